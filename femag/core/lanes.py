@@ -1,0 +1,106 @@
+"""Eight float64 lanes as one value, for kernels whose loops are too short to vectorise by
+themselves. LLVM maps the lanes onto whatever vector registers the processor has.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+WIDTH = 8
+_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+class Lanes(types.Type):
+    """Numba's type for the lanes."""
+
+
+_lanes = Lanes("femag_lanes")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _DOUBLES)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> tuple[Any, Any]:
+    vector = ir.VectorType(context.get_value_type(kind.dtype), WIDTH)
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer()), vector
+
+
+@intrinsic
+def load(_typing: Any, array: Any, index: Any) -> Any:
+    """Read eight entries of a contiguous float32 or float64 array, from `index` on."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        pointer, vector = _address(context, builder, array, *arguments)
+        value = builder.load(pointer, align=4)
+        return value if vector == _DOUBLES else builder.fpext(value, _DOUBLES)
+
+    return _lanes(array, types.uint64), generate
+
+
+@intrinsic
+def store(_typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write eight entries of a contiguous float64 array."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, array, *arguments[:2])[0], align=8)
+
+    return types.void(array, types.uint64, value), generate
+
+
+@intrinsic
+def spread(_typing: Any, value: Any) -> Any:
+    """Put one number in every lane."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        empty, whole = ir.Constant(_DOUBLES, ir.Undefined), ir.IntType(32)
+        first = builder.insert_element(empty, arguments[0], whole(0))
+        return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(whole, WIDTH), None))
+
+    return _lanes(types.float64), generate
+
+
+@intrinsic
+def multiply_add(_typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return a * b + c."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * 3)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v8f64")
+        return builder.call(function, arguments)
+
+    return _lanes(a, b, c), generate
+
+
+@intrinsic
+def add_up(_typing: Any, value: Any) -> Any:
+    """Return the sum of the lanes."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        double = ir.DoubleType()
+        kind = ir.FunctionType(double, [double, _DOUBLES])
+        name = "llvm.vector.reduce.fadd.v8f64"
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(function, [double(-0.0), arguments[0]], fastmath=("reassoc",))
+
+    return types.float64(value), generate
+
+
+@intrinsic
+def prefetch(_typing: Any, array: Any, index: Any) -> Any:
+    """Ask for an entry to be cached. The index may lie past the end."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        byte, whole = ir.IntType(8).as_pointer(), ir.IntType(32)
+        pointer = builder.bitcast(_address(context, builder, array, *arguments)[0], byte)
+        kind = ir.FunctionType(ir.VoidType(), [byte, whole, whole, whole])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, whole(0), whole(3), whole(1)])
+
+    return types.void(array, types.uint64), generate

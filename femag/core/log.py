@@ -1,0 +1,28 @@
+"""Messages. They go through the `femag` logger, from the first rank only."""
+
+import logging
+import sys
+from typing import Any
+
+from mpi4py import MPI
+
+
+class _Fallback(logging.Handler):
+    """Write to standard error, unless the application has set up logging of its own."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not logging.getLogger().handlers:
+            print(f"femag: {record.getMessage()}", file=sys.stderr, flush=True)
+
+
+logger = logging.getLogger("femag")
+logger.addHandler(_Fallback())
+logger.addFilter(lambda _: MPI.COMM_WORLD.rank == 0)
+if logger.level == logging.NOTSET:
+    logger.setLevel(logging.INFO)
+
+
+def echo(*values: Any) -> None:
+    """Print once, however many ranks run the script."""
+    if MPI.COMM_WORLD.rank == 0:
+        print(*values, flush=True)

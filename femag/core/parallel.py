@@ -1,0 +1,138 @@
+"""MPI helpers: reductions, errors that reach every rank, and look-ups by global id."""
+
+import os
+import pickle
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from femag.core.errors import FemagError, FemagWarning
+from femag.core.types import Array
+
+type Comm = MPI.Intracomm
+
+
+def total(comm: Comm, value: Any) -> Any:
+    """Sum a number or an array over the ranks."""
+    return _reduce(comm, value, MPI.SUM)
+
+
+def largest(comm: Comm, value: Any) -> Any:
+    """Return the entry-wise maximum of a number or an array over the ranks."""
+    return _reduce(comm, value, MPI.MAX)
+
+
+def anywhere(comm: Comm, flag: Any) -> bool:
+    """Tell whether a flag is set on any rank."""
+    return bool(largest(comm, float(bool(flag))))
+
+
+def _reduce(comm: Comm, value: Any, operation: MPI.Op) -> Any:
+    if comm.size == 1:
+        return value
+    buffer = np.array(value, ndmin=1, order="C")
+    buffer = buffer.astype(complex if buffer.dtype.kind == "c" else float, copy=False)
+    comm.Allreduce(MPI.IN_PLACE, buffer, operation)
+    return buffer if np.ndim(value) else buffer[0].item()
+
+
+def concatenate(comm: Comm, part: Array) -> Array:
+    """Join the ranks' arrays in rank order, on every rank."""
+    return part if comm.size == 1 else np.concatenate(comm.allgather(part))
+
+
+@contextmanager
+def collective(comm: Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    if comm.size == 1:
+        yield
+        return
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    if anywhere(comm, failure is not None):
+        first = next(error for error in comm.allgather(_portable(failure)) if error is not None)
+        raise first if failure is None or isinstance(failure, FemagError) else failure
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    try:
+        copy: Exception | None = pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+    return copy
+
+
+def on_root[T](comm: Comm, work: Callable[[], T]) -> T:
+    """Run `work` on rank 0, and give its result or its error to every rank."""
+    with collective(comm):
+        result = work() if comm.rank == 0 else None
+    shared: T = comm.bcast(result)
+    return shared
+
+
+def look_up(comm: Comm, ids: Array, values: Array, wanted: Array) -> tuple[Array, Array]:
+    """Fetch values by global id from whichever rank holds them.
+
+    Returns the values, zero where no rank holds the id, and the mask of the ids found.
+    """
+    if comm.size == 1:
+        return _search(ids, values, wanted)
+    homes = range(comm.size)
+    held = comm.alltoall([(ids[k], values[k]) for k in (ids % comm.size == r for r in homes)])
+    ids, values = (np.concatenate(parts) for parts in zip(*held, strict=True))
+    asks = [np.flatnonzero(wanted % comm.size == rank) for rank in homes]
+    questions = comm.alltoall([wanted[ask] for ask in asks])
+    answers, hits = _search(ids, values, np.concatenate(questions))
+    cuts = np.cumsum([len(question) for question in questions])[:-1]
+    replies = comm.alltoall(list(zip(np.split(answers, cuts), np.split(hits, cuts), strict=True)))
+    result = np.zeros((len(wanted), *values.shape[1:]), values.dtype)
+    found = np.zeros(len(wanted), bool)
+    for ask, (answer, hit) in zip(asks, replies, strict=True):
+        result[ask], found[ask] = answer, hit
+    return result, found
+
+
+def _search(ids: Array, values: Array, wanted: Array) -> tuple[Array, Array]:
+    result = np.zeros((len(wanted), *values.shape[1:]), values.dtype)
+    if not len(ids):
+        return result, np.zeros(len(wanted), bool)
+    order = np.argsort(ids)
+    place = order[np.minimum(np.searchsorted(ids[order], wanted), len(ids) - 1)]
+    found = ids[place] == wanted
+    result[found] = values[place[found]]
+    return result, found
+
+
+def prepare_ranks() -> None:
+    """On several ranks: use one BLAS thread each, warn once, and let an exception end the job."""
+    world = MPI.COMM_WORLD
+    if world.size == 1:
+        return
+    if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & set(os.environ):
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1)
+    if world.rank:
+        warnings.filterwarnings("ignore", category=FemagWarning)
+    previous = sys.excepthook
+
+    def abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        if world.rank and isinstance(error, FemagError | KeyboardInterrupt):
+            time.sleep(3)  # Rank 0 has the same error: let it be the one to print.
+        previous(kind, error, trace)
+        sys.stdout.flush()
+        sys.stderr.flush()
+        time.sleep(0.2)  # The launcher drops output that it has not yet forwarded.
+        world.Abort(1)
+
+    sys.excepthook = abort

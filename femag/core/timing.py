@@ -1,0 +1,54 @@
+"""Wall-clock timers for the costly parts of a run."""
+
+import time
+from collections.abc import Callable
+from functools import wraps
+
+_calls: dict[str, int] = {}
+_seconds: dict[str, float] = {}
+
+
+class Timings(dict[str, tuple[int, float]]):
+    """`{task: (calls, seconds)}`, which prints as a table."""
+
+    def __str__(self) -> str:
+        lines = [f"{'task':<34}{'calls':>9}{'seconds':>10}{'ms per call':>13}"]
+        for task, (calls, seconds) in sorted(self.items()):
+            lines.append(f"{task:<34}{calls:>9}{seconds:>10.3f}{1e3 * seconds / calls:>13.3f}")
+        return "\n".join(lines)
+
+
+def timed[**P, T](task: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Book a function's calls and time under `task`."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @wraps(function)
+        def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+            start = time.perf_counter()
+            try:
+                return function(*args, **kwargs)
+            finally:
+                _calls[task] = _calls.get(task, 0) + 1
+                _seconds[task] = _seconds.get(task, 0.0) + time.perf_counter() - start
+
+        return wrapper
+
+    return decorate
+
+
+def timings(reset: bool = False) -> Timings:
+    """Return the calls and the wall time of each task so far, as the slowest rank saw them.
+
+    A task's time includes that of the tasks it calls. `reset=True` then starts the count anew.
+    """
+    from mpi4py import MPI
+
+    report = Timings()
+    for calls, seconds in MPI.COMM_WORLD.allgather((_calls, _seconds)):
+        for task in calls:
+            before = report.get(task, (0, 0.0))
+            report[task] = (max(before[0], calls[task]), max(before[1], seconds[task]))
+    if reset:
+        _calls.clear()
+        _seconds.clear()
+    return report

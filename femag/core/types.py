@@ -1,0 +1,10 @@
+"""Type aliases."""
+
+from os import PathLike
+from typing import Any
+
+from numpy.typing import NDArray
+
+type Array = NDArray[Any]
+type FilePath = str | PathLike[str]
+type Options = dict[str, Any]
