@@ -1,0 +1,1 @@
+"""Meshes: their sources, their checks, and their distribution over the ranks."""

@@ -1,0 +1,45 @@
+"""A whole mesh as plain arrays: what every reader and every shape produces."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from femag.core.types import Array
+
+#: The corners of a tetrahedron's face i, which lies opposite corner i. The normal points
+#: outwards on a positively oriented cell.
+FACES = np.array([[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]])
+EDGES = np.array([[0, 1], [0, 2], [0, 3], [1, 2], [1, 3], [2, 3]])
+
+
+@dataclass
+class Group:
+    """A region, whose members are cell numbers, or a surface, whose members are node triples."""
+
+    name: str | None
+    members: Array
+
+
+@dataclass
+class MeshData:
+    """Points, tetrahedra and tagged groups. Groups may overlap, and need not cover the mesh."""
+
+    points: Array
+    cells: Array
+    regions: dict[int, Group] = field(default_factory=dict)
+    surfaces: dict[int, Group] = field(default_factory=dict)
+    #: The numbers that the source gave its cells, for messages.
+    cell_labels: Array | None = None
+
+
+def split_by_tag(
+    tags: Array, members: Array | None = None, names: dict[int, str] | None = None
+) -> dict[int, Group]:
+    """Make one group for each distinct tag. The members default to the positions in `tags`."""
+    order = np.argsort(tags, kind="stable")
+    distinct, starts = np.unique(tags[order], return_index=True)
+    parts = np.split(order if members is None else members[order], starts[1:])
+    return {
+        int(tag): Group((names or {}).get(int(tag)) or None, part)
+        for tag, part in zip(distinct, parts, strict=False)
+    }

@@ -1,0 +1,90 @@
+"""The way from a whole mesh on rank 0 to a share of it on each rank."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from mpi4py.util import pkl5
+
+from femag.core.parallel import Comm
+from femag.core.types import Array
+from femag.mesh import topology
+from femag.mesh.validate import CleanMesh
+
+
+@dataclass
+class Share:
+    """One rank's cells, in the order of its DOLFINx mesh. No cell is on two ranks."""
+
+    #: The cells' numbers in the whole mesh, which do not depend on the number of ranks.
+    ids: Array
+    part: Array
+    #: The id of the cell beyond each face, and its part; -1 on the boundary.
+    neighbours: Array
+    neighbour_part: Array
+    #: The faces (4 * cell + face) of each tagged surface.
+    faces: dict[int, Array]
+
+
+def distribute(comm: Comm, whole: CleanMesh | None) -> tuple[Any, Share]:
+    """Return the DOLFINx mesh and this rank's share. Only rank 0 passes the mesh."""
+    parcels = None if whole is None else _parcels(whole, comm.size)
+    share, cells, points = parcels[0] if parcels and comm.size == 1 else _scatter(comm, parcels)
+
+    def stay(*_: Any) -> Any:
+        owners = np.full((len(cells), 1), comm.rank, np.int32)
+        return dolfinx.cpp.graph.AdjacencyList_int32(owners)
+
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
+    mesh = dolfinx.mesh.create_mesh(comm, cells, element, points, stay if comm.size > 1 else None)
+    order = mesh.topology.original_cell_index - (comm.exscan(len(cells)) or 0)
+    place = np.empty(len(order), np.int64)
+    place[order] = np.arange(len(order))
+    return mesh, Share(
+        share.ids[order],
+        share.part[order],
+        share.neighbours[order],
+        share.neighbour_part[order],
+        {tag: 4 * place[faces // 4] + faces % 4 for tag, faces in share.faces.items()},
+    )
+
+
+def _scatter(comm: Comm, parcels: list[Any] | None) -> Any:
+    return pkl5.Intracomm(comm).scatter(parcels)  # pkl5 has no 2 GB limit
+
+
+def _parcels(whole: CleanMesh, ranks: int) -> list[tuple[Share, Array, Array]]:
+    everything = np.arange(len(whole.cells))
+    shares = [everything]
+    if ranks > 1:
+        shares = _bisect(topology.centroids(whole.points, whole.cells), everything, ranks)
+    part = np.append(whole.part, -1).astype(np.int32)
+    parcels = []
+    for ids, points in zip(shares, np.array_split(whole.points, ranks), strict=True):
+        place = np.full(len(whole.cells), -1)
+        place[ids] = np.arange(len(ids))
+        faces = {tag: 4 * place[f // 4] + f % 4 for tag, f in whole.faces.items()}
+        neighbours = whole.neighbours[ids]
+        mine = {tag: f[f >= 0] for tag, f in faces.items()}
+        share = Share(ids, part[ids], neighbours, part[neighbours], mine)
+        parcels.append((share, whole.cells[ids], points))
+    return parcels
+
+
+def _bisect(centres: Array, ids: Array, ranks: int) -> list[Array]:
+    """Cut across the longest side, again and again. A layer stack is thus cut through all its
+    layers, so each rank gets its share of every material.
+    """
+    if ranks == 1 or not len(ids):
+        return [ids] * ranks
+    axis = np.argmax([np.ptp(centres[:, k]) for k in range(3)])
+    cut = len(ids) * (ranks // 2) // ranks
+    lower = np.zeros(len(ids), bool)
+    lower[np.argpartition(centres[:, axis], cut)[:cut]] = True
+    return [
+        *_bisect(centres[lower], ids[lower], ranks // 2),
+        *_bisect(centres[~lower], ids[~lower], ranks - ranks // 2),
+    ]

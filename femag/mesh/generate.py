@@ -1,0 +1,101 @@
+"""The meshers behind `shapes`: grids, extrusions, and Gmsh's free tetrahedra."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from femag.core.errors import FemagError
+from femag.core.types import Array
+from femag.mesh import gmsh_model, topology
+from femag.mesh.data import FACES, Group, MeshData
+
+_FACE_NAMES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+
+
+def _options(h: float) -> dict[str, float]:
+    """Fix every size option, since the user's own Gmsh session may have changed them."""
+    return {
+        "Mesh.MeshSizeMin": h,
+        "Mesh.MeshSizeMax": h,
+        "Mesh.MeshSizeFactor": 1,
+        "Mesh.MeshSizeFromCurvature": 0,
+        "Mesh.Algorithm": 6,
+        "Mesh.Algorithm3D": 1,
+        "Mesh.ElementOrder": 1,
+        "Mesh.RecombineAll": 0,
+        "Mesh.SubdivisionAlgorithm": 0,
+        "Mesh.Optimize": 1,
+        "Mesh.OptimizeNetgen": 1,
+    }
+
+
+def free_tetrahedra(build: Callable[[Any], Any], h: float) -> MeshData:
+    """Mesh the solid that `build` adds to an OpenCASCADE kernel, in units of the cell size."""
+    with gmsh_model.private_model(_options(h)) as gmsh:
+        build(gmsh.model.occ)
+        gmsh.model.occ.synchronize()
+        try:
+            gmsh.model.mesh.generate(3)
+        except Exception as error:  # Gmsh raises nothing more specific.
+            raise FemagError(f"Gmsh cannot mesh this shape ({error}); try a smaller h") from None
+        return gmsh_model.extract(gmsh.model)
+
+
+def disc(radius: float) -> tuple[Array, Array]:
+    """Return the points and the triangles of a disc, with edges of about 1."""
+    with gmsh_model.private_model(_options(min(1.0, radius / 2))) as gmsh:
+        gmsh.model.occ.addDisk(0, 0, 0, radius, radius)
+        gmsh.model.occ.synchronize()
+        gmsh.model.mesh.generate(2)
+        tags, coordinates, _ = gmsh.model.mesh.getNodes()
+        nodes = gmsh.model.mesh.getElementsByType(2)[1]
+    order = np.argsort(tags)
+    triangles = np.searchsorted(tags[order], nodes).reshape(-1, 3)
+    return coordinates.reshape(-1, 3)[order, :2], triangles
+
+
+def rectangle(size: Array, cells: Array) -> tuple[Array, Array]:
+    """Return the points and the triangles of a regular grid."""
+    x, y = (np.linspace(-side / 2, side / 2, n + 1) for side, n in zip(size, cells, strict=True))
+    points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
+    node = np.arange(len(points)).reshape(len(x), len(y))
+    low, high = node[:-1, :-1], node[1:, 1:]
+    halves = [np.stack([low, side, high], axis=-1) for side in (node[1:, :-1], node[:-1, 1:])]
+    return points, np.stack(halves, axis=2).reshape(-1, 3)
+
+
+def extrude(plane: tuple[Array, Array], layers: list[tuple[str | None, float, int]]) -> MeshData:
+    """Extrude triangles through `(name, thickness, cell layers)`, centred on z = 0.
+
+    Each prism is cut along the order of its node numbers, so that neighbours conform.
+    """
+    xy, triangles = plane
+    steps = np.concatenate([np.full(n, thickness / n) for _, thickness, n in layers])
+    z = np.append(0, np.cumsum(steps)) - steps.sum() / 2
+    points = np.column_stack([np.repeat(xy, len(z), axis=0), np.tile(z, len(xy))])
+    a, b, c = np.sort(triangles, axis=1).T[:, :, None] * len(z) + np.arange(len(steps))
+    prism = [(a, b, c, c + 1), (a, b, b + 1, c + 1), (a, a + 1, b + 1, c + 1)]
+    cells = np.stack([np.stack(corners, axis=-1) for corners in prism], axis=2)
+    number = np.arange(cells.size // 4).reshape(cells.shape[:3])
+    data = MeshData(points, cells.reshape(-1, 4))
+    bottom = 0
+    for tag, (name, _, n) in enumerate(layers, start=1):
+        data.regions[tag] = Group(name, number[:, bottom : bottom + n].ravel())
+        bottom += n
+    return data
+
+
+def name_faces(data: MeshData, axes: tuple[int, ...]) -> MeshData:
+    """Name the flat faces at both ends of the given axes."""
+    cells = np.ascontiguousarray(data.cells, np.int64)
+    twin = topology.match_faces(cells, len(data.points), np.empty((0, 3), np.int64))[0]
+    outer = np.flatnonzero(twin < 0)
+    triangles = cells[outer[:, None] // 4, FACES[outer % 4]]
+    for axis in axes:
+        x = data.points[:, axis]
+        for side, end in enumerate((x.min(), x.max())):
+            on_face = (np.abs(x - end) < 1e-7 * np.ptp(x))[triangles].all(axis=1)
+            index = 2 * axis + side
+            data.surfaces[index + 1] = Group(_FACE_NAMES[index], triangles[on_face])
+    return data

@@ -1,0 +1,207 @@
+"""The mesh that users hold."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from femag.core import checks
+from femag.core.errors import InputError, warn
+from femag.core.parallel import Comm, collective, total
+from femag.core.timing import timed
+from femag.core.types import Array, FilePath
+from femag.mesh import dolfinx_mesh, gmsh_model, selection, topology
+from femag.mesh.data import FACES, MeshData, split_by_tag
+from femag.mesh.distribute import distribute
+from femag.mesh.selection import Interface, Region, Surface
+from femag.mesh.validate import Summary, clean
+
+
+class Mesh:
+    """A tetrahedral mesh in metres, distributed over the ranks.
+
+    Make one with `fm.shapes` or with a constructor below. `unit` is the length of the source's
+    unit in metres: 1e-9 for a file in nanometres. `merge=True` joins nodes that coincide. Rank 0
+    supplies the data, and every number that a mesh returns is that of the whole mesh.
+    """
+
+    @timed("set-up: mesh")
+    def __init__(
+        self, source: Callable[[], MeshData], unit: float | None, comm: Comm | None, merge: bool
+    ) -> None:
+        if unit is None:
+            raise InputError(
+                "unit is required: the length of the mesh's unit in metres, such as unit=1e-9"
+            )
+        unit = checks.positive("unit", unit)
+        self.comm: Comm = MPI.COMM_WORLD if comm is None else comm
+        with collective(self.comm):
+            whole = clean(source(), unit, merge) if self.comm.rank == 0 else None
+        self._summary: Summary = self.comm.bcast(whole and whole.summary)
+        self._dolfinx, self._share = distribute(self.comm, whole)
+        self._points: Array = self._dolfinx.geometry.x
+        self._cells: Array = np.array(self._dolfinx.geometry.dofmaps[0], np.int32)
+        self._volumes: Array = topology.measure(self._points, self._cells)[0]
+        #: What the layers above have built on this mesh and may use again.
+        self._cache: dict[Any, Any] = {}
+        for message in self._summary.warnings:
+            warn(message)
+
+    @classmethod
+    def read(
+        cls,
+        path: FilePath,
+        unit: float | None = None,
+        *,
+        merge: bool = False,
+        comm: Comm | None = None,
+    ) -> Mesh:
+        """Read a mesh file. Its format is found from its content."""
+        from femag.mesh.readers import read
+
+        try:
+            return cls(lambda: read(Path(path)), unit, comm, merge)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    @classmethod
+    def from_gmsh(
+        cls, model: Any, unit: float | None = None, *, merge: bool = False, comm: Comm | None = None
+    ) -> Mesh:
+        """Copy a meshed `gmsh.model`. Its physical groups become the regions and surfaces."""
+        return cls(lambda: gmsh_model.extract(model), unit, comm, merge)
+
+    @classmethod
+    def from_geo(
+        cls,
+        path: FilePath,
+        unit: float | None = None,
+        *,
+        merge: bool = False,
+        comm: Comm | None = None,
+    ) -> Mesh:
+        """Run a Gmsh geometry script and mesh it. A script can run commands: trust it first."""
+
+        def source() -> MeshData:
+            if not Path(path).is_file():
+                raise InputError(f"{path}: there is no such file")
+            with gmsh_model.private_model() as gmsh:
+                try:
+                    gmsh.merge(str(path))
+                    gmsh.model.mesh.generate(3)
+                except Exception as error:  # Gmsh raises nothing more specific.
+                    raise InputError(f"{path}: Gmsh cannot mesh it: {error}") from None
+                return gmsh_model.extract(gmsh.model)
+
+        return cls(source, unit, comm, merge)
+
+    @classmethod
+    def from_dolfinx(
+        cls,
+        mesh: Any,
+        unit: float | None = None,
+        cell_tags: Any = None,
+        facet_tags: Any = None,
+        *,
+        merge: bool = False,
+        comm: Comm | None = None,
+    ) -> Mesh:
+        """Copy a DOLFINx mesh, with its `MeshTags` as regions and surfaces."""
+        data: Any = dolfinx_mesh.collect(mesh, cell_tags, facet_tags)
+        if comm is not None and comm.size < mesh.comm.size:
+            data = mesh.comm.bcast(data)
+        return cls(lambda: data, unit, mesh.comm if comm is None else comm, merge)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        points: Any,
+        tetrahedra: Any,
+        unit: float | None = None,
+        regions: Any = None,
+        *,
+        merge: bool = False,
+        comm: Comm | None = None,
+    ) -> Mesh:
+        """Make a mesh of (n, 3) points, (m, 4) node numbers from 0, and one tag per cell."""
+
+        def whole_numbers(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+            numbers = checks.array(name, value, shape)
+            if (numbers % 1).any():
+                raise InputError(f"{name} must be whole numbers, not {checks.show(value)}")
+            return numbers.astype(np.int64)
+
+        def source() -> MeshData:
+            cells = whole_numbers("tetrahedra", tetrahedra, (-1, 4))
+            data = MeshData(checks.array("points", points, (-1, 3)), cells)
+            if regions is not None:
+                data.regions = split_by_tag(whole_numbers("regions", regions, (len(cells),)))
+            return data
+
+        return cls(source, unit, comm, merge)
+
+    @property
+    def num_nodes(self) -> int:
+        """The number of nodes."""
+        return self._summary.nodes
+
+    @property
+    def num_cells(self) -> int:
+        """The number of tetrahedra."""
+        return self._summary.cells
+
+    @property
+    def num_bodies(self) -> int:
+        """The number of pieces that share no node."""
+        return self._summary.bodies
+
+    @property
+    def bounds(self) -> Array:
+        """The lower and the upper corner of the bounding box, as a (2, 3) array."""
+        return self._summary.bounds.copy()
+
+    @property
+    def regions(self) -> dict[int, str | None]:
+        """The regions' tags, each with its name or `None`. Untagged cells are region 0."""
+        return dict(self._summary.regions)
+
+    @property
+    def surfaces(self) -> dict[int, str | None]:
+        """The surfaces' tags, each with its name or `None`."""
+        return dict(self._summary.surfaces)
+
+    @property
+    def boundary(self) -> Surface:
+        """The whole outer surface, even where a group has taken the name "boundary"."""
+        return Interface(None, None)
+
+    def volume(self, region: Region | None = None) -> float:
+        """Return the volume of a region, or of the whole mesh, in m³."""
+        return float(total(self.comm, self._volumes[selection.cells(self, region)].sum()))
+
+    def area(self, surface: Surface) -> float:
+        """Return the area of a surface in m²."""
+        cell, face = np.nonzero(selection.faces(self, surface))
+        corners = self._points[self._cells[cell[:, None], FACES[face]]]
+        sides = 1 + (self._share.neighbours[cell, face] >= 0)
+        areas = np.linalg.norm(selection.area_vectors(corners), axis=1) / sides
+        return float(total(self.comm, areas.sum()))
+
+    def interface(self, a: Region, b: Region) -> Surface:
+        """Return the surface between two regions."""
+        if selection.parts(self, a) & selection.parts(self, b):
+            raise InputError(f"the regions {a!r} and {b!r} overlap, so they have no interface")
+        return Interface(a, b)
+
+    def __repr__(self) -> str:
+        size = " × ".join(f"{side * 1e9:.4g}" for side in np.ptp(self.bounds, axis=0))
+        regions = [name or tag for tag, name in self.regions.items()]
+        surfaces = [name or tag for tag, name in self.surfaces.items()]
+        return (
+            f"Mesh({self.num_nodes} nodes, {self.num_cells} cells, {size} nm, "
+            f"regions {checks.show(regions)}, surfaces {checks.show(surfaces)})"
+        )

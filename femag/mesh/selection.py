@@ -1,0 +1,142 @@
+"""What a user's region or surface means on one rank's cells."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from femag.core.checks import show
+from femag.core.errors import InputError, warn
+from femag.core.parallel import anywhere, collective
+from femag.core.types import Array
+from femag.mesh.data import FACES
+
+if TYPE_CHECKING:
+    from femag.mesh.mesh import Mesh
+
+type Region = str | int | tuple[Region, ...]
+type Surface = str | int | Interface | Callable[[Array], Any] | tuple[Surface, ...]
+
+
+@dataclass(frozen=True)
+class Interface:
+    """The faces between two regions. `None` for both stands for the whole outer boundary."""
+
+    a: Region | None
+    b: Region | None
+
+
+def _listing(groups: dict[int, str | None]) -> str:
+    entries = [str(tag) if name is None else f"{name!r} ({tag})" for tag, name in groups.items()]
+    more = f" and {len(entries) - 30} more" if len(entries) > 30 else ""
+    return ", ".join(entries[:30]) + more
+
+
+def tags_of(groups: dict[int, str | None], key: Any) -> list[int]:
+    """Return the tags that a name or a tag stands for: none, if it is unknown."""
+    if isinstance(key, str):
+        return [tag for tag, name in groups.items() if name == key]
+    if isinstance(key, Integral) and not isinstance(key, bool) and int(key) in groups:
+        return [int(key)]
+    return []
+
+
+def parts(mesh: Mesh, region: Any) -> set[int]:
+    """Return the parts of the mesh that make up a region."""
+    if isinstance(region, tuple | list) and region:
+        return set().union(*(parts(mesh, member) for member in region))
+    if not (tags := tags_of(mesh.regions, region)):
+        hint = "; that is a surface" if tags_of(mesh.surfaces, region) else ""
+        raise InputError(
+            f"unknown region {show(region)}{hint}; the mesh's regions are {_listing(mesh.regions)}"
+        )
+    return {part for tag in tags for part in mesh._summary.parts[tag]}
+
+
+def cells(mesh: Mesh, region: Region | None) -> Array:
+    """Return the mask of this rank's cells in a region. `None` is the whole mesh."""
+    if region is None:
+        return np.ones(len(mesh._share.ids), bool)
+    return np.isin(mesh._share.part, list(parts(mesh, region)))
+
+
+def faces(mesh: Mesh, surface: Any) -> Array:
+    """Return the (cells, 4) mask of this rank's faces on a surface, which must not be empty.
+
+    An interior surface is marked from both sides.
+    """
+    if isinstance(surface, tuple | list) and surface:
+        return np.logical_or.reduce([faces(mesh, member) for member in surface])
+    mask = _faces(mesh, surface)
+    if not anywhere(mesh.comm, mask.any()):
+        raise InputError(
+            f"the surface {show(surface)} is empty: "
+            + (
+                "these regions share no face"
+                if isinstance(surface, Interface)
+                else "the predicate holds on no face of the boundary or of an interface. "
+                "x is in metres, so give np.isclose an atol well below the cell size"
+            )
+        )
+    return mask
+
+
+def _faces(mesh: Mesh, surface: Any) -> Array:
+    share = mesh._share
+    outer = share.neighbours < 0
+    if isinstance(surface, Interface):
+        if surface.a is None:
+            return outer
+        a, b = list(parts(mesh, surface.a)), list(parts(mesh, surface.b))
+        own, other = share.part[:, None], share.neighbour_part
+        return (np.isin(own, a) & np.isin(other, b)) | (np.isin(own, b) & np.isin(other, a))
+    if callable(surface):
+        return _where(mesh, surface)
+    if tags := tags_of(mesh.surfaces, surface):
+        mask = np.zeros(outer.shape, bool)
+        for tag in tags:
+            mask.ravel()[share.faces[tag]] = True
+        if surface == "boundary" and anywhere(mesh.comm, (mask != outer).any()):
+            warn(
+                "this mesh has a surface group named 'boundary' that is not its whole boundary. "
+                f"The group is used; say {tags[0]} for the group, or mesh.boundary for the whole"
+            )
+        return mask
+    if isinstance(surface, str) and surface == "boundary":
+        return outer
+    known = ", ".join(filter(None, ["'boundary'", _listing(mesh.surfaces)]))
+    hint = "; that is a region" if tags_of(mesh.regions, surface) else ""
+    raise InputError(f"unknown surface {show(surface)}{hint}; the mesh's surfaces are {known}")
+
+
+def _where(mesh: Mesh, predicate: Callable[[Array], Any]) -> Array:
+    """Mark the faces of the boundary and of the interfaces whose three corners all pass."""
+    share = mesh._share
+    cell, face = np.nonzero(share.neighbour_part != share.part[:, None])
+    x = mesh._points[mesh._cells[cell[:, None], FACES[face]]].reshape(-1, 3).T
+    mask = np.zeros(share.neighbours.shape, bool)
+    with collective(mesh.comm):
+        if len(cell):
+            passed = np.asarray(predicate(np.ascontiguousarray(x)))
+            if passed.dtype != bool or passed.shape != x.shape[1:]:
+                raise InputError(
+                    "a surface predicate must return one True or False for each point of x, "
+                    f"not {passed.dtype} values of shape {passed.shape}"
+                )
+            mask[cell, face] = passed.reshape(-1, 3).all(axis=1)
+    candidates = share.neighbour_part != share.part[:, None]
+    if mesh._summary.scale < 1e-6 and not anywhere(mesh.comm, (mask != candidates).any()):
+        warn(
+            "the surface predicate holds on every face. x is in metres, and np.isclose's "
+            "default atol is 10 nm; give it atol=1e-12, or use 'boundary' if all are meant"
+        )
+    return mask
+
+
+def area_vectors(corners: Array) -> Array:
+    """Return normal times area for (n, 3, 3) triangles."""
+    return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2

@@ -1,0 +1,152 @@
+"""Simple shapes, centred on the origin. Lengths are in metres; `h` is the cell size.
+
+Flat faces are named "xmin", "xmax", "ymin", "ymax", "zmin" and "zmax".
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from femag.core import checks, memory
+from femag.core.errors import InputError
+from femag.core.parallel import Comm
+from femag.core.types import Array
+from femag.mesh import generate
+from femag.mesh.data import Group, MeshData
+from femag.mesh.mesh import Mesh
+
+__all__ = ["box", "cylinder", "ellipsoid", "sphere", "stack"]
+
+_BYTES_PER_CELL = 800
+
+
+def _lengths(name: str, value: Any, number: int) -> Array:
+    lengths = checks.array(name, value, (number,))
+    if (lengths <= 0).any():
+        raise InputError(f"{name} must be positive lengths, not {checks.show(value)}")
+    return lengths
+
+
+def _divisions(length: Any, h: float) -> Any:
+    return np.maximum(1, np.ceil(length / h - 1e-6))
+
+
+def _mesh(source: Callable[[], MeshData], unit: float, cuboids: float, comm: Comm | None) -> Mesh:
+    comm = MPI.COMM_WORLD if comm is None else comm
+    memory.require(
+        comm,
+        6 * cuboids * _BYTES_PER_CELL * (comm.rank == 0),
+        f"a mesh of {6 * cuboids:.2g} cells",
+        "use larger cells, and check that every length is in metres",
+    )
+    return Mesh(source, unit, comm, merge=False)
+
+
+def _solid(build: Callable[[Any], Any], h: float, axes: tuple[int, ...]) -> MeshData:
+    data = generate.free_tetrahedra(build, h)
+    data.regions = {1: Group(None, np.arange(len(data.cells)))}
+    return generate.name_faces(data, axes)
+
+
+def box(
+    size: Sequence[float],
+    cells: Sequence[int] | None = None,
+    h: float | None = None,
+    *,
+    comm: Comm | None = None,
+) -> Mesh:
+    """Return a box of `cells` cuboids, each cut into six, or of free tetrahedra of size `h`."""
+    sides = _lengths("size", size, 3)
+    if checks.one_of("box", cells=cells, h=h)[0] == "h":
+        unit = checks.positive("h", h)
+        scaled = sides / unit
+        return _mesh(
+            lambda: _solid(lambda occ: occ.addBox(*-scaled / 2, *scaled), 1.0, (0, 1, 2)),
+            unit,
+            _divisions(sides, unit).prod(),
+            comm,
+        )
+    checks.array("cells", cells, (3,))
+    counts = np.array([checks.count("each of cells", n) for n in np.asarray(cells).tolist()])
+
+    def source() -> MeshData:
+        plane = generate.rectangle(sides[:2], counts[:2])
+        data = generate.extrude(plane, [(None, sides[2], counts[2])])
+        return generate.name_faces(data, (0, 1, 2))
+
+    return _mesh(source, 1.0, counts.prod(dtype=float), comm)
+
+
+def ellipsoid(semi_axes: Sequence[float], h: float, *, comm: Comm | None = None) -> Mesh:
+    """Return an ellipsoid of free tetrahedra, with its semi-axes along x, y and z."""
+    unit = checks.positive("h", h)
+    axes = _lengths("semi_axes", semi_axes, 3) / unit
+
+    def build(occ: Any) -> None:
+        ball = occ.addSphere(0, 0, 0, axes.min())
+        if np.ptp(axes) > 0:
+            occ.dilate([(3, ball)], 0, 0, 0, *axes / axes.min())
+
+    return _mesh(lambda: _solid(build, min(1.0, axes.min()), ()), unit, 4 * axes.prod(), comm)
+
+
+def sphere(radius: float, h: float, *, comm: Comm | None = None) -> Mesh:
+    """Return a sphere of free tetrahedra."""
+    return ellipsoid([checks.positive("radius", radius)] * 3, h, comm=comm)
+
+
+def cylinder(
+    radius: float, height: float, h: float, dz: float | None = None, *, comm: Comm | None = None
+) -> Mesh:
+    """Return a cylinder along z, extruded in layers of at most `dz`, which defaults to `h`."""
+    return _stack([(None, checks.positive("height", height))], None, radius, h, dz, comm)
+
+
+def stack(
+    layers: Mapping[str, float],
+    size: Sequence[float] | None = None,
+    radius: float | None = None,
+    h: float | None = None,
+    dz: float | None = None,
+    *,
+    comm: Comm | None = None,
+) -> Mesh:
+    """Return conforming layers `{name: thickness}`, tagged 1, 2, … from the bottom up.
+
+    The cross-section is a rectangle of `size` (lx, ly) or a disc of `radius`. Each layer is
+    extruded in steps of at most `dz`, which defaults to `h`.
+    """
+    if not isinstance(layers, Mapping) or not layers or not all(isinstance(k, str) for k in layers):
+        raise InputError(f"layers must be a dict {{name: thickness}}, not {checks.show(layers)}")
+    checks.one_of("stack", size=size, radius=radius)
+    listed = [(name, checks.positive(f"layers[{name!r}]", d)) for name, d in layers.items()]
+    return _stack(listed, size, radius, h, dz, comm)
+
+
+def _stack(
+    layers: Sequence[tuple[str | None, float]],
+    size: Sequence[float] | None,
+    radius: float | None,
+    h: float | None,
+    dz: float | None,
+    comm: Comm | None,
+) -> Mesh:
+    unit = checks.positive("h", h)
+    step = unit if dz is None else checks.positive("dz", dz)
+    steps = [(name, d / unit, int(_divisions(d, step))) for name, d in layers]
+    round_ = size is None
+    sides = (
+        np.full(2, 2 * checks.positive("radius", radius)) if round_ else _lengths("size", size, 2)
+    )
+    counts = _divisions(sides, unit)
+
+    def source() -> MeshData:
+        if round_:
+            plane = generate.disc(sides[0] / 2 / unit)
+        else:
+            plane = generate.rectangle(sides / unit, counts.astype(int))
+        return generate.name_faces(generate.extrude(plane, steps), (2,) if round_ else (0, 1, 2))
+
+    return _mesh(source, unit, counts.prod() * sum(n for *_, n in steps), comm)

@@ -1,0 +1,115 @@
+"""Kernels on the cells of a tetrahedral mesh."""
+
+import numpy as np
+
+from femag.core.jit import inline, kernel
+from femag.core.types import Array
+
+
+@kernel
+def measure(points: Array, cells: Array) -> tuple[Array, Array]:
+    """Return each cell's signed volume and its longest edge."""
+    volumes, longest = np.empty(len(cells)), np.empty(len(cells))
+    e = np.empty((3, 3))
+    for c in range(len(cells)):
+        most = 0.0
+        for i in range(3):
+            for k in range(3):
+                e[i, k] = points[cells[c, i + 1], k] - points[cells[c, 0], k]
+        for i in range(3):
+            j = (i + 1) % 3
+            own, cross = 0.0, 0.0
+            for k in range(3):
+                own += e[i, k] ** 2
+                cross += (e[i, k] - e[j, k]) ** 2
+            most = max(most, own, cross)
+        longest[c] = np.sqrt(most)
+        volumes[c] = (
+            e[0, 0] * (e[1, 1] * e[2, 2] - e[1, 2] * e[2, 1])
+            - e[0, 1] * (e[1, 0] * e[2, 2] - e[1, 2] * e[2, 0])
+            + e[0, 2] * (e[1, 0] * e[2, 1] - e[1, 1] * e[2, 0])
+        ) / 6
+    return volumes, longest
+
+
+@kernel
+def centroids(points: Array, cells: Array) -> Array:
+    """Return the centre of each simplex."""
+    result = np.zeros((len(cells), 3))
+    for c in range(len(cells)):
+        for i in range(cells.shape[1]):
+            for k in range(3):
+                result[c, k] += points[cells[c, i], k] / cells.shape[1]
+    return result
+
+
+@inline
+def _ordered(a: int, b: int, c: int) -> tuple[int, int, int]:
+    low, high = min(a, b, c), max(a, b, c)
+    return low, a + b + c - low - high, high
+
+
+@inline
+def _face(cells: Array, face: int) -> tuple[int, int, int]:
+    c, f = face // 4, face % 4
+    return _ordered(cells[c, (f + 1) % 4], cells[c, (f + 2) % 4], cells[c, (f + 3) % 4])
+
+
+@kernel
+def match_faces(cells: Array, nodes: int, triangles: Array) -> tuple[Array, Array, int]:
+    """Pair the faces of the cells, which are numbered 4 * cell + face.
+
+    Returns each face's twin in the neighbouring cell, a face for each of the `triangles`
+    (-1 where there is none), and a face that over two cells share (-1 if there is none).
+    """
+    faces = 4 * len(cells)
+    start = np.zeros(nodes + 2, np.int64)
+    for face in range(faces):
+        start[_face(cells, face)[0] + 2] += 1
+    for node in range(nodes + 1):
+        start[node + 1] += start[node]
+    bucket, keys = np.empty(faces, np.int64), np.empty(faces, np.int64)
+    for face in range(faces):
+        a, b, c = _face(cells, face)
+        bucket[start[a + 1]], keys[start[a + 1]] = face, b * nodes + c
+        start[a + 1] += 1
+    twin, crowded = np.full(faces, -1, np.int64), -1
+    for node in range(nodes):
+        for i in range(start[node], start[node + 1]):
+            for j in range(i + 1, start[node + 1]):
+                if keys[i] == keys[j]:
+                    if twin[bucket[i]] >= 0:
+                        crowded = bucket[i]
+                    twin[bucket[i]], twin[bucket[j]] = bucket[j], bucket[i]
+    found = np.full(len(triangles), -1, np.int64)
+    for t in range(len(triangles)):
+        a, b, c = _ordered(triangles[t, 0], triangles[t, 1], triangles[t, 2])
+        if a >= 0:
+            for i in range(start[a], start[a + 1]):
+                if keys[i] == b * nodes + c:
+                    found[t] = bucket[i]
+    return twin, found, crowded
+
+
+@kernel
+def components(cells: Array, nodes: int) -> Array:
+    """Number the connected pieces from 0, and return the piece of each node."""
+    parent = np.arange(nodes)
+    for c in range(len(cells)):
+        for i in range(1, cells.shape[1]):
+            a, b = np.int64(cells[c, 0]), np.int64(cells[c, i])
+            while parent[a] != a:
+                parent[a] = parent[parent[a]]
+                a = parent[a]
+            while parent[b] != b:
+                parent[b] = parent[parent[b]]
+                b = parent[b]
+            parent[max(a, b)] = min(a, b)
+    label, pieces = np.empty(nodes, np.int64), 0
+    for node in range(nodes):
+        if parent[node] == node:
+            label[node] = pieces
+            pieces += 1
+        else:
+            label[node] = label[parent[node]]
+    return label

@@ -1,0 +1,190 @@
+"""The checks and the clean-up that every mesh goes through, whatever its source."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from femag.core.errors import InputError
+from femag.core.types import Array
+from femag.mesh import topology
+from femag.mesh.data import FACES, Group, MeshData
+
+#: A cell is flat when its volume is below this fraction of the cube of its longest edge.
+_FLAT = 1e-13
+#: Nodes coincide when they are closer than this fraction of the smallest cell.
+_COINCIDENT = 1e-4
+
+
+@dataclass
+class Summary:
+    """What every rank knows of the whole mesh. Lengths are in metres."""
+
+    nodes: int
+    cells: int
+    bodies: int
+    scale: float
+    bounds: Array
+    regions: dict[int, str | None]
+    surfaces: dict[int, str | None]
+    #: Cells that belong to the same regions form a part. This lists the parts of each region.
+    parts: dict[int, list[int]]
+    fingerprint: str
+    warnings: list[str]
+
+
+@dataclass
+class CleanMesh:
+    """A whole mesh in metres, with positive cells and no unused node."""
+
+    summary: Summary
+    points: Array
+    cells: Array
+    part: Array
+    #: The cell beyond each face, or -1.
+    neighbours: Array
+    #: The faces (4 * cell + face) of each surface, from both sides where it is interior.
+    faces: dict[int, Array]
+
+
+def clean(data: MeshData, unit: float, merge: bool = False) -> CleanMesh:
+    """Check a mesh and bring it into femag's form. `merge` joins coincident nodes."""
+    points, cells, renumber = _used_nodes(data)
+    volumes, longest = topology.measure(points, cells)
+    if len(flat := np.flatnonzero(np.abs(volumes) <= _FLAT * longest**3)):
+        raise InputError(
+            f"{_name(data, points, cells, flat[0])} is flat: it has no volume "
+            f"({len(flat)} such in all); mesh the geometry again"
+        )
+    cells[volumes < 0] = cells[volumes < 0][:, [0, 1, 3, 2]]
+    triangles = [renumber[group.members].reshape(-1, 3) for group in data.surfaces.values()]
+    listed = np.concatenate([np.empty((0, 3), np.int64), *triangles])
+    twin, found, crowded = topology.match_faces(cells, len(points), listed)
+    _check_overlap(data, points, cells, twin, crowded)
+
+    outer = np.flatnonzero(twin < 0)
+    rim = np.unique(cells[outer[:, None] // 4, FACES[outer % 4]])
+    pairs = rim[KDTree(points[rim]).query_pairs(_COINCIDENT * longest.min(), output_type="ndarray")]
+    warnings = []
+    if len(pairs) and merge:
+        return clean(_merged(data, renumber, pairs), unit)
+    if len(pairs):
+        warnings.append(
+            f"{len(pairs)} pairs of nodes coincide, the first at {_place(points[pairs[0, 0]])}: "
+            "the bodies there touch without sharing nodes, so neither exchange nor current "
+            "crosses between them. Pass merge=True to merge them"
+        )
+
+    faces = {}
+    cuts = np.cumsum([len(part) for part in triangles])[:-1]
+    for tag, hits in zip(data.surfaces, np.split(found, cuts), strict=False):
+        if (hits < 0).any():
+            warnings.append(
+                f"{(hits < 0).sum()} of the {len(hits)} triangles of surface "
+                f"{data.surfaces[tag].name or tag} are no face of a tetrahedron, and are left out"
+            )
+        if len(hits := hits[hits >= 0]):
+            both = np.union1d(hits, twin[hits])
+            faces[tag] = both[both >= 0]
+
+    regions, part, parts = _partition(data.regions, len(cells))
+    points = points * unit
+    digest = hashlib.sha256()
+    for piece in (points.astype(np.float32), cells, part):
+        digest.update(np.ascontiguousarray(piece).data)
+    summary = Summary(
+        nodes=len(points),
+        cells=len(cells),
+        bodies=int(topology.components(cells, len(points)).max()) + 1,
+        scale=float(np.cbrt(6 * np.abs(volumes).mean())) * unit,
+        bounds=np.array([points[rim].min(axis=0), points[rim].max(axis=0)]),
+        regions=regions,
+        surfaces={tag: data.surfaces[tag].name for tag in sorted(faces)},
+        parts=parts,
+        fingerprint=digest.hexdigest()[:16],
+        warnings=warnings,
+    )
+    return CleanMesh(summary, points, cells, part, (twin // 4).reshape(-1, 4), faces)
+
+
+def _used_nodes(data: MeshData) -> tuple[Array, Array, Array]:
+    """Drop the nodes of no cell. Returns the points, the cells and each old node's new number."""
+    if not len(data.cells):
+        raise InputError(
+            "the mesh has no tetrahedra: it is empty or only a surface. Mesh the volume in 3D "
+            "(in Gmsh, put it in a Physical Volume, or it is not saved)"
+        )
+    for nodes in (data.cells, *(group.members for group in data.surfaces.values())):
+        if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(data.points):
+            wrong = nodes.min() if nodes.min() < 0 else nodes.max()
+            raise InputError(
+                f"an element refers to node {wrong}, but the {len(data.points)} nodes are "
+                f"numbered 0 to {len(data.points) - 1}"
+            )
+    used = np.zeros(len(data.points), bool)
+    used[data.cells] = True
+    if len(bad := np.flatnonzero(used & ~np.isfinite(data.points).all(axis=1))):
+        raise InputError(f"node {bad[0]} has a NaN or infinite coordinate: {data.points[bad[0]]}")
+    renumber = np.where(used, np.cumsum(used) - 1, -1)
+    cells = np.ascontiguousarray(renumber[data.cells])
+    return np.ascontiguousarray(data.points[used], float), cells, renumber
+
+
+def _merged(data: MeshData, renumber: Array, pairs: Array) -> MeshData:
+    old = np.flatnonzero(renumber >= 0)
+    piece = topology.components(np.ascontiguousarray(old[pairs]), len(data.points))
+    first = np.unique(piece, return_index=True)[1][piece]
+    surfaces = {tag: Group(g.name, first[g.members]) for tag, g in data.surfaces.items()}
+    return MeshData(data.points, first[data.cells], data.regions, surfaces, data.cell_labels)
+
+
+def _check_overlap(data: MeshData, points: Array, cells: Array, twin: Array, crowded: int) -> None:
+    inner = np.flatnonzero(twin >= 0)
+    corners = cells.ravel()
+    repeated = inner[corners[inner] == corners[twin[inner]]]
+    if crowded < 0 and not len(repeated):
+        return
+    _, first, inverse = np.unique(
+        np.sort(cells, axis=1), axis=0, return_index=True, return_inverse=True
+    )
+    original = first[inverse.ravel()]
+    if len(copies := np.flatnonzero(original != np.arange(len(cells)))):
+        raise InputError(
+            f"{_name(data, points, cells, copies[0])} is repeated: it is a duplicate of "
+            f"tetrahedron {_label(data, original[copies[0]])}; remove one of them"
+        )
+    raise InputError(
+        f"{_name(data, points, cells, crowded // 4)} has a face that over two tetrahedra share, "
+        "so cells overlap; fragment the volumes and mesh again"
+    )
+
+
+def _partition(
+    groups: dict[int, Group], cells: int
+) -> tuple[dict[int, str | None], Array, dict[int, list[int]]]:
+    """Cut the cells into parts that no region's border crosses. Untagged cells get a free tag."""
+    groups = {tag: group for tag, group in groups.items() if len(group.members)}
+    part, fresh = np.zeros(cells, np.int64), 1
+    for group in groups.values():
+        old, inverse = np.unique(part[group.members], return_inverse=True)
+        part[group.members] = fresh + inverse
+        fresh += len(old)
+    if len(untagged := np.flatnonzero(part == 0)):
+        groups[max(groups) + 1 if 0 in groups else 0] = Group(None, untagged)
+    part = (np.cumsum(np.bincount(part) > 0) - 1)[part]
+    tags = sorted(groups)
+    parts = {tag: np.unique(part[groups[tag].members]).tolist() for tag in tags}
+    return {tag: groups[tag].name for tag in tags}, part, parts
+
+
+def _label(data: MeshData, cell: int) -> int:
+    return int(cell if data.cell_labels is None else data.cell_labels[cell])
+
+
+def _name(data: MeshData, points: Array, cells: Array, cell: int) -> str:
+    return f"tetrahedron {_label(data, cell)} at {_place(points[cells[cell]].mean(axis=0))}"
+
+
+def _place(point: Array) -> str:
+    return "({:.6g}, {:.6g}, {:.6g})".format(*point)
