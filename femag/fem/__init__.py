@@ -1,0 +1,1 @@
+"""Finite-element machinery: domains, coefficients, fields, sparse operators and solvers."""

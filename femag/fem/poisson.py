@@ -1,0 +1,66 @@
+"""Poisson problems: by a kept factor while that is small, and by multigrid beyond."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+
+from femag.core.timing import timed
+from femag.core.types import Array, Options
+from femag.fem import assemble
+from femag.fem.cholesky import Cholesky
+from femag.fem.domain import Domain
+from femag.fem.krylov import Krylov
+from femag.fem.stencil import localise
+
+_MULTIGRID = {
+    "ksp_type": "cg",
+    "ksp_rtol": 1e-9,
+    "ksp_max_it": 500,
+    "ksp_guess_type": "fischer",  # The warm start: the best mix of the last solutions.
+    "ksp_guess_fischer_model": "1,10",
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+}
+
+
+def stiffness(domain: Domain) -> Any:
+    """Return the row matrix of ∫ ∇u·∇v."""
+    u, v = ufl.TrialFunction(domain.space()), ufl.TestFunction(domain.space())
+    return assemble.prune(assemble.rows(domain, ufl.inner(ufl.grad(u), ufl.grad(v)) * domain.dx()))
+
+
+class Poisson:
+    """Solves with a symmetric row matrix, for a solution that is zero at the `fixed` nodes."""
+
+    @timed("set-up: Poisson solvers")
+    def __init__(self, domain: Domain, matrix: Any, fixed: Array, options: Options) -> None:
+        self._free = ~fixed
+        self._scale = 1 / domain.mesh._summary.scale
+        halo, (columns,) = localise(domain, matrix.indices)
+        matrix = matrix * self._scale
+        matrix.data[halo.extend(fixed)[columns] | fixed[assemble.row_numbers(matrix)]] = 0
+        matrix.eliminate_zeros()
+        self._solver: Cholesky | Krylov
+        if not options and (factor := Cholesky(domain.comm, matrix, domain.offset)).affordable:
+            factor.factor()
+            self._solver = factor
+            return
+        nodes = np.flatnonzero(fixed)
+        matrix += sp.csr_array((np.ones(len(nodes)), (nodes, nodes + domain.offset)), matrix.shape)
+        defaults = dict(_MULTIGRID)
+        if options.get("ksp_type") == "preonly":
+            del defaults["ksp_guess_type"]
+        petsc = assemble.to_petsc(domain.comm, matrix)
+        self._solver = Krylov("the potential", petsc, defaults, options)
+
+    @property
+    def direct(self) -> bool:
+        """Whether a factor is kept."""
+        return isinstance(self._solver, Cholesky)
+
+    @timed("Poisson solve")
+    def __call__(self, load: Array) -> Array:
+        """Return the solution for a nodal load."""
+        return self._solver.solve(np.where(self._free, load * self._scale, 0.0))
