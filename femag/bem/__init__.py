@@ -1,0 +1,1 @@
+"""Boundary elements for the Laplace equation. Nothing here knows of magnetism."""

@@ -1,0 +1,102 @@
+"""Closed-form integrals of the Laplace kernel G = 1 / (4π r) over flat triangles.
+
+The double layer with a linear density is Lindholm's (IEEE Trans. Magn. 20, 2025, 1984). Corners
+are tuples, and every function is inlined, so that the loops that call them vectorise.
+"""
+
+import numpy as np
+
+from femag.bem.simd import atan2, log_ratio
+from femag.core.jit import inline
+
+type Vector = tuple[float, float, float]
+
+
+@inline
+def _minus(a: Vector, b: Vector) -> Vector:
+    return a[0] - b[0], a[1] - b[1], a[2] - b[2]
+
+
+@inline
+def _dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inline
+def _cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inline
+def _edge(r1: float, r2: float, length: float) -> float:
+    """Return the mean of 1/r along an edge. On the edge it is finite, and its factor is zero."""
+    return log_ratio(r1 + r2 + length, max(r1 + r2 - length, 1e-16 * length)) / length
+
+
+@inline
+def _view(x: Vector, a: Vector, b: Vector, c: Vector) -> tuple[float, ...]:
+    """Describe a triangle as seen from x.
+
+    Returns the solid angle (positive from behind), the depth of x behind its plane, twice its
+    area, the barycentric coordinates of x's foot, the means of 1/r along the edges opposite the
+    corners, and the dot products 00, 11, 22, 01, 12, 20 of those edges.
+    """
+    p, q, r = _minus(a, x), _minus(b, x), _minus(c, x)
+    e0, e1, e2 = _minus(c, b), _minus(a, c), _minus(b, a)
+    normal = _cross(e1, e2)
+    area = np.sqrt(_dot(normal, normal))
+    inverse = 1 / area
+    rp, rq, rr = np.sqrt(_dot(p, p)), np.sqrt(_dot(q, q)), np.sqrt(_dot(r, r))
+    triple = _dot(normal, p)
+    below = rp * rq * rr + rp * _dot(q, r) + rq * _dot(r, p) + rr * _dot(p, q)
+    angle = 2 * atan2(triple, below)
+    angle = angle if rp * rq * rr > 0 else 0.0
+    l0 = _dot(q, _cross(e0, normal)) * inverse * inverse
+    l1 = _dot(r, _cross(e1, normal)) * inverse * inverse
+    s0, s1, s2 = _dot(e0, e0), _dot(e1, e1), _dot(e2, e2)
+    g0, g1, g2 = _edge(rq, rr, np.sqrt(s0)), _edge(rr, rp, np.sqrt(s1)), _edge(rp, rq, np.sqrt(s2))
+    return (
+        *(angle, triple * inverse, area, l0, l1, 1 - l0 - l1, g0, g1, g2),
+        *(s0, s1, s2, _dot(e0, e1), _dot(e1, e2), _dot(e2, e0)),
+    )
+
+
+@inline
+def single_layer(x: Vector, a: Vector, b: Vector, c: Vector) -> float:
+    """Return ∫ G over the triangle."""
+    angle, depth, area, l0, l1, l2, g0, g1, g2 = _view(x, a, b, c)[:9]
+    return (area * (l0 * g0 + l1 * g1 + l2 * g2) - depth * angle) / (4 * np.pi)
+
+
+@inline
+def double_layer(x: Vector, a: Vector, b: Vector, c: Vector) -> Vector:
+    """Return ∫ φ ∂G/∂n over the triangle for its three hat functions φ; zero at its corners."""
+    angle, depth, area, l0, l1, l2, g0, g1, g2, s0, s1, s2, s01, s12, s20 = _view(x, a, b, c)
+    edges = depth / area if angle != 0 else 0.0
+    return (
+        (l0 * angle + edges * (s0 * g0 + s01 * g1 + s20 * g2)) / (-4 * np.pi),
+        (l1 * angle + edges * (s01 * g0 + s1 * g1 + s12 * g2)) / (-4 * np.pi),
+        (l2 * angle + edges * (s20 * g0 + s12 * g1 + s2 * g2)) / (-4 * np.pi),
+    )
+
+
+@inline
+def linear_single_layer(x: Vector, a: Vector, b: Vector, c: Vector) -> Vector:
+    """Return ∫ φ G over the triangle for its three hat functions φ."""
+    angle, depth, area, l0, l1, l2, g0, g1, g2, s0, s1, s2, s01, s12, s20 = _view(x, a, b, c)
+    whole = area * (l0 * g0 + l1 * g1 + l2 * g2) - depth * angle
+    m0, m1, m2 = _mean_r(x, b, c, g0), _mean_r(x, c, a, g1), _mean_r(x, a, b, g2)
+    return (
+        (l0 * whole - (s0 * m0 + s01 * m1 + s20 * m2) / area) / (4 * np.pi),
+        (l1 * whole - (s01 * m0 + s1 * m1 + s12 * m2) / area) / (4 * np.pi),
+        (l2 * whole - (s20 * m0 + s12 * m1 + s2 * m2) / area) / (4 * np.pi),
+    )
+
+
+@inline
+def _mean_r(x: Vector, a: Vector, b: Vector, mean_inverse: float) -> float:
+    """Return the mean of r along an edge."""
+    p, q, e = _minus(a, x), _minus(b, x), _minus(b, a)
+    side = _cross(p, e)
+    ends = _dot(q, e) * np.sqrt(_dot(q, q)) - _dot(p, e) * np.sqrt(_dot(p, p))
+    return (ends + _dot(side, side) * mean_inverse) / (2 * _dot(e, e))
