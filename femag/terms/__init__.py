@@ -1,0 +1,1 @@
+"""Energies and torques: one file for each."""

@@ -1,0 +1,102 @@
+"""What all terms share: a name, and parameters that can be reassigned."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from femag.core import checks
+from femag.core.errors import InputError
+from femag.fem import coefficients
+from femag.fem.coefficients import Coefficient, Shape
+from femag.fem.contribution import Contribution
+from femag.system import System
+
+_REQUIRED: Any = object()
+
+
+class Setting:
+    """An attribute of a term that is checked when set, and makes the term's operators stale."""
+
+    def __init__(
+        self, check: Callable[[str, Any], Any] | None = None, default: Any = _REQUIRED
+    ) -> None:
+        self._check, self.default = check, default
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, term: Any, owner: type | None = None) -> Any:
+        return self if term is None else term._values[self.name]
+
+    def __set__(self, term: Any, value: Any) -> None:
+        if self._check is not None and not (value is None and self.default is None):
+            self._check(self.name, value)
+        term._values[self.name] = coefficients.frozen(value)
+        term._changes += 1
+
+
+class Parameter(Setting):
+    """A parameter of a term, which takes any coefficient.
+
+    `unit` is its SI unit and `shape` that of one value. A `direction` is normalised.
+    """
+
+    def __init__(
+        self, unit: str, shape: Shape = (), *, default: Any = _REQUIRED, direction: bool = False
+    ) -> None:
+        self.unit, self.direction = unit, direction
+        self.shape = (3,) if direction and not shape else shape
+        super().__init__(self._check_value, default)
+
+    def _check_value(self, name: str, value: Any) -> None:
+        checked = coefficients.check(name, value, self.shape)
+        if self.direction and self.shape == (3,) and hasattr(checked, "dtype"):
+            checks.direction(name, checked)
+
+
+class Term:
+    """A contribution to the effective field. Its `name` labels its table column, `E_<name>`."""
+
+    def __init__(self, *values: Any, name: str | None = None, **named: Any) -> None:
+        kind, settings = type(self).__name__, self._settings()
+        self._values: dict[str, Any] = {}
+        self._changes = 0
+        if name is not None and (not isinstance(name, str) or not name):
+            raise InputError(f"name must be some text, not {checks.show(name)}")
+        self.name = name or re.sub(r"(?<=[a-z])(?=[A-Z])", "_", kind).lower()
+        given = dict(zip(settings, values, strict=False))
+        if len(values) > len(settings) or given.keys() & named.keys():
+            raise InputError(f"{kind} takes each of {', '.join(settings)} once")
+        for key in named:
+            checks.choice(f"parameter of {kind}", key, settings)
+        for key, setting in settings.items():
+            if (value := (given | named).get(key, setting.default)) is _REQUIRED:
+                raise InputError(f"{kind} needs {key}")
+            setattr(self, key, value)
+
+    def __setattr__(self, key: str, value: Any) -> None:
+        # A misspelt parameter would be silently without effect. Users' classes may keep more.
+        ours = type(self).__module__.startswith("femag.")
+        if ours and key != "name" and not key.startswith("_") and not hasattr(type(self), key):
+            checks.choice(f"parameter of {type(self).__name__}", key, self._settings())
+        super().__setattr__(key, value)
+
+    @classmethod
+    def _settings(cls) -> dict[str, Setting]:
+        members = {key: item for base in reversed(cls.__mro__) for key, item in vars(base).items()}
+        return {key: item for key, item in members.items() if isinstance(item, Setting)}
+
+    def _coefficient(self, key: str, system: System) -> Coefficient:
+        """Return a parameter on the system's magnet."""
+        shape = getattr(type(self), key).shape
+        return Coefficient(key, self._values[key], shape, system._domain, system._Ms)
+
+    def _revision(self) -> object:
+        return self._changes
+
+    def _bind(self, system: System) -> Contribution:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        given = [f"{k}={checks.show(v)}" for k, v in self._values.items() if v is not None]
+        return f"{type(self).__name__}({', '.join(given)})"

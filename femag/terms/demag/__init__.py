@@ -1,0 +1,105 @@
+"""The demagnetising field."""
+
+from collections.abc import Callable
+from typing import Any
+
+import ufl
+
+from femag.core import checks
+from femag.core.errors import InputError
+from femag.core.parallel import largest
+from femag.core.timing import timed
+from femag.core.types import Array, Options
+from femag.fem import assemble
+from femag.fem.contribution import Contribution, Cost
+from femag.fem.krylov import check_options
+from femag.fem.stencil import Stencil
+from femag.system import System
+from femag.terms.base import Setting, Term
+from femag.terms.demag.boundary import DEFAULT_TOL, OPERATORS
+from femag.terms.demag.correction import Corrected
+from femag.terms.demag.fredkin_koehler import FredkinKoehler
+
+_METHODS = ("fredkin-koehler",)
+
+
+def _check_tol(name: str, value: Any) -> None:
+    if not checks.positive(name, value) < 1:
+        raise InputError(f"{name} must lie below 1, not {value}; the default is {DEFAULT_TOL}")
+
+
+class Demag(Term):
+    """The demagnetising field, `-µ0 Ms m·H / 2`, of any number of bodies in open space.
+
+    `bem` is the boundary operator: "hmatrix", compressed to the singular value `tol`; "dense";
+    or "bempp", the Galerkin operator of bempp-cl. `corrected=False` leaves out the corrections
+    that make uniform states exact and undo the smoothing. `petsc_options` go to the Poisson
+    solvers, which then are PETSc's.
+    """
+
+    method = Setting(lambda name, value: checks.choice(name, value, _METHODS))
+    bem = Setting(lambda name, value: checks.choice(name, value, OPERATORS))
+    tol = Setting(_check_tol)
+    corrected = Setting()
+    petsc_options = Setting(lambda _, value: check_options(value))
+
+    def __init__(
+        self,
+        method: str = "fredkin-koehler",
+        bem: str = "hmatrix",
+        tol: float = DEFAULT_TOL,
+        *,
+        corrected: bool = True,
+        petsc_options: Options | None = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(method, bem, tol, corrected, petsc_options, name=name)
+
+    def _bind(self, system: System) -> Contribution:
+        options = check_options(self.petsc_options)
+        solver = FredkinKoehler(system._domain, self.bem, self.tol, options)
+        return _Demag(system, solver, self.corrected)
+
+
+class _Demag(Contribution):
+    cost = Cost.SLOW
+
+    def __init__(self, system: System, solver: Callable[[Array], Array], corrected: bool) -> None:
+        domain = system._domain
+        super().__init__(domain, system._moments)
+        self.solver, self._Ms = solver, largest(domain.comm, system._Ms.max(initial=0))
+        Ms, scalars, vectors = domain.cell_function(system._Ms), domain.space(), domain.space((3,))
+
+        def coupling(m: Any, u: Any) -> Any:
+            return assemble.rows(domain, Ms * ufl.dot(m, ufl.grad(u)) * domain.dx())
+
+        load = Stencil(domain, coupling(ufl.TrialFunction(vectors), ufl.TestFunction(scalars)))
+        gradient = coupling(ufl.TestFunction(vectors), ufl.TrialFunction(scalars))
+        field = Stencil(domain, assemble.scale_rows(gradient, -1 / self.moments))
+        self._operator: Callable[[Array], Array] = lambda m: field(solver(load(m)))
+        if corrected:
+            self._operator = Corrected(domain, system._Ms, self.moments, self._operator)
+            self.linear = self._operator.local
+        self._last: tuple[Array, Array] | None = None
+
+    @timed("demag field")
+    def _apply(self, m: Array) -> Array:
+        return self._operator(m)
+
+    def field(self, m: Array, t: float) -> Array:
+        if self._last is None or self._last[0] is not m:
+            self._last = (m, self._apply(m))
+        return self._last[1]
+
+    def energy(self, m: Array, t: float) -> float:
+        return self.work(m, self.field(m, t)) / 2
+
+    def energy_near(self, m: Array, t: float, near: Array, field: Array) -> float:
+        # The operator is linear and symmetric, so this errs only by the square of m - near.
+        return self.work(m, field) - self.work(near, field) / 2
+
+    def response(self, m: Array, t: float) -> Any:
+        return self._apply
+
+    def stiffness(self, m: Array, t: float) -> float:
+        return float(self._Ms)

@@ -1,0 +1,66 @@
+"""The open-boundary Poisson problem by Fredkin and Koehler's method."""
+
+import numpy as np
+
+from femag.core.timing import timed
+from femag.core.types import Array, Options
+from femag.fem import poisson
+from femag.fem.domain import Domain
+from femag.fem.stencil import Stencil
+from femag.terms.demag.boundary import Boundary
+
+
+class FredkinKoehler:
+    """Takes the load ∫ F·∇v to the potential with Δu = ∇·F in all space, where F = 0 outside.
+
+    The part u1 solves the Neumann problem in each body. The double layer of u1 gives u on the
+    boundary, and a Dirichlet problem gives it inside.
+    """
+
+    def __init__(self, domain: Domain, bem: str, tol: float, options: Options) -> None:
+        self._boundary = boundary = Boundary(domain)
+        self.operator = boundary.operator(bem, tol)
+        ones = np.ones(len(boundary.surface.points))
+        # The solid angles Ω/4π, taken from the operator itself so that it annihilates constants.
+        self._angles = -self.operator.products(ones, ones)[0]
+        self._body = boundary.gather(domain.bodies[1].astype(float)).astype(np.intp)
+        self._body_sizes = np.bincount(self._body)
+        first = np.zeros(len(ones))
+        first[np.unique(self._body, return_index=True)[1]] = 1
+        stiffness = poisson.stiffness(domain)
+        self._stiffness = Stencil(domain, stiffness)
+        self.neumann = poisson.Poisson(domain, stiffness, boundary.scatter(first) > 0, options)
+        self.dirichlet = poisson.Poisson(domain, stiffness, boundary.mask, options)
+
+    def _centred(self, values: Array) -> Array:
+        if len(self._body_sizes) == 1:
+            return values - values.mean()
+        return values - (np.bincount(self._body, values) / self._body_sizes)[self._body]
+
+    @timed("boundary product")
+    def _layer(self, x: Array, y: Array) -> tuple[Array, Array]:
+        forward, backward = self.operator.products(x, y)
+        return forward + self._angles * x, backward + self._angles * y
+
+    def _extend(self, surface_values: Array, load: Array | float) -> Array:
+        """Solve the Dirichlet problem."""
+        values = self._boundary.scatter(surface_values)
+        return values + self.dirichlet(load - self._stiffness(values))
+
+    def potential(self, load: Array) -> Array:
+        """Return the potential that vanishes at infinity."""
+        u1 = self._centred(self._boundary.gather(self.neumann(load)))
+        return self._extend(self._layer(u1, u1)[0], load)
+
+    def __call__(self, load: Array) -> Array:
+        """Return the mean of the method and its transpose: u, up to a constant in each body.
+
+        Collocation is not symmetric. The mean is, so its field is the gradient of its energy.
+        """
+        boundary = self._boundary
+        inside = self.dirichlet(load)
+        charges = boundary.gather(load - self._stiffness(inside))
+        u1 = self._centred(boundary.gather(self.neumann(load)))
+        values, flux = self._layer(u1, charges)
+        transposed = self.neumann(boundary.scatter(self._centred(flux)))
+        return inside + (self._extend(values, 0.0) + transposed) / 2

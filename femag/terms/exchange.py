@@ -1,0 +1,46 @@
+"""Exchange."""
+
+from typing import Any
+
+import numpy as np
+from ufl import grad, inner
+
+from femag.core.checks import show
+from femag.core.errors import InputError
+from femag.core.types import Array
+from femag.fem.coefficients import ISOTROPIC_OR_TENSOR, CoefficientLike
+from femag.system import System
+from femag.terms.base import Parameter
+from femag.terms.energy import EnergyTerm
+from femag.terms.resolution import advise_exchange_length
+
+
+class Exchange(EnergyTerm):
+    """Exchange, `A |∇m|²`, or `A_jk ∂_j m · ∂_k m` for a symmetric 3×3 tensor. `A` is in J/m."""
+
+    A = Parameter("J/m", ISOTROPIC_OR_TENSOR)
+
+    def __init__(self, A: CoefficientLike, *, name: str | None = None) -> None:
+        super().__init__(A, name=name)
+
+    def density(self, m: Any, A: Any) -> Any:
+        """Return the energy density."""
+        return inner(grad(m) * A, grad(m))
+
+    def _check(self, system: System, cells: dict[str, Array]) -> None:
+        A = cells["A"]
+        diagonal = np.einsum("cii->ci", A)
+        if (diagonal < 0).any():
+            raise InputError(
+                f"A is negative ({diagonal.min():.6g} J/m); give a value of at least 0"
+            )
+        A = A[np.count_nonzero(A, axis=(1, 2)) > np.count_nonzero(diagonal, axis=1)]
+        slack = 1e-9 * np.abs(A).max(axis=(1, 2))
+        skew = np.abs(A - A.transpose(0, 2, 1)).max(axis=(1, 2)) > slack
+        if len(bad := A[skew | (np.linalg.eigvalsh(A)[:, 0] < -slack)]):
+            raise InputError(
+                f"the tensor A = {show(bad[0])} must be symmetric and positive definite"
+            )
+
+    def _advise(self, system: System, cells: dict[str, Array]) -> None:
+        advise_exchange_length(system, A=np.einsum("cii->c", cells["A"]) / 3)
