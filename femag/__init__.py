@@ -1,0 +1,38 @@
+"""Finite-element micromagnetics and spintronics on FEniCSx, PETSc and MPI."""
+
+from importlib import metadata
+
+try:
+    from mpi4py import MPI  # noqa: F401  (MPI must start before DOLFINx loads)
+
+    import dolfinx  # noqa: F401  # isort: skip
+    import petsc4py  # noqa: F401
+except (ImportError, RuntimeError) as error:
+    raise ImportError(
+        f"femag needs DOLFINx 0.11 with petsc4py and mpi4py ({error}). On Linux x86-64, install "
+        "femag with its extra: pip install 'femag[fenicsx]'. Elsewhere, take DOLFINx from conda "
+        "(conda install -c conda-forge fenics-dolfinx mpich), Spack or its official image."
+    ) from error
+
+from femag.core import parallel as _parallel
+from femag.core.constants import MU0
+from femag.core.errors import ConvergenceError, FemagError, FemagWarning, InputError
+from femag.core.log import echo
+from femag.core.timing import timings
+from femag.drivers.evolve import evolve
+from femag.drivers.minimize import minimize
+from femag.fem.field import Field
+from femag.io.table import Table
+from femag.mesh import shapes
+from femag.mesh.mesh import Mesh
+from femag.system import System
+from femag.terms.anisotropy import UniaxialAnisotropy
+from femag.terms.base import Parameter
+from femag.terms.demag import Demag
+from femag.terms.energy import EnergyTerm
+from femag.terms.exchange import Exchange
+from femag.terms.zeeman import Zeeman
+
+__version__ = metadata.version("femag")
+
+_parallel.prepare_ranks()

@@ -1,0 +1,1 @@
+"""What a user asks for: dynamics, minima, loops, paths and modes."""

@@ -1,0 +1,236 @@
+"""Dynamics."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from femag.core import checks
+from femag.core.errors import InputError, warn
+from femag.core.timing import timed
+from femag.core.types import FilePath, Options
+from femag.drivers import model
+from femag.drivers.rows import Columns, Rows
+from femag.drivers.run import Run
+from femag.fem.krylov import check_options
+from femag.integrators import choice
+from femag.integrators.events import Events
+from femag.integrators.march import March, Multirate
+from femag.integrators.stepper import Segment
+from femag.io.table import Table
+from femag.system import System
+
+DEFAULT_TOL = 2e-5
+_MAX_ROWS = 1e8
+
+
+@dataclass(frozen=True)
+class _Scheme:
+    method: str | None
+    tol: float | None
+    dt: float | None
+    theta: float | None
+    options: Options
+
+    def check(self) -> None:
+        if self.method is not None:
+            checks.choice("method", self.method, choice.METHODS)
+        if self.tol is not None and not 1e-14 <= checks.positive("tol", self.tol) < 1:
+            raise InputError(f"tol = {self.tol} is an error in m, and must lie from 1e-14 to 1")
+        if self.dt is not None:
+            checks.positive("dt", self.dt)
+        if self.theta is not None:
+            if not 0 <= checks.number("theta", self.theta) <= 1:
+                raise InputError(f"theta = {self.theta} must lie from 0 to 1")
+            if self.method not in (None, "tangent-plane"):
+                raise InputError(f"theta belongs to method='tangent-plane', not to {self.method!r}")
+
+
+class _Integrator:
+    """A scheme with its operators, which a system keeps from one call to the next."""
+
+    def __init__(self, system: System, scheme: _Scheme) -> None:
+        self.key = self.key_of(system, scheme)
+        equation, slow = model.equation(system), model.SlowTerms(system)
+        settings = (equation, scheme.tol or DEFAULT_TOL, scheme.dt)
+        self.chooser = None
+        if scheme.method is None and scheme.theta is None:
+            self.chooser = choice.Chooser(*settings, scheme.options)
+            stepper = self.chooser.stepper
+        else:
+            stepper = choice.make(scheme.method or "", *settings, scheme.theta, scheme.options)
+        exact = scheme.method == "midpoint" or (scheme.dt is not None and scheme.tol is None)
+        self.march = (
+            March(stepper, slow if slow.parts else None)
+            if exact or not slow.parts
+            else Multirate(stepper, slow)
+        )
+        self._started = False
+
+    @staticmethod
+    def key_of(system: System, scheme: _Scheme) -> tuple[Any, ...]:
+        return scheme, system._parts(), system._alpha, system._gamma
+
+    @classmethod
+    def of(cls, system: System, scheme: _Scheme) -> "_Integrator":
+        kept: _Integrator | None = system._kept.pop("integrator", None)
+        return kept if kept and kept.key == cls.key_of(system, scheme) else cls(system, scheme)
+
+    def start(self, system: System, driven: bool) -> None:
+        """Start from the system's state, with the last call's past if that still holds."""
+        march = self.march
+        if driven or not self._started or march.m is not system._m or march.t != system.t:
+            march.restart(system._m, system.t)
+        self._started = True
+
+
+class _Schedule:
+    """The output times `start + k * interval`, and the end."""
+
+    def __init__(self, start: float, interval: float | None, end: float, done: float) -> None:
+        self._start, self._end = start, end
+        self._interval = interval or max(end - start, 1e-300)
+        steps = (min(done, end) - start) / self._interval
+        self._index = 0 if done < start else math.floor(steps + 1e-6) + 1
+        self.next = math.inf if done >= end - 1e-9 * self._interval else self._time(self._index)
+
+    def _time(self, index: int) -> float:
+        t = self._start + index * self._interval
+        return self._end if index and t > self._end - 1e-6 * self._interval else t
+
+    def pop(self) -> None:
+        self._index += 1
+        self.next = math.inf if self.next >= self._end else self._time(self._index)
+
+    def falls_in(self, after: float, until: float) -> bool:
+        if self.next > until:
+            return False
+        index = max(self._index, math.floor((after - self._start) / self._interval) - 1)
+        return any(after < self._time(index + k) <= until for k in range(4))
+
+
+@timed("evolve")
+def evolve(
+    system: System,
+    until: float,
+    every: float | None = None,
+    method: str | None = None,
+    tol: float | None = None,
+    dt: float | None = None,
+    columns: Columns | None = None,
+    snapshots: float | None = None,
+    checkpoint: float | None = None,
+    output: FilePath | None = None,
+    resume: bool = False,
+    *,
+    theta: float | None = None,
+    petsc_options: Options | None = None,
+) -> Table:
+    """Integrate the Landau-Lifshitz-Gilbert equation from `system.t` to the time `until`.
+
+    The table has a row at the start, one `every` so many simulated seconds, and one at the end.
+    `columns` adds `{name: function(system)}` to it. Rows are interpolated, so they do not change
+    the steps.
+
+    `method` is "tangent-plane", "bdf", "midpoint", "dopri5", "rkf45" or "rk4"; with none, femag
+    picks by cost. `theta` selects the first-order tangent-plane scheme. `tol` bounds each step's
+    error in m, that of extrapolating the slow terms included. `dt` fixes the step; the slow
+    terms then are evaluated in every step, unless `tol` is given too. `petsc_options` go to the
+    implicit schemes' linear solver.
+
+    `output` is a result folder. It gets the rows, `snapshots` every so many simulated seconds,
+    and a checkpoint every `checkpoint` wall seconds, from which `resume=True` goes on.
+    """
+    until, start = checks.number("until", until), system.t
+    scheme = _Scheme(method, tol, dt, theta, check_options(petsc_options))
+    scheme.check()
+    if until < start * (1 - 1e-12 * np.sign(start)):
+        raise InputError(
+            f"until = {until:.6g} s lies before system.t = {start:.6g} s; it is a time, not a duration"
+        )
+    for name, interval in (("every", every), ("snapshots", snapshots)):
+        if interval is not None and (until - start) / checks.positive(name, interval) > _MAX_ROWS:
+            raise InputError(
+                f"{name} = {interval:.3g} s asks for over {_MAX_ROWS:.0e} outputs up to until = {until:.3g} s; both are in seconds"
+            )
+    if until - start > 1e-3:
+        warn(f"until = {until:.3g} s is far beyond the reach of dynamics; times are in seconds")
+    arguments = {"until": until, "every": every, "snapshots": snapshots, "method": method}
+    arguments |= {"tol": tol, "dt": dt, "theta": theta}
+    run = Run(system, "evolve", arguments, output, checkpoint, resume)
+    integrator, rows = _Integrator.of(system, scheme), Rows(system, columns)
+    if not resume:
+        rows({"t": (start, "s")})  # Bad columns, or a missing m, must not disturb the folder.
+    with run:
+        found = run.begin(
+            (start + (until - start) * (np.arange(1, 34) * 0.6180339887 % 1)).tolist()
+        )
+        done = -math.inf if found is None else system.t
+        start = start if found is None else found.notes["start"]
+        _Evolution(system, run, rows, start, until, every, snapshots, done).go(integrator)
+    system._kept["integrator"] = integrator
+    return run.table(Table)
+
+
+class _Evolution:
+    def __init__(
+        self,
+        system: System,
+        run: Run,
+        rows: Rows,
+        start: float,
+        until: float,
+        every: float | None,
+        snapshots: float | None,
+        done: float,
+    ) -> None:
+        self.system, self.run, self.rows, self.start, self.until = system, run, rows, start, until
+        self.row_times = _Schedule(start, every, until, done)
+        self.snapshot_times = _Schedule(start, snapshots, until, done if snapshots else math.inf)
+
+    def _wanted(self, after: float, until: float) -> bool:
+        return self.row_times.falls_in(after, until) or self.snapshot_times.falls_in(after, until)
+
+    def _emit(self, march: March, segments: list[Segment]) -> None:
+        """Write the output up to the march's time, and leave the system at its state."""
+        system, pending = self.system, iter(segments)
+        segment = next(pending, None)
+        try:
+            while (t := min(self.row_times.next, self.snapshot_times.next)) <= march.t:
+                while segment is not None and segment.end < t:
+                    segment = next(pending, None)
+                between = segment is not None and t < march.t
+                system._state, system._t = segment(t) if segment and between else march.m, t
+                if t == self.row_times.next:
+                    self.run.row(
+                        self.rows({"t": (t, "s")}, march.interpolate(t) if between else None), t
+                    )
+                    self.row_times.pop()
+                if t == self.snapshot_times.next:
+                    self.run.snapshot(t, t)
+                    self.snapshot_times.pop()
+        finally:
+            system._state, system._t = march.m, march.t
+
+    def go(self, integrator: _Integrator) -> None:
+        system, march, until = self.system, integrator.march, self.until
+        signals, notes = model.signals(system), {"start": self.start}
+        events = Events(system.mesh.comm, signals, system.t, until)
+        integrator.start(system, bool(signals))
+        self._emit(march, [])
+        steps = 0
+        while march.t < until:
+            stop, after = events.next(march.t)
+            if stop - march.t > 1e-24 + 1e-13 * abs(stop):
+                self._emit(march, march.advance(stop, self._wanted))
+                steps += 1
+            else:  # Across a jump, or a gap that only rounding has left.
+                march.restart(march.m, after)
+                self._emit(march, [])
+            if integrator.chooser is not None:
+                integrator.chooser.review(march)
+            fraction = (march.t - self.start) / (until - self.start)
+            self.run.attend(fraction, f"t = {march.t:.4g} s", lambda: (notes, {}))
+        self.run.save(notes, {}, final=True)
+        self.run.summary = f"reached t = {march.t:.6g} s with {steps} steps"

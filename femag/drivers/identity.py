@@ -1,0 +1,127 @@
+"""What a result folder records of a model, and how a checkpoint knows it again."""
+
+import dataclasses
+import platform
+from collections.abc import Mapping
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+from femag.core.checks import show
+from femag.core.errors import InputError
+from femag.core.parallel import total
+from femag.fem import vectors
+from femag.fem.contribution import Cost
+from femag.fem.field import Field
+from femag.system import System
+from femag.terms.base import Term
+
+
+def describe(value: Any) -> Any:
+    """Return a parameter as JSON. Functions and fields are only named."""
+    if isinstance(value, Term):
+        given = {key: item for key, item in value._values.items() if key != "petsc_options"}
+        return {"term": type(value).__name__, **describe(given)}
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return describe({f.name: getattr(value, f.name) for f in dataclasses.fields(value)})
+    if isinstance(value, Mapping):
+        return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return describe(value.tolist())
+    if isinstance(value, tuple | list):
+        return [describe(item) for item in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return (
+        "a field" if isinstance(value, Field) else "a function" if callable(value) else str(value)
+    )
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Return the versions of femag and of what it stands on."""
+    found = {"python": platform.python_version(), "dolfinx": dolfinx.__version__}
+    found["petsc"] = ".".join(map(str, PETSc.Sys.getVersion()))
+    for package in ("femag", "numpy", "scipy", "numba", "mpi4py"):
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            found[package] = "unknown"
+    return found
+
+
+def mesh(system: System) -> dict[str, Any]:
+    """Describe the mesh."""
+    summary = system.mesh._summary
+    keys = ("fingerprint", "nodes", "cells", "bodies", "bounds", "regions", "surfaces")
+    return {key: describe(getattr(summary, key)) for key in keys}
+
+
+def model(system: System) -> dict[str, Any]:
+    """Describe the material and the terms."""
+    terms = dict(zip(system._labels(), system.terms, strict=True))
+    described: dict[str, Any] = describe(system._given | {f"term {k}": v for k, v in terms.items()})
+    return described
+
+
+def probes(system: System, times: list[float]) -> dict[str, list[float]]:
+    """Return numbers that tell apart the functions and fields that `describe` only names.
+
+    Each is the size of a field for a fixed state, or its overlap with a fixed pattern.
+    """
+    domain, described = system._domain, model(system)
+    ids = domain.ids[: domain.size]
+    m, pattern = vectors.normalise(vectors.noise(ids, 4)), vectors.noise(ids, 5)
+
+    def measure(values: Any) -> list[float]:
+        sums = total(domain.comm, np.array([(values**2).sum(), (values * pattern).sum()]))
+        return [float(np.sqrt(sums[0])), float(sums[1])]
+
+    def opaque(key: str) -> bool:
+        return any(word in str(described[key]) for word in ("'a function'", "'a field'"))
+
+    found = {"Ms": measure(system._moments[:, None])}
+    if opaque("alpha") or opaque("gamma"):
+        for key, coefficient in (("alpha", system._alpha), ("gamma", system._gamma)):
+            if coefficient is not None:
+                found[key] = [x for t in times for x in measure(coefficient.nodes(t)[:, None])]
+    for label, part in zip(system._labels(), system._parts(), strict=True):
+        if opaque(key := f"term {label}") and part.repeatable:
+            when = (
+                times if part.driven and part.cost is not Cost.SLOW else times[:: len(times) // 2]
+            )
+            found[key] = [x for t in when for x in measure(part.field(m, t))]
+    return found
+
+
+def require_same(system: System, notes: dict[str, Any], where: str) -> None:
+    """Refuse a checkpoint of another mesh or model."""
+    mend = "choose another output, or leave out resume=True to start anew"
+    if (stored := notes["mesh"])["fingerprint"] != system.mesh._summary.fingerprint:
+        raise InputError(
+            f"{where} holds a checkpoint of another mesh, with {stored['nodes']} nodes and "
+            f"{stored['cells']} cells, not of {system.mesh!r}; {mend}"
+        )
+    now = model(system)
+    for key in {**now, **notes["model"]}:
+        old, new = notes["model"].get(key), now.get(key)
+        if isinstance(old, dict) and isinstance(new, dict) and "term" in old:
+            # A later femag may know more parameters than the checkpoint does.
+            for name in (name for name in old if old[name] != new.get(name)):
+                key, old, new = f"{name} of {key}", old[name], new.get(name)
+                break
+            else:
+                continue
+        if old != new:
+            raise InputError(
+                f"{where} holds a checkpoint of another model: {key} was {show(old)}, "
+                f"and is now {show(new)}; {mend}"
+            )
+    for key, values in probes(system, notes["probe times"]).items():
+        before = np.array(notes["probes"].get(key, values))
+        if np.abs(before - values).max() > 1e-6 * np.abs(before).max():
+            raise InputError(f"{where} holds a checkpoint of another model: {key} differs; {mend}")

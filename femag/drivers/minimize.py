@@ -1,0 +1,114 @@
+"""The nearest minimum of the energy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from femag.core import checks
+from femag.core.errors import ConvergenceError, warn
+from femag.core.timing import timed
+from femag.core.types import Array, Options
+from femag.drivers import saddle
+from femag.drivers.descent import LBFGS, BarzilaiBorwein
+from femag.drivers.landscape import Landscape
+from femag.fem import vectors
+from femag.fem.krylov import check_options
+from femag.system import System
+
+_METHODS = {"lbfgs": LBFGS, "bb": BarzilaiBorwein, "barzilai-borwein": BarzilaiBorwein}
+#: The default `tol`, over the largest Ms.
+_TOL = 1e-6
+_MAX_ITERATIONS = 100_000
+#: Descent gives up after this many steps in the noise of rounding.
+_PATIENCE = 50
+_MAX_ESCAPES = 20
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """What `minimize` found, and why it stopped."""
+
+    converged: bool
+    reason: str
+    iterations: int
+    #: How often the effective field, and so the demagnetising field, was computed.
+    evaluations: int
+    #: In J.
+    energy: float
+    #: In A/m.
+    max_torque: float
+
+
+class Minimiser:
+    """The settings of a minimisation, checked once for many calls."""
+
+    def __init__(
+        self, system: System, method: str | None, tol: float | None, petsc_options: Options | None
+    ) -> None:
+        self._descent = _METHODS[
+            checks.choice("method", "lbfgs" if method is None else method, _METHODS)
+        ]
+        self.landscape = Landscape.of(system, check_options(petsc_options))
+        self.tol = _TOL * self.landscape.Ms if tol is None else checks.positive("tol", tol)
+
+    @timed("minimisation")
+    def __call__(self, m: Array, limit: int | None = None) -> Minimum:
+        """Go down from m. The state reached is `self.m`, also if an error is raised."""
+        landscape, tol, fine = self.landscape, self.tol, min(self.tol, _TOL * self.landscape.Ms)
+        self.m, descent = m, self._descent(landscape, m)
+        iterations = escapes = idle = 0
+        while True:
+            if descent.torque <= tol:
+                down = saddle.way_down(landscape, descent.m, descent.field, 50 * fine)
+                if down is None or escapes == _MAX_ESCAPES:
+                    break
+                down *= np.copysign(
+                    0.05 / landscape.longest(down), landscape.dot(down, descent.force)
+                )
+                descent = self._descent(landscape, vectors.normalise(descent.m + down))
+                tol, escapes = fine, escapes + 1
+                continue
+            if iterations == limit:
+                break
+            idle += descent.torque < 1e-12 * landscape.Ms
+            if (
+                iterations == _MAX_ITERATIONS
+                or idle > _PATIENCE
+                or not (descent.torque < np.inf and descent.step())
+            ):
+                raise ConvergenceError(
+                    f"the minimiser is stuck after {iterations} iterations at a torque of "
+                    f"{descent.torque:.3g} A/m, above tol = {tol:.3g} A/m; raise tol"
+                )
+            self.m, iterations = descent.m, iterations + 1
+        self.m, converged = descent.m, descent.torque <= self.tol
+        reason = f"the largest torque is below tol = {self.tol:.3g} A/m"
+        if not converged:
+            reason = f"max_iterations = {limit} is reached, at a torque of {descent.torque:.3g} A/m"
+        energy = landscape.energy(self.m)
+        return Minimum(converged, reason, iterations, landscape.evaluations, energy, descent.torque)
+
+
+def minimize(
+    system: System,
+    method: str | None = None,
+    tol: float | None = None,
+    *,
+    max_iterations: int | None = None,
+    petsc_options: Options | None = None,
+) -> Minimum:
+    """Move m to the nearest minimum of the energy, at the present time.
+
+    `method` is "lbfgs" (the default) or "bb", Barzilai-Borwein steepest descent. It stops when
+    the largest |m × H| is below `tol` in A/m, by default 1e-6 Ms, and the state is no saddle;
+    or, with a warning, after `max_iterations`. `petsc_options` go to the preconditioner.
+    """
+    limit = None if max_iterations is None else checks.count("max_iterations", max_iterations, 0)
+    minimiser, m = Minimiser(system, method, tol, petsc_options), system._m
+    try:
+        result = minimiser(m, limit)
+    finally:
+        system._state = minimiser.m
+    if not result.converged:
+        warn(f"minimize has not converged: {result.reason}")
+    return result

@@ -1,0 +1,57 @@
+"""A system's terms, sorted by their cost for the integrators."""
+
+import numpy as np
+
+from femag.core.types import Array
+from femag.fem.coefficients import Signal
+from femag.fem.contribution import Contribution, Cost
+from femag.fem.linear import LinearField
+from femag.integrators.equation import Equation
+from femag.integrators.march import Sample
+from femag.system import System
+
+
+def linear_part(system: System, parts: list[Contribution]) -> LinearField:
+    """Return the sum of the terms' linear fields and linear approximations."""
+    return LinearField.sum(system._domain, (p.linear for p in parts if p.linear is not None))
+
+
+def equation(system: System) -> Equation:
+    """Return the system's equation of motion, still without its slow terms."""
+    parts = system._parts()
+    fast = [part.field for part in parts if part.cost is Cost.FAST]
+    varying = system._gamma.varies or (system._alpha is not None and system._alpha.varies)
+    linear = linear_part(system, parts)
+    return Equation(linear, list(fast), system._moments, system._rates, varying, system.t)
+
+
+def signals(system: System) -> list[Signal]:
+    """Return all the functions of time in a system."""
+    rates = [c for c in (system._alpha, system._gamma) if c is not None]
+    return [signal for source in (*rates, *system._parts()) for signal in source.signals()]
+
+
+class SlowTerms:
+    """The slow terms. A sample's arrays are m and then each one's field."""
+
+    def __init__(self, system: System) -> None:
+        self.parts = [part for part in system._parts() if part.cost is Cost.SLOW]
+        self._linear = linear_part(system, self.parts)
+
+    def sample(self, m: Array, t: float) -> Sample:
+        """Evaluate them."""
+        fields = [part.field(m, t) for part in self.parts]
+        remainder = np.negative(self._linear(m))
+        for field in fields:
+            remainder += field
+        numbers = [value for part in self.parts for value, _ in part.columns(m, t).values()]
+        return Sample(remainder, [m, *fields], np.array(numbers))
+
+    def commit(self, m: Array, t: float) -> None:
+        """Tell them of a state that the run has reached."""
+        for part in self.parts:
+            part.commit(m, t)
+
+    def stiffness(self, m: Array, t: float) -> float:
+        """Bound the remainder's response."""
+        return sum(part.stiffness(m, t) for part in self.parts)

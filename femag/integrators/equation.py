@@ -1,0 +1,136 @@
+"""The Landau-Lifshitz-Gilbert equation on the nodes."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from femag.core.jit import kernel
+from femag.core.parallel import largest, total
+from femag.core.triples import add_scaled, cross, get, put, zero
+from femag.core.types import Array
+from femag.fem import vectors
+from femag.fem.linear import LinearField
+from femag.fem.stencil import Csr, add_block_row, add_scalar_row
+
+type FieldFunction = Callable[[Array, float], Array]
+
+#: A single node may err this many times more than the root mean square of all.
+_LOCAL_ALLOWANCE = 30
+
+
+class Equation:
+    """`dm/dt = -γ m × H + α m × dm/dt`, with H the sum of `linear`, `fast` and `rest`.
+
+    `rest` stands for the constant part of `linear` together with the slow fields.
+    """
+
+    def __init__(
+        self,
+        linear: LinearField,
+        fast: list[FieldFunction],
+        moments: Array,
+        rates: Callable[[float], tuple[Array, Array]],
+        varying_rates: bool,
+        t: float,
+    ) -> None:
+        self.linear, self.fast, self.moments = linear, fast, moments
+        self.comm = linear.domain.comm
+        self.constant = np.zeros((len(moments), 3)) if linear.constant is None else linear.constant
+        self.rest: FieldFunction = lambda m, t: self.constant
+        self._rates, self._varying_rates = rates, varying_rates
+        self._set_rates(t)
+        self._shares = moments / total(self.comm, moments.sum())
+        #: The largest angular velocity per A/m.
+        self.speed = float(largest(self.comm, self.mobility.max(initial=0)))
+
+    def _set_rates(self, t: float) -> None:
+        self.alpha, self.gamma = self._rates(t)
+        self.mobility = self.gamma / np.sqrt(1 + self.alpha**2)
+        self._precession = self.gamma / (1 + self.alpha**2)
+
+    def _external(self, m: Array, t: float) -> Array:
+        if self._varying_rates:
+            self._set_rates(t)
+        field = self.rest(m, t)
+        for function in self.fast:
+            field = field + function(m, t)
+        return field
+
+    def field(self, m: Array, t: float) -> Array:
+        """Return H."""
+        field = self._external(m, t).copy()
+        self.linear.add_product(m, field)
+        return field
+
+    def rate(self, m: Array, t: float, out: Array) -> Array:
+        """Write dm/dt into `out`."""
+        external = self._external(m, t)
+        halo, scalar, blocks = self.linear.compressed
+        _rate(scalar, blocks, halo.extend(m), external, self.alpha, self._precession, out)
+        return out
+
+    def norm(self, error: Array, mean_weight: float = 0.0) -> float:
+        """Measure an error in m by its root mean square, its largest value and its mean."""
+        sums = _moments(self._shares, error.reshape(-1))
+        if self.comm.size > 1:
+            every = np.empty((self.comm.size, len(sums)))
+            self.comm.Allgather(sums, every)
+            sums = np.append(every[:, :-1].sum(axis=0), every[:, -1].max())
+        x, y, z, square, most = sums.tolist()
+        if not math.isfinite(square):
+            return math.inf
+        local = math.sqrt(most) / _LOCAL_ALLOWANCE
+        return max(math.sqrt(square), local, mean_weight * math.hypot(x, y, z))
+
+    @cached_property
+    def fastest(self) -> float:
+        """The highest angular frequency of `linear`, by a few Lanczos steps."""
+        domain, root = self.linear.domain, np.sqrt(self.mobility)[:, None]
+
+        def dot(a: Array, b: Array) -> float:
+            return float(total(self.comm, vectors.inner(self._shares, a, b)))
+
+        v = vectors.noise(domain.ids[: domain.size], 0) / np.sqrt(self._shares)[:, None]
+        v, before, beta = v / np.sqrt(dot(v, v)), 0 * v, 0.0
+        diagonal, beside = [], []
+        for _ in range(30):
+            w = root * self.linear.product(root * v) - beta * before
+            diagonal.append(dot(v, w))
+            w -= diagonal[-1] * v
+            if not (beta := np.sqrt(dot(w, w))) > 1e-8 * abs(diagonal[-1]):
+                break
+            beside.append(beta)
+            v, before = w / beta, v
+        values = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[: len(diagonal) - 1])
+        # A mode's frequency is its own eigenvalue less that of the state, so the spread counts.
+        return float(max(values[-1], 0) - min(values[0], 0))
+
+    def frequency(self, m: Array, t: float) -> float:
+        """Bound the angular frequency of small motions about m."""
+        return self.fastest + self.speed * largest(self.comm, vectors.longest(self._external(m, t)))
+
+
+@kernel
+def _rate(
+    scalar: Csr, blocks: Csr, x: Array, external: Array, alpha: Array, precession: Array, out: Array
+) -> None:
+    for i in range(len(out)):
+        field = add_block_row(add_scalar_row(get(external, i), scalar, i, x), blocks, i, x)
+        m = get(x, i)
+        turn = add_scaled(zero(), precession[i], cross(field, m))
+        put(out, i, add_scaled(turn, alpha[i], cross(m, turn)))
+
+
+@kernel
+def _moments(shares: Array, v: Array) -> Array:
+    """Return the weighted sums of the components and of the squares, and the largest square."""
+    a = b = c = squares = most = 0.0
+    for i in range(len(shares)):
+        x, y, z, share = v[3 * i], v[3 * i + 1], v[3 * i + 2], shares[i]
+        square = x * x + y * y + z * z
+        a, b, c, squares = a + share * x, b + share * y, c + share * z, squares + share * square
+        most = max(most, square)
+    return np.array([a, b, c, squares, most])

@@ -1,0 +1,127 @@
+"""What all schemes share: the control of the step, and states between steps."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from femag.core.errors import ConvergenceError
+from femag.core.types import Array
+from femag.fem import vectors
+from femag.integrators.equation import Equation
+
+#: A fixed step whose error estimate is above this has lost the solution.
+LOST = 0.1
+_SHORTEST = 1e-22
+
+
+def lagrange(nodes: Sequence[float], t: float) -> Array:
+    """Return the weights of the interpolating polynomial at t."""
+    return np.array(
+        [
+            math.prod((t - b) / (a - b) for j, b in enumerate(nodes) if j != i)
+            for i, a in enumerate(nodes)
+        ],
+        float,
+    )
+
+
+def landing(t: float, step: float, end: float, stretch: float = 1.0) -> float:
+    """Return where a step ends, so that steps reach `end` without a tiny last one."""
+    count = (end - t) / step
+    if count <= stretch:
+        return end
+    return t + (end - t) / math.ceil(count - (stretch - 1)) if count < 30 else t + step
+
+
+@dataclass
+class Segment:
+    """The solution over one step, as a weighted sum of a stack of arrays."""
+
+    end: float
+    stack: Array
+    weights: Callable[[float], Array]
+
+    def __call__(self, t: float) -> Array:
+        """Return m at a time within the step."""
+        return vectors.normalise(vectors.combine(self.weights(t), self.stack))
+
+
+class Stepper:
+    """A scheme with its state. The step adapts to `tol`, unless `dt` fixes it."""
+
+    #: The power of the step in the error estimate.
+    power = 2
+    growth = 2.0
+
+    def __init__(self, equation: Equation, tol: float, dt: float | None) -> None:
+        self.equation, self.tol, self.dt = equation, tol, dt
+        self.accepted = self.rejected = 0
+        self._trouble = ""
+
+    def restart(self, m: Array, t: float) -> None:
+        """Start from a state, and forget the past."""
+        self.m, self.t = m, t
+        speed = self.equation.norm(self.equation.rate(m, t, np.empty(m.shape)))
+        self.step = min(self.tol ** (1 / self.power) / max(speed, 1e-30), 1e-13)
+
+    def refresh(self) -> None:
+        """Learn that the equation's `rest` has changed."""
+
+    def save(self) -> Any:
+        """Return all that `restore` needs to come back to the present."""
+        return self.m, self.t, self.step
+
+    def restore(self, saved: Any) -> None:
+        """Go back."""
+        self.m, self.t, self.step = saved
+
+    def longest(self) -> float:
+        """Return the longest stable step."""
+        return math.inf
+
+    def attempt(self, end: float) -> tuple[Array, float]:
+        """Return m at `end` and its error estimate, which is infinite if a solver fails."""
+        raise NotImplementedError
+
+    def accept(self, m: Array, end: float) -> None:
+        """Move on to the last attempt."""
+        self.m, self.t = m, end
+
+    def segment(self) -> Segment:
+        """Return the solution over the last step."""
+        raise NotImplementedError
+
+    def lost(self, error: float, step: float) -> bool:
+        """Tell whether a fixed step has failed."""
+        return not error < LOST
+
+    def advance(self, limit: float) -> None:
+        """Take one step, which ends at `limit` at the latest."""
+        if self.dt is not None:
+            end = limit if limit - self.t < self.dt * (1 + 1e-6) else self.t + self.dt
+            m, error = self.attempt(end)
+            if self.lost(error, end - self.t):
+                raise ConvergenceError(
+                    f"the fixed step dt = {self.dt:.3g} s fails at t = {self.t:.6g} s"
+                    f"{self._trouble}; take a shorter one, or leave dt out"
+                )
+        while self.dt is None:
+            end = landing(self.t, min(self.step, self.longest()), limit, 1.001)
+            m, error = self.attempt(end)
+            factor = 0.9 * (self.tol / max(error, 1e-300)) ** (1 / self.power)
+            taken = end - self.t
+            if error <= self.tol:
+                self.step = min(taken * factor, max(taken * self.growth, self.step))
+                break
+            self.rejected += 1
+            self.step = taken * max(factor, 0.2)
+            if self.step < max(_SHORTEST, 1e-14 * abs(self.t)):
+                raise ConvergenceError(
+                    f"the time step has shrunk to {self.step:.1g} s at t = {self.t:.6g} s"
+                    f"{self._trouble}; check the parameters' units, or raise tol = {self.tol:.3g}"
+                )
+        self.accepted += 1
+        self.accept(m, end)

@@ -1,0 +1,1 @@
+"""Tables, field files, result folders, checkpoints and plots."""

@@ -1,0 +1,130 @@
+"""Tables of results."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Iterator, KeysView, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from mpi4py import MPI
+
+from femag.core import checks
+from femag.core.errors import FemagError, InputError, warn
+from femag.core.parallel import Comm
+from femag.core.types import Array, FilePath
+from femag.io import figures, tsv
+from femag.io.files import atomic
+
+
+class Table:
+    """Named columns of numbers in SI units. `table["mx"]` is an array; `len(table)` counts rows.
+
+    Every rank holds the whole table.
+    """
+
+    def __init__(
+        self,
+        columns: Mapping[str, Any],
+        units: Mapping[str, str] | None = None,
+        comm: Comm | None = None,
+    ) -> None:
+        self._data = {name: np.array(values, float, ndmin=1) for name, values in columns.items()}
+        if len(shapes := {values.shape for values in self._data.values()}) != 1 or len(*shapes) > 1:
+            raise InputError(
+                f"a table's columns must be lists of one length, not of shapes {shapes}"
+            )
+        #: The unit of each column.
+        self.units = {name: (units or {}).get(name, "") for name in self._data}
+        self._comm = MPI.COMM_WORLD if comm is None else comm
+
+    @classmethod
+    def _of_rows(cls, units: dict[str, str], rows: Any, comm: Comm | None) -> Self:
+        columns = np.reshape(rows, (-1, len(units))).T
+        return cls(dict(zip(units, columns, strict=True)), units, comm)
+
+    @classmethod
+    def read(cls, path: FilePath) -> Table:
+        """Read a `table.tsv`, given itself or its result folder."""
+        path = Path(path) / "table.tsv" if Path(path).is_dir() else Path(path)
+        units, rows, cut = tsv.read(path)
+        if cut:
+            warn(f"the last row of {path} is cut short, as after a kill, and is left out")
+        return cls._of_rows(units, rows, None)
+
+    def save(self, path: FilePath) -> None:
+        """Write the table as tab-separated text."""
+        if self._comm.rank == 0:
+            with atomic(Path(path)) as file:
+                file.write(tsv.header(self.units) + tsv.lines(self._rows().tolist()))
+
+    def _rows(self) -> Array:
+        return np.column_stack(list(self._data.values()))
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns."""
+        return list(self._data)
+
+    def keys(self) -> KeysView[str]:
+        """Return the names of the columns, so that `dict(table)` works."""
+        return self._data.keys()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._data)
+
+    def __getitem__(self, name: str) -> Array:
+        return self._data[checks.choice("column", name, self._data)]
+
+    def __len__(self) -> int:
+        return len(next(iter(self._data.values())))
+
+    def to_pandas(self) -> Any:
+        """Return a pandas `DataFrame`, with the units in its `attrs`."""
+        try:
+            import pandas
+        except ImportError:
+            raise FemagError("to_pandas needs pandas; run `pip install pandas`") from None
+        frame = pandas.DataFrame(self._data)
+        frame.attrs["units"] = dict(self.units)
+        return frame
+
+    def plot(self, *columns: str, x: str | None = None, path: FilePath | None = None) -> Any:
+        """Draw columns against `x`, save the picture if `path` is given, and return the figure.
+
+        By default that is mx, my and mz against the first column. No display is needed.
+        """
+        x = self.columns[0] if x is None else x
+        others = [name for name in self.columns if name != x]
+        names = columns or [name for name in others if name in ("mx", "my", "mz")] or others
+        curves = [(name, self.units.get(name, ""), self[name]) for name in names]
+        figure = figures.curves((x, self.units.get(x, ""), self[x]), curves)
+        if path is not None and self._comm.rank == 0:
+            figures.save(figure, path)
+        return figure
+
+    def _cells(self) -> list[list[str]]:
+        rows = self._rows()
+        shown = rows if len(rows) <= 10 else [*rows[:5], None, *rows[-5:]]
+        head = [
+            f"{name} ({unit})" if unit not in ("", "1") else name
+            for name, unit in self.units.items()
+        ]
+        return [head, *(["…"] * len(head) if r is None else [f"{v:.6g}" for v in r] for r in shown)]
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  ".join(map(str.rjust, row, widths)) for row in cells]
+        return "\n".join([f"Table of {len(self)} rows", *lines])
+
+    def _repr_html_(self) -> str:
+        rows = [
+            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+            for i, row in enumerate(self._cells())
+            for tag in ["td" if i else "th"]
+        ]
+        return (
+            f"<table><caption>{len(self)} rows</caption><tr>{'</tr><tr>'.join(rows)}</tr></table>"
+        )

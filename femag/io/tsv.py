@@ -1,0 +1,101 @@
+"""The file format of tables: two comment lines, a line of names, and tab-separated numbers."""
+
+import csv
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from femag.core import checks, text
+from femag.core.errors import InputError
+from femag.core.types import Array
+
+FORMAT = 1
+_ESCAPES = {"\\": "\\\\", "\t": "\\t", "\n": "\\n", "\r": "\\r"}
+_WHOLE_NUMBER = re.compile(r"-?\d\.\d{16}e[+-]\d\d+|nan|-?inf")
+
+
+def _escape(name: str) -> str:
+    """Keep a name one cell of text: a spreadsheet would run one that starts like a formula."""
+    name = name.translate(str.maketrans(_ESCAPES))
+    name = "'" * (name[:1] in "=+-@' ") + name
+    return '"' + name.replace('"', '""') + '"' if re.search(r'["#]|\s$', name) else name
+
+
+def _unescape(cell: str) -> str:
+    plain = {escaped: character for character, escaped in _ESCAPES.items()}
+    return re.sub(r"\\[\\tnr]", lambda found: plain[found[0]], cell.removeprefix("'"))
+
+
+def header(units: dict[str, str]) -> bytes:
+    """Return the lines above the numbers."""
+    names, listed = ("\t".join(map(_escape, words)) for words in (units, units.values()))
+    return f"# femag table, format {FORMAT}\n# units: {listed}\n{names}\n".encode()
+
+
+def lines(rows: Iterable[Iterable[float]]) -> bytes:
+    """Return rows, with all the digits of a float64."""
+    return "".join("\t".join([f"{value:.16e}" for value in row]) + "\n" for row in rows).encode()
+
+
+def read(path: Path) -> tuple[dict[str, str], Array, bool]:
+    """Return `{name: unit}`, the rows, and whether a last row that was cut short is left out."""
+    try:
+        content = text.decode(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if (version := re.search(r"# femag table, format (\d+)", content[:200])) and int(
+        version[1]
+    ) > FORMAT:
+        raise InputError(f"{path} has table format {version[1]}; upgrade femag to read it")
+    names: list[str] = []
+    units: list[str] = []
+    rows, cut, all_lines = [], False, content.split("\n")
+    for number, line in enumerate(all_lines, start=1):
+        if not line.strip(' \t"'):
+            continue
+        cells = (
+            next(csv.reader([line.strip()], delimiter="\t"))
+            if '"' in line
+            else line.strip().split("\t")
+        )
+        if line.lstrip().startswith(("#", '"# units:', '"# femag table')):
+            if cells[0].startswith("# units:"):
+                units = [_unescape(cell.strip()) for cell in [cells[0][8:], *cells[1:]]]
+        elif not names:
+            names = [_unescape(cell if '"' in line else cell.strip()) for cell in cells]
+            if len(set(names)) < len(names) or all(map(_is_number, names)):
+                raise InputError(f"{path}, line {number}: this must name each column once")
+        elif (
+            version
+            and number == len(all_lines)
+            and (len(cells) < len(names) or not _WHOLE_NUMBER.fullmatch(cells[-1]))
+        ):
+            cut = True
+        elif len(cells) != len(names):
+            raise InputError(
+                f"{path}, line {number}: {len(cells)} values stand under {len(names)} column "
+                "names; a table is separated by tabs"
+            )
+        else:
+            try:
+                rows.append(list(map(float, cells)))
+            except ValueError:
+                wrong = checks.show(next(cell for cell in cells if not _is_number(cell)))
+                raise InputError(
+                    f"{path}, line {number}: {wrong} is no number; use a decimal point, and tabs "
+                    "between the columns"
+                ) from None
+    if not names:
+        raise InputError(f"{path} holds no table")
+    units = units if len(units) == len(names) else [""] * len(names)
+    return dict(zip(names, units, strict=True)), np.reshape(rows, (-1, len(names))), cut
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        float(cell)
+    except ValueError:
+        return False
+    return True

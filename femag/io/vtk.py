@@ -1,0 +1,171 @@
+"""Writing fields as VTK XML files, which ParaView opens."""
+
+import base64
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from femag.core.parallel import collective, concatenate
+from femag.core.types import Array
+from femag.fem.domain import Domain
+from femag.fem.field import Field
+from femag.io.files import atomic
+
+FORMAT = 1
+_HEAD = (
+    '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="{}" version="1.0" '
+    'byte_order="LittleEndian" header_type="UInt64" compressor="vtkZLibDataCompressor">\n'
+)
+_TYPES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
+_BLOCK = 1 << 22
+
+
+def _attributes(name: str, values: Array) -> str:
+    name = "".join(character if character.isprintable() else " " for character in name)
+    width = f' NumberOfComponents="{int(np.prod(values.shape[1:]))}"' * (values.ndim > 1)
+    return f'type="{_TYPES[values.dtype.str[1:]]}" Name={quoteattr(name)}{width}'
+
+
+def _array(name: str, values: Array, extra: str = "") -> str:
+    raw = values.tobytes()
+    blocks = [zlib.compress(raw[at : at + _BLOCK], 1) for at in range(0, len(raw), _BLOCK)]
+    last = (len(raw) - 1) % _BLOCK + 1 if raw else 0
+    sizes = np.array([len(blocks), _BLOCK, last, *map(len, blocks)], "<u8")
+    data = (base64.b64encode(sizes.tobytes()) + base64.b64encode(b"".join(blocks))).decode()
+    return f'<DataArray {_attributes(name, values)}{extra} format="binary">{data}</DataArray>\n'
+
+
+def _text(name: str, value: str) -> str:
+    letters = np.frombuffer(value.encode() or b" ", np.uint8)
+    return _array(name, letters, f' NumberOfTuples="{len(letters)}"')
+
+
+@dataclass
+class _Piece:
+    points: Array
+    cells: Array
+    on_nodes: dict[str, Array]
+    on_cells: dict[str, Array]
+    notes: dict[str, str]
+
+    def write(self, path: Path) -> None:
+        cells = len(self.cells)
+        parts = [
+            _HEAD.format("UnstructuredGrid") + "<UnstructuredGrid>\n<FieldData>\n",
+            *(_text(name, value) for name, value in self.notes.items()),
+            f'</FieldData>\n<Piece NumberOfPoints="{len(self.points)}" NumberOfCells="{cells}">\n',
+            "<Points>\n" + _array("Points", self.points) + "</Points>\n<Cells>\n",
+            _array("connectivity", self.cells.ravel().astype(np.int32)),
+            _array("offsets", 4 * np.arange(1, cells + 1, dtype=np.int64)),
+            _array("types", np.full(cells, 10, np.uint8)) + "</Cells>\n<PointData>\n",
+            *(_array(name, values) for name, values in self.on_nodes.items()),
+            "</PointData>\n<CellData>\n",
+            *(_array(name, values) for name, values in self.on_cells.items()),
+            "</CellData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n",
+        ]
+        with atomic(path) as file:
+            file.writelines(part.encode() for part in parts)
+
+
+def _piece(fields: list[Field]) -> tuple[Domain, _Piece]:
+    """Put fields on one domain. Where a field does not exist, it is zero and `has_<name>` is 0."""
+    domain, mesh = fields[0]._domain, fields[0].mesh
+    if any(field._domain is not domain for field in fields):
+        covered = np.zeros(len(mesh._cells), bool)
+        covered[np.concatenate([field._domain.parent for field in fields])] = True
+        domain = Domain.of(mesh, covered)
+    tags = np.zeros(1 + max(max(parts) for parts in mesh._summary.parts.values()), np.int64)
+    for tag, parts in sorted(mesh._summary.parts.items(), key=lambda item: -len(item[1])):
+        tags[parts] = tag  # Of overlapping regions, the narrowest is written.
+    notes = {"femag_format": str(FORMAT), "femag_mesh": mesh._summary.fingerprint}
+    on_cells = {"region": tags[mesh._share.part[domain.parent]], "cell_id": domain.cell_ids}
+    piece = _Piece(domain.points, domain.cells, {"node_id": domain.ids}, on_cells, notes)
+    for field in fields:
+        values = field._on(domain, field._cellwise)
+        named = {field.name: values}
+        if values.dtype.kind == "c":
+            named = {f"{field.name}_real": values.real, f"{field.name}_imag": values.imag}
+        for name, part in named.items():
+            if field._cellwise:
+                piece.on_cells[name] = np.ascontiguousarray(part)
+            else:
+                piece.on_nodes[name] = domain.halo.extend(np.ascontiguousarray(part))
+            notes[f"unit_{name}"] = field.unit
+            if field._domain is not domain:
+                ones = np.ones(len(field._domain.cells), np.uint8)
+                piece.on_cells[f"has_{name}"] = domain.take_cells(field._domain, ones)
+    return domain, piece
+
+
+def write(path: Path, fields: list[Field]) -> None:
+    """Write fields to a single `.vtu` file, through rank 0."""
+    domain, piece = _piece(fields)
+    comm = domain.comm
+
+    def whole(values: Array, order: Array) -> Array:
+        parts = comm.gather(values)
+        return values if parts is None else np.concatenate(parts)[order]
+
+    ids = concatenate(comm, domain.ids[: domain.size])
+    nodes, cells = np.argsort(ids), np.argsort(concatenate(comm, domain.cell_ids))
+    piece = _Piece(
+        whole(piece.points[: domain.size], nodes),
+        whole(np.searchsorted(ids[nodes], domain.ids[domain.cells]), cells),
+        {name: whole(values[: domain.size], nodes) for name, values in piece.on_nodes.items()},
+        {name: whole(values, cells) for name, values in piece.on_cells.items()},
+        piece.notes,
+    )
+    with collective(comm):
+        if comm.rank == 0:
+            piece.write(path)
+
+
+def write_pieces(stem: Path, fields: list[Field]) -> Path:
+    """Write one file for each rank, and return the file that ParaView is to open."""
+    domain, piece = _piece(fields)
+    comm = domain.comm
+    if comm.size == 1:
+        piece.write(stem.with_suffix(".vtu"))
+        return stem.with_suffix(".vtu")
+    filled = np.flatnonzero(comm.allgather(len(piece.cells)))
+    with collective(comm):
+        if len(piece.cells):
+            piece.write(stem.with_name(f"{stem.name}_{comm.rank}.vtu"))
+
+    def section(tag: str, arrays: dict[str, Array]) -> str:
+        listed = "".join(f"<PDataArray {_attributes(*item)}/>\n" for item in arrays.items())
+        return f"<{tag}>\n{listed}</{tag}>\n"
+
+    parts = [
+        _HEAD.format("PUnstructuredGrid") + '<PUnstructuredGrid GhostLevel="0">\n',
+        section("PPoints", {"Points": piece.points}),
+        section("PPointData", piece.on_nodes),
+        section("PCellData", piece.on_cells),
+        *(f'<Piece Source="{stem.name}_{rank}.vtu"/>\n' for rank in filled),
+        "</PUnstructuredGrid>\n</VTKFile>\n",
+    ]
+    with collective(comm):
+        if comm.rank == 0:
+            with atomic(stem.with_suffix(".pvtu")) as file:
+                file.write("".join(parts).encode())
+    return stem.with_suffix(".pvtu")
+
+
+def write_series(path: Path, entries: list[tuple[float, str]]) -> None:
+    """Write the `.pvd` file that lists snapshots with their times."""
+    listed = "".join(f'<DataSet timestep="{t!r}" file={quoteattr(name)}/>\n' for t, name in entries)
+    with atomic(path) as file:
+        file.write(
+            f"{_HEAD.format('Collection')}<Collection>\n{listed}</Collection>\n</VTKFile>\n".encode()
+        )
+
+
+def read_series(path: Path) -> list[tuple[float, str]]:
+    """Return the times and the files that a `.pvd` file lists."""
+    from xml.etree import ElementTree
+
+    listed = ElementTree.parse(path).iter("DataSet")
+    return [(float(entry.attrib["timestep"]), entry.attrib["file"]) for entry in listed]
