@@ -33,6 +33,28 @@ from femag.terms.energy import EnergyTerm
 from femag.terms.exchange import Exchange
 from femag.terms.zeeman import Zeeman
 
+__all__ = [
+    "MU0",
+    "ConvergenceError",
+    "Demag",
+    "EnergyTerm",
+    "Exchange",
+    "FemagError",
+    "FemagWarning",
+    "Field",
+    "InputError",
+    "Mesh",
+    "Parameter",
+    "System",
+    "Table",
+    "UniaxialAnisotropy",
+    "Zeeman",
+    "echo",
+    "evolve",
+    "minimize",
+    "shapes",
+    "timings",
+]
 __version__ = metadata.version("femag")
 
 _parallel.prepare_ranks()

@@ -48,7 +48,8 @@ class System:
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise InputError(
-                f"mesh must be a femag Mesh, not {checks.show(mesh)}; see fm.Mesh.read and fm.shapes"
+                f"mesh must be a femag Mesh, not {checks.show(mesh)}; see fm.Mesh.read and "
+                "fm.shapes"
             )
         self._mesh, self._t = mesh, 0.0
         self._terms: list[Bindable] = []

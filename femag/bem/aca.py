@@ -81,9 +81,9 @@ def cross(
         if passed > _PROBES:
             break
         if passed == 1:
-            i = np.argmin(row_touch)
+            i = int(np.argmin(row_touch))
         elif passed == 2:
-            j = np.argmin(column_touch)
+            j = int(np.argmin(column_touch))
             column(g, left + j, first, last, upright)
             _subtract(upright, v, j, u, rank)
             column_touch[j] = np.inf
@@ -113,7 +113,7 @@ def full_cross(block: Array, tol: float) -> tuple[Array, Array, bool]:
         if squares.sum() <= tol * tol:
             return u[:rank], v[:rank], True
         if rank < limit:
-            i = np.argmax(squares)
+            i = int(np.argmax(squares))
             j = _peak(rest[i], n, unused)
             for k in range(m):
                 u[rank, k] = rest[k, j]

@@ -3,13 +3,13 @@
 import numpy as np
 
 from femag.bem import entries
-from femag.bem.surface import Surface
+from femag.bem.surface import Operator, Surface
 from femag.core import memory
 from femag.core.parallel import total
 from femag.core.types import Array
 
 
-class Dense:
+class Dense(Operator):
     """The double or the single layer of the hat functions at the nodes. Ranks share its rows."""
 
     def __init__(self, surface: Surface, single: bool = False) -> None:

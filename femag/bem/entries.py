@@ -25,14 +25,19 @@ class Geometry(NamedTuple):
     single: bool
 
 
+def node_normals(points: Array, triangles: Array) -> Array:
+    """Return the mean outward direction at each node."""
+    corners, normals = points[triangles], np.zeros(points.shape)
+    faces = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    np.add.at(normals, triangles, (faces / np.linalg.norm(faces, axis=1, keepdims=True))[:, None])
+    return normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-3)
+
+
 def geometry(points: Array, triangles: Array, single: bool) -> Geometry:
     """Index a surface for the kernels below."""
     fan = np.argsort(triangles.ravel(), kind="stable")
     start = np.searchsorted(triangles.ravel()[fan], np.arange(len(points) + 1))
-    corners, normals = points[triangles], np.zeros(points.shape)
-    faces = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    np.add.at(normals, triangles, (faces / np.linalg.norm(faces, axis=1, keepdims=True))[:, None])
-    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-3)
+    normals = node_normals(points, triangles)
     x, targets = np.ascontiguousarray(points.T), np.ascontiguousarray((points - 1e-8 * normals).T)
     return Geometry(x, targets, np.ascontiguousarray(triangles, np.int64), start, fan, single)
 

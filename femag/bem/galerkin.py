@@ -11,14 +11,14 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from femag.bem import tree
-from femag.bem.surface import Surface
+from femag.bem.surface import Operator, Surface
 from femag.core import memory
 from femag.core.errors import FemagError
 from femag.core.parallel import collective, total
 from femag.core.types import Array
 
 
-class Galerkin:
+class Galerkin(Operator):
     """The L² projection of the double or the single layer onto the hat functions.
 
     Each rank integrates over its share of the test triangles, and keeps those dense rows.

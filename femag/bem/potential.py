@@ -43,9 +43,12 @@ def _grids(boxes: Tree, tol: float) -> Grids:
 
 
 class ChargedSurface:
-    """Triangles with three constant charge densities each. Lengths are about the cell size."""
+    """Triangles with three constant charge densities each. Lengths are about the cell size.
 
-    def __init__(self, corners: Array, densities: Array, tol: float = 2e-3) -> None:
+    `tol` bounds the potential's error in the worst case; it is typically a hundredth of that.
+    """
+
+    def __init__(self, corners: Array, densities: Array, tol: float) -> None:
         self._tol = tol
         low, high = corners.min(axis=1), corners.max(axis=1)
         self._tree = tree.build(corners.mean(axis=1), _TRIANGLES_PER_LEAF, low, high)

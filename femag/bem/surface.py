@@ -22,5 +22,9 @@ class Operator(Protocol):
     #: The bytes that this rank stores.
     nbytes: int
 
+    def product(self, x: Array) -> Array:
+        """Return A x."""
+        return self.products(x, x)[0]
+
     def products(self, x: Array, y: Array) -> Array:
         """Return the (2, n) array of A x and Aᵀ y. Vectors are whole, and alike on all ranks."""

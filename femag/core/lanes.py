@@ -26,22 +26,39 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, _DOUBLES)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> tuple[Any, Any]:
-    vector = ir.VectorType(context.get_value_type(kind.dtype), WIDTH)
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer()), vector
+    return builder.bitcast(builder.gep(data, [index]), _DOUBLES.as_pointer())
 
 
 @intrinsic
 def load(_typing: Any, array: Any, index: Any) -> Any:
-    """Read eight entries of a contiguous float32 or float64 array, from `index` on."""
+    """Read eight entries of a contiguous float64 array, from `index` on."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        pointer, vector = _address(context, builder, array, *arguments)
-        value = builder.load(pointer, align=4)
-        return value if vector == _DOUBLES else builder.fpext(value, _DOUBLES)
+        return builder.load(_address(context, builder, array, *arguments), align=8)
 
     return _lanes(array, types.uint64), generate
+
+
+@intrinsic
+def unpack(_typing: Any, array: Any, index: Any) -> Any:
+    """Read sixteen numbers from a uint32 array that holds the upper halves of float64s.
+
+    Returns those at the even and those at the odd places. That takes a shift and a mask, which
+    cost much less than a conversion from float32.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        words = ir.VectorType(ir.IntType(64), WIDTH)
+        pairs = builder.load(_address(context, builder, array, *arguments), align=4)
+        pairs = builder.bitcast(pairs, words)
+        even = builder.shl(pairs, ir.Constant(words, [32] * WIDTH))
+        odd = builder.and_(pairs, ir.Constant(words, [-1 << 32] * WIDTH))
+        halves = [builder.bitcast(half, _DOUBLES) for half in (even, odd)]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(_lanes, 2)(array, types.uint64), generate
 
 
 @intrinsic
@@ -49,7 +66,7 @@ def store(_typing: Any, array: Any, index: Any, value: Any) -> Any:
     """Write eight entries of a contiguous float64 array."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2])[0], align=8)
+        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=8)
 
     return types.void(array, types.uint64, value), generate
 
@@ -98,7 +115,7 @@ def prefetch(_typing: Any, array: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         byte, whole = ir.IntType(8).as_pointer(), ir.IntType(32)
-        pointer = builder.bitcast(_address(context, builder, array, *arguments)[0], byte)
+        pointer = builder.bitcast(_address(context, builder, array, *arguments), byte)
         kind = ir.FunctionType(ir.VoidType(), [byte, whole, whole, whole])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [pointer, whole(0), whole(3), whole(1)])

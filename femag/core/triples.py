@@ -92,18 +92,6 @@ def add_scaled(_typing: Any, base: Any, factor: Any, value: Any) -> Any:
 
 
 @intrinsic
-def cross(_typing: Any, a: Any, b: Any) -> Any:
-    """Return a × b."""
-
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        turned = [_shuffle(builder, value, [1, 2, 0, 3]) for value in arguments]
-        products = builder.fmul(arguments[0], turned[1]), builder.fmul(turned[0], arguments[1])
-        return _shuffle(builder, builder.fsub(*products), [1, 2, 0, 3])
-
-    return _triple(a, b), generate
-
-
-@intrinsic
 def add_product(_typing: Any, base: Any, a: Any, b: Any) -> Any:
     """Return base + a * b, entry by entry."""
 

@@ -21,7 +21,7 @@ from femag.integrators.stepper import Segment
 from femag.io.table import Table
 from femag.system import System
 
-DEFAULT_TOL = 2e-5
+DEFAULT_TOL = 5e-5
 _MAX_ROWS = 1e8
 
 
@@ -147,12 +147,14 @@ def evolve(
     scheme.check()
     if until < start * (1 - 1e-12 * np.sign(start)):
         raise InputError(
-            f"until = {until:.6g} s lies before system.t = {start:.6g} s; it is a time, not a duration"
+            f"until = {until:.6g} s lies before system.t = {start:.6g} s; it is a time, not a "
+            "duration"
         )
     for name, interval in (("every", every), ("snapshots", snapshots)):
         if interval is not None and (until - start) / checks.positive(name, interval) > _MAX_ROWS:
             raise InputError(
-                f"{name} = {interval:.3g} s asks for over {_MAX_ROWS:.0e} outputs up to until = {until:.3g} s; both are in seconds"
+                f"{name} = {interval:.3g} s asks for over {_MAX_ROWS:.0e} outputs up to until = "
+                f"{until:.3g} s; both are in seconds"
             )
     if until - start > 1e-3:
         warn(f"until = {until:.3g} s is far beyond the reach of dynamics; times are in seconds")

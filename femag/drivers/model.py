@@ -1,5 +1,7 @@
 """A system's terms, sorted by their cost for the integrators."""
 
+from typing import Any
+
 import numpy as np
 
 from femag.core.types import Array
@@ -27,8 +29,8 @@ def equation(system: System) -> Equation:
 
 def signals(system: System) -> list[Signal]:
     """Return all the functions of time in a system."""
-    rates = [c for c in (system._alpha, system._gamma) if c is not None]
-    return [signal for source in (*rates, *system._parts()) for signal in source.signals()]
+    rates: list[Any] = [c for c in (system._alpha, system._gamma) if c is not None]
+    return [signal for source in rates + system._parts() for signal in source.signals()]
 
 
 class SlowTerms:

@@ -43,7 +43,8 @@ class Rows:
         m, t = system._m, system.t
         means = total(system.mesh.comm, self._shares @ m).tolist()
         row = first | {name: (v, "1") for name, v in zip(("mx", "my", "mz"), means, strict=True)}
-        energies, extra = {}, {}
+        energies: Row = {}
+        extra: Row = {}
         fields, numbers = (
             (iter(()), iter(())) if slow is None else (iter(slow[0][1:]), iter(slow[1]))
         )

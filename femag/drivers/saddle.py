@@ -39,7 +39,8 @@ def way_down(landscape: Landscape, m: Array, field: Array, threshold: float) -> 
         v = v / np.sqrt(dot(v, v))
         return v, hessian(v)
 
-    (v, hv), last = unit(_disturbance(landscape, m, field)), []
+    v, hv = unit(_disturbance(landscape, m, field))
+    last: list[tuple[Array, Array]] = []
     before = np.inf
     for _ in range(_ITERATIONS):
         if (curvature := dot(v, hv)) < -threshold:

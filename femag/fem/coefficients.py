@@ -220,11 +220,11 @@ class Coefficient:
     def directions(self, t: float = 0.0) -> Array:
         """Return unit vectors at the nodes. Where regions' vectors cancel, the first one wins."""
         result, first = np.zeros((2, self.domain.size, 3))
-        for piece, nodes, share, x in reversed(self._shares):
+        for piece, nodes, _, x in reversed(self._shares):
             value = self._evaluate(piece, nodes, None if x is None else x.copy(), t, False)
             length = np.linalg.norm(value, axis=-1, keepdims=True)
             value = value / np.where(length > 0, length, 1)
-            result[nodes] += share * value
+            result[nodes] += value
             first[nodes] = np.where(length > 0, value, first[nodes])
         cancelled = np.linalg.norm(result, axis=1) < 1e-6
         result[cancelled] = first[cancelled]

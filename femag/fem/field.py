@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -132,7 +132,7 @@ class Field:
         if self._cellwise:
             return self._values
         extended = self._domain.halo.extend(self._values)
-        return sum(extended[corner] for corner in self._domain.cells.T) / 4
+        return reduce(np.add, (extended[corner] for corner in self._domain.cells.T)) / 4
 
     def _node_values(self) -> Array:
         if not self._cellwise:
@@ -163,7 +163,8 @@ class Field:
             if place.distance.max(initial=0) > 2:
                 raise InputError(
                     f"the field {self.name} comes from a mesh that does not cover this one: it "
-                    f"spans {self.mesh.bounds.tolist()} m, and this one {domain.mesh.bounds.tolist()}"
+                    f"spans {self.mesh.bounds.tolist()} m, and this one "
+                    f"{domain.mesh.bounds.tolist()}"
                 )
             values = self._sample(place)
             if rank == domain.comm.rank:

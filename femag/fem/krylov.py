@@ -45,7 +45,7 @@ class Krylov:
         try:
             self.ksp.setFromOptions()
             self.ksp.solve(self._b, self._x)
-            unused = [key for key in self._user if not database.used(key)]
+            unused = [key for key in self._user if not PETSc.Options().used(self._prefix + key)]
         except PETSc.Error as error:
             if not self._user:
                 raise

@@ -57,7 +57,7 @@ class TangentSystem:
         self._scaling = np.tile(np.eye(2), (n, 1, 1))
         #: The iterations with a fresh factor, and those wasted since because it has aged.
         self._fresh: int | None = None
-        self._wasted = 0
+        self._wasted = 0.0
 
     def turn_to(self, m: Array) -> Array:
         """Turn the bases to a new m, and return them as (n, 2, 3)."""

@@ -72,12 +72,13 @@ def longest(v: Array) -> float:
 def combine(weights: Array, stack: Array) -> Array:
     """Return the weighted sum of a stack of nodal arrays."""
     rows = stack.reshape(len(stack), stack.shape[1] * 3)
-    out = np.zeros(rows.shape[1])
-    for j in range(len(weights)):
-        weight, row = weights[j], rows[j]
-        if weight != 0:
-            for i in range(len(out)):
-                out[i] += weight * row[i]
+    out, used = np.zeros(rows.shape[1]), np.flatnonzero(weights)
+    for k in range(0, len(used), 3):  # Three at a time, since memory bounds this loop.
+        p, q, r = used[k], used[min(k + 1, len(used) - 1)], used[min(k + 2, len(used) - 1)]
+        a, b, c = weights[p], weights[q] * (q > p), weights[r] * (r > q)
+        first, second, third = rows[p], rows[q], rows[r]
+        for i in range(len(out)):
+            out[i] += a * first[i] + b * second[i] + c * third[i]
     return out.reshape(-1, 3)
 
 

@@ -14,9 +14,9 @@ _IMPLICIT = {"tangent-plane": TangentPlane, "bdf": BDF, "midpoint": Midpoint}
 METHODS = (*_IMPLICIT, *TABLEAUX)
 
 #: A tangent-plane step costs as much as this many steps of rk4.
-_COST = 7.0
+_COST = 5.0
 #: The tangent-plane step that lively dynamics allows, in s: the guess before any is measured.
-_TYPICAL_STEP = 2.5e-13
+_TYPICAL_STEP = 5e-13
 _TRIAL_STEPS = 30
 
 

@@ -9,11 +9,10 @@ import scipy.linalg
 
 from femag.core.jit import kernel
 from femag.core.parallel import largest, total
-from femag.core.triples import add_scaled, cross, get, put, zero
 from femag.core.types import Array
 from femag.fem import vectors
 from femag.fem.linear import LinearField
-from femag.fem.stencil import Csr, add_block_row, add_scalar_row
+from femag.integrators.rate import Rate
 
 type FieldFunction = Callable[[Array, float], Array]
 
@@ -37,7 +36,7 @@ class Equation:
         t: float,
     ) -> None:
         self.linear, self.fast, self.moments = linear, fast, moments
-        self.comm = linear.domain.comm
+        self.comm, self._rate = linear.domain.comm, Rate(linear)
         self.constant = np.zeros((len(moments), 3)) if linear.constant is None else linear.constant
         self.rest: FieldFunction = lambda m, t: self.constant
         self._rates, self._varying_rates = rates, varying_rates
@@ -68,8 +67,7 @@ class Equation:
     def rate(self, m: Array, t: float, out: Array) -> Array:
         """Write dm/dt into `out`."""
         external = self._external(m, t)
-        halo, scalar, blocks = self.linear.compressed
-        _rate(scalar, blocks, halo.extend(m), external, self.alpha, self._precession, out)
+        self._rate(m, external, self.alpha, self._precession, out)
         return out
 
     def norm(self, error: Array, mean_weight: float = 0.0) -> float:
@@ -111,17 +109,6 @@ class Equation:
     def frequency(self, m: Array, t: float) -> float:
         """Bound the angular frequency of small motions about m."""
         return self.fastest + self.speed * largest(self.comm, vectors.longest(self._external(m, t)))
-
-
-@kernel
-def _rate(
-    scalar: Csr, blocks: Csr, x: Array, external: Array, alpha: Array, precession: Array, out: Array
-) -> None:
-    for i in range(len(out)):
-        field = add_block_row(add_scalar_row(get(external, i), scalar, i, x), blocks, i, x)
-        m = get(x, i)
-        turn = add_scaled(zero(), precession[i], cross(field, m))
-        put(out, i, add_scaled(turn, alpha[i], cross(m, turn)))
 
 
 @kernel

@@ -44,7 +44,7 @@ class Events:
             for signal in self._signals:
                 spacing = min(RESOLUTION if signal.x is None else SPATIAL_RESOLUTION, self._finest)
                 times = np.linspace(start, end, max(int((end - start) / spacing), 2) + 1)
-                found |= _stops(signal, times, signal.sample(times))
+                found |= _stops(signal, times)
         stops = sorted(set().union(*self._comm.allgather(found)))
         jumps = np.array([before for before, after in stops if after > before])
         gap = 1e-3 * min(RESOLUTION, self._finest)
@@ -56,10 +56,17 @@ class Events:
         self._scanned = end
 
 
-def _stops(signal: Signal, times: Array, values: Array) -> set[tuple[float, float]]:
-    """Halve the window until each piece is smooth, or is one interval that may hold a jump."""
+def _stops(
+    signal: Signal, times: Array, floor: float | None = None, zooms: int = 2
+) -> set[tuple[float, float]]:
+    """Halve the window until each piece is smooth, or is a few intervals with a jump or a kink.
+
+    Changes below `floor` do not count. A kink is narrowed down by sampling more finely.
+    """
     found: set[tuple[float, float]] = set()
-    floor = 1e-4 * np.ptp(values, axis=0).max(initial=0) + 1e-12 * np.abs(values).max(initial=0)
+    values = signal.sample(times)
+    if floor is None:
+        floor = 1e-4 * np.ptp(values, axis=0).max(initial=0) + 1e-12 * np.abs(values).max(initial=0)
     pending = [(0, len(times) - 1)]
     while pending and values.size:
         a, b = pending.pop()
@@ -67,9 +74,13 @@ def _stops(signal: Signal, times: Array, values: Array) -> set[tuple[float, floa
         if (extent := np.ptp(piece, axis=0).max()) <= floor:
             continue
         if b - a < 6:
+            jumps = set()
             for i in range(a, b):
                 if np.abs(values[i + 1] - values[i]).max() > floor:
-                    found |= _jump(signal, times[i], times[i + 1], values[i], values[i + 1])
+                    jumps |= _jump(signal, times[i], times[i + 1], values[i], values[i + 1])
+            if zooms and not jumps:
+                found |= _stops(signal, np.linspace(times[a], times[b], 33), floor, zooms - 1)
+            found |= jumps
             continue
         s = np.arange(a, b + 1.0)[:, None]
         slope = (values[middle] - values[a]) / (middle - a)

@@ -92,9 +92,9 @@ class Implicit(Stepper):
         error = self.equation.norm(m - guess, _MEAN_WEIGHT if self.dt is None else 0.0)
         if len(self.times) < 3:
             return m, error / (2 if self.dt is None else 10)
-        return m, error * 6 * formula.constant * step**2 / (
-            (end - self.times[1]) * (end - self.times[2])
-        )
+        # Long past steps would excuse a large correction, but that may be the onset of a pulse.
+        spans = [min(end - self.times[k], (2 * k + 1) * step) for k in (1, 2)]
+        return m, error * 6 * formula.constant * step**2 / (spans[0] * spans[1])
 
     def _newton(self, formula: Formula) -> Array | None:
         equation, a, b = self.equation, formula.velocity[0], formula.mean[0]
@@ -151,6 +151,8 @@ def two_step(times: list[float], end: float, rho: float) -> Formula:
         return Formula(np.array([1.0, 0]), np.array([1, -1]) / step, end, 0.5)
     before = times[0] - times[1]
     mean = np.array([1, 2 * rho, rho**2]) / (1 + rho) ** 2
+    # After a much longer step, lean on it less, so that the mean's time stays within this one.
+    mean[1:] += np.array([1, -1]) * mean[2] * max(1 - step / before, 0)
     s = mean[0] * step - mean[2] * before
     first = (2 * s + before) / (step * (step + before))
     last = (2 * s - step) / (before * (step + before))

@@ -134,9 +134,9 @@ class Multirate(March):
         saved = stepper.save()
         while True:
             step = min(self._step, self.longest)
-            if (substep := stepper.dt or min(stepper.longest(), stepper.step)) < step:
-                if stepper.dt or step > 3 * substep:
-                    step = math.floor(step / substep) * substep  # No substep is then wasted.
+            substep = stepper.dt or min(stepper.longest(), stepper.step)
+            if step > (1 if stepper.dt else 3) * substep:
+                step = math.floor(step / substep) * substep  # No substep is then wasted.
             end, segments = landing(self.t, step, limit, 1.001), []
             while stepper.t < end:
                 segments += self._substep(end, wanted)

@@ -38,7 +38,7 @@ class Tableau:
     def radius(self, alpha: Array) -> float:
         """Return how far step × frequency may go, for every damping in a range."""
         size = np.linspace(0, 4, 801)
-        z = size[:, None] * np.exp(1j * (np.pi / 2 + np.arctan(np.linspace(*alpha, 9))))
+        z = size[:, None] * np.exp(1j * (np.pi / 2 + np.arctan(np.linspace(alpha[0], alpha[1], 9))))
         gain, stage = np.ones(z.shape, complex), np.ones(self.stages)
         for k in range(1, self.stages):
             gain, stage = gain + self.a[-1] @ stage * z**k, self.a @ stage
@@ -117,7 +117,7 @@ class RungeKutta(Stepper):
 
     def lost(self, error: float, step: float) -> bool:
         """Tell whether a fixed step has failed, which normalising m would otherwise hide."""
-        unstable = step > 1.1 * self._limit
+        unstable = bool(step > 1.1 * self._limit)
         self._trouble = f": the scheme is stable only up to {self._limit:.2g} s" * unstable
         return not error < (1e-3 if unstable else LOST)
 

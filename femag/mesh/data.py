@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from femag.core.errors import InputError
 from femag.core.types import Array
 
 #: The corners of a tetrahedron's face i, which lies opposite corner i. The normal points
@@ -43,3 +44,11 @@ def split_by_tag(
         int(tag): Group((names or {}).get(int(tag)) or None, part)
         for tag, part in zip(distinct, parts, strict=False)
     }
+
+
+def other_cells(kind: str, count: int, place: str) -> InputError:
+    """Return the refusal of volume cells that are not tetrahedra."""
+    return InputError(
+        f"the mesh has {count} {kind} cells, the first being {place}. femag takes tetrahedra "
+        "only, and leaving these out would leave holes; mesh it with tetrahedra alone"
+    )

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from femag.core.checks import show
 from femag.core.errors import FemagError, InputError
 from femag.core.types import Array
-from femag.mesh.data import Group, MeshData
+from femag.mesh.data import Group, MeshData, other_cells
+from femag.mesh.gmsh_dump import dump
 
 
 def import_gmsh() -> Any:
@@ -51,35 +53,39 @@ def private_model(options: dict[str, float] | None = None) -> Iterator[Any]:
 
 def extract(model: Any) -> MeshData:
     """Copy the tetrahedra and the physical groups of a meshed model."""
-    tags, coordinates, _ = model.mesh.getNodes()
+    if not hasattr(model, "getPhysicalGroups"):
+        raise InputError(f"model must be gmsh.model, not {show(model)}")
+    if not import_gmsh().isInitialized():
+        raise InputError("Gmsh holds no model; call from_gmsh before gmsh.finalize()")
+    return from_dump(dump(model))
+
+
+def from_dump(model: dict[str, Any]) -> MeshData:
+    """Make a mesh of what `gmsh_dump.dump` returns."""
+    tags, coordinates = model["nodes"]
     order = np.argsort(tags)
     tags, points = tags[order], np.reshape(coordinates, (-1, 3))[order]
 
     def simplices(dim: int, entity: int) -> tuple[Array, Array]:
         labels, rows = [np.empty(0, np.uint64)], [np.empty((0, dim + 1), np.uint64)]
-        for kind, elements, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
-            name, *_, corners = model.mesh.getElementProperties(kind)
+        for name, corners, elements, nodes in model["elements"][dim, entity]:
             if corners == dim + 1:
                 labels.append(elements)
                 rows.append(nodes.reshape(len(elements), -1)[:, :corners])
             elif dim == 3:
-                raise InputError(
-                    f"element {elements[0]} is a {name.split()[0].lower()} ({len(elements)} in "
-                    f"volume {entity}); femag takes tetrahedra only, so do not recombine"
-                )
+                kind = name.split()[0].lower().replace("prism", "wedge (prism)")
+                raise other_cells(kind, len(elements), f"element {elements[0]}")
         return np.concatenate(labels), np.searchsorted(tags, np.concatenate(rows))
 
-    volumes = {entity: simplices(3, entity) for _, entity in model.getEntities(3)}
+    volumes = {entity: simplices(3, entity) for dim, entity in model["elements"] if dim == 3}
     labels = np.concatenate([np.empty(0, np.uint64), *(v[0] for v in volumes.values())])
     cells = np.concatenate([np.empty((0, 4), np.int64), *(v[1] for v in volumes.values())])
     ends = np.cumsum([len(volume[0]) for volume in volumes.values()], dtype=np.int64)
     numbers = dict(zip(volumes, np.split(np.arange(len(cells)), ends), strict=False))
     data = MeshData(points, cells, cell_labels=labels)
-    for dim, tag in model.getPhysicalGroups():
-        name = model.getPhysicalName(dim, tag) or None
-        entities = model.getEntitiesForPhysicalGroup(dim, tag)
-        if dim == 3 and len(entities):
-            data.regions[tag] = Group(name, np.concatenate([numbers[e] for e in entities]))
-        elif dim == 2 and len(entities):
-            data.surfaces[tag] = Group(name, np.concatenate([simplices(2, e)[1] for e in entities]))
+    for dim, tag, name, entities in model["groups"]:
+        members = [numbers[e] if dim == 3 else simplices(2, e)[1] for e in entities]
+        if members:
+            groups = data.regions if dim == 3 else data.surfaces
+            groups[tag] = Group(name or None, np.concatenate(members))
     return data

@@ -93,7 +93,7 @@ def match_faces(cells: Array, nodes: int, triangles: Array) -> tuple[Array, Arra
 
 @kernel
 def components(cells: Array, nodes: int) -> Array:
-    """Number the connected pieces from 0, and return the piece of each node."""
+    """Return the connected piece of each node, numbered from 0."""
     parent = np.arange(nodes)
     for c in range(len(cells)):
         for i in range(1, cells.shape[1]):

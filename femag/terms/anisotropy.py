@@ -2,18 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-from ufl import as_vector, cross, dot
+from ufl import dot
 
-from femag.core.checks import show
-from femag.core.errors import InputError
-from femag.core.parallel import anywhere
 from femag.core.types import Array
 from femag.fem.coefficients import CoefficientLike
-from femag.fem.domain import VERTEX_RULE
-from femag.mesh.selection import Surface
 from femag.system import System
-from femag.terms.base import Parameter, Setting
+from femag.terms.base import Parameter
 from femag.terms.energy import EnergyTerm
 from femag.terms.resolution import advise_exchange_length
 

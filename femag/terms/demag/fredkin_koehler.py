@@ -22,7 +22,7 @@ class FredkinKoehler:
         self.operator = boundary.operator(bem, tol)
         ones = np.ones(len(boundary.surface.points))
         # The solid angles Ω/4π, taken from the operator itself so that it annihilates constants.
-        self._angles = -self.operator.products(ones, ones)[0]
+        self._angles = -self.operator.product(ones)
         self._body = boundary.gather(domain.bodies[1].astype(float)).astype(np.intp)
         self._body_sizes = np.bincount(self._body)
         first = np.zeros(len(ones))
@@ -50,7 +50,7 @@ class FredkinKoehler:
     def potential(self, load: Array) -> Array:
         """Return the potential that vanishes at infinity."""
         u1 = self._centred(self._boundary.gather(self.neumann(load)))
-        return self._extend(self._layer(u1, u1)[0], load)
+        return self._extend(self.operator.product(u1) + self._angles * u1, load)
 
     def __call__(self, load: Array) -> Array:
         """Return the mean of the method and its transpose: u, up to a constant in each body.

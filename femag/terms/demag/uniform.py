@@ -53,6 +53,7 @@ class UniformStates:
         surface = ChargedSurface(
             concatenate(domain.comm, points[self._triangles[charged]]),
             concatenate(domain.comm, self._densities[charged]),
+            tol=float(np.clip(1e-8 * domain.mesh.num_cells, 1e-5, 2e-3)),  # Cheap while small.
         )
         result = np.zeros((len(points), 3, 3))
         for simplices, degrees in zip(

@@ -1,0 +1,117 @@
+"""The storage of an H-matrix's blocks, and their products.
+
+An entry is the upper half of its float64, good to 5e-7. Rows are padded to chunks of 16 entries,
+in which the first eight take the even places. A low-rank block stores u, then v.
+"""
+
+import numpy as np
+
+from femag.core.jit import inline, kernel
+from femag.core.lanes import WIDTH, add_up, load, multiply_add, prefetch, spread, store, unpack
+from femag.core.types import Array
+
+CHUNK = 2 * WIDTH
+#: Entries are fetched this far ahead, since the processor misses the pattern of short rows.
+_AHEAD = 1536
+
+
+@inline
+def _padded(n: int) -> int:
+    return (n + CHUNK - 1) // CHUNK * CHUNK
+
+
+@kernel
+def append(values: Array, used: int, part: Array) -> tuple[Array, int]:
+    """Pack a matrix after the first `used` values. Returns them, grown if need be, and the end."""
+    stride, bits = _padded(part.shape[1]), np.ascontiguousarray(part).view(np.uint64)
+    end = used + len(part) * stride
+    if end > len(values):
+        larger = np.zeros(2 * end, np.uint32)
+        for k in range(used):
+            larger[k] = values[k]
+        values = larger
+    for i in range(part.shape[0]):
+        for j in range(part.shape[1]):
+            place = j - j % CHUNK + 2 * (j % WIDTH) + j % CHUNK // WIDTH
+            values[used + i * stride + place] = (bits[i, j] + np.uint64(1 << 31)) >> np.uint64(32)
+    return values, end
+
+
+@inline
+def _sweep(
+    values: Array,
+    at: int,
+    rows: int,
+    width: int,
+    x: Array,
+    out: Array,
+    left: int,
+    weights: Array,
+    dots: Array,
+    first: int,
+    forward: bool,
+    backward: bool,
+) -> None:
+    """For the matrix M at `at`, add M x to `dots`, and Mᵀ weights to `out`, two rows at a time.
+
+    The last two arguments are constants that choose among these, and compile away.
+    """
+    for i in range(0, rows, 2):
+        row, paired = at + i * width, i + 1 < rows
+        other = row + width * paired
+        w0, w1 = spread(weights[first + i]), spread(weights[first + i + 1] * paired)
+        d0 = d1 = spread(0.0)
+        for j in range(0, width, CHUNK):
+            a0, a1 = unpack(values, row + j)
+            b0, b1 = unpack(values, other + j)
+            k = left + j
+            prefetch(values, row + 2 * j + _AHEAD)
+            prefetch(values, row + 2 * j + _AHEAD + CHUNK)
+            if forward:
+                x0, x1 = load(x, k), load(x, k + WIDTH)
+                d0 = multiply_add(a1, x1, multiply_add(a0, x0, d0))
+                d1 = multiply_add(b1, x1, multiply_add(b0, x0, d1))
+            if backward:
+                store(out, k, multiply_add(b0, w1, multiply_add(a0, w0, load(out, k))))
+                k += WIDTH
+                store(out, k, multiply_add(b1, w1, multiply_add(a1, w0, load(out, k))))
+        if forward:
+            dots[first + i] += add_up(d0)
+            dots[first + i + 1] += add_up(d1) * paired
+
+
+@kernel
+def apply(blocks: Array, values: Array, x: Array, ax: Array) -> None:
+    """Add A x to `ax`. Both have a chunk to spare at their end."""
+    at, vx = 0, np.zeros(len(x))
+    for b in range(len(blocks)):
+        first, m, left, rank = blocks[b, 0], blocks[b, 1], blocks[b, 2], blocks[b, 4]
+        height, width = _padded(m), _padded(blocks[b, 3])
+        if rank == 0:
+            _sweep(values, at, m, width, x, ax, left, x, ax, first, True, False)
+            at += m * width
+            continue
+        for k in range(rank + 1):
+            vx[k] = 0.0
+        _sweep(values, at + rank * height, rank, width, x, ax, left, vx, vx, 0, True, False)
+        _sweep(values, at, rank, height, x, ax, first, vx, vx, 0, False, True)
+        at += rank * (height + width)
+
+
+@kernel
+def apply_both(blocks: Array, values: Array, x: Array, y: Array, ax: Array, aty: Array) -> None:
+    """Add A x to `ax` and Aᵀ y to `aty`. All four have a chunk to spare at their end."""
+    at, vx, uy = 0, np.zeros(len(x)), np.zeros(len(x))
+    for b in range(len(blocks)):
+        first, m, left, rank = blocks[b, 0], blocks[b, 1], blocks[b, 2], blocks[b, 4]
+        height, width = _padded(m), _padded(blocks[b, 3])
+        if rank == 0:
+            _sweep(values, at, m, width, x, aty, left, y, ax, first, True, True)
+            at += m * width
+            continue
+        for k in range(rank + 1):
+            vx[k] = uy[k] = 0.0
+        _sweep(values, at, rank, height, y, ax, first, vx, uy, 0, True, False)
+        _sweep(values, at + rank * height, rank, width, x, aty, left, uy, vx, 0, True, True)
+        _sweep(values, at, rank, height, y, ax, first, vx, uy, 0, False, True)
+        at += rank * (height + width)

@@ -1,0 +1,147 @@
+"""The formats that Gmsh reads for femag: its own, and I-DEAS UNV.
+
+Gmsh runs as a script whatever it does not take for a mesh, and also a `.opt` file beside it. So it
+gets only a copy, alone in a folder, that starts exactly as a mesh does.
+"""
+
+import os
+import pickle
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from femag.core import text
+from femag.core.errors import InputError
+from femag.mesh import gmsh_dump, gmsh_model
+from femag.mesh.data import Group, MeshData
+from femag.mesh.readers.numbers import require_room
+
+_FORMAT = re.compile(rb"\$MeshFormat\s+([0-9.]+)\s+([01])\s+\d+")
+_NAME = re.compile(r'^\s*(\d+)\s+(-?\d+)\s+"(.*)"\s*$', re.MULTILINE)
+
+
+def _through_gmsh(content: bytes, suffix: str) -> MeshData:
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, f"mesh{suffix}"), Path(folder, "dump")
+        source.write_bytes(content)
+        environment = os.environ | {
+            "OPENBLAS_NUM_THREADS": "1",
+            "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
+        }
+        command = [sys.executable, "-P", gmsh_dump.__file__, str(source), str(target)]
+        try:
+            done = subprocess.run(
+                command,
+                env=environment,
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                timeout=60 + len(content) / 1e6,
+            )
+        except subprocess.TimeoutExpired:
+            raise InputError("the file is damaged: Gmsh does not finish reading it") from None
+        if done.returncode or not target.exists():
+            gmsh_model.import_gmsh()  # If the fault is the installation's, this says so.
+            raise InputError("the file is damaged, or its counts are wrong: Gmsh crashes on it")
+        result = pickle.loads(target.read_bytes())
+    if isinstance(result, str):
+        raise InputError(
+            f"the file is damaged, or its counts are wrong; Gmsh says: {result or 'out of memory'}"
+        )
+    return gmsh_model.from_dump(result)
+
+
+def _section(content: bytes, name: bytes, end: bytes) -> tuple[int, int] | None:
+    """Return where a section's body starts and ends, if it is there."""
+    found = re.search(rb"\$" + name + rb"[ \t\r]*\n", content)
+    if found is None:
+        return None
+    if (stop := content.find(end, found.end())) < 0:
+        raise InputError(f"the file is truncated: ${name.decode()} has no {end.decode()}")
+    return found.end(), stop
+
+
+def read_msh(content: bytes) -> MeshData:
+    """Read Gmsh's format 1, 2 or 4, as text or binary."""
+    header = _FORMAT.search(content)
+    if header is None and b"$NOD" not in content:
+        raise InputError("the file is truncated or damaged: its $MeshFormat gives no version")
+    version, binary = (int(header[1][:1]), header[2] == b"1") if header else (1, False)
+    content = content[header.start() if header else content.index(b"$NOD") :]
+    if not binary:
+        content = (
+            re.sub(rb"[ \t]*\n\s*", b"\n", content)
+            if b"\n\n" in content or b"\n " in content
+            else content
+        )
+    sections = {b"NOD": b"$ENDNOD", b"ELM": b"$ENDELM"}
+    if version > 1:
+        nodes = b"ParametricNodes" if b"$ParametricNodes" in content else b"Nodes"
+        sections = {name: b"$End" + name for name in (nodes, b"Elements")}
+    last = 0
+    for name, end in sections.items():
+        if (span := _section(content, name, end)) is None:
+            raise InputError(f"the file is truncated or incomplete: it has no ${name.decode()}")
+        _check_count(content, span, name.decode(), version, binary)
+        last = max(last, span[1] + len(end))
+    names = {}
+    if span := _section(content, b"PhysicalNames", b"$EndPhysicalNames"):
+        listed = _NAME.findall(text.decode(content[span[0] : span[1]]))
+        names = {(int(dim), int(tag)): name for dim, tag, name in listed}
+        # Gmsh's Python side takes only UTF-8, so the names do not go through it.
+        content = content[: span[0]] + b"0\n" + content[span[1] : last] + b"\n"
+        if span[0] > last:
+            content = content[:last] + b"\n"
+    else:
+        content = content[:last] + b"\n"
+    data = _through_gmsh(content, ".msh")
+    for dim, groups in ((3, data.regions), (2, data.surfaces)):
+        for tag, group in groups.items():
+            group.name = names.get((dim, tag)) or None
+    return _drop_copies(data) if version < 4 else data
+
+
+def _check_count(
+    content: bytes, span: tuple[int, int], name: str, version: int, binary: bool
+) -> None:
+    head = content[span[0] : span[0] + 200]
+    try:
+        if binary and version == 4:
+            count = min(int.from_bytes(head[8:16], "little"), int.from_bytes(head[8:16], "big"))
+        else:
+            count = int(head.split()[version == 4])
+    except (ValueError, IndexError):
+        raise InputError(f"the file is damaged: ${name} does not start with a count") from None
+    require_room(count, 4, span[1] - span[0], f"${name}")
+    if not binary and version < 4 and (lines := content.count(b"\n", *span) - 1) != count:
+        raise InputError(
+            f"${name} announces {count} entries, but holds {lines}: the count is wrong, or the "
+            "file is truncated"
+        )
+
+
+def _drop_copies(data: MeshData) -> MeshData:
+    """Keep one of each cell that formats 1 and 2 list once for each of its groups."""
+    if len(data.regions) < 2 or data.cell_labels is None:
+        return data
+    _, first, inverse = np.unique(
+        data.cells @ np.array([1, 2**16 + 1, 2**32 + 15, 2**48 + 21]),
+        return_index=True,
+        return_inverse=True,
+    )
+    original = first[inverse]
+    copy = (original != np.arange(len(original))) & (data.cells[original] == data.cells).all(axis=1)
+    if not copy.any():
+        return data
+    # A true repeat leaves more copies of a cell than there are groups that hold it.
+    target = np.where(copy, original, np.arange(len(original)))
+    groups = {tag: Group(g.name, np.unique(target[g.members])) for tag, g in data.regions.items()}
+    held = np.bincount(np.concatenate([g.members for g in groups.values()]), minlength=len(copy))
+    if (np.bincount(target, minlength=len(copy)) > np.maximum(held, 1)).any():
+        return data
+    number = np.cumsum(~copy) - 1
+    regions = {tag: Group(g.name, number[g.members]) for tag, g in groups.items()}
+    return MeshData(data.points, data.cells[~copy], regions, data.surfaces, data.cell_labels[~copy])
