@@ -1,0 +1,93 @@
+"""The layers, the public names, and the installation."""
+
+import ast
+import os
+import subprocess
+import zipfile
+
+from helpers import ROOT, command, run
+
+import femag as fm
+
+LAYERS = ["core", "mesh", "fem", "bem", "system", "terms", "transport", "io", "integrators"]
+LAYERS += ["drivers", "cli"]
+
+
+def imports(layer):
+    top = ROOT / "femag" / layer
+    for path in top.rglob("*.py") if top.is_dir() else top.parent.glob(f"{layer}.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom | ast.Import):
+                base = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for name in (f"{base}{alias.name}" for alias in node.names):
+                    if name.startswith("femag."):
+                        yield path.name, name.split(".")[1]
+
+
+def test_imports_point_down_only():
+    for level, layer in enumerate(LAYERS[:-1]):
+        assert [use for use in imports(layer) if use[1] not in LAYERS[: level + 1]] == []
+    assert {used for _, used in imports("bem")} == {"core", "bem"}
+    assert {used for _, used in imports("integrators")} == {"core", "fem", "integrators"}
+
+
+def test_every_public_name_is_documented():
+    assert [name for name in fm.__all__ if not getattr(fm, name).__doc__] == []
+
+
+def test_import_without_dolfinx_says_how_to_get_it():
+    done = run("-c", "import sys; sys.modules['dolfinx'] = None; import femag")
+    assert "ImportError" in done.stderr
+    assert "femag[fenicsx]" in done.stderr
+
+
+def test_import_is_quiet_and_light():
+    heavy = "{'bempp_cl', 'matplotlib', 'gmsh', 'meshio'}"
+    done = run("-c", f"import sys, femag; assert not {heavy} & set(sys.modules)")
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def test_kernels_are_cached_for_ranks_that_start_together(tmp_path):
+    code = (
+        "import numpy as np; from femag.fem.vectors import dots; from mpi4py import MPI;"
+        "assert dots(np.ones((2, 3)), np.ones((2, 3))).tolist() == [3, 3];"
+        "print('hits', sum(dots.stats.cache_hits.values()))"
+    )
+    first, second = (run("-c", code, ranks=2, FEMAG_CACHE=str(tmp_path)) for _ in range(2))
+    assert "hits 0" in first.stdout
+    assert second.stdout.count("hits 1") == 2
+    assert list(tmp_path.rglob("*.nbc"))
+    assert not list((ROOT / "femag").rglob("*.nbc"))
+
+
+def test_kernels_run_where_the_cache_cannot_be_written(tmp_path):
+    (tmp_path / "file").touch()
+    code = "from femag.core.jit import cache_folder; print(cache_folder())"
+    places = {"FEMAG_CACHE": f"{tmp_path}/file/a", "XDG_CACHE_HOME": f"{tmp_path}/file/b"}
+    done = run("-c", code, TMPDIR=str(tmp_path), **places)
+    assert done.stdout.strip() == str(tmp_path / f"femag-{os.getuid()}")
+
+
+def test_the_wheel_holds_every_file_of_the_package(tmp_path):
+    wanted = set()
+    for source, target in (
+        ("femag", "femag"),
+        ("demos", "femag/demos"),
+        ("meshes", "femag/geometries"),
+    ):
+        files = [p for p in (ROOT / source).rglob("*") if p.suffix in (".py", ".tsv", ".geo")]
+        wanted |= {f"{target}/{path.relative_to(ROOT / source)}" for path in files}
+    needed = [
+        "femag",
+        "demos",
+        "meshes",
+        "pyproject.toml",
+        "README.md",
+        "COPYING",
+        "COPYING.LESSER",
+    ]
+    subprocess.run(["cp", "-r", *needed, tmp_path], cwd=ROOT, check=True)
+    build = "from setuptools import build_meta; build_meta.build_wheel('dist')"
+    subprocess.run(command("-c", build), cwd=tmp_path, check=True, capture_output=True)
+    (wheel,) = tmp_path.glob("dist/*.whl")
+    assert wanted - set(zipfile.ZipFile(wheel).namelist()) == set()
