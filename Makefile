@@ -1,0 +1,39 @@
+# Every target does the set-up that it needs. RANKS=2 runs the demo and the validation under MPI.
+BIN := $(CURDIR)/.venv/bin
+RANKS ?= 1
+RUN := $(if $(filter 1,$(RANKS)),,$(BIN)/mpirun -n $(RANKS)) $(BIN)/python
+SOURCES := pyproject.toml constraints.txt scripts/setup.sh
+
+.PHONY: demo setup test lint validate bench
+
+demo: .venv/runtime.stamp
+	$(RUN) demos/sp4.py
+
+setup: .venv/dev.stamp
+
+test: .venv/dev.stamp
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
+
+lint: .venv/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+validate: .venv/runtime.stamp
+	$(RUN) benchmarks/validate.py $(CASES)
+
+bench: .venv/runtime.stamp .venv-magnumnp/stamp
+	$(BIN)/python benchmarks/bench.py $(CASES)
+
+.venv/runtime.stamp: $(SOURCES)
+	scripts/setup.sh fenicsx
+	touch $@
+
+.venv/dev.stamp: $(SOURCES)
+	scripts/setup.sh fenicsx,dev
+	touch $@ .venv/runtime.stamp
+
+.venv-magnumnp/stamp: benchmarks/requirements.txt | .venv/runtime.stamp
+	python3 -m venv .venv-magnumnp || $(BIN)/python -m venv --clear .venv-magnumnp
+	.venv-magnumnp/bin/pip install --quiet --requirement benchmarks/requirements.txt
+	touch $@

@@ -1,0 +1,128 @@
+"""Speed and memory, as ratios within one run. Arguments pick some of the benchmarks by name.
+
+Each measurement is a process of its own, with one thread for each rank.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+HERE = Path(__file__).parent
+RESULTS = HERE.parent / "results" / "bench"
+SMALL, LARGE, FILM_CELL = (114, 28, 2), (365, 91, 2), (5e-9, 5e-9, 1.5e-9)
+
+
+def launch(*command):
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    start = time.perf_counter()
+    done = subprocess.run(command, env=os.environ | threads, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return json.loads(done.stdout.splitlines()[-1]) | {"whole": time.perf_counter() - start}
+
+
+@cache
+def femag(case, ranks=1, **arguments):
+    mpirun = [Path(sys.executable).with_name("mpirun"), "-n", str(ranks)] if ranks > 1 else []
+    return launch(*mpirun, sys.executable, HERE / "cases.py", case, json.dumps(arguments))
+
+
+def row(what, value, target, detail=""):
+    print(f"| {what} | {value:.3g} | {target} | {detail} |", flush=True)
+
+
+def ratio(what, key, first, second, target, unit="s", factor=1.0):
+    a, b = first[key] * factor, second[key] * factor
+    row(what, a / b, target, f"{a:.3g} {unit} over {b:.3g} {unit}")
+
+
+def problem4():
+    command = (HERE.parent / ".venv-magnumnp/bin/python", HERE / "magnumnp_sp4.py")
+    launch(*command)  # The first run fills torch's cache.
+    theirs, ours = launch(*command), femag("sp4")
+    row("Problem 4, error over 1 ns", ours["error"], "≤ 0.04")
+    ratio("That nanosecond, over magnum.np", "stepping", ours, theirs, "≤ 0.3")
+    ratio("The whole script, over magnum.np's", "whole", ours, theirs, "≤ 0.7")
+    row("Its peak memory in GB", ours["memory"] / 1e9, "< 1")
+    apart = np.abs(np.subtract(femag("sp4", ranks=2)["trace"], ours["trace"])).max()
+    row("Two ranks' ⟨m⟩ against one's", apart, "≤ 0.005")
+    ratio("Ten times the rows", "stepping", femag("sp4", every=1e-13), ours, "near 1")
+    (RESULTS / "profile.json").write_text(json.dumps(ours["profile"], indent=1))
+
+
+def meshes():
+    free, stock = femag("sp4", mesh="free"), femag("sp4", mesh="stock")
+    ratio("Free tetrahedra, over the regular mesh", "stepping", free, femag("sp4"), "≤ 3")
+    row("Their error", free["error"], "≤ 0.06", f"{free['nodes']} nodes")
+    ratio("Gmsh's stock settings, over the regular mesh", "stepping", stock, femag("sp4"), "≤ 6")
+    row("Their error", stock["error"], "", f"{stock['nodes']} nodes")
+
+
+def refinement():
+    for method in ("tangent-plane", "bdf"):
+        fine, coarse = (femag("sp4", mesh=m, method=method) for m in ("halved", "regular"))
+        ratio(f"Demag evaluations on halved cells, {method}", "demag", fine, coarse, "≤ 1.5", "")
+
+
+def scaling():
+    small, large = (femag("block", cells=c, cell=FILM_CELL, until=1e-10) for c in (SMALL, LARGE))
+    two = femag("block", ranks=2, cells=LARGE, cell=FILM_CELL, until=1e-10)
+    ratio("10⁵ against 10⁴ nodes, time per ps", "stepping", large, small, "≤ 16", "ms", 10)
+    ratio("10⁵ against 10⁴ nodes, memory", "memory", large, small, "≤ 12", "GB", 1e-9)
+    ratio("One rank against two at 10⁵ nodes, set-up", "setup", large, two, "≥ 1.6")
+    ratio("One rank against two at 10⁵ nodes, stepping", "stepping", large, two, "≥ 1.6")
+    (RESULTS / "scaling.json").write_text(json.dumps([small, large, two], indent=1))
+
+
+def cube():
+    result = femag("block", cells=(79, 79, 79), cell=(3e-9,) * 3, until=5e-13)
+    solver = "a kept factor" if result["direct"] else "multigrid"
+    detail = f"{result['nodes']} nodes, by {solver}; set-up {result['setup']:.0f} s"
+    row("A cube of 5·10⁵ nodes, peak memory in GB", result["memory"] / 1e9, "< 8", detail)
+    (RESULTS / "cube.json").write_text(json.dumps(result, indent=1))
+
+
+def hmatrix():
+    result = femag("product", cells=LARGE)
+    for key, what, target in (("one", "A x", "≤ 2"), ("both", "A x and Aᵀ y in one pass", "")):
+        detail = f"{result['bytes'] / 1e6:.0f} MB in {result[key] * 1e3:.1f} ms"
+        what = f"H-matrix, {what}, over streaming its bytes"
+        row(what, result[key] / result["streaming"], target, detail)
+
+
+def precision():
+    """Draw the work-precision plot: each method's time against its own time-stepping error."""
+    from matplotlib.figure import Figure
+
+    exact = np.array(femag("sp4", method="rk4", tol=1e-7)["trace"])
+    figure = Figure((6, 3.8), dpi=110, layout="constrained")
+    axes = figure.subplots()
+    for method in ("rk4", "rkf45", "dopri5", "tangent-plane", "bdf"):
+        runs = [femag("sp4", method=method, tol=tol) for tol in (5e-4, 5e-5, 5e-6)]
+        errors = [np.abs(run["trace"] - exact).max() for run in runs]
+        axes.loglog(errors, [run["stepping"] for run in runs], "o-", label=method)
+    axes.set(xlabel="time-stepping error in ⟨m⟩ over 1 ns", ylabel="seconds on one core")
+    axes.set_title("Standard problem 4 at tol = 5e-4, 5e-5 and 5e-6")
+    axes.grid(alpha=0.3, which="both")
+    axes.legend()
+    figure.savefig(RESULTS / "work-precision.png")
+
+
+BENCHMARKS = [problem4, meshes, refinement, scaling, hmatrix, cube, precision]
+
+if __name__ == "__main__":
+    known = {benchmark.__name__: benchmark for benchmark in BENCHMARKS}
+    if unknown := set(sys.argv[1:]) - set(known):
+        sys.exit(f"unknown benchmarks {sorted(unknown)}; the known ones are {list(known)}")
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    for method in (None, "tangent-plane"):  # These fill femag's caches.
+        femag("sp4", until=5e-12, method=method)
+    print("| What | Measured | Target | |\n|---|---|---|---|")
+    for name in sys.argv[1:] or known:
+        known[name]()

@@ -1,0 +1,27 @@
+"""µMAG standard problem 4: a permalloy film switches in a field."""
+
+from femag.demos import distance, report
+
+import femag as fm
+
+
+def main(output="results/sp4"):
+    mesh = fm.shapes.box((500e-9, 125e-9, 3e-9), cells=(100, 25, 2))
+    system = fm.System(mesh, Ms=8e5, alpha=0.02, gamma=2.211e5, m=(1, 0.25, 0.1))
+    system.add(fm.Exchange(A=1.3e-11), fm.Demag())
+    relaxed = fm.minimize(system)
+
+    system.add(fm.Zeeman(B=(-24.6e-3, 4.3e-3, 0)))
+    table = fm.evolve(system, until=1e-9, every=1e-12, snapshots=50e-12, output=output)
+    table.plot("mx", "my", "mz", path=f"{output}/m.png")
+
+    error = distance(table, "sp4")
+    fm.echo(f"The table, the plot and snapshots.pvd for ParaView are in {output}.")
+    return [
+        ("SP4: largest difference in ⟨m⟩ from OOMMF at 2.5 nm", error, 0, 0.04),
+        ("SP4: demag evaluations for the s-state", relaxed.evaluations, 0, 150),
+    ]
+
+
+if __name__ == "__main__":
+    report(main())
