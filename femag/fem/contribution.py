@@ -38,6 +38,8 @@ class Contribution:
     driven = False
     #: Whether the field is a function of m and t alone: no memory, and no noise.
     repeatable = True
+    #: The torque, over Ms, below which a minimum is not worth refining.
+    precision = 1e-6
     linear: LinearField | None = None
 
     def __init__(self, domain: Domain, moments: Array) -> None:

@@ -1,13 +1,22 @@
 """Crystalline and surface anisotropies."""
 
+from collections.abc import Mapping
+from functools import wraps
 from typing import Any
 
+import numpy as np
 from ufl import dot
 
+from femag.core import checks
+from femag.core.checks import show
+from femag.core.errors import InputError
 from femag.core.types import Array
 from femag.fem.coefficients import CoefficientLike
+from femag.fem.domain import VERTEX_RULE
+from femag.fem.field import Field
+from femag.mesh.selection import Surface
 from femag.system import System
-from femag.terms.base import Parameter
+from femag.terms.base import Parameter, Setting, magnetic_faces
 from femag.terms.energy import EnergyTerm
 from femag.terms.resolution import advise_exchange_length
 
@@ -35,3 +44,99 @@ class UniaxialAnisotropy(EnergyTerm):
 
     def _advise(self, system: System, cells: dict[str, Array]) -> None:
         advise_exchange_length(system, K=cells["Ku1"])
+
+
+def _require_orthogonal(axes: Array) -> None:
+    """Check (n, k, 3) sets of unit vectors."""
+    products = np.triu(axes @ axes.transpose(0, 2, 1), 1)
+    if len(bad := axes[np.abs(products).max(axis=(1, 2)) > 1e-3]):
+        raise InputError(
+            f"the cubic axes {show(bad[0].round(4))} are not orthogonal; give two or three "
+            "vectors at right angles"
+        )
+
+
+class _Axes(Parameter):
+    """Two or three axes, one in each row. The third follows from the first two."""
+
+    def prepare(self, value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {region: self.prepare(item) for region, item in value.items()}
+        if callable(value):
+            return wraps(value)(lambda *x, **named: self._complete(value(*x, **named)))
+        if isinstance(value, Field):
+            return value
+        axes = checks.array(self.name, value, (-1, 3))
+        _require_orthogonal(np.array([[checks.direction("one of the axes", e) for e in axes]]))
+        return self._complete(axes)
+
+    @staticmethod
+    def _complete(axes: Any) -> Any:
+        if not hasattr(axes, "__len__") or len(axes) != 2:
+            return axes
+        a, b = axes
+        return [a, b, [a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)]]
+
+
+class CubicAnisotropy(EnergyTerm):
+    """Cubic anisotropy, `Kc1 (m1² m2² + m2² m3² + m3² m1²) + Kc2 m1² m2² m3²`, in J/m³.
+
+    `axes` are two or three orthogonal vectors, along which m has the components m1, m2 and m3.
+    """
+
+    Kc1 = Parameter("J/m^3")
+    axes = _Axes("1", (3, 3), direction=True)
+    Kc2 = Parameter("J/m^3", default=0)
+
+    def __init__(
+        self,
+        Kc1: CoefficientLike,
+        axes: CoefficientLike = ((1, 0, 0), (0, 1, 0)),
+        Kc2: CoefficientLike = 0,
+        *,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(Kc1, axes, Kc2, name=name)
+
+    def density(self, m: Any, Kc1: Any, axes: Any, Kc2: Any) -> Any:
+        """Return the energy density."""
+        a, b, c = (dot(m, axes[i, :]) ** 2 for i in range(3))
+        return Kc1 * (a * b + b * c + c * a) + Kc2 * a * b * c
+
+    def _check(self, system: System, cells: dict[str, Array]) -> None:
+        _require_orthogonal(cells["axes"])
+
+    def _advise(self, system: System, cells: dict[str, Array]) -> None:
+        advise_exchange_length(system, K=cells["Kc1"])
+
+
+class SurfaceAnisotropy(EnergyTerm):
+    """Anisotropy on outer faces or on interfaces, `-Ks (m·axis)²` per area, with `Ks` in J/m².
+
+    The axis is the surface's normal unless given. Both take the value of the magnetic cell at
+    each face, and the mean of the two where both sides are magnetic.
+    """
+
+    Ks = Parameter("J/m^2")
+    surface = Setting()
+    axis = Parameter("1", direction=True, default=None)
+
+    def __init__(
+        self,
+        Ks: CoefficientLike,
+        surface: Surface,
+        axis: CoefficientLike = None,
+        *,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(Ks, surface, axis, name=name)
+
+    def density(self, m: Any, Ks: Any, axis: Any, n: Any) -> Any:
+        """Return the energy per area."""
+        return -Ks * dot(m, n if axis is None else axis) ** 2
+
+    def _integral(self, density: Any, system: System) -> Any:
+        domain = system._domain
+        faces = magnetic_faces(system, self.surface)
+        ds = domain.ds([faces & domain.outer, faces & ~domain.outer], VERTEX_RULE)
+        return density * ds(0) + density / 2 * ds(1)

@@ -6,9 +6,12 @@ from typing import Any
 
 from femag.core import checks
 from femag.core.errors import InputError
+from femag.core.parallel import anywhere
+from femag.core.types import Array
 from femag.fem import coefficients
 from femag.fem.coefficients import Coefficient, Shape
 from femag.fem.contribution import Contribution
+from femag.mesh.selection import Surface
 from femag.system import System
 
 _REQUIRED: Any = object()
@@ -48,8 +51,12 @@ class Parameter(Setting):
         self.shape = (3,) if direction and not shape else shape
         super().__init__(self._check_value, default)
 
+    def prepare(self, value: Any) -> Any:
+        """Turn the short forms that a parameter may have into a plain coefficient."""
+        return value
+
     def _check_value(self, name: str, value: Any) -> None:
-        checked = coefficients.check(name, value, self.shape)
+        checked = coefficients.check(name, self.prepare(value), self.shape)
         if self.direction and self.shape == (3,) and hasattr(checked, "dtype"):
             checks.direction(name, checked)
 
@@ -88,8 +95,9 @@ class Term:
 
     def _coefficient(self, key: str, system: System) -> Coefficient:
         """Return a parameter on the system's magnet."""
-        shape = getattr(type(self), key).shape
-        return Coefficient(key, self._values[key], shape, system._domain, system._Ms)
+        parameter = getattr(type(self), key)
+        value = parameter.prepare(self._values[key])
+        return Coefficient(key, value, parameter.shape, system._domain, system._Ms)
 
     def _revision(self) -> object:
         return self._changes
@@ -100,3 +108,14 @@ class Term:
     def __repr__(self) -> str:
         given = [f"{k}={checks.show(v)}" for k, v in self._values.items() if v is not None]
         return f"{type(self).__name__}({', '.join(given)})"
+
+
+def magnetic_faces(system: System, surface: Surface) -> Array:
+    """Return the mask of the magnet's faces on a surface, which must touch the magnet."""
+    faces = system._domain.surface(surface)
+    if not anywhere(system.mesh.comm, faces.any()):
+        raise InputError(
+            f"the surface {checks.show(surface)} is empty on the magnet: it touches no cell with "
+            "Ms > 0. For a magnet under a cap, use mesh.interface(magnet, cap)"
+        )
+    return faces

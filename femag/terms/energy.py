@@ -35,8 +35,8 @@ class EnergyTerm(Term):
         """Return the energy density as a UFL expression."""
         raise InputError(f"{type(self).__name__} must define density(self, m, ...)")
 
-    def _measure(self, system: System) -> Any:
-        return system._domain.dx(VERTEX_RULE)
+    def _integral(self, density: Any, system: System) -> Any:
+        return density * system._domain.dx(VERTEX_RULE)
 
     def _check(self, system: System, cells: dict[str, Array]) -> None:
         """Refuse cell values that make no sense. This must not communicate."""
@@ -99,7 +99,7 @@ class _Assembled(Contribution):
             raise InputError(
                 f"{type(term).__name__}.density must be a scalar, not of shape {density.ufl_shape}"
             )
-        energy = density * term._measure(system)
+        energy = term._integral(density, system)
         gradient = expand_derivatives(ufl.derivative(energy, self._m))
         self._hessian = (
             None if gradient.empty() else expand_derivatives(ufl.derivative(gradient, self._m))

@@ -43,4 +43,4 @@ class Exchange(EnergyTerm):
             )
 
     def _advise(self, system: System, cells: dict[str, Array]) -> None:
-        advise_exchange_length(system, A=np.einsum("cii->c", cells["A"]) / 3)
+        advise_exchange_length(system, A=np.einsum("cii->ci", cells["A"]).min(axis=1))

@@ -63,6 +63,8 @@ class Demag(Term):
 
 class _Demag(Contribution):
     cost = Cost.SLOW
+    # Below this, a minimiser follows the compression's noise, which has no symmetry.
+    precision = 1e-5
 
     def __init__(self, system: System, solver: Callable[[Array], Array], corrected: bool) -> None:
         domain = system._domain

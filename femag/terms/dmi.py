@@ -1,0 +1,80 @@
+"""The Dzyaloshinskii-Moriya interaction. Its boundary conditions arise from the energy."""
+
+from typing import Any
+
+from ufl import cross, curl, div, dot, grad
+
+from femag.core import checks
+from femag.fem.coefficients import CoefficientLike
+from femag.terms.base import Parameter
+from femag.terms.energy import EnergyTerm
+
+_PRESETS = {
+    "T": ((1, 0, 0), (0, 1, 0), (0, 0, 1)),
+    "O": ((1, 0, 0), (0, 1, 0), (0, 0, 1)),
+    "Cnv": ((0, 1, 0), (-1, 0, 0), (0, 0, 0)),
+    "D2d": ((-1, 0, 0), (0, 1, 0), (0, 0, 0)),
+}
+
+
+class InterfaceDMI(EnergyTerm):
+    """Interface DMI, `D [m·∇(n·m) - (∇·m)(n·m)]` for the `normal` n, with `D` in J/m².
+
+    The sign is that of Ubermag, and opposite to mumax3's `Dind`.
+    """
+
+    D = Parameter("J/m^2")
+    normal = Parameter("1", direction=True)
+
+    def __init__(
+        self, D: CoefficientLike, normal: CoefficientLike = (0, 0, 1), *, name: str | None = None
+    ) -> None:
+        super().__init__(D, normal, name=name)
+
+    def density(self, m: Any, D: Any, normal: Any) -> Any:
+        """Return the energy density."""
+        return D * (dot(normal, grad(m) * m) - div(m) * dot(normal, m))
+
+
+class BulkDMI(EnergyTerm):
+    """Bulk DMI, `D m·(∇ × m)`, with `D` in J/m²."""
+
+    D = Parameter("J/m^2")
+
+    def __init__(self, D: CoefficientLike, *, name: str | None = None) -> None:
+        super().__init__(D, name=name)
+
+    def density(self, m: Any, D: Any) -> Any:
+        """Return the energy density."""
+        return D * dot(m, curl(m))
+
+
+class _Tensor(Parameter):
+    def prepare(self, value: Any) -> Any:
+        return (
+            _PRESETS[checks.choice("DMI preset", value, _PRESETS)]
+            if isinstance(value, str)
+            else value
+        )
+
+
+class DMI(EnergyTerm):
+    """DMI of any symmetry, `D Σ tensor[j, k] (∂_j m × m)_k`, in J/m².
+
+    `tensor` is 3×3, or a preset that `D` scales, as in `DMI("D2d", D=3e-3)`. "T" and "O" are
+    the identity, which is `BulkDMI`; "Cnv" is `InterfaceDMI` along z; "D2d" is diag(-1, 1, 0).
+    """
+
+    tensor = _Tensor("J/m^2", (3, 3))
+    D = Parameter("1")
+
+    def __init__(
+        self, tensor: CoefficientLike, D: CoefficientLike = None, *, name: str | None = None
+    ) -> None:
+        if isinstance(tensor, str):
+            checks.one_of(f"DMI({tensor!r})", D=D)
+        super().__init__(tensor, 1 if D is None else D, name=name)
+
+    def density(self, m: Any, tensor: Any, D: Any) -> Any:
+        """Return the energy density."""
+        return D * sum(dot(tensor[j, :], cross(m.dx(j), m)) for j in range(3))
