@@ -20,22 +20,32 @@ from femag.core.errors import ConvergenceError, FemagError, FemagWarning, InputE
 from femag.core.log import echo
 from femag.core.timing import timings
 from femag.drivers.evolve import evolve
+from femag.drivers.hysteresis import field_loop, hysteresis
 from femag.drivers.minimize import minimize
+from femag.drivers.observables import skyrmion_number
+from femag.drivers.paths import energy_path
+from femag.fem import states
 from femag.fem.field import Field
 from femag.io.table import Table
 from femag.mesh import shapes
 from femag.mesh.mesh import Mesh
 from femag.system import System
-from femag.terms.anisotropy import UniaxialAnisotropy
+from femag.terms.anisotropy import CubicAnisotropy, SurfaceAnisotropy, UniaxialAnisotropy
 from femag.terms.base import Parameter
 from femag.terms.demag import Demag
+from femag.terms.dmi import DMI, BulkDMI, InterfaceDMI
 from femag.terms.energy import EnergyTerm
 from femag.terms.exchange import Exchange
+from femag.terms.rkky import RKKY
 from femag.terms.zeeman import Zeeman
 
 __all__ = [
+    "DMI",
     "MU0",
+    "RKKY",
+    "BulkDMI",
     "ConvergenceError",
+    "CubicAnisotropy",
     "Demag",
     "EnergyTerm",
     "Exchange",
@@ -43,16 +53,23 @@ __all__ = [
     "FemagWarning",
     "Field",
     "InputError",
+    "InterfaceDMI",
     "Mesh",
     "Parameter",
+    "SurfaceAnisotropy",
     "System",
     "Table",
     "UniaxialAnisotropy",
     "Zeeman",
     "echo",
+    "energy_path",
     "evolve",
+    "field_loop",
+    "hysteresis",
     "minimize",
     "shapes",
+    "skyrmion_number",
+    "states",
     "timings",
 ]
 __version__ = metadata.version("femag")

@@ -2,8 +2,6 @@
 
 from collections import deque
 
-import numpy as np
-
 from femag.core.types import Array
 from femag.drivers.landscape import Landscape
 from femag.fem import vectors
@@ -68,7 +66,7 @@ class LBFGS(Descent):
         for _ in range(12 if slope < 0 else 0):
             m, field, rise, end_slope = self._trial(direction, length)
             if not rise <= 1e-4 * length * slope:
-                length *= np.clip(np.nan_to_num(slope / (slope - end_slope)), 0.1, 0.5)
+                length *= min(max(slope / (slope - end_slope), 0.1), 0.5) if end_slope > 0 else 0.5
                 longer = False
             elif longer and end_slope < 0.95 * slope and length < reach:
                 length = min(8 * length, reach)  # The energy is flat or concave here.

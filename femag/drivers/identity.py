@@ -91,9 +91,7 @@ def probes(system: System, times: list[float]) -> dict[str, list[float]]:
                 found[key] = [x for t in times for x in measure(coefficient.nodes(t)[:, None])]
     for label, part in zip(system._labels(), system._parts(), strict=True):
         if opaque(key := f"term {label}") and part.repeatable:
-            when = (
-                times if part.driven and part.cost is not Cost.SLOW else times[:: len(times) // 2]
-            )
+            when = times if part.driven and part.cost is not Cost.SLOW else times[:2]
             found[key] = [x for t in when for x in measure(part.field(m, t))]
     return found
 

@@ -32,10 +32,9 @@ class Landscape:
                     "energy landscape; remove it with system.remove(term), or use fm.evolve"
                 )
         self.comm, self.domain = system.mesh.comm, system._domain
-        self.shares = system._moments / total(self.comm, system._moments.sum())
+        moment = float(total(self.comm, system._moments.sum()))
+        self.shares, self.unit = system._moments / moment, MU0 * moment
         self.Ms = float(largest(self.comm, system._Ms.max(initial=0)))
-        #: A field that is added to the terms', for a sweep.
-        self.applied = np.zeros(3)
         self.evaluations = 0
         self._linear = linear_part(system, [p for p in self.parts if p.cost is Cost.LINEAR])
         self._others = [part for part in self.parts if part.cost is not Cost.LINEAR]
@@ -47,7 +46,7 @@ class Landscape:
         kept: Landscape | None = system._kept.get("landscape")
         if kept is None or kept.parts != system._parts() or kept._options != options:
             kept = system._kept["landscape"] = cls(system, options)
-        kept.applied, kept.evaluations = np.zeros(3), 0
+        kept.evaluations = 0
         return kept
 
     def field(self, m: Array) -> Array:
@@ -56,12 +55,11 @@ class Landscape:
         field = self._linear(m)
         for part in self._others:
             field += part.field(m, self.system.t)
-        return field + self.applied if self.applied.any() else field
+        return field
 
     def energy(self, m: Array) -> float:
         """Return the energy in J."""
-        energy = sum(part.energy(m, self.system.t) for part in self.parts)
-        return float(energy - MU0 * total(self.comm, self.system._moments @ m) @ self.applied)
+        return float(sum(part.energy(m, self.system.t) for part in self.parts))
 
     def hessian(self, m: Array, field: Array) -> Callable[[Array], Array]:
         """Return the Hessian on the sphere, as a map of tangent vectors to fields."""

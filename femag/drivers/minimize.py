@@ -16,8 +16,6 @@ from femag.fem.krylov import check_options
 from femag.system import System
 
 _METHODS = {"lbfgs": LBFGS, "bb": BarzilaiBorwein, "barzilai-borwein": BarzilaiBorwein}
-#: The default `tol`, over the largest Ms.
-_TOL = 1e-6
 _MAX_ITERATIONS = 100_000
 #: Descent gives up after this many steps in the noise of rounding.
 _PATIENCE = 50
@@ -49,17 +47,19 @@ class Minimiser:
             checks.choice("method", "lbfgs" if method is None else method, _METHODS)
         ]
         self.landscape = Landscape.of(system, check_options(petsc_options))
-        self.tol = _TOL * self.landscape.Ms if tol is None else checks.positive("tol", tol)
+        precisions = [part.precision for part in self.landscape.parts]
+        self._default = self.landscape.Ms * max(precisions, default=1.0)
+        self.tol = self._default if tol is None else checks.positive("tol", tol)
 
     @timed("minimisation")
     def __call__(self, m: Array, limit: int | None = None) -> Minimum:
         """Go down from m. The state reached is `self.m`, also if an error is raised."""
-        landscape, tol, fine = self.landscape, self.tol, min(self.tol, _TOL * self.landscape.Ms)
+        landscape, tol, fine = self.landscape, self.tol, min(self.tol, self._default)
         self.m, descent = m, self._descent(landscape, m)
         iterations = escapes = idle = 0
         while True:
             if descent.torque <= tol:
-                down = saddle.way_down(landscape, descent.m, descent.field, 50 * fine)
+                down = saddle.way_down(landscape, descent.m, descent.field, 5 * fine)
                 if down is None or escapes == _MAX_ESCAPES:
                     break
                 down *= np.copysign(
@@ -100,8 +100,9 @@ def minimize(
     """Move m to the nearest minimum of the energy, at the present time.
 
     `method` is "lbfgs" (the default) or "bb", Barzilai-Borwein steepest descent. It stops when
-    the largest |m × H| is below `tol` in A/m, by default 1e-6 Ms, and the state is no saddle;
-    or, with a warning, after `max_iterations`. `petsc_options` go to the preconditioner.
+    the largest |m × H| is below `tol` in A/m and the state is no saddle; or, with a warning,
+    after `max_iterations`. The default `tol` is 1e-5 Ms with `Demag`, and 1e-6 Ms without.
+    `petsc_options` go to the preconditioner.
     """
     limit = None if max_iterations is None else checks.count("max_iterations", max_iterations, 0)
     minimiser, m = Minimiser(system, method, tol, petsc_options), system._m

@@ -8,7 +8,7 @@ from femag.core.types import Array
 from femag.fem.coefficients import Signal
 from femag.fem.contribution import Contribution, Cost
 from femag.fem.linear import LinearField
-from femag.integrators.equation import Equation
+from femag.integrators.equation import Equation, FieldFunction
 from femag.integrators.march import Sample
 from femag.system import System
 
@@ -18,13 +18,18 @@ def linear_part(system: System, parts: list[Contribution]) -> LinearField:
     return LinearField.sum(system._domain, (p.linear for p in parts if p.linear is not None))
 
 
+def _beyond_linear(part: Contribution) -> FieldFunction:
+    linear = part.linear
+    return part.field if linear is None else lambda m, t: part.field(m, t) - linear(m)
+
+
 def equation(system: System) -> Equation:
     """Return the system's equation of motion, still without its slow terms."""
     parts = system._parts()
-    fast = [part.field for part in parts if part.cost is Cost.FAST]
+    fast = [_beyond_linear(part) for part in parts if part.cost is Cost.FAST]
     varying = system._gamma.varies or (system._alpha is not None and system._alpha.varies)
     linear = linear_part(system, parts)
-    return Equation(linear, list(fast), system._moments, system._rates, varying, system.t)
+    return Equation(linear, fast, system._moments, system._rates, varying, system.t)
 
 
 def signals(system: System) -> list[Signal]:

@@ -69,9 +69,9 @@ class Run:
         self._interval = _CHECKPOINT if checkpoint is None else checkpoint
         self._resume, self._lasting = resume, resume or checkpoint is not None
         self._output: _Output | None = None
-        if output is not None:
-            path = Path(output).expanduser().resolve()
-            self._output = system._kept.get(path) or _Output(Folder(path))
+        self.folder = None if output is None else Path(output).expanduser().resolve()
+        if self.folder is not None:
+            self._output = system._kept.get(self.folder) or _Output(Folder(self.folder))
         self.units: dict[str, str] = {}
         self._rows: list[list[float]] = []
         self._unwritten: list[list[float]] = []

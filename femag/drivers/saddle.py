@@ -23,7 +23,7 @@ def _disturbance(landscape: Landscape, m: Array, field: Array) -> Array:
     tilt = vectors.tangential(m, tilt + vectors.noise(domain.bodies[1][: domain.size], 2))
     constants = [p.linear.constant for p in landscape.parts if p.linear is not None]
     applied = any(c is not None for c in constants) or any(p.driven for p in landscape.parts)
-    if not anywhere(domain.comm, applied or landscape.applied.any()):
+    if not anywhere(domain.comm, applied):
         return tilt
     ripple = vectors.tangential(m, vectors.noise(domain.ids[: domain.size], 3))
     for _ in range(2):

@@ -20,7 +20,9 @@ from femag.io.checkpoint import Checkpoint, DamagedError
 from femag.io.files import atomic, writing
 
 FORMAT = 1
-_OURS = re.compile(r"run\.json|table\.tsv|mesh\.vtu|snapshots(\.pvd)?|checkpoint(\.\w+)?\.npz")
+_OURS = re.compile(
+    r"run\.json|(table|path)\.tsv|mesh\.vtu|snapshots(\.pvd)?|checkpoint(\.\w+)?\.npz"
+)
 
 
 class Folder:

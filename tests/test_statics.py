@@ -1,0 +1,138 @@
+"""Minimisation, hysteresis and energy paths."""
+
+import numpy as np
+import pytest
+import ufl
+from helpers import K_B, MS, MU0, NM, WORLD, A, cube
+from scipy.optimize import brentq
+
+import femag as fm
+from femag.io.vtk import read_series
+
+pytestmark = pytest.mark.parallel
+KU = 2e5
+HK = 2 * KU / (MU0 * MS)
+BARRIER = KU * (4 * NM) ** 3
+
+
+def grain(m=(0, 0, 1)):
+    system = fm.System(cube(), MS, m=m)
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy(KU, (0, 0, 1)))
+    return system
+
+
+@pytest.mark.parametrize("method", [None, "bb"])
+def test_the_minimiser_stays_in_the_nearest_minimum(method):
+    system = grain()
+    system.add(fm.Zeeman(H=-0.49 * HK * np.sqrt([0.5, 0, 0.5])))
+    result = fm.minimize(system, method, tol=1e-2)
+    theta = brentq(lambda a: np.sin(2 * a) / 2 - 0.49 * np.sin(a + np.pi / 4), 0, np.pi / 4)
+    assert system.m.average() == pytest.approx([-np.sin(theta), 0, np.cos(theta)], abs=1e-5)
+    assert result.converged
+    assert "below tol" in result.reason
+    assert system.max_torque() == pytest.approx(result.max_torque, abs=1e-6)
+    assert result.max_torque <= 1e-2
+
+
+@pytest.mark.parametrize("method", [None, "bb"])
+@pytest.mark.parametrize(("field", "start", "end"), [(-0.99, 1, 1), (-1.01, 1, -1), (0, 0, None)])
+def test_the_minimiser_does_not_rest_on_a_saddle(method, field, start, end):
+    system = grain((1 - start, 0, start))
+    system.add(fm.Zeeman(H=(0, 0, field * HK)))
+    fm.minimize(system, method)
+    mz = system.m.average()[2]
+    assert (abs(mz) if end is None else mz) == pytest.approx(end or 1)
+
+
+@pytest.mark.long
+def test_both_methods_find_one_state_and_the_default_is_the_faster():
+    results, states = [], []
+    system = fm.System(fm.shapes.box((100 * NM, 25 * NM, 3 * NM), cells=(20, 5, 1)), MS)
+    system.add(fm.Exchange(A), fm.Demag(), fm.Zeeman(B=(0, 0.03, 0)))
+    for method in (None, "bb"):
+        system.m = (1, 0.25, 0.1)
+        results.append(fm.minimize(system, method))
+        states.append(system.m.gather()[1])
+    assert states[0] == pytest.approx(states[1], abs=1e-4)
+    assert results[0].evaluations < results[1].evaluations / 3
+
+
+def test_a_minimiser_that_stops_early_says_so():
+    system = grain((1, 0, 1))
+    system.add(fm.Zeeman(B=(0.01, 0.02, 0)))
+    before = system.energy()
+    with pytest.warns(fm.FemagWarning, match="max_iterations = 1"):
+        assert not fm.minimize(system, max_iterations=1).converged
+    with pytest.raises(fm.ConvergenceError, match="raise tol"):
+        fm.minimize(system, tol=1e-30)
+    assert system.energy() < before
+    assert system.max_torque() < 1
+
+
+@pytest.mark.long
+def test_a_loop_has_its_coercivity_remanence_and_files(folder):
+    system, direction = grain(), np.array([0.5, 0, 0.75**0.5])
+    fields = fm.field_loop(MU0 * HK * direction, steps=100)
+    loop = fm.hysteresis(system, B=fields, output=folder, snapshots=100)
+    assert len(loop) == len(fm.Table.read(folder)) == 201
+    assert loop.coercivity / HK == pytest.approx(
+        (0.5 ** (2 / 3) + 0.75 ** (1 / 3)) ** -1.5, abs=0.01
+    )
+    assert loop.remanence == pytest.approx(direction[2], abs=1e-5)
+    assert loop["E_sweep"] / (-MS * 64 * NM**3) == pytest.approx(loop["B"] * loop["m"], abs=1e-9)
+    assert loop["Hx"] * MU0 == pytest.approx(fields[:, 0])
+    assert [t for t, _ in read_series(folder / "snapshots.pvd")] == [0, 100, 200]
+    assert len(system.terms) == 2
+
+
+def test_bad_sweeps_are_refused():
+    with pytest.raises(fm.InputError, match=r"H must be real numbers of shape \(n, 3\)"):
+        fm.hysteresis(grain(), H=[1e4, 2e4, 3e4])
+    with pytest.raises(fm.InputError, match="never passes through zero"):
+        _ = fm.hysteresis(grain(), B=[(0, 0, 0.1), (0, 0, -0.1)]).coercivity
+
+
+@pytest.mark.parametrize("method", ["string", "neb"])
+def test_a_path_climbs_to_the_saddle_between_its_images(method, folder):
+    system = grain()
+    system.add(fm.Zeeman(H=(0.3 * HK, 0, 0)))
+    path = fm.energy_path(system, [(0, 0, 1), (1, 1, 0.3), (0, 0, -1)], 6, method, output=folder)
+    assert path.barrier / BARRIER == pytest.approx(0.49, rel=1e-4)
+    assert path.images[path.energies.argmax()].average() == pytest.approx([1, 0, 0], abs=3e-3)
+    assert path.lifetime(300, 1e-10) == pytest.approx(
+        1e-10 * np.exp(path.barrier / (K_B * 300)), abs=0
+    )
+    assert system.m.average() == pytest.approx([0, 0, 1])
+    WORLD.Barrier()
+    assert np.array_equal(fm.Table.read(folder / "path.tsv")["E"], path.energies)
+
+
+@pytest.mark.parametrize("method", ["string", "neb"])
+def test_weighting_draws_images_to_the_top(method):
+    states = [(0, 0, 1), (1, 0, 0), (0, 0, -1)]
+    gaps = np.diff(fm.energy_path(grain(), states, 9, method, weighting=3).distances)
+    assert gaps[3] < 0.7 * gaps[0]
+
+
+def test_opposite_states_need_one_between_them():
+    with pytest.raises(fm.InputError, match="opposite.*put a state between"):
+        fm.energy_path(grain(), [(0, 0, 1), (0, 0, -1)])
+    with pytest.raises(fm.InputError, match="one and the same minimum"):
+        fm.energy_path(grain(), [(0, 0.1, 1), (0.1, 0, 1)])
+
+
+class Sixth(fm.EnergyTerm):
+    K = fm.Parameter("J/m^3")
+
+    def density(self, m, K):
+        return -K * m[2] ** 6 + K * ufl.exp(m[1] ** 2)
+
+
+def test_a_users_term_works_with_every_driver():
+    system = fm.System(cube(), MS, alpha=1, m=(1, 0.2, 2))
+    system.add(fm.Exchange(A), Sixth(KU))
+    assert fm.evolve(system, 1e-10)["mz"][-1] == pytest.approx(1, abs=1e-3)
+    path = fm.energy_path(system, [(0, 0, 1), (1, 0.2, 0), (0, 0, -1)], images=7)
+    assert path.barrier / BARRIER == pytest.approx(1, rel=1e-3)
+    sweep = fm.hysteresis(system, H=[(0, 0, -h * HK) for h in (2.9, 3.1)])
+    assert sweep["mz"] == pytest.approx([1, -1])
