@@ -26,5 +26,5 @@ def report(checks: list[Check]) -> bool:
     passed = [abs(value - reference) <= limit for _, value, reference, limit in checks]
     for (name, value, reference, limit), good in zip(checks, passed, strict=True):
         verdict = "ok" if good else "MISSED"
-        fm.echo(f"| {name} | {value:.5g} | {reference:.5g} | ±{limit:.2g} | {verdict} |")
+        fm.echo(f"| {name} | {value:.5g} | {reference:.5g} | ±{limit:.3g} | {verdict} |")
     return all(passed)

@@ -5,14 +5,16 @@ from femag.demos import distance, report
 import femag as fm
 
 
-def main(output="results/sp4"):
+def main(output="results/sp4", coarse=False):
     mesh = fm.shapes.box((500e-9, 125e-9, 3e-9), cells=(100, 25, 2))
     system = fm.System(mesh, Ms=8e5, alpha=0.02, gamma=2.211e5, m=(1, 0.25, 0.1))
     system.add(fm.Exchange(A=1.3e-11), fm.Demag())
     relaxed = fm.minimize(system)
 
     system.add(fm.Zeeman(B=(-24.6e-3, 4.3e-3, 0)))
-    table = fm.evolve(system, until=1e-9, every=1e-12, snapshots=50e-12, output=output)
+    table = fm.evolve(
+        system, until=2e-10 if coarse else 1e-9, every=1e-12, snapshots=50e-12, output=output
+    )
     table.plot("mx", "my", "mz", path=f"{output}/m.png")
 
     error = distance(table, "sp4")

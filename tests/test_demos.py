@@ -1,0 +1,24 @@
+"""Every demo, in its coarse version, against its outside reference."""
+
+import importlib
+import pkgutil
+
+import pytest
+from helpers import WORLD
+
+from femag import demos
+
+#: These have many small steps, which ranks only slow down, or are tested on ranks elsewhere.
+SERIAL = {"astroid", "pinning", "rkky", "sp4"}
+NAMES = [module.name for module in pkgutil.iter_modules(demos.__path__) if not module.ispkg]
+RANKS = [pytest.mark.parallel, pytest.mark.long]
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[] if n in SERIAL else RANKS) for n in NAMES]
+)
+def test_the_demo_meets_its_reference(name, folder):
+    checks = importlib.import_module(f"femag.demos.{name}").main(str(folder), coarse=True)
+    assert checks
+    assert [check for check in checks if not abs(check[1] - check[2]) <= check[3]] == []
+    assert WORLD.rank or list(folder.glob("*.png"))
