@@ -240,3 +240,11 @@ def test_the_states_have_their_skyrmion_numbers():
     assert (
         pytest.approx(np.array([[0, 1, 0], [0, 0, 1]]), abs=1e-6) == fm.states.vortex(core=NM)(x).T
     )
+
+
+def test_terms_may_be_zero(mesh):
+    system = fm.System(mesh, MS, 0.1, m=(1, 0, 0))
+    system.add(fm.Exchange(0), fm.UniaxialAnisotropy(0, (0, 0, 1)), fm.SurfaceAnisotropy(0, "zmin"))
+    system.add(fm.DMI(np.zeros((3, 3))), fm.CubicAnisotropy({}), fm.Zeeman(B=(0, 0, 0)))
+    assert fm.minimize(system).energy == 0
+    assert fm.evolve(system, 1e-9)["mx"][-1] == pytest.approx(1)

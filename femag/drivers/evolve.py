@@ -52,7 +52,8 @@ class _Integrator:
 
     def __init__(self, system: System, scheme: _Scheme) -> None:
         self.key = self.key_of(system, scheme)
-        equation, slow = model.equation(system), model.SlowTerms(system)
+        tolerance = 0.02 * (scheme.tol or DEFAULT_TOL) if scheme.tol or not scheme.dt else 1e-9
+        equation, slow = model.equation(system), model.SlowTerms(system, max(tolerance, 1e-12))
         settings = (equation, scheme.tol or DEFAULT_TOL, scheme.dt)
         self.chooser = None
         if scheme.method is None and scheme.theta is None:

@@ -1,6 +1,5 @@
 """What a result folder records of a model, and how a checkpoint knows it again."""
 
-import dataclasses
 import platform
 from collections.abc import Mapping
 from functools import cache
@@ -18,16 +17,14 @@ from femag.fem import vectors
 from femag.fem.contribution import Cost
 from femag.fem.field import Field
 from femag.system import System
-from femag.terms.base import Term
+from femag.terms.base import Settings
 
 
 def describe(value: Any) -> Any:
     """Return a parameter as JSON. Functions and fields are only named."""
-    if isinstance(value, Term):
+    if isinstance(value, Settings):
         given = {key: item for key, item in value._values.items() if key != "petsc_options"}
         return {"term": type(value).__name__, **describe(given)}
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return describe({f.name: getattr(value, f.name) for f in dataclasses.fields(value)})
     if isinstance(value, Mapping):
         return {str(key): describe(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):

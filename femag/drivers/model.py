@@ -41,18 +41,29 @@ def signals(system: System) -> list[Signal]:
 class SlowTerms:
     """The slow terms. A sample's arrays are m and then each one's field."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, tolerance: float) -> None:
+        self._tolerance = tolerance
         self.parts = [part for part in system._parts() if part.cost is Cost.SLOW]
         self._linear = linear_part(system, self.parts)
 
     def sample(self, m: Array, t: float) -> Sample:
-        """Evaluate them."""
+        """Evaluate them, no more precisely than the integrator needs."""
+        for part in self.parts:
+            part.tolerance = self._tolerance
+        try:
+            return self._sample(m, t)
+        finally:
+            for part in self.parts:
+                part.tolerance = Contribution.tolerance
+
+    def _sample(self, m: Array, t: float) -> Sample:
         fields = [part.field(m, t) for part in self.parts]
         remainder = np.negative(self._linear(m))
         for field in fields:
             remainder += field
         numbers = [value for part in self.parts for value, _ in part.columns(m, t).values()]
-        return Sample(remainder, [m, *fields], np.array(numbers))
+        error = max(part.step_error() for part in self.parts)
+        return Sample(remainder, [m, *fields], np.array(numbers), error)
 
     def commit(self, m: Array, t: float) -> None:
         """Tell them of a state that the run has reached."""

@@ -43,7 +43,14 @@ def _clear_abandoned(folder: Path, age: float) -> None:
 
 @timed("set-up: forms")
 def compile_form(form: Any, comm: Comm) -> Any:
-    """Compile a UFL form, or load it from the cache."""
+    """Compile a UFL form, or load it from the cache. Returns `None` if the form is zero."""
+    if form is None or form.empty():
+        return None
+    compiled = _compile(form, comm)
+    return compiled if compiled.integral_types else None
+
+
+def _compile(form: Any, comm: Comm) -> Any:
     folder = _form_folder()
     if folder is None:
         return dolfinx.fem.form(form)
@@ -60,13 +67,15 @@ def rows(domain: Domain, form: Any) -> Any:
     """Assemble a bilinear form. The rows are CSR for scalar spaces, and BSR otherwise."""
     compiled = compile_form(form, domain.comm)
     height, width = (a.ufl_function_space().dofmap.bs for a in form.arguments())
+    shape = (height * domain.size, width * domain.global_size)
+    if compiled is None:
+        return sp.bsr_array(shape, blocksize=(height, width))
     matrix = dolfinx.fem.petsc.assemble_matrix(
         compiled, kind="baij" if height == width > 1 else None
     )
     matrix.assemble()
     indptr, indices, values = matrix.getValuesCSR()
     matrix.destroy()
-    shape = (height * domain.size, width * domain.global_size)
     result = sp.csr_array((values, indices, indptr), shape=shape)
     return result if height == width == 1 else result.tobsr((height, width))
 

@@ -203,7 +203,7 @@ class Coefficient:
         domain, shares = self.domain, []
         whole = domain.lump(np.ones(len(domain.cells)) * self._density)
         for piece in self._pieces:
-            share = domain.lump(piece.cells * self._density) / whole
+            share = domain.lump(piece.cells * self._density) / np.where(whole > 0, whole, 1)
             nodes = slice(None) if share.all() else np.flatnonzero(share)
             x = self._points(piece, lambda: domain.points[: domain.size][nodes])  # noqa: B023
             shares.append((piece, nodes, share[nodes].reshape(-1, *[1] * len(self.shape)), x))
@@ -237,6 +237,14 @@ class Coefficient:
                     "in the magnet (a region left out of a dict gets zero)"
                 )
         return result / length
+
+    def support(self) -> Array:
+        """Return the mask of the cells in which it may be other than zero, at any time."""
+        mask = self.cells().reshape(len(self.domain.cells), int(np.prod(self.shape))).any(axis=1)
+        for piece in self._pieces:
+            if isinstance(piece.value, Function) and piece.value.of_t:
+                mask |= piece.cells
+        return mask
 
     @property
     def is_zero(self) -> bool:

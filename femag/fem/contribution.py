@@ -40,6 +40,8 @@ class Contribution:
     repeatable = True
     #: The torque, over Ms, below which a minimum is not worth refining.
     precision = 1e-6
+    #: The relative residual at which a term's own solver may stop. Integrators relax it.
+    tolerance = 1e-9
     linear: LinearField | None = None
 
     def __init__(self, domain: Domain, moments: Array) -> None:
@@ -86,6 +88,10 @@ class Contribution:
     def fields(self, m: Array, t: float) -> list[Field]:
         """Return further fields for snapshots."""
         return []
+
+    def step_error(self) -> float:
+        """Return the relative error of the last step that a term with a memory has tried."""
+        return 0.0
 
     def commit(self, m: Array, t: float) -> None:
         """Learn that the run has reached this state. A term with a memory advances it here."""

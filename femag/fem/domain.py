@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
+from scipy.spatial import KDTree
 
 from femag.core.parallel import anywhere, concatenate, largest, look_up
 from femag.core.timing import timed
@@ -168,9 +170,12 @@ class Domain:
         areas = np.linalg.norm(selection.area_vectors(self.points[triangles]), axis=1)
         return self.gather_sum(triangles, np.repeat((values * areas / 3)[:, None], 3, axis=1))
 
-    def dx(self, rule: dict[str, Any] | None = None) -> Any:
-        """Return the UFL measure of the volume."""
-        return ufl.Measure("dx", domain=self.dolfinx, metadata=rule)
+    def dx(self, rule: dict[str, Any] | None = None, cells: Array | None = None) -> Any:
+        """Return the UFL measure of the volume, or of the cells in a mask."""
+        if cells is None:
+            return ufl.Measure("dx", domain=self.dolfinx, metadata=rule)
+        data = [(0, np.flatnonzero(cells).astype(np.int32))]
+        return ufl.Measure("dx", domain=self.dolfinx, subdomain_data=data, metadata=rule)(0)
 
     def ds(self, faces: list[Array], rule: dict[str, Any] | None = None) -> Any:
         """Return a UFL measure whose i-th subdomain is the i-th mask, seen from its cells."""
@@ -199,6 +204,17 @@ class Domain:
         if other is self:
             return owned, np.ones(self.size, bool)
         return look_up(self.comm, other.ids[: other.size], owned, self.ids[: self.size])
+
+    def nearest(self, candidates: Array, points: Array) -> Callable[[Array], Array]:
+        """Return the map from nodal values to those of the marked node nearest to each point."""
+        nodes = np.flatnonzero(candidates)
+        order = np.argsort(concatenate(self.comm, self.ids[nodes]))
+        places = concatenate(self.comm, self.points[nodes])[order] / self.mesh._summary.scale
+        found = KDTree(places).query(points / self.mesh._summary.scale)[1]
+        numbers = concatenate(self.comm, self.numbers[nodes])[order][found]
+        wanted, inverse = np.unique(numbers, return_inverse=True)
+        halo = Halo(self.comm, self.ranges, wanted)
+        return lambda owned: halo.extend(owned)[len(owned) + inverse]
 
     def take_cells(self, other: Domain, values: Array) -> Array:
         """Bring cell values from another domain of the mesh; zero where it has none."""

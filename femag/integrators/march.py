@@ -16,6 +16,8 @@ from femag.integrators.stepper import Segment, Stepper, lagrange, landing
 _POINTS = 3
 #: The slow step times the slow fields' own frequency stays below this, for stability.
 _STABLE = 0.5
+#: A term's own state forgets its errors, so they count this much of an error in m.
+_OWN_WEIGHT = 0.05
 
 
 @dataclass
@@ -27,6 +29,8 @@ class Sample:
     #: Arrays and numbers that are interpolated for the output.
     arrays: list[Array]
     numbers: Array
+    #: The relative error of the terms that integrate an equation of their own.
+    error: float
 
 
 class Slow(Protocol):
@@ -145,6 +149,7 @@ class Multirate(March):
             taken = end - self.t
             # The miss grows like t (t + step) (t + 2 step), whose mean is 3/8 of its end value.
             error = 0.4 * taken * equation.speed * equation.norm(vectors.cross(stepper.m, missed))
+            error = max(error, sample.error * _OWN_WEIGHT)
             power = 1 + min(len(self._times), _POINTS)
             factor = 0.85 * (stepper.tol / max(error, 1e-300)) ** (1 / power)
             if error <= stepper.tol:

@@ -1,7 +1,7 @@
 """What all terms share: a name, and parameters that can be reassigned."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from femag.core import checks
@@ -61,16 +61,28 @@ class Parameter(Setting):
             checks.direction(name, checked)
 
 
-class Term:
-    """A contribution to the effective field. Its `name` labels its table column, `E_<name>`."""
+class Alternative(Parameter):
+    """One of several ways to give the same thing: setting it clears the `others`."""
 
-    def __init__(self, *values: Any, name: str | None = None, **named: Any) -> None:
+    def __init__(self, unit: str, shape: Shape = (), *, others: tuple[str, ...]) -> None:
+        super().__init__(unit, shape, default=None)
+        self._others = others
+
+    def __set__(self, term: Any, value: Any) -> None:
+        if value is not None:
+            super().__set__(term, value)
+            term._values.update({key: None for key in self._others if key != self.name})
+        elif term._values.setdefault(self.name, None) is not None:
+            raise InputError(f"{self.name} cannot be None; assign zero to switch it off")
+
+
+class Settings:
+    """An object whose `Setting`s are its constructor's arguments, in their order."""
+
+    def __init__(self, *values: Any, **named: Any) -> None:
         kind, settings = type(self).__name__, self._settings()
         self._values: dict[str, Any] = {}
         self._changes = 0
-        if name is not None and (not isinstance(name, str) or not name):
-            raise InputError(f"name must be some text, not {checks.show(name)}")
-        self.name = name or re.sub(r"(?<=[a-z])(?=[A-Z])", "_", kind).lower()
         given = dict(zip(settings, values, strict=False))
         if len(values) > len(settings) or given.keys() & named.keys():
             raise InputError(f"{kind} takes each of {', '.join(settings)} once")
@@ -93,21 +105,43 @@ class Term:
         members = {key: item for base in reversed(cls.__mro__) for key, item in vars(base).items()}
         return {key: item for key, item in members.items() if isinstance(item, Setting)}
 
-    def _coefficient(self, key: str, system: System) -> Coefficient:
-        """Return a parameter on the system's magnet."""
-        parameter = getattr(type(self), key)
-        value = parameter.prepare(self._values[key])
-        return Coefficient(key, value, parameter.shape, system._domain, system._Ms)
-
     def _revision(self) -> object:
-        return self._changes
-
-    def _bind(self, system: System) -> Contribution:
-        raise NotImplementedError
+        """Return something that changes whenever a setting does, at any depth."""
+        return self._changes, _revisions(self._values)
 
     def __repr__(self) -> str:
         given = [f"{k}={checks.show(v)}" for k, v in self._values.items() if v is not None]
         return f"{type(self).__name__}({', '.join(given)})"
+
+
+def _revisions(value: Any) -> object:
+    if isinstance(value, Mapping | tuple):
+        return [
+            _revisions(item) for item in (value if isinstance(value, tuple) else value.values())
+        ]
+    return value._revision() if isinstance(value, Settings) else None
+
+
+class Term(Settings):
+    """A contribution to the effective field. Its `name` labels its table column, `E_<name>`."""
+
+    def __init__(self, *values: Any, name: str | None = None, **named: Any) -> None:
+        if name is not None and (not isinstance(name, str) or not name):
+            raise InputError(f"name must be some text, not {checks.show(name)}")
+        self.name = name or re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(self).__name__).lower()
+        super().__init__(*values, **named)
+
+    def _coefficient(self, key: str, system: System, density: Array | None = None) -> Coefficient:
+        """Return a parameter on the magnet. Its nodal values are weighted by Ms, or `density`."""
+        parameter = getattr(type(self), key)
+        value, weights = (
+            parameter.prepare(self._values[key]),
+            system._Ms if density is None else density,
+        )
+        return Coefficient(key, value, parameter.shape, system._domain, weights)
+
+    def _bind(self, system: System) -> Contribution:
+        raise NotImplementedError
 
 
 def magnetic_faces(system: System, surface: Surface) -> Array:

@@ -107,7 +107,7 @@ class _Assembled(Contribution):
         if self._hessian is not None and self._hessian.empty():
             self._hessian = None
         self._energy, self._gradient = (
-            None if form.empty() else assemble.compile_form(form, domain.comm)
+            assemble.compile_form(form, domain.comm)
             for form in (energy, gradient)
         )
 

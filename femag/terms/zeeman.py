@@ -6,7 +6,7 @@ import numpy as np
 
 from femag.core import checks
 from femag.core.constants import MU0
-from femag.core.errors import InputError, warn
+from femag.core.errors import warn
 from femag.core.parallel import largest
 from femag.core.types import Array
 from femag.fem import vectors
@@ -14,7 +14,7 @@ from femag.fem.coefficients import Coefficient, CoefficientLike, Signal
 from femag.fem.contribution import Contribution, LinearContribution
 from femag.fem.linear import LinearField
 from femag.system import System
-from femag.terms.base import Parameter, Term
+from femag.terms.base import Alternative, Term
 
 #: The factor from each way to give a field to A/m.
 TO_H = {"H": 1.0, "B": 1 / MU0}
@@ -28,15 +28,8 @@ def advise_units(key: str, size: float) -> None:
         warn(f"B = {size:.3g} T is huge and looks like A/m; for A/m, pass H= in place of B=")
 
 
-class _Alternative(Parameter):
-    """H or B: setting one clears the other, and reading the other converts a constant."""
-
-    def __set__(self, term: Any, value: Any) -> None:
-        if value is not None:
-            super().__set__(term, value)
-            term._values["B" if self.name == "H" else "H"] = None
-        elif term._values.get(self.name) is not None:
-            raise InputError(f"{self.name} cannot be None; for no field, assign (0, 0, 0)")
+class _Applied(Alternative):
+    """H or B. Reading the one that was not given converts a constant."""
 
     def __get__(self, term: Any, owner: type | None = None) -> Any:
         if term is None or term._values[self.name] is not None:
@@ -50,8 +43,8 @@ class _Alternative(Parameter):
 class Zeeman(Term):
     """An applied field, `-µ0 Ms m·H`: either `H` in A/m or `B` (µ0 H) in tesla."""
 
-    H = _Alternative("A/m", (3,), default=None)
-    B = _Alternative("T", (3,), default=None)
+    H = _Applied("A/m", (3,), others=("H", "B"))
+    B = _Applied("T", (3,), others=("H", "B"))
 
     def __init__(
         self, H: CoefficientLike = None, B: CoefficientLike = None, *, name: str | None = None
