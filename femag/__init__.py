@@ -36,14 +36,22 @@ from femag.terms.demag import Demag
 from femag.terms.dmi import DMI, BulkDMI, InterfaceDMI
 from femag.terms.energy import EnergyTerm
 from femag.terms.exchange import Exchange
+from femag.terms.polarised import Slonczewski, SpinOrbitTorque
 from femag.terms.rkky import RKKY
 from femag.terms.zeeman import Zeeman
+from femag.terms.zhang_li import ZhangLi
+from femag.transport.conductor import Conductor
+from femag.transport.contact import Contact
+from femag.transport.oersted import Oersted
+from femag.transport.spin_diffusion import SpinDiffusion
 
 __all__ = [
     "DMI",
     "MU0",
     "RKKY",
     "BulkDMI",
+    "Conductor",
+    "Contact",
     "ConvergenceError",
     "CubicAnisotropy",
     "Demag",
@@ -55,12 +63,17 @@ __all__ = [
     "InputError",
     "InterfaceDMI",
     "Mesh",
+    "Oersted",
     "Parameter",
+    "Slonczewski",
+    "SpinDiffusion",
+    "SpinOrbitTorque",
     "SurfaceAnisotropy",
     "System",
     "Table",
     "UniaxialAnisotropy",
     "Zeeman",
+    "ZhangLi",
     "echo",
     "energy_path",
     "evolve",

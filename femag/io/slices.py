@@ -1,0 +1,165 @@
+"""Pictures of a plane through a field."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from femag.core import checks
+from femag.core.errors import InputError
+from femag.core.jit import kernel
+from femag.core.types import Array
+from femag.fem.field import Field
+from femag.io import figures
+from femag.mesh.data import EDGES
+
+_ARROWS = 22
+
+
+@dataclass
+class Slice:
+    """The triangles in which a plane cuts the cells, with the values at their corners."""
+
+    name: str
+    unit: str
+    axis: int
+    position: float
+    #: (n, 3, 3) corners, and (n, 3, ...) values.
+    corners: Array
+    values: Array
+
+
+def plane(bounds: Array, x: float | None, y: float | None, z: float | None) -> tuple[int, float | None]:
+    """Return the axis across the plane, and its position if one is given."""
+    if x is None and y is None and z is None:
+        return 2 - int(np.argmin(np.ptp(bounds, axis=0)[::-1] * [0.99, 1, 1])), None
+    name, position = checks.one_of("plot", x=x, y=y, z=z)
+    return "xyz".index(name), checks.number(name, position)
+
+
+def cut(points: Array, cells: Array, values: Array, axis: int, position: float) -> tuple[Array, Array]:
+    """Cut cells that have (cells, 4, ...) values at their corners. Returns corners and values."""
+    height = points[cells, axis] - position
+    above = height > 0
+    crossed = np.flatnonzero(above.any(axis=1) & ~above.all(axis=1))
+    height, above = height[crossed], above[crossed]
+    data = np.concatenate([points[cells[crossed]], values[crossed].reshape(len(crossed), 4, int(np.prod(values.shape[2:])))], axis=2)
+    cuts = above[:, EDGES[:, 0]] != above[:, EDGES[:, 1]]
+    triangles = []
+    # In the order of EDGES, the second and third of four cut edges are a diagonal.
+    for count, fans in ((3, [[0, 1, 2]]), (4, [[0, 1, 2], [1, 2, 3]])):
+        which = np.flatnonzero(cuts.sum(axis=1) == count)[:, None]
+        a, b = EDGES[np.nonzero(cuts[which[:, 0]])[1]].T.reshape(2, -1, count)
+        share = (height[which, a] / (height[which, a] - height[which, b]))[..., None]
+        polygon = data[which, a] + share * (data[which, b] - data[which, a])
+        triangles += [polygon[:, fan] for fan in fans]
+    joined = np.concatenate(triangles)
+    return joined[..., :3], joined[..., 3:].reshape(len(joined), 3, *values.shape[2:])
+
+
+def of_field(field: Field, x: float | None = None, y: float | None = None, z: float | None = None) -> Slice:
+    """Cut a field, and give every rank the result."""
+    domain, (axis, position) = field._domain, plane(field._domain.bounds, x, y, z)
+    low, high = domain.bounds[:, axis]
+    values = field._values.real
+    values = np.repeat(values[:, None], 4, axis=1) if field._cellwise else domain.halo.extend(np.ascontiguousarray(values))[domain.cells]
+    # The middle may lie in a gap between layers; then the nearest place that does not is taken.
+    shares = sorted(np.linspace(0.02, 0.98, 49), key=lambda share: abs(share - 0.5001))
+    for place in low + (high - low) * np.array(shares) if position is None else [position]:
+        nudge = 1e-6 * domain.mesh._summary.scale  # So that a plane on a face cuts cells.
+        for shifted in (place - nudge, place + nudge):
+            parts = domain.comm.allgather(cut(domain.points, domain.cells, values, axis, shifted))
+            corners, found = (np.concatenate(part) for part in zip(*parts, strict=True))
+            if len(corners):
+                return Slice(field.name, field.unit, axis, float(place), corners, found)
+    raise InputError(
+        f"the plane {'xyz'[axis]} = {position} m misses {field.name}, which spans {low:.6g} to {high:.6g} m"
+    )
+
+
+def colours(vectors: Array) -> Array:
+    """Return the usual colours: the hue is the direction in the xy-plane, +z white, -z black."""
+    from matplotlib.colors import hsv_to_rgb
+
+    x, y, z = np.moveaxis(vectors, -1, 0) / np.maximum(np.linalg.norm(vectors, axis=-1), 1e-300)
+    hue, full = np.arctan2(y, x) / (2 * np.pi) % 1, np.ones(x.shape)
+    pure = hsv_to_rgb(np.stack([hue, full, full], axis=-1))
+    return np.clip(pure * (1 - np.abs(z))[..., None] + np.maximum(z, 0)[..., None], 0, 1)
+
+
+def _raster(uv: Array, values: Array, extent: Array, shape: tuple[int, int]) -> Array:
+    """Interpolate on a grid of (rows, columns) pixels; NaN where there is no triangle."""
+    image = np.full((*shape, values.shape[2]), np.nan)
+    _fill((uv - extent[0]) / np.ptp(extent, axis=0) * shape[::-1] - 0.5, np.ascontiguousarray(values), image)
+    return image
+
+
+@kernel
+def _fill(uv: Array, values: Array, image: Array) -> None:
+    for t in range(len(uv)):
+        u, v = uv[t, :, 0], uv[t, :, 1]
+        area = (u[1] - u[0]) * (v[2] - v[0]) - (u[2] - u[0]) * (v[1] - v[0])
+        rows = range(max(int(v.min()), 0), min(int(v.max()) + 1, image.shape[0]) if abs(area) > 1e-9 else 0)
+        for row in rows:
+            for column in range(max(int(u.min()), 0), min(int(u.max()) + 1, image.shape[1])):
+                b = ((column - u[0]) * (v[2] - v[0]) - (u[2] - u[0]) * (row - v[0])) / area
+                c = ((u[1] - u[0]) * (row - v[0]) - (column - u[0]) * (v[1] - v[0])) / area
+                for k in range(image.shape[2] if min(b, c, 1 - b - c) > -1e-3 else 0):
+                    image[row, column, k] = (1 - b - c) * values[t, 0, k] + b * values[t, 1, k] + c * values[t, 2, k]
+
+
+def draw(section: Slice, component: str | None = None, title: str = "", limit: float | None = None) -> Any:
+    """Return the figure of a slice. `limit` fixes the ends of a colour scale."""
+    if section.values.ndim > 3:
+        raise InputError(f"{section.name} is a tensor; only scalars and vectors can be drawn")
+    across = [k for k in range(3) if k != section.axis]
+    uv, vector = section.corners[..., across] * 1e9, section.values.ndim == 3
+    values = section.values.reshape(len(uv), 3, -1)
+    extent = np.array([uv.min(axis=(0, 1)), uv.max(axis=(0, 1))])
+    sides = np.ptp(extent, axis=0)
+    stretched = sides.max() > 12 * sides.min()
+    shown = np.maximum(sides / sides.max(), 0.15 if stretched else 0)
+    figure = figures.new(5.6 * max(shown[0], 0.5) + 1.8, 5.2 * max(shown[1], 0.25) + 1.1)
+    axes, box = figure.subplots(), extent.T.ravel()
+    image = _raster(uv, values, extent, (int(800 * shown[1]), int(800 * shown[0])))
+    style = {"origin": "lower", "extent": box, "aspect": shown[1] / shown[0] * sides[0] / sides[1]}
+    if vector and component is None:
+        inside = ~np.isnan(image[..., :1])
+        axes.imshow(np.concatenate([colours(np.nan_to_num(image)), inside], axis=-1), **style)
+        _wheel(axes)
+    else:
+        name = section.name
+        if vector:
+            image, name = image[..., "xyz".index(checks.choice("component", component, "xyz"))], f"{name}_{component}"
+        size = limit or float(np.nanmax(np.abs(image))) or 1.0
+        label, factor = figures.scaled(name, section.unit, size)
+        scale = {"cmap": "RdBu_r", "vmin": -size * factor, "vmax": size * factor} if vector else {}
+        figure.colorbar(axes.imshow(image.reshape(image.shape[:2]) * factor, **style, **scale), label=label)
+    if vector:
+        rows, columns = (max(round(_ARROWS * share), 1) for share in shown[::-1])
+        arrows = _raster(uv, values, extent, (rows, columns))
+        longest = max(float(np.linalg.norm(values, axis=-1).max()), 1e-300)
+        u, v = (extent[0, k] + sides[k] * (np.arange(n) + 0.5) / n for k, n in enumerate((columns, rows)))
+        look = {"pivot": "middle", "scale": 1.2 * columns, "width": 0.11 / columns, "minlength": 0}
+        axes.quiver(u, v, *(arrows[..., k] / longest for k in across), edgecolor="white", linewidth=0.3, **look)
+        if section.unit not in ("", "1"):
+            title += f"\nthe longest arrow is {longest:.3g} {figures.plain(section.unit)}"
+    place = f"{'xyz'[section.axis]} = {round(section.position * 1e9, 6) + 0:.4g} nm"
+    axes.set_title(f"{figures.plain(section.name)} at {place}{title}")
+    axes.set(xlabel=f"{'xyz'[across[0]]} (nm)", ylabel=f"{'xyz'[across[1]]} (nm)", xlim=box[:2], ylim=box[2:])
+    return figure
+
+
+def _wheel(axes: Any) -> None:
+    from matplotlib.transforms import ScaledTranslation
+
+    inches = axes.figure.dpi_scale_trans + ScaledTranslation(1, 0.5, axes.transAxes)
+    key = axes.inset_axes([0.15, -0.4, 0.8, 0.8], transform=inches)
+    x, y = np.meshgrid(*[np.linspace(-1, 1, 101)] * 2)
+    r = np.hypot(x, y)
+    wheel = colours(np.stack([x, y, np.sqrt(np.maximum(1 - r**2, 0))], axis=-1))
+    key.imshow(np.dstack([wheel, r <= 1]), origin="lower", extent=(-1, 1, -1, 1))
+    key.set_title("+y", fontsize=8, pad=2)
+    key.text(1.05, 0, "+x", fontsize=8, va="center")
+    key.text(0, -1.1, "+z white\n−z black", fontsize=8, ha="center", va="top")
+    key.set_axis_off()

@@ -1,0 +1,198 @@
+"""The transport parameters of a material, and their values on the cells of a device."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from femag.core import checks
+from femag.core.constants import HBAR
+from femag.core.errors import InputError, warn
+from femag.core.parallel import anywhere, collective
+from femag.core.types import Array
+from femag.fem.coefficients import Coefficient, CoefficientLike
+from femag.fem.domain import Domain
+from femag.system import System
+from femag.terms.base import Parameter, Setting, Settings
+from femag.terms.resolution import cell_sizes, warn_if_coarse
+
+#: Each rate is given as a time (or J), or as a length λ with rate = 2 D0 / λ².
+_PAIRS = (("tau_sf", "lambda_sf"), ("J", "lambda_J"), ("tau_phi", "lambda_phi"))
+#: D0 / C0 of Valet-Fert materials. Only where it is equal is their spin potential continuous.
+_EINSTEIN = 1e-9
+#: An infinite time or length is stored as this, since coefficients are finite.
+_ENDLESS = 1e100
+
+
+class _Scale(Parameter):
+    def prepare(self, value: Any) -> Any:
+        return _ENDLESS if isinstance(value, float) and value == math.inf else value
+
+
+class Conductor(Settings):
+    """A material in the spin-diffusion model. All arguments are keywords.
+
+    `C0` is half the conductivity in A/(V m), and `D0` the diffusion constant in m²/s. Spin flip
+    is `tau_sf` in s or `lambda_sf = √(2 D0 τ)` in m. In a magnet, the exchange coupling is `J`
+    in J or `lambda_J = √(2 D0 ħ / J)`; dephasing is `tau_phi` or `lambda_phi`; and `beta` and
+    `beta_prime` polarise the conductivity and the diffusion. `theta` is the spin Hall angle.
+    """
+
+    C0 = Parameter("A/(V m)", default=None)
+    D0 = Parameter("m^2/s")
+    tau_sf = _Scale("s", default=None)
+    lambda_sf = _Scale("m", default=None)
+    J = Parameter("J", default=None)
+    lambda_J = _Scale("m", default=None)
+    tau_phi = _Scale("s", default=None)
+    lambda_phi = _Scale("m", default=None)
+    beta = Parameter("1", default=0)
+    beta_prime = Parameter("1", default=0)
+    theta = Parameter("1", default=0)
+    #: Whether it stands for an interface, and so takes m from the magnet beside it.
+    interface = Setting(default=False)
+
+    def __init__(self, **parameters: CoefficientLike) -> None:
+        super().__init__(**parameters)
+        self._check_pairs()
+        given = {key: np.array(v) for key, v in self._values.items() if isinstance(v, Real)}
+        _check_ranges(given)
+
+    def _check_pairs(self) -> None:
+        for pair in _PAIRS:
+            given = {key: self._values[key] for key in pair}
+            if all(value is not None for value in given.values()) or pair[0] == "tau_sf":
+                checks.one_of("Conductor", **given)
+
+    @classmethod
+    def from_valet_fert(
+        cls,
+        rho: float | None = None,
+        lambda_sf: float | None = None,
+        beta: float = 0.0,
+        *,
+        r_b: float | None = None,
+        gamma: float = 0.0,
+        thickness: float | None = None,
+        delta: float = 0.0,
+        **others: CoefficientLike,
+    ) -> Conductor:
+        """Return the material for Valet-Fert parameters.
+
+        A bulk material has the resistivity `rho` (ρ*, in Ω m), the diffusion length `lambda_sf`
+        and the asymmetry `beta`. An interface has the resistance `r_b` (r*, in Ω m²), the
+        asymmetry `gamma` and the spin memory loss `delta`; mesh it as a layer of `thickness`.
+
+        `D0` defaults to a fixed multiple of `C0`, which keeps the spin potential continuous: if
+        you give it, keep D0 / C0 equal in all layers. `others` go to `Conductor`.
+        """
+        interface = checks.one_of("from_valet_fert", rho=rho, r_b=r_b)[0] == "r_b"
+        unused = (
+            {"lambda_sf": lambda_sf, "beta": beta}
+            if interface
+            else {"gamma": gamma, "thickness": thickness, "delta": delta}
+        )
+        if wrong := [key for key, value in unused.items() if value]:
+            raise InputError(f"{wrong[0]} does not go with {'r_b' if interface else 'rho'}")
+        if interface:
+            d = checks.positive("thickness", thickness)
+            rho, beta = checks.positive("r_b", r_b) / d, gamma
+            lambda_sf = d / checks.positive("delta", delta) if delta else _ENDLESS**0.25
+        if not abs(checks.number("the asymmetry", beta)) < 1:
+            raise InputError(f"the asymmetry {beta} must lie between -1 and 1")
+        C0 = 1 / (2 * checks.positive("rho", rho) * (1 - beta**2))
+        length = checks.positive("lambda_sf", lambda_sf) / math.sqrt(1 - beta**2)
+        mapped = {"C0": C0, "lambda_sf": length, "beta": beta, "beta_prime": beta}
+        return cls(**mapped, **({"D0": _EINSTEIN * C0} | others), interface=interface)
+
+
+def _check_ranges(values: dict[str, Array]) -> None:
+    for key, value in values.items():
+        if (key == "C0" or key.startswith(("tau", "lambda"))) and (value <= 0).any():
+            raise InputError(f"{key} must be positive, not {value.min():.6g}")
+        if key == "D0" and (value < 0).any():
+            raise InputError(f"D0 must be at least 0, not {value.min():.6g}")
+    product = values.get("beta", np.zeros(())) * values.get("beta_prime", np.zeros(()))
+    if (product >= 1).any():
+        raise InputError(
+            f"beta * beta_prime = {product.max():.6g} must lie below 1, or spins would diffuse "
+            "uphill; lower one of them"
+        )
+
+
+@dataclass
+class Material:
+    """The parameters on each cell of the conductors. Rates are in 1/s."""
+
+    domain: Domain
+    C0: Array
+    D0: Array
+    flip: Array
+    precession: Array
+    dephasing: Array
+    beta: Array
+    beta_prime: Array
+    theta: Array
+    #: The cells in which m counts: the magnet's, and those of interface layers.
+    polarised: Array
+
+
+def material(system: System, conductors: Mapping[Any, Conductor], needs_C0: bool) -> Material:
+    """Evaluate the conductors on their cells."""
+    mesh, comm = system.mesh, system.mesh.comm
+    whole = Domain.of(mesh, np.ones(len(mesh._cells), bool))
+    domain = Domain.of(
+        mesh, Coefficient("conductors", dict.fromkeys(conductors, 1), (), whole).cells() > 0
+    )
+    magnetic = domain.take_cells(system._domain, np.ones(len(system._Ms), bool))
+    arrays, polarised = np.zeros((8, len(domain.cells))), magnetic.copy()
+    for region, conductor in conductors.items():
+        conductor._check_pairs()
+        cells, v = domain.region(region), {}
+        for key, setting in conductor._settings().items():
+            if isinstance(setting, Parameter) and (value := conductor._values[key]) is not None:
+                coefficient = Coefficient(key, {region: setting.prepare(value)}, (), domain)
+                if coefficient.varies:
+                    raise InputError(f"{key} of the conductor {region!r} cannot depend on t")
+                v[key] = coefficient.cells()[cells]
+        if needs_C0 and "C0" not in v:
+            raise InputError(f"the conductor {region!r} needs C0, half its conductivity")
+        with collective(comm):
+            _check_ranges(v)
+            if not v["D0"].all() and any(length in v for _, length in _PAIRS):
+                raise InputError(f"the conductor {region!r} has D0 = 0, so give times, not lengths")
+        zero, rates = np.zeros(cells.sum()), []
+        for time, length in _PAIRS:
+            if length in v:
+                rates.append(2 * v["D0"] / v[length] ** 2)
+            else:
+                rates.append(
+                    zero if time not in v else v["J"] / HBAR if time == "J" else 1 / v[time]
+                )
+        arrays[:, cells] = [
+            v.get("C0", zero),
+            v["D0"],
+            *rates,
+            v["beta"],
+            v["beta_prime"],
+            v["theta"],
+        ]
+        if conductor.interface:
+            polarised |= cells
+        elif anywhere(comm, arrays[3:7, cells & ~magnetic].any()):
+            warn(f"region {region!r} is not magnetic, so its beta, J and tau_phi have no effect")
+    arrays[3:5, ~magnetic] = 0
+    arrays[5:7, ~polarised] = 0
+    result = Material(domain, *arrays, polarised=polarised)  # type: ignore[misc]
+    sizes = cell_sizes(domain).min(axis=1)
+    for name, rate in (("lambda_sf", result.flip), ("lambda_J", np.abs(result.precession))):
+        resolved = (rate == 0) | (result.D0 == 0)
+        lengths = np.where(resolved, np.inf, np.sqrt(2 * result.D0 / np.where(resolved, 1, rate)))
+        mend = "the spin accumulation near interfaces is not resolved. Refine across them"
+        warn_if_coarse(domain, sizes, lengths, name, mend)
+    return result

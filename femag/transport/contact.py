@@ -1,0 +1,148 @@
+"""Electric contacts, and their checks on a device."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from numbers import Integral
+
+import numpy as np
+
+from femag.core import checks
+from femag.core.errors import InputError
+from femag.core.parallel import anywhere, concatenate, total
+from femag.core.types import Array
+from femag.fem.coefficients import Coefficient, CoefficientLike, Function, check
+from femag.fem.domain import Domain
+from femag.mesh import selection
+from femag.mesh.selection import Surface
+from femag.terms.base import Alternative, Setting, Settings
+
+_KINDS = ("voltage", "current", "current_density")
+
+
+class Contact(Settings):
+    """A contact on a conductor's outer `surface`, with one of three drives, which may vary in time.
+
+    These are a `voltage` in V, a `current` in A that spreads evenly over the surface, or a
+    `current_density` in A/m². A positive current flows into the device. `lead=True` lets spin
+    decay into an endless lead of the same material. `name` labels the table's columns.
+    """
+
+    surface = Setting()
+    voltage = Alternative("V", others=_KINDS)
+    current = Alternative("A", others=_KINDS)
+    current_density = Alternative("A/m^2", others=_KINDS)
+    lead = Setting()
+
+    def __init__(
+        self,
+        surface: Surface,
+        voltage: CoefficientLike = None,
+        current: CoefficientLike = None,
+        current_density: CoefficientLike = None,
+        lead: bool = False,
+        *,
+        name: str | None = None,
+    ) -> None:
+        checks.one_of("Contact", voltage=voltage, current=current, current_density=current_density)
+        super().__init__(surface, voltage, current, current_density, lead)
+        self.name = name
+
+
+@dataclass
+class Terminal:
+    """A contact on a domain."""
+
+    name: str
+    faces: Array
+    #: The integral of each hat function over the contact.
+    weights: Array
+    area: float
+    fixes_potential: bool
+    lead: bool
+    drive: Coefficient
+    factor: float
+
+    def values(self, t: float) -> Array:
+        """Return the voltage, or the inward current density, at the nodes."""
+        return self.drive.nodes(t) * self.factor
+
+
+def outer_faces(domain: Domain, surface: Surface, what: str) -> Array:
+    """Return the faces of a surface that must lie on the outside of the conductors."""
+    faces, everywhere = domain.surface(surface), selection.faces(domain.mesh, surface)
+    own = np.zeros(len(everywhere), bool)
+    own[domain.parent] = True
+    whole = Domain.of(domain.mesh, np.ones(len(own), bool))
+    astray = everywhere & ~own[:, None] & ~whole.beyond(own)
+    if anywhere(domain.comm, astray.any()):
+        part = "partly " * anywhere(domain.comm, faces.any())
+        raise InputError(
+            f"{what} lies {part}on an insulator: on cells whose region is not among the conductors"
+        )
+    if anywhere(domain.comm, (faces & ~domain.outer).any()):
+        raise InputError(f"{what} lies inside the conductors; it must be on their outer surface")
+    return faces
+
+
+def terminals(domain: Domain, contacts: Sequence[Contact]) -> list[Terminal]:
+    """Place contacts on the conductors, and check that they determine the potential."""
+    comm, result = domain.comm, list[Terminal]()
+    for i, contact in enumerate(contacts):
+        named = isinstance(contact.surface, str | Integral)
+        name = contact.name or str(contact.surface if named else f"contact{i + 1}")
+        faces = outer_faces(domain, contact.surface, f"the contact {name!r}")
+        kind, value = checks.one_of("Contact", **{key: contact._values[key] for key in _KINDS})
+        if kind == "current" and isinstance(f := check(kind, value, ()), Function) and f.of_x:
+            raise InputError(f"the current of {name!r} cannot depend on x; use current_density=")
+        weights = domain.face_weights(faces)
+        area = float(total(comm, weights.sum()))
+        drive = Coefficient(f"{kind} of {name!r}", value, (), domain, faces.any(axis=1))
+        factor = 1 / area if kind == "current" else 1.0
+        result.append(
+            Terminal(name, faces, weights, area, kind == "voltage", contact.lead, drive, factor)
+        )
+    for a, b in combinations(result, 2):
+        if anywhere(comm, (a.faces & b.faces).any()):
+            raise InputError(
+                f"the contacts {a.name!r} and {b.name!r} overlap; give each its own faces"
+            )
+        if (
+            a.fixes_potential
+            and b.fixes_potential
+            and anywhere(comm, (a.weights * b.weights).any())
+        ):
+            raise InputError(
+                f"the voltage contacts {a.name!r} and {b.name!r} overlap along an edge, which "
+                "shorts them; leave a gap, or make them one contact with a tuple of surfaces"
+            )
+        if a.name == b.name:
+            raise InputError(f"two contacts are named {a.name!r}; give each its own name=")
+    _check_bodies(domain, result)
+    return result
+
+
+def _check_bodies(domain: Domain, placed: list[Terminal]) -> None:
+    count, body = domain.bodies
+    reached, fixed = np.zeros((2, count))
+    for terminal in placed:
+        touched = body[: domain.size][terminal.weights > 0]
+        reached[touched] = 1
+        fixed[touched] += terminal.fixes_potential
+    reached, fixed = total(domain.comm, np.array([reached, fixed]))
+    if fixed.all():
+        return
+    which = np.argmin(fixed)
+    here = np.unique(domain.mesh._share.part[domain.parent][body[domain.cells[:, 0]] == which])
+    parts, summary = set(concatenate(domain.comm, here).tolist()), domain.mesh._summary
+    regions = [
+        summary.regions[tag] or tag for tag, own in summary.parts.items() if parts & set(own)
+    ]
+    if placed and not reached[which]:
+        raise InputError(
+            f"no contact reaches the conductor in the regions {regions}; give it one, or leave "
+            "it out of conductors"
+        )
+    raise InputError(
+        f"no contact fixes the potential of the regions {regions}; give one contact voltage=0"
+    )

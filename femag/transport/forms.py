@@ -1,0 +1,151 @@
+"""The weak forms of spin diffusion, derived from the definitions of the two currents.
+
+With S = (e / µB) s, and Js = (e / µB) js indexed by [spin, direction]:
+
+    je = -2 C0 ∇u + 2 D0 β' (∇S)ᵀ m            Js = 2 C0 β m ⊗ ∇u - 2 D0 ∇S
+    je'_i = je_i + θ ε_ijk Js_jk                Js'_ij = Js_ij - θ ε_ijk je_k
+    ∇·je' = 0            ∂S/∂t + ∇·Js' + S/τ_sf + S × m/τ_J + m × (S × m)/τ_φ = 0
+
+The unknowns at a node are S / `unit`, which is in volts, and then u if it is solved for.
+"""
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from ufl import cross, dot, grad, inner, outer
+
+from femag.core.parallel import anywhere, largest
+from femag.core.types import Array
+from femag.fem.domain import VERTEX_RULE
+from femag.transport.conductor import Material
+from femag.transport.contact import Terminal
+
+_EXACT = {"quadrature_degree": 2}
+
+
+class Forms:
+    """The forms for a `drive`: "contacts", or a prescribed "j" or "u".
+
+    The matrix is `fixed`, plus `moving`, which holds the terms with m and only the cells with it.
+    """
+
+    def __init__(
+        self, material: Material, drive: str, terminals: list[Terminal], leads: Array
+    ) -> None:
+        self._domain = domain = material.domain
+        self._drive, self.width = drive, 4 if drive == "contacts" else 3
+
+        def most(values: Array) -> float:
+            return float(largest(domain.comm, values.max(initial=0)))
+
+        scale = domain.mesh._summary.scale
+        diffusion = most(material.D0) or most(material.flip) * scale**2 or 1.0
+        conductance = most(material.C0) or 1e6
+        #: S over the unknown; and the factor on every equation, which makes the entries about 1.
+        self.unit, self.factor = conductance / diffusion, 1 / (conductance * scale)
+        self._unit, self._factor = (
+            dolfinx.fem.Constant(domain.dolfinx, c) for c in (self.unit, self.factor)
+        )
+
+        def cellwise(values: Array) -> Any:
+            return domain.cell_function(values) if anywhere(domain.comm, values.any()) else 0
+
+        names = ("C0", "D0", "flip", "precession", "dephasing", "beta", "beta_prime", "theta")
+        self._p = p = {name: cellwise(getattr(material, name)) for name in names}
+        #: The inputs: m, the prescribed field, each current contact's density, and the solution.
+        self.m = dolfinx.fem.Function(domain.space((3,)))
+        self.given = dolfinx.fem.Function(
+            domain.space((3,), "DG") if drive == "j" else domain.space()
+        )
+        fed = [terminal for terminal in terminals if not terminal.fixes_potential]
+        self.inflows = [dolfinx.fem.Function(domain.space()) for _ in fed]
+        self.solution = dolfinx.fem.Function(space := domain.space((self.width,)))
+
+        (S, u), (v, w) = (
+            self._split(ufl.TrialFunction(space), self._unit),
+            self._split(ufl.TestFunction(space), 1),
+        )
+        m, n = self.m, ufl.FacetNormal(domain.dolfinx)
+        held = np.logical_or.reduce(
+            [0 * leads > 0, *(t.faces for t in terminals if t.fixes_potential)]
+        )
+        by_current = leads if drive == "j" else leads & ~held & (drive == "contacts")
+        polarised = material.polarised[:, None]
+        masks = [leads, by_current & polarised, held & polarised, domain.outer & polarised]
+        ds = domain.ds([*masks, *(terminal.faces for terminal in fed)], _EXACT)
+        dx, lumped = domain.dx(_EXACT), domain.dx(VERTEX_RULE)
+        magnet = domain.dx(VERTEX_RULE, material.polarised)
+
+        def flow(je: Any, Js: Any) -> Any:
+            je, Js = self._with_hall(je, Js)
+            return -inner(Js, grad(v)) - dot(je, _gradient(w))
+
+        plain, with_m = self._currents(S, _gradient(u), ufl.zero(3))
+        leak = domain.cell_function(np.sqrt(2 * material.D0 * material.flip))  # 2 D0 / λ_sf
+        # The mean of the lumped and the exact mass is accurate even where cells are λ_sf wide.
+        flip = p["flip"] * dot(S, v) / 2
+        self.fixed = self._scaled(
+            (flow(*plain) + flip) * dx, flip * lumped, leak * dot(S, v) * ds(0)
+        )
+        absorbed = p["precession"] * cross(S, m) + p["dephasing"] * cross(m, cross(S, m))
+        self.moving = self._scaled(
+            flow(*with_m) * magnet(metadata={"quadrature_degree": 1}),
+            dot(absorbed, v) * magnet,
+            -p["beta"] * p["beta_prime"] * leak * dot(m, S) * dot(m, v) * ds(1),
+            2 * p["C0"] * p["beta"] * dot(_gradient(u), n) * dot(m, v) * ds(2),
+        )
+
+        # Where current crosses a magnet's boundary, its drift of spin crosses too: ∂S/∂n = 0.
+        driven = self._currents(ufl.zero(3), *self._prescribed())
+        je, Js = (a + b for a, b in zip(*driven, strict=True))
+        self.load = self._scaled(
+            -flow(je, Js) * dx,
+            -dot(Js * n, v) * ds(3),
+            *(j * (w - p["beta"] * dot(m, v)) * ds(4 + i) for i, j in enumerate(self.inflows)),
+        )
+
+    def _scaled(self, *forms: Any) -> Any:
+        """Return the sum of the forms that are not zero, times the factor; `None` if all are."""
+        integrals = [i for form in forms for i in form.integrals()]
+        return self._factor * ufl.Form(integrals) if integrals else None
+
+    def _split(self, x: Any, unit: Any) -> tuple[Any, Any]:
+        return unit * ufl.as_vector([x[0], x[1], x[2]]), x[3] if self.width == 4 else 0
+
+    def _prescribed(self) -> tuple[Any, Any]:
+        """Return the given ∇u and the given je."""
+        return (
+            grad(self.given) if self._drive == "u" else ufl.zero(3),
+            self.given if self._drive == "j" else ufl.zero(3),
+        )
+
+    def _currents(self, S: Any, slope: Any, j: Any) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+        """Return (je, Js) without the Hall effects: the parts without m, and the parts with it."""
+        p, m = self._p, self.m
+        dS = ufl.zero(3, 3) if isinstance(S, ufl.constantvalue.Zero) else grad(S)
+        back = 2 * p["D0"] * p["beta_prime"] * dot(m, dS)
+        if self._drive == "j":  # Here 2 C0 ∇u is eliminated, as back - j.
+            return (j, -2 * p["D0"] * dS), (ufl.zero(3), p["beta"] * outer(m, back - j))
+        ohmic = -2 * p["C0"] * slope
+        return (ohmic, -2 * p["D0"] * dS), (back, -p["beta"] * outer(m, ohmic))
+
+    def _with_hall(self, je: Any, Js: Any) -> tuple[Any, Any]:
+        theta = self._p["theta"]
+        charge = ufl.as_vector([Js[1, 2] - Js[2, 1], Js[2, 0] - Js[0, 2], Js[0, 1] - Js[1, 0]])
+        spin = ufl.as_matrix([[0, je[2], -je[1]], [-je[2], 0, je[0]], [je[1], -je[0], 0]])
+        return je if self._drive == "j" else je + theta * charge, Js - theta * spin
+
+    def means(self, spin: bool) -> Any:
+        """Return the form of the cell means of the solution's je', or of its Js'."""
+        S, u = self._split(self.solution, self._unit)
+        slope, j = self._prescribed()
+        parts = self._currents(S, slope + _gradient(u), j)
+        current = self._with_hall(*(a + b for a, b in zip(*parts, strict=True)))[spin]
+        test = ufl.TestFunction(self._domain.space(current.ufl_shape, "DG"))
+        return inner(current, test) * self._domain.dx({"quadrature_degree": 1})
+
+
+def _gradient(u: Any) -> Any:
+    return ufl.zero(3) if isinstance(u, int) else grad(u)

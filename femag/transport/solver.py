@@ -1,0 +1,140 @@
+"""Solves with a matrix that follows m, preconditioned by a factor or a multigrid that is kept."""
+
+import weakref
+from collections import deque
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from femag.core.errors import ConvergenceError
+from femag.core.parallel import Comm, total
+from femag.core.timing import timed
+from femag.core.types import Array, Options
+from femag.fem import vectors
+from femag.fem.krylov import Krylov
+
+#: Up to this many nodes the preconditioner is a factor.
+MAX_DIRECT_NODES = 15_000
+_MULTIGRID = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_agg_nsmooths": 0,
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_mg_cycle_type": "w",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "bjacobi",
+    "mg_levels_sub_pc_type": "ilu",
+}
+
+
+def _turn(x: Array, start: Array, end: Array) -> Array:
+    """Rotate the spin unknowns of each node as m has turned from `start` to `end`."""
+    s, axis = np.ascontiguousarray(x[:, :3]), vectors.cross(start, end)
+    once = vectors.cross(axis, s)
+    x = x.copy()
+    x[:, :3] += (
+        once + vectors.cross(axis, once) / np.maximum(1 + vectors.dots(start, end), 1e-3)[:, None]
+    )
+    return x
+
+
+class KeptSolver:
+    """GMRES on a matrix whose values the caller changes between solves.
+
+    With a strong exchange coupling, s is tied to m, and an old factor would hold it to the old m.
+    So the spins are turned back to that m before the factor is applied, and forward after it.
+    """
+
+    def __init__(self, comm: Comm, matrix: Any, width: int, options: Options) -> None:
+        self._comm, self._matrix, self._width = comm, matrix, width
+        self.direct = matrix.getSize()[0] <= width * MAX_DIRECT_NODES
+        package = "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "superlu_dist"
+        inner = (
+            {"pc_type": "lu", "pc_factor_mat_solver_type": package} if self.direct else _MULTIGRID
+        )
+        outer = {
+            "ksp_type": "fgmres",
+            
+            "ksp_max_it": 300,
+            "ksp_gmres_restart": 60,
+        }
+        outer |= {"ksp_initial_guess_nonzero": True}
+        own = {key: value for key, value in options.items() if key.startswith("ksp_")}
+        rest = {key: value for key, value in options.items() if key not in own}
+        self._kept = matrix.duplicate()
+        self._inner = Krylov("spin diffusion", self._kept, {"ksp_type": "preonly", **inner}, rest)
+        self._outer = Krylov("spin diffusion", matrix, outer, own)
+        self._outer.ksp.pc.setType("python")
+        self._outer.ksp.pc.setPythonContext(_Shell(self))
+        self._rtol = float(own.get("ksp_rtol", 0))
+        self._limit = int(own.get("ksp_max_it", 300))
+        self._past: deque[tuple[Array, Array]] = deque(maxlen=4)
+        self._at: Array | None = None
+        #: The iterations of the last solve.
+        self.iterations = 0
+
+    @timed("spin diffusion: preconditioner")
+    def _renew(self, b: Array) -> None:
+        self._matrix.copy(self._kept, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._at, self._age, self._spent = self._m, 0, 0
+        self._inner.solve(b)
+
+    def precondition(self, r: Array) -> Array:
+        """Apply the kept preconditioner."""
+        assert self._at is not None
+        return _turn(self._inner.solve(_turn(r, self._m, self._at)), self._at, self._m)
+
+    def _guess(self, b: Array) -> Array:
+        """Return the mix of the last solutions that leaves the least residual."""
+        guess, basis = np.zeros(b.shape), list[tuple[Array, Array]]()
+        x, y = self._matrix.createVecs()
+        for m, solution in reversed(self._past):
+            v = _turn(solution, m, self._m)
+            x.array_w[:] = v.ravel()
+            self._matrix.mult(x, y)
+            image, size = np.array(y.array_r), y.norm()
+            for earlier, its_image in basis:
+                overlap = total(self._comm, image @ its_image)
+                v, image = v - overlap * earlier, image - overlap * its_image
+            if (rest := np.sqrt(total(self._comm, image @ image))) > 1e-10 * size:
+                basis.append((v / rest, image / rest))
+                guess += total(self._comm, b.ravel() @ basis[-1][1]) * basis[-1][0]
+        x.destroy()
+        y.destroy()
+        return guess
+
+    @timed("spin diffusion: solve")
+    def solve(self, b: Array, m: Array, rtol: float) -> Array:
+        """Return the solution for a load of shape (nodes, width). m is zero where s is not tied to it."""
+        self._m = m
+        if total(self._comm, np.abs(b).sum()) == 0:
+            return np.zeros(b.shape)
+        # Renewing costs about this many iterations; it pays once the last solve is above average.
+        cost = 30 if self.direct else 15
+        if self._at is None or self.iterations * self._age > self._spent + cost:
+            self._renew(b)
+        guess, patience = self._guess(b), cost if self.direct and self._age else self._limit
+        self._outer.ksp.setTolerances(rtol=self._rtol or rtol, max_it=min(patience, self._limit))
+        x = self._outer.attempt(b, guess)
+        if x is None and self._age:
+            self._at = None
+            return self.solve(b, m, rtol)
+        if x is None:
+            raise ConvergenceError(f"{self._outer.failure}; check the conductors' parameters")
+        self.iterations = self._outer.iterations
+        self._age, self._spent = self._age + 1, self._spent + self.iterations
+        self._past.append((m, x))
+        return x
+
+
+class _Shell:
+    """What PETSc calls as a preconditioner. It must not keep the solver alive."""
+
+    def __init__(self, solver: KeptSolver) -> None:
+        self._solver = weakref.proxy(solver)
+
+    def apply(self, _pc: Any, r: Any, z: Any) -> None:
+        residual = np.array(r.array_r).reshape(-1, self._solver._width)
+        z.array_w[:] = self._solver.precondition(residual).ravel()

@@ -1,0 +1,188 @@
+"""The spin-diffusion term."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from femag.core import checks
+from femag.core.errors import InputError
+from femag.core.parallel import anywhere, total
+from femag.core.types import Array, Options
+from femag.fem.coefficients import Coefficient, CoefficientLike
+from femag.fem.contribution import Contribution
+from femag.fem.field import Field
+from femag.fem.krylov import check_options
+from femag.mesh.data import FACES
+from femag.mesh.selection import Interface, Region, Surface, area_vectors
+from femag.system import System
+from femag.terms.base import Alternative, Setting, Term
+from femag.transport import conductor, contact
+from femag.transport.conductor import Conductor
+from femag.transport.contact import Contact
+from femag.transport.device import Device
+from femag.transport.spins import Spins
+
+_DRIVES = ("contacts", "j", "u")
+
+
+def _check_conductors(name: str, value: Any) -> None:
+    if not (
+        isinstance(value, Mapping)
+        and value
+        and all(isinstance(c, Conductor) for c in value.values())
+    ):
+        raise InputError(
+            f"{name} must be a dict {{region: fm.Conductor(...)}}, not {checks.show(value)}"
+        )
+
+
+class _Contacts(Alternative):
+    def _check_value(self, name: str, value: Any) -> None:
+        if not (isinstance(value, Sequence) and all(isinstance(c, Contact) for c in value)):
+            raise InputError(f"{name} must be a list of fm.Contact, not {checks.show(value)}")
+
+
+class SpinDiffusion(Term):
+    """The torque of the spin accumulation s in the `conductors`, a dict `{region: Conductor}`.
+
+    With `contacts`, the potential u and s are solved together. Otherwise the current density `j`
+    or the potential `u` is prescribed, and `leads` names the surfaces beyond which spin decays
+    into an endless lead. s is in equilibrium with m, or with `dynamic=True` marched in time
+    from zero. `petsc_options` go to the solver.
+
+    The results below are for the present m and t of the system that the term was last added to.
+    Tables get each contact's voltage, current and resistance, and snapshots s, u, je and js.
+    """
+
+    conductors = Setting(_check_conductors)
+    contacts = _Contacts("", others=_DRIVES)
+    j = Alternative("A/m^2", (3,), others=_DRIVES)
+    u = Alternative("V", others=_DRIVES)
+    dynamic = Setting()
+    leads = Setting(default=None)
+    petsc_options = Setting(lambda _, value: check_options(value))
+
+    def __init__(
+        self,
+        conductors: Mapping[Region, Conductor],
+        contacts: Sequence[Contact] | None = None,
+        j: CoefficientLike = None,
+        u: CoefficientLike = None,
+        dynamic: bool = False,
+        *,
+        leads: Surface | None = None,
+        petsc_options: Options | None = None,
+        name: str | None = None,
+    ) -> None:
+        checks.one_of("SpinDiffusion", contacts=contacts, j=j, u=u)
+        super().__init__(conductors, contacts, j, u, dynamic, leads, petsc_options, name=name)
+        self._last: Spins | None = None
+
+    def _bind(self, system: System) -> Contribution:
+        drive, value = checks.one_of("SpinDiffusion", **{key: self._values[key] for key in _DRIVES})
+        material = conductor.material(system, self.conductors, needs_C0=drive != "j")
+        domain = material.domain
+        terminals = contact.terminals(domain, value) if drive == "contacts" else []
+        given = (
+            None
+            if drive == "contacts"
+            else Coefficient(drive, value, (3,) * (drive == "j"), domain)
+        )
+        leads = np.zeros(domain.outer.shape, bool)
+        if self.leads is not None:
+            leads |= contact.outer_faces(domain, self.leads, "leads")
+        for terminal in terminals:
+            leads |= terminal.faces & terminal.lead
+        options = check_options(self.petsc_options)
+        device = Device(system._domain, material, terminals, given, leads, options)
+        spins, last = Spins(system, device, self.dynamic), self._last
+        if self.dynamic and last and last._system is system and last.conductor is domain:
+            before, now = last.memory(), spins.memory()
+            if before is not None and now is not None:  # A new parameter does not reset s.
+                now._values[:, :3] = before._values[:, :3]
+                spins.recall(now._values, system.t)
+        self._last = spins
+        return spins
+
+    def _state(self) -> tuple[Spins, Array, float]:
+        if self._last is None:
+            raise InputError("this SpinDiffusion has no results yet; add it to a system first")
+        system = self._last._system
+        spins: Any = system._contribution(self)
+        return spins, system._m, system.t
+
+    def _quantity(self, name: str) -> Field:
+        spins, m, t = self._state()
+        return spins.quantity(name, m, t)
+
+    @property
+    def accumulation(self) -> Field:
+        """The spin accumulation s in A/m."""
+        return self._quantity("s")
+
+    @property
+    def potential(self) -> Field:
+        """The electric potential u in V."""
+        if self._values["j"] is not None:
+            raise InputError("with a prescribed j there is no potential; use contacts= to get one")
+        return self._quantity("u")
+
+    @property
+    def current_density(self) -> Field:
+        """The charge current density in A/m², constant in each cell."""
+        return self._quantity("je")
+
+    @property
+    def spin_current(self) -> Field:
+        """The current of magnetic moment in A/s, indexed by [spin, direction], in each cell."""
+        return self._quantity("js")
+
+    def _faces(self, surface: Surface | Contact) -> Array:
+        surface = surface.surface if isinstance(surface, Contact) else surface
+        domain = self._state()[0].conductor
+        faces = domain.surface(surface)
+        if not anywhere(domain.comm, faces.any()):
+            raise InputError(f"the surface {checks.show(surface)} touches no conductor")
+        return faces
+
+    def voltage(self, surface: Surface | Contact) -> float:
+        """Return the mean potential on a surface in V."""
+        u = self.potential
+        weights = u._domain.face_weights(u._domain.once(self._faces(surface)))
+        sums = total(u.mesh.comm, np.array([weights @ u._values, weights.sum()]))
+        return float(sums[0] / sums[1])
+
+    def current(self, surface: Surface | Contact) -> float:
+        """Return the current in A that enters by an outer surface, or crosses `interface(a, b)`
+        from a to b.
+        """
+        (spins, m, t), faces = self._state(), self._faces(surface)
+        domain, device, j = spins.conductor, spins.device, spins.current_density(m, t)
+        inside = anywhere(domain.comm, (faces & ~domain.outer).any())
+        if inside and not isinstance(surface, Interface):
+            raise InputError(
+                f"the surface {checks.show(surface)} lies inside the conductors, so a current "
+                "through it has no sign; use mesh.interface(a, b)"
+            )
+        if inside and isinstance(surface, Interface):
+            faces = faces & domain.region(surface.b)[:, None]
+        if not device.terminals:
+            cell, face = np.nonzero(faces)
+            areas = area_vectors(domain.points[domain.cells[cell[:, None], FACES[face]]])
+            return -float(total(domain.comm, (areas * j[cell]).sum()))
+        # The nodal currents balance exactly, as the cells' do not.
+        pairs = list(zip(device.terminals, spins.contact_inflows(m, t), strict=True))
+        if inside and isinstance(surface, Interface):
+            far = domain.region(surface.b)[:, None]
+            nodal, beside = device.inflow(j * far), (domain.face_weights(faces) > 0)
+            nodal -= sum(_share(domain, c, c.faces & far) * inflow for c, inflow in pairs)
+            return float(total(domain.comm, nodal[beside].sum()))
+        return float(
+            total(domain.comm, sum(_share(domain, c, c.faces & faces) @ i for c, i in pairs))
+        )
+
+
+def _share(domain: Any, terminal: contact.Terminal, faces: Array) -> Array:
+    """Return the part of each node's contact area that lies on some of the contact's faces."""
+    return domain.face_weights(faces) / np.where(terminal.weights > 0, terminal.weights, 1)

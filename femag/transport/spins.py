@@ -1,0 +1,183 @@
+"""What spin diffusion does to one system: its state, its torque and what can be read off it."""
+
+from typing import Any
+
+import numpy as np
+
+from femag.core.constants import ELEMENTARY_CHARGE, MU_B
+from femag.core.parallel import largest, total
+from femag.core.types import Array
+from femag.fem import vectors
+from femag.fem.coefficients import Signal
+from femag.fem.contribution import Contribution, Cost
+from femag.fem.field import Field
+from femag.system import System
+from femag.transport.device import Device, Solution
+from femag.transport.memory import Past
+
+_SPIN_PER_CHARGE = MU_B / ELEMENTARY_CHARGE
+
+
+class Spins(Contribution):
+    """The spin accumulation, in equilibrium with m or marched in time."""
+
+    cost = Cost.SLOW
+    has_energy = False
+    driven = varies = True
+
+    def __init__(self, system: System, device: Device, dynamic: bool) -> None:
+        super().__init__(system._domain, system._moments)
+        self._system, self.device, self.conductor = system, device, device.domain
+        conductor, material = device.domain, device.material
+        self._coupled = np.flatnonzero(
+            self.domain.lump(self.domain.take_cells(conductor, np.ones(len(conductor.cells))))
+        )
+        self._pick = conductor.nearest(
+            np.ones(conductor.size, bool), self.domain.points[self._coupled]
+        )
+        self._rates = self.domain.take_cells(
+            conductor, np.column_stack([material.precession, material.dephasing])
+        )
+        self._gains: tuple[object, Array] | None = None
+        self._solved: tuple[Array, Solution] | None = None
+        self._currents: tuple[Solution, Array] | None = None
+        self._error, self.repeatable = 0.0, not dynamic
+        self.past: Past | None = None
+        if dynamic:
+            self._relaxation = 1 / max(largest(conductor.comm, material.flip.max(initial=0)), 1e12)
+            self.recall(np.zeros((conductor.size, device.forms.width)), system.t)
+
+    def solution(self, m: Array, t: float) -> Solution:
+        """Return the unknowns for a state."""
+        known = self._solved is not None and self._solved[0] is m and self._solved[1].t == t
+        if self._solved is None or not known or (self.past is None and self._solved[1].rtol > self.tolerance):
+            self._solved = (
+                m,
+                self.device.solve(m, t, self.tolerance) if self.past is None else self._march(self.past, m, t),
+            )
+        return self._solved[1]
+
+    def _march(self, past: Past, m: Array, t: float) -> Solution:
+        if t < past.times[-1]:  # The user has set the clock back: s stays as it is.
+            self.past = past = Past(self.domain.comm, t, past.states[0], self._relaxation)
+        self._error = 0.0
+        if t - past.times[0] > 1e-24 + 1e-12 * abs(t):
+            solution = self.device.solve(m, t, self.tolerance, past.formula(t))
+            self._error = past.error(t, solution.x)
+            return solution
+        x = past.at(min(t, past.times[0]))
+        if self.device.terminals and t >= past.times[0]:  # u follows at once, while s stands still.
+            instant = 1e9 / self._relaxation
+            x[:, 3] = self.device.solve(m, t, self.tolerance, (instant, instant * x)).x[:, 3]
+        return Solution(t, self.device.spread(m), x)
+
+    def step_error(self) -> float:
+        """Return the relative error of the last step of s."""
+        return self._error
+
+    def commit(self, m: Array, t: float) -> None:
+        """Advance s, if it is marched."""
+        if self.past is not None and t - self.past.times[0] > 1e-24 + 1e-12 * abs(t):
+            self.past.append(t, self.solution(m, t).x)
+
+    def memory(self) -> Field | None:
+        """Return the latest unknowns, with s in A/m, if it is marched."""
+        if self.past is None:
+            return None
+        return Field(self.conductor, self.past.states[0] * self._to_si(), "s", "A/m")
+
+    def recall(self, values: Array, t: float) -> None:
+        """Start from stored unknowns."""
+        self.past, self._solved = (
+            Past(self.domain.comm, t, values / self._to_si(), self._relaxation),
+            None,
+        )
+
+    def _to_si(self) -> Array:
+        return np.array([*[_SPIN_PER_CHARGE * self.device.forms.unit] * 3, 1])[
+            : self.device.forms.width
+        ]
+
+    def field(self, m: Array, t: float) -> Array:
+        """Return the field of the torque, which is across m.
+
+        The part of s along m acts as a field of tens of tesla. It exerts no torque, but would
+        pin m if it were carried over a step.
+        """
+        gamma = self._system._gamma
+        if self._gains is None or self._gains[0] is not gamma or gamma.varies:
+            lumped = self.domain.lump(self._rates / gamma.cells(t)[:, None])
+            self._gains = gamma, lumped / self.moments[:, None]
+        s, gains = np.zeros(m.shape), self._gains[1]
+        s[self._coupled] = self._pick(self.solution(m, t).x)[:, :3] * self._to_si()[0]
+        return gains[:, :1] * vectors.tangential(m, s) + gains[:, 1:] * vectors.cross(m, s)
+
+    def signals(self) -> list[Signal]:
+        """Return the drives that change in time."""
+        drives = [self.device.given, *(terminal.drive for terminal in self.device.terminals)]
+        return [signal for drive in drives if drive is not None for signal in drive.signals()]
+
+    def current_density(self, m: Array, t: float) -> Array:
+        """Return je in the conductors' cells."""
+        solution = self.solution(m, t)
+        if self._currents is None or self._currents[0] is not solution:
+            self._currents = solution, self.device.currents(solution)
+        return self._currents[1]
+
+    def quantity(self, name: str, m: Array, t: float) -> Field:
+        """Return "s", "u", "je" or "js"."""
+        conductor, solution, given = self.conductor, self.solution(m, t), self.device.given
+        if name == "s":
+            return Field(conductor, solution.x[:, :3] * self._to_si()[0], name, "A/m")
+        if name == "u":
+            return Field(
+                conductor, solution.x[:, 3] if given is None else given.nodes(t), name, "V"
+            )
+        if name == "je":
+            return Field(conductor, self.current_density(m, t), name, "A/m^2", cellwise=True)
+        values = _SPIN_PER_CHARGE * self.device.currents(solution, spin=True)
+        return Field(conductor, values, name, "A/s", cellwise=True)
+
+    def fields(self, m: Array, t: float) -> list[Field]:
+        """Return s, both currents, and u where it is known."""
+        names = ["s", "je", "js"] + ["u"] * (self.device.drive != "j")
+        return [self.quantity(name, m, t) for name in names]
+
+    def contact_inflows(self, m: Array, t: float) -> list[Array]:
+        """Return the current that enters through each contact at each node."""
+        terminals, conductor = self.device.terminals, self.conductor
+        fed: list[Any] = [None if c.fixes_potential else c.weights * c.values(t) for c in terminals]
+        rest = self.device.inflow(self.current_density(m, t))
+        rest -= sum((part for part in fed if part is not None), np.zeros(conductor.size))
+        return [
+            rest * (c.weights > 0) if part is None else part
+            for c, part in zip(terminals, fed, strict=True)
+        ]
+
+    def columns(self, m: Array, t: float) -> dict[str, tuple[float, str]]:
+        """Return each contact's voltage and current."""
+        result: dict[str, tuple[float, str]] = {}
+        if terminals := self.device.terminals:
+            u = self.solution(m, t).x[:, 3]
+            for contact, inflow in zip(terminals, self.contact_inflows(m, t), strict=True):
+                volts, amperes = total(
+                    self.domain.comm, np.array([contact.weights @ u / contact.area, inflow.sum()])
+                )
+                result |= {
+                    f"V_{contact.name}": (float(volts), "V"),
+                    f"I_{contact.name}": (float(amperes), "A"),
+                }
+        return result
+
+    def derived(self, values: dict[str, float]) -> dict[str, tuple[float, str]]:
+        """Return each contact's resistance to the ground: the first one with a voltage of zero."""
+        held = [contact for contact in self.device.terminals if contact.fixes_potential]
+        if not held:
+            return {}
+        ground = next((contact for contact in held if contact.drive.is_zero), held[0])
+        drop = {
+            c.name: values[f"V_{c.name}"] - values[f"V_{ground.name}"]
+            for c in self.device.terminals
+            if c is not ground
+        }
+        return {f"R_{name}": (V / (values[f"I_{name}"] or np.nan), "Ω") for name, V in drop.items()}
