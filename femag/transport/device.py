@@ -97,7 +97,9 @@ class Device:
             domain.nodal_function(terminal.values(t), inflow)
 
     @timed("spin diffusion: update")
-    def solve(self, m: Array, t: float, rtol: float, step: tuple[float, Array] | None = None) -> Solution:
+    def solve(
+        self, m: Array, t: float, rtol: float, step: tuple[float, Array] | None = None
+    ) -> Solution:
         """Solve in equilibrium, or with the time derivative `c x - y` for `step = (c, y)`."""
         domain, forms, matrix, m = self.domain, self.forms, self._matrix, self.spread(m)
         self._set_inputs(m, t)

@@ -91,8 +91,7 @@ class Forms:
         )
         absorbed = p["precession"] * cross(S, m) + p["dephasing"] * cross(m, cross(S, m))
         self.moving = self._scaled(
-            flow(*with_m) * magnet(metadata={"quadrature_degree": 1}),
-            dot(absorbed, v) * magnet,
+            (flow(*with_m) + dot(absorbed, v)) * magnet,
             -p["beta"] * p["beta_prime"] * leak * dot(m, S) * dot(m, v) * ds(1),
             2 * p["C0"] * p["beta"] * dot(_gradient(u), n) * dot(m, v) * ds(2),
         )

@@ -56,7 +56,6 @@ class KeptSolver:
         )
         outer = {
             "ksp_type": "fgmres",
-            
             "ksp_max_it": 300,
             "ksp_gmres_restart": 60,
         }
@@ -107,7 +106,7 @@ class KeptSolver:
 
     @timed("spin diffusion: solve")
     def solve(self, b: Array, m: Array, rtol: float) -> Array:
-        """Return the solution for a load of shape (nodes, width). m is zero where s is not tied to it."""
+        """Return the solution for a (nodes, width) load. m is zero where s is not tied to it."""
         self._m = m
         if total(self._comm, np.abs(b).sum()) == 0:
             return np.zeros(b.shape)

@@ -50,10 +50,16 @@ class Spins(Contribution):
     def solution(self, m: Array, t: float) -> Solution:
         """Return the unknowns for a state."""
         known = self._solved is not None and self._solved[0] is m and self._solved[1].t == t
-        if self._solved is None or not known or (self.past is None and self._solved[1].rtol > self.tolerance):
+        if (
+            self._solved is None
+            or not known
+            or (self.past is None and self._solved[1].rtol > self.tolerance)
+        ):
             self._solved = (
                 m,
-                self.device.solve(m, t, self.tolerance) if self.past is None else self._march(self.past, m, t),
+                self.device.solve(m, t, self.tolerance)
+                if self.past is None
+                else self._march(self.past, m, t),
             )
         return self._solved[1]
 
