@@ -31,6 +31,7 @@ class MeshData:
     surfaces: dict[int, Group] = field(default_factory=dict)
     #: The numbers that the source gave its cells, for messages.
     cell_labels: Array | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
 def split_by_tag(
@@ -46,9 +47,24 @@ def split_by_tag(
     }
 
 
-def other_cells(kind: str, count: int, place: str) -> InputError:
+def other_cells(kind: str, count: int | None, place: str) -> InputError:
     """Return the refusal of volume cells that are not tetrahedra."""
     return InputError(
-        f"the mesh has {count} {kind} cells, the first being {place}. femag takes tetrahedra "
+        f"the mesh has {count or 'some'} {kind} cells, the first being {place}. femag takes "
+        "tetrahedra "
         "only, and leaving these out would leave holes; mesh it with tetrahedra alone"
     )
+
+
+def positions(labels: Array, wanted: Array, what: str) -> Array:
+    """Return where each of the `wanted` numbers stands among a file's own `labels`."""
+    order = np.argsort(labels)
+    ordered = labels[order]
+    if len(twice := ordered[1:][np.diff(ordered) == 0]):
+        raise InputError(f"{what} {int(twice[0])} is defined twice")
+    place = np.minimum(np.searchsorted(ordered, wanted), len(labels) - 1)
+    if len(missing := wanted[ordered[place] != wanted] if len(labels) else wanted.ravel()):
+        raise InputError(
+            f"{what} {int(missing[0])} is used but not defined; is the file truncated?"
+        )
+    return order[place]

@@ -10,7 +10,7 @@ from femag.core.checks import show
 from femag.core.errors import FemagError, InputError
 from femag.core.types import Array
 from femag.mesh.data import Group, MeshData, other_cells
-from femag.mesh.gmsh_dump import dump
+from femag.mesh.worker import dump
 
 
 def import_gmsh() -> Any:
@@ -61,7 +61,7 @@ def extract(model: Any) -> MeshData:
 
 
 def from_dump(model: dict[str, Any]) -> MeshData:
-    """Make a mesh of what `gmsh_dump.dump` returns."""
+    """Make a mesh of what `worker.dump` returns."""
     tags, coordinates = model["nodes"]
     order = np.argsort(tags)
     tags, points = tags[order], np.reshape(coordinates, (-1, 3))[order]

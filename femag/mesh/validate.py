@@ -33,6 +33,13 @@ class Summary:
     fingerprint: str
     warnings: list[str]
 
+    def narrowest(self) -> Array:
+        """Return one tag for each part: of overlapping regions, that with the fewest parts."""
+        tags = np.zeros(1 + max(max(parts) for parts in self.parts.values()), np.int64)
+        for tag, parts in sorted(self.parts.items(), key=lambda item: -len(item[1])):
+            tags[parts] = tag
+        return tags
+
 
 @dataclass
 class CleanMesh:
@@ -66,7 +73,7 @@ def clean(data: MeshData, unit: float, merge: bool = False) -> CleanMesh:
     outer = np.flatnonzero(twin < 0)
     rim = np.unique(cells[outer[:, None] // 4, FACES[outer % 4]])
     pairs = rim[KDTree(points[rim]).query_pairs(_COINCIDENT * longest.min(), output_type="ndarray")]
-    warnings = []
+    warnings = list(data.warnings)
     if len(pairs) and merge:
         return clean(_merged(data, renumber, pairs), unit)
     if len(pairs):
@@ -136,7 +143,9 @@ def _merged(data: MeshData, renumber: Array, pairs: Array) -> MeshData:
     piece = topology.components(np.ascontiguousarray(old[pairs]), len(data.points))
     first = np.unique(piece, return_index=True)[1][piece]
     surfaces = {tag: Group(g.name, first[g.members]) for tag, g in data.surfaces.items()}
-    return MeshData(data.points, first[data.cells], data.regions, surfaces, data.cell_labels)
+    return MeshData(
+        data.points, first[data.cells], data.regions, surfaces, data.cell_labels, data.warnings
+    )
 
 
 def _check_overlap(data: MeshData, points: Array, cells: Array, twin: Array, crowded: int) -> None:

@@ -1,14 +1,16 @@
-"""A Gmsh model as plain lists and arrays.
+"""What Gmsh, meshio and h5py read, as plain lists and arrays.
 
-Run as a script, it reads one file in a process of its own, where a crash or a runaway allocation
-of Gmsh's harms nothing. So this module imports nothing of femag.
+Run as a script, it reads one file in a process of its own, where a crash, an exit or a runaway
+allocation of theirs harms nothing. So this module imports nothing of femag.
 """
 
 import contextlib
-import os
+import importlib
+import io
 import pickle
 import resource
 import sys
+from pathlib import Path
 from typing import Any
 
 
@@ -35,20 +37,70 @@ def dump(model: Any) -> dict[str, Any]:
     return {"nodes": model.mesh.getNodes()[:2], "groups": groups, "elements": elements}
 
 
-def _main(source: str, target: str) -> None:
-    import gmsh
+class _Guarded(io.StringIO):
+    """Text that fails when it is read past its end, where some of meshio's readers would loop."""
 
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
+    ends = 0
+
+    def readline(self, size: int = -1, /) -> str:  # type: ignore[override]
+        line = super().readline(size)
+        self.ends += not line
+        if self.ends > 3:
+            raise EOFError("the file ends too early")
+        return line
+
+
+def _datasets(source: str) -> dict[str, Any]:
+    import h5py
+
+    found: dict[str, Any] = {}
+
+    def visit(path: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.dtype.kind in "iufS":
+            found[path] = item[()]
+            texts = {key: item.attrs[key] for key in item.attrs if key.islower()}
+            found.update({f"{path}@{k}": v for k, v in texts.items() if isinstance(v, str | bytes)})
+
+    with h5py.File(source) as file:
+        file.visititems(visit)
+    return found
+
+
+def _reader(kind: str) -> Any:
+    if kind == "gmsh":
+        import gmsh
+
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        gmsh.option.setNumber("General.Terminal", 0)
+        return lambda source: gmsh.merge(source) or dump(gmsh.model)
+    importlib.import_module("h5py")
+    if kind == "hdf5":
+        return _datasets
+    module = importlib.import_module(f"meshio.{kind}")
+
+    def read(source: str) -> dict[str, Any]:
+        text = _Guarded(Path(source).read_text("utf-8")) if kind in ("avsucd", "tecplot") else None
+        mesh = module.read(text or source)
+        arrays = {
+            key: getattr(mesh, key) for key in ("points", "point_data", "cell_data", "field_data")
+        }
+        cells = [(block.type, block.dim, block.data) for block in mesh.cells]
+        return arrays | {"cells": cells, "families": getattr(mesh, "cell_tags", None)}
+
+    return read
+
+
+def _main(kind: str, source: str, target: str, allowance: str) -> None:
+    read = _reader(kind)
     with contextlib.suppress(OSError, ValueError), open("/proc/self/statm") as pages:
-        limit = int(pages.read().split()[0]) * resource.getpagesize()
-        limit += (400 << 20) + 60 * os.path.getsize(source)
+        limit = int(pages.read().split()[0]) * resource.getpagesize() + int(allowance)
         resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
     try:
-        gmsh.merge(source)
-        result: Any = dump(gmsh.model)
-    except Exception as error:  # Gmsh raises nothing more specific.
-        result = str(error).replace(source, "the file")
+        result = read(source)
+    except MemoryError:
+        result = "it asks for far more memory than its size explains"
+    except (Exception, SystemExit) as error:
+        result = str(error).replace(source, "the file") or type(error).__name__
     with open(target, "wb") as file:
         pickle.dump(result, file)
 

@@ -1,11 +1,119 @@
-"""Mesh files."""
+"""Mesh files. The content tells the format, since endings such as .inp and .mesh mislead."""
 
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+from femag.core import text
+from femag.core.errors import InputError
 from femag.mesh.data import MeshData
-from femag.mesh.readers import gmsh_file
+from femag.mesh.readers import abaqus, exodus, fenics, gmsh_file, meshio_file, netgen, nmag, unv
+from femag.mesh.readers.source import Source
+
+_NUMBER = r"[-+]?[\d.]+(?:[eEdD][-+]?\d+)?"
+_COMMENTS = r"\s*(?:#.*\n\s*)*"
+#: How each text format starts. The first match decides.
+_SIGNATURES = {
+    "Gmsh": r"\s*(?:\$Comments(?s:.*?)\$EndComments\s*)?\$(?:MeshFormat|NOD)\b",
+    "VTK": r"\s*# vtk DataFile",
+    "VTU": r"\s*<(?s:.*?)(?<=<)VTKFile",
+    "XDMF": r"\s*<(?s:.*?)(?<=<)Xdmf",
+    "DOLFIN XML": r"\s*<(?s:.*?)(?<=<)dolfin",
+    "Nmag": r"\s*# PYFEM",
+    "OVF": r"(?i)\s*#\s*OOMMF",
+    "Netgen .vol": _COMMENTS + r"mesh3d\b",
+    "UNV": r"\s*-1 *\n\s*\d+",
+    "Abaqus": r"(?i)\s*(?:\*\*.*\n\s*)*\*(?:heading|node|part|preprint|include)",
+    "Tecplot": "(?i)" + _COMMENTS + r"(?:title|variables|filetype)\s*=",
+    "AVS UCD": _COMMENTS + r"\d+(?:[ \t]+\d+){4}[ \t]*\n",
+    "Netgen neutral": _COMMENTS + rf"\d+\s*\n\s*{_NUMBER}(?:[ \t]+{_NUMBER}){{2}}[ \t]*\n",
+}
+#: The formats that can hold fields too.
+LOADERS = {
+    "VTK": meshio_file.load_vtk,
+    "VTU": meshio_file.load_vtu,
+    "XDMF": meshio_file.load_xdmf,
+    "MED": meshio_file.load_med,
+    "AVS UCD": meshio_file.load_ucd,
+    "Tecplot": meshio_file.load_tecplot,
+}
+_READERS: dict[str, Callable[[Source], MeshData]] = {
+    "Gmsh": gmsh_file.read_msh,
+    "UNV": unv.read,
+    "XDMF": fenics.read_xdmf,
+    "DOLFIN XML": fenics.read_xml,
+    "Nmag": nmag.read_text,
+    "Nmag HDF5": lambda source: nmag.read_hdf5(source.hdf5),
+    "Netgen .vol": netgen.read_vol,
+    "Netgen neutral": netgen.read_neutral,
+    "Abaqus": abaqus.read,
+    "Exodus": exodus.read_netcdf,
+    "Exodus HDF5": lambda source: exodus.read(source.hdf5),
+}
+
+
+def identify(source: Source) -> str:
+    """Return the name of a file's format."""
+    if source.head.startswith(b"CDF"):
+        return "Exodus"
+    if source.head.startswith(b"\x89HDF"):
+        file = source.hdf5
+        for key, name in (
+            ("ENS_MAA/", "MED"),
+            ("mesh/simplices", "Nmag HDF5"),
+            ("connect1", "Exodus HDF5"),
+        ):
+            if any(path.startswith(key) for path in file):
+                return name
+        raise InputError(
+            "this HDF5 file is no MED, Nmag or Exodus mesh; if it has an .xdmf file, give that"
+        )
+    head = text.decode(source.head)
+    for name, pattern in _SIGNATURES.items():
+        if re.match(pattern, head):
+            return name
+    if re.search(r"SetFactory|\b(Point|Box|Mesh\.\w+|Physical \w+|Volume)\s*[(=]", head):
+        raise InputError(
+            "this looks like a Gmsh geometry script, not a mesh. Mesh it with `gmsh -3`, or, if "
+            "you trust it, with Mesh.from_geo"
+        )
+    known = ", ".join(dict.fromkeys(name.removesuffix(" HDF5") for name in [*_READERS, *LOADERS]))
+    raise InputError(
+        f"the format is unknown: it starts with {head.strip()[:30]!r}. femag reads {known}"
+    )
+
+
+@contextmanager
+def parsing(name: str) -> Iterator[None]:
+    """Report what a parser trips over as the file's fault."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        OverflowError,
+        OSError,
+        MemoryError,
+    ) as error:
+        raise InputError(
+            f"this {name} file is truncated or damaged ({type(error).__name__}: {error})"
+        ) from error
 
 
 def read(path: Path) -> MeshData:
     """Read a mesh file."""
-    return gmsh_file.read_msh(path.read_bytes())
+    source = Source(path)
+    name = identify(source)
+    if name == "OVF":
+        raise InputError("this is an OVF field on a grid, not a mesh; use Field.read(path, mesh)")
+    with parsing(name):
+        return (
+            _READERS[name](source)
+            if name in _READERS
+            else meshio_file.to_mesh(LOADERS[name](source))
+        )

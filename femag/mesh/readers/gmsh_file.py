@@ -1,57 +1,22 @@
-"""The formats that Gmsh reads for femag: its own, and I-DEAS UNV.
+"""Gmsh's own format, which Gmsh reads for femag.
 
 Gmsh runs as a script whatever it does not take for a mesh, and also a `.opt` file beside it. So it
 gets only a copy, alone in a folder, that starts exactly as a mesh does.
 """
 
-import os
-import pickle
 import re
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
 from femag.core import text
 from femag.core.errors import InputError
-from femag.mesh import gmsh_dump, gmsh_model
+from femag.mesh import gmsh_model
 from femag.mesh.data import Group, MeshData
-from femag.mesh.readers.numbers import require_room
+from femag.mesh.readers import isolated
+from femag.mesh.readers.source import Source, require_room
 
 _FORMAT = re.compile(rb"\$MeshFormat\s+([0-9.]+)\s+([01])\s+\d+")
 _NAME = re.compile(r'^\s*(\d+)\s+(-?\d+)\s+"(.*)"\s*$', re.MULTILINE)
-
-
-def _through_gmsh(content: bytes, suffix: str) -> MeshData:
-    with tempfile.TemporaryDirectory() as folder:
-        source, target = Path(folder, f"mesh{suffix}"), Path(folder, "dump")
-        source.write_bytes(content)
-        environment = os.environ | {
-            "OPENBLAS_NUM_THREADS": "1",
-            "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
-        }
-        command = [sys.executable, "-P", gmsh_dump.__file__, str(source), str(target)]
-        try:
-            done = subprocess.run(
-                command,
-                env=environment,
-                stdin=subprocess.DEVNULL,
-                capture_output=True,
-                timeout=60 + len(content) / 1e6,
-            )
-        except subprocess.TimeoutExpired:
-            raise InputError("the file is damaged: Gmsh does not finish reading it") from None
-        if done.returncode or not target.exists():
-            gmsh_model.import_gmsh()  # If the fault is the installation's, this says so.
-            raise InputError("the file is damaged, or its counts are wrong: Gmsh crashes on it")
-        result = pickle.loads(target.read_bytes())
-    if isinstance(result, str):
-        raise InputError(
-            f"the file is damaged, or its counts are wrong; Gmsh says: {result or 'out of memory'}"
-        )
-    return gmsh_model.from_dump(result)
 
 
 def _section(content: bytes, name: bytes, end: bytes) -> tuple[int, int] | None:
@@ -64,14 +29,16 @@ def _section(content: bytes, name: bytes, end: bytes) -> tuple[int, int] | None:
     return found.end(), stop
 
 
-def read_msh(content: bytes) -> MeshData:
+def read_msh(source: Source) -> MeshData:
     """Read Gmsh's format 1, 2 or 4, as text or binary."""
+    content = source.content
     header = _FORMAT.search(content)
     if header is None and b"$NOD" not in content:
         raise InputError("the file is truncated or damaged: its $MeshFormat gives no version")
     version, binary = (int(header[1][:1]), header[2] == b"1") if header else (1, False)
     content = content[header.start() if header else content.index(b"$NOD") :]
     if not binary:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         content = (
             re.sub(rb"[ \t]*\n\s*", b"\n", content)
             if b"\n\n" in content or b"\n " in content
@@ -97,7 +64,7 @@ def read_msh(content: bytes) -> MeshData:
             content = content[:last] + b"\n"
     else:
         content = content[:last] + b"\n"
-    data = _through_gmsh(content, ".msh")
+    data = gmsh_model.from_dump(isolated.read("gmsh", content, ".msh"))
     for dim, groups in ((3, data.regions), (2, data.surfaces)):
         for tag, group in groups.items():
             group.name = names.get((dim, tag)) or None

@@ -1,0 +1,84 @@
+"""Writing a whole mesh, for `femag convert`."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from femag.core.types import Array
+from femag.mesh.data import FACES
+from femag.mesh.validate import CleanMesh
+
+
+def _groups(mesh: CleanMesh) -> list[tuple[int, int, str | None, Array]]:
+    """Return each group's dimension, tag, name and elements."""
+    summary, groups = mesh.summary, list[tuple[int, int, str | None, Array]]()
+    for tag, faces in mesh.faces.items():
+        once = faces[mesh.neighbours.ravel()[faces] < faces // 4]
+        groups.append(
+            (2, tag, summary.surfaces[tag], mesh.cells[once[:, None] // 4, FACES[once % 4]])
+        )
+    for tag, parts in summary.parts.items():
+        groups.append((3, tag, summary.regions[tag], mesh.cells[np.isin(mesh.part, parts)]))
+    return groups
+
+
+def write_gmsh(file: Any, mesh: CleanMesh) -> list[str]:
+    """Write Gmsh's format 2.2, which keeps names and overlaps. Returns notes on what changed."""
+    groups, notes = _groups(mesh), []
+    for i, (dim, tag, name, rows) in enumerate(groups):
+        if tag < 0 or (
+            tag == 0 and (dim == 2 or name or any(g[:2] != (3, 0) and g[0] == 3 for g in groups))
+        ):
+            fresh = max(0, *(other[1] for other in groups if other[0] == dim)) + 1
+            notes.append(f"Gmsh has positive tags only, so {name or tag} gets the tag {fresh}")
+            groups[i] = (dim, fresh, name, rows)
+    names = [
+        f'{dim} {tag} "{" ".join(name.replace(chr(34), chr(39)).splitlines())}"\n'
+        for dim, tag, name, _ in groups
+        if name
+    ]
+    file.write(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$PhysicalNames\n{len(names)}\n".encode())
+    file.write(f"{''.join(names)}$EndPhysicalNames\n$Nodes\n{len(mesh.points)}\n".encode())
+    np.savetxt(
+        file,
+        np.column_stack([np.arange(len(mesh.points)) + 1, mesh.points]),
+        "%d %.17g %.17g %.17g",
+    )
+    file.write(f"$EndNodes\n$Elements\n{sum(len(group[3]) for group in groups)}\n".encode())
+    first = 1
+    for entity, (dim, tag, _, rows) in enumerate(groups, start=1):
+        pattern = f"%d {2 * dim - 2} 2 {tag} {entity}" + " %d" * (dim + 1)
+        np.savetxt(file, np.column_stack([first + np.arange(len(rows)), rows + 1]), pattern)
+        first += len(rows)
+    file.write(b"$EndElements\n")
+    return notes
+
+
+def through_meshio(path: Path, *parts: Any) -> None:
+    """Write points, cells, point data and cell data in the format of the path's ending."""
+    import meshio
+
+    # h5py cannot share a process with DOLFINx's HDF5, so XDMF holds its numbers itself.
+    options = {"data_format": "XML"} if path.suffix.lower() == ".xdmf" else {}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "h5py is running against")
+        meshio.write(path, meshio.Mesh(*parts), **options)
+
+
+def write_meshio(path: Path, mesh: CleanMesh) -> list[str]:
+    """Write VTK, VTU or XDMF, with the tags as the cell array "region". Returns notes."""
+    surfaces = [group for group in _groups(mesh) if group[0] == 2]
+    blocks = [("tetra", mesh.cells), *(("triangle", rows) for *_, rows in surfaces)]
+    tags = [
+        mesh.summary.narrowest()[mesh.part],
+        *(np.full(len(rows), tag) for _, tag, _, rows in surfaces),
+    ]
+    through_meshio(path, mesh.points, blocks, {}, {"region": tags})
+    summary = mesh.summary
+    overlap = sum(map(len, summary.parts.values())) > mesh.part.max() + 1
+    named = any([*summary.regions.values(), *summary.surfaces.values()])
+    return ["this format keeps one tag per cell and no names; .msh keeps all"] * bool(
+        overlap or named
+    )
