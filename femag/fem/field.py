@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property, reduce
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,26 +20,14 @@ from femag.mesh.selection import Region
 _SLACK = 0.05
 
 
-class Files(Protocol):
-    """What the `io` layer, which lies above this one, provides for fields."""
-
-    def save(self, field: Field, path: FilePath, **options: Any) -> None:
-        """Write a field."""
-
-    def read(self, path: FilePath, mesh: Mesh, **options: Any) -> Field:
-        """Read a field."""
-
-    def plot(self, field: Field, path: FilePath | None, **options: Any) -> Any:
-        """Draw a field."""
-
-
 class Field:
     """A scalar, vector or tensor on a part of a mesh: linear in each cell, or constant in each.
 
     A field is a snapshot: it keeps its values when its system moves on.
     """
 
-    _files: ClassVar[Files]
+    #: Saves, reads and draws fields. The `io` layer, which lies above this one, sets it.
+    _files: ClassVar[Any]
 
     def __init__(
         self, domain: Domain, values: Array, name: str, unit: str, cellwise: bool = False
@@ -101,7 +89,7 @@ class Field:
         ]
 
     def save(self, path: FilePath, **options: Any) -> None:
-        """Write the field to one file: `.vtu`, which ParaView opens, or `.ovf` on a grid.
+        """Write the field to one file: `.vtu`, `.vtk` or `.xdmf` for ParaView, or `.ovf` on a grid.
 
         For OVF, `cells=(nx, ny, nz)` or `h=` sets the grid.
         """

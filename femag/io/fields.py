@@ -1,16 +1,83 @@
 """Saving, reading and drawing fields: what `Field`'s own methods call."""
 
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
+from femag.core import checks
+from femag.core.errors import InputError
+from femag.core.parallel import collective, on_root
 from femag.core.types import FilePath
 from femag.fem.field import Field
-from femag.io import figures, slices
+from femag.io import figures, grids, ovf, slices, stored, vtk
+from femag.mesh import readers
+from femag.mesh.mesh import Mesh
+from femag.mesh.readers.source import Source
+
+OVF_ENDINGS = (".ovf", ".omf", ".ohf")
 
 
 class FieldFiles:
-    def plot(self, field: Field, path: FilePath | None, component: str | None = None, **plane: Any) -> Any:
+    """The methods that `Field` passes on."""
+
+    def save(
+        self,
+        field: Field,
+        path: FilePath,
+        cells: Sequence[int] | None = None,
+        h: float | None = None,
+    ) -> None:
+        """Write a field in the format of the path's ending."""
+        path, comm = Path(path), field.mesh.comm
+        ending = checks.choice(
+            "file ending", path.suffix.lower(), (".vtu", ".vtk", ".xdmf", *OVF_ENDINGS)
+        )
+        if ending in OVF_ENDINGS:
+            grid = grids.sample(field, cells, h)
+            with collective(comm):
+                if comm.rank == 0:
+                    ovf.write(path, grid)
+        elif cells is not None or h is not None:
+            raise InputError(f"cells= and h= set the grid of an .ovf file, not of {path.name}")
+        else:
+            vtk.write(path, [field])
+
+    def read(
+        self,
+        path: FilePath,
+        mesh: Mesh,
+        name: str | None = None,
+        unit: float | None = None,
+        fit: bool = False,
+    ) -> Field:
+        """Read a field onto a mesh."""
+        if not isinstance(mesh, Mesh):
+            raise InputError(f"mesh must be a femag Mesh, not {checks.show(mesh)}")
+        unit = None if unit is None else checks.positive("unit", unit)
+
+        def grid_if_ovf() -> ovf.Grid | None:
+            if Path(path).is_dir() or readers.identify(source := Source(Path(path))) != "OVF":
+                return None
+            with readers.parsing("OVF"):
+                return ovf.parse(source.content)
+
+        try:
+            if (grid := on_root(mesh.comm, grid_if_ovf)) is not None:
+                return grids.interpolate(grid, mesh, unit, fit)
+            if fit:
+                raise InputError("fit=True is for OVF files")
+            return stored.read(Path(path), mesh, name, unit or 1.0)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    def plot(
+        self, field: Field, path: FilePath | None, component: str | None = None, **plane: Any
+    ) -> Any:
         """Draw a slice."""
+        for key in plane:
+            checks.choice("argument of plot", key, ("x", "y", "z", "component"))
         figure = slices.draw(slices.of_field(field, **plane), component)
-        if path is not None and field.mesh.comm.rank == 0:
-            figures.save(figure, path)
+        with collective(field.mesh.comm):
+            if path is not None and field.mesh.comm.rank == 0:
+                figures.save(figure, path)
         return figure

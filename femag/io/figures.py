@@ -25,6 +25,7 @@ def new(width: float = 6.4, height: float = 4.0) -> Any:
 
 def plain(name: str) -> str:
     """Keep a user's name from being typeset as a formula, or from being hidden in a legend."""
+    name = "".join(character if character.isprintable() else " " for character in name)
     return "\u200b" * name.startswith("_") + name.replace("$", r"\$")
 
 

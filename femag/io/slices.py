@@ -4,13 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.jit import kernel
+from femag.core.parallel import Comm
 from femag.core.types import Array
 from femag.fem.field import Field
 from femag.io import figures
+from femag.io.stored import Stored
 from femag.mesh.data import EDGES
 
 _ARROWS = 22
@@ -29,7 +32,9 @@ class Slice:
     values: Array
 
 
-def plane(bounds: Array, x: float | None, y: float | None, z: float | None) -> tuple[int, float | None]:
+def plane(
+    bounds: Array, x: float | None, y: float | None, z: float | None
+) -> tuple[int, float | None]:
     """Return the axis across the plane, and its position if one is given."""
     if x is None and y is None and z is None:
         return 2 - int(np.argmin(np.ptp(bounds, axis=0)[::-1] * [0.99, 1, 1])), None
@@ -37,13 +42,21 @@ def plane(bounds: Array, x: float | None, y: float | None, z: float | None) -> t
     return "xyz".index(name), checks.number(name, position)
 
 
-def cut(points: Array, cells: Array, values: Array, axis: int, position: float) -> tuple[Array, Array]:
+def cut(
+    points: Array, cells: Array, values: Array, axis: int, position: float
+) -> tuple[Array, Array]:
     """Cut cells that have (cells, 4, ...) values at their corners. Returns corners and values."""
     height = points[cells, axis] - position
     above = height > 0
     crossed = np.flatnonzero(above.any(axis=1) & ~above.all(axis=1))
     height, above = height[crossed], above[crossed]
-    data = np.concatenate([points[cells[crossed]], values[crossed].reshape(len(crossed), 4, int(np.prod(values.shape[2:])))], axis=2)
+    data = np.concatenate(
+        [
+            points[cells[crossed]],
+            values[crossed].reshape(len(crossed), 4, int(np.prod(values.shape[2:]))),
+        ],
+        axis=2,
+    )
     cuts = above[:, EDGES[:, 0]] != above[:, EDGES[:, 1]]
     triangles = []
     # In the order of EDGES, the second and third of four cut edges are a diagonal.
@@ -57,24 +70,53 @@ def cut(points: Array, cells: Array, values: Array, axis: int, position: float) 
     return joined[..., :3], joined[..., 3:].reshape(len(joined), 3, *values.shape[2:])
 
 
-def of_field(field: Field, x: float | None = None, y: float | None = None, z: float | None = None) -> Slice:
-    """Cut a field, and give every rank the result."""
-    domain, (axis, position) = field._domain, plane(field._domain.bounds, x, y, z)
-    low, high = domain.bounds[:, axis]
-    values = field._values.real
-    values = np.repeat(values[:, None], 4, axis=1) if field._cellwise else domain.halo.extend(np.ascontiguousarray(values))[domain.cells]
+def _slice(
+    source: Field | Stored,
+    comm: Comm,
+    mesh: tuple[Array, Array, Array],
+    values: Array,
+    x: float | None,
+    y: float | None,
+    z: float | None,
+) -> Slice:
+    points, cells, bounds = mesh
+    axis, position = plane(bounds, x, y, z)
+    low, high = bounds[:, axis]
     # The middle may lie in a gap between layers; then the nearest place that does not is taken.
     shares = sorted(np.linspace(0.02, 0.98, 49), key=lambda share: abs(share - 0.5001))
     for place in low + (high - low) * np.array(shares) if position is None else [position]:
-        nudge = 1e-6 * domain.mesh._summary.scale  # So that a plane on a face cuts cells.
+        nudge = 1e-7 * (high - low)  # So that a plane on a face cuts cells.
         for shifted in (place - nudge, place + nudge):
-            parts = domain.comm.allgather(cut(domain.points, domain.cells, values, axis, shifted))
+            parts = comm.allgather(cut(points, cells, values.real, axis, shifted))
             corners, found = (np.concatenate(part) for part in zip(*parts, strict=True))
             if len(corners):
-                return Slice(field.name, field.unit, axis, float(place), corners, found)
+                return Slice(source.name, source.unit, axis, float(place), corners, found)
     raise InputError(
-        f"the plane {'xyz'[axis]} = {position} m misses {field.name}, which spans {low:.6g} to {high:.6g} m"
+        f"the plane {'xyz'[axis]} = {position} m misses {source.name}, which spans {low:.6g} to "
+        f"{high:.6g} m"
     )
+
+
+def of_field(
+    field: Field, x: float | None = None, y: float | None = None, z: float | None = None
+) -> Slice:
+    """Cut a field, and give every rank the result."""
+    domain, values = field._domain, field._values
+    values = (
+        np.repeat(values[:, None], 4, axis=1)
+        if field._cellwise
+        else domain.halo.extend(values)[domain.cells]
+    )
+    return _slice(field, domain.comm, (domain.points, domain.cells, domain.bounds), values, x, y, z)
+
+
+def of_stored(field: Stored, x: float | None, y: float | None, z: float | None) -> Slice:
+    """Cut a field from a file, on this rank alone."""
+    values = (
+        np.repeat(field.values[:, None], 4, axis=1) if field.cellwise else field.values[field.cells]
+    )
+    bounds = np.array([field.points.min(axis=0), field.points.max(axis=0)])
+    return _slice(field, MPI.COMM_SELF, (field.points, field.cells, bounds), values, x, y, z)
 
 
 def colours(vectors: Array) -> Array:
@@ -90,7 +132,11 @@ def colours(vectors: Array) -> Array:
 def _raster(uv: Array, values: Array, extent: Array, shape: tuple[int, int]) -> Array:
     """Interpolate on a grid of (rows, columns) pixels; NaN where there is no triangle."""
     image = np.full((*shape, values.shape[2]), np.nan)
-    _fill((uv - extent[0]) / np.ptp(extent, axis=0) * shape[::-1] - 0.5, np.ascontiguousarray(values), image)
+    _fill(
+        (uv - extent[0]) / np.ptp(extent, axis=0) * shape[::-1] - 0.5,
+        np.ascontiguousarray(values),
+        image,
+    )
     return image
 
 
@@ -99,16 +145,22 @@ def _fill(uv: Array, values: Array, image: Array) -> None:
     for t in range(len(uv)):
         u, v = uv[t, :, 0], uv[t, :, 1]
         area = (u[1] - u[0]) * (v[2] - v[0]) - (u[2] - u[0]) * (v[1] - v[0])
-        rows = range(max(int(v.min()), 0), min(int(v.max()) + 1, image.shape[0]) if abs(area) > 1e-9 else 0)
+        rows = range(
+            max(int(v.min()), 0), min(int(v.max()) + 1, image.shape[0]) if abs(area) > 1e-9 else 0
+        )
         for row in rows:
             for column in range(max(int(u.min()), 0), min(int(u.max()) + 1, image.shape[1])):
                 b = ((column - u[0]) * (v[2] - v[0]) - (u[2] - u[0]) * (row - v[0])) / area
                 c = ((u[1] - u[0]) * (row - v[0]) - (column - u[0]) * (v[1] - v[0])) / area
                 for k in range(image.shape[2] if min(b, c, 1 - b - c) > -1e-3 else 0):
-                    image[row, column, k] = (1 - b - c) * values[t, 0, k] + b * values[t, 1, k] + c * values[t, 2, k]
+                    image[row, column, k] = (
+                        (1 - b - c) * values[t, 0, k] + b * values[t, 1, k] + c * values[t, 2, k]
+                    )
 
 
-def draw(section: Slice, component: str | None = None, title: str = "", limit: float | None = None) -> Any:
+def draw(
+    section: Slice, component: str | None = None, title: str = "", limit: float | None = None
+) -> Any:
     """Return the figure of a slice. `limit` fixes the ends of a colour scale."""
     if section.values.ndim > 3:
         raise InputError(f"{section.name} is a tensor; only scalars and vectors can be drawn")
@@ -130,23 +182,43 @@ def draw(section: Slice, component: str | None = None, title: str = "", limit: f
     else:
         name = section.name
         if vector:
-            image, name = image[..., "xyz".index(checks.choice("component", component, "xyz"))], f"{name}_{component}"
+            image, name = (
+                image[..., "xyz".index(checks.choice("component", component, "xyz"))],
+                f"{name}_{component}",
+            )
         size = limit or float(np.nanmax(np.abs(image))) or 1.0
         label, factor = figures.scaled(name, section.unit, size)
         scale = {"cmap": "RdBu_r", "vmin": -size * factor, "vmax": size * factor} if vector else {}
-        figure.colorbar(axes.imshow(image.reshape(image.shape[:2]) * factor, **style, **scale), label=label)
+        figure.colorbar(
+            axes.imshow(image.reshape(image.shape[:2]) * factor, **style, **scale), label=label
+        )
     if vector:
         rows, columns = (max(round(_ARROWS * share), 1) for share in shown[::-1])
         arrows = _raster(uv, values, extent, (rows, columns))
         longest = max(float(np.linalg.norm(values, axis=-1).max()), 1e-300)
-        u, v = (extent[0, k] + sides[k] * (np.arange(n) + 0.5) / n for k, n in enumerate((columns, rows)))
+        u, v = (
+            extent[0, k] + sides[k] * (np.arange(n) + 0.5) / n
+            for k, n in enumerate((columns, rows))
+        )
         look = {"pivot": "middle", "scale": 1.2 * columns, "width": 0.11 / columns, "minlength": 0}
-        axes.quiver(u, v, *(arrows[..., k] / longest for k in across), edgecolor="white", linewidth=0.3, **look)
+        axes.quiver(
+            u,
+            v,
+            *(arrows[..., k] / longest for k in across),
+            edgecolor="white",
+            linewidth=0.3,
+            **look,
+        )
         if section.unit not in ("", "1"):
             title += f"\nthe longest arrow is {longest:.3g} {figures.plain(section.unit)}"
     place = f"{'xyz'[section.axis]} = {round(section.position * 1e9, 6) + 0:.4g} nm"
     axes.set_title(f"{figures.plain(section.name)} at {place}{title}")
-    axes.set(xlabel=f"{'xyz'[across[0]]} (nm)", ylabel=f"{'xyz'[across[1]]} (nm)", xlim=box[:2], ylim=box[2:])
+    axes.set(
+        xlabel=f"{'xyz'[across[0]]} (nm)",
+        ylabel=f"{'xyz'[across[1]]} (nm)",
+        xlim=box[:2],
+        ylim=box[2:],
+    )
     return figure
 
 

@@ -12,7 +12,8 @@ from femag.core.parallel import collective, concatenate
 from femag.core.types import Array
 from femag.fem.domain import Domain
 from femag.fem.field import Field
-from femag.io.files import atomic
+from femag.io.files import atomic, writing
+from femag.mesh import export
 
 FORMAT = 1
 _HEAD = (
@@ -52,6 +53,15 @@ class _Piece:
     notes: dict[str, str]
 
     def write(self, path: Path) -> None:
+        if path.suffix.lower() != ".vtu":
+            on_cells = {
+                name: [values.reshape(len(values), -1)] for name, values in self.on_cells.items()
+            }
+            with writing(path):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                blocks = [("tetra", self.cells)]
+                export.through_meshio(path, self.points, blocks, self.on_nodes, on_cells)
+            return
         cells = len(self.cells)
         parts = [
             _HEAD.format("UnstructuredGrid") + "<UnstructuredGrid>\n<FieldData>\n",
@@ -77,9 +87,7 @@ def _piece(fields: list[Field]) -> tuple[Domain, _Piece]:
         covered = np.zeros(len(mesh._cells), bool)
         covered[np.concatenate([field._domain.parent for field in fields])] = True
         domain = Domain.of(mesh, covered)
-    tags = np.zeros(1 + max(max(parts) for parts in mesh._summary.parts.values()), np.int64)
-    for tag, parts in sorted(mesh._summary.parts.items(), key=lambda item: -len(item[1])):
-        tags[parts] = tag  # Of overlapping regions, the narrowest is written.
+    tags = mesh._summary.narrowest()
     notes = {"femag_format": str(FORMAT), "femag_mesh": mesh._summary.fingerprint}
     on_cells = {"region": tags[mesh._share.part[domain.parent]], "cell_id": domain.cell_ids}
     piece = _Piece(domain.points, domain.cells, {"node_id": domain.ids}, on_cells, notes)
@@ -101,7 +109,7 @@ def _piece(fields: list[Field]) -> tuple[Domain, _Piece]:
 
 
 def write(path: Path, fields: list[Field]) -> None:
-    """Write fields to a single `.vtu` file, through rank 0."""
+    """Write fields to a single file, through rank 0. meshio writes those that are not `.vtu`."""
     domain, piece = _piece(fields)
     comm = domain.comm
 
