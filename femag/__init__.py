@@ -26,6 +26,7 @@ from femag.drivers.observables import skyrmion_number
 from femag.drivers.paths import energy_path
 from femag.fem import states
 from femag.fem.field import Field
+from femag.io.animation import animate
 from femag.io.table import Table
 from femag.mesh import shapes
 from femag.mesh.mesh import Mesh
@@ -74,6 +75,7 @@ __all__ = [
     "UniaxialAnisotropy",
     "Zeeman",
     "ZhangLi",
+    "animate",
     "echo",
     "energy_path",
     "evolve",

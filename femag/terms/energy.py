@@ -107,8 +107,7 @@ class _Assembled(Contribution):
         if self._hessian is not None and self._hessian.empty():
             self._hessian = None
         self._energy, self._gradient = (
-            assemble.compile_form(form, domain.comm)
-            for form in (energy, gradient)
+            assemble.compile_form(form, domain.comm) for form in (energy, gradient)
         )
 
     def _cells(self, t: float) -> dict[str, Array]:

@@ -1,0 +1,7 @@
+"""`python -m femag`."""
+
+import sys
+
+from femag.cli import main
+
+sys.exit(main())
