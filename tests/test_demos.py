@@ -9,7 +9,7 @@ from helpers import WORLD
 from femag import demos
 
 #: These have many small steps, which ranks only slow down, or are tested on ranks elsewhere.
-SERIAL = {"astroid", "pinning", "rkky", "sp4"}
+SERIAL = {"astroid", "oscillator", "pinning", "rkky", "sp4"}
 NAMES = [module.name for module in pkgutil.iter_modules(demos.__path__) if not module.ispkg]
 RANKS = [pytest.mark.parallel, pytest.mark.long]
 

@@ -1,0 +1,1 @@
+"""The Gmsh geometry scripts of the demos, installed as `femag.geometries`."""
