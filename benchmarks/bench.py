@@ -96,6 +96,44 @@ def hmatrix():
         row(what, result[key] / result["streaming"], target, detail)
 
 
+def transport():
+    result = femag("transport")
+    detail = f"{result['update'] * 1e3:.0f} ms over {result['fresh'] * 1e3:.0f} ms"
+    row(
+        "Spin diffusion: an update over a fresh solve",
+        result["update"] / result["fresh"],
+        "≤ 0.2",
+        detail,
+    )
+
+
+def reading():
+    small, large = femag("reading", n=50), femag("reading", n=100)
+    for name in ("gmsh", "neutral"):
+        ratio(f"Reading 10⁶ against 1.25·10⁵ nodes, {name}", name, large, small, "near 8")
+
+
+def methods():
+    """Print each demag method's error in the energy, against meshes two and four times as fine."""
+    shapes, limits = ("sphere", "cube", "vortex disc", "bar with a wall"), {}
+    for shape in shapes:
+        fine, finer = (femag("demag", shape=shape, refinement=k)["energy"] for k in (2, 4))
+        limits[shape] = finer + (finer - fine) / 3
+    print(f"\n| Method | {' | '.join(shapes)} | Nodes | Set-up | One field |\n" + "|---" * 8 + "|")
+    variants = {"fredkin-koehler, uncorrected": {"corrected": False}}
+    variants |= {
+        m: {"method": m} for m in ("fredkin-koehler", "garcia-cervera-roma", "truncation", "shell")
+    }
+    for name, options in variants.items():
+        runs = [femag("demag", shape=shape, **options) for shape in shapes]
+        errors = [
+            f"{run['energy'] / limits[s] - 1:+.1%}" for s, run in zip(shapes, runs, strict=True)
+        ]
+        disc = runs[2]
+        cost = f"{disc['nodes']} | {disc['setup']:.2f} s | {disc['field'] * 1e3:.2f} ms"
+        print(f"| {name} | {' | '.join(errors)} | {cost} |", flush=True)
+
+
 def precision():
     """Draw the work-precision plot: each method's time against its own time-stepping error."""
     from matplotlib.figure import Figure
@@ -114,7 +152,18 @@ def precision():
     figure.savefig(RESULTS / "work-precision.png")
 
 
-BENCHMARKS = [problem4, meshes, refinement, scaling, hmatrix, cube, precision]
+BENCHMARKS = [
+    problem4,
+    meshes,
+    refinement,
+    scaling,
+    hmatrix,
+    cube,
+    transport,
+    reading,
+    precision,
+    methods,
+]
 
 if __name__ == "__main__":
     known = {benchmark.__name__: benchmark for benchmark in BENCHMARKS}

@@ -3,15 +3,18 @@
 import json
 import resource
 import sys
+import tempfile
 import time
 from pathlib import Path
 
+import meshio
 import numpy as np
-from femag.demos import distance
+from femag.demos import distance, sot_mram
 from mpi4py import MPI
 
 import femag as fm
 from femag.bem.hmatrix import HMatrix
+from femag.mesh import generate
 from femag.terms.demag.boundary import DEFAULT_TOL, Boundary
 
 FILM = (500e-9, 125e-9, 3e-9)
@@ -76,6 +79,82 @@ def product(cells):
         times.append(clock() - start)
     medians = np.median(np.reshape(times, (-1, 3)), axis=0)
     return dict(zip(("one", "streaming", "both"), medians, strict=True), bytes=matrix.nbytes)
+
+
+def transport():
+    """Time the MRAM's spin solve from scratch, and as its free layer turns through 180°."""
+    system, conductors = sot_mram.cell()
+    contacts = [fm.Contact("left", voltage=0), fm.Contact("right", current_density=1e12)]
+    system.add(term := fm.SpinDiffusion(conductors, contacts))
+    term.voltage("right")
+    device, start = term._last.device, clock()
+    device.assemble_fixed()
+    device.solve(system._m, 0, 1e-6)
+    fresh, times = clock() - start, []
+    for angle in np.linspace(0, np.pi, 101)[1:]:
+        system.m = {"free": (np.sin(angle), 0, np.cos(angle)), "pinned": (0, 0, 1)}
+        start = clock()
+        device.solve(system._m, 0, 1e-6)
+        times.append(clock() - start)
+    return {"fresh": fresh, "update": np.mean(times)}
+
+
+def reading(n):
+    """Time `Mesh.read` on a cube of n³ nodes, in a format of Gmsh's and in one of femag's own."""
+    data = generate.extrude(generate.rectangle(np.ones(2), np.full(2, n - 1)), [(None, 1, n - 1)])
+    with tempfile.TemporaryDirectory() as folder:
+        with open(f"{folder}/neutral", "w") as file:
+            for rows in (data.points, np.insert(data.cells + 1, 0, 1, axis=1)):
+                np.savetxt(file, rows, "%.9g", header=str(len(rows)), comments="")
+            file.write("0\n")
+        blocks = [("tetra", data.cells)]
+        meshio.write(f"{folder}/gmsh", meshio.Mesh(data.points, blocks), "gmsh")
+        times = {}
+        for name in ("neutral", "gmsh"):
+            fm.shapes.box((1e-9,) * 3, cells=(1, 1, 1))
+            start = clock()
+            fm.Mesh.read(f"{folder}/{name}", 1e-9)
+            times[name] = clock() - start
+    return times
+
+
+def twisted(x):
+    return np.cos(x[2] / 8e-9), np.sin(x[2] / 8e-9) * np.cos(x[0] / 1e-8), np.sin(x[0] / 1e-8)
+
+
+SHAPES = {
+    "sphere": (lambda k: fm.shapes.sphere(10e-9, 2.5e-9 / k), twisted),
+    "cube": (lambda k: fm.shapes.box((20e-9,) * 3, cells=(8 * k,) * 3), twisted),
+    "vortex disc": (lambda k: fm.shapes.cylinder(30e-9, 10e-9, 3.4e-9 / k), fm.states.vortex()),
+    "bar with a wall": (
+        lambda k: fm.shapes.box((60e-9, 20e-9, 20e-9), cells=(18 * k, 6 * k, 6 * k)),
+        fm.states.wall(8e-9, before=(1, 0, 0)),
+    ),
+}
+
+
+def demag(shape, refinement=1, method="fredkin-koehler", corrected=True):
+    """Return the energy density of a fixed state, and what it costs."""
+    make, m = SHAPES[shape]
+    magnet = mesh = make(refinement)
+    if method in ("truncation", "shell"):
+        mesh = fm.shapes.with_air(magnet, shell=method == "shell")
+    system, times = fm.System(mesh, {1: 8e5}, m=m), []
+    for _ in range(2):  # The first time loads the kernels.
+        start = clock()
+        system.add(term := fm.Demag(method, corrected=corrected))
+        setup = clock() - start
+    for _ in range(5):
+        system.m = m
+        start = clock()
+        energy = system.energy(term)
+        times.append(clock() - start)
+    return {
+        "energy": energy / magnet.volume(),
+        "setup": setup,
+        "field": min(times),
+        "nodes": mesh.num_nodes,
+    }
 
 
 if __name__ == "__main__":

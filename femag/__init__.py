@@ -1,6 +1,11 @@
 """Finite-element micromagnetics and spintronics on FEniCSx, PETSc and MPI."""
 
+import sys
 from importlib import metadata
+
+if "dolfinx" not in sys.modules:
+    # The DOLFINx wheel brings another HDF5, after which h5py no longer loads.
+    import h5py  # noqa: F401
 
 try:
     from mpi4py import MPI  # noqa: F401  (MPI must start before DOLFINx loads)
@@ -22,6 +27,7 @@ from femag.core.timing import timings
 from femag.drivers.evolve import evolve
 from femag.drivers.hysteresis import field_loop, hysteresis
 from femag.drivers.minimize import minimize
+from femag.drivers.modes import eigenmodes
 from femag.drivers.observables import skyrmion_number
 from femag.drivers.paths import energy_path
 from femag.fem import states
@@ -34,11 +40,13 @@ from femag.system import System
 from femag.terms.anisotropy import CubicAnisotropy, SurfaceAnisotropy, UniaxialAnisotropy
 from femag.terms.base import Parameter
 from femag.terms.demag import Demag
+from femag.terms.demag.stray import stray_field
 from femag.terms.dmi import DMI, BulkDMI, InterfaceDMI
 from femag.terms.energy import EnergyTerm
 from femag.terms.exchange import Exchange
 from femag.terms.polarised import Slonczewski, SpinOrbitTorque
 from femag.terms.rkky import RKKY
+from femag.terms.thermal import Thermal
 from femag.terms.zeeman import Zeeman
 from femag.terms.zhang_li import ZhangLi
 from femag.transport.conductor import Conductor
@@ -72,11 +80,13 @@ __all__ = [
     "SurfaceAnisotropy",
     "System",
     "Table",
+    "Thermal",
     "UniaxialAnisotropy",
     "Zeeman",
     "ZhangLi",
     "animate",
     "echo",
+    "eigenmodes",
     "energy_path",
     "evolve",
     "field_loop",
@@ -85,6 +95,7 @@ __all__ = [
     "shapes",
     "skyrmion_number",
     "states",
+    "stray_field",
     "timings",
 ]
 __version__ = metadata.version("femag")

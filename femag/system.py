@@ -129,17 +129,20 @@ class System:
         _not_negative(coefficient, coefficient.cells(self._t))
         return coefficient
 
-    def _rates(self, t: float) -> tuple[Array, Array]:
-        """Return α and γ at the nodes, averaged over the angular momentum Ms/γ of their cells."""
-        if self._alpha is None:
+    def _rates(self, t: float, undamped: bool = False) -> tuple[Array, Array]:
+        """Return α and γ at the nodes, averaged over the angular momentum Ms/γ of their cells.
+
+        With `undamped`, a missing α counts as zero.
+        """
+        if self._alpha is None and not undamped:
             raise InputError(
                 "alpha is missing, and dynamics needs it: pass alpha= to System or assign "
                 "system.alpha (0 for no damping)"
             )
         spin = self._Ms / self._gamma.cells(t)
         nodal = self._domain.lump(spin)
-        damping = self._domain.lump(spin * _not_negative(self._alpha, self._alpha.cells(t)))
-        return damping / nodal, self._moments / nodal
+        alpha = 0 if self._alpha is None else _not_negative(self._alpha, self._alpha.cells(t))
+        return self._domain.lump(spin * alpha) / nodal, self._moments / nodal
 
     @property
     def t(self) -> float:

@@ -1,14 +1,13 @@
 """Writers of small mesh files, as other programs lay them out."""
 
 import itertools
-import pickle
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+import h5py
 import meshio
 import numpy as np
-from helpers import run
 from scipy.io import netcdf_file
 
 
@@ -229,24 +228,13 @@ def exodus(s):
     return on_disk(write, "mesh.e")
 
 
-def in_own_process(code, data):
-    """h5py cannot share a process with DOLFINx's HDF5."""
-
-    def write(path):
-        path.with_name("data").write_bytes(pickle.dumps(data))
-        done = run(
-            "-c",
-            f"import h5py, meshio, pickle; data = pickle.load(open('data', 'rb'))\n{code}",
-            cwd=path.parent,
-        )
-        assert done.returncode == 0, done.stderr
-
-    return on_disk(write, "out")
-
-
 def hdf5(datasets):
-    code = "with h5py.File('out', 'w') as f:\n for k, v in data.items(): f[k] = v; f[k].attrs['elem_type'] = 'TET'"
-    return in_own_process(code, datasets)
+    def write(path):
+        with h5py.File(path, "w") as file:
+            for name, values in datasets.items():
+                file.create_dataset(name, data=values).attrs["elem_type"] = "TET"
+
+    return on_disk(write, "mesh.h5")
 
 
 def as_meshio(s, name="material"):
@@ -260,7 +248,7 @@ def med(s):
     mesh = as_meshio(s, "cell_tags")
     mesh.cell_data["cell_tags"] = [-tags for tags in mesh.cell_data["cell_tags"]]
     mesh.cell_tags = {-1: ["left", "all"], -2: ["right", "all"], -7: ["bottom"]}
-    return in_own_process("meshio.write('out', data, 'med')", mesh)
+    return on_disk(lambda path: meshio.write(path, mesh), "mesh.med")
 
 
 def through_meshio(name, **options):
@@ -280,9 +268,7 @@ BINARY = {
     "vtk": through_meshio("mesh.vtk"),
     "vtk_text": through_meshio("mesh.vtk", binary=False),
     "vtu": through_meshio("mesh.vtu"),
-    "xdmf": lambda s: in_own_process(
-        "meshio.write('out', data, 'xdmf', data_format='XML')", as_meshio(s)
-    ),
+    "xdmf": through_meshio("mesh.xdmf", data_format="XML"),
 }
 WITHOUT_SURFACE = {"nmag", "nmag_hdf5", "ucd", "tecplot"}
 

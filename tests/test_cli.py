@@ -33,7 +33,8 @@ def test_check_says_what_to_mend(monkeypatch, capsys):
     monkeypatch.setattr(diagnose, "cache_folder", lambda: None)
     assert main(["check"]) == 1
     assert "set FEMAG_CACHE" in capsys.readouterr().out
-    code = "import sys, runpy; sys.modules['dolfinx'] = None; runpy.run_path(sys.argv[1], None, '__main__')"
+    code = "import sys, runpy; sys.modules['dolfinx'] = None;"
+    code += "runpy.run_path(sys.argv[1], None, '__main__')"
     done = run("-c", code, FEMAG)
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)
     assert "femag[fenicsx]" in done.stderr

@@ -7,8 +7,6 @@ from typing import Any
 
 import numba
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from femag.bem import tree
 from femag.bem.surface import Operator, Surface
@@ -41,11 +39,7 @@ class Galerkin(Operator):
             warnings.simplefilter("ignore")
             if len(mine):
                 self._assemble(surface, mine, single)
-        sides = points[triangles[:, 1:]] - points[triangles[:, :1]]
-        areas = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1) / 2
-        values = np.multiply.outer(areas / 12, 1 + np.eye(3)).ravel()
-        places = (np.repeat(triangles, 3, axis=1).ravel(), np.tile(triangles, 3).ravel())
-        self._mass = splu(sp.csc_array((values, places), shape=(n, n)))
+        self._mass = surface.mass_factor()
 
     def _assemble(self, surface: Surface, mine: Array, single: bool) -> None:
         try:

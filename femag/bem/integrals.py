@@ -100,3 +100,20 @@ def _mean_r(x: Vector, a: Vector, b: Vector, mean_inverse: float) -> float:
     side = _cross(p, e)
     ends = _dot(q, e) * np.sqrt(_dot(q, q)) - _dot(p, e) * np.sqrt(_dot(p, p))
     return (ends + _dot(side, side) * mean_inverse) / (2 * _dot(e, e))
+
+
+@inline
+def single_layer_field(x: Vector, a: Vector, b: Vector, c: Vector) -> tuple[Vector, Vector]:
+    """Return -∇ ∫ G over the triangle, and its unit normal."""
+    angle, _, area, _, _, _, g0, g1, g2 = _view(x, a, b, c)[:9]
+    e0, e1, e2 = _minus(c, b), _minus(a, c), _minus(b, a)
+    n = _cross(e1, e2)
+    n = n[0] / area, n[1] / area, n[2] / area
+    edges = (
+        g0 * e0[0] + g1 * e1[0] + g2 * e2[0],
+        g0 * e0[1] + g1 * e1[1] + g2 * e2[1],
+        g0 * e0[2] + g1 * e1[2] + g2 * e2[2],
+    )
+    side, factor = _cross(edges, n), 1 / (4 * np.pi)
+    field = _minus(side, (angle * n[0], angle * n[1], angle * n[2]))
+    return (factor * field[0], factor * field[1], factor * field[2]), n

@@ -1,8 +1,6 @@
 """Dynamics."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,79 +9,17 @@ from femag.core.errors import InputError, warn
 from femag.core.timing import timed
 from femag.core.types import FilePath, Options
 from femag.drivers import model
+from femag.drivers.integrator import Integrator, Scheme
 from femag.drivers.rows import Columns, Rows
 from femag.drivers.run import Run
 from femag.fem.krylov import check_options
-from femag.integrators import choice
 from femag.integrators.events import Events
-from femag.integrators.march import March, Multirate
+from femag.integrators.march import March
 from femag.integrators.stepper import Segment
 from femag.io.table import Table
 from femag.system import System
 
-DEFAULT_TOL = 5e-5
 _MAX_ROWS = 1e8
-
-
-@dataclass(frozen=True)
-class _Scheme:
-    method: str | None
-    tol: float | None
-    dt: float | None
-    theta: float | None
-    options: Options
-
-    def check(self) -> None:
-        if self.method is not None:
-            checks.choice("method", self.method, choice.METHODS)
-        if self.tol is not None and not 1e-14 <= checks.positive("tol", self.tol) < 1:
-            raise InputError(f"tol = {self.tol} is an error in m, and must lie from 1e-14 to 1")
-        if self.dt is not None:
-            checks.positive("dt", self.dt)
-        if self.theta is not None:
-            if not 0 <= checks.number("theta", self.theta) <= 1:
-                raise InputError(f"theta = {self.theta} must lie from 0 to 1")
-            if self.method not in (None, "tangent-plane"):
-                raise InputError(f"theta belongs to method='tangent-plane', not to {self.method!r}")
-
-
-class _Integrator:
-    """A scheme with its operators, which a system keeps from one call to the next."""
-
-    def __init__(self, system: System, scheme: _Scheme) -> None:
-        self.key = self.key_of(system, scheme)
-        tolerance = 0.02 * (scheme.tol or DEFAULT_TOL) if scheme.tol or not scheme.dt else 1e-9
-        equation, slow = model.equation(system), model.SlowTerms(system, max(tolerance, 1e-12))
-        settings = (equation, scheme.tol or DEFAULT_TOL, scheme.dt)
-        self.chooser = None
-        if scheme.method is None and scheme.theta is None:
-            self.chooser = choice.Chooser(*settings, scheme.options)
-            stepper = self.chooser.stepper
-        else:
-            stepper = choice.make(scheme.method or "", *settings, scheme.theta, scheme.options)
-        exact = scheme.method == "midpoint" or (scheme.dt is not None and scheme.tol is None)
-        self.march = (
-            March(stepper, slow if slow.parts else None)
-            if exact or not slow.parts
-            else Multirate(stepper, slow)
-        )
-        self._started = False
-
-    @staticmethod
-    def key_of(system: System, scheme: _Scheme) -> tuple[Any, ...]:
-        return scheme, system._parts(), system._alpha, system._gamma
-
-    @classmethod
-    def of(cls, system: System, scheme: _Scheme) -> "_Integrator":
-        kept: _Integrator | None = system._kept.pop("integrator", None)
-        return kept if kept and kept.key == cls.key_of(system, scheme) else cls(system, scheme)
-
-    def start(self, system: System, driven: bool) -> None:
-        """Start from the system's state, with the last call's past if that still holds."""
-        march = self.march
-        if driven or not self._started or march.m is not system._m or march.t != system.t:
-            march.restart(system._m, system.t)
-        self._started = True
 
 
 class _Schedule:
@@ -138,14 +74,14 @@ def evolve(
     picks by cost. `theta` selects the first-order tangent-plane scheme. `tol` bounds each step's
     error in m, that of extrapolating the slow terms included. `dt` fixes the step; the slow
     terms then are evaluated in every step, unless `tol` is given too. `petsc_options` go to the
-    implicit schemes' linear solver.
+    implicit schemes' linear solver. With `Thermal`, the methods are "stochastic-rk4" and
+    "midpoint", and the step is always fixed.
 
     `output` is a result folder. It gets the rows, `snapshots` every so many simulated seconds,
     and a checkpoint every `checkpoint` wall seconds, from which `resume=True` goes on.
     """
     until, start = checks.number("until", until), system.t
-    scheme = _Scheme(method, tol, dt, theta, check_options(petsc_options))
-    scheme.check()
+    scheme = Scheme(method, tol, dt, theta, check_options(petsc_options))
     if until < start * (1 - 1e-12 * np.sign(start)):
         raise InputError(
             f"until = {until:.6g} s lies before system.t = {start:.6g} s; it is a time, not a "
@@ -162,7 +98,7 @@ def evolve(
     arguments = {"until": until, "every": every, "snapshots": snapshots, "method": method}
     arguments |= {"tol": tol, "dt": dt, "theta": theta}
     run = Run(system, "evolve", arguments, output, checkpoint, resume)
-    integrator, rows = _Integrator.of(system, scheme), Rows(system, columns)
+    integrator, rows = Integrator.of(system, scheme), Rows(system, columns)
     if not resume:
         rows({"t": (start, "s")})  # Bad columns, or a missing m, must not disturb the folder.
     with run:
@@ -216,7 +152,7 @@ class _Evolution:
         finally:
             system._state, system._t = march.m, march.t
 
-    def go(self, integrator: _Integrator) -> None:
+    def go(self, integrator: Integrator) -> None:
         system, march, until = self.system, integrator.march, self.until
         signals, notes = model.signals(system), {"start": self.start}
         events = Events(system.mesh.comm, signals, system.t, until)

@@ -135,3 +135,22 @@ class LinearContribution(Contribution):
     def response(self, m: Array, t: float) -> Any:
         """Return the linear part."""
         return self.linear.product
+
+
+class Noise(Contribution):
+    """A field of white noise. `field` gives its mean, and only the integrator draws from it."""
+
+    cost = Cost.LINEAR
+    has_energy = repeatable = False
+
+    def field(self, m: Array, t: float) -> Array:
+        """Return zero."""
+        return np.zeros(m.shape)
+
+    def strength(self, t: float, alpha: Array, gamma: Array) -> Array:
+        """Return each node's variance of a component, times the step over which it is held."""
+        raise NotImplementedError
+
+    def draw(self, step: int) -> Array:
+        """Return the standard normal vectors of the step with that number."""
+        raise NotImplementedError

@@ -80,7 +80,8 @@ class Domain:
 
     def nodal_function(self, owned: Array, into: Any = None) -> Any:
         """Put nodal values into a DOLFINx function: a new one, or `into`."""
-        into = dolfinx.fem.Function(self.space(owned.shape[1:])) if into is None else into
+        if into is None:
+            into = dolfinx.fem.Function(self.space(owned.shape[1:]), dtype=owned.dtype)
         into.x.array[:] = self.halo.extend(owned).ravel()
         return into
 

@@ -50,7 +50,8 @@ def curves(x: Curve, lines: Sequence[Curve]) -> Any:
     panels[-1].set_xlabel(label)
     for panel, unit in zip(panels, units, strict=True):
         mine = [line for line in lines if line[1] == unit]
-        title = ", ".join(name for name, *_ in mine) if len(mine) < 4 else ""
+        title = ", ".join(name for name, *_ in mine)
+        title = title if len(mine) == 1 or len(title) < 25 else ""
         label, factor = scaled(title, unit, max((_size(line[2]) for line in mine), default=0))
         for name, _, values in mine:
             marker = "o" if len(values) <= 30 else None

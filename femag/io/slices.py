@@ -178,6 +178,7 @@ def draw(
     if vector and component is None:
         inside = ~np.isnan(image[..., :1])
         axes.imshow(np.concatenate([colours(np.nan_to_num(image)), inside], axis=-1), **style)
+        axes.set_facecolor("0.8")  # So that white, which is +z, stands out from nothing.
         _wheel(axes)
     else:
         name = section.name

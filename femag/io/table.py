@@ -90,6 +90,27 @@ class Table:
         frame.attrs["units"] = dict(self.units)
         return frame
 
+    def spectrum(self, *columns: str, padding: int = 4) -> Table:
+        """Return the amplitudes of columns over the frequency `f` in Hz; by default of ⟨m⟩.
+
+        Each column loses its mean, and gets no window, as suits a ring-down. `padding` with
+        zeros makes the frequencies that many times finer than one over the duration.
+        """
+        t = self["t"]
+        steps = np.diff(t)
+        if len(t) > 2 and steps[-1] < steps[0] * (
+            1 - 1e-6
+        ):  # The row at `until` may be off the grid.
+            t, steps = t[:-1], steps[:-1]
+        if len(t) < 4 or not np.ptp(steps) < 1e-4 * steps.mean():
+            raise InputError("a spectrum needs four rows or more, evenly spaced in t; set every=")
+        length = checks.count("padding", padding) * len(t)
+        result = {"f": np.fft.rfftfreq(length, steps.mean())}
+        for name in columns or ("mx", "my", "mz"):
+            values = self[name][: len(t)]
+            result[name] = 2 * np.abs(np.fft.rfft(values - values.mean(), length)) / len(t)
+        return Table(result, self.units | {"f": "Hz"}, self._comm)
+
     def plot(self, *columns: str, x: str | None = None, path: FilePath | None = None) -> Any:
         """Draw columns against `x`, save the picture if `path` is given, and return the figure.
 

@@ -1,11 +1,12 @@
 """Writing a whole mesh, for `femag convert`."""
 
-import warnings
+import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from femag.core.errors import FemagError
 from femag.core.types import Array
 from femag.mesh.data import FACES
 from femag.mesh.validate import CleanMesh
@@ -60,11 +61,10 @@ def through_meshio(path: Path, *parts: Any) -> None:
     """Write points, cells, point data and cell data in the format of the path's ending."""
     import meshio
 
-    # h5py cannot share a process with DOLFINx's HDF5, so XDMF holds its numbers itself.
-    options = {"data_format": "XML"} if path.suffix.lower() == ".xdmf" else {}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "h5py is running against")
-        meshio.write(path, meshio.Mesh(*parts), **options)
+    options = {"data_format": "XML"} if path.suffix.lower() == ".xdmf" else {}  # One file.
+    if options and "h5py" not in sys.modules:
+        raise FemagError("meshio needs h5py for XDMF; import femag before dolfinx, or write .vtu")
+    meshio.write(path, meshio.Mesh(*parts), **options)
 
 
 def write_meshio(path: Path, mesh: CleanMesh) -> list[str]:

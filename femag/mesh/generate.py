@@ -13,7 +13,7 @@ from femag.mesh.data import FACES, Group, MeshData
 _FACE_NAMES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 
 
-def _options(h: float) -> dict[str, float]:
+def options(h: float) -> dict[str, float]:
     """Fix every size option, since the user's own Gmsh session may have changed them."""
     return {
         "Mesh.MeshSizeMin": h,
@@ -32,7 +32,7 @@ def _options(h: float) -> dict[str, float]:
 
 def free_tetrahedra(build: Callable[[Any], Any], h: float) -> MeshData:
     """Mesh the solid that `build` adds to an OpenCASCADE kernel, in units of the cell size."""
-    with gmsh_model.private_model(_options(h)) as gmsh:
+    with gmsh_model.private_model(options(h)) as gmsh:
         build(gmsh.model.occ)
         gmsh.model.occ.synchronize()
         try:
@@ -44,7 +44,7 @@ def free_tetrahedra(build: Callable[[Any], Any], h: float) -> MeshData:
 
 def disc(radius: float) -> tuple[Array, Array]:
     """Return the points and the triangles of a disc, with edges of about 1."""
-    with gmsh_model.private_model(_options(min(1.0, radius / 2))) as gmsh:
+    with gmsh_model.private_model(options(min(1.0, radius / 2))) as gmsh:
         gmsh.model.occ.addDisk(0, 0, 0, radius, radius)
         gmsh.model.occ.synchronize()
         gmsh.model.mesh.generate(2)

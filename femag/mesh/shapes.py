@@ -13,11 +13,11 @@ from femag.core import checks, memory
 from femag.core.errors import InputError
 from femag.core.parallel import Comm
 from femag.core.types import Array
-from femag.mesh import generate
+from femag.mesh import air, generate
 from femag.mesh.data import Group, MeshData
 from femag.mesh.mesh import Mesh
 
-__all__ = ["box", "cylinder", "ellipsoid", "sphere", "stack"]
+__all__ = ["box", "cylinder", "ellipsoid", "sphere", "stack", "with_air"]
 
 _BYTES_PER_CELL = 800
 
@@ -150,3 +150,20 @@ def _stack(
         return generate.name_faces(generate.extrude(plane, steps), (2,) if round_ else (0, 1, 2))
 
     return _mesh(source, unit, counts.prod() * sum(n for *_, n in steps), comm)
+
+
+def with_air(mesh: Mesh, factor: float | None = None, shell: bool = False, h: float = 0.2) -> Mesh:
+    """Return any mesh inside a sphere of the new region "air", which also fills its cavities.
+
+    The sphere has `factor` times the mesh's radius: by default 5, for `Demag("truncation")`.
+    `shell=True` is for `Demag("shell")`: the factor then defaults to 1.3, and the region "shell"
+    lies around the air. `h` is the size of the outermost cells over the sphere's radius. The
+    mesh keeps its regions, so give the magnet by them, as in `Ms={1: 8e5}`.
+    """
+    factor = (1.3 if shell else 5.0) if factor is None else checks.number("factor", factor)
+    if factor < 1.1 or not 0.01 <= checks.number("h", h) <= 0.5:
+        raise InputError(f"factor = {factor} must be at least 1.1, and h = {h} from 0.01 to 0.5")
+    if taken := {"air", "shell"} & set(mesh.regions.values()):
+        raise InputError(f"the mesh already has a region named {taken.pop()!r}")
+    data: Any = air.collect(mesh)
+    return Mesh(lambda: air.surround(data, factor, shell, h), mesh._summary.scale, mesh.comm, False)

@@ -94,7 +94,7 @@ class Source:
     def hdf5(self) -> dict[str, Any]:
         """The datasets of an HDF5 file by their paths, and their attributes as "path@name".
 
-        h5py reads them in a process of its own: in this one, DOLFINx has loaded another HDF5.
+        h5py reads them in a process of its own, where a damaged file can do no harm.
         """
         return isolated.read("hdf5", self.content)
 

@@ -16,11 +16,17 @@ from femag.fem.krylov import check_options
 from femag.fem.stencil import Stencil
 from femag.system import System
 from femag.terms.base import Setting, Term
+from femag.terms.demag.air import MeshedAir
 from femag.terms.demag.boundary import DEFAULT_TOL, OPERATORS
 from femag.terms.demag.correction import Corrected
 from femag.terms.demag.fredkin_koehler import FredkinKoehler
+from femag.terms.demag.garcia_cervera_roma import GarciaCerveraRoma
 
-_METHODS = ("fredkin-koehler",)
+_HYBRID: dict[str, Any] = {
+    "fredkin-koehler": FredkinKoehler,
+    "garcia-cervera-roma": GarciaCerveraRoma,
+}
+_METHODS = (*_HYBRID, "truncation", "shell")
 
 
 def _check_tol(name: str, value: Any) -> None:
@@ -30,6 +36,9 @@ def _check_tol(name: str, value: Any) -> None:
 
 class Demag(Term):
     """The demagnetising field, `-µ0 Ms m·H / 2`, of any number of bodies in open space.
+
+    `method` is "fredkin-koehler" or "garcia-cervera-roma", which need no air; or "truncation" or
+    "shell", which need the air that `shapes.with_air` adds.
 
     `bem` is the boundary operator: "hmatrix", compressed to the singular value `tol`; "dense";
     or "bempp", the Galerkin operator of bempp-cl. `corrected=False` leaves out the corrections
@@ -57,7 +66,11 @@ class Demag(Term):
 
     def _bind(self, system: System) -> Contribution:
         options = check_options(self.petsc_options)
-        solver = FredkinKoehler(system._domain, self.bem, self.tol, options)
+        solver: Callable[[Array], Array]
+        if self.method in _HYBRID:
+            solver = _HYBRID[self.method](system._domain, self.bem, self.tol, options)
+        else:
+            solver = MeshedAir(system._domain, self.method == "shell", options)
         return _Demag(system, solver, self.corrected)
 
 

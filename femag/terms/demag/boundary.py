@@ -1,5 +1,7 @@
 """A domain's boundary, gathered on every rank for the boundary elements."""
 
+from typing import Any
+
 import numpy as np
 
 from femag.bem.dense import Dense
@@ -8,8 +10,10 @@ from femag.bem.hmatrix import HMatrix
 from femag.bem.surface import Operator, Surface
 from femag.core.parallel import concatenate
 from femag.core.timing import timed
-from femag.core.types import Array
+from femag.core.types import Array, Options
 from femag.fem.domain import Domain
+from femag.fem.poisson import Poisson
+from femag.fem.stencil import Stencil
 
 OPERATORS = ("hmatrix", "dense", "bempp")
 DEFAULT_TOL = 1e-5
@@ -54,3 +58,21 @@ class Boundary:
         if bem == "hmatrix":
             return HMatrix(self.surface, tol, single)
         return (Dense if bem == "dense" else Galerkin)(self.surface, single)
+
+
+class Interior:
+    """The Dirichlet problem within a boundary."""
+
+    def __init__(self, boundary: Boundary, stiffness: Any, options: Options) -> None:
+        self._boundary, self._stiffness = boundary, Stencil(boundary.domain, stiffness)
+        self._solve = Poisson(boundary.domain, stiffness, boundary.mask, options)
+
+    def split(self, load: Array) -> tuple[Array, Array]:
+        """Return the solution that is zero on the boundary, and the charges it leaves there."""
+        inside = self._solve(load)
+        return inside, self._boundary.gather(load - self._stiffness(inside))
+
+    def extend(self, surface_values: Array, load: Array | float) -> Array:
+        """Return the solution with the given values on the boundary."""
+        values = self._boundary.scatter(surface_values)
+        return values + self._solve(load - self._stiffness(values))

@@ -6,8 +6,7 @@ from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.fem import poisson
 from femag.fem.domain import Domain
-from femag.fem.stencil import Stencil
-from femag.terms.demag.boundary import Boundary
+from femag.terms.demag.boundary import Boundary, Interior
 
 
 class FredkinKoehler:
@@ -28,9 +27,8 @@ class FredkinKoehler:
         first = np.zeros(len(ones))
         first[np.unique(self._body, return_index=True)[1]] = 1
         stiffness = poisson.stiffness(domain)
-        self._stiffness = Stencil(domain, stiffness)
         self.neumann = poisson.Poisson(domain, stiffness, boundary.scatter(first) > 0, options)
-        self.dirichlet = poisson.Poisson(domain, stiffness, boundary.mask, options)
+        self._interior = Interior(boundary, stiffness, options)
 
     def _centred(self, values: Array) -> Array:
         if len(self._body_sizes) == 1:
@@ -42,15 +40,10 @@ class FredkinKoehler:
         forward, backward = self.operator.products(x, y)
         return forward + self._angles * x, backward + self._angles * y
 
-    def _extend(self, surface_values: Array, load: Array | float) -> Array:
-        """Solve the Dirichlet problem."""
-        values = self._boundary.scatter(surface_values)
-        return values + self.dirichlet(load - self._stiffness(values))
-
     def potential(self, load: Array) -> Array:
         """Return the potential that vanishes at infinity."""
         u1 = self._centred(self._boundary.gather(self.neumann(load)))
-        return self._extend(self.operator.product(u1) + self._angles * u1, load)
+        return self._interior.extend(self.operator.product(u1) + self._angles * u1, load)
 
     def __call__(self, load: Array) -> Array:
         """Return the mean of the method and its transpose: u, up to a constant in each body.
@@ -58,9 +51,8 @@ class FredkinKoehler:
         Collocation is not symmetric. The mean is, so its field is the gradient of its energy.
         """
         boundary = self._boundary
-        inside = self.dirichlet(load)
-        charges = boundary.gather(load - self._stiffness(inside))
+        inside, charges = self._interior.split(load)
         u1 = self._centred(boundary.gather(self.neumann(load)))
         values, flux = self._layer(u1, charges)
         transposed = self.neumann(boundary.scatter(self._centred(flux)))
-        return inside + (self._extend(values, 0.0) + transposed) / 2
+        return inside + (self._interior.extend(values, 0.0) + transposed) / 2

@@ -1,0 +1,80 @@
+"""Thermal noise."""
+
+import numpy as np
+
+from femag.core import checks
+from femag.core.constants import K_B, MU0
+from femag.core.errors import InputError
+from femag.core.jit import inline, kernel
+from femag.core.parallel import anywhere
+from femag.core.types import Array
+from femag.fem.coefficients import CoefficientLike
+from femag.fem.contribution import Noise
+from femag.system import System
+from femag.terms.base import Parameter, Setting, Term
+
+
+class Thermal(Term):
+    """Brown's random field at the temperature `T` in kelvin, in the Stratonovich sense.
+
+    Each node feels white noise of strength 2 α k T / (µ0 γ Ms V), for its lumped volume V. The
+    noise depends only on `seed`, the node, and the step: not on the ranks, nor on a resume.
+    """
+
+    T = Parameter("K")
+    seed = Setting(lambda name, value: checks.count(name, value, 0))
+
+    def __init__(self, T: CoefficientLike, seed: int = 0, *, name: str | None = None) -> None:
+        super().__init__(T, seed, name=name)
+
+    def _bind(self, system: System) -> Noise:
+        return _Brown(self, system)
+
+
+class _Brown(Noise):
+    def __init__(self, term: Thermal, system: System) -> None:
+        super().__init__(system._domain, system._moments)
+        self._T, self._seed = term._coefficient("T", system), np.uint64(term.seed % 2**64)
+        self._ids = self.domain.ids[: self.domain.size].astype(np.uint64)
+        self._steady = self._kelvin(system.t)
+
+    def _kelvin(self, t: float) -> Array:
+        T = self._T.nodes(t)
+        if anywhere(self.domain.comm, (T < 0).any()):
+            raise InputError(f"T is negative at t = {t:.6g} s; it is in kelvin")
+        return T
+
+    def strength(self, t: float, alpha: Array, gamma: Array) -> Array:
+        T = self._kelvin(t) if self._T.varies else self._steady
+        return 2 * K_B / MU0 * alpha * T / (gamma * self.moments)
+
+    def draw(self, step: int) -> Array:
+        return _gaussians(self._seed, np.uint64(step % 2**64), self._ids)
+
+
+@inline
+def _mix(z: np.uint64) -> np.uint64:
+    """Scramble a counter, by SplitMix64."""
+    z = z + np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@inline
+def _uniform(z: np.uint64) -> float:
+    return (float(z >> np.uint64(11)) + 0.5) / 2.0**53
+
+
+@kernel
+def _gaussians(seed: np.uint64, step: np.uint64, ids: Array) -> Array:
+    """Return three normal numbers for each id, by Box and Muller's method."""
+    out, key = np.empty((len(ids), 3)), _mix(_mix(seed) ^ step)
+    for i in range(len(ids)):
+        a = _mix(key ^ _mix(ids[i]))
+        b = _mix(a)
+        c = _mix(b)
+        radius, angle = np.sqrt(-2 * np.log(_uniform(a))), 2 * np.pi * _uniform(b)
+        out[i, 0], out[i, 1] = radius * np.cos(angle), radius * np.sin(angle)
+        out[i, 2] = np.sqrt(-2 * np.log(_uniform(c))) * np.cos(2 * np.pi * _uniform(_mix(c)))
+    return out

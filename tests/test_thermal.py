@@ -1,0 +1,103 @@
+"""Langevin dynamics against equilibrium statistics."""
+
+import numpy as np
+import pytest
+from helpers import K_B, MS, MU0, NM, A, cube, rod
+from mpi4py import MPI
+from scipy.integrate import quad
+
+import femag as fm
+
+T, VOLUME = 300, (5 * NM) ** 3
+
+
+def grains(alpha=1, count=1000):
+    """Separate tetrahedra without exchange: each corner is one grain of `VOLUME`."""
+    corners = np.vstack([np.zeros(3), np.eye(3)]) * np.cbrt(24 * VOLUME) / NM
+    points = (corners + 20 * np.arange(count)[:, None, None]).reshape(-1, 3)
+    mesh = fm.Mesh.from_arrays(points, np.arange(4 * count).reshape(-1, 4), NM)
+    return fm.System(mesh, MS, alpha, m=(0, 0, 1))
+
+
+@pytest.mark.parametrize(
+    ("method", "dt", "alpha"), [(None, None, 1), (None, 2.5e-13, 0.5), ("midpoint", 1e-12, 1)]
+)
+def test_langevins_law(method, dt, alpha):
+    system, x = grains(alpha, 500), 2.0
+    system.add(fm.Zeeman(B=(0, 0, x * K_B * T / (MS * VOLUME))), fm.Thermal(T, seed=1))
+    table = fm.evolve(system, 1.5e-9, every=1e-11, method=method, dt=dt)
+    assert table["mz"][40:].mean() == pytest.approx(1 / np.tanh(x) - 1 / x, rel=0.02)
+
+
+@pytest.mark.parametrize("dt", [1e-12, 5e-13])
+def test_a_uniaxial_grain_has_boltzmanns_distribution(dt):
+    system, barrier, seen = grains(count=1500), 2.0, []
+    system.add(fm.UniaxialAnisotropy(barrier * K_B * T / VOLUME, (0, 0, 1)), fm.Thermal(T, seed=2))
+    fm.evolve(system, 5e-10, dt=dt)
+    fm.evolve(
+        system,
+        1.5e-9,
+        2e-11,
+        dt=dt,
+        columns={"_": lambda s: seen.append(s.m.gather()[1][:, 2]) or 0},
+    )
+    edges = np.linspace(0, 1, 5)
+    exact = np.array([quad(lambda z: np.exp(barrier * z * z), a, a + 0.25)[0] for a in edges[:-1]])
+    found = np.histogram(np.abs(seen), edges)[0]
+    assert found / found.sum() == pytest.approx(exact / exact.sum(), rel=0.02)
+
+
+def test_a_rods_spin_waves_share_the_energy_equally():
+    """Each of the N modes holds k T, and so does each standing wave, short or long."""
+    n, h, cold, B, seen = 40, 4 * NM, 0.5, 2.0, []
+    system = fm.System(rod(n * h, n, h), MS, 0.3, m=(0, 0, 1))
+    system.add(fm.Exchange(A), fm.Zeeman(B=(0, 0, B)))
+    ground, modes = system.energy(), fm.eigenmodes(system, 30)
+    system.add(fm.Thermal(cold, seed=3))
+    fm.evolve(system, 2e-11)
+    table = fm.evolve(system, 3e-9, 2e-12, columns={"_": lambda s: seen.append(s._m[:, :2]) or 0})
+    assert (table["E"].mean() - ground) / (system.mesh.num_nodes * K_B * cold) == pytest.approx(
+        1, rel=0.02
+    )
+    for band in np.arange(30).reshape(3, 10):
+        energies = []
+        for k in band:
+            v = modes.modes[k]._values[:, :2]
+            size = system._moments @ (np.abs(v) ** 2).sum(axis=1)
+            amplitudes = np.einsum("tnk,nk,n->t", seen, v.conj(), system._moments) / size
+            omega = 2 * np.pi * modes.frequencies[k]
+            energies.append(MU0 * size * omega / system.gamma * (np.abs(amplitudes) ** 2).mean())
+        assert np.mean(energies) / (K_B * cold) == pytest.approx(1, rel=0.04)
+
+
+def warm(seed=7, **options):
+    system = fm.System(cube(8 * NM, 2, **options), MS, 0.1, m=(0, 0, 1))
+    system.add(
+        fm.Exchange(A), fm.Zeeman(H=(0, 0, 1 / MU0)), fm.Thermal(lambda x: 30 + 0 * x[0], seed)
+    )
+    return system
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", [None, "midpoint"])
+def test_a_seed_gives_one_noise_on_any_ranks_and_across_a_resume(folder, method):
+    def final(system, until=3e-12, **options):
+        fm.evolve(system, until, method=method, **options)
+        return system.m.gather()[1]
+
+    serial = final(warm(comm=MPI.COMM_SELF))
+    assert final(warm(), every=7e-14) == pytest.approx(serial, abs=1e-9)
+    final(warm(), 1e-12, output=folder)
+    assert final(warm(), output=folder, resume=True) == pytest.approx(serial, abs=1e-9)
+    assert np.abs(final(warm(seed=8)) - serial).max() > 1e-2
+
+
+@pytest.mark.parallel
+def test_schemes_that_are_wrong_for_noise_refuse_it():
+    for method in ("tangent-plane", "bdf", "dopri5", "rkf45", "rk4"):
+        with pytest.raises(fm.InputError, match="not right for the noise of Thermal"):
+            fm.evolve(warm(), 1e-12, method=method)
+    with pytest.raises(fm.InputError, match="give dt instead"):
+        fm.evolve(warm(), 1e-12, tol=1e-5)
+    with pytest.raises(fm.InputError, match="T is negative"):
+        warm().add(fm.Thermal(-1))
