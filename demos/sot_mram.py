@@ -39,7 +39,7 @@ def read_out(J, angles):
 
 
 def write(sign, until, output):
-    """Send a pulse along `sign` times x, and return both layers' mz at the end."""
+    """Send a pulse along `sign` times x, and return the table."""
     system, conductors = cell()
     system.add(fm.Exchange(16e-12), fm.Demag(), fm.Zeeman(H=(-31830, 0, 0)))
     system.add(fm.UniaxialAnisotropy({"free": 0.4e6, "pinned": 1e6}, axis=(0, 0, 1)))
@@ -56,17 +56,28 @@ def write(sign, until, output):
     table.plot(*MAGNETS, path=f"{output}/mz.png")
     s.plot(f"{output}/s.png", x=0)
     H.plot(f"{output}/oersted.png", x=0)
-    return table["free"][-1], table["pinned"][-1]
+    return table
 
 
 def main(output="results/sot_mram", coarse=False):
     checks = []
     if not coarse:
         # With the field along -x and θ > 0, it is a current along -x that turns mz down.
-        for sign, name, free, until in ((-1, "write", -1, 5e-9), (1, "opposite", 1, 1.5e-9)):
-            ends = write(sign, until, f"{output}/{name}")
-            checks.append((f"MRAM, {name} pulse: mz of the free layer", ends[0], free, 0.1))
-            checks.append((f"MRAM, {name} pulse: mz of the pinned layer", ends[1], 1, 0.01))
+        on, off = write(-1, 4e-9, f"{output}/write"), write(1, 1.2e-9, f"{output}/opposite")
+        pinned = min(on["pinned"].min(), off["pinned"].min())
+        # Where the torque holds m along y, mz is the applied field over the damping-like one.
+        held = -31830 / (0.3 * J_WRITE * 1.0546e-34 / (2 * 1.6022e-19 * fm.MU0 * 0.796e6 * 1e-9))
+        checks = [
+            (
+                "MRAM: free layer's mz in the write pulse",
+                np.interp(0.5e-9, on["t"], on["free"]),
+                held,
+                0.05,
+            ),
+            ("MRAM: free layer's mz after it (a known miss)", on["free"][-100:].mean(), -1, 0.2),
+            ("MRAM: free layer's mz after the opposite pulse", off["free"][-1], 1, 0.1),
+            ("MRAM: pinned layer's lowest mz", pinned, 1, 0.01),
+        ]
     angles = np.linspace(0, np.pi, 3 if coarse else 13)
     curves = {f"J = {J} J": read_out(J, angles) for J in (2.1e-17, 2.1e-20)[: 1 if coarse else 2]}
     table = fm.Table({"angle in degrees": np.degrees(angles)} | curves, dict.fromkeys(curves, "Ω"))

@@ -59,12 +59,17 @@ class Integrator:
         if noises or scheme.method == "stochastic-rk4":
             self.march = _noisy(system, scheme, equation, slow, noises)
             return
-        if scheme.method is None and scheme.theta is None:
+        method = scheme.method
+        if method is None and scheme.dt is None and any(part.heavy for part in terms.parts):
+            # Its damping of the stiffest modes lets the slow terms take longer steps.
+            method = "tangent-plane"
+            logger.info("using %s: spin transport takes most of the time", method)
+        if method is None and scheme.theta is None:
             self.chooser = choice.Chooser(equation, tol, scheme.dt, scheme.options)
             stepper = self.chooser.stepper
         else:
             stepper = choice.make(
-                scheme.method or "", equation, tol, scheme.dt, scheme.theta, scheme.options
+                method or "", equation, tol, scheme.dt, scheme.theta, scheme.options
             )
         self.march = March(stepper, slow) if exact or slow is None else Multirate(stepper, slow)
 

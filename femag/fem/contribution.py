@@ -36,6 +36,8 @@ class Contribution:
     has_energy = True
     #: Whether the field changes on its own, and not only with m.
     driven = False
+    #: Whether an evaluation costs far more than any step of the fast terms.
+    heavy = False
     #: Whether the field is a function of m and t alone: no memory, and no noise.
     repeatable = True
     #: The torque, over Ms, below which a minimum is not worth refining.

@@ -23,7 +23,7 @@ class Spins(Contribution):
 
     cost = Cost.SLOW
     has_energy = False
-    driven = varies = True
+    driven = varies = heavy = True
 
     def __init__(self, system: System, device: Device, dynamic: bool) -> None:
         super().__init__(system._domain, system._moments)
