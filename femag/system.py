@@ -62,6 +62,14 @@ class System:
         if m is not None:
             self.m = m
 
+    def __setattr__(self, key: str, value: Any) -> None:
+        known = ("m", "Ms", "alpha", "gamma", "t")
+        if key.lower() in map(
+            str.lower, known
+        ):  # A wrong capital would be silently without effect.
+            checks.choice("attribute of System", key, known)
+        super().__setattr__(key, value)
+
     @property
     def mesh(self) -> Mesh:
         """The mesh."""

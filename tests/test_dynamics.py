@@ -95,9 +95,10 @@ def test_the_energy_never_rises_with_damping(method):
 
 
 @pytest.mark.long
-def test_the_midpoint_rule_keeps_the_energy_and_the_length():
+@pytest.mark.parametrize("dt", [None, 3e-13])
+def test_the_midpoint_rule_keeps_the_energy_and_the_length(dt):
     system = film(0)
-    table = fm.evolve(system, 1e-11, every=1e-12, method="midpoint", dt=2.5e-13)
+    table = fm.evolve(system, 1e-11, every=1e-12, method="midpoint", dt=dt)
     assert np.ptp(table["E"]) < 1e-9 * np.ptp(table["E_zeeman"])
     assert np.linalg.norm(system.m.gather()[1], axis=1) == pytest.approx(1, abs=1e-14)
 
@@ -226,6 +227,14 @@ def test_a_failed_solver_leaves_the_last_good_state(options, message):
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(fm.InputError, match=message):
         fm.evolve(spin(0.1), **({"until": 1e-11} | options))
+
+
+def test_an_implicit_scheme_takes_a_step_that_is_too_long_with_a_warning():
+    system = fm.System(cube(8 * NM, 2), MS, 0.1, m=lambda x: (x[0], x[1], 2 * NM))
+    system.add(fm.Exchange(A))
+    with pytest.warns(fm.FemagWarning, match="does not resolve the motion"):
+        energy = fm.evolve(system, 1e-10, every=1e-11, dt=1e-11, theta=1)["E"]
+    assert np.diff(energy).max() < 1e-9 * energy[0]
 
 
 def test_a_field_that_turns_nan_is_named():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from helpers import K_B, MS, MU0, NM, WORLD, A, cube
+from helpers import K_B, MS, MU0, NM, A, cube
 from scipy.optimize import brentq
 
 import femag as fm
@@ -103,7 +103,6 @@ def test_a_path_climbs_to_the_saddle_between_its_images(method, folder):
         1e-10 * np.exp(path.barrier / (K_B * 300)), abs=0
     )
     assert system.m.average() == pytest.approx([0, 0, 1])
-    WORLD.Barrier()
     assert np.array_equal(fm.Table.read(folder / "path.tsv")["E"], path.energies)
 
 

@@ -92,6 +92,8 @@ def test_terms_can_be_changed_added_twice_and_removed(system):
     assert system.max_torque() * MU0 == pytest.approx(0.5)
     with pytest.raises(fm.InputError, match="unknown parameter of Zeeman 'b'"):
         field.b = (0, 0, 1)
+    with pytest.raises(fm.InputError, match="unknown attribute of System 'M'"):
+        system.M = (0, 0, 1)
     with pytest.raises(TypeError):
         fm.Exchange(A={"soft": A}).A["soft"] = 0
 

@@ -140,7 +140,7 @@ class _Evolution:
                 while segment is not None and segment.end < t:
                     segment = next(pending, None)
                 between = segment is not None and t < march.t
-                system._state, system._t = segment(t) if segment and between else march.m, t
+                system._state, system._t = segment.state(t) if segment and between else march.m, t
                 if t == self.row_times.next:
                     self.run.row(
                         self.rows({"t": (t, "s")}, march.interpolate(t) if between else None), t

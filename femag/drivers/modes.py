@@ -60,11 +60,7 @@ class Modes:
         own, drive = 2 * np.pi * self.frequencies, 2 * np.pi * f[:, None]
         loss = 1j * drive * self._dampings
         chi = (1 / (own - drive + loss) + 1 / (own + drive + loss)) @ weights
-        return Table(
-            {"f": f, "absorption": -chi.imag},
-            {"f": "Hz", "absorption": "1"},
-            self.modes[0].mesh.comm,
-        )
+        return Table({"f": f, "absorption": -chi.imag}, {"f": "Hz", "absorption": "1"})
 
 
 class _Linearised:

@@ -52,7 +52,7 @@ class EnergyPath:
         columns = {"distance": self.distances, "dE": self.energies - self.energies[0]}
         columns |= {"E": self.energies} | dict(zip(("mx", "my", "mz"), means, strict=True))
         units = dict.fromkeys(columns, "1") | {"dE": "J", "E": "J"}
-        return Table(columns, units, self.images[0].mesh.comm)
+        return Table(columns, units)
 
     def lifetime(self, T: float, tau0: float = 1e-9) -> float:
         """Return the Néel-Arrhenius time `tau0 exp(barrier / kT)` in s, for `T` in kelvin."""

@@ -288,4 +288,4 @@ class Run:
 
     def table[T: Table](self, kind: type[T]) -> T:
         """Return the rows of this call."""
-        return kind._of_rows(self.units, self._rows, self._comm)
+        return kind._of_rows(self.units, self._rows)

@@ -117,7 +117,7 @@ class Implicit(Stepper):
     def segment(self) -> Segment:
         """Return the parabola through the last states."""
         times = self.times
-        return Segment(self.t, self.stack[1:], lambda t: lagrange(times, t))
+        return Segment.of_sum(self.t, self.stack[1:], lambda t: lagrange(times, t))
 
 
 @kernel

@@ -158,4 +158,4 @@ class RungeKutta(Stepper):
             result[1:] = step * ((t - start) / step) ** powers @ dense
             return result
 
-        return Segment(self.t, self._stack.copy(), weights)
+        return Segment.of_sum(self.t, self._stack.copy(), weights)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from femag.core.errors import ConvergenceError
+from femag.core.errors import ConvergenceError, warn
 from femag.core.types import Array
 from femag.fem import vectors
 from femag.integrators.equation import Equation
@@ -38,15 +38,15 @@ def landing(t: float, step: float, end: float, stretch: float = 1.0) -> float:
 
 @dataclass
 class Segment:
-    """The solution over one step, as a weighted sum of a stack of arrays."""
+    """The solution over one step: `state(t)` is m at a time within it."""
 
     end: float
-    stack: Array
-    weights: Callable[[float], Array]
+    state: Callable[[float], Array]
 
-    def __call__(self, t: float) -> Array:
-        """Return m at a time within the step."""
-        return vectors.normalise(vectors.combine(self.weights(t), self.stack))
+    @classmethod
+    def of_sum(cls, end: float, stack: Array, weights: Callable[[float], Array]) -> "Segment":
+        """Return the segment whose state is a weighted sum of a stack of arrays."""
+        return cls(end, lambda t: vectors.normalise(vectors.combine(weights(t), stack)))
 
 
 class Stepper:
@@ -59,7 +59,7 @@ class Stepper:
     def __init__(self, equation: Equation, tol: float, dt: float | None) -> None:
         self.equation, self.tol, self.dt = equation, tol, dt
         self.accepted = self.rejected = 0
-        self._trouble = ""
+        self._trouble, self._warned = "", False
 
     def restart(self, m: Array, t: float) -> None:
         """Start from a state, and forget the past."""
@@ -95,8 +95,14 @@ class Stepper:
         raise NotImplementedError
 
     def lost(self, error: float, step: float) -> bool:
-        """Tell whether a fixed step has failed."""
-        return not error < LOST
+        """Tell whether a fixed step has failed. A stable scheme goes on, with a warning."""
+        if LOST < error < math.inf and not self._warned:
+            self._warned = True
+            warn(
+                f"the fixed step dt = {self.dt:.3g} s does not resolve the motion at t = "
+                f"{self.t:.3g} s"
+            )
+        return not error < math.inf
 
     def advance(self, limit: float) -> None:
         """Take one step, which ends at `limit` at the latest."""

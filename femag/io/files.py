@@ -1,6 +1,7 @@
 """Writing files so that a kill or a full disk never leaves half of one."""
 
 import os
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -23,7 +24,7 @@ def writing(path: Path) -> Iterator[None]:
 @contextmanager
 def atomic(path: Path, sync: bool = False) -> Iterator[BinaryIO]:
     """Yield a file that takes the place of `path` once it is complete."""
-    partial = path.with_name(f".{path.name}.partial")
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     with writing(path):
         try:
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -8,11 +8,9 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from mpi4py import MPI
 
 from femag.core import checks
 from femag.core.errors import FemagError, InputError, warn
-from femag.core.parallel import Comm
 from femag.core.types import Array, FilePath
 from femag.io import figures, tsv
 from femag.io.files import atomic
@@ -21,14 +19,13 @@ from femag.io.files import atomic
 class Table:
     """Named columns of numbers in SI units. `table["mx"]` is an array; `len(table)` counts rows.
 
-    Every rank holds the whole table.
+    Every rank holds the whole table, and writes the same file, so none waits for another.
     """
 
     def __init__(
         self,
         columns: Mapping[str, Any],
         units: Mapping[str, str] | None = None,
-        comm: Comm | None = None,
     ) -> None:
         self._data = {name: np.array(values, float, ndmin=1) for name, values in columns.items()}
         if len(shapes := {values.shape for values in self._data.values()}) != 1 or len(*shapes) > 1:
@@ -37,12 +34,11 @@ class Table:
             )
         #: The unit of each column.
         self.units = {name: (units or {}).get(name, "") for name in self._data}
-        self._comm = MPI.COMM_WORLD if comm is None else comm
 
     @classmethod
-    def _of_rows(cls, units: dict[str, str], rows: Any, comm: Comm | None) -> Self:
+    def _of_rows(cls, units: dict[str, str], rows: Any) -> Self:
         columns = np.reshape(rows, (-1, len(units))).T
-        return cls(dict(zip(units, columns, strict=True)), units, comm)
+        return cls(dict(zip(units, columns, strict=True)), units)
 
     @classmethod
     def read(cls, path: FilePath) -> Table:
@@ -51,13 +47,12 @@ class Table:
         units, rows, cut = tsv.read(path)
         if cut:
             warn(f"the last row of {path} is cut short, as after a kill, and is left out")
-        return cls._of_rows(units, rows, None)
+        return cls._of_rows(units, rows)
 
     def save(self, path: FilePath) -> None:
         """Write the table as tab-separated text."""
-        if self._comm.rank == 0:
-            with atomic(Path(path)) as file:
-                file.write(tsv.header(self.units) + tsv.lines(self._rows().tolist()))
+        with atomic(Path(path)) as file:
+            file.write(tsv.header(self.units) + tsv.lines(self._rows().tolist()))
 
     def _rows(self) -> Array:
         return np.column_stack(list(self._data.values()))
@@ -109,7 +104,7 @@ class Table:
         for name in columns or ("mx", "my", "mz"):
             values = self[name][: len(t)]
             result[name] = 2 * np.abs(np.fft.rfft(values - values.mean(), length)) / len(t)
-        return Table(result, self.units | {"f": "Hz"}, self._comm)
+        return Table(result, self.units | {"f": "Hz"})
 
     def plot(self, *columns: str, x: str | None = None, path: FilePath | None = None) -> Any:
         """Draw columns against `x`, save the picture if `path` is given, and return the figure.
@@ -121,7 +116,7 @@ class Table:
         names = columns or [name for name in others if name in ("mx", "my", "mz")] or others
         curves = [(name, self.units.get(name, ""), self[name]) for name in names]
         figure = figures.curves((x, self.units.get(x, ""), self[x]), curves)
-        if path is not None and self._comm.rank == 0:
+        if path is not None:
             figures.save(figure, path)
         return figure
 
