@@ -24,16 +24,17 @@ _MAX_ESCAPES = 20
 
 @dataclass(frozen=True)
 class Minimum:
-    """What `minimize` found, and why it stopped."""
+    """What `minimize` found: whether it has `converged`, and the `reason` why it stopped.
+
+    It has taken `iterations` steps and `evaluations` of the field, demag included. `energy` is
+    in J, and `max_torque` in A/m.
+    """
 
     converged: bool
     reason: str
     iterations: int
-    #: How often the effective field, and so the demagnetising field, was computed.
     evaluations: int
-    #: In J.
     energy: float
-    #: In A/m.
     max_torque: float
 
 

@@ -33,13 +33,14 @@ _MAX_DIRECT_NODES = 40_000
 
 @dataclass(frozen=True)
 class Modes:
-    """Eigenmodes, from the lowest frequency up."""
+    """Eigenmodes, from the lowest of the undamped `frequencies` up, in Hz.
 
-    #: In Hz, without damping.
+    `linewidths` are the full widths at half maximum in Hz, to first order in α. `modes` are
+    complex fields v with a largest length of 1; m oscillates as the real part of v exp(iωt).
+    """
+
     frequencies: Array
-    #: The full widths at half maximum in Hz, to first order in α; zero if the system has no α.
     linewidths: Array
-    #: Complex fields v with a largest length of 1. m oscillates as the real part of v exp(iωt).
     modes: list[Field] = field(repr=False)
     _couplings: Array = field(repr=False)
     _dampings: Array = field(repr=False)

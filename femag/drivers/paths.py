@@ -30,13 +30,14 @@ _SPACING_ITERATIONS = 30
 
 @dataclass(frozen=True)
 class EnergyPath:
-    """A minimum energy path."""
+    """A minimum energy path: its `images`, as fields of m, and their `energies` in J.
 
-    #: The images' energies in J.
+    `distances` sums the root-mean-square angles between images along it, and `iterations` counts
+    the steps that it took.
+    """
+
     energies: Array
-    #: The images, as fields of m.
     images: list[Field] = field(repr=False)
-    #: The distance along the path: the sum of the root-mean-square angles between images.
     distances: Array = field(repr=False)
     iterations: int
 

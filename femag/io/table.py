@@ -19,7 +19,8 @@ from femag.io.files import atomic
 class Table:
     """Named columns of numbers in SI units. `table["mx"]` is an array; `len(table)` counts rows.
 
-    Every rank holds the whole table, and writes the same file, so none waits for another.
+    `table.units` gives each column's unit. Every rank holds the whole table, and writes the
+    same file, so none waits for another.
     """
 
     def __init__(

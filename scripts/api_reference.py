@@ -1,0 +1,81 @@
+"""Build docs/api.md from the docstrings: `python scripts/api_reference.py > docs/api.md`."""
+
+import inspect
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import femag as fm
+from femag.drivers.hysteresis import Loop
+from femag.drivers.minimize import Minimum
+from femag.drivers.modes import Modes
+from femag.drivers.paths import EnergyPath
+
+SECTIONS = {
+    "Meshes": "Mesh shapes",
+    "State": "System Field states skyrmion_number stray_field",
+    "Energies": "Exchange Zeeman UniaxialAnisotropy CubicAnisotropy SurfaceAnisotropy InterfaceDMI "
+    "BulkDMI DMI RKKY Demag EnergyTerm Parameter",
+    "Torques and transport": "ZhangLi Slonczewski SpinOrbitTorque SpinDiffusion Conductor Contact "
+    "Oersted Thermal",
+    "Drivers": "evolve minimize hysteresis field_loop energy_path eigenmodes",
+    "Output": "Table animate echo timings",
+    "Errors": "FemagError InputError ConvergenceError FemagWarning",
+}
+
+
+def _call(name: str, function: Any) -> str:
+    given = inspect.signature(function).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in given if p.name != "self"]
+    return f"{name}{inspect.Signature(bare)}"
+
+
+def _members(owner: type) -> Iterator[str]:
+    for name, member in vars(owner).items():
+        if name.startswith("_") or name in ("density", "prepare"):
+            continue
+        if inspect.isfunction(member) or isinstance(member, classmethod | staticmethod):
+            title = _call(name, getattr(owner, name))
+        elif isinstance(member, property | cached_property):
+            title = name
+        else:
+            continue
+        text = (inspect.getdoc(getattr(owner, name)) or "").replace("\n\n", " ")
+        yield f"- `.{title}`: " + text.replace("\n", " ")
+
+
+def _entry(name: str, item: Any) -> Iterator[str]:
+    plain = item in (fm.Mesh, fm.Field, fm.EnergyTerm) or not name.startswith("fm.")
+    plain |= inspect.ismodule(item) or (isinstance(item, type) and issubclass(item, Exception))
+    yield f"### {name}"
+    if not plain:
+        yield f"`{_call(name, item)}`"
+    yield inspect.getdoc(item) or ""
+    if inspect.ismodule(item):
+        for inner in item.__all__:
+            yield from _entry(f"{name}.{inner}", getattr(item, inner))
+    elif isinstance(item, type) and (members := list(_members(item))):
+        yield "\n".join(members)
+
+
+def build() -> str:
+    """Return the page."""
+    parts = [
+        "# API reference",
+        "`scripts/api_reference.py` builds this page from the docstrings. These names, with "
+        "`fm.MU0`, are all that is public. Every term takes `name=`, and its parameters can be "
+        "reassigned. [Equations and signs](equations.md) says what a coefficient, a region and a "
+        "surface may be.",
+    ]
+    for title, names in SECTIONS.items():
+        parts.append(f"## {title}")
+        for name in names.split():
+            parts += _entry(f"fm.{name}", getattr(fm, name))
+    parts.append("## What the drivers return")
+    for result in (Minimum, Loop, EnergyPath, Modes):
+        parts += _entry(result.__name__, result)
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    print(build(), end="")
