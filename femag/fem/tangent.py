@@ -51,6 +51,8 @@ class TangentSystem:
         self._matrix = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=domain.comm)
         defaults: Options = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 200}
         defaults |= {"pc_type": "bjacobi", "sub_pc_type": "icc" if symmetric else "ilu"}
+        if domain.comm.size > 1 and not symmetric:  # A sliver may join the nodes of two ranks.
+            defaults["pc_type"] = "asm"
         self.solver = Krylov(task, self._matrix, defaults, options)
         self._own_tolerance = "ksp_rtol" not in options
         self._frames = np.zeros((n, 2, 3))
