@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from typing import Any, Protocol
 
 import numpy as np
@@ -51,6 +52,8 @@ class System:
                 f"mesh must be a femag Mesh, not {checks.show(mesh)}; see fm.Mesh.read and "
                 "fm.shapes"
             )
+        if mesh.num_nodes > 20_000:  # Python would let a sweep's dropped systems fill the memory.
+            gc.collect()
         self._mesh, self._t = mesh, 0.0
         self._terms: list[Bindable] = []
         self._bound: dict[int, tuple[object, Contribution]] = {}

@@ -1,5 +1,8 @@
 """Coefficients in all their forms, fields, and bad input."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from helpers import MS, MU0, NM, WORLD, A, bilayer, cube, twisted
@@ -166,3 +169,13 @@ def test_suspicious_units_are_warned_of(system):
     with pytest.warns(fm.FemagWarning, match="10 nm are coarser than the exchange length of 5.69"):
         fm.System(cube(20 * NM, 2), MS).add(fm.Exchange(A))
     fm.System(cube(10 * NM, 2), MS).add(fm.Exchange(A))
+
+
+def test_a_dropped_system_frees_its_mesh():
+    system = fm.System(fm.shapes.box((4 * NM,) * 3, cells=(2, 2, 2)), MS, 0.1, m=(1, 0, 1))
+    system.add(fm.Exchange(A), fm.Demag())
+    fm.evolve(system, 1e-13, method="bdf")
+    mesh = weakref.ref(system.mesh._dolfinx)
+    del system
+    gc.collect()
+    assert mesh() is None

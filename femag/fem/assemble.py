@@ -15,6 +15,7 @@ import dolfinx.fem.petsc
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
+from ufl.corealg.dag_traverser import DAGTraverser
 
 from femag.core.jit import cache_folder, locked
 from femag.core.parallel import Comm, total
@@ -47,7 +48,18 @@ def compile_form(form: Any, comm: Comm) -> Any:
     if form is None or form.empty():
         return None
     compiled = _compile(form, comm)
+    _release_forms(DAGTraverser)
     return compiled if compiled.integral_types else None
+
+
+def _release_forms(traverser: Any) -> None:
+    """Empty a cache by which early Python 3.13 keeps all of UFL's traversers (CPython gh-127750).
+
+    They would keep each mesh, and with it communicators, of which MPI has about 2000.
+    """
+    getattr(vars(traverser).get("process"), "_method_cache", {}).clear()
+    for child in traverser.__subclasses__():
+        _release_forms(child)
 
 
 def _compile(form: Any, comm: Comm) -> Any:

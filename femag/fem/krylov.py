@@ -32,6 +32,7 @@ class Krylov:
         self.task, self._user = task, user
         self._prefix = f"femag{next(_serial)}_"
         self._options: Options | None = {**defaults, **user}
+        PETSc.garbage_cleanup(matrix.comm)  # On several ranks, only this frees dropped solvers.
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(self._prefix)
         self.ksp.setOperators(matrix)

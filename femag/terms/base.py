@@ -14,7 +14,13 @@ from femag.fem.contribution import Contribution
 from femag.mesh.selection import Surface
 from femag.system import System
 
-_REQUIRED: Any = object()
+
+class _Required:
+    def __repr__(self) -> str:
+        return "<required>"
+
+
+_REQUIRED: Any = _Required()
 
 
 class Setting:
