@@ -5,7 +5,7 @@ import numpy as np
 from femag.bem import entries, tree
 from femag.bem.aca import cross, full_cross, recompress
 from femag.bem.entries import Geometry, block, patch
-from femag.bem.packed import CHUNK, append, apply, apply_both
+from femag.bem.packed import CHUNK, aligned, append, apply, apply_both
 from femag.bem.surface import Surface
 from femag.bem.tree import Tree, distance, size
 from femag.core.jit import kernel
@@ -53,7 +53,7 @@ class HMatrix:
             work[owner[b]] += costs[b]
         built = [_build(geometry, batches[b], tol) for b in np.flatnonzero(owner == comm.rank)]
         self._blocks = np.concatenate([np.empty((0, 5), np.int32), *(part[0] for part in built)])
-        self._values = np.empty(sum(len(part[1]) for part in built), np.uint32)
+        self._values = aligned(sum(len(part[1]) for part in built))
         at = len(self._values)
         while built:  # Free each batch as it is copied.
             values = built.pop()[1]
@@ -124,8 +124,8 @@ def _build(g: Geometry, blocks: Array, tol: float) -> tuple[Array, Array]:
             u, v = recompress(u, v, tol)
             if len(u) == 0:
                 continue
-            values, used = append(values, used, u)
             values, used = append(values, used, v)
+            values, used = append(values, used, u)
         table[count, 0], table[count, 1] = first, last - first
         table[count, 2], table[count, 3] = left, right - left
         table[count, 4] = len(u) if low_rank else 0

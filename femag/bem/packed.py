@@ -1,7 +1,8 @@
 """The storage of an H-matrix's blocks, and their products.
 
 An entry is the upper half of its float64, good to 5e-7. Rows are padded to chunks of 16 entries,
-in which the first eight take the even places. A low-rank block stores u, then v.
+in which the first eight take the even places. A low-rank block stores v, then u: the order in
+which a product reads them.
 """
 
 import numpy as np
@@ -18,6 +19,12 @@ _AHEAD = 1536
 @inline
 def _padded(n: int) -> int:
     return (n + CHUNK - 1) // CHUNK * CHUNK
+
+
+def aligned(size: int) -> Array:
+    """Return room for values, in which each chunk fills one cache line."""
+    room = np.empty(size + CHUNK, np.uint32)
+    return room[-room.ctypes.data % (4 * CHUNK) // 4 :][:size]
 
 
 @kernel
@@ -93,8 +100,8 @@ def apply(blocks: Array, values: Array, x: Array, ax: Array) -> None:
             continue
         for k in range(rank + 1):
             vx[k] = 0.0
-        _sweep(values, at + rank * height, rank, width, x, ax, left, vx, vx, 0, True, False)
-        _sweep(values, at, rank, height, x, ax, first, vx, vx, 0, False, True)
+        _sweep(values, at, rank, width, x, ax, left, vx, vx, 0, True, False)
+        _sweep(values, at + rank * width, rank, height, x, ax, first, vx, vx, 0, False, True)
         at += rank * (height + width)
 
 
@@ -111,7 +118,7 @@ def apply_both(blocks: Array, values: Array, x: Array, y: Array, ax: Array, aty:
             continue
         for k in range(rank + 1):
             vx[k] = uy[k] = 0.0
-        _sweep(values, at, rank, height, y, ax, first, vx, uy, 0, True, False)
-        _sweep(values, at + rank * height, rank, width, x, aty, left, uy, vx, 0, True, True)
-        _sweep(values, at, rank, height, y, ax, first, vx, uy, 0, False, True)
+        _sweep(values, at, rank, width, x, aty, left, uy, vx, 0, True, False)
+        _sweep(values, at + rank * width, rank, height, y, ax, first, vx, uy, 0, True, True)
+        _sweep(values, at, rank, width, x, aty, left, uy, vx, 0, False, True)
         at += rank * (height + width)
