@@ -8,7 +8,8 @@ import os
 import subprocess
 import sys
 import time
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -77,6 +78,11 @@ def scaling():
     ratio("10⁵ against 10⁴ nodes, memory", "memory", large, small, "≤ 12", "GB", 1e-9)
     ratio("One rank against two at 10⁵ nodes, set-up", "setup", large, two, "≥ 1.6")
     ratio("One rank against two at 10⁵ nodes, stepping", "stepping", large, two, "≥ 1.6")
+    with ThreadPoolExecutor() as pool:  # Cores that share memory or a host slow each other.
+        again = partial(femag.__wrapped__, "block", cells=LARGE, cell=FILM_CELL, until=1e-10)
+        pair = [pool.submit(again) for _ in range(2)]
+    bound = 2 * large["stepping"] / np.mean([run.result()["stepping"] for run in pair])
+    row("The machine's bound on that, from two separate runs at once", bound, "")
     (RESULTS / "scaling.json").write_text(json.dumps([small, large, two], indent=1))
 
 
