@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from femag.bem.entries import Geometry, column, row
+from femag.bem.matrices import Matrix, column, row
 from femag.core.jit import kernel
 from femag.core.types import Array
 
@@ -35,7 +35,7 @@ def _peak(line: Array, n: int, used: Array) -> int:
 
 @kernel
 def cross(
-    g: Geometry,
+    g: Matrix,
     first: int,
     last: int,
     left: int,

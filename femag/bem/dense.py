@@ -1,11 +1,12 @@
-"""The collocation matrix, uncompressed."""
+"""The matrices of `hmatrix`, uncompressed."""
 
 import numpy as np
 
-from femag.bem import entries
+from femag.bem import entries, matrices
+from femag.bem.clouds import WEIGHT, Clouds
 from femag.bem.surface import Operator, Surface
 from femag.core import memory
-from femag.core.parallel import total
+from femag.core.parallel import Comm, total
 from femag.core.types import Array
 
 
@@ -13,18 +14,12 @@ class Dense(Operator):
     """The double or the single layer of the hat functions at the nodes. Ranks share its rows."""
 
     def __init__(self, surface: Surface, single: bool = False) -> None:
-        self.comm = comm = surface.comm
-        n = len(surface.points)
-        first, last = n * comm.rank // comm.size, n * (comm.rank + 1) // comm.size
-        self._rows, self.nbytes = slice(first, last), 8 * n * (last - first)
-        memory.require(
-            comm,
-            self.nbytes,
-            f"a dense boundary operator on {n} surface nodes",
-            "use bem='hmatrix', the default, which compresses it",
+        self.comm, geometry = (
+            surface.comm,
+            entries.geometry(surface.points, surface.triangles, single),
         )
-        geometry = entries.geometry(surface.points, surface.triangles, single)
-        self.matrix = entries.block(geometry, first, last, *entries.patch(geometry, 0, n), n)
+        self._rows, self.matrix = _share(self.comm, geometry, len(surface.points), "surface nodes")
+        self.nbytes = self.matrix.nbytes
 
     def products(self, x: Array, y: Array) -> Array:
         """Return A x and Aᵀ y."""
@@ -32,3 +27,31 @@ class Dense(Operator):
         result[0, self._rows] = self.matrix @ x
         result[1] = y[self._rows] @ self.matrix
         return total(self.comm, result)
+
+
+class DenseClouds:
+    """The interaction of `Clouds`. Ranks share its rows."""
+
+    def __init__(self, comm: Comm, values: Array) -> None:
+        self.comm, values = comm, values.copy()
+        values[WEIGHT] = 1
+        self._rows, self.matrix = _share(comm, Clouds(values), values.shape[1], "nodes")
+        self.nbytes = self.matrix.nbytes
+
+    def product(self, charges: Array) -> Array:
+        """Return the potential of the charges at the nodes."""
+        result = np.zeros(len(charges))
+        result[self._rows] = self.matrix @ charges
+        return total(self.comm, result)
+
+
+def _share(comm: Comm, matrix: matrices.Matrix, n: int, what: str) -> tuple[slice, Array]:
+    first, last = n * comm.rank // comm.size, n * (comm.rank + 1) // comm.size
+    memory.require(
+        comm,
+        8 * n * (last - first),
+        f"a dense operator on {n} {what}",
+        "use bem='hmatrix', the default, which compresses it",
+    )
+    rows = matrices.block(matrix, first, last, *matrices.patch(matrix, 0, n), n)
+    return slice(first, last), rows

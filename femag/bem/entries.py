@@ -43,7 +43,7 @@ def geometry(points: Array, triangles: Array, single: bool) -> Geometry:
 
 
 @kernel
-def patch(g: Geometry, first: int, last: int) -> tuple[Array, Array]:
+def layer_patch(g: Geometry, first: int, last: int) -> tuple[Array, Array]:
     """Collect the triangles around a range of nodes.
 
     Returns their (9, n) corners, padded to whole vectors, and each corner's place in the range;
@@ -72,7 +72,7 @@ def patch(g: Geometry, first: int, last: int) -> tuple[Array, Array]:
 
 
 @kernel
-def row(g: Geometry, i: int, corners: Array, places: Array, out: Array) -> None:
+def layer_row(g: Geometry, i: int, corners: Array, places: Array, out: Array) -> None:
     """Write node i's row over a patch into `out`, which has one spare entry at its end."""
     n = corners.shape[1]
     first, second, third = np.empty(n), np.empty(n), np.empty(n)
@@ -101,7 +101,7 @@ def row(g: Geometry, i: int, corners: Array, places: Array, out: Array) -> None:
 
 
 @kernel
-def column(g: Geometry, j: int, first: int, last: int, out: Array) -> None:
+def layer_column(g: Geometry, j: int, first: int, last: int, out: Array) -> None:
     """Write node j's column over a range of rows into `out`."""
     n = last - first
     padded = (n + 7) // 8 * 8
@@ -122,14 +122,3 @@ def column(g: Geometry, j: int, first: int, last: int, out: Array) -> None:
                 result[i] += double_layer((x[i], y[i], z[i]), a, b, c)[0]
     for i in range(n):
         out[i] = result[i]
-
-
-@kernel
-def block(g: Geometry, first: int, last: int, corners: Array, places: Array, width: int) -> Array:
-    """Return a range of rows over a patch of `width` nodes."""
-    result, line = np.empty((last - first, width)), np.empty(width + 1)
-    for i in range(first, last):
-        row(g, i, corners, places, line)
-        for j in range(width):
-            result[i - first, j] = line[j]
-    return result

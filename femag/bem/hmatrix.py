@@ -1,33 +1,61 @@
-"""The collocation matrix as a hierarchical matrix, built and applied in parallel."""
+"""Hierarchical matrices, built and applied in parallel."""
 
 import numpy as np
 
 from femag.bem import entries, tree
 from femag.bem.aca import cross, full_cross, recompress
-from femag.bem.entries import Geometry, block, patch
-from femag.bem.packed import CHUNK, aligned, append, apply, apply_both
+from femag.bem.clouds import CORE, WEIGHT, Clouds
+from femag.bem.matrices import Matrix, block, patch
+from femag.bem.packed import CHUNK, aligned, append, apply, apply_both, apply_symmetric
 from femag.bem.surface import Surface
 from femag.bem.tree import Tree, distance, size
 from femag.core.jit import kernel
-from femag.core.parallel import total
+from femag.core.parallel import Comm, total
 from femag.core.types import Array
 
-_LEAF = 56
+_LEAF, _CLOUDS_PER_LEAF = 56, 200
 #: A block is far when the smaller of its two boxes is at most this many times their gap.
 _SEPARATION = 3.0
 #: Blocks are built, stored and dealt out to the ranks in batches of this many.
 _BATCH = 64
 
 
-class HMatrix:
-    """The double or the single layer of the hat functions, at the nodes.
+class _Blocks:
+    """The blocks of a matrix that this rank stores, for vectors that are whole on every rank.
 
-    Blocks are cut at the absolute singular value `tol` and stored in 32 bits. Vectors and sums
-    stay in float64, so that the product is linear to rounding, which minimisers need.
+    Blocks are cut at an absolute singular value and stored in 32 bits. Vectors and sums stay in
+    float64, so that the product is linear to rounding, which minimisers need.
     """
 
+    def __init__(
+        self, comm: Comm, matrix: Matrix, order: Array, blocks: Array, tols: Array
+    ) -> None:
+        self.comm, self._order, self._place = comm, order, np.argsort(order)
+        sequence = np.lexsort((blocks[:, 0], blocks[:, 3], blocks[:, 2]))
+        # Large blocks are few, so deal by cost: each batch goes to the rank with the least so far.
+        batches = np.array_split(sequence, 1 + len(blocks) // _BATCH)
+        costs = np.array([_cost(blocks[batch]) for batch in batches])
+        work, owner = np.zeros(comm.size), np.zeros(len(batches), int)
+        for b in np.argsort(-costs, kind="stable"):
+            owner[b] = work.argmin()
+            work[owner[b]] += costs[b]
+        mine = [batches[b] for b in np.flatnonzero(owner == comm.rank)]
+        symmetric = isinstance(matrix, Clouds)
+        built = [_build(matrix, blocks[batch], tols[batch], symmetric) for batch in mine]
+        self._blocks = np.concatenate([np.empty((0, 5), np.int32), *(part[0] for part in built)])
+        self._values = aligned(sum(len(part[1]) for part in built))
+        at = len(self._values)
+        while built:  # Free each batch as it is copied.
+            values = built.pop()[1]
+            at -= len(values)
+            self._values[at : at + len(values)] = values
+        self.nbytes = self._values.nbytes
+
+
+class HMatrix(_Blocks):
+    """The double or the single layer of the hat functions at the nodes, compressed to `tol`."""
+
     def __init__(self, surface: Surface, tol: float, single: bool = False) -> None:
-        self.comm = comm = surface.comm
         points, triangles = surface.points, surface.triangles
         low, high = points.copy(), points.copy()
         for corner in triangles.T:  # A node's box holds all the triangles around it.
@@ -40,26 +68,10 @@ class HMatrix:
         shifted[:, 0] += facing * (0.0 if single else 3 * np.ptp(points, axis=0).max())
         rows = tree.build(shifted, _LEAF, points, points)
         columns = tree.build(shifted, _LEAF, low, high)
-        self._order, self._place = rows.order, np.argsort(rows.order)
-        geometry = entries.geometry(points[self._order], self._place[triangles], single)
-        blocks = _partition(rows, columns)
-        blocks = blocks[np.lexsort((blocks[:, 0], blocks[:, 3], blocks[:, 2]))]
-        # Large blocks are few, so deal by cost: each batch goes to the rank with the least so far.
-        batches = np.array_split(blocks, 1 + len(blocks) // _BATCH)
-        costs = np.array([_cost(batch) for batch in batches])
-        work, owner = np.zeros(comm.size), np.zeros(len(batches), int)
-        for b in np.argsort(-costs, kind="stable"):
-            owner[b] = work.argmin()
-            work[owner[b]] += costs[b]
-        built = [_build(geometry, batches[b], tol) for b in np.flatnonzero(owner == comm.rank)]
-        self._blocks = np.concatenate([np.empty((0, 5), np.int32), *(part[0] for part in built)])
-        self._values = aligned(sum(len(part[1]) for part in built))
-        at = len(self._values)
-        while built:  # Free each batch as it is copied.
-            values = built.pop()[1]
-            at -= len(values)
-            self._values[at : at + len(values)] = values
-        self.nbytes = self._values.nbytes
+        order = rows.order
+        geometry = entries.geometry(points[order], np.argsort(order)[triangles], single)
+        blocks = _partition(rows, columns)[0]
+        super().__init__(surface.comm, geometry, order, blocks, np.full(len(blocks), tol))
 
     def product(self, x: Array) -> Array:
         """Return A x."""
@@ -76,40 +88,74 @@ class HMatrix:
         return total(self.comm, result).take(self._place, axis=1)
 
 
+class CloudMatrix(_Blocks):
+    """The interaction of `Clouds`, compressed to `tol`. It is symmetric, so half is stored."""
+
+    def __init__(self, comm: Comm, values: Array, tol: float) -> None:
+        points, margin = values[:3].T, values[CORE, :, None] / 2
+        boxes = tree.build(points, _CLOUDS_PER_LEAF, points - margin, points + margin)
+        values = values.take(boxes.order, axis=1)
+        blocks, shapes = _partition(boxes, boxes)
+        lower = blocks[:, 0] >= blocks[:, 2]
+        blocks, (height, width, gap) = blocks[lower], shapes[lower].T
+        # Magnets are neutral, so two that are far apart couple only by a small part of their
+        # block: that of the dipoles. It is kept to a hundredth, even if it lies below `tol`.
+        squares = np.append(0, np.cumsum(values[WEIGHT] ** 2))[blocks[:, :4]]
+        weights = np.sqrt((squares[:, 1] - squares[:, 0]) * (squares[:, 3] - squares[:, 2]))
+        dipolar = weights * height * width / (48 * np.pi * (gap + height + width) ** 3)
+        tols = np.minimum(tol, 0.01 * dipolar)
+        super().__init__(comm, Clouds(values), boxes.order, blocks, tols)
+        self._unweight = 1 / values[WEIGHT]
+
+    def product(self, charges: Array) -> Array:
+        """Return the potential of the charges at the nodes."""
+        n = len(charges)
+        given, result = np.zeros((2, n + CHUNK))
+        np.multiply(charges[self._order], self._unweight, out=given[:n])
+        apply_symmetric(self._blocks, self._values, given, result)
+        return (total(self.comm, result[:n]) * self._unweight)[self._place]
+
+
 def _cost(blocks: Array) -> float:
     m, n = blocks[:, 1] - blocks[:, 0], blocks[:, 3] - blocks[:, 2]
     return float(np.where(blocks[:, 4], 8 * (m + n), m * n / 2).sum())
 
 
 @kernel
-def _partition(rows: Tree, columns: Tree) -> Array:
-    """Return the blocks as rows of (first row, end, first column, end, whether it is far)."""
-    blocks, pending = [(0, 0, 0, 0, 0)], [(0, 0)]
+def _partition(rows: Tree, columns: Tree) -> tuple[Array, Array]:
+    """Return the blocks as rows of (first row, end, first column, end, whether it is far), and
+    for each one the sizes of its two boxes and their gap.
+    """
+    blocks, shapes, pending = [(0, 0, 0, 0, 0)], [(0.0, 0.0, 0.0)], [(0, 0)]
     while pending:
         a, b = pending.pop()
-        far = min(size(rows, a), size(columns, b)) <= _SEPARATION * distance(rows, a, columns, b)
+        shape = size(rows, a), size(columns, b), distance(rows, a, columns, b)
+        far = min(shape[0], shape[1]) <= _SEPARATION * shape[2]
         down, across = rows.child[a], columns.child[b]
         if far or not (down or across):
             blocks.append((rows.start[a], rows.end[a], columns.start[b], columns.end[b], int(far)))
+            shapes.append(shape)
             continue
         for i in range(2 if down else 1):
             for j in range(2 if across else 1):
                 pending.append((down + i if down else a, across + j if across else b))
-    result = np.empty((len(blocks) - 1, 5), np.int64)
+    result, sizes = np.empty((len(blocks) - 1, 5), np.int64), np.empty((len(blocks) - 1, 3))
     for i in range(len(result)):
         for k in range(5):
             result[i, k] = blocks[i + 1][k]
-    return result
+        for k in range(3):
+            sizes[i, k] = shapes[i + 1][k]
+    return result, sizes
 
 
 @kernel
-def _build(g: Geometry, blocks: Array, tol: float) -> tuple[Array, Array]:
+def _build(g: Matrix, blocks: Array, tols: Array, symmetric: bool) -> tuple[Array, Array]:
     """Return rows of (first row, rows, first column, columns, rank or 0 if dense), and values."""
     table, count = np.empty((len(blocks), 5), np.int32), 0
     values, used = np.zeros(1 << 16, np.uint32), 0
     corners, places = patch(g, blocks[0, 2], blocks[0, 3])
     for b in range(len(blocks)):
-        first, last, left, right, far = blocks[b]
+        (first, last, left, right, far), tol = blocks[b], tols[b]
         if b and (left != blocks[b - 1, 2] or right != blocks[b - 1, 3]):
             corners, places = patch(g, left, right)
         u, v, low_rank = np.empty((0, 0)), np.empty((0, 0)), False
@@ -117,7 +163,10 @@ def _build(g: Geometry, blocks: Array, tol: float) -> tuple[Array, Array]:
             u, v, low_rank = cross(g, first, last, left, right, corners, places, tol / 2)
         if not low_rank:
             dense = block(g, first, last, corners, places, right - left)
-            u, v, low_rank = full_cross(dense, tol / 2)
+            if first != left or not symmetric:
+                u, v, low_rank = full_cross(dense, tol / 2)
+            else:  # Rounding must not tell the two halves apart.
+                dense = (dense + dense.T) / 2
             if not low_rank:
                 values, used = append(values, used, dense)
         if low_rank:

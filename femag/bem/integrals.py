@@ -117,3 +117,48 @@ def single_layer_field(x: Vector, a: Vector, b: Vector, c: Vector) -> tuple[Vect
     side, factor = _cross(edges, n), 1 / (4 * np.pi)
     field = _minus(side, (angle * n[0], angle * n[1], angle * n[2]))
     return (factor * field[0], factor * field[1], factor * field[2]), n
+
+
+@inline
+def _face_share(
+    corners: tuple[Vector, Vector, Vector],
+    seen: tuple[Vector, Vector, Vector],
+    distances: Vector,
+    edges: Vector,
+) -> float:
+    """Return the depth of x behind a face times ∫ 1/r over it.
+
+    `seen` are the corners less x, and `edges` the means of 1/r along the opposite edges.
+    """
+    (a, b, c), (p, q, r), (rp, rq, rr) = corners, seen, distances
+    e0, e1, e2 = _minus(c, b), _minus(a, c), _minus(b, a)
+    n = _cross(e1, e2)
+    area = np.sqrt(_dot(n, n))
+    n = n[0] / area, n[1] / area, n[2] / area
+    depth = _dot(n, p)
+    below = rp * rq * rr + rp * _dot(q, r) + rq * _dot(r, p) + rr * _dot(p, q)
+    rim = edges[0] * _dot(q, _cross(e0, n)) + edges[1] * _dot(r, _cross(e1, n))
+    rim += edges[2] * _dot(p, _cross(e2, n))
+    return depth * (rim - 2 * depth * atan2(area * depth, below))
+
+
+@inline
+def _length(a: Vector, b: Vector) -> float:
+    e = _minus(a, b)
+    return np.sqrt(_dot(e, e))
+
+
+@inline
+def tetrahedron_potential(x: Vector, a: Vector, b: Vector, c: Vector, d: Vector) -> float:
+    """Return the mean of G over a tetrahedron, by Gauss's theorem with ∇·(r/|r|) = 2/|r|."""
+    p, q, r, s = _minus(a, x), _minus(b, x), _minus(c, x), _minus(d, x)
+    rp, rq, rr, rs = _length(a, x), _length(b, x), _length(c, x), _length(d, x)
+    ab, ac = _edge(rp, rq, _length(a, b)), _edge(rp, rr, _length(a, c))
+    ad, bc = _edge(rp, rs, _length(a, d)), _edge(rq, rr, _length(b, c))
+    bd, cd = _edge(rq, rs, _length(b, d)), _edge(rr, rs, _length(c, d))
+    faces = _face_share((b, c, d), (q, r, s), (rq, rr, rs), (cd, bd, bc))
+    faces += _face_share((a, d, c), (p, s, r), (rp, rs, rr), (cd, ac, ad))
+    faces += _face_share((a, b, d), (p, q, s), (rp, rq, rs), (bd, ad, ab))
+    faces += _face_share((a, c, b), (p, r, q), (rp, rr, rq), (bc, ab, ac))
+    # The faces' normals and the volume change sign together with the order of the corners.
+    return faces * (3 / (4 * np.pi * _dot(_cross(_minus(b, a), _minus(c, a)), _minus(d, a))))

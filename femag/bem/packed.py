@@ -122,3 +122,25 @@ def apply_both(blocks: Array, values: Array, x: Array, y: Array, ax: Array, aty:
         _sweep(values, at + rank * width, rank, height, y, ax, first, vx, uy, 0, True, True)
         _sweep(values, at, rank, width, x, aty, left, uy, vx, 0, False, True)
         at += rank * (height + width)
+
+
+@kernel
+def apply_symmetric(blocks: Array, values: Array, x: Array, ax: Array) -> None:
+    """Add A x to `ax`, for the blocks on and below the diagonal of a symmetric A."""
+    at, vx, ux = 0, np.zeros(len(x)), np.zeros(len(x))
+    for b in range(len(blocks)):
+        first, m, left, rank = blocks[b, 0], blocks[b, 1], blocks[b, 2], blocks[b, 4]
+        height, width = _padded(m), _padded(blocks[b, 3])
+        if rank == 0:
+            if first == left:
+                _sweep(values, at, m, width, x, ax, left, x, ax, first, True, False)
+            else:
+                _sweep(values, at, m, width, x, ax, left, x, ax, first, True, True)
+            at += m * width
+            continue
+        for k in range(rank + 1):
+            vx[k] = ux[k] = 0.0
+        _sweep(values, at, rank, width, x, ax, left, ux, vx, 0, True, False)
+        _sweep(values, at + rank * width, rank, height, x, ax, first, vx, ux, 0, True, True)
+        _sweep(values, at, rank, width, x, ax, left, ux, vx, 0, False, True)
+        at += rank * (height + width)

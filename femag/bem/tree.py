@@ -94,3 +94,42 @@ def distance(first: Tree, a: int, second: Tree, b: int) -> float:
         gap = max(first.low[a, k] - second.high[b, k], second.low[b, k] - first.high[a, k], 0.0)
         square += gap * gap
     return np.sqrt(square)
+
+
+@kernel
+def largest(tree: Tree, values: Array) -> Array:
+    """Return the largest of the items' values in each cluster."""
+    result = np.zeros(len(tree.start))
+    for c in range(len(result) - 1, -1, -1):
+        if tree.child[c]:
+            result[c] = max(result[tree.child[c]], result[tree.child[c] + 1])
+        else:
+            for i in range(tree.start[c], tree.end[c]):
+                result[c] = max(result[c], values[tree.order[i]])
+    return result
+
+
+@kernel
+def near(tree: Tree, radii: Array, other: Tree, c: int, radius: float, factor: float) -> Array:
+    """Return the items of all leaves within reach of another tree's cluster c.
+
+    The reach is `factor` times √(2 (r² + s²)), for the two clusters' radii r and s: their sum if
+    they are equal, and more if they are not.
+    """
+    pending, leaves, count = [0], [0], 0
+    while pending:
+        a = pending.pop()
+        if distance(tree, a, other, c) ** 2 > 2 * factor**2 * (radii[a] ** 2 + radius**2):
+            continue
+        if tree.child[a]:
+            pending.append(tree.child[a])
+            pending.append(tree.child[a] + 1)
+        else:
+            leaves.append(a)
+            count += tree.end[a] - tree.start[a]
+    items = np.empty(count, np.int64)
+    for k in range(1, len(leaves)):
+        for i in range(tree.start[leaves[k]], tree.end[leaves[k]]):
+            count -= 1
+            items[count] = tree.order[i]
+    return items

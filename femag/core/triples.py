@@ -67,6 +67,31 @@ def get(_typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def get_single(_typing: Any, array: Any, index: Any) -> Any:
+    """Read a vector from a float32 array, which has one spare entry at its end."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        singles = ir.VectorType(ir.FloatType(), 4)
+        pointer = builder.bitcast(
+            _address(context, builder, array, *arguments), singles.as_pointer()
+        )
+        return builder.fpext(builder.load(pointer, align=4), _VECTOR)
+
+    fits = array.layout == "C" and array.dtype == types.float32
+    return (_triple(array, types.uint64), generate) if fits else None
+
+
+@intrinsic
+def shifted(_typing: Any, value: Any) -> Any:
+    """Return (y, z, x) for (x, y, z)."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return _shuffle(builder, arguments[0], [1, 2, 0, 3])
+
+    return _triple(value), generate
+
+
+@intrinsic
 def put(_typing: Any, array: Any, index: Any, value: Any) -> Any:
     """Write a vector."""
 

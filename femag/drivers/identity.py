@@ -1,7 +1,8 @@
 """What a result folder records of a model, and how a checkpoint knows it again."""
 
 import platform
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -93,6 +94,24 @@ def probes(system: System, times: list[float]) -> dict[str, list[float]]:
     return found
 
 
+@contextmanager
+def as_stored(system: System, notes: dict[str, Any]) -> Iterator[System]:
+    """Yield the system, or its twin on the cells of version 0.1 if a checkpoint has those."""
+    mesh, wanted = system.mesh, notes["mesh"]["fingerprint"]
+    former = mesh._former() if mesh._former and wanted != mesh._summary.fingerprint else None
+    if former is None or wanted != former._summary.fingerprint:
+        yield system
+        return
+    twin = System(former, system.Ms, system.alpha, system.gamma)
+    twin.t, twin._terms = system.t, list(system._terms)
+    before = [dict(vars(term)) for term in system.terms]  # Some remember their last system.
+    try:
+        yield twin
+    finally:
+        for term, attributes in zip(system.terms, before, strict=True):
+            vars(term).update(attributes)
+
+
 def require_same(system: System, notes: dict[str, Any], where: str) -> None:
     """Refuse a checkpoint of another mesh or model."""
     mend = "choose another output, or leave out resume=True to start anew"
@@ -105,6 +124,8 @@ def require_same(system: System, notes: dict[str, Any], where: str) -> None:
     for key in {**now, **notes["model"]}:
         old, new = notes["model"].get(key), now.get(key)
         if isinstance(old, dict) and isinstance(new, dict) and "term" in old:
+            if old["term"] == "Demag" and new.get("method") is None:  # Version 0.1 had no choice.
+                old = old | {"method": None} if old["method"] == "fredkin-koehler" else old
             # A later femag may know more parameters than the checkpoint does.
             for name in (name for name in old if old[name] != new.get(name)):
                 key, old, new = f"{name} of {key}", old[name], new.get(name)

@@ -172,7 +172,8 @@ class Run:
                     f"{folder.path} holds a checkpoint of another run: {key} was "
                     f"{checks.show(was)}, and is now {checks.show(now)}; choose another output"
                 )
-        identity.require_same(system, notes, str(folder.path))
+        with identity.as_stored(system, notes) as twin:
+            identity.require_same(twin, notes, str(folder.path))
         if notes["t"] > self._arguments.get("until", np.inf) * (1 + 1e-12):
             raise InputError(
                 f"{folder.path} has already reached t = {notes['t']:.6g} s, which is past until"

@@ -53,11 +53,11 @@ class Halo:
         self.fill(owned, result[len(owned) :])
         return result
 
-    def accumulate(self, extended: Array) -> Array:
-        """Return the owned values, with every rank's ghost values added to them."""
+    def accumulate(self, extended: Array, combine: np.ufunc = np.add) -> Array:
+        """Return the owned values, combined with every rank's ghost values."""
         count = len(extended) - self.size
         owned = extended[:count].copy()
         arrived = self._swap(extended[count:], self._reads, self._serves)
         for (_, slot), values in zip(self._serves, arrived, strict=True):
-            owned[slot] += values
+            owned[slot] = combine(owned[slot], values)
         return owned

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from femag.core.errors import InputError
-from femag.core.parallel import look_up
+from femag.core.parallel import anywhere, look_up
 from femag.core.types import Array
 from femag.fem.domain import Domain
 from femag.io.files import atomic
@@ -37,11 +37,18 @@ class Checkpoint:
             self.arrays |= {f"{name}.ids": np.sort(ids), name: whole[np.argsort(ids)]}
 
     def get(self, name: str, domain: Domain) -> Array:
-        """Return stored values for a domain's owned nodes, on any number of ranks."""
+        """Return stored values for a domain's owned nodes, on any number of ranks.
+
+        Where `Ms` is a mask and the cells were cut otherwise, the magnet may have gained some
+        nodes. Those take the nearest one's value.
+        """
         shape = domain.comm.bcast(self.arrays[name].shape[1:] if self.arrays else None)
         ids = self.arrays.get(f"{name}.ids", np.empty(0, np.int64))
         values = self.arrays.get(name, np.empty((0, *shape)))
-        return look_up(domain.comm, ids, values, domain.ids[: domain.size])[0]
+        values, known = look_up(domain.comm, ids, values, domain.ids[: domain.size])
+        if anywhere(domain.comm, not known.all()):
+            values[~known] = domain.nearest(known, domain.points[: domain.size][~known])(values)
+        return values
 
     def write(self, path: Path) -> None:
         """Write it, on rank 0."""

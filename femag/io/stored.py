@@ -177,7 +177,7 @@ def read(path: Path, mesh: Mesh | None, name: str | None, unit: float) -> Field:
         values = _fetch(domain, ids, stored and stored.values, wanted)[0]
         return Field(domain, values, str(name), value_unit, cellwise)
 
-    if mesh is not None and labelled:
+    def by_ids(mesh: Mesh) -> Field | None:
         whole = Domain.of(mesh, np.ones(len(mesh._cells), bool))
         corners, found = _fetch(
             whole,
@@ -189,15 +189,21 @@ def read(path: Path, mesh: Mesh | None, name: str | None, unit: float) -> Field:
             whole, stored and stored.node_ids, stored and stored.points * unit, whole.ids
         )
         differs = (corners != whole.ids[whole.cells])[found].any()
+        if mesh._former is not None and not cellwise:  # Nodal values outlast a new cut.
+            differs = not known[whole.cells[found]].all()
         moved = np.abs(points - whole.points)[known].max(initial=0) > 1e-6 * mesh._summary.scale
         complete = total(comm, found.sum()) == comm.bcast(stored and len(stored.cells))
-        if complete and not anywhere(comm, differs or moved):
-            return on(
-                Domain.of(mesh, found),
-                stored and (stored.cell_ids if cellwise else stored.node_ids),
-            )
+        if not complete or anywhere(comm, moved):
+            return None
+        if anywhere(comm, differs):
+            return None if mesh._former is None else by_ids(mesh._former())
+        ids = stored and (stored.cell_ids if cellwise else stored.node_ids)
+        return on(Domain.of(mesh, found), ids)
 
-    own = Mesh(lambda: MeshData(stored.points, stored.cells), unit, comm, merge=False)
+    if mesh is not None and labelled and (exact := by_ids(mesh)) is not None:
+        return exact
+
+    own = Mesh(lambda: MeshData(stored.points, stored.cells), unit, comm, merge=False, recut=False)
     field = on(
         Domain.of(own, np.ones(len(own._cells), bool)), stored and np.arange(len(stored.values))
     )

@@ -52,29 +52,38 @@ def disc(radius: float) -> tuple[Array, Array]:
         nodes = gmsh.model.mesh.getElementsByType(2)[1]
     order = np.argsort(tags)
     triangles = np.searchsorted(tags[order], nodes).reshape(-1, 3)
-    return coordinates.reshape(-1, 3)[order, :2], triangles
+    return coordinates.reshape(-1, 3)[order, :2], np.sort(triangles, axis=1)
 
 
-def rectangle(size: Array, cells: Array) -> tuple[Array, Array]:
-    """Return the points and the triangles of a regular grid."""
+def rectangle(size: Array, cells: Array, mirror: int | None = None) -> tuple[Array, Array]:
+    """Return the points and the triangles of a regular grid.
+
+    Along the axis `mirror`, each row is the mirror image of the last. In that herringbone, neither
+    diagonal is preferred.
+    """
     x, y = (np.linspace(-side / 2, side / 2, n + 1) for side, n in zip(size, cells, strict=True))
     points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
     node = np.arange(len(points)).reshape(len(x), len(y))
-    low, high = node[:-1, :-1], node[1:, 1:]
-    halves = [np.stack([low, side, high], axis=-1) for side in (node[1:, :-1], node[:-1, 1:])]
+    (i, k), (j, n) = (
+        (rows + (flip := (axis == mirror) * (rows % 2)), rows + 1 - flip)
+        for axis, rows in enumerate(map(np.arange, cells))
+    )
+    low, high, sides = node[i][:, j], node[k][:, n], (node[k][:, j], node[i][:, n])
+    halves = [np.stack([low, side, high], axis=-1) for side in sides]
     return points, np.stack(halves, axis=2).reshape(-1, 3)
 
 
 def extrude(plane: tuple[Array, Array], layers: list[tuple[str | None, float, int]]) -> MeshData:
     """Extrude triangles through `(name, thickness, cell layers)`, centred on z = 0.
 
-    Each prism is cut along the order of its node numbers, so that neighbours conform.
+    Each prism is cut along the order of its triangle's corners. Neighbours conform if they list
+    their common edge in the same direction.
     """
     xy, triangles = plane
     steps = np.concatenate([np.full(n, thickness / n) for _, thickness, n in layers])
     z = np.append(0, np.cumsum(steps)) - steps.sum() / 2
     points = np.column_stack([np.repeat(xy, len(z), axis=0), np.tile(z, len(xy))])
-    a, b, c = np.sort(triangles, axis=1).T[:, :, None] * len(z) + np.arange(len(steps))
+    a, b, c = triangles.T[:, :, None] * len(z) + np.arange(len(steps))
     prism = [(a, b, c, c + 1), (a, b, b + 1, c + 1), (a, a + 1, b + 1, c + 1)]
     cells = np.stack([np.stack(corners, axis=-1) for corners in prism], axis=2)
     number = np.arange(cells.size // 4).reshape(cells.shape[:3])

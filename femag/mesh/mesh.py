@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,11 @@ from mpi4py import MPI
 
 from femag.core import checks
 from femag.core.errors import InputError, warn
+from femag.core.log import logger
 from femag.core.parallel import Comm, collective, total
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath
-from femag.mesh import dolfinx_mesh, gmsh_model, selection, topology
+from femag.mesh import dolfinx_mesh, gmsh_model, prisms, selection, topology
 from femag.mesh.data import FACES, MeshData, split_by_tag
 from femag.mesh.distribute import distribute
 from femag.mesh.selection import Interface, Region, Surface
@@ -31,7 +33,12 @@ class Mesh:
 
     @timed("set-up: mesh")
     def __init__(
-        self, source: Callable[[], MeshData], unit: float | None, comm: Comm | None, merge: bool
+        self,
+        source: Callable[[], MeshData],
+        unit: float | None,
+        comm: Comm | None,
+        merge: bool,
+        recut: bool = True,
     ) -> None:
         if unit is None:
             raise InputError(
@@ -39,8 +46,18 @@ class Mesh:
             )
         unit = checks.positive("unit", unit)
         self.comm: Comm = MPI.COMM_WORLD if comm is None else comm
+        data: Any = None
+        whole = better = None
         with collective(self.comm):
-            whole = clean(source(), unit, merge) if self.comm.rank == 0 else None
+            if self.comm.rank == 0:
+                whole = clean(data := source(), unit, merge)
+                better = prisms.recut(whole) if recut else None
+        #: Builds the mesh on the same nodes that version 0.1 made of the same input, if its cells
+        #: differ. Stored results may belong to it.
+        self._former: Callable[[], Mesh] | None = None
+        if self.comm.bcast(better is not None):
+            logger.debug("cutting the extruded prisms in order")
+            whole, self._former = better, partial(Mesh, lambda: data, unit, comm, merge, False)
         self._summary: Summary = self.comm.bcast(whole and whole.summary)
         self._dolfinx, self._share = distribute(self.comm, whole)
         self._points: Array = self._dolfinx.geometry.x

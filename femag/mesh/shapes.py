@@ -4,6 +4,7 @@ Flat faces are named "xmin", "xmax", "ymin", "ymax", "zmin" and "zmax".
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,29 @@ def _mesh(source: Callable[[], MeshData], unit: float, cuboids: float, comm: Com
     return Mesh(source, unit, comm, merge=False)
 
 
+def _cuboids(
+    sides: Array,
+    counts: Array,
+    layers: list[tuple[str | None, float, int]],
+    unit: float,
+    mirror: int | None,
+    comm: Comm | None,
+) -> Mesh:
+    def source() -> MeshData:
+        plane = generate.rectangle(sides, counts.astype(int), mirror)
+        if mirror is not None and len(layers) > 1:
+            # With cuts that all lean one way, the nodes of an interface have equal volumes.
+            points, triangles = plane
+            rank = np.argsort(np.lexsort(points.T))
+            plane = points, np.take_along_axis(triangles, np.argsort(rank[triangles]), 1)
+        return generate.name_faces(generate.extrude(plane, layers), (0, 1, 2))
+
+    mesh = _mesh(source, unit, counts.prod(dtype=float) * sum(n for *_, n in layers), comm)
+    if mirror is not None and counts[mirror] > 1:
+        mesh._former = partial(_cuboids, sides, counts, layers, unit, None, comm)
+    return mesh
+
+
 def _solid(build: Callable[[Any], Any], h: float, axes: tuple[int, ...]) -> MeshData:
     data = generate.free_tetrahedra(build, h)
     data.regions = {1: Group(None, np.arange(len(data.cells)))}
@@ -57,7 +81,10 @@ def box(
     *,
     comm: Comm | None = None,
 ) -> Mesh:
-    """Return a box of `cells` cuboids, each cut into six, or of free tetrahedra of size `h`."""
+    """Return a box of `cells` cuboids, each cut into six, or of free tetrahedra of size `h`.
+
+    In a plate, each row of cuboids mirrors the last, so that no diagonal is preferred.
+    """
     sides = _lengths("size", size, 3)
     if checks.one_of("box", cells=cells, h=h)[0] == "h":
         unit = checks.positive("h", h)
@@ -70,13 +97,10 @@ def box(
         )
     checks.array("cells", cells, (3,))
     counts = np.array([checks.count("each of cells", n) for n in np.asarray(cells).tolist()])
-
-    def source() -> MeshData:
-        plane = generate.rectangle(sides[:2], counts[:2])
-        data = generate.extrude(plane, [(None, sides[2], counts[2])])
-        return generate.name_faces(data, (0, 1, 2))
-
-    return _mesh(source, 1.0, counts.prod(dtype=float), comm)
+    # Other boxes are cut alike along all three axes, which keeps a cube's threefold symmetry.
+    thinnest, plate = sides.argmin(), np.sort(sides)[0] < np.sort(sides)[1] / 2
+    mirror = (0 if thinnest == 1 else 1) if plate else None
+    return _cuboids(sides[:2], counts[:2], [(None, sides[2], counts[2])], 1.0, mirror, comm)
 
 
 def ellipsoid(semi_axes: Sequence[float], h: float, *, comm: Comm | None = None) -> Mesh:
@@ -136,20 +160,17 @@ def _stack(
     unit = checks.positive("h", h)
     step = unit if dz is None else checks.positive("dz", dz)
     steps = [(name, d / unit, int(_divisions(d, step))) for name, d in layers]
-    round_ = size is None
-    sides = (
-        np.full(2, 2 * checks.positive("radius", radius)) if round_ else _lengths("size", size, 2)
-    )
-    counts = _divisions(sides, unit)
+    if size is not None:
+        sides = _lengths("size", size, 2)
+        counts = _divisions(sides, unit)
+        return _cuboids(sides / unit, counts, steps, unit, 1 if counts[0] > 1 else None, comm)
+    diameter = 2 * checks.positive("radius", radius)
 
     def source() -> MeshData:
-        if round_:
-            plane = generate.disc(sides[0] / 2 / unit)
-        else:
-            plane = generate.rectangle(sides / unit, counts.astype(int))
-        return generate.name_faces(generate.extrude(plane, steps), (2,) if round_ else (0, 1, 2))
+        plane = generate.disc(diameter / 2 / unit)
+        return generate.name_faces(generate.extrude(plane, steps), (2,))
 
-    return _mesh(source, unit, counts.prod() * sum(n for *_, n in steps), comm)
+    return _mesh(source, unit, _divisions(diameter, unit) ** 2 * sum(n for *_, n in steps), comm)
 
 
 def with_air(mesh: Mesh, factor: float | None = None, shell: bool = False, h: float = 0.2) -> Mesh:
@@ -166,4 +187,8 @@ def with_air(mesh: Mesh, factor: float | None = None, shell: bool = False, h: fl
     if taken := {"air", "shell"} & set(mesh.regions.values()):
         raise InputError(f"the mesh already has a region named {taken.pop()!r}")
     data: Any = air.collect(mesh)
-    return Mesh(lambda: air.surround(data, factor, shell, h), mesh._summary.scale, mesh.comm, False)
+    source = partial(air.surround, data, factor, shell, h)
+    result = Mesh(source, mesh._summary.scale, mesh.comm, merge=False, recut=False)
+    if (former := mesh._former) is not None:
+        result._former = lambda: with_air(former(), factor, shell, h)
+    return result

@@ -97,9 +97,6 @@ def clean(data: MeshData, unit: float, merge: bool = False) -> CleanMesh:
 
     regions, part, parts = _partition(data.regions, len(cells))
     points = points * unit
-    digest = hashlib.sha256()
-    for piece in (points.astype(np.float32), cells, part):
-        digest.update(np.ascontiguousarray(piece).data)
     summary = Summary(
         nodes=len(points),
         cells=len(cells),
@@ -109,10 +106,18 @@ def clean(data: MeshData, unit: float, merge: bool = False) -> CleanMesh:
         regions=regions,
         surfaces={tag: data.surfaces[tag].name for tag in sorted(faces)},
         parts=parts,
-        fingerprint=digest.hexdigest()[:16],
+        fingerprint=fingerprint(points, cells, part),
         warnings=warnings,
     )
     return CleanMesh(summary, points, cells, part, (twin // 4).reshape(-1, 4), faces)
+
+
+def fingerprint(points: Array, cells: Array, part: Array) -> str:
+    """Return the hash by which a checkpoint knows its mesh."""
+    digest = hashlib.sha256()
+    for piece in (points.astype(np.float32), cells, part):
+        digest.update(np.ascontiguousarray(piece).data)
+    return digest.hexdigest()[:16]
 
 
 def _used_nodes(data: MeshData) -> tuple[Array, Array, Array]:

@@ -7,6 +7,7 @@ import ufl
 
 from femag.core import checks
 from femag.core.errors import InputError
+from femag.core.log import logger
 from femag.core.parallel import largest
 from femag.core.timing import timed
 from femag.core.types import Array, Options
@@ -16,17 +17,20 @@ from femag.fem.krylov import check_options
 from femag.fem.stencil import Stencil
 from femag.system import System
 from femag.terms.base import Setting, Term
+from femag.terms.demag import coulomb
 from femag.terms.demag.air import MeshedAir
 from femag.terms.demag.boundary import DEFAULT_TOL, OPERATORS
-from femag.terms.demag.correction import Corrected
+from femag.terms.demag.correction import Corrected, uniform_response
+from femag.terms.demag.coulomb import Coulomb
 from femag.terms.demag.fredkin_koehler import FredkinKoehler
 from femag.terms.demag.garcia_cervera_roma import GarciaCerveraRoma
+from femag.terms.demag.sharpening import Operator
 
 _HYBRID: dict[str, Any] = {
     "fredkin-koehler": FredkinKoehler,
     "garcia-cervera-roma": GarciaCerveraRoma,
 }
-_METHODS = (*_HYBRID, "truncation", "shell")
+_METHODS = ("coulomb", *_HYBRID, "truncation", "shell")
 
 
 def _check_tol(name: str, value: Any) -> None:
@@ -37,16 +41,17 @@ def _check_tol(name: str, value: Any) -> None:
 class Demag(Term):
     """The demagnetising field, `-µ0 Ms m·H / 2`, of any number of bodies in open space.
 
-    `method` is "fredkin-koehler" or "garcia-cervera-roma", which need no air; or "truncation" or
-    "shell", which need the air that `shapes.with_air` adds.
+    `method` is "coulomb", "fredkin-koehler" or "garcia-cervera-roma", which need no air; or
+    "truncation" or "shell", which need the air that `shapes.with_air` adds. With none, femag takes
+    the first, or the second where that costs far less or the arguments below ask for its parts.
 
-    `bem` is the boundary operator: "hmatrix", compressed to the singular value `tol`; "dense";
-    or "bempp", the Galerkin operator of bempp-cl. `corrected=False` leaves out the corrections
-    that make uniform states exact and undo the smoothing. `petsc_options` go to the Poisson
-    solvers, which then are PETSc's.
+    `bem` is the matrix of the long-range part: "hmatrix", compressed to the singular value `tol`;
+    "dense"; or "bempp", the boundary operator of bempp-cl. `corrected=False` leaves out the
+    corrections that undo the elements' smoothing and make uniform states exact. `petsc_options`
+    go to the Poisson solvers, which then are PETSc's.
     """
 
-    method = Setting(lambda name, value: checks.choice(name, value, _METHODS))
+    method = Setting(lambda name, value: checks.choice(name, value, _METHODS), default=None)
     bem = Setting(lambda name, value: checks.choice(name, value, OPERATORS))
     tol = Setting(_check_tol)
     corrected = Setting()
@@ -54,7 +59,7 @@ class Demag(Term):
 
     def __init__(
         self,
-        method: str = "fredkin-koehler",
+        method: str | None = None,
         bem: str = "hmatrix",
         tol: float = DEFAULT_TOL,
         *,
@@ -65,12 +70,24 @@ class Demag(Term):
         super().__init__(method, bem, tol, corrected, petsc_options, name=name)
 
     def _bind(self, system: System) -> Contribution:
-        options = check_options(self.petsc_options)
+        domain, options = system._domain, check_options(self.petsc_options)
+        method, dense, hybrid = self.method, self.bem == "dense", self.bem == "bempp" or options
+        if method is None and not hybrid and (reason := coulomb.obstacle(domain, dense)):
+            logger.info("using the Fredkin-Koehler method for demag: %s", reason)
+            hybrid = True
+        method = method or ("fredkin-koehler" if hybrid else "coulomb")
         solver: Callable[[Array], Array]
-        if self.method in _HYBRID:
-            solver = _HYBRID[self.method](system._domain, self.bem, self.tol, options)
+        if method in _HYBRID:
+            solver = _HYBRID[method](domain, self.bem, self.tol, options)
+        elif method != "coulomb":
+            solver = MeshedAir(domain, method == "shell", options)
+        elif hybrid:
+            raise InputError(
+                "method='coulomb' has no Poisson problem and no boundary operator, so it takes "
+                "neither petsc_options nor bem='bempp'; use method='fredkin-koehler'"
+            )
         else:
-            solver = MeshedAir(system._domain, self.method == "shell", options)
+            solver = Coulomb(domain, system._Ms, dense, self.tol)
         return _Demag(system, solver, self.corrected)
 
 
@@ -91,9 +108,13 @@ class _Demag(Contribution):
         load = Stencil(domain, coupling(ufl.TrialFunction(vectors), ufl.TestFunction(scalars)))
         gradient = coupling(ufl.TestFunction(vectors), ufl.TrialFunction(scalars))
         field = Stencil(domain, assemble.scale_rows(gradient, -1 / self.moments))
-        self._operator: Callable[[Array], Array] = lambda m: field(solver(load(m)))
-        if corrected:
-            self._operator = Corrected(domain, system._Ms, self.moments, self._operator)
+        self._operator: Operator = lambda m: field(solver(load(m)))
+        if isinstance(solver, Coulomb):
+            self._operator = solver.field(system._Ms, self.moments, self._operator, corrected)
+            self.linear = uniform_response(domain, self._operator)
+        elif corrected:
+            air = isinstance(solver, MeshedAir)
+            self._operator = Corrected(domain, system._Ms, self.moments, self._operator, air)
             self.linear = self._operator.local
         self._last: tuple[Array, Array] | None = None
 

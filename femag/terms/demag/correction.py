@@ -1,60 +1,66 @@
-"""Two corrections to the field of a linear potential. Both keep the operator symmetric."""
-
-from collections.abc import Callable
+"""Corrections to the field of a linear potential. They keep the operator symmetric."""
 
 import numpy as np
 import scipy.sparse as sp
-import ufl
+from scipy.spatial import KDTree
 
-from femag.core.parallel import total
+from femag.core.parallel import largest, total
 from femag.core.types import Array
 from femag.fem import assemble
 from femag.fem.domain import Domain
 from femag.fem.linear import LinearField
-from femag.fem.stencil import Stencil
+from femag.terms.demag.sharpening import INVERSE, Operator, sharpening
 from femag.terms.demag.uniform import UniformStates
 
-#: Bodies are corrected one by one up to this number; more are dealt into as many groups.
-_GROUPS = 4
+#: Bodies are neighbours within this many times the size of their cells.
+_NEIGHBOURHOOD = 3.0
 
 
 def _symmetric(tensors: Array) -> Array:
     return (tensors + tensors.transpose(0, 2, 1)) / 2
 
 
-class Corrected:
-    """The field `S N S m + C m`, for a plain demag operator N.
+def _responses(operator: Operator, members: Array) -> Array:
+    """Return H_k at each node, as [node, k, l], when the `members` are magnetised along l."""
+    return np.stack([operator(np.outer(members, axis)) for axis in np.eye(3)], axis=2)
 
-    On its way from the nodes to the cells, m is smoothed by M_L⁻¹M, with M the mass matrix and
-    M_L its lumped form, and so is the field on its way back. S = 2 − M_L⁻¹M undoes that.
-    C holds one tensor per node, which makes the energy of every uniform state exact.
+
+def uniform_response(domain: Domain, operator: Operator) -> LinearField:
+    """Return the field if the whole magnet had each node's m. In a film, that is most of it."""
+    return LinearField.from_tensors(domain, _symmetric(_responses(operator, np.ones(domain.size))))
+
+
+class Corrected:
+    """A plain demag operator, sharpened, and made exact for the uniform states of each body.
+
+    What a body's uniform states lack in the body itself goes into one tensor for each node. What
+    they lack in a neighbouring body couples each node there to the nearest one here. With meshed
+    `air`, most of the lack is the air's and not local, so it is treated as such.
     """
 
     def __init__(
-        self, domain: Domain, Ms: Array, moments: Array, plain: Callable[[Array], Array]
+        self, domain: Domain, Ms: Array, moments: Array, plain: Operator, air: bool
     ) -> None:
-        self._domain, self._plain, self._moments = domain, plain, moments
-        u, v = ufl.TrialFunction(domain.space()), ufl.TestFunction(domain.space())
-        mass = assemble.rows(domain, domain.cell_function(Ms) * u * v * domain.dx())
-        identity = sp.eye_array(*mass.shape, k=domain.offset, format="csr")
-        self._sharpen = Stencil(domain, 2 * identity - assemble.scale_rows(mass, 1 / moments))
-
-        count, body = domain.bodies
-        groups, group = min(count, _GROUPS), body % _GROUPS
-        members = group[: domain.size] == np.arange(groups)[:, None]
-        states = UniformStates(domain, Ms)
+        self._plain, self._sharpen = plain, sharpening(domain, Ms, moments, INVERSE)
+        states, reach = UniformStates(domain, Ms), _NEIGHBOURHOOD * _cell_sizes(domain)
+        # Bodies that are far apart hardly disturb each other, so they are worked out together.
+        colours = _colours(domain, reach)
+        colour = colours[domain.bodies[1]]
         own_exact, own_missing = np.zeros((2, domain.size, 3, 3))
-        missing = np.empty((domain.size, 3, groups, 3))
-        for g, member in enumerate(members):
-            exact = states.forces(group[domain.cells[:, 0]] == g) / moments[:, None, None]
-            for k, axis in enumerate(np.eye(3)):
-                missing[:, :, g, k] = exact[:, :, k] - self._sharpened(np.outer(member, axis))
-            own_exact[member], own_missing[member] = exact[member], missing[member, :, g]
-            missing[member, :, g] -= _symmetric(own_missing[member])
-        self._tensors = LinearField.from_tensors(domain, _symmetric(own_missing))
-        #: The field if each node's whole body had that node's m. In a film, that is most of it.
+        parts = []
+        for c in range(colours.max() + 1):
+            member = colour[: domain.size] == c
+            exact = states.forces(colour[domain.cells[:, 0]] == c) / moments[:, None, None]
+            missing = exact - _responses(self._sharpened, member)
+            own_exact[member], own_missing[member] = exact[member], missing[member]
+            if colours.any():
+                parts.append(_to_nearest(domain, moments, member, missing, reach))
+        if not air:
+            parts.append(LinearField.from_tensors(domain, _symmetric(own_missing)))
+        self._near = LinearField.sum(domain, parts)
+        self._air = _LowRank(domain, moments, own_missing) if air else None
+        #: The field if each node's whole body had that node's m.
         self.local = LinearField.from_tensors(domain, _symmetric(own_exact))
-        self._mutual = _Mutual(domain, moments, members, missing) if groups > 1 else None
 
     def _sharpened(self, m: Array) -> Array:
         return self._sharpen(self._plain(self._sharpen(m)))
@@ -62,29 +68,63 @@ class Corrected:
     def __call__(self, m: Array) -> Array:
         """Return the field."""
         field = self._sharpened(m)
-        self._tensors.add_product(m, field)
-        if self._mutual is not None:
-            field += self._mutual(m)
+        self._near.add_product(m, field)
+        if self._air is not None:
+            field += self._air(m)
         return field
 
 
-class _Mutual:
-    """What one body's uniform state lacks in the others, driven by that body's mean m.
+def _cell_sizes(domain: Domain) -> Array:
+    """Return, for each node, the mean of the longest side of its cells' bounding boxes."""
+    return domain.lump(np.ptp(domain.points[domain.cells], axis=1).max(axis=1)) / domain.volumes
 
-    This is the symmetric update of lowest rank, so parallel and antiparallel layers are both exact.
+
+def _colours(domain: Domain, reach: Array) -> Array:
+    """Give each body one of few numbers, so that no two neighbours have the same."""
+    (count, body), points = domain.bodies, domain.points[: domain.size]
+    ends = np.full((count, 6), -np.inf)
+    np.maximum.at(ends, body[: domain.size], np.hstack([-points, points]) + reach[:, None] / 2)
+    ends = largest(domain.comm, ends)
+    low, high, colours = -ends[:, :3], ends[:, 3:], np.full(count, -1)
+    centres, sides = (low + high) / 2, (high - low).max(axis=1)
+    near = KDTree(centres).query_ball_point(centres, (sides + sides.max()) / 2, p=np.inf)
+    for b, others in enumerate(map(np.array, near)):
+        overlap = ((low[others] < high[b]) & (high[others] > low[b])).all(axis=1)
+        colours[b] = np.setdiff1d(np.arange(len(others)), colours[others[overlap]])[0]
+    return colours
+
+
+def _to_nearest(
+    domain: Domain, moments: Array, members: Array, missing: Array, reach: Array
+) -> LinearField:
+    """Return the symmetric coupling by which the `members` give their neighbours a field."""
+    points, numbers = domain.points[: domain.size], domain.numbers[: domain.size]
+    pick = domain.nearest(members, points)
+    close = ~members & (np.linalg.norm(pick(points) - points, axis=1) < reach)
+    here, there = numbers[close], pick(numbers)[close]
+    # Each pair of bodies is met from both sides, so each side gives half.
+    half = (moments[:, None, None] * missing)[close] / 2
+    blocks = np.concatenate([half, half.transpose(0, 2, 1)])
+    matrix = assemble.from_blocks(domain, np.append(here, there), np.append(there, here), blocks)
+    return LinearField(domain, blocks=assemble.scale_rows(matrix, 1 / moments))
+
+
+class _LowRank:
+    """Nyström's approximation, within each body, of the operator that coarse air leaves out.
+
+    That operator is definite. From its action on the uniform states this follows as the least
+    that it can be, so a state without charges, such as a vortex, gets no false energy.
     """
 
-    def __init__(self, domain: Domain, moments: Array, members: Array, missing: Array) -> None:
+    def __init__(self, domain: Domain, moments: Array, missing: Array) -> None:
+        (count, body), n = domain.bodies, domain.size
         self._comm, self._moments = domain.comm, np.repeat(moments, 3)
-        self._missing = missing.reshape(3 * domain.size, 3 * len(members))
-        self._spread = members.T / total(domain.comm, members @ moments)
-        self._means = np.ascontiguousarray(self._spread.T * moments)
-        weighted = (members * moments) @ missing.reshape(domain.size, 9 * len(members))
-        twice = total(domain.comm, weighted).reshape(3 * len(members), -1)
-        self._twice = (twice + twice.T) / 2
+        rows = (missing, body[:n], np.arange(n + 1))
+        self._missing = sp.bsr_array(rows, shape=(3 * n, 3 * count), blocksize=(3, 3)).tocsr()
+        sums = np.zeros((count, 3, 3))
+        np.add.at(sums, body[:n], moments[:, None, None] * missing)
+        self._inverses = np.linalg.pinv(_symmetric(total(self._comm, sums)), 1e-4, hermitian=True)
 
     def __call__(self, m: Array) -> Array:
-        parts = [(self._means @ m).ravel(), (self._moments * m.ravel()) @ self._missing]
-        means, back = total(self._comm, np.array(parts))
-        spread = self._spread @ (back - self._twice @ means).reshape(-1, 3)
-        return (self._missing @ means).reshape(-1, 3) + spread
+        overlaps = total(self._comm, (self._moments * m.ravel()) @ self._missing).reshape(-1, 3, 1)
+        return (self._missing @ (self._inverses @ overlaps).ravel()).reshape(-1, 3)

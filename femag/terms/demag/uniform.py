@@ -13,7 +13,7 @@ from femag.core.parallel import concatenate
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.fem.domain import Domain
-from femag.mesh.selection import area_vectors
+from femag.terms.demag.charges import ChargedFaces
 
 #: Quadrature degrees of (cells, triangles). The potential is singular along the magnet's edges.
 _SMOOTH, _SINGULAR = (2, 3), (6, 10)
@@ -32,17 +32,11 @@ class UniformStates:
 
     def __init__(self, domain: Domain, Ms: Array) -> None:
         self._domain, self._Ms = domain, Ms
-        jump = Ms[:, None] - domain.beyond(Ms)
-        faces = jump > 1e-12 * Ms[:, None]  # From the stronger side, so each face once.
-        self._triangles, self._cells = domain.triangles(faces), np.nonzero(faces)[0]
-        areas = area_vectors(domain.points[self._triangles])
-        normals = areas / np.linalg.norm(areas, axis=1, keepdims=True)
-        self._charges, self._densities = jump[faces, None] * areas, jump[faces, None] * normals
-        sums = domain.gather_sum(
-            self._triangles, np.repeat(np.insert(normals, 3, 1, axis=1)[:, None], 3, axis=1)
+        faces = ChargedFaces(domain, Ms)
+        self._triangles, self._cells, self._edge = faces.triangles, faces.cells, faces.edge
+        self._charges, self._densities = (
+            faces.jumps[:, None] * v for v in (faces.areas, faces.normals)
         )
-        # A node is on an edge of the magnet if the normals around it differ by some 20°.
-        self._edge = domain.halo.extend(np.linalg.norm(sums[:, :3], axis=1) < 0.97 * sums[:, 3])
 
     @timed("set-up: uniform states")
     def forces(self, source: Array) -> Array:

@@ -1,0 +1,57 @@
+"""The Coulomb interaction between charges that are lumped at the nodes of a mesh.
+
+Lumping a charge onto the corners of its cell keeps its total and its dipole moment, but spreads
+it too far. So each node carries a cloud: a point charge with the opposite of that excess spread
+as its quadrupole moment. Within a core of about one cell, 1/r is replaced by a polynomial.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from femag.core.jit import inline, kernel
+from femag.core.types import Array
+
+#: The rows of `Clouds.values`, after the three coordinates.
+WEIGHT, CORE, SPREAD = 3, 4, 5
+
+
+class Clouds(NamedTuple):
+    """One column for each node: x, y, z, a weight, the core's radius, and the excess covariance
+    as xx, yy, zz, xy, yz, zx. The matrix is the interaction times both weights.
+    """
+
+    values: Array
+
+
+@kernel
+def interactions(values: Array, i: int, first: int, last: int, out: Array) -> None:
+    """Write the potential of cloud i at a range of clouds, times both weights."""
+    x, y, z = values[0, first:last], values[1, first:last], values[2, first:last]
+    weights, cores = values[WEIGHT, first:last], values[CORE, first:last]
+    xx, yy, zz = values[5, first:last], values[6, first:last], values[7, first:last]
+    xy, yz, zx = values[8, first:last], values[9, first:last], values[10, first:last]
+    px, py, pz, weight, core = values[0, i], values[1, i], values[2, i], values[3, i], values[4, i]
+    sxx, syy, szz = values[5, i], values[6, i], values[7, i]
+    sxy, syz, szx = values[8, i], values[9, i], values[10, i]
+    for j in range(last - first):
+        dx, dy, dz = x[j] - px, y[j] - py, z[j] - pz
+        a, b, c = xx[j] + sxx, yy[j] + syy, zz[j] + szz
+        mixed = dx * dy * (xy[j] + sxy) + dy * dz * (yz[j] + syz) + dz * dx * (zx[j] + szx)
+        along = a * dx * dx + b * dy * dy + c * dz * dz + 2 * mixed
+        f, slope, bend = _softened(dx * dx + dy * dy + dz * dz, (cores[j] + core) / 2)
+        out[j] = (f - slope * (a + b + c) - 2 * bend * along) * weights[j] * weight / (4 * np.pi)
+
+
+@inline
+def _softened(square: float, core: float) -> tuple[float, float, float]:
+    """Return 1/r and two derivatives by r². Within the core it is its cubic Taylor polynomial."""
+    edge = max(square, core * core)
+    f = 1 / np.sqrt(edge)
+    inverse = f * f
+    d = (square - edge) * inverse
+    return (
+        f * (1 + d * (-1 / 2 + d * (3 / 8 - d * 5 / 16))),
+        f * inverse * (-1 / 2 + d * (3 / 4 - d * 15 / 16)),
+        f * inverse * inverse * (3 / 4 - d * 15 / 8),
+    )

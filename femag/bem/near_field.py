@@ -1,0 +1,298 @@
+"""What charges lumped at the nodes miss of the Coulomb energy between neighbouring elements.
+
+Between close elements the inner integral is a closed form and the outer one a quadrature. Further
+apart, their quadrupole moments do. The difference from the energy of the nodes' `clouds` fades
+out smoothly with distance: in a thin film the charges of the two faces nearly cancel, and a
+sharp cut between them would leave an error far above their sum.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from femag.bem import tree
+from femag.bem.clouds import WEIGHT, interactions
+from femag.bem.elements import (
+    Elements,
+    Rules,
+    fourth,
+    functions,
+    multipole,
+    potentials,
+    quadrature,
+    quadrature_rules,
+)
+from femag.bem.pair_blocks import Pairs
+from femag.bem.repeats import Repeats
+from femag.core.jit import inline, kernel
+from femag.core.types import Array
+
+#: Distances of two elements, over the sum of their radii, between which something fades out:
+#: the closed forms, the correction, and its part in the energy of uniform states.
+_CLOSE, _NEAR, _WIDE = (1.5, 2.0), (1.3, 2.3), (2.2, 3.7)
+REACH = _WIDE[1]
+_TARGETS_PER_LEAF = 96
+
+
+class Correction(NamedTuple):
+    """A symmetric matrix of 3×3 blocks."""
+
+    #: The blocks of the pairs with i < j, and those of the nodes with themselves.
+    blocks: Array
+    own: Array
+    #: For each node, the sum of its blocks with the further nodes of its body. A node's further
+    #: blocks with another body are added to that with the body's nearest node. Either way, the
+    #: energy stays the same wherever each body is magnetised uniformly.
+    lumped: Array
+
+
+def correction(
+    clouds: Array, bodies: Array, elements: Elements, targets: int, pairs: Pairs
+) -> Correction:
+    """Return the share of the first `targets` elements in the correction."""
+    clouds, rules, place = clouds.copy(), quadrature_rules(), np.full(len(bodies), -1)
+    clouds[WEIGHT] = 1
+    blocks = np.zeros((pairs.slots.max(initial=-1) + 1, 3, 3), np.float32)
+    result = Correction(blocks, *np.zeros((2, len(bodies), 3, 3)))
+    # Uniform states charge only the triangles, which are few enough for a wider range.
+    flat = np.flatnonzero(elements.nodes[:, 3] < 0)
+    triangles = Elements(*(part[flat] for part in elements))
+    for some, count, limits in (
+        (elements, targets, (*_CLOSE, -2.0, -1.0, *_NEAR)),
+        (triangles, int(np.searchsorted(flat, targets)), (*_CLOSE, *_NEAR, *_WIDE)),
+    ):
+        repeats = Repeats(clouds, some)
+        for group, near in _neighbourhoods(some, count, limits[-1]):
+            nodes, own = _list_nodes(some.nodes, group, near, place)
+            key, distinct = repeats.key(group, near), repeats.order(nodes, own)
+            place[nodes] = np.arange(len(nodes))
+            if not distinct or (rows := repeats.get(key)) is None:
+                missed = _missed(clouds, some, rules, limits, group, near, nodes, own, place)
+                rows = _rows(some, group, own, place, missed)
+                repeats.offer(key, rows)
+            _add_rows(clouds, bodies, pairs, nodes, place, rows, some is triangles, result)
+            place[nodes] = -1
+    return Correction(blocks, *((part + part.transpose(0, 2, 1)) / 2 for part in result[1:]))
+
+
+def _neighbourhoods(
+    elements: Elements, targets: int, reach: float
+) -> Iterator[tuple[Array, Array]]:
+    """Yield compact groups of the first elements, each with the elements within its reach."""
+    if not targets:
+        return
+    sources = tree.build(elements.centres, 16)
+    groups = tree.build(elements.centres[:targets], _TARGETS_PER_LEAF)
+    radii, own = tree.largest(sources, elements.radii), tree.largest(groups, elements.radii)
+    for leaf in np.flatnonzero(groups.child == 0).tolist():
+        group = groups.order[groups.start[leaf] : groups.end[leaf]]
+        near = tree.near(sources, radii, groups, leaf, own[leaf], reach)
+        yield group, _within(elements, near, groups.low[leaf], groups.high[leaf], own[leaf], reach)
+
+
+@kernel
+def _within(
+    elements: Elements, near: Array, low: Array, high: Array, radius: float, reach: float
+) -> Array:
+    count = 0
+    for e in near:
+        square = 0.0
+        for k in range(3):
+            square += max(low[k] - elements.centres[e, k], elements.centres[e, k] - high[k], 0) ** 2
+        near[count] = e
+        count += square < 2 * reach**2 * (radius**2 + elements.radii[e] ** 2)
+    return near[:count]
+
+
+@kernel
+def _list_nodes(corners: Array, group: Array, near: Array, place: Array) -> tuple[Array, int]:
+    """List the nodes, and mark them in `place`. The group's own come first, and are counted."""
+    nodes, count, own = np.empty(4 * (len(group) + len(near)), np.int64), 0, 0
+    for some in (group, near):
+        own = count
+        for e in some:
+            for k in range(4):
+                node = corners[e, k]
+                if node >= 0 and place[node] < 0:
+                    place[node], nodes[count] = count, node
+                    count += 1
+    return nodes[:count], own
+
+
+@inline
+def _step(x: float, start: float, end: float) -> float:
+    s = min(max((x - start) * (1 / (end - start)), 0.0), 1.0)
+    return s * s * (3 - 2 * s)
+
+
+@inline
+def _fade(
+    targets: Array, elements: Elements, e: int, limits: tuple[float, ...], out: Array
+) -> float:
+    """Write each target's weights of the correction and of the closed forms. Returns their sum."""
+    x, y, z = elements.centres[e, 0], elements.centres[e, 1], elements.centres[e, 2]
+    radius, own, whole = elements.radii[e], elements.ranges[e], 0.0
+    for t in range(targets.shape[1]):
+        square = (targets[0, t] - x) ** 2 + (targets[1, t] - y) ** 2 + (targets[2, t] - z) ** 2
+        distance = np.sqrt(square / (2 * (radius**2 + targets[3, t] ** 2)))
+        out[0, t] = _step(distance, limits[2], limits[3]) - _step(distance, limits[4], limits[5])
+        out[1, t] = 1 - _step(distance / max(own, targets[4, t]), limits[0], limits[1])
+        whole += out[0, t]
+    return whole
+
+
+@kernel
+def _missed(
+    clouds: Array,
+    elements: Elements,
+    rules: Rules,
+    limits: tuple[float, ...],
+    group: Array,
+    near: Array,
+    nodes: Array,
+    own: int,
+    place: Array,
+) -> Array:
+    """Return the potential that the clouds miss, as [source node, axis, group's shape function]."""
+    corners, first = elements.nodes, np.zeros(len(group) + 1, np.int64)
+    for t in range(len(group)):
+        first[t + 1] = first[t] + functions(corners, group[t])
+    count = first[-1]
+    tests = (count + 7) // 8 * 8  # Whole vectors. The spare ones lie far away.
+    local, between = np.empty((len(clouds), len(nodes))), np.empty((own, len(nodes)))
+    for k in range(len(clouds)):
+        for j in range(len(nodes)):
+            local[k, j] = clouds[k, nodes[j]]
+    for i in range(own):
+        interactions(local, i, 0, len(nodes), between[i])
+    targets, poles = np.full((5, tests), 1e30), np.ones((len(clouds), tests + 1))
+    targets[3:], lumped = 1.0, np.zeros((len(nodes), tests))
+    for t in range(len(group)):
+        e = group[t]
+        for test in range(first[t], first[t + 1]):
+            multipole(clouds, corners, e, test - first[t], poles, test)
+            for k in range(3):
+                targets[k, test] = elements.centres[e, k]
+            targets[3, test], targets[4, test] = elements.radii[e], elements.ranges[e]
+            a, b, c = place[corners[e, 0]], place[corners[e, 1]], place[corners[e, 2]]
+            d = place[fourth(corners, e, test - first[t])]
+            for j in range(len(nodes)):
+                lumped[j, test] = (
+                    between[a, j] + between[b, j] + between[c, j] + between[d, j]
+                ) / 16
+
+    start, points = quadrature(clouds, elements, rules, group)
+    x, values = np.full((3, len(points) + 8), 1e3), np.empty((3, len(points) + 8))
+    missed, weights = np.zeros((len(nodes), 3, tests)), np.empty((2, tests))
+    close, line = np.empty(len(group), np.int64), np.empty(tests)
+    for e in near:
+        if _fade(targets, elements, e, limits, weights) <= 0:
+            continue
+        used, n = 0, 0
+        for t in range(len(group)):
+            close[used] = t
+            used += weights[1, first[t]] * weights[0, first[t]] > 0
+        for k in range(used):
+            p = start[close[k]]
+            while p < start[close[k] + 1]:
+                x[0, n], x[1, n], x[2, n] = points[p, 0], points[p, 1], points[p, 2]
+                n, p = n + 1, p + 1
+        if used:
+            potentials(clouds, corners, e, x, n, values)
+        for function in range(functions(corners, e)):
+            multipole(clouds, corners, e, function, poles, tests)
+            interactions(poles, tests, 0, tests, line)
+            n = 0
+            for k in range(used):
+                t = close[k]
+                size = start[t + 1] - start[t]
+                for test in range(first[t], first[t + 1]):
+                    exact, p = 0.0, 0
+                    while p < size:
+                        exact += points[start[t] + p, 3 + test - first[t]] * values[function, n + p]
+                        p += 1
+                    share = weights[1, test]
+                    line[test] = exact if share == 1 else line[test] + share * (exact - line[test])
+                n += size
+            a, b, c = place[corners[e, 0]], place[corners[e, 1]], place[corners[e, 2]]
+            d = place[fourth(corners, e, function)]
+            for test in range(tests):
+                coarse = lumped[a, test] + lumped[b, test] + lumped[c, test] + lumped[d, test]
+                line[test] = weights[0, test] * (line[test] - coarse)
+            for corner in range(function, 4 if corners[e, 3] >= 0 else function + 1):
+                node = place[corners[e, corner]]
+                for k in range(3):
+                    charge = elements.charges[e, corner, k]
+                    for test in range(tests):
+                        missed[node, k, test] += charge * line[test]
+    return missed
+
+
+@kernel
+def _rows(elements: Elements, group: Array, own: int, place: Array, missed: Array) -> Array:
+    """Return half the group's part of its nodes' rows, as [row, axis, 3 * column + axis]."""
+    flat, test = missed.reshape(3 * len(missed), missed.shape[2]), 0
+    rows, column = np.zeros((own, 3, len(flat))), np.empty(len(flat))
+    for e in group:
+        for function in range(functions(elements.nodes, e)):
+            for j in range(len(column)):
+                column[j] = flat[j, test]
+            test += 1
+            for corner in range(function, 4 if elements.nodes[e, 3] >= 0 else function + 1):
+                row = place[elements.nodes[e, corner]]
+                for a in range(3):
+                    charge = elements.charges[e, corner, a] / 2
+                    for j in range(len(column)):
+                        rows[row, a, j] += charge * column[j]
+    return rows
+
+
+@kernel
+def _add_rows(
+    clouds: Array,
+    bodies: Array,
+    pairs: Pairs,
+    nodes: Array,
+    place: Array,
+    rows: Array,
+    lump_all: bool,
+    result: Correction,
+) -> None:
+    """Add rows, and their transpose, to the result."""
+    blocks, own, lumped = result
+    slots = np.empty(len(nodes), np.int64)
+    nearest, squares = np.empty(len(nodes), np.int64), np.empty(len(nodes))
+    body, names = np.empty(len(nodes), np.int64), [bodies[nodes[0]]]  # Numbered within `nodes`.
+    for c in range(len(nodes)):
+        if bodies[nodes[c]] not in names:
+            names.append(bodies[nodes[c]])
+        body[c] = names.index(bodies[nodes[c]])
+    for r in range(len(rows)):
+        i = nodes[r]
+        for c in range(len(nodes)):
+            slots[c], nearest[c], squares[c] = -1, -1, np.inf
+        for k in range(pairs.start[i], pairs.start[i + 1]):
+            j, square = pairs.columns[k], 0.0
+            if place[j] >= 0:
+                slots[place[j]] = -1 if lump_all else k
+                for a in range(3):  # The offsets break ties alike on any number of ranks.
+                    square += (clouds[a, j] - clouds[a, i] + 1e-5 * np.sqrt(a + 1)) ** 2
+                if square < squares[body[place[j]]]:
+                    nearest[body[place[j]]], squares[body[place[j]]] = k, square
+        for c in range(len(nodes)):
+            k = slots[c] if slots[c] >= 0 or body[c] == body[r] else nearest[body[c]]
+            if k >= 0:
+                slot, upper = pairs.slots[k], i < pairs.columns[k]
+                for a in range(3):
+                    for b in range(3):
+                        blocks[slot, a if upper else b, b if upper else a] += rows[r, a, 3 * c + b]
+            elif c == r and not lump_all:
+                for a in range(3):
+                    for b in range(3):
+                        own[i, a, b] += 2 * rows[r, a, 3 * c + b]
+            elif body[c] == body[r]:
+                for a in range(3):
+                    for b in range(3):
+                        lumped[i, a, b] += rows[r, a, 3 * c + b]
+                        lumped[nodes[c], a, b] += rows[r, a, 3 * c + b]
