@@ -30,7 +30,7 @@ from femag.core.types import Array
 
 #: Distances of two elements, over the sum of their radii, between which something fades out:
 #: the closed forms, the correction, and its part in the energy of uniform states.
-_CLOSE, _NEAR, _WIDE = (1.5, 2.0), (1.3, 2.3), (2.2, 3.7)
+_CLOSE, _NEAR, _WIDE = (1.5, 2.0), (1.3, 2.3), (3.0, 5.0)
 REACH = _WIDE[1]
 _TARGETS_PER_LEAF = 96
 

@@ -14,6 +14,9 @@ _MEMORY = 20
 class Descent:
     """A state on its way down. `force` is the part of the field that is perpendicular to m."""
 
+    #: No body turns by more than this in one step, in the root mean square.
+    reach = MAX_TURN
+
     def __init__(self, landscape: Landscape, m: Array) -> None:
         self.landscape = landscape
         self._move_to(m, landscape.field(m))
@@ -25,6 +28,10 @@ class Descent:
     def step(self) -> bool:
         """Go down. Returns False if no lower energy can be found."""
         raise NotImplementedError
+
+    def _longest_step(self, direction: Array) -> float:
+        sizes = self.landscape.longest(direction), self.landscape.distance(direction)
+        return 1 / max(sizes[0] / MAX_TURN, sizes[1] / self.reach, 1e-300)
 
     def _trial(self, direction: Array, length: float) -> tuple[Array, Array, float, float]:
         """Return a state along a direction, its field, its rise in energy, and its slope.
@@ -61,7 +68,7 @@ class LBFGS(Descent):
         """Go down along the quasi-Newton direction, or failing that along the plain one."""
         landscape, direction = self.landscape, self._direction()
         slope = -landscape.dot(direction, self.force)
-        reach = MAX_TURN / max(landscape.longest(direction), 1e-300)
+        reach = self._longest_step(direction)
         length, longer = min(1.0, reach), True
         for _ in range(12 if slope < 0 else 0):
             m, field, rise, end_slope = self._trial(direction, length)
@@ -96,7 +103,7 @@ class BarzilaiBorwein(Descent):
 
     def step(self) -> bool:
         """Go down: the energy may rise, but not above that of the last few states."""
-        landscape, length = self.landscape, min(self._length, MAX_TURN / self.torque)
+        landscape, length = self.landscape, min(self._length, self._longest_step(self.force))
         for _ in range(30):
             m, field, rise, _ = self._trial(self.force, length)
             if rise < max(self._heights):

@@ -10,11 +10,11 @@ from femag.core.types import Options
 from femag.drivers import model
 from femag.fem.contribution import Noise
 from femag.integrators import choice, stochastic
+from femag.integrators.control import DEFAULT_TOL
 from femag.integrators.equation import Equation
-from femag.integrators.march import March, Multirate
+from femag.integrators.march import March
+from femag.integrators.multirate import Multirate
 from femag.system import System
-
-DEFAULT_TOL = 5e-5
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Integrator:
         self.chooser: choice.Chooser | None = None
         equation, tol = model.equation(system), scheme.tol or DEFAULT_TOL
         exact = scheme.method == "midpoint" or (scheme.dt is not None and scheme.tol is None)
-        terms = model.SlowTerms(system, 1e-11 if exact else max(0.02 * tol, 1e-12))
+        terms = model.SlowTerms(system, model.FINEST if exact else max(0.02 * tol, 1e-12))
         slow = terms if terms.parts else None
         noises = [part for part in system._parts() if isinstance(part, Noise)]
         if noises or scheme.method == "stochastic-rk4":

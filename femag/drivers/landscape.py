@@ -1,6 +1,7 @@
 """A system's energy as a function on the product of unit spheres."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -38,7 +39,6 @@ class Landscape:
         self.evaluations = 0
         self._linear = linear_part(system, [p for p in self.parts if p.cost is Cost.LINEAR])
         self._others = [part for part in self.parts if part.cost is not Cost.LINEAR]
-        self._metric: _Metric | None = None
 
     @classmethod
     def of(cls, system: System, options: Options) -> "Landscape":
@@ -83,11 +83,28 @@ class Landscape:
         """Return the length of the longest vector."""
         return float(largest(self.comm, vectors.longest(v)))
 
+    def distance(self, v: Array) -> float:
+        """Return the root mean square of the vectors, in the body where that is largest."""
+        count, body = self.domain.bodies
+        if count == 1:
+            return float(np.sqrt(self.dot(v, v)))
+        sums = [
+            np.bincount(body[: len(v)], self.shares * w, count) for w in (vectors.dots(v, v), 1)
+        ]
+        squares, shares = total(self.comm, np.array(sums, float))
+        return float(np.sqrt((squares / shares).max()))
+
+    @cached_property
+    def _metric(self) -> "_Metric":
+        return _Metric(self, self._options)
+
     def precondition(self, m: Array, field: Array, v: Array) -> Array:
         """Solve roughly with a positive definite stand-in for the Hessian."""
-        if self._metric is None:
-            self._metric = _Metric(self, self._options)
-        return self._metric.solve(m, field, v)
+        return self._metric.solve(m, field, v, _FLOOR * self.Ms, 0.03)
+
+    def implicit_step(self, m: Array, field: Array, force: Array, step: float) -> Array:
+        """Return the change of m in a backward Euler step of gradient flow, with that stand-in."""
+        return self._metric.solve(m, field, force, 1 / step, 1e-3)
 
 
 class _Metric:
@@ -110,16 +127,16 @@ class _Metric:
                     diagonal = part.linear.scalar.diagonal(domain.offset) if domain.size else 0
                     self._tensors += np.multiply.outer(diagonal, np.eye(3))
         self._weights = landscape.shares * domain.global_size / landscape.Ms
-        self._floor = _FLOOR * landscape.Ms
+        self._floor = 0.0
         self._at: Array | None = None
 
-    def solve(self, m: Array, field: Array, v: Array) -> Array:
-        if self._at is not m:
-            frames, self._at = self._system.turn_to(m), m
+    def solve(self, m: Array, field: Array, v: Array, floor: float, rtol: float) -> Array:
+        if self._at is not m or self._floor != floor:
+            frames, self._at, self._floor = self._system.turn_to(m), m, floor
             along = vectors.dots(m, field - self._exchange.product(m))
             curvature = _curvature(frames, self._tensors, along, self._floor, self._weights)
             self._system.fill(curvature, self._weights)
-        solution = self._system.solve(v * self._weights[:, None], 0.03)
+        solution = self._system.solve(v * self._weights[:, None], rtol)
         if solution is None:
             raise ConvergenceError(
                 f"{self._system.solver.failure}; try other petsc_options, or method='bb'"

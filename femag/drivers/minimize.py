@@ -1,6 +1,7 @@
 """The nearest minimum of the energy."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.drivers import saddle
 from femag.drivers.descent import LBFGS, BarzilaiBorwein
+from femag.drivers.flow import Guided
 from femag.drivers.landscape import Landscape
 from femag.fem import vectors
 from femag.fem.krylov import check_options
@@ -20,6 +22,8 @@ _MAX_ITERATIONS = 100_000
 #: Descent gives up after this many steps in the noise of rounding.
 _PATIENCE = 50
 _MAX_ESCAPES = 20
+#: By default, descent goes further if the last decade of the torque has turned a body this far.
+_STRIDE = 3e-3
 
 
 @dataclass(frozen=True)
@@ -44,12 +48,12 @@ class Minimiser:
     def __init__(
         self, system: System, method: str | None, tol: float | None, petsc_options: Options | None
     ) -> None:
-        self._descent = _METHODS[
-            checks.choice("method", "lbfgs" if method is None else method, _METHODS)
-        ]
+        fast = _METHODS[checks.choice("method", "lbfgs" if method is None else method, _METHODS)]
+        self._descent = partial(Guided, fast=fast)
         self.landscape = Landscape.of(system, check_options(petsc_options))
         precisions = [part.precision for part in self.landscape.parts]
         self._default = self.landscape.Ms * max(precisions, default=1.0)
+        self._patient = tol is None
         self.tol = self._default if tol is None else checks.positive("tol", tol)
 
     @timed("minimisation")
@@ -58,8 +62,16 @@ class Minimiser:
         landscape, tol, fine = self.landscape, self.tol, min(self.tol, self._default)
         self.m, descent = m, self._descent(landscape, m)
         iterations = escapes = idle = 0
+        aim, mark = tol, None
         while True:
-            if descent.torque <= tol:
+            if mark is None and descent.torque <= 10 * aim:
+                mark = descent.m
+            if descent.torque <= aim:
+                # Just past an instability the torque is tiny, but m still has far to go.
+                soft = mark is not None and landscape.distance(descent.m - mark) > _STRIDE
+                if self._patient and soft and aim > tol / 50:
+                    aim, mark = aim / 10, descent.m
+                    continue
                 down = saddle.way_down(landscape, descent.m, descent.field, 5 * fine)
                 if down is None or escapes == _MAX_ESCAPES:
                     break
@@ -67,16 +79,16 @@ class Minimiser:
                     0.05 / landscape.longest(down), landscape.dot(down, descent.force)
                 )
                 descent = self._descent(landscape, vectors.normalise(descent.m + down))
-                tol, escapes = fine, escapes + 1
+                tol, aim, mark, escapes = fine, fine, None, escapes + 1
                 continue
             if iterations == limit:
                 break
             idle += descent.torque < 1e-12 * landscape.Ms
-            if (
-                iterations == _MAX_ITERATIONS
-                or idle > _PATIENCE
-                or not (descent.torque < np.inf and descent.step())
-            ):
+            going = iterations < _MAX_ITERATIONS and idle <= _PATIENCE and descent.torque < np.inf
+            if not (going and descent.step()):
+                if descent.torque <= tol:
+                    aim, mark = tol, descent.m
+                    continue
                 raise ConvergenceError(
                     f"the minimiser is stuck after {iterations} iterations at a torque of "
                     f"{descent.torque:.3g} A/m, above tol = {tol:.3g} A/m; raise tol"
@@ -98,11 +110,12 @@ def minimize(
     max_iterations: int | None = None,
     petsc_options: Options | None = None,
 ) -> Minimum:
-    """Move m to the nearest minimum of the energy, at the present time.
+    """Move m to the minimum of the energy to which gradient flow leads, at the present time.
 
     `method` is "lbfgs" (the default) or "bb", Barzilai-Borwein steepest descent. It stops when
     the largest |m × H| is below `tol` in A/m and the state is no saddle; or, with a warning,
-    after `max_iterations`. The default `tol` is 1e-5 Ms with `Demag`, and 1e-6 Ms without.
+    after `max_iterations`. The default `tol` is 1e-5 Ms with `Demag` and 1e-6 Ms without, and down
+    to a hundredth of that where m still moves.
     `petsc_options` go to the preconditioner.
     """
     limit = None if max_iterations is None else checks.count("max_iterations", max_iterations, 0)

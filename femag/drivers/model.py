@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from femag.core.parallel import largest
 from femag.core.types import Array
 from femag.fem.coefficients import Signal
 from femag.fem.contribution import Contribution, Cost
@@ -11,6 +12,10 @@ from femag.fem.linear import LinearField
 from femag.integrators.equation import Equation, FieldFunction
 from femag.integrators.march import Sample
 from femag.system import System
+
+#: The least relative residual that the terms' own solvers are asked for.
+FINEST = 1e-11
+_ROUNDING = 1e-15
 
 
 def linear_part(system: System, parts: list[Contribution]) -> LinearField:
@@ -42,7 +47,8 @@ class SlowTerms:
     """The slow terms. A sample's arrays are m and then each one's field."""
 
     def __init__(self, system: System, tolerance: float) -> None:
-        self._tolerance = tolerance
+        self._coarsest = self._tolerance = tolerance
+        self._Ms = float(largest(system.mesh.comm, system._Ms.max(initial=0)))
         self.parts = [part for part in system._parts() if part.cost is Cost.SLOW]
         self._linear = linear_part(system, self.parts)
 
@@ -63,7 +69,12 @@ class SlowTerms:
             remainder += field
         numbers = [value for part in self.parts for value, _ in part.columns(m, t).values()]
         error = max(part.step_error() for part in self.parts)
-        return Sample(remainder, [m, *fields], np.array(numbers), error)
+        noise = self._Ms * (_ROUNDING + sum(part.residual() for part in self.parts))
+        return Sample(remainder, [m, *fields], np.array(numbers), error, noise)
+
+    def refine(self, accuracy: float) -> None:
+        """Ask the terms' solvers for a field that is well within `accuracy`, in A/m."""
+        self._tolerance = min(max(0.01 * accuracy / self._Ms, FINEST), self._coarsest)
 
     def commit(self, m: Array, t: float) -> None:
         """Tell them of a state that the run has reached."""

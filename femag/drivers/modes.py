@@ -24,8 +24,11 @@ from femag.fem.krylov import check_options
 from femag.io.table import Table
 from femag.system import System
 
-#: Added to the Hessian, over Ms, so that a mode of zero frequency does not make it singular.
+#: Added to the Hessian, over Ms, so that a mode of zero frequency does not make it singular. It
+#: serves only to find the subspace.
 _SHIFT = 1e-5
+#: A curvature below this, over Ms, counts as zero.
+_FLAT = 1e-8
 _RTOL = 1e-7
 #: Up to this many nodes, the preconditioner is factored.
 _MAX_DIRECT_NODES = 40_000
@@ -42,6 +45,7 @@ class Modes:
     frequencies: Array
     linewidths: Array
     modes: list[Field] = field(repr=False)
+    _omega: Array = field(repr=False)
     _couplings: Array = field(repr=False)
     _dampings: Array = field(repr=False)
 
@@ -58,7 +62,7 @@ class Modes:
             else checks.array("frequencies", frequencies, (-1,))
         )
         weights = np.abs(self._couplings @ checks.direction("direction", direction)) ** 2
-        own, drive = 2 * np.pi * self.frequencies, 2 * np.pi * f[:, None]
+        own, drive = self._omega, 2 * np.pi * f[:, None]
         loss = 1j * drive * self._dampings
         chi = (1 / (own - drive + loss) + 1 / (own + drive + loss)) @ weights
         return Table({"f": f, "absorption": -chi.imag}, {"f": "Hz", "absorption": "1"})
@@ -209,15 +213,18 @@ def eigenmodes(system: System, count: int = 10, *, petsc_options: Options | None
         return total(comm, np.array([rows @ operator(v).ravel() for v in basis]).T)
 
     A, mass, G = project(problem.hessian), project(np.copy), -1j * project(problem.gyrate)
-    try:
-        inverse, mix = scipy.linalg.eigh(G, (A + A.T) / 2 + problem.shift * mass)
-    except np.linalg.LinAlgError:
+    curvatures, axes = scipy.linalg.eigh((A + A.T) / 2, mass)
+    if curvatures[0] <= -problem.shift:
         raise InputError(
             "m is not a minimum of the energy, so some modes grow; call fm.minimize first"
-        ) from None
-    mix = mix[:, ::-1][:, :count] / np.sqrt(inverse[::-1][:count])  # Now vᴴ G v = 1.
-    omega = np.maximum(np.einsum("ik,ij,jk->k", mix.conj(), A, mix).real, 0)
-    mix, omega = mix[:, np.argsort(omega)], np.sort(omega)
+        )
+    # A torque that is left over bends a flat direction by up to its own size.
+    flat = curvatures < np.sqrt(landscape.dot(force, force)) + _FLAT * landscape.Ms
+    axes /= np.sqrt(np.where(flat, _FLAT * landscape.Ms / 100, curvatures))
+    inverse, turn = (part[..., ::-1][..., :count] for part in scipy.linalg.eigh(axes.T @ G @ axes))
+    omega, mix = 1 / inverse, axes @ turn / np.sqrt(inverse)  # Now vᴴ G v = 1.
+    # Half of an oscillation's energy lies along each of two axes. If one is flat, it has none.
+    still = (np.abs(turn[flat]) ** 2).sum(axis=0) > 0.25
 
     shapes, modes = np.tensordot(mix.T, basis, 1), []
     dampings = total(comm, (np.abs(shapes) ** 2).sum(axis=2) @ (landscape.shares * alpha / gamma))
@@ -230,4 +237,5 @@ def eigenmodes(system: System, count: int = 10, *, petsc_options: Options | None
         v = v * np.exp(-0.5j * np.angle(square))
         v *= np.copysign(1 / landscape.longest(np.abs(v)), landscape.dot(v.real.copy(), pattern))
         modes.append(Field(domain, v, f"mode_{k}", "1"))
-    return Modes(omega / (2 * np.pi), omega * dampings / np.pi, modes, couplings, dampings)
+    frequencies = np.where(still, 0.0, omega / (2 * np.pi))
+    return Modes(frequencies, omega * dampings / np.pi, modes, omega, couplings, dampings)

@@ -95,6 +95,10 @@ class Contribution:
         """Return the relative error of the last step that a term with a memory has tried."""
         return 0.0
 
+    def residual(self) -> float:
+        """Return the relative residual at which the term's own solver stops; 0 if it has none."""
+        return 0.0
+
     def commit(self, m: Array, t: float) -> None:
         """Learn that the run has reached this state. A term with a memory advances it here."""
 

@@ -14,7 +14,7 @@ from femag.fem.domain import Domain
 from femag.fem.krylov import Krylov
 from femag.fem.stencil import localise
 
-_MULTIGRID = {
+_MULTIGRID: Options = {
     "ksp_type": "cg",
     "ksp_rtol": 1e-9,
     "ksp_max_it": 500,
@@ -43,6 +43,8 @@ class Poisson:
         matrix.data[halo.extend(fixed)[columns] | fixed[assemble.row_numbers(matrix)]] = 0
         matrix.eliminate_zeros()
         self._solver: Cholesky | Krylov
+        #: The relative residual that a solve leaves, beyond rounding.
+        self.residual = 0.0
         if not options and (factor := Cholesky(domain.comm, matrix, domain.offset)).affordable:
             factor.factor()
             self._solver = factor
@@ -52,6 +54,8 @@ class Poisson:
         defaults = dict(_MULTIGRID)
         if options.get("ksp_type") == "preonly":
             del defaults["ksp_guess_type"]
+        else:
+            self.residual = float((defaults | options)["ksp_rtol"])
         petsc = assemble.to_petsc(domain.comm, matrix)
         self._solver = Krylov("the potential", petsc, defaults, options)
 

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from femag.core.jit import kernel
 from femag.core.parallel import largest, total
 from femag.core.types import Array
 from femag.fem import vectors
@@ -15,9 +14,6 @@ from femag.fem.linear import LinearField
 from femag.integrators.rate import Rate
 
 type FieldFunction = Callable[[Array, float], Array]
-
-#: A single node may err this many times more than the root mean square of all.
-_LOCAL_ALLOWANCE = 30
 
 
 class Equation:
@@ -41,7 +37,7 @@ class Equation:
         self.rest: FieldFunction = lambda m, t: self.constant
         self._rates, self._varying_rates = rates, varying_rates
         self._set_rates(t)
-        self._shares = moments / total(self.comm, moments.sum())
+        self.shares = moments / total(self.comm, moments.sum())
         #: The largest angular velocity per A/m.
         self.speed = float(largest(self.comm, self.mobility.max(initial=0)))
 
@@ -70,18 +66,9 @@ class Equation:
         self._rate(m, external, self.alpha, self._precession, out)
         return out
 
-    def norm(self, error: Array, mean_weight: float = 0.0) -> float:
-        """Measure an error in m by its root mean square, its largest value and its mean."""
-        sums = _moments(self._shares, error.reshape(-1))
-        if self.comm.size > 1:
-            every = np.empty((self.comm.size, len(sums)))
-            self.comm.Allgather(sums, every)
-            sums = np.append(every[:, :-1].sum(axis=0), every[:, -1].max())
-        x, y, z, square, most = sums.tolist()
-        if not math.isfinite(square):
-            return math.inf
-        local = math.sqrt(most) / _LOCAL_ALLOWANCE
-        return max(math.sqrt(square), local, mean_weight * math.hypot(x, y, z))
+    def norm(self, v: Array) -> float:
+        """Return the root mean square of nodal vectors, weighted by the moments."""
+        return math.sqrt(total(self.comm, vectors.inner(self.shares, v, v)))
 
     @cached_property
     def fastest(self) -> float:
@@ -89,9 +76,9 @@ class Equation:
         domain, root = self.linear.domain, np.sqrt(self.mobility)[:, None]
 
         def dot(a: Array, b: Array) -> float:
-            return float(total(self.comm, vectors.inner(self._shares, a, b)))
+            return float(total(self.comm, vectors.inner(self.shares, a, b)))
 
-        v = vectors.noise(domain.ids[: domain.size], 0) / np.sqrt(self._shares)[:, None]
+        v = vectors.noise(domain.ids[: domain.size], 0) / np.sqrt(self.shares)[:, None]
         v, before, beta = v / np.sqrt(dot(v, v)), 0 * v, 0.0
         diagonal, beside = [], []
         for _ in range(30):
@@ -109,15 +96,3 @@ class Equation:
     def frequency(self, m: Array, t: float) -> float:
         """Bound the angular frequency of small motions about m."""
         return self.fastest + self.speed * largest(self.comm, vectors.longest(self._external(m, t)))
-
-
-@kernel
-def _moments(shares: Array, v: Array) -> Array:
-    """Return the weighted sums of the components and of the squares, and the largest square."""
-    a = b = c = squares = most = 0.0
-    for i in range(len(shares)):
-        x, y, z, share = v[3 * i], v[3 * i + 1], v[3 * i + 2], shares[i]
-        square = x * x + y * y + z * z
-        a, b, c, squares = a + share * x, b + share * y, c + share * z, squares + share * square
-        most = max(most, square)
-    return np.array([a, b, c, squares, most])

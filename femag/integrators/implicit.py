@@ -13,6 +13,7 @@ from femag.core.jit import kernel
 from femag.core.types import Array, Options
 from femag.fem import vectors
 from femag.fem.tangent import TangentSystem
+from femag.integrators.control import STARTING_ALLOWANCE, Bound
 from femag.integrators.equation import Equation
 from femag.integrators.stepper import Segment, Stepper, lagrange
 
@@ -35,6 +36,8 @@ class Implicit(Stepper):
     """A one-leg method. Subclasses give its `formula`, and say how far Newton's method goes."""
 
     power = 3
+    # The error is one of phase, and adds up until the damping has ended the motion.
+    bound = Bound(share=0.02, least=1e-3, most=1.5e-4, floor=2e-12)
     #: The most Newton steps; with one, the scheme is linearly implicit.
     iterations = 1
     #: Whether H is evaluated at m̄ itself, which conserves quadratic energies, or at m̄/|m̄|.
@@ -72,6 +75,9 @@ class Implicit(Stepper):
         formula, stack, step = self.formula(end), self.stack, end - self.t
         guess = vectors.normalise(vectors.combine(lagrange(self.times, end), stack[1:]))
         stack[0] = guess
+        if self.dt is None and not self.chord:
+            moved = self.equation.norm(guess - self.m)
+            self.accuracy = 0.03 * min(self.tol, self.bound.most * moved + self.bound.floor)
         iterations = self.iterations if len(self.times) > 1 else max(self.iterations, 2)
         for _ in range(iterations):
             change = self._newton(formula)
@@ -89,12 +95,13 @@ class Implicit(Stepper):
         self._trouble, m = "", stack[0].copy()
         if len(self.times) == 1 and self.dt is None:
             guess = guess + step * self.equation.rate(self.m, self.t, np.empty(m.shape))
-        error = self.equation.norm(m - guess, _MEAN_WEIGHT if self.dt is None else 0.0)
         if len(self.times) < 3:
-            return m, error / (2 if self.dt is None else 10)
-        # Long past steps would excuse a large correction, but that may be the onset of a pulse.
-        spans = [min(end - self.times[k], (2 * k + 1) * step) for k in (1, 2)]
-        return m, error * 6 * formula.constant * step**2 / (spans[0] * spans[1])
+            factor, slack = (1 / 2 if self.dt is None else 1 / 10), STARTING_ALLOWANCE
+        else:
+            # Long past steps would excuse a large correction, but that may be a pulse's onset.
+            spans = [min(end - self.times[k], (2 * k + 1) * step) for k in (1, 2)]
+            factor, slack = 6 * formula.constant * step**2 / (spans[0] * spans[1]), 1.0
+        return m, self.measure(factor * (m - guess), m, step, _MEAN_WEIGHT, slack)
 
     def _newton(self, formula: Formula) -> Array | None:
         equation, a, b = self.equation, formula.velocity[0], formula.mean[0]

@@ -9,6 +9,7 @@ from femag.core.parallel import largest
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.fem import vectors
+from femag.integrators.control import Bound, Sizes
 from femag.integrators.equation import Equation
 from femag.integrators.stepper import LOST, Segment, Stepper
 
@@ -82,10 +83,11 @@ class RungeKutta(Stepper):
     """An explicit pair. Its step also stays within the stability limit that exchange sets."""
 
     growth = 4.0
+    bound = Bound(share=0.05, least=1e-4, most=2e-4, floor=5e-12)
 
     def __init__(self, equation: Equation, tol: float, dt: float | None, tableau: Tableau) -> None:
-        super().__init__(equation, tol, dt)
         self._tableau, self.power = tableau, tableau.power
+        super().__init__(equation, tol, dt)
         #: The state at the start of the step, then the stages' rates.
         self._stack = np.zeros((tableau.stages + 1, len(equation.moments), 3))
         ends = largest(
@@ -140,7 +142,19 @@ class RungeKutta(Stepper):
             t = end if tableau.c[i] > 1 - 1e-9 else self.t + tableau.c[i] * step
             self.equation.rate(m, t, stack[i + 1])
         weights[0, 0], weights[0, 1:] = 0, step * tableau.error
-        return m, self.equation.norm(vectors.combine(weights[0], stack))
+        return m, self.measure(vectors.combine(weights[0], stack), m, step)
+
+    def excess(self, sizes: Sizes, step: float) -> float:
+        """Return the error over what the motion allows.
+
+        The estimate belongs to the pair's lower order. The step's own error is smaller by about
+        the angle through which the velocity turns, which is worked out only if it matters.
+        """
+        excess = super().excess(sizes, step)
+        if excess < 0.2:
+            return excess
+        turn = step * self.equation.norm(self._stack[-1] - self._stack[1]) / (sizes.distance or 1.0)
+        return excess * min(max(turn, 0.05), 1.0)
 
     def accept(self, m: Array, end: float) -> None:
         """Move on, and now and then follow the applied field's effect on stability."""

@@ -10,6 +10,7 @@ import numpy as np
 from femag.core.errors import ConvergenceError, warn
 from femag.core.types import Array
 from femag.fem import vectors
+from femag.integrators.control import Bound, ErrorControl, Sizes
 from femag.integrators.equation import Equation
 
 #: A fixed step whose error estimate is above this has lost the solution.
@@ -55,9 +56,12 @@ class Stepper:
     #: The power of the step in the error estimate.
     power = 2
     growth = 2.0
+    #: The bound on the error estimate, relative to the motion.
+    bound: Bound
 
     def __init__(self, equation: Equation, tol: float, dt: float | None) -> None:
         self.equation, self.tol, self.dt = equation, tol, dt
+        self.control = ErrorControl(equation, tol, self.power)
         self.accepted = self.rejected = 0
         self._trouble, self._warned = "", False
 
@@ -81,6 +85,20 @@ class Stepper:
     def longest(self) -> float:
         """Return the longest stable step."""
         return math.inf
+
+    def measure(
+        self, error: Array, m: Array, step: float, mean_weight: float = 0.0, slack: float = 1.0
+    ) -> float:
+        """Return the size of a step's error, scaled so that `tol` stands for all its bounds."""
+        sizes = self.control.sizes(error, m - self.m)
+        if self.dt is not None or sizes.error == math.inf:
+            return sizes.error
+        relative = self.excess(sizes, step) / slack
+        return max(sizes.error, mean_weight * sizes.mean, self.tol * relative)
+
+    def excess(self, sizes: Sizes, step: float) -> float:
+        """Return the error over what the motion allows."""
+        return sizes.rms / self.control.allowed(self.bound, sizes, step)
 
     def attempt(self, end: float) -> tuple[Array, float]:
         """Return m at `end` and its error estimate, which is infinite if a solver fails."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from femag.core.types import Array, Options
 from femag.fem import vectors
+from femag.integrators.control import Bound
 from femag.integrators.equation import Equation
 from femag.integrators.implicit import Formula, Implicit, linearise, two_step
 
@@ -24,6 +25,8 @@ class Theta(Implicit):
     """Alouges's first-order scheme, which takes the linear fields at m + θ step v."""
 
     power = 2
+    # The error is a false damping, but no affordable step would hold it below a small α.
+    bound = Bound(share=0.05, least=0.04, most=5e-3, floor=1e-10)
 
     def __init__(
         self, equation: Equation, tol: float, dt: float | None, options: Options, theta: float
@@ -50,4 +53,4 @@ class Theta(Implicit):
             return new, equation.norm(change) ** 2 / 2
         before = self.t - self.times[1]
         bend = new - m - (m - self.stack[2]) * (step / before)
-        return new, equation.norm(bend) * step / (step + before)
+        return new, self.measure(bend * (step / (step + before)), new, step)

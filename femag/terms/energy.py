@@ -6,7 +6,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from femag.core import checks
 from femag.core.constants import MU0
@@ -21,6 +21,7 @@ from femag.fem.domain import VERTEX_RULE
 from femag.fem.linear import LinearField
 from femag.system import System
 from femag.terms.base import Parameter, Term
+from femag.terms.polynomial import MAX_DEGREE, NodalPolynomial
 
 
 class EnergyTerm(Term):
@@ -48,6 +49,7 @@ class EnergyTerm(Term):
         assembled = _Assembled(self, system)
         linear = assembled.as_linear(system.t)
         if linear is None:
+            assembled.compile_polynomial(system.t)
             return assembled
         if not assembled.driven:
             return linear
@@ -99,6 +101,8 @@ class _Assembled(Contribution):
             raise InputError(
                 f"{type(term).__name__}.density must be a scalar, not of shape {density.ufl_shape}"
             )
+        self._density = density
+        self._polynomial: NodalPolynomial | None = None
         energy = term._integral(density, system)
         gradient = expand_derivatives(ufl.derivative(energy, self._m))
         self._hessian = (
@@ -139,8 +143,11 @@ class _Assembled(Contribution):
                     self.domain.cell_function(values, self._functions[key])
             self._t = t
 
-    @timed("assembled field")
     def field(self, m: Array, t: float) -> Array:
+        return self._assemble(m, t) if self._polynomial is None else self._polynomial(m)
+
+    @timed("assembled field")
+    def _assemble(self, m: Array, t: float) -> Array:
         if self._gradient is None:
             return np.zeros(m.shape)
         self._load(m, t)
@@ -169,6 +176,13 @@ class _Assembled(Contribution):
 
     def signals(self) -> list[Signal]:
         return [signal for c in self._coefficients.values() for signal in c.signals()]
+
+    def compile_polynomial(self, t: float) -> None:
+        """If the field is a fixed polynomial in each node's own m, evaluate it at every stage."""
+        degree = estimate_total_polynomial_degree(expand_derivatives(self._density)) - 1
+        if not self.driven and 1 < degree <= MAX_DEGREE:
+            self._polynomial = NodalPolynomial.fit(self.domain, lambda m: self.field(m, t), degree)
+            self.cost = Cost.SLOW if self._polynomial is None else Cost.FAST
 
     def as_linear(self, t: float) -> LinearContribution | None:
         """Return the energy at time t as a matrix, if it is quadratic in m."""

@@ -101,6 +101,9 @@ class _Oersted(Contribution):
     def energy_near(self, m: Array, t: float, near: Array, field: Array) -> float:
         return self.work(m, field)
 
+    def residual(self) -> float:
+        return self._solver.residual
+
     def response(self, m: Array, t: float) -> Any:
         return np.zeros_like
 

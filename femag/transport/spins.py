@@ -81,6 +81,10 @@ class Spins(Contribution):
         """Return the relative error of the last step of s."""
         return self._error
 
+    def residual(self) -> float:
+        """Return the solver's tolerance."""
+        return self.tolerance
+
     def commit(self, m: Array, t: float) -> None:
         """Advance s, if it is marched."""
         if self.past is not None and t - self.past.times[0] > 1e-24 + 1e-12 * abs(t):

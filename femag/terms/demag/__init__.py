@@ -1,7 +1,6 @@
 """The demagnetising field."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import ufl
 
@@ -31,6 +30,16 @@ _HYBRID: dict[str, Any] = {
     "garcia-cervera-roma": GarciaCerveraRoma,
 }
 _METHODS = ("coulomb", *_HYBRID, "truncation", "shell")
+
+
+class Potential(Protocol):
+    """A method for the open-boundary Poisson problem."""
+
+    #: The relative residual that its iterative solvers leave.
+    residual: float
+
+    def __call__(self, load: Array) -> Array:
+        """Return the potential at the nodes, for the load ∫ M·∇v."""
 
 
 def _check_tol(name: str, value: Any) -> None:
@@ -76,7 +85,7 @@ class Demag(Term):
             logger.info("using the Fredkin-Koehler method for demag: %s", reason)
             hybrid = True
         method = method or ("fredkin-koehler" if hybrid else "coulomb")
-        solver: Callable[[Array], Array]
+        solver: Potential
         if method in _HYBRID:
             solver = _HYBRID[method](domain, self.bem, self.tol, options)
         elif method != "coulomb":
@@ -96,7 +105,7 @@ class _Demag(Contribution):
     # Below this, a minimiser follows the compression's noise, which has no symmetry.
     precision = 1e-5
 
-    def __init__(self, system: System, solver: Callable[[Array], Array], corrected: bool) -> None:
+    def __init__(self, system: System, solver: Potential, corrected: bool) -> None:
         domain = system._domain
         super().__init__(domain, system._moments)
         self.solver, self._Ms = solver, largest(domain.comm, system._Ms.max(initial=0))
@@ -136,6 +145,9 @@ class _Demag(Contribution):
 
     def response(self, m: Array, t: float) -> Any:
         return self._apply
+
+    def residual(self) -> float:
+        return self.solver.residual
 
     def stiffness(self, m: Array, t: float) -> float:
         return float(self._Ms)

@@ -66,6 +66,7 @@ class Interior:
     def __init__(self, boundary: Boundary, stiffness: Any, options: Options) -> None:
         self._boundary, self._stiffness = boundary, Stencil(boundary.domain, stiffness)
         self._solve = Poisson(boundary.domain, stiffness, boundary.mask, options)
+        self.residual = self._solve.residual
 
     def split(self, load: Array) -> tuple[Array, Array]:
         """Return the solution that is zero on the boundary, and the charges it leaves there."""

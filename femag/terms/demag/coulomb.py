@@ -56,6 +56,8 @@ class Coulomb:
     `field` adds what that misses between neighbours.
     """
 
+    residual = 0.0
+
     def __init__(self, domain: Domain, Ms: Array, dense: bool, tol: float) -> None:
         self._domain, comm, self._scale = domain, domain.comm, domain.mesh._summary.scale
         faces = charges.ChargedFaces(domain, Ms)

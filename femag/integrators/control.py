@@ -1,0 +1,99 @@
+"""How large a step's error may be.
+
+An absolute bound alone cannot see the error of a small oscillation. That error, over the distance
+that m moves in the step, is a false shift of the frequency or a false damping, of either sign. So
+it is also held below a share of the true damping α, which sets how long errors add up.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from femag.core.jit import kernel
+from femag.core.types import Array
+from femag.integrators.equation import Equation
+
+DEFAULT_TOL = 5e-5
+#: A single node may err this many times more than the root mean square of all.
+_LOCAL_ALLOWANCE = 30
+#: The first steps after a start are of low order, and so short that they may err this much more.
+STARTING_ALLOWANCE = 100.0
+#: In a shorter step than this, in s, only a jump in a field can cause an error.
+_INSTANT = 1e-18
+
+
+@dataclass(frozen=True)
+class Bound:
+    """At the default `tol`, an error may be `min(share * (α + least), most)` times the distance
+    that m moves, plus `floor`.
+    """
+
+    share: float
+    least: float
+    most: float
+    floor: float
+
+
+@dataclass
+class Sizes:
+    """Norms of a step's error and of its change of m, weighted by the moments."""
+
+    #: The root mean square, or a part of the largest value if that is more.
+    error: float
+    rms: float
+    #: The length of the error of ⟨m⟩.
+    mean: float
+    distance: float
+    #: The mean of the error times the change.
+    overlap: float
+    #: The damping where the error lies.
+    alpha: float
+
+
+class ErrorControl:
+    """Measures errors, for a scheme whose error grows as the given `power` of the step."""
+
+    def __init__(self, equation: Equation, tol: float, power: int) -> None:
+        self._equation, self.tol = equation, tol
+        self._scale = tol / DEFAULT_TOL
+        # With this power, another `tol` changes the steps alike under either bound.
+        self._relative_scale = self._scale ** (1 - 1 / power)
+
+    def sizes(self, error: Array, change: Array) -> Sizes:
+        """Return the norms over all ranks."""
+        equation = self._equation
+        sums = _sums(equation.shares, equation.alpha, error.reshape(-1), change.reshape(-1))
+        if equation.comm.size > 1:
+            every = np.empty((equation.comm.size, len(sums)))
+            equation.comm.Allgather(sums, every)
+            sums = np.append(every[:, :-1].sum(axis=0), every[:, -1].max())
+        x, y, z, square, weighted, moved, overlap, most = sums.tolist()
+        if not math.isfinite(square + moved):
+            return Sizes(math.inf, math.inf, math.inf, 0.0, 0.0, 0.0)
+        rms, alpha = math.sqrt(square), math.sqrt(square / weighted) if weighted else 1.0
+        local = math.sqrt(most) / _LOCAL_ALLOWANCE
+        return Sizes(max(rms, local), rms, math.hypot(x, y, z), math.sqrt(moved), overlap, alpha)
+
+    def allowed(self, bound: Bound, sizes: Sizes, step: float) -> float:
+        """Return the root mean square error that a bound allows."""
+        if step < _INSTANT:
+            return math.inf
+        relative = min(bound.share * (sizes.alpha + bound.least), bound.most)
+        floor = max(bound.floor * self._scale, 1e-15)
+        return relative * self._relative_scale * sizes.distance + floor
+
+
+@kernel
+def _sums(shares: Array, alpha: Array, e: Array, d: Array) -> Array:
+    a = b = c = squares = weighted = moved = overlap = most = 0.0
+    for i in range(len(shares)):
+        x, y, z, share = e[3 * i], e[3 * i + 1], e[3 * i + 2], shares[i]
+        p, q, r = d[3 * i], d[3 * i + 1], d[3 * i + 2]
+        square = x * x + y * y + z * z
+        a, b, c, squares = a + share * x, b + share * y, c + share * z, squares + share * square
+        weighted += share * square / (alpha[i] + 1e-7) ** 2
+        moved += share * (p * p + q * q + r * r)
+        overlap += share * (x * p + y * q + z * r)
+        most = max(most, square)
+    return np.array([a, b, c, squares, weighted, moved, overlap, most])

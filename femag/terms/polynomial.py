@@ -1,0 +1,81 @@
+"""Fields that are, at each node, a polynomial in that node's own m, as cubic anisotropy's is."""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+
+from femag.core.jit import kernel
+from femag.core.parallel import largest
+from femag.core.types import Array
+from femag.fem import vectors
+from femag.fem.domain import Domain
+
+#: The highest degree of such a field: that of an anisotropy of eighth order.
+MAX_DEGREE = 7
+_CHUNK = 256
+
+
+class NodalPolynomial:
+    """One vector of coefficients for each monomial, in each of the magnet's distinct materials."""
+
+    def __init__(self, powers: Array, coefficients: Array) -> None:
+        """Take (monomials, 3) powers, and (nodes, monomials, 3) coefficients."""
+        size = np.abs(coefficients).max(axis=(1, 2), initial=0, keepdims=True)
+        coefficients = np.where(np.abs(coefficients) > 1e-11 * size, coefficients, 0)
+        terms, axes = np.nonzero(coefficients.any(axis=0))
+        self._terms = np.column_stack([powers[terms], axes])
+        values = coefficients[:, terms, axes].T
+        # One material, the common case, needs only one column.
+        self._uniform = (np.abs(values - values[:, :1]) <= 1e-11 * size.max(initial=0)).all()
+        self._values = np.ascontiguousarray(values[:, :1] if self._uniform else values)
+
+    @classmethod
+    def fit(
+        cls, domain: Domain, field: Callable[[Array], Array], degree: int
+    ) -> "NodalPolynomial | None":
+        """Find the polynomial from the field of uniform states; None if there is none."""
+        powers = np.array([p for p in product(range(degree + 1), repeat=3) if sum(p) <= degree])
+        states = powers * (2 / degree) - 2 / 3  # A simplex of points, which fixes the polynomial.
+        inverse = np.linalg.inv((states[:, None] ** powers).prod(axis=2))
+        fields = np.stack([field(np.tile(m, (domain.size, 1))) for m in states], axis=1)
+        result = cls(powers, inverse @ fields)
+        probe = vectors.normalise(vectors.noise(domain.ids[: domain.size], 0))
+        wanted = field(probe)
+        sizes = [vectors.longest(wanted - result(probe)), vectors.longest(wanted)]
+        error, size = largest(domain.comm, np.array(sizes))
+        return result if error <= 1e-9 * size else None
+
+    def __call__(self, m: Array) -> Array:
+        """Return the field."""
+        return _evaluate(self._terms, self._values, m)
+
+
+@kernel
+def _evaluate(terms: Array, values: Array, m: Array) -> Array:
+    out, highest = np.empty(m.shape), 1
+    for t in range(len(terms)):
+        highest = max(highest, terms[t, 0], terms[t, 1], terms[t, 2])
+    powers, sums = np.ones((3, highest + 1, _CHUNK)), np.empty((3, _CHUNK))
+    for first in range(0, len(m), _CHUNK):
+        n = min(_CHUNK, len(m) - first)
+        for k in range(3):
+            for i in range(n):
+                powers[k, 1, i], sums[k, i] = m[first + i, k], 0.0
+            for p in range(2, highest + 1):
+                for i in range(n):
+                    powers[k, p, i] = powers[k, p - 1, i] * powers[k, 1, i]
+        for t in range(len(terms)):
+            x, y, z = powers[0, terms[t, 0]], powers[1, terms[t, 1]], powers[2, terms[t, 2]]
+            line, own = sums[terms[t, 3]], values[t, first:]
+            if values.shape[1] == 1:
+                factor = values[t, 0]
+                for i in range(n):
+                    line[i] += factor * x[i] * y[i] * z[i]
+            else:
+                for i in range(n):
+                    line[i] += own[i] * x[i] * y[i] * z[i]
+        for i in range(n):
+            for k in range(3):
+                out[first + i, k] = sums[k, i]
+    return out
