@@ -1,13 +1,28 @@
 """The demos, installed as `femag.demos`. Each `main` returns its checks against a reference."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 import femag as fm
 
-#: What is checked, femag's value, the reference, and the largest difference that passes.
-type Check = tuple[str, float, float, float]
+#: Where a reference comes from. A program's may be a published run, or one made for femag.
+CLOSED_FORM, PROGRAM, FEMAG = "closed form", "another program", "femag itself"
+
+
+class Check(NamedTuple):
+    """What is checked, femag's value, the reference, and the largest difference that passes."""
+
+    name: str
+    value: float
+    reference: float
+    limit: float
+    source: str
+
+    @property
+    def passed(self) -> bool:
+        return bool(abs(self.value - self.reference) <= self.limit)
 
 
 def distance(table: fm.Table, problem: str) -> float:
@@ -20,11 +35,11 @@ def distance(table: fm.Table, problem: str) -> float:
     )
 
 
-def report(checks: list[Check]) -> bool:
-    """Print checks as rows of a Markdown table, and tell whether all but the known misses pass."""
-    fm.echo("| Check | femag | Reference | Limit | |\n|---|---|---|---|---|")
-    passed = [abs(value - reference) <= limit for _, value, reference, limit in checks]
-    for (name, value, reference, limit), good in zip(checks, passed, strict=True):
-        verdict = "ok" if good else "MISSED"
-        fm.echo(f"| {name} | {value:.5g} | {reference:.5g} | ±{limit:.3g} | {verdict} |")
-    return all(good or "known miss" in check[0] for check, good in zip(checks, passed, strict=True))
+def report(checks: list[tuple]) -> bool:
+    """Print checks as rows of a Markdown table, and tell whether all pass."""
+    rows = [Check(*(*check, "")[:5]) for check in checks]  # A user's own may name no source.
+    fm.echo("| Check | femag | Reference | Limit | From | |\n|---|---|---|---|---|---|")
+    for row in rows:
+        numbers = f"{row.value:.5g} | {row.reference:.5g} | ±{row.limit:.3g}"
+        fm.echo(f"| {row.name} | {numbers} | {row.source} | {'ok' if row.passed else 'MISSED'} |")
+    return all(row.passed for row in rows)

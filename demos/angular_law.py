@@ -1,7 +1,7 @@
 """The angular law of the spin-transfer torque, from spin diffusion, and Slonczewski's fits."""
 
 import numpy as np
-from femag.demos import report
+from femag.demos import CLOSED_FORM, Check, report
 from scipy.optimize import curve_fit
 
 import femag as fm
@@ -48,19 +48,21 @@ def main(output="results/angular_law", coarse=False):
     # Precession in the layers adds a term that the general law lacks, so it is not exact.
     gain = misfit["asymmetric", general] / misfit["asymmetric", symmetric]
     return [
-        (
+        Check(
             "Angular law, symmetric stack: misfit of Slonczewski's",
             misfit["symmetric", symmetric],
             0,
             0.001,
+            CLOSED_FORM,
         ),
-        (
+        Check(
             "Angular law, asymmetric stack: misfit of the general one",
             misfit["asymmetric", general],
             0,
             0.05,
+            CLOSED_FORM,
         ),
-        ("Angular law, asymmetric stack: that over Slonczewski's", gain, 0, 0.5),
+        Check("Angular law, asymmetric stack: that over Slonczewski's", gain, 0, 0.5, CLOSED_FORM),
     ]
 
 

@@ -1,7 +1,7 @@
 """The Stoner-Wohlfarth astroid of a uniaxial grain, and the energy of a chiral wall."""
 
 import numpy as np
-from femag.demos import report
+from femag.demos import CLOSED_FORM, Check, report
 
 import femag as fm
 
@@ -32,10 +32,12 @@ def main(output="results/astroid", coarse=False):
     wall, closed = (energies[1] - energies[0]) / 1e-18, 4 * np.sqrt(A * KU) - np.pi * D
     return [
         *(
-            (f"Astroid: field over Hk at {np.degrees(a):.0f}°", h, e, 0.01 * e)
+            Check(f"Astroid: field over Hk at {np.degrees(a):.0f}°", h, e, 0.01 * e, CLOSED_FORM)
             for a, h, e in zip(angles, found, exact, strict=True)
         ),
-        ("Wall energy 4√(AK) − πD in mJ/m²", 1e3 * wall, 1e3 * closed, 10 * closed),
+        Check(
+            "Wall energy 4√(AK) − πD in mJ/m²", 1e3 * wall, 1e3 * closed, 10 * closed, CLOSED_FORM
+        ),
     ]
 
 

@@ -1,7 +1,7 @@
 """Energy barriers: two grains that reverse one after the other, and a wall that crosses a wire."""
 
 import numpy as np
-from femag.demos import report
+from femag.demos import CLOSED_FORM, Check, report
 
 import femag as fm
 
@@ -25,7 +25,11 @@ def main(output="results/barriers", coarse=False):
         for method in ("string", "neb"):
             path = fm.energy_path(system, [(-1, 0, 0), between, (1, 0, 0)], method=method)
             path.plot(f"{output}/{name}_{method}.png")
-            checks.append((f"Barrier over {formula}, {method}", path.barrier / exact, 1, 0.01))
+            checks.append(
+                Check(
+                    f"Barrier over {formula}, {method}", path.barrier / exact, 1, 0.01, CLOSED_FORM
+                )
+            )
     return checks
 
 

@@ -1,7 +1,7 @@
 """The DMI standard problems of Cortés-Ortuño et al., New J. Phys. 20, 113015 (2018)."""
 
 import numpy as np
-from femag.demos import report
+from femag.demos import CLOSED_FORM, PROGRAM, Check, report
 
 import femag as fm
 
@@ -45,19 +45,27 @@ def main(output="results/dmi", coarse=False):
 
     # The disc's radius is semi-analytic; the cylinder's is OOMMF's on 1 nm cells.
     return [
-        ("DMI: mx at the left edge, interface", interface.at(left)[0], -tilt, 0.01 * tilt),
-        ("DMI: my at the left edge, bulk", bulk.at(left)[1], tilt, 0.01 * tilt),
-        (
+        Check(
+            "DMI: mx at the left edge, interface",
+            interface.at(left)[0],
+            -tilt,
+            0.01 * tilt,
+            CLOSED_FORM,
+        ),
+        Check("DMI: my at the left edge, bulk", bulk.at(left)[1], tilt, 0.01 * tilt, CLOSED_FORM),
+        Check(
             "DMI: skyrmion radius in the disc, nm",
             radius(neel, f"{output}/disc.png"),
             22.03,
             0.66 if coarse else 0.22,
+            CLOSED_FORM,
         ),
-        (
+        Check(
             "DMI: in the cylinder, nm",
             radius(system.m, f"{output}/cylinder.png"),
             15.27,
             0.9 if coarse else 0.458,
+            PROGRAM,
         ),
     ]
 

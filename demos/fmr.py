@@ -1,9 +1,7 @@
 """The FMR standard problem of Baker et al., JMMM 421, 428 (2017): eigenmodes and a ring-down."""
 
-import time
-
 import numpy as np
-from femag.demos import report
+from femag.demos import FEMAG, PROGRAM, Check, report
 from scipy.signal import find_peaks
 
 import femag as fm
@@ -20,20 +18,26 @@ def two_peaks(f, height):
     return np.sort(f[peaks[np.argsort(found["prominences"])[-2:]]]) / 1e9
 
 
+def decay(table, f):
+    """Return the rate at which the oscillation of ⟨my⟩ near the frequency f dies out."""
+    t, centres = table["t"], np.array([3e-9, 6e-9])
+    signal = (table["my"] - table["my"][-1]) * np.exp(-2j * np.pi * f * t)
+    early, late = np.abs(np.exp(-(((t - centres[:, None]) / 0.8e-9) ** 2)) @ signal)
+    return np.log(early / late) / np.ptp(centres)
+
+
 def main(output="results/fmr", coarse=False):
     mesh = fm.shapes.box((120e-9, 120e-9, 10e-9), cells=(24, 24, 2) if coarse else (36, 36, 4))
     system = fm.System(mesh, Ms=8e5, alpha=0.008, gamma=2.210173e5, m=field(0.7))
     system.add(fm.Exchange(1.3e-11), fm.Demag(), bias := fm.Zeeman(H=field(0.7)))
     fm.minimize(system)
-    start = time.perf_counter()
     modes = fm.eigenmodes(system, 10)
-    solving = time.perf_counter() - start
     absorption = modes.absorption(direction=(-0.7, 1, 0))
     absorption.plot(path=f"{output}/absorption.png")
     modes.modes[0].plot(f"{output}/mode_0.png", component="y")
     peaks = two_peaks(absorption["f"], absorption["absorption"])
     checks = [
-        (f"FMR: peak {i + 1} in GHz", peaks[i], f, (0.02 if coarse else 0.01) * f)
+        Check(f"FMR: peak {i + 1} in GHz", peaks[i], f, (0.02 if coarse else 0.01) * f, PROGRAM)
         for i, f in enumerate(OOMMF)
     ]
     if coarse:
@@ -42,19 +46,22 @@ def main(output="results/fmr", coarse=False):
     bias.H = field(0.715)
     fm.minimize(system)
     bias.H = field(0.7)
-    start = time.perf_counter()
-    spectrum = fm.evolve(system, until=20e-9, every=5e-12).spectrum("my")
-    share = solving / (time.perf_counter() - start)
+    table = fm.evolve(system, until=20e-9, every=5e-12)
+    spectrum = table.spectrum("my")
     low = spectrum["f"] < 2e10
     fm.Table({name: spectrum[name][low] for name in spectrum}, spectrum.units).plot(
         path=f"{output}/ring_down.png"
     )
     rung = two_peaks(spectrum["f"], spectrum["my"])
     checks += [
-        (f"FMR: the ring-down's peak {i + 1} in GHz", rung[i], f, 0.003 * f)
+        Check(f"FMR: the ring-down's peak {i + 1} in GHz", rung[i], f, 0.003 * f, FEMAG)
         for i, f in enumerate(peaks)
     ]
-    return [*checks, ("FMR: time for ten modes over the ring-down's", share, 0, 1)]
+    for i, f in enumerate(peaks * 1e9):
+        rate = np.pi * modes.linewidths[np.abs(modes.frequencies - f).argmin()] / 1e9
+        name = f"FMR: the ring-down's decay rate {i + 1} in 1/ns"
+        checks.append(Check(name, decay(table, f) / 1e9, rate, 0.01 * rate, FEMAG))
+    return checks
 
 
 if __name__ == "__main__":

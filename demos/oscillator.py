@@ -1,7 +1,7 @@
 """A spin-torque oscillator: frequency and tilt against the polariser's thickness (Abert 2019)."""
 
 import numpy as np
-from femag.demos import report
+from femag.demos import CLOSED_FORM, Check, report
 
 import femag as fm
 
@@ -46,11 +46,12 @@ def main(output="results/oscillator", coarse=False):
     columns = {"polariser": list(runs), "frequency": frequency, "tilt in degrees": tilt}
     fm.Table(columns, {"polariser": "m", "frequency": "Hz"}).plot(path=f"{output}/oscillator.png")
     return [
-        (
+        Check(
             "Oscillator: GHz of rigid layers, by the torque's balance",
             rigid / 1e9,
             balanced / 1e9,
             0.01e-9 * balanced,
+            CLOSED_FORM,
         )
     ]
 

@@ -1,7 +1,7 @@
 """A wall pinned at a hard/soft interface: Heistracher et al., JMMM 548, 168875 (2022)."""
 
 import numpy as np
-from femag.demos import report
+from femag.demos import CLOSED_FORM, Check, report
 
 import femag as fm
 
@@ -28,11 +28,12 @@ def main(output="results/pinning", coarse=False):
         first = np.argmax(curves[case] > 0.999)
         exact = fm.MU0 * 2 * K / JS * (1 - k * a) / (1 + np.sqrt(j * a)) ** 2
         checks.append(
-            (
+            Check(
                 f"Pinning field in T, case {case}",
                 fields[first - 1 : first + 1].mean(),
                 exact,
                 0.03 * exact,
+                CLOSED_FORM,
             )
         )
     fm.Table({"B": fields} | curves, {"B": "T"}).plot(path=f"{output}/mz.png")

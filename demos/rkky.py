@@ -1,7 +1,7 @@
 """Interlayer exchange: two thick layers (Suess et al., arXiv:2206.11063), and two thin ones."""
 
 import numpy as np
-from femag.demos import report
+from femag.demos import CLOSED_FORM, Check, report
 
 import femag as fm
 
@@ -42,9 +42,15 @@ def main(output="results/rkky", coarse=False):
         "return": (H[np.flatnonzero(m > 0.1)[-1]], flop * (2 * H_ex - HK) / (2 * H_ex + HK)),
     }
     return [
-        ("RKKY: saturation field over Hk", saturation / HK, exact / HK, 0.02 * exact / HK),
+        Check(
+            "RKKY: saturation field over Hk",
+            saturation / HK,
+            exact / HK,
+            0.02 * exact / HK,
+            CLOSED_FORM,
+        ),
         *(
-            (f"Antiferromagnet: {name} over Hk", a / HK, b / HK, 0.02 * b / HK)
+            Check(f"Antiferromagnet: {name} over Hk", a / HK, b / HK, 0.02 * b / HK, CLOSED_FORM)
             for name, (a, b) in fields.items()
         ),
     ]

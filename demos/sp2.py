@@ -1,7 +1,7 @@
 """µMAG standard problem 2: the coercivity and the remanence of a bar in a field along [111]."""
 
 import numpy as np
-from femag.demos import report
+from femag.demos import PROGRAM, Check, report
 
 import femag as fm
 
@@ -24,11 +24,19 @@ def main(output="results/sp2", coarse=False):
 
         coercivity, *remanence = REFERENCE[width]
         checks.append(
-            (f"SP2, {width} l_ex: Hc / Ms", loop.coercivity / MS, coercivity, 0.02 * coercivity)
+            Check(
+                f"SP2, {width} l_ex: Hc / Ms",
+                loop.coercivity / MS,
+                coercivity,
+                0.02 * coercivity,
+                PROGRAM,
+            )
         )
         for name, reference in zip(("mx", "my"), remanence, strict=True):
             value = loop[name][np.abs(sizes).argmin()]
-            checks.append((f"SP2, {width} l_ex: remanent {name}", value, reference, 0.005))
+            checks.append(
+                Check(f"SP2, {width} l_ex: remanent {name}", value, reference, 0.005, PROGRAM)
+            )
     return checks
 
 

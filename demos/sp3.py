@@ -1,7 +1,7 @@
 """µMAG standard problem 3: the size of a cube at which a vortex costs less than a flower state."""
 
 import numpy as np
-from femag.demos import report
+from femag.demos import PROGRAM, Check, report
 
 import femag as fm
 
@@ -29,12 +29,23 @@ def main(output="results/sp3", coarse=False):
             if size == 8.47:
                 for term, *values in zip(system.terms, parts, REFERENCE[name], strict=True):
                     checks.append(
-                        (f"SP3: {name}, {term.name} energy", *values, 0.007 if coarse else 0.003)
+                        Check(
+                            f"SP3: {name}, {term.name} energy",
+                            *values,
+                            0.007 if coarse else 0.003,
+                            PROGRAM,
+                        )
                     )
     fm.Table({"L / l_ex": sizes} | totals).plot(path=f"{output}/energies.png")
     crossover = np.interp(0, np.subtract(totals["flower"], totals["vortex"]), sizes)
     return [
-        ("SP3: crossover size in l_ex", crossover, 8.47, 8.47 * (0.02 if coarse else 0.005)),
+        Check(
+            "SP3: crossover size in l_ex",
+            crossover,
+            8.47,
+            8.47 * (0.02 if coarse else 0.005),
+            PROGRAM,
+        ),
         *checks,
     ]
 

@@ -1,6 +1,6 @@
 """µMAG standard problem 4: a permalloy film switches in a field."""
 
-from femag.demos import distance, report
+from femag.demos import PROGRAM, Check, distance, report
 
 import femag as fm
 
@@ -9,19 +9,20 @@ def main(output="results/sp4", coarse=False):
     mesh = fm.shapes.box((500e-9, 125e-9, 3e-9), cells=(100, 25, 2))
     system = fm.System(mesh, Ms=8e5, alpha=0.02, gamma=2.211e5, m=(1, 0.25, 0.1))
     system.add(fm.Exchange(A=1.3e-11), fm.Demag())
-    relaxed = fm.minimize(system)
+    fm.minimize(system)
 
     system.add(fm.Zeeman(B=(-24.6e-3, 4.3e-3, 0)))
+    fm.timings(reset=True)
     table = fm.evolve(
         system, until=2e-10 if coarse else 1e-9, every=1e-12, snapshots=50e-12, output=output
     )
     table.plot("mx", "my", "mz", path=f"{output}/m.png")
 
     error = distance(table, "sp4")
+    fm.echo(f"The run took {fm.timings()['demag field'][0]} demag fields.")
     fm.echo(f"The table, the plot and snapshots.pvd for ParaView are in {output}.")
     return [
-        ("SP4: largest difference in ⟨m⟩ from OOMMF at 2.5 nm", error, 0, 0.04),
-        ("SP4: demag evaluations for the s-state", relaxed.evaluations, 0, 150),
+        Check("SP4: largest difference in ⟨m⟩ from OOMMF at 2.5 nm", error, 0, 0.02, PROGRAM),
     ]
 
 

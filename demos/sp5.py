@@ -1,6 +1,6 @@
 """µMAG standard problem 5: a current moves a vortex, by Zhang and Li's torque."""
 
-from femag.demos import distance, report
+from femag.demos import PROGRAM, Check, distance, report
 
 import femag as fm
 
@@ -18,11 +18,17 @@ def main(output="results/sp5", coarse=False):
     system.add(fm.ZhangLi(j=(1e12, 0, 0), P=1, xi=0.05))
     table = fm.evolve(system, until=2e-10 if coarse else 8e-9, every=1e-11, output=output)
     table.plot("mx", "my", path=f"{output}/m.png")
-    checks = [("SP5: largest difference in ⟨m⟩ from OOMMF", distance(table, "sp5"), 0, 0.02)]
+    checks = [
+        Check("SP5: largest difference in ⟨m⟩ from OOMMF", distance(table, "sp5"), 0, 0.02, PROGRAM)
+    ]
     if not coarse:  # The mean over the last turn stands for the equilibrium.
         last = table["t"] > 8e-9 - 1 / 0.74e9
         for name, oommf in (("mx", -0.2147), ("my", 0.0188)):
-            checks.append((f"SP5: {name} at equilibrium", table[name][last].mean(), oommf, 0.005))
+            checks.append(
+                Check(
+                    f"SP5: {name} at equilibrium", table[name][last].mean(), oommf, 0.005, PROGRAM
+                )
+            )
     return checks
 
 

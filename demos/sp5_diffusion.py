@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-from femag.demos import report
+from femag.demos import FEMAG, Check, report
 from femag.demos.sp5 import vortex
 
 import femag as fm
@@ -42,14 +42,21 @@ def main(output="results/sp5_diffusion", coarse=False):
         fm.Table(columns, {"lambda_sf": "m"}).plot(*list(columns)[1:], path=f"{output}/xi_{xi}.png")
         gaps = np.linalg.norm(found - local, axis=1) / np.linalg.norm(local)
         checks.append(
-            (f"SP5 by diffusion, ξ = {xi}: off Zhang-Li at λ_sf = 0.5 nm", gaps[0], 0, 0.01)
+            Check(
+                f"SP5 by diffusion, ξ = {xi}: off Zhang-Li at λ_sf = 0.5 nm",
+                gaps[0],
+                0,
+                0.01,
+                FEMAG,
+            )
         )
         checks.append(
-            (
+            Check(
                 f"SP5 by diffusion, ξ = {xi}: that gap grows with λ_sf",
                 float((np.diff(gaps) > 0).all()),
                 1,
                 0,
+                FEMAG,
             )
         )
     return checks

@@ -22,6 +22,7 @@ from femag.fem import cholesky
 
 pytestmark = pytest.mark.parallel
 KM = MU0 * MS**2 / 2
+METHODS = [None, "fredkin-koehler"]
 
 
 def magnet(mesh, m=(1, 0, 0), Ms=MS, **options):
@@ -47,9 +48,10 @@ def factors(system):
         ((20, 12, 6), None),
     ],
 )
-def test_boxes_have_aharonis_factors(sides, cells):
+@pytest.mark.parametrize("method", METHODS)
+def test_boxes_have_aharonis_factors(sides, cells, method):
     mesh = fm.shapes.box(np.multiply(sides, NM), cells, None if cells else 3 * NM)
-    assert factors(magnet(mesh)) == pytest.approx(aharoni(sides), rel=5e-3)
+    assert factors(magnet(mesh, method=method)) == pytest.approx(aharoni(sides), rel=5e-3)
 
 
 @pytest.mark.parametrize("axes", [(10, 10, 10), (16, 10, 7)])
@@ -57,7 +59,10 @@ def test_ellipsoids_have_their_factors_and_a_uniform_field(axes):
     system = magnet(fm.shapes.ellipsoid(np.multiply(axes, NM), 1.6 * NM))
     exact = ellipsoid_factors(axes)
     assert factors(system) == pytest.approx(exact, rel=5e-3)
-    assert np.abs(system.field().gather()[1] / MS + [0, 0, exact[2]]).max() < 0.015
+    # The facets' own charges show at single nodes of the surface.
+    errors = np.linalg.norm(system.field().gather()[1] / MS + [0, 0, exact[2]], axis=1)
+    assert np.sqrt((errors**2).mean()) < 0.01
+    assert np.abs(system.field().at(np.diag(axes) * NM / 2) / MS + [0, 0, exact[2]]).max() < 0.002
 
 
 def test_a_hollow_sphere_holds_the_field_of_its_cavity():
@@ -87,13 +92,16 @@ def test_two_bodies_couple_as_dipoles():
 
 @pytest.mark.parametrize("spacer", [0, 1])
 @pytest.mark.parametrize("sign", [1, -1])
-def test_stacked_layers_are_exact_by_superposition(spacer, sign):
+@pytest.mark.parametrize("method", METHODS)
+def test_stacked_layers_are_exact_by_superposition(spacer, sign, method):
     """Boxes that share their cross-section couple by a sum of Aharoni's self-energies."""
     if not spacer and sign < 0:
         sign = 1  # Layers that share nodes cannot be opposed, so these only differ in Ms.
     layers = {"a": 2 * NM} | ({"gap": spacer * NM} if spacer else {}) | {"b": 3 * NM}
     mesh = fm.shapes.stack(layers, size=(40 * NM, 30 * NM), h=5 * NM)
-    system = magnet(mesh, {"a": (1, 0, 0), "b": (sign, 0, 0)}, {"a": MS, "b": 0.6 * MS})
+    system = magnet(
+        mesh, {"a": (1, 0, 0), "b": (sign, 0, 0)}, {"a": MS, "b": 0.6 * MS}, method=method
+    )
 
     def own(d):
         return 1200 * d * aharoni((40, 30, d))[0] if d else 0
@@ -114,8 +122,9 @@ def test_bodies_that_touch_act_as_one():
 
 @pytest.mark.parametrize("Ms", [{"soft": MS, "hard": MS / 3}, {"soft": MS, "cap": MS / 3}])
 @pytest.mark.parametrize("corrected", [True, False])
-def test_the_field_is_the_gradient_of_the_energy(Ms, corrected):
-    system = magnet(bilayer(), twisted, Ms, corrected=corrected)
+@pytest.mark.parametrize("method", METHODS)
+def test_the_field_is_the_gradient_of_the_energy(Ms, corrected, method):
+    system = magnet(bilayer(), twisted, Ms, corrected=corrected, method=method)
     assert_field_is_gradient(system, "demag")
 
 
@@ -123,7 +132,7 @@ def test_the_energy_of_a_radial_state_converges_at_second_order():
     """M = r / R has no curl and no stray field, so H = -M. It needs |m| ≠ 1, so it is set raw."""
     sizes, errors = np.array([3.4, 2.4, 1.7]), []
     for h in sizes:
-        system = magnet(fm.shapes.sphere(10 * NM, h * NM), corrected=False)
+        system = magnet(fm.shapes.sphere(10 * NM, h * NM), corrected=False, method=METHODS[1])
         radius = np.cbrt(system.mesh.volume() * 3 / (4 * np.pi))
         system._state = system._domain.points[: system._domain.size] / radius
         errors.append(1 - system.energy() / (0.6 * KM * system.mesh.volume()))
@@ -137,7 +146,7 @@ def test_the_three_boundary_operators_converge_to_one_field():
     for n in (3, 6):
         mesh = fm.shapes.box((12 * NM, 10 * NM, 8 * NM), cells=(n, n, n))
         hmatrix, dense, bempp = (
-            magnet(mesh, twisted, bem=bem).field().gather()[1] / MS
+            magnet(mesh, twisted, method=METHODS[1], bem=bem).field().gather()[1] / MS
             for bem in ("hmatrix", "dense", "bempp")
         )
         assert np.abs(hmatrix - dense).max() < 2e-4
@@ -147,7 +156,7 @@ def test_the_three_boundary_operators_converge_to_one_field():
 
 def test_ranks_multigrid_and_petsc_options_give_one_field(monkeypatch):
     def field(**options):
-        comm = options.pop("comm", None)
+        comm, options["method"] = options.pop("comm", None), METHODS[1]
         system = magnet(bilayer(comm=comm), twisted, {"soft": MS, "cap": MS / 2}, **options)
         return system.field().gather()[1] / MS, system._parts()[0].solver.neumann.direct
 
@@ -169,6 +178,8 @@ def test_solver_trouble_is_named():
         magnet(mesh, petsc_options={"pc_type": "no_such"})
     with pytest.warns(fm.FemagWarning, match="ksp_rtoll"):
         magnet(mesh, petsc_options={"ksp_rtoll": 1e-5})
+    with pytest.raises(fm.InputError, match="no Poisson problem"):
+        magnet(mesh, method="coulomb", bem="bempp")
     with pytest.raises(fm.InputError, match="unknown bem 'fmm'"):
         fm.Demag(bem="fmm")
 
@@ -178,4 +189,4 @@ def test_a_dense_operator_that_cannot_fit_is_refused(monkeypatch, bem):
     mesh = cube(8 * NM, 8)
     monkeypatch.setattr(memory, "available", lambda: 1e6)
     with pytest.raises(fm.InputError, match=r"386 surface nodes needs about 0.00\d+ GB.*hmatrix"):
-        magnet(mesh, bem=bem)
+        magnet(mesh, method=METHODS[1], bem=bem)

@@ -86,3 +86,21 @@ def test_a_state_that_is_no_minimum_is_refused(cells, m):
     system.add(fm.Exchange(100 * A), fm.UniaxialAnisotropy(1e5, (0, 0, 1)))
     with pytest.raises(fm.InputError, match="not a minimum"):
         fm.eigenmodes(system, 2)
+
+
+@pytest.mark.parametrize("cells", [1, 4])
+@pytest.mark.parametrize("H", [0, 20])
+def test_an_easy_plane_has_a_zero_mode_and_a_tiny_field_lifts_it(cells, H):
+    system = fm.System(cube(5 * NM, cells), MS, gamma=GAMMA, m=(1, 0, 0))
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy(-4e5, (0, 0, 1)), fm.Zeeman(H=(H, 0, 0)))
+    kittel = GAMMA * np.sqrt(H * (H + 8e5 / (MU0 * MS))) / (2 * np.pi)
+    assert fm.eigenmodes(system, 2).frequencies[0] == pytest.approx(kittel, rel=1e-3, abs=1)
+
+
+def test_a_relaxed_wall_slides_freely():
+    system = fm.System(rod(120 * NM, 120), MS, m=fm.states.wall(6 * NM, middle=(1, 0.3, 0)))
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy(5e5, (0, 0, 1)))
+    system.add(fm.UniaxialAnisotropy(-2e5, (1, 0, 0)))
+    fm.minimize(system)
+    lowest, next_one = fm.eigenmodes(system, 2).frequencies
+    assert lowest < 1e-4 * next_one

@@ -96,3 +96,11 @@ def test_a_bar_magnet_has_its_field_along_the_axis():
 
     field = fm.stray_field(system, np.outer(c + z, (0, 0, 1)))
     assert field[:, 2] == pytest.approx(MS / np.pi * (face(z) - face(z + 2 * c)), rel=1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["truncation", "shell"])
+def test_meshed_air_gives_a_vortex_no_false_energy(method):
+    disc, vortex = fm.shapes.cylinder(30 * NM, 10 * NM, 3.4 * NM), fm.states.vortex()
+    exact = magnet(disc, vortex, "coulomb").energy()
+    assert magnet(disc, vortex, method).energy() / exact == pytest.approx(1, abs=0.1)

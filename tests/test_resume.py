@@ -8,6 +8,7 @@ import time
 
 import numpy as np
 import pytest
+import released_cuts
 from helpers import (
     MS,
     NM,
@@ -269,3 +270,29 @@ def test_results_of_format_1_open_and_resume(folder):
     system.m = (0, 1, 0)
     table = fm.evolve(system, 8e-12, every=1e-12, output=folder / "out", resume=True)
     assert means(table) == pytest.approx(precession(np.arange(9) * 1e-12, 4e5, 0.1), abs=1e-5)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", released_cuts.SYSTEMS)
+@pytest.mark.filterwarnings("ignore:the air is only")
+def test_results_on_the_cells_of_version_0_1_open_and_resume(name, folder):
+    if WORLD.rank == 0:
+        shutil.copytree(ROOT / "tests/data/format1_cuts" / name, folder / "out")
+    WORLD.Barrier()
+    system, stored = released_cuts.SYSTEMS[name](), fm.Table.read(folder / "out")
+    saved = np.load(folder / "out/checkpoint.npz")
+    assert fm.Field.read(folder / "out", system.mesh).gather()[1] == pytest.approx(saved["m"])
+    if name == "pillar":  # A field on the cells comes back on the cells that it was stored on.
+        j = fm.Field.read(folder / "out", system.mesh, name="je").average("lead")[2]
+        area = system.mesh.area("zmin")
+        assert j * area == pytest.approx(stored["I_zmin"][-1], rel=1e-6)
+
+    other = released_cuts.SYSTEMS[name]()
+    other.terms[2].H = lambda t: (0, 0, 1e5 + 1.001e16 * t)
+    with pytest.raises(fm.InputError, match="term zeeman differs"):
+        fm.evolve(other, 4e-12, output=folder / "out", resume=True, **released_cuts.OPTIONS)
+    system.m = (0, 0, -1)
+    table = fm.evolve(system, 4e-12, output=folder / "out", resume=True, **released_cuts.OPTIONS)
+    assert np.array_equal(means(table)[:3], means(stored))
+    anew = fm.evolve(released_cuts.SYSTEMS[name](), 4e-12, every=1e-12)
+    assert means(table) == pytest.approx(means(anew), abs=0.05)

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import ufl
-from helpers import K_B, MS, MU0, NM, A, cube
+from femag.demos import cubic_loops
+from helpers import K_B, MS, MU0, NM, WORLD, A, cube
 from scipy.optimize import brentq
 
 import femag as fm
@@ -135,3 +136,13 @@ def test_a_users_term_works_with_every_driver():
     assert path.barrier / BARRIER == pytest.approx(1, rel=1e-3)
     sweep = fm.hysteresis(system, H=[(0, 0, -h * HK) for h in (2.9, 3.1)])
     assert sweep["mz"] == pytest.approx([1, -1])
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "bb"])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 142, 294])
+def test_a_cubic_grain_jumps_to_the_well_that_gradient_flow_reaches(method, seed):
+    """Seed 0 is a jump that lands in another well if steps cut corners. The last two pass within
+    1e-4 of an instability.
+    """
+    found, wanted = cubic_loops.loop(seed, method, WORLD)
+    assert found == pytest.approx(wanted, abs=0.01)

@@ -248,3 +248,22 @@ def test_terms_may_be_zero(mesh):
     system.add(fm.DMI(np.zeros((3, 3))), fm.CubicAnisotropy({}), fm.Zeeman(B=(0, 0, 0)))
     assert fm.minimize(system).energy == 0
     assert fm.evolve(system, 1e-9)["mx"][-1] == pytest.approx(1)
+
+
+def test_polynomial_anisotropies_run_at_every_stage_with_the_assembled_field():
+    def axes(x):
+        return (np.cos(x[0] / NM), np.sin(x[0] / NM), 0), (0, 0, 1)
+
+    def field(K):
+        system = fm.System(bilayer(), {"soft": MS, "hard": MS / 2}, 0.1, m=twisted)
+        system.add(
+            fm.CubicAnisotropy({"soft": K}, axes, -2e4), fm.UniaxialAnisotropy(K, (1, 2, 3), 3e4)
+        )
+        found = system.field().gather()[1]
+        fm.timings(reset=True)
+        fm.evolve(system, 1e-12)
+        return found, "assembled field" in fm.timings()
+
+    (fast, assembles), (slow, must) = field(5e4), field(lambda t: 5e4)
+    assert (assembles, must) == (False, True)
+    assert fast == pytest.approx(slow, abs=1e-4)

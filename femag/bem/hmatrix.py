@@ -99,11 +99,11 @@ class CloudMatrix(_Blocks):
         lower = blocks[:, 0] >= blocks[:, 2]
         blocks, (height, width, gap) = blocks[lower], shapes[lower].T
         # Magnets are neutral, so two that are far apart couple only by a small part of their
-        # block: that of the dipoles. It is kept to a hundredth, even if it lies below `tol`.
+        # block: that of the dipoles. It is kept to a thousandth, even if it lies below `tol`.
         squares = np.append(0, np.cumsum(values[WEIGHT] ** 2))[blocks[:, :4]]
         weights = np.sqrt((squares[:, 1] - squares[:, 0]) * (squares[:, 3] - squares[:, 2]))
         dipolar = weights * height * width / (48 * np.pi * (gap + height + width) ** 3)
-        tols = np.minimum(tol, 0.01 * dipolar)
+        tols = np.minimum(tol, 0.001 * dipolar)
         super().__init__(comm, Clouds(values), boxes.order, blocks, tols)
         self._unweight = 1 / values[WEIGHT]
 

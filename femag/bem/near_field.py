@@ -30,7 +30,7 @@ from femag.core.types import Array
 
 #: Distances of two elements, over the sum of their radii, between which something fades out:
 #: the closed forms, the correction, and its part in the energy of uniform states.
-_CLOSE, _NEAR, _WIDE = (1.5, 2.0), (1.3, 2.3), (3.0, 5.0)
+_CLOSE, _NEAR, _WIDE = (2.2, 2.6), (1.3, 2.3), (3.0, 5.0)
 REACH = _WIDE[1]
 _TARGETS_PER_LEAF = 96
 
@@ -56,39 +56,38 @@ def correction(
     blocks = np.zeros((pairs.slots.max(initial=-1) + 1, 3, 3), np.float32)
     result = Correction(blocks, *np.zeros((2, len(bodies), 3, 3)))
     # Uniform states charge only the triangles, which are few enough for a wider range.
-    flat = np.flatnonzero(elements.nodes[:, 3] < 0)
-    triangles = Elements(*(part[flat] for part in elements))
-    for some, count, limits in (
-        (elements, targets, (*_CLOSE, -2.0, -1.0, *_NEAR)),
-        (triangles, int(np.searchsorted(flat, targets)), (*_CLOSE, *_NEAR, *_WIDE)),
+    for wide, sources, limits in (
+        (False, np.arange(len(elements.nodes)), (*_CLOSE, -2.0, -1.0, *_NEAR)),
+        (True, np.flatnonzero(elements.nodes[:, 3] < 0), (*_CLOSE, *_NEAR, *_WIDE)),
     ):
-        repeats = Repeats(clouds, some)
-        for group, near in _neighbourhoods(some, count, limits[-1]):
-            nodes, own = _list_nodes(some.nodes, group, near, place)
+        repeats = Repeats(clouds, elements)
+        for group, near in _neighbourhoods(elements, targets, sources, limits[-1]):
+            nodes, own = _list_nodes(elements.nodes, group, near, place)
             key, distinct = repeats.key(group, near), repeats.order(nodes, own)
             place[nodes] = np.arange(len(nodes))
             if not distinct or (rows := repeats.get(key)) is None:
-                missed = _missed(clouds, some, rules, limits, group, near, nodes, own, place)
-                rows = _rows(some, group, own, place, missed)
+                missed = _missed(clouds, elements, rules, limits, group, near, nodes, own, place)
+                rows = _rows(elements, group, own, place, missed)
                 repeats.offer(key, rows)
-            _add_rows(clouds, bodies, pairs, nodes, place, rows, some is triangles, result)
+            _add_rows(clouds, bodies, pairs, nodes, place, rows, wide, result)
             place[nodes] = -1
     return Correction(blocks, *((part + part.transpose(0, 2, 1)) / 2 for part in result[1:]))
 
 
 def _neighbourhoods(
-    elements: Elements, targets: int, reach: float
+    elements: Elements, targets: int, sources: Array, reach: float
 ) -> Iterator[tuple[Array, Array]]:
-    """Yield compact groups of the first elements, each with the elements within its reach."""
-    if not targets:
+    """Yield compact groups of the first elements, each with the sources within its reach."""
+    if not targets or not len(sources):
         return
-    sources = tree.build(elements.centres, 16)
+    boxes = tree.build(elements.centres[sources], 16)
     groups = tree.build(elements.centres[:targets], _TARGETS_PER_LEAF)
-    radii, own = tree.largest(sources, elements.radii), tree.largest(groups, elements.radii)
+    radii, own = tree.largest(boxes, elements.radii[sources]), tree.largest(groups, elements.radii)
     for leaf in np.flatnonzero(groups.child == 0).tolist():
-        group = groups.order[groups.start[leaf] : groups.end[leaf]]
-        near = tree.near(sources, radii, groups, leaf, own[leaf], reach)
-        yield group, _within(elements, near, groups.low[leaf], groups.high[leaf], own[leaf], reach)
+        near = sources[tree.near(boxes, radii, groups, leaf, own[leaf], reach)]
+        near = _within(elements, near, groups.low[leaf], groups.high[leaf], own[leaf], reach)
+        if len(near):
+            yield groups.order[groups.start[leaf] : groups.end[leaf]], near
 
 
 @kernel
@@ -259,7 +258,7 @@ def _add_rows(
     lump_all: bool,
     result: Correction,
 ) -> None:
-    """Add rows, and their transpose, to the result."""
+    """Add rows, and their transpose, to the result. With `lump_all`, only their sums count."""
     blocks, own, lumped = result
     slots = np.empty(len(nodes), np.int64)
     nearest, squares = np.empty(len(nodes), np.int64), np.empty(len(nodes))
@@ -295,4 +294,4 @@ def _add_rows(
                 for a in range(3):
                     for b in range(3):
                         lumped[i, a, b] += rows[r, a, 3 * c + b]
-                        lumped[nodes[c], a, b] += rows[r, a, 3 * c + b]
+                        lumped[i if lump_all else nodes[c], a, b] += rows[r, a, 3 * c + b]

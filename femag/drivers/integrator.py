@@ -53,7 +53,7 @@ class Integrator:
         self.chooser: choice.Chooser | None = None
         equation, tol = model.equation(system), scheme.tol or DEFAULT_TOL
         exact = scheme.method == "midpoint" or (scheme.dt is not None and scheme.tol is None)
-        terms = model.SlowTerms(system, model.FINEST if exact else max(0.02 * tol, 1e-12))
+        terms = model.SlowTerms(system, 1e-11 if exact else max(0.02 * tol, 1e-12))
         slow = terms if terms.parts else None
         noises = [part for part in system._parts() if isinstance(part, Noise)]
         if noises or scheme.method == "stochastic-rk4":

@@ -13,9 +13,8 @@ from femag.integrators.equation import Equation, FieldFunction
 from femag.integrators.march import Sample
 from femag.system import System
 
-#: The least relative residual that the terms' own solvers are asked for.
-FINEST = 1e-11
-_ROUNDING = 1e-15
+#: The least relative residual that the terms' own solvers are asked for, and rounding's share.
+_FINEST, _ROUNDING = 1e-13, 1e-15
 
 
 def linear_part(system: System, parts: list[Contribution]) -> LinearField:
@@ -69,12 +68,12 @@ class SlowTerms:
             remainder += field
         numbers = [value for part in self.parts for value, _ in part.columns(m, t).values()]
         error = max(part.step_error() for part in self.parts)
-        noise = self._Ms * (_ROUNDING + sum(part.residual() for part in self.parts))
+        noise = self._Ms * _ROUNDING + sum(part.noise() for part in self.parts)
         return Sample(remainder, [m, *fields], np.array(numbers), error, noise)
 
     def refine(self, accuracy: float) -> None:
         """Ask the terms' solvers for a field that is well within `accuracy`, in A/m."""
-        self._tolerance = min(max(0.01 * accuracy / self._Ms, FINEST), self._coarsest)
+        self._tolerance = min(max(0.01 * accuracy / self._Ms, _FINEST), self._coarsest)
 
     def commit(self, m: Array, t: float) -> None:
         """Tell them of a state that the run has reached."""

@@ -95,8 +95,8 @@ class Contribution:
         """Return the relative error of the last step that a term with a memory has tried."""
         return 0.0
 
-    def residual(self) -> float:
-        """Return the relative residual at which the term's own solver stops; 0 if it has none."""
+    def noise(self) -> float:
+        """Return the error, in A/m, that the term's own solver may have left in its last field."""
         return 0.0
 
     def commit(self, m: Array, t: float) -> None:

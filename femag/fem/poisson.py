@@ -14,9 +14,9 @@ from femag.fem.domain import Domain
 from femag.fem.krylov import Krylov
 from femag.fem.stencil import localise
 
+_RTOL = 1e-9
 _MULTIGRID: Options = {
     "ksp_type": "cg",
-    "ksp_rtol": 1e-9,
     "ksp_max_it": 500,
     "ksp_guess_type": "fischer",  # The warm start: the best mix of the last solutions.
     "ksp_guess_fischer_model": "1,10",
@@ -43,8 +43,7 @@ class Poisson:
         matrix.data[halo.extend(fixed)[columns] | fixed[assemble.row_numbers(matrix)]] = 0
         matrix.eliminate_zeros()
         self._solver: Cholesky | Krylov
-        #: The relative residual that a solve leaves, beyond rounding.
-        self.residual = 0.0
+        self._given = options.get("ksp_rtol")
         if not options and (factor := Cholesky(domain.comm, matrix, domain.offset)).affordable:
             factor.factor()
             self._solver = factor
@@ -54,10 +53,17 @@ class Poisson:
         defaults = dict(_MULTIGRID)
         if options.get("ksp_type") == "preonly":
             del defaults["ksp_guess_type"]
-        else:
-            self.residual = float((defaults | options)["ksp_rtol"])
         petsc = assemble.to_petsc(domain.comm, matrix)
         self._solver = Krylov("the potential", petsc, defaults, options)
+        self.aim(_RTOL)
+
+    def aim(self, rtol: float) -> float:
+        """Ask for at most this relative residual. Returns the one that solves will leave."""
+        if isinstance(self._solver, Cholesky):
+            return 0.0
+        rtol = min(rtol, _RTOL) if self._given is None else float(self._given)
+        self._solver.ksp.setTolerances(rtol=rtol)
+        return rtol
 
     @property
     def direct(self) -> bool:

@@ -3,6 +3,7 @@
 from femag.core.log import logger
 from femag.core.types import Options
 from femag.integrators.bdf import BDF
+from femag.integrators.control import TERAHERTZ_STEP
 from femag.integrators.equation import Equation
 from femag.integrators.march import March
 from femag.integrators.midpoint import Midpoint
@@ -47,6 +48,8 @@ class Chooser:
         self._arguments = (equation, tol, dt, None, options)
         self._steppers: dict[str, Stepper] = {}
         self._stable = 2.6 / max(equation.fastest, 1.0)
+        #: The last step that the explicit scheme is known or expected to take.
+        self._explicit = self._stable
         self._fixed, self._patience = dt is not None, 10 * _COST * _TRIAL_STEPS
         needed = _TYPICAL_STEP / _COST if dt is None else 1.2 * dt
         self.method = "rk4" if self._stable > needed else "tangent-plane"
@@ -75,10 +78,12 @@ class Chooser:
             return
         mean, self._mark = (march.t - self._mark[1]) / steps, None
         if explicit:
-            if mean < 0.6 * self._stable or march.longest < 1.5 * _COST * mean:
+            # Where accuracy sets this scheme's step, only ripples in a stiff mesh favour the other.
+            stiff = mean > 0.6 * self._stable or _COST * mean < TERAHERTZ_STEP
+            if not stiff or march.longest < 1.5 * _COST * mean:
                 return
-            self._trial, self._patience = True, 3 * self._patience
-        elif (min(stepper.step, march.longest) if self._trial else mean) > _COST * self._stable:
+            self._trial, self._patience, self._explicit = True, 3 * self._patience, mean
+        elif (min(stepper.step, march.longest) if self._trial else mean) > _COST * self._explicit:
             if self._trial:
                 logger.info("changing to tangent-plane at t = %.3g s: m moves slowly", march.t)
             self._trial = False

@@ -19,8 +19,9 @@ DEFAULT_TOL = 5e-5
 _LOCAL_ALLOWANCE = 30
 #: The first steps after a start are of low order, and so short that they may err this much more.
 STARTING_ALLOWANCE = 100.0
-#: In a shorter step than this, in s, only a jump in a field can cause an error.
-_INSTANT = 1e-18
+#: A step of this length, in s, follows all modes of up to a terahertz. Faster ones of tiny
+#: amplitude are set off in stiff parts of a mesh by any sudden field, and are not worth following.
+TERAHERTZ_STEP = 1e-14
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,10 @@ class Bound:
     least: float
     most: float
     floor: float
+    #: The bound never asks for a step shorter than this, in s.
+    shortest: float = 1e-18
+    #: The share rises by this times α, since a short-lived motion magnifies errors less.
+    rise: float = 0.0
 
 
 @dataclass
@@ -55,7 +60,7 @@ class ErrorControl:
     """Measures errors, for a scheme whose error grows as the given `power` of the step."""
 
     def __init__(self, equation: Equation, tol: float, power: int) -> None:
-        self._equation, self.tol = equation, tol
+        self._equation, self._power = equation, power
         self._scale = tol / DEFAULT_TOL
         # With this power, another `tol` changes the steps alike under either bound.
         self._relative_scale = self._scale ** (1 - 1 / power)
@@ -75,13 +80,16 @@ class ErrorControl:
         local = math.sqrt(most) / _LOCAL_ALLOWANCE
         return Sizes(max(rms, local), rms, math.hypot(x, y, z), math.sqrt(moved), overlap, alpha)
 
-    def allowed(self, bound: Bound, sizes: Sizes, step: float) -> float:
+    def allowed(self, bound: Bound, sizes: Sizes) -> float:
         """Return the root mean square error that a bound allows."""
-        if step < _INSTANT:
-            return math.inf
-        relative = min(bound.share * (sizes.alpha + bound.least), bound.most)
+        share = bound.share + bound.rise * sizes.alpha
+        relative = min(share * (sizes.alpha + bound.least), bound.most)
         floor = max(bound.floor * self._scale, 1e-15)
         return relative * self._relative_scale * sizes.distance + floor
+
+    def capped(self, excess: float, bound: Bound, step: float) -> float:
+        """Return an error over its allowance, lowered so that the shortest step just passes."""
+        return min(excess, 0.7 * (step / bound.shortest) ** self._power / self._scale)
 
 
 @kernel

@@ -13,7 +13,7 @@ from femag.core.jit import kernel
 from femag.core.types import Array, Options
 from femag.fem import vectors
 from femag.fem.tangent import TangentSystem
-from femag.integrators.control import STARTING_ALLOWANCE, Bound
+from femag.integrators.control import STARTING_ALLOWANCE, TERAHERTZ_STEP, Bound
 from femag.integrators.equation import Equation
 from femag.integrators.stepper import Segment, Stepper, lagrange
 
@@ -37,7 +37,7 @@ class Implicit(Stepper):
 
     power = 3
     # The error is one of phase, and adds up until the damping has ended the motion.
-    bound = Bound(share=0.02, least=1e-3, most=1.5e-4, floor=2e-12)
+    bound = Bound(share=0.015, least=4e-4, most=1.5e-4, floor=5e-13, shortest=TERAHERTZ_STEP)
     #: The most Newton steps; with one, the scheme is linearly implicit.
     iterations = 1
     #: Whether H is evaluated at m̄ itself, which conserves quadratic energies, or at m̄/|m̄|.

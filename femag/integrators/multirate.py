@@ -12,7 +12,7 @@ import numpy as np
 from femag.core.errors import ConvergenceError
 from femag.core.types import Array
 from femag.fem import vectors
-from femag.integrators.control import STARTING_ALLOWANCE, Bound, ErrorControl
+from femag.integrators.control import STARTING_ALLOWANCE, TERAHERTZ_STEP, Bound, ErrorControl
 from femag.integrators.march import March, Sample, Slow
 from femag.integrators.stepper import Segment, Stepper, lagrange, landing
 
@@ -21,13 +21,12 @@ _FEWEST, _MOST = 3, 6
 #: The mean of the missed field over a step, over its value at the end, by the number of values.
 _MEANS = (1.0, 0.5, 0.42, 0.38, 0.35, 0.33, 0.32)
 #: The whole error, and its part along the motion, which is the false damping.
-_WHOLE, _DAMPING = Bound(0.07, 1e-4, 2e-3, 1e-12), Bound(0.007, 1e-4, 5e-4, 1e-12)
+_WHOLE = Bound(share=0.025, least=1e-4, most=2e-3, floor=2e-13, shortest=TERAHERTZ_STEP, rise=3)
+_DAMPING = Bound(share=0.007, least=1e-4, most=5e-4, floor=2e-13)
 #: That part swings with the phase of the precession, so it is averaged over this many steps.
 _MEMORY = 20
 #: The slow step times the slow fields' own frequency stays below this, for stability.
 _STABLE = 0.5
-#: A higher order is less stable, so it must promise a step this much longer.
-_PROMISE = 1.3
 #: A term's own state forgets its errors, so they count this much of an error in m.
 _OWN_WEIGHT = 0.05
 
@@ -60,7 +59,7 @@ class Multirate(March):
         super().restart(m, t)
         frequency = equation.speed * self.slow.stiffness(m, t)
         self.longest = _STABLE / frequency if frequency else math.inf
-        self._step = min(1e-3 / max(frequency, 1.0), 1e-14)
+        self._step = min(1e-3 / max(frequency, 1.0), 2e-15)
 
     def _keep(self, t: float, sample: Sample) -> None:
         slot = self._slots[-1] if len(self._slots) > _MOST else len(self._slots)
@@ -99,14 +98,14 @@ class Multirate(March):
         slack = STARTING_ALLOWANCE if len(self._times) < _FEWEST else 1.0
         noise = turn * 2**points * sample.noise
         whole, damping = (
-            slack * control.allowed(bound, sizes, step) + noise for bound in (_WHOLE, _DAMPING)
+            slack * control.allowed(bound, sizes) + noise for bound in (_WHOLE, _DAMPING)
         )
         cosine = sizes.overlap / (sizes.rms * sizes.distance or 1.0)
         count, mean = self._cosines.get(points, (0, 0.0))
         self._cosines[points] = count + 1, mean + (cosine - mean) / min(count + 1, _MEMORY)
         work = sizes.rms * abs(self._cosines[points][1])
-        excess = turn * max(sizes.error / stepper.tol, sizes.rms / whole, work / damping)
-        return max(excess, 1e-30), (damping - noise) / turn
+        relative = control.capped(turn * max(sizes.rms / whole, work / damping), _WHOLE, step)
+        return max(turn * sizes.error / stepper.tol, relative, 1e-30), (damping - noise) / turn
 
     def _growth(self, excess: float, points: int) -> float:
         return float(0.85 ** (4 / (points + 1)) * excess ** (-1 / (points + 1)))
@@ -144,7 +143,8 @@ class Multirate(March):
             other = used + (1 if self.accepted % 2 else -1)
             if _FEWEST <= other <= min(_MOST, len(self._times)):
                 rival = self._growth(self._excess(field, sample, other)[0], other)
-                if rival > growth * (_PROMISE if other > used else 1.0):
+                # A higher order is less stable, so near that limit it must promise more.
+                if rival > growth * (1.05 + 0.5 * taken / self.longest if other > used else 1.0):
                     self._points, growth = other, rival
         best = taken * min(growth, self._growth(own, 3))
         if used >= _FEWEST and best > self._step:  # The error swings with the precession's phase.

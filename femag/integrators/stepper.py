@@ -93,12 +93,12 @@ class Stepper:
         sizes = self.control.sizes(error, m - self.m)
         if self.dt is not None or sizes.error == math.inf:
             return sizes.error
-        relative = self.excess(sizes, step) / slack
+        relative = self.control.capped(self.excess(sizes, step) / slack, self.bound, step)
         return max(sizes.error, mean_weight * sizes.mean, self.tol * relative)
 
     def excess(self, sizes: Sizes, step: float) -> float:
         """Return the error over what the motion allows."""
-        return sizes.rms / self.control.allowed(self.bound, sizes, step)
+        return sizes.rms / self.control.allowed(self.bound, sizes)
 
     def attempt(self, end: float) -> tuple[Array, float]:
         """Return m at `end` and its error estimate, which is infinite if a solver fails."""

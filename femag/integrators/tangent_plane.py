@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from femag.core.errors import warn
+from femag.core.parallel import largest
 from femag.core.types import Array, Options
 from femag.fem import vectors
-from femag.integrators.control import Bound
+from femag.integrators.control import DEFAULT_TOL, TERAHERTZ_STEP, Bound
 from femag.integrators.equation import Equation
 from femag.integrators.implicit import Formula, Implicit, linearise, two_step
 
@@ -26,13 +28,20 @@ class Theta(Implicit):
 
     power = 2
     # The error is a false damping, but no affordable step would hold it below a small α.
-    bound = Bound(share=0.05, least=0.04, most=5e-3, floor=1e-10)
+    bound = Bound(share=0.02, least=0.02, most=5e-3, floor=1e-10, shortest=TERAHERTZ_STEP / 10)
 
     def __init__(
         self, equation: Equation, tol: float, dt: float | None, options: Options, theta: float
     ) -> None:
         super().__init__(equation, tol, dt, options)
         self._theta = theta
+        least = -largest(equation.comm, -equation.alpha.min(initial=np.inf))
+        false = abs(2 * theta - 1) * self.bound.share * (least + self.bound.least)
+        if dt is None and false * np.sqrt(tol / DEFAULT_TOL) > least / 2:
+            warn(
+                f"the first-order scheme adds a false damping that can rival α = {least:.2g}; "
+                "leave theta out, or lower tol"
+            )
 
     def attempt(self, end: float) -> tuple[Array, float]:
         """Solve for the velocity in the plane of the present m."""

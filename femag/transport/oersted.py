@@ -7,9 +7,10 @@ import numpy as np
 import ufl
 
 from femag.core.errors import InputError
+from femag.core.parallel import largest
 from femag.core.timing import timed
 from femag.core.types import Array, Options
-from femag.fem import assemble
+from femag.fem import assemble, vectors
 from femag.fem.coefficients import CoefficientLike, Signal
 from femag.fem.contribution import Contribution, Cost, LinearContribution
 from femag.fem.domain import Domain
@@ -64,6 +65,7 @@ class _Oersted(Contribution):
     """Each component obeys ΔH = -∇ × j: a potential that Fredkin and Koehler's method finds."""
 
     cost = Cost.SLOW
+    _residual = _size = 0.0
 
     def __init__(self, term: Oersted, system: System) -> None:
         super().__init__(system._domain, system._moments)
@@ -93,7 +95,10 @@ class _Oersted(Contribution):
         return np.column_stack([self._solver.potential(load) for load in loads])
 
     def field(self, m: Array, t: float) -> Array:
-        return self._pick(self._solve(m, t))
+        self._residual = max(poisson.aim(self.tolerance) for poisson in self._solver.poissons)
+        field = self._pick(self._solve(m, t))
+        self._size = vectors.longest(field)
+        return field
 
     def energy(self, m: Array, t: float) -> float:
         return self.work(m, self.field(m, t))
@@ -101,8 +106,8 @@ class _Oersted(Contribution):
     def energy_near(self, m: Array, t: float, near: Array, field: Array) -> float:
         return self.work(m, field)
 
-    def residual(self) -> float:
-        return self._solver.residual
+    def noise(self) -> float:
+        return self._residual * float(largest(self.domain.comm, self._size))
 
     def response(self, m: Array, t: float) -> Any:
         return np.zeros_like

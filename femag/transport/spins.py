@@ -16,6 +16,8 @@ from femag.transport.device import Device, Solution
 from femag.transport.memory import Past
 
 _SPIN_PER_CHARGE = MU_B / ELEMENTARY_CHARGE
+#: Rounding keeps the solver from a smaller relative residual than this.
+_FINEST = 1e-11
 
 
 class Spins(Contribution):
@@ -42,6 +44,7 @@ class Spins(Contribution):
         self._solved: tuple[Array, Solution] | None = None
         self._currents: tuple[Solution, Array] | None = None
         self._error, self.repeatable = 0.0, not dynamic
+        self._size, self._Ms = 0.0, float(largest(conductor.comm, system._Ms.max(initial=0)))
         self.past: Past | None = None
         if dynamic:
             self._relaxation = 1 / max(largest(conductor.comm, material.flip.max(initial=0)), 1e12)
@@ -53,11 +56,11 @@ class Spins(Contribution):
         if (
             self._solved is None
             or not known
-            or (self.past is None and self._solved[1].rtol > self.tolerance)
+            or (self.past is None and self._solved[1].rtol > self._rtol)
         ):
             self._solved = (
                 m,
-                self.device.solve(m, t, self.tolerance)
+                self.device.solve(m, t, self._rtol)
                 if self.past is None
                 else self._march(self.past, m, t),
             )
@@ -68,22 +71,26 @@ class Spins(Contribution):
             self.past = past = Past(self.domain.comm, t, past.states[0], self._relaxation)
         self._error = 0.0
         if t - past.times[0] > 1e-24 + 1e-12 * abs(t):
-            solution = self.device.solve(m, t, self.tolerance, past.formula(t))
+            solution = self.device.solve(m, t, self._rtol, past.formula(t))
             self._error = past.error(t, solution.x)
             return solution
         x = past.at(min(t, past.times[0]))
         if self.device.terminals and t >= past.times[0]:  # u follows at once, while s stands still.
             instant = 1e9 / self._relaxation
-            x[:, 3] = self.device.solve(m, t, self.tolerance, (instant, instant * x)).x[:, 3]
+            x[:, 3] = self.device.solve(m, t, self._rtol, (instant, instant * x)).x[:, 3]
         return Solution(t, self.device.spread(m), x)
 
     def step_error(self) -> float:
         """Return the relative error of the last step of s."""
         return self._error
 
-    def residual(self) -> float:
-        """Return the solver's tolerance."""
-        return self.tolerance
+    def noise(self) -> float:
+        """Return the solver's tolerance times the field that all of s would be, across m."""
+        return self._rtol * min(float(largest(self.domain.comm, self._size)), self._Ms)
+
+    @property
+    def _rtol(self) -> float:
+        return max(self.tolerance, _FINEST)
 
     def commit(self, m: Array, t: float) -> None:
         """Advance s, if it is marched."""
@@ -120,6 +127,7 @@ class Spins(Contribution):
             self._gains = gamma, lumped / self.moments[:, None]
         s, gains = np.zeros(m.shape), self._gains[1]
         s[self._coupled] = self._pick(self.solution(m, t).x)[:, :3] * self._to_si()[0]
+        self._size = vectors.longest(gains.sum(axis=1, keepdims=True) * s)
         return gains[:, :1] * vectors.tangential(m, s) + gains[:, 1:] * vectors.cross(m, s)
 
     def signals(self) -> list[Signal]:

@@ -13,6 +13,7 @@ from femag.core.types import Array, Options
 from femag.fem import assemble
 from femag.fem.contribution import Contribution, Cost
 from femag.fem.krylov import check_options
+from femag.fem.poisson import Poisson
 from femag.fem.stencil import Stencil
 from femag.system import System
 from femag.terms.base import Setting, Term
@@ -35,8 +36,7 @@ _METHODS = ("coulomb", *_HYBRID, "truncation", "shell")
 class Potential(Protocol):
     """A method for the open-boundary Poisson problem."""
 
-    #: The relative residual that its iterative solvers leave.
-    residual: float
+    poissons: list[Poisson]
 
     def __call__(self, load: Array) -> Array:
         """Return the potential at the nodes, for the load ∫ M·∇v."""
@@ -104,6 +104,7 @@ class _Demag(Contribution):
     cost = Cost.SLOW
     # Below this, a minimiser follows the compression's noise, which has no symmetry.
     precision = 1e-5
+    _residual = 0.0
 
     def __init__(self, system: System, solver: Potential, corrected: bool) -> None:
         domain = system._domain
@@ -129,6 +130,7 @@ class _Demag(Contribution):
 
     @timed("demag field")
     def _apply(self, m: Array) -> Array:
+        self._residual = max((p.aim(self.tolerance) for p in self.solver.poissons), default=0.0)
         return self._operator(m)
 
     def field(self, m: Array, t: float) -> Array:
@@ -146,8 +148,8 @@ class _Demag(Contribution):
     def response(self, m: Array, t: float) -> Any:
         return self._apply
 
-    def residual(self) -> float:
-        return self.solver.residual
+    def noise(self) -> float:
+        return float(self._residual * self._Ms)
 
     def stiffness(self, m: Array, t: float) -> float:
         return float(self._Ms)

@@ -43,7 +43,7 @@ class MeshedAir:
             warn(f"the air is only {reach:.2g} times as wide as the magnet; take 5 times or more")
         stiffness = _shell_stiffness(whole, magnet) if shell else poisson.stiffness(whole)
         self._solve = poisson.Poisson(whole, stiffness, outer, options)
-        self.residual = self._solve.residual
+        self.poissons = [self._solve]
 
     def __call__(self, load: Array) -> Array:
         """Return the potential on the magnet."""

@@ -65,15 +65,14 @@ class Interior:
 
     def __init__(self, boundary: Boundary, stiffness: Any, options: Options) -> None:
         self._boundary, self._stiffness = boundary, Stencil(boundary.domain, stiffness)
-        self._solve = Poisson(boundary.domain, stiffness, boundary.mask, options)
-        self.residual = self._solve.residual
+        self.poisson = Poisson(boundary.domain, stiffness, boundary.mask, options)
 
     def split(self, load: Array) -> tuple[Array, Array]:
         """Return the solution that is zero on the boundary, and the charges it leaves there."""
-        inside = self._solve(load)
+        inside = self.poisson(load)
         return inside, self._boundary.gather(load - self._stiffness(inside))
 
     def extend(self, surface_values: Array, load: Array | float) -> Array:
         """Return the solution with the given values on the boundary."""
         values = self._boundary.scatter(surface_values)
-        return values + self._solve(load - self._stiffness(values))
+        return values + self.poisson(load - self._stiffness(values))

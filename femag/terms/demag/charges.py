@@ -41,14 +41,14 @@ def charged_elements(domain: Domain, Ms: Array, faces: ChargedFaces) -> Elements
     corners = [_scaled(domain)[np.where(k < 0, nodes[:, 0], k)] for k in nodes.T]
     low, high = np.minimum.reduce(corners), np.maximum.reduce(corners)
     radii = np.linalg.norm(high - low, axis=1) / 2
-    flatness = np.sqrt(radii[: len(cells)] ** 3 / volumes) / 3.5  # A cube's sixth has 0.56.
+    flatness = np.sqrt(radii[: len(cells)] ** 3 / volumes) / 5  # A cube's sixth has 0.39.
     singular = faces.edge[triangles].any(axis=1)
     return Elements(
         nodes,
         np.concatenate([inside, outside]),
         (low + high) / 2,
         radii,
-        np.append(np.clip(flatness, 0.55, 1), np.ones(len(triangles))),
+        np.append(np.clip(flatness, 0.4, 1), np.ones(len(triangles))),
         np.append(np.full(len(cells), TETRAHEDRON), np.where(singular, EDGE_TRIANGLE, TRIANGLE)),
     )
 

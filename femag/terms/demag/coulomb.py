@@ -15,6 +15,7 @@ from femag.core.types import Array
 from femag.fem.domain import Domain
 from femag.fem.halo import Halo
 from femag.fem.linear import LinearField
+from femag.fem.poisson import Poisson
 from femag.terms.demag import charges
 from femag.terms.demag.sharpening import INVERSE_ROOT, Operator, sharpening
 
@@ -56,10 +57,9 @@ class Coulomb:
     `field` adds what that misses between neighbours.
     """
 
-    residual = 0.0
-
     def __init__(self, domain: Domain, Ms: Array, dense: bool, tol: float) -> None:
         self._domain, comm, self._scale = domain, domain.comm, domain.mesh._summary.scale
+        self.poissons: list[Poisson] = []
         faces = charges.ChargedFaces(domain, Ms)
         elements = charges.charged_elements(domain, Ms, faces)
         clouds = concatenate(comm, charges.node_clouds(domain, faces, elements).T).T

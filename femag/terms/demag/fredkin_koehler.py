@@ -29,7 +29,7 @@ class FredkinKoehler:
         stiffness = poisson.stiffness(domain)
         self.neumann = poisson.Poisson(domain, stiffness, boundary.scatter(first) > 0, options)
         self._interior = Interior(boundary, stiffness, options)
-        self.residual = max(self.neumann.residual, self._interior.residual)
+        self.poissons = [self.neumann, self._interior.poisson]
 
     def _centred(self, values: Array) -> Array:
         if len(self._body_sizes) == 1:

@@ -18,7 +18,7 @@ class GarciaCerveraRoma:
         self._boundary = boundary = Boundary(domain)
         self.operator = boundary.operator(bem, tol, single=True)
         self._interior = Interior(boundary, poisson.stiffness(domain), options)
-        self.residual = self._interior.residual
+        self.poissons = [self._interior.poisson]
         self._mass, self._scale = boundary.surface.mass_factor(), domain.mesh._summary.scale
 
     @timed("boundary product")

@@ -19,9 +19,9 @@ from femag.fem.stencil import Stencil
 
 type Operator = Callable[[Array], Array]
 
-#: Coefficients in 1 - µ. The parabola for 1/√µ gives m back its norm, and at most 0.2 % more, so
+#: Coefficients in 1 - µ. The parabola for 1/√µ gives m back its norm, and at most 0.1 % more, so
 #: the exact operator's eigenvalues stay from 0 to 1. A linear potential smooths once more.
-INVERSE_ROOT, INVERSE = (1 / 2, 1 / 2), (1.0,)
+INVERSE_ROOT, INVERSE = (0.5, 0.45), (1.0,)
 
 
 def sharpening(domain: Domain, Ms: Array, moments: Array, series: tuple[float, ...]) -> Operator:

@@ -1,0 +1,163 @@
+"""The default demag operator, on states and meshes that nothing in it was made for."""
+
+import newell
+import numpy as np
+import pytest
+from helpers import MS, MU0, NM, WORLD, aharoni, bilayer, cube, twisted, whole_arrays
+from mpi4py import MPI
+from test_demag import KM, METHODS, magnet
+
+import femag as fm
+from femag.bem import repeats
+from femag.terms.demag import coulomb
+
+pytestmark = pytest.mark.parallel
+
+
+def density(system, region=None):
+    return system.energy() / (KM * system.mesh.volume(region))
+
+
+def waves(seed, length):
+    rng = np.random.default_rng(seed)
+    k, phases = rng.normal(size=(2, 3)) / length, rng.uniform(0, 6, 2)
+
+    def m(x):
+        theta, phi = (np.tensordot(k[i], x, 1) + phases[i] for i in range(2))
+        return np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)
+
+    return m
+
+
+@pytest.mark.parametrize(
+    ("sides", "mesh", "grid"),
+    [
+        ((60, 48, 2), {"cells": (15, 12, 1)}, (60, 48, 2)),
+        ((24, 20, 16), {"cells": (6, 5, 4)}, (24, 20, 16)),
+        ((40, 28, 8), {"h": 4 * NM}, (40, 28, 8)),
+    ],
+)
+def test_random_smooth_states_have_newells_energy(sides, mesh, grid):
+    system = magnet(fm.shapes.box(np.multiply(sides, NM), **mesh))
+    for seed in range(4):
+        system.m = m = waves(seed, 16 * NM)
+        exact = newell.energy(np.multiply(sides, NM), grid, m)
+        assert density(system) == pytest.approx(exact, rel=0.02)
+
+
+@pytest.mark.parametrize("b", [1, -1])
+def test_a_spiral_has_newells_energy_along_both_diagonals(b):
+    def spiral(x):
+        phase = 2 * np.pi * (x[0] + b * x[1]) / (np.sqrt(2) * 50 * NM)
+        return -b * np.sin(phase) / np.sqrt(2), np.sin(phase) / np.sqrt(2), np.cos(phase)
+
+    size = (100 * NM, 100 * NM, NM)
+    system = magnet(fm.shapes.box(size, cells=(20, 20, 1)), spiral)
+    assert density(system) == pytest.approx(newell.energy(size, (80, 80, 1), spiral), rel=0.01)
+
+
+MESHES = {
+    "cube": lambda: cube(10 * NM, 5),
+    "two layers": lambda: fm.shapes.box((40 * NM, 35 * NM, 3 * NM), cells=(8, 7, 2)),
+    "very flat": lambda: fm.shapes.cylinder(60 * NM, 0.6 * NM, 20 * NM, dz=0.2 * NM),
+    "needles": lambda: fm.shapes.box((9 * NM, 9 * NM, 160 * NM), cells=(3, 3, 8)),
+    "free": lambda: fm.shapes.ellipsoid((10 * NM, 8 * NM, 5 * NM), 2.5 * NM),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", MESHES)
+def test_the_eigenvalues_lie_from_zero_to_one(name):
+    system = magnet(MESHES[name]())
+    domain, apply = system._domain, system._parts()[0].response(system._m, 0)
+    own = 3 * domain.numbers[: domain.size, None] + np.arange(3)
+    root = np.sqrt(system._moments)[:, None]
+    columns = [(root * apply((own == k) / root)).ravel() for k in range(3 * domain.global_size)]
+    matrix = np.hstack(WORLD.allgather(np.array(columns))) / -MS
+    assert matrix == pytest.approx(matrix.T, abs=1e-12)
+    lowest, *_, highest = np.linalg.eigvalsh(matrix)
+    assert -0.01 < lowest < 0.01
+    assert 0.85 < highest < 1.01
+
+
+def dots(places):
+    points, cells = whole_arrays(
+        fm.shapes.box((20 * NM, 20 * NM, 5 * NM), cells=(4, 4, 1), comm=MPI.COMM_SELF)
+    )
+    return fm.Mesh.from_arrays(
+        np.vstack([points + np.array([x, 0, 0]) for x in places]),
+        np.vstack([cells + i * len(points) for i in range(len(places))]),
+        NM,
+        np.repeat(np.arange(len(places)), len(cells)),
+    )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_far_body_acts_as_a_dipole_and_no_more(method):
+    system = magnet(dots([0, 25, *range(1000, 7000, 1000)]), method=method)
+    before = system.field().average(1)[0]
+    system.m = lambda x: (np.where(np.abs(x[0] - 3000 * NM) < 100 * NM, -1, 1), 0, 0)
+    dipole = -2 * MS * 2000 / (2 * np.pi * 2975**3)
+    change = system.field().average(1)[0] - before
+    assert change == pytest.approx(dipole, rel=0.05 if method is None else 5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_ten_layers_couple_as_aharonis_boxes_do(method):
+    layers = {f"{k}{i}": d * NM for i in range(10) for k, d in (("m", 1), ("s", 0.8))}
+    names = tuple(name for name in layers if name[0] == "m")
+    mesh = fm.shapes.stack(layers, size=(40 * NM, 40 * NM), h=5 * NM)
+    system, found, exact = magnet(mesh, Ms={names: MS}, method=method), [], []
+
+    def own(d):
+        return abs(d) * aharoni((40, 40, abs(d)))[2] if d else 0
+
+    gaps = 1.8 * np.abs(np.subtract.outer(np.arange(10), np.arange(10)))
+    mutual = np.vectorize(lambda d: (own(d + 1) + own(d - 1)) / 2 - own(d))(gaps)
+    for signs in ((-1) ** np.arange(10), np.repeat([1, -1], 5)):
+        system.m = {name: (0, 0, sign) for name, sign in zip(names, signs, strict=True)}
+        found.append(density(system, names))
+        exact.append(signs @ mutual @ signs / 10)
+    assert found == pytest.approx(exact, rel=1e-3)
+    assert np.diff(found) == pytest.approx(np.diff(exact), rel=0.01)
+
+
+def test_ranks_compression_and_repeated_groups_give_one_field(monkeypatch):
+    def field(comm=None, **options):
+        layers = {"a": 2 * NM, "gap": NM, "b": 2 * NM}
+        mesh = fm.shapes.stack(layers, size=(192 * NM, 12 * NM), h=3 * NM, comm=comm)
+        return magnet(mesh, twisted, {"a": MS, "b": MS / 2}, **options).field().gather()[1] / MS
+
+    hits, get = [], repeats.Repeats.get
+    monkeypatch.setattr(repeats.Repeats, "get", lambda *a: hits.append(get(*a)) or hits[-1])
+    serial = field(MPI.COMM_SELF)
+    assert any(rows is not None for rows in hits)
+    monkeypatch.setattr(repeats.Repeats, "get", lambda *_: None)
+    assert field() == pytest.approx(serial, abs=2e-6)
+    assert field(bem="dense") == pytest.approx(serial, abs=1e-4)
+
+
+def test_a_smooth_ms_has_the_energy_of_its_charges():
+    """M = Ms(r) r̂ has no curl and no stray field, so H = -M."""
+
+    def Ms(x):
+        return MS * np.linalg.norm(x, axis=0) / (10 * NM)
+
+    system = magnet(fm.shapes.sphere(10 * NM, 2.5 * NM), lambda x: x + 1e-3 * NM, Ms)
+    squares = WORLD.allreduce(system._Ms**2 @ system._domain.cell_volumes)
+    assert system.energy() == pytest.approx(MU0 * squares / 2, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("limits", "reason"),
+    [
+        ({"_MAX_INNER_NODES": 5}, "nodes lie inside"),
+        ({"_MAX_PAIRS": 100, "_MAX_PAIRS_PER_NODE": 20}, "nodes nearby"),
+    ],
+)
+def test_where_it_costs_too_much_the_hybrid_method_steps_in(monkeypatch, log, limits, reason):
+    for name, value in limits.items():
+        monkeypatch.setattr(coulomb, name, value)
+    chosen, hybrid = (magnet(bilayer(), twisted, method=method).energy() for method in METHODS)
+    assert chosen == hybrid
+    assert WORLD.rank or reason in log.text
