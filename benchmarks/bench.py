@@ -47,7 +47,9 @@ def problem4():
     command = (HERE.parent / ".venv-magnumnp/bin/python", HERE / "magnumnp_sp4.py")
     launch(*command)  # The first run fills torch's cache.
     theirs, ours = launch(*command), femag("sp4")
-    row("Problem 4, error over 1 ns", ours["error"], "≤ 0.04")
+    row("Problem 4, error over 1 ns", ours["error"], "≤ 0.02")
+    row("Its demag fields", ours["demag"], "≤ 700")
+    row("Those for relaxing the s-state", ours["relaxing"], "≤ 150")
     ratio("That nanosecond, over magnum.np", "stepping", ours, theirs, "≤ 0.3")
     ratio("The whole script, over magnum.np's", "whole", ours, theirs, "≤ 0.7")
     row("Its peak memory in GB", ours["memory"] / 1e9, "< 1")
@@ -88,8 +90,7 @@ def scaling():
 
 def cube():
     result = femag("block", cells=(79, 79, 79), cell=(3e-9,) * 3, until=5e-13)
-    solver = "a kept factor" if result["direct"] else "multigrid"
-    detail = f"{result['nodes']} nodes, by {solver}; set-up {result['setup']:.0f} s"
+    detail = f"{result['nodes']} nodes, by {result['method']}; set-up {result['setup']:.0f} s"
     row("A cube of 5·10⁵ nodes, peak memory in GB", result["memory"] / 1e9, "< 8", detail)
     (RESULTS / "cube.json").write_text(json.dumps(result, indent=1))
 
@@ -113,6 +114,18 @@ def transport():
     )
 
 
+def bodies():
+    for method in ("coulomb", "fredkin-koehler"):
+        many, few = (femag("bodies", count=n, method=method) for n in (16, 8))
+        ratio(f"Demag's set-up for 256 against 64 dots, {method}", "setup", many, few, "near 4")
+
+
+def modes():
+    result = femag("modes")
+    detail = f"{result['modes']:.3g} s over {result['ring-down']:.3g} s"
+    row("Ten eigenmodes over a ring-down", result["modes"] / result["ring-down"], "≤ 1", detail)
+
+
 def reading():
     small, large = femag("reading", n=50), femag("reading", n=100)
     for name in ("gmsh", "neutral"):
@@ -126,10 +139,9 @@ def methods():
         fine, finer = (femag("demag", shape=shape, refinement=k)["energy"] for k in (2, 4))
         limits[shape] = finer + (finer - fine) / 3
     print(f"\n| Method | {' | '.join(shapes)} | Nodes | Set-up | One field |\n" + "|---" * 8 + "|")
-    variants = {"fredkin-koehler, uncorrected": {"corrected": False}}
-    variants |= {
-        m: {"method": m} for m in ("fredkin-koehler", "garcia-cervera-roma", "truncation", "shell")
-    }
+    others = ("fredkin-koehler", "garcia-cervera-roma", "truncation", "shell")
+    variants = {"coulomb": {}, "coulomb, uncorrected": {"corrected": False}}
+    variants |= {method: {"method": method} for method in others}
     for name, options in variants.items():
         runs = [femag("demag", shape=shape, **options) for shape in shapes]
         errors = [
@@ -166,6 +178,8 @@ BENCHMARKS = [
     hmatrix,
     cube,
     transport,
+    bodies,
+    modes,
     reading,
     precision,
     methods,

@@ -50,8 +50,9 @@ def sp4(mesh="regular", until=1e-9, **options):
         "stock": lambda: fm.Mesh.from_geo(Path(__file__).parents[1] / "meshes/sp4.geo", 1e-9),
     }
     system = permalloy(meshes[mesh]())
-    fm.minimize(system)
+    relaxed = fm.minimize(system)
     table, figures = switch(system, until, **options)
+    figures["relaxing"] = relaxed.evaluations
     trace = np.column_stack([table[name] for name in ("mx", "my", "mz")])
     return figures | {"error": distance(table, "sp4"), "trace": trace.tolist()}
 
@@ -62,8 +63,36 @@ def block(cells, cell, until):
     start = clock()
     system = permalloy(fm.shapes.box(np.multiply(cells, cell), cells=cells))
     setup = clock() - start
-    poisson = system._parts()[1].solver
-    return switch(system, until)[1] | {"setup": setup, "direct": poisson.neumann.direct}
+    method = type(system._parts()[1].solver).__name__
+    return switch(system, until)[1] | {"setup": setup, "method": method}
+
+
+def bodies(count, method):
+    """Time the set-up of demag for a square array of dots, each of its own shape."""
+    rng, points, cells = np.random.default_rng(0), [], []
+    dot = generate.extrude(generate.rectangle(np.full(2, 20), np.full(2, 4)), [(None, 5, 1)])
+    for i, place in enumerate(np.ndindex(count, count)):
+        points.append(dot.points * rng.uniform(0.9, 1.1, 3) + 30 * np.array([*place, 0]))
+        cells.append(dot.cells + i * len(dot.points))
+    system = fm.System(fm.Mesh.from_arrays(np.vstack(points), np.vstack(cells), 1e-9), Ms=8e5)
+    fm.System(fm.shapes.box((9e-9,) * 3, cells=(4, 4, 4)), Ms=8e5).add(fm.Demag(method))
+    start = clock()
+    system.add(fm.Demag(method))
+    return {"setup": clock() - start}
+
+
+def modes():
+    """Time ten eigenmodes of the FMR standard problem's square, and 20 ns of its ring-down."""
+    system = permalloy(fm.shapes.box((120e-9, 120e-9, 10e-9), cells=(24, 24, 2)))
+    system.alpha = 0.008
+    system.add(bias := fm.Zeeman(H=(6.5e4, 4.6e4, 0)))
+    fm.minimize(system)
+    start = clock()
+    fm.eigenmodes(system, 10)
+    solving, bias.H = clock() - start, (6.5e4, 4.5e4, 0)
+    start = clock()
+    fm.evolve(system, 20e-9, every=5e-12)
+    return {"modes": solving, "ring-down": clock() - start}
 
 
 def product(cells):
@@ -133,7 +162,7 @@ SHAPES = {
 }
 
 
-def demag(shape, refinement=1, method="fredkin-koehler", corrected=True):
+def demag(shape, refinement=1, method=None, corrected=True):
     """Return the energy density of a fixed state, and what it costs."""
     make, m = SHAPES[shape]
     magnet = mesh = make(refinement)

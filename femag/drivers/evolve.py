@@ -71,11 +71,12 @@ def evolve(
     the steps.
 
     `method` is "tangent-plane", "bdf", "midpoint", "dopri5", "rkf45" or "rk4"; with none, femag
-    picks by cost. `theta` selects the first-order tangent-plane scheme. `tol` bounds each step's
-    error in m, that of extrapolating the slow terms included. `dt` fixes the step; the slow
-    terms then are evaluated in every step, unless `tol` is given too. `petsc_options` go to the
-    implicit schemes' linear solver. With `Thermal`, the methods are "stochastic-rk4" and
-    "midpoint", and the step is always fixed.
+    picks by cost. `theta` selects the first-order tangent-plane scheme. `tol`, by default 5e-5,
+    bounds each step's error in m, that of extrapolating the slow terms included. It also scales a
+    bound relative to the motion and the damping. `dt` fixes the step; the slow terms then are
+    evaluated in every step, unless `tol` is given too. `petsc_options` go to the implicit schemes'
+    linear solver. With `Thermal`, the methods are "stochastic-rk4" and "midpoint", and the step is
+    always fixed.
 
     `output` is a result folder. It gets the rows, `snapshots` every so many simulated seconds,
     and a checkpoint every `checkpoint` wall seconds, from which `resume=True` goes on.

@@ -124,8 +124,8 @@ def require_same(system: System, notes: dict[str, Any], where: str) -> None:
     for key in {**now, **notes["model"]}:
         old, new = notes["model"].get(key), now.get(key)
         if isinstance(old, dict) and isinstance(new, dict) and "term" in old:
-            if old["term"] == "Demag" and new.get("method") is None:  # Version 0.1 had no choice.
-                old = old | {"method": None} if old["method"] == "fredkin-koehler" else old
+            if old.get("method") == "fredkin-koehler" and new.get("method") is None:
+                old = old | {"method": None}  # It was the default of version 0.1.
             # A later femag may know more parameters than the checkpoint does.
             for name in (name for name in old if old[name] != new.get(name)):
                 key, old, new = f"{name} of {key}", old[name], new.get(name)

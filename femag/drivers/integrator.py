@@ -110,9 +110,8 @@ def _noisy(
         raise InputError("with Thermal the step is fixed, so tol has no effect; give dt instead")
     if (dt := scheme.dt) is None:
         m, t = system._m, system.t
-        frequency = equation.frequency(m, t) + (
-            equation.speed * slow.stiffness(m, t) if slow else 0
-        )
+        stiffness = sum(part.stiffness(m, t) for part in system._parts())
+        frequency = equation.frequency(m, t) + equation.speed * stiffness
         dt = stochastic.default_step(equation, noises, frequency, t)
         logger.info("using %s with dt = %.3g s", method, dt)
     stepper = choice.make(

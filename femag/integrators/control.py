@@ -26,8 +26,8 @@ TERAHERTZ_STEP = 1e-14
 
 @dataclass(frozen=True)
 class Bound:
-    """At the default `tol`, an error may be `min(share * (α + least), most)` times the distance
-    that m moves, plus `floor`.
+    """At the default `tol`, an error may be `min((share + rise α) (α + least), most)` times the
+    distance that m moves, plus `floor`.
     """
 
     share: float

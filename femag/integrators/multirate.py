@@ -105,7 +105,9 @@ class Multirate(March):
         self._cosines[points] = count + 1, mean + (cosine - mean) / min(count + 1, _MEMORY)
         work = sizes.rms * abs(self._cosines[points][1])
         relative = control.capped(turn * max(sizes.rms / whole, work / damping), _WHOLE, step)
-        return max(turn * sizes.error / stepper.tol, relative, 1e-30), (damping - noise) / turn
+        return max(turn * sizes.error / stepper.tol, relative, 1e-30), (damping - noise) / (
+            turn * slack
+        )
 
     def _growth(self, excess: float, points: int) -> float:
         return float(0.85 ** (4 / (points + 1)) * excess ** (-1 / (points + 1)))
