@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from helpers import MS, MU0, NM, WORLD, aharoni, bilayer, cube, twisted, whole_arrays
 from mpi4py import MPI
-from test_demag import KM, METHODS, magnet
+from test_demag import KM, METHODS, factors, magnet
 
 import femag as fm
 from femag.bem import repeats
@@ -161,3 +161,38 @@ def test_where_it_costs_too_much_the_hybrid_method_steps_in(monkeypatch, log, li
     chosen, hybrid = (magnet(bilayer(), twisted, method=method).energy() for method in METHODS)
     assert chosen == hybrid
     assert WORLD.rank or reason in log.text
+
+
+def face_field(points, half, z):
+    """Return Hz of a square of unit charge density, which is centred on the z axis."""
+    x, y, d = points[:, 0], points[:, 1], points[:, 2] - z
+    corners = [(i * j, x + i * half, y + j * half) for i in (1, -1) for j in (1, -1)]
+    angles = [
+        sign * np.arctan(a * b / (d * np.sqrt(a * a + b * b + d * d))) for sign, a, b in corners
+    ]
+    return sum(angles) / (4 * np.pi)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("gap", [1, 20])
+def test_a_fine_body_over_a_coarse_one_gets_its_stray_field_at_every_node(method, gap):
+    (p, c), (q, d) = (
+        whole_arrays(fm.shapes.box(np.multiply(size, NM), cells=cells, comm=MPI.COMM_SELF))
+        for size, cells in (((80, 80, 10), (4, 4, 1)), ((40, 40, 2), (10, 10, 1)))
+    )
+    points, cells = np.vstack([p, q + np.array([3, 1, 6 + gap])]), np.vstack([c, d + len(p)])
+    mesh = fm.Mesh.from_arrays(points, cells, NM, np.repeat([1, 2], [len(c), len(d)]))
+    system, fields = magnet(mesh, method=method), []
+    for sign in (1, -1):
+        system.m = {1: (0, 0, sign), 2: (1, 0, 0)}
+        fields.append(system.field().gather()[1][len(p) :, 2] / MS)
+    exact = face_field(points[len(p) :], 40, 5) - face_field(points[len(p) :], 40, -5)
+    assert (fields[0] - fields[1]) / 2 == pytest.approx(exact, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("sides", "cells"), [((200, 200, 5), (40, 1, 1)), ((1000, 50, 2), (5, 10, 1))]
+)
+def test_long_cells_keep_aharonis_factors(sides, cells):
+    system = magnet(fm.shapes.box(np.multiply(sides, NM), cells=cells))
+    assert factors(system) == pytest.approx(aharoni(sides), rel=5e-3)

@@ -34,6 +34,18 @@ def test_a_magnet_at_rest_stays_at_rest_and_does_not_crawl(options):
     assert fm.timings()["demag field"][0] < 4000
 
 
+def test_a_stiff_mesh_at_rest_does_not_follow_the_minimisers_leftovers():
+    mesh = fm.shapes.stack({"a": 0.2 * NM, "b": 3 * NM}, size=(20 * NM, 12 * NM), h=4 * NM)
+    system = fm.System(mesh, MS, 1e-4, GAMMA, (1, 0.3, 0))
+    system.add(fm.Exchange(A), fm.Demag(), fm.Zeeman(B=(0.1, 0, 0)))
+    fm.minimize(system)
+    before = system.m.gather()[1]
+    fm.timings(reset=True)
+    fm.evolve(system, 1e-10)
+    assert np.abs(system.m.gather()[1] - before).max() < 1e-5
+    assert sum(fm.timings().get(k, [0])[0] for k in ("explicit step", "tangent solve")) < 2500
+
+
 @pytest.mark.parametrize("demag", [{}, {"petsc_options": {"pc_type": "jacobi"}}])
 def test_a_ring_down_needs_under_half_the_demag_fields_of_the_plain_method(demag):
     system, _ = bar(1e-3, 1e-5, **demag)

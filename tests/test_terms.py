@@ -267,3 +267,16 @@ def test_polynomial_anisotropies_run_at_every_stage_with_the_assembled_field():
     (fast, assembles), (slow, must) = field(5e4), field(lambda t: 5e4)
     assert (assembles, must) == (False, True)
     assert fast == pytest.approx(slow, abs=1e-4)
+
+
+@pytest.mark.parametrize("power", [2, 4])
+def test_a_rare_branch_of_a_density_is_not_taken_for_a_polynomial(power):
+    class Stop(fm.EnergyTerm):
+        K = fm.Parameter("J/m^3")
+
+        def density(self, m, K):
+            return K * (m[0] ** power + ufl.max_value(-m[2] - 0.99, 0))
+
+    system = fm.System(cube(), MS, m=(0, 0, -1))
+    system.add(Stop(1e5))
+    assert system.field().average()[2] == pytest.approx(1e5 / (MU0 * MS))

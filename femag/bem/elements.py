@@ -26,7 +26,7 @@ class Elements(NamedTuple):
     #: The dot product of `charges[element, corner]` with the vector at that corner is the corner's
     #: part in the tetrahedron's charge, or the charge of the corner's hat on the triangle.
     charges: Array
-    #: The centre of the bounding box, and half its diagonal.
+    #: The centre of the bounding box, and half its diagonal; for a triangle, that of its cell.
     centres: Array
     radii: Array
     #: How far closed forms are needed: 1 for a triangle or a flat cell, and less for a stout one.

@@ -7,7 +7,6 @@ sharp cut between them would leave an error far above their sum.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from femag.bem.elements import (
     quadrature,
     quadrature_rules,
 )
+from femag.bem.near_rows import Correction, Nodes, add_rows, smoothstep, towards_finer
 from femag.bem.pair_blocks import Pairs
 from femag.bem.repeats import Repeats
 from femag.core.jit import inline, kernel
@@ -35,26 +35,14 @@ REACH = _WIDE[1]
 _TARGETS_PER_LEAF = 96
 
 
-class Correction(NamedTuple):
-    """A symmetric matrix of 3×3 blocks."""
-
-    #: The blocks of the pairs with i < j, and those of the nodes with themselves.
-    blocks: Array
-    own: Array
-    #: For each node, the sum of its blocks with the further nodes of its body. A node's further
-    #: blocks with another body are added to that with the body's nearest node. Either way, the
-    #: energy stays the same wherever each body is magnetised uniformly.
-    lumped: Array
-
-
 def correction(
-    clouds: Array, bodies: Array, elements: Elements, targets: int, pairs: Pairs
+    clouds: Array, nodes: Nodes, elements: Elements, targets: int, pairs: Pairs
 ) -> Correction:
     """Return the share of the first `targets` elements in the correction."""
-    clouds, rules, place = clouds.copy(), quadrature_rules(), np.full(len(bodies), -1)
+    clouds, rules, place = clouds.copy(), quadrature_rules(), np.full(clouds.shape[1], -1)
     clouds[WEIGHT] = 1
     blocks = np.zeros((pairs.slots.max(initial=-1) + 1, 3, 3), np.float32)
-    result = Correction(blocks, *np.zeros((2, len(bodies), 3, 3)))
+    result = Correction(blocks, *np.zeros((2, len(place), 3, 3)))
     # Uniform states charge only the triangles, which are few enough for a wider range.
     for wide, sources, limits in (
         (False, np.arange(len(elements.nodes)), (*_CLOSE, -2.0, -1.0, *_NEAR)),
@@ -62,15 +50,15 @@ def correction(
     ):
         repeats = Repeats(clouds, elements)
         for group, near in _neighbourhoods(elements, targets, sources, limits[-1]):
-            nodes, own = _list_nodes(elements.nodes, group, near, place)
-            key, distinct = repeats.key(group, near), repeats.order(nodes, own)
-            place[nodes] = np.arange(len(nodes))
+            listed, own = _list_nodes(elements.nodes, group, near, place)
+            key, distinct = repeats.key(group, near), repeats.order(listed, own)
+            place[listed] = np.arange(len(listed))
             if not distinct or (rows := repeats.get(key)) is None:
-                missed = _missed(clouds, elements, rules, limits, group, near, nodes, own, place)
+                missed = _missed(clouds, elements, rules, limits, group, near, listed, own, place)
                 rows = _rows(elements, group, own, place, missed)
                 repeats.offer(key, rows)
-            _add_rows(clouds, bodies, pairs, nodes, place, rows, wide, result)
-            place[nodes] = -1
+            add_rows(nodes, pairs, listed, place, rows, wide, result)
+            place[listed] = -1
     return Correction(blocks, *((part + part.transpose(0, 2, 1)) / 2 for part in result[1:]))
 
 
@@ -120,12 +108,6 @@ def _list_nodes(corners: Array, group: Array, near: Array, place: Array) -> tupl
 
 
 @inline
-def _step(x: float, start: float, end: float) -> float:
-    s = min(max((x - start) * (1 / (end - start)), 0.0), 1.0)
-    return s * s * (3 - 2 * s)
-
-
-@inline
 def _fade(
     targets: Array, elements: Elements, e: int, limits: tuple[float, ...], out: Array
 ) -> float:
@@ -135,8 +117,12 @@ def _fade(
     for t in range(targets.shape[1]):
         square = (targets[0, t] - x) ** 2 + (targets[1, t] - y) ** 2 + (targets[2, t] - z) ** 2
         distance = np.sqrt(square / (2 * (radius**2 + targets[3, t] ** 2)))
-        out[0, t] = _step(distance, limits[2], limits[3]) - _step(distance, limits[4], limits[5])
-        out[1, t] = 1 - _step(distance / max(own, targets[4, t]), limits[0], limits[1])
+        out[0, t] = smoothstep(distance, limits[2], limits[3]) - smoothstep(
+            distance, limits[4], limits[5]
+        )
+        if limits[2] < 0:  # Else the sums of rows count, and `add_rows` weighs them.
+            out[0, t] *= towards_finer(targets[3, t], radius)
+        out[1, t] = 1 - smoothstep(distance / max(own, targets[4, t]), limits[0], limits[1])
         whole += out[0, t]
     return whole
 
@@ -245,53 +231,3 @@ def _rows(elements: Elements, group: Array, own: int, place: Array, missed: Arra
                     for j in range(len(column)):
                         rows[row, a, j] += charge * column[j]
     return rows
-
-
-@kernel
-def _add_rows(
-    clouds: Array,
-    bodies: Array,
-    pairs: Pairs,
-    nodes: Array,
-    place: Array,
-    rows: Array,
-    lump_all: bool,
-    result: Correction,
-) -> None:
-    """Add rows, and their transpose, to the result. With `lump_all`, only their sums count."""
-    blocks, own, lumped = result
-    slots = np.empty(len(nodes), np.int64)
-    nearest, squares = np.empty(len(nodes), np.int64), np.empty(len(nodes))
-    body, names = np.empty(len(nodes), np.int64), [bodies[nodes[0]]]  # Numbered within `nodes`.
-    for c in range(len(nodes)):
-        if bodies[nodes[c]] not in names:
-            names.append(bodies[nodes[c]])
-        body[c] = names.index(bodies[nodes[c]])
-    for r in range(len(rows)):
-        i = nodes[r]
-        for c in range(len(nodes)):
-            slots[c], nearest[c], squares[c] = -1, -1, np.inf
-        for k in range(pairs.start[i], pairs.start[i + 1]):
-            j, square = pairs.columns[k], 0.0
-            if place[j] >= 0:
-                slots[place[j]] = -1 if lump_all else k
-                for a in range(3):  # The offsets break ties alike on any number of ranks.
-                    square += (clouds[a, j] - clouds[a, i] + 1e-5 * np.sqrt(a + 1)) ** 2
-                if square < squares[body[place[j]]]:
-                    nearest[body[place[j]]], squares[body[place[j]]] = k, square
-        for c in range(len(nodes)):
-            k = slots[c] if slots[c] >= 0 or body[c] == body[r] else nearest[body[c]]
-            if k >= 0:
-                slot, upper = pairs.slots[k], i < pairs.columns[k]
-                for a in range(3):
-                    for b in range(3):
-                        blocks[slot, a if upper else b, b if upper else a] += rows[r, a, 3 * c + b]
-            elif c == r and not lump_all:
-                for a in range(3):
-                    for b in range(3):
-                        own[i, a, b] += 2 * rows[r, a, 3 * c + b]
-            elif body[c] == body[r]:
-                for a in range(3):
-                    for b in range(3):
-                        lumped[i, a, b] += rows[r, a, 3 * c + b]
-                        lumped[i if lump_all else nodes[c], a, b] += rows[r, a, 3 * c + b]

@@ -87,6 +87,9 @@ class Integrator:
         """Start from the system's state, with the last call's past if that still holds."""
         march = self.march
         if driven or not self._started or march.m is not system._m or march.t != system.t:
+            minimum, parts = system._kept.get("minimum", (None, None))
+            resting = not driven and minimum is system._m and parts == system._parts()
+            march.stepper.equation.at_rest = resting
             march.restart(system._m, system.t)
         self._started = True
 

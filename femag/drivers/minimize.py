@@ -124,6 +124,8 @@ def minimize(
         result = minimiser(m, limit)
     finally:
         system._state = minimiser.m
-    if not result.converged:
+    if result.converged:
+        system._kept["minimum"] = minimiser.m, minimiser.landscape.parts
+    else:
         warn(f"minimize has not converged: {result.reason}")
     return result

@@ -19,6 +19,8 @@ _COST = 5.0
 #: The tangent-plane step that lively dynamics allows, in s: the guess before any is measured.
 _TYPICAL_STEP = 5e-13
 _TRIAL_STEPS = 30
+#: The explicit steps before the first trial. It is thrice as many after each one that fails.
+_PATIENCE = 10 * _COST * _TRIAL_STEPS
 
 
 def make(
@@ -50,7 +52,7 @@ class Chooser:
         self._stable = 2.6 / max(equation.fastest, 1.0)
         #: The last step that the explicit scheme is known or expected to take.
         self._explicit = self._stable
-        self._fixed, self._patience = dt is not None, 10 * _COST * _TRIAL_STEPS
+        self._fixed, self._patience = dt is not None, _PATIENCE
         needed = _TYPICAL_STEP / _COST if dt is None else 1.2 * dt
         self.method = "rk4" if self._stable > needed else "tangent-plane"
         self._mark: tuple[int, float] | None = None
@@ -83,12 +85,14 @@ class Chooser:
             if not stiff or march.longest < 1.5 * _COST * mean:
                 return
             self._trial, self._patience, self._explicit = True, 3 * self._patience, mean
-        elif (min(stepper.step, march.longest) if self._trial else mean) > _COST * self._explicit:
-            if self._trial:
+        elif self._trial:
+            if min(stepper.step, march.longest) > _COST * self._explicit:
                 logger.info("changing to tangent-plane at t = %.3g s: m moves slowly", march.t)
-            self._trial = False
+                self._trial, self._patience = False, _PATIENCE
+                return
+        elif mean > _COST * self._explicit / 2:  # Coming back takes long, so a dip is borne.
             return
-        elif not self._trial:
+        else:
             logger.info("changing to rk4 at t = %.3g s: m moves fast", march.t)
         self.method = "tangent-plane" if explicit else "rk4"
         march.stepper = self.stepper

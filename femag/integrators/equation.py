@@ -35,6 +35,8 @@ class Equation:
         self.comm, self._rate = linear.domain.comm, Rate(linear)
         self.constant = np.zeros((len(moments), 3)) if linear.constant is None else linear.constant
         self.rest: FieldFunction = lambda m, t: self.constant
+        #: Whether the run began at a minimum, so that all motion is the minimiser's leftover.
+        self.at_rest = False
         self._rates, self._varying_rates = rates, varying_rates
         self._set_rates(t)
         self.shares = moments / total(self.comm, moments.sum())

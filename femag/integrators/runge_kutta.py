@@ -87,6 +87,7 @@ class RungeKutta(Stepper):
 
     def __init__(self, equation: Equation, tol: float, dt: float | None, tableau: Tableau) -> None:
         self._tableau, self.power = tableau, tableau.power
+        self.dissipative = tableau.power == 4
         super().__init__(equation, tol, dt)
         #: The state at the start of the step, then the stages' rates.
         self._stack = np.zeros((tableau.stages + 1, len(equation.moments), 3))

@@ -16,6 +16,8 @@ from femag.integrators.equation import Equation
 #: A fixed step whose error estimate is above this has lost the solution.
 LOST = 0.1
 _SHORTEST = 1e-22
+#: What a minimiser leaves of a motion is no physics, and may be damped by this much in a step.
+_LEFTOVER = 1e-7
 
 
 def lagrange(nodes: Sequence[float], t: float) -> Array:
@@ -58,6 +60,8 @@ class Stepper:
     growth = 2.0
     #: The bound on the error estimate, relative to the motion.
     bound: Bound
+    #: Whether steps that are too long for a mode damp it, and never amplify it.
+    dissipative = True
 
     def __init__(self, equation: Equation, tol: float, dt: float | None) -> None:
         self.equation, self.tol, self.dt = equation, tol, dt
@@ -98,7 +102,8 @@ class Stepper:
 
     def excess(self, sizes: Sizes, step: float) -> float:
         """Return the error over what the motion allows."""
-        return sizes.rms / self.control.allowed(self.bound, sizes)
+        leftover = _LEFTOVER if self.equation.at_rest and self.dissipative else 0.0
+        return sizes.rms / (self.control.allowed(self.bound, sizes) + leftover)
 
     def attempt(self, end: float) -> tuple[Array, float]:
         """Return m at `end` and its error estimate, which is infinite if a solver fails."""

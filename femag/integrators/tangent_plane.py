@@ -34,7 +34,7 @@ class Theta(Implicit):
         self, equation: Equation, tol: float, dt: float | None, options: Options, theta: float
     ) -> None:
         super().__init__(equation, tol, dt, options)
-        self._theta = theta
+        self._theta, self.dissipative = theta, theta >= 0.5
         least = -largest(equation.comm, -equation.alpha.min(initial=np.inf))
         false = abs(2 * theta - 1) * self.bound.share * (least + self.bound.least)
         if dt is None and false * np.sqrt(tol / DEFAULT_TOL) > least / 2:

@@ -6,15 +6,21 @@ from typing import Any
 import dolfinx
 import numpy as np
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_derivatives,
+    extract_coefficients,
+)
+from ufl.classes import Abs, Condition, MaxValue, MinValue
+from ufl.corealg.traversal import unique_pre_traversal
 
 from femag.core import checks
 from femag.core.constants import MU0
 from femag.core.errors import InputError
-from femag.core.parallel import anywhere, collective, largest
+from femag.core.parallel import anywhere, collective
 from femag.core.timing import timed
 from femag.core.types import Array
-from femag.fem import assemble, vectors
+from femag.fem import assemble
 from femag.fem.coefficients import ISOTROPIC_OR_TENSOR, Signal
 from femag.fem.contribution import Contribution, Cost, LinearContribution
 from femag.fem.domain import VERTEX_RULE
@@ -177,25 +183,28 @@ class _Assembled(Contribution):
     def signals(self) -> list[Signal]:
         return [signal for c in self._coefficients.values() for signal in c.signals()]
 
+    def _piecewise(self) -> bool:
+        """Tell whether the density has branches in m, which no probe is sure to find."""
+        return any(
+            isinstance(part, Abs | Condition | MaxValue | MinValue)
+            and self._m in extract_coefficients(part)
+            for part in unique_pre_traversal(self._density)
+        )
+
     def compile_polynomial(self, t: float) -> None:
         """If the field is a fixed polynomial in each node's own m, evaluate it at every stage."""
         degree = estimate_total_polynomial_degree(expand_derivatives(self._density)) - 1
-        if not self.driven and 1 < degree <= MAX_DEGREE:
+        if not (self.driven or self._piecewise()) and 1 < degree <= MAX_DEGREE:
             self._polynomial = NodalPolynomial.fit(self.domain, lambda m: self.field(m, t), degree)
             self.cost = Cost.SLOW if self._polynomial is None else Cost.FAST
 
     def as_linear(self, t: float) -> LinearContribution | None:
         """Return the energy at time t as a matrix, if it is quadratic in m."""
-        if self._hessian is not None and self._m in self._hessian.coefficients():
+        if self._piecewise() or (
+            self._hessian is not None and self._m in self._hessian.coefficients()
+        ):
             return None
         comm, zero = self.domain.comm, np.zeros((self.domain.size, 3))
         linear, constant = self._jacobian(zero, t), self.field(zero, t)
         linear.constant = constant if anywhere(comm, constant.any()) else None
-        # A kink, as in abs(m[2]), leaves no trace in the Hessian.
-        probe = vectors.noise(self.domain.ids[: self.domain.size], 0)
-        field = self.field(probe, t)
-        if largest(comm, vectors.longest(field - linear(probe))) > 1e-9 * largest(
-            comm, vectors.longest(field)
-        ):
-            return None
         return LinearContribution(linear, self.moments, self.energy(zero, t))

@@ -41,6 +41,7 @@ def charged_elements(domain: Domain, Ms: Array, faces: ChargedFaces) -> Elements
     corners = [_scaled(domain)[np.where(k < 0, nodes[:, 0], k)] for k in nodes.T]
     low, high = np.minimum.reduce(corners), np.maximum.reduce(corners)
     radii = np.linalg.norm(high - low, axis=1) / 2
+    radii[len(cells) :] = radii[faces.cells]  # A needle's end lies within its nodes' cores.
     flatness = np.sqrt(radii[: len(cells)] ** 3 / volumes) / 5  # A cube's sixth has 0.39.
     singular = faces.edge[triangles].any(axis=1)
     return Elements(

@@ -1,12 +1,13 @@
 """Corrections to the field of a linear potential. They keep the operator symmetric."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from femag.core.parallel import largest, total
 from femag.core.types import Array
-from femag.fem import assemble
 from femag.fem.domain import Domain
 from femag.fem.linear import LinearField
 from femag.terms.demag.sharpening import INVERSE, Operator, sharpening
@@ -34,7 +35,7 @@ class Corrected:
     """A plain demag operator, sharpened, and made exact for the uniform states of each body.
 
     What a body's uniform states lack in the body itself goes into one tensor for each node. What
-    they lack in a neighbouring body couples each node there to the nearest one here. With meshed
+    they lack in a neighbouring body is driven by this one's mean m. With meshed
     `air`, most of the lack is the air's and not local, so it is treated as such.
     """
 
@@ -53,12 +54,14 @@ class Corrected:
             exact = states.forces(colour[domain.cells[:, 0]] == c) / moments[:, None, None]
             missing = exact - _responses(self._sharpened, member)
             own_exact[member], own_missing[member] = exact[member], missing[member]
-            if colours.any():
-                parts.append(_to_nearest(domain, moments, member, missing, reach))
-        if not air:
-            parts.append(LinearField.from_tensors(domain, _symmetric(own_missing)))
-        self._near = LinearField.sum(domain, parts)
-        self._air = _LowRank(domain, moments, own_missing) if air else None
+            if colours.any():  # Of the bodies with this colour, the nearest is the cause.
+                nearest = domain.nearest(member, domain.points[: domain.size])
+                cause = nearest(domain.bodies[1][: domain.size])
+                parts.append(_by_body(domain, cause, missing * ~member[:, None, None]))
+        local = LinearField.from_tensors(domain, _symmetric(own_missing))
+        self._additions: list[Operator] = [_LowRank(domain, moments, own_missing) if air else local]
+        if parts:
+            self._additions.append(_Mutual(domain, moments, sum(parts[1:], parts[0])))
         #: The field if each node's whole body had that node's m.
         self.local = LinearField.from_tensors(domain, _symmetric(own_exact))
 
@@ -68,9 +71,8 @@ class Corrected:
     def __call__(self, m: Array) -> Array:
         """Return the field."""
         field = self._sharpened(m)
-        self._near.add_product(m, field)
-        if self._air is not None:
-            field += self._air(m)
+        for addition in self._additions:
+            field += addition(m)
         return field
 
 
@@ -94,19 +96,39 @@ def _colours(domain: Domain, reach: Array) -> Array:
     return colours
 
 
-def _to_nearest(
-    domain: Domain, moments: Array, members: Array, missing: Array, reach: Array
-) -> LinearField:
-    """Return the symmetric coupling by which the `members` give their neighbours a field."""
-    points, numbers = domain.points[: domain.size], domain.numbers[: domain.size]
-    pick = domain.nearest(members, points)
-    close = ~members & (np.linalg.norm(pick(points) - points, axis=1) < reach)
-    here, there = numbers[close], pick(numbers)[close]
-    # Each pair of bodies is met from both sides, so each side gives half.
-    half = (moments[:, None, None] * missing)[close] / 2
-    blocks = np.concatenate([half, half.transpose(0, 2, 1)])
-    matrix = assemble.from_blocks(domain, np.append(here, there), np.append(there, here), blocks)
-    return LinearField(domain, blocks=assemble.scale_rows(matrix, 1 / moments))
+class _Mutual:
+    """What a body's uniform states lack in the others, driven by that body's mean m.
+
+    This is the symmetric update of lowest rank, so any pattern of uniform bodies is exact.
+    """
+
+    def __init__(self, domain: Domain, moments: Array, missing: Any) -> None:
+        count, body = domain.bodies
+        self._comm, self._moments, self._missing = domain.comm, np.repeat(moments, 3), missing
+        whole = total(domain.comm, np.bincount(body[: domain.size], moments, count))
+        shares = np.multiply.outer(1 / whole[body[: domain.size]], np.eye(3))
+        self._spread = _by_body(domain, body[: domain.size], shares)
+        self._members = self._spread.sign()
+
+    def __call__(self, m: Array) -> Array:
+        missing, spread, moments = self._missing, self._spread, self._moments
+        parts = [(moments * m.ravel()) @ matrix for matrix in (spread, missing)]
+        means, back = total(self._comm, np.array(parts))
+        field = missing @ means
+        # The bodies' means would meet each other twice.
+        sums = total(
+            self._comm,
+            np.array(
+                [(moments * field) @ self._members, (moments * (self._members @ means)) @ missing]
+            ),
+        )
+        return (field + spread @ (back - sums.sum(axis=0) / 2)).reshape(-1, 3)
+
+
+def _by_body(domain: Domain, bodies: Array, blocks: Array) -> Any:
+    """Return the matrix from one vector for each body to the nodes, with one block in each row."""
+    shape, rows = (3 * domain.size, 3 * domain.bodies[0]), np.arange(domain.size + 1)
+    return sp.bsr_array((blocks, bodies, rows), shape=shape, blocksize=(3, 3)).tocsr()
 
 
 class _LowRank:
@@ -119,8 +141,7 @@ class _LowRank:
     def __init__(self, domain: Domain, moments: Array, missing: Array) -> None:
         (count, body), n = domain.bodies, domain.size
         self._comm, self._moments = domain.comm, np.repeat(moments, 3)
-        rows = (missing, body[:n], np.arange(n + 1))
-        self._missing = sp.bsr_array(rows, shape=(3 * n, 3 * count), blocksize=(3, 3)).tocsr()
+        self._missing = _by_body(domain, body[:n], missing)
         sums = np.zeros((count, 3, 3))
         np.add.at(sums, body[:n], moments[:, None, None] * missing)
         self._inverses = np.linalg.pinv(_symmetric(total(self._comm, sums)), 1e-4, hermitian=True)

@@ -8,6 +8,7 @@ from femag.bem.clouds import CORE
 from femag.bem.dense import DenseClouds
 from femag.bem.elements import Elements
 from femag.bem.hmatrix import CloudMatrix
+from femag.bem.near_rows import Nodes
 from femag.bem.pair_blocks import PairBlocks, pairs_within
 from femag.core.parallel import concatenate, largest, total
 from femag.core.timing import timed
@@ -80,10 +81,13 @@ class Coulomb:
         domain = self._domain
         elements, numbers = _with_neighbours(domain, own)
         self._halo = Halo(domain.comm, domain.ranges, numbers[domain.size :])
-        bodies = self._halo.extend(domain.bodies[1][: domain.size])
+        bodies, volumes = (
+            self._halo.extend(v[: domain.size]) for v in (domain.bodies[1], domain.volumes)
+        )
         clouds = np.ascontiguousarray(clouds[:, numbers])
-        pairs = pairs_within(clouds[:3].T.copy(), _PATTERN / 2 * clouds[CORE], len(domain.numbers))
-        found = near_field.correction(clouds, bodies, elements, len(own.nodes), pairs)
+        nodes = Nodes(clouds[:3].T.copy(), _PATTERN / 2 * clouds[CORE], volumes, bodies)
+        pairs = pairs_within(nodes.points, nodes.radii, len(domain.numbers))
+        found = near_field.correction(clouds, nodes, elements, len(own.nodes), pairs)
         self._blocks = PairBlocks(pairs, found.blocks, found.own)
         self._lumped = self._halo.accumulate(found.lumped)
 
