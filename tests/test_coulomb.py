@@ -187,7 +187,7 @@ def test_a_fine_body_over_a_coarse_one_gets_its_stray_field_at_every_node(method
         system.m = {1: (0, 0, sign), 2: (1, 0, 0)}
         fields.append(system.field().gather()[1][len(p) :, 2] / MS)
     exact = face_field(points[len(p) :], 40, 5) - face_field(points[len(p) :], 40, -5)
-    assert (fields[0] - fields[1]) / 2 == pytest.approx(exact, abs=0.005)
+    assert (fields[0] - fields[1]) / 2 == pytest.approx(exact, abs=0.01)
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ class Implicit(Stepper):
 
     power = 3
     # The error is one of phase, and adds up until the damping has ended the motion.
-    bound = Bound(share=0.015, least=4e-4, most=1.5e-4, floor=5e-13, shortest=TERAHERTZ_STEP)
+    bound = Bound(share=0.01, least=6e-4, most=1.5e-4, floor=5e-13, shortest=TERAHERTZ_STEP)
     #: The most Newton steps; with one, the scheme is linearly implicit.
     iterations = 1
     #: Whether H is evaluated at m̄ itself, which conserves quadratic energies, or at m̄/|m̄|.

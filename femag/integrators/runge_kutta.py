@@ -83,7 +83,7 @@ class RungeKutta(Stepper):
     """An explicit pair. Its step also stays within the stability limit that exchange sets."""
 
     growth = 4.0
-    bound = Bound(share=0.03, least=1e-4, most=1e-4, floor=5e-13)
+    bound = Bound(share=0.018, least=2e-4, most=1e-4, floor=5e-13)
 
     def __init__(self, equation: Equation, tol: float, dt: float | None, tableau: Tableau) -> None:
         self._tableau, self.power = tableau, tableau.power
