@@ -31,7 +31,7 @@ def test_a_magnet_at_rest_stays_at_rest_and_does_not_crawl(options):
     energy = fm.evolve(system, 4e-9, every=4e-10, **options)["E"]
     assert np.abs(system.m.gather()[1] - before).max() < 2e-5
     assert np.diff(energy).max() < 1e-14 * abs(energy[0])
-    assert fm.timings()["demag field"][0] < 4000
+    assert fm.timings()["demag field"][0] < 4 * 4e-9 / 2e-12  # Four in each stable step.
 
 
 def test_a_stiff_mesh_at_rest_does_not_follow_the_minimisers_leftovers():
