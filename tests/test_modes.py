@@ -97,6 +97,7 @@ def test_an_easy_plane_has_a_zero_mode_and_a_tiny_field_lifts_it(cells, H):
     assert fm.eigenmodes(system, 2).frequencies[0] == pytest.approx(kittel, rel=1e-3, abs=1)
 
 
+@pytest.mark.long
 def test_a_relaxed_wall_slides_freely():
     system = fm.System(rod(120 * NM, 120), MS, m=fm.states.wall(6 * NM, middle=(1, 0.3, 0)))
     system.add(fm.Exchange(A), fm.UniaxialAnisotropy(5e5, (0, 0, 1)))

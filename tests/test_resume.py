@@ -273,6 +273,7 @@ def test_results_of_format_1_open_and_resume(folder):
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 @pytest.mark.parametrize("name", released_cuts.SYSTEMS)
 @pytest.mark.filterwarnings("ignore:the air is only")
 def test_results_on_the_cells_of_version_0_1_open_and_resume(name, folder):

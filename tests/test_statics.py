@@ -138,6 +138,7 @@ def test_a_users_term_works_with_every_driver():
     assert sweep["mz"] == pytest.approx([1, -1])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["lbfgs", "bb"])
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 142, 294])
 def test_a_cubic_grain_jumps_to_the_well_that_gradient_flow_reaches(method, seed):
