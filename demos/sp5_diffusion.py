@@ -13,7 +13,7 @@ BETA, J = 0.9, (1e12 / 0.9, 0, 0)
 
 def main(output="results/sp5_diffusion", coarse=False):
     # The equilibrium does not depend on the damping, so take the one that reaches it first.
-    system, checks = vortex((20, 20, 2) if coarse else (24, 24, 2), alpha=1), []
+    system, checks = vortex((20, 20, 2) if coarse else (28, 28, 2), alpha=1), []
     lengths, start = np.array([0.5, 10] if coarse else [0.5, 3, 10]) * 1e-9, system.m
 
     def displaced(torque):
