@@ -133,11 +133,11 @@ def reading():
 
 
 def methods():
-    """Print each demag method's error in the energy, against meshes two and four times as fine."""
+    """Print each demag method's error in the energy, against meshes two and three times as fine."""
     shapes, limits = ("sphere", "cube", "vortex disc", "bar with a wall"), {}
     for shape in shapes:
-        fine, finer = (femag("demag", shape=shape, refinement=k)["energy"] for k in (2, 4))
-        limits[shape] = finer + (finer - fine) / 3
+        fine, finer = (femag("demag", shape=shape, refinement=k)["energy"] for k in (2, 3))
+        limits[shape] = finer + (finer - fine) * 4 / 5
     print(f"\n| Method | {' | '.join(shapes)} | Nodes | Set-up | One field |\n" + "|---" * 8 + "|")
     others = ("fredkin-koehler", "garcia-cervera-roma", "truncation", "shell")
     variants = {"coulomb": {}, "coulomb, uncorrected": {"corrected": False}}
