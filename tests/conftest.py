@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -15,6 +16,13 @@ import femag  # noqa: F401
 
 settings.register_profile("femag", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("femag")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
+    """Give each rank a temporary folder of its own: in a common one, their clean-ups collide."""
+    if MPI.COMM_WORLD.size > 1:
+        config.option.basetemp = tempfile.mkdtemp(prefix="rank", dir=config.option.basetemp)
 
 
 @pytest.fixture

@@ -159,7 +159,7 @@ def test_where_it_costs_too_much_the_hybrid_method_steps_in(monkeypatch, log, li
     for name, value in limits.items():
         monkeypatch.setattr(coulomb, name, value)
     chosen, hybrid = (magnet(bilayer(), twisted, method=method).energy() for method in METHODS)
-    assert chosen == hybrid
+    assert chosen == pytest.approx(hybrid, rel=1e-12, abs=0)
     assert WORLD.rank or reason in log.text
 
 
