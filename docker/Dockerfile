@@ -1,7 +1,8 @@
 # From the project's root:
-#   docker build -f docker/Dockerfile -t femag .
-#   docker run --rm --user "$(id -u)" -v "$PWD:/data" femag mpirun -n 2 python my_script.py
-FROM debian:13-slim
+#   docker build --platform linux/amd64 -f docker/Dockerfile -t femag .
+#   docker run --platform linux/amd64 --rm --user "$(id -u)" -v "$PWD:/data" femag mpirun -n 2 python my_script.py
+# DOLFINx's wheel exists for x86-64 only; Apple's and other ARM machines emulate it.
+FROM --platform=linux/amd64 debian:13-slim
 
 WORKDIR /opt/femag
 COPY . .

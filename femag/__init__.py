@@ -1,23 +1,11 @@
 """Finite-element micromagnetics and spintronics on FEniCSx, PETSc and MPI."""
 
-import sys
+# ruff: noqa: E402  (the libraries are checked before any module needs them)
 from importlib import metadata
 
-if "dolfinx" not in sys.modules:
-    # The DOLFINx wheel brings another HDF5, after which h5py no longer loads.
-    import h5py  # noqa: F401
+from femag.core import requirements as _requirements
 
-try:
-    from mpi4py import MPI  # noqa: F401  (MPI must start before DOLFINx loads)
-
-    import dolfinx  # noqa: F401  # isort: skip
-    import petsc4py  # noqa: F401
-except (ImportError, RuntimeError) as error:
-    raise ImportError(
-        f"femag needs DOLFINx 0.11 with petsc4py and mpi4py ({error}). On Linux x86-64, install "
-        "femag with its extra: pip install 'femag[fenicsx]'. Elsewhere, take DOLFINx from conda "
-        "(conda install -c conda-forge fenics-dolfinx mpich), Spack or its official image."
-    ) from error
+_requirements.load_libraries()
 
 from femag.core import parallel as _parallel
 from femag.core.constants import MU0

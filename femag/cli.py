@@ -13,8 +13,9 @@ import numpy as np
 import femag as fm
 from femag import diagnose
 from femag.core import checks
+from femag.drivers.hysteresis import loop_column
 from femag.io import fields, stored
-from femag.io.files import atomic, writing
+from femag.io.files import atomic, atomic_path
 from femag.mesh import export, readers, topology
 from femag.mesh.data import EDGES
 from femag.mesh.readers.source import Source
@@ -67,7 +68,7 @@ def _convert(given: Any) -> None:
     unit = checks.positive("--unit", given.unit)
     try:
         if ending in fields.OVF_ENDINGS:
-            stored.read(source, None, given.name, unit).save(target, cells=given.cells)
+            stored.read(source, given.name, unit).save(target, cells=given.cells)
             return
         mesh = clean(readers.read(source), unit, given.merge)
     except fm.InputError as error:
@@ -76,8 +77,8 @@ def _convert(given: Any) -> None:
         with atomic(target) as file:
             notes = export.write_gmsh(file, mesh)
     else:
-        with writing(target):
-            notes = export.write_meshio(target, mesh)
+        with atomic_path(target) as partial:
+            notes = export.write_meshio(partial, mesh)
     for note in (*mesh.summary.warnings, *notes):
         print(f"femag: warning: {note}", file=sys.stderr)
 
@@ -95,10 +96,11 @@ def _plot(given: Any) -> None:
     if path.suffix == ".gif":
         fm.animate(result, path, given.field or "m", component=given.component, **plane)
     elif given.field or result.suffix in (".vtu", ".pvtu", ".pvd", ".vtk", ".xdmf"):
-        stored.read(result, None, given.field, 1.0).plot(path, component=given.component, **plane)
+        stored.read(result, given.field, 1.0).plot(path, component=given.component, **plane)
     else:
         table = fm.Table.read(result / "path.tsv" if (result / "path.tsv").exists() else result)
-        usual = [name for name in ("m", "dE") if name in table.columns]
+        usual = [loop_column(table)] if "m" in table.columns else []
+        usual += ["dE"] * ("dE" in table.columns)
         table.plot(*(given.columns or usual), x=given.against, path=path)
     print(path)
 

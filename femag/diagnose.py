@@ -1,22 +1,18 @@
 """`femag check`: each part of the installation is tried, and a failure says what to mend."""
 
+import os
 import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import numpy as np
-from petsc4py import PETSc
-
 import femag as fm
-from femag.core.jit import cache_folder
+from femag.core.cache import cache_folder
 from femag.drivers.identity import versions
 
 
 def _libraries() -> str:
-    if PETSc.ScalarType is not np.float64:
-        raise RuntimeError(f"PETSc's scalars are {np.dtype(PETSc.ScalarType)}")
     return ", ".join(f"{name} {version}" for name, version in versions().items())
 
 
@@ -48,6 +44,10 @@ def _mpi() -> str:
     code = "import femag as fm; fm.echo(fm.shapes.box((1e-9,) * 3, cells=(2, 2, 2)).comm.size)"
     done = subprocess.run(
         [launcher, "-n", "2", sys.executable, "-c", code],
+        # MPI_Init has marked this process's environment as that of a running job, in which Open
+        # MPI 4 refuses to start another. `os.environ` is the environment from before that.
+        env=dict(os.environ),
+        stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
         timeout=300,

@@ -10,14 +10,15 @@ import numpy as np
 from femag.core import checks
 from femag.core.constants import GAMMA
 from femag.core.errors import InputError, warn
-from femag.core.parallel import anywhere, collective, largest
+from femag.core.parallel import anywhere, collective, largest, total
 from femag.core.types import Array
-from femag.fem import vectors
+from femag.fem import advice, vectors
 from femag.fem.coefficients import Coefficient, CoefficientLike, frozen
 from femag.fem.contribution import Contribution
 from femag.fem.domain import Domain
 from femag.fem.field import Field
 from femag.mesh.mesh import Mesh
+from femag.mesh.selection import Region
 
 
 class Bindable(Protocol):
@@ -30,6 +31,9 @@ class Bindable(Protocol):
 
     def _bind(self, system: System) -> Contribution:
         """Build the term's operators for a system."""
+
+    def _advise_beside(self, others: list[Any], system: System) -> None:
+        """Warn if the term repeats one that the system has already."""
 
 
 class System:
@@ -59,6 +63,7 @@ class System:
         self._bound: dict[int, tuple[object, Contribution]] = {}
         self._given: dict[str, Any] = {}
         self._state: Array | None = None
+        self._assigned: Array | None = None
         #: What terms and drivers keep between calls.
         self._kept: dict[Any, Any] = {}
         self.Ms, self.alpha, self.gamma = Ms, alpha, gamma
@@ -86,7 +91,7 @@ class System:
     @Ms.setter
     def Ms(self, value: CoefficientLike) -> None:
         comm = self.mesh.comm
-        whole = Domain.of(self.mesh, np.ones(len(self.mesh._cells), bool))
+        whole = Domain.everywhere(self.mesh)
         coefficient = Coefficient("Ms", value, (), whole)
         if coefficient.varies:
             raise InputError("Ms cannot depend on t; assign system.Ms between calls instead")
@@ -96,6 +101,9 @@ class System:
         domain = Domain.of(self.mesh, cells > 0)
         if "Ms" in self._given and domain is not self._domain:
             raise InputError("a new Ms must be above zero on the same cells; make a new System")
+        advice.advise_saturation(coefficient, cells)
+        if "Ms" not in self._given and not domain.whole:
+            advice.warn_if_jagged(whole, cells > 0)
         self._domain: Domain = domain
         self._Ms: Array = cells[domain.parent]
         self._moments = domain.lump(self._Ms)
@@ -138,6 +146,8 @@ class System:
     def _material(self, name: str, value: CoefficientLike) -> Coefficient:
         coefficient = Coefficient(name, value, (), self._domain)
         _not_negative(coefficient, coefficient.cells(self._t))
+        if name == "alpha":
+            advice.warn_if_idle("System", coefficient)
         return coefficient
 
     def _rates(self, t: float, undamped: bool = False) -> tuple[Array, Array]:
@@ -171,10 +181,11 @@ class System:
 
     @m.setter
     def m(self, value: CoefficientLike) -> None:
-        self._state = self._directions("m", value)
+        self._state = self._assigned = self._directions("m", value)
 
     def _directions(self, name: str, value: CoefficientLike) -> Array:
-        return Coefficient(name, value, (3,), self._domain, self._Ms).directions(self._t)
+        coefficient = Coefficient(name, value, (3,), self._domain, self._Ms, direction=True)
+        return coefficient.directions(self._t)
 
     @property
     def _m(self) -> Array:
@@ -200,6 +211,7 @@ class System:
         try:
             for term in terms:
                 self._contribution(term)
+                term._advise_beside(self._terms, self)
                 self._terms.append(term)
         except Exception:
             self._terms = before
@@ -255,6 +267,14 @@ class System:
         if term is not None and not parts[0].has_energy:
             raise InputError(f"{term!r} is a torque, and has no energy; see system.field(term)")
         return float(sum(part.energy(self._m, self._t) for part in parts if part.has_energy))
+
+    def moment(self, region: Region | None = None) -> Array:
+        """Return the magnetic moment `∫ Ms m dV` of a region, or of the whole magnet, in A m²."""
+        weights = self._moments
+        if region is not None:
+            weights = self._domain.lump(self._Ms * self._domain.region(region))
+        moment: Array = total(self.mesh.comm, weights @ self._m)
+        return moment
 
     def field(self, term: Bindable | str | None = None) -> Field:
         """Return the field of a term, or the effective field, in A/m.

@@ -199,6 +199,74 @@ def xdmf_grids(s):
     return f'<?xml version="1.0"?>\n<Xdmf><Domain>{grid("Tetrahedron", s.cells, None)}{tagged}</Domain></Xdmf>\n'
 
 
+def medit(s):
+    return (
+        f"MeshVersionFormatted 2\n# a comment\nDimension\n3\nVertices\n{counted(s.points, fill(s.points, 0))}"
+        f"Edges 1\n1 2 0\nTriangles\n{counted(s.triangles + 1, fill(s.bottom, 7))}"
+        f"Tetrahedra\n{counted(s.cells + 1, s.tags)}End\n"
+    )
+
+
+def fly(s):
+    nodes = rows(2 * labels(s.points), labels(s.points), fill(s.points, 0), s.points)
+    return (
+        f"Mesh\n3D-nodes {len(s.points)}\n{nodes}Tet4 {counted(labels(s.cells), s.tags, 2 * s.cells + 2)}"
+        f"Tri3 {counted(labels(s.bottom), fill(s.bottom, 7), 2 * s.triangles + 2)}"
+        "Tri3_Contact 0\nPoint1 0\nTags\ncôté gauche 1\nright 2\nbottom 7\n"
+    )
+
+
+def patran(s):
+    def packet(kind, label, shape, cards, *counts):
+        numbers = "".join(f"{n:8}" for n in (label, shape, len(cards), *counts, 0, 0, 0, 0, 0)[:8])
+        return "\n".join([f"{kind:2}{numbers}", *cards, ""])
+
+    def element(label, shape, tag, nodes):
+        cards = [
+            f"{len(nodes):8}{0:8}{tag:8}{0:8}" + f"{0:16.9E}" * 3,
+            "".join(f"{n + 1:8}" for n in nodes),
+        ]
+        return packet(2, label, shape, cards)
+
+    def component(name, kind, members):
+        pairs = [f"{kind:8}{n:8}" for n in members]
+        return packet(
+            21,
+            1,
+            2 * len(pairs),
+            [name, *("".join(pairs[i : i + 5]) for i in range(0, len(pairs), 5))],
+        )
+
+    return "".join(
+        [
+            packet(25, 0, 0, [""]),
+            packet(
+                26,
+                0,
+                0,
+                ["01/01/26    12:00:00    3.0"],
+                len(s.points),
+                len(s.cells) + len(s.bottom),
+            ),
+            *(
+                packet(
+                    1,
+                    i + 1,
+                    0,
+                    ["".join(f"{x:16.9E}" for x in p), "1G       6       0       0  000000"],
+                )
+                for i, p in enumerate(s.points * [1, -1, 1])
+            ),
+            *(element(i + 1, 5, s.tags[i], nodes) for i, nodes in enumerate(s.cells)),
+            *(element(i + 5001, 3, 7, nodes) for i, nodes in enumerate(s.triangles)),
+            component("côté gauche", 9, labels(s.cells)[s.tags == 1]),
+            component("right", 9, labels(s.cells)[s.tags == 2]),
+            component("bottom", 7, labels(s.bottom, 5001)),
+            packet(99, 0, 0, [""]),
+        ]
+    )
+
+
 def on_disk(write, name):
     with tempfile.TemporaryDirectory() as folder:
         write(Path(folder, name))
@@ -256,7 +324,10 @@ def through_meshio(name, **options):
 
 
 #: The text formats that femag parses itself.
-OWN = {writer.__name__: writer for writer in (neutral, vol, nmag, dolfin, abaqus, unv, xdmf_grids)}
+OWN = {
+    writer.__name__: writer
+    for writer in (neutral, vol, nmag, dolfin, abaqus, unv, xdmf_grids, medit, fly, patran)
+}
 TEXT = OWN | {writer.__name__: writer for writer in (gmsh1, gmsh2, ucd, tecplot)}
 BINARY = {
     "exodus": exodus,
@@ -265,6 +336,7 @@ BINARY = {
         {"mesh/points": s.points, "mesh/simplices": s.cells, "mesh/simplicesregions": s.tags}
     ),
     "med": med,
+    "meshb": through_meshio("mesh.meshb"),
     "vtk": through_meshio("mesh.vtk"),
     "vtk_text": through_meshio("mesh.vtk", binary=False),
     "vtu": through_meshio("mesh.vtu"),

@@ -62,7 +62,7 @@ def ovf_file(values, version="2.0", data="Binary 8", step=2e-9, unit="m"):
 def test_ovf_is_read_whole_or_not_at_all(shape, version, data, cut):
     values = np.random.default_rng(sum(shape)).normal(size=(*shape, 3))
     whole = ovf_file(values, version, data)
-    assert ovf.parse(whole).values == pytest.approx(values, rel=1e-6)
+    assert ovf.parse(whole)[0].values == pytest.approx(values, rel=1e-6)
     with pytest.raises(fm.InputError):
         ovf.parse(whole[: int(cut * len(whole))])
 
@@ -143,9 +143,9 @@ def test_a_coarse_result_starts_a_fine_run(folder):
 def test_merrills_magnetisation_is_read(tmp_path):
     (tmp_path / "grain.tec").write_text(tecplot(sample()))
     mesh = fm.Mesh.read(tmp_path / "grain.tec", NM)
-    assert fm.Field.read(tmp_path / "grain.tec", mesh, unit=NM).average() == pytest.approx(
-        [0.6, 0, 0.8]
-    )
+    with pytest.warns(fm.FemagWarning, match="2 zones, and the field of the first"):
+        field = fm.Field.read(tmp_path / "grain.tec", mesh, unit=NM)
+    assert field.average() == pytest.approx([0.6, 0, 0.8])
 
 
 NAMES = [

@@ -13,7 +13,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 import femag as fm
-from femag.io.vtk import read_series
+from femag.io.series import read as read_series
 
 
 def turning():
@@ -34,7 +34,7 @@ def test_the_table_on_disk_is_the_one_returned(folder):
     columns = {"soft": lambda s: s.m.average("soft")}
     table = fm.evolve(turning(), 1e-11, every=1e-12, columns=columns, output=folder)
     stored = fm.Table.read(folder)
-    assert stored.columns == ["t", "mx", "my", "mz", "E", "E_zeeman", "soft_x", "soft_y", "soft_z"]
+    assert " ".join(stored.columns) == "t mx my mz E E_zeeman soft_x soft_y soft_z Mx My Mz"
     assert (stored.units["t"], stored.units["E"], len(stored)) == ("s", "J", 11)
     assert all(np.array_equal(stored[name], table[name]) for name in table)
     record = json.loads((folder / "run.json").read_text())

@@ -62,7 +62,7 @@ def test_kernels_are_cached_for_ranks_that_start_together(tmp_path):
 
 def test_kernels_run_where_the_cache_cannot_be_written(tmp_path):
     (tmp_path / "file").touch()
-    code = "from femag.core.jit import cache_folder; print(cache_folder())"
+    code = "from femag.core.cache import cache_folder; print(cache_folder())"
     places = {"FEMAG_CACHE": f"{tmp_path}/file/a", "XDG_CACHE_HOME": f"{tmp_path}/file/b"}
     done = run("-c", code, TMPDIR=str(tmp_path), **places)
     assert done.stdout.strip() == str(tmp_path / f"femag-{os.getuid()}")

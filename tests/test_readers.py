@@ -39,7 +39,7 @@ def assert_is(mesh, kind, s=SAMPLE):
     regions = {"abaqus": (2, 3), "med": (-1, -2)}.get(kind, (1, 2))
     assert [mesh.volume(tag) for tag in regions] == pytest.approx([s.volume(1), s.volume(2)])
     assert mesh.volume() == pytest.approx(6)
-    if kind in ("vol", "abaqus", "unv", "gmsh2"):
+    if kind in ("vol", "abaqus", "unv", "gmsh2", "fly", "patran"):
         assert [mesh.regions[tag] for tag in regions] == ["côté gauche", "right"]
         assert list(mesh.surfaces.values()) == ["bottom"]
     areas = [mesh.area(tag) for tag in mesh.surfaces]
@@ -100,6 +100,22 @@ def test_damage_gives_a_mesh_or_an_input_error(read, kind, place, junk, cut):
         ("abaqus", "C3D4", "C3D8R", "line 19: the mesh has 12 hexahedron cells"),
         ("abaqus", "1, 6, 1\n", "1, 6000000000, 1\n", "more elements than the file can hold"),
         ("abaqus", "*Heading", "*Include, input=other.inp", "one flat file"),
+        ("abaqus", "C3D4", "SC8R", r"12 hexahedron \(SC8R\) cells"),
+        (
+            "abaqus",
+            "*Surface",
+            "*NMAP, NSET=a, TYPE=SCALE\n0,0,0\n2,2,2\n*Surface",
+            "NMAP makes or moves",
+        ),
+        ("abaqus", ", S", ", Q", "names the face Q"),
+        ("ucd", "13 12", "13 11", "11 cells are announced, but the file holds 13 and 12"),
+        ("tecplot", "E=12", "E=11", "the zone holds 138 values"),
+        ("neutral", "\n4\n7", "\n3\n7", "more surface elements follow"),
+        ("medit", "Tetrahedra\n12", "Tetrahedra\n11", "11 tetrahedra .* 12 follow: the count is"),
+        ("medit", "Edges 1\n1 2 0", "Prisms 1\n1 2 3 4 5 6 0", "1 wedge cells"),
+        ("fly", "Tet4 12", "Tet4 13", "13 entries .* 12 follow: the count is wrong"),
+        ("patran", "13      16", "13      17", "17 elements are announced.* 13 and 16$"),
+        ("patran", "2       3       5", "2       3       8", "hexahedron cells"),
         ("unv", "\n3 111", "\n3 112", "wedge cells, the first being element 3"),
         ("vol", "\n2 4 ", "\n2 6 1 2 ", "6 wedge cells"),
     ],

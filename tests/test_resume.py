@@ -29,7 +29,7 @@ from test_output import vtk_grid
 import femag as fm
 from femag.drivers.band import Band
 from femag.io import checkpoint, tsv
-from femag.io.vtk import read_series
+from femag.io.series import read as read_series
 
 RUN = """
     import sys, time

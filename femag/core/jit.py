@@ -1,50 +1,23 @@
-"""Compiled kernels, with a disk cache that is safe for concurrent ranks and read-only installs."""
+"""Compiled kernels, kept in femag's disk cache."""
 
-import fcntl
 import hashlib
 import inspect
-import os
+import pickle
 import sys
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
 import numba
+from numba.core import serialize
 from numba.core.caching import FunctionCache
+
+from femag.core import cache as disk
 
 # Every fast-math flag but "nnan" and "ninf": a NaN must survive to be reported.
 _FLAGS = {"nsz", "arcp", "contract", "afn", "reassoc"}
 _OPTIONS: dict[str, Any] = {"fastmath": _FLAGS, "error_model": "numpy", "nogil": True}
-
-
-@cache
-def cache_folder() -> Path | None:
-    """Return the first writable one of the folders that may hold compiled code."""
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    candidates = [home / "femag", Path(tempfile.gettempdir()) / f"femag-{os.getuid()}"]
-    if chosen := os.environ.get("FEMAG_CACHE"):
-        candidates.insert(0, Path(chosen))
-    for folder in candidates:
-        with suppress(OSError):
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if folder.stat().st_uid == os.getuid():
-                tempfile.TemporaryFile(dir=folder).close()
-                return folder
-    return None
-
-
-@contextmanager
-def locked(name: str) -> Iterator[bool]:
-    """Hold a lock of the cache folder. Yields False where the file system has no locks."""
-    with open(Path(cache_folder() or tempfile.gettempdir()) / f"{name}.lock", "a") as file:
-        held = False
-        with suppress(OSError):
-            fcntl.flock(file, fcntl.LOCK_EX)
-            held = True
-        yield held
 
 
 @cache
@@ -61,26 +34,37 @@ def _fingerprint(module: str) -> str:
     return digest.hexdigest()
 
 
-class _Cache(FunctionCache):
-    """Numba's cache, which by itself misses a change in another file and races on its index."""
+class _Entries:
+    """Stands in for numba's index of numbered files, which two processes can mix up."""
 
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        return (sig, codegen.magic_tuple(), _fingerprint(self._py_func.__module__))
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._module, self._name = function.__module__, function.__qualname__
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError), locked("kernels"):
-            super().save_overload(sig, data)
+    def _entry(self, key: tuple[Any, ...]) -> str:
+        signature, machine = key[:2]
+        versions = numba.__version__, sys.version_info[:2], sorted(_FLAGS)
+        # Numba by itself would miss a change in a helper from another file.
+        digest = disk.digest(str(signature), machine, versions, _fingerprint(self._module))
+        return f"kernels/{self._module}.{self._name}-{digest}.nbc"
+
+    def load(self, key: tuple[Any, ...]) -> Any:
+        content = disk.load(self._entry(key))
+        return None if content is None else pickle.loads(content)
+
+    def save(self, key: tuple[Any, ...], data: Any) -> None:
+        disk.store(self._entry(key), serialize.dumps(data))
 
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compile a function with numba on its first call, and keep the result on disk."""
     compiled = numba.njit(**_OPTIONS)(function)
-    if (folder := cache_folder()) is not None:
+    if (folder := disk.cache_folder()) is not None:
         config: Any = numba.config
         previous = config.CACHE_DIR
         config.CACHE_DIR = str(folder / "kernels")
         try:
-            compiled._cache = _Cache(function)
+            compiled._cache = FunctionCache(function)
+            compiled._cache._cache_file = _Entries(function)
         finally:
             config.CACHE_DIR = previous
     return cast(F, compiled)

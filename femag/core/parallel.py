@@ -13,10 +13,15 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from femag.core.errors import FemagError, FemagWarning
+from femag.core.errors import FemagError, FemagWarning, InputError
 from femag.core.types import Array
 
 type Comm = MPI.Intracomm
+
+SAME_ON_ALL = "every rank runs the whole script, so give random numbers a seed, or broadcast them"
+#: The seconds for which a rank that has failed in a user's function waits for the others.
+_PATIENCE = 20.0
+_SIDE_CHANNEL = MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, side: side.Free())
 
 
 def total(comm: Comm, value: Any) -> Any:
@@ -62,6 +67,55 @@ def collective(comm: Comm) -> Iterator[None]:
     if anywhere(comm, failure is not None):
         first = next(error for error in comm.allgather(_portable(failure)) if error is not None)
         raise first if failure is None or isinstance(failure, FemagError) else failure
+
+
+@contextmanager
+def shared_failure(comm: Comm, what: str) -> Iterator[None]:
+    """Raise on every rank what a user's function, which may communicate, raises on any.
+
+    The ranks compare notes on a communicator of their own, which the function cannot be using.
+    """
+    if comm.size == 1:
+        yield
+        return
+    side: Any = comm.Get_attr(_SIDE_CHANNEL)
+    if side is None:
+        comm.Set_attr(_SIDE_CHANNEL, side := comm.Dup())
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    failed = np.array([failure is not None], np.int32)
+    request, deadline = side.Iallreduce(MPI.IN_PLACE, failed), time.monotonic() + _PATIENCE
+    while failure is not None and not request.Test():
+        if time.monotonic() > deadline:
+            failure.add_note(f"{what} failed on rank {comm.rank}, and the others wait inside it")
+            raise failure
+        time.sleep(1e-3)
+    request.Wait()
+    if failed[0]:
+        first = next(error for error in side.allgather(_portable(failure)) if error is not None)
+        raise first if failure is None else failure
+
+
+def differs(comm: Comm, values: Array) -> bool:
+    """Tell whether any rank's numbers differ from rank 0's by more than rounding."""
+    if comm.size == 1:
+        return False
+    first = comm.bcast(values)
+    slack = 1e-9 * np.abs(first[np.isfinite(first)]).max(initial=0)
+    same = first.shape == values.shape and np.allclose(values, first, 0, slack, equal_nan=True)
+    return anywhere(comm, not same)
+
+
+def require_alike(comm: Comm, **arguments: Any) -> None:
+    """Refuse arguments, which are numbers, arrays, words or `None`, that differ between ranks."""
+    for name, value in arguments.items() if comm.size > 1 else ():
+        if len(set(comm.allgather(value if isinstance(value, str | None) else 0))) > 1 or (
+            not isinstance(value, str | None) and differs(comm, np.array(value, float, ndmin=1))
+        ):
+            raise InputError(f"{name} differs between the MPI ranks; {SAME_ON_ALL}")
 
 
 def _portable(error: Exception | None) -> Exception | None:

@@ -8,7 +8,7 @@ from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.timing import timed
 from femag.core.types import FilePath, Options
-from femag.drivers import model
+from femag.drivers import limits, model
 from femag.drivers.integrator import Integrator, Scheme
 from femag.drivers.rows import Columns, Rows
 from femag.drivers.run import Run
@@ -19,7 +19,7 @@ from femag.integrators.stepper import Segment
 from femag.io.table import Table
 from femag.system import System
 
-_MAX_ROWS = 1e8
+_SECONDS = "all times are in seconds"
 
 
 class _Schedule:
@@ -62,6 +62,7 @@ def evolve(
     resume: bool = False,
     *,
     theta: float | None = None,
+    walltime: float | None = None,
     petsc_options: Options | None = None,
 ) -> Table:
     """Integrate the Landau-Lifshitz-Gilbert equation from `system.t` to the time `until`.
@@ -79,7 +80,8 @@ def evolve(
     always fixed.
 
     `output` is a result folder. It gets the rows, `snapshots` every so many simulated seconds,
-    and a checkpoint every `checkpoint` wall seconds, from which `resume=True` goes on.
+    and a checkpoint every `checkpoint` wall seconds, from which `resume=True` goes on. Once the
+    script has run for `walltime` seconds, a checkpoint is written and it exits with status 75.
     """
     until, start = checks.number("until", until), system.t
     scheme = Scheme(method, tol, dt, theta, check_options(petsc_options))
@@ -89,23 +91,32 @@ def evolve(
             "duration"
         )
     for name, interval in (("every", every), ("snapshots", snapshots)):
-        if interval is not None and (until - start) / checks.positive(name, interval) > _MAX_ROWS:
-            raise InputError(
-                f"{name} = {interval:.3g} s asks for over {_MAX_ROWS:.0e} outputs up to until = "
-                f"{until:.3g} s; both are in seconds"
-            )
+        if interval is not None:
+            checks.positive(name, interval)
+    if until - start <= 1e-12 * abs(start):
+        warn(
+            f"system.t is {until:.6g} s already, so evolve does nothing. `until` is a time, not a "
+            "duration: pass system.t + duration, or set system.t = 0"
+        )
     if until - start > 1e-3:
         warn(f"until = {until:.3g} s is far beyond the reach of dynamics; times are in seconds")
     arguments = {"until": until, "every": every, "snapshots": snapshots, "method": method}
     arguments |= {"tol": tol, "dt": dt, "theta": theta}
-    run = Run(system, "evolve", arguments, output, checkpoint, resume)
+    run = Run(system, "evolve", arguments, output, checkpoint, resume, walltime)
+    if every is not None:
+        limits.check_rows(system, (until - start) / every, f"every = {every:.3g} s", _SECONDS)
+    if snapshots is not None and run.folder is not None:
+        cause = f"snapshots = {snapshots:.3g} s"
+        limits.check_snapshots(system, run.folder, (until - start) / snapshots, cause, _SECONDS)
     integrator, rows = Integrator.of(system, scheme), Rows(system, columns)
+    if (step := integrator.march.stepper.dt) is not None:
+        limits.check("steps", (until - start) / step, f"dt = {step:.3g} s", _SECONDS)
+    times = (start + (until - start) * (np.arange(1, 34) * 0.6180339887 % 1)).tolist()
+    model.review(system, times)
     if not resume:
         rows({"t": (start, "s")})  # Bad columns, or a missing m, must not disturb the folder.
     with run:
-        found = run.begin(
-            (start + (until - start) * (np.arange(1, 34) * 0.6180339887 % 1)).tolist()
-        )
+        found = run.begin(times)
         done = -math.inf if found is None else system.t
         start = start if found is None else found.notes["start"]
         _Evolution(system, run, rows, start, until, every, snapshots, done).go(integrator)

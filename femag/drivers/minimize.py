@@ -7,6 +7,7 @@ import numpy as np
 
 from femag.core import checks
 from femag.core.errors import ConvergenceError, warn
+from femag.core.parallel import require_alike
 from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.drivers import saddle
@@ -49,6 +50,7 @@ class Minimiser:
         self, system: System, method: str | None, tol: float | None, petsc_options: Options | None
     ) -> None:
         fast = _METHODS[checks.choice("method", "lbfgs" if method is None else method, _METHODS)]
+        require_alike(system.mesh.comm, tol=tol and checks.positive("tol", tol))
         self._descent = partial(Guided, fast=fast)
         self.landscape = Landscape.of(system, check_options(petsc_options))
         precisions = [part.precision for part in self.landscape.parts]

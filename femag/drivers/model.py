@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from femag.core.errors import warn
 from femag.core.parallel import largest
 from femag.core.types import Array
+from femag.fem import advice
 from femag.fem.coefficients import Signal
 from femag.fem.contribution import Contribution, Cost
 from femag.fem.linear import LinearField
@@ -40,6 +42,16 @@ def signals(system: System) -> list[Signal]:
     """Return all the functions of time in a system."""
     rates: list[Any] = [c for c in (system._alpha, system._gamma) if c is not None]
     return [signal for source in rates + system._parts() for signal in source.signals()]
+
+
+def review(system: System, times: list[float]) -> None:
+    """Warn of terms that will not act in a run through these times, or not alike on all ranks."""
+    for label, part in zip(system._labels(), system._parts(), strict=True):
+        if (reason := part.idle(system)) is not None:
+            warn(f"the term {label} acts nowhere: {reason}")
+    for signal in signals(system):
+        advice.warn_if_off_target(signal, times)
+        signal.coefficient.compare_ranks(signal.piece, times[:5])
 
 
 class SlowTerms:

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from femag.core import checks
+from femag.core import checks, memory
 from femag.core.constants import K_B
 from femag.core.errors import ConvergenceError, InputError, warn
+from femag.core.parallel import total
 from femag.core.types import Array, FilePath, Options
-from femag.drivers import band
+from femag.drivers import band, limits
 from femag.drivers.minimize import Minimiser
 from femag.drivers.run import Run
 from femag.fem.coefficients import CoefficientLike
@@ -24,6 +25,8 @@ _ROUGH, _FINE = 2e-2, 1e-3
 #: The same for the climbers, which set the barrier.
 _TOP = 1e-6
 _MAX_ITERATIONS = 5000
+#: The memory that each image takes for a node, with its field, its force and their past.
+_BYTES_PER_NODE = 500
 #: Once the barrier has settled, the spacing gets at most this many more iterations.
 _SPACING_ITERATIONS = 30
 
@@ -40,6 +43,7 @@ class EnergyPath:
     images: list[Field] = field(repr=False)
     distances: Array = field(repr=False)
     iterations: int
+    _magnetisations: Array = field(repr=False)
 
     @property
     def barrier(self) -> float:
@@ -48,12 +52,13 @@ class EnergyPath:
 
     @property
     def table(self) -> Table:
-        """The distance, the energy above the first state, and ⟨m⟩ of each image."""
+        """The distance, the energy above the first state, ⟨m⟩ and ⟨M⟩ of each image."""
         means = np.array([image.average() for image in self.images]).T
         columns = {"distance": self.distances, "dE": self.energies - self.energies[0]}
         columns |= {"E": self.energies} | dict(zip(("mx", "my", "mz"), means, strict=True))
         units = dict.fromkeys(columns, "1") | {"dE": "J", "E": "J"}
-        return Table(columns, units)
+        M = dict(zip(("Mx", "My", "Mz"), self._magnetisations.T, strict=True))
+        return Table(columns | M, units | dict.fromkeys(M, "A/m"))
 
     def lifetime(self, T: float, tau0: float = 1e-9) -> float:
         """Return the Néel-Arrhenius time `tau0 exp(barrier / kT)` in s, for `T` in kelvin."""
@@ -77,6 +82,7 @@ def energy_path(
     output: FilePath | None = None,
     checkpoint: float | None = None,
     resume: bool = False,
+    walltime: float | None = None,
     petsc_options: Options | None = None,
 ) -> EnergyPath:
     """Find the minimum energy path through `states`, which are coefficients for m.
@@ -92,6 +98,9 @@ def energy_path(
     if not isinstance(states, Sequence | np.ndarray) or len(states) < 2:
         raise InputError(f"states must be a list of at least two states, not {checks.show(states)}")
     count = checks.count("images", images, 3)
+    limits.check("images", count, f"images = {count}", "10 to 50 resolve most paths")
+    size = _BYTES_PER_NODE * count * system._domain.size
+    memory.require(system.mesh.comm, size, f"a path of {count} images", "use fewer")
     checks.choice("method", method, ("string", "neb"))
     if checks.number("weighting", weighting) < 0:
         raise InputError(f"weighting must be at least 0, not {weighting}")
@@ -109,7 +118,8 @@ def energy_path(
         "tol": tol,
         "weighting": weighting,
     }
-    run, own = Run(system, "energy_path", arguments, output, checkpoint, resume), system._state
+    run = Run(system, "energy_path", arguments, output, checkpoint, resume, walltime)
+    own = system._state
     try:
         for end in (0, -1):
             minimiser(given[end])
@@ -119,9 +129,11 @@ def energy_path(
         with run:
             iterations = _relax(run, chain, limit)
             fields = [Field(system._domain, m, "m", "1") for m in chain.images]
-            result = EnergyPath(
-                chain.energies, fields, np.cumsum([0, *chain.spacings()]), iterations
+            comm, distances = system.mesh.comm, np.cumsum([0, *chain.spacings()])
+            M = total(comm, system._moments @ chain.images) / total(
+                comm, system._domain.volumes.sum()
             )
+            result = EnergyPath(chain.energies, fields, distances, iterations, M)
             run.summary = f"a barrier of {result.barrier:.6g} J after {iterations} iterations"
             if run.folder is not None:
                 for i, m in enumerate(chain.images):
@@ -168,7 +180,7 @@ def _relax(run: Run, chain: band.Band, tol: float) -> int:
         chain.move()
         fraction = np.log(max(chain.slack, _FINE)) / np.log(_FINE)
         run.attend(
-            max(fraction, 0),
+            np.clip(fraction, 0, 0.99),
             f"barrier {barrier:.4g} J",
             lambda i=iteration: _progress(chain, i + 1, False),
         )

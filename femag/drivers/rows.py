@@ -7,7 +7,7 @@ import numpy as np
 
 from femag.core import checks
 from femag.core.errors import InputError
-from femag.core.parallel import total
+from femag.core.parallel import shared_failure, total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.fem.contribution import Cost
@@ -18,9 +18,9 @@ type Row = dict[str, tuple[float, str]]
 
 
 class Rows:
-    """Makes rows: ⟨m⟩, the energies, the terms' own columns, and the user's."""
+    """Makes rows: ⟨m⟩, the energies, the terms' own columns, the user's, and ⟨M⟩."""
 
-    def __init__(self, system: System, columns: Columns | None) -> None:
+    def __init__(self, system: System, columns: Columns | None, along: Array | None = None) -> None:
         self._system, self._user = system, {} if columns is None else columns
         if not isinstance(self._user, Mapping) or not all(
             isinstance(name, str) and name and callable(item) for name, item in self._user.items()
@@ -30,7 +30,11 @@ class Rows:
             )
         self._parts = dict(zip(system._labels(), system._parts(), strict=True))
         volumes = system._domain.volumes
-        self._shares = volumes / total(system.mesh.comm, volumes.sum())
+        volume = total(system.mesh.comm, volumes.sum())
+        self._shares = np.array([volumes, system._moments]) / volume
+        #: The directions of the columns of M.
+        self._axes = dict(zip(("Mx", "My", "Mz"), np.eye(3), strict=True))
+        self._axes |= {} if along is None else {"M": along}
         self._layout: dict[str, Row] = {}
 
     @timed("output: rows")
@@ -41,7 +45,7 @@ class Rows:
         """
         system = self._system
         m, t = system._m, system.t
-        means = total(system.mesh.comm, self._shares @ m).tolist()
+        means, M = total(system.mesh.comm, self._shares @ m).tolist()
         row = first | {name: (v, "1") for name, v in zip(("mx", "my", "mz"), means, strict=True)}
         energies: Row = {}
         extra: Row = {}
@@ -63,11 +67,19 @@ class Rows:
             extra |= {f"{name}_{label}" if name in extra else name: v for name, v in own.items()}
         row |= {"E": (sum(value for value, _ in energies.values()), "J")} | energies | extra
         for name, function in self._user.items():
-            for key, value in _numbers(name, function(system)).items():
+            with shared_failure(system.mesh.comm, f"the column {name!r}"):
+                values = _numbers(name, function(system))
+            for key, value in values.items():
                 if key in row:
                     raise InputError(f"columns: the name {key!r} is taken; choose another one")
                 row[key] = (value, "")
+        for name, axis in self._axes.items():
+            row[self.name_of(name)] = (float(axis @ M), "A/m")
         return row
+
+    def name_of(self, column: str) -> str:
+        """Return the name of a column of M, which gives way to one of the user's."""
+        return f"{column}_2" if column in self._user else column
 
 
 def _numbers(name: str, value: Any) -> dict[str, float]:

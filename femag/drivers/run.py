@@ -1,11 +1,8 @@
 """One call of a driver: its rows, snapshots and checkpoints, and the signals that end it."""
 
-import signal
-import threading
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from types import FrameType
 from typing import Any, Self
 
 import numpy as np
@@ -13,10 +10,10 @@ import numpy as np
 from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.log import logger
-from femag.core.parallel import collective, largest, on_root
+from femag.core.parallel import collective, largest, on_root, require_alike
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath
-from femag.drivers import identity
+from femag.drivers import identity, interrupts, resume
 from femag.fem.domain import Domain
 from femag.fem.field import Field
 from femag.io import vtk
@@ -28,6 +25,8 @@ from femag.system import System
 
 #: Wall seconds between checkpoints by default, and between writes of the table.
 _CHECKPOINT, _FLUSH = 600.0, 0.2
+#: What a checkpoint keeps of `_Output`.
+_BOOKS = ("rows", "snapshots", "last_row", "last_snapshot", "snapshot_time", "snapshot_shift")
 
 
 @dataclass
@@ -41,7 +40,9 @@ class _Output:
     #: The labels of the last row and of the last snapshot, so that a later call repeats neither.
     last_row: Any = None
     last_snapshot: Any = None
+    #: The last time in ParaView's series, and what is added to t so that those times rise.
     snapshot_time: float = -np.inf
+    snapshot_shift: float = 0.0
     #: Whether the calls so far were only read back from the folder.
     replaying: bool = False
 
@@ -57,25 +58,38 @@ class Run:
         output: FilePath | None,
         checkpoint: float | None,
         resume: bool,
+        walltime: float | None = None,
     ) -> None:
-        if output is None and (resume or checkpoint is not None or arguments.get("snapshots")):
-            raise InputError("snapshots, checkpoint and resume need a folder; pass output=")
+        timed_saves = checkpoint is not None or walltime is not None
+        if output is None and (resume or timed_saves or arguments.get("snapshots")):
+            raise InputError(
+                "snapshots, checkpoint and resume need a folder, as walltime does; pass output="
+            )
         if output is not None and (not isinstance(output, str | Path) or output == ""):
             raise InputError(f"output must be the path of a folder, not {checks.show(output)}")
         if checkpoint is not None and checks.number("checkpoint", checkpoint) < 0:
             raise InputError(f"checkpoint must be wall seconds of at least 0, not {checkpoint}")
         self.system, self._comm, self._driver = system, system.mesh.comm, driver
         self._arguments = identity.describe(arguments)
+        require_alike(self._comm, **self._arguments, t=system.t)
         self._interval = _CHECKPOINT if checkpoint is None else checkpoint
-        self._resume, self._lasting = resume, resume or checkpoint is not None
+        self._resume, self._lasting = resume, resume or timed_saves
         self._output: _Output | None = None
-        self.folder = None if output is None else Path(output).expanduser().resolve()
+        self.folder = (
+            None if output is None else self._comm.bcast(Path(output).expanduser().resolve())
+        )
         if self.folder is not None:
             self._output = system._kept.get(self.folder) or _Output(Folder(self.folder))
         self.units: dict[str, str] = {}
         self._rows: list[list[float]] = []
         self._unwritten: list[list[float]] = []
-        self._signal, self._handlers = 0, dict[int, Any]()
+        self._interrupts = interrupts.Interrupts(
+            self._comm.size == 1, output is not None, walltime, resume
+        )
+        #: The state and the arguments with which the call began, before any resume.
+        self._start: tuple[float, Array] | None = None
+        self._first_arguments = self._arguments
+        self._unrecorded: dict[str, Any] | None = None
         self._identity: dict[str, Any] = {}
         self.summary: str | None = None
 
@@ -85,62 +99,72 @@ class Run:
     def __enter__(self) -> Self:
         if self._output is not None:
             self._root(self._output.folder.lock)
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                self._handlers[number] = signal.signal(number, self._note_signal)
         self._progress = Progress(self._driver)
         self._saved = self._flushed = time.monotonic()
+        self._interrupts.hold()
         return self
 
-    def _note_signal(self, number: int, _frame: FrameType | None) -> None:
-        if self._signal == number == signal.SIGINT and self._comm.size == 1:
-            raise KeyboardInterrupt  # The second Ctrl-C does not wait.
-        self._signal = number
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        try:
+            self._progress.close(self.summary)
+            if self._output is not None and self._comm.rank == 0:
+                try:
+                    if self._unwritten:  # After an error, so no MPI here.
+                        self._output.folder.append(self.units, self._unwritten)
+                finally:
+                    self._output.folder.leave()
+        finally:
+            self._interrupts.release()
+        # A signal that came after the last step must still end the script.
+        if kind is None:
+            self._stop(int(largest(self._comm, self._interrupts.pending)), "its end")
+        elif issubclass(kind, Exception) and self._interrupts.pending:
+            raise self._interrupts.exception(self._interrupts.pending)
 
-    def __exit__(self, *_: object) -> None:
-        for number, handler in self._handlers.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        self._progress.close(self.summary)
-        if self._output is not None:
-            try:
-                if self._comm.rank == 0 and self._unwritten:  # After an error, so no MPI here.
-                    self._output.folder.append(self.units, self._unwritten)
-            finally:
-                self._output.folder.unlock()
+    def _stop(self, reason: int, state: str) -> None:
+        if reason:
+            kept = "; the checkpoint is written, so pass resume=True" * (self._output is not None)
+            name = interrupts.name_of(reason)
+            logger.warning("%s stopped by %s at %s%s", self._driver, name, state, kept)
+            raise self._interrupts.exception(reason)
 
     def begin(self, probe_times: list[float], fixed: tuple[str, ...] = ()) -> Checkpoint | None:
         """Prepare the folder. On a resume, restore the system and return the checkpoint.
 
         The `fixed` arguments must be those of the call that wrote it.
         """
-        self._probe_times, output = probe_times, self._output
+        self._probe_times, output, system = probe_times, self._output, self.system
         if output is None:
             return None
-        folder = output.folder
-        appending = output.calls > 0 and not output.replaying and self._root(folder.is_ours)
-        found = (
-            self._recover(fixed) if (self._resume or output.replaying) and not appending else None
-        )
-        if found is None and not appending and not output.replaying:
-            self._root(folder.start)
-            output = self._output = _Output(folder)
-            mesh = self.system.mesh
-            whole = Domain.of(mesh, np.ones(len(mesh._cells), bool))
-            Ms = Field(self.system._domain, self.system._Ms, "Ms", "A/m", cellwise=True)
-            vtk.write(
-                folder.path / "mesh.vtu", [Field(whole, Ms._on(whole, True), "Ms", "A/m", True)]
-            )
-        self.system._kept[folder.path] = output
+        folder, versions, mesh_file = output.folder, identity.versions(), None
+        about = {"versions": versions, "mesh": identity.mesh(system)}
+        appending = output.calls > 0 and not output.replaying and self._root(folder.is_as_left)
+        found = None
+        if (self._resume or output.replaying) and not appending:
+            found = self._recover(fixed, about)
         if found is None:
-            output.replaying = False
+            self._start = system.t, system._m
+            if not appending:
+                needed = ["snapshots.pvd"] * bool(self._arguments.get("snapshots"))
+                needed += ["snapshots.pvd", "path.tsv"] * (self._driver == "energy_path")
+                mesh_file = self._root(lambda: folder.start(about, needed))
+                output = self._output = _Output(folder)
             output.rows, output.snapshots = self._root(lambda: (folder.rows, len(folder.snapshots)))
             self._first_row = output.rows
+            if self._driver != "evolve" or system.t > output.snapshot_time:
+                output.snapshot_shift = 0.0
+        system._kept[folder.path] = output
         self._call, output.calls = output.calls, output.calls + 1
-        if not output.replaying:
-            about = {"versions": identity.versions(), "mesh": identity.mesh(self.system)}
-            call = {"driver": self._driver, "ranks": self._comm.size, "t": self.system.t}
-            call |= {"arguments": self._arguments, "model": identity.model(self.system)}
-            self._root(lambda: folder.note(self._call, about, call))
+        call = {"ranks": self._comm.size, "t": system.t, "arguments": self._arguments}
+        if found is None:
+            call = {"driver": self._driver} | call | {"model": identity.model(system)}
+            self._root(lambda: folder.record.begin_call(self._call, call, versions))
+        else:
+            self._unrecorded = call  # It goes into the record if it takes a step.
+        if mesh_file is not None:
+            whole = Domain.everywhere(system.mesh)
+            Ms = whole.take_cells(system._domain, system._Ms)
+            vtk.write(mesh_file, [Field(whole, Ms, "Ms", "A/m", cellwise=True)])
         return found
 
     def _load(self, read: Any) -> Checkpoint | None:
@@ -149,46 +173,53 @@ class Run:
         notes = self._comm.bcast(found and found.notes)
         return found or (notes and Checkpoint(notes, {}))
 
-    def _recover(self, fixed: tuple[str, ...]) -> Checkpoint | None:
+    def _recover(self, fixed: tuple[str, ...], about: dict[str, Any]) -> Checkpoint | None:
         assert self._output is not None
         output, folder, system = self._output, self._output.folder, self.system
-        found = self._load(folder.latest)
+        found, where, replaying = self._load(folder.latest), str(folder.path), False
         if found is None:
             return None
         for message in found.notes["damaged"]:
             warn(f"{message}; going on from the one before it")
-        output.replaying = False
         if found.notes["call"] > output.calls:  # A script with several calls is on an early one.
             early = self._load(lambda: folder.finished(output.calls))
             if early is not None and early.notes["arguments"] == self._arguments:
-                found, output.replaying = early, True
+                found, replaying = early, True
         notes = found.notes
-        for key, was, now in [
-            ("the driver", notes["driver"], self._driver),
-            *((key, notes["arguments"].get(key), self._arguments[key]) for key in fixed),
-        ]:
-            if was != now:
-                raise InputError(
-                    f"{folder.path} holds a checkpoint of another run: {key} was "
-                    f"{checks.show(was)}, and is now {checks.show(now)}; choose another output"
-                )
+        resume.require_same_run(
+            notes, where, driver=self._driver, **{key: self._arguments[key] for key in fixed}
+        )
         with identity.as_stored(system, notes) as twin:
-            identity.require_same(twin, notes, str(folder.path))
+            identity.require_same(twin, notes, where)
         if notes["t"] > self._arguments.get("until", np.inf) * (1 + 1e-12):
             raise InputError(
-                f"{folder.path} has already reached t = {notes['t']:.6g} s, which is past until"
+                f"{where} has already reached t = {notes['t']:.6g} s, which is past until"
             )
-        units, rows = self._root(lambda: folder.stored_rows(notes["rows"]))
-        if not output.replaying:
-            self._root(lambda: folder.rewind(notes["rows"], notes["snapshots"]))
-            logger.info("resuming from the checkpoint in %s", folder.path)
-        self.units = {name: units[name] for name in notes["columns"]}
-        columns = [list(units).index(name) for name in self.units]
+        if not replaying:
+            calls = self._root(lambda: folder.open_record(about))
+            if resume.runs_again(calls, output.calls, notes) and not resume.starts_alike(
+                system, found
+            ):
+                raise InputError(
+                    f"the checkpoint in {where} is that of call {notes['call'] + 1}, which started "
+                    f"over, and this is call {output.calls + 1}. Give every call resume=True and "
+                    "the arguments that it had, or give each its own output"
+                )
+        resume.warn_of_changes(system, found, self._arguments, where, notes["call"] == output.calls)
         self._first_row = notes["first row"]
-        self._rows = rows[self._first_row :, columns].tolist()
-        output.calls = notes["call"]
-        for key in ("rows", "snapshots", "last_row", "last_snapshot", "snapshot_time"):
-            setattr(output, key, notes[key])
+        units, rows = self._root(lambda: folder.stored_rows(self._first_row, notes["rows"]))
+        if not replaying:
+            kept = notes["rows"], notes["snapshots"], notes["snapshot_time"]
+            self._root(lambda: folder.rewind(*kept))
+            logger.info("resuming from the checkpoint in %s", where)
+        self.units = {name: units[name] for name in notes["columns"]}
+        self._rows = rows[:, [list(units).index(name) for name in self.units]].tolist()
+        output.calls, output.replaying = notes["call"], replaying
+        for key in _BOOKS:
+            setattr(output, key, notes.get(key, 0.0))
+        self._first_arguments = notes.get("first arguments", notes["arguments"])
+        if "start t" in notes:
+            self._start = notes["start t"], found.get(resume.START, system._domain)
         system._state, system._t = found.get("m", system._domain), notes["t"]
         for label, part in zip(system._labels(), system._parts(), strict=True):
             if (memory := part.memory()) is not None:
@@ -216,19 +247,21 @@ class Run:
         output, system = self._output, self.system
         if output is None or (label is not None and label == output.last_snapshot):
             return
-        if t <= output.snapshot_time:
-            t = output.snapshot_time + (
-                1 if label is None else abs(output.snapshot_time) * 1e-6 or 1e-15
-            )
+        if t + output.snapshot_shift <= output.snapshot_time:
+            shift = output.snapshot_time + (self._arguments.get("snapshots") or 1) - t
+            if label is not None and output.last_snapshot is not None:
+                warn(
+                    f"t has been set back to {t:.6g} s, and the times of snapshots must rise. So "
+                    f"in {output.folder.series} they are t + {shift:.6g} s from here on; the table "
+                    "has t itself"
+                )
+            output.snapshot_shift = shift
+        shown = float(max(t + output.snapshot_shift, np.nextafter(output.snapshot_time, np.inf)))
         fields = [system.m, *(f for p in system._parts() for f in p.fields(system._m, system.t))]
-        stem = output.folder.path / "snapshots" / f"{output.snapshots:06d}"
-        file = vtk.write_pieces(stem, fields)
-        self._root(lambda: output.folder.add_snapshot(float(t), file))
-        output.snapshots, output.last_snapshot, output.snapshot_time = (
-            output.snapshots + 1,
-            label,
-            t,
-        )
+        file = vtk.write_pieces(self._root(output.folder.snapshot_stem), fields, shown)
+        self._root(lambda: output.folder.add_snapshot(shown, file))
+        output.snapshots += 1
+        output.last_snapshot, output.snapshot_time = label, shown
 
     @timed("output: table")
     def _flush(self) -> None:
@@ -237,30 +270,23 @@ class Run:
             self._root(lambda: output.folder.append(self.units, rows))
 
     def attend(self, fraction: float, state: str, progress: Any) -> None:
-        """Write what is due, and stop if a signal asks for it.
+        """Write what is due, and stop if a signal or the wall time asks for it.
 
         `progress()` returns what the driver needs to go on from here: notes, and nodal arrays.
         """
-        now = time.monotonic()
-        due = [self._signal, now - self._saved >= self._interval, now - self._flushed >= _FLUSH]
+        if self._unrecorded is not None and (output := self._output) is not None:
+            entry = self._call, self._unrecorded, identity.versions()
+            self._root(lambda: output.folder.record.resume_call(*entry))
+            self._unrecorded = None
+        now, reason = time.monotonic(), self._interrupts.reason(finished=fraction >= 1)
+        due = [reason, now - self._saved >= self._interval, now - self._flushed >= _FLUSH]
         stop, save, flush = largest(self._comm, due)
         if flush:
             self._progress.update(fraction, state)
             self._flush()
         if stop or save:
             self.save(*progress())
-        if stop:
-            kept = (
-                "" if self._output is None else "; the checkpoint is written, so pass resume=True"
-            )
-            logger.warning(
-                "%s stopped by %s at %s%s",
-                self._driver,
-                signal.Signals(int(stop)).name,
-                state,
-                kept,
-            )
-            raise KeyboardInterrupt if stop == signal.SIGINT else SystemExit(128 + int(stop))
+        self._stop(int(stop), state)
 
     @timed("output: checkpoints")
     def save(self, notes: dict[str, Any], arrays: dict[str, Array], final: bool = False) -> None:
@@ -273,10 +299,12 @@ class Run:
             self._identity = {"mesh": identity.mesh(system), "model": identity.model(system)}
             self._identity["probe times"] = self._probe_times
             self._identity["probes"] = identity.probes(system, self._probe_times)
-        kept = ("rows", "snapshots", "last_row", "last_snapshot", "snapshot_time")
-        notes = notes | self._identity | {key: getattr(output, key) for key in kept}
+        notes = notes | self._identity | {key: getattr(output, key) for key in _BOOKS}
         notes |= {"driver": self._driver, "arguments": self._arguments, "call": self._call}
         notes |= {"t": system.t, "first row": self._first_row, "columns": list(self.units)}
+        notes["first arguments"] = self._first_arguments
+        if self._start is not None:
+            notes["start t"], arrays = self._start[0], arrays | {resume.START: self._start[1]}
         checkpoint = Checkpoint(notes, {})
         for name, values in ({"m": system._m} | arrays).items():
             checkpoint.put(name, system._domain, values)

@@ -3,11 +3,6 @@
 A *row matrix* is a SciPy matrix of the rows that a rank owns, with global column numbers.
 """
 
-import os
-import time
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import dolfinx
@@ -15,63 +10,12 @@ import dolfinx.fem.petsc
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
-from ufl.corealg.dag_traverser import DAGTraverser
 
-from femag.core.jit import cache_folder, locked
 from femag.core.parallel import Comm, total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.fem.domain import Domain
-
-_ABANDONED_SECONDS = 300
-
-
-@cache
-def _form_folder() -> Path | None:
-    folder = cache_folder()
-    return None if folder is None else folder / "forms"
-
-
-def _clear_abandoned(folder: Path, age: float) -> None:
-    """Remove what a killed compilation left, on which FFCx would wait and then fail."""
-    names = set(os.listdir(folder)) if folder.is_dir() else set()
-    for name in names:
-        if name.endswith(".c") and f"{name}.cached" not in names:
-            with suppress(OSError):
-                if time.time() - (folder / name).stat().st_mtime >= age:
-                    (folder / name).unlink()
-
-
-@timed("set-up: forms")
-def compile_form(form: Any, comm: Comm) -> Any:
-    """Compile a UFL form, or load it from the cache. Returns `None` if the form is zero."""
-    if form is None or form.empty():
-        return None
-    compiled = _compile(form, comm)
-    _release_forms(DAGTraverser)
-    return compiled if compiled.integral_types else None
-
-
-def _release_forms(traverser: Any) -> None:
-    """Empty a cache by which early Python 3.13 keeps all of UFL's traversers (CPython gh-127750).
-
-    They would keep each mesh, and with it communicators, of which MPI has about 2000.
-    """
-    getattr(vars(traverser).get("process"), "_method_cache", {}).clear()
-    for child in traverser.__subclasses__():
-        _release_forms(child)
-
-
-def _compile(form: Any, comm: Comm) -> Any:
-    folder = _form_folder()
-    if folder is None:
-        return dolfinx.fem.form(form)
-    options = {"cache_dir": folder, "timeout": _ABANDONED_SECONDS}
-    if comm.rank:
-        return dolfinx.fem.form(form, jit_options=options)
-    with locked("forms") as exclusive:
-        _clear_abandoned(folder, 0 if exclusive else _ABANDONED_SECONDS)
-        return dolfinx.fem.form(form, jit_options=options)
+from femag.fem.form_cache import compile_form
 
 
 @timed("set-up: assembly")

@@ -1,100 +1,28 @@
 """Coefficients: constants, dicts by region, fields, and functions of x and t."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from femag.core import checks
-from femag.core.errors import InputError
-from femag.core.parallel import anywhere, collective
+from femag.core.errors import InputError, warn
+from femag.core.parallel import SAME_ON_ALL, anywhere, collective, concatenate, differs
+from femag.core.pointwise import same_random_numbers
 from femag.core.types import Array
 from femag.fem.domain import Domain
 from femag.fem.field import Field
+from femag.fem.functions import ISOTROPIC_OR_TENSOR, Function, Shape
 
-type Shape = tuple[int, ...]
 #: What a user may pass: a constant, `{region: coefficient}`, a `Field`, or a function of x and t.
 type CoefficientLike = Any
 
-#: The shape of a 3×3 tensor for which a plain number stands for a multiple of the identity.
-ISOTROPIC_OR_TENSOR: Shape = (-3, -3)
-
 #: Functions of x and t are watched for pulses at this many points on each rank.
 _WATCHED_POINTS = 1000
-
-
-class Function:
-    """A user's function, with the checks of what it takes and returns."""
-
-    def __init__(self, name: str, function: Callable[..., Any], shape: Shape) -> None:
-        self.name, self.function, self.shape = name, function, tuple(map(abs, shape))
-        self._promote = shape == ISOTROPIC_OR_TENSOR
-        try:
-            parameters = list(inspect.signature(function).parameters.values())
-        except (TypeError, ValueError):
-            parameters = []
-        self._by_position = any(p.kind is p.POSITIONAL_ONLY for p in parameters)
-        self._names = [p.name for p in parameters if p.name in ("x", "t")]
-        others = [
-            p.name
-            for p in parameters
-            if p.name not in self._names
-            and p.default is p.empty
-            and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
-        ]
-        if others or not self._names:
-            raise InputError(
-                f"{name} is a function of ({', '.join(p.name for p in parameters)}); its "
-                "parameters must be named x, t or both, as in `lambda x, t: ...`"
-            )
-        self.of_x, self.of_t = "x" in self._names, "t" in self._names
-
-    def raw(self, x: Array | None, t: float) -> Any:
-        """Call it, with no check."""
-        given = {name: x if name == "x" else t for name in self._names}
-        value = self.function(*given.values()) if self._by_position else self.function(**given)
-        if self._promote and not isinstance(value, tuple | list) and np.ndim(value) < 2:
-            return np.multiply.outer(np.eye(3), value)
-        return value
-
-    def __call__(self, x: Array | None, t: float) -> Array:
-        """Return (n, *shape) values at (3, n) points, or one value if it does not take x."""
-        if x is None or not self.of_x:
-            return checks.array(f"{self.name} at t = {t:.6g} s", self.raw(None, t), self.shape)
-        n = x.shape[1]
-        result = np.empty((n, *self.shape))
-        if n:
-            self._fill(result, self.raw(x, t), n)
-        if not np.isfinite(result).all():
-            where = x[:, np.argwhere(~np.isfinite(result))[0, 0]]
-            when = f", t = {t:.6g} s" if self.of_t else ""
-            raise InputError(
-                f"{self.name} is NaN or infinite at x = {checks.show(where)} m{when}; "
-                "make the function finite everywhere"
-            )
-        return result
-
-    def _fill(self, out: Array, value: Any, n: int) -> None:
-        listed = isinstance(value, tuple | list) or np.ndim(value) > 0
-        if out.ndim > 1 and listed and len(value) == out.shape[1]:
-            for i, component in enumerate(value):
-                self._fill(out[:, i], component, n)
-            return
-        if out.ndim == 1 and not isinstance(value, tuple):
-            value = np.asarray(value)
-            if value.dtype.kind in "biuf" and value.shape in ((), (n,), (1, n)):
-                out[:] = value
-                return
-        parts = " × ".join(map(str, self.shape))
-        wanted = f"{parts} components, each a real number" if parts else "a real number"
-        raise InputError(
-            f"{self.name} must return {wanted} or an array of shape ({n},) for x of shape "
-            f"(3, {n}), but gave {checks.show(value)}"
-        )
 
 
 def check(name: str, value: CoefficientLike, shape: Shape) -> Any:
@@ -130,13 +58,28 @@ def frozen(value: Any) -> Any:
 
 
 @dataclass
-class _Piece:
+class Piece:
+    """One value of a coefficient, with the mask of the cells in which it holds."""
+
     cells: Array
     value: Array | Function | Field
 
+    @property
+    def of_x(self) -> bool:
+        """Whether it is a function of x."""
+        return isinstance(self.value, Function) and self.value.of_x
+
+    @property
+    def of_t(self) -> bool:
+        """Whether it is a function of t."""
+        return isinstance(self.value, Function) and self.value.of_t
+
 
 class Coefficient:
-    """A coefficient on a domain. Nodal values are averages of the cells' with `density`."""
+    """A coefficient on a domain. Nodal values are averages of the cells' with `density`.
+
+    In a `direction`, the empty cells of a grid file do not count.
+    """
 
     def __init__(
         self,
@@ -145,17 +88,41 @@ class Coefficient:
         shape: Shape,
         domain: Domain,
         density: Array | float = 1.0,
+        direction: bool = False,
     ) -> None:
         self.name, self.domain, self._density = name, domain, density
         self.shape = tuple(map(abs, shape))
-        self._pieces = self._flatten(check(name, value, shape), np.ones(len(domain.cells), bool))
+        self.pieces = self._flatten(check(name, value, shape), np.ones(len(domain.cells), bool))
+        for piece in self.pieces:
+            if direction and isinstance(piece.value, Field):
+                piece.value = piece.value._as_direction or piece.value
         #: Whether it depends on t.
-        self.varies = any(isinstance(p.value, Function) and p.value.of_t for p in self._pieces)
+        self.varies = any(piece.of_t for piece in self.pieces)
         self._fields: dict[tuple[int, bool], Array] = {}
+        for piece in self.pieces if domain.comm.size > 1 else ():
+            if isinstance(piece.value, np.ndarray) and differs(domain.comm, piece.value):
+                piece.value = domain.comm.bcast(piece.value)
+                warn(f"{name} differs between the MPI ranks, so rank 0's is used; {SAME_ON_ALL}")
+            elif isinstance(piece.value, Function) and not piece.of_t:
+                self.compare_ranks(piece, [0.0])
 
-    def _flatten(self, value: Any, cells: Array) -> list[_Piece]:
+    def compare_ranks(self, piece: Piece, times: list[float]) -> None:
+        """Warn if the ranks' functions give different values for the same arguments."""
+        function, comm = piece.value, self.domain.comm
+        if comm.size == 1 or not isinstance(function, Function):
+            return
+        own = self.domain.centroids[piece.cells]
+        x = concatenate(comm, own[:: 1 + len(own) * comm.size // 64]).T.copy()
+        values = np.zeros(0)
+        with same_random_numbers(function.function), suppress(Exception):
+            first, again = (np.array([function(x, t) for t in times]) for _ in range(2))
+            values = first if np.array_equal(first, again) else values  # Noise may differ.
+        if not anywhere(comm, not values.size) and differs(comm, values):
+            warn(f"the function for {self.name} differs between the MPI ranks; {SAME_ON_ALL}")
+
+    def _flatten(self, value: Any, cells: Array) -> list[Piece]:
         if not isinstance(value, dict):
-            return [_Piece(cells, value)]
+            return [Piece(cells, value)]
         pieces, covered = [], np.zeros(len(cells), bool)
         for region, item in value.items():
             try:
@@ -171,7 +138,7 @@ class Coefficient:
             pieces += self._flatten(item, inside)
         return pieces
 
-    def _evaluate(self, piece: _Piece, where: Any, x: Array | None, t: float, cell: bool) -> Array:
+    def _evaluate(self, piece: Piece, where: Any, x: Array | None, t: float, cell: bool) -> Array:
         value = piece.value
         if isinstance(value, Field):
             if (id(value), cell) not in self._fields:
@@ -184,25 +151,38 @@ class Coefficient:
         with collective(self.domain.comm):
             return value(x, t)
 
-    def _points(self, piece: _Piece, points: Callable[[], Array]) -> Array | None:
-        if not (isinstance(piece.value, Function) and piece.value.of_x):
+    def _points(self, piece: Piece, points: Callable[[], Array]) -> Array | None:
+        if not piece.of_x:
             return None
         return np.ascontiguousarray(points().T)
 
     def cells(self, t: float = 0.0) -> Array:
         """Return the value at the centre of each cell."""
         result = np.zeros((len(self.domain.cells), *self.shape))
-        for piece in self._pieces:
+        for piece in self.pieces:
             x = self._points(piece, lambda: self.domain.centroids[piece.cells])  # noqa: B023
             result[piece.cells] = self._evaluate(piece, piece.cells, x, t, True)
         return result
 
+    def samplers(
+        self, cells: Array, points: Array
+    ) -> Iterator[tuple[Array, Array | Callable[[float], Array]]]:
+        """Yield each piece's share of the `points`, which lie in `cells`, and its values there.
+
+        Values that change come as a function of t.
+        """
+        for piece in self.pieces:
+            which = np.flatnonzero(piece.cells[cells])
+            x = np.ascontiguousarray(points[which].T) if piece.of_x else None
+            value = partial(self._evaluate, piece, cells[which], x, cell=True)
+            yield which, value if piece.of_t else value(0.0)
+
     @cached_property
-    def _shares(self) -> list[tuple[_Piece, Any, Array, Array | None]]:
+    def _shares(self) -> list[tuple[Piece, Any, Array, Array | None]]:
         """For each piece: its nodes, its share of each, and their coordinates."""
         domain, shares = self.domain, []
         whole = domain.lump(np.ones(len(domain.cells)) * self._density)
-        for piece in self._pieces:
+        for piece in self.pieces:
             share = domain.lump(piece.cells * self._density) / np.where(whole > 0, whole, 1)
             nodes = slice(None) if share.all() else np.flatnonzero(share)
             x = self._points(piece, lambda: domain.points[: domain.size][nodes])  # noqa: B023
@@ -213,7 +193,7 @@ class Coefficient:
         """Return the value at each owned node."""
         result = np.zeros((self.domain.size, *self.shape))
         for piece, nodes, share, x in self._shares:
-            value = self._evaluate(piece, nodes, None if x is None else x.copy(), t, False)
+            value = self._evaluate(piece, nodes, x, t, False)
             result[nodes] += share * value
         return result
 
@@ -221,7 +201,7 @@ class Coefficient:
         """Return unit vectors at the nodes. Where regions' vectors cancel, the first one wins."""
         result, first = np.zeros((2, self.domain.size, 3))
         for piece, nodes, _, x in reversed(self._shares):
-            value = self._evaluate(piece, nodes, None if x is None else x.copy(), t, False)
+            value = self._evaluate(piece, nodes, x, t, False)
             length = np.linalg.norm(value, axis=-1, keepdims=True)
             value = value / np.where(length > 0, length, 1)
             result[nodes] += value
@@ -241,29 +221,30 @@ class Coefficient:
     def support(self) -> Array:
         """Return the mask of the cells in which it may be other than zero, at any time."""
         mask = self.cells().reshape(len(self.domain.cells), int(np.prod(self.shape))).any(axis=1)
-        for piece in self._pieces:
-            if isinstance(piece.value, Function) and piece.value.of_t:
+        for piece in self.pieces:
+            if piece.of_t:
                 mask |= piece.cells
         return mask
 
     @property
     def is_zero(self) -> bool:
         """Whether it is given as the constant zero everywhere."""
-        return all(isinstance(p.value, np.ndarray) and not p.value.any() for p in self._pieces)
+        return all(isinstance(p.value, np.ndarray) and not p.value.any() for p in self.pieces)
 
     def signals(self) -> list["Signal"]:
         """Return cheap views of the parts that change in time."""
-        points = self.domain.points
-        x = np.ascontiguousarray(points[:: 1 + len(points) // _WATCHED_POINTS].T)
+        return self._signals
+
+    @cached_property
+    def _signals(self) -> list["Signal"]:
         result = []
-        for piece in self._pieces:
-            if isinstance(piece.value, Function) and piece.value.of_t:
-                if piece.value.of_x and not piece.cells.all():
-                    inside = points[np.unique(self.domain.cells[piece.cells])]
-                    near = inside[:: 1 + len(inside) // _WATCHED_POINTS]
-                    result.append(Signal(piece.value, np.ascontiguousarray(near.T)))
-                else:
-                    result.append(Signal(piece.value, x if piece.value.of_x else None))
+        for piece in self.pieces:
+            if isinstance(piece.value, Function) and piece.of_t:
+                points = self.domain.points
+                if not piece.cells.all():
+                    points = points[np.unique(self.domain.cells[piece.cells])]
+                x = np.ascontiguousarray(points[:: 1 + len(points) // _WATCHED_POINTS].T)
+                result.append(Signal(piece.value, x if piece.of_x else None, self, piece))
         return result
 
 
@@ -273,6 +254,10 @@ class Signal:
 
     function: Function
     x: Array | None
+    coefficient: Coefficient
+    piece: Piece
+    #: Whether it has been seen to be other than zero where it is read.
+    reaches_its_cells: bool = False
 
     def sample(self, times: Array) -> Array:
         """Return one row of numbers for each time."""

@@ -75,6 +75,10 @@ class Contribution:
         """Bound the response, in A/m, of the part that `linear` leaves out; 0 if unknown."""
         return 0.0
 
+    def idle(self, system: Any) -> str | None:
+        """Return the reason, if there is one, why the term cannot act on the system's motion."""
+        return None
+
     def signals(self) -> list[Signal]:
         """Return the user's functions of time on which the field depends."""
         return []

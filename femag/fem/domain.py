@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import gc
 import hashlib
+import itertools
+import weakref
+from collections import deque
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -25,6 +29,28 @@ from femag.mesh.selection import Region, Surface
 VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 
 
+# Each DOLFINx mesh takes about ten MPI communicators, of which a process has some 2000. So only
+# this many parts of a mesh keep theirs, and Python's collector, which knows nothing of that limit,
+# is run every so many domains.
+_MAX_SUBMESHES, _COLLECT_EVERY = 24, 48
+_made = itertools.count(1)
+
+
+class _Domains:
+    """The domains of one mesh."""
+
+    def __init__(self) -> None:
+        self.alive = weakref.WeakValueDictionary[tuple[bytes, ...], "Domain"]()
+        #: These stay alive, for the next system of a sweep.
+        self.recent: deque[Domain] = deque(maxlen=6)
+        self.with_submesh: list[weakref.ref[Domain]] = []
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> _Domains:
+        known: _Domains = mesh._cache.get("domains") or mesh._cache.setdefault("domains", cls())
+        return known
+
+
 class Domain:
     """Some cells of a mesh, and their nodes.
 
@@ -38,12 +64,11 @@ class Domain:
         self.whole = not anywhere(self.comm, not mask.all())
         #: This rank's cells, as positions among its cells of the mesh.
         self.parent = np.flatnonzero(mask).astype(np.int32)
-        self.dolfinx = mesh._dolfinx
-        if not self.whole:
-            self.dolfinx, cell_map, *_ = dolfinx.mesh.create_submesh(mesh._dolfinx, 3, self.parent)
-            own = np.arange(len(self.parent), dtype=np.int32)
-            self.parent = cell_map.sub_topology_to_topology(own, False)
+        self._dolfinx, self._selected = mesh._dolfinx, self.parent
         self._spaces: dict[tuple[str, tuple[int, ...]], Any] = {}
+        if not self.whole:
+            own = np.arange(len(self.parent), dtype=np.int32)
+            self.parent = self._make_submesh().sub_topology_to_topology(own, False)
         dofmap = self.space().dofmap
         self.cells: Array = np.array(dofmap.list, np.int32)
         self.size: int = dofmap.index_map.size_local
@@ -64,12 +89,55 @@ class Domain:
 
     @classmethod
     def of(cls, mesh: Mesh, mask: Array) -> Domain:
-        """Return the domain of the cells in `mask`, made only once for each mesh."""
-        key = ("domain", *mesh.comm.allgather(hashlib.sha1(np.packbits(mask).data).digest()))
-        if key not in mesh._cache:
-            mesh._cache[key] = cls(mesh, mask)
-        domain: Domain = mesh._cache[key]
+        """Return the domain of the cells in `mask`: the same object, for as long as it is used."""
+        known = _Domains.of(mesh)
+        key = tuple(mesh.comm.allgather(hashlib.sha1(np.packbits(mask).data).digest()))
+        domain = known.alive.get(key)
+        if anywhere(mesh.comm, domain is None) or domain is None:
+            if next(_made) % _COLLECT_EVERY == 0:
+                gc.collect()
+            domain = known.alive[key] = cls(mesh, mask)
+        if domain not in known.recent:
+            known.recent.append(domain)
         return domain
+
+    @classmethod
+    def everywhere(cls, mesh: Mesh) -> Domain:
+        """Return the domain of all cells."""
+        if "whole domain" not in mesh._cache:
+            mesh._cache["whole domain"] = cls.of(mesh, np.ones(len(mesh._cells), bool))
+        domain: Domain = mesh._cache["whole domain"]
+        return domain
+
+    @property
+    def dolfinx(self) -> Any:
+        """The DOLFINx mesh. All ranks must ask for it together, since it may be built anew."""
+        if self._dolfinx is None:
+            self._make_submesh()
+        return self._dolfinx
+
+    def _make_submesh(self) -> Any:
+        """Build it, and return the map of its cells. Older ones that are not in use give way."""
+        held = _Domains.of(self.mesh).with_submesh
+        if len(held) >= _MAX_SUBMESHES:
+            older = [reference() for reference in held]
+            watched = [domain and domain._drop_submesh() for domain in older]
+            gc.collect()
+            used = [watch and watch() for watch in watched]
+            unused = largest(self.comm, np.array([submesh is None for submesh in used], float))
+            held.clear()
+            for domain, submesh, free in zip(older, used, unused, strict=True):
+                if domain is not None and not free:
+                    domain._dolfinx = submesh
+        self._dolfinx, cell_map, *_ = dolfinx.mesh.create_submesh(
+            self.mesh._dolfinx, 3, self._selected
+        )
+        held.append(weakref.ref(self))
+        return cell_map
+
+    def _drop_submesh(self) -> Callable[[], Any]:
+        watch, self._dolfinx, self._spaces = weakref.ref(self._dolfinx), None, {}
+        return watch
 
     def space(self, shape: tuple[int, ...] = (), family: str = "Lagrange") -> Any:
         """Return the DOLFINx space of linear ("Lagrange") or cell-wise constant ("DG") values."""

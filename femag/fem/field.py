@@ -9,7 +9,7 @@ import numpy as np
 
 from femag.core import checks
 from femag.core.errors import InputError
-from femag.core.parallel import concatenate, total
+from femag.core.parallel import concatenate, require_alike, total
 from femag.core.types import Array, FilePath
 from femag.fem.domain import Domain
 from femag.fem.locate import Located, locate
@@ -28,6 +28,8 @@ class Field:
 
     #: Saves, reads and draws fields. The `io` layer, which lies above this one, sets it.
     _files: ClassVar[Any]
+    #: For a vector field from a grid with zeros: the same, with those cells taken as empty.
+    _as_direction: Field | None = None
 
     def __init__(
         self, domain: Domain, values: Array, name: str, unit: str, cellwise: bool = False
@@ -64,6 +66,7 @@ class Field:
         """Return the values at (n, 3) points in metres, or the value at a single point."""
         single = np.shape(points) == (3,)
         x = checks.array("points", [points] if single else points, (-1, 3))
+        require_alike(self._domain.comm, points=x)
         place = locate(self._domain, x)
         if len(outside := np.flatnonzero(place.distance > _SLACK)):
             raise InputError(
@@ -97,10 +100,10 @@ class Field:
 
     @classmethod
     def read(cls, path: FilePath, mesh: Mesh, **options: Any) -> Field:
-        """Read a saved field, a snapshot or an OVF file onto a mesh.
+        """Read a saved field, a snapshot, or another program's file onto a mesh.
 
-        `name=` picks one of a file's several fields. For OVF, `unit=` gives the length of the
-        file's unit in metres, and `fit=True` stretches its grid over the mesh.
+        `name=` picks one of a file's several fields, and `segment=` one of an OVF file's. `unit=`
+        is the length of the file's unit in metres. `fit=True` stretches a grid over the mesh.
         """
         return cls._files.read(path, mesh, **options)
 

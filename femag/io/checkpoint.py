@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from femag.core.errors import InputError
+from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere, look_up
 from femag.core.types import Array
 from femag.fem.domain import Domain
@@ -47,6 +47,10 @@ class Checkpoint:
         values = self.arrays.get(name, np.empty((0, *shape)))
         values, known = look_up(domain.comm, ids, values, domain.ids[: domain.size])
         if anywhere(domain.comm, not known.all()):
+            warn(
+                "the checkpoint is of version 0.1, whose cells gave this mask of Ms a slightly "
+                "different outline; the new nodes take their neighbours' values"
+            )
             values[~known] = domain.nearest(known, domain.points[: domain.size][~known])(values)
         return values
 

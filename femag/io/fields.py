@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from femag.core import checks
-from femag.core.errors import InputError
-from femag.core.parallel import collective, on_root
+from femag.core.errors import InputError, warn
+from femag.core.parallel import collective
 from femag.core.types import FilePath
 from femag.fem.field import Field
 from femag.io import figures, grids, ovf, slices, stored, vtk
+from femag.io.grid_data import GridData
 from femag.mesh import readers
 from femag.mesh.mesh import Mesh
 from femag.mesh.readers.source import Source
@@ -49,24 +50,34 @@ class FieldFiles:
         name: str | None = None,
         unit: float | None = None,
         fit: bool = False,
+        segment: int | None = None,
     ) -> Field:
         """Read a field onto a mesh."""
         if not isinstance(mesh, Mesh):
             raise InputError(f"mesh must be a femag Mesh, not {checks.show(mesh)}")
         unit = None if unit is None else checks.positive("unit", unit)
+        path, comm = Path(path), mesh.comm
 
-        def grid_if_ovf() -> ovf.Grid | None:
-            if Path(path).is_dir() or readers.identify(source := Source(Path(path))) != "OVF":
-                return None
-            with readers.parsing("OVF"):
-                return ovf.parse(source.content)
+        def load() -> stored.Stored | GridData:
+            if path.is_dir() or readers.identify(source := Source(path)) != "OVF":
+                if segment is not None:
+                    raise InputError("segment= is for OVF files")
+                return stored.load(path, name)
+            with readers.parsing("OVF", source):
+                grid, warnings = ovf.parse(source.content, segment)
+            for message in warnings:
+                warn(f"{path}: {message}")
+            return grid
 
         try:
-            if (grid := on_root(mesh.comm, grid_if_ovf)) is not None:
-                return grids.interpolate(grid, mesh, unit, fit)
+            with collective(comm):
+                found = load() if comm.rank == 0 else None
+            if (grid := comm.bcast(found if isinstance(found, GridData) else None)) is not None:
+                is_m = grid.is_magnetisation(path.suffix.lower())
+                return grids.interpolate(grid, mesh, unit, fit, is_m)
             if fit:
-                raise InputError("fit=True is for OVF files")
-            return stored.read(Path(path), mesh, name, unit or 1.0)
+                raise InputError("fit=True is for files with a grid")
+            return stored.onto(found, mesh, unit or 1.0)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 

@@ -37,3 +37,38 @@ def atomic(path: Path, sync: bool = False) -> Iterator[BinaryIO]:
         finally:
             with suppress(OSError):
                 partial.unlink()
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """Yield the name for a library's writer, whose file takes the place of `path` once complete."""
+    partial = path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}.partial{path.suffix}")
+    with writing(path):
+        try:
+            yield partial
+            os.replace(partial, path)
+        finally:
+            with suppress(OSError):
+                partial.unlink()
+
+
+def insert_before_tail(path: Path, content: bytes, tail: bytes) -> bool:
+    """Insert text before a file's closing lines, in one write. Returns False if they are others.
+
+    A file that lists things thus grows at a cost that does not depend on its length.
+    """
+    if not path.is_file() or (at := path.stat().st_size - len(tail)) < 0:
+        return False
+    with writing(path), open(path, "r+b", buffering=0) as file:
+        if os.pread(file.fileno(), len(tail), at) != tail:
+            return False
+        try:
+            data, end = content + tail, at
+            while data:
+                written = os.pwrite(file.fileno(), data, end)
+                data, end = data[written:], end + written
+        except OSError:
+            file.truncate(at + len(tail))
+            os.pwrite(file.fileno(), tail, at)
+            raise
+    return True

@@ -1,28 +1,29 @@
 """Fields in files with a mesh of their own: femag's, and those of other programs."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 from mpi4py import MPI
 
 from femag.core import checks
-from femag.core.errors import InputError
+from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere, collective, look_up, total
 from femag.core.types import Array
 from femag.fem.domain import Domain
 from femag.fem.field import Field
 from femag.fem.locate import locate
-from femag.io import vtk
+from femag.io import series, vtk
+from femag.io.grid_data import GridData
 from femag.mesh import readers
 from femag.mesh.data import MeshData
 from femag.mesh.mesh import Mesh
-from femag.mesh.readers import meshio_file
+from femag.mesh.readers.dataset import Dataset, Lattice
 from femag.mesh.readers.source import Source
 
-_BOOKKEEPING = ("node_id", "cell_id", "region", "has_")
+_BOOKKEEPING = ("node_id", "cell_id", "region", "has_", "vtkGhost", "vtkOriginal")
 
 
 @dataclass
@@ -41,105 +42,96 @@ class Stored:
 
 def snapshots(path: Path) -> list[tuple[float, Path]]:
     """Return the times and the files of a `.pvd` series, given itself or its result folder."""
-    series = path / "snapshots.pvd" if path.is_dir() else path
-    try:
-        listed = [(t, series.parent / name) for t, name in vtk.read_series(series)]
-    except (OSError, ElementTree.ParseError, KeyError, ValueError):
-        listed = []
+    listing = path / "snapshots.pvd" if path.is_dir() else path
+    listed = [(t, listing.parent / name) for t, name in series.read(listing)]
     if not listed:
         raise InputError(f"{path} holds no snapshots; run with snapshots= to get some")
     return listed
 
 
-def _pieces(path: Path) -> list[dict[str, Any]]:
-    source = Source(path)
-    kind = readers.identify(source)
-    if kind not in readers.LOADERS:
-        raise InputError(f"femag reads no field from a {kind} file")
-    with readers.parsing(kind):
-        if b"PUnstructuredGrid" not in source.head:
-            return [readers.LOADERS[kind](source)]
-        names = [
-            piece.attrib["Source"] for piece in ElementTree.fromstring(source.content).iter("Piece")
-        ]
-        return [meshio_file.load_vtu(Source(path.parent / name)) for name in names]
-
-
-def _arrays(loaded: dict[str, Any], blocks: list[int]) -> dict[str, tuple[Array, bool]]:
-    """Return each array and whether it is on cells. Components and complex parts are joined."""
-    found = {name: (np.asarray(values), False) for name, values in loaded["point_data"].items()}
-    for name, parts in loaded["cell_data"].items():
-        found[name] = np.concatenate([parts[i] for i in blocks]), True
+def _joined(arrays: dict[str, Array], axis: int) -> dict[str, Array]:
+    """Return a file's fields. Components, which go along `axis`, and complex parts are joined."""
+    found = {name: v for name, v in arrays.items() if not name.startswith(_BOOKKEEPING)}
     for name in list(found):
         if name.endswith("_real") and (other := name[:-5] + "_imag") in found:
-            found[name[:-5]] = found[name][0] + 1j * found.pop(other)[0], found.pop(name)[1]
-        elif name.endswith("x") and all(name[:-1] + axis in found for axis in "yz"):
-            parts = [found.pop(name[:-1] + axis) for axis in "xyz"]
-            found[name[:-1].rstrip("_")] = np.column_stack([part[0] for part in parts]), parts[0][1]
+            found[name[:-5]] = found.pop(name) + 1j * found.pop(other)
+        elif name.endswith("x") and all(name[:-1] + k in found for k in "yz"):
+            parts = [found.pop(name[:-1] + k) for k in "xyz"]
+            columns = [part.reshape(*part.shape[:axis], -1) for part in parts]
+            found[name[:-1].rstrip("_")] = np.concatenate(columns, axis)
     return found
 
 
-def load(path: Path, name: str | None = None) -> Stored:
-    """Read a field: by default m, or else the first vector, or else the first of any kind."""
-    if path.is_dir() or path.suffix == ".pvd":
-        path = snapshots(path)[-1][1]
-    parts, offset = [], 0
-    for loaded in _pieces(path):
-        notes = {
-            key: np.asarray(v).tobytes().decode(errors="replace").strip()
-            for key, v in loaded["field_data"].items()
-        }
-        if int(notes.get("femag_format", 0)) > vtk.FORMAT:
-            raise InputError(
-                f"it has field format {notes['femag_format']}; upgrade femag to read it"
-            )
-        cells, blocks = meshio_file.simplices(loaded, 4)
-        arrays = _arrays(loaded, blocks) if blocks else {}
-        names = [key for key in arrays if not key.startswith(_BOOKKEEPING)]
-        if not names:
-            raise InputError("the file holds no field on tetrahedra")
-        name = checks.choice(
-            "field",
-            name or min(names, key=lambda key: (key != "m", arrays[key][0].shape[1:] != (3,))),
-            names,
-        )
-        values, cellwise = arrays[name]
-        used = (
-            arrays[f"has_{name}"][0].ravel() > 0
-            if f"has_{name}" in arrays
-            else np.ones(len(cells), bool)
-        )
-        ids = [
-            arrays[key][0].ravel()[mask] if key in arrays else None
-            for key, mask in (("node_id", slice(None)), ("cell_id", used))
-        ]
-        parts.append(
-            (loaded["points"], cells[used] + offset, values[used] if cellwise else values, *ids)
-        )
-        offset += len(loaded["points"])
-    joined: list[Any] = [
-        None if p[0] is None else np.concatenate(p) for p in zip(*parts, strict=True)
-    ]
-    points, cells, values, node_ids, cell_ids = joined
-    assert name is not None
+def _choose(data: Dataset | Lattice, name: str | None) -> tuple[str, str, Array, bool]:
+    """Return a field's name, the unit that Nmag puts in it, its values, and if they are on cells.
+
+    By default that is m, or else the first vector, or else the first of any kind.
+    """
+    axis = 3 if isinstance(data, Lattice) else 1
+    fields = {
+        key: (values, cellwise)
+        for cellwise, arrays in ((False, data.on_points), (True, data.on_cells))
+        for key, values in _joined(arrays, axis).items()
+    }
+    if not fields or (isinstance(data, Dataset) and not len(data.cells)):
+        raise InputError("the file holds no field on tetrahedra or on a grid")
+    name = name or min(fields, key=lambda key: (key != "m", fields[key][0].shape[axis:] != (3,)))
+    name = next((key for key in fields if key.startswith(f"{name}<")), name)
+    unit = re.search(r"<(.*)>$", checks.choice("field", name, fields))
+    return name, unit[1] if unit else "", *fields[name]
+
+
+def _on_lattice(data: Lattice, name: str | None) -> GridData:
+    name, unit, values, cellwise = _choose(data, name)
+    if not np.isfinite(values).all() or values.dtype.kind == "c":
+        raise InputError(f"the field {name!r} holds values that are NaN, infinite or complex")
+    corner, size = np.array([(axis[0], axis[-1] - axis[0]) for axis in data.axes]).T
+    fractions = [(axis - axis[0]) / (np.ptp(axis) or 1) for axis in data.axes]
+    if cellwise:
+        fractions = [(f[1:] + f[:-1]) / 2 if len(f) > 1 else f for f in fractions]
+    return GridData(values.astype(float), corner, size, 1.0, name, unit, fractions)
+
+
+def load(path: Path, name: str | None = None) -> Stored | GridData:
+    """Read a field from a file, or from a result folder's last snapshot."""
+    source = Source(snapshots(path)[-1][1] if path.is_dir() else path)
+    if (kind := readers.identify(source)) not in readers.LOADERS:
+        raise InputError(f"femag reads no field from a {kind} file")
+    with readers.parsing(kind, source):
+        data = readers.LOADERS[kind](source)
+        return _on_lattice(data, name) if isinstance(data, Lattice) else _on_cells(data, name)
+
+
+def _on_cells(data: Dataset, name: str | None) -> Stored:
+    notes = {key: v.tobytes().decode(errors="replace").strip() for key, v in data.notes.items()}
+    if int(notes.get("femag_format", 0)) > vtk.FORMAT:
+        raise InputError(f"it has field format {notes['femag_format']}; upgrade femag to read it")
+    if (zones := int(data.notes.get("zones", [1])[0])) > 1:
+        warn(f"the file has {zones} zones, and the field of the first is read")
+    name, unit, values, cellwise = _choose(data, name)
+    marks = data.on_cells.get(f"has_{name}", data.on_cells.get(f"has_{name}_real"))
+    used = np.arange(len(data.cells))
+    used = used if marks is None else np.flatnonzero(marks.ravel()[used])
+    nodes, cells = np.unique(data.cells[used], return_inverse=True)
+    values = values[used if cellwise else nodes]
     values = values.reshape(len(values), *{1: (), 9: (3, 3)}.get(values[0].size, values.shape[1:]))
-    # Keep the nodes that the cells use, and of those that several pieces share, one.
-    labels = np.arange(len(points)) if node_ids is None else node_ids
-    kept, first, inverse = np.unique(labels[cells], return_index=True, return_inverse=True)
-    nodes = cells.ravel()[first]
-    values = (values if cellwise else values[nodes]).astype(
-        complex if values.dtype.kind == "c" else float
+    if not np.isfinite(values).all():
+        raise InputError(f"the field {name!r} holds values that are NaN or infinite")
+    node_ids, cell_ids = (
+        arrays[key].ravel()[which] if key in arrays else None
+        for arrays, key, which in (
+            (data.on_points, "node_id", nodes),
+            (data.on_cells, "cell_id", used),
+        )
     )
-    unit = notes.get(f"unit_{name}", notes.get(f"unit_{name}_real", ""))
-    ids_or_none = None if node_ids is None else kept
     return Stored(
-        points[nodes].astype(float),
-        inverse.reshape(-1, 4),
-        values,
+        data.points[nodes].astype(float),
+        cells.reshape(-1, 4),
+        values.astype(complex if values.dtype.kind == "c" else float),
         cellwise,
         name,
-        unit,
-        ids_or_none,
+        notes.get(f"unit_{name}", notes.get(f"unit_{name}_real", unit)),
+        node_ids,
         cell_ids,
     )
 
@@ -154,14 +146,24 @@ def _fetch(
     return look_up(domain.comm, ids.astype(np.int64), values, wanted)
 
 
-def read(path: Path, mesh: Mesh | None, name: str | None, unit: float) -> Field:
-    """Read a field: value for value if the mesh is the file's, and interpolated otherwise.
+def on_tetrahedra(path: Path, name: str | None) -> Stored:
+    """Read a field that has cells of its own."""
+    if isinstance(found := load(path, name), GridData):
+        raise InputError("the file holds a grid; read it onto a mesh with Field.read")
+    return found
 
-    Without a mesh, the field comes on the file's own.
-    """
-    comm = MPI.COMM_WORLD if mesh is None else mesh.comm
+
+def read(path: Path, name: str | None, unit: float) -> Field:
+    """Read a field onto its file's own mesh."""
+    comm = MPI.COMM_WORLD
     with collective(comm):
-        stored: Any = load(path, name) if comm.rank == 0 else None
+        stored = on_tetrahedra(path, name) if comm.rank == 0 else None
+    return onto(stored, None, unit)
+
+
+def onto(stored: Any, mesh: Mesh | None, unit: float) -> Field:
+    """Put what rank 0 has loaded on a mesh: value for value if that is the file's own."""
+    comm = MPI.COMM_WORLD if mesh is None else mesh.comm
     cellwise, name, value_unit, labelled = comm.bcast(
         stored
         and (
@@ -178,7 +180,7 @@ def read(path: Path, mesh: Mesh | None, name: str | None, unit: float) -> Field:
         return Field(domain, values, str(name), value_unit, cellwise)
 
     def by_ids(mesh: Mesh) -> Field | None:
-        whole = Domain.of(mesh, np.ones(len(mesh._cells), bool))
+        whole = Domain.everywhere(mesh)
         corners, found = _fetch(
             whole,
             stored and stored.cell_ids,
@@ -203,13 +205,14 @@ def read(path: Path, mesh: Mesh | None, name: str | None, unit: float) -> Field:
     if mesh is not None and labelled and (exact := by_ids(mesh)) is not None:
         return exact
 
-    own = Mesh(lambda: MeshData(stored.points, stored.cells), unit, comm, merge=False, recut=False)
-    field = on(
-        Domain.of(own, np.ones(len(own._cells), bool)), stored and np.arange(len(stored.values))
-    )
+    def source() -> MeshData:  # A discontinuous field has nodes of its own in each cell.
+        return MeshData(stored.points, stored.cells, conforming=True)
+
+    own = Mesh(source, unit, comm, merge=False, recut=False)
+    field = on(Domain.everywhere(own), stored and np.arange(len(stored.values)))
     if mesh is None:
         return field
-    centres, covered = Domain.of(mesh, np.ones(len(mesh._cells), bool)).centroids, np.empty(0, bool)
+    centres, covered = Domain.everywhere(mesh).centroids, np.empty(0, bool)
     for rank in range(comm.size):
         near = locate(field._domain, comm.bcast(centres, root=rank)).distance < 0.5
         covered = near if rank == comm.rank else covered

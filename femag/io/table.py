@@ -12,8 +12,9 @@ import numpy as np
 from femag.core import checks
 from femag.core.errors import FemagError, InputError, warn
 from femag.core.types import Array, FilePath
-from femag.io import figures, tsv
+from femag.io import figures, foreign_tables, tsv
 from femag.io.files import atomic
+from femag.mesh.readers.source import Source
 
 
 class Table:
@@ -33,6 +34,8 @@ class Table:
             raise InputError(
                 f"a table's columns must be lists of one length, not of shapes {shapes}"
             )
+        #: Other names under which a column of another program's table is found.
+        self._aliases: dict[str, str] = {}
         #: The unit of each column.
         self.units = {name: (units or {}).get(name, "") for name in self._data}
 
@@ -43,12 +46,25 @@ class Table:
 
     @classmethod
     def read(cls, path: FilePath) -> Table:
-        """Read a `table.tsv`, given itself or its result folder."""
+        """Read a result folder's table, or another program's, whose units then stay.
+
+        It knows those of mumax3, OOMMF, Nmag, magnum.np and NumPy, and CSV from spreadsheets.
+        """
         path = Path(path) / "table.tsv" if Path(path).is_dir() else Path(path)
-        units, rows, cut = tsv.read(path)
+        try:
+            content = Source(path).text
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        aliases: dict[str, str] = {}
+        if tsv.is_own(content):
+            units, rows, cut = tsv.parse(content, path)
+        else:
+            units, rows, cut, aliases = foreign_tables.parse(content, path)
         if cut:
             warn(f"the last row of {path} is cut short, as after a kill, and is left out")
-        return cls._of_rows(units, rows)
+        table = cls._of_rows(units, rows)
+        table._aliases = aliases
+        return table
 
     def save(self, path: FilePath) -> None:
         """Write the table as tab-separated text."""
@@ -71,7 +87,11 @@ class Table:
         return iter(self._data)
 
     def __getitem__(self, name: str) -> Array:
-        return self._data[checks.choice("column", name, self._data)]
+        return self._data[self._column(name)]
+
+    def _column(self, name: str) -> str:
+        name = self._aliases.get(name, name) if isinstance(name, str) else name
+        return checks.choice("column", name, self._data)
 
     def __len__(self) -> int:
         return len(next(iter(self._data.values())))
@@ -101,22 +121,26 @@ class Table:
         if len(t) < 4 or not np.ptp(steps) < 1e-4 * steps.mean():
             raise InputError("a spectrum needs four rows or more, evenly spaced in t; set every=")
         length = checks.count("padding", padding) * len(t)
-        result = {"f": np.fft.rfftfreq(length, steps.mean())}
+        if (unit := self.units[self._column("t")]) not in ("s", ""):
+            raise InputError(f"a spectrum needs t in seconds, and this table has it in {unit}")
+        result, units = {"f": np.fft.rfftfreq(length, steps.mean())}, {"f": "Hz"}
         for name in columns or ("mx", "my", "mz"):
             values = self[name][: len(t)]
             result[name] = 2 * np.abs(np.fft.rfft(values - values.mean(), length)) / len(t)
-        return Table(result, self.units | {"f": "Hz"})
+            units[name] = self.units[self._column(name)]
+        return Table(result, units)
 
     def plot(self, *columns: str, x: str | None = None, path: FilePath | None = None) -> Any:
         """Draw columns against `x`, save the picture if `path` is given, and return the figure.
 
         By default that is mx, my and mz against the first column. No display is needed.
         """
-        x = self.columns[0] if x is None else x
+        x = self._aliases.get("t", self.columns[0]) if x is None else x
         others = [name for name in self.columns if name != x]
-        names = columns or [name for name in others if name in ("mx", "my", "mz")] or others
-        curves = [(name, self.units.get(name, ""), self[name]) for name in names]
-        figure = figures.curves((x, self.units.get(x, ""), self[x]), curves)
+        means = [name for name in [*others, *self._aliases] if name in ("mx", "my", "mz")]
+        names = columns or means or others
+        curves = [(name, self.units[self._column(name)], self[name]) for name in names]
+        figure = figures.curves((x, self.units[self._column(x)], self[x]), curves)
         if path is not None:
             figures.save(figure, path)
         return figure

@@ -45,6 +45,19 @@ def read(path: Path) -> tuple[dict[str, str], Array, bool]:
         content = text.decode(path.read_bytes())
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+    return parse(content, path)
+
+
+def is_own(content: str) -> bool:
+    """Tell whether a text is in this format, and has not been saved anew with commas."""
+    found = re.search(r'^"?# units: .*', content[:100_000], re.MULTILINE)
+    if found is None:
+        return False
+    return "\t" in found[0] or ("# femag table" in content[:30] and not re.search("[,;]", found[0]))
+
+
+def parse(content: str, path: Path) -> tuple[dict[str, str], Array, bool]:
+    """Do the work of `read` on a file's text."""
     if (version := re.search(r"# femag table, format (\d+)", content[:200])) and int(
         version[1]
     ) > FORMAT:

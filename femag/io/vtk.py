@@ -1,6 +1,7 @@
 """Writing fields as VTK XML files, which ParaView opens."""
 
 import base64
+import re
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,16 +13,21 @@ from femag.core.parallel import collective, concatenate
 from femag.core.types import Array
 from femag.fem.domain import Domain
 from femag.fem.field import Field
-from femag.io.files import atomic, writing
+from femag.io.files import atomic, atomic_path, writing
 from femag.mesh import export
 
 FORMAT = 1
-_HEAD = (
+HEAD = (
     '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="{}" version="1.0" '
     'byte_order="LittleEndian" header_type="UInt64" compressor="vtkZLibDataCompressor">\n'
 )
+PIECES = "PUnstructuredGrid"
 _TYPES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
 _BLOCK = 1 << 22
+_TIME = (
+    '<DataArray type="Float64" Name="TimeValue" NumberOfTuples="1" format="ascii">'
+    "{!r}</DataArray>\n"
+)
 
 
 def _attributes(name: str, values: Array) -> str:
@@ -51,20 +57,21 @@ class _Piece:
     on_nodes: dict[str, Array]
     on_cells: dict[str, Array]
     notes: dict[str, str]
+    time: float | None = None
 
     def write(self, path: Path) -> None:
         if path.suffix.lower() != ".vtu":
-            on_cells = {
-                name: [values.reshape(len(values), -1)] for name, values in self.on_cells.items()
-            }
             with writing(path):
                 path.parent.mkdir(parents=True, exist_ok=True)
+            with atomic_path(path) as partial:
+                on_cells = {name: [values] for name, values in self.on_cells.items()}
                 blocks = [("tetra", self.cells)]
-                export.through_meshio(path, self.points, blocks, self.on_nodes, on_cells)
+                export.through_meshio(partial, self.points, blocks, self.on_nodes, on_cells)
             return
         cells = len(self.cells)
         parts = [
-            _HEAD.format("UnstructuredGrid") + "<UnstructuredGrid>\n<FieldData>\n",
+            HEAD.format("UnstructuredGrid") + "<UnstructuredGrid>\n<FieldData>\n",
+            *([] if self.time is None else [_TIME.format(self.time)]),
             *(_text(name, value) for name, value in self.notes.items()),
             f'</FieldData>\n<Piece NumberOfPoints="{len(self.points)}" NumberOfCells="{cells}">\n',
             "<Points>\n" + _array("Points", self.points) + "</Points>\n<Cells>\n",
@@ -131,10 +138,10 @@ def write(path: Path, fields: list[Field]) -> None:
             piece.write(path)
 
 
-def write_pieces(stem: Path, fields: list[Field]) -> Path:
+def write_pieces(stem: Path, fields: list[Field], time: float) -> Path:
     """Write one file for each rank, and return the file that ParaView is to open."""
     domain, piece = _piece(fields)
-    comm = domain.comm
+    comm, piece.time = domain.comm, time
     if comm.size == 1:
         piece.write(stem.with_suffix(".vtu"))
         return stem.with_suffix(".vtu")
@@ -148,7 +155,7 @@ def write_pieces(stem: Path, fields: list[Field]) -> Path:
         return f"<{tag}>\n{listed}</{tag}>\n"
 
     parts = [
-        _HEAD.format("PUnstructuredGrid") + '<PUnstructuredGrid GhostLevel="0">\n',
+        HEAD.format(PIECES) + '<PUnstructuredGrid GhostLevel="0">\n',
         section("PPoints", {"Points": piece.points}),
         section("PPointData", piece.on_nodes),
         section("PCellData", piece.on_cells),
@@ -162,18 +169,8 @@ def write_pieces(stem: Path, fields: list[Field]) -> Path:
     return stem.with_suffix(".pvtu")
 
 
-def write_series(path: Path, entries: list[tuple[float, str]]) -> None:
-    """Write the `.pvd` file that lists snapshots with their times."""
-    listed = "".join(f'<DataSet timestep="{t!r}" file={quoteattr(name)}/>\n' for t, name in entries)
-    with atomic(path) as file:
-        file.write(
-            f"{_HEAD.format('Collection')}<Collection>\n{listed}</Collection>\n</VTKFile>\n".encode()
-        )
-
-
-def read_series(path: Path) -> list[tuple[float, str]]:
-    """Return the times and the files that a `.pvd` file lists."""
-    from xml.etree import ElementTree
-
-    listed = ElementTree.parse(path).iter("DataSet")
-    return [(float(entry.attrib["timestep"]), entry.attrib["file"]) for entry in listed]
+def time_of(path: Path) -> float | None:
+    """Return the time that a snapshot's file holds, if it does."""
+    with open(path, "rb") as file:
+        found = re.search(rb'Name="TimeValue"[^>]*>([^<]+)<', file.read(2048))
+    return None if found is None else float(found[1])

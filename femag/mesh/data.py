@@ -32,6 +32,8 @@ class MeshData:
     #: The numbers that the source gave its cells, for messages.
     cell_labels: Array | None = None
     warnings: list[str] = field(default_factory=list)
+    #: Whether it is known that no cells overlap, and that all which touch share their faces.
+    conforming: bool = False
 
 
 def split_by_tag(
@@ -64,7 +66,5 @@ def positions(labels: Array, wanted: Array, what: str) -> Array:
         raise InputError(f"{what} {int(twice[0])} is defined twice")
     place = np.minimum(np.searchsorted(ordered, wanted), len(labels) - 1)
     if len(missing := wanted[ordered[place] != wanted] if len(labels) else wanted.ravel()):
-        raise InputError(
-            f"{what} {int(missing[0])} is used but not defined; is the file truncated?"
-        )
+        raise InputError(f"{what} {missing[0]:.0f} is used but not defined")
     return order[place]

@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 
@@ -57,14 +58,32 @@ def write_gmsh(file: Any, mesh: CleanMesh) -> list[str]:
     return notes
 
 
-def through_meshio(path: Path, *parts: Any) -> None:
-    """Write points, cells, point data and cell data in the format of the path's ending."""
+def through_meshio(
+    path: Path,
+    points: Array,
+    cells: list[tuple[str, Array]],
+    on_points: dict[str, Array],
+    on_cells: dict[str, list[Array]],
+) -> None:
+    """Write a mesh and its arrays in the format of the path's ending."""
     import meshio
 
-    options = {"data_format": "XML"} if path.suffix.lower() == ".xdmf" else {}  # One file.
+    ending = path.suffix.lower()
+    options = {"data_format": "XML"} if ending == ".xdmf" else {}  # One file.
     if options and "h5py" not in sys.modules:
         raise FemagError("meshio needs h5py for XDMF; import femag before dolfinx, or write .vtu")
-    meshio.write(path, meshio.Mesh(*parts), **options)
+
+    def word(name: str) -> str:
+        """Legacy VTK parts its words by spaces, and so escapes names as a URL does."""
+        name = "".join(character if character.isprintable() else " " for character in name)
+        return quote(name, safe="/<>^:()") if ending == ".vtk" else name
+
+    def flat(values: Array) -> Array:
+        return values.reshape(len(values), -1) if values.ndim > 2 else values
+
+    on_points = {word(name): flat(values) for name, values in on_points.items()}
+    on_cells = {word(name): list(map(flat, blocks)) for name, blocks in on_cells.items()}
+    meshio.write(path, meshio.Mesh(points, cells, on_points, on_cells), ending[1:], **options)
 
 
 def write_meshio(path: Path, mesh: CleanMesh) -> list[str]:

@@ -96,7 +96,8 @@ def extrude(plane: tuple[Array, Array], layers: list[tuple[str | None, float, in
 
 
 def name_faces(data: MeshData, axes: tuple[int, ...]) -> MeshData:
-    """Name the flat faces at both ends of the given axes."""
+    """Name the flat faces of one of femag's own shapes, at both ends of the given axes."""
+    data.conforming = True
     cells = np.ascontiguousarray(data.cells, np.int64)
     twin = topology.match_faces(cells, len(data.points), np.empty((0, 3), np.int64))[0]
     outer = np.flatnonzero(twin < 0)

@@ -16,7 +16,7 @@ from femag.core.log import logger
 from femag.core.parallel import Comm, collective, total
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath
-from femag.mesh import dolfinx_mesh, gmsh_model, prisms, selection, topology
+from femag.mesh import dolfinx_mesh, geo_script, gmsh_model, prisms, selection, topology
 from femag.mesh.data import FACES, MeshData, split_by_tag
 from femag.mesh.distribute import distribute
 from femag.mesh.selection import Interface, Region, Surface
@@ -102,19 +102,7 @@ class Mesh:
         comm: Comm | None = None,
     ) -> Mesh:
         """Run a Gmsh geometry script and mesh it. A script can run commands: trust it first."""
-
-        def source() -> MeshData:
-            if not Path(path).is_file():
-                raise InputError(f"{path}: there is no such file")
-            with gmsh_model.private_model() as gmsh:
-                try:
-                    gmsh.merge(str(path))
-                    gmsh.model.mesh.generate(3)
-                except Exception as error:  # Gmsh raises nothing more specific.
-                    raise InputError(f"{path}: Gmsh cannot mesh it: {error}") from None
-                return gmsh_model.extract(gmsh.model)
-
-        return cls(source, unit, comm, merge)
+        return cls(lambda: geo_script.mesh(Path(path), unit or 1), unit, comm, merge)
 
     @classmethod
     def from_dolfinx(

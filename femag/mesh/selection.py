@@ -12,6 +12,7 @@ import numpy as np
 from femag.core.checks import show
 from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere, collective
+from femag.core.pointwise import Evaluator
 from femag.core.types import Array
 from femag.mesh.data import FACES
 
@@ -119,15 +120,19 @@ def _where(mesh: Mesh, predicate: Callable[[Array], Any]) -> Array:
     cell, face = np.nonzero(share.neighbour_part != share.part[:, None])
     x = mesh._points[mesh._cells[cell[:, None], FACES[face]]].reshape(-1, 3).T
     mask = np.zeros(share.neighbours.shape, bool)
+
+    def passes(points: Array) -> Array:
+        passed = np.asarray(predicate(points))
+        if passed.dtype != bool or passed.shape not in ((), points.shape[1:]):
+            raise InputError(
+                "a surface predicate must return one True or False for each point of x, "
+                f"not {passed.dtype} values of shape {passed.shape}"
+            )
+        return passed
+
     with collective(mesh.comm):
-        if len(cell):
-            passed = np.asarray(predicate(np.ascontiguousarray(x)))
-            if passed.dtype != bool or passed.shape != x.shape[1:]:
-                raise InputError(
-                    "a surface predicate must return one True or False for each point of x, "
-                    f"not {passed.dtype} values of shape {passed.shape}"
-                )
-            mask[cell, face] = passed.reshape(-1, 3).all(axis=1)
+        passed = Evaluator("the surface predicate", predicate, ())(passes, x)
+        mask[cell, face] = passed.reshape(-1, 3).all(axis=1)
     candidates = share.neighbour_part != share.part[:, None]
     if mesh._summary.scale < 1e-6 and not anywhere(mesh.comm, (mask != candidates).any()):
         warn(

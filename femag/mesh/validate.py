@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from femag.core.errors import InputError
 from femag.core.types import Array
-from femag.mesh import topology
+from femag.mesh import overlap, topology
 from femag.mesh.data import FACES, Group, MeshData
 
 #: A cell is flat when its volume is below this fraction of the cube of its longest edge.
@@ -76,12 +76,8 @@ def clean(data: MeshData, unit: float, merge: bool = False) -> CleanMesh:
     warnings = list(data.warnings)
     if len(pairs) and merge:
         return clean(_merged(data, renumber, pairs), unit)
-    if len(pairs):
-        warnings.append(
-            f"{len(pairs)} pairs of nodes coincide, the first at {_place(points[pairs[0, 0]])}: "
-            "the bodies there touch without sharing nodes, so neither exchange nor current "
-            "crosses between them. Pass merge=True to merge them"
-        )
+    if not data.conforming:
+        warnings += _contacts(points, cells, outer, pairs)
 
     faces = {}
     cuts = np.cumsum([len(part) for part in triangles])[:-1]
@@ -153,6 +149,33 @@ def _merged(data: MeshData, renumber: Array, pairs: Array) -> MeshData:
     )
 
 
+def _contacts(points: Array, cells: Array, outer: Array, pairs: Array) -> list[str]:
+    """Describe the worst way in which solids meet without sharing nodes, if they do."""
+    within, touching = overlap.find(points, cells, outer)
+    triangles = cells[outer[:, None] // 4, FACES[outer % 4]]
+    unmatched = touching & ~np.isin(triangles, pairs).all(axis=1)
+    mend = "In Gmsh, apply BooleanFragments to the volumes before meshing"
+    if within.any():
+        return [
+            f"solids overlap, as at {_place(points[triangles[within.argmax()]].mean(axis=0))}: the "
+            "volume that they share counts twice, in demag too, and neither exchange nor current "
+            f"crosses between them. {mend}"
+        ]
+    if unmatched.any():
+        return [
+            f"solids touch without equal nodes, as at "
+            f"{_place(points[triangles[unmatched.argmax()]].mean(axis=0))}, so neither exchange "
+            f"nor current crosses between them. {mend}"
+        ]
+    if len(pairs):
+        return [
+            f"{len(pairs)} pairs of nodes coincide, the first at {_place(points[pairs[0, 0]])}: "
+            "the bodies there touch without sharing nodes, so neither exchange nor current "
+            f"crosses between them. Pass merge=True to merge them. {mend}"
+        ]
+    return []
+
+
 def _check_overlap(data: MeshData, points: Array, cells: Array, twin: Array, crowded: int) -> None:
     inner = np.flatnonzero(twin >= 0)
     corners = cells.ravel()
@@ -170,7 +193,7 @@ def _check_overlap(data: MeshData, points: Array, cells: Array, twin: Array, cro
         )
     raise InputError(
         f"{_name(data, points, cells, crowded // 4)} has a face that over two tetrahedra share, "
-        "so cells overlap; fragment the volumes and mesh again"
+        "so cells overlap; apply BooleanFragments to the volumes, and mesh again"
     )
 
 

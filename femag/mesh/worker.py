@@ -37,6 +37,17 @@ def dump(model: Any) -> dict[str, Any]:
     return {"nodes": model.mesh.getNodes()[:2], "groups": groups, "elements": elements}
 
 
+def _totals(model: Any) -> dict[str, Any]:
+    """Count all elements, and list the triangles by their numbers."""
+    triangles, count = [], 0
+    for kind, labels, nodes in zip(*model.mesh.getElements(), strict=True):
+        _, dim, *_, corners = model.mesh.getElementProperties(kind)
+        count += len(labels)
+        if (dim, corners) == (2, 3):
+            triangles.append((labels, nodes.reshape(len(labels), -1)[:, :3]))
+    return {"count": count, "triangles": triangles}
+
+
 class _Guarded(io.StringIO):
     """Text that fails when it is read past its end, where some of meshio's readers would loop."""
 
@@ -66,17 +77,36 @@ def _datasets(source: str) -> dict[str, Any]:
     return found
 
 
+def _families(listed: Any) -> dict[int, list[str]]:
+    """Return the names of each MED family's groups. meshio's own function fails on accents."""
+
+    def name(letters: Any) -> str:
+        raw = letters.tobytes().split(b"\0")[0].strip()
+        try:
+            return str(raw.decode())
+        except UnicodeDecodeError:
+            return str(raw.decode("cp1252", "replace"))
+
+    return {
+        int(family.attrs["NUM"]): [name(row) for row in family["GRO/NOM"][()]]
+        for family in listed.values()
+        if "GRO" in family
+    }
+
+
 def _reader(kind: str) -> Any:
     if kind == "gmsh":
         import gmsh
 
         gmsh.initialize(readConfigFiles=False, interruptible=False)
         gmsh.option.setNumber("General.Terminal", 0)
-        return lambda source: gmsh.merge(source) or dump(gmsh.model)
+        return lambda source: gmsh.merge(source) or dump(gmsh.model) | _totals(gmsh.model)
     importlib.import_module("h5py")
     if kind == "hdf5":
         return _datasets
     module = importlib.import_module(f"meshio.{kind}")
+    if kind == "med":
+        module._med._read_families = _families
 
     def read(source: str) -> dict[str, Any]:
         text = _Guarded(Path(source).read_text("utf-8")) if kind in ("avsucd", "tecplot") else None

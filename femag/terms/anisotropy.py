@@ -135,6 +135,9 @@ class SurfaceAnisotropy(EnergyTerm):
         """Return the energy per area."""
         return -Ks * dot(m, n if axis is None else axis) ** 2
 
+    def _cells_read(self, system: System) -> Array:
+        return magnetic_faces(system, self.surface).any(axis=1)
+
     def _integral(self, density: Any, system: System) -> Any:
         domain = system._domain
         faces = magnetic_faces(system, self.surface)

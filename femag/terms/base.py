@@ -2,17 +2,23 @@
 
 import re
 from collections.abc import Callable, Mapping
+from operator import attrgetter
+from types import FunctionType
 from typing import Any
 
+import numpy as np
+
 from femag.core import checks
-from femag.core.errors import InputError
+from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere
 from femag.core.types import Array
 from femag.fem import coefficients
-from femag.fem.coefficients import Coefficient, Shape
+from femag.fem.coefficients import Coefficient
 from femag.fem.contribution import Contribution
+from femag.fem.functions import Shape
 from femag.mesh.selection import Surface
 from femag.system import System
+from femag.terms import units
 
 
 class _Required:
@@ -21,6 +27,7 @@ class _Required:
 
 
 _REQUIRED: Any = _Required()
+_CODE = ("co_code", "co_consts", "co_names")
 
 
 class Setting:
@@ -63,6 +70,7 @@ class Parameter(Setting):
 
     def _check_value(self, name: str, value: Any) -> None:
         checked = coefficients.check(name, self.prepare(value), self.shape)
+        units.advise_fields(name, checked, self.unit, self.direction)
         if self.direction and self.shape == (3,) and hasattr(checked, "dtype"):
             checks.direction(name, checked)
 
@@ -144,10 +152,67 @@ class Term(Settings):
             parameter.prepare(self._values[key]),
             system._Ms if density is None else density,
         )
-        return Coefficient(key, value, parameter.shape, system._domain, weights)
+        value = units.convert_fields(value, parameter.unit)
+        coefficient = Coefficient(
+            key, value, parameter.shape, system._domain, weights, parameter.direction
+        )
+        if type(self).__module__.startswith("femag."):
+            units.advise_size(coefficient, parameter.unit)
+        return coefficient
+
+    def _cells_claimed(self, system: System) -> Array | None:
+        """Return the cells in which a second term of this kind would count the same twice."""
+        return None
+
+    def _advise_beside(self, others: list[Any], system: System) -> None:
+        for other in others:
+            if type(other) is not type(self):
+                continue
+            if (mine := self._cells_claimed(system)) is not None:
+                twice = anywhere(system.mesh.comm, (mine & other._cells_claimed(system)).any())
+            else:
+                twice = other.name == self.name and _same(other._values, self._values)
+                twice = twice and not self._is_off()
+            if twice:
+                warn(
+                    f"the system already has {other!r}, and a second {type(self).__name__} adds to "
+                    "it, as after running a notebook cell again. Change the first one's "
+                    "parameters, or take it out with system.remove"
+                )
+                return
+
+    def _is_off(self) -> bool:
+        """Tell whether a parameter that is not zero by default is given as zero."""
+        return any(
+            isinstance(setting, Parameter) and setting.default != 0 and _is_zero(self._values[key])
+            for key, setting in self._settings().items()
+        )
 
     def _bind(self, system: System) -> Contribution:
         raise NotImplementedError
+
+
+def _is_zero(value: Any) -> bool:
+    if isinstance(value, Mapping | tuple):
+        return all(map(_is_zero, value.values() if isinstance(value, Mapping) else value))
+    return isinstance(value, int | float | np.number | np.ndarray) and not np.any(value)
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Compare parameters. Functions are the same if their code and what it captures are."""
+    if isinstance(a, Settings) and type(a) is type(b):
+        a, b = a._values, b._values
+    if isinstance(a, Mapping) and isinstance(b, Mapping):
+        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
+    if a is not b and isinstance(a, FunctionType) and isinstance(b, FunctionType):
+        if a.__closure__ or b.__closure__:
+            return False
+        a, b = ((*attrgetter(*_CODE)(f.__code__), f.__defaults__) for f in (a, b))
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return len(a) == len(b) and all(map(_same, a, b))
+    return a is b or (
+        isinstance(a, int | float | str | bytes | np.ndarray) and np.array_equal(a, b)
+    )
 
 
 def magnetic_faces(system: System, surface: Surface) -> Array:

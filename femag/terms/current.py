@@ -2,9 +2,8 @@
 
 from typing import Any, Protocol
 
-import numpy as np
-
 from femag.core.types import Array
+from femag.fem import advice
 from femag.fem.coefficients import Coefficient, Signal
 from femag.fem.domain import Domain
 from femag.system import System
@@ -46,9 +45,11 @@ def bind_current(name: str, value: Any, system: System) -> Current:
 
 class _Given:
     def __init__(self, name: str, value: Any, system: System) -> None:
-        whole = Domain.of(system.mesh, np.ones(len(system.mesh._cells), bool))
+        whole = Domain.everywhere(system.mesh)
         self._coefficient = Coefficient(name, value, (3,), whole)
         flows = self._coefficient.support()
+        if name == "current":
+            advice.warn_if_idle("Oersted", self._coefficient)
         flows[system._domain.parent] = True
         self.conductor, self.varies = Domain.of(system.mesh, flows), self._coefficient.varies
 

@@ -16,14 +16,15 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from femag.core import checks
 from femag.core.constants import MU0
-from femag.core.errors import InputError
+from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere, collective
 from femag.core.timing import timed
 from femag.core.types import Array
-from femag.fem import assemble
-from femag.fem.coefficients import ISOTROPIC_OR_TENSOR, Signal
+from femag.fem import advice, assemble, vectors
+from femag.fem.coefficients import Signal
 from femag.fem.contribution import Contribution, Cost, LinearContribution
 from femag.fem.domain import VERTEX_RULE
+from femag.fem.functions import ISOTROPIC_OR_TENSOR
 from femag.fem.linear import LinearField
 from femag.system import System
 from femag.terms.base import Parameter, Term
@@ -45,6 +46,10 @@ class EnergyTerm(Term):
     def _integral(self, density: Any, system: System) -> Any:
         return density * system._domain.dx(VERTEX_RULE)
 
+    def _cells_read(self, system: System) -> Array | None:
+        """Return the cells in which the parameters are read, if those are not all."""
+        return None
+
     def _check(self, system: System, cells: dict[str, Array]) -> None:
         """Refuse cell values that make no sense. This must not communicate."""
 
@@ -53,6 +58,7 @@ class EnergyTerm(Term):
 
     def _bind(self, system: System) -> Contribution:
         assembled = _Assembled(self, system)
+        assembled.warn_if_idle()
         linear = assembled.as_linear(system.t)
         if linear is None:
             assembled.compile_polynomial(system.t)
@@ -119,6 +125,20 @@ class _Assembled(Contribution):
         self._energy, self._gradient = (
             assemble.compile_form(form, domain.comm) for form in (energy, gradient)
         )
+
+    def warn_if_idle(self) -> None:
+        """Warn if a parameter, or the whole term, has no effect on the magnet."""
+        term, domain = self._term, self.domain
+        kind, cells = type(term).__name__, term._cells_read(self._system)
+        for key, coefficient in self._coefficients.items():
+            if not self._parameters[key].direction and advice.warn_if_idle(
+                kind, coefficient, cells=cells
+            ):
+                return
+        if not (self.driven or term._is_off() or self._piecewise()):
+            m = vectors.normalise(vectors.noise(domain.ids[: domain.size], 0))
+            if not anywhere(domain.comm, self.field(m, self._t).any()):
+                warn(f"{term!r} has no field anywhere in the magnet, so it acts nowhere")
 
     def _cells(self, t: float) -> dict[str, Array]:
         cells = {key: coefficient.cells(t) for key, coefficient in self._coefficients.items()}

@@ -8,7 +8,8 @@ from ufl import grad, inner
 from femag.core.checks import show
 from femag.core.errors import InputError
 from femag.core.types import Array
-from femag.fem.coefficients import ISOTROPIC_OR_TENSOR, CoefficientLike
+from femag.fem.coefficients import CoefficientLike
+from femag.fem.functions import ISOTROPIC_OR_TENSOR
 from femag.system import System
 from femag.terms.base import Parameter
 from femag.terms.energy import EnergyTerm
@@ -26,6 +27,9 @@ class Exchange(EnergyTerm):
     def density(self, m: Any, A: Any) -> Any:
         """Return the energy density."""
         return inner(grad(m) * A, grad(m))
+
+    def _cells_claimed(self, system: System) -> Array:
+        return self._coefficient("A", system).support()
 
     def _check(self, system: System, cells: dict[str, Array]) -> None:
         A = cells["A"]

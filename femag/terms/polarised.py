@@ -9,12 +9,13 @@ import numpy as np
 
 from femag.core import checks
 from femag.core.constants import ELEMENTARY_CHARGE, HBAR, MU0
-from femag.core.errors import InputError
+from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere, collective
 from femag.core.types import Array
-from femag.fem import vectors
-from femag.fem.coefficients import CoefficientLike, Signal
+from femag.fem import advice, vectors
+from femag.fem.coefficients import Coefficient, CoefficientLike, Signal
 from femag.fem.contribution import Contribution
+from femag.fem.quadrature import Quadrature
 from femag.mesh.selection import Region, Surface
 from femag.system import System
 from femag.terms.base import Parameter, Setting, Term, magnetic_faces
@@ -37,8 +38,12 @@ def _check_law(name: str, value: Any) -> None:
 
 
 class _Polarised(Term):
-    def _efficiencies(self, values: dict[str, Array], cosine: Array) -> tuple[Array, Array]:
-        """Return ε and ε′ for the nodal values of the parameters."""
+    def _amplitudes(self) -> tuple[str | None, str]:
+        """Name the parameters that multiply j in the damping-like and the field-like torque."""
+        raise NotImplementedError
+
+    def _angular(self, Lambda: Array | None, cosine: Array) -> tuple[Array | float, float]:
+        """Return the factors that make ε and ε′ of those parameters."""
         raise NotImplementedError
 
     def _bind(self, system: System) -> Contribution:
@@ -62,7 +67,7 @@ class Slonczewski(_Polarised):
     P = Parameter("1", default=None)
     thickness = Parameter("m", default=None)
     Lambda = Parameter("1")
-    eps_prime = Parameter("1")
+    eps_prime = Parameter("1", default=0)
     eta = Setting(_check_law, default=None)
     region = Setting(default=None)
     surface = Setting(default=None)
@@ -94,17 +99,23 @@ class Slonczewski(_Polarised):
             raise InputError(f"|B| = {abs(B)} must lie below |A| = {abs(A)}, or the law has a pole")
         return lambda cosine: q_plus / (A + B * cosine) + q_minus / (A - B * cosine)
 
-    def _efficiencies(self, values: dict[str, Array], cosine: Array) -> tuple[Array, Array]:
-        if self.eta is None:
-            square = values["Lambda"] ** 2
-            return values["P"] * square / (square + 1 + (square - 1) * cosine), values["eps_prime"]
+    def _amplitudes(self) -> tuple[str | None, str]:
+        return "P" if self.eta is None else None, "eps_prime"
+
+    def _angular(self, Lambda: Array | None, cosine: Array) -> tuple[Array | float, float]:
+        if self.eta is None and Lambda is not None:
+            return Lambda**2 / (Lambda**2 + 1 + (Lambda**2 - 1) * cosine), 1.0
         by_angle = "theta" in inspect.signature(self.eta).parameters
-        law = np.asarray(self.eta(np.arccos(cosine) if by_angle else cosine))
+        argument = np.arccos(cosine) if by_angle else cosine
+        try:
+            law = np.asarray(self.eta(argument))
+        except (TypeError, ValueError):  # It is written for one number at a time.
+            law = np.array([self.eta(value) for value in argument.tolist()])
         if law.shape not in ((), cosine.shape) or not np.isfinite(law).all():
             raise InputError(
                 f"eta must return a finite number for each m·p, not {checks.show(law)}"
             )
-        return law, values["eps_prime"]
+        return law, 1.0
 
 
 class SpinOrbitTorque(_Polarised):
@@ -112,13 +123,14 @@ class SpinOrbitTorque(_Polarised):
 
     `j` is the current density in the heavy metal in A/m², and d the magnet's `thickness`. A
     positive `j * theta_dl` pulls m towards `p`. It acts in a `region`, or in the whole magnet.
+    Every parameter is read in the magnet: the heavy metal need not be meshed.
     """
 
     j = Parameter("A/m^2")
     p = Parameter("1", direction=True)
     theta_dl = Parameter("1")
     thickness = Parameter("m")
-    theta_fl = Parameter("1")
+    theta_fl = Parameter("1", default=0)
     region = Setting(default=None)
 
     def __init__(
@@ -134,8 +146,11 @@ class SpinOrbitTorque(_Polarised):
     ) -> None:
         super().__init__(j, p, theta_dl, thickness, theta_fl, region, name=name)
 
-    def _efficiencies(self, values: dict[str, Array], cosine: Array) -> tuple[Array, Array]:
-        return values["theta_dl"] / 2, values["theta_fl"] / 2
+    def _amplitudes(self) -> tuple[str | None, str]:
+        return "theta_dl", "theta_fl"
+
+    def _angular(self, Lambda: Array | None, cosine: Array) -> tuple[Array | float, float]:
+        return 0.5, 0.5
 
 
 class _Torque(Contribution):
@@ -145,40 +160,63 @@ class _Torque(Contribution):
         super().__init__(system._domain, system._moments)
         self._term, domain, given = term, system._domain, term._values
         kind = type(term).__name__
+        self._j = j = term._coefficient("j", system)
         if given.get("surface") is None:
-            cells, faces = domain.region(given["region"]), None
-            if not anywhere(domain.comm, cells.any()):
+            region, faces = domain.region(given["region"]), None
+            if not anywhere(domain.comm, region.any()):
                 raise InputError(f"{kind}: region {given['region']!r} is not magnetic")
             if given["thickness"] is None:
                 raise InputError(f"{kind} needs the layer's thickness, or a surface to act on")
-            depth = term._coefficient("thickness", system)
-            cells &= term._coefficient("j", system).support()
+            depth, cells = term._coefficient("thickness", system), region & j.support()
             thickness = np.where(cells, depth.cells(), 1)
             if depth.varies or anywhere(domain.comm, (thickness <= 0).any()):
                 raise InputError(
                     f"thickness = {checks.show(given['thickness'])} must be a fixed, positive "
                     "length wherever the torque acts"
                 )
-            weights = domain.lump(cells / thickness)
+            self._rule = Quadrature.on_cells(domain, cells, 1 / thickness)
         else:
             faces = magnetic_faces(system, given["surface"])
-            cells, weights = faces.any(axis=1), domain.face_weights(domain.once(faces))
-        self._nodes = np.flatnonzero(weights)
-        self._strength = (weights / self.moments)[self._nodes] * HBAR / (MU0 * ELEMENTARY_CHARGE)
+            region = cells = faces.any(axis=1)
+            self._rule = Quadrature.on_faces(domain, faces)
+        self._factors = [term._coefficient(k, system) if k else None for k in term._amplitudes()]
+        self._nodes = np.flatnonzero(self._rule.integrate(self._rule.values(None, 0)[:, None]))
+        self._strength = HBAR / (MU0 * ELEMENTARY_CHARGE * self.moments[self._nodes, None])
+        self._drive = self._rule.in_time(j, self._factor_values(system.t))
+        self._advise(kind, region, faces is not None)
         self._live = None
         if isinstance(given["p"], str | Integral):
             own = region_faces(domain, given["region"]) if faces is None else faces & domain.outer
             self._live = self._follow(given["p"], own)
-        self._coefficients = {
+        self._coefficients: dict[str, Coefficient] = {
             key: term._coefficient(key, system, cells)
-            for key, setting in term._settings().items()
-            if isinstance(setting, Parameter) and given[key] is not None and key != "thickness"
-            if key != "p" or self._live is None
+            for key in ("p", "Lambda")
+            if key in given and (key != "p" or self._live is None)
         }
-        self.driven = any(c.varies for c in self._coefficients.values())
+        self._sources = [j, *filter(None, self._factors), *self._coefficients.values()]
+        self.driven = any(c.varies for c in self._sources)
         self._values = {key: self._evaluate(key, system.t) for key in self._coefficients}
         if "Lambda" in self._values and anywhere(domain.comm, (self._values["Lambda"] <= 0).any()):
             raise InputError("Lambda must be positive wherever the torque acts; 1 is isotropic")
+
+    def _factor_values(self, t: float) -> Array:
+        return np.column_stack([self._rule.values(factor, t) for factor in self._factors])
+
+    def _advise(self, kind: str, cells: Array, on_faces: bool) -> None:
+        j, comm = self._j, self.domain.comm
+        if on_faces and not j.varies and anywhere(comm, self._drive(0.0).any()):
+            return  # A function of x may single out the surface, and miss the cells' centres.
+        for factors in ([j], *([j, factor] for factor in self._factors if factor)):
+            if advice.warn_if_idle(kind, *factors, cells=cells):
+                return
+        for piece in j.pieces if kind == "SpinOrbitTorque" else ():
+            unread = not anywhere(comm, piece.cells.any())
+            if unread and (not isinstance(piece.value, np.ndarray) or piece.value.any()):
+                warn(
+                    "SpinOrbitTorque reads j in the magnet, so its value for a region with Ms = 0 "
+                    "is not used. Give the heavy metal's current density for the magnet's region"
+                )
+                return
 
     def _follow(self, layer: Any, own: Array) -> Callable[[Array], Array]:
         """Return the map from m to that of the facing layer, straight across from each node."""
@@ -213,12 +251,14 @@ class _Torque(Contribution):
         p = values["p"] if self._live is None else self._live(m)
         with collective(self.domain.comm):
             cosine = np.clip(vectors.dots(own, p), -1, 1)
-            damping, fieldlike = self._term._efficiencies(values, cosine)
-        size, field = self._strength * values["j"], np.zeros(m.shape)
-        field[self._nodes] = (size * damping)[:, None] * vectors.cross(own, p) + (size * fieldlike)[
-            :, None
-        ] * p
+            damping, fieldlike = self._term._angular(values.get("Lambda"), cosine)
+        drive = self._drive
+        if any(factor is not None and factor.varies for factor in self._factors):
+            drive = self._rule.in_time(self._j, self._factor_values(t))
+        size, field = self._strength * drive(t)[self._nodes], np.zeros(m.shape)
+        damping_like = (size[:, 0] * damping)[:, None] * vectors.cross(own, p)
+        field[self._nodes] = damping_like + size[:, 1:] * fieldlike * p
         return field
 
     def signals(self) -> list[Signal]:
-        return [signal for c in self._coefficients.values() for signal in c.signals()]
+        return [signal for c in self._sources for signal in c.signals()]

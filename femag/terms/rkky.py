@@ -11,7 +11,7 @@ from femag.core.constants import MU0
 from femag.core.errors import InputError
 from femag.core.parallel import anywhere, total
 from femag.core.types import Array
-from femag.fem import assemble, vectors
+from femag.fem import advice, assemble, vectors
 from femag.fem.coefficients import Coefficient, CoefficientLike, Signal
 from femag.fem.contribution import Contribution, LinearContribution
 from femag.fem.linear import LinearField
@@ -79,6 +79,8 @@ class RKKY(Term):
                 raise InputError(
                     f"RKKY: {c.name} is zero in {show(self.between[0])}, where it is read"
                 )
+            read = np.bincount(link.cells, minlength=len(first)) > 0
+            advice.warn_if_idle("RKKY", c, cells=read)
         coupling = _Coupling(system, link, J, J2)
         if J2.is_zero and not J.varies:
             return LinearContribution(coupling.linear, system._moments)

@@ -4,10 +4,11 @@ import numpy as np
 
 from femag.core import checks
 from femag.core.constants import K_B, MU0
-from femag.core.errors import InputError
+from femag.core.errors import InputError, warn
 from femag.core.jit import inline, kernel
 from femag.core.parallel import anywhere
 from femag.core.types import Array
+from femag.fem import advice
 from femag.fem.coefficients import CoefficientLike
 from femag.fem.contribution import Noise
 from femag.system import System
@@ -27,6 +28,9 @@ class Thermal(Term):
     def __init__(self, T: CoefficientLike, seed: int = 0, *, name: str | None = None) -> None:
         super().__init__(T, seed, name=name)
 
+    def _cells_claimed(self, system: System) -> Array:
+        return self._coefficient("T", system).support()
+
     def _bind(self, system: System) -> Noise:
         return _Brown(self, system)
 
@@ -37,12 +41,24 @@ class _Brown(Noise):
         self._T, self._seed = term._coefficient("T", system), np.uint64(term.seed % 2**64)
         self._ids = self.domain.ids[: self.domain.size].astype(np.uint64)
         self._steady = self._kelvin(system.t)
+        advice.warn_if_idle("Thermal", self._T, nodal=True)
+        if len(set(self.domain.comm.allgather(term.seed))) > 1:
+            self._seed = self.domain.comm.bcast(self._seed)
+            warn("the seed of Thermal differs between the MPI ranks, so rank 0's is used")
 
     def _kelvin(self, t: float) -> Array:
         T = self._T.nodes(t)
         if anywhere(self.domain.comm, (T < 0).any()):
             raise InputError(f"T is negative at t = {t:.6g} s; it is in kelvin")
         return T
+
+    def idle(self, system: System) -> str | None:
+        alpha = system._alpha
+        if self._T.is_zero or alpha is None:
+            return None
+        if anywhere(self.domain.comm, (alpha.support() & self._T.support()).any()):
+            return None
+        return "its noise grows with alpha, which is zero wherever T is not"
 
     def strength(self, t: float, alpha: Array, gamma: Array) -> Array:
         T = self._kelvin(t) if self._T.varies else self._steady

@@ -9,7 +9,7 @@ from femag.core.constants import MU0
 from femag.core.errors import warn
 from femag.core.parallel import largest
 from femag.core.types import Array
-from femag.fem import vectors
+from femag.fem import advice, vectors
 from femag.fem.coefficients import Coefficient, CoefficientLike, Signal
 from femag.fem.contribution import Contribution, LinearContribution
 from femag.fem.linear import LinearField
@@ -56,6 +56,7 @@ class Zeeman(Term):
         key = "B" if self._values["H"] is None else "H"
         coefficient = self._coefficient(key, system)
         values = coefficient.nodes(system.t)
+        advice.warn_if_idle("Zeeman", coefficient, nodal=True)
         if key == "B" or not coefficient.varies:  # A pulse's tail may well be tiny.
             advise_units(key, largest(system.mesh.comm, vectors.longest(values)))
         if coefficient.varies:

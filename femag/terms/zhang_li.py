@@ -3,11 +3,12 @@
 import numpy as np
 
 from femag.core.constants import ELEMENTARY_CHARGE, MU_B
+from femag.core.errors import warn
 from femag.core.jit import kernel
-from femag.core.parallel import largest
+from femag.core.parallel import anywhere, largest
 from femag.core.triples import add_scaled, get, put, zero
 from femag.core.types import Array
-from femag.fem import vectors
+from femag.fem import advice, vectors
 from femag.fem.coefficients import CoefficientLike, Signal
 from femag.fem.contribution import Contribution, Cost
 from femag.system import System
@@ -24,7 +25,7 @@ class ZhangLi(Term):
 
     j = CurrentParameter()
     P = Parameter("1")
-    xi = Parameter("1")
+    xi = Parameter("1", default=0)
 
     def __init__(
         self,
@@ -48,6 +49,14 @@ class _ZhangLi(Contribution):
         super().__init__(system._domain, system._moments)
         self._system, self._current = system, bind_current("j", term.j, system)
         self._P, self._xi = term._coefficient("P", system), term._coefficient("xi", system)
+        if not isinstance(term.j, Term):
+            advice.warn_if_idle("ZhangLi", term._coefficient("j", system), self._P)
+        elif not advice.warn_if_idle("ZhangLi", self._P):
+            conductor = self._current.conductor
+            conducts = self.domain.take_cells(conductor, np.ones(len(conductor.cells), bool))
+            if not anywhere(self.domain.comm, conducts.any()):
+                warn("the magnet is not among the conductors of ZhangLi's j, so it acts nowhere")
+        advice.warn_if_idle("ZhangLi", self._xi)
         self.driven = self._current.varies or self._P.varies or self._xi.varies
         self._gradients = self.domain.gradients() * self.domain.cell_volumes[:, None, None] / 4
         self._kept: tuple[object, Array, Array] | None = None

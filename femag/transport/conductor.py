@@ -145,7 +145,7 @@ class Material:
 def material(system: System, conductors: Mapping[Any, Conductor], needs_C0: bool) -> Material:
     """Evaluate the conductors on their cells."""
     mesh, comm = system.mesh, system.mesh.comm
-    whole = Domain.of(mesh, np.ones(len(mesh._cells), bool))
+    whole = Domain.everywhere(mesh)
     domain = Domain.of(
         mesh, Coefficient("conductors", dict.fromkeys(conductors, 1), (), whole).cells() > 0
     )

@@ -11,8 +11,9 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.parallel import anywhere, concatenate, total
 from femag.core.types import Array
-from femag.fem.coefficients import Coefficient, CoefficientLike, Function, check
+from femag.fem.coefficients import Coefficient, CoefficientLike, check
 from femag.fem.domain import Domain
+from femag.fem.functions import Function
 from femag.mesh import selection
 from femag.mesh.selection import Surface
 from femag.terms.base import Alternative, Setting, Settings
@@ -73,7 +74,7 @@ def outer_faces(domain: Domain, surface: Surface, what: str) -> Array:
     faces, everywhere = domain.surface(surface), selection.faces(domain.mesh, surface)
     own = np.zeros(len(everywhere), bool)
     own[domain.parent] = True
-    whole = Domain.of(domain.mesh, np.ones(len(own), bool))
+    whole = Domain.everywhere(domain.mesh)
     astray = everywhere & ~own[:, None] & ~whole.beyond(own)
     if anywhere(domain.comm, astray.any()):
         part = "partly " * anywhere(domain.comm, faces.any())

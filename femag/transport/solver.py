@@ -29,6 +29,23 @@ _MULTIGRID = {
 }
 
 
+def _has_package(name: str) -> bool:
+    return bool(PETSc.Sys.hasExternalPackage(name))
+
+
+def _factor(comm: Comm) -> Options:
+    """Return the options for an LU factor, by the best package that this PETSc has."""
+    for package in ("mumps", "superlu_dist"):
+        if _has_package(package):
+            return {"pc_type": "lu", "pc_factor_mat_solver_type": package}
+    own = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
+    own |= {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": "1e-100"}
+    if comm.size == 1:
+        return own
+    # PETSc's own LU is serial, so each rank factors a copy of the matrix.
+    return {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in own.items()}
+
+
 def _turn(x: Array, start: Array, end: Array) -> Array:
     """Rotate the spin unknowns of each node as m has turned from `start` to `end`."""
     s, axis = np.ascontiguousarray(x[:, :3]), vectors.cross(start, end)
@@ -50,10 +67,7 @@ class KeptSolver:
     def __init__(self, comm: Comm, matrix: Any, width: int, options: Options) -> None:
         self._comm, self._matrix, self._width = comm, matrix, width
         self.direct = matrix.getSize()[0] <= width * MAX_DIRECT_NODES
-        package = "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "superlu_dist"
-        inner = (
-            {"pc_type": "lu", "pc_factor_mat_solver_type": package} if self.direct else _MULTIGRID
-        )
+        inner = _factor(comm) if self.direct else _MULTIGRID
         outer = {
             "ksp_type": "fgmres",
             "ksp_max_it": 300,

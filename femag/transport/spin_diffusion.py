@@ -9,6 +9,7 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.parallel import anywhere, total
 from femag.core.types import Array, Options
+from femag.fem import advice
 from femag.fem.coefficients import Coefficient, CoefficientLike
 from femag.fem.contribution import Contribution
 from femag.fem.field import Field
@@ -89,6 +90,8 @@ class SpinDiffusion(Term):
             if drive == "contacts"
             else Coefficient(drive, value, (3,) * (drive == "j"), domain)
         )
+        if given is not None:
+            advice.warn_if_idle("SpinDiffusion", given)
         leads = np.zeros(domain.outer.shape, bool)
         if self.leads is not None:
             leads |= contact.outer_faces(domain, self.leads, "leads")

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from femag.core.constants import ELEMENTARY_CHARGE, MU_B
-from femag.core.parallel import largest, total
+from femag.core.parallel import anywhere, largest, total
 from femag.core.types import Array
 from femag.fem import vectors
 from femag.fem.coefficients import Signal
 from femag.fem.contribution import Contribution, Cost
 from femag.fem.field import Field
 from femag.system import System
+from femag.terms.base import Term
 from femag.transport.device import Device, Solution
 from femag.transport.memory import Past
 
@@ -129,6 +130,15 @@ class Spins(Contribution):
         s[self._coupled] = self._pick(self.solution(m, t).x)[:, :3] * self._to_si()[0]
         self._size = vectors.longest(gains.sum(axis=1, keepdims=True) * s)
         return gains[:, :1] * vectors.tangential(m, s) + gains[:, 1:] * vectors.cross(m, s)
+
+    def idle(self, system: System) -> str | None:
+        """Say so if the magnet carries no spin accumulation, and no other term uses the current."""
+        conducts = self.domain.take_cells(self.conductor, np.ones(len(self.conductor.cells), bool))
+        sources = [value for term in system.terms for value in term._values.values()]
+        used = any(isinstance(v, Term) and system._contribution(v) is self for v in sources)
+        if used or anywhere(self.domain.comm, conducts.any()):
+            return None
+        return "its torque arises in magnetic conductors, and the magnet is not among them"
 
     def signals(self) -> list[Signal]:
         """Return the drives that change in time."""

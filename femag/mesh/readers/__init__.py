@@ -8,7 +8,24 @@ from pathlib import Path
 from femag.core import text
 from femag.core.errors import InputError
 from femag.mesh.data import MeshData
-from femag.mesh.readers import abaqus, exodus, fenics, gmsh_file, meshio_file, netgen, nmag, unv
+from femag.mesh.readers import (
+    abaqus,
+    dataset,
+    exodus,
+    fenics,
+    finley,
+    gmsh_file,
+    medit,
+    meshio_file,
+    netgen,
+    nmag,
+    patran,
+    tetgen,
+    unv,
+    vtk_legacy,
+    vtk_xml,
+    xdmf,
+)
 from femag.mesh.readers.source import Source
 
 _NUMBER = r"[-+]?[\d.]+(?:[eEdD][-+]?\d+)?"
@@ -26,14 +43,17 @@ _SIGNATURES = {
     "UNV": r"\s*-1 *\n\s*\d+",
     "Abaqus": r"(?i)\s*(?:\*\*.*\n\s*)*\*(?:heading|node|part|preprint|include)",
     "Tecplot": "(?i)" + _COMMENTS + r"(?:title|variables|filetype)\s*=",
+    "Medit": _COMMENTS + "MeshVersionFormatted",
+    "Finley": r"(?i)(?:.*\n)?\s*3D-Nodes\s+\d+",
+    "Patran": r"\s*2[56](?:[ \t]+\d+){8}[ \t]*\n",
     "AVS UCD": _COMMENTS + r"\d+(?:[ \t]+\d+){4}[ \t]*\n",
     "Netgen neutral": _COMMENTS + rf"\d+\s*\n\s*{_NUMBER}(?:[ \t]+{_NUMBER}){{2}}[ \t]*\n",
 }
 #: The formats that can hold fields too.
-LOADERS = {
-    "VTK": meshio_file.load_vtk,
-    "VTU": meshio_file.load_vtu,
-    "XDMF": meshio_file.load_xdmf,
+LOADERS: dict[str, Callable[[Source], dataset.Dataset | dataset.Lattice]] = {
+    "VTK": vtk_legacy.load,
+    "VTU": vtk_xml.load,
+    "XDMF": xdmf.load,
     "MED": meshio_file.load_med,
     "AVS UCD": meshio_file.load_ucd,
     "Tecplot": meshio_file.load_tecplot,
@@ -41,13 +61,18 @@ LOADERS = {
 _READERS: dict[str, Callable[[Source], MeshData]] = {
     "Gmsh": gmsh_file.read_msh,
     "UNV": unv.read,
-    "XDMF": fenics.read_xdmf,
+    "XDMF": xdmf.read,
     "DOLFIN XML": fenics.read_xml,
     "Nmag": nmag.read_text,
     "Nmag HDF5": lambda source: nmag.read_hdf5(source.hdf5),
     "Netgen .vol": netgen.read_vol,
     "Netgen neutral": netgen.read_neutral,
     "Abaqus": abaqus.read,
+    "Medit": medit.read,
+    "Medit binary": lambda source: dataset.to_mesh(meshio_file.load_medit(source)),
+    "TetGen": tetgen.read,
+    "Patran": patran.read,
+    "Finley": finley.read,
     "Exodus": exodus.read_netcdf,
     "Exodus HDF5": lambda source: exodus.read(source.hdf5),
 }
@@ -69,7 +94,12 @@ def identify(source: Source) -> str:
         raise InputError(
             "this HDF5 file is no MED, Nmag or Exodus mesh; if it has an .xdmf file, give that"
         )
+    if re.match(rb"\x01\0\0\0[\x01-\x04]\0\0\0|\0\0\0\x01\0\0\0[\x01-\x04]", source.head):
+        return "Medit binary"
     head = text.decode(source.head)
+    # TetGen's files are bare numbers, and are found by their names in any case.
+    if tetgen.ENDING.search(source.path.name) and re.match(_COMMENTS + r"\d+[ \t,]+\d", head):
+        return "TetGen"
     for name, pattern in _SIGNATURES.items():
         if re.match(pattern, head):
             return name
@@ -78,14 +108,16 @@ def identify(source: Source) -> str:
             "this looks like a Gmsh geometry script, not a mesh. Mesh it with `gmsh -3`, or, if "
             "you trust it, with Mesh.from_geo"
         )
-    known = ", ".join(dict.fromkeys(name.removesuffix(" HDF5") for name in [*_READERS, *LOADERS]))
+    known = ", ".join(
+        dict.fromkeys(re.sub(" HDF5| binary", "", name) for name in [*_READERS, *LOADERS])
+    )
     raise InputError(
         f"the format is unknown: it starts with {head.strip()[:30]!r}. femag reads {known}"
     )
 
 
 @contextmanager
-def parsing(name: str) -> Iterator[None]:
+def parsing(name: str, source: Source) -> Iterator[None]:
     """Report what a parser trips over as the file's fault."""
     try:
         yield
@@ -100,9 +132,12 @@ def parsing(name: str) -> Iterator[None]:
         OSError,
         MemoryError,
     ) as error:
-        raise InputError(
-            f"this {name} file is truncated or damaged ({type(error).__name__}: {error})"
-        ) from error
+        is_text = b"\0" not in source.head
+        cut = is_text and not source.content.rstrip(b" \t").endswith((b"\n", b"\r", b">"))
+        fault = "is damaged, or uses a part of the format that femag does not know"
+        if cut:
+            fault = "ends within a line, and so may be truncated"
+        raise InputError(f"this {name} file {fault} ({type(error).__name__}: {error})") from error
 
 
 def read(path: Path) -> MeshData:
@@ -111,9 +146,7 @@ def read(path: Path) -> MeshData:
     name = identify(source)
     if name == "OVF":
         raise InputError("this is an OVF field on a grid, not a mesh; use Field.read(path, mesh)")
-    with parsing(name):
+    with parsing(name, source):
         return (
-            _READERS[name](source)
-            if name in _READERS
-            else meshio_file.to_mesh(LOADERS[name](source))
+            _READERS[name](source) if name in _READERS else dataset.to_mesh(LOADERS[name](source))
         )

@@ -6,8 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from femag.core.errors import InputError
 from femag.core.types import Array
-from femag.mesh.data import Group, MeshData, other_cells, positions
+from femag.mesh import topology
+from femag.mesh.data import FACES, Group, MeshData, other_cells, positions
 from femag.mesh.readers.source import Lines, Source
 
 _SIDES = {"S1": [0, 1, 2], "S2": [0, 3, 1], "S3": [1, 3, 2], "S4": [2, 3, 0]}
@@ -20,6 +22,13 @@ _SOLIDS = {
     27: "hexahedron",
 }
 _TRIANGLES = re.compile(r"(CPS|CPE|S|STRI|DS|DC2D|M3D|R3D|SFM3D)([36])")
+#: The elements without a volume: shells, plane ones, beams, trusses and points.
+_FLAT = re.compile(
+    r"S[3489]|STRI|SAX|DS|CP[SE]|CG?AX|DCAX|[A-Z]*[12]D\d|M3D|R3D|SFM|F3D[34]|T3D|B[23]\d|RB3D|PIPE"
+    r"|ELBOW|FRAME|CONN|SPRING|DASHPOT|GAP|MASS|ROTARYI|HEATCAP|JOINT|DCOUP|EDGE|TRI|QUAD"
+)
+#: The keywords that make or move nodes and elements.
+_GENERATING = ("NMAP", "NGEN", "NFILL", "NCOPY", "ELGEN", "ELCOPY", "IMPERFECTION")
 
 
 def _cards(lines: Lines) -> Iterator[tuple[str, dict[str, str], list[str]]]:
@@ -88,6 +97,10 @@ class _Model:
             self.triangles.append(
                 rows := _elements(lines, data, 6 if kind == "STRI65" else int(triangle[2]))[:, :4]
             )
+        elif not _FLAT.match(kind):
+            shape = re.search(r"\d+(?=[A-Z]*$)", kind)
+            name = _SOLIDS.get(int(shape[0]) if shape else 0, "other")
+            raise lines.error(str(other_cells(f"{name} ({kind})", len(data), "here")))
         else:
             rows = np.array([[int(line.split(",")[0])] for line in data], np.int64).reshape(-1, 1)
             self.others.append(rows[:, 0])
@@ -109,9 +122,31 @@ class _Model:
             self.extend(options["ELSET"], np.arange(first, last + 1, step))
 
 
+def _cartesian(lines: Lines, system: str, rows: Array) -> Array:
+    """Convert nodes from (r, θ, z) or (r, θ, φ), in degrees. φ rises from the xy-plane."""
+    if system not in ("R", "C", "S"):
+        raise lines.error(f"the coordinate system {system!r} is none of R, C and S")
+    if system == "R":
+        return rows
+    label, r, theta, third = rows.T
+    theta = np.radians(theta)
+    if system == "S":
+        r, third = r * np.cos(np.radians(third)), r * np.sin(np.radians(third))
+    return np.column_stack([label, r * np.cos(theta), r * np.sin(theta), third])
+
+
+def _free_faces(mesh: MeshData, members: Array) -> Array:
+    """Return the faces of some cells that lie on the outside of the whole model."""
+    cells, none = np.ascontiguousarray(mesh.cells), np.empty((0, 3), np.int64)
+    twin = topology.match_faces(cells, len(mesh.points), none)[0].reshape(-1, 4)
+    cell, face = np.nonzero(twin[members] < 0)
+    return cells[members[cell, None], FACES[face]]
+
+
 def read(source: Source) -> MeshData:
     """Read a flat model, or one part that is placed as it is."""
     lines, model, parts = Lines(source.text, comment="**"), _Model(), 0
+    warnings = []
     for keyword, options, data in _cards(lines):
         parts += keyword == "INSTANCE"
         if (
@@ -125,14 +160,27 @@ def read(source: Source) -> MeshData:
                 "write the model as one flat file, without parts and assemblies",
                 -1,
             )
+        if keyword in _GENERATING:
+            raise lines.error(
+                f"*{keyword} makes or moves nodes or elements, which femag does not follow; write "
+                "the model with every node where it lies",
+                -1,
+            )
         if keyword == "NODE":
             rows = lines.table([line.replace(",", " ") for line in data], float, (4, 7, 3), "nodes")
-            model.nodes.append(np.pad(rows, ((0, 0), (0, 1)))[:, :4])
+            rows = np.pad(rows, ((0, 0), (0, 1)))[:, :4]
+            model.nodes.append(_cartesian(lines, options.get("SYSTEM", "R").upper(), rows))
         elif keyword == "ELEMENT":
             model.add_elements(lines, options, data)
         elif keyword == "ELSET":
             model.add_set(lines, options, data)
-        elif keyword == "SURFACE" and options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
+        elif keyword == "SURFACE" and (
+            options.get("TYPE", "ELEMENT").upper() != "ELEMENT" or {"COMBINE", "CROP"} & {*options}
+        ):
+            warnings.append(
+                f"the surface {options['NAME']} lists no element faces, and is left out"
+            )
+        elif keyword == "SURFACE":
             pairs = [[*line.split(","), ""] for line in data]
             sides = [(model.members(lines, [pair[0]]), pair[1].strip().upper()) for pair in pairs]
             model.surfaces.setdefault(options["NAME"], []).extend(sides)
@@ -143,6 +191,7 @@ def read(source: Source) -> MeshData:
     result = MeshData(
         nodes[:, 1:], positions(nodes[:, 0], cells[:, 1:], "node"), cell_labels=cells[:, 0]
     )
+    result.warnings = warnings
     corners = positions(nodes[:, 0], triangles[:, 1:], "node")
     labels = np.concatenate([cells[:, 0], triangles[:, 0], *model.others])
 
@@ -158,10 +207,18 @@ def read(source: Source) -> MeshData:
                 groups[len(groups) + 1] = Group(name, items)
     for name, sides in model.surfaces.items():
         faces = [np.empty((0, 3), np.int64)]
-        for side in {side for _, side in sides}:
+        for side in sorted({side for _, side in sides}):
             solid, flat = split(
                 np.concatenate([elements for elements, its in sides if its == side])
             )
-            faces += [flat, result.cells[solid][:, _SIDES[side]]] if side in _SIDES else [flat]
+            if len(solid) and side and side not in _SIDES:
+                raise InputError(
+                    f"the surface {name} names the face {side}, which no tetrahedron has"
+                )
+            if len(solid):
+                faces.append(
+                    result.cells[solid][:, _SIDES[side]] if side else _free_faces(result, solid)
+                )
+            faces.append(flat)
         result.surfaces[len(result.surfaces) + 1] = Group(name, np.concatenate(faces))
     return result

@@ -16,17 +16,26 @@ _SIDES = np.array([[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]])
 _VOLUMES = {"HEX": "hexahedron", "WED": "wedge", "PYR": "pyramid", "NFA": "polyhedron"}
 
 
+class _Whole(io.BytesIO):
+    """A file that says so when it is read past its end."""
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        if len(found := super().read(size)) < (size or 0):
+            raise InputError("the file is truncated: it ends before the data that it announces")
+        return found
+
+
 def read_netcdf(source: Source) -> MeshData:
     """Read the classic container."""
     from scipy.io import netcdf_file
 
     if source.head[3:4] not in (b"\x01", b"\x02"):
         raise InputError("this is netCDF with 64-bit data; convert it with `nccopy -k nc4`")
-    with netcdf_file(io.BytesIO(source.content), mmap=False) as file:
-        return read(file.variables)
+    with netcdf_file(_Whole(source.content), mmap=False) as file:
+        return read(file.variables, file.dimensions.get("num_elem"))
 
 
-def read(variables: Mapping[str, Any]) -> MeshData:
+def read(variables: Mapping[str, Any], elements: int | None = None) -> MeshData:
     """Read the variables of either container."""
 
     def labels(prefix: str) -> list[tuple[int, str | None]]:
@@ -66,13 +75,16 @@ def read(variables: Mapping[str, Any]) -> MeshData:
             data.cells = np.concatenate([data.cells, rows[:, :4]])
             numbers = np.append(numbers, first + np.arange(len(rows)))
         first += len(rows)
+    elements = len(variables["num_elem"]) if "num_elem" in variables else elements
+    if elements is not None and elements != first - 1:
+        raise InputError(f"{elements} elements are announced, but the blocks hold {first - 1}")
     data.cell_labels = numbers
     for i, (tag, name) in enumerate(labels("ss"), start=1):
         if f"elem_ss{i}" in variables and len(numbers):
-            elements, sides = (
+            listed, sides = (
                 np.array(variables[f"{key}_ss{i}"][:], np.int64) for key in ("elem", "side")
             )
-            solid = np.isin(elements, numbers)
-            cell = positions(numbers, elements[solid], "element")
+            solid = np.isin(listed, numbers)
+            cell = positions(numbers, listed[solid], "element")
             data.surfaces[tag] = Group(name, data.cells[cell[:, None], _SIDES[sides[solid] - 1]])
     return data

@@ -1,8 +1,7 @@
-"""FEniCS's files, whose tags meshio loses: DOLFIN XML, and XDMF with several grids."""
+"""DOLFIN's XML, whose tags meshio loses."""
 
 import re
 from array import array
-from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
@@ -10,8 +9,7 @@ import numpy as np
 
 from femag.core.errors import InputError
 from femag.core.types import Array
-from femag.mesh.data import FACES, MeshData, other_cells, positions, split_by_tag
-from femag.mesh.readers import meshio_file
+from femag.mesh.data import FACES, MeshData, positions, split_by_tag
 from femag.mesh.readers.source import Source
 
 _ROWS = {
@@ -44,7 +42,8 @@ def _tables(source: Source) -> dict[Any, Array]:
     try:
         parser.Parse(re.sub(r"<\?xml.*?\?>", "", source.text, count=1), True)
     except expat.ExpatError as error:
-        raise InputError(f"the XML is truncated or damaged: {error}") from None
+        fault = "damaged" if "</dolfin>" in source.text[-200:] else "truncated"
+        raise InputError(f"the XML is {fault}: {error}") from None
     except InputError:
         raise
     except (KeyError, ValueError) as error:
@@ -84,51 +83,3 @@ def read_xml(source: Source) -> MeshData:
         ordered = np.take_along_axis(cells, rows[:, 1:].argsort(axis=1), axis=1)  # As DOLFIN does.
         data.surfaces = split_by_tag(tags[:, 2], ordered[cell, FACES[tags[:, 1].astype(int)]])
     return data
-
-
-def read_xdmf(source: Source) -> MeshData:
-    """Read XDMF. The first volume grid is the mesh, and later ones may tag cells or faces."""
-    root = meshio_file.xdmf_tree(source)[0]
-    grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
-    if len(list(root.iter("Grid"))) < 2:
-        return meshio_file.to_mesh(meshio_file.load_xdmf(source))
-    files: dict[str, Any] = {}
-
-    def numbers(holder: Any) -> Array:
-        item = holder.find("DataItem")
-        if item.get("Format", "XML") == "XML":
-            return np.array(item.text.split(), float).reshape(
-                int(item.get("Dimensions").split()[0]), -1
-            )
-        name, inner = item.text.rsplit(":", 1)
-        files[name] = files.get(name) or Source(Path(name)).hdf5
-        return np.asarray(files[name][inner.lstrip("/")])
-
-    data = None
-    for grid in grids:
-        topology: Any = grid.find("Topology")
-        kind = (topology.get("TopologyType") or topology.get("Type")).lower()
-        if not kind.startswith(("tet", "tri")):
-            if data is None and kind.startswith(("hex", "wedge", "pyramid", "mixed")):
-                raise other_cells(kind, len(numbers(topology)), f"in the grid {grid.get('Name')!r}")
-            continue
-        rows = numbers(topology)[:, : 4 if kind.startswith("tet") else 3].astype(np.int64)
-        if data is None and kind.startswith("tet"):
-            data = MeshData(numbers(grid.find("Geometry")).astype(float), rows)
-        marks = [a for a in grid.findall("Attribute") if a.get("Center") == "Cell"]
-        if (
-            data is None
-            or not marks
-            or (tags := numbers(marks[0]).ravel()).size != len(rows)
-            or (tags % 1).any()
-        ):
-            continue
-        if kind.startswith("tri"):
-            data.surfaces = data.surfaces or split_by_tag(tags, rows)
-        elif not data.regions:
-            both = np.sort(np.concatenate([data.cells, rows]), axis=1)
-            key = np.unique(both.view("V32").ravel(), return_inverse=True)[1]
-            data.regions = split_by_tag(
-                tags, positions(key[: -len(rows)], key[-len(rows) :], "the tagged cell")
-            )
-    return data or MeshData(np.empty((0, 3)), np.empty((0, 4), np.int64))

@@ -12,12 +12,12 @@ from femag.core.errors import FemagError, InputError
 from femag.mesh import gmsh_model, worker
 
 
-def read(kind: str, content: bytes, suffix: str = "", beside: int = 0) -> dict[str, Any]:
+def read(kind: str, content: bytes, suffix: str = "") -> dict[str, Any]:
     """Return what the worker makes of a copy of `content`, alone in a folder.
 
-    `kind` is "gmsh", "hdf5" or a module of meshio. `beside` counts the bytes of linked files.
+    `kind` is "gmsh", "hdf5" or a module of meshio.
     """
-    size = len(content) + beside
+    size = len(content)
     paths = os.pathsep.join(filter(None, sys.path))
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": paths}
     library = {"gmsh": "Gmsh", "hdf5": "h5py"}.get(kind, "meshio")
@@ -45,9 +45,11 @@ def read(kind: str, content: bytes, suffix: str = "", beside: int = 0) -> dict[s
             else pickle.loads(target.read_bytes())
         )
     if isinstance(result, str):
-        raise InputError(
-            f"the file is truncated or damaged, or a count in it is wrong; {library} says: "
-            + " ".join(result.split())[:300]
-        )
+        fault = "is damaged, or uses a part of its format that femag does not know"
+        if "truncated file" in result:
+            fault = "is truncated"
+        elif "ends too early" in result:
+            fault = "is truncated, or a count in it is wrong"
+        raise InputError(f"the file {fault}; {library} says: " + " ".join(result.split())[:300])
     answer: dict[str, Any] = result
     return answer

@@ -40,7 +40,9 @@ def read_neutral(source: Source) -> MeshData:
     _refuse_others(lines, [len(line.split()) - 1 for line in listed])
     cells = lines.table(listed, np.int64, (5, 11), "tetrahedra")
     data = MeshData(points, _from_one(lines, cells[:, 1:5], len(points)), split_by_tag(cells[:, 0]))
-    faces = lines.table(lines.counted("surface elements"), np.int64, (4, 7), "triangles")
+    listed = lines.counted("surface elements")
+    lines.require_end(len(listed), "surface elements")
+    faces = lines.table(listed, np.int64, (4, 7), "triangles")
     data.surfaces = split_by_tag(faces[:, 0], _from_one(lines, faces[:, 1:4], len(points)))
     data.cell_labels = np.arange(1, len(cells) + 1)
     return data

@@ -1,5 +1,6 @@
 """Nmag's meshes, as text and as HDF5."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,10 @@ def read_text(source: Source) -> MeshData:
         raise InputError(f"the mesh has {points.shape[1]} dimensions, and so no tetrahedra")
     cells = lines.table(lines.counted("cells"), np.int64, (5,), "tetrahedra")
     lines.counted("surface elements")
+    for key, found in (("nodes", points), ("simplices", cells)):
+        announced = re.search(rf"#.*\b{key} = (\d+)", source.text[:500])
+        if announced and int(announced[1]) != len(found):
+            raise InputError(f"{announced[1]} {key} are announced, but the file holds {len(found)}")
     return MeshData(points, cells[:, 1:], split_by_tag(cells[:, 0]))
 
 

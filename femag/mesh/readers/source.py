@@ -78,7 +78,8 @@ class Source:
                 stream.seek(0)
                 return stream.read(count)
         except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"the gzip file is truncated or damaged: {error}") from None
+            fault = "truncated" if isinstance(error, EOFError) else "damaged"
+            raise InputError(f"the gzip file is {fault}: {error}") from None
 
     @cached_property
     def content(self) -> bytes:
@@ -118,6 +119,17 @@ class Lines:
             f"line {self._numbers[min(self.at + offset, len(self.lines) - 1)]}: {message}"
         )
 
+    def _is_last(self, offset: int) -> bool:
+        return self.at + offset >= len(self.lines) - 1
+
+    def require_end(self, after: int, what: str) -> None:
+        """Refuse more lines like the last of the `after` lines at the cursor."""
+        end = self.at + after
+        if after and end < len(self.lines):
+            widths = {len(line.split()) for line in self.lines[end - 1 : end + 1]}
+            if len(widths) == 1:
+                raise self.error(f"more {what} follow than are announced", after)
+
     def counted(self, what: str) -> list[str]:
         """Read a count, and return that many lines after it without moving past them."""
         if self.at >= len(self.lines):
@@ -153,7 +165,7 @@ class Lines:
                 if not good:
                     raise self.error(
                         f"{line.strip()[:60]!r} is none of the {what}, which have {widths[0]} "
-                        "numbers each; is the file truncated?",
+                        "numbers each" + "; the file is truncated" * self._is_last(i),
                         i,
                     )
             raise self.error(f"the {what} from here on hold something that is no number")

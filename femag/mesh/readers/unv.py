@@ -60,9 +60,10 @@ class _Reader:
     def elements(self, end: int) -> None:
         while self.lines.at < end:
             label, kind, physical, *_, count = self.integers(6, end)
-            if kind in _SOLIDS:
+            if kind in _SOLIDS or (100 < kind < 120 and kind not in _TETRAHEDRA):
                 raise self.lines.error(
-                    str(other_cells(_SOLIDS[kind], None, f"element {label}")), -1
+                    str(other_cells(_SOLIDS.get(kind, f"type {kind}"), None, f"element {label}")),
+                    -1,
                 )
             self.lines.at += kind < 40  # Beams have a record more.
             nodes = self.integers(count, end)

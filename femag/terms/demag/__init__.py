@@ -2,6 +2,7 @@
 
 from typing import Any, Protocol
 
+import numpy as np
 import ufl
 
 from femag.core import checks
@@ -77,6 +78,9 @@ class Demag(Term):
         name: str | None = None,
     ) -> None:
         super().__init__(method, bem, tol, corrected, petsc_options, name=name)
+
+    def _cells_claimed(self, system: System) -> Array:
+        return np.ones(len(system._Ms), bool)
 
     def _bind(self, system: System) -> Contribution:
         domain, options = system._domain, check_options(self.petsc_options)

@@ -25,7 +25,7 @@ class MeshedAir:
 
     def __init__(self, magnet: Domain, shell: bool, options: Options) -> None:
         self._magnet, mesh = magnet, magnet.mesh
-        self._whole = whole = Domain.of(mesh, np.ones(len(mesh._cells), bool))
+        self._whole = whole = Domain.everywhere(mesh)
         outer = whole.face_weights(whole.outer) > 0
         self._pick = whole.nearest(np.ones(whole.size, bool), magnet.points[: magnet.size])
         self._inside = np.flatnonzero(

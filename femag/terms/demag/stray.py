@@ -8,7 +8,7 @@ from femag.bem.integrals import single_layer_field
 from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.jit import kernel
-from femag.core.parallel import total
+from femag.core.parallel import require_alike, total
 from femag.core.types import Array
 from femag.fem.locate import locate
 from femag.mesh.data import FACES
@@ -26,6 +26,7 @@ def stray_field(system: System, points: Any) -> Array:
     """
     single, domain = np.shape(points) == (3,), system._domain
     x = checks.array("points", [points] if single else points, (-1, 3))
+    require_alike(domain.comm, points=x)
     if len(inside := np.flatnonzero(locate(domain, x, nearest=False).distance == 0)):
         raise InputError(
             f"the point {checks.show(x[inside[0]])} lies in the magnet or on it; there, use "

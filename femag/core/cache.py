@@ -1,0 +1,61 @@
+"""The disk cache of compiled code. It needs no locks, which cluster file systems often lack.
+
+An entry is one file, which appears by a rename when it is whole, and starts with its checksum. A
+damaged entry counts as missing, so it is compiled and written again.
+"""
+
+import hashlib
+import os
+import tempfile
+import uuid
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+_CHECKSUM_BYTES = 32
+
+
+@cache
+def cache_folder() -> Path | None:
+    """Return the first writable one of the folders that may hold compiled code."""
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    candidates = [home / "femag", Path(tempfile.gettempdir()) / f"femag-{os.getuid()}"]
+    if chosen := os.environ.get("FEMAG_CACHE"):
+        candidates.insert(0, Path(chosen).absolute())
+    for folder in candidates:
+        with suppress(OSError):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if folder.stat().st_uid == os.getuid():
+                tempfile.TemporaryFile(dir=folder).close()
+                return folder
+    return None
+
+
+def digest(*parts: object) -> str:
+    """Return a name for an entry that depends on all the parts."""
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+
+
+def load(name: str) -> bytes | None:
+    """Return an entry's content, or `None` if it is missing or damaged."""
+    if (folder := cache_folder()) is not None:
+        with suppress(OSError):
+            stored = (folder / name).read_bytes()
+            content = stored[_CHECKSUM_BYTES:]
+            if hashlib.sha256(content).digest() == stored[:_CHECKSUM_BYTES]:
+                return content
+    return None
+
+
+def store(name: str, content: bytes) -> None:
+    """Write an entry. A full or a read-only disk only costs the next run a compilation."""
+    if (folder := cache_folder()) is None:
+        return
+    partial = folder / f"{name}.{uuid.uuid4().hex}.partial"
+    with suppress(OSError):
+        try:
+            partial.parent.mkdir(parents=True, exist_ok=True)
+            partial.write_bytes(hashlib.sha256(content).digest() + content)
+            partial.replace(folder / name)
+        finally:
+            partial.unlink(missing_ok=True)

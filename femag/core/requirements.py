@@ -1,0 +1,42 @@
+"""The check, at import, that femag has the libraries that it is written for."""
+
+import os
+import sys
+
+_DOLFINX = "0.11"
+_HOW = (
+    "On Linux x86-64, install femag with its extra: pip install 'femag[fenicsx]'. Elsewhere, take "
+    f"DOLFINx from conda (conda install -c conda-forge fenics-dolfinx={_DOLFINX} mpich), Spack or "
+    "its official image."
+)
+
+
+def load_libraries() -> None:
+    """Import h5py, MPI, DOLFINx and PETSc in the order that works, or raise one `ImportError`."""
+    if "dolfinx" not in sys.modules:
+        # The DOLFINx wheel brings another HDF5, after which h5py no longer loads.
+        import h5py  # noqa: F401
+
+    try:
+        import numpy as np
+        from mpi4py import MPI  # noqa: F401  (MPI must start before DOLFINx loads)
+
+        import dolfinx  # isort: skip
+        from petsc4py import PETSc
+    except (ImportError, RuntimeError) as error:
+        raise ImportError(
+            f"femag needs DOLFINx {_DOLFINX} with petsc4py and mpi4py ({error}). {_HOW}"
+        ) from error
+    version = dolfinx.__version__
+    if version.split(".")[:2] != _DOLFINX.split(".") and not os.environ.get("FEMAG_ANY_DOLFINX"):
+        raise ImportError(
+            f"femag needs DOLFINx {_DOLFINX}, and this is {version}, whose interface differs. "
+            f"{_HOW} To try this one all the same, set FEMAG_ANY_DOLFINX=1."
+        )
+    for scalars in (np.dtype(PETSc.ScalarType), np.dtype(dolfinx.default_scalar_type)):
+        if scalars != np.float64:
+            raise ImportError(
+                f"femag needs a real, double-precision PETSc, and this one's scalars are {scalars}."
+                " In the DOLFINx image, run `source dolfinx-real-mode`; with conda, install "
+                "'petsc=*=real*'; on a cluster, load the real build."
+            )

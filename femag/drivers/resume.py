@@ -1,0 +1,79 @@
+"""Whether a checkpoint belongs to the call that wants to go on from it."""
+
+from typing import Any
+
+import numpy as np
+
+from femag.core.checks import show
+from femag.core.errors import InputError, warn
+from femag.core.parallel import largest
+from femag.io.checkpoint import Checkpoint
+from femag.system import System
+
+#: The name in a checkpoint of the m from which its call began.
+START = "starting m"
+#: How far two starting states may differ: if m is assigned, and if a solver has computed it.
+_ASSIGNED, _COMPUTED = 1e-7, 1e-2
+_ANEW = "To start anew, choose another output, or leave out resume=True"
+
+
+def is_state(system: System, found: Checkpoint, name: str) -> bool:
+    """Tell whether the system's m is a stored one."""
+    gap = np.abs(found.get(name, system._domain) - system._m).max(initial=0)
+    limit = _ASSIGNED if system._m is system._assigned else _COMPUTED
+    return bool(largest(system.mesh.comm, gap) <= limit)
+
+
+def starts_alike(system: System, found: Checkpoint) -> bool | None:
+    """Tell whether a checkpoint's call began from this state; `None` if that is not known."""
+    if "start t" not in found.notes or system._state is None:
+        return None
+    same_time = np.isclose(system.t, found.notes["start t"], rtol=1e-9, atol=0)
+    return bool(same_time) and is_state(system, found, START)
+
+
+def runs_again(calls: list[dict[str, Any]], first: int, notes: dict[str, Any]) -> bool:
+    """Tell whether a checkpoint's call repeats the times or the steps of one from `first` on.
+
+    Then it is no continuation of that call. `calls` are those of the folder's record.
+    """
+    if len(calls) < notes["call"]:
+        return True
+    for call in calls[first : notes["call"]]:
+        if call.get("driver", notes["driver"]) == notes["driver"]:
+            asked = [c.get("arguments", {}) for c in (call, *call.get("resumed", []))][-1]
+            if asked.get("until", np.inf) > notes.get("start", 0) * (1 + 1e-9):
+                return True
+    return False
+
+
+def require_same_run(notes: dict[str, Any], where: str, **now: Any) -> None:
+    """Refuse a checkpoint of another `driver`, or with other values of some arguments."""
+    for key, value in now.items():
+        if (was := ({"driver": notes["driver"]} | notes["arguments"]).get(key)) != value:
+            raise InputError(
+                f"{where} holds a checkpoint of another run: {key} was {show(was)}, and is now "
+                f"{show(value)}; choose another output"
+            )
+
+
+def warn_of_changes(
+    system: System, found: Checkpoint, arguments: dict[str, Any], where: str, same_call: bool
+) -> None:
+    """Warn if the rows that the folder has already are not what this call would give."""
+    first = found.notes.get("first arguments", found.notes["arguments"])
+    changed = [
+        f"{key} = {show(first[key])}, not {show(value)}"
+        for key, value in arguments.items()
+        if key != "until" and first.get(key, value) != value
+    ]
+    if changed:
+        warn(
+            f"the results in {where} were computed with {', and '.join(changed)}. They are kept, "
+            f"and the new values hold only for what is still to do. {_ANEW}"
+        )
+    if same_call and starts_alike(system, found) is False and not is_state(system, found, "m"):
+        warn(
+            f"the run in {where} began from another starting m or t. It goes on from its "
+            f"checkpoint, and this system's m is not used. {_ANEW}"
+        )

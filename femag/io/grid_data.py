@@ -1,0 +1,63 @@
+"""Values on a grid, as OVF files and VTK's grids hold them."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from femag.core.constants import MU0
+from femag.core.types import Array
+
+#: For the units that files give: the SI unit, and the factor to it.
+_UNITS = {
+    "A/m": {"A/m": 1, "kA/m": 1e3, "MA/m": 1e6, "Oe": 1e-4 / MU0, "kOe": 0.1 / MU0}
+    | dict.fromkeys(("emu/cm^3", "emu/cm3", "emu/cc"), 1e3),
+    "T": {"T": 1, "tesla": 1, "mT": 1e-3, "uT": 1e-6, "µT": 1e-6, "G": 1e-4, "gauss": 1e-4},
+    "A/m^2": {"A/m2": 1, "A/m²": 1, "A/cm^2": 1e4, "MA/cm^2": 1e10},
+}
+_MAGNETISATION = re.compile(r"^m(_|$|\d)|magneti[sz]ation$|spin$", re.IGNORECASE)
+_OTHER = re.compile(r"^[HBj](_|$)|field|current|torque", re.IGNORECASE)
+
+
+def to_si(unit: str) -> tuple[str, float]:
+    """Return the SI unit for a file's, and the factor to it. An unknown one stays."""
+    for si, factors in _UNITS.items():
+        for known, factor in factors.items():
+            if unit == known or (unit.lower() == known.lower() and known[0] not in "mM"):
+                return si, factor
+    return unit, 1.0
+
+
+@dataclass
+class GridData:
+    """Values as (nx, ny, nz, components), in a box from `corner` of the given `size`."""
+
+    values: Array
+    corner: Array
+    size: Array
+    #: The length of the file's unit in metres, if the file says.
+    length: float | None
+    name: str
+    unit: str
+    #: Where the values lie on each axis, as fractions of the box; by default at cells' centres.
+    fractions: list[Array] | None = None
+    #: For values that are scattered, as (n, 1, 1, components): their (n, 3) fractions of the box.
+    scattered: Array | None = None
+    #: The cells in which the field does not exist, if the file says.
+    empty: Array | None = None
+
+    @property
+    def step(self) -> Array:
+        """The mean distance between values along each axis."""
+        counts = self.values.shape[:3] if self.scattered is None else len(self.values) ** (1 / 3)
+        return self.size / counts
+
+    def axes(self) -> list[Array]:
+        """Return the `fractions`, or their default."""
+        return self.fractions or [(np.arange(n) + 0.5) / n for n in self.values.shape[:3]]
+
+    def is_magnetisation(self, ending: str) -> bool:
+        """Tell from the field's name, and else from its file's ending, whether it is m or M."""
+        if self.values.shape[3] != 3 or _MAGNETISATION.search(self.name):
+            return self.values.shape[3] == 3
+        return ending == ".omf" and not _OTHER.search(self.name) and self.unit not in ("T", "A/m^2")
