@@ -78,7 +78,7 @@ def test_the_memory_guard_sees_the_jobs_cgroup(
     ],
 )
 def test_another_dolfinx_gets_one_message(change, text):
-    done = run("-c", f"import dolfinx; {change}; import femag")
+    done = run("-c", f"import mpi4py.MPI, dolfinx; {change}; import femag")
     assert text in done.stderr.splitlines()[-1]
     assert done.stderr.count("Error:") == 1
 

@@ -9,7 +9,7 @@ import signal
 import meshio
 import numpy as np
 import pytest
-from helpers import MS, MU0, NM, ROOT, WORLD, cube, means, precession
+from helpers import GAMMA, MS, MU0, NM, ROOT, WORLD, cube, means, precession
 from test_resume import Stop, failing_after, format_1_system, grain
 
 import femag as fm
@@ -17,9 +17,11 @@ from femag.drivers import interrupts
 from femag.drivers.run import Run
 from femag.io import files, series
 
+TILTED = (np.sin(1.0), 0, np.cos(1.0))
 
-def spin(m=(np.sin(1.0), 0, np.cos(1.0))):
-    system = fm.System(cube(), MS, 0.1, m=m)
+
+def spin(m=TILTED):
+    system = fm.System(cube(), MS, 0.1, GAMMA, m)
     system.add(fm.Zeeman(H=(0, 0, 4e5)))
     return system
 
@@ -203,7 +205,7 @@ def test_a_run_stops_by_itself_at_its_wall_time(folder, monkeypatch, way):
 
     monkeypatch.setattr(interrupts, "time", clock := Clock())
     options = {"columns": {"c": column}, "output": folder, "resume": True, "dt": 1e-13}
-    for job in itertools.count():
+    for jobs in itertools.count(1):  # noqa: B007
         monkeypatch.setattr(interrupts, "_STARTED", started := clock.now)
         if way == "walltime":
             options[way] = 100
@@ -214,7 +216,7 @@ def test_a_run_stops_by_itself_at_its_wall_time(folder, monkeypatch, way):
             break
         except SystemExit as stop:
             assert (stop.code, clock.now - started <= 100) == (75, True)
-    assert 2 <= job <= 4
+    assert 3 <= jobs <= 5
     assert means(table) == pytest.approx(precession(np.arange(31) * 1e-13, 4e5, 0.1), abs=1e-6)
 
 

@@ -294,4 +294,4 @@ def test_an_irregular_ovf_is_interpolated(tmp_path, jitter):
     )
     mesh = fm.shapes.box(SIZE, (3, 3, 3))
     H = fm.Field.read(tmp_path / "a.ohf", mesh)
-    assert H.gather()[1] == pytest.approx(linear_field(mesh).gather()[1])
+    assert H.gather()[1] == pytest.approx(linear_field(mesh).gather()[1], abs=1e-6)

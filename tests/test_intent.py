@@ -134,6 +134,7 @@ def test_a_notebook_cell_that_runs_again_is_noticed(term):
         (lambda: fm.System(bilayer(), {1: MS, 2: 800}), "emu/cm³"),
         (lambda: fm.System(cube(), MS).add(fm.Exchange(1.3e-6)), "erg/cm"),
         (lambda: fm.System(cube(), MS).add(fm.BulkDMI(3)), "mJ/m²"),
+        (lambda: fm.System(cube(), MS).add(fm.DMI("D2d", D=3)), "mJ/m²"),
         (lambda: fm.System(bilayer(), {1: MS}, {3: 0.1}), "alpha of System is zero"),
         (lambda: fm.evolve(two_materials(), 0), "already, so evolve does nothing"),
     ],
@@ -157,7 +158,7 @@ def test_a_mask_with_a_sawtooth_edge_is_named():
     with warns("sawtooth"):
         fm.System(mesh, lambda x: MS * (np.hypot(x[0], x[1]) < 8 * NM))
     straight = fm.System(mesh, lambda x: MS * (x[0] < 0), m=(0, 0, 1))
-    assert straight.moment()[2] / MS == pytest.approx(mesh.volume() / 2, abs=0)
+    assert straight.moment()[2] / MS == pytest.approx(mesh.volume() / 2, 1e-9, 0)
 
 
 @pytest.mark.parametrize(

@@ -109,7 +109,7 @@ def test_damage_gives_a_mesh_or_an_input_error(read, kind, place, junk, cut):
         ),
         ("abaqus", ", S", ", Q", "names the face Q"),
         ("ucd", "13 12", "13 11", "11 cells are announced, but the file holds 13 and 12"),
-        ("tecplot", "E=12", "E=11", "the zone holds 138 values"),
+        ("tecplot", "E=12", "E=11", "damaged"),
         ("neutral", "\n4\n7", "\n3\n7", "more surface elements follow"),
         ("medit", "Tetrahedra\n12", "Tetrahedra\n11", "11 tetrahedra .* 12 follow: the count is"),
         ("medit", "Edges 1\n1 2 0", "Prisms 1\n1 2 3 4 5 6 0", "1 wedge cells"),

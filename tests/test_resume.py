@@ -275,7 +275,7 @@ def test_results_of_format_1_open_and_resume(folder):
 @pytest.mark.parallel
 @pytest.mark.long
 @pytest.mark.parametrize("name", released_cuts.SYSTEMS)
-@pytest.mark.filterwarnings("ignore:the air is only")
+@pytest.mark.filterwarnings("ignore:the air is only", "ignore:Ms is a mask")
 def test_results_on_the_cells_of_version_0_1_open_and_resume(name, folder):
     if WORLD.rank == 0:
         shutil.copytree(ROOT / "tests/data/format1_cuts" / name, folder / "out")

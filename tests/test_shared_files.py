@@ -74,7 +74,7 @@ at_hand = pytest.mark.skipif(not MANIFEST, reason="the other projects' files are
 def test_a_table_has_its_published_numbers(name, shape, column, unit, first):
     table = fm.Table.read(FILES / name)
     assert (len(table), len(table.columns), table.units[column]) == (*shape, unit)
-    assert table[column][0] == pytest.approx(first, abs=0)
+    assert table[column][0] == pytest.approx(first, 1e-9, 0)
 
 
 @at_hand

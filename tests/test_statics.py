@@ -8,7 +8,7 @@ from helpers import K_B, MS, MU0, NM, WORLD, A, cube
 from scipy.optimize import brentq
 
 import femag as fm
-from femag.io.vtk import read_series
+from femag.io.series import read as read_series
 
 pytestmark = pytest.mark.parallel
 KU = 2e5

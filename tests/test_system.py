@@ -82,7 +82,8 @@ def test_opposite_regions_share_their_interface(system):
 
 def test_terms_can_be_changed_added_twice_and_removed(system):
     field, other = fm.Zeeman(B=(0.1, 0, 0)), fm.Zeeman(B=(0.2, 0, 0), name="bias")
-    system.add(field, field, other)
+    with pytest.warns(fm.FemagWarning, match="a second Zeeman"):
+        system.add(field, field, other)
     unit = -0.1 * MS * 192 * NM**3
     assert system.energy() / unit == pytest.approx(4)
     field.H = (0.3 / MU0, 0, 0)
@@ -133,7 +134,7 @@ def one_corner(x):
         ({"m": {"soft": (1, 0, 0)}}, "m is the zero vector.*left out"),
         ({"m": (1, 0)}, r"m must be real numbers of shape \(3,\)"),
         ({"m": one_corner}, "m is NaN or infinite at x"),
-        ({"m": lambda x: x.T}, "m must return 3 components"),
+        ({"m": lambda x: x[:2]}, "m must return 3 components"),
         ({"m": lambda r: (1, 0, 0)}, "must be named x, t or both"),
         ({"alpha": -0.1}, "alpha is negative"),
         ({"gamma": 0}, "gamma = 0 is zero"),

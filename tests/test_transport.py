@@ -5,7 +5,7 @@ import pytest
 from helpers import CHARGE, GAMMA, HBAR, MS, MU_B, NM, bilayer, means, rod, twisted
 
 import femag as fm
-from femag.io.vtk import read_series
+from femag.io.series import read as read_series
 from femag.transport import solver
 
 pytestmark = pytest.mark.parallel

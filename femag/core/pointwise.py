@@ -91,9 +91,11 @@ class Evaluator:
         except Exception:
             self._settled, self._coupled = True, False
             return False
-        # A sum over the points changes if each comes twice, as a maximum or a mean does not.
+        # A sum over the points changes if one is repeated, as a maximum or a mean does not.
         with suppress(Exception):
-            if not _close(self._together(call, np.tile(x, 2))[0][: len(values)], values):
+            repeated = [self._together(call, np.tile(x[:, [i]], 1000))[0][0] for i in chosen]
+            twice = self._together(call, np.tile(x, 2))[0][: len(values)]
+            if not (_close(np.array(repeated), alone) and _close(twice, values)):
                 self._each(call, x[:, chosen])
                 return True
         self._warned = True

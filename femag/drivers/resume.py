@@ -14,6 +14,8 @@ from femag.system import System
 START = "starting m"
 #: How far two starting states may differ: if m is assigned, and if a solver has computed it.
 _ASSIGNED, _COMPUTED = 1e-7, 1e-2
+#: Arguments that say only how far to go and what to write.
+_OUTPUT_ONLY = ("until", "every", "snapshots")
 _ANEW = "To start anew, choose another output, or leave out resume=True"
 
 
@@ -65,7 +67,7 @@ def warn_of_changes(
     changed = [
         f"{key} = {show(first[key])}, not {show(value)}"
         for key, value in arguments.items()
-        if key != "until" and first.get(key, value) != value
+        if key not in _OUTPUT_ONLY and first.get(key, value) != value
     ]
     if changed:
         warn(

@@ -157,8 +157,12 @@ class Term(Settings):
             key, value, parameter.shape, system._domain, weights, parameter.direction
         )
         if type(self).__module__.startswith("femag."):
-            units.advise_size(coefficient, parameter.unit)
+            units.advise_size(coefficient, parameter.unit, self._scale())
         return coefficient
+
+    def _scale(self) -> float:
+        """Return the plain number that multiplies the term's parameters, or 0 if it is unknown."""
+        return 1.0
 
     def _cells_claimed(self, system: System) -> Array | None:
         """Return the cells in which a second term of this kind would count the same twice."""

@@ -75,6 +75,9 @@ class DMI(EnergyTerm):
             checks.one_of(f"DMI({tensor!r})", D=D)
         super().__init__(tensor, 1 if D is None else D, name=name)
 
+    def _scale(self) -> float:
+        return abs(self.D) if isinstance(self.D, int | float) else 0.0
+
     def density(self, m: Any, tensor: Any, D: Any) -> Any:
         """Return the energy density."""
         return D * sum(dot(tensor[j, :], cross(m.dx(j), m)) for j in range(3))

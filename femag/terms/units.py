@@ -46,9 +46,9 @@ def convert_fields(value: Any, unit: str) -> Any:
     return value
 
 
-def advise_size(coefficient: Coefficient, unit: str) -> None:
-    """Warn of a constant that is far too large for its SI unit."""
+def advise_size(coefficient: Coefficient, unit: str, scale: float) -> None:
+    """Warn of a constant that, times `scale`, is far too large for its SI unit."""
     limit, usual = _SUSPECT.get(unit, (np.inf, ""))
     constants = [p.value for p in coefficient.pieces if isinstance(p.value, np.ndarray)]
-    if (size := max((np.abs(value).max() for value in constants), default=0)) >= limit:
+    if (size := scale * max((np.abs(value).max() for value in constants), default=0)) >= limit:
         warn(f"{coefficient.name} = {size:.3g} {unit} is huge, and looks like {usual}")

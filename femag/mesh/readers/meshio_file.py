@@ -41,7 +41,13 @@ def load_med(source: Source) -> Dataset:
 
 def load_medit(source: Source) -> Dataset:
     """Load a binary Medit file."""
-    return _dataset(isolated.read("medit", source.content, ".meshb"))
+    try:
+        return _dataset(isolated.read("medit", source.content, ".meshb"))
+    except InputError:
+        # The last record is the keyword End, number 54, with an offset of 4 or 8 bytes.
+        if any((54).to_bytes(4, order) in source.content[-12:] for order in ("little", "big")):
+            raise
+        raise InputError("the file is truncated: it lacks the closing keyword End") from None
 
 
 def load_ucd(source: Source) -> Dataset:
