@@ -132,6 +132,12 @@ def reading():
         ratio(f"Reading 10⁶ against 1.25·10⁵ nodes, {name}", name, large, small, "near 8")
 
 
+def output():
+    few, many, most = (femag("output", count=n) for n in (100, 1000, 4000))
+    ratio("4000 against 100 snapshots", "snapshots", most, few, "near 40")
+    ratio("1000 against 100 calls", "calls", many, few, "near 10")
+
+
 def methods():
     """Print each demag method's error in the energy, against meshes two and three times as fine."""
     shapes, limits = ("sphere", "cube", "vortex disc", "bar with a wall"), {}
@@ -181,6 +187,7 @@ BENCHMARKS = [
     bodies,
     modes,
     reading,
+    output,
     precision,
     methods,
 ]

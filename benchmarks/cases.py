@@ -186,6 +186,25 @@ def demag(shape, refinement=1, method=None, corrected=True):
     }
 
 
+def output(count):
+    """Time one call with `count` snapshots, and then `count` calls with a row each."""
+    result = {}
+    for kind, calls, snapshots in (
+        ("warm", 1, 1e-12),
+        ("snapshots", 1, 1e-15),
+        ("calls", count, 0),
+    ):
+        system = fm.System(fm.shapes.box((4e-9,) * 3, (1, 1, 1)), 8e5, 0.1, m=(1, 0, 0))
+        system.add(fm.Zeeman(B=(0, 0, 0.1)))
+        with tempfile.TemporaryDirectory() as folder:
+            start = clock()
+            for k in range(1, calls + 1):
+                until = count * 1e-15 * k / calls
+                fm.evolve(system, until, snapshots=snapshots or None, output=folder)
+            result[kind] = clock() - start
+    return result
+
+
 if __name__ == "__main__":
     result = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import time
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -293,7 +294,10 @@ def test_results_on_the_cells_of_version_0_1_open_and_resume(name, folder):
     with pytest.raises(fm.InputError, match="term zeeman differs"):
         fm.evolve(other, 4e-12, output=folder / "out", resume=True, **released_cuts.OPTIONS)
     system.m = (0, 0, -1)
-    table = fm.evolve(system, 4e-12, output=folder / "out", resume=True, **released_cuts.OPTIONS)
+    with pytest.warns(fm.FemagWarning, match="outline") if name == "masked" else nullcontext():
+        table = fm.evolve(
+            system, 4e-12, output=folder / "out", resume=True, **released_cuts.OPTIONS
+        )
     assert np.array_equal(means(table)[:3], means(stored))
     anew = fm.evolve(released_cuts.SYSTEMS[name](), 4e-12, every=1e-12)
     assert means(table) == pytest.approx(means(anew), abs=0.05)
