@@ -218,7 +218,7 @@ def test_random_functions_are_random_at_each_point_and_keep_their_seed():
 
 def test_what_cannot_be_told_apart_shows_the_array_form():
     with warns("depends on the other points.*np.where"):
-        fm.System(bilayer(), MS, m=lambda x: (x[0] / x[0].max(), 1, 0))
+        fm.System(bilayer(), MS, m=lambda x: ((x[0] - x[0].min()) / NM, 1, 0))
     with pytest.raises(IndexError) as caught:
         fm.System(bilayer(), MS, m=lambda x: (x[3], 1, 0))
     assert "np.where" in caught.value.__notes__[0]

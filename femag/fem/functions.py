@@ -113,8 +113,8 @@ def _waveform(name: str, curve: Any, knots: Array, shape: Shape) -> Callable[[fl
         if getattr(curve, "bounds_error", False):
             raise InputError(f"{outside}; extend it, or give it a fill_value")
         if extrapolates:
-            extrapolates = False
             warn(f"{outside}, where the interpolant extrapolates")
+            extrapolates = False
         return curve(t)
 
     return waveform

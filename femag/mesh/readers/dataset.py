@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from femag.core.errors import InputError
 from femag.core.types import Array
@@ -65,20 +66,24 @@ def join(pieces: list[Dataset]) -> Dataset:
         raise InputError("the file lists no piece of a mesh")
     if len(filled) == 1:
         return filled[0]
-    keys = []
-    for piece in filled:
+    # Ranks compute a shared node's coordinates each for itself, so these differ by rounding.
+    points = np.concatenate([piece.points for piece in filled])
+    if not np.isfinite(points).all():
+        raise InputError("a node's coordinates are NaN or infinite")
+    close = KDTree(points).query_pairs(1e-12 * np.abs(points).max(), output_type="ndarray")
+    places = np.arange(len(points))
+    np.minimum.at(places, close[:, 1], close[:, 0])
+    starts, keys = np.cumsum([len(piece.points) for piece in filled])[:-1], []
+    for piece, place in zip(filled, np.split(places, starts), strict=True):
         # Nodes that coincide within a piece belong to bodies that touch, and stay apart.
-        place = np.unique(piece.points + 0.0, axis=0, return_inverse=True)[1].ravel()
         order = np.argsort(place, kind="stable")
         repeat = np.empty(len(place))
         repeat[order] = np.arange(len(place)) - np.searchsorted(place[order], place[order])
-        label = piece.on_points.get("node_id", repeat).ravel()
-        keys.append(np.column_stack([piece.points + 0.0, label]))
+        keys.append(np.column_stack([place, piece.on_points.get("node_id", repeat).ravel()]))
     _, first, inverse = np.unique(
         np.concatenate(keys), axis=0, return_index=True, return_inverse=True
     )
     kept = np.sort(first)
-    starts = np.cumsum([len(key) for key in keys])[:-1]
     numbers = np.split(np.searchsorted(kept, first)[inverse.ravel()], starts)
     pairs = list(zip(filled, numbers, strict=True))
     for piece in filled:
@@ -86,7 +91,7 @@ def join(pieces: list[Dataset]) -> Dataset:
             if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(piece.points):
                 raise InputError("a cell refers to a node that its piece does not have")
     whole = Dataset(
-        np.concatenate([piece.points for piece in filled])[kept],
+        points[kept],
         np.concatenate([number[piece.cells] for piece, number in pairs]),
         np.concatenate([number[piece.triangles] for piece, number in pairs]),
         notes=filled[0].notes,
