@@ -97,11 +97,15 @@ class Run:
         return on_root(self._comm, work)
 
     def __enter__(self) -> Self:
-        if self._output is not None:
-            self._root(self._output.folder.lock)
+        self._interrupts.hold()  # First, or a Ctrl-C in a notebook could leave the folder locked.
+        try:
+            if self._output is not None:
+                self._root(self._output.folder.lock)
+        except BaseException:
+            self._interrupts.release()
+            raise
         self._progress = Progress(self._driver)
         self._saved = self._flushed = time.monotonic()
-        self._interrupts.hold()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
