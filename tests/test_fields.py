@@ -188,8 +188,7 @@ def test_a_table_from_a_spreadsheet_is_read(tmp_path, encoding):
     table = fm.Table.read(path)
     assert (table["t"][0], table["mx"][0], table.units) == (1e-12, 0.5, {"t": "s", "mx": "1"})
     path.write_text("t\tmx\n1\t0,5\n")
-    with pytest.raises(fm.InputError, match="line 2: '0,5' is no number"):
-        fm.Table.read(path)
+    assert fm.Table.read(path)["mx"][0] == 0.5
 
 
 def test_a_row_cut_by_a_kill_is_left_out(tmp_path):

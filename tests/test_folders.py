@@ -63,6 +63,47 @@ def test_a_resume_with_other_input_warns_and_keeps_the_record_true(folder, m, op
     assert options.items() <= resumed[0]["arguments"].items()
 
 
+def test_a_resume_tells_a_small_tilt_of_a_minimum(folder):
+    def ring_down(tilt):
+        system = spin()
+        system.terms[0].H = (4e5 * tilt, 0, 4e5)
+        fm.minimize(system)
+        system.terms[0].H = (0, 0, 4e5)
+        return fm.evolve(system, 1e-12, output=folder, resume=True)["mx"][0]
+
+    assert [ring_down(1e-3), ring_down(1e-3)] == pytest.approx([1e-3] * 2, rel=0.01)
+    with pytest.warns(fm.FemagWarning, match="another starting m"):
+        ring_down(1.1e-3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda k: fm.Thermal(lambda t: 30.0 * k),
+        lambda k: fm.Zeeman(B=lambda t: (0.01 * k * (t < 1e-12), 0, 0)),
+        lambda k: fm.Zeeman(B=lambda t: (0.01 * (t < 50e-12 + k * 1e-12), 0, 0)),
+    ],
+)
+def test_a_resume_tells_another_function(folder, term):
+    def run(k):
+        (system := spin()).add(term(k))
+        fm.evolve(system, 2e-10, dt=1e-12, output=folder, resume=True)
+
+    run(1)
+    run(1)
+    with pytest.raises(fm.InputError, match="another model"):
+        run(2)
+
+
+def test_a_field_saved_among_the_snapshots_stays(tmp_path):
+    fm.evolve(system := spin(), 2e-12, snapshots=1e-12, output=tmp_path)
+    system.field().save(mine := tmp_path / "snapshots/000003.vtu")
+    fm.evolve(spin(), 3e-12, snapshots=1e-12, output=tmp_path, resume=True)
+    assert fm.Field.read(mine, system.mesh).average()[2] == pytest.approx(4e5)
+    assert times(tmp_path) == pytest.approx(range(4))
+
+
 @pytest.mark.parallel
 def test_a_call_does_not_resume_from_a_later_one_that_started_over(folder):
     def script(until, **options):

@@ -248,10 +248,11 @@ def ovf(path, values, *lines):
         ("Oe", "H", 1e3 / 4 / np.pi),
     ],
 )
-def test_an_applied_field_keeps_its_zeros_and_its_unit(folder, unit, key, factor):
+@pytest.mark.parametrize("title", ["H_ext", "antenna"])
+def test_an_applied_field_keeps_its_zeros_and_its_unit(folder, unit, key, factor, title):
     values, mesh = np.zeros((10, 1, 1, 3)), fm.shapes.box((20 * NM, 2 * NM, 2 * NM), (10, 1, 1))
     values[2:4, ..., 1] = 5
-    path = ovf(folder / "a.omf", values, "Title: H_ext", f"valueunits: {unit} {unit} {unit}")
+    path = ovf(folder / "a.omf", values, f"Title: {title}", f"valueunits: {unit} {unit} {unit}")
     system = fm.System(mesh, MS, m=fm.Field.read(path, mesh))
     assert system.m.average() == pytest.approx([0, 1, 0])
     system.add(fm.Zeeman(**{key: fm.Field.read(path, mesh)}))

@@ -188,6 +188,7 @@ POINTWISE = [
     lambda x: (1, 0, 0) if x[0] < 0 else (0, math.cos(x[1] / L), 0),
     lambda x: (np.abs(x).max() / L, 0, 0),
     lambda x: np.cross([0, 0, 1], x / L),
+    lambda x: (0, 0, 1) if np.linalg.norm([x[0] - 2 * NM, x[1] - 1.1 * NM]) < NM else x / L,
 ]
 
 
@@ -210,6 +211,8 @@ def test_random_functions_are_random_at_each_point_and_keep_their_seed():
     mesh = bilayer()
     spread = fm.System(mesh, MS, m=lambda x: [random.gauss() for _ in "xyz"]).m.gather()[1].std(0)
     assert spread == pytest.approx([3**-0.5] * 3, abs=0.15)
+    seeded = fm.System(mesh, MS, m=lambda x: np.random.default_rng(1).normal(size=x.shape))
+    assert seeded.m.gather()[1].std(0) == pytest.approx([3**-0.5] * 3, abs=0.15)
     used, fresh = np.random.default_rng(1), np.random.default_rng(1)
     system = fm.System(mesh, MS, m=lambda x: used.normal(size=x.shape))
     fresh.normal(size=(3, len(system._m)))
@@ -219,6 +222,8 @@ def test_random_functions_are_random_at_each_point_and_keep_their_seed():
 def test_what_cannot_be_told_apart_shows_the_array_form():
     with warns("depends on the other points.*np.where"):
         fm.System(bilayer(), MS, m=lambda x: ((x[0] - x[0].min()) / NM, 1, 0))
+    with warns("depends on the other points"):
+        fm.System(bilayer(), MS, m=lambda x: (x[2] / x[2].std(), 1, 0))
     with pytest.raises(IndexError) as caught:
         fm.System(bilayer(), MS, m=lambda x: (x[3], 1, 0))
     assert "np.where" in caught.value.__notes__[0]

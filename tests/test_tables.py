@@ -29,6 +29,9 @@ def read(tmp_path):
         ("# made by a script of mine\n0,1.5\n1e-12,-0.25\n", BARE),
         ("# run 3\n# t [s] mx\n0 1.5\n\n1D-12 -0.25\n# the end\n", WITH_UNITS),
         ("# t, mx\n0 1.5\n1e-12 -0.25\n", NAMED),
+        ("# t mx\n# alpha = 0.1\n0 1.5\n1e-12 -0.25\n", NAMED),
+        ("# Curie curve\n# T m\n0 1.5\n1e-12 -0.25\n", {"T": "", "m": ""}),
+        ("t\tmx\n0\t1,5\n1E-12\t-0,25\n", NAMED),
         ("t mx\n0 1.5\n1e-12 -0.25", NAMED),
         ('"t (s)","mx"\r\n0,1.5\r\n1E-12,-0.25', WITH_UNITS),
         ("sep=;\nRun 3;\n;\nt (s);mx\n0;1,5\n1,00E-12;-0,25\n;\n", WITH_UNITS),
@@ -74,6 +77,9 @@ def test_dates_gaps_repeats_and_whole_headings(read):
     assert len(read("# t (s)\tmx ()\n")) == 0
     with pytest.warns(fm.FemagWarning, match="cut short"):
         assert len(read("# t (s)\tmx ()\n0\t1\n1e-")) == 1
+    with pytest.warns(fm.FemagWarning, match="cut short"):
+        assert len(read("# t (s)\tmx ()\n0\t1.4e-05\n1\t1.5")) == 1
+    assert len(read("# t (s)\tmx ()\n0\t1.4e-05\n1\t1.5e-05")) == 2
 
 
 @pytest.mark.parametrize(
@@ -84,6 +90,10 @@ def test_dates_gaps_repeats_and_whole_headings(read):
         ("t,mx\n0,1,5\n1,2,5\n", "3 values stand under 2 names"),
         ("t;mx\n1.000;0,5\n", "'0,5' is no number"),
         ('t,mx\n1,"1,234"\n', "'1,234' is no number"),
+        ("t,mx\n#DIV/0!,1\n2,3\n", "'#DIV/0!' is no number"),
+        ("t,mx\n0,1\n#DIV/0!,1\n2,3\n", "'#DIV/0!' is no number"),
+        ("note,H,M\nstart,1,2\n,2,3\n", "'start' is no number"),
+        ("H\n1,5\n2,5\n", "2 values stand under 1 names"),
         ("Dear colleague\nhere it is\n", "holds no table"),
     ],
 )

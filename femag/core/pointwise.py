@@ -8,6 +8,7 @@ Both kinds are found by trial calls, and such a function is then called for each
 import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,9 @@ _ARRAY_FORM = (
     "x is a (3, n) array of all points: write np.where(x[0] < 0, a, b) for `a if x[0] < 0 else b`, "
     "np.exp for math.exp, and np.linalg.norm(x, axis=0) for the distance"
 )
-_TRIAL_POINTS = 12
+_TRIAL_POINTS, _MOST_POINTS = 12, 50_000
+#: NumPy's functions that join all points into one number, unless they are given an axis.
+_SUMS = {"norm", "sum", "dot", "vdot", "inner", "max", "amax", "min", "amin", "any", "all"}
 
 
 class Evaluator:
@@ -75,7 +78,10 @@ class Evaluator:
 
     def _is_for_one_point(self, call: Call, x: Array, values: Array) -> bool:
         """Compare some points' values with those that they get alone."""
-        spread = np.linspace(0, x.shape[1] - 1, _TRIAL_POINTS).astype(int)
+        # A sum over all points may hide a small feature, which only its own points then show.
+        thorough = self._calls == 1 and _may_sum_points(self._function, set())
+        count = min(_MOST_POINTS, x.shape[1]) if thorough else _TRIAL_POINTS
+        spread = np.linspace(0, x.shape[1] - 1, count).astype(int)
         chosen = np.append(spread, np.abs(x).sum(axis=0).argmin())
         try:
             alone = np.concatenate([self._together(call, x[:, [i]])[0] for i in chosen])
@@ -85,18 +91,23 @@ class Evaluator:
                     self._coupled = not _close(self._together(call, spoilt)[0][:-1], alone)
                 self._settled |= bool(np.ptp(values, axis=0).any())
                 return False
-            if not _close(self._together(call, x)[0], values):  # It draws random numbers.
+            gaps = np.abs(alone - values[chosen]).reshape(len(chosen), -1).max(axis=1)
+            worst = np.argsort(-gaps)[:_TRIAL_POINTS]
+            copies = np.array([self._together(call, x[:, [i] * 1000])[0] for i in chosen[worst]])
+            # Random numbers change from call to call, or with a seed from copy to copy.
+            if not (_close(self._together(call, x)[0], values) and _close(copies, copies[:, :1])):
                 self._settled, self._coupled = True, False
                 return False
         except Exception:
             self._settled, self._coupled = True, False
             return False
-        # A sum over the points changes if one is repeated, as a maximum or a mean does not.
+        # A sum over the points changes if one is repeated, as a maximum or a mean does not. A
+        # profile that is divided by its own sum or spread is constant or undefined at one point.
         with suppress(Exception):
-            repeated = [self._together(call, np.tile(x[:, [i]], 1000))[0][0] for i in chosen]
             twice = self._together(call, np.tile(x, 2))[0][: len(values)]
-            if not (_close(np.array(repeated), alone) and _close(twice, values)):
-                self._each(call, x[:, chosen])
+            sums = not (_close(copies[:, 0], alone[worst]) and _close(twice, values))
+            if sums and np.isfinite(alone[worst]).all() and not _close(alone, alone[:1]):
+                self._each(call, x[:, chosen[worst]])
                 return True
         self._warned = True
         warn(
@@ -145,9 +156,34 @@ class Evaluator:
         )
 
 
+def _may_sum_points(function: object, seen: set[int]) -> bool:
+    """Tell whether a function's code, or that of one which it calls, names a sum without axis."""
+    if not isinstance(function, FunctionType) or id(function) in seen:
+        return False
+    seen.add(id(function))
+    codes, called = [function.__code__], _captured(function)
+    for code in codes:
+        keywords = [k for item in code.co_consts if isinstance(item, tuple) for k in item]
+        if _SUMS.intersection(code.co_names) and "axis" not in keywords:
+            return True
+        codes += [item for item in code.co_consts if isinstance(item, CodeType)]
+        called += [function.__globals__.get(name) for name in code.co_names]
+    own = (f for f in called if getattr(f, "__module__", None) == function.__module__)
+    return any(_may_sum_points(other, seen) for other in own)
+
+
 def _close(a: Array, b: Array) -> bool:
     size = np.abs(b[np.isfinite(b)]).max(initial=0)
     return bool(np.allclose(a, b, rtol=1e-6, atol=1e-9 * size, equal_nan=True))
+
+
+def _captured(function: object) -> list[Any]:
+    """Return the values that a function takes from the one in which it is defined."""
+    found = []
+    for cell in getattr(function, "__closure__", None) or ():
+        with suppress(ValueError):  # The cell is still empty.
+            found.append(cell.cell_contents)
+    return found
 
 
 @contextmanager
@@ -155,9 +191,7 @@ def same_random_numbers(function: Callable[..., Any]) -> Iterator[None]:
     """Undo what trial calls draw from the random generators that a function can reach."""
     reachable = [random, np.random, *(getattr(function, "__defaults__", None) or ())]
     reachable += getattr(function, "__globals__", {}).values()
-    for cell in getattr(function, "__closure__", None) or ():
-        with suppress(ValueError):  # The cell is still empty.
-            reachable.append(cell.cell_contents)
+    reachable += _captured(function)
     restore: list[tuple[Callable[..., Any], tuple[Any, ...]]] = []
     for item in reachable:
         if isinstance(item, np.random.Generator):

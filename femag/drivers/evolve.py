@@ -116,7 +116,7 @@ def evolve(
     if not resume:
         rows({"t": (start, "s")})  # Bad columns, or a missing m, must not disturb the folder.
     with run:
-        found = run.begin(times)
+        found = run.begin([*times, start, until])
         done = -math.inf if found is None else system.t
         start = start if found is None else found.notes["start"]
         _Evolution(system, run, rows, start, until, every, snapshots, done).go(integrator)

@@ -15,10 +15,14 @@ from femag.core.checks import show
 from femag.core.errors import InputError
 from femag.core.parallel import total
 from femag.fem import vectors
-from femag.fem.contribution import Cost
+from femag.fem.coefficients import Signal
+from femag.fem.contribution import Cost, Noise
 from femag.fem.field import Field
 from femag.system import System
 from femag.terms.base import Settings
+
+#: The seconds between the samples by which a function of t is known again.
+_WAVEFORM_STEP = 5e-13
 
 
 def describe(value: Any) -> Any:
@@ -91,7 +95,22 @@ def probes(system: System, times: list[float]) -> dict[str, list[float]]:
         if opaque(key := f"term {label}") and part.repeatable:
             when = times if part.driven and part.cost is not Cost.SLOW else times[:2]
             found[key] = [x for t in when for x in measure(part.field(m, t))]
+        if opaque(key) and isinstance(part, Noise):
+            one = np.ones(domain.size)
+            strengths = (part.strength(t, one, one)[:, None] for t in times)
+            found[f"the strength of {key}"] = [x for s in strengths for x in measure(s)]
+        for k, signal in enumerate(s for s in part.signals() if s.x is None and len(times) > 1):
+            found[f"waveform {k + 1} of {key}"] = _waveform(signal, times)
     return found
+
+
+def _waveform(signal: Signal, times: list[float]) -> list[float]:
+    """Return the size of a function of t, and its overlap with a fixed pattern in time."""
+    first, last = min(times), max(times)
+    count = int(np.clip((last - first) / _WAVEFORM_STEP, 64, 200_000))
+    values = signal.sample(np.linspace(first, last, count))
+    pattern = vectors.noise(np.arange(values.size), 7)[:, 0]
+    return [float(np.linalg.norm(values)), float(values.ravel() @ pattern)]
 
 
 @contextmanager

@@ -12,17 +12,17 @@ from femag.system import System
 
 #: The name in a checkpoint of the m from which its call began.
 START = "starting m"
-#: How far two starting states may differ: if m is assigned, and if a solver has computed it.
-_ASSIGNED, _COMPUTED = 1e-7, 1e-2
-#: Arguments that say only how far to go and what to write.
-_OUTPUT_ONLY = ("until", "every", "snapshots")
+#: How far two starting states may differ: if m is assigned, if a solver has computed it, and if
+#: that ran on another number of ranks, where it takes other steps.
+_ASSIGNED, _COMPUTED, _ELSEWHERE = 1e-7, 1e-5, 3e-3
 _ANEW = "To start anew, choose another output, or leave out resume=True"
 
 
 def is_state(system: System, found: Checkpoint, name: str) -> bool:
     """Tell whether the system's m is a stored one."""
     gap = np.abs(found.get(name, system._domain) - system._m).max(initial=0)
-    limit = _ASSIGNED if system._m is system._assigned else _COMPUTED
+    limit = _COMPUTED if found.notes.get("start ranks") == system.mesh.comm.size else _ELSEWHERE
+    limit = _ASSIGNED if system._m is system._assigned else limit
     return bool(largest(system.mesh.comm, gap) <= limit)
 
 
@@ -59,6 +59,13 @@ def require_same_run(notes: dict[str, Any], where: str, **now: Any) -> None:
             )
 
 
+def _matters(key: str, old: Any, new: Any) -> bool:
+    """Tell whether results for an old argument cannot stand for those for a new one."""
+    if key in ("every", "snapshots"):
+        return new is not None and (old is None or new < old)
+    return bool(old != new)
+
+
 def warn_of_changes(
     system: System, found: Checkpoint, arguments: dict[str, Any], where: str, same_call: bool
 ) -> None:
@@ -67,7 +74,7 @@ def warn_of_changes(
     changed = [
         f"{key} = {show(first[key])}, not {show(value)}"
         for key, value in arguments.items()
-        if key not in _OUTPUT_ONLY and first.get(key, value) != value
+        if key != "until" and _matters(key, first.get(key, value), value)
     ]
     if changed:
         warn(

@@ -87,7 +87,7 @@ class Run:
             self._comm.size == 1, output is not None, walltime, resume
         )
         #: The state and the arguments with which the call began, before any resume.
-        self._start: tuple[float, Array] | None = None
+        self._start: tuple[float, int | None, Array] | None = None
         self._first_arguments = self._arguments
         self._unrecorded: dict[str, Any] | None = None
         self._identity: dict[str, Any] = {}
@@ -147,7 +147,7 @@ class Run:
         if (self._resume or output.replaying) and not appending:
             found = self._recover(fixed, about)
         if found is None:
-            self._start = system.t, system._m
+            self._start = system.t, self._comm.size, system._m
             if not appending:
                 needed = ["snapshots.pvd"] * bool(self._arguments.get("snapshots"))
                 needed += ["snapshots.pvd", "path.tsv"] * (self._driver == "energy_path")
@@ -223,7 +223,8 @@ class Run:
             setattr(output, key, notes.get(key, 0.0))
         self._first_arguments = notes.get("first arguments", notes["arguments"])
         if "start t" in notes:
-            self._start = notes["start t"], found.get(resume.START, system._domain)
+            m = found.get(resume.START, system._domain)
+            self._start = notes["start t"], notes.get("start ranks"), m
         system._state, system._t = found.get("m", system._domain), notes["t"]
         for label, part in zip(system._labels(), system._parts(), strict=True):
             if (memory := part.memory()) is not None:
@@ -308,7 +309,8 @@ class Run:
         notes |= {"t": system.t, "first row": self._first_row, "columns": list(self.units)}
         notes["first arguments"] = self._first_arguments
         if self._start is not None:
-            notes["start t"], arrays = self._start[0], arrays | {resume.START: self._start[1]}
+            notes["start t"], notes["start ranks"], m = self._start
+            arrays = arrays | {resume.START: m}
         checkpoint = Checkpoint(notes, {})
         for name, values in ({"m": system._m} | arrays).items():
             checkpoint.put(name, system._domain, values)

@@ -94,8 +94,8 @@ class Coefficient:
         self.shape = tuple(map(abs, shape))
         self.pieces = self._flatten(check(name, value, shape), np.ones(len(domain.cells), bool))
         for piece in self.pieces:
-            if direction and isinstance(piece.value, Field):
-                piece.value = piece.value._as_direction or piece.value
+            if isinstance(field := piece.value, Field):
+                piece.value = (field._as_direction if direction else field._as_vector) or field
         #: Whether it depends on t.
         self.varies = any(piece.of_t for piece in self.pieces)
         self._fields: dict[tuple[int, bool], Array] = {}

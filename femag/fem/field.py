@@ -28,8 +28,9 @@ class Field:
 
     #: Saves, reads and draws fields. The `io` layer, which lies above this one, sets it.
     _files: ClassVar[Any]
-    #: For a vector field from a grid with zeros: the same, with those cells taken as empty.
+    #: For a vector field from a grid with zeros: the same, with those as empty cells or as zeros.
     _as_direction: Field | None = None
+    _as_vector: Field | None = None
 
     def __init__(
         self, domain: Domain, values: Array, name: str, unit: str, cellwise: bool = False

@@ -220,7 +220,7 @@ class Folder:
             return listed
         first = int(Path(listed[-1][1]).stem) + 1 if listed else 0
         found: list[tuple[float | None, str]] = []
-        for index, files in ownership.snapshot_files(self.path, first):
+        for index, files in ownership.snapshot_files(self.path, first, sure=False):
             for path in (path for path in files if path.stem == f"{index:06d}"):
                 piece = next((file for file in files if file.suffix == ".vtu"), path)
                 found.append((vtk.time_of(piece), f"snapshots/{path.name}"))

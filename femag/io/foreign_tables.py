@@ -25,6 +25,7 @@ _UNIT = re.compile(
     r"(?:\^?-?\d|[²³])?[/*· ]?)*"
 )
 _DATE = re.compile(r"(\d{4})[/-](\d\d)[/-](\d\d)(?:[-T ](\d\d):(\d\d)(?::(\d\d))?)?")
+_ERROR = re.compile(r'[\s"]*#(N/A|[A-Z/0]+[!?])')
 _MISSING = ("", "{}", "#N/A", "N/A", "NA")
 
 
@@ -96,6 +97,12 @@ def _label(names: list[str], units: list[str]) -> tuple[dict[str, str], dict[str
     return labelled, {key: name for key, name in aliases.items() if key not in labelled}
 
 
+def _lacks_exponent(cell: str, above: str) -> bool:
+    """Tell whether a program's last number has lost the exponent that the one above it has."""
+    whole = r"e[-+]\d\d+$"
+    return bool(re.search(whole, above) and not re.search(whole, cell) and cell != "0")
+
+
 def _rows(
     lines: list[Line], separator: str | None, path: Path, open_end: bool
 ) -> tuple[Array, bool]:
@@ -105,13 +112,14 @@ def _rows(
     flat = [cell for row in cells for cell in row if "," in cell or "." in cell]
     commas = [cell for cell in flat if "," in cell]
     # A decimal comma is taken only where it can be no separator of thousands.
-    comma = separator in (";", ",") and len(commas) == len(flat)
-    if separator == "," and all(re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+", c) for c in commas):
+    comma = separator is not None and len(commas) == len(flat)
+    if separator != ";" and all(re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+", c) for c in commas):
         comma = False
     rows: list[list[float | None]] = []
     for (number, _), row in zip(lines, cells, strict=True):
         values = [_number(cell, comma) for cell in row]
-        if open_end and rows and number == lines[-1][0] and (len(row) < width or None in values):
+        last = open_end and rows and number == lines[-1][0]
+        if last and (len(row) < width or None in values or _lacks_exponent(row[-1], cells[-2][-1])):
             return np.array(rows), True
         if None in values:
             raise InputError(
@@ -172,19 +180,23 @@ def parse(content: str, path: Path) -> Parsed:
         for number, line in enumerate(content.split("\n"), start=1)
         if line.strip(' \t,;"') and not re.fullmatch(r'"?sep=."?', line.strip())
     ]
-    plain = [line for line in lines if not _COMMENT.match(line[1]) or line[1].startswith("#N/A")]
+    plain = [line for line in lines if not _COMMENT.match(line[1]) or _ERROR.match(line[1])]
     separator = _separator(plain or lines)
 
     def numeric(line: str) -> list[bool]:
         cells = [cell for cell in _split(line, separator) if cell]
-        return [_number(cell, separator != "\t") is not None for cell in cells]
+        return [_number(cell, True) is not None for cell in cells]
+
+    def under_names(i: int) -> bool:
+        names = numeric(plain[i - 1][1]) if i else []
+        return len(names) == len(numeric(plain[i][1])) > 1 and not any(names)
 
     first = next((i for i, (_, line) in enumerate(plain) if all(numeric(line))), len(plain))
     # A row that begins with a number, or stands under a header, is data even if it holds text.
     while (
         first
         and any(kinds := numeric(plain[first - 1][1]))
-        and ((kinds[0] and len(kinds) > 1) or (first == len(plain) > 1))
+        and ((kinds[0] and len(kinds) > 1) or first == len(plain) > 1 or under_names(first - 1))
     ):
         first -= 1
     body = plain[first:]
@@ -198,7 +210,8 @@ def parse(content: str, path: Path) -> Parsed:
     names, units = _header(above, separator, rows.shape[1], used)
     if not any(names) and first and separator:
         count = len([cell for cell in _split(plain[first - 1][1], separator) if cell])
-        if count > 1:
+        decimals = all(re.fullmatch(r"-?\d+,\d+\s*", line) for _, line in body)
+        if count > 1 or (decimals and "," not in plain[first - 1][1]):
             raise InputError(
                 f"{path}, line {plain[first][0]}: {len(used)} values stand under {count} names"
             )
@@ -214,6 +227,8 @@ def _header(
     fitting, blank = [], [""] * width
     for line in reversed(above):
         for cells in _headings(line, separator):
+            if "=" in cells:  # A parameter of the run.
+                continue
             spare = width - len(cells) if separator and len(used) else 0
             if (
                 not any(cells[width:])
@@ -225,7 +240,10 @@ def _header(
     # A title in a spreadsheet's first cell fills a row too, with empty cells.
     named = [sum(map(bool, cells)) > (len(used) > 1) for cells in fitting]
     if len(fitting) > 1 and named[1] and all(_UNIT.fullmatch(cell) for cell in fitting[0]):
-        return fitting[1], fitting[0]
+        # Under a title in a comment, letters such as T and m are more likely names.
+        letters = all(re.fullmatch("[A-Zm]", cell) for cell in fitting[0])
+        if not (letters and _COMMENT.match(above[-1]) and "units" not in above[-1].lower()):
+            return fitting[1], fitting[0]
     if not fitting or not named[0]:
         return blank, blank
     units_first = len(fitting) > 1 and any(re.match(r'"?# units:', line) for line in above)

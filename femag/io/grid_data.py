@@ -10,7 +10,7 @@ from femag.core.types import Array
 
 #: For the units that files give: the SI unit, and the factor to it.
 _UNITS = {
-    "A/m": {"A/m": 1, "kA/m": 1e3, "MA/m": 1e6, "Oe": 1e-4 / MU0, "kOe": 0.1 / MU0}
+    "A/m": {"A/m": 1, "kA/m": 1e3, "MA/m": 1e6, "A/cm": 100, "Oe": 1e-4 / MU0, "kOe": 0.1 / MU0}
     | dict.fromkeys(("emu/cm^3", "emu/cm3", "emu/cc"), 1e3),
     "T": {"T": 1, "tesla": 1, "mT": 1e-3, "uT": 1e-6, "µT": 1e-6, "G": 1e-4, "gauss": 1e-4},
     "A/m^2": {"A/m2": 1, "A/m²": 1, "A/cm^2": 1e4, "MA/cm^2": 1e10},
@@ -58,6 +58,8 @@ class GridData:
 
     def is_magnetisation(self, ending: str) -> bool:
         """Tell from the field's name, and else from its file's ending, whether it is m or M."""
-        if self.values.shape[3] != 3 or _MAGNETISATION.search(self.name):
-            return self.values.shape[3] == 3
+        if self.values.shape[3] != 3 or re.match("H_", self.name):
+            return False
+        if _MAGNETISATION.search(self.name):
+            return True
         return ending == ".omf" and not _OTHER.search(self.name) and self.unit not in ("T", "A/m^2")

@@ -92,7 +92,8 @@ def interpolate(grid: GridData, mesh: Mesh, unit: float | None, fit: bool, is_m:
     """Put a grid's values on the cells that it covers.
 
     A magnetisation's zeros are empty cells: they do not count, and a node among them takes the
-    nearest full one. Any other field's zeros are zeros, unless it comes to be used as a direction.
+    nearest full one. Any other field's zeros are zeros. Its name tells which a field is, until its
+    use as a direction or as a vector does.
     """
     corner, size = _place(grid, mesh, unit, fit)
     whole, margin = Domain.everywhere(mesh), grid.step / np.where(grid.size > 0, grid.size, np.inf)
@@ -113,7 +114,7 @@ def interpolate(grid: GridData, mesh: Mesh, unit: float | None, fit: bool, is_m:
         name = grid.name or ("m" if is_m else "field")
         return Field(domain, values[:, 0] if values.shape[1] == 1 else values, name, grid.unit)
 
-    if is_m:
+    if is_m and nonzero.all():
         return field(nonzero, fill=True)
     empty = np.zeros(nonzero.shape, bool)
     if vector and grid.empty is not None:
@@ -128,14 +129,16 @@ def interpolate(grid: GridData, mesh: Mesh, unit: float | None, fit: bool, is_m:
         centres = centres.clip(mesh.bounds[0] + inset, mesh.bounds[1] - inset)
         empty[beside] = np.isinf(locate(whole, centres, nearest=False).distance)
     result = field(~empty, fill=False)
-    if vector and not nonzero.all():
-        result._as_direction = field(nonzero, fill=True)
     if vector and empty.any():  # The field's own nodes may lie among the cells outside it.
         stranded = _multilinear(replace(grid, values=~empty[..., None]), x, ~empty)[:, 0] == 0
         near = KDTree(_fractions(grid, ~empty) * size / size.max())
         gap, nearest = near.query(x[stranded] * size / size.max())
         close = gap < np.linalg.norm(margin * size / size.max())
         result._values[np.flatnonzero(stranded)[close]] = grid.values[~empty][nearest[close]]
+    if vector and not nonzero.all():
+        filled = field(nonzero, fill=True)
+        result._as_direction, filled._as_vector = filled, result
+        return filled if is_m else result
     return result
 
 

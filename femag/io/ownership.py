@@ -37,8 +37,14 @@ def _is_checkpoint(path: Path) -> bool:
     return False
 
 
-def snapshot_files(folder: Path, first: int = 0) -> Iterator[tuple[int, list[Path]]]:
-    """Yield the numbers of the snapshots from `first` on, and femag's files of each."""
+def snapshot_files(
+    folder: Path, first: int = 0, sure: bool = True
+) -> Iterator[tuple[int, list[Path]]]:
+    """Yield the numbers of the snapshots from `first` on, and femag's files of each.
+
+    A field that a user has saved among them is neither listed nor has a time. Nor has a snapshot
+    of version 0.1 whose list is lost, so without `sure` such files count.
+    """
     by_number = defaultdict(list)
     for path in folder.glob("snapshots/*"):
         if found := _SNAPSHOT.fullmatch(path.name):
@@ -49,6 +55,8 @@ def snapshot_files(folder: Path, first: int = 0) -> Iterator[tuple[int, list[Pat
         files = [p for p in by_number[number] if p.suffix == ".partial" or _is_field(p)]
         if any(path.name == f"{number:06d}.vtu" for path in files):  # It has no pieces.
             files = [path for path in files if "_" not in path.name]
+            if sure and f"{number:06d}" not in listed:
+                files = [p for p in files if p.suffix != ".vtu" or vtk.time_of(p) is not None]
         if files:
             yield number, files
 

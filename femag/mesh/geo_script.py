@@ -53,6 +53,11 @@ def mesh(path: Path, unit: float) -> MeshData:
         # Scripts that left the factor to `unit` keep their mesh. Without either, it is absurd.
         if np.ptp(data.points, axis=0).max() * unit > _ABSURD:
             data.points = data.points * factor
+            if unit != 1:
+                data.warnings.append(
+                    f"{path.name} sets Mesh.ScalingFactor = {factor:g}. It is applied on top of "
+                    f"unit = {unit:g} m, since the mesh would be over a millimetre wide without it"
+                )
         else:
             data.warnings.append(
                 f"{path.name} sets Mesh.ScalingFactor = {factor:g}, which Gmsh applies when it "

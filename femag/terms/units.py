@@ -14,6 +14,7 @@ from femag.fem.field import Field
 _CONVERSIONS = {("A/m", "T"): MU0, ("T", "A/m"): 1 / MU0}
 #: The units that femag's own fields and its readers give.
 _KNOWN = {"A/m", "T", "A/m^2", "V", "A/s", "J/m^3", "K"}
+_NO_UNIT = ("", "1", "-", "none", "unknown", "a.u.")
 #: For a unit: a size beyond any material or device, and the units in which that size is usual.
 _SUSPECT = {
     "J/m": (5e-8, "erg/cm or pJ/m"),
@@ -33,7 +34,7 @@ def advise_fields(name: str, value: Any, unit: str, direction: bool) -> None:
                     f"{name} is in {unit}, but the field {item.name!r} is in {item.unit}, so it is "
                     "converted with µ0. A field in A/m is H=, and one in tesla is B="
                 )
-            elif item.unit in _KNOWN and unit in _KNOWN | _SUSPECT.keys():
+            elif item.unit.lower() not in _NO_UNIT and unit in _KNOWN | _SUSPECT.keys():
                 warn(f"{name} is in {unit}, but the field {item.name!r} is in {item.unit}")
 
 
@@ -42,6 +43,7 @@ def convert_fields(value: Any, unit: str) -> Any:
     if isinstance(value, Mapping):
         return {key: convert_fields(item, unit) for key, item in value.items()}
     if isinstance(value, Field) and (factor := _CONVERSIONS.get((value.unit, unit))):
+        value = value._as_vector or value
         return Field(value._domain, value._values * factor, value.name, unit, value._cellwise)
     return value
 
