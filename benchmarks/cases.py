@@ -14,8 +14,9 @@ from mpi4py import MPI
 
 import femag as fm
 from femag.bem.hmatrix import HMatrix
+from femag.discretisation.operators import DEFAULT_COMPRESSION
+from femag.fem.magnetostatics.boundary import Boundary
 from femag.mesh import generate
-from femag.terms.demag.boundary import DEFAULT_TOL, Boundary
 
 FILM = (500e-9, 125e-9, 3e-9)
 
@@ -63,7 +64,7 @@ def block(cells, cell, until):
     start = clock()
     system = permalloy(fm.shapes.box(np.multiply(cells, cell), cells=cells))
     setup = clock() - start
-    method = type(system._parts()[1].solver).__name__
+    method = system.bound_terms().parts["demag"].operator.method
     return switch(system, until)[1] | {"setup": setup, "method": method}
 
 
@@ -98,8 +99,8 @@ def modes():
 def product(cells):
     """Time the H-matrix against a dot product that reads as many bytes."""
     mesh = fm.shapes.box(np.multiply(cells, (5e-9, 5e-9, 1.5e-9)), cells=cells)
-    surface = Boundary(fm.System(mesh, Ms=8e5)._domain).surface
-    matrix, x = HMatrix(surface, DEFAULT_TOL), np.ones(len(surface.points))
+    surface = Boundary(fm.System(mesh, Ms=8e5).magnet.domain).surface
+    matrix, x = HMatrix(surface, DEFAULT_COMPRESSION), np.ones(len(surface.points))
     stream, times = np.ones(matrix.nbytes // 4, np.float32), []
     tasks = (lambda: matrix.product(x), lambda: stream @ stream, lambda: matrix.products(x, x))
     for task in 30 * tasks:
@@ -116,14 +117,14 @@ def transport():
     contacts = [fm.Contact("left", voltage=0), fm.Contact("right", current_density=1e12)]
     system.add(term := fm.SpinDiffusion(conductors, contacts))
     term.voltage("right")
-    device, start = term._last.device, clock()
+    device, start = system.magnet.contribution(term).device, clock()
     device.assemble_fixed()
-    device.solve(system._m, 0, 1e-6)
+    device.solve(system.magnet.m, 0, 1e-6)
     fresh, times = clock() - start, []
     for angle in np.linspace(0, np.pi, 101)[1:]:
         system.m = {"free": (np.sin(angle), 0, np.cos(angle)), "pinned": (0, 0, 1)}
         start = clock()
-        device.solve(system._m, 0, 1e-6)
+        device.solve(system.magnet.m, 0, 1e-6)
         times.append(clock() - start)
     return {"fresh": fresh, "update": np.mean(times)}
 

@@ -7,33 +7,35 @@ from femag.core import requirements as _requirements
 
 _requirements.load_libraries()
 
+from femag.analysis.observables import skyrmion_number, stray_field
 from femag.core import parallel as _parallel
 from femag.core.constants import MU0
 from femag.core.errors import ConvergenceError, FemagError, FemagWarning, InputError
 from femag.core.log import echo
 from femag.core.timing import timings
+from femag.discretisation.field import Field
 from femag.drivers.evolve import evolve
 from femag.drivers.hysteresis import field_loop, hysteresis
 from femag.drivers.minimize import minimize
 from femag.drivers.modes import eigenmodes
-from femag.drivers.observables import skyrmion_number
 from femag.drivers.paths import energy_path
-from femag.fem import states
-from femag.fem.field import Field
+from femag.io import fields as _fields  # noqa: F401  (It gives `Field` its files.)
 from femag.io.animation import animate
 from femag.io.table import Table
+from femag.linalg.backend import petsc_only
 from femag.mesh import shapes
 from femag.mesh.mesh import Mesh
-from femag.system import System
+from femag.model import states
+from femag.model.parameters import Parameter
+from femag.model.system import System
 from femag.terms.anisotropy import CubicAnisotropy, SurfaceAnisotropy, UniaxialAnisotropy
-from femag.terms.base import Parameter
 from femag.terms.demag import Demag
-from femag.terms.demag.stray import stray_field
 from femag.terms.dmi import DMI, BulkDMI, InterfaceDMI
-from femag.terms.energy import EnergyTerm
 from femag.terms.exchange import Exchange
-from femag.terms.polarised import Slonczewski, SpinOrbitTorque
+from femag.terms.local import EnergyTerm, TorqueTerm
+from femag.terms.nonlocal_term import NonlocalTerm
 from femag.terms.rkky import RKKY
+from femag.terms.spin_torques import Slonczewski, SpinOrbitTorque
 from femag.terms.thermal import Thermal
 from femag.terms.zeeman import Zeeman
 from femag.terms.zhang_li import ZhangLi
@@ -60,6 +62,7 @@ __all__ = [
     "InputError",
     "InterfaceDMI",
     "Mesh",
+    "NonlocalTerm",
     "Oersted",
     "Parameter",
     "Slonczewski",
@@ -69,6 +72,7 @@ __all__ = [
     "System",
     "Table",
     "Thermal",
+    "TorqueTerm",
     "UniaxialAnisotropy",
     "Zeeman",
     "ZhangLi",
@@ -80,6 +84,7 @@ __all__ = [
     "field_loop",
     "hysteresis",
     "minimize",
+    "petsc_only",
     "shapes",
     "skyrmion_number",
     "states",

@@ -4,9 +4,11 @@ import argparse
 import ast
 import sys
 import warnings
+from collections.abc import Callable
 from importlib.resources import files
+from importlib.resources.abc import Traversable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -22,7 +24,7 @@ from femag.mesh.readers.source import Source
 from femag.mesh.validate import clean
 
 
-def _check(_: Any) -> None:
+def _check(_: argparse.Namespace) -> None:
     failed = 0
     for passed, line in diagnose.run():
         print(line, flush=True)
@@ -31,12 +33,12 @@ def _check(_: Any) -> None:
         raise fm.FemagError(f"{failed} of the checks failed")
 
 
-def _info(given: Any) -> None:
+def _info(given: argparse.Namespace) -> None:
     mesh = fm.Mesh.read(given.mesh, 1.0 if given.unit is None else given.unit, merge=given.merge)
     unit = "file units" if given.unit is None else "m"
-    volumes, longest = topology.measure(mesh._points, mesh._cells)
-    some = mesh._cells[:: 1 + len(volumes) // 200_000]
-    edges = np.linalg.norm(np.diff(mesh._points[some[:, EDGES]], axis=2), axis=3)
+    volumes, longest = topology.measure(mesh.local.points, mesh.local.cells)
+    some = mesh.local.cells[:: 1 + len(volumes) // 200_000]
+    edges = np.linalg.norm(np.diff(mesh.local.points[some[:, EDGES]], axis=2), axis=3)
     quality = 6 * np.sqrt(2) * volumes / longest**3
     print(f"format:   {readers.identify(Source(given.mesh))}")
     print(f"nodes:    {mesh.num_nodes}\ncells:    {mesh.num_cells}\nbodies:   {mesh.num_bodies}")
@@ -56,7 +58,7 @@ def _info(given: Any) -> None:
             print(f"  {tag:>6}  {'' if name is None else repr(name):<24} {what} {measure(tag):.6g}")
 
 
-def _convert(given: Any) -> None:
+def _convert(given: argparse.Namespace) -> None:
     source, target = given.source, given.target
     ending = checks.choice(
         "file ending", target.suffix.lower(), (".msh", ".vtu", ".vtk", ".xdmf", *fields.OVF_ENDINGS)
@@ -83,7 +85,7 @@ def _convert(given: Any) -> None:
         print(f"femag: warning: {note}", file=sys.stderr)
 
 
-def _plot(given: Any) -> None:
+def _plot(given: argparse.Namespace) -> None:
     result, plane = given.result, {axis: getattr(given, axis) for axis in "xyz"}
     if not result.exists():
         raise fm.InputError(f"{result}: there is no such result")
@@ -105,8 +107,8 @@ def _plot(given: Any) -> None:
     print(path)
 
 
-def _demo(given: Any) -> None:
-    def listed(package: str, ending: str) -> dict[str, Any]:
+def _demo(given: argparse.Namespace) -> None:
+    def listed(package: str, ending: str) -> dict[str, Traversable]:
         found = (item for item in files(package).iterdir() if item.name.endswith(ending))
         return {item.name.removesuffix(ending): item for item in found if item.name[0] != "_"}
 
@@ -142,7 +144,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"femag {fm.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(work: Any, text: str) -> Any:
+    def command(work: Callable[[argparse.Namespace], None], text: str) -> Callable[..., object]:
         sub = commands.add_parser(work.__name__[1:], help=text, description=text)
         sub.set_defaults(work=work)
         return sub.add_argument

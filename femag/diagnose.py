@@ -9,7 +9,7 @@ from pathlib import Path
 
 import femag as fm
 from femag.core.cache import cache_folder
-from femag.drivers.identity import versions
+from femag.core.requirements import versions
 
 
 def _libraries() -> str:
@@ -59,7 +59,7 @@ def _mpi() -> str:
     return f"two ranks work with {launcher}"
 
 
-_CHECKS: dict[str, tuple[Callable[[], str], str]] = {
+CHECKS: dict[str, tuple[Callable[[], str], str]] = {
     "Libraries": (_libraries, "install DOLFINx 0.11 with a real, double-precision PETSc"),
     "Cache": (_cache, "set FEMAG_CACHE to a folder that you own"),
     "Compilers": (
@@ -77,7 +77,7 @@ _CHECKS: dict[str, tuple[Callable[[], str], str]] = {
 
 def run() -> Iterator[tuple[bool, str]]:
     """Yield whether each check has passed, and a line on it."""
-    for name, (check, mend) in _CHECKS.items():
+    for name, (check, mend) in CHECKS.items():
         try:
             yield True, f"ok      {name}: {check()}"
         except Exception as error:

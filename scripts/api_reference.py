@@ -7,9 +7,9 @@ from typing import Any
 
 import femag as fm
 from femag.drivers.hysteresis import Loop
-from femag.drivers.minimize import Minimum
 from femag.drivers.modes import Modes
 from femag.drivers.paths import EnergyPath
+from femag.optimize.minimiser import Minimum
 
 SECTIONS = {
     "Meshes": "Mesh shapes",

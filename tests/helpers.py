@@ -12,6 +12,7 @@ from scipy.integrate import quad
 
 import femag as fm
 from femag.mesh import gmsh_model
+from femag.model.magnet import State
 
 NM, MS, A, GAMMA, MU0 = 1e-9, 8e5, 1.3e-11, 2.211e5, 1.25663706212e-6
 HBAR, CHARGE, MU_B, K_B = 1.054571817e-34, 1.602176634e-19, 9.2740100783e-24, 1.380649e-23
@@ -98,21 +99,21 @@ def solids(build, h, **options):
 
 def whole_arrays(mesh):
     """The points and cells of a mesh that lives on one rank, in nanometres."""
-    return mesh._points / NM, mesh._cells.astype(np.int64)
+    return mesh.local.points / NM, mesh.local.cells.astype(np.int64)
 
 
 def assert_field_is_gradient(system, term):
     """Compare the change of the energy under a small rotation with the work of the field."""
     start, step = system.m, 1e-5
-    m, field = system._m, system.field(term)._values
-    direction = np.cross(m, np.sin(system._domain.points[: len(m)] / NM + [0.3, 1.1, 2.0]))
+    m, field = system.magnet.m, system.field(term).values
+    direction = np.cross(m, np.sin(system.magnet.domain.points[: len(m)] / NM + [0.3, 1.1, 2.0]))
     energies = []
     for sign in (1, -1):
         moved = m + sign * step * direction
-        system._state = moved / np.linalg.norm(moved, axis=1, keepdims=True)
+        system.magnet.move_to(State(moved / np.linalg.norm(moved, axis=1, keepdims=True), system.t))
         energies.append(system.energy(term))
     system.m = start
-    work = -MU0 * WORLD.allreduce(system._moments @ (field * direction).sum(axis=1))
+    work = -MU0 * WORLD.allreduce(system.magnet.moments @ (field * direction).sum(axis=1))
     assert work != 0
     np.testing.assert_allclose((energies[0] - energies[1]) / (2 * step), work, rtol=1e-6)
 

@@ -8,18 +8,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import femag as fm
-from femag.bem import integrals, simd
+from femag.bem import integrals
 from femag.bem.dense import Dense
 from femag.bem.hmatrix import HMatrix
 from femag.bem.potential import ChargedSurface
-from femag.terms.demag.boundary import Boundary
+from femag.codegen import elementary
+from femag.fem.magnetostatics.boundary import Boundary
 
 
 @given(st.floats(1e-12, 1e12), st.floats(1e-12, 1e12), st.floats(-np.pi, np.pi))
 def test_the_vector_functions_match_numpy(a, b, angle):
-    assert simd.log_ratio(a, b) == pytest.approx(np.log(a / b), rel=1e-12, abs=1e-13)
+    assert elementary.log_ratio(a, b) == pytest.approx(np.log(a / b), rel=1e-12, abs=1e-13)
     y, x = a * np.sin(angle), a * np.cos(angle)
-    assert simd.atan2(y, x) == pytest.approx(np.arctan2(y + 0.0, x), abs=1e-12)
+    assert elementary.atan2(y, x) == pytest.approx(np.arctan2(y + 0.0, x), abs=1e-12)
 
 
 @given(st.integers(0, 10**6))
@@ -50,7 +51,7 @@ def test_triangle_integrals_match_quadrature(seed):
     ],
 )
 def test_the_hmatrix_follows_its_tolerance(make, single):
-    surface = Boundary(fm.System(make(), MS)._domain).surface
+    surface = Boundary(fm.System(make(), MS).magnet.domain).surface
     dense, comm = Dense(surface, single), surface.comm
     x, y = np.random.default_rng(0).normal(size=(2, len(surface.points)))
     for tol in (1e-3, 1e-5):
@@ -64,8 +65,8 @@ def test_the_hmatrix_follows_its_tolerance(make, single):
 
 def test_a_charged_sphere_has_coulombs_potential():
     mesh = fm.shapes.sphere(10 * NM, NM)
-    surface = Boundary(fm.System(mesh, MS)._domain).surface
-    corners, radius = surface.points[surface.triangles], 10 * NM / mesh._summary.scale
+    surface = Boundary(fm.System(mesh, MS).magnet.domain).surface
+    corners, radius = surface.points[surface.triangles], 10 * NM / mesh.summary.scale
     densities = np.column_stack([np.ones(len(corners)), corners.mean(axis=1)[:, 1:] / radius])
     x = np.random.default_rng(0).uniform(-2, 2, (5000, 3))
     r = np.maximum(np.linalg.norm(x, axis=1), 1)[:, None]

@@ -29,7 +29,7 @@ def test_check_tries_the_installation():
 
 
 def test_check_says_what_to_mend(monkeypatch, capsys):
-    monkeypatch.setattr(diagnose, "_CHECKS", {"Cache": diagnose._CHECKS["Cache"]})
+    monkeypatch.setattr(diagnose, "CHECKS", {"Cache": diagnose.CHECKS["Cache"]})
     monkeypatch.setattr(diagnose, "cache_folder", lambda: None)
     assert main(["check"]) == 1
     assert "set FEMAG_CACHE" in capsys.readouterr().out

@@ -10,13 +10,13 @@ from helpers import MS, NM, WORLD, bilayer, command, run, script, twisted
 
 import femag as fm
 from femag import diagnose
-from femag.core import memory
-from femag.transport import solver
+from femag.core import memory_guard
+from femag.linalg import krylov
 
 FORM_AND_KERNEL = """
     import ufl
     from femag.fem import assemble
-    from femag.fem.vectors import dots
+    from femag.linalg.vectors import dots
     from dolfinx.mesh import create_unit_cube
     from mpi4py import MPI
     import dolfinx
@@ -52,8 +52,14 @@ def test_the_memory_guard_sees_ulimit(monkeypatch):
 @pytest.mark.parametrize(
     ("line", "root", "limit", "usage", "prefix"),
     [
-        ("0::", "", "memory.max", "memory.current", ""),
-        ("4:memory:", "memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+        ("0::", "", "memory_guard.max", "memory_guard.current", ""),
+        (
+            "4:memory:",
+            "memory",
+            "memory_guard.limit_in_bytes",
+            "memory_guard.usage_in_bytes",
+            "total_",
+        ),
     ],
 )
 def test_the_memory_guard_sees_the_jobs_cgroup(
@@ -62,12 +68,16 @@ def test_the_memory_guard_sees_the_jobs_cgroup(
     job = tmp_path / root / "slurm/job_7"
     (job / "step_0").mkdir(parents=True)
     (job / "step_0" / limit).write_text("max\n")
-    for name, text in ((limit, 3e8), (usage, 2.5e8), ("memory.stat", f"{prefix}inactive_file 5e7")):
+    for name, text in (
+        (limit, 3e8),
+        (usage, 2.5e8),
+        ("memory_guard.stat", f"{prefix}inactive_file 5e7"),
+    ):
         (job / name).write_text(f"{text}\n")
     (tmp_path / "cgroup").write_text(f"{line}/slurm/job_7/step_0\n")
-    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "cgroup")
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
-    assert memory.available() == 1e8
+    monkeypatch.setattr(memory_guard, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(memory_guard, "_CGROUPS", tmp_path)
+    assert memory_guard.available() == 1e8
 
 
 @pytest.mark.parametrize(
@@ -89,7 +99,7 @@ def test_check_starts_mpirun_without_what_mpi_init_has_set(tmp_path, monkeypatch
     monkeypatch.setattr(diagnose.sys, "executable", str(tmp_path / "python"))
     os.putenv("OMPI_UNIVERSE_SIZE", "1")  # As Open MPI does, behind Python's back.
     try:
-        assert "two ranks work" in diagnose._mpi()
+        assert "two ranks work" in diagnose.CHECKS["MPI"]()
     finally:
         os.unsetenv("OMPI_UNIVERSE_SIZE")
 
@@ -104,8 +114,8 @@ def test_spin_diffusion_needs_no_external_factor(monkeypatch):
         return term.accumulation.gather()[1], term.current("zmax")
 
     usual = accumulation()[0]
-    monkeypatch.setattr(solver, "_has_package", lambda _: False)
-    assert not {"mumps", "superlu_dist"} & set(solver._factor(WORLD).values())
+    monkeypatch.setattr(krylov, "has_package", lambda _: False)
+    assert not {"mumps", "superlu_dist"} & set(krylov.direct_options(WORLD, "lu").values())
     s, current = accumulation()
     assert s == pytest.approx(usual, abs=1e-6 * abs(usual).max())
     assert current == pytest.approx(2e6 * 1e-3 * 48 * NM / 7, rel=0.03)

@@ -9,7 +9,7 @@ from test_demag import KM, METHODS, factors, magnet
 
 import femag as fm
 from femag.bem import repeats
-from femag.terms.demag import coulomb
+from femag.fem.magnetostatics import coulomb
 
 pytestmark = pytest.mark.parallel
 
@@ -69,9 +69,12 @@ MESHES = {
 @pytest.mark.parametrize("name", MESHES)
 def test_the_eigenvalues_lie_from_zero_to_one(name):
     system = magnet(MESHES[name]())
-    domain, apply = system._domain, system._parts()[0].response(system._m, 0)
+    domain, apply = (
+        system.magnet.domain,
+        system.bound_terms().contributions[0].jacobian(system.magnet.m, 0),
+    )
     own = 3 * domain.numbers[: domain.size, None] + np.arange(3)
-    root = np.sqrt(system._moments)[:, None]
+    root = np.sqrt(system.magnet.moments)[:, None]
     columns = [(root * apply((own == k) / root)).ravel() for k in range(3 * domain.global_size)]
     matrix = np.hstack(WORLD.allgather(np.array(columns))) / -MS
     assert matrix == pytest.approx(matrix.T, abs=1e-12)
@@ -144,7 +147,7 @@ def test_a_smooth_ms_has_the_energy_of_its_charges():
         return MS * np.linalg.norm(x, axis=0) / (10 * NM)
 
     system = magnet(fm.shapes.sphere(10 * NM, 2.5 * NM), lambda x: x + 1e-3 * NM, Ms)
-    squares = WORLD.allreduce(system._Ms**2 @ system._domain.cell_volumes)
+    squares = WORLD.allreduce(system.magnet.Ms**2 @ system.magnet.domain.cell_volumes)
     assert system.energy() == pytest.approx(MU0 * squares / 2, rel=0.01)
 
 

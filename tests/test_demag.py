@@ -17,8 +17,9 @@ from helpers import (
 from mpi4py import MPI
 
 import femag as fm
-from femag.core import memory
-from femag.fem import cholesky
+from femag.core import memory_guard
+from femag.linalg import cholesky
+from femag.model.magnet import State
 
 pytestmark = pytest.mark.parallel
 KM = MU0 * MS**2 / 2
@@ -134,7 +135,7 @@ def test_the_energy_of_a_radial_state_converges_at_second_order():
     for h in sizes:
         system = magnet(fm.shapes.sphere(10 * NM, h * NM), corrected=False, method=METHODS[1])
         radius = np.cbrt(system.mesh.volume() * 3 / (4 * np.pi))
-        system._state = system._domain.points[: system._domain.size] / radius
+        system.magnet.move_to(State(system.magnet.domain.positions / radius, 0))
         errors.append(1 - system.energy() / (0.6 * KM * system.mesh.volume()))
     assert 0 < errors[-1] < 0.01
     assert order(sizes, errors) == pytest.approx(2, abs=0.35)
@@ -158,7 +159,9 @@ def test_ranks_multigrid_and_petsc_options_give_one_field(monkeypatch):
     def field(**options):
         comm, options["method"] = options.pop("comm", None), METHODS[1]
         system = magnet(bilayer(comm=comm), twisted, {"soft": MS, "cap": MS / 2}, **options)
-        return system.field().gather()[1] / MS, system._parts()[0].solver.neumann.direct
+        return system.field().gather()[1] / MS, system.bound_terms().contributions[
+            0
+        ].operator.potential.neumann.direct
 
     serial, direct = field(comm=MPI.COMM_SELF)
     assert direct
@@ -187,6 +190,6 @@ def test_solver_trouble_is_named():
 @pytest.mark.parametrize("bem", ["dense", "bempp"])
 def test_a_dense_operator_that_cannot_fit_is_refused(monkeypatch, bem):
     mesh = cube(8 * NM, 8)
-    monkeypatch.setattr(memory, "available", lambda: 1e6)
+    monkeypatch.setattr(memory_guard, "available", lambda: 1e6)
     with pytest.raises(fm.InputError, match=r"386 surface nodes needs about 0.00\d+ GB.*hmatrix"):
         magnet(mesh, method=METHODS[1], bem=bem)

@@ -13,9 +13,9 @@ from helpers import GAMMA, MS, MU0, NM, ROOT, WORLD, cube, means, precession
 from test_resume import Stop, failing_after, format_1_system, grain
 
 import femag as fm
-from femag.drivers import interrupts
-from femag.drivers.run import Run
 from femag.io import files, series
+from femag.output import interrupts
+from femag.output.run import Run
 
 TILTED = (np.sin(1.0), 0, np.cos(1.0))
 

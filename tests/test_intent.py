@@ -215,7 +215,7 @@ def test_random_functions_are_random_at_each_point_and_keep_their_seed():
     assert seeded.m.gather()[1].std(0) == pytest.approx([3**-0.5] * 3, abs=0.15)
     used, fresh = np.random.default_rng(1), np.random.default_rng(1)
     system = fm.System(mesh, MS, m=lambda x: used.normal(size=x.shape))
-    fresh.normal(size=(3, len(system._m)))
+    fresh.normal(size=(3, len(system.magnet.m)))
     assert used.random() == fresh.random()
 
 

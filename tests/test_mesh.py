@@ -14,8 +14,8 @@ CORNERS = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1]], floa
 def test_a_box_has_its_counts_and_its_faces():
     mesh = fm.shapes.box((5 * NM, 4 * NM, 3 * NM), cells=(5, 2, 3))
     assert (mesh.num_nodes, mesh.num_cells, mesh.num_bodies) == (72, 180, 1)
-    assert WORLD.allreduce(len(mesh._cells)) == 180
-    assert len(mesh._cells) <= 180 // WORLD.size + 1
+    assert WORLD.allreduce(len(mesh.local.cells)) == 180
+    assert len(mesh.local.cells) <= 180 // WORLD.size + 1
     assert mesh.volume() / NM**3 == pytest.approx(60)
     surfaces = ("xmin", "ymax", "zmin", "boundary", ("xmin", "xmax"), lambda x: x[2] > 1.49 * NM)
     areas = [mesh.area(surface) / NM**2 for surface in surfaces]

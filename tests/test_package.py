@@ -49,7 +49,7 @@ def test_import_is_quiet_and_light():
 
 def test_kernels_are_cached_for_ranks_that_start_together(tmp_path):
     code = (
-        "import numpy as np; from femag.fem.vectors import dots; from mpi4py import MPI;"
+        "import numpy as np; from femag.linalg.vectors import dots; from mpi4py import MPI;"
         "assert dots(np.ones((2, 3)), np.ones((2, 3))).tolist() == [3, 3];"
         "print('hits', sum(dots.stats.cache_hits.values()))"
     )

@@ -32,8 +32,8 @@ def extruded(radius, h, beside=False):
 @pytest.mark.parametrize("beside", [False, True])
 def test_a_new_cut_keeps_nodes_regions_and_surfaces(beside):
     new = extruded(14, 4, beside)
-    old = new._former()
-    assert new._summary.fingerprint != old._summary.fingerprint
+    old = new.former()
+    assert new.summary.fingerprint != old.summary.fingerprint
     assert (new.num_nodes, new.num_cells) == (old.num_nodes, old.num_cells)
     assert new.volume("disc") == pytest.approx(old.volume("disc"), rel=1e-12, abs=0)
     for surface in ("rim", "top", new.boundary):  # Faces that did not match would be boundary.
@@ -49,7 +49,7 @@ def test_any_axis_is_found_and_an_orderly_cut_is_left_alone():
     data.points = Rotation.from_rotvec((0.3, 1, 0.2)).apply(data.points)
     assert prisms.recut(prisms.recut(clean(data, NM))) is None
     box = fm.shapes.box((8 * NM, 8 * NM, NM), cells=(4, 4, 1), comm=MPI.COMM_SELF)
-    assert fm.Mesh.from_arrays(box._points, box._cells, 1)._former is None
+    assert fm.Mesh.from_arrays(box.local.points, box.local.cells, 1).former is None
 
 
 def test_a_layer_stays_if_a_group_holds_a_part_of_a_prism():

@@ -28,9 +28,9 @@ from helpers import (
 from test_output import vtk_grid
 
 import femag as fm
-from femag.drivers.band import Band
 from femag.io import checkpoint, tsv
 from femag.io.series import read as read_series
+from femag.optimize.band import Band
 
 RUN = """
     import sys, time

@@ -106,7 +106,7 @@ def test_a_rank_may_own_no_magnet():
     layers = {"lead": 20 * NM, "magnet": 2 * NM}
     mesh = fm.shapes.stack(layers, size=(2 * NM, 2 * NM), h=2 * NM)
     system = fm.System(mesh, Ms={"magnet": MS}, alpha=1, m=(1, 0, 0.1))
-    assert WORLD.size == 1 or 0 in WORLD.allgather(len(system._domain.cells))
+    assert WORLD.size == 1 or 0 in WORLD.allgather(len(system.magnet.domain.cells))
     system.add(fm.Exchange(A), fm.Demag(), fm.Zeeman(B=(0, 0, 1)))
     assert system.field("demag").average() / MS == pytest.approx(-system.m.average() / 3, abs=2e-3)
     for method in ("rk4", "tangent-plane"):
@@ -176,7 +176,7 @@ def test_a_dropped_system_frees_its_mesh():
     system = fm.System(fm.shapes.box((4 * NM,) * 3, cells=(2, 2, 2)), MS, 0.1, m=(1, 0, 1))
     system.add(fm.Exchange(A), fm.Demag())
     fm.evolve(system, 1e-13, method="bdf")
-    mesh = weakref.ref(system.mesh._dolfinx)
+    mesh = weakref.ref(system.mesh.local.dolfinx)
     del system
     gc.collect()
     assert mesh() is None

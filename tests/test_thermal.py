@@ -55,16 +55,18 @@ def test_a_rods_spin_waves_share_the_energy_equally():
     ground, modes = system.energy(), fm.eigenmodes(system, 30)
     system.add(fm.Thermal(cold, seed=3))
     fm.evolve(system, 2e-11)
-    table = fm.evolve(system, 3e-9, 2e-12, columns={"_": lambda s: seen.append(s._m[:, :2]) or 0})
+    table = fm.evolve(
+        system, 3e-9, 2e-12, columns={"_": lambda s: seen.append(s.magnet.m[:, :2]) or 0}
+    )
     assert (table["E"].mean() - ground) / (system.mesh.num_nodes * K_B * cold) == pytest.approx(
         1, rel=0.02
     )
     for band in np.arange(30).reshape(3, 10):
         energies = []
         for k in band:
-            v = modes.modes[k]._values[:, :2]
-            size = system._moments @ (np.abs(v) ** 2).sum(axis=1)
-            amplitudes = np.einsum("tnk,nk,n->t", seen, v.conj(), system._moments) / size
+            v = modes.modes[k].values[:, :2]
+            size = system.magnet.moments @ (np.abs(v) ** 2).sum(axis=1)
+            amplitudes = np.einsum("tnk,nk,n->t", seen, v.conj(), system.magnet.moments) / size
             omega = 2 * np.pi * modes.frequencies[k]
             energies.append(MU0 * size * omega / system.gamma * (np.abs(amplitudes) ** 2).mean())
         assert np.mean(energies) / (K_B * cold) == pytest.approx(1, rel=0.04)

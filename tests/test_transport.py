@@ -174,7 +174,7 @@ def test_charge_and_spin_are_conserved_in_three_dimensions():
     assert abs(term.current("ymin")) == 0
     # All moment that the magnet gains, the metal has lost by spin flip.
     gained = -GAMMA * mesh.comm.allreduce(
-        system._moments @ np.cross(system._m, system.field()._values)
+        system.magnet.moments @ np.cross(system.magnet.m, system.field().values)
     )
     flipped = (
         term.accumulation.average(("soft", "cap"))
@@ -249,7 +249,7 @@ def test_multigrid_iterations_stay_bounded_under_refinement(monkeypatch):
         )
         conductors = {("a", "b"): COUPLED, "n": fm.Conductor(**METAL, theta=0.2)}
         _, term = solved(mesh, {"a": (0, 0, 1), "b": twisted}, conductors, contacts=upwards())
-        return term.voltage("zmin"), term._last.device.solver.iterations
+        return term.voltage("zmin"), system.magnet.contribution(term).device.solver.iterations
 
     direct = solve(1)[0]
     monkeypatch.setattr(solver, "MAX_DIRECT_NODES", 0)

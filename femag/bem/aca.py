@@ -3,7 +3,7 @@
 import numpy as np
 
 from femag.bem.matrices import Matrix, column, row
-from femag.core.jit import kernel
+from femag.codegen.jit import kernel
 from femag.core.types import Array
 
 #: This many rows in succession must be within the tolerance before a block counts as done.

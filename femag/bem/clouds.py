@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femag.core.jit import inline, kernel
+from femag.codegen.jit import inline, kernel
 from femag.core.types import Array
 
 #: The rows of `Clouds.values`, after the three coordinates.

@@ -5,9 +5,10 @@ import numpy as np
 from femag.bem import entries, matrices
 from femag.bem.clouds import WEIGHT, Clouds
 from femag.bem.surface import Operator, Surface
-from femag.core import memory
+from femag.core import memory_guard
 from femag.core.parallel import Comm, total
 from femag.core.types import Array
+from femag.linalg.products import dense_products
 
 
 class Dense(Operator):
@@ -19,13 +20,14 @@ class Dense(Operator):
             entries.geometry(surface.points, surface.triangles, single),
         )
         self._rows, self.matrix = _share(self.comm, geometry, len(surface.points), "surface nodes")
+        self._forward, self._backward = dense_products(self.matrix)
         self.nbytes = self.matrix.nbytes
 
     def products(self, x: Array, y: Array) -> Array:
         """Return A x and Aᵀ y."""
         result = np.zeros((2, len(x)))
-        result[0, self._rows] = self.matrix @ x
-        result[1] = y[self._rows] @ self.matrix
+        result[0, self._rows] = self._forward(x)
+        result[1] = self._backward(y[self._rows])
         return total(self.comm, result)
 
 
@@ -36,18 +38,19 @@ class DenseClouds:
         self.comm, values = comm, values.copy()
         values[WEIGHT] = 1
         self._rows, self.matrix = _share(comm, Clouds(values), values.shape[1], "nodes")
+        self._forward = dense_products(self.matrix)[0]
         self.nbytes = self.matrix.nbytes
 
     def product(self, charges: Array) -> Array:
         """Return the potential of the charges at the nodes."""
         result = np.zeros(len(charges))
-        result[self._rows] = self.matrix @ charges
+        result[self._rows] = self._forward(charges)
         return total(self.comm, result)
 
 
 def _share(comm: Comm, matrix: matrices.Matrix, n: int, what: str) -> tuple[slice, Array]:
     first, last = n * comm.rank // comm.size, n * (comm.rank + 1) // comm.size
-    memory.require(
+    memory_guard.require(
         comm,
         8 * n * (last - first),
         f"a dense operator on {n} {what}",

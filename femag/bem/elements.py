@@ -12,7 +12,7 @@ import numpy as np
 
 from femag.bem.clouds import CORE, SPREAD, WEIGHT
 from femag.bem.integrals import linear_single_layer, tetrahedron_potential
-from femag.core.jit import inline, kernel
+from femag.codegen.jit import inline, kernel
 from femag.core.types import Array
 
 #: The quadrature rules. Along the edges of a magnet, the potential on its faces is singular.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femag.bem.integrals import double_layer, linear_single_layer
-from femag.core.jit import kernel
+from femag.codegen.jit import kernel
 from femag.core.types import Array
 
 

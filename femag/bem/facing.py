@@ -6,7 +6,7 @@ import numpy as np
 
 from femag.bem import tree
 from femag.bem.tree import Tree
-from femag.core.jit import kernel
+from femag.codegen.jit import kernel
 from femag.core.types import Array
 
 #: Triangles face each other if the cosine between their normals is below this.

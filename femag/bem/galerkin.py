@@ -10,10 +10,11 @@ import numpy as np
 
 from femag.bem import tree
 from femag.bem.surface import Operator, Surface
-from femag.core import memory
+from femag.core import memory_guard
 from femag.core.errors import FemagError
 from femag.core.parallel import collective, total
 from femag.core.types import Array
+from femag.linalg.products import dense_products
 
 
 class Galerkin(Operator):
@@ -28,7 +29,7 @@ class Galerkin(Operator):
         order = tree.build(points[triangles].mean(axis=1), 16).order
         mine = np.sort(np.array_split(order, comm.size)[comm.rank])
         self.nbytes = 8 * n * len(np.unique(triangles[mine]))
-        memory.require(
+        memory_guard.require(
             comm,
             2 * self.nbytes,
             f"bempp-cl's dense operator on {n} surface nodes",
@@ -39,7 +40,8 @@ class Galerkin(Operator):
             warnings.simplefilter("ignore")
             if len(mine):
                 self._assemble(surface, mine, single)
-        self._mass = surface.mass_factor()
+        self._mass = surface.inverse_mass()
+        self._forward, self._backward = dense_products(self._matrix)
 
     def _assemble(self, surface: Surface, mine: Array, single: bool) -> None:
         try:
@@ -76,8 +78,8 @@ class Galerkin(Operator):
     def products(self, x: Array, y: Array) -> Array:
         """Return A x and Aᵀ y."""
         result = np.zeros((2, len(x)))
-        result[0, self._rows] = self._matrix @ x[self._columns]
-        result[1, self._columns] = self._mass.solve(y)[self._rows] @ self._matrix
+        result[0, self._rows] = self._forward(x[self._columns])
+        result[1, self._columns] = self._backward(self._mass(y)[self._rows])
         result = total(self.comm, result)
-        result[0] = self._mass.solve(result[0])
+        result[0] = self._mass(result[0])
         return result

@@ -9,9 +9,11 @@ from femag.bem.matrices import Matrix, block, patch
 from femag.bem.packed import CHUNK, aligned, append, apply, apply_both, apply_symmetric
 from femag.bem.surface import Surface
 from femag.bem.tree import Tree, distance, size
-from femag.core.jit import kernel
+from femag.bem.unpacked import Unpacked
+from femag.codegen.jit import kernel
 from femag.core.parallel import Comm, total
 from femag.core.types import Array
+from femag.linalg.backend import is_petsc_only
 
 _LEAF, _CLOUDS_PER_LEAF = 56, 200
 #: A block is far when the smaller of its two boxes is at most this many times their gap.
@@ -50,6 +52,9 @@ class _Blocks:
             at -= len(values)
             self._values[at : at + len(values)] = values
         self.nbytes = self._values.nbytes
+        self._reference: Unpacked | None = None
+        if is_petsc_only():
+            self._reference = Unpacked(comm, self._blocks, self._values, len(order), symmetric)
 
 
 class HMatrix(_Blocks):
@@ -77,14 +82,20 @@ class HMatrix(_Blocks):
         """Return A x."""
         given, result = np.zeros((2, len(x) + CHUNK))
         given[: len(x)] = x[self._order]
-        apply(self._blocks, self._values, given, result)
+        if self._reference is None:
+            apply(self._blocks, self._values, given, result)
+        else:
+            result = self._reference.product(given[: len(x)])
         return total(self.comm, result)[self._place]
 
     def products(self, x: Array, y: Array) -> Array:
         """Return A x and Aᵀ y, in one pass over the blocks."""
         given, result = np.zeros((2, 2, len(x) + CHUNK))  # Blocks are padded to whole lanes.
         given[0, : len(x)], given[1, : len(x)] = x[self._order], y[self._order]
-        apply_both(self._blocks, self._values, *given, *result)
+        if self._reference is None:
+            apply_both(self._blocks, self._values, *given, *result)
+        else:
+            result = np.array([self._reference.product(given[k, : len(x)], k > 0) for k in (0, 1)])
         return total(self.comm, result).take(self._place, axis=1)
 
 
@@ -112,7 +123,10 @@ class CloudMatrix(_Blocks):
         n = len(charges)
         given, result = np.zeros((2, n + CHUNK))
         np.multiply(charges[self._order], self._unweight, out=given[:n])
-        apply_symmetric(self._blocks, self._values, given, result)
+        if self._reference is None:
+            apply_symmetric(self._blocks, self._values, given, result)
+        else:
+            result = self._reference.product(given[:n]) + self._reference.product(given[:n], True)
         return (total(self.comm, result[:n]) * self._unweight)[self._place]
 
 

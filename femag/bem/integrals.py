@@ -6,8 +6,8 @@ are tuples, and every function is inlined, so that the loops that call them vect
 
 import numpy as np
 
-from femag.bem.simd import atan2, log_ratio
-from femag.core.jit import inline
+from femag.codegen.elementary import atan2, log_ratio
+from femag.codegen.jit import inline
 
 type Vector = tuple[float, float, float]
 

@@ -11,7 +11,7 @@ from numba.extending import overload
 
 from femag.bem.clouds import Clouds, interactions
 from femag.bem.entries import Geometry, layer_column, layer_patch, layer_row
-from femag.core.jit import kernel
+from femag.codegen.jit import kernel
 from femag.core.types import Array
 
 type Matrix = Geometry | Clouds

@@ -25,7 +25,7 @@ from femag.bem.elements import (
 from femag.bem.near_rows import Correction, Nodes, add_rows, smoothstep, towards_finer
 from femag.bem.pair_blocks import Pairs
 from femag.bem.repeats import Repeats
-from femag.core.jit import inline, kernel
+from femag.codegen.jit import inline, kernel
 from femag.core.types import Array
 
 #: Distances of two elements, over the sum of their radii, between which something fades out:

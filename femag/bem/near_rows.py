@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femag.bem.pair_blocks import Pairs
-from femag.core.jit import inline, kernel
+from femag.codegen.jit import inline, kernel
 from femag.core.types import Array
 
 

@@ -7,8 +7,8 @@ which a product reads them.
 
 import numpy as np
 
-from femag.core.jit import inline, kernel
-from femag.core.lanes import WIDTH, add_up, load, multiply_add, prefetch, spread, store, unpack
+from femag.codegen.jit import inline, kernel
+from femag.codegen.lanes import WIDTH, add_up, load, multiply_add, prefetch, spread, store, unpack
 from femag.core.types import Array
 
 CHUNK = 2 * WIDTH

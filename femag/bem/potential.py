@@ -13,7 +13,7 @@ import numpy as np
 from femag.bem import tree
 from femag.bem.integrals import single_layer
 from femag.bem.tree import Tree, distance, size
-from femag.core.jit import kernel
+from femag.codegen.jit import kernel
 from femag.core.types import Array
 
 #: A box uses its grid when the other one is at least this many of its longest sides away.

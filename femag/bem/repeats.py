@@ -3,7 +3,8 @@
 import numpy as np
 
 from femag.bem.elements import Elements
-from femag.core.jit import inline, kernel
+from femag.codegen.jit import inline, kernel
+from femag.codegen.splitmix import GOLDEN, scramble
 from femag.core.types import Array
 
 #: Lengths, in cell sizes, and relative charges count as equal if they agree to about this.
@@ -41,11 +42,9 @@ class Repeats:
 
 @inline
 def _mix(state: np.uint64, value: float) -> np.uint64:
-    """Stir a rounded value into a hash, as SplitMix64 does. The offset avoids rounding ties."""
+    """Stir a rounded value into a hash. The offset avoids rounding ties."""
     z = state + np.uint64(np.int64(np.floor(value / _GRAIN + 0.4142)))
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return (z ^ (z >> np.uint64(31))) + np.uint64(0x9E3779B97F4A7C15)
+    return scramble(z) + GOLDEN
 
 
 @kernel

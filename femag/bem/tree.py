@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femag.core.jit import inline, kernel
+from femag.codegen.jit import inline, kernel
 from femag.core.types import Array
 
 

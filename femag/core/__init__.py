@@ -1,1 +1,1 @@
-"""What every layer needs: errors, constants, MPI helpers, compiled kernels, logs and timers."""
+"""Errors, checks of arguments, MPI helpers, the disk cache and timers."""

@@ -1,7 +1,10 @@
-"""The check, at import, that femag has the libraries that it is written for."""
+"""The libraries that femag is written for: their check at import, and their versions."""
 
 import os
+import platform
 import sys
+from functools import cache
+from importlib import metadata
 
 _DOLFINX = "0.11"
 _HOW = (
@@ -40,3 +43,19 @@ def load_libraries() -> None:
                 " In the DOLFINx image, run `source dolfinx-real-mode`; with conda, install "
                 "'petsc=*=real*'; on a cluster, load the real build."
             )
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Return the versions of femag and of what it stands on."""
+    import dolfinx
+    from petsc4py import PETSc
+
+    found = {"python": platform.python_version(), "dolfinx": dolfinx.__version__}
+    found["petsc"] = ".".join(map(str, PETSc.Sys.getVersion()))
+    for package in ("femag", "numpy", "scipy", "numba", "mpi4py"):
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            found[package] = "unknown"
+    return found

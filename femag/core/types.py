@@ -8,3 +8,5 @@ from numpy.typing import NDArray
 type Array = NDArray[Any]
 type FilePath = str | PathLike[str]
 type Options = dict[str, Any]
+#: What is stored as a JSON object.
+type Notes = dict[str, Any]

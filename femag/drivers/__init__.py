@@ -1,1 +1,1 @@
-"""What a user asks for: dynamics, minima, loops, paths and modes."""
+"""The calls that run a simulation."""

@@ -8,43 +8,21 @@ from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.timing import timed
 from femag.core.types import FilePath, Options
-from femag.drivers import limits, model
-from femag.drivers.integrator import Integrator, Scheme
-from femag.drivers.rows import Columns, Rows
-from femag.drivers.run import Run
-from femag.fem.krylov import check_options
+from femag.integrators.dense_output import DenseOutput
 from femag.integrators.events import Events
-from femag.integrators.march import March
-from femag.integrators.stepper import Segment
-from femag.io.table import Table
-from femag.system import System
+from femag.integrators.integrator import Integrator
+from femag.integrators.methods import Request
+from femag.io.table import Table, by_columns
+from femag.linalg.krylov import check_options
+from femag.model.effective_field import EffectiveField
+from femag.model.magnet import State
+from femag.model.system import System
+from femag.output import limits
+from femag.output.rows import Columns, Rows
+from femag.output.run import Position, Run
+from femag.output.schedule import Schedule
 
 _SECONDS = "all times are in seconds"
-
-
-class _Schedule:
-    """The output times `start + k * interval`, and the end."""
-
-    def __init__(self, start: float, interval: float | None, end: float, done: float) -> None:
-        self._start, self._end = start, end
-        self._interval = interval or max(end - start, 1e-300)
-        steps = (min(done, end) - start) / self._interval
-        self._index = 0 if done < start else math.floor(steps + 1e-6) + 1
-        self.next = math.inf if done >= end - 1e-9 * self._interval else self._time(self._index)
-
-    def _time(self, index: int) -> float:
-        t = self._start + index * self._interval
-        return self._end if index and t > self._end - 1e-6 * self._interval else t
-
-    def pop(self) -> None:
-        self._index += 1
-        self.next = math.inf if self.next >= self._end else self._time(self._index)
-
-    def falls_in(self, after: float, until: float) -> bool:
-        if self.next > until:
-            return False
-        index = max(self._index, math.floor((after - self._start) / self._interval) - 1)
-        return any(after < self._time(index + k) <= until for k in range(4))
 
 
 @timed("evolve")
@@ -67,24 +45,28 @@ def evolve(
 ) -> Table:
     """Integrate the Landau-Lifshitz-Gilbert equation from `system.t` to the time `until`.
 
-    The table has a row at the start, one `every` so many simulated seconds, and one at the end.
-    `columns` adds `{name: function(system)}` to it. Rows are interpolated, so they do not change
-    the steps.
+    The table has a row at the start and one at the end. Rows and snapshots between are
+    interpolated, so they do not change the steps.
 
-    `method` is "tangent-plane", "bdf", "midpoint", "dopri5", "rkf45" or "rk4"; with none, femag
-    picks by cost. `theta` selects the first-order tangent-plane scheme. `tol`, by default 5e-5,
-    bounds each step's error in m, that of extrapolating the slow terms included. It also scales a
-    bound relative to the motion and the damping. `dt` fixes the step; the slow terms then are
-    evaluated in every step, unless `tol` is given too. `petsc_options` go to the implicit schemes'
-    linear solver. With `Thermal`, the methods are "stochastic-rk4" and "midpoint", and the step is
-    always fixed.
-
-    `output` is a result folder. It gets the rows, `snapshots` every so many simulated seconds,
-    and a checkpoint every `checkpoint` wall seconds, from which `resume=True` goes on. Once the
-    script has run for `walltime` seconds, a checkpoint is written and it exits with status 75.
+    - `system`: the system, which needs `alpha`.
+    - `until` (s): a time on the system's clock, not a duration.
+    - `every` (s): the simulated time between rows.
+    - `method`: "tangent-plane", "bdf", "midpoint", "dopri5", "rkf45" or "rk4"; with none, femag
+      picks by cost. With `Thermal` it is "stochastic-rk4" or "midpoint", and the step is fixed.
+    - `tol` (1): the bound on each step's error in m, that of extrapolating the slow terms
+      included; by default 5e-5. It also scales a bound relative to the motion and the damping.
+    - `dt` (s): a fixed step. The slow terms then are evaluated in each, unless `tol` is given too.
+    - `columns`: further columns, as `{name: function(system)}`.
+    - `snapshots` (s): the simulated time between snapshots.
+    - `output`: the result folder, which gets the rows, the snapshots and the checkpoints.
+    - `checkpoint` (s): the wall time between checkpoints; by default 600.
+    - `resume`: whether to go on from the folder's checkpoint, if it has one.
+    - `walltime` (s): once the script has run this long, it writes a checkpoint and exits with 75.
+    - `theta` (1): from 0 to 1; it selects the first-order tangent-plane scheme.
+    - `petsc_options`: a dict for the implicit schemes' linear solver.
     """
     until, start = checks.number("until", until), system.t
-    scheme = Scheme(method, tol, dt, theta, check_options(petsc_options))
+    request = Request(method, tol, dt, theta, check_options(petsc_options))
     if until < start * (1 - 1e-12 * np.sign(start)):
         raise InputError(
             f"until = {until:.6g} s lies before system.t = {start:.6g} s; it is a time, not a "
@@ -102,86 +84,81 @@ def evolve(
         warn(f"until = {until:.3g} s is far beyond the reach of dynamics; times are in seconds")
     arguments = {"until": until, "every": every, "snapshots": snapshots, "method": method}
     arguments |= {"tol": tol, "dt": dt, "theta": theta}
-    run = Run(system, "evolve", arguments, output, checkpoint, resume, walltime)
+    field, magnet = system.bound_terms(), system.magnet
+    run = Run(field, "evolve", arguments, output, checkpoint, resume, walltime)
     if every is not None:
-        limits.check_rows(system, (until - start) / every, f"every = {every:.3g} s", _SECONDS)
+        limits.check_rows(magnet, (until - start) / every, f"every = {every:.3g} s", _SECONDS)
     if snapshots is not None and run.folder is not None:
         cause = f"snapshots = {snapshots:.3g} s"
-        limits.check_snapshots(system, run.folder, (until - start) / snapshots, cause, _SECONDS)
-    integrator, rows = Integrator.of(system, scheme), Rows(system, columns)
-    if (step := integrator.march.stepper.dt) is not None:
+        limits.check_snapshots(magnet, run.folder, (until - start) / snapshots, cause, _SECONDS)
+    integrator, rows = Integrator.of(field, request), Rows(system, columns)
+    if (step := integrator.fixed_step) is not None:
         limits.check("steps", (until - start) / step, f"dt = {step:.3g} s", _SECONDS)
+    # Multiples of the golden ratio fall evenly, and in step with no periodic drive.
     times = (start + (until - start) * (np.arange(1, 34) * 0.6180339887 % 1)).tolist()
-    model.review(system, times)
-    if not resume:
-        rows({"t": (start, "s")})  # Bad columns, or a missing m, must not disturb the folder.
+    field.review(times)
+    if not resume:  # Bad columns, or a missing m, must not disturb the folder.
+        rows(magnet.state, {"t": (start, "s")})
     with run:
-        found = run.begin([*times, start, until])
-        done = -math.inf if found is None else system.t
-        start = start if found is None else found.notes["start"]
-        _Evolution(system, run, rows, start, until, every, snapshots, done).go(integrator)
-    system._kept["integrator"] = integrator
-    return run.table(Table)
+        done = -math.inf
+        if (found := run.begin([*times, start, until])) is not None:
+            magnet.move_to(run.state_of(found))
+            start, done = found.notes["start"], magnet.t
+        row_times = Schedule(start, every, until, done)
+        snapshot_times = Schedule(start, snapshots, until, done if snapshots else math.inf)
+        _integrate(field, integrator, _Output(run, rows, row_times, snapshot_times), start, until)
+    integrator.keep()
+    return Table(by_columns(run.table.units, run.table.rows), run.table.units)
 
 
-class _Evolution:
-    def __init__(
-        self,
-        system: System,
-        run: Run,
-        rows: Rows,
-        start: float,
-        until: float,
-        every: float | None,
-        snapshots: float | None,
-        done: float,
-    ) -> None:
-        self.system, self.run, self.rows, self.start, self.until = system, run, rows, start, until
-        self.row_times = _Schedule(start, every, until, done)
-        self.snapshot_times = _Schedule(start, snapshots, until, done if snapshots else math.inf)
+class _Output:
+    """The rows and the snapshots that are still due."""
 
-    def _wanted(self, after: float, until: float) -> bool:
-        return self.row_times.falls_in(after, until) or self.snapshot_times.falls_in(after, until)
+    def __init__(self, run: Run, rows: Rows, row_times: Schedule, snapshot_times: Schedule) -> None:
+        self.run, self._rows = run, rows
+        self._row_times, self._snapshot_times = row_times, snapshot_times
 
-    def _emit(self, march: March, segments: list[Segment]) -> None:
-        """Write the output up to the march's time, and leave the system at its state."""
-        system, pending = self.system, iter(segments)
-        segment = next(pending, None)
-        try:
-            while (t := min(self.row_times.next, self.snapshot_times.next)) <= march.t:
-                while segment is not None and segment.end < t:
-                    segment = next(pending, None)
-                between = segment is not None and t < march.t
-                system._state, system._t = segment.state(t) if segment and between else march.m, t
-                if t == self.row_times.next:
-                    self.run.row(
-                        self.rows({"t": (t, "s")}, march.interpolate(t) if between else None), t
-                    )
-                    self.row_times.pop()
-                if t == self.snapshot_times.next:
-                    self.run.snapshot(t, t)
-                    self.snapshot_times.pop()
-        finally:
-            system._state, system._t = march.m, march.t
+    def wanted(self, after: float, until: float) -> bool:
+        return self._row_times.falls_in(after, until) or self._snapshot_times.falls_in(after, until)
 
-    def go(self, integrator: Integrator) -> None:
-        system, march, until = self.system, integrator.march, self.until
-        signals, notes = model.signals(system), {"start": self.start}
-        events = Events(system.mesh.comm, signals, system.t, until)
-        integrator.start(system, bool(signals))
-        self._emit(march, [])
-        steps = 0
-        while march.t < until:
-            stop, after = events.next(march.t)
-            if stop - march.t > 1e-24 + 1e-13 * abs(stop):
-                self._emit(march, march.advance(stop, self._wanted))
-                steps += 1
-            else:  # Across a jump, or a gap that only rounding has left.
-                march.restart(march.m, after)
-                self._emit(march, [])
-            if integrator.chooser is not None:
-                integrator.chooser.review(march)
-            fraction = (march.t - self.start) / (until - self.start)
-            self.run.attend(fraction, f"t = {march.t:.4g} s", lambda: (notes, {}))
-        self.run.save(notes, {}, final=True)
-        self.run.summary = f"reached t = {march.t:.6g} s with {steps} steps"
+    def write(self, integrator: Integrator, dense: list[DenseOutput]) -> None:
+        """Write all that is due up to the integrator's time."""
+        reached, pending = integrator.state, iter(dense)
+        step = next(pending, None)
+        while (t := min(self._row_times.next, self._snapshot_times.next)) <= reached.t:
+            while step is not None and step.end < t:
+                step = next(pending, None)
+            within = step is not None and t < reached.t
+            state = State(step.m(t) if step and within else reached.m, t)
+            if t == self._row_times.next:
+                slow = integrator.slow_values(t) if within else None
+                self.run.row(self._rows(state, {"t": (t, "s")}, slow), t)
+                self._row_times.pop()
+            if t == self._snapshot_times.next:
+                self.run.snapshot(state)
+                self._snapshot_times.pop()
+
+
+def _integrate(
+    field: EffectiveField, integrator: Integrator, output: _Output, start: float, until: float
+) -> None:
+    """Step to the end. After each step the magnet has the new state, whatever fails later."""
+    magnet, signals, run = field.magnet, field.signals(), output.run
+    events, steps = Events(magnet.comm, signals, magnet.t, until), 0
+
+    def position() -> Position:
+        return Position(integrator.state, {"start": start})
+
+    integrator.start(magnet.state, driven=bool(signals))
+    output.write(integrator, [])
+    while (t := integrator.state.t) < until:
+        (stop, after), dense = events.next(t), []
+        if stop - t > 1e-24 + 1e-13 * abs(stop):
+            dense, steps = integrator.advance(stop, output.wanted), steps + 1
+        else:  # Across a jump, or a gap that only rounding has left.
+            integrator.jump_to(after)
+        magnet.move_to(state := integrator.state)
+        output.write(integrator, dense)
+        run.attend((state.t - start) / (until - start), f"t = {state.t:.4g} s", position)
+    run.save(position(), final=True)
+    run.summary = f"reached t = {integrator.state.t:.6g} s with {steps} steps"

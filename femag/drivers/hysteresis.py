@@ -1,25 +1,34 @@
 """Hysteresis: a minimum for each of a sequence of fields."""
 
+from __future__ import annotations
+
 import hashlib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from femag.core import checks
 from femag.core.constants import MU0
 from femag.core.errors import ConvergenceError, InputError, warn
-from femag.core.parallel import largest, require_alike, total
-from femag.core.types import Array, FilePath, Options
-from femag.drivers import limits
-from femag.drivers.minimize import Minimiser
-from femag.drivers.rows import Columns, Row, Rows
-from femag.drivers.run import Run
-from femag.fem.contribution import Contribution
-from femag.io.table import Table
-from femag.system import System
-from femag.terms.base import Term
-from femag.terms.zeeman import TO_H, advise_units
+from femag.core.parallel import require_alike
+from femag.core.types import Array, FilePath, Notes, Options
+from femag.io.table import Table, by_columns
+from femag.model.contribution import Row
+from femag.model.magnet import Magnet, State
+from femag.model.system import System
+from femag.optimize.minimiser import Minimiser
+from femag.output import limits
+from femag.output.rows import Columns, Rows
+from femag.output.run import Position, Run
+from femag.terms.zeeman import TO_H, Sweep, advise_units
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+type Fields = ArrayLike | Iterator[ArrayLike]
 
 _UNITS = {"H": "A/m", "B": "T"}
 
@@ -47,8 +56,15 @@ class Loop(Table):
     `m` is the mean direction by volume, and `M` the moment per magnetic volume, as measured.
     """
 
-    #: The moment along the field over the saturation moment.
-    _moment: Array
+    def __init__(
+        self,
+        columns: Mapping[str, ArrayLike],
+        units: Mapping[str, str] | None = None,
+        moment: Array | None = None,
+    ) -> None:
+        super().__init__(columns, units)
+        #: The moment along the field over the saturation moment.
+        self._moment = self["m"] if moment is None else moment
 
     @property
     def coercivity(self) -> float:
@@ -61,44 +77,26 @@ class Loop(Table):
         """The moment at zero field over the saturation moment, as the mean over the branches."""
         return float(np.abs(_where_zero("H", self["H"], self._moment)).mean())
 
-    def plot(self, *columns: str, x: str | None = None, path: FilePath | None = None) -> Any:
+    def plot(self, *columns: str, x: str | None = None, path: FilePath | None = None) -> Figure:
         """Draw the loop: by default `m` against the field, or `M` if Ms varies."""
         return super().plot(*(columns or [loop_column(self)]), x=x, path=path)
 
 
 def field_loop(maximum: Sequence[float], steps: int = 100) -> Array:
-    """Return the fields from the vector `maximum` to its opposite and back, `steps` each way."""
+    """Return the fields from one vector to its opposite and back.
+
+    - `maximum` (A/m or T): that vector, in the unit in which `hysteresis` is to take the fields.
+    - `steps`: the number of steps each way.
+    """
     limits.check("fields", 2 * checks.count("steps", steps), f"steps = {steps}", "use fewer")
     down = np.linspace(1, -1, steps + 1)
     return np.outer(np.append(down, -down[1:]), checks.array("maximum", maximum, (3,)))
 
 
-class _Applied(Contribution):
-    driven = True
-    H: Array = np.zeros(3)
-
-    def field(self, m: Array, t: float) -> Array:
-        return np.tile(self.H, (len(m), 1))
-
-    def energy(self, m: Array, t: float) -> float:
-        return self.work(m, self.field(m, t))
-
-    def response(self, m: Array, t: float) -> Any:
-        return np.zeros_like
-
-
-class Sweep(Term):
-    """The uniform field of a sweep, which changes without making any operator stale."""
-
-    def _bind(self, system: System) -> Contribution:
-        self._applied = _Applied(system._domain, system._moments)
-        return self._applied
-
-
 def hysteresis(
     system: System,
-    H: Any = None,
-    B: Any = None,
+    H: Fields | None = None,
+    B: Fields | None = None,
     output: FilePath | None = None,
     *,
     method: str | None = None,
@@ -110,14 +108,23 @@ def hysteresis(
     walltime: float | None = None,
     petsc_options: Options | None = None,
 ) -> Loop:
-    """Minimise in each of a sequence of field vectors, `H` in A/m or `B` in tesla.
+    """Minimise in each of a sequence of field vectors, and give a row for each.
 
-    The field adds to the system's own terms during the sweep, and is gone after it. There is one
-    row for each field, and with `snapshots=n` a snapshot at every n-th. The other arguments are
-    those of `minimize` and `evolve`.
+    The field adds to the system's own terms during the sweep, and is gone after it.
+
+    - `system`: the system, whose terms must all have an energy.
+    - `H` (A/m): the field vectors, such as `field_loop` gives.
+    - `B` (T): the same as µ0 H, in place of `H`.
+    - `output`: the result folder.
+    - `method`, `tol` (A/m), `petsc_options`: as for `minimize`.
+    - `columns`: further columns, as `{name: function(system)}`.
+    - `snapshots`: with n, a snapshot at every n-th field.
+    - `checkpoint` (s): the wall time between checkpoints; by default 600.
+    - `resume`: whether to go on from the folder's checkpoint, if it has one.
+    - `walltime` (s): once the script has run this long, it writes a checkpoint and exits with 75.
     """
     key, given = checks.one_of("hysteresis", H=H, B=B)
-    fields = checks.array(key, list(given) if hasattr(given, "__next__") else given, (-1, 3))
+    fields = checks.array(key, list(given) if isinstance(given, Iterator) else given, (-1, 3))
     if not len(fields):
         raise InputError(f"{key} is empty; give a sequence of field vectors, as fm.field_loop does")
     require_alike(system.mesh.comm, **{key: fields})
@@ -129,60 +136,62 @@ def hysteresis(
     axis *= np.sign(axis[np.argmax(np.abs(axis) > np.abs(axis).max() - 1e-9)])
     every = None if snapshots is None else checks.count("snapshots", snapshots)
     digest = hashlib.sha256(fields.astype(np.float32).tobytes()).hexdigest()[:12]
-    arguments: dict[str, Any] = {"fields": f"{len(fields)} vectors, {digest}"}
+    arguments: Notes = {"fields": f"{len(fields)} vectors, {digest}"}
     arguments |= {"method": method, "tol": tol}
     arguments["snapshots"] = every
-    run = Run(system, "hysteresis", arguments, output, checkpoint, resume, walltime)
-    if every and run.folder is not None:
-        cause = f"snapshots = {every}"
-        limits.check_snapshots(system, run.folder, len(fields) / every, cause, "take fewer")
+    magnet, applied = system.magnet, np.zeros(3)
 
-    def first(field: Array) -> Row:
-        both = {key: (float(field @ axis) / TO_H[key], _UNITS[key])}  # It comes first, for plots.
+    def row(field: Array) -> Row:
+        first = {key: (float(field @ axis) / TO_H[key], _UNITS[key])}  # It comes first, for plots.
         for name, unit in _UNITS.items():
             values = np.append(field @ axis, field) * (MU0 if name == "B" else 1)
-            both |= {
-                name + part: (v, unit)
-                for part, v in zip(("", *"xyz"), values.tolist(), strict=True)
+            first |= {
+                name + k: (v, unit) for k, v in zip(("", *"xyz"), values.tolist(), strict=True)
             }
-        return both | {"m": (float(system.m.average() @ axis), "1")}
+        return rows(magnet.state, first | {"m": (float(system.m.average() @ axis), "1")})
 
-    sweep = Sweep()
-    system.add(sweep)
+    system.add(sweep := Sweep(applied))
     try:
-        minimiser, rows = Minimiser(system, method, tol, petsc_options), Rows(system, columns, axis)
+        effective = system.bound_terms()
+        run = Run(effective, "hysteresis", arguments, output, checkpoint, resume, walltime)
+        if every and run.folder is not None:
+            cause = f"snapshots = {every}"
+            limits.check_snapshots(magnet, run.folder, len(fields) / every, cause, "take fewer")
+        minimiser, rows = (
+            Minimiser(effective, method, tol, petsc_options),
+            Rows(system, columns, axis),
+        )
         if not resume:
-            rows(first(fields[0]))  # Bad columns, or a missing m, must not disturb the folder.
+            row(fields[0])  # Bad columns, or a missing m, must not disturb the folder.
         with run:
-            found = run.begin([system.t], fixed=("fields",))
+            if (found := run.begin([magnet.t], fixed=("fields",))) is not None:
+                magnet.move_to(run.state_of(found))
             for i in range(0 if found is None else found.notes["done"], len(fields)):
-                sweep._applied.H = fields[i]
+                applied[:] = fields[i]
                 try:
-                    minimiser(system._m)
+                    minimiser(magnet.m)
                 except ConvergenceError as error:
                     raise ConvergenceError(f"at field number {i} of the sweep, {error}") from None
-                system._state = minimiser.m
-                run.row(rows(first(fields[i])))
+                magnet.move_to(state := State(minimiser.m, magnet.t))
+                run.row(row(fields[i]))
                 if every and (i % every == 0 or i == len(fields) - 1):
-                    run.snapshot(i)
-                state = f"field {i + 1} of {len(fields)}"
-                run.attend((i + 1) / len(fields), state, lambda i=i: ({"done": i + 1}, {}))
-            run.save({"done": len(fields)}, {}, final=True)
+                    run.snapshot(state, i)
+                position = partial(Position, state, {"done": i + 1})
+                run.attend((i + 1) / len(fields), f"field {i + 1} of {len(fields)}", position)
+            run.save(Position(magnet.state, {"done": len(fields)}), final=True)
             run.summary = f"{len(fields)} fields with {minimiser.landscape.evaluations} evaluations"
     finally:
         system.remove(sweep)
-    loop = run.table(Loop)
-    loop._moment = _reduced_moment(system, loop, rows.name_of("M"))
-    return loop
+    table = by_columns(run.table.units, run.table.rows)
+    return Loop(table, run.table.units, _reduced_moment(magnet, table, rows.name_of("M")))
 
 
-def _reduced_moment(system: System, loop: Loop, column: str) -> Array:
-    comm = system.mesh.comm
-    moment, volume = total(comm, np.array([system._moments.sum(), system._domain.volumes.sum()]))
-    M = loop[column] if column in loop.columns else np.full(len(loop), np.nan)
-    if np.isnan(M).any() and largest(comm, system._Ms.max(initial=0)) > 1.000001 * moment / volume:
+def _reduced_moment(magnet: Magnet, table: dict[str, Array], column: str) -> Array:
+    moment, volume = magnet.totals()
+    M = table.get(column, np.nan * table["m"])
+    if np.isnan(M).any() and magnet.largest_Ms > 1.000001 * moment / volume:
         warn(
             "the rows from version 0.1 have no M, so the coercivity and the remanence weigh them "
             "by volume, and not by Ms; run the loop anew"
         )
-    return np.where(np.isnan(M), loop["m"], M * volume / moment)
+    return np.where(np.isnan(M), table["m"], M * volume / moment)

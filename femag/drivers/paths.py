@@ -2,25 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femag.core import checks, memory
+from femag.core import checks, memory_guard
 from femag.core.constants import K_B
 from femag.core.errors import ConvergenceError, InputError, warn
 from femag.core.parallel import total
 from femag.core.types import Array, FilePath, Options
-from femag.drivers import band, limits
-from femag.drivers.minimize import Minimiser
-from femag.drivers.run import Run
-from femag.fem.coefficients import CoefficientLike
-from femag.fem.field import Field
+from femag.discretisation.coefficients import CoefficientLike
+from femag.discretisation.field import Field
+from femag.io.checkpoint import Checkpoint
 from femag.io.table import Table
-from femag.system import System
+from femag.model.magnet import State
+from femag.model.system import System
+from femag.optimize import band
+from femag.optimize.minimiser import Minimiser
+from femag.output import limits
+from femag.output.run import Position, Run
 
-#: Climbing starts, and the path is done, when no image can lose over these shares of the barrier.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: Climbing starts, and the path is done, when no image can lose more than these shares of the
+#: barrier by descending.
 _ROUGH, _FINE = 2e-2, 1e-3
 #: The same for the climbers, which set the barrier.
 _TOP = 1e-6
@@ -61,13 +69,20 @@ class EnergyPath:
         return Table(columns | M, units | dict.fromkeys(M, "A/m"))
 
     def lifetime(self, T: float, tau0: float = 1e-9) -> float:
-        """Return the Néel-Arrhenius time `tau0 exp(barrier / kT)` in s, for `T` in kelvin."""
+        """Return the Néel-Arrhenius time `tau0 exp(barrier / kT)` in s.
+
+        - `T` (K): the temperature.
+        - `tau0` (s): the attempt time.
+        """
         exponent = self.barrier / (K_B * checks.positive("T", T))
         with np.errstate(over="ignore"):
             return float(checks.positive("tau0", tau0) * np.exp(exponent))
 
-    def plot(self, path: FilePath | None = None) -> Any:
-        """Draw the energy along the path."""
+    def plot(self, path: FilePath | None = None) -> "Figure":
+        """Draw the energy along the path, and return the figure.
+
+        - `path`: where to save the picture, if anywhere.
+        """
         return self.table.plot("dE", path=path)
 
 
@@ -85,29 +100,38 @@ def energy_path(
     walltime: float | None = None,
     petsc_options: Options | None = None,
 ) -> EnergyPath:
-    """Find the minimum energy path through `states`, which are coefficients for m.
+    """Find the minimum energy path between two minima. The system's own m stays as it is.
 
-    The first and the last state are relaxed; those between them only choose the way. `method`
-    is "string" or "neb", the nudged elastic band, and `images` counts the ends too. The highest
-    images climb until the barrier has settled, and their torque is below `tol` in A/m if that is
-    given. With `weighting`, images lie up to 1 + weighting times closer at the top. The system's
-    own m stays as it is.
+    The highest images climb to the saddles, until the barrier has settled.
 
-    `output` gets a row for each iteration, then `path.tsv` and a snapshot of each image.
+    - `system`: the system, whose terms must all have an energy.
+    - `states`: coefficients for m. The first and the last are relaxed, and any between them only
+      choose the way.
+    - `images`: the number of images, the ends included.
+    - `method`: "string", or "neb" for the nudged elastic band.
+    - `tol` (A/m): a bound on the climbing images' torque, if one is wanted too.
+    - `weighting` (1): images lie up to 1 + weighting times closer at the top.
+    - `output`: the result folder. It gets a row for each iteration, then `path.tsv` and a
+      snapshot of each image.
+    - `checkpoint` (s): the wall time between checkpoints; by default 600.
+    - `resume`: whether to go on from the folder's checkpoint, if it has one.
+    - `walltime` (s): once the script has run this long, it writes a checkpoint and exits with 75.
+    - `petsc_options`: a dict for the preconditioner's solver.
     """
     if not isinstance(states, Sequence | np.ndarray) or len(states) < 2:
         raise InputError(f"states must be a list of at least two states, not {checks.show(states)}")
     count = checks.count("images", images, 3)
     limits.check("images", count, f"images = {count}", "10 to 50 resolve most paths")
-    size = _BYTES_PER_NODE * count * system._domain.size
-    memory.require(system.mesh.comm, size, f"a path of {count} images", "use fewer")
+    effective, magnet = system.bound_terms(), system.magnet
+    size = _BYTES_PER_NODE * count * magnet.domain.size
+    memory_guard.require(magnet.comm, size, f"a path of {count} images", "use fewer")
     checks.choice("method", method, ("string", "neb"))
     if checks.number("weighting", weighting) < 0:
         raise InputError(f"weighting must be at least 0, not {weighting}")
-    minimiser = Minimiser(system, None, None, petsc_options)
+    minimiser = Minimiser(effective, None, None, petsc_options)
     landscape = minimiser.landscape
     limit = np.inf if tol is None else checks.positive("tol", tol)
-    given = [system._directions(f"states[{i}]", state) for i, state in enumerate(states)]
+    given = [magnet.directions(f"states[{i}]", state) for i, state in enumerate(states)]
     for i, (a, b) in enumerate(pairwise(given)):
         band.turning(landscape, a, b, f"states {i} and {i + 1}")
     marks = [round(band.distance(landscape, m, 0 * m + [0.48, 0.6, 0.64]), 6) for m in given]
@@ -118,56 +142,48 @@ def energy_path(
         "tol": tol,
         "weighting": weighting,
     }
-    run = Run(system, "energy_path", arguments, output, checkpoint, resume, walltime)
-    own = system._state
-    try:
-        for end in (0, -1):
-            minimiser(given[end])
-            given[end] = minimiser.m
-        chain = band.Band(landscape, band.interpolate(landscape, given, count), method, weighting)
-        system._state = given[0]
-        with run:
-            iterations = _relax(run, chain, limit)
-            fields = [Field(system._domain, m, "m", "1") for m in chain.images]
-            comm, distances = system.mesh.comm, np.cumsum([0, *chain.spacings()])
-            M = total(comm, system._moments @ chain.images) / total(
-                comm, system._domain.volumes.sum()
-            )
-            result = EnergyPath(chain.energies, fields, distances, iterations, M)
-            run.summary = f"a barrier of {result.barrier:.6g} J after {iterations} iterations"
-            if run.folder is not None:
-                for i, m in enumerate(chain.images):
-                    system._state = m
-                    run.snapshot(i)
-                result.table.save(run.folder / "path.tsv")
-                run.save(*_progress(chain, iterations, True), final=True)
-    finally:
-        system._state = own
+    run = Run(effective, "energy_path", arguments, output, checkpoint, resume, walltime)
+    for end in (0, -1):
+        minimiser(given[end])
+        given[end] = minimiser.m
+    chain = band.Band(landscape, band.interpolate(landscape, given, count), method, weighting)
+    first = State(given[0], magnet.t)
+    with run:
+        found = run.begin([first.t], ("states", "images"), first)
+        iterations, finished = (0, False) if found is None else _restore(chain, found)
+        if not finished:
+            iterations = _relax(run, chain, first, iterations, limit)
+        fields, distances = [*map(magnet.as_field, chain.images)], np.cumsum([0, *chain.spacings()])
+        M = total(magnet.comm, magnet.moments @ chain.images) / magnet.totals()[1]
+        result = EnergyPath(chain.energies, fields, distances, iterations, M)
+        run.summary = f"a barrier of {result.barrier:.6g} J after {iterations} iterations"
+        if run.folder is not None and not finished:
+            for i, m in enumerate(chain.images):
+                run.snapshot(State(m, first.t), i)
+            result.table.save(run.folder / "path.tsv")
+            run.save(_position(chain, first, iterations, finished=True), final=True)
     if not chain.climbers:
         warn("no image lies above both ends, so the path misses the barrier; use more images")
     return result
 
 
-def _progress(
-    chain: band.Band, done: int, finished: bool
-) -> tuple[dict[str, Any], dict[str, Array]]:
+def _position(chain: band.Band, first: State, done: int, finished: bool = False) -> Position:
     notes = {"done": done, "climbers": chain.climbers, "finished": finished}
-    return notes, {"images": np.ascontiguousarray(chain.images.transpose(1, 0, 2))}
+    return Position(first, notes, {"images": np.ascontiguousarray(chain.images.transpose(1, 0, 2))})
 
 
-def _relax(run: Run, chain: band.Band, tol: float) -> int:
-    found, first = run.begin([run.system.t], fixed=("states", "images")), 0
-    if found is not None:
-        chain.images = np.ascontiguousarray(
-            found.get("images", run.system._domain).transpose(1, 0, 2)
-        )
-        chain.climbers, first = found.notes["climbers"], found.notes["done"]
-        if found.notes["finished"]:
-            chain.measure()
-            run.folder = None  # It holds the result already.
-            return first
+def _restore(chain: band.Band, found: Checkpoint) -> tuple[int, bool]:
+    """Take a checkpoint's images. Returns its iterations, and whether it holds the result."""
+    images = found.get("images", chain.landscape.domain).transpose(1, 0, 2)
+    chain.images, chain.climbers = np.ascontiguousarray(images), found.notes["climbers"]
+    if found.notes["finished"]:
+        chain.measure()
+    return found.notes["done"], found.notes["finished"]
+
+
+def _relax(run: Run, chain: band.Band, first: State, done: int, tol: float) -> int:
     settled = 0
-    for iteration in range(first, first + _MAX_ITERATIONS):
+    for iteration in range(done, done + _MAX_ITERATIONS):
         chain.measure()
         barrier = chain.energies.max() - chain.energies[0]
         row = {"iteration": (float(iteration), "1"), "barrier": (barrier, "J")}
@@ -182,7 +198,7 @@ def _relax(run: Run, chain: band.Band, tol: float) -> int:
         run.attend(
             np.clip(fraction, 0, 0.99),
             f"barrier {barrier:.4g} J",
-            lambda i=iteration: _progress(chain, i + 1, False),
+            partial(_position, chain, first, iteration + 1),
         )
     raise ConvergenceError(
         f"the path has not converged after {_MAX_ITERATIONS} iterations: the barrier stands at "

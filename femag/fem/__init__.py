@@ -1,1 +1,1 @@
-"""Finite-element machinery: domains, coefficients, fields, sparse operators and solvers."""
+"""Linear finite elements (P1) on tetrahedra, assembled by DOLFINx."""

@@ -10,7 +10,6 @@ import sysconfig
 import tempfile
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import basix
 import dolfinx
@@ -25,7 +24,7 @@ from femag.core.timing import timed
 
 
 @timed("set-up: forms")
-def compile_form(form: Any, comm: Comm) -> Any:
+def compile_form(form: ufl.Form | None, comm: Comm) -> dolfinx.fem.Form | None:
     """Compile a UFL form, or load it from the cache. Returns `None` if the form is zero.
 
     Rank 0 sends the library to the others, so they need not see the same file system.
@@ -50,7 +49,7 @@ def _scratch(_process: int) -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="femag-", dir=parent, ignore_cleanup_errors=True)
 
 
-def _library(form: Any, key: str) -> bytes:
+def _library(form: ufl.Form, key: str) -> bytes:
     """Return a line with the name of the form's shared library, and the library."""
     name, folder = f"forms/{key}.form", Path(_scratch(os.getpid()).name, key)
     if (stored := disk.load(name)) is not None:
@@ -79,7 +78,7 @@ def _unpack(library: bytes, key: str) -> Path:
     return folder
 
 
-def _release_forms(traverser: Any) -> None:
+def _release_forms(traverser: type[DAGTraverser]) -> None:
     """Empty a cache by which early Python 3.13 keeps all of UFL's traversers (CPython gh-127750).
 
     They would keep each mesh, and with it communicators, of which MPI has about 2000.

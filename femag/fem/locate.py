@@ -1,31 +1,18 @@
 """The cells in which points lie."""
 
-from dataclasses import dataclass
-
 import dolfinx
 import numpy as np
 from scipy.spatial import KDTree
 
 from femag.core.parallel import largest, total
 from femag.core.types import Array
-from femag.fem.domain import Domain
+from femag.discretisation.domain import Located
+from femag.fem.p1 import P1Domain
 
 _CHUNK = 20_000
 
 
-@dataclass
-class Located:
-    """Where each of a list of points lies. Exactly one rank holds each point."""
-
-    #: The points that this rank holds, their cells, and their barycentric coordinates.
-    mine: Array
-    cells: Array
-    weights: Array
-    #: For every point, how far outside it is, in units of the nearest cell's size.
-    distance: Array
-
-
-def _barycentric(domain: Domain, cells: Array, points: Array) -> tuple[Array, Array]:
+def _barycentric(domain: P1Domain, cells: Array, points: Array) -> tuple[Array, Array]:
     """Return coordinates clamped into the cells, and how far that moves the points."""
     corners = domain.points[domain.cells[cells]]
     gradients = domain.gradients(cells)
@@ -43,7 +30,7 @@ def _barycentric(domain: Domain, cells: Array, points: Array) -> tuple[Array, Ar
     return weights, moved * outside
 
 
-def locate(domain: Domain, points: Array, nearest: bool = True) -> Located:
+def locate(domain: P1Domain, points: Array, nearest: bool) -> Located:
     """Find the cell of each point; all ranks pass the same points.
 
     A point outside gets a place in a cell nearby, or with `nearest=False` an infinite distance.
@@ -59,7 +46,9 @@ def locate(domain: Domain, points: Array, nearest: bool = True) -> Located:
         cells[which[best]], weights[which[best]] = candidates[best], found[best]
         gap[which[best]] = moved[best]
 
-    tree = dolfinx.geometry.bb_tree(domain.dolfinx, 3, padding=1e-8 * domain.mesh._summary.scale)
+    tree = dolfinx.geometry.bb_tree(
+        domain.dolfinx_mesh, 3, padding=1e-8 * domain.mesh.summary.scale
+    )
     for start in range(0, len(points) if len(domain.cells) else 0, _CHUNK):
         hits = dolfinx.geometry.compute_collisions_points(tree, points[start : start + _CHUNK])
         consider(start + np.repeat(np.arange(hits.num_nodes), np.diff(hits.offsets)), hits.array)
@@ -80,4 +69,4 @@ def locate(domain: Domain, points: Array, nearest: bool = True) -> Located:
     sizes = np.ptp(domain.points[domain.cells[cells[mine]]], axis=1).max(axis=1)
     distance[mine] = gap[mine] / sizes
     distance = np.where(winner < 0, np.inf, total(domain.comm, distance))
-    return Located(mine, cells[mine], weights[mine], distance)
+    return Located(mine, cells[mine], domain.cells[cells[mine]], weights[mine], distance)

@@ -1,1 +1,1 @@
-"""Time integration. The schemes see nodal arrays and operators, and know of no term."""
+"""Time integration of the LLG equation: schemes, step control and dense output."""

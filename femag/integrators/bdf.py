@@ -12,6 +12,6 @@ class BDF(Implicit):
 
     iterations = 20
 
-    def formula(self, end: float) -> Formula:
+    def formula(self, times: list[float], end: float) -> Formula:
         """Return the weights."""
-        return two_step(self.times, end, 0.0)
+        return two_step(times, end, 0.0)

@@ -4,21 +4,20 @@ They are one-leg methods: with the new state m⁺ and earlier ones, they form a 
 m̄ = b m⁺ + … and a velocity v = a m⁺ + …, and ask that α v + m × v = γ H(m̄) across m = m̄/|m̄|.
 """
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from femag.core.jit import kernel
+from femag.codegen.jit import kernel
 from femag.core.types import Array, Options
-from femag.fem import vectors
-from femag.fem.tangent import TangentSystem
-from femag.integrators.control import STARTING_ALLOWANCE, TERAHERTZ_STEP, Bound
-from femag.integrators.equation import Equation
-from femag.integrators.stepper import Segment, Stepper, lagrange
-
-#: A second-order step's phase error adds up in ⟨m⟩, so the mean is held this much tighter.
-_MEAN_WEIGHT = 30.0
+from femag.integrators.dense_output import DenseOutput, lagrange
+from femag.integrators.error_norms import STARTING_ALLOWANCE, TERAHERTZ_STEP, Bound
+from femag.integrators.llg import LLG
+from femag.integrators.scheme import Point, Scheme, Step
+from femag.linalg import vectors
+from femag.linalg.tangent import TangentSystem
 
 
 @dataclass
@@ -32,106 +31,106 @@ class Formula:
     constant: float
 
 
-class Implicit(Stepper):
-    """A one-leg method. Subclasses give its `formula`, and say how far Newton's method goes."""
+class Implicit(Scheme):
+    """A one-leg method. Subclasses give its `formula`, and say how far Newton's method goes.
+
+    `tol` is that of the step control, or `None` if the step is fixed.
+    """
 
     power = 3
-    # The error is one of phase, and adds up until the damping has ended the motion.
+    # The error is one of phase. It adds up, most visibly in ⟨m⟩, until damping ends the motion.
     bound = Bound(share=0.01, least=6e-4, most=1.5e-4, floor=5e-13, shortest=TERAHERTZ_STEP)
+    mean_weight = 30.0
     #: The most Newton steps; with one, the scheme is linearly implicit.
     iterations = 1
     #: Whether H is evaluated at m̄ itself, which conserves quadratic energies, or at m̄/|m̄|.
-    chord = False
+    conservative = False
 
-    def __init__(self, equation: Equation, tol: float, dt: float | None, options: Options) -> None:
-        super().__init__(equation, tol, dt)
-        self.system = TangentSystem("the time step", equation.linear, False, options)
-        #: How close Newton's method must come.
-        self.accuracy = 0.03 * tol if dt is None else 1e-11
-        self._root_size = np.sqrt(equation.linear.domain.global_size)
+    def __init__(self, llg: LLG, tol: float | None, options: Options) -> None:
+        super().__init__(llg)
+        self._tol, self._system = tol, TangentSystem("the time step", llg.linear, False, options)
+        self._root_size = np.sqrt(llg.linear.layout.global_size)
+        #: Work space: the new state, the present one, and two before.
+        self._stack = np.zeros((4, len(llg.shares), 3))
 
-    def formula(self, end: float) -> Formula:
-        """Return the weights for a step to `end`."""
+    def formula(self, times: list[float], end: float) -> Formula:
+        """Return the weights for a step to `end` from the latest `times`, newest first."""
         raise NotImplementedError
 
-    def restart(self, m: Array, t: float) -> None:
-        """Start from a state."""
-        super().restart(m, t)
-        self.step = min(self.step, self.step * self.tol ** (1 / 6))
-        #: The latest times, newest first, and their states from the second entry on.
-        self.times, self.stack = [t], np.stack([m] * 4)
+    def _accuracy(self, change: Array) -> float:
+        """Return how close Newton's method must come in a step with about this change of m."""
+        if self._tol is None:
+            return 1e-11
+        return 0.03 * min(self._tol, self.bound.most * self.llg.norm(change) + self.bound.floor)
 
-    def save(self) -> Any:
-        """Return the state and its past."""
-        return super().save(), self.times, self.stack
+    def step(self, start: Point, end: float) -> Step:
+        """Predict by extrapolation, and correct by Newton's method."""
+        stack, size, times = self._stack, end - start.t, [start.t, *(t for t, _ in start.past)]
+        for k, (_, m) in enumerate([(start.t, start.m), *start.past], start=1):
+            stack[k] = m
+        formula = self.formula(times, end)
+        stack[0] = guess = vectors.normalise(vectors.combine(lagrange(times, end), stack[1:]))
+        if failure := self._correct(formula, self._accuracy(guess - start.m), first=not start.past):
+            return self._result(start, end, guess, math.inf, failure=failure)
+        m, adaptive = stack[0].copy(), self._tol is not None
+        if adaptive and not start.past:
+            guess = guess + size * self.llg.rate(start.m, start.t, np.empty(m.shape))
+        # Milne's device: the error is a known share of the correction.
+        if len(times) < 3:
+            error = (1 / 2 if adaptive else 1 / 10) * (m - guess)
+            return self._result(start, end, m, error, STARTING_ALLOWANCE)
+        # Long past steps would excuse a large correction, but that may be a pulse's onset.
+        spans = [min(end - times[k], (2 * k + 1) * size) for k in (1, 2)]
+        share = 6 * formula.constant * size**2 / (spans[0] * spans[1])
+        return self._result(start, end, m, share * (m - guess))
 
-    def restore(self, saved: Any) -> None:
-        """Go back."""
-        super().restore(saved[0])
-        self.times, self.stack = saved[1:]
+    def _result(
+        self,
+        start: Point,
+        end: float,
+        m: Array,
+        error: Array | float,
+        allowance: float = 1.0,
+        failure: str = "",
+    ) -> Step:
+        past, dense = ((start.t, start.m), *start.past[:1]), partial(self._dense, start, end, m)
+        return Step(m, error, dense, past=past, allowance=allowance, failure=failure)
 
-    def attempt(self, end: float) -> tuple[Array, float]:
-        """Extrapolate, and correct by Newton's method."""
-        formula, stack, step = self.formula(end), self.stack, end - self.t
-        guess = vectors.normalise(vectors.combine(lagrange(self.times, end), stack[1:]))
-        stack[0] = guess
-        if self.dt is None and not self.chord:
-            moved = self.equation.norm(guess - self.m)
-            self.accuracy = 0.03 * min(self.tol, self.bound.most * moved + self.bound.floor)
-        iterations = self.iterations if len(self.times) > 1 else max(self.iterations, 2)
-        for _ in range(iterations):
-            change = self._newton(formula)
-            if change is None:
-                self._trouble = f": {self.system.solver.failure}"
-                return guess, np.inf
-            stack[0] += change
-            vectors.normalise(stack[0])
-            if self.iterations > 1 and self.equation.norm(change) <= self.accuracy:
-                break
-        else:
-            if self.iterations > 1:
-                self._trouble = ": Newton's method does not converge"
-                return guess, np.inf
-        self._trouble, m = "", stack[0].copy()
-        if len(self.times) == 1 and self.dt is None:
-            guess = guess + step * self.equation.rate(self.m, self.t, np.empty(m.shape))
-        if len(self.times) < 3:
-            factor, slack = (1 / 2 if self.dt is None else 1 / 10), STARTING_ALLOWANCE
-        else:
-            # Long past steps would excuse a large correction, but that may be a pulse's onset.
-            spans = [min(end - self.times[k], (2 * k + 1) * step) for k in (1, 2)]
-            factor, slack = 6 * formula.constant * step**2 / (spans[0] * spans[1]), 1.0
-        return m, self.measure(factor * (m - guess), m, step, _MEAN_WEIGHT, slack)
-
-    def _newton(self, formula: Formula) -> Array | None:
-        equation, a, b = self.equation, formula.velocity[0], formula.mean[0]
-        mean = vectors.combine(formula.mean, self.stack)
-        m = vectors.normalise(mean.copy())
-        field = equation.field(mean if self.chord else m, formula.t)
-        velocity = vectors.combine(formula.velocity, self.stack)
-        length = vectors.dots(m, mean) if self.chord else np.ones(len(m))
-        load, diagonal = linearise(m, field, velocity, length, equation.alpha, equation.gamma, a, b)
-        self.system.turn_to(m)
-        self.system.fill(diagonal, b * equation.gamma)
-        rtol = 1e-2 if self.dt is None else 1e-4
-        return self.system.solve(load, rtol, 1e-3 * self.accuracy * self._root_size)
-
-    def accept(self, m: Array, end: float) -> None:
-        """Move on."""
-        super().accept(m, end)
-        self.times, self.stack = [end, *self.times[:2]], self.stack[[0, 0, 1, 2]]
-
-    def segment(self) -> Segment:
+    def _dense(self, start: Point, end: float, m: Array) -> DenseOutput:
         """Return the parabola through the last states."""
-        times = self.times
-        return Segment.of_sum(self.t, self.stack[1:], lambda t: lagrange(times, t))
+        times, states = zip((end, m), (start.t, start.m), *start.past[:1], strict=True)
+        return DenseOutput.of_sum(end, np.stack(states), partial(lagrange, times))
+
+    def _correct(self, formula: Formula, accuracy: float, first: bool) -> str:
+        """Run Newton's method on the new state. Returns why it has failed, if it has."""
+        for _ in range(max(self.iterations, 2) if first else self.iterations):
+            if (change := self._newton(formula, accuracy)) is None:
+                return self._system.solver.failure
+            self._stack[0] += change
+            vectors.normalise(self._stack[0])
+            if self.iterations > 1 and self.llg.norm(change) <= accuracy:
+                return ""
+        return "Newton's method does not converge" if self.iterations > 1 else ""
+
+    def _newton(self, formula: Formula, accuracy: float) -> Array | None:
+        llg, a, b = self.llg, formula.velocity[0], formula.mean[0]
+        mean = vectors.combine(formula.mean, self._stack)
+        m = vectors.normalise(mean.copy())
+        field = llg.field(mean if self.conservative else m, formula.t)
+        velocity = vectors.combine(formula.velocity, self._stack)
+        length = vectors.dots(m, mean) if self.conservative else np.ones(len(m))
+        load, diagonal = linearise(m, field, velocity, length, llg.alpha, llg.gamma, a, b)
+        self._system.align(m)
+        self._system.fill(diagonal, b * llg.gamma)
+        rtol = 1e-4 if self._tol is None else 1e-2
+        return self._system.solve(load, rtol, 1e-3 * accuracy * self._root_size)
 
 
 @kernel
 def linearise(
     m: Array, field: Array, v: Array, length: Array, alpha: Array, gamma: Array, a: float, b: float
 ) -> tuple[Array, Array]:
-    """Return the residual, and the nodal 2×2 part of its derivative.
+    """Return the residual, and the nodal 2×2 part of its Jacobian.
 
     That includes γ m·H, the force that keeps m on the sphere: it is stiff at slivers.
     """

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from femag.core.types import Array, Options
-from femag.integrators.equation import Equation
+from femag.core.types import Array
+from femag.integrators.dense_output import DenseOutput
 from femag.integrators.implicit import Formula, Implicit
-from femag.integrators.stepper import Segment
+from femag.integrators.scheme import Point
 
 
 class Midpoint(Implicit):
@@ -14,34 +14,24 @@ class Midpoint(Implicit):
     That holds only if the equations are solved to rounding, with every field exact.
     """
 
-    iterations = 40
-    chord = True
+    iterations, conservative = 40, True
 
-    def __init__(self, equation: Equation, tol: float, dt: float | None, options: Options) -> None:
-        super().__init__(equation, tol, dt, options)
-        self.accuracy = 1e-12
+    def formula(self, times: list[float], end: float) -> Formula:
+        """Return the weights."""
+        velocity = np.array([1, -1]) / (end - times[0])
+        return Formula(np.array([0.5, 0.5]), velocity, (times[0] + end) / 2, 1 / 12)
 
-    def accept(self, m: Array, end: float) -> None:
-        """Move on, and remember from where."""
-        self._before = self.save()
-        super().accept(m, end)
+    def _accuracy(self, change: Array) -> float:
+        return 1e-12
 
-    def segment(self) -> Segment:
-        """Reach times within the last step by shorter steps, which conserve what it does."""
-        before, parabola, (end, start) = self._before, super().segment(), self.times[:2]
+    def _dense(self, start: Point, end: float, m: Array) -> DenseOutput:
+        """Reach times within the step by shorter steps, which conserve what it does."""
+        parabola = super()._dense(start, end, m)
 
         def state(t: float) -> Array:
-            if min(t - start, end - t) < 1e-6 * (end - start):
-                return parabola.state(t)
-            now = self.save()
-            self.restore(before)
-            m, error = self.attempt(t)
-            self.restore(now)
-            return m if error < np.inf else parabola.state(t)
+            if min(t - start.t, end - t) < 1e-6 * (end - start.t):
+                return parabola.m(t)
+            shorter = self.step(start, t)
+            return parabola.m(t) if shorter.failure else shorter.m
 
-        return Segment(end, state)
-
-    def formula(self, end: float) -> Formula:
-        """Return the weights."""
-        velocity = np.array([1, -1]) / (end - self.t)
-        return Formula(np.array([0.5, 0.5]), velocity, (self.t + end) / 2, 1 / 12)
+        return DenseOutput(end, state)

@@ -1,21 +1,21 @@
 """Explicit Runge-Kutta pairs."""
 
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 
 from femag.core.parallel import largest
 from femag.core.timing import timed
 from femag.core.types import Array
-from femag.fem import vectors
-from femag.integrators.control import Bound, Sizes
-from femag.integrators.equation import Equation
-from femag.integrators.stepper import LOST, Segment, Stepper
+from femag.integrators.dense_output import DenseOutput
+from femag.integrators.error_norms import Bound, Sizes
+from femag.integrators.llg import LLG
+from femag.integrators.scheme import Point, Scheme, Step
+from femag.linalg import vectors
 
 
-class Tableau:
-    """A pair whose last stage is the rate at the new state, so that it starts the next step."""
+class ButcherTableau:
+    """An embedded pair whose last stage is the rate at the new state: first same as last."""
 
     def __init__(self, power: int, rows: list[list[float]], embedded: list[float]) -> None:
         self.power, self.stages = power, len(rows) + 1
@@ -37,7 +37,7 @@ class Tableau:
         return np.linalg.solve(np.array(rows, float), np.array(values))
 
     def radius(self, alpha: Array) -> float:
-        """Return how far step × frequency may go, for every damping in a range."""
+        """Return the stability region's radius in step × frequency, for a range of dampings."""
         size = np.linspace(0, 4, 801)
         z = size[:, None] * np.exp(1j * (np.pi / 2 + np.arctan(np.linspace(alpha[0], alpha[1], 9))))
         gain, stage = np.ones(z.shape, complex), np.ones(self.stages)
@@ -47,12 +47,12 @@ class Tableau:
 
 
 TABLEAUX = {
-    "rk4": Tableau(
+    "rk4": ButcherTableau(
         4,
         [[1 / 2], [0, 1 / 2], [0, 0, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]],
         [1 / 6, 1 / 3, 1 / 3, 0, 1 / 6],
     ),
-    "rkf45": Tableau(
+    "rkf45": ButcherTableau(
         5,
         [
             [1 / 4],
@@ -64,7 +64,7 @@ TABLEAUX = {
         ],
         [25 / 216, 0, 1408 / 2565, 2197 / 4104, -1 / 5, 0, 0],
     ),
-    "dopri5": Tableau(
+    "dopri5": ButcherTableau(
         5,
         [
             [1 / 5],
@@ -79,98 +79,61 @@ TABLEAUX = {
 }
 
 
-class RungeKutta(Stepper):
-    """An explicit pair. Its step also stays within the stability limit that exchange sets."""
+class RungeKutta(Scheme):
+    """An explicit pair. m is normalised at the end of each step."""
 
-    growth = 4.0
+    growth, explicit = 4.0, True
     bound = Bound(share=0.018, least=2e-4, most=1e-4, floor=5e-13)
 
-    def __init__(self, equation: Equation, tol: float, dt: float | None, tableau: Tableau) -> None:
-        self._tableau, self.power = tableau, tableau.power
-        self.dissipative = tableau.power == 4
-        super().__init__(equation, tol, dt)
-        #: The state at the start of the step, then the stages' rates.
-        self._stack = np.zeros((tableau.stages + 1, len(equation.moments), 3))
-        ends = largest(
-            equation.comm, np.stack([-equation.alpha, equation.alpha]).max(axis=1, initial=-np.inf)
-        )
+    def __init__(self, llg: LLG, tableau: ButcherTableau) -> None:
+        super().__init__(llg)
+        self._tableau, self.power, self.dissipative = tableau, tableau.power, tableau.power == 4
+        #: Work space: the state at the start of the step, then the stages' rates.
+        self._stack = np.zeros((tableau.stages + 1, len(llg.shares), 3))
+        ends = largest(llg.comm, np.stack([-llg.alpha, llg.alpha]).max(axis=1, initial=-np.inf))
         self._radius = 0.95 * tableau.radius(np.abs(ends))
 
-    def restart(self, m: Array, t: float) -> None:
-        """Start from a state."""
-        super().restart(m, t)
-        self._measure()
-        self.refresh()
-
-    def _measure(self) -> None:
-        self._limit = self._radius / max(self.equation.frequency(self.m, self.t), 1.0)
-
-    def refresh(self) -> None:
-        """Forget the rate at the present state."""
-        self._start: Any = None
-
-    def restore(self, saved: Any) -> None:
-        """Go back."""
-        super().restore(saved)
-        self.refresh()
-
-    def longest(self) -> float:
-        """Return the longest stable step."""
-        return self._limit
-
-    def lost(self, error: float, step: float) -> bool:
-        """Tell whether a fixed step has failed, which normalising m would otherwise hide."""
-        unstable = bool(step > 1.1 * self._limit)
-        self._trouble = f": the scheme is stable only up to {self._limit:.2g} s" * unstable
-        return not error < (1e-3 if unstable else LOST)
+    def stable_step(self, m: Array, t: float) -> float:
+        """Return the limit that the fastest mode, mostly one of exchange, sets."""
+        return self._radius / max(self.llg.frequency(m, t), 1.0)
 
     @timed("explicit step")
-    def attempt(self, end: float) -> tuple[Array, float]:
+    def step(self, start: Point, end: float) -> Step:
         """Run through the stages."""
-        tableau, stack, step = self._tableau, self._stack, end - self.t
-        if self._start is None:
-            stack[0] = self.m
-            self.equation.rate(self.m, self.t, stack[1])
-        elif self._start != self.t:
-            stack[0], stack[1] = self.m, stack[-1]
-        self._start = self.t
+        tableau, stack, size = self._tableau, self._stack, end - start.t
+        stack[0] = start.m
+        if start.rate is None:
+            self.llg.rate(start.m, start.t, stack[1])
+        else:
+            stack[1] = start.rate
         weights = np.ones((tableau.stages, tableau.stages + 1))
-        weights[:, 1:] = step * tableau.a
+        weights[:, 1:] = size * tableau.a
         for i in range(1, tableau.stages):
             m = vectors.combine(weights[i], stack)
             if i == tableau.stages - 1:
                 vectors.normalise(m)
-            t = end if tableau.c[i] > 1 - 1e-9 else self.t + tableau.c[i] * step
-            self.equation.rate(m, t, stack[i + 1])
-        weights[0, 0], weights[0, 1:] = 0, step * tableau.error
-        return m, self.measure(vectors.combine(weights[0], stack), m, step)
+            t = end if tableau.c[i] > 1 - 1e-9 else start.t + tableau.c[i] * size
+            self.llg.rate(m, t, stack[i + 1])
+        weights[0, 0], weights[0, 1:] = 0, size * tableau.error
+        error, dense = vectors.combine(weights[0], stack), partial(self._dense, start.t, end)
+        return Step(m, error, dense, stack[-1].copy(), own_share=partial(self._own_share, size))
 
-    def excess(self, sizes: Sizes, step: float) -> float:
-        """Return the error over what the motion allows.
+    def _own_share(self, size: float, sizes: Sizes) -> float:
+        """Return the angle through which the velocity turns in the step.
 
-        The estimate belongs to the pair's lower order. The step's own error is smaller by about
-        the angle through which the velocity turns, which is worked out only if it matters.
+        The estimate belongs to the pair's lower order, and the step's own error is smaller by
+        about that angle.
         """
-        excess = super().excess(sizes, step)
-        if excess < 0.2:
-            return excess
-        turn = step * self.equation.norm(self._stack[-1] - self._stack[1]) / (sizes.distance or 1.0)
-        return excess * min(max(turn, 0.05), 1.0)
+        angle = size * self.llg.norm(self._stack[-1] - self._stack[1]) / (sizes.distance or 1.0)
+        return min(max(angle, 0.05), 1.0)
 
-    def accept(self, m: Array, end: float) -> None:
-        """Move on, and now and then follow the applied field's effect on stability."""
-        super().accept(m, end)
-        if self.accepted % 64 == 0:
-            self._measure()
-
-    def segment(self) -> Segment:
-        """Return the pair's own interpolant."""
-        start, step, dense = self._start, self.t - self._start, self._tableau.dense
+    def _dense(self, start: float, end: float) -> DenseOutput:
+        size, dense = end - start, self._tableau.dense
         powers = np.arange(1, len(dense) + 1)
 
         def weights(t: float) -> Array:
             result = np.ones(dense.shape[1] + 1)
-            result[1:] = step * ((t - start) / step) ** powers @ dense
+            result[1:] = size * ((t - start) / size) ** powers @ dense
             return result
 
-        return Segment.of_sum(self.t, self._stack.copy(), weights)
+        return DenseOutput.of_sum(end, self._stack.copy(), weights)

@@ -4,11 +4,12 @@ import numpy as np
 
 from femag.core.errors import warn
 from femag.core.parallel import largest
-from femag.core.types import Array, Options
-from femag.fem import vectors
-from femag.integrators.control import DEFAULT_TOL, TERAHERTZ_STEP, Bound
-from femag.integrators.equation import Equation
+from femag.core.types import Options
+from femag.integrators.error_norms import DEFAULT_TOL, TERAHERTZ_STEP, Bound
 from femag.integrators.implicit import Formula, Implicit, linearise, two_step
+from femag.integrators.llg import LLG
+from femag.integrators.scheme import Point, Step
+from femag.linalg import vectors
 
 
 class TangentPlane(Implicit):
@@ -18,9 +19,9 @@ class TangentPlane(Implicit):
     step: that is as robust on slivers, with a third of the error.
     """
 
-    def formula(self, end: float) -> Formula:
+    def formula(self, times: list[float], end: float) -> Formula:
         """Return the weights."""
-        return two_step(self.times, end, 0.5)
+        return two_step(times, end, 0.5)
 
 
 class Theta(Implicit):
@@ -29,37 +30,31 @@ class Theta(Implicit):
     power = 2
     # The error is a false damping, but no affordable step would hold it below a small α.
     bound = Bound(share=0.02, least=0.02, most=5e-3, floor=1e-10, shortest=TERAHERTZ_STEP / 10)
+    mean_weight = 0.0
 
-    def __init__(
-        self, equation: Equation, tol: float, dt: float | None, options: Options, theta: float
-    ) -> None:
-        super().__init__(equation, tol, dt, options)
+    def __init__(self, llg: LLG, tol: float | None, options: Options, theta: float) -> None:
+        super().__init__(llg, tol, options)
         self._theta, self.dissipative = theta, theta >= 0.5
-        least = -largest(equation.comm, -equation.alpha.min(initial=np.inf))
+        least = -largest(llg.comm, -llg.alpha.min(initial=np.inf))
         false = abs(2 * theta - 1) * self.bound.share * (least + self.bound.least)
-        if dt is None and false * np.sqrt(tol / DEFAULT_TOL) > least / 2:
+        if tol is not None and false * np.sqrt(tol / DEFAULT_TOL) > least / 2:
             warn(
                 f"the first-order scheme adds a false damping that can rival α = {least:.2g}; "
                 "leave theta out, or lower tol"
             )
 
-    def attempt(self, end: float) -> tuple[Array, float]:
+    def step(self, start: Point, end: float) -> Step:
         """Solve for the velocity in the plane of the present m."""
-        equation, m, step = self.equation, self.m, end - self.t
-        field, zero = equation.field(m, self.t), np.zeros(m.shape)
-        ones = np.ones(len(m))
-        load, diagonal = linearise(
-            m, field, zero, ones, equation.alpha, equation.gamma, 1 / step, 0.0
-        )
-        self.system.turn_to(m)
-        self.system.fill(diagonal, self._theta * equation.gamma)
-        change = self.system.solve(load, 1e-6)
-        if change is None:
-            self._trouble = f": {self.system.solver.failure}"
-            return m, np.inf
-        self.stack[0] = new = vectors.normalise(m + change)
-        if len(self.times) == 1:
-            return new, equation.norm(change) ** 2 / 2
-        before = self.t - self.times[1]
-        bend = new - m - (m - self.stack[2]) * (step / before)
-        return new, self.measure(bend * (step / (step + before)), new, step)
+        llg, m, size = self.llg, start.m, end - start.t
+        field, zero, ones = llg.field(m, start.t), np.zeros(m.shape), np.ones(len(m))
+        load, diagonal = linearise(m, field, zero, ones, llg.alpha, llg.gamma, 1 / size, 0.0)
+        self._system.align(m)
+        self._system.fill(diagonal, self._theta * llg.gamma)
+        if (change := self._system.solve(load, 1e-6)) is None:
+            return self._result(start, end, m, np.inf, failure=self._system.solver.failure)
+        new = vectors.normalise(m + change)
+        if not start.past:
+            return self._result(start, end, new, llg.norm(change) ** 2 / 2)
+        before = start.t - start.past[0][0]
+        bend = new - m - (m - start.past[0][1]) * (size / before)
+        return self._result(start, end, new, bend * (size / (size + before)))

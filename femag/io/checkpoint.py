@@ -5,14 +5,14 @@ import zipfile
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere, look_up
-from femag.core.types import Array
-from femag.fem.domain import Domain
+from femag.core.types import Array, Notes
+from femag.discretisation.domain import Domain
+from femag.discretisation.transfer import nearest
 from femag.io.files import atomic
 
 FORMAT = 1
@@ -26,12 +26,12 @@ class DamagedError(InputError):
 class Checkpoint:
     """Notes, which all ranks hold, and arrays, which only rank 0 does."""
 
-    notes: dict[str, Any]
+    notes: Notes
     arrays: dict[str, Array]
 
     def put(self, name: str, domain: Domain, values: Array) -> None:
         """Store the values of a domain's owned nodes."""
-        parts = domain.comm.gather((domain.ids[: domain.size], values))
+        parts = domain.comm.gather((domain.ids, values))
         if parts is not None:
             ids, whole = (np.concatenate(part) for part in zip(*parts, strict=True))
             self.arrays |= {f"{name}.ids": np.sort(ids), name: whole[np.argsort(ids)]}
@@ -45,13 +45,13 @@ class Checkpoint:
         shape = domain.comm.bcast(self.arrays[name].shape[1:] if self.arrays else None)
         ids = self.arrays.get(f"{name}.ids", np.empty(0, np.int64))
         values = self.arrays.get(name, np.empty((0, *shape)))
-        values, known = look_up(domain.comm, ids, values, domain.ids[: domain.size])
+        values, known = look_up(domain.comm, ids, values, domain.ids)
         if anywhere(domain.comm, not known.all()):
             warn(
                 "the checkpoint is of version 0.1, whose cells gave this mask of Ms a slightly "
                 "different outline; the new nodes take their neighbours' values"
             )
-            values[~known] = domain.nearest(known, domain.points[: domain.size][~known])(values)
+            values[~known] = nearest(domain, known, domain.positions[~known])(values)
         return values
 
     def write(self, path: Path) -> None:

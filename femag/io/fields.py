@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.parallel import collective
 from femag.core.types import FilePath
-from femag.fem.field import Field
+from femag.discretisation.field import Field
 from femag.io import figures, grids, ovf, slices, stored, vtk
 from femag.io.grid_data import GridData
 from femag.mesh import readers
 from femag.mesh.mesh import Mesh
 from femag.mesh.readers.source import Source
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 OVF_ENDINGS = (".ovf", ".omf", ".ohf")
 
@@ -25,8 +28,8 @@ class FieldFiles:
         self,
         field: Field,
         path: FilePath,
-        cells: Sequence[int] | None = None,
-        h: float | None = None,
+        cells: Sequence[int] | None,
+        h: float | None,
     ) -> None:
         """Write a field in the format of the path's ending."""
         path, comm = Path(path), field.mesh.comm
@@ -47,10 +50,10 @@ class FieldFiles:
         self,
         path: FilePath,
         mesh: Mesh,
-        name: str | None = None,
-        unit: float | None = None,
-        fit: bool = False,
-        segment: int | None = None,
+        name: str | None,
+        unit: float | None,
+        fit: bool,
+        segment: int | None,
     ) -> Field:
         """Read a field onto a mesh."""
         if not isinstance(mesh, Mesh):
@@ -77,13 +80,19 @@ class FieldFiles:
                 return grids.interpolate(grid, mesh, unit, fit, is_m)
             if fit:
                 raise InputError("fit=True is for files with a grid")
-            return stored.onto(found, mesh, unit or 1.0)
+            return stored.onto(
+                found if isinstance(found, stored.Stored) else None, mesh, unit or 1.0
+            )
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
     def plot(
-        self, field: Field, path: FilePath | None, component: str | None = None, **plane: Any
-    ) -> Any:
+        self,
+        field: Field,
+        path: FilePath | None,
+        component: str | None,
+        plane: dict[str, float | None],
+    ) -> "Figure":
         """Draw a slice."""
         for key in plane:
             checks.choice("argument of plot", key, ("x", "y", "z", "component"))
@@ -92,3 +101,6 @@ class FieldFiles:
             if path is not None and field.mesh.comm.rank == 0:
                 figures.save(figure, path)
         return figure
+
+
+Field.file_handler = FieldFiles()

@@ -8,14 +8,13 @@ from itertools import product
 import numpy as np
 from scipy.spatial import KDTree, QhullError
 
-from femag.core import checks, memory
+from femag.core import checks, memory_guard
 from femag.core.errors import InputError, warn
 from femag.core.log import logger
 from femag.core.parallel import total
 from femag.core.types import Array
-from femag.fem.domain import Domain
-from femag.fem.field import Field
-from femag.fem.locate import locate
+from femag.discretisation.domain import Domain
+from femag.discretisation.field import Field
 from femag.io.grid_data import GridData
 from femag.mesh.mesh import Mesh
 
@@ -25,12 +24,12 @@ _MANY_CELLS, _MOST_CELLS = 5e6, 1e8
 
 def sample(field: Field, cells: Sequence[int] | None, h: float | None) -> GridData:
     """Sample a field at the centres of a grid over its bounding box; outside it is zero."""
-    domain, shape = field._domain, field._values.shape[1:]
-    if shape not in ((), (3,)) or field._values.dtype.kind == "c":
+    domain, shape = field.domain, field.values.shape[1:]
+    if shape not in ((), (3,)) or field.values.dtype.kind == "c":
         raise InputError(f"OVF holds real scalars and vectors, not {field!r}; save it as .vtu")
     size = np.ptp(domain.bounds, axis=0)
     if cells is None and h is None:
-        extents = np.ptp(domain.points[domain.cells], axis=1)
+        extents = domain.cell_sizes()
         sums = total(domain.comm, np.append(extents.sum(axis=0), len(extents)))
         counts = np.maximum(np.round(size * sums[3] / sums[:3]), 1)
     elif checks.one_of("save", cells=cells, h=h)[0] == "h":
@@ -45,11 +44,11 @@ def sample(field: Field, cells: Sequence[int] | None, h: float | None) -> GridDa
         raise InputError(f"{cause} is over the limit of {_MOST_CELLS:.0e}; h is in metres")
     if counts.prod() > max(_MANY_CELLS, 100 * domain.global_size):
         warn(f"{cause} is far finer than the mesh, and will take minutes to write; h is in metres")
-    memory.require(domain.comm, 200 * counts.prod(), cause, "use fewer")
+    memory_guard.require(domain.comm, 200 * counts.prod(), cause, "use fewer")
     step, dims = size / counts, tuple(map(int, counts))
     points = domain.bounds[0] + (np.indices(dims).reshape(3, -1).T + 0.5) * step
-    place = locate(domain, np.ascontiguousarray(points), nearest=False)
-    values, outside = field._sample(place).reshape(*dims, -1), np.isinf(place.distance)
+    place = domain.locate(np.ascontiguousarray(points), nearest=False)
+    values, outside = field.sample(place).reshape(*dims, -1), np.isinf(place.distance)
     empty = outside.reshape(dims) if shape else None
     return GridData(values, domain.bounds[0], size, 1.0, field.name, field.unit, empty=empty)
 
@@ -99,7 +98,7 @@ def interpolate(grid: GridData, mesh: Mesh, unit: float | None, fit: bool, is_m:
     whole, margin = Domain.everywhere(mesh), grid.step / np.where(grid.size > 0, grid.size, np.inf)
     fractions = (whole.centroids - corner) / size
     domain = Domain.of(mesh, ((fractions > -margin) & (fractions < 1 + margin)).all(axis=1))
-    x = (domain.points[: domain.size] - corner) / size
+    x = (domain.positions - corner) / size
     nonzero, vector = grid.values.any(axis=3), grid.values.shape[3] == 3
 
     def field(counts: Array, fill: bool) -> Field:
@@ -127,17 +126,17 @@ def interpolate(grid: GridData, mesh: Mesh, unit: float | None, fit: bool, is_m:
         inset = 1e-6 * np.ptp(mesh.bounds, axis=0)
         centres = corner + _fractions(grid, beside) * size
         centres = centres.clip(mesh.bounds[0] + inset, mesh.bounds[1] - inset)
-        empty[beside] = np.isinf(locate(whole, centres, nearest=False).distance)
+        empty[beside] = np.isinf(whole.locate(centres, nearest=False).distance)
     result = field(~empty, fill=False)
     if vector and empty.any():  # The field's own nodes may lie among the cells outside it.
         stranded = _multilinear(replace(grid, values=~empty[..., None]), x, ~empty)[:, 0] == 0
         near = KDTree(_fractions(grid, ~empty) * size / size.max())
         gap, nearest = near.query(x[stranded] * size / size.max())
         close = gap < np.linalg.norm(margin * size / size.max())
-        result._values[np.flatnonzero(stranded)[close]] = grid.values[~empty][nearest[close]]
+        result.values[np.flatnonzero(stranded)[close]] = grid.values[~empty][nearest[close]]
     if vector and not nonzero.all():
         filled = field(nonzero, fill=True)
-        result._as_direction, filled._as_vector = filled, result
+        result.as_direction, filled.as_vector = filled, result
         return filled if is_m else result
     return result
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from femag.codegen.jit import kernel
 from femag.core import checks
 from femag.core.errors import InputError
-from femag.core.jit import kernel
 from femag.core.parallel import Comm
 from femag.core.types import Array
-from femag.fem.field import Field
+from femag.discretisation.field import Field
 from femag.io import figures
 from femag.io.stored import Stored
 from femag.mesh.data import EDGES
@@ -101,10 +101,10 @@ def of_field(
     field: Field, x: float | None = None, y: float | None = None, z: float | None = None
 ) -> Slice:
     """Cut a field, and give every rank the result."""
-    domain, values = field._domain, field._values
+    domain, values = field.domain, field.values
     values = (
         np.repeat(values[:, None], 4, axis=1)
-        if field._cellwise
+        if field.cellwise
         else domain.halo.extend(values)[domain.cells]
     )
     return _slice(field, domain.comm, (domain.points, domain.cells, domain.bounds), values, x, y, z)

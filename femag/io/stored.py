@@ -1,9 +1,8 @@
 """Fields in files with a mesh of their own: femag's, and those of other programs."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -12,9 +11,8 @@ from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere, collective, look_up, total
 from femag.core.types import Array
-from femag.fem.domain import Domain
-from femag.fem.field import Field
-from femag.fem.locate import locate
+from femag.discretisation.domain import Domain
+from femag.discretisation.field import Field
 from femag.io import series, vtk
 from femag.io.grid_data import GridData
 from femag.mesh import readers
@@ -136,16 +134,6 @@ def _on_cells(data: Dataset, name: str | None) -> Stored:
     )
 
 
-def _fetch(
-    domain: Domain, ids: Array | None, values: Array | None, wanted: Array
-) -> tuple[Array, Array]:
-    """Look up what rank 0 holds."""
-    empty = domain.comm.bcast(None if values is None else values[:0])
-    if ids is None or values is None:
-        ids, values = np.empty(0, np.int64), empty
-    return look_up(domain.comm, ids.astype(np.int64), values, wanted)
-
-
 def on_tetrahedra(path: Path, name: str | None) -> Stored:
     """Read a field that has cells of its own."""
     if isinstance(found := load(path, name), GridData):
@@ -161,60 +149,56 @@ def read(path: Path, name: str | None, unit: float) -> Field:
     return onto(stored, None, unit)
 
 
-def onto(stored: Any, mesh: Mesh | None, unit: float) -> Field:
-    """Put what rank 0 has loaded on a mesh: value for value if that is the file's own."""
-    comm = MPI.COMM_WORLD if mesh is None else mesh.comm
-    cellwise, name, value_unit, labelled = comm.bcast(
-        stored
-        and (
-            stored.cellwise,
-            stored.name,
-            stored.unit,
-            stored.node_ids is not None and stored.cell_ids is not None,
-        )
+def _without_entries(stored: Stored) -> Stored:
+    """Return a field's description, with arrays of the right kinds but of no length."""
+    return replace(
+        stored, **{k: v[:0] for k, v in vars(stored).items() if isinstance(v, np.ndarray)}
     )
 
-    def on(domain: Domain, ids: Array | None) -> Field:
-        wanted = domain.cell_ids if cellwise else domain.ids[: domain.size]
-        values = _fetch(domain, ids, stored and stored.values, wanted)[0]
-        return Field(domain, values, str(name), value_unit, cellwise)
 
-    def by_ids(mesh: Mesh) -> Field | None:
-        whole = Domain.everywhere(mesh)
-        corners, found = _fetch(
-            whole,
-            stored and stored.cell_ids,
-            stored and stored.node_ids[stored.cells],
-            whole.cell_ids,
-        )
-        points, known = _fetch(
-            whole, stored and stored.node_ids, stored and stored.points * unit, whole.ids
-        )
-        differs = (corners != whole.ids[whole.cells])[found].any()
-        if mesh._former is not None and not cellwise:  # Nodal values outlast a new cut.
-            differs = not known[whole.cells[found]].all()
-        moved = np.abs(points - whole.points)[known].max(initial=0) > 1e-6 * mesh._summary.scale
-        complete = total(comm, found.sum()) == comm.bcast(stored and len(stored.cells))
-        if not complete or anywhere(comm, moved):
-            return None
-        if anywhere(comm, differs):
-            return None if mesh._former is None else by_ids(mesh._former())
-        ids = stored and (stored.cell_ids if cellwise else stored.node_ids)
-        return on(Domain.of(mesh, found), ids)
+def _by_ids(stored: Stored, mesh: Mesh, unit: float) -> Field | None:
+    """Return the field value for value, if it was stored on this mesh."""
+    if stored.node_ids is None or stored.cell_ids is None:
+        return None
+    whole, comm = Domain.everywhere(mesh), mesh.comm
+    node_ids, cell_ids = stored.node_ids.astype(np.int64), stored.cell_ids.astype(np.int64)
+    corners, found = look_up(comm, cell_ids, node_ids[stored.cells], whole.cell_ids)
+    points, known = look_up(comm, node_ids, stored.points * unit, whole.node_ids)
+    differs = (corners != whole.node_ids[whole.cells])[found].any()
+    if mesh.former is not None and not stored.cellwise:  # Nodal values outlast a new cut.
+        differs = not known[whole.cells[found]].all()
+    moved = np.abs(points - whole.points)[known].max(initial=0) > 1e-6 * mesh.summary.scale
+    if total(comm, found.sum() - len(stored.cells)) or anywhere(comm, moved):
+        return None
+    if anywhere(comm, differs):
+        return None if mesh.former is None else _by_ids(stored, mesh.former(), unit)
+    return _looked_up(stored, Domain.of(mesh, found), cell_ids if stored.cellwise else node_ids)
 
-    if mesh is not None and labelled and (exact := by_ids(mesh)) is not None:
+
+def _looked_up(stored: Stored, domain: Domain, ids: Array) -> Field:
+    wanted = domain.cell_ids if stored.cellwise else domain.ids
+    values = look_up(domain.comm, ids, stored.values, wanted)[0]
+    return Field(domain, values, str(stored.name), stored.unit, stored.cellwise)
+
+
+def onto(loaded: Stored | None, mesh: Mesh | None, unit: float) -> Field:
+    """Put what rank 0 has loaded on a mesh: value for value if that is the file's own."""
+    comm = MPI.COMM_WORLD if mesh is None else mesh.comm
+    empty: Stored = comm.bcast(loaded and _without_entries(loaded))
+    stored, cellwise = loaded or empty, empty.cellwise
+    if mesh is not None and (exact := _by_ids(stored, mesh, unit)) is not None:
         return exact
 
     def source() -> MeshData:  # A discontinuous field has nodes of its own in each cell.
         return MeshData(stored.points, stored.cells, conforming=True)
 
     own = Mesh(source, unit, comm, merge=False, recut=False)
-    field = on(Domain.everywhere(own), stored and np.arange(len(stored.values)))
+    field = _looked_up(stored, Domain.everywhere(own), np.arange(len(stored.values)))
     if mesh is None:
         return field
     centres, covered = Domain.everywhere(mesh).centroids, np.empty(0, bool)
     for rank in range(comm.size):
-        near = locate(field._domain, comm.bcast(centres, root=rank)).distance < 0.5
+        near = field.domain.locate(comm.bcast(centres, root=rank)).distance < 0.5
         covered = near if rank == comm.rank else covered
     if not anywhere(comm, covered.any()):
         raise InputError(
@@ -222,4 +206,4 @@ def onto(stored: Any, mesh: Mesh | None, unit: float) -> Field:
             f"{mesh.bounds.tolist()}; if the file is not in metres, pass unit="
         )
     domain = Domain.of(mesh, covered)
-    return Field(domain, field._on(domain, cellwise), field.name, field.unit, cellwise)
+    return Field(domain, field.values_on(domain, cellwise), field.name, field.unit, cellwise)

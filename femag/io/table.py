@@ -5,9 +5,10 @@ from __future__ import annotations
 import html
 from collections.abc import Iterator, KeysView, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from femag.core import checks
 from femag.core.errors import FemagError, InputError, warn
@@ -15,6 +16,15 @@ from femag.core.types import Array, FilePath
 from femag.io import figures, foreign_tables, tsv
 from femag.io.files import atomic
 from femag.mesh.readers.source import Source
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+
+def by_columns(names: Mapping[str, str], rows: ArrayLike) -> dict[str, Array]:
+    """Return rows as columns by their names."""
+    return dict(zip(names, np.reshape(rows, (-1, len(names))).T, strict=True))
 
 
 class Table:
@@ -26,7 +36,7 @@ class Table:
 
     def __init__(
         self,
-        columns: Mapping[str, Any],
+        columns: Mapping[str, ArrayLike],
         units: Mapping[str, str] | None = None,
     ) -> None:
         self._data = {name: np.array(values, float, ndmin=1) for name, values in columns.items()}
@@ -38,11 +48,6 @@ class Table:
         self._aliases: dict[str, str] = {}
         #: The unit of each column.
         self.units = {name: (units or {}).get(name, "") for name in self._data}
-
-    @classmethod
-    def _of_rows(cls, units: dict[str, str], rows: Any) -> Self:
-        columns = np.reshape(rows, (-1, len(units))).T
-        return cls(dict(zip(units, columns, strict=True)), units)
 
     @classmethod
     def read(cls, path: FilePath) -> Table:
@@ -62,7 +67,7 @@ class Table:
             units, rows, cut, aliases = foreign_tables.parse(content, path)
         if cut:
             warn(f"the last row of {path} is cut short, as after a kill, and is left out")
-        table = cls._of_rows(units, rows)
+        table = cls(by_columns(units, rows), units)
         table._aliases = aliases
         return table
 
@@ -96,7 +101,7 @@ class Table:
     def __len__(self) -> int:
         return len(next(iter(self._data.values())))
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> DataFrame:
         """Return a pandas `DataFrame`, with the units in its `attrs`."""
         try:
             import pandas
@@ -130,7 +135,7 @@ class Table:
             units[name] = self.units[self._column(name)]
         return Table(result, units)
 
-    def plot(self, *columns: str, x: str | None = None, path: FilePath | None = None) -> Any:
+    def plot(self, *columns: str, x: str | None = None, path: FilePath | None = None) -> Figure:
         """Draw columns against `x`, save the picture if `path` is given, and return the figure.
 
         By default that is mx, my and mz against the first column. No display is needed.

@@ -11,8 +11,8 @@ import numpy as np
 
 from femag.core.parallel import collective, concatenate
 from femag.core.types import Array
-from femag.fem.domain import Domain
-from femag.fem.field import Field
+from femag.discretisation.domain import Domain
+from femag.discretisation.field import Field
 from femag.io.files import atomic, atomic_path, writing
 from femag.mesh import export
 
@@ -89,29 +89,25 @@ class _Piece:
 
 def _piece(fields: list[Field]) -> tuple[Domain, _Piece]:
     """Put fields on one domain. Where a field does not exist, it is zero and `has_<name>` is 0."""
-    domain, mesh = fields[0]._domain, fields[0].mesh
-    if any(field._domain is not domain for field in fields):
-        covered = np.zeros(len(mesh._cells), bool)
-        covered[np.concatenate([field._domain.parent for field in fields])] = True
-        domain = Domain.of(mesh, covered)
-    tags = mesh._summary.narrowest()
-    notes = {"femag_format": str(FORMAT), "femag_mesh": mesh._summary.fingerprint}
-    on_cells = {"region": tags[mesh._share.part[domain.parent]], "cell_id": domain.cell_ids}
-    piece = _Piece(domain.points, domain.cells, {"node_id": domain.ids}, on_cells, notes)
+    domain, mesh = fields[0].domain.joined(*(field.domain for field in fields)), fields[0].mesh
+    tags = mesh.summary.narrowest()
+    notes = {"femag_format": str(FORMAT), "femag_mesh": mesh.summary.fingerprint}
+    on_cells = {"region": tags[domain.parts], "cell_id": domain.cell_ids}
+    piece = _Piece(domain.points, domain.cells, {"node_id": domain.node_ids}, on_cells, notes)
     for field in fields:
-        values = field._on(domain, field._cellwise)
+        values = field.values_on(domain, field.cellwise)
         named = {field.name: values}
         if values.dtype.kind == "c":
             named = {f"{field.name}_real": values.real, f"{field.name}_imag": values.imag}
         for name, part in named.items():
-            if field._cellwise:
+            if field.cellwise:
                 piece.on_cells[name] = np.ascontiguousarray(part)
             else:
                 piece.on_nodes[name] = domain.halo.extend(np.ascontiguousarray(part))
             notes[f"unit_{name}"] = field.unit
-            if field._domain is not domain:
-                ones = np.ones(len(field._domain.cells), np.uint8)
-                piece.on_cells[f"has_{name}"] = domain.take_cells(field._domain, ones)
+            if field.domain is not domain:
+                ones = np.ones(len(field.domain.cells), np.uint8)
+                piece.on_cells[f"has_{name}"] = domain.take_cells(field.domain, ones)
     return domain, piece
 
 
@@ -124,12 +120,12 @@ def write(path: Path, fields: list[Field]) -> None:
         parts = comm.gather(values)
         return values if parts is None else np.concatenate(parts)[order]
 
-    ids = concatenate(comm, domain.ids[: domain.size])
-    nodes, cells = np.argsort(ids), np.argsort(concatenate(comm, domain.cell_ids))
+    ids, nodes = np.unique(concatenate(comm, domain.node_ids), return_index=True)
+    cells = np.argsort(concatenate(comm, domain.cell_ids))
     piece = _Piece(
-        whole(piece.points[: domain.size], nodes),
-        whole(np.searchsorted(ids[nodes], domain.ids[domain.cells]), cells),
-        {name: whole(values[: domain.size], nodes) for name, values in piece.on_nodes.items()},
+        whole(piece.points, nodes),
+        whole(np.searchsorted(ids, domain.node_ids[domain.cells]), cells),
+        {name: whole(values, nodes) for name, values in piece.on_nodes.items()},
         {name: whole(values, cells) for name, values in piece.on_cells.items()},
         piece.notes,
     )

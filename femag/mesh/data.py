@@ -35,6 +35,11 @@ class MeshData:
     #: Whether it is known that no cells overlap, and that all which touch share their faces.
     conforming: bool = False
 
+    @classmethod
+    def empty(cls) -> "MeshData":
+        """Return what stands for the mesh on the ranks that do not hold it."""
+        return cls(np.empty((0, 3)), np.empty((0, 4), np.int64))
+
 
 def split_by_tag(
     tags: Array, members: Array | None = None, names: dict[int, str] | None = None

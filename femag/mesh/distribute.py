@@ -1,7 +1,8 @@
 """The way from a whole mesh on rank 0 to a share of it on each rank."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
 
 import basix.ufl
 import dolfinx
@@ -17,10 +18,11 @@ from femag.mesh.validate import CleanMesh
 
 @dataclass
 class Share:
-    """One rank's cells, in the order of its DOLFINx mesh. No cell is on two ranks."""
+    """One rank's cells. No cell is on two ranks."""
 
     #: The cells' numbers in the whole mesh, which do not depend on the number of ranks.
     ids: Array
+    #: Cells that belong to the same regions form a part.
     part: Array
     #: The id of the cell beyond each face, and its part; -1 on the boundary.
     neighbours: Array
@@ -29,12 +31,29 @@ class Share:
     faces: dict[int, Array]
 
 
-def distribute(comm: Comm, whole: CleanMesh | None) -> tuple[Any, Share]:
-    """Return the DOLFINx mesh and this rank's share. Only rank 0 passes the mesh."""
+@dataclass
+class LocalMesh(Share):
+    """A rank's share with its geometry, in the order of its DOLFINx mesh."""
+
+    dolfinx: dolfinx.mesh.Mesh
+    points: Array
+    cells: Array
+    volumes: Array
+    #: The nodes' numbers in the whole mesh.
+    node_ids: Array
+    #: For each node, the id of the one whose unknown it shares; `None` if each has its own.
+    masters: Array | None = None
+
+
+type _Parcel = tuple[Share, Array, Array]
+
+
+def distribute(comm: Comm, whole: CleanMesh | None) -> LocalMesh:
+    """Return this rank's share. Only rank 0 passes the mesh."""
     parcels = None if whole is None else _parcels(whole, comm.size)
     share, cells, points = parcels[0] if parcels and comm.size == 1 else _scatter(comm, parcels)
 
-    def stay(*_: Any) -> Any:
+    def stay(*_: object) -> object:
         owners = np.full((len(cells), 1), comm.rank, np.int32)
         return dolfinx.cpp.graph.AdjacencyList_int32(owners)
 
@@ -43,20 +62,27 @@ def distribute(comm: Comm, whole: CleanMesh | None) -> tuple[Any, Share]:
     order = mesh.topology.original_cell_index - (comm.exscan(len(cells)) or 0)
     place = np.empty(len(order), np.int64)
     place[order] = np.arange(len(order))
-    return mesh, Share(
+    points, cells = mesh.geometry.x, np.array(mesh.geometry.dofmaps[0], np.int32)
+    return LocalMesh(
         share.ids[order],
         share.part[order],
         share.neighbours[order],
         share.neighbour_part[order],
         {tag: 4 * place[faces // 4] + faces % 4 for tag, faces in share.faces.items()},
+        mesh,
+        points,
+        cells,
+        topology.measure(points, cells)[0],
+        mesh.geometry.input_global_indices,
     )
 
 
-def _scatter(comm: Comm, parcels: list[Any] | None) -> Any:
-    return pkl5.Intracomm(comm).scatter(parcels)  # pkl5 has no 2 GB limit
+def _scatter(comm: Comm, parcels: list[_Parcel] | None) -> _Parcel:
+    parcel: _Parcel = pkl5.Intracomm(comm).scatter(parcels)  # pkl5 has no 2 GB limit.
+    return parcel
 
 
-def _parcels(whole: CleanMesh, ranks: int) -> list[tuple[Share, Array, Array]]:
+def _parcels(whole: CleanMesh, ranks: int) -> list[_Parcel]:
     everything = np.arange(len(whole.cells))
     shares = [everything]
     if ranks > 1:

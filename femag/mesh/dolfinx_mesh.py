@@ -1,7 +1,5 @@
 """Meshes from DOLFINx."""
 
-from typing import Any
-
 import dolfinx
 import numpy as np
 
@@ -11,7 +9,11 @@ from femag.core.types import Array
 from femag.mesh.data import MeshData, split_by_tag
 
 
-def collect(mesh: Any, cell_tags: Any, facet_tags: Any) -> MeshData | None:
+def collect(
+    mesh: dolfinx.mesh.Mesh,
+    cell_tags: dolfinx.mesh.MeshTags | None,
+    facet_tags: dolfinx.mesh.MeshTags | None,
+) -> MeshData:
     """Gather a distributed DOLFINx mesh and its tags on rank 0, in the order of its input."""
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise InputError(f"mesh must be a dolfinx.mesh.Mesh, not {show(mesh)}")
@@ -39,7 +41,7 @@ def collect(mesh: Any, cell_tags: Any, facet_tags: Any) -> MeshData | None:
         local |= {"triangles": ids[corners], "facet_tags": facet_tags.values}
     parts = mesh.comm.gather(local)
     if parts is None:
-        return None
+        return MeshData.empty()
     whole = {key: np.concatenate([part[key] for part in parts]) for key in local}
     points = np.zeros((whole["ids"].max() + 1, 3))
     points[whole["ids"]] = whole["points"]

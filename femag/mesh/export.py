@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 from urllib.parse import quote
 
 import numpy as np
@@ -26,7 +26,7 @@ def _groups(mesh: CleanMesh) -> list[tuple[int, int, str | None, Array]]:
     return groups
 
 
-def write_gmsh(file: Any, mesh: CleanMesh) -> list[str]:
+def write_gmsh(file: BinaryIO, mesh: CleanMesh) -> list[str]:
     """Write Gmsh's format 2.2, which keeps names and overlaps. Returns notes on what changed."""
     groups, notes = _groups(mesh), []
     for i, (dim, tag, name, rows) in enumerate(groups):

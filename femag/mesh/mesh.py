@@ -7,8 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import dolfinx
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from femag.core import checks
 from femag.core.errors import InputError, warn
@@ -16,7 +18,7 @@ from femag.core.log import logger
 from femag.core.parallel import Comm, collective, total
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath
-from femag.mesh import dolfinx_mesh, geo_script, gmsh_model, prisms, selection, topology
+from femag.mesh import dolfinx_mesh, geo_script, gmsh_model, prisms, selection
 from femag.mesh.data import FACES, MeshData, split_by_tag
 from femag.mesh.distribute import distribute
 from femag.mesh.selection import Interface, Region, Surface
@@ -46,7 +48,7 @@ class Mesh:
             )
         unit = checks.positive("unit", unit)
         self.comm: Comm = MPI.COMM_WORLD if comm is None else comm
-        data: Any = None
+        data = MeshData.empty()
         whole = better = None
         with collective(self.comm):
             if self.comm.rank == 0:
@@ -54,18 +56,14 @@ class Mesh:
                 better = prisms.recut(whole) if recut else None
         #: Builds the mesh on the same nodes that version 0.1 made of the same input, if its cells
         #: differ. Stored results may belong to it.
-        self._former: Callable[[], Mesh] | None = None
+        self.former: Callable[[], Mesh] | None = None
         if self.comm.bcast(better is not None):
             logger.debug("cutting the extruded prisms in order")
-            whole, self._former = better, partial(Mesh, lambda: data, unit, comm, merge, False)
-        self._summary: Summary = self.comm.bcast(whole and whole.summary)
-        self._dolfinx, self._share = distribute(self.comm, whole)
-        self._points: Array = self._dolfinx.geometry.x
-        self._cells: Array = np.array(self._dolfinx.geometry.dofmaps[0], np.int32)
-        self._volumes: Array = topology.measure(self._points, self._cells)[0]
-        #: What the layers above have built on this mesh and may use again.
-        self._cache: dict[Any, Any] = {}
-        for message in self._summary.warnings:
+            whole, self.former = better, partial(Mesh, lambda: data, unit, comm, merge, False)
+        self.summary: Summary = self.comm.bcast(whole and whole.summary)
+        #: This rank's cells, for the discretisation.
+        self.local = distribute(self.comm, whole)
+        for message in self.summary.warnings:
             warn(message)
 
     @classmethod
@@ -107,16 +105,16 @@ class Mesh:
     @classmethod
     def from_dolfinx(
         cls,
-        mesh: Any,
+        mesh: dolfinx.mesh.Mesh,
         unit: float | None = None,
-        cell_tags: Any = None,
-        facet_tags: Any = None,
+        cell_tags: dolfinx.mesh.MeshTags | None = None,
+        facet_tags: dolfinx.mesh.MeshTags | None = None,
         *,
         merge: bool = False,
         comm: Comm | None = None,
     ) -> Mesh:
         """Copy a DOLFINx mesh, with its `MeshTags` as regions and surfaces."""
-        data: Any = dolfinx_mesh.collect(mesh, cell_tags, facet_tags)
+        data = dolfinx_mesh.collect(mesh, cell_tags, facet_tags)
         if comm is not None and comm.size < mesh.comm.size:
             data = mesh.comm.bcast(data)
         return cls(lambda: data, unit, mesh.comm if comm is None else comm, merge)
@@ -124,17 +122,17 @@ class Mesh:
     @classmethod
     def from_arrays(
         cls,
-        points: Any,
-        tetrahedra: Any,
+        points: ArrayLike,
+        tetrahedra: ArrayLike,
         unit: float | None = None,
-        regions: Any = None,
+        regions: ArrayLike | None = None,
         *,
         merge: bool = False,
         comm: Comm | None = None,
     ) -> Mesh:
         """Make a mesh of (n, 3) points, (m, 4) node numbers from 0, and one tag per cell."""
 
-        def whole_numbers(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+        def whole_numbers(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
             numbers = checks.array(name, value, shape)
             if (numbers % 1).any():
                 raise InputError(f"{name} must be whole numbers, not {checks.show(value)}")
@@ -152,32 +150,32 @@ class Mesh:
     @property
     def num_nodes(self) -> int:
         """The number of nodes."""
-        return self._summary.nodes
+        return self.summary.nodes
 
     @property
     def num_cells(self) -> int:
         """The number of tetrahedra."""
-        return self._summary.cells
+        return self.summary.cells
 
     @property
     def num_bodies(self) -> int:
         """The number of pieces that share no node."""
-        return self._summary.bodies
+        return self.summary.bodies
 
     @property
     def bounds(self) -> Array:
         """The lower and the upper corner of the bounding box, as a (2, 3) array."""
-        return self._summary.bounds.copy()
+        return self.summary.bounds.copy()
 
     @property
     def regions(self) -> dict[int, str | None]:
         """The regions' tags, each with its name or `None`. Untagged cells are region 0."""
-        return dict(self._summary.regions)
+        return dict(self.summary.regions)
 
     @property
     def surfaces(self) -> dict[int, str | None]:
         """The surfaces' tags, each with its name or `None`."""
-        return dict(self._summary.surfaces)
+        return dict(self.summary.surfaces)
 
     @property
     def boundary(self) -> Surface:
@@ -186,13 +184,13 @@ class Mesh:
 
     def volume(self, region: Region | None = None) -> float:
         """Return the volume of a region, or of the whole mesh, in m³."""
-        return float(total(self.comm, self._volumes[selection.cells(self, region)].sum()))
+        return float(total(self.comm, self.local.volumes[selection.cells(self, region)].sum()))
 
     def area(self, surface: Surface) -> float:
         """Return the area of a surface in m²."""
         cell, face = np.nonzero(selection.faces(self, surface))
-        corners = self._points[self._cells[cell[:, None], FACES[face]]]
-        sides = 1 + (self._share.neighbours[cell, face] >= 0)
+        corners = self.local.points[self.local.cells[cell[:, None], FACES[face]]]
+        sides = 1 + (self.local.neighbours[cell, face] >= 0)
         areas = np.linalg.norm(selection.area_vectors(corners), axis=1) / sides
         return float(total(self.comm, areas.sum()))
 

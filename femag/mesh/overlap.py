@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from femag.core.jit import inline, kernel
+from femag.codegen.jit import inline, kernel
 from femag.core.types import Array
 from femag.mesh import topology
 from femag.mesh.data import FACES

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from femag.mesh.mesh import Mesh
 
 type Region = str | int | tuple[Region, ...]
-type Surface = str | int | Interface | Callable[[Array], Any] | tuple[Surface, ...]
+type Surface = str | int | Interface | Callable[[Array], object] | tuple[Surface, ...]
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def _listing(groups: dict[int, str | None]) -> str:
     return ", ".join(entries[:30]) + more
 
 
-def tags_of(groups: dict[int, str | None], key: Any) -> list[int]:
+def tags_of(groups: dict[int, str | None], key: object) -> list[int]:
     """Return the tags that a name or a tag stands for: none, if it is unknown."""
     if isinstance(key, str):
         return [tag for tag, name in groups.items() if name == key]
@@ -46,7 +46,7 @@ def tags_of(groups: dict[int, str | None], key: Any) -> list[int]:
     return []
 
 
-def parts(mesh: Mesh, region: Any) -> set[int]:
+def parts(mesh: Mesh, region: Region) -> set[int]:
     """Return the parts of the mesh that make up a region."""
     if isinstance(region, tuple | list) and region:
         return set().union(*(parts(mesh, member) for member in region))
@@ -55,17 +55,17 @@ def parts(mesh: Mesh, region: Any) -> set[int]:
         raise InputError(
             f"unknown region {show(region)}{hint}; the mesh's regions are {_listing(mesh.regions)}"
         )
-    return {part for tag in tags for part in mesh._summary.parts[tag]}
+    return {part for tag in tags for part in mesh.summary.parts[tag]}
 
 
 def cells(mesh: Mesh, region: Region | None) -> Array:
     """Return the mask of this rank's cells in a region. `None` is the whole mesh."""
     if region is None:
-        return np.ones(len(mesh._share.ids), bool)
-    return np.isin(mesh._share.part, list(parts(mesh, region)))
+        return np.ones(len(mesh.local.ids), bool)
+    return np.isin(mesh.local.part, list(parts(mesh, region)))
 
 
-def faces(mesh: Mesh, surface: Any) -> Array:
+def faces(mesh: Mesh, surface: Surface) -> Array:
     """Return the (cells, 4) mask of this rank's faces on a surface, which must not be empty.
 
     An interior surface is marked from both sides.
@@ -86,11 +86,11 @@ def faces(mesh: Mesh, surface: Any) -> Array:
     return mask
 
 
-def _faces(mesh: Mesh, surface: Any) -> Array:
-    share = mesh._share
+def _faces(mesh: Mesh, surface: Surface) -> Array:
+    share = mesh.local
     outer = share.neighbours < 0
     if isinstance(surface, Interface):
-        if surface.a is None:
+        if surface.a is None or surface.b is None:
             return outer
         a, b = list(parts(mesh, surface.a)), list(parts(mesh, surface.b))
         own, other = share.part[:, None], share.neighbour_part
@@ -114,11 +114,11 @@ def _faces(mesh: Mesh, surface: Any) -> Array:
     raise InputError(f"unknown surface {show(surface)}{hint}; the mesh's surfaces are {known}")
 
 
-def _where(mesh: Mesh, predicate: Callable[[Array], Any]) -> Array:
+def _where(mesh: Mesh, predicate: Callable[[Array], object]) -> Array:
     """Mark the faces of the boundary and of the interfaces whose three corners all pass."""
-    share = mesh._share
+    share = mesh.local
     cell, face = np.nonzero(share.neighbour_part != share.part[:, None])
-    x = mesh._points[mesh._cells[cell[:, None], FACES[face]]].reshape(-1, 3).T
+    x = mesh.local.points[mesh.local.cells[cell[:, None], FACES[face]]].reshape(-1, 3).T
     mask = np.zeros(share.neighbours.shape, bool)
 
     def passes(points: Array) -> Array:
@@ -134,7 +134,7 @@ def _where(mesh: Mesh, predicate: Callable[[Array], Any]) -> Array:
         passed = Evaluator("the surface predicate", predicate, ())(passes, x)
         mask[cell, face] = passed.reshape(-1, 3).all(axis=1)
     candidates = share.neighbour_part != share.part[:, None]
-    if mesh._summary.scale < 1e-6 and not anywhere(mesh.comm, (mask != candidates).any()):
+    if mesh.summary.scale < 1e-6 and not anywhere(mesh.comm, (mask != candidates).any()):
         warn(
             "the surface predicate holds on every face. x is in metres, and np.isclose's "
             "default atol is 10 nm; give it atol=1e-12, or use 'boundary' if all are meant"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from femag.core import checks, memory
+from femag.core import checks, memory_guard
 from femag.core.errors import InputError
 from femag.core.parallel import Comm
 from femag.core.types import Array
@@ -36,7 +36,7 @@ def _divisions(length: Any, h: float) -> Any:
 
 def _mesh(source: Callable[[], MeshData], unit: float, cuboids: float, comm: Comm | None) -> Mesh:
     comm = MPI.COMM_WORLD if comm is None else comm
-    memory.require(
+    memory_guard.require(
         comm,
         6 * cuboids * _BYTES_PER_CELL * (comm.rank == 0),
         f"a mesh of {6 * cuboids:.2g} cells",
@@ -64,7 +64,7 @@ def _cuboids(
 
     mesh = _mesh(source, unit, counts.prod(dtype=float) * sum(n for *_, n in layers), comm)
     if mirror is not None and counts[mirror] > 1:
-        mesh._former = partial(_cuboids, sides, counts, layers, unit, None, comm)
+        mesh.former = partial(_cuboids, sides, counts, layers, unit, None, comm)
     return mesh
 
 
@@ -186,9 +186,9 @@ def with_air(mesh: Mesh, factor: float | None = None, shell: bool = False, h: fl
         raise InputError(f"factor = {factor} must be at least 1.1, and h = {h} from 0.01 to 0.5")
     if taken := {"air", "shell"} & set(mesh.regions.values()):
         raise InputError(f"the mesh already has a region named {taken.pop()!r}")
-    data: Any = air.collect(mesh)
+    data = air.collect(mesh)
     source = partial(air.surround, data, factor, shell, h)
-    result = Mesh(source, mesh._summary.scale, mesh.comm, merge=False, recut=False)
-    if (former := mesh._former) is not None:
-        result._former = lambda: with_air(former(), factor, shell, h)
+    result = Mesh(source, mesh.summary.scale, mesh.comm, merge=False, recut=False)
+    if (former := mesh.former) is not None:
+        result.former = lambda: with_air(former(), factor, shell, h)
     return result

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from femag.core.jit import inline, kernel
+from femag.codegen.jit import inline, kernel
 from femag.core.types import Array
 
 

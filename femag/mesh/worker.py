@@ -106,7 +106,7 @@ def _reader(kind: str) -> Any:
         return _datasets
     module = importlib.import_module(f"meshio.{kind}")
     if kind == "med":
-        module._med._read_families = _families
+        module._med._read_families = _families  # noqa: SLF001  (meshio's internals)
 
     def read(source: str) -> dict[str, Any]:
         text = _Guarded(Path(source).read_text("utf-8")) if kind in ("avsucd", "tecplot") else None

@@ -2,22 +2,21 @@
 
 from collections.abc import Mapping
 from functools import wraps
-from typing import Any
 
 import numpy as np
 from ufl import dot
+from ufl.core.expr import Expr
 
 from femag.core import checks
 from femag.core.checks import show
 from femag.core.errors import InputError
 from femag.core.types import Array
-from femag.fem.coefficients import CoefficientLike
-from femag.fem.domain import VERTEX_RULE
-from femag.fem.field import Field
+from femag.discretisation.coefficients import CoefficientLike
+from femag.discretisation.field import Field
 from femag.mesh.selection import Surface
-from femag.system import System
-from femag.terms.base import Parameter, Setting, magnetic_faces
-from femag.terms.energy import EnergyTerm
+from femag.model.magnet import Magnet
+from femag.model.parameters import Parameter, Setting
+from femag.terms.local import EnergyTerm
 from femag.terms.resolution import advise_exchange_length
 
 
@@ -38,12 +37,12 @@ class UniaxialAnisotropy(EnergyTerm):
     ) -> None:
         super().__init__(Ku1, axis, Ku2, name=name)
 
-    def density(self, m: Any, Ku1: Any, axis: Any, Ku2: Any) -> Any:
+    def density(self, m: Expr, Ku1: Expr, axis: Expr, Ku2: Expr) -> Expr:
         """Return the energy density."""
         return -Ku1 * dot(m, axis) ** 2 - Ku2 * dot(m, axis) ** 4
 
-    def _advise(self, system: System, cells: dict[str, Array]) -> None:
-        advise_exchange_length(system, K=cells["Ku1"])
+    def _advise(self, magnet: Magnet, cells: dict[str, Array]) -> None:
+        advise_exchange_length(magnet, K=cells["Ku1"])
 
 
 def _require_orthogonal(axes: Array) -> None:
@@ -59,7 +58,7 @@ def _require_orthogonal(axes: Array) -> None:
 class _Axes(Parameter):
     """Two or three axes, one in each row. The third follows from the first two."""
 
-    def prepare(self, value: Any) -> Any:
+    def prepare(self, value: CoefficientLike) -> CoefficientLike:
         if isinstance(value, Mapping):
             return {region: self.prepare(item) for region, item in value.items()}
         if callable(value):
@@ -71,7 +70,7 @@ class _Axes(Parameter):
         return self._complete(axes)
 
     @staticmethod
-    def _complete(axes: Any) -> Any:
+    def _complete(axes: CoefficientLike) -> CoefficientLike:
         if not hasattr(axes, "__len__") or len(axes) != 2:
             return axes
         a, b = axes
@@ -98,16 +97,16 @@ class CubicAnisotropy(EnergyTerm):
     ) -> None:
         super().__init__(Kc1, axes, Kc2, name=name)
 
-    def density(self, m: Any, Kc1: Any, axes: Any, Kc2: Any) -> Any:
+    def density(self, m: Expr, Kc1: Expr, axes: Expr, Kc2: Expr) -> Expr:
         """Return the energy density."""
         a, b, c = (dot(m, axes[i, :]) ** 2 for i in range(3))
         return Kc1 * (a * b + b * c + c * a) + Kc2 * a * b * c
 
-    def _check(self, system: System, cells: dict[str, Array]) -> None:
+    def _check(self, cells: dict[str, Array]) -> None:
         _require_orthogonal(cells["axes"])
 
-    def _advise(self, system: System, cells: dict[str, Array]) -> None:
-        advise_exchange_length(system, K=cells["Kc1"])
+    def _advise(self, magnet: Magnet, cells: dict[str, Array]) -> None:
+        advise_exchange_length(magnet, K=cells["Kc1"])
 
 
 class SurfaceAnisotropy(EnergyTerm):
@@ -131,15 +130,9 @@ class SurfaceAnisotropy(EnergyTerm):
     ) -> None:
         super().__init__(Ks, surface, axis, name=name)
 
-    def density(self, m: Any, Ks: Any, axis: Any, n: Any) -> Any:
+    def density(self, m: Expr, Ks: Expr, axis: Expr, n: Expr) -> Expr:
         """Return the energy per area."""
         return -Ks * dot(m, n if axis is None else axis) ** 2
 
-    def _cells_read(self, system: System) -> Array:
-        return magnetic_faces(system, self.surface).any(axis=1)
-
-    def _integral(self, density: Any, system: System) -> Any:
-        domain = system._domain
-        faces = magnetic_faces(system, self.surface)
-        ds = domain.ds([faces & domain.outer, faces & ~domain.outer], VERTEX_RULE)
-        return density * ds(0) + density / 2 * ds(1)
+    def _faces(self, magnet: Magnet) -> Array:
+        return magnet.faces(self.surface)

@@ -1,13 +1,14 @@
 """A current density as a term's parameter: a coefficient, or the current of a transport model."""
 
-from typing import Any, Protocol
+from typing import Protocol, cast
 
 from femag.core.types import Array
-from femag.fem import advice
-from femag.fem.coefficients import Coefficient, Signal
-from femag.fem.domain import Domain
-from femag.system import System
-from femag.terms.base import Parameter, Term
+from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal
+from femag.discretisation.domain import Domain
+from femag.model import advice
+from femag.model.magnet import Magnet
+from femag.model.parameters import Parameter
+from femag.model.term import Term
 
 
 class Current(Protocol):
@@ -16,6 +17,8 @@ class Current(Protocol):
     conductor: Domain
     #: Whether it changes with m or t.
     varies: bool
+    #: Whether it is a function of m and t alone.
+    repeatable: bool
 
     def current_density(self, m: Array, t: float) -> Array:
         """Return it."""
@@ -30,28 +33,29 @@ class CurrentParameter(Parameter):
     def __init__(self) -> None:
         super().__init__("A/m^2", (3,))
 
-    def _check_value(self, name: str, value: Any) -> None:
+    def _check_value(self, name: str, value: CoefficientLike) -> None:
         if not (isinstance(value, Term) and hasattr(type(value), "current_density")):
             super()._check_value(name, value)
 
 
-def bind_current(name: str, value: Any, system: System) -> Current:
+def bind_current(name: str, value: CoefficientLike, magnet: Magnet) -> Current:
     """Return the current that a `CurrentParameter` stands for."""
     if isinstance(value, Term):
-        source: Any = system._contribution(value)
-        return source
-    return _Given(name, value, system)
+        return cast(Current, magnet.contribution(value))
+    return _Given(name, value, magnet)
 
 
 class _Given:
-    def __init__(self, name: str, value: Any, system: System) -> None:
-        whole = Domain.everywhere(system.mesh)
+    repeatable = True
+
+    def __init__(self, name: str, value: CoefficientLike, magnet: Magnet) -> None:
+        whole = Domain.everywhere(magnet.mesh)
         self._coefficient = Coefficient(name, value, (3,), whole)
         flows = self._coefficient.support()
         if name == "current":
             advice.warn_if_idle("Oersted", self._coefficient)
-        flows[system._domain.parent] = True
-        self.conductor, self.varies = Domain.of(system.mesh, flows), self._coefficient.varies
+        flows[magnet.domain.parent] = True
+        self.conductor, self.varies = Domain.of(magnet.mesh, flows), self._coefficient.varies
 
     def current_density(self, m: Array, t: float) -> Array:
         return self._coefficient.cells(t)[self.conductor.parent]

@@ -1,13 +1,12 @@
 """The Dzyaloshinskii-Moriya interaction. Its boundary conditions arise from the energy."""
 
-from typing import Any
-
 from ufl import cross, curl, div, dot, grad
+from ufl.core.expr import Expr
 
 from femag.core import checks
-from femag.fem.coefficients import CoefficientLike
-from femag.terms.base import Parameter
-from femag.terms.energy import EnergyTerm
+from femag.discretisation.coefficients import CoefficientLike
+from femag.model.parameters import Parameter
+from femag.terms.local import EnergyTerm
 
 _PRESETS = {
     "T": ((1, 0, 0), (0, 1, 0), (0, 0, 1)),
@@ -31,7 +30,7 @@ class InterfaceDMI(EnergyTerm):
     ) -> None:
         super().__init__(D, normal, name=name)
 
-    def density(self, m: Any, D: Any, normal: Any) -> Any:
+    def density(self, m: Expr, D: Expr, normal: Expr) -> Expr:
         """Return the energy density."""
         return D * (dot(normal, grad(m) * m) - div(m) * dot(normal, m))
 
@@ -44,13 +43,13 @@ class BulkDMI(EnergyTerm):
     def __init__(self, D: CoefficientLike, *, name: str | None = None) -> None:
         super().__init__(D, name=name)
 
-    def density(self, m: Any, D: Any) -> Any:
+    def density(self, m: Expr, D: Expr) -> Expr:
         """Return the energy density."""
         return D * dot(m, curl(m))
 
 
 class _Tensor(Parameter):
-    def prepare(self, value: Any) -> Any:
+    def prepare(self, value: CoefficientLike) -> CoefficientLike:
         return (
             _PRESETS[checks.choice("DMI preset", value, _PRESETS)]
             if isinstance(value, str)
@@ -78,6 +77,6 @@ class DMI(EnergyTerm):
     def _scale(self) -> float:
         return abs(self.D) if isinstance(self.D, int | float) else 0.0
 
-    def density(self, m: Any, tensor: Any, D: Any) -> Any:
+    def density(self, m: Expr, tensor: Expr, D: Expr) -> Expr:
         """Return the energy density."""
         return D * sum(dot(tensor[j, :], cross(m.dx(j), m)) for j in range(3))

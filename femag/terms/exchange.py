@@ -1,18 +1,17 @@
 """Exchange."""
 
-from typing import Any
-
 import numpy as np
 from ufl import grad, inner
+from ufl.core.expr import Expr
 
 from femag.core.checks import show
 from femag.core.errors import InputError
 from femag.core.types import Array
-from femag.fem.coefficients import CoefficientLike
-from femag.fem.functions import ISOTROPIC_OR_TENSOR
-from femag.system import System
-from femag.terms.base import Parameter
-from femag.terms.energy import EnergyTerm
+from femag.discretisation.coefficients import Coefficient, CoefficientLike
+from femag.discretisation.functions import ISOTROPIC_OR_TENSOR
+from femag.model.magnet import Magnet
+from femag.model.parameters import Parameter
+from femag.terms.local import EnergyTerm
 from femag.terms.resolution import advise_exchange_length
 
 
@@ -24,14 +23,14 @@ class Exchange(EnergyTerm):
     def __init__(self, A: CoefficientLike, *, name: str | None = None) -> None:
         super().__init__(A, name=name)
 
-    def density(self, m: Any, A: Any) -> Any:
+    def density(self, m: Expr, A: Expr) -> Expr:
         """Return the energy density."""
         return inner(grad(m) * A, grad(m))
 
-    def _cells_claimed(self, system: System) -> Array:
-        return self._coefficient("A", system).support()
+    def _claimed_cells(self, coefficients: dict[str, Coefficient]) -> Array:
+        return coefficients["A"].support()
 
-    def _check(self, system: System, cells: dict[str, Array]) -> None:
+    def _check(self, cells: dict[str, Array]) -> None:
         A = cells["A"]
         diagonal = np.einsum("cii->ci", A)
         if (diagonal < 0).any():
@@ -46,5 +45,5 @@ class Exchange(EnergyTerm):
                 f"the tensor A = {show(bad[0])} must be symmetric and positive definite"
             )
 
-    def _advise(self, system: System, cells: dict[str, Array]) -> None:
-        advise_exchange_length(system, A=np.einsum("cii->ci", cells["A"]).min(axis=1))
+    def _advise(self, magnet: Magnet, cells: dict[str, Array]) -> None:
+        advise_exchange_length(magnet, A=np.einsum("cii->ci", cells["A"]).min(axis=1))

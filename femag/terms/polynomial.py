@@ -5,11 +5,11 @@ from itertools import product
 
 import numpy as np
 
-from femag.core.jit import kernel
+from femag.codegen.jit import kernel
 from femag.core.parallel import largest
 from femag.core.types import Array
-from femag.fem import vectors
-from femag.fem.domain import Domain
+from femag.linalg import vectors
+from femag.linalg.layout import Layout
 
 #: The highest degree of such a field: that of an anisotropy of eighth order.
 MAX_DEGREE = 7
@@ -32,18 +32,18 @@ class NodalPolynomial:
 
     @classmethod
     def fit(
-        cls, domain: Domain, field: Callable[[Array], Array], degree: int
+        cls, layout: Layout, field: Callable[[Array], Array], degree: int
     ) -> "NodalPolynomial | None":
         """Find the polynomial from the field of uniform states; None if there is none."""
         powers = np.array([p for p in product(range(degree + 1), repeat=3) if sum(p) <= degree])
         states = powers * (2 / degree) - 2 / 3  # A simplex of points, which fixes the polynomial.
         inverse = np.linalg.inv((states[:, None] ** powers).prod(axis=2))
-        fields = np.stack([field(np.tile(m, (domain.size, 1))) for m in states], axis=1)
+        fields = np.stack([field(np.tile(m, (layout.size, 1))) for m in states], axis=1)
         result = cls(powers, inverse @ fields)
-        probe = vectors.normalise(vectors.noise(domain.ids[: domain.size], 0))
+        probe = vectors.normalise(layout.random_vectors(0))
         wanted = field(probe)
         sizes = [vectors.longest(wanted - result(probe)), vectors.longest(wanted)]
-        error, size = largest(domain.comm, np.array(sizes))
+        error, size = largest(layout.comm, np.array(sizes))
         return result if error <= 1e-9 * size else None
 
     def __call__(self, m: Array) -> Array:

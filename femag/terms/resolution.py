@@ -1,19 +1,22 @@
 """The warning that cells are too coarse for a physical length."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from femag.core.attached import Attached
 from femag.core.constants import MU0
 from femag.core.errors import warn
 from femag.core.parallel import largest, total
 from femag.core.types import Array
-from femag.fem.domain import Domain
-from femag.system import System
+from femag.discretisation.domain import Domain
+from femag.model.magnet import Magnet
 
 
 def warn_if_coarse(domain: Domain, sizes: Array, lengths: Array, what: str, mend: str) -> bool:
     """Warn if most cells of any one material are larger than their `lengths`."""
-    part = domain.mesh._share.part[domain.parent]
-    parts = 1 + max(max(members) for members in domain.mesh._summary.parts.values())
+    part = domain.parts
+    parts = 1 + max(max(members) for members in domain.mesh.summary.parts.values())
     coarse = sizes > 1.0001 * lengths
     sums = [np.bincount(part, w, parts) for w in (None, coarse, coarse * sizes)]
     cells, bad, size = total(domain.comm, np.array(sums, float))
@@ -28,21 +31,27 @@ def warn_if_coarse(domain: Domain, sizes: Array, lengths: Array, what: str, mend
     return True
 
 
-def cell_sizes(domain: Domain) -> Array:
-    """Return each cell's extent along x, y and z."""
-    corners = [domain.points[nodes] for nodes in domain.cells.T]
-    return np.maximum.reduce(corners) - np.minimum.reduce(corners)
+@dataclass
+class _WallMaterial:
+    """What a magnet's terms have said of it so far, in each cell."""
+
+    A: Array | None = None
+    K: Array | float = 0.0
+    warned: bool = False
 
 
-def advise_exchange_length(system: System, **cells: Array) -> None:
+_MATERIAL = Attached[_WallMaterial]("wall material")
+
+
+def advise_exchange_length(magnet: Magnet, A: Array | None = None, K: Array | None = None) -> None:
     """Note a term's exchange `A` or anisotropy `K`, and warn if the mesh cannot hold a wall."""
-    material = system._kept.setdefault("wall material", {})
-    material |= cells
-    if "A" not in material or "warned" in material:
+    material = _MATERIAL.of(magnet, _WallMaterial)
+    material.A = A = material.A if A is None else A
+    material.K = material.K if K is None else K
+    if A is None or material.warned:
         return
-    density = np.maximum(MU0 * system._Ms**2 / 2, np.abs(material.get("K", 0)))
-    lengths = np.where(material["A"] > 0, np.sqrt(material["A"] / density), np.inf)
-    sizes = cell_sizes(system._domain).max(axis=1)
+    density = np.maximum(MU0 * magnet.Ms**2 / 2, np.abs(material.K))
+    lengths = np.where(A > 0, np.sqrt(A / density), np.inf)
+    sizes = magnet.domain.cell_sizes().max(axis=1)
     mend = "walls and vortices will be wrong. Refine the mesh, unless m stays smooth"
-    if warn_if_coarse(system._domain, sizes, lengths, "the exchange length", mend):
-        material["warned"] = True
+    material.warned = warn_if_coarse(magnet.domain, sizes, lengths, "the exchange length", mend)

@@ -1,7 +1,7 @@
 """Interlayer exchange."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,17 +11,20 @@ from femag.core.constants import MU0
 from femag.core.errors import InputError
 from femag.core.parallel import anywhere, total
 from femag.core.types import Array
-from femag.fem import advice, assemble, vectors
-from femag.fem.coefficients import Coefficient, CoefficientLike, Signal
-from femag.fem.contribution import Contribution, LinearContribution
-from femag.fem.linear import LinearField
+from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal
+from femag.discretisation.operators import Overlap
+from femag.linalg import sparse, vectors
+from femag.linalg.linear_field import LinearField
 from femag.mesh import selection
-from femag.system import System
-from femag.terms.base import Parameter, Setting, Term, magnetic_faces
-from femag.terms.link import Link, region_faces
+from femag.mesh.selection import Region, Surface
+from femag.model import advice
+from femag.model.contribution import Contribution, LinearContribution
+from femag.model.magnet import Magnet
+from femag.model.parameters import Parameter, Setting
+from femag.model.term import Term
 
 
-def _check_pair(name: str, value: Any) -> None:
+def _check_pair(name: str, value: object) -> None:
     if not isinstance(value, tuple | list) or len(value) != 2 or value[0] == value[1]:
         raise InputError(f"{name} must name two different regions or surfaces, not {show(value)}")
 
@@ -41,79 +44,85 @@ class RKKY(Term):
     def __init__(
         self,
         J: CoefficientLike,
-        between: tuple[Any, Any],
+        between: tuple[Region | Surface, Region | Surface],
         J2: CoefficientLike = 0,
         *,
         name: str | None = None,
     ) -> None:
         super().__init__(J, between, J2, name=name)
 
-    def _side(self, system: System, key: Any) -> Array:
-        domain, mesh = system._domain, system.mesh
+    def _side(self, magnet: Magnet, key: Region | Surface) -> Array:
+        domain, mesh = magnet.domain, magnet.mesh
         members = key if isinstance(key, tuple) else (key,)
         if all(selection.tags_of(mesh.regions, member) for member in members):
-            if not anywhere(mesh.comm, domain.region(key).any()):
+            if not anywhere(mesh.comm, domain.region(region := cast(Region, key)).any()):
                 raise InputError(f"RKKY: region {show(key)} is not magnetic; name the two magnets")
-            return region_faces(domain, key)
+            return domain.region_boundary(region)
         try:
-            return magnetic_faces(system, key) & domain.outer
+            return magnet.faces(key) & domain.outer
         except InputError as error:
             regions = [name or tag for tag, name in mesh.regions.items()]
             raise InputError(f"RKKY: {error}; the mesh's regions are {regions}") from None
 
-    def _bind(self, system: System) -> Contribution:
-        first, second = (self._side(system, key) for key in self.between)
-        if anywhere(system.mesh.comm, (first & second).any()):
+    def bind(self, magnet: Magnet) -> Contribution:
+        """Pair the two surfaces. A constant bilinear coupling becomes a matrix."""
+        first, second = (self._side(magnet, key) for key in self.between)
+        if anywhere(magnet.comm, (first & second).any()):
             raise InputError(f"RKKY: the two sides of between={show(self.between)} overlap")
-        link = Link(system._domain, first, second)
-        if link.area == 0:
+        overlap = magnet.domain.overlap(first, second)
+        if overlap.area == 0:
             raise InputError(
                 f"RKKY: the surfaces of between={show(self.between)} do not face each other across "
                 "a spacer or a gap. Layers that share nodes have one m there, so leave a thin "
                 "non-magnetic layer between them"
             )
-        J, J2 = self._coefficient("J", system), self._coefficient("J2", system)
+        J, J2 = self._coefficient("J", magnet), self._coefficient("J2", magnet)
         for c in (J, J2):
-            acts = c.is_zero or c.varies or anywhere(system.mesh.comm, c.cells()[link.cells].any())
-            if not acts and isinstance(self._values[c.name], Mapping):
+            acts = c.is_zero or c.varies or anywhere(magnet.comm, c.cells()[overlap.cells].any())
+            if not acts and isinstance(self.given_values()[c.name], Mapping):
                 raise InputError(
                     f"RKKY: {c.name} is zero in {show(self.between[0])}, where it is read"
                 )
-            read = np.bincount(link.cells, minlength=len(first)) > 0
+            read = np.bincount(overlap.cells, minlength=len(first)) > 0
             advice.warn_if_idle("RKKY", c, cells=read)
-        coupling = _Coupling(system, link, J, J2)
+        coupling = _Coupling(magnet, overlap, J, J2)
         if J2.is_zero and not J.varies:
-            return LinearContribution(coupling.linear, system._moments)
+            return LinearContribution(magnet.domain, magnet.moments, coupling.linear)
         return coupling
 
 
 class _Coupling(Contribution):
     linear: LinearField
 
-    def __init__(self, system: System, link: Link, J: Coefficient, J2: Coefficient) -> None:
-        super().__init__(system._domain, system._moments)
-        self._link, self._coefficients = link, (J, J2)
+    def __init__(self, magnet: Magnet, overlap: Overlap, J: Coefficient, J2: Coefficient) -> None:
+        super().__init__(magnet.domain, magnet.moments)
+        self._overlap, self._coefficients = overlap, (J, J2)
         self.driven = J.varies or J2.varies
-        self._strengths = self._weigh(system.t)
-        values = np.einsum("p,pi,pj->pij", self._strengths[0], *link.weights)
+        self._strengths = self._weigh(magnet.t)
+        values = np.einsum("p,pi,pj->pij", self._strengths[0], *overlap.weights)
         used = values != 0
-        row, column = np.broadcast_arrays(link.nodes[0][:, :, None], link.nodes[1][:, None, :])
+        row, column = np.broadcast_arrays(
+            overlap.nodes[0][:, :, None], overlap.nodes[1][:, None, :]
+        )
         row, column = np.append(row[used], column[used]), np.append(column[used], row[used])
         blocks = np.tile(values[used], 2).reshape(-1, 1, 1)
-        rows = sp.csr_array(assemble.from_blocks(self.domain, row, column, blocks))
-        self.linear = LinearField(self.domain, assemble.scale_rows(rows, 1 / (MU0 * self.moments)))
+        rows = sp.csr_array(sparse.from_blocks(self.domain, row, column, blocks))
+        self.linear = LinearField(self.domain, sparse.scale_rows(rows, 1 / (MU0 * self.moments)))
 
     def _weigh(self, t: float) -> list[Array]:
-        return [c.cells(t)[self._link.cells] * self._link.areas for c in self._coefficients]
+        return [c.cells(t)[self._overlap.cells] * self._overlap.areas for c in self._coefficients]
 
     def field(self, m: Array, t: float) -> Array:
-        (J, J2), (a, b) = self._weigh(t) if self.driven else self._strengths, self._link.values(m)
+        (J, J2), (a, b) = (
+            self._weigh(t) if self.driven else self._strengths,
+            self._overlap.values(m),
+        )
         strength = (J + 2 * J2 * vectors.dots(a, b))[:, None]
-        return self._link.spread(strength * b, strength * a) / (MU0 * self.moments[:, None])
+        return self._overlap.spread(strength * b, strength * a) / (MU0 * self.moments[:, None])
 
     def energy(self, m: Array, t: float) -> float:
         J, J2 = self._weigh(t) if self.driven else self._strengths
-        cosine = vectors.dots(*self._link.values(m))
+        cosine = vectors.dots(*self._overlap.values(m))
         return -float(total(self.domain.comm, (J + J2 * cosine) @ cosine))
 
     def signals(self) -> list[Signal]:

@@ -2,17 +2,19 @@
 
 import numpy as np
 
+from femag.codegen.jit import inline, kernel
+from femag.codegen.splitmix import GOLDEN, scramble
 from femag.core import checks
 from femag.core.constants import K_B, MU0
 from femag.core.errors import InputError, warn
-from femag.core.jit import inline, kernel
 from femag.core.parallel import anywhere
 from femag.core.types import Array
-from femag.fem import advice
-from femag.fem.coefficients import CoefficientLike
-from femag.fem.contribution import Noise
-from femag.system import System
-from femag.terms.base import Parameter, Setting, Term
+from femag.discretisation.coefficients import Coefficient, CoefficientLike
+from femag.model import advice
+from femag.model.contribution import Noise
+from femag.model.magnet import Magnet
+from femag.model.parameters import Parameter, Setting
+from femag.model.term import Term
 
 
 class Thermal(Term):
@@ -28,23 +30,22 @@ class Thermal(Term):
     def __init__(self, T: CoefficientLike, seed: int = 0, *, name: str | None = None) -> None:
         super().__init__(T, seed, name=name)
 
-    def _cells_claimed(self, system: System) -> Array:
-        return self._coefficient("T", system).support()
-
-    def _bind(self, system: System) -> Noise:
-        return _Brown(self, system)
+    def bind(self, magnet: Magnet) -> Noise:
+        """Return the noise."""
+        T, seed = self._coefficient("T", magnet), self.seed
+        advice.warn_if_idle("Thermal", T, nodal=True)
+        if len(set(magnet.comm.allgather(seed))) > 1:
+            seed = magnet.comm.bcast(seed)
+            warn("the seed of Thermal differs between the MPI ranks, so rank 0's is used")
+        return _Brown(magnet, T, seed)
 
 
 class _Brown(Noise):
-    def __init__(self, term: Thermal, system: System) -> None:
-        super().__init__(system._domain, system._moments)
-        self._T, self._seed = term._coefficient("T", system), np.uint64(term.seed % 2**64)
-        self._ids = self.domain.ids[: self.domain.size].astype(np.uint64)
-        self._steady = self._kelvin(system.t)
-        advice.warn_if_idle("Thermal", self._T, nodal=True)
-        if len(set(self.domain.comm.allgather(term.seed))) > 1:
-            self._seed = self.domain.comm.bcast(self._seed)
-            warn("the seed of Thermal differs between the MPI ranks, so rank 0's is used")
+    def __init__(self, magnet: Magnet, T: Coefficient, seed: int) -> None:
+        super().__init__(magnet.domain, magnet.moments)
+        self._magnet, self._T, self._seed = magnet, T, np.uint64(seed % 2**64)
+        self._ids, self._steady = self.domain.ids.astype(np.uint64), self._kelvin(magnet.t)
+        self.claimed_cells = T.support()
 
     def _kelvin(self, t: float) -> Array:
         T = self._T.nodes(t)
@@ -52,8 +53,8 @@ class _Brown(Noise):
             raise InputError(f"T is negative at t = {t:.6g} s; it is in kelvin")
         return T
 
-    def idle(self, system: System) -> str | None:
-        alpha = system._alpha
+    def idle(self, is_source: bool) -> str | None:
+        alpha = self._magnet.alpha
         if self._T.is_zero or alpha is None:
             return None
         if anywhere(self.domain.comm, (alpha.support() & self._T.support()).any()):
@@ -70,11 +71,7 @@ class _Brown(Noise):
 
 @inline
 def _mix(z: np.uint64) -> np.uint64:
-    """Scramble a counter, by SplitMix64."""
-    z = z + np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
+    return scramble(z + GOLDEN)
 
 
 @inline

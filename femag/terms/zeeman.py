@@ -1,5 +1,6 @@
 """The applied field."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,15 @@ from femag.core.constants import MU0
 from femag.core.errors import warn
 from femag.core.parallel import largest
 from femag.core.types import Array
-from femag.fem import advice, vectors
-from femag.fem.coefficients import Coefficient, CoefficientLike, Signal
-from femag.fem.contribution import Contribution, LinearContribution
-from femag.fem.linear import LinearField
-from femag.system import System
-from femag.terms.base import Alternative, Term
+from femag.discretisation.coefficients import CoefficientLike, Signal
+from femag.linalg import vectors
+from femag.linalg.linear_field import LinearField
+from femag.linalg.products import Operator
+from femag.model import advice
+from femag.model.contribution import Contribution, LinearContribution
+from femag.model.magnet import Magnet
+from femag.model.parameters import Alternative, Settings
+from femag.model.term import Term
 
 #: The factor from each way to give a field to A/m.
 TO_H = {"H": 1.0, "B": 1 / MU0}
@@ -31,11 +35,11 @@ def advise_units(key: str, size: float) -> None:
 class _Applied(Alternative):
     """H or B. Reading the one that was not given converts a constant."""
 
-    def __get__(self, term: Any, owner: type | None = None) -> Any:
-        if term is None or term._values[self.name] is not None:
+    def __get__(self, term: Settings | None, owner: type | None = None) -> Any:
+        if term is None or term.given_values()[self.name] is not None:
             return super().__get__(term, owner)
         other = "B" if self.name == "H" else "H"
-        if isinstance(value := term._values[other], tuple | np.ndarray):
+        if isinstance(value := term.given_values()[other], tuple | np.ndarray):
             return tuple(float(part) * TO_H[other] / TO_H[self.name] for part in value)
         return None
 
@@ -52,34 +56,50 @@ class Zeeman(Term):
         checks.one_of("Zeeman", H=H, B=B)
         super().__init__(H, B, name=name)
 
-    def _bind(self, system: System) -> Contribution:
-        key = "B" if self._values["H"] is None else "H"
-        coefficient = self._coefficient(key, system)
-        values = coefficient.nodes(system.t)
+    def bind(self, magnet: Magnet) -> Contribution:
+        """Return the field at the nodes."""
+        key = "B" if self.given_values()["H"] is None else "H"
+        coefficient = self._coefficient(key, magnet)
+        values = coefficient.nodes(magnet.t)
         advice.warn_if_idle("Zeeman", coefficient, nodal=True)
         if key == "B" or not coefficient.varies:  # A pulse's tail may well be tiny.
-            advise_units(key, largest(system.mesh.comm, vectors.longest(values)))
+            advise_units(key, largest(magnet.comm, vectors.longest(values)))
         if coefficient.varies:
-            return _Varying(system, coefficient, TO_H[key])
-        linear = LinearField(system._domain, constant=values * TO_H[key])
-        return LinearContribution(linear, system._moments)
+            return _Varying(
+                magnet, lambda t: coefficient.nodes(t) * TO_H[key], coefficient.signals()
+            )
+        linear = LinearField(magnet.domain, constant=values * TO_H[key])
+        return LinearContribution(magnet.domain, magnet.moments, linear)
+
+
+class Sweep(Term):
+    """The uniform field of a loop. Its array `H` changes in place, so no operator goes stale."""
+
+    def __init__(self, H: Array) -> None:
+        super().__init__()
+        self._H = H
+
+    def bind(self, magnet: Magnet) -> Contribution:
+        """Return the field at the nodes."""
+        size = magnet.domain.size
+        return _Varying(magnet, lambda _: np.tile(self._H, (size, 1)), [])
 
 
 class _Varying(Contribution):
     driven = True
 
-    def __init__(self, system: System, coefficient: Coefficient, factor: float) -> None:
-        super().__init__(system._domain, system._moments)
-        self._coefficient, self._factor = coefficient, factor
+    def __init__(self, magnet: Magnet, H: Callable[[float], Array], signals: list[Signal]) -> None:
+        super().__init__(magnet.domain, magnet.moments)
+        self._H, self._signals = H, signals
 
     def field(self, m: Array, t: float) -> Array:
-        return self._coefficient.nodes(t) * self._factor
+        return self._H(t)
 
     def energy(self, m: Array, t: float) -> float:
-        return self.work(m, self.field(m, t))
+        return self.work(m, self._H(t))
 
-    def response(self, m: Array, t: float) -> Any:
+    def jacobian(self, m: Array, t: float) -> Operator:
         return np.zeros_like
 
     def signals(self) -> list[Signal]:
-        return self._coefficient.signals()
+        return self._signals

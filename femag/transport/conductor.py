@@ -6,7 +6,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -15,11 +14,12 @@ from femag.core.constants import HBAR
 from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere, collective
 from femag.core.types import Array
-from femag.fem.coefficients import Coefficient, CoefficientLike
-from femag.fem.domain import Domain
-from femag.system import System
-from femag.terms.base import Parameter, Setting, Settings
-from femag.terms.resolution import cell_sizes, warn_if_coarse
+from femag.discretisation.coefficients import Coefficient, CoefficientLike
+from femag.fem.p1 import P1Domain
+from femag.mesh.selection import Region
+from femag.model.magnet import Magnet
+from femag.model.parameters import Parameter, Setting, Settings
+from femag.terms.resolution import warn_if_coarse
 
 #: Each rate is given as a time (or J), or as a length λ with rate = 2 D0 / λ².
 _PAIRS = (("tau_sf", "lambda_sf"), ("J", "lambda_J"), ("tau_phi", "lambda_phi"))
@@ -30,7 +30,7 @@ _ENDLESS = 1e100
 
 
 class _Scale(Parameter):
-    def prepare(self, value: Any) -> Any:
+    def prepare(self, value: CoefficientLike) -> CoefficientLike:
         return _ENDLESS if isinstance(value, float) and value == math.inf else value
 
 
@@ -59,13 +59,14 @@ class Conductor(Settings):
 
     def __init__(self, **parameters: CoefficientLike) -> None:
         super().__init__(**parameters)
-        self._check_pairs()
-        given = {key: np.array(v) for key, v in self._values.items() if isinstance(v, Real)}
+        self.check_pairs()
+        given = {key: np.array(v) for key, v in self.given_values().items() if isinstance(v, Real)}
         _check_ranges(given)
 
-    def _check_pairs(self) -> None:
+    def check_pairs(self) -> None:
+        """Refuse a rate that is given both as a time and as a length."""
         for pair in _PAIRS:
-            given = {key: self._values[key] for key in pair}
+            given = {key: self.given_values()[key] for key in pair}
             if all(value is not None for value in given.values()) or pair[0] == "tau_sf":
                 checks.one_of("Conductor", **given)
 
@@ -129,7 +130,7 @@ def _check_ranges(values: dict[str, Array]) -> None:
 class Material:
     """The parameters on each cell of the conductors. Rates are in 1/s."""
 
-    domain: Domain
+    domain: P1Domain
     C0: Array
     D0: Array
     flip: Array
@@ -142,24 +143,24 @@ class Material:
     polarised: Array
 
 
-def material(system: System, conductors: Mapping[Any, Conductor], needs_C0: bool) -> Material:
+def material(magnet: Magnet, conductors: Mapping[Region, Conductor], needs_C0: bool) -> Material:
     """Evaluate the conductors on their cells."""
-    mesh, comm = system.mesh, system.mesh.comm
-    whole = Domain.everywhere(mesh)
-    domain = Domain.of(
+    mesh, comm = magnet.mesh, magnet.comm
+    whole = P1Domain.everywhere(mesh)
+    domain = P1Domain.of(
         mesh, Coefficient("conductors", dict.fromkeys(conductors, 1), (), whole).cells() > 0
     )
-    magnetic = domain.take_cells(system._domain, np.ones(len(system._Ms), bool))
+    magnetic = domain.shared_cells(magnet.domain)
     arrays, polarised = np.zeros((8, len(domain.cells))), magnetic.copy()
     for region, conductor in conductors.items():
-        conductor._check_pairs()
+        conductor.check_pairs()
         cells, v = domain.region(region), {}
-        for key, setting in conductor._settings().items():
-            if isinstance(setting, Parameter) and (value := conductor._values[key]) is not None:
-                coefficient = Coefficient(key, {region: setting.prepare(value)}, (), domain)
-                if coefficient.varies:
-                    raise InputError(f"{key} of the conductor {region!r} cannot depend on t")
-                v[key] = coefficient.cells()[cells]
+        for key, parameter in conductor.given_parameters().items():
+            value = parameter.prepare(getattr(conductor, key))
+            coefficient = Coefficient(key, {region: value}, (), domain)
+            if coefficient.varies:
+                raise InputError(f"{key} of the conductor {region!r} cannot depend on t")
+            v[key] = coefficient.cells()[cells]
         if needs_C0 and "C0" not in v:
             raise InputError(f"the conductor {region!r} needs C0, half its conductivity")
         with collective(comm):
@@ -189,7 +190,7 @@ def material(system: System, conductors: Mapping[Any, Conductor], needs_C0: bool
     arrays[3:5, ~magnetic] = 0
     arrays[5:7, ~polarised] = 0
     result = Material(domain, *arrays, polarised=polarised)  # type: ignore[misc]
-    sizes = cell_sizes(domain).min(axis=1)
+    sizes = domain.cell_sizes().min(axis=1)
     for name, rate in (("lambda_sf", result.flip), ("lambda_J", np.abs(result.precession))):
         resolved = (rate == 0) | (result.D0 == 0)
         lengths = np.where(resolved, np.inf, np.sqrt(2 * result.D0 / np.where(resolved, 1, rate)))

@@ -11,12 +11,12 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.parallel import anywhere, concatenate, total
 from femag.core.types import Array
-from femag.fem.coefficients import Coefficient, CoefficientLike, check
-from femag.fem.domain import Domain
-from femag.fem.functions import Function
+from femag.discretisation.coefficients import Coefficient, CoefficientLike, check
+from femag.discretisation.functions import Function
+from femag.fem.p1 import P1Domain
 from femag.mesh import selection
 from femag.mesh.selection import Surface
-from femag.terms.base import Alternative, Setting, Settings
+from femag.model.parameters import Alternative, Setting, Settings
 
 _KINDS = ("voltage", "current", "current_density")
 
@@ -69,12 +69,12 @@ class Terminal:
         return self.drive.nodes(t) * self.factor
 
 
-def outer_faces(domain: Domain, surface: Surface, what: str) -> Array:
+def outer_faces(domain: P1Domain, surface: Surface, what: str) -> Array:
     """Return the faces of a surface that must lie on the outside of the conductors."""
     faces, everywhere = domain.surface(surface), selection.faces(domain.mesh, surface)
     own = np.zeros(len(everywhere), bool)
     own[domain.parent] = True
-    whole = Domain.everywhere(domain.mesh)
+    whole = P1Domain.everywhere(domain.mesh)
     astray = everywhere & ~own[:, None] & ~whole.beyond(own)
     if anywhere(domain.comm, astray.any()):
         part = "partly " * anywhere(domain.comm, faces.any())
@@ -86,14 +86,16 @@ def outer_faces(domain: Domain, surface: Surface, what: str) -> Array:
     return faces
 
 
-def terminals(domain: Domain, contacts: Sequence[Contact]) -> list[Terminal]:
+def terminals(domain: P1Domain, contacts: Sequence[Contact]) -> list[Terminal]:
     """Place contacts on the conductors, and check that they determine the potential."""
     comm, result = domain.comm, list[Terminal]()
     for i, contact in enumerate(contacts):
         named = isinstance(contact.surface, str | Integral)
         name = contact.name or str(contact.surface if named else f"contact{i + 1}")
         faces = outer_faces(domain, contact.surface, f"the contact {name!r}")
-        kind, value = checks.one_of("Contact", **{key: contact._values[key] for key in _KINDS})
+        kind, value = checks.one_of(
+            "Contact", **{key: contact.given_values()[key] for key in _KINDS}
+        )
         if kind == "current" and isinstance(f := check(kind, value, ()), Function) and f.of_x:
             raise InputError(f"the current of {name!r} cannot depend on x; use current_density=")
         weights = domain.face_weights(faces)
@@ -123,7 +125,7 @@ def terminals(domain: Domain, contacts: Sequence[Contact]) -> list[Terminal]:
     return result
 
 
-def _check_bodies(domain: Domain, placed: list[Terminal]) -> None:
+def _check_bodies(domain: P1Domain, placed: list[Terminal]) -> None:
     count, body = domain.bodies
     reached, fixed = np.zeros((2, count))
     for terminal in placed:
@@ -134,8 +136,8 @@ def _check_bodies(domain: Domain, placed: list[Terminal]) -> None:
     if fixed.all():
         return
     which = np.argmin(fixed)
-    here = np.unique(domain.mesh._share.part[domain.parent][body[domain.cells[:, 0]] == which])
-    parts, summary = set(concatenate(domain.comm, here).tolist()), domain.mesh._summary
+    here = np.unique(domain.parts[body[domain.cells[:, 0]] == which])
+    parts, summary = set(concatenate(domain.comm, here).tolist()), domain.mesh.summary
     regions = [
         summary.regions[tag] or tag for tag, own in summary.parts.items() if parts & set(own)
     ]

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import dolfinx
 import dolfinx.fem.petsc
@@ -12,9 +11,11 @@ from petsc4py import PETSc
 from femag.core.parallel import anywhere
 from femag.core.timing import timed
 from femag.core.types import Array, Options
+from femag.discretisation.coefficients import Coefficient
+from femag.discretisation.domain import Domain
+from femag.discretisation.transfer import Transfer
 from femag.fem import assemble
-from femag.fem.coefficients import Coefficient
-from femag.fem.domain import Domain
+from femag.fem.form_cache import compile_form
 from femag.transport.conductor import Material
 from femag.transport.contact import Terminal
 from femag.transport.forms import Forms
@@ -50,16 +51,16 @@ class Device:
         self.drive = "contacts" if given is None else given.name
         self.forms = forms = Forms(material, self.drive, terminals, leads)
         self._compiled = {
-            name: assemble.compile_form(form, domain.comm)
+            name: compile_form(form, domain.comm)
             for name, form in (
                 ("fixed", forms.fixed),
                 ("moving", forms.moving),
                 ("load", forms.load),
             )
         }
-        # Nodes of the magnet find themselves; those of interface layers find their neighbour.
-        self._polarised = np.flatnonzero(domain.lump(material.polarised.astype(float)))
-        self._pick = magnet.nearest(np.ones(magnet.size, bool), domain.points[self._polarised])
+        # The nodes of an interface layer take m from the magnet's nearest node.
+        self._polarised = domain.lump(material.polarised.astype(float)) > 0
+        self._from_magnet = Transfer(magnet, domain, nearest_for=self._polarised)
         held = sum((t.weights for t in terminals if t.fixes_potential), np.zeros(domain.size)) > 0
         self._held_rows = (forms.width * (domain.offset + np.flatnonzero(held)) + 3).astype(
             PETSc.IntType
@@ -67,7 +68,7 @@ class Device:
         diffusion = domain.lump(material.D0 / np.cbrt(6 * domain.cell_volumes) ** 2)
         coupling = domain.lump(np.abs(material.precession) + material.dephasing)
         self._tied = (coupling > 20 * diffusion)[:, None]
-        self._options, self._mean_forms = options, dict[bool, Any]()
+        self._options, self._mean_forms = options, dict[bool, dolfinx.fem.Form | None]()
         self.assemble_fixed()
 
     @timed("spin diffusion: fixed blocks")
@@ -81,9 +82,7 @@ class Device:
 
     def spread(self, m: Array) -> Array:
         """Return the magnet's m at the conductors' nodes."""
-        result = np.zeros((self.domain.size, 3))
-        result[self._polarised] = self._pick(m)
-        return result
+        return self._from_magnet(m) * self._polarised[:, None]
 
     def _set_inputs(self, m: Array, t: float) -> None:
         domain, forms = self.domain, self.forms
@@ -131,7 +130,7 @@ class Device:
         """Return je in each cell, or with `spin` the tensor Js; both are in A/m²."""
         domain = self.domain
         if spin not in self._mean_forms:
-            self._mean_forms[spin] = assemble.compile_form(self.forms.means(spin), domain.comm)
+            self._mean_forms[spin] = compile_form(self.forms.means(spin), domain.comm)
         shape = (3, 3) if spin else (3,)
         if self._mean_forms[spin] is None:
             return np.zeros((len(domain.cells), *shape))

@@ -9,16 +9,15 @@ With S = (e / µB) s, and Js = (e / µB) js indexed by [spin, direction]:
 The unknowns at a node are S / `unit`, which is in volts, and then u if it is solved for.
 """
 
-from typing import Any
-
 import dolfinx
 import numpy as np
 import ufl
 from ufl import cross, dot, grad, inner, outer
+from ufl.core.expr import Expr
 
 from femag.core.parallel import anywhere, largest
 from femag.core.types import Array
-from femag.fem.domain import VERTEX_RULE
+from femag.fem.p1 import VERTEX_RULE
 from femag.transport.conductor import Material
 from femag.transport.contact import Terminal
 
@@ -40,16 +39,16 @@ class Forms:
         def most(values: Array) -> float:
             return float(largest(domain.comm, values.max(initial=0)))
 
-        scale = domain.mesh._summary.scale
+        scale = domain.mesh.summary.scale
         diffusion = most(material.D0) or most(material.flip) * scale**2 or 1.0
         conductance = most(material.C0) or 1e6
         #: S over the unknown; and the factor on every equation, which makes the entries about 1.
         self.unit, self.factor = conductance / diffusion, 1 / (conductance * scale)
         self._unit, self._factor = (
-            dolfinx.fem.Constant(domain.dolfinx, c) for c in (self.unit, self.factor)
+            dolfinx.fem.Constant(domain.dolfinx_mesh, c) for c in (self.unit, self.factor)
         )
 
-        def cellwise(values: Array) -> Any:
+        def cellwise(values: Array) -> Expr:
             return domain.cell_function(values) if anywhere(domain.comm, values.any()) else 0
 
         names = ("C0", "D0", "flip", "precession", "dephasing", "beta", "beta_prime", "theta")
@@ -67,7 +66,7 @@ class Forms:
             self._split(ufl.TrialFunction(space), self._unit),
             self._split(ufl.TestFunction(space), 1),
         )
-        m, n = self.m, ufl.FacetNormal(domain.dolfinx)
+        m, n = self.m, ufl.FacetNormal(domain.dolfinx_mesh)
         held = np.logical_or.reduce(
             [0 * leads > 0, *(t.faces for t in terminals if t.fixes_potential)]
         )
@@ -78,7 +77,7 @@ class Forms:
         dx, lumped = domain.dx(_EXACT), domain.dx(VERTEX_RULE)
         magnet = domain.dx(VERTEX_RULE, material.polarised)
 
-        def flow(je: Any, Js: Any) -> Any:
+        def flow(je: Expr, Js: Expr) -> Expr:
             je, Js = self._with_hall(je, Js)
             return -inner(Js, grad(v)) - dot(je, _gradient(w))
 
@@ -105,22 +104,24 @@ class Forms:
             *(j * (w - p["beta"] * dot(m, v)) * ds(4 + i) for i, j in enumerate(self.inflows)),
         )
 
-    def _scaled(self, *forms: Any) -> Any:
+    def _scaled(self, *forms: ufl.Form) -> ufl.Form | None:
         """Return the sum of the forms that are not zero, times the factor; `None` if all are."""
         integrals = [i for form in forms for i in form.integrals()]
         return self._factor * ufl.Form(integrals) if integrals else None
 
-    def _split(self, x: Any, unit: Any) -> tuple[Any, Any]:
+    def _split(self, x: Expr, unit: Expr) -> tuple[Expr, Expr]:
         return unit * ufl.as_vector([x[0], x[1], x[2]]), x[3] if self.width == 4 else 0
 
-    def _prescribed(self) -> tuple[Any, Any]:
+    def _prescribed(self) -> tuple[Expr, Expr]:
         """Return the given ∇u and the given je."""
         return (
             grad(self.given) if self._drive == "u" else ufl.zero(3),
             self.given if self._drive == "j" else ufl.zero(3),
         )
 
-    def _currents(self, S: Any, slope: Any, j: Any) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+    def _currents(
+        self, S: Expr, slope: Expr, j: Expr
+    ) -> tuple[tuple[Expr, Expr], tuple[Expr, Expr]]:
         """Return (je, Js) without the Hall effects: the parts without m, and the parts with it."""
         p, m = self._p, self.m
         dS = ufl.zero(3, 3) if isinstance(S, ufl.constantvalue.Zero) else grad(S)
@@ -130,13 +131,13 @@ class Forms:
         ohmic = -2 * p["C0"] * slope
         return (ohmic, -2 * p["D0"] * dS), (back, -p["beta"] * outer(m, ohmic))
 
-    def _with_hall(self, je: Any, Js: Any) -> tuple[Any, Any]:
+    def _with_hall(self, je: Expr, Js: Expr) -> tuple[Expr, Expr]:
         theta = self._p["theta"]
         charge = ufl.as_vector([Js[1, 2] - Js[2, 1], Js[2, 0] - Js[0, 2], Js[0, 1] - Js[1, 0]])
         spin = ufl.as_matrix([[0, je[2], -je[1]], [-je[2], 0, je[0]], [je[1], -je[0], 0]])
         return je if self._drive == "j" else je + theta * charge, Js - theta * spin
 
-    def means(self, spin: bool) -> Any:
+    def means(self, spin: bool) -> ufl.Form:
         """Return the form of the cell means of the solution's je', or of its Js'."""
         S, u = self._split(self.solution, self._unit)
         slope, j = self._prescribed()
@@ -146,5 +147,5 @@ class Forms:
         return inner(current, test) * self._domain.dx({"quadrature_degree": 1})
 
 
-def _gradient(u: Any) -> Any:
+def _gradient(u: Expr) -> Expr:
     return ufl.zero(3) if isinstance(u, int) else grad(u)

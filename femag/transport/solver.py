@@ -2,7 +2,6 @@
 
 import weakref
 from collections import deque
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,8 +10,8 @@ from femag.core.errors import ConvergenceError
 from femag.core.parallel import Comm, total
 from femag.core.timing import timed
 from femag.core.types import Array, Options
-from femag.fem import vectors
-from femag.fem.krylov import Krylov
+from femag.linalg import vectors
+from femag.linalg.krylov import Krylov, direct_options
 
 #: Up to this many nodes the preconditioner is a factor.
 MAX_DIRECT_NODES = 15_000
@@ -29,24 +28,7 @@ _MULTIGRID = {
 }
 
 
-def _has_package(name: str) -> bool:
-    return bool(PETSc.Sys.hasExternalPackage(name))
-
-
-def _factor(comm: Comm) -> Options:
-    """Return the options for an LU factor, by the best package that this PETSc has."""
-    for package in ("mumps", "superlu_dist"):
-        if _has_package(package):
-            return {"pc_type": "lu", "pc_factor_mat_solver_type": package}
-    own = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
-    own |= {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": "1e-100"}
-    if comm.size == 1:
-        return own
-    # PETSc's own LU is serial, so each rank factors a copy of the matrix.
-    return {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in own.items()}
-
-
-def _turn(x: Array, start: Array, end: Array) -> Array:
+def _rotate_spins(x: Array, start: Array, end: Array) -> Array:
     """Rotate the spin unknowns of each node as m has turned from `start` to `end`."""
     s, axis = np.ascontiguousarray(x[:, :3]), vectors.cross(start, end)
     once = vectors.cross(axis, s)
@@ -64,10 +46,10 @@ class KeptSolver:
     So the spins are turned back to that m before the factor is applied, and forward after it.
     """
 
-    def __init__(self, comm: Comm, matrix: Any, width: int, options: Options) -> None:
+    def __init__(self, comm: Comm, matrix: PETSc.Mat, width: int, options: Options) -> None:
         self._comm, self._matrix, self._width = comm, matrix, width
         self.direct = matrix.getSize()[0] <= width * MAX_DIRECT_NODES
-        inner = _factor(comm) if self.direct else _MULTIGRID
+        inner = direct_options(comm, "lu") if self.direct else _MULTIGRID
         outer = {
             "ksp_type": "fgmres",
             "ksp_max_it": 300,
@@ -95,16 +77,19 @@ class KeptSolver:
         self._inner.solve(b)
 
     def precondition(self, r: Array) -> Array:
-        """Apply the kept preconditioner."""
+        """Apply the kept preconditioner to a flat residual."""
         assert self._at is not None
-        return _turn(self._inner.solve(_turn(r, self._m, self._at)), self._at, self._m)
+        r = r.reshape(-1, self._width)
+        return _rotate_spins(
+            self._inner.solve(_rotate_spins(r, self._m, self._at)), self._at, self._m
+        )
 
     def _guess(self, b: Array) -> Array:
         """Return the mix of the last solutions that leaves the least residual."""
         guess, basis = np.zeros(b.shape), list[tuple[Array, Array]]()
         x, y = self._matrix.createVecs()
         for m, solution in reversed(self._past):
-            v = _turn(solution, m, self._m)
+            v = _rotate_spins(solution, m, self._m)
             x.array_w[:] = v.ravel()
             self._matrix.mult(x, y)
             image, size = np.array(y.array_r), y.norm()
@@ -148,6 +133,5 @@ class _Shell:
     def __init__(self, solver: KeptSolver) -> None:
         self._solver = weakref.proxy(solver)
 
-    def apply(self, _pc: Any, r: Any, z: Any) -> None:
-        residual = np.array(r.array_r).reshape(-1, self._solver._width)
-        z.array_w[:] = self._solver.precondition(residual).ravel()
+    def apply(self, _pc: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
+        z.array_w[:] = self._solver.precondition(np.array(r.array_r)).ravel()

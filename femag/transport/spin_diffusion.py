@@ -1,7 +1,7 @@
 """The spin-diffusion term."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -9,25 +9,26 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.parallel import anywhere, total
 from femag.core.types import Array, Options
-from femag.fem import advice
-from femag.fem.coefficients import Coefficient, CoefficientLike
-from femag.fem.contribution import Contribution
-from femag.fem.field import Field
-from femag.fem.krylov import check_options
-from femag.mesh.data import FACES
-from femag.mesh.selection import Interface, Region, Surface, area_vectors
-from femag.system import System
-from femag.terms.base import Alternative, Setting, Term
+from femag.discretisation.coefficients import Coefficient, CoefficientLike
+from femag.discretisation.domain import Domain
+from femag.discretisation.field import Field
+from femag.linalg.krylov import check_options
+from femag.mesh.selection import Interface, Region, Surface
+from femag.model import advice
+from femag.model.contribution import Contribution
+from femag.model.magnet import Magnet
+from femag.model.parameters import Alternative, Setting
+from femag.model.term import Term
 from femag.transport import conductor, contact
+from femag.transport.accumulation import SpinAccumulation
 from femag.transport.conductor import Conductor
 from femag.transport.contact import Contact
 from femag.transport.device import Device
-from femag.transport.spins import Spins
 
 _DRIVES = ("contacts", "j", "u")
 
 
-def _check_conductors(name: str, value: Any) -> None:
+def _check_conductors(name: str, value: object) -> None:
     if not (
         isinstance(value, Mapping)
         and value
@@ -39,7 +40,7 @@ def _check_conductors(name: str, value: Any) -> None:
 
 
 class _Contacts(Alternative):
-    def _check_value(self, name: str, value: Any) -> None:
+    def _check_value(self, name: str, value: object) -> None:
         if not (isinstance(value, Sequence) and all(isinstance(c, Contact) for c in value)):
             raise InputError(f"{name} must be a list of fm.Contact, not {checks.show(value)}")
 
@@ -78,11 +79,14 @@ class SpinDiffusion(Term):
     ) -> None:
         checks.one_of("SpinDiffusion", contacts=contacts, j=j, u=u)
         super().__init__(conductors, contacts, j, u, dynamic, leads, petsc_options, name=name)
-        self._last: Spins | None = None
+        self._last: SpinAccumulation | None = None
 
-    def _bind(self, system: System) -> Contribution:
-        drive, value = checks.one_of("SpinDiffusion", **{key: self._values[key] for key in _DRIVES})
-        material = conductor.material(system, self.conductors, needs_C0=drive != "j")
+    def bind(self, magnet: Magnet) -> Contribution:
+        """Assemble the device."""
+        drive, value = checks.one_of(
+            "SpinDiffusion", **{key: self.given_values()[key] for key in _DRIVES}
+        )
+        material = conductor.material(magnet, self.conductors, needs_C0=drive != "j")
         domain = material.domain
         terminals = contact.terminals(domain, value) if drive == "contacts" else []
         given = (
@@ -98,22 +102,21 @@ class SpinDiffusion(Term):
         for terminal in terminals:
             leads |= terminal.faces & terminal.lead
         options = check_options(self.petsc_options)
-        device = Device(system._domain, material, terminals, given, leads, options)
-        spins, last = Spins(system, device, self.dynamic), self._last
-        if self.dynamic and last and last._system is system and last.conductor is domain:
-            before, now = last.memory(), spins.memory()
+        device = Device(magnet.domain, material, terminals, given, leads, options)
+        spins, last = SpinAccumulation(magnet, device, self.dynamic), self._last
+        if self.dynamic and last and last.magnet is magnet and last.conductor is domain:
+            before, now = last.own_state(), spins.own_state()
             if before is not None and now is not None:  # A new parameter does not reset s.
-                now._values[:, :3] = before._values[:, :3]
-                spins.recall(now._values, system.t)
+                now.values[:, :3] = before.values[:, :3]
+                spins.restore(now.values, magnet.t)
         self._last = spins
         return spins
 
-    def _state(self) -> tuple[Spins, Array, float]:
+    def _state(self) -> tuple[SpinAccumulation, Array, float]:
         if self._last is None:
             raise InputError("this SpinDiffusion has no results yet; add it to a system first")
-        system = self._last._system
-        spins: Any = system._contribution(self)
-        return spins, system._m, system.t
+        magnet = self._last.magnet
+        return cast(SpinAccumulation, magnet.contribution(self)), magnet.m, magnet.t
 
     def _quantity(self, name: str) -> Field:
         spins, m, t = self._state()
@@ -127,7 +130,7 @@ class SpinDiffusion(Term):
     @property
     def potential(self) -> Field:
         """The electric potential u in V."""
-        if self._values["j"] is not None:
+        if self.given_values()["j"] is not None:
             raise InputError("with a prescribed j there is no potential; use contacts= to get one")
         return self._quantity("u")
 
@@ -152,8 +155,8 @@ class SpinDiffusion(Term):
     def voltage(self, surface: Surface | Contact) -> float:
         """Return the mean potential on a surface in V."""
         u = self.potential
-        weights = u._domain.face_weights(u._domain.once(self._faces(surface)))
-        sums = total(u.mesh.comm, np.array([weights @ u._values, weights.sum()]))
+        weights = u.domain.face_weights(u.domain.once(self._faces(surface)))
+        sums = total(u.mesh.comm, np.array([weights @ u.values, weights.sum()]))
         return float(sums[0] / sums[1])
 
     def current(self, surface: Surface | Contact) -> float:
@@ -171,9 +174,8 @@ class SpinDiffusion(Term):
         if inside and isinstance(surface, Interface):
             faces = faces & domain.region(surface.b)[:, None]
         if not device.terminals:
-            cell, face = np.nonzero(faces)
-            areas = area_vectors(domain.points[domain.cells[cell[:, None], FACES[face]]])
-            return -float(total(domain.comm, (areas * j[cell]).sum()))
+            outflows = domain.face_vectors(faces) * j[np.nonzero(faces)[0]]
+            return -float(total(domain.comm, outflows.sum()))
         # The nodal currents balance exactly, as the cells' do not.
         pairs = list(zip(device.terminals, spins.contact_inflows(m, t), strict=True))
         if inside and isinstance(surface, Interface):
@@ -186,6 +188,6 @@ class SpinDiffusion(Term):
         )
 
 
-def _share(domain: Any, terminal: contact.Terminal, faces: Array) -> Array:
+def _share(domain: Domain, terminal: contact.Terminal, faces: Array) -> Array:
     """Return the part of each node's contact area that lies on some of the contact's faces."""
     return domain.face_weights(faces) / np.where(terminal.weights > 0, terminal.weights, 1)

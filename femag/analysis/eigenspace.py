@@ -1,0 +1,144 @@
+"""The space of the lowest modes of the linearised LLG equation.
+
+With A the Hessian and B = (Ms V / γ) m ×, a mode v exp(iωt) obeys A v = -iω B v. SLEPc's
+Krylov-Schur method finds the subspace in which A⁻¹B is largest.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+
+from femag.core.errors import ConvergenceError, FemagError, InputError
+from femag.core.types import Array
+from femag.linalg import vectors
+from femag.linalg.krylov import Krylov
+from femag.linalg.products import Operator
+from femag.optimize.landscape import Landscape
+
+#: Added to the Hessian, over Ms, so that a mode of zero frequency does not make it singular. It
+#: serves only to find the subspace.
+_SHIFT = 1e-5
+#: Flexible conjugate gradients, since the preconditioner may itself be an iteration.
+_INVERSION = {
+    "ksp_type": "fcg",
+    "ksp_fcg_mmax": 1,
+    "ksp_fcg_truncation_type": "standard",
+    "ksp_norm_type": "natural",
+    "ksp_rtol": 1e-7,
+    "ksp_atol": 1e-300,
+    "ksp_max_it": 2000,
+}
+
+
+class _Shell:
+    """A map of nodal vectors, as PETSc calls a matrix or a preconditioner.
+
+    An exception must not pass through PETSc. So it is kept, and the result is zero from then on.
+    """
+
+    def __init__(self, operator: Operator, failures: list[FemagError]) -> None:
+        self._operator, self._failures = operator, failures
+
+    def mult(self, _owner: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        try:
+            if not self._failures:
+                y.array_w[:] = self._operator(np.array(x.array_r).reshape(-1, 3)).ravel()
+                return
+        except FemagError as error:
+            self._failures.append(error)
+        y.zeroEntries()
+
+    apply = mult
+
+
+class Linearised:
+    """A and B about an equilibrium m, per unit of each node's moment."""
+
+    def __init__(self, landscape: Landscape, m: Array, gamma: Array) -> None:
+        self.landscape, self.m, self._gamma = landscape, m, gamma[:, None]
+        self.field = landscape.field(m)
+        self.hessian, self.shift = landscape.hessian(m, self.field), _SHIFT * landscape.Ms
+
+    def gyrate(self, v: Array) -> Array:
+        """Return B v."""
+        return vectors.cross(self.m, v) / self._gamma
+
+    def _shifted(self, v: Array) -> Array:
+        """Return the shifted A v, which is symmetric. Any negative curvature shows on the way."""
+        image = self.hessian(v) + self.shift * v
+        if self.landscape.dot(v, image) <= 0 < self.landscape.dot(v, v):
+            raise InputError(
+                "m is not a minimum of the energy, but a saddle or a maximum, so some modes "
+                "grow; tilt it a little, and call fm.minimize first"
+            )
+        return image * self.landscape.shares[:, None]
+
+    def lowest(self, count: int) -> list[Array]:
+        """Return real vectors that span the lowest modes."""
+        landscape, domain, failures = self.landscape, self.landscape.domain, list[FemagError]()
+        sizes, shares = ((3 * domain.size, 3 * domain.global_size),) * 2, landscape.shares[:, None]
+        hessian = PETSc.Mat().createPython(sizes, _Shell(self._shifted, failures), domain.comm)
+        inverse = Krylov("the Hessian", hessian, _INVERSION, {})
+        rough = _Shell(lambda r: landscape.precondition(self.m, self.field, r / shares), failures)
+        inverse.ksp.pc.setType("python")
+        inverse.ksp.pc.setPythonContext(rough)
+
+        def apply(v: Array) -> Array:
+            if (x := inverse.attempt(self.gyrate(v) * shares)) is None:
+                raise ConvergenceError(
+                    "the Hessian cannot be inverted; is m close to an instability?"
+                )
+            return 1e10 * x
+
+        operator = PETSc.Mat().createPython(sizes, _Shell(apply, failures), domain.comm)
+        try:
+            return self._search(operator, count, failures)
+        finally:
+            for item in (operator, inverse.ksp, hessian):
+                item.destroy()
+
+    def _search(self, operator: PETSc.Mat, count: int, failures: list[FemagError]) -> list[Array]:
+        """Find the operator's dominant subspace.
+
+        One Krylov space holds only one of several modes with the same frequency, so the search
+        goes on, deflated by the space found so far, until it meets none that is low enough.
+        """
+        try:
+            from slepc4py import SLEPc
+        except ImportError:
+            raise FemagError(
+                "eigenmodes needs slepc4py; install it from where petsc4py came"
+            ) from None
+        domain, basis, found = self.landscape.domain, list[PETSc.Vec](), list[float]()
+        for search in range(count + 1):
+            solver = SLEPc.EPS().create(domain.comm)
+            solver.setOperators(operator)
+            solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+            wanted = max(2 * count - len(found), 2)
+            solver.setDimensions(wanted, wanted + max(wanted // 2, 10))
+            solver.setTolerances(1e-4, 200)
+            start = operator.createVecRight()
+            start.array_w[:] = vectors.tangential(self.m, domain.random_vectors(search)).ravel()
+            solver.setInitialSpace(start)
+            if basis:
+                solver.setDeflationSpace(basis)
+            solver.solve()
+            if failures:
+                raise failures[0]
+            if solver.getConverged() < wanted:
+                raise ConvergenceError(
+                    f"SLEPc finds only {solver.getConverged() // 2} of the modes"
+                )
+            values = [abs(solver.getEigenvalue(i)) for i in range(solver.getConverged())]
+            enough = len(found) >= 2 * count and max(values) < 1.001 * sorted(found)[-2 * count]
+            basis, found = basis + solver.getInvariantSubspace(), found + values
+            solver.destroy()
+            if enough:
+                break
+        return [vectors.tangential(self.m, np.array(v.array_r).reshape(-1, 3)) for v in basis]
+
+    def whole_space(self) -> list[Array]:
+        """Return a basis of all tangent vectors, for a magnet that has hardly more modes."""
+        domain, m = self.landscape.domain, self.m
+        first = vectors.normalise(vectors.cross(m, np.eye(3)[np.abs(m).argmin(axis=1)]))
+        axes, own = (first, vectors.cross(m, first)), domain.own_numbers[:, None]
+        return [axis * (own == node) for node in range(domain.global_size) for axis in axes]

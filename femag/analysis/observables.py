@@ -1,0 +1,60 @@
+"""Numbers that describe a state."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femag.core import checks
+from femag.core.errors import InputError
+from femag.core.parallel import require_alike
+from femag.core.types import Array
+from femag.discretisation.field import Field
+from femag.mesh.selection import Region
+from femag.model.system import System
+
+
+def skyrmion_number(
+    state: System | Field, region: Region | None = None, normal: Sequence[float] = (0, 0, 1)
+) -> float:
+    """Return `∫ m·(∂x m × ∂y m) / 4π` in the planes across `normal`, averaged over the thickness.
+
+    A skyrmion with its core against the normal has -1. The sum is over solid angles, so it is a
+    whole number even on a coarse mesh. The function can serve as a table column.
+
+    - `state`: a system, or a field of m.
+    - `region`: where to count; by default the whole magnet.
+    - `normal`: the direction across the film.
+    """
+    field = state.m if isinstance(state, System) else state
+    if not isinstance(field, Field) or field.values.shape[1:] != (3,):
+        raise InputError(
+            f"skyrmion_number takes a System or a vector Field, not {checks.show(state)}"
+        )
+    domain, m = field.domain, field.node_values()
+    m = m / np.maximum(np.linalg.norm(m, axis=1, keepdims=True), 1e-300)
+    charge = domain.topological_charge(m, domain.region(region), checks.direction("normal", normal))
+    if charge is None:
+        raise InputError(f"{field.name} does not exist in region {region!r}")
+    return charge
+
+
+def stray_field(system: System, points: ArrayLike) -> Array:
+    """Return the magnet's field H in A/m outside it.
+
+    Each cell acts with its mean m, by the closed form, so no `Demag` term is needed. The cost
+    grows as points times cells.
+
+    - `system`: the magnet, with its present m.
+    - `points` (m): (n, 3) points or a single one. They need not lie in the mesh.
+    """
+    single, magnet = np.shape(points) == (3,), system.magnet
+    x, domain = checks.array("points", [points] if single else points, (-1, 3)), magnet.domain
+    require_alike(domain.comm, points=x)
+    if len(inside := np.flatnonzero(domain.locate(x, nearest=False).distance == 0)):
+        raise InputError(
+            f"the point {checks.show(x[inside[0]])} lies in the magnet or on it; there, use "
+            "system.field(demag).at(points)"
+        )
+    field = domain.stray_field(domain.cell_means(magnet.m) * magnet.Ms[:, None], x)
+    return field[0] if single else field

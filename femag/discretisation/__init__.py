@@ -1,0 +1,1 @@
+"""What every discretisation offers, and the fields and coefficients that live on one."""

@@ -1,0 +1,276 @@
+"""Coefficients: constants, dicts by region, fields, and functions of x and t."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, partial
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from femag.core import checks
+from femag.core.errors import InputError, warn
+from femag.core.parallel import SAME_ON_ALL, anywhere, collective, concatenate, differs
+from femag.core.pointwise import same_random_numbers
+from femag.core.types import Array
+from femag.discretisation.domain import Domain
+from femag.discretisation.field import Field
+from femag.discretisation.functions import ISOTROPIC_OR_TENSOR, Function, Shape
+from femag.mesh.selection import Region
+
+#: What a user may pass: a constant, `{region: coefficient}`, a `Field`, or a function of x and t.
+type CoefficientLike = Any
+
+type Checked = Array | Function | Field | dict[Region, Checked]
+
+#: Functions of x and t are watched for pulses at this many points on each rank.
+_WATCHED_POINTS = 1000
+
+
+def check(name: str, value: CoefficientLike, shape: Shape) -> Checked:
+    """Check all that needs no mesh. Returns arrays, `Function`s and fields, or a dict of them."""
+    if isinstance(value, Mapping):
+        return {key: check(f"{name}[{key!r}]", item, shape) for key, item in value.items()}
+    if callable(value):
+        return Function(name, value, shape)
+    if shape == ISOTROPIC_OR_TENSOR:
+        shape = (3, 3)
+        if isinstance(value, Field) and value.values.ndim == 1:
+            tensors = np.multiply.outer(value.values, np.eye(3))
+            return Field(value.domain, tensors, value.name, value.unit, value.cellwise)
+        if not isinstance(value, Field | tuple | list) and np.ndim(value) == 0:
+            return checks.number(name, value) * np.eye(3)
+    if isinstance(value, Field):
+        if value.values.shape[1:] != shape or value.values.dtype.kind == "c":
+            raise InputError(f"{name} must be real and of shape {shape}, but is {value!r}")
+        return value
+    return checks.array(name, value, shape)
+
+
+def frozen(value: Any) -> Any:
+    """Return a copy that cannot be changed in place, since femag would not notice that."""
+    if isinstance(value, Mapping):
+        return MappingProxyType({key: frozen(item) for key, item in value.items()})
+    if isinstance(value, list | tuple):
+        return tuple(frozen(item) for item in value)
+    if isinstance(value, np.ndarray):
+        value = value.copy()
+        value.flags.writeable = False
+    return value
+
+
+@dataclass
+class Piece:
+    """One value of a coefficient, with the mask of the cells in which it holds."""
+
+    cells: Array
+    value: Array | Function | Field
+
+    @property
+    def of_x(self) -> bool:
+        """Whether it is a function of x."""
+        return isinstance(self.value, Function) and self.value.of_x
+
+    @property
+    def of_t(self) -> bool:
+        """Whether it is a function of t."""
+        return isinstance(self.value, Function) and self.value.of_t
+
+
+class Coefficient:
+    """A coefficient on a domain. Nodal values are averages of the cells' with `density`.
+
+    In a `direction`, the empty cells of a grid file do not count.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        value: CoefficientLike,
+        shape: Shape,
+        domain: Domain,
+        density: Array | float = 1.0,
+        direction: bool = False,
+    ) -> None:
+        self.name, self.domain, self._density = name, domain, density
+        self.shape, self.is_direction = tuple(map(abs, shape)), direction
+        self.pieces = self._flatten(check(name, value, shape), np.ones(len(domain.cells), bool))
+        for piece in self.pieces:
+            if isinstance(field := piece.value, Field):
+                piece.value = (field.as_direction if direction else field.as_vector) or field
+        #: Whether it depends on t.
+        self.varies = any(piece.of_t for piece in self.pieces)
+        self._fields: dict[tuple[int, bool], Array] = {}
+        for piece in self.pieces if domain.comm.size > 1 else ():
+            if isinstance(piece.value, np.ndarray) and differs(domain.comm, piece.value):
+                piece.value = domain.comm.bcast(piece.value)
+                warn(f"{name} differs between the MPI ranks, so rank 0's is used; {SAME_ON_ALL}")
+            elif isinstance(piece.value, Function) and not piece.of_t:
+                self.compare_ranks(piece, [0.0])
+
+    def compare_ranks(self, piece: Piece, times: list[float]) -> None:
+        """Warn if the ranks' functions give different values for the same arguments."""
+        function, comm = piece.value, self.domain.comm
+        if comm.size == 1 or not isinstance(function, Function):
+            return
+        own = self.domain.centroids[piece.cells]
+        x = concatenate(comm, own[:: 1 + len(own) * comm.size // 64]).T.copy()
+        values = np.zeros(0)
+        with same_random_numbers(function.function), suppress(Exception):
+            first, again = (np.array([function(x, t) for t in times]) for _ in range(2))
+            values = first if np.array_equal(first, again) else values  # Noise may differ.
+        if not anywhere(comm, not values.size) and differs(comm, values):
+            warn(f"the function for {self.name} differs between the MPI ranks; {SAME_ON_ALL}")
+
+    def _flatten(self, value: Checked, cells: Array) -> list[Piece]:
+        if not isinstance(value, dict):
+            return [Piece(cells, value)]
+        pieces, covered = [], np.zeros(len(cells), bool)
+        for region, item in value.items():
+            try:
+                inside = cells & self.domain.region(region)
+            except InputError as error:
+                raise InputError(f"{self.name}: {error}") from None
+            if anywhere(self.domain.comm, (inside & covered).any()):
+                raise InputError(
+                    f"{self.name} is given twice for the cells of region {region!r}, which "
+                    "overlaps an earlier key of the dict; name each cell once"
+                )
+            covered |= inside
+            pieces += self._flatten(item, inside)
+        return pieces
+
+    def _evaluate(
+        self, piece: Piece, where: Array | slice, x: Array | None, t: float, cell: bool
+    ) -> Array:
+        value = piece.value
+        if isinstance(value, Field):
+            if (id(value), cell) not in self._fields:
+                self._fields[id(value), cell] = value.values_on(self.domain, cell)
+            return self._fields[id(value), cell][where]
+        if not isinstance(value, Function):
+            return value
+        if not value.of_x:
+            return value(None, t)
+        with collective(self.domain.comm):
+            return value(x, t)
+
+    def _points(self, piece: Piece, points: Callable[[], Array]) -> Array | None:
+        if not piece.of_x:
+            return None
+        return np.ascontiguousarray(points().T)
+
+    def cells(self, t: float = 0.0) -> Array:
+        """Return the value at the centre of each cell."""
+        result = np.zeros((len(self.domain.cells), *self.shape))
+        for piece in self.pieces:
+            x = self._points(piece, lambda: self.domain.centroids[piece.cells])  # noqa: B023
+            result[piece.cells] = self._evaluate(piece, piece.cells, x, t, True)
+        return result
+
+    def samplers(
+        self, cells: Array, points: Array
+    ) -> Iterator[tuple[Array, Array | Callable[[float], Array]]]:
+        """Yield each piece's share of the `points`, which lie in `cells`, and its values there.
+
+        Values that change come as a function of t.
+        """
+        for piece in self.pieces:
+            which = np.flatnonzero(piece.cells[cells])
+            x = np.ascontiguousarray(points[which].T) if piece.of_x else None
+            value = partial(self._evaluate, piece, cells[which], x, cell=True)
+            yield which, value if piece.of_t else value(0.0)
+
+    @cached_property
+    def _shares(self) -> list[tuple[Piece, Array | slice, Array, Array | None]]:
+        """For each piece: its nodes, its share of each, and their coordinates."""
+        domain, shares = self.domain, []
+        whole = domain.lump(np.ones(len(domain.cells)) * self._density)
+        for piece in self.pieces:
+            share = domain.lump(piece.cells * self._density) / np.where(whole > 0, whole, 1)
+            nodes = slice(None) if share.all() else np.flatnonzero(share)
+            x = self._points(piece, lambda: domain.positions[nodes])  # noqa: B023
+            shares.append((piece, nodes, share[nodes].reshape(-1, *[1] * len(self.shape)), x))
+        return shares
+
+    def nodes(self, t: float = 0.0) -> Array:
+        """Return the value at each owned node."""
+        result = np.zeros((self.domain.size, *self.shape))
+        for piece, nodes, share, x in self._shares:
+            value = self._evaluate(piece, nodes, x, t, False)
+            result[nodes] += share * value
+        return result
+
+    def directions(self, t: float = 0.0) -> Array:
+        """Return unit vectors at the nodes. Where regions' vectors cancel, the first one wins."""
+        result, first = np.zeros((2, self.domain.size, 3))
+        for piece, nodes, _, x in reversed(self._shares):
+            value = self._evaluate(piece, nodes, x, t, False)
+            length = np.linalg.norm(value, axis=-1, keepdims=True)
+            value = value / np.where(length > 0, length, 1)
+            result[nodes] += value
+            first[nodes] = np.where(length > 0, value, first[nodes])
+        cancelled = np.linalg.norm(result, axis=1) < 1e-6
+        result[cancelled] = first[cancelled]
+        length = np.linalg.norm(result, axis=1, keepdims=True)
+        with collective(self.domain.comm):
+            if len(zero := np.flatnonzero(length == 0)):
+                raise InputError(
+                    f"{self.name} is the zero vector at x = "
+                    f"{checks.show(self.domain.points[zero[0]])} m; give a direction everywhere "
+                    "in the magnet (a region left out of a dict gets zero)"
+                )
+        return result / length
+
+    def support(self) -> Array:
+        """Return the mask of the cells in which it may be other than zero, at any time."""
+        mask = self.cells().reshape(len(self.domain.cells), int(np.prod(self.shape))).any(axis=1)
+        for piece in self.pieces:
+            if piece.of_t:
+                mask |= piece.cells
+        return mask
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether it is given as the constant zero everywhere."""
+        return all(isinstance(p.value, np.ndarray) and not p.value.any() for p in self.pieces)
+
+    def signals(self) -> list["Signal"]:
+        """Return cheap views of the parts that change in time."""
+        return self._signals
+
+    @cached_property
+    def _signals(self) -> list["Signal"]:
+        result = []
+        for piece in self.pieces:
+            if isinstance(piece.value, Function) and piece.of_t:
+                points = self.domain.points
+                if not piece.cells.all():
+                    points = points[np.unique(self.domain.cells[piece.cells])]
+                x = np.ascontiguousarray(points[:: 1 + len(points) // _WATCHED_POINTS].T)
+                result.append(Signal(piece.value, x if piece.of_x else None, self, piece))
+        return result
+
+
+@dataclass
+class Signal:
+    """A function of time that the integrators watch for pulses, at the points `x` if it takes x."""
+
+    function: Function
+    x: Array | None
+    coefficient: Coefficient
+    piece: Piece
+    #: Whether it has been seen to be other than zero where it is read.
+    reaches_its_cells: bool = False
+
+    def sample(self, times: Array) -> Array:
+        """Return one row of numbers for each time."""
+        if self.x is None:
+            try:
+                values = np.array([self.function.raw(None, t) for t in times.tolist()], float)
+            except ValueError:
+                values = np.array(np.nan)
+            if np.isfinite(values).all():
+                return values.reshape(len(times), -1)
+        return np.array([self.function(self.x, t).ravel() for t in times.tolist()])

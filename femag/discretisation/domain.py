@@ -1,0 +1,310 @@
+"""A part of a mesh with its unknowns: the interface of every discretisation."""
+
+from __future__ import annotations
+
+import gc
+import hashlib
+import itertools
+import weakref
+from abc import ABC, abstractmethod
+from collections import deque
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import ClassVar, Self, cast
+
+import dolfinx
+import numpy as np
+
+from femag.core.attached import Attached
+from femag.core.parallel import anywhere, concatenate, largest, look_up
+from femag.core.types import Array, Options
+from femag.discretisation.operators import (
+    Advection,
+    BiotSavart,
+    Density,
+    LocalOperator,
+    MagnetostaticOptions,
+    Magnetostatics,
+    Overlap,
+)
+from femag.discretisation.unknowns import NodeMap
+from femag.linalg.halo import Halo
+from femag.linalg.layout import Layout
+from femag.mesh import selection, topology
+from femag.mesh.mesh import Mesh
+from femag.mesh.selection import Region, Surface
+
+# A domain may hold MPI communicators, of which a process has some 2000. Python's collector knows
+# nothing of that limit, so it is run every so many domains.
+_COLLECT_EVERY = 48
+_made = itertools.count(1)
+
+
+@dataclass
+class Located:
+    """Where each of a list of points lies. Exactly one rank holds each point."""
+
+    #: The points that this rank holds, their cells, and the nodes and weights that interpolate.
+    mine: Array
+    cells: Array
+    nodes: Array
+    weights: Array
+    #: For every point, how far outside it is, in units of the nearest cell's size.
+    distance: Array
+
+
+class _Known:
+    """The domains of one mesh."""
+
+    def __init__(self) -> None:
+        self.alive = weakref.WeakValueDictionary[tuple[bytes, ...], "Domain"]()
+        #: These stay alive, for the next system of a sweep.
+        self.recent: deque[Domain] = deque(maxlen=6)
+        self.whole: Domain | None = None
+
+
+_KNOWN = Attached[_Known]("domains")
+
+
+class Domain(Layout, ABC):
+    """Some cells of a mesh, such as the magnet's or the conductors', and their unknowns.
+
+    A *nodal array* has one row for each unknown that the rank owns, so no ghost value can be
+    stale. `halo.extend` gives the values at all the rank's nodes, which `cells` refers to.
+    """
+
+    #: The discretisation of each kind of mesh.
+    kinds: ClassVar[dict[type, type[Domain]]] = {}
+
+    def __init_subclass__(cls, discretises: type | None = None) -> None:
+        if discretises is not None:
+            Domain.kinds[discretises] = cls
+
+    def __init__(self, mesh: Mesh, mask: Array, sides: Array | None) -> None:
+        self.mesh, self.comm = mesh, mesh.comm
+        self.whole = not anywhere(self.comm, not mask.all())
+        #: This rank's cells, as positions among its cells of the mesh.
+        self.parent, nodes = self._number(mask, sides)
+        super().__init__(mesh.comm, nodes.ids)
+        self.cells, self.node_ids = nodes.cells, nodes.node_ids
+        self.halo = Halo(self, nodes.ghosts)
+        #: The map from nodes to unknowns: the number of each node's unknown.
+        self.numbers = np.append(self.own_numbers, nodes.ghosts)
+        self.points: Array = mesh.local.points[nodes.mesh_nodes]
+        self.cell_ids: Array = mesh.local.ids[self.parent]
+        self.cell_volumes: Array = mesh.local.volumes[self.parent]
+        #: The volume that each unknown stands for.
+        self.volumes = self.lump(np.ones(len(self.cells)))
+
+    @classmethod
+    def of(cls, mesh: Mesh, mask: Array, sides: Array | None = None) -> Self:
+        """Return the domain of the cells in `mask`: the same object, for as long as it is used.
+
+        `sides` gives each cell of the mesh a number. Cells with different ones share no unknown.
+        """
+        known = _KNOWN.of(mesh, _Known)
+        digest = hashlib.sha1(np.packbits(mask).data)
+        digest.update(b"" if sides is None else sides.astype(np.int64).tobytes())
+        domain = known.alive.get(key := tuple(mesh.comm.allgather(digest.digest())))
+        if anywhere(mesh.comm, domain is None) or domain is None:
+            if next(_made) % _COLLECT_EVERY == 0:
+                gc.collect()
+            kind = next(kind for key, kind in cls.kinds.items() if isinstance(mesh, key))
+            domain = known.alive[key] = kind(mesh, mask, sides)
+        if domain not in known.recent:
+            known.recent.append(domain)
+        return cast(Self, domain)
+
+    @classmethod
+    def everywhere(cls, mesh: Mesh) -> Self:
+        """Return the domain of all cells."""
+        known = _KNOWN.of(mesh, _Known)
+        known.whole = known.whole or cls.of(mesh, np.ones(len(mesh.local.ids), bool))
+        return cast(Self, known.whole)
+
+    def joined(self, *others: Domain) -> Self:
+        """Return the domain of the cells of this one and of some others."""
+        if all(other is self for other in others):
+            return self
+        mask = np.zeros(len(self.mesh.local.ids), bool)
+        mask[np.concatenate([self.parent, *(other.parent for other in others)])] = True
+        return self.of(self.mesh, mask)
+
+    # Cells and nodes.
+
+    @property
+    def positions(self) -> Array:
+        """The places of the owned unknowns."""
+        return self.points[: self.size]
+
+    @property
+    def parts(self) -> Array:
+        """Each cell's part: cells of the same regions have the same."""
+        return self.mesh.local.part[self.parent]
+
+    @cached_property
+    def centroids(self) -> Array:
+        """The centres of the cells."""
+        return topology.centroids(self.points, self.cells)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The lower and the upper corner of the whole domain's bounding box."""
+        ends = np.stack([-self.points, self.points]).max(axis=1, initial=-np.inf)
+        return largest(self.comm, ends) * [[-1], [1]]
+
+    def region(self, region: Region | None) -> Array:
+        """Return the mask of the cells in a region."""
+        return selection.cells(self.mesh, region)[self.parent]
+
+    def gather_sum(self, nodes: Array, values: Array) -> Array:
+        """Add up values at the rank's nodes, ghosts too, on their unknowns."""
+        shape = values.shape[nodes.ndim :]
+        columns = values.reshape(nodes.size, int(np.prod(shape))).T
+        sums = [np.bincount(nodes.ravel(), column, len(self.points)) for column in columns]
+        return self.halo.accumulate(np.stack(sums, axis=1).reshape(-1, *shape).astype(float))
+
+    def lump(self, values: Array) -> Array:
+        """Return the integral of a cell-wise constant times each unknown's shape function."""
+        corners = self.cells.shape[1]
+        shares = (values.T * self.cell_volumes / corners).T
+        return self.gather_sum(self.cells, np.repeat(shares[:, None], corners, axis=1))
+
+    def cell_means(self, values: Array) -> Array:
+        """Return the mean of nodal values over each cell."""
+        extended = self.halo.extend(values)
+        return reduce(np.add, (extended[corner] for corner in self.cells.T)) / self.cells.shape[1]
+
+    def take_cells(self, other: Domain, values: Array) -> Array:
+        """Bring cell values from another domain of the mesh; zero where it has none."""
+        everywhere = np.zeros((len(self.mesh.local.ids), *values.shape[1:]), values.dtype)
+        everywhere[other.parent] = values
+        return everywhere[self.parent]
+
+    def shared_cells(self, other: Domain) -> Array:
+        """Return the mask of the cells that another domain has too."""
+        return self.take_cells(other, np.ones(len(other.cells), bool))
+
+    @cached_property
+    def bodies(self) -> tuple[int, Array]:
+        """The number of connected pieces, and the piece of each node, ghosts included.
+
+        The pieces are numbered by their lowest node id, so alike on any number of ranks.
+        """
+        local = topology.components(self.cells, len(self.points))
+        lowest = np.full(local.max(initial=-1) + 1, np.iinfo(np.int64).max)
+        np.minimum.at(lowest, local, self.node_ids)
+        label = lowest[local]
+        pairs = np.column_stack([label[self.size :], self.halo.ghosts(label[: self.size])])
+        links = concatenate(self.comm, np.unique(pairs, axis=0))
+        names = np.unique(concatenate(self.comm, lowest))
+        body = topology.components(np.searchsorted(names, links), len(names))
+        return int(body.max(initial=-1)) + 1, body[np.searchsorted(names, label)]
+
+    # Faces, which are marked in masks of the shape (cells, faces of a cell).
+
+    def surface(self, surface: Surface) -> Array:
+        """Return the mask of the faces on a surface."""
+        return selection.faces(self.mesh, surface)[self.parent]
+
+    @cached_property
+    def _neighbour_ids(self) -> Array:
+        return self.mesh.local.neighbours[self.parent]
+
+    @cached_property
+    def _neighbour_cells(self) -> Array:
+        """The local cell beyond each face, or -1."""
+        place = np.full(self.mesh.num_cells + 1, -1, np.int32)
+        place[self.cell_ids] = np.arange(len(self.cells))
+        return place[self._neighbour_ids]
+
+    def beyond(self, values: Array) -> Array:
+        """Return, for each face, the value of the cell on its other side; zero outside."""
+        near = self._neighbour_cells
+        result = np.concatenate([values, np.zeros((1, *values.shape[1:]), values.dtype)])[near]
+        if self.comm.size > 1:
+            far = (near < 0) & (self._neighbour_ids >= 0)
+            rim = far.any(axis=1)
+            wanted = self._neighbour_ids[far]
+            result[far] = look_up(self.comm, self.cell_ids[rim], values[rim], wanted)[0]
+        return result
+
+    @cached_property
+    def outer(self) -> Array:
+        """The mask of the faces on the domain's boundary."""
+        return ~self.beyond(np.ones(len(self.cells), bool))
+
+    def region_boundary(self, region: Region | None) -> Array:
+        """Return the mask of a region's faces on the domain's boundary."""
+        return self.region(region)[:, None] & self.outer
+
+    def once(self, faces: Array) -> Array:
+        """Keep one side of each face that a mask marks from both."""
+        return faces & (self.outer | (self.cell_ids[:, None] < self._neighbour_ids))
+
+    def face_weights(self, faces: Array, values: Array | float = 1.0) -> Array:
+        """Return the integral over the marked faces of `values` times each shape function."""
+        nodes = self.face_nodes(faces)
+        shares = values * np.linalg.norm(self.face_vectors(faces), axis=1) / nodes.shape[1]
+        return self.gather_sum(nodes, np.repeat(shares[:, None], nodes.shape[1], axis=1))
+
+    # What each discretisation supplies: its geometry, and then its operators.
+
+    @abstractmethod
+    def _number(self, mask: Array, sides: Array | None) -> tuple[Array, NodeMap]:
+        """Return the cells in the order in which the domain keeps them, and their nodes."""
+
+    @abstractmethod
+    def face_nodes(self, faces: Array) -> Array:
+        """Return the nodes whose mean is the value on each marked face."""
+
+    @abstractmethod
+    def face_vectors(self, faces: Array) -> Array:
+        """Return the outward normal times the area of each marked face."""
+
+    @abstractmethod
+    def face_centres(self, faces: Array) -> Array:
+        """Return the centre of each marked face."""
+
+    @abstractmethod
+    def cell_sizes(self) -> Array:
+        """Return each cell's extent along x, y and z."""
+
+    @abstractmethod
+    def locate(self, points: Array, nearest: bool = True) -> Located:
+        """Find the cell of each point; all ranks pass the same points.
+
+        A point outside gets a place in a cell nearby, or without `nearest` an infinite distance.
+        """
+
+    @abstractmethod
+    def as_function(self, values: Array, cellwise: bool) -> dolfinx.fem.Function:
+        """Return a copy of nodal or cell values as a DOLFINx function."""
+
+    @abstractmethod
+    def local_operator(self, density: Density, Ms: Array) -> LocalOperator:
+        """Return the field of a local energy or torque, for a magnet with Ms in each cell."""
+
+    @abstractmethod
+    def magnetostatics(self, Ms: Array, options: MagnetostaticOptions) -> Magnetostatics:
+        """Return the demagnetising field's operator."""
+
+    @abstractmethod
+    def biot_savart(self, options: Options) -> BiotSavart:
+        """Return the operator of the magnetic field of a current in these cells."""
+
+    @abstractmethod
+    def advection(self, velocity: Array, xi: Array) -> Advection:
+        """Return the derivative along a velocity, which like ξ has one value in each cell."""
+
+    @abstractmethod
+    def overlap(self, first: Array, second: Array) -> Overlap:
+        """Return the points at which two sets of faces see each other, along the first's normal."""
+
+    @abstractmethod
+    def stray_field(self, M: Array, points: Array) -> Array:
+        """Return the field at (n, 3) points outside, for a magnetisation M in each cell."""
+
+    @abstractmethod
+    def topological_charge(self, m: Array, cells: Array, normal: Array) -> float | None:
+        """Return the mean skyrmion number of the marked cells; `None` if there are none."""

@@ -1,0 +1,112 @@
+"""The operators that a discretisation builds for the terms."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+from ufl.core.expr import Expr
+
+from femag.core.types import Array, Options
+from femag.linalg.linear_field import LinearField
+
+#: The singular value below which the blocks of a long-range matrix are cut off.
+DEFAULT_COMPRESSION = 1e-5
+
+
+@dataclass
+class Density:
+    """A local energy density in J/m³, or a torque's field in A/m, as a formula in UFL."""
+
+    #: Takes m, and a dict of the parameters together with the position x and the normal n.
+    formula: Callable[[Expr, dict[str, Expr]], Expr]
+    #: Each parameter's value in each cell.
+    parameters: Mapping[str, Array]
+    is_energy: bool
+    #: The mask of the faces on which it lives, per area; `None` for the volume.
+    faces: Array | None = None
+
+
+class LocalOperator(Protocol):
+    """A `Density` on a magnet."""
+
+    #: Whether the field is linear in m, and whether the formula has branches in m.
+    is_linear: bool
+    is_piecewise: bool
+    #: A bound on the degree of the field as a polynomial in m, if it is one.
+    degree: int
+
+    def update(self, parameters: Mapping[str, Array]) -> None:
+        """Take new values of the parameters."""
+
+    def field(self, m: Array) -> Array:
+        """Return the field in A/m."""
+
+    def energy(self, m: Array) -> float:
+        """Return the energy in J."""
+
+    def jacobian(self, m: Array) -> LinearField:
+        """Return the derivative of the field by m."""
+
+
+@dataclass(frozen=True)
+class MagnetostaticOptions:
+    """The arguments of `Demag`."""
+
+    method: str | None
+    bem: str
+    tol: float
+    corrected: bool
+    petsc_options: Options
+
+
+class Magnetostatics(Protocol):
+    """The linear, symmetric map from m to its demagnetising field."""
+
+    #: The name of the method.
+    method: str
+    #: A cheap, local part of the map, if it knows one.
+    local: LinearField | None
+
+    def __call__(self, m: Array) -> Array:
+        """Return the field in A/m."""
+
+    def aim(self, rtol: float) -> float:
+        """Ask iterative solvers for this relative residual. Returns the one that they leave."""
+
+
+class BiotSavart(Protocol):
+    """The map from a current density in the cells to its magnetic field at the nodes."""
+
+    def __call__(self, j: Array) -> Array:
+        """Return the field in A/m."""
+
+    def aim(self, rtol: float) -> float:
+        """Ask iterative solvers for this relative residual. Returns the one that they leave."""
+
+
+class Advection(Protocol):
+    """The derivative of m along a velocity u that is constant in each cell."""
+
+    def __call__(self, m: Array) -> tuple[Array, Array]:
+        """Return the integrals over each node's volume of (u·∇)m, and of ξ (u·∇)m."""
+
+    def row_sums(self) -> Array:
+        """Return, for each node, the most that the first integral can be for unit vectors."""
+
+
+class Overlap(Protocol):
+    """Pairs of points on two surfaces that face each other across a gap."""
+
+    #: The area that each pair stands for, its cell on the first side, and the whole area.
+    areas: Array
+    cells: Array
+    area: float
+    #: For both sides, the numbers of the unknowns around each point, and their weights.
+    nodes: tuple[Array, Array]
+    weights: tuple[Array, ...]
+
+    def values(self, nodal: Array) -> list[Array]:
+        """Return nodal values at the points, on the first and on the second side."""
+
+    def spread(self, first: Array, second: Array) -> Array:
+        """Add values at the points of both sides onto the nodes: the transpose of `values`."""

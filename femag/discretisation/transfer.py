@@ -1,0 +1,81 @@
+"""Moving nodal values between the domains of one mesh, and to the nearest node."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from femag.core.parallel import look_up
+from femag.core.types import Array
+from femag.discretisation.domain import Domain
+from femag.linalg.halo import gatherer
+from femag.linalg.products import Operator
+
+#: Distances that agree to this, in units of the mesh's scale, are equal. The lower id then wins.
+_TIE = 1e-9
+#: Each rank shows the others this many of its nodes, by which they bound their distances.
+_SAMPLES = 64
+
+
+class Transfer:
+    """The map from the unknowns of one domain to those of another, by their ids."""
+
+    def __init__(self, source: Domain, target: Domain, nearest_for: Array | None = None) -> None:
+        """Unknowns that the source lacks get zero, or if marked the nearest one's value."""
+        comm, copies = source.comm, source.mesh.num_nodes
+        numbers, found = look_up(comm, source.ids, source.own_numbers, target.ids)
+        first = look_up(comm, source.ids, source.own_numbers, target.ids[~found] % copies)
+        numbers[~found], found[~found] = first  # A node's further unknowns take its first one's.
+        if nearest_for is not None:
+            lost = nearest_for & ~found
+            numbers[lost] = _nearest(source, np.ones(source.size, bool), target.positions[lost])
+            found |= lost
+        #: The mask of the target's unknowns that get a value.
+        self.found = found
+        self._complete, self._gather = found.all(), gatherer(source, numbers[found])
+
+    def __call__(self, values: Array) -> Array:
+        """Return the source's nodal values on the target."""
+        if self._complete:
+            return self._gather(values)
+        result = np.zeros((len(self.found), *values.shape[1:]), values.dtype)
+        result[self.found] = self._gather(values)
+        return result
+
+
+def nearest(domain: Domain, candidates: Array, points: Array) -> Operator:
+    """Return the map from nodal values to those of the marked unknown nearest to each point."""
+    return gatherer(domain, _nearest(domain, candidates, points))
+
+
+def _nearest(domain: Domain, candidates: Array, points: Array) -> Array:
+    """Return their numbers. A point is sent only to the ranks that may hold its nearest one."""
+    comm, scale = domain.comm, domain.mesh.summary.scale
+    places, points = domain.positions[candidates] / scale, points / scale
+    tree, labels = KDTree(places), np.array([domain.ids, domain.own_numbers])[:, candidates]
+    box = places.min(axis=0, initial=np.inf), places.max(axis=0, initial=-np.inf)
+    shown = comm.allgather((box, places[:: 1 + len(places) // _SAMPLES]))
+    bound = KDTree(np.concatenate([sample for _, sample in shown])).query(points)[0]
+    bound = np.minimum(bound, tree.query(points)[0]) + _TIE
+    asks = [
+        np.flatnonzero(
+            np.linalg.norm(np.maximum(low - points, points - high).clip(0), axis=1) <= bound
+        )
+        for (low, high), _ in shown
+    ]
+
+    def answer(asked: Array) -> tuple[Array, ...]:
+        if not len(asked):
+            return np.empty(0), *np.empty((2, 0), np.int64)
+        distances, near = tree.query(asked, list(range(1, min(8, len(places)) + 1)))
+        ids = np.where(
+            distances <= distances[:, :1] + _TIE, labels[0, near], np.iinfo(np.int64).max
+        )
+        return distances[:, 0], *labels[:, near[np.arange(len(near)), ids.argmin(axis=1)]]
+
+    replies = comm.alltoall([answer(asked) for asked in comm.alltoall([points[k] for k in asks])])
+    least, (lowest, numbers) = np.full(len(points), np.inf), np.zeros((2, len(points)), np.int64)
+    for ask, (distance, ids, found) in zip(asks, replies, strict=True):
+        tied = (distance <= least[ask] + _TIE) & (ids < lowest[ask])
+        better = tied | (distance < least[ask] - _TIE)
+        for best, new in ((least, distance), (lowest, ids), (numbers, found)):
+            best[ask[better]] = new[better]
+    return numbers

@@ -1,0 +1,50 @@
+"""The finite-element discretisation, as the terms see it."""
+
+from femag.core.types import Array, Options
+from femag.discretisation import operators
+from femag.discretisation.domain import Located
+from femag.fem import advection, locate, solid_angles, stray_field
+from femag.fem.facing import FacingSurfaces
+from femag.fem.local_forms import AssembledDensity
+from femag.fem.magnetostatics.biot_savart import CurrentField
+from femag.fem.magnetostatics.demag import DemagOperator
+from femag.fem.p1 import P1Domain
+from femag.mesh.mesh import Mesh
+
+
+class FiniteElements(P1Domain, discretises=Mesh):
+    """P1 elements with their operators, each of which has a module of its own."""
+
+    def locate(self, points: Array, nearest: bool = True) -> Located:
+        """Find the points' cells and barycentric coordinates."""
+        return locate.locate(self, points, nearest)
+
+    def local_operator(self, density: operators.Density, Ms: Array) -> operators.LocalOperator:
+        """Compile the formula and its derivatives."""
+        return AssembledDensity(self, density, Ms)
+
+    def magnetostatics(
+        self, Ms: Array, options: operators.MagnetostaticOptions
+    ) -> operators.Magnetostatics:
+        """Set up the method that the options ask for."""
+        return DemagOperator(self, Ms, options)
+
+    def biot_savart(self, options: Options) -> operators.BiotSavart:
+        """Set up the three open-boundary Poisson problems."""
+        return CurrentField(self, options)
+
+    def advection(self, velocity: Array, xi: Array) -> operators.Advection:
+        """Return the lumped derivative along a velocity."""
+        return advection.LumpedAdvection(self, velocity, xi)
+
+    def overlap(self, first: Array, second: Array) -> operators.Overlap:
+        """Clip the two sets of triangles against each other."""
+        return FacingSurfaces(self, first, second)
+
+    def stray_field(self, M: Array, points: Array) -> Array:
+        """Sum the closed-form fields of the tetrahedra."""
+        return stray_field.of_cells(self, M, points)
+
+    def topological_charge(self, m: Array, cells: Array, normal: Array) -> float | None:
+        """Sum the solid angles of the faces."""
+        return solid_angles.topological_charge(self, m, cells, normal)

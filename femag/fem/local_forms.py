@@ -1,0 +1,105 @@
+"""Local energies and torques as UFL forms, which DOLFINx assembles with the vertex rule.
+
+An energy's field is its variational derivative over the nodes' moments, so its natural boundary
+conditions need no code. A torque's field is averaged with Ms over each hat function.
+"""
+
+from collections.abc import Mapping
+
+import dolfinx
+import numpy as np
+import ufl
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_derivatives,
+    extract_coefficients,
+)
+from ufl.classes import Abs, Condition, MaxValue, MinValue
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
+
+from femag.core.constants import MU0
+from femag.core.timing import timed
+from femag.core.types import Array
+from femag.discretisation.operators import Density
+from femag.fem import assemble
+from femag.fem.form_cache import compile_form
+from femag.fem.p1 import VERTEX_RULE, P1Domain
+from femag.linalg import sparse
+from femag.linalg.linear_field import LinearField
+
+
+class AssembledDensity:
+    """The compiled forms of one density."""
+
+    def __init__(self, domain: P1Domain, density: Density, Ms: Array) -> None:
+        self._domain, mesh = domain, domain.dolfinx_mesh
+        self._functions = {key: domain.cell_function(v) for key, v in density.parameters.items()}
+        self._m = m = dolfinx.fem.Function(space := domain.space((3,)))
+        known = self._functions | {"x": ufl.SpatialCoordinate(mesh), "n": ufl.FacetNormal(mesh)}
+        formula, energy = density.formula(m, known), None
+        self._divisor = domain.lump(Ms)[:, None] * (-MU0 if density.is_energy else 1)
+        if density.is_energy:
+            energy = self._integral(formula, density.faces)
+            load = _derivative(energy, m)
+        else:
+            weighted = domain.cell_function(Ms) * ufl.dot(formula, ufl.TestFunction(space))
+            load = self._integral(weighted, density.faces)
+        self._jacobian = _derivative(load, m)
+        self._energy, self._load = (compile_form(form, domain.comm) for form in (energy, load))
+        self.is_piecewise = _has_branches(formula, m)
+        self.is_linear = not self.is_piecewise and (
+            self._jacobian is None or m not in self._jacobian.coefficients()
+        )
+        self.degree = estimate_total_polynomial_degree(expand_derivatives(formula))
+        self.degree -= density.is_energy
+
+    def _integral(self, density: Expr, faces: Array | None) -> ufl.Form:
+        domain = self._domain
+        if faces is None:
+            return density * domain.dx(VERTEX_RULE)
+        # An inner face is met from both its cells.
+        ds = domain.ds([faces & domain.outer, faces & ~domain.outer], VERTEX_RULE)
+        return density * ds(0) + density / 2 * ds(1)
+
+    def update(self, parameters: Mapping[str, Array]) -> None:
+        """Take new values of the parameters."""
+        for key in parameters.keys() & self._functions.keys():
+            self._domain.cell_function(parameters[key], self._functions[key])
+
+    @timed("assembled field")
+    def field(self, m: Array) -> Array:
+        """Assemble the field."""
+        if self._load is None:
+            return np.zeros(m.shape)
+        self._domain.nodal_function(m, self._m)
+        return assemble.vector(self._domain, self._load) / self._divisor
+
+    def energy(self, m: Array) -> float:
+        """Assemble the energy."""
+        self._domain.nodal_function(m, self._m)
+        return 0.0 if self._energy is None else assemble.scalar(self._domain, self._energy)
+
+    def jacobian(self, m: Array) -> LinearField:
+        """Assemble the field's derivative."""
+        if self._jacobian is None:
+            return LinearField(self._domain)
+        self._domain.nodal_function(m, self._m)
+        rows = assemble.rows(self._domain, self._jacobian)
+        return LinearField.from_rows(self._domain, sparse.scale_rows(rows, 1 / self._divisor[:, 0]))
+
+
+def _derivative(form: ufl.Form | None, m: dolfinx.fem.Function) -> ufl.Form | None:
+    """Return the derivative by m; `None` if it is zero."""
+    if form is None or form.empty():
+        return None
+    derivative = expand_derivatives(ufl.derivative(form, m))
+    return None if derivative.empty() else derivative
+
+
+def _has_branches(formula: Expr, m: dolfinx.fem.Function) -> bool:
+    """Tell whether a formula has branches in m, which no trial state is sure to find."""
+    return any(
+        isinstance(part, Abs | Condition | MaxValue | MinValue) and m in extract_coefficients(part)
+        for part in unique_pre_traversal(formula)
+    )

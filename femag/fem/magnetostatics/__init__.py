@@ -1,0 +1,1 @@
+"""The magnetostatic problem in open space, by five methods."""

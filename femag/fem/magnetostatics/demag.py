@@ -1,0 +1,93 @@
+"""The choice among the methods, and the whole map from m to the demagnetising field."""
+
+from typing import Protocol
+
+import ufl
+from ufl.core.expr import Expr
+
+from femag.core.errors import InputError
+from femag.core.log import logger
+from femag.core.types import Array
+from femag.discretisation.operators import MagnetostaticOptions
+from femag.fem import assemble
+from femag.fem.magnetostatics import coulomb
+from femag.fem.magnetostatics.air import MeshedAir
+from femag.fem.magnetostatics.correction import Corrected, uniform_response
+from femag.fem.magnetostatics.coulomb import Coulomb
+from femag.fem.magnetostatics.fredkin_koehler import FredkinKoehler
+from femag.fem.magnetostatics.garcia_cervera_roma import GarciaCerveraRoma
+from femag.fem.p1 import P1Domain
+from femag.fem.poisson import Poisson
+from femag.linalg import sparse
+from femag.linalg.linear_field import LinearField
+from femag.linalg.products import Operator, SparseOperator
+
+
+class Potential(Protocol):
+    """A method for the magnetic scalar potential in open space."""
+
+    poissons: list[Poisson]
+
+    def __call__(self, load: Array) -> Array:
+        """Return the potential at the nodes, for the load ∫ M·∇v."""
+
+
+def _choose(domain: P1Domain, options: MagnetostaticOptions) -> str:
+    hybrid = options.bem == "bempp" or bool(options.petsc_options)
+    if options.method == "coulomb" and hybrid:
+        raise InputError(
+            "method='coulomb' has no Poisson problem and no boundary operator, so it takes "
+            "neither petsc_options nor bem='bempp'; use method='fredkin-koehler'"
+        )
+    if options.method is not None or hybrid:
+        return options.method or "fredkin-koehler"
+    if reason := coulomb.obstacle(domain, options.bem == "dense"):
+        logger.info("using the Fredkin-Koehler method for demag: %s", reason)
+        return "fredkin-koehler"
+    return "coulomb"
+
+
+def _potential(domain: P1Domain, Ms: Array, method: str, given: MagnetostaticOptions) -> Potential:
+    if method == "coulomb":
+        return Coulomb(domain, Ms, given.bem == "dense", given.tol)
+    if method == "fredkin-koehler":
+        return FredkinKoehler(domain, given.bem, given.tol, given.petsc_options)
+    if method == "garcia-cervera-roma":
+        return GarciaCerveraRoma(domain, given.bem, given.tol, given.petsc_options)
+    return MeshedAir(domain, method == "shell", given.petsc_options)
+
+
+class DemagOperator:
+    """The charges of m, their potential, and its gradient at the nodes, with the corrections."""
+
+    def __init__(self, domain: P1Domain, Ms: Array, options: MagnetostaticOptions) -> None:
+        self.method = _choose(domain, options)
+        self.potential = potential = _potential(domain, Ms, self.method, options)
+        scalars, vectors, moments = domain.space(), domain.space((3,)), domain.lump(Ms)
+        saturation = domain.cell_function(Ms)
+
+        def coupling(m: Expr, u: Expr) -> sparse.RowMatrix:
+            return assemble.rows(domain, saturation * ufl.dot(m, ufl.grad(u)) * domain.dx())
+
+        rows = coupling(ufl.TrialFunction(vectors), ufl.TestFunction(scalars))
+        load = SparseOperator(domain, rows)
+        rows = coupling(ufl.TestFunction(vectors), ufl.TrialFunction(scalars))
+        field = SparseOperator(domain, sparse.scale_rows(rows, -1 / moments))
+        self._apply: Operator = lambda m: field(potential(load(m)))
+        self.local: LinearField | None = None
+        if isinstance(potential, Coulomb):
+            self._apply = potential.field(Ms, moments, self._apply, options.corrected)
+            self.local = uniform_response(domain, self._apply)
+        elif options.corrected:
+            corrected = Corrected(
+                domain, Ms, moments, self._apply, isinstance(potential, MeshedAir)
+            )
+            self._apply, self.local = corrected, corrected.local
+
+    def __call__(self, m: Array) -> Array:
+        """Return the field in A/m."""
+        return self._apply(m)
+
+    def aim(self, rtol: float) -> float:
+        """Ask the Poisson solvers for this relative residual. Returns the one that they leave."""
+        return max((poisson.aim(rtol) for poisson in self.potential.poissons), default=0.0)

@@ -1,0 +1,40 @@
+"""Undoing the smoothing of linear elements.
+
+Between two nodes, a linear m is shorter than one. Its squared length is given by the mass matrix
+M, where the nodes' own is given by the lumped one, M_L. So a demagnetising energy comes out too
+low by about the factor µ = M_L⁻¹M, which lies between 1/5 and 1. Here m is multiplied by a power
+of µ beforehand, and the field afterwards, which keeps the operator symmetric. Uniform states are
+left as they are.
+"""
+
+import scipy.sparse as sp
+import ufl
+
+from femag.core.types import Array
+from femag.fem import assemble
+from femag.fem.p1 import P1Domain
+from femag.linalg import sparse
+from femag.linalg.products import Operator, SparseOperator
+
+#: Coefficients in 1 - µ. The parabola for 1/√µ gives m back its norm, and at most 0.1 % more, so
+#: the exact operator's eigenvalues stay from 0 to 1. A linear potential smooths once more.
+INVERSE_ROOT, INVERSE = (0.5, 0.45), (1.0,)
+
+
+def sharpening(domain: P1Domain, Ms: Array, moments: Array, series: tuple[float, ...]) -> Operator:
+    """Return the polynomial 1 + a (1 - µ) + b (1 - µ)² + … of the given coefficients."""
+    u, v = ufl.TrialFunction(domain.space()), ufl.TestFunction(domain.space())
+    mass = assemble.rows(domain, domain.cell_function(Ms) * u * v * domain.dx())
+    identity = sp.eye_array(*mass.shape, k=domain.offset, format="csr")
+    loss = identity - sparse.scale_rows(mass, 1 / moments)
+    ratios = [b / a for a, b in zip((1, *series), series, strict=False)]
+    stages = [SparseOperator(domain, ratio * loss) for ratio in reversed(ratios)]
+
+    def apply(m: Array) -> Array:
+        result = m
+        for stage in stages:  # Horner's rule.
+            result = stage(result)
+            result += m
+        return result
+
+    return apply

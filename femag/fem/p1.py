@@ -1,0 +1,182 @@
+"""Linear (P1) elements on a part of a tetrahedral mesh: their geometry and DOLFINx's spaces."""
+
+from __future__ import annotations
+
+import gc
+import weakref
+from collections.abc import Callable
+
+import dolfinx
+import numpy as np
+import ufl
+
+from femag.core.attached import Attached
+from femag.core.parallel import largest
+from femag.core.timing import timed
+from femag.core.types import Array, Options
+from femag.discretisation import unknowns
+from femag.discretisation.domain import Domain
+from femag.discretisation.unknowns import NodeMap
+from femag.linalg.halo import Halo, index_map
+from femag.mesh import selection
+from femag.mesh.data import FACES
+from femag.mesh.mesh import Mesh
+
+type Function = dolfinx.fem.Function
+
+#: Integrate by the values at the corners, which is what lumps the mass.
+VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+#: Each DOLFINx mesh takes about ten MPI communicators, so only this many submeshes are kept.
+_MAX_SUBMESHES = 24
+_WITH_SUBMESH = Attached[list[weakref.ref["P1Domain"]]]("domains with a submesh")
+
+
+class P1Domain(Domain):
+    """Tetrahedra with one unknown at each corner, and a hat function for each unknown."""
+
+    @timed("set-up: domain")
+    def __init__(self, mesh: Mesh, mask: Array, sides: Array | None) -> None:
+        self._dolfinx: dolfinx.mesh.Mesh | None = mesh.local.dolfinx
+        self._selected = np.flatnonzero(mask).astype(np.int32)
+        self._spaces: dict[tuple[str, tuple[int, ...]], dolfinx.fem.FunctionSpace] = {}
+        #: DOLFINx's map of the unknowns and each cell's places in it, if femag has numbered them.
+        self._dofs: tuple[dolfinx.common.IndexMap, Array] | None = None
+        super().__init__(mesh, mask, sides)
+        #: The halo of the ghosts in DOLFINx's vectors, which hold each unknown only once.
+        self.dof_halo = self.halo
+        if sides is not None or mesh.local.masters is not None:
+            indices, places = index_map(self, self.numbers)
+            self._dofs = indices, places[self.cells].astype(np.int32)
+            self.dof_halo = Halo(self, np.array(indices.ghosts))
+
+    def _number(self, mask: Array, sides: Array | None) -> tuple[Array, NodeMap]:
+        local, parent = self.mesh.local, self._selected
+        if not self.whole:
+            own = np.arange(len(parent), dtype=np.int32)
+            parent = self._make_submesh().sub_topology_to_topology(own, False)
+        if sides is not None or local.masters is not None:
+            masters = local.node_ids if local.masters is None else local.masters
+            sides = np.zeros(len(parent), int) if sides is None else sides[parent]
+            nodes = local.cells[parent], local.node_ids, self.mesh.num_nodes
+            return parent, unknowns.number(self.comm, *nodes, masters, sides)
+        # One unknown for each node: DOLFINx numbers those so that neighbours lie close in memory.
+        dofmap = self.space().dofmap
+        cells, ghosts = np.array(dofmap.list, np.int32), np.array(dofmap.index_map.ghosts)
+        size = dofmap.index_map.size_local
+        mesh_nodes = np.zeros(size + len(ghosts), np.int64)
+        mesh_nodes[cells] = local.cells[parent]
+        ids = local.node_ids[mesh_nodes]
+        return parent, NodeMap(cells, mesh_nodes, ids, ids[:size], ghosts)
+
+    @property
+    def dolfinx_mesh(self) -> dolfinx.mesh.Mesh:
+        """The DOLFINx mesh. All ranks must ask for it together, since it may be built anew."""
+        if self._dolfinx is None:
+            self._make_submesh()
+        return self._dolfinx
+
+    def _make_submesh(self) -> dolfinx.mesh.EntityMap:
+        """Build it, and return the map of its cells. Older ones that are not in use give way."""
+        held = _WITH_SUBMESH.of(self.mesh, list)
+        if len(held) >= _MAX_SUBMESHES:
+            older = [reference() for reference in held]
+            watched = [None if domain is None else domain.release() for domain in older]
+            gc.collect()
+            used = [watch and watch() for watch in watched]
+            unused = largest(self.comm, np.array([submesh is None for submesh in used], float))
+            held.clear()
+            for domain, submesh, free in zip(older, used, unused, strict=True):
+                if domain is not None and not free:
+                    domain.retain(submesh)
+        whole = self.mesh.local.dolfinx
+        self._dolfinx, cell_map, *_ = dolfinx.mesh.create_submesh(whole, 3, self._selected)
+        held.append(weakref.ref(self))
+        return cell_map
+
+    def release(self) -> Callable[[], dolfinx.mesh.Mesh | None]:
+        """Let go of the submesh. Returns a weak reference, which lives on while forms use it."""
+        watch, self._dolfinx, self._spaces = weakref.ref(self._dolfinx), None, {}
+        return watch
+
+    def retain(self, submesh: dolfinx.mesh.Mesh) -> None:
+        """Take back a submesh that is still in use."""
+        self._dolfinx = submesh
+
+    def space(
+        self, shape: tuple[int, ...] = (), family: str = "Lagrange"
+    ) -> dolfinx.fem.FunctionSpace:
+        """Return the DOLFINx space of linear ("Lagrange") or cell-wise constant ("DG") values."""
+        if (family, shape) not in self._spaces:
+            element = (family, int(family == "Lagrange"), *([shape] if shape else []))
+            space = dolfinx.fem.functionspace(self.dolfinx_mesh, element)
+            if family == "Lagrange" and self._dofs is not None:
+                space = _renumbered(space, *self._dofs)
+            self._spaces[family, shape] = space
+        return self._spaces[family, shape]
+
+    def nodal_function(self, owned: Array, into: Function | None = None) -> Function:
+        """Put nodal values into a DOLFINx function: a new one, or `into`."""
+        if into is None:
+            into = dolfinx.fem.Function(self.space(owned.shape[1:]), dtype=owned.dtype)
+        into.x.array[:] = self.dof_halo.extend(owned).ravel()
+        return into
+
+    def cell_function(self, values: Array, into: Function | None = None) -> Function:
+        """Put one value per cell into a DOLFINx function: a new one, or `into`."""
+        shape = values.shape[1:]
+        into = dolfinx.fem.Function(self.space(shape, "DG")) if into is None else into
+        into.x.array.reshape(-1, *shape)[into.function_space.dofmap.list[:, 0]] = values
+        return into
+
+    def as_function(self, values: Array, cellwise: bool) -> Function:
+        """Return a copy of nodal or cell values as a DOLFINx function."""
+        return self.cell_function(values) if cellwise else self.nodal_function(values)
+
+    def dx(self, rule: Options | None = None, cells: Array | None = None) -> ufl.Measure:
+        """Return the UFL measure of the volume, or of the cells in a mask."""
+        if cells is None:
+            return ufl.Measure("dx", domain=self.dolfinx_mesh, metadata=rule)
+        data = [(0, np.flatnonzero(cells).astype(np.int32))]
+        return ufl.Measure("dx", domain=self.dolfinx_mesh, subdomain_data=data, metadata=rule)(0)
+
+    def ds(self, faces: list[Array], rule: Options | None = None) -> ufl.Measure:
+        """Return a UFL measure whose i-th subdomain is the i-th mask, seen from its cells."""
+        self.dolfinx_mesh.topology.create_connectivity(2, 3)
+        data = [(i, np.argwhere(mask).astype(np.int32).ravel()) for i, mask in enumerate(faces)]
+        return ufl.Measure("ds", domain=self.dolfinx_mesh, subdomain_data=data, metadata=rule)
+
+    def gradients(self, cells: Array | slice = slice(None)) -> Array:
+        """Return the (cells, 4, 3) gradients of the hat functions."""
+        corners = self.points[self.cells[cells][:, FACES]].reshape(-1, 3, 3)
+        outward = selection.area_vectors(corners).reshape(-1, 4, 3)
+        return outward / (-3 * self.cell_volumes[cells, None, None])
+
+    def cell_sizes(self) -> Array:
+        """Return each cell's extent along x, y and z."""
+        corners = [self.points[nodes] for nodes in self.cells.T]
+        return np.maximum.reduce(corners) - np.minimum.reduce(corners)
+
+    def face_nodes(self, faces: Array) -> Array:
+        """Return the marked faces' corners, ordered so that normals point out of the cells."""
+        cell, face = np.nonzero(faces)
+        return self.cells[cell[:, None], FACES[face]]
+
+    def face_vectors(self, faces: Array) -> Array:
+        """Return the outward normal times the area of each marked face."""
+        return selection.area_vectors(self.points[self.face_nodes(faces)])
+
+    def face_centres(self, faces: Array) -> Array:
+        """Return the centre of each marked face."""
+        return self.points[self.face_nodes(faces)].mean(axis=1)
+
+
+def _renumbered(
+    space: dolfinx.fem.FunctionSpace, indices: dolfinx.common.IndexMap, cells: Array
+) -> dolfinx.fem.FunctionSpace:
+    """Return the same elements on the same geometry, with other unknowns at the cells' corners."""
+    cpp, old = dolfinx.cpp, space.dofmap
+    adjacency = cpp.graph.AdjacencyList_int32(cells)
+    dofmap = cpp.fem.DofMap(old.dof_layout, indices, old.index_map_bs, adjacency, old.bs)
+    inner = space._cpp_object  # noqa: SLF001  (DOLFINx takes a map of one's own only in C++)
+    made = type(inner)(inner.mesh, inner.element, dofmap)
+    return dolfinx.fem.FunctionSpace(space.mesh, space.ufl_element(), made)

@@ -1,0 +1,96 @@
+"""The Landau-Lifshitz-Gilbert equation on the nodes."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from femag.core.parallel import largest, total
+from femag.core.types import Array
+from femag.integrators.llg_kernel import explicit_form
+from femag.linalg import vectors
+from femag.model.effective_field import EffectiveField
+
+_LANCZOS_STEPS = 30
+
+
+class LLG:
+    """`dm/dt = -γ m × H + α m × dm/dt`.
+
+    `background(m, t)` stands for the slow part of H together with its constant. Whoever makes the
+    equation decides whether that is evaluated or extrapolated, and whether it holds noise.
+    """
+
+    def __init__(self, field: EffectiveField, background: Callable[[Array, float], Array]) -> None:
+        self._field, self._background, magnet = field, background, field.magnet
+        self.linear, self.comm = field.linear, magnet.comm
+        self._explicit_form, self._rates_vary = explicit_form(self.linear), bool(magnet.signals())
+        self._set_rates(magnet.t)
+        #: Each unknown's share of the saturation moment.
+        self.shares = magnet.moments / total(self.comm, magnet.moments.sum())
+        #: The largest angular velocity per A/m.
+        self.speed = float(largest(self.comm, self.mobility.max(initial=0)))
+
+    def _set_rates(self, t: float) -> None:
+        self.alpha, self.gamma = self._field.magnet.rates(t)
+        self.mobility = self.gamma / np.sqrt(1 + self.alpha**2)
+        self._precession = self.gamma / (1 + self.alpha**2)
+
+    def _beyond_matrix(self, m: Array, t: float) -> Array:
+        if self._rates_vary:
+            self._set_rates(t)
+        return self._field.plus_fast(self._background(m, t), m, t)
+
+    def field(self, m: Array, t: float) -> Array:
+        """Return H."""
+        field = self._beyond_matrix(m, t).copy()
+        self.linear.add_product(m, field)
+        return field
+
+    def rate(self, m: Array, t: float, out: Array) -> Array:
+        """Write dm/dt into `out`."""
+        rest = self._beyond_matrix(m, t)
+        self._explicit_form(m, rest, self.alpha, self._precession, out)
+        return out
+
+    def norm(self, v: Array) -> float:
+        """Return the root mean square of nodal vectors, weighted by the moments."""
+        return math.sqrt(self._dot(v, v))
+
+    def _dot(self, a: Array, b: Array) -> float:
+        return float(total(self.comm, vectors.inner(self.shares, a, b)))
+
+    @cached_property
+    def fastest(self) -> float:
+        """The highest angular frequency of the linear part.
+
+        The energies' matrix is symmetric, so a few Lanczos steps find it. The torques' is not,
+        and counts with Gershgorin's bound.
+        """
+        field, root, dot = self._field, np.sqrt(self.mobility)[:, None], self._dot
+        torques = [p for p in field.contributions if p.linear is not None and not p.has_energy]
+        symmetric, bound = self.linear, 0.0
+        if torques:
+            symmetric = field.linear_part([p for p in field.contributions if p.has_energy])
+            bound = self.speed * field.linear_part(torques).bound()
+        v = self.linear.layout.random_vectors(0) / np.sqrt(self.shares)[:, None]
+        v, before, beta = v / np.sqrt(dot(v, v)), 0 * v, 0.0
+        diagonal, beside = [], []
+        for _ in range(_LANCZOS_STEPS):
+            w = root * symmetric.product(root * v) - beta * before
+            diagonal.append(dot(v, w))
+            w -= diagonal[-1] * v
+            if not (beta := np.sqrt(dot(w, w))) > 1e-8 * abs(diagonal[-1]):
+                break
+            beside.append(beta)
+            v, before = w / beta, v
+        values = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[: len(diagonal) - 1])
+        # A mode's frequency is its own eigenvalue less that of the state, so the spread counts.
+        return float(max(values[-1], 0) - min(values[0], 0)) + bound
+
+    def frequency(self, m: Array, t: float) -> float:
+        """Bound the angular frequency of small motions about m."""
+        strongest = largest(self.comm, vectors.longest(self._beyond_matrix(m, t)))
+        return self.fastest + self.speed * strongest

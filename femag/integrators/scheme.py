@@ -1,0 +1,72 @@
+"""What a scheme is: a function from one point of the solution to the next, with its error.
+
+A scheme keeps no part of the solution. So to reject a step, or many, is to use an earlier point.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from femag.core.types import Array
+from femag.integrators.dense_output import DenseOutput
+from femag.integrators.error_norms import Bound, Sizes
+from femag.integrators.llg import LLG
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Point:
+    """The solution at one time, with all that the next step needs."""
+
+    t: float
+    m: Array
+    #: The size that the controller proposes for the next step.
+    step: float
+    #: dm/dt, if the last step has left it and the fields have not been changed since.
+    rate: Array | None = None
+    #: The times and states before it, newest first, for multistep schemes.
+    past: tuple[tuple[float, Array], ...] = ()
+
+
+@dataclass(slots=True)
+class Step:
+    """One attempt."""
+
+    m: Array
+    #: The estimate of the local error: a vector at each node, or its norm. A failure's is infinite.
+    error: Array | float
+    #: Makes the dense output. Call it before the scheme's next step, which reuses the work arrays.
+    dense_output: Callable[[], DenseOutput]
+    rate: Array | None = None
+    past: tuple[tuple[float, Array], ...] = ()
+    #: How many times the usual error, relative to the motion, this step may have.
+    allowance: float = 1.0
+    #: Returns the share of the estimate that is the step's own error, if that is not all of it.
+    own_share: Callable[[Sizes], float] | None = None
+    #: Why the scheme's solver has failed, if it has.
+    failure: str = ""
+
+
+class Scheme:
+    """A way to take a step of the LLG equation."""
+
+    #: The power of the step size in the error estimate, and the most that a step grows at once.
+    power = 2
+    growth = 2.0
+    #: The bound on the error estimate, relative to the motion.
+    bound: Bound
+    #: The error of ⟨m⟩ is held this many times tighter than that of the nodes.
+    mean_weight = 0.0
+    #: Whether steps that are too long for a mode damp it, and never amplify it.
+    dissipative = True
+    explicit = False
+
+    def __init__(self, llg: LLG) -> None:
+        self.llg = llg
+
+    def step(self, start: Point, end: float) -> Step:
+        """Go from a point to the time `end`."""
+        raise NotImplementedError
+
+    def stable_step(self, m: Array, t: float) -> float:
+        """Return the longest step that is stable."""
+        return math.inf

@@ -1,0 +1,113 @@
+"""Step control: how long a scheme's steps are, and which of them are accepted."""
+
+import math
+
+import numpy as np
+
+from femag.core.errors import ConvergenceError, warn
+from femag.core.types import Array
+from femag.integrators.error_norms import ErrorNorms
+from femag.integrators.scheme import Point, Scheme, Step
+
+#: A fixed step whose error estimate is above this has lost the solution.
+_LOST = 0.1
+_SHORTEST = 1e-22
+#: What a minimiser leaves of a motion is no physics, and may be damped by this much in a step.
+_LEFTOVER = 1e-7
+#: The stability limit follows the applied field once in this many steps.
+_REVIEW_EVERY = 64
+
+
+def end_of_step(t: float, step: float, limit: float) -> float:
+    """Return where a step ends, so that the steps reach `limit` without a tiny last one."""
+    count = (limit - t) / step
+    if count <= 1.001:
+        return limit
+    return t + (limit - t) / math.ceil(count - 0.001) if count < 30 else t + step
+
+
+class StepController:
+    """The elementary controller, h ← 0.9 h (tol / error)^(1/power); or, with `dt`, a fixed step."""
+
+    def __init__(self, scheme: Scheme, tol: float, dt: float | None) -> None:
+        self.scheme, self.tol, self.dt = scheme, tol, dt
+        self.accepted = self.rejected = 0
+        #: The longest stable step.
+        self.stable = math.inf
+        self._norms = ErrorNorms(scheme.llg, tol, scheme.power)
+        self._leftover, self._warned = 0.0, False
+
+    def start(self, m: Array, t: float, at_rest: bool) -> Point:
+        """Return the first point. A run `at_rest` begins at a minimum, with nothing to drive it."""
+        scheme, llg = self.scheme, self.scheme.llg
+        speed = llg.norm(llg.rate(m, t, np.empty(m.shape)))
+        step = min(self.tol ** (1 / scheme.power) / max(speed, 1e-30), 1e-13)
+        self.stable = scheme.stable_step(m, t)
+        self._leftover = _LEFTOVER if at_rest and scheme.dissipative else 0.0
+        # Without a past, a multistep scheme has a lower order.
+        return Point(t, m, step if scheme.explicit else step * self.tol ** (1 / 6))
+
+    def advance(self, start: Point, limit: float) -> tuple[Point, Step]:
+        """Take one step, which ends at `limit` at the latest."""
+        end, step, proposal = (
+            self._adaptive(start, limit) if self.dt is None else self._fixed(start, limit, self.dt)
+        )
+        self.accepted += 1
+        if self.accepted % _REVIEW_EVERY == 0:
+            self.stable = self.scheme.stable_step(step.m, end)
+        return Point(end, step.m, proposal, step.rate, step.past), step
+
+    def _adaptive(self, start: Point, limit: float) -> tuple[float, Step, float]:
+        scheme, size = self.scheme, start.step
+        while True:
+            end = end_of_step(start.t, min(size, self.stable), limit)
+            step, taken = scheme.step(start, end), end - start.t
+            error = self._error(start, step, taken)
+            factor = 0.9 * (self.tol / max(error, 1e-300)) ** (1 / scheme.power)
+            if error <= self.tol:
+                return end, step, min(taken * factor, max(taken * scheme.growth, size))
+            self.rejected += 1
+            size = taken * max(factor, 0.2)
+            if size < max(_SHORTEST, 1e-14 * abs(start.t)):
+                raise ConvergenceError(
+                    f"the time step has shrunk to {size:.1g} s at t = {start.t:.6g} s"
+                    f"{_because(step.failure)}; check the parameters' units, or raise tol = "
+                    f"{self.tol:.3g}"
+                )
+
+    def _fixed(self, start: Point, limit: float, dt: float) -> tuple[float, Step, float]:
+        end = limit if limit - start.t < dt * (1 + 1e-6) else start.t + dt
+        step = self.scheme.step(start, end)
+        error, cause, most = self._error(start, step, end - start.t), step.failure, math.inf
+        if self.scheme.explicit:  # Normalising m would hide that it has blown up.
+            unstable = bool(end - start.t > 1.1 * self.stable)
+            cause = f"the scheme is stable only up to {self.stable:.2g} s" * unstable
+            most = 1e-3 if unstable else _LOST
+        if not error < most:
+            raise ConvergenceError(
+                f"the fixed step dt = {dt:.3g} s fails at t = {start.t:.6g} s{_because(cause)}; "
+                "take a shorter one, or leave dt out"
+            )
+        if error > _LOST and not self._warned:
+            self._warned = True
+            warn(
+                f"the fixed step dt = {dt:.3g} s does not resolve the motion at t = {start.t:.3g} s"
+            )
+        return end, step, start.step
+
+    def _error(self, start: Point, step: Step, taken: float) -> float:
+        """Return the size of a step's error, scaled so that `tol` stands for all its bounds."""
+        if not isinstance(step.error, np.ndarray):
+            return step.error
+        scheme, sizes = self.scheme, self._norms.sizes(step.error, step.m - start.m)
+        if self.dt is not None or sizes.error == math.inf:
+            return sizes.error
+        excess = sizes.rms / (self._norms.allowed(scheme.bound, sizes) + self._leftover)
+        if step.own_share is not None and excess >= 0.2:  # It is worked out only if it matters.
+            excess *= step.own_share(sizes)
+        relative = self._norms.capped(excess / step.allowance, scheme.bound, taken)
+        return max(sizes.error, scheme.mean_weight * sizes.mean, self.tol * relative)
+
+
+def _because(cause: str) -> str:
+    return f": {cause}" if cause else ""

@@ -1,0 +1,73 @@
+"""The automatic choice between an explicit and an implicit scheme."""
+
+from femag.core.log import logger
+from femag.integrators.error_norms import TERAHERTZ_STEP
+from femag.integrators.llg import LLG
+from femag.integrators.methods import Request
+from femag.integrators.scheme import Point
+from femag.integrators.step_control import StepController
+
+#: A tangent-plane step costs as much as this many steps of rk4.
+_COST = 5.0
+#: The tangent-plane step that lively dynamics allows, in s: the guess before any is measured.
+_TYPICAL_STEP = 5e-13
+_TRIAL_STEPS = 30
+#: The explicit steps before the first trial. It is thrice as many after each one that fails.
+_PATIENCE = 10 * _COST * _TRIAL_STEPS
+
+
+class StiffnessSwitch:
+    """Picks rk4 or the tangent-plane scheme by their cost per simulated time.
+
+    Stiffness sets the step of the first, and the motion that of the second, which therefore is
+    tried now and then. Only step counts enter, never a clock, so runs are repeatable.
+    """
+
+    def __init__(self, llg: LLG, request: Request) -> None:
+        self._llg, self._request = llg, request
+        self._controls: dict[str, StepController] = {}
+        self._stable = 2.6 / max(llg.fastest, 1.0)
+        #: The last step that the explicit scheme is known or expected to take.
+        self._explicit = self._stable
+        self._fixed, self._patience = request.dt is not None, _PATIENCE
+        needed = _TYPICAL_STEP / _COST if request.dt is None else 1.2 * request.dt
+        self._method = "rk4" if self._stable > needed else "tangent-plane"
+        #: The count of steps and the time from which the mean step is measured.
+        self._mark: tuple[int, float] | None = None
+        self._trial = False
+        stiffness = f"explicit steps are stable up to {self._stable:.2g} s"
+        logger.info("using %s: %s", self._method, stiffness if llg.fastest else "nothing is stiff")
+
+    @property
+    def control(self) -> StepController:
+        """The scheme to use now, under its step control."""
+        if self._method not in self._controls:
+            self._controls[self._method] = self._request.controller(self._llg, self._method)
+        return self._controls[self._method]
+
+    def review(self, point: Point, longest: float) -> None:
+        """Between two steps of at most `longest`, change the scheme if the other may be faster."""
+        control, explicit = self.control, self._method == "rk4"
+        count = control.accepted + control.rejected
+        if self._mark is None:
+            self._mark = (count, point.t)
+        steps = count - self._mark[0]
+        if self._fixed or steps < (self._patience if explicit else _TRIAL_STEPS):
+            return
+        mean, self._mark = (point.t - self._mark[1]) / steps, None
+        if explicit:
+            # Where accuracy sets this scheme's step, only ripples in a stiff mesh favour the other.
+            stiff = mean > 0.6 * self._stable or _COST * mean < TERAHERTZ_STEP
+            if not stiff or longest < 1.5 * _COST * mean:
+                return
+            self._trial, self._patience, self._explicit = True, 3 * self._patience, mean
+        elif self._trial:
+            if min(point.step, longest) > _COST * self._explicit:
+                logger.info("changing to tangent-plane at t = %.3g s: m moves slowly", point.t)
+                self._trial, self._patience = False, _PATIENCE
+                return
+        elif mean > _COST * self._explicit / 2:  # Coming back takes long, so a dip is borne.
+            return
+        else:
+            logger.info("changing to rk4 at t = %.3g s: m moves fast", point.t)
+        self._method = "tangent-plane" if explicit else "rk4"

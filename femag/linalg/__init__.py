@@ -1,0 +1,1 @@
+"""Linear algebra on distributed unknowns: halos, sparse products, factors and Krylov solvers."""

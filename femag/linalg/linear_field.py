@@ -1,0 +1,151 @@
+"""Fields that are linear in m."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from femag.codegen.jit import kernel
+from femag.codegen.triples import get, put
+from femag.core.parallel import largest
+from femag.core.types import Array
+from femag.linalg import sparse
+from femag.linalg.backend import is_petsc_only
+from femag.linalg.halo import Halo, localise
+from femag.linalg.layout import Layout
+from femag.linalg.products import Csr, PetscProduct, add_block_row, add_scalar_row
+
+
+class LinearField:
+    """The map from m to `H_i = Σ s_ij m_j + Σ B_ij m_j + h_i`.
+
+    The scalar part s (exchange) costs a third of the 3×3 blocks B (anisotropy, DMI), and B is
+    often only a diagonal, so the two are kept apart. Both are row matrices, of any symmetry.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        scalar: sp.csr_array | None = None,
+        blocks: sp.bsr_array | None = None,
+        constant: Array | None = None,
+    ) -> None:
+        n, width = layout.size, layout.global_size
+        self.layout, self.constant = layout, constant
+        self.scalar = sp.csr_array((n, width)) if scalar is None else scalar
+        empty = sp.bsr_array((3 * n, 3 * width), blocksize=(3, 3))
+        self.blocks = empty if blocks is None else blocks
+
+    @classmethod
+    def from_rows(cls, layout: Layout, matrix: sp.bsr_array) -> LinearField:
+        """Split a row matrix of 3×3 blocks, which it overwrites, into its two parts."""
+        values, keep = _split(matrix.indptr, matrix.data)
+        shape = (layout.size, layout.global_size)
+        scalar = sp.csr_array((values, matrix.indices.copy(), matrix.indptr.copy()), shape=shape)
+        scalar.eliminate_zeros()
+        indptr = np.append(0, np.cumsum(keep))[matrix.indptr]
+        parts = (matrix.data[keep], matrix.indices[keep], indptr)
+        return cls(layout, scalar, sp.bsr_array(parts, matrix.shape, blocksize=(3, 3)))
+
+    @classmethod
+    def from_tensors(cls, layout: Layout, tensors: Array) -> LinearField:
+        """Return the map that multiplies each node by its own 3×3 tensor."""
+        return cls(layout, blocks=sparse.block_diagonal(layout, np.ascontiguousarray(tensors)))
+
+    @classmethod
+    def sum(cls, layout: Layout, parts: Iterable[LinearField | None]) -> LinearField:
+        """Return the sum of several maps."""
+        result = cls(layout)
+        for part in filter(None, parts):
+            result.scalar = result.scalar + part.scalar
+            result.blocks = result.blocks + part.blocks
+            if part.constant is not None:
+                before = 0 if result.constant is None else result.constant
+                result.constant = part.constant + before
+        return result
+
+    @cached_property
+    def compressed(self) -> tuple[Halo, Csr, Csr]:
+        """The halo, and both parts in the form that kernels take."""
+        scalar, blocks = self.scalar, self.blocks
+        halo, (first, second) = localise(self.layout, scalar.indices, blocks.indices)
+        return (
+            halo,
+            (scalar.indptr.astype(np.uint32), first, scalar.data),
+            (blocks.indptr.astype(np.uint32), second, blocks.data.transpose(0, 2, 1).ravel()),
+        )
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        """The part that depends on m, as a PETSc matrix with three rows for each node."""
+        whole = sparse.on_components(self.scalar) + self.blocks.tocsr()
+        return sparse.to_petsc(self.layout.comm, whole)
+
+    @cached_property
+    def _reference(self) -> PetscProduct:
+        return PetscProduct(self.matrix)
+
+    def add_product(self, m: Array, out: Array) -> None:
+        """Add the part that depends on m to `out`."""
+        if is_petsc_only():
+            out += self._reference(m).reshape(out.shape)
+            return
+        halo, scalar, blocks = self.compressed
+        _add(scalar, blocks, np.ascontiguousarray(halo.extend(m)), out)
+
+    def product(self, m: Array) -> Array:
+        """Return the part that depends on m."""
+        out = np.zeros(m.shape)
+        self.add_product(m, out)
+        return out
+
+    def __call__(self, m: Array) -> Array:
+        """Return the field."""
+        out = np.zeros(m.shape) if self.constant is None else self.constant.copy()
+        self.add_product(m, out)
+        return out
+
+    def on_site(self) -> Array:
+        """Return each node's own 3×3 block of B."""
+        row, tensors = sparse.row_numbers(self.blocks), np.zeros((self.layout.size, 3, 3))
+        own = self.blocks.indices == row + self.layout.offset
+        tensors[row[own]] = self.blocks.data[own]
+        return tensors
+
+    def bound(self) -> float:
+        """Return Gershgorin's bound on the eigenvalues, in A/m."""
+        n, sizes = self.layout.size, np.abs(self.blocks.data).sum(axis=2).max(axis=1)
+        sums = np.bincount(sparse.row_numbers(self.scalar), np.abs(self.scalar.data), n)
+        sums = sums + np.bincount(sparse.row_numbers(self.blocks), sizes, n)
+        return float(largest(self.layout.comm, sums.max(initial=0)))
+
+
+@kernel
+def _add(scalar: Csr, blocks: Csr, x: Array, out: Array) -> None:
+    for i in range(len(out)):
+        put(out, i, add_block_row(add_scalar_row(get(out, i), scalar, i, x), blocks, i, x))
+
+
+@kernel
+def _split(indptr: Array, blocks: Array) -> tuple[Array, Array]:
+    """Take the multiple of the identity out of each block. Returns it, and which blocks remain."""
+    values, keep = np.zeros(len(blocks)), np.zeros(len(blocks), np.bool_)
+    for i in range(len(indptr) - 1):
+        noise = 0.0
+        for k in range(indptr[i], indptr[i + 1]):
+            for a in range(3):
+                for b in range(3):
+                    noise = max(noise, 1e-13 * abs(blocks[k, a, b]))
+        for k in range(indptr[i], indptr[i + 1]):
+            p, q, r = blocks[k, 0, 0], blocks[k, 1, 1], blocks[k, 2, 2]
+            median = max(min(p, q), min(max(p, q), r))
+            values[k] = median if abs(median) > noise else 0.0
+            for a in range(3):
+                blocks[k, a, a] -= values[k]
+                for b in range(3):
+                    keep[k] |= abs(blocks[k, a, b]) > noise
+    return values, keep

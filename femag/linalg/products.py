@@ -1,0 +1,140 @@
+"""Products of sparse matrices with nodal arrays: by kernels made for their blocks, or by PETSc."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from femag.codegen.jit import inline, kernel
+from femag.codegen.triples import Triple, add_product, add_scaled, add_up, get, put, zero
+from femag.core.types import Array
+from femag.linalg import sparse
+from femag.linalg.backend import is_petsc_only
+from femag.linalg.halo import localise
+from femag.linalg.layout import Layout
+from femag.linalg.sparse import RowMatrix
+
+#: A linear map of nodal arrays.
+type Operator = Callable[[Array], Array]
+#: Row starts, columns in the halo's extension, and flat values.
+type Csr = tuple[Array, Array, Array]
+
+
+class PetscProduct:
+    """A PETSc matrix, or its transpose, applied to NumPy arrays."""
+
+    def __init__(self, matrix: PETSc.Mat, transpose: bool = False) -> None:
+        self._multiply = matrix.multTranspose if transpose else matrix.mult
+        self._x, self._y = matrix.createVecs()[:: -1 if transpose else 1]
+
+    def __call__(self, x: Array) -> Array:
+        """Return the product with all entries of x, as a flat array."""
+        self._x.array_w[:] = x.ravel()
+        self._multiply(self._x, self._y)
+        return np.array(self._y.array_r)
+
+    def each(self, x: Array) -> Array:
+        """Return the product with a vector, or with each of an array's columns."""
+        return self(x) if x.ndim == 1 else np.column_stack([self(column) for column in x.T])
+
+
+def local_product(matrix: sp.sparray) -> Operator:
+    """Return the product with a matrix that lies wholly on this rank: SciPy's, or PETSc's."""
+    if is_petsc_only():
+        return PetscProduct(sparse.to_petsc(MPI.COMM_SELF, matrix, matrix.shape[1])).each
+    return lambda x: matrix @ x
+
+
+def dense_products(matrix: Array) -> tuple[Operator, Operator]:
+    """Return the products of a dense matrix on this rank, and of its transpose, with a vector."""
+    if not is_petsc_only():
+        return (lambda x: matrix @ x), (lambda y: y @ matrix)
+    # PETSc stores by columns, so these entries are those of the transpose.
+    entries = np.ascontiguousarray(matrix, float).ravel()
+    transpose = PETSc.Mat().createDense(matrix.shape[::-1], array=entries, comm=MPI.COMM_SELF)
+    return PetscProduct(transpose, transpose=True), PetscProduct(transpose)
+
+
+class SparseOperator:
+    """A row matrix of scalars, which act on each component alike, or of 1×3 or 3×1 blocks."""
+
+    def __init__(self, layout: Layout, matrix: RowMatrix) -> None:
+        self._block, self._rows = getattr(matrix, "blocksize", (1, 1)), layout.size
+        self._reference: PetscProduct | None = None
+        if is_petsc_only():
+            columns = self._block[1] * layout.size
+            self._reference = PetscProduct(sparse.to_petsc(layout.comm, matrix, columns))
+            return
+        self._halo, (local,) = localise(layout, matrix.indices)
+        self._csr = (matrix.indptr.astype(np.uint32), local, matrix.data.ravel())
+
+    def __call__(self, x: Array) -> Array:
+        """Return the product with owned nodal values."""
+        if self._block == (1, 1):
+            product, shape = (_scalar, ()) if x.ndim == 1 else (_isotropic, (3,))
+        else:
+            product, shape = (_divergence, ()) if x.ndim == 2 else (_gradient, (3,))
+        if self._reference is not None:
+            multiply = self._reference.each if self._block == (1, 1) else self._reference
+            return multiply(x).reshape(self._rows, *shape)
+        out = np.empty((self._rows, *shape))
+        product(self._csr, np.ascontiguousarray(self._halo.extend(x)), out)
+        return out
+
+
+@kernel
+def _scalar(csr: Csr, x: Array, out: Array) -> None:
+    starts, columns, values = csr
+    for i in range(len(out)):
+        a, k = 0.0, np.uint64(starts[i])
+        while k < starts[i + 1]:  # A for loop would be vectorised, which only costs on short rows.
+            a += values[k] * x[columns[k]]
+            k += np.uint64(1)
+        out[i] = a
+
+
+@kernel
+def _isotropic(csr: Csr, x: Array, out: Array) -> None:
+    for i in range(len(out)):
+        put(out, i, add_scalar_row(zero(), csr, i, x))
+
+
+@kernel
+def _divergence(csr: Csr, x: Array, out: Array) -> None:
+    starts, columns, values = csr
+    for i in range(len(out)):
+        a = zero()
+        for k in range(starts[i], starts[i + 1]):
+            a = add_product(a, get(values, k), get(x, columns[k]))
+        out[i] = add_up(a)
+
+
+@kernel
+def _gradient(csr: Csr, x: Array, out: Array) -> None:
+    starts, columns, values = csr
+    for i in range(len(out)):
+        a = zero()
+        for k in range(starts[i], starts[i + 1]):
+            a = add_scaled(a, x[columns[k]], get(values, k))
+        put(out, i, a)
+
+
+@inline
+def add_scalar_row(a: Triple, csr: Csr, i: int, x: Array) -> Triple:
+    """Add row i of a scalar matrix times nodal vectors to a triple."""
+    starts, columns, values = csr
+    for k in range(starts[i], starts[i + 1]):
+        a = add_scaled(a, values[k], get(x, columns[k]))
+    return a
+
+
+@inline
+def add_block_row(a: Triple, csr: Csr, i: int, x: Array) -> Triple:
+    """Add row i of a matrix of 3×3 blocks, each stored by columns, times nodal vectors."""
+    starts, columns, values = csr
+    for k in range(starts[i], starts[i + 1]):
+        for c in range(3):
+            a = add_scaled(a, x[columns[k], c], get(values, 3 * np.int64(k) + c))
+    return a

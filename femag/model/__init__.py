@@ -1,0 +1,1 @@
+"""The magnet, the contract of its terms, and their sum: the effective field."""

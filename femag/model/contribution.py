@@ -1,0 +1,180 @@
+"""The contract between a term and everything that uses it."""
+
+from enum import Enum, auto
+
+import numpy as np
+
+from femag.core.constants import MU0
+from femag.core.parallel import total
+from femag.core.types import Array
+from femag.discretisation.coefficients import Signal
+from femag.discretisation.domain import Domain
+from femag.discretisation.field import Field
+from femag.linalg import vectors
+from femag.linalg.linear_field import LinearField
+from femag.linalg.products import Operator
+
+#: Columns of a table, as `{name: (value, unit)}`.
+type Row = dict[str, tuple[float, str]]
+
+#: The relative residual to which a term's own solver goes, unless an integrator asks otherwise.
+DEFAULT_RTOL = 1e-9
+
+
+class Cost(Enum):
+    """How an integrator is to evaluate a field."""
+
+    #: `linear` is the whole field. Such fields are summed once, and implicit schemes invert them.
+    LINEAR = auto()
+    #: At every stage.
+    FAST = auto()
+    #: On a longer step, and extrapolated between; only `linear` is evaluated at every stage.
+    SLOW = auto()
+
+
+class Contribution:
+    """What one term does to one magnet, as a function of the nodal m and of t.
+
+    A torque counts as the field H that exerts it as -γ m × H.
+    """
+
+    cost = Cost.FAST
+    has_energy = True
+    #: Whether the field changes on its own, and not only with m.
+    driven = False
+    #: Whether an evaluation costs far more than any step of the fast terms.
+    heavy = False
+    #: Whether the field is a function of m and t alone: no state of its own, and no noise.
+    repeatable = True
+    #: The torque, over Ms, below which a minimum is not worth refining.
+    precision = 1e-6
+    #: The field's linear part, or a cheap approximation of it that integrators treat as fast.
+    linear: LinearField | None = None
+    #: The cells in which a second term of this kind would count the same thing twice.
+    claimed_cells: Array | None = None
+    #: The other contributions whose results this one reads.
+    sources: tuple[object, ...] = ()
+
+    def __init__(self, domain: Domain, moments: Array) -> None:
+        self.domain, self.moments, self._rtol = domain, moments, DEFAULT_RTOL
+
+    def aim(self, rtol: float) -> None:
+        """Set the relative residual at which the term's own solver may stop."""
+        self._rtol = rtol
+
+    def field(self, m: Array, t: float) -> Array:
+        """Return the field in A/m. The caller does not change it."""
+        raise NotImplementedError
+
+    def energy(self, m: Array, t: float) -> float:
+        """Return the energy in J."""
+        raise NotImplementedError
+
+    def energy_near(self, m: Array, t: float, near: Array, field: Array) -> float:
+        """Return the energy of a slow term, given its `field` for a state `near` m."""
+        return self.energy(m, t)
+
+    def jacobian(self, m: Array, t: float) -> Operator:
+        """Return the map from a small change of m to that of the field; here by differences."""
+
+        def difference(v: Array) -> Array:
+            step = 1e-5 / max(np.sqrt(total(self.domain.comm, (v**2).sum())), 1e-300)
+            return (self.field(m + step * v, t) - self.field(m - step * v, t)) / (2 * step)
+
+        return difference
+
+    def stiffness(self, m: Array, t: float) -> float:
+        """Bound the Jacobian, in A/m, of the part that `linear` leaves out; 0 if unknown."""
+        return 0.0
+
+    def idle(self, is_source: bool) -> str | None:
+        """Return the reason, if there is one, why the term cannot act on the motion of m."""
+        return None
+
+    def signals(self) -> list[Signal]:
+        """Return the user's functions of time on which the field depends."""
+        return []
+
+    def columns(self, m: Array, t: float) -> Row:
+        """Return further columns for the table."""
+        return {}
+
+    def derived(self, values: dict[str, float]) -> Row:
+        """Return the columns that follow from the values of `columns`."""
+        return {}
+
+    def fields(self, m: Array, t: float) -> list[Field]:
+        """Return further fields for snapshots."""
+        return []
+
+    def step_error(self) -> float:
+        """Return the relative error of the last step that a term's own equation has tried."""
+        return 0.0
+
+    def solver_error(self) -> float:
+        """Return the error, in A/m, that the term's own solver may have left in its last field."""
+        return 0.0
+
+    def commit(self, m: Array, t: float) -> None:
+        """Learn that the run has reached this state. A term's own equation advances here."""
+
+    def own_state(self) -> Field | None:
+        """Return the unknowns of the term's own equation, for a checkpoint."""
+        return None
+
+    def restore(self, values: Array, t: float) -> None:
+        """Take back the values of `own_state`."""
+
+    def work(self, m: Array, field: Array) -> float:
+        """Return -µ0 ∫ Ms m·H, the energy of m in a given field."""
+        return -MU0 * float(total(self.domain.comm, vectors.inner(self.moments, m, field)))
+
+
+class LinearContribution(Contribution):
+    """A constant field that is linear in m. `offset` is its energy at m = 0; a torque has none."""
+
+    cost = Cost.LINEAR
+    linear: LinearField
+
+    def __init__(
+        self, domain: Domain, moments: Array, linear: LinearField, offset: float | None = 0.0
+    ) -> None:
+        super().__init__(domain, moments)
+        self.linear, self._offset, self.has_energy = linear, offset or 0.0, offset is not None
+        self._quadratic = bool(total(self.domain.comm, linear.scalar.nnz + linear.blocks.nnz))
+
+    def field(self, m: Array, t: float) -> Array:
+        """Return the field."""
+        return self.linear(m)
+
+    def energy(self, m: Array, t: float) -> float:
+        """Return the energy."""
+        energy = self._offset
+        if self._quadratic:
+            energy += self.work(m, self.linear.product(m)) / 2
+        if self.linear.constant is not None:
+            energy += self.work(m, self.linear.constant)
+        return energy
+
+    def jacobian(self, m: Array, t: float) -> Operator:
+        """Return the linear part."""
+        return self.linear.product
+
+
+class Noise(Contribution):
+    """A field of white noise. `field` gives its mean, and only the integrator draws from it."""
+
+    cost = Cost.LINEAR
+    has_energy = repeatable = False
+
+    def field(self, m: Array, t: float) -> Array:
+        """Return zero."""
+        return np.zeros(m.shape)
+
+    def strength(self, t: float, alpha: Array, gamma: Array) -> Array:
+        """Return each node's variance of a component, times the step over which it is held."""
+        raise NotImplementedError
+
+    def draw(self, step: int) -> Array:
+        """Return the standard normal vectors of the step with that number."""
+        raise NotImplementedError

@@ -1,0 +1,241 @@
+"""The magnet: the unknowns with their material, and the state that they are in."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from femag.core import checks
+from femag.core.errors import InputError, warn
+from femag.core.parallel import anywhere, collective, largest, total
+from femag.core.types import Array
+from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal, frozen
+from femag.discretisation.domain import Domain
+from femag.discretisation.field import Field
+from femag.fem import finite_elements  # noqa: F401  (It registers itself for a `Mesh`.)
+from femag.linalg.backend import is_petsc_only
+from femag.mesh.mesh import Mesh
+from femag.mesh.selection import Surface
+from femag.model import advice
+from femag.model.contribution import Contribution
+
+_NO_M = np.empty((0, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """m at one time. Its array is never changed in place, so caches compare it by identity."""
+
+    m: Array
+    t: float
+    #: Whether the user has assigned this m. Otherwise a solver has computed it.
+    assigned: bool = False
+    #: The contributions of whose energy m is a minimum, if a minimiser has left it.
+    minimum_of: list[Contribution] | None = None
+
+
+class Bindable(Protocol):
+    """What a magnet needs of a term."""
+
+    def settings_revision(self) -> object:
+        """Return something that changes whenever a parameter does."""
+
+    def bind(self, magnet: Magnet) -> Contribution:
+        """Build the term's operators."""
+
+
+class Magnet:
+    """The cells with Ms > 0, as terms, integrators and drivers see them.
+
+    `sides` gives each cell of the mesh a number, and m may jump where that changes.
+    """
+
+    domain: Domain
+    #: Ms in each cell, and its largest value anywhere.
+    Ms: Array
+    largest_Ms: float
+    #: The magnetic moment of each unknown: the integral of Ms times its shape function.
+    moments: Array
+    alpha: Coefficient | None
+    gamma: Coefficient
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        Ms: CoefficientLike,
+        alpha: CoefficientLike,
+        gamma: CoefficientLike,
+        sides: Array | None = None,
+    ) -> None:
+        self.mesh, self.comm, self.sides = mesh, mesh.comm, sides
+        #: The material as the user gave it.
+        self.given: dict[str, CoefficientLike] = {}
+        self._state = State(_NO_M, 0.0)
+        self._shown: State | None = None
+        self._bound: dict[int, tuple[Bindable, object, Contribution]] = {}
+        self.set_Ms(Ms)
+        self.set_alpha(alpha)
+        self.set_gamma(gamma)
+
+    # The material.
+
+    def set_Ms(self, value: CoefficientLike) -> None:
+        """Take a new Ms, which must cover the same cells. All terms are then bound anew."""
+        whole, first = Domain.everywhere(self.mesh), "Ms" not in self.given
+        coefficient = Coefficient("Ms", value, (), whole)
+        if coefficient.varies:
+            raise InputError("Ms cannot depend on t; assign system.Ms between calls instead")
+        cells = _not_negative(coefficient, coefficient.cells())
+        if not anywhere(self.comm, cells.any()):
+            raise InputError(f"Ms = {checks.show(value)} is zero everywhere; give a magnet Ms > 0")
+        domain = Domain.of(self.mesh, cells > 0, self.sides)
+        if not first and domain is not self.domain:
+            raise InputError("a new Ms must be above zero on the same cells; make a new System")
+        advice.advise_saturation(coefficient, cells)
+        if first and not domain.whole:
+            advice.warn_if_jagged(whole, cells > 0)
+        self.domain, self.Ms = domain, cells[domain.parent]
+        self.largest_Ms = float(largest(self.comm, self.Ms.max(initial=0)))
+        self.moments, self.given["Ms"] = domain.lump(self.Ms), frozen(value)
+        self._bound.clear()
+        if (width := np.ptp(domain.bounds, axis=0).max()) > 1e-3:
+            warn(
+                f"the magnet is {width:.3g} m wide. Lengths are in metres: give shapes 100e-9 "
+                "for 100 nm, and a mesh drawn in nanometres unit=1e-9"
+            )
+
+    def set_alpha(self, value: CoefficientLike) -> None:
+        """Take a new Gilbert damping, or `None`."""
+        coefficient = None if value is None else self._material("alpha", value)
+        if coefficient is not None:
+            advice.warn_if_idle("System", coefficient)
+        self.alpha, self.given["alpha"] = coefficient, frozen(value)
+
+    def set_gamma(self, value: CoefficientLike) -> None:
+        """Take a new gyromagnetic ratio."""
+        coefficient = self._material("gamma", value)
+        cells = coefficient.cells(self.t)
+        if anywhere(self.comm, (cells == 0).any()):
+            raise InputError(f"gamma = {checks.show(value)} is zero in a part of the magnet")
+        if (most := largest(self.comm, cells.max(initial=0))) > 1e9:
+            warn(f"gamma = {most:.3g} looks like rad/(s T); it is in m/(A s), so multiply by µ0")
+        self.gamma, self.given["gamma"] = coefficient, frozen(value)
+
+    def _material(self, name: str, value: CoefficientLike) -> Coefficient:
+        coefficient = Coefficient(name, value, (), self.domain)
+        _not_negative(coefficient, coefficient.cells(self.t))
+        return coefficient
+
+    def rates(self, t: float, undamped: bool = False) -> tuple[Array, Array]:
+        """Return α and γ at the nodes, averaged over the angular momentum Ms/γ of their cells.
+
+        With `undamped`, a missing α counts as zero.
+        """
+        if self.alpha is None and not undamped:
+            raise InputError(
+                "alpha is missing, and dynamics needs it: pass alpha= to System or assign "
+                "system.alpha (0 for no damping)"
+            )
+        spin = self.Ms / self.gamma.cells(t)
+        nodal = self.domain.lump(spin)
+        alpha = 0 if self.alpha is None else _not_negative(self.alpha, self.alpha.cells(t))
+        return self.domain.lump(spin * alpha) / nodal, self.moments / nodal
+
+    def signals(self) -> list[Signal]:
+        """Return the functions of time in α and γ."""
+        return [s for rate in (self.alpha, self.gamma) if rate is not None for s in rate.signals()]
+
+    def totals(self) -> tuple[float, float]:
+        """Return the saturation moment in A m², and the volume in m³."""
+        moment, volume = total(self.comm, np.array([self.moments.sum(), self.domain.volumes.sum()]))
+        return float(moment), float(volume)
+
+    def faces(self, surface: Surface) -> Array:
+        """Return the mask of the magnet's faces on a surface, which must touch the magnet."""
+        faces = self.domain.surface(surface)
+        if not anywhere(self.comm, faces.any()):
+            raise InputError(
+                f"the surface {checks.show(surface)} is empty on the magnet: it touches no cell "
+                "with Ms > 0. For a magnet under a cap, use mesh.interface(magnet, cap)"
+            )
+        return faces
+
+    # The state.
+
+    @property
+    def has_m(self) -> bool:
+        """Whether m has been given."""
+        return (self._shown or self._state).m is not _NO_M
+
+    @property
+    def state(self) -> State:
+        """The present state."""
+        if not self.has_m:
+            raise InputError("m is missing: pass m= to System, or assign system.m")
+        return self._shown or self._state
+
+    @property
+    def m(self) -> Array:
+        """The present m, as a nodal array."""
+        return self.state.m
+
+    @property
+    def t(self) -> float:
+        """The present time."""
+        return (self._shown or self._state).t
+
+    def move_to(self, state: State) -> None:
+        """Take a new state."""
+        self._state = state
+
+    def set_time(self, t: float) -> None:
+        """Set the clock, and keep m."""
+        self._state = replace(self._state, t=t)
+
+    @contextmanager
+    def showing(self, state: State) -> Iterator[None]:
+        """Let a user's function read another state, while the magnet's own stays as it is.
+
+        Such a function may reach the system by a variable or through a term, and not only by its
+        argument, so a copy of the system would not do.
+        """
+        before, self._shown = self._shown, state
+        try:
+            yield
+        finally:
+            self._shown = before
+
+    def directions(self, name: str, value: CoefficientLike) -> Array:
+        """Return a coefficient as unit vectors at the nodes."""
+        coefficient = Coefficient(name, value, (3,), self.domain, self.Ms, direction=True)
+        return coefficient.directions(self.t)
+
+    def as_field(self, m: Array) -> Field:
+        """Return a nodal m as a `Field`."""
+        return Field(self.domain, m, "m", "1")
+
+    # The terms.
+
+    def contribution(self, term: Bindable) -> Contribution:
+        """Return a term's operators, which are built anew only if they are stale."""
+        revision = term.settings_revision(), is_petsc_only()
+        if id(term) not in self._bound or self._bound[id(term)][1] != revision:
+            self._bound[id(term)] = term, revision, term.bind(self)
+        return self._bound[id(term)][2]
+
+    def keep_only(self, terms: Iterable[Bindable]) -> None:
+        """Drop the operators of all other terms."""
+        self._bound = {id(t): self._bound[id(t)] for t in terms if id(t) in self._bound}
+
+
+def _not_negative(coefficient: Coefficient, values: Array) -> Array:
+    with collective(coefficient.domain.comm):
+        if (values < 0).any():
+            raise InputError(
+                f"{coefficient.name} is negative ({values.min():.6g}); give a value of at least 0"
+            )
+    return values

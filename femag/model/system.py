@@ -1,0 +1,217 @@
+"""The system that users hold: a magnet, and the list of its terms."""
+
+import gc
+
+from femag.core import checks
+from femag.core.constants import GAMMA
+from femag.core.errors import InputError
+from femag.core.parallel import largest, total
+from femag.core.types import Array
+from femag.discretisation.coefficients import CoefficientLike
+from femag.discretisation.field import Field
+from femag.linalg import vectors
+from femag.mesh.mesh import Mesh
+from femag.mesh.selection import Region
+from femag.model.effective_field import EffectiveField
+from femag.model.magnet import Magnet, State
+from femag.model.repeats import warn_if_repeated
+from femag.model.term import Term
+
+_ATTRIBUTES = ("m", "Ms", "alpha", "gamma", "t")
+
+
+class System:
+    """A magnetisation on a mesh, its material, and the terms that act on it.
+
+    All arguments but the mesh are coefficients, and can be reassigned.
+
+    - `mesh`: the mesh, which may also hold air or conductors.
+    - `Ms` (A/m): the saturation magnetisation. The cells with Ms > 0 are the magnet.
+    - `alpha` (1): the Gilbert damping, which only dynamics needs.
+    - `gamma` (m/(A s)): the gyromagnetic ratio times µ0.
+    - `m` (1): the direction of the magnetisation, which femag normalises.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        Ms: CoefficientLike,
+        alpha: CoefficientLike = None,
+        gamma: CoefficientLike = GAMMA,
+        m: CoefficientLike = None,
+    ) -> None:
+        if not isinstance(mesh, Mesh):
+            raise InputError(
+                f"mesh must be a femag Mesh, not {checks.show(mesh)}; see fm.Mesh.read and "
+                "fm.shapes"
+            )
+        if mesh.num_nodes > 20_000:  # Python would let a sweep's dropped systems fill the memory.
+            gc.collect()
+        #: The material and the state, for terms and drivers.
+        self.magnet = Magnet(mesh, Ms, alpha, gamma)
+        self._terms: list[Term] = []
+        self._effective: EffectiveField | None = None
+        if m is not None:
+            self.m = m
+
+    def __setattr__(self, key: str, value: object) -> None:
+        if key.lower() in map(str.lower, _ATTRIBUTES):  # A wrong capital would have no effect.
+            checks.choice("attribute of System", key, _ATTRIBUTES)
+        super().__setattr__(key, value)
+
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh."""
+        return self.magnet.mesh
+
+    @property
+    def Ms(self) -> CoefficientLike:
+        """The saturation magnetisation in A/m. A new one must cover the same cells."""
+        return self.magnet.given["Ms"]
+
+    @Ms.setter
+    def Ms(self, value: CoefficientLike) -> None:
+        self.magnet.set_Ms(value)
+        self._effective = None
+
+    @property
+    def alpha(self) -> CoefficientLike:
+        """The Gilbert damping."""
+        return self.magnet.given["alpha"]
+
+    @alpha.setter
+    def alpha(self, value: CoefficientLike) -> None:
+        self.magnet.set_alpha(value)
+
+    @property
+    def gamma(self) -> CoefficientLike:
+        """The gyromagnetic ratio times µ0, in m/(A s)."""
+        return self.magnet.given["gamma"]
+
+    @gamma.setter
+    def gamma(self, value: CoefficientLike) -> None:
+        self.magnet.set_gamma(value)
+
+    @property
+    def t(self) -> float:
+        """The time in seconds."""
+        return self.magnet.t
+
+    @t.setter
+    def t(self, value: float) -> None:
+        self.magnet.set_time(checks.number("t", value))
+
+    @property
+    def m(self) -> Field:
+        """A snapshot of the unit magnetisation. Assigning a coefficient normalises it."""
+        return self.magnet.as_field(self.magnet.m)
+
+    @m.setter
+    def m(self, value: CoefficientLike) -> None:
+        self.magnet.move_to(State(self.magnet.directions("m", value), self.t, assigned=True))
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """The terms, in the order in which they were added."""
+        return tuple(self._terms)
+
+    def add(self, *terms: Term) -> None:
+        """Add terms. If one of them is refused, none is added.
+
+        - `terms`: each as an argument of its own.
+        """
+        for term in terms:
+            if not isinstance(term, Term):
+                raise InputError(
+                    f"{checks.show(term)} is no term; add terms such as fm.Exchange(A=1.3e-11), "
+                    "each as an argument of its own"
+                )
+        grown = list(self._terms)
+        try:
+            for term in terms:
+                self.magnet.contribution(term)
+                warn_if_repeated(term, grown, self.magnet)
+                grown.append(term)
+        except Exception:
+            self.magnet.keep_only(self._terms)
+            raise
+        self._terms = grown
+
+    def remove(self, term: Term | str) -> None:
+        """Remove a term.
+
+        - `term`: the term itself, or its name.
+        """
+        self._terms.remove(self._find(term))
+        self.magnet.keep_only(self._terms)
+        self._effective = None
+
+    def _labelled(self) -> dict[str, Term]:
+        """Return the terms by their names, with a number on those that repeat."""
+        labelled: dict[str, Term] = {}
+        for term in self._terms:
+            label, number = term.name, 1
+            while label in labelled:
+                number += 1
+                label = f"{term.name}_{number}"
+            labelled[label] = term
+        return labelled
+
+    def _find(self, term: Term | str) -> Term:
+        for label, candidate in (labelled := self._labelled()).items():
+            if term is candidate or term == label:
+                return candidate
+        raise InputError(
+            f"{term!r} is not a term of this system, which has {list(labelled)}; add it first"
+        )
+
+    def bound_terms(self) -> EffectiveField:
+        """Return the sum of the terms: the same object, for as long as none of them changes."""
+        now = EffectiveField(self.magnet, self._labelled())
+        if self._effective is None or self._effective.parts != now.parts:
+            self._effective = now
+        return self._effective
+
+    def energy(self, term: Term | str | None = None) -> float:
+        """Return an energy in J.
+
+        - `term`: a term or its name; by default the sum of all.
+        """
+        if term is None:
+            return self.bound_terms().energy(self.magnet.state)
+        if not (part := self.magnet.contribution(self._find(term))).has_energy:
+            raise InputError(f"{term!r} is a torque, and has no energy; see system.field(term)")
+        return float(part.energy(self.magnet.m, self.t))
+
+    def moment(self, region: Region | None = None) -> Array:
+        """Return the magnetic moment `∫ Ms m dV` in A m².
+
+        - `region`: a name, a tag, or a tuple of them; by default the whole magnet.
+        """
+        magnet, domain = self.magnet, self.magnet.domain
+        weights = (
+            magnet.moments if region is None else domain.lump(magnet.Ms * domain.region(region))
+        )
+        return total(magnet.comm, weights @ magnet.m)
+
+    def field(self, term: Term | str | None = None) -> Field:
+        """Return a field in A/m. A torque counts as the field H that exerts it as -γ m × H.
+
+        - `term`: a term or its name; by default the effective field.
+        """
+        magnet = self.magnet
+        if term is None:
+            return Field(magnet.domain, self.bound_terms()(magnet.m, self.t), "H_eff", "A/m")
+        found = self._find(term)
+        values = magnet.contribution(found).field(magnet.m, self.t)
+        return Field(magnet.domain, values, f"H_{found.name}", "A/m")
+
+    def max_torque(self) -> float:
+        """Return the largest |m × H| in A/m."""
+        torque = vectors.cross(self.magnet.m, self.bound_terms()(self.magnet.m, self.t))
+        return float(largest(self.mesh.comm, vectors.longest(torque)))
+
+    def __repr__(self) -> str:
+        terms = "".join(f"\n  {term!r}" for term in self._terms)
+        material = ", ".join(f"{key}={checks.show(v)}" for key, v in self.magnet.given.items())
+        return f"System({material}) at t = {self.t:.6g} s\n  {self.mesh!r}{terms}"

@@ -1,0 +1,1 @@
+"""Descent on the energy landscape: minima, saddles and minimum energy paths."""

@@ -1,0 +1,236 @@
+"""A chain of states between two minima, and its relaxation onto a minimum energy path."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.signal import find_peaks
+
+from femag.core.errors import InputError
+from femag.core.parallel import total
+from femag.core.types import Array
+from femag.linalg import vectors
+from femag.optimize.landscape import Landscape
+
+_MAX_TURN = 0.15
+#: Steps are at most this many times the preconditioner's own.
+_MAX_STEP = 30.0
+#: An image may stray from its place by this share of the spacing: moving it costs accuracy.
+_SPACING_TOLERANCE = 0.03
+#: A maximum climbs if the path falls by this fraction of its range on both sides.
+_PROMINENCE = 0.05
+
+
+def _angles(a: Array, b: Array) -> Array:
+    across = vectors.cross(a, b)
+    return np.arctan2(np.sqrt(vectors.dots(across, across)), vectors.dots(a, b))
+
+
+def distance(landscape: Landscape, a: Array, b: Array) -> float:
+    """Return the root mean square of the angles between two states."""
+    return float(np.sqrt(total(landscape.comm, landscape.shares @ _angles(a, b) ** 2)))
+
+
+def turning(landscape: Landscape, a: Array, b: Array, where: str) -> Array:
+    """Return the unit vectors along which each node starts on its shortest way from a to b."""
+    axes = vectors.cross(a, b)
+    sines = np.linalg.norm(axes, axis=1)
+    opposed = (sines < 1e-4) & (vectors.dots(a, b) < 0)
+    undecided, decided = total(
+        landscape.comm, np.array([opposed, sines >= 1e-4]) @ landscape.shares
+    )
+    if undecided > 0 and (decided == 0 or undecided > 0.99):
+        raise InputError(
+            f"{where} are opposite, so no path between them is the shortest; put a state between "
+            "them to choose one, such as a perpendicular direction or a wall"
+        )
+    # The few opposed nodes turn as the others do.
+    axes[opposed] = total(landscape.comm, landscape.shares @ axes) + np.array([1e-9, 2e-9, 3e-9])
+    ways = vectors.cross(axes, a)
+    return ways / np.maximum(np.linalg.norm(ways, axis=1, keepdims=True), 1e-300)
+
+
+def interpolate(landscape: Landscape, states: list[Array], count: int) -> Array:
+    """Return evenly spaced images along great circles through the states."""
+    legs = list(pairwise(states))
+    ways = [turning(landscape, a, b, f"states {i} and {i + 1}") for i, (a, b) in enumerate(legs)]
+    ends = np.cumsum([0, *(distance(landscape, a, b) + 1e-300 for a, b in legs)])
+    if ends[-1] < 1e-3:
+        raise InputError("the states relax to one and the same minimum, so there is no path")
+    images = []
+    for s in np.linspace(0, ends[-1], count):
+        leg = min(int(np.searchsorted(ends, s, side="right")) - 1, len(legs) - 1)
+        angles = _angles(*legs[leg])[:, None] * min(
+            (s - ends[leg]) / max(ends[leg + 1] - ends[leg], 1e-300), 1
+        )
+        images.append(vectors.normalise(np.cos(angles) * legs[leg][0] + np.sin(angles) * ways[leg]))
+    images[-1] = states[-1]
+    return np.array(images)
+
+
+def _outside(offset: Array, tolerance: float) -> Array:
+    """Return the part of an offset that exceeds a tolerance."""
+    return offset - np.clip(offset, -tolerance, tolerance)
+
+
+@dataclass
+class _SecantStep:
+    """A step length by the secant method: that which would have brought the last force to zero."""
+
+    length: float = 0.5
+    direction: Array | None = None
+    taken: float = 0.0
+
+    def step(self, landscape: Landscape, direction: Array, most: float) -> Array:
+        if (
+            self.direction is not None
+            and (before := landscape.dot(self.direction, self.direction)) > 0
+        ):
+            change = self.direction - direction
+            fall = landscape.dot(self.direction, change)
+            secant = self.taken * fall / max(landscape.dot(change, change), 1e-300)
+            wanted = (
+                secant
+                if fall > 0
+                else self.taken * (1.5 if landscape.dot(direction, direction) < 2 * before else 0.5)
+            )
+            self.length = float(
+                np.clip(wanted, max(self.length / 4, 1e-3), min(2 * self.length, most))
+            )
+        self.taken = min(self.length, _MAX_TURN / max(landscape.longest(direction), 1e-300))
+        self.direction = direction
+        return self.taken * direction
+
+
+class Band:
+    """Images that descend perpendicular to the path.
+
+    They keep their spacing by splines, as in the string method (E, Ren and Vanden-Eijnden, J.
+    Chem. Phys. 126, 164103), or by springs, as in the nudged elastic band. The highest ones are
+    climbing images, which go up along the path to the saddles. All moves are preconditioned, so
+    the number of iterations does not grow as the mesh is refined.
+    """
+
+    def __init__(self, landscape: Landscape, images: Array, method: str, weighting: float) -> None:
+        self.landscape, self.images, self._method, self._weighting = (
+            landscape,
+            images,
+            method,
+            weighting,
+        )
+        self.climbers: list[int] = []
+        #: Whether the images had their spacing before the last move.
+        self.even = False
+        self.energies = np.zeros(len(images))
+        for end in (0, -1):
+            self.energies[end] = landscape.energy(images[end])
+        self._across = [_SecantStep() for _ in images]
+        self._longest, self._best, self._stalled = _MAX_STEP, np.inf, 0
+        self._along = [_SecantStep() for _ in images]
+
+    def spacings(self) -> Array:
+        """Return the distances between neighbouring images."""
+        return np.array([distance(self.landscape, a, b) for a, b in pairwise(self.images)])
+
+    def _tangent(self, i: int) -> Array:
+        """Point to the higher neighbour (Henkelman and Jónsson, J. Chem. Phys. 113, 9978)."""
+        before, here, after = self.energies[i - 1 : i + 2]
+        ahead, behind = float(after > here > before), float(after < here < before)
+        if i in self.climbers or not (ahead or behind):
+            small, large = sorted([abs(after - here), abs(before - here)])
+            share = (small + 1e-300) / (large + 1e-300)
+            ahead, behind = (
+                (1, 1) if i in self.climbers else (1, share) if after > before else (share, 1)
+            )
+        m = self.images[i]
+        tangent = vectors.tangential(m, ahead * self.images[i + 1] - behind * self.images[i - 1])
+        return tangent / max(np.sqrt(self.landscape.dot(tangent, tangent)), 1e-300)
+
+    def measure(self) -> None:
+        """Find the energies, the directions, the climbers' `torque`, and two estimates of energy
+        over the path's range: the `slack` that an image has yet to lose, and the climbers' `miss`.
+        """
+        landscape, dot, inner = self.landscape, self.landscape.dot, range(1, len(self.images) - 1)
+        states, fields = {i: self.images[i].copy() for i in inner}, {}
+        for i in inner:
+            fields[i] = landscape.field(states[i])
+            self.energies[i] = landscape.energy(states[i])
+        self._range = max(float(np.ptp(self.energies)), 1e-300)
+        self._directions, self.torque, self.slack, self.miss = {}, 0.0, 0.0, 0.0
+        spacings = self.spacings()
+        for i in inner:
+            m, tangent = states[i], self._tangent(i)
+            force = vectors.tangential(m, fields[i])
+            slope = dot(force, tangent)
+            across = landscape.precondition(m, fields[i], force - slope * tangent)
+            soft = landscape.precondition(m, fields[i], tangent)
+            compliance = max(dot(soft, tangent), 1e-300)
+            # The preconditioner mixes the two directions, so its step is projected once more.
+            coupling = dot(across, tangent) / compliance
+            across -= coupling * soft
+            gain = dot(across, force)
+            self.slack = max(self.slack, landscape.unit * gain / self._range)
+            # A perpendicular move tilts the tangent, which turns a part of the slope along the
+            # path into a perpendicular force. On steep stretches the move is shortened for that.
+            tilt = (
+                abs(slope)
+                * dot(across, across)
+                / (min(spacings[i - 1 : i + 1]) * abs(gain) + 1e-300)
+            )
+            # An image climbs only when it can gain more energy along the path than it has yet to
+            # lose across it. On a plateau, its perpendicular force would else pass for a slope.
+            climbs = (slope + coupling) ** 2 * compliance > abs(gain)
+            along = -(slope + coupling) * soft if climbs else None
+            self._directions[i] = across / (1 + tilt), along, soft / compliance
+            if i in self.climbers:
+                self.torque = max(self.torque, landscape.longest(force))
+                miss = abs(gain) + (slope + coupling) ** 2 * compliance
+                self.miss = max(self.miss, landscape.unit * miss / self._range)
+
+    def choose_climbers(self) -> bool:
+        """Let the prominent maxima climb, unless they do. Tells whether that is a change."""
+        top = self.energies[self.climbers].max(initial=-np.inf)
+        if top >= self.energies[1:-1].max() - 1e-3 * self._range:
+            return False
+        peaks = set(find_peaks(self.energies, prominence=_PROMINENCE * self._range)[0].tolist())
+        peaks |= {int(self.energies.argmax())} - {0, len(self.images) - 1}
+        changed, self.climbers = sorted(peaks) != self.climbers, sorted(peaks)
+        return changed
+
+    def move(self) -> None:
+        """Take one step. The longest step shrinks whenever the slack has stopped falling."""
+        self._stalled = 0 if self.slack < 0.9 * self._best else self._stalled + 1
+        self._best = min(self._best, self.slack) if self._stalled == 0 else self._best
+        if self._stalled == 20:
+            self._longest, self._best = max(self._longest / 3, 0.5), np.inf
+        landscape, heights = self.landscape, (self.energies - self.energies.min()) / self._range
+        weights = 1 + self._weighting * (heights[1:] + heights[:-1]) / 2
+        lengths = weights * self.spacings()
+        steps = np.delete(np.abs(np.diff(lengths)), np.array(self.climbers, int) - 1)
+        self.even = steps.max(initial=0) < 3 * _SPACING_TOLERANCE * lengths.mean()
+        for i, (across, along, forward) in self._directions.items():
+            step = self._across[i].step(landscape, across, self._longest)
+            if i in self.climbers:
+                step = (
+                    step
+                    if along is None
+                    else step + self._along[i].step(landscape, along, _MAX_STEP)
+                )
+            elif self._method == "neb":
+                pull = _outside(lengths[i] - lengths[i - 1], _SPACING_TOLERANCE * lengths.mean())
+                spring = 0.5 * pull / (weights[i] + weights[i - 1]) * forward
+                step = step + spring / max(1.0, landscape.longest(spring) / _MAX_TURN)
+            self.images[i] = vectors.normalise(self.images[i] + step)
+        if self._method == "string":
+            self._respace(np.cumsum([0, *(weights * self.spacings() + 1e-12)]))
+
+    def _respace(self, places: Array) -> None:
+        """Spread the images evenly between the ends and the climbers, along a cubic spline."""
+        pinned = [0, *self.climbers, len(places) - 1]
+        wanted = np.interp(np.arange(len(places)), pinned, places[pinned])
+        wanted = places + _outside(wanted - places, _SPACING_TOLERANCE * places[-1] / len(places))
+        mix = CubicSpline(places, np.eye(len(places)))(wanted)
+        self.images = np.array(
+            [vectors.normalise(vectors.combine(row, self.images)) for row in mix]
+        )

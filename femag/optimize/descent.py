@@ -1,0 +1,126 @@
+"""Descent on the product of unit spheres: L-BFGS with a preconditioner, and Barzilai-Borwein."""
+
+from collections import deque
+
+from femag.core.types import Array
+from femag.linalg import vectors
+from femag.optimize.landscape import Landscape
+
+#: No node turns by more than this in one step, so that descent does not jump a barrier.
+MAX_TURN = 0.25
+_MEMORY = 20
+
+
+class Descent:
+    """A state on its way down. `force` is the part of the field that is perpendicular to m."""
+
+    #: The trust radius: no body turns by more than this in one step, in the root mean square.
+    reach = MAX_TURN
+
+    def __init__(self, landscape: Landscape, m: Array) -> None:
+        self.landscape = landscape
+        self._move_to(m, landscape.field(m))
+
+    def _move_to(self, m: Array, field: Array) -> None:
+        self.m, self.field, self.force = m, field, vectors.tangential(m, field)
+        self.torque = self.landscape.longest(self.force)
+
+    def step(self) -> bool:
+        """Go down. Returns False if no lower energy can be found."""
+        raise NotImplementedError
+
+    def _longest_step(self, direction: Array) -> float:
+        sizes = self.landscape.longest(direction), self.landscape.distance(direction)
+        return 1 / max(sizes[0] / MAX_TURN, sizes[1] / self.reach, 1e-300)
+
+    def _trial(self, direction: Array, length: float) -> tuple[Array, Array, float, float]:
+        """Return a state along a direction, its field, its rise in energy, and its slope.
+
+        The rise is the work of the mean force: unlike a difference of energies, it is not lost
+        in rounding near the minimum.
+        """
+        landscape = self.landscape
+        m = vectors.normalise(self.m + length * direction)
+        field = landscape.field(m)
+        chord, middle = m - self.m, vectors.normalise(m + self.m)
+        rise = -landscape.dot(chord, vectors.tangential(middle, field + self.field)) / 2
+        return m, field, rise, -landscape.dot(direction, vectors.tangential(m, field))
+
+
+class LBFGS(Descent):
+    """Limited-memory BFGS (Nocedal, Math. Comp. 35, 773), whose energy always falls."""
+
+    def __init__(self, landscape: Landscape, m: Array) -> None:
+        super().__init__(landscape, m)
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+
+    def _direction(self) -> Array:
+        """Apply the inverse Hessian's approximation to the force, by the two-loop recursion."""
+        landscape, q, weights = self.landscape, self.force.copy(), []
+        for s, y, sy in reversed(self._pairs):
+            weights.append(landscape.dot(s, q) / sy)
+            q -= weights[-1] * y
+        z = landscape.precondition(self.m, self.field, q)
+        for (s, y, sy), weight in zip(self._pairs, reversed(weights), strict=True):
+            z += (weight - landscape.dot(y, z) / sy) * s
+        return vectors.tangential(self.m, z)
+
+    def step(self) -> bool:
+        """Do a line search along the quasi-Newton direction, or failing that the plain one.
+
+        It backtracks until Armijo's condition holds, and expands while the slope stays steep.
+        """
+        landscape, direction = self.landscape, self._direction()
+        slope = -landscape.dot(direction, self.force)
+        reach = self._longest_step(direction)
+        length, longer = min(1.0, reach), True
+        for _ in range(12 if slope < 0 else 0):
+            m, field, rise, end_slope = self._trial(direction, length)
+            if not rise <= 1e-4 * length * slope:
+                length *= min(max(slope / (slope - end_slope), 0.1), 0.5) if end_slope > 0 else 0.5
+                longer = False
+            elif longer and end_slope < 0.95 * slope and length < reach:
+                length = min(8 * length, reach)  # The energy is flat or concave here.
+            else:
+                s, before = vectors.tangential(m, m - self.m), self.force
+                self._move_to(m, field)
+                y = vectors.tangential(m, before) - self.force
+                if (sy := landscape.dot(s, y)) > 0:
+                    self._pairs.append((s, y, sy))
+                else:
+                    self._pairs.clear()
+                return True
+        if not self._pairs:
+            return False
+        self._pairs.clear()
+        return self.step()
+
+
+class BarzilaiBorwein(Descent):
+    """Steepest descent with the two Barzilai-Borwein step lengths in turn."""
+
+    def __init__(self, landscape: Landscape, m: Array) -> None:
+        super().__init__(landscape, m)
+        self._length, self._odd = 1e-3 / max(self.torque, 1e-300), False
+        #: How far the last states lie above the present one.
+        self._heights: deque[float] = deque([0.0], maxlen=_MEMORY)
+
+    def step(self) -> bool:
+        """Do a non-monotone line search: the energy may rise, but not above its recent values."""
+        landscape, length = self.landscape, min(self._length, self._longest_step(self.force))
+        for _ in range(30):
+            m, field, rise, _ = self._trial(self.force, length)
+            if rise < max(self._heights):
+                break
+            length /= 4
+        else:
+            return False
+        self._heights = deque([*(h - rise for h in self._heights), 0.0], maxlen=_MEMORY)
+        s, before = m - self.m, self.force
+        self._move_to(m, field)
+        y, self._odd = before - self.force, not self._odd
+        if (sy := landscape.dot(s, y)) <= 0:
+            self._length = 4 * length
+        else:
+            self._length = landscape.dot(s, s) / sy if self._odd else sy / landscape.dot(y, y)
+        return True

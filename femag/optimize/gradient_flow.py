@@ -1,0 +1,86 @@
+"""Gradient flow, dm/dτ = -m × (m × H), which decides in which minimum a state belongs.
+
+Fast minimisers cut corners, so on a long way down they may end in another well. Here they are
+trusted only near their start. Beyond, the flow itself is followed with error control, for as long
+as it moves briskly. Where it creeps, it lies on the floor of a valley, which they can follow too.
+"""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from femag.core.types import Array
+from femag.linalg import vectors
+from femag.optimize.descent import Descent
+from femag.optimize.landscape import Landscape
+
+#: Distances are in radians, as the root mean square over the body in which that is largest.
+#: This is how far a fast minimiser is trusted, and the error allowed in a step of the flow.
+_TRUSTED, _ERROR = 0.1, 2e-3
+#: The flow creeps if this many steps have moved it less than the trusted distance.
+_STEPS = 8
+
+
+class GradientFlow(Descent):
+    """Verwer's Rosenbrock method ROS2, which has second order with any stand-in for the Hessian."""
+
+    def __init__(self, landscape: Landscape, m: Array) -> None:
+        super().__init__(landscape, m)
+        self._step = 0.05 / max(self.torque, 1e-2 * landscape.Ms)
+        #: The lengths of the last steps.
+        self.moves: deque[float] = deque(maxlen=_STEPS)
+
+    def step(self) -> bool:
+        """Take one step. Returns False if none is within the error."""
+        landscape, m = self.landscape, self.m
+        for _ in range(20):
+            step = self._step
+            first = landscape.implicit_step(m, self.field, self.force, step)
+            ahead = vectors.normalise(m + first)
+            force = vectors.tangential(ahead, landscape.field(ahead))
+            second = landscape.implicit_step(m, self.field, force - 2 / step * first, step)
+            error = (first + second) / 2
+            excess = max(landscape.distance(error), landscape.longest(error) / 25) / _ERROR
+            self._step = step * min(max(0.85 / np.sqrt(excess + 1e-30), 0.2), 3)
+            if excess <= 1:
+                new = vectors.normalise(m + first + error)
+                self.moves.append(landscape.distance(new - m))
+                self._move_to(new, landscape.field(new))
+                return True
+        return False
+
+
+class FlowGuided(Descent):
+    """A fast descent within a trusted distance. Beyond that, the flow takes over from its start."""
+
+    def __init__(
+        self, landscape: Landscape, m: Array, fast: Callable[[Landscape, Array], Descent]
+    ) -> None:
+        self.landscape, self._fast, self._trusted = landscape, fast, _TRUSTED
+        #: Whether the flow is known to creep at the anchor, so that going back there is no use.
+        self._creeps = False
+        self._follow(fast(landscape, m), m)
+
+    def _follow(self, descent: Descent, anchor: Array) -> None:
+        self._descent, self._anchor = descent, anchor
+        self.m, self.field = descent.m, descent.field
+        self.force, self.torque = descent.force, descent.torque
+
+    def step(self) -> bool:
+        """Go down."""
+        landscape, descent, anchor = self.landscape, self._descent, self._anchor
+        moved = descent.step()
+        gone = landscape.distance(descent.m - anchor)
+        if not isinstance(descent, GradientFlow):
+            if gone > self._trusted:
+                anchor = descent.m if self._creeps else anchor
+                descent = GradientFlow(landscape, anchor)
+            else:
+                descent.reach = max(self._trusted / 2, self._trusted - gone)
+        elif not moved or (len(descent.moves) == _STEPS and sum(descent.moves) < _TRUSTED):
+            self._trusted = _TRUSTED if gone > 2 * _TRUSTED else self._trusted * (1 + self._creeps)
+            descent, anchor, moved = self._fast(landscape, descent.m), descent.m, True
+            self._creeps, descent.reach = True, self._trusted / 2
+        self._follow(descent, anchor)
+        return moved

@@ -1,0 +1,98 @@
+"""The energy as a function on the product of unit spheres."""
+
+from functools import cached_property
+
+import numpy as np
+
+from femag.core.attached import Attached
+from femag.core.constants import MU0
+from femag.core.errors import InputError
+from femag.core.parallel import largest, total
+from femag.core.types import Array, Options
+from femag.linalg import vectors
+from femag.linalg.products import Operator
+from femag.model.effective_field import EffectiveField
+from femag.model.magnet import State
+from femag.optimize.preconditioner import Preconditioner
+
+#: The preconditioner's least curvature, over Ms: it stands for the terms that it leaves out.
+_FLOOR = 0.02
+_LAST = Attached["Landscape"]("the landscape of the last call")
+
+
+class Landscape:
+    """The energy at the magnet's present time, in units of µ0 times the saturation moment."""
+
+    def __init__(self, effective: EffectiveField, options: Options) -> None:
+        for label, part in effective.parts.items():
+            if not part.has_energy:
+                raise InputError(
+                    f"{type(effective.terms[label]).__name__} is a torque without an energy, so "
+                    "this system has no energy landscape; remove it with system.remove(term), or "
+                    "use fm.evolve"
+                )
+        self._effective, self.options, magnet = effective, options, effective.magnet
+        self.parts, self.comm, self.domain = effective.contributions, magnet.comm, magnet.domain
+        moment, self.Ms = magnet.totals()[0], magnet.largest_Ms
+        self.shares, self.unit = magnet.moments / moment, MU0 * moment
+        #: The number of fields and of products with the Hessian so far.
+        self.evaluations = 0
+
+    @classmethod
+    def of(cls, effective: EffectiveField, options: Options) -> "Landscape":
+        """Return the landscape of the last call with these terms, or a new one."""
+        if (last := _LAST.get(effective)) is None or last.options != options:
+            _LAST.set(effective, last := cls(effective, options))
+        last.evaluations = 0
+        return last
+
+    def field(self, m: Array) -> Array:
+        """Return the effective field, which is minus the gradient."""
+        self.evaluations += 1
+        return self._effective(m, self._effective.magnet.t)
+
+    def energy(self, m: Array) -> float:
+        """Return the energy in J."""
+        return self._effective.energy(State(m, self._effective.magnet.t))
+
+    def hessian(self, m: Array, field: Array) -> Operator:
+        """Return the Riemannian Hessian, as a map of tangent vectors to fields."""
+        jacobian = self._effective.jacobian(m, self._effective.magnet.t)
+        along = vectors.dots(m, field)[:, None]
+
+        def apply(v: Array) -> Array:
+            self.evaluations += 1
+            return vectors.tangential(m, along * v - jacobian(v))
+
+        return apply
+
+    def dot(self, a: Array, b: Array) -> float:
+        """Return the mean of a·b, weighted by the moments."""
+        return float(total(self.comm, vectors.inner(self.shares, a, b)))
+
+    def longest(self, v: Array) -> float:
+        """Return the length of the longest vector."""
+        return float(largest(self.comm, vectors.longest(v)))
+
+    def distance(self, v: Array) -> float:
+        """Return the root mean square of the vectors, in the body where that is largest."""
+        count, body = self.domain.bodies
+        if count == 1:
+            return float(np.sqrt(self.dot(v, v)))
+        sums = [
+            np.bincount(body[: len(v)], self.shares * w, count) for w in (vectors.dots(v, v), 1)
+        ]
+        squares, shares = total(self.comm, np.array(sums, float))
+        return float(np.sqrt((squares / shares).max()))
+
+    @cached_property
+    def _preconditioner(self) -> Preconditioner:
+        return Preconditioner(self._effective, self.shares, self.options)
+
+    def precondition(self, m: Array, field: Array, v: Array) -> Array:
+        """Solve roughly with a positive definite stand-in for the Hessian."""
+        return self._preconditioner.solve(m, field, v, _FLOOR * self.Ms, 0.03)
+
+    def implicit_step(self, m: Array, field: Array, force: Array, step: float) -> Array:
+        """Return the change of m in a backward Euler step of gradient flow, with that stand-in."""
+        return self._preconditioner.solve(m, field, force, 1 / step, 1e-3)

@@ -1,0 +1,77 @@
+"""A sparse, positive definite stand-in for the Hessian of the energy."""
+
+import numpy as np
+
+from femag.codegen.jit import kernel
+from femag.core.errors import ConvergenceError
+from femag.core.parallel import largest
+from femag.core.types import Array, Options
+from femag.linalg import vectors
+from femag.linalg.linear_field import LinearField
+from femag.linalg.tangent import TangentSystem
+from femag.model.contribution import Contribution
+from femag.model.effective_field import EffectiveField
+
+
+class Preconditioner:
+    """Exchange, plus each node's own curvature with its negative eigenvalues set to zero."""
+
+    def __init__(self, field: EffectiveField, shares: Array, options: Options) -> None:
+        domain = field.magnet.domain
+        stiff = [part for part in field.contributions if _is_laplacian(part)]
+        self._exchange = exchange = LinearField(domain, field.linear_part(stiff).scalar)
+        self._system = TangentSystem("the minimiser's preconditioner", exchange, True, options)
+        self._tensors = np.zeros((domain.size, 3, 3))
+        for part in field.contributions:
+            if part.linear is not None:
+                self._tensors += part.linear.on_site()
+                if part not in stiff and domain.size:
+                    diagonal = part.linear.scalar.diagonal(domain.offset)
+                    self._tensors += np.multiply.outer(diagonal, np.eye(3))
+        self._weights = shares * domain.global_size / field.magnet.largest_Ms
+        self._shift = 0.0
+        self._at: Array | None = None
+
+    def solve(self, m: Array, field: Array, v: Array, shift: float, rtol: float) -> Array:
+        """Solve for the tangent part of v, at m and its `field`, with `shift` A/m added."""
+        if self._at is not m or self._shift != shift:
+            frames, self._at, self._shift = self._system.align(m), m, shift
+            along = vectors.dots(m, field - self._exchange.product(m))
+            curvature = _curvature(frames, self._tensors, along, shift, self._weights)
+            self._system.fill(curvature, self._weights)
+        solution = self._system.solve(v * self._weights[:, None], rtol)
+        if solution is None:
+            raise ConvergenceError(
+                f"{self._system.solver.failure}; try other petsc_options, or method='bb'"
+            )
+        return solution
+
+
+def _is_laplacian(part: Contribution) -> bool:
+    """Tell whether the scalar part of a field is like exchange: zero for a uniform m."""
+    if part.linear is None:
+        return False
+    scalar = part.linear.scalar
+    sizes = [np.abs(scalar.sum(axis=1)).max(initial=0), np.abs(scalar.data).max(initial=0)]
+    sums, entries = largest(part.domain.comm, np.array(sizes))
+    return bool(sums < 1e-9 * entries)
+
+
+@kernel
+def _curvature(frames: Array, tensors: Array, along: Array, shift: float, weights: Array) -> Array:
+    """Return m·H − Tᵀ B T for each node, with its eigenvalues raised to zero, then shifted."""
+    out, c = np.empty((len(along), 2, 2)), np.empty((2, 2))
+    for i in range(len(along)):
+        for a in range(2):
+            for b in range(2):
+                c[a, b] = along[i] * (a == b)
+                for p in range(3):
+                    for q in range(3):
+                        c[a, b] -= frames[i, a, p] * tensors[i, p, q] * frames[i, b, q]
+        mean, half, off = (c[0, 0] + c[1, 1]) / 2, (c[0, 0] - c[1, 1]) / 2, (c[0, 1] + c[1, 0]) / 2
+        radius = np.sqrt(half**2 + off**2) + 1e-300
+        high, low = max(mean + radius, 0) + shift, max(mean - radius, 0) + shift
+        mean, factor = weights[i] * (high + low) / 2, weights[i] * (high - low) / (2 * radius)
+        out[i, 0, 0], out[i, 1, 1] = mean + factor * half, mean - factor * half
+        out[i, 0, 1] = out[i, 1, 0] = factor * off
+    return out

@@ -1,0 +1,1 @@
+"""The books of a run: rows, snapshots, checkpoints, provenance, and what stops it."""

@@ -1,0 +1,99 @@
+"""The rows and the snapshots of one call, and what a system remembers of a folder between calls."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from femag.core.errors import warn
+from femag.core.parallel import Comm, on_root
+from femag.core.timing import timed
+from femag.core.types import Notes
+from femag.discretisation.field import Field
+from femag.io import vtk
+from femag.model.contribution import Row
+from femag.output.folder import Folder
+
+#: What a checkpoint keeps of a `Ledger`.
+_STORED = ("rows", "snapshots", "last_row", "last_snapshot", "snapshot_time", "snapshot_shift")
+
+
+@dataclass
+class Ledger:
+    """How far a result folder is filled. All ranks hold it, and only rank 0 touches the files."""
+
+    folder: Folder
+    calls: int = 0
+    rows: int = 0
+    snapshots: int = 0
+    #: The times of the last row and of the last snapshot, so that a later call repeats neither.
+    last_row: float | None = None
+    last_snapshot: float | None = None
+    #: The last time in ParaView's series, and what is added to t so that those times rise.
+    snapshot_time: float = -np.inf
+    snapshot_shift: float = 0.0
+    #: Whether the calls so far were only read back from the folder.
+    replaying: bool = False
+
+    def notes(self) -> Notes:
+        """Return what a checkpoint keeps of it."""
+        return {key: getattr(self, key) for key in _STORED}
+
+    def restore(self, notes: Notes, replaying: bool) -> None:
+        """Go back to a checkpoint."""
+        self.calls, self.replaying = notes["call"], replaying
+        for key in _STORED:
+            setattr(self, key, notes.get(key, 0.0))
+
+    @timed("output: snapshots")
+    def snapshot(self, fields: list[Field], t: float, is_time: bool, interval: float) -> None:
+        """Write fields at a time, or a step's number. ParaView's time is made to rise."""
+        comm = fields[0].domain.comm
+        if t + self.snapshot_shift <= self.snapshot_time:
+            shift = self.snapshot_time + interval - t
+            if is_time and self.last_snapshot is not None:
+                warn(
+                    f"t has been set back to {t:.6g} s, and the times of snapshots must rise. So "
+                    f"in {self.folder.series} they are t + {shift:.6g} s from here on; the table "
+                    "has t itself"
+                )
+            self.snapshot_shift = shift
+        shown = float(max(t + self.snapshot_shift, np.nextafter(self.snapshot_time, np.inf)))
+        file = vtk.write_pieces(on_root(comm, self.folder.snapshot_stem), fields, shown)
+        on_root(comm, lambda: self.folder.add_snapshot(shown, file))
+        self.snapshots += 1
+        self.last_snapshot, self.snapshot_time = t if is_time else None, shown
+
+
+class RowBuffer:
+    """The rows of one call. Those for a folder are written in batches."""
+
+    def __init__(self, comm: Comm) -> None:
+        self._comm = comm
+        self.units: dict[str, str] = {}
+        self.rows: list[list[float]] = []
+        self.unwritten: list[list[float]] = []
+        #: The number in the folder's table of the call's first row, and when it was last written.
+        self.first, self.written_at = 0, time.monotonic()
+
+    def add(self, values: Row, ledger: Ledger | None, t: float | None) -> None:
+        """Add a row. If the folder's last row has the same time, it is not written again."""
+        if values.keys() != self.units.keys():  # A resumed run may ask for other columns.
+            self.flush(ledger)
+            self.units |= {name: unit for name, (_, unit) in values.items()}
+            self.rows = [row + [np.nan] * (len(self.units) - len(row)) for row in self.rows]
+        self.rows.append([values[name][0] if name in values else np.nan for name in self.units])
+        if ledger is None:
+            return
+        if t is not None and t == ledger.last_row:
+            self.first -= len(self.rows) == 1
+        else:
+            self.unwritten.append(self.rows[-1])
+            ledger.rows, ledger.last_row = ledger.rows + 1, t
+
+    @timed("output: table")
+    def flush(self, ledger: Ledger | None) -> None:
+        """Write the rows that are due."""
+        rows, self.unwritten, self.written_at = self.unwritten, [], time.monotonic()
+        if rows and ledger is not None:
+            on_root(self._comm, lambda: ledger.folder.append(self.units, rows))

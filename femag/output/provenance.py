@@ -1,0 +1,143 @@
+"""What a result folder records of a model, and how a checkpoint knows it again."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from femag.core.checks import show
+from femag.core.errors import InputError
+from femag.core.parallel import total
+from femag.core.types import Array, Notes
+from femag.discretisation.coefficients import Signal
+from femag.discretisation.field import Field
+from femag.linalg import vectors
+from femag.model.contribution import Cost, Noise
+from femag.model.effective_field import EffectiveField
+from femag.model.magnet import Magnet
+from femag.model.parameters import Settings
+
+#: The seconds between the samples by which a function of t is known again.
+_WAVEFORM_STEP = 5e-13
+
+
+def describe(value: object) -> Any:
+    """Return a parameter as JSON. Functions and fields are only named."""
+    if isinstance(value, Settings):
+        given = {key: item for key, item in value.given_values().items() if key != "petsc_options"}
+        return {"term": type(value).__name__, **describe(given)}
+    if isinstance(value, Mapping):
+        return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return describe(value.tolist())
+    if isinstance(value, tuple | list):
+        return [describe(item) for item in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return (
+        "a field" if isinstance(value, Field) else "a function" if callable(value) else str(value)
+    )
+
+
+def mesh(magnet: Magnet) -> Notes:
+    """Describe the mesh."""
+    keys = ("fingerprint", "nodes", "cells", "bodies", "bounds", "regions", "surfaces")
+    return {key: describe(getattr(magnet.mesh.summary, key)) for key in keys}
+
+
+def model(field: EffectiveField) -> Notes:
+    """Describe the material and the terms."""
+    terms = {f"term {label}": term for label, term in field.terms.items()}
+    return {key: describe(value) for key, value in (field.magnet.given | terms).items()}
+
+
+def probes(field: EffectiveField, times: list[float]) -> dict[str, list[float]]:
+    """Return numbers that tell apart the functions and fields that `describe` only names.
+
+    Each is the size of a field for a fixed state, or its overlap with a fixed pattern.
+    """
+    magnet, domain, described = field.magnet, field.magnet.domain, model(field)
+    m, pattern = vectors.normalise(domain.random_vectors(4)), domain.random_vectors(5)
+
+    def measure(values: Array) -> list[float]:
+        sums = total(domain.comm, np.array([(values**2).sum(), (values * pattern).sum()]))
+        return [float(np.sqrt(sums[0])), float(sums[1])]
+
+    def opaque(key: str) -> bool:
+        return any(word in str(described[key]) for word in ("'a function'", "'a field'"))
+
+    found = {"Ms": measure(magnet.moments[:, None])}
+    if opaque("alpha") or opaque("gamma"):
+        for key, coefficient in (("alpha", magnet.alpha), ("gamma", magnet.gamma)):
+            if coefficient is not None:
+                found[key] = [x for t in times for x in measure(coefficient.nodes(t)[:, None])]
+    for label, part in field.parts.items():
+        if opaque(key := f"term {label}") and part.repeatable:
+            when = times if part.driven and part.cost is not Cost.SLOW else times[:2]
+            found[key] = [x for t in when for x in measure(part.field(m, t))]
+        if opaque(key) and isinstance(part, Noise):
+            one = np.ones(domain.size)
+            strengths = (part.strength(t, one, one)[:, None] for t in times)
+            found[f"the strength of {key}"] = [x for s in strengths for x in measure(s)]
+        for k, signal in enumerate(s for s in part.signals() if s.x is None and len(times) > 1):
+            found[f"waveform {k + 1} of {key}"] = _waveform(signal, times)
+    return found
+
+
+def _waveform(signal: Signal, times: list[float]) -> list[float]:
+    """Return the size of a function of t, and its overlap with a fixed pattern in time."""
+    first, last = min(times), max(times)
+    count = int(np.clip((last - first) / _WAVEFORM_STEP, 64, 200_000))
+    values = signal.sample(np.linspace(first, last, count))
+    pattern = vectors.random_vectors(np.arange(values.size), 7)[:, 0]
+    return [float(np.linalg.norm(values)), float(values.ravel() @ pattern)]
+
+
+@contextmanager
+def as_stored(field: EffectiveField, notes: Notes) -> Iterator[EffectiveField]:
+    """Yield the terms, or their twins on the cells of version 0.1 if a checkpoint has those."""
+    mesh, wanted = field.magnet.mesh, notes["mesh"]["fingerprint"]
+    former = mesh.former() if mesh.former and wanted != mesh.summary.fingerprint else None
+    if former is None or wanted != former.summary.fingerprint:
+        yield field
+        return
+    twin = Magnet(former, **field.magnet.given)
+    twin.set_time(field.magnet.t)
+    before = [(term, dict(vars(term))) for term in field.terms.values()]
+    try:
+        yield EffectiveField(twin, field.terms)
+    finally:
+        for term, attributes in before:  # Some terms remember the magnet that they last met.
+            vars(term).update(attributes)
+
+
+def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
+    """Refuse a checkpoint of another mesh or model."""
+    mend = "choose another output, or leave out resume=True to start anew"
+    if (stored := notes["mesh"])["fingerprint"] != field.magnet.mesh.summary.fingerprint:
+        raise InputError(
+            f"{where} holds a checkpoint of another mesh, with {stored['nodes']} nodes and "
+            f"{stored['cells']} cells, not of {field.magnet.mesh!r}; {mend}"
+        )
+    now = model(field)
+    for key in {**now, **notes["model"]}:
+        old, new = notes["model"].get(key), now.get(key)
+        if isinstance(old, dict) and isinstance(new, dict) and "term" in old:
+            if old.get("method") == "fredkin-koehler" and new.get("method") is None:
+                old = old | {"method": None}  # It was the default of version 0.1.
+            # A later femag may know more parameters than the checkpoint does.
+            for name in (name for name in old if old[name] != new.get(name)):
+                key, old, new = f"{name} of {key}", old[name], new.get(name)
+                break
+            else:
+                continue
+        if old != new:
+            raise InputError(
+                f"{where} holds a checkpoint of another model: {key} was {show(old)}, "
+                f"and is now {show(new)}; {mend}"
+            )
+    for key, values in probes(field, notes["probe times"]).items():
+        before = np.array(notes["probes"].get(key, values))
+        if np.abs(before - values).max() > 1e-6 * np.abs(before).max():
+            raise InputError(f"{where} holds a checkpoint of another model: {key} differs; {mend}")

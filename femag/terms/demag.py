@@ -1,0 +1,101 @@
+"""The demagnetising field."""
+
+import numpy as np
+
+from femag.core import checks
+from femag.core.errors import InputError
+from femag.core.timing import timed
+from femag.core.types import Array, Options
+from femag.discretisation.operators import DEFAULT_COMPRESSION, MagnetostaticOptions, Magnetostatics
+from femag.linalg.krylov import check_options
+from femag.linalg.products import Operator
+from femag.model.contribution import Contribution, Cost
+from femag.model.magnet import Magnet
+from femag.model.parameters import Setting
+from femag.model.term import Term
+
+_METHODS = ("coulomb", "fredkin-koehler", "garcia-cervera-roma", "truncation", "shell")
+_MATRICES = ("hmatrix", "dense", "bempp")
+
+
+def _check_tol(name: str, value: object) -> None:
+    if not checks.positive(name, value) < 1:
+        raise InputError(
+            f"{name} must lie below 1, not {value}; the default is {DEFAULT_COMPRESSION}"
+        )
+
+
+class Demag(Term):
+    """The demagnetising field, `-µ0 Ms m·H / 2`, of any number of bodies in open space.
+
+    `method` is "coulomb", "fredkin-koehler" or "garcia-cervera-roma", which need no air; or
+    "truncation" or "shell", which need the air that `shapes.with_air` adds. With none, femag takes
+    the first, or the second where that costs far less or the arguments below ask for its parts.
+
+    `bem` is the matrix of the long-range part: "hmatrix", compressed to the singular value `tol`;
+    "dense"; or "bempp", the boundary operator of bempp-cl. `corrected=False` leaves out the
+    corrections that undo the elements' smoothing and make uniform states exact. `petsc_options`
+    go to the Poisson solvers, which then are PETSc's.
+    """
+
+    method = Setting(lambda name, value: checks.choice(name, value, _METHODS), default=None)
+    bem = Setting(lambda name, value: checks.choice(name, value, _MATRICES))
+    tol = Setting(_check_tol)
+    corrected = Setting()
+    petsc_options = Setting(lambda _, value: check_options(value))
+
+    def __init__(
+        self,
+        method: str | None = None,
+        bem: str = "hmatrix",
+        tol: float = DEFAULT_COMPRESSION,
+        *,
+        corrected: bool = True,
+        petsc_options: Options | None = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(method, bem, tol, corrected, petsc_options, name=name)
+
+    def bind(self, magnet: Magnet) -> Contribution:
+        """Set up the magnetostatic problem."""
+        petsc = check_options(self.petsc_options)
+        options = MagnetostaticOptions(self.method, self.bem, self.tol, self.corrected, petsc)
+        return _Demag(magnet, magnet.domain.magnetostatics(magnet.Ms, options))
+
+
+class _Demag(Contribution):
+    cost = Cost.SLOW
+    # Below this, a minimiser follows the compression's noise, which has no symmetry.
+    precision = 1e-5
+
+    def __init__(self, magnet: Magnet, operator: Magnetostatics) -> None:
+        super().__init__(magnet.domain, magnet.moments)
+        self.operator, self.linear, self._Ms = operator, operator.local, magnet.largest_Ms
+        self.claimed_cells, self._residual = np.ones(len(magnet.Ms), bool), 0.0
+        self._last: tuple[Array, Array] | None = None
+
+    @timed("demag field")
+    def _apply(self, m: Array) -> Array:
+        self._residual = self.operator.aim(self._rtol)
+        return self.operator(m)
+
+    def field(self, m: Array, t: float) -> Array:
+        if self._last is None or self._last[0] is not m:
+            self._last = (m, self._apply(m))
+        return self._last[1]
+
+    def energy(self, m: Array, t: float) -> float:
+        return self.work(m, self.field(m, t)) / 2
+
+    def energy_near(self, m: Array, t: float, near: Array, field: Array) -> float:
+        # The operator is linear and symmetric, so this errs only by the square of m - near.
+        return self.work(m, field) - self.work(near, field) / 2
+
+    def jacobian(self, m: Array, t: float) -> Operator:
+        return self._apply
+
+    def solver_error(self) -> float:
+        return float(self._residual * self._Ms)
+
+    def stiffness(self, m: Array, t: float) -> float:
+        return float(self._Ms)

@@ -1,0 +1,231 @@
+"""Terms that are one formula in UFL: local energies and torques, users' own included."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from femag.core import checks
+from femag.core.errors import InputError, warn
+from femag.core.parallel import anywhere, collective
+from femag.core.types import Array
+from femag.discretisation.coefficients import Coefficient, Signal
+from femag.discretisation.functions import ISOTROPIC_OR_TENSOR
+from femag.discretisation.operators import Density, LocalOperator
+from femag.linalg import vectors
+from femag.linalg.backend import is_petsc_only
+from femag.linalg.products import Operator
+from femag.model import advice
+from femag.model.contribution import Contribution, Cost, LinearContribution
+from femag.model.magnet import Magnet
+from femag.model.term import Term, is_switched_off
+from femag.terms.formulas import argument_names
+from femag.terms.polynomial import MAX_DEGREE, NodalPolynomial
+
+type Cells = dict[str, Array]
+
+
+class _LocalTerm(Term):
+    """What energies and torques share. The methods before `bind` are for subclasses to fill."""
+
+    _is_energy: bool
+
+    def _formula(self) -> Callable[..., Expr]:
+        raise NotImplementedError
+
+    def _faces(self, magnet: Magnet) -> Array | None:
+        """Return the faces on which the term lives, if it is not one of the volume."""
+        return None
+
+    def _claimed_cells(self, coefficients: dict[str, Coefficient]) -> Array | None:
+        """Return the cells in which a second term of this kind would count the same twice."""
+        return None
+
+    def _check(self, cells: Cells) -> None:
+        """Refuse cell values that make no sense. This must not communicate."""
+
+    def _advise(self, magnet: Magnet, cells: Cells) -> None:
+        """Warn of cell values that are suspicious."""
+
+    def bind(self, magnet: Magnet) -> Contribution:
+        """Return a matrix if the field is linear in m, and else the cheapest form that fits."""
+        coefficients = {key: self._coefficient(key, magnet) for key in self.given_parameters()}
+        cells = self._cell_values(coefficients, magnet.t)
+        self._advise(magnet, cells)
+        density = self._density(magnet, coefficients, cells)
+        operator = magnet.domain.local_operator(density, magnet.Ms)
+        general = _Local(magnet, operator, coefficients, partial(self._cell_values, coefficients))
+        general.has_energy = self._is_energy
+        self._warn_if_idle(general, coefficients, density.faces)
+        result: Contribution = general
+        if not operator.is_linear:
+            general.try_polynomial()
+        elif general.driven:
+            general.linear = general.as_linear().linear
+        else:
+            result = general.as_linear()
+        result.claimed_cells = self._claimed_cells(coefficients)
+        return result
+
+    def _density(
+        self, magnet: Magnet, coefficients: dict[str, Coefficient], cells: Cells
+    ) -> Density:
+        formula, settings = self._formula(), self.declared_settings()
+        title = f"{type(self).__name__}.{formula.__name__}"
+        names = argument_names(title, formula, [*settings, "x", "n", "Ms"])
+        driven = any(coefficient.varies for coefficient in coefficients.values())
+        parameters: Cells = {}
+        fixed: dict[str, Expr | None] = dict.fromkeys(settings)
+        for key, values in cells.items():
+            if self.given_parameters()[key].shape == ISOTROPIC_OR_TENSOR and not driven:
+                multiples = np.multiply.outer(values[:, 0, 0], np.eye(3))
+                if not anywhere(magnet.comm, (values != multiples).any()):
+                    values = values[:, 0, 0]
+            if coefficients[key].is_zero:  # A symbolic zero keeps the formula's degree down.
+                fixed[key] = ufl.zero(values.shape[1:])
+            else:
+                parameters[key] = values
+        if "Ms" in names:
+            parameters["Ms"] = magnet.Ms
+
+        def expression(m: Expr, known: dict[str, Expr]) -> Expr:
+            value = formula(m, **{key: (fixed | known)[key] for key in names})
+            value = ufl.as_vector(value) if isinstance(value, tuple | list) else ufl.as_ufl(value)
+            if value.ufl_shape != (() if self._is_energy else (3,)):
+                wanted = "a scalar" if self._is_energy else "a vector of three"
+                raise InputError(f"{title} must be {wanted}, not of shape {value.ufl_shape}")
+            return value
+
+        return Density(expression, parameters, self._is_energy, self._faces(magnet))
+
+    def _cell_values(self, coefficients: dict[str, Coefficient], t: float) -> Cells:
+        """Return the parameters in each cell, checked, and with directions normalised."""
+        cells = {key: coefficient.cells(t) for key, coefficient in coefficients.items()}
+        if not cells:
+            return cells
+        domain = next(iter(coefficients.values())).domain
+        directions = [key for key in cells if coefficients[key].is_direction]
+        acts = np.zeros(len(domain.cells), bool)
+        for key in cells.keys() - directions:
+            acts |= cells[key].any(axis=tuple(range(1, cells[key].ndim)))
+        with collective(domain.comm):
+            for key in directions:
+                length = np.linalg.norm(cells[key], axis=-1, keepdims=True)
+                given = length.all(axis=tuple(range(1, length.ndim)))
+                if len(bad := np.flatnonzero(acts & ~given)):
+                    raise InputError(
+                        f"{key} of {type(self).__name__} is the zero vector at x = "
+                        f"{checks.show(domain.centroids[bad[0]])} m, where the term acts; "
+                        "give a direction there (a region left out of a dict gets zero)"
+                    )
+                cells[key] = cells[key] / np.where(length > 0, length, 1)
+            self._check(cells)
+        return cells
+
+    def _warn_if_idle(
+        self, bound: "_Local", coefficients: dict[str, Coefficient], faces: Array | None
+    ) -> None:
+        """Warn if a parameter, or the whole term, has no effect on the magnet."""
+        cells, operator = None if faces is None else faces.any(axis=1), bound.operator
+        for coefficient in (c for c in coefficients.values() if not c.is_direction):
+            if advice.warn_if_idle(type(self).__name__, coefficient, cells=cells):
+                return
+        if not (bound.driven or is_switched_off(self) or operator.is_piecewise):
+            m = vectors.normalise(bound.domain.random_vectors(0))
+            if not anywhere(bound.domain.comm, operator.field(m).any()):
+                warn(f"{self!r} has no field anywhere in the magnet, so it acts nowhere")
+
+
+class EnergyTerm(_LocalTerm):
+    """The base of local energies, yours included.
+
+    Declare each parameter as a `Parameter`, and write `density(self, m, ...)` in UFL, in J/m³.
+    Its further arguments are named after the parameters; `Ms` and `x` are there too. The
+    constructor takes the parameters in their order, and `name=`.
+    """
+
+    _is_energy = True
+
+    def density(self, m: Expr, *parameters: Any, **named: Any) -> Expr:
+        """Return the energy density as a UFL expression."""
+        raise InputError(f"{type(self).__name__} must define density(self, m, ...)")
+
+    def _formula(self) -> Callable[..., Expr]:
+        return self.density
+
+
+class TorqueTerm(_LocalTerm):
+    """The base of your own local torques, which have no energy.
+
+    It is written as an `EnergyTerm` is, with `field(self, m, ...)` in place of `density`. That
+    returns, in UFL, the field H in A/m that exerts the torque as -γ m × H in Gilbert's form of
+    the equation. It may hold first derivatives of m.
+    """
+
+    _is_energy = False
+
+    def field(self, m: Expr, *parameters: Any, **named: Any) -> Expr:
+        """Return the field as a UFL expression."""
+        raise InputError(f"{type(self).__name__} must define field(self, m, ...)")
+
+    def _formula(self) -> Callable[..., Expr]:
+        return self.field
+
+
+class _Local(Contribution):
+    """A formula of any form, which the discretisation evaluates for each m and t."""
+
+    cost = Cost.SLOW
+
+    def __init__(
+        self,
+        magnet: Magnet,
+        operator: LocalOperator,
+        coefficients: dict[str, Coefficient],
+        cell_values: Callable[[float], Cells],
+    ) -> None:
+        super().__init__(magnet.domain, magnet.moments)
+        self.operator, self._cell_values, self._t = operator, cell_values, magnet.t
+        self._coefficients = list(coefficients.values())
+        self.driven = any(coefficient.varies for coefficient in self._coefficients)
+        self._polynomial: NodalPolynomial | None = None
+
+    def _at(self, t: float) -> LocalOperator:
+        if self.driven and t != self._t:
+            self.operator.update(self._cell_values(t))
+            self._t = t
+        return self.operator
+
+    def field(self, m: Array, t: float) -> Array:
+        return self._at(t).field(m) if self._polynomial is None else self._polynomial(m)
+
+    def energy(self, m: Array, t: float) -> float:
+        return self._at(t).energy(m)
+
+    def jacobian(self, m: Array, t: float) -> Operator:
+        return self._at(t).jacobian(m).product
+
+    def stiffness(self, m: Array, t: float) -> float:
+        return 0.0 if self.linear is not None else self._at(t).jacobian(m).bound()
+
+    def signals(self) -> list[Signal]:
+        return [signal for coefficient in self._coefficients for signal in coefficient.signals()]
+
+    def try_polynomial(self) -> None:
+        """If the field is a fixed polynomial in each node's own m, evaluate it at every stage."""
+        operator = self.operator
+        if not (self.driven or operator.is_piecewise) and 1 < operator.degree <= MAX_DEGREE:
+            polynomial = NodalPolynomial.fit(self.domain, operator.field, operator.degree)
+            self.cost = Cost.SLOW if polynomial is None else Cost.FAST
+            self._polynomial = None if is_petsc_only() else polynomial
+
+    def as_linear(self) -> LinearContribution:
+        """Return a field that is linear in m as a matrix, with the present parameters."""
+        zero = np.zeros((self.domain.size, 3))
+        linear, constant = self.operator.jacobian(zero), self.operator.field(zero)
+        linear.constant = constant if anywhere(self.domain.comm, constant.any()) else None
+        offset = self.operator.energy(zero) if self.has_energy else None
+        return LinearContribution(self.domain, self.moments, linear, offset)

@@ -1,0 +1,305 @@
+"""Torques from a current with a given polarisation p: Slonczewski's, and the spin-orbit torque."""
+
+import inspect
+from collections.abc import Callable
+from numbers import Integral
+from typing import cast
+
+import numpy as np
+
+from femag.core import checks
+from femag.core.constants import ELEMENTARY_CHARGE, HBAR, MU0
+from femag.core.errors import InputError, warn
+from femag.core.parallel import anywhere, collective
+from femag.core.types import Array
+from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal
+from femag.discretisation.domain import Domain
+from femag.discretisation.quadrature import Quadrature
+from femag.discretisation.transfer import nearest
+from femag.linalg import vectors
+from femag.linalg.products import Operator
+from femag.mesh.selection import Region, Surface
+from femag.model import advice
+from femag.model.contribution import Contribution
+from femag.model.magnet import Magnet
+from femag.model.parameters import Parameter, Setting
+from femag.model.term import Term
+
+type Law = Callable[[Array], Array]
+
+
+class _Polarisation(Parameter):
+    """A direction, or the region whose m it is."""
+
+    def _check_value(self, name: str, value: CoefficientLike) -> None:
+        if not isinstance(value, str | Integral):
+            super()._check_value(name, value)
+
+
+def _check_law(name: str, value: CoefficientLike) -> None:
+    if not callable(value):
+        raise InputError(f"{name} must be a function of m·p, not {checks.show(value)}")
+
+
+class _SpinTorque(Term):
+    """A torque `(ħ j / (µ0 e Ms d)) (ε m × p + ε′ p)`, in a region or on a surface."""
+
+    def _amplitudes(self) -> tuple[str | None, str]:
+        """Name the parameters that multiply j in the damping-like and the field-like torque."""
+        raise NotImplementedError
+
+    def _angular(self, Lambda: Array | None, cosine: Array) -> tuple[Array | float, float]:
+        """Return the factors that make ε and ε′ of those parameters."""
+        raise NotImplementedError
+
+    def bind(self, magnet: Magnet) -> Contribution:
+        """Integrate the current over the cells or the faces on which the torque acts."""
+        domain, given, kind = magnet.domain, self.given_values(), type(self).__name__
+        j = self._coefficient("j", magnet)
+        if given.get("surface") is None:
+            region, outer = domain.region(given["region"]), domain.region_boundary(given["region"])
+            if not anywhere(domain.comm, region.any()):
+                raise InputError(f"{kind}: region {given['region']!r} is not magnetic")
+            cells = region & j.support()
+            rule = Quadrature.on_cells(domain, cells, 1 / self._thickness(magnet, cells))
+        else:
+            faces = magnet.faces(given["surface"])
+            region = cells = faces.any(axis=1)
+            rule, outer = Quadrature.on_faces(domain, faces), faces & domain.outer
+        factors = [self._coefficient(key, magnet) if key else None for key in self._amplitudes()]
+        drive = _Drive(rule, j, factors, magnet.t)
+        # A function of x may single out the surface, and miss the cells' centres.
+        on_surface = given.get("surface") is not None and not j.varies
+        if not (on_surface and anywhere(domain.comm, drive(0.0).any())):
+            self._warn_if_idle(j, factors, region)
+        layer = cast(Region, given["p"]) if isinstance(given["p"], str | Integral) else None
+        keys = ["p"] * (layer is None) + ["Lambda"] * ("Lambda" in given)
+        coefficients = {key: self._coefficient(key, magnet, cells) for key in keys}
+        follow = None if layer is None else _facing_layer(domain, layer, outer, drive.nodes)
+        return _Torque(magnet, drive, coefficients, follow, self._angular)
+
+    def _thickness(self, magnet: Magnet, cells: Array) -> Array:
+        if (given := self.given_values()["thickness"]) is None:
+            raise InputError(
+                f"{type(self).__name__} needs the layer's thickness, or a surface to act on"
+            )
+        coefficient = self._coefficient("thickness", magnet)
+        thickness = np.where(cells, coefficient.cells(), 1)
+        if coefficient.varies or anywhere(magnet.comm, (thickness <= 0).any()):
+            raise InputError(
+                f"thickness = {checks.show(given)} must be a fixed, positive length wherever the "
+                "torque acts"
+            )
+        return thickness
+
+    def _warn_if_idle(
+        self, j: Coefficient, factors: list[Coefficient | None], cells: Array
+    ) -> bool:
+        products = [[j], *([j, factor] for factor in factors if factor)]
+        return any(advice.warn_if_idle(type(self).__name__, *p, cells=cells) for p in products)
+
+
+class Slonczewski(_SpinTorque):
+    """Slonczewski's torque, as the field `(ħ j / (µ0 e Ms d)) (ε m × p + ε′ p)`.
+
+    As in OOMMF and mumax3, `ε = P Λ² / ((Λ² + 1) + (Λ² - 1) m·p)`, d is `thickness`, and a
+    positive `j` (A/m²) pulls m towards `p`. `eta` is a law of your own that stands in place of
+    ε, so that `P` and `Lambda` are not used: a function of m·p, or of the angle if its parameter
+    is named `theta`.
+
+    The torque acts in a `region`, by default the whole magnet, or on a `surface`, where no
+    thickness is needed. `p` is a direction, or the region of the layer whose m it follows.
+    """
+
+    j = Parameter("A/m^2")
+    p = _Polarisation("1", direction=True)
+    P = Parameter("1", default=None)
+    thickness = Parameter("m", default=None)
+    Lambda = Parameter("1")
+    eps_prime = Parameter("1", default=0)
+    eta = Setting(_check_law, default=None)
+    region = Setting(default=None)
+    surface = Setting(default=None)
+
+    def __init__(
+        self,
+        j: CoefficientLike,
+        p: CoefficientLike | Region,
+        P: CoefficientLike = None,
+        thickness: CoefficientLike = None,
+        Lambda: CoefficientLike = 1,
+        eps_prime: CoefficientLike = 0,
+        eta: Law | None = None,
+        region: Region | None = None,
+        surface: Surface | None = None,
+        *,
+        name: str | None = None,
+    ) -> None:
+        if P is None and eta is None:
+            raise InputError("Slonczewski needs the polarisation P, or a law eta")
+        if region is not None:
+            checks.one_of("Slonczewski", region=region, surface=surface)
+        super().__init__(j, p, P, thickness, Lambda, eps_prime, eta, region, surface, name=name)
+
+    @staticmethod
+    def asymmetric(q_plus: float, q_minus: float, A: float, B: float) -> Law:
+        """Return the law `q⁺ / (A + B m·p) + q⁻ / (A - B m·p)` of an asymmetric stack."""
+        if abs(checks.number("B", B)) >= abs(checks.number("A", A)):
+            raise InputError(f"|B| = {abs(B)} must lie below |A| = {abs(A)}, or the law has a pole")
+        return lambda cosine: q_plus / (A + B * cosine) + q_minus / (A - B * cosine)
+
+    def _amplitudes(self) -> tuple[str | None, str]:
+        return "P" if self.eta is None else None, "eps_prime"
+
+    def _angular(self, Lambda: Array | None, cosine: Array) -> tuple[Array | float, float]:
+        if self.eta is None and Lambda is not None:
+            return Lambda**2 / (Lambda**2 + 1 + (Lambda**2 - 1) * cosine), 1.0
+        by_angle = "theta" in inspect.signature(self.eta).parameters
+        argument = np.arccos(cosine) if by_angle else cosine
+        try:
+            law = np.asarray(self.eta(argument))
+        except (TypeError, ValueError):  # It is written for one number at a time.
+            law = np.array([self.eta(value) for value in argument.tolist()])
+        if law.shape not in ((), cosine.shape) or not np.isfinite(law).all():
+            raise InputError(
+                f"eta must return a finite number for each m·p, not {checks.show(law)}"
+            )
+        return law, 1.0
+
+
+class SpinOrbitTorque(_SpinTorque):
+    """The spin-orbit torque, as the field `(ħ j / (2 µ0 e Ms d)) (θ_dl m × p + θ_fl p)`.
+
+    `j` is the current density in the heavy metal in A/m², and d the magnet's `thickness`. A
+    positive `j * theta_dl` pulls m towards `p`. It acts in a `region`, or in the whole magnet.
+    Every parameter is read in the magnet: the heavy metal need not be meshed.
+    """
+
+    j = Parameter("A/m^2")
+    p = Parameter("1", direction=True)
+    theta_dl = Parameter("1")
+    thickness = Parameter("m")
+    theta_fl = Parameter("1", default=0)
+    region = Setting(default=None)
+
+    def __init__(
+        self,
+        j: CoefficientLike,
+        p: CoefficientLike,
+        theta_dl: CoefficientLike,
+        thickness: CoefficientLike,
+        theta_fl: CoefficientLike = 0,
+        region: Region | None = None,
+        *,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(j, p, theta_dl, thickness, theta_fl, region, name=name)
+
+    def _amplitudes(self) -> tuple[str | None, str]:
+        return "theta_dl", "theta_fl"
+
+    def _angular(self, Lambda: Array | None, cosine: Array) -> tuple[Array | float, float]:
+        return 0.5, 0.5
+
+    def _warn_if_idle(
+        self, j: Coefficient, factors: list[Coefficient | None], cells: Array
+    ) -> bool:
+        if super()._warn_if_idle(j, factors, cells):
+            return True
+        for piece in j.pieces:
+            unread = not anywhere(j.domain.comm, piece.cells.any())
+            if unread and (not isinstance(piece.value, np.ndarray) or piece.value.any()):
+                warn(
+                    "SpinOrbitTorque reads j in the magnet, so its value for a region with Ms = 0 "
+                    "is not used. Give the heavy metal's current density for the magnet's region"
+                )
+                return True
+        return False
+
+
+class _Drive:
+    """The integrals of j times the two amplitudes over each node's share of the torque."""
+
+    def __init__(
+        self, rule: Quadrature, j: Coefficient, factors: list[Coefficient | None], t: float
+    ) -> None:
+        self._rule, self._j, self._factors = rule, j, factors
+        self.coefficients = [j, *filter(None, factors)]
+        #: The nodes on which the torque acts.
+        self.nodes = np.flatnonzero(rule.integrate(rule.values(None, 0)[:, None]))
+        self._steady = not any(factor.varies for factor in filter(None, factors))
+        self._integral = self._with_factors_at(t)
+
+    def _with_factors_at(self, t: float) -> Callable[[float], Array]:
+        values = np.column_stack([self._rule.values(factor, t) for factor in self._factors])
+        return self._rule.in_time(self._j, values)
+
+    def __call__(self, t: float) -> Array:
+        return (self._integral if self._steady else self._with_factors_at(t))(t)[self.nodes]
+
+
+def _facing_layer(domain: Domain, layer: Region, own: Array, nodes: Array) -> Operator:
+    """Return the map from m to that of another layer, straight across from some nodes."""
+    other = domain.region_boundary(layer)
+    overlap = domain.overlap(own & ~other, other)
+    if overlap.area == 0:
+        raise InputError(
+            f"p = {layer!r} must be a magnetic layer that faces the torque's region or "
+            "surface across a spacer"
+        )
+    areas = overlap.areas[:, None]
+    pick = nearest(domain, overlap.spread(areas, 0 * areas)[:, 0] > 0, domain.positions[nodes])
+
+    def polarisation(m: Array) -> Array:
+        across = overlap.values(m)[1] * areas
+        return vectors.normalise(pick(overlap.spread(across, 0 * across)))
+
+    return polarisation
+
+
+class _Torque(Contribution):
+    has_energy = False
+
+    def __init__(
+        self,
+        magnet: Magnet,
+        drive: _Drive,
+        coefficients: dict[str, Coefficient],
+        follow: Operator | None,
+        angular: Callable[[Array | None, Array], tuple[Array | float, float]],
+    ) -> None:
+        """`coefficients` holds Λ, and p unless that follows another layer's m."""
+        super().__init__(magnet.domain, magnet.moments)
+        self._drive, self._nodes, self._follow, self._angular = drive, drive.nodes, follow, angular
+        self._strength = HBAR / (MU0 * ELEMENTARY_CHARGE * self.moments[self._nodes, None])
+        self._coefficients, self._inputs = (
+            coefficients,
+            [*drive.coefficients, *coefficients.values()],
+        )
+        self.driven = any(coefficient.varies for coefficient in self._inputs)
+        self._values = {key: self._evaluate(key, magnet.t) for key in coefficients}
+        if "Lambda" in self._values and anywhere(magnet.comm, (self._values["Lambda"] <= 0).any()):
+            raise InputError("Lambda must be positive wherever the torque acts; 1 is isotropic")
+
+    def _evaluate(self, key: str, t: float) -> Array:
+        values = self._coefficients[key].nodes(t)[self._nodes]
+        if key != "p":
+            return values
+        if anywhere(self.domain.comm, not values.any(axis=1).all()):
+            raise InputError("p is the zero vector where the torque acts; give a direction there")
+        return vectors.normalise(values)
+
+    def field(self, m: Array, t: float) -> Array:
+        varying = {key: self._evaluate(key, t) for key, c in self._coefficients.items() if c.varies}
+        values, own = self._values | varying, m[self._nodes]
+        p = values["p"] if self._follow is None else self._follow(m)
+        with collective(self.domain.comm):
+            cosine = np.clip(vectors.dots(own, p), -1, 1)
+            damping, fieldlike = self._angular(values.get("Lambda"), cosine)
+        size, field = self._strength * self._drive(t), np.zeros(m.shape)
+        damping_like = (size[:, 0] * damping)[:, None] * vectors.cross(own, p)
+        field[self._nodes] = damping_like + size[:, 1:] * fieldlike * p
+        return field
+
+    def signals(self) -> list[Signal]:
+        return [signal for coefficient in self._inputs for signal in coefficient.signals()]

@@ -1,0 +1,203 @@
+"""What spin diffusion does to one magnet: its state, its torque and what can be read off it."""
+
+import numpy as np
+
+from femag.core.constants import ELEMENTARY_CHARGE, MU_B
+from femag.core.parallel import anywhere, largest, total
+from femag.core.types import Array
+from femag.discretisation.coefficients import Coefficient, Signal
+from femag.discretisation.field import Field
+from femag.discretisation.transfer import Transfer
+from femag.linalg import vectors
+from femag.model.contribution import Contribution, Cost, Row
+from femag.model.magnet import Magnet
+from femag.transport.device import Device, Solution
+from femag.transport.history import History
+
+_SPIN_PER_CHARGE = MU_B / ELEMENTARY_CHARGE
+#: Rounding keeps the solver from a smaller relative residual than this.
+_FINEST = 1e-11
+
+
+class SpinAccumulation(Contribution):
+    """The spin accumulation, in equilibrium with m or integrated in time."""
+
+    cost = Cost.SLOW
+    has_energy = False
+    driven = varies = heavy = True
+
+    def __init__(self, magnet: Magnet, device: Device, dynamic: bool) -> None:
+        super().__init__(magnet.domain, magnet.moments)
+        self.magnet, self.device, self.conductor = magnet, device, device.domain
+        conductor, material = device.domain, device.material
+        self._to_magnet = Transfer(conductor, self.domain)
+        rates = np.column_stack([material.precession, material.dephasing])
+        self._rates = self.domain.take_cells(conductor, rates)
+        self._gains: tuple[Coefficient, Array] | None = None
+        self._solved: tuple[Array, Solution] | None = None
+        self._currents: tuple[Solution, Array] | None = None
+        self._error, self.repeatable = 0.0, not dynamic
+        self._size, self._Ms = 0.0, magnet.largest_Ms
+        self.history: History | None = None
+        if dynamic:
+            self._relaxation = 1 / max(largest(conductor.comm, material.flip.max(initial=0)), 1e12)
+            self.restore(np.zeros((conductor.size, device.forms.width)), magnet.t)
+
+    def solution(self, m: Array, t: float) -> Solution:
+        """Return the unknowns for a state."""
+        known = self._solved is not None and self._solved[0] is m and self._solved[1].t == t
+        if (
+            self._solved is None
+            or not known
+            or (self.history is None and self._solved[1].rtol > self._rtol)
+        ):
+            self._solved = (
+                m,
+                self.device.solve(m, t, self._rtol)
+                if self.history is None
+                else self._step(self.history, m, t),
+            )
+        return self._solved[1]
+
+    def _step(self, history: History, m: Array, t: float) -> Solution:
+        if t < history.times[-1]:  # The user has set the clock back: s stays as it is.
+            self.history = history = History(
+                self.domain.comm, t, history.states[0], self._relaxation
+            )
+        self._error = 0.0
+        if t - history.times[0] > 1e-24 + 1e-12 * abs(t):
+            solution = self.device.solve(m, t, self._rtol, history.formula(t))
+            self._error = history.error(t, solution.x)
+            return solution
+        x = history.at(min(t, history.times[0]))
+        if (
+            self.device.terminals and t >= history.times[0]
+        ):  # u follows at once, while s stands still.
+            instant = 1e9 / self._relaxation
+            x[:, 3] = self.device.solve(m, t, self._rtol, (instant, instant * x)).x[:, 3]
+        return Solution(t, self.device.spread(m), x)
+
+    def step_error(self) -> float:
+        """Return the relative error of the last step of s."""
+        return self._error
+
+    def solver_error(self) -> float:
+        """Return the solver's tolerance times the field that all of s would be, across m."""
+        return self._rtol * min(float(largest(self.domain.comm, self._size)), self._Ms)
+
+    def aim(self, rtol: float) -> None:
+        """Set the solver's relative residual."""
+        super().aim(max(rtol, _FINEST))
+
+    def commit(self, m: Array, t: float) -> None:
+        """Advance s, if it is integrated in time."""
+        if self.history is not None and t - self.history.times[0] > 1e-24 + 1e-12 * abs(t):
+            self.history.append(t, self.solution(m, t).x)
+
+    def own_state(self) -> Field | None:
+        """Return the latest unknowns, with s in A/m, if it is integrated in time."""
+        if self.history is None:
+            return None
+        return Field(self.conductor, self.history.states[0] * self._to_si(), "s", "A/m")
+
+    def restore(self, values: Array, t: float) -> None:
+        """Start from stored unknowns."""
+        self.history, self._solved = (
+            History(self.domain.comm, t, values / self._to_si(), self._relaxation),
+            None,
+        )
+
+    def _to_si(self) -> Array:
+        return np.array([*[_SPIN_PER_CHARGE * self.device.forms.unit] * 3, 1])[
+            : self.device.forms.width
+        ]
+
+    def field(self, m: Array, t: float) -> Array:
+        """Return the field of the torque, which is across m.
+
+        The part of s along m acts as a field of tens of tesla. It exerts no torque, but would
+        pin m if it were carried over a step.
+        """
+        gamma = self.magnet.gamma
+        if self._gains is None or self._gains[0] is not gamma or gamma.varies:
+            lumped = self.domain.lump(self._rates / gamma.cells(t)[:, None])
+            self._gains = gamma, lumped / self.moments[:, None]
+        s, gains = self._to_magnet(self.solution(m, t).x)[:, :3] * self._to_si()[0], self._gains[1]
+        self._size = vectors.longest(gains.sum(axis=1, keepdims=True) * s)
+        return gains[:, :1] * vectors.tangential(m, s) + gains[:, 1:] * vectors.cross(m, s)
+
+    def idle(self, is_source: bool) -> str | None:
+        """Say so if the magnet carries no spin accumulation, and no other term uses the current."""
+        if is_source or anywhere(self.domain.comm, self.domain.shared_cells(self.conductor).any()):
+            return None
+        return "its torque arises in magnetic conductors, and the magnet is not among them"
+
+    def signals(self) -> list[Signal]:
+        """Return the drives that change in time."""
+        drives = [self.device.given, *(terminal.drive for terminal in self.device.terminals)]
+        return [signal for drive in drives if drive is not None for signal in drive.signals()]
+
+    def current_density(self, m: Array, t: float) -> Array:
+        """Return je in the conductors' cells."""
+        solution = self.solution(m, t)
+        if self._currents is None or self._currents[0] is not solution:
+            self._currents = solution, self.device.currents(solution)
+        return self._currents[1]
+
+    def quantity(self, name: str, m: Array, t: float) -> Field:
+        """Return "s", "u", "je" or "js"."""
+        conductor, solution, given = self.conductor, self.solution(m, t), self.device.given
+        if name == "s":
+            return Field(conductor, solution.x[:, :3] * self._to_si()[0], name, "A/m")
+        if name == "u":
+            return Field(
+                conductor, solution.x[:, 3] if given is None else given.nodes(t), name, "V"
+            )
+        if name == "je":
+            return Field(conductor, self.current_density(m, t), name, "A/m^2", cellwise=True)
+        values = _SPIN_PER_CHARGE * self.device.currents(solution, spin=True)
+        return Field(conductor, values, name, "A/s", cellwise=True)
+
+    def fields(self, m: Array, t: float) -> list[Field]:
+        """Return s, both currents, and u where it is known."""
+        names = ["s", "je", "js"] + ["u"] * (self.device.drive != "j")
+        return [self.quantity(name, m, t) for name in names]
+
+    def contact_inflows(self, m: Array, t: float) -> list[Array]:
+        """Return the current that enters through each contact at each node."""
+        terminals, conductor = self.device.terminals, self.conductor
+        fed = [None if c.fixes_potential else c.weights * c.values(t) for c in terminals]
+        rest = self.device.inflow(self.current_density(m, t))
+        rest -= sum((part for part in fed if part is not None), np.zeros(conductor.size))
+        return [
+            rest * (c.weights > 0) if part is None else part
+            for c, part in zip(terminals, fed, strict=True)
+        ]
+
+    def columns(self, m: Array, t: float) -> Row:
+        """Return each contact's voltage and current."""
+        result: Row = {}
+        if terminals := self.device.terminals:
+            u = self.solution(m, t).x[:, 3]
+            for contact, inflow in zip(terminals, self.contact_inflows(m, t), strict=True):
+                volts, amperes = total(
+                    self.domain.comm, np.array([contact.weights @ u / contact.area, inflow.sum()])
+                )
+                result |= {
+                    f"V_{contact.name}": (float(volts), "V"),
+                    f"I_{contact.name}": (float(amperes), "A"),
+                }
+        return result
+
+    def derived(self, values: dict[str, float]) -> Row:
+        """Return each contact's resistance to the ground: the first one with a voltage of zero."""
+        held = [contact for contact in self.device.terminals if contact.fixes_potential]
+        if not held:
+            return {}
+        ground = next((contact for contact in held if contact.drive.is_zero), held[0])
+        drop = {
+            c.name: values[f"V_{c.name}"] - values[f"V_{ground.name}"]
+            for c in self.device.terminals
+            if c is not ground
+        }
+        return {f"R_{name}": (V / (values[f"I_{name}"] or np.nan), "Ω") for name, V in drop.items()}

@@ -1,0 +1,43 @@
+"""The past of a spin accumulation that is integrated in time."""
+
+import numpy as np
+
+from femag.core.parallel import Comm, largest
+from femag.core.types import Array
+
+
+class History:
+    """The last solutions, newest first, and the BDF2 step that goes on from them."""
+
+    def __init__(self, comm: Comm, t: float, x: Array, relaxation: float) -> None:
+        self._comm, self._relaxation = comm, relaxation
+        self.times, self.states, self._scale = [t], [x], 0.0
+
+    def at(self, t: float, points: int = 3) -> Array:
+        """Interpolate or extrapolate the solution."""
+        result = np.zeros(self.states[0].shape)
+        for a, x in list(zip(self.times, self.states, strict=True))[:points]:
+            result += x * np.prod([(t - b) / (a - b) for b in self.times[:points] if b != a])
+        return result
+
+    def formula(self, t: float) -> tuple[float, Array]:
+        """Return c and y such that the time derivative at t is c x - y."""
+        step = t - self.times[0]
+        if len(self.times) == 1 or step > 5 * (self.times[0] - self.times[1]):
+            return 1 / step, self.states[0] / step
+        ratio = step / (self.times[0] - self.times[1])
+        known = (1 + ratio) * self.states[0] - ratio**2 / (1 + ratio) * self.states[1]
+        return (1 + 2 * ratio) / (1 + ratio) / step, known / step
+
+    def _size(self, x: Array) -> float:
+        return float(largest(self._comm, np.abs(x[:, :3]).max(initial=0)))
+
+    def error(self, t: float, x: Array) -> float:
+        """Estimate a step's error, relative to the size that s has or is heading for."""
+        heading = self._size(x - self.states[0]) * self._relaxation / (t - self.times[0])
+        return 0.3 * self._size(x - self.at(t)) / max(self._scale, self._size(x), heading, 1e-300)
+
+    def append(self, t: float, x: Array) -> None:
+        """Take a step."""
+        self.times, self.states = [t, *self.times[:2]], [x, *self.states[:2]]
+        self._scale = max(self._scale, self._size(x))
