@@ -1,16 +1,17 @@
 """Random small systems: the default time stepping against small fixed steps, node by node.
 
 Each seed draws bodies, materials, terms, a damping and an amplitude. The reference evaluates every
-field at every stage of steps that are far shorter than they need be. A new term joins `TERMS`,
+field at every stage of steps that are far shorter than they need be. A new term joins the lists,
 and a new scheme `SCHEMES`.
 """
 
 import itertools
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import ufl
 from femag.demos import FEMAG, Check, report
 from mpi4py import MPI
 from scipy.spatial import KDTree
@@ -72,6 +73,27 @@ def weak(d):
     return d.current() * min(d.amplitude / d.alpha, 1)
 
 
+class MeanField(fm.NonlocalTerm):
+    """Each node feels the mean of m along an axis."""
+
+    H = fm.Parameter("A/m")
+    axis = fm.Parameter("1", direction=True)
+
+    def field(self, m, H, axis, integrate):
+        return H * axis * integrate((m * axis).sum(axis=0)) / integrate(1)
+
+    def energy(self, m, H, axis, Ms, integrate):
+        return -fm.MU0 / 2 * integrate(Ms * (m * self.field(m, H, axis, integrate)).sum(axis=0))
+
+
+class DampingLike(fm.TorqueTerm):
+    a = fm.Parameter("A/m")
+    p = fm.Parameter("1", direction=True)
+
+    def field(self, m, a, p):
+        return a * ufl.cross(m, p)
+
+
 #: Each term with the chance that it is drawn.
 TERMS = [
     (0.8, lambda d: fm.Demag()),
@@ -90,6 +112,9 @@ TORQUES = [
     (0.1, lambda d: fm.SpinOrbitTorque(weak(d), d.axis(), 0.2, d.h, theta_fl=0.1)),
     (0.04, diffusion),
 ]
+#: Later terms draw from a generator of their own, so that a seed keeps its other draws.
+LATER_TERMS = [(0.06, lambda d: MeanField(0.3 * d.H * d.rng.uniform(-1, 1), d.axis()))]
+LATER_TORQUES = [(0.06, lambda d: DampingLike(3.3e-16 * weak(d) / (fm.MU0 * d.Ms * d.h), d.axis()))]
 
 
 def bodies(rng, count, h, comm):
@@ -127,9 +152,12 @@ def build(seed, comm=None):
     system = fm.System(mesh, Ms, damping if rng.random() < 0.2 else alpha, 2.211e5, m=axis)
     system.add(fm.Exchange(A), fm.Zeeman(H=H * axis))
     system.add(*(make(draw) for chance, make in TERMS if rng.random() < chance))
+    later = replace(draw, rng=np.random.default_rng([seed, 1]))
+    system.add(*(make(later) for chance, make in LATER_TERMS if later.rng.random() < chance))
     fm.minimize(system, tol=1e-4 * amplitude * H)
     draw.fastest = 2 * np.pi * fm.eigenmodes(system, mesh.num_nodes).frequencies[-1]
     system.add(*(make(draw) for chance, make in TORQUES if rng.random() < chance))
+    system.add(*(make(later) for chance, make in LATER_TORQUES if later.rng.random() < chance))
     nodes, rest = system.m.gather()
     waves = rng.normal(size=(3, 3)) * (3 if rough else 0.2) / h
     phases = rng.uniform(0, 2 * np.pi, (3, 1))

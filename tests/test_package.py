@@ -2,33 +2,57 @@
 
 import ast
 import os
+import re
 import subprocess
 import zipfile
 
+import pytest
 from helpers import ROOT, command, run
 
 import femag as fm
 
-LAYERS = ["core", "mesh", "fem", "bem", "system", "terms", "transport", "io", "integrators"]
-LAYERS += ["drivers", "diagnose", "cli"]
+LAYERS = ["core", "codegen", "mesh", "linalg", "bem", "discretisation", "fem", "model", "terms"]
+LAYERS += ["transport", "io", "integrators", "optimize", "output", "analysis", "drivers"]
+
+
+def nodes(layer):
+    for path in (ROOT / "femag" / layer).rglob("*.py"):
+        yield from ast.walk(ast.parse(path.read_text()))
 
 
 def imports(layer):
-    top = ROOT / "femag" / layer
-    for path in top.rglob("*.py") if top.is_dir() else top.parent.glob(f"{layer}.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom | ast.Import):
-                base = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for name in (f"{base}{alias.name}" for alias in node.names):
-                    if name.startswith("femag."):
-                        yield path.name, name.split(".")[1]
+    """The layers and the libraries that a layer imports."""
+    found = set()
+    for node in (node for node in nodes(layer) if isinstance(node, ast.ImportFrom | ast.Import)):
+        base = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+        found |= {(base + alias.name).removeprefix("femag.").split(".")[0] for alias in node.names}
+    return found
 
 
 def test_imports_point_down_only():
-    for level, layer in enumerate(LAYERS[:-2]):
-        assert [use for use in imports(layer) if use[1] not in LAYERS[: level + 1]] == []
-    assert {used for _, used in imports("bem")} == {"core", "bem"}
-    assert {used for _, used in imports("integrators")} == {"core", "fem", "integrators"}
+    assert set(LAYERS) == {path.parent.name for path in ROOT.glob("femag/*/__init__.py")}
+    for level, layer in enumerate(LAYERS):
+        assert imports(layer) & set(LAYERS[level + 1 :]) == set()
+    assert "mesh" not in imports("bem") | imports("linalg")
+
+
+def test_the_map_of_the_code_lists_the_layers_and_real_files():
+    page = (ROOT / "docs/code-map.md").read_text()
+    assert re.findall(r"^\| `(\w+)/` \|", page, re.MULTILINE) == LAYERS[::-1]
+    files = re.findall(r"`([\w/]+\.py)`", page)
+    assert [name for name in files if not any(ROOT.glob(f"[fdtb]*/**/{name}"))] == []
+
+
+@pytest.mark.parametrize("layer", ["terms", *LAYERS[LAYERS.index("integrators") :]])
+def test_the_upper_layers_see_no_elements(layer):
+    assert not imports(layer) & {"fem", "bem", "dolfinx", "basix"}
+    used = {node.attr for node in nodes(layer) if isinstance(node, ast.Attribute)}
+    assert not used & {"dolfinx_mesh", "local" * (layer != "terms"), "halo", "gradients", "points"}
+
+
+def test_private_names_are_reached_only_in_libraries():
+    sources = [path for folder in ("femag", "demos") for path in (ROOT / folder).rglob("*.py")]
+    assert 0 < sum(path.read_text().count("noqa: SLF001") for path in sources) <= 15
 
 
 def test_every_public_name_is_documented():

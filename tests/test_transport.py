@@ -248,7 +248,7 @@ def test_multigrid_iterations_stay_bounded_under_refinement(monkeypatch):
             {"a": 4 * NM, "n": 2 * NM, "b": 2 * NM}, size=(12 * NM, 12 * NM), h=h * NM
         )
         conductors = {("a", "b"): COUPLED, "n": fm.Conductor(**METAL, theta=0.2)}
-        _, term = solved(mesh, {"a": (0, 0, 1), "b": twisted}, conductors, contacts=upwards())
+        system, term = solved(mesh, {"a": (0, 0, 1), "b": twisted}, conductors, contacts=upwards())
         return term.voltage("zmin"), system.magnet.contribution(term).device.solver.iterations
 
     direct = solve(1)[0]

@@ -1,7 +1,7 @@
 """Fields in files with a mesh of their own: femag's, and those of other programs."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -151,9 +151,11 @@ def read(path: Path, name: str | None, unit: float) -> Field:
 
 def _without_entries(stored: Stored) -> Stored:
     """Return a field's description, with arrays of the right kinds but of no length."""
-    return replace(
-        stored, **{k: v[:0] for k, v in vars(stored).items() if isinstance(v, np.ndarray)}
+    node_ids, cell_ids = (
+        None if ids is None else ids[:0] for ids in (stored.node_ids, stored.cell_ids)
     )
+    arrays = stored.points[:0], stored.cells[:0], stored.values[:0]
+    return Stored(*arrays, stored.cellwise, stored.name, stored.unit, node_ids, cell_ids)
 
 
 def _by_ids(stored: Stored, mesh: Mesh, unit: float) -> Field | None:

@@ -17,8 +17,10 @@ def petsc_only(enabled: bool = True) -> Iterator[None]:
     """Within `with fm.petsc_only():`, run every matrix product and solve through PETSc's objects.
 
     Values then cross between ranks by DOLFINx's scatter. This is the slower reference for femag's
-    compiled kernels, and gives the same results to rounding. `enabled=False` switches it off. To
-    switch it on for a whole script, set the environment variable `FEMAG_PETSC_ONLY=1`.
+    compiled kernels. It gives the same results, to rounding or to the linear solvers' tolerance.
+    The environment variable `FEMAG_PETSC_ONLY=1` switches it on for a whole script.
+
+    - `enabled`: `False` switches it off within the block.
     """
     global _petsc_only
     before, _petsc_only = _petsc_only, bool(enabled)

@@ -16,7 +16,6 @@ from femag.discretisation.coefficients import Coefficient, Signal
 from femag.discretisation.functions import ISOTROPIC_OR_TENSOR
 from femag.discretisation.operators import Density, LocalOperator
 from femag.linalg import vectors
-from femag.linalg.backend import is_petsc_only
 from femag.linalg.products import Operator
 from femag.model import advice
 from femag.model.contribution import Contribution, Cost, LinearContribution
@@ -191,7 +190,7 @@ class _Local(Contribution):
         self.operator, self._cell_values, self._t = operator, cell_values, magnet.t
         self._coefficients = list(coefficients.values())
         self.driven = any(coefficient.varies for coefficient in self._coefficients)
-        self._polynomial: NodalPolynomial | None = None
+        self._polynomial: Operator | None = None
 
     def _at(self, t: float) -> LocalOperator:
         if self.driven and t != self._t:
@@ -218,9 +217,8 @@ class _Local(Contribution):
         """If the field is a fixed polynomial in each node's own m, evaluate it at every stage."""
         operator = self.operator
         if not (self.driven or operator.is_piecewise) and 1 < operator.degree <= MAX_DEGREE:
-            polynomial = NodalPolynomial.fit(self.domain, operator.field, operator.degree)
-            self.cost = Cost.SLOW if polynomial is None else Cost.FAST
-            self._polynomial = None if is_petsc_only() else polynomial
+            self._polynomial = NodalPolynomial.fit(self.domain, operator.field, operator.degree)
+            self.cost = Cost.SLOW if self._polynomial is None else Cost.FAST
 
     def as_linear(self) -> LinearContribution:
         """Return a field that is linear in m as a matrix, with the present parameters."""

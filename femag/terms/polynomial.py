@@ -1,6 +1,5 @@
 """Fields that are, at each node, a polynomial in that node's own m, as cubic anisotropy's is."""
 
-from collections.abc import Callable
 from itertools import product
 
 import numpy as np
@@ -9,7 +8,9 @@ from femag.codegen.jit import kernel
 from femag.core.parallel import largest
 from femag.core.types import Array
 from femag.linalg import vectors
+from femag.linalg.backend import is_petsc_only
 from femag.linalg.layout import Layout
+from femag.linalg.products import Operator
 
 #: The highest degree of such a field: that of an anisotropy of eighth order.
 MAX_DEGREE = 7
@@ -31,24 +32,32 @@ class NodalPolynomial:
         self._values = np.ascontiguousarray(values[:, :1] if self._uniform else values)
 
     @classmethod
-    def fit(
-        cls, layout: Layout, field: Callable[[Array], Array], degree: int
-    ) -> "NodalPolynomial | None":
-        """Find the polynomial from the field of uniform states; None if there is none."""
+    def fit(cls, layout: Layout, field: Operator, degree: int) -> Operator | None:
+        """Find the polynomial from the field of uniform states; None if there is none.
+
+        On the reference path, the field itself stands for the polynomial that it is.
+        """
         powers = np.array([p for p in product(range(degree + 1), repeat=3) if sum(p) <= degree])
         states = powers * (2 / degree) - 2 / 3  # A simplex of points, which fixes the polynomial.
-        inverse = np.linalg.inv((states[:, None] ** powers).prod(axis=2))
+        inverse = np.linalg.inv(_monomials(states, powers))
         fields = np.stack([field(np.tile(m, (layout.size, 1))) for m in states], axis=1)
-        result = cls(powers, inverse @ fields)
+        coefficients = inverse @ fields
         probe = vectors.normalise(layout.random_vectors(0))
-        wanted = field(probe)
-        sizes = [vectors.longest(wanted - result(probe)), vectors.longest(wanted)]
+        wanted, fitted = field(probe), _monomials(probe, powers)[:, None] @ coefficients
+        sizes = [vectors.longest(wanted - fitted[:, 0]), vectors.longest(wanted)]
         error, size = largest(layout.comm, np.array(sizes))
-        return result if error <= 1e-9 * size else None
+        if not error <= 1e-9 * size:
+            return None
+        return field if is_petsc_only() else cls(powers, coefficients)
 
     def __call__(self, m: Array) -> Array:
         """Return the field."""
         return _evaluate(self._terms, self._values, m)
+
+
+def _monomials(m: Array, powers: Array) -> Array:
+    x, y, z = (np.vander(m[:, k], powers.max() + 1, True)[:, powers[:, k]] for k in range(3))
+    return x * y * z
 
 
 @kernel
