@@ -45,7 +45,12 @@ class Halo:
         elif owned.dtype == bool:  # PETSc moves no single bytes.
             out[:] = self.ghosts(owned.astype(np.int32))
         else:
-            arguments = _row_type(owned), np.ascontiguousarray(owned), out, MPI.REPLACE
+            arguments = (
+                _row_type(owned.dtype, owned.shape[1:]),
+                np.ascontiguousarray(owned),
+                out,
+                MPI.REPLACE,
+            )
             self._forest.bcastBegin(*arguments)
             self._forest.bcastEnd(*arguments)
         return out
@@ -67,7 +72,7 @@ class Halo:
             return owned
         if is_petsc_only() and combine is np.add:
             return owned + self._scatter.reverse(ghosts)
-        arguments = _row_type(owned), ghosts, owned, _OPERATIONS[combine]
+        arguments = _row_type(owned.dtype, owned.shape[1:]), ghosts, owned, _OPERATIONS[combine]
         self._forest.reduceBegin(*arguments)
         self._forest.reduceEnd(*arguments)
         return owned
@@ -77,17 +82,16 @@ class Halo:
         return _DolfinxScatter(self._layout, self._numbers)
 
 
-def _row_type(values: Array) -> MPI.Datatype:
-    return _contiguous(values.dtype.char, values.shape[1:])
-
-
 @cache
-def _contiguous(code: str, shape: tuple[int, ...]) -> MPI.Datatype:
+def _row_type(kind: np.dtype, shape: tuple[int, ...]) -> MPI.Datatype:
+    """Return the MPI type of one row of an array."""
     count = int(np.prod(shape))
-    if code == "D":
-        return _contiguous("d", (2 * count,))
-    entry = {"d": MPI.DOUBLE, "f": MPI.FLOAT, "i": MPI.INT, "l": MPI.INT64_T}[code]
-    return entry if count == 1 else entry.Create_contiguous(count).Commit()
+    if kind == np.complex128:
+        return _row_type(np.dtype(float), (2 * count,))
+    entry = {"float64": MPI.DOUBLE, "float32": MPI.FLOAT, "int32": MPI.INT, "int64": MPI.INT64_T}[
+        kind.name
+    ]
+    return entry if count == 1 else entry.Create_row_type(count).Commit()
 
 
 def index_map(layout: Layout, numbers: Array) -> tuple[dolfinx.common.IndexMap, Array]:
