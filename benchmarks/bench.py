@@ -138,6 +138,15 @@ def output():
     ratio("1000 against 100 calls", "calls", many, few, "near 10")
 
 
+def kernels():
+    mpirun = Path(sys.executable).with_name("mpirun")
+    one, two = (launch(mpirun, "-n", n, sys.executable, HERE / "kernels.py") for n in "12")
+    for piece, (own, theirs, library) in ((k, v) for k, v in one.items() if k != "whole"):
+        both = f"; on two ranks {two[piece][1] / two[piece][0]:.2g}" if piece in two else ""
+        detail = f"{library}, {theirs * 1e3:.2g} ms over {own * 1e3:.2g} ms{both}"
+        row(f"{piece}: the library's time over femag's", theirs / own, "≥ 1.2", detail)
+
+
 def methods():
     """Print each demag method's error in the energy, against meshes two and three times as fine."""
     shapes, limits = ("sphere", "cube", "vortex disc", "bar with a wall"), {}
@@ -188,6 +197,7 @@ BENCHMARKS = [
     modes,
     reading,
     output,
+    kernels,
     precision,
     methods,
 ]

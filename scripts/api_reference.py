@@ -15,13 +15,17 @@ SECTIONS = {
     "Meshes": "Mesh shapes",
     "State": "System Field states skyrmion_number stray_field",
     "Energies": "Exchange Zeeman UniaxialAnisotropy CubicAnisotropy SurfaceAnisotropy InterfaceDMI "
-    "BulkDMI DMI RKKY Demag EnergyTerm Parameter",
+    "BulkDMI DMI RKKY Demag",
     "Torques and transport": "ZhangLi Slonczewski SpinOrbitTorque SpinDiffusion Conductor Contact "
     "Oersted Thermal",
+    "Your own terms": "EnergyTerm TorqueTerm NonlocalTerm Parameter",
     "Drivers": "evolve minimize hysteresis field_loop energy_path eigenmodes",
-    "Output": "Table animate echo timings",
+    "Output": "Table animate echo timings petsc_only",
     "Errors": "FemagError InputError ConvergenceError FemagWarning",
 }
+#: Methods by which femag's own layers meet, and which users do not call.
+_INNER = {"bind", "bound_terms", "cell_means", "check_pairs", "density", "node_values", "prepare"}
+_INNER |= {"sample", "values_on"}
 
 
 def _call(name: str, function: Any) -> str:
@@ -32,7 +36,7 @@ def _call(name: str, function: Any) -> str:
 
 def _members(owner: type) -> Iterator[str]:
     for name, member in vars(owner).items():
-        if name.startswith("_") or name in ("density", "prepare"):
+        if name.startswith("_") or name in _INNER or (name == "field" and owner is not fm.System):
             continue
         if inspect.isfunction(member) or isinstance(member, classmethod | staticmethod):
             title = _call(name, getattr(owner, name))
@@ -40,12 +44,19 @@ def _members(owner: type) -> Iterator[str]:
             title = name
         else:
             continue
-        text = (inspect.getdoc(getattr(owner, name)) or "").replace("\n\n", " ")
-        yield f"- `.{title}`: " + text.replace("\n", " ")
+        text, *parameters = (inspect.getdoc(getattr(owner, name)) or "").split("\n- ")
+        lines = [" ".join(part.split()) for part in (text, *parameters)]
+        yield f"- `.{title}`: " + "\n  - ".join(lines)
 
 
 def _entry(name: str, item: Any) -> Iterator[str]:
-    plain = item in (fm.Mesh, fm.Field, fm.EnergyTerm) or not name.startswith("fm.")
+    plain = item in (
+        fm.Mesh,
+        fm.Field,
+        fm.EnergyTerm,
+        fm.TorqueTerm,
+        fm.NonlocalTerm,
+    ) or not name.startswith("fm.")
     plain |= inspect.ismodule(item) or (isinstance(item, type) and issubclass(item, Exception))
     yield f"### {name}"
     if not plain:
@@ -55,6 +66,7 @@ def _entry(name: str, item: Any) -> Iterator[str]:
         for inner in item.__all__:
             yield from _entry(f"{name}.{inner}", getattr(item, inner))
     elif isinstance(item, type) and (members := list(_members(item))):
+        yield "It has:"
         yield "\n".join(members)
 
 

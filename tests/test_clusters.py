@@ -52,12 +52,12 @@ def test_the_memory_guard_sees_ulimit(monkeypatch):
 @pytest.mark.parametrize(
     ("line", "root", "limit", "usage", "prefix"),
     [
-        ("0::", "", "memory_guard.max", "memory_guard.current", ""),
+        ("0::", "", "memory.max", "memory.current", ""),
         (
             "4:memory:",
             "memory",
-            "memory_guard.limit_in_bytes",
-            "memory_guard.usage_in_bytes",
+            "memory.limit_in_bytes",
+            "memory.usage_in_bytes",
             "total_",
         ),
     ],
@@ -71,7 +71,7 @@ def test_the_memory_guard_sees_the_jobs_cgroup(
     for name, text in (
         (limit, 3e8),
         (usage, 2.5e8),
-        ("memory_guard.stat", f"{prefix}inactive_file 5e7"),
+        ("memory.stat", f"{prefix}inactive_file 5e7"),
     ):
         (job / name).write_text(f"{text}\n")
     (tmp_path / "cgroup").write_text(f"{line}/slurm/job_7/step_0\n")
@@ -99,7 +99,7 @@ def test_check_starts_mpirun_without_what_mpi_init_has_set(tmp_path, monkeypatch
     monkeypatch.setattr(diagnose.sys, "executable", str(tmp_path / "python"))
     os.putenv("OMPI_UNIVERSE_SIZE", "1")  # As Open MPI does, behind Python's back.
     try:
-        assert "two ranks work" in diagnose.CHECKS["MPI"]()
+        assert "two ranks work" in diagnose.CHECKS["MPI"][0]()
     finally:
         os.unsetenv("OMPI_UNIVERSE_SIZE")
 

@@ -16,6 +16,7 @@ import pytest
 from helpers import ROOT
 
 import femag as fm
+from femag.model.parameters import Settings
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -50,3 +51,19 @@ def test_the_api_reference_is_that_of_the_docstrings():
     builder = runpy.run_path(str(ROOT / "scripts/api_reference.py"))
     assert {"MU0", *" ".join(builder["SECTIONS"].values()).split()} == set(fm.__all__)
     assert (ROOT / "docs/api.md").read_text() == builder["build"]()
+
+
+def test_the_api_reference_gives_each_parameter_and_its_unit():
+    page, missing = (ROOT / "docs/api.md").read_text(), []
+    for entry in re.split(r"^(?=### |- `\.)", page, flags=re.MULTILINE):
+        call = re.search(r"^(?:- )?`[\w.]+\((.*?)\)`(?::|$)", entry, re.MULTILINE)
+        names = set(re.findall(r"(?:^|, )\**([A-Za-z]\w*)(?=[=,]|$)", call[1] if call else ""))
+        told = " ".join(re.findall(r"^ *- (`[^.].*?):", entry, re.MULTILINE))
+        kind = getattr(fm, entry.split()[1].removeprefix("fm."), None)
+        if isinstance(kind, type) and issubclass(kind, Settings):
+            names -= {"name", "parameters"}
+            for name, setting in kind.declared_settings().items():
+                if getattr(setting, "unit", "") and not re.search(rf"`{name}`(, `\w+`)* \(", told):
+                    missing.append(f"the unit of {kind.__name__}.{name}")
+        missing += [f"{name} of {call[0]}" for name in names if f"`{name}`" not in told]
+    assert missing == []

@@ -25,7 +25,8 @@ def imports(layer):
     found = set()
     for node in (node for node in nodes(layer) if isinstance(node, ast.ImportFrom | ast.Import)):
         base = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-        found |= {(base + alias.name).removeprefix("femag.").split(".")[0] for alias in node.names}
+        names = [(base + alias.name).split(".") for alias in node.names]
+        found |= {name[name[0] == "femag"] for name in names if name[0] != "io"}
     return found
 
 

@@ -23,6 +23,9 @@ if logger.level == logging.NOTSET:
 
 
 def echo(*values: Any) -> None:
-    """Print once, however many ranks run the script."""
+    """Print once, however many ranks run the script.
+
+    - `values`: as for `print`.
+    """
     if MPI.COMM_WORLD.rank == 0:
         print(*values, flush=True)

@@ -39,7 +39,9 @@ def timed[**P, T](task: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 def timings(reset: bool = False) -> Timings:
     """Return the calls and the wall time of each task so far, as the slowest rank saw them.
 
-    A task's time includes that of the tasks it calls. `reset=True` then starts the count anew.
+    A task's time includes that of the tasks it calls.
+
+    - `reset`: whether to start the count anew afterwards.
     """
     from mpi4py import MPI
 

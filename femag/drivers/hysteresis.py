@@ -78,7 +78,12 @@ class Loop(Table):
         return float(np.abs(_where_zero("H", self["H"], self._moment)).mean())
 
     def plot(self, *columns: str, x: str | None = None, path: FilePath | None = None) -> Figure:
-        """Draw the loop: by default `m` against the field, or `M` if Ms varies."""
+        """Draw the loop, and return the figure.
+
+        - `columns`: their names; by default `m`, or `M` if Ms varies.
+        - `x`: the column on the horizontal axis; by default the first.
+        - `path`: where to save the picture, if anywhere.
+        """
         return super().plot(*(columns or [loop_column(self)]), x=x, path=path)
 
 

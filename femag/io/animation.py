@@ -24,9 +24,13 @@ def animate(
     y: float | None = None,
     z: float | None = None,
 ) -> None:
-    """Write a GIF of the field `name` in a result folder's snapshots.
+    """Write a GIF of a field in a result folder's snapshots, with one colour scale for all.
 
-    Each frame is a slice as `Field.plot` draws it, with one colour scale for all.
+    - `result`: the result folder.
+    - `path`: the GIF file.
+    - `name`: the field.
+    - `fps` (1/s): the frame rate.
+    - `component`, `x`, `y`, `z` (m): as for `Field.plot`.
     """
     if Path(path).suffix.lower() != ".gif":
         raise InputError(f"path = {str(path)!r} must end in .gif")

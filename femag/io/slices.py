@@ -129,7 +129,7 @@ def colours(vectors: Array) -> Array:
     return np.clip(pure * (1 - np.abs(z))[..., None] + np.maximum(z, 0)[..., None], 0, 1)
 
 
-def _raster(uv: Array, values: Array, extent: Array, shape: tuple[int, int]) -> Array:
+def raster(uv: Array, values: Array, extent: Array, shape: tuple[int, int]) -> Array:
     """Interpolate on a grid of (rows, columns) pixels; NaN where there is no triangle."""
     image = np.full((*shape, values.shape[2]), np.nan)
     _fill(
@@ -173,7 +173,7 @@ def draw(
     shown = np.maximum(sides / sides.max(), 0.15 if stretched else 0)
     figure = figures.new(5.6 * max(shown[0], 0.5) + 1.8, 5.2 * max(shown[1], 0.25) + 1.1)
     axes, box = figure.subplots(), extent.T.ravel()
-    image = _raster(uv, values, extent, (int(800 * shown[1]), int(800 * shown[0])))
+    image = raster(uv, values, extent, (int(800 * shown[1]), int(800 * shown[0])))
     style = {"origin": "lower", "extent": box, "aspect": shown[1] / shown[0] * sides[0] / sides[1]}
     if vector and component is None:
         inside = ~np.isnan(image[..., :1])
@@ -195,7 +195,7 @@ def draw(
         )
     if vector:
         rows, columns = (max(round(_ARROWS * share), 1) for share in shown[::-1])
-        arrows = _raster(uv, values, extent, (rows, columns))
+        arrows = raster(uv, values, extent, (rows, columns))
         longest = max(float(np.linalg.norm(values, axis=-1).max()), 1e-300)
         u, v = (
             extent[0, k] + sides[k] * (np.arange(n) + 0.5) / n

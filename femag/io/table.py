@@ -30,8 +30,10 @@ def by_columns(names: Mapping[str, str], rows: ArrayLike) -> dict[str, Array]:
 class Table:
     """Named columns of numbers in SI units. `table["mx"]` is an array; `len(table)` counts rows.
 
-    `table.units` gives each column's unit. Every rank holds the whole table, and writes the
-    same file, so none waits for another.
+    Every rank holds the whole table, and writes the same file, so none waits for another.
+
+    - `columns`: `{name: values}`, all of one length.
+    - `units`: `{name: unit}`, which the table keeps as `table.units`.
     """
 
     def __init__(
@@ -54,6 +56,8 @@ class Table:
         """Read a result folder's table, or another program's, whose units then stay.
 
         It knows those of mumax3, OOMMF, Nmag, magnum.np and NumPy, and CSV from spreadsheets.
+
+        - `path`: a result folder or a file.
         """
         path = Path(path) / "table.tsv" if Path(path).is_dir() else Path(path)
         try:
@@ -72,7 +76,10 @@ class Table:
         return table
 
     def save(self, path: FilePath) -> None:
-        """Write the table as tab-separated text."""
+        """Write the table as tab-separated text.
+
+        - `path`: the file.
+        """
         with atomic(Path(path)) as file:
             file.write(tsv.header(self.units) + tsv.lines(self._rows().tolist()))
 
@@ -112,10 +119,12 @@ class Table:
         return frame
 
     def spectrum(self, *columns: str, padding: int = 4) -> Table:
-        """Return the amplitudes of columns over the frequency `f` in Hz; by default of ⟨m⟩.
+        """Return the amplitudes of columns over the frequency `f` in Hz.
 
-        Each column loses its mean, and gets no window, as suits a ring-down. `padding` with
-        zeros makes the frequencies that many times finer than one over the duration.
+        Each column loses its mean, and gets no window, as suits a ring-down.
+
+        - `columns`: their names; by default those of ⟨m⟩.
+        - `padding`: zeros make the frequencies this many times finer than one over the duration.
         """
         t = self["t"]
         steps = np.diff(t)
@@ -136,9 +145,11 @@ class Table:
         return Table(result, units)
 
     def plot(self, *columns: str, x: str | None = None, path: FilePath | None = None) -> Figure:
-        """Draw columns against `x`, save the picture if `path` is given, and return the figure.
+        """Draw columns, and return the Matplotlib figure. No display is needed.
 
-        By default that is mx, my and mz against the first column. No display is needed.
+        - `columns`: their names; by default mx, my and mz.
+        - `x`: the column on the horizontal axis; by default the first.
+        - `path`: where to save the picture, if anywhere.
         """
         x = self._aliases.get("t", self.columns[0]) if x is None else x
         others = [name for name in self.columns if name != x]

@@ -91,7 +91,7 @@ def _row_type(kind: np.dtype, shape: tuple[int, ...]) -> MPI.Datatype:
     entry = {"float64": MPI.DOUBLE, "float32": MPI.FLOAT, "int32": MPI.INT, "int64": MPI.INT64_T}[
         kind.name
     ]
-    return entry if count == 1 else entry.Create_row_type(count).Commit()
+    return entry if count == 1 else entry.Create_contiguous(count).Commit()
 
 
 def index_map(layout: Layout, numbers: Array) -> tuple[dolfinx.common.IndexMap, Array]:

@@ -28,9 +28,8 @@ from femag.mesh.validate import Summary, clean
 class Mesh:
     """A tetrahedral mesh in metres, distributed over the ranks.
 
-    Make one with `fm.shapes` or with a constructor below. `unit` is the length of the source's
-    unit in metres: 1e-9 for a file in nanometres. `merge=True` joins nodes that coincide. Rank 0
-    supplies the data, and every number that a mesh returns is that of the whole mesh.
+    Make one with `fm.shapes` or with a constructor below. Rank 0 supplies the data, and every
+    number that a mesh returns is that of the whole mesh.
     """
 
     @timed("set-up: mesh")
@@ -75,7 +74,13 @@ class Mesh:
         merge: bool = False,
         comm: Comm | None = None,
     ) -> Mesh:
-        """Read a mesh file. Its format is found from its content."""
+        """Read a mesh file. Its format is found from its content.
+
+        - `path`: the file.
+        - `unit` (m): the length of the source's unit, such as 1e-9. It is required.
+        - `merge`: whether to join nodes that coincide.
+        - `comm`: the ranks that share it; by default all.
+        """
         from femag.mesh.readers import read
 
         try:
@@ -87,7 +92,13 @@ class Mesh:
     def from_gmsh(
         cls, model: Any, unit: float | None = None, *, merge: bool = False, comm: Comm | None = None
     ) -> Mesh:
-        """Copy a meshed `gmsh.model`. Its physical groups become the regions and surfaces."""
+        """Copy a meshed `gmsh.model`. Its physical groups become the regions and surfaces.
+
+        - `model`: the model.
+        - `unit` (m): the length of the source's unit, such as 1e-9. It is required.
+        - `merge`: whether to join nodes that coincide.
+        - `comm`: the ranks that share it; by default all.
+        """
         return cls(lambda: gmsh_model.extract(model), unit, comm, merge)
 
     @classmethod
@@ -99,7 +110,13 @@ class Mesh:
         merge: bool = False,
         comm: Comm | None = None,
     ) -> Mesh:
-        """Run a Gmsh geometry script and mesh it. A script can run commands: trust it first."""
+        """Run a Gmsh geometry script and mesh it. A script can run commands: trust it first.
+
+        - `path`: the script.
+        - `unit` (m): the length of the source's unit, such as 1e-9. It is required.
+        - `merge`: whether to join nodes that coincide.
+        - `comm`: the ranks that share it; by default all.
+        """
         return cls(lambda: geo_script.mesh(Path(path), unit or 1), unit, comm, merge)
 
     @classmethod
@@ -113,7 +130,14 @@ class Mesh:
         merge: bool = False,
         comm: Comm | None = None,
     ) -> Mesh:
-        """Copy a DOLFINx mesh, with its `MeshTags` as regions and surfaces."""
+        """Copy a DOLFINx mesh.
+
+        - `mesh`: a mesh of tetrahedra.
+        - `cell_tags`, `facet_tags`: its `MeshTags`, which become regions and surfaces.
+        - `unit` (m): the length of the source's unit, such as 1e-9. It is required.
+        - `merge`: whether to join nodes that coincide.
+        - `comm`: the ranks that share it; by default the DOLFINx mesh's.
+        """
         data = dolfinx_mesh.collect(mesh, cell_tags, facet_tags)
         if comm is not None and comm.size < mesh.comm.size:
             data = mesh.comm.bcast(data)
@@ -130,7 +154,15 @@ class Mesh:
         merge: bool = False,
         comm: Comm | None = None,
     ) -> Mesh:
-        """Make a mesh of (n, 3) points, (m, 4) node numbers from 0, and one tag per cell."""
+        """Make a mesh of arrays.
+
+        - `points`: (n, 3) coordinates.
+        - `tetrahedra`: (m, 4) node numbers, from 0.
+        - `regions`: one tag for each cell.
+        - `unit` (m): the length of the source's unit, such as 1e-9. It is required.
+        - `merge`: whether to join nodes that coincide.
+        - `comm`: the ranks that share it; by default all.
+        """
 
         def whole_numbers(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
             numbers = checks.array(name, value, shape)
@@ -183,11 +215,17 @@ class Mesh:
         return Interface(None, None)
 
     def volume(self, region: Region | None = None) -> float:
-        """Return the volume of a region, or of the whole mesh, in m³."""
+        """Return a volume in m³.
+
+        - `region`: a name, a tag, or a tuple of them; by default the whole mesh.
+        """
         return float(total(self.comm, self.local.volumes[selection.cells(self, region)].sum()))
 
     def area(self, surface: Surface) -> float:
-        """Return the area of a surface in m²."""
+        """Return the area of a surface in m².
+
+        - `surface`: a name, a tag, a tuple of them, an interface, or a predicate on x.
+        """
         cell, face = np.nonzero(selection.faces(self, surface))
         corners = self.local.points[self.local.cells[cell[:, None], FACES[face]]]
         sides = 1 + (self.local.neighbours[cell, face] >= 0)
@@ -195,7 +233,10 @@ class Mesh:
         return float(total(self.comm, areas.sum()))
 
     def interface(self, a: Region, b: Region) -> Surface:
-        """Return the surface between two regions."""
+        """Return the surface between two regions.
+
+        - `a`, `b`: the regions. A current through it counts from a to b.
+        """
         if selection.parts(self, a) & selection.parts(self, b):
             raise InputError(f"the regions {a!r} and {b!r} overlap, so they have no interface")
         return Interface(a, b)

@@ -81,9 +81,14 @@ def box(
     *,
     comm: Comm | None = None,
 ) -> Mesh:
-    """Return a box of `cells` cuboids, each cut into six, or of free tetrahedra of size `h`.
+    """Return a box.
 
     In a plate, each row of cuboids mirrors the last, so that no diagonal is preferred.
+
+    - `size` (m): its three sides.
+    - `cells`: the numbers of cuboids along x, y and z, each of which is cut into six.
+    - `h` (m): the size of free tetrahedra, in place of `cells`.
+    - `comm`: the ranks that share it; by default all.
     """
     sides = _lengths("size", size, 3)
     if checks.one_of("box", cells=cells, h=h)[0] == "h":
@@ -104,7 +109,12 @@ def box(
 
 
 def ellipsoid(semi_axes: Sequence[float], h: float, *, comm: Comm | None = None) -> Mesh:
-    """Return an ellipsoid of free tetrahedra, with its semi-axes along x, y and z."""
+    """Return an ellipsoid of free tetrahedra.
+
+    - `semi_axes` (m): those along x, y and z.
+    - `h` (m): the cell size.
+    - `comm`: the ranks that share it; by default all.
+    """
     unit = checks.positive("h", h)
     axes = _lengths("semi_axes", semi_axes, 3) / unit
 
@@ -117,14 +127,25 @@ def ellipsoid(semi_axes: Sequence[float], h: float, *, comm: Comm | None = None)
 
 
 def sphere(radius: float, h: float, *, comm: Comm | None = None) -> Mesh:
-    """Return a sphere of free tetrahedra."""
+    """Return a sphere of free tetrahedra.
+
+    - `radius` (m): its radius.
+    - `h` (m): the cell size.
+    - `comm`: the ranks that share it; by default all.
+    """
     return ellipsoid([checks.positive("radius", radius)] * 3, h, comm=comm)
 
 
 def cylinder(
     radius: float, height: float, h: float, dz: float | None = None, *, comm: Comm | None = None
 ) -> Mesh:
-    """Return a cylinder along z, extruded in layers of at most `dz`, which defaults to `h`."""
+    """Return a cylinder along z, extruded in layers.
+
+    - `radius`, `height` (m): its size.
+    - `h` (m): the cell size across it.
+    - `dz` (m): the greatest height of a cell; by default `h`.
+    - `comm`: the ranks that share it; by default all.
+    """
     return _stack([(None, checks.positive("height", height))], None, radius, h, dz, comm)
 
 
@@ -137,10 +158,14 @@ def stack(
     *,
     comm: Comm | None = None,
 ) -> Mesh:
-    """Return conforming layers `{name: thickness}`, tagged 1, 2, … from the bottom up.
+    """Return conforming, extruded layers, tagged 1, 2, … from the bottom up.
 
-    The cross-section is a rectangle of `size` (lx, ly) or a disc of `radius`. Each layer is
-    extruded in steps of at most `dz`, which defaults to `h`.
+    - `layers` (m): `{name: thickness}`, from the bottom up.
+    - `size` (m): the sides (lx, ly) of a rectangular cross-section.
+    - `radius` (m): that of a round one, in place of `size`.
+    - `h` (m): the cell size across it.
+    - `dz` (m): the greatest height of a cell; by default `h`.
+    - `comm`: the ranks that share it; by default all.
     """
     if not isinstance(layers, Mapping) or not layers or not all(isinstance(k, str) for k in layers):
         raise InputError(f"layers must be a dict {{name: thickness}}, not {checks.show(layers)}")
@@ -176,10 +201,10 @@ def _stack(
 def with_air(mesh: Mesh, factor: float | None = None, shell: bool = False, h: float = 0.2) -> Mesh:
     """Return any mesh inside a sphere of the new region "air", which also fills its cavities.
 
-    The sphere has `factor` times the mesh's radius: by default 5, for `Demag("truncation")`.
-    `shell=True` is for `Demag("shell")`: the factor then defaults to 1.3, and the region "shell"
-    lies around the air. `h` is the size of the outermost cells over the sphere's radius. The
-    mesh keeps its regions, so give the magnet by them, as in `Ms={1: 8e5}`.
+    - `mesh`: the mesh. It keeps its regions, so give the magnet by them, as in `Ms={1: 8e5}`.
+    - `factor` (1): the sphere's radius over the mesh's; by default 5, or 1.3 with a shell.
+    - `shell`: whether to put the region "shell" around the air, for `Demag("shell")`.
+    - `h` (1): the size of the outermost cells over the sphere's radius.
     """
     factor = (1.3 if shell else 5.0) if factor is None else checks.number("factor", factor)
     if factor < 1.1 or not 0.01 <= checks.number("h", h) <= 0.5:

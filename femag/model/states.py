@@ -49,9 +49,13 @@ def vortex(
     polarity: int = 1,
     core: float = 10e-9,
 ) -> State:
-    """Return a vortex that turns anticlockwise about `axis` for `circulation=1`.
+    """Return a vortex.
 
-    Its core, of radius `core`, points along `polarity` times the axis.
+    - `center` (m): a point on its axis.
+    - `axis`: that axis.
+    - `circulation`: 1 for anticlockwise about the axis, or -1.
+    - `polarity`: 1 for a core along the axis, or -1.
+    - `core` (m): the radius of the core.
     """
     turn, up, size = (
         _sign("circulation", circulation),
@@ -71,10 +75,14 @@ def skyrmion(
     helicity: float = 0.0,
     width: float | None = None,
 ) -> State:
-    """Return a skyrmion whose core points along `polarity` times the axis.
+    """Return a skyrmion.
 
-    At `radius`, m lies in the plane, turned by the angle `helicity` from outwards: 0 or π is
-    Néel, ±π/2 is Bloch. The wall's `width` defaults to a third of the radius.
+    - `radius` (m): where m lies in the plane.
+    - `center` (m): a point on its axis.
+    - `axis`: that axis.
+    - `polarity`: 1 for a core along the axis, or -1.
+    - `helicity` (rad): the angle of m from outwards; 0 or π is Néel, and ±π/2 is Bloch.
+    - `width` (m): that of its wall; by default a third of the radius.
     """
     size, up, angle = (
         checks.positive("radius", radius),
@@ -99,9 +107,13 @@ def wall(
     before: Sequence[float] = (0, 0, 1),
     middle: Sequence[float] = (0, 1, 0),
 ) -> State:
-    """Return a 180° wall at `position` along `normal`, with the profile tanh(distance / width).
+    """Return a 180° wall, with the profile tanh(distance / width).
 
-    m turns from `before`, through `middle`, to the opposite of `before`.
+    - `width` (m): the wall parameter.
+    - `position` (m): its place along the normal.
+    - `normal`: the direction across it.
+    - `before`: m on the side from which the normal points; on the other it is opposite.
+    - `middle`: m at its centre.
     """
     delta, place = checks.positive("width", width), checks.number("position", position)
     n, a, b = (

@@ -21,7 +21,11 @@ from femag.terms.resolution import advise_exchange_length
 
 
 class UniaxialAnisotropy(EnergyTerm):
-    """Uniaxial anisotropy, `-Ku1 (m·axis)² - Ku2 (m·axis)⁴`, with constants in J/m³."""
+    """Uniaxial anisotropy, `-Ku1 (m·axis)² - Ku2 (m·axis)⁴`.
+
+    - `Ku1`, `Ku2` (J/m³): the constants; positive ones make the axis easy.
+    - `axis` (1): its direction.
+    """
 
     Ku1 = Parameter("J/m^3")
     axis = Parameter("1", direction=True)
@@ -78,9 +82,10 @@ class _Axes(Parameter):
 
 
 class CubicAnisotropy(EnergyTerm):
-    """Cubic anisotropy, `Kc1 (m1² m2² + m2² m3² + m3² m1²) + Kc2 m1² m2² m3²`, in J/m³.
+    """Cubic anisotropy, `Kc1 (m1² m2² + m2² m3² + m3² m1²) + Kc2 m1² m2² m3²`.
 
-    `axes` are two or three orthogonal vectors, along which m has the components m1, m2 and m3.
+    - `Kc1`, `Kc2` (J/m³): the constants.
+    - `axes` (1): two or three orthogonal vectors, along which m has the components m1, m2 and m3.
     """
 
     Kc1 = Parameter("J/m^3")
@@ -110,10 +115,14 @@ class CubicAnisotropy(EnergyTerm):
 
 
 class SurfaceAnisotropy(EnergyTerm):
-    """Anisotropy on outer faces or on interfaces, `-Ks (m·axis)²` per area, with `Ks` in J/m².
+    """Anisotropy on outer faces or on interfaces, `-Ks (m·axis)²` per area.
 
-    The axis is the surface's normal unless given. Both take the value of the magnetic cell at
-    each face, and the mean of the two where both sides are magnetic.
+    Parameters take the value of the magnetic cell at each face, and the mean of the two where both
+    sides are magnetic.
+
+    - `Ks` (J/m²): the constant.
+    - `surface`: a name, a tag, a tuple of them, an interface, or a predicate on x.
+    - `axis` (1): its direction; by default the surface's normal.
     """
 
     Ks = Parameter("J/m^2")

@@ -26,16 +26,17 @@ def _check_tol(name: str, value: object) -> None:
 
 
 class Demag(Term):
-    """The demagnetising field, `-µ0 Ms m·H / 2`, of any number of bodies in open space.
+    """The demagnetising (magnetostatic) field, `-µ0 Ms m·H / 2`, of bodies in open space.
 
-    `method` is "coulomb", "fredkin-koehler" or "garcia-cervera-roma", which need no air; or
-    "truncation" or "shell", which need the air that `shapes.with_air` adds. With none, femag takes
-    the first, or the second where that costs far less or the arguments below ask for its parts.
-
-    `bem` is the matrix of the long-range part: "hmatrix", compressed to the singular value `tol`;
-    "dense"; or "bempp", the boundary operator of bempp-cl. `corrected=False` leaves out the
-    corrections that undo the elements' smoothing and make uniform states exact. `petsc_options`
-    go to the Poisson solvers, which then are PETSc's.
+    - `method`: "coulomb", "fredkin-koehler" or "garcia-cervera-roma", which need no air; or
+      "truncation" or "shell", which need the air that `shapes.with_air` adds. With none, femag
+      takes the first, or the second where that costs far less or the arguments below ask for its
+      parts.
+    - `bem`: the matrix of the long-range part: "hmatrix", compressed; "dense"; or "bempp", the
+      boundary operator of bempp-cl.
+    - `tol` (1): the singular value at which the compression cuts off.
+    - `corrected`: whether to undo the elements' smoothing, and make uniform states exact.
+    - `petsc_options`: a dict for the Poisson solvers, which then are PETSc's.
     """
 
     method = Setting(lambda name, value: checks.choice(name, value, _METHODS), default=None)

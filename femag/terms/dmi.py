@@ -17,9 +17,10 @@ _PRESETS = {
 
 
 class InterfaceDMI(EnergyTerm):
-    """Interface DMI, `D [m·∇(n·m) - (∇·m)(n·m)]` for the `normal` n, with `D` in J/m².
+    """Interface DMI, `D [m·∇(n·m) - (∇·m)(n·m)]`.
 
-    The sign is that of Ubermag, and opposite to mumax3's `Dind`.
+    - `D` (J/m²): the constant. Its sign is that of Ubermag, and opposite to mumax3's `Dind`.
+    - `normal` (1): the interface's normal n.
     """
 
     D = Parameter("J/m^2")
@@ -36,7 +37,10 @@ class InterfaceDMI(EnergyTerm):
 
 
 class BulkDMI(EnergyTerm):
-    """Bulk DMI, `D m·(∇ × m)`, with `D` in J/m²."""
+    """Bulk DMI, `D m·(∇ × m)`.
+
+    - `D` (J/m²): the constant.
+    """
 
     D = Parameter("J/m^2")
 
@@ -58,10 +62,11 @@ class _Tensor(Parameter):
 
 
 class DMI(EnergyTerm):
-    """DMI of any symmetry, `D Σ tensor[j, k] (∂_j m × m)_k`, in J/m².
+    """DMI of any symmetry, `D Σ tensor[j, k] (∂_j m × m)_k`.
 
-    `tensor` is 3×3, or a preset that `D` scales, as in `DMI("D2d", D=3e-3)`. "T" and "O" are
-    the identity, which is `BulkDMI`; "Cnv" is `InterfaceDMI` along z; "D2d" is diag(-1, 1, 0).
+    - `tensor` (J/m²): 3×3 values, or a preset, as in `DMI("D2d", D=3e-3)`. "T" and "O" are the
+      identity, which is `BulkDMI`; "Cnv" is `InterfaceDMI` along z; "D2d" is diag(-1, 1, 0).
+    - `D` (1, or J/m² with a preset): a factor on the tensor.
     """
 
     tensor = _Tensor("J/m^2", (3, 3))

@@ -16,7 +16,10 @@ from femag.terms.resolution import advise_exchange_length
 
 
 class Exchange(EnergyTerm):
-    """Exchange, `A |∇m|²`, or `A_jk ∂_j m · ∂_k m` for a symmetric 3×3 tensor. `A` is in J/m."""
+    """Exchange, `A |∇m|²`, or `A_jk ∂_j m · ∂_k m` for a tensor.
+
+    - `A` (J/m): the exchange stiffness, a number or a symmetric 3×3 tensor.
+    """
 
     A = Parameter("J/m", ISOTROPIC_OR_TENSOR)
 

@@ -30,11 +30,13 @@ def _check_pair(name: str, value: object) -> None:
 
 
 class RKKY(Term):
-    """Interlayer exchange, `-J m1·m2 - J2 (m1·m2)²` per area, with `J` and `J2` in J/m².
+    """Interlayer exchange, `-J m1·m2 - J2 (m1·m2)²` per area.
 
-    `between` names two regions or two surfaces. They couple where they face each other across
-    a spacer or a gap, along the first one's normal; their meshes need not match. `J` and `J2`
-    take their values in the first one's cells. A tag of both a region and a surface is the region.
+    The two sides couple where they face each other across a spacer or a gap, along the first one's
+    normal. Their meshes need not match.
+
+    - `J`, `J2` (J/m²): the bilinear and the biquadratic constant, read in the first side's cells.
+    - `between`: two regions or two surfaces. A tag of both a region and a surface is the region.
     """
 
     J = Parameter("J/m^2")

@@ -102,13 +102,18 @@ class _SpinTorque(Term):
 class Slonczewski(_SpinTorque):
     """Slonczewski's torque, as the field `(ħ j / (µ0 e Ms d)) (ε m × p + ε′ p)`.
 
-    As in OOMMF and mumax3, `ε = P Λ² / ((Λ² + 1) + (Λ² - 1) m·p)`, d is `thickness`, and a
-    positive `j` (A/m²) pulls m towards `p`. `eta` is a law of your own that stands in place of
-    ε, so that `P` and `Lambda` are not used: a function of m·p, or of the angle if its parameter
-    is named `theta`.
+    As in OOMMF and mumax3, `ε = P Λ² / ((Λ² + 1) + (Λ² - 1) m·p)`.
 
-    The torque acts in a `region`, by default the whole magnet, or on a `surface`, where no
-    thickness is needed. `p` is a direction, or the region of the layer whose m it follows.
+    - `j` (A/m²): the current density. A positive one pulls m towards p.
+    - `p` (1): the polarisation's direction, or the region of the layer whose m it follows.
+    - `P` (1): the degree of polarisation.
+    - `thickness` (m): the d of the layer on which it acts.
+    - `Lambda` (1): the asymmetry Λ; with 1, ε does not depend on the angle.
+    - `eps_prime` (1): the field-like ε′.
+    - `eta`: a law of your own for ε, in place of `P` and `Lambda`: a function of m·p, or of the
+      angle if its parameter is named `theta`.
+    - `region`: where it acts; by default the whole magnet.
+    - `surface`: a surface on which it acts instead, with no thickness.
     """
 
     j = Parameter("A/m^2")
@@ -143,7 +148,10 @@ class Slonczewski(_SpinTorque):
 
     @staticmethod
     def asymmetric(q_plus: float, q_minus: float, A: float, B: float) -> Law:
-        """Return the law `q⁺ / (A + B m·p) + q⁻ / (A - B m·p)` of an asymmetric stack."""
+        """Return the law `q⁺ / (A + B m·p) + q⁻ / (A - B m·p)` of an asymmetric stack.
+
+        - `q_plus`, `q_minus`, `A`, `B` (1): its constants, with |B| < |A|.
+        """
         if abs(checks.number("B", B)) >= abs(checks.number("A", A)):
             raise InputError(f"|B| = {abs(B)} must lie below |A| = {abs(A)}, or the law has a pole")
         return lambda cosine: q_plus / (A + B * cosine) + q_minus / (A - B * cosine)
@@ -170,9 +178,13 @@ class Slonczewski(_SpinTorque):
 class SpinOrbitTorque(_SpinTorque):
     """The spin-orbit torque, as the field `(ħ j / (2 µ0 e Ms d)) (θ_dl m × p + θ_fl p)`.
 
-    `j` is the current density in the heavy metal in A/m², and d the magnet's `thickness`. A
-    positive `j * theta_dl` pulls m towards `p`. It acts in a `region`, or in the whole magnet.
     Every parameter is read in the magnet: the heavy metal need not be meshed.
+
+    - `j` (A/m²): the current density in the heavy metal.
+    - `p` (1): the spin polarisation. A positive `j * theta_dl` pulls m towards it.
+    - `theta_dl`, `theta_fl` (1): the damping-like and the field-like efficiency.
+    - `thickness` (m): the magnet's d.
+    - `region`: where it acts; by default the whole magnet.
     """
 
     j = Parameter("A/m^2")

@@ -18,10 +18,13 @@ from femag.model.term import Term
 
 
 class Thermal(Term):
-    """Brown's random field at the temperature `T` in kelvin, in the Stratonovich sense.
+    """Brown's random field, in the Stratonovich sense.
 
-    Each node feels white noise of strength 2 α k T / (µ0 γ Ms V), for its lumped volume V. The
-    noise depends only on `seed`, the node, and the step: not on the ranks, nor on a resume.
+    Each node feels white noise of strength 2 α k T / (µ0 γ Ms V), for its lumped volume V.
+
+    - `T` (K): the temperature.
+    - `seed`: a whole number. The noise depends only on it, the node and the step: not on the ranks,
+      nor on a resume.
     """
 
     T = Parameter("K")

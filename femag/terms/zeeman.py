@@ -45,7 +45,11 @@ class _Applied(Alternative):
 
 
 class Zeeman(Term):
-    """An applied field, `-µ0 Ms m·H`: either `H` in A/m or `B` (µ0 H) in tesla."""
+    """An applied field, `-µ0 Ms m·H`.
+
+    - `H` (A/m): the field.
+    - `B` (T): the same as µ0 H, in place of `H`.
+    """
 
     H = _Applied("A/m", (3,), others=("H", "B"))
     B = _Applied("T", (3,), others=("H", "B"))

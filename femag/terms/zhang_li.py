@@ -18,8 +18,9 @@ from femag.terms.current import Current, CurrentParameter, bind_current
 class ZhangLi(Term):
     """The Zhang-Li torque, `b (j·∇)m - ξ b m × (j·∇)m` with `b = P µB / (e Ms (1 + ξ²))`.
 
-    `j` is the conventional current density in A/m², or a `SpinDiffusion` whose current is used.
-    For P > 0 a texture drifts against j.
+    - `j` (A/m²): the conventional current density, or a `SpinDiffusion` whose current is used.
+    - `P` (1): the polarisation. For P > 0 a texture drifts against j.
+    - `xi` (1): the degree of non-adiabaticity.
     """
 
     j = CurrentParameter()

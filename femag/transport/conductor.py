@@ -35,12 +35,15 @@ class _Scale(Parameter):
 
 
 class Conductor(Settings):
-    """A material in the spin-diffusion model. All arguments are keywords.
+    """A material in the spin-diffusion model. Its `parameters` are these keywords.
 
-    `C0` is half the conductivity in A/(V m), and `D0` the diffusion constant in m²/s. Spin flip
-    is `tau_sf` in s or `lambda_sf = √(2 D0 τ)` in m. In a magnet, the exchange coupling is `J`
-    in J or `lambda_J = √(2 D0 ħ / J)`; dephasing is `tau_phi` or `lambda_phi`; and `beta` and
-    `beta_prime` polarise the conductivity and the diffusion. `theta` is the spin Hall angle.
+    - `C0` (A/(V m)): half the conductivity.
+    - `D0` (m²/s): the diffusion constant.
+    - `tau_sf` (s), `lambda_sf` (m): the spin flip, as a time or as the length √(2 D0 τ).
+    - `J` (J), `lambda_J` (m): a magnet's exchange coupling, or the length √(2 D0 ħ / J).
+    - `tau_phi` (s), `lambda_phi` (m): a magnet's dephasing, as a time or a length.
+    - `beta`, `beta_prime` (1): the polarisations of a magnet's conductivity and diffusion.
+    - `theta` (1): the spin Hall angle.
     """
 
     C0 = Parameter("A/(V m)", default=None)
@@ -85,12 +88,14 @@ class Conductor(Settings):
     ) -> Conductor:
         """Return the material for Valet-Fert parameters.
 
-        A bulk material has the resistivity `rho` (ρ*, in Ω m), the diffusion length `lambda_sf`
-        and the asymmetry `beta`. An interface has the resistance `r_b` (r*, in Ω m²), the
-        asymmetry `gamma` and the spin memory loss `delta`; mesh it as a layer of `thickness`.
-
-        `D0` defaults to a fixed multiple of `C0`, which keeps the spin potential continuous: if
-        you give it, keep D0 / C0 equal in all layers. `others` go to `Conductor`.
+        - `rho` (Ω m): a bulk material's resistivity ρ*.
+        - `lambda_sf` (m), `beta` (1): its spin diffusion length and its asymmetry.
+        - `r_b` (Ω m²): an interface's resistance r*, in place of `rho`.
+        - `gamma`, `delta` (1): its asymmetry and its spin memory loss.
+        - `thickness` (m): that of the layer as which the interface is meshed.
+        - `others`: further keywords of `Conductor`. `D0` defaults to a fixed multiple of `C0`,
+          which keeps the spin potential continuous; if you give it, keep D0 / C0 equal in all
+          layers.
         """
         interface = checks.one_of("from_valet_fert", rho=rho, r_b=r_b)[0] == "r_b"
         unused = (

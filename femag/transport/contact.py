@@ -22,11 +22,14 @@ _KINDS = ("voltage", "current", "current_density")
 
 
 class Contact(Settings):
-    """A contact on a conductor's outer `surface`, with one of three drives, which may vary in time.
+    """An electric contact with one of three drives, which may vary in time.
 
-    These are a `voltage` in V, a `current` in A that spreads evenly over the surface, or a
-    `current_density` in A/m². A positive current flows into the device. `lead=True` lets spin
-    decay into an endless lead of the same material. `name` labels the table's columns.
+    - `surface`: an outer surface of the conductors.
+    - `voltage` (V): the potential that it holds.
+    - `current` (A): the current into the device, spread evenly over the surface.
+    - `current_density` (A/m²): the current density into the device.
+    - `lead`: whether spin decays beyond it into an endless lead of the same material.
+    - `name`: its label in the table's columns.
     """
 
     surface = Setting()

@@ -21,10 +21,12 @@ from femag.terms.current import Current, CurrentParameter, bind_current
 
 
 class Oersted(Term):
-    """The Biot-Savart field of a `current`: a density in A/m², or a `SpinDiffusion`.
+    """The Biot-Savart field of a current.
 
     Only the current inside the mesh counts, not that in the leads which close the circuit.
-    `petsc_options` go to the Poisson solvers.
+
+    - `current` (A/m²): a current density, or a `SpinDiffusion` whose current is used.
+    - `petsc_options`: a dict for the Poisson solvers.
     """
 
     current = CurrentParameter()

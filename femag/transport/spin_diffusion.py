@@ -46,15 +46,18 @@ class _Contacts(Alternative):
 
 
 class SpinDiffusion(Term):
-    """The torque of the spin accumulation s in the `conductors`, a dict `{region: Conductor}`.
-
-    With `contacts`, the potential u and s are solved together. Otherwise the current density `j`
-    or the potential `u` is prescribed, and `leads` names the surfaces beyond which spin decays
-    into an endless lead. s is in equilibrium with m, or with `dynamic=True` marched in time
-    from zero. `petsc_options` go to the solver.
+    """The torque of the spin accumulation s, by the drift-diffusion model.
 
     The results below are for the present m and t of the system that the term was last added to.
     Tables get each contact's voltage, current and resistance, and snapshots s, u, je and js.
+
+    - `conductors`: a dict `{region: Conductor}`.
+    - `contacts`: a list of `Contact`s. The potential and s then are solved together.
+    - `j` (A/m²): a prescribed current density, in place of contacts.
+    - `u` (V): a prescribed potential, in place of contacts.
+    - `dynamic`: whether s is integrated in time from zero, rather than in equilibrium with m.
+    - `leads`: with `j` or `u`, the surfaces beyond which spin decays into an endless lead.
+    - `petsc_options`: a dict for the solver.
     """
 
     conductors = Setting(_check_conductors)
@@ -153,15 +156,20 @@ class SpinDiffusion(Term):
         return faces
 
     def voltage(self, surface: Surface | Contact) -> float:
-        """Return the mean potential on a surface in V."""
+        """Return the mean potential on a surface in V.
+
+        - `surface`: a surface or a `Contact`.
+        """
         u = self.potential
         weights = u.domain.face_weights(u.domain.once(self._faces(surface)))
         sums = total(u.mesh.comm, np.array([weights @ u.values, weights.sum()]))
         return float(sums[0] / sums[1])
 
     def current(self, surface: Surface | Contact) -> float:
-        """Return the current in A that enters by an outer surface, or crosses `interface(a, b)`
-        from a to b.
+        """Return a current in A.
+
+        - `surface`: an outer surface or a `Contact`, by which it enters; or `mesh.interface(a, b)`,
+          which it crosses from a to b.
         """
         (spins, m, t), faces = self._state(), self._faces(surface)
         domain, device, j = spins.conductor, spins.device, spins.current_density(m, t)
