@@ -2,9 +2,12 @@
 BIN := $(CURDIR)/.venv/bin
 RANKS ?= 1
 RUN := $(if $(filter 1,$(RANKS)),,$(BIN)/mpirun -n $(RANKS)) $(BIN)/python
+# The tests start many processes, which should not each compile the package's byte code.
+PYTEST := $(BIN)/python -m compileall -q femag demos && \
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 SOURCES := pyproject.toml constraints.txt scripts/setup.sh
 
-.PHONY: demo setup test lint validate bench
+.PHONY: demo setup test test-fast lint validate bench
 
 demo: .venv/runtime.stamp
 	$(RUN) demos/sp4.py
@@ -12,7 +15,10 @@ demo: .venv/runtime.stamp
 setup: .venv/dev.stamp
 
 test: .venv/dev.stamp
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
+	$(PYTEST) -m "not (long and parallel)"
+
+test-fast: .venv/dev.stamp
+	$(PYTEST) -m fast
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Fixtures. Tests marked `parallel` also run under mpirun, where each must pass on every rank."""
 
+import gc
 import logging
 import os
 import sys
@@ -23,6 +24,29 @@ def pytest_configure(config):
     """Give each rank a temporary folder of its own: in a common one, their clean-ups collide."""
     if MPI.COMM_WORLD.size > 1:
         config.option.basetemp = tempfile.mkdtemp(prefix="rank", dir=config.option.basetemp)
+
+
+#: Two workers begin with these, so that each compiles other kernels and forms.
+FIRST = ["coulomb", "transport", "demag", "dynamics", "ranks", "resume", "docs", "demos"]
+#: These files start other processes, or set up many demag operators.
+SLOW = "bem cli clusters coulomb demag demos docs open_boundary package prisms ranks readers resume"
+SLOW += " shared_files small_motions thermal transport"
+#: Their numerical checks gain nothing from a third rank, unless a test's name speaks of ranks.
+NUMERICAL = "bem coulomb demag dynamics folders intent open_boundary prisms small_motions statics"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    place = {name: i for i, name in enumerate(FIRST)}
+    for item in items:
+        file, marks = item.path.stem.removeprefix("test_"), {m.name for m in item.iter_markers()}
+        if "long" not in marks and file not in SLOW.split():
+            item.add_marker("fast")
+        numerical = file in NUMERICAL.split() and "rank" not in item.originalname
+        if "parallel" in marks and "long" not in marks and not numerical:
+            item.add_marker("three")
+    items.sort(key=lambda item: place.get(item.path.stem.removeprefix("test_"), len(place)))
+    gc.freeze()  # femag runs the collector now and then, which need not search all that is loaded.
 
 
 @pytest.fixture

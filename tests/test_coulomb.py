@@ -146,7 +146,7 @@ def test_a_smooth_ms_has_the_energy_of_its_charges():
     def Ms(x):
         return MS * np.linalg.norm(x, axis=0) / (10 * NM)
 
-    system = magnet(fm.shapes.sphere(10 * NM, 2.5 * NM), lambda x: x + 1e-3 * NM, Ms)
+    system = magnet(fm.shapes.sphere(10 * NM, 3.3 * NM), lambda x: x + 1e-3 * NM, Ms)
     squares = WORLD.allreduce(system.magnet.Ms**2 @ system.magnet.domain.cell_volumes)
     assert system.energy() == pytest.approx(MU0 * squares / 2, rel=0.01)
 

@@ -56,7 +56,7 @@ def test_the_api_reference_is_that_of_the_docstrings():
 def test_the_api_reference_gives_each_parameter_and_its_unit():
     page, missing = (ROOT / "docs/api.md").read_text(), []
     for entry in re.split(r"^(?=### |- `\.)", page, flags=re.MULTILINE):
-        call = re.search(r"^(?:- )?`[\w.]+\((.*?)\)`(?::|$)", entry, re.MULTILINE)
+        call = re.search(r"^(?:- `|`fm)\.[\w.]+\((.*?)\)`(?::|$)", entry, re.MULTILINE)
         names = set(re.findall(r"(?:^|, )\**([A-Za-z]\w*)(?=[=,]|$)", call[1] if call else ""))
         told = " ".join(re.findall(r"^ *- (`[^.].*?):", entry, re.MULTILINE))
         kind = getattr(fm, entry.split()[1].removeprefix("fm."), None)

@@ -67,7 +67,7 @@ def test_import_without_dolfinx_says_how_to_get_it():
 
 
 def test_import_is_quiet_and_light():
-    heavy = "{'bempp_cl', 'matplotlib', 'gmsh', 'meshio'}"
+    heavy = "{'bempp_cl', 'matplotlib', 'gmsh', 'meshio', 'scipy.signal'}"
     done = run("-c", f"import sys, femag; assert not {heavy} & set(sys.modules)")
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
 

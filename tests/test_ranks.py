@@ -4,19 +4,19 @@ import pytest
 from helpers import ROOT, run, script
 
 
-@pytest.mark.parametrize(("ranks", "marks"), [(2, "parallel"), (3, "parallel and not long")])
+@pytest.mark.parametrize(("ranks", "marks"), [(2, "parallel"), (3, "three")])
 def test_the_parallel_tests_pass_on_several_ranks(ranks, marks, tmp_path):
-    options = (
+    options = [
         "-q",
-        "-m",
-        marks,
         "-p",
         "no:cacheprovider",
         "-p",
         "no:xdist",
+        "-m",
+        marks,
         "--basetemp",
         tmp_path,
-    )
+    ]
     done = run("-m", "pytest", *options, ranks=ranks, cwd=ROOT, timeout=1500)
     assert done.returncode == 0, done.stderr[-6000:] + done.stdout[-2000:]
     assert done.stdout.count(" passed") == ranks

@@ -120,10 +120,10 @@ def test_the_spin_hall_effect_has_its_size_and_sign(drive):
 def test_the_inverse_spin_hall_effect_gives_a_voltage():
     """Moment along y diffuses up into the metal. With open ends, no net current flows along x."""
     theta, d, length = 0.05, 12 * NM, 2 * NM
-    mesh = fm.shapes.stack({"f": 20 * NM, "n": d}, size=(4e-6, 2e-6), h=1e-7, dz=NM / 2)
+    mesh = fm.shapes.stack({"f": 20 * NM, "n": d}, size=(4e-6, 1e-6), h=2e-7, dz=NM / 2)
     metal = fm.Conductor(C0=1e6, D0=1e-3, lambda_sf=length, theta=theta)
     contacts = [fm.Contact("zmin", current_density=J), fm.Contact("zmax", current_density=-J)]
-    contacts.append(fm.Contact(lambda x: (x[0] < -1.99e-6) & (x[1] < -0.89e-6), voltage=0))
+    contacts.append(fm.Contact(lambda x: (x[0] < -1.99e-6) & (x[1] < -0.29e-6), voltage=0))
     _, term = solved(mesh, {"f": (0, 1, 0)}, {"f": FM, "n": metal}, contacts=contacts)
     S = -0.9 * J / (2e-3 * np.sqrt(1 - 0.54) / (5 * NM) + 2e-3 / length)
     slope = theta * 2e-3 * S / (2e6 * (20 * NM + d))

@@ -36,6 +36,8 @@ class Evaluator:
     def __init__(self, name: str, function: Callable[..., Any], shape: tuple[int, ...]) -> None:
         self._name, self._function, self._shape = name, function, shape
         self._calls = self._slow_calls = 0
+        #: The most points among which it has been searched for a small feature.
+        self._searched = 0
         self._pointwise = self._warned = False
         #: Whether a trial has seen values that vary in space, and whether points affect each other.
         self._settled = self._coupled = False
@@ -62,6 +64,7 @@ class Evaluator:
             return self._uniform(call, x, values)
         self._calls += 1
         due = self._calls.bit_count() == 1 or (not self._settled and self._calls % 8 == 0)
+        due = due or (n > self._searched and bool(np.ptp(values, axis=0).any()))
         if (due or self._coupled) and not self._warned:
             with same_random_numbers(self._function), np.errstate(all="ignore"):
                 self._pointwise = self._is_for_one_point(call, x, values)
@@ -79,7 +82,10 @@ class Evaluator:
     def _is_for_one_point(self, call: Call, x: Array, values: Array) -> bool:
         """Compare some points' values with those that they get alone."""
         # A sum over all points may hide a small feature, which only its own points then show.
-        thorough = self._calls == 1 and _may_sum_points(self._function, set())
+        varies = bool(np.ptp(values, axis=0).any())
+        thorough = varies and x.shape[1] > self._searched
+        self._searched = x.shape[1] if thorough else self._searched
+        thorough = thorough and _may_sum_points(self._function, set())
         count = min(_MOST_POINTS, x.shape[1]) if thorough else _TRIAL_POINTS
         spread = np.linspace(0, x.shape[1] - 1, count).astype(int)
         chosen = np.append(spread, np.abs(x).sum(axis=0).argmin())
@@ -89,7 +95,7 @@ class Evaluator:
                 if self._calls == 1:  # The part that mixes the points may be zero at this time.
                     spoilt = np.column_stack([x[:, chosen], np.full(3, np.nan)])
                     self._coupled = not _close(self._together(call, spoilt)[0][:-1], alone)
-                self._settled |= bool(np.ptp(values, axis=0).any())
+                self._settled |= varies
                 return False
             gaps = np.abs(alone - values[chosen]).reshape(len(chosen), -1).max(axis=1)
             worst = np.argsort(-gaps)[:_TRIAL_POINTS]

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.signal import find_peaks
 
 from femag.core.errors import InputError
 from femag.core.parallel import total
@@ -190,6 +188,8 @@ class Band:
 
     def choose_climbers(self) -> bool:
         """Let the prominent maxima climb, unless they do. Tells whether that is a change."""
+        from scipy.signal import find_peaks  # It takes half a second to import.
+
         top = self.energies[self.climbers].max(initial=-np.inf)
         if top >= self.energies[1:-1].max() - 1e-3 * self._range:
             return False
@@ -227,6 +227,8 @@ class Band:
 
     def _respace(self, places: Array) -> None:
         """Spread the images evenly between the ends and the climbers, along a cubic spline."""
+        from scipy.interpolate import CubicSpline
+
         pinned = [0, *self.climbers, len(places) - 1]
         wanted = np.interp(np.arange(len(places)), pinned, places[pinned])
         wanted = places + _outside(wanted - places, _SPACING_TOLERANCE * places[-1] / len(places))
