@@ -15,7 +15,8 @@ demo: .venv/runtime.stamp
 setup: .venv/dev.stamp
 
 test: .venv/dev.stamp
-	$(PYTEST) -m "not (long and parallel)"
+	$(PYTEST) -m "not (long and parallel) and not alone"
+	$(BIN)/python -m pytest -q -m alone tests/test_ranks.py
 
 test-fast: .venv/dev.stamp
 	$(PYTEST) -m fast

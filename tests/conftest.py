@@ -27,12 +27,14 @@ def pytest_configure(config):
 
 
 #: Two workers begin with these, so that each compiles other kernels and forms.
-FIRST = ["coulomb", "transport", "demag", "dynamics", "ranks", "resume", "docs", "demos"]
+FIRST = ["coulomb", "transport", "demag", "dynamics", "resume", "docs", "demos"]
 #: These files start other processes, or set up many demag operators.
 SLOW = "bem cli clusters coulomb demag demos docs open_boundary package prisms ranks readers resume"
 SLOW += " shared_files small_motions thermal transport"
-#: Their numerical checks gain nothing from a third rank, unless a test's name speaks of ranks.
-NUMERICAL = "bem coulomb demag dynamics folders intent open_boundary prisms small_motions statics"
+#: Three ranks on two cores take five times as long as two. So they get what depends on the
+#: partition: the tests in these files, and those with these words in their names.
+THREE = "fields formats mesh output readers reference_path system terms unknowns"
+THREE_BY_NAME = ("test_ranks_", "_conserved_", "_format_1_")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -42,8 +44,8 @@ def pytest_collection_modifyitems(items):
         file, marks = item.path.stem.removeprefix("test_"), {m.name for m in item.iter_markers()}
         if "long" not in marks and file not in SLOW.split():
             item.add_marker("fast")
-        numerical = file in NUMERICAL.split() and "rank" not in item.originalname
-        if "parallel" in marks and "long" not in marks and not numerical:
+        chosen = file in THREE.split() or any(word in item.name for word in THREE_BY_NAME)
+        if "parallel" in marks and "long" not in marks and chosen:
             item.add_marker("three")
     items.sort(key=lambda item: place.get(item.path.stem.removeprefix("test_"), len(place)))
     gc.freeze()  # femag runs the collector now and then, which need not search all that is loaded.

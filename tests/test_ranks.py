@@ -4,6 +4,7 @@ import pytest
 from helpers import ROOT, run, script
 
 
+@pytest.mark.alone
 @pytest.mark.parametrize(("ranks", "marks"), [(2, "parallel"), (3, "three")])
 def test_the_parallel_tests_pass_on_several_ranks(ranks, marks, tmp_path):
     options = [
