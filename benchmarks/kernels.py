@@ -90,7 +90,7 @@ def terms(system):
     for name, term in {
         "A demag field": fm.Demag(),
         "Cubic anisotropy's field": fm.CubicAnisotropy(1e4),
-        "The Zhang-Li torque": fm.ZhangLi(lambda t: (1e12, 0, 0), 0.5),
+        "The Zhang-Li torque of a changing current": fm.ZhangLi(lambda t: (1e12, 0, 0), 0.5),
     }.items():
         found[name] = against_petsc(
             lambda term=term: term.bind(magnet), lambda part: part.field(magnet.m.copy(), 0.0)
