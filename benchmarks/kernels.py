@@ -93,7 +93,8 @@ def terms(system):
         "The Zhang-Li torque of a changing current": fm.ZhangLi(lambda t: (1e12, 0, 0), 0.5),
     }.items():
         found[name] = against_petsc(
-            lambda term=term: term.bind(magnet), lambda part: part.field(magnet.m.copy(), 0.0)
+            lambda term=term: term.bind_to_magnet(magnet),
+            lambda part: part.field(magnet.m.copy(), 0.0),
         )
     return found
 

@@ -24,7 +24,15 @@ SECTIONS = {
     "Errors": "FemagError InputError ConvergenceError FemagWarning",
 }
 #: Methods by which femag's own layers meet, and which users do not call.
-_INNER = {"bind", "bound_terms", "cell_means", "check_pairs", "density", "node_values", "prepare"}
+_INNER = {
+    "bind_to_magnet",
+    "bound_terms",
+    "cell_means",
+    "check_pairs",
+    "density",
+    "node_values",
+    "prepare",
+}
 _INNER |= {"sample", "values_on"}
 
 

@@ -1,5 +1,7 @@
 """Users' torques and non-local terms."""
 
+import copy
+
 import numpy as np
 import pytest
 import ufl
@@ -124,3 +126,64 @@ def test_a_column_sees_its_rows_state_however_it_reaches_the_system():
     table = fm.evolve(system, 1e-10, 1e-12, columns=columns | {"clock": lambda _: system.t})
     assert np.array([table["given"], table["outer"]]) == pytest.approx(np.tile(table["mx"], (2, 1)))
     assert np.array_equal(table["clock"], table["t"])
+
+
+def test_a_column_may_try_another_state_without_disturbing_the_run():
+    def aligned(s):
+        s.m = (0, 0, 1)
+        return s.energy() / (MS * s.mesh.volume())
+
+    system = fm.System(cube(), MS, 0, GAMMA, m=(1, 0, 0))
+    system.add(fm.Zeeman(B=(0, 0, 0.1)))
+    twin = copy.copy(system)
+    table = fm.evolve(system, 1e-11, 1e-12, columns={"e": lambda s: aligned(s) if s.t else -0.1})
+    assert table["e"] == pytest.approx(-0.1)
+    assert table["mx"] == pytest.approx(np.cos(GAMMA * 0.1 / MU0 * table["t"]), abs=1e-4)
+    assert (twin.t, twin.m.average()[0]) == (0, pytest.approx(1))
+
+
+def test_a_formula_holds_where_it_is_defined_and_is_named_where_not():
+    class Root(fm.TorqueTerm):
+        n = fm.Parameter("A/m")
+
+        def field(self, m, *, n=1.0):
+            return 0, 0, n * ufl.sqrt(m[0])
+
+    system = fm.System(cube(), MS, 0.1, m=(1, 0, 0))
+    system.add(Root(1e4))
+    assert system.field().average() == pytest.approx([0, 0, 1e4])
+    system.m = (-1, 0, 0)
+    with pytest.raises(fm.InputError, match="field of the term root is NaN"):
+        fm.evolve(system, 1e-12)
+
+
+def test_a_nonlocal_energy_is_exact_where_ms_jumps():
+    class Uniaxial(fm.NonlocalTerm):
+        K = fm.Parameter("J/m^3")
+
+        def field(self, m, K, Ms):
+            return 0, 0, 2 * K * m[2] / (MU0 * Ms)
+
+        def energy(self, m, K, integrate):
+            return -integrate(K * m[2] ** 2)
+
+    system = fm.System(bilayer(), {"soft": 1.4e6, "hard": 1e5}, m=(0, 0, 1))
+    system.add(Uniaxial({"hard": 1e5}))
+    assert system.energy() / system.mesh.volume("hard") == pytest.approx(-1e5)
+
+
+def test_a_resume_sees_a_plain_attribute_of_a_users_term(folder):
+    class Plain(fm.NonlocalTerm):
+        def field(self, m):
+            return 0, 0, self.h
+
+    def run(h):
+        system, term = fm.System(cube(), MS, 0.1, m=(1, 0, 0)), Plain()
+        term.h = h
+        system.add(term)
+        fm.evolve(system, 1e-13, output=folder, resume=True)
+
+    run(1e5)
+    run(1e5)
+    with pytest.raises(fm.InputError, match="term plain differs"):
+        run(-1e5)

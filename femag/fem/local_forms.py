@@ -36,7 +36,7 @@ class AssembledDensity:
         self._domain, mesh = domain, domain.dolfinx_mesh
         self._functions = {key: domain.cell_function(v) for key, v in density.parameters.items()}
         self._m = m = dolfinx.fem.Function(space := domain.space((3,)))
-        known = self._functions | {"x": ufl.SpatialCoordinate(mesh), "n": ufl.FacetNormal(mesh)}
+        known = {"x": ufl.SpatialCoordinate(mesh), "n": ufl.FacetNormal(mesh)} | self._functions
         formula, energy = density.formula(m, known), None
         self._divisor = domain.lump(Ms)[:, None] * (-MU0 if density.is_energy else 1)
         if density.is_energy:

@@ -46,6 +46,8 @@ class Contribution:
     heavy = False
     #: Whether the field is a function of m and t alone: no state of its own, and no noise.
     repeatable = True
+    #: Whether the field is a formula that may give NaN for some m.
+    may_be_undefined = False
     #: The torque, over Ms, below which a minimum is not worth refining.
     precision = 1e-6
     #: The field's linear part, or a cheap approximation of it that integrators treat as fast.

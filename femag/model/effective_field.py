@@ -11,7 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from femag.core.errors import warn
+from femag.core.errors import InputError, warn
+from femag.core.parallel import largest
 from femag.core.types import Array
 from femag.discretisation.coefficients import Signal
 from femag.discretisation.field import Field
@@ -149,6 +150,14 @@ class EffectiveField:
         finally:
             for part in parts:
                 part.aim(DEFAULT_RTOL)
+        for label in (label for label, part in self.slow.items() if part.may_be_undefined):
+            faults = np.array([not np.isfinite(v).all() for v in (fields[label], m)], float)
+            field_fails, m_fails = largest(self.magnet.comm, faults)
+            if field_fails and not m_fails:
+                raise InputError(
+                    f"the field of the term {label} is NaN or infinite at t = {t:.6g} s; make its "
+                    "formula finite for every m that the run meets"
+                )
         remainder = np.negative(self._linear_of_slow(m))
         for field in fields.values():
             remainder += field

@@ -44,7 +44,7 @@ class Bindable(Protocol):
     def settings_revision(self) -> object:
         """Return something that changes whenever a parameter does."""
 
-    def bind(self, magnet: Magnet) -> Contribution:
+    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Build the term's operators."""
 
 
@@ -80,6 +80,11 @@ class Magnet:
         self.set_Ms(Ms)
         self.set_alpha(alpha)
         self.set_gamma(gamma)
+
+    def __copy__(self) -> Magnet:
+        twin = object.__new__(Magnet)
+        vars(twin).update(vars(self) | {"given": dict(self.given), "_bound": dict(self._bound)})
+        return twin
 
     # The material.
 
@@ -189,12 +194,15 @@ class Magnet:
         return (self._shown or self._state).t
 
     def move_to(self, state: State) -> None:
-        """Take a new state."""
-        self._state = state
+        """Take a new state. While another is being shown, that one is replaced."""
+        if self._shown is None:
+            self._state = state
+        else:
+            self._shown = state
 
     def set_time(self, t: float) -> None:
         """Set the clock, and keep m."""
-        self._state = replace(self._state, t=t)
+        self.move_to(replace(self._shown or self._state, t=t))
 
     @contextmanager
     def showing(self, state: State) -> Iterator[None]:
@@ -203,7 +211,8 @@ class Magnet:
         Such a function may reach the system by a variable or through a term, and not only by its
         argument, so a copy of the system would not do.
         """
-        before, self._shown = self._shown, state
+        before = self._shown
+        self._shown = before if state is self._state else state
         try:
             yield
         finally:
@@ -224,7 +233,7 @@ class Magnet:
         """Return a term's operators, which are built anew only if they are stale."""
         revision = term.settings_revision(), is_petsc_only()
         if id(term) not in self._bound or self._bound[id(term)][1] != revision:
-            self._bound[id(term)] = term, revision, term.bind(self)
+            self._bound[id(term)] = term, revision, term.bind_to_magnet(self)
         return self._bound[id(term)][2]
 
     def keep_only(self, terms: Iterable[Bindable]) -> None:

@@ -1,5 +1,6 @@
 """The system that users hold: a magnet, and the list of its terms."""
 
+import copy
 import gc
 
 from femag.core import checks
@@ -58,6 +59,11 @@ class System:
         if key.lower() in map(str.lower, _ATTRIBUTES):  # A wrong capital would have no effect.
             checks.choice("attribute of System", key, _ATTRIBUTES)
         super().__setattr__(key, value)
+
+    def __copy__(self) -> "System":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), magnet=copy.copy(self.magnet), _effective=None)
+        return twin
 
     @property
     def mesh(self) -> Mesh:
@@ -142,6 +148,7 @@ class System:
 
         - `term`: the term itself, or its name.
         """
+        self._terms = list(self._terms)  # A copy of the system keeps its own.
         self._terms.remove(self._find(term))
         self.magnet.keep_only(self._terms)
         self._effective = None

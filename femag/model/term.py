@@ -24,7 +24,7 @@ class Term(Settings):
         self.name = name or re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(self).__name__).lower()
         super().__init__(*values, **named)
 
-    def bind(self, magnet: Magnet) -> Contribution:
+    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Build the term's operators. It is called again when a parameter or Ms has changed."""
         raise NotImplementedError
 

@@ -73,9 +73,12 @@ def probes(field: EffectiveField, times: list[float]) -> dict[str, list[float]]:
             if coefficient is not None:
                 found[key] = [x for t in times for x in measure(coefficient.nodes(t)[:, None])]
     for label, part in field.parts.items():
-        if opaque(key := f"term {label}") and part.repeatable:
+        # A user's own class may keep values that are no parameters.
+        key, own = f"term {label}", not type(field.terms[label]).__module__.startswith("femag.")
+        if (own or opaque(key)) and part.repeatable:
             when = times if part.driven and part.cost is not Cost.SLOW else times[:2]
-            found[key] = [x for t in when for x in measure(part.field(m, t))]
+            with np.errstate(all="ignore"):  # A formula need not hold for this m.
+                found[key] = [x for t in when for x in measure(part.field(m, t))]
         if opaque(key) and isinstance(part, Noise):
             one = np.ones(domain.size)
             strengths = (part.strength(t, one, one)[:, None] for t in times)

@@ -143,5 +143,5 @@ class SurfaceAnisotropy(EnergyTerm):
         """Return the energy per area."""
         return -Ks * dot(m, n if axis is None else axis) ** 2
 
-    def _faces(self, magnet: Magnet) -> Array:
+    def _faces_of_term(self, magnet: Magnet) -> Array:
         return magnet.faces(self.surface)

@@ -57,7 +57,7 @@ class Demag(Term):
     ) -> None:
         super().__init__(method, bem, tol, corrected, petsc_options, name=name)
 
-    def bind(self, magnet: Magnet) -> Contribution:
+    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Set up the magnetostatic problem."""
         petsc = check_options(self.petsc_options)
         options = MagnetostaticOptions(self.method, self.bem, self.tol, self.corrected, petsc)

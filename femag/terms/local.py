@@ -28,14 +28,14 @@ type Cells = dict[str, Array]
 
 
 class _LocalTerm(Term):
-    """What energies and torques share. The methods before `bind` are for subclasses to fill."""
+    """What energies and torques share. Subclasses fill the first few methods."""
 
     _is_energy: bool
 
-    def _formula(self) -> Callable[..., Expr]:
+    def _formula_method(self) -> Callable[..., Expr]:
         raise NotImplementedError
 
-    def _faces(self, magnet: Magnet) -> Array | None:
+    def _faces_of_term(self, magnet: Magnet) -> Array | None:
         """Return the faces on which the term lives, if it is not one of the volume."""
         return None
 
@@ -49,14 +49,16 @@ class _LocalTerm(Term):
     def _advise(self, magnet: Magnet, cells: Cells) -> None:
         """Warn of cell values that are suspicious."""
 
-    def bind(self, magnet: Magnet) -> Contribution:
+    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Return a matrix if the field is linear in m, and else the cheapest form that fits."""
         coefficients = {key: self._coefficient(key, magnet) for key in self.given_parameters()}
-        cells = self._cell_values(coefficients, magnet.t)
+        cells = self._parameters_in_cells(coefficients, magnet.t)
         self._advise(magnet, cells)
-        density = self._density(magnet, coefficients, cells)
+        density = self._density_on_magnet(magnet, coefficients, cells)
         operator = magnet.domain.local_operator(density, magnet.Ms)
-        general = _Local(magnet, operator, coefficients, partial(self._cell_values, coefficients))
+        general = _Local(
+            magnet, operator, coefficients, partial(self._parameters_in_cells, coefficients)
+        )
         general.has_energy = self._is_energy
         self._warn_if_idle(general, coefficients, density.faces)
         result: Contribution = general
@@ -69,10 +71,10 @@ class _LocalTerm(Term):
         result.claimed_cells = self._claimed_cells(coefficients)
         return result
 
-    def _density(
+    def _density_on_magnet(
         self, magnet: Magnet, coefficients: dict[str, Coefficient], cells: Cells
     ) -> Density:
-        formula, settings = self._formula(), self.declared_settings()
+        formula, settings = self._formula_method(), self.declared_settings()
         title = f"{type(self).__name__}.{formula.__name__}"
         names = argument_names(title, formula, [*settings, "x", "n", "Ms"])
         driven = any(coefficient.varies for coefficient in coefficients.values())
@@ -87,20 +89,21 @@ class _LocalTerm(Term):
                 fixed[key] = ufl.zero(values.shape[1:])
             else:
                 parameters[key] = values
-        if "Ms" in names:
+        if "Ms" in names and "Ms" not in settings:
             parameters["Ms"] = magnet.Ms
 
         def expression(m: Expr, known: dict[str, Expr]) -> Expr:
-            value = formula(m, **{key: (fixed | known)[key] for key in names})
+            known = known | {key: value for key, value in fixed.items() if key not in parameters}
+            value = formula(m, **{key: known[key] for key in names})
             value = ufl.as_vector(value) if isinstance(value, tuple | list) else ufl.as_ufl(value)
             if value.ufl_shape != (() if self._is_energy else (3,)):
                 wanted = "a scalar" if self._is_energy else "a vector of three"
                 raise InputError(f"{title} must be {wanted}, not of shape {value.ufl_shape}")
             return value
 
-        return Density(expression, parameters, self._is_energy, self._faces(magnet))
+        return Density(expression, parameters, self._is_energy, self._faces_of_term(magnet))
 
-    def _cell_values(self, coefficients: dict[str, Coefficient], t: float) -> Cells:
+    def _parameters_in_cells(self, coefficients: dict[str, Coefficient], t: float) -> Cells:
         """Return the parameters in each cell, checked, and with directions normalised."""
         cells = {key: coefficient.cells(t) for key, coefficient in coefficients.items()}
         if not cells:
@@ -152,7 +155,7 @@ class EnergyTerm(_LocalTerm):
         """Return the energy density as a UFL expression."""
         raise InputError(f"{type(self).__name__} must define density(self, m, ...)")
 
-    def _formula(self) -> Callable[..., Expr]:
+    def _formula_method(self) -> Callable[..., Expr]:
         return self.density
 
 
@@ -170,14 +173,14 @@ class TorqueTerm(_LocalTerm):
         """Return the field as a UFL expression."""
         raise InputError(f"{type(self).__name__} must define field(self, m, ...)")
 
-    def _formula(self) -> Callable[..., Expr]:
+    def _formula_method(self) -> Callable[..., Expr]:
         return self.field
 
 
 class _Local(Contribution):
     """A formula of any form, which the discretisation evaluates for each m and t."""
 
-    cost = Cost.SLOW
+    cost, may_be_undefined = Cost.SLOW, True
 
     def __init__(
         self,
@@ -187,14 +190,14 @@ class _Local(Contribution):
         cell_values: Callable[[float], Cells],
     ) -> None:
         super().__init__(magnet.domain, magnet.moments)
-        self.operator, self._cell_values, self._t = operator, cell_values, magnet.t
+        self.operator, self._parameters_in_cells, self._t = operator, cell_values, magnet.t
         self._coefficients = list(coefficients.values())
         self.driven = any(coefficient.varies for coefficient in self._coefficients)
         self._polynomial: Operator | None = None
 
     def _at(self, t: float) -> LocalOperator:
         if self.driven and t != self._t:
-            self.operator.update(self._cell_values(t))
+            self.operator.update(self._parameters_in_cells(t))
             self._t = t
         return self.operator
 

@@ -19,6 +19,8 @@ from femag.model.term import Term
 from femag.terms.formulas import argument_names
 
 _POWER_ITERATIONS = 6
+#: The units of the parameters whose energy is their product with Ms.
+_FIELDS = ("A/m", "T")
 
 
 class NonlocalTerm(Term):
@@ -32,15 +34,22 @@ class NonlocalTerm(Term):
     - `x` (m), `Ms` (A/m) and `volumes` (m³): the nodes' places, magnetisations and volumes.
     - `integrate(values)`: the integral over the whole magnet.
     - `gather(values)`: the values at the nodes of all ranks, in the mesh's order.
+
+    Where materials meet, a node's parameter is their mean by volume, or by moment if its unit is
+    "A/m" or "T". So `integrate(K)` and `integrate(Ms * H)` are both exact.
     """
 
     def field(self, m: Array, *parameters: Any, **named: Any) -> Any:
         """Return the field at this rank's nodes."""
         raise InputError(f"{type(self).__name__} must define field(self, m, ...)")
 
-    def bind(self, magnet: Magnet) -> Contribution:
+    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Evaluate the parameters at the nodes, and check the field against the energy."""
-        coefficients = {key: self._coefficient(key, magnet) for key in self.given_parameters()}
+        volume = np.ones(len(magnet.Ms))
+        coefficients = {
+            key: self._coefficient(key, magnet, magnet.Ms if parameter.unit in _FIELDS else volume)
+            for key, parameter in self.given_parameters().items()
+        }
         for coefficient in (c for c in coefficients.values() if not c.is_direction):
             advice.warn_if_idle(type(self).__name__, coefficient, nodal=True)
         bound = _Nonlocal(self, magnet, coefficients)
@@ -49,7 +58,7 @@ class NonlocalTerm(Term):
 
 
 class _Nonlocal(Contribution):
-    cost = Cost.SLOW
+    cost, may_be_undefined = Cost.SLOW, True
 
     def __init__(
         self, term: NonlocalTerm, magnet: Magnet, coefficients: dict[str, Coefficient]
@@ -59,15 +68,15 @@ class _Nonlocal(Contribution):
         self.driven = any(coefficient.varies for coefficient in coefficients.values())
         self.has_energy = callable(getattr(term, "energy", None))
         order = np.argsort(concatenate(domain.comm, domain.ids))
-        self._known: dict[str, object] = dict.fromkeys(term.declared_settings())
-        self._known |= {key: _at_nodes(c, magnet.t) for key, c in coefficients.items()}
-        self._known |= {
+        self._known: dict[str, object] = {
             "x": _read_only(domain.positions.T),
             "Ms": _read_only(self.moments / domain.volumes),
             "volumes": _read_only(domain.volumes),
             "integrate": lambda values: total(domain.comm, (values * domain.volumes).sum(axis=-1)),
             "gather": lambda values: concatenate(domain.comm, np.asarray(values).T)[order].T,
         }
+        self._known |= dict.fromkeys(term.declared_settings())
+        self._known |= {key: _at_nodes(c, magnet.t) for key, c in coefficients.items()}
         self._methods: dict[str, tuple[Callable[..., Any], list[str]]] = {}
         for name in ("field", "energy")[: 1 + self.has_energy]:
             method = getattr(term, name)
@@ -105,9 +114,10 @@ class _Nonlocal(Contribution):
         """Warn unless the field is -δE/δm / (µ0 Ms), along a rotation of a tilted state."""
         domain, step = self.domain, 1e-4
         m = vectors.normalise(domain.random_vectors(0) + np.array([0.5, 0.7, 0.9]))
-        turn = vectors.tangential(m, self.field(m, t))
+        with np.errstate(all="ignore"):  # The formula need not hold for this m.
+            turn = vectors.tangential(m, self.field(m, t))
         size = np.sqrt(total(domain.comm, (turn**2).sum()) / domain.global_size)
-        if not self.has_energy or not size:
+        if not self.has_energy or not 0 < size < np.inf:
             return
         ahead, behind = (vectors.normalise(m + h / size * turn) for h in (step, -step))
         slope = (self.energy(ahead, t) - self.energy(behind, t)) / (2 * step) * size
@@ -123,8 +133,8 @@ class _Nonlocal(Contribution):
         jacobian, v, size = self.jacobian(m, t), self.domain.random_vectors(0), 1.0
         for _ in range(_POWER_ITERATIONS):
             v = jacobian(v / size)
-            if not (size := float(np.sqrt(total(self.domain.comm, (v**2).sum())))):
-                break
+            if not 0 < (size := float(np.sqrt(total(self.domain.comm, (v**2).sum())))) < np.inf:
+                return 0.0
         return size
 
     def signals(self) -> list[Signal]:

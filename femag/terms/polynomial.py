@@ -46,7 +46,7 @@ class NodalPolynomial:
         wanted, fitted = field(probe), _monomials(probe, powers)[:, None] @ coefficients
         sizes = [vectors.longest(wanted - fitted[:, 0]), vectors.longest(wanted)]
         error, size = largest(layout.comm, np.array(sizes))
-        if not error <= 1e-9 * size:
+        if not error <= 1e-9 * size < np.inf:
             return None
         return field if is_petsc_only() else cls(powers, coefficients)
 

@@ -66,7 +66,7 @@ class RKKY(Term):
             regions = [name or tag for tag, name in mesh.regions.items()]
             raise InputError(f"RKKY: {error}; the mesh's regions are {regions}") from None
 
-    def bind(self, magnet: Magnet) -> Contribution:
+    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Pair the two surfaces. A constant bilinear coupling becomes a matrix."""
         first, second = (self._side(magnet, key) for key in self.between)
         if anywhere(magnet.comm, (first & second).any()):

@@ -52,7 +52,7 @@ class _SpinTorque(Term):
         """Return the factors that make ε and ε′ of those parameters."""
         raise NotImplementedError
 
-    def bind(self, magnet: Magnet) -> Contribution:
+    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Integrate the current over the cells or the faces on which the torque acts."""
         domain, given, kind = magnet.domain, self.given_values(), type(self).__name__
         j = self._coefficient("j", magnet)

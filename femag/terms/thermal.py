@@ -33,7 +33,7 @@ class Thermal(Term):
     def __init__(self, T: CoefficientLike, seed: int = 0, *, name: str | None = None) -> None:
         super().__init__(T, seed, name=name)
 
-    def bind(self, magnet: Magnet) -> Noise:
+    def bind_to_magnet(self, magnet: Magnet) -> Noise:
         """Return the noise."""
         T, seed = self._coefficient("T", magnet), self.seed
         advice.warn_if_idle("Thermal", T, nodal=True)

@@ -60,7 +60,7 @@ class Zeeman(Term):
         checks.one_of("Zeeman", H=H, B=B)
         super().__init__(H, B, name=name)
 
-    def bind(self, magnet: Magnet) -> Contribution:
+    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Return the field at the nodes."""
         key = "B" if self.given_values()["H"] is None else "H"
         coefficient = self._coefficient(key, magnet)
@@ -83,7 +83,7 @@ class Sweep(Term):
         super().__init__()
         self._H = H
 
-    def bind(self, magnet: Magnet) -> Contribution:
+    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Return the field at the nodes."""
         size = magnet.domain.size
         return _Varying(magnet, lambda _: np.tile(self._H, (size, 1)), [])

@@ -37,7 +37,7 @@ class ZhangLi(Term):
     ) -> None:
         super().__init__(j, P, xi, name=name)
 
-    def bind(self, magnet: Magnet) -> Contribution:
+    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Find the current, and warn if it misses the magnet."""
         current = bind_current("j", self.j, magnet)
         P, xi = self._coefficient("P", magnet), self._coefficient("xi", magnet)

@@ -42,7 +42,7 @@ class Oersted(Term):
         super().__init__(current, petsc_options, name=name)
         self._last: _Oersted | None = None
 
-    def bind(self, magnet: Magnet) -> Contribution:
+    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Set up the solver. The field of a steady current is found once."""
         current = bind_current("current", self.current, magnet)
         self._last = solver = _Oersted(magnet, current, check_options(self.petsc_options))

@@ -84,7 +84,7 @@ class SpinDiffusion(Term):
         super().__init__(conductors, contacts, j, u, dynamic, leads, petsc_options, name=name)
         self._last: SpinAccumulation | None = None
 
-    def bind(self, magnet: Magnet) -> Contribution:
+    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Assemble the device."""
         drive, value = checks.one_of(
             "SpinDiffusion", **{key: self.given_values()[key] for key in _DRIVES}
