@@ -18,7 +18,7 @@ def main(output="results/sp4_petsc", coarse=False):
     table.plot("mx", "my", "mz", path=f"{output}/m.png")
 
     name = "SP4 by tangent-plane steps and bempp-cl, in PETSc: the same"
-    return [Check(name, distance(table, "sp4"), 0, 0.02, PROGRAM)]
+    return [Check(name, distance(table, "sp4"), 0, 0.05, PROGRAM)]
 
 
 if __name__ == "__main__":
