@@ -118,7 +118,8 @@ def transport():
     system.add(term := fm.SpinDiffusion(conductors, contacts))
     term.voltage("right")
     device, start = system.magnet.contribution(term).device, clock()
-    device.assemble_fixed()
+    device.equations.assemble_fixed()
+    device.reset_solver()
     device.solve(system.magnet.m, 0, 1e-6)
     fresh, times = clock() - start, []
     for angle in np.linspace(0, np.pi, 101)[1:]:

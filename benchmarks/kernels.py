@@ -14,7 +14,7 @@ from mpi4py import MPI
 import femag as fm
 from femag.fem import poisson
 from femag.integrators.llg_kernel import explicit_form
-from femag.io import slices
+from femag.io import formats, slices
 from femag.linalg import sparse
 from femag.linalg.products import PetscProduct, SparseOperator
 from femag.linalg.tangent import TangentSystem
@@ -106,7 +106,7 @@ def slicer(system):
     pixels = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
 
     def own():
-        section = slices.of_field(field, z=z)
+        section = formats.slice_of(field, z=z)
         slices.raster(
             section.corners[..., :2], section.values, np.array([low, high])[:, :2], (200, 800)
         )

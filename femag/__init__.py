@@ -24,6 +24,7 @@ from femag.io.animation import animate
 from femag.io.table import Table
 from femag.linalg.backend import petsc_only
 from femag.mesh import shapes
+from femag.mesh.grid import Grid
 from femag.mesh.mesh import Mesh
 from femag.model import states
 from femag.model.parameters import Parameter
@@ -59,6 +60,7 @@ __all__ = [
     "FemagError",
     "FemagWarning",
     "Field",
+    "Grid",
     "InputError",
     "InterfaceDMI",
     "Mesh",

@@ -97,7 +97,7 @@ def _plot(given: argparse.Namespace) -> None:
     )
     if path.suffix == ".gif":
         fm.animate(result, path, given.field or "m", component=given.component, **plane)
-    elif given.field or result.suffix in (".vtu", ".pvtu", ".pvd", ".vtk", ".xdmf"):
+    elif given.field or result.suffix in (".vtu", ".vti", ".pvtu", ".pvd", ".vtk", ".xdmf"):
         stored.read(result, given.field, 1.0).plot(path, component=given.component, **plane)
     else:
         table = fm.Table.read(result / "path.tsv" if (result / "path.tsv").exists() else result)

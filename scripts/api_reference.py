@@ -9,10 +9,11 @@ import femag as fm
 from femag.drivers.hysteresis import Loop
 from femag.drivers.modes import Modes
 from femag.drivers.paths import EnergyPath
+from femag.mesh.base import BaseMesh
 from femag.optimize.minimiser import Minimum
 
 SECTIONS = {
-    "Meshes": "Mesh shapes",
+    "Meshes": "Mesh shapes Grid",
     "State": "System Field states skyrmion_number stray_field",
     "Energies": "Exchange Zeeman UniaxialAnisotropy CubicAnisotropy SurfaceAnisotropy InterfaceDMI "
     "BulkDMI DMI RKKY Demag",
@@ -30,6 +31,8 @@ _INNER = {
     "cell_means",
     "check_pairs",
     "density",
+    "faces_cut_on",
+    "from_parts",
     "node_values",
     "prepare",
 }
@@ -43,7 +46,8 @@ def _call(name: str, function: Any) -> str:
 
 
 def _members(owner: type) -> Iterator[str]:
-    for name, member in vars(owner).items():
+    shared = vars(BaseMesh) if issubclass(owner, BaseMesh) else {}
+    for name, member in {**vars(owner), **shared}.items():
         if name.startswith("_") or name in _INNER or (name == "field" and owner is not fm.System):
             continue
         if inspect.isfunction(member) or isinstance(member, classmethod | staticmethod):

@@ -11,8 +11,8 @@ from helpers import ROOT, command, run
 
 import femag as fm
 
-LAYERS = ["core", "codegen", "mesh", "linalg", "bem", "discretisation", "fem", "model", "terms"]
-LAYERS += ["transport", "io", "integrators", "optimize", "output", "analysis", "drivers"]
+LAYERS = ["core", "codegen", "mesh", "linalg", "bem", "discretisation", "fem", "fd", "model"]
+LAYERS += ["terms", "transport", "io", "integrators", "optimize", "output", "analysis", "drivers"]
 
 
 def nodes(layer):
@@ -46,7 +46,7 @@ def test_the_map_of_the_code_lists_the_layers_and_real_files():
 
 @pytest.mark.parametrize("layer", ["terms", *LAYERS[LAYERS.index("integrators") :]])
 def test_the_upper_layers_see_no_elements(layer):
-    assert not imports(layer) & {"fem", "bem", "dolfinx", "basix"}
+    assert not imports(layer) & {"fem", "fd", "bem", "dolfinx", "basix"}
     used = {node.attr for node in nodes(layer) if isinstance(node, ast.Attribute)}
     assert not used & {"dolfinx_mesh", "local" * (layer != "terms"), "halo", "gradients", "points"}
 

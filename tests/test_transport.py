@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import CHARGE, GAMMA, HBAR, MS, MU_B, NM, bilayer, means, rod, twisted
+from helpers import CHARGE, GAMMA, HBAR, MS, MU_B, NM, means, twisted
 
 import femag as fm
 from femag.io.series import read as read_series
@@ -19,9 +19,24 @@ FM, NM_, COUPLED = (
 )
 
 
-def pillar(layers, dz=0.25):
-    layers = {name: d * NM for name, d in layers.items()}
-    return fm.shapes.stack(layers, size=(NM / 2, NM / 2), h=NM / 2, dz=dz * NM)
+@pytest.fixture(params=[fm.shapes.stack, fm.Grid.stack], ids=["mesh", "grid"])
+def stack(request):
+    return request.param
+
+
+@pytest.fixture
+def pillar(stack):
+    def make(layers, dz=0.25):
+        layers = {name: d * NM for name, d in layers.items()}
+        return stack(layers, size=(NM / 2, NM / 2), h=NM / 2, dz=dz * NM)
+
+    return make
+
+
+@pytest.fixture
+def bilayer(stack):
+    layers = {"soft": 3 * NM, "hard": 2 * NM, "cap": 2 * NM}
+    return stack(layers, size=(8 * NM, 6 * NM), h=2 * NM, dz=NM)
 
 
 def upwards(lead=False):
@@ -55,7 +70,7 @@ def solved(mesh, m, conductors, **drive):
         (2, {"j": (0, 0, J), "leads": ("zmin", "zmax")}),
     ],
 )
-def test_spin_accumulates_at_an_interface(metal, drive):
+def test_spin_accumulates_at_an_interface(pillar, metal, drive):
     """Electrons that enter the magnet from the metal leave the opposite moment behind."""
     _, term = solved(pillar({"f": 30, "n": metal}), {"f": (0, 1, 0)}, {"f": FM, "n": NM_}, **drive)
     inner = 5 * NM * np.sqrt(1 - 0.54)
@@ -67,7 +82,7 @@ def test_spin_accumulates_at_an_interface(metal, drive):
     assert term.current("zmin") / (J * NM**2 / 4) == pytest.approx(1)
 
 
-def test_a_prescribed_potential_drives_spin():
+def test_a_prescribed_potential_drives_spin(pillar):
     mesh, slope = pillar({"f": 30, "n": 60}), -J / 2e6
     _, term = solved(mesh, {"f": (0, 0, 1)}, {"f": FM, "n": NM_}, u=lambda x: slope * x[2])
     peak = -0.9 * MU_B / CHARGE * J / (2e-3 / (5 * NM) + 1e-2 / (8 * NM))
@@ -75,7 +90,7 @@ def test_a_prescribed_potential_drives_spin():
 
 
 @pytest.mark.parametrize("r_b", [0, 5e-16])
-def test_valet_fert_magnetoresistance(r_b):
+def test_valet_fert_magnetoresistance(pillar, r_b):
     """Two endless magnets round a spacer without spin flip, by Valet and Fert's resistances."""
     rho, length, beta, gamma, spacer = 1e-7, 6 * NM, 0.5, 0.7 * bool(r_b), 2e-8 * 4 * NM
     layers = {"a": 40, "i": 0.25, "n": 4, "k": 0.25, "b": 40} if r_b else {"a": 40, "n": 4, "b": 40}
@@ -97,10 +112,10 @@ def test_valet_fert_magnetoresistance(r_b):
 
 
 @pytest.mark.parametrize("drive", ["contacts", "j"])
-def test_the_spin_hall_effect_has_its_size_and_sign(drive):
+def test_the_spin_hall_effect_has_its_size_and_sign(stack, drive):
     """For θ > 0 and a current along x, moment along -y flows to the top: js_yz = -θ (µB/e) j_x."""
     theta, d, length = 0.1, 10 * NM, 3 * NM
-    mesh = fm.shapes.stack({"metal": d, "magnet": NM}, size=(60 * NM, 40 * NM), h=5 * NM, dz=NM / 2)
+    mesh = stack({"metal": d, "magnet": NM}, size=(60 * NM, 40 * NM), h=5 * NM, dz=NM / 2)
     contacts = [
         fm.Contact(lambda x: (x[0] < -29 * NM) & (x[2] < 4.6 * NM), current_density=J),
         fm.Contact(lambda x: (x[0] > 29 * NM) & (x[2] < 4.6 * NM), voltage=0),
@@ -117,10 +132,10 @@ def test_the_spin_hall_effect_has_its_size_and_sign(drive):
     assert s[:, 1] == pytest.approx([top, -top], rel=0.02)
 
 
-def test_the_inverse_spin_hall_effect_gives_a_voltage():
+def test_the_inverse_spin_hall_effect_gives_a_voltage(stack):
     """Moment along y diffuses up into the metal. With open ends, no net current flows along x."""
     theta, d, length = 0.05, 12 * NM, 2 * NM
-    mesh = fm.shapes.stack({"f": 20 * NM, "n": d}, size=(4e-6, 1e-6), h=2e-7, dz=NM / 2)
+    mesh = stack({"f": 20 * NM, "n": d}, size=(4e-6, 1e-6), h=2e-7, dz=NM / 2)
     metal = fm.Conductor(C0=1e6, D0=1e-3, lambda_sf=length, theta=theta)
     contacts = [fm.Contact("zmin", current_density=J), fm.Contact("zmax", current_density=-J)]
     contacts.append(fm.Contact(lambda x: (x[0] < -1.99e-6) & (x[1] < -0.29e-6), voltage=0))
@@ -131,10 +146,10 @@ def test_the_inverse_spin_hall_effect_gives_a_voltage():
     assert (u[1] - u[0]) / 1e-6 == pytest.approx(slope, rel=0.02)
 
 
-def test_spin_hall_magnetoresistance():
+def test_spin_hall_magnetoresistance(stack):
     """Along a film the inverse effect returns charge: σ rises by 2 θ² (λ/d) tanh(d/2λ)."""
     theta, d, length = 0.3, 8 * NM, 2 * NM
-    mesh = fm.shapes.stack({"metal": d, "magnet": NM}, size=(2e-6, 2e-6), h=2e-7, dz=NM / 4)
+    mesh = stack({"metal": d, "magnet": NM}, size=(2e-6, 2e-6), h=2e-7, dz=NM / 4)
     metal = {"metal": fm.Conductor(C0=1e6, D0=1e-3, lambda_sf=length, theta=theta)}
     ends = [lambda x, s=s: (s * x[0] > 0.99e-6) & (x[2] < 3.6 * NM) for s in (-1, 1)]
     contacts = [fm.Contact(ends[0], current_density=J), fm.Contact(ends[1], voltage=0)]
@@ -144,7 +159,7 @@ def test_spin_hall_magnetoresistance():
 
 
 @pytest.mark.parametrize("lambda_phi", [np.inf, 2.5 * NM])
-def test_transverse_spin_precesses_decays_and_hands_its_moment_to_m(lambda_phi):
+def test_transverse_spin_precesses_decays_and_hands_its_moment_to_m(pillar, lambda_phi):
     free = fm.Conductor(C0=1e6, D0=1e-3, lambda_sf=10 * NM, lambda_J=2 * NM, lambda_phi=lambda_phi)
     mesh, m = pillar({"p": 10, "n": 2, "f": 20}, 0.1), {"p": (1, 0, 0), "f": (0, 0, 1)}
     system, term = solved(mesh, m, {"p": FM, "n": NM_, "f": free}, j=(0, 0, J))
@@ -157,8 +172,8 @@ def test_transverse_spin_precesses_decays_and_hands_its_moment_to_m(lambda_phi):
     assert torque == pytest.approx(entering * absorbed / k**2, rel=0.01)
 
 
-def test_charge_and_spin_are_conserved_in_three_dimensions():
-    mesh = bilayer()
+def test_charge_and_spin_are_conserved_in_three_dimensions(bilayer):
+    mesh = bilayer
     endless = {"C0": 1e6, "D0": 1e-3, "tau_sf": np.inf, "theta": 0.2}
     magnet = fm.Conductor(**endless, beta=0.7, beta_prime=0.5, lambda_J=2 * NM, tau_phi=1e-14)
     side = fm.Contact(
@@ -185,8 +200,8 @@ def test_charge_and_spin_are_conserved_in_three_dimensions():
     assert gained / np.abs(gained).max() == pytest.approx(-flipped / np.abs(gained).max(), abs=1e-5)
 
 
-def test_without_diffusion_the_torque_is_zhang_and_lis():
-    system = fm.System(rod(60 * NM, 60), MS, m=fm.states.wall(8 * NM))
+def test_without_diffusion_the_torque_is_zhang_and_lis(stack):
+    system = fm.System(stack({"wire": NM}, size=(90 * NM, NM), h=NM), MS, m=fm.states.wall(8 * NM))
     local = fm.Conductor(D0=0, tau_sf=1e-13, J=HBAR / (0.3 * 1e-13), beta=0.8)
     system.add(term := fm.SpinDiffusion({1: local}, j=(J, 0, 0)), fm.ZhangLi(term, P=0.8, xi=0.3))
     ours, theirs = (
@@ -196,7 +211,7 @@ def test_without_diffusion_the_torque_is_zhang_and_lis():
 
 
 @pytest.mark.parametrize("method", [None, "tangent-plane"])
-def test_dynamic_spin_builds_up_and_settles_to_the_equilibrium(method):
+def test_dynamic_spin_builds_up_and_settles_to_the_equilibrium(pillar, method):
     """With one spin-flip time throughout, the total moment rises as 1 - exp(-t/τ)."""
     tau = 1e-13
     conductors = {
@@ -216,7 +231,7 @@ def test_dynamic_spin_builds_up_and_settles_to_the_equilibrium(method):
 
 @pytest.mark.long
 @pytest.mark.parametrize("dynamic", [False, True])
-def test_a_strong_coupling_does_not_pin_m_and_the_output_is_whole(folder, dynamic):
+def test_a_strong_coupling_does_not_pin_m_and_the_output_is_whole(pillar, folder, dynamic):
     strong = fm.Conductor(**MAGNET, lambda_J=0.1 * NM)
     mesh, m = pillar({"p": 6, "n": 2, "f": 2, "cap": 6}, 1), {"p": (0, 0, 1), "f": (1, 0, 0)}
     contacts = [
@@ -242,11 +257,9 @@ def test_a_strong_coupling_does_not_pin_m_and_the_output_is_whole(folder, dynami
 
 
 @pytest.mark.long
-def test_multigrid_iterations_stay_bounded_under_refinement(monkeypatch):
+def test_multigrid_iterations_stay_bounded_under_refinement(stack, monkeypatch):
     def solve(h):
-        mesh = fm.shapes.stack(
-            {"a": 4 * NM, "n": 2 * NM, "b": 2 * NM}, size=(12 * NM, 12 * NM), h=h * NM
-        )
+        mesh = stack({"a": 4 * NM, "n": 2 * NM, "b": 2 * NM}, size=(12 * NM, 12 * NM), h=h * NM)
         conductors = {("a", "b"): COUPLED, "n": fm.Conductor(**METAL, theta=0.2)}
         system, term = solved(mesh, {"a": (0, 0, 1), "b": twisted}, conductors, contacts=upwards())
         return term.voltage("zmin"), system.magnet.contribution(term).device.solver.iterations
@@ -269,11 +282,9 @@ def test_a_wire_has_its_oersted_field():
     assert np.abs(field[:, [0, 2]]).max() < 0.01 * exact.max()
 
 
-def test_the_oersted_field_reaches_a_magnet_across_a_gap():
+def test_the_oersted_field_reaches_a_magnet_across_a_gap(stack):
     """A strip along x lies below the magnet. Biot and Savart's integral is summed on a grid."""
-    mesh = fm.shapes.stack(
-        {"strip": 4 * NM, "gap": 2 * NM, "f": 2 * NM}, size=(30 * NM, 12 * NM), h=NM
-    )
+    mesh = stack({"strip": 4 * NM, "gap": 2 * NM, "f": 2 * NM}, size=(30 * NM, 12 * NM), h=NM)
     ends = [lambda x, s=s: (s * x[0] > 14.9 * NM) & (x[2] < 0.1 * NM) for s in (-1, 1)]
     contacts = [
         fm.Contact(ends[0], current_density=lambda t: J * t / 1e-9),
@@ -331,13 +342,13 @@ GROUND = fm.Contact("zmin", voltage=0)
         (lambda: fm.Contact("zmin", voltage=0, current=1), "exactly one of"),
     ],
 )
-def test_bad_devices_are_refused(make, message):
+def test_bad_devices_are_refused(bilayer, make, message):
     with pytest.raises(fm.InputError, match=message):
-        fm.System(bilayer(), {"hard": MS}).add(make())
+        fm.System(bilayer, {"hard": MS}).add(make())
 
 
-def test_suspicious_devices_are_warned_of():
-    system = fm.System(bilayer(), {"hard": MS})
+def test_suspicious_devices_are_warned_of(bilayer):
+    system = fm.System(bilayer, {"hard": MS})
     with pytest.warns(fm.FemagWarning, match="coarser than lambda_sf of 0.5 nm"):
         system.add(fm.SpinDiffusion({"cap": fm.Conductor(D0=1e-3, lambda_sf=NM / 2)}, j=(0, 0, J)))
     with pytest.warns(fm.FemagWarning, match="'cap' is not magnetic"):

@@ -68,6 +68,27 @@ def array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     return result.astype(float)
 
 
+def lengths(name: str, value: Any, many: int) -> Array:
+    """Return so many positive lengths."""
+    result = array(name, value, (many,))
+    if (result <= 0).any():
+        raise InputError(f"{name} must be positive lengths, not {show(value)}")
+    return result
+
+
+def cell_counts(cells: Any) -> Array:
+    """Return the numbers of cells along x, y and z."""
+    array("cells", cells, (3,))
+    return np.array([count("each of cells", n) for n in np.asarray(cells).tolist()])
+
+
+def layers(given: Any) -> list[tuple[str, float]]:
+    """Return the names and the thicknesses of a stack's layers."""
+    if not isinstance(given, Mapping) or not given or not all(isinstance(k, str) for k in given):
+        raise InputError(f"layers must be a dict {{name: thickness}}, not {show(given)}")
+    return [(name, positive(f"layers[{name!r}]", d)) for name, d in given.items()]
+
+
 def direction(name: str, value: Any) -> Array:
     """Return a vector of three numbers, normalised."""
     vector = array(name, value, (3,))

@@ -95,7 +95,7 @@ class Coefficient:
     ) -> None:
         self.name, self.domain, self._density = name, domain, density
         self.shape, self.is_direction = tuple(map(abs, shape)), direction
-        self.pieces = self._flatten(check(name, value, shape), np.ones(len(domain.cells), bool))
+        self.pieces = self._flatten(check(name, value, shape), domain.region(None))
         for piece in self.pieces:
             if isinstance(field := piece.value, Field):
                 piece.value = (field.as_direction if direction else field.as_vector) or field

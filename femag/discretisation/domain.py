@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import ClassVar, Self, cast
+from typing import TYPE_CHECKING, ClassVar, Self, cast
 
 import dolfinx
 import numpy as np
@@ -25,14 +25,17 @@ from femag.discretisation.operators import (
     LocalOperator,
     MagnetostaticOptions,
     Magnetostatics,
-    Overlap,
 )
+from femag.discretisation.overlap import Overlap
 from femag.discretisation.unknowns import NodeMap
 from femag.linalg.halo import Halo
 from femag.linalg.layout import Layout
 from femag.mesh import selection, topology
-from femag.mesh.mesh import Mesh
+from femag.mesh.base import BaseMesh
 from femag.mesh.selection import Region, Surface
+
+if TYPE_CHECKING:
+    from femag.discretisation.transport import TransportEquations, TransportProblem
 
 # A domain may hold MPI communicators, of which a process has some 2000. Python's collector knows
 # nothing of that limit, so it is run every so many domains.
@@ -80,7 +83,7 @@ class Domain(Layout, ABC):
         if discretises is not None:
             Domain.kinds[discretises] = cls
 
-    def __init__(self, mesh: Mesh, mask: Array, sides: Array | None) -> None:
+    def __init__(self, mesh: BaseMesh, mask: Array, sides: Array | None) -> None:
         self.mesh, self.comm = mesh, mesh.comm
         self.whole = not anywhere(self.comm, not mask.all())
         #: This rank's cells, as positions among its cells of the mesh.
@@ -97,7 +100,7 @@ class Domain(Layout, ABC):
         self.volumes = self.lump(np.ones(len(self.cells)))
 
     @classmethod
-    def of(cls, mesh: Mesh, mask: Array, sides: Array | None = None) -> Self:
+    def of(cls, mesh: BaseMesh, mask: Array, sides: Array | None = None) -> Self:
         """Return the domain of the cells in `mask`: the same object, for as long as it is used.
 
         `sides` gives each cell of the mesh a number. Cells with different ones share no unknown.
@@ -116,7 +119,7 @@ class Domain(Layout, ABC):
         return cast(Self, domain)
 
     @classmethod
-    def everywhere(cls, mesh: Mesh) -> Self:
+    def everywhere(cls, mesh: BaseMesh) -> Self:
         """Return the domain of all cells."""
         known = _KNOWN.of(mesh, _Known)
         known.whole = known.whole or cls.of(mesh, np.ones(len(mesh.local.ids), bool))
@@ -175,6 +178,10 @@ class Domain(Layout, ABC):
         extended = self.halo.extend(values)
         return reduce(np.add, (extended[corner] for corner in self.cells.T)) / self.cells.shape[1]
 
+    def node_means(self, values: Array) -> Array:
+        """Return the mean of cell values around each node."""
+        return np.ascontiguousarray((self.lump(values).T / self.volumes).T)
+
     def take_cells(self, other: Domain, values: Array) -> Array:
         """Bring cell values from another domain of the mesh; zero where it has none."""
         everywhere = np.zeros((len(self.mesh.local.ids), *values.shape[1:]), values.dtype)
@@ -185,13 +192,17 @@ class Domain(Layout, ABC):
         """Return the mask of the cells that another domain has too."""
         return self.take_cells(other, np.ones(len(other.cells), bool))
 
+    def _connections(self) -> Array:
+        """Return rows of nodes that hang together."""
+        return self.cells
+
     @cached_property
     def bodies(self) -> tuple[int, Array]:
         """The number of connected pieces, and the piece of each node, ghosts included.
 
         The pieces are numbered by their lowest node id, so alike on any number of ranks.
         """
-        local = topology.components(self.cells, len(self.points))
+        local = topology.components(self._connections(), len(self.points))
         lowest = np.full(local.max(initial=-1) + 1, np.iinfo(np.int64).max)
         np.minimum.at(lowest, local, self.node_ids)
         label = lowest[local]
@@ -267,6 +278,14 @@ class Domain(Layout, ABC):
         """Return the centre of each marked face."""
 
     @abstractmethod
+    def share_an_edge(self, first: Array, second: Array) -> bool:
+        """Tell whether two sets of outer faces touch, anywhere."""
+
+    @abstractmethod
+    def free_interface(self, first: Array, second: Array) -> Array:
+        """Return the faces of the first cells that touch the second, and where m may jump."""
+
+    @abstractmethod
     def cell_sizes(self) -> Array:
         """Return each cell's extent along x, y and z."""
 
@@ -294,8 +313,15 @@ class Domain(Layout, ABC):
         """Return the operator of the magnetic field of a current in these cells."""
 
     @abstractmethod
-    def advection(self, velocity: Array, xi: Array) -> Advection:
-        """Return the derivative along a velocity, which like ξ has one value in each cell."""
+    def advection(self, velocity: Array, xi: Array, cuts: Array | None) -> Advection:
+        """Return the derivative along a velocity, which like ξ has one value in each cell.
+
+        It is not taken across the faces marked in `cuts`.
+        """
+
+    @abstractmethod
+    def spin_transport(self, problem: TransportProblem) -> TransportEquations:
+        """Return the discrete equations of spin diffusion in these cells."""
 
     @abstractmethod
     def overlap(self, first: Array, second: Array) -> Overlap:

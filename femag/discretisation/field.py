@@ -16,7 +16,7 @@ from femag.core.parallel import concatenate, require_alike, total
 from femag.core.types import Array, FilePath
 from femag.discretisation.domain import Domain, Located
 from femag.discretisation.transfer import Transfer
-from femag.mesh.mesh import Mesh
+from femag.mesh.base import BaseMesh
 from femag.mesh.selection import Region
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class FileHandler(Protocol):
     def read(
         self,
         path: FilePath,
-        mesh: Mesh,
+        mesh: BaseMesh,
         name: str | None,
         unit: float | None,
         fit: bool,
@@ -56,7 +56,7 @@ class FileHandler(Protocol):
 
 
 class Field:
-    """A scalar, vector or tensor on a part of a mesh: linear in each cell, or constant in each.
+    """A scalar, vector or tensor on a part of a mesh: given at the nodes, or constant in each cell.
 
     A field is a snapshot: it keeps its values when its system moves on.
     """
@@ -65,6 +65,8 @@ class Field:
     #: For a vector field from a grid with zeros: the same, with those as empty cells or as zeros.
     as_direction: Field | None = None
     as_vector: Field | None = None
+    #: Whether its zeros are a file's empty cells, value for value.
+    has_empty_cells = False
 
     def __init__(
         self, domain: Domain, values: Array, name: str, unit: str, cellwise: bool = False
@@ -76,13 +78,16 @@ class Field:
         self.unit = unit
 
     @property
-    def mesh(self) -> Mesh:
+    def mesh(self) -> BaseMesh:
         """The mesh."""
         return self.domain.mesh
 
     @cached_property
     def function(self) -> dolfinx.fem.Function:
-        """A copy as a DOLFINx function, on the cells that the field covers, in metres."""
+        """A copy as a DOLFINx function, on the cells that the field covers, in metres.
+
+        A field on a `Grid` has none.
+        """
         function = self.domain.as_function(self.values, self.cellwise)
         function.name = self.name
         return function
@@ -135,8 +140,9 @@ class Field:
     ) -> None:
         """Write the field to one file.
 
-        - `path`: ends in `.vtu`, `.vtk` or `.xdmf` for ParaView, or in `.ovf` for a grid.
-        - `cells`: the grid of an OVF file, as (nx, ny, nz).
+        - `path`: ends in `.vtu`, `.vtk` or `.xdmf` for ParaView, or in `.ovf` for a grid. On a
+          `Grid`, `.vti` gives ParaView's image data.
+        - `cells`: the grid of an OVF file, as (nx, ny, nz); on a `Grid`, its own by default.
         - `h` (m): the size of its cells, in place of `cells`.
         """
         self.file_handler.save(self, path, cells, h)
@@ -145,7 +151,7 @@ class Field:
     def read(
         cls,
         path: FilePath,
-        mesh: Mesh,
+        mesh: BaseMesh,
         *,
         name: str | None = None,
         unit: float | None = None,
@@ -184,9 +190,7 @@ class Field:
 
     def node_values(self) -> Array:
         """Return the nodal array: of a cell-wise field, the means around the nodes."""
-        if not self.cellwise:
-            return self.values
-        return np.ascontiguousarray((self.domain.lump(self.values).T / self.domain.volumes).T)
+        return self.domain.node_means(self.values) if self.cellwise else self.values
 
     def sample(self, place: Located) -> Array:
         """Return the values at located points, on every rank."""

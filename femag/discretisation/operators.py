@@ -24,6 +24,8 @@ class Density:
     is_energy: bool
     #: The mask of the faces on which it lives, per area; `None` for the volume.
     faces: Array | None = None
+    #: The mask of the faces across which m jumps, so that no derivative is taken there.
+    cuts: Array | None = None
 
 
 class LocalOperator(Protocol):
@@ -32,6 +34,8 @@ class LocalOperator(Protocol):
     #: Whether the field is linear in m, and whether the formula has branches in m.
     is_linear: bool
     is_piecewise: bool
+    #: Whether the formula has derivatives of m, and the cells are too few for any.
+    lacks_neighbours: bool
     #: A bound on the degree of the field as a polynomial in m, if it is one.
     degree: int
 
@@ -92,21 +96,3 @@ class Advection(Protocol):
 
     def row_sums(self) -> Array:
         """Return, for each node, the most that the first integral can be for unit vectors."""
-
-
-class Overlap(Protocol):
-    """Pairs of points on two surfaces that face each other across a gap."""
-
-    #: The area that each pair stands for, its cell on the first side, and the whole area.
-    areas: Array
-    cells: Array
-    area: float
-    #: For both sides, the numbers of the unknowns around each point, and their weights.
-    nodes: tuple[Array, Array]
-    weights: tuple[Array, ...]
-
-    def values(self, nodal: Array) -> list[Array]:
-        """Return nodal values at the points, on the first and on the second side."""
-
-    def spread(self, first: Array, second: Array) -> Array:
-        """Add values at the points of both sides onto the nodes: the transpose of `values`."""

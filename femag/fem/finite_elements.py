@@ -3,12 +3,14 @@
 from femag.core.types import Array, Options
 from femag.discretisation import operators
 from femag.discretisation.domain import Located
-from femag.fem import advection, locate, solid_angles, stray_field
-from femag.fem.facing import FacingSurfaces
+from femag.discretisation.overlap import Overlap
+from femag.discretisation.transport import TransportEquations, TransportProblem
+from femag.fem import advection, facing, locate, solid_angles, stray_field
 from femag.fem.local_forms import AssembledDensity
 from femag.fem.magnetostatics.biot_savart import CurrentField
 from femag.fem.magnetostatics.demag import DemagOperator
 from femag.fem.p1 import P1Domain
+from femag.fem.transport import AssembledTransport
 from femag.mesh.mesh import Mesh
 
 
@@ -33,13 +35,17 @@ class FiniteElements(P1Domain, discretises=Mesh):
         """Set up the three open-boundary Poisson problems."""
         return CurrentField(self, options)
 
-    def advection(self, velocity: Array, xi: Array) -> operators.Advection:
-        """Return the lumped derivative along a velocity."""
+    def advection(self, velocity: Array, xi: Array, cuts: Array | None) -> operators.Advection:
+        """Return the lumped derivative along a velocity. No element reaches across a face."""
         return advection.LumpedAdvection(self, velocity, xi)
 
-    def overlap(self, first: Array, second: Array) -> operators.Overlap:
+    def spin_transport(self, problem: TransportProblem) -> TransportEquations:
+        """Compile the weak forms."""
+        return AssembledTransport(self, problem)
+
+    def overlap(self, first: Array, second: Array) -> Overlap:
         """Clip the two sets of triangles against each other."""
-        return FacingSurfaces(self, first, second)
+        return facing.overlap(self, first, second)
 
     def stray_field(self, M: Array, points: Array) -> Array:
         """Sum the closed-form fields of the tetrahedra."""

@@ -10,17 +10,14 @@ import dolfinx
 import numpy as np
 import ufl
 from ufl.algorithms import (
-    estimate_total_polynomial_degree,
     expand_derivatives,
-    extract_coefficients,
 )
-from ufl.classes import Abs, Condition, MaxValue, MinValue
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_pre_traversal
 
 from femag.core.constants import MU0
 from femag.core.timing import timed
 from femag.core.types import Array
+from femag.discretisation.formulas import field_degree, has_branches
 from femag.discretisation.operators import Density
 from femag.fem import assemble
 from femag.fem.form_cache import compile_form
@@ -31,6 +28,8 @@ from femag.linalg.linear_field import LinearField
 
 class AssembledDensity:
     """The compiled forms of one density."""
+
+    lacks_neighbours = False
 
     def __init__(self, domain: P1Domain, density: Density, Ms: Array) -> None:
         self._domain, mesh = domain, domain.dolfinx_mesh
@@ -47,12 +46,11 @@ class AssembledDensity:
             load = self._integral(weighted, density.faces)
         self._jacobian = _derivative(load, m)
         self._energy, self._load = (compile_form(form, domain.comm) for form in (energy, load))
-        self.is_piecewise = _has_branches(formula, m)
+        self.is_piecewise = has_branches(formula, m)
         self.is_linear = not self.is_piecewise and (
             self._jacobian is None or m not in self._jacobian.coefficients()
         )
-        self.degree = estimate_total_polynomial_degree(expand_derivatives(formula))
-        self.degree -= density.is_energy
+        self.degree = field_degree(formula, density.is_energy)
 
     def _integral(self, density: Expr, faces: Array | None) -> ufl.Form:
         domain = self._domain
@@ -95,11 +93,3 @@ def _derivative(form: ufl.Form | None, m: dolfinx.fem.Function) -> ufl.Form | No
         return None
     derivative = expand_derivatives(ufl.derivative(form, m))
     return None if derivative.empty() else derivative
-
-
-def _has_branches(formula: Expr, m: dolfinx.fem.Function) -> bool:
-    """Tell whether a formula has branches in m, which no trial state is sure to find."""
-    return any(
-        isinstance(part, Abs | Condition | MaxValue | MinValue) and m in extract_coefficients(part)
-        for part in unique_pre_traversal(formula)
-    )

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 
 from femag.core.attached import Attached
-from femag.core.parallel import largest
+from femag.core.parallel import anywhere, largest
 from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.discretisation import unknowns
@@ -33,6 +33,8 @@ _WITH_SUBMESH = Attached[list[weakref.ref["P1Domain"]]]("domains with a submesh"
 
 class P1Domain(Domain):
     """Tetrahedra with one unknown at each corner, and a hat function for each unknown."""
+
+    mesh: Mesh
 
     @timed("set-up: domain")
     def __init__(self, mesh: Mesh, mask: Array, sides: Array | None) -> None:
@@ -168,6 +170,14 @@ class P1Domain(Domain):
     def face_centres(self, faces: Array) -> Array:
         """Return the centre of each marked face."""
         return self.points[self.face_nodes(faces)].mean(axis=1)
+
+    def share_an_edge(self, first: Array, second: Array) -> bool:
+        """Tell whether two sets of faces have a node in common."""
+        return anywhere(self.comm, (self.face_weights(first) * self.face_weights(second)).any())
+
+    def free_interface(self, first: Array, second: Array) -> Array:
+        """Return no face: cells that touch share their nodes."""
+        return np.zeros(self.cells.shape, bool)
 
 
 def _renumbered(

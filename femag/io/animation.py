@@ -42,7 +42,7 @@ def animate(
 
         listed, sections, frames = stored.snapshots(Path(result)), [], []
         for _, snapshot in listed:
-            sections.append(slices.of_stored(stored.on_tetrahedra(snapshot, name), x, y, z))
+            sections.append(slices.of_stored(stored.with_cells(snapshot, name), x, y, z))
         limit = max(float(np.abs(section.values).max()) for section in sections)
         in_seconds = listed[-1][0] < 1e-2
         for (t, _), section in zip(listed, sections, strict=True):

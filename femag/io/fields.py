@@ -1,18 +1,20 @@
 """Saving, reading and drawing fields: what `Field`'s own methods call."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from femag.core import checks
 from femag.core.errors import InputError, warn
-from femag.core.parallel import collective
+from femag.core.parallel import Comm, collective, on_root
 from femag.core.types import FilePath
 from femag.discretisation.field import Field
-from femag.io import figures, grids, ovf, slices, stored, vtk
+from femag.io import figures, formats, grids, image, ovf, slices, stored
 from femag.io.grid_data import GridData
 from femag.mesh import readers
-from femag.mesh.mesh import Mesh
+from femag.mesh.base import BaseMesh, require_mesh
+from femag.mesh.grid import Grid
 from femag.mesh.readers.source import Source
 
 if TYPE_CHECKING:
@@ -34,50 +36,41 @@ class FieldFiles:
         """Write a field in the format of the path's ending."""
         path, comm = Path(path), field.mesh.comm
         ending = checks.choice(
-            "file ending", path.suffix.lower(), (".vtu", ".vtk", ".xdmf", *OVF_ENDINGS)
+            "file ending", path.suffix.lower(), (".vtu", ".vti", ".vtk", ".xdmf", *OVF_ENDINGS)
         )
         if ending in OVF_ENDINGS:
-            grid = grids.sample(field, cells, h)
+            if field.values.shape[1:] not in ((), (3,)) or field.values.dtype.kind == "c":
+                raise InputError(
+                    f"OVF holds real scalars and vectors, not {field!r}; save it as .vtu"
+                )
+            grid = formats.of(field.mesh).to_grid_data(field, cells, h)
             with collective(comm):
                 if comm.rank == 0:
                     ovf.write(path, grid)
         elif cells is not None or h is not None:
             raise InputError(f"cells= and h= set the grid of an .ovf file, not of {path.name}")
         else:
-            vtk.write(path, [field])
+            formats.of(field.mesh).write(path, [field])
 
     def read(
         self,
         path: FilePath,
-        mesh: Mesh,
+        mesh: BaseMesh,
         name: str | None,
         unit: float | None,
         fit: bool,
         segment: int | None,
     ) -> Field:
         """Read a field onto a mesh."""
-        if not isinstance(mesh, Mesh):
-            raise InputError(f"mesh must be a femag Mesh, not {checks.show(mesh)}")
+        require_mesh(mesh)
         unit = None if unit is None else checks.positive("unit", unit)
         path, comm = Path(path), mesh.comm
 
-        def load() -> stored.Stored | GridData:
-            if path.is_dir() or readers.identify(source := Source(path)) != "OVF":
-                if segment is not None:
-                    raise InputError("segment= is for OVF files")
-                return stored.load(path, name)
-            with readers.parsing("OVF", source):
-                grid, warnings = ovf.parse(source.content, segment)
-            for message in warnings:
-                warn(f"{path}: {message}")
-            return grid
-
         try:
             with collective(comm):
-                found = load() if comm.rank == 0 else None
+                found = _load(path, name, segment) if comm.rank == 0 else None
             if (grid := comm.bcast(found if isinstance(found, GridData) else None)) is not None:
-                is_m = grid.is_magnetisation(path.suffix.lower())
-                return grids.interpolate(grid, mesh, unit, fit, is_m)
+                return _from_grid(grid, mesh, unit, fit, grid.is_magnetisation(path.suffix.lower()))
             if fit:
                 raise InputError("fit=True is for files with a grid")
             return stored.onto(
@@ -96,11 +89,48 @@ class FieldFiles:
         """Draw a slice."""
         for key in plane:
             checks.choice("argument of plot", key, ("x", "y", "z", "component"))
-        figure = slices.draw(slices.of_field(field, **plane), component)
+        figure = slices.draw(formats.slice_of(field, **plane), component)
         with collective(field.mesh.comm):
             if path is not None and field.mesh.comm.rank == 0:
                 figures.save(figure, path)
         return figure
 
 
+def _load(path: Path, name: str | None, segment: int | None) -> stored.Stored | GridData:
+    if path.is_dir() or readers.identify(source := Source(path)) != "OVF":
+        if segment is not None:
+            raise InputError("segment= is for OVF files")
+        return stored.load(path, name)
+    with readers.parsing("OVF", source):
+        grid, warnings = ovf.parse(source.content, segment)
+    for message in warnings:
+        warn(f"{path}: {message}")
+    return grid
+
+
+def _from_grid(grid: GridData, mesh: BaseMesh, unit: float | None, fit: bool, is_m: bool) -> Field:
+    corner, size = grids.place_over(grid, mesh, unit, fit)
+    if (exact := formats.of(mesh).copy(grid, corner, size, is_m)) is not None:
+        return exact
+    if grid.own_cellwise is not None:
+        moved = replace(grid, corner=corner, size=size)
+        return stored.carry(image.on_own_grid(moved, 1.0, mesh.comm), mesh)
+    return grids.interpolate(grid, mesh, corner, size, is_m)
+
+
+def _read_grid(path: FilePath, unit: float | None, comm: Comm) -> Grid:
+    path, unit = Path(path), None if unit is None else checks.positive("unit", unit)
+    try:
+        data = on_root(comm, lambda: _load(path, None, None))
+        if not isinstance(data, GridData):
+            raise InputError("the file holds tetrahedra, and no grid; use fm.Mesh.read")
+        vacuum = data.empty
+        if data.is_magnetisation(path.suffix.lower()):
+            vacuum = ~data.values.any(axis=3)
+        return image.grid_of(data, unit, vacuum, comm)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
 Field.file_handler = FieldFiles()
+Grid.reader = _read_grid

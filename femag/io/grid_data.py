@@ -45,6 +45,8 @@ class GridData:
     scattered: Array | None = None
     #: The cells in which the field does not exist, if the file says.
     empty: Array | None = None
+    #: For femag's own image data: whether the field was constant in each cell.
+    own_cellwise: bool | None = None
 
     @property
     def step(self) -> Array:

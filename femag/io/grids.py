@@ -16,18 +16,19 @@ from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
 from femag.io.grid_data import GridData
-from femag.mesh.mesh import Mesh
+from femag.mesh.base import BaseMesh
 
 #: Writing a grid takes about 10 µs for each cell.
 _MANY_CELLS, _MOST_CELLS = 5e6, 1e8
 
 
-def sample(field: Field, cells: Sequence[int] | None, h: float | None) -> GridData:
-    """Sample a field at the centres of a grid over its bounding box; outside it is zero."""
+def sample(
+    field: Field, cells: Sequence[int] | None, h: float | None, box: Array | None = None
+) -> GridData:
+    """Sample a field at the centres of a grid over a box, by default its own; outside it is 0."""
     domain, shape = field.domain, field.values.shape[1:]
-    if shape not in ((), (3,)) or field.values.dtype.kind == "c":
-        raise InputError(f"OVF holds real scalars and vectors, not {field!r}; save it as .vtu")
-    size = np.ptp(domain.bounds, axis=0)
+    box = domain.bounds if box is None else box
+    size = np.ptp(box, axis=0)
     if cells is None and h is None:
         extents = domain.cell_sizes()
         sums = total(domain.comm, np.append(extents.sum(axis=0), len(extents)))
@@ -35,10 +36,7 @@ def sample(field: Field, cells: Sequence[int] | None, h: float | None) -> GridDa
     elif checks.one_of("save", cells=cells, h=h)[0] == "h":
         counts = np.maximum(np.round(size / checks.positive("h", h)), 1)
     else:
-        checks.array("cells", cells, (3,))
-        counts = np.array(
-            [checks.count("each of cells", n) for n in np.asarray(cells).tolist()], float
-        )
+        counts = checks.cell_counts(cells).astype(float)
     cause = f"a grid of {counts.prod():.3g} cells"
     if counts.prod() > _MOST_CELLS:
         raise InputError(f"{cause} is over the limit of {_MOST_CELLS:.0e}; h is in metres")
@@ -46,14 +44,16 @@ def sample(field: Field, cells: Sequence[int] | None, h: float | None) -> GridDa
         warn(f"{cause} is far finer than the mesh, and will take minutes to write; h is in metres")
     memory_guard.require(domain.comm, 200 * counts.prod(), cause, "use fewer")
     step, dims = size / counts, tuple(map(int, counts))
-    points = domain.bounds[0] + (np.indices(dims).reshape(3, -1).T + 0.5) * step
+    points = box[0] + (np.indices(dims).reshape(3, -1).T + 0.5) * step
     place = domain.locate(np.ascontiguousarray(points), nearest=False)
     values, outside = field.sample(place).reshape(*dims, -1), np.isinf(place.distance)
     empty = outside.reshape(dims) if shape else None
-    return GridData(values, domain.bounds[0], size, 1.0, field.name, field.unit, empty=empty)
+    return GridData(values, box[0], size, 1.0, field.name, field.unit, empty=empty)
 
 
-def _place(grid: GridData, mesh: Mesh, unit: float | None, fit: bool) -> tuple[Array, Array]:
+def place_over(
+    grid: GridData, mesh: BaseMesh, unit: float | None, fit: bool
+) -> tuple[Array, Array]:
     """Return the grid's corner and size in the mesh's coordinates."""
     low, high = mesh.bounds
     length = unit or grid.length
@@ -87,14 +87,13 @@ def _place(grid: GridData, mesh: Mesh, unit: float | None, fit: bool) -> tuple[A
     return low, high - low
 
 
-def interpolate(grid: GridData, mesh: Mesh, unit: float | None, fit: bool, is_m: bool) -> Field:
-    """Put a grid's values on the cells that it covers.
+def interpolate(grid: GridData, mesh: BaseMesh, corner: Array, size: Array, is_m: bool) -> Field:
+    """Put a grid's values, in a box from `corner` of that `size`, on the cells that it covers.
 
     A magnetisation's zeros are empty cells: they do not count, and a node among them takes the
     nearest full one. Any other field's zeros are zeros. Its name tells which a field is, until its
     use as a direction or as a vector does.
     """
-    corner, size = _place(grid, mesh, unit, fit)
     whole, margin = Domain.everywhere(mesh), grid.step / np.where(grid.size > 0, grid.size, np.inf)
     fractions = (whole.centroids - corner) / size
     domain = Domain.of(mesh, ((fractions > -margin) & (fractions < 1 + margin)).all(axis=1))

@@ -1,6 +1,8 @@
 """Pictures of a plane through a field."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +15,15 @@ from femag.core.parallel import Comm
 from femag.core.types import Array
 from femag.discretisation.field import Field
 from femag.io import figures
+from femag.io.grid_data import GridData
 from femag.io.stored import Stored
 from femag.mesh.data import EDGES
+from femag.mesh.slabs import FACE_CORNERS
 
 _ARROWS = 22
+
+#: Takes a plane's axis and position, and returns the corners and the values of triangles.
+type Cutter = Callable[[int, float], tuple[Array, Array]]
 
 
 @dataclass
@@ -70,16 +77,29 @@ def cut(
     return joined[..., :3], joined[..., 3:].reshape(len(joined), 3, *values.shape[2:])
 
 
-def _slice(
-    source: Field | Stored,
+def cut_cuboids(
+    centres: Array, h: Array, values: Array, axis: int, position: float
+) -> tuple[Array, Array]:
+    """Cut cuboids that have one value each. Returns the corners and the values of triangles."""
+    offsets = (position - centres[:, axis]) / h[axis]
+    crossed = (offsets >= -0.5) & (offsets < 0.5)
+    halves = FACE_CORNERS[2 * axis][[[0, 1, 2], [0, 2, 3]]] * h
+    corners = (centres[crossed, None, None] + halves).reshape(-1, 3, 3)
+    corners[..., axis] = position
+    values = np.repeat(values[crossed], 2, axis=0)[:, None]
+    return corners, np.broadcast_to(values, (len(corners), 3, *values.shape[2:]))
+
+
+def through(
+    source: Field | Stored | GridData,
     comm: Comm,
-    mesh: tuple[Array, Array, Array],
-    values: Array,
-    x: float | None,
-    y: float | None,
-    z: float | None,
+    bounds: Array,
+    cutter: Cutter,
+    x: float | None = None,
+    y: float | None = None,
+    z: float | None = None,
 ) -> Slice:
-    points, cells, bounds = mesh
+    """Cut a field, and give every rank the result."""
     axis, position = plane(bounds, x, y, z)
     low, high = bounds[:, axis]
     # The middle may lie in a gap between layers; then the nearest place that does not is taken.
@@ -87,7 +107,7 @@ def _slice(
     for place in low + (high - low) * np.array(shares) if position is None else [position]:
         nudge = 1e-7 * (high - low)  # So that a plane on a face cuts cells.
         for shifted in (place - nudge, place + nudge):
-            parts = comm.allgather(cut(points, cells, values.real, axis, shifted))
+            parts = comm.allgather(cutter(axis, shifted))
             corners, found = (np.concatenate(part) for part in zip(*parts, strict=True))
             if len(corners):
                 return Slice(source.name, source.unit, axis, float(place), corners, found)
@@ -97,26 +117,28 @@ def _slice(
     )
 
 
-def of_field(
-    field: Field, x: float | None = None, y: float | None = None, z: float | None = None
-) -> Slice:
-    """Cut a field, and give every rank the result."""
-    domain, values = field.domain, field.values
-    values = (
-        np.repeat(values[:, None], 4, axis=1)
-        if field.cellwise
-        else domain.halo.extend(values)[domain.cells]
-    )
-    return _slice(field, domain.comm, (domain.points, domain.cells, domain.bounds), values, x, y, z)
-
-
-def of_stored(field: Stored, x: float | None, y: float | None, z: float | None) -> Slice:
+def of_stored(field: Stored | GridData, x: float | None, y: float | None, z: float | None) -> Slice:
     """Cut a field from a file, on this rank alone."""
+    if isinstance(field, GridData):
+        exists = np.ones(field.values.shape[:3], bool) if field.empty is None else ~field.empty
+        centres, values = (
+            field.corner + (np.argwhere(exists) + 0.5) * field.step,
+            field.values[exists].real,
+        )
+        values = values.reshape(len(values), *{1: (), 9: (3, 3)}.get(values.shape[1], (3,)))
+        bounds = np.array(
+            [centres.min(axis=0) - field.step / 2, centres.max(axis=0) + field.step / 2]
+        )
+        return through(
+            field, MPI.COMM_SELF, bounds, partial(cut_cuboids, centres, field.step, values), x, y, z
+        )
     values = (
         np.repeat(field.values[:, None], 4, axis=1) if field.cellwise else field.values[field.cells]
     )
     bounds = np.array([field.points.min(axis=0), field.points.max(axis=0)])
-    return _slice(field, MPI.COMM_SELF, (field.points, field.cells, bounds), values, x, y, z)
+    return through(
+        field, MPI.COMM_SELF, bounds, partial(cut, field.points, field.cells, values.real), x, y, z
+    )
 
 
 def colours(vectors: Array) -> Array:

@@ -1,6 +1,7 @@
 """Fields in files with a mesh of their own: femag's, and those of other programs."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,9 +14,10 @@ from femag.core.parallel import anywhere, collective, look_up, total
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
-from femag.io import series, vtk
+from femag.io import image, series, vtk
 from femag.io.grid_data import GridData
 from femag.mesh import readers
+from femag.mesh.base import BaseMesh
 from femag.mesh.data import MeshData
 from femag.mesh.mesh import Mesh
 from femag.mesh.readers.dataset import Dataset, Lattice
@@ -80,14 +82,32 @@ def _choose(data: Dataset | Lattice, name: str | None) -> tuple[str, str, Array,
 
 
 def _on_lattice(data: Lattice, name: str | None) -> GridData:
-    name, unit, values, cellwise = _choose(data, name)
-    if not np.isfinite(values).all() or values.dtype.kind == "c":
+    notes, (name, unit, values, cellwise) = _notes(data), _choose(data, name)
+    own = "femag_format" in notes and cellwise
+    if not np.isfinite(values).all() or (values.dtype.kind == "c" and not own):
         raise InputError(f"the field {name!r} holds values that are NaN, infinite or complex")
     corner, size = np.array([(axis[0], axis[-1] - axis[0]) for axis in data.axes]).T
     fractions = [(axis - axis[0]) / (np.ptp(axis) or 1) for axis in data.axes]
     if cellwise:
         fractions = [(f[1:] + f[:-1]) / 2 if len(f) > 1 else f for f in fractions]
-    return GridData(values.astype(float), corner, size, 1.0, name, unit, fractions)
+    if not own:
+        return GridData(values.astype(float), corner, size, 1.0, name, unit, fractions)
+    grid = GridData(values, corner, size, 1.0, name, _about(notes, "unit", name, unit))
+    exists = _about(data.on_cells, "has", name, True) & (data.on_cells["vtkGhostType"] == 0)
+    grid.empty, grid.own_cellwise = exists[..., 0] == 0, bool(_about(notes, "cellwise", name, ""))
+    return grid
+
+
+def _notes(data: Dataset | Lattice) -> dict[str, str]:
+    notes = {key: v.tobytes().decode(errors="replace").strip() for key, v in data.notes.items()}
+    if int(notes.get("femag_format", 0)) > vtk.FORMAT:
+        raise InputError(f"it has field format {notes['femag_format']}; upgrade femag to read it")
+    return notes
+
+
+def _about[T, U](named: Mapping[str, T], what: str, name: str, default: U) -> T | U:
+    """Return what femag has noted of a field. A complex one goes by its real part."""
+    return named.get(f"{what}_{name}", named.get(f"{what}_{name}_real", default))
 
 
 def load(path: Path, name: str | None = None) -> Stored | GridData:
@@ -101,13 +121,11 @@ def load(path: Path, name: str | None = None) -> Stored | GridData:
 
 
 def _on_cells(data: Dataset, name: str | None) -> Stored:
-    notes = {key: v.tobytes().decode(errors="replace").strip() for key, v in data.notes.items()}
-    if int(notes.get("femag_format", 0)) > vtk.FORMAT:
-        raise InputError(f"it has field format {notes['femag_format']}; upgrade femag to read it")
+    notes = _notes(data)
     if (zones := int(data.notes.get("zones", [1])[0])) > 1:
         warn(f"the file has {zones} zones, and the field of the first is read")
     name, unit, values, cellwise = _choose(data, name)
-    marks = data.on_cells.get(f"has_{name}", data.on_cells.get(f"has_{name}_real"))
+    marks = _about(data.on_cells, "has", name, None)
     used = np.arange(len(data.cells))
     used = used if marks is None else np.flatnonzero(marks.ravel()[used])
     nodes, cells = np.unique(data.cells[used], return_inverse=True)
@@ -128,15 +146,15 @@ def _on_cells(data: Dataset, name: str | None) -> Stored:
         values.astype(complex if values.dtype.kind == "c" else float),
         cellwise,
         name,
-        notes.get(f"unit_{name}", notes.get(f"unit_{name}_real", unit)),
+        _about(notes, "unit", name, unit),
         node_ids,
         cell_ids,
     )
 
 
-def on_tetrahedra(path: Path, name: str | None) -> Stored:
-    """Read a field that has cells of its own."""
-    if isinstance(found := load(path, name), GridData):
+def with_cells(path: Path, name: str | None) -> Stored | GridData:
+    """Read a field that has cells of its own: tetrahedra, or a grid that femag has written."""
+    if isinstance(found := load(path, name), GridData) and found.own_cellwise is None:
         raise InputError("the file holds a grid; read it onto a mesh with Field.read")
     return found
 
@@ -145,8 +163,10 @@ def read(path: Path, name: str | None, unit: float) -> Field:
     """Read a field onto its file's own mesh."""
     comm = MPI.COMM_WORLD
     with collective(comm):
-        stored = on_tetrahedra(path, name) if comm.rank == 0 else None
-    return onto(stored, None, unit)
+        found = with_cells(path, name) if comm.rank == 0 else None
+    if (grid := comm.bcast(found if isinstance(found, GridData) else None)) is not None:
+        return image.on_own_grid(grid, unit, comm)
+    return onto(found if isinstance(found, Stored) else None, None, unit)
 
 
 def _without_entries(stored: Stored) -> Stored:
@@ -158,7 +178,7 @@ def _without_entries(stored: Stored) -> Stored:
     return Stored(*arrays, stored.cellwise, stored.name, stored.unit, node_ids, cell_ids)
 
 
-def _by_ids(stored: Stored, mesh: Mesh, unit: float) -> Field | None:
+def _by_ids(stored: Stored, mesh: BaseMesh, unit: float) -> Field | None:
     """Return the field value for value, if it was stored on this mesh."""
     if stored.node_ids is None or stored.cell_ids is None:
         return None
@@ -183,11 +203,11 @@ def _looked_up(stored: Stored, domain: Domain, ids: Array) -> Field:
     return Field(domain, values, str(stored.name), stored.unit, stored.cellwise)
 
 
-def onto(loaded: Stored | None, mesh: Mesh | None, unit: float) -> Field:
+def onto(loaded: Stored | None, mesh: BaseMesh | None, unit: float) -> Field:
     """Put what rank 0 has loaded on a mesh: value for value if that is the file's own."""
     comm = MPI.COMM_WORLD if mesh is None else mesh.comm
     empty: Stored = comm.bcast(loaded and _without_entries(loaded))
-    stored, cellwise = loaded or empty, empty.cellwise
+    stored = loaded or empty
     if mesh is not None and (exact := _by_ids(stored, mesh, unit)) is not None:
         return exact
 
@@ -196,8 +216,12 @@ def onto(loaded: Stored | None, mesh: Mesh | None, unit: float) -> Field:
 
     own = Mesh(source, unit, comm, merge=False, recut=False)
     field = _looked_up(stored, Domain.everywhere(own), np.arange(len(stored.values)))
-    if mesh is None:
-        return field
+    return field if mesh is None else carry(field, mesh)
+
+
+def carry(field: Field, mesh: BaseMesh) -> Field:
+    """Interpolate a field onto those cells of another mesh that it covers."""
+    comm, own, cellwise = mesh.comm, field.mesh, field.cellwise
     centres, covered = Domain.everywhere(mesh).centroids, np.empty(0, bool)
     for rank in range(comm.size):
         near = field.domain.locate(comm.bcast(centres, root=rank)).distance < 0.5

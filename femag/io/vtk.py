@@ -36,7 +36,8 @@ def _attributes(name: str, values: Array) -> str:
     return f'type="{_TYPES[values.dtype.str[1:]]}" Name={quoteattr(name)}{width}'
 
 
-def _array(name: str, values: Array, extra: str = "") -> str:
+def data_array(name: str, values: Array, extra: str = "") -> str:
+    """Return the element of one compressed array."""
     raw = values.tobytes()
     blocks = [zlib.compress(raw[at : at + _BLOCK], 1) for at in range(0, len(raw), _BLOCK)]
     last = (len(raw) - 1) % _BLOCK + 1 if raw else 0
@@ -47,11 +48,19 @@ def _array(name: str, values: Array, extra: str = "") -> str:
 
 def _text(name: str, value: str) -> str:
     letters = np.frombuffer(value.encode() or b" ", np.uint8)
-    return _array(name, letters, f' NumberOfTuples="{len(letters)}"')
+    return data_array(name, letters, f' NumberOfTuples="{len(letters)}"')
+
+
+def field_data(time: float | None, notes: dict[str, str]) -> str:
+    """Return the section for what belongs to the whole file."""
+    parts = [_TIME.format(time)] * (time is not None) + [_text(*note) for note in notes.items()]
+    return f"<FieldData>\n{''.join(parts)}</FieldData>\n"
 
 
 @dataclass
-class _Piece:
+class Piece:
+    """Tetrahedra, or other cells that a caller lays out itself, with their arrays."""
+
     points: Array
     cells: Array
     on_nodes: dict[str, Array]
@@ -60,6 +69,7 @@ class _Piece:
     time: float | None = None
 
     def write(self, path: Path) -> None:
+        """Write the tetrahedra."""
         if path.suffix.lower() != ".vtu":
             with writing(path):
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -70,30 +80,29 @@ class _Piece:
             return
         cells = len(self.cells)
         parts = [
-            HEAD.format("UnstructuredGrid") + "<UnstructuredGrid>\n<FieldData>\n",
-            *([] if self.time is None else [_TIME.format(self.time)]),
-            *(_text(name, value) for name, value in self.notes.items()),
-            f'</FieldData>\n<Piece NumberOfPoints="{len(self.points)}" NumberOfCells="{cells}">\n',
-            "<Points>\n" + _array("Points", self.points) + "</Points>\n<Cells>\n",
-            _array("connectivity", self.cells.ravel().astype(np.int32)),
-            _array("offsets", 4 * np.arange(1, cells + 1, dtype=np.int64)),
-            _array("types", np.full(cells, 10, np.uint8)) + "</Cells>\n<PointData>\n",
-            *(_array(name, values) for name, values in self.on_nodes.items()),
+            HEAD.format("UnstructuredGrid") + "<UnstructuredGrid>\n",
+            field_data(self.time, self.notes),
+            f'<Piece NumberOfPoints="{len(self.points)}" NumberOfCells="{cells}">\n',
+            "<Points>\n" + data_array("Points", self.points) + "</Points>\n<Cells>\n",
+            data_array("connectivity", self.cells.ravel().astype(np.int32)),
+            data_array("offsets", 4 * np.arange(1, cells + 1, dtype=np.int64)),
+            data_array("types", np.full(cells, 10, np.uint8)) + "</Cells>\n<PointData>\n",
+            *(data_array(name, values) for name, values in self.on_nodes.items()),
             "</PointData>\n<CellData>\n",
-            *(_array(name, values) for name, values in self.on_cells.items()),
+            *(data_array(name, values) for name, values in self.on_cells.items()),
             "</CellData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n",
         ]
         with atomic(path) as file:
             file.writelines(part.encode() for part in parts)
 
 
-def _piece(fields: list[Field]) -> tuple[Domain, _Piece]:
+def collect(fields: list[Field]) -> tuple[Domain, Piece]:
     """Put fields on one domain. Where a field does not exist, it is zero and `has_<name>` is 0."""
     domain, mesh = fields[0].domain.joined(*(field.domain for field in fields)), fields[0].mesh
     tags = mesh.summary.narrowest()
     notes = {"femag_format": str(FORMAT), "femag_mesh": mesh.summary.fingerprint}
     on_cells = {"region": tags[domain.parts], "cell_id": domain.cell_ids}
-    piece = _Piece(domain.points, domain.cells, {"node_id": domain.node_ids}, on_cells, notes)
+    piece = Piece(domain.points, domain.cells, {"node_id": domain.node_ids}, on_cells, notes)
     for field in fields:
         values = field.values_on(domain, field.cellwise)
         named = {field.name: values}
@@ -113,7 +122,7 @@ def _piece(fields: list[Field]) -> tuple[Domain, _Piece]:
 
 def write(path: Path, fields: list[Field]) -> None:
     """Write fields to a single file, through rank 0. meshio writes those that are not `.vtu`."""
-    domain, piece = _piece(fields)
+    domain, piece = collect(fields)
     comm = domain.comm
 
     def whole(values: Array, order: Array) -> Array:
@@ -122,7 +131,7 @@ def write(path: Path, fields: list[Field]) -> None:
 
     ids, nodes = np.unique(concatenate(comm, domain.node_ids), return_index=True)
     cells = np.argsort(concatenate(comm, domain.cell_ids))
-    piece = _Piece(
+    piece = Piece(
         whole(piece.points, nodes),
         whole(np.searchsorted(ids, domain.node_ids[domain.cells]), cells),
         {name: whole(values, nodes) for name, values in piece.on_nodes.items()},
@@ -136,7 +145,7 @@ def write(path: Path, fields: list[Field]) -> None:
 
 def write_pieces(stem: Path, fields: list[Field], time: float) -> Path:
     """Write one file for each rank, and return the file that ParaView is to open."""
-    domain, piece = _piece(fields)
+    domain, piece = collect(fields)
     comm, piece.time = domain.comm, time
     if comm.size == 1:
         piece.write(stem.with_suffix(".vtu"))

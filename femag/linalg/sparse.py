@@ -1,5 +1,7 @@
 """Row matrices: SciPy matrices of the rows that a rank owns, with global column numbers."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
@@ -28,6 +30,38 @@ def from_blocks(layout: Layout, row: Array, column: Array, blocks: Array) -> sp.
     indptr = np.searchsorted(row, np.arange(layout.size + 1))
     shape = (blocks.shape[1] * layout.size, blocks.shape[2] * layout.global_size)
     return sp.bsr_array((blocks, column, indptr), shape=shape, blocksize=blocks.shape[1:])
+
+
+def owned_rows(layout: Layout, numbers: Array, matrix: sp.csr_array) -> sp.csr_array:
+    """Turn a matrix over a rank's nodes, with these `numbers`, into a row matrix.
+
+    The rows of its ghosts are added to those of their owners.
+    """
+    ghosts, own = matrix[layout.size :].tocoo(), matrix[: layout.size]
+    rows, columns = numbers[layout.size + ghosts.row], numbers[ghosts.col]
+    arrived = sp.csr_array(from_blocks(layout, rows, columns, ghosts.data.reshape(-1, 1, 1)))
+    result = sp.csr_array((own.data, numbers[own.indices], own.indptr), arrived.shape) + arrived
+    result.sort_indices()
+    return result
+
+
+def from_entries(
+    layout: Layout, entries: Mapping[tuple[int, int], sp.csr_array], width: int
+) -> sp.bsr_array:
+    """Join scalar row matrices, one for each entry of a block, into a row matrix of blocks."""
+    empty = sp.csr_array((layout.size, layout.global_size))
+    pattern = sum((abs(matrix) for matrix in entries.values()), empty)
+    pattern.sort_indices()
+
+    def keys(matrix: sp.csr_array) -> Array:
+        return row_numbers(matrix) * layout.global_size + matrix.indices
+
+    known, blocks = keys(pattern), np.zeros((pattern.nnz, width, width))
+    for (row, column), matrix in entries.items():
+        used = matrix.data != 0
+        blocks[np.searchsorted(known, keys(matrix)[used]), row, column] = matrix.data[used]
+    shape = (width * layout.size, width * layout.global_size)
+    return sp.bsr_array((blocks, pattern.indices, pattern.indptr), shape, blocksize=(width, width))
 
 
 def block_diagonal(layout: Layout, blocks: Array) -> sp.bsr_array:

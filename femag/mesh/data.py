@@ -10,6 +10,8 @@ from femag.core.types import Array
 #: The corners of a tetrahedron's face i, which lies opposite corner i. The normal points
 #: outwards on a positively oriented cell.
 FACES = np.array([[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]])
+#: The faces of a box, which have the tags 1 to 6.
+BOX_FACES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 EDGES = np.array([[0, 1], [0, 2], [0, 3], [1, 2], [1, 3], [2, 3]])
 
 

@@ -13,36 +13,28 @@ from mpi4py.util import pkl5
 from femag.core.parallel import Comm
 from femag.core.types import Array
 from femag.mesh import topology
+from femag.mesh.data import FACES
+from femag.mesh.selection import area_vectors
+from femag.mesh.share import LocalCells, Share
 from femag.mesh.validate import CleanMesh
 
 
 @dataclass
-class Share:
-    """One rank's cells. No cell is on two ranks."""
-
-    #: The cells' numbers in the whole mesh, which do not depend on the number of ranks.
-    ids: Array
-    #: Cells that belong to the same regions form a part.
-    part: Array
-    #: The id of the cell beyond each face, and its part; -1 on the boundary.
-    neighbours: Array
-    neighbour_part: Array
-    #: The faces (4 * cell + face) of each tagged surface.
-    faces: dict[int, Array]
-
-
-@dataclass
-class LocalMesh(Share):
-    """A rank's share with its geometry, in the order of its DOLFINx mesh."""
+class LocalMesh(LocalCells):
+    """A rank's tetrahedra, in the order of its DOLFINx mesh."""
 
     dolfinx: dolfinx.mesh.Mesh
-    points: Array
     cells: Array
-    volumes: Array
-    #: The nodes' numbers in the whole mesh.
-    node_ids: Array
     #: For each node, the id of the one whose unknown it shares; `None` if each has its own.
     masters: Array | None = None
+
+    def face_corners(self, cell: Array, face: Array) -> Array:
+        """Return the (n, 3, 3) corners of some triangles."""
+        return self.points[self.cells[cell[:, None], FACES[face]]]
+
+    def face_areas(self, cell: Array, face: Array) -> Array:
+        """Return the areas of some triangles."""
+        return np.linalg.norm(area_vectors(self.face_corners(cell, face)), axis=1)
 
 
 type _Parcel = tuple[Share, Array, Array]
@@ -69,11 +61,11 @@ def distribute(comm: Comm, whole: CleanMesh | None) -> LocalMesh:
         share.neighbours[order],
         share.neighbour_part[order],
         {tag: 4 * place[faces // 4] + faces % 4 for tag, faces in share.faces.items()},
-        mesh,
         points,
-        cells,
-        topology.measure(points, cells)[0],
         mesh.geometry.input_global_indices,
+        topology.measure(points, cells)[0],
+        mesh,
+        cells,
     )
 
 

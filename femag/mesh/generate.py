@@ -8,9 +8,7 @@ import numpy as np
 from femag.core.errors import FemagError
 from femag.core.types import Array
 from femag.mesh import gmsh_model, topology
-from femag.mesh.data import FACES, Group, MeshData
-
-_FACE_NAMES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+from femag.mesh.data import BOX_FACES, FACES, Group, MeshData
 
 
 def options(h: float) -> dict[str, float]:
@@ -107,5 +105,5 @@ def name_faces(data: MeshData, axes: tuple[int, ...]) -> MeshData:
         for side, end in enumerate((x.min(), x.max())):
             on_face = (np.abs(x - end) < 1e-7 * np.ptp(x))[triangles].all(axis=1)
             index = 2 * axis + side
-            data.surfaces[index + 1] = Group(_FACE_NAMES[index], triangles[on_face])
+            data.surfaces[index + 1] = Group(BOX_FACES[index], triangles[on_face])
     return data

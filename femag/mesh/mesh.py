@@ -15,22 +15,24 @@ from numpy.typing import ArrayLike
 from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.log import logger
-from femag.core.parallel import Comm, collective, total
+from femag.core.parallel import Comm, collective
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath
-from femag.mesh import dolfinx_mesh, geo_script, gmsh_model, prisms, selection
-from femag.mesh.data import FACES, MeshData, split_by_tag
-from femag.mesh.distribute import distribute
-from femag.mesh.selection import Interface, Region, Surface
-from femag.mesh.validate import Summary, clean
+from femag.mesh import dolfinx_mesh, geo_script, gmsh_model, prisms
+from femag.mesh.base import BaseMesh
+from femag.mesh.data import MeshData, split_by_tag
+from femag.mesh.distribute import LocalMesh, distribute
+from femag.mesh.validate import clean
 
 
-class Mesh:
+class Mesh(BaseMesh):
     """A tetrahedral mesh in metres, distributed over the ranks.
 
     Make one with `fm.shapes` or with a constructor below. Rank 0 supplies the data, and every
     number that a mesh returns is that of the whole mesh.
     """
+
+    local: LocalMesh
 
     @timed("set-up: mesh")
     def __init__(
@@ -46,21 +48,18 @@ class Mesh:
                 "unit is required: the length of the mesh's unit in metres, such as unit=1e-9"
             )
         unit = checks.positive("unit", unit)
-        self.comm: Comm = MPI.COMM_WORLD if comm is None else comm
+        self.comm = MPI.COMM_WORLD if comm is None else comm
         data = MeshData.empty()
         whole = better = None
         with collective(self.comm):
             if self.comm.rank == 0:
                 whole = clean(data := source(), unit, merge)
                 better = prisms.recut(whole) if recut else None
-        #: Builds the mesh on the same nodes that version 0.1 made of the same input, if its cells
-        #: differ. Stored results may belong to it.
         self.former: Callable[[], Mesh] | None = None
         if self.comm.bcast(better is not None):
             logger.debug("cutting the extruded prisms in order")
             whole, self.former = better, partial(Mesh, lambda: data, unit, comm, merge, False)
-        self.summary: Summary = self.comm.bcast(whole and whole.summary)
-        #: This rank's cells, for the discretisation.
+        self.summary = self.comm.bcast(whole and whole.summary)
         self.local = distribute(self.comm, whole)
         for message in self.summary.warnings:
             warn(message)
@@ -179,73 +178,5 @@ class Mesh:
 
         return cls(source, unit, comm, merge)
 
-    @property
-    def num_nodes(self) -> int:
-        """The number of nodes."""
-        return self.summary.nodes
-
-    @property
-    def num_cells(self) -> int:
-        """The number of tetrahedra."""
-        return self.summary.cells
-
-    @property
-    def num_bodies(self) -> int:
-        """The number of pieces that share no node."""
-        return self.summary.bodies
-
-    @property
-    def bounds(self) -> Array:
-        """The lower and the upper corner of the bounding box, as a (2, 3) array."""
-        return self.summary.bounds.copy()
-
-    @property
-    def regions(self) -> dict[int, str | None]:
-        """The regions' tags, each with its name or `None`. Untagged cells are region 0."""
-        return dict(self.summary.regions)
-
-    @property
-    def surfaces(self) -> dict[int, str | None]:
-        """The surfaces' tags, each with its name or `None`."""
-        return dict(self.summary.surfaces)
-
-    @property
-    def boundary(self) -> Surface:
-        """The whole outer surface, even where a group has taken the name "boundary"."""
-        return Interface(None, None)
-
-    def volume(self, region: Region | None = None) -> float:
-        """Return a volume in m³.
-
-        - `region`: a name, a tag, or a tuple of them; by default the whole mesh.
-        """
-        return float(total(self.comm, self.local.volumes[selection.cells(self, region)].sum()))
-
-    def area(self, surface: Surface) -> float:
-        """Return the area of a surface in m².
-
-        - `surface`: a name, a tag, a tuple of them, an interface, or a predicate on x.
-        """
-        cell, face = np.nonzero(selection.faces(self, surface))
-        corners = self.local.points[self.local.cells[cell[:, None], FACES[face]]]
-        sides = 1 + (self.local.neighbours[cell, face] >= 0)
-        areas = np.linalg.norm(selection.area_vectors(corners), axis=1) / sides
-        return float(total(self.comm, areas.sum()))
-
-    def interface(self, a: Region, b: Region) -> Surface:
-        """Return the surface between two regions.
-
-        - `a`, `b`: the regions. A current through it counts from a to b.
-        """
-        if selection.parts(self, a) & selection.parts(self, b):
-            raise InputError(f"the regions {a!r} and {b!r} overlap, so they have no interface")
-        return Interface(a, b)
-
-    def __repr__(self) -> str:
-        size = " × ".join(f"{side * 1e9:.4g}" for side in np.ptp(self.bounds, axis=0))
-        regions = [name or tag for tag, name in self.regions.items()]
-        surfaces = [name or tag for tag, name in self.surfaces.items()]
-        return (
-            f"Mesh({self.num_nodes} nodes, {self.num_cells} cells, {size} nm, "
-            f"regions {checks.show(regions)}, surfaces {checks.show(surfaces)})"
-        )
+    def _counts(self) -> str:
+        return f"{self.num_nodes} nodes, {self.num_cells} cells"

@@ -14,10 +14,9 @@ from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere, collective
 from femag.core.pointwise import Evaluator
 from femag.core.types import Array
-from femag.mesh.data import FACES
 
 if TYPE_CHECKING:
-    from femag.mesh.mesh import Mesh
+    from femag.mesh.base import BaseMesh
 
 type Region = str | int | tuple[Region, ...]
 type Surface = str | int | Interface | Callable[[Array], object] | tuple[Surface, ...]
@@ -46,7 +45,7 @@ def tags_of(groups: dict[int, str | None], key: object) -> list[int]:
     return []
 
 
-def parts(mesh: Mesh, region: Region) -> set[int]:
+def parts(mesh: BaseMesh, region: Region) -> set[int]:
     """Return the parts of the mesh that make up a region."""
     if isinstance(region, tuple | list) and region:
         return set().union(*(parts(mesh, member) for member in region))
@@ -58,21 +57,21 @@ def parts(mesh: Mesh, region: Region) -> set[int]:
     return {part for tag in tags for part in mesh.summary.parts[tag]}
 
 
-def cells(mesh: Mesh, region: Region | None) -> Array:
-    """Return the mask of this rank's cells in a region. `None` is the whole mesh."""
+def cells(mesh: BaseMesh, region: Region | None) -> Array:
+    """Return the mask of this rank's cells in a region. `None` is the whole body."""
     if region is None:
-        return np.ones(len(mesh.local.ids), bool)
+        return mesh.local.part >= 0
     return np.isin(mesh.local.part, list(parts(mesh, region)))
 
 
-def faces(mesh: Mesh, surface: Surface) -> Array:
-    """Return the (cells, 4) mask of this rank's faces on a surface, which must not be empty.
+def faces(mesh: BaseMesh, surface: Surface, exposed: Array | None = None) -> Array:
+    """Return the (cells, faces) mask of this rank's faces on a surface, which must not be empty.
 
-    An interior surface is marked from both sides.
+    An interior surface is marked from both sides. The `exposed` faces count as boundary too.
     """
     if isinstance(surface, tuple | list) and surface:
-        return np.logical_or.reduce([faces(mesh, member) for member in surface])
-    mask = _faces(mesh, surface)
+        return np.logical_or.reduce([faces(mesh, member, exposed) for member in surface])
+    mask = _faces(mesh, surface, exposed)
     if not anywhere(mesh.comm, mask.any()):
         raise InputError(
             f"the surface {show(surface)} is empty: "
@@ -86,9 +85,11 @@ def faces(mesh: Mesh, surface: Surface) -> Array:
     return mask
 
 
-def _faces(mesh: Mesh, surface: Surface) -> Array:
+def _faces(mesh: BaseMesh, surface: Surface, exposed: Array | None) -> Array:
     share = mesh.local
-    outer = share.neighbours < 0
+    filled = share.part[:, None] >= 0
+    exposed = np.zeros_like(filled) if exposed is None else exposed
+    outer = (filled & (share.neighbour_part < 0)) | exposed
     if isinstance(surface, Interface):
         if surface.a is None or surface.b is None:
             return outer
@@ -96,7 +97,9 @@ def _faces(mesh: Mesh, surface: Surface) -> Array:
         own, other = share.part[:, None], share.neighbour_part
         return (np.isin(own, a) & np.isin(other, b)) | (np.isin(own, b) & np.isin(other, a))
     if callable(surface):
-        return _where(mesh, surface)
+        return _where(
+            mesh, surface, (filled & (share.neighbour_part != share.part[:, None])) | exposed
+        )
     if tags := tags_of(mesh.surfaces, surface):
         mask = np.zeros(outer.shape, bool)
         for tag in tags:
@@ -114,32 +117,37 @@ def _faces(mesh: Mesh, surface: Surface) -> Array:
     raise InputError(f"unknown surface {show(surface)}{hint}; the mesh's surfaces are {known}")
 
 
-def _where(mesh: Mesh, predicate: Callable[[Array], object]) -> Array:
-    """Mark the faces of the boundary and of the interfaces whose three corners all pass."""
+def _where(mesh: BaseMesh, predicate: Callable[[Array], object], candidates: Array) -> Array:
+    """Mark those of some faces whose corners all pass."""
     share = mesh.local
-    cell, face = np.nonzero(share.neighbour_part != share.part[:, None])
-    x = mesh.local.points[mesh.local.cells[cell[:, None], FACES[face]]].reshape(-1, 3).T
+    cell, face = np.nonzero(candidates)
+    corners = share.face_corners(cell, face)
+    x = corners.reshape(-1, 3).T
     mask = np.zeros(share.neighbours.shape, bool)
-
-    def passes(points: Array) -> Array:
-        passed = np.asarray(predicate(points))
-        if passed.dtype != bool or passed.shape not in ((), points.shape[1:]):
-            raise InputError(
-                "a surface predicate must return one True or False for each point of x, "
-                f"not {passed.dtype} values of shape {passed.shape}"
-            )
-        return passed
-
     with collective(mesh.comm):
-        passed = Evaluator("the surface predicate", predicate, ())(passes, x)
-        mask[cell, face] = passed.reshape(-1, 3).all(axis=1)
-    candidates = share.neighbour_part != share.part[:, None]
+        passed = evaluate_predicate("the surface predicate", predicate, x)
+        mask[cell, face] = passed.reshape(corners.shape[:2]).all(axis=1)
     if mesh.summary.scale < 1e-6 and not anywhere(mesh.comm, (mask != candidates).any()):
         warn(
             "the surface predicate holds on every face. x is in metres, and np.isclose's "
             "default atol is 10 nm; give it atol=1e-12, or use 'boundary' if all are meant"
         )
     return mask
+
+
+def evaluate_predicate(name: str, predicate: Callable[[Array], object], x: Array) -> Array:
+    """Return a user's True or False for each of the (3, n) points."""
+
+    def passes(points: Array) -> Array:
+        passed = np.asarray(predicate(points))
+        if passed.dtype != bool or passed.shape not in ((), points.shape[1:]):
+            raise InputError(
+                f"{name} must return one True or False for each point of x, "
+                f"not {passed.dtype} values of shape {passed.shape}"
+            )
+        return passed
+
+    return Evaluator(name, predicate, ())(passes, x).astype(bool)
 
 
 def area_vectors(corners: Array) -> Array:

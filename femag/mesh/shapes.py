@@ -23,13 +23,6 @@ __all__ = ["box", "cylinder", "ellipsoid", "sphere", "stack", "with_air"]
 _BYTES_PER_CELL = 800
 
 
-def _lengths(name: str, value: Any, number: int) -> Array:
-    lengths = checks.array(name, value, (number,))
-    if (lengths <= 0).any():
-        raise InputError(f"{name} must be positive lengths, not {checks.show(value)}")
-    return lengths
-
-
 def _divisions(length: Any, h: float) -> Any:
     return np.maximum(1, np.ceil(length / h - 1e-6))
 
@@ -90,7 +83,7 @@ def box(
     - `h` (m): the size of free tetrahedra, in place of `cells`.
     - `comm`: the ranks that share it; by default all.
     """
-    sides = _lengths("size", size, 3)
+    sides = checks.lengths("size", size, 3)
     if checks.one_of("box", cells=cells, h=h)[0] == "h":
         unit = checks.positive("h", h)
         scaled = sides / unit
@@ -100,8 +93,7 @@ def box(
             _divisions(sides, unit).prod(),
             comm,
         )
-    checks.array("cells", cells, (3,))
-    counts = np.array([checks.count("each of cells", n) for n in np.asarray(cells).tolist()])
+    counts = checks.cell_counts(cells)
     # Other boxes are cut alike along all three axes, which keeps a cube's threefold symmetry.
     thinnest, plate = sides.argmin(), np.sort(sides)[0] < np.sort(sides)[1] / 2
     mirror = (0 if thinnest == 1 else 1) if plate else None
@@ -116,7 +108,7 @@ def ellipsoid(semi_axes: Sequence[float], h: float, *, comm: Comm | None = None)
     - `comm`: the ranks that share it; by default all.
     """
     unit = checks.positive("h", h)
-    axes = _lengths("semi_axes", semi_axes, 3) / unit
+    axes = checks.lengths("semi_axes", semi_axes, 3) / unit
 
     def build(occ: Any) -> None:
         ball = occ.addSphere(0, 0, 0, axes.min())
@@ -167,10 +159,8 @@ def stack(
     - `dz` (m): the greatest height of a cell; by default `h`.
     - `comm`: the ranks that share it; by default all.
     """
-    if not isinstance(layers, Mapping) or not layers or not all(isinstance(k, str) for k in layers):
-        raise InputError(f"layers must be a dict {{name: thickness}}, not {checks.show(layers)}")
+    listed = checks.layers(layers)
     checks.one_of("stack", size=size, radius=radius)
-    listed = [(name, checks.positive(f"layers[{name!r}]", d)) for name, d in layers.items()]
     return _stack(listed, size, radius, h, dz, comm)
 
 
@@ -186,7 +176,7 @@ def _stack(
     step = unit if dz is None else checks.positive("dz", dz)
     steps = [(name, d / unit, int(_divisions(d, step))) for name, d in layers]
     if size is not None:
-        sides = _lengths("size", size, 2)
+        sides = checks.lengths("size", size, 2)
         counts = _divisions(sides, unit)
         return _cuboids(sides / unit, counts, steps, unit, 1 if counts[0] > 1 else None, comm)
     diameter = 2 * checks.positive("radius", radius)
@@ -206,6 +196,8 @@ def with_air(mesh: Mesh, factor: float | None = None, shell: bool = False, h: fl
     - `shell`: whether to put the region "shell" around the air, for `Demag("shell")`.
     - `h` (1): the size of the outermost cells over the sphere's radius.
     """
+    if not isinstance(mesh, Mesh):
+        raise InputError(f"with_air takes a Mesh, not {checks.show(mesh)}; a Grid needs no air")
     factor = (1.3 if shell else 5.0) if factor is None else checks.number("factor", factor)
     if factor < 1.1 or not 0.01 <= checks.number("h", h) <= 0.5:
         raise InputError(f"factor = {factor} must be at least 1.1, and h = {h} from 0.01 to 0.5")

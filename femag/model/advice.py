@@ -9,6 +9,7 @@ from femag.core.parallel import anywhere, largest, total
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient, Signal
 from femag.discretisation.domain import Domain
+from femag.discretisation.field import Field
 
 #: In A/m. No material reaches the first in emu/cm³ or kA/m; hematite, a weak magnet, lies above.
 _WEAKEST, _STRONGEST = 2e3, 1e7
@@ -88,4 +89,13 @@ def warn_if_jagged(whole: Domain, magnetic: Array) -> None:
             "Ms is a mask that cuts through the mesh, so the magnet gets a sawtooth edge of whole "
             "tetrahedra. That edge pins walls and acts as an anisotropy. Mesh the shape itself, "
             "with fm.shapes or Gmsh"
+        )
+
+
+def warn_if_filling(name: str, field: Field, magnet: Domain) -> None:
+    """Warn if a direction from a file is wanted in cells that the file has empty."""
+    if count := total(magnet.comm, (~field.values_on(magnet, False).any(axis=1)).sum()):
+        warn(
+            f"{count:.0f} cells are empty in the file of {name}, but have Ms > 0, so they take the "
+            "nearest direction. To leave them empty, give them Ms = 0, or use fm.Grid.read"
         )

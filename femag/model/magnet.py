@@ -16,9 +16,10 @@ from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal, frozen
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
+from femag.fd import finite_differences  # noqa: F401  (It registers itself for a `Grid`.)
 from femag.fem import finite_elements  # noqa: F401  (It registers itself for a `Mesh`.)
 from femag.linalg.backend import is_petsc_only
-from femag.mesh.mesh import Mesh
+from femag.mesh.base import BaseMesh
 from femag.mesh.selection import Surface
 from femag.model import advice
 from femag.model.contribution import Contribution
@@ -47,6 +48,9 @@ class Bindable(Protocol):
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Build the term's operators."""
 
+    def faces_cut_on(self, magnet: Magnet) -> Array | None:
+        """Return the faces at which the term takes the place of direct exchange, if it may."""
+
 
 class Magnet:
     """The cells with Ms > 0, as terms, integrators and drivers see them.
@@ -65,7 +69,7 @@ class Magnet:
 
     def __init__(
         self,
-        mesh: Mesh,
+        mesh: BaseMesh,
         Ms: CoefficientLike,
         alpha: CoefficientLike,
         gamma: CoefficientLike,
@@ -77,6 +81,9 @@ class Magnet:
         self._state = State(_NO_M, 0.0)
         self._shown: State | None = None
         self._bound: dict[int, tuple[Bindable, object, Contribution]] = {}
+        #: The faces inside the magnet across which no derivative of m is taken, if there are any.
+        self.cuts: Array | None = None
+        self._cut_for: list[tuple[Bindable, object]] = []
         self.set_Ms(Ms)
         self.set_alpha(alpha)
         self.set_gamma(gamma)
@@ -221,6 +228,8 @@ class Magnet:
     def directions(self, name: str, value: CoefficientLike) -> Array:
         """Return a coefficient as unit vectors at the nodes."""
         coefficient = Coefficient(name, value, (3,), self.domain, self.Ms, direction=True)
+        if isinstance(value, Field) and value.has_empty_cells and value.mesh is self.mesh:
+            advice.warn_if_filling(name, value, self.domain)
         return coefficient.directions(self.t)
 
     def as_field(self, m: Array) -> Field:
@@ -235,6 +244,20 @@ class Magnet:
         if id(term) not in self._bound or self._bound[id(term)][1] != revision:
             self._bound[id(term)] = term, revision, term.bind_to_magnet(self)
         return self._bound[id(term)][2]
+
+    def update_cuts(self, terms: Iterable[Bindable]) -> None:
+        """Cut the magnet where the terms ask for it. If that changes, all are bound anew."""
+        now = [(term, term.settings_revision()) for term in terms]
+        if now == self._cut_for:
+            return
+        asked = [faces for term, _ in now if (faces := term.faces_cut_on(self)) is not None]
+        cuts = np.logical_or.reduce(asked) if asked else None
+        if cuts is not None and not anywhere(self.comm, cuts.any()):
+            cuts = None
+        if cuts is not self.cuts and anywhere(self.comm, not np.array_equal(cuts, self.cuts)):  # type: ignore[arg-type]
+            self.cuts = cuts
+            self._bound.clear()
+        self._cut_for = now
 
     def keep_only(self, terms: Iterable[Bindable]) -> None:
         """Drop the operators of all other terms."""

@@ -11,8 +11,9 @@ from femag.core.types import Array
 from femag.discretisation.coefficients import CoefficientLike
 from femag.discretisation.field import Field
 from femag.linalg import vectors
-from femag.mesh.mesh import Mesh
+from femag.mesh.base import BaseMesh, require_mesh
 from femag.mesh.selection import Region
+from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import Magnet, State
 from femag.model.repeats import warn_if_repeated
@@ -26,7 +27,7 @@ class System:
 
     All arguments but the mesh are coefficients, and can be reassigned.
 
-    - `mesh`: the mesh, which may also hold air or conductors.
+    - `mesh`: a `Mesh` or a `Grid`, which may also hold air or conductors.
     - `Ms` (A/m): the saturation magnetisation. The cells with Ms > 0 are the magnet.
     - `alpha` (1): the Gilbert damping, which only dynamics needs.
     - `gamma` (m/(A s)): the gyromagnetic ratio times µ0.
@@ -35,17 +36,13 @@ class System:
 
     def __init__(
         self,
-        mesh: Mesh,
+        mesh: BaseMesh,
         Ms: CoefficientLike,
         alpha: CoefficientLike = None,
         gamma: CoefficientLike = GAMMA,
         m: CoefficientLike = None,
     ) -> None:
-        if not isinstance(mesh, Mesh):
-            raise InputError(
-                f"mesh must be a femag Mesh, not {checks.show(mesh)}; see fm.Mesh.read and "
-                "fm.shapes"
-            )
+        require_mesh(mesh)
         if mesh.num_nodes > 20_000:  # Python would let a sweep's dropped systems fill the memory.
             gc.collect()
         #: The material and the state, for terms and drivers.
@@ -66,7 +63,7 @@ class System:
         return twin
 
     @property
-    def mesh(self) -> Mesh:
+    def mesh(self) -> BaseMesh:
         """The mesh."""
         return self.magnet.mesh
 
@@ -134,12 +131,14 @@ class System:
                 )
         grown = list(self._terms)
         try:
+            self.magnet.update_cuts([*grown, *terms])
             for term in terms:
                 self.magnet.contribution(term)
                 warn_if_repeated(term, grown, self.magnet)
                 grown.append(term)
         except Exception:
             self.magnet.keep_only(self._terms)
+            self.magnet.update_cuts(self._terms)
             raise
         self._terms = grown
 
@@ -172,8 +171,13 @@ class System:
             f"{term!r} is not a term of this system, which has {list(labelled)}; add it first"
         )
 
+    def _bound(self, term: Term) -> Contribution:
+        self.magnet.update_cuts(self._terms)
+        return self.magnet.contribution(term)
+
     def bound_terms(self) -> EffectiveField:
         """Return the sum of the terms: the same object, for as long as none of them changes."""
+        self.magnet.update_cuts(self._terms)
         now = EffectiveField(self.magnet, self._labelled())
         if self._effective is None or self._effective.parts != now.parts:
             self._effective = now
@@ -186,7 +190,7 @@ class System:
         """
         if term is None:
             return self.bound_terms().energy(self.magnet.state)
-        if not (part := self.magnet.contribution(self._find(term))).has_energy:
+        if not (part := self._bound(self._find(term))).has_energy:
             raise InputError(f"{term!r} is a torque, and has no energy; see system.field(term)")
         return float(part.energy(self.magnet.m, self.t))
 
@@ -210,7 +214,7 @@ class System:
         if term is None:
             return Field(magnet.domain, self.bound_terms()(magnet.m, self.t), "H_eff", "A/m")
         found = self._find(term)
-        values = magnet.contribution(found).field(magnet.m, self.t)
+        values = self._bound(found).field(magnet.m, self.t)
         return Field(magnet.domain, values, f"H_{found.name}", "A/m")
 
     def max_torque(self) -> float:

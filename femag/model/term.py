@@ -28,6 +28,10 @@ class Term(Settings):
         """Build the term's operators. It is called again when a parameter or Ms has changed."""
         raise NotImplementedError
 
+    def faces_cut_on(self, magnet: Magnet) -> Array | None:
+        """Return the faces at which the term takes the place of direct exchange, if it may."""
+        return None
+
     def _coefficient(self, key: str, magnet: Magnet, density: Array | None = None) -> Coefficient:
         """Return a parameter on the magnet. Its nodal values are weighted by Ms, or `density`."""
         parameter: Parameter = getattr(type(self), key)

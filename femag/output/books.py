@@ -10,7 +10,7 @@ from femag.core.parallel import Comm, on_root
 from femag.core.timing import timed
 from femag.core.types import Notes
 from femag.discretisation.field import Field
-from femag.io import vtk
+from femag.io import formats
 from femag.model.contribution import Row
 from femag.output.folder import Folder
 
@@ -59,7 +59,9 @@ class Ledger:
                 )
             self.snapshot_shift = shift
         shown = float(max(t + self.snapshot_shift, np.nextafter(self.snapshot_time, np.inf)))
-        file = vtk.write_pieces(on_root(comm, self.folder.snapshot_stem), fields, shown)
+        file = formats.of(fields[0].mesh).write_snapshot(
+            on_root(comm, self.folder.snapshot_stem), fields, shown
+        )
         on_root(comm, lambda: self.folder.add_snapshot(shown, file))
         self.snapshots += 1
         self.last_snapshot, self.snapshot_time = t if is_time else None, shown

@@ -86,11 +86,11 @@ class Folder:
                     "another output"
                 )
 
-    def start(self, about: Notes, also_needed: list[str]) -> Path:
+    def start(self, about: Notes, also_needed: list[str], ending: str) -> Path:
         """Begin a new run, and move an earlier one's files aside. Returns the mesh's file."""
         old = ownership.results(self.path)
         self.require_free(["run.json", "table.tsv", *_CHECKPOINTS, *also_needed], old)
-        meshes = [self.path / name for name in ownership.MESH_NAMES]
+        meshes = [self.path / name for name in ownership.MESH_NAMES if name.endswith(ending)]
         mesh = next((path for path in meshes if path in old or not path.exists()), meshes[-1])
         self.require_free([mesh.name], old)
         if old:
@@ -152,7 +152,7 @@ class Folder:
         if not self.snapshots and not ownership.is_series(self.series):
             self.require_free([self.series.name], [])
         stems = (self.path / "snapshots" / f"{n:06d}" for n in count(self._next_number()))
-        endings = (".vtu", ".pvtu", "_0.vtu", "_1.vtu")
+        endings = (".vtu", ".vti", ".pvtu", "_0.vtu", "_1.vtu")
         return next(s for s in stems if not any(os.path.lexists(f"{s}{e}") for e in endings))
 
     def add_snapshot(self, time: float, file: Path) -> None:

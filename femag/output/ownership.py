@@ -11,10 +11,12 @@ from femag.io import series, vtk
 from femag.io.checkpoint import Checkpoint, DamagedError
 from femag.output import record
 
-#: The mesh goes to the first of these that is free.
-MESH_NAMES = ("mesh.vtu", "mesh.femag.vtu")
+#: The mesh goes to the first of these that is free, and has its format's ending.
+MESH_NAMES = ("mesh.vtu", "mesh.femag.vtu", "mesh.vti", "mesh.femag.vti")
+#: The endings of the snapshots that have no pieces.
+_WHOLE = (".vtu", ".vti")
 _CHECKPOINT = re.compile(r"checkpoint(\.new|\.previous|\.call\d+)?\.npz")
-_SNAPSHOT = re.compile(r"(\.)?(\d{6,})(_\d+)?\.p?vtu(?(1)\.[0-9a-f]{8}\.partial)")
+_SNAPSHOT = re.compile(r"(\.)?(\d{6,})(_\d+)?\.(?:p?vtu|vti)(?(1)\.[0-9a-f]{8}\.partial)")
 
 
 def _head(path: Path) -> bytes:
@@ -54,10 +56,10 @@ def snapshot_files(
     last = max((int(stem) for stem in listed if stem.isdigit()), default=-1)
     for number in takewhile(lambda n: n in by_number or n <= last, count(first)):
         files = [p for p in by_number[number] if p.suffix == ".partial" or _is_field(p)]
-        if any(path.name == f"{number:06d}.vtu" for path in files):  # It has no pieces.
+        if any(path.stem == f"{number:06d}" and path.suffix in _WHOLE for path in files):
             files = [path for path in files if "_" not in path.name]
             if sure and f"{number:06d}" not in listed:
-                files = [p for p in files if p.suffix != ".vtu" or vtk.time_of(p) is not None]
+                files = [p for p in files if p.suffix not in _WHOLE or vtk.time_of(p) is not None]
         if files:
             yield number, files
 
@@ -67,7 +69,7 @@ def is_series(path: Path) -> bool:
     names = [name for _, name in series.read(path)]
     if not names:
         return vtk.HEAD.format("Collection").encode().startswith(_head(path).rstrip(b"\0")[:100])
-    return all(re.fullmatch(r"snapshots/\d{6,}\.p?vtu", name) for name in names)
+    return all(re.fullmatch(r"snapshots/\d{6,}\.(p?vtu|vti)", name) for name in names)
 
 
 def results(folder: Path) -> list[Path]:

@@ -16,8 +16,9 @@ from femag.core.timing import timed
 from femag.core.types import Array, FilePath, Notes
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
-from femag.io import vtk
+from femag.io import formats
 from femag.io.checkpoint import Checkpoint
+from femag.mesh import selection
 from femag.model.contribution import Row
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import State
@@ -145,7 +146,9 @@ class Run:
             if not appending:
                 needed = ["snapshots.pvd"] * bool(self._arguments.get("snapshots"))
                 needed += ["snapshots.pvd", "path.tsv"] * (self._driver == "energy_path")
-                mesh_file = on_root(comm, lambda: folder.start(about, needed))
+                mesh_file = on_root(
+                    comm, lambda: folder.start(about, needed, formats.of(magnet.mesh).ending)
+                )
                 ledger = self._ledger = Ledger(folder)
             ledger.rows, ledger.snapshots = on_root(
                 comm, lambda: (folder.rows, len(folder.snapshots))
@@ -163,9 +166,9 @@ class Run:
         else:
             self._unrecorded = call  # It goes into the record if it takes a step.
         if mesh_file is not None:
-            whole = Domain.everywhere(magnet.mesh)
+            whole = Domain.of(magnet.mesh, selection.cells(magnet.mesh, None))
             Ms = whole.take_cells(magnet.domain, magnet.Ms)
-            vtk.write(mesh_file, [Field(whole, Ms, "Ms", "A/m", cellwise=True)])
+            formats.of(magnet.mesh).write(mesh_file, [Field(whole, Ms, "Ms", "A/m", cellwise=True)])
         return found
 
     def state_of(self, found: Checkpoint) -> State:

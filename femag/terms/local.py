@@ -101,7 +101,8 @@ class _LocalTerm(Term):
                 raise InputError(f"{title} must be {wanted}, not of shape {value.ufl_shape}")
             return value
 
-        return Density(expression, parameters, self._is_energy, self._faces_of_term(magnet))
+        faces = self._faces_of_term(magnet)
+        return Density(expression, parameters, self._is_energy, faces, magnet.cuts)
 
     def _parameters_in_cells(self, coefficients: dict[str, Coefficient], t: float) -> Cells:
         """Return the parameters in each cell, checked, and with directions normalised."""
@@ -135,7 +136,8 @@ class _LocalTerm(Term):
         for coefficient in (c for c in coefficients.values() if not c.is_direction):
             if advice.warn_if_idle(type(self).__name__, coefficient, cells=cells):
                 return
-        if not (bound.driven or is_switched_off(self) or operator.is_piecewise):
+        unknown = bound.driven or operator.is_piecewise
+        if not (unknown or is_switched_off(self) or operator.lacks_neighbours):
             m = vectors.normalise(bound.domain.random_vectors(0))
             if not anywhere(bound.domain.comm, operator.field(m).any()):
                 warn(f"{self!r} has no field anywhere in the magnet, so it acts nowhere")

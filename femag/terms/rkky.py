@@ -12,7 +12,7 @@ from femag.core.errors import InputError
 from femag.core.parallel import anywhere, total
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal
-from femag.discretisation.operators import Overlap
+from femag.discretisation.overlap import Overlap
 from femag.linalg import sparse, vectors
 from femag.linalg.linear_field import LinearField
 from femag.mesh import selection
@@ -33,7 +33,8 @@ class RKKY(Term):
     """Interlayer exchange, `-J m1·m2 - J2 (m1·m2)²` per area.
 
     The two sides couple where they face each other across a spacer or a gap, along the first one's
-    normal. Their meshes need not match.
+    normal. Their meshes need not match. On a `Grid`, two regions may also touch: the coupling then
+    takes the place of the exchange between them.
 
     - `J`, `J2` (J/m²): the bilinear and the biquadratic constant, read in the first side's cells.
     - `between`: two regions or two surfaces. A tag of both a region and a surface is the region.
@@ -53,13 +54,29 @@ class RKKY(Term):
     ) -> None:
         super().__init__(J, between, J2, name=name)
 
+    def _cells(self, magnet: Magnet, key: Region | Surface) -> Array | None:
+        """Return the cells of a side, if it is given as a region."""
+        members = key if isinstance(key, tuple) else (key,)
+        if not all(selection.tags_of(magnet.mesh.regions, member) for member in members):
+            return None
+        if not anywhere(magnet.comm, (cells := magnet.domain.region(cast(Region, key))).any()):
+            raise InputError(f"RKKY: region {show(key)} is not magnetic; name the two magnets")
+        return cells
+
+    def faces_cut_on(self, magnet: Magnet) -> Array | None:
+        """Return the faces at which the two regions touch, as far as m can jump there."""
+        first, second = (self._cells(magnet, key) for key in self.between)
+        if first is None or second is None:
+            return None
+        return magnet.domain.free_interface(first, second) | magnet.domain.free_interface(
+            second, first
+        )
+
     def _side(self, magnet: Magnet, key: Region | Surface) -> Array:
         domain, mesh = magnet.domain, magnet.mesh
-        members = key if isinstance(key, tuple) else (key,)
-        if all(selection.tags_of(mesh.regions, member) for member in members):
-            if not anywhere(mesh.comm, domain.region(region := cast(Region, key)).any()):
-                raise InputError(f"RKKY: region {show(key)} is not magnetic; name the two magnets")
-            return domain.region_boundary(region)
+        if (cells := self._cells(magnet, key)) is not None:
+            touching = self.faces_cut_on(magnet)
+            return cells[:, None] & (domain.outer if touching is None else domain.outer | touching)
         try:
             return magnet.faces(key) & domain.outer
         except InputError as error:
@@ -75,8 +92,8 @@ class RKKY(Term):
         if overlap.area == 0:
             raise InputError(
                 f"RKKY: the surfaces of between={show(self.between)} do not face each other across "
-                "a spacer or a gap. Layers that share nodes have one m there, so leave a thin "
-                "non-magnetic layer between them"
+                "a spacer or a gap. On a Mesh, layers that touch have one m there, so leave a thin "
+                "non-magnetic layer between them; on a Grid, give those as regions"
             )
         J, J2 = self._coefficient("J", magnet), self._coefficient("J2", magnet)
         for c in (J, J2):

@@ -3,15 +3,16 @@
 import numpy as np
 
 from femag.core.constants import ELEMENTARY_CHARGE, MU_B
-from femag.core.parallel import anywhere, largest, total
+from femag.core.parallel import anywhere, largest
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient, Signal
 from femag.discretisation.field import Field
 from femag.discretisation.transfer import Transfer
+from femag.discretisation.transport import Solution
 from femag.linalg import vectors
 from femag.model.contribution import Contribution, Cost, Row
 from femag.model.magnet import Magnet
-from femag.transport.device import Device, Solution
+from femag.transport.device import Device
 from femag.transport.history import History
 
 _SPIN_PER_CHARGE = MU_B / ELEMENTARY_CHARGE
@@ -29,19 +30,19 @@ class SpinAccumulation(Contribution):
     def __init__(self, magnet: Magnet, device: Device, dynamic: bool) -> None:
         super().__init__(magnet.domain, magnet.moments)
         self.magnet, self.device, self.conductor = magnet, device, device.domain
-        conductor, material = device.domain, device.material
+        self.problem = device.problem
+        conductor, material = device.domain, device.problem.material
         self._to_magnet = Transfer(conductor, self.domain)
         rates = np.column_stack([material.precession, material.dephasing])
         self._rates = self.domain.take_cells(conductor, rates)
         self._gains: tuple[Coefficient, Array] | None = None
         self._solved: tuple[Array, Solution] | None = None
-        self._currents: tuple[Solution, Array] | None = None
         self._error, self.repeatable = 0.0, not dynamic
         self._size, self._Ms = 0.0, magnet.largest_Ms
         self.history: History | None = None
         if dynamic:
             self._relaxation = 1 / max(largest(conductor.comm, material.flip.max(initial=0)), 1e12)
-            self.restore(np.zeros((conductor.size, device.forms.width)), magnet.t)
+            self.restore(np.zeros((conductor.size, self.problem.width)), magnet.t)
 
     def solution(self, m: Array, t: float) -> Solution:
         """Return the unknowns for a state."""
@@ -71,7 +72,7 @@ class SpinAccumulation(Contribution):
             return solution
         x = history.at(min(t, history.times[0]))
         if (
-            self.device.terminals and t >= history.times[0]
+            self.problem.terminals and t >= history.times[0]
         ):  # u follows at once, while s stands still.
             instant = 1e9 / self._relaxation
             x[:, 3] = self.device.solve(m, t, self._rtol, (instant, instant * x)).x[:, 3]
@@ -108,9 +109,7 @@ class SpinAccumulation(Contribution):
         )
 
     def _to_si(self) -> Array:
-        return np.array([*[_SPIN_PER_CHARGE * self.device.forms.unit] * 3, 1])[
-            : self.device.forms.width
-        ]
+        return np.array([*[_SPIN_PER_CHARGE * self.problem.unit] * 3, 1])[: self.problem.width]
 
     def field(self, m: Array, t: float) -> Array:
         """Return the field of the torque, which is across m.
@@ -134,19 +133,16 @@ class SpinAccumulation(Contribution):
 
     def signals(self) -> list[Signal]:
         """Return the drives that change in time."""
-        drives = [self.device.given, *(terminal.drive for terminal in self.device.terminals)]
+        drives = [self.problem.given, *(terminal.drive for terminal in self.problem.terminals)]
         return [signal for drive in drives if drive is not None for signal in drive.signals()]
 
     def current_density(self, m: Array, t: float) -> Array:
         """Return je in the conductors' cells."""
-        solution = self.solution(m, t)
-        if self._currents is None or self._currents[0] is not solution:
-            self._currents = solution, self.device.currents(solution)
-        return self._currents[1]
+        return self.device.equations.current_density(self.solution(m, t))
 
     def quantity(self, name: str, m: Array, t: float) -> Field:
         """Return "s", "u", "je" or "js"."""
-        conductor, solution, given = self.conductor, self.solution(m, t), self.device.given
+        conductor, solution, given = self.conductor, self.solution(m, t), self.problem.given
         if name == "s":
             return Field(conductor, solution.x[:, :3] * self._to_si()[0], name, "A/m")
         if name == "u":
@@ -155,49 +151,35 @@ class SpinAccumulation(Contribution):
             )
         if name == "je":
             return Field(conductor, self.current_density(m, t), name, "A/m^2", cellwise=True)
-        values = _SPIN_PER_CHARGE * self.device.currents(solution, spin=True)
+        values = _SPIN_PER_CHARGE * self.device.equations.currents(solution, spin=True)
         return Field(conductor, values, name, "A/s", cellwise=True)
 
     def fields(self, m: Array, t: float) -> list[Field]:
         """Return s, both currents, and u where it is known."""
-        names = ["s", "je", "js"] + ["u"] * (self.device.drive != "j")
+        names = ["s", "je", "js"] + ["u"] * (self.problem.drive != "j")
         return [self.quantity(name, m, t) for name in names]
-
-    def contact_inflows(self, m: Array, t: float) -> list[Array]:
-        """Return the current that enters through each contact at each node."""
-        terminals, conductor = self.device.terminals, self.conductor
-        fed = [None if c.fixes_potential else c.weights * c.values(t) for c in terminals]
-        rest = self.device.inflow(self.current_density(m, t))
-        rest -= sum((part for part in fed if part is not None), np.zeros(conductor.size))
-        return [
-            rest * (c.weights > 0) if part is None else part
-            for c, part in zip(terminals, fed, strict=True)
-        ]
 
     def columns(self, m: Array, t: float) -> Row:
         """Return each contact's voltage and current."""
         result: Row = {}
-        if terminals := self.device.terminals:
-            u = self.solution(m, t).x[:, 3]
-            for contact, inflow in zip(terminals, self.contact_inflows(m, t), strict=True):
-                volts, amperes = total(
-                    self.domain.comm, np.array([contact.weights @ u / contact.area, inflow.sum()])
-                )
-                result |= {
-                    f"V_{contact.name}": (float(volts), "V"),
-                    f"I_{contact.name}": (float(amperes), "A"),
-                }
+        if terminals := self.problem.terminals:
+            solution, equations = self.solution(m, t), self.device.equations
+            for contact, amperes in zip(
+                terminals, equations.contact_currents(solution), strict=True
+            ):
+                result[f"V_{contact.name}"] = equations.mean_potential(solution, contact.faces), "V"
+                result[f"I_{contact.name}"] = amperes, "A"
         return result
 
     def derived(self, values: dict[str, float]) -> Row:
         """Return each contact's resistance to the ground: the first one with a voltage of zero."""
-        held = [contact for contact in self.device.terminals if contact.fixes_potential]
+        held = [contact for contact in self.problem.terminals if contact.fixes_potential]
         if not held:
             return {}
         ground = next((contact for contact in held if contact.drive.is_zero), held[0])
         drop = {
             c.name: values[f"V_{c.name}"] - values[f"V_{ground.name}"]
-            for c in self.device.terminals
+            for c in self.problem.terminals
             if c is not ground
         }
         return {f"R_{name}": (V / (values[f"I_{name}"] or np.nan), "Ω") for name, V in drop.items()}

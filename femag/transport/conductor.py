@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
@@ -15,7 +14,8 @@ from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere, collective
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient, CoefficientLike
-from femag.fem.p1 import P1Domain
+from femag.discretisation.domain import Domain
+from femag.discretisation.transport import Material
 from femag.mesh.selection import Region
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter, Setting, Settings
@@ -131,28 +131,11 @@ def _check_ranges(values: dict[str, Array]) -> None:
         )
 
 
-@dataclass
-class Material:
-    """The parameters on each cell of the conductors. Rates are in 1/s."""
-
-    domain: P1Domain
-    C0: Array
-    D0: Array
-    flip: Array
-    precession: Array
-    dephasing: Array
-    beta: Array
-    beta_prime: Array
-    theta: Array
-    #: The cells in which m counts: the magnet's, and those of interface layers.
-    polarised: Array
-
-
 def material(magnet: Magnet, conductors: Mapping[Region, Conductor], needs_C0: bool) -> Material:
     """Evaluate the conductors on their cells."""
     mesh, comm = magnet.mesh, magnet.comm
-    whole = P1Domain.everywhere(mesh)
-    domain = P1Domain.of(
+    whole = Domain.everywhere(mesh)
+    domain = Domain.of(
         mesh, Coefficient("conductors", dict.fromkeys(conductors, 1), (), whole).cells() > 0
     )
     magnetic = domain.shared_cells(magnet.domain)

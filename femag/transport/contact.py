@@ -1,7 +1,6 @@
 """Electric contacts, and their checks on a device."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import combinations
 from numbers import Integral
 
@@ -12,8 +11,9 @@ from femag.core.errors import InputError
 from femag.core.parallel import anywhere, concatenate, total
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient, CoefficientLike, check
+from femag.discretisation.domain import Domain
 from femag.discretisation.functions import Function
-from femag.fem.p1 import P1Domain
+from femag.discretisation.transport import Terminal
 from femag.mesh import selection
 from femag.mesh.selection import Surface
 from femag.model.parameters import Alternative, Setting, Settings
@@ -53,31 +53,12 @@ class Contact(Settings):
         self.name = name
 
 
-@dataclass
-class Terminal:
-    """A contact on a domain."""
-
-    name: str
-    faces: Array
-    #: The integral of each hat function over the contact.
-    weights: Array
-    area: float
-    fixes_potential: bool
-    lead: bool
-    drive: Coefficient
-    factor: float
-
-    def values(self, t: float) -> Array:
-        """Return the voltage, or the inward current density, at the nodes."""
-        return self.drive.nodes(t) * self.factor
-
-
-def outer_faces(domain: P1Domain, surface: Surface, what: str) -> Array:
+def outer_faces(domain: Domain, surface: Surface, what: str) -> Array:
     """Return the faces of a surface that must lie on the outside of the conductors."""
     faces, everywhere = domain.surface(surface), selection.faces(domain.mesh, surface)
     own = np.zeros(len(everywhere), bool)
     own[domain.parent] = True
-    whole = P1Domain.everywhere(domain.mesh)
+    whole = Domain.everywhere(domain.mesh)
     astray = everywhere & ~own[:, None] & ~whole.beyond(own)
     if anywhere(domain.comm, astray.any()):
         part = "partly " * anywhere(domain.comm, faces.any())
@@ -89,7 +70,7 @@ def outer_faces(domain: P1Domain, surface: Surface, what: str) -> Array:
     return faces
 
 
-def terminals(domain: P1Domain, contacts: Sequence[Contact]) -> list[Terminal]:
+def terminals(domain: Domain, contacts: Sequence[Contact]) -> list[Terminal]:
     """Place contacts on the conductors, and check that they determine the potential."""
     comm, result = domain.comm, list[Terminal]()
     for i, contact in enumerate(contacts):
@@ -113,11 +94,7 @@ def terminals(domain: P1Domain, contacts: Sequence[Contact]) -> list[Terminal]:
             raise InputError(
                 f"the contacts {a.name!r} and {b.name!r} overlap; give each its own faces"
             )
-        if (
-            a.fixes_potential
-            and b.fixes_potential
-            and anywhere(comm, (a.weights * b.weights).any())
-        ):
+        if a.fixes_potential and b.fixes_potential and domain.share_an_edge(a.faces, b.faces):
             raise InputError(
                 f"the voltage contacts {a.name!r} and {b.name!r} overlap along an edge, which "
                 "shorts them; leave a gap, or make them one contact with a tuple of surfaces"
@@ -128,7 +105,7 @@ def terminals(domain: P1Domain, contacts: Sequence[Contact]) -> list[Terminal]:
     return result
 
 
-def _check_bodies(domain: P1Domain, placed: list[Terminal]) -> None:
+def _check_bodies(domain: Domain, placed: list[Terminal]) -> None:
     count, body = domain.bodies
     reached, fixed = np.zeros((2, count))
     for terminal in placed:

@@ -40,14 +40,16 @@ def _rotate_spins(x: Array, start: Array, end: Array) -> Array:
 
 
 class KeptSolver:
-    """GMRES on a matrix whose values the caller changes between solves.
+    """GMRES on an operator that the caller changes between solves, as it does a matrix near it.
 
     With a strong exchange coupling, s is tied to m, and an old factor would hold it to the old m.
     So the spins are turned back to that m before the factor is applied, and forward after it.
     """
 
-    def __init__(self, comm: Comm, matrix: PETSc.Mat, width: int, options: Options) -> None:
-        self._comm, self._matrix, self._width = comm, matrix, width
+    def __init__(
+        self, comm: Comm, operator: PETSc.Mat, matrix: PETSc.Mat, width: int, options: Options
+    ) -> None:
+        self._comm, self._operator, self._matrix, self._width = comm, operator, matrix, width
         self.direct = matrix.getSize()[0] <= width * MAX_DIRECT_NODES
         inner = direct_options(comm, "lu") if self.direct else _MULTIGRID
         outer = {
@@ -60,7 +62,7 @@ class KeptSolver:
         rest = {key: value for key, value in options.items() if key not in own}
         self._kept = matrix.duplicate()
         self._inner = Krylov("spin diffusion", self._kept, {"ksp_type": "preonly", **inner}, rest)
-        self._outer = Krylov("spin diffusion", matrix, outer, own)
+        self._outer = Krylov("spin diffusion", operator, outer, own)
         self._outer.ksp.pc.setType("python")
         self._outer.ksp.pc.setPythonContext(_Shell(self))
         self._rtol = float(own.get("ksp_rtol", 0))
@@ -91,7 +93,7 @@ class KeptSolver:
         for m, solution in reversed(self._past):
             v = _rotate_spins(solution, m, self._m)
             x.array_w[:] = v.ravel()
-            self._matrix.mult(x, y)
+            self._operator.mult(x, y)
             image, size = np.array(y.array_r), y.norm()
             for earlier, its_image in basis:
                 overlap = total(self._comm, image @ its_image)

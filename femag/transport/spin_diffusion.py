@@ -10,8 +10,8 @@ from femag.core.errors import InputError
 from femag.core.parallel import anywhere, total
 from femag.core.types import Array, Options
 from femag.discretisation.coefficients import Coefficient, CoefficientLike
-from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
+from femag.discretisation.transport import TransportProblem
 from femag.linalg.krylov import check_options
 from femag.mesh.selection import Interface, Region, Surface
 from femag.model import advice
@@ -105,7 +105,7 @@ class SpinDiffusion(Term):
         for terminal in terminals:
             leads |= terminal.faces & terminal.lead
         options = check_options(self.petsc_options)
-        device = Device(magnet.domain, material, terminals, given, leads, options)
+        device = Device(magnet.domain, TransportProblem(material, terminals, given, leads), options)
         spins, last = SpinAccumulation(magnet, device, self.dynamic), self._last
         if self.dynamic and last and last.magnet is magnet and last.conductor is domain:
             before, now = last.own_state(), spins.own_state()
@@ -160,8 +160,11 @@ class SpinDiffusion(Term):
 
         - `surface`: a surface or a `Contact`.
         """
-        u = self.potential
-        weights = u.domain.face_weights(u.domain.once(self._faces(surface)))
+        u, (spins, m, t) = self.potential, self._state()
+        faces = u.domain.once(self._faces(surface))
+        if spins.problem.terminals:
+            return spins.device.equations.mean_potential(spins.solution(m, t), faces)
+        weights = u.domain.face_weights(faces)
         sums = total(u.mesh.comm, np.array([weights @ u.values, weights.sum()]))
         return float(sums[0] / sums[1])
 
@@ -172,7 +175,7 @@ class SpinDiffusion(Term):
           which it crosses from a to b.
         """
         (spins, m, t), faces = self._state(), self._faces(surface)
-        domain, device, j = spins.conductor, spins.device, spins.current_density(m, t)
+        domain, region = spins.conductor, None
         inside = anywhere(domain.comm, (faces & ~domain.outer).any())
         if inside and not isinstance(surface, Interface):
             raise InputError(
@@ -180,22 +183,9 @@ class SpinDiffusion(Term):
                 "through it has no sign; use mesh.interface(a, b)"
             )
         if inside and isinstance(surface, Interface):
-            faces = faces & domain.region(surface.b)[:, None]
-        if not device.terminals:
-            outflows = domain.face_vectors(faces) * j[np.nonzero(faces)[0]]
-            return -float(total(domain.comm, outflows.sum()))
-        # The nodal currents balance exactly, as the cells' do not.
-        pairs = list(zip(device.terminals, spins.contact_inflows(m, t), strict=True))
-        if inside and isinstance(surface, Interface):
-            far = domain.region(surface.b)[:, None]
-            nodal, beside = device.inflow(j * far), (domain.face_weights(faces) > 0)
-            nodal -= sum(_share(domain, c, c.faces & far) * inflow for c, inflow in pairs)
-            return float(total(domain.comm, nodal[beside].sum()))
-        return float(
-            total(domain.comm, sum(_share(domain, c, c.faces & faces) @ i for c, i in pairs))
-        )
-
-
-def _share(domain: Domain, terminal: contact.Terminal, faces: Array) -> Array:
-    """Return the part of each node's contact area that lies on some of the contact's faces."""
-    return domain.face_weights(faces) / np.where(terminal.weights > 0, terminal.weights, 1)
+            region = domain.region(surface.b)
+            faces = faces & region[:, None]
+        if spins.problem.terminals:
+            return spins.device.equations.entering(spins.solution(m, t), faces, region)
+        outflows = domain.face_vectors(faces) * spins.current_density(m, t)[np.nonzero(faces)[0]]
+        return -float(total(domain.comm, outflows.sum()))

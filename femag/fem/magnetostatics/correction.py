@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 from femag.core.parallel import largest, total
 from femag.core.types import Array
 from femag.discretisation.transfer import nearest
+from femag.discretisation.uniform_states import responses, symmetric
 from femag.fem.magnetostatics.sharpening import INVERSE, sharpening
 from femag.fem.magnetostatics.uniform import UniformStates
 from femag.fem.p1 import P1Domain
@@ -15,20 +16,6 @@ from femag.linalg.products import Operator, local_product
 
 #: Bodies are neighbours within this many times the size of their cells.
 _NEIGHBOURHOOD = 3.0
-
-
-def _symmetric(tensors: Array) -> Array:
-    return (tensors + tensors.transpose(0, 2, 1)) / 2
-
-
-def _responses(operator: Operator, members: Array) -> Array:
-    """Return H_k at each node, as [node, k, l], when the `members` are magnetised along l."""
-    return np.stack([operator(np.outer(members, axis)) for axis in np.eye(3)], axis=2)
-
-
-def uniform_response(domain: P1Domain, operator: Operator) -> LinearField:
-    """Return the field if the whole magnet had each node's m. In a film, that is most of it."""
-    return LinearField.from_tensors(domain, _symmetric(_responses(operator, np.ones(domain.size))))
 
 
 class Corrected:
@@ -52,17 +39,17 @@ class Corrected:
         for c in range(colours.max() + 1):
             member = colour[: domain.size] == c
             exact = states.forces(colour[domain.cells[:, 0]] == c) / moments[:, None, None]
-            missing = exact - _responses(self._sharpened, member)
+            missing = exact - responses(self._sharpened, member)
             own_exact[member], own_missing[member] = exact[member], missing[member]
             if colours.any():  # Of the bodies with this colour, the nearest is the cause.
                 cause = nearest(domain, member, domain.positions)(domain.bodies[1][: domain.size])
                 parts.append(_by_body(domain, cause, missing * ~member[:, None, None]))
-        local = LinearField.from_tensors(domain, _symmetric(own_missing))
+        local = LinearField.from_tensors(domain, symmetric(own_missing))
         self._additions: list[Operator] = [_LowRank(domain, moments, own_missing) if air else local]
         if parts:
             self._additions.append(_Mutual(domain, moments, sum(parts[1:], parts[0])))
         #: The field if each node's whole body had that node's m.
-        self.local = LinearField.from_tensors(domain, _symmetric(own_exact))
+        self.local = LinearField.from_tensors(domain, symmetric(own_exact))
 
     def _sharpened(self, m: Array) -> Array:
         return self._sharpen(self._plain(self._sharpen(m)))
@@ -153,7 +140,7 @@ class _LowRank:
         self._missing = _BothWays(_by_body(domain, body[:n], missing))
         sums = np.zeros((count, 3, 3))
         np.add.at(sums, body[:n], moments[:, None, None] * missing)
-        self._inverses = np.linalg.pinv(_symmetric(total(self._comm, sums)), 1e-4, hermitian=True)
+        self._inverses = np.linalg.pinv(symmetric(total(self._comm, sums)), 1e-4, hermitian=True)
 
     def __call__(self, m: Array) -> Array:
         overlaps = total(self._comm, self._missing.to_bodies(self._moments * m.ravel()))

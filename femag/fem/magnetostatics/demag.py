@@ -9,10 +9,11 @@ from femag.core.errors import InputError
 from femag.core.log import logger
 from femag.core.types import Array
 from femag.discretisation.operators import MagnetostaticOptions
+from femag.discretisation.uniform_states import uniform_response
 from femag.fem import assemble
 from femag.fem.magnetostatics import coulomb
 from femag.fem.magnetostatics.air import MeshedAir
-from femag.fem.magnetostatics.correction import Corrected, uniform_response
+from femag.fem.magnetostatics.correction import Corrected
 from femag.fem.magnetostatics.coulomb import Coulomb
 from femag.fem.magnetostatics.fredkin_koehler import FredkinKoehler
 from femag.fem.magnetostatics.garcia_cervera_roma import GarciaCerveraRoma

@@ -35,6 +35,8 @@ class Lattice:
     axes: list[Array]
     on_points: dict[str, Array]
     on_cells: dict[str, Array]
+    #: Arrays that belong to the whole file.
+    notes: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass

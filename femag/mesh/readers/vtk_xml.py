@@ -200,7 +200,9 @@ def _grid(pieces: list[tuple[_File, Element]]) -> Lattice:
         if direction.size and not np.allclose(direction, np.eye(3).ravel()):
             raise InputError("the grid is rotated by its Direction; resample it along x, y and z")
         axes = [origin[k] + spacing[k] * (low[k] + np.arange(points[k])) for k in range(3)]
-    return vtk_cells.lattice(axes, *named)
+    lattice, file = vtk_cells.lattice(axes, *named), pieces[0][0]
+    lattice.notes = file.arrays(file.root.find("*/FieldData"), None)
+    return lattice
 
 
 def load(source: Source) -> Dataset | Lattice:

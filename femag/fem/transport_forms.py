@@ -1,12 +1,6 @@
 """The weak forms of spin diffusion, derived from the definitions of the two currents.
 
-With S = (e / µB) s, and Js = (e / µB) js indexed by [spin, direction]:
-
-    je = -2 C0 ∇u + 2 D0 β' (∇S)ᵀ m            Js = 2 C0 β m ⊗ ∇u - 2 D0 ∇S
-    je'_i = je_i + θ ε_ijk Js_jk                Js'_ij = Js_ij - θ ε_ijk je_k
-    ∇·je' = 0            ∂S/∂t + ∇·Js' + S/τ_sf + S × m/τ_J + m × (S × m)/τ_φ = 0
-
-The unknowns at a node are S / `unit`, which is in volts, and then u if it is solved for.
+`discretisation/transport.py` has those definitions, and the unknowns.
 """
 
 import dolfinx
@@ -15,11 +9,10 @@ import ufl
 from ufl import cross, dot, grad, inner, outer
 from ufl.core.expr import Expr
 
-from femag.core.parallel import anywhere, largest
+from femag.core.parallel import anywhere
 from femag.core.types import Array
-from femag.fem.p1 import VERTEX_RULE
-from femag.transport.conductor import Material
-from femag.transport.contact import Terminal
+from femag.discretisation.transport import TransportProblem
+from femag.fem.p1 import VERTEX_RULE, P1Domain
 
 _EXACT = {"quadrature_degree": 2}
 
@@ -30,22 +23,11 @@ class Forms:
     The matrix is `fixed`, plus `moving`, which holds the terms with m and only the cells with it.
     """
 
-    def __init__(
-        self, material: Material, drive: str, terminals: list[Terminal], leads: Array
-    ) -> None:
-        self._domain = domain = material.domain
-        self._drive, self.width = drive, 4 if drive == "contacts" else 3
-
-        def most(values: Array) -> float:
-            return float(largest(domain.comm, values.max(initial=0)))
-
-        scale = domain.mesh.summary.scale
-        diffusion = most(material.D0) or most(material.flip) * scale**2 or 1.0
-        conductance = most(material.C0) or 1e6
-        #: S over the unknown; and the factor on every equation, which makes the entries about 1.
-        self.unit, self.factor = conductance / diffusion, 1 / (conductance * scale)
+    def __init__(self, domain: P1Domain, problem: TransportProblem) -> None:
+        material, terminals, leads = problem.material, problem.terminals, problem.leads
+        self._domain, self._drive, self.width = domain, (drive := problem.drive), problem.width
         self._unit, self._factor = (
-            dolfinx.fem.Constant(domain.dolfinx_mesh, c) for c in (self.unit, self.factor)
+            dolfinx.fem.Constant(domain.dolfinx_mesh, c) for c in (problem.unit, problem.factor)
         )
 
         def cellwise(values: Array) -> Expr:
@@ -67,10 +49,7 @@ class Forms:
             self._split(ufl.TestFunction(space), 1),
         )
         m, n = self.m, ufl.FacetNormal(domain.dolfinx_mesh)
-        held = np.logical_or.reduce(
-            [0 * leads > 0, *(t.faces for t in terminals if t.fixes_potential)]
-        )
-        by_current = leads if drive == "j" else leads & ~held & (drive == "contacts")
+        held, by_current = problem.held, problem.leads_with_given_current
         polarised = material.polarised[:, None]
         masks = [leads, by_current & polarised, held & polarised, domain.outer & polarised]
         ds = domain.ds([*masks, *(terminal.faces for terminal in fed)], _EXACT)

@@ -1,0 +1,46 @@
+"""Pairs of points on two surfaces that face each other, on whichever ranks they lie."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from femag.core.parallel import total
+from femag.core.types import Array
+from femag.linalg.halo import localise
+from femag.linalg.layout import Layout
+from femag.linalg.products import local_product
+
+
+class Overlap:
+    """Quadrature over the overlap. Each rank has the points on its faces of the first side."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        areas: Array,
+        cells: Array,
+        nodes: tuple[Array, ...],
+        weights: tuple[Array, ...],
+    ) -> None:
+        #: The area that each pair stands for, its cell on the first side, and the whole area.
+        self.areas, self.cells = areas, cells
+        self.area = float(total(layout.comm, areas.sum()))
+        #: For both sides, the numbers of the unknowns around each point, and their weights.
+        self.nodes, self.weights = nodes, weights
+        self._halo, columns = localise(layout, *(side.ravel() for side in nodes))
+        matrices = []
+        for side, local in zip(weights, columns, strict=True):
+            starts = side.shape[1] * np.arange(len(side) + 1)
+            parts = (side.flatten(), local.astype(np.int64), starts)
+            matrices.append(sp.csr_array(parts, (len(side), layout.size + self._halo.size)))
+            matrices[-1].eliminate_zeros()
+        self._interpolate = [local_product(matrix) for matrix in matrices]
+        self._spread = [local_product(matrix.T.tocsr()) for matrix in matrices]
+
+    def values(self, nodal: Array) -> list[Array]:
+        """Return nodal values at the points, on the first and on the second side."""
+        extended = self._halo.extend(nodal)
+        return [interpolate(extended) for interpolate in self._interpolate]
+
+    def spread(self, first: Array, second: Array) -> Array:
+        """Add values at the points of both sides onto the nodes: the transpose of `values`."""
+        return self._halo.accumulate(self._spread[0](first) + self._spread[1](second))

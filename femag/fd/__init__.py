@@ -1,0 +1,1 @@
+"""Finite differences on a grid of cuboids."""

@@ -1,0 +1,33 @@
+"""The derivative of m along a velocity, by central differences."""
+
+import numpy as np
+
+from femag.core.attached import Attached
+from femag.core.types import Array
+from femag.fd.cells import CellDomain
+from femag.linalg.products import Operator, local_product
+
+_DERIVATIVES = Attached[list[tuple[Array | None, list[Operator]]]]("central differences")
+
+
+class CentralAdvection:
+    """The differences are kept, since a current that follows m changes with every call."""
+
+    def __init__(self, domain: CellDomain, velocity: Array, xi: Array, cuts: Array | None) -> None:
+        self._domain, self._flux, self._xi = domain, domain.lump(velocity), xi[:, None]
+        self._links, kept = domain.links(cuts), _DERIVATIVES.of(domain, list)
+        if not kept or kept[0][0] is not cuts:
+            kept[:] = [(cuts, [local_product(domain.derivative(k, self._links)) for k in range(3)])]
+        self._along = [(k, kept[0][1][k]) for k in range(3) if velocity[:, k].any()]
+
+    def __call__(self, m: Array) -> tuple[Array, Array]:
+        """Return the integrals over each cell of (u·∇)m, and of ξ (u·∇)m."""
+        extended, result = self._domain.halo.extend(m), np.zeros(m.shape)
+        for axis, derivative in self._along:
+            result += self._flux[:, axis, None] * derivative(extended)
+        return result, self._xi * result
+
+    def row_sums(self) -> Array:
+        """Return, for each cell, the most that the first integral can be for unit vectors."""
+        count = (self._links >= 0).reshape(-1, 3, 2).sum(axis=2)
+        return (np.abs(self._flux) / self._domain.h * np.array([0, 2, 1])[count]).sum(axis=1)

@@ -1,0 +1,193 @@
+"""A part of a grid, with one unknown at the centre of each cell: its geometry and neighbours."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from femag.core.errors import InputError, warn
+from femag.core.parallel import anywhere, look_up, total
+from femag.core.timing import timed
+from femag.core.types import Array
+from femag.discretisation.domain import Domain
+from femag.discretisation.unknowns import NodeMap
+from femag.linalg.layout import Layout
+from femag.mesh import selection
+from femag.mesh.grid import Grid
+from femag.mesh.selection import Surface
+from femag.mesh.slabs import STEPS
+
+#: A term on a surface reads (1 + c) m₀ - c m₁ from the two outermost cells. Its torque then
+#: stretches their link by 1 + c, and (1 + c)² = 3/2 makes that link as soft as the one and a half
+#: cells of material that it stands for. With c = 0, results would err at first order.
+_BEYOND = np.sqrt(1.5) - 1
+
+
+class CellDomain(Domain):
+    """Cuboids, each of which is its own node. The ghosts are the planes beside the rank's slab."""
+
+    mesh: Grid
+
+    @timed("set-up: domain")
+    def __init__(self, mesh: Grid, mask: Array, sides: Array | None) -> None:
+        self.box, self.h = mesh.local.box, mesh.local.box.h
+        super().__init__(mesh, mask, sides)
+        slab, index = mesh.local, self.box.indices(self.node_ids)
+        self._first = np.where(np.arange(3) == slab.axes[0], slab.planes.start, 0) - 1
+        shape = np.where(np.arange(3) == slab.axes[0], len(slab.planes), self.box.shape) + 2
+        self._nodes = np.full(shape, -1, np.int32)
+        self._nodes[tuple((index - self._first).T)] = np.arange(len(index))
+        #: The node beyond each face of each cell; -1 outside the domain.
+        self.neighbours = np.column_stack([self.node_at(index[: self.size] + s) for s in STEPS])
+        self._links = self.neighbours
+        if sides is not None:
+            own = sides[self.parent].astype(np.int64)
+            self._links = self.links(self.halo.extend(own)[self.neighbours] != own[:, None])
+
+    def _number(self, mask: Array, sides: Array | None) -> tuple[Array, NodeMap]:
+        slab, parent = self.mesh.local, np.flatnonzero(mask)
+        layout, plane = Layout(self.comm, slab.ids[parent]), len(mask) // max(len(slab.planes), 1)
+        rim = (parent < plane) | (parent >= len(mask) - plane)
+        beside = slab.node_ids[len(mask) :]
+        ghosts, found = look_up(self.comm, layout.ids[rim], layout.own_numbers[rim], beside)
+        nodes = np.append(parent, len(mask) + np.flatnonzero(found))
+        cells, ids = np.arange(len(parent), dtype=np.int32)[:, None], slab.node_ids[nodes]
+        return parent, NodeMap(cells, nodes, ids, ids[: len(parent)], ghosts[found])
+
+    def node_at(self, index: Array) -> Array:
+        """Return the rank's node, ghost or not, of the cells with (n, 3) indices; else -1."""
+        index = index - self._first
+        inside = ((index >= 0) & (index < self._nodes.shape)).all(axis=1)
+        return np.where(inside, self._nodes[tuple((index * inside[:, None]).T)], -1)
+
+    def links(self, cuts: Array | None) -> Array:
+        """Return `neighbours`, without those to which m jumps: across `cuts`, or to other sides."""
+        return self._links if cuts is None else np.where(cuts, -1, self._links)
+
+    def difference(self, face: int, links: Array, weights: Array | float = 1.0) -> sp.csr_array:
+        """Return the map from extended values to each cell's difference quotient across a face.
+
+        It is zero where there is no link.
+        """
+        linked = links[:, face] >= 0
+        slope = (np.where(linked, weights, 0.0) * (2 * (face % 2) - 1) / self.h[face // 2])[linked]
+        columns = np.column_stack([np.flatnonzero(linked), links[linked, face]])
+        parts = (
+            np.column_stack([-slope, slope]).ravel(),
+            columns.ravel(),
+            np.append(0, 2 * np.cumsum(linked)),
+        )
+        return sp.csr_array(parts, (self.size, len(self.points)))
+
+    def derivative(self, axis: int, links: Array) -> sp.csr_array:
+        """Return the central difference along an axis, which is one-sided where a link ends."""
+        share = 1 / np.maximum((links[:, 2 * axis : 2 * axis + 2] >= 0).sum(axis=1), 1)
+        return self.difference(2 * axis, links, share) + self.difference(2 * axis + 1, links, share)
+
+    @cached_property
+    def node_parts(self) -> Array:
+        """Each node's part, and -1 after the last. All ranks must first ask for it together."""
+        return np.append(self.halo.extend(self.parts), -1)
+
+    def surface_stencil(self, faces: Array, free: Array) -> tuple[Array, Array]:
+        """Return the two nodes, and their weights, that stand for m on each marked face.
+
+        `free` tells for each whether the material ends there. If not, it is the cell's own m.
+        """
+        cell, face = np.nonzero(faces)
+        inner = self._links[cell, face ^ 1]
+        deep = free & (self.node_parts[inner] == self.parts[cell])
+        weights = np.column_stack([1 + _BEYOND * deep, -_BEYOND * deep])
+        return np.column_stack([cell, np.where(deep, inner, cell)]), weights
+
+    def warn_if_stepped(self, faces: Array) -> None:
+        """Warn if outer faces form a staircase, which has neither the true area nor the normal."""
+        cell, face = np.nonzero(faces := faces & self.outer)
+        marked = np.vstack([self.halo.extend(faces), np.zeros(6, bool)])
+        index, steps = self.box.indices(self.ids[cell]) + STEPS[face], np.zeros(len(cell), bool)
+        for side in range(6):  # A step rises beside the face, and looks back over it.
+            steps |= marked[self.node_at(index + STEPS[side]), side ^ 1] & (side // 2 != face // 2)
+        stepped, count = total(self.comm, np.array([steps.sum(), len(cell)]))
+        if stepped > 0.1 * count:
+            warn(
+                "a term acts on a curved or slanted surface, of which a grid makes a staircase. "
+                "Its area and its normals stay wrong however small the cells are; use a Mesh"
+            )
+
+    # What `Domain` has in general, and is simpler here.
+
+    @cached_property
+    def centroids(self) -> Array:
+        """The centres of the cells."""
+        return self.positions
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The lower and the upper corner of the whole domain's bounding box."""
+        return super().bounds + np.outer([-0.5, 0.5], self.h)
+
+    @cached_property
+    def outer(self) -> Array:
+        """The mask of the faces on the domain's boundary."""
+        return self.neighbours < 0
+
+    def lump(self, values: Array) -> Array:
+        """Return the integral of each cell's value."""
+        return values * self.h.prod()
+
+    def cell_means(self, values: Array) -> Array:
+        """Return the values themselves."""
+        return values
+
+    def node_means(self, values: Array) -> Array:
+        """Return the values themselves."""
+        return values
+
+    def _connections(self) -> Array:
+        own = np.arange(self.size, dtype=np.int32)[:, None]
+        return np.hstack([own, np.where(self._links < 0, own, self._links)])
+
+    def surface(self, surface: Surface) -> Array:
+        """Return the mask of the faces on a surface. Faces to empty cells count as boundary."""
+        slab = self.mesh.local
+        exposed = np.zeros(slab.neighbours.shape, bool)
+        exposed[self.parent] = self.outer
+        exposed &= slab.neighbour_part == slab.part[:, None]
+        return selection.faces(self.mesh, surface, exposed)[self.parent]
+
+    # Faces and cells.
+
+    def face_nodes(self, faces: Array) -> Array:
+        """Return the cell of each marked face."""
+        return np.nonzero(faces)[0][:, None]
+
+    def face_vectors(self, faces: Array) -> Array:
+        """Return the outward normal times the area of each marked face."""
+        return STEPS[np.nonzero(faces)[1]] * (self.h.prod() / self.h)
+
+    def face_centres(self, faces: Array) -> Array:
+        """Return the centre of each marked face."""
+        cell, face = np.nonzero(faces)
+        return self.points[cell] + STEPS[face] * self.h / 2
+
+    def share_an_edge(self, first: Array, second: Array) -> bool:
+        """Tell whether two sets of faces meet round a cell's edge, or side by side."""
+        other = np.vstack([self.halo.extend(second), np.zeros(6, bool)])
+        cell, face = np.nonzero(first)
+        meet = other[cell] | other[self.neighbours[cell], face[:, None]]
+        return anywhere(self.comm, (meet & (np.arange(6) // 2 != face[:, None] // 2)).any())
+
+    def free_interface(self, first: Array, second: Array) -> Array:
+        """Return all faces between the two sets of cells, since those share no unknown."""
+        return first[:, None] & np.append(self.halo.extend(second), False)[self.neighbours]
+
+    def cell_sizes(self) -> Array:
+        """Return each cell's extent along x, y and z."""
+        return np.broadcast_to(self.h, (self.size, 3))
+
+    def as_function(self, values: Array, cellwise: bool) -> None:
+        """Refuse, since a grid has no finite elements."""
+        raise InputError(
+            "a field on a Grid has no DOLFINx function; use its gather() or at(), or assign it to "
+            "a system on a Mesh"
+        )

@@ -1,0 +1,56 @@
+"""The finite-difference discretisation, as the terms see it."""
+
+from femag.core.types import Array, Options
+from femag.discretisation import operators
+from femag.discretisation.domain import Located
+from femag.discretisation.overlap import Overlap
+from femag.discretisation.transport import TransportEquations, TransportProblem
+from femag.fd import facing, locate, solid_angles, stray_field
+from femag.fd.advection import CentralAdvection
+from femag.fd.cells import CellDomain
+from femag.fd.local_stencils import SampledDensity
+from femag.fd.magnetostatics import CurrentField, NewellDemag
+from femag.fd.transport import FiniteVolumes
+from femag.mesh.grid import Grid
+
+
+class FiniteDifferences(CellDomain, discretises=Grid):
+    """Cuboid cells with their operators, each of which has a module of its own."""
+
+    def locate(self, points: Array, nearest: bool = True) -> Located:
+        """Find the points' cells and trilinear weights."""
+        return locate.locate(self, points, nearest)
+
+    def local_operator(self, density: operators.Density, Ms: Array) -> operators.LocalOperator:
+        """Differentiate the formula, and set up its stencils."""
+        return SampledDensity(self, density, Ms)
+
+    def magnetostatics(
+        self, Ms: Array, options: operators.MagnetostaticOptions
+    ) -> operators.Magnetostatics:
+        """Transform the demagnetising tensor."""
+        return NewellDemag(self, Ms, options)
+
+    def biot_savart(self, options: Options) -> operators.BiotSavart:
+        """Transform the kernel of Biot and Savart's law."""
+        return CurrentField(self, options)
+
+    def advection(self, velocity: Array, xi: Array, cuts: Array | None) -> operators.Advection:
+        """Return the central difference along a velocity."""
+        return CentralAdvection(self, velocity, xi, cuts)
+
+    def spin_transport(self, problem: TransportProblem) -> TransportEquations:
+        """Set up the finite volumes."""
+        return FiniteVolumes(self, problem)
+
+    def overlap(self, first: Array, second: Array) -> Overlap:
+        """Pair the faces along the lines of cells."""
+        return facing.overlap(self, first, second)
+
+    def stray_field(self, M: Array, points: Array) -> Array:
+        """Sum the closed-form fields of the cuboids."""
+        return stray_field.of_cells(self, M, points)
+
+    def topological_charge(self, m: Array, cells: Array, normal: Array) -> float | None:
+        """Sum the solid angles between neighbouring cells."""
+        return solid_angles.topological_charge(self, m, cells, normal)

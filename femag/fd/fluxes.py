@@ -1,0 +1,188 @@
+"""The currents of spin diffusion through a grid's faces, by finite volumes.
+
+Along an axis, a cell carries the currents F = -K ∂x + T, where x holds its unknowns. K is its
+conductance, and T is what a prescribed drive and the spin Hall effect add. Each face has a value of
+x of its own, which makes F equal on its two sides, or meets a boundary condition. So charge and
+spin are conserved exactly, and half cells of different materials act as resistors in series.
+
+At an interface or a boundary, spin decays within a length λ that may be far below the cell's side
+h. There the half cell counts as λ tanh(h / 2λ) long for spin, which is exponential fitting.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from femag.core.parallel import anywhere
+from femag.core.types import Array
+from femag.discretisation.transport import TransportProblem
+from femag.fd.cells import CellDomain
+
+#: The sign of each face's outward normal. Arrays over faces have them as their first axis.
+_OUTWARD = np.array([-1.0, 1.0] * 3)[:, None, None]
+#: D0 is at least this share of its usual size, or a face between cells without any had no value.
+_LEAST_DIFFUSION = 1e-12
+#: The Hall currents shift the faces' values, which in turn changes them at the order θ².
+_HALL_PASSES = 2
+
+
+@dataclass
+class Drive:
+    """What is prescribed at one time."""
+
+    #: For each axis and cell: the current density without the parts that x drives.
+    charge: Array
+    #: For each face of each cell: the contact's voltage, or its inward current density.
+    contacts: Array
+
+
+@dataclass
+class Flow:
+    """For each face of each cell: x there less x in the cell, and the outward current densities."""
+
+    offsets: Array
+    outward: Array
+    #: The drive's `charge`.
+    charge: Array
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Multiply each vector by its own matrix."""
+    return np.einsum("...ij,...j->...i", matrices, vectors)
+
+
+def crossing(m: Array) -> Array:
+    """Return the matrices that take S to S × m."""
+    return np.cross(m[:, None], np.eye(3))
+
+
+class Fluxes:
+    """The faces' equations for the present m: `offset = P jump + Q (mismatch of T)`."""
+
+    def __init__(self, domain: CellDomain, problem: TransportProblem) -> None:
+        self._domain, self._problem, material = domain, problem, problem.material
+        self._beyond, self._outer = domain.neighbours.T.copy(), domain.outer.T.copy()
+        self._held, self._half = problem.held.T, domain.h / 2
+        D0 = np.maximum(material.D0, _LEAST_DIFFUSION * problem.diffusion)
+        self._diffusion = 2 * problem.unit * D0
+        #: Whether there is a spin Hall effect, and whether x takes part in it.
+        self._hall = anywhere(domain.comm, material.theta.any())
+        self.couples_axes = self._hall and problem.drive != "j"
+        values = np.column_stack([v for v in vars(material).values() if isinstance(v, np.ndarray)])
+        self._interfaces = self._outer | (self._from_beyond(values)[self._beyond] != values).any(2)
+        # Along m, the charge's response slows the diffusion, unless u is prescribed.
+        slowing = 1 - material.beta * material.beta_prime * (problem.drive != "u")
+        across = material.flip + material.dephasing + 1j * material.precession
+        self._fitted_along = slowing * self._fitted(material.flip / (2 * D0 * slowing)).real
+        self._fitted_across = self._fitted(across / (2 * D0))
+        spins = np.append(domain.halo.extend(material.polarised), False)
+        self._moving = np.flatnonzero(material.polarised | spins[self._beyond].any(axis=0))
+        #: The conductance of the half cell behind each face, and the matrices of its offset.
+        self.halves, self.P, self._Q = np.empty((3, 6, domain.size, problem.width, problem.width))
+        self.set_m(np.zeros((domain.size, 3)), np.arange(domain.size))
+
+    def _fitted(self, inverse_squares: Array) -> Array:
+        """Return what a decay, with these 1/λ², adds to a half cell's conductance on each axis."""
+        y = np.sqrt(inverse_squares + 0j) * self._half[:, None]
+        y[np.abs(y) < 1e-9] = 1e-9
+        return self._diffusion * (y / np.tanh(y) - 1) / self._half[:, None]
+
+    def set_m(self, m: Array, cells: Array | None = None) -> None:
+        """Solve the equations of the faces on which m acts, or those of some cells."""
+        problem, material = self._problem, self._problem.material
+        cells, width = self._moving if cells is None else cells, problem.width
+        self._drift, self._back = material.beta[:, None] * m, material.beta_prime[:, None] * m
+        both, along = self._drift[:, :, None] * self._back[:, None], m[:, :, None] * m[:, None]
+        self._K = K = np.zeros((len(m), width, width))
+        K[:, :3, :3] = self._diffusion[:, None, None] * (np.eye(3) - both * (problem.drive == "j"))
+        if width == 4:
+            K[:, :3, 3], K[:, 3, 3] = -2 * material.C0[:, None] * self._drift, 2 * material.C0
+            K[:, 3, :3] = -self._diffusion[:, None] * self._back
+        leak = problem.unit * np.sqrt(2 * material.D0 * material.flip)[cells, None, None]
+        conductances, turning = self._from_beyond(K), crossing(m)
+        for axis, half in enumerate(self._half):
+            a, b = (v[axis, :, None, None] for v in (self._fitted_along, self._fitted_across))
+            fitted = self._from_beyond(a * along + b.real * (np.eye(3) - along) + b.imag * turning)
+            for face in (2 * axis, 2 * axis + 1):
+                beyond, interface = self._beyond[face, cells], self._interfaces[face, cells]
+                own, other = K[cells] / half, conductances[beyond] / half
+                own[interface, :3, :3] += fitted[cells[interface]]
+                other[interface, :3, :3] += fitted[beyond[interface]]
+                self.halves[face, cells] = own
+                # Beyond a lead, x falls to zero through the lead's conductance.
+                leads = problem.leads[cells, face, None, None]
+                lessened = problem.leads_with_given_current[cells, face, None, None]
+                other[:, :3, :3] += leak * (leads * np.eye(3) - lessened * both[cells])
+                if (held := self._held[face, cells]).any():
+                    # There u is given, and the drift of spin passes freely.
+                    own[held, :3, 3] = own[held, 3] = 0
+                    other[held, 3, 3] = K[cells[held], 3, 3] / half
+                self._Q[face, cells] = inverse = np.linalg.inv(own + other)
+                self.P[face, cells] = inverse @ other
+
+    def __call__(self, x: Array, drive: Drive | None) -> Flow:
+        """Return the currents for some unknowns; without a drive, the part linear in them."""
+        offsets = plain = times(self.P, self._from_beyond(x)[self._beyond] - x)
+        charge = np.zeros((3, len(x))) if drive is None else drive.charge
+        extra = sources = self._sources(charge)
+        given = np.zeros(plain.shape)
+        if drive is not None:
+            given = self._boundary_values(drive, sources)
+            offsets = plain + self._shift(sources, given)
+        for _ in range(_HALL_PASSES if self.couples_axes else int(self._hall)):
+            extra = (
+                sources
+                + self._hall_currents(self._without_hall(offsets, charge))[..., : x.shape[1]]
+            )
+            offsets = plain + self._shift(extra, given)
+        outward = _OUTWARD * np.repeat(extra, 2, axis=0) - times(self.halves, offsets)
+        return Flow(offsets, outward, charge)
+
+    def means(self, flow: Flow) -> Array:
+        """Return Js and je in the cells, as [cell, three spins and the charge, direction]."""
+        currents = self._without_hall(flow.offsets, flow.charge)
+        return (currents + self._hall_currents(currents)).transpose(1, 2, 0)
+
+    def _from_beyond(self, values: Array) -> Array:
+        """Return the values at all nodes, and zero in a last row for what lies outside."""
+        return np.concatenate([self._domain.halo.extend(values), np.zeros((1, *values.shape[1:]))])
+
+    def _sources(self, charge: Array) -> Array:
+        """Return the drift of spin with a prescribed current."""
+        sources = np.zeros((*charge.shape, self._problem.width))
+        sources[..., :3] = -charge[..., None] * self._drift
+        return sources
+
+    def _boundary_values(self, drive: Drive, sources: Array) -> Array:
+        """Return the outward current that each outer face is given, apart from that of a lead."""
+        # Where current crosses a magnet's boundary, its drift of spin crosses too: ∂S/∂n = 0.
+        given = _OUTWARD * np.repeat(sources, 2, axis=0) * self._outer[..., None]
+        if self._problem.width == 4:
+            fed = np.where(self._held, 0, drive.contacts)
+            given[..., :3] = fed[..., None] * self._drift
+            given[..., 3] = -np.where(self._held, self.halves[..., 3, 3] * drive.contacts, fed)
+        return given
+
+    def _shift(self, extra: Array, given: Array) -> Array:
+        """Return what the currents T, and those given at the boundary, add to the offsets."""
+        beyond = self._from_beyond(np.ascontiguousarray(extra.transpose(1, 0, 2)))
+        mismatch = np.repeat(extra, 2, axis=0) - beyond[self._beyond, np.arange(6)[:, None] // 2]
+        mismatch[self._held, 3:] = 0
+        return times(self._Q, _OUTWARD * mismatch - given)
+
+    def _without_hall(self, offsets: Array, charge: Array) -> Array:
+        """Return Js and je in the cells, as [direction, cell, three spins and the charge]."""
+        slopes = (offsets[1::2] - offsets[::2]) / (2 * self._half[:, None, None])
+        currents = self._sources(charge) - times(self._K, slopes)
+        if self._problem.drive == "u":
+            charge = charge + self._diffusion * (slopes * self._back).sum(axis=2)
+        return currents if self._problem.width == 4 else np.dstack([currents, charge])
+
+    def _hall_currents(self, currents: Array) -> Array:
+        """Return -θ ε_ijk je_k and θ ε_ijk Js_jk. A prescribed je stays as it is."""
+        result = np.zeros(currents.shape)
+        for a, b, c in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+            result[b, :, a], result[a, :, b] = -currents[c, :, 3], currents[c, :, 3]
+            if self._problem.drive != "j":
+                result[a, :, 3] = currents[c, :, b] - currents[b, :, c]
+        return result * self._problem.material.theta[:, None]

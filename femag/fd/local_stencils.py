@@ -1,0 +1,169 @@
+"""Local energies and torques on a grid.
+
+An energy is summed over the eight octants of each cell. In an octant, m is the cell's, and its
+gradient is the difference quotients to the three nearest cells, or zero where there is none. The
+field is the derivative of that sum. This gives the six-neighbour exchange, central differences for
+DMI, and the natural boundary conditions of any formula.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from itertools import product
+
+import numpy as np
+import scipy.sparse as sp
+from ufl.core.expr import Expr
+
+from femag.core.constants import MU0
+from femag.core.parallel import anywhere, total
+from femag.core.timing import timed
+from femag.core.types import Array
+from femag.discretisation.operators import Density
+from femag.fd.cells import CellDomain
+from femag.fd.formula import Formula
+from femag.linalg import sparse
+from femag.linalg.linear_field import LinearField
+
+#: For each slot of a formula, the matrix that takes extended nodal values to it at the points.
+type Stencils = dict[int, sp.csr_array]
+#: The slots of a force and of a variable, and the derivative of the first by the second.
+type Coupling = tuple[int, int, Expr]
+
+
+class SampledDensity:
+    """A density, evaluated in the cells or on some of their faces."""
+
+    def __init__(self, domain: CellDomain, density: Density, Ms: Array) -> None:
+        self._domain, self._formula = domain, (formula := Formula(density))
+        self.is_linear, self.is_piecewise = formula.is_linear, formula.is_piecewise
+        self.degree, self._links = formula.degree, domain.links(density.cuts)
+        linked = (self._links >= 0).reshape(-1, 3, 2).any(axis=(0, 2))
+        axes = [slot - 1 for slot in formula.slots if slot]
+        self._axes = [axis for axis in axes if anywhere(domain.comm, linked[axis])]
+        self.lacks_neighbours = bool(axes) and not anywhere(domain.comm, linked.any())
+        self._rows: Array | slice = slice(None)
+        self._known, self._weights = {"x": domain.centroids}, domain.cell_volumes
+        values = sp.eye_array(domain.size, len(domain.points), format="csr")
+        if density.faces is not None:
+            values = self._on_faces(density.faces)
+        self._divisor = domain.lump(-MU0 * Ms if density.is_energy else np.ones(domain.size))
+        self._in_octants = density.is_energy and density.faces is None
+        #: For each slot, its stencil in each of the octants that differ in it.
+        self._stencils = {0: [values]}
+        for axis in () if self._in_octants else self._axes:
+            self._stencils[axis + 1] = [domain.derivative(axis, self._links)[self._rows]]
+        self._keys = density.parameters.keys()
+        self.update(density.parameters)
+
+    def _on_faces(self, faces: Array) -> sp.csr_array:
+        """Move the points to some faces, and return the stencil of m there."""
+        domain, vectors = self._domain, self._domain.face_vectors(faces)
+        domain.warn_if_stepped(faces)
+        areas, free = np.linalg.norm(vectors, axis=1), domain.outer[faces]
+        self._rows = np.nonzero(faces)[0]
+        self._known = {"x": domain.face_centres(faces), "n": vectors / areas[:, None]}
+        self._weights = areas * np.where(free, 1, 0.5)  # An inner face is met from both its cells.
+        nodes, weights = domain.surface_stencil(faces, free)
+        parts = weights.ravel(), nodes.ravel(), 2 * np.arange(len(nodes) + 1)
+        return sp.csr_array(parts, (len(nodes), len(domain.points)))
+
+    def update(self, parameters: Mapping[str, Array]) -> None:
+        """Take new values of the parameters."""
+        for key in parameters.keys() & self._keys:
+            self._known[key] = parameters[key][self._rows]
+        for axis in self._axes if self._in_octants else ():
+            self._stencils[axis + 1] = self._one_sided(axis)
+
+    def _one_sided(self, axis: int) -> list[sp.csr_array]:
+        """Return the derivative in the lower and in the upper half of each cell.
+
+        Where two materials meet, the softer half takes more of the difference, as it does for
+        springs in series. So a stiffness enters by its harmonic mean.
+        """
+        domain, formula = self._domain, self._formula
+        own = [
+            slope
+            for (row, column), slope in formula.slopes.items()
+            if row == column and row[0] == axis + 1
+        ]
+        reference = {0: np.broadcast_to([0.48, 0.6, 0.64], (domain.size, 3))}
+        stiffness = np.abs(formula.evaluate(own, reference, self._known).sum(axis=0))
+        extended, result = np.append(domain.halo.extend(stiffness), 0), []
+        for face in (2 * axis, 2 * axis + 1):
+            other = extended[self._links[:, face]]
+            with np.errstate(invalid="ignore"):
+                share = np.nan_to_num(2 * other / (stiffness + other), nan=1.0)
+            result.append(domain.difference(face, self._links, share))
+        return result
+
+    def _octants(self, m: Array) -> Iterator[tuple[Stencils, dict[int, Array], Array]]:
+        """Yield the stencils, the slots' values and the weights of each distinct octant."""
+        extended, slots = self._domain.halo.extend(m), list(self._stencils)
+        choices = [[(s, s @ extended) for s in stencils] for stencils in self._stencils.values()]
+        weights = self._weights / np.prod([len(choice) for choice in choices])
+        for chosen in product(*choices):
+            stencils, values = (
+                dict(zip(slots, part, strict=True)) for part in zip(*chosen, strict=True)
+            )
+            yield stencils, values, weights
+
+    @timed("sampled field")
+    def field(self, m: Array) -> Array:
+        """Return the field."""
+        formula, load = self._formula, np.zeros((3, len(self._domain.points)))
+        forces = {key: force for key, force in formula.forces.items() if key[0] in self._stencils}
+        for stencils, values, weights in self._octants(m):
+            found = formula.evaluate(list(forces.values()), values, self._known)
+            for (slot, component), force in zip(forces, found, strict=True):
+                load[component] += (force * weights) @ stencils[slot]
+        return self._domain.halo.accumulate(load.T) / self._divisor[:, None]
+
+    def energy(self, m: Array) -> float:
+        """Return the energy."""
+        if (density := self._formula.energy) is None:
+            return 0.0
+        parts = (
+            self._formula.evaluate([density], v, self._known)[0] @ w for _, v, w in self._octants(m)
+        )
+        return float(total(self._domain.comm, sum(parts)))
+
+    def jacobian(self, m: Array) -> LinearField:
+        """Return the field's derivative."""
+        domain, couplings = self._domain, defaultdict[tuple[int, int], list[Coupling]](list)
+        for ((test, row), (trial, column)), slope in sorted(
+            self._formula.slopes.items(), key=lambda item: item[0]
+        ):
+            if test in self._stencils and trial in self._stencils:
+                couplings[row, column].append((test, trial, slope))
+        alike = [couplings.get((k, k)) for k in range(3)]
+        if len(couplings) == 3 and alike[0] and alike[0] == alike[1] == alike[2]:
+            return LinearField(domain, self._matrix(alike[0], m))  # It is like exchange.
+        entries = {key: self._matrix(terms, m) for key, terms in couplings.items()}
+        return LinearField.from_rows(domain, sparse.from_entries(domain, entries, 3))
+
+    def _matrix(self, couplings: list[Coupling], m: Array) -> sp.csr_array:
+        """Return the derivative of one component of the field by one of m."""
+        domain, slopes = self._domain, [slope for *_, slope in couplings]
+        result = sp.csr_array((len(domain.points),) * 2)
+
+        def add(test: sp.csr_array, factors: Array, trial: sp.csr_array) -> None:
+            nonlocal result
+            if factors.any():
+                result = result + test.T.tocsr() @ sparse.scale_rows(trial.copy(), factors)
+
+        if self.is_linear:  # The slopes are alike in all octants, so each slot is averaged alone.
+            found = self._formula.evaluate(slopes, {}, self._known) * self._weights
+            for (test, trial, _), factors in zip(couplings, found, strict=True):
+                left, right = self._stencils[test], self._stencils[trial]
+                pairs = list(
+                    zip(left, right, strict=True) if test == trial else product(left, right)
+                )
+                for first, second in pairs:
+                    add(first, factors / len(pairs), second)
+        else:
+            for stencils, values, weights in self._octants(m):
+                found = self._formula.evaluate(slopes, values, self._known) * weights
+                for (test, trial, _), factors in zip(couplings, found, strict=True):
+                    add(stencils[test], factors, stencils[trial])
+        rows = sparse.owned_rows(domain, domain.numbers, result)
+        return sparse.scale_rows(rows, 1 / self._divisor)

@@ -1,0 +1,138 @@
+"""Spin diffusion by P1 elements: one monolithic system, which DOLFINx assembles."""
+
+from functools import cached_property
+
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+from petsc4py import PETSc
+
+from femag.core.parallel import total
+from femag.core.timing import timed
+from femag.core.types import Array
+from femag.discretisation.transport import Solution, Terminal, TransportEquations, TransportProblem
+from femag.fem import assemble
+from femag.fem.form_cache import compile_form
+from femag.fem.p1 import P1Domain
+from femag.fem.transport_forms import Forms
+
+
+class AssembledTransport(TransportEquations):
+    """The compiled forms of a device."""
+
+    def __init__(self, domain: P1Domain, problem: TransportProblem) -> None:
+        super().__init__(problem)
+        self._domain, self._forms = domain, Forms(domain, problem)
+        self._compiled = {
+            name: compile_form(getattr(self._forms, name), domain.comm)
+            for name in ("fixed", "moving", "load")
+        }
+        held = np.flatnonzero(domain.face_weights(problem.held))
+        self._held_rows = (problem.width * (domain.offset + held) + 3).astype(PETSc.IntType)
+        self._mean_forms = dict[bool, dolfinx.fem.Form | None]()
+        self.assemble_fixed()
+
+    @timed("spin diffusion: fixed blocks")
+    def assemble_fixed(self) -> None:
+        """Assemble what does not depend on m."""
+        self._fixed = dolfinx.fem.petsc.assemble_matrix(self._compiled["fixed"])
+        self._fixed.assemble()
+        self.operator = self.matrix = self._fixed.duplicate()
+        self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+
+    def _set_inputs(self, m: Array, t: float) -> None:
+        domain, forms, given = self._domain, self._forms, self.problem.given
+        domain.nodal_function(m, forms.m)
+        if given is not None and self.problem.drive == "j":
+            domain.cell_function(given.cells(t), forms.given)
+        elif given is not None:
+            domain.nodal_function(given.nodes(t), forms.given)
+        fed = (terminal for terminal in self.problem.terminals if not terminal.fixes_potential)
+        for terminal, inflow in zip(fed, forms.inflows, strict=True):
+            domain.nodal_function(terminal.values(t), inflow)
+
+    def load(self, m: Array, t: float) -> Array:
+        """Assemble the right side. The rows of held nodes get their voltage."""
+        self._set_inputs(m, t)
+        b = np.zeros((self._domain.size, self.problem.width))
+        if self._compiled["load"] is not None:
+            b = assemble.vector(self._domain, self._compiled["load"])
+        for terminal in self.problem.terminals:
+            if terminal.fixes_potential:
+                b[terminal.weights > 0, 3] = terminal.values(t)[terminal.weights > 0]
+        return b
+
+    def assemble(self, diagonal: Array | None) -> None:
+        """Add the terms with m to the fixed ones."""
+        matrix = self.matrix
+        self._fixed.copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if self._compiled["moving"] is not None:
+            dolfinx.fem.petsc.assemble_matrix(matrix, self._compiled["moving"])
+            matrix.assemble()
+        if diagonal is not None:
+            vector = matrix.createVecLeft()
+            vector.array_w[:] = diagonal.ravel()
+            matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
+            vector.destroy()
+        if self.problem.terminals:
+            matrix.zeroRows(self._held_rows, 1.0)
+
+    def currents(self, solution: Solution, spin: bool) -> Array:
+        """Return je in each cell, or with `spin` the tensor Js; both are in A/m²."""
+        domain = self._domain
+        if spin not in self._mean_forms:
+            self._mean_forms[spin] = compile_form(self._forms.means(spin), domain.comm)
+        shape = (3, 3) if spin else (3,)
+        if self._mean_forms[spin] is None:
+            return np.zeros((len(domain.cells), *shape))
+        self._set_inputs(solution.m, solution.t)
+        domain.nodal_function(solution.x, self._forms.solution)
+        sums = dolfinx.fem.assemble_vector(self._mean_forms[spin]).array.reshape(-1, *shape)
+        return (sums[domain.space(shape, "DG").dofmap.list[:, 0]].T / domain.cell_volumes).T
+
+    @cached_property
+    def _gradients(self) -> Array:
+        return self._domain.gradients() * self._domain.cell_volumes[:, None, None]
+
+    def _inflow(self, j: Array) -> Array:
+        """Return the current that enters at each node to feed cell currents j. It is conserved."""
+        return self._domain.gather_sum(
+            self._domain.cells, -np.einsum("cak,ck->ca", self._gradients, j)
+        )
+
+    def _contact_inflows(self, solution: Solution) -> list[Array]:
+        """Return the current that enters through each contact at each node."""
+        terminals = self.problem.terminals
+        fed = [None if c.fixes_potential else c.weights * c.values(solution.t) for c in terminals]
+        rest = self._inflow(self.current_density(solution))
+        rest -= sum((part for part in fed if part is not None), np.zeros(self._domain.size))
+        return [
+            rest * (c.weights > 0) if part is None else part
+            for c, part in zip(terminals, fed, strict=True)
+        ]
+
+    def mean_potential(self, solution: Solution, faces: Array) -> float:
+        """Integrate u over the faces."""
+        weights = self._domain.face_weights(faces)
+        sums = total(self._domain.comm, np.array([weights @ solution.x[:, 3], weights.sum()]))
+        return float(sums[0] / sums[1])
+
+    def contact_currents(self, solution: Solution) -> list[float]:
+        """Sum the nodal currents, which balance exactly, as the cells' do not."""
+        sums = np.array([inflow.sum() for inflow in self._contact_inflows(solution)])
+        return [float(current) for current in total(self._domain.comm, sums)]
+
+    def entering(self, solution: Solution, faces: Array, region: Array | None) -> float:
+        """Sum the nodal currents."""
+        domain = self._domain
+        pairs = list(zip(self.problem.terminals, self._contact_inflows(solution), strict=True))
+        if region is None:
+            return float(total(domain.comm, sum(self._share(c, faces) @ i for c, i in pairs)))
+        nodal = self._inflow(self.current_density(solution) * region[:, None])
+        nodal -= sum(self._share(c, region[:, None]) * inflow for c, inflow in pairs)
+        return float(total(domain.comm, nodal[domain.face_weights(faces) > 0].sum()))
+
+    def _share(self, terminal: Terminal, faces: Array) -> Array:
+        """Return the part of each node's contact area that lies on some faces."""
+        weights = self._domain.face_weights(terminal.faces & faces)
+        return weights / np.where(terminal.weights > 0, terminal.weights, 1)

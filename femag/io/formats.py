@@ -1,0 +1,102 @@
+"""What files and pictures do differently for tetrahedra and for cuboids."""
+
+from collections.abc import Sequence
+from functools import singledispatch
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from femag.core.errors import InputError
+from femag.core.types import Array
+from femag.discretisation.field import Field
+from femag.io import grids, image, slices, vtk
+from femag.io.grid_data import GridData
+from femag.mesh.base import BaseMesh
+from femag.mesh.grid import Grid
+
+
+class Formats(Protocol):
+    """The files of the fields on one mesh."""
+
+    #: The ending of the VTK files that suit it.
+    ending: str
+
+    def write(self, path: Path, fields: list[Field]) -> None:
+        """Write fields to a single file."""
+
+    def write_snapshot(self, stem: Path, fields: list[Field], time: float) -> Path:
+        """Write a snapshot, and return the file that ParaView is to open."""
+
+    def to_grid_data(self, field: Field, cells: Sequence[int] | None, h: float | None) -> GridData:
+        """Return a field on a regular grid."""
+
+    def copy(self, data: GridData, corner: Array, size: Array, is_m: bool) -> Field | None:
+        """Return a file's values in that box as they are, if the mesh has the same cells."""
+
+    def cutter(self, field: Field) -> slices.Cutter:
+        """Return what cuts this rank's cells with a plane."""
+
+
+class _Tetrahedra:
+    ending = ".vtu"
+
+    def write(self, path: Path, fields: list[Field]) -> None:
+        if path.suffix.lower() == ".vti":
+            raise InputError("a .vti file holds a Grid; save a field on a Mesh as .vtu or .ovf")
+        vtk.write(path, fields)
+
+    def write_snapshot(self, stem: Path, fields: list[Field], time: float) -> Path:
+        return vtk.write_pieces(stem, fields, time)
+
+    def to_grid_data(self, field: Field, cells: Sequence[int] | None, h: float | None) -> GridData:
+        return grids.sample(field, cells, h)
+
+    def copy(self, data: GridData, corner: Array, size: Array, is_m: bool) -> None:
+        return None
+
+    def cutter(self, field: Field) -> slices.Cutter:
+        domain = field.domain
+        if field.cellwise:
+            values = np.repeat(field.values[:, None], 4, axis=1)
+        else:
+            values = domain.halo.extend(field.values)[domain.cells]
+        return lambda *plane: slices.cut(domain.points, domain.cells, values.real, *plane)
+
+
+class _Cuboids:
+    ending = ".vti"
+
+    def __init__(self, mesh: Grid) -> None:
+        self._mesh = mesh
+
+    def write(self, path: Path, fields: list[Field]) -> None:
+        image.write(self._mesh, path, fields)
+
+    def write_snapshot(self, stem: Path, fields: list[Field], time: float) -> Path:
+        return image.write_snapshot(self._mesh, stem, fields, time)
+
+    def to_grid_data(self, field: Field, cells: Sequence[int] | None, h: float | None) -> GridData:
+        return image.to_grid_data(self._mesh, field, cells, h)
+
+    def copy(self, data: GridData, corner: Array, size: Array, is_m: bool) -> Field | None:
+        return image.copy_onto(self._mesh, data, corner, size, is_m)
+
+    def cutter(self, field: Field) -> slices.Cutter:
+        cells = field.domain.centroids, self._mesh.h, field.values.real
+        return lambda *plane: slices.cut_cuboids(*cells, *plane)
+
+
+@singledispatch
+def of(mesh: BaseMesh) -> Formats:
+    """Return the formats of a mesh."""
+    return _Tetrahedra()
+
+
+of.register(Grid, _Cuboids)
+
+
+def slice_of(field: Field, **plane: float | None) -> slices.Slice:
+    """Cut a field, and give every rank the result."""
+    cutter = of(field.mesh).cutter(field)
+    return slices.through(field, field.mesh.comm, field.domain.bounds, cutter, **plane)

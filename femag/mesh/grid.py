@@ -1,0 +1,223 @@
+"""The grid of cuboids that users hold."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+from mpi4py import MPI
+
+from femag.core import checks, memory_guard
+from femag.core.errors import InputError
+from femag.core.parallel import Comm, on_root, require_alike
+from femag.core.timing import timed
+from femag.core.types import Array, FilePath
+from femag.mesh import selection, slabs
+from femag.mesh.base import BaseMesh
+from femag.mesh.data import BOX_FACES
+from femag.mesh.slabs import Box, Slab
+from femag.mesh.validate import Summary, fingerprint
+
+type Predicate = Callable[[Array], object]
+
+#: What the least simulation takes for each cell.
+_BYTES_PER_CELL = 500
+#: A length that is this close to a whole number of cells, in cells, is one.
+_WHOLE = 1e-6
+#: Layers are fitted by cells up to this many times thinner than were asked for.
+_FINEST = 20
+
+
+class Grid(BaseMesh):
+    """A box of equal cuboid cells, for finite differences. It stands wherever a `Mesh` does.
+
+    m lives at the centres of the cells, and cells with Ms = 0 are empty. The box's faces are named
+    "xmin", "xmax", "ymin", "ymax", "zmin" and "zmax".
+
+    - `size` (m): its three sides.
+    - `cells`: the numbers of cells along x, y and z.
+    - `h` (m): the greatest size of a cell, as one length or three, in place of `cells`.
+    - `regions`: a dict `{name: predicate on x}`, tagged 1, 2, … A cell belongs to the last one
+      that holds at its centre, and to the vacuum outside if none does. By default all cells are
+      region 1.
+    - `center` (m): the middle of the box.
+    - `comm`: the ranks that share it; by default all.
+    """
+
+    local: Slab
+    #: What reads a grid from a file. It belongs to `io`, which lies above this layer.
+    reader: ClassVar[Callable[[FilePath, float | None, Comm], Grid]]
+
+    @timed("set-up: mesh")
+    def __init__(
+        self,
+        size: Sequence[float],
+        cells: Sequence[int] | None = None,
+        h: float | Sequence[float] | None = None,
+        *,
+        regions: Mapping[str, Predicate] | None = None,
+        center: Sequence[float] = (0, 0, 0),
+        comm: Comm | None = None,
+    ) -> None:
+        self.comm = MPI.COMM_WORLD if comm is None else comm
+        sides, middle = checks.lengths("size", size, 3), checks.array("center", center, (3,))
+        if checks.one_of("Grid", cells=cells, h=h)[0] == "h":
+            steps = (
+                checks.lengths("h", h, 3)
+                if isinstance(h, Sequence | np.ndarray)
+                else checks.positive("h", h)
+            )
+            counts = np.maximum(1, np.ceil(sides / steps - _WHOLE))
+        else:
+            counts = checks.cell_counts(cells).astype(float)
+        require_alike(self.comm, size=sides, cells=counts, center=middle)
+        memory_guard.require(
+            self.comm,
+            counts.prod() * _BYTES_PER_CELL / self.comm.size,
+            f"a grid of {counts.prod():.2g} cells",
+            "use larger cells, and check that every length is in metres",
+        )
+        box = Box(middle - sides / 2, sides, tuple(map(int, counts)))
+        if regions is None:
+            self._fill(box, np.zeros(int(counts.prod()), np.int32), {1: None})
+        else:
+            parts = on_root(self.comm, partial(_parts, box, regions))
+            self._fill(box, parts, dict(enumerate(regions, start=1)))
+
+    @classmethod
+    def from_parts(
+        cls, box: Box, parts: Array, regions: Mapping[int, str | None], comm: Comm
+    ) -> Grid:
+        """Make a grid of each cell's place among the `regions`, by its id; -1 is vacuum."""
+        grid = object.__new__(cls)
+        grid.comm = comm
+        Grid._fill(grid, box, parts.astype(np.int32), regions)
+        return grid
+
+    def _fill(self, box: Box, parts: Array, regions: Mapping[int, str | None]) -> None:
+        filled, bodies = (parts >= 0).reshape(box.shape, order="F"), 1
+        if not filled.all():
+            from scipy.ndimage import label
+
+            bodies = int(label(filled)[1])
+        bounds = np.array([box.corner, box.corner + box.size])
+        touched = [filled.take(-(face % 2), face // 2).any() for face in range(6)]
+        self.summary = Summary(
+            nodes=len(parts),
+            cells=len(parts),
+            bodies=bodies,
+            scale=float(np.cbrt(box.h.prod())),
+            bounds=bounds,
+            regions=dict(regions),
+            surfaces={face + 1: name for face, name in enumerate(BOX_FACES) if touched[face]},
+            parts={tag: [part] for part, tag in enumerate(regions)},
+            fingerprint=fingerprint(bounds, np.array(box.shape), parts),
+            warnings=[],
+        )
+        self.local = slabs.slab(self.comm, box, parts)
+
+    @classmethod
+    def stack(
+        cls,
+        layers: Mapping[str, float],
+        size: Sequence[float] | None = None,
+        radius: float | None = None,
+        h: float | None = None,
+        dz: float | None = None,
+        *,
+        comm: Comm | None = None,
+    ) -> Grid:
+        """Return layers along z, as `shapes.stack` does. Each is a whole number of cells thick.
+
+        - `layers` (m): `{name: thickness}`, from the bottom up.
+        - `size` (m): the sides (lx, ly) of a rectangular cross-section.
+        - `radius` (m): that of a round one, in place of `size`.
+        - `h` (m): the cell size across it.
+        - `dz` (m): the greatest height of a cell; by default `h`.
+        - `comm`: the ranks that share it; by default all.
+        """
+        names, thicknesses = zip(*checks.layers(layers), strict=True)
+        step, tops = checks.positive("h", h), np.cumsum(thicknesses)
+        height = _common_step(
+            np.array(thicknesses), step if dz is None else checks.positive("dz", dz)
+        )
+        if checks.one_of("stack", size=size, radius=radius)[0] == "size":
+            sides, reach = checks.lengths("size", size, 2), np.inf
+        else:
+            sides = np.full(2, 2 * (reach := checks.positive("radius", radius)))
+
+        def layer(bottom: float) -> Predicate:
+            return lambda x: (x[2] > bottom) & (np.hypot(x[0], x[1]) < reach)
+
+        regions = dict(zip(names, map(layer, tops - thicknesses - tops[-1] / 2), strict=True))
+        return cls((*sides, tops[-1]), h=(step, step, height), regions=regions, comm=comm)
+
+    @classmethod
+    def read(cls, path: FilePath, unit: float | None = None, *, comm: Comm | None = None) -> Grid:
+        """Return the grid of a field's file, in the file's own coordinates.
+
+        `Field.read` then gives the file's values exactly. Where the file holds a magnetisation,
+        its zeros are vacuum, so that a constant Ms fills only the body.
+
+        - `path`: an OVF file, VTK image data, or a result folder for its last snapshot.
+        - `unit` (m): the length of the file's unit, if the file does not say or says wrong.
+        - `comm`: the ranks that share it; by default all.
+        """
+        return Grid.reader(path, unit, MPI.COMM_WORLD if comm is None else comm)
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        """The numbers of cells along x, y and z."""
+        return self.local.box.shape
+
+    @property
+    def h(self) -> Array:
+        """The three sides of a cell in metres."""
+        return self.local.box.h
+
+    def _counts(self) -> str:
+        return " × ".join(map(str, self.cells)) + " cells"
+
+
+def _parts(box: Box, regions: Mapping[str, Predicate]) -> Array:
+    """Return the place among the regions of each cell, by its id."""
+    if not (
+        isinstance(regions, Mapping)
+        and regions
+        and all(isinstance(name, str) and callable(test) for name, test in regions.items())
+    ):
+        raise InputError(
+            f"regions must be a dict such as {{'top': lambda x: x[2] > 0}}, not "
+            f"{checks.show(regions)}"
+        )
+    x = np.ascontiguousarray(box.centres(np.arange(np.prod(box.shape))).T)
+    parts = np.full(x.shape[1], -1, np.int32)
+    for part, (name, test) in enumerate(regions.items()):
+        parts[selection.evaluate_predicate(f"the region {name!r}", test, x)] = part
+    for name, count in zip(
+        regions, np.bincount(parts + 1, minlength=len(regions) + 1)[1:], strict=True
+    ):
+        if not count:
+            raise InputError(
+                f"the region {name!r} holds the centre of no cell, or later regions cover it. x is "
+                f"in metres, the grid spans {box.corner.tolist()} to "
+                f"{(box.corner + box.size).tolist()}, and its cells measure {box.h.tolist()}"
+            )
+    return parts
+
+
+def _common_step(thicknesses: Array, most: float) -> float:
+    """Return the greatest height, up to `most`, of which every thickness is a multiple."""
+    thinnest = thicknesses.min()
+    least = int(max(1, np.ceil(thinnest / most - _WHOLE)))
+    for count in range(least, _FINEST * least + 1):
+        cells = thicknesses * count / thinnest
+        if np.abs(cells - cells.round()).max() < _WHOLE:
+            return float(thicknesses.sum() / cells.round().sum())
+    raise InputError(
+        f"a grid's cells are all equally high, and no height down to {thinnest / count:.3g} m "
+        f"fits into each of the thicknesses {checks.show(thicknesses)}; round those, or use "
+        "fm.shapes.stack"
+    )
