@@ -1,4 +1,7 @@
-"""The demos, installed as `femag.demos`. Each `main` returns its checks against a reference."""
+"""The demos, installed as `femag.demos`. Each `main` returns its checks against a reference.
+
+Those with `grid=` run by finite differences too.
+"""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -25,9 +28,14 @@ class Check(NamedTuple):
         return bool(abs(self.value - self.reference) <= self.limit)
 
 
+def reference(problem: str) -> fm.Table:
+    """Return a stored OOMMF run."""
+    return fm.Table.read(Path(__file__).parent / "reference" / f"{problem}.tsv")
+
+
 def distance(table: fm.Table, problem: str) -> float:
     """Return the largest difference in a component of ⟨m⟩ from a stored OOMMF run."""
-    oommf = fm.Table.read(Path(__file__).parent / "reference" / f"{problem}.tsv")
+    oommf = reference(problem)
     shared = oommf["t"] <= table["t"][-1] * (1 + 1e-9)
     return max(
         float(np.abs(np.interp(oommf["t"], table["t"], table[name]) - oommf[name])[shared].max())

@@ -25,20 +25,21 @@ def radius(m, path):
     return 1e9 * (r[i] + r[1] * values[i, 2] / (values[i, 2] - values[i + 1, 2]))
 
 
-def main(output="results/dmi", coarse=False):
+def main(output="results/dmi", coarse=False, grid=False):
+    box, stack = (fm.Grid, fm.Grid.stack) if grid else (fm.shapes.box, fm.shapes.stack)
     # The edge problem is one-dimensional, but DMI twists m across a wire too. Interface DMI
     # does not in a wide film, and in a narrow wire bulk DMI only shifts the energy.
-    film = fm.shapes.box((100e-9, 80e-9, 1e-9), cells=(100 if coarse else 200, 40, 1))
-    wire = fm.shapes.box((100e-9, 1e-9, 1e-9), cells=(200, 1, 1))
+    film = box((100e-9, 80e-9, 1e-9), cells=(100 if coarse else 200, 40, 1))
+    wire = box((100e-9, 1e-9, 1e-9), cells=(200, 1, 1))
     tilt, left = D / (2 * np.sqrt(A * KU)), (-50e-9, 0, 0)
     interface = relaxed(film, (0, 0, 1), fm.InterfaceDMI(D))
     bulk = relaxed(wire, (0, 0, 1), fm.BulkDMI(D))
 
-    disc = fm.shapes.cylinder(50e-9, 2e-9, h=2e-9 if coarse else 1e-9, dz=2e-9)
+    disc = stack({"disc": 2e-9}, radius=50e-9, h=2e-9 if coarse else 1e-9, dz=2e-9)
     neel = relaxed(disc, fm.states.skyrmion(25e-9, polarity=1), fm.InterfaceDMI(D))
 
     h = 4e-9 if coarse else 2e-9
-    system = fm.System(fm.shapes.cylinder(91.5e-9, 21e-9, h), Ms=3.84e5)
+    system = fm.System(stack({"cylinder": 21e-9}, radius=91.5e-9, h=h), Ms=3.84e5)
     system.m = fm.states.skyrmion(15e-9, helicity=np.pi / 2)
     system.add(fm.Exchange(8.78e-12), fm.BulkDMI(1.58e-3), fm.Zeeman(B=(0, 0, 0.4)))
     fm.minimize(system)

@@ -26,8 +26,9 @@ def decay(table, f):
     return np.log(early / late) / np.ptp(centres)
 
 
-def main(output="results/fmr", coarse=False):
-    mesh = fm.shapes.box((120e-9, 120e-9, 10e-9), cells=(24, 24, 2) if coarse else (36, 36, 4))
+def main(output="results/fmr", coarse=False, grid=False):
+    box = fm.Grid if grid else fm.shapes.box
+    mesh = box((120e-9, 120e-9, 10e-9), cells=(24, 24, 2) if coarse else (36, 36, 4))
     system = fm.System(mesh, Ms=8e5, alpha=0.008, gamma=2.210173e5, m=field(0.7))
     system.add(fm.Exchange(1.3e-11), fm.Demag(), bias := fm.Zeeman(H=field(0.7)))
     fm.minimize(system)

@@ -8,9 +8,10 @@ import femag as fm
 A, K, JS = 1e-11, 1e6, 1.0
 
 
-def main(output="results/pinning", coarse=False):
+def main(output="results/pinning", coarse=False, grid=False):
     step = 0.5e-9 if coarse else 0.25e-9
-    mesh = fm.shapes.stack({"soft": 40e-9, "hard": 40e-9}, size=(step, step), h=step)
+    stack = fm.Grid.stack if grid else fm.shapes.stack
+    mesh = stack({"soft": 40e-9, "hard": 40e-9}, size=(step, step), h=step)
     checks, curves = [], {}
     fields = np.arange(0.4, 1.7, 0.02 if coarse else 0.005)
     for case in ("akj", "a") if coarse else ("akj", "ak", "aj", "a", "kj", "k"):

@@ -37,6 +37,7 @@ class Draw:
     period: float
     alpha: float
     amplitude: float
+    region: int = 0
     #: The angular frequency of the highest mode.
     fastest: float = 0.0
 
@@ -65,7 +66,7 @@ def gated(d):
 
 def diffusion(d):
     metal = fm.Conductor(D0=1e-3, lambda_sf=d.h, lambda_J=d.h, beta=0.8, beta_prime=0.7)
-    return fm.SpinDiffusion({0: metal}, j=d.axis() * d.current() * min(10 * d.amplitude, 1))
+    return fm.SpinDiffusion({d.region: metal}, j=d.axis() * d.current() * min(10 * d.amplitude, 1))
 
 
 def weak(d):
@@ -135,27 +136,40 @@ def bodies(rng, count, h, comm):
     return fm.Mesh.from_arrays(np.vstack(points), cells, h, comm=comm)
 
 
-def build(seed, comm=None):
+def cuboids(rng, count, h, comm):
+    """Return bars of a few cells each on one grid, some with a corner missing."""
+    filled, left = np.zeros((6 * count + 3, 5, 2), bool), 0
+    for _ in range(count):
+        n, side = rng.integers([2, 1, 1], [8, 5, 3] if count == 1 else [5, 4, 3]), rng.integers(2)
+        filled[left : left + n[0], side : side + n[1], : n[2]] = True
+        filled[left, side, 0] = n[1] == 1 or rng.random() < 0.5
+        left += n[0] + rng.integers(1, 3)
+    steps = h * np.array([1, 1, rng.uniform(0.7, 1)])
+    size, bodies = steps * filled.shape, {"bodies": lambda x: filled[*(x.T / steps).astype(int).T]}
+    return fm.Grid(size, filled.shape, regions=bodies, center=size / 2, comm=comm)
+
+
+def build(seed, comm=None, grid=False):
     """Return a system that is out of equilibrium by the drawn amplitude, and its draw."""
     rng = np.random.default_rng(seed)
     Ms, A, K = MATERIALS[rng.integers(len(MATERIALS))]
     h = np.sqrt(2 * A / (fm.MU0 * Ms**2)) * rng.uniform(2, 4)
     H, alpha, amplitude = Ms * rng.uniform(0.7, 1.5), *10 ** rng.uniform([-4, -6], 0)
-    draw = Draw(rng, Ms, K, h, H, 2 * np.pi / (2.211e5 * H), alpha, amplitude)
+    draw = Draw(rng, Ms, K, h, H, 2 * np.pi / (2.211e5 * H), alpha, amplitude, region=int(grid))
     count, axis = rng.choice([1, 1, 1, 2, 2, 3, 5, 10]), draw.axis()
     rough = rng.random() < 0.3
 
     def damping(x):
         return alpha * (1 + 9 * (x[0] > h))
 
-    mesh = bodies(rng, count, h, comm)
+    mesh = (cuboids if grid else bodies)(rng, count, h, comm)
     system = fm.System(mesh, Ms, damping if rng.random() < 0.2 else alpha, 2.211e5, m=axis)
     system.add(fm.Exchange(A), fm.Zeeman(H=H * axis))
     system.add(*(make(draw) for chance, make in TERMS if rng.random() < chance))
     later = replace(draw, rng=np.random.default_rng([seed, 1]))
     system.add(*(make(later) for chance, make in LATER_TERMS if later.rng.random() < chance))
     fm.minimize(system, tol=1e-4 * amplitude * H)
-    draw.fastest = 2 * np.pi * fm.eigenmodes(system, mesh.num_nodes).frequencies[-1]
+    draw.fastest = 2 * np.pi * fm.eigenmodes(system, len(system.m.gather()[0])).frequencies[-1]
     system.add(*(make(draw) for chance, make in TORQUES if rng.random() < chance))
     system.add(*(make(later) for chance, make in LATER_TORQUES if later.rng.random() < chance))
     nodes, rest = system.m.gather()
@@ -191,11 +205,11 @@ def _errors(found, exact):
     return np.linalg.norm(found - exact, axis=2).max(axis=1) / np.maximum(sizes, motion.max() / 100)
 
 
-def compare(seed, periods=PERIODS, comm=None):
+def compare(seed, periods=PERIODS, comm=None, grid=False):
     """Return one system's largest error, and a description of it."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fm.FemagWarning)  # Coarse cells serve here.
-        system, draw = build(seed, comm)
+        system, draw = build(seed, comm, grid)
         method, start = SCHEMES[draw.rng.integers(len(SCHEMES))], system.m
         names = [term.name for term in system.terms[2:]]
         # Periods are those of the bias field; the highest modes go through several times more.
@@ -211,10 +225,12 @@ def compare(seed, periods=PERIODS, comm=None):
     return float(errors.max()), f"seed {seed}: {about}, {method=}, {len(errors)} rows, {names}"
 
 
-def main(output="results/random_systems", coarse=False):
+def main(output="results/random_systems", coarse=False, grid=False):
     world, count = MPI.COMM_WORLD, 2 if coarse else 200
     seeds = range(1 + world.rank, 1 + count, world.size)  # Each rank has systems of its own.
-    mine = [(seed, *compare(seed, 20 if coarse else PERIODS, MPI.COMM_SELF)) for seed in seeds]
+    mine = [
+        (seed, *compare(seed, 20 if coarse else PERIODS, MPI.COMM_SELF, grid)) for seed in seeds
+    ]
     seeds, errors, about = zip(*sorted(itertools.chain(*world.allgather(mine))), strict=True)
     fm.echo(f"The median is {np.median(errors):.2%}. The worst is {about[np.argmax(errors)]}.")
     fm.Table({"seed": seeds, "error": errors}).plot(path=f"{output}/errors.png")

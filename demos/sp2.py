@@ -11,11 +11,11 @@ L_EX = np.sqrt(2 * A / (fm.MU0 * MS**2))
 REFERENCE = {5: (0.05612, 0.9999, 0), 10: (0.05454, 0.9989, 0), 20: (0.04991, 0.9701, 0.0819)}
 
 
-def main(output="results/sp2", coarse=False):
-    checks = []
+def main(output="results/sp2", coarse=False, grid=False):
+    checks, box = [], fm.Grid if grid else fm.shapes.box
     for width in [5] if coarse else REFERENCE:
         d, n = width * L_EX, 5 if coarse else 6 + 3 * width // 2
-        mesh = fm.shapes.box((5 * d, d, d / 10), cells=(5 * n, n, max(1, width // 10)))
+        mesh = box((5 * d, d, d / 10), cells=(5 * n, n, max(1, width // 10)))
         system = fm.System(mesh, MS, m=(1, 1, 1))
         system.add(fm.Exchange(A), fm.Demag())
         sizes = np.concatenate([np.linspace(0.1, -0.045, 30), np.linspace(-0.046, -0.06, 57)])

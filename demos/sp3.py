@@ -11,8 +11,9 @@ KM = fm.MU0 * MS**2 / 2
 REFERENCE = {"flower": (0.2792, 0.0177, 0.0056), "vortex": (0.0780, 0.1724, 0.0521)}
 
 
-def main(output="results/sp3", coarse=False):
-    system = fm.System(fm.shapes.box((EDGE,) * 3, cells=(10 if coarse else 26,) * 3), MS)
+def main(output="results/sp3", coarse=False, grid=False):
+    box = fm.Grid if grid else fm.shapes.box
+    system = fm.System(box((EDGE,) * 3, cells=(10 if coarse else 26,) * 3), MS)
     exchange = fm.Exchange(A=KM * (EDGE / 8.47) ** 2)
     system.add(fm.Demag(), exchange, fm.UniaxialAnisotropy(0.1 * KM, axis=(0, 0, 1)))
     starts = {"flower": (0, 0, 1), "vortex": fm.states.vortex(axis=(1, 0, 0))}

@@ -5,8 +5,9 @@ from femag.demos import PROGRAM, Check, distance, report
 import femag as fm
 
 
-def main(output="results/sp4", coarse=False):
-    mesh = fm.shapes.box((500e-9, 125e-9, 3e-9), cells=(100, 25, 2))
+def main(output="results/sp4", coarse=False, grid=False):
+    size = (500e-9, 125e-9, 3e-9)
+    mesh = fm.Grid(size, cells=(100, 25, 1)) if grid else fm.shapes.box(size, cells=(100, 25, 2))
     system = fm.System(mesh, Ms=8e5, alpha=0.02, gamma=2.211e5, m=(1, 0.25, 0.1))
     system.add(fm.Exchange(A=1.3e-11), fm.Demag())
     fm.minimize(system)
@@ -21,9 +22,11 @@ def main(output="results/sp4", coarse=False):
     error = distance(table, "sp4")
     fm.echo(f"The run took {fm.timings()['demag field'][0]} demag fields.")
     fm.echo(f"The table, the plot and snapshots.pvd for ParaView are in {output}.")
-    return [
-        Check("SP4: largest difference in ⟨m⟩ from OOMMF at 2.5 nm", error, 0, 0.02, PROGRAM),
-    ]
+    checks = [Check("SP4: largest difference in ⟨m⟩ from OOMMF at 2.5 nm", error, 0, 0.02, PROGRAM)]
+    if grid:
+        name = "SP4: the same from OOMMF on the grid's own cells"
+        checks.append(Check(name, distance(table, "sp4_5nm"), 0, 0.002, PROGRAM))
+    return checks
 
 
 if __name__ == "__main__":

@@ -5,16 +5,17 @@ from femag.demos import PROGRAM, Check, distance, report
 import femag as fm
 
 
-def vortex(cells, alpha=0.1):
-    mesh = fm.shapes.box((100e-9, 100e-9, 10e-9), cells=cells)
+def vortex(cells, alpha=0.1, box=fm.shapes.box):
+    mesh = box((100e-9, 100e-9, 10e-9), cells=cells)
     system = fm.System(mesh, Ms=8e5, alpha=alpha, gamma=2.211e5, m=fm.states.vortex())
     system.add(fm.Exchange(A=1.3e-11), fm.Demag())
     fm.minimize(system)
     return system
 
 
-def main(output="results/sp5", coarse=False):
-    system = vortex((30, 30, 2) if coarse else (50, 50, 4))
+def main(output="results/sp5", coarse=False, grid=False):
+    box = fm.Grid if grid else fm.shapes.box
+    system = vortex((30, 30, 2) if coarse else (50, 50, 4), box=box)
     system.add(fm.ZhangLi(j=(1e12, 0, 0), P=1, xi=0.05))
     table = fm.evolve(system, until=2e-10 if coarse else 8e-9, every=1e-11, output=output)
     table.plot("mx", "my", path=f"{output}/m.png")

@@ -16,7 +16,7 @@ import dolfinx
 import numpy as np
 
 from femag.core.attached import Attached
-from femag.core.parallel import anywhere, concatenate, largest, look_up
+from femag.core.parallel import anywhere, concatenate, largest
 from femag.core.types import Array, Options
 from femag.discretisation.operators import (
     Advection,
@@ -69,6 +69,11 @@ class _Known:
 _KNOWN = Attached[_Known]("domains")
 
 
+def _rows(values: Array, which: Array) -> Array:
+    """Return some rows of an array, without a copy if they are all of them in order."""
+    return values if np.array_equal(which, np.arange(len(values))) else values[which]
+
+
 class Domain(Layout, ABC):
     """Some cells of a mesh, such as the magnet's or the conductors', and their unknowns.
 
@@ -93,9 +98,9 @@ class Domain(Layout, ABC):
         self.halo = Halo(self, nodes.ghosts)
         #: The map from nodes to unknowns: the number of each node's unknown.
         self.numbers = np.append(self.own_numbers, nodes.ghosts)
-        self.points: Array = mesh.local.points[nodes.mesh_nodes]
-        self.cell_ids: Array = mesh.local.ids[self.parent]
-        self.cell_volumes: Array = mesh.local.volumes[self.parent]
+        self.points: Array = _rows(mesh.local.points, nodes.mesh_nodes)
+        self.cell_ids: Array = _rows(mesh.local.ids, self.parent)
+        self.cell_volumes: Array = _rows(mesh.local.volumes, self.parent)
         #: The volume that each unknown stands for.
         self.volumes = self.lump(np.ones(len(self.cells)))
 
@@ -219,28 +224,6 @@ class Domain(Layout, ABC):
         return selection.faces(self.mesh, surface)[self.parent]
 
     @cached_property
-    def _neighbour_ids(self) -> Array:
-        return self.mesh.local.neighbours[self.parent]
-
-    @cached_property
-    def _neighbour_cells(self) -> Array:
-        """The local cell beyond each face, or -1."""
-        place = np.full(self.mesh.num_cells + 1, -1, np.int32)
-        place[self.cell_ids] = np.arange(len(self.cells))
-        return place[self._neighbour_ids]
-
-    def beyond(self, values: Array) -> Array:
-        """Return, for each face, the value of the cell on its other side; zero outside."""
-        near = self._neighbour_cells
-        result = np.concatenate([values, np.zeros((1, *values.shape[1:]), values.dtype)])[near]
-        if self.comm.size > 1:
-            far = (near < 0) & (self._neighbour_ids >= 0)
-            rim = far.any(axis=1)
-            wanted = self._neighbour_ids[far]
-            result[far] = look_up(self.comm, self.cell_ids[rim], values[rim], wanted)[0]
-        return result
-
-    @cached_property
     def outer(self) -> Array:
         """The mask of the faces on the domain's boundary."""
         return ~self.beyond(np.ones(len(self.cells), bool))
@@ -251,7 +234,7 @@ class Domain(Layout, ABC):
 
     def once(self, faces: Array) -> Array:
         """Keep one side of each face that a mask marks from both."""
-        return faces & (self.outer | (self.cell_ids[:, None] < self._neighbour_ids))
+        return faces & (self.outer | (self.cell_ids[:, None] < self.beyond(self.cell_ids)))
 
     def face_weights(self, faces: Array, values: Array | float = 1.0) -> Array:
         """Return the integral over the marked faces of `values` times each shape function."""
@@ -264,6 +247,10 @@ class Domain(Layout, ABC):
     @abstractmethod
     def _number(self, mask: Array, sides: Array | None) -> tuple[Array, NodeMap]:
         """Return the cells in the order in which the domain keeps them, and their nodes."""
+
+    @abstractmethod
+    def beyond(self, values: Array) -> Array:
+        """Return, for each face, the value of the cell on its other side; zero outside."""
 
     @abstractmethod
     def face_nodes(self, faces: Array) -> Array:

@@ -36,23 +36,28 @@ class CellDomain(Domain):
         self._first = np.where(np.arange(3) == slab.axes[0], slab.planes.start, 0) - 1
         shape = np.where(np.arange(3) == slab.axes[0], len(slab.planes), self.box.shape) + 2
         self._nodes = np.full(shape, -1, np.int32)
-        self._nodes[tuple((index - self._first).T)] = np.arange(len(index))
+        places = np.ravel_multi_index(tuple((index - self._first).T), self._nodes.shape)
+        self._nodes.ravel()[places] = np.arange(len(index))
         #: The node beyond each face of each cell; -1 outside the domain.
-        self.neighbours = np.column_stack([self.node_at(index[: self.size] + s) for s in STEPS])
+        self.neighbours = np.empty((self.size, 6), np.int32)
+        for face, step in enumerate(STEPS @ np.array(self._nodes.strides) // 4):
+            self.neighbours[:, face] = self._nodes.ravel()[places[: self.size] + step]
         self._links = self.neighbours
         if sides is not None:
             own = sides[self.parent].astype(np.int64)
-            self._links = self.links(self.halo.extend(own)[self.neighbours] != own[:, None])
+            self._links = self.links(self.beyond(own) != own[:, None])
 
     def _number(self, mask: Array, sides: Array | None) -> tuple[Array, NodeMap]:
         slab, parent = self.mesh.local, np.flatnonzero(mask)
-        layout, plane = Layout(self.comm, slab.ids[parent]), len(mask) // max(len(slab.planes), 1)
+        ids = slab.ids if self.whole else slab.ids[parent]
+        layout, plane = Layout(self.comm, ids), len(mask) // max(len(slab.planes), 1)
         rim = (parent < plane) | (parent >= len(mask) - plane)
         beside = slab.node_ids[len(mask) :]
         ghosts, found = look_up(self.comm, layout.ids[rim], layout.own_numbers[rim], beside)
         nodes = np.append(parent, len(mask) + np.flatnonzero(found))
-        cells, ids = np.arange(len(parent), dtype=np.int32)[:, None], slab.node_ids[nodes]
-        return parent, NodeMap(cells, nodes, ids, ids[: len(parent)], ghosts[found])
+        cells, node_ids = np.arange(len(parent), dtype=np.int32)[:, None], slab.node_ids
+        node_ids = node_ids if self.whole else node_ids[nodes]
+        return parent, NodeMap(cells, nodes, node_ids, ids, ghosts[found])
 
     def node_at(self, index: Array) -> Array:
         """Return the rank's node, ghost or not, of the cells with (n, 3) indices; else -1."""
@@ -150,12 +155,17 @@ class CellDomain(Domain):
     def surface(self, surface: Surface) -> Array:
         """Return the mask of the faces on a surface. Faces to empty cells count as boundary."""
         slab = self.mesh.local
-        exposed = np.zeros(slab.neighbours.shape, bool)
+        exposed = np.zeros(slab.neighbour_part.shape, bool)
         exposed[self.parent] = self.outer
         exposed &= slab.neighbour_part == slab.part[:, None]
         return selection.faces(self.mesh, surface, exposed)[self.parent]
 
     # Faces and cells.
+
+    def beyond(self, values: Array) -> Array:
+        """Return, for each face, the value of the cell on its other side; zero outside."""
+        outside = np.zeros((1, *values.shape[1:]), values.dtype)
+        return np.concatenate([self.halo.extend(values), outside])[self.neighbours]
 
     def face_nodes(self, faces: Array) -> Array:
         """Return the cell of each marked face."""
@@ -179,7 +189,7 @@ class CellDomain(Domain):
 
     def free_interface(self, first: Array, second: Array) -> Array:
         """Return all faces between the two sets of cells, since those share no unknown."""
-        return first[:, None] & np.append(self.halo.extend(second), False)[self.neighbours]
+        return first[:, None] & self.beyond(second)
 
     def cell_sizes(self) -> Array:
         """Return each cell's extent along x, y and z."""

@@ -66,6 +66,12 @@ class Convolution:
             self._places = np.ravel_multi_index(tuple(index.T), self._own)
         odd = np.array([["xyz"[axis] in letters for axis in axes] for letters in tensor.odd])
         spectrum = self._spectrum(domain, tensor, odd)
+        # In a single layer, the entries that are odd across it vanish, and share one of zeros.
+        vanish = (odd & (np.array(shape) == 1)).any(axis=1)
+        kept, new = np.unique(
+            np.where(vanish, vanish.argmax(), np.arange(len(odd))), return_inverse=True
+        )
+        spectrum = spectrum[:, kept]
         width = max(4, _BLOCK // (3 * self._padded[0] * self._padded[1]))
         self._blocks = [
             (slice(k, k + width), spectrum[..., k : k + width].copy())
@@ -75,7 +81,7 @@ class Convolution:
         entries, count = np.array(tensor.places), odd.sum(axis=1)
         signs = np.array(tensor.signs) * np.where(count == 2, -1.0, 1.0)[entries]
         mirrored = np.where(odd[entries], -1.0, 1.0)
-        self._table = entries, signs, mirrored[..., 0].copy(), mirrored[..., 1].copy()
+        self._table = new[entries], signs, mirrored[..., 0].copy(), mirrored[..., 1].copy()
         self._imaginary = bool(count[0] % 2)
         self._prepare_trade(planes, waves)
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import gc
 import weakref
 from collections.abc import Callable
+from functools import cached_property
 
 import dolfinx
 import numpy as np
 import ufl
 
 from femag.core.attached import Attached
-from femag.core.parallel import anywhere, largest
+from femag.core.parallel import anywhere, largest, look_up
 from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.discretisation import unknowns
@@ -157,6 +158,28 @@ class P1Domain(Domain):
         """Return each cell's extent along x, y and z."""
         corners = [self.points[nodes] for nodes in self.cells.T]
         return np.maximum.reduce(corners) - np.minimum.reduce(corners)
+
+    @cached_property
+    def _neighbour_ids(self) -> Array:
+        return self.mesh.local.neighbours[self.parent]
+
+    @cached_property
+    def _neighbour_cells(self) -> Array:
+        """The local cell beyond each face, or -1."""
+        place = np.full(self.mesh.num_cells + 1, -1, np.int32)
+        place[self.cell_ids] = np.arange(len(self.cells))
+        return place[self._neighbour_ids]
+
+    def beyond(self, values: Array) -> Array:
+        """Return, for each face, the value of the cell on its other side; zero outside."""
+        near = self._neighbour_cells
+        result = np.concatenate([values, np.zeros((1, *values.shape[1:]), values.dtype)])[near]
+        if self.comm.size > 1:
+            far = (near < 0) & (self._neighbour_ids >= 0)
+            rim = far.any(axis=1)
+            wanted = self._neighbour_ids[far]
+            result[far] = look_up(self.comm, self.cell_ids[rim], values[rim], wanted)[0]
+        return result
 
     def face_nodes(self, faces: Array) -> Array:
         """Return the marked faces' corners, ordered so that normals point out of the cells."""

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from femag.codegen.jit import kernel
 from femag.core.types import Array
-from femag.linalg import vectors
+from femag.linalg.vectors import combine, normalise
 
 
 def lagrange(nodes: Sequence[float], t: float) -> Array:
@@ -17,6 +18,17 @@ def lagrange(nodes: Sequence[float], t: float) -> Array:
         for i, a in enumerate(nodes)
     ]
     return np.array(weights, float)
+
+
+@kernel
+def hermite(s: float, size: float, m0: Array, rate0: Array, m1: Array, rate1: Array) -> Array:
+    """Return the cubic through the ends of a step of that `size`, at the share s, normalised."""
+    a, b, c = s * s * (3 - 2 * s), size * s * (1 - s) ** 2, size * s * s * (s - 1)
+    out = np.empty(m0.shape)
+    for i in range(len(out)):
+        for k in range(3):
+            out[i, k] = m0[i, k] + a * (m1[i, k] - m0[i, k]) + b * rate0[i, k] + c * rate1[i, k]
+    return normalise(out)
 
 
 @dataclass
@@ -29,4 +41,4 @@ class DenseOutput:
     @classmethod
     def of_sum(cls, end: float, stack: Array, weights: Callable[[float], Array]) -> "DenseOutput":
         """Return the one whose state is a weighted sum of a stack of arrays, normalised."""
-        return cls(end, lambda t: vectors.normalise(vectors.combine(weights(t), stack)))
+        return cls(end, lambda t: normalise(combine(weights(t), stack)))

@@ -37,7 +37,7 @@ class _Tuned:
     """
 
     def __init__(self, linear: LinearField) -> None:
-        self._halo, (_, columns, values), (_, block_columns, blocks) = linear.compressed
+        self._halo, (_, columns, values), (_, block_columns, blocks) = linear.compress()
         n = linear.layout.size
         row = sparse.row_numbers(linear.scalar)
         other = columns != row
@@ -62,11 +62,10 @@ class _Tuned:
         ).T
         starts = np.searchsorted(row[~own], np.arange(n + 1)).astype(np.uint32)
         self._blocks = (starts, block_columns[~own], blocks[~own].ravel())
-        self._field = np.empty((n, 3))
 
     def __call__(self, m: Array, rest: Array, alpha: Array, precession: Array, out: Array) -> None:
-        _neighbours(self._scalar, self._blocks, self._halo.extend(m), rest, self._field)
-        _landau_lifshitz(m, self._field, self._tensors, alpha, precession, out)
+        _neighbours(self._scalar, self._blocks, self._halo.extend(m), rest, out)
+        _landau_lifshitz(m, self._tensors, alpha, precession, out)
 
 
 @kernel
@@ -93,16 +92,15 @@ def _neighbours(scalar: Csr, blocks: Csr, x: Array, rest: Array, out: Array) -> 
 
 
 @kernel
-def _landau_lifshitz(
-    m: Array, field: Array, tensors: Array, alpha: Array, precession: Array, out: Array
-) -> None:
-    u, h, v = m.reshape(-1), field.reshape(-1), out.reshape(-1)
+def _landau_lifshitz(m: Array, tensors: Array, alpha: Array, precession: Array, out: Array) -> None:
+    """Turn the field in `out` into dm/dt."""
+    u, v = m.reshape(-1), out.reshape(-1)
     xx, yy, xy, xz, yz = tensors[0], tensors[1], tensors[2], tensors[3], tensors[4]
     for i in range(len(alpha)):
         p, q, r = u[3 * i], u[3 * i + 1], u[3 * i + 2]
-        a = h[3 * i] + xx[i] * p + xy[i] * q + xz[i] * r
-        b = h[3 * i + 1] + xy[i] * p + yy[i] * q + yz[i] * r
-        c = h[3 * i + 2] + xz[i] * p + yz[i] * q
+        a = v[3 * i] + xx[i] * p + xy[i] * q + xz[i] * r
+        b = v[3 * i + 1] + xy[i] * p + yy[i] * q + yz[i] * r
+        c = v[3 * i + 2] + xz[i] * p + yz[i] * q
         g, damping = precession[i], alpha[i]
         a, b, c = g * (r * b - q * c), g * (p * c - r * a), g * (q * a - p * b)
         v[3 * i] = a + damping * (q * c - r * b)

@@ -7,6 +7,8 @@ extrapolation misses at the end of a step gives the error, for this order and th
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from femag.core.errors import ConvergenceError
 from femag.core.types import Array
 from femag.integrators.dense_output import DenseOutput
@@ -60,8 +62,8 @@ class Multirate(SingleRate):
         relative = 0.01 * accuracy / self._field.magnet.largest_Ms
         self._rtol = min(max(relative, _FINEST), self._coarsest)
 
-    def _keep(self, t: float, sample: SlowSample, background: Array) -> None:
-        self._history.append(t, sample, background)
+    def _keep(self, t: float, sample: SlowSample) -> None:
+        self._history.append(t, sample)
         self._extrapolated = None
 
     def start(self, control: StepController, m: Array, t: float, at_rest: bool) -> Point:
@@ -69,10 +71,10 @@ class Multirate(SingleRate):
         self._aim(0.0)
         sample = self._field.sample_slow(m, t, self._rtol)
         # Interpolation for the output takes one sample more than extrapolation does.
-        self._history, self._points = SlowHistory(_MOST + 1, sample), 1
+        self._history, self._points = SlowHistory(self._field, _MOST + 1), 1
         #: For each order: a count, and the recent mean cosine between its miss and the motion.
         self._cosines: dict[int, tuple[int, float]] = {}
-        self._keep(t, sample, sample.remainder + self._constant)
+        self._keep(t, sample)
         point = control.start(m, t, at_rest)
         frequency = self.llg.speed * self._field.stiffness(m, t, slow_only=True)
         self.longest = _STABLE / frequency if frequency else math.inf
@@ -89,9 +91,9 @@ class Multirate(SingleRate):
         """Take one slow step. If its error is too large, all its substeps are taken again."""
         while True:
             point, dense = self._substeps(control, start, limit, wanted)
+            self._extrapolated = None
             sample, taken = self._field.sample_slow(point.m, point.t, self._rtol), point.t - start.t
-            background = sample.remainder + self._constant
-            excess, accuracy = self._excess(start, point, sample, background, self._points)
+            excess, accuracy = self._excess(start, point, sample, self._points)
             own = max(sample.step_error * _OWN_WEIGHT / self._tol, 1e-30)
             growth = _growth(excess, self._points)
             if max(excess, own) <= 1:
@@ -108,13 +110,13 @@ class Multirate(SingleRate):
         else:  # The orders on either side are tried in turn.
             other = used + (1 if self.accepted % 2 else -1)
             if _FEWEST <= other <= min(_MOST, len(self._history.times)):
-                rival = _growth(self._excess(start, point, sample, background, other)[0], other)
+                rival = _growth(self._excess(start, point, sample, other)[0], other)
                 # A higher order is less stable, so near that limit it must promise more.
                 if rival > growth * (1.05 + 0.5 * taken / self.longest if other > used else 1.0):
                     self._points, growth = other, rival
         self._propose(taken, min(growth, _growth(own, 3)), starting=used < _FEWEST)
         self.accepted += 1
-        self._keep(point.t, sample, background)
+        self._keep(point.t, sample)
         self._field.commit(point.m, point.t)
         self._aim(accuracy)
         return replace(point, rate=None), dense  # That rate had the extrapolated field.
@@ -141,16 +143,17 @@ class Multirate(SingleRate):
         self._step = min(best, max(most * taken, self._step))
 
     def _excess(
-        self, start: Point, end: Point, sample: SlowSample, background: Array, points: int
+        self, start: Point, end: Point, sample: SlowSample, points: int
     ) -> tuple[float, float]:
         """Return a step's error over its bound, had it used so many `points`, and the error in
         the field, in A/m, that the bound allows.
         """
         norms, taken = self._norms, end.t - start.t
-        missed = background - self._history.background(end.t, points)
+        missed = self._history.remainder(end.t, points)
+        missed = vectors.tangential(end.m, np.subtract(sample.remainder, missed, out=missed))
         angle = _MEANS[points] * taken * self.llg.speed  # By this much a missed A/m has turned m.
         # Across m, the missed field does work on the motion as the damping field does.
-        sizes = norms.sizes(vectors.tangential(end.m, missed), end.m - start.m)
+        sizes = norms.sizes(missed, end.m - start.m)
         allowance = STARTING_ALLOWANCE if len(self._history.times) < _FEWEST else 1.0
         noise = angle * 2**points * sample.solver_error
         whole, damping = (allowance * norms.allowed(b, sizes) + noise for b in (_WHOLE, _DAMPING))

@@ -7,7 +7,7 @@ import numpy as np
 from femag.core.parallel import largest
 from femag.core.timing import timed
 from femag.core.types import Array
-from femag.integrators.dense_output import DenseOutput
+from femag.integrators.dense_output import DenseOutput, hermite
 from femag.integrators.error_norms import Bound, Sizes
 from femag.integrators.llg import LLG
 from femag.integrators.scheme import Point, Scheme, Step
@@ -24,16 +24,16 @@ class ButcherTableau:
 
     @cached_property
     def dense(self) -> Array:
-        """Row k holds the stages' weights of θ^(k+1) in the state at θ within a step."""
+        """Row k holds the stages' weights of θ^(k+1) in the state at θ, for a fifth-order pair."""
         a, c, unit = self.a, self.c, np.eye(self.stages)
-        powers = np.arange(1, max(self.power, 4))
+        powers = np.arange(1, self.power)
         rows = [np.ones(len(powers)), powers == 1, powers]
         values = [a[-1], unit[0], unit[-1]]
-        if self.power > 4:  # Add the midpoint, from the order conditions up to order 4.
-            trees = [c**0, c, c**2, a @ c, c**3, c * (a @ c), a @ c**2, a @ a @ c]
-            exact = 0.5 ** np.array([1, 2, 3, 3, 4, 4, 4, 4]) / [1, 2, 3, 6, 4, 8, 12, 24]
-            rows.append(0.5**powers)
-            values.append(np.linalg.lstsq(np.array(trees), exact)[0])
+        # Add the midpoint, from the order conditions up to order 4.
+        trees = [c**0, c, c**2, a @ c, c**3, c * (a @ c), a @ c**2, a @ a @ c]
+        exact = 0.5 ** np.array([1, 2, 3, 3, 4, 4, 4, 4]) / [1, 2, 3, 6, 4, 8, 12, 24]
+        rows.append(0.5**powers)
+        values.append(np.linalg.lstsq(np.array(trees), exact)[0])
         return np.linalg.solve(np.array(rows, float), np.array(values))
 
     def radius(self, alpha: Array) -> float:
@@ -115,8 +115,11 @@ class RungeKutta(Scheme):
             t = end if tableau.c[i] > 1 - 1e-9 else start.t + tableau.c[i] * size
             self.llg.rate(m, t, stack[i + 1])
         weights[0, 0], weights[0, 1:] = 0, size * tableau.error
-        error, dense = vectors.combine(weights[0], stack), partial(self._dense, start.t, end)
-        return Step(m, error, dense, stack[-1].copy(), own_share=partial(self._own_share, size))
+        error, rate = vectors.combine(weights[0], stack), stack[-1].copy()
+        dense = partial(self._dense, start.t, end)
+        if self.power == 4:
+            dense = partial(self._cubic, start, end, m, rate)
+        return Step(m, error, dense, rate, own_share=partial(self._own_share, size))
 
     def _own_share(self, size: float, sizes: Sizes) -> float:
         """Return the angle through which the velocity turns in the step.
@@ -127,13 +130,18 @@ class RungeKutta(Scheme):
         angle = size * self.llg.norm(self._stack[-1] - self._stack[1]) / (sizes.distance or 1.0)
         return min(max(angle, 0.05), 1.0)
 
+    def _cubic(self, start: Point, end: float, m: Array, rate: Array) -> DenseOutput:
+        """Return Hermite's cubic, which needs hardly an array beyond those that the run holds."""
+        first = self._stack[1].copy() if start.rate is None else start.rate
+        size = end - start.t
+        ends = start.m, first, m, rate
+        return DenseOutput(end, lambda t: hermite((t - start.t) / size, size, *ends))
+
     def _dense(self, start: float, end: float) -> DenseOutput:
-        size, dense = end - start, self._tableau.dense
-        powers = np.arange(1, len(dense) + 1)
-
-        def weights(t: float) -> Array:
-            result = np.ones(dense.shape[1] + 1)
-            result[1:] = size * ((t - start) / size) ** powers @ dense
-            return result
-
-        return DenseOutput.of_sum(end, self._stack.copy(), weights)
+        size, stack = end - start, self._stack
+        coefficients = np.empty((len(self._tableau.dense) + 1, *stack.shape[1:]))
+        coefficients[0] = stack[0]
+        for k, weights in enumerate(self._tableau.dense, start=1):
+            coefficients[k] = vectors.combine(size * weights, stack[1:])
+        powers = np.arange(len(coefficients))
+        return DenseOutput.of_sum(end, coefficients, lambda t: ((t - start) / size) ** powers)

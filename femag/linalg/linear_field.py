@@ -58,25 +58,32 @@ class LinearField:
 
     @classmethod
     def sum(cls, layout: Layout, parts: Iterable[LinearField | None]) -> LinearField:
-        """Return the sum of several maps."""
+        """Return the sum of several maps, which may share their arrays."""
         result = cls(layout)
         for part in filter(None, parts):
-            result.scalar = result.scalar + part.scalar
-            result.blocks = result.blocks + part.blocks
+            result.scalar = sparse.add(result.scalar, part.scalar)
+            result.blocks = sparse.add(result.blocks, part.blocks)
             if part.constant is not None:
-                before = 0 if result.constant is None else result.constant
-                result.constant = part.constant + before
+                before = result.constant
+                result.constant = part.constant if before is None else before + part.constant
         return result
 
     @cached_property
     def compressed(self) -> tuple[Halo, Csr, Csr]:
-        """The halo, and both parts in the form that kernels take."""
+        """What `compress` returns, kept."""
+        return self.compress()
+
+    def compress(self) -> tuple[Halo, Csr, Csr]:
+        """Return the halo, and both parts in the form that kernels take."""
         scalar, blocks = self.scalar, self.blocks
         halo, (first, second) = localise(self.layout, scalar.indices, blocks.indices)
+        by_columns = blocks.data.transpose(0, 2, 1)
+        if np.array_equal(by_columns, blocks.data):
+            by_columns = blocks.data
         return (
             halo,
             (scalar.indptr.astype(np.uint32), first, scalar.data),
-            (blocks.indptr.astype(np.uint32), second, blocks.data.transpose(0, 2, 1).ravel()),
+            (blocks.indptr.astype(np.uint32), second, by_columns.ravel()),
         )
 
     @cached_property

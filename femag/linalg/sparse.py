@@ -32,6 +32,13 @@ def from_blocks(layout: Layout, row: Array, column: Array, blocks: Array) -> sp.
     return sp.bsr_array((blocks, column, indptr), shape=shape, blocksize=blocks.shape[1:])
 
 
+def add(first: RowMatrix, second: RowMatrix) -> RowMatrix:
+    """Return the sum of two row matrices: one of them, if the other is empty."""
+    if not (first.nnz and second.nnz):
+        return first if first.nnz else second
+    return (first + second).copy()  # SciPy keeps room for the entries of both.
+
+
 def owned_rows(layout: Layout, numbers: Array, matrix: sp.csr_array) -> sp.csr_array:
     """Turn a matrix over a rank's nodes, with these `numbers`, into a row matrix.
 
@@ -40,7 +47,9 @@ def owned_rows(layout: Layout, numbers: Array, matrix: sp.csr_array) -> sp.csr_a
     ghosts, own = matrix[layout.size :].tocoo(), matrix[: layout.size]
     rows, columns = numbers[layout.size + ghosts.row], numbers[ghosts.col]
     arrived = sp.csr_array(from_blocks(layout, rows, columns, ghosts.data.reshape(-1, 1, 1)))
-    result = sp.csr_array((own.data, numbers[own.indices], own.indptr), arrived.shape) + arrived
+    kind = np.int32 if max(own.nnz, layout.global_size) < 2**31 else np.int64
+    parts = own.data, numbers.astype(kind)[own.indices], own.indptr.astype(kind)
+    result = add(sp.csr_array(parts, arrived.shape), arrived)
     result.sort_indices()
     return result
 

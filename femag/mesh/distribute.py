@@ -25,6 +25,8 @@ class LocalMesh(LocalCells):
 
     dolfinx: dolfinx.mesh.Mesh
     cells: Array
+    #: The id of the cell beyond each face; -1 on the boundary.
+    neighbours: Array
     #: For each node, the id of the one whose unknown it shares; `None` if each has its own.
     masters: Array | None = None
 
@@ -37,13 +39,15 @@ class LocalMesh(LocalCells):
         return np.linalg.norm(area_vectors(self.face_corners(cell, face)), axis=1)
 
 
-type _Parcel = tuple[Share, Array, Array]
+type _Parcel = tuple[Share, Array, Array, Array]
 
 
 def distribute(comm: Comm, whole: CleanMesh | None) -> LocalMesh:
     """Return this rank's share. Only rank 0 passes the mesh."""
     parcels = None if whole is None else _parcels(whole, comm.size)
-    share, cells, points = parcels[0] if parcels and comm.size == 1 else _scatter(comm, parcels)
+    share, neighbours, cells, points = (
+        parcels[0] if parcels and comm.size == 1 else _scatter(comm, parcels)
+    )
 
     def stay(*_: object) -> object:
         owners = np.full((len(cells), 1), comm.rank, np.int32)
@@ -58,7 +62,6 @@ def distribute(comm: Comm, whole: CleanMesh | None) -> LocalMesh:
     return LocalMesh(
         share.ids[order],
         share.part[order],
-        share.neighbours[order],
         share.neighbour_part[order],
         {tag: 4 * place[faces // 4] + faces % 4 for tag, faces in share.faces.items()},
         points,
@@ -66,6 +69,7 @@ def distribute(comm: Comm, whole: CleanMesh | None) -> LocalMesh:
         topology.measure(points, cells)[0],
         mesh,
         cells,
+        neighbours[order],
     )
 
 
@@ -87,8 +91,8 @@ def _parcels(whole: CleanMesh, ranks: int) -> list[_Parcel]:
         faces = {tag: 4 * place[f // 4] + f % 4 for tag, f in whole.faces.items()}
         neighbours = whole.neighbours[ids]
         mine = {tag: f[f >= 0] for tag, f in faces.items()}
-        share = Share(ids, part[ids], neighbours, part[neighbours], mine)
-        parcels.append((share, whole.cells[ids], points))
+        share = Share(ids, part[ids], part[neighbours], mine)
+        parcels.append((share, neighbours, whole.cells[ids], points))
     return parcels
 
 

@@ -123,7 +123,7 @@ def _where(mesh: BaseMesh, predicate: Callable[[Array], object], candidates: Arr
     cell, face = np.nonzero(candidates)
     corners = share.face_corners(cell, face)
     x = corners.reshape(-1, 3).T
-    mask = np.zeros(share.neighbours.shape, bool)
+    mask = np.zeros(candidates.shape, bool)
     with collective(mesh.comm):
         passed = evaluate_predicate("the surface predicate", predicate, x)
         mask[cell, face] = passed.reshape(corners.shape[:2]).all(axis=1)

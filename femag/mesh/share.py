@@ -14,10 +14,9 @@ class Share:
     ids: Array
     #: Cells that belong to the same regions form a part. A grid's cells outside the body have -1.
     part: Array
-    #: The id of the cell beyond each face, and its part; -1 if there is none.
-    neighbours: Array
+    #: The part of the cell beyond each face; -1 if there is none.
     neighbour_part: Array
-    #: The faces of each tagged surface, as flat indices into `neighbours`.
+    #: The faces of each tagged surface, as flat indices into `neighbour_part`.
     faces: dict[int, Array]
 
 

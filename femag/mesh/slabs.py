@@ -76,14 +76,12 @@ def slab(comm: Comm, box: Box, parts: Array) -> Slab:
 
     beside = [k for k in (planes.start - 1, planes.stop) if planes and 0 <= k < box.shape[longest]]
     ids = ids_in(planes)
-    index, neighbours = box.indices(ids), np.empty((len(ids), 6), np.int64)
-    part, faces = parts[ids], {}
+    index, part, faces = box.indices(ids), parts[ids], {}
+    beyond = np.empty((len(ids), 6), np.min_scalar_type(-2 - int(parts.max())))
     for face, step in enumerate(STEPS):
         at_end = index[:, face // 2] == (box.shape[face // 2] - 1) * (face % 2)
-        neighbours[:, face] = np.where(at_end, -1, ids + step @ strides)
+        beyond[:, face] = np.where(at_end, -1, parts.take(ids + step @ strides, mode="clip"))
         faces[face + 1] = 6 * np.flatnonzero(at_end & (part >= 0)) + face
-    beyond = np.where(neighbours < 0, -1, parts[neighbours])
-    nodes, volumes = np.append(ids, ids_in(beside)), np.full(len(ids), box.h.prod())
-    return Slab(
-        ids, part, neighbours, beyond, faces, box.centres(nodes), nodes, volumes, box, axes, planes
-    )
+    nodes, volumes = np.append(ids, ids_in(beside)), np.broadcast_to(box.h.prod(), len(ids))
+    geometry = box.centres(nodes), nodes, volumes
+    return Slab(nodes[: len(ids)], part, beyond, faces, *geometry, box, axes, planes)

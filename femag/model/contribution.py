@@ -46,6 +46,8 @@ class Contribution:
     heavy = False
     #: Whether the field is a function of m and t alone: no state of its own, and no noise.
     repeatable = True
+    #: Whether it has an `energy_near`, which saves evaluating the field for a table's row.
+    interpolates_energy = False
     #: Whether the field is a formula that may give NaN for some m.
     may_be_undefined = False
     #: The torque, over Ms, below which a minimum is not worth refining.
@@ -72,9 +74,12 @@ class Contribution:
         """Return the energy in J."""
         raise NotImplementedError
 
-    def energy_near(self, m: Array, t: float, near: Array, field: Array) -> float:
-        """Return the energy of a slow term, given its `field` for a state `near` m."""
-        return self.energy(m, t)
+    def energy_near(self, m: Array, t: float, remainder: Array, work: float) -> float:
+        """Return the energy of a slow term from its field, less `linear`, for a state near m.
+
+        `work` is the energy of that state in that `remainder`.
+        """
+        raise NotImplementedError
 
     def jacobian(self, m: Array, t: float) -> Operator:
         """Return the map from a small change of m to that of the field; here by differences."""

@@ -7,7 +7,7 @@ the others. The fast and the slow part are what those others have beyond that.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -29,18 +29,25 @@ _ROUNDING = 1e-15
 
 @dataclass
 class SlowValues:
-    """The slow terms' fields and columns for one m, by the terms' labels."""
+    """The slow terms between their samples, by their labels.
 
-    m: Array
-    fields: dict[str, Array]
+    A term's remainder is its field, less the part that `linear` already holds.
+    """
+
+    remainders: dict[str, Array]
+    #: The energy, in each remainder, of the m that goes with it.
+    works: dict[str, float]
     columns: dict[str, Row]
 
 
 @dataclass
-class SlowSample(SlowValues):
+class SlowSample:
     """One evaluation of the slow terms."""
 
-    #: Their summed field, less the parts that `linear` already holds.
+    m: Array
+    remainders: dict[str, Array]
+    columns: dict[str, Row]
+    #: The sum of the remainders.
     remainder: Array
     #: The relative error of the terms that integrate an equation of their own.
     step_error: float
@@ -93,8 +100,8 @@ class EffectiveField:
         """Return each energy in J. The `slow` values for a nearby m save their evaluation."""
         m, t = state.m, state.t
         return {
-            label: part.energy_near(m, t, slow.m, slow.fields[label])
-            if slow is not None and label in slow.fields
+            label: part.energy_near(m, t, slow.remainders[label], slow.works[label])
+            if slow is not None and label in slow.remainders
             else part.energy(m, t)
             for label, part in self.parts.items()
             if part.has_energy
@@ -126,10 +133,6 @@ class EffectiveField:
         """The linear part."""
         return self.linear_part(self.contributions)
 
-    @cached_property
-    def _linear_of_slow(self) -> LinearField:
-        return self.linear_part(list(self.slow.values()))
-
     def plus_fast(self, field: Array, m: Array, t: float) -> Array:
         """Return a field with the fast part added."""
         for part in self._fast:
@@ -158,10 +161,11 @@ class EffectiveField:
                     f"the field of the term {label} is NaN or infinite at t = {t:.6g} s; make its "
                     "formula finite for every m that the run meets"
                 )
-        remainder = np.negative(self._linear_of_slow(m))
-        for field in fields.values():
-            remainder += field
-        return SlowSample(m, fields, columns, remainder, step_error, error)
+        for label, part in self.slow.items():
+            if part.linear is not None:
+                linear = part.linear(m)
+                fields[label] = np.subtract(fields[label], linear, out=linear)
+        return SlowSample(m, fields, columns, reduce(np.add, fields.values()), step_error, error)
 
     def commit(self, m: Array, t: float) -> None:
         """Tell the terms with an equation of their own of a state that the run has reached."""

@@ -30,7 +30,7 @@ class Rows:
                 f"columns must be a dict {{name: function(system)}}, not {checks.show(columns)}"
             )
         self._field, magnet = system.bound_terms(), system.magnet
-        self._shares = np.array([magnet.domain.volumes, magnet.moments]) / magnet.totals()[1]
+        self._weights, self._volume = (magnet.domain.volumes, magnet.moments), magnet.totals()[1]
         #: The directions of the columns of M.
         self._axes = dict(zip(("Mx", "My", "Mz"), np.eye(3), strict=True))
         self._axes |= {} if along is None else {"M": along}
@@ -42,7 +42,9 @@ class Rows:
         `slow` holds the slow terms' values, interpolated, which saves their evaluation.
         """
         magnet = self._system.magnet
-        means, M = total(magnet.comm, self._shares @ state.m).tolist()
+        means, M = total(
+            magnet.comm, np.array([w @ state.m for w in self._weights]) / self._volume
+        ).tolist()
         row = first | {name: (v, "1") for name, v in zip(("mx", "my", "mz"), means, strict=True)}
         energies = self._field.energies(state, slow)
         row["E"] = (sum(energies.values()), "J")

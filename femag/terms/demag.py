@@ -65,7 +65,7 @@ class Demag(Term):
 
 
 class _Demag(Contribution):
-    cost = Cost.SLOW
+    cost, interpolates_energy = Cost.SLOW, True
     # Below this, a minimiser follows the compression's noise, which has no symmetry.
     precision = 1e-5
 
@@ -82,15 +82,17 @@ class _Demag(Contribution):
 
     def field(self, m: Array, t: float) -> Array:
         if self._last is None or self._last[0] is not m:
+            self._last = None  # It would add to the peak of memory.
             self._last = (m, self._apply(m))
         return self._last[1]
 
     def energy(self, m: Array, t: float) -> float:
         return self.work(m, self.field(m, t)) / 2
 
-    def energy_near(self, m: Array, t: float, near: Array, field: Array) -> float:
-        # The operator is linear and symmetric, so this errs only by the square of m - near.
-        return self.work(m, field) - self.work(near, field) / 2
+    def energy_near(self, m: Array, t: float, remainder: Array, work: float) -> float:
+        # The operator is linear and symmetric, so this errs only by the square of the distance.
+        local = 0.0 if self.linear is None else self.work(m, self.linear.product(m))
+        return self.work(m, remainder) + (local - work) / 2
 
     def jacobian(self, m: Array, t: float) -> Operator:
         return self._apply

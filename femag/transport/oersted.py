@@ -63,7 +63,7 @@ class Oersted(Term):
 
 
 class _Oersted(Contribution):
-    cost = Cost.SLOW
+    cost, interpolates_energy = Cost.SLOW, True
     _residual = _size = 0.0
 
     def __init__(self, magnet: Magnet, current: Current, options: Options) -> None:
@@ -88,8 +88,8 @@ class _Oersted(Contribution):
     def energy(self, m: Array, t: float) -> float:
         return self.work(m, self.field(m, t))
 
-    def energy_near(self, m: Array, t: float, near: Array, field: Array) -> float:
-        return self.work(m, field)
+    def energy_near(self, m: Array, t: float, remainder: Array, work: float) -> float:
+        return self.work(m, remainder)
 
     def solver_error(self) -> float:
         return self._residual * float(largest(self.domain.comm, self._size))
