@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m compileall -q femag demos && \
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 SOURCES := pyproject.toml constraints.txt scripts/setup.sh
 
-.PHONY: demo setup test test-fast lint validate bench
+.PHONY: demo setup test test-fast test-ranks lint validate bench
 
 demo: .venv/runtime.stamp
 	$(RUN) demos/sp4.py
@@ -15,11 +15,14 @@ demo: .venv/runtime.stamp
 setup: .venv/dev.stamp
 
 test: .venv/dev.stamp
-	$(PYTEST) -m "not (long and parallel) and not alone"
+	$(PYTEST) -m "not (long and two) and not alone"
 	$(BIN)/python -m pytest -q -m alone tests/test_ranks.py
 
 test-fast: .venv/dev.stamp
 	$(PYTEST) -m fast
+
+test-ranks: .venv/dev.stamp
+	$(BIN)/mpirun -n 2 $(BIN)/python -m pytest -q -p no:cacheprovider -m parallel
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

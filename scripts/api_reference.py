@@ -35,6 +35,7 @@ _INNER = {
     "from_parts",
     "node_values",
     "prepare",
+    "reader",
 }
 _INNER |= {"sample", "values_on"}
 

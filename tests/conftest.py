@@ -33,17 +33,23 @@ SLOW = "bem cli clusters coulomb demag demos docs open_boundary package prisms r
 SLOW += " shared_files small_motions thermal transport"
 #: Three ranks on two cores take five times as long as two. So they get what depends on the
 #: partition: the tests in these files, and those with these words in their names.
-THREE = "fields formats mesh output readers reference_path system terms unknowns"
-THREE_BY_NAME = ("test_ranks_", "_conserved_", "_format_1_")
+THREE = "fields grid grid_demag mesh output system terms unknowns"
+THREE_BY_NAME = ("test_ranks_", "_conserved_", "_format_1_", "each_field_is_petscs")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     place = {name: i for i, name in enumerate(FIRST)}
+    seen = set()
     for item in items:
         file, marks = item.path.stem.removeprefix("test_"), {m.name for m in item.iter_markers()}
         if "long" not in marks and file not in SLOW.split():
             item.add_marker("fast")
+        # Of a costly test's cases, ranks get the first on a mesh and the first on a grid.
+        kind = item.originalname, "grid" in item.name.partition("[")[2]
+        if "parallel" in marks and ("long" not in marks or kind not in seen):
+            item.add_marker("two")
+            seen.add(kind)
         chosen = file in THREE.split() or any(word in item.name for word in THREE_BY_NAME)
         if "parallel" in marks and "long" not in marks and chosen:
             item.add_marker("three")

@@ -41,6 +41,7 @@ def test_triangle_integrals_match_quadrature(seed):
     assert integrals.double_layer(*arguments) == pytest.approx(double, rel=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 @pytest.mark.parametrize("single", [False, True])
 @pytest.mark.parametrize(

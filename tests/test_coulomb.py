@@ -29,6 +29,7 @@ def waves(seed, length):
     return m
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("sides", "mesh", "grid"),
     [
@@ -105,6 +106,7 @@ def test_a_far_body_acts_as_a_dipole_and_no_more(method):
     assert change == pytest.approx(dipole, rel=0.05 if method is None else 5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_ten_layers_couple_as_aharonis_boxes_do(method):
     layers = {f"{k}{i}": d * NM for i in range(10) for k, d in (("m", 1), ("s", 0.8))}

@@ -55,6 +55,7 @@ def test_boxes_have_aharonis_factors(sides, cells, method):
     assert factors(magnet(mesh, method=method)) == pytest.approx(aharoni(sides), rel=5e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("axes", [(10, 10, 10), (16, 10, 7)])
 def test_ellipsoids_have_their_factors_and_a_uniform_field(axes):
     system = magnet(fm.shapes.ellipsoid(np.multiply(axes, NM), 1.6 * NM))

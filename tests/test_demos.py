@@ -20,17 +20,23 @@ SERIAL = {
     "pinning",
     "rkky",
     "sp4",
+    "workloads",
 }
 NAMES = [module.name for module in pkgutil.iter_modules(demos.__path__) if not module.ispkg]
+NAMES.sort(key=lambda name: name != "sp4_petsc")  # Ranks get it, as they compile bempp-cl anyway.
 RANKS = [pytest.mark.parallel, pytest.mark.long]
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[] if n in SERIAL else RANKS) for n in NAMES]
+    ("name", "kind"),
+    [pytest.param(n, "own", marks=[] if n in SERIAL else RANKS) for n in NAMES]
+    + [pytest.param(n, "grid", marks=RANKS) for n in ("sp5", "random_systems")]
+    + [(n, "grid") for n in ("sp2", "sp3", "sp4", "fmr", "dmi", "pinning", "rkky")],
 )
 @pytest.mark.filterwarnings("ignore:cells of .* are coarser")
-def test_the_demo_meets_its_reference(name, folder):
-    checks = importlib.import_module(f"femag.demos.{name}").main(str(folder), coarse=True)
+def test_the_demo_meets_its_reference(name, kind, folder):
+    main = importlib.import_module(f"femag.demos.{name}").main
+    checks = main(str(folder), coarse=True, **({"grid": True} if kind == "grid" else {}))
     assert checks
     assert [check for check in checks if not check.passed] == []
     assert WORLD.rank or list(folder.glob("*.png"))

@@ -51,6 +51,13 @@ def test_the_upper_layers_see_no_elements(layer):
     assert not used & {"dolfinx_mesh", "local" * (layer != "terms"), "halo", "gradients", "points"}
 
 
+@pytest.mark.parametrize("layer", [k for k in LAYERS[LAYERS.index("model") :] if k != "io"])
+def test_the_upper_layers_do_not_ask_which_discretisation_they_have(layer):
+    used = {node.id for node in nodes(layer) if isinstance(node, ast.Name)}
+    assert not used & {"Mesh", "Grid", "P1Domain", "CellDomain"}
+    assert layer == "model" or not imports(layer) & {"fem", "fd"}
+
+
 def test_private_names_are_reached_only_in_libraries():
     sources = [path for folder in ("femag", "demos") for path in (ROOT / folder).rglob("*.py")]
     assert 0 < sum(path.read_text().count("noqa: SLF001") for path in sources) <= 15

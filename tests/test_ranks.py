@@ -5,7 +5,7 @@ from helpers import ROOT, run, script
 
 
 @pytest.mark.alone
-@pytest.mark.parametrize(("ranks", "marks"), [(2, "parallel"), (3, "three")])
+@pytest.mark.parametrize(("ranks", "marks"), [(2, "two"), (3, "three")])
 def test_the_parallel_tests_pass_on_several_ranks(ranks, marks, tmp_path):
     options = [
         "-q",

@@ -136,7 +136,8 @@ def test_the_first_order_scheme_owns_up_to_its_damping():
         fm.evolve(system, 1e-13, theta=1)
 
 
+@pytest.mark.parametrize("kind", ["mesh", "grid"])
 @pytest.mark.parametrize("seed", [3, 6, 17])
-def test_random_systems_follow_their_small_fixed_steps(seed):
-    error, about = random_systems.compare(seed, periods=15)
+def test_random_systems_follow_their_small_fixed_steps(seed, kind):
+    error, about = random_systems.compare(seed, periods=15, grid=kind == "grid")
     assert error < 0.02, about

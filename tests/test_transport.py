@@ -1,5 +1,7 @@
 """Spin diffusion and the Oersted field, against closed forms."""
 
+import warnings
+
 import numpy as np
 import pytest
 from helpers import CHARGE, GAMMA, HBAR, MS, MU_B, NM, means, twisted
@@ -269,6 +271,32 @@ def test_multigrid_iterations_stay_bounded_under_refinement(stack, monkeypatch):
     (voltage, coarse), (_, fine) = solve(1), solve(0.5)
     assert voltage == pytest.approx(direct, rel=1e-6)
     assert 3 < fine < min(1.5 * coarse, 60)
+
+
+def test_a_coarse_grid_keeps_an_interfaces_spin_conductance():
+    """Transverse spin decays within a tenth of a cell, and still is absorbed at the right rate."""
+    torques = []
+    for dz in (2, 0.025):
+        layers = {"p": 10 * NM, "n": 2 * NM, "f": 4 * NM}
+        free = fm.Conductor(C0=1e6, D0=1e-3, lambda_sf=10 * NM, lambda_J=0.2 * NM)
+        with warnings.catch_warnings(action="ignore", category=fm.FemagWarning):
+            system, _ = solved(
+                fm.Grid.stack(layers, (NM, NM), h=NM, dz=dz * NM),
+                {"p": (1, 0, 0), "f": (0, 0, 1)},
+                {"p": FM, "n": NM_, "f": free},
+                contacts=upwards(),
+            )
+        torques.append(system.field().average("f"))
+    assert torques[0] == pytest.approx(torques[1], abs=0.03 * np.abs(torques[1]).max())
+
+
+def test_a_grids_conductors_may_be_one_cell_thick_and_differ_a_millionfold():
+    grid = fm.Grid.stack({"a": NM, "oxide": NM, "f": NM}, (3 * NM, 2 * NM), h=NM)
+    oxide = fm.Conductor(**METAL | {"C0": 6.0})
+    contacts = [fm.Contact("zmin", voltage=1), fm.Contact("zmax", voltage=0)]
+    _, term = solved(grid, {"f": (0, 0, 1)}, {("a", "f"): NM_, "oxide": oxide}, contacts=contacts)
+    resistance = (2 / 12e6 + 1 / 12) * NM / (6 * NM**2)
+    assert term.current(grid.interface("a", "oxide")) * resistance == pytest.approx(1, rel=1e-8)
 
 
 def test_a_wire_has_its_oersted_field():
