@@ -88,6 +88,22 @@ def scaling():
     (RESULTS / "scaling.json").write_text(json.dumps([small, large, two], indent=1))
 
 
+def grid():
+    one, two = (femag("large_grid", ranks=ranks, n=1024) for ranks in (1, 2))
+    detail = f"{one['setup']:.2g} s over {one['field']:.2g} s"
+    row(
+        "A grid of 1024 × 1024 × 1: set-up over a demag field",
+        one["setup"] / one["field"],
+        "≤ 100",
+        detail,
+    )
+    row("Its peak memory in GB, after set-up", one["set-up memory"] / 1e9, "< 1.5")
+    row("The same after 20 ps of dynamics", one["memory"] / 1e9, "< 1.5")
+    for key, what in (("setup", "set-up"), ("field", "a demag field"), ("stepping", "stepping")):
+        ratio(f"One rank against two on that grid, {what}", key, one, two, "≥ 1.5")
+    row("Two ranks' ⟨m⟩ against one's", np.abs(np.subtract(one["m"], two["m"])).max(), "")
+
+
 def cube():
     result = femag("block", cells=(79, 79, 79), cell=(3e-9,) * 3, until=5e-13)
     detail = f"{result['nodes']} nodes, by {result['method']}; set-up {result['setup']:.0f} s"
@@ -167,6 +183,20 @@ def methods():
         print(f"| {name} | {' | '.join(errors)} | {cost} |", flush=True)
 
 
+def staircase():
+    """Print the errors of round bodies on a grid and on a mesh, each at two costs."""
+    titles = "Body", "On", "h in nm", "Unknowns", "ms per ps", "Spin wave", "Turned field", "Demag"
+    print(f"\n| {' | '.join(titles)} |\n" + "|---" * len(titles) + "|")
+    sizes = {"disc": [2.2, 5, 1.15, 2.5], "sphere": [2.9, 4, 2, 2.6]}
+    for shape, steps in sizes.items():
+        for kind, h in zip(("grid", "mesh") * 2, steps, strict=True):
+            run = femag("staircase", shape=shape, kind=kind, h=h * 1e-9)
+            errors = f"{run['wave']:+.2%} | {run['turned']:+.2%} | "
+            errors += f"{run['field']:.2%}" if shape == "sphere" else ""
+            cost = f"{run['unknowns']} | {run['cost'] * 1e3:.2g}"
+            print(f"| {shape} | {kind} | {h} | {cost} | {errors} |", flush=True)
+
+
 def precision():
     """Draw the work-precision plot: each method's time against its own time-stepping error."""
     from matplotlib.figure import Figure
@@ -190,6 +220,7 @@ BENCHMARKS = [
     meshes,
     refinement,
     scaling,
+    grid,
     hmatrix,
     cube,
     transport,
@@ -200,6 +231,7 @@ BENCHMARKS = [
     kernels,
     precision,
     methods,
+    staircase,
 ]
 
 if __name__ == "__main__":

@@ -68,6 +68,53 @@ def block(cells, cell, until):
     return switch(system, until)[1] | {"setup": setup, "method": method}
 
 
+def large_grid(n):
+    """Measure a film of n × n cells: its set-up, a demag field, and its first picoseconds."""
+    fm.evolve(permalloy(fm.Grid((32e-9, 32e-9, 5e-9), (8, 8, 1))), 1e-12, every=1e-13)
+    start = clock()
+    system = permalloy(fm.Grid((4e-9 * n, 4e-9 * n, 5e-9), (n, n, 1)))
+    setup, held = clock() - start, peak_memory()
+    table, figures = switch(system, 2e-11, every=5e-12)
+    calls, seconds = figures["profile"]["demag field"][:2]
+    means = [table[name][-1] for name in ("mx", "my", "mz")]
+    return figures | {"setup": setup, "set-up memory": held, "field": seconds / calls, "m": means}
+
+
+def staircase(shape, kind, h):
+    """Return the errors of a round body, and what a picosecond of its dynamics costs."""
+    radius, root = (60e-9, 1.841184) if shape == "disc" else (20e-9, 2.081576)  # Of J₁′ and j₁′.
+    if shape == "disc":
+        stack = fm.Grid.stack if kind == "grid" else fm.shapes.stack
+        mesh = stack({"disc": 10e-9}, radius=radius, h=h, dz=10e-9 if kind == "grid" else 5e-9)
+    elif kind == "grid":
+        inside = {"sphere": lambda x: (x * x).sum(axis=0) < radius**2}
+        mesh = fm.Grid((2 * radius,) * 3, h=h, regions=inside)
+    else:
+        mesh = fm.shapes.sphere(radius, h)
+    system = fm.System(mesh, 8e5, 0.02, 2.211e5, m=(1, 0, 0))
+    system.add(fm.Exchange(1.3e-11), bias := fm.Zeeman(B=(0.3, 0, 0)))
+    wave = 2 * np.pi * fm.eigenmodes(system, 2).frequencies[1] / 2.211e5 - 0.3 / fm.MU0
+    result = {"wave": wave / (2 * 1.3e-11 / (fm.MU0 * 8e5) * (root / radius) ** 2) - 1}
+    system.add(demag := fm.Demag())
+    result["field"] = np.linalg.norm(
+        system.field(demag).values / 8e5 + (1 / 3, 0, 0), axis=1
+    ).mean()
+    lowest = []
+    for direction in ((1, 0, 0), (np.sqrt(0.5), np.sqrt(0.5), 0)):
+        system.m, bias.B = direction, 0.3 * np.array(direction)
+        fm.minimize(system)
+        lowest.append(fm.eigenmodes(system, 1).frequencies[0])
+    system.remove(bias)
+    fm.evolve(system, 1e-12)
+    result |= {"turned": lowest[1] / lowest[0] - 1, "unknowns": len(system.m.values)}
+    return result | {"cost": switch(system, 2.01e-10)[1]["stepping"] / 200}
+
+
+def peak_memory():
+    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return MPI.COMM_WORLD.allreduce(peak, MPI.MAX)
+
+
 def bodies(count, method):
     """Time the set-up of demag for a square array of dots, each of its own shape."""
     rng, points, cells = np.random.default_rng(0), [], []
@@ -209,5 +256,4 @@ def output(count):
 
 if __name__ == "__main__":
     result = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
-    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    fm.echo(json.dumps(result | {"memory": MPI.COMM_WORLD.allreduce(peak, MPI.MAX)}))
+    fm.echo(json.dumps(result | {"memory": peak_memory()}))
