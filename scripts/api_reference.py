@@ -36,6 +36,7 @@ _INNER = {
     "node_values",
     "prepare",
     "reader",
+    "stiffness_on",
 }
 _INNER |= {"sample", "values_on"}
 

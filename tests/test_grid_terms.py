@@ -273,3 +273,29 @@ def test_second_derivatives_are_refused():
 
     with pytest.raises(fm.InputError, match="on a Grid.*only first derivatives"):
         ragged().add(Curvature())
+
+
+@pytest.mark.parametrize("split", [False, True])
+def test_dmi_twists_a_weak_link_no_more_than_it_should(split):
+    """A spiral turns by D / 2A per length, and not at all in a layer without DMI."""
+    grid = fm.Grid.stack({"a": 10 * NM, "link": 2 * NM, "b": 10 * NM}, size=(NM, NM), h=2 * NM)
+    system = fm.System(grid, MS, m=(1, 0.1, 0))
+    system.add(fm.DMI(np.diag([0, 0, 1.0]), {("a", "b"): 2e-3}))
+    link = fm.Exchange({"link": 1e-11} | ({} if split else {("a", "b"): 1e-11}))
+    system.add(link, *[fm.Exchange({("a", "b"): 1e-11})] * split)
+    link.A = dict(link.A) | {"link": 1e-12}
+    fm.minimize(system)
+    low, high = system.m.at([(0, 0, -6 * NM), (0, 0, 6 * NM)])
+    assert np.arccos(low @ high) == pytest.approx(1.0, rel=0.02)
+
+
+def test_a_map_of_material_keeps_its_steps_on_a_finer_grid(folder):
+    size, values = (40 * NM, 8 * NM, 4 * NM), np.array([1e5, 1e6, 0, 1e6])
+    coarse, fine = fm.Grid(size, (4, 1, 1)), fm.Grid(size, (16, 2, 1))
+    domain = fm.System(coarse, MS).magnet.domain
+    Ms = fm.Field(domain, values[domain.ids], "Ms", "A/m")
+    Ms.save(folder / "Ms.ovf")
+    for given in (Ms, fm.Field.read(folder / "Ms.ovf", fine)):
+        system = fm.System(fine, given, m=(1, 0, 0))
+        assert len(system.m.gather()[0]) == 24
+        assert system.moment()[0] / np.prod(size) == pytest.approx(values.mean())

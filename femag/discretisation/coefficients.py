@@ -219,7 +219,8 @@ class Coefficient:
                 raise InputError(
                     f"{self.name} is the zero vector at x = "
                     f"{checks.show(self.domain.points[zero[0]])} m; give a direction everywhere "
-                    "in the magnet (a region left out of a dict gets zero)"
+                    "in the magnet. A region left out of a dict gets zero, and so does a point "
+                    "midway between opposite vectors of a field from another mesh"
                 )
         return result / length
 

@@ -205,6 +205,8 @@ class Field:
     def values_on(self, domain: Domain, cellwise: bool) -> Array:
         """Return the values on another domain: zero where this one of the same mesh has none,
         and interpolated, or taken from the nearest place, if the mesh is another.
+
+        A map of material on a grid is constant in each cell, so it keeps its steps and its range.
         """
         if domain.mesh is self.mesh:
             if cellwise:
@@ -220,6 +222,8 @@ class Field:
                     f"spans {self.mesh.bounds.tolist()} m, and this one "
                     f"{domain.mesh.bounds.tolist()}"
                 )
+            if self.domain.cells.shape[1] == 1 and (cellwise or self.values.ndim == 1):
+                place.nodes, place.weights = place.cells[:, None], np.ones((len(place.cells), 1))
             values = self.sample(place)
             if rank == domain.comm.rank:
                 result = values

@@ -26,6 +26,8 @@ class Density:
     faces: Array | None = None
     #: The mask of the faces across which m jumps, so that no derivative is taken there.
     cuts: Array | None = None
+    #: The exchange stiffness that other terms give each cell along x, y and z.
+    stiffness: Array | None = None
 
 
 class LocalOperator(Protocol):
@@ -36,6 +38,8 @@ class LocalOperator(Protocol):
     is_piecewise: bool
     #: Whether the formula has derivatives of m, and the cells are too few for any.
     lacks_neighbours: bool
+    #: Whether the result depends on the density's `stiffness`.
+    reads_stiffness: bool
     #: A bound on the degree of the field as a polynomial in m, if it is one.
     degree: int
 

@@ -48,6 +48,7 @@ class SampledDensity:
             values = self._on_faces(density.faces)
         self._divisor = domain.lump(-MU0 * Ms if density.is_energy else np.ones(domain.size))
         self._in_octants = density.is_energy and density.faces is None
+        self.reads_stiffness, self._others = self._in_octants and bool(axes), density.stiffness
         #: For each slot, its stencil in each of the octants that differ in it.
         self._stencils = {0: [values]}
         for axis in () if self._in_octants else self._axes:
@@ -78,7 +79,8 @@ class SampledDensity:
         """Return the derivative in the lower and in the upper half of each cell.
 
         Where two materials meet, the softer half takes more of the difference, as it does for
-        springs in series. So a stiffness enters by its harmonic mean.
+        springs in series. So a stiffness enters by its harmonic mean. All terms must split the
+        difference alike, so the system's exchange counts with the formula's own stiffness.
         """
         domain, formula = self._domain, self._formula
         own = [
@@ -87,7 +89,9 @@ class SampledDensity:
             if row == column and row[0] == axis + 1
         ]
         reference = {0: np.broadcast_to([0.48, 0.6, 0.64], (domain.size, 3))}
-        stiffness = np.abs(formula.evaluate(own, reference, self._known).sum(axis=0))
+        stiffness = np.abs(formula.evaluate(own, reference, self._known).sum(axis=0)) / 6
+        if self._others is not None:
+            stiffness = stiffness + self._others[:, axis]
         extended, result = np.append(domain.halo.extend(stiffness), 0), []
         for face in (2 * axis, 2 * axis + 1):
             other = extended[self._links[:, face]]

@@ -29,7 +29,7 @@ from femag.linalg.linear_field import LinearField
 class AssembledDensity:
     """The compiled forms of one density."""
 
-    lacks_neighbours = False
+    lacks_neighbours = reads_stiffness = False
 
     def __init__(self, domain: P1Domain, density: Density, Ms: Array) -> None:
         self._domain, mesh = domain, domain.dolfinx_mesh

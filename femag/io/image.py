@@ -112,13 +112,19 @@ def _has_equal_cells(data: GridData) -> bool:
 
 
 def copy_onto(mesh: Grid, data: GridData, corner: Array, size: Array, is_m: bool) -> Field | None:
-    """Return a file's values as they are, if its cells, in that box, are cells of the grid."""
+    """Return a file's values as they are, if its cells, in that box, are cells of the grid.
+
+    A scalar is a map of material, so on any grid each cell takes the value at its centre.
+    """
     shape, box = data.values.shape[:3], mesh.local.box
     ends = (np.array([corner, corner + size]) - box.corner) / box.h
     first = ends[0].round().astype(int)
-    if not _has_equal_cells(data) or np.abs(ends - [first, first + shape]).max() > _ALIGNED:
+    aligned = np.abs(ends - [first, first + shape]).max() <= _ALIGNED
+    if not _has_equal_cells(data) or not (aligned or data.values.shape[3] == 1):
         return None
     index = box.indices(mesh.local.ids) - first
+    if not aligned:
+        index = np.floor((box.centres(mesh.local.ids) - corner) / size * shape + 1e-9).astype(int)
     covered = ((index >= 0) & (index < shape)).all(axis=1)
     if data.own_cellwise is not None and data.empty is not None:
         covered[covered] = ~data.empty[tuple(index[covered].T)]

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from femag.core import checks, memory_guard
-from femag.core.errors import InputError
+from femag.core.errors import InputError, warn
 from femag.core.parallel import Comm, on_root, require_alike
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath
@@ -69,6 +69,8 @@ class Grid(BaseMesh):
                 if isinstance(h, Sequence | np.ndarray)
                 else checks.positive("h", h)
             )
+            if np.min(steps) > 1e3 * sides.max():
+                warn(f"h = {checks.show(h)} is far larger than the grid; lengths are in metres")
             counts = np.maximum(1, np.ceil(sides / steps - _WHOLE))
         else:
             counts = checks.cell_counts(cells).astype(float)

@@ -50,6 +50,8 @@ class Contribution:
     interpolates_energy = False
     #: Whether the field is a formula that may give NaN for some m.
     may_be_undefined = False
+    #: Whether it must be built anew when the magnet's `stiffnesses` change.
+    reads_stiffness = False
     #: The torque, over Ms, below which a minimum is not worth refining.
     precision = 1e-6
     #: The field's linear part, or a cheap approximation of it that integrators treat as fast.

@@ -51,6 +51,9 @@ class Bindable(Protocol):
     def faces_cut_on(self, magnet: Magnet) -> Array | None:
         """Return the faces at which the term takes the place of direct exchange, if it may."""
 
+    def stiffness_on(self, magnet: Magnet) -> Array | None:
+        """Return its exchange stiffness along x, y and z, if it has one."""
+
 
 class Magnet:
     """The cells with Ms > 0, as terms, integrators and drivers see them.
@@ -83,6 +86,8 @@ class Magnet:
         self._bound: dict[int, tuple[Bindable, object, Contribution]] = {}
         #: The faces inside the magnet across which no derivative of m is taken, if there are any.
         self.cuts: Array | None = None
+        #: The terms' exchange stiffnesses, by their ids; none if all are uniform.
+        self.stiffnesses: dict[int, Array] = {}
         self._cut_for: list[tuple[Bindable, object]] = []
         self.set_Ms(Ms)
         self.set_alpha(alpha)
@@ -245,8 +250,8 @@ class Magnet:
             self._bound[id(term)] = term, revision, term.bind_to_magnet(self)
         return self._bound[id(term)][2]
 
-    def update_cuts(self, terms: Iterable[Bindable]) -> None:
-        """Cut the magnet where the terms ask for it. If that changes, all are bound anew."""
+    def update_links(self, terms: Iterable[Bindable]) -> None:
+        """Take the terms' cuts and stiffnesses. The terms that a change affects are bound anew."""
         now = [(term, term.settings_revision()) for term in terms]
         if now == self._cut_for:
             return
@@ -257,7 +262,14 @@ class Magnet:
         if cuts is not self.cuts and anywhere(self.comm, not np.array_equal(cuts, self.cuts)):  # type: ignore[arg-type]
             self.cuts = cuts
             self._bound.clear()
-        self._cut_for = now
+        given = {id(term): A for term, _ in now if (A := term.stiffness_on(self)) is not None}
+        given = given if any(A.ndim > 1 for A in given.values()) else {}
+        before, self.stiffnesses, self._cut_for = self.stiffnesses, given, now
+        same = given.keys() == before.keys() and all(
+            np.array_equal(A, before[key]) for key, A in given.items()
+        )
+        if anywhere(self.comm, not same):
+            self._bound = {k: v for k, v in self._bound.items() if not v[2].reads_stiffness}
 
     def keep_only(self, terms: Iterable[Bindable]) -> None:
         """Drop the operators of all other terms."""

@@ -131,14 +131,14 @@ class System:
                 )
         grown = list(self._terms)
         try:
-            self.magnet.update_cuts([*grown, *terms])
+            self.magnet.update_links([*grown, *terms])
             for term in terms:
                 self.magnet.contribution(term)
                 warn_if_repeated(term, grown, self.magnet)
                 grown.append(term)
         except Exception:
             self.magnet.keep_only(self._terms)
-            self.magnet.update_cuts(self._terms)
+            self.magnet.update_links(self._terms)
             raise
         self._terms = grown
 
@@ -172,12 +172,12 @@ class System:
         )
 
     def _bound(self, term: Term) -> Contribution:
-        self.magnet.update_cuts(self._terms)
+        self.magnet.update_links(self._terms)
         return self.magnet.contribution(term)
 
     def bound_terms(self) -> EffectiveField:
         """Return the sum of the terms: the same object, for as long as none of them changes."""
-        self.magnet.update_cuts(self._terms)
+        self.magnet.update_links(self._terms)
         now = EffectiveField(self.magnet, self._labelled())
         if self._effective is None or self._effective.parts != now.parts:
             self._effective = now

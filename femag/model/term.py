@@ -32,6 +32,10 @@ class Term(Settings):
         """Return the faces at which the term takes the place of direct exchange, if it may."""
         return None
 
+    def stiffness_on(self, magnet: Magnet) -> Array | None:
+        """Return its exchange stiffness along x, y and z, in each cell or in all, if it has one."""
+        return None
+
     def _coefficient(self, key: str, magnet: Magnet, density: Array | None = None) -> Coefficient:
         """Return a parameter on the magnet. Its nodal values are weighted by Ms, or `density`."""
         parameter: Parameter = getattr(type(self), key)

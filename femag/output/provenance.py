@@ -121,7 +121,8 @@ def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
     if (stored := notes["mesh"])["fingerprint"] != field.magnet.mesh.summary.fingerprint:
         raise InputError(
             f"{where} holds a checkpoint of another mesh, with {stored['nodes']} nodes and "
-            f"{stored['cells']} cells, not of {field.magnet.mesh!r}; {mend}"
+            f"{stored['cells']} cells. Its shape, cells or regions are not those of "
+            f"{field.magnet.mesh!r}; {mend}"
         )
     now = model(field)
     for key in {**now, **notes["model"]}:

@@ -1,5 +1,7 @@
 """Exchange."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from ufl import grad, inner
 from ufl.core.expr import Expr
@@ -29,6 +31,13 @@ class Exchange(EnergyTerm):
     def density(self, m: Expr, A: Expr) -> Expr:
         """Return the energy density."""
         return inner(grad(m) * A, grad(m))
+
+    def stiffness_on(self, magnet: Magnet) -> Array:
+        """Return the diagonal of A."""
+        A = Coefficient("A", self.A, ISOTROPIC_OR_TENSOR, magnet.domain)
+        if not isinstance(self.A, Mapping) and isinstance(value := A.pieces[0].value, np.ndarray):
+            return value.diagonal()
+        return np.einsum("cii->ci", A.cells(magnet.t)).copy()
 
     def _claimed_cells(self, coefficients: dict[str, Coefficient]) -> Array:
         return coefficients["A"].support()

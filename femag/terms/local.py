@@ -68,6 +68,7 @@ class _LocalTerm(Term):
             general.linear = general.as_linear().linear
         else:
             result = general.as_linear()
+        result.reads_stiffness = operator.reads_stiffness
         result.claimed_cells = self._claimed_cells(coefficients)
         return result
 
@@ -102,7 +103,9 @@ class _LocalTerm(Term):
             return value
 
         faces = self._faces_of_term(magnet)
-        return Density(expression, parameters, self._is_energy, faces, magnet.cuts)
+        others = [A for key, A in magnet.stiffnesses.items() if key != id(self)]
+        stiffness = sum(others, np.zeros((len(magnet.Ms), 3))) if others else None
+        return Density(expression, parameters, self._is_energy, faces, magnet.cuts, stiffness)
 
     def _parameters_in_cells(self, coefficients: dict[str, Coefficient], t: float) -> Cells:
         """Return the parameters in each cell, checked, and with directions normalised."""
