@@ -19,6 +19,7 @@ from femag.drivers.hysteresis import field_loop, hysteresis
 from femag.drivers.minimize import minimize
 from femag.drivers.modes import eigenmodes
 from femag.drivers.paths import energy_path
+from femag.drivers.sweep import sweep
 from femag.io import fields as _fields  # noqa: F401  (It gives `Field` its files.)
 from femag.io.animation import animate
 from femag.io.table import Table
@@ -33,6 +34,7 @@ from femag.terms.anisotropy import CubicAnisotropy, SurfaceAnisotropy, UniaxialA
 from femag.terms.demag import Demag
 from femag.terms.dmi import DMI, BulkDMI, InterfaceDMI
 from femag.terms.exchange import Exchange
+from femag.terms.interface_exchange import InterfaceExchange
 from femag.terms.local import EnergyTerm, TorqueTerm
 from femag.terms.nonlocal_term import NonlocalTerm
 from femag.terms.rkky import RKKY
@@ -63,6 +65,7 @@ __all__ = [
     "Grid",
     "InputError",
     "InterfaceDMI",
+    "InterfaceExchange",
     "Mesh",
     "NonlocalTerm",
     "Oersted",
@@ -91,6 +94,7 @@ __all__ = [
     "skyrmion_number",
     "states",
     "stray_field",
+    "sweep",
     "timings",
 ]
 __version__ = metadata.version("femag")

@@ -16,11 +16,11 @@ SECTIONS = {
     "Meshes": "Mesh shapes Grid",
     "State": "System Field states skyrmion_number stray_field",
     "Energies": "Exchange Zeeman UniaxialAnisotropy CubicAnisotropy SurfaceAnisotropy InterfaceDMI "
-    "BulkDMI DMI RKKY Demag",
+    "BulkDMI DMI InterfaceExchange RKKY Demag",
     "Torques and transport": "ZhangLi Slonczewski SpinOrbitTorque SpinDiffusion Conductor Contact "
     "Oersted Thermal",
     "Your own terms": "EnergyTerm TorqueTerm NonlocalTerm Parameter",
-    "Drivers": "evolve minimize hysteresis field_loop energy_path eigenmodes",
+    "Drivers": "evolve minimize hysteresis field_loop energy_path eigenmodes sweep",
     "Output": "Table animate echo timings petsc_only",
     "Errors": "FemagError InputError ConvergenceError FemagWarning",
 }

@@ -8,7 +8,6 @@ import femag as fm
 from femag.core.parallel import concatenate
 from femag.discretisation.domain import Domain
 from femag.discretisation.transfer import Transfer, nearest
-from femag.model.magnet import Magnet
 
 pytestmark = pytest.mark.parallel
 LENGTH, CELLS = 40 * NM, 20
@@ -63,10 +62,7 @@ def test_a_twist_cannot_leave_a_ring_and_is_stored_whole(folder):
 
 def cut_bilayer():
     """Two layers, each with unknowns of its own on their interface."""
-    mesh = bilayer()
-    system = fm.System(mesh, MS)
-    system.magnet = Magnet(mesh, {(1, 2): MS}, 0.1, GAMMA, sides=mesh.local.part)
-    return system
+    return fm.System(bilayer(), {(1, 2): MS}, 0.1, GAMMA, separate=True)
 
 
 def test_m_jumps_where_a_node_has_two_unknowns():

@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from femag.core.errors import ConvergenceError, FemagError, InputError
+from femag.core.parallel import concatenate
 from femag.core.types import Array
 from femag.linalg import vectors
 from femag.linalg.krylov import Krylov
@@ -60,7 +61,7 @@ class Linearised:
 
     def gyrate(self, v: Array) -> Array:
         """Return B v."""
-        return vectors.cross(self.m, v) / self._gamma
+        return self.landscape.where_free(vectors.cross(self.m, v) / self._gamma)
 
     def _shifted(self, v: Array) -> Array:
         """Return the shifted A v, which is symmetric. Any negative curvature shows on the way."""
@@ -117,7 +118,7 @@ class Linearised:
             solver.setDimensions(wanted, wanted + max(wanted // 2, 10))
             solver.setTolerances(1e-4, 200)
             start = operator.createVecRight()
-            start.array_w[:] = vectors.tangential(self.m, domain.random_vectors(search)).ravel()
+            start.array_w[:] = self._allowed(domain.random_vectors(search)).ravel()
             solver.setInitialSpace(start)
             if basis:
                 solver.setDeflationSpace(basis)
@@ -134,11 +135,15 @@ class Linearised:
             solver.destroy()
             if enough:
                 break
-        return [vectors.tangential(self.m, np.array(v.array_r).reshape(-1, 3)) for v in basis]
+        return [self._allowed(np.array(v.array_r).reshape(-1, 3)) for v in basis]
+
+    def _allowed(self, v: Array) -> Array:
+        return self.landscape.where_free(vectors.tangential(self.m, v))
 
     def whole_space(self) -> list[Array]:
         """Return a basis of all tangent vectors, for a magnet that has hardly more modes."""
         domain, m = self.landscape.domain, self.m
         first = vectors.normalise(vectors.cross(m, np.eye(3)[np.abs(m).argmin(axis=1)]))
         axes, own = (first, vectors.cross(m, first)), domain.own_numbers[:, None]
-        return [axis * (own == node) for node in range(domain.global_size) for axis in axes]
+        free = concatenate(domain.comm, own[self.landscape.where_free(np.ones(len(m), bool)), 0])
+        return [axis * (own == node) for node in free for axis in axes]

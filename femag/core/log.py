@@ -4,7 +4,7 @@ import logging
 import sys
 from typing import Any
 
-from mpi4py import MPI
+from femag.core.parallel import world
 
 
 class _Fallback(logging.Handler):
@@ -17,7 +17,7 @@ class _Fallback(logging.Handler):
 
 logger = logging.getLogger("femag")
 logger.addHandler(_Fallback())
-logger.addFilter(lambda _: MPI.COMM_WORLD.rank == 0)
+logger.addFilter(lambda _: world().rank == 0)
 if logger.level == logging.NOTSET:
     logger.setLevel(logging.INFO)
 
@@ -27,5 +27,5 @@ def echo(*values: Any) -> None:
 
     - `values`: as for `print`.
     """
-    if MPI.COMM_WORLD.rank == 0:
+    if world().rank == 0:
         print(*values, flush=True)

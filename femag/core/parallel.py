@@ -21,7 +21,37 @@ type Comm = MPI.Intracomm
 SAME_ON_ALL = "every rank runs the whole script, so give random numbers a seed, or broadcast them"
 #: The seconds for which a rank that has failed in a user's function waits for the others.
 _PATIENCE = 20.0
+_TEAMS: list[Comm] = [MPI.COMM_WORLD]
+#: The entry in Python's filters by which only the first rank shows warnings.
+_SILENCE = ("ignore", None, FemagWarning, None, 0)
 _SIDE_CHANNEL = MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, side: side.Free())
+
+
+def world() -> Comm:
+    """Return the ranks that run the present code together: all, or those of one run of a sweep."""
+    return _TEAMS[-1]
+
+
+@contextmanager
+def as_world(team: Comm) -> Iterator[None]:
+    """Let some ranks work on their own, as if there were no others. The first of them warns."""
+    _TEAMS.append(team)
+    try:
+        with warnings.catch_warnings():
+            if team.rank == 0 and _SILENCE in warnings.filters:
+                warnings.filters.remove(_SILENCE)  # type: ignore[attr-defined]
+            yield
+    finally:
+        _TEAMS.pop()
+
+
+def require_present(comm: Comm) -> None:
+    """Refuse to wait for ranks that are busy with other runs of a sweep."""
+    if len(_TEAMS) > 1 and comm.size > _TEAMS[-1].size:
+        raise InputError(
+            "this mesh is spread over ranks that are busy with other runs of the sweep; make the "
+            "mesh, and the system on it, inside the function that fm.sweep calls"
+        )
 
 
 def total(comm: Comm, value: Any) -> Any:
@@ -42,6 +72,7 @@ def anywhere(comm: Comm, flag: Any) -> bool:
 def _reduce(comm: Comm, value: Any, operation: MPI.Op) -> Any:
     if comm.size == 1:
         return value
+    require_present(comm)
     buffer = np.array(value, ndmin=1, order="C")
     buffer = buffer.astype(complex if buffer.dtype.kind == "c" else float, copy=False)
     comm.Allreduce(MPI.IN_PLACE, buffer, operation)
@@ -50,6 +81,7 @@ def _reduce(comm: Comm, value: Any, operation: MPI.Op) -> Any:
 
 def concatenate(comm: Comm, part: Array) -> Array:
     """Join the ranks' arrays in rank order, on every rank."""
+    require_present(comm)
     return part if comm.size == 1 else np.concatenate(comm.allgather(part))
 
 
@@ -65,7 +97,7 @@ def collective(comm: Comm) -> Iterator[None]:
     except Exception as error:
         failure = error
     if anywhere(comm, failure is not None):
-        first = next(error for error in comm.allgather(_portable(failure)) if error is not None)
+        first = next(error for error in comm.allgather(portable(failure)) if error is not None)
         raise first if failure is None or isinstance(failure, FemagError) else failure
 
 
@@ -95,7 +127,7 @@ def shared_failure(comm: Comm, what: str) -> Iterator[None]:
         time.sleep(1e-3)
     request.Wait()
     if failed[0]:
-        first = next(error for error in side.allgather(_portable(failure)) if error is not None)
+        first = next(error for error in side.allgather(portable(failure)) if error is not None)
         raise first if failure is None else failure
 
 
@@ -111,6 +143,7 @@ def differs(comm: Comm, values: Array) -> bool:
 
 def require_alike(comm: Comm, **arguments: Any) -> None:
     """Refuse arguments, which are numbers, arrays, words or `None`, that differ between ranks."""
+    require_present(comm)
     for name, value in arguments.items() if comm.size > 1 else ():
         if len(set(comm.allgather(value if isinstance(value, str | None) else 0))) > 1 or (
             not isinstance(value, str | None) and differs(comm, np.array(value, float, ndmin=1))
@@ -118,9 +151,10 @@ def require_alike(comm: Comm, **arguments: Any) -> None:
             raise InputError(f"{name} differs between the MPI ranks; {SAME_ON_ALL}")
 
 
-def _portable(error: Exception | None) -> Exception | None:
+def portable(error: BaseException | None) -> BaseException | None:
+    """Return an error in a form that can be sent to other ranks."""
     try:
-        copy: Exception | None = pickle.loads(pickle.dumps(error))
+        copy: BaseException | None = pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
     return copy
@@ -169,24 +203,24 @@ def _search(ids: Array, values: Array, wanted: Array) -> tuple[Array, Array]:
 
 def prepare_ranks() -> None:
     """On several ranks: use one BLAS thread each, warn once, and let an exception end the job."""
-    world = MPI.COMM_WORLD
-    if world.size == 1:
+    everyone = MPI.COMM_WORLD
+    if everyone.size == 1:
         return
     if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & set(os.environ):
         from threadpoolctl import threadpool_limits
 
         threadpool_limits(1)
-    if world.rank:
+    if everyone.rank:
         warnings.filterwarnings("ignore", category=FemagWarning)
     previous = sys.excepthook
 
     def abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        if world.rank and isinstance(error, FemagError | KeyboardInterrupt):
+        if everyone.rank and isinstance(error, FemagError | KeyboardInterrupt):
             time.sleep(3)  # Rank 0 has the same error: let it be the one to print.
         previous(kind, error, trace)
         sys.stdout.flush()
         sys.stderr.flush()
         time.sleep(0.2)  # The launcher drops output that it has not yet forwarded.
-        world.Abort(1)
+        everyone.Abort(1)
 
     sys.excepthook = abort

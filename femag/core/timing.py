@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable
 from functools import wraps
 
+from femag.core.parallel import world
+
 _calls: dict[str, int] = {}
 _seconds: dict[str, float] = {}
 
@@ -43,10 +45,8 @@ def timings(reset: bool = False) -> Timings:
 
     - `reset`: whether to start the count anew afterwards.
     """
-    from mpi4py import MPI
-
     report = Timings()
-    for calls, seconds in MPI.COMM_WORLD.allgather((_calls, _seconds)):
+    for calls, seconds in world().allgather((_calls, _seconds)):
         for task in calls:
             before = report.get(task, (0, 0.0))
             report[task] = (max(before[0], calls[task]), max(before[1], seconds[task]))

@@ -95,6 +95,7 @@ class Coefficient:
     ) -> None:
         self.name, self.domain, self._density = name, domain, density
         self.shape, self.is_direction = tuple(map(abs, shape)), direction
+        self.by_region = isinstance(value, Mapping)
         self.pieces = self._flatten(check(name, value, shape), domain.region(None))
         for piece in self.pieces:
             if isinstance(field := piece.value, Field):
@@ -190,7 +191,7 @@ class Coefficient:
         for piece in self.pieces:
             share = domain.lump(piece.cells * self._density) / np.where(whole > 0, whole, 1)
             nodes = slice(None) if share.all() else np.flatnonzero(share)
-            x = self._points(piece, lambda: domain.positions[nodes])  # noqa: B023
+            x = self._points(piece, lambda: domain.probes[nodes])  # noqa: B023
             shares.append((piece, nodes, share[nodes].reshape(-1, *[1] * len(self.shape)), x))
         return shares
 
@@ -200,6 +201,15 @@ class Coefficient:
         for piece, nodes, share, x in self._shares:
             value = self._evaluate(piece, nodes, x, t, False)
             result[nodes] += share * value
+        return result
+
+    def dot_in_cells(self, m: Array, t: float) -> Array:
+        """Return each cell's mean of m times the vector, with its region's value at its nodes."""
+        result = np.zeros(len(self.domain.cells))
+        for piece, nodes, _, x in self._shares:
+            products = np.zeros(self.domain.size)
+            products[nodes] = (m[nodes] * self._evaluate(piece, nodes, x, t, False)).sum(axis=1)
+            result += piece.cells * self.domain.cell_means(products)
         return result
 
     def directions(self, t: float = 0.0) -> Array:

@@ -41,6 +41,8 @@ if TYPE_CHECKING:
 # nothing of that limit, so it is run every so many domains.
 _COLLECT_EVERY = 48
 _made = itertools.count(1)
+#: A share of a cell that is far above rounding, and far below any error of the discretisation.
+_HAIR = 1e-7
 
 
 @dataclass
@@ -88,11 +90,13 @@ class Domain(Layout, ABC):
         if discretises is not None:
             Domain.kinds[discretises] = cls
 
-    def __init__(self, mesh: BaseMesh, mask: Array, sides: Array | None) -> None:
+    def __init__(self, mesh: BaseMesh, mask: Array, apart: Array | None) -> None:
         self.mesh, self.comm = mesh, mesh.comm
+        #: For each two parts of the mesh, whether m may jump between them; `None` if it never may.
+        self.apart = apart
         self.whole = not anywhere(self.comm, not mask.all())
         #: This rank's cells, as positions among its cells of the mesh.
-        self.parent, nodes = self._number(mask, sides)
+        self.parent, nodes = self._number(mask)
         super().__init__(mesh.comm, nodes.ids)
         self.cells, self.node_ids = nodes.cells, nodes.node_ids
         self.halo = Halo(self, nodes.ghosts)
@@ -105,20 +109,20 @@ class Domain(Layout, ABC):
         self.volumes = self.lump(np.ones(len(self.cells)))
 
     @classmethod
-    def of(cls, mesh: BaseMesh, mask: Array, sides: Array | None = None) -> Self:
+    def of(cls, mesh: BaseMesh, mask: Array, apart: Array | None = None) -> Self:
         """Return the domain of the cells in `mask`: the same object, for as long as it is used.
 
-        `sides` gives each cell of the mesh a number. Cells with different ones share no unknown.
+        Two parts that the matrix `apart` marks have unknowns of their own where they touch.
         """
         known = _KNOWN.of(mesh, _Known)
         digest = hashlib.sha1(np.packbits(mask).data)
-        digest.update(b"" if sides is None else sides.astype(np.int64).tobytes())
+        digest.update(b"" if apart is None else np.packbits(apart).tobytes())
         domain = known.alive.get(key := tuple(mesh.comm.allgather(digest.digest())))
         if anywhere(mesh.comm, domain is None) or domain is None:
             if next(_made) % _COLLECT_EVERY == 0:
                 gc.collect()
             kind = next(kind for key, kind in cls.kinds.items() if isinstance(mesh, key))
-            domain = known.alive[key] = kind(mesh, mask, sides)
+            domain = known.alive[key] = kind(mesh, mask, apart)
         if domain not in known.recent:
             known.recent.append(domain)
         return cast(Self, domain)
@@ -131,12 +135,19 @@ class Domain(Layout, ABC):
         return cast(Self, known.whole)
 
     def joined(self, *others: Domain) -> Self:
-        """Return the domain of the cells of this one and of some others."""
+        """Return the domain of the cells of this one and of some others, cut as this is."""
         if all(other is self for other in others):
             return self
+        return self.of(self.mesh, self._mask(*others), self.apart)
+
+    def cut(self, apart: Array | None) -> Self:
+        """Return the domain of the same cells, in which other parts are apart, or none."""
+        return self if apart is self.apart else self.of(self.mesh, self._mask(), apart)
+
+    def _mask(self, *others: Domain) -> Array:
         mask = np.zeros(len(self.mesh.local.ids), bool)
         mask[np.concatenate([self.parent, *(other.parent for other in others)])] = True
-        return self.of(self.mesh, mask)
+        return mask
 
     # Cells and nodes.
 
@@ -144,6 +155,17 @@ class Domain(Layout, ABC):
     def positions(self) -> Array:
         """The places of the owned unknowns."""
         return self.points[: self.size]
+
+    @cached_property
+    def probes(self) -> Array:
+        """The places at which the unknowns read a function of x.
+
+        On a seam they lie a hair inside their own side, so that a step there is read as a jump.
+        """
+        if self.apart is None:
+            return self.positions
+        inwards = self.node_means(self.centroids) - self.positions
+        return self.positions + _HAIR * inwards * (self.face_weights(self.seams) > 0)[:, None]
 
     @property
     def parts(self) -> Array:
@@ -187,6 +209,12 @@ class Domain(Layout, ABC):
         """Return the mean of cell values around each node."""
         return np.ascontiguousarray((self.lump(values).T / self.volumes).T)
 
+    def from_corners(self, ids: Array) -> Array:
+        """Return, for each unknown, the largest of the whole numbers at the cells' corners."""
+        found = np.zeros(len(self.points))
+        np.maximum.at(found, self.cells, ids.astype(float))
+        return self.halo.accumulate(found, np.maximum).astype(np.int64)
+
     def take_cells(self, other: Domain, values: Array) -> Array:
         """Bring cell values from another domain of the mesh; zero where it has none."""
         everywhere = np.zeros((len(self.mesh.local.ids), *values.shape[1:]), values.dtype)
@@ -228,6 +256,13 @@ class Domain(Layout, ABC):
         """The mask of the faces on the domain's boundary."""
         return ~self.beyond(np.ones(len(self.cells), bool))
 
+    @cached_property
+    def seams(self) -> Array:
+        """The mask of the faces, from both sides, between parts that are apart."""
+        if self.apart is None:
+            return np.zeros_like(self.outer)
+        return ~self.outer & self.apart[self.parts[:, None], self.beyond(self.parts)]
+
     def region_boundary(self, region: Region | None) -> Array:
         """Return the mask of a region's faces on the domain's boundary."""
         return self.region(region)[:, None] & self.outer
@@ -245,7 +280,7 @@ class Domain(Layout, ABC):
     # What each discretisation supplies: its geometry, and then its operators.
 
     @abstractmethod
-    def _number(self, mask: Array, sides: Array | None) -> tuple[Array, NodeMap]:
+    def _number(self, mask: Array) -> tuple[Array, NodeMap]:
         """Return the cells in the order in which the domain keeps them, and their nodes."""
 
     @abstractmethod
@@ -307,12 +342,12 @@ class Domain(Layout, ABC):
         """
 
     @abstractmethod
-    def spin_transport(self, problem: TransportProblem) -> TransportEquations:
-        """Return the discrete equations of spin diffusion in these cells."""
+    def spin_transport(self, problem: TransportProblem, carrier: Domain) -> TransportEquations:
+        """Return the discrete equations of spin diffusion in these cells, for m on `carrier`."""
 
     @abstractmethod
     def overlap(self, first: Array, second: Array) -> Overlap:
-        """Return the points at which two sets of faces see each other, along the first's normal."""
+        """Return the points at which two sets of faces touch, or see each other across a gap."""
 
     @abstractmethod
     def stray_field(self, M: Array, points: Array) -> Array:

@@ -213,7 +213,7 @@ class Field:
                 return domain.take_cells(self.domain, self.cell_means())
             values = self.node_values()
             return values if domain is self.domain else Transfer(self.domain, domain)(values)
-        points = domain.centroids if cellwise else domain.positions
+        points = domain.centroids if cellwise else domain.probes
         for rank in range(domain.comm.size):
             place = self.domain.locate(domain.comm.bcast(points, root=rank))
             if place.distance.max(initial=0) > 2:

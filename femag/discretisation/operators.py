@@ -52,6 +52,9 @@ class LocalOperator(Protocol):
     def energy(self, m: Array) -> float:
         """Return the energy in J."""
 
+    def cell_energies(self, m: Array) -> Array:
+        """Return each cell's share of that energy."""
+
     def jacobian(self, m: Array) -> LinearField:
         """Return the derivative of the field by m."""
 

@@ -20,18 +20,21 @@ class Overlap:
         cells: Array,
         nodes: tuple[Array, ...],
         weights: tuple[Array, ...],
+        springs: Array,
     ) -> None:
+        #: The pairs whose coupling must be written as a spring, since it may be very stiff.
+        self.springs = springs
         #: The area that each pair stands for, its cell on the first side, and the whole area.
         self.areas, self.cells = areas, cells
         self.area = float(total(layout.comm, areas.sum()))
         #: For both sides, the numbers of the unknowns around each point, and their weights.
         self.nodes, self.weights = nodes, weights
         self._halo, columns = localise(layout, *(side.ravel() for side in nodes))
-        matrices = []
+        self._columns, self._size, matrices = columns, layout.size + self._halo.size, []
         for side, local in zip(weights, columns, strict=True):
             starts = side.shape[1] * np.arange(len(side) + 1)
-            parts = (side.flatten(), local.astype(np.int64), starts)
-            matrices.append(sp.csr_array(parts, (len(side), layout.size + self._halo.size)))
+            parts = (side.flatten(), local.astype(np.int64, copy=True), starts)
+            matrices.append(sp.csr_array(parts, (len(side), self._size)))
             matrices[-1].eliminate_zeros()
         self._interpolate = [local_product(matrix) for matrix in matrices]
         self._spread = [local_product(matrix.T.tocsr()) for matrix in matrices]
@@ -40,6 +43,14 @@ class Overlap:
         """Return nodal values at the points, on the first and on the second side."""
         extended = self._halo.extend(nodal)
         return [interpolate(extended) for interpolate in self._interpolate]
+
+    def share(self, values: Array) -> Array:
+        """Give each pair's value to the nodes on both its sides, in shares that are positive."""
+        result = np.zeros(self._size)
+        for side, columns in zip(self.weights, self._columns, strict=True):
+            shares = side.clip(0) / side.clip(0).sum(axis=1, keepdims=True)
+            result += np.bincount(columns, (shares * values[:, None]).ravel(), self._size)
+        return self._halo.accumulate(result)
 
     def spread(self, first: Array, second: Array) -> Array:
         """Add values at the points of both sides onto the nodes: the transpose of `values`."""

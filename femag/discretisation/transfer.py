@@ -21,7 +21,12 @@ class Transfer:
     def __init__(self, source: Domain, target: Domain, nearest_for: Array | None = None) -> None:
         """Unknowns that the source lacks get zero, or if marked the nearest one's value."""
         comm, copies = source.comm, source.mesh.num_nodes
-        numbers, found = look_up(comm, source.ids, source.own_numbers, target.ids)
+        wanted = target.ids
+        if source.apart is not None:  # Of a node's unknowns, take the one in a common cell.
+            corners = target.take_cells(source, source.halo.extend(source.ids)[source.cells] + 1)
+            common = target.from_corners(corners) - 1
+            wanted = np.where(common < 0, wanted % copies, common)
+        numbers, found = look_up(comm, source.ids, source.own_numbers, wanted)
         first = look_up(comm, source.ids, source.own_numbers, target.ids[~found] % copies)
         numbers[~found], found[~found] = first  # A node's further unknowns take its first one's.
         if nearest_for is not None:

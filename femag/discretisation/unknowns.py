@@ -5,6 +5,7 @@ jump. The id of an unknown is that of its node. Where a node has several, the fu
 the mesh's number of nodes once, twice, and so on.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from femag.core.parallel import Comm, look_up
 from femag.core.types import Array
 from femag.linalg.layout import Layout
+from femag.mesh import topology
 
 
 @dataclass
@@ -38,26 +40,63 @@ def number(
 ) -> NodeMap:
     """Return the nodes and the unknowns of some cells of a mesh that has `total` nodes.
 
-    Nodes with the same one of `masters` share an unknown. Cells with different `sides`, which are
-    whole numbers from 0, share none.
+    Nodes with the same one of `masters` share an unknown. Cells' corners with different `sides`,
+    which are whole numbers from 0, share none.
     """
-    corners = np.stack(np.broadcast_arrays(cells, sides[:, None]), axis=-1).reshape(-1, 2)
-    nodes, local = np.unique(corners, axis=0, return_inverse=True)
+    nodes, local = _distinct(cells, sides)
     own_id, master = node_ids[nodes[:, 0]], masters[nodes[:, 0]]
     claims = np.column_stack([master, nodes[:, 1], own_id, np.full(len(nodes), comm.rank)])
-    # All claims on one master node meet on one rank, which settles them.
-    asks = [np.flatnonzero(master % comm.size == rank) for rank in range(comm.size)]
-    arrived = comm.alltoall([claims[ask] for ask in asks])
-    cuts = np.cumsum([len(part) for part in arrived])[:-1]
-    answers = np.empty((len(nodes), 2), np.int64)
-    replies = comm.alltoall(np.split(_settle(np.concatenate(arrived)), cuts))
-    answers[np.concatenate(asks)] = np.concatenate(replies)
+    answers = _ask_homes(comm, claims, _settle)
     copy, owned = answers[:, 0], answers[:, 1] > 0
     ids, order = master + total * copy, np.argsort(~owned, kind="stable")
     layout = Layout(comm, ids[owned])
     ghosts = look_up(comm, layout.ids, layout.own_numbers, ids[~owned])[0]
     renumbered = np.argsort(order)[local.reshape(cells.shape)].astype(np.int32)
     return NodeMap(renumbered, nodes[order, 0], (own_id + total * copy)[order], layout.ids, ghosts)
+
+
+def sides_of_corners(comm: Comm, corners: Array, parts: Array, apart: Array) -> Array:
+    """Return the side of each cell's corner, given the corners' node ids and the cells' parts.
+
+    Around a node, the parts that are not `apart` hang together, and go by the lowest of them. So m
+    cannot jump at a node where a third part joins two separate ones, as at the tip of a crack.
+    """
+
+    def join(claims: Array) -> Array:
+        present, place = _distinct(*claims.T)
+        pairs = meeting(present[:, 0])
+        links = pairs[~apart[present[pairs[:, 0], 1], present[pairs[:, 1], 1]]]
+        group = topology.components(links, len(present))
+        lowest = np.full(len(present), len(apart))
+        np.minimum.at(lowest, group, present[:, 1])
+        return lowest[group][place]
+
+    claims, place = _distinct(corners, parts[:, None])
+    return _ask_homes(comm, claims, join)[place].reshape(corners.shape)
+
+
+def meeting(nodes: Array) -> Array:
+    """Return all pairs of places, the lower first, at which a sorted list has the same node."""
+    pairs = [np.empty((0, 2), np.int64)]
+    while len(first := np.flatnonzero(nodes[len(pairs) :] == nodes[: -len(pairs)])):
+        pairs.append(np.column_stack([first, first + len(pairs)]))
+    return np.concatenate(pairs)
+
+
+def _distinct(first: Array, second: Array) -> tuple[Array, Array]:
+    """Return the distinct pairs of whole numbers, sorted, and each given one's place in them."""
+    width = int(second.max(initial=0)) + 1
+    keys, place = np.unique((first.astype(np.int64) * width + second).ravel(), return_inverse=True)
+    return np.column_stack(np.divmod(keys, width)), place
+
+
+def _ask_homes(comm: Comm, claims: Array, answer: Callable[[Array], Array]) -> Array:
+    """Let all claims on one node, which their first column names, be answered by one rank."""
+    asks = [np.flatnonzero(claims[:, 0] % comm.size == rank) for rank in range(comm.size)]
+    arrived = comm.alltoall([claims[ask] for ask in asks])
+    cuts = np.cumsum([len(part) for part in arrived])[:-1]
+    replies = np.concatenate(comm.alltoall(np.split(answer(np.concatenate(arrived)), cuts)))
+    return replies[np.argsort(np.concatenate(asks))]
 
 
 def _settle(claims: Array) -> Array:

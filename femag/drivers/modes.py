@@ -18,7 +18,7 @@ from femag.io.table import Table
 from femag.linalg import vectors
 from femag.linalg.krylov import check_options, has_package
 from femag.model.system import System
-from femag.optimize.landscape import Landscape
+from femag.optimize.landscape import Landscape, without_torques
 
 #: A curvature below this, over Ms, counts as zero.
 _FLAT = 1e-8
@@ -73,14 +73,15 @@ def eigenmodes(system: System, count: int = 10, *, petsc_options: Options | None
     """
     magnet = system.magnet
     domain, m, comm = magnet.domain, magnet.m, magnet.comm
-    if checks.count("count", count) > domain.global_size:
-        raise InputError(f"count = {count} is more than the mesh's {domain.global_size} modes")
+    free = int(total(comm, magnet.where_free(np.ones(domain.size)).sum()))
+    if checks.count("count", count) > free:
+        raise InputError(f"count = {count} is more than the mesh's {free} modes")
     options = check_options(petsc_options)
     if not options and domain.global_size <= _MAX_DIRECT_NODES and has_package("mumps"):
         options = {"ksp_type": "preonly", "pc_type": "cholesky"}
         options["pc_factor_mat_solver_type"] = "petsc" if comm.size == 1 else "mumps"
         options |= {"pc_factor_mat_ordering_type": "nd"} if comm.size == 1 else {}
-    landscape = Landscape(system.bound_terms(), options)
+    landscape = Landscape(without_torques(system.bound_terms()), options)
     alpha, gamma = magnet.rates(magnet.t, undamped=True)
     problem = Linearised(landscape, m, gamma)
     force = vectors.tangential(m, problem.field)
@@ -93,7 +94,7 @@ def eigenmodes(system: System, count: int = 10, *, petsc_options: Options | None
             raise InputError(message)
         warn(message)
 
-    small = domain.global_size <= max(60, 4 * count)
+    small = free <= max(60, 4 * count)
     basis = np.array(problem.whole_space() if small else problem.lowest(count))
     rows = (basis * landscape.shares[:, None]).reshape(len(basis), -1)
 

@@ -106,7 +106,7 @@ def energy_path(
 
     - `system`: the system, whose terms must all have an energy.
     - `states`: coefficients for m. The first and the last are relaxed, and any between them only
-      choose the way.
+      choose the way. Where m is fixed, all have the system's.
     - `images`: the number of images, the ends included.
     - `method`: "string", or "neb" for the nudged elastic band.
     - `tol` (A/m): a bound on the climbing images' torque, if one is wanted too.
@@ -132,6 +132,9 @@ def energy_path(
     landscape = minimiser.landscape
     limit = np.inf if tol is None else checks.positive("tol", tol)
     given = [magnet.directions(f"states[{i}]", state) for i, state in enumerate(states)]
+    if magnet.fixed is not None:
+        held = magnet.m if magnet.has_m else given[0]
+        given = [np.where(magnet.fixed[:, None], held, m) for m in given]
     for i, (a, b) in enumerate(pairwise(given)):
         band.turning(landscape, a, b, f"states {i} and {i + 1}")
     marks = [round(band.distance(landscape, m, 0 * m + [0.48, 0.6, 0.64]), 6) for m in given]

@@ -29,9 +29,9 @@ class CellDomain(Domain):
     mesh: Grid
 
     @timed("set-up: domain")
-    def __init__(self, mesh: Grid, mask: Array, sides: Array | None) -> None:
+    def __init__(self, mesh: Grid, mask: Array, apart: Array | None) -> None:
         self.box, self.h = mesh.local.box, mesh.local.box.h
-        super().__init__(mesh, mask, sides)
+        super().__init__(mesh, mask, apart)
         slab, index = mesh.local, self.box.indices(self.node_ids)
         self._first = np.where(np.arange(3) == slab.axes[0], slab.planes.start, 0) - 1
         shape = np.where(np.arange(3) == slab.axes[0], len(slab.planes), self.box.shape) + 2
@@ -43,11 +43,10 @@ class CellDomain(Domain):
         for face, step in enumerate(STEPS @ np.array(self._nodes.strides) // 4):
             self.neighbours[:, face] = self._nodes.ravel()[places[: self.size] + step]
         self._links = self.neighbours
-        if sides is not None:
-            own = sides[self.parent].astype(np.int64)
-            self._links = self.links(self.beyond(own) != own[:, None])
+        if apart is not None:
+            self._links = self.links(self.seams)
 
-    def _number(self, mask: Array, sides: Array | None) -> tuple[Array, NodeMap]:
+    def _number(self, mask: Array) -> tuple[Array, NodeMap]:
         slab, parent = self.mesh.local, np.flatnonzero(mask)
         ids = slab.ids if self.whole else slab.ids[parent]
         layout, plane = Layout(self.comm, ids), len(mask) // max(len(slab.planes), 1)
@@ -66,7 +65,7 @@ class CellDomain(Domain):
         return np.where(inside, self._nodes[tuple((index * inside[:, None]).T)], -1)
 
     def links(self, cuts: Array | None) -> Array:
-        """Return `neighbours`, without those to which m jumps: across `cuts`, or to other sides."""
+        """Return `neighbours`, without those to which m jumps: across `cuts` or seams."""
         return self._links if cuts is None else np.where(cuts, -1, self._links)
 
     def difference(self, face: int, links: Array, weights: Array | float = 1.0) -> sp.csr_array:
@@ -106,12 +105,14 @@ class CellDomain(Domain):
         return np.column_stack([cell, np.where(deep, inner, cell)]), weights
 
     def warn_if_stepped(self, faces: Array) -> None:
-        """Warn if outer faces form a staircase, which has neither the true area nor the normal."""
-        cell, face = np.nonzero(faces := faces & self.outer)
+        """Warn if faces form a staircase, which has neither the true area nor the normal."""
+        (cell, face), parts = np.nonzero(faces), self.node_parts
         marked = np.vstack([self.halo.extend(faces), np.zeros(6, bool)])
         index, steps = self.box.indices(self.ids[cell]) + STEPS[face], np.zeros(len(cell), bool)
         for side in range(6):  # A step rises beside the face, and looks back over it.
-            steps |= marked[self.node_at(index + STEPS[side]), side ^ 1] & (side // 2 != face // 2)
+            step = self.node_at(index + STEPS[side])
+            own = self.outer[faces] | (parts[step] == parts[cell])
+            steps |= marked[step, side ^ 1] & own & (side // 2 != face // 2)
         stepped, count = total(self.comm, np.array([steps.sum(), len(cell)]))
         if stepped > 0.1 * count:
             warn(
@@ -124,6 +125,11 @@ class CellDomain(Domain):
     @cached_property
     def centroids(self) -> Array:
         """The centres of the cells."""
+        return self.positions
+
+    @cached_property
+    def probes(self) -> Array:
+        """The centres of the cells, none of which lies on a seam."""
         return self.positions
 
     @cached_property

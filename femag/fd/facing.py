@@ -34,6 +34,7 @@ def overlap(domain: CellDomain, first: Array, second: Array) -> Overlap:
         np.nonzero(used)[0],
         (domain.numbers[nodes[paired]], far_nodes[partner]),
         (weights[paired], far_weights[partner]),
+        np.ones(len(partner), bool),
     )
 
 

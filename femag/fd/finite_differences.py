@@ -2,7 +2,7 @@
 
 from femag.core.types import Array, Options
 from femag.discretisation import operators
-from femag.discretisation.domain import Located
+from femag.discretisation.domain import Domain, Located
 from femag.discretisation.overlap import Overlap
 from femag.discretisation.transport import TransportEquations, TransportProblem
 from femag.fd import facing, locate, solid_angles, stray_field
@@ -39,8 +39,8 @@ class FiniteDifferences(CellDomain, discretises=Grid):
         """Return the central difference along a velocity."""
         return CentralAdvection(self, velocity, xi, cuts)
 
-    def spin_transport(self, problem: TransportProblem) -> TransportEquations:
-        """Set up the finite volumes."""
+    def spin_transport(self, problem: TransportProblem, carrier: Domain) -> TransportEquations:
+        """Set up the finite volumes. Seams add no unknowns, so the carrier's are these."""
         return FiniteVolumes(self, problem)
 
     def overlap(self, first: Array, second: Array) -> Overlap:

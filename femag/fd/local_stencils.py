@@ -8,6 +8,7 @@ DMI, and the natural boundary conditions of any formula.
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -124,12 +125,16 @@ class SampledDensity:
 
     def energy(self, m: Array) -> float:
         """Return the energy."""
-        if (density := self._formula.energy) is None:
-            return 0.0
-        parts = (
-            self._formula.evaluate([density], v, self._known)[0] @ w for _, v, w in self._octants(m)
-        )
-        return float(total(self._domain.comm, sum(parts)))
+        return float(total(self._domain.comm, self.cell_energies(m).sum()))
+
+    def cell_energies(self, m: Array) -> Array:
+        """Return the energy in each cell, and on its faces."""
+        size, formula = self._domain.size, self._formula
+        if (density := formula.energy) is None:
+            return np.zeros(size)
+        parts = (formula.evaluate([density], v, self._known)[0] * w for _, v, w in self._octants(m))
+        values = reduce(np.add, parts)
+        return values if isinstance(self._rows, slice) else np.bincount(self._rows, values, size)
 
     def jacobian(self, m: Array) -> LinearField:
         """Return the field's derivative."""

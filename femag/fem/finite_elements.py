@@ -2,7 +2,7 @@
 
 from femag.core.types import Array, Options
 from femag.discretisation import operators
-from femag.discretisation.domain import Located
+from femag.discretisation.domain import Domain, Located
 from femag.discretisation.overlap import Overlap
 from femag.discretisation.transport import TransportEquations, TransportProblem
 from femag.fem import advection, facing, locate, solid_angles, stray_field
@@ -39,9 +39,9 @@ class FiniteElements(P1Domain, discretises=Mesh):
         """Return the lumped derivative along a velocity. No element reaches across a face."""
         return advection.LumpedAdvection(self, velocity, xi)
 
-    def spin_transport(self, problem: TransportProblem) -> TransportEquations:
+    def spin_transport(self, problem: TransportProblem, carrier: Domain) -> TransportEquations:
         """Compile the weak forms."""
-        return AssembledTransport(self, problem)
+        return AssembledTransport(self, problem, carrier)
 
     def overlap(self, first: Array, second: Array) -> Overlap:
         """Clip the two sets of triangles against each other."""

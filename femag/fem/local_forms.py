@@ -37,6 +37,7 @@ class AssembledDensity:
         self._m = m = dolfinx.fem.Function(space := domain.space((3,)))
         known = {"x": ufl.SpatialCoordinate(mesh), "n": ufl.FacetNormal(mesh)} | self._functions
         formula, energy = density.formula(m, known), None
+        self._formula, self._faces = formula, density.faces
         self._divisor = domain.lump(Ms)[:, None] * (-MU0 if density.is_energy else 1)
         if density.is_energy:
             energy = self._integral(formula, density.faces)
@@ -77,6 +78,15 @@ class AssembledDensity:
         """Assemble the energy."""
         self._domain.nodal_function(m, self._m)
         return 0.0 if self._energy is None else assemble.scalar(self._domain, self._energy)
+
+    def cell_energies(self, m: Array) -> Array:
+        """Assemble the energy against each cell's indicator function."""
+        domain, cells = self._domain, self._domain.space((), "DG")
+        form = self._integral(self._formula * ufl.TestFunction(cells), self._faces)
+        if (compiled := compile_form(form, domain.comm)) is None:
+            return np.zeros(len(domain.cells))
+        domain.nodal_function(m, self._m)
+        return np.array(dolfinx.fem.assemble_vector(compiled).array[cells.dofmap.list[:, 0]])
 
     def jacobian(self, m: Array) -> LinearField:
         """Assemble the field's derivative."""

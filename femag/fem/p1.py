@@ -17,6 +17,7 @@ from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.discretisation import unknowns
 from femag.discretisation.domain import Domain
+from femag.discretisation.transfer import Transfer
 from femag.discretisation.unknowns import NodeMap
 from femag.linalg.halo import Halo, index_map
 from femag.mesh import selection
@@ -38,29 +39,32 @@ class P1Domain(Domain):
     mesh: Mesh
 
     @timed("set-up: domain")
-    def __init__(self, mesh: Mesh, mask: Array, sides: Array | None) -> None:
+    def __init__(self, mesh: Mesh, mask: Array, apart: Array | None) -> None:
         self._dolfinx: dolfinx.mesh.Mesh | None = mesh.local.dolfinx
         self._selected = np.flatnonzero(mask).astype(np.int32)
         self._spaces: dict[tuple[str, tuple[int, ...]], dolfinx.fem.FunctionSpace] = {}
         #: DOLFINx's map of the unknowns and each cell's places in it, if femag has numbered them.
         self._dofs: tuple[dolfinx.common.IndexMap, Array] | None = None
-        super().__init__(mesh, mask, sides)
+        super().__init__(mesh, mask, apart)
         #: The halo of the ghosts in DOLFINx's vectors, which hold each unknown only once.
         self.dof_halo = self.halo
-        if sides is not None or mesh.local.masters is not None:
+        if apart is not None or mesh.local.masters is not None:
             indices, places = index_map(self, self.numbers)
             self._dofs = indices, places[self.cells].astype(np.int32)
             self.dof_halo = Halo(self, np.array(indices.ghosts))
 
-    def _number(self, mask: Array, sides: Array | None) -> tuple[Array, NodeMap]:
+    def _number(self, mask: Array) -> tuple[Array, NodeMap]:
         local, parent = self.mesh.local, self._selected
         if not self.whole:
             own = np.arange(len(parent), dtype=np.int32)
             parent = self._make_submesh().sub_topology_to_topology(own, False)
-        if sides is not None or local.masters is not None:
+        if self.apart is not None or local.masters is not None:
             masters = local.node_ids if local.masters is None else local.masters
-            sides = np.zeros(len(parent), int) if sides is None else sides[parent]
-            nodes = local.cells[parent], local.node_ids, self.mesh.num_nodes
+            cells, sides = local.cells[parent], np.zeros((len(parent), 1), int)
+            if self.apart is not None:
+                corners = masters[cells], local.part[parent]
+                sides = unknowns.sides_of_corners(self.comm, *corners, self.apart)
+            nodes = cells, local.node_ids, self.mesh.num_nodes
             return parent, unknowns.number(self.comm, *nodes, masters, sides)
         # One unknown for each node: DOLFINx numbers those so that neighbours lie close in memory.
         dofmap = self.space().dofmap
@@ -199,8 +203,24 @@ class P1Domain(Domain):
         return anywhere(self.comm, (self.face_weights(first) * self.face_weights(second)).any())
 
     def free_interface(self, first: Array, second: Array) -> Array:
-        """Return no face: cells that touch share their nodes."""
-        return np.zeros(self.cells.shape, bool)
+        """Return the seams between the two sets of cells. Elsewhere, cells share their nodes."""
+        return self.seams & first[:, None] & self.beyond(second)
+
+    @cached_property
+    def solid_bodies(self) -> tuple[int, Array]:
+        """As `bodies`, but pieces that touch at a seam count as one."""
+        if self.apart is None:
+            return self.bodies
+        count, body = (uncut := self.cut(None)).bodies
+        return count, self.halo.extend(Transfer(uncut, self)(body[: uncut.size]))
+
+    def twins(self, faces: Array) -> Array:
+        """Return the numbers of the unknowns at the marked seams' corners, on their other side."""
+        ids, near = self.node_ids % self.mesh.num_nodes, self.seams.any(axis=1)
+        corners = np.stack([ids, self.numbers], axis=1)[self.cells[near]]
+        other = look_up(self.comm, self.cell_ids[near], corners, self._neighbour_ids[faces])[0]
+        same = ids[self.face_nodes(faces)][:, :, None] == other[:, None, :, 0]
+        return np.take_along_axis(other[:, :, 1], same.argmax(axis=2), axis=1)
 
 
 def _renumbered(

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from femag.core.parallel import total
 from femag.core.timing import timed
 from femag.core.types import Array
+from femag.discretisation.domain import Domain
 from femag.discretisation.transport import Solution, Terminal, TransportEquations, TransportProblem
 from femag.fem import assemble
 from femag.fem.form_cache import compile_form
@@ -20,9 +21,10 @@ from femag.fem.transport_forms import Forms
 class AssembledTransport(TransportEquations):
     """The compiled forms of a device."""
 
-    def __init__(self, domain: P1Domain, problem: TransportProblem) -> None:
+    def __init__(self, domain: P1Domain, problem: TransportProblem, carrier: Domain) -> None:
         super().__init__(problem)
-        self._domain, self._forms = domain, Forms(domain, problem)
+        self._domain, self._carrier = domain, carrier
+        self._forms = Forms(domain, problem, m_jumps=carrier is not domain)
         self._compiled = {
             name: compile_form(getattr(self._forms, name), domain.comm)
             for name in ("fixed", "moving", "load")
@@ -42,7 +44,11 @@ class AssembledTransport(TransportEquations):
 
     def _set_inputs(self, m: Array, t: float) -> None:
         domain, forms, given = self._domain, self._forms, self.problem.given
-        domain.nodal_function(m, forms.m)
+        if (carrier := self._carrier) is domain:
+            domain.nodal_function(m, forms.m)
+        else:
+            corners = domain.take_cells(carrier, carrier.halo.extend(m)[carrier.cells])
+            forms.m.x.array.reshape(-1, 3)[forms.m.function_space.dofmap.list] = corners
         if given is not None and self.problem.drive == "j":
             domain.cell_function(given.cells(t), forms.given)
         elif given is not None:

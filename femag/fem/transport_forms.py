@@ -23,7 +23,7 @@ class Forms:
     The matrix is `fixed`, plus `moving`, which holds the terms with m and only the cells with it.
     """
 
-    def __init__(self, domain: P1Domain, problem: TransportProblem) -> None:
+    def __init__(self, domain: P1Domain, problem: TransportProblem, m_jumps: bool) -> None:
         material, terminals, leads = problem.material, problem.terminals, problem.leads
         self._domain, self._drive, self.width = domain, (drive := problem.drive), problem.width
         self._unit, self._factor = (
@@ -36,7 +36,11 @@ class Forms:
         names = ("C0", "D0", "flip", "precession", "dephasing", "beta", "beta_prime", "theta")
         self._p = p = {name: cellwise(getattr(material, name)) for name in names}
         #: The inputs: m, the prescribed field, each current contact's density, and the solution.
-        self.m = dolfinx.fem.Function(domain.space((3,)))
+        self.m = dolfinx.fem.Function(
+            dolfinx.fem.functionspace(domain.dolfinx_mesh, ("DG", 1, (3,)))
+            if m_jumps
+            else domain.space((3,))
+        )
         self.given = dolfinx.fem.Function(
             domain.space((3,), "DG") if drive == "j" else domain.space()
         )

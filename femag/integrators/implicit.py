@@ -119,9 +119,9 @@ class Implicit(Scheme):
         field = llg.field(mean if self.conservative else m, formula.t)
         velocity = vectors.combine(formula.velocity, self._stack)
         length = vectors.dots(m, mean) if self.conservative else np.ones(len(m))
-        load, diagonal = linearise(m, field, velocity, length, llg.alpha, llg.gamma, a, b)
+        load, diagonal = linearise(m, field, velocity, length, llg.alpha, llg.free_gamma, a, b)
         self._system.align(m)
-        self._system.fill(diagonal, b * llg.gamma)
+        self._system.fill(diagonal, b * llg.free_gamma)
         rtol = 1e-4 if self._tol is None else 1e-2
         return self._system.solve(load, rtol, 1e-3 * accuracy * self._root_size)
 

@@ -35,8 +35,10 @@ class LLG:
 
     def _set_rates(self, t: float) -> None:
         self.alpha, self.gamma = self._field.magnet.rates(t)
-        self.mobility = self.gamma / np.sqrt(1 + self.alpha**2)
-        self._precession = self.gamma / (1 + self.alpha**2)
+        #: γ, with zero where m is fixed: there, no field moves it.
+        self.free_gamma = self._field.magnet.where_free(self.gamma)
+        self.mobility = self.free_gamma / np.sqrt(1 + self.alpha**2)
+        self._precession = self.free_gamma / (1 + self.alpha**2)
 
     def _beyond_matrix(self, m: Array, t: float) -> Array:
         if self._rates_vary:

@@ -47,9 +47,9 @@ class Theta(Implicit):
         """Solve for the velocity in the plane of the present m."""
         llg, m, size = self.llg, start.m, end - start.t
         field, zero, ones = llg.field(m, start.t), np.zeros(m.shape), np.ones(len(m))
-        load, diagonal = linearise(m, field, zero, ones, llg.alpha, llg.gamma, 1 / size, 0.0)
+        load, diagonal = linearise(m, field, zero, ones, llg.alpha, llg.free_gamma, 1 / size, 0.0)
         self._system.align(m)
-        self._system.fill(diagonal, self._theta * llg.gamma)
+        self._system.fill(diagonal, self._theta * llg.free_gamma)
         if (change := self._system.solve(load, 1e-6)) is None:
             return self._result(start, end, m, np.inf, failure=self._system.solver.failure)
         new = vectors.normalise(m + change)

@@ -3,11 +3,10 @@
 from pathlib import Path
 
 import numpy as np
-from mpi4py import MPI
 
 from femag.core import checks
 from femag.core.errors import InputError
-from femag.core.parallel import on_root
+from femag.core.parallel import on_root, world
 from femag.core.types import FilePath
 from femag.io import figures, slices, stored
 from femag.io.files import atomic
@@ -58,4 +57,4 @@ def animate(
                 file, "GIF", save_all=True, append_images=frames[1:], duration=duration, loop=0
             )
 
-    on_root(MPI.COMM_WORLD, work)
+    on_root(world(), work)

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from mpi4py import MPI
 
 from femag.core import checks
 from femag.core.errors import InputError, warn
-from femag.core.parallel import anywhere, collective, look_up, total
+from femag.core.parallel import anywhere, collective, look_up, total, world
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
+from femag.discretisation.seams import parts_apart
 from femag.io import image, series, vtk
 from femag.io.grid_data import GridData
 from femag.mesh import readers
@@ -161,7 +161,7 @@ def with_cells(path: Path, name: str | None) -> Stored | GridData:
 
 def read(path: Path, name: str | None, unit: float) -> Field:
     """Read a field onto its file's own mesh."""
-    comm = MPI.COMM_WORLD
+    comm = world()
     with collective(comm):
         found = with_cells(path, name) if comm.rank == 0 else None
     if (grid := comm.bcast(found if isinstance(found, GridData) else None)) is not None:
@@ -185,8 +185,10 @@ def _by_ids(stored: Stored, mesh: BaseMesh, unit: float) -> Field | None:
     whole, comm = Domain.everywhere(mesh), mesh.comm
     node_ids, cell_ids = stored.node_ids.astype(np.int64), stored.cell_ids.astype(np.int64)
     corners, found = look_up(comm, cell_ids, node_ids[stored.cells], whole.cell_ids)
-    points, known = look_up(comm, node_ids, stored.points * unit, whole.node_ids)
-    differs = (corners != whole.node_ids[whole.cells])[found].any()
+    # Where m may jump, a node's further unknowns have ids beyond those of the mesh.
+    has_seams = anywhere(comm, node_ids.max(initial=0) >= mesh.num_nodes)
+    points, known = look_up(comm, node_ids % mesh.num_nodes, stored.points * unit, whole.node_ids)
+    differs = (corners % mesh.num_nodes != whole.node_ids[whole.cells])[found].any()
     if mesh.former is not None and not stored.cellwise:  # Nodal values outlast a new cut.
         differs = not known[whole.cells[found]].all()
     moved = np.abs(points - whole.points)[known].max(initial=0) > 1e-6 * mesh.summary.scale
@@ -194,18 +196,22 @@ def _by_ids(stored: Stored, mesh: BaseMesh, unit: float) -> Field | None:
         return None
     if anywhere(comm, differs):
         return None if mesh.former is None else _by_ids(stored, mesh.former(), unit)
+    if has_seams and not stored.cellwise:
+        domain = Domain.of(mesh, found, parts_apart(whole, corners, found))
+        return _looked_up(stored, domain, node_ids, domain.from_corners(corners[domain.parent]))
     return _looked_up(stored, Domain.of(mesh, found), cell_ids if stored.cellwise else node_ids)
 
 
-def _looked_up(stored: Stored, domain: Domain, ids: Array) -> Field:
-    wanted = domain.cell_ids if stored.cellwise else domain.ids
+def _looked_up(stored: Stored, domain: Domain, ids: Array, wanted: Array | None = None) -> Field:
+    if wanted is None:
+        wanted = domain.cell_ids if stored.cellwise else domain.ids
     values = look_up(domain.comm, ids, stored.values, wanted)[0]
     return Field(domain, values, str(stored.name), stored.unit, stored.cellwise)
 
 
 def onto(loaded: Stored | None, mesh: BaseMesh | None, unit: float) -> Field:
     """Put what rank 0 has loaded on a mesh: value for value if that is the file's own."""
-    comm = MPI.COMM_WORLD if mesh is None else mesh.comm
+    comm = world() if mesh is None else mesh.comm
     empty: Stored = comm.bcast(loaded and _without_entries(loaded))
     stored = loaded or empty
     if mesh is not None and (exact := _by_ids(stored, mesh, unit)) is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from femag.core.parallel import anywhere
+from femag.core.parallel import anywhere, require_present
 from femag.core.types import Array
 from femag.linalg.backend import is_petsc_only
 from femag.linalg.layout import Layout
@@ -40,6 +40,7 @@ class Halo:
         out = np.empty((self.size, *owned.shape[1:]), owned.dtype) if out is None else out
         if self._forest is None:
             return out
+        require_present(self._layout.comm)
         if is_petsc_only():
             out[:] = self._scatter.forward(owned)
         elif owned.dtype == bool:  # PETSc moves no single bytes.

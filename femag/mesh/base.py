@@ -9,7 +9,7 @@ import numpy as np
 
 from femag.core import checks
 from femag.core.errors import InputError
-from femag.core.parallel import Comm, total
+from femag.core.parallel import Comm, require_present, total
 from femag.core.types import Array
 from femag.mesh import selection
 from femag.mesh.selection import Interface, Region, Surface
@@ -110,3 +110,4 @@ def require_mesh(mesh: object) -> None:
             f"mesh must be a femag Mesh or Grid, not {checks.show(mesh)}; see fm.Mesh.read, "
             "fm.shapes and fm.Grid"
         )
+    require_present(mesh.comm)

@@ -7,11 +7,10 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
-from mpi4py import MPI
 
 from femag.core import checks, memory_guard
 from femag.core.errors import InputError, warn
-from femag.core.parallel import Comm, on_root, require_alike
+from femag.core.parallel import Comm, on_root, require_alike, world
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath
 from femag.mesh import selection, slabs
@@ -61,7 +60,7 @@ class Grid(BaseMesh):
         center: Sequence[float] = (0, 0, 0),
         comm: Comm | None = None,
     ) -> None:
-        self.comm = MPI.COMM_WORLD if comm is None else comm
+        self.comm = world() if comm is None else comm
         sides, middle = checks.lengths("size", size, 3), checks.array("center", center, (3,))
         if checks.one_of("Grid", cells=cells, h=h)[0] == "h":
             steps = (
@@ -167,7 +166,7 @@ class Grid(BaseMesh):
         - `unit` (m): the length of the file's unit, if the file does not say or says wrong.
         - `comm`: the ranks that share it; by default all.
         """
-        return Grid.reader(path, unit, MPI.COMM_WORLD if comm is None else comm)
+        return Grid.reader(path, unit, world() if comm is None else comm)
 
     @property
     def cells(self) -> tuple[int, ...]:

@@ -9,13 +9,12 @@ from typing import Any
 
 import dolfinx
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.log import logger
-from femag.core.parallel import Comm, collective
+from femag.core.parallel import Comm, collective, world
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath
 from femag.mesh import dolfinx_mesh, geo_script, gmsh_model, prisms
@@ -48,7 +47,7 @@ class Mesh(BaseMesh):
                 "unit is required: the length of the mesh's unit in metres, such as unit=1e-9"
             )
         unit = checks.positive("unit", unit)
-        self.comm = MPI.COMM_WORLD if comm is None else comm
+        self.comm = world() if comm is None else comm
         data = MeshData.empty()
         whole = better = None
         with collective(self.comm):

@@ -8,11 +8,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from femag.core import checks, memory_guard
 from femag.core.errors import InputError
-from femag.core.parallel import Comm
+from femag.core.parallel import Comm, world
 from femag.core.types import Array
 from femag.mesh import air, generate
 from femag.mesh.data import Group, MeshData
@@ -28,7 +27,7 @@ def _divisions(length: Any, h: float) -> Any:
 
 
 def _mesh(source: Callable[[], MeshData], unit: float, cuboids: float, comm: Comm | None) -> Mesh:
-    comm = MPI.COMM_WORLD if comm is None else comm
+    comm = world() if comm is None else comm
     memory_guard.require(
         comm,
         6 * cuboids * _BYTES_PER_CELL * (comm.rank == 0),

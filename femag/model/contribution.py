@@ -1,11 +1,12 @@
 """The contract between a term and everything that uses it."""
 
+from collections.abc import Callable
 from enum import Enum, auto
 
 import numpy as np
 
 from femag.core.constants import MU0
-from femag.core.parallel import total
+from femag.core.parallel import anywhere, total
 from femag.core.types import Array
 from femag.discretisation.coefficients import Signal
 from femag.discretisation.domain import Domain
@@ -76,6 +77,10 @@ class Contribution:
         """Return the energy in J."""
         raise NotImplementedError
 
+    def cell_energies(self, m: Array, t: float) -> Array | None:
+        """Return the energy of each cell in J, or `None` if the term cannot say where it lies."""
+        return None
+
     def energy_near(self, m: Array, t: float, remainder: Array, work: float) -> float:
         """Return the energy of a slow term from its field, less `linear`, for a state near m.
 
@@ -99,6 +104,12 @@ class Contribution:
     def idle(self, is_source: bool) -> str | None:
         """Return the reason, if there is one, why the term cannot act on the motion of m."""
         return None
+
+    def acts(self, t: float) -> bool:
+        """Tell whether there is a field at this time, for any of several random states."""
+        states = (vectors.normalise(self.domain.random_vectors(seed)) for seed in range(8))
+        with np.errstate(all="ignore"):  # A formula need not hold for these.
+            return any(anywhere(self.domain.comm, self.field(m, t).any()) for m in states)
 
     def signals(self) -> list[Signal]:
         """Return the user's functions of time on which the field depends."""
@@ -138,6 +149,10 @@ class Contribution:
         """Return -µ0 ∫ Ms m·H, the energy of m in a given field."""
         return -MU0 * float(total(self.domain.comm, vectors.inner(self.moments, m, field)))
 
+    def cell_work(self, m: Array, field: Array) -> Array:
+        """Return each cell's integral of -µ0 m·H, which lacks only Ms for an energy."""
+        return -MU0 * self.domain.cell_means(vectors.dots(m, field)) * self.domain.cell_volumes
+
 
 class LinearContribution(Contribution):
     """A constant field that is linear in m. `offset` is its energy at m = 0; a torque has none."""
@@ -146,9 +161,15 @@ class LinearContribution(Contribution):
     linear: LinearField
 
     def __init__(
-        self, domain: Domain, moments: Array, linear: LinearField, offset: float | None = 0.0
+        self,
+        domain: Domain,
+        moments: Array,
+        linear: LinearField,
+        offset: float | None = 0.0,
+        by_cell: Callable[[Array, float], Array | None] | None = None,
     ) -> None:
         super().__init__(domain, moments)
+        self._by_cell = by_cell
         self.linear, self._offset, self.has_energy = linear, offset or 0.0, offset is not None
         self._quadratic = bool(total(self.domain.comm, linear.scalar.nnz + linear.blocks.nnz))
 
@@ -165,6 +186,10 @@ class LinearContribution(Contribution):
             energy += self.work(m, self.linear.constant)
         return energy
 
+    def cell_energies(self, m: Array, t: float) -> Array | None:
+        """Return the energy of each cell."""
+        return None if self._by_cell is None else self._by_cell(m, t)
+
     def jacobian(self, m: Array, t: float) -> Operator:
         """Return the linear part."""
         return self.linear.product
@@ -179,6 +204,11 @@ class Noise(Contribution):
     def field(self, m: Array, t: float) -> Array:
         """Return zero."""
         return np.zeros(m.shape)
+
+    def acts(self, t: float) -> bool:
+        """Tell whether there is noise at this time."""
+        one = np.ones(self.domain.size)
+        return anywhere(self.domain.comm, self.strength(t, one, one).any())
 
     def strength(self, t: float, alpha: Array, gamma: Array) -> Array:
         """Return each node's variance of a component, times the step over which it is held."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -11,18 +11,22 @@ import numpy as np
 
 from femag.core import checks
 from femag.core.errors import InputError, warn
-from femag.core.parallel import anywhere, collective, largest, total
+from femag.core.parallel import anywhere, collective, concatenate, largest, require_alike, total
 from femag.core.types import Array
+from femag.discretisation import seams
 from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal, frozen
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
 from femag.fd import finite_differences  # noqa: F401  (It registers itself for a `Grid`.)
 from femag.fem import finite_elements  # noqa: F401  (It registers itself for a `Mesh`.)
 from femag.linalg.backend import is_petsc_only
+from femag.mesh import selection
 from femag.mesh.base import BaseMesh
-from femag.mesh.selection import Surface
+from femag.mesh.selection import Region, Surface
 from femag.model import advice
 from femag.model.contribution import Contribution
+
+type Fixed = Region | Callable[[Array], object] | None
 
 _NO_M = np.empty((0, 0))
 
@@ -56,10 +60,7 @@ class Bindable(Protocol):
 
 
 class Magnet:
-    """The cells with Ms > 0, as terms, integrators and drivers see them.
-
-    `sides` gives each cell of the mesh a number, and m may jump where that changes.
-    """
+    """The cells with Ms > 0, as terms, integrators and drivers see them."""
 
     domain: Domain
     #: Ms in each cell, and its largest value anywhere.
@@ -69,6 +70,8 @@ class Magnet:
     moments: Array
     alpha: Coefficient | None
     gamma: Coefficient
+    #: The mask of the unknowns that are held fixed; `None` if there are none on any rank.
+    fixed: Array | None
 
     def __init__(
         self,
@@ -76,9 +79,10 @@ class Magnet:
         Ms: CoefficientLike,
         alpha: CoefficientLike,
         gamma: CoefficientLike,
-        sides: Array | None = None,
+        fixed: Fixed = None,
+        separate: seams.Separate = None,
     ) -> None:
-        self.mesh, self.comm, self.sides = mesh, mesh.comm, sides
+        self.mesh, self.comm, self.separate = mesh, mesh.comm, seams.as_pairs(separate)
         #: The material as the user gave it.
         self.given: dict[str, CoefficientLike] = {}
         self._state = State(_NO_M, 0.0)
@@ -92,6 +96,14 @@ class Magnet:
         self.set_Ms(Ms)
         self.set_alpha(alpha)
         self.set_gamma(gamma)
+        self.set_fixed(fixed)
+        if self.separate:
+            self.given["separate"] = self.separate
+            if not anywhere(self.comm, self.domain.seams.any()):
+                warn(
+                    f"separate = {checks.show(self.separate)} has no effect, since no such regions "
+                    "touch within the magnet"
+                )
 
     def __copy__(self) -> Magnet:
         twin = object.__new__(Magnet)
@@ -109,7 +121,9 @@ class Magnet:
         cells = _not_negative(coefficient, coefficient.cells())
         if not anywhere(self.comm, cells.any()):
             raise InputError(f"Ms = {checks.show(value)} is zero everywhere; give a magnet Ms > 0")
-        domain = Domain.of(self.mesh, cells > 0, self.sides)
+        domain = Domain.of(
+            self.mesh, cells > 0, seams.asked_apart(self.mesh, self.separate, cells > 0)
+        )
         if not first and domain is not self.domain:
             raise InputError("a new Ms must be above zero on the same cells; make a new System")
         advice.advise_saturation(coefficient, cells)
@@ -141,6 +155,33 @@ class Magnet:
         if (most := largest(self.comm, cells.max(initial=0))) > 1e9:
             warn(f"gamma = {most:.3g} looks like rad/(s T); it is in m/(A s), so multiply by µ0")
         self.gamma, self.given["gamma"] = coefficient, frozen(value)
+
+    def set_fixed(self, value: Fixed) -> None:
+        """Hold the unknowns of a region, or those at which a predicate is true, or none."""
+        domain = self.domain
+        if value is None:
+            self.fixed = None
+            self.given.pop("fixed", None)
+            return
+        if callable(value):
+            x = np.ascontiguousarray(domain.probes.T)
+            with collective(self.comm):
+                mask = selection.evaluate_predicate("fixed", value, x)
+        else:
+            try:
+                mask = domain.lump(domain.region(value) * 1.0) > 0
+            except InputError as error:
+                raise InputError(f"fixed must be a region or a predicate on x: {error}") from None
+        if not anywhere(self.comm, mask.any()):
+            raise InputError(
+                f"fixed = {checks.show(value)} holds no node of the magnet, which spans "
+                f"{domain.bounds[0]} to {domain.bounds[1]}; x is in metres"
+            )
+        self.fixed, self.given["fixed"] = mask, frozen(value)
+
+    def where_free(self, values: Array) -> Array:
+        """Return nodal values, with zero at the fixed unknowns."""
+        return values if self.fixed is None else np.ascontiguousarray((values.T * ~self.fixed).T)
 
     def _material(self, name: str, value: CoefficientLike) -> Coefficient:
         coefficient = Coefficient(name, value, (), self.domain)
@@ -231,7 +272,8 @@ class Magnet:
             self._shown = before
 
     def directions(self, name: str, value: CoefficientLike) -> Array:
-        """Return a coefficient as unit vectors at the nodes."""
+        """Return a coefficient, or the values that `gather` gives, as unit vectors at the nodes."""
+        value = _as_gathered(name, value, self.domain)
         coefficient = Coefficient(name, value, (3,), self.domain, self.Ms, direction=True)
         if isinstance(value, Field) and value.has_empty_cells and value.mesh is self.mesh:
             advice.warn_if_filling(name, value, self.domain)
@@ -274,6 +316,29 @@ class Magnet:
     def keep_only(self, terms: Iterable[Bindable]) -> None:
         """Drop the operators of all other terms."""
         self._bound = {id(t): self._bound[id(t)] for t in terms if id(t) in self._bound}
+
+
+def _as_gathered(name: str, value: CoefficientLike, domain: Domain) -> CoefficientLike:
+    """Return a vector for each of all unknowns, alone or after their points, as a field."""
+    points = None
+    if isinstance(value, tuple) and len(value) == 2 and getattr(value[0], "ndim", 0) == 2:
+        points, value = value
+    if getattr(value, "ndim", 0) != 2 or isinstance(value, Field):
+        return value
+    if value.shape != (domain.global_size, 3):
+        raise InputError(
+            f"{name} is an array of shape {value.shape}, and the magnet's {domain.global_size} "
+            f"nodes need ({domain.global_size}, 3), in the order of system.m.gather(). For values "
+            "on other points, give a Field or a function of x"
+        )
+    values = checks.array(name, value, (-1, 3))
+    require_alike(domain.comm, **{name: values})
+    rows = np.searchsorted(np.sort(concatenate(domain.comm, domain.ids)), domain.ids)
+    if points is not None:
+        moved = checks.array(f"the points of {name}", points, value.shape)[rows] - domain.positions
+        if largest(domain.comm, np.abs(moved).max(initial=0)) > 1e-6 * domain.mesh.summary.scale:
+            raise InputError(f"the points of {name} are not this magnet's nodes; assign the Field")
+    return Field(domain, values[rows], name, "1")
 
 
 def _not_negative(coefficient: Coefficient, values: Array) -> Array:

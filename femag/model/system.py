@@ -2,36 +2,44 @@
 
 import copy
 import gc
+from dataclasses import replace
+
+import numpy as np
 
 from femag.core import checks
 from femag.core.constants import GAMMA
 from femag.core.errors import InputError
-from femag.core.parallel import largest, total
+from femag.core.parallel import largest, require_present, total
 from femag.core.types import Array
 from femag.discretisation.coefficients import CoefficientLike
 from femag.discretisation.field import Field
+from femag.discretisation.seams import Separate
 from femag.linalg import vectors
 from femag.mesh.base import BaseMesh, require_mesh
 from femag.mesh.selection import Region
 from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField
-from femag.model.magnet import Magnet, State
+from femag.model.magnet import Fixed, Magnet, State
 from femag.model.repeats import warn_if_repeated
 from femag.model.term import Term
 
-_ATTRIBUTES = ("m", "Ms", "alpha", "gamma", "t")
+_ATTRIBUTES = ("m", "Ms", "alpha", "gamma", "t", "fixed")
 
 
 class System:
     """A magnetisation on a mesh, its material, and the terms that act on it.
 
-    All arguments but the mesh are coefficients, and can be reassigned.
+    `Ms`, `alpha`, `gamma` and `m` are coefficients. They and `fixed` can be reassigned.
 
     - `mesh`: a `Mesh` or a `Grid`, which may also hold air or conductors.
     - `Ms` (A/m): the saturation magnetisation. The cells with Ms > 0 are the magnet.
     - `alpha` (1): the Gilbert damping, which only dynamics needs.
     - `gamma` (m/(A s)): the gyromagnetic ratio times µ0.
-    - `m` (1): the direction of the magnetisation, which femag normalises.
+    - `m` (1): the direction of the magnetisation, which femag normalises. It may also be what
+      `gather()` gives.
+    - `fixed`: a region, or a predicate on x, in which m stays as assigned under every driver.
+    - `separate`: `True`, or a list of pairs of regions. Where those touch, m may jump, and
+      `Exchange` is cut. `InterfaceExchange` or `RKKY` can then couple them.
     """
 
     def __init__(
@@ -41,12 +49,15 @@ class System:
         alpha: CoefficientLike = None,
         gamma: CoefficientLike = GAMMA,
         m: CoefficientLike = None,
+        *,
+        fixed: Fixed = None,
+        separate: Separate = False,
     ) -> None:
         require_mesh(mesh)
         if mesh.num_nodes > 20_000:  # Python would let a sweep's dropped systems fill the memory.
             gc.collect()
         #: The material and the state, for terms and drivers.
-        self.magnet = Magnet(mesh, Ms, alpha, gamma)
+        self.magnet = Magnet(mesh, Ms, alpha, gamma, fixed, separate)
         self._terms: list[Term] = []
         self._effective: EffectiveField | None = None
         if m is not None:
@@ -94,6 +105,23 @@ class System:
     @gamma.setter
     def gamma(self, value: CoefficientLike) -> None:
         self.magnet.set_gamma(value)
+
+    @property
+    def fixed(self) -> Fixed:
+        """Where m is held, or `None`."""
+        return self.magnet.given.get("fixed")
+
+    @fixed.setter
+    def fixed(self, value: Fixed) -> None:
+        self.magnet.set_fixed(value)
+        self._effective = None
+        if self.magnet.has_m:  # It is no longer known to be a minimum.
+            self.magnet.move_to(replace(self.magnet.state, minimum_of=None))
+
+    @property
+    def separate(self) -> Separate:
+        """Which regions are separated. To change that, make a new system."""
+        return self.magnet.separate
 
     @property
     def t(self) -> float:
@@ -177,22 +205,54 @@ class System:
 
     def bound_terms(self) -> EffectiveField:
         """Return the sum of the terms: the same object, for as long as none of them changes."""
+        require_present(self.mesh.comm)
         self.magnet.update_links(self._terms)
         now = EffectiveField(self.magnet, self._labelled())
         if self._effective is None or self._effective.parts != now.parts:
             self._effective = now
         return self._effective
 
-    def energy(self, term: Term | str | None = None) -> float:
+    def energy(self, term: Term | str | None = None, region: Region | None = None) -> float:
         """Return an energy in J.
 
         - `term`: a term or its name; by default the sum of all.
+        - `region`: a name, a tag, or a tuple of them, for the integral of `energy_density` there.
         """
+        if region is not None:
+            cells = self.magnet.domain.region(region)
+            return float(total(self.mesh.comm, self._cell_energies(term) @ cells))
         if term is None:
             return self.bound_terms().energy(self.magnet.state)
+        return float(self._energetic(term).energy(self.magnet.m, self.t))
+
+    def energy_density(self, term: Term | str | None = None) -> Field:
+        """Return an energy's density in J/m³, in each cell. Its integral is the energy.
+
+        That of `Demag` is `-µ0 M·H / 2`. An energy on a surface counts in the cells beside it, and
+        one between two regions counts half in each.
+
+        - `term`: a term or its name; by default the sum of all.
+        """
+        domain, name = self.magnet.domain, "w" if term is None else f"w_{self._find(term).name}"
+        values = self._cell_energies(term) / domain.cell_volumes
+        return Field(domain, values, name, "J/m^3", cellwise=True)
+
+    def _energetic(self, term: Term | str) -> Contribution:
         if not (part := self._bound(self._find(term))).has_energy:
             raise InputError(f"{term!r} is a torque, and has no energy; see system.field(term)")
-        return float(part.energy(self.magnet.m, self.t))
+        return part
+
+    def _cell_energies(self, term: Term | str | None) -> Array:
+        result, m = np.zeros(len(self.magnet.Ms)), self.magnet.m
+        every = [label for label, part in self.bound_terms().parts.items() if part.has_energy]
+        for one in every if term is None else [term]:
+            if (energies := self._energetic(one).cell_energies(m, self.t)) is None:
+                raise InputError(
+                    f"the term {one!r} gives only its whole energy, and not where that lies; ask "
+                    "for the other terms one by one"
+                )
+            result += energies
+        return result
 
     def moment(self, region: Region | None = None) -> Array:
         """Return the magnetic moment `∫ Ms m dV` in A m².
@@ -218,9 +278,9 @@ class System:
         return Field(magnet.domain, values, f"H_{found.name}", "A/m")
 
     def max_torque(self) -> float:
-        """Return the largest |m × H| in A/m."""
+        """Return the largest |m × H| in A/m, where m is not fixed."""
         torque = vectors.cross(self.magnet.m, self.bound_terms()(self.magnet.m, self.t))
-        return float(largest(self.mesh.comm, vectors.longest(torque)))
+        return float(largest(self.mesh.comm, vectors.longest(self.magnet.where_free(torque))))
 
     def __repr__(self) -> str:
         terms = "".join(f"\n  {term!r}" for term in self._terms)

@@ -20,18 +20,27 @@ _FLOOR = 0.02
 _LAST = Attached["Landscape"]("the landscape of the last call")
 
 
+def without_torques(effective: EffectiveField) -> EffectiveField:
+    """Return the terms that have an energy. The others must be switched off at present."""
+    magnet, parts = effective.magnet, effective.parts
+    for label in (label for label, part in parts.items() if not part.has_energy):
+        if parts[label].acts(magnet.t):
+            raise InputError(
+                f"{type(effective.terms[label]).__name__} is a torque without an energy, so this "
+                "system has no energy landscape; set its current or temperature to 0, remove it "
+                "with system.remove(term), or use fm.evolve"
+            )
+    kept = {label: term for label, term in effective.terms.items() if parts[label].has_energy}
+    return effective if len(kept) == len(parts) else EffectiveField(magnet, kept)
+
+
 class Landscape:
     """The energy at the magnet's present time, in units of µ0 times the saturation moment."""
 
     def __init__(self, effective: EffectiveField, options: Options) -> None:
-        for label, part in effective.parts.items():
-            if not part.has_energy:
-                raise InputError(
-                    f"{type(effective.terms[label]).__name__} is a torque without an energy, so "
-                    "this system has no energy landscape; remove it with system.remove(term), or "
-                    "use fm.evolve"
-                )
         self._effective, self.options, magnet = effective, options, effective.magnet
+        #: Sets nodal values to zero where m is fixed.
+        self.where_free = magnet.where_free
         self.parts, self.comm, self.domain = effective.contributions, magnet.comm, magnet.domain
         moment, self.Ms = magnet.totals()[0], magnet.largest_Ms
         self.shares, self.unit = magnet.moments / moment, MU0 * moment
@@ -41,15 +50,16 @@ class Landscape:
     @classmethod
     def of(cls, effective: EffectiveField, options: Options) -> "Landscape":
         """Return the landscape of the last call with these terms, or a new one."""
+        energies = without_torques(effective)
         if (last := _LAST.get(effective)) is None or last.options != options:
-            _LAST.set(effective, last := cls(effective, options))
+            _LAST.set(effective, last := cls(energies, options))
         last.evaluations = 0
         return last
 
     def field(self, m: Array) -> Array:
         """Return the effective field, which is minus the gradient."""
         self.evaluations += 1
-        return self._effective(m, self._effective.magnet.t)
+        return self.where_free(self._effective(m, self._effective.magnet.t))
 
     def energy(self, m: Array) -> float:
         """Return the energy in J."""
@@ -62,7 +72,7 @@ class Landscape:
 
         def apply(v: Array) -> Array:
             self.evaluations += 1
-            return vectors.tangential(m, along * v - jacobian(v))
+            return self.where_free(vectors.tangential(m, along * v - jacobian(v)))
 
         return apply
 

@@ -12,6 +12,9 @@ from femag.linalg.tangent import TangentSystem
 from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField
 
+#: The curvature, over Ms, that holds a fixed node.
+_RIGID = 1e12
+
 
 class Preconditioner:
     """Exchange, plus each node's own curvature with its negative eigenvalues set to zero."""
@@ -29,7 +32,7 @@ class Preconditioner:
                     diagonal = part.linear.scalar.diagonal(domain.offset)
                     self._tensors += np.multiply.outer(diagonal, np.eye(3))
         self._weights = shares * domain.global_size / field.magnet.largest_Ms
-        self._shift = 0.0
+        self._shift, self._magnet = 0.0, field.magnet
         self._at: Array | None = None
 
     def solve(self, m: Array, field: Array, v: Array, shift: float, rtol: float) -> Array:
@@ -37,14 +40,16 @@ class Preconditioner:
         if self._at is not m or self._shift != shift:
             frames, self._at, self._shift = self._system.align(m), m, shift
             along = vectors.dots(m, field - self._exchange.product(m))
+            if self._magnet.fixed is not None:
+                along[self._magnet.fixed] = _RIGID * self._magnet.largest_Ms
             curvature = _curvature(frames, self._tensors, along, shift, self._weights)
             self._system.fill(curvature, self._weights)
-        solution = self._system.solve(v * self._weights[:, None], rtol)
+        solution = self._system.solve(self._magnet.where_free(v * self._weights[:, None]), rtol)
         if solution is None:
             raise ConvergenceError(
                 f"{self._system.solver.failure}; try other petsc_options, or method='bb'"
             )
-        return solution
+        return self._magnet.where_free(solution)
 
 
 def _is_laplacian(part: Contribution) -> bool:

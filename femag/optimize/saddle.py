@@ -20,6 +20,7 @@ def _disturbance(landscape: Landscape, m: Array, field: Array) -> Array:
     domain = landscape.domain
     tilt = domain.lump(vectors.random_vectors(domain.parts, 1)) / domain.volumes[:, None]
     tilt = vectors.tangential(m, tilt + vectors.random_vectors(domain.bodies[1][: domain.size], 2))
+    tilt = landscape.where_free(tilt)
     constants = [p.linear.constant for p in landscape.parts if p.linear is not None]
     applied = any(c is not None for c in constants) or any(p.driven for p in landscape.parts)
     if not anywhere(domain.comm, applied):
@@ -33,6 +34,8 @@ def _disturbance(landscape: Landscape, m: Array, field: Array) -> Array:
 def way_down(landscape: Landscape, m: Array, field: Array, threshold: float) -> Array | None:
     """Return a direction whose curvature is below `-threshold` (in A/m), if LOBPCG finds one."""
     hessian, dot = landscape.hessian(m, field), landscape.dot
+    if dot(landscape.where_free(m), m) == 0:
+        return None
 
     def unit(v: Array) -> tuple[Array, Array]:
         v = v / np.sqrt(dot(v, v))

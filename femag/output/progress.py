@@ -5,9 +5,8 @@ import sys
 import time
 from typing import Any
 
-from mpi4py import MPI
-
 from femag.core.log import logger
+from femag.core.parallel import world
 
 #: Seconds before the first log line. The wait then grows, up to ten minutes.
 _FIRST_LINE = 5.0
@@ -19,7 +18,7 @@ class Progress:
     def __init__(self, task: str) -> None:
         self._task, self._start = task, time.monotonic()
         self._next, self._bar = _FIRST_LINE, None
-        if MPI.COMM_WORLD.rank == 0 and sys.stderr.isatty() and logger.isEnabledFor(logging.INFO):
+        if world().rank == 0 and sys.stderr.isatty() and logger.isEnabledFor(logging.INFO):
             from tqdm import tqdm
 
             shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"

@@ -68,6 +68,8 @@ def probes(field: EffectiveField, times: list[float]) -> dict[str, list[float]]:
         return any(word in str(described[key]) for word in ("'a function'", "'a field'"))
 
     found = {"Ms": measure(magnet.moments[:, None])}
+    if magnet.fixed is not None:
+        found["fixed"] = measure(magnet.fixed[:, None] * 1.0)
     if opaque("alpha") or opaque("gamma"):
         for key, coefficient in (("alpha", magnet.alpha), ("gamma", magnet.gamma)):
             if coefficient is not None:

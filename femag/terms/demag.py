@@ -73,6 +73,7 @@ class _Demag(Contribution):
         super().__init__(magnet.domain, magnet.moments)
         self.operator, self.linear, self._Ms = operator, operator.local, magnet.largest_Ms
         self.claimed_cells, self._residual = np.ones(len(magnet.Ms), bool), 0.0
+        self._cell_Ms = magnet.Ms
         self._last: tuple[Array, Array] | None = None
 
     @timed("demag field")
@@ -88,6 +89,9 @@ class _Demag(Contribution):
 
     def energy(self, m: Array, t: float) -> float:
         return self.work(m, self.field(m, t)) / 2
+
+    def cell_energies(self, m: Array, t: float) -> Array:
+        return self._cell_Ms * self.cell_work(m, self.field(m, t)) / 2
 
     def energy_near(self, m: Array, t: float, remainder: Array, work: float) -> float:
         # The operator is linear and symmetric, so this errs only by the square of the distance.

@@ -1,5 +1,6 @@
 """Terms that are one formula in UFL: local energies and torques, users' own included."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,10 +10,11 @@ import ufl
 from ufl.core.expr import Expr
 
 from femag.core import checks
-from femag.core.errors import InputError, warn
+from femag.core.errors import FemagWarning, InputError, warn
 from femag.core.parallel import anywhere, collective
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient, Signal
+from femag.discretisation.domain import Domain
 from femag.discretisation.functions import ISOTROPIC_OR_TENSOR
 from femag.discretisation.operators import Density, LocalOperator
 from femag.linalg import vectors
@@ -65,9 +67,9 @@ class _LocalTerm(Term):
         if not operator.is_linear:
             general.try_polynomial()
         elif general.driven:
-            general.linear = general.as_linear().linear
+            general.linear = general.as_linear(general.cell_energies).linear
         else:
-            result = general.as_linear()
+            result = general.as_linear(partial(_cell_energies, magnet.domain, density, magnet.Ms))
         result.reads_stiffness = operator.reads_stiffness
         result.claimed_cells = self._claimed_cells(coefficients)
         return result
@@ -182,6 +184,12 @@ class TorqueTerm(_LocalTerm):
         return self.field
 
 
+def _cell_energies(domain: Domain, density: Density, Ms: Array, m: Array, _t: float) -> Array:
+    """Set the formula up anew, since a term that has become a matrix does not keep it."""
+    with warnings.catch_warnings(action="ignore", category=FemagWarning):  # It has warned before.
+        return domain.local_operator(density, Ms).cell_energies(m)
+
+
 class _Local(Contribution):
     """A formula of any form, which the discretisation evaluates for each m and t."""
 
@@ -212,6 +220,9 @@ class _Local(Contribution):
     def energy(self, m: Array, t: float) -> float:
         return self._at(t).energy(m)
 
+    def cell_energies(self, m: Array, t: float) -> Array:
+        return self._at(t).cell_energies(m)
+
     def jacobian(self, m: Array, t: float) -> Operator:
         return self._at(t).jacobian(m).product
 
@@ -228,10 +239,10 @@ class _Local(Contribution):
             self._polynomial = NodalPolynomial.fit(self.domain, operator.field, operator.degree)
             self.cost = Cost.SLOW if self._polynomial is None else Cost.FAST
 
-    def as_linear(self) -> LinearContribution:
+    def as_linear(self, by_cell: Callable[[Array, float], Array]) -> LinearContribution:
         """Return a field that is linear in m as a matrix, with the present parameters."""
         zero = np.zeros((self.domain.size, 3))
         linear, constant = self.operator.jacobian(zero), self.operator.field(zero)
         linear.constant = constant if anywhere(self.domain.comm, constant.any()) else None
         offset = self.operator.energy(zero) if self.has_energy else None
-        return LinearContribution(self.domain, self.moments, linear, offset)
+        return LinearContribution(self.domain, self.moments, linear, offset, by_cell)

@@ -1,47 +1,34 @@
 """Interlayer exchange."""
 
-from collections.abc import Mapping
 from typing import cast
 
-import numpy as np
-import scipy.sparse as sp
-
 from femag.core.checks import show
-from femag.core.constants import MU0
 from femag.core.errors import InputError
-from femag.core.parallel import anywhere, total
+from femag.core.parallel import anywhere
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal
-from femag.discretisation.overlap import Overlap
-from femag.linalg import sparse, vectors
-from femag.linalg.linear_field import LinearField
+from femag.discretisation.coefficients import CoefficientLike
 from femag.mesh import selection
 from femag.mesh.selection import Region, Surface
-from femag.model import advice
-from femag.model.contribution import Contribution, LinearContribution
+from femag.model.contribution import Contribution
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter, Setting
 from femag.model.term import Term
-
-
-def _check_pair(name: str, value: object) -> None:
-    if not isinstance(value, tuple | list) or len(value) != 2 or value[0] == value[1]:
-        raise InputError(f"{name} must name two different regions or surfaces, not {show(value)}")
+from femag.terms.coupling import check_pair, couple
 
 
 class RKKY(Term):
     """Interlayer exchange, `-J m1·m2 - J2 (m1·m2)²` per area.
 
     The two sides couple where they face each other across a spacer or a gap, along the first one's
-    normal. Their meshes need not match. On a `Grid`, two regions may also touch: the coupling then
-    takes the place of the exchange between them.
+    normal. Their meshes need not match. Two regions may also touch, if the system has them
+    `separate`. On a `Grid` they need not be: the coupling takes the place of their exchange.
 
     - `J`, `J2` (J/m²): the bilinear and the biquadratic constant, read in the first side's cells.
     - `between`: two regions or two surfaces. A tag of both a region and a surface is the region.
     """
 
     J = Parameter("J/m^2")
-    between = Setting(_check_pair)
+    between = Setting(check_pair)
     J2 = Parameter("J/m^2", default=0)
 
     def __init__(
@@ -92,57 +79,8 @@ class RKKY(Term):
         if overlap.area == 0:
             raise InputError(
                 f"RKKY: the surfaces of between={show(self.between)} do not face each other across "
-                "a spacer or a gap. On a Mesh, layers that touch have one m there, so leave a thin "
-                "non-magnetic layer between them; on a Grid, give those as regions"
+                "a spacer or a gap. Layers that touch have one m there; give them as regions, and "
+                "pass separate=True to System"
             )
         J, J2 = self._coefficient("J", magnet), self._coefficient("J2", magnet)
-        for c in (J, J2):
-            acts = c.is_zero or c.varies or anywhere(magnet.comm, c.cells()[overlap.cells].any())
-            if not acts and isinstance(self.given_values()[c.name], Mapping):
-                raise InputError(
-                    f"RKKY: {c.name} is zero in {show(self.between[0])}, where it is read"
-                )
-            read = np.bincount(overlap.cells, minlength=len(first)) > 0
-            advice.warn_if_idle("RKKY", c, cells=read)
-        coupling = _Coupling(magnet, overlap, J, J2)
-        if J2.is_zero and not J.varies:
-            return LinearContribution(magnet.domain, magnet.moments, coupling.linear)
-        return coupling
-
-
-class _Coupling(Contribution):
-    linear: LinearField
-
-    def __init__(self, magnet: Magnet, overlap: Overlap, J: Coefficient, J2: Coefficient) -> None:
-        super().__init__(magnet.domain, magnet.moments)
-        self._overlap, self._coefficients = overlap, (J, J2)
-        self.driven = J.varies or J2.varies
-        self._strengths = self._weigh(magnet.t)
-        values = np.einsum("p,pi,pj->pij", self._strengths[0], *overlap.weights)
-        used = values != 0
-        row, column = np.broadcast_arrays(
-            overlap.nodes[0][:, :, None], overlap.nodes[1][:, None, :]
-        )
-        row, column = np.append(row[used], column[used]), np.append(column[used], row[used])
-        blocks = np.tile(values[used], 2).reshape(-1, 1, 1)
-        rows = sp.csr_array(sparse.from_blocks(self.domain, row, column, blocks))
-        self.linear = LinearField(self.domain, sparse.scale_rows(rows, 1 / (MU0 * self.moments)))
-
-    def _weigh(self, t: float) -> list[Array]:
-        return [c.cells(t)[self._overlap.cells] * self._overlap.areas for c in self._coefficients]
-
-    def field(self, m: Array, t: float) -> Array:
-        (J, J2), (a, b) = (
-            self._weigh(t) if self.driven else self._strengths,
-            self._overlap.values(m),
-        )
-        strength = (J + 2 * J2 * vectors.dots(a, b))[:, None]
-        return self._overlap.spread(strength * b, strength * a) / (MU0 * self.moments[:, None])
-
-    def energy(self, m: Array, t: float) -> float:
-        J, J2 = self._weigh(t) if self.driven else self._strengths
-        cosine = vectors.dots(*self._overlap.values(m))
-        return -float(total(self.domain.comm, (J + J2 * cosine) @ cosine))
-
-    def signals(self) -> list[Signal]:
-        return [signal for c in self._coefficients for signal in c.signals()]
+        return couple("RKKY", magnet, overlap, J, J2, self.between[0])

@@ -68,39 +68,64 @@ class Zeeman(Term):
         advice.warn_if_idle("Zeeman", coefficient, nodal=True)
         if key == "B" or not coefficient.varies:  # A pulse's tail may well be tiny.
             advise_units(key, largest(magnet.comm, vectors.longest(values)))
+        domain, Ms = magnet.domain, magnet.Ms
+
+        def by_cell(m: Array, t: float) -> Array:
+            return -MU0 * TO_H[key] * Ms * domain.cell_volumes * coefficient.dot_in_cells(m, t)
+
         if coefficient.varies:
-            return _Varying(
-                magnet, lambda t: coefficient.nodes(t) * TO_H[key], coefficient.signals()
-            )
+            signals = coefficient.signals()
+            return _Varying(magnet, lambda t: coefficient.nodes(t) * TO_H[key], signals, by_cell)
         linear = LinearField(magnet.domain, constant=values * TO_H[key])
-        return LinearContribution(magnet.domain, magnet.moments, linear)
+        return LinearContribution(magnet.domain, magnet.moments, linear, 0.0, by_cell)
 
 
-class Sweep(Term):
-    """The uniform field of a loop. Its array `H` changes in place, so no operator goes stale."""
+class DriversField(Term):
+    """A field that a driver adds while it runs: one vector, or one for each node.
 
-    def __init__(self, H: Array) -> None:
-        super().__init__()
+    Its array `H` changes in place, so no operator goes stale.
+    """
+
+    def __init__(self, H: Array, name: str) -> None:
+        super().__init__(name=name)
         self._H = H
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Return the field at the nodes."""
-        size = magnet.domain.size
-        return _Varying(magnet, lambda _: np.tile(self._H, (size, 1)), [])
+        shape = magnet.domain.size, 3
+        return _Varying(magnet, lambda _: np.broadcast_to(self._H, shape).copy(), [], None)
+
+
+class Sweep(DriversField):
+    """The uniform field of a loop."""
+
+    def __init__(self, H: Array) -> None:
+        super().__init__(H, "sweep")
 
 
 class _Varying(Contribution):
     driven = True
 
-    def __init__(self, magnet: Magnet, H: Callable[[float], Array], signals: list[Signal]) -> None:
+    def __init__(
+        self,
+        magnet: Magnet,
+        H: Callable[[float], Array],
+        signals: list[Signal],
+        by_cell: Callable[[Array, float], Array] | None,
+    ) -> None:
         super().__init__(magnet.domain, magnet.moments)
-        self._H, self._signals = H, signals
+        self._H, self._signals, self._by_cell, self._Ms = H, signals, by_cell, magnet.Ms
 
     def field(self, m: Array, t: float) -> Array:
         return self._H(t)
 
     def energy(self, m: Array, t: float) -> float:
         return self.work(m, self._H(t))
+
+    def cell_energies(self, m: Array, t: float) -> Array:
+        if self._by_cell is None:
+            return self._Ms * self.cell_work(m, self._H(t))
+        return self._by_cell(m, t)
 
     def jacobian(self, m: Array, t: float) -> Operator:
         return np.zeros_like

@@ -17,10 +17,13 @@ class Device:
     def __init__(self, magnet: Domain, problem: TransportProblem, options: Options) -> None:
         material, self.problem, self._options = problem.material, problem, options
         self.domain = domain = material.domain
-        self.equations = domain.spin_transport(problem)
+        # s and u are continuous across the magnet's seams, and m is not.
+        carrier = domain.cut(magnet.apart)
+        self.equations = domain.spin_transport(problem, carrier)
         # The nodes of an interface layer take m from the magnet's nearest node.
-        self._polarised = domain.lump(material.polarised.astype(float)) > 0
-        self._from_magnet = Transfer(magnet, domain, nearest_for=self._polarised)
+        self._polarised = carrier.lump(carrier.take_cells(domain, material.polarised * 1.0)) > 0
+        self._from_magnet = Transfer(magnet, carrier, nearest_for=self._polarised)
+        self._one_side = np.asarray if carrier is domain else Transfer(carrier, domain)
         diffusion = domain.lump(material.D0 / np.cbrt(6 * domain.cell_volumes) ** 2)
         coupling = domain.lump(np.abs(material.precession) + material.dephasing)
         self._tied = (coupling > 20 * diffusion)[:, None]
@@ -52,4 +55,4 @@ class Device:
         if not anywhere(domain.comm, b.any()):
             return Solution(t, m, b)
         self.equations.assemble(None if step is None else step[0] * mass)
-        return Solution(t, m, self.solver.solve(b, m * self._tied, rtol), rtol)
+        return Solution(t, m, self.solver.solve(b, self._one_side(m) * self._tied, rtol), rtol)

@@ -50,7 +50,7 @@ class Oersted(Term):
             return solver
         field = solver.field(np.zeros((magnet.domain.size, 3)), magnet.t)
         linear = LinearField(magnet.domain, constant=field)
-        return LinearContribution(magnet.domain, magnet.moments, linear)
+        return LinearContribution(magnet.domain, magnet.moments, linear, 0.0, solver.cell_energies)
 
     @property
     def H(self) -> Field:
@@ -70,7 +70,7 @@ class _Oersted(Contribution):
         super().__init__(magnet.domain, magnet.moments)
         self.magnet, self._current, self.sources = magnet, current, (current,)
         self.driven, self.repeatable = current.varies, current.repeatable
-        self._space = current.conductor.joined(self.domain)
+        self._space = current.conductor.joined(self.domain).cut(None)
         self._solver = self._space.biot_savart(options)
         self._to_magnet = Transfer(self._space, self.domain)
 
@@ -87,6 +87,9 @@ class _Oersted(Contribution):
 
     def energy(self, m: Array, t: float) -> float:
         return self.work(m, self.field(m, t))
+
+    def cell_energies(self, m: Array, t: float) -> Array:
+        return self.magnet.Ms * self.cell_work(m, self.field(m, t))
 
     def energy_near(self, m: Array, t: float, remainder: Array, work: float) -> float:
         return self.work(m, remainder)

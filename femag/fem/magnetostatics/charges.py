@@ -14,10 +14,13 @@ CORE_SIZE = 1.8
 
 
 class ChargedFaces:
-    """The faces on which Ms jumps, each once, seen from its stronger side."""
+    """The faces on which Ms jumps, each once, seen from its stronger side.
+
+    A seam counts twice, with the whole M·n of each side.
+    """
 
     def __init__(self, domain: P1Domain, Ms: Array) -> None:
-        jump = Ms[:, None] - domain.beyond(Ms)
+        jump = Ms[:, None] - np.where(domain.seams, 0, domain.beyond(Ms))
         faces = jump > 1e-12 * Ms[:, None]
         self.triangles, self.cells = domain.face_nodes(faces), np.nonzero(faces)[0]
         self.areas, self.jumps = area_vectors(domain.points[self.triangles]), jump[faces]

@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
@@ -9,6 +10,7 @@ from femag.core.errors import InputError
 from femag.core.log import logger
 from femag.core.types import Array
 from femag.discretisation.operators import MagnetostaticOptions
+from femag.discretisation.transfer import Transfer
 from femag.discretisation.uniform_states import uniform_response
 from femag.fem import assemble
 from femag.fem.magnetostatics import coulomb
@@ -20,6 +22,7 @@ from femag.fem.magnetostatics.garcia_cervera_roma import GarciaCerveraRoma
 from femag.fem.p1 import P1Domain
 from femag.fem.poisson import Poisson
 from femag.linalg import sparse
+from femag.linalg.halo import Halo
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator, SparseOperator
 
@@ -58,12 +61,23 @@ def _potential(domain: P1Domain, Ms: Array, method: str, given: MagnetostaticOpt
     return MeshedAir(domain, method == "shell", given.petsc_options)
 
 
+def _on_seams(domain: P1Domain, smooth: P1Domain, potential: Potential) -> Operator:
+    """Return a potential that adds the loads of a node's unknowns, and gives each its value."""
+    twins = Halo(smooth, Transfer(smooth, domain)(smooth.own_numbers))
+    return lambda load: twins.ghosts(
+        potential(twins.accumulate(np.append(np.zeros(smooth.size), load)))
+    )
+
+
 class DemagOperator:
     """The charges of m, their potential, and its gradient at the nodes, with the corrections."""
 
     def __init__(self, domain: P1Domain, Ms: Array, options: MagnetostaticOptions) -> None:
         self.method = _choose(domain, options)
-        self.potential = potential = _potential(domain, Ms, self.method, options)
+        # The potential is continuous across a seam, and the load holds the charges of m's jump.
+        smooth = domain if self.method == "coulomb" else domain.cut(None)
+        self.potential = potential = _potential(smooth, Ms, self.method, options)
+        solve = potential if smooth is domain else _on_seams(domain, smooth, potential)
         scalars, vectors, moments = domain.space(), domain.space((3,)), domain.lump(Ms)
         saturation = domain.cell_function(Ms)
 
@@ -74,7 +88,7 @@ class DemagOperator:
         load = SparseOperator(domain, rows)
         rows = coupling(ufl.TestFunction(vectors), ufl.TrialFunction(scalars))
         field = SparseOperator(domain, sparse.scale_rows(rows, -1 / moments))
-        self._apply: Operator = lambda m: field(potential(load(m)))
+        self._apply: Operator = lambda m: field(solve(load(m)))
         self.local: LinearField | None = None
         if isinstance(potential, Coulomb):
             self._apply = potential.field(Ms, moments, self._apply, options.corrected)

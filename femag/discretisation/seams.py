@@ -1,0 +1,70 @@
+"""Which parts of a mesh are apart, so that m may jump where they touch."""
+
+from collections.abc import Iterable
+from numbers import Integral
+
+import numpy as np
+
+from femag.core.checks import show
+from femag.core.errors import InputError
+from femag.core.parallel import concatenate
+from femag.core.types import Array
+from femag.discretisation.domain import Domain
+from femag.discretisation.unknowns import meeting
+from femag.mesh import selection
+from femag.mesh.base import BaseMesh
+from femag.mesh.selection import Region
+
+type Separate = bool | Iterable[tuple[Region, Region]] | None
+
+
+def _none_apart(mesh: BaseMesh) -> Array:
+    count = 1 + max(part for parts in mesh.summary.parts.values() for part in parts)
+    return np.zeros((count, count), bool)
+
+
+def as_pairs(separate: Separate) -> bool | tuple[tuple[Region, Region], ...]:
+    """Check the form of a user's `separate`."""
+    if separate is None or isinstance(separate, bool | np.bool_):
+        return bool(separate)
+    pairs = tuple(separate) if isinstance(separate, Iterable) else (None,)
+    if len(pairs) == 2 and all(isinstance(name, str | Integral) for name in pairs):
+        pairs = (pairs,)
+    if isinstance(separate, str) or not all(
+        isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs
+    ):
+        raise InputError(
+            f"separate must be True, or a list of pairs of regions such as [('soft', 'hard')], not "
+            f"{show(separate)}"
+        )
+    return tuple(map(tuple, pairs))  # type: ignore[arg-type]
+
+
+def asked_apart(mesh: BaseMesh, separate: Separate, magnetic: Array) -> Array | None:
+    """Return the matrix of the parts that `separate` puts apart. `magnetic` marks the cells."""
+    if not (pairs := as_pairs(separate)):
+        return None
+    apart = _none_apart(mesh) | (pairs is True)
+    for pair in () if pairs is True else pairs:
+        first, second = (selection.parts(mesh, region) for region in pair)
+        if first & second:
+            raise InputError(f"separate: the regions of {show(pair)} overlap; name two that touch")
+        apart[np.ix_(list(first), list(second))] = True
+    # Where a file holds the conductors too, they must not join what the magnet has apart.
+    present = concatenate(mesh.comm, np.unique(mesh.local.part[magnetic]))
+    apart[np.setdiff1d(np.arange(len(apart)), present)] = True
+    return (apart | apart.T) & ~np.eye(len(apart), dtype=bool)
+
+
+def parts_apart(whole: Domain, corners: Array, cells: Array) -> Array:
+    """Return that matrix for a stored field, from the ids at the corners of the marked cells."""
+    ids, parts = (
+        part[cells].ravel() for part in np.broadcast_arrays(corners, whole.parts[:, None])
+    )
+    nodes = ids % whole.mesh.num_nodes
+    split = np.isin(nodes, concatenate(whole.comm, np.unique(nodes[nodes != ids])))
+    rows = np.unique(np.column_stack([nodes, ids, parts])[split], axis=0)
+    nodes, ids, parts = np.unique(concatenate(whole.comm, rows), axis=0).T
+    pairs, apart = meeting(nodes), _none_apart(whole.mesh)
+    apart[tuple(parts[pairs[ids[pairs[:, 0]] != ids[pairs[:, 1]]]].T)] = True
+    return apart | apart.T

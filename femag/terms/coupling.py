@@ -1,0 +1,104 @@
+"""The exchange between two surfaces, `-J m1·m2 - J2 (m1·m2)²` per area."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from femag.core.checks import show
+from femag.core.constants import MU0
+from femag.core.errors import InputError
+from femag.core.parallel import anywhere, total
+from femag.core.types import Array
+from femag.discretisation.coefficients import Coefficient, Signal
+from femag.discretisation.overlap import Overlap
+from femag.linalg import sparse, vectors
+from femag.linalg.linear_field import LinearField
+from femag.model import advice
+from femag.model.contribution import Contribution, LinearContribution
+from femag.model.magnet import Magnet
+
+
+def check_pair(name: str, value: object) -> None:
+    """Refuse what does not name two sides."""
+    if not isinstance(value, tuple | list) or len(value) != 2 or value[0] == value[1]:
+        raise InputError(f"{name} must name two different regions or surfaces, not {show(value)}")
+
+
+def couple(
+    owner: str, magnet: Magnet, overlap: Overlap, J: Coefficient, J2: Coefficient, first: object
+) -> Contribution:
+    """Return the coupling, whose constants are read on the `first` side.
+
+    A constant bilinear one becomes a matrix.
+    """
+    for c in (J, J2):
+        acts = c.is_zero or c.varies or anywhere(magnet.comm, c.cells()[overlap.cells].any())
+        if not acts and c.by_region:
+            raise InputError(f"{owner}: {c.name} is zero in {show(first)}, where it is read")
+        read = np.bincount(overlap.cells, minlength=len(magnet.Ms)) > 0
+        advice.warn_if_idle(owner, c, cells=read)
+    coupling = _Coupling(magnet, overlap, J, J2)
+    return coupling.as_linear() if J2.is_zero and not J.varies else coupling
+
+
+class _Coupling(Contribution):
+    """Pairs that are springs add |J| (|m1|² + |m2|² - 2) / 2, which is zero for unit vectors.
+
+    Their energy is then a square, |J| |m1 ∓ m2|² / 2, so no J is too large: m1 and m2, which a
+    grid extrapolates, gain nothing by growing longer.
+    """
+
+    linear: LinearField
+
+    def __init__(self, magnet: Magnet, overlap: Overlap, J: Coefficient, J2: Coefficient) -> None:
+        super().__init__(magnet.domain, magnet.moments)
+        self._overlap, self._coefficients = overlap, (J, J2)
+        self.driven = J.varies or J2.varies
+        self._strengths = J_now, _, springs = self._weigh(magnet.t)
+        rows, columns, values = list[Array](), list[Array](), list[Array]()
+        for i, j in ((0, 1), (1, 0), (0, 0), (1, 1)):
+            factors = -springs if i == j else J_now
+            entries = np.einsum("p,pi,pj->pij", factors, overlap.weights[i], overlap.weights[j])
+            row, column = np.broadcast_arrays(
+                overlap.nodes[i][:, :, None], overlap.nodes[j][:, None]
+            )
+            for listed, part in ((rows, row), (columns, column), (values, entries)):
+                listed.append(part[entries != 0])
+        row, column, blocks = map(np.concatenate, (rows, columns, values))
+        matrix = sp.csr_array(
+            sparse.from_blocks(self.domain, row, column, blocks.reshape(-1, 1, 1))
+        )
+        self.linear = LinearField(self.domain, sparse.scale_rows(matrix, 1 / (MU0 * self.moments)))
+
+    def as_linear(self) -> LinearContribution:
+        offset = -float(total(self.domain.comm, self._strengths[2].sum()))
+        return LinearContribution(
+            self.domain, self.moments, self.linear, offset, self.cell_energies
+        )
+
+    def _weigh(self, t: float) -> tuple[Array, Array, Array]:
+        J, J2 = (c.cells(t)[self._overlap.cells] * self._overlap.areas for c in self._coefficients)
+        return J, J2, np.abs(J) * self._overlap.springs
+
+    def field(self, m: Array, t: float) -> Array:
+        J, J2, springs = self._weigh(t) if self.driven else self._strengths
+        a, b = self._overlap.values(m)
+        pull, own = (J + 2 * J2 * vectors.dots(a, b))[:, None], springs[:, None]
+        loads = pull * b - own * a, pull * a - own * b
+        return self._overlap.spread(*loads) / (MU0 * self.moments[:, None])
+
+    def _pair_energies(self, m: Array, t: float) -> Array:
+        J, J2, springs = self._weigh(t) if self.driven else self._strengths
+        a, b = self._overlap.values(m)
+        cosine, stretch = vectors.dots(a, b), (vectors.dots(a, a) + vectors.dots(b, b)) / 2 - 1
+        return springs * stretch - (J + J2 * cosine) * cosine
+
+    def energy(self, m: Array, t: float) -> float:
+        return float(total(self.domain.comm, self._pair_energies(m, t).sum()))
+
+    def cell_energies(self, m: Array, t: float) -> Array:
+        """Give each side half, in the cells around its nodes."""
+        half, domain = self._pair_energies(m, t) / 2, self.domain
+        return domain.cell_means(self._overlap.share(half) / domain.volumes) * domain.cell_volumes
+
+    def signals(self) -> list[Signal]:
+        return [signal for c in self._coefficients for signal in c.signals()]
