@@ -14,6 +14,17 @@ from femag.mesh.selection import Region
 from femag.model.system import System
 
 
+def directions(caller: str, state: System | Field) -> tuple[Field, Array]:
+    """Return the field of a state, and its unit vectors as a nodal array."""
+    field = state.m if isinstance(state, System) else state
+    if not isinstance(field, Field) or field.values.shape[1:] != (3,):
+        raise InputError(f"{caller} takes a System or a vector Field, not {checks.show(state)}")
+    if np.iscomplexobj(field.values):
+        raise InputError(f"{caller} takes a real field, such as system.m; {field.name} is complex")
+    m = field.node_values()
+    return field, m / np.maximum(np.sqrt(np.einsum("ni,ni->n", m, m)), 1e-300)[:, None]
+
+
 def skyrmion_number(
     state: System | Field, region: Region | None = None, normal: Sequence[float] = (0, 0, 1)
 ) -> float:
@@ -26,13 +37,8 @@ def skyrmion_number(
     - `region`: where to count; by default the whole magnet.
     - `normal`: the direction across the film.
     """
-    field = state.m if isinstance(state, System) else state
-    if not isinstance(field, Field) or field.values.shape[1:] != (3,):
-        raise InputError(
-            f"skyrmion_number takes a System or a vector Field, not {checks.show(state)}"
-        )
-    domain, m = field.domain, field.node_values()
-    m = m / np.maximum(np.linalg.norm(m, axis=1, keepdims=True), 1e-300)
+    field, m = directions("skyrmion_number", state)
+    domain = field.domain
     charge = domain.topological_charge(m, domain.region(region), checks.direction("normal", normal))
     if charge is None:
         raise InputError(f"{field.name} does not exist in region {region!r}")

@@ -356,3 +356,14 @@ class Domain(Layout, ABC):
     @abstractmethod
     def topological_charge(self, m: Array, cells: Array, normal: Array) -> float | None:
         """Return the mean skyrmion number of the marked cells; `None` if there are none."""
+
+    @abstractmethod
+    def edges(self, cells: Array) -> Array:
+        """Return the (n, 2) pairs of neighbouring nodes, ghosts too, within the marked cells."""
+
+    @abstractmethod
+    def zero_line(self, w: Array, cells: Array, normal: Array) -> tuple[Array, Array, Array]:
+        """Return the pieces of the lines on which both columns of the nodal array `w` vanish.
+
+        Each has the nodes around it, its middle, and its length along `normal` times its winding.
+        """

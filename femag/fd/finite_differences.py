@@ -54,3 +54,11 @@ class FiniteDifferences(CellDomain, discretises=Grid):
     def topological_charge(self, m: Array, cells: Array, normal: Array) -> float | None:
         """Sum the solid angles between neighbouring cells."""
         return solid_angles.topological_charge(self, m, cells, normal)
+
+    def edges(self, cells: Array) -> Array:
+        """Return the pairs of cells that share a face."""
+        return solid_angles.edges(self, cells)
+
+    def zero_line(self, w: Array, cells: Array, normal: Array) -> tuple[Array, Array, Array]:
+        """Find the line in each layer of cells."""
+        return solid_angles.zero_line(self, w, cells, normal)

@@ -54,3 +54,11 @@ class FiniteElements(P1Domain, discretises=Mesh):
     def topological_charge(self, m: Array, cells: Array, normal: Array) -> float | None:
         """Sum the solid angles of the faces."""
         return solid_angles.topological_charge(self, m, cells, normal)
+
+    def edges(self, cells: Array) -> Array:
+        """Return the edges of the tetrahedra."""
+        return solid_angles.edges(self, cells)
+
+    def zero_line(self, w: Array, cells: Array, normal: Array) -> tuple[Array, Array, Array]:
+        """Follow the line through the tetrahedra."""
+        return solid_angles.zero_line(self, w, cells, normal)

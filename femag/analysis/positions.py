@@ -1,0 +1,191 @@
+"""Where vortex cores, skyrmions and domain walls are, between the nodes."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from femag.analysis.observables import directions
+from femag.analysis.wall_profile import Wire
+from femag.core import checks
+from femag.core.attached import Attached
+from femag.core.errors import InputError
+from femag.core.parallel import anywhere, require_alike, total
+from femag.core.types import Array
+from femag.discretisation.domain import Domain
+from femag.discretisation.field import Field
+from femag.discretisation.film import Film
+from femag.mesh.selection import Region
+from femag.model.system import System
+
+_GEOMETRY = Attached[dict[tuple[object, ...], Any]]("geometry for positions")
+_MAX_KEPT = 16
+#: A state in which the mean cosine between neighbours is below this is noise, with no texture.
+_ALIGNED = 0.3
+#: A core is where more than this of m lies along the normal.
+_CORE = 0.8
+#: It is added to m in the plane, so that no zero lies exactly on an edge, and rounding makes none.
+_NUDGE = np.array([1.0, 0.6180339887]) * 1e-7
+#: A skyrmion's inside has a charge of 1/2, and one that leaves through the rim has less.
+_CHARGE = 0.3
+#: Around a skyrmion, the mean of |m·normal| exceeds this. Around a vortex it does not.
+_PERPENDICULAR = 0.4
+#: So many reversed patches are tried, from the largest down, before there is no skyrmion.
+_MAX_TRIES = 12
+
+
+def core_position(
+    state: System | Field,
+    region: Region | None = None,
+    *,
+    normal: Sequence[float] = (0, 0, 1),
+    near: Sequence[float] | None = None,
+) -> Array:
+    """Return (x, y, z) in metres of the core of a vortex or an antivortex; NaNs if there is none.
+
+    It is where m in the plane vanishes, averaged through the thickness. Of several cores, it is
+    the one nearest to `near`. The function can serve as a table column.
+
+    - `state`: a system, or a field of m. A system's result includes the travel of its window.
+    - `region`: where to look; by default the whole magnet.
+    - `normal`: the direction across the film, along which the core points up or down.
+    - `near` (m): a point; by default the middle of the region.
+    """
+    n = checks.direction("normal", normal)
+    return _position("core_position", state, region, n, near, Film, _core)
+
+
+def skyrmion_position(
+    state: System | Field,
+    region: Region | None = None,
+    *,
+    normal: Sequence[float] = (0, 0, 1),
+    near: Sequence[float] | None = None,
+) -> Array:
+    """Return (x, y, z) in metres of a skyrmion of either polarity; NaNs if there is none.
+
+    It is the centroid of the reversed patch, which must carry a topological charge. Tilted edges
+    and other domains have no part in it. Of several skyrmions, it is the one nearest to `near`.
+    The function can serve as a table column.
+
+    - `state`: a system, or a field of m. A system's result includes the travel of its window.
+    - `region`: where to look; by default the whole magnet.
+    - `normal`: the direction across the film.
+    - `near` (m): a point; by default the middle of the region, and then skyrmions with less than
+      half the volume of the largest do not count.
+    """
+    n = checks.direction("normal", normal)
+    return _position("skyrmion_position", state, region, n, near, Film, _skyrmion)
+
+
+def wall_position(
+    state: System | Field,
+    region: Region | None = None,
+    axis: str | Sequence[float] | None = None,
+    *,
+    near: Sequence[float] | None = None,
+) -> Array:
+    """Return (x, y, z) in metres of a domain wall across a wire; NaNs if there is none.
+
+    It is where m, averaged over the cross-section, is halfway between the two domains, by a fit
+    to the whole wall. The domains may have any directions that differ by 55° or more. Of several
+    walls, it is the one nearest to `near`. The function can serve as a table column.
+
+    - `state`: a system, or a field of m. A system's result includes the travel of its window.
+    - `region`: where to look; by default the whole magnet.
+    - `axis`: the wire's direction, as "x", "y", "z" or a vector; by default the longest side.
+    - `near` (m): a point; by default the middle of the region.
+    """
+    along = None
+    if isinstance(axis, str):
+        along = np.eye(3)["xyz".index(checks.choice("axis", axis, "xyz"))]
+    elif axis is not None:
+        along = checks.direction("axis", axis)
+    return _position("wall_position", state, region, along, near, Wire, Wire.wall)
+
+
+def _position[G](
+    caller: str,
+    state: System | Field,
+    region: Region | None,
+    direction: Array | None,
+    near: Sequence[float] | None,
+    geometry: Callable[[Domain, Array, Any], G],
+    find: Callable[[G, Array, Array | None], Array | None],
+) -> Array:
+    """Look for a texture, with the geometry that is kept for this region and direction."""
+    field, m = directions(caller, state)
+    domain, shift = field.domain, getattr(state, "shift", 0)
+    kept, key = _GEOMETRY.of(domain, dict), (geometry, repr(region), repr(direction))
+    if key not in kept:
+        require_alike(domain.comm, direction=direction)
+        if not anywhere(domain.comm, (cells := domain.region(region)).any()):
+            raise InputError(f"{field.name} does not exist in region {region!r}")
+        if len(kept) >= _MAX_KEPT:
+            del kept[next(iter(kept))]
+        kept[key] = geometry(domain, cells, direction)
+    point = None
+    if near is not None:
+        require_alike(domain.comm, near=(point := checks.array("near", near, (3,)) - shift))
+    found = find(kept[key], m, point)
+    return np.full(3, np.nan) if found is None else found + shift
+
+
+def _core(film: Film, m: Array, near: Array | None) -> Array | None:
+    if film.alignment(m) < _ALIGNED:
+        return None
+    domain, normal = film.domain, film.normal
+    first = np.cross(normal, np.eye(3)[np.argmin(np.abs(normal))])
+    plane = np.column_stack([first, np.cross(normal, first)]) / np.linalg.norm(first)
+    # The stereographic projection of a core is nearly linear in x, so it interpolates well.
+    height = np.abs(m @ normal)
+    w = film.welded(m @ plane / (1 + height)[:, None]) + _NUDGE
+    nodes, x, lengths = domain.zero_line(w, film.cells, normal)
+    # Noise adds pairs of zeros of opposite winding, which cancel within each patch.
+    cores = film.patches((height > _CORE) | (domain.gather_sum(nodes, np.ones(nodes.shape)) > 0))
+    sums = film.moments(cores, cores.label[nodes[:, 0]], lengths, x)
+    winds = np.abs(sums[:, 0]) * cores.area > cores.volume / 4
+    # A perpendicular state whose edges flare also winds, but its "core" fills the magnet.
+    sums = sums[winds & cores.is_island & ~cores.is_stripe & (cores.volume < film.volume / 2)]
+    centres = sums[:, 1:] / sums[:, :1]
+    return centres[_by_distance(centres, film, near)[0]] if len(centres) else None
+
+
+def _skyrmion(film: Film, m: Array, near: Array | None) -> Array | None:
+    if film.alignment(m) < _ALIGNED:
+        return None
+    domain, up = film.domain, m @ film.normal
+    patches = film.patches(1 + (up > 0))
+    # The weight fades out towards a patch's outline, so nodes enter and leave it smoothly.
+    label, weights = patches.label[: domain.size], film.volumes * up**2
+    sums = film.moments(patches, label, weights, domain.positions)
+    centres = sums[:, 1:] / np.maximum(sums[:, :1], 1e-300)
+    perpendicular = film.volumes * np.abs(up)
+
+    @cache
+    def is_skyrmion(patch: int) -> bool:
+        around = total(domain.comm, perpendicular @ (label != patch))
+        if around < _PERPENDICULAR * (film.volume - patches.volume[patch]):
+            return False
+        cells = film.cells_around(patches.label == patch)
+        return abs(domain.topological_charge(m, cells, film.normal) or 0) > _CHARGE
+
+    islands = np.flatnonzero(patches.is_island & (sums[:, 0] > 0))
+    islands = islands[np.argsort(-patches.volume[islands], kind="stable")]
+    if (largest := next(filter(is_skyrmion, islands[:_MAX_TRIES]), None)) is None:
+        return None
+    if near is None:
+        islands = islands[patches.volume[islands] > patches.volume[largest] / 2]
+    chosen = next(filter(is_skyrmion, islands[_by_distance(centres[islands], film, near)]))
+    # In a multilayer, the patches that lie over each other are one skyrmion.
+    aside = (np.cross(centres[islands] - centres[chosen], film.normal) ** 2).sum(axis=1)
+    stack = list(filter(is_skyrmion, islands[np.pi * aside < patches.area[chosen]]))
+    return sums[stack, 1:].sum(axis=0) / sums[stack, 0].sum()
+
+
+def _by_distance(centres: Array, film: Film, near: Array | None) -> Array:
+    """Return the order of the centres by their distance. Rounding does not decide a tie."""
+    point = film.middle if near is None else near
+    point = point - 1e-6 * np.cbrt(film.volume) * np.array([1, 0.618, 0.382])
+    return np.argsort(np.linalg.norm(centres - point, axis=1))

@@ -1,0 +1,117 @@
+"""A region of a magnet seen along a normal, and its connected patches."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from femag.core.parallel import concatenate, total
+from femag.core.types import Array
+from femag.discretisation.domain import Domain
+from femag.mesh import topology
+
+
+@dataclass
+class Patches:
+    """Connected sets of nodes. All but `label` is the same on every rank."""
+
+    #: The patch of each of the rank's nodes, ghosts too; their number for a node in none.
+    label: Array
+    volume: Array
+    #: The area that each covers, seen along the normal.
+    area: Array
+    #: Whether it lies inside the film, and at most touches the rim.
+    is_island: Array
+    #: Whether it runs from the rim far into the film, or across it, as a wall does.
+    is_stripe: Array
+
+
+class Film:
+    """Some cells of a domain, with the geometry that finding textures in them takes."""
+
+    def __init__(self, domain: Domain, cells: Array, normal: Array) -> None:
+        self.domain, self.cells, self.normal = domain, cells, normal
+        #: The volume that each unknown stands for in these cells.
+        self.volumes = domain.lump(cells.astype(float))
+        self.volume = total(domain.comm, self.volumes.sum())
+        self.middle = total(domain.comm, self.volumes @ domain.positions) / self.volume
+        faces = cells[:, None] & ~domain.beyond(cells)
+        vectors = domain.face_vectors(faces)
+        cosine = np.abs(vectors @ normal) / np.linalg.norm(vectors, axis=1)
+        area = domain.face_weights(faces, cosine / 2)
+        # Upright faces are the rim, and sloping ones count less and less.
+        rim = domain.face_weights(faces, (1 - cosine**2) ** 4)
+        self._whole_rim = total(domain.comm, rim.sum())
+        x = np.cross(domain.positions - self.middle, normal).T
+        moments = self.volumes * np.vstack([(x**2).sum(axis=0), x])
+        self._measures = np.vstack([self.volumes, area, rim, moments])
+        self._edges = domain.edges(cells)
+        self._first, self._second = np.ascontiguousarray(self._edges.T, np.intp)
+        steps = domain.points[self._first] - domain.points[self._second]
+        self._sideways = np.abs(steps @ normal) < 0.99 * np.linalg.norm(steps, axis=1)
+        # The nodes that also exist on another rank, or on the other side of a seam.
+        shared = np.arange(len(domain.points)) >= domain.size
+        copies = domain.halo.accumulate(shared.astype(float)) + domain.face_weights(domain.seams)
+        shared[: domain.size] = copies > 0
+        self._shared = np.flatnonzero(shared)
+
+    def alignment(self, m: Array) -> float:
+        """Return the mean cosine between neighbours, from a sample of them."""
+        m, pairs = self.domain.halo.extend(m), self._edges[:: 1 + len(self._edges) // 2000]
+        sums = total(self.domain.comm, np.array([np.vdot(*m[pairs.T]), len(pairs)]))
+        return float(sums[0] / max(sums[1], 1))
+
+    def patches(self, kind: Array) -> Patches:
+        """Return the patches of neighbouring unknowns of the same kind: 1 or 2, or 0 for none."""
+        domain, comm = self.domain, self.domain.comm
+        kind = domain.halo.extend((kind * (self.volumes > 0)).astype(np.int32)).astype(np.int8)
+        first, members = kind[self._first], np.flatnonzero(kind)
+        joined = self._edges.compress((first > 0) & (first == kind[self._second]), axis=0)
+        local = topology.components(joined, len(kind))
+        used = np.zeros(len(kind) + 1, bool)
+        used[local[members]] = True
+        counts = comm.allgather(int(used.sum()))
+        local = (np.cumsum(used) - 1 + sum(counts[: comm.rank]))[local]
+        # Pieces are one patch if they hold the same node of the mesh, with the same kind.
+        shared = self._shared[kind[self._shared] > 0]
+        keys = 3 * (domain.node_ids[shared].astype(np.int64) % domain.mesh.num_nodes) + kind[shared]
+        rows = concatenate(comm, np.column_stack([keys, local[shared]]))
+        keys, pieces = rows[np.argsort(rows[:, 0])].T
+        links = np.column_stack([pieces[:-1], pieces[1:]])[keys[:-1] == keys[1:]]
+        merged = topology.components(links.astype(joined.dtype), sum(counts))
+        label = np.full(len(kind), count := int(merged.max(initial=-1)) + 1)
+        label[members] = merged[local[members]]
+        own = label[: domain.size]
+        sums = [np.bincount(own, column, count + 1)[:-1] for column in self._measures]
+        volume, area, rim, square, *first_moment = total(comm, np.array(sums, float))
+        # An island has less rim than half the outline of a disc of its size.
+        inside = (area > 0) & (rim**2 * area < np.pi * volume**2) & (rim < self._whole_rim / 2)
+        # The variance of the places in a disc is its area over 2π.
+        variance = square / volume - ((first_moment / volume) ** 2).sum(axis=0)
+        stripe = (variance > area / np.pi) & (rim**2 * area > 0.01 * volume**2)
+        return Patches(label, volume, area, inside, stripe)
+
+    def moments(self, patches: Patches, label: Array, weights: Array, x: Array) -> Array:
+        """Return, for each patch, the sum of some weights and that of the weights times x."""
+        columns = weights, *(weights * column for column in x.T)
+        sums = [np.bincount(label, column, len(patches.volume) + 1)[:-1] for column in columns]
+        result: Array = total(self.domain.comm, np.array(sums, float))
+        return result.T
+
+    def cells_around(self, nodes: Array) -> Array:
+        """Return the mask of the cells that the marked nodes span with those beside them."""
+        halo = self.domain.halo
+        grown = nodes.astype(float)
+        grown[self._edges[self._sideways & (nodes[self._first] != nodes[self._second])]] = 1
+        return self.cells & (self.domain.cell_means(halo.accumulate(grown, np.maximum)) == 1)
+
+    def welded(self, values: Array) -> Array:
+        """Return nodal values without their jumps at the seams: the mean of the sides."""
+        domain = self.domain
+        if domain.apart is None:
+            return values
+        uncut, weights = domain.cut(None), np.column_stack([values, np.ones(len(values))])
+        corners = domain.halo.extend(weights)[domain.cells] * self.cells[:, None, None]
+        sums = uncut.gather_sum(uncut.cells, uncut.take_cells(domain, corners))
+        corners = domain.take_cells(uncut, uncut.halo.extend(sums)[uncut.cells])
+        sums = domain.gather_sum(domain.cells, corners)
+        return sums[:, :-1] / np.maximum(sums[:, -1:], 1)
