@@ -8,6 +8,7 @@ from femag.core import requirements as _requirements
 _requirements.load_libraries()
 
 from femag.analysis.observables import skyrmion_number, stray_field
+from femag.analysis.positions import core_position, skyrmion_position, wall_position
 from femag.core import parallel as _parallel
 from femag.core.constants import MU0
 from femag.core.errors import ConvergenceError, FemagError, FemagWarning, InputError
@@ -15,6 +16,7 @@ from femag.core.log import echo
 from femag.core.timing import timings
 from femag.discretisation.field import Field
 from femag.drivers.evolve import evolve
+from femag.drivers.forc import forc
 from femag.drivers.hysteresis import field_loop, hysteresis
 from femag.drivers.minimize import minimize
 from femag.drivers.modes import eigenmodes
@@ -82,20 +84,24 @@ __all__ = [
     "Zeeman",
     "ZhangLi",
     "animate",
+    "core_position",
     "echo",
     "eigenmodes",
     "energy_path",
     "evolve",
     "field_loop",
+    "forc",
     "hysteresis",
     "minimize",
     "petsc_only",
     "shapes",
     "skyrmion_number",
+    "skyrmion_position",
     "states",
     "stray_field",
     "sweep",
     "timings",
+    "wall_position",
 ]
 __version__ = metadata.version("femag")
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import femag as fm
+from femag.drivers.forc import Forc
 from femag.drivers.hysteresis import Loop
 from femag.drivers.modes import Modes
 from femag.drivers.paths import EnergyPath
@@ -14,13 +15,14 @@ from femag.optimize.minimiser import Minimum
 
 SECTIONS = {
     "Meshes": "Mesh shapes Grid",
-    "State": "System Field states skyrmion_number stray_field",
+    "State": "System Field states",
+    "Reading a state": "core_position skyrmion_position wall_position skyrmion_number stray_field",
     "Energies": "Exchange Zeeman UniaxialAnisotropy CubicAnisotropy SurfaceAnisotropy InterfaceDMI "
     "BulkDMI DMI InterfaceExchange RKKY Demag",
     "Torques and transport": "ZhangLi Slonczewski SpinOrbitTorque SpinDiffusion Conductor Contact "
     "Oersted Thermal",
     "Your own terms": "EnergyTerm TorqueTerm NonlocalTerm Parameter",
-    "Drivers": "evolve minimize hysteresis field_loop energy_path eigenmodes sweep",
+    "Drivers": "evolve minimize hysteresis field_loop forc energy_path eigenmodes sweep",
     "Output": "Table animate echo timings petsc_only",
     "Errors": "FemagError InputError ConvergenceError FemagWarning",
 }
@@ -98,7 +100,7 @@ def build() -> str:
         for name in names.split():
             parts += _entry(f"fm.{name}", getattr(fm, name))
     parts.append("## What the drivers return")
-    for result in (Minimum, Loop, EnergyPath, Modes):
+    for result in (Minimum, Loop, Forc, EnergyPath, Modes):
         parts += _entry(result.__name__, result)
     return "\n\n".join(parts) + "\n"
 

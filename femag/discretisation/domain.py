@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 _COLLECT_EVERY = 48
 _made = itertools.count(1)
 #: A share of a cell that is far above rounding, and far below any error of the discretisation.
-_HAIR = 1e-7
+_HAIR = 1e-5
 
 
 @dataclass

@@ -1,6 +1,8 @@
 """Dynamics."""
 
 import math
+from bisect import bisect_left
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -8,18 +10,23 @@ from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.timing import timed
 from femag.core.types import FilePath, Options
+from femag.drivers.window import Follow, Window
 from femag.integrators.dense_output import DenseOutput
 from femag.integrators.events import Events
 from femag.integrators.integrator import Integrator
 from femag.integrators.methods import Request
+from femag.integrators.stopping import Condition, Stop
 from femag.io.table import Table, by_columns
 from femag.linalg.krylov import check_options
-from femag.model.effective_field import EffectiveField
+from femag.model.contribution import Row
+from femag.model.effective_field import EffectiveField, SlowValues
 from femag.model.magnet import State
 from femag.model.system import System
 from femag.output import limits
-from femag.output.rows import Columns, Rows
+from femag.output.columns import Columns
+from femag.output.rows import Rows
 from femag.output.run import Position, Run
+from femag.output.samples import Record
 from femag.output.schedule import Schedule
 
 _SECONDS = "all times are in seconds"
@@ -39,6 +46,9 @@ def evolve(
     output: FilePath | None = None,
     resume: bool = False,
     *,
+    stop: Condition | None = None,
+    record: Record = None,
+    window: Follow = None,
     theta: float | None = None,
     walltime: float | None = None,
     petsc_options: Options | None = None,
@@ -56,7 +66,15 @@ def evolve(
     - `tol` (1): the bound on each step's error in m, that of extrapolating the slow terms
       included; by default 5e-5. It also scales a bound relative to the motion and the damping.
     - `dt` (s): a fixed step. The slow terms then are evaluated in each, unless `tol` is given too.
-    - `columns`: further columns, as `{name: function(system)}`.
+    - `columns`: further columns, as `{name: function(system)}`. A function may give a vector. In
+      its place may stand a region for its ⟨m⟩, "H" or "B" for the mean applied field, or a term for
+      its mean field. A list of such words names the columns after them.
+    - `stop`: a function of the system. The run ends, with a row, as soon as that is true. It is
+      asked after each step and at each row, and the time is then located within the step.
+    - `record`: `{name: points}`, with (n, 3) points in metres, for `table.records[name]`.
+    - `window`: `True` to follow a wall or a skyrmion along the magnet's longest side, as if that
+      were an endless wire; or the axis "x", "y" or "z"; or a function that returns the position to
+      follow. The column `shift` and `system.shift` say how far the window has gone.
     - `snapshots` (s): the simulated time between snapshots.
     - `output`: the result folder, which gets the rows, the snapshots and the checkpoints.
     - `checkpoint` (s): the wall time between checkpoints; by default 600.
@@ -84,59 +102,109 @@ def evolve(
         warn(f"until = {until:.3g} s is far beyond the reach of dynamics; times are in seconds")
     arguments = {"until": until, "every": every, "snapshots": snapshots, "method": method}
     arguments |= {"tol": tol, "dt": dt, "theta": theta}
-    field, magnet = system.bound_terms(), system.magnet
-    run = Run(field, "evolve", arguments, output, checkpoint, resume, walltime)
+    follower = None if window is None or window is False else Window(system, window)
+    arguments |= {key: True for key, on in (("stop", stop), ("window", follower)) if on is not None}
+    with follower.endless() if follower else nullcontext():
+        field = system.bound_terms()
+        run = Run(field, "evolve", arguments, output, checkpoint, resume, walltime, record)
+        _check_sizes(run, system, until - start, every, snapshots)
+        integrator = Integrator.of(field, request)
+        if (step := integrator.fixed_step) is not None:
+            limits.check("steps", (until - start) / step, f"dt = {step:.3g} s", _SECONDS)
+        # Multiples of the golden ratio fall evenly, and in step with no periodic drive.
+        times = (start + (until - start) * (np.arange(1, 34) * 0.6180339887 % 1)).tolist()
+        field.review(times)
+        books = _Output(
+            run, Rows(system, columns), None if stop is None else Stop(system, stop), follower
+        )
+        magnet = system.magnet
+        if follower is not None:
+            follower.review(times)
+        if not resume:  # Bad arguments, or a missing m, must not disturb the folder.
+            books.rehearse(magnet.state)
+        with run:
+            done = -math.inf
+            if (found := run.begin([*times, start, until], fixed=("window",))) is not None:
+                magnet.move_to(run.state_of(found))
+                start, done = found.notes["start"], magnet.t
+            if follower is not None and (resume or found is not None):
+                follower.begin(run.start)
+            books.row_times = Schedule(start, every, until, done)
+            books.snapshot_times = Schedule(
+                start, snapshots, until, done if snapshots else math.inf
+            )
+            _integrate(field, integrator, books, start, until)
+        integrator.keep()
+    return run.with_records(Table(by_columns(run.table.units, run.table.rows), run.table.units))
+
+
+def _check_sizes(
+    run: Run, system: System, duration: float, every: float | None, snapshots: float | None
+) -> None:
     if every is not None:
-        limits.check_rows(magnet, (until - start) / every, f"every = {every:.3g} s", _SECONDS)
+        cause = f"every = {every:.3g} s"
+        limits.check_rows(system.magnet, duration / every, run.samples.size, cause, _SECONDS)
     if snapshots is not None and run.folder is not None:
         cause = f"snapshots = {snapshots:.3g} s"
-        limits.check_snapshots(magnet, run.folder, (until - start) / snapshots, cause, _SECONDS)
-    integrator, rows = Integrator.of(field, request), Rows(system, columns)
-    if (step := integrator.fixed_step) is not None:
-        limits.check("steps", (until - start) / step, f"dt = {step:.3g} s", _SECONDS)
-    # Multiples of the golden ratio fall evenly, and in step with no periodic drive.
-    times = (start + (until - start) * (np.arange(1, 34) * 0.6180339887 % 1)).tolist()
-    field.review(times)
-    if not resume:  # Bad columns, or a missing m, must not disturb the folder.
-        rows(magnet.state, {"t": (start, "s")})
-    with run:
-        done = -math.inf
-        if (found := run.begin([*times, start, until])) is not None:
-            magnet.move_to(run.state_of(found))
-            start, done = found.notes["start"], magnet.t
-        row_times = Schedule(start, every, until, done)
-        snapshot_times = Schedule(start, snapshots, until, done if snapshots else math.inf)
-        _integrate(field, integrator, _Output(run, rows, row_times, snapshot_times), start, until)
-    integrator.keep()
-    return Table(by_columns(run.table.units, run.table.rows), run.table.units)
+        limits.check_snapshots(system.magnet, run.folder, duration / snapshots, cause, _SECONDS)
 
 
 class _Output:
-    """The rows and the snapshots that are still due."""
+    """The rows and the snapshots that are still due, and what ends them."""
 
-    def __init__(self, run: Run, rows: Rows, row_times: Schedule, snapshot_times: Schedule) -> None:
-        self.run, self._rows = run, rows
-        self._row_times, self._snapshot_times = row_times, snapshot_times
+    row_times: Schedule
+    snapshot_times: Schedule
+
+    def __init__(self, run: Run, rows: Rows, stop: Stop | None, window: Window | None) -> None:
+        self.run, self._rows, self._stop, self.window = run, rows, stop, window
+
+    def rehearse(self, state: State) -> None:
+        """Call the user's functions once, without writing anything."""
+        if self.window is not None:
+            self.window.begin(state)
+        self._row(state, None)
+        if self._stop is not None:
+            self._stop(state)
+
+    def _row(self, state: State, slow: SlowValues | None) -> Row:
+        last = {} if self.window is None else self.window.column()
+        return self._rows(state, {"t": (state.t, "s")}, slow, last)
 
     def wanted(self, after: float, until: float) -> bool:
-        return self._row_times.falls_in(after, until) or self._snapshot_times.falls_in(after, until)
+        schedules = self.row_times, self.snapshot_times
+        return self._stop is not None or any(times.falls_in(after, until) for times in schedules)
 
-    def write(self, integrator: Integrator, dense: list[DenseOutput]) -> None:
-        """Write all that is due up to the integrator's time."""
-        reached, pending = integrator.state, iter(dense)
-        step = next(pending, None)
-        while (t := min(self._row_times.next, self._snapshot_times.next)) <= reached.t:
-            while step is not None and step.end < t:
-                step = next(pending, None)
-            within = step is not None and t < reached.t
-            state = State(step.m(t) if step and within else reached.m, t)
-            if t == self._row_times.next:
-                slow = integrator.slow_values(t) if within else None
-                self.run.row(self._rows(state, {"t": (t, "s")}, slow), t)
-                self._row_times.pop()
-            if t == self._snapshot_times.next:
+    def write(self, integrator: Integrator, dense: list[DenseOutput], since: float) -> State | None:
+        """Write all that is due after a time, and up to the integrator's.
+
+        If the run is to stop within that step, it returns the state in which.
+        """
+        reached, ends = integrator.state, [step.end for step in dense]
+        rows, snapshots, stop = self.row_times, self.snapshot_times, self._stop
+
+        def state_at(t: float) -> State:
+            within = (k := bisect_left(ends, t)) < len(ends) and t < reached.t
+            return State(dense[k].m(t) if within else reached.m, t)
+
+        while (t := min(rows.next, snapshots.next)) <= reached.t or stop is not None:
+            state = state_at(t) if t < reached.t else reached
+            if stopped := stop is not None and stop(state):
+                state = stop.first(state_at, since, state)
+                for schedule in (rows, snapshots):
+                    schedule.end_at(state.t)
+            if state.t == rows.next:
+                slow = (
+                    integrator.slow_values(t) if dense and not stopped and t < reached.t else None
+                )
+                self.run.row(self._row(state, slow), state, state.t)
+                rows.pop()
+            if state.t == snapshots.next:
                 self.run.snapshot(state)
-                self._snapshot_times.pop()
+                snapshots.pop()
+            if stopped or state is reached:
+                return state if stopped else None
+            since = t
+        return None
 
 
 def _integrate(
@@ -147,18 +215,23 @@ def _integrate(
     events, steps = Events(magnet.comm, signals, magnet.t, until), 0
 
     def position() -> Position:
-        return Position(integrator.state, {"start": start})
+        return Position(magnet.state, {"start": start})
 
     integrator.start(magnet.state, driven=bool(signals))
-    output.write(integrator, [])
-    while (t := integrator.state.t) < until:
-        (stop, after), dense = events.next(t), []
-        if stop - t > 1e-24 + 1e-13 * abs(stop):
-            dense, steps = integrator.advance(stop, output.wanted), steps + 1
+    stopped = output.write(integrator, [], magnet.t)
+    while (t := integrator.state.t) < until and stopped is None:
+        (limit, after), dense = events.next(t), []
+        if limit - t > 1e-24 + 1e-13 * abs(limit):
+            dense, steps = integrator.advance(limit, output.wanted), steps + 1
         else:  # Across a jump, or a gap that only rounding has left.
             integrator.jump_to(after)
-        magnet.move_to(state := integrator.state)
-        output.write(integrator, dense)
-        run.attend((state.t - start) / (until - start), f"t = {state.t:.4g} s", position)
+        magnet.move_to(integrator.state)
+        if (stopped := output.write(integrator, dense, t)) is not None:
+            magnet.move_to(stopped)
+            break
+        if output.window is not None and output.window.follow():
+            integrator.start(magnet.state, driven=True)
+        run.attend((magnet.t - start) / (until - start), f"t = {magnet.t:.4g} s", position)
     run.save(position(), final=True)
-    run.summary = f"reached t = {integrator.state.t:.6g} s with {steps} steps"
+    how = "reached" if stopped is None else "stopped at"
+    run.summary = f"{how} t = {magnet.t:.6g} s with {steps} steps"

@@ -17,7 +17,6 @@ from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.discretisation import unknowns
 from femag.discretisation.domain import Domain
-from femag.discretisation.transfer import Transfer
 from femag.discretisation.unknowns import NodeMap
 from femag.linalg.halo import Halo, index_map
 from femag.mesh import selection
@@ -205,14 +204,6 @@ class P1Domain(Domain):
     def free_interface(self, first: Array, second: Array) -> Array:
         """Return the seams between the two sets of cells. Elsewhere, cells share their nodes."""
         return self.seams & first[:, None] & self.beyond(second)
-
-    @cached_property
-    def solid_bodies(self) -> tuple[int, Array]:
-        """As `bodies`, but pieces that touch at a seam count as one."""
-        if self.apart is None:
-            return self.bodies
-        count, body = (uncut := self.cut(None)).bodies
-        return count, self.halo.extend(Transfer(uncut, self)(body[: uncut.size]))
 
     def twins(self, faces: Array) -> Array:
         """Return the numbers of the unknowns at the marked seams' corners, on their other side."""

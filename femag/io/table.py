@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 from collections.abc import Iterator, KeysView, Mapping
+from itertools import count, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 from femag.core import checks
 from femag.core.errors import FemagError, InputError, warn
 from femag.core.types import Array, FilePath
-from femag.io import figures, foreign_tables, tsv
+from femag.io import figures, foreign_tables, records, tsv
 from femag.io.files import atomic
 from femag.mesh.readers.source import Source
 
@@ -30,7 +31,11 @@ def by_columns(names: Mapping[str, str], rows: ArrayLike) -> dict[str, Array]:
 class Table:
     """Named columns of numbers in SI units. `table["mx"]` is an array; `len(table)` counts rows.
 
-    Every rank holds the whole table, and writes the same file, so none waits for another.
+    Every rank holds the whole table, and writes the same file, so none waits for another. A column
+    of vectors is stored as `r_x`, `r_y` and `r_z`, and `table["r"]` has the shape (rows, 3).
+
+    `table.records[name]` is m at the points of a driver's `record=`, as (rows, points, 3),
+    and `table.record_points[name]` has those points. A result folder keeps both; `save` does not.
 
     - `columns`: `{name: values}`, all of one length.
     - `units`: `{name: unit}`, which the table keeps as `table.units`.
@@ -50,6 +55,8 @@ class Table:
         self._aliases: dict[str, str] = {}
         #: The unit of each column.
         self.units = {name: (units or {}).get(name, "") for name in self._data}
+        self.records: dict[str, Array] = {}
+        self.record_points: dict[str, Array] = {}
 
     @classmethod
     def read(cls, path: FilePath) -> Table:
@@ -73,6 +80,10 @@ class Table:
             warn(f"the last row of {path} is cut short, as after a kill, and is left out")
         table = cls(by_columns(units, rows), units)
         table._aliases = aliases
+        for file in records.listed(path.parent) if path.name == "table.tsv" else ():
+            table.record_points[file.stem], table.records[file.stem] = records.read(
+                file, 0, len(table)
+            )
         return table
 
     def save(self, path: FilePath) -> None:
@@ -99,7 +110,18 @@ class Table:
         return iter(self._data)
 
     def __getitem__(self, name: str) -> Array:
+        if (parts := self._parts(name)) != [name]:
+            return np.column_stack([self._data[part] for part in parts])
         return self._data[self._column(name)]
+
+    def _parts(self, name: str) -> list[str]:
+        """Return the columns that make up a vector, or else the name alone."""
+        if isinstance(name, str) and name not in self._data and name not in self._aliases:
+            numbered = list(takewhile(self._data.__contains__, (f"{name}_{i}" for i in count())))
+            for parts in (*([f"{name}{gap}{k}" for k in "xyz"] for gap in ("_", "")), numbered):
+                if parts and all(part in self._data for part in parts):
+                    return parts
+        return [name]
 
     def _column(self, name: str) -> str:
         name = self._aliases.get(name, name) if isinstance(name, str) else name
@@ -138,7 +160,7 @@ class Table:
         if (unit := self.units[self._column("t")]) not in ("s", ""):
             raise InputError(f"a spectrum needs t in seconds, and this table has it in {unit}")
         result, units = {"f": np.fft.rfftfreq(length, steps.mean())}, {"f": "Hz"}
-        for name in columns or ("mx", "my", "mz"):
+        for name in [p for column in columns for p in self._parts(column)] or ("mx", "my", "mz"):
             values = self[name][: len(t)]
             result[name] = 2 * np.abs(np.fft.rfft(values - values.mean(), length)) / len(t)
             units[name] = self.units[self._column(name)]
@@ -154,7 +176,7 @@ class Table:
         x = self._aliases.get("t", self.columns[0]) if x is None else x
         others = [name for name in self.columns if name != x]
         means = [name for name in [*others, *self._aliases] if name in ("mx", "my", "mz")]
-        names = columns or means or others
+        names = [part for name in columns for part in self._parts(name)] or means or others
         curves = [(name, self.units[self._column(name)], self[name]) for name in names]
         figure = figures.curves((x, self.units[self._column(x)], self[x]), curves)
         if path is not None:

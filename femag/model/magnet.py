@@ -87,6 +87,8 @@ class Magnet:
         self.given: dict[str, CoefficientLike] = {}
         self._state = State(_NO_M, 0.0)
         self._shown: State | None = None
+        #: How far a moving window has carried the mesh along its wire.
+        self.shift = np.zeros(3)
         self._bound: dict[int, tuple[Bindable, object, Contribution]] = {}
         #: The faces inside the magnet across which no derivative of m is taken, if there are any.
         self.cuts: Array | None = None

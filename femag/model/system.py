@@ -2,6 +2,7 @@
 
 import copy
 import gc
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +24,7 @@ from femag.model.magnet import Fixed, Magnet, State
 from femag.model.repeats import warn_if_repeated
 from femag.model.term import Term
 
-_ATTRIBUTES = ("m", "Ms", "alpha", "gamma", "t", "fixed")
+_ATTRIBUTES = ("m", "Ms", "alpha", "gamma", "t", "fixed", "shift")
 
 
 class System:
@@ -131,6 +132,15 @@ class System:
     @t.setter
     def t(self, value: float) -> None:
         self.magnet.set_time(checks.number("t", value))
+
+    @property
+    def shift(self) -> Array:
+        """How far a moving window has travelled, as a vector in metres. Positions include it."""
+        return self.magnet.shift.copy()
+
+    @shift.setter
+    def shift(self, value: Sequence[float]) -> None:
+        self.magnet.shift = checks.array("shift", value, (3,))
 
     @property
     def m(self) -> Field:

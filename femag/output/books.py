@@ -1,6 +1,7 @@
 """The rows and the snapshots of one call, and what a system remembers of a folder between calls."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +9,9 @@ import numpy as np
 from femag.core.errors import warn
 from femag.core.parallel import Comm, on_root
 from femag.core.timing import timed
-from femag.core.types import Notes
+from femag.core.types import Array, Notes
 from femag.discretisation.field import Field
-from femag.io import formats
+from femag.io import formats, records
 from femag.model.contribution import Row
 from femag.output.folder import Folder
 
@@ -75,16 +76,23 @@ class RowBuffer:
         self.units: dict[str, str] = {}
         self.rows: list[list[float]] = []
         self.unwritten: list[list[float]] = []
+        #: For each record, m at its points in every row, and how many rows the folder has of them.
+        self.records: dict[str, list[Array]] = {}
+        self._recorded = 0
         #: The number in the folder's table of the call's first row, and when it was last written.
         self.first, self.written_at = 0, time.monotonic()
 
-    def add(self, values: Row, ledger: Ledger | None, t: float | None) -> None:
+    def add(
+        self, values: Row, samples: dict[str, Array], ledger: Ledger | None, t: float | None
+    ) -> None:
         """Add a row. If the folder's last row has the same time, it is not written again."""
         if values.keys() != self.units.keys():  # A resumed run may ask for other columns.
             self.flush(ledger)
             self.units |= {name: unit for name, (_, unit) in values.items()}
             self.rows = [row + [np.nan] * (len(self.units) - len(row)) for row in self.rows]
         self.rows.append([values[name][0] if name in values else np.nan for name in self.units])
+        for name, m in samples.items():
+            self.records.setdefault(name, []).append(m)
         if ledger is None:
             return
         if t is not None and t == ledger.last_row:
@@ -93,9 +101,34 @@ class RowBuffer:
             self.unwritten.append(self.rows[-1])
             ledger.rows, ledger.last_row = ledger.rows + 1, t
 
+    def restore(self, units: dict[str, str], rows: Array, records: dict[str, Array]) -> None:
+        """Take back what the folder has of this call."""
+        self.units, self.rows, self._recorded = units, rows.tolist(), len(rows)
+        self.records = {name: list(values) for name, values in records.items()}
+
+    def _due(self) -> Callable[[Folder], None] | None:
+        """Return what writes all that is due, and count that as written."""
+        rows, self.unwritten, self.written_at = self.unwritten, [], time.monotonic()
+        done, self._recorded = self._recorded, len(self.rows)
+        if not rows and not (self.records and done < len(self.rows)):
+            return None
+
+        def write(folder: Folder) -> None:
+            for name, values in self.records.items():
+                numbered = list(enumerate(values[done:], start=self.first + done))
+                records.append(records.path_of(folder.path, name), numbered)
+            if rows:
+                folder.append(self.units, rows)
+
+        return write
+
     @timed("output: table")
     def flush(self, ledger: Ledger | None) -> None:
         """Write the rows that are due."""
-        rows, self.unwritten, self.written_at = self.unwritten, [], time.monotonic()
-        if rows and ledger is not None:
-            on_root(self._comm, lambda: ledger.folder.append(self.units, rows))
+        if (write := self._due()) is not None and ledger is not None:
+            on_root(self._comm, lambda: write(ledger.folder))
+
+    def rescue(self, folder: Folder) -> None:
+        """Write them on this rank alone, as is needed after an error."""
+        if (write := self._due()) is not None:
+            write(folder)

@@ -3,6 +3,7 @@
 import fcntl
 import os
 import shutil
+from collections.abc import Iterable
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 from femag.core.errors import InputError
 from femag.core.log import logger
 from femag.core.types import Array, Notes
-from femag.io import series, tsv, vtk
+from femag.io import records, series, tsv, vtk
 from femag.io.checkpoint import Checkpoint, DamagedError
 from femag.io.files import atomic, writing
 from femag.output import ownership
@@ -104,8 +105,9 @@ class Folder:
                     target = aside / path.relative_to(self.path)
                     target.parent.mkdir(parents=True, exist_ok=True)
                     shutil.move(path, target)
-            with suppress(OSError):
-                (self.path / "snapshots").rmdir()
+            for name in ("snapshots", "records"):
+                with suppress(OSError):
+                    (self.path / name).rmdir()
             logger.warning("%s held earlier results; they are moved to %s", self.path, aside)
         self.open_record(about | {"mesh file": mesh.name})
         self.units, self.rows, self.snapshots, self._table_size = {}, 0, [], 0
@@ -168,8 +170,8 @@ class Folder:
         """Write a checkpoint, and keep the one before. `keep_as` numbers a lasting copy."""
         latest, fresh = self.path / "checkpoint.npz", self.path / "checkpoint.new.npz"
         with writing(latest):
-            if self.table.exists():
-                with open(self.table, "rb") as file:
+            for path in [self.table] * self.table.exists() + records.listed(self.path):
+                with open(path, "rb") as file:
                     os.fsync(file.fileno())
             if keep_as is not None:
                 checkpoint.write(self.path / f"checkpoint.call{keep_as}.npz")
@@ -213,6 +215,10 @@ class Folder:
             )
         return dict(units), rows[first:end]
 
+    def stored_records(self, names: Iterable[str], first: int, end: int) -> dict[str, Array]:
+        """Return some records' values in those rows."""
+        return {n: records.read(records.path_of(self.path, n), first, end)[1] for n in names}
+
     def stored_snapshots(self, number: int, last_time: float) -> list[tuple[float, str]]:
         """Return the first snapshots, from their list, or from their files if that is damaged."""
         listed = series.read(self.series)[:number]
@@ -245,6 +251,8 @@ class Folder:
         self.snapshots = self.stored_snapshots(snapshots, last_time)
         self.rows, self._table_size, self._read = 0, 0, None
         later = list(ownership.snapshot_files(self.path, self._next_number()))
+        for path in records.listed(self.path):
+            records.rewind(path, rows)
         with writing(self.path):
             if rows:
                 self._rewrite(kept)

@@ -30,11 +30,12 @@ def check(what: str, count: float, cause: str, mend: str) -> None:
         warn(f"{cause} asks for {count:.3g} {what}, which will take very long; {mend}")
 
 
-def check_rows(magnet: Magnet, count: float, cause: str, mend: str) -> None:
-    """Check a number of rows, which every rank keeps in memory."""
+def check_rows(magnet: Magnet, count: float, recorded: int, cause: str, mend: str) -> None:
+    """Check a number of rows, which every rank keeps in memory, each with `recorded` bytes more."""
     check("rows", count, cause, mend)
-    if count > 1e5:
-        memory_guard.require(magnet.comm, count * _BYTES_PER_ROW, f"a table for {cause}", mend)
+    if (size := count * (_BYTES_PER_ROW + 2 * recorded)) > 6e7:
+        mend += ", or record fewer points" * bool(recorded)
+        memory_guard.require(magnet.comm, size, f"a table for {cause}", mend)
 
 
 def check_snapshots(magnet: Magnet, folder: Path, count: float, cause: str, mend: str) -> None:

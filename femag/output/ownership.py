@@ -7,7 +7,7 @@ from contextlib import suppress
 from itertools import count, takewhile
 from pathlib import Path
 
-from femag.io import series, vtk
+from femag.io import records, series, vtk
 from femag.io.checkpoint import Checkpoint, DamagedError
 from femag.output import record
 
@@ -93,4 +93,5 @@ def results(folder: Path) -> list[Path]:
         notes: bool(recorded) or (ran and damaged),
     }
     snapshots = [path for _, files in snapshot_files(folder) for path in files] if ran else []
+    snapshots += records.listed(folder) if ran else []
     return checkpoints + snapshots + [p for p, ours in known.items() if ours and p.is_file()]

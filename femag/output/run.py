@@ -3,8 +3,11 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Self
+
+import numpy as np
 
 from femag.core import checks
 from femag.core.attached import Attached
@@ -16,8 +19,9 @@ from femag.core.timing import timed
 from femag.core.types import Array, FilePath, Notes
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
-from femag.io import formats
+from femag.io import formats, records
 from femag.io.checkpoint import Checkpoint
+from femag.io.table import Table
 from femag.mesh import selection
 from femag.model.contribution import Row
 from femag.model.effective_field import EffectiveField
@@ -26,6 +30,7 @@ from femag.output import interrupts, provenance, resume
 from femag.output.books import Ledger, RowBuffer
 from femag.output.folder import Folder
 from femag.output.progress import Progress
+from femag.output.samples import Record, Samples
 
 #: Wall seconds between checkpoints by default, and between writes of the table.
 _CHECKPOINT, _FLUSH = 600.0, 0.2
@@ -53,6 +58,7 @@ class Run:
         checkpoint: float | None,
         resume: bool,
         walltime: float | None,
+        record: Record = None,
     ) -> None:
         timed_saves = checkpoint is not None or walltime is not None
         if output is None and (resume or timed_saves or arguments.get("snapshots")):
@@ -74,7 +80,7 @@ class Run:
         if output is not None:
             self.folder = path = comm.bcast(Path(output).expanduser().resolve())
             self._ledger = _LEDGERS.of(self._magnet, dict).get(path) or Ledger(Folder(path))
-        self.table = RowBuffer(comm)
+        self.table, self.samples = RowBuffer(comm), Samples(self._magnet, record)
         self._interrupts = interrupts.Interrupts(comm.size == 1, bool(output), walltime, resume)
         #: The state with which the call first began, before any resume, and the ranks that it had.
         self._start: tuple[State, int | None] | None = None
@@ -99,8 +105,7 @@ class Run:
             self._progress.close(self.summary)
             if self._ledger is not None and self._comm.rank == 0:
                 try:
-                    if self.table.unwritten:  # After an error, so no MPI here.
-                        self._ledger.folder.append(self.table.units, self.table.unwritten)
+                    self.table.rescue(self._ledger.folder)
                 finally:
                     self._ledger.folder.leave()
         finally:
@@ -156,6 +161,7 @@ class Run:
             self.table.first = ledger.rows
             if self._driver != "evolve" or magnet.t > ledger.snapshot_time:
                 ledger.snapshot_shift = 0.0
+            self._open_records(folder)
         _LEDGERS.of(magnet, dict)[folder.path] = ledger
         self._call, ledger.calls = ledger.calls, ledger.calls + 1
         t = magnet.t if found is None else found.notes["t"]
@@ -170,6 +176,15 @@ class Run:
             Ms = whole.take_cells(magnet.domain, magnet.Ms)
             formats.of(magnet.mesh).write(mesh_file, [Field(whole, Ms, "Ms", "A/m", cellwise=True)])
         return found
+
+    def _open_records(self, folder: Folder) -> None:
+        for name, points in self.samples.points.items():
+            on_root(self._comm, partial(records.begin, records.path_of(folder.path, name), points))
+
+    @property
+    def start(self) -> State:
+        """The state from which the call began, before any resume."""
+        return self._magnet.state if self._start is None else self._start[0]
 
     def state_of(self, found: Checkpoint) -> State:
         """Return the state that a checkpoint holds."""
@@ -197,7 +212,7 @@ class Run:
                 found, replaying = early, True
         notes = found.notes
         resume.require_same_run(
-            notes, where, driver=self._driver, **{key: self._arguments[key] for key in fixed}
+            notes, where, driver=self._driver, **{key: self._arguments.get(key) for key in fixed}
         )
         with provenance.as_stored(self._field, notes) as twin:
             provenance.require_same(twin, notes, where)
@@ -221,12 +236,20 @@ class Run:
         folder, notes, table = ledger.folder, found.notes, self.table
         table.first = notes["first row"]
         units, rows = on_root(self._comm, lambda: folder.stored_rows(table.first, notes["rows"]))
+        self._open_records(folder)
         if not replaying:
             kept = notes["rows"], notes["snapshots"], notes["snapshot_time"]
             on_root(self._comm, lambda: folder.rewind(*kept))
             logger.info("resuming from the checkpoint in %s", folder.path)
-        table.units = {name: units[name] for name in notes["columns"]}
-        table.rows = rows[:, [list(units).index(name) for name in table.units]].tolist()
+        table.restore(
+            {name: units[name] for name in notes["columns"]},
+            rows[:, [list(units).index(name) for name in notes["columns"]]],
+            on_root(
+                self._comm,
+                lambda: folder.stored_records(self.samples.points, table.first, notes["rows"]),
+            ),
+        )
+        self._magnet.shift = np.array(notes.get("shift", [0.0] * 3))
         ledger.restore(notes, replaying)
         self._first_arguments = notes.get("first arguments", notes["arguments"])
         if "start t" in notes:
@@ -236,9 +259,15 @@ class Run:
             if (own := part.own_state()) is not None:
                 part.restore(found.get(f"memory of {label}", own.domain), notes["t"])
 
-    def row(self, values: Row, t: float | None = None) -> None:
-        """Add a row, which in dynamics has the time `t`."""
-        self.table.add(values, self._ledger, t)
+    def row(self, values: Row, state: State | None = None, t: float | None = None) -> None:
+        """Add a row, with the records of its `state`. In dynamics it has the time `t`."""
+        self.table.add(values, {} if state is None else self.samples(state.m), self._ledger, t)
+
+    def with_records[T: Table](self, table: T) -> T:
+        """Give the call's table its records."""
+        table.records = {name: np.array(rows) for name, rows in self.table.records.items()}
+        table.record_points = dict(self.samples.points)
+        return table
 
     def snapshot(self, state: State, number: int | None = None) -> None:
         """Write a state's fields under its time, or under the `number` of a step."""
@@ -280,6 +309,8 @@ class Run:
         notes |= {"driver": self._driver, "arguments": self._arguments, "call": self._call}
         notes |= {"t": state.t, "first row": self.table.first, "columns": list(self.table.units)}
         notes["first arguments"] = self._first_arguments
+        if self._magnet.shift.any():
+            notes["shift"] = self._magnet.shift.tolist()
         if self._start is not None:
             notes |= {"start t": self._start[0].t, "start ranks": self._start[1]}
             arrays = arrays | {resume.START: self._start[0].m}

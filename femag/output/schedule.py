@@ -7,7 +7,7 @@ class Schedule:
     """The output times `start + k * interval`, and the end; those after `done` are still due."""
 
     def __init__(self, start: float, interval: float | None, end: float, done: float) -> None:
-        self._start, self._end = start, end
+        self._start, self._end, self._done = start, end, done
         self._interval = interval or max(end - start, 1e-300)
         steps = (min(done, end) - start) / self._interval
         self._index = 0 if done < start else math.floor(steps + 1e-6) + 1
@@ -21,6 +21,11 @@ class Schedule:
         """Go on to the time after `next`."""
         self._index += 1
         self.next = math.inf if self.next >= self._end else self._time(self._index)
+
+    def end_at(self, t: float) -> None:
+        """Make an earlier time the next and the last. A resumed run has that one written."""
+        if self.next < math.inf:
+            self._end, self.next = t, t if t > self._done else math.inf
 
     def falls_in(self, after: float, until: float) -> bool:
         """Tell whether a time that is still due lies after one time, and up to another."""

@@ -1,8 +1,10 @@
 """Exchange across grain boundaries, and other interfaces at which m may jump."""
 
+import numpy as np
+
 from femag.core.checks import show
-from femag.core.errors import InputError
-from femag.core.parallel import anywhere
+from femag.core.errors import InputError, warn
+from femag.core.parallel import anywhere, largest
 from femag.discretisation.coefficients import Coefficient, CoefficientLike
 from femag.mesh.selection import Region
 from femag.model.contribution import Contribution
@@ -10,6 +12,9 @@ from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter, Setting
 from femag.model.term import Term
 from femag.terms.coupling import check_pair, couple
+
+#: In J/m². Two atomic planes of iron are coupled by about 0.3.
+_HUGE = 0.5
 
 
 class InterfaceExchange(Term):
@@ -35,6 +40,9 @@ class InterfaceExchange(Term):
     ) -> None:
         super().__init__(J, between, name=name)
 
+    def _scale(self) -> float:
+        return 0.0  # A grain boundary may be far stiffer than other interfaces.
+
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Pair the two sides of the seams."""
         domain = magnet.domain
@@ -54,5 +62,9 @@ class InterfaceExchange(Term):
         if self.between is None:  # Each face is met from both its sides.
             overlap.areas = overlap.areas / 2
         J, J2 = self._coefficient("J", magnet), Coefficient("J2", 0, (), domain)
+        if (most := largest(magnet.comm, np.abs(J.cells(magnet.t)).max(initial=0))) >= _HUGE:
+            warn(
+                f"J = {most:.3g} J/m^2 is stiffer than any crystal, and may be in mJ/m² or erg/cm²"
+            )
         where = "the separate regions" if self.between is None else self.between[0]
         return couple("InterfaceExchange", magnet, overlap, J, J2, where)

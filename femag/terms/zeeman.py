@@ -22,6 +22,7 @@ from femag.model.term import Term
 
 #: The factor from each way to give a field to A/m.
 TO_H = {"H": 1.0, "B": 1 / MU0}
+UNITS = {"H": "A/m", "B": "T"}
 
 
 def advise_units(key: str, size: float) -> None:

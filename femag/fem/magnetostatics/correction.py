@@ -33,7 +33,7 @@ class Corrected:
         states, reach = UniformStates(domain, Ms), _NEIGHBOURHOOD * _cell_sizes(domain)
         # Bodies that are far apart hardly disturb each other, so they are worked out together.
         colours = _colours(domain, reach)
-        colour = colours[domain.solid_bodies[1]]
+        colour = colours[domain.bodies[1]]
         own_exact, own_missing = np.zeros((2, domain.size, 3, 3))
         parts = []
         for c in range(colours.max() + 1):
@@ -42,9 +42,7 @@ class Corrected:
             missing = exact - responses(self._sharpened, member)
             own_exact[member], own_missing[member] = exact[member], missing[member]
             if colours.any():  # Of the bodies with this colour, the nearest is the cause.
-                cause = nearest(domain, member, domain.positions)(
-                    domain.solid_bodies[1][: domain.size]
-                )
+                cause = nearest(domain, member, domain.positions)(domain.bodies[1][: domain.size])
                 parts.append(_by_body(domain, cause, missing * ~member[:, None, None]))
         local = LinearField.from_tensors(domain, symmetric(own_missing))
         self._additions: list[Operator] = [_LowRank(domain, moments, own_missing) if air else local]
@@ -71,7 +69,7 @@ def _cell_sizes(domain: P1Domain) -> Array:
 
 def _colours(domain: P1Domain, reach: Array) -> Array:
     """Give each body one of few numbers, so that no two neighbours have the same."""
-    (count, body), points = domain.solid_bodies, domain.positions
+    (count, body), points = domain.bodies, domain.positions
     ends = np.full((count, 6), -np.inf)
     np.maximum.at(ends, body[: domain.size], np.hstack([-points, points]) + reach[:, None] / 2)
     ends = largest(domain.comm, ends)
@@ -91,7 +89,7 @@ class _Mutual:
     """
 
     def __init__(self, domain: P1Domain, moments: Array, missing: sp.csr_array) -> None:
-        count, body = domain.solid_bodies
+        count, body = domain.bodies
         self._comm, self._moments = domain.comm, np.repeat(moments, 3)
         whole = total(domain.comm, np.bincount(body[: domain.size], moments, count))
         shares = np.multiply.outer(1 / whole[body[: domain.size]], np.eye(3))
@@ -125,7 +123,7 @@ class _BothWays:
 
 def _by_body(domain: P1Domain, bodies: Array, blocks: Array) -> sp.csr_array:
     """Return the matrix from one vector for each body to the nodes, with one block in each row."""
-    shape, rows = (3 * domain.size, 3 * domain.solid_bodies[0]), np.arange(domain.size + 1)
+    shape, rows = (3 * domain.size, 3 * domain.bodies[0]), np.arange(domain.size + 1)
     return sp.bsr_array((blocks, bodies, rows), shape=shape, blocksize=(3, 3)).tocsr()
 
 
@@ -137,7 +135,7 @@ class _LowRank:
     """
 
     def __init__(self, domain: P1Domain, moments: Array, missing: Array) -> None:
-        (count, body), n = domain.solid_bodies, domain.size
+        (count, body), n = domain.bodies, domain.size
         self._comm, self._moments = domain.comm, np.repeat(moments, 3)
         self._missing = _BothWays(_by_body(domain, body[:n], missing))
         sums = np.zeros((count, 3, 3))

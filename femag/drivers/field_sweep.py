@@ -1,0 +1,158 @@
+"""A minimum in each of a sequence of fields: what `hysteresis` and `forc` share."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from femag.core import checks
+from femag.core.constants import MU0
+from femag.core.errors import ConvergenceError, warn
+from femag.core.parallel import require_alike
+from femag.core.types import Array, FilePath, Notes, Options
+from femag.integrators.stopping import Condition, Stop
+from femag.io.table import Table, by_columns
+from femag.model.contribution import Row
+from femag.model.magnet import Magnet, State
+from femag.model.system import System
+from femag.optimize.minimiser import Minimiser
+from femag.output import limits
+from femag.output.columns import Columns
+from femag.output.rows import Rows
+from femag.output.run import Position, Run
+from femag.output.samples import Record
+from femag.terms.zeeman import TO_H, UNITS, Sweep, advise_units
+
+
+@dataclass
+class Protocol:
+    """The fields of a driver, given as its `key`, which is "H" or "B"."""
+
+    driver: str
+    key: str
+    fields: Array
+    #: For reversal curves: the number of the field at which each one's curve begins. Such a field
+    #: is applied to the state that the reversal field before it has left.
+    reversals: Array | None = None
+
+
+@dataclass
+class Minimising:
+    """The arguments for the minimiser."""
+
+    method: str | None
+    tol: float | None
+    petsc_options: Options | None
+
+
+@dataclass
+class Keeping:
+    """The arguments that say what is kept, and where."""
+
+    output: FilePath | None
+    columns: Columns | None
+    record: Record
+    snapshots: int | None
+    checkpoint: float | None
+    resume: bool
+    walltime: float | None
+
+
+def minimise_in_fields[T: Table](
+    result: Callable[[dict[str, Array], dict[str, str], Array], T],
+    system: System,
+    protocol: Protocol,
+    how: Minimising,
+    keep: Keeping,
+    stop: Condition | None = None,
+) -> T:
+    """Run the sweep. `result` makes its table of the columns, their units, and the moment."""
+    key, magnet, applied = protocol.key, system.magnet, np.zeros(3)
+    require_alike(magnet.comm, **{key: protocol.fields})
+    fields = magnet.comm.bcast(protocol.fields)
+    sizes = np.linalg.norm(fields, axis=1)
+    advise_units(key, sizes.max())
+    fields, reversals = fields * TO_H[key], protocol.reversals
+    axis = checks.direction(key, fields[sizes.argmax()]) if sizes.any() else np.array([1.0, 0, 0])
+    if reversals is None:
+        axis *= np.sign(axis[np.argmax(np.abs(axis) > np.abs(axis).max() - 1e-9)])
+    else:
+        axis = checks.direction(key, fields[0])
+    every = None if keep.snapshots is None else checks.count("snapshots", keep.snapshots)
+    digest = hashlib.sha256(fields.astype(np.float32).tobytes()).hexdigest()[:12]
+    arguments: Notes = {"fields": f"{len(fields)} vectors, {digest}"}
+    arguments |= {"method": how.method, "tol": how.tol, "snapshots": every}
+    ends = None if stop is None else Stop(system, stop)
+
+    def row(i: int) -> Row:
+        first = {key: (float(fields[i] @ axis) / TO_H[key], UNITS[key])}  # It is first, for plots.
+        for name, unit in UNITS.items():
+            values = np.append(fields[i] @ axis, fields[i]) * (MU0 if name == "B" else 1)
+            first |= {
+                name + k: (v, unit) for k, v in zip(("", *"xyz"), values.tolist(), strict=True)
+            }
+            if reversals is not None:
+                first[f"{name}r"] = float(fields[reversals[i]] @ axis) / TO_H[name], unit
+        return rows(magnet.state, first | {"m": (float(system.m.average() @ axis), "1")})
+
+    system.add(sweep := Sweep(applied))
+    try:
+        effective = system.bound_terms()
+        folder = keep.output, keep.checkpoint, keep.resume, keep.walltime
+        run = Run(effective, protocol.driver, arguments, *folder, keep.record)
+        cause = f"a sweep of {len(fields)} fields"
+        limits.check_rows(magnet, len(fields), run.samples.size, cause, "take fewer")
+        if every and run.folder is not None:
+            cause = f"snapshots = {every}"
+            limits.check_snapshots(magnet, run.folder, len(fields) / every, cause, "take fewer")
+        minimiser = Minimiser(effective, how.method, how.tol, how.petsc_options)
+        rows = Rows(system, keep.columns, axis)
+        if not keep.resume:  # Bad arguments, or a missing m, must not disturb the folder.
+            row(0)
+            if ends is not None:
+                ends(magnet.state)
+        with run:
+            done, kept = 0, dict[str, Array]()
+            if (found := run.begin([magnet.t], fixed=("fields",))) is not None:
+                magnet.move_to(run.state_of(found))
+                done = found.notes["done"]
+                if reversals is not None:
+                    kept = {"branch": found.get("branch", magnet.domain)}
+                applied[:] = fields[done - 1]
+            finished = done > 0 and ends is not None and ends(magnet.state)
+            while (i := done) < len(fields) and not finished:
+                applied[:], reverses = fields[i], reversals is not None and reversals[i] == i
+                try:
+                    minimiser(kept["branch"] if reverses and i else magnet.m)
+                except ConvergenceError as error:
+                    raise ConvergenceError(f"at field number {i} of the sweep, {error}") from None
+                magnet.move_to(state := State(minimiser.m, magnet.t))
+                done, kept = i + 1, {"branch": state.m} if reverses else kept
+                run.row(row(i), state)
+                finished = done == len(fields) or (ends is not None and ends(state))
+                if every and (i % every == 0 or finished):
+                    run.snapshot(state, i)
+                position = partial(Position, state, {"done": done}, kept)
+                run.attend(
+                    finished or done / len(fields), f"field {done} of {len(fields)}", position
+                )
+            run.save(Position(magnet.state, {"done": done}, kept), final=True)
+            run.summary = f"{done} fields with {minimiser.landscape.evaluations} evaluations"
+    finally:
+        system.remove(sweep)
+    table = by_columns(run.table.units, run.table.rows)
+    moment = _reduced_moment(magnet, table, rows.name_of("M"))
+    return run.with_records(result(table, run.table.units, moment))
+
+
+def _reduced_moment(magnet: Magnet, table: dict[str, Array], column: str) -> Array:
+    moment, volume = magnet.totals()
+    M = table.get(column, np.nan * table["m"])
+    if np.isnan(M).any() and magnet.largest_Ms > 1.000001 * moment / volume:
+        warn(
+            "the rows from version 0.1 have no M, so the coercivity and the remanence weigh them "
+            "by volume, and not by Ms; run the loop anew"
+        )
+    return np.where(np.isnan(M), table["m"], M * volume / moment)

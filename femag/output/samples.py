@@ -1,0 +1,67 @@
+"""m at fixed points, for a driver's `record=`."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femag.core import checks
+from femag.core.errors import InputError
+from femag.core.parallel import require_alike
+from femag.core.types import Array
+from femag.discretisation.field import Field
+from femag.model.magnet import Magnet
+
+type Record = Mapping[str, ArrayLike] | None
+
+#: A point this many cell sizes outside still counts as inside: curved surfaces are faceted.
+_SLACK = 0.05
+
+
+class Samples:
+    """Some named sets of points, each located once."""
+
+    def __init__(self, magnet: Magnet, record: Record) -> None:
+        given = {} if record is None else record
+        if not isinstance(given, Mapping) or not all(
+            isinstance(name, str) and re.fullmatch(r"\w[\w .=+-]{0,99}", name) for name in given
+        ):
+            raise InputError(
+                "record must be a dict such as {'line': np.linspace(start, end, 100)}, whose names "
+                f"can serve as file names, not {checks.show(record)}"
+            )
+        self._domain = magnet.domain
+        self.points = {name: self._checked(name, points) for name, points in given.items()}
+        self._places = {}
+        for name, points in self.points.items():
+            self._places[name] = place = self._domain.locate(points.reshape(-1, 3))
+            if not (place.distance <= _SLACK).any():
+                raise InputError(f"record: no point of {name!r} lies in the magnet")
+        #: The bytes that one row takes.
+        self.size = sum(points.nbytes for points in self.points.values())
+
+    def _checked(self, name: str, value: ArrayLike) -> Array:
+        title, domain = f"record[{name!r}]", self._domain
+        try:
+            axes = max(np.ndim(value), 1)
+        except ValueError:
+            axes = 2
+        points = np.atleast_2d(checks.array(title, value, (*[-1] * (axes - 1), 3)))
+        require_alike(domain.comm, **{title: points})
+        slack, (low, high) = _SLACK * domain.mesh.summary.scale, domain.bounds
+        if len(beyond := points[((points < low - slack) | (points > high + slack)).any(axis=-1)]):
+            raise InputError(
+                f"{title} has {len(beyond)} points, such as {checks.show(beyond[0])}, outside the "
+                f"magnet, which spans {low} to {high}; points are in metres"
+            )
+        return points
+
+    def __call__(self, m: Array) -> dict[str, Array]:
+        """Return m at the points. It is NaN at those in a hole, or beside the magnet."""
+        result = {}
+        for name, place in self._places.items():
+            values = Field(self._domain, m, "m", "1").sample(place)
+            values[place.distance > _SLACK] = np.nan
+            result[name] = values.reshape(self.points[name].shape)
+        return result
