@@ -9,6 +9,7 @@ _requirements.load_libraries()
 
 from femag.analysis.observables import skyrmion_number, stray_field
 from femag.analysis.positions import core_position, skyrmion_position, wall_position
+from femag.core import foreign_names as _foreign_names
 from femag.core import parallel as _parallel
 from femag.core.constants import MU0
 from femag.core.errors import ConvergenceError, FemagError, FemagWarning, InputError
@@ -106,3 +107,7 @@ __all__ = [
 __version__ = metadata.version("femag")
 
 _parallel.prepare_ranks()
+
+
+def __getattr__(name: str) -> object:
+    raise _foreign_names.no_attribute("module 'femag'", name)

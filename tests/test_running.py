@@ -154,6 +154,19 @@ def test_a_window_follows_a_wall_across_a_resume(make, field, folder):
     assert system.shift[1] == pytest.approx(table["shift"][-1], abs=5.1 * NM)
 
 
+@pytest.mark.long
+def test_a_window_with_demag_moves_a_wall_as_a_long_wire_does():
+    def track(length, **options):
+        wall = fm.states.wall(5 * NM, normal=(1, 0, 0), before=(1, 0, 0))
+        system = fm.System(fm.Grid((length, 9 * NM, 6 * NM), h=3 * NM), MS, 0.3, m=wall)
+        system.add(fm.Exchange(A), fm.Demag(), fm.Zeeman(B=(0.02, 0, 0)))
+        return fm.evolve(system, 6e-10, 1e-10, columns={"r": fm.wall_position}, **options)["r_x"]
+
+    long = track(900 * NM)
+    assert long[-1] > 60 * NM
+    assert track(150 * NM, window=True) / NM == pytest.approx(long / NM, rel=5e-3, abs=0.05)
+
+
 def test_a_window_says_what_it_cannot_do():
     system = wire(fm.Grid)
     for bad, cause in (("x", "at least 12 cells"), ("wall", "window must be")):

@@ -145,7 +145,9 @@ def test_spin_diffusion_sees_a_jump(folder):
     metal = fm.Conductor(C0=1e6, D0=1e-3, lambda_sf=4 * NM, lambda_J=2 * NM, beta=0.5)
     system.add(transport := fm.SpinDiffusion({("a", "b"): metal}, j=(0, 0, 1e11)))
     s = 9.2740100783e-24 / 1.602176634e-19 * 0.5 * 1e11 * 4 * NM / 2e-3
-    assert np.abs(transport.accumulation.at((0, 0, 0))) == pytest.approx([0, 0, s], rel=2e-3, abs=1e-6)
+    assert np.abs(transport.accumulation.at((0, 0, 0))) == pytest.approx(
+        [0, 0, s], rel=2e-3, abs=1e-6
+    )
     fm.evolve(system, 1e-14, output=folder, snapshots=1e-14)
     assert np.array_equal(fm.Field.read(folder, mesh).gather()[1], system.m.gather()[1])
 

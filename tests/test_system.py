@@ -180,3 +180,26 @@ def test_a_dropped_system_frees_its_mesh():
     del system
     gc.collect()
     assert mesh() is None
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        ("fm.relax(system)", "fm.minimize"),
+        ("system.table", "table = fm.evolve"),
+        ("fm.System(system.mesh, Msat=8e5)", "write Ms="),
+        ("fm.UniaxialAnisotropy(K=1e5, u=(0, 0, 1))", "write Ku1="),
+        ("fm.InterfaceDMI(Dind=3e-3)", "D=-Dind"),
+        ("fm.DMI(3e-3)", "fm.InterfaceDMI"),
+        ("fm.Exchange(1e-11) + fm.Demag()", "system.add"),
+        ("fm.evolve(system, t=1e-9, n=10)", "until=system.t"),
+        ("fm.evolve(system, 1e-9, 10)", "every=duration / n"),
+        ("fm.hysteresis(system, B=(0, 0, 1))", "fm.field_loop"),
+        ("system.Aex = 1e-11", "fm.Exchange"),
+        ("system.m = 'random'", "fm.states.random"),
+    ],
+)
+def test_a_refusal_of_another_programs_words_says_what_to_write(theirs, ours):
+    system = fm.System(fm.Grid((4e-9,) * 3, (1, 1, 1)), 8e5, 0.1, m=(1, 0, 0))
+    with pytest.raises((AttributeError, fm.InputError, fm.FemagWarning), match=ours):
+        exec(theirs, {"fm": fm, "system": system})

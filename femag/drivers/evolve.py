@@ -8,6 +8,7 @@ import numpy as np
 
 from femag.core import checks
 from femag.core.errors import InputError, warn
+from femag.core.foreign_names import explains_keywords
 from femag.core.timing import timed
 from femag.core.types import FilePath, Options
 from femag.drivers.window import Follow, Window
@@ -32,6 +33,7 @@ from femag.output.schedule import Schedule
 _SECONDS = "all times are in seconds"
 
 
+@explains_keywords
 @timed("evolve")
 def evolve(
     system: System,
@@ -91,8 +93,8 @@ def evolve(
             "duration"
         )
     for name, interval in (("every", every), ("snapshots", snapshots)):
-        if interval is not None:
-            checks.positive(name, interval)
+        if interval is not None and checks.positive(name, interval) >= 1 > until - start:
+            warn(f"{name} = {interval} s is a time; for n of them, write {name}=duration / n")
     if until - start <= 1e-12 * abs(start):
         warn(
             f"system.t is {until:.6g} s already, so evolve does nothing. `until` is a time, not a "

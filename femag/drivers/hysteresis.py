@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from femag.core import checks
 from femag.core.errors import InputError
+from femag.core.foreign_names import explains_keywords
 from femag.core.types import Array, FilePath, Options
 from femag.drivers.field_sweep import Keeping, Minimising, Protocol, minimise_in_fields
 from femag.integrators.stopping import Condition
@@ -90,6 +92,7 @@ def field_loop(maximum: Sequence[float], steps: int = 100) -> Array:
     return np.outer(np.append(down, -down[1:]), checks.array("maximum", maximum, (3,)))
 
 
+@explains_keywords
 def hysteresis(
     system: System,
     H: Fields | None = None,
@@ -124,6 +127,11 @@ def hysteresis(
     - `walltime` (s): once the script has run this long, it writes a checkpoint and exits with 75.
     """
     key, given = checks.one_of("hysteresis", H=H, B=B)
+    if isinstance(given, Sequence | np.ndarray) and len(given) and isinstance(given[0], Real):
+        raise InputError(
+            f"{key} must be real numbers of shape (n, 3), not {checks.show(given)}; write "
+            f"{key}=fm.field_loop(vector) for a loop, or {key}=np.outer(sizes, direction)"
+        )
     fields = checks.array(key, list(given) if isinstance(given, Iterator) else given, (-1, 3))
     if not len(fields):
         raise InputError(f"{key} is empty; give a sequence of field vectors, as fm.field_loop does")

@@ -2,12 +2,14 @@
 
 from femag.core import checks
 from femag.core.errors import warn
+from femag.core.foreign_names import explains_keywords
 from femag.core.types import Options
 from femag.model.magnet import State
 from femag.model.system import System
 from femag.optimize.minimiser import Minimiser, Minimum
 
 
+@explains_keywords
 def minimize(
     system: System,
     method: str | None = None,

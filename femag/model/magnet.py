@@ -322,6 +322,11 @@ class Magnet:
 
 def _as_gathered(name: str, value: CoefficientLike, domain: Domain) -> CoefficientLike:
     """Return a vector for each of all unknowns, alone or after their points, as a field."""
+    if isinstance(value, str):
+        raise InputError(
+            f"{name} = {value!r} is no direction; give a vector, or a state such as "
+            "fm.states.random(seed) or fm.states.vortex()"
+        )
     points = None
     if isinstance(value, tuple) and len(value) == 2 and getattr(value[0], "ndim", 0) == 2:
         points, value = value

@@ -4,12 +4,13 @@ import copy
 import gc
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
-from femag.core import checks
+from femag.core import checks, foreign_names
 from femag.core.constants import GAMMA
-from femag.core.errors import InputError
+from femag.core.errors import InputError, warn
 from femag.core.parallel import largest, require_present, total
 from femag.core.types import Array
 from femag.discretisation.coefficients import CoefficientLike
@@ -43,6 +44,7 @@ class System:
       `Exchange` is cut. `InterfaceExchange` or `RKKY` can then couple them.
     """
 
+    @foreign_names.explains_keywords
     def __init__(
         self,
         mesh: BaseMesh,
@@ -67,7 +69,14 @@ class System:
     def __setattr__(self, key: str, value: object) -> None:
         if key.lower() in map(str.lower, _ATTRIBUTES):  # A wrong capital would have no effect.
             checks.choice("attribute of System", key, _ATTRIBUTES)
+        elif ours := foreign_names.instead_of(key):
+            warn(f"assigning system.{key} has no effect on the simulation; write {ours}")
         super().__setattr__(key, value)
+
+    if not TYPE_CHECKING:  # A type checker would take it for a licence to read any name.
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise foreign_names.no_attribute("System", name)
 
     def __copy__(self) -> "System":
         twin = object.__new__(type(self))

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Mapping
+from typing import NoReturn
 
 import numpy as np
 
 from femag.core import checks
 from femag.core.errors import InputError
+from femag.core.foreign_names import CallError, explains_keywords
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient
 from femag.model import units
@@ -17,6 +19,13 @@ from femag.model.parameters import Parameter, Settings
 
 class Term(Settings):
     """A contribution to the effective field. Its `name` labels its table column, `E_<name>`."""
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("femag.") and "__init__" in vars(cls):
+            cls.__init__ = explains_keywords(cls.__init__)  # type: ignore[method-assign]
+
+    def __add__(self, other: object) -> NoReturn:
+        raise CallError("terms are not summed with +; write system.add(first, second, ...)")
 
     def __init__(self, *values: object, name: str | None = None, **named: object) -> None:
         if name is not None and (not isinstance(name, str) or not name):

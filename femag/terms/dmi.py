@@ -4,6 +4,7 @@ from ufl import cross, curl, div, dot, grad
 from ufl.core.expr import Expr
 
 from femag.core import checks
+from femag.core.errors import InputError
 from femag.discretisation.coefficients import CoefficientLike
 from femag.model.parameters import Parameter
 from femag.terms.local import EnergyTerm
@@ -77,6 +78,11 @@ class DMI(EnergyTerm):
     ) -> None:
         if isinstance(tensor, str):
             checks.one_of(f"DMI({tensor!r})", D=D)
+        elif isinstance(tensor, int | float):
+            raise InputError(
+                f"tensor must be of shape (3, 3) or a preset, not {tensor}; for one constant, "
+                "write fm.InterfaceDMI(D) or fm.BulkDMI(D)"
+            )
         super().__init__(tensor, 1 if D is None else D, name=name)
 
     def _scale(self) -> float:
