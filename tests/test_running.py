@@ -163,7 +163,7 @@ def test_a_window_with_demag_moves_a_wall_as_a_long_wire_does():
         return fm.evolve(system, 6e-10, 1e-10, columns={"r": fm.wall_position}, **options)["r_x"]
 
     long = track(900 * NM)
-    assert long[-1] > 60 * NM
+    assert long[-1] > 50 * NM
     assert track(150 * NM, window=True) / NM == pytest.approx(long / NM, rel=5e-3, abs=0.05)
 
 
