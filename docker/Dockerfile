@@ -6,7 +6,9 @@ FROM --platform=linux/amd64 debian:13-slim
 
 WORKDIR /opt/femag
 COPY . .
-RUN scripts/setup.sh fenicsx && rm -rf /var/lib/apt/lists/* /root/.cache
+# --build-arg EXTRAS=fenicsx,3d adds the three-dimensional views.
+ARG EXTRAS=fenicsx
+RUN scripts/setup.sh "$EXTRAS" && rm -rf /var/lib/apt/lists/* /root/.cache
 RUN useradd --create-home femag && install -d -o femag /data
 
 USER femag

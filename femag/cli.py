@@ -16,12 +16,15 @@ import femag as fm
 from femag import diagnose
 from femag.core import checks
 from femag.drivers.hysteresis import loop_column
-from femag.io import fields, stored
+from femag.io import fields, stored, views
 from femag.io.files import atomic, atomic_path
+from femag.io.snapshots import snapshots
 from femag.mesh import export, readers, topology
 from femag.mesh.data import EDGES
 from femag.mesh.readers.source import Source
 from femag.mesh.validate import clean
+
+_FIELD_ENDINGS = (".vtu", ".vti", ".pvtu", ".pvd", ".vtk", ".xdmf")
 
 
 def _check(_: argparse.Namespace) -> None:
@@ -85,6 +88,12 @@ def _convert(given: argparse.Namespace) -> None:
         print(f"femag: warning: {note}", file=sys.stderr)
 
 
+def _field(given: argparse.Namespace) -> fm.Field:
+    if given.time is None:
+        return stored.read(given.result, given.field, 1.0)
+    return snapshots(given.result, name=given.field).at(given.time)
+
+
 def _plot(given: argparse.Namespace) -> None:
     result, plane = given.result, {axis: getattr(given, axis) for axis in "xyz"}
     if not result.exists():
@@ -95,15 +104,19 @@ def _plot(given: argparse.Namespace) -> None:
         if result.is_dir()
         else result.with_suffix(ending)
     )
+    look = {"component": given.component, "title": given.title, "cmap": given.cmap}
     if path.suffix == ".gif":
-        fm.animate(result, path, given.field or "m", component=given.component, **plane)
-    elif given.field or result.suffix in (".vtu", ".vti", ".pvtu", ".pvd", ".vtk", ".xdmf"):
-        stored.read(result, given.field, 1.0).plot(path, component=given.component, **plane)
+        fm.animate(result, path, given.field or "m", **look, **plane)
+    elif given.view or given.isosurfaces:
+        views.plot3d(_field(given), path, isosurfaces=given.isosurfaces, **look)
+    elif given.field or given.time is not None or result.suffix in _FIELD_ENDINGS:
+        _field(given).plot(path, **look, **plane)
     else:
         table = fm.Table.read(result / "path.tsv" if (result / "path.tsv").exists() else result)
         usual = [loop_column(table)] if "m" in table.columns else []
         usual += ["dE"] * ("dE" in table.columns)
-        table.plot(*(given.columns or usual), x=given.against, path=path)
+        chosen = {key: look[key] for key in ("title", "cmap") if look[key] is not None}
+        table.plot(*(given.columns or usual), x=given.against, path=path, **chosen)
     print(path)
 
 
@@ -168,6 +181,11 @@ def _parser() -> argparse.ArgumentParser:
     add("-o", "--output", type=Path, help="the picture; by default it goes beside the result")
     add("--against", help="the column on the horizontal axis")
     add("--field", help="draw this field of the last snapshot, not the table")
+    add("--time", type=float, help="draw the snapshot nearest to this time in seconds")
+    add("--3d", dest="view", action="store_true", help="draw a field in three dimensions")
+    add("--isosurfaces", type=float, nargs="+", metavar="VALUE", help="draw those, in three")
+    add("--title", help="the text above the picture")
+    add("--cmap", help="one of Matplotlib's colour maps")
     add("--animate", action="store_true", help="write a GIF of the snapshots")
     add("--component", choices="xyz", help="colour by this component")
     for axis in "xyz":

@@ -63,6 +63,11 @@ libXinerama.so.1 libxinerama1
 libfontconfig.so.1 libfontconfig1
 libgomp.so.1 libgomp1
 LIST
+# Without a display, VTK draws through EGL, on Mesa's software renderer.
+if [[ ,$extras, =~ ,(3d|dev), ]]; then
+  grep -qF libEGL.so.1 <<<"$libraries" && grep -qF libEGL_mesa.so.0 <<<"$libraries" ||
+    missing+=(libegl1 libegl-mesa0 libgl1-mesa-dri)
+fi
 echo '#include <stdio.h>' | cc -E - >/dev/null 2>&1 || missing+=(gcc libc6-dev)
 [ ${#missing[@]} = 0 ] || install_packages "${missing[@]}"
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
@@ -12,11 +13,12 @@ from numpy.typing import ArrayLike
 
 from femag.core import checks
 from femag.core.errors import InputError
-from femag.core.parallel import concatenate, require_alike, total
+from femag.core.parallel import anywhere, concatenate, require_alike, total
 from femag.core.types import Array, FilePath
 from femag.discretisation.domain import Domain, Located
+from femag.discretisation.numpy_protocol import Operators
 from femag.discretisation.transfer import Transfer
-from femag.mesh.base import BaseMesh
+from femag.mesh.base import BaseMesh, require_mesh
 from femag.mesh.selection import Region
 
 if TYPE_CHECKING:
@@ -51,36 +53,58 @@ class FileHandler(Protocol):
         path: FilePath | None,
         component: str | None,
         plane: dict[str, float | None],
+        **look: Any,
     ) -> Figure:
         """Draw a slice of a field."""
 
+    def plot3d(self, field: Field, path: FilePath | None, **options: Any) -> Figure:
+        """Draw a field in three dimensions."""
 
-class Field:
+    def to_xarray(self, field: Field, cells: Sequence[int] | None, h: Any) -> Any:
+        """Sample a field on a grid."""
+
+    def to_pyvista(self, field: Field) -> Any:
+        """Return a field with its cells."""
+
+
+class Field(Operators):
     """A scalar, vector or tensor on a part of a mesh: given at the nodes, or constant in each cell.
 
-    A field is a snapshot: it keeps its values when its system moves on.
+    A field is a snapshot: it keeps its values when its system moves on. It takes arithmetic and
+    NumPy's functions, and keeps track of its `unit`; see [Fields](fields.md).
     """
 
     file_handler: ClassVar[FileHandler]
-    #: For a vector field from a grid with zeros: the same, with those as empty cells or as zeros.
-    as_direction: Field | None = None
-    as_vector: Field | None = None
-    #: Whether its zeros are a file's empty cells, value for value.
-    has_empty_cells = False
-
-    def __init__(
-        self, domain: Domain, values: Array, name: str, unit: str, cellwise: bool = False
-    ) -> None:
-        self.domain, self.values, self.cellwise = domain, np.array(values), cellwise
-        #: The field's name in files and plots.
-        self.name = name
-        #: Its SI unit.
-        self.unit = unit
 
     @property
     def mesh(self) -> BaseMesh:
         """The mesh."""
         return self.domain.mesh
+
+    @property
+    def x(self) -> Field:
+        """A vector's x component, which is also `field[0]`."""
+        return self[0]
+
+    @property
+    def y(self) -> Field:
+        """Its y component."""
+        return self[1]
+
+    @property
+    def z(self) -> Field:
+        """Its z component."""
+        return self[2]
+
+    @property
+    def real(self) -> Any:
+        """The real part."""
+        return np.real(self)
+
+    @property
+    def imag(self) -> Any:
+        """The imaginary part."""
+        return np.imag(self)
 
     @cached_property
     def function(self) -> dolfinx.fem.Function:
@@ -97,12 +121,75 @@ class Field:
 
         - `region`: a name, a tag, or a tuple of them.
         """
+        integral, volume = self._integrate(region)
+        return integral / volume
+
+    def integral(self, region: Region | None = None) -> Any:
+        """Return the integral over a region, or over all that the field covers, in its unit × m³.
+
+        - `region`: a name, a tag, or a tuple of them.
+        """
+        return self._integrate(region)[0]
+
+    def _integrate(self, region: Region | None) -> tuple[Any, float]:
         domain = self.domain
-        weights = domain.cell_volumes * domain.region(region)
-        if (volume := total(domain.comm, weights.sum())) == 0:
+        inside = domain.region(region)
+        weights = domain.cell_volumes[inside]
+        if (volume := float(total(domain.comm, weights.sum()))) == 0:
             raise InputError(f"{self.name} does not exist in region {region!r}")
-        result = total(domain.comm, np.tensordot(weights, self.cell_means(), 1)) / volume
-        return result if np.ndim(result) else float(result)
+        result = total(domain.comm, np.tensordot(weights, self.cell_means()[inside], 1))
+        return result if np.ndim(result) else np.asarray(result).item(), volume
+
+    def max(self) -> float:
+        """Return the largest value, of any component, anywhere."""
+        return float(np.max(self))
+
+    def min(self) -> float:
+        """Return the smallest."""
+        return float(np.min(self))
+
+    def with_unit(self, unit: str, name: str | None = None) -> Field:
+        """Return the same numbers in a unit that you vouch for. Nothing is converted.
+
+        - `unit`: the unit, such as "A/m".
+        - `name`: a new name for files and plots.
+        """
+        if not isinstance(unit, str) or not isinstance(name, str | None):
+            raise InputError(f'a unit and a name are text, such as "A/m", not {checks.show(unit)}')
+
+        def relabelled(field: Field) -> Field:
+            field = copy(field)
+            vars(field).pop("function", None)
+            field.unit, field.name, field.rescaled = unit, name or field.name, False
+            return field
+
+        result = relabelled(self)
+        result.as_direction = self.as_direction and relabelled(self.as_direction)
+        result.as_vector = self.as_vector and relabelled(self.as_vector)
+        return result
+
+    def on(self, mesh: BaseMesh) -> Field:
+        """Return the field interpolated onto those cells of another mesh that it covers.
+
+        - `mesh`: a `Mesh` or a `Grid`.
+        """
+        require_mesh(mesh)
+        if mesh is self.mesh:
+            return self
+        centres, covered = Domain.everywhere(mesh).centroids, np.empty(0, bool)
+        for rank in range(mesh.comm.size):
+            near = self.domain.locate(mesh.comm.bcast(centres, root=rank)).distance < 0.5
+            covered = near if rank == mesh.comm.rank else covered
+        if not anywhere(mesh.comm, covered.any()):
+            raise InputError(
+                f"the mesh of {self.name} spans {self.mesh.bounds.tolist()} m, and misses this "
+                f"one, which spans {mesh.bounds.tolist()}; if a file is not in metres, pass unit="
+            )
+        domain = Domain.of(mesh, covered)
+        values = self.values_on(domain, self.cellwise)
+        result = Field(domain, values, self.name, self.unit, self.cellwise)
+        result.rescaled = self.rescaled
+        return result
 
     def at(self, points: ArrayLike) -> Array:
         """Return the values at some points.
@@ -133,7 +220,7 @@ class Field:
             ids, points = domain.cell_ids, domain.centroids
         order = np.argsort(concatenate(domain.comm, ids))
         points, values = (concatenate(domain.comm, part)[order] for part in (points, self.values))
-        return points, values
+        return points, values.astype(bool) if self.is_mask else values
 
     def save(
         self, path: FilePath, *, cells: Sequence[int] | None = None, h: float | None = None
@@ -169,24 +256,53 @@ class Field:
         """
         return cls.file_handler.read(path, mesh, name, unit, fit, segment)
 
+    def to_xarray(
+        self, cells: Sequence[int] | None = None, h: float | Sequence[float] | None = None
+    ) -> Any:
+        """Return an `xarray.DataArray` of the values at the centres of a grid; outside it has 0.
+
+        Ubermag's `discretisedfield.Field.from_xarray` takes it.
+
+        - `cells`: the grid, as (nx, ny, nz); on a `Grid`, its own by default.
+        - `h` (m): the size of its cells, as one length or three, in place of `cells`.
+        """
+        return self.file_handler.to_xarray(self, cells, h)
+
+    def to_pyvista(self) -> Any:
+        """Return the whole field as a `pyvista.UnstructuredGrid` in metres, on every rank."""
+        return self.file_handler.to_pyvista(self)
+
     def plot(
-        self, path: FilePath | None = None, *, component: str | None = None, **plane: float | None
+        self,
+        path: FilePath | None = None,
+        *,
+        component: str | None = None,
+        ax: Any = None,
+        title: str | None = None,
+        cmap: Any = None,
+        **plane: float | None,
     ) -> Figure:
-        """Draw a slice, and return the Matplotlib figure.
+        """Draw a slice, and return the Matplotlib figure. A mode gets its amplitude and its phase.
 
         - `path`: where to save the picture, if anywhere.
         - `component`: "x", "y" or "z". Without it, vectors get arrows and the colour wheel.
+        - `ax`: Matplotlib's axes to draw into; for a mode, one or two.
+        - `title`: the text above it.
+        - `cmap`: a colour map or its name. It takes the place of the colour wheel too.
         - `plane` (m): one of `x=`, `y=` and `z=`; by default the middle of the thinnest direction.
         """
-        return self.file_handler.plot(self, path, component, plane)
+        return self.file_handler.plot(self, path, component, plane, ax=ax, title=title, cmap=cmap)
+
+    def plot3d(self, path: FilePath | None = None, **options: Any) -> Figure:
+        """Draw arrows or isosurfaces in three dimensions, and return the Matplotlib figure.
+
+        - `path`, `options`: as for `fm.plot3d`.
+        """
+        return self.file_handler.plot3d(self, path, **options)
 
     def __repr__(self) -> str:
         place = "cells" if self.cellwise else "nodes"
         return f"Field({self.name!r} in {self.unit}, of shape {self.values.shape[1:]} on {place})"
-
-    def cell_means(self) -> Array:
-        """Return the mean over each of this rank's cells."""
-        return self.values if self.cellwise else self.domain.cell_means(self.values)
 
     def node_values(self) -> Array:
         """Return the nodal array: of a cell-wise field, the means around the nodes."""

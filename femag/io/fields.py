@@ -3,14 +3,25 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.parallel import Comm, collective, on_root
 from femag.core.types import FilePath
 from femag.discretisation.field import Field
-from femag.io import figures, formats, grids, image, ovf, slices, stored
+from femag.io import (
+    conversions,
+    display,
+    figures,
+    formats,
+    grids,
+    image,
+    ovf,
+    slice_plots,
+    stored,
+    views,
+)
 from femag.io.grid_data import GridData
 from femag.mesh import readers
 from femag.mesh.base import BaseMesh, require_mesh
@@ -85,15 +96,26 @@ class FieldFiles:
         path: FilePath | None,
         component: str | None,
         plane: dict[str, float | None],
+        **look: Any,
     ) -> "Figure":
         """Draw a slice."""
         for key in plane:
-            checks.choice("argument of plot", key, ("x", "y", "z", "component"))
-        figure = slices.draw(formats.slice_of(field, **plane), component)
+            checks.choice(
+                "argument of plot", key, ("x", "y", "z", "component", "ax", "title", "cmap")
+            )
+        section, shown = formats.slice_of(field, **plane), path is None or display.in_notebook()
+        figure = slice_plots.draw(section, slice_plots.Look(component, **look), shown=shown)
         with collective(field.mesh.comm):
             if path is not None and field.mesh.comm.rank == 0:
                 figures.save(figure, path)
         return figure
+
+    def plot3d(self, field: Field, path: FilePath | None, **options: Any) -> "Figure":
+        """Draw a field in three dimensions."""
+        return views.plot3d(field, path, **options)
+
+    to_xarray = staticmethod(conversions.to_xarray)
+    to_pyvista = staticmethod(conversions.to_pyvista)
 
 
 def _load(path: Path, name: str | None, segment: int | None) -> stored.Stored | GridData:
@@ -114,7 +136,7 @@ def _from_grid(grid: GridData, mesh: BaseMesh, unit: float | None, fit: bool, is
         return exact
     if grid.own_cellwise is not None:
         moved = replace(grid, corner=corner, size=size)
-        return stored.carry(image.on_own_grid(moved, 1.0, mesh.comm), mesh)
+        return image.on_own_grid(moved, 1.0, mesh.comm).on(mesh)
     return grids.interpolate(grid, mesh, corner, size, is_m)
 
 

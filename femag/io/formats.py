@@ -8,12 +8,16 @@ from typing import Protocol
 import numpy as np
 
 from femag.core.errors import InputError
+from femag.core.parallel import concatenate
 from femag.core.types import Array
 from femag.discretisation.field import Field
 from femag.io import grids, image, slices, vtk
 from femag.io.grid_data import GridData
 from femag.mesh.base import BaseMesh
 from femag.mesh.grid import Grid
+
+#: A slice with less than this share of a mode's largest amplitude does not show the mode.
+_FAINT = 0.3
 
 
 class Formats(Protocol):
@@ -36,6 +40,9 @@ class Formats(Protocol):
 
     def cutter(self, field: Field) -> slices.Cutter:
         """Return what cuts this rank's cells with a plane."""
+
+    def geometry(self, field: Field) -> tuple[Array, Array, Array | None]:
+        """Return all corners, each cell's in the order of the ranks, and any values on them."""
 
 
 class _Tetrahedra:
@@ -61,7 +68,16 @@ class _Tetrahedra:
             values = np.repeat(field.values[:, None], 4, axis=1)
         else:
             values = domain.halo.extend(field.values)[domain.cells]
-        return lambda *plane: slices.cut(domain.points, domain.cells, values.real, *plane)
+        return lambda *plane: slices.cut(domain.points, domain.cells, values, *plane)
+
+    def geometry(self, field: Field) -> tuple[Array, Array, Array | None]:
+        domain, comm = field.domain, field.domain.comm
+        ids, nodes = np.unique(concatenate(comm, domain.node_ids), return_index=True)
+        cells = concatenate(comm, np.searchsorted(ids, domain.node_ids[domain.cells]))
+        points = concatenate(comm, domain.points)[nodes]
+        if field.cellwise:
+            return points, cells, None
+        return points, cells, concatenate(comm, domain.halo.extend(field.values))[nodes]
 
 
 class _Cuboids:
@@ -83,8 +99,11 @@ class _Cuboids:
         return image.copy_onto(self._mesh, data, corner, size, is_m)
 
     def cutter(self, field: Field) -> slices.Cutter:
-        cells = field.domain.centroids, self._mesh.h, field.values.real
+        cells = field.domain.centroids, self._mesh.h, field.values
         return lambda *plane: slices.cut_cuboids(*cells, *plane)
+
+    def geometry(self, field: Field) -> tuple[Array, Array, Array | None]:
+        return *image.corners(self._mesh, concatenate(self._mesh.comm, field.domain.cell_ids)), None
 
 
 @singledispatch
@@ -98,5 +117,14 @@ of.register(Grid, _Cuboids)
 
 def slice_of(field: Field, **plane: float | None) -> slices.Slice:
     """Cut a field, and give every rank the result."""
-    cutter = of(field.mesh).cutter(field)
-    return slices.through(field, field.mesh.comm, field.domain.bounds, cutter, **plane)
+    domain, cutter = field.domain, of(field.mesh).cutter(field)
+    section = slices.through(field, domain.comm, domain.bounds, cutter, **plane)
+    if field.values.dtype.kind == "c" and all(place is None for place in plane.values()):
+        # The middle may be a nodal plane of a mode. Then that of its largest amplitude is taken.
+        points, sizes = abs(field).gather()
+        if np.abs(section.values).max() < _FAINT * sizes.max():
+            sizes = sizes.reshape(len(sizes), -1).max(axis=1)
+            best = points[sizes >= 0.999 * sizes.max(), section.axis].max()
+            plane = {"xyz"[section.axis]: float(best)}
+            return slices.through(field, domain.comm, domain.bounds, cutter, **plane)
+    return section

@@ -1,6 +1,6 @@
 """Between a field on a mesh and values on a regular grid."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
@@ -34,7 +34,8 @@ def sample(
         sums = total(domain.comm, np.append(extents.sum(axis=0), len(extents)))
         counts = np.maximum(np.round(size * sums[3] / sums[:3]), 1)
     elif checks.one_of("save", cells=cells, h=h)[0] == "h":
-        counts = np.maximum(np.round(size / checks.positive("h", h)), 1)
+        steps = checks.lengths("h", h, 3) if isinstance(h, Sized) else checks.positive("h", h)
+        counts = np.maximum(np.round(size / steps), 1)
     else:
         counts = checks.cell_counts(cells).astype(float)
     cause = f"a grid of {counts.prod():.3g} cells"

@@ -25,6 +25,7 @@ _ALIGNED = 1e-3
 #: The six tetrahedra round a cube's diagonal, as steps from its lowest corner.
 _TETRAHEDRA = np.cumsum([[(0, 0, 0), *order] for order in permutations(np.eye(3, dtype=int))], 1)
 _TETRAHEDRA[[1, 2, 5], 2:] = _TETRAHEDRA[[1, 2, 5], :1:-1]
+_HEXAHEDRON = np.array([(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
 
 
 def write(mesh: Grid, path: Path, fields: list[Field], time: float | None = None) -> None:
@@ -109,6 +110,25 @@ def _has_equal_cells(data: GridData) -> bool:
         np.abs(found - wanted).max() * len(found) < _ALIGNED
         for found, wanted in zip(data.axes(), centres, strict=True)
     )
+
+
+def has_cells_of(mesh: Grid, data: GridData) -> bool:
+    """Tell whether a file in metres has just the cells of a grid."""
+    box = mesh.local.box
+    shifts = np.array([data.corner - box.corner, data.size - box.size]) / box.h
+    return data.values.shape[:3] == box.shape and bool(np.abs(shifts).max() <= _ALIGNED)
+
+
+def corners(mesh: Grid, ids: Array) -> tuple[Array, Array]:
+    """Return the corners of some cells, and each cell's eight in the order of VTK's hexahedron."""
+    box = mesh.local.box
+    shape = np.add(box.shape, 1)
+    strides = np.cumprod([1, *shape[:2]])
+    numbers = (box.indices(ids) @ strides)[:, None] + _HEXAHEDRON @ strides
+    used = np.zeros(shape.prod(), bool)
+    used[numbers] = True
+    index = np.column_stack(np.unravel_index(np.flatnonzero(used), shape, order="F"))
+    return box.corner + index * box.h, (np.cumsum(used) - 1)[numbers]
 
 
 def copy_onto(mesh: Grid, data: GridData, corner: Array, size: Array, is_m: bool) -> Field | None:

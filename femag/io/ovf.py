@@ -191,7 +191,7 @@ def write(path: Path, grid: GridData) -> None:
     labels = [f"{word}_{axis}" for axis in "xyz"] if width == 3 else [word]
     lines += [f"valuedim: {width}", "valuelabels: " + " ".join(labels)]
     lines += [
-        "valueunits: " + " ".join([grid.unit or "1"] * width),
+        "valueunits: " + " ".join([grid.unit.replace(" ", "*") or "1"] * width),
         "End: Header",
         "Begin: Data Binary 8",
     ]

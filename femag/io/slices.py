@@ -1,9 +1,8 @@
-"""Pictures of a plane through a field."""
+"""A plane through a field: its triangles, and their values as pixels."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -14,13 +13,10 @@ from femag.core.errors import InputError
 from femag.core.parallel import Comm
 from femag.core.types import Array
 from femag.discretisation.field import Field
-from femag.io import figures
 from femag.io.grid_data import GridData
 from femag.io.stored import Stored
 from femag.mesh.data import EDGES
 from femag.mesh.slabs import FACE_CORNERS
-
-_ARROWS = 22
 
 #: Takes a plane's axis and position, and returns the corners and the values of triangles.
 type Cutter = Callable[[int, float], tuple[Array, Array]]
@@ -74,7 +70,7 @@ def cut(
         polygon = data[which, a] + share * (data[which, b] - data[which, a])
         triangles += [polygon[:, fan] for fan in fans]
     joined = np.concatenate(triangles)
-    return joined[..., :3], joined[..., 3:].reshape(len(joined), 3, *values.shape[2:])
+    return joined[..., :3].real, joined[..., 3:].reshape(len(joined), 3, *values.shape[2:])
 
 
 def cut_cuboids(
@@ -123,7 +119,7 @@ def of_stored(field: Stored | GridData, x: float | None, y: float | None, z: flo
         exists = np.ones(field.values.shape[:3], bool) if field.empty is None else ~field.empty
         centres, values = (
             field.corner + (np.argwhere(exists) + 0.5) * field.step,
-            field.values[exists].real,
+            field.values[exists],
         )
         values = values.reshape(len(values), *{1: (), 9: (3, 3)}.get(values.shape[1], (3,)))
         bounds = np.array(
@@ -137,7 +133,7 @@ def of_stored(field: Stored | GridData, x: float | None, y: float | None, z: flo
     )
     bounds = np.array([field.points.min(axis=0), field.points.max(axis=0)])
     return through(
-        field, MPI.COMM_SELF, bounds, partial(cut, field.points, field.cells, values.real), x, y, z
+        field, MPI.COMM_SELF, bounds, partial(cut, field.points, field.cells, values), x, y, z
     )
 
 
@@ -178,83 +174,3 @@ def _fill(uv: Array, values: Array, image: Array) -> None:
                     image[row, column, k] = (
                         (1 - b - c) * values[t, 0, k] + b * values[t, 1, k] + c * values[t, 2, k]
                     )
-
-
-def draw(
-    section: Slice, component: str | None = None, title: str = "", limit: float | None = None
-) -> Any:
-    """Return the figure of a slice. `limit` fixes the ends of a colour scale."""
-    if section.values.ndim > 3:
-        raise InputError(f"{section.name} is a tensor; only scalars and vectors can be drawn")
-    across = [k for k in range(3) if k != section.axis]
-    uv, vector = section.corners[..., across] * 1e9, section.values.ndim == 3
-    values = section.values.reshape(len(uv), 3, -1)
-    extent = np.array([uv.min(axis=(0, 1)), uv.max(axis=(0, 1))])
-    sides = np.ptp(extent, axis=0)
-    stretched = sides.max() > 12 * sides.min()
-    shown = np.maximum(sides / sides.max(), 0.15 if stretched else 0)
-    figure = figures.new(5.6 * max(shown[0], 0.5) + 1.8, 5.2 * max(shown[1], 0.25) + 1.1)
-    axes, box = figure.subplots(), extent.T.ravel()
-    image = raster(uv, values, extent, (int(800 * shown[1]), int(800 * shown[0])))
-    style = {"origin": "lower", "extent": box, "aspect": shown[1] / shown[0] * sides[0] / sides[1]}
-    if vector and component is None:
-        inside = ~np.isnan(image[..., :1])
-        axes.imshow(np.concatenate([colours(np.nan_to_num(image)), inside], axis=-1), **style)
-        axes.set_facecolor("0.8")  # So that white, which is +z, stands out from nothing.
-        _wheel(axes)
-    else:
-        name = section.name
-        if vector:
-            image, name = (
-                image[..., "xyz".index(checks.choice("component", component, "xyz"))],
-                f"{name}_{component}",
-            )
-        size = limit or float(np.nanmax(np.abs(image))) or 1.0
-        label, factor = figures.scaled(name, section.unit, size)
-        scale = {"cmap": "RdBu_r", "vmin": -size * factor, "vmax": size * factor} if vector else {}
-        figure.colorbar(
-            axes.imshow(image.reshape(image.shape[:2]) * factor, **style, **scale), label=label
-        )
-    if vector:
-        rows, columns = (max(round(_ARROWS * share), 1) for share in shown[::-1])
-        arrows = raster(uv, values, extent, (rows, columns))
-        longest = max(float(np.linalg.norm(values, axis=-1).max()), 1e-300)
-        u, v = (
-            extent[0, k] + sides[k] * (np.arange(n) + 0.5) / n
-            for k, n in enumerate((columns, rows))
-        )
-        look = {"pivot": "middle", "scale": 1.2 * columns, "width": 0.11 / columns, "minlength": 0}
-        axes.quiver(
-            u,
-            v,
-            *(arrows[..., k] / longest for k in across),
-            edgecolor="white",
-            linewidth=0.3,
-            **look,
-        )
-        if section.unit not in ("", "1"):
-            title += f"\nthe longest arrow is {longest:.3g} {figures.plain(section.unit)}"
-    place = f"{'xyz'[section.axis]} = {round(section.position * 1e9, 6) + 0:.4g} nm"
-    axes.set_title(f"{figures.plain(section.name)} at {place}{title}")
-    axes.set(
-        xlabel=f"{'xyz'[across[0]]} (nm)",
-        ylabel=f"{'xyz'[across[1]]} (nm)",
-        xlim=box[:2],
-        ylim=box[2:],
-    )
-    return figure
-
-
-def _wheel(axes: Any) -> None:
-    from matplotlib.transforms import ScaledTranslation
-
-    inches = axes.figure.dpi_scale_trans + ScaledTranslation(1, 0.5, axes.transAxes)
-    key = axes.inset_axes([0.15, -0.4, 0.8, 0.8], transform=inches)
-    x, y = np.meshgrid(*[np.linspace(-1, 1, 101)] * 2)
-    r = np.hypot(x, y)
-    wheel = colours(np.stack([x, y, np.sqrt(np.maximum(1 - r**2, 0))], axis=-1))
-    key.imshow(np.dstack([wheel, r <= 1]), origin="lower", extent=(-1, 1, -1, 1))
-    key.set_title("+y", fontsize=8, pad=2)
-    key.text(1.05, 0, "+x", fontsize=8, va="center")
-    key.text(0, -1.1, "+z white\n−z black", fontsize=8, ha="center", va="top")
-    key.set_axis_off()

@@ -9,7 +9,7 @@ import numpy as np
 
 from femag.core import checks
 from femag.core.errors import InputError, warn
-from femag.core.parallel import anywhere, collective, look_up, total, world
+from femag.core.parallel import Comm, anywhere, collective, look_up, total, world
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
@@ -166,7 +166,7 @@ def read(path: Path, name: str | None, unit: float) -> Field:
         found = with_cells(path, name) if comm.rank == 0 else None
     if (grid := comm.bcast(found if isinstance(found, GridData) else None)) is not None:
         return image.on_own_grid(grid, unit, comm)
-    return onto(found if isinstance(found, Stored) else None, None, unit)
+    return on_own_mesh(found if isinstance(found, Stored) else None, unit, comm)
 
 
 def _without_entries(stored: Stored) -> Stored:
@@ -209,33 +209,32 @@ def _looked_up(stored: Stored, domain: Domain, ids: Array, wanted: Array | None 
     return Field(domain, values, str(stored.name), stored.unit, stored.cellwise)
 
 
-def onto(loaded: Stored | None, mesh: BaseMesh | None, unit: float) -> Field:
-    """Put what rank 0 has loaded on a mesh: value for value if that is the file's own."""
-    comm = world() if mesh is None else mesh.comm
+def _shared(loaded: Stored | None, comm: Comm) -> Stored:
+    """Return what rank 0 has loaded, and on the other ranks its description."""
     empty: Stored = comm.bcast(loaded and _without_entries(loaded))
-    stored = loaded or empty
-    if mesh is not None and (exact := _by_ids(stored, mesh, unit)) is not None:
-        return exact
+    return loaded or empty
+
+
+def exactly(loaded: Stored | None, mesh: BaseMesh) -> Field | None:
+    """Return what rank 0 has loaded on a mesh, if each of its values has a place there."""
+    stored = _shared(loaded, mesh.comm)
+    if (field := _by_ids(stored, mesh, 1.0)) is None:
+        return None
+    return None if total(mesh.comm, len(field.values) - len(stored.values)) else field
+
+
+def on_own_mesh(loaded: Stored | None, unit: float, comm: Comm) -> Field:
+    """Put what rank 0 has loaded on the mesh of its file."""
+    stored = _shared(loaded, comm)
 
     def source() -> MeshData:  # A discontinuous field has nodes of its own in each cell.
         return MeshData(stored.points, stored.cells, conforming=True)
 
     own = Mesh(source, unit, comm, merge=False, recut=False)
-    field = _looked_up(stored, Domain.everywhere(own), np.arange(len(stored.values)))
-    return field if mesh is None else carry(field, mesh)
+    return _looked_up(stored, Domain.everywhere(own), np.arange(len(stored.values)))
 
 
-def carry(field: Field, mesh: BaseMesh) -> Field:
-    """Interpolate a field onto those cells of another mesh that it covers."""
-    comm, own, cellwise = mesh.comm, field.mesh, field.cellwise
-    centres, covered = Domain.everywhere(mesh).centroids, np.empty(0, bool)
-    for rank in range(comm.size):
-        near = field.domain.locate(comm.bcast(centres, root=rank)).distance < 0.5
-        covered = near if rank == comm.rank else covered
-    if not anywhere(comm, covered.any()):
-        raise InputError(
-            f"its mesh spans {own.bounds.tolist()} m, and misses this one, which spans "
-            f"{mesh.bounds.tolist()}; if the file is not in metres, pass unit="
-        )
-    domain = Domain.of(mesh, covered)
-    return Field(domain, field.values_on(domain, cellwise), field.name, field.unit, cellwise)
+def onto(loaded: Stored | None, mesh: BaseMesh, unit: float) -> Field:
+    """Put what rank 0 has loaded on a mesh: value for value if that is the file's own."""
+    exact = _by_ids(_shared(loaded, mesh.comm), mesh, unit)
+    return exact or on_own_mesh(loaded, unit, mesh.comm).on(mesh)

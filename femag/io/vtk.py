@@ -101,6 +101,8 @@ def collect(fields: list[Field]) -> tuple[Domain, Piece]:
     domain, mesh = fields[0].domain.joined(*(field.domain for field in fields)), fields[0].mesh
     tags = mesh.summary.narrowest()
     notes = {"femag_format": str(FORMAT), "femag_mesh": mesh.summary.fingerprint}
+    if sum(map(len, mesh.summary.parts.values())) == len(tags):
+        notes["femag_regions_disjoint"] = "1"  # So the tags below give each region whole.
     on_cells = {"region": tags[domain.parts], "cell_id": domain.cell_ids}
     piece = Piece(domain.points, domain.cells, {"node_id": domain.node_ids}, on_cells, notes)
     for field in fields:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from femag.core.constants import MU0
-from femag.core.errors import warn
+from femag.core.errors import InputError, warn
 from femag.discretisation.coefficients import Coefficient, CoefficientLike
 from femag.discretisation.field import Field
 
@@ -23,11 +23,17 @@ _SUSPECT = {
 
 
 def advise_fields(name: str, value: CoefficientLike, unit: str, direction: bool) -> None:
-    """Warn of a `Field` whose unit is not the parameter's."""
+    """Warn of a `Field` whose unit is not the parameter's. Refuse to convert by a stale one."""
     for item in value.values() if isinstance(value, Mapping) else [value]:
         if isinstance(item, Mapping):
             advise_fields(name, item, unit, direction)
         elif isinstance(item, Field) and not direction and item.unit != unit:
+            if (item.unit, unit) in _CONVERSIONS and item.rescaled:
+                raise InputError(
+                    f"{name} is in {unit}, and the field {item.name!r} is a plain number times one "
+                    f"in {item.unit}, so femag cannot tell whether µ0 is in it already. Say what "
+                    f"its numbers are: .with_unit({unit!r}) or .with_unit({item.unit!r})"
+                )
             if (item.unit, unit) in _CONVERSIONS:
                 warn(
                     f"{name} is in {unit}, but the field {item.name!r} is in {item.unit}, so it is "

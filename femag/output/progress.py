@@ -1,12 +1,15 @@
-"""Progress: a bar on a terminal, and plain log lines elsewhere."""
+"""Progress: a bar on a terminal or in a notebook, and plain log lines elsewhere."""
 
 import logging
 import sys
 import time
 from typing import Any
 
+from mpi4py import MPI
+
 from femag.core.log import logger
 from femag.core.parallel import world
+from femag.io.display import in_notebook
 
 #: Seconds before the first log line. The wait then grows, up to ten minutes.
 _FIRST_LINE = 5.0
@@ -18,10 +21,16 @@ class Progress:
     def __init__(self, task: str) -> None:
         self._task, self._start = task, time.monotonic()
         self._next, self._bar = _FIRST_LINE, None
-        if world().rank == 0 and sys.stderr.isatty() and logger.isEnabledFor(logging.INFO):
+        # The runs of a sweep share one terminal, where their bars would overwrite each other.
+        if in_sweep := world().size < MPI.COMM_WORLD.size:
+            self._task = f"{task} on rank {MPI.COMM_WORLD.rank}"
+        watched = (sys.stderr.isatty() or in_notebook()) and not in_sweep
+        if world().rank == 0 and watched and logger.isEnabledFor(logging.INFO):
             from tqdm import tqdm
 
             shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+            if in_notebook():  # It has no width to fill. A bar of text needs no widgets there.
+                shape = shape.replace("{bar}", "{bar:30}")
             bar: Any = tqdm(total=1.0, desc=task, bar_format=shape, leave=False)
             self._bar = bar
 
