@@ -49,20 +49,19 @@ def animate(
         ends = np.concatenate([_extremes(section.values) for section in sections])
         in_seconds, look = listed[-1][0] < 1e-2, slice_plots.Look(component, None, title, cmap)
         label, factor = figures.scaled("t", "s", listed[-1][0])
-        places: list[Any] = []
         for (t, _), section in zip(listed, sections, strict=True):
             note = f", t = {t * factor:.4g} {label[3:-1]}" if in_seconds else f", step {t:g}"
             figure = slice_plots.draw(section, look, note, ends, shown=False)
-            # The first frame's layout serves all: that is quicker, and the picture stands still.
-            if places:
-                figure.set_layout_engine("none")
-                for axes, place in zip(figure.axes, places, strict=True):
-                    axes.set_position(place)
             (canvas := FigureCanvasAgg(figure)).draw()
-            places = places or [axes.get_position() for axes in figure.axes]
-            frames.append(
-                Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize()
-            )
+            frame = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+            # The colour wheel has too many colours for the finer method, which would take long.
+            wheel = section.values.ndim == 3 and component is None and cmap is None
+            frames.append(frame.quantize(method=Image.Quantize.FASTOCTREE if wheel else None))
+            # The first frame's axes serve all: that is quicker, and the picture stands still.
+            figure.set_layout_engine("none")
+            look.ax, look.key = figure.axes[0], False
+            for drawn in [*look.ax.images, *look.ax.collections]:
+                drawn.remove()
         with atomic(Path(path)) as file:
             frames[0].save(
                 file, "GIF", save_all=True, append_images=frames[1:], duration=duration, loop=0

@@ -28,12 +28,15 @@ class Look:
     ax: Any = None
     title: str | None = None
     cmap: Any = None
+    #: Whether to add the colour bar or the wheel. Later frames of a film keep the first one's.
+    key: bool = True
 
 
 class _Canvas:
     """A slice in nanometres, and the shape in which it is shown."""
 
-    def __init__(self, section: Slice) -> None:
+    def __init__(self, section: Slice, key: bool) -> None:
+        self._key = key
         self.section, self.across = section, [k for k in range(3) if k != section.axis]
         self._uv = section.corners[..., self.across] * 1e9
         self.extent = np.array([self._uv.min(axis=(0, 1)), self._uv.max(axis=(0, 1))])
@@ -79,7 +82,8 @@ class _Canvas:
             label = label.replace(" (", "\n(", 1)
         ends = {"vmin": low * factor, "vmax": high * factor}
         drawn = self.show(axes, image * factor, title, cmap=table, **ends)
-        self.colour_bar(axes, drawn, label=label)
+        if self._key:
+            self.colour_bar(axes, drawn, label=label)
 
     def colour_bar(self, axes: Any, drawn: Any, **options: Any) -> Any:
         """Add a colour bar, which is as wide beside a flat picture as beside a square one."""
@@ -102,7 +106,10 @@ def draw(
     if vector and look.component is not None:
         component = "xyz".index(checks.choice("component", look.component, "xyz"))
     figures.colour_table(look.cmap, "viridis")
-    canvas, values = _Canvas(section), section.values.reshape(-1, *section.values.shape[2:])
+    canvas, values = (
+        _Canvas(section, look.key),
+        section.values.reshape(-1, *section.values.shape[2:]),
+    )
     values = values if ends is None else np.concatenate([values, ends])
     if look.ax is None:
         panels = canvas.new_axes(1 + is_complex, shown)
@@ -131,7 +138,8 @@ def _draw_vector(
     if component is None and look.cmap is None:
         inside = np.isfinite(image).all(axis=-1, keepdims=True)
         canvas.show(axes, np.dstack([colours(np.where(inside, image, 0)), inside]), title)
-        wheel(axes, own=look.ax is None)
+        if look.key:
+            wheel(axes, own=look.ax is None)
     else:
         k = section.axis if component is None else component
         scale = figures.colour_scale(np.append(values[:, k], _NOISE * longest), look.cmap, True)

@@ -139,12 +139,13 @@ def of_stored(field: Stored | GridData, x: float | None, y: float | None, z: flo
 
 def colours(vectors: Array) -> Array:
     """Return the usual colours: the hue is the direction in the xy-plane, +z white, -z black."""
-    from matplotlib.colors import hsv_to_rgb
-
-    x, y, z = np.moveaxis(vectors, -1, 0) / np.maximum(np.linalg.norm(vectors, axis=-1), 1e-300)
-    hue, full = np.arctan2(y, x) / (2 * np.pi) % 1, np.ones(x.shape)
-    pure = hsv_to_rgb(np.stack([hue, full, full], axis=-1))
-    return np.clip(pure * (1 - np.abs(z))[..., None] + np.maximum(z, 0)[..., None], 0, 1)
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    z = z / np.maximum(np.hypot(np.hypot(x, y), z), 1e-300)
+    # Red, green and blue are full within 60° of 0°, 120° and 240°, and gone beyond 120°.
+    sixths, saturation, white = np.arctan2(y, x) * (3 / np.pi), 1 - np.abs(z), np.maximum(z, 0)
+    turns = (np.abs(sixths - middle) for middle in (0, 2, -2))
+    pure = (2 - np.minimum(turn, 6 - turn) for turn in turns)
+    return np.stack([part.clip(0, 1) * saturation + white for part in pure], axis=-1).clip(0, 1)
 
 
 def raster(uv: Array, values: Array, extent: Array, shape: tuple[int, int]) -> Array:
