@@ -51,7 +51,7 @@ class Scene:
 def draw(scene: Scene, shown: Field, eye: Array, axes: Any, title: str, visible: bool) -> Any:
     """Return the figure of a field's scene, as seen from the direction `eye`."""
     right = np.cross((0, 1, 0) if abs(eye[2]) > 0.999 else (0, 0, 1), eye)
-    right /= np.linalg.norm(right)
+    right = right / np.linalg.norm(right)
     # The projection is parallel, so these two rows take any point to the picture's plane.
     screen, bounds = np.array([right, np.cross(eye, right)]), shown.domain.bounds * 1e9
     ends = np.array([part.bounds for part, _ in scene.parts]).reshape(-1, 3, 2)

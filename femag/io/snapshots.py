@@ -137,7 +137,8 @@ class _Reader:
             rows = self._place(found and _numbered(found))
             self._layouts[key] = rows, comm.gather(rows.values.round().astype(np.int64))
         rows, wanted = self._layouts[key]
-        values = comm.scatter(found and [_rows(found)[part] for part in wanted or ()])
+        parts = None if found is None else [_rows(found)[part] for part in wanted or ()]
+        values = comm.scatter(parts)
         field = Field(rows.domain, values, name, unit, rows.cellwise)
         return field if self._given is None else field.on(self._given)
 
