@@ -25,7 +25,9 @@ from femag.drivers.paths import energy_path
 from femag.drivers.sweep import sweep
 from femag.io import fields as _fields  # noqa: F401  (It gives `Field` its files.)
 from femag.io.animation import animate
+from femag.io.snapshots import snapshots
 from femag.io.table import Table
+from femag.io.views import plot3d
 from femag.linalg.backend import petsc_only
 from femag.mesh import shapes
 from femag.mesh.grid import Grid
@@ -95,9 +97,11 @@ __all__ = [
     "hysteresis",
     "minimize",
     "petsc_only",
+    "plot3d",
     "shapes",
     "skyrmion_number",
     "skyrmion_position",
+    "snapshots",
     "states",
     "stray_field",
     "sweep",

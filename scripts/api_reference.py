@@ -10,6 +10,7 @@ from femag.drivers.forc import Forc
 from femag.drivers.hysteresis import Loop
 from femag.drivers.modes import Modes
 from femag.drivers.paths import EnergyPath
+from femag.io.snapshots import Snapshots
 from femag.mesh.base import BaseMesh
 from femag.optimize.minimiser import Minimum
 
@@ -23,7 +24,7 @@ SECTIONS = {
     "Oersted Thermal",
     "Your own terms": "EnergyTerm TorqueTerm NonlocalTerm Parameter",
     "Drivers": "evolve minimize hysteresis field_loop forc energy_path eigenmodes sweep",
-    "Output": "Table animate echo timings petsc_only",
+    "Output": "Table snapshots plot3d animate echo timings petsc_only",
     "Errors": "FemagError InputError ConvergenceError FemagWarning",
 }
 #: Methods by which femag's own layers meet, and which users do not call.
@@ -100,7 +101,7 @@ def build() -> str:
         for name in names.split():
             parts += _entry(f"fm.{name}", getattr(fm, name))
     parts.append("## What the drivers return")
-    for result in (Minimum, Loop, Forc, EnergyPath, Modes):
+    for result in (Minimum, Loop, Forc, EnergyPath, Modes, Snapshots):
         parts += _entry(result.__name__, result)
     return "\n\n".join(parts) + "\n"
 

@@ -30,10 +30,10 @@ def pytest_configure(config):
 FIRST = ["coulomb", "transport", "demag", "dynamics", "resume", "docs", "demos"]
 #: These files start other processes, or set up many demag operators.
 SLOW = "bem cli clusters coulomb demag demos docs open_boundary package prisms ranks readers resume"
-SLOW += " shared_files small_motions thermal transport"
+SLOW += " pictures shared_files small_motions thermal transport"
 #: Three ranks on two cores take five times as long as two. So they get what depends on the
 #: partition: the tests in these files, and those with these words in their names.
-THREE = "fields grid grid_demag mesh output system terms unknowns"
+THREE = "fields grid grid_demag mesh output seams system terms unknowns"
 THREE_BY_NAME = ("test_ranks_", "_conserved_", "_format_1_", "each_field_is_petscs")
 
 

@@ -100,6 +100,8 @@ class Coefficient:
         for piece in self.pieces:
             if isinstance(field := piece.value, Field):
                 piece.value = (field.as_direction if direction else field.as_vector) or field
+                if anywhere(field.domain.comm, not np.isfinite(field.values).all()):
+                    raise InputError(f"{name} is a field that holds NaN or infinity: {field!r}")
         #: Whether it depends on t.
         self.varies = any(piece.of_t for piece in self.pieces)
         self._fields: dict[tuple[int, bool], Array] = {}

@@ -22,6 +22,7 @@ from femag.output.columns import Columns
 from femag.output.samples import Record
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 type Fields = ArrayLike | Iterator[ArrayLike]
@@ -71,14 +72,23 @@ class Loop(Table):
         """The moment at zero field over the saturation moment, as the mean over the branches."""
         return float(np.abs(_where_zero("H", self["H"], self._moment)).mean())
 
-    def plot(self, *columns: str, x: str | None = None, path: FilePath | None = None) -> Figure:
+    def plot(
+        self,
+        *columns: str,
+        x: str | None = None,
+        path: FilePath | None = None,
+        ax: Axes | None = None,
+        title: str | None = None,
+        cmap: str | None = None,
+    ) -> Figure:
         """Draw the loop, and return the figure.
 
         - `columns`: their names; by default `m`, or `M` if Ms varies.
-        - `x`: the column on the horizontal axis; by default the first.
-        - `path`: where to save the picture, if anywhere.
+        - `x`, `path`, `ax`, `title`, `cmap`: as for any table.
         """
-        return super().plot(*(columns or [loop_column(self)]), x=x, path=path)
+        return super().plot(
+            *(columns or [loop_column(self)]), x=x, path=path, ax=ax, title=title, cmap=cmap
+        )
 
 
 def field_loop(maximum: Sequence[float], steps: int = 100) -> Array:

@@ -25,6 +25,7 @@ from femag.output import limits
 from femag.output.run import Position, Run
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 #: Climbing starts, and the path is done, when no image can lose more than these shares of the
@@ -78,12 +79,19 @@ class EnergyPath:
         with np.errstate(over="ignore"):
             return float(checks.positive("tau0", tau0) * np.exp(exponent))
 
-    def plot(self, path: FilePath | None = None) -> "Figure":
+    def plot(
+        self,
+        path: FilePath | None = None,
+        *,
+        ax: "Axes | None" = None,
+        title: str | None = None,
+        cmap: str | None = None,
+    ) -> "Figure":
         """Draw the energy along the path, and return the figure.
 
-        - `path`: where to save the picture, if anywhere.
+        - `path`, `ax`, `title`, `cmap`: as for a table.
         """
-        return self.table.plot("dE", path=path)
+        return self.table.plot("dE", path=path, ax=ax, title=title, cmap=cmap)
 
 
 def energy_path(

@@ -19,6 +19,7 @@ from femag.io.files import atomic
 from femag.mesh.readers.source import Source
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
@@ -166,19 +167,30 @@ class Table:
             units[name] = self.units[self._column(name)]
         return Table(result, units)
 
-    def plot(self, *columns: str, x: str | None = None, path: FilePath | None = None) -> Figure:
+    def plot(
+        self,
+        *columns: str,
+        x: str | None = None,
+        path: FilePath | None = None,
+        ax: Axes | None = None,
+        title: str | None = None,
+        cmap: str | None = None,
+    ) -> Figure:
         """Draw columns, and return the Matplotlib figure. No display is needed.
 
         - `columns`: their names; by default mx, my and mz.
         - `x`: the column on the horizontal axis; by default the first.
         - `path`: where to save the picture, if anywhere.
+        - `ax`: Matplotlib's axes to draw into, one for each unit.
+        - `title`: a title.
+        - `cmap`: one of Matplotlib's colour maps, for the lines.
         """
         x = self._aliases.get("t", self.columns[0]) if x is None else x
         others = [name for name in self.columns if name != x]
         means = [name for name in [*others, *self._aliases] if name in ("mx", "my", "mz")]
         names = [part for name in columns for part in self._parts(name)] or means or others
         curves = [(name, self.units[self._column(name)], self[name]) for name in names]
-        figure = figures.curves((x, self.units[self._column(x)], self[x]), curves)
+        figure = figures.curves((x, self.units[self._column(x)], self[x]), curves, ax, title, cmap)
         if path is not None:
             figures.save(figure, path)
         return figure
