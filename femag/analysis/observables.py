@@ -48,8 +48,8 @@ def skyrmion_number(
 def stray_field(system: System, points: ArrayLike) -> Array:
     """Return the magnet's field H in A/m outside it.
 
-    Each cell acts with its mean m, by the closed form, so no `Demag` term is needed. The cost
-    grows as points times cells.
+    Each cell acts with its mean m, by the closed form, so no `Demag` term is needed. Many points
+    over many cells take a fast sum, which is no less accurate.
 
     - `system`: the magnet, with its present m.
     - `points` (m): (n, 3) points or a single one. They need not lie in the mesh.

@@ -15,7 +15,8 @@ from femag.core.parallel import anywhere, require_alike, total
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
-from femag.discretisation.film import Film
+from femag.discretisation.film import Film, welded
+from femag.discretisation.zeros import plane
 from femag.mesh.selection import Region
 from femag.model.system import System
 
@@ -88,8 +89,8 @@ def wall_position(
 ) -> Array:
     """Return (x, y, z) in metres of a domain wall across a wire; NaNs if there is none.
 
-    It is where m, averaged over the cross-section, is halfway between the two domains, by a fit
-    to the whole wall. The domains may have any directions that differ by 55° or more. Of several
+    It is where a sharp step between the two domains would give the same mean m, by a fit to the
+    wall's profile. The domains may have any directions that differ by 55° or more. Of several
     walls, it is the one nearest to `near`. The function can serve as a table column.
 
     - `state`: a system, or a field of m. A system's result includes the travel of its window.
@@ -136,11 +137,9 @@ def _core(film: Film, m: Array, near: Array | None) -> Array | None:
     if film.alignment(m) < _ALIGNED:
         return None
     domain, normal = film.domain, film.normal
-    first = np.cross(normal, np.eye(3)[np.argmin(np.abs(normal))])
-    plane = np.column_stack([first, np.cross(normal, first)]) / np.linalg.norm(first)
     # The stereographic projection of a core is nearly linear in x, so it interpolates well.
     height = np.abs(m @ normal)
-    w = film.welded(m @ plane / (1 + height)[:, None]) + _NUDGE
+    w = welded(domain, m @ plane(normal) / (1 + height)[:, None], film.cells) + _NUDGE
     nodes, x, lengths = domain.zero_line(w, film.cells, normal)
     # Noise adds pairs of zeros of opposite winding, which cancel within each patch.
     cores = film.patches((height > _CORE) | (domain.gather_sum(nodes, np.ones(nodes.shape)) > 0))

@@ -15,6 +15,8 @@ _CONTRAST = 0.9
 _ORDER = 0.6
 #: The fit reads m up to this many wall parameters from the wall.
 _REACH = 16.0
+#: The wall itself ends within this many.
+_PLATEAU = 4.0
 _MAX_STEPS = 200
 
 
@@ -59,7 +61,7 @@ class Wire:
     def _fit(self, m: Array, place: float, width: float, low: float, high: float) -> Array | None:
         """Fit `tanh((s - place) / width)` to the part of m in which the two domains differ.
 
-        The steps are Gauss and Newton's. Each reads the domains anew, equally far on both sides of
+        The steps are Newton's. Each reads the domains anew, equally far on both sides of
         the wall, so that its tails cancel. All weights are smooth, and so is the track of a wall.
         """
         h = self._h
@@ -80,8 +82,11 @@ class Wire:
             u = left + (right - left) * (m[part] - before) @ step / contrast
             weights = volumes * np.cos(np.pi / 2 * s / reach) ** 2
             slopes = (model**2 - 1) * np.stack([np.ones(len(s)), s / width])
-            matrix = (slopes * weights) @ slopes.T + 1e-12 * weights.sum() * np.eye(2)
-            move, growth = np.linalg.solve(matrix, slopes @ (weights * (u - model))).clip(-0.5, 0.5)
+            # The place leaves equal areas on both sides, so a bowed wall is at its mean.
+            plateau = volumes * np.exp(-((s / min(_PLATEAU * width, 0.7 * reach)) ** 6))
+            tests = np.stack([-plateau, weights * slopes[1]])
+            matrix = tests @ slopes.T + 1e-12 * weights.sum() * np.eye(2)
+            move, growth = np.linalg.solve(matrix, tests @ (u - model)).clip(-0.5, 0.5)
             place, former = place + move * width, width
             width = max(width * np.exp(growth), h / 4)
             if abs(move) + abs(width / former - 1) < 1e-7:

@@ -367,3 +367,11 @@ class Domain(Layout, ABC):
 
         Each has the nodes around it, its middle, and its length along `normal` times its winding.
         """
+
+    @abstractmethod
+    def field_above(self, m: Array, Ms: Array, x: Array, derivative: int, tol: float) -> Array:
+        """Return ∂ᵏH/∂zᵏ at (n, 3) points above all cells, for a nodal m and each cell's Ms."""
+
+    @abstractmethod
+    def tetrahedra(self) -> Array:
+        """Return the (n, 4) corners of tetrahedra of positive orientation between the nodes."""

@@ -8,6 +8,12 @@ from femag.core.types import Array
 ALL_SIGNS = 15
 
 
+def plane(normal: Array) -> Array:
+    """Return two columns, whose cross product is a unit vector: the axes of the plane across it."""
+    first = np.cross(np.eye(3)[np.argmin(np.abs(normal).round(6))], normal)
+    return np.column_stack([first, np.cross(normal, first)]) / np.linalg.norm(first)
+
+
 def signs(w: Array) -> Array:
     """Return one bit for the sign of each of the two columns, out of four bits in all."""
     return (1 + (w[:, 0] > 0) + 4 * (1 + (w[:, 1] > 0))).astype(np.uint8)

@@ -62,3 +62,11 @@ class FiniteDifferences(CellDomain, discretises=Grid):
     def zero_line(self, w: Array, cells: Array, normal: Array) -> tuple[Array, Array, Array]:
         """Find the line in each layer of cells."""
         return solid_angles.zero_line(self, w, cells, normal)
+
+    def field_above(self, m: Array, Ms: Array, x: Array, derivative: int, tol: float) -> Array:
+        """Sum the fields of the charges on the cells' faces."""
+        return stray_field.above(self, m, Ms, x, derivative, tol)
+
+    def tetrahedra(self) -> Array:
+        """Cut the cubes between the cells' centres."""
+        return solid_angles.tetrahedra(self)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import reduce
+from itertools import permutations
 
 import numpy as np
 
@@ -61,3 +62,16 @@ def zero_line(
     winding, x = zeros.in_triangles(w[nodes], domain.points[nodes])
     crossed = winding != 0
     return nodes[crossed], x[crossed], (winding * heights)[crossed]
+
+
+def tetrahedra(domain: CellDomain) -> Array:
+    """Return Kuhn's six tetrahedra in each cube of centres, where all their corners exist."""
+    index, found = domain.box.indices(domain.ids), []
+    opposite = domain.node_at(index + 1)
+    for axes in permutations(range(3)):
+        steps = np.eye(3, dtype=int)[list(axes)]
+        path = [domain.neighbours[:, 2 * axes[0] + 1], domain.node_at(index + 1 - steps[2])]
+        path = path if np.linalg.det(steps) > 0 else path[::-1]
+        corners = np.column_stack([np.arange(domain.size, dtype=np.int32), *path, opposite])
+        found.append(corners[(corners >= 0).all(axis=1)])
+    return np.concatenate(found)

@@ -1,22 +1,56 @@
 """The field outside cuboids that are each magnetised uniformly."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from femag.bem import charges, fast_sum
 from femag.codegen.jit import kernel
 from femag.core.parallel import total
 from femag.core.types import Array
 from femag.fd.cells import CellDomain
+from femag.mesh.slabs import STEPS
 
 #: Beyond this many of its longest sides, a cell acts as dipoles at its eight Gauss points.
 _FAR = 20.0
 #: It stands for a zero distance from a face's plane or from an edge's line.
 _TINY = 1e-20
+#: From this many points on, and this many pairs of a point and a cell, the fast sum is quicker.
+_MANY_POINTS, _MANY_PAIRS = 300, 2e7
+#: Its error, which is about that of the Gauss points.
+_TOL = 1e-6
 
 
 def of_cells(domain: CellDomain, M: Array, points: Array) -> Array:
     """Return H at (n, 3) points, for the magnetisation M of each cell."""
+    pairs = len(points) * total(domain.comm, len(M))
+    if len(points) >= _MANY_POINTS and pairs >= _MANY_PAIRS:
+        return _of_faces(domain, M, points, 0, _TOL)
     scale = domain.h.max()
     return total(domain.comm, _sum(points / scale, domain.centroids / scale, domain.h / scale, M))
+
+
+def above(domain: CellDomain, m: Array, Ms: Array, x: Array, derivative: int, tol: float) -> Array:
+    """Return ∂ᵏH/∂zᵏ at (n, 3) points above all cells."""
+    return _of_faces(domain, m * Ms[:, None], x, derivative, tol)
+
+
+def _of_faces(domain: CellDomain, M: Array, x: Array, derivative: int, tol: float) -> Array:
+    """Sum the fields of the charges on the faces, which are the jumps of M across them."""
+    scale, normal = domain.h.max(), np.arange(6) // 2
+    beyond = np.vstack([domain.halo.extend(M), np.zeros(3)])[domain.neighbours, normal]
+    density = (M[:, normal] - beyond) * STEPS.sum(axis=1) * domain.once(np.ones_like(domain.outer))
+    first, second = np.eye(3)[(normal + 1) % 3], np.eye(3)[(normal + 2) % 3]
+    arms = np.stack([STEPS + a * first + b * second for a in (-1, 1) for b in (-1, 1)], axis=1)
+
+    def parts() -> Iterator[charges.Charges]:
+        for block in fast_sum.blocks(len(M)):
+            cell, face = np.nonzero(density[block])
+            corners = domain.positions[block][cell, None] + (arms * domain.h / 2)[face]
+            yield charges.rectangles(corners / scale, density[block][cell, face, None])
+
+    result: Array = fast_sum.field(domain.comm, parts, x / scale, derivative, tol)
+    return result / scale**derivative
 
 
 @kernel

@@ -62,3 +62,11 @@ class FiniteElements(P1Domain, discretises=Mesh):
     def zero_line(self, w: Array, cells: Array, normal: Array) -> tuple[Array, Array, Array]:
         """Follow the line through the tetrahedra."""
         return solid_angles.zero_line(self, w, cells, normal)
+
+    def field_above(self, m: Array, Ms: Array, x: Array, derivative: int, tol: float) -> Array:
+        """Sum the fields of the charges of the linear m."""
+        return stray_field.above(self, m, Ms, x, derivative, tol)
+
+    def tetrahedra(self) -> Array:
+        """Return the cells."""
+        return self.cells

@@ -1,7 +1,10 @@
-"""The field outside tetrahedra that are each magnetised uniformly."""
+"""The field outside tetrahedra that are each magnetised uniformly, or linearly."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
+from femag.bem import charges, fast_sum
 from femag.bem.integrals import single_layer_field
 from femag.codegen.jit import kernel
 from femag.core.parallel import total
@@ -11,13 +14,68 @@ from femag.mesh.data import FACES
 
 #: Beyond this many of its radii, a cell acts as a point dipole.
 _FAR = 12.0
+#: From this many points on, and this many pairs of a point and a cell, the fast sum is quicker.
+_MANY_POINTS, _MANY_PAIRS = 3000, 3e8
+#: Its error, which is below that of the point dipoles.
+_TOL = 1e-5
+#: A charge density of this share of Ms, or of Ms per cell, is rounding.
+_ROUNDING = 1e-13
 
 
 def of_cells(domain: P1Domain, M: Array, points: Array) -> Array:
     """Return H at (n, 3) points, for the magnetisation M of each cell."""
+    pairs = len(points) * total(domain.comm, len(M))
+    if len(points) >= _MANY_POINTS and pairs >= _MANY_PAIRS:
+        return _of_jumps(domain, M, points)
     scale = domain.mesh.summary.scale
     corners, volumes = domain.points[domain.cells] / scale, domain.cell_volumes / scale**3
     return total(domain.comm, _sum(np.ascontiguousarray(points.T) / scale, corners, M, volumes)).T
+
+
+def _of_jumps(domain: P1Domain, M: Array, x: Array) -> Array:
+    """Sum the fields of the charges on the faces, which are the jumps of M across them."""
+    scale, jumps = domain.mesh.summary.scale, M[:, None] - domain.beyond(M)
+    faces = domain.once(jumps.any(axis=2))
+    nodes, density = domain.face_nodes(faces), (jumps[faces] * _normals(domain, faces)).sum(axis=1)
+
+    def parts() -> Iterator[charges.Charges]:
+        for block in fast_sum.blocks(len(nodes)):
+            yield charges.triangles(domain.points[nodes[block]] / scale, density[block, None])
+
+    return fast_sum.field(domain.comm, parts, x / scale, 0, _TOL)
+
+
+def above(domain: P1Domain, m: Array, Ms: Array, x: Array, derivative: int, tol: float) -> Array:
+    """Return ∂ᵏH/∂zᵏ at (n, 3) points above all cells, for an m that is linear in each.
+
+    The cells' means would put charges on all faces, whose edges show in the derivatives.
+    """
+    scale, m = domain.mesh.summary.scale, domain.halo.extend(m)
+    # At a seam each side has a charge of its own. Elsewhere both have the same m.
+    jumps = Ms[:, None] - domain.beyond(Ms) * ~domain.seams
+    faces = domain.once(jumps != 0) | domain.seams
+    nodes, normal = domain.face_nodes(faces), _normals(domain, faces)
+    sheet = jumps[faces, None] * np.einsum("nik,nk->ni", m[nodes], normal)
+    charged = np.abs(sheet).max(axis=1) > _ROUNDING * np.abs(jumps[faces])
+    nodes, sheet = nodes[charged], sheet[charged]
+
+    def parts() -> Iterator[charges.Charges]:
+        for block in fast_sum.blocks(len(nodes)):
+            yield charges.triangles(domain.points[nodes[block]] / scale, sheet[block])
+        for block in fast_sum.blocks(len(Ms)):
+            cells = domain.cells[block]
+            divergence = scale * np.einsum("nik,nik->n", domain.gradients(block), m[cells])
+            kept = np.abs(divergence) > _ROUNDING
+            bulk = -(Ms[block] * divergence)[kept, None]
+            yield charges.tetrahedra(domain.points[cells[kept]] / scale, bulk)
+
+    result: Array = fast_sum.field(domain.comm, parts, x / scale, derivative, tol)
+    return result / scale**derivative
+
+
+def _normals(domain: P1Domain, faces: Array) -> Array:
+    vectors = domain.face_vectors(faces)
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
 @kernel
