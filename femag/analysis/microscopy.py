@@ -27,7 +27,7 @@ def mfm(
     extent: Sequence[float] | None = None,
     tip: Sequence[float] = (0, 0, 1),
     derivative: int = 2,
-    tol: float = 1e-4,
+    tol: float = 1e-3,
 ) -> Field:
     """Return a magnetic force microscope's image: `∂²Hz/∂z²` in A/m³, on a `Grid` of one layer.
 
