@@ -7,6 +7,8 @@ from femag.core import requirements as _requirements
 
 _requirements.load_libraries()
 
+from femag.analysis.hopf import hopf_index
+from femag.analysis.microscopy import mfm
 from femag.analysis.observables import skyrmion_number, stray_field
 from femag.analysis.positions import core_position, skyrmion_position, wall_position
 from femag.core import foreign_names as _foreign_names
@@ -94,7 +96,9 @@ __all__ = [
     "evolve",
     "field_loop",
     "forc",
+    "hopf_index",
     "hysteresis",
+    "mfm",
     "minimize",
     "petsc_only",
     "plot3d",

@@ -17,7 +17,8 @@ from femag.optimize.minimiser import Minimum
 SECTIONS = {
     "Meshes": "Mesh shapes Grid",
     "State": "System Field states",
-    "Reading a state": "core_position skyrmion_position wall_position skyrmion_number stray_field",
+    "Reading a state": "core_position skyrmion_position wall_position skyrmion_number "
+    "hopf_index stray_field mfm",
     "Energies": "Exchange Zeeman UniaxialAnisotropy CubicAnisotropy SurfaceAnisotropy InterfaceDMI "
     "BulkDMI DMI InterfaceExchange RKKY Demag",
     "Torques and transport": "ZhangLi Slonczewski SpinOrbitTorque SpinDiffusion Conductor Contact "

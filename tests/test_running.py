@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import femag as fm
 from femag.core.parallel import world
-from femag.discretisation.wire import Wire
+from femag.discretisation.endless_wire import EndlessWire
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore:cells of .* are coarser")]
 both = pytest.mark.parametrize("make", [fm.shapes.box, fm.Grid], ids=["mesh", "grid"])
@@ -127,7 +127,7 @@ def test_the_rest_of_the_wire_makes_the_field_that_of_an_endless_one(make):
     system = fm.System(make((40 * NM, 6 * NM, 6 * NM), cells=(20, 3, 3)), MS, m=(0.6, 0, 0.8))
     system.add(fm.Demag())
     magnet = system.magnet
-    rest = Wire(magnet.domain, 0).field_of_the_rest(magnet.m, magnet.Ms)
+    rest = EndlessWire(magnet.domain, 0).field_of_the_rest(magnet.m, magnet.Ms)
     field = fm.Field(magnet.domain, (system.field().values + rest) / MS, "H", "1")
     assert field.average() == pytest.approx([0, 0, -0.4], abs=2e-3)
     assert np.abs(field.gather()[1][:, 0]).max() < 0.12  # At a bare end, it is 0.3.

@@ -117,7 +117,7 @@ def _position[G](
 ) -> Array:
     """Look for a texture, with the geometry that is kept for this region and direction."""
     field, m = directions(caller, state)
-    domain, shift = field.domain, getattr(state, "shift", 0)
+    domain, shift = field.domain, state.shift if isinstance(state, System) else 0
     kept, key = _GEOMETRY.of(domain, dict), (geometry, repr(region), repr(direction))
     if key not in kept:
         require_alike(domain.comm, direction=direction)

@@ -116,8 +116,9 @@ def forc(
     - `H` (A/m): one vector, the field that saturates it.
     - `B` (T): the same as µ0 H, in place of `H`.
     - `steps`: the number of steps from that field to its opposite.
-    - `output`, `method`, `tol` (A/m), `columns`, `snapshots`, `checkpoint` (s), `resume`,
-      `walltime` (s), `petsc_options`: as for `hysteresis`.
+    - `method`, `tol` (A/m), `petsc_options`: as for `minimize`.
+    - `output`, `columns`, `snapshots`: as for `hysteresis`.
+    - `checkpoint` (s), `resume`, `walltime` (s): likewise.
     """
     key, given = checks.one_of("forc", H=H, B=B)
     if not (maximum := checks.array(key, given, (3,))).any():

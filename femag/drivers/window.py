@@ -13,9 +13,9 @@ from femag.core.errors import InputError, warn
 from femag.core.parallel import largest, shared_failure
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient
+from femag.discretisation.endless_wire import EndlessWire
 from femag.discretisation.field import Field
 from femag.discretisation.functions import Shape
-from femag.discretisation.wire import Wire
 from femag.linalg import vectors
 from femag.model.contribution import Row
 from femag.model.magnet import State
@@ -41,7 +41,7 @@ class Window:
             )
         longest = int(np.argmax(np.ptp(domain.bounds, axis=0) * [1, 1 - 1e-9, 1 - 2e-9]))
         self._axis = "xyz".index(follow) if isinstance(follow, str) else longest
-        self._wire, self._follow = Wire(domain, self._axis), follow
+        self._wire, self._follow = EndlessWire(domain, self._axis), follow
         self._seen: Array | None = None
         self._lost = False
         #: The field of the wire beyond the mesh, if the system has demag.

@@ -75,10 +75,10 @@ def scaled(name: str, unit: str, size: float) -> tuple[str, float]:
     if unit in ("", "1"):
         return plain(name), 1.0
     power = int(np.floor(np.log10(size * 2) / 3)) if 0 < size < np.inf else 0
-    if _TAKES_NO_PREFIX.match(unit):
+    if _TAKES_NO_PREFIX.match(unit) or power > 4:
         prefix = f"10{str(3 * power).translate(_SUPERSCRIPTS)} " * bool(power)
     else:
-        prefix = _PREFIXES[power := int(np.clip(power, -7, 4))]
+        prefix = _PREFIXES[power := int(max(power, -7))]
     return f"{plain(name)} ({prefix}{plain(unit)})", 1000.0**-power
 
 

@@ -178,7 +178,7 @@ class Run:
         return found
 
     def _open_records(self, folder: Folder) -> None:
-        for name, points in self.samples.points.items():
+        for name, points in self.samples.given.items():
             on_root(self._comm, partial(records.begin, records.path_of(folder.path, name), points))
 
     @property
@@ -246,7 +246,7 @@ class Run:
             rows[:, [list(units).index(name) for name in notes["columns"]]],
             on_root(
                 self._comm,
-                lambda: folder.stored_records(self.samples.points, table.first, notes["rows"]),
+                lambda: folder.stored_records(self.samples.given, table.first, notes["rows"]),
             ),
         )
         self._magnet.shift = np.array(notes.get("shift", [0.0] * 3))
@@ -266,7 +266,7 @@ class Run:
     def with_records[T: Table](self, table: T) -> T:
         """Give the call's table its records."""
         table.records = {name: np.array(rows) for name, rows in self.table.records.items()}
-        table.record_points = dict(self.samples.points)
+        table.record_points = dict(self.samples.given)
         return table
 
     def snapshot(self, state: State, number: int | None = None) -> None:

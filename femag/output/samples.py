@@ -32,14 +32,14 @@ class Samples:
                 f"can serve as file names, not {checks.show(record)}"
             )
         self._domain = magnet.domain
-        self.points = {name: self._checked(name, points) for name, points in given.items()}
+        self.given = {name: self._checked(name, points) for name, points in given.items()}
         self._places = {}
-        for name, points in self.points.items():
+        for name, points in self.given.items():
             self._places[name] = place = self._domain.locate(points.reshape(-1, 3))
             if not (place.distance <= _SLACK).any():
                 raise InputError(f"record: no point of {name!r} lies in the magnet")
         #: The bytes that one row takes.
-        self.size = sum(points.nbytes for points in self.points.values())
+        self.size = sum(points.nbytes for points in self.given.values())
 
     def _checked(self, name: str, value: ArrayLike) -> Array:
         title, domain = f"record[{name!r}]", self._domain
@@ -63,5 +63,5 @@ class Samples:
         for name, place in self._places.items():
             values = Field(self._domain, m, "m", "1").sample(place)
             values[place.distance > _SLACK] = np.nan
-            result[name] = values.reshape(self.points[name].shape)
+            result[name] = values.reshape(self.given[name].shape)
         return result

@@ -20,7 +20,7 @@ _FEWEST_PLANES = 12
 _NEAR = 6.0
 
 
-class Wire:
+class EndlessWire:
     """A domain whose cross-section is the same all along one axis."""
 
     def __init__(self, domain: Domain, axis: int) -> None:
