@@ -33,6 +33,8 @@ def test_the_coupling_is_minus_j_cos_per_area(stack):
     system.add(fm.Exchange(A), *terms, fm.RKKY(1e-3, ("a", "b"), J2=4e-4))
     energies = [system.energy(term) / (48 * NM**2) for term in system.terms]
     assert energies == pytest.approx([0, -1.2e-3, 6e-4, -6e-4 - 1.44e-4], abs=1e-12)
+    pull = 2e-3 / (MU0 * MS * 2 * NM) * np.array([0.6, 0.8, 0])
+    assert system.field(terms[0]).average("a") == pytest.approx(pull, abs=1e-6)
     assert system.energy(terms[0], "a") / system.energy(terms[0]) == pytest.approx(0.5)
     system.m = {"a": twisted, "b": lambda x: twisted(-2 * x)}
     for term in system.terms[1:] if isinstance(system.mesh, fm.Grid) else ():
@@ -45,7 +47,7 @@ def test_the_coupling_is_minus_j_cos_per_area(stack):
 def test_a_wall_on_a_boundary_costs_from_nothing_to_its_whole_energy(stack, J):
     """Each side has 2√(AK) (1 - cos θ) up to the angle θ, and the boundary J (1 + cos 2θ)."""
     system, half = bar(stack, J), 2 * np.sqrt(A * KU)
-    fm.minimize(system)
+    assert fm.minimize(system).iterations < 100
     cosine = min(half / (2 * J), 1) if J else 1
     wall = system.energy() / NM**2 + J + KU * 64 * NM
     assert wall == pytest.approx(2 * half * (1 - cosine) + 2 * J * cosine**2, rel=3e-3, abs=1e-9)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from femag.core.constants import MU0
 from femag.core.parallel import anywhere, total
@@ -57,6 +58,8 @@ class Contribution:
     precision = 1e-6
     #: The field's linear part, or a cheap approximation of it that integrators treat as fast.
     linear: LinearField | None = None
+    #: The scalar matrix of `linear` up to its diagonal, in a form whose energy is a sum of squares.
+    springs: csr_array | None = None
     #: The cells in which a second term of this kind would count the same thing twice.
     claimed_cells: Array | None = None
     #: The other contributions whose results this one reads.

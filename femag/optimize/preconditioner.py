@@ -17,12 +17,17 @@ _RIGID = 1e12
 
 
 class Preconditioner:
-    """Exchange, plus each node's own curvature with its negative eigenvalues set to zero."""
+    """Exchange and couplings, plus the positive part of each node's own curvature."""
 
     def __init__(self, field: EffectiveField, shares: Array, options: Options) -> None:
         domain = field.magnet.domain
         stiff = [part for part in field.contributions if _is_laplacian(part)]
-        self._exchange = exchange = LinearField(domain, field.linear_part(stiff).scalar)
+        springs = [
+            p.springs for p in field.contributions if p.springs is not None and p not in stiff
+        ]
+        self._exchange = exchange = LinearField(
+            domain, sum(springs, field.linear_part(stiff).scalar)
+        )
         self._system = TangentSystem("the minimiser's preconditioner", exchange, True, options)
         self._tensors = np.zeros((domain.size, 3, 3))
         for part in field.contributions:
@@ -30,6 +35,8 @@ class Preconditioner:
                 self._tensors += part.linear.on_site()
                 if part not in stiff and domain.size:
                     diagonal = part.linear.scalar.diagonal(domain.offset)
+                    if part.springs is not None:
+                        diagonal = diagonal - part.springs.diagonal(domain.offset)
                     self._tensors += np.multiply.outer(diagonal, np.eye(3))
         self._weights = shares * domain.global_size / field.magnet.largest_Ms
         self._shift, self._magnet = 0.0, field.magnet

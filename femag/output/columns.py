@@ -11,6 +11,7 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.parallel import total
 from femag.core.types import Array
+from femag.discretisation.field import Field
 from femag.mesh import selection
 from femag.mesh.selection import Region
 from femag.model.contribution import Row
@@ -36,7 +37,8 @@ class Column:
 
     def __call__(self, system: System) -> Row:
         """Return its value, or each of a vector's, for the system's present state."""
-        values, name = np.asarray(value := self.function(system)), self.name
+        value, name = self.function(system), self.name
+        values = np.asarray(None if isinstance(value, Field) else value)
         if values.dtype.kind not in "biuf" or values.ndim > 1 or not 0 < values.size <= _LONGEST:
             raise InputError(
                 f"the column {name!r} must give a real number or a vector of up to {_LONGEST}, not "

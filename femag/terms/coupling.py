@@ -44,7 +44,8 @@ class _Coupling(Contribution):
     """Pairs that are springs add |J| (|m1|² + |m2|² - 2) / 2, which is zero for unit vectors.
 
     Their energy is then a square, |J| |m1 ∓ m2|² / 2, so no J is too large: m1 and m2, which a
-    grid extrapolates, gain nothing by growing longer.
+    grid extrapolates, gain nothing by growing longer. The field along each node's own m that this
+    adds exerts no torque, and is taken out again.
     """
 
     linear: LinearField
@@ -67,13 +68,21 @@ class _Coupling(Contribution):
         matrix = sp.csr_array(
             sparse.from_blocks(self.domain, row, column, blocks.reshape(-1, 1, 1))
         )
-        self.linear = LinearField(self.domain, sparse.scale_rows(matrix, 1 / (MU0 * self.moments)))
+        weights, domain = 1 / (MU0 * self.moments), self.domain
+        diagonal = self._anchors(springs), domain.own_numbers, np.arange(domain.size + 1)
+        own = sp.csr_array(diagonal, matrix.shape)
+        self.linear = LinearField(domain, sparse.scale_rows(sp.csr_array(matrix + own), weights))
+        if not anywhere(domain.comm, not overlap.springs.all()):
+            self.springs = sparse.scale_rows(matrix, weights)
+
+    def _anchors(self, springs: Array) -> Array:
+        """Return the stiffness of the springs that end on each node."""
+        return self._overlap.spread(springs, springs)
 
     def as_linear(self) -> LinearContribution:
-        offset = -float(total(self.domain.comm, self._strengths[2].sum()))
-        return LinearContribution(
-            self.domain, self.moments, self.linear, offset, self.cell_energies
-        )
+        result = LinearContribution(self.domain, self.moments, self.linear, 0.0, self.cell_energies)
+        result.springs = self.springs
+        return result
 
     def _weigh(self, t: float) -> tuple[Array, Array, Array]:
         J, J2 = (c.cells(t)[self._overlap.cells] * self._overlap.areas for c in self._coefficients)
@@ -84,7 +93,8 @@ class _Coupling(Contribution):
         a, b = self._overlap.values(m)
         pull, own = (J + 2 * J2 * vectors.dots(a, b))[:, None], springs[:, None]
         loads = pull * b - own * a, pull * a - own * b
-        return self._overlap.spread(*loads) / (MU0 * self.moments[:, None])
+        anchors = self._anchors(springs)[:, None] * m
+        return (self._overlap.spread(*loads) + anchors) / (MU0 * self.moments[:, None])
 
     def _pair_energies(self, m: Array, t: float) -> Array:
         J, J2, springs = self._weigh(t) if self.driven else self._strengths
