@@ -17,6 +17,9 @@ from femag.mesh import selection, slabs
 from femag.mesh.base import BaseMesh
 from femag.mesh.data import BOX_FACES
 from femag.mesh.slabs import Box, Slab
+from femag.mesh.solids import Solid, cuboids
+from femag.mesh.solids.bounds import tight_bounds
+from femag.mesh.solids.solid import named_trees
 from femag.mesh.validate import Summary, fingerprint
 
 type Predicate = Callable[[Array], object]
@@ -73,19 +76,37 @@ class Grid(BaseMesh):
             counts = np.maximum(1, np.ceil(sides / steps - _WHOLE))
         else:
             counts = checks.cell_counts(cells).astype(float)
-        require_alike(self.comm, size=sides, cells=counts, center=middle)
-        memory_guard.require(
-            self.comm,
-            counts.prod() * _BYTES_PER_CELL / self.comm.size,
-            f"a grid of {counts.prod():.2g} cells",
-            "use larger cells, and check that every length is in metres",
-        )
-        box = Box(middle - sides / 2, sides, tuple(map(int, counts)))
+        box = _box(self.comm, sides, counts, middle)
         if regions is None:
             self._fill(box, np.zeros(int(counts.prod()), np.int32), {1: None})
         else:
             parts = on_root(self.comm, partial(_parts, box, regions))
             self._fill(box, parts, dict(enumerate(regions, start=1)))
+
+    @classmethod
+    @timed("set-up: mesh")
+    def from_solids(
+        cls,
+        solids: Solid | Mapping[str, Solid],
+        h: float | Sequence[float],
+        dz: float | None = None,
+        *,
+        comm: Comm | None = None,
+    ) -> Grid:
+        """Fill the bounding box of solids. A cell belongs to the solid that holds its centre.
+
+        - `solids`: one of `fm.solids`, or `{name: solid}` for regions tagged 1, 2, … Where they
+          overlap, the later one wins.
+        - `h` (m): the greatest size of a cell, as one length or three.
+        - `dz` (m): the greatest height of a cell; by default `h`.
+        - `comm`: the ranks that share it; by default all.
+        """
+        comm = world() if comm is None else comm
+        trees, steps = named_trees(solids), cuboids.steps(h, dz)
+        low, high = on_root(comm, lambda: tight_bounds(list(trees.values())))
+        counts = np.maximum(1, np.ceil((high - low) / steps - _WHOLE))
+        box = _box(comm, high - low, counts, (low + high) / 2)
+        return cls.from_parts(box, *on_root(comm, partial(cuboids.fill, box, trees)), comm)
 
     @classmethod
     def from_parts(
@@ -180,6 +201,18 @@ class Grid(BaseMesh):
 
     def _counts(self) -> str:
         return " × ".join(map(str, self.cells)) + " cells"
+
+
+def _box(comm: Comm, sides: Array, counts: Array, middle: Array) -> Box:
+    """Return the box of so many cells, if all ranks ask for it and have the memory."""
+    require_alike(comm, size=sides, cells=counts, center=middle)
+    memory_guard.require(
+        comm,
+        counts.prod() * _BYTES_PER_CELL / comm.size,
+        f"a grid of {counts.prod():.2g} cells",
+        "use larger cells, and check that every length is in metres",
+    )
+    return Box(middle - sides / 2, sides, tuple(map(int, counts)))
 
 
 def _parts(box: Box, regions: Mapping[str, Predicate]) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,8 @@ from femag.mesh import dolfinx_mesh, geo_script, gmsh_model, prisms
 from femag.mesh.base import BaseMesh
 from femag.mesh.data import MeshData, split_by_tag
 from femag.mesh.distribute import LocalMesh, distribute
+from femag.mesh.solids import Solid, meshing
+from femag.mesh.solids.solid import named_trees
 from femag.mesh.validate import clean
 
 
@@ -85,6 +87,27 @@ class Mesh(BaseMesh):
             return cls(lambda: read(Path(path)), unit, comm, merge)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+
+    @classmethod
+    def from_solids(
+        cls,
+        solids: Solid | Mapping[str, Solid],
+        h: float | Mapping[Any, float] | Callable[[Array], Any],
+        dz: float | None = None,
+        *,
+        comm: Comm | None = None,
+    ) -> Mesh:
+        """Mesh solids. Those that touch share their nodes, and flat ones are extruded in layers.
+
+        Flat faces in the sides of the bounding box are named "xmin", "xmax", … "zmax".
+
+        - `solids`: one of `fm.solids`, or `{name: solid}` for regions tagged 1, 2, … Where they
+          overlap, the later one wins.
+        - `h` (m): the cell size: a number, a dict by region, or a function of x.
+        - `dz` (m): the greatest height of a cell in solids that are flat along z; by default `h`.
+        - `comm`: the ranks that share it; by default all.
+        """
+        return cls(lambda: meshing.tetrahedra(named_trees(solids), h, dz), 1.0, comm, False, False)
 
     @classmethod
     def from_gmsh(

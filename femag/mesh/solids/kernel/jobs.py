@@ -1,0 +1,195 @@
+"""The jobs: measuring a solid, reading a CAD file, and meshing solids or their plan."""
+
+import os
+import pickle
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import gmsh
+import numpy as np
+
+from . import measure
+from .build import Builder, keep_only, load, occ
+
+type Array = Any
+
+model = gmsh.model
+#: Heights that are closer than this are one.
+_LEVEL = 1e-6
+
+
+def _set(options: dict[str, float]) -> None:
+    for key, value in options.items():
+        gmsh.option.setNumber(key, value)
+
+
+def _nodes() -> Array:
+    """Return the coordinates of the nodes, by their tags."""
+    tags, x, _ = model.mesh.getNodes()
+    points = np.zeros((int(tags.max()) + 1, 3))
+    points[tags] = x.reshape(-1, 3)
+    return points
+
+
+def _elements(dimension: int, tag: int, nodes: int) -> Array:
+    found = model.mesh.getElements(dimension, tag)[2]
+    return (found[0] if found else np.empty(0)).astype(np.int64).reshape(-1, nodes)
+
+
+def bounds(recipe: Any) -> Array | None:
+    """Return the corners of the bounding box, or None if the solid is empty."""
+    if not Builder().regions([recipe]):
+        return None
+    points = measure.outermost()
+    return np.array([points.min(axis=0), points.max(axis=0)])
+
+
+def read(content: bytes, suffix: str) -> list[tuple[bytes, float, Array, Array]]:
+    """Return each solid of a file: its BREP, the scale of that, and fine triangles on it.
+
+    The last points belong to no triangle, and make the bounding box exact.
+    """
+    shapes = load(content, suffix, 1)
+    if not shapes:
+        return []
+    boxes = np.array([occ.getBoundingBox(*shape) for shape in shapes]).reshape(-1, 3)
+    scale, solids = 100 / np.ptp(boxes, axis=0).max(), []
+    _set({"Mesh.MeshSizeMax": 5, "Mesh.MeshSizeMin": 0.3, "Mesh.MeshSizeFromCurvature": 60})
+    _set({"Mesh.MeshSizeExtendFromBoundary": 0, "Mesh.MinimumCirclePoints": 60})
+    for k in range(len(shapes)):
+        gmsh.clear()
+        keep_only(3, [load(content, suffix, scale)[k][1]])
+        occ.synchronize()
+        with tempfile.TemporaryDirectory() as folder:
+            gmsh.write(str(path := Path(folder, "solid.brep")))
+            brep = path.read_bytes()
+        model.mesh.generate(2)
+        model.mesh.setOrder(2)
+        six = np.vstack([_elements(*face, 6) for face in model.getEntities(2)])
+        triangles = six[:, [0, 3, 5, 3, 1, 4, 5, 4, 2, 3, 4, 5]].reshape(-1, 3)
+        used, triangles = np.unique(triangles, return_inverse=True)
+        points = np.vstack([_nodes()[used], measure.outermost()])
+        solids.append((brep, scale, points, triangles.reshape(-1, 3)))
+    return solids
+
+
+def mesh(
+    recipes: list[Any], sizes: Array, sampled: Any, thickest: dict[int, float], options: Any
+) -> dict[str, Any] | None:
+    """Mesh solids, or only their plan if they are flat. Return None if they are empty.
+
+    `sizes` has the cell size of each, and `sampled` may be a box with the sizes on a lattice in it.
+    They are extruded along the first axis of `thickest` for which a layer is at most that thick.
+    """
+    builder = Builder()
+    if not (owners := builder.regions(recipes)):
+        return None
+    dimension, columns = 3, {tag: (owner,) for tag, owner in owners.items()}
+    result: dict[str, Any] = {"axis": None, "levels": None, "faceted": builder.faceted}
+    for axis, most in thickest.items():
+        if caps := measure.caps(axis):
+            heights = np.sort(list(caps.values()))
+            levels = heights[np.diff(heights, prepend=-np.inf) > _LEVEL]
+            if np.diff(levels).min() <= most:
+                dimension, columns = 2, _plan(owners, caps, axis, levels)
+                result |= {"axis": axis, "levels": levels}
+                break
+    kinds = {column: k for k, column in enumerate(sorted(set(columns.values())))}
+    wanted = {tag: min(sizes[k] for k in column if k >= 0) for tag, column in columns.items()}
+    _set(options)
+    _sizes(dimension, wanted, sampled, result["axis"])
+    labels = {tag: kinds[column] for tag, column in columns.items()}
+    return result | {"columns": np.array(list(kinds))} | _generate(dimension, labels)
+
+
+def _plan(owners: dict[int, int], caps: dict[int, float], axis: int, levels: Array) -> Any:
+    """Leave only the plan of flat solids. Return each face's owner in each layer, or -1."""
+    level = {tag: int(np.abs(levels - height).argmin()) for tag, height in caps.items()}
+    if len(levels) == 2:
+        pieces = {tag: [(2, tag)] for tag in caps if not level[tag]}
+    else:
+        copies = [occ.copy([(2, tag)])[0] for tag in caps]
+        for copy, height in zip(copies, caps.values(), strict=True):
+            occ.translate([copy], *np.eye(3)[axis] * (levels[0] - height))
+        pieces = dict(zip(caps, occ.fragment(copies, [])[1], strict=True))
+    inside: dict[tuple[int, int], Array] = {}
+    for tag, faces in pieces.items():  # Going up, a volume begins or ends at each of its caps.
+        for volume in model.getAdjacencies(2, tag)[0]:
+            for _, face in faces:
+                inside.setdefault((face, volume), np.zeros(len(levels) - 1, bool))[
+                    level[tag] :
+                ] ^= True
+    columns: dict[int, Array] = {}
+    for (face, volume), layers in inside.items():
+        columns.setdefault(face, np.full(len(layers), -1))[layers] = owners[volume]
+    keep_only(2, list(columns))
+    occ.synchronize()
+    return {face: tuple(column.tolist()) for face, column in columns.items()}
+
+
+def _sizes(dimension: int, wanted: dict[int, float], sampled: Any, axis: int | None) -> None:
+    """Ask for a cell size in each face or volume, or for the sampled ones."""
+    field, fields = model.mesh.field, []
+    _set({"Mesh.MeshSizeMax": max(wanted.values())})
+    if sampled is not None:
+        box, values = sampled
+        if axis is not None:
+            values = np.broadcast_to(values.min(axis=axis, keepdims=True), values.shape)
+        steps = (box[1] - box[0]) / (np.array(values.shape) - 1)
+        header = np.append(box[0], steps).tobytes() + np.array(values.shape, np.int32).tobytes()
+        Path("sizes").write_bytes(header + values.tobytes())
+        fields.append(field.add("Structured"))
+        field.setString(fields[-1], "FileName", "sizes")
+        field.setNumber(fields[-1], "TextFormat", 0)
+    for size in sorted(set(wanted.values()))[:-1]:
+        fields.append(field.add("Constant"))
+        members = [tag for tag in wanted if wanted[tag] == size]
+        field.setNumbers(fields[-1], "VolumesList" if dimension == 3 else "SurfacesList", members)
+        field.setNumber(fields[-1], "VIn", size)
+    if fields:
+        field.setNumbers(least := field.add("Min"), "FieldsList", fields)
+        field.setAsBackgroundMesh(least)
+
+
+def _generate(dimension: int, labels: dict[int, int]) -> dict[str, Array]:
+    """Return the cells with their labels, and the facets between different labels.
+
+    A facet's `bulge` is the mean vector from it to the true surface.
+    """
+    model.mesh.generate(dimension)
+    cells = [_elements(dimension, tag, dimension + 1) for tag in labels]
+    if not all(map(len, cells)):
+        raise ValueError("a part has got no cells")
+    sides = {}
+    for _, tag in model.getEntities(dimension - 1):
+        pair = [*(labels[k] for k in model.getAdjacencies(dimension - 1, tag)[0]), -1][:2]
+        if len(pair) == 2 and pair[0] != pair[1]:
+            sides[tag] = pair
+    points, facets = _nodes(), [_elements(dimension - 1, tag, dimension) for tag in sides]
+    model.mesh.clear(model.getEntities(dimension))
+    model.mesh.setOrder(2)  # This puts the middle of each edge on the true surface.
+    x = _nodes()[np.vstack([_elements(dimension - 1, tag, 3 * dimension - 3) for tag in sides])]
+    return {
+        "points": points,
+        "cells": np.vstack(cells),
+        "labels": np.repeat(list(labels.values()), list(map(len, cells))),
+        "facets": np.vstack(facets),
+        "bulges": (x[:, dimension:].mean(axis=1) - x[:, :dimension].mean(axis=1)) * dimension / 3,
+        "sides": np.repeat(list(sides.values()), list(map(len, facets)), axis=0),
+        "patches": np.repeat(list(sides), list(map(len, facets))),
+    }
+
+
+def main(folder: str) -> None:
+    """Do the job in a folder, and leave its result there, or the text of its error."""
+    os.chdir(folder)
+    job, arguments = pickle.loads(Path("job").read_bytes())
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    _set({"General.Terminal": 0, "General.NumThreads": 1})
+    model.add("solids")
+    try:
+        result = globals()[job](*arguments)
+    except Exception as error:  # Gmsh raises nothing more specific.
+        result = str(error) or type(error).__name__
+    Path("result").write_bytes(pickle.dumps(result))
