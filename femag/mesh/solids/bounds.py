@@ -8,7 +8,7 @@ from femag.core.errors import InputError
 from femag.core.types import Array
 from femag.mesh.solids import process
 from femag.mesh.solids.tessellation import wholes
-from femag.mesh.solids.tree import Node, combine, span
+from femag.mesh.solids.tree import Node, combine
 
 #: Lengths that differ by less than this share of the whole are equal.
 ROUNDING = 1e-9
@@ -39,11 +39,11 @@ def tight_bounds(trees: Sequence[Node]) -> Array:
     exact = np.array([[reached(axis, end) for axis, end in enumerate(side)] for side in hull])
     if exact.all():
         return hull
-    unit = size / 50
+    unit = size / 15  # Surfaces of very many triangles are coarsened to this size.
     measured = process.run("bounds", tree.recipe(unit, {}), effort=len(points))
     if measured is None:
         raise InputError(EMPTY)
     measured = measured * unit
     nearest = np.take_along_axis(points, np.abs(points - measured[:, None]).argmin(axis=1), 0)
     measured = np.where(np.abs(nearest - measured) < 100 * ROUNDING * size, nearest, measured)
-    return span(np.where(exact, hull, measured))
+    return np.where(exact, hull, np.clip(measured, *hull))

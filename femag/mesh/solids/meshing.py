@@ -122,6 +122,9 @@ def _polished(
     kin = (family[a] == family[b]) & (family[a] != -1)
     play = np.where(a == b, np.inf, kin * np.minimum(leeway[a], leeway[b])).min(axis=1)
     play = np.minimum(play, _PLAY * size[raw["facets"]].min(axis=1))
+    # Moving nodes would widen a boundary phase throughout, so its play is kept for slivers.
+    thin = np.isfinite(np.append(gaps, np.inf))[a].any(axis=1)
+    play = np.column_stack([play * ~thin, play])
 
     facets = surfaces.Facets(raw["facets"], raw["patches"], bulges)
     alive = surfaces.polish(

@@ -76,31 +76,40 @@ def _meeting(a: tuple[complex, ...], b: tuple[complex, ...], near: complex) -> c
     return point if abs(point - near) < 1.5 / abs(sine) else near
 
 
+def _off_circle(z: Array) -> float:
+    """Return the root-mean-square distance of points from the circle that fits them best."""
+    z = z - z.mean()
+    rows = np.column_stack([2 * z.real, 2 * z.imag, np.ones(len(z))])
+    x, y, _ = np.linalg.lstsq(rows, np.abs(z) ** 2)[0]
+    return float(np.abs(z - x - 1j * y).std())
+
+
 def _corners(z: Array) -> dict[int, complex]:
     """Return the corners, by the points nearest to them.
 
-    At a corner, the chords to either side make nearly the same angle whatever their length. On an
-    arc, the angle grows with it.
+    At a corner the contour turns sharply, and two lines fit it clearly better than an arc.
     """
     count = len(z)
-
-    def turn(reach: int) -> Array:
-        return np.angle((np.roll(z, -reach) - z) / (z - np.roll(z, reach) + 1e-12))
-
     found: dict[int, complex] = {}
-    for reach in (8, 4):
-        if count < 6 * reach:
+    for reach, least in ((8, _CORNER), (5, 1.5 * _CORNER), (3, 1.7 * _CORNER)):
+        if count < 4 * reach + 12:
             continue
-        near, far = turn(reach), turn(2 * reach)
-        sharp = (np.abs(near) > _CORNER + (reach < 8) * 0.4) & (np.abs(far) < 1.45 * np.abs(near))
-        for k in sorted(np.flatnonzero(sharp), key=lambda k: -abs(near[k])):
-            around = np.abs(near.take(range(k - reach // 2, k + reach // 2 + 1), mode="wrap"))
-            apart = all(min((k - j) % count, (j - k) % count) > reach for j in found)
-            if apart and abs(near[k]) >= around.max():
-                before = _line(z.take(range(k - reach - 1, k - 1), mode="wrap"))
-                after = _line(z.take(range(k + 2, k + reach + 2), mode="wrap"))
-                if max(before[2], after[2]) < _STRAIGHT:
-                    found[int(k)] = _meeting(before, after, z[k])
+        turn = np.abs(np.angle((np.roll(z, -reach) - z) / (z - np.roll(z, reach) + 1e-12)))
+        for k in sorted(np.flatnonzero(turn > least), key=lambda k: -turn[k]):
+            if any(min((k - j) % count, (j - k) % count) <= max(reach, 4) for j in found):
+                continue
+            near = z.take(range(k - reach - 1, k + reach + 2), mode="wrap")
+            sides = near[:reach], near[-reach:]
+            before, after = lines = [_line(side) for side in sides]
+            off = [((side - a) / b).imag for side, (a, b, _) in zip(sides, lines, strict=True)]
+            peak = turn[k] >= turn.take(range(k - 2, k + 3), mode="wrap").max()
+            factor = 1.6 if reach == 8 else 2.5
+            if (
+                peak
+                and max(before[2], after[2]) < _STRAIGHT
+                and (_off_circle(near) > factor * np.std(off) + 0.1)
+            ):
+                found[int(k)] = _meeting(before, after, z[k])
     return dict(sorted(found.items()))
 
 
@@ -132,7 +141,7 @@ def _smooth(z: Array, two_tone: bool, closed: bool) -> Array:
     from scipy.ndimage import gaussian_filter1d
 
     along = np.append(0, np.cumsum(np.abs(np.diff(z))))
-    count = max(16, int(2 * along[-1]))
+    count = max(96 if closed else 16, int(2 * along[-1]))
     even = np.interp(np.linspace(0, along[-1], count + 1), along, z)
     trend = np.linspace(even[0], even[-1], count + 1)
     rest = (even - trend)[:-1] if closed else np.append(even - trend, (trend - even)[-2:0:-1])
@@ -145,7 +154,7 @@ def _smooth(z: Array, two_tone: bool, closed: bool) -> Array:
         if np.abs(((smooth - rest) * np.exp(-1j * np.angle(tangent))).imag).max() < _STRAIGHT:
             break
     curve = trend + np.append(smooth, smooth[0])[: count + 1]
-    kept = min(count, max(48, int(along[-1] / min(width, 4))))
+    kept = min(count, max(96, int(along[-1] / min(width, 4))))
     return curve[np.linspace(0, count, kept + 1).round().astype(int)]
 
 

@@ -29,7 +29,7 @@ def run(job: str, *arguments: Any, effort: float) -> Any:
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": paths}
     limit = 120 + 0.5 * effort
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "job").write_bytes(pickle.dumps((job, arguments)))
+        Path(folder, "job").write_bytes(pickle.dumps((job, arguments, int(limit) + 10)))
         try:
             done = subprocess.run(
                 [sys.executable, "-P", "-c", _START, str(Path(__file__).parent), folder],

@@ -17,16 +17,22 @@ _POOR = {3: 0.4, 4: 0.25}
 _SWEEPS = 30
 
 
-def mend(points: Array, cells: Array, sizes: Array, quadrics: Array, rim: Array) -> Array:
+def mend(
+    points: Array, cells: Array, sizes: Array, quadrics: Array, rim: Array, dire: Array
+) -> Array:
     """Improve positive cells in place, and return the mask of those that remain.
 
-    `sizes` and `quadrics` belong to the nodes, and `rim` marks those on the outer surface.
+    `sizes` belong to the nodes, and `rim` marks those on the outer surface. Each node has two
+    `quadrics`: the first for a move, and the second for a collapse, and for a move away from a cell
+    whose quality is below the node's `dire`.
     """
     alive, anchors = np.ones(len(cells), bool), points.copy()
     quality, awake = qualities(points, cells, sizes), np.ones(len(points), bool)
     for _ in range(_SWEEPS):
         poor = np.flatnonzero(alive & (quality < _POOR[cells.shape[1]]))
         nodes, first = np.unique(cells[poor[np.argsort(quality[poor])]], return_index=True)
+        loose = np.zeros(len(points), np.int64)
+        loose[nodes] = np.sort(quality[poor])[first // cells.shape[1]] < dire[nodes]
         nodes = nodes[np.argsort(first)]  # The worst come first.
         if not len(nodes := nodes[awake[nodes]]):
             break
@@ -35,10 +41,10 @@ def mend(points: Array, cells: Array, sizes: Array, quadrics: Array, rim: Array)
         order = np.argsort(corners, kind="stable")
         stars = near[order // cells.shape[1]]
         starts = np.searchsorted(corners[order], np.arange(len(points) + 1))
-        stiffness, axes = np.linalg.eigh(quadrics[nodes])
+        stiffness, axes = np.linalg.eigh(quadrics[nodes, loose[nodes]])
         reach = 1 / np.sqrt(np.maximum(stiffness, 1e-12))
         mesh = points, cells, sizes, quality, alive
-        _sweep(*mesh, anchors, quadrics, rim, awake, nodes, axes, reach, stars, starts)
+        _sweep(*mesh, anchors, quadrics, loose, rim, awake, nodes, axes, reach, stars, starts)
     return alive
 
 
@@ -109,12 +115,14 @@ def _has(cells: Array, c: int, node: int) -> bool:
 
 
 @kernel
-def _allowed(points: Array, anchors: Array, quadrics: Array, a: int) -> bool:
+def _allowed(points: Array, anchors: Array, quadrics: Array, a: int, kind: int) -> bool:
     error = 0.0
     for i in range(3):
         for j in range(3):
             error += (
-                (points[a, i] - anchors[a, i]) * quadrics[a, i, j] * (points[a, j] - anchors[a, j])
+                (points[a, i] - anchors[a, i])
+                * quadrics[a, kind, i, j]
+                * (points[a, j] - anchors[a, j])
             )
     return error <= 1
 
@@ -156,6 +164,7 @@ def _sweep(
     alive: Array,
     anchors: Array,
     quadrics: Array,
+    loose: Array,
     rim: Array,
     awake: Array,
     nodes: Array,
@@ -186,7 +195,7 @@ def _sweep(
                 if reach[n, k // 2] > 1e-3 * sizes[a]:
                     for i in range(3):
                         points[a, i] = best[i] + length * axes[n, i, k // 2]
-                    if _allowed(points, anchors, quadrics, a):
+                    if _allowed(points, anchors, quadrics, a, loose[a]):
                         penalty = _penalty(points, cells, sizes, star, -1, least)
                         if penalty < least:
                             least = penalty
@@ -203,7 +212,7 @@ def _sweep(
                 seen[b] = a
                 for i in range(3):
                     points[a, i] = points[b, i]
-                if _allowed(points, anchors, quadrics, a):
+                if _allowed(points, anchors, quadrics, a, 1):
                     # Fewer cells have a smaller sum anyway, so a collapse must gain clearly.
                     penalty = 3 * _penalty(points, cells, sizes, star, b, min(least / 3, 1e70))
                     if penalty < least and (not rim[a] or _on_surface(cells, star, a, b)):
@@ -214,7 +223,8 @@ def _sweep(
             grown[target] = True
             for i in range(3):
                 for j in range(3):
-                    quadrics[target, i, j] += quadrics[a, i, j]
+                    for kind in range(2):
+                        quadrics[target, kind, i, j] += quadrics[a, kind, i, j]
         for c in star:
             alive[c] = not _has(cells, c, target)
             for k in range(cells.shape[1]):

@@ -48,8 +48,8 @@ def polish(
 ) -> Array:
     """Remove slivers, and give curved bodies their volume, in place. Return which cells remain.
 
-    `rim` marks the outer facets, and `play` is how far each facet may move if that is more than its
-    kind allows. In a `faceted` body, small flat faces count as curved.
+    `rim` marks the outer facets, and `play` is how far each facet may give way to a move and to a
+    collapse, if that is more than its kind allows. In a `faceted` body, small flat faces count as curved.
     """
     normals, areas, gaps = facets.measure(points)
     size, dimension = sizes[facets.nodes].min(axis=1), facets.nodes.shape[1]
@@ -58,14 +58,15 @@ def polish(
     if faceted or dimension == 2:
         small = np.bincount(patch, areas)[patch] < (2 * size**2 if dimension == 3 else 0.5 * size)
         curved |= small & (np.abs(normals).max(axis=1) < 1 - 1e-12)
-    tolerances = np.maximum(np.where(curved, _CURVED, _FLAT) * size, play)
+    tolerances = np.maximum((np.where(curved, _CURVED, _FLAT) * size)[:, None], play)
     projectors = normals[:, :, None] * normals[:, None]
-    quadrics = facets.gather(projectors / (dimension * tolerances[:, None, None] ** 2), len(points))
-    quadrics[:, 2, 2] += (dimension == 2) / _FLAT**2
+    stiffness = 1 / (dimension * tolerances**2)
+    quadrics = facets.gather(projectors[:, None] * stiffness[:, :, None, None], len(points))
+    quadrics[..., 2, 2] += (dimension == 2) / _FLAT**2
 
     # Chords cut a curved body short. Each node moves by the mean gap of the facets around it, in
     # the sense of least squares, and stays in any flat face.
-    weights = np.where(curved, areas / size ** (dimension - 1), np.where(play > 0, 0, 1e10))
+    weights = np.where(curved, areas / size ** (dimension - 1), np.where(play[:, 0] > 0, 0, 1e10))
     matrices = facets.gather(projectors * weights[:, None, None], len(points))
     loads = facets.gather(normals * (curved * weights * gaps)[:, None], len(points))
     moved = np.flatnonzero(loads.any(axis=1))
@@ -79,7 +80,9 @@ def polish(
     inverted = slivers.qualities(points, cells, sizes) < 0
     cells[inverted, :2] = cells[inverted, 1::-1]
     outer = np.isin(np.arange(len(points)), facets.nodes[rim])
-    alive = slivers.mend(points, cells, sizes, quadrics, outer)
+    dire = np.zeros(len(points))  # Below the quality that the width of a boundary phase explains.
+    np.maximum.at(dire, facets.nodes, np.minimum(0.15, 2 * play[:, 1] / size)[:, None])
+    alive = slivers.mend(points, cells, sizes, quadrics, outer, dire)
     _shift(points, cells[alive], sizes, shifts)
     return alive
 

@@ -21,7 +21,8 @@ _KEEP = {"removeObject": False, "removeTool": False}
 class Builder:
     """Makes volumes of recipes. Each kind of recipe has the method of its name."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_facets: int = 0) -> None:
+        self._most_facets = most_facets
         self._grains: dict[int, dict[int, Shapes]] = {}
         #: Whether small flat faces may stand for a curved one.
         self.faceted = False
@@ -29,15 +30,15 @@ class Builder:
     def regions(self, recipes: list[Any]) -> dict[int, int]:
         """Leave only volumes that share their faces, and return the last recipe that has each."""
         owners = {tag: k for k, recipe in enumerate(recipes) for _, tag in self.make(recipe)}
-        keep_only(3, list(owners))
         one_family = len(self._grains) == 1 and all(recipe[0] == "grain" for recipe in recipes)
         if len(owners) > 1 and not one_family:
             tags = sorted(owners, key=owners.__getitem__)
-            pieces = occ.fragment([(3, tag) for tag in tags], [])[1]
+            pieces = occ.fragment([(3, tag) for tag in tags], [], **_KEEP)[1]
             owners = {
                 new: owners[old] for old, of in zip(tags, pieces, strict=True) for _, new in of
             }
-        occ.synchronize()
+        occ.remove([shape for shape in occ.getEntities(3) if shape[1] not in owners])
+        select(3, list(owners))
         return owners
 
     def make(self, recipe: Any) -> Shapes:
@@ -85,7 +86,9 @@ class Builder:
     def prism(self, loops: list[list[Array]], axis: Array) -> Shapes:
         """Extrude an outline with holes."""
         wires = []
-        for loop in loops:
+        for given in loops:  # Gmsh wants holes to run the same way round as the outline.
+            alike = _area_vector(given) @ _area_vector(loops[0]) > 0
+            loop = given if alike else [piece[::-1] for piece in given[::-1]]
             ends = [occ.addPoint(*piece[0]) for piece in loop]
             curves = []
             for piece, (a, b) in zip(loop, pairwise([*ends, ends[0]]), strict=True):
@@ -96,9 +99,9 @@ class Builder:
 
     def polyhedron(self, points: Array, triangles: Array) -> Shapes:
         """Make a volume of triangles. Those of a curved surface are replaced by ones of size 1."""
-        if facets.is_curved(points, triangles):
+        if len(triangles) > self._most_facets and facets.is_curved(points, triangles):
             self.faceted = True
-            points, triangles = facets.remeshed(points, triangles)
+            points, triangles = facets.coarsened(points, triangles)
         faces = _Faces(points)
         shell = [faces.add(*loops) for loops in facets.polygons(points, triangles)]
         return [(3, occ.addVolume([occ.addSurfaceLoop(shell)]))]
@@ -169,12 +172,23 @@ def load(content: bytes, suffix: str, scale: float) -> Shapes:
         return [shape for shape in occ.importShapes(str(path)) if shape[0] == 3]
 
 
-def keep_only(dimension: int, tags: list[int]) -> None:
-    """Remove everything but some entities and their boundaries."""
-    wanted = {(dimension, tag) for tag in tags}
-    for lower in range(3, -1, -1):  # Gmsh does not remove what bounds something else.
-        if others := [shape for shape in occ.getEntities(lower) if shape not in wanted]:
-            occ.remove(others)
+def select(dimension: int, tags: list[int]) -> None:
+    """Hide all but some entities and their boundaries. Removing the rest takes quadratic time."""
+    occ.synchronize()
+    gmsh.model.setVisibility(gmsh.model.getEntities(), 0)
+    gmsh.model.setVisibility([(dimension, tag) for tag in tags], 1, recursive=True)
+
+
+def selected(dimension: int) -> Shapes:
+    """Return the entities that are not hidden."""
+    return [
+        shape for shape in gmsh.model.getEntities(dimension) if gmsh.model.getVisibility(*shape)
+    ]
+
+
+def _area_vector(loop: list[Array]) -> Array:
+    points = np.vstack(loop) - loop[0][0]
+    return np.cross(points[:-1], points[1:]).sum(axis=0) / 2
 
 
 def _scale(matrix: Array) -> float:

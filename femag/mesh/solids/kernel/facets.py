@@ -1,16 +1,16 @@
 """Preparing the triangles of an STL file for OpenCASCADE, where each becomes a face."""
 
 from collections import defaultdict
-from contextlib import suppress
 from typing import Any
 
-import gmsh
 import numpy as np
 
 type Array = Any
 
 #: Triangles that meet at more than this angle have a true edge between them.
 _SHARP = np.radians(35)
+#: How far a coarser surface may stray from the given one, in cell sizes.
+_STRAY = 0.06
 
 
 def _areas(points: Array, triangles: Array) -> Array:
@@ -46,32 +46,65 @@ def is_curved(points: Array, triangles: Array) -> bool:
     return int(((angles > 1e-4) & (angles < _SHARP)).sum()) > 30
 
 
-def remeshed(points: Array, triangles: Array) -> tuple[Array, Array]:
-    """Return triangles of size 1 on the same surface, with its sharp edges and its volume.
+def coarsened(points: Array, triangles: Array) -> tuple[Array, Array]:
+    """Return triangles of a size near 1 on the same surface, with its sharp edges and its volume.
 
-    If Gmsh finds none, the given ones serve.
+    Short edges collapse, unless a node would leave the planes of the triangles that it stands for.
+    This is Garland and Heckbert's simplification by error quadrics.
     """
-    model, current = gmsh.model, gmsh.model.getCurrent()
-    model.add("facets")
-    with suppress(Exception):
-        tag = model.addDiscreteEntity(2)
-        model.mesh.addNodes(2, tag, np.arange(len(points)) + 1, points.ravel())
-        model.mesh.addElementsByType(tag, 2, [], triangles.ravel() + 1)
-        model.mesh.classifySurfaces(_SHARP, True, True, _SHARP)
-        model.mesh.createGeometry()
-        size = min(1.0, np.ptp(points, axis=0).max() / 6)
-        model.mesh.setSizeCallback(lambda *_: size)
-        model.mesh.generate(2)
-        tags, x, _ = model.mesh.getNodes()
-        used, new = np.unique(model.mesh.getElementsByType(2)[1], return_inverse=True)
-        order = np.argsort(tags)
-        x, new = x.reshape(-1, 3)[order[np.searchsorted(tags[order], used)]], new.reshape(-1, 3)
-        volume = _volume(points, triangles)
-        if abs(_volume(x, new) / volume - 1) < 0.2:
-            points, triangles = _inflated(x, new, volume), new
-    model.remove()
-    model.setCurrent(current)
-    return points, triangles
+    volume, triangles = _volume(points, triangles), triangles.copy()
+    size = min(1.0, np.ptp(points, axis=0).max() / 6)
+    x = np.column_stack([points - points.mean(axis=0), np.ones(len(points))])
+    normals = _normals(points, triangles)
+    planes = np.column_stack([normals, -(normals * x[triangles[:, 0], :3]).sum(axis=1)])
+    quadrics = np.zeros((len(points), 4, 4))
+    for corner in triangles.T:
+        np.add.at(quadrics, corner, planes[:, :, None] * planes[:, None])
+    random = np.random.default_rng(0)
+    for _ in range(200):
+        a, b = triangles.ravel(), np.roll(triangles, -1, axis=1).ravel()
+        lengths = np.linalg.norm(x[a] - x[b], axis=1)
+        a, b, lengths = (values[lengths < 0.75 * size] for values in (a, b, lengths))
+        errors = np.einsum("ni,nij,nj->n", x[b], quadrics[a], x[b])
+        fits = errors < (_STRAY * size) ** 2 * np.einsum("nii->n", quadrics[a, :3, :3])
+        order = np.argsort((lengths * random.uniform(1, 1.5, len(a)))[fits])
+        done = _collapse(points, triangles, a[fits][order], b[fits][order], 1.5 * size)
+        if not done:
+            break
+        target, (gone, kept) = np.arange(len(points)), np.transpose(done)
+        target[gone] = kept
+        quadrics[kept] += quadrics[gone]
+        triangles = target[triangles]
+        triangles = triangles[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)]
+    return _inflated(points.copy(), triangles, volume), triangles
+
+
+def _collapse(
+    points: Array, triangles: Array, starts: Array, ends: Array, longest: float
+) -> list[tuple[int, int]]:
+    """Choose edges that lie apart, and can collapse without folding or pinching the surface."""
+    order = np.argsort(triangles.ravel(), kind="stable")
+    first = np.searchsorted(triangles.ravel()[order], np.arange(len(points) + 1))
+    counts = np.diff(first)[starts]
+    edge = np.repeat(np.arange(len(starts)), counts)
+    corner = order[(first[starts] - np.cumsum(counts) + counts)[edge] + np.arange(len(edge))]
+    star = triangles[corner // 3]
+    moved = np.where(star == starts[edge, None], ends[edge, None], star)
+    turn = (_normals(points, triangles)[corner // 3] * _normals(points, moved)).sum(axis=1)
+    reach = np.linalg.norm(points[moved] - points[ends[edge], None], axis=2).max(axis=1)
+    before = np.linalg.norm(points[star] - points[starts[edge], None], axis=2).max(axis=1)
+    spoilt = (turn < np.cos(_SHARP)) | (reach > np.maximum(longest, 1.1 * before))
+    spoilt &= (star != ends[edge, None]).all(axis=1)
+    sound = np.bincount(edge, spoilt, len(starts)) == 0
+    following = np.roll(triangles, -1, axis=1).ravel()[order].tolist()
+    chosen, busy = [], set()
+    for a, b in zip(starts[sound].tolist(), ends[sound].tolist(), strict=True):
+        if a not in busy and b not in busy:
+            ring, other = (set(following[first[k] : first[k + 1]]) for k in (a, b))
+            if len(ring & other) == 2 and len(ring | other) > 4:
+                chosen.append((a, b))
+                busy |= ring | {a}
+    return chosen
 
 
 def _inflated(points: Array, triangles: Array, volume: float) -> Array:
@@ -113,5 +146,6 @@ def polygons(points: Array, triangles: Array) -> list[list[list[int]]]:
             while (point := following.pop(loop[-1])) != loop[0]:
                 loop.append(point)
             loops.append(loop)
-        faces.append(sorted(loops, key=lambda loop: -np.ptp(points[loop], axis=0).sum()))
+        outer, *holes = sorted(loops, key=lambda loop: -np.ptp(points[loop], axis=0).sum())
+        faces.append([outer, *(hole[::-1] for hole in holes)])  # Gmsh wants one sense for all.
     return faces

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import signal
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import gmsh
 import numpy as np
 
 from . import measure
-from .build import Builder, keep_only, load, occ
+from .build import Builder, load, occ, select, selected
 
 type Array = Any
 
@@ -39,7 +40,7 @@ def _elements(dimension: int, tag: int, nodes: int) -> Array:
 
 def bounds(recipe: Any) -> Array | None:
     """Return the corners of the bounding box, or None if the solid is empty."""
-    if not Builder().regions([recipe]):
+    if not Builder(most_facets=3000).regions([recipe]):
         return None
     points = measure.outermost()
     return np.array([points.min(axis=0), points.max(axis=0)])
@@ -59,14 +60,16 @@ def read(content: bytes, suffix: str) -> list[tuple[bytes, float, Array, Array]]
     _set({"Mesh.MeshSizeExtendFromBoundary": 0, "Mesh.MinimumCirclePoints": 60})
     for k in range(len(shapes)):
         gmsh.clear()
-        keep_only(3, [load(content, suffix, scale)[k][1]])
-        occ.synchronize()
+        others = load(content, suffix, scale)
+        own = others.pop(k)
+        occ.remove(others, recursive=True)
+        select(3, [own[1]])
         with tempfile.TemporaryDirectory() as folder:
             gmsh.write(str(path := Path(folder, "solid.brep")))
             brep = path.read_bytes()
         model.mesh.generate(2)
         model.mesh.setOrder(2)
-        six = np.vstack([_elements(*face, 6) for face in model.getEntities(2)])
+        six = np.vstack([_elements(*face, 6) for face in selected(2)])
         triangles = six[:, [0, 3, 5, 3, 1, 4, 5, 4, 2, 3, 4, 5]].reshape(-1, 3)
         used, triangles = np.unique(triangles, return_inverse=True)
         points = np.vstack([_nodes()[used], measure.outermost()])
@@ -97,6 +100,9 @@ def mesh(
                 break
     kinds = {column: k for k, column in enumerate(sorted(set(columns.values())))}
     wanted = {tag: min(sizes[k] for k in column if k >= 0) for tag, column in columns.items()}
+    for _, tag in selected(1) if builder.faceted else ():  # Facets have the right size already.
+        if model.getType(1, tag) == "Line" and occ.getMass(1, tag) < 1.6:
+            model.mesh.setTransfiniteCurve(tag, 2)
     _set(options)
     _sizes(dimension, wanted, sampled, result["axis"])
     labels = {tag: kinds[column] for tag, column in columns.items()}
@@ -112,7 +118,7 @@ def _plan(owners: dict[int, int], caps: dict[int, float], axis: int, levels: Arr
         copies = [occ.copy([(2, tag)])[0] for tag in caps]
         for copy, height in zip(copies, caps.values(), strict=True):
             occ.translate([copy], *np.eye(3)[axis] * (levels[0] - height))
-        pieces = dict(zip(caps, occ.fragment(copies, [])[1], strict=True))
+        pieces = dict(zip(caps, occ.fragment(copies, [], -1, False, False)[1], strict=True))
     inside: dict[tuple[int, int], Array] = {}
     for tag, faces in pieces.items():  # Going up, a volume begins or ends at each of its caps.
         for volume in model.getAdjacencies(2, tag)[0]:
@@ -123,8 +129,7 @@ def _plan(owners: dict[int, int], caps: dict[int, float], axis: int, levels: Arr
     columns: dict[int, Array] = {}
     for (face, volume), layers in inside.items():
         columns.setdefault(face, np.full(len(layers), -1))[layers] = owners[volume]
-    keep_only(2, list(columns))
-    occ.synchronize()
+    select(2, list(columns))
     return {face: tuple(column.tolist()) for face, column in columns.items()}
 
 
@@ -162,12 +167,13 @@ def _generate(dimension: int, labels: dict[int, int]) -> dict[str, Array]:
     if not all(map(len, cells)):
         raise ValueError("a part has got no cells")
     sides = {}
-    for _, tag in model.getEntities(dimension - 1):
-        pair = [*(labels[k] for k in model.getAdjacencies(dimension - 1, tag)[0]), -1][:2]
+    for _, tag in selected(dimension - 1):
+        around = model.getAdjacencies(dimension - 1, tag)[0]
+        pair = [*(labels[k] for k in around if k in labels), -1][:2]
         if len(pair) == 2 and pair[0] != pair[1]:
             sides[tag] = pair
     points, facets = _nodes(), [_elements(dimension - 1, tag, dimension) for tag in sides]
-    model.mesh.clear(model.getEntities(dimension))
+    model.mesh.clear(selected(dimension))
     model.mesh.setOrder(2)  # This puts the middle of each edge on the true surface.
     x = _nodes()[np.vstack([_elements(dimension - 1, tag, 3 * dimension - 3) for tag in sides])]
     return {
@@ -184,9 +190,10 @@ def _generate(dimension: int, labels: dict[int, int]) -> dict[str, Array]:
 def main(folder: str) -> None:
     """Do the job in a folder, and leave its result there, or the text of its error."""
     os.chdir(folder)
-    job, arguments = pickle.loads(Path("job").read_bytes())
+    job, arguments, seconds = pickle.loads(Path("job").read_bytes())
+    signal.alarm(seconds)  # This ends a hang even if nobody waits any more.
     gmsh.initialize(readConfigFiles=False, interruptible=False)
-    _set({"General.Terminal": 0, "General.NumThreads": 1})
+    _set({"General.Terminal": 0, "General.NumThreads": 1, "Mesh.MeshOnlyVisible": 1})
     model.add("solids")
     try:
         result = globals()[job](*arguments)

@@ -5,6 +5,8 @@ from typing import Any
 import gmsh
 import numpy as np
 
+from .build import selected
+
 type Array = Any
 
 model = gmsh.model
@@ -35,10 +37,10 @@ def outermost() -> Array:
 
     OpenCASCADE's own boxes have room to spare, so they only tell where to search.
     """
-    points = [model.getValue(0, tag, []) for _, tag in model.getEntities(0)]
+    points = [model.getValue(0, tag, []) for _, tag in selected(0)]
     for side, direction in enumerate(np.vstack([-np.eye(3), np.eye(3)])):
         reach = (np.array(points) @ direction).max()
-        for shape in model.getEntities(1) + model.getEntities(2):
+        for shape in selected(1) + selected(2):
             beyond = model.getBoundingBox(*shape)[side] * direction.sum() > reach + 1e-6
             if beyond and model.getType(*shape) not in ("Plane", "Line", "Unknown"):
                 point = _furthest(*shape, direction)
@@ -51,7 +53,7 @@ def outermost() -> Array:
 def caps(axis: int) -> dict[int, float] | None:
     """Return the height of each face across an axis, if all other faces run along it."""
     found = {}
-    for _, tag in model.getEntities(2):
+    for _, tag in selected(2):
         low, high = np.array(model.getParametrizationBounds(2, tag))
         count = 1 if model.getType(2, tag) == "Plane" else 7
         uv = _lattice(low + 0.07 * (high - low), high - 0.04 * (high - low), count)
