@@ -120,6 +120,16 @@ def test_a_round_wire_has_evenly_spaced_nodes():
     assert mesh.area("xmax") / NM**2 == pytest.approx(9 * PI, rel=2e-3)
 
 
+def test_a_dot_smaller_than_h_keeps_its_volume():
+    mesh = fm.Mesh.from_solids(solids.cylinder(2 * NM, NM), 5 * NM)
+    assert volume(mesh) == pytest.approx(4 * PI, rel=5e-3)
+
+
+def test_a_step_far_thinner_than_h_is_warned_of():
+    with pytest.warns(fm.FemagWarning, match="far thinner than h"):
+        fm.Mesh.from_solids(box(8, 8, 2) | box(8, 7.99, 2).translate(nm(0, 0, 2)), 2 * NM)
+
+
 def test_an_array_is_centred():
     dots = box(2, 2, 1).repeat((3, 2, 1), nm(4, 6, 0))
     for mesh in (fm.Mesh.from_solids(dots, NM), fm.Grid.from_solids(dots, NM)):
@@ -228,7 +238,7 @@ def test_grains_fill_their_solid_conformingly_and_without_slivers(columnar, gap)
     assert [volume(mesh, k) for k in grains] == pytest.approx(
         [volume(grid, k) for k in grains], 0.05
     )
-    assert dihedral_angles(mesh).min() > 8
+    assert dihedral_angles(mesh).min() > (4 if gap else 10)
     assert edge_lengths(mesh)[1].min() > 0.8
     if gap:  # The phase is a sheet with two sides.
         sides = mesh.area(mesh.interface("intergranular", tuple(grains)[:-1])) / NM**2

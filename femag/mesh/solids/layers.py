@@ -57,7 +57,9 @@ def regular_plan(trees: list[Node], unit: float) -> Plan | None:
     if min(map(len, cuts)) < 2 or np.prod([float(len(x)) for x in cuts]) > 1e7:
         return None
     middles = np.stack(np.meshgrid(*((x[1:] + x[:-1]) / 2 for x in cuts), indexing="ij"), -1)
-    owners = last_holder(tuple(trees), unit * middles.reshape(-1, 3)).reshape(middles.shape[:3])
+    owners: Array = last_holder(tuple(trees), unit * middles.reshape(-1, 3)).reshape(
+        middles.shape[:3]
+    )
     if owners.max() < 0:
         return None
     for k in range(3):  # Keep only the planes at which something changes.

@@ -34,7 +34,7 @@ _ATTEMPTS: list[dict[str, float]] = [
 #: How far a grain boundary may move, as a share of the cell size and of a boundary phase's width.
 _PLAY, _PLAY_IN_GAP = 0.15, 0.25
 #: Cells of a lower quality than this are warned of.
-_SLIVER = 2e-3
+_SLIVER = 0.01
 
 
 def tetrahedra(trees: dict[str | None, Node], h: Any, dz: float | None) -> MeshData:

@@ -1,4 +1,4 @@
-"""Which points a closed surface encloses: those from which a ray crosses it an odd number of times."""
+"""Which points a closed surface encloses: a ray from them crosses it an odd number of times."""
 
 from functools import cached_property
 

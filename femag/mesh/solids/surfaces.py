@@ -48,12 +48,18 @@ def polish(
 ) -> Array:
     """Remove slivers, and give curved bodies their volume, in place. Return which cells remain.
 
-    `rim` marks the outer facets, and `play` is how far each facet may give way to a move and to a
-    collapse, if that is more than its kind allows. In a `faceted` body, small flat faces count as curved.
+    `rim` marks the outer facets. `play` is how far each facet may give way as a rule, and to be rid
+    of a sliver, if that is more than its kind allows. In a `faceted` body, small flat faces count
+    as curved.
     """
     normals, areas, gaps = facets.measure(points)
-    size, dimension = sizes[facets.nodes].min(axis=1), facets.nodes.shape[1]
+    dimension = facets.nodes.shape[1]
     patch = np.unique(facets.patches, return_inverse=True)[1]
+    # Tight curves need small cells. A chord l lies about l² / 10 r within a surface of radius r.
+    squares = np.bincount(patch, 2.3 * areas if dimension == 3 else areas**2)
+    radii = squares / (10 * np.bincount(patch, np.abs(gaps)) + 1e-30)
+    np.minimum.at(sizes, facets.nodes, np.maximum(0.5 * radii, 0.05)[patch, None])
+    size = sizes[facets.nodes].min(axis=1)
     curved = (np.bincount(patch, np.abs(gaps) > 1e-8) > 0)[patch]
     if faceted or dimension == 2:
         small = np.bincount(patch, areas)[patch] < (2 * size**2 if dimension == 3 else 0.5 * size)
