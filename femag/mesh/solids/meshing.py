@@ -25,11 +25,13 @@ _OPTIONS = {
     "Mesh.MinimumCirclePoints": 8,
     "Mesh.OptimizeThreshold": 0.4,
 }
-#: What is changed, in turn, if Gmsh fails: other algorithms, then smaller cells at tight curves.
+#: What is changed, in turn, if Gmsh fails: other algorithms, smaller cells at tight curves, and
+#: booleans that merge what lies within a hundredth of a cell.
 _ATTEMPTS: list[dict[str, float]] = [
     {},
     {"Mesh.Algorithm": 1, "Mesh.Algorithm3D": 10, "Mesh.RandomSeed": 2},
     {"Mesh.MeshSizeMin": 0.03, "Mesh.MeshSizeFromCurvature": 24, "Mesh.MinimumCurvePoints": 5},
+    {"Geometry.ToleranceBoolean": 0.01},
 ]
 #: How far a grain boundary may move, as a share of the cell size and of a boundary phase's width.
 _PLAY, _PLAY_IN_GAP = 0.15, 0.25
@@ -110,7 +112,7 @@ def _polished(
     np.minimum.at(size, cells, wanted[columns].min(axis=1)[raw["labels"], None])
     size[np.isinf(size)] = 1
     if axis is not None:
-        for height in np.linspace(*raw["levels"][[0, -1]], 9):
+        for height in np.linspace(raw["levels"][0], raw["levels"][-1], 9):
             size = np.minimum(size, sizes.at(np.where(np.arange(3) == axis, height, points)))
         points, bulges = (np.roll(x, -axis - 1, axis=1) * (1, 1, 0) for x in (points, bulges))
 
@@ -151,7 +153,7 @@ def _heights(plan: layers.Plan, sizes: Sizes, dz: float | None) -> Array:
     steps = np.append(sizes.regions, np.inf)[plan.owners].min(axis=0)
     for k in range(len(steps)) if sizes.sampled is not None else ():
         across = plan.points[np.unique(plan.triangles[plan.owners[:, k] >= 0])]
-        for height in np.linspace(*plan.levels[k : k + 2], 5):
+        for height in np.linspace(plan.levels[k], plan.levels[k + 1], 5):
             x = np.roll(np.insert(across, 2, height, axis=1), plan.axis + 1, axis=1)
             steps[k] = sizes.at(x).min(initial=steps[k])
     return steps

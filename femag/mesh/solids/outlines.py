@@ -25,8 +25,8 @@ def outline(contour: Array, pixels: Array) -> Loop:
     two_tone = np.abs(halves - halves.round()).max() < 1e-6
     if two_tone:
         z = np.round(2 * z) / 2
-        if (corners := _pixel_corners(z)) is not None:
-            return sides_of(_xy(corners))
+        if (exact := _pixel_corners(z)) is not None:
+            return sides_of(_xy(exact))
     # The contour cuts an eighth of a pixel off each corner, and there are four more convex ones.
     area = _area(z) + 0.5 * np.sign(_area(z)) * two_tone
     for corners in (_corners(z), {}):

@@ -85,6 +85,7 @@ def mesh(
     `sizes` has the cell size of each, and `sampled` may be a box with the sizes on a lattice in it.
     They are extruded along the first axis of `thickest` for which a layer is at most that thick.
     """
+    _set(options)
     builder = Builder()
     if not (owners := builder.regions(recipes)):
         return None
@@ -103,7 +104,6 @@ def mesh(
     for _, tag in selected(1) if builder.faceted else ():  # Facets have the right size already.
         if model.getType(1, tag) == "Line" and occ.getMass(1, tag) < 1.6:
             model.mesh.setTransfiniteCurve(tag, 2)
-    _set(options)
     _sizes(dimension, wanted, sampled, result["axis"])
     labels = {tag: kinds[column] for tag, column in columns.items()}
     return result | {"columns": np.array(list(kinds))} | _generate(dimension, labels)
