@@ -31,7 +31,7 @@ from femag.io.snapshots import snapshots
 from femag.io.table import Table
 from femag.io.views import plot3d
 from femag.linalg.backend import petsc_only
-from femag.mesh import shapes
+from femag.mesh import shapes, solids
 from femag.mesh.grid import Grid
 from femag.mesh.mesh import Mesh
 from femag.model import states
@@ -106,6 +106,7 @@ __all__ = [
     "skyrmion_number",
     "skyrmion_position",
     "snapshots",
+    "solids",
     "states",
     "stray_field",
     "sweep",

@@ -15,7 +15,7 @@ from femag.mesh.base import BaseMesh
 from femag.optimize.minimiser import Minimum
 
 SECTIONS = {
-    "Meshes": "Mesh shapes Grid",
+    "Meshes": "Mesh shapes Grid solids",
     "State": "System Field states",
     "Reading a state": "core_position skyrmion_position wall_position skyrmion_number "
     "hopf_index stray_field mfm",

@@ -17,6 +17,7 @@ from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
 from femag.discretisation.functions import ISOTROPIC_OR_TENSOR, Function, Shape
+from femag.mesh import selection
 from femag.mesh.selection import Region
 
 #: What a user may pass: a constant, `{region: coefficient}`, a `Field`, or a function of x and t.
@@ -62,7 +63,7 @@ def frozen(value: Any) -> Any:
 
 @dataclass
 class Piece:
-    """One value of a coefficient, with the mask of the cells in which it holds."""
+    """One value of a coefficient, with the indices of the cells in which it holds."""
 
     cells: Array
     value: Array | Function | Field
@@ -76,6 +77,12 @@ class Piece:
     def of_t(self) -> bool:
         """Whether it is a function of t."""
         return isinstance(self.value, Function) and self.value.of_t
+
+
+def _group(labels: Array, count: int) -> list[Array]:
+    """Return the places of each label from 0 to `count` - 1, in ascending order."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.searchsorted(labels[order], np.arange(count + 1)))[1:-1]
 
 
 class Coefficient:
@@ -96,7 +103,8 @@ class Coefficient:
         self.name, self.domain, self._density = name, domain, density
         self.shape, self.is_direction = tuple(map(abs, shape)), direction
         self.by_region = isinstance(value, Mapping)
-        self.pieces = self._flatten(check(name, value, shape), domain.region(None))
+        #: The piece of each cell, or -1.
+        self._piece_of, self.pieces = self._deal(check(name, value, shape))
         for piece in self.pieces:
             if isinstance(field := piece.value, Field):
                 piece.value = (field.as_direction if direction else field.as_vector) or field
@@ -126,23 +134,39 @@ class Coefficient:
         if not anywhere(comm, not values.size) and differs(comm, values):
             warn(f"the function for {self.name} differs between the MPI ranks; {SAME_ON_ALL}")
 
-    def _flatten(self, value: Checked, cells: Array) -> list[Piece]:
+    def _deal(self, value: Checked) -> tuple[Array, list[Piece]]:
+        """Deal the cells out by their parts, so that a thousand grains cost as much as one."""
+        domain, count = self.domain, len(self.domain.cells)
         if not isinstance(value, dict):
-            return [Piece(cells, value)]
-        pieces, covered = [], np.zeros(len(cells), bool)
+            return np.broadcast_to(0, count), [Piece(domain.all_cells, value)]
+        parts = domain.parts
+        present = set(concatenate(domain.comm, np.flatnonzero(np.bincount(parts))).tolist())
+        flat = list(self._flatten(value, present))
+        table = np.full(max(present, default=0) + 1, -1, np.int32)
+        for number, (inside, _) in enumerate(flat):
+            table[list(inside)] = number
+        groups = _group(table[parts], len(flat))
+        return table[parts], [Piece(g, item) for g, (_, item) in zip(groups, flat, strict=True)]
+
+    def _flatten(
+        self, value: Checked, parts: set[int]
+    ) -> Iterator[tuple[set[int], Array | Function | Field]]:
+        if not isinstance(value, dict):
+            yield parts, value
+            return
+        covered: set[int] = set()
         for region, item in value.items():
             try:
-                inside = cells & self.domain.region(region)
+                named = parts if region is None else selection.parts(self.domain.mesh, region)
             except InputError as error:
                 raise InputError(f"{self.name}: {error}") from None
-            if anywhere(self.domain.comm, (inside & covered).any()):
+            if (inside := parts & named) & covered:
                 raise InputError(
                     f"{self.name} is given twice for the cells of region {region!r}, which "
                     "overlaps an earlier key of the dict; name each cell once"
                 )
             covered |= inside
-            pieces += self._flatten(item, inside)
-        return pieces
+            yield from self._flatten(item, inside)
 
     def _evaluate(
         self, piece: Piece, where: Array | slice, x: Array | None, t: float, cell: bool
@@ -169,7 +193,8 @@ class Coefficient:
         result = np.zeros((len(self.domain.cells), *self.shape))
         for piece in self.pieces:
             x = self._points(piece, lambda: self.domain.centroids[piece.cells])  # noqa: B023
-            result[piece.cells] = self._evaluate(piece, piece.cells, x, t, True)
+            where = slice(None) if len(piece.cells) == len(result) else piece.cells
+            result[where] = self._evaluate(piece, where, x, t, True)
         return result
 
     def samplers(
@@ -179,8 +204,8 @@ class Coefficient:
 
         Values that change come as a function of t.
         """
-        for piece in self.pieces:
-            which = np.flatnonzero(piece.cells[cells])
+        groups = _group(self._piece_of[cells], len(self.pieces))
+        for piece, which in zip(self.pieces, groups, strict=True):
             x = np.ascontiguousarray(points[which].T) if piece.of_x else None
             value = partial(self._evaluate, piece, cells[which], x, cell=True)
             yield which, value if piece.of_t else value(0.0)
@@ -189,12 +214,18 @@ class Coefficient:
     def _shares(self) -> list[tuple[Piece, Array | slice, Array, Array | None]]:
         """For each piece: its nodes, its share of each, and their coordinates."""
         domain, shares = self.domain, []
-        whole = domain.lump(np.ones(len(domain.cells)) * self._density)
-        for piece in self.pieces:
-            share = domain.lump(piece.cells * self._density) / np.where(whole > 0, whole, 1)
-            nodes = slice(None) if share.all() else np.flatnonzero(share)
+        weights = np.ones(len(domain.cells)) * self._density
+        whole = domain.lump(weights)
+        if self.by_region:
+            owners, labels, amounts = domain.lump_by_label(self._piece_of, weights)
+        else:
+            owners = np.flatnonzero(whole)
+            labels, amounts = np.zeros(len(owners), int), whole[owners]
+        for piece, rows in zip(self.pieces, _group(labels, len(self.pieces)), strict=True):
+            nodes = slice(None) if len(rows) == domain.size else owners[rows]
+            share = amounts[rows] / whole[nodes]
             x = self._points(piece, lambda: domain.probes[nodes])  # noqa: B023
-            shares.append((piece, nodes, share[nodes].reshape(-1, *[1] * len(self.shape)), x))
+            shares.append((piece, nodes, share.reshape(-1, *[1] * len(self.shape)), x))
         return shares
 
     def nodes(self, t: float = 0.0) -> Array:
@@ -211,7 +242,7 @@ class Coefficient:
         for piece, nodes, _, x in self._shares:
             products = np.zeros(self.domain.size)
             products[nodes] = (m[nodes] * self._evaluate(piece, nodes, x, t, False)).sum(axis=1)
-            result += piece.cells * self.domain.cell_means(products)
+            result[piece.cells] = self.domain.cell_means(products)[piece.cells]
         return result
 
     def directions(self, t: float = 0.0) -> Array:
@@ -241,7 +272,7 @@ class Coefficient:
         mask = self.cells().reshape(len(self.domain.cells), int(np.prod(self.shape))).any(axis=1)
         for piece in self.pieces:
             if piece.of_t:
-                mask |= piece.cells
+                mask[piece.cells] = True
         return mask
 
     @property
@@ -259,7 +290,7 @@ class Coefficient:
         for piece in self.pieces:
             if isinstance(piece.value, Function) and piece.of_t:
                 points = self.domain.points
-                if not piece.cells.all():
+                if len(piece.cells) < len(self.domain.cells):
                     points = points[np.unique(self.domain.cells[piece.cells])]
                 x = np.ascontiguousarray(points[:: 1 + len(points) // _WATCHED_POINTS].T)
                 result.append(Signal(piece.value, x if piece.of_x else None, self, piece))

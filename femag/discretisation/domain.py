@@ -173,6 +173,11 @@ class Domain(Layout, ABC):
         return self.mesh.local.part[self.parent]
 
     @cached_property
+    def all_cells(self) -> Array:
+        """The indices of all cells."""
+        return np.arange(len(self.cells), dtype=np.int32)
+
+    @cached_property
     def centroids(self) -> Array:
         """The centres of the cells."""
         return topology.centroids(self.points, self.cells)
@@ -199,6 +204,23 @@ class Domain(Layout, ABC):
         corners = self.cells.shape[1]
         shares = (values.T * self.cell_volumes / corners).T
         return self.gather_sum(self.cells, np.repeat(shares[:, None], corners, axis=1))
+
+    def lump_by_label(self, labels: Array, values: Array) -> tuple[Array, Array, Array]:
+        """Return `lump` of each label's cells alone: its unknown, label and amount where not zero.
+
+        They are in the order of the unknowns. Cells with a negative label are left out.
+        """
+        shares = (values * self.cell_volumes / self.cells.shape[1])[:, None]
+        left = np.broadcast_to(labels[:, None] + 1, self.cells.shape)
+        labelled, lumps = [], []
+        while anywhere(self.comm, left.any()):  # Once for each label that meets at a node.
+            highest = self.from_corners(left)
+            taken = left == self.halo.extend(highest)[self.cells]
+            labelled.append(highest - 1)
+            lumps.append(self.gather_sum(self.cells, shares * (taken & (left > 0))))
+            left = left * ~taken
+        label, amount = (np.reshape(a, (len(a), self.size)).T for a in (labelled, lumps))
+        return np.nonzero(amount)[0], label[amount != 0], amount[amount != 0]
 
     def cell_means(self, values: Array) -> Array:
         """Return the mean of nodal values over each cell."""

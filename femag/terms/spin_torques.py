@@ -219,7 +219,7 @@ class SpinOrbitTorque(_SpinTorque):
         if super()._warn_if_idle(j, factors, cells):
             return True
         for piece in j.pieces:
-            unread = not anywhere(j.domain.comm, piece.cells.any())
+            unread = not anywhere(j.domain.comm, len(piece.cells) > 0)
             if unread and (not isinstance(piece.value, np.ndarray) or piece.value.any()):
                 warn(
                     "SpinOrbitTorque reads j in the magnet, so its value for a region with Ms = 0 "
