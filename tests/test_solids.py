@@ -293,3 +293,26 @@ def test_random_axes_and_values_have_their_moments():
 def test_refusals_name_the_cause(call, words):
     with pytest.raises(fm.InputError, match=words):
         call()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", [fm.Mesh, fm.Grid])
+def test_a_constant_fills_the_solid_and_not_its_bounding_box(kind):
+    frame = fm.solids.box((8e-9, 8e-9, 2e-9)) - fm.solids.box((4e-9, 4e-9, 4e-9))
+    system = fm.System(kind.from_solids(frame, h=2e-9), Ms=8e5, m=(0, 0, 1))
+    system.add(fm.Exchange(1e-11), fm.Zeeman(B=(0, 0, 1)))
+    assert system.moment()[2] / (8e5 * 96e-27) == pytest.approx(1)
+    assert system.energy() / (8e5 * 96e-27) == pytest.approx(-1)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", [fm.Mesh, fm.Grid])
+def test_each_grain_has_its_own_values_where_many_meet(kind):
+    grains = fm.solids.voronoi(fm.solids.box((12e-9,) * 3), size=6e-9, seed=2)
+    mesh = kind.from_solids(grains, h=2e-9)
+    Ms, axes = fm.solids.random_values(mesh, 8e5, 1e5), fm.solids.random_axes(mesh)
+    del axes[next(iter(axes))]
+    system = fm.System(mesh, Ms=Ms, m=(0, 0.6, 0.8))
+    system.add(fm.Zeeman(B=axes))
+    exact = -sum(Ms[k] * mesh.volume(k) * np.dot(B, (0, 0.6, 0.8)) for k, B in axes.items())
+    assert system.energy() / exact == pytest.approx(1)

@@ -188,3 +188,7 @@ def _by_distance(centres: Array, film: Film, near: Array | None) -> Array:
     point = film.middle if near is None else near
     point = point - 1e-6 * np.cbrt(film.volume) * np.array([1, 0.618, 0.382])
     return np.argsort(np.linalg.norm(centres - point, axis=1))
+
+
+for _function in core_position, skyrmion_position, wall_position:
+    vars(_function)["unit"] = "m"  # That of its column in a table.

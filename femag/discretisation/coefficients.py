@@ -136,13 +136,13 @@ class Coefficient:
 
     def _deal(self, value: Checked) -> tuple[Array, list[Piece]]:
         """Deal the cells out by their parts, so that a thousand grains cost as much as one."""
-        domain, count = self.domain, len(self.domain.cells)
+        domain, parts = self.domain, self.domain.parts
         if not isinstance(value, dict):
-            return np.broadcast_to(0, count), [Piece(domain.all_cells, value)]
-        parts = domain.parts
-        present = set(concatenate(domain.comm, np.flatnonzero(np.bincount(parts))).tolist())
-        flat = list(self._flatten(value, present))
-        table = np.full(max(present, default=0) + 1, -1, np.int32)
+            return -(parts < 0).astype(np.int8), [Piece(domain.filled_cells, value)]
+        present = np.flatnonzero(np.bincount(parts[domain.filled_cells]))
+        present = concatenate(domain.comm, present)
+        flat = list(self._flatten(value, set(present.tolist())))
+        table = np.full(present.max(initial=0) + 2, -1, np.int32)  # The last is for empty cells.
         for number, (inside, _) in enumerate(flat):
             table[list(inside)] = number
         groups = _group(table[parts], len(flat))
@@ -216,7 +216,7 @@ class Coefficient:
         domain, shares = self.domain, []
         weights = np.ones(len(domain.cells)) * self._density
         whole = domain.lump(weights)
-        if self.by_region:
+        if self.by_region or anywhere(domain.comm, self._piece_of.any()):
             owners, labels, amounts = domain.lump_by_label(self._piece_of, weights)
         else:
             owners = np.flatnonzero(whole)

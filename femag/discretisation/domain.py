@@ -173,9 +173,9 @@ class Domain(Layout, ABC):
         return self.mesh.local.part[self.parent]
 
     @cached_property
-    def all_cells(self) -> Array:
-        """The indices of all cells."""
-        return np.arange(len(self.cells), dtype=np.int32)
+    def filled_cells(self) -> Array:
+        """The indices of the cells in any region: all, but for a grid's empty ones."""
+        return np.flatnonzero(self.region(None)).astype(np.int32)
 
     @cached_property
     def centroids(self) -> Array:
