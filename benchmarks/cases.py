@@ -9,11 +9,11 @@ from pathlib import Path
 
 import meshio
 import numpy as np
-from femag.demos import distance, sot_mram
 from mpi4py import MPI
 
 import femag as fm
 from femag.bem.hmatrix import HMatrix
+from femag.demos import distance, sot_mram
 from femag.discretisation.operators import DEFAULT_COMPRESSION
 from femag.fem.magnetostatics.boundary import Boundary
 from femag.mesh import generate

@@ -1,10 +1,10 @@
 """The angular law of the spin-transfer torque, from spin diffusion, and Slonczewski's fits."""
 
 import numpy as np
-from femag.demos import CLOSED_FORM, Check, report
 from scipy.optimize import curve_fit
 
 import femag as fm
+from femag.demos import CLOSED_FORM, Check, report
 
 MS, J, FREE = 8e5, 1e11, 3e-9
 MAGNET = fm.Conductor(C0=1e6, D0=1e-3, lambda_sf=10e-9, lambda_J=1e-9, beta=0.8, beta_prime=0.8)

@@ -1,9 +1,9 @@
 """The Stoner-Wohlfarth astroid of a uniaxial grain, and the energy of a chiral wall."""
 
 import numpy as np
-from femag.demos import CLOSED_FORM, Check, report
 
 import femag as fm
+from femag.demos import CLOSED_FORM, Check, report
 
 MS, A, KU, D = 8e5, 1.3e-11, 5e5, 1.5e-3
 HK = 2 * KU / (fm.MU0 * MS)

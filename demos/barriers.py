@@ -1,9 +1,9 @@
 """Energy barriers: two grains that reverse one after the other, and a wall that crosses a wire."""
 
 import numpy as np
-from femag.demos import CLOSED_FORM, Check, report
 
 import femag as fm
+from femag.demos import CLOSED_FORM, Check, report
 
 
 def main(output="results/barriers", coarse=False):

@@ -1,11 +1,11 @@
 """Hysteresis of a cubic grain in random directions: each jump must end where gradient flow does."""
 
 import numpy as np
-from femag.demos import PROGRAM, Check, report
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
 import femag as fm
+from femag.demos import PROGRAM, Check, report
 
 MS, K = 1.7e6, 4.8e4
 

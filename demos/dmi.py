@@ -1,9 +1,9 @@
 """The DMI standard problems of Cortés-Ortuño et al., New J. Phys. 20, 113015 (2018)."""
 
 import numpy as np
-from femag.demos import CLOSED_FORM, PROGRAM, Check, report
 
 import femag as fm
+from femag.demos import CLOSED_FORM, PROGRAM, Check, report
 
 MS, A, KU, D = 0.86e6, 13e-12, 0.4e6, 3e-3
 

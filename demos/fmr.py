@@ -1,10 +1,10 @@
 """The FMR standard problem of Baker et al., JMMM 421, 428 (2017): eigenmodes and a ring-down."""
 
 import numpy as np
-from femag.demos import FEMAG, PROGRAM, Check, report
 from scipy.signal import find_peaks
 
 import femag as fm
+from femag.demos import FEMAG, PROGRAM, Check, report
 
 OOMMF = (8.27, 11.23)  # GHz, fitted to the published trace
 

@@ -1,9 +1,9 @@
 """A spin-torque oscillator: frequency and tilt against the polariser's thickness (Abert 2019)."""
 
 import numpy as np
-from femag.demos import CLOSED_FORM, Check, report
 
 import femag as fm
+from femag.demos import CLOSED_FORM, Check, report
 
 B, ALPHA, GAMMA = 0.6, 0.1, 2.21276e5
 MAGNET = fm.Conductor(D0=1e-3, lambda_sf=10e-9, lambda_J=2.24e-9, beta=0.8, beta_prime=0.9)

@@ -1,9 +1,9 @@
 """A wall pinned at a hard/soft interface: Heistracher et al., JMMM 548, 168875 (2022)."""
 
 import numpy as np
-from femag.demos import CLOSED_FORM, Check, report
 
 import femag as fm
+from femag.demos import CLOSED_FORM, Check, report
 
 A, K, JS = 1e-11, 1e6, 1.0
 

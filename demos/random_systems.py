@@ -12,11 +12,11 @@ from functools import partial
 
 import numpy as np
 import ufl
-from femag.demos import FEMAG, Check, report
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
 import femag as fm
+from femag.demos import FEMAG, Check, report
 
 #: Ms, A and a typical anisotropy constant, from YIG to iron.
 MATERIALS = [(1.4e5, 3.7e-12, 6e2), (4.9e5, 9e-12, 5e3), (8e5, 1.3e-11, 1e3), (1.7e6, 2.1e-11, 5e4)]

@@ -1,9 +1,9 @@
 """Small oscillations at low damping: their frequency and their decay."""
 
 import numpy as np
-from femag.demos import CLOSED_FORM, Check, report
 
 import femag as fm
+from femag.demos import CLOSED_FORM, Check, report
 
 MS, A, GAMMA, H, ALPHA = 1.4e5, 3.7e-12, 2.211e5, 8e4, 2e-4
 

@@ -1,9 +1,9 @@
 """Interlayer exchange: two thick layers (Suess et al., arXiv:2206.11063), and two thin ones."""
 
 import numpy as np
-from femag.demos import CLOSED_FORM, Check, report
 
 import femag as fm
+from femag.demos import CLOSED_FORM, Check, report
 
 MS, A, KU = 1 / fm.MU0, 1e-11, 1e5
 HK = 2 * KU / (fm.MU0 * MS)

@@ -4,10 +4,10 @@ from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
-from femag.demos import CLOSED_FORM, FEMAG, PROGRAM, Check, report
 from scipy.integrate import solve_ivp
 
 import femag as fm
+from femag.demos import CLOSED_FORM, FEMAG, PROGRAM, Check, report
 
 J_WRITE, MAGNETS = 1e12, ("free", "pinned")
 MS, ALPHA, HX, HBAR, CHARGE = 0.796e6, 0.02, -31830, 1.054571817e-34, 1.602176634e-19

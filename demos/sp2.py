@@ -1,9 +1,9 @@
 """µMAG standard problem 2: the coercivity and the remanence of a bar in a field along [111]."""
 
 import numpy as np
-from femag.demos import PROGRAM, Check, report
 
 import femag as fm
+from femag.demos import PROGRAM, Check, report
 
 MS, A = 8e5, 1.3e-11
 L_EX = np.sqrt(2 * A / (fm.MU0 * MS**2))

@@ -1,9 +1,9 @@
 """µMAG standard problem 3: the size of a cube at which a vortex costs less than a flower state."""
 
 import numpy as np
-from femag.demos import PROGRAM, Check, report
 
 import femag as fm
+from femag.demos import PROGRAM, Check, report
 
 MS, EDGE = 1e6, 40e-9
 KM = fm.MU0 * MS**2 / 2

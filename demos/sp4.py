@@ -1,8 +1,7 @@
 """µMAG standard problem 4: a permalloy film switches in a field."""
 
-from femag.demos import PROGRAM, Check, distance, report
-
 import femag as fm
+from femag.demos import PROGRAM, Check, distance, report
 
 
 def main(output="results/sp4", coarse=False, grid=False):

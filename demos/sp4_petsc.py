@@ -1,8 +1,7 @@
 """µMAG standard problem 4 by the route of Abert's paper, with every product and solve in PETSc."""
 
-from femag.demos import PROGRAM, Check, distance, report
-
 import femag as fm
+from femag.demos import PROGRAM, Check, distance, report
 
 
 def main(output="results/sp4_petsc", coarse=False):

@@ -1,8 +1,7 @@
 """µMAG standard problem 5: a current moves a vortex, by Zhang and Li's torque."""
 
-from femag.demos import PROGRAM, Check, distance, report
-
 import femag as fm
+from femag.demos import PROGRAM, Check, distance, report
 
 
 def vortex(cells, alpha=0.1, box=fm.shapes.box):

@@ -3,10 +3,10 @@
 import warnings
 
 import numpy as np
-from femag.demos import FEMAG, Check, report
-from femag.demos.sp5 import vortex
 
 import femag as fm
+from femag.demos import FEMAG, Check, report
+from femag.demos.sp5 import vortex
 
 BETA, J = 0.9, (1e12 / 0.9, 0, 0)
 

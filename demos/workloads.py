@@ -1,9 +1,9 @@
 """Four everyday simulations on a grid, against OOMMF on the same cells."""
 
 import numpy as np
-from femag.demos import PROGRAM, Check, distance, reference, report
 
 import femag as fm
+from femag.demos import PROGRAM, Check, distance, reference, report
 
 
 def permalloy(size, cells, alpha, m, box):

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from femag.demos import random_systems
 from helpers import GAMMA, MS, MU0, NM, A, cube, rod
 
 import femag as fm
+from femag.demos import random_systems
 
 pytestmark = [pytest.mark.parallel, pytest.mark.long]
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import ufl
-from femag.demos import cubic_loops
 from helpers import K_B, MS, MU0, NM, WORLD, A, cube
 from scipy.optimize import brentq
 
 import femag as fm
+from femag.demos import cubic_loops
 from femag.io.series import read as read_series
 
 pytestmark = pytest.mark.parallel

@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import GAMMA, MS, MU0, NM, WORLD, A, bilayer, rod, twisted
+from helpers import GAMMA, MS, MU0, NM, WORLD, A, bilayer, twisted
 
 import femag as fm
-from femag.core.parallel import concatenate
 from femag.discretisation.domain import Domain
 from femag.discretisation.transfer import Transfer, nearest
 
@@ -15,12 +14,7 @@ LENGTH, CELLS = 40 * NM, 20
 
 def ring():
     """A rod in which each node of the right end shares the unknown of one at the left."""
-    mesh = rod(LENGTH, CELLS)
-    local = mesh.local
-    places, ids = (concatenate(WORLD, part) for part in (local.points, local.node_ids))
-    wrapped = local.points - [LENGTH, 0, 0] * (local.points[:, :1] > 0.499 * LENGTH)
-    local.masters = ids[np.linalg.norm(wrapped[:, None] - places, axis=2).argmin(axis=1)]
-    return mesh
+    return fm.shapes.box((LENGTH, 2 * NM, 2 * NM), cells=(CELLS, 1, 1), periodic="x")
 
 
 def spiral(size):

@@ -91,7 +91,7 @@ class Domain(Layout, ABC):
             Domain.kinds[discretises] = cls
 
     def __init__(self, mesh: BaseMesh, mask: Array, apart: Array | None) -> None:
-        self.mesh, self.comm = mesh, mesh.comm
+        self.mesh, self.comm, self.lattice = mesh, mesh.comm, mesh.summary.lattice
         #: For each two parts of the mesh, whether m may jump between them; `None` if it never may.
         self.apart = apart
         self.whole = not anywhere(self.comm, not mask.all())
@@ -155,6 +155,12 @@ class Domain(Layout, ABC):
     def positions(self) -> Array:
         """The places of the owned unknowns."""
         return self.points[: self.size]
+
+    @cached_property
+    def offsets(self) -> Array:
+        """The lattice vector from each node's unknown to the node. All ranks must ask together."""
+        steps = self.lattice.steps(self.points - self.halo.extend(self.positions))
+        return steps * self.lattice.periods
 
     @cached_property
     def probes(self) -> Array:

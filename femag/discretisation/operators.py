@@ -8,6 +8,7 @@ from ufl.core.expr import Expr
 
 from femag.core.types import Array, Options
 from femag.linalg.linear_field import LinearField
+from femag.linalg.products import Operator
 
 #: The singular value below which the blocks of a long-range matrix are cut off.
 DEFAULT_COMPRESSION = 1e-5
@@ -80,6 +81,9 @@ class Magnetostatics(Protocol):
 
     def __call__(self, m: Array) -> Array:
         """Return the field in A/m."""
+
+    def bloch(self, k: Array) -> Operator:
+        """Return the map for a complex m that is multiplied by exp(-i k·R) in the image at R."""
 
     def aim(self, rtol: float) -> float:
         """Ask iterative solvers for this relative residual. Returns the one that they leave."""

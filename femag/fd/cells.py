@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from femag.core.errors import InputError, warn
-from femag.core.parallel import anywhere, look_up, total
+from femag.core.parallel import anywhere, largest, look_up, total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
@@ -24,7 +24,7 @@ _BEYOND = np.sqrt(1.5) - 1
 
 
 class CellDomain(Domain):
-    """Cuboids, each of which is its own node. The ghosts are the planes beside the rank's slab."""
+    """Cuboids, each of which is its own node. The ghosts are the cells around the rank's slab."""
 
     mesh: Grid
 
@@ -32,7 +32,7 @@ class CellDomain(Domain):
     def __init__(self, mesh: Grid, mask: Array, apart: Array | None) -> None:
         self.box, self.h = mesh.local.box, mesh.local.box.h
         super().__init__(mesh, mask, apart)
-        slab, index = mesh.local, self.box.indices(self.node_ids)
+        slab, index = mesh.local, self.indices(slice(None))
         self._first = np.where(np.arange(3) == slab.axes[0], slab.planes.start, 0) - 1
         shape = np.where(np.arange(3) == slab.axes[0], len(slab.planes), self.box.shape) + 2
         self._nodes = np.full(shape, -1, np.int32)
@@ -50,13 +50,17 @@ class CellDomain(Domain):
         slab, parent = self.mesh.local, np.flatnonzero(mask)
         ids = slab.ids if self.whole else slab.ids[parent]
         layout, plane = Layout(self.comm, ids), len(mask) // max(len(slab.planes), 1)
-        rim = (parent < plane) | (parent >= len(mask) - plane)
+        rim = (parent < plane) | (parent >= len(mask) - plane) | bool(self.lattice)
         beside = slab.node_ids[len(mask) :]
         ghosts, found = look_up(self.comm, layout.ids[rim], layout.own_numbers[rim], beside)
         nodes = np.append(parent, len(mask) + np.flatnonzero(found))
         cells, node_ids = np.arange(len(parent), dtype=np.int32)[:, None], slab.node_ids
         node_ids = node_ids if self.whole else node_ids[nodes]
         return parent, NodeMap(cells, nodes, node_ids, ids, ghosts[found])
+
+    def indices(self, nodes: Array | slice) -> Array:
+        """Return the (n, 3) indices of some nodes. Those of periodic images lie beyond the box."""
+        return np.floor((self.points[nodes] - self.box.corner) / self.h).astype(np.int64)
 
     def node_at(self, index: Array) -> Array:
         """Return the rank's node, ghost or not, of the cells with (n, 3) indices; else -1."""
@@ -135,7 +139,8 @@ class CellDomain(Domain):
     @cached_property
     def bounds(self) -> Array:
         """The lower and the upper corner of the whole domain's bounding box."""
-        return super().bounds + np.outer([-0.5, 0.5], self.h)
+        ends = np.stack([-self.positions, self.positions]).max(axis=1, initial=-np.inf)
+        return (largest(self.comm, ends) + self.h / 2) * [[-1], [1]]
 
     @cached_property
     def outer(self) -> Array:

@@ -27,7 +27,7 @@ def _triangles(
         for first, second in ((a + 1, b + 1), (b + 1, a), (a, b), (b, a + 1)):
             cells = own[marked[links[own, first]] & marked[links[own, second]]]
             nodes = np.stack([cells, links[cells, first], links[cells, second]])
-            index = [domain.box.indices(domain.node_ids[corner]) for corner in nodes]
+            index = [domain.indices(corner) for corner in nodes]
             share = np.where(marked[domain.node_at(index[1] + index[2] - index[0])], 0.5, 1.0)
             yield nodes.T, normal[axis] * domain.h[axis] * share
 

@@ -49,6 +49,16 @@ class BaseMesh(ABC):
         return self.summary.bounds.copy()
 
     @property
+    def periodic(self) -> str:
+        """The directions in which it repeats, such as "xy"."""
+        return self.summary.lattice.letters
+
+    @property
+    def period(self) -> Array:
+        """The periods along x, y and z in metres; zero where it does not repeat."""
+        return self.summary.lattice.periods.copy()
+
+    @property
     def regions(self) -> dict[int, str | None]:
         """The regions' tags, each with its name or `None`. Untagged cells are region 0."""
         return dict(self.summary.regions)
@@ -97,8 +107,9 @@ class BaseMesh(ABC):
         size = " × ".join(f"{side * 1e9:.4g}" for side in np.ptp(self.bounds, axis=0))
         regions = [name or tag for tag, name in self.regions.items()]
         surfaces = [name or tag for tag, name in self.surfaces.items()]
+        repeats = f"periodic in {self.periodic}, " if self.periodic else ""
         return (
-            f"{type(self).__name__}({self._counts()}, {size} nm, "
+            f"{type(self).__name__}({self._counts()}, {size} nm, {repeats}"
             f"regions {checks.show(regions)}, surfaces {checks.show(surfaces)})"
         )
 

@@ -59,17 +59,21 @@ def distribute(comm: Comm, whole: CleanMesh | None) -> LocalMesh:
     place = np.empty(len(order), np.int64)
     place[order] = np.arange(len(order))
     points, cells = mesh.geometry.x, np.array(mesh.geometry.dofmaps[0], np.int32)
+    ids, masters = mesh.geometry.input_global_indices, None
+    if comm.bcast(whole is not None and whole.masters is not None):
+        masters = comm.bcast(whole and whole.masters)[ids]
     return LocalMesh(
         share.ids[order],
         share.part[order],
         share.neighbour_part[order],
         {tag: 4 * place[faces // 4] + faces % 4 for tag, faces in share.faces.items()},
         points,
-        mesh.geometry.input_global_indices,
+        ids,
         topology.measure(points, cells)[0],
         mesh,
         cells,
         neighbours[order],
+        masters,
     )
 
 

@@ -13,14 +13,15 @@ from femag.core.errors import InputError, warn
 from femag.core.parallel import Comm, on_root, require_alike, world
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath
-from femag.mesh import selection, slabs
+from femag.mesh import selection, slabs, topology
 from femag.mesh.base import BaseMesh
 from femag.mesh.data import BOX_FACES
+from femag.mesh.lattice import Lattice, Period, lattice_of
 from femag.mesh.slabs import Box, Slab
 from femag.mesh.solids import Solid, cuboids
 from femag.mesh.solids.bounds import tight_bounds
 from femag.mesh.solids.solid import named_trees
-from femag.mesh.validate import Summary, fingerprint
+from femag.mesh.validate import Summary, fingerprint, with_lattice
 
 type Predicate = Callable[[Array], object]
 
@@ -45,6 +46,8 @@ class Grid(BaseMesh):
       that holds at its centre, and to the vacuum outside if none does. By default all cells are
       region 1.
     - `center` (m): the middle of the box.
+    - `periodic`: the directions in which it repeats, such as "xy".
+    - `period` (m): one length, or one for each of those; by default the box's sides.
     - `comm`: the ranks that share it; by default all.
     """
 
@@ -61,6 +64,8 @@ class Grid(BaseMesh):
         *,
         regions: Mapping[str, Predicate] | None = None,
         center: Sequence[float] = (0, 0, 0),
+        periodic: str = "",
+        period: Period = None,
         comm: Comm | None = None,
     ) -> None:
         self.comm = world() if comm is None else comm
@@ -77,11 +82,12 @@ class Grid(BaseMesh):
         else:
             counts = checks.cell_counts(cells).astype(float)
         box = _box(self.comm, sides, counts, middle)
+        lattice = lattice_of(periodic, period, box.bounds)
         if regions is None:
-            self._fill(box, np.zeros(int(counts.prod()), np.int32), {1: None})
+            self._fill(box, np.zeros(int(counts.prod()), np.int32), {1: None}, lattice)
         else:
             parts = on_root(self.comm, partial(_parts, box, regions))
-            self._fill(box, parts, dict(enumerate(regions, start=1)))
+            self._fill(box, parts, dict(enumerate(regions, start=1)), lattice)
 
     @classmethod
     @timed("set-up: mesh")
@@ -110,23 +116,28 @@ class Grid(BaseMesh):
 
     @classmethod
     def from_parts(
-        cls, box: Box, parts: Array, regions: Mapping[int, str | None], comm: Comm
+        cls,
+        box: Box,
+        parts: Array,
+        regions: Mapping[int, str | None],
+        comm: Comm,
+        lattice: Lattice | None = None,
     ) -> Grid:
         """Make a grid of each cell's place among the `regions`, by its id; -1 is vacuum."""
         grid = object.__new__(cls)
         grid.comm = comm
-        Grid._fill(grid, box, parts.astype(np.int32), regions)
+        Grid._fill(grid, box, parts.astype(np.int32), regions, lattice or Lattice())
         return grid
 
-    def _fill(self, box: Box, parts: Array, regions: Mapping[int, str | None]) -> None:
+    def _fill(
+        self, box: Box, parts: Array, regions: Mapping[int, str | None], lattice: Lattice
+    ) -> None:
+        bounds, closed = box.bounds, lattice.closes(box.bounds)
         filled, bodies = (parts >= 0).reshape(box.shape, order="F"), 1
         if not filled.all():
-            from scipy.ndimage import label
-
-            bodies = int(label(filled)[1])
-        bounds = np.array([box.corner, box.corner + box.size])
+            bodies = _count_bodies(filled, closed)
         touched = [filled.take(-(face % 2), face // 2).any() for face in range(6)]
-        self.summary = Summary(
+        summary = Summary(
             nodes=len(parts),
             cells=len(parts),
             bodies=bodies,
@@ -138,7 +149,8 @@ class Grid(BaseMesh):
             fingerprint=fingerprint(bounds, np.array(box.shape), parts),
             warnings=[],
         )
-        self.local = slabs.slab(self.comm, box, parts)
+        self.summary = with_lattice(summary, lattice)
+        self.local = slabs.slab(self.comm, box, parts, closed)
 
     @classmethod
     def stack(
@@ -213,6 +225,15 @@ def _box(comm: Comm, sides: Array, counts: Array, middle: Array) -> Box:
         "use larger cells, and check that every length is in metres",
     )
     return Box(middle - sides / 2, sides, tuple(map(int, counts)))
+
+
+def _count_bodies(filled: Array, closed: Array) -> int:
+    from scipy.ndimage import label
+
+    labels, count = label(filled)
+    ends = [np.moveaxis(labels, k, -1)[..., [0, -1]].reshape(-1, 2) for k in np.flatnonzero(closed)]
+    links = np.concatenate([np.empty((0, 2), np.int64), *ends])
+    return int(topology.components(links[links.all(axis=1)], count + 1).max())
 
 
 def _parts(box: Box, regions: Mapping[str, Predicate]) -> Array:

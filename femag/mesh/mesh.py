@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,13 +18,14 @@ from femag.core.log import logger
 from femag.core.parallel import Comm, collective, world
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath
-from femag.mesh import dolfinx_mesh, geo_script, gmsh_model, prisms
+from femag.mesh import dolfinx_mesh, geo_script, gmsh_model, periodic_faces, prisms
 from femag.mesh.base import BaseMesh
 from femag.mesh.data import MeshData, split_by_tag
 from femag.mesh.distribute import LocalMesh, distribute
+from femag.mesh.lattice import Period, lattice_of, periodic_axes
 from femag.mesh.solids import Solid, meshing
 from femag.mesh.solids.solid import named_trees
-from femag.mesh.validate import clean
+from femag.mesh.validate import CleanMesh, clean
 
 
 class Mesh(BaseMesh):
@@ -43,6 +45,8 @@ class Mesh(BaseMesh):
         comm: Comm | None,
         merge: bool,
         recut: bool = True,
+        periodic: str = "",
+        period: Period = None,
     ) -> None:
         if unit is None:
             raise InputError(
@@ -50,12 +54,15 @@ class Mesh(BaseMesh):
             )
         unit = checks.positive("unit", unit)
         self.comm = world() if comm is None else comm
+        periodic_axes(periodic, period)
         data = MeshData.empty()
         whole = better = None
         with collective(self.comm):
             if self.comm.rank == 0:
                 whole = clean(data := source(), unit, merge)
                 better = prisms.recut(whole) if recut else None
+                if periodic:
+                    whole, better = _joined(whole, better, periodic, period), None
         self.former: Callable[[], Mesh] | None = None
         if self.comm.bcast(better is not None):
             logger.debug("cutting the extruded prisms in order")
@@ -72,6 +79,8 @@ class Mesh(BaseMesh):
         unit: float | None = None,
         *,
         merge: bool = False,
+        periodic: str = "",
+        period: Period = None,
         comm: Comm | None = None,
     ) -> Mesh:
         """Read a mesh file. Its format is found from its content.
@@ -79,12 +88,14 @@ class Mesh(BaseMesh):
         - `path`: the file.
         - `unit` (m): the length of the source's unit, such as 1e-9. It is required.
         - `merge`: whether to join nodes that coincide.
+        - `periodic`: the directions in which it repeats, such as "xy".
+        - `period` (m): one length, or one for each of those; by default the bounding box's sides.
         - `comm`: the ranks that share it; by default all.
         """
         from femag.mesh.readers import read
 
         try:
-            return cls(lambda: read(Path(path)), unit, comm, merge)
+            return cls(lambda: read(Path(path)), unit, comm, merge, True, periodic, period)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
@@ -111,16 +122,25 @@ class Mesh(BaseMesh):
 
     @classmethod
     def from_gmsh(
-        cls, model: Any, unit: float | None = None, *, merge: bool = False, comm: Comm | None = None
+        cls,
+        model: Any,
+        unit: float | None = None,
+        *,
+        merge: bool = False,
+        periodic: str = "",
+        period: Period = None,
+        comm: Comm | None = None,
     ) -> Mesh:
         """Copy a meshed `gmsh.model`. Its physical groups become the regions and surfaces.
 
         - `model`: the model.
         - `unit` (m): the length of the source's unit, such as 1e-9. It is required.
         - `merge`: whether to join nodes that coincide.
+        - `periodic`: the directions in which it repeats, such as "xy".
+        - `period` (m): one length, or one for each of those; by default the bounding box's sides.
         - `comm`: the ranks that share it; by default all.
         """
-        return cls(lambda: gmsh_model.extract(model), unit, comm, merge)
+        return cls(lambda: gmsh_model.extract(model), unit, comm, merge, True, periodic, period)
 
     @classmethod
     def from_geo(
@@ -129,6 +149,8 @@ class Mesh(BaseMesh):
         unit: float | None = None,
         *,
         merge: bool = False,
+        periodic: str = "",
+        period: Period = None,
         comm: Comm | None = None,
     ) -> Mesh:
         """Run a Gmsh geometry script and mesh it. A script can run commands: trust it first.
@@ -136,9 +158,19 @@ class Mesh(BaseMesh):
         - `path`: the script.
         - `unit` (m): the length of the source's unit, such as 1e-9. It is required.
         - `merge`: whether to join nodes that coincide.
+        - `periodic`: the directions in which it repeats, such as "xy".
+        - `period` (m): one length, or one for each of those; by default the bounding box's sides.
         - `comm`: the ranks that share it; by default all.
         """
-        return cls(lambda: geo_script.mesh(Path(path), unit or 1), unit, comm, merge)
+        return cls(
+            lambda: geo_script.mesh(Path(path), unit or 1),
+            unit,
+            comm,
+            merge,
+            True,
+            periodic,
+            period,
+        )
 
     @classmethod
     def from_dolfinx(
@@ -149,6 +181,8 @@ class Mesh(BaseMesh):
         facet_tags: dolfinx.mesh.MeshTags | None = None,
         *,
         merge: bool = False,
+        periodic: str = "",
+        period: Period = None,
         comm: Comm | None = None,
     ) -> Mesh:
         """Copy a DOLFINx mesh.
@@ -157,12 +191,16 @@ class Mesh(BaseMesh):
         - `cell_tags`, `facet_tags`: its `MeshTags`, which become regions and surfaces.
         - `unit` (m): the length of the source's unit, such as 1e-9. It is required.
         - `merge`: whether to join nodes that coincide.
+        - `periodic`: the directions in which it repeats, such as "xy".
+        - `period` (m): one length, or one for each of those; by default the bounding box's sides.
         - `comm`: the ranks that share it; by default the DOLFINx mesh's.
         """
         data = dolfinx_mesh.collect(mesh, cell_tags, facet_tags)
         if comm is not None and comm.size < mesh.comm.size:
             data = mesh.comm.bcast(data)
-        return cls(lambda: data, unit, mesh.comm if comm is None else comm, merge)
+        return cls(
+            lambda: data, unit, mesh.comm if comm is None else comm, merge, True, periodic, period
+        )
 
     @classmethod
     def from_arrays(
@@ -173,6 +211,8 @@ class Mesh(BaseMesh):
         regions: ArrayLike | None = None,
         *,
         merge: bool = False,
+        periodic: str = "",
+        period: Period = None,
         comm: Comm | None = None,
     ) -> Mesh:
         """Make a mesh of arrays.
@@ -182,6 +222,8 @@ class Mesh(BaseMesh):
         - `regions`: one tag for each cell.
         - `unit` (m): the length of the source's unit, such as 1e-9. It is required.
         - `merge`: whether to join nodes that coincide.
+        - `periodic`: the directions in which it repeats, such as "xy".
+        - `period` (m): one length, or one for each of those; by default the bounding box's sides.
         - `comm`: the ranks that share it; by default all.
         """
 
@@ -198,7 +240,16 @@ class Mesh(BaseMesh):
                 data.regions = split_by_tag(whole_numbers("regions", regions, (len(cells),)))
             return data
 
-        return cls(source, unit, comm, merge)
+        return cls(source, unit, comm, merge, True, periodic, period)
 
     def _counts(self) -> str:
         return f"{self.num_nodes} nodes, {self.num_cells} cells"
+
+
+def _joined(whole: CleanMesh, recut: CleanMesh | None, periodic: str, period: Period) -> CleanMesh:
+    """Join the opposite faces of the recut mesh, or if those differ, of the one that was given."""
+    lattice = lattice_of(periodic, period, whole.summary.bounds)
+    with suppress(InputError):
+        if recut is not None:
+            return periodic_faces.join(recut, lattice)
+    return periodic_faces.join(whole, lattice)

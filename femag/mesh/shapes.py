@@ -15,6 +15,7 @@ from femag.core.parallel import Comm, world
 from femag.core.types import Array
 from femag.mesh import air, generate
 from femag.mesh.data import Group, MeshData
+from femag.mesh.lattice import Period
 from femag.mesh.mesh import Mesh
 
 __all__ = ["box", "cylinder", "ellipsoid", "sphere", "stack", "with_air"]
@@ -26,7 +27,14 @@ def _divisions(length: Any, h: float) -> Any:
     return np.maximum(1, np.ceil(length / h - 1e-6))
 
 
-def _mesh(source: Callable[[], MeshData], unit: float, cuboids: float, comm: Comm | None) -> Mesh:
+def _mesh(
+    source: Callable[[], MeshData],
+    unit: float,
+    cuboids: float,
+    comm: Comm | None,
+    periodic: str = "",
+    period: Period = None,
+) -> Mesh:
     comm = world() if comm is None else comm
     memory_guard.require(
         comm,
@@ -34,7 +42,7 @@ def _mesh(source: Callable[[], MeshData], unit: float, cuboids: float, comm: Com
         f"a mesh of {6 * cuboids:.2g} cells",
         "use larger cells, and check that every length is in metres",
     )
-    return Mesh(source, unit, comm, merge=False)
+    return Mesh(source, unit, comm, False, True, periodic, period)
 
 
 def _cuboids(
@@ -44,6 +52,8 @@ def _cuboids(
     unit: float,
     mirror: int | None,
     comm: Comm | None,
+    periodic: str = "",
+    period: Period = None,
 ) -> Mesh:
     def source() -> MeshData:
         plane = generate.rectangle(sides, counts.astype(int), mirror)
@@ -54,8 +64,10 @@ def _cuboids(
             plane = points, np.take_along_axis(triangles, np.argsort(rank[triangles]), 1)
         return generate.name_faces(generate.extrude(plane, layers), (0, 1, 2))
 
-    mesh = _mesh(source, unit, counts.prod(dtype=float) * sum(n for *_, n in layers), comm)
-    if mirror is not None and counts[mirror] > 1:
+    mesh = _mesh(
+        source, unit, counts.prod(dtype=float) * sum(n for *_, n in layers), comm, periodic, period
+    )
+    if mirror is not None and counts[mirror] > 1 and not periodic:
         mesh.former = partial(_cuboids, sides, counts, layers, unit, None, comm)
     return mesh
 
@@ -71,6 +83,8 @@ def box(
     cells: Sequence[int] | None = None,
     h: float | None = None,
     *,
+    periodic: str = "",
+    period: Period = None,
     comm: Comm | None = None,
 ) -> Mesh:
     """Return a box.
@@ -80,6 +94,8 @@ def box(
     - `size` (m): its three sides.
     - `cells`: the numbers of cuboids along x, y and z, each of which is cut into six.
     - `h` (m): the size of free tetrahedra, in place of `cells`.
+    - `periodic`: the directions in which it repeats, such as "xy".
+    - `period` (m): one length, or one for each of those; by default the bounding box's sides.
     - `comm`: the ranks that share it; by default all.
     """
     sides = checks.lengths("size", size, 3)
@@ -96,7 +112,9 @@ def box(
     # Other boxes are cut alike along all three axes, which keeps a cube's threefold symmetry.
     thinnest, plate = sides.argmin(), np.sort(sides)[0] < np.sort(sides)[1] / 2
     mirror = (0 if thinnest == 1 else 1) if plate else None
-    return _cuboids(sides[:2], counts[:2], [(None, sides[2], counts[2])], 1.0, mirror, comm)
+    return _cuboids(
+        sides[:2], counts[:2], [(None, sides[2], counts[2])], 1.0, mirror, comm, periodic, period
+    )
 
 
 def ellipsoid(semi_axes: Sequence[float], h: float, *, comm: Comm | None = None) -> Mesh:

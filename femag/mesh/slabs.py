@@ -28,26 +28,40 @@ class Box:
         """The sides of a cell."""
         return self.size / self.shape
 
+    @property
+    def bounds(self) -> Array:
+        """The lower and the upper corner."""
+        return np.array([self.corner, self.corner + self.size])
+
     def indices(self, ids: Array) -> Array:
         """Return the (n, 3) indices of the cells with these ids."""
         return np.column_stack(np.unravel_index(ids, self.shape, order="F"))
 
     def centres(self, ids: Array) -> Array:
         """Return the (n, 3) centres of the cells with these ids."""
+        return self.places(self.indices(ids))
+
+    def places(self, indices: Array) -> Array:
+        """Return the centres of the cells with (n, 3) indices, which may lie beyond the box."""
         # From the middle, so that a centred box is symmetric to the last bit.
         middle = self.corner + self.size / 2
-        return middle + (self.indices(ids) - (np.array(self.shape) - 1) / 2) * self.h
+        return middle + (indices - (np.array(self.shape) - 1) / 2) * self.h
 
 
 @dataclass
 class Slab(LocalCells):
-    """Some planes of cells. Its nodes are their centres, and then those of the planes beside."""
+    """Some planes of cells. Its nodes are their centres, and then those of the cells around.
+
+    Beyond a periodic face, those are images.
+    """
 
     box: Box
     #: The axes from the one along which cells vary slowest in memory, which is cut, to the fastest.
     axes: tuple[int, ...]
     #: This rank has these planes along the first of those.
     planes: range
+    #: The indices of the cells around, from -1 to the number of cells.
+    around: Array
 
     def face_corners(self, cell: Array, face: Array) -> Array:
         """Return the (n, 4, 3) corners of some rectangles."""
@@ -63,25 +77,47 @@ def even_cuts(count: int, ranks: int) -> Array:
     return -(-count * np.arange(ranks + 1) // ranks)
 
 
-def slab(comm: Comm, box: Box, parts: Array) -> Slab:
-    """Return this rank's share. `parts` has the part of each cell, by its id."""
+def slab(comm: Comm, box: Box, parts: Array, closed: Array) -> Slab:
+    """Return this rank's share. `parts` has the part of each cell, by its id.
+
+    Along the `closed` axes, the last cell's neighbour is the first.
+    """
     shortest, middle, longest = np.argsort(box.shape, kind="stable").tolist()
     axes, strides = (longest, shortest, middle), np.cumprod([1, *box.shape[:2]])
     planes = range(*even_cuts(box.shape[longest], comm.size)[comm.rank : comm.rank + 2])
 
-    def ids_in(chosen: range | list[int]) -> Array:
-        ranges = [np.array(chosen, np.int64), *(np.arange(box.shape[k]) for k in axes[1:])]
-        a, b, c = np.ix_(*(index * strides[k] for index, k in zip(ranges, axes, strict=True)))
-        return (a + b + c).ravel()
-
-    beside = [k for k in (planes.start - 1, planes.stop) if planes and 0 <= k < box.shape[longest]]
-    ids = ids_in(planes)
+    own = [planes if k == longest else range(n) for k, n in enumerate(box.shape)]
+    a, b, c = np.ix_(*(np.array(own[k], np.int64) * strides[k] for k in axes))
+    ids = (a + b + c).ravel()
     index, part, faces = box.indices(ids), parts[ids], {}
     beyond = np.empty((len(ids), 6), np.min_scalar_type(-2 - int(parts.max())))
-    for face, step in enumerate(STEPS):
-        at_end = index[:, face // 2] == (box.shape[face // 2] - 1) * (face % 2)
-        beyond[:, face] = np.where(at_end, -1, parts.take(ids + step @ strides, mode="clip"))
+    for face, step in enumerate(STEPS @ strides):
+        count = box.shape[axis := face // 2]
+        at_end = index[:, axis] == (count - 1) * (face % 2)
+        beyond[:, face] = parts[ids + step * (1 - count * at_end)]
+        if not closed[axis]:
+            beyond[at_end, face] = -1
         faces[face + 1] = 6 * np.flatnonzero(at_end & (part >= 0)) + face
-    nodes, volumes = np.append(ids, ids_in(beside)), np.broadcast_to(box.h.prod(), len(ids))
-    geometry = box.centres(nodes), nodes, volumes
-    return Slab(nodes[: len(ids)], part, beyond, faces, *geometry, box, axes, planes)
+    for face in (face for face in range(6) if closed[face // 2]):  # Both sides of an inner face.
+        other = (index[:, face // 2] == (box.shape[face // 2] - 1) * (1 - face % 2)) & (part >= 0)
+        seen = 6 * np.flatnonzero(other & (beyond[:, face ^ 1] >= 0)) + (face ^ 1)
+        faces[face + 1] = np.append(faces[face + 1], seen)
+    around = _around(box, own, closed)
+    nodes = np.append(ids, around % box.shape @ strides)
+    volumes = np.broadcast_to(box.h.prod(), len(ids))
+    geometry = box.places(np.concatenate([index, around])), nodes, volumes
+    return Slab(nodes[: len(ids)], part, beyond, faces, *geometry, box, axes, planes, around)
+
+
+def _around(box: Box, own: list[range], closed: Array) -> Array:
+    """Return the indices of the cells that touch a block of cells, if only in a corner."""
+    rims = [
+        [k for k in (side.start - 1, side.stop) if wraps or 0 <= k < count]
+        for side, count, wraps in zip(own, box.shape, closed, strict=True)
+    ]
+    found = [np.empty((0, 3), np.int64)]
+    for axis in range(3 if all(own) else 0):
+        sides = [[*own[k], *rims[k]] for k in range(axis)] + [rims[axis], *own[axis + 1 :]]
+        mesh = np.meshgrid(*(np.array(side, np.int64) for side in sides), indexing="ij")
+        found.append(np.stack(mesh, axis=-1).reshape(-1, 3))
+    return np.concatenate(found)

@@ -1,7 +1,7 @@
 """The checks and the clean-up that every mesh goes through, whatever its source."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -10,6 +10,7 @@ from femag.core.errors import InputError
 from femag.core.types import Array
 from femag.mesh import overlap, topology
 from femag.mesh.data import FACES, Group, MeshData
+from femag.mesh.lattice import Lattice
 
 #: A cell is flat when its volume is below this fraction of the cube of its longest edge.
 _FLAT = 1e-13
@@ -32,6 +33,7 @@ class Summary:
     parts: dict[int, list[int]]
     fingerprint: str
     warnings: list[str]
+    lattice: Lattice = field(default_factory=Lattice)
 
     def narrowest(self) -> Array:
         """Return one tag for each part: of overlapping regions, that with the fewest parts."""
@@ -53,6 +55,18 @@ class CleanMesh:
     neighbours: Array
     #: The faces (4 * cell + face) of each surface, from both sides where it is interior.
     faces: dict[int, Array]
+    #: For each node, the first of those of which it is a periodic image.
+    masters: Array | None = None
+
+
+def with_lattice(summary: Summary, lattice: Lattice) -> Summary:
+    """Return the summary of the same cells, repeated by a lattice."""
+    if not lattice:
+        return summary
+    mark = fingerprint(
+        lattice.periods, np.frombuffer(summary.fingerprint.encode(), "u1"), np.zeros(0)
+    )
+    return replace(summary, lattice=lattice, fingerprint=mark)
 
 
 def clean(data: MeshData, unit: float, merge: bool = False) -> CleanMesh:

@@ -141,7 +141,8 @@ class _LocalTerm(Term):
         for coefficient in (c for c in coefficients.values() if not c.is_direction):
             if advice.warn_if_idle(type(self).__name__, coefficient, cells=cells):
                 return
-        unknown = bound.driven or operator.is_piecewise
+        # In a periodic cell of one unknown, a gradient acts only on Bloch waves.
+        unknown = bound.driven or operator.is_piecewise or bool(bound.domain.lattice)
         if not (unknown or is_switched_off(self) or operator.lacks_neighbours):
             m = vectors.normalise(bound.domain.random_vectors(0))
             if not anywhere(bound.domain.comm, operator.field(m).any()):
