@@ -14,6 +14,8 @@ from femag.core.types import Array
 
 #: The rows of `Clouds.values`, after the three coordinates.
 WEIGHT, CORE, SPREAD = 3, 4, 5
+#: The degree of the polynomials in `Clouds.screen`.
+DEGREE = 18
 
 
 class Clouds(NamedTuple):
@@ -22,6 +24,10 @@ class Clouds(NamedTuple):
     """
 
     values: Array
+    #: A smooth kernel that is taken off, so that the interaction ends at some distance. This holds
+    #: that distance, and the kernel and its two derivatives by r², as polynomials in a variable
+    #: that goes with r² from -1 to 1. It is empty for the plain interaction.
+    screen: Array = np.zeros(0)
 
 
 @kernel
@@ -41,6 +47,34 @@ def interactions(values: Array, i: int, first: int, last: int, out: Array) -> No
         along = a * dx * dx + b * dy * dy + c * dz * dz + 2 * mixed
         f, slope, bend = _softened(dx * dx + dy * dy + dz * dz, (cores[j] + core) / 2)
         out[j] = (f - slope * (a + b + c) - 2 * bend * along) * weights[j] * weight / (4 * np.pi)
+
+
+@kernel
+def screened(clouds: Clouds, i: int, first: int, last: int, out: Array) -> None:
+    """Write the `interactions` with their screen taken off."""
+    values, screen = clouds
+    interactions(values, i, first, last, out)
+    if not len(screen):
+        return
+    own, rows, n = values[:, i].copy(), values[:, first:last], last - first
+    sums = np.zeros((6, n))
+    for k in range(3):  # As there: r², the covariance's trace, and its part along r.
+        a, b = values[k, first:last], values[(k + 1) % 3, first:last]
+        diagonal, mixed = values[SPREAD + k, first:last], values[SPREAD + 3 + k, first:last]
+        for j in range(n):
+            d, e, s = a[j] - own[k], b[j] - own[(k + 1) % 3], diagonal[j] + own[SPREAD + k]
+            sums[0, j] += d * d
+            sums[1, j] += s
+            sums[2, j] += d * (d * s + 2 * e * (mixed[j] + own[SPREAD + 3 + k]))
+    u = np.minimum(2 * sums[0] / screen[0] ** 2 - 1, 1.0)
+    for k in range(3):
+        line = sums[3 + k]
+        for coefficient in screen[1 + k * (DEGREE + 1) : 1 + (k + 1) * (DEGREE + 1)]:
+            for j in range(n):
+                line[j] = line[j] * u[j] + coefficient
+    for j in range(n):
+        smooth = sums[3, j] - sums[4, j] * sums[1, j] - 2 * sums[5, j] * sums[2, j]
+        out[j] = (out[j] - smooth * rows[WEIGHT, j] * own[WEIGHT]) * (u[j] < 1)
 
 
 @inline

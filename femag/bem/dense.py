@@ -19,7 +19,8 @@ class Dense(Operator):
             surface.comm,
             entries.geometry(surface.points, surface.triangles, single),
         )
-        self._rows, self.matrix = _share(self.comm, geometry, len(surface.points), "surface nodes")
+        n = len(surface.points)
+        self._rows, self.matrix = _share(self.comm, geometry, n, n, "surface nodes")
         self._forward, self._backward = dense_products(self.matrix)
         self.nbytes = self.matrix.nbytes
 
@@ -32,24 +33,28 @@ class Dense(Operator):
 
 
 class DenseClouds:
-    """The interaction of `Clouds`. Ranks share its rows."""
+    """The interaction of the first `own` `Clouds` with all. Ranks share its rows."""
 
-    def __init__(self, comm: Comm, values: Array) -> None:
-        self.comm, values = comm, values.copy()
+    def __init__(self, comm: Comm, clouds: Clouds, own: int) -> None:
+        self.comm, self._own, values = comm, own, clouds.values.copy()
         values[WEIGHT] = 1
-        self._rows, self.matrix = _share(comm, Clouds(values), values.shape[1], "nodes")
+        plain = clouds._replace(values=values)
+        self._rows, self.matrix = _share(comm, plain, own, values.shape[1], "nodes")
         self._forward = dense_products(self.matrix)[0]
         self.nbytes = self.matrix.nbytes
 
     def product(self, charges: Array) -> Array:
         """Return the potential of the charges at the nodes."""
         result = np.zeros(len(charges))
-        result[self._rows] = self._forward(charges)
+        result[self._rows] = self._forward(np.ascontiguousarray(charges))
+        result[self._own :] = charges[self._rows] @ self.matrix[:, self._own :]
         return total(self.comm, result)
 
 
-def _share(comm: Comm, matrix: matrices.Matrix, n: int, what: str) -> tuple[slice, Array]:
-    first, last = n * comm.rank // comm.size, n * (comm.rank + 1) // comm.size
+def _share(
+    comm: Comm, matrix: matrices.Matrix, height: int, n: int, what: str
+) -> tuple[slice, Array]:
+    first, last = height * comm.rank // comm.size, height * (comm.rank + 1) // comm.size
     memory_guard.require(
         comm,
         8 * n * (last - first),

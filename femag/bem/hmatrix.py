@@ -75,7 +75,7 @@ class HMatrix(_Blocks):
         columns = tree.build(shifted, _LEAF, low, high)
         order = rows.order
         geometry = entries.geometry(points[order], np.argsort(order)[triangles], single)
-        blocks = _partition(rows, columns)[0]
+        blocks = _partition(rows, columns, np.inf)[0]
         super().__init__(surface.comm, geometry, order, blocks, np.full(len(blocks), tol))
 
     def product(self, x: Array) -> Array:
@@ -100,14 +100,22 @@ class HMatrix(_Blocks):
 
 
 class CloudMatrix(_Blocks):
-    """The interaction of `Clouds`, compressed to `tol`. It is symmetric, so half is stored."""
+    """The interaction of `Clouds`, compressed to `tol`. It is symmetric, so half is stored.
 
-    def __init__(self, comm: Comm, values: Array, tol: float) -> None:
-        points, margin = values[:3].T, values[CORE, :, None] / 2
-        boxes = tree.build(points, _CLOUDS_PER_LEAF, points - margin, points + margin)
+    The clouds after the first `own` are periodic images, which do not act on each other.
+    """
+
+    def __init__(self, comm: Comm, clouds: Clouds, own: int, tol: float) -> None:
+        values, reach = clouds.values, clouds.screen[0] if len(clouds.screen) else np.inf
+        points, margin, leaf = values[:3].T, values[CORE, :, None] / 2, _CLOUDS_PER_LEAF
+        shifted = points.copy()
+        if own < len(points):  # The tree's first cut parts the images from the cell.
+            shifted[own:, 0] += 3 * np.ptp(points, axis=0).max()
+            leaf = min(leaf, len(points) - 1)
+        boxes = tree.build(shifted, leaf, points - margin, points + margin)
         values = values.take(boxes.order, axis=1)
-        blocks, shapes = _partition(boxes, boxes)
-        lower = blocks[:, 0] >= blocks[:, 2]
+        blocks, shapes = _partition(boxes, boxes, reach)
+        lower = (blocks[:, 0] >= blocks[:, 2]) & (blocks[:, 2] < own)
         blocks, (height, width, gap) = blocks[lower], shapes[lower].T
         # Magnets are neutral, so two that are far apart couple only by a small part of their
         # block: that of the dipoles. It is kept to a thousandth, even if it lies below `tol`.
@@ -115,7 +123,7 @@ class CloudMatrix(_Blocks):
         weights = np.sqrt((squares[:, 1] - squares[:, 0]) * (squares[:, 3] - squares[:, 2]))
         dipolar = weights * height * width / (48 * np.pi * (gap + height + width) ** 3)
         tols = np.minimum(tol, 0.001 * dipolar)
-        super().__init__(comm, Clouds(values), boxes.order, blocks, tols)
+        super().__init__(comm, clouds._replace(values=values), boxes.order, blocks, tols)
         self._unweight = 1 / values[WEIGHT]
 
     def product(self, charges: Array) -> Array:
@@ -136,15 +144,18 @@ def _cost(blocks: Array) -> float:
 
 
 @kernel
-def _partition(rows: Tree, columns: Tree) -> tuple[Array, Array]:
+def _partition(rows: Tree, columns: Tree, reach: float) -> tuple[Array, Array]:
     """Return the blocks as rows of (first row, end, first column, end, whether it is far), and
-    for each one the sizes of its two boxes and their gap.
+    for each one the sizes of its two boxes and their gap. The matrix is zero beyond `reach`.
     """
     blocks, shapes, pending = [(0, 0, 0, 0, 0)], [(0.0, 0.0, 0.0)], [(0, 0)]
     while pending:
         a, b = pending.pop()
         shape = size(rows, a), size(columns, b), distance(rows, a, columns, b)
-        far = min(shape[0], shape[1]) <= _SEPARATION * shape[2]
+        if shape[2] > reach:
+            continue
+        # A block that fades out within itself could hide its one large corner from the pivots.
+        far = min(shape[0], shape[1]) <= _SEPARATION * shape[2] and sum(shape) < 0.7 * reach
         down, across = rows.child[a], columns.child[b]
         if far or not (down or across):
             blocks.append((rows.start[a], rows.end[a], columns.start[b], columns.end[b], int(far)))

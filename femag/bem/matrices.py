@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from femag.bem.clouds import Clouds, interactions
+from femag.bem.clouds import Clouds, screened
 from femag.bem.entries import Geometry, layer_column, layer_patch, layer_row
 from femag.codegen.jit import kernel
 from femag.core.types import Array
@@ -36,12 +36,12 @@ def _cloud_patch(g: Clouds, first: int, last: int) -> tuple[Array, Array]:
 
 @kernel
 def _cloud_row(g: Clouds, i: int, values: Array, span: Array, out: Array) -> None:
-    interactions(values, i, span[0], span[1], out)
+    screened(g, i, span[0], span[1], out)
 
 
 @kernel
 def _cloud_column(g: Clouds, j: int, first: int, last: int, out: Array) -> None:
-    interactions(g.values, j, first, last, out)
+    screened(g, j, first, last, out)
 
 
 _patch = _by_type(layer_patch, _cloud_patch)

@@ -15,9 +15,9 @@ from scipy import fft
 
 from femag.codegen.jit import kernel
 from femag.core import memory_guard
-from femag.core.parallel import largest
 from femag.core.types import Array
 from femag.fd.cells import CellDomain
+from femag.fd.lattice_sums import Extent, Spectra
 from femag.mesh.slabs import even_cuts
 
 #: So many complex numbers are worked on together.
@@ -30,11 +30,12 @@ class Kernel:
 
     #: Returns its distinct entries, for the cells' sides and ranges of offsets along x, y and z.
     entries: Callable[[Array, Sequence[range]], Array]
-    #: For each distinct entry, the axes in which it is odd: all have an even number, or all one.
-    odd: tuple[str, ...]
+    #: Each distinct entry is `factor` times the derivative of 1/4πr along these axes.
+    derivatives: tuple[str, ...]
     #: For each place in the tensor, which entry stands there, and with which sign.
     places: tuple[tuple[int, ...], ...]
     signs: tuple[tuple[int, ...], ...] = ((1, 1, 1),) * 3
+    factor: float = 1.0
 
 
 class Convolution:
@@ -45,11 +46,9 @@ class Convolution:
 
     def __init__(self, domain: CellDomain, tensor: Kernel) -> None:
         self._comm, axes = domain.comm, list(domain.mesh.local.axes)
-        index = domain.box.indices(domain.ids)[:, axes]
-        ends = np.array([-index, index]).max(axis=1, initial=-(2**40))
-        low, high = largest(self._comm, ends).astype(int) * [[-1], [1]]
-        self._shape = shape = (high - low + 1).tolist()
-        self._padded = [1 if n == 1 else 2 * fft.next_fast_len(n, real=True) for n in shape]
+        extent = Extent(domain)
+        low, self._padded = extent.low[axes], extent.padded[axes].tolist()
+        self._shape = shape = extent.shape[axes].tolist()
         starts = even_cuts(domain.box.shape[axes[0]], self._comm.size)
         #: The ranks' shares of the planes, and of the wave numbers along the last axis.
         self._planes = (starts - low[0]).clip(0, shape[0])
@@ -62,10 +61,15 @@ class Convolution:
         #: The cells' places in this rank's part of the box, unless they fill it.
         self._places: Array | None = None
         if domain.size < np.prod(self._own):
-            index -= low + np.array([self._planes[self._comm.rank], 0, 0])
+            index = extent.index[:, axes] - [self._planes[self._comm.rank], 0, 0]
             self._places = np.ravel_multi_index(tuple(index.T), self._own)
-        odd = np.array([["xyz"[axis] in letters for axis in axes] for letters in tensor.odd])
-        spectrum = self._spectrum(domain, tensor, odd)
+        odd = np.array(
+            [[letters.count("xyz"[axis]) == 1 for axis in axes] for letters in tensor.derivatives]
+        )
+        if domain.lattice:
+            spectrum = self._periodic_spectrum(domain, tensor, extent)
+        else:
+            spectrum = self._spectrum(domain, tensor, odd)
         # In a single layer, the entries that are odd across it vanish, and share one of zeros.
         vanish = (odd & (np.array(shape) == 1)).any(axis=1)
         kept, new = np.unique(
@@ -103,6 +107,18 @@ class Convolution:
             parts = self._comm.alltoall([values[..., a:b] for a, b in pairwise(self._waves)])
             values = np.concatenate(parts, axis=1)
         return transform(transform(values, 0), 1).transpose(1, 0, 2, 3)
+
+    def _periodic_spectrum(self, domain: CellDomain, tensor: Kernel, extent: Extent) -> Array:
+        """Return the same for the sum over all images."""
+        spectra, rank = Spectra(domain, extent, np.zeros(3)), self._comm.rank
+        waves = [
+            *(slice(n // 2 + 1) for n in self._padded[:2]),
+            slice(*self._waves[rank : rank + 2]),
+        ]
+        entries = [
+            spectra.octant(name, domain.mesh.local.axes, waves) for name in tensor.derivatives
+        ]
+        return tensor.factor * np.stack(entries, axis=1)
 
     def _prepare_trade(self, planes: int, waves: int) -> None:
         """Allocate all planes of this rank's wave numbers, and its planes of the others'."""

@@ -11,15 +11,20 @@ from femag.discretisation.uniform_states import uniform_response
 from femag.fd import cell_pairs
 from femag.fd.cells import CellDomain
 from femag.fd.convolution import Convolution, Kernel
+from femag.fd.lattice_sums import BlochField
 from femag.linalg.linear_field import LinearField
+from femag.linalg.products import Operator
 
-_DEMAG = Kernel(cell_pairs.demag, ("", "", "", "xy", "xz", "yz"), ((0, 3, 4), (3, 1, 5), (4, 5, 2)))
+_DEMAG = Kernel(
+    cell_pairs.demag, ("xx", "yy", "zz", "xy", "xz", "yz"), ((0, 3, 4), (3, 1, 5), (4, 5, 2))
+)
 #: The cross product j × G.
 _BIOT_SAVART = Kernel(
     cell_pairs.biot_savart,
     ("x", "y", "z"),
     ((0, 2, 1), (2, 0, 0), (1, 0, 0)),
     ((0, 1, -1), (-1, 0, 1), (1, -1, 0)),
+    -1.0,
 )
 
 
@@ -43,11 +48,16 @@ class NewellDemag:
         _refuse("Demag", method=options.method, bem=bem, petsc_options=options.petsc_options)
         self._convolve, most = Convolution(domain, _DEMAG), largest(domain.comm, Ms.max(initial=0))
         self._Ms = Ms[:, None] if anywhere(domain.comm, (Ms != most).any()) else float(most)
+        self._domain = domain
         self.local: LinearField | None = uniform_response(domain, self)
 
     def __call__(self, m: Array) -> Array:
         """Return the field in A/m."""
         return self._convolve(m, self._Ms)
+
+    def bloch(self, k: Array) -> Operator:
+        """Return the map for a Bloch wave."""
+        return BlochField(self._domain, self._Ms, k)
 
     def aim(self, rtol: float) -> float:
         """Return zero, since nothing is iterated."""

@@ -24,7 +24,7 @@ def join(mesh: CleanMesh, lattice: Lattice) -> CleanMesh:
     summary, points, neighbours = mesh.summary, mesh.points.copy(), mesh.neighbours.copy()
     twin, links = np.full(neighbours.size, -1), [np.empty((0, 2), np.int64)]
     warnings = list(summary.warnings)
-    for axis in np.flatnonzero(lattice.closes(summary.bounds)):
+    for axis in np.flatnonzero(lattice.closes(summary.bounds)).tolist():
         low, high, pairs = _opposite(mesh, axis)
         twin[low], twin[high] = high, low
         links.append(pairs)

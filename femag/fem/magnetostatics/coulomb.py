@@ -1,19 +1,24 @@
 """The demagnetising field from the Coulomb energy of the magnetic charges themselves."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from femag.bem import near_field
-from femag.bem.clouds import CORE
+from femag.bem.clouds import CORE, Clouds
 from femag.bem.dense import DenseClouds
 from femag.bem.elements import Elements
+from femag.bem.ewald import PeriodicClouds
 from femag.bem.hmatrix import CloudMatrix
 from femag.bem.near_rows import Nodes
 from femag.bem.pair_blocks import PairBlocks, pairs_within
-from femag.core.parallel import concatenate, largest, total
+from femag.core.parallel import concatenate, total
 from femag.core.timing import timed
 from femag.core.types import Array
-from femag.fem.magnetostatics import charges
+from femag.fem.magnetostatics import charges, unfolded
+from femag.fem.magnetostatics.neighbours import with_neighbours
 from femag.fem.magnetostatics.sharpening import INVERSE_ROOT, sharpening
 from femag.fem.p1 import P1Domain
 from femag.fem.poisson import Poisson
@@ -74,18 +79,25 @@ class Coulomb:
 
     @timed("set-up: far field")
     def _set_up_far(self, clouds: Array, dense: bool, tol: float) -> None:
-        comm = self._domain.comm
-        self.operator = DenseClouds(comm, clouds) if dense else CloudMatrix(comm, clouds, tol)
+        comm, count = self._domain.comm, clouds.shape[1]
+        self.operator: DenseClouds | CloudMatrix | PeriodicClouds
+        if lattice := self._domain.lattice:
+            self.operator = PeriodicClouds(comm, clouds, lattice.periods / self._scale, dense, tol)
+        elif dense:
+            self.operator = DenseClouds(comm, Clouds(clouds), count)
+        else:
+            self.operator = CloudMatrix(comm, Clouds(clouds), count, tol)
 
     @timed("set-up: near field")
     def _set_up_near(self, own: Elements, clouds: Array) -> None:
         domain = self._domain
-        elements, numbers = _with_neighbours(domain, own)
+        elements, numbers, self._offsets = with_neighbours(domain, own)
         self._halo = Halo(domain, numbers[domain.size :])
         bodies, volumes = (
             self._halo.extend(v[: domain.size]) for v in (domain.bodies[1], domain.volumes)
         )
         clouds = np.ascontiguousarray(clouds[:, numbers])
+        clouds[:3] += self._offsets.T / self._scale
         nodes = Nodes(clouds[:3].T.copy(), _PATTERN / 2 * clouds[CORE], volumes, bodies)
         pairs = pairs_within(nodes.points, nodes.radii, len(domain.numbers))
         found = near_field.correction(clouds, nodes, elements, len(own.nodes), pairs)
@@ -95,11 +107,14 @@ class Coulomb:
     @timed("far field")
     def __call__(self, load: Array) -> Array:
         """Return the potential of the lumped charges."""
+        return self._far(self.operator.product, load)
+
+    def _far(self, product: Operator, load: Array) -> Array:
         comm = self._domain.comm
         if comm.size > 1:
-            mine, load = load, np.empty(len(self._order))
+            mine, load = load, np.empty(len(self._order), load.dtype)
             comm.Allgatherv(mine, (load, self._counts))
-        return self.operator.product(load[self._order])[self._own] / self._scale
+        return product(load[self._order])[self._own] / self._scale
 
     def field(self, Ms: Array, moments: Array, far: Operator, sharpened: bool) -> Operator:
         """Return the whole field, given the `far` one that this potential causes."""
@@ -115,30 +130,42 @@ class Coulomb:
 
         return apply
 
+    def bloch(self, Ms: Array, moments: Array, sharpened: bool) -> Callable[[Array], Operator]:
+        """Return the function of k that gives the same field for a Bloch wave."""
+        domain, clouds = self._domain, self.operator
+        assert isinstance(clouds, PeriodicClouds)
+        charge, mass = unfolded.divergence(domain, Ms), unfolded.mass(domain, Ms)
+        force, weights = charge.T.tocsr(), 1 / moments[:, None]
+
+        def blocks(m: Array) -> Array:
+            real, imaginary = (self._blocks.product(part.copy()) for part in (m.real, m.imag))
+            return real + 1j * imaginary
+
+        def operator(k: Array) -> Operator:
+            far = clouds.bloch(k * self._scale)
+            fold = partial(unfolded.folded, domain.halo, domain.offsets, k)
+            load, smooth = fold(lambda m: charge @ m.ravel()), fold(mass.dot)
+            pull = fold(lambda u: (force @ u).reshape(-1, 3))
+            near = unfolded.folded(self._halo, self._offsets, k, blocks)
+
+            def sharpen(m: Array) -> Array:
+                result = term = m
+                for coefficient in INVERSE_ROOT if sharpened else ():
+                    term = term - weights * smooth(term)
+                    result = result + coefficient * term
+                return result
+
+            def apply(m: Array) -> Array:
+                sharp = sharpen(m.astype(complex))
+                field = pull(self._far(far, load(sharp))) + self._scale**3 * near(sharp)
+                lumped = self._scale**3 * np.einsum("nab,nb->na", self._lumped, m)
+                return -sharpen(weights * field) - weights * lumped
+
+            return apply
+
+        return operator
+
     @timed("near field")
     def _near(self, m: Array) -> Array:
         product = self._blocks.product(np.ascontiguousarray(self._halo.extend(m)))
         return self._halo.accumulate(product)
-
-
-def _with_neighbours(domain: P1Domain, own: Elements) -> tuple[Elements, Array]:
-    """Append other ranks' elements that lie within reach of this one's.
-
-    Also returns the global numbers of the nodes: first the domain's, then the further ones.
-    """
-    comm = domain.comm
-    if comm.size == 1:
-        return own, domain.numbers
-    ends = np.stack([-own.centres, own.centres]).max(axis=1, initial=-np.inf)
-    radius = largest(comm, own.radii.max(initial=0))
-    numbered = own._replace(nodes=np.where(own.nodes < 0, -1, domain.numbers[own.nodes]))
-    leaving = []
-    for rank, (low, high) in enumerate(comm.allgather(ends)):
-        gap = np.maximum(np.maximum(-low - own.centres, own.centres - high), 0)
-        close = (gap**2).sum(axis=1) < 2 * near_field.REACH**2 * (own.radii**2 + radius**2)
-        leaving.append([part[close & (rank != comm.rank)] for part in numbered])
-    every = Elements(*map(np.concatenate, zip(numbered, *comm.alltoall(leaving), strict=True)))
-    numbers = np.append(domain.numbers, np.setdiff1d(every.nodes, np.append(domain.numbers, -1)))
-    local = np.full(domain.global_size + 1, -1)
-    local[numbers] = np.arange(len(numbers))
-    return every._replace(nodes=local[every.nodes]), numbers

@@ -1,5 +1,6 @@
 """The choice among the methods, and the whole map from m to the demagnetising field."""
 
+from functools import cache, partial
 from typing import Protocol
 
 import numpy as np
@@ -43,6 +44,13 @@ def _choose(domain: P1Domain, options: MagnetostaticOptions) -> str:
             "method='coulomb' has no Poisson problem and no boundary operator, so it takes "
             "neither petsc_options nor bem='bempp'; use method='fredkin-koehler'"
         )
+    if domain.lattice:
+        if hybrid or options.method not in (None, "coulomb"):
+            raise InputError(
+                "only method='coulomb' sums over the images of a periodic mesh; leave out method, "
+                "bem='bempp' and petsc_options"
+            )
+        return "coulomb"
     if options.method is not None or hybrid:
         return options.method or "fredkin-koehler"
     if reason := coulomb.obstacle(domain, options.bem == "dense"):
@@ -93,6 +101,7 @@ class DemagOperator:
         if isinstance(potential, Coulomb):
             self._apply = potential.field(Ms, moments, self._apply, options.corrected)
             self.local = uniform_response(domain, self._apply)
+            self._waves = cache(partial(potential.bloch, Ms, moments, options.corrected))
         elif options.corrected:
             corrected = Corrected(
                 domain, Ms, moments, self._apply, isinstance(potential, MeshedAir)
@@ -102,6 +111,10 @@ class DemagOperator:
     def __call__(self, m: Array) -> Array:
         """Return the field in A/m."""
         return self._apply(m)
+
+    def bloch(self, k: Array) -> Operator:
+        """Return the map for a Bloch wave."""
+        return self._waves()(k)
 
     def aim(self, rtol: float) -> float:
         """Ask the Poisson solvers for this relative residual. Returns the one that they leave."""

@@ -1,0 +1,90 @@
+"""The potential of `Clouds` and all their periodic images, split as by Ewald.
+
+The wide Gaussians of 1/r are summed on a coarse grid. The rest has a short range, and is one
+symmetric H-matrix of the cell and those images within that range which lie on one side of it: the
+other side is the transpose. Bloch's phases enter only on the way in and out, so one set-up serves
+every wave vector.
+"""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+
+from femag.bem import gaussians, particle_mesh
+from femag.bem.clouds import CORE, DEGREE, Clouds
+from femag.bem.dense import DenseClouds
+from femag.bem.gaussians import Gaussians
+from femag.bem.hmatrix import CloudMatrix
+from femag.core.parallel import Comm, total
+from femag.core.types import Array
+
+#: The short range is at least this many cores, so that the clouds are small beside the Gaussians.
+_LEAST_RANGE = 8.0
+#: The grid has at most so many points for each cloud, or in all.
+_POINTS_PER_CLOUD, _POINTS = 3, 6000
+#: Wider Gaussians than this, over the cell's size, hold less than that share of any field.
+_WIDEST = 1e-6
+
+
+class PeriodicClouds:
+    """The interaction of clouds in a cell with these `periods`, which are zero on an open axis."""
+
+    def __init__(self, comm: Comm, values: Array, periods: Array, dense: bool, tol: float) -> None:
+        self._comm, self._periods, self._count = comm, periods, values.shape[1]
+        x, error = values[:3].T, float(np.clip(tol, 1e-7, 1e-4))
+        # The range in widths of the sharpest Gaussian, and the grid's step in those.
+        widths, step = np.sqrt(-np.log(error)), 1.7 * error ** (1 / particle_mesh.ORDER)
+        width, sides = _LEAST_RANGE * values[CORE].max() / widths, np.ptp(x, axis=0)
+        most = max(_POINTS_PER_CLOUD * len(x), _POINTS)
+        while abs(particle_mesh.layout(sides, periods, step * width)[2].prod(dtype=float)) > most:
+            width *= 1.05
+        terms = Gaussians.between(_WIDEST / max(width, *sides, *periods), 1 / width)
+        self._smooth = particle_mesh.ParticleMesh(comm, values, periods, terms, step * width)
+        self._sources, self._shifts = _images(x, periods, widths * width)
+        images = values[:, self._sources]
+        images[:3] += self._shifts.T
+        clouds = Clouds(np.hstack([values, images]), _screen(terms, widths * width))
+        self._short = (
+            DenseClouds(comm, clouds, len(x)) if dense else CloudMatrix(comm, clouds, len(x), tol)
+        )
+        self.nbytes = self._short.nbytes + self._smooth.nbytes
+        #: Returns the potential of real charges at the nodes.
+        self.product = self._operator(np.zeros(3))
+
+    def bloch(self, k: Array) -> Callable[[Array], Array]:
+        """Return the product for complex charges with the factor exp(-i k·R) in the image at R."""
+        apply = self._operator(k := gaussians.first_zone(self._periods, k))
+        return apply if k.any() else lambda q: apply(q.real) + 1j * apply(q.imag)
+
+    def _operator(self, k: Array) -> Callable[[Array], Array]:
+        smooth, count, short = self._smooth.operator(k), self._count, self._short.product
+        phases = np.exp(-1j * self._shifts @ k) if k.any() else 1.0
+
+        def apply(charges: Array) -> Array:
+            every, far = np.append(charges, charges[self._sources] * phases), smooth(charges)
+            near = short(every.real) + 1j * short(every.imag) if k.any() else short(every)
+            np.add.at(near, self._sources, near[count:] * np.conj(phases))
+            return near[:count] + total(self._comm, far.view(float)).view(far.dtype)
+
+        return apply
+
+
+def _images(x: Array, periods: Array, reach: float) -> tuple[Array, Array]:
+    """Return the points that have an image on one side within reach, and the lattice vectors."""
+    low, high = x.min(axis=0), x.max(axis=0)
+    counts = ((high - low + reach) // np.where(periods > 0, periods, np.inf)).astype(int)
+    shifts = np.array(list(product(*(range(-n, n + 1) for n in counts)))) * periods
+    shifts, sources = shifts[len(shifts) // 2 + 1 :], [np.empty(0, int)]
+    for shift in shifts:
+        gaps = np.maximum(np.maximum(low - x - shift, x + shift - high), 0)
+        sources.append(np.flatnonzero((gaps**2).sum(axis=1) < reach**2))
+    return np.concatenate(sources), np.repeat(shifts, list(map(len, sources[1:])), axis=0)
+
+
+def _screen(terms: Gaussians, reach: float) -> Array:
+    """Return the `Clouds.screen` of some Gaussians."""
+    u = np.cos(np.pi * (np.arange(DEGREE + 1) + 0.5) / (DEGREE + 1))
+    each = terms.weights * np.exp(-np.outer(reach**2 * (1 + u) / 2, terms.t**2))
+    values = np.column_stack([each @ (-(terms.t**2)) ** n for n in range(3)])
+    return np.append(reach, np.linalg.solve(np.vander(u), values).T)
