@@ -239,3 +239,40 @@ def test_reversal_curves_find_the_loop_of_a_biased_grain(folder):
     weights = density["rho"] * 0.1**2
     sums = [weights.sum(), weights @ density["Bc"], weights @ density["Bu"]]
     assert sums == pytest.approx([1, 0.25, -0.1])
+
+
+@pytest.mark.parametrize("kind", [fm.Mesh, fm.Grid])
+def test_a_window_warns_of_any_pinning_site_that_it_would_carry_along(kind):
+    def piece(length, x, y=0):
+        return fm.solids.box((length * NM, 2 * NM, 2 * NM)).translate((x * NM, y * NM, 0))
+
+    def run(mesh, *terms, **options):
+        system = fm.System(mesh, MS, 1, m=fm.states.wall(5 * NM), **options)
+        system.add(fm.Exchange(A), *terms)
+        fm.evolve(system, 1e-14, window=True)
+        return system
+
+    mesh = kind.from_solids({"a": piece(60, -10), "b": piece(20, 30)}, h=2 * NM)
+    top = fm.SurfaceAnisotropy(1e-3, lambda x: (x[0] > 9 * NM) & (x[2] > 0.9 * NM), (0, 0, 1))
+    torque = fm.SpinOrbitTorque(1e11, (0, 0, 1), 0.1, NM, region="a")
+    spot = {"fixed": lambda x: abs(x[0] - 15 * NM) < 2 * NM}
+    for terms, options in ([top], {}), ([torque], {}), ([], spot), ([], {"separate": True}):
+        with pytest.warns(fm.FemagWarning, match="varies along the wire"):
+            run(mesh, *terms, **options)
+    layers = kind.from_solids({"a": piece(80, 0), "b": piece(80, 0, 2)}, h=2 * NM)
+    whole = fm.SurfaceAnisotropy(1e-3, "zmax", (0, 0, 1))
+    system = run(layers, whole, torque, separate=True, fixed=lambda x: abs(x[0]) > 37 * NM)
+    system.shift = (NM, 0, 0)
+    system.m = fm.states.wall(5 * NM)
+    assert fm.wall_position(system)[0] == pytest.approx(0, abs=0.01 * NM)
+    notched = (piece(80, 0) | piece(80, 0, 2)) - piece(2, 11)
+    with pytest.raises(fm.InputError, match="notch"):
+        run(kind.from_solids(notched, h=2 * NM))
+
+
+def test_a_loop_may_ask_for_the_field_columns_that_it_has():
+    system = fm.System(fm.Grid((4 * NM,) * 3, h=4 * NM), MS, m=(0, 0.1, 1))
+    assert fm.hysteresis(system, B=[(0, 0, 0.5)], columns=["B"])["Bz"] == pytest.approx(0.5)
+    system.add(fm.Zeeman(B=(0.1, 0, 0)))
+    with pytest.raises(fm.InputError, match="'Bx' is taken"):
+        fm.hysteresis(system, B=[(0, 0, 0.5)], columns=["B"])

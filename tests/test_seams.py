@@ -170,3 +170,21 @@ def test_energies_by_region_and_their_density(stack):
         density = system.energy_density(term)
         assert density.unit == "J/m^3"
         assert density.average() == pytest.approx(system.energy(term) / (2 * volume))
+
+
+@pytest.mark.parametrize("later", [False, True])
+def test_a_fixed_region_keeps_its_own_direction_on_the_nodes_that_it_shares(later):
+    mesh = fm.shapes.stack({"a": NM, "b": 2 * NM}, size=(2 * NM, 2 * NM), h=NM)
+    system = fm.System(mesh, MS, m={"a": (1, 0, 0), "b": (0, 1, 0)}, fixed=None if later else "a")
+    system.fixed = "a"
+    system.add(fm.Exchange(A))
+    fm.minimize(system)
+    assert system.m.average("b") == pytest.approx([1, 0, 0], abs=1e-4)
+
+
+def test_a_field_of_one_region_does_not_act_in_the_next():
+    mesh = fm.shapes.stack({"a": NM, "b": NM}, size=(2 * NM, 2 * NM), h=NM)
+    H = (1e5 * fm.System(mesh, {"a": MS}, m=(1, 0, 0)).m).with_unit("A/m")
+    system = fm.System(mesh, MS, m=(1, 0, 0))
+    system.add(fm.Zeeman(H=H))
+    assert system.energy() / (MU0 * MS * 1e5 * mesh.volume("a")) == pytest.approx(-1)

@@ -316,3 +316,13 @@ def test_each_grain_has_its_own_values_where_many_meet(kind):
     system.add(fm.Zeeman(B=axes))
     exact = -sum(Ms[k] * mesh.volume(k) * np.dot(B, (0, 0.6, 0.8)) for k, B in axes.items())
     assert system.energy() / exact == pytest.approx(1)
+
+
+def test_a_grid_warns_if_its_cells_change_a_layer_or_close_a_gap():
+    def layer(thickness, z):
+        return fm.solids.box((20e-9, 20e-9, thickness)).translate((0, 0, z))
+
+    with pytest.warns(fm.FemagWarning, match="'a' has 1.[67]. times its volume"):
+        fm.Grid.from_solids({"a": layer(2e-9, 1e-9), "b": layer(5e-9, 4.5e-9)}, h=4e-9)
+    with pytest.warns(fm.FemagWarning, match="2 bodies in place of 3"):
+        fm.Grid.from_solids(fm.solids.box((10e-9, 10e-9, 2e-9)).repeat((3, 1), 13e-9), h=4e-9)

@@ -110,6 +110,10 @@ class Coefficient:
                 piece.value = (field.as_direction if direction else field.as_vector) or field
                 if anywhere(field.domain.comm, not np.isfinite(field.values).all()):
                     raise InputError(f"{name} is a field that holds NaN or infinity: {field!r}")
+                if field.mesh is domain.mesh and field.domain is not domain and not direction:
+                    # Beyond its cells a field is zero, also at the nodes that they share.
+                    covered = domain.shared_cells(field.domain)[piece.cells]
+                    self._piece_of[piece.cells[~covered]], piece.cells = -1, piece.cells[covered]
         #: Whether it depends on t.
         self.varies = any(piece.of_t for piece in self.pieces)
         self._fields: dict[tuple[int, bool], Array] = {}

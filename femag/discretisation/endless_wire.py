@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from femag.codegen.jit import kernel
 from femag.core.errors import InputError
-from femag.core.parallel import concatenate, total
+from femag.core.parallel import anywhere, concatenate, total
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient
 from femag.discretisation.domain import Domain
@@ -40,6 +40,9 @@ class EndlessWire:
         #: The stretch in which m moves. Beyond it, m keeps whatever the ends have made of it.
         self.inner = places.min() + 2 * self.step, places.max() - 2 * self.step
         self._faces = [self._end(end) for end in self._ends]
+        steps = self._across(domain.outer & ~self._faces[0] & ~self._faces[1])
+        if steps > 0.02 * total(domain.comm, domain.cell_volumes.sum()) / self._length:
+            raise self._not_straight("it has a notch, a hole or a step")
         self._moves = {sign: self._mover(sign * self.step) for sign in (-1, 1)}
 
     def _end(self, place: float) -> Array:
@@ -53,6 +56,31 @@ class EndlessWire:
         if abs(area * self._length / volume - 1) > 0.05:
             raise self._not_straight("its ends are not flat, or have another area than the rest")
         return faces
+
+    def _across(self, faces: Array) -> float:
+        """Return the area, seen along the wire, of those of some faces that stand across it."""
+        vectors = self.domain.face_vectors(faces)
+        seen = np.abs(vectors[:, self.axis])
+        return float(
+            total(self.domain.comm, seen[seen > 0.4 * np.linalg.norm(vectors, axis=1)].sum())
+        )
+
+    def breaks_off(self, faces: Array) -> bool:
+        """Tell whether some faces stand across the wire, or run along only a part of it."""
+        domain = self.domain
+        if not anywhere(domain.comm, (faces := faces & ~self._faces[0] & ~self._faces[1]).any()):
+            return False
+        x = (domain.face_centres(faces)[:, self.axis] - self.centre) / self._length
+        areas = np.linalg.norm(domain.face_vectors(faces), axis=1)
+        whole, mean, square = total(domain.comm, areas @ np.vander(x, 3, True))
+        uneven = max(abs(mean / whole), abs(square / whole - 1 / 12)) > 0.005
+        return self._across(faces) > 0 or bool(uneven)
+
+    def holds_a_spot(self, fixed: Array) -> bool:
+        """Tell whether the fixed unknowns, away from the ends, differ along the wire."""
+        mask = np.outer(fixed, np.ones(3))
+        changes = (np.abs(self.moved(mask, sign) - mask).max(initial=0) for sign in (-1, 1))
+        return anywhere(self.domain.comm, max(changes) > 0.99)
 
     def _not_straight(self, cause: str) -> InputError:
         return InputError(

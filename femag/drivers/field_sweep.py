@@ -110,6 +110,7 @@ def minimise_in_fields[T: Table](
         minimiser = Minimiser(effective, how.method, how.tol, how.petsc_options)
         rows = Rows(system, keep.columns, axis)
         if not keep.resume:  # Bad arguments, or a missing m, must not disturb the folder.
+            applied[:] = fields[0]
             row(0)
             if ends is not None:
                 ends(magnet.state)

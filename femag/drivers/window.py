@@ -67,22 +67,32 @@ class Window:
             system.remove(term)
 
     def review(self, times: list[float]) -> None:
-        """Warn of parameters that vary along the wire, since they travel with the window."""
+        """Warn of anything that varies along the wire, since it travels with the window."""
         given: list[tuple[str, str, object, Shape]] = [("Ms", "Ms", self._system.Ms, ())]
+        magnet, wire = self._magnet, self._wire
+        faces = {"the boundary between separate regions": magnet.domain.seams}
         for term in self._system.terms:
-            values = term.given_values()
+            values, name = term.given_values(), type(term).__name__
             for key, p in term.given_parameters().items():
-                given.append(
-                    (key, f"{key} of {type(term).__name__}", p.prepare(values[key]), p.shape)
-                )
-        for key, title, value, shape in given:
-            if (callable(value) or isinstance(value, Mapping | Field)) and self._wire.varies_along(
-                Coefficient(key, value, shape, self._magnet.domain), times[:5]
-            ):
-                warn(
-                    f"{title} varies along the wire. It stays with the mesh, and so travels with "
-                    "the window; for a pinning site, mesh the whole wire, and leave window= out"
-                )
+                given.append((key, f"{key} of {name}", p.prepare(values[key]), p.shape))
+            if values.get("region") is not None:
+                given.append(("region", f"the region of {name}", {values["region"]: 1}, ()))
+            if values.get("surface") is not None:
+                faces[f"the surface of {name}"] = magnet.faces(values["surface"])
+        varying = [
+            title
+            for key, title, value, shape in given
+            if (callable(value) or isinstance(value, Mapping | Field))
+            and wire.varies_along(Coefficient(key, value, shape, magnet.domain), times[:5])
+        ]
+        varying += [title for title, mask in faces.items() if wire.breaks_off(mask)]
+        if magnet.fixed is not None and wire.holds_a_spot(magnet.fixed):
+            varying.append("fixed")
+        for title in varying:
+            warn(
+                f"{title} varies along the wire. It stays with the mesh, and so travels with "
+                "the window; for a pinning site, mesh the whole wire, and leave window= out"
+            )
 
     def begin(self, start: State) -> None:
         """Find what to follow in the state from which the call began, and what lies beyond."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -19,6 +19,7 @@ from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
 from femag.fd import finite_differences  # noqa: F401  (It registers itself for a `Grid`.)
 from femag.fem import finite_elements  # noqa: F401  (It registers itself for a `Mesh`.)
+from femag.linalg import vectors
 from femag.linalg.backend import is_petsc_only
 from femag.mesh import selection
 from femag.mesh.base import BaseMesh
@@ -87,6 +88,8 @@ class Magnet:
         self.given: dict[str, CoefficientLike] = {}
         self._state = State(_NO_M, 0.0)
         self._shown: State | None = None
+        #: The last m that was given by regions, and its nodal values.
+        self._assigned: tuple[CoefficientLike, Array] | None = None
         #: How far a moving window has carried the mesh along its wire.
         self.shift = np.zeros(3)
         self._bound: dict[int, tuple[Bindable, object, Contribution]] = {}
@@ -169,9 +172,10 @@ class Magnet:
             x = np.ascontiguousarray(domain.probes.T)
             with collective(self.comm):
                 mask = selection.evaluate_predicate("fixed", value, x)
+            cells = domain.cell_means(mask * 1.0) > 0.99
         else:
             try:
-                mask = domain.lump(domain.region(value) * 1.0) > 0
+                mask = domain.lump((cells := domain.region(value)) * 1.0) > 0
             except InputError as error:
                 raise InputError(f"fixed must be a region or a predicate on x: {error}") from None
         if not anywhere(self.comm, mask.any()):
@@ -180,6 +184,9 @@ class Magnet:
                 f"{domain.bounds[0]} to {domain.bounds[1]}; x is in metres"
             )
         self.fixed, self.given["fixed"] = mask, frozen(value)
+        self._fixed_cells = cells
+        if self._assigned is not None and self._assigned[1] is self.m:
+            self.assign(self._assigned[0])
 
     def where_free(self, values: Array) -> Array:
         """Return nodal values, with zero at the fixed unknowns."""
@@ -279,7 +286,20 @@ class Magnet:
         coefficient = Coefficient(name, value, (3,), self.domain, self.Ms, direction=True)
         if isinstance(value, Field) and value.has_empty_cells and value.mesh is self.mesh:
             advice.warn_if_filling(name, value, self.domain)
-        return coefficient.directions(self.t)
+        m = coefficient.directions(self.t)
+        if self.fixed is not None and coefficient.by_region:  # A held region keeps its own value.
+            held = self.Ms * self._fixed_cells
+            own = Coefficient(name, value, (3,), self.domain, held, direction=True).nodes(self.t)
+            shared = self.fixed & own.any(axis=1)
+            m[shared] = vectors.normalise(own[shared])
+        return m
+
+    def assign(self, value: CoefficientLike) -> None:
+        """Take a user's m. A new texture, as a function of x, puts a moving window back at 0."""
+        self.move_to(State(m := self.directions("m", value), self.t, assigned=True))
+        self._assigned = (frozen(value), m) if isinstance(value, Mapping) else None
+        if callable(value):
+            self.shift = np.zeros(3)
 
     def as_field(self, m: Array) -> Field:
         """Return a nodal m as a `Field`."""

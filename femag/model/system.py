@@ -21,7 +21,7 @@ from femag.mesh.base import BaseMesh, require_mesh
 from femag.mesh.selection import Region
 from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField
-from femag.model.magnet import Fixed, Magnet, State
+from femag.model.magnet import Fixed, Magnet
 from femag.model.repeats import warn_if_repeated
 from femag.model.term import Term
 
@@ -158,7 +158,7 @@ class System:
 
     @m.setter
     def m(self, value: CoefficientLike) -> None:
-        self.magnet.move_to(State(self.magnet.directions("m", value), self.t, assigned=True))
+        self.magnet.assign(value)
 
     @property
     def terms(self) -> tuple[Term, ...]:

@@ -44,9 +44,13 @@ class Rows:
         for column in self._user:
             with magnet.showing(state), shared_failure(magnet.comm, f"the column {column.name!r}"):
                 values = column(self._system)
-            if taken := [key for key in values if key in row]:
+            # A sweep has the applied field's columns already, and they may be asked for again.
+            again = not column.gap and all(
+                key in row and np.isclose(row[key][0], value) for key, (value, _) in values.items()
+            )
+            if not again and (taken := [key for key in values if key in row]):
                 raise InputError(f"columns: the name {taken[0]!r} is taken; choose another one")
-            row |= values
+            row |= {} if again else values
         for name, axis in self._axes.items():
             row[self.name_of(name)] = (float(axis @ M), "A/m")
         return row

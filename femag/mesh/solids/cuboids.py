@@ -1,13 +1,15 @@
 """Solids on a grid: each cell belongs to the solid that holds its centre."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from femag.core import checks
-from femag.core.errors import InputError
+from femag.core.errors import InputError, warn
 from femag.core.types import Array
 from femag.mesh.slabs import Box
+from femag.mesh.solids import staircase
 from femag.mesh.solids.tessellation import Grain
 from femag.mesh.solids.tree import Boolean, Node
 
@@ -32,6 +34,29 @@ def steps(h: object, dz: float | None) -> Array:
 
 def fill(box: Box, trees: dict[str | None, Node]) -> tuple[Array, dict[int, str | None]]:
     """Return each cell's place among the regions, by its id, and the regions."""
+    parts = _holders(box, trees)
+    present = np.bincount(parts + 1, minlength=len(trees) + 1)[1:] > 0
+    require_present(
+        trees,
+        present,
+        f"holds the centre of no cell. The cells measure {checks.show(box.h)} m: make h or dz less",
+    )
+    names = [  # Single grains are too small for their volumes to count.
+        ""
+        if any(isinstance(k, Grain) for k in tree.leaves())
+        else repr(name)
+        if name
+        else "the solid"
+        for name, tree in trees.items()
+    ]
+    for fault in staircase.faults(box, parts, partial(_holders, trees=trees), names):
+        warn(fault)
+    regions = {tag: name for tag, name in enumerate(trees, start=1) if present[tag - 1]}
+    return np.append(np.cumsum(present) - 1, -1)[parts], regions
+
+
+def _holders(box: Box, trees: dict[str | None, Node]) -> Array:
+    """Return the place of the last solid that holds each cell's centre, or -1."""
     parts = np.full(box.shape, -1, np.int32, order="F")
     centres = [
         box.corner[k] + (np.arange(n) + 0.5 + _NUDGE[k]) * box.h[k] for k, n in enumerate(box.shape)
@@ -42,15 +67,7 @@ def fill(box: Box, trees: dict[str | None, Node]) -> tuple[Array, dict[int, str 
             block = [slice(*np.searchsorted(centres[k], node.hull[:, k])) for k in range(3)]
             x = np.stack(np.meshgrid(*(centres[k][block[k]] for k in range(3)), indexing="ij"), -1)
             parts[*block][node.contains(x.reshape(-1, 3)).reshape(x.shape[:3])] = place
-    parts = parts.ravel(order="F")
-    present = np.bincount(parts + 1, minlength=len(trees) + 1)[1:] > 0
-    require_present(
-        trees,
-        present,
-        f"holds the centre of no cell. The cells measure {checks.show(box.h)} m: make h or dz less",
-    )
-    regions = {tag: name for tag, name in enumerate(trees, start=1) if present[tag - 1]}
-    return np.append(np.cumsum(present) - 1, -1)[parts], regions
+    return parts.ravel(order="F")
 
 
 def require_present(trees: dict[str | None, Node], present: Array, fault: str) -> None:

@@ -1,0 +1,41 @@
+"""The warning that a grid's cells misrepresent some solids."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from femag.core.types import Array
+from femag.mesh.slabs import Box
+
+#: The solids are sampled again on cells this many times finer, up to so many in all.
+_FINER, _MOST = 5, 1e6
+#: A region's volume may be off by this share.
+_SLACK = 0.1
+
+
+def faults(box: Box, parts: Array, fill: Callable[[Box], Array], names: list[str]) -> list[str]:
+    """Compare each cell's place among the regions with what `fill` gives for finer cells."""
+    from scipy.ndimage import label
+
+    shape = np.array(box.shape)
+    for axis in np.argsort(shape, kind="stable"):
+        shape[axis] *= _FINER if shape.prod(dtype=float) * _FINER <= _MOST else 1
+    if shape.prod() == len(parts):
+        return []
+    fine, found = fill(Box(box.corner, box.size, tuple(shape.tolist()))), []
+    ours, true = (np.bincount(p + 1, minlength=len(names) + 1)[1:] / len(p) for p in (parts, fine))
+    errors = np.abs(ours - true) / true.clip(1e-300) * [name != "" for name in names]
+    mend = f"Its cells measure {' × '.join(f'{h * 1e9:.3g}' for h in box.h)} nm; choose h and dz"
+    if errors[worst := errors.argmax()] > _SLACK:
+        found.append(
+            f"on this grid, {names[worst]} has {ours[worst] / true[worst]:.2f} times its volume. "
+            f"{mend} that divide its sides, or smaller ones"
+        )
+    pairs = (parts, box.shape), (fine, shape)
+    bodies, whole = (label((p >= 0).reshape(n, order="F"))[1] for p, n in pairs)
+    if bodies != whole:
+        found.append(
+            f"on this grid, the solids form {bodies} bodies in place of {whole}, so exchange joins "
+            f"what is apart, or the reverse. {mend} below the narrowest gap or bridge"
+        )
+    return found
