@@ -41,6 +41,11 @@ class Window:
             )
         longest = int(np.argmax(np.ptp(domain.bounds, axis=0) * [1, 1 - 1e-9, 1 - 2e-9]))
         self._axis = "xyz".index(follow) if isinstance(follow, str) else longest
+        if domain.lattice:
+            raise InputError(
+                "a moving window needs a mesh that is not periodic; along a periodic direction, a "
+                "texture comes back by itself"
+            )
         self._wire, self._follow = EndlessWire(domain, self._axis), follow
         self._seen: Array | None = None
         self._lost = False

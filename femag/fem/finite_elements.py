@@ -9,6 +9,7 @@ from femag.fem import advection, facing, locate, solid_angles, stray_field
 from femag.fem.local_forms import AssembledDensity
 from femag.fem.magnetostatics.biot_savart import CurrentField
 from femag.fem.magnetostatics.demag import DemagOperator
+from femag.fem.magnetostatics.periodic_currents import PeriodicCurrentField
 from femag.fem.p1 import P1Domain
 from femag.fem.transport import AssembledTransport
 from femag.mesh.mesh import Mesh
@@ -32,7 +33,9 @@ class FiniteElements(P1Domain, discretises=Mesh):
         return DemagOperator(self, Ms, options)
 
     def biot_savart(self, options: Options) -> operators.BiotSavart:
-        """Set up the three open-boundary Poisson problems."""
+        """Set up the three open-boundary Poisson problems, or the sum over the images."""
+        if self.lattice:
+            return PeriodicCurrentField(self, options)
         return CurrentField(self, options)
 
     def advection(self, velocity: Array, xi: Array, cuts: Array | None) -> operators.Advection:

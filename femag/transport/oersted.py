@@ -23,7 +23,8 @@ from femag.terms.current import Current, CurrentParameter, bind_current
 class Oersted(Term):
     """The Biot-Savart field of a current.
 
-    Only the current inside the mesh counts, not that in the leads which close the circuit.
+    Only the current inside the mesh counts, not that in the leads which close the circuit. A
+    periodic mesh counts with all its images.
 
     - `current` (A/m²): a current density, or a `SpinDiffusion` whose current is used.
     - `petsc_options`: a dict for the Poisson solvers.

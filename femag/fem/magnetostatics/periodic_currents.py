@@ -1,0 +1,118 @@
+"""The magnetic field of a current and all its periodic images, on a mesh.
+
+H is the Coulomb potential of ∇ × j, which for a j that is constant in each cell is a sheet j × n
+on each face. The sheets are lumped at the nodes, and summed as the demagnetising field's charges
+are. Near the faces on which j jumps, their closed form replaces that.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+from femag.bem.clouds import CORE, SPREAD, WEIGHT, interactions
+from femag.bem.ewald import PeriodicClouds
+from femag.bem.integrals import single_layer
+from femag.bem.near_rows import smoothstep
+from femag.codegen.jit import kernel
+from femag.core.errors import InputError
+from femag.core.parallel import anywhere, concatenate, largest, total
+from femag.core.types import Array, Options
+from femag.discretisation.operators import DEFAULT_COMPRESSION
+from femag.fem.magnetostatics import charges
+from femag.fem.p1 import P1Domain
+
+#: The closed form fades out between these distances, in cores.
+_FADE = (1.6, 2.4)
+#: A smaller share of the largest j is a step of a smooth current, and no jump.
+_JUMP = 0.2
+
+
+class PeriodicCurrentField:
+    """The field at the nodes. With three periodic directions, the mean current does not count."""
+
+    def __init__(self, domain: P1Domain, options: Options) -> None:
+        if options:
+            raise InputError("on a periodic mesh, Oersted has no solver; leave out petsc_options")
+        self._domain, self._scale, ones = domain, domain.mesh.summary.scale, domain.cell_volumes**0
+        faces = charges.ChargedFaces(domain, ones)
+        own = charges.node_clouds(domain, faces, charges.charged_elements(domain, ones, faces))
+        own[SPREAD:] /= 2  # Only the source is spread out, and each pair adds both spreads.
+        self._clouds = np.ascontiguousarray(concatenate(domain.comm, own.T).T)
+        periods = domain.lattice.periods / self._scale
+        self._far = PeriodicClouds(domain.comm, self._clouds, periods, False, DEFAULT_COMPRESSION)
+        self._gradients = domain.gradients() * domain.cell_volumes[:, None, None]
+        self._correct(domain.outer | (domain.beyond(domain.parts) != domain.parts[:, None]))
+
+    def _correct(self, faces: Array) -> None:
+        """Set up what the lumped sheets of some faces miss at the nodes nearby."""
+        domain, lattice, scale = self._domain, self._domain.lattice, self._scale
+        self._faces, triangles, count = faces, domain.face_nodes(faces), domain.global_size
+        nodes = self._clouds[:, domain.numbers]
+        nodes[:3] += domain.offsets.T / scale
+        centres, cores = nodes[:3].T[triangles].mean(axis=1), nodes[CORE][triangles].max(axis=1)
+        reach = np.ptp(domain.bounds, axis=0) + _FADE[1] * self._clouds[CORE].max() * scale
+        shifts = lattice.translations(reach) * lattice.periods / scale
+        images = (self._clouds[:3].T + shifts[:, None]).reshape(-1, 3)
+        near = KDTree(images).query_ball_point(centres, _FADE[1] * cores)
+        starts = np.cumsum([0, *map(len, near)])
+        targets = np.concatenate([np.empty(0), *near]).astype(np.int64)
+        missed = _missed(nodes, triangles, cores, self._clouds, images, starts, targets)
+        self._near = sp.csr_array((missed, targets % count, starts), (len(triangles), count)).T
+
+    def __call__(self, j: Array) -> Array:
+        """Return the field at the nodes, for the current density in each cell."""
+        domain, comm = self._domain, self._domain.comm
+        jumps = np.abs(domain.beyond(j) - j[:, None]).max(axis=2)
+        jumps = jumps > _JUMP * largest(comm, np.abs(j).max(initial=0))
+        if anywhere(comm, (jumps & ~self._faces).any()):
+            self._correct(self._faces | jumps)
+        loads = domain.gather_sum(domain.cells, np.cross(j[:, None], self._gradients))
+        far = [self._far.product(load.copy()) for load in concatenate(comm, loads).T]
+        sheets = np.cross(j[np.nonzero(self._faces)[0]], domain.face_vectors(self._faces))
+        field = np.column_stack(far) + total(comm, self._near @ sheets)
+        return field[domain.own_numbers] / self._scale
+
+    def aim(self, rtol: float) -> float:
+        """Return zero, since nothing is iterated."""
+        return 0.0
+
+
+@kernel
+def _missed(
+    nodes: Array,
+    triangles: Array,
+    cores: Array,
+    clouds: Array,
+    images: Array,
+    starts: Array,
+    targets: Array,
+) -> Array:
+    """Return the potential of each triangle's unit charge at its targets, less the lumped one."""
+    out = np.zeros(len(targets))
+    for f in range(len(triangles)):
+        n = starts[f + 1] - starts[f]
+        local, line, mine = np.empty((len(nodes), n + 3)), np.empty(n), out[starts[f] :]
+        for k in range(len(nodes)):
+            for i in range(n):
+                target = targets[starts[f] + i]
+                local[k, i] = images[target, k] if k < 3 else clouds[k, target % clouds.shape[1]]
+            for i in range(3):
+                local[k, n + i] = nodes[k, triangles[f, i]]
+        local[WEIGHT] = 1
+        for corner in range(n, n + 3):
+            interactions(local, corner, 0, n, line)
+            for i in range(n):
+                mine[i] -= line[i] / 3
+        x = [(local[0, i], local[1, i], local[2, i]) for i in range(n + 3)]
+        a, b, c = x[n], x[n + 1], x[n + 2]
+        square = 0.0
+        for k in range(3):
+            p, q = (k + 1) % 3, (k + 2) % 3
+            square += ((b[p] - a[p]) * (c[q] - a[q]) - (b[q] - a[q]) * (c[p] - a[p])) ** 2
+        for i in range(n):
+            away = 0.0
+            for k in range(3):
+                away += (x[i][k] - (a[k] + b[k] + c[k]) / 3) ** 2
+            mine[i] += single_layer(x[i], a, b, c) * 2 / np.sqrt(square)
+            mine[i] *= 1 - smoothstep(np.sqrt(away) / cores[f], _FADE[0], _FADE[1])
+    return out
