@@ -23,6 +23,8 @@ from femag.core.types import Array
 _LEAST_RANGE = 8.0
 #: The grid has at most so many points for each cloud, or in all.
 _POINTS_PER_CLOUD, _POINTS = 3, 6000
+#: Up to so many clouds, their images are summed once and for all, into one small matrix.
+_FEW = 600
 #: Wider Gaussians than this, over the cell's size, hold less than that share of any field.
 _WIDEST = 1e-6
 
@@ -51,6 +53,9 @@ class PeriodicClouds:
         self.nbytes = self._short.nbytes + self._smooth.nbytes
         #: Returns the potential of real charges at the nodes.
         self.product = self._operator(np.zeros(3))
+        if len(x) <= _FEW:
+            matrix = np.array([self.product(unit) for unit in np.eye(len(x))])
+            self.product = ((matrix + matrix.T) / 2).dot
 
     def bloch(self, k: Array) -> Callable[[Array], Array]:
         """Return the product for complex charges with the factor exp(-i k·R) in the image at R."""

@@ -4,18 +4,21 @@ That is the smooth particle-mesh Ewald method (Essmann et al., J. Chem. Phys. 10
 sum of Gaussians as its smooth kernel, which serves one, two and three periodic directions alike.
 """
 
+import math
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
-from scipy.interpolate import BSpline
-from scipy.signal import fftconvolve
 
 from femag.bem import gaussians
 from femag.bem.clouds import SPREAD
 from femag.bem.gaussians import Gaussians
-from femag.codegen.jit import kernel
+from femag.codegen.jit import inline, kernel
+from femag.codegen.lanes import WIDTH, add_up, load, multiply_add, spread, store
 from femag.core.parallel import Comm, total
 from femag.core.types import Array
 
@@ -23,7 +26,13 @@ from femag.core.types import Array
 ORDER = 6
 #: The filter that undoes the spreading has died away after so many points.
 _FILTER = 48
-_SPLINE = BSpline.basis_element(np.arange(ORDER + 1.0))
+
+
+def _spline(x: Array, derivative: int = 0) -> Array:
+    """Return the B-spline that spans 0 to `ORDER`, or a derivative, from its truncated powers."""
+    degree, knots = ORDER - 1 - derivative, np.arange(ORDER + 1)
+    signed = np.array([(-1) ** n * math.comb(ORDER, n) for n in range(ORDER + 1)])
+    return np.asarray((x[..., None] - knots).clip(0) ** degree @ signed / math.factorial(degree))
 
 
 def layout(sides: Array, periods: Array, spacing: float) -> tuple[Array, Array, Array]:
@@ -55,25 +64,27 @@ class ParticleMesh:
         )
         first, within = np.divmod(x[own] / self._steps, 1)
         places = within[..., None] + np.arange(ORDER)[::-1]
-        splines = np.array([_SPLINE(places, n) / self._steps[:, None] ** n for n in range(3)])
-        columns, weights = _spread(
-            splines, np.ascontiguousarray(values[SPREAD:, own].T), first.astype(int), self._reached
-        )
-        parts = weights.ravel(), columns.ravel(), ORDER**3 * np.arange(len(first) + 1)
-        self._gather = sp.csr_array(parts, (len(first), self._reached.prod()))
-        self.nbytes = weights.nbytes + columns.nbytes
+        #: Each cloud's splines and their two derivatives, as [cloud, derivative, axis, point].
+        self._splines = np.zeros((len(first), 3, 3, WIDTH))
+        for n in range(3):
+            self._splines[:, n, :, :ORDER] = _spline(places, n) / self._steps[:, None] ** n
+        #: Its first point, as an index into the flattened grid.
+        self._first = np.ravel_multi_index(tuple(first.astype(int).T), self._reached.tolist())
+        self._excess, self.nbytes = values[SPREAD:, own].T.copy(), self._splines.nbytes
 
     def _spectrum(self, k: Array) -> Array:
         """Return the kernel's transform, with the smoothing by the two splines taken out."""
         terms, factors = self._terms.without_constants(self._periods, k), []
-        smoothing = fft.rfft(_SPLINE(np.arange(1.0, ORDER)), 4 * _FILTER)
+        smoothing = fft.rfft(_spline(np.arange(1.0, ORDER)), 4 * _FILTER)
         undo = np.roll(fft.irfft(np.abs(smoothing) ** -2), _FILTER)[: 2 * _FILTER + 1]
         for axis, (step, length) in enumerate(zip(self._steps, self._lengths, strict=True)):
             count = length if self._closed[axis] else self._reached[axis]
             steps = gaussians.offsets(count, length)
             x = step * np.arange(steps.min() - _FILTER, steps.max() + _FILTER + 1)
             samples = terms.along(x, 0, self._periods[axis], k[axis])[0]
-            samples = fftconvolve(samples, undo[None], "valid", axes=1)[:, steps - steps.min()]
+            samples = (sliding_window_view(samples, len(undo), axis=1) @ undo)[
+                :, steps - steps.min()
+            ]
             phases = np.exp(1j * k[axis] * step * steps) * (np.abs(steps) < count)
             factors.append(fft.fft(samples * phases))
         if not k.any():
@@ -93,41 +104,79 @@ class ParticleMesh:
         unfold = sp.csr_array(
             (phases, places, np.arange(len(index) + 1)), (len(index), np.prod(shape))
         )
-        fold, spread = unfold.T.conj(), self._gather.T
+        fold, clouds = unfold.T.conj(), (self._first, self._splines, self._excess, self._reached)
+        deposit, gather = partial(_spread, *clouds), partial(_gather, *clouds)
         forward, back = (fft.fftn, fft.ifftn) if k.any() else (fft.rfftn, fft.irfftn)
 
         def apply(charges: Array) -> Array:
-            grid = fold @ _by_parts(spread, charges[self._own])
+            grid = fold @ _by_parts(deposit, charges[self._own])
             grid = total(self._comm, grid.view(float)).view(grid.dtype).reshape(shape)
             grid = unfold @ back(forward(grid) * spectrum, shape).ravel()
             result = np.zeros_like(charges)
-            result[self._own] = _by_parts(self._gather, grid)
+            result[self._own] = _by_parts(gather, grid)
             return result
 
         return apply
 
 
-def _by_parts(matrix: sp.sparray, x: Array) -> Array:
-    """Return a real matrix times a vector, without a complex copy of the matrix."""
-    return matrix @ x if np.isrealobj(x) else matrix @ x.real + 1j * (matrix @ x.imag)
+def _by_parts(operator: Callable[[Array], Array], x: Array) -> Array:
+    """Apply a real, linear map to a vector that may be complex."""
+    if np.isrealobj(x):
+        return operator(np.ascontiguousarray(x))
+    return operator(x.real.copy()) + 1j * operator(x.imag.copy())
+
+
+@inline
+def _across(splines: Array, excess: Array, i: int, b: int, scale: float) -> tuple[Any, Any, Any]:
+    """Return a cloud's weights along z in its row b, as factors of x's spline and its derivatives.
+
+    They are those of a point, less half the excess covariance times their second derivatives.
+    """
+    y0, y1, y2 = (
+        scale * splines[i, 0, 1, b],
+        scale * splines[i, 1, 1, b],
+        scale * splines[i, 2, 1, b],
+    )
+    at, zero = (9 * i + 2) * WIDTH, spread(0.0)
+    z0, z1, z2 = load(splines, at), load(splines, at + 3 * WIDTH), load(splines, at + 6 * WIDTH)
+    plain = multiply_add(spread(y0 - excess[i, 1] / 2 * y2), z0, zero)
+    plain = multiply_add(spread(-excess[i, 4] * y1), z1, plain)
+    plain = multiply_add(spread(-excess[i, 2] / 2 * y0), z2, plain)
+    slope = multiply_add(spread(-excess[i, 3] * y1), z0, zero)
+    slope = multiply_add(spread(-excess[i, 5] * y0), z1, slope)
+    return plain, slope, multiply_add(spread(-excess[i, 0] / 2 * y0), z0, zero)
+
+
+@inline
+def _row(splines: Array, i: int, a: int, across: tuple[Any, Any, Any], onto: Any) -> Any:
+    onto = multiply_add(spread(splines[i, 0, 0, a]), across[0], onto)
+    onto = multiply_add(spread(splines[i, 1, 0, a]), across[1], onto)
+    return multiply_add(spread(splines[i, 2, 0, a]), across[2], onto)
 
 
 @kernel
-def _spread(splines: Array, excess: Array, first: Array, shape: Array) -> tuple[Array, Array]:
-    """Return each cloud's points and weights: the spline, less its excess covariance's part."""
-    columns = np.empty((len(first), ORDER**3), np.int32)
-    weights = np.empty((len(first), ORDER**3))
+def _spread(first: Array, splines: Array, excess: Array, shape: Array, charges: Array) -> Array:
+    grid = np.zeros(shape[0] * shape[1] * shape[2] + WIDTH)
     for i in range(len(first)):
-        s, e, n = splines[:, i], excess[i], 0
-        for a in range(ORDER):
-            for b in range(ORDER):
-                row = ((first[i, 0] + a) * shape[1] + first[i, 1] + b) * shape[2] + first[i, 2]
-                x, y = s[0, 0, a], s[0, 1, b]
-                plane = x * y - e[3] * s[1, 0, a] * s[1, 1, b]
-                plane -= (e[0] * s[2, 0, a] * y + e[1] * x * s[2, 1, b]) / 2
-                tilt = e[4] * x * s[1, 1, b] + e[5] * s[1, 0, a] * y
-                for c in range(ORDER):
-                    value = plane * s[0, 2, c] - tilt * s[1, 2, c] - e[2] / 2 * x * y * s[2, 2, c]
-                    columns[i, n], weights[i, n] = row + c, value
-                    n += 1
-    return columns, weights
+        for b in range(ORDER):
+            across = _across(splines, excess, i, b, charges[i])
+            for a in range(ORDER):
+                at = first[i] + (a * shape[1] + b) * shape[2]
+                store(grid, at, _row(splines, i, a, across, load(grid, at)))
+    return grid[:-WIDTH]
+
+
+@kernel
+def _gather(first: Array, splines: Array, excess: Array, shape: Array, values: Array) -> Array:
+    out, grid = np.empty(len(first)), np.append(values, np.zeros(WIDTH))
+    for i in range(len(first)):
+        value = spread(0.0)
+        for b in range(ORDER):
+            across = _across(splines, excess, i, b, 1.0)
+            for a in range(ORDER):
+                at = first[i] + (a * shape[1] + b) * shape[2]
+                value = multiply_add(
+                    _row(splines, i, a, across, spread(0.0)), load(grid, at), value
+                )
+        out[i] = add_up(value)
+    return out
