@@ -41,8 +41,13 @@ class PeriodicClouds:
         most = max(_POINTS_PER_CLOUD * len(x), _POINTS)
         while abs(particle_mesh.layout(sides, periods, step * width)[2].prod(dtype=float)) > most:
             width *= 1.05
+        # Bodies that are far apart couple weakly, and need wider Gaussians on the same grid.
+        spacing, gap = step * width, (periods - sides)[periods > 0].min()
+        if gap > sides.max():
+            width = max(width, 2 * gap / widths)
+            spacing = max(spacing, step * width / 3)
         terms = Gaussians.between(_WIDEST / max(width, *sides, *periods), 1 / width)
-        self._smooth = particle_mesh.ParticleMesh(comm, values, periods, terms, step * width)
+        self._smooth = particle_mesh.ParticleMesh(comm, values, periods, terms, spacing)
         self._sources, self._shifts = _images(x, periods, widths * width)
         images = values[:, self._sources]
         images[:3] += self._shifts.T

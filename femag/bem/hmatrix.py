@@ -155,7 +155,8 @@ def _partition(rows: Tree, columns: Tree, reach: float) -> tuple[Array, Array]:
         if shape[2] > reach:
             continue
         # A block that fades out within itself could hide its one large corner from the pivots.
-        far = min(shape[0], shape[1]) <= _SEPARATION * shape[2] and sum(shape) < 0.7 * reach
+        even = sum(shape) < 0.7 * reach or max(shape[0], shape[1]) < 0.25 * reach
+        far = even and min(shape[0], shape[1]) <= _SEPARATION * shape[2]
         down, across = rows.child[a], columns.child[b]
         if far or not (down or across):
             blocks.append((rows.start[a], rows.end[a], columns.start[b], columns.end[b], int(far)))
