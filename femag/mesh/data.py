@@ -36,6 +36,8 @@ class MeshData:
     warnings: list[str] = field(default_factory=list)
     #: Whether it is known that no cells overlap, and that all which touch share their faces.
     conforming: bool = False
+    #: For a periodic mesh, a label for each node: only images with equal ones are joined.
+    unknowns: Array | None = None
 
     @classmethod
     def empty(cls) -> "MeshData":

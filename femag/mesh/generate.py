@@ -28,11 +28,18 @@ def options(h: float) -> dict[str, float]:
     }
 
 
-def free_tetrahedra(build: Callable[[Any], Any], h: float) -> MeshData:
-    """Mesh the solid that `build` adds to an OpenCASCADE kernel, in units of the cell size."""
+def free_tetrahedra(build: Callable[[Any], Any], h: float, periods: Any = ()) -> MeshData:
+    """Mesh the solid that `build` adds to an OpenCASCADE kernel, in units of the cell size.
+
+    If it is a box, its opposite faces are meshed alike where its `periods` are not zero.
+    """
     with gmsh_model.private_model(options(h)) as gmsh:
         build(gmsh.model.occ)
         gmsh.model.occ.synchronize()
+        for axis in np.flatnonzero(periods).tolist():  # The faces' tags follow `BOX_FACES`.
+            matrix = np.eye(4)
+            matrix[axis, 3] = periods[axis]
+            gmsh.model.mesh.setPeriodic(2, [2 * axis + 2], [2 * axis + 1], matrix.ravel())
         try:
             gmsh.model.mesh.generate(3)
         except Exception as error:  # Gmsh raises nothing more specific.

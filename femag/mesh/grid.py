@@ -16,11 +16,11 @@ from femag.core.types import Array, FilePath
 from femag.mesh import selection, slabs, topology
 from femag.mesh.base import BaseMesh
 from femag.mesh.data import BOX_FACES
-from femag.mesh.lattice import Lattice, Period, lattice_of
+from femag.mesh.lattice import Lattice, Period, lattice_of, require_gaps
 from femag.mesh.slabs import Box, Slab
 from femag.mesh.solids import Solid, cuboids
-from femag.mesh.solids.bounds import tight_bounds
 from femag.mesh.solids.solid import named_trees
+from femag.mesh.solids.unit_cell import UnitCell
 from femag.mesh.validate import Summary, fingerprint, with_lattice
 
 type Predicate = Callable[[Array], object]
@@ -53,7 +53,7 @@ class Grid(BaseMesh):
 
     local: Slab
     #: What reads a grid from a file. It belongs to `io`, which lies above this layer.
-    reader: ClassVar[Callable[[FilePath, float | None, Comm], Grid]]
+    reader: ClassVar[Callable[[FilePath, float | None, str | None, Period, Comm], Grid]]
 
     @timed("set-up: mesh")
     def __init__(
@@ -97,6 +97,8 @@ class Grid(BaseMesh):
         h: float | Sequence[float],
         dz: float | None = None,
         *,
+        periodic: str = "",
+        period: Period = None,
         comm: Comm | None = None,
     ) -> Grid:
         """Fill the bounding box of solids. A cell belongs to the solid that holds its centre.
@@ -105,14 +107,19 @@ class Grid(BaseMesh):
           overlap, the later one wins.
         - `h` (m): the greatest size of a cell, as one length or three.
         - `dz` (m): the greatest height of a cell; by default `h`.
+        - `periodic`: the directions in which they repeat, such as "xy".
+        - `period` (m): one length, or one for each of those; by default the bounding box's sides.
+          The cell is centred on that box, and what sticks out comes back on the other side.
         - `comm`: the ranks that share it; by default all.
         """
         comm = world() if comm is None else comm
         trees, steps = named_trees(solids), cuboids.steps(h, dz)
-        low, high = on_root(comm, lambda: tight_bounds(list(trees.values())))
+        cell = on_root(comm, lambda: UnitCell.around(trees, periodic, period))
+        low, high = cell.bounds
         counts = np.maximum(1, np.ceil((high - low) / steps - _WHOLE))
         box = _box(comm, high - low, counts, (low + high) / 2)
-        return cls.from_parts(box, *on_root(comm, partial(cuboids.fill, box, trees)), comm)
+        parts, regions = on_root(comm, lambda: cuboids.fill(box, cell.filled(trees)))
+        return cls.from_parts(box, parts, regions, comm, cell.lattice)
 
     @classmethod
     def from_parts(
@@ -161,6 +168,8 @@ class Grid(BaseMesh):
         h: float | None = None,
         dz: float | None = None,
         *,
+        periodic: str = "",
+        period: Period = None,
         comm: Comm | None = None,
     ) -> Grid:
         """Return layers along z, as `shapes.stack` does. Each is a whole number of cells thick.
@@ -170,6 +179,8 @@ class Grid(BaseMesh):
         - `radius` (m): that of a round one, in place of `size`.
         - `h` (m): the cell size across it.
         - `dz` (m): the greatest height of a cell; by default `h`.
+        - `periodic`: the directions in which it repeats, such as "xy".
+        - `period` (m): one length, or one for each of those; by default the bounding box's sides.
         - `comm`: the ranks that share it; by default all.
         """
         names, thicknesses = zip(*checks.layers(layers), strict=True)
@@ -181,15 +192,31 @@ class Grid(BaseMesh):
             sides, reach = checks.lengths("size", size, 2), np.inf
         else:
             sides = np.full(2, 2 * (reach := checks.positive("radius", radius)))
+            require_gaps(periodic, period, np.append(sides, tops[-1]), "xy")
 
         def layer(bottom: float) -> Predicate:
             return lambda x: (x[2] > bottom) & (np.hypot(x[0], x[1]) < reach)
 
         regions = dict(zip(names, map(layer, tops - thicknesses - tops[-1] / 2), strict=True))
-        return cls((*sides, tops[-1]), h=(step, step, height), regions=regions, comm=comm)
+        return cls(
+            (*sides, tops[-1]),
+            h=(step, step, height),
+            regions=regions,
+            periodic=periodic,
+            period=period,
+            comm=comm,
+        )
 
     @classmethod
-    def read(cls, path: FilePath, unit: float | None = None, *, comm: Comm | None = None) -> Grid:
+    def read(
+        cls,
+        path: FilePath,
+        unit: float | None = None,
+        *,
+        periodic: str | None = None,
+        period: Period = None,
+        comm: Comm | None = None,
+    ) -> Grid:
         """Return the grid of a field's file, in the file's own coordinates.
 
         `Field.read` then gives the file's values exactly. Where the file holds a magnetisation,
@@ -197,9 +224,12 @@ class Grid(BaseMesh):
 
         - `path`: an OVF file, VTK image data, or a result folder for its last snapshot.
         - `unit` (m): the length of the file's unit, if the file does not say or says wrong.
+        - `periodic`: the directions in which it repeats, such as "xy", or "" for none. By default
+          they are those that femag has noted in the file, with their periods.
+        - `period` (m): one length, or one for each of those; by default the box's sides.
         - `comm`: the ranks that share it; by default all.
         """
-        return Grid.reader(path, unit, world() if comm is None else comm)
+        return Grid.reader(path, unit, periodic, period, world() if comm is None else comm)
 
     @property
     def cells(self) -> tuple[int, ...]:

@@ -103,6 +103,17 @@ def given_periods(periodic: str, period: Period, sides: Array) -> Array:
     return np.where(np.abs(periods - sides) < SAME * sides, sides, periods)
 
 
+def require_gaps(periodic: str, period: Period, sides: Array, curved: str) -> None:
+    """Refuse a round shape that would touch its image along one of its `curved` axes."""
+    periods = given_periods(periodic, period, sides)
+    for axis in ("xyz".index(letter) for letter in curved if letter in periodic):
+        if periods[axis] <= sides[axis]:
+            raise InputError(
+                f"along {'xyz'[axis]}, this round shape would touch its next image; give a period= "
+                f"above its width of {sides[axis]:.6g} m. For bodies that merge, use from_solids"
+            )
+
+
 def lattice_of(periodic: str, period: Period, bounds: Array) -> Lattice:
     """Return the lattice whose cell is centred on a bounding box, which must fit into it."""
     sides = bounds[1] - bounds[0]

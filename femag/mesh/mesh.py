@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,17 +14,18 @@ from numpy.typing import ArrayLike
 from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.log import logger
-from femag.core.parallel import Comm, collective, world
+from femag.core.parallel import Comm, collective, on_root, world
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath
 from femag.mesh import dolfinx_mesh, geo_script, gmsh_model, periodic_faces, prisms
 from femag.mesh.base import BaseMesh
 from femag.mesh.data import MeshData, split_by_tag
 from femag.mesh.distribute import LocalMesh, distribute
-from femag.mesh.lattice import Period, lattice_of, periodic_axes
+from femag.mesh.lattice import Period, periodic_axes
 from femag.mesh.solids import Solid, meshing
 from femag.mesh.solids.solid import named_trees
-from femag.mesh.validate import CleanMesh, clean
+from femag.mesh.solids.unit_cell import UnitCell
+from femag.mesh.validate import clean
 
 
 class Mesh(BaseMesh):
@@ -60,9 +60,10 @@ class Mesh(BaseMesh):
         with collective(self.comm):
             if self.comm.rank == 0:
                 whole = clean(data := source(), unit, merge)
-                better = prisms.recut(whole) if recut else None
                 if periodic:
-                    whole, better = _joined(whole, better, periodic, period), None
+                    whole = periodic_faces.repeated(whole, periodic, period, recut)
+                elif recut:
+                    better = prisms.recut(whole)
         self.former: Callable[[], Mesh] | None = None
         if self.comm.bcast(better is not None):
             logger.debug("cutting the extruded prisms in order")
@@ -106,6 +107,8 @@ class Mesh(BaseMesh):
         h: float | Mapping[Any, float] | Callable[[Array], Any],
         dz: float | None = None,
         *,
+        periodic: str = "",
+        period: Period = None,
         comm: Comm | None = None,
     ) -> Mesh:
         """Mesh solids. Those that touch share their nodes, and flat ones are extruded in layers.
@@ -116,9 +119,20 @@ class Mesh(BaseMesh):
           overlap, the later one wins.
         - `h` (m): the cell size: a number, a dict by region, or a function of x.
         - `dz` (m): the greatest height of a cell in solids that are flat along z; by default `h`.
+        - `periodic`: the directions in which they repeat, such as "xy".
+        - `period` (m): one length, or one for each of those; by default the bounding box's sides.
+          The cell is centred on that box, and what sticks out comes back on the other side.
         - `comm`: the ranks that share it; by default all.
         """
-        return cls(lambda: meshing.tetrahedra(named_trees(solids), h, dz), 1.0, comm, False, False)
+        comm, cell = world() if comm is None else comm, None
+        if periodic_axes(periodic, period):
+            cell = on_root(comm, lambda: UnitCell.around(named_trees(solids), periodic, period))
+            period = [cell.lattice.periods["xyz".index(letter)] for letter in periodic]
+
+        def source() -> MeshData:
+            return meshing.tetrahedra(named_trees(solids), h, dz, cell)
+
+        return cls(source, 1.0, comm, False, False, periodic, period)
 
     @classmethod
     def from_gmsh(
@@ -244,12 +258,3 @@ class Mesh(BaseMesh):
 
     def _counts(self) -> str:
         return f"{self.num_nodes} nodes, {self.num_cells} cells"
-
-
-def _joined(whole: CleanMesh, recut: CleanMesh | None, periodic: str, period: Period) -> CleanMesh:
-    """Join the opposite faces of the recut mesh, or if those differ, of the one that was given."""
-    lattice = lattice_of(periodic, period, whole.summary.bounds)
-    with suppress(InputError):
-        if recut is not None:
-            return periodic_faces.join(recut, lattice)
-    return periodic_faces.join(whole, lattice)

@@ -19,8 +19,11 @@ _ORDERLY = 0.45
 _PARALLEL = 1e-6
 
 
-def recut(mesh: CleanMesh) -> CleanMesh | None:
-    """Return the mesh with its disorderly layers of prisms cut anew; None if it has none."""
+def recut(mesh: CleanMesh, always: bool = False) -> CleanMesh | None:
+    """Return the mesh with its disorderly layers of prisms cut anew; None if it has none.
+
+    With `always`, any layer counts as disorderly.
+    """
     if (axis := _axis(mesh.points, mesh.cells)) is None:
         return None
     members, bottom, top, column = _prisms(mesh, axis)
@@ -30,7 +33,7 @@ def recut(mesh: CleanMesh) -> CleanMesh | None:
     places = np.zeros((column.max() + 1, 2))
     places[column] = mesh.points @ across  # One place for each column, whatever the rounding.
     sides = _sides(mesh.cells[members], bottom, top)
-    chosen = _free_and_disorderly(mesh, members, sides, places[column[bottom]])
+    chosen = _free_and_disorderly(mesh, members, sides, places[column[bottom]], always)
     if not chosen.any():
         return None
     members, bottom, top, sides = (part[chosen] for part in (members, bottom, top, sides))
@@ -118,7 +121,9 @@ def _sides(cells: Array, bottom: Array, top: Array) -> Array:
     return np.where(used.all(axis=0), caps, used.argmin(axis=0))
 
 
-def _free_and_disorderly(mesh: CleanMesh, members: Array, sides: Array, places: Array) -> Array:
+def _free_and_disorderly(
+    mesh: CleanMesh, members: Array, sides: Array, places: Array, always: bool
+) -> Array:
     """Tell which prisms lie in a layer that is in disorder, and whose sides may be cut anew."""
     count, upright = len(members), (sides >= 0) & (sides < 3)
     prism = np.full(len(mesh.cells) + 1, -1)
@@ -137,5 +142,5 @@ def _free_and_disorderly(mesh: CleanMesh, members: Array, sides: Array, places: 
     edges = places[:, [0, 0, 1]] - places[:, [1, 2, 2]]
     leaning = (edges / np.linalg.norm(edges, axis=2, keepdims=True)).mean(axis=1)
     order = np.hypot(*(np.bincount(layer, part) for part in leaning.T)) / np.bincount(layer)
-    chosen: Array = ((order < _ORDERLY) & (np.bincount(layer, bound) == 0))[layer]
+    chosen: Array = ((always | (order < _ORDERLY)) & (np.bincount(layer, bound) == 0))[layer]
     return chosen

@@ -15,7 +15,7 @@ from femag.core.parallel import Comm, world
 from femag.core.types import Array
 from femag.mesh import air, generate
 from femag.mesh.data import Group, MeshData
-from femag.mesh.lattice import Period
+from femag.mesh.lattice import Period, given_periods, require_gaps
 from femag.mesh.mesh import Mesh
 
 __all__ = ["box", "cylinder", "ellipsoid", "sphere", "stack", "with_air"]
@@ -72,8 +72,10 @@ def _cuboids(
     return mesh
 
 
-def _solid(build: Callable[[Any], Any], h: float, axes: tuple[int, ...]) -> MeshData:
-    data = generate.free_tetrahedra(build, h)
+def _solid(
+    build: Callable[[Any], Any], h: float, axes: tuple[int, ...], periods: Any = ()
+) -> MeshData:
+    data = generate.free_tetrahedra(build, h, periods)
     data.regions = {1: Group(None, np.arange(len(data.cells)))}
     return generate.name_faces(data, axes)
 
@@ -102,11 +104,14 @@ def box(
     if checks.one_of("box", cells=cells, h=h)[0] == "h":
         unit = checks.positive("h", h)
         scaled = sides / unit
+        periods = scaled * (given_periods(periodic, period, sides) == sides)
         return _mesh(
-            lambda: _solid(lambda occ: occ.addBox(*-scaled / 2, *scaled), 1.0, (0, 1, 2)),
+            lambda: _solid(lambda occ: occ.addBox(*-scaled / 2, *scaled), 1.0, (0, 1, 2), periods),
             unit,
             _divisions(sides, unit).prod(),
             comm,
+            periodic,
+            period,
         )
     counts = checks.cell_counts(cells)
     # Other boxes are cut alike along all three axes, which keeps a cube's threefold symmetry.
@@ -117,45 +122,80 @@ def box(
     )
 
 
-def ellipsoid(semi_axes: Sequence[float], h: float, *, comm: Comm | None = None) -> Mesh:
+def ellipsoid(
+    semi_axes: Sequence[float],
+    h: float,
+    *,
+    periodic: str = "",
+    period: Period = None,
+    comm: Comm | None = None,
+) -> Mesh:
     """Return an ellipsoid of free tetrahedra.
 
     - `semi_axes` (m): those along x, y and z.
     - `h` (m): the cell size.
+    - `periodic`: the directions in which it repeats, such as "xy".
+    - `period` (m): one length, or one for each of those. It must exceed the width.
     - `comm`: the ranks that share it; by default all.
     """
-    unit = checks.positive("h", h)
-    axes = checks.lengths("semi_axes", semi_axes, 3) / unit
+    unit, halves = checks.positive("h", h), checks.lengths("semi_axes", semi_axes, 3)
+    require_gaps(periodic, period, 2 * halves, "xyz")
+    axes = halves / unit
 
     def build(occ: Any) -> None:
         ball = occ.addSphere(0, 0, 0, axes.min())
         if np.ptp(axes) > 0:
             occ.dilate([(3, ball)], 0, 0, 0, *axes / axes.min())
 
-    return _mesh(lambda: _solid(build, min(1.0, axes.min()), ()), unit, 4 * axes.prod(), comm)
+    return _mesh(
+        lambda: _solid(build, min(1.0, axes.min()), ()),
+        unit,
+        4 * axes.prod(),
+        comm,
+        periodic,
+        period,
+    )
 
 
-def sphere(radius: float, h: float, *, comm: Comm | None = None) -> Mesh:
+def sphere(
+    radius: float, h: float, *, periodic: str = "", period: Period = None, comm: Comm | None = None
+) -> Mesh:
     """Return a sphere of free tetrahedra.
 
     - `radius` (m): its radius.
     - `h` (m): the cell size.
+    - `periodic`: the directions in which it repeats, such as "xy".
+    - `period` (m): one length, or one for each of those. It must exceed the width.
     - `comm`: the ranks that share it; by default all.
     """
-    return ellipsoid([checks.positive("radius", radius)] * 3, h, comm=comm)
+    return ellipsoid(
+        [checks.positive("radius", radius)] * 3, h, periodic=periodic, period=period, comm=comm
+    )
 
 
 def cylinder(
-    radius: float, height: float, h: float, dz: float | None = None, *, comm: Comm | None = None
+    radius: float,
+    height: float,
+    h: float,
+    dz: float | None = None,
+    *,
+    periodic: str = "",
+    period: Period = None,
+    comm: Comm | None = None,
 ) -> Mesh:
     """Return a cylinder along z, extruded in layers.
 
     - `radius`, `height` (m): its size.
     - `h` (m): the cell size across it.
     - `dz` (m): the greatest height of a cell; by default `h`.
+    - `periodic`: the directions in which it repeats, such as "z" for an endless wire.
+    - `period` (m): one length, or one for each of those; by default the bounding box's sides.
+      Across a round shape, it must exceed the diameter.
     - `comm`: the ranks that share it; by default all.
     """
-    return _stack([(None, checks.positive("height", height))], None, radius, h, dz, comm)
+    return _stack(
+        [(None, checks.positive("height", height))], None, radius, h, dz, comm, periodic, period
+    )
 
 
 def stack(
@@ -165,6 +205,8 @@ def stack(
     h: float | None = None,
     dz: float | None = None,
     *,
+    periodic: str = "",
+    period: Period = None,
     comm: Comm | None = None,
 ) -> Mesh:
     """Return conforming, extruded layers, tagged 1, 2, … from the bottom up.
@@ -174,11 +216,14 @@ def stack(
     - `radius` (m): that of a round one, in place of `size`.
     - `h` (m): the cell size across it.
     - `dz` (m): the greatest height of a cell; by default `h`.
+    - `periodic`: the directions in which it repeats, such as "xy".
+    - `period` (m): one length, or one for each of those; by default the bounding box's sides.
+      Across a round shape, it must exceed the diameter.
     - `comm`: the ranks that share it; by default all.
     """
     listed = checks.layers(layers)
     checks.one_of("stack", size=size, radius=radius)
-    return _stack(listed, size, radius, h, dz, comm)
+    return _stack(listed, size, radius, h, dz, comm, periodic, period)
 
 
 def _stack(
@@ -188,6 +233,8 @@ def _stack(
     h: float | None,
     dz: float | None,
     comm: Comm | None,
+    periodic: str,
+    period: Period,
 ) -> Mesh:
     unit = checks.positive("h", h)
     step = unit if dz is None else checks.positive("dz", dz)
@@ -195,14 +242,17 @@ def _stack(
     if size is not None:
         sides = checks.lengths("size", size, 2)
         counts = _divisions(sides, unit)
-        return _cuboids(sides / unit, counts, steps, unit, 1 if counts[0] > 1 else None, comm)
+        mirror = 1 if counts[0] > 1 else None
+        return _cuboids(sides / unit, counts, steps, unit, mirror, comm, periodic, period)
     diameter = 2 * checks.positive("radius", radius)
+    require_gaps(periodic, period, np.array([diameter, diameter, sum(d for _, d in layers)]), "xy")
 
     def source() -> MeshData:
         plane = generate.disc(diameter / 2 / unit)
         return generate.name_faces(generate.extrude(plane, steps), (2,))
 
-    return _mesh(source, unit, _divisions(diameter, unit) ** 2 * sum(n for *_, n in steps), comm)
+    cuboids = _divisions(diameter, unit) ** 2 * sum(n for *_, n in steps)
+    return _mesh(source, unit, cuboids, comm, periodic, period)
 
 
 def with_air(mesh: Mesh, factor: float | None = None, shell: bool = False, h: float = 0.2) -> Mesh:
@@ -215,6 +265,10 @@ def with_air(mesh: Mesh, factor: float | None = None, shell: bool = False, h: fl
     """
     if not isinstance(mesh, Mesh):
         raise InputError(f"with_air takes a Mesh, not {checks.show(mesh)}; a Grid needs no air")
+    if mesh.periodic:
+        raise InputError(
+            "a periodic mesh cannot lie in a sphere of air, and needs none; use fm.Demag() on it"
+        )
     factor = (1.3 if shell else 5.0) if factor is None else checks.number("factor", factor)
     if factor < 1.1 or not 0.01 <= checks.number("h", h) <= 0.5:
         raise InputError(f"factor = {factor} must be at least 1.1, and h = {h} from 0.01 to 0.5")

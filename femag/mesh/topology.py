@@ -113,3 +113,9 @@ def components(cells: Array, nodes: int) -> Array:
         else:
             label[node] = label[parent[node]]
     return label
+
+
+def firsts(links: Array, nodes: int) -> Array:
+    """Return for each node the first of those that some (n, 2) links connect it with."""
+    piece = components(np.ascontiguousarray(links), nodes)
+    return np.unique(piece, return_index=True)[1][piece]

@@ -55,7 +55,8 @@ class CleanMesh:
     neighbours: Array
     #: The faces (4 * cell + face) of each surface, from both sides where it is interior.
     faces: dict[int, Array]
-    #: For each node, the first of those of which it is a periodic image.
+    #: For each node, the first of those of which it is a periodic image. Until the faces are
+    #: joined, these are the source's `unknowns`.
     masters: Array | None = None
 
 
@@ -119,7 +120,8 @@ def clean(data: MeshData, unit: float, merge: bool = False) -> CleanMesh:
         fingerprint=fingerprint(points, cells, part),
         warnings=warnings,
     )
-    return CleanMesh(summary, points, cells, part, (twin // 4).reshape(-1, 4), faces)
+    unknowns = None if data.unknowns is None else data.unknowns[renumber >= 0]
+    return CleanMesh(summary, points, cells, part, (twin // 4).reshape(-1, 4), faces, unknowns)
 
 
 def fingerprint(points: Array, cells: Array, part: Array) -> str:
@@ -155,8 +157,7 @@ def _used_nodes(data: MeshData) -> tuple[Array, Array, Array]:
 
 def _merged(data: MeshData, renumber: Array, pairs: Array) -> MeshData:
     old = np.flatnonzero(renumber >= 0)
-    piece = topology.components(np.ascontiguousarray(old[pairs]), len(data.points))
-    first = np.unique(piece, return_index=True)[1][piece]
+    first = topology.firsts(old[pairs], len(data.points))
     surfaces = {tag: Group(g.name, first[g.members]) for tag, g in data.surfaces.items()}
     return MeshData(
         data.points, first[data.cells], data.regions, surfaces, data.cell_labels, data.warnings

@@ -13,9 +13,11 @@ from femag.mesh.data import BOX_FACES, FACES, Group, MeshData, split_by_tag
 from femag.mesh.solids import layers, process, slivers, surfaces
 from femag.mesh.solids.bounds import EMPTY
 from femag.mesh.solids.cuboids import require_present
+from femag.mesh.solids.seams import Seams
 from femag.mesh.solids.sizes import Sizes
 from femag.mesh.solids.tessellation import Grain
 from femag.mesh.solids.tree import Node, span
+from femag.mesh.solids.unit_cell import UnitCell
 
 _BYTES_PER_CELL = 800
 _OPTIONS = {
@@ -39,10 +41,15 @@ _PLAY, _PLAY_IN_GAP = 0.15, 0.25
 _SLIVER = 0.01
 
 
-def tetrahedra(trees: dict[str | None, Node], h: Any, dz: float | None) -> MeshData:
-    """Return the mesh of some solids, in metres."""
+def tetrahedra(
+    trees: dict[str | None, Node], h: Any, dz: float | None, cell: UnitCell | None = None
+) -> MeshData:
+    """Return the mesh of some solids, in metres. That of a periodic `cell` has matching faces."""
     dz = None if dz is None else checks.positive("dz", dz)
+    trees = trees if cell is None else cell.filled(trees)
     sizes, nodes = Sizes(h, trees), list(trees.values())
+    ends = np.full((2, 3), np.nan) if cell is None else cell.faces / sizes.unit
+    sizes.repeat(np.flatnonzero(np.isfinite(ends[0])))
     count = 6 * sizes.cuboids(dz)
     advice = "use larger cells, and check that every length is in metres"
     memory_guard.require(
@@ -52,9 +59,9 @@ def tetrahedra(trees: dict[str | None, Node], h: Any, dz: float | None) -> MeshD
     if plan := layers.regular_plan(nodes, sizes.unit) if sizes.uniform else None:
         box = None
     else:
-        raw = _from_gmsh(nodes, sizes, dz is not None, count)
+        raw = _from_gmsh(nodes, sizes, dz is not None, count, ends)
         box = span(raw["points"][raw["facets"].ravel()])
-        points, cells, owners = _polished(raw, nodes, sizes, warnings)
+        points, cells, owners = _polished(raw, nodes, sizes, cell, warnings)
         if (axis := raw["axis"]) is not None:
             box[:, axis] = raw["levels"][[0, -1]]
             triangles = layers.in_order(points[:, :2], cells)
@@ -72,8 +79,10 @@ def tetrahedra(trees: dict[str | None, Node], h: Any, dz: float | None) -> MeshD
     return MeshData(points * sizes.unit, cells, regions, faces, warnings=warnings, conforming=True)
 
 
-def _from_gmsh(trees: list[Node], sizes: Sizes, layered: bool, cells: float) -> dict[str, Any]:
-    """Return what `kernel.jobs.mesh` makes of the solids."""
+def _from_gmsh(
+    trees: list[Node], sizes: Sizes, layered: bool, cells: float, ends: Array
+) -> dict[str, Any]:
+    """Return what `kernel.jobs.mesh` makes of the solids, with equal faces at those `ends`."""
     shared: dict[Any, Any] = {}
     recipes = [tree.recipe(sizes.unit, shared) for tree in trees]
     # Extruded cells have one size all the way up, which suits a varying h only in thin layers.
@@ -82,7 +91,8 @@ def _from_gmsh(trees: list[Node], sizes: Sizes, layered: bool, cells: float) -> 
     graded = {"Mesh.MeshSizeExtendFromBoundary": int(np.ptp(sizes.regions) > 0 and not shared)}
     effort = cells / 100 + sum(len(leaf.extremes()) for tree in trees for leaf in tree.leaves())
     for changes in _ATTEMPTS:
-        arguments = recipes, sizes.regions, sizes.sampled, thickest, _OPTIONS | graded | changes
+        options = _OPTIONS | graded | changes
+        arguments = recipes, sizes.regions, sizes.sampled, thickest, options, ends
         try:
             raw: dict[str, Any] | None = process.run("mesh", *arguments, effort=effort)
         except process.GmshError as error:
@@ -98,7 +108,7 @@ def _from_gmsh(trees: list[Node], sizes: Sizes, layered: bool, cells: float) -> 
 
 
 def _polished(
-    raw: dict[str, Any], trees: list[Node], sizes: Sizes, warnings: list[str]
+    raw: dict[str, Any], trees: list[Node], sizes: Sizes, cell: UnitCell | None, warnings: list[str]
 ) -> tuple[Array, Array, Array]:
     """Return the points, the cells and their owners in each layer, without slivers.
 
@@ -129,10 +139,16 @@ def _polished(
     play = np.column_stack([play * ~thin, play])
 
     facets = surfaces.Facets(raw["facets"], raw["patches"], bulges)
-    alive = surfaces.polish(
-        points, cells, size, facets, raw["sides"][:, 1] < 0, play, raw["faceted"]
+    seams = None
+    if cell is not None:
+        ends, limits = cell.faces / sizes.unit, cell.limits / sizes.unit
+        if axis is not None:
+            ends, limits = (np.roll(x, -axis - 1, axis=1) for x in (ends, limits))
+            ends[:, 2], limits[:, 2] = np.nan, 0
+        seams = Seams.find(points, raw["facets"], ends, limits)
+    points, cells, alive, size = surfaces.polish(
+        points, cells, size, facets, raw["sides"][:, 1] < 0, play, raw["faceted"], seams
     )
-    cells = cells[alive]
     quality = slivers.qualities(points, cells, size)
     if quality.min() < _SLIVER:
         place = np.roll(

@@ -40,6 +40,14 @@ class Sizes:
         self.sampled = self.sampled if least == self.unit else None
         self.uniform = self.regions.max() < 1 + 1e-9
 
+    def repeat(self, axes: Array) -> None:
+        """Give the opposite faces along some axes the lesser of the function's two sizes."""
+        if self.sampled is None:
+            return
+        for axis in axes:
+            values = np.moveaxis(self.sampled[1], axis, 0)
+            values[[0, -1]] = values[[0, -1]].min(axis=0)
+
     def at(self, x: Array) -> Array:
         """Return the function's sizes at (n, 3) points; infinite ones if there is no function."""
         if self.sampled is None:

@@ -18,15 +18,24 @@ _SWEEPS = 30
 
 
 def mend(
-    points: Array, cells: Array, sizes: Array, quadrics: Array, rim: Array, dire: Array
+    points: Array,
+    cells: Array,
+    sizes: Array,
+    quadrics: Array,
+    rim: Array,
+    dire: Array,
+    free: Array | None = None,
+    anchors: Array | None = None,
 ) -> Array:
     """Improve positive cells in place, and return the mask of those that remain.
 
     `sizes` belong to the nodes, and `rim` marks those on the outer surface. Each node has two
     `quadrics`: the first for a move, and the second for a collapse, and for a move away from a cell
-    whose quality is below the node's `dire`.
+    whose quality is below the node's `dire`. Only the `free` nodes go, and `anchors` are their first
+    places; by default all nodes, and where they are now.
     """
-    alive, anchors = np.ones(len(cells), bool), points.copy()
+    alive, anchors = np.ones(len(cells), bool), points.copy() if anchors is None else anchors
+    free = np.ones(len(points), bool) if free is None else free
     quality, awake = qualities(points, cells, sizes), np.ones(len(points), bool)
     for _ in range(_SWEEPS):
         poor = np.flatnonzero(alive & (quality < _POOR[cells.shape[1]]))
@@ -34,7 +43,7 @@ def mend(
         loose = np.zeros(len(points), np.int64)
         loose[nodes] = np.sort(quality[poor])[first // cells.shape[1]] < dire[nodes]
         nodes = nodes[np.argsort(first)]  # The worst come first.
-        if not len(nodes := nodes[awake[nodes]]):
+        if not len(nodes := nodes[awake[nodes] & free[nodes]]):
             break
         near = np.flatnonzero(alive & np.isin(cells, nodes).any(axis=1))
         corners = cells[near].ravel()

@@ -1,11 +1,12 @@
 """What the surfaces of solids ask of the nodes: how far each may stray, and where it should be."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from femag.core.types import Array
 from femag.mesh.solids import slivers
+from femag.mesh.solids.seams import Seams
 
 #: How far a node may leave a flat and a curved surface, in cell sizes.
 _FLAT, _CURVED = 1e-6, 0.02
@@ -45,8 +46,11 @@ def polish(
     rim: Array,
     play: Array,
     faceted: bool,
-) -> Array:
-    """Remove slivers, and give curved bodies their volume, in place. Return which cells remain.
+    seams: Seams | None,
+) -> tuple[Array, Array, Array, Array]:
+    """Remove slivers, and give curved bodies their volume.
+
+    Returns the points, the cells that remain, the mask of those, and the sizes at the nodes.
 
     `rim` marks the outer facets. `play` is how far each facet may give way as a rule, and to be rid
     of a sliver, if that is more than its kind allows. In a `faceted` body, small flat faces count
@@ -54,6 +58,9 @@ def polish(
     """
     normals, areas, gaps = facets.measure(points)
     dimension = facets.nodes.shape[1]
+    if seams is not None:  # A node answers to the surfaces at all its images.
+        facets, rim = replace(facets, nodes=seams.masters[facets.nodes]), rim & ~seams.joined
+        np.minimum.at(sizes, seams.masters, sizes.copy())
     patch = np.unique(facets.patches, return_inverse=True)[1]
     # Tight curves need small cells. A chord l lies about l² / 10 r within a surface of radius r.
     squares = np.bincount(patch, 2.3 * areas if dimension == 3 else areas**2)
@@ -88,13 +95,18 @@ def polish(
     outer = np.isin(np.arange(len(points)), facets.nodes[rim])
     dire = np.zeros(len(points))  # Below the quality that the width of a boundary phase explains.
     np.maximum.at(dire, facets.nodes, np.minimum(0.15, 2 * play[:, 1] / size)[:, None])
-    alive = slivers.mend(points, cells, sizes, quadrics, outer, dire)
-    _shift(points, cells[alive], sizes, shifts)
-    return alive
+    if seams is None:
+        alive = slivers.mend(points, cells, sizes, quadrics, outer, dire)
+        _shift(points, cells[alive], sizes, shifts, np.arange(len(points)))
+        return points, cells[alive], alive, sizes
+    points, cells, alive, masters = seams.mend(points, cells, sizes, quadrics, outer, dire)
+    shifts = np.clip(points + shifts[masters], *seams.limits) - points
+    _shift(points, cells, sizes[masters], shifts, masters)
+    return np.clip(points, *seams.limits), cells, alive, sizes[masters]
 
 
-def _shift(points: Array, cells: Array, sizes: Array, shifts: Array) -> None:
-    """Move the nodes, but less far where that would flatten a cell."""
+def _shift(points: Array, cells: Array, sizes: Array, shifts: Array, masters: Array) -> None:
+    """Move the nodes, but less far where that would flatten a cell. Images go together."""
     cells = cells[shifts.any(axis=1)[cells].any(axis=1)]
     least = 0.7 * slivers.qualities(points, cells, sizes)
     for attempt in range(20):
@@ -102,4 +114,4 @@ def _shift(points: Array, cells: Array, sizes: Array, shifts: Array) -> None:
         if not spoilt.any():
             points += shifts
             return
-        shifts[cells[spoilt]] *= 0.5 * (attempt < 4)
+        shifts[np.isin(masters, masters[cells[spoilt]])] *= 0.5 * (attempt < 4)

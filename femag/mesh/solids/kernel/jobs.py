@@ -10,7 +10,7 @@ from typing import Any
 import gmsh
 import numpy as np
 
-from . import measure
+from . import measure, periodic
 from .build import Builder, load, occ, select, selected
 
 type Array = Any
@@ -78,12 +78,18 @@ def read(content: bytes, suffix: str) -> list[tuple[bytes, float, Array, Array]]
 
 
 def mesh(
-    recipes: list[Any], sizes: Array, sampled: Any, thickest: dict[int, float], options: Any
+    recipes: list[Any],
+    sizes: Array,
+    sampled: Any,
+    thickest: dict[int, float],
+    options: Any,
+    faces: Array,
 ) -> dict[str, Any] | None:
     """Mesh solids, or only their plan if they are flat. Return None if they are empty.
 
     `sizes` has the cell size of each, and `sampled` may be a box with the sizes on a lattice in it.
     They are extruded along the first axis of `thickest` for which a layer is at most that thick.
+    `faces` has the places of a periodic cell's lower and upper faces along each axis, or NaN.
     """
     _set(options)
     builder = Builder()
@@ -99,14 +105,16 @@ def mesh(
                 dimension, columns = 2, _plan(owners, caps, axis, levels)
                 result |= {"axis": axis, "levels": levels}
                 break
+    faces = np.where(np.arange(3) == result["axis"], np.nan, faces)
+    columns, pairs = periodic.match(dimension, columns, faces)
     kinds = {column: k for k, column in enumerate(sorted(set(columns.values())))}
     wanted = {tag: min(sizes[k] for k in column if k >= 0) for tag, column in columns.items()}
     for _, tag in selected(1) if builder.faceted else ():  # Facets have the right size already.
         if model.getType(1, tag) == "Line" and occ.getMass(1, tag) < 1.6:
             model.mesh.setTransfiniteCurve(tag, 2)
-    _sizes(dimension, wanted, sampled, result["axis"])
+    _sizes(dimension, wanted, sampled, result["axis"], pairs)
     labels = {tag: kinds[column] for tag, column in columns.items()}
-    return result | {"columns": np.array(list(kinds))} | _generate(dimension, labels)
+    return result | {"columns": np.array(list(kinds))} | _generate(dimension, labels, pairs)
 
 
 def _plan(owners: dict[int, int], caps: dict[int, float], axis: int, levels: Array) -> Any:
@@ -133,8 +141,13 @@ def _plan(owners: dict[int, int], caps: dict[int, float], axis: int, levels: Arr
     return {face: tuple(column.tolist()) for face, column in columns.items()}
 
 
-def _sizes(dimension: int, wanted: dict[int, float], sampled: Any, axis: int | None) -> None:
-    """Ask for a cell size in each face or volume, or for the sampled ones."""
+def _sizes(
+    dimension: int, wanted: dict[int, float], sampled: Any, axis: int | None, pairs: list[Any]
+) -> None:
+    """Ask for a cell size in each face or volume, or for the sampled ones.
+
+    Of the `pairs` of periodic sides, the first is meshed, so it takes the second's size too.
+    """
     field, fields = model.mesh.field, []
     _set({"Mesh.MeshSizeMax": max(wanted.values())})
     if sampled is not None:
@@ -151,13 +164,17 @@ def _sizes(dimension: int, wanted: dict[int, float], sampled: Any, axis: int | N
         fields.append(field.add("Constant"))
         members = [tag for tag in wanted if wanted[tag] == size]
         field.setNumbers(fields[-1], "VolumesList" if dimension == 3 else "SurfacesList", members)
+        images = [
+            a for a, b in pairs if set(model.getAdjacencies(dimension - 1, b)[0]) & {*members}
+        ]
+        field.setNumbers(fields[-1], "SurfacesList" if dimension == 3 else "CurvesList", images)
         field.setNumber(fields[-1], "VIn", size)
     if fields:
         field.setNumbers(least := field.add("Min"), "FieldsList", fields)
         field.setAsBackgroundMesh(least)
 
 
-def _generate(dimension: int, labels: dict[int, int]) -> dict[str, Array]:
+def _generate(dimension: int, labels: dict[int, int], pairs: list[Any]) -> dict[str, Array]:
     """Return the cells with their labels, and the facets between different labels.
 
     A facet's `bulge` is the mean vector from it to the true surface.
@@ -166,6 +183,9 @@ def _generate(dimension: int, labels: dict[int, int]) -> dict[str, Array]:
     cells = [_elements(dimension, tag, dimension + 1) for tag in labels]
     if not all(map(len, cells)):
         raise ValueError("a part has got no cells")
+    for images in pairs:
+        if len({len(_elements(dimension - 1, tag, dimension)) for tag in images}) > 1:
+            raise ValueError("opposite faces have got different cells")
     sides = {}
     for _, tag in selected(dimension - 1):
         around = model.getAdjacencies(dimension - 1, tag)[0]
