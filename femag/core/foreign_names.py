@@ -45,6 +45,9 @@ _CONVERTED = {
     "sigma2": ("J2", "J2=2 * sigma2"),
     "u": ("xi", "j=, the current density, and P=; the drift velocity is -j P µB / (e Ms (1 + ξ²))"),
 }
+_PERIODIC = "periodic='xy' or the like where the mesh or the grid is made; it counts no images"
+#: Keywords that femag takes in another form, and maybe in another call.
+_ELSEWHERE = dict.fromkeys(("pbc", "bc"), _PERIODIC)
 _ADD = "system.add(fm.{})"
 #: Other programs' commands and quantities, in lower case.
 _COMMANDS = {
@@ -53,6 +56,7 @@ _COMMANDS = {
     "runwhile": "fm.evolve(system, until=..., stop=...)",
     "hysteresisdriver": "fm.hysteresis(system, B=fm.field_loop(...))",
     "region setgridsize setcellsize setmesh": "fm.Grid(size, h=...)",
+    "setpbc pbc bc": _PERIODIC,
     "setgeom cuboid cylinder circle rect ellipsoid imageshape": "fm.solids and Mesh.from_solids",
     "vortex": "fm.states.vortex()",
     "neelskyrmion blochskyrmion": "fm.states.skyrmion(radius, helicity=...)",
@@ -108,6 +112,7 @@ def explains_keywords[**P, T](function: Callable[P, T]) -> Callable[P, T]:
             ours = [f"{k}=" for k in _KEYWORDS.get(key.lower(), "").split() if k in known]
             if (converted := _CONVERTED.get(key.lower())) and converted[0] in known:
                 ours = [converted[1]]
+            ours += [_ELSEWHERE[key.lower()]] if key.lower() in _ELSEWHERE else []
             ours += [f"{k}=" for k in known if k.lower() == key.lower()]
             ours += [f"{k}=" for k in get_close_matches(key, known, 1, 0.7)]
             advice = f"write {ours[0]}" if ours else f"it takes {', '.join(known)}"

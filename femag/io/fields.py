@@ -26,6 +26,7 @@ from femag.io.grid_data import GridData
 from femag.mesh import readers
 from femag.mesh.base import BaseMesh, require_mesh
 from femag.mesh.grid import Grid
+from femag.mesh.lattice import Period
 from femag.mesh.readers.source import Source
 
 if TYPE_CHECKING:
@@ -55,6 +56,7 @@ class FieldFiles:
                     f"OVF holds real scalars and vectors, not {field!r}; save it as .vtu"
                 )
             grid = formats.of(field.mesh).to_grid_data(field, cells, h)
+            grid.periods = field.mesh.period if field.mesh.periodic else None
             with collective(comm):
                 if comm.rank == 0:
                     ovf.write(path, grid)
@@ -135,12 +137,15 @@ def _from_grid(grid: GridData, mesh: BaseMesh, unit: float | None, fit: bool, is
     if (exact := formats.of(mesh).copy(grid, corner, size, is_m)) is not None:
         return exact
     if grid.own_cellwise is not None:
-        moved = replace(grid, corner=corner, size=size)
+        periods = None if grid.periods is None else grid.periods * size / grid.size
+        moved = replace(grid, corner=corner, size=size, periods=periods)
         return image.on_own_grid(moved, 1.0, mesh.comm).on(mesh)
     return grids.interpolate(grid, mesh, corner, size, is_m)
 
 
-def _read_grid(path: FilePath, unit: float | None, comm: Comm) -> Grid:
+def _read_grid(
+    path: FilePath, unit: float | None, periodic: str | None, period: Period, comm: Comm
+) -> Grid:
     path, unit = Path(path), None if unit is None else checks.positive("unit", unit)
     try:
         data = on_root(comm, lambda: _load(path, None, None))
@@ -149,7 +154,7 @@ def _read_grid(path: FilePath, unit: float | None, comm: Comm) -> Grid:
         vacuum = data.empty
         if data.is_magnetisation(path.suffix.lower()):
             vacuum = ~data.values.any(axis=3)
-        return image.grid_of(data, unit, vacuum, comm)
+        return image.grid_of(data, unit, vacuum, comm, periodic, period)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -1,11 +1,14 @@
 """Values on a grid, as OVF files and VTK's grids hold them."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from femag.core import checks
 from femag.core.constants import MU0
+from femag.core.errors import InputError
 from femag.core.types import Array
 
 #: For the units that files give: the SI unit, and the factor to it.
@@ -28,6 +31,22 @@ def to_si(unit: str) -> tuple[str, float]:
     return unit, 1.0
 
 
+def periods_text(periods: Array) -> str:
+    """Return three periods as files note them."""
+    return " ".join(map(repr, periods.tolist()))
+
+
+def noted_periods(text: str | None) -> Array | None:
+    """Return the periods that a file notes, if it does."""
+    if text is None:
+        return None
+    with suppress(ValueError):
+        periods = np.array(text.split(), float)
+        if periods.shape == (3,) and np.isfinite(periods).all() and periods.min() >= 0:
+            return periods
+    raise InputError(f"its periods, {checks.show(text)}, are not three lengths")
+
+
 @dataclass
 class GridData:
     """Values as (nx, ny, nz, components), in a box from `corner` of the given `size`."""
@@ -47,6 +66,8 @@ class GridData:
     empty: Array | None = None
     #: For femag's own image data: whether the field was constant in each cell.
     own_cellwise: bool | None = None
+    #: The periods along x, y and z that femag has noted, which are zero in an open direction.
+    periods: Array | None = None
 
     @property
     def step(self) -> Array:

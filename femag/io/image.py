@@ -16,6 +16,7 @@ from femag.io import grids, vtk
 from femag.io.files import atomic
 from femag.io.grid_data import GridData
 from femag.mesh.grid import Grid
+from femag.mesh.lattice import Period, as_arguments, lattice_of
 from femag.mesh.slabs import Box
 
 #: The mark by which ParaView hides a cell.
@@ -34,6 +35,7 @@ def write(mesh: Grid, path: Path, fields: list[Field], time: float | None = None
     arrays = {name: values[: domain.size] for name, values in piece.on_nodes.items()}
     arrays |= piece.on_cells
     del arrays["node_id"]
+    arrays.pop(vtk.UNKNOWNS, None)
     piece.notes |= {f"cellwise_{field.name}": "1" for field in fields if field.cellwise}
     parts = mesh.comm.gather(arrays)
     with collective(mesh.comm):
@@ -167,8 +169,18 @@ def copy_onto(mesh: Grid, data: GridData, corner: Array, size: Array, is_m: bool
     return field
 
 
-def grid_of(data: GridData, unit: float | None, vacuum: Array | None, comm: Comm) -> Grid:
-    """Return the grid of a file. `vacuum` marks its cells that lie outside the body."""
+def grid_of(
+    data: GridData,
+    unit: float | None,
+    vacuum: Array | None,
+    comm: Comm,
+    periodic: str | None = None,
+    period: Period = None,
+) -> Grid:
+    """Return the grid of a file. `vacuum` marks its cells that lie outside the body.
+
+    Without `periodic`, it repeats as the file says.
+    """
     if not _has_equal_cells(data):
         raise InputError(
             "its values do not lie in equal cells; make a Grid or a Mesh, and use Field.read"
@@ -179,7 +191,10 @@ def grid_of(data: GridData, unit: float | None, vacuum: Array | None, comm: Comm
     parts = np.zeros(box.shape, np.int32) if vacuum is None else -vacuum.astype(np.int32)
     if (parts < 0).all():
         raise InputError("all its cells are empty")
-    return Grid.from_parts(box, parts.ravel(order="F"), {1: None}, comm)
+    if periodic is None and period is None and data.periods is not None:
+        periodic, period = as_arguments(data.periods * length)
+    lattice = lattice_of("" if periodic is None else periodic, period, box.bounds)
+    return Grid.from_parts(box, parts.ravel(order="F"), {1: None}, comm, lattice)
 
 
 def on_own_grid(data: GridData, unit: float, comm: Comm) -> Field:

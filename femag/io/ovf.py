@@ -11,7 +11,7 @@ from femag.core import checks, text
 from femag.core.errors import InputError
 from femag.core.types import Array
 from femag.io.files import atomic
-from femag.io.grid_data import GridData, to_si
+from femag.io.grid_data import GridData, noted_periods, periods_text, to_si
 
 _CHECK = {4: 1234567.0, 8: 123456789012345.0}
 _LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "nm": 1e-9}
@@ -21,6 +21,8 @@ _DATA = re.compile(
 _END = re.compile(rb"#\s*end:\s*data", re.IGNORECASE)
 #: To other programs that is a zero like any other. femag tells it from a field that is zero.
 _EMPTY = "Desc: cells outside the field hold minus zero"
+#: The description that femag's periods follow.
+_PERIODS = "Desc: femag's periods along x, y and z are"
 
 type Header = dict[str, str]
 
@@ -41,6 +43,8 @@ def _segments(content: bytes) -> Iterator[tuple[Header, Array]]:
         header = {key: header[key] for key in ("oommf", "segmentcount") if key in header}
         header |= {"".join(key.lower().split()): value.strip() for key, value in pairs}
         header["marked"] = "yes" * (_EMPTY in head)
+        if noted := re.search(f"{_PERIODS}(.*)", head):
+            header["femag periods"] = noted[1]
         width = int(header.get("valuedim", 3))
         if "irregular" in header.get("meshtype", header.get("oommf", "")).lower():
             if "pointcount" not in header:
@@ -94,6 +98,7 @@ def parse(content: bytes, segment: int | None = None) -> tuple[GridData, list[st
         grid = GridData(
             values, np.nan_to_num(corner), np.nan_to_num(abs(step) * nodes), None, "", ""
         )
+        grid.periods = noted_periods(header.get("femag periods"))
         if header["marked"]:
             grid.empty = (np.signbit(values) & (values == 0)).all(axis=3)
     each = np.array(factors if len(factors) == grid.values.shape[3] else factors[0])
@@ -178,6 +183,8 @@ def write(path: Path, grid: GridData) -> None:
     if grid.empty is not None and grid.empty.any():
         values[grid.empty] = -0.0
         lines.append(_EMPTY)
+    if grid.periods is not None:
+        lines.append(f"{_PERIODS} {periods_text(grid.periods)}")
     lines += ["meshtype: rectangular", "meshunit: m"]
     box = {
         "min": grid.corner,

@@ -24,6 +24,7 @@ from femag.io.stored import Stored
 from femag.mesh.base import BaseMesh, require_mesh
 from femag.mesh.data import MeshData, split_by_tag
 from femag.mesh.grid import Grid
+from femag.mesh.lattice import as_arguments, lattice_of
 from femag.mesh.mesh import Mesh
 from femag.mesh.readers import vtk_xml
 from femag.mesh.readers.dataset import Lattice
@@ -32,6 +33,9 @@ from femag.mesh.slabs import Box
 
 #: Times that differ by this share of the series' last one are the same.
 _ROUNDING = 1e-9
+
+#: A grid's box, each cell's place among the regions, and those.
+type _GridParts = tuple[Box, Array, dict[int, Any]]
 
 
 def snapshots(folder: FilePath, mesh: BaseMesh | None = None, name: str | None = None) -> Snapshots:
@@ -187,31 +191,36 @@ def _layout(found: Stored | GridData) -> bytes:
 def _mesh_of(folder: Path, comm: Comm) -> BaseMesh | None:
     """Return the whole mesh that a run has left in its folder, if that is there and whole."""
     with collective(comm):
-        found = _read_mesh(folder) if comm.rank == 0 else None
+        found, periods = _read_mesh(folder) if comm.rank == 0 else (None, None)
+    periods = comm.bcast(periods)
     if (grid := comm.bcast(found if isinstance(found, tuple) else None)) is not None:
         box, parts, names = grid
-        return Grid.from_parts(box, parts, names, comm)
+        return Grid.from_parts(
+            box, parts, names, comm, lattice_of(*as_arguments(periods), box.bounds)
+        )
     if not comm.bcast(found is not None):
         return None
     data = found if isinstance(found, MeshData) else MeshData.empty()
-    return Mesh(lambda: data, 1.0, comm, merge=False, recut=False)
+    return stored.own_mesh(data, periods, 1.0, comm)
 
 
-def _read_mesh(folder: Path) -> MeshData | tuple[Box, Array, dict[int, Any]] | None:
+def _read_mesh(folder: Path) -> tuple[MeshData | _GridParts | None, Array | None]:
+    """Return a folder's mesh or grid, and its periods."""
     try:
         about = json.loads((folder / "run.json").read_bytes())
         names = {int(tag): name for tag, name in about["mesh"]["regions"].items()}
         data = vtk_xml.load(Source(folder / about.get("mesh file", "mesh.vtu")))
         tags = data.on_cells["region"].ravel(order="F").astype(np.int64)
+        periods = stored.periods_of(data)
         if isinstance(data, Lattice):
             corner, size = np.array([(axis[0], axis[-1] - axis[0]) for axis in data.axes]).T
             filled = data.on_cells["vtkGhostType"].ravel(order="F") == 0
             parts = np.where(filled, np.searchsorted(sorted(names), tags), -1)
             box = Box(corner, size, data.on_cells["region"].shape[:3])
-            return box, parts, dict(sorted(names.items()))
+            return (box, parts, dict(sorted(names.items()))), periods
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
-        return None
+        return None, None
     # A cell has one tag in the file, so regions that overlap would come back too small.
     whole = "femag_regions_disjoint" in data.notes or len(names) == 1
     regions = split_by_tag(tags, names=names) if whole else {}
-    return MeshData(data.points.astype(float), data.cells, regions, conforming=True)
+    return MeshData(data.points.astype(float), data.cells, regions, conforming=True), periods

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +16,11 @@ from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
 from femag.discretisation.seams import parts_apart
 from femag.io import image, series, vtk
-from femag.io.grid_data import GridData
+from femag.io.grid_data import GridData, noted_periods
 from femag.mesh import readers
 from femag.mesh.base import BaseMesh
 from femag.mesh.data import MeshData
+from femag.mesh.lattice import SAME, as_arguments
 from femag.mesh.mesh import Mesh
 from femag.mesh.readers.dataset import Dataset, Lattice
 from femag.mesh.readers.source import Source
@@ -38,6 +40,13 @@ class Stored:
     unit: str
     node_ids: Array | None
     cell_ids: Array | None
+    #: If that mesh is periodic: the id of each node's unknown, and the periods.
+    unknowns: Array | None = None
+    periods: Array | None = None
+
+    def repeats_as(self, mesh: BaseMesh, unit: float) -> bool:
+        """Tell whether it is periodic, and has the periods of a mesh."""
+        return self.periods is not None and np.allclose(self.periods * unit, mesh.period, SAME, 0)
 
 
 def snapshots(path: Path) -> list[tuple[float, Path]]:
@@ -95,6 +104,7 @@ def _on_lattice(data: Lattice, name: str | None) -> GridData:
     grid = GridData(values, corner, size, 1.0, name, _about(notes, "unit", name, unit))
     exists = _about(data.on_cells, "has", name, True) & (data.on_cells["vtkGhostType"] == 0)
     grid.empty, grid.own_cellwise = exists[..., 0] == 0, bool(_about(notes, "cellwise", name, ""))
+    grid.periods = periods_of(data)
     return grid
 
 
@@ -103,6 +113,11 @@ def _notes(data: Dataset | Lattice) -> dict[str, str]:
     if int(notes.get("femag_format", 0)) > vtk.FORMAT:
         raise InputError(f"it has field format {notes['femag_format']}; upgrade femag to read it")
     return notes
+
+
+def periods_of(data: Dataset | Lattice) -> Array | None:
+    """Return the periods that femag has noted in a file, if any."""
+    return noted_periods(_notes(data).get(vtk.PERIODS))
 
 
 def _about[T, U](named: Mapping[str, T], what: str, name: str, default: U) -> T | U:
@@ -133,11 +148,12 @@ def _on_cells(data: Dataset, name: str | None) -> Stored:
     values = values.reshape(len(values), *{1: (), 9: (3, 3)}.get(values[0].size, values.shape[1:]))
     if not np.isfinite(values).all():
         raise InputError(f"the field {name!r} holds values that are NaN or infinite")
-    node_ids, cell_ids = (
+    node_ids, cell_ids, unknowns = (
         arrays[key].ravel()[which] if key in arrays else None
         for arrays, key, which in (
             (data.on_points, "node_id", nodes),
             (data.on_cells, "cell_id", used),
+            (data.on_points, vtk.UNKNOWNS, nodes),
         )
     )
     return Stored(
@@ -149,6 +165,8 @@ def _on_cells(data: Dataset, name: str | None) -> Stored:
         _about(notes, "unit", name, unit),
         node_ids,
         cell_ids,
+        unknowns,
+        periods_of(data),
     )
 
 
@@ -171,11 +189,8 @@ def read(path: Path, name: str | None, unit: float) -> Field:
 
 def _without_entries(stored: Stored) -> Stored:
     """Return a field's description, with arrays of the right kinds but of no length."""
-    node_ids, cell_ids = (
-        None if ids is None else ids[:0] for ids in (stored.node_ids, stored.cell_ids)
-    )
-    arrays = stored.points[:0], stored.cells[:0], stored.values[:0]
-    return Stored(*arrays, stored.cellwise, stored.name, stored.unit, node_ids, cell_ids)
+    arrays = {key: a[:0] for key, a in vars(stored).items() if isinstance(a, np.ndarray)}
+    return replace(stored, **arrays | {"periods": stored.periods})
 
 
 def _by_ids(stored: Stored, mesh: BaseMesh, unit: float) -> Field | None:
@@ -197,14 +212,18 @@ def _by_ids(stored: Stored, mesh: BaseMesh, unit: float) -> Field | None:
     if anywhere(comm, differs):
         return None if mesh.former is None else _by_ids(stored, mesh.former(), unit)
     if has_seams and not stored.cellwise:
-        domain = Domain.of(mesh, found, parts_apart(whole, corners, found))
+        unknowns = corners
+        if stored.repeats_as(mesh, unit):  # Then m may jump between a node and its image too.
+            masters = whole.halo.extend(whole.ids.astype(float)).astype(np.int64)
+            unknowns = masters[whole.cells] + corners // mesh.num_nodes * mesh.num_nodes
+        domain = Domain.of(mesh, found, parts_apart(whole, unknowns, found))
         return _looked_up(stored, domain, node_ids, domain.from_corners(corners[domain.parent]))
     return _looked_up(stored, Domain.of(mesh, found), cell_ids if stored.cellwise else node_ids)
 
 
 def _looked_up(stored: Stored, domain: Domain, ids: Array, wanted: Array | None = None) -> Field:
     if wanted is None:
-        wanted = domain.cell_ids if stored.cellwise else domain.ids
+        wanted = domain.cell_ids if stored.cellwise else domain.node_ids[: domain.size]
     values = look_up(domain.comm, ids, stored.values, wanted)[0]
     return Field(domain, values, str(stored.name), stored.unit, stored.cellwise)
 
@@ -220,17 +239,28 @@ def exactly(loaded: Stored | None, mesh: BaseMesh) -> Field | None:
     stored = _shared(loaded, mesh.comm)
     if (field := _by_ids(stored, mesh, 1.0)) is None:
         return None
-    return None if total(mesh.comm, len(field.values) - len(stored.values)) else field
+    count = len(stored.values)
+    if stored.unknowns is not None and stored.repeats_as(mesh, 1.0) and not stored.cellwise:
+        count = len(np.unique(stored.unknowns))
+    return None if total(mesh.comm, len(field.values) - count) else field
+
+
+def own_mesh(data: MeshData, periods: Array | None, unit: float, comm: Comm) -> Mesh:
+    """Return the mesh of a file, which rank 0 holds. It has the periods that the file notes."""
+    if periods is not None:
+        if data.unknowns is None:
+            data = replace(data, unknowns=np.zeros(len(data.points), np.int64))
+        with suppress(InputError):  # Another program may have cut the mesh, and kept the note.
+            return Mesh(lambda: data, unit, comm, False, False, *as_arguments(periods * unit))
+    return Mesh(lambda: data, unit, comm, merge=False, recut=False)
 
 
 def on_own_mesh(loaded: Stored | None, unit: float, comm: Comm) -> Field:
     """Put what rank 0 has loaded on the mesh of its file."""
     stored = _shared(loaded, comm)
-
-    def source() -> MeshData:  # A discontinuous field has nodes of its own in each cell.
-        return MeshData(stored.points, stored.cells, conforming=True)
-
-    own = Mesh(source, unit, comm, merge=False, recut=False)
+    # A discontinuous field has nodes of its own in each cell.
+    data = MeshData(stored.points, stored.cells, conforming=True, unknowns=stored.unknowns)
+    own = own_mesh(data, stored.periods, unit, comm)
     return _looked_up(stored, Domain.everywhere(own), np.arange(len(stored.values)))
 
 

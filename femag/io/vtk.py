@@ -14,9 +14,13 @@ from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
 from femag.io.files import atomic, atomic_path, writing
+from femag.io.grid_data import periods_text
 from femag.mesh import export
 
 FORMAT = 1
+#: Only for a periodic mesh: the note of its periods, and the id of each node's unknown. Readers that
+#: know neither skip both, since the second is named as their own `node_id` is.
+PERIODS, UNKNOWNS = "femag_periods", "node_id_of_unknown"
 HEAD = (
     '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="{}" version="1.0" '
     'byte_order="LittleEndian" header_type="UInt64" compressor="vtkZLibDataCompressor">\n'
@@ -105,6 +109,9 @@ def collect(fields: list[Field]) -> tuple[Domain, Piece]:
         notes["femag_regions_disjoint"] = "1"  # So the tags below give each region whole.
     on_cells = {"region": tags[domain.parts], "cell_id": domain.cell_ids}
     piece = Piece(domain.points, domain.cells, {"node_id": domain.node_ids}, on_cells, notes)
+    if domain.lattice:
+        notes[PERIODS] = periods_text(domain.lattice.periods)
+        piece.on_nodes[UNKNOWNS] = domain.halo.extend(domain.ids.astype(float)).astype(np.int64)
     for field in fields:
         values = field.values_on(domain, field.cellwise)
         named = {field.name: values}

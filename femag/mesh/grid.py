@@ -10,6 +10,7 @@ import numpy as np
 
 from femag.core import checks, memory_guard
 from femag.core.errors import InputError, warn
+from femag.core.foreign_names import explains_keywords
 from femag.core.parallel import Comm, on_root, require_alike, world
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath
@@ -55,6 +56,7 @@ class Grid(BaseMesh):
     #: What reads a grid from a file. It belongs to `io`, which lies above this layer.
     reader: ClassVar[Callable[[FilePath, float | None, str | None, Period, Comm], Grid]]
 
+    @explains_keywords
     @timed("set-up: mesh")
     def __init__(
         self,
@@ -90,6 +92,7 @@ class Grid(BaseMesh):
             self._fill(box, parts, dict(enumerate(regions, start=1)), lattice)
 
     @classmethod
+    @explains_keywords
     @timed("set-up: mesh")
     def from_solids(
         cls,
@@ -160,6 +163,7 @@ class Grid(BaseMesh):
         self.local = slabs.slab(self.comm, box, parts, closed)
 
     @classmethod
+    @explains_keywords
     def stack(
         cls,
         layers: Mapping[str, float],

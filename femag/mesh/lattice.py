@@ -70,6 +70,13 @@ class Lattice:
         return np.array(list(product(*(range(-n, n + 1) for n in counts))))
 
 
+def as_arguments(periods: Array | None) -> tuple[str, Period]:
+    """Return the `periodic` and the `period` that give three periods, which may be zero."""
+    if periods is None or not periods.any():
+        return "", None
+    return Lattice(periods).letters, periods[periods != 0].tolist()
+
+
 def periodic_axes(periodic: str, period: Period = None) -> list[int]:
     """Check a user's `periodic`, and return its directions in the order given."""
     if not isinstance(periodic, str) or sorted(periodic) != sorted(set(periodic) & set("xyz")):

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from femag.core import checks
 from femag.core.errors import InputError, warn
+from femag.core.foreign_names import explains_keywords
 from femag.core.log import logger
 from femag.core.parallel import Comm, collective, on_root, world
 from femag.core.timing import timed
@@ -21,7 +22,7 @@ from femag.mesh import dolfinx_mesh, geo_script, gmsh_model, periodic_faces, pri
 from femag.mesh.base import BaseMesh
 from femag.mesh.data import MeshData, split_by_tag
 from femag.mesh.distribute import LocalMesh, distribute
-from femag.mesh.lattice import Period, periodic_axes
+from femag.mesh.lattice import Period, as_arguments, periodic_axes
 from femag.mesh.solids import Solid, meshing
 from femag.mesh.solids.solid import named_trees
 from femag.mesh.solids.unit_cell import UnitCell
@@ -74,6 +75,7 @@ class Mesh(BaseMesh):
             warn(message)
 
     @classmethod
+    @explains_keywords
     def read(
         cls,
         path: FilePath,
@@ -101,6 +103,7 @@ class Mesh(BaseMesh):
             raise InputError(f"{path}: {error}") from None
 
     @classmethod
+    @explains_keywords
     def from_solids(
         cls,
         solids: Solid | Mapping[str, Solid],
@@ -127,7 +130,7 @@ class Mesh(BaseMesh):
         comm, cell = world() if comm is None else comm, None
         if periodic_axes(periodic, period):
             cell = on_root(comm, lambda: UnitCell.around(named_trees(solids), periodic, period))
-            period = [cell.lattice.periods["xyz".index(letter)] for letter in periodic]
+            periodic, period = as_arguments(cell.lattice.periods)
 
         def source() -> MeshData:
             return meshing.tetrahedra(named_trees(solids), h, dz, cell)

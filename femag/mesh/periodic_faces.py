@@ -69,7 +69,7 @@ def join(mesh: CleanMesh, periodic: str, period: Period) -> CleanMesh:
             links.append(pairs)
             if len(low):
                 continue
-        if gaps[axis] < _NARROW * shortest:
+        if gaps[axis] < _NARROW * shortest and mesh.masters is None:
             warnings.append(
                 f"along {'xyz'[axis]}, the mesh is {np.ptp(bounds[:, axis]):.6g} m long and its "
                 f"period is {lattice.periods[axis]:.6g} m, and yet no faces meet there, so neither "
@@ -109,7 +109,7 @@ def at_ends(corners: Array, axis: int, ends: Array, slack: float) -> tuple[Array
 def equal(
     points: Array, facets: Array, low: Array, high: Array, axis: int, slack: float
 ) -> tuple[Array, Array, Array]:
-    """Return those facets at the two ends that are each other's images, and their pairs of nodes."""
+    """Return the facets at the two ends that are each other's images, and their pairs of nodes."""
     if not (len(low) and len(high)):
         return low[:0], high[:0], np.empty((0, 2), np.int64)
     flat = np.delete(points, axis, axis=1)
@@ -141,8 +141,8 @@ def _covered(triangles: Array, others: Array) -> Array:
         return covered
     centres = triangles.mean(axis=1, keepdims=True)
     triangles = centres + 0.97 * (triangles - centres)  # Those that only touch do not count.
-    radii = np.linalg.norm(others - others.mean(axis=1, keepdims=True), axis=2).max()
-    radii += np.linalg.norm(triangles - centres, axis=2).max(axis=1)
+    widest = np.linalg.norm(others - others.mean(axis=1, keepdims=True), axis=2).max()
+    radii = widest + np.linalg.norm(triangles - centres, axis=2).max(axis=1)
     near = KDTree(others.mean(axis=1)).query_ball_point(centres[:, 0], radii)
     own = np.repeat(np.arange(len(near)), list(map(len, near)))
     a, b = triangles[own], others[np.concatenate(near).astype(int)]

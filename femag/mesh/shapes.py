@@ -11,6 +11,7 @@ import numpy as np
 
 from femag.core import checks, memory_guard
 from femag.core.errors import InputError
+from femag.core.foreign_names import explains_keywords
 from femag.core.parallel import Comm, world
 from femag.core.types import Array
 from femag.mesh import air, generate
@@ -80,6 +81,7 @@ def _solid(
     return generate.name_faces(data, axes)
 
 
+@explains_keywords
 def box(
     size: Sequence[float],
     cells: Sequence[int] | None = None,
@@ -173,6 +175,7 @@ def sphere(
     )
 
 
+@explains_keywords
 def cylinder(
     radius: float,
     height: float,
@@ -198,6 +201,7 @@ def cylinder(
     )
 
 
+@explains_keywords
 def stack(
     layers: Mapping[str, float],
     size: Sequence[float] | None = None,

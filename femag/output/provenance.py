@@ -43,7 +43,18 @@ def describe(value: object) -> Any:
 def mesh(magnet: Magnet) -> Notes:
     """Describe the mesh."""
     keys = ("fingerprint", "nodes", "cells", "bodies", "bounds", "regions", "surfaces")
-    return {key: describe(getattr(magnet.mesh.summary, key)) for key in keys}
+    notes = {key: describe(getattr(magnet.mesh.summary, key)) for key in keys}
+    if magnet.mesh.periodic:
+        notes |= {"periodic": magnet.mesh.periodic, "period": describe(magnet.mesh.period)}
+    return notes
+
+
+def _periodicity(notes: Notes) -> str:
+    """Say how a described mesh repeats."""
+    if "periodic" not in notes:
+        return "not periodic"
+    periods = ", ".join(f"{period:.7g}" for period in notes["period"] if period)
+    return f"periodic in {notes['periodic']} by ({periods}) m"
 
 
 def model(field: EffectiveField) -> Notes:
@@ -121,6 +132,11 @@ def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
     """Refuse a checkpoint of another mesh or model."""
     mend = "choose another output, or leave out resume=True to start anew"
     if (stored := notes["mesh"])["fingerprint"] != field.magnet.mesh.summary.fingerprint:
+        if (was := _periodicity(stored)) != (present := _periodicity(mesh(field.magnet))):
+            raise InputError(
+                f"{where} holds a checkpoint of a mesh that is {was}, and this one is {present}; "
+                f"{mend}"
+            )
         raise InputError(
             f"{where} holds a checkpoint of another mesh, with {stored['nodes']} nodes and "
             f"{stored['cells']} cells. Its shape, cells or regions are not those of "

@@ -11,7 +11,8 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.types import Array
 from femag.mesh.base import BaseMesh
-from femag.mesh.solids.bounds import EMPTY, loose_bounds
+from femag.mesh.lattice import Lattice, lattice_of, periodic_axes
+from femag.mesh.solids.bounds import EMPTY, loose_bounds, tight_bounds
 from femag.mesh.solids.solid import Solid, tree_of
 from femag.mesh.solids.tessellation import PHASE, Grain, Tessellation
 from femag.mesh.solids.tree import Node, stretch
@@ -29,7 +30,13 @@ def _generator(seed: int, purpose: int) -> np.random.Generator:
 
 
 def voronoi(
-    solid: Solid, size: float, seed: int, columnar: bool = False, gap: float = 0
+    solid: Solid,
+    size: float,
+    seed: int,
+    columnar: bool = False,
+    gap: float = 0,
+    *,
+    periodic: str = "",
 ) -> dict[str, Solid]:
     """Cut a solid into Voronoi grains, and return `{"grain1": solid, "grain2": solid, …}`.
 
@@ -42,22 +49,28 @@ def voronoi(
     - `columnar`: whether the grains are columns along z.
     - `gap` (m): the width of a boundary phase between the grains. It is the region
       "intergranular", which comes last.
+    - `periodic`: the directions, such as "xy", in which the grains continue across the faces of the
+      bounding box. All pieces of a grain are one region. Give `from_solids` the same.
     """
     unit, rng = checks.positive("size", size), _generator(seed, _PLACES)
     if not 0 <= checks.number("gap", gap) <= unit / 2:
         raise InputError(f"gap = {gap} must lie between 0 and half of size = {size}")
     whole = tree_of("solid", solid).mapped(stretch(1 / unit))
-    seeds = _seeds(whole, 2 if columnar else 3, rng)
+    dimensions, lattice, owners = 2 if columnar else 3, Lattice(), None
+    if periodic_axes(periodic):
+        lattice = lattice_of(periodic, None, tight_bounds([whole]))
+        lattice = Lattice(lattice.periods[:dimensions], lattice.centre[:dimensions])
+    seeds = _seeds(whole, dimensions, rng, lattice)
+    if lattice and len(seeds) > 1:
+        seeds, owners = _with_images(whole, seeds, lattice, gap / unit)
     if len(seeds) > 1 and KDTree(seeds).query(seeds, 2)[0][:, 1].min() <= 1.01 * gap / unit:
         raise InputError(f"gap = {gap} leaves nothing of the smallest grain; make it narrower")
-    cells = Tessellation(whole, seeds, gap / unit if len(seeds) > 1 else 0.0)
-    names = {f"grain{i + 1}": i for i in range(len(seeds))} | (
-        {PHASE_NAME: PHASE} if cells.gap else {}
-    )
+    cells = Tessellation(whole, seeds, gap / unit if len(seeds) > 1 else 0.0, owners)
+    names = {f"grain{i + 1}": i for i in cells.members} | ({PHASE_NAME: PHASE} if cells.gap else {})
     return {name: Solid(Grain(cells, i, matrix=stretch(unit))) for name, i in names.items()}
 
 
-def _seeds(whole: Node, dimensions: int, rng: np.random.Generator) -> Array:
+def _seeds(whole: Node, dimensions: int, rng: np.random.Generator, lattice: Lattice) -> Array:
     """Return as many centres as there is room for grains of diameter 1."""
     low, high = loose_bounds(whole)
     room = np.prod((high - low)[:dimensions]) / (np.pi / (2 * dimensions))
@@ -79,11 +92,32 @@ def _seeds(whole: Node, dimensions: int, rng: np.random.Generator) -> Array:
         raise InputError(EMPTY)
     seeds = samples[:count]
     for _ in range(_LLOYD_STEPS):  # Each seed moves to the centroid of its grain.
-        nearest = KDTree(seeds).query(samples)[1]
+        images = _images(seeds, lattice)
+        found = KDTree(images).query(samples)[1]
+        nearest = found % len(seeds)
+        moved = samples - (images[found] - seeds[nearest])
         members = np.bincount(nearest)
-        sums = np.column_stack([np.bincount(nearest, column) for column in samples.T])
-        seeds = sums[members > 0] / members[members > 0, None]
+        sums = np.column_stack([np.bincount(nearest, column) for column in moved.T])
+        seeds = lattice.wrap(sums[members > 0] / members[members > 0, None])
     return seeds
+
+
+def _images(seeds: Array, lattice: Lattice) -> Array:
+    """Return the seeds of the cell and of those around it, one cell after the other."""
+    if not lattice:
+        return seeds
+    return np.vstack(seeds + (lattice.translations(lattice.periods) * lattice.periods)[:, None])
+
+
+def _with_images(whole: Node, seeds: Array, lattice: Lattice, gap: float) -> tuple[Array, Array]:
+    """Return those of the seeds and their images whose cells reach the solid, and their grains."""
+    images = _images(seeds, lattice)
+    owners = np.arange(len(images)) % len(seeds)
+    low, high = whole.hull + np.array([[-gap], [gap]])
+    corners = Tessellation(whole, images, 0.0, owners).corners
+    near = [k for k, x in enumerate(corners) if ((x.max(0) > low) & (x.min(0) < high)).all()]
+    near.sort(key=owners.__getitem__)
+    return images[near], owners[near]
 
 
 def _names(grains: Any) -> list[Any]:

@@ -35,7 +35,7 @@ class Seams:
     def find(cls, points: Array, facets: Array, faces: Array, limits: Array) -> "Seams":
         """Pair the facets in the cell's lower and upper `faces`, which are NaN along open axes."""
         joined, links = np.zeros(len(facets), bool), [np.empty((0, 2), np.int64)]
-        for axis in np.flatnonzero(np.isfinite(faces[0])):
+        for axis in np.flatnonzero(np.isfinite(faces[0])).tolist():
             ends = periodic_faces.at_ends(points[facets], axis, faces[:, axis], _MATCH)
             low, high, pairs = periodic_faces.equal(points, facets, *ends, axis, _MATCH)
             joined[low] = joined[high] = True
@@ -74,7 +74,7 @@ class Seams:
 
 
 def _nodes(masters: Array, steps: Array) -> tuple[Array, Array, Array]:
-    """Number the cells' distinct corners. Return each one's master and steps, and the cells."""
+    """Return the master and the steps of each distinct corner, and the cells made of those."""
     keys = 343 * masters + (steps + 3) @ [49, 7, 1]
     _, first, cells = np.unique(keys, return_index=True, return_inverse=True)
     return masters.ravel()[first], steps.reshape(-1, 3)[first], cells.reshape(masters.shape)

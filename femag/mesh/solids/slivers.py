@@ -31,8 +31,8 @@ def mend(
 
     `sizes` belong to the nodes, and `rim` marks those on the outer surface. Each node has two
     `quadrics`: the first for a move, and the second for a collapse, and for a move away from a cell
-    whose quality is below the node's `dire`. Only the `free` nodes go, and `anchors` are their first
-    places; by default all nodes, and where they are now.
+    whose quality is below the node's `dire`. Only the `free` nodes go, by default all. `anchors`
+    are the nodes' first places, by default the present ones.
     """
     alive, anchors = np.ones(len(cells), bool), points.copy() if anchors is None else anchors
     free = np.ones(len(points), bool) if free is None else free

@@ -25,13 +25,19 @@ class Tessellation:
     """A solid, and the Voronoi cells of some seeds. Lengths are in units of the grain size.
 
     Seeds with two coordinates make columns along z. Each cell stands back from its neighbours by
-    half the `gap`.
+    half the `gap`. `owners` has the grain of each cell: the images of one in a lattice have the same.
     """
 
-    def __init__(self, whole: Node, seeds: Array, gap: float) -> None:
+    def __init__(self, whole: Node, seeds: Array, gap: float, owners: Array | None = None) -> None:
         self.whole, self.seeds, self.gap = whole, seeds, gap
         count, dimensions = seeds.shape
-        low, high = whole.hull + np.array([[-0.3], [0.3]])
+        #: The cells of each grain.
+        self.members: dict[int, list[int]] = defaultdict(list)
+        for cell, grain in enumerate(range(count) if owners is None else owners.tolist()):
+            self.members[grain].append(cell)
+        low, high = box = whole.hull + np.array([[-0.3], [0.3]])
+        if owners is not None:  # The seeds of images lie outside the solid.
+            box[:, :dimensions] = span(np.vstack([box[:, :dimensions], seeds - 0.3, seeds + 0.3]))
         # Far seeds close all cells, and reach nowhere into the box.
         far = 10 * np.linalg.norm(high - low) * np.array(list(product((-1, 1), repeat=dimensions)))
         start, others = Delaunay(np.vstack([seeds, seeds[0] + far])).vertex_neighbor_vertices
@@ -59,6 +65,10 @@ class Tessellation:
     def in_cell(self, i: int, x: Array) -> Array:
         """Tell which points lie in a cell."""
         return (x @ self.planes[i][:, :3].T < -self.planes[i][:, 3]).all(axis=1)
+
+    def in_grain(self, grain: int, x: Array) -> Array:
+        """Tell which points lie in a cell of a grain."""
+        return np.logical_or.reduce([self.in_cell(i, x) for i in self.members[grain]])
 
     def in_gap(self, x: Array) -> Array:
         """Tell which points lie in no cell."""
@@ -101,7 +111,7 @@ def _in_order(points: Array, corners: Array, normal: Array) -> list[int]:
 
 @dataclass(frozen=True, eq=False)
 class Grain(Leaf):
-    """The part of a solid in one Voronoi cell, or in the gap between all."""
+    """The part of a solid in one Voronoi cell and its images, or in the gap between all."""
 
     tessellation: Tessellation
     index: int
@@ -119,7 +129,7 @@ class Grain(Leaf):
     def holds(self, x: Array) -> Array:
         """Ask the cell, and then the solid."""
         cells = self.tessellation
-        inside = cells.in_gap(x) if self.index == PHASE else cells.in_cell(self.index, x)
+        inside = cells.in_gap(x) if self.index == PHASE else cells.in_grain(self.index, x)
         inside[inside] = cells.whole.contains(x[inside])
         return inside
 
@@ -127,18 +137,20 @@ class Grain(Leaf):
         """Return the corners of a box around it."""
         low, high = self.tessellation.whole.hull
         if self.index != PHASE:
-            low, high = np.clip(span(self.tessellation.corners[self.index]), low, high)
+            corners = [self.tessellation.corners[i] for i in self.tessellation.members[self.index]]
+            low, high = np.clip(span(np.vstack(corners)), low, high)
         return apply(self.matrix, np.array(list(product(*zip(low, high, strict=True)))))
 
     def recipe(self, unit: float, shared: dict[Any, Recipe]) -> Recipe:
-        """Give the solid with all its cells, which is cut up only once, and the index."""
+        """Give the solid with all its cells, which is cut up only once, and its own cells."""
         if self.family not in shared:
             cells, matrix = self.tessellation, self.placement(unit)
             whole = cells.whole.mapped(self.matrix).recipe(unit, shared)
             points, polygons = cells.faces
             seeds = None if cells.gap else cells.seeds
             shared[self.family] = whole, apply(matrix, points), polygons, seeds, matrix
-        return "grain", shared[self.family], self.index
+        own = [PHASE] if self.index == PHASE else self.tessellation.members[self.index]
+        return "grain", shared[self.family], own
 
 
 def wholes(trees: Sequence[Node]) -> list[Node]:
@@ -150,6 +162,6 @@ def wholes(trees: Sequence[Node]) -> list[Node]:
             families[tree.family][tree.index] = tree
     for grains in families.values():
         one = next(iter(grains.values()))
-        complete = len(grains) == len(one.tessellation.seeds) + bool(one.tessellation.gap)
+        complete = len(grains) == len(one.tessellation.members) + bool(one.tessellation.gap)
         found += [one.tessellation.whole.mapped(one.matrix)] if complete else grains.values()
     return found

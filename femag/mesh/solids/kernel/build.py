@@ -110,11 +110,11 @@ class Builder:
         """Load a solid."""
         return _place(load(brep, ".brep", _scale(matrix)), matrix)
 
-    def grain(self, family: Any, index: int) -> Shapes:
-        """Return one grain. The first call cuts up the whole solid."""
+    def grain(self, family: Any, cells: list[int]) -> Shapes:
+        """Return the cells of one grain. The first call cuts up the whole solid."""
         if id(family) not in self._grains:
             self._grains[id(family)] = self._cut_up(*family)
-        return self._grains[id(family)].get(index, [])
+        return [shape for cell in cells for shape in self._grains[id(family)].get(cell, [])]
 
     def _cut_up(
         self, recipe: Any, points: Array, cells: list[Any], seeds: Array | None, matrix: Array

@@ -58,7 +58,7 @@ def _compare(dimension: int, faces: Array) -> tuple[list[Any], list[Any]]:
     one.
     """
     pairs, unequal = [], []
-    for axis in np.flatnonzero(np.isfinite(faces[0])):
+    for axis in np.flatnonzero(np.isfinite(faces[0])).tolist():
         step = np.eye(3)[axis] * (faces[1, axis] - faces[0, axis])
         lower = _sides(dimension, axis, faces[0, axis], 0 * step)
         upper = _sides(dimension, axis, faces[1, axis], step)
