@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -189,8 +190,11 @@ def read(path: Path, name: str | None, unit: float) -> Field:
 
 def _without_entries(stored: Stored) -> Stored:
     """Return a field's description, with arrays of the right kinds but of no length."""
-    arrays = {key: a[:0] for key, a in vars(stored).items() if isinstance(a, np.ndarray)}
-    return replace(stored, **arrays | {"periods": stored.periods})
+    arrays: dict[str, Any] = {
+        key: a[:0] for key, a in vars(stored).items() if isinstance(a, np.ndarray)
+    }
+    arrays["periods"] = stored.periods
+    return replace(stored, **arrays)
 
 
 def _by_ids(stored: Stored, mesh: BaseMesh, unit: float) -> Field | None:

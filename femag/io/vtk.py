@@ -18,8 +18,8 @@ from femag.io.grid_data import periods_text
 from femag.mesh import export
 
 FORMAT = 1
-#: Only for a periodic mesh: the note of its periods, and the id of each node's unknown. Readers that
-#: know neither skip both, since the second is named as their own `node_id` is.
+#: For a periodic mesh: the note of its periods, and the array of each node's unknown. Earlier
+#: versions skip that array, since its name starts with `node_id`.
 PERIODS, UNKNOWNS = "femag_periods", "node_id_of_unknown"
 HEAD = (
     '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="{}" version="1.0" '

@@ -25,7 +25,7 @@ class Tessellation:
     """A solid, and the Voronoi cells of some seeds. Lengths are in units of the grain size.
 
     Seeds with two coordinates make columns along z. Each cell stands back from its neighbours by
-    half the `gap`. `owners` has the grain of each cell: the images of one in a lattice have the same.
+    half the `gap`. `owners` has the grain of each cell, which its periodic images share.
     """
 
     def __init__(self, whole: Node, seeds: Array, gap: float, owners: Array | None = None) -> None:

@@ -15,41 +15,47 @@ from .build import occ, select, selected
 type Array = Any
 
 model = gmsh.model
-#: Places that are closer than this are one. OpenCASCADE's boxes and integrals are less exact.
+#: Places that are closer than this are one. OpenCASCADE's boxes and splines are less exact.
 _SAME, _ROUGH = 1e-6, 1e-3
 
 
 @dataclass
 class _Side:
     tag: int
-    #: The box, the centroid and the vertices, all moved into the lower face.
+    #: The vector that leads to it from the lower face. The box and the vertices are moved there.
+    step: Array
     box: Array
-    centre: Array
     vertices: Array
-    measure: float
+    curves: list[int]
 
     def equals(self, other: "_Side") -> bool:
-        if self.vertices.shape != other.vertices.shape:
+        if (len(self.vertices), len(self.curves)) != (len(other.vertices), len(other.curves)):
             return False
         gaps = np.abs(self.vertices[:, None] - other.vertices).max(axis=2).min(axis=1)
-        sizes = np.append(self.centre - other.centre, self.measure / other.measure - 1)
-        return bool(gaps.max() < _SAME and np.abs(sizes).max() < _ROUGH)
+        if gaps.max() > _SAME:
+            return False
+        for curve in self.curves:
+            middle = np.mean(model.getParametrizationBounds(1, curve))
+            x = model.getValue(1, curve, [middle]) - self.step + other.step
+            nearest = (model.getClosestPoint(1, tag, x)[0] for tag in other.curves)
+            if not any(np.abs(point - x).max() < _ROUGH for point in nearest):
+                return False
+        return True
 
     def may_meet(self, other: "_Side") -> bool:
         return bool((self.box[0] < other.box[1]).all() and (other.box[0] < self.box[1]).all())
 
 
-def _sides(dimension: int, axis: int, place: float, back: Array) -> list[_Side]:
+def _sides(dimension: int, axis: int, place: float, step: Array) -> list[_Side]:
     found = []
     for shape in selected(dimension - 1):
         box = np.reshape(model.getBoundingBox(*shape), (2, 3))
         if np.abs(box[:, axis] - place).max() < _ROUGH:
-            centre = np.array(occ.getCenterOfMass(*shape))
             ends = {tag for _, tag in model.getBoundary([shape], False, False, True)}
             vertices = np.array([model.getValue(0, tag, []) for tag in ends])
-            if abs(centre[axis] - place) < 10 * _SAME:
-                moved = box - back, centre - back, vertices - back
-                found.append(_Side(shape[1], *moved, occ.getMass(*shape)))
+            curves = list(model.getAdjacencies(*shape)[1]) if dimension == 3 else []
+            if np.abs(vertices[:, axis] - place).max() < 10 * _SAME:
+                found.append(_Side(shape[1], step, box - step, vertices - step, curves))
     return found
 
 
@@ -62,9 +68,11 @@ def _compare(dimension: int, faces: Array) -> tuple[list[Any], list[Any]]:
         step = np.eye(3)[axis] * (faces[1, axis] - faces[0, axis])
         lower = _sides(dimension, axis, faces[0, axis], 0 * step)
         upper = _sides(dimension, axis, faces[1, axis], step)
-        centres, equal = np.reshape([side.centre for side in upper], (-1, 3)), set()
+        centres, equal = np.reshape([side.vertices.mean(axis=0) for side in upper], (-1, 3)), set()
         for side in lower:
-            for k in np.flatnonzero(np.abs(centres - side.centre).max(axis=1) < _ROUGH):
+            for k in np.flatnonzero(
+                np.abs(centres - side.vertices.mean(axis=0)).max(axis=1) < _ROUGH
+            ):
                 if side.equals(upper[k]):
                     pairs.append((side.tag, upper[k].tag, step))
                     equal |= {side.tag, upper[k].tag}
