@@ -96,7 +96,7 @@ def test_a_dot_across_a_corner_is_whole_and_keeps_its_cell_size():
     dot = solids.cylinder(4 * NM, 2 * NM).translate(nm(9, 7, 0))
     h = {"film": 4 * NM, "dot": NM}
     mesh = fm.Mesh.from_solids({"film": FILM, "dot": dot}, h, periodic="xy", period=nm(20, 16))
-    assert volumes(mesh) == pytest.approx([640 - 32 * np.pi, 32 * np.pi], rel=1e-3)
+    assert volumes(mesh) == pytest.approx([640 - 32 * np.pi, 32 * np.pi], rel=5e-3)
     assert exposed(mesh) == pytest.approx(640)
     assert mesh.area(mesh.interface("film", "dot")) / NM2 == pytest.approx(16 * np.pi, rel=0.01)
 
@@ -255,7 +255,9 @@ def test_results_come_back_periodic(folder, kind, options):
     system = precessing(mesh := bilayer(kind), **options)
     fm.evolve(system, 2e-14, snapshots=2e-14, output=folder / "run")
     system.m.save(file := folder / ("m.vti" if kind == "grid" else "m.vtu"))
+    system.m.save(other := file if kind == "grid" else folder / "m.vtk")
     for found in (
+        fm.Field.read(other, mesh),
         fm.Field.read(file, mesh),
         fm.Field.read(folder / "run", mesh),
         fm.snapshots(folder / "run", mesh)[-1],

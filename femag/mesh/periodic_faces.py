@@ -129,20 +129,22 @@ def _require_steps(lower: Array, upper: Array, axis: int) -> None:
             name, place = "xyz"[axis], ", ".join(f"{x:.6g}" for x in bad[0].mean(axis=0))
             raise InputError(
                 f"the mesh is not periodic along {name}: the triangle at ({place}) m has no equal "
-                f"on the opposite face ({len(bad)} such in all). Mesh both faces alike: in Gmsh by "
+                f"on the opposite face ({len(bad)} or more such). Mesh both faces alike: in Gmsh by "
                 f"Periodic Surface, or with fm.Mesh.from_solids(..., periodic={name!r})"
             )
 
 
 def _covered(triangles: Array, others: Array) -> Array:
-    """Tell for each of some (n, 3, 2) triangles whether any of the others reaches into it."""
+    """Tell for each of some (n, 3, 2) triangles whether any of the others reaches into it.
+
+    Larger ones may be missed. Those are found when the two sets change places.
+    """
     covered = np.zeros(len(triangles), bool)
     if not (len(triangles) and len(others)):
         return covered
     centres = triangles.mean(axis=1, keepdims=True)
     triangles = centres + 0.97 * (triangles - centres)  # Those that only touch do not count.
-    widest = np.linalg.norm(others - others.mean(axis=1, keepdims=True), axis=2).max()
-    radii = widest + np.linalg.norm(triangles - centres, axis=2).max(axis=1)
+    radii = 2.1 * np.linalg.norm(triangles - centres, axis=2).max(axis=1)
     near = KDTree(others.mean(axis=1)).query_ball_point(centres[:, 0], radii)
     own = np.repeat(np.arange(len(near)), list(map(len, near)))
     a, b = triangles[own], others[np.concatenate(near).astype(int)]

@@ -35,6 +35,9 @@ _ATTEMPTS: list[dict[str, float]] = [
     {"Mesh.MeshSizeMin": 0.03, "Mesh.MeshSizeFromCurvature": 24, "Mesh.MinimumCurvePoints": 5},
     {"Geometry.ToleranceBoolean": 0.01},
 ]
+#: OpenCASCADE often fails where a flat face holds a pole or a seam of a round body. Those are
+#: then turned by these angles: last of all, or first in a periodic cell, where that is common.
+_TURNS = (0.9, 2.1)
 #: How far a grain boundary may move, as a share of the cell size and of a boundary phase's width.
 _PLAY, _PLAY_IN_GAP = 0.15, 0.25
 #: Cells of a lower quality than this are warned of.
@@ -90,9 +93,12 @@ def _from_gmsh(
     thickest = {2: np.inf if layered else most, 0: most, 1: most}
     graded = {"Mesh.MeshSizeExtendFromBoundary": int(np.ptp(sizes.regions) > 0 and not shared)}
     effort = cells / 100 + sum(len(leaf.extremes()) for tree in trees for leaf in tree.leaves())
-    for changes in _ATTEMPTS:
+    attempts = [(changes, 0.0) for changes in _ATTEMPTS]
+    place = 1 if np.isfinite(ends).any() else len(attempts)
+    attempts[place:place] = [({}, turn) for turn in _TURNS]
+    for changes, turn in attempts:
         options = _OPTIONS | graded | changes
-        arguments = recipes, sizes.regions, sizes.sampled, thickest, options, ends
+        arguments = recipes, sizes.regions, sizes.sampled, thickest, options, ends, turn
         try:
             raw: dict[str, Any] | None = process.run("mesh", *arguments, effort=effort)
         except process.GmshError as error:

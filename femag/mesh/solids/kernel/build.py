@@ -19,10 +19,13 @@ _KEEP = {"removeObject": False, "removeTool": False}
 
 
 class Builder:
-    """Makes volumes of recipes. Each kind of recipe has the method of its name."""
+    """Makes volumes of recipes. Each kind of recipe has the method of its name.
 
-    def __init__(self, most_facets: int = 0) -> None:
-        self._most_facets = most_facets
+    Balls and tori `turn` in themselves by an angle, which takes their poles and seams off the axes.
+    """
+
+    def __init__(self, most_facets: int = 0, turn: float = 0) -> None:
+        self._most_facets, self._turn = most_facets, turn
         self._grains: dict[int, dict[int, Shapes]] = {}
         #: Whether small flat faces may stand for a curved one.
         self.faceted = False
@@ -60,12 +63,17 @@ class Builder:
 
     def ball(self, matrix: Array) -> Shapes:
         """Make a sphere or an ellipsoid."""
-        return _place([(3, occ.addSphere(0, 0, 0, _scale(matrix)))], matrix)
+        return _place(self._turned(occ.addSphere(0, 0, 0, _scale(matrix)), (1, 2, 3)), matrix)
 
     def torus(self, matrix: Array, tube: float) -> Shapes:
         """Make a torus."""
         scale = _scale(matrix)
-        return _place([(3, occ.addTorus(0, 0, 0, scale, tube * scale))], matrix)
+        return _place(self._turned(occ.addTorus(0, 0, 0, scale, tube * scale), (0, 0, 1)), matrix)
+
+    def _turned(self, tag: int, axis: tuple[int, int, int]) -> Shapes:
+        if self._turn:
+            occ.rotate([(3, tag)], 0, 0, 0, *axis, self._turn)
+        return [(3, tag)]
 
     def cone(self, matrix: Array, bottom: float, top: float, height: float) -> Shapes:
         """Make a cone, or a cylinder, which may be elliptic and oblique."""

@@ -84,15 +84,17 @@ def mesh(
     thickest: dict[int, float],
     options: Any,
     faces: Array,
+    turn: float,
 ) -> dict[str, Any] | None:
     """Mesh solids, or only their plan if they are flat. Return None if they are empty.
 
     `sizes` has the cell size of each, and `sampled` may be a box with the sizes on a lattice in it.
     They are extruded along the first axis of `thickest` for which a layer is at most that thick.
     `faces` has the places of a periodic cell's lower and upper faces along each axis, or NaN.
+    `turn` is the `Builder`'s.
     """
     _set(options)
-    builder = Builder()
+    builder = Builder(turn=turn)
     if not (owners := builder.regions(recipes)):
         return None
     dimension, columns = 3, {tag: (owner,) for tag, owner in owners.items()}

@@ -53,15 +53,15 @@ def _sides(dimension: int, axis: int, place: float, step: Array) -> list[_Side]:
         if np.abs(box[:, axis] - place).max() < _ROUGH:
             ends = {tag for _, tag in model.getBoundary([shape], False, False, True)}
             vertices = np.array([model.getValue(0, tag, []) for tag in ends])
-            curves = list(model.getAdjacencies(*shape)[1]) if dimension == 3 else []
+            curves = list(model.getAdjacencies(*shape)[1]) if dimension == 3 else [shape[1]]
             if np.abs(vertices[:, axis] - place).max() < 10 * _SAME:
                 found.append(_Side(shape[1], step, box - step, vertices - step, curves))
     return found
 
 
 def _compare(dimension: int, faces: Array) -> tuple[list[Any], list[Any]]:
-    """Return the equal sides as (lower, upper, period), and as (side, step) the others that face
-    one.
+    """Return the equal sides as (lower, upper, period), and as (curve, step) the outlines of the
+    others that face one.
     """
     pairs, unequal = [], []
     for axis in np.flatnonzero(np.isfinite(faces[0])).tolist():
@@ -78,7 +78,8 @@ def _compare(dimension: int, faces: Array) -> tuple[list[Any], list[Any]]:
                     equal |= {side.tag, upper[k].tag}
         lower, upper = ([s for s in sides if s.tag not in equal] for sides in (lower, upper))
         for own, others, way in (lower, upper, step), (upper, lower, -step):
-            unequal += [(side.tag, way) for side in own if any(map(side.may_meet, others))]
+            facing = [side for side in own if any(map(side.may_meet, others))]
+            unequal += [(tag, way) for tag in sorted({k for side in facing for k in side.curves})]
     return pairs, unequal
 
 
@@ -92,7 +93,7 @@ def match[T](dimension: int, owners: dict[int, T], faces: Array) -> tuple[dict[i
         if not unequal:
             break
         before = [len(selected(k)) for k in range(dimension)]
-        tools = [occ.copy([(dimension - 1, tag)])[0] for tag, _ in unequal]
+        tools = [occ.copy([(1, tag)])[0] for tag, _ in unequal]
         for tool, (_, step) in zip(tools, unequal, strict=True):
             occ.translate([tool], *step)
         pieces = occ.fragment([(dimension, tag) for tag in owners], tools, -1, False, False)[1]
