@@ -10,6 +10,7 @@ from femag.core.errors import InputError
 from femag.core.parallel import require_alike
 from femag.core.types import Array
 from femag.discretisation.field import Field
+from femag.discretisation.welding import directions_on, layered
 from femag.mesh.selection import Region
 from femag.model.system import System
 
@@ -31,15 +32,17 @@ def skyrmion_number(
     """Return `∫ m·(∂x m × ∂y m) / 4π` in the planes across `normal`, averaged over the thickness.
 
     A skyrmion with its core against the normal has -1. The sum is over solid angles, so it is a
-    whole number even on a coarse mesh. The function can serve as a table column.
+    whole number even on a coarse mesh. It runs across the boundaries of separate grains, while
+    separate layers count each for itself. The function can serve as a table column.
 
     - `state`: a system, or a field of m.
     - `region`: where to count; by default the whole magnet.
     - `normal`: the direction across the film.
     """
     field, m = directions("skyrmion_number", state)
-    domain = field.domain
-    charge = domain.topological_charge(m, domain.region(region), checks.direction("normal", normal))
+    domain = layered(field.domain, n := checks.direction("normal", normal))
+    m = directions_on(domain, field.domain, m, field.domain.region(region))
+    charge = domain.topological_charge(m, domain.region(region), n)
     if charge is None:
         raise InputError(f"{field.name} does not exist in region {region!r}")
     return charge

@@ -15,7 +15,8 @@ from femag.core.parallel import anywhere, require_alike, total
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
-from femag.discretisation.film import Film, welded
+from femag.discretisation.film import Film
+from femag.discretisation.welding import directions_on, layered, welded
 from femag.discretisation.zeros import plane
 from femag.mesh.selection import Region
 from femag.model.system import System
@@ -118,6 +119,9 @@ def _position[G](
     """Look for a texture, with the geometry that is kept for this region and direction."""
     field, m = directions(caller, state)
     domain, shift = field.domain, state.shift if isinstance(state, System) else 0
+    if geometry is Film and direction is not None and domain.apart is not None:
+        domain = layered(field.domain, direction)
+        m = directions_on(domain, field.domain, m, field.domain.region(region))
     kept, key = _GEOMETRY.of(domain, dict), (geometry, repr(region), repr(direction))
     if key not in kept:
         require_alike(domain.comm, direction=direction)

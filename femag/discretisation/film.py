@@ -103,15 +103,3 @@ class Film:
         grown = nodes.astype(float)
         grown[self._edges[self._sideways & (nodes[self._first] != nodes[self._second])]] = 1
         return self.cells & (self.domain.cell_means(halo.accumulate(grown, np.maximum)) == 1)
-
-
-def welded(domain: Domain, values: Array, cells: Array) -> Array:
-    """Return nodal values without their jumps at the seams: the mean in the marked cells."""
-    if domain.apart is None:
-        return values
-    uncut, weights = domain.cut(None), np.column_stack([values, np.ones(len(values))])
-    corners = domain.halo.extend(weights)[domain.cells] * cells[:, None, None]
-    sums = uncut.gather_sum(uncut.cells, uncut.take_cells(domain, corners))
-    corners = domain.take_cells(uncut, uncut.halo.extend(sums)[uncut.cells])
-    sums = domain.gather_sum(domain.cells, corners)
-    return sums[:, :-1] / np.maximum(sums[:, -1:], 1)

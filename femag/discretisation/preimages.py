@@ -10,7 +10,7 @@ from femag.core.parallel import Comm, concatenate, total
 from femag.core.types import Array
 from femag.discretisation import zeros
 from femag.discretisation.domain import Domain
-from femag.discretisation.film import welded
+from femag.discretisation.welding import welded
 from femag.mesh.data import FACES
 
 
