@@ -1,6 +1,7 @@
 """The derivative of m along a velocity, by central differences."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from femag.core.attached import Attached
 from femag.core.types import Array
@@ -10,6 +11,21 @@ from femag.linalg.products import Operator, local_product
 _DERIVATIVES = Attached[list[tuple[Array | None, list[Operator]]]]("central differences")
 
 
+def _derivative(domain: CellDomain, axis: int, links: Array) -> sp.csr_array:
+    """Return the difference of m between each cell's two faces on an axis, over their distance.
+
+    At a cut, m on the face is what the coupling reads there. So the cells' derivatives add up to
+    the turn of m within the grain, and none of a stiff boundary's is counted twice.
+    """
+    sides = slice(2 * axis, 2 * axis + 2)
+    share = 1 / np.maximum((links[:, sides] >= 0).sum(axis=1), 1)
+    cut = np.zeros(links.shape, bool)
+    cut[:, sides] = (links < 0)[:, sides] & ~domain.outer[:, sides]
+    weights = domain.surface_stencil(cut, np.ones(cut.sum(), bool))[1]
+    share[np.nonzero(cut)[0]] = 0.5 - weights[:, 1]
+    return domain.difference(2 * axis, links, share) + domain.difference(2 * axis + 1, links, share)
+
+
 class CentralAdvection:
     """The differences are kept, since a current that follows m changes with every call."""
 
@@ -17,7 +33,9 @@ class CentralAdvection:
         self._domain, self._flux, self._xi = domain, domain.lump(velocity), xi[:, None]
         self._links, kept = domain.links(cuts), _DERIVATIVES.of(domain, list)
         if not kept or kept[0][0] is not cuts:
-            kept[:] = [(cuts, [local_product(domain.derivative(k, self._links)) for k in range(3)])]
+            kept[:] = [
+                (cuts, [local_product(_derivative(domain, k, self._links)) for k in range(3)])
+            ]
         self._along = [(k, kept[0][1][k]) for k in range(3) if velocity[:, k].any()]
 
     def __call__(self, m: Array) -> tuple[Array, Array]:
