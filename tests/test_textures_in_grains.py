@@ -14,7 +14,7 @@ def build(kind, solids, h):
 
 
 def test_a_skyrmion_counts_across_grain_boundaries_and_layers_stay_apart(kind):
-    """m is constant in each grain, so that all of the charge lies on the boundaries."""
+    """M is constant in each grain, so that all of the charge lies on the boundaries."""
     skyrmion, tiles, m = fm.states.skyrmion(8 * NM, width=4 * NM), {}, {}
     for i, j, k in np.ndindex(6, 6, 2):
         centre = np.array([6 * i - 15, 6 * j - 15, 2 * k - 1]) * NM

@@ -6,11 +6,11 @@ import numpy as np
 
 from femag.analysis.observables import directions
 from femag.core.errors import warn
-from femag.core.parallel import largest, total
+from femag.core.parallel import anywhere, largest, total
 from femag.core.types import Array
 from femag.discretisation import zeros
 from femag.discretisation.field import Field
-from femag.discretisation.preimages import Preimages, linking_number
+from femag.discretisation.preimages import Preimages, linking_number, linking_with_images, unwrapped
 from femag.model.system import System
 
 #: Up to this angle in degrees from its mean, m on the boundary counts as uniform.
@@ -35,12 +35,15 @@ def hopf_index(state: System | Field) -> float:
     and has no Bloch points. Otherwise there is a warning, and the result is a rough estimate of
     the integral in the Coulomb gauge, which is no invariant, or NaN for a state like noise.
 
+    In a periodic system it is the index of one cell, whose joined faces are no boundary. If the
+    curves run on from cell to cell, as in a skyrmion tube, there is a warning, and it is NaN.
+
     - `state`: a system, or a field of m.
     """
     field, m = directions("hopf_index", state)
     domain, comm = field.domain, field.domain.comm
     areas = domain.face_weights(domain.outer)
-    mean = total(comm, areas @ m)
+    mean = total(comm, (areas if anywhere(comm, areas.any()) else domain.volumes) @ m)
     mean = mean / np.linalg.norm(mean) if mean.any() else np.eye(3)[2]
     cosine = -largest(comm, (-m[areas > 0] @ mean).max(initial=-1))
     tilt, preimages = np.degrees(np.arccos(np.clip(cosine, -1, 1))), Preimages(domain, m)
@@ -52,10 +55,23 @@ def hopf_index(state: System | Field) -> float:
             f"the Hopf index is not defined, since m on the boundary is not uniform: it is up to "
             f"{tilt:.0f}° from its mean there. Enlarge the magnet, or hold its surface with fixed="
         )
-        if (count := int(min(_MANY, _MAX_PIECES / length))) < _FEW:
+        if (count := int(min(_MANY, _MAX_PIECES / length))) < _FEW or domain.lattice:
             return np.nan
         curves = [preimages.of(p) for p in _spiral(count, -mean, 2.0)]
-    links = np.array([linking_number(comm, *pair) for pair in combinations(curves, 2)])
+    if domain.lattice:
+        periods = domain.lattice.periods / domain.mesh.summary.scale
+        curves = [c for curve in curves if (c := unwrapped(curve, periods)) is not None]
+        if len(curves) < _FEW:
+            warn(
+                "the Hopf index is not defined, since the curves on which m is constant do not "
+                "close: they run through the periodic cell, or end at Bloch points"
+            )
+            return np.nan
+        links = np.array(
+            [linking_with_images(comm, a, b, periods) for a, b in combinations(curves, 2)]
+        )
+    else:
+        links = np.array([linking_number(comm, *pair) for pair in combinations(curves, 2)])
     if tilt <= _TILT and np.abs(links - links[0].round()).max() > 1e-3:
         warn(
             "the Hopf index is not defined, since m has Bloch points, or turns too far from one "

@@ -10,6 +10,7 @@ from femag.core.parallel import require_alike
 from femag.core.types import Array
 from femag.discretisation import pixels
 from femag.discretisation.field import Field
+from femag.mesh.lattice import Lattice
 from femag.model.system import System
 
 #: The name and the unit of the image, by the order of the derivative.
@@ -35,13 +36,14 @@ def mfm(
     on it is `F' = µ0 µ` times the image. That shifts the frequency by `Δf = -f F' / 2k` and the
     phase by `Δφ = -Q F' / k`, for the stiffness k and the quality factor Q. So positive values,
     as over a dot that is magnetised along the tip, mean attraction and a lower frequency.
-    No `Demag` term is needed.
+    No `Demag` term is needed. For a periodic system it is the endless sum over all images.
 
     - `system`: the magnet, with its present m.
     - `height` (m): that of the image's plane above the magnet's highest point.
     - `pixel` (m): the greatest size of a pixel, as one length or two. By default the longer side
       has 256 pixels, or up to 512 if the height is below two of those.
-    - `extent` (m): (xmin, xmax, ymin, ymax); by default the magnet's outline with a margin.
+    - `extent` (m): (xmin, xmax, ymin, ymax); by default the magnet's outline with a margin,
+      or one cell in a periodic direction.
     - `tip`: the direction of the tip's moment. The component of H along it replaces Hz.
     - `derivative`: 0 for Hz in A/m, 1 for `∂Hz/∂z` in A/m², or 2.
     - `tol`: the error of the fast sum, as a share of the largest value of any component.
@@ -56,7 +58,12 @@ def mfm(
         raise InputError(f"tol must lie between {_LEAST_TOL} and 0.1, not {tol}")
     if lift > _TOO_HIGH * (size := np.ptp(domain.bounds, axis=0).max()):
         raise InputError(f"height = {height} is far from a magnet of {size:.3g} m; give metres")
-    corners, h = _frame(domain.bounds[:, :2], lift, pixel, extent)
+    if domain.lattice.periods[2]:
+        raise InputError(
+            "a magnet that is periodic along z has no top for a tip to scan; leave z out of "
+            "periodic=, or use fm.stray_field at points between the bodies"
+        )
+    corners, h = _frame(domain.bounds[:, :2], domain.lattice, lift, pixel, extent)
     require_alike(domain.comm, height=lift, extent=corners, pixel=h, tip=along)
     require_alike(domain.comm, derivative=derivative, tol=tol)
 
@@ -64,21 +71,26 @@ def mfm(
         return domain.field_above(m, magnet.Ms, x, int(derivative), float(tol)) @ along
 
     z, thickness = domain.bounds[1, 2] + lift, min(*h, *np.ptp(corners, axis=0)) / 2
-    plane, image = pixels.image(domain.comm, corners, z, np.append(h, thickness), values)
+    periodic = domain.lattice.letters if extent is None else ""
+    plane, image = pixels.image(domain.comm, corners, z, np.append(h, thickness), values, periodic)
     name, unit = _QUANTITIES[derivative]
     return Field(plane, image, name.format("xyz"[along.argmax()] if along.max() == 1 else ""), unit)
 
 
 def _frame(
     outline: Array,
+    lattice: Lattice,
     height: float,
     pixel: float | Sequence[float] | None,
     extent: Sequence[float] | None,
 ) -> tuple[Array, Array]:
     """Return the lower and the upper corner of the image, and the two sides of a pixel."""
+    periodic = lattice.periods[:2] > 0
+    cell = (lattice.centre + np.outer([-0.5, 0.5], lattice.periods))[:, :2]
+    outline = np.where(periodic, cell, outline)
     if extent is None:
         margin = 0.1 * np.ptp(outline, axis=0).max() + 2 * height
-        corners = outline + np.array([[-margin], [margin]])
+        corners = outline + np.outer([-margin, margin], ~periodic)
     else:
         corners = checks.array("extent", extent, (4,)).reshape(2, 2).T
         if (corners[1] <= corners[0]).any():
@@ -99,4 +111,5 @@ def _frame(
         raise InputError(f"pixel = {checks.show(pixel)} is far larger than the image; give metres")
     if extent is None:  # The margin grows to whole pixels.
         corners = corners.mean(axis=0) + np.outer([-0.5, 0.5], np.ceil(sides / h - 1e-6) * h)
+        corners = np.where(periodic, cell, corners)
     return corners, h

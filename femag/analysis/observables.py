@@ -52,7 +52,8 @@ def stray_field(system: System, points: ArrayLike) -> Array:
     """Return the magnet's field H in A/m outside it.
 
     Each cell acts with its mean m, by the closed form, so no `Demag` term is needed. Many points
-    over many cells take a fast sum, which is no less accurate.
+    over many cells take a fast sum, which is no less accurate. For a periodic system it is the
+    endless sum over all images; in three periodic directions, the mean field is zero.
 
     - `system`: the magnet, with its present m.
     - `points` (m): (n, 3) points or a single one. They need not lie in the mesh.
@@ -65,5 +66,7 @@ def stray_field(system: System, points: ArrayLike) -> Array:
             f"the point {checks.show(x[inside[0]])} lies in the magnet or on it; there, use "
             "system.field(demag).at(points)"
         )
+    if not len(x):
+        return x
     field = domain.stray_field(domain.cell_means(magnet.m) * magnet.Ms[:, None], x)
     return field[0] if single else field

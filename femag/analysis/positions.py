@@ -1,4 +1,7 @@
-"""Where vortex cores, skyrmions and domain walls are, between the nodes."""
+"""Where vortex cores, skyrmions and domain walls are, between the nodes.
+
+In a periodic system the result lies in the cell, and distances are those to the nearest image.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -134,7 +137,7 @@ def _position[G](
     if near is not None:
         require_alike(domain.comm, near=(point := checks.array("near", near, (3,)) - shift))
     found = find(kept[key], m, point)
-    return np.full(3, np.nan) if found is None else found + shift
+    return np.full(3, np.nan) if found is None else domain.lattice.wrap(found) + shift
 
 
 def _core(film: Film, m: Array, near: Array | None) -> Array | None:
@@ -182,16 +185,17 @@ def _skyrmion(film: Film, m: Array, near: Array | None) -> Array | None:
         islands = islands[patches.volume[islands] > patches.volume[largest] / 2]
     chosen = next(filter(is_skyrmion, islands[_by_distance(centres[islands], film, near)]))
     # In a multilayer, the patches that lie over each other are one skyrmion.
-    aside = (np.cross(centres[islands] - centres[chosen], film.normal) ** 2).sum(axis=1)
+    arms = domain.lattice.nearest(centres - centres[chosen])
+    aside = (np.cross(arms[islands], film.normal) ** 2).sum(axis=1)
     stack = list(filter(is_skyrmion, islands[np.pi * aside < patches.area[chosen]]))
-    return sums[stack, 1:].sum(axis=0) / sums[stack, 0].sum()
+    return centres[chosen] + sums[stack, 0] @ arms[stack] / sums[stack, 0].sum()
 
 
 def _by_distance(centres: Array, film: Film, near: Array | None) -> Array:
     """Return the order of the centres by their distance. Rounding does not decide a tie."""
     point = film.middle if near is None else near
     point = point - 1e-6 * np.cbrt(film.volume) * np.array([1, 0.618, 0.382])
-    return np.argsort(np.linalg.norm(centres - point, axis=1))
+    return np.argsort(np.linalg.norm(film.domain.lattice.nearest(centres - point), axis=1))
 
 
 for _function in core_position, skyrmion_position, wall_position:

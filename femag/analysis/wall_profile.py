@@ -3,6 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
+from femag.core.checks import show
+from femag.core.errors import InputError
 from femag.core.parallel import concatenate, largest, total
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
@@ -26,19 +28,47 @@ class Wire:
     def __init__(self, domain: Domain, cells: Array, axis: Array | None) -> None:
         self._comm, volumes = domain.comm, domain.lump(cells.astype(float))
         nodes = np.flatnonzero(volumes)
-        x, volumes = domain.positions[nodes], volumes[nodes]
+        places = domain.positions
+        if lattice := domain.lattice:  # An unknown on joined faces has cells at both.
+            shares = cells * domain.cell_volumes / domain.cells.shape[1]
+            moved = domain.gather_sum(
+                domain.cells, domain.offsets[domain.cells] * shares[:, None, None]
+            )
+            places = places + moved / np.maximum(volumes, 1e-300)[:, None]
+        x, volumes = places[nodes], volumes[nodes]
         sizes = total(self._comm, cells @ domain.cell_sizes()) / total(self._comm, cells.sum())
+        corners = domain.points[domain.cells[cells].ravel()] if lattice else x
+        ends = largest(self._comm, np.stack([-corners, corners]).max(axis=1, initial=-np.inf))
+        closed = (lattice.periods > 0) & (ends.sum(axis=0) + 1.01 * sizes > lattice.periods)
         if axis is None:
-            sides = largest(self._comm, np.stack([-x, x]).max(axis=1, initial=-np.inf)).sum(axis=0)
+            sides = np.where(closed, lattice.periods, ends.sum(axis=0))
             axis = np.eye(3)[np.argmax(sides >= 0.99 * sides.max())]  # A meshed disc is a tie.
         self.axis, self._h = axis, float(np.linalg.norm(sizes * axis))
+        self._lattice, self._period = lattice, float(np.abs(axis) @ (lattice.periods * closed))
+        if self._period:
+            if np.abs(axis).max() < 1 - 1e-9:
+                raise InputError(
+                    f"in a cell that is periodic along {lattice.letters}, the axis of a wire must "
+                    f"be 'x', 'y' or 'z', not {show(axis)}"
+                )
+            # The nodes on both joined faces make the first slice.
+            k, hair = int(np.abs(axis).argmax()), self._h / (2 * _SLICES)
+            first = -ends[0, k] if axis[k] > 0 else ends[1, k]
+            along = ((domain.positions[nodes, k] - first) * axis[k] + hair) % self._period - hair
+            places[nodes, k] = x[:, k] = first + along * axis[k]
         start = -largest(self._comm, (-x @ axis).max(initial=-np.inf))
         index = np.rint((x @ axis - start) * _SLICES / self._h).astype(np.int64)
         filled = np.unique(concatenate(self._comm, np.unique(index)))
         entries = volumes, (np.searchsorted(filled, index), nodes)
         self._integrate = sp.csr_array(entries, (len(filled), domain.size))
         self._volumes = total(self._comm, self._integrate.sum(axis=1))
-        self._centres = self._means(domain.positions)
+        self._centres = self._means(places)
+        self._slices = np.arange(len(filled))
+        if self._period:  # With an image on either side, no wall is near an end.
+            images = np.repeat([-1, 0, 1], len(filled))
+            self._slices = np.tile(self._slices, 3)
+            self._centres = self._centres[self._slices] + np.outer(images * self._period, axis)
+            filled = filled[self._slices] + images * round(self._period * _SLICES / self._h)
         self._s = self._centres @ axis
         #: The first slice of each section, which is a cell long.
         self._sections = np.unique((filled + _SLICES // 2) // _SLICES, return_index=True)[1]
@@ -48,12 +78,17 @@ class Wire:
 
     def wall(self, m: Array, near: Array | None) -> Array | None:
         """Return the centre of the wall that is nearest to a point, or to the wire's middle."""
-        m, ends = self._means(m), self._s[[0, -1]]
-        sums = np.column_stack([m, self._s, np.ones(len(m))]) * self._volumes[:, None]
+        m, ends = self._means(m)[self._slices], self._s[[0, -1]]
+        sums = np.column_stack([m, self._s, np.ones(len(m))]) * self._volumes[self._slices, None]
         sums = np.add.reduceat(sums, self._sections)
         places, widths = _crossings(sums[:, 3] / sums[:, 4], sums[:, :3] / sums[:, 4:])
         limits = np.concatenate([ends[:1], (places[1:] + places[:-1]) / 2, ends[1:]])
-        for k in np.argsort(np.abs(places - (ends.mean() if near is None else near @ self.axis))):
+        if self._period:
+            near = self._lattice.centre if near is None else self._lattice.wrap(near)
+        distances = np.abs(places - (ends.mean() if near is None else near @ self.axis))
+        for k in np.argsort(distances):
+            if self._period and distances[k] > self._period / 2 + self._h:
+                break
             if (centre := self._fit(m, places[k], widths[k], *limits[k : k + 2])) is not None:
                 return centre
         return None
@@ -68,7 +103,7 @@ class Wire:
         for _ in range(_MAX_STEPS):
             reach = min(_REACH * max(width, h / 2), min(place - low, high - place) + h / 2)
             part = slice(*np.searchsorted(self._s, [place - reach, place + reach]))
-            s, volumes = self._s[part] - place, self._volumes[part]
+            s, volumes = self._s[part] - place, self._volumes[self._slices[part]]
             far = volumes * np.sin(np.pi * np.maximum(np.abs(s) / reach - 0.3, 0) / 0.7) ** 2
             sides = np.stack([far * (s < 0), far * (s > 0)])
             if not sides.any(axis=1).all():

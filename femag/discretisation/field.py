@@ -171,6 +171,8 @@ class Field(Operators):
     def on(self, mesh: BaseMesh) -> Field:
         """Return the field interpolated onto those cells of another mesh that it covers.
 
+        A periodic field covers its images too, so it tiles a larger mesh.
+
         - `mesh`: a `Mesh` or a `Grid`.
         """
         require_mesh(mesh)
@@ -194,7 +196,7 @@ class Field(Operators):
     def at(self, points: ArrayLike) -> Array:
         """Return the values at some points.
 
-        - `points` (m): (n, 3) points, or a single one.
+        - `points` (m): (n, 3) points, or a single one. They may lie in any periodic image.
         """
         single = np.shape(points) == (3,)
         x = checks.array("points", [points] if single else points, (-1, 3))
@@ -280,6 +282,7 @@ class Field(Operators):
         ax: Any = None,
         title: str | None = None,
         cmap: Any = None,
+        repeat: int | Sequence[int] = 1,
         **plane: float | None,
     ) -> Figure:
         """Draw a slice, and return the Matplotlib figure. A mode gets its amplitude and its phase.
@@ -289,9 +292,11 @@ class Field(Operators):
         - `ax`: Matplotlib's axes to draw into; for a mode, one or two.
         - `title`: the text above it.
         - `cmap`: a colour map or its name. It takes the place of the colour wheel too.
+        - `repeat`: how many periodic cells to draw: one number, or one for each of the two axes.
         - `plane` (m): one of `x=`, `y=` and `z=`; by default the middle of the thinnest direction.
         """
-        return self.file_handler.plot(self, path, component, plane, ax=ax, title=title, cmap=cmap)
+        look = {"ax": ax, "title": title, "cmap": cmap, "repeat": repeat}
+        return self.file_handler.plot(self, path, component, plane, **look)
 
     def plot3d(self, path: FilePath | None = None, **options: Any) -> Figure:
         """Draw arrows or isosurfaces in three dimensions, and return the Matplotlib figure.

@@ -1,5 +1,6 @@
 """A region of a magnet seen along a normal, and its connected patches."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,10 @@ class Patches:
     is_island: Array
     #: Whether it runs from the rim far into the film, or across it, as a wall does.
     is_stripe: Array
+    #: A point among its nodes. In a periodic cell, their images nearest to it hang together.
+    anchor: Array
+    #: For each axis, whether it joins its own image, and so has no end.
+    endless: Array
 
 
 class Film:
@@ -33,7 +38,8 @@ class Film:
         #: The volume that each unknown stands for in these cells.
         self.volumes = domain.lump(cells.astype(float))
         self.volume = total(domain.comm, self.volumes.sum())
-        self.middle = total(domain.comm, self.volumes @ domain.positions) / self.volume
+        first_moment = (cells * domain.cell_volumes) @ domain.centroids
+        self.middle = total(domain.comm, first_moment) / self.volume
         faces = cells[:, None] & ~domain.beyond(cells)
         vectors = domain.face_vectors(faces)
         cosine = np.abs(vectors @ normal) / np.linalg.norm(vectors, axis=1)
@@ -41,18 +47,27 @@ class Film:
         # Upright faces are the rim, and sloping ones count less and less.
         rim = domain.face_weights(faces, (1 - cosine**2) ** 4)
         self._whole_rim = total(domain.comm, rim.sum())
-        x = np.cross(domain.positions - self.middle, normal).T
-        moments = self.volumes * np.vstack([(x**2).sum(axis=0), x])
-        self._measures = np.vstack([self.volumes, area, rim, moments])
+        self._measures = np.vstack([self.volumes, area, rim])
+        self._spread = self._second_moments(domain.positions - self.middle)
         self._edges = domain.edges(cells)
         self._first, self._second = np.ascontiguousarray(self._edges.T, np.intp)
         steps = domain.points[self._first] - domain.points[self._second]
         self._sideways = np.abs(steps @ normal) < 0.99 * np.linalg.norm(steps, axis=1)
-        # The nodes that also exist on another rank, or on the other side of a seam.
+        # The nodes that also exist on another rank, as an image, or on the other side of a seam.
         shared = np.arange(len(domain.points)) >= domain.size
         copies = domain.halo.accumulate(shared.astype(float)) + domain.face_weights(domain.seams)
         shared[: domain.size] = copies > 0
         self._shared = np.flatnonzero(shared)
+        self._names = domain.halo.extend(domain.ids).astype(np.int64) % domain.mesh.num_nodes
+
+    def _second_moments(self, arms: Array) -> Array:
+        x = np.cross(arms, self.normal).T
+        return self.volumes * np.vstack([(x**2).sum(axis=0), x])
+
+    def _sums(self, label: Array, count: int, columns: Iterable[Array]) -> Array:
+        sums = [np.bincount(label, column, count + 1)[:-1] for column in columns]
+        result: Array = total(self.domain.comm, np.array(sums, float))
+        return result
 
     def alignment(self, m: Array) -> float:
         """Return the mean cosine between neighbours, from a sample of them."""
@@ -73,7 +88,7 @@ class Film:
         local = (np.cumsum(used) - 1 + sum(counts[: comm.rank]))[local]
         # Pieces are one patch if they hold the same node of the mesh, with the same kind.
         shared = self._shared[kind[self._shared] > 0]
-        keys = 3 * (domain.node_ids[shared].astype(np.int64) % domain.mesh.num_nodes) + kind[shared]
+        keys = 3 * self._names[shared] + kind[shared]
         rows = concatenate(comm, np.column_stack([keys, local[shared]]))
         keys, pieces = rows[np.argsort(rows[:, 0])].T
         links = np.column_stack([pieces[:-1], pieces[1:]])[keys[:-1] == keys[1:]]
@@ -81,21 +96,50 @@ class Film:
         label = np.full(len(kind), count := int(merged.max(initial=-1)) + 1)
         label[members] = merged[local[members]]
         own = label[: domain.size]
-        sums = [np.bincount(own, column, count + 1)[:-1] for column in self._measures]
-        volume, area, rim, square, *first_moment = total(comm, np.array(sums, float))
+        volume, area, rim = self._sums(own, count, self._measures)
+        anchor, endless = self._anchors(label, count, joined)
+        spread, lattice = self._spread, domain.lattice
+        if lattice:
+            spread = self._second_moments(lattice.nearest(domain.positions - anchor[own]))
+        square, *first_moment = self._sums(own, count, spread)
+        # A tube along the normal has no ends that would show its area.
+        along = np.abs(self.normal) > 0.99
+        area = np.maximum(
+            area, volume * (endless @ (along / np.where(lattice.periods, lattice.periods, np.inf)))
+        )
+        unbounded = (endless & ~along).any(axis=1)
         # An island has less rim than half the outline of a disc of its size.
-        inside = (area > 0) & (rim**2 * area < np.pi * volume**2) & (rim < self._whole_rim / 2)
+        inside = (area > 0) & (rim**2 * area < np.pi * volume**2) & ~unbounded
+        inside &= (rim < self._whole_rim / 2) | (rim < 1e-9 * area)
         # The variance of the places in a disc is its area over 2π.
         variance = square / volume - ((first_moment / volume) ** 2).sum(axis=0)
         stripe = (variance > area / np.pi) & (rim**2 * area > 0.01 * volume**2)
-        return Patches(label, volume, area, inside, stripe)
+        return Patches(label, volume, area, inside, stripe | unbounded, anchor, endless)
+
+    def _anchors(self, label: Array, count: int, edges: Array) -> tuple[Array, Array]:
+        """Return the circular mean of each patch and of the rest, and along which axes a patch is
+        endless: those on which it passes half a period from that mean.
+        """
+        domain, lattice = self.domain, self.domain.lattice
+        anchor, endless = np.zeros((count + 1, 3)), np.zeros((count, 3), bool)
+        for axis in lattice.axes:
+            x, period = domain.points[:, axis], lattice.periods[axis]
+            wave = self.volumes * np.exp(2j * np.pi * x[: domain.size] / period)
+            cosine, sine = self._sums(label[: domain.size], count, (wave.real, wave.imag))
+            anchor[:count, axis] = np.arctan2(sine, cosine) * period / (2 * np.pi)
+            image = np.rint((x - anchor[label, axis]) / period)
+            passing = edges[image[edges[:, 0]] != image[edges[:, 1]], 0]
+            endless[:, axis] = self._sums(label[passing], count, [np.ones(len(passing))])[0] > 0
+        return anchor, endless
 
     def moments(self, patches: Patches, label: Array, weights: Array, x: Array) -> Array:
         """Return, for each patch, the sum of some weights and that of the weights times x."""
+        if lattice := self.domain.lattice:
+            x = patches.anchor[label] + lattice.nearest(x - patches.anchor[label])
         columns = weights, *(weights * column for column in x.T)
-        sums = [np.bincount(label, column, len(patches.volume) + 1)[:-1] for column in columns]
-        result: Array = total(self.domain.comm, np.array(sums, float))
-        return result.T
+        sums = self._sums(label, len(patches.volume), columns).T
+        sums[:, 1:] = np.where(patches.endless, sums[:, :1] * self.middle, sums[:, 1:])
+        return sums
 
     def cells_around(self, nodes: Array) -> Array:
         """Return the mask of the cells that the marked nodes span with those beside them."""

@@ -1,8 +1,10 @@
 """The curves on which m has a given direction, and how they link."""
 
 from functools import reduce
+from itertools import product
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from femag.codegen.elementary import atan2
 from femag.codegen.jit import inline, kernel
@@ -11,6 +13,7 @@ from femag.core.types import Array
 from femag.discretisation import zeros
 from femag.discretisation.domain import Domain
 from femag.discretisation.welding import welded
+from femag.discretisation.wrapping import modulo
 from femag.mesh.data import FACES
 
 
@@ -37,6 +40,37 @@ class Preimages:
         ends = np.column_stack([winding.argmin(axis=1), winding.argmax(axis=1)])
         pieces = np.take_along_axis(x[..., :3], ends[..., None], axis=1)[kept]
         return concatenate(domain.comm, pieces / domain.mesh.summary.scale)
+
+
+def unwrapped(pieces: Array, periods: Array) -> Array | None:
+    """Return a periodic cell's pieces, moved so as to form closed curves; `None` if they cannot."""
+    if not len(pieces):
+        return pieces
+    starts, ends = (modulo(pieces[:, end], periods) for end in (0, 1))
+    gaps, following = KDTree(starts, boxsize=periods).query(ends)
+    if gaps.max() > 1e-6:
+        return None
+    steps = np.rint((pieces[:, 1] - pieces[following, 0]) / np.where(periods, periods, np.inf))
+    image, seen = np.zeros((len(pieces), 3)), np.zeros(len(pieces), bool)
+    for first in range(len(pieces)):
+        piece, here = first, image[first].copy()
+        while not seen[piece]:
+            seen[piece], image[piece] = True, here
+            piece, here = following[piece], here + steps[piece]
+        if (here != image[piece]).any():  # The curve has come to its own image.
+            return None
+    return pieces + (image * periods)[:, None]
+
+
+def linking_with_images(comm: Comm, first: Array, second: Array, periods: Array) -> float:
+    """Return the linking number of closed curves with all the images of some others."""
+    if not (len(first) and len(second)):
+        return 0.0
+    # Curves whose boxes do not meet are not linked.
+    a, b = (np.array([c.min(axis=(0, 1)), c.max(axis=(0, 1))]) for c in (first, second))
+    low, high = (a - b[::-1]) / np.where(periods, periods, np.inf)
+    images = product(*map(range, np.ceil(low).astype(int), np.floor(high).astype(int) + 1))
+    return sum((linking_number(comm, first, second + periods * image) for image in images), 0.0)
 
 
 def linking_number(comm: Comm, first: Array, second: Array) -> float:

@@ -1,11 +1,14 @@
 """Moving nodal values between the domains of one mesh, and to the nearest node."""
 
+from functools import partial
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from femag.core.parallel import look_up
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
+from femag.discretisation.wrapping import modulo
 from femag.linalg.halo import gatherer
 from femag.linalg.products import Operator
 
@@ -54,17 +57,23 @@ def nearest(domain: Domain, candidates: Array, points: Array) -> Operator:
 def _nearest(domain: Domain, candidates: Array, points: Array) -> Array:
     """Return their numbers. A point is sent only to the ranks that may hold its nearest one."""
     comm, scale = domain.comm, domain.mesh.summary.scale
-    places, points = domain.positions[candidates] / scale, points / scale
-    tree, labels = KDTree(places), np.array([domain.ids, domain.own_numbers])[:, candidates]
+    periods = domain.lattice.periods / scale
+    places, points = (modulo(x / scale, periods) for x in (domain.positions[candidates], points))
+    search = partial(KDTree, boxsize=periods if domain.lattice else None)
+    tree, labels = search(places), np.array([domain.ids, domain.own_numbers])[:, candidates]
     box = places.min(axis=0, initial=np.inf), places.max(axis=0, initial=-np.inf)
     shown = comm.allgather((box, places[:: 1 + len(places) // _SAMPLES]))
-    bound = KDTree(np.concatenate([sample for _, sample in shown])).query(points)[0]
+    bound = search(np.concatenate([sample for _, sample in shown])).query(points)[0]
     bound = np.minimum(bound, tree.query(points)[0]) + _TIE
+    open_axes = periods == 0
     asks = [
         np.flatnonzero(
-            np.linalg.norm(np.maximum(low - points, points - high).clip(0), axis=1) <= bound
+            np.linalg.norm(np.maximum(low - points, points - high).clip(0)[:, open_axes], axis=1)
+            <= bound
         )
-        for (low, high), _ in shown
+        if len(sample)
+        else np.empty(0, int)
+        for (low, high), sample in shown
     ]
 
     def answer(asked: Array) -> tuple[Array, ...]:

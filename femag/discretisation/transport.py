@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from femag.core.parallel import largest
+from femag.core.parallel import largest, total
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient
 from femag.discretisation.domain import Domain
@@ -58,6 +58,50 @@ class Terminal:
 
 
 @dataclass
+class Circuit:
+    """Two contacts on joined faces, which stand for the far ends of an endless conductor.
+
+    The potential is then the unknown u, which is periodic, plus a ramp along the axis.
+    """
+
+    axis: int
+    #: The contacts, and whether each lies at the cell's upper face.
+    terminals: list[Terminal]
+    upper: list[bool]
+
+    def __post_init__(self) -> None:
+        self._domain = domain = self.terminals[0].drive.domain
+        self.period = float(domain.lattice.periods[self.axis])
+        self._low = domain.lattice.centre[self.axis] - self.period / 2
+
+    def _value(self, terminal: Terminal, t: float) -> float:
+        """Return a contact's voltage, or the current that it feeds."""
+        integral = float(total(self._domain.comm, terminal.weights @ terminal.values(t)))
+        return integral / terminal.area if terminal.fixes_potential else integral
+
+    def drive(self, t: float) -> tuple[bool, float]:
+        """Return whether the current along the axis is given, and then that, else the slope."""
+        signed = [
+            (2 * up - 1) * self._value(c, t)
+            for c, up in zip(self.terminals, self.upper, strict=True)
+        ]
+        if all(terminal.fixes_potential for terminal in self.terminals):
+            return False, sum(signed) / self.period
+        return True, -signed[int(self.terminals[0].fixes_potential)]
+
+    def ramp(self, x: Array, slope: float, t: float) -> Array:
+        """Return its values at (n, 3) points."""
+        held = int(not self.terminals[0].fixes_potential)
+        origin = self._low + self.period * self.upper[held]
+        return self._value(self.terminals[held], t) + slope * (x[:, self.axis] - origin)
+
+    def current(self, je: Array) -> float:
+        """Return the current along the axis, which is the same through every cross-section."""
+        domain = self._domain
+        return float(total(domain.comm, domain.cell_volumes @ je[:, self.axis])) / self.period
+
+
+@dataclass
 class TransportProblem:
     """Conductors with their contacts, or with a `given` current density or potential."""
 
@@ -66,6 +110,8 @@ class TransportProblem:
     given: Coefficient | None
     #: The faces beyond which spin decays into an endless lead.
     leads: Array
+    #: Contacts on joined faces, in place of `terminals`.
+    circuit: Circuit | None = None
 
     def __post_init__(self) -> None:
         material, domain = self.material, self.material.domain
@@ -82,6 +128,15 @@ class TransportProblem:
         conductance = most(material.C0) or 1e6
         #: S over the unknown; and the factor on every equation, which makes the entries about 1.
         self.unit, self.factor = conductance / self.diffusion, 1 / (conductance * scale)
+
+    @property
+    def contacts(self) -> list[Terminal]:
+        """The contacts of either kind."""
+        return self.terminals if self.circuit is None else self.circuit.terminals
+
+    def ramp_gradient(self, slope: float) -> Array:
+        """Return the gradient of a circuit's ramp."""
+        return np.zeros(3) if self.circuit is None else slope * np.eye(3)[self.circuit.axis]
 
     @property
     def held(self) -> Array:
@@ -105,6 +160,23 @@ class Solution:
     x: Array
     #: The relative residual to which they were found.
     rtol: float = 0.0
+    #: The slope of a circuit's ramp, in V/m.
+    slope: float = 0.0
+
+
+def at_all_nodes(u: Coefficient, t: float) -> Array:
+    """Return a given potential at the rank's nodes. A function of x need not be periodic."""
+    domain = u.domain
+    values = domain.halo.extend(u.nodes(t))
+    if not (domain.lattice and any(piece.of_x for piece in u.pieces)):
+        return values
+    cells, corners = np.nonzero(domain.offsets.any(axis=1)[domain.cells])
+    nodes, rise = domain.cells[cells, corners], np.zeros(len(cells))
+    for sign, x in ((1, domain.points[nodes]), (-1, domain.points[nodes] - domain.offsets[nodes])):
+        for which, value in u.samplers(cells, x):
+            rise[which] += sign * (value(t) if callable(value) else value)
+    values[nodes] += rise
+    return values
 
 
 class TransportEquations(ABC):
@@ -125,7 +197,7 @@ class TransportEquations(ABC):
         return self._charge[1]
 
     @abstractmethod
-    def load(self, m: Array, t: float) -> Array:
+    def load(self, m: Array, t: float, slope: float = 0.0) -> Array:
         """Take m at the conductors' nodes, and return the (nodes, width) right side."""
 
     @abstractmethod

@@ -34,6 +34,8 @@ class Drive:
     charge: Array
     #: For each face of each cell: the contact's voltage, or its inward current density.
     contacts: Array
+    #: The gradient of the part of the potential that is not periodic, and so is not in x.
+    ramp: Array
 
 
 @dataclass
@@ -122,7 +124,10 @@ class Fluxes:
 
     def __call__(self, x: Array, drive: Drive | None) -> Flow:
         """Return the currents for some unknowns; without a drive, the part linear in them."""
-        offsets = plain = times(self.P, self._from_beyond(x)[self._beyond] - x)
+        jumps = self._from_beyond(x)[self._beyond] - x
+        if drive is not None and drive.ramp.any():
+            jumps[..., 3] += _OUTWARD[..., 0] * np.repeat(drive.ramp * self._domain.h, 2)[:, None]
+        offsets = plain = times(self.P, jumps)
         charge = np.zeros((3, len(x))) if drive is None else drive.charge
         extra = sources = self._sources(charge)
         given = np.zeros(plain.shape)

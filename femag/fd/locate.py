@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from femag.core.parallel import largest
 from femag.core.types import Array
+from femag.discretisation import wrapping
 from femag.discretisation.domain import Located
 from femag.fd.cells import CellDomain
 
@@ -21,6 +22,10 @@ def locate(domain: CellDomain, points: Array, nearest: bool) -> Located:
 
     A point outside gets the nearest place in a cell, or with `nearest=False` an infinite distance.
     """
+    return wrapping.locate(domain, points, lambda x: _search(domain, x, nearest))
+
+
+def _search(domain: CellDomain, points: Array, nearest: bool) -> Located:
     comm, box = domain.comm, domain.box
     place = ((points - box.corner) / box.h).clip(-1e15, 1e15)
     cells, gap = np.zeros(len(points), np.int64), np.full(len(points), np.inf)

@@ -8,6 +8,7 @@ from femag.bem import charges, fast_sum
 from femag.codegen.jit import kernel
 from femag.core.parallel import total
 from femag.core.types import Array
+from femag.discretisation import image_sum
 from femag.fd.cells import CellDomain
 from femag.mesh.slabs import STEPS
 
@@ -24,7 +25,7 @@ _TOL = 1e-6
 def of_cells(domain: CellDomain, M: Array, points: Array) -> Array:
     """Return H at (n, 3) points, for the magnetisation M of each cell."""
     pairs = len(points) * total(domain.comm, len(M))
-    if len(points) >= _MANY_POINTS and pairs >= _MANY_PAIRS:
+    if domain.lattice or (len(points) >= _MANY_POINTS and pairs >= _MANY_PAIRS):
         return _of_faces(domain, M, points, 0, _TOL)
     scale = domain.h.max()
     return total(domain.comm, _sum(points / scale, domain.centroids / scale, domain.h / scale, M))
@@ -49,8 +50,7 @@ def _of_faces(domain: CellDomain, M: Array, x: Array, derivative: int, tol: floa
             corners = domain.positions[block][cell, None] + (arms * domain.h / 2)[face]
             yield charges.rectangles(corners / scale, density[block][cell, face, None])
 
-    result: Array = fast_sum.field(domain.comm, parts, x / scale, derivative, tol)
-    return result / scale**derivative
+    return image_sum.field(domain, parts, x, scale, derivative, tol)
 
 
 @kernel

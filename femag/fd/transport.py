@@ -43,7 +43,7 @@ class FiniteVolumes(TransportEquations):
             self._m = m
             self._fluxes.set_m(m)
 
-    def _drive(self, t: float) -> Drive:
+    def _drive(self, t: float, slope: float) -> Drive:
         domain, problem = self._domain, self.problem
         charge, contacts = np.zeros((3, domain.size)), np.zeros((domain.size, 6))
         for terminal in problem.terminals:
@@ -54,7 +54,7 @@ class FiniteVolumes(TransportEquations):
             charge = problem.given.cells(t).T
         elif problem.given is not None:
             charge = -2 * problem.material.C0 * self._gradient(problem.given, t)
-        return Drive(charge, contacts.T)
+        return Drive(charge, contacts.T, problem.ramp_gradient(slope))
 
     def _on_faces(self, coefficient: Coefficient, faces: Array, t: float) -> Array:
         cells, result = np.nonzero(faces)[0], np.zeros(faces.sum())
@@ -77,11 +77,11 @@ class FiniteVolumes(TransportEquations):
     def _net_outflow(self, flow: Flow) -> Array:
         return self.problem.factor * np.tensordot(self._areas, flow.outward, 1)
 
-    def load(self, m: Array, t: float) -> Array:
+    def load(self, m: Array, t: float, slope: float = 0.0) -> Array:
         """Return what the drive makes flow into each cell while all unknowns are zero."""
         self._set_m(m)
         zero = np.zeros((self._domain.size, self.problem.width))
-        return -self._net_outflow(self._fluxes(zero, self._drive(t)))
+        return -self._net_outflow(self._fluxes(zero, self._drive(t, slope)))
 
     def assemble(self, diagonal: Array | None) -> None:
         """Fill in the conductances between neighbours, and each cell's loss of spin."""
@@ -97,8 +97,11 @@ class FiniteVolumes(TransportEquations):
         links = self._fluxes.halves @ self._fluxes.P
         links *= problem.factor * self._areas[:, None, None, None]
         blocks = np.concatenate([(self._sinks + links.sum(axis=0))[None], -links])
+        if self.matrix.assembled:
+            self.matrix.zeroEntries()
+        # In a period of one or two cells, several faces lead to the same cell.
         self.matrix.setValuesBlockedCSR(
-            *self._pattern, blocks.swapaxes(0, 1)[self._present].ravel()
+            *self._pattern, blocks.swapaxes(0, 1)[self._present].ravel(), addv=True
         )
         self.matrix.assemble()
 
@@ -109,7 +112,7 @@ class FiniteVolumes(TransportEquations):
     def _flow_of(self, solution: Solution) -> Flow:
         if self._flow is None or self._flow[0] is not solution:
             self._set_m(solution.m)
-            self._flow = solution, self._fluxes(solution.x, self._drive(solution.t))
+            self._flow = solution, self._fluxes(solution.x, self._drive(solution.t, solution.slope))
         return self._flow[1]
 
     def currents(self, solution: Solution, spin: bool) -> Array:

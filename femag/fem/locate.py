@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 
 from femag.core.parallel import largest, total
 from femag.core.types import Array
+from femag.discretisation import wrapping
 from femag.discretisation.domain import Located
 from femag.fem.p1 import P1Domain
 
@@ -35,6 +36,10 @@ def locate(domain: P1Domain, points: Array, nearest: bool) -> Located:
 
     A point outside gets a place in a cell nearby, or with `nearest=False` an infinite distance.
     """
+    return wrapping.locate(domain, points, lambda x: _search(domain, x, nearest))
+
+
+def _search(domain: P1Domain, points: Array, nearest: bool) -> Located:
     cells, weights = np.zeros(len(points), np.int64), np.zeros((len(points), 4))
     gap = np.full(len(points), np.inf)
 

@@ -9,6 +9,7 @@ from femag.bem.integrals import single_layer_field
 from femag.codegen.jit import kernel
 from femag.core.parallel import total
 from femag.core.types import Array
+from femag.discretisation import image_sum
 from femag.fem.p1 import P1Domain
 from femag.mesh.data import FACES
 
@@ -25,7 +26,7 @@ _ROUNDING = 1e-13
 def of_cells(domain: P1Domain, M: Array, points: Array) -> Array:
     """Return H at (n, 3) points, for the magnetisation M of each cell."""
     pairs = len(points) * total(domain.comm, len(M))
-    if len(points) >= _MANY_POINTS and pairs >= _MANY_PAIRS:
+    if domain.lattice or (len(points) >= _MANY_POINTS and pairs >= _MANY_PAIRS):
         return _of_jumps(domain, M, points)
     scale = domain.mesh.summary.scale
     corners, volumes = domain.points[domain.cells] / scale, domain.cell_volumes / scale**3
@@ -42,7 +43,7 @@ def _of_jumps(domain: P1Domain, M: Array, x: Array) -> Array:
         for block in fast_sum.blocks(len(nodes)):
             yield charges.triangles(domain.points[nodes[block]] / scale, density[block, None])
 
-    return fast_sum.field(domain.comm, parts, x / scale, 0, _TOL)
+    return image_sum.field(domain, parts, x, scale, 0, _TOL)
 
 
 def above(domain: P1Domain, m: Array, Ms: Array, x: Array, derivative: int, tol: float) -> Array:
@@ -69,8 +70,7 @@ def above(domain: P1Domain, m: Array, Ms: Array, x: Array, derivative: int, tol:
             bulk = -(Ms[block] * divergence)[kept, None]
             yield charges.tetrahedra(domain.points[cells[kept]] / scale, bulk)
 
-    result: Array = fast_sum.field(domain.comm, parts, x / scale, derivative, tol)
-    return result / scale**derivative
+    return image_sum.field(domain, parts, x, scale, derivative, tol)
 
 
 def _normals(domain: P1Domain, faces: Array) -> Array:

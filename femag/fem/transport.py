@@ -11,7 +11,13 @@ from femag.core.parallel import total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
-from femag.discretisation.transport import Solution, Terminal, TransportEquations, TransportProblem
+from femag.discretisation.transport import (
+    Solution,
+    Terminal,
+    TransportEquations,
+    TransportProblem,
+    at_all_nodes,
+)
 from femag.fem import assemble
 from femag.fem.form_cache import compile_form
 from femag.fem.p1 import P1Domain
@@ -42,7 +48,7 @@ class AssembledTransport(TransportEquations):
         self.operator = self.matrix = self._fixed.duplicate()
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
 
-    def _set_inputs(self, m: Array, t: float) -> None:
+    def _set_inputs(self, m: Array, t: float, slope: float) -> None:
         domain, forms, given = self._domain, self._forms, self.problem.given
         if (carrier := self._carrier) is domain:
             domain.nodal_function(m, forms.m)
@@ -52,14 +58,18 @@ class AssembledTransport(TransportEquations):
         if given is not None and self.problem.drive == "j":
             domain.cell_function(given.cells(t), forms.given)
         elif given is not None:
-            domain.nodal_function(given.nodes(t), forms.given)
+            corners = at_all_nodes(given, t)[domain.cells] / domain.cell_volumes[:, None]
+            rises = corners - corners[:, :1]
+            domain.cell_function(np.einsum("cak,ca->ck", self._gradients, rises), forms.given)
+        elif self.problem.circuit is not None:
+            forms.given.x.array.reshape(-1, 3)[:] = self.problem.ramp_gradient(slope)
         fed = (terminal for terminal in self.problem.terminals if not terminal.fixes_potential)
         for terminal, inflow in zip(fed, forms.inflows, strict=True):
             domain.nodal_function(terminal.values(t), inflow)
 
-    def load(self, m: Array, t: float) -> Array:
+    def load(self, m: Array, t: float, slope: float = 0.0) -> Array:
         """Assemble the right side. The rows of held nodes get their voltage."""
-        self._set_inputs(m, t)
+        self._set_inputs(m, t, slope)
         b = np.zeros((self._domain.size, self.problem.width))
         if self._compiled["load"] is not None:
             b = assemble.vector(self._domain, self._compiled["load"])
@@ -91,7 +101,7 @@ class AssembledTransport(TransportEquations):
         shape = (3, 3) if spin else (3,)
         if self._mean_forms[spin] is None:
             return np.zeros((len(domain.cells), *shape))
-        self._set_inputs(solution.m, solution.t)
+        self._set_inputs(solution.m, solution.t, solution.slope)
         domain.nodal_function(solution.x, self._forms.solution)
         sums = dolfinx.fem.assemble_vector(self._mean_forms[spin]).array.reshape(-1, *shape)
         return (sums[domain.space(shape, "DG").dofmap.list[:, 0]].T / domain.cell_volumes).T

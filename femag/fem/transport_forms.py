@@ -35,15 +35,14 @@ class Forms:
 
         names = ("C0", "D0", "flip", "precession", "dephasing", "beta", "beta_prime", "theta")
         self._p = p = {name: cellwise(getattr(material, name)) for name in names}
-        #: The inputs: m, the prescribed field, each current contact's density, and the solution.
+        #: The inputs: m, the given je or ∇u, each current contact's density, and the solution.
         self.m = dolfinx.fem.Function(
             dolfinx.fem.functionspace(domain.dolfinx_mesh, ("DG", 1, (3,)))
             if m_jumps
             else domain.space((3,))
         )
-        self.given = dolfinx.fem.Function(
-            domain.space((3,), "DG") if drive == "j" else domain.space()
-        )
+        self.given = dolfinx.fem.Function(domain.space((3,), "DG"))
+        self._has_slope = drive == "u" or problem.circuit is not None
         fed = [terminal for terminal in terminals if not terminal.fixes_potential]
         self.inflows = [dolfinx.fem.Function(domain.space()) for _ in fed]
         self.solution = dolfinx.fem.Function(space := domain.space((self.width,)))
@@ -55,7 +54,8 @@ class Forms:
         m, n = self.m, ufl.FacetNormal(domain.dolfinx_mesh)
         held, by_current = problem.held, problem.leads_with_given_current
         polarised = material.polarised[:, None]
-        masks = [leads, by_current & polarised, held & polarised, domain.outer & polarised]
+        crossed = domain.outer & (problem.circuit is None)
+        masks = [leads, by_current & polarised, held & polarised, crossed & polarised]
         ds = domain.ds([*masks, *(terminal.faces for terminal in fed)], _EXACT)
         dx, lumped = domain.dx(_EXACT), domain.dx(VERTEX_RULE)
         magnet = domain.dx(VERTEX_RULE, material.polarised)
@@ -98,7 +98,7 @@ class Forms:
     def _prescribed(self) -> tuple[Expr, Expr]:
         """Return the given ∇u and the given je."""
         return (
-            grad(self.given) if self._drive == "u" else ufl.zero(3),
+            self.given if self._has_slope else ufl.zero(3),
             self.given if self._drive == "j" else ufl.zero(3),
         )
 

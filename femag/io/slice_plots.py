@@ -30,6 +30,7 @@ class Look:
     cmap: Any = None
     #: Whether to add the colour bar or the wheel. Later frames of a film keep the first one's.
     key: bool = True
+    repeat: Any = 1
 
 
 class _Canvas:
@@ -107,7 +108,7 @@ def draw(
         component = "xyz".index(checks.choice("component", look.component, "xyz"))
     figures.colour_table(look.cmap, "viridis")
     canvas, values = (
-        _Canvas(section, look.key),
+        _Canvas(section.repeated(look.repeat), look.key),
         section.values.reshape(-1, *section.values.shape[2:]),
     )
     values = values if ends is None else np.concatenate([values, ends])

@@ -1,7 +1,7 @@
 """A plane through a field: its triangles, and their values as pixels."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -16,7 +16,10 @@ from femag.discretisation.field import Field
 from femag.io.grid_data import GridData
 from femag.io.stored import Stored
 from femag.mesh.data import EDGES
+from femag.mesh.lattice import Lattice
 from femag.mesh.slabs import FACE_CORNERS
+
+_MOST_COPIES = 1000
 
 #: Takes a plane's axis and position, and returns the corners and the values of triangles.
 type Cutter = Callable[[int, float], tuple[Array, Array]]
@@ -33,6 +36,37 @@ class Slice:
     #: (n, 3, 3) corners, and (n, 3, ...) values.
     corners: Array
     values: Array
+    lattice: Lattice
+
+    def repeated(self, repeat: int | Sequence[int]) -> "Slice":
+        """Return it with its periodic images."""
+        shifts = copies(self.lattice, repeat, [k for k in range(3) if k != self.axis])
+        if len(shifts) == 1:
+            return self
+        corners = (shifts[:, None, None] + self.corners).reshape(-1, 3, 3)
+        return replace(self, corners=corners, values=np.concatenate([self.values] * len(shifts)))
+
+
+def copies(lattice: Lattice, repeat: int | Sequence[int], axes: list[int]) -> Array:
+    """Return the shifts of the cells that a user's `repeat` asks for along a picture's axes."""
+    counts, periodic = np.ones(3, int), lattice.periods[axes] > 0
+    names = " and ".join("xyz"[axis] for axis in axes)
+    if not isinstance(repeat, Sequence | np.ndarray):
+        counts[axes] = np.where(periodic | ~periodic.any(), checks.count("repeat", repeat, 1), 1)
+    elif len(repeat) == len(axes):
+        counts[axes] = [checks.count("repeat", count, 1) for count in repeat]
+    else:
+        raise InputError(
+            f"repeat is one number, or one each for {names}, not {checks.show(repeat)}"
+        )
+    if len(wrong := np.flatnonzero((counts > 1) & (lattice.periods == 0))):
+        raise InputError(
+            f"repeat = {checks.show(repeat)} draws periodic cells, but the mesh is not periodic "
+            f"along {'xyz'[wrong[0]]}; leave it out, or make the mesh with periodic="
+        )
+    if counts.prod() > _MOST_COPIES:
+        raise InputError(f"repeat asks for {counts.prod()} cells; draw at most {_MOST_COPIES}")
+    return np.indices(tuple(counts)).reshape(3, -1).T * lattice.periods
 
 
 def plane(
@@ -98,15 +132,16 @@ def through(
     """Cut a field, and give every rank the result."""
     axis, position = plane(bounds, x, y, z)
     low, high = bounds[:, axis]
+    lattice = source.domain.lattice if isinstance(source, Field) else Lattice()
     # The middle may lie in a gap between layers; then the nearest place that does not is taken.
     shares = sorted(np.linspace(0.02, 0.98, 49), key=lambda share: abs(share - 0.5001))
     for place in low + (high - low) * np.array(shares) if position is None else [position]:
         nudge = 1e-7 * (high - low)  # So that a plane on a face cuts cells.
         for shifted in (place - nudge, place + nudge):
-            parts = comm.allgather(cutter(axis, shifted))
+            parts = comm.allgather(cutter(axis, lattice.wrap(np.full(3, shifted))[axis]))
             corners, found = (np.concatenate(part) for part in zip(*parts, strict=True))
             if len(corners):
-                return Slice(source.name, source.unit, axis, float(place), corners, found)
+                return Slice(source.name, source.unit, axis, float(place), corners, found, lattice)
     raise InputError(
         f"the plane {'xyz'[axis]} = {position} m misses {source.name}, which spans {low:.6g} to "
         f"{high:.6g} m"

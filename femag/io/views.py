@@ -10,7 +10,7 @@ from femag.core.parallel import anywhere, collective
 from femag.core.types import Array, FilePath
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
-from femag.io import conversions, display, figures, scenes
+from femag.io import conversions, display, figures, scenes, slices
 from femag.io.scenes import Scene
 from femag.mesh import selection
 from femag.mesh.base import BaseMesh
@@ -38,6 +38,7 @@ def plot3d(
     ax: Any = None,
     title: str | None = None,
     cmap: Any = None,
+    repeat: Any = 1,
 ) -> "Figure":
     """Draw a mesh or a field in three dimensions, and return the Matplotlib figure.
 
@@ -52,6 +53,7 @@ def plot3d(
     - `region`: the part to draw; by default all.
     - `view`: the direction from which to look, such as (0, 0, 1) for the top.
     - `ax`, `title`, `cmap`: as for `Field.plot`.
+    - `repeat`: how many periodic cells to draw: one number, or one each for x, y and z.
     """
     conversions.optional("pyvista", "3d")
     what = what.m if isinstance(what, System) else what
@@ -62,15 +64,17 @@ def plot3d(
     eye = checks.direction("view", _VIEW if view is None else view)
     axes = None if ax is None else figures.given_axes(ax, 1)[0]
     figures.colour_table(cmap, "viridis")
+    mesh = what if isinstance(what, BaseMesh) else what.mesh
+    shifts = slices.copies(mesh.summary.lattice, repeat, [0, 1, 2])
     if isinstance(what, BaseMesh):
         if any(option is not None for option in (component, isosurfaces, arrows)):
             raise InputError("component=, isosurfaces= and arrows= are for a field, not for a mesh")
         domain = Domain.of(what, selection.cells(what, region))
         shown = Field(domain, domain.cell_volumes, "volume", "m^3", cellwise=True)
-        scene, heading = _regions(shown, cmap), ""
+        scene, heading = _regions(shown, shifts, cmap), ""
     else:
         shown = _drawable(what, region, component)
-        scene, heading = _of_field(shown, component, isosurfaces, arrows, cmap)
+        scene, heading = _of_field(shown, shifts, component, isosurfaces, arrows, cmap)
     comm = shown.mesh.comm
     visible = path is None or display.in_notebook()
     figure: Figure = scenes.draw(
@@ -103,9 +107,13 @@ def _drawable(given: Field, region: Region | None, component: str | None) -> Fie
     return Field(domain, values, given.name, given.unit, given.cellwise)
 
 
-def _in_nanometres(shown: Field) -> Any:
+def _in_nanometres(shown: Field, shifts: Array) -> Any:
     body = conversions.to_pyvista(shown.with_unit(shown.unit, "values"))
     body.points = body.points * 1e9
+    if len(shifts) > 1:
+        body = body.merge([body.translate(1e9 * shift) for shift in shifts[1:]], merge_points=False)
+        if shown.domain.apart is None or shown.cellwise:  # Join the cells, but keep the jumps.
+            body = body.clean(tolerance=1e3 * shown.mesh.summary.scale)
     return body
 
 
@@ -118,9 +126,9 @@ def _skin(body: Any) -> Any:
     return conversions.optional("pyvista", "3d").wrap(surface.GetOutput())
 
 
-def _regions(shown: Field, cmap: Any) -> Scene:
+def _regions(shown: Field, shifts: Array, cmap: Any) -> Scene:
     """Return the regions, each in its colour. Those that hide another whole are made of glass."""
-    body, names = _in_nanometres(shown), shown.mesh.regions
+    body, names = _in_nanometres(shown, shifts), shown.mesh.regions
     tags, skin, scene = np.unique(body["region"]), _skin(body), Scene(legend={})
     table = figures.colour_table(cmap, "Set2" if len(tags) <= 8 else "tab20")
     order = np.arange(len(tags))
@@ -136,10 +144,15 @@ def _regions(shown: Field, cmap: Any) -> Scene:
 
 
 def _of_field(
-    shown: Field, component: str | None, isosurfaces: Any, arrows: int | bool | None, cmap: Any
+    shown: Field,
+    shifts: Array,
+    component: str | None,
+    isosurfaces: Any,
+    arrows: int | bool | None,
+    cmap: Any,
 ) -> tuple[Scene, str]:
     """Return a field's scene, and its title."""
-    body, scene, vector = _in_nanometres(shown), Scene(), shown.values.ndim == 2
+    body, scene, vector = _in_nanometres(shown, shifts), Scene(), shown.values.ndim == 2
     if arrows is None or isinstance(arrows, bool):
         arrows = _ARROWS * (vector and isosurfaces is None if arrows is None else arrows)
     if checks.count("arrows", arrows, 0) and not vector:
@@ -171,7 +184,7 @@ def _of_field(
         heading = f"{figures.plain(name)} = {', '.join(f'{level:.4g}' for level in levels)}"
         heading += f" {figures.plain(shown.unit)}" * (shown.unit not in ("", "1"))
     if arrows:
-        glyphs = _glyphs(shown, arrows)
+        glyphs = _glyphs(shown, shifts, max(arrows // len(shifts), 1))
         if glyphs.n_points:
             scene.add(glyphs, colour(glyphs["values"]), preference="point")
         if shown.unit not in ("", "1"):
@@ -186,7 +199,7 @@ def _of_field(
     return scene, heading
 
 
-def _glyphs(shown: Field, count: int) -> Any:
+def _glyphs(shown: Field, shifts: Array, count: int) -> Any:
     """Return about so many arrows, on a lattice. A thin film gets a single layer of them."""
     pyvista, domain = conversions.optional("pyvista", "3d"), shown.domain
     low, sides = domain.bounds[0], np.ptp(domain.bounds, axis=0)
@@ -203,6 +216,7 @@ def _glyphs(shown: Field, count: int) -> Any:
         points, values = shown.gather()
         first = np.unique(np.floor((points - low) / step), axis=0, return_index=True)[1]
         points, values = points[first], values[first]
+    points, values = (shifts[:, None] + points).reshape(-1, 3), np.tile(values, (len(shifts), 1))
     cloud, values = pyvista.PolyData(points * 1e9), np.nan_to_num(values)
     cloud["values"] = values
     cloud["length"] = (lengths := np.linalg.norm(values, axis=1)) / (lengths.max() or 1)

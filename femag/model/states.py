@@ -1,4 +1,8 @@
-"""Initial states, as functions of x to assign to `system.m`. Lengths are in metres."""
+"""Initial states, as functions of x to assign to `system.m`. Lengths are in metres.
+
+On a periodic mesh, a vortex, a skyrmion or a hopfion lies about the nearest image of its centre,
+and a smooth random state has the mesh's periods. `state.repeated(mesh)` is that function of x.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -10,6 +14,8 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.types import Array
 from femag.discretisation.zeros import plane
+from femag.mesh.base import BaseMesh, require_mesh
+from femag.mesh.lattice import Lattice
 
 __all__ = ["hopfion", "random", "skyrmion", "vortex", "wall"]
 
@@ -35,6 +41,26 @@ def _sech(z: Array) -> Array:
     return 2 * decay / (1 + decay**2)
 
 
+def _repeatable(state: State, on_lattice: Callable[[Lattice], State]) -> State:
+    """Give a state the function `repeated`, which returns its form for a mesh."""
+
+    def repeated(mesh: BaseMesh) -> State:
+        require_mesh(mesh)
+        return on_lattice(mesh.summary.lattice) if mesh.summary.lattice else state
+
+    vars(state)["repeated"] = repeated
+    return state
+
+
+def _centred(state: State, origin: Array) -> State:
+    """Return a state that is repeated by taking the nearest image of its (3, 1) centre."""
+
+    def on_lattice(lattice: Lattice) -> State:
+        return lambda x: state(origin + lattice.nearest((x - origin).T).T)
+
+    return _repeatable(state, on_lattice)
+
+
 def _cylindrical(
     center: Sequence[float],
     axis: Sequence[float],
@@ -50,7 +76,7 @@ def _cylindrical(
         radial, azimuthal, axial = parts(r)
         return radial * outward + azimuthal * np.cross(e, outward, axis=0) + np.outer(e, axial)
 
-    return state
+    return _centred(state, origin)
 
 
 def vortex(
@@ -192,7 +218,7 @@ def hopfion(
         down = 2 * fading * (u + 1j * v) / (square + fading**2)
         return frame @ _hopf_map(up, np.exp(1j * angle) * down ** abs(int(charge)))
 
-    return state
+    return _centred(state, origin)
 
 
 def random(seed: int, length: float | None = None) -> State:
@@ -211,7 +237,17 @@ def random(seed: int, length: float | None = None) -> State:
     # A Gaussian spinor has four real parts, so unlike a vector it vanishes nowhere in space.
     k = generator.normal(0, _SPREAD / checks.positive("length", length), (_WAVES, 3))
     amplitudes = np.linalg.qr(generator.normal(size=(_WAVES, 2, 2)) @ [1, 1j])[0]
-    return lambda x: _hopf_map(*_waves(k, amplitudes, np.ascontiguousarray(x, float)))
+
+    def of_waves(k: Array) -> State:
+        return lambda x: _hopf_map(*_waves(k, amplitudes, np.ascontiguousarray(x, float)))
+
+    def on_lattice(lattice: Lattice) -> State:
+        """Round the wave vectors to the reciprocal lattice."""
+        fitted, step = k.copy(), 2 * np.pi / lattice.periods[lattice.axes]
+        fitted[:, lattice.axes] = np.rint(k[:, lattice.axes] / step) * step
+        return of_waves(fitted)
+
+    return _repeatable(of_waves(k), on_lattice)
 
 
 def _white_noise(key: np.uint64, x: Array) -> Array:

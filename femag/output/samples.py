@@ -50,7 +50,8 @@ class Samples:
         points = np.atleast_2d(checks.array(title, value, (*[-1] * (axes - 1), 3)))
         require_alike(domain.comm, **{title: points})
         slack, (low, high) = _SLACK * domain.mesh.summary.scale, domain.bounds
-        if len(beyond := points[((points < low - slack) | (points > high + slack)).any(axis=-1)]):
+        outside = ((points < low - slack) | (points > high + slack)) & (domain.lattice.periods == 0)
+        if len(beyond := points[outside.any(axis=-1)]):
             raise InputError(
                 f"{title} has {len(beyond)} points, such as {checks.show(beyond[0])}, outside the "
                 f"magnet, which spans {low} to {high}; points are in metres"

@@ -3,12 +3,12 @@
 import numpy as np
 
 from femag.core.constants import ELEMENTARY_CHARGE, MU_B
-from femag.core.parallel import anywhere, largest
+from femag.core.parallel import anywhere, largest, total
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient, Signal
 from femag.discretisation.field import Field
 from femag.discretisation.transfer import Transfer
-from femag.discretisation.transport import Solution
+from femag.discretisation.transport import Solution, at_all_nodes
 from femag.linalg import vectors
 from femag.model.contribution import Contribution, Cost, Row
 from femag.model.magnet import Magnet
@@ -72,11 +72,11 @@ class SpinAccumulation(Contribution):
             return solution
         x = history.at(min(t, history.times[0]))
         if (
-            self.problem.terminals and t >= history.times[0]
+            self.problem.contacts and t >= history.times[0]
         ):  # u follows at once, while s stands still.
             instant = 1e9 / self._relaxation
             x[:, 3] = self.device.solve(m, t, self._rtol, (instant, instant * x)).x[:, 3]
-        return Solution(t, self.device.spread(m), x)
+        return self.device.of_unknowns(m, t, x)
 
     def step_error(self) -> float:
         """Return the relative error of the last step of s."""
@@ -133,7 +133,7 @@ class SpinAccumulation(Contribution):
 
     def signals(self) -> list[Signal]:
         """Return the drives that change in time."""
-        drives = [self.problem.given, *(terminal.drive for terminal in self.problem.terminals)]
+        drives = [self.problem.given, *(terminal.drive for terminal in self.problem.contacts)]
         return [signal for drive in drives if drive is not None for signal in drive.signals()]
 
     def current_density(self, m: Array, t: float) -> Array:
@@ -142,17 +142,52 @@ class SpinAccumulation(Contribution):
 
     def quantity(self, name: str, m: Array, t: float) -> Field:
         """Return "s", "u", "je" or "js"."""
-        conductor, solution, given = self.conductor, self.solution(m, t), self.problem.given
+        conductor, solution = self.conductor, self.solution(m, t)
         if name == "s":
             return Field(conductor, solution.x[:, :3] * self._to_si()[0], name, "A/m")
         if name == "u":
-            return Field(
-                conductor, solution.x[:, 3] if given is None else given.nodes(t), name, "V"
-            )
+            return self._potential(solution)
         if name == "je":
             return Field(conductor, self.current_density(m, t), name, "A/m^2", cellwise=True)
         values = _SPIN_PER_CHARGE * self.device.equations.currents(solution, spin=True)
         return Field(conductor, values, name, "A/s", cellwise=True)
+
+    def _potential(self, solution: Solution) -> Field:
+        """Return u. One that may fall from each period to the next is given in the cells."""
+        conductor, given, circuit = self.conductor, self.problem.given, self.problem.circuit
+        u = solution.x[:, 3] if given is None else given.nodes(solution.t)
+        if circuit is not None:
+            u = conductor.cell_means(u) + circuit.ramp(
+                conductor.centroids, solution.slope, solution.t
+            )
+        elif given is not None and conductor.lattice and any(piece.of_x for piece in given.pieces):
+            u = at_all_nodes(given, solution.t)[conductor.cells].mean(axis=1)
+        else:
+            return Field(conductor, u, "u", "V")
+        return Field(conductor, u, "u", "V", cellwise=True)
+
+    def mean_potential(self, faces: Array, m: Array, t: float) -> float:
+        """Return the mean of u over some faces, each of which is marked once."""
+        conductor, given, circuit = self.conductor, self.problem.given, self.problem.circuit
+        solution, equations = self.solution(m, t), self.device.equations
+        if given is None and circuit is None:
+            return equations.mean_potential(solution, faces)
+        periodic = 0.0
+        if circuit is not None:
+            periodic = equations.mean_potential(solution, faces)
+            u = circuit.ramp(conductor.face_centres(faces), solution.slope, t)
+        elif given is not None:
+            u = at_all_nodes(given, t)[conductor.face_nodes(faces)].mean(axis=1)
+        areas = np.linalg.norm(conductor.face_vectors(faces), axis=1)
+        integral, area = total(conductor.comm, np.array([areas @ u, areas.sum()]))
+        return periodic + float(integral / area)
+
+    def contact_currents(self, m: Array, t: float) -> list[float]:
+        """Return the current that enters through each contact."""
+        if (circuit := self.problem.circuit) is None:
+            return self.device.equations.contact_currents(self.solution(m, t))
+        current = circuit.current(self.current_density(m, t))
+        return [-current if upper else current for upper in circuit.upper]
 
     def fields(self, m: Array, t: float) -> list[Field]:
         """Return s, both currents, and u where it is known."""
@@ -162,24 +197,21 @@ class SpinAccumulation(Contribution):
     def columns(self, m: Array, t: float) -> Row:
         """Return each contact's voltage and current."""
         result: Row = {}
-        if terminals := self.problem.terminals:
-            solution, equations = self.solution(m, t), self.device.equations
-            for contact, amperes in zip(
-                terminals, equations.contact_currents(solution), strict=True
-            ):
-                result[f"V_{contact.name}"] = equations.mean_potential(solution, contact.faces), "V"
+        if terminals := self.problem.contacts:
+            for contact, amperes in zip(terminals, self.contact_currents(m, t), strict=True):
+                result[f"V_{contact.name}"] = self.mean_potential(contact.faces, m, t), "V"
                 result[f"I_{contact.name}"] = amperes, "A"
         return result
 
     def derived(self, values: dict[str, float]) -> Row:
         """Return each contact's resistance to the ground: the first one with a voltage of zero."""
-        held = [contact for contact in self.problem.terminals if contact.fixes_potential]
+        held = [contact for contact in self.problem.contacts if contact.fixes_potential]
         if not held:
             return {}
         ground = next((contact for contact in held if contact.drive.is_zero), held[0])
         drop = {
             c.name: values[f"V_{c.name}"] - values[f"V_{ground.name}"]
-            for c in self.problem.terminals
+            for c in self.problem.contacts
             if c is not ground
         }
         return {f"R_{name}": (V / (values[f"I_{name}"] or np.nan), "Ω") for name, V in drop.items()}

@@ -13,18 +13,20 @@ from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient, CoefficientLike, check
 from femag.discretisation.domain import Domain
 from femag.discretisation.functions import Function
-from femag.discretisation.transport import Terminal
+from femag.discretisation.transport import Circuit, Terminal
 from femag.mesh import selection
 from femag.mesh.selection import Surface
 from femag.model.parameters import Alternative, Setting, Settings
 
 _KINDS = ("voltage", "current", "current_density")
+_ENDS = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 
 
 class Contact(Settings):
     """An electric contact with one of three drives, which may vary in time.
 
-    - `surface`: an outer surface of the conductors.
+    - `surface`: an outer surface of the conductors. Where those are periodic along x, a pair of
+      contacts on "xmin" and "xmax" sets the voltage across one period, or the current along x.
     - `voltage` (V): the potential that it holds.
     - `current` (A): the current into the device, spread evenly over the surface.
     - `current_density` (A/m²): the current density into the device.
@@ -66,8 +68,74 @@ def outer_faces(domain: Domain, surface: Surface, what: str) -> Array:
             f"{what} lies {part}on an insulator: on cells whose region is not among the conductors"
         )
     if anywhere(domain.comm, (faces & ~domain.outer).any()):
-        raise InputError(f"{what} lies inside the conductors; it must be on their outer surface")
+        hint = ""
+        if domain.lattice:
+            hint = (
+                ". Joined periodic faces are inside too: for a current through them, give just "
+                "two contacts such as 'xmin' and 'xmax', or j= or u="
+            )
+        raise InputError(
+            f"{what} lies inside the conductors; it must be on their outer surface{hint}"
+        )
     return faces
+
+
+def joined_end(domain: Domain, surface: Surface) -> tuple[int, bool, Array] | None:
+    """Return the axis, whether it is the upper one, and the faces of an end such as "xmax".
+
+    It is `None` unless the conductors run on into their image there.
+    """
+    if not isinstance(surface, str) or surface not in _ENDS:
+        return None
+    (axis, upper), lattice = divmod(_ENDS.index(surface), 2), domain.lattice
+    if not (period := lattice.periods[axis]):
+        return None
+    faces = ~domain.outer
+    away = (domain.face_centres(faces) - lattice.centre)[:, axis] * (2 * upper - 1)
+    faces[faces.copy()] = away > (0.5 - 1e-9) * period
+    return (axis, bool(upper), faces) if anywhere(domain.comm, faces.any()) else None
+
+
+def _terminal(domain: Domain, contact: Contact, name: str, faces: Array) -> Terminal:
+    kind, value = checks.one_of("Contact", **{key: contact.given_values()[key] for key in _KINDS})
+    if kind == "current" and isinstance(f := check(kind, value, ()), Function) and f.of_x:
+        raise InputError(f"the current of {name!r} cannot depend on x; use current_density=")
+    weights = domain.face_weights(faces)
+    area = float(total(domain.comm, weights.sum()))
+    drive = Coefficient(f"{kind} of {name!r}", value, (), domain, faces.any(axis=1))
+    factor = 1 / area if kind == "current" else 1.0
+    return Terminal(name, faces, weights, area, kind == "voltage", contact.lead, drive, factor)
+
+
+def circuit(domain: Domain, contacts: Sequence[Contact]) -> Circuit | None:
+    """Place contacts that lie on joined faces; `None` if none does."""
+    ends = [joined_end(domain, contact.surface) for contact in contacts]
+    if not (found := [end for end in ends if end is not None]):
+        return None
+    axis = found[0][0]
+    low, high = _ENDS[2 * axis : 2 * axis + 2]
+    if len(ends) != 2 or sorted(end[:2] for end in found) != [(axis, False), (axis, True)]:
+        raise InputError(
+            f"the conductors are endless along {low[0]}, so {low!r} and {high!r} take contacts only "
+            f"as a pair, and with no others: write [fm.Contact({low!r}, voltage=0), "
+            f"fm.Contact({high!r}, current=...)], or prescribe j= or u="
+        )
+    placed = [
+        _terminal(domain, contact, contact.name or str(contact.surface), end[2])
+        for contact, end in zip(contacts, found, strict=True)
+    ]
+    for terminal in placed:
+        if terminal.lead:
+            raise InputError(f"the conductors run on beyond {terminal.name!r}; leave out lead=True")
+        if terminal.drive.by_region or any(piece.of_x for piece in terminal.drive.pieces):
+            raise InputError(
+                f"the contact {terminal.name!r} lies on joined faces, where the current finds its "
+                "own distribution; give a number or a function of t, or prescribe j="
+            )
+    if placed[0].name == placed[1].name:
+        raise InputError(f"two contacts are named {placed[0].name!r}; give each its own name=")
+    _check_bodies(domain, placed)
+    return Circuit(axis, placed, [end[1] for end in found])
 
 
 def terminals(domain: Domain, contacts: Sequence[Contact]) -> list[Terminal]:
@@ -77,18 +145,7 @@ def terminals(domain: Domain, contacts: Sequence[Contact]) -> list[Terminal]:
         named = isinstance(contact.surface, str | Integral)
         name = contact.name or str(contact.surface if named else f"contact{i + 1}")
         faces = outer_faces(domain, contact.surface, f"the contact {name!r}")
-        kind, value = checks.one_of(
-            "Contact", **{key: contact.given_values()[key] for key in _KINDS}
-        )
-        if kind == "current" and isinstance(f := check(kind, value, ()), Function) and f.of_x:
-            raise InputError(f"the current of {name!r} cannot depend on x; use current_density=")
-        weights = domain.face_weights(faces)
-        area = float(total(comm, weights.sum()))
-        drive = Coefficient(f"{kind} of {name!r}", value, (), domain, faces.any(axis=1))
-        factor = 1 / area if kind == "current" else 1.0
-        result.append(
-            Terminal(name, faces, weights, area, kind == "voltage", contact.lead, drive, factor)
-        )
+        result.append(_terminal(domain, contact, name, faces))
     for a, b in combinations(result, 2):
         if anywhere(comm, (a.faces & b.faces).any()):
             raise InputError(

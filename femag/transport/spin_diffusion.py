@@ -91,7 +91,8 @@ class SpinDiffusion(Term):
         )
         material = conductor.material(magnet, self.conductors, needs_C0=drive != "j")
         domain = material.domain
-        terminals = contact.terminals(domain, value) if drive == "contacts" else []
+        circuit = contact.circuit(domain, value) if drive == "contacts" else None
+        terminals = contact.terminals(domain, value) if drive == "contacts" and not circuit else []
         given = (
             None
             if drive == "contacts"
@@ -105,7 +106,8 @@ class SpinDiffusion(Term):
         for terminal in terminals:
             leads |= terminal.faces & terminal.lead
         options = check_options(self.petsc_options)
-        device = Device(magnet.domain, TransportProblem(material, terminals, given, leads), options)
+        problem = TransportProblem(material, terminals, given, leads, circuit)
+        device = Device(magnet.domain, problem, options)
         spins, last = SpinAccumulation(magnet, device, self.dynamic), self._last
         if self.dynamic and last and last.magnet is magnet and last.conductor is domain:
             before, now = last.own_state(), spins.own_state()
@@ -132,7 +134,7 @@ class SpinDiffusion(Term):
 
     @property
     def potential(self) -> Field:
-        """The electric potential u in V."""
+        """The electric potential u in V. If it falls from period to period, it is cell-wise."""
         if self.given_values()["j"] is not None:
             raise InputError("with a prescribed j there is no potential; use contacts= to get one")
         return self._quantity("u")
@@ -155,28 +157,31 @@ class SpinDiffusion(Term):
             raise InputError(f"the surface {checks.show(surface)} touches no conductor")
         return faces
 
+    def _joined_end(self, surface: Surface | Contact) -> tuple[int, bool, Array] | None:
+        surface = surface.surface if isinstance(surface, Contact) else surface
+        return contact.joined_end(self._state()[0].conductor, surface)
+
     def voltage(self, surface: Surface | Contact) -> float:
         """Return the mean potential on a surface in V.
 
         - `surface`: a surface or a `Contact`.
         """
-        u, (spins, m, t) = self.potential, self._state()
-        faces = u.domain.once(self._faces(surface))
-        if spins.problem.terminals:
-            return spins.device.equations.mean_potential(spins.solution(m, t), faces)
-        weights = u.domain.face_weights(faces)
-        sums = total(u.mesh.comm, np.array([weights @ u.values, weights.sum()]))
-        return float(sums[0] / sums[1])
+        domain, (spins, m, t) = self.potential.domain, self._state()
+        end = self._joined_end(surface)
+        return spins.mean_potential(end[2] if end else domain.once(self._faces(surface)), m, t)
 
     def current(self, surface: Surface | Contact) -> float:
         """Return a current in A.
 
         - `surface`: an outer surface or a `Contact`, by which it enters; or `mesh.interface(a, b)`,
-          which it crosses from a to b.
+          which it crosses from a to b. By a joined face such as "xmin", it enters the cell.
         """
-        (spins, m, t), faces = self._state(), self._faces(surface)
-        domain, region = spins.conductor, None
-        inside = anywhere(domain.comm, (faces & ~domain.outer).any())
+        (spins, m, t), end = self._state(), self._joined_end(surface)
+        domain, region, circuit = spins.conductor, None, spins.problem.circuit
+        if end and circuit and end[0] == circuit.axis:
+            return spins.contact_currents(m, t)[circuit.upper.index(end[1])]
+        faces = end[2] if end else self._faces(surface)
+        inside = not end and anywhere(domain.comm, (faces & ~domain.outer).any())
         if inside and not isinstance(surface, Interface):
             raise InputError(
                 f"the surface {checks.show(surface)} lies inside the conductors, so a current "
@@ -185,7 +190,7 @@ class SpinDiffusion(Term):
         if inside and isinstance(surface, Interface):
             region = domain.region(surface.b)
             faces = faces & region[:, None]
-        if spins.problem.terminals:
+        if spins.problem.terminals and not end:
             return spins.device.equations.entering(spins.solution(m, t), faces, region)
         outflows = domain.face_vectors(faces) * spins.current_density(m, t)[np.nonzero(faces)[0]]
         return -float(total(domain.comm, outflows.sum()))
