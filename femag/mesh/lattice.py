@@ -70,6 +70,13 @@ class Lattice:
         return np.array(list(product(*(range(-n, n + 1) for n in counts))))
 
 
+def as_arguments(periods: Array | None) -> tuple[str, Period]:
+    """Return the `periodic` and the `period` that give three periods, which may be zero."""
+    if periods is None or not periods.any():
+        return "", None
+    return Lattice(periods).letters, periods[periods != 0].tolist()
+
+
 def periodic_axes(periodic: str, period: Period = None) -> list[int]:
     """Check a user's `periodic`, and return its directions in the order given."""
     if not isinstance(periodic, str) or sorted(periodic) != sorted(set(periodic) & set("xyz")):
@@ -101,6 +108,17 @@ def given_periods(periodic: str, period: Period, sides: Array) -> Array:
     if (periods > 1e6 * sides.max()).any():
         raise InputError(f"period = {checks.show(period)} dwarfs the body; it is in metres")
     return np.where(np.abs(periods - sides) < SAME * sides, sides, periods)
+
+
+def require_gaps(periodic: str, period: Period, sides: Array, curved: str) -> None:
+    """Refuse a round shape that would touch its image along one of its `curved` axes."""
+    periods = given_periods(periodic, period, sides)
+    for axis in ("xyz".index(letter) for letter in curved if letter in periodic):
+        if periods[axis] <= sides[axis]:
+            raise InputError(
+                f"along {'xyz'[axis]}, this round shape would touch its next image; give a period= "
+                f"above its width of {sides[axis]:.6g} m. For bodies that merge, use from_solids"
+            )
 
 
 def lattice_of(periodic: str, period: Period, bounds: Array) -> Lattice:
