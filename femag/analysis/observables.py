@@ -10,6 +10,7 @@ from femag.core.errors import InputError
 from femag.core.parallel import require_alike
 from femag.core.types import Array
 from femag.discretisation.field import Field
+from femag.discretisation.welding import directions_on, layered
 from femag.mesh.selection import Region
 from femag.model.system import System
 
@@ -31,15 +32,17 @@ def skyrmion_number(
     """Return `∫ m·(∂x m × ∂y m) / 4π` in the planes across `normal`, averaged over the thickness.
 
     A skyrmion with its core against the normal has -1. The sum is over solid angles, so it is a
-    whole number even on a coarse mesh. The function can serve as a table column.
+    whole number even on a coarse mesh. It runs across the boundaries of separate grains, while
+    separate layers count each for itself. The function can serve as a table column.
 
     - `state`: a system, or a field of m.
     - `region`: where to count; by default the whole magnet.
     - `normal`: the direction across the film.
     """
     field, m = directions("skyrmion_number", state)
-    domain = field.domain
-    charge = domain.topological_charge(m, domain.region(region), checks.direction("normal", normal))
+    domain = layered(field.domain, n := checks.direction("normal", normal))
+    m = directions_on(domain, field.domain, m, field.domain.region(region))
+    charge = domain.topological_charge(m, domain.region(region), n)
     if charge is None:
         raise InputError(f"{field.name} does not exist in region {region!r}")
     return charge
@@ -49,7 +52,8 @@ def stray_field(system: System, points: ArrayLike) -> Array:
     """Return the magnet's field H in A/m outside it.
 
     Each cell acts with its mean m, by the closed form, so no `Demag` term is needed. Many points
-    over many cells take a fast sum, which is no less accurate.
+    over many cells take a fast sum, which is no less accurate. For a periodic system it is the
+    endless sum over all images; in three periodic directions, the mean field is zero.
 
     - `system`: the magnet, with its present m.
     - `points` (m): (n, 3) points or a single one. They need not lie in the mesh.
@@ -62,5 +66,7 @@ def stray_field(system: System, points: ArrayLike) -> Array:
             f"the point {checks.show(x[inside[0]])} lies in the magnet or on it; there, use "
             "system.field(demag).at(points)"
         )
+    if not len(x):
+        return x
     field = domain.stray_field(domain.cell_means(magnet.m) * magnet.Ms[:, None], x)
     return field[0] if single else field

@@ -1,4 +1,7 @@
-"""Where vortex cores, skyrmions and domain walls are, between the nodes."""
+"""Where vortex cores, skyrmions and domain walls are, between the nodes.
+
+In a periodic system the result lies in the cell, and distances are those to the nearest image.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -15,7 +18,8 @@ from femag.core.parallel import anywhere, require_alike, total
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
-from femag.discretisation.film import Film, welded
+from femag.discretisation.film import Film
+from femag.discretisation.welding import directions_on, layered, welded
 from femag.discretisation.zeros import plane
 from femag.mesh.selection import Region
 from femag.model.system import System
@@ -118,6 +122,9 @@ def _position[G](
     """Look for a texture, with the geometry that is kept for this region and direction."""
     field, m = directions(caller, state)
     domain, shift = field.domain, state.shift if isinstance(state, System) else 0
+    if geometry is Film and direction is not None and domain.apart is not None:
+        domain = layered(field.domain, direction)
+        m = directions_on(domain, field.domain, m, field.domain.region(region))
     kept, key = _GEOMETRY.of(domain, dict), (geometry, repr(region), repr(direction))
     if key not in kept:
         require_alike(domain.comm, direction=direction)
@@ -130,7 +137,7 @@ def _position[G](
     if near is not None:
         require_alike(domain.comm, near=(point := checks.array("near", near, (3,)) - shift))
     found = find(kept[key], m, point)
-    return np.full(3, np.nan) if found is None else found + shift
+    return np.full(3, np.nan) if found is None else domain.lattice.wrap(found) + shift
 
 
 def _core(film: Film, m: Array, near: Array | None) -> Array | None:
@@ -178,16 +185,17 @@ def _skyrmion(film: Film, m: Array, near: Array | None) -> Array | None:
         islands = islands[patches.volume[islands] > patches.volume[largest] / 2]
     chosen = next(filter(is_skyrmion, islands[_by_distance(centres[islands], film, near)]))
     # In a multilayer, the patches that lie over each other are one skyrmion.
-    aside = (np.cross(centres[islands] - centres[chosen], film.normal) ** 2).sum(axis=1)
+    arms = domain.lattice.nearest(centres - centres[chosen])
+    aside = (np.cross(arms[islands], film.normal) ** 2).sum(axis=1)
     stack = list(filter(is_skyrmion, islands[np.pi * aside < patches.area[chosen]]))
-    return sums[stack, 1:].sum(axis=0) / sums[stack, 0].sum()
+    return centres[chosen] + sums[stack, 0] @ arms[stack] / sums[stack, 0].sum()
 
 
 def _by_distance(centres: Array, film: Film, near: Array | None) -> Array:
     """Return the order of the centres by their distance. Rounding does not decide a tie."""
     point = film.middle if near is None else near
     point = point - 1e-6 * np.cbrt(film.volume) * np.array([1, 0.618, 0.382])
-    return np.argsort(np.linalg.norm(centres - point, axis=1))
+    return np.argsort(np.linalg.norm(film.domain.lattice.nearest(centres - point), axis=1))
 
 
 for _function in core_position, skyrmion_position, wall_position:
