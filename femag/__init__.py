@@ -7,6 +7,7 @@ from femag.core import requirements as _requirements
 
 _requirements.load_libraries()
 
+from femag.analysis.dispersion import dispersion
 from femag.analysis.hopf import hopf_index
 from femag.analysis.microscopy import mfm
 from femag.analysis.observables import skyrmion_number, stray_field
@@ -24,6 +25,7 @@ from femag.drivers.hysteresis import field_loop, hysteresis
 from femag.drivers.minimize import minimize
 from femag.drivers.modes import eigenmodes
 from femag.drivers.paths import energy_path
+from femag.drivers.susceptibility import susceptibility
 from femag.drivers.sweep import sweep
 from femag.io import fields as _fields  # noqa: F401  (It gives `Field` its files.)
 from femag.io.animation import animate
@@ -90,6 +92,7 @@ __all__ = [
     "ZhangLi",
     "animate",
     "core_position",
+    "dispersion",
     "echo",
     "eigenmodes",
     "energy_path",
@@ -109,6 +112,7 @@ __all__ = [
     "solids",
     "states",
     "stray_field",
+    "susceptibility",
     "sweep",
     "timings",
     "wall_position",

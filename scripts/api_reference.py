@@ -6,10 +6,12 @@ from functools import cached_property
 from typing import Any
 
 import femag as fm
+from femag.analysis.dispersion import Dispersion
 from femag.drivers.forc import Forc
 from femag.drivers.hysteresis import Loop
-from femag.drivers.modes import Modes
+from femag.drivers.modes import Bands, Modes
 from femag.drivers.paths import EnergyPath
+from femag.drivers.susceptibility import Response
 from femag.io.snapshots import Snapshots
 from femag.mesh.base import BaseMesh
 from femag.optimize.minimiser import Minimum
@@ -24,7 +26,8 @@ SECTIONS = {
     "Torques and transport": "ZhangLi Slonczewski SpinOrbitTorque SpinDiffusion Conductor Contact "
     "Oersted Thermal",
     "Your own terms": "EnergyTerm TorqueTerm NonlocalTerm Parameter",
-    "Drivers": "evolve minimize hysteresis field_loop forc energy_path eigenmodes sweep",
+    "Drivers": "evolve minimize hysteresis field_loop forc energy_path sweep",
+    "Spin waves": "eigenmodes susceptibility dispersion",
     "Output": "Table snapshots plot3d animate echo timings petsc_only",
     "Errors": "FemagError InputError ConvergenceError FemagWarning",
 }
@@ -102,7 +105,7 @@ def build() -> str:
         for name in names.split():
             parts += _entry(f"fm.{name}", getattr(fm, name))
     parts.append("## What the drivers return")
-    for result in (Minimum, Loop, Forc, EnergyPath, Modes, Snapshots):
+    for result in (Minimum, Loop, Forc, EnergyPath, Modes, Bands, Response, Dispersion, Snapshots):
         parts += _entry(result.__name__, result)
     return "\n\n".join(parts) + "\n"
 

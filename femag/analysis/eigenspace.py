@@ -17,7 +17,7 @@ from femag.optimize.landscape import Landscape
 
 #: Added to the Hessian, over Ms, so that a mode of zero frequency does not make it singular. It
 #: serves only to find the subspace.
-_SHIFT = 1e-5
+SHIFT = 1e-5
 #: Flexible conjugate gradients, since the preconditioner may itself be an iteration.
 _INVERSION = {
     "ksp_type": "fcg",
@@ -28,6 +28,10 @@ _INVERSION = {
     "ksp_atol": 1e-300,
     "ksp_max_it": 2000,
 }
+
+
+class Unstable(Exception):
+    """The Hessian has a negative curvature."""
 
 
 class _Shell:
@@ -57,7 +61,7 @@ class Linearised:
     def __init__(self, landscape: Landscape, m: Array, gamma: Array) -> None:
         self.landscape, self.m, self._gamma = landscape, m, gamma[:, None]
         self.field = landscape.field(m)
-        self.hessian, self.shift = landscape.hessian(m, self.field), _SHIFT * landscape.Ms
+        self.hessian, self.shift = landscape.hessian(m, self.field), SHIFT * landscape.Ms
 
     def gyrate(self, v: Array) -> Array:
         """Return B v."""

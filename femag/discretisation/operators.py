@@ -7,6 +7,7 @@ from typing import Protocol
 from ufl.core.expr import Expr
 
 from femag.core.types import Array, Options
+from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
 
@@ -58,6 +59,9 @@ class LocalOperator(Protocol):
 
     def jacobian(self, m: Array) -> LinearField:
         """Return the derivative of the field by m."""
+
+    def jacobian_by_image(self, m: Array) -> ImageBlocks:
+        """Return that derivative, with the periodic images of each node kept apart."""
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ class Overlap:
         nodes: tuple[Array, ...],
         weights: tuple[Array, ...],
         springs: Array,
+        offsets: tuple[Array, ...],
     ) -> None:
         #: The pairs whose coupling must be written as a spring, since it may be very stiff.
         self.springs = springs
@@ -29,6 +30,8 @@ class Overlap:
         self.area = float(total(layout.comm, areas.sum()))
         #: For both sides, the numbers of the unknowns around each point, and their weights.
         self.nodes, self.weights = nodes, weights
+        #: The lattice vectors from those unknowns to the images of them that face each other.
+        self.offsets = offsets
         self._halo, columns = localise(layout, *(side.ravel() for side in nodes))
         self._columns, self._size, matrices = columns, layout.size + self._halo.size, []
         for side, local in zip(weights, columns, strict=True):

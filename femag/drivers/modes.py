@@ -1,29 +1,41 @@
 """The small oscillations about an equilibrium, by Rayleigh and Ritz's method."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from femag.analysis.eigenspace import Linearised
+from femag.analysis import davidson
+from femag.analysis.eigenspace import SHIFT, Linearised, Unstable
+from femag.analysis.subspace import Subspace
+from femag.analysis.wave_equation import MAX_DENSE, Hessian, WaveEquation
 from femag.core import checks
 from femag.core.errors import InputError, warn
-from femag.core.parallel import total
+from femag.core.parallel import concatenate, require_alike, total
 from femag.core.timing import timed
-from femag.core.types import Array, Options
+from femag.core.types import Array, FilePath, Options
 from femag.discretisation.field import Field
+from femag.drivers.equilibrium import Equilibrium, instability, wave_vectors
+from femag.io import figures
 from femag.io.table import Table
-from femag.linalg import vectors
 from femag.linalg.krylov import check_options, has_package
 from femag.model.system import System
-from femag.optimize.landscape import Landscape, without_torques
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 #: A curvature below this, over Ms, counts as zero.
 _FLAT = 1e-8
 #: Up to this many nodes, the preconditioner is factored.
 _MAX_DIRECT_NODES = 40_000
+#: Up to this many amplitudes, dense matrices find the modes near a frequency faster.
+_MAX_DENSE_NEAR = 500
 
 
 @dataclass(frozen=True)
@@ -32,13 +44,14 @@ class Modes:
 
     `linewidths` are the full widths at half maximum in Hz, to first order in α. `modes` are
     complex fields v with a largest length of 1; m oscillates as the real part of v exp(iωt).
+    A Bloch mode is the periodic part of its wave, which is the real part of v exp(iωt - i k·x).
     """
 
     frequencies: Array
     linewidths: Array
     modes: list[Field] = field(repr=False)
     _omega: Array = field(repr=False)
-    _couplings: Array = field(repr=False)
+    _couplings: Array | None = field(repr=False)
     _dampings: Array = field(repr=False)
 
     def absorption(self, direction: Sequence[float], frequencies: ArrayLike | None = None) -> Table:
@@ -49,6 +62,11 @@ class Modes:
         - `direction`: that of the driving field.
         - `frequencies` (Hz): where to evaluate it; by default from zero to past the highest mode.
         """
+        if self._couplings is None:
+            raise InputError(
+                "a uniform drive excites no wave with k ≠ 0; for a drive with that wave vector, "
+                "use fm.susceptibility(..., k=)"
+            )
         if not self._dampings.any():
             raise InputError("an absorption spectrum needs damping; give the system alpha > 0")
         f = (
@@ -63,68 +81,232 @@ class Modes:
         return Table({"f": f, "absorption": -chi.imag}, {"f": "Hz", "absorption": "1"})
 
 
+@dataclass(frozen=True)
+class Bands:
+    """The Bloch modes at several wave vectors `k`, in rad/m. `bands[i]` are the `Modes` at one.
+
+    `frequencies` and `linewidths`, in Hz, have one row for each k and one column for each band.
+    They are NaN where the mask `unstable` says that waves of that k lower the energy.
+    """
+
+    k: Array
+    frequencies: Array
+    linewidths: Array
+    unstable: Array
+    _modes: list[Modes | None] = field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self.k)
+
+    def __getitem__(self, index: int) -> Modes:
+        if (modes := self._modes[index]) is None:
+            raise InputError(instability(self.k[[index]]))
+        return modes
+
+    def plot(
+        self,
+        path: FilePath | None = None,
+        *,
+        ax: Axes | None = None,
+        title: str | None = None,
+        cmap: str | None = None,
+    ) -> Figure:
+        """Draw the bands over k, or over the distance along the list if that is no straight line.
+
+        - `path`: where to save the picture, if anywhere.
+        - `ax`: Matplotlib's axes to draw into, such as those of a `Dispersion`'s plot.
+        - `title`: a title.
+        - `cmap`: one of Matplotlib's colour maps, for the lines.
+        """
+        longest = self.k[np.linalg.norm(self.k, axis=1).argmax()]
+        direction = longest / (np.linalg.norm(longest) or 1)
+        direction *= np.sign(direction[np.abs(direction).argmax()])
+        name, along = "k", self.k @ direction
+        if not np.allclose(np.outer(along, direction), self.k, 0, 1e-6 * np.abs(longest).max()):
+            steps = np.linalg.norm(np.diff(self.k, axis=0), axis=1)
+            name, along = "distance in k", np.append(0, np.cumsum(steps))
+        order = np.argsort(along, kind="stable")
+        curves = (name, "rad/m", along[order]), ("f", "Hz", self.frequencies[order])
+        figure = figures.family(*curves, ax, title, cmap)
+        if path is not None:
+            figures.save(figure, path)
+        return figure
+
+
+@overload
+def eigenmodes(
+    system: System,
+    count: int = 10,
+    *,
+    near: float | None = None,
+    k: Sequence[float] | None = None,
+    petsc_options: Options | None = None,
+) -> Modes: ...
+
+
+@overload
+def eigenmodes(
+    system: System,
+    count: int = 10,
+    *,
+    near: float | None = None,
+    k: ArrayLike,
+    petsc_options: Options | None = None,
+) -> Modes | Bands: ...
+
+
 @timed("eigenmodes")
-def eigenmodes(system: System, count: int = 10, *, petsc_options: Options | None = None) -> Modes:
-    """Return the `count` lowest modes of the linearised equation about the present m.
+def eigenmodes(
+    system: System,
+    count: int = 10,
+    *,
+    near: float | None = None,
+    k: ArrayLike | None = None,
+    petsc_options: Options | None = None,
+) -> Modes | Bands:
+    """Return `count` modes of the linearised equation about the present m: by default the lowest.
 
     - `system`: the system, whose m must be a minimum of the energy, as after `minimize`.
     - `count`: the number of modes.
+    - `near` (Hz): a frequency, for the modes that lie nearest to it.
+    - `k` (rad/m): a wave vector along a periodic system's periodic directions, for the Bloch waves
+      that travel along it. A list of wave vectors gives `Bands`.
     - `petsc_options`: a dict for the preconditioner's solver.
     """
     magnet = system.magnet
-    domain, m, comm = magnet.domain, magnet.m, magnet.comm
+    domain, comm = magnet.domain, magnet.comm
     free = int(total(comm, magnet.where_free(np.ones(domain.size)).sum()))
     if checks.count("count", count) > free:
-        raise InputError(f"count = {count} is more than the mesh's {free} modes")
+        raise InputError(
+            f"count = {count} is more than the mesh's {free} modes; pass count={free} or less"
+        )
+    if near is not None and 0 < checks.positive("near", near) < 1e4:
+        warn(f"near = {near:g} is in Hz, and looks like GHz")
+    require_alike(comm, near=near)
     options = check_options(petsc_options)
+    if near is None and k is None:
+        return _lowest(system, count, free, options)
+
+    vectors = np.zeros((1, 3)) if k is None else wave_vectors(domain, k)
+    state = Equilibrium(system, {})
+    equation = WaveEquation(state.terms, state.field, bool(vectors.any()), options)
+    search = _Search(state, equation, count, near)
+    found = [search(vector) for vector in vectors]
+    unstable = np.array([modes is None for modes in found])
+    if k is None or np.ndim(k) == 1:
+        if found[0] is None:
+            raise InputError(instability(vectors))
+        return found[0]
+    if unstable.any():
+        warn(f"{instability(vectors[unstable])}. The frequencies there are NaN")
+    values = [
+        np.full((2, count), np.nan) if m is None else (m.frequencies, m.linewidths) for m in found
+    ]
+    return Bands(vectors, *np.swapaxes(values, 0, 1), unstable, found)
+
+
+def _lowest(system: System, count: int, free: int, options: Options) -> Modes:
+    """Find the lowest modes in real arithmetic, which serves where there is no wave vector."""
+    domain, comm = system.magnet.domain, system.magnet.comm
     if not options and domain.global_size <= _MAX_DIRECT_NODES and has_package("mumps"):
         options = {"ksp_type": "preonly", "pc_type": "cholesky"}
         options["pc_factor_mat_solver_type"] = "petsc" if comm.size == 1 else "mumps"
         options |= {"pc_factor_mat_ordering_type": "nd"} if comm.size == 1 else {}
-    landscape = Landscape(without_torques(system.bound_terms()), options)
-    alpha, gamma = magnet.rates(magnet.t, undamped=True)
-    problem = Linearised(landscape, m, gamma)
-    force = vectors.tangential(m, problem.field)
-    if (angle := landscape.longest(landscape.precondition(m, problem.field, force))) > 0.01:
-        message = (
-            f"m is not a minimum of the energy, nor an equilibrium: its torque reaches "
-            f"{landscape.longest(force):.3g} A/m; call fm.minimize first"
-        )
-        if angle > 0.1:
-            raise InputError(message)
-        warn(message)
-
+    state = Equilibrium(system, options)
+    problem = Linearised(state.landscape, system.magnet.m, state.gamma)
     small = free <= max(60, 4 * count)
     basis = np.array(problem.whole_space() if small else problem.lowest(count))
-    rows = (basis * landscape.shares[:, None]).reshape(len(basis), -1)
+    rows = (basis * state.landscape.shares[:, None]).reshape(len(basis), -1)
 
     def project(operator: Callable[[Array], Array]) -> Array:
         return total(comm, np.array([rows @ operator(v).ravel() for v in basis]).T)
 
     A, mass, G = project(problem.hessian), project(np.copy), -1j * project(problem.gyrate)
-    curvatures, axes = scipy.linalg.eigh((A + A.T) / 2, mass)
-    if curvatures[0] <= -problem.shift:
-        raise InputError(
-            "m is not a minimum of the energy, so some modes grow; call fm.minimize first"
-        )
+    try:
+        omega, mix, still = (part[..., :count] for part in _ritz(state, (A + A.T) / 2, G, mass))
+    except Unstable:
+        raise InputError(instability(np.zeros(3))) from None
+    return _describe(state, np.tensordot(mix.T, basis, 1), omega, still)
+
+
+class _Search:
+    """Finds the modes at one wave vector after another, or `None` where the state is unstable."""
+
+    def __init__(
+        self, state: Equilibrium, equation: WaveEquation, count: int, near: float | None
+    ) -> None:
+        self._state, self._equation, self._count = state, equation, count
+        self._target = 2 * np.pi * (near or 0)
+        size = equation.layout.global_size
+        self._dense = size <= max(MAX_DENSE if near is None else _MAX_DENSE_NEAR, 20 * count)
+        #: The periodic parts of the last k's lowest modes, from which the next search starts.
+        self._last: list[Array] = []
+
+    def __call__(self, k: Array) -> Modes | None:
+        equation, hessian = self._equation, Hessian(self._equation, k)
+        phases = np.exp(-1j * (equation.domain.positions @ k))[:, None]
+        try:
+            if self._dense:
+                A, G = hessian.dense, np.diag(concatenate(equation.comm, equation.gyration))
+                basis = np.eye(len(A))[:, equation.layout.own_numbers]
+            else:
+                space = self._iterate(hessian, phases)
+                A, G, basis = space.A, space.G, space.vectors
+            omega, mix, still = _ritz(self._state, A, G)
+        except Unstable:
+            return None
+        chosen = np.sort(np.argsort(np.abs(omega * ~still - self._target))[: self._count])
+        shapes = np.array([equation.to_nodes(x) / phases for x in mix[:, chosen].T @ basis])
+        return _describe(self._state, shapes, omega[chosen], still[chosen], bool(k.any()))
+
+    def _iterate(self, hessian: Hessian, phases: Array) -> Subspace:
+        equation = self._equation
+        start = np.array([equation.from_nodes(v * phases) for v in self._last])
+        # Even if other modes are wanted, the search for the lowest shows any instability.
+        found = davidson.lowest(hessian, 1 if self._target else self._count, start)
+        self._last = [equation.to_nodes(x) / phases for x in found]
+        if self._target:
+            found = davidson.nearest(hessian, self._count, self._target)
+        space = Subspace(hessian, 2 * len(found))
+        space.extend(found)
+        # A flat direction shows only together with the same motion in reverse.
+        space.extend(np.array([equation.from_nodes(equation.to_nodes(x).conj()) for x in found]))
+        return space
+
+
+def _ritz(
+    state: Equilibrium, A: Array, G: Array, mass: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """Solve A v = ω G v. Returns each ω > 0 from the lowest, each v, and whether ω is truly zero."""
+    Ms = state.landscape.Ms
+    curvatures, axes = scipy.linalg.eigh(A, mass) if mass is not None else np.linalg.eigh(A)
+    if curvatures[0] <= -SHIFT * Ms:
+        raise Unstable
     # A torque that is left over bends a flat direction by up to its own size.
-    flat = curvatures < np.sqrt(landscape.dot(force, force)) + _FLAT * landscape.Ms
-    axes /= np.sqrt(np.where(flat, _FLAT * landscape.Ms / 100, curvatures))
-    inverse, turn = (part[..., ::-1][..., :count] for part in scipy.linalg.eigh(axes.T @ G @ axes))
-    omega, mix = 1 / inverse, axes @ turn / np.sqrt(inverse)  # Now vᴴ G v = 1.
+    flat = curvatures < state.torque + _FLAT * Ms
+    axes /= np.sqrt(np.where(flat, _FLAT * Ms / 100, curvatures))
+    inverse, turn = (part[..., ::-1] for part in np.linalg.eigh(axes.conj().T @ G @ axes))
+    inverse, turn = inverse[inverse > 0], turn[:, inverse > 0]
     # Half of an oscillation's energy lies along each of two axes. If one is flat, it has none.
     still = (np.abs(turn[flat]) ** 2).sum(axis=0) > 0.25
+    return 1 / inverse, axes @ turn / np.sqrt(inverse), still  # Now vᴴ G v = 1.
 
-    shapes, modes = np.tensordot(mix.T, basis, 1), []
-    dampings = total(comm, (np.abs(shapes) ** 2).sum(axis=2) @ (landscape.shares * alpha / gamma))
-    mean_Ms = np.divide(*magnet.totals())
-    couplings = total(comm, landscape.shares @ shapes) * np.sqrt(mean_Ms)
+
+def _describe(
+    state: Equilibrium, shapes: Array, omega: Array, still: Array, travel: bool = False
+) -> Modes:
+    """Return the modes with these nodal shapes."""
+    landscape, modes = state.landscape, []
+    domain, comm, shares = landscape.domain, landscape.comm, landscape.shares
+    dampings = total(comm, (np.abs(shapes) ** 2).sum(axis=2) @ (shares * state.alpha / state.gamma))
+    couplings = total(comm, shares @ shapes) * np.sqrt(state.mean_Ms)
     pattern = 1 + domain.random_vectors(6) / 2
-    for k, v in enumerate(shapes):
+    for i, v in enumerate(shapes):
         # A phase that makes the real part large, and is alike on any number of ranks.
-        square = total(comm, landscape.shares @ (v * v * pattern).sum(axis=1))
+        square = total(comm, shares @ (v * v * pattern).sum(axis=1))
         v = v * np.exp(-0.5j * np.angle(square))
         v *= np.copysign(1 / landscape.longest(np.abs(v)), landscape.dot(v.real.copy(), pattern))
-        modes.append(Field(domain, v, f"mode_{k}", "1"))
+        modes.append(Field(domain, v, f"mode_{i}", "1"))
     frequencies = np.where(still, 0.0, omega / (2 * np.pi))
-    return Modes(frequencies, omega * dampings / np.pi, modes, omega, couplings, dampings)
+    linewidths = omega * dampings / np.pi
+    return Modes(frequencies, linewidths, modes, omega, None if travel else couplings, dampings)

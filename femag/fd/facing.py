@@ -6,28 +6,44 @@ from femag.core.parallel import concatenate, largest
 from femag.core.types import Array
 from femag.discretisation.overlap import Overlap
 from femag.fd.cells import CellDomain
+from femag.mesh.slabs import STEPS
 
 
 def overlap(domain: CellDomain, first: Array, second: Array) -> Overlap:
-    """Pair each face of the first set with the nearest of the second that looks back at it."""
-    comm, length = domain.comm, 2 * max(domain.box.shape) + 2
+    """Pair each face of the first set with the nearest of the second that looks back at it.
+
+    That one may lie in the next periodic cell.
+    """
+    comm, lattice, length = domain.comm, domain.lattice, 4 * max(domain.box.shape) + 4
     near, far = (
         _along_lines(domain, faces, sign, length) for faces, sign in ((first, 0), (second, 1))
     )
     (nodes, weights), others = (
         domain.surface_stencil(faces, np.ones(faces.sum(), bool)) for faces in (first, second)
     )
-    order = np.argsort(far := concatenate(comm, far))
-    far_nodes = concatenate(comm, domain.numbers[others[0]])[order]
-    far_weights, far = concatenate(comm, others[1])[order], np.append(far[order], -length)
-    partner = np.searchsorted(far[:-1], near)
-    gap = np.where(far[partner] // length == near // length, far[partner] - near, np.inf)
-    least = np.full(len(far), np.inf)
+    offsets = domain.offsets
+    far, far_nodes, far_weights, far_offsets = (
+        concatenate(comm, part)
+        for part in (far, domain.numbers[others[0]], others[1], offsets[others[0]])
+    )
+    # Only the order along a line matters, so any gap between the cells counts as one cell wide.
+    period = np.array(domain.box.shape) + ~lattice.closes(domain.mesh.bounds)
+    direction = far // length % 6
+    repeated = np.flatnonzero(lattice.periods[direction // 2])
+    original = np.append(np.arange(count := len(far)), repeated)
+    far = np.append(far, far[repeated] + period[direction[repeated] // 2])
+    order = np.argsort(far)
+    found = np.searchsorted(far[order], near)
+    place, far = np.append(order, -1)[found], np.append(far[order], -length)[found]
+    partner = np.append(original, count)[place]
+    gap = np.where(far // length == near // length, far - near, np.inf)
+    least = np.full(count + 1, np.inf)
     np.minimum.at(least, partner, gap)  # Of several faces that see one, the nearest hides the rest.
     paired = np.isfinite(gap) & (gap == -largest(comm, -least)[partner])
     used = np.zeros_like(first)
     used[first], partner = paired, partner[paired]
     domain.warn_if_stepped(used)
+    shifts = STEPS[direction[partner]] * lattice.periods * (place[paired, None] >= count)
     return Overlap(
         domain,
         np.linalg.norm(domain.face_vectors(used), axis=1),
@@ -35,6 +51,7 @@ def overlap(domain: CellDomain, first: Array, second: Array) -> Overlap:
         (domain.numbers[nodes[paired]], far_nodes[partner]),
         (weights[paired], far_weights[partner]),
         np.ones(len(partner), bool),
+        (offsets[nodes[paired]], far_offsets[partner] + shifts[:, None]),
     )
 
 

@@ -13,6 +13,7 @@ from itertools import product
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from femag.core.constants import MU0
@@ -23,6 +24,8 @@ from femag.discretisation.operators import Density
 from femag.fd.cells import CellDomain
 from femag.fd.formula import Formula
 from femag.linalg import sparse
+from femag.linalg.image_blocks import ImageBlocks
+from femag.linalg.layout import Layout
 from femag.linalg.linear_field import LinearField
 
 #: For each slot of a formula, the matrix that takes extended nodal values to it at the points.
@@ -136,22 +139,40 @@ class SampledDensity:
         values = reduce(np.add, parts)
         return values if isinstance(self._rows, slice) else np.bincount(self._rows, values, size)
 
-    def jacobian(self, m: Array) -> LinearField:
-        """Return the field's derivative."""
-        domain, couplings = self._domain, defaultdict[tuple[int, int], list[Coupling]](list)
+    def _couplings(self) -> dict[tuple[int, int], list[Coupling]]:
+        """Return the slopes that make up the derivative of each component by each."""
+        couplings = defaultdict[tuple[int, int], list[Coupling]](list)
         for ((test, row), (trial, column)), slope in sorted(
             self._formula.slopes.items(), key=lambda item: item[0]
         ):
             if test in self._stencils and trial in self._stencils:
                 couplings[row, column].append((test, trial, slope))
+        return couplings
+
+    def jacobian(self, m: Array) -> LinearField:
+        """Return the field's derivative."""
+        domain, couplings = self._domain, self._couplings()
         alike = [couplings.get((k, k)) for k in range(3)]
         if len(couplings) == 3 and alike[0] and alike[0] == alike[1] == alike[2]:
             return LinearField(domain, self._matrix(alike[0], m))  # It is like exchange.
         entries = {key: self._matrix(terms, m) for key, terms in couplings.items()}
         return LinearField.from_rows(domain, sparse.from_entries(domain, entries, 3))
 
+    def jacobian_by_image(self, m: Array) -> ImageBlocks:
+        """Return the field's derivative, taken before the ghosts are merged with their unknowns."""
+        domain, nodes = self._domain, Layout(MPI.COMM_SELF, self._domain.numbers)
+        entries = {key: self._on_nodes(terms, m) for key, terms in self._couplings().items()}
+        matrix = sparse.from_entries(nodes, entries, 3)
+        blocks = ImageBlocks.between_nodes(domain, domain.numbers, domain.offsets, matrix)
+        return blocks.scale_rows(1 / self._divisor)
+
     def _matrix(self, couplings: list[Coupling], m: Array) -> sp.csr_array:
         """Return the derivative of one component of the field by one of m."""
+        rows = sparse.owned_rows(self._domain, self._domain.numbers, self._on_nodes(couplings, m))
+        return sparse.scale_rows(rows, 1 / self._divisor)
+
+    def _on_nodes(self, couplings: list[Coupling], m: Array) -> sp.csr_array:
+        """Return that of the load, between all the rank's nodes."""
         domain, slopes = self._domain, [slope for *_, slope in couplings]
         result = sp.csr_array((len(domain.points),) * 2)
 
@@ -174,5 +195,4 @@ class SampledDensity:
                 found = self._formula.evaluate(slopes, values, self._known) * weights
                 for (test, trial, _), factors in zip(couplings, found, strict=True):
                     add(stencils[test], factors, stencils[trial])
-        rows = sparse.owned_rows(domain, domain.numbers, result)
-        return sparse.scale_rows(rows, 1 / self._divisor)
+        return result

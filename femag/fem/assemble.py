@@ -2,6 +2,7 @@
 
 import dolfinx
 import dolfinx.fem.petsc
+import numpy as np
 import scipy.sparse as sp
 import ufl
 
@@ -29,6 +30,18 @@ def rows(domain: P1Domain, form: ufl.Form) -> RowMatrix:
     matrix.destroy()
     result = sp.csr_array((values, indices, indptr), shape=shape)
     return result if height == width == 1 else result.tobsr((height, width))
+
+
+@timed("set-up: assembly")
+def between_nodes(domain: P1Domain, form: ufl.Form) -> sp.bsr_array:
+    """Assemble a bilinear form of vectors over this rank's cells, with a row for each node."""
+    space, shape = domain.unfolded_space(), (3 * len(domain.points),) * 2
+    form = ufl.replace(form, {old: ufl.Argument(space, old.number()) for old in form.arguments()})
+    if (compiled := compile_form(form, domain.comm)) is None:
+        return sp.bsr_array(shape, blocksize=(3, 3))
+    matrix = dolfinx.fem.assemble_matrix(compiled)
+    parts = matrix.data.reshape(-1, 3, 3), matrix.indices, matrix.indptr
+    return sp.bsr_array(tuple(map(np.array, parts)), shape, blocksize=(3, 3))
 
 
 def vector(domain: P1Domain, compiled: dolfinx.fem.Form) -> Array:

@@ -23,6 +23,7 @@ from femag.fem import assemble
 from femag.fem.form_cache import compile_form
 from femag.fem.p1 import VERTEX_RULE, P1Domain
 from femag.linalg import sparse
+from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.linear_field import LinearField
 
 
@@ -95,6 +96,16 @@ class AssembledDensity:
         self._domain.nodal_function(m, self._m)
         rows = assemble.rows(self._domain, self._jacobian)
         return LinearField.from_rows(self._domain, sparse.scale_rows(rows, 1 / self._divisor[:, 0]))
+
+    def jacobian_by_image(self, m: Array) -> ImageBlocks:
+        """Assemble the field's derivative on a space in which no nodes share an unknown."""
+        domain = self._domain
+        if self._jacobian is None:
+            return ImageBlocks.sum([])
+        domain.nodal_function(m, self._m)
+        matrix = assemble.between_nodes(domain, self._jacobian)
+        blocks = ImageBlocks.between_nodes(domain, domain.numbers, domain.offsets, matrix)
+        return blocks.scale_rows(1 / self._divisor[:, 0])
 
 
 def _derivative(form: ufl.Form | None, m: dolfinx.fem.Function) -> ufl.Form | None:

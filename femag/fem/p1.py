@@ -120,6 +120,11 @@ class P1Domain(Domain):
             self._spaces[family, shape] = space
         return self._spaces[family, shape]
 
+    def unfolded_space(self) -> dolfinx.fem.FunctionSpace:
+        """Return the space of vectors in which each of the rank's nodes has values of its own."""
+        nodes = dolfinx.common.IndexMap(self.comm, len(self.points))
+        return _renumbered(self.space((3,)), nodes, self.cells.astype(np.int32))
+
     def nodal_function(self, owned: Array, into: Function | None = None) -> Function:
         """Put nodal values into a DOLFINx function: a new one, or `into`."""
         if into is None:
@@ -205,13 +210,22 @@ class P1Domain(Domain):
         """Return the seams between the two sets of cells. Elsewhere, cells share their nodes."""
         return self.seams & first[:, None] & self.beyond(second)
 
-    def twins(self, faces: Array) -> Array:
-        """Return the numbers of the unknowns at the marked seams' corners, on their other side."""
-        ids, near = self.node_ids % self.mesh.num_nodes, self.seams.any(axis=1)
-        corners = np.stack([ids, self.numbers], axis=1)[self.cells[near]]
+    def twins(self, faces: Array) -> tuple[Array, Array]:
+        """Return the numbers of the unknowns at the marked seams' corners, on their other side.
+
+        With them come the lattice vectors from those unknowns to the corners.
+        """
+        near = self.seams.any(axis=1)
+        corners = np.column_stack([self.points, self.offsets, self.numbers])[self.cells[near]]
         other = look_up(self.comm, self.cell_ids[near], corners, self._neighbour_ids[faces])[0]
-        same = ids[self.face_nodes(faces)][:, :, None] == other[:, None, :, 0]
-        return np.take_along_axis(other[:, :, 1], same.argmax(axis=2), axis=1)
+        own, each = self.points[self.face_nodes(faces)], np.arange(len(other))
+        # The other cell may lie a period away, where one of its faces is an image of this one.
+        away = own.mean(axis=1)[:, None] - other[:, FACES, :3].mean(axis=2)
+        shared = np.linalg.norm(self.lattice.nearest(away), axis=2).argmin(axis=1)
+        shift = (self.lattice.steps(away[each, shared]) * self.lattice.periods)[:, None]
+        distances = np.linalg.norm((own - shift)[:, :, None] - other[:, None, :, :3], axis=3)
+        found = other[each[:, None], distances.argmin(axis=2)]
+        return found[..., 6].astype(np.int64), found[..., 3:6] + shift
 
 
 def _renumbered(

@@ -143,10 +143,53 @@ def curves(
     return figure_of(panels[0])
 
 
+def family(x: Curve, y: Curve, ax: Any = None, title: str | None = None, cmap: Any = None) -> Any:
+    """Draw each column of y over x, as lines of one kind that need no legend."""
+    axes = new().subplots() if ax is None else given_axes(ax, 1)[0]
+    (x_label, stretch), (y_label, factor) = (
+        _kept(axes, side, curve[1], scaled(*curve[:2], size_of(curve[2])))
+        for side, curve in (("x", x), ("y", y))
+    )
+    table, over_image = None if cmap is None else colour_table(cmap, "viridis"), bool(axes.images)
+    for i, values in enumerate(y[2].T):
+        colour = "C3" if over_image else "C0"
+        if table is not None:
+            colour = table(i % table.N if table.N <= 20 else 0.9 * i / max(y[2].shape[1] - 1, 1))
+        look = {"marker": "o" if len(values) <= 30 else None, "ms": 3, "color": colour}
+        axes.plot(x[2] * stretch, values * factor, ls="--" if over_image else "-", **look)
+    axes.set(xlabel=x_label, ylabel=y_label)
+    if not over_image:
+        axes.grid(alpha=0.3)
+    if title is not None:
+        axes.set_title(title)
+    return figure_of(axes)
+
+
+def decibels(
+    x: Curve, y: Curve, amplitudes: Array, span: float, ax: Any, title: str | None, cmap: Any
+) -> Any:
+    """Draw amplitudes, in rows along an even x, down to `span` decibels below the largest."""
+    axes = new(6.4, 4.8).subplots() if ax is None else given_axes(ax, 1)[0]
+    (x_label, stretch), (y_label, factor) = (
+        _kept(axes, side, curve[1], scaled(*curve[:2], size_of(curve[2])))
+        for side, curve in (("x", x), ("y", y))
+    )
+    edges = [v[[0, -1]] + np.array([-0.5, 0.5]) * (v[1] - v[0]) for v in (x[2], y[2])]
+    extent = [*edges[0] * stretch, *edges[1] * factor]
+    levels = 20 * np.log10((amplitudes / (size_of(amplitudes) or 1)).clip(1e-30))
+    look = {"cmap": colour_table(cmap, "viridis"), "vmin": -span, "vmax": 0, "aspect": "auto"}
+    image = axes.imshow(levels, origin="lower", extent=extent, **look)
+    axes.set(xlabel=x_label, ylabel=y_label, xlim=extent[:2], ylim=(max(extent[2], 0), extent[3]))
+    axes.figure.colorbar(image, ax=axes, label="amplitude (dB)")
+    if title is not None:
+        axes.set_title(title)
+    return figure_of(axes)
+
+
 def _kept(axes: Any, side: str, unit: str, scale: tuple[str, float]) -> tuple[str, float]:
     """Return a label and a factor, with the prefix that femag first used on this axis."""
     known = vars(axes).setdefault("femag_scales", {})
-    if not axes.lines or (side, unit) not in known:
+    if not (axes.lines or axes.images) or (side, unit) not in known:
         known[side, unit] = scale
     label, factor = known[side, unit]
     if unit in ("", "1"):

@@ -1,6 +1,7 @@
 """The contract between a term and everything that uses it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
@@ -13,6 +14,7 @@ from femag.discretisation.coefficients import Signal
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
 from femag.linalg import vectors
+from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
 
@@ -32,6 +34,24 @@ class Cost(Enum):
     FAST = auto()
     #: On a longer step, and extrapolated between; only `linear` is evaluated at every stage.
     SLOW = auto()
+
+
+@dataclass
+class Linearisation:
+    """The derivative of a field by m, for complex waves: a sparse part plus a long-range one."""
+
+    near: ImageBlocks | None = None
+    #: Gives the long-range part for a wave vector; `None` stands for an m that simply repeats.
+    far: Callable[[Array | None], Operator] | None = None
+    #: A sparse stand-in for that part, for preconditioners.
+    rough: LinearField | None = None
+    #: Whether it holds for Bloch waves.
+    knows_images: bool = True
+
+
+def on_complex(operator: Operator) -> Operator:
+    """Return a real linear map as one of complex values."""
+    return lambda v: operator(v.real.copy()) + 1j * operator(v.imag.copy())
 
 
 class Contribution:
@@ -99,6 +119,11 @@ class Contribution:
             return (self.field(m + step * v, t) - self.field(m - step * v, t)) / (2 * step)
 
         return difference
+
+    def linearise(self, m: Array, t: float) -> Linearisation:
+        """Return the Jacobian in the form that spin waves need."""
+        jacobian = on_complex(self.jacobian(m, t))
+        return Linearisation(far=lambda _: jacobian, rough=self.linear, knows_images=False)
 
     def stiffness(self, m: Array, t: float) -> float:
         """Bound the Jacobian, in A/m, of the part that `linear` leaves out; 0 if unknown."""
@@ -170,9 +195,10 @@ class LinearContribution(Contribution):
         linear: LinearField,
         offset: float | None = 0.0,
         by_cell: Callable[[Array, float], Array | None] | None = None,
+        by_image: Callable[[Array, float], ImageBlocks] | None = None,
     ) -> None:
         super().__init__(domain, moments)
-        self._by_cell = by_cell
+        self._by_cell, self._by_image = by_cell, by_image
         self.linear, self._offset, self.has_energy = linear, offset or 0.0, offset is not None
         self._quadratic = bool(total(self.domain.comm, linear.scalar.nnz + linear.blocks.nnz))
 
@@ -196,6 +222,12 @@ class LinearContribution(Contribution):
     def jacobian(self, m: Array, t: float) -> Operator:
         """Return the linear part."""
         return self.linear.product
+
+    def linearise(self, m: Array, t: float) -> Linearisation:
+        """Return the linear part, which must be built anew to tell periodic images apart."""
+        if self.domain.lattice and self._by_image is not None:
+            return Linearisation(self._by_image(m, t))
+        return Linearisation(ImageBlocks.of(self.linear), knows_images=not self._quadratic)
 
 
 class Noise(Contribution):

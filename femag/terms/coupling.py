@@ -1,5 +1,7 @@
 """The exchange between two surfaces, `-J m1·m2 - J2 (m1·m2)²` per area."""
 
+from itertools import product
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -11,9 +13,10 @@ from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient, Signal
 from femag.discretisation.overlap import Overlap
 from femag.linalg import sparse, vectors
+from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.linear_field import LinearField
 from femag.model import advice
-from femag.model.contribution import Contribution, LinearContribution
+from femag.model.contribution import Contribution, LinearContribution, Linearisation
 from femag.model.magnet import Magnet
 
 
@@ -80,7 +83,9 @@ class _Coupling(Contribution):
         return self._overlap.spread(springs, springs)
 
     def as_linear(self) -> LinearContribution:
-        result = LinearContribution(self.domain, self.moments, self.linear, 0.0, self.cell_energies)
+        result = LinearContribution(
+            self.domain, self.moments, self.linear, 0.0, self.cell_energies, self._by_image
+        )
         result.springs = self.springs
         return result
 
@@ -95,6 +100,27 @@ class _Coupling(Contribution):
         loads = pull * b - own * a, pull * a - own * b
         anchors = self._anchors(springs)[:, None] * m
         return (self._overlap.spread(*loads) + anchors) / (MU0 * self.moments[:, None])
+
+    def linearise(self, m: Array, t: float) -> Linearisation:
+        return Linearisation(self._by_image(m, t))
+
+    def _by_image(self, m: Array, t: float) -> ImageBlocks:
+        """Return the derivative of `field`."""
+        J, J2, springs = self._weigh(t) if self.driven else self._strengths
+        domain, overlap, sides = self.domain, self._overlap, self._overlap.values(m)
+        pull, own = J + 2 * J2 * vectors.dots(*sides), domain.own_numbers
+        anchors = np.multiply.outer(self._anchors(springs), np.eye(3))
+        entries = [(own, own, np.zeros((len(own), 3)), anchors)]
+        for i, j in product((0, 1), repeat=2):  # The load on side i, by the m of side j.
+            slopes = np.einsum("p,pa,pb->pab", 2 * J2, sides[1 - i], sides[1 - j])
+            slopes += np.multiply.outer(-springs if i == j else pull, np.eye(3))
+            weights = overlap.weights[i][:, :, None] * overlap.weights[j][:, None]
+            pair, a, b = np.nonzero(weights)
+            shifts = overlap.offsets[j][pair, b] - overlap.offsets[i][pair, a]
+            blocks = weights[pair, a, b, None, None] * slopes[pair]
+            entries.append((overlap.nodes[i][pair, a], overlap.nodes[j][pair, b], shifts, blocks))
+        loads = ImageBlocks.collect(domain, *map(np.concatenate, zip(*entries, strict=True)))
+        return loads.scale_rows(1 / (MU0 * self.moments))
 
     def _pair_energies(self, m: Array, t: float) -> Array:
         J, J2, springs = self._weigh(t) if self.driven else self._strengths

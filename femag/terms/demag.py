@@ -9,7 +9,7 @@ from femag.core.types import Array, Options
 from femag.discretisation.operators import DEFAULT_COMPRESSION, MagnetostaticOptions, Magnetostatics
 from femag.linalg.krylov import check_options
 from femag.linalg.products import Operator
-from femag.model.contribution import Contribution, Cost
+from femag.model.contribution import Contribution, Cost, Linearisation, on_complex
 from femag.model.magnet import Magnet
 from femag.model.parameters import Setting
 from femag.model.term import Term
@@ -100,6 +100,13 @@ class _Demag(Contribution):
 
     def jacobian(self, m: Array, t: float) -> Operator:
         return self._apply
+
+    def linearise(self, m: Array, t: float) -> Linearisation:
+        def far(k: Array | None) -> Operator:
+            self.operator.aim(self._rtol)
+            return on_complex(self._apply) if k is None else self.operator.bloch(k)
+
+        return Linearisation(far=far, rough=self.linear)
 
     def solver_error(self) -> float:
         return float(self._residual * self._Ms)

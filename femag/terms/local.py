@@ -18,9 +18,10 @@ from femag.discretisation.domain import Domain
 from femag.discretisation.functions import ISOTROPIC_OR_TENSOR
 from femag.discretisation.operators import Density, LocalOperator
 from femag.linalg import vectors
+from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.products import Operator
 from femag.model import advice
-from femag.model.contribution import Contribution, Cost, LinearContribution
+from femag.model.contribution import Contribution, Cost, LinearContribution, Linearisation
 from femag.model.magnet import Magnet
 from femag.model.term import Term, is_switched_off
 from femag.terms.formulas import argument_names
@@ -67,9 +68,12 @@ class _LocalTerm(Term):
         if not operator.is_linear:
             general.try_polynomial()
         elif general.driven:
-            general.linear = general.as_linear(general.cell_energies).linear
+            general.linear = general.as_linear().linear
         else:
-            result = general.as_linear(partial(_cell_energies, magnet.domain, density, magnet.Ms))
+            anew = partial(_operator_anew, magnet.domain, density, magnet.Ms)
+            result = general.as_linear(
+                lambda m, _: anew().cell_energies(m), lambda m, _: anew().jacobian_by_image(m)
+            )
         result.reads_stiffness = operator.reads_stiffness
         result.claimed_cells = self._claimed_cells(coefficients)
         return result
@@ -185,10 +189,10 @@ class TorqueTerm(_LocalTerm):
         return self.field
 
 
-def _cell_energies(domain: Domain, density: Density, Ms: Array, m: Array, _t: float) -> Array:
+def _operator_anew(domain: Domain, density: Density, Ms: Array) -> LocalOperator:
     """Set the formula up anew, since a term that has become a matrix does not keep it."""
     with warnings.catch_warnings(action="ignore", category=FemagWarning):  # It has warned before.
-        return domain.local_operator(density, Ms).cell_energies(m)
+        return domain.local_operator(density, Ms)
 
 
 class _Local(Contribution):
@@ -227,6 +231,11 @@ class _Local(Contribution):
     def jacobian(self, m: Array, t: float) -> Operator:
         return self._at(t).jacobian(m).product
 
+    def linearise(self, m: Array, t: float) -> Linearisation:
+        if self.domain.lattice:
+            return Linearisation(self._at(t).jacobian_by_image(m))
+        return Linearisation(ImageBlocks.of(self._at(t).jacobian(m)))
+
     def stiffness(self, m: Array, t: float) -> float:
         return 0.0 if self.linear is not None else self._at(t).jacobian(m).bound()
 
@@ -240,10 +249,14 @@ class _Local(Contribution):
             self._polynomial = NodalPolynomial.fit(self.domain, operator.field, operator.degree)
             self.cost = Cost.SLOW if self._polynomial is None else Cost.FAST
 
-    def as_linear(self, by_cell: Callable[[Array, float], Array]) -> LinearContribution:
+    def as_linear(
+        self,
+        by_cell: Callable[[Array, float], Array] | None = None,
+        by_image: Callable[[Array, float], ImageBlocks] | None = None,
+    ) -> LinearContribution:
         """Return a field that is linear in m as a matrix, with the present parameters."""
         zero = np.zeros((self.domain.size, 3))
         linear, constant = self.operator.jacobian(zero), self.operator.field(zero)
         linear.constant = constant if anywhere(self.domain.comm, constant.any()) else None
         offset = self.operator.energy(zero) if self.has_energy else None
-        return LinearContribution(self.domain, self.moments, linear, offset, by_cell)
+        return LinearContribution(self.domain, self.moments, linear, offset, by_cell, by_image)

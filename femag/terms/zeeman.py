@@ -15,7 +15,7 @@ from femag.linalg import vectors
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
 from femag.model import advice
-from femag.model.contribution import Contribution, LinearContribution
+from femag.model.contribution import Contribution, LinearContribution, Linearisation
 from femag.model.magnet import Magnet
 from femag.model.parameters import Alternative, Settings
 from femag.model.term import Term
@@ -130,6 +130,9 @@ class _Varying(Contribution):
 
     def jacobian(self, m: Array, t: float) -> Operator:
         return np.zeros_like
+
+    def linearise(self, m: Array, t: float) -> Linearisation:
+        return Linearisation()
 
     def signals(self) -> list[Signal]:
         return self._signals

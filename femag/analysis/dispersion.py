@@ -1,0 +1,215 @@
+"""Frequency against wave number, from m recorded along a line."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femag.core import checks
+from femag.core.errors import InputError
+from femag.core.types import Array, FilePath
+from femag.io import figures
+from femag.io.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+#: Zeros make the frequencies this many times finer, where a peak is located.
+_PADDING = 8
+#: Steps count as even if they differ by less than this share.
+_EVEN = 1e-4
+
+
+class Dispersion:
+    """The waves along a line: their `amplitude` in m, with a row for each `f` and a column for each `k`.
+
+    `f` is in Hz and `k` in rad/m. A wave that travels from the line's first point towards its last
+    has k > 0. `direction` is that of the line.
+    """
+
+    def __init__(self, m: Array, dt: float, step: Array, periodic: bool, window: bool) -> None:
+        rows, points = m.shape[:2]
+        self._dt, self._ds, self._periodic = dt, float(np.linalg.norm(step)), periodic
+        self.direction = step / self._ds
+        in_time = _hann(rows)[0] if window else np.full(rows, 1 / rows)
+        flat = np.full(points, 1 / points), np.zeros(points)
+        self._taper, self._taper_slope = flat if periodic else _hann(points)
+        self._motion = (m - np.tensordot(in_time, m, 1)) * in_time[:, None, None]
+        self.f = np.fft.rfftfreq(rows, dt)
+        self.k = 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(points, self._ds))
+        # A wave is exp(iωt - ikx), so the two transforms have opposite signs.
+        waves = np.fft.ifft(np.fft.rfft(self._motion, axis=0) * self._taper[:, None], axis=1)
+        self.amplitude = 2 * points * np.fft.fftshift(np.linalg.norm(waves, axis=2), axes=1)
+
+    def __repr__(self) -> str:
+        return (
+            f"Dispersion of {len(self.f)} frequencies up to {self.f[-1]:.4g} Hz, and {len(self.k)} "
+            f"wave numbers up to ±{-self.k[0]:.4g} rad/m"
+        )
+
+    def peaks(self, k: ArrayLike, count: int | None = None, threshold: float = 0.1) -> Array:
+        """Return the frequency in Hz of the strongest branch at each k, between the bins.
+
+        - `k` (rad/m): one wave number or several. On a periodic line, they must be among its `k`.
+        - `count`: gives the lowest so many branches instead, along a last axis; NaN for one that
+          is not there.
+        - `threshold` (1): the share of the strongest amplitude at that k that a branch must reach.
+        """
+        wanted = checks.array("k", np.ravel(k), (-1,))
+        if not checks.positive("threshold", threshold) <= 1:
+            raise InputError(f"threshold must be a share of at most 1, not {threshold}")
+        spacing = self.k[1] - self.k[0]
+        if (most := np.abs(wanted).max(initial=0)) > np.pi / self._ds * (1 + _EVEN):
+            raise InputError(
+                f"points {self._ds:.4g} m apart tell waves apart up to |k| = "
+                f"{np.pi / self._ds:.4g} rad/m, and not at {most:.4g}; record more points"
+            )
+        if self._periodic and (np.abs(wanted / spacing - np.rint(wanted / spacing)) > 0.01).any():
+            raise InputError(
+                f"a periodic line holds only multiples of k = {spacing:.6g} rad/m; take them from "
+                "its .k"
+            )
+        result = np.full(
+            (len(wanted), 1 if count is None else checks.count("count", count)), np.nan
+        )
+        for row, number in zip(result, wanted, strict=True):
+            f, heights = self._branches(number, threshold)
+            found = f[np.argsort(-heights) if count is None else slice(None)][: len(row)]
+            row[: len(found)] = found
+        return result.reshape(np.shape(k) + (() if count is None else (count,)))[()]
+
+    def _branches(self, k: float, threshold: float) -> tuple[Array, Array]:
+        """Return the branches' frequencies at one k, from the lowest up, and their amplitudes."""
+        rows, points = self._motion.shape[:2]
+        phases = np.exp(1j * k * self._ds * np.arange(points))
+        spectrum, slope = (
+            np.fft.fft((taper * phases) @ self._motion, _PADDING * rows, axis=0)
+            for taper in (self._taper, self._taper_slope)
+        )
+        power = (np.abs(spectrum[: _PADDING * rows // 2]) ** 2).sum(axis=1)
+        tops = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
+        tops = tops[power[tops] >= threshold**2 * power[tops].max(initial=0)]
+        before, at, after = np.log(power[tops + np.array([[-1], [0], [1]])])
+        f = (tops + (before - after) / (2 * (before - 2 * at + after))) / (
+            _PADDING * rows * self._dt
+        )
+        # The window lets in waves of nearby k. Its slope tells by how many bins each peak is off.
+        off = (slope[tops] * spectrum[tops].conj()).imag.sum(axis=1) / power[tops]
+        off *= points / (2 * np.pi)
+        found = []
+        for group in _groups(off):
+            weights = np.sqrt(power[tops[group]])
+            if np.abs(off[group]).min() < 0.75:
+                between = len(group) > 1
+                own = np.polyfit(off[group], f[group], 1, w=weights)[1] if between else f[group[0]]
+                found.append((own, weights.max()))
+        return tuple(np.reshape(sorted(found), (-1, 2)).T)  # type: ignore[return-value]
+
+    def plot(
+        self,
+        path: FilePath | None = None,
+        *,
+        f_max: float | None = None,
+        k_max: float | None = None,
+        decibels: float = 50,
+        ax: Axes | None = None,
+        title: str | None = None,
+        cmap: str | None = None,
+    ) -> Figure:
+        """Draw the amplitude on a logarithmic scale, and return the Matplotlib figure.
+
+        - `path`: where to save the picture, if anywhere.
+        - `f_max` (Hz), `k_max` (rad/m): the ends of the axes; by default all there is.
+        - `decibels` (1): how far below the largest amplitude the colours reach.
+        - `ax`: Matplotlib's axes to draw into.
+        - `title`: a title.
+        - `cmap`: one of Matplotlib's colour maps.
+        """
+        rows, columns = (
+            np.abs(values) <= (np.inf if end is None else checks.positive(name, end))
+            for name, end, values in (("f_max", f_max, self.f), ("k_max", k_max, self.k))
+        )
+        if min(rows.sum(), columns.sum()) < 2:
+            raise InputError(f"f_max, in Hz, or k_max, in rad/m, leaves nothing of this {self!r}")
+        sides = ("k", "rad/m", self.k[columns]), ("f", "Hz", self.f[rows])
+        span = checks.positive("decibels", decibels)
+        figure = figures.decibels(*sides, self.amplitude[rows][:, columns], span, ax, title, cmap)
+        if path is not None:
+            figures.save(figure, path)
+        return figure
+
+
+def _hann(count: int) -> tuple[Array, Array]:
+    """Return Hann's window with the sum one, and its change from one sample to the next."""
+    angle = 2 * np.pi * (np.arange(count) + 0.5) / count
+    return (1 - np.cos(angle)) / count, 2 * np.pi * np.sin(angle) / count**2
+
+
+def _groups(off: Array) -> list[Array]:
+    """Group successive peaks whose wave numbers, in bins, march on as those of one branch do.
+
+    A finite magnet has standing waves half a bin or one bin apart, each with a peak of its own.
+    """
+    steps = np.diff(off)
+    joined = (np.abs(steps) > 0.2) & (np.abs(steps) < 1.4)
+    for i in range(1, len(steps)):
+        joined[i] &= not joined[i - 1] or steps[i] * steps[i - 1] > 0
+    return np.split(np.arange(len(off)), 1 + np.flatnonzero(~joined)) if len(off) else []
+
+
+def dispersion(
+    table: Table,
+    name: str,
+    *,
+    period: float | None = None,
+    component: str | None = None,
+    window: bool = True,
+) -> Dispersion:
+    """Return the amplitudes of the waves along a recorded line, over frequency and wave number.
+
+    - `table`: that of `evolve(..., every=, record={name: points})`, or `Table.read` of its folder.
+    - `name`: the record, whose points must be evenly spaced on a straight line.
+    - `period` (m): the line's length, if it closes on itself in a periodic system. Then the wave
+      numbers are exact. Otherwise Hann's window fades the line's ends.
+    - `component`: "x", "y" or "z"; by default the amplitude is the length of all three.
+    - `window`: whether Hann's window fades the first and the last rows. Without it, a motion that
+      dies out early is stronger, and one that does not has side lobes.
+    """
+    if not isinstance(table, Table) or not table.records:
+        raise InputError(
+            "dispersion needs a table with a recorded line, as fm.evolve(system, until=..., "
+            "every=..., record={'line': points}) returns it"
+        )
+    m, points = (
+        table.records[checks.choice("record", name, table.records)],
+        table.record_points[name],
+    )
+    recorded = ~np.isnan(m).all(axis=(1, 2))
+    m, t = m[recorded], table["t"][recorded]
+    if len(t) > 2 and t[-1] - t[-2] < (t[1] - t[0]) * (
+        1 - _EVEN
+    ):  # The row at `until` may be early.
+        m, t = m[:-1], t[:-1]
+    if len(t) < 8 or not np.ptp(np.diff(t)) < _EVEN * np.diff(t).mean():
+        raise InputError("a dispersion needs eight rows or more, evenly spaced in t; set every=")
+    step = (points[-1] - points[0]) / max(len(points) - 1, 1)
+    ds = np.linalg.norm(step)
+    if len(points) < 4 or not np.abs(np.diff(points, axis=0) - step).max() < _EVEN * ds:
+        raise InputError(
+            f"the record {name!r} must have four points or more, evenly spaced on a straight line, "
+            "as np.linspace(start, end, count) gives them"
+        )
+    if period is not None:
+        count = checks.positive("period", period) / ds
+        if min(abs(count - len(points)), abs(count - len(points) + 1)) > 0.01:
+            raise InputError(
+                f"the {len(points)} points of {name!r} are {ds:.6g} m apart, and do not close over "
+                f"period = {period:.6g} m; space them by the period over their number"
+            )
+        m = m[:, : round(count)]  # The last point may be the image of the first.
+    if component is not None:
+        m = m[..., ["xyz".index(checks.choice("component", component, "xyz"))]]
+    return Dispersion(np.nan_to_num(m), np.diff(t).mean(), step, period is not None, bool(window))
