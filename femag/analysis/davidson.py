@@ -9,7 +9,7 @@ import scipy.linalg
 
 from femag.analysis.eigenspace import SHIFT, Unstable
 from femag.analysis.subspace import Subspace, most_vectors, whitening
-from femag.analysis.wave_equation import MAX_DENSE, Hessian
+from femag.analysis.wave_equation import Hessian
 from femag.core.errors import ConvergenceError
 from femag.core.types import Array
 
@@ -23,17 +23,14 @@ _OFF_AXIS = 1e-3
 
 
 def lowest(hessian: Hessian, count: int, start: Array) -> Array:
-    """Find the lowest modes, and follow the least curvature, to see if any is negative.
-
-    `start` holds vectors that may be close to them.
-    """
+    """Find the lowest modes. `start` holds vectors that may be close to them."""
     equation, block = hessian.equation, count + _GUARDS
     shift, gyration = SHIFT * equation.Ms, equation.gyration
     precondition = hessian.preconditioner(np.full(len(gyration), 10 * shift + 0j))
-    space = Subspace(hessian, 8 * (block + 1))
-    new = precondition(precondition(equation.random(block) * (gyration > 0)))
+    space = Subspace(hessian, 8 * block)
+    new = precondition(equation.random(block) * (gyration > 0))
     new = np.vstack([*start, new])
-    limits = np.where(np.arange(block + 1) < count, _TOLERANCE, _GUARD_TOLERANCE)
+    limits = np.where(np.arange(block) < count, _TOLERANCE, _GUARD_TOLERANCE)
     for _ in range(_MAX_STEPS):
         space.extend(new)
         curvatures, axes = np.linalg.eigh(space.A)
@@ -43,25 +40,15 @@ def lowest(hessian: Hessian, count: int, start: Array) -> Array:
         inverse, turn = np.linalg.eigh(scaled.conj().T @ space.G @ scaled)
         ritz = scaled @ turn[:, ::-1] / np.linalg.norm(scaled @ turn[:, ::-1], axis=0)
         omega = 1 / inverse[::-1][:block]
-        followed = np.column_stack([ritz[:, :block], axes[:, 0]])
-        diagonals = np.vstack([shift - np.outer(omega, gyration), 0 * gyration - curvatures[0]])
-        residuals = space.residuals(followed, diagonals)
-        sizes = np.append(np.abs(omega) / equation.gamma, abs(curvatures[0])) + 100 * shift
-        active = equation.norms(residuals) > limits[-len(sizes) :] * sizes
+        residuals = space.residuals(ritz[:, :block], shift - np.outer(omega, gyration))
+        sizes = np.abs(omega) / equation.gamma + 100 * shift
+        active = equation.norms(residuals) > limits * sizes
         if not active.any() and (omega > 0).all():
             return np.asarray(ritz[:, :count].T @ space.vectors)
-        if space.size + block + 1 > space.capacity:
-            space.shrink(np.column_stack([ritz[:, : 2 * block], ritz[:, -block:], axes[:, :2]]))
+        if space.size + block > space.capacity:
+            space.shrink(np.column_stack([ritz[:, : 2 * block], ritz[:, -block:]]))
         new = precondition(residuals[active])
     raise ConvergenceError(f"the lowest modes do not converge in {_MAX_STEPS} steps")
-
-
-def require_stable(hessian: Hessian) -> None:
-    """Raise `Unstable` if the energy has a negative curvature."""
-    if hessian.equation.layout.global_size > MAX_DENSE:
-        lowest(hessian, 1, np.empty(0))
-    elif np.linalg.eigvalsh(hessian.dense).min(initial=0) <= -SHIFT * hessian.equation.Ms:
-        raise Unstable
 
 
 def nearest(hessian: Hessian, count: int, omega: float) -> Array:
@@ -74,7 +61,7 @@ def nearest(hessian: Hessian, count: int, omega: float) -> Array:
     shift, gyration = SHIFT * equation.Ms, equation.gyration
     diagonal = shift - omega * (1 - 1j * _OFF_AXIS) * gyration
     invert, space = _Inverse(hessian, diagonal), Subspace(hessian, 8 * block)
-    new = invert(gyration * invert(gyration.clip(0) * equation.random(block)))
+    new = invert(equation.random(block) * (gyration > 0))
     limits = np.where(np.arange(block) < count, _TOLERANCE, _GUARD_TOLERANCE)
     for _ in range(_MAX_STEPS):
         space.extend(new)

@@ -24,7 +24,7 @@ _EVEN = 1e-4
 
 
 class Dispersion:
-    """The waves along a line: their `amplitude` in m, with a row for each `f` and a column for each `k`.
+    """The waves along a line: the `amplitude` of m has a row for each `f`, a column for each `k`.
 
     `f` is in Hz and `k` in rad/m. A wave that travels from the line's first point towards its last
     has k > 0. `direction` is that of the line.
@@ -35,7 +35,7 @@ class Dispersion:
         self._dt, self._ds, self._periodic = dt, float(np.linalg.norm(step)), periodic
         self.direction = step / self._ds
         in_time = _hann(rows)[0] if window else np.full(rows, 1 / rows)
-        flat = np.full(points, 1 / points), np.zeros(points)
+        flat: tuple[Array, Array] = np.full(points, 1 / points), np.zeros(points)
         self._taper, self._taper_slope = flat if periodic else _hann(points)
         self._motion = (m - np.tensordot(in_time, m, 1)) * in_time[:, None, None]
         self.f = np.fft.rfftfreq(rows, dt)
@@ -106,7 +106,8 @@ class Dispersion:
                 between = len(group) > 1
                 own = np.polyfit(off[group], f[group], 1, w=weights)[1] if between else f[group[0]]
                 found.append((own, weights.max()))
-        return tuple(np.reshape(sorted(found), (-1, 2)).T)  # type: ignore[return-value]
+        frequencies, heights = np.reshape(sorted(found), (-1, 2)).T
+        return frequencies, heights
 
     def plot(
         self,

@@ -35,7 +35,7 @@ def solve(hessian: Hessian, load: Array, omega: Array, tol: float) -> Iterator[t
 
 
 def _bands(omega: Array, scale: float) -> list[Array]:
-    """Group the frequencies' places. A group spans at most half of `scale`, or of its own lowest."""
+    """Return groups of places, each of which spans at most half of `scale` or of its lowest ω."""
     bands: list[list[int]] = []
     for i in np.argsort(omega):
         first = omega[bands[-1][0]] if bands else -np.inf

@@ -141,13 +141,13 @@ class WaveEquation:
 
 
 class Hessian:
-    """A at one wave vector; `None` stands for motions that repeat with the cell, or an open body."""
+    """A at one wave vector, which is zero for an open body."""
 
-    def __init__(self, equation: WaveEquation, k: Array | None) -> None:
+    def __init__(self, equation: WaveEquation, k: Array) -> None:
         self.equation, layout = equation, equation.layout
-        k = k if k is not None and k.any() else None
-        self._near = near = equation.near(np.zeros(3) if k is None else k)
-        self._far = [far(k) for far in equation.far]
+        self._phases = np.exp(-1j * (equation.domain.positions @ k))[:, None]
+        self._near = near = equation.near(k)
+        self._far = [far(k if k.any() else None) for far in equation.far]
         self._halo, (columns,) = localise(layout, near.indices)
         shape = layout.size, layout.size + self._halo.size
         self._on_rank = sp.csr_array((near.data, columns.astype(np.int64), near.indptr), shape)
@@ -156,6 +156,14 @@ class Hessian:
         """Return the products with a set of vectors."""
         result = (self._on_rank @ self._halo.extend(np.ascontiguousarray(x.T))).T
         return result + self._long_range(x) if self._far else result
+
+    def periodic_part(self, x: Array) -> Array:
+        """Return the nodal u of the wave u exp(-i k·x) with these amplitudes."""
+        return self.equation.to_nodes(x) / self._phases
+
+    def from_periodic_part(self, u: Array) -> Array:
+        """Return the amplitudes of that wave."""
+        return self.equation.from_nodes(u * self._phases)
 
     def _long_range(self, x: Array) -> Array:
         equation, result = self.equation, np.zeros(x.shape, complex)

@@ -1,14 +1,19 @@
 """What the drivers of small motions check first: the state, and the wave vectors."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from femag.analysis import stability
+from femag.analysis.wave_equation import Hessian
 from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.parallel import largest, require_alike
 from femag.core.types import Array, Options
 from femag.discretisation.domain import Domain
 from femag.linalg import vectors
+from femag.model.contribution import on_complex
 from femag.model.system import System
 from femag.optimize.landscape import Landscape, without_torques
 
@@ -35,6 +40,11 @@ class Equilibrium:
             if angle > 0.1:
                 raise InputError(message)
             warn(message)
+        self._precondition = on_complex(partial(landscape.precondition, m, self.field))
+
+    def is_stable(self, hessian: Hessian) -> bool:
+        """Tell whether no wave of the Hessian's k lowers the energy."""
+        return stability.is_stable(hessian, self._precondition)
 
 
 def wave_vectors(domain: Domain, k: ArrayLike) -> Array:

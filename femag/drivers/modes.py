@@ -202,7 +202,8 @@ def eigenmodes(
     values = [
         np.full((2, count), np.nan) if m is None else (m.frequencies, m.linewidths) for m in found
     ]
-    return Bands(vectors, *np.swapaxes(values, 0, 1), unstable, found)
+    frequencies, linewidths = np.swapaxes(values, 0, 1)
+    return Bands(vectors, frequencies, linewidths, unstable, found)
 
 
 def _lowest(system: System, count: int, free: int, options: Options) -> Modes:
@@ -244,29 +245,30 @@ class _Search:
 
     def __call__(self, k: Array) -> Modes | None:
         equation, hessian = self._equation, Hessian(self._equation, k)
-        phases = np.exp(-1j * (equation.domain.positions @ k))[:, None]
         try:
             if self._dense:
                 A, G = hessian.dense, np.diag(concatenate(equation.comm, equation.gyration))
                 basis = np.eye(len(A))[:, equation.layout.own_numbers]
-            else:
-                space = self._iterate(hessian, phases)
+            elif self._state.is_stable(hessian):
+                space = self._iterate(hessian)
                 A, G, basis = space.A, space.G, space.vectors
+            else:
+                return None
             omega, mix, still = _ritz(self._state, A, G)
         except Unstable:
             return None
         chosen = np.sort(np.argsort(np.abs(omega * ~still - self._target))[: self._count])
-        shapes = np.array([equation.to_nodes(x) / phases for x in mix[:, chosen].T @ basis])
+        shapes = np.array([hessian.periodic_part(x) for x in mix[:, chosen].T @ basis])
         return _describe(self._state, shapes, omega[chosen], still[chosen], bool(k.any()))
 
-    def _iterate(self, hessian: Hessian, phases: Array) -> Subspace:
+    def _iterate(self, hessian: Hessian) -> Subspace:
         equation = self._equation
-        start = np.array([equation.from_nodes(v * phases) for v in self._last])
-        # Even if other modes are wanted, the search for the lowest shows any instability.
-        found = davidson.lowest(hessian, 1 if self._target else self._count, start)
-        self._last = [equation.to_nodes(x) / phases for x in found]
         if self._target:
             found = davidson.nearest(hessian, self._count, self._target)
+        else:
+            start = np.array([hessian.from_periodic_part(u) for u in self._last])
+            found = davidson.lowest(hessian, self._count, start)
+            self._last = [hessian.periodic_part(x) for x in found]
         space = Subspace(hessian, 2 * len(found))
         space.extend(found)
         # A flat direction shows only together with the same motion in reverse.
@@ -277,7 +279,7 @@ class _Search:
 def _ritz(
     state: Equilibrium, A: Array, G: Array, mass: Array | None = None
 ) -> tuple[Array, Array, Array]:
-    """Solve A v = ω G v. Returns each ω > 0 from the lowest, each v, and whether ω is truly zero."""
+    """Solve A v = ω G v. Returns each ω > 0 from the lowest, each v, and whether it is still."""
     Ms = state.landscape.Ms
     curvatures, axes = scipy.linalg.eigh(A, mass) if mass is not None else np.linalg.eigh(A)
     if curvatures[0] <= -SHIFT * Ms:

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femag.analysis import davidson, response
-from femag.analysis.eigenspace import Unstable
+from femag.analysis import response
 from femag.analysis.wave_equation import Hessian, WaveEquation
 from femag.core import checks
 from femag.core.constants import MU0
@@ -120,21 +119,20 @@ def susceptibility(
     state, h = Equilibrium(system, {}), _amplitude(drive, magnet)
     if (square := total(comm, domain.volumes @ (np.abs(h) ** 2).sum(axis=1))) == 0:
         raise InputError("the drive is zero everywhere in the magnet; give its amplitude in A/m")
-    equation = WaveEquation(state.terms, state.field, vector.any(), check_options(petsc_options))
-    hessian, phases = Hessian(equation, vector), np.exp(-1j * (domain.positions @ vector))[:, None]
-    try:
-        davidson.require_stable(hessian)
-    except Unstable:
-        raise InputError(instability(vector[None])) from None
+    equation = WaveEquation(
+        state.terms, state.field, bool(vector.any()), check_options(petsc_options)
+    )
+    if not state.is_stable(hessian := Hessian(equation, vector)):
+        raise InputError(instability(vector[None]))
 
-    load, moment = equation.from_nodes(h * phases), magnet.totals()[0]
+    load, moment = hessian.from_periodic_part(h), magnet.totals()[0]
     if equation.norms(load[None])[0] ** 2 * moment < 1e-16 * square * state.mean_Ms:
         warn("the drive is parallel to m wherever m is free, so it excites nothing")
     overlaps, fields = np.zeros(len(f), complex), {}
     for i, x in response.solve(hessian, load, 2 * np.pi * f, tol):
         overlaps[i] = moment * np.vdot(load, x)
         if profiles:
-            fields[i] = Field(domain, equation.to_nodes(x) / phases, "response", "1")
+            fields[i] = Field(domain, hessian.periodic_part(x), "response", "1")
     overlaps = total(comm, overlaps)
     power = -MU0 * np.pi * f * overlaps.imag
     return Response(f, power, overlaps / square, [fields[i] for i in sorted(fields)])
@@ -161,6 +159,7 @@ def _amplitude(drive: CoefficientLike, magnet: Magnet) -> Array:
         if (part := drive.bind_to_magnet(magnet)).signals():
             raise InputError(steady)
         return part.field(magnet.m, magnet.t).astype(complex)
+    units.advise_fields("drive", drive, "A/m", direction=False)
     parts = []
     for take in (np.real, np.imag):
         value = units.convert_fields(_part(drive, take), "A/m")
