@@ -1,4 +1,4 @@
-"""Bloch modes, modes near a frequency, the linear response and dispersions, against closed forms."""
+"""Bloch modes, modes near a frequency, linear response and dispersions, against closed forms."""
 
 from itertools import permutations, product
 
