@@ -136,6 +136,21 @@ def bodies():
         ratio(f"Demag's set-up for 256 against 64 dots, {method}", "setup", many, few, "near 4")
 
 
+def periodic():
+    cells = {
+        "a wire": ((400e-9, 40e-9, 20e-9), (100, 10, 5), "x"),
+        "a film": ((320e-9, 320e-9, 4e-9), (80, 80, 1), "xy"),
+        "a bulk cell": ((60e-9,) * 3, (20, 20, 20), "xyz"),
+    }
+    for kind in ("mesh", "grid"):
+        for name, (size, counts, axes) in cells.items():
+            given = {"kind": kind, "size": size, "cells": counts}
+            endless, alone = (femag("periodic", **given, periodic=p) for p in (axes, ""))
+            what = f"Periodic over open demag, {name} on a {kind}"
+            ratio(f"{what}: set-up", "setup", endless, alone, "≤ 3")
+            ratio(f"{what}: one field", "field", endless, alone, "≤ 3", "ms", 1e3)
+
+
 def modes():
     result = femag("modes")
     detail = f"{result['modes']:.3g} s over {result['ring-down']:.3g} s"
@@ -225,6 +240,7 @@ BENCHMARKS = [
     cube,
     transport,
     bodies,
+    periodic,
     modes,
     reading,
     output,

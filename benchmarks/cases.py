@@ -129,6 +129,23 @@ def bodies(count, method):
     return {"setup": clock() - start}
 
 
+def periodic(kind, size, cells, periodic):
+    """Time demag's set-up and one field, for a cell whose bodies touch its faces."""
+    make = fm.Grid if kind == "grid" else fm.shapes.box
+    for scale in 0.3, 1:  # The first pass loads the kernels.
+        counts = np.ceil(np.multiply(cells, scale)).astype(int)
+        mesh = make(np.multiply(size, scale), cells=counts, periodic=periodic)
+        system, start = fm.System(mesh, Ms=8e5, m=fm.states.random(1)), clock()
+        system.add(demag := fm.Demag())
+        setup = clock() - start
+    part, times = system.magnet.contribution(demag), []
+    for _ in range(30):
+        m, start = system.magnet.m.copy(), clock()
+        part.field(m, 0.0)
+        times.append(clock() - start)
+    return {"setup": setup, "field": float(np.median(times))}
+
+
 def modes():
     """Time ten eigenmodes of the FMR standard problem's square, and 20 ns of its ring-down."""
     system = permalloy(fm.shapes.box((120e-9, 120e-9, 10e-9), cells=(24, 24, 2)))

@@ -21,6 +21,8 @@ SERIAL = {
     "rkky",
     "sp4",
     "workloads",
+    "spin_waves",
+    "magnonic_crystal",
 }
 NAMES = [module.name for module in pkgutil.iter_modules(demos.__path__) if not module.ispkg]
 NAMES.sort(key=lambda name: name != "sp4_petsc")  # Ranks get it, as they compile bempp-cl anyway.
@@ -31,7 +33,7 @@ RANKS = [pytest.mark.parallel, pytest.mark.long]
     ("name", "kind"),
     [pytest.param(n, "own", marks=[] if n in SERIAL else RANKS) for n in NAMES]
     + [pytest.param(n, "grid", marks=RANKS) for n in ("sp5", "random_systems")]
-    + [(n, "grid") for n in ("sp2", "sp3", "sp4", "fmr", "dmi", "pinning", "rkky")],
+    + [(n, "grid") for n in ("sp2", "sp3", "sp4", "fmr", "dmi", "pinning", "rkky", "magnonic_crystal")],
 )
 @pytest.mark.filterwarnings("ignore:cells of .* are coarser")
 def test_the_demo_meets_its_reference(name, kind, folder):

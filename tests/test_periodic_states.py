@@ -69,7 +69,7 @@ def test_a_skyrmion_is_found_whole_wherever_it_lies(box, periodic):
     system = fm.System(mesh, MS, m=(0, 0, 1))
     assert np.isnan(fm.skyrmion_position(system)).all()
     for centre in np.array([(3.3, 1, 0), (29.5, 0.4, 0), (-30, 24, 0), (93, -21.7, 0)]) * NM:
-        system.m = fm.states.skyrmion(9 * NM, centre).repeated(mesh)
+        system.m = fm.states.skyrmion(9 * NM, centre)
         assert fm.skyrmion_number(system) == pytest.approx(-1, abs=1e-9)
         for find in fm.skyrmion_position, fm.core_position:
             assert apart(found := find(system), centre, mesh) < 0.03
@@ -109,7 +109,7 @@ def test_the_hopf_index_is_whole_on_the_seam_and_undefined_for_a_tube(box, perio
     mesh = box((42, 42, 42), (16, 16, 16), periodic)
     system = fm.System(mesh, MS, m=(0, 0, 1))
     for charge, centre in (1, (21, 17, 0)), (-1, (-19, 3, 20 * ("z" in periodic))):
-        system.m = fm.states.hopfion(10 * NM, np.array(centre) * NM, charge=charge).repeated(mesh)
+        system.m = fm.states.hopfion(10 * NM, np.array(centre) * NM, charge=charge)
         assert fm.hopf_index(system) == pytest.approx(charge, abs=1e-6)
     system.m = fm.states.skyrmion(8 * NM, axis=(1, 0, 0))
     with pytest.warns(fm.FemagWarning, match="not defined"):
@@ -129,7 +129,7 @@ def test_a_smooth_random_state_has_the_periods_and_its_length(box):
 
 def skyrmion_film(box, x):
     mesh = box((48, 48, 2), (24, 24, 1), "xy")
-    state = fm.states.skyrmion(8 * NM, (x * NM, 0, 0)).repeated(mesh)
+    state = fm.states.skyrmion(8 * NM, (x * NM, 0, 0))
     system = fm.System(mesh, 5.8e5, 0.3, m=state)
     system.add(fm.Exchange(1.5e-11), fm.UniaxialAnisotropy(6e5, (0, 0, 1)), fm.InterfaceDMI(-3.2e-3))
     return system
@@ -349,7 +349,7 @@ def test_a_texture_on_the_seam_accumulates_spin_as_it_does_inside(box):
     contacts = [fm.Contact("xmin", voltage=0), fm.Contact("xmax", current=1e-5)]
     points = np.random.default_rng(0).uniform(-1, 1, (30, 3)) * (16, 12, 1) * NM
     for x, dynamic in (0, False), (16 * NM, False), (16 * NM, True):
-        state = fm.states.skyrmion(6 * NM, (x, 0, 0)).repeated(mesh)
+        state = fm.states.skyrmion(6 * NM, (x, 0, 0))
         system, transport = conducting(mesh, state, contacts=contacts, dynamic=dynamic, **magnet)
         if dynamic:
             system.gamma, system.fixed = 2.2e5, lambda x: x[0] < 1

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
+from inspect import isfunction
 from types import MappingProxyType
 from typing import Any
 
@@ -47,6 +48,15 @@ def check(name: str, value: CoefficientLike, shape: Shape) -> Checked:
             raise InputError(f"{name} must be real and of shape {shape}, but is {value!r}")
         return value
     return checks.array(name, value, shape)
+
+
+def _repeated(value: CoefficientLike, domain: Domain) -> CoefficientLike:
+    """Return a coefficient with each of `fm.states` in the form that fits a periodic domain."""
+    if not domain.lattice:
+        return value
+    if isinstance(value, Mapping):
+        return {key: _repeated(item, domain) for key, item in value.items()}
+    return value.repeated(domain.mesh) if isfunction(value) and "repeated" in vars(value) else value
 
 
 def frozen(value: Any) -> Any:
@@ -104,7 +114,7 @@ class Coefficient:
         self.shape, self.is_direction = tuple(map(abs, shape)), direction
         self.by_region = isinstance(value, Mapping)
         #: The piece of each cell, or -1.
-        self._piece_of, self.pieces = self._deal(check(name, value, shape))
+        self._piece_of, self.pieces = self._deal(check(name, _repeated(value, domain), shape))
         for piece in self.pieces:
             if isinstance(field := piece.value, Field):
                 piece.value = (field.as_direction if direction else field.as_vector) or field
