@@ -58,7 +58,9 @@ def main(output="results/magnonic_crystal", coarse=False, grid=False):
     passed = transmission(periods, f, h, grid)
     table = fm.Table({"f": f, "transmission": passed}, {"f": "Hz", "transmission": "1"})
     table.plot(path=f"{output}/transmission.png")
-    stopped = f[passed < 0.1][[0, -1]]
+    # A Bragg mirror passes 1 / cosh(κL) in the middle of its gap, and 1 / √(1 + κ²L²) at the edges.
+    level = 1 / np.hypot(1, np.arccosh(1 / passed.min()))
+    stopped = f[passed < level][[0, -1]]
     return [
         Check(f"Magnonic crystal: the gap's {side} edge in GHz", *values, gap / 1e10, FEMAG)
         for side, values in zip(("lower", "upper"), np.array([stopped, edges]).T / 1e9, strict=True)

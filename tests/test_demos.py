@@ -33,7 +33,10 @@ RANKS = [pytest.mark.parallel, pytest.mark.long]
     ("name", "kind"),
     [pytest.param(n, "own", marks=[] if n in SERIAL else RANKS) for n in NAMES]
     + [pytest.param(n, "grid", marks=RANKS) for n in ("sp5", "random_systems")]
-    + [(n, "grid") for n in ("sp2", "sp3", "sp4", "fmr", "dmi", "pinning", "rkky", "magnonic_crystal")],
+    + [
+        (n, "grid")
+        for n in ("sp2", "sp3", "sp4", "fmr", "dmi", "pinning", "rkky", "magnonic_crystal")
+    ],
 )
 @pytest.mark.filterwarnings("ignore:cells of .* are coarser")
 def test_the_demo_meets_its_reference(name, kind, folder):

@@ -98,7 +98,7 @@ def test_a_cell_is_the_same_when_doubled_or_shifted(make, periodic):
         def Ms(x):
             return MS * (np.cos((x[0] + shift) * np.pi / 8 / NM) > -0.7) / (1 + (x[2] > NM))
 
-        mesh = make(size * [copies, 1, 1] * NM, size // 2 * [copies, 1, 1], periodic=periodic)
+        mesh = make(size * [copies, 1, 1] * NM, (16 * copies, 4, 3), periodic=periodic)
         return factor(magnet(mesh, Ms), lambda x: m(x + np.array([[shift], [0], [0]])))
 
     plain, error = energy(1, 0), 1e-8 if make is fm.Grid else 5e-4

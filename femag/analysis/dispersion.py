@@ -97,15 +97,19 @@ class Dispersion:
             _PADDING * rows * self._dt
         )
         # The window lets in waves of nearby k. Its slope tells by how many bins each peak is off.
-        off = (slope[tops] * spectrum[tops].conj()).imag.sum(axis=1) / power[tops]
-        off *= points / (2 * np.pi)
-        found = []
+        moments = (slope * spectrum.conj()).imag.sum(axis=1)[: len(power)] * points / (2 * np.pi)
+        off, found = moments[tops] / power[tops], []
         for group in _groups(off):
-            weights = np.sqrt(power[tops[group]])
-            if np.abs(off[group]).min() < 0.75:
-                between = len(group) > 1
-                own = np.polyfit(off[group], f[group], 1, w=weights)[1] if between else f[group[0]]
-                found.append((own, weights.max()))
+            weights, own = np.sqrt(power[tops[group]]), f[group[0]]
+            if np.abs(off[group]).min() >= 0.75:
+                continue
+            if len(group) > 1:
+                own = np.polyfit(off[group], f[group], 1, w=weights)[1]
+            elif abs(off[group[0]]) > 0.05:  # Standing waves may have merged into a lopsided peak.
+                span = _span(power, tops[group[0]])
+                if abs(moments[span].sum() / power[span].sum()) < abs(off[group[0]]) / 2:
+                    own = np.average(span, weights=power[span]) / (_PADDING * rows * self._dt)
+            found.append((own, weights.max()))
         frequencies, heights = np.reshape(sorted(found), (-1, 2)).T
         return frequencies, heights
 
@@ -149,6 +153,13 @@ def _hann(count: int) -> tuple[Array, Array]:
     return (1 - np.cos(angle)) / count, 2 * np.pi * np.sin(angle) / count**2
 
 
+def _span(power: Array, top: int) -> Array:
+    """Return the bins around a peak, out to where the power has fallen to a hundredth."""
+    low = np.concatenate([[-1], np.flatnonzero(power < power[top] / 100), [len(power)]])
+    after = np.searchsorted(low, top)
+    return np.arange(low[after - 1] + 1, low[after])
+
+
 def _groups(off: Array) -> list[Array]:
     """Group successive peaks whose wave numbers, in bins, march on as those of one branch do.
 
@@ -190,9 +201,8 @@ def dispersion(
     )
     recorded = ~np.isnan(m).all(axis=(1, 2))
     m, t = m[recorded], table["t"][recorded]
-    if len(t) > 2 and t[-1] - t[-2] < (t[1] - t[0]) * (
-        1 - _EVEN
-    ):  # The row at `until` may be early.
+    # The row at `until` may be early.
+    if len(t) > 2 and t[-1] - t[-2] < (t[1] - t[0]) * (1 - _EVEN):
         m, t = m[:-1], t[:-1]
     if len(t) < 8 or not np.ptp(np.diff(t)) < _EVEN * np.diff(t).mean():
         raise InputError("a dispersion needs eight rows or more, evenly spaced in t; set every=")

@@ -56,7 +56,8 @@ def _repeated(value: CoefficientLike, domain: Domain) -> CoefficientLike:
         return value
     if isinstance(value, Mapping):
         return {key: _repeated(item, domain) for key, item in value.items()}
-    return value.repeated(domain.mesh) if isfunction(value) and "repeated" in vars(value) else value
+    repeated = vars(value).get("repeated") if isfunction(value) else None
+    return repeated(domain.mesh) if repeated else value
 
 
 def frozen(value: Any) -> Any:

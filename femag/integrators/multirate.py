@@ -163,4 +163,6 @@ class Multirate(SingleRate):
         work = sizes.rms * abs(self._cosines[points][1])
         relative = norms.capped(angle * max(sizes.rms / whole, work / damping), _WHOLE, taken)
         excess = max(angle * sizes.error / self._tol, relative, 1e-30)
-        return excess, (damping - noise) / (angle * allowance)
+        return excess, (damping - noise) / (
+            angle * allowance
+        ) if angle else 0.0  # All may be fixed.

@@ -47,7 +47,9 @@ class Stored:
 
     def repeats_as(self, mesh: BaseMesh, unit: float) -> bool:
         """Tell whether it is periodic, and has the periods of a mesh."""
-        return self.periods is not None and np.allclose(self.periods * unit, mesh.period, SAME, 0)
+        if self.periods is None:  # A legacy .vtk file keeps the unknowns, but not the notes.
+            return self.unknowns is not None and bool(np.any(mesh.period))
+        return np.allclose(self.periods * unit, mesh.period, SAME, 0)
 
 
 def snapshots(path: Path) -> list[tuple[float, Path]]:

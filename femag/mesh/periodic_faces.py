@@ -129,8 +129,8 @@ def _require_steps(lower: Array, upper: Array, axis: int) -> None:
             name, place = "xyz"[axis], ", ".join(f"{x:.6g}" for x in bad[0].mean(axis=0))
             raise InputError(
                 f"the mesh is not periodic along {name}: the triangle at ({place}) m has no equal "
-                f"on the opposite face ({len(bad)} or more such). Mesh both faces alike: in Gmsh by "
-                f"Periodic Surface, or with fm.Mesh.from_solids(..., periodic={name!r})"
+                f"on the opposite face ({len(bad)} or more such). Mesh both faces alike: in Gmsh "
+                f"by Periodic Surface, or with fm.Mesh.from_solids(..., periodic={name!r})"
             )
 
 

@@ -175,7 +175,9 @@ class SpinAccumulation(Contribution):
         periodic = 0.0
         if circuit is not None:
             periodic = equations.mean_potential(solution, faces)
-            u = circuit.ramp(conductor.face_centres(faces), solution.slope, t)
+            # A grid's value on a face includes the ramp's rise from the cell's centre.
+            nodes = conductor.points[conductor.face_nodes(faces)].mean(axis=1)
+            u = circuit.ramp(nodes, solution.slope, t)
         elif given is not None:
             u = at_all_nodes(given, t)[conductor.face_nodes(faces)].mean(axis=1)
         areas = np.linalg.norm(conductor.face_vectors(faces), axis=1)

@@ -116,8 +116,8 @@ def circuit(domain: Domain, contacts: Sequence[Contact]) -> Circuit | None:
     low, high = _ENDS[2 * axis : 2 * axis + 2]
     if len(ends) != 2 or sorted(end[:2] for end in found) != [(axis, False), (axis, True)]:
         raise InputError(
-            f"the conductors are endless along {low[0]}, so {low!r} and {high!r} take contacts only "
-            f"as a pair, and with no others: write [fm.Contact({low!r}, voltage=0), "
+            f"the conductors are endless along {low[0]}, so {low!r} and {high!r} take contacts "
+            f"only as a pair, and with no others: write [fm.Contact({low!r}, voltage=0), "
             f"fm.Contact({high!r}, current=...)], or prescribe j= or u="
         )
     placed = [

@@ -98,7 +98,9 @@ class SpinDiffusion(Term):
             if drive == "contacts"
             else Coefficient(drive, value, (3,) * (drive == "j"), domain)
         )
-        if given is not None:
+        if given is not None and not (
+            drive == "u" and domain.lattice
+        ):  # One cell can hold a slope.
             advice.warn_if_idle("SpinDiffusion", given)
         leads = np.zeros(domain.outer.shape, bool)
         if self.leads is not None:
