@@ -74,6 +74,7 @@ def _entry(name: str, item: Any) -> Iterator[str]:
     plain = item in (
         fm.Mesh,
         fm.Field,
+        fm.solids.Solid,
         fm.EnergyTerm,
         fm.TorqueTerm,
         fm.NonlocalTerm,

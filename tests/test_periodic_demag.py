@@ -180,3 +180,9 @@ def test_the_oersted_field_of_a_sheet_a_wire_and_stripes(make):
     bulk = make(np.array([40, 2, 2]) * NM, (20, 1, 1), periodic="xyz")
     x, H = oersted(bulk, lambda x: (0, 0, 2e9 * (abs(x[0]) < 10 * NM)))  # Its mean does not count.
     assert H[:, 1] == pytest.approx(np.arcsin(np.sin(np.pi * x[:, 0] / 20)) * 20 / np.pi, abs=0.1)
+
+
+@pytest.mark.parametrize("size", [(1, 1, 40), (2, 1000, 4)])
+def test_tetrahedra_of_very_many_periods_are_refused(size):
+    with pytest.raises(fm.InputError, match="thousands of images"):
+        magnet(fm.shapes.box(np.array(size) * NM, (1, 1, 1), periodic="xy"))

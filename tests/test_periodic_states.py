@@ -410,3 +410,10 @@ def test_a_texture_on_the_seam_accumulates_spin_as_it_does_inside(box):
 def test_contacts_that_an_endless_conductor_cannot_have_are_refused(box, contacts, message):
     with pytest.raises(fm.InputError, match=message):
         conducting(box((4, 4, 2), (2, 2, 1), "xy"), contacts=[fm.Contact(*c) for c in contacts])
+
+
+def test_a_predicate_holds_a_node_at_either_of_the_joined_faces(box):
+    mesh = box((8, 2, 2), (4, 1, 1), "x")
+    held = [fm.System(mesh, MS, fixed=lambda x, s=s: s * x[0] > 1.9 * NM) for s in (1, -1)]
+    upper, lower = (mesh.comm.allreduce(system.magnet.fixed.sum()) for system in held)
+    assert upper == lower

@@ -369,3 +369,24 @@ def test_a_pulse_on_a_ring_shows_which_waves_dmi_raises(kind):
     grid_k = 2 / (4 * NM) * np.sin(k * 2 * NM), np.sin(k * 4 * NM) / (4 * NM)
     expected = HZ * (H + STIFFNESS * grid_k[0] ** 2 + 2 * D * grid_k[1] / (MU0 * MS))
     assert found == pytest.approx(expected, rel=0.005)
+
+
+@both
+def test_a_soft_mode_has_no_false_gap_in_a_large_cell(kind):
+    d, k = 4 * NM, np.array([1e5, 3e5])
+    system = fm.System(box(kind, (200, 2, 4), (100, 1, 1), "xy"), MS, m=(1, 0, 0))
+    system.add(fm.Exchange(A), fm.Demag())
+    normal = STIFFNESS * k**2 + MS * (1 - np.exp(-k * d)) / (k * d)
+    found = fm.eigenmodes(system, 1, k=along_x(k)).frequencies[:, 0]
+    assert found == pytest.approx(HZ * np.sqrt(STIFFNESS * k**2 * normal), rel=0.02)
+
+
+def test_side_lobes_and_silence_are_no_branches():
+    t, line = np.arange(200) * 5e-12, np.outer(np.arange(20) * NM, (1, 0, 0))
+    k = 2 * np.pi / (20 * NM)
+    table = fm.Table({"t": t}, {"t": "s"})
+    wave = 0.01 * np.cos(2 * np.pi * 25.16e9 * t[:, None] - k * line[:, 0])
+    table.records, table.record_points = {"x": wave[..., None] * [0, 1, 0]}, {"x": line}
+    found = fm.dispersion(table, "x", period=20 * NM, window=False).peaks([k, 3 * k], 2)
+    assert found[0, 0] == pytest.approx(25.16e9, rel=1e-3)
+    assert np.isnan(found.ravel()[1:]).all()

@@ -18,6 +18,8 @@ _TOLERANCE = 1e-4
 #: The further modes that are followed, and the residual that they must reach.
 _GUARDS, _GUARD_TOLERANCE = 3, 1e-2
 _MAX_STEPS = 400
+#: The least that is added to the Hessian, over Ms.
+_LEAST_SHIFT = 1e-8
 #: The imaginary part of the target, over its real part, so that it may lie on a mode.
 _OFF_AXIS = 1e-3
 
@@ -31,17 +33,21 @@ def lowest(hessian: Hessian, count: int, start: Array) -> Array:
     new = precondition(equation.random(block) * (gyration > 0))
     new = np.vstack([*start, new])
     limits = np.where(np.arange(block) < count, _TOLERANCE, _GUARD_TOLERANCE)
+    most = shift
     for _ in range(_MAX_STEPS):
         space.extend(new)
         curvatures, axes = np.linalg.eigh(space.A)
-        if curvatures[0] <= -shift:
+        if curvatures[0] <= -most:
             raise Unstable
+        # The shift would make a soft mode too round, so it stays far below the least curvature.
+        wanted = max(curvatures[0] / 100, -2 * curvatures[0])
+        shift = float(np.clip(wanted, _LEAST_SHIFT * equation.Ms, most))
         scaled = axes / np.sqrt(curvatures + shift)
         inverse, turn = np.linalg.eigh(scaled.conj().T @ space.G @ scaled)
         ritz = scaled @ turn[:, ::-1] / np.linalg.norm(scaled @ turn[:, ::-1], axis=0)
         omega = 1 / inverse[::-1][:block]
         residuals = space.residuals(ritz[:, :block], shift - np.outer(omega, gyration))
-        sizes = np.abs(omega) / equation.gamma + 100 * shift
+        sizes = np.abs(omega) / equation.gamma + 100 * most
         active = equation.norms(residuals) > limits * sizes
         if not active.any() and (omega > 0).all():
             return np.asarray(ritz[:, :count].T @ space.vectors)

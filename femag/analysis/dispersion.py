@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 _PADDING = 8
 #: Steps count as even if they differ by less than this share.
 _EVEN = 1e-4
+#: A peak is no wave below this share of the largest amplitude, or below this amplitude.
+_FAINT, _ROUNDING = 1e-4, 1e-13
 
 
 class Dispersion:
@@ -33,7 +35,7 @@ class Dispersion:
     def __init__(self, m: Array, dt: float, step: Array, periodic: bool, window: bool) -> None:
         rows, points = m.shape[:2]
         self._dt, self._ds, self._periodic = dt, float(np.linalg.norm(step)), periodic
-        self.direction = step / self._ds
+        self.direction, self._threshold = step / self._ds, 0.1 if window else 0.3
         in_time = _hann(rows)[0] if window else np.full(rows, 1 / rows)
         flat: tuple[Array, Array] = np.full(points, 1 / points), np.zeros(points)
         self._taper, self._taper_slope = flat if periodic else _hann(points)
@@ -50,15 +52,20 @@ class Dispersion:
             f"wave numbers up to ±{-self.k[0]:.4g} rad/m"
         )
 
-    def peaks(self, k: ArrayLike, count: int | None = None, threshold: float = 0.1) -> Array:
+    def peaks(
+        self, k: ArrayLike, count: int | None = None, threshold: float | None = None
+    ) -> Array:
         """Return the frequency in Hz of the strongest branch at each k, between the bins.
 
         - `k` (rad/m): one wave number or several. On a periodic line, they must be among its `k`.
         - `count`: gives the lowest so many branches instead, along a last axis; NaN for one that
           is not there.
-        - `threshold` (1): the share of the strongest amplitude at that k that a branch must reach.
+        - `threshold` (1): the share of the strongest amplitude at that k that a branch must reach;
+          by default 0.1, or without a window 0.3, which is above its side lobes. A k that has
+          hardly any amplitude gives NaN.
         """
         wanted = checks.array("k", np.ravel(k), (-1,))
+        threshold = self._threshold if threshold is None else threshold
         if not checks.positive("threshold", threshold) <= 1:
             raise InputError(f"threshold must be a share of at most 1, not {threshold}")
         spacing = self.k[1] - self.k[0]
@@ -92,6 +99,7 @@ class Dispersion:
         power = (np.abs(spectrum[: _PADDING * rows // 2]) ** 2).sum(axis=1)
         tops = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
         tops = tops[power[tops] >= threshold**2 * power[tops].max(initial=0)]
+        tops = tops[2 * np.sqrt(power[tops]) > max(_FAINT * self.amplitude.max(), _ROUNDING)]
         before, at, after = np.log(power[tops + np.array([[-1], [0], [1]])])
         f = (tops + (before - after) / (2 * (before - 2 * at + after))) / (
             _PADDING * rows * self._dt

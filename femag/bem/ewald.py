@@ -26,7 +26,7 @@ _POINTS_PER_CLOUD, _POINTS = 3, 6000
 #: Up to so many clouds, their images are summed once and for all, into one small matrix.
 _FEW = 600
 #: Wider Gaussians than this, over the cell's size, hold less than that share of any field.
-_WIDEST = 1e-6
+_WIDEST = 1e-9
 
 
 class PeriodicClouds:

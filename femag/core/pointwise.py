@@ -151,6 +151,8 @@ class Evaluator:
             return all(plain)
         if out.ndim == 1 and not isinstance(value, tuple):
             value = np.asarray(value)
+            if value.dtype.kind == "c":
+                raise InputError(f"{self._name} must be real, but its function gave complex values")
             if value.dtype.kind in "biuf" and value.shape in ((), (n,), (1, n)):
                 out[:] = value
                 return not value.shape

@@ -92,7 +92,10 @@ def wave_vectors(domain: Domain, k: ArrayLike) -> Array:
 def instability(k: Array) -> str:
     """Say that the energy has a negative curvature at these (n, 3) wave vectors."""
     if not k.any():
-        return "m is not a minimum of the energy, so some modes grow; call fm.minimize first"
+        return (
+            "m is not a minimum of the energy, so some modes grow; call fm.minimize first, and if "
+            "that leaves m on a saddle, tilt it a little before"
+        )
     first = ", ".join(f"{part:.4g}" for part in k[0])
     others = f", and of {len(k) - 1} more of the wave vectors," * (len(k) > 1)
     return (

@@ -57,7 +57,8 @@ class Modes:
     def absorption(self, direction: Sequence[float], frequencies: ArrayLike | None = None) -> Table:
         """Return χ″ for a uniform drive, as the columns `f` and `absorption`.
 
-        It sums these modes, so it holds up to about the highest one's frequency.
+        It sums these modes, so it holds up to about the highest one's frequency. It leaves out how
+        an uneven damping couples them; `fm.susceptibility` has that.
 
         - `direction`: that of the driving field.
         - `frequencies` (Hz): where to evaluate it; by default from zero to past the highest mode.
@@ -262,7 +263,6 @@ class _Search:
         return _describe(self._state, shapes, omega[chosen], still[chosen], bool(k.any()))
 
     def _iterate(self, hessian: Hessian) -> Subspace:
-        equation = self._equation
         if self._target:
             found = davidson.nearest(hessian, self._count, self._target)
         else:
@@ -272,7 +272,8 @@ class _Search:
         space = Subspace(hessian, 2 * len(found))
         space.extend(found)
         # A flat direction shows only together with the same motion in reverse.
-        space.extend(np.array([equation.from_nodes(equation.to_nodes(x).conj()) for x in found]))
+        reverse = [hessian.from_periodic_part(hessian.periodic_part(x).conj()) for x in found]
+        space.extend(np.array(reverse))
         return space
 
 

@@ -72,7 +72,11 @@ class Response(Table):
         title: str | None = None,
         cmap: str | None = None,
     ) -> Figure:
-        """Draw columns as a `Table` does; by default the absorbed power."""
+        """Draw columns, and return the Matplotlib figure.
+
+        - `columns`: their names; by default the absorbed power.
+        - `x`, `path`, `ax`, `title`, `cmap`: as for a `Table`.
+        """
         return super().plot(*(columns or ["power"]), x=x, path=path, ax=ax, title=title, cmap=cmap)
 
 

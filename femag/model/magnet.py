@@ -169,9 +169,14 @@ class Magnet:
             self.given.pop("fixed", None)
             return
         if callable(value):
-            x = np.ascontiguousarray(domain.probes.T)
+            # A node on joined faces is held if the predicate is true at any of its places.
+            corners = np.unique(domain.cells) if domain.lattice else np.empty(0, int)
+            images = corners[domain.offsets[corners].any(axis=1)] if domain.lattice else corners
+            nodes = np.append(np.arange(domain.size), images)
+            x = np.ascontiguousarray(np.vstack([domain.probes, domain.points[images]]).T)
             with collective(self.comm):
-                mask = selection.evaluate_predicate("fixed", value, x)
+                found = selection.evaluate_predicate("fixed", value, x)
+            mask = domain.gather_sum(nodes, found * 1.0) > 0
             cells = domain.cell_means(mask * 1.0) > 0.99
         else:
             try:

@@ -4,6 +4,7 @@ import numpy as np
 
 from femag.bem import near_field
 from femag.bem.elements import Elements
+from femag.core.errors import InputError
 from femag.core.parallel import largest
 from femag.core.types import Array
 from femag.fem.p1 import P1Domain
@@ -11,6 +12,8 @@ from femag.fem.p1 import P1Domain
 #: A node is named by its unknown and its steps along the lattice, each of which is below this.
 _STEPS = 1024
 _SHAPE = (2 * _STEPS,) * 3
+#: The set-up grows with the square of the number of images that a cell reaches.
+_MAX_IMAGES = 4000
 
 
 def with_neighbours(domain: P1Domain, own: Elements) -> tuple[Elements, Array, Array]:
@@ -26,6 +29,8 @@ def with_neighbours(domain: P1Domain, own: Elements) -> tuple[Elements, Array, A
     radius = largest(comm, own.radii.max(initial=0))
     limits = 2 * near_field.REACH**2 * (own.radii**2 + radius**2)
     reach = np.ptp(domain.bounds, axis=0) + 2 * near_field.REACH * radius * scale
+
+    _check_images(domain, reach, radius * scale)
 
     def code(steps: Array) -> Array:
         return np.ravel_multi_index(tuple((steps + _STEPS).T), _SHAPE) * domain.global_size
@@ -48,3 +53,17 @@ def with_neighbours(domain: P1Domain, own: Elements) -> tuple[Elements, Array, A
     local = np.where(every.nodes < 0, -1, order[np.searchsorted(keys[order], every.nodes)])
     steps = np.column_stack(np.unravel_index(keys // domain.global_size, _SHAPE)) - _STEPS
     return every._replace(nodes=local), keys % domain.global_size, steps * lattice.periods
+
+
+def _check_images(domain: P1Domain, reach: Array, radius: float) -> None:
+    """Refuse tetrahedra that are very many periods long."""
+    axes, periods = domain.lattice.axes, domain.lattice.periods
+    counts = 2 * np.floor(reach[axes] / periods[axes]) + 1
+    if counts.prod() > _MAX_IMAGES or (counts > _STEPS).any():
+        axis = axes[counts.argmax()]
+        raise InputError(
+            f"the tetrahedra are up to {2e9 * radius:.3g} nm long, and the period along "
+            f"{'xyz'[axis]} is only {periods[axis] * 1e9:.3g} nm, so Demag would meet thousands of "
+            "images at close range. Make the period at least a fifth of that length, use shorter "
+            "cells, or use a Grid, which has no such limit"
+        )
