@@ -53,6 +53,8 @@ from femag.terms.zeeman import Zeeman
 from femag.terms.zhang_li import ZhangLi
 from femag.transport.conductor import Conductor
 from femag.transport.contact import Contact
+from femag.transport.heating import JouleHeating
+from femag.transport.interfaces import TunnelBarrier, ValetFertInterface
 from femag.transport.oersted import Oersted
 from femag.transport.spin_diffusion import SpinDiffusion
 
@@ -75,6 +77,7 @@ __all__ = [
     "InputError",
     "InterfaceDMI",
     "InterfaceExchange",
+    "JouleHeating",
     "Mesh",
     "NonlocalTerm",
     "Oersted",
@@ -87,7 +90,9 @@ __all__ = [
     "Table",
     "Thermal",
     "TorqueTerm",
+    "TunnelBarrier",
     "UniaxialAnisotropy",
+    "ValetFertInterface",
     "Zeeman",
     "ZhangLi",
     "animate",

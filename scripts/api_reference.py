@@ -7,6 +7,7 @@ from typing import Any
 
 import femag as fm
 from femag.analysis.dispersion import Dispersion
+from femag.discretisation.live import Live
 from femag.drivers.forc import Forc
 from femag.drivers.hysteresis import Loop
 from femag.drivers.modes import Bands, Modes
@@ -24,7 +25,7 @@ SECTIONS = {
     "Energies": "Exchange Zeeman UniaxialAnisotropy CubicAnisotropy SurfaceAnisotropy InterfaceDMI "
     "BulkDMI DMI InterfaceExchange RKKY Demag",
     "Torques and transport": "ZhangLi Slonczewski SpinOrbitTorque SpinDiffusion Conductor Contact "
-    "Oersted Thermal",
+    "ValetFertInterface TunnelBarrier Oersted JouleHeating Thermal",
     "Your own terms": "EnergyTerm TorqueTerm NonlocalTerm Parameter",
     "Drivers": "evolve minimize hysteresis field_loop forc energy_path sweep",
     "Spin waves": "eigenmodes susceptibility dispersion",
@@ -45,7 +46,8 @@ _INNER = {
     "reader",
     "stiffness_on",
 }
-_INNER |= {"sample", "values_on"}
+_INNER |= {"sample", "values_on", "values_at", "for_snapshots", "last_magnet", "provides"}
+_INNER |= {"read_by", "has_valet_fert_parameters"}
 
 
 def _call(name: str, function: Any) -> str:
@@ -106,7 +108,18 @@ def build() -> str:
         for name in names.split():
             parts += _entry(f"fm.{name}", getattr(fm, name))
     parts.append("## What the drivers return")
-    for result in (Minimum, Loop, Forc, EnergyPath, Modes, Bands, Response, Dispersion, Snapshots):
+    for result in (
+        Minimum,
+        Loop,
+        Forc,
+        EnergyPath,
+        Modes,
+        Bands,
+        Response,
+        Dispersion,
+        Snapshots,
+        Live,
+    ):
         parts += _entry(result.__name__, result)
     return "\n\n".join(parts) + "\n"
 

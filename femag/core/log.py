@@ -2,6 +2,8 @@
 
 import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from femag.core.parallel import world
@@ -29,3 +31,14 @@ def echo(*values: Any) -> None:
     """
     if world().rank == 0:
         print(*values, flush=True)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Leave out the messages that only inform."""
+    level = logger.level
+    logger.setLevel(max(logger.getEffectiveLevel(), logging.WARNING))
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

@@ -18,13 +18,14 @@ from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
 from femag.discretisation.functions import ISOTROPIC_OR_TENSOR, Function, Shape
+from femag.discretisation.live import Live
 from femag.mesh import selection
 from femag.mesh.selection import Region
 
 #: What a user may pass: a constant, `{region: coefficient}`, a `Field`, or a function of x and t.
 type CoefficientLike = Any
 
-type Checked = Array | Function | Field | dict[Region, Checked]
+type Checked = Array | Function | Field | Live | dict[Region, Checked]
 
 #: Functions of x and t are watched for pulses at this many points on each rank.
 _WATCHED_POINTS = 1000
@@ -36,6 +37,10 @@ def check(name: str, value: CoefficientLike, shape: Shape) -> Checked:
         return {key: check(f"{name}[{key!r}]", item, shape) for key, item in value.items()}
     if callable(value):
         return Function(name, value, shape)
+    if isinstance(value, Live):
+        if shape not in ((), ISOTROPIC_OR_TENSOR):
+            raise InputError(f"{name} is no scalar, so it cannot follow the live field {value!r}")
+        return value
     if shape == ISOTROPIC_OR_TENSOR:
         shape = (3, 3)
         if isinstance(value, Field) and value.values.ndim == 1:
@@ -77,7 +82,7 @@ class Piece:
     """One value of a coefficient, with the indices of the cells in which it holds."""
 
     cells: Array
-    value: Array | Function | Field
+    value: Array | Function | Field | Live
 
     @property
     def of_x(self) -> bool:
@@ -86,8 +91,9 @@ class Piece:
 
     @property
     def of_t(self) -> bool:
-        """Whether it is a function of t."""
-        return isinstance(self.value, Function) and self.value.of_t
+        """Whether it changes in time."""
+        value = self.value
+        return isinstance(value, Live) or (isinstance(value, Function) and value.of_t)
 
 
 def _group(labels: Array, count: int) -> list[Array]:
@@ -127,6 +133,8 @@ class Coefficient:
                     self._piece_of[piece.cells[~covered]], piece.cells = -1, piece.cells[covered]
         #: Whether it depends on t.
         self.varies = any(piece.of_t for piece in self.pieces)
+        #: Whether it follows the system's state, and so may change at one and the same t.
+        self.is_live = any(isinstance(piece.value, Live) for piece in self.pieces)
         self._fields: dict[tuple[int, bool], Array] = {}
         for piece in self.pieces if domain.comm.size > 1 else ():
             if isinstance(piece.value, np.ndarray) and differs(domain.comm, piece.value):
@@ -134,6 +142,13 @@ class Coefficient:
                 warn(f"{name} differs between the MPI ranks, so rank 0's is used; {SAME_ON_ALL}")
             elif isinstance(piece.value, Function) and not piece.of_t:
                 self.compare_ranks(piece, [0.0])
+
+    def refuse_live(self) -> None:
+        """Refuse a live field, where that would depend on this coefficient in turn."""
+        if self.is_live:
+            raise InputError(
+                f"{self.name} cannot follow a live field; for a snapshot, use its .now()"
+            )
 
     def compare_ranks(self, piece: Piece, times: list[float]) -> None:
         """Warn if the ranks' functions give different values for the same arguments."""
@@ -165,7 +180,7 @@ class Coefficient:
 
     def _flatten(
         self, value: Checked, parts: set[int]
-    ) -> Iterator[tuple[set[int], Array | Function | Field]]:
+    ) -> Iterator[tuple[set[int], Array | Function | Field | Live]]:
         if not isinstance(value, dict):
             yield parts, value
             return
@@ -191,6 +206,11 @@ class Coefficient:
             if (id(value), cell) not in self._fields:
                 self._fields[id(value), cell] = value.values_on(self.domain, cell)
             return self._fields[id(value), cell][where]
+        if isinstance(value, Live):
+            values = value.values_at(self.domain, cell, where)
+            if anywhere(self.domain.comm, not np.isfinite(values).all()):
+                raise InputError(f"{self.name} = {value!r} has become NaN or infinite")
+            return np.multiply.outer(values, np.eye(3)) if self.shape else values
         if not isinstance(value, Function):
             return value
         if not value.of_x:

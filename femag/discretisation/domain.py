@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, ClassVar, Self, cast
 
 import dolfinx
 import numpy as np
+import scipy.sparse as sp
 
 from femag.core.attached import Attached
 from femag.core.parallel import anywhere, concatenate, largest
@@ -85,6 +86,8 @@ class Domain(Layout, ABC):
 
     #: The discretisation of each kind of mesh.
     kinds: ClassVar[dict[type, type[Domain]]] = {}
+    #: How far behind a face its unknowns lie, over the cell's height.
+    node_depth: ClassVar[float]
 
     def __init_subclass__(cls, discretises: type | None = None) -> None:
         if discretises is not None:
@@ -328,6 +331,10 @@ class Domain(Layout, ABC):
         """Return the centre of each marked face."""
 
     @abstractmethod
+    def heights(self, faces: Array) -> Array:
+        """Return the height of the cell behind each marked face."""
+
+    @abstractmethod
     def share_an_edge(self, first: Array, second: Array) -> bool:
         """Tell whether two sets of outer faces touch, anywhere."""
 
@@ -372,6 +379,10 @@ class Domain(Layout, ABC):
     @abstractmethod
     def spin_transport(self, problem: TransportProblem, carrier: Domain) -> TransportEquations:
         """Return the discrete equations of spin diffusion in these cells, for m on `carrier`."""
+
+    @abstractmethod
+    def conduction(self, conductivity: Array) -> sp.csr_array:
+        """Return the row matrix from a nodal temperature to the heat that leaves each unknown."""
 
     @abstractmethod
     def overlap(self, first: Array, second: Array) -> Overlap:

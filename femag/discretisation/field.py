@@ -309,6 +309,12 @@ class Field(Operators):
         place = "cells" if self.cellwise else "nodes"
         return f"Field({self.name!r} in {self.unit}, of shape {self.values.shape[1:]} on {place})"
 
+    def for_snapshots(self) -> Field:
+        """Return it by cells if it jumps, since a snapshot's nodes jump only where m does."""
+        if self.domain.apart is None:
+            return self
+        return Field(self.domain, self.cell_means(), self.name, self.unit, cellwise=True)
+
     def node_values(self) -> Array:
         """Return the nodal array: of a cell-wise field, the means around the nodes."""
         return self.domain.node_means(self.values) if self.cellwise else self.values

@@ -18,6 +18,7 @@ class Overlap:
         layout: Layout,
         areas: Array,
         cells: Array,
+        faces: Array,
         nodes: tuple[Array, ...],
         weights: tuple[Array, ...],
         springs: Array,
@@ -25,8 +26,8 @@ class Overlap:
     ) -> None:
         #: The pairs whose coupling must be written as a spring, since it may be very stiff.
         self.springs = springs
-        #: The area that each pair stands for, its cell on the first side, and the whole area.
-        self.areas, self.cells = areas, cells
+        #: The area that each pair stands for, its cell and face on the first side, and the sum.
+        self.areas, self.cells, self.faces = areas, cells, faces
         self.area = float(total(layout.comm, areas.sum()))
         #: For both sides, the numbers of the unknowns around each point, and their weights.
         self.nodes, self.weights = nodes, weights

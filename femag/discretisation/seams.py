@@ -56,6 +56,33 @@ def asked_apart(mesh: BaseMesh, separate: Separate, magnetic: Array) -> Array | 
     return (apart | apart.T) & ~np.eye(len(apart), dtype=bool)
 
 
+def of_parts(mesh: BaseMesh, pairs: Iterable[Iterable[set[int]]]) -> Array:
+    """Return the matrix in which the two sets of parts of each pair are apart."""
+    apart = _none_apart(mesh)
+    for first, second in pairs:
+        apart[np.ix_(list(first), list(second))] = True
+    return (apart | apart.T) & ~np.eye(len(apart), dtype=bool)
+
+
+def all_apart(mesh: BaseMesh) -> Array:
+    """Return the matrix in which every part is apart from every other."""
+    return ~np.eye(len(_none_apart(mesh)), dtype=bool)
+
+
+def union(first: Domain, second: Domain) -> Array | None:
+    """Return the matrix of the parts that are apart in either of two domains."""
+    if first.apart is None or second.apart is None:
+        return second.apart if first.apart is None else first.apart
+    return np.asarray(first.apart | second.apart)
+
+
+def isolating(domain: Domain, cells: Array, apart: Array | None) -> Array:
+    """Return a matrix in which the parts of some cells are apart from all others too."""
+    own = set(concatenate(domain.comm, np.unique(domain.parts[cells])).tolist())
+    further = of_parts(domain.mesh, [(own, set(range(len(_none_apart(domain.mesh)))) - own)])
+    return further if apart is None else further | apart
+
+
 def parts_apart(whole: Domain, corners: Array, cells: Array) -> Array:
     """Return that matrix for a stored field, from the ids at the corners of the marked cells."""
     ids, parts = (

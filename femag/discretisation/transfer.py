@@ -9,7 +9,7 @@ from femag.core.parallel import look_up
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.wrapping import modulo
-from femag.linalg.halo import gatherer
+from femag.linalg.halo import gatherer, localise
 from femag.linalg.products import Operator
 
 #: Distances that agree to this, in units of the mesh's scale, are equal. The lower id then wins.
@@ -38,15 +38,22 @@ class Transfer:
             found |= lost
         #: The mask of the target's unknowns that get a value.
         self.found = found
-        self._complete, self._gather = found.all(), gatherer(source, numbers[found])
+        self._halo, (self._places,) = localise(source, numbers[found])
+        self._complete, self._size = found.all(), source.size + self._halo.size
 
     def __call__(self, values: Array) -> Array:
         """Return the source's nodal values on the target."""
+        gathered = self._halo.extend(values)[self._places]
         if self._complete:
-            return self._gather(values)
+            return gathered
         result = np.zeros((len(self.found), *values.shape[1:]), values.dtype)
-        result[self.found] = self._gather(values)
+        result[self.found] = gathered
         return result
+
+    def transposed(self, amounts: Array) -> Array:
+        """Add the (n, k) amounts of the target's unknowns to the source's from which they read."""
+        sums = [np.bincount(self._places, column, self._size) for column in amounts[self.found].T]
+        return self._halo.accumulate(np.column_stack(sums).astype(float))
 
 
 def nearest(domain: Domain, candidates: Array, points: Array) -> Operator:

@@ -6,11 +6,15 @@ With S = (e / µB) s, and Js = (e / µB) js indexed by [spin, direction]:
     je'_i = je_i + θ ε_ijk Js_jk                Js'_ij = Js_ij - θ ε_ijk je_k
     ∇·je' = 0            ∂S/∂t + ∇·Js' + S/τ_sf + S × m/τ_J + m × (S × m)/τ_φ = 0
 
-The unknowns at a node are S / `unit`, which is in volts, and then u if it is solved for.
+The unknowns at a node are S / `unit`, which is in volts, and then u if it is solved for. Where
+the spin potential is to be continuous, the material is rescaled so that it is that unknown.
+
+Anisotropic magnetoresistance and the anomalous Hall effect add δj to je, and -β m ⊗ δj to Js.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,6 +23,7 @@ from femag.core.parallel import largest, total
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient
 from femag.discretisation.domain import Domain
+from femag.discretisation.links import Links
 
 
 @dataclass
@@ -34,8 +39,23 @@ class Material:
     beta: Array
     beta_prime: Array
     theta: Array
+    amr: Array
+    theta_ah: Array
     #: The cells in which m counts: the magnet's, and those of interface layers.
     polarised: Array
+    #: The true S over that of the equations. D0 and the rates hold this factor already.
+    capacity: Array
+    #: Whether any layer is polarised by the mean of two magnets, which is shorter than one.
+    blends: bool = False
+
+
+def anisotropy_factors(amr: Any, theta_ah: Any) -> tuple[Any, Any, Any]:
+    """Return a, b and c in δj = a j + b m (m·j) + c m × j, for the isotropic current j.
+
+    That inverts E = ρ (j + amr m (m·j) + θ m × j).
+    """
+    across = 1 / (1 + theta_ah**2)
+    return across - 1, 1 / (1 + amr) - across, -theta_ah * across
 
 
 @dataclass
@@ -47,14 +67,37 @@ class Terminal:
     #: The integral of each shape function over the contact.
     weights: Array
     area: float
-    fixes_potential: bool
+    #: What the drive gives. With a "current", the contact is an equipotential that floats.
+    kind: Literal["voltage", "current", "density"]
     lead: bool
     drive: Coefficient
     factor: float
+    #: The resistor between a voltage's source and the contact, in Ω.
+    resistance: float = 0.0
+
+    @property
+    def is_voltage(self) -> bool:
+        """Whether the drive is a voltage, so that it fixes the level of the potential."""
+        return self.kind == "voltage"
+
+    @property
+    def is_held(self) -> bool:
+        """Whether each single solve takes the potential there as given."""
+        return self.kind != "density"
+
+    @property
+    def floats(self) -> bool:
+        """Whether that potential follows from the current."""
+        return self.kind == "current" or self.resistance > 0
 
     def values(self, t: float) -> Array:
-        """Return the voltage, or the inward current density, at the nodes."""
+        """Return the drive at the nodes."""
         return self.drive.nodes(t) * self.factor
+
+    def level(self, t: float) -> float:
+        """Return the mean voltage of its source, or the current that it feeds."""
+        integral = float(total(self.drive.domain.comm, self.weights @ self.values(t)))
+        return integral / self.area if self.is_held else integral
 
 
 @dataclass
@@ -74,26 +117,20 @@ class Circuit:
         self.period = float(domain.lattice.periods[self.axis])
         self._low = domain.lattice.centre[self.axis] - self.period / 2
 
-    def _value(self, terminal: Terminal, t: float) -> float:
-        """Return a contact's voltage, or the current that it feeds."""
-        integral = float(total(self._domain.comm, terminal.weights @ terminal.values(t)))
-        return integral / terminal.area if terminal.fixes_potential else integral
-
     def drive(self, t: float) -> tuple[bool, float]:
         """Return whether the current along the axis is given, and then that, else the slope."""
         signed = [
-            (2 * up - 1) * self._value(c, t)
-            for c, up in zip(self.terminals, self.upper, strict=True)
+            (2 * up - 1) * c.level(t) for c, up in zip(self.terminals, self.upper, strict=True)
         ]
-        if all(terminal.fixes_potential for terminal in self.terminals):
+        if all(terminal.is_voltage for terminal in self.terminals):
             return False, sum(signed) / self.period
-        return True, -signed[int(self.terminals[0].fixes_potential)]
+        return True, -signed[int(self.terminals[0].is_voltage)]
 
     def ramp(self, x: Array, slope: float, t: float) -> Array:
         """Return its values at (n, 3) points."""
-        held = int(not self.terminals[0].fixes_potential)
+        held = int(not self.terminals[0].is_voltage)
         origin = self._low + self.period * self.upper[held]
-        return self._value(self.terminals[held], t) + slope * (x[:, self.axis] - origin)
+        return self.terminals[held].level(t) + slope * (x[:, self.axis] - origin)
 
     def current(self, je: Array) -> float:
         """Return the current along the axis, which is the same through every cross-section."""
@@ -112,6 +149,8 @@ class TransportProblem:
     leads: Array
     #: Contacts on joined faces, in place of `terminals`.
     circuit: Circuit | None = None
+    #: The pairs of unknowns between which the interface laws act.
+    links: Links | None = None
 
     def __post_init__(self) -> None:
         material, domain = self.material, self.material.domain
@@ -141,8 +180,18 @@ class TransportProblem:
     @property
     def held(self) -> Array:
         """The faces whose potential is fixed."""
-        faces = [terminal.faces for terminal in self.terminals if terminal.fixes_potential]
+        faces = [terminal.faces for terminal in self.terminals if terminal.is_held]
         return np.logical_or.reduce([np.zeros_like(self.leads), *faces])
+
+    @property
+    def linked(self) -> Array:
+        """The outer faces all of whose unknowns have a link."""
+        domain = self.material.domain
+        faces = domain.outer & (self.links is not None)
+        if self.links is not None:
+            areas = domain.halo.extend(self.links.integrate(np.ones(self.links.numbers.shape)))
+            faces[domain.outer] = (areas[domain.face_nodes(domain.outer)] > 0).all(axis=1)
+        return faces
 
     @property
     def leads_with_given_current(self) -> Array:
@@ -150,18 +199,42 @@ class TransportProblem:
         return self.leads & ~self.held & (self.drive != "u")
 
 
-@dataclass
-class Solution:
-    """The unknowns for one m and t."""
+@dataclass(frozen=True, eq=False)
+class Excitation:
+    """All that one linear solve takes as given."""
 
     t: float
     #: m at the conductors' nodes.
     m: Array
+    #: The current densities that leave the conductors at a link's two sides are `conductances`
+    #: times the values there, plus `sources`.
+    conductances: Array
+    sources: Array
+    #: The potentials of the contacts; only those that float are read.
+    potentials: Array
+    #: The factor on the user's drives: 1, or 0 for the response to one potential or slope alone.
+    share: float = 1.0
+    #: The slope of a circuit's ramp, in V/m.
+    slope: float = 0.0
+
+
+@dataclass(eq=False)
+class Solution:
+    """The unknowns for one excitation."""
+
+    excitation: Excitation
     x: Array
     #: The relative residual to which they were found.
     rtol: float = 0.0
-    #: The slope of a circuit's ramp, in V/m.
-    slope: float = 0.0
+    #: The current that enters through each contact, once it is known.
+    currents: Array | None = None
+    #: What the interface laws give at each link.
+    crossing: Array | None = None
+
+    @property
+    def t(self) -> float:
+        """The time."""
+        return self.excitation.t
 
 
 def at_all_nodes(u: Coefficient, t: float) -> Array:
@@ -197,12 +270,20 @@ class TransportEquations(ABC):
         return self._charge[1]
 
     @abstractmethod
-    def load(self, m: Array, t: float, slope: float = 0.0) -> Array:
-        """Take m at the conductors' nodes, and return the (nodes, width) right side."""
+    def load(self, excitation: Excitation) -> Array:
+        """Return the (nodes, width) right side."""
 
     @abstractmethod
-    def assemble(self, diagonal: Array | None) -> None:
-        """Fill the operator and the matrix for the m of the last `load`, and add a diagonal."""
+    def assemble(self, excitation: Excitation, diagonal: Array | None) -> None:
+        """Fill the operator and the matrix, and add a diagonal."""
+
+    @abstractmethod
+    def traces(self, solution: Solution) -> Array:
+        """Return the values on the faces at the links' ends, as [link, side, unknown]."""
+
+    @abstractmethod
+    def power(self, solution: Solution) -> Array:
+        """Return the integral of -je·∇u over each cell, in W, for a device with contacts."""
 
     @abstractmethod
     def currents(self, solution: Solution, spin: bool) -> Array:

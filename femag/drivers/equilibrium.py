@@ -26,6 +26,11 @@ class Equilibrium:
 
     def __init__(self, system: System, options: Options) -> None:
         magnet, self.terms = system.magnet, without_torques(system.bound_terms())
+        if any(part.damping is not None for part in magnet.contributions()):
+            warn(
+                "here, spin pumping counts only as the damping that a uniform precession has. For "
+                "its other effects, such as the dynamic coupling of two layers, use fm.evolve"
+            )
         self.landscape = landscape = Landscape(self.terms, options)
         self.alpha, self.gamma = magnet.rates(magnet.t, undamped=True)
         self.mean_Ms, self.field = np.divide(*magnet.totals()), landscape.field(m := magnet.m)

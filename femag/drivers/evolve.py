@@ -3,10 +3,11 @@
 import math
 from bisect import bisect_left
 from contextlib import nullcontext
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from femag.core import checks
+from femag.core import checks, log
 from femag.core.errors import InputError, warn
 from femag.core.foreign_names import explains_keywords
 from femag.core.timing import timed
@@ -135,8 +136,9 @@ def evolve(
             books.snapshot_times = Schedule(
                 start, snapshots, until, done if snapshots else math.inf
             )
-            _integrate(field, integrator, books, start, until)
-        integrator.keep()
+            motion = _Motion(system, field, integrator, request, books)
+            _integrate(motion, books, start, until)
+        motion.integrator.keep()
     return run.with_records(Table(by_columns(run.table.units, run.table.rows), run.table.units))
 
 
@@ -158,7 +160,7 @@ class _Output:
     snapshot_times: Schedule
 
     def __init__(self, run: Run, rows: Rows, stop: Stop | None, window: Window | None) -> None:
-        self.run, self._rows, self._stop, self.window = run, rows, stop, window
+        self.run, self.rows, self._stop, self.window = run, rows, stop, window
 
     def rehearse(self, state: State) -> None:
         """Call the user's functions once, without writing anything."""
@@ -170,7 +172,7 @@ class _Output:
 
     def _row(self, state: State, slow: SlowValues | None) -> Row:
         last = {} if self.window is None else self.window.column()
-        return self._rows(state, {"t": (state.t, "s")}, slow, last)
+        return self.rows(state, {"t": (state.t, "s")}, slow, last)
 
     def wanted(self, after: float, until: float) -> bool:
         schedules = self.row_times, self.snapshot_times
@@ -209,17 +211,40 @@ class _Output:
         return None
 
 
-def _integrate(
-    field: EffectiveField, integrator: Integrator, output: _Output, start: float, until: float
-) -> None:
+@dataclass
+class _Motion:
+    """The terms and their integrator, which are both renewed when a live Ms or A has drifted."""
+
+    system: System
+    field: EffectiveField
+    integrator: Integrator
+    request: Request
+    output: _Output
+
+    def renew(self) -> bool:
+        """Do so if it is due. The new integrator must then be started."""
+        if not self.field.is_live or (field := self.system.bound_terms()) is self.field:
+            return False
+        if field.noises:  # The noise belongs to a fixed grid of steps.
+            self.request = replace(self.request, dt=self.integrator.fixed_step)
+        with log.quiet():
+            self.field, self.integrator = field, Integrator(field, self.request)
+        self.output.run.use(field)
+        self.output.rows.use(field)
+        return True
+
+
+def _integrate(motion: _Motion, output: _Output, start: float, until: float) -> None:
     """Step to the end. After each step the magnet has the new state, whatever fails later."""
-    magnet, signals, run = field.magnet, field.signals(), output.run
+    motion.renew()
+    magnet, signals, run = motion.field.magnet, motion.field.signals(), output.run
+    integrator = motion.integrator
     events, steps = Events(magnet.comm, signals, magnet.t, until), 0
 
     def position() -> Position:
         return Position(magnet.state, {"start": start})
 
-    integrator.start(magnet.state, driven=bool(signals))
+    integrator.start(magnet.state, driven=bool(signals) or motion.field.is_live)
     stopped = output.write(integrator, [], magnet.t)
     while (t := integrator.state.t) < until and stopped is None:
         (limit, after), dense = events.next(t), []
@@ -231,8 +256,11 @@ def _integrate(
         if (stopped := output.write(integrator, dense, t)) is not None:
             magnet.move_to(stopped)
             break
-        if output.window is not None and output.window.follow():
-            integrator.start(magnet.state, driven=True)
+        shifted = output.window is not None and output.window.follow()
+        if motion.renew() or shifted:
+            integrator = motion.integrator
+            with log.quiet():
+                integrator.start(magnet.state, driven=True)
         run.attend((magnet.t - start) / (until - start), f"t = {magnet.t:.4g} s", position)
     run.save(position(), final=True)
     how = "reached" if stopped is None else "stopped at"

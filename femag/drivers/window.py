@@ -59,7 +59,8 @@ class Window:
         for label, part in system.bound_terms().parts.items():
             if part.own_state() is not None:
                 raise InputError(
-                    f"a moving window cannot carry the state of {label} along; pass dynamic=False"
+                    f"a moving window cannot carry the state of {label} along; pass "
+                    "dynamic=False, or heat_capacity=None"
                 )
         if not any(isinstance(term, Demag) for term in system.terms):
             yield

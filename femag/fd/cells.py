@@ -27,6 +27,7 @@ class CellDomain(Domain):
     """Cuboids, each of which is its own node. The ghosts are the cells around the rank's slab."""
 
     mesh: Grid
+    node_depth = 0.5
 
     @timed("set-up: domain")
     def __init__(self, mesh: Grid, mask: Array, apart: Array | None) -> None:
@@ -190,6 +191,10 @@ class CellDomain(Domain):
         """Return the centre of each marked face."""
         cell, face = np.nonzero(faces)
         return self.points[cell] + STEPS[face] * self.h / 2
+
+    def heights(self, faces: Array) -> Array:
+        """Return the cells' side across each marked face."""
+        return self.h[np.nonzero(faces)[1] // 2]
 
     def share_an_edge(self, first: Array, second: Array) -> bool:
         """Tell whether two sets of faces meet round a cell's edge, or side by side."""

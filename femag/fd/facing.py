@@ -48,6 +48,7 @@ def overlap(domain: CellDomain, first: Array, second: Array) -> Overlap:
         domain,
         np.linalg.norm(domain.face_vectors(used), axis=1),
         np.nonzero(used)[0],
+        np.nonzero(used)[1],
         (domain.numbers[nodes[paired]], far_nodes[partner]),
         (weights[paired], far_weights[partner]),
         np.ones(len(partner), bool),

@@ -1,5 +1,8 @@
 """The finite-difference discretisation, as the terms see it."""
 
+import numpy as np
+import scipy.sparse as sp
+
 from femag.core.types import Array, Options
 from femag.discretisation import operators
 from femag.discretisation.domain import Domain, Located
@@ -42,6 +45,16 @@ class FiniteDifferences(CellDomain, discretises=Grid):
     def spin_transport(self, problem: TransportProblem, carrier: Domain) -> TransportEquations:
         """Set up the finite volumes. Seams add no unknowns, so the carrier's are these."""
         return FiniteVolumes(self, problem)
+
+    def conduction(self, conductivity: Array) -> sp.csr_array:
+        """Join neighbours by their two half cells in series."""
+        links, extended = self.links(None), self.halo.extend(conductivity)
+        cell, face = np.nonzero(links >= 0)
+        other = links[cell, face]
+        values = 2 / (1 / extended[cell] + 1 / extended[other]) * self.h.prod()
+        values /= self.h[face // 2] ** 2
+        places = np.tile(cell, 2), self.numbers[np.append(cell, other)]
+        return sp.csr_array((np.append(values, -values), places), (self.size, self.global_size))
 
     def overlap(self, first: Array, second: Array) -> Overlap:
         """Pair the faces along the lines of cells."""

@@ -15,8 +15,9 @@ import numpy as np
 
 from femag.core.parallel import anywhere
 from femag.core.types import Array
-from femag.discretisation.transport import TransportProblem
+from femag.discretisation.transport import TransportProblem, anisotropy_factors
 from femag.fd.cells import CellDomain
+from femag.fd.face_links import FaceLinks, times
 
 #: The sign of each face's outward normal. Arrays over faces have them as their first axis.
 _OUTWARD = np.array([-1.0, 1.0] * 3)[:, None, None]
@@ -36,6 +37,8 @@ class Drive:
     contacts: Array
     #: The gradient of the part of the potential that is not periodic, and so is not in x.
     ramp: Array
+    #: The links' currents at zero values.
+    sources: Array
 
 
 @dataclass
@@ -46,11 +49,8 @@ class Flow:
     outward: Array
     #: The drive's `charge`.
     charge: Array
-
-
-def times(matrices: Array, vectors: Array) -> Array:
-    """Multiply each vector by its own matrix."""
-    return np.einsum("...ij,...j->...i", matrices, vectors)
+    #: x on the faces at the links' ends.
+    traces: Array | None
 
 
 def crossing(m: Array) -> Array:
@@ -63,15 +63,24 @@ class Fluxes:
 
     def __init__(self, domain: CellDomain, problem: TransportProblem) -> None:
         self._domain, self._problem, material = domain, problem, problem.material
-        self._beyond, self._outer = domain.neighbours.T.copy(), domain.outer.T.copy()
+        self._beyond, self._outer = domain.links(None).T.copy(), domain.outer.T.copy()
+        self.links = None if problem.links is None else FaceLinks(domain, problem.links)
         self._held, self._half = problem.held.T, domain.h / 2
         D0 = np.maximum(material.D0, _LEAST_DIFFUSION * problem.diffusion)
         self._diffusion = 2 * problem.unit * D0
         #: Whether there is a spin Hall effect, and whether x takes part in it.
         self._hall = anywhere(domain.comm, material.theta.any())
-        self.couples_axes = self._hall and problem.drive != "j"
+        self._anisotropy: list[Array] = []
+        if problem.drive != "j" and anywhere(
+            domain.comm, np.any([material.amr, material.theta_ah])
+        ):
+            self._anisotropy = [
+                v[:, None] for v in anisotropy_factors(material.amr, material.theta_ah)
+            ]
+        self.couples_axes = bool(self._anisotropy) or (self._hall and problem.drive != "j")
         values = np.column_stack([v for v in vars(material).values() if isinstance(v, np.ndarray)])
-        self._interfaces = self._outer | (self._from_beyond(values)[self._beyond] != values).any(2)
+        differs = (self._from_beyond(values)[self._beyond] != values).any(axis=2)
+        self._interfaces = differs | (self._beyond < 0)
         # Along m, the charge's response slows the diffusion, unless u is prescribed.
         slowing = 1 - material.beta * material.beta_prime * (problem.drive != "u")
         across = material.flip + material.dephasing + 1j * material.precession
@@ -93,6 +102,7 @@ class Fluxes:
         """Solve the equations of the faces on which m acts, or those of some cells."""
         problem, material = self._problem, self._problem.material
         cells, width = self._moving if cells is None else cells, problem.width
+        self._m = m
         self._drift, self._back = material.beta[:, None] * m, material.beta_prime[:, None] * m
         both, along = self._drift[:, :, None] * self._back[:, None], m[:, :, None] * m[:, None]
         self._K = K = np.zeros((len(m), width, width))
@@ -100,6 +110,9 @@ class Fluxes:
         if width == 4:
             K[:, :3, 3], K[:, 3, 3] = -2 * material.C0[:, None] * self._drift, 2 * material.C0
             K[:, 3, :3] = -self._diffusion[:, None] * self._back
+        if material.blends:  # Two half layers in series, with m as the mean of theirs.
+            product = material.beta * material.beta_prime
+            K *= ((1 - product) / (1 - product * (m * m).sum(axis=1)))[:, None, None]
         leak = problem.unit * np.sqrt(2 * material.D0 * material.flip)[cells, None, None]
         conductances, turning = self._from_beyond(K), crossing(m)
         for axis, half in enumerate(self._half):
@@ -122,6 +135,11 @@ class Fluxes:
                 self._Q[face, cells] = inverse = np.linalg.inv(own + other)
                 self.P[face, cells] = inverse @ other
 
+    def set_law(self, conductances: Array) -> None:
+        """Take the interface laws for the present m."""
+        if self.links is not None:
+            self.links.set_law(conductances, self._Q)
+
     def __call__(self, x: Array, drive: Drive | None) -> Flow:
         """Return the currents for some unknowns; without a drive, the part linear in them."""
         jumps = self._from_beyond(x)[self._beyond] - x
@@ -134,19 +152,34 @@ class Fluxes:
         if drive is not None:
             given = self._boundary_values(drive, sources)
             offsets = plain + self._shift(sources, given)
+        offsets, traces = self._with_links(x, offsets, drive)
         for _ in range(_HALL_PASSES if self.couples_axes else int(self._hall)):
-            extra = (
-                sources
-                + self._hall_currents(self._without_hall(offsets, charge))[..., : x.shape[1]]
-            )
-            offsets = plain + self._shift(extra, given)
+            currents = self._without_hall(offsets, charge)
+            anisotropic = self._anisotropic(currents)[..., : x.shape[1]]
+            extra = sources + self._hall_currents(currents)[..., : x.shape[1]] + anisotropic
+            passing = given
+            if self._anisotropy:  # Its drift of spin passes an outer face as all other drift does.
+                crossed = self._held if x.shape[1] == 4 else self._outer
+                passing = given + _OUTWARD * np.repeat(anisotropic, 2, axis=0) * crossed[..., None]
+                passing[..., 3:] = given[..., 3:]
+            offsets, traces = self._with_links(x, plain + self._shift(extra, passing), drive)
         outward = _OUTWARD * np.repeat(extra, 2, axis=0) - times(self.halves, offsets)
-        return Flow(offsets, outward, charge)
+        return Flow(offsets, outward, charge, traces)
+
+    def _with_links(
+        self, x: Array, offsets: Array, drive: Drive | None
+    ) -> tuple[Array, Array | None]:
+        if self.links is None:
+            return offsets, None
+        given = (None, None) if drive is None else (drive.sources, drive.ramp)
+        return self.links.load(x, offsets, *given)
 
     def means(self, flow: Flow) -> Array:
         """Return Js and je in the cells, as [cell, three spins and the charge, direction]."""
         currents = self._without_hall(flow.offsets, flow.charge)
-        return (currents + self._hall_currents(currents)).transpose(1, 2, 0)
+        return (currents + self._hall_currents(currents) + self._anisotropic(currents)).transpose(
+            1, 2, 0
+        )
 
     def _from_beyond(self, values: Array) -> Array:
         """Return the values at all nodes, and zero in a last row for what lies outside."""
@@ -191,3 +224,12 @@ class Fluxes:
             if self._problem.drive != "j":
                 result[a, :, 3] = currents[c, :, b] - currents[b, :, c]
         return result * self._problem.material.theta[:, None]
+
+    def _anisotropic(self, currents: Array) -> Array:
+        """Return what the magnetoresistance and the anomalous Hall effect add to the currents."""
+        result = np.zeros(currents.shape)
+        if self._anisotropy:
+            (a, b, c), m, j = self._anisotropy, self._m, currents[..., 3].T
+            extra = (a * j + b * (m * j).sum(axis=1, keepdims=True) * m + c * np.cross(m, j)).T
+            result[..., 3], result[..., :3] = extra, -extra[..., None] * self._drift
+        return result

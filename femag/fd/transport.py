@@ -8,9 +8,15 @@ from petsc4py import PETSc
 from femag.core.parallel import total
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient
-from femag.discretisation.transport import Solution, TransportEquations, TransportProblem
+from femag.discretisation.transport import (
+    Excitation,
+    Solution,
+    TransportEquations,
+    TransportProblem,
+)
 from femag.fd.cells import CellDomain
-from femag.fd.fluxes import Drive, Flow, Fluxes, crossing, times
+from femag.fd.face_links import times
+from femag.fd.fluxes import Drive, Flow, Fluxes, crossing
 
 
 class FiniteVolumes(TransportEquations):
@@ -24,37 +30,46 @@ class FiniteVolumes(TransportEquations):
         super().__init__(problem)
         self._domain, self._fluxes, width = domain, Fluxes(domain, problem), problem.width
         self._areas = np.repeat(domain.h.prod() / domain.h, 2)
-        self._m = np.zeros((domain.size, 3))
+        self._m, self._law = np.zeros((domain.size, 3)), np.empty(0)
         self._sinks = np.zeros((domain.size, width, width))
         self._flow: tuple[Solution, Flow] | None = None
-        columns = np.column_stack([domain.own_numbers, domain.numbers[domain.neighbours]])
-        self._present = np.column_stack([np.ones(domain.size, bool), ~domain.outer])
+        columns = np.column_stack([domain.own_numbers, domain.numbers[domain.links(None)]])
+        self._present = np.column_stack([np.ones(domain.size, bool), domain.links(None) >= 0])
         starts = np.append(0, np.cumsum(self._present.sum(axis=1)))
         self._pattern = starts.astype(PETSc.IntType), columns[self._present].astype(PETSc.IntType)
         sizes = ((width * domain.size, width * domain.global_size),) * 2
         self.matrix = PETSc.Mat().createAIJ(sizes, width, (7 * width, 2 * width), comm=domain.comm)
-        self.assemble(None)
+        self._fill(None)
+        if problem.links is not None:
+            problem.links.make_room(self.matrix)
         self.operator = self.matrix
         if self._fluxes.couples_axes:
             self.operator = PETSc.Mat().createPython(sizes, _Shell(self), domain.comm)
 
-    def _set_m(self, m: Array) -> None:
-        if m is not self._m:
-            self._m = m
-            self._fluxes.set_m(m)
+    def _set_inputs(self, excitation: Excitation) -> None:
+        if excitation.m is not self._m:
+            self._m, self._law = excitation.m, np.empty(0)
+            self._fluxes.set_m(self._m)
+        if excitation.conductances is not self._law:
+            self._law = excitation.conductances
+            self._fluxes.set_law(self._law)
 
-    def _drive(self, t: float, slope: float) -> Drive:
-        domain, problem = self._domain, self.problem
+    def _drive(self, excitation: Excitation) -> Drive:
+        domain, problem, t = self._domain, self.problem, excitation.t
         charge, contacts = np.zeros((3, domain.size)), np.zeros((domain.size, 6))
-        for terminal in problem.terminals:
-            contacts[terminal.faces] = terminal.factor * self._on_faces(
-                terminal.drive, terminal.faces, t
-            )
+        for terminal, potential in zip(problem.terminals, excitation.potentials, strict=True):
+            if terminal.floats:
+                contacts[terminal.faces] = potential
+            elif excitation.share and not terminal.drive.is_zero:
+                values = self._on_faces(terminal.drive, terminal.faces, t)
+                contacts[terminal.faces] = terminal.factor * values
         if problem.given is not None and problem.drive == "j":
             charge = problem.given.cells(t).T
         elif problem.given is not None:
             charge = -2 * problem.material.C0 * self._gradient(problem.given, t)
-        return Drive(charge, contacts.T, problem.ramp_gradient(slope))
+        return Drive(
+            charge, contacts.T, problem.ramp_gradient(excitation.slope), excitation.sources
+        )
 
     def _on_faces(self, coefficient: Coefficient, faces: Array, t: float) -> Array:
         cells, result = np.nonzero(faces)[0], np.zeros(faces.sum())
@@ -77,14 +92,22 @@ class FiniteVolumes(TransportEquations):
     def _net_outflow(self, flow: Flow) -> Array:
         return self.problem.factor * np.tensordot(self._areas, flow.outward, 1)
 
-    def load(self, m: Array, t: float, slope: float = 0.0) -> Array:
+    def load(self, excitation: Excitation) -> Array:
         """Return what the drive makes flow into each cell while all unknowns are zero."""
-        self._set_m(m)
+        self._set_inputs(excitation)
         zero = np.zeros((self._domain.size, self.problem.width))
-        return -self._net_outflow(self._fluxes(zero, self._drive(t, slope)))
+        return -self._net_outflow(self._fluxes(zero, self._drive(excitation)))
 
-    def assemble(self, diagonal: Array | None) -> None:
-        """Fill in the conductances between neighbours, and each cell's loss of spin."""
+    def assemble(self, excitation: Excitation, diagonal: Array | None) -> None:
+        """Fill in the conductances between neighbours and along the links."""
+        self._set_inputs(excitation)
+        self._fill(diagonal)
+        if self.problem.links is not None and self._fluxes.links is not None:
+            conductances = self.problem.factor * self._fluxes.links.in_series
+            self.problem.links.add_to(self.matrix, conductances)
+
+    def _fill(self, diagonal: Array | None) -> None:
+        """Set the conductances between neighbours, and each cell's loss of spin."""
         problem, material, m = self.problem, self.problem.material, self._m
         turning = crossing(m)
         rates = (
@@ -111,14 +134,25 @@ class FiniteVolumes(TransportEquations):
 
     def _flow_of(self, solution: Solution) -> Flow:
         if self._flow is None or self._flow[0] is not solution:
-            self._set_m(solution.m)
-            self._flow = solution, self._fluxes(solution.x, self._drive(solution.t, solution.slope))
+            self._set_inputs(solution.excitation)
+            self._flow = solution, self._fluxes(solution.x, self._drive(solution.excitation))
         return self._flow[1]
 
     def currents(self, solution: Solution, spin: bool) -> Array:
         """Return each cell's mean current, from the values on its faces."""
         means = self._fluxes.means(self._flow_of(solution))
         return np.ascontiguousarray(means[:, :3] if spin else means[:, 3])
+
+    def traces(self, solution: Solution) -> Array:
+        """Return the linked faces' own values."""
+        traces = self._flow_of(solution).traces
+        assert traces is not None
+        return traces
+
+    def power(self, solution: Solution) -> Array:
+        """Sum the currents through the half cells, times their voltages."""
+        flow = self._flow_of(solution)
+        return -self._areas @ (flow.outward[..., 3] * flow.offsets[..., 3])
 
     def mean_potential(self, solution: Solution, faces: Array) -> float:
         """Average the faces' own values."""
@@ -129,12 +163,14 @@ class FiniteVolumes(TransportEquations):
 
     def contact_currents(self, solution: Solution) -> list[float]:
         """Sum the currents through each contact's faces."""
-        return [self.entering(solution, c.faces, None) for c in self.problem.terminals]
+        outward = self._flow_of(solution).outward[..., 3].T * self._areas
+        sums = np.array([-outward[terminal.faces].sum() for terminal in self.problem.terminals])
+        return [float(current) for current in total(self._domain.comm, sums)]
 
     def entering(self, solution: Solution, faces: Array, region: Array | None) -> float:
         """Sum the currents through the faces. An outer one that is no contact has none."""
         contacts = np.logical_or.reduce([terminal.faces for terminal in self.problem.terminals])
-        cell, face = np.nonzero(faces & (contacts | ~self._domain.outer))
+        cell, face = np.nonzero(faces & (contacts | self.problem.linked | ~self._domain.outer))
         outward = self._flow_of(solution).outward[face, cell, 3]
         return -float(total(self._domain.comm, outward @ self._areas[face]))
 

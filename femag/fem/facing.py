@@ -18,15 +18,15 @@ def overlap(domain: P1Domain, first: Array, second: Array) -> Overlap:
     pairs = [_at_corners(domain, faces)] if domain.apart is not None else []
     if all(anywhere(domain.comm, side.any()) for side in outer) or not pairs:
         pairs.append(_across_gaps(domain, *outer))
-    areas, cells, springs, *sides = map(np.concatenate, zip(*pairs, strict=True))
+    areas, cells, faces, springs, *sides = map(np.concatenate, zip(*pairs, strict=True))
     nodes, weights, offsets = (tuple(sides[i : i + 2]) for i in (0, 2, 4))
-    return Overlap(domain, areas, cells, nodes, weights, springs, offsets)
+    return Overlap(domain, areas, cells, faces, nodes, weights, springs, offsets)
 
 
 def _at_corners(domain: P1Domain, faces: Array) -> tuple[Array, ...]:
     areas = np.linalg.norm(domain.face_vectors(faces), axis=1) / 3
     near, (far, far_offsets) = domain.face_nodes(faces), domain.twins(faces)
-    each = areas, np.nonzero(faces)[0], np.ones(len(areas), bool), domain.numbers[near], far
+    each = areas, *np.nonzero(faces), np.ones(len(areas), bool), domain.numbers[near], far
     weights = np.tile(np.eye(3), (len(areas), 1))
     offsets = (np.repeat(v, 3, axis=0) for v in (domain.offsets[near], far_offsets))
     return *(np.repeat(v, 3, axis=0) for v in each), weights, weights, *offsets
@@ -54,5 +54,13 @@ def _across_gaps(domain: P1Domain, first: Array, second: Array) -> tuple[Array, 
     nodes = domain.numbers[near][found.first], far_numbers[original]
     weights = tuple(np.where(w > 1e-8, w, 0) for w in (found.first_weights, found.second_weights))
     offsets = domain.offsets[near][found.first], far_offsets[original] + shifts[image, None]
-    cells = np.nonzero(first)[0][found.first]
-    return found.areas * scale**2, cells, np.zeros(len(cells), bool), *nodes, *weights, *offsets
+    cells, faces = (index[found.first] for index in np.nonzero(first))
+    return (
+        found.areas * scale**2,
+        cells,
+        faces,
+        np.zeros(len(cells), bool),
+        *nodes,
+        *weights,
+        *offsets,
+    )

@@ -1,11 +1,14 @@
 """The finite-element discretisation, as the terms see it."""
 
+import scipy.sparse as sp
+import ufl
+
 from femag.core.types import Array, Options
 from femag.discretisation import operators
 from femag.discretisation.domain import Domain, Located
 from femag.discretisation.overlap import Overlap
 from femag.discretisation.transport import TransportEquations, TransportProblem
-from femag.fem import advection, facing, locate, solid_angles, stray_field
+from femag.fem import advection, assemble, facing, locate, solid_angles, stray_field
 from femag.fem.local_forms import AssembledDensity
 from femag.fem.magnetostatics.biot_savart import CurrentField
 from femag.fem.magnetostatics.demag import DemagOperator
@@ -45,6 +48,12 @@ class FiniteElements(P1Domain, discretises=Mesh):
     def spin_transport(self, problem: TransportProblem, carrier: Domain) -> TransportEquations:
         """Compile the weak forms."""
         return AssembledTransport(self, problem, carrier)
+
+    def conduction(self, conductivity: Array) -> sp.csr_array:
+        """Assemble the stiffness matrix."""
+        T, v = ufl.TrialFunction(self.space()), ufl.TestFunction(self.space())
+        flux = self.cell_function(conductivity) * ufl.grad(T)
+        return sp.csr_array(assemble.rows(self, ufl.dot(flux, ufl.grad(v)) * self.dx()))
 
     def overlap(self, first: Array, second: Array) -> Overlap:
         """Clip the two sets of triangles against each other."""

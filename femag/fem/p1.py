@@ -36,6 +36,7 @@ class P1Domain(Domain):
     """Tetrahedra with one unknown at each corner, and a hat function for each unknown."""
 
     mesh: Mesh
+    node_depth = 0.0
 
     @timed("set-up: domain")
     def __init__(self, mesh: Mesh, mask: Array, apart: Array | None) -> None:
@@ -201,6 +202,11 @@ class P1Domain(Domain):
     def face_centres(self, faces: Array) -> Array:
         """Return the centre of each marked face."""
         return self.points[self.face_nodes(faces)].mean(axis=1)
+
+    def heights(self, faces: Array) -> Array:
+        """Return the height of the tetrahedron over each marked face."""
+        areas = np.linalg.norm(self.face_vectors(faces), axis=1)
+        return 3 * self.cell_volumes[np.nonzero(faces)[0]] / areas
 
     def share_an_edge(self, first: Array, second: Array) -> bool:
         """Tell whether two sets of faces have a node in common."""

@@ -12,8 +12,8 @@ from femag.core.timing import timed
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.transport import (
+    Excitation,
     Solution,
-    Terminal,
     TransportEquations,
     TransportProblem,
     at_all_nodes,
@@ -38,6 +38,7 @@ class AssembledTransport(TransportEquations):
         held = np.flatnonzero(domain.face_weights(problem.held))
         self._held_rows = (problem.width * (domain.offset + held) + 3).astype(PETSc.IntType)
         self._mean_forms = dict[bool, dolfinx.fem.Form | None]()
+        self._inputs: Excitation | None = None
         self.assemble_fixed()
 
     @timed("spin diffusion: fixed blocks")
@@ -45,11 +46,16 @@ class AssembledTransport(TransportEquations):
         """Assemble what does not depend on m."""
         self._fixed = dolfinx.fem.petsc.assemble_matrix(self._compiled["fixed"])
         self._fixed.assemble()
+        if self.problem.links is not None:
+            self.problem.links.make_room(self._fixed)
         self.operator = self.matrix = self._fixed.duplicate()
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
 
-    def _set_inputs(self, m: Array, t: float, slope: float) -> None:
+    def _set_inputs(self, excitation: Excitation) -> None:
+        if excitation is self._inputs:
+            return
         domain, forms, given = self._domain, self._forms, self.problem.given
+        m, t, self._inputs = excitation.m, excitation.t, excitation
         if (carrier := self._carrier) is domain:
             domain.nodal_function(m, forms.m)
         else:
@@ -62,29 +68,39 @@ class AssembledTransport(TransportEquations):
             rises = corners - corners[:, :1]
             domain.cell_function(np.einsum("cak,ca->ck", self._gradients, rises), forms.given)
         elif self.problem.circuit is not None:
-            forms.given.x.array.reshape(-1, 3)[:] = self.problem.ramp_gradient(slope)
-        fed = (terminal for terminal in self.problem.terminals if not terminal.fixes_potential)
+            forms.given.x.array.reshape(-1, 3)[:] = self.problem.ramp_gradient(excitation.slope)
+        fed = (terminal for terminal in self.problem.terminals if not terminal.is_held)
         for terminal, inflow in zip(fed, forms.inflows, strict=True):
-            domain.nodal_function(terminal.values(t), inflow)
+            domain.nodal_function(terminal.values(t) * excitation.share, inflow)
 
-    def load(self, m: Array, t: float, slope: float = 0.0) -> Array:
+    def load(self, excitation: Excitation) -> Array:
         """Assemble the right side. The rows of held nodes get their voltage."""
-        self._set_inputs(m, t, slope)
-        b = np.zeros((self._domain.size, self.problem.width))
+        problem = self.problem
+        self._set_inputs(excitation)
+        b = np.zeros((self._domain.size, problem.width))
         if self._compiled["load"] is not None:
             b = assemble.vector(self._domain, self._compiled["load"])
-        for terminal in self.problem.terminals:
-            if terminal.fixes_potential:
-                b[terminal.weights > 0, 3] = terminal.values(t)[terminal.weights > 0]
+        if problem.links is not None:
+            sources = excitation.sources.reshape(-1, 2, problem.width)
+            b -= problem.factor * problem.links.integrate(sources)
+        for terminal, potential in zip(problem.terminals, excitation.potentials, strict=True):
+            nodes = terminal.weights > 0
+            if terminal.floats:
+                b[nodes, 3] = potential
+            elif terminal.is_held:
+                b[nodes, 3] = terminal.values(excitation.t)[nodes] * excitation.share
         return b
 
-    def assemble(self, diagonal: Array | None) -> None:
+    def assemble(self, excitation: Excitation, diagonal: Array | None) -> None:
         """Add the terms with m to the fixed ones."""
         matrix = self.matrix
+        self._set_inputs(excitation)
         self._fixed.copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         if self._compiled["moving"] is not None:
             dolfinx.fem.petsc.assemble_matrix(matrix, self._compiled["moving"])
             matrix.assemble()
+        if self.problem.links is not None:
+            self.problem.links.add_to(matrix, self.problem.factor * excitation.conductances)
         if diagonal is not None:
             vector = matrix.createVecLeft()
             vector.array_w[:] = diagonal.ravel()
@@ -101,10 +117,31 @@ class AssembledTransport(TransportEquations):
         shape = (3, 3) if spin else (3,)
         if self._mean_forms[spin] is None:
             return np.zeros((len(domain.cells), *shape))
-        self._set_inputs(solution.m, solution.t, solution.slope)
+        self._set_inputs(solution.excitation)
         domain.nodal_function(solution.x, self._forms.solution)
         sums = dolfinx.fem.assemble_vector(self._mean_forms[spin]).array.reshape(-1, *shape)
         return (sums[domain.space(shape, "DG").dofmap.list[:, 0]].T / domain.cell_volumes).T
+
+    def traces(self, solution: Solution) -> Array:
+        """Return the unknowns themselves, which lie on the faces."""
+        assert self.problem.links is not None
+        return self.problem.links.values(solution.x)
+
+    def power(self, solution: Solution) -> Array:
+        """Multiply each cell's current by its gradient of u."""
+        domain, ramp = self._domain, self.problem.ramp_gradient(solution.excitation.slope)
+        u = domain.halo.extend(solution.x[:, 3].copy())[domain.cells]
+        slopes = np.einsum("cak,ca->ck", self._gradients, u - u[:, :1])
+        slopes += np.outer(domain.cell_volumes, ramp)
+        return -np.einsum("ck,ck->c", self.current_density(solution), slopes)
+
+    def _link_inflow(self, solution: Solution) -> Array:
+        """Return the current that enters each node through its links."""
+        if (links := self.problem.links) is None:
+            return np.zeros(self._domain.size)
+        given, traces = solution.excitation, self.traces(solution).reshape(-1, 8)
+        outward = np.einsum("nij,nj->ni", given.conductances[:, 3::4], traces)
+        return -links.integrate(outward + given.sources[:, 3::4])
 
     @cached_property
     def _gradients(self) -> Array:
@@ -118,9 +155,9 @@ class AssembledTransport(TransportEquations):
 
     def _contact_inflows(self, solution: Solution) -> list[Array]:
         """Return the current that enters through each contact at each node."""
-        terminals = self.problem.terminals
-        fed = [None if c.fixes_potential else c.weights * c.values(solution.t) for c in terminals]
-        rest = self._inflow(self.current_density(solution))
+        terminals, t, share = self.problem.terminals, solution.t, solution.excitation.share
+        fed = [None if c.is_held else c.weights * c.values(t) * share for c in terminals]
+        rest = self._inflow(self.current_density(solution)) - self._link_inflow(solution)
         rest -= sum((part for part in fed if part is not None), np.zeros(self._domain.size))
         return [
             rest * (c.weights > 0) if part is None else part
@@ -143,12 +180,15 @@ class AssembledTransport(TransportEquations):
         domain = self._domain
         pairs = list(zip(self.problem.terminals, self._contact_inflows(solution), strict=True))
         if region is None:
-            return float(total(domain.comm, sum(self._share(c, faces) @ i for c, i in pairs)))
+            linked = self.problem.linked
+            inflow = self._share(linked, faces) @ self._link_inflow(solution)
+            inflow += sum(self._share(c.faces, faces) @ i for c, i in pairs)
+            return float(total(domain.comm, inflow))
         nodal = self._inflow(self.current_density(solution) * region[:, None])
-        nodal -= sum(self._share(c, region[:, None]) * inflow for c, inflow in pairs)
+        nodal -= sum(self._share(c.faces, region[:, None]) * inflow for c, inflow in pairs)
         return float(total(domain.comm, nodal[domain.face_weights(faces) > 0].sum()))
 
-    def _share(self, terminal: Terminal, faces: Array) -> Array:
-        """Return the part of each node's contact area that lies on some faces."""
-        weights = self._domain.face_weights(terminal.faces & faces)
-        return weights / np.where(terminal.weights > 0, terminal.weights, 1)
+    def _share(self, surface: Array, faces: Array) -> Array:
+        """Return the part of each node's area of a surface that lies on some faces."""
+        part, whole = (self._domain.face_weights(mask) for mask in (surface & faces, surface))
+        return part / np.where(whole > 0, whole, 1)

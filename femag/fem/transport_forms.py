@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 
 from femag.core.parallel import anywhere
 from femag.core.types import Array
-from femag.discretisation.transport import TransportProblem
+from femag.discretisation.transport import TransportProblem, anisotropy_factors
 from femag.fem.p1 import VERTEX_RULE, P1Domain
 
 _EXACT = {"quadrature_degree": 2}
@@ -33,7 +33,18 @@ class Forms:
         def cellwise(values: Array) -> Expr:
             return domain.cell_function(values) if anywhere(domain.comm, values.any()) else 0
 
-        names = ("C0", "D0", "flip", "precession", "dephasing", "beta", "beta_prime", "theta")
+        names: tuple[str, ...] = (
+            "C0",
+            "D0",
+            "flip",
+            "precession",
+            "dephasing",
+            "beta",
+            "beta_prime",
+            "theta",
+        )
+        names += ("amr", "theta_ah")
+        self._blends = material.blends
         self._p = p = {name: cellwise(getattr(material, name)) for name in names}
         #: The inputs: m, the given je or ∇u, each current contact's density, and the solution.
         self.m = dolfinx.fem.Function(
@@ -43,7 +54,7 @@ class Forms:
         )
         self.given = dolfinx.fem.Function(domain.space((3,), "DG"))
         self._has_slope = drive == "u" or problem.circuit is not None
-        fed = [terminal for terminal in terminals if not terminal.fixes_potential]
+        fed = [terminal for terminal in terminals if not terminal.is_held]
         self.inflows = [dolfinx.fem.Function(domain.space()) for _ in fed]
         self.solution = dolfinx.fem.Function(space := domain.space((self.width,)))
 
@@ -61,10 +72,10 @@ class Forms:
         magnet = domain.dx(VERTEX_RULE, material.polarised)
 
         def flow(je: Expr, Js: Expr) -> Expr:
-            je, Js = self._with_hall(je, Js)
             return -inner(Js, grad(v)) - dot(je, _gradient(w))
 
         plain, with_m = self._currents(S, _gradient(u), ufl.zero(3))
+        ohmic = -2 * p["C0"] * _gradient(u)
         leak = domain.cell_function(np.sqrt(2 * material.D0 * material.flip))  # 2 D0 / λ_sf
         # The mean of the lumped and the exact mass is accurate even where cells are λ_sf wide.
         flip = p["flip"] * dot(S, v) / 2
@@ -75,15 +86,16 @@ class Forms:
         self.moving = self._scaled(
             (flow(*with_m) + dot(absorbed, v)) * magnet,
             -p["beta"] * p["beta_prime"] * leak * dot(m, S) * dot(m, v) * ds(1),
-            2 * p["C0"] * p["beta"] * dot(_gradient(u), n) * dot(m, v) * ds(2),
+            -p["beta"] * dot(ohmic + self._anisotropic(ohmic), n) * dot(m, v) * ds(2),
         )
 
         # Where current crosses a magnet's boundary, its drift of spin crosses too: ∂S/∂n = 0.
         driven = self._currents(ufl.zero(3), *self._prescribed())
         je, Js = (a + b for a, b in zip(*driven, strict=True))
+        drift = -p["beta"] * dot(m, v) * dot(je, n)
         self.load = self._scaled(
-            -flow(je, Js) * dx,
-            -dot(Js * n, v) * ds(3),
+            -flow(je, Js) * lumped,
+            -drift * ds(3),
             *(j * (w - p["beta"] * dot(m, v)) * ds(4 + i) for i, j in enumerate(self.inflows)),
         )
 
@@ -105,14 +117,26 @@ class Forms:
     def _currents(
         self, S: Expr, slope: Expr, j: Expr
     ) -> tuple[tuple[Expr, Expr], tuple[Expr, Expr]]:
-        """Return (je, Js) without the Hall effects: the parts without m, and the parts with it."""
+        """Return (je', Js'): the parts without m, and the parts with it."""
         p, m = self._p, self.m
         dS = ufl.zero(3, 3) if isinstance(S, ufl.constantvalue.Zero) else grad(S)
-        back = 2 * p["D0"] * p["beta_prime"] * dot(m, dS)
+        back, spin = 2 * p["D0"] * p["beta_prime"] * dot(m, dS), -2 * p["D0"] * dS
+        # Two half layers in series conduct less than one whose polarisation is their mean.
+        both = p["beta"] * p["beta_prime"]
+        less = (1 - both) / (1 - both * dot(m, m)) - 1 if self._blends else 0
         if self._drive == "j":  # Here 2 C0 ∇u is eliminated, as back - j.
-            return (j, -2 * p["D0"] * dS), (ufl.zero(3), p["beta"] * outer(m, back - j))
+            drift = p["beta"] * outer(m, (1 + less) * back - j)
+            return self._with_hall(j, spin), self._with_hall(ufl.zero(3), drift + less * spin)
         ohmic = -2 * p["C0"] * slope
-        return (ohmic, -2 * p["D0"] * dS), (back, -p["beta"] * outer(m, ohmic))
+        drift = -p["beta"] * outer(m, ohmic)
+        je, Js = self._with_hall(back + less * (ohmic + back), drift + less * (spin + drift))
+        extra = self._anisotropic(ohmic + back)
+        return self._with_hall(ohmic, spin), (je + extra, Js - p["beta"] * outer(m, extra))
+
+    def _anisotropic(self, j: Expr) -> Expr:
+        """Return what the magnetoresistance and the anomalous Hall effect add to a current."""
+        (a, b, c), m = anisotropy_factors(self._p["amr"], self._p["theta_ah"]), self.m
+        return a * j + b * dot(m, j) * m + c * cross(m, j)
 
     def _with_hall(self, je: Expr, Js: Expr) -> tuple[Expr, Expr]:
         theta = self._p["theta"]
@@ -125,9 +149,9 @@ class Forms:
         S, u = self._split(self.solution, self._unit)
         slope, j = self._prescribed()
         parts = self._currents(S, slope + _gradient(u), j)
-        current = self._with_hall(*(a + b for a, b in zip(*parts, strict=True)))[spin]
+        current = parts[0][spin] + parts[1][spin]
         test = ufl.TestFunction(self._domain.space(current.ufl_shape, "DG"))
-        return inner(current, test) * self._domain.dx({"quadrature_degree": 1})
+        return inner(current, test) * self._domain.dx(VERTEX_RULE)
 
 
 def _gradient(u: Expr) -> Expr:

@@ -26,7 +26,10 @@ class LLG:
     def __init__(self, field: EffectiveField, background: Callable[[Array, float], Array]) -> None:
         self._field, self._background, magnet = field, background, field.magnet
         self.linear, self.comm = field.linear, magnet.comm
-        self._explicit_form, self._rates_vary = explicit_form(self.linear), bool(magnet.signals())
+        self._explicit_form, self._rates_vary = (
+            explicit_form(self.linear),
+            any(rate is not None and rate.varies for rate in (magnet.alpha, magnet.gamma)),
+        )
         self._set_rates(magnet.t)
         #: Each unknown's share of the saturation moment.
         self.shares = magnet.moments / total(self.comm, magnet.moments.sum())

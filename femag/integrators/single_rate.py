@@ -33,7 +33,7 @@ class SingleRate:
     def _background(self, m: Array, t: float) -> Array:
         if not self._field.slow:
             return self._constant
-        return self._constant + self._field.sample_slow(m, t, self._rtol).remainder
+        return self._constant + self._field.sample_slow(m, t, self._rtol, False).remainder
 
     def start(self, control: StepController, m: Array, t: float, at_rest: bool) -> Point:
         """Return the first point, and forget the past."""

@@ -1,5 +1,6 @@
 """The meshers behind `shapes`: grids, extrusions, and Gmsh's free tetrahedra."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,9 @@ from femag.core.errors import FemagError
 from femag.core.types import Array
 from femag.mesh import gmsh_model, topology
 from femag.mesh.data import BOX_FACES, FACES, Group, MeshData
+
+#: In a graded layer, each cell is at most this many times as high as the one before.
+_GROWTH = 1.4
 
 
 def options(h: float) -> dict[str, float]:
@@ -78,14 +82,19 @@ def rectangle(size: Array, cells: Array, mirror: int | None = None) -> tuple[Arr
     return points, np.stack(halves, axis=2).reshape(-1, 3)
 
 
-def extrude(plane: tuple[Array, Array], layers: list[tuple[str | None, float, int]]) -> MeshData:
+def extrude(
+    plane: tuple[Array, Array],
+    layers: list[tuple[str | None, float, int]],
+    steps: Array | None = None,
+) -> MeshData:
     """Extrude triangles through `(name, thickness, cell layers)`, centred on z = 0.
 
     Each prism is cut along the order of its triangle's corners. Neighbours conform if they list
-    their common edge in the same direction.
+    their common edge in the same direction. `steps` gives the cells' heights, if they are not even.
     """
     xy, triangles = plane
-    steps = np.concatenate([np.full(n, thickness / n) for _, thickness, n in layers])
+    if steps is None:
+        steps = np.concatenate([np.full(n, thickness / n) for _, thickness, n in layers])
     z = np.append(0, np.cumsum(steps)) - steps.sum() / 2
     points = np.column_stack([np.repeat(xy, len(z), axis=0), np.tile(z, len(xy))])
     a, b, c = triangles.T[:, :, None] * len(z) + np.arange(len(steps))
@@ -114,3 +123,13 @@ def name_faces(data: MeshData, axes: tuple[int, ...]) -> MeshData:
             index = 2 * axis + side
             data.surfaces[index + 1] = Group(BOX_FACES[index], triangles[on_face])
     return data
+
+
+def graded(thickness: float, step: float, finest: float) -> Array:
+    """Return the heights of a layer's cells: `finest` at both faces, and growing up to `step`."""
+    for count in itertools.count(1):
+        depth = np.minimum(np.arange(count), np.arange(count)[::-1])
+        heights = np.minimum(finest * _GROWTH ** np.minimum(depth, 100), step)
+        if heights.sum() >= thickness * (1 - 1e-9):
+            break
+    return np.asarray(heights * thickness / heights.sum())

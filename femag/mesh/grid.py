@@ -100,6 +100,7 @@ class Grid(BaseMesh):
         h: float | Sequence[float],
         dz: float | None = None,
         *,
+        dz_interface: None = None,
         periodic: str = "",
         period: Period = None,
         comm: Comm | None = None,
@@ -110,12 +111,14 @@ class Grid(BaseMesh):
           overlap, the later one wins.
         - `h` (m): the greatest size of a cell, as one length or three.
         - `dz` (m): the greatest height of a cell; by default `h`.
+        - `dz_interface`: refused, since a grid's cells are all alike.
         - `periodic`: the directions in which they repeat, such as "xy".
         - `period` (m): one length, or one for each of those; by default the bounding box's sides.
           The cell is centred on that box, and what sticks out comes back on the other side.
         - `comm`: the ranks that share it; by default all.
         """
         comm = world() if comm is None else comm
+        cuboids.refuse_grading(dz_interface)
         trees, steps = named_trees(solids), cuboids.steps(h, dz)
         cell = on_root(comm, lambda: UnitCell.around(trees, periodic, period))
         low, high = cell.bounds
@@ -172,6 +175,7 @@ class Grid(BaseMesh):
         h: float | None = None,
         dz: float | None = None,
         *,
+        dz_interface: None = None,
         periodic: str = "",
         period: Period = None,
         comm: Comm | None = None,
@@ -183,10 +187,12 @@ class Grid(BaseMesh):
         - `radius` (m): that of a round one, in place of `size`.
         - `h` (m): the cell size across it.
         - `dz` (m): the greatest height of a cell; by default `h`.
+        - `dz_interface`: refused, since a grid's cells are all alike.
         - `periodic`: the directions in which it repeats, such as "xy".
         - `period` (m): one length, or one for each of those; by default the bounding box's sides.
         - `comm`: the ranks that share it; by default all.
         """
+        cuboids.refuse_grading(dz_interface)
         names, thicknesses = zip(*checks.layers(layers), strict=True)
         step, tops = checks.positive("h", h), np.cumsum(thicknesses)
         height = _common_step(

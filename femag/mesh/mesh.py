@@ -110,6 +110,7 @@ class Mesh(BaseMesh):
         h: float | Mapping[Any, float] | Callable[[Array], Any],
         dz: float | None = None,
         *,
+        dz_interface: float | None = None,
         periodic: str = "",
         period: Period = None,
         comm: Comm | None = None,
@@ -122,6 +123,8 @@ class Mesh(BaseMesh):
           overlap, the later one wins.
         - `h` (m): the cell size: a number, a dict by region, or a function of x.
         - `dz` (m): the greatest height of a cell in solids that are flat along z; by default `h`.
+        - `dz_interface` (m): that on both sides of each of their flat faces. The cells then grow
+          inwards, up to `dz`.
         - `periodic`: the directions in which they repeat, such as "xy".
         - `period` (m): one length, or one for each of those; by default the bounding box's sides.
           The cell is centred on that box, and what sticks out comes back on the other side.
@@ -133,7 +136,7 @@ class Mesh(BaseMesh):
             periodic, period = as_arguments(cell.lattice.periods)
 
         def source() -> MeshData:
-            return meshing.tetrahedra(named_trees(solids), h, dz, cell)
+            return meshing.tetrahedra(named_trees(solids), h, dz, cell, dz_interface)
 
         return cls(source, 1.0, comm, False, False, periodic, period)
 

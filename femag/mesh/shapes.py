@@ -55,6 +55,7 @@ def _cuboids(
     comm: Comm | None,
     periodic: str = "",
     period: Period = None,
+    heights: Array | None = None,
 ) -> Mesh:
     def source() -> MeshData:
         plane = generate.rectangle(sides, counts.astype(int), mirror)
@@ -63,12 +64,12 @@ def _cuboids(
             points, triangles = plane
             rank = np.argsort(np.lexsort(points.T))
             plane = points, np.take_along_axis(triangles, np.argsort(rank[triangles]), 1)
-        return generate.name_faces(generate.extrude(plane, layers), (0, 1, 2))
+        return generate.name_faces(generate.extrude(plane, layers, heights), (0, 1, 2))
 
     mesh = _mesh(
         source, unit, counts.prod(dtype=float) * sum(n for *_, n in layers), comm, periodic, period
     )
-    if mirror is not None and counts[mirror] > 1 and not periodic:
+    if mirror is not None and counts[mirror] > 1 and not periodic and heights is None:
         mesh.former = partial(_cuboids, sides, counts, layers, unit, None, comm)
     return mesh
 
@@ -209,6 +210,7 @@ def stack(
     h: float | None = None,
     dz: float | None = None,
     *,
+    dz_interface: float | None = None,
     periodic: str = "",
     period: Period = None,
     comm: Comm | None = None,
@@ -220,6 +222,7 @@ def stack(
     - `radius` (m): that of a round one, in place of `size`.
     - `h` (m): the cell size across it.
     - `dz` (m): the greatest height of a cell; by default `h`.
+    - `dz_interface` (m): that at both faces of each layer. The cells then grow inwards, up to `dz`.
     - `periodic`: the directions in which it repeats, such as "xy".
     - `period` (m): one length, or one for each of those; by default the bounding box's sides.
       Across a round shape, it must exceed the diameter.
@@ -227,7 +230,7 @@ def stack(
     """
     listed = checks.layers(layers)
     checks.one_of("stack", size=size, radius=radius)
-    return _stack(listed, size, radius, h, dz, comm, periodic, period)
+    return _stack(listed, size, radius, h, dz, comm, periodic, period, dz_interface)
 
 
 def _stack(
@@ -239,21 +242,28 @@ def _stack(
     comm: Comm | None,
     periodic: str,
     period: Period,
+    finest: float | None = None,
 ) -> Mesh:
     unit = checks.positive("h", h)
     step = unit if dz is None else checks.positive("dz", dz)
     steps = [(name, d / unit, int(_divisions(d, step))) for name, d in layers]
+    heights = None
+    if finest is not None:
+        finest = checks.positive("dz_interface", finest)
+        cells = [generate.graded(d, step, finest) / unit for _, d in layers]
+        steps = [(name, d, len(own)) for (name, d, _), own in zip(steps, cells, strict=True)]
+        heights = np.concatenate(cells)
     if size is not None:
         sides = checks.lengths("size", size, 2)
         counts = _divisions(sides, unit)
         mirror = 1 if counts[0] > 1 else None
-        return _cuboids(sides / unit, counts, steps, unit, mirror, comm, periodic, period)
+        return _cuboids(sides / unit, counts, steps, unit, mirror, comm, periodic, period, heights)
     diameter = 2 * checks.positive("radius", radius)
     require_gaps(periodic, period, np.array([diameter, diameter, sum(d for _, d in layers)]), "xy")
 
     def source() -> MeshData:
         plane = generate.disc(diameter / 2 / unit)
-        return generate.name_faces(generate.extrude(plane, steps), (2,))
+        return generate.name_faces(generate.extrude(plane, steps, heights), (2,))
 
     cuboids = _divisions(diameter, unit) ** 2 * sum(n for *_, n in steps)
     return _mesh(source, unit, cuboids, comm, periodic, period)

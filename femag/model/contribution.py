@@ -84,6 +84,10 @@ class Contribution:
     claimed_cells: Array | None = None
     #: The other contributions whose results this one reads.
     sources: tuple[object, ...] = ()
+    #: Whether it reads the magnet's moments as it goes, so that it holds for a new Ms too.
+    outlasts_Ms = False
+    #: The part of the torque that is a Gilbert damping, as α Ms V / γ at each node.
+    damping: Array | None = None
 
     def __init__(self, domain: Domain, moments: Array) -> None:
         self.domain, self.moments, self._rtol = domain, moments, DEFAULT_RTOL
@@ -95,6 +99,14 @@ class Contribution:
     def field(self, m: Array, t: float) -> Array:
         """Return the field in A/m. The caller does not change it."""
         raise NotImplementedError
+
+    def field_beyond_damping(self, m: Array, t: float) -> Array:
+        """Return the field without the part `damping`, which the magnet's α takes in."""
+        return self.field(m, t)
+
+    def is_stale(self, t: float) -> bool:
+        """Tell whether a live parameter has drifted so far that it had better be built anew."""
+        return False
 
     def energy(self, m: Array, t: float) -> float:
         """Return the energy in J."""

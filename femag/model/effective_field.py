@@ -6,6 +6,8 @@
 the others. The fast and the slow part are what those others have beyond that.
 """
 
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
@@ -16,6 +18,7 @@ from femag.core.parallel import largest
 from femag.core.types import Array
 from femag.discretisation.coefficients import Signal
 from femag.discretisation.field import Field
+from femag.discretisation.live import Reading, readings
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
 from femag.model import advice
@@ -55,17 +58,32 @@ class SlowSample:
     solver_error: float
 
 
+def followed(magnet: Magnet, terms: Iterable[Term]) -> Iterator[Reading]:
+    """Yield the live results that the material and some terms follow."""
+    for values in [magnet.given, *(term.given_values() for term in terms)]:
+        yield from readings(values)
+
+
 class EffectiveField:
     """Some terms on a magnet, as they are when this is made. Each goes by its label."""
 
     def __init__(self, magnet: Magnet, terms: dict[str, Term]) -> None:
-        self.magnet, self.terms = magnet, terms
+        self.magnet, self.terms, self.moments = magnet, terms, magnet.moments
         self.parts = {label: magnet.contribution(term) for label, term in terms.items()}
         self.contributions = parts = list(self.parts.values())
         self.slow = {label: part for label, part in self.parts.items() if part.cost is Cost.SLOW}
         self.noises = [part for part in parts if isinstance(part, Noise)]
         self._fast = [part for part in parts if part.cost is Cost.FAST]
         self._nonlinear = [part for part in parts if part.cost is not Cost.LINEAR]
+
+    @cached_property
+    def is_live(self) -> bool:
+        """Whether any parameter follows a live field."""
+        return any(True for _ in followed(self.magnet, self.terms.values()))
+
+    def _showing(self, m: Array, t: float) -> AbstractContextManager[None]:
+        """Let live parameters read this state."""
+        return self.magnet.showing(State(m, t)) if self.is_live else nullcontext()
 
     def linear_part(self, parts: list[Contribution]) -> LinearField:
         """Return the sum of some terms' linear parts."""
@@ -99,13 +117,14 @@ class EffectiveField:
     def energies(self, state: State, slow: SlowValues | None = None) -> dict[str, float]:
         """Return each energy in J. The `slow` values for a nearby m save their evaluation."""
         m, t = state.m, state.t
-        return {
-            label: part.energy_near(m, t, slow.remainders[label], slow.works[label])
-            if slow is not None and label in slow.remainders
-            else part.energy(m, t)
-            for label, part in self.parts.items()
-            if part.has_energy
-        }
+        with self._showing(m, t):
+            return {
+                label: part.energy_near(m, t, slow.remainders[label], slow.works[label])
+                if slow is not None and label in slow.remainders
+                else part.energy(m, t)
+                for label, part in self.parts.items()
+                if part.has_energy
+            }
 
     def energy(self, state: State) -> float:
         """Return the sum of the energies in J."""
@@ -140,14 +159,15 @@ class EffectiveField:
             field = field + (own if part.linear is None else own - part.linear(m))
         return field
 
-    def sample_slow(self, m: Array, t: float, rtol: float) -> SlowSample:
+    def sample_slow(self, m: Array, t: float, rtol: float, columns: bool = True) -> SlowSample:
         """Evaluate the slow part, with iterative solvers that stop at the residual `rtol`."""
         parts = self.slow.values()
         for part in parts:
             part.aim(rtol)
         try:
-            fields = {label: part.field(m, t) for label, part in self.slow.items()}
-            columns = {label: part.columns(m, t) for label, part in self.slow.items()}
+            with self._showing(m, t):
+                fields = {k: part.field_beyond_damping(m, t) for k, part in self.slow.items()}
+                rows = {k: part.columns(m, t) for k, part in self.slow.items() if columns}
             step_error = max(part.step_error() for part in parts)
             error = self.magnet.largest_Ms * _ROUNDING + sum(part.solver_error() for part in parts)
         finally:
@@ -165,12 +185,13 @@ class EffectiveField:
             if part.linear is not None:
                 linear = part.linear(m)
                 fields[label] = np.subtract(fields[label], linear, out=linear)
-        return SlowSample(m, fields, columns, reduce(np.add, fields.values()), step_error, error)
+        return SlowSample(m, fields, rows, reduce(np.add, fields.values()), step_error, error)
 
     def commit(self, m: Array, t: float) -> None:
         """Tell the terms with an equation of their own of a state that the run has reached."""
-        for part in self.slow.values():
-            part.commit(m, t)
+        with self._showing(m, t):
+            for part in self.slow.values():
+                part.commit(m, t)
 
     def stiffness(self, m: Array, t: float, slow_only: bool) -> float:
         """Bound the Jacobian, in A/m, of the slow part, or of all that is not `linear`."""

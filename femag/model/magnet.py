@@ -17,6 +17,7 @@ from femag.discretisation import seams
 from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal, frozen
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
+from femag.discretisation.functions import Function
 from femag.fd import finite_differences  # noqa: F401  (It registers itself for a `Grid`.)
 from femag.fem import finite_elements  # noqa: F401  (It registers itself for a `Mesh`.)
 from femag.linalg import vectors
@@ -30,6 +31,8 @@ from femag.model.contribution import Contribution
 type Fixed = Region | Callable[[Array], object] | None
 
 _NO_M = np.empty((0, 0))
+#: A live Ms is taken in steps of this share, since each builds the terms anew.
+_DRIFT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +100,7 @@ class Magnet:
         self.cuts: Array | None = None
         #: The terms' exchange stiffnesses, by their ids; none if all are uniform.
         self.stiffnesses: dict[int, Array] = {}
+        self._live_Ms: Coefficient | None = None
         self._cut_for: list[tuple[Bindable, object]] = []
         self.set_Ms(Ms)
         self.set_alpha(alpha)
@@ -121,7 +125,7 @@ class Magnet:
         """Take a new Ms, which must cover the same cells. All terms are then bound anew."""
         whole, first = Domain.everywhere(self.mesh), "Ms" not in self.given
         coefficient = Coefficient("Ms", value, (), whole)
-        if coefficient.varies:
+        if any(isinstance(p.value, Function) and p.of_t for p in coefficient.pieces):
             raise InputError("Ms cannot depend on t; assign system.Ms between calls instead")
         cells = _not_negative(coefficient, coefficient.cells())
         if not anywhere(self.comm, cells.any()):
@@ -130,19 +134,43 @@ class Magnet:
             self.mesh, cells > 0, seams.asked_apart(self.mesh, self.separate, cells > 0)
         )
         if not first and domain is not self.domain:
-            raise InputError("a new Ms must be above zero on the same cells; make a new System")
-        advice.advise_saturation(coefficient, cells)
+            mend = (
+                "keep it above zero, as by np.maximum"
+                if coefficient.is_live
+                else "make a new System"
+            )
+            raise InputError(f"a new Ms must be above zero on the same cells; {mend}")
+        if value is not self.given.get("Ms") or not coefficient.is_live:
+            advice.advise_saturation(coefficient, cells)
         if first and not domain.whole:
             advice.warn_if_jagged(whole, cells > 0)
         self.domain, self.Ms = domain, cells[domain.parent]
         self.largest_Ms = float(largest(self.comm, self.Ms.max(initial=0)))
         self.moments, self.given["Ms"] = domain.lump(self.Ms), frozen(value)
-        self._bound.clear()
+        self._live_Ms = coefficient if coefficient.is_live else None
+        self._bound = {key: entry for key, entry in self._bound.items() if entry[2].outlasts_Ms}
         if (width := np.ptp(domain.bounds, axis=0).max()) > 1e-3:
             warn(
                 f"the magnet is {width:.3g} m wide. Lengths are in metres: give shapes 100e-9 "
                 "for 100 nm, and a mesh drawn in nanometres unit=1e-9"
             )
+
+    @property
+    def has_live_Ms(self) -> bool:
+        """Whether Ms follows a live field, such as a temperature."""
+        return self._live_Ms is not None
+
+    def follow(self) -> None:
+        """Take a live Ms once it has drifted, and drop the terms that have gone stale."""
+        if self._shown is not None or not self.has_m:
+            return
+        if self._live_Ms is not None:
+            drift = np.abs(self._live_Ms.cells()[self.domain.parent] / self.Ms - 1)
+            if largest(self.comm, drift.max(initial=0)) > _DRIFT:
+                self.set_Ms(self.given["Ms"])
+        for key, (*_, part) in list(self._bound.items()):
+            if part.is_stale(self.t):
+                del self._bound[key]
 
     def set_alpha(self, value: CoefficientLike) -> None:
         """Take a new Gilbert damping, or `None`."""
@@ -205,7 +233,7 @@ class Magnet:
     def rates(self, t: float, undamped: bool = False) -> tuple[Array, Array]:
         """Return α and γ at the nodes, averaged over the angular momentum Ms/γ of their cells.
 
-        With `undamped`, a missing α counts as zero.
+        With `undamped`, a missing α counts as zero. α includes what the terms add, as by pumping.
         """
         if self.alpha is None and not undamped:
             raise InputError(
@@ -215,7 +243,8 @@ class Magnet:
         spin = self.Ms / self.gamma.cells(t)
         nodal = self.domain.lump(spin)
         alpha = 0 if self.alpha is None else _not_negative(self.alpha, self.alpha.cells(t))
-        return self.domain.lump(spin * alpha) / nodal, self.moments / nodal
+        added = (part.damping for part in self.contributions() if part.damping is not None)
+        return sum(added, self.domain.lump(spin * alpha)) / nodal, self.moments / nodal
 
     def signals(self) -> list[Signal]:
         """Return the functions of time in α and γ."""
@@ -319,6 +348,10 @@ class Magnet:
             self._bound[id(term)] = term, revision, term.bind_to_magnet(self)
         return self._bound[id(term)][2]
 
+    def contributions(self) -> list[Contribution]:
+        """Return the operators of all the system's terms."""
+        return [self.contribution(term) for term, _ in self._cut_for]
+
     def update_links(self, terms: Iterable[Bindable]) -> None:
         """Take the terms' cuts and stiffnesses. The terms that a change affects are bound anew."""
         now = [(term, term.settings_revision()) for term in terms]
@@ -330,7 +363,7 @@ class Magnet:
             cuts = None
         if cuts is not self.cuts and anywhere(self.comm, not np.array_equal(cuts, self.cuts)):  # type: ignore[arg-type]
             self.cuts = cuts
-            self._bound.clear()
+            self._bound = {k: v for k, v in self._bound.items() if v[2].outlasts_Ms}
         given = {id(term): A for term, _ in now if (A := term.stiffness_on(self)) is not None}
         given = given if any(A.ndim > 1 for A in given.values()) else {}
         before, self.stiffnesses, self._cut_for = self.stiffnesses, given, now

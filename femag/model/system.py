@@ -20,7 +20,7 @@ from femag.linalg import vectors
 from femag.mesh.base import BaseMesh, require_mesh
 from femag.mesh.selection import Region
 from femag.model.contribution import Contribution
-from femag.model.effective_field import EffectiveField
+from femag.model.effective_field import EffectiveField, followed
 from femag.model.magnet import Fixed, Magnet
 from femag.model.repeats import warn_if_repeated
 from femag.model.term import Term
@@ -195,14 +195,32 @@ class System:
         - `term`: the term itself, or its name.
         """
         self._terms = list(self._terms)  # A copy of the system keeps its own.
-        self._terms.remove(self._find(term))
+        if (found := self._find(term)) not in self._terms:
+            raise InputError(
+                f"a parameter follows the results of {term!r}; change that one instead"
+            )
+        self._terms.remove(found)
         self.magnet.keep_only(self._terms)
         self._effective = None
+
+    def _implied(self) -> list[Term]:
+        """Return the terms that were not added, but whose live results the others follow."""
+        found: list[Term] = []
+        for reading in followed(self.magnet, self._terms):
+            if any(term.provides(reading.owner) for term in [*self._terms, *found]):
+                continue
+            if not isinstance(reading.owner, Term):
+                raise InputError(
+                    f"a parameter follows the {reading.name} of {reading.owner!r}, which is in no "
+                    "SpinDiffusion of this system; add that, or give the parameter a number"
+                )
+            found.append(reading.owner)
+        return found
 
     def _labelled(self) -> dict[str, Term]:
         """Return the terms by their names, with a number on those that repeat."""
         labelled: dict[str, Term] = {}
-        for term in self._terms:
+        for term in [*self._terms, *self._implied()]:
             label, number = term.name, 1
             while label in labelled:
                 number += 1
@@ -220,16 +238,19 @@ class System:
 
     def _bound(self, term: Term) -> Contribution:
         self.magnet.update_links(self._terms)
+        self.magnet.follow()
         return self.magnet.contribution(term)
 
     def bound_terms(self) -> EffectiveField:
         """Return the sum of the terms: the same object, for as long as none of them changes."""
         require_present(self.mesh.comm)
         self.magnet.update_links(self._terms)
+        self.magnet.follow()
         now = EffectiveField(self.magnet, self._labelled())
-        if self._effective is None or self._effective.parts != now.parts:
-            self._effective = now
-        return self._effective
+        last = self._effective
+        if last is None or last.parts != now.parts or last.moments is not now.moments:
+            self._effective = last = now
+        return last
 
     def energy(self, term: Term | str | None = None, region: Region | None = None) -> float:
         """Return an energy in J.
@@ -279,6 +300,7 @@ class System:
         - `region`: a name, a tag, or a tuple of them; by default the whole magnet.
         """
         magnet, domain = self.magnet, self.magnet.domain
+        magnet.follow()
         weights = (
             magnet.moments if region is None else domain.lump(magnet.Ms * domain.region(region))
         )

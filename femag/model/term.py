@@ -45,6 +45,10 @@ class Term(Settings):
         """Return its exchange stiffness along x, y and z, in each cell or in all, if it has one."""
         return None
 
+    def provides(self, owner: object) -> bool:
+        """Tell whether the live results of an object come from this term."""
+        return owner is self
+
     def _coefficient(self, key: str, magnet: Magnet, density: Array | None = None) -> Coefficient:
         """Return a parameter on the magnet. Its nodal values are weighted by Ms, or `density`."""
         parameter: Parameter = getattr(type(self), key)

@@ -28,16 +28,35 @@ def describe(value: object) -> Any:
         given = {key: item for key, item in value.given_values().items() if key != "petsc_options"}
         return {"term": type(value).__name__, **describe(given)}
     if isinstance(value, Mapping):
-        return {str(key): describe(item) for key, item in value.items()}
+        return {_key(key): describe(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return describe(value.tolist())
     if isinstance(value, tuple | list):
         return [describe(item) for item in value]
+    if isinstance(value, complex):
+        return [value.real, value.imag]
     if value is None or isinstance(value, str | int | float):
         return value
     return (
         "a field" if isinstance(value, Field) else "a function" if callable(value) else str(value)
     )
+
+
+def _key(key: object) -> str:
+    return "a predicate" if callable(key) else str(key)
+
+
+def _agrees(old: object, new: object) -> bool:
+    """Compare descriptions. A later femag may know more parameters than a checkpoint does."""
+    if (
+        isinstance(old, dict)
+        and isinstance(new, dict)
+        and ("term" in old or old.keys() == new.keys())
+    ):
+        return all(_agrees(item, new.get(key)) for key, item in old.items())
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        return all(map(_agrees, old, new))
+    return old == new
 
 
 def mesh(magnet: Magnet) -> Notes:
@@ -78,7 +97,8 @@ def probes(field: EffectiveField, times: list[float]) -> dict[str, list[float]]:
     def opaque(key: str) -> bool:
         return any(word in str(described[key]) for word in ("'a function'", "'a field'"))
 
-    found = {"Ms": measure(magnet.moments[:, None])}
+    # What follows a live field depends on the moment at which it is asked.
+    found = {} if magnet.has_live_Ms else {"Ms": measure(magnet.moments[:, None])}
     if magnet.fixed is not None:
         found["fixed"] = measure(magnet.fixed[:, None] * 1.0)
     if opaque("alpha") or opaque("gamma"):
@@ -88,11 +108,12 @@ def probes(field: EffectiveField, times: list[float]) -> dict[str, list[float]]:
     for label, part in field.parts.items():
         # A user's own class may keep values that are no parameters.
         key, own = f"term {label}", not type(field.terms[label]).__module__.startswith("femag.")
-        if (own or opaque(key)) and part.repeatable:
+        live = magnet.has_live_Ms or "<live " in str(described[key])
+        if (own or opaque(key)) and part.repeatable and not live:
             when = times if part.driven and part.cost is not Cost.SLOW else times[:2]
             with np.errstate(all="ignore"):  # A formula need not hold for this m.
                 found[key] = [x for t in when for x in measure(part.field(m, t))]
-        if opaque(key) and isinstance(part, Noise):
+        if opaque(key) and isinstance(part, Noise) and not live:
             one = np.ones(domain.size)
             strengths = (part.strength(t, one, one)[:, None] for t in times)
             found[f"the strength of {key}"] = [x for s in strengths for x in measure(s)]
@@ -148,8 +169,7 @@ def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
         if isinstance(old, dict) and isinstance(new, dict) and "term" in old:
             if old.get("method") == "fredkin-koehler" and new.get("method") is None:
                 old = old | {"method": None}  # It was the default of version 0.1.
-            # A later femag may know more parameters than the checkpoint does.
-            for name in (name for name in old if old[name] != new.get(name)):
+            for name in (name for name in old if not _agrees(old[name], new.get(name))):
                 key, old, new = f"{name} of {key}", old[name], new.get(name)
                 break
             else:
@@ -160,6 +180,8 @@ def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
                 f"and is now {show(new)}; {mend}"
             )
     for key, values in probes(field, notes["probe times"]).items():
-        before = np.array(notes["probes"].get(key, values))
+        before, old = np.array(notes["probes"].get(key, values)), notes["model"].get(key)
+        if isinstance(old, dict) and old.get("term") == "SpinDiffusion" and "pumping" not in old:
+            continue  # Version 0.1 spread each contact's current evenly, and had other torques.
         if np.abs(before - values).max() > 1e-6 * np.abs(before).max():
             raise InputError(f"{where} holds a checkpoint of another model: {key} differs; {mend}")

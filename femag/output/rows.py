@@ -7,7 +7,7 @@ from femag.core.parallel import shared_failure, total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.model.contribution import Row
-from femag.model.effective_field import SlowValues
+from femag.model.effective_field import EffectiveField, SlowValues
 from femag.model.magnet import State
 from femag.model.system import System
 from femag.output.columns import Columns, parse
@@ -18,11 +18,15 @@ class Rows:
 
     def __init__(self, system: System, columns: Columns | None, along: Array | None = None) -> None:
         self._system, self._user = system, parse(system, columns)
-        self._field, magnet = system.bound_terms(), system.magnet
-        self._weights, self._volume = (magnet.domain.volumes, magnet.moments), magnet.totals()[1]
+        self.use(system.bound_terms())
         #: The directions of the columns of M.
         self._axes = dict(zip(("Mx", "My", "Mz"), np.eye(3), strict=True))
         self._axes |= {} if along is None else {"M": along}
+
+    def use(self, field: EffectiveField) -> None:
+        """Take the system's terms, and the moments that they were built for."""
+        self._field, magnet = field, field.magnet
+        self._weights, self._volume = (magnet.domain.volumes, field.moments), magnet.totals()[1]
 
     @timed("output: rows")
     def __call__(

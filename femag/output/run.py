@@ -88,6 +88,10 @@ class Run:
         self._identity: Notes = {}
         self.summary: str | None = None
 
+    def use(self, effective: EffectiveField) -> None:
+        """Go on with the same terms, which have been built anew."""
+        self._field = effective
+
     def __enter__(self) -> Self:
         self._interrupts.hold()  # First, or a Ctrl-C in a notebook could leave the folder locked.
         try:

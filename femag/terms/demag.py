@@ -3,11 +3,15 @@
 import numpy as np
 
 from femag.core import checks
+from femag.core.attached import Attached
 from femag.core.errors import InputError
+from femag.core.parallel import anywhere
 from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.discretisation.operators import DEFAULT_COMPRESSION, MagnetostaticOptions, Magnetostatics
+from femag.linalg import sparse
 from femag.linalg.krylov import check_options
+from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
 from femag.model.contribution import Contribution, Cost, Linearisation, on_complex
 from femag.model.magnet import Magnet
@@ -61,7 +65,48 @@ class Demag(Term):
         """Set up the magnetostatic problem."""
         petsc = check_options(self.petsc_options)
         options = MagnetostaticOptions(self.method, self.bem, self.tol, self.corrected, petsc)
-        return _Demag(magnet, magnet.domain.magnetostatics(magnet.Ms, options))
+        if not magnet.has_live_Ms:
+            return _Demag(magnet, magnet.domain.magnetostatics(magnet.Ms, options))
+        kept = _KEPT.get(magnet)
+        if kept is None or kept.options != options or not kept.suits(magnet):
+            _KEPT.set(magnet, kept := _Kept(magnet, options))
+        return _Demag(magnet, _Scaled(kept.operator, magnet.moments / kept.moments))
+
+
+class _Kept:
+    """The operator for one Ms. With m scaled at the nodes, it serves a live Ms too."""
+
+    def __init__(self, magnet: Magnet, options: MagnetostaticOptions) -> None:
+        self.options, self._Ms, self.moments = options, magnet.Ms, magnet.moments
+        self.operator = magnet.domain.magnetostatics(magnet.Ms, options)
+
+    def suits(self, magnet: Magnet) -> bool:
+        """Tell whether the nodal factors give every cell its Ms to a hundredth."""
+        Ms = self._Ms * magnet.domain.cell_means(magnet.moments / self.moments)
+        return not anywhere(magnet.comm, not np.allclose(Ms, magnet.Ms, 0.01, 0))
+
+
+_KEPT = Attached[_Kept]("the demag operator for a live Ms")
+
+
+class _Scaled:
+    """An operator that is given m times a factor at each node."""
+
+    def __init__(self, operator: Magnetostatics, factors: Array) -> None:
+        self._operator, self._factors = operator, factors[:, None]
+        self.method, self.local = operator.method, operator.local
+        if (local := operator.local) is not None:  # It has one tensor for each node.
+            self.local = LinearField(local.layout, blocks=sparse.scale_rows(local.blocks, factors))
+
+    def __call__(self, m: Array) -> Array:
+        return self._operator(m * self._factors)
+
+    def bloch(self, k: Array) -> Operator:
+        apply = self._operator.bloch(k)
+        return lambda m: apply(m * self._factors)
+
+    def aim(self, rtol: float) -> float:
+        return self._operator.aim(rtol)
 
 
 class _Demag(Contribution):

@@ -24,6 +24,7 @@ class Exchange(EnergyTerm):
     """
 
     A = Parameter("J/m", ISOTROPIC_OR_TENSOR)
+    _stiffness_name = "A"
 
     def __init__(self, A: CoefficientLike, *, name: str | None = None) -> None:
         super().__init__(A, name=name)

@@ -34,6 +34,8 @@ class _LocalTerm(Term):
     """What energies and torques share. Subclasses fill the first few methods."""
 
     _is_energy: bool
+    #: The parameter that is an exchange stiffness, if one is.
+    _stiffness_name = ""
 
     def _formula_method(self) -> Callable[..., Expr]:
         raise NotImplementedError
@@ -69,6 +71,8 @@ class _LocalTerm(Term):
             general.try_polynomial()
         elif general.driven:
             general.linear = general.as_linear().linear
+            if (stiffness := coefficients.get(self._stiffness_name)) and stiffness.is_live:
+                general.watch(stiffness, magnet.t)
         else:
             anew = partial(_operator_anew, magnet.domain, density, magnet.Ms)
             result = general.as_linear(
@@ -211,10 +215,13 @@ class _Local(Contribution):
         self.operator, self._parameters_in_cells, self._t = operator, cell_values, magnet.t
         self._coefficients = list(coefficients.values())
         self.driven = any(coefficient.varies for coefficient in self._coefficients)
+        self._is_live = any(coefficient.is_live for coefficient in self._coefficients)
         self._polynomial: Operator | None = None
+        #: A live exchange stiffness, with the values that `linear` has.
+        self._stiffness: tuple[Coefficient, Array] | None = None
 
     def _at(self, t: float) -> LocalOperator:
-        if self.driven and t != self._t:
+        if self._is_live or (self.driven and t != self._t):
             self.operator.update(self._parameters_in_cells(t))
             self._t = t
         return self.operator
@@ -241,6 +248,16 @@ class _Local(Contribution):
 
     def signals(self) -> list[Signal]:
         return [signal for coefficient in self._coefficients for signal in coefficient.signals()]
+
+    def watch(self, stiffness: Coefficient, t: float) -> None:
+        """Go stale when that drifts, since what `linear` misses of it must stay small."""
+        self._stiffness = stiffness, stiffness.cells(t)
+
+    def is_stale(self, t: float) -> bool:
+        if self._stiffness is None:
+            return False
+        coefficient, known = self._stiffness
+        return anywhere(self.domain.comm, not np.allclose(coefficient.cells(t), known, 0.01, 0))
 
     def try_polynomial(self) -> None:
         """If the field is a fixed polynomial in each node's own m, evaluate it at every stage."""

@@ -1,23 +1,41 @@
 """What spin diffusion does to one magnet: its state, its torque and what can be read off it."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
-from femag.core.constants import ELEMENTARY_CHARGE, MU_B
+from femag.core.constants import ELEMENTARY_CHARGE, HBAR, MU0, MU_B
+from femag.core.errors import InputError
 from femag.core.parallel import anywhere, largest, total
 from femag.core.types import Array
+from femag.discretisation import seams
 from femag.discretisation.coefficients import Coefficient, Signal
 from femag.discretisation.field import Field
-from femag.discretisation.transfer import Transfer
 from femag.discretisation.transport import Solution, at_all_nodes
 from femag.linalg import vectors
 from femag.model.contribution import Contribution, Cost, Row
 from femag.model.magnet import Magnet
+from femag.transport import pumping
 from femag.transport.device import Device
 from femag.transport.history import History
+from femag.transport.interfaces import InterfaceLaw
+from femag.transport.junctions import Junctions
 
 _SPIN_PER_CHARGE = MU_B / ELEMENTARY_CHARGE
 #: Rounding keeps the solver from a smaller relative residual than this.
 _FINEST = 1e-11
+
+
+@dataclass
+class _Result:
+    """The solution for one m, and all else on which it depends."""
+
+    m: Array
+    solution: Solution
+    pumped: Array | None = None
+    depends_on: tuple[object, ...] = ()
+    #: With pumping: the torque's field, less the part that acts as a damping.
+    rest: Array | None = None
 
 
 class SpinAccumulation(Contribution):
@@ -25,58 +43,87 @@ class SpinAccumulation(Contribution):
 
     cost = Cost.SLOW
     has_energy = False
-    driven = varies = heavy = True
+    driven = varies = heavy = outlasts_Ms = True
 
-    def __init__(self, magnet: Magnet, device: Device, dynamic: bool) -> None:
+    def __init__(self, magnet: Magnet, device: Device, dynamic: bool, pumps: bool) -> None:
         super().__init__(magnet.domain, magnet.moments)
         self.magnet, self.device, self.conductor = magnet, device, device.domain
         self.problem = device.problem
         conductor, material = device.domain, device.problem.material
-        self._to_magnet = Transfer(conductor, self.domain)
-        rates = np.column_stack([material.precession, material.dephasing])
-        self._rates = self.domain.take_cells(conductor, rates)
-        self._gains: tuple[Coefficient, Array] | None = None
-        self._solved: tuple[Array, Solution] | None = None
-        self._error, self.repeatable = 0.0, not dynamic
-        self._size, self._Ms = 0.0, magnet.largest_Ms
+        #: γ, the moments, and the field per absorbed spin that they give.
+        self._gains: tuple[Coefficient, Array, Array] | None = None
+        self._result: _Result | None = None
+        self._error, self.repeatable = 0.0, not (dynamic or pumps)
+        self._size, self._busy = 0.0, False
         self.history: History | None = None
+        self._pumping: pumping.Pumping | None = None
+        if pumps:
+            self._start_pumping()
         if dynamic:
-            self._relaxation = 1 / max(largest(conductor.comm, material.flip.max(initial=0)), 1e12)
+            fastest = largest(conductor.comm, (material.flip / material.capacity).max(initial=0))
+            self._relaxation = 1 / max(fastest, 1e12)
             self.restore(np.zeros((conductor.size, self.problem.width)), magnet.t)
+
+    def _start_pumping(self) -> None:
+        device, t = self.device, self.magnet.t
+        laws = [junction.law for junction in device.junctions.each] if device.junctions else []
+        if not (device.embedding.absorbs or any(law.given_values().get("g_mix") for law in laws)):
+            raise InputError(
+                "pumping=True has nothing to pump through; give an interface a g_mix, or a "
+                "magnetic conductor lambda_J or lambda_phi"
+            )
+
+        def field(m: Array, pumped: Array | None) -> Array:
+            return self._torque(_Result(m, device.solve(m, t, self._rtol, None, pumped), pumped))
+
+        self.damping = pumping.uniform_damping(self.magnet, field)
+        self._pumping = pumping.Pumping(self.magnet, self, self.damping)
 
     def solution(self, m: Array, t: float) -> Solution:
         """Return the unknowns for a state."""
-        known = self._solved is not None and self._solved[0] is m and self._solved[1].t == t
-        if (
-            self._solved is None
-            or not known
-            or (self.history is None and self._solved[1].rtol > self._rtol)
-        ):
-            self._solved = (
-                m,
-                self.device.solve(m, t, self._rtol)
-                if self.history is None
-                else self._step(self.history, m, t),
-            )
-        return self._solved[1]
+        return self._solved(m, t).solution
 
-    def _step(self, history: History, m: Array, t: float) -> Solution:
-        if t < history.times[-1]:  # The user has set the clock back: s stays as it is.
-            self.history = history = History(
-                self.domain.comm, t, history.states[0], self._relaxation
-            )
-        self._error = 0.0
-        if t - history.times[0] > 1e-24 + 1e-12 * abs(t):
-            solution = self.device.solve(m, t, self._rtol, history.formula(t))
+    def _solved(self, m: Array, t: float) -> _Result:
+        last, pumps, depends_on = self._result, self._pumping, tuple[object, ...]()
+        if pumps is not None and not self._busy:
+            magnet = self.magnet
+            depends_on = (id(magnet.fixed), magnet.alpha, magnet.gamma, *pumps.others())
+        known = last and last.m is m and (last.solution.t, last.depends_on) == (t, depends_on)
+        if last and known and (self.history is not None or last.solution.rtol <= self._rtol):
+            return last
+        if pumps is None or self._busy:  # A term that reads the current gets it without pumping.
+            self._result = _Result(m, self._solve(m, t, None))
+            return self._result
+        tried = []
+
+        def field(pumped: Array) -> Array:
+            tried.append(_Result(m, self._solve(m, t, pumped), pumped, depends_on))
+            return self._torque(tried[-1])
+
+        self._busy = True
+        try:
+            pumps.settle(m, t, self._rtol, field)
+        finally:
+            self._busy = False
+        self._result = replace(tried[-1], rest=pumps.rest)
+        return self._result
+
+    def _solve(self, m: Array, t: float, pumped: Array | None) -> Solution:
+        device, history, self._error = self.device, self.history, 0.0
+        if history is None:
+            return device.solve(m, t, self._rtol, None, pumped)
+        history.rewind(t)
+        if history.needs_step(t):
+            solution = device.solve(m, t, self._rtol, history.formula(t), pumped)
             self._error = history.error(t, solution.x)
             return solution
         x = history.at(min(t, history.times[0]))
-        if (
-            self.problem.contacts and t >= history.times[0]
-        ):  # u follows at once, while s stands still.
-            instant = 1e9 / self._relaxation
-            x[:, 3] = self.device.solve(m, t, self._rtol, (instant, instant * x)).x[:, 3]
-        return self.device.of_unknowns(m, t, x)
+        if device.is_plain and not (self.problem.contacts and t >= history.times[0]):
+            return device.of_unknowns(m, t, x)
+        instant = 1e9 / self._relaxation  # u follows at once, while s stands still.
+        solution = device.solve(m, t, _FINEST, (instant, instant * x), pumped)
+        solution.x[:, :3] = x[:, :3]
+        return solution
 
     def step_error(self) -> float:
         """Return the relative error of the last step of s."""
@@ -84,7 +131,9 @@ class SpinAccumulation(Contribution):
 
     def solver_error(self) -> float:
         """Return the solver's tolerance times the field that all of s would be, across m."""
-        return self._rtol * min(float(largest(self.domain.comm, self._size)), self._Ms)
+        return self._rtol * min(
+            float(largest(self.domain.comm, self._size)), self.magnet.largest_Ms
+        )
 
     def aim(self, rtol: float) -> None:
         """Set the solver's relative residual."""
@@ -92,7 +141,7 @@ class SpinAccumulation(Contribution):
 
     def commit(self, m: Array, t: float) -> None:
         """Advance s, if it is integrated in time."""
-        if self.history is not None and t - self.history.times[0] > 1e-24 + 1e-12 * abs(t):
+        if self.history is not None and self.history.needs_step(t):
             self.history.append(t, self.solution(m, t).x)
 
     def own_state(self) -> Field | None:
@@ -103,7 +152,7 @@ class SpinAccumulation(Contribution):
 
     def restore(self, values: Array, t: float) -> None:
         """Start from stored unknowns."""
-        self.history, self._solved = (
+        self.history, self._result = (
             History(self.domain.comm, t, values / self._to_si(), self._relaxation),
             None,
         )
@@ -117,17 +166,51 @@ class SpinAccumulation(Contribution):
         The part of s along m acts as a field of tens of tesla. It exerts no torque, but would
         pin m if it were carried over a step.
         """
-        gamma = self.magnet.gamma
-        if self._gains is None or self._gains[0] is not gamma or gamma.varies:
-            lumped = self.domain.lump(self._rates / gamma.cells(t)[:, None])
-            self._gains = gamma, lumped / self.moments[:, None]
-        s, gains = self._to_magnet(self.solution(m, t).x)[:, :3] * self._to_si()[0], self._gains[1]
-        self._size = vectors.longest(gains.sum(axis=1, keepdims=True) * s)
-        return gains[:, :1] * vectors.tangential(m, s) + gains[:, 1:] * vectors.cross(m, s)
+        return self._torque(self._solved(m, t))
+
+    def field_beyond_damping(self, m: Array, t: float) -> Array:
+        """Return that field, less the part of the pumping that the magnet's α takes in."""
+        result = self._solved(m, t)
+        return self._torque(result) if result.rest is None else result.rest
+
+    def _torque(self, result: _Result) -> Array:
+        magnet, device, m, solution = self.magnet, self.device, result.m, result.solution
+        field, self._size = np.zeros(m.shape), 0.0
+        if device.embedding.absorbs:
+            gains = self._to_si()[0] * self._gain(solution.t)
+            turning, dephased = (
+                gains * v for v in device.embedding.absorbed(solution.x, result.pumped)
+            )
+            self._size = vectors.longest(turning + dephased)
+            field += vectors.tangential(m, turning) + vectors.cross(m, dephased)
+        if device.junctions is not None and solution.crossing is not None:
+            absorbed = device.junctions.absorbed(solution.crossing) / magnet.moments[:, None]
+            absorbed *= HBAR / (2 * ELEMENTARY_CHARGE * MU0)
+            self._size += vectors.longest(absorbed)
+            field += vectors.cross(m, absorbed)
+        return field
+
+    def _gain(self, t: float) -> Array:
+        """Return one over each node's γ and moment."""
+        magnet, gamma, known = self.magnet, self.magnet.gamma, self._gains
+        if known is None or known[0] is not gamma or known[1] is not magnet.moments or gamma.varies:
+            gains = self.domain.lump(magnet.Ms / gamma.cells(t)) / magnet.moments**2
+            self._gains = known = gamma, magnet.moments, gains[:, None]
+        return known[2]
+
+    def acts(self, t: float) -> bool:
+        """Tell whether there is a torque on a magnet at rest."""
+        busy, self._busy = self._busy, True
+        try:
+            return super().acts(t)
+        finally:
+            self._busy = busy
 
     def idle(self, is_source: bool) -> str | None:
-        """Say so if the magnet carries no spin accumulation, and no other term uses the current."""
-        if is_source or anywhere(self.domain.comm, self.domain.shared_cells(self.conductor).any()):
+        """Say so if the magnet absorbs no spin, and no other term uses the current."""
+        if is_source or self.device.junctions is not None:
+            return None
+        if anywhere(self.domain.comm, self.problem.material.polarised.any()):
             return None
         return "its torque arises in magnetic conductors, and the magnet is not among them"
 
@@ -144,7 +227,7 @@ class SpinAccumulation(Contribution):
         """Return "s", "u", "je" or "js"."""
         conductor, solution = self.conductor, self.solution(m, t)
         if name == "s":
-            return Field(conductor, solution.x[:, :3] * self._to_si()[0], name, "A/m")
+            return self._accumulation(solution)
         if name == "u":
             return self._potential(solution)
         if name == "je":
@@ -152,13 +235,51 @@ class SpinAccumulation(Contribution):
         values = _SPIN_PER_CHARGE * self.device.equations.currents(solution, spin=True)
         return Field(conductor, values, name, "A/s", cellwise=True)
 
+    def _accumulation(self, solution: Solution) -> Field:
+        """Return s, which jumps where the spin potential is continuous and D0 / C0 is not."""
+        domain, capacity = self.conductor, self.problem.material.capacity
+        s = Field(domain, solution.x[:, :3] * self._to_si()[0], "s", "A/m")
+        if not anywhere(domain.comm, not np.allclose(capacity, 1)):
+            return s
+        cut = domain.cut(seams.all_apart(domain.mesh))
+        factors = cut.node_means(cut.take_cells(domain, capacity))
+        return Field(cut, s.values_on(cut, False) * factors[:, None], "s", "A/m")
+
+    def power(self, m: Array, t: float) -> tuple[Array, Array]:
+        """Return the heat in W of each of the conductors' cells, and of the links at each node."""
+        solution, device, conductor = self.solution(m, t), self.device, self.conductor
+        if self.problem.contacts:
+            in_cells = device.equations.power(solution)
+        else:
+            squares = (self.current_density(m, t) ** 2).sum(axis=1)
+            in_cells = squares * conductor.cell_volumes / (2 * self.problem.material.C0)
+        if device.junctions is None or solution.crossing is None:
+            return in_cells, np.zeros(conductor.size)
+        return in_cells, device.junctions.power(solution.crossing)
+
+    def _junction(self, law: InterfaceLaw, m: Array, t: float) -> tuple[Junctions, int, Array]:
+        junctions, crossing = self.device.junctions, self.solution(m, t).crossing
+        if junctions is None or crossing is None:
+            raise InputError(f"this SpinDiffusion has no interfaces, so {law!r} is none of them")
+        return junctions, junctions.index(law), crossing
+
+    def across(self, law: InterfaceLaw, m: Array, t: float) -> tuple[float, float]:
+        """Return an interface's mean voltage, and its current."""
+        junctions, index, crossing = self._junction(law, m, t)
+        return junctions.totals(index, crossing)
+
+    def barrier_voltage(self, law: InterfaceLaw, m: Array, t: float) -> Field:
+        """Return a barrier's voltage in the magnet's cells."""
+        junctions, index, crossing = self._junction(law, m, t)
+        return Field(self.domain, junctions.voltages(index, crossing), "V", "V", cellwise=True)
+
     def _potential(self, solution: Solution) -> Field:
         """Return u. One that may fall from each period to the next is given in the cells."""
         conductor, given, circuit = self.conductor, self.problem.given, self.problem.circuit
         u = solution.x[:, 3] if given is None else given.nodes(solution.t)
         if circuit is not None:
             u = conductor.cell_means(u) + circuit.ramp(
-                conductor.centroids, solution.slope, solution.t
+                conductor.centroids, solution.excitation.slope, solution.t
             )
         elif given is not None and conductor.lattice and any(piece.of_x for piece in given.pieces):
             u = at_all_nodes(given, solution.t)[conductor.cells].mean(axis=1)
@@ -177,37 +298,39 @@ class SpinAccumulation(Contribution):
             periodic = equations.mean_potential(solution, faces)
             # A grid's value on a face includes the ramp's rise from the cell's centre.
             nodes = conductor.points[conductor.face_nodes(faces)].mean(axis=1)
-            u = circuit.ramp(nodes, solution.slope, t)
+            u = circuit.ramp(nodes, solution.excitation.slope, t)
         elif given is not None:
             u = at_all_nodes(given, t)[conductor.face_nodes(faces)].mean(axis=1)
         areas = np.linalg.norm(conductor.face_vectors(faces), axis=1)
         integral, area = total(conductor.comm, np.array([areas @ u, areas.sum()]))
         return periodic + float(integral / area)
 
-    def contact_currents(self, m: Array, t: float) -> list[float]:
-        """Return the current that enters through each contact."""
-        if (circuit := self.problem.circuit) is None:
-            return self.device.equations.contact_currents(self.solution(m, t))
-        current = circuit.current(self.current_density(m, t))
-        return [-current if upper else current for upper in circuit.upper]
-
     def fields(self, m: Array, t: float) -> list[Field]:
         """Return s, both currents, and u where it is known."""
         names = ["s", "je", "js"] + ["u"] * (self.problem.drive != "j")
-        return [self.quantity(name, m, t) for name in names]
+        return [self.quantity(name, m, t).for_snapshots() for name in names]
 
     def columns(self, m: Array, t: float) -> Row:
-        """Return each contact's voltage and current."""
+        """Return the voltage and the current of each contact, barrier and named interface."""
         result: Row = {}
         if terminals := self.problem.contacts:
-            for contact, amperes in zip(terminals, self.contact_currents(m, t), strict=True):
+            for contact, amperes in zip(
+                terminals, self.device.currents(self.solution(m, t)).tolist(), strict=True
+            ):
                 result[f"V_{contact.name}"] = self.mean_potential(contact.faces, m, t), "V"
                 result[f"I_{contact.name}"] = amperes, "A"
+        for junction in self.device.junctions.each if self.device.junctions else ():
+            name = base = junction.law.name or "barrier" * junction.tunnels
+            for number in range(2, len(result) + 3):
+                name = f"{base}_{number}" if f"V_{name}" in result else name
+            if name and junction.conducts:
+                voltage, current = self.across(junction.law, m, t)
+                result |= {f"V_{name}": (voltage, "V"), f"I_{name}": (current, "A")}
         return result
 
     def derived(self, values: dict[str, float]) -> Row:
         """Return each contact's resistance to the ground: the first one with a voltage of zero."""
-        held = [contact for contact in self.problem.contacts if contact.fixes_potential]
+        held = [contact for contact in self.problem.contacts if contact.is_voltage]
         if not held:
             return {}
         ground = next((contact for contact in held if contact.drive.is_zero), held[0])

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +17,17 @@ from femag.core.parallel import anywhere, collective
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient, CoefficientLike
 from femag.discretisation.domain import Domain
+from femag.discretisation.links import Links
 from femag.discretisation.transport import Material
 from femag.mesh.selection import Region
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter, Setting, Settings
-from femag.terms.resolution import warn_if_coarse
+from femag.transport import thin_layers
 
 #: Each rate is given as a time (or J), or as a length λ with rate = 2 D0 / λ².
 _PAIRS = (("tau_sf", "lambda_sf"), ("J", "lambda_J"), ("tau_phi", "lambda_phi"))
+_RATES = ("flip", "precession", "dephasing")
+_OF_MAGNETS: tuple[str, ...] = ("precession", "dephasing", "beta", "beta_prime", "amr", "theta_ah")
 #: D0 / C0 of Valet-Fert materials. Only where it is equal is their spin potential continuous.
 _EINSTEIN = 1e-9
 #: An infinite time or length is stored as this, since coefficients are finite.
@@ -44,6 +49,8 @@ class Conductor(Settings):
     - `tau_phi` (s), `lambda_phi` (m): a magnet's dephasing, as a time or a length.
     - `beta`, `beta_prime` (1): the polarisations of a magnet's conductivity and diffusion.
     - `theta` (1): the spin Hall angle.
+    - `amr` (1): a magnet's anisotropic magnetoresistance, (ρ∥ - ρ⊥) / ρ⊥. `C0` is that across m.
+    - `theta_ah` (1): its anomalous Hall angle, ρ_yx / ρ⊥ for m along z.
     """
 
     C0 = Parameter("A/(V m)", default=None)
@@ -57,8 +64,11 @@ class Conductor(Settings):
     beta = Parameter("1", default=0)
     beta_prime = Parameter("1", default=0)
     theta = Parameter("1", default=0)
+    amr = Parameter("1", default=0)
+    theta_ah = Parameter("1", default=0)
     #: Whether it stands for an interface, and so takes m from the magnet beside it.
     interface = Setting(default=False)
+    _valet_fert = False
 
     def __init__(self, **parameters: CoefficientLike) -> None:
         super().__init__(**parameters)
@@ -94,8 +104,8 @@ class Conductor(Settings):
         - `gamma`, `delta` (1): its asymmetry and its spin memory loss.
         - `thickness` (m): that of the layer as which the interface is meshed.
         - `others`: further keywords of `Conductor`. `D0` defaults to a fixed multiple of `C0`,
-          which keeps the spin potential continuous; if you give it, keep D0 / C0 equal in all
-          layers.
+          which keeps the spin potential continuous; if you give it, or mix such materials with
+          others, pass `continuous="potential"` to `SpinDiffusion`.
         """
         interface = checks.one_of("from_valet_fert", rho=rho, r_b=r_b)[0] == "r_b"
         unused = (
@@ -114,7 +124,13 @@ class Conductor(Settings):
         C0 = 1 / (2 * checks.positive("rho", rho) * (1 - beta**2))
         length = checks.positive("lambda_sf", lambda_sf) / math.sqrt(1 - beta**2)
         mapped = {"C0": C0, "lambda_sf": length, "beta": beta, "beta_prime": beta}
-        return cls(**mapped, **({"D0": _EINSTEIN * C0} | others), interface=interface)
+        result = cls(**mapped, **({"D0": _EINSTEIN * C0} | others), interface=interface)
+        vars(result)["_valet_fert"] = True
+        return result
+
+    def has_valet_fert_parameters(self) -> bool:
+        """Tell whether `from_valet_fert` has made it."""
+        return self._valet_fert
 
 
 def _check_ranges(values: dict[str, Array]) -> None:
@@ -123,6 +139,8 @@ def _check_ranges(values: dict[str, Array]) -> None:
             raise InputError(f"{key} must be positive, not {value.min():.6g}")
         if key == "D0" and (value < 0).any():
             raise InputError(f"D0 must be at least 0, not {value.min():.6g}")
+        if key in ("amr", "theta_ah") and (np.abs(value) >= 0.5).any():
+            raise InputError(f"{key} = {np.abs(value).max():.6g} is too large; 2 % is 0.02")
     product = values.get("beta", np.zeros(())) * values.get("beta_prime", np.zeros(()))
     if (product >= 1).any():
         raise InputError(
@@ -131,57 +149,71 @@ def _check_ranges(values: dict[str, Array]) -> None:
         )
 
 
-def material(magnet: Magnet, conductors: Mapping[Region, Conductor], needs_C0: bool) -> Material:
-    """Evaluate the conductors on their cells."""
-    mesh, comm = magnet.mesh, magnet.comm
-    whole = Domain.everywhere(mesh)
-    domain = Domain.of(
-        mesh, Coefficient("conductors", dict.fromkeys(conductors, 1), (), whole).cells() > 0
-    )
+def _values(
+    region: Region, conductor: Conductor, domain: Domain, needs_C0: bool
+) -> dict[str, Array]:
+    """Return the fields of a `Material` in one conductor's cells."""
+    conductor.check_pairs()
+    cells, v = domain.region(region), {}
+    for key, parameter in conductor.given_parameters().items():
+        value = parameter.prepare(getattr(conductor, key))
+        coefficient = Coefficient(key, {region: value}, (), domain)
+        if coefficient.varies:
+            raise InputError(f"{key} of the conductor {region!r} cannot depend on t")
+        v[key] = coefficient.cells()[cells]
+    if needs_C0 and "C0" not in v:
+        raise InputError(f"the conductor {region!r} needs C0, half its conductivity")
+    with collective(domain.comm):
+        _check_ranges(v)
+        if not v["D0"].all() and any(length in v for _, length in _PAIRS):
+            raise InputError(f"the conductor {region!r} has D0 = 0, so give times, not lengths")
+    for name, (time, length) in zip(_RATES, _PAIRS, strict=True):
+        if length in v:
+            v[name] = 2 * v["D0"] / v.pop(length) ** 2
+        elif time in v:
+            v[name] = v.pop(time) / HBAR if time == "J" else 1 / v.pop(time)
+    return v
+
+
+def material(
+    magnet: Magnet, conductors: Mapping[Region, Conductor], needs_C0: bool, apart: Array | None
+) -> tuple[Material, list[tuple[Array, Links]]]:
+    """Return the conductors' values in their cells, and the thin layers between two magnets."""
+    mesh, comm, sandwiches = magnet.mesh, magnet.comm, []
+    given = Coefficient("conductors", dict.fromkeys(conductors, 1), (), Domain.everywhere(mesh))
+    domain = Domain.of(mesh, given.cells() > 0, apart)
     magnetic = domain.shared_cells(magnet.domain)
-    arrays, polarised = np.zeros((8, len(domain.cells))), magnetic.copy()
+    names = ("C0", "D0", "flip", "theta", *_OF_MAGNETS)
+    arrays, polarised = {name: np.zeros(len(magnetic)) for name in names}, magnetic.copy()
     for region, conductor in conductors.items():
-        conductor.check_pairs()
-        cells, v = domain.region(region), {}
-        for key, parameter in conductor.given_parameters().items():
-            value = parameter.prepare(getattr(conductor, key))
-            coefficient = Coefficient(key, {region: value}, (), domain)
-            if coefficient.varies:
-                raise InputError(f"{key} of the conductor {region!r} cannot depend on t")
-            v[key] = coefficient.cells()[cells]
-        if needs_C0 and "C0" not in v:
-            raise InputError(f"the conductor {region!r} needs C0, half its conductivity")
-        with collective(comm):
-            _check_ranges(v)
-            if not v["D0"].all() and any(length in v for _, length in _PAIRS):
-                raise InputError(f"the conductor {region!r} has D0 = 0, so give times, not lengths")
-        zero, rates = np.zeros(cells.sum()), []
-        for time, length in _PAIRS:
-            if length in v:
-                rates.append(2 * v["D0"] / v[length] ** 2)
-            else:
-                rates.append(
-                    zero if time not in v else v["J"] / HBAR if time == "J" else 1 / v[time]
-                )
-        arrays[:, cells] = [
-            v.get("C0", zero),
-            v["D0"],
-            *rates,
-            v["beta"],
-            v["beta_prime"],
-            v["theta"],
-        ]
+        cells, without = domain.region(region), _OF_MAGNETS
+        for name, values in _values(region, conductor, domain, needs_C0).items():
+            arrays[name][cells] = values
+        lacks = f"region {region!r} is not magnetic, so its beta, J, tau_phi and amr have no effect"
         if conductor.interface:
             polarised |= cells
-        elif anywhere(comm, arrays[3:7, cells & ~magnetic].any()):
-            warn(f"region {region!r} is not magnetic, so its beta, J and tau_phi have no effect")
-    arrays[3:5, ~magnetic] = 0
-    arrays[5:7, ~polarised] = 0
-    result = Material(domain, *arrays, polarised=polarised)  # type: ignore[misc]
-    sizes = domain.cell_sizes().min(axis=1)
-    for name, rate in (("lambda_sf", result.flip), ("lambda_J", np.abs(result.precession))):
-        resolved = (rate == 0) | (result.D0 == 0)
-        lengths = np.where(resolved, np.inf, np.sqrt(2 * result.D0 / np.where(resolved, 1, rate)))
-        mend = "the spin accumulation near interfaces is not resolved. Refine across them"
-        warn_if_coarse(domain, sizes, lengths, name, mend)
-    return result
+            without = ()
+            if across := thin_layers.across_layer(magnet.domain, domain, cells & ~magnetic):
+                sandwiches.append((cells & ~magnetic, across))
+                without = ("precession", "dephasing", "amr", "theta_ah")
+                lacks = (
+                    f"the interface {region!r} lies between two magnets, so its J, tau_phi and amr "
+                    "have no effect; give those to the magnets, or use fm.TunnelBarrier"
+                )
+        if anywhere(comm, any(arrays[name][cells & ~magnetic].any() for name in without)):
+            warn(lacks)
+        for name in without:
+            arrays[name][cells & ~magnetic] = 0
+    ones = np.ones(len(magnetic))
+    return Material(
+        domain, **arrays, polarised=polarised, capacity=ones, blends=bool(sandwiches)
+    ), sandwiches
+
+
+def with_spin_potential(given: Material) -> Material:
+    """Rescale a material so that its unknown is the spin potential, S D0 / C0."""
+    if anywhere(given.domain.comm, not given.D0.all()):
+        raise InputError("a continuous spin potential needs D0 > 0 in every conductor")
+    capacity = _EINSTEIN * given.C0 / given.D0
+    scaled: dict[str, Any] = {name: getattr(given, name) * capacity for name in ("D0", *_RATES)}
+    return replace(given, **scaled, capacity=capacity)

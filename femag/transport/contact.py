@@ -1,25 +1,34 @@
 """Electric contacts, and their checks on a device."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
 from femag.core import checks
 from femag.core.errors import InputError
+from femag.core.log import logger
 from femag.core.parallel import anywhere, concatenate, total
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient, CoefficientLike, check
 from femag.discretisation.domain import Domain
 from femag.discretisation.functions import Function
+from femag.discretisation.links import Links
 from femag.discretisation.transport import Circuit, Terminal
-from femag.mesh import selection
+from femag.mesh import selection, topology
 from femag.mesh.selection import Surface
 from femag.model.parameters import Alternative, Setting, Settings
 
 _KINDS = ("voltage", "current", "current_density")
 _ENDS = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+
+
+def _check_resistance(name: str, value: object) -> None:
+    if checks.number(name, value) < 0:
+        raise InputError(f"{name} must be at least 0, not {value}")
 
 
 class Contact(Settings):
@@ -28,9 +37,10 @@ class Contact(Settings):
     - `surface`: an outer surface of the conductors. Where those are periodic along x, a pair of
       contacts on "xmin" and "xmax" sets the voltage across one period, or the current along x.
     - `voltage` (V): the potential that it holds.
-    - `current` (A): the current into the device, spread evenly over the surface.
+    - `current` (A): the current into the device. The surface is an equipotential.
     - `current_density` (A/m²): the current density into the device.
     - `lead`: whether spin decays beyond it into an endless lead of the same material.
+    - `resistance` (Ω): a resistor between the source of the `voltage` and the surface.
     - `name`: its label in the table's columns.
     """
 
@@ -39,6 +49,7 @@ class Contact(Settings):
     current = Alternative("A", others=_KINDS)
     current_density = Alternative("A/m^2", others=_KINDS)
     lead = Setting()
+    resistance = Setting(_check_resistance)
 
     def __init__(
         self,
@@ -48,10 +59,13 @@ class Contact(Settings):
         current_density: CoefficientLike = None,
         lead: bool = False,
         *,
+        resistance: float = 0.0,
         name: str | None = None,
     ) -> None:
         checks.one_of("Contact", voltage=voltage, current=current, current_density=current_density)
-        super().__init__(surface, voltage, current, current_density, lead)
+        if resistance and voltage is None:
+            raise InputError("a series resistance goes with voltage=; it changes no given current")
+        super().__init__(surface, voltage, current, current_density, lead, resistance)
         self.name = name
 
 
@@ -97,17 +111,31 @@ def joined_end(domain: Domain, surface: Surface) -> tuple[int, bool, Array] | No
 
 
 def _terminal(domain: Domain, contact: Contact, name: str, faces: Array) -> Terminal:
-    kind, value = checks.one_of("Contact", **{key: contact.given_values()[key] for key in _KINDS})
-    if kind == "current" and isinstance(f := check(kind, value, ()), Function) and f.of_x:
-        raise InputError(f"the current of {name!r} cannot depend on x; use current_density=")
+    key, value = checks.one_of("Contact", **{key: contact.given_values()[key] for key in _KINDS})
+    resistance = contact.resistance * (key == "voltage")
+    if (
+        (key == "current" or resistance)
+        and isinstance(f := check(key, value, ()), Function)
+        and f.of_x
+    ):
+        mend = "leave out its resistance" if resistance else "use current_density="
+        raise InputError(f"the {key} of {name!r} cannot depend on x; {mend}")
     weights = domain.face_weights(faces)
     area = float(total(domain.comm, weights.sum()))
-    drive = Coefficient(f"{kind} of {name!r}", value, (), domain, faces.any(axis=1))
-    factor = 1 / area if kind == "current" else 1.0
-    return Terminal(name, faces, weights, area, kind == "voltage", contact.lead, drive, factor)
+    drive = Coefficient(f"{key} of {name!r}", value, (), domain, faces.any(axis=1))
+    drive.refuse_live()
+    kind: Any = key.removeprefix("current_")
+    return Terminal(name, faces, weights, area, kind, contact.lead, drive, 1.0, resistance)
 
 
-def circuit(domain: Domain, contacts: Sequence[Contact]) -> Circuit | None:
+def _spread_evenly(terminal: Terminal) -> Terminal:
+    """Return a contact with its current as a density."""
+    if terminal.kind != "current":
+        return terminal
+    return replace(terminal, kind="density", factor=1 / terminal.area)
+
+
+def circuit(domain: Domain, contacts: Sequence[Contact], links: Links | None) -> Circuit | None:
     """Place contacts that lie on joined faces; `None` if none does."""
     ends = [joined_end(domain, contact.surface) for contact in contacts]
     if not (found := [end for end in ends if end is not None]):
@@ -121,12 +149,13 @@ def circuit(domain: Domain, contacts: Sequence[Contact]) -> Circuit | None:
             f"fm.Contact({high!r}, current=...)], or prescribe j= or u="
         )
     placed = [
-        _terminal(domain, contact, contact.name or str(contact.surface), end[2])
+        _spread_evenly(_terminal(domain, contact, contact.name or str(contact.surface), end[2]))
         for contact, end in zip(contacts, found, strict=True)
     ]
     for terminal in placed:
-        if terminal.lead:
-            raise InputError(f"the conductors run on beyond {terminal.name!r}; leave out lead=True")
+        if terminal.lead or terminal.resistance:
+            what = "lead=True" if terminal.lead else "the resistance"
+            raise InputError(f"the conductors run on beyond {terminal.name!r}; leave out {what}")
         if terminal.drive.by_region or any(piece.of_x for piece in terminal.drive.pieces):
             raise InputError(
                 f"the contact {terminal.name!r} lies on joined faces, where the current finds its "
@@ -134,11 +163,11 @@ def circuit(domain: Domain, contacts: Sequence[Contact]) -> Circuit | None:
             )
     if placed[0].name == placed[1].name:
         raise InputError(f"two contacts are named {placed[0].name!r}; give each its own name=")
-    _check_bodies(domain, placed)
+    _check_bodies(domain, placed, links)
     return Circuit(axis, placed, [end[1] for end in found])
 
 
-def terminals(domain: Domain, contacts: Sequence[Contact]) -> list[Terminal]:
+def terminals(domain: Domain, contacts: Sequence[Contact], links: Links | None) -> list[Terminal]:
     """Place contacts on the conductors, and check that they determine the potential."""
     comm, result = domain.comm, list[Terminal]()
     for i, contact in enumerate(contacts):
@@ -146,38 +175,67 @@ def terminals(domain: Domain, contacts: Sequence[Contact]) -> list[Terminal]:
         name = contact.name or str(contact.surface if named else f"contact{i + 1}")
         faces = outer_faces(domain, contact.surface, f"the contact {name!r}")
         result.append(_terminal(domain, contact, name, faces))
+    crowded = set[str]()
     for a, b in combinations(result, 2):
         if anywhere(comm, (a.faces & b.faces).any()):
             raise InputError(
                 f"the contacts {a.name!r} and {b.name!r} overlap; give each its own faces"
             )
-        if a.fixes_potential and b.fixes_potential and domain.share_an_edge(a.faces, b.faces):
+        touch = a.is_held and b.is_held and domain.share_an_edge(a.faces, b.faces)
+        crowded |= {terminal.name for terminal in (a, b) if touch and not terminal.is_voltage}
+        if touch and a.is_voltage and b.is_voltage:
             raise InputError(
                 f"the voltage contacts {a.name!r} and {b.name!r} overlap along an edge, which "
                 "shorts them; leave a gap, or make them one contact with a tuple of surfaces"
             )
         if a.name == b.name:
             raise InputError(f"two contacts are named {a.name!r}; give each its own name=")
-    _check_bodies(domain, result)
+    for name in sorted(crowded):
+        logger.warning(
+            "the contact %r touches another, which would short an equipotential, so its current is "
+            "spread evenly; leave a gap between them, or give it current_density=",
+            name,
+        )
+    result = [_spread_evenly(c) if c.name in crowded else c for c in result]
+    _check_bodies(domain, result, links)
     return result
 
 
-def _check_bodies(domain: Domain, placed: list[Terminal]) -> None:
+def bodies(
+    domain: Domain, links: Sequence[Links | None], wires: Sequence[Terminal]
+) -> tuple[int, Array]:
+    """Return the number of pieces that links and equipotentials leave, and each unknown's piece."""
     count, body = domain.bodies
+    body, joints = body[: domain.size], [np.empty((0, 2), np.int64)]
+    for some in (some for some in links if some is not None):
+        ends = some.values(body + 1.0).astype(np.int64) - 1
+        joints.append(concatenate(domain.comm, np.unique(ends[(ends >= 0).all(axis=1)], axis=0)))
+    for terminal in wires:
+        touched = concatenate(domain.comm, np.unique(body[terminal.weights > 0]))
+        joints.append(np.column_stack([touched, np.roll(touched, 1)]))
+    piece = topology.components(np.concatenate(joints), count)
+    return int(piece.max(initial=-1)) + 1, piece[body]
+
+
+def regions_of(domain: Domain, cells: Array) -> list[str | int]:
+    """Return the names of the regions that hold some cells, on any rank."""
+    parts = set(concatenate(domain.comm, np.unique(domain.parts[cells])).tolist())
+    summary = domain.mesh.summary
+    return [summary.regions[tag] or tag for tag, own in summary.parts.items() if parts & set(own)]
+
+
+def _check_bodies(domain: Domain, placed: list[Terminal], links: Links | None) -> None:
+    count, body = bodies(domain, [links], [terminal for terminal in placed if terminal.floats])
     reached, fixed = np.zeros((2, count))
     for terminal in placed:
-        touched = body[: domain.size][terminal.weights > 0]
+        touched = body[terminal.weights > 0]
         reached[touched] = 1
-        fixed[touched] += terminal.fixes_potential
+        fixed[touched] += terminal.is_voltage
     reached, fixed = total(domain.comm, np.array([reached, fixed]))
     if fixed.all():
         return
     which = np.argmin(fixed)
-    here = np.unique(domain.parts[body[domain.cells[:, 0]] == which])
-    parts, summary = set(concatenate(domain.comm, here).tolist()), domain.mesh.summary
-    regions = [
-        summary.regions[tag] or tag for tag, own in summary.parts.items() if parts & set(own)
-    ]
+    regions = regions_of(domain, domain.cell_means((body == which) * 1.0) > 0)
     if placed and not reached[which]:
         raise InputError(
             f"no contact reaches the conductor in the regions {regions}; give it one, or leave "

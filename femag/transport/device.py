@@ -1,117 +1,238 @@
-"""A device: its equations for the present m, and the solver that is kept for them."""
+"""A device: its equations for the present m, and the solver that is kept for them.
 
-from dataclasses import replace
+A potential that floats is found by superposition: one solve with it at zero, one for the response
+to it alone, and then as much of that response as gives the contact its current.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from femag.core.errors import InputError
-from femag.core.parallel import anywhere, largest, total
+from femag.core.errors import ConvergenceError, InputError
+from femag.core.parallel import largest, total
 from femag.core.timing import timed
 from femag.core.types import Array, Options
-from femag.discretisation.domain import Domain
-from femag.discretisation.transfer import Transfer
-from femag.discretisation.transport import Circuit, Solution, TransportProblem
+from femag.discretisation.transport import Circuit, Excitation, Solution, Terminal, TransportProblem
+from femag.transport import contact, laws
+from femag.transport.embedding import Embedding
+from femag.transport.junctions import Junctions
 from femag.transport.solver import KeptSolver
+
+#: Rounding leaves this share of a load in any residual.
+_ROUNDING = 1e-16
+#: The residual may be this many times the tolerance on one node's share of the current.
+_SLACK = 30
+_MAX_NEWTON_STEPS = 40
+
+
+@dataclass
+class _Added:
+    """What a time step and the pumping add to the equations."""
+
+    diagonal: Array | None
+    load: Array
+    #: The m to which the spin is tied, or zero, at each node.
+    ties: Array
 
 
 class Device:
     """The conductors around a magnet."""
 
-    def __init__(self, magnet: Domain, problem: TransportProblem, options: Options) -> None:
-        material, self.problem, self._options = problem.material, problem, options
-        self.domain = domain = material.domain
-        # s and u are continuous across the magnet's seams, and m is not.
-        carrier = domain.cut(magnet.apart)
-        self.equations = domain.spin_transport(problem, carrier)
-        # The nodes of an interface layer take m from the magnet's nearest node.
-        self._polarised = carrier.lump(carrier.take_cells(domain, material.polarised * 1.0)) > 0
-        self._from_magnet = Transfer(magnet, carrier, nearest_for=self._polarised)
-        self._one_side = np.asarray if carrier is domain else Transfer(carrier, domain)
-        diffusion = domain.lump(material.D0 / np.cbrt(6 * domain.cell_volumes) ** 2)
-        coupling = domain.lump(np.abs(material.precession) + material.dephasing)
-        self._tied = (coupling > 20 * diffusion)[:, None]
-        #: What is added to the diagonal. With a circuit, u is tied to zero at a node of each body.
-        self._ties = np.zeros((domain.size, problem.width))
+    def __init__(
+        self,
+        problem: TransportProblem,
+        embedding: Embedding,
+        junctions: Junctions | None,
+        options: Options,
+    ) -> None:
+        self.problem, self.embedding, self.junctions = problem, embedding, junctions
+        self.domain = domain = problem.material.domain
+        self.equations, self._options = domain.spin_transport(problem, embedding.carrier), options
+        self._floating = [i for i, terminal in enumerate(problem.terminals) if terminal.floats]
+        capacities = problem.unit * problem.factor * domain.lump(problem.material.capacity)
+        self._mass = capacities[:, None] * (np.arange(problem.width) < 3)
+        #: The voltage across each link, at the last solve.
+        self._bias = np.zeros(0 if problem.links is None else len(problem.links.areas))
+        #: The currents over the loads. A barrier makes it small, and the tolerance with it.
+        self._signal = 1.0
+        self._contact_nodes = total(
+            domain.comm, sum((c.weights > 0).sum() for c in problem.contacts)
+        )
+        #: With a circuit, u is tied to zero at a node of each body.
+        self._grounds: Array | None = None
         if problem.circuit is not None:
-            count, body = domain.bodies
-            self._body, lowest = body[: domain.size], np.full(count, np.inf)
+            self._bodies, self._body = contact.bodies(domain, [problem.links], [])
+            lowest, self._grounds = np.full(self._bodies, np.inf), np.zeros(self._mass.shape)
             np.minimum.at(lowest, self._body, domain.ids)
-            self._ties[domain.ids == -largest(domain.comm, -lowest)[self._body], 3] = 1
+            self._grounds[domain.ids == -largest(domain.comm, -lowest)[self._body], 3] = 1
         self.reset_solver()
 
     def reset_solver(self) -> None:
         """Start without a preconditioner, and without past solutions."""
         operator, matrix = self.equations.operator, self.equations.matrix
-        self.solver = KeptSolver(
-            self.domain.comm, operator, matrix, self.problem.width, self._options
-        )
+        loads = max(len(self._floating), 1)
+        self.solver = KeptSolver(self.domain.comm, operator, matrix, loads, self._options)
 
-    def spread(self, m: Array) -> Array:
-        """Return the magnet's m at the conductors' nodes."""
-        return self._from_magnet(m) * self._polarised[:, None]
+    @property
+    def is_plain(self) -> bool:
+        """Whether the unknowns alone make a solution: no link, and nothing that floats."""
+        return not (self._floating or self.problem.circuit or self.junctions)
+
+    def of_unknowns(self, m: Array, t: float, x: Array) -> Solution:
+        """Return the solution that has these unknowns, in a plain device."""
+        return Solution(self._excitation(self.embedding.spread(m), t, np.zeros((0, 15, 9))), x)
+
+    def _excitation(self, spread: Array, t: float, law: Array) -> Excitation:
+        own = np.flatnonzero(np.arange(8) % 4 < self.problem.width)
+        parts = law[:, own[:, None], own], law[:, own, laws.CONSTANT]
+        return Excitation(t, spread, *parts, np.zeros(len(self.problem.terminals)))
 
     @timed("spin diffusion: update")
     def solve(
-        self, m: Array, t: float, rtol: float, step: tuple[float, Array] | None = None
+        self,
+        m: Array,
+        t: float,
+        rtol: float,
+        step: tuple[float, Array] | None = None,
+        pumped: Array | None = None,
     ) -> Solution:
-        """Solve in equilibrium, or with the time derivative `c x - y` for `step = (c, y)`."""
-        m, circuit = self.spread(m), self.problem.circuit
+        """Solve in equilibrium, or with the time derivative `c x - y` for `step = (c, y)`.
+
+        `pumped` is the spin potential, at the magnet's nodes, with which its motion is at rest.
+        """
+        problem, junctions, spread = self.problem, self.junctions, self.embedding.spread(m)
+        added = self._added(m, spread, step, pumped)
+        if junctions is None:
+            return self._accurate(self._excitation(spread, t, np.zeros((0, 15, 9))), added, rtol)
+        j = problem.given.cells(t) if problem.given and problem.drive == "j" else None
+        for count in range(_MAX_NEWTON_STEPS):
+            law = junctions.matrices(m, pumped, self._bias, j)
+            solution = self._accurate(self._excitation(spread, t, law), added, rtol)
+            values = np.zeros((len(law), 2, 4))
+            values[..., : problem.width] = self.equations.traces(solution)
+            crossing = np.einsum("nij,nj->ni", law[..., :8], values.reshape(-1, 8))
+            solution.crossing = crossing + law[..., laws.CONSTANT]
+            before, voltages = self._bias, solution.crossing[:, laws.VOLTAGE]
+            self._bias = voltages if count < 6 else (before + voltages) / 2  # It may swing.
+            if junctions.misses(before, voltages) <= rtol:
+                return solution
+        raise ConvergenceError("the tunnel barriers' voltage does not settle; check V_half and TMR")
+
+    def _added(
+        self, m: Array, spread: Array, step: tuple[float, Array] | None, pumped: Array | None
+    ) -> _Added:
+        added = _Added(self._grounds, np.zeros(self._mass.shape), self.embedding.ties(spread))
+        if step is not None:
+            added.load += self._mass * step[1]
+            added.diagonal = step[0] * self._mass + (0 if self._grounds is None else self._grounds)
+        if pumped is not None and self.embedding.absorbs:
+            scale = self.problem.unit * self.problem.factor
+            added.load[:, :3] += scale * self.embedding.emitted(spread, pumped)
+        if self.junctions is not None and self.junctions.stiff:
+            along = self.junctions.ties(m)
+            length = np.linalg.norm(along, axis=1, keepdims=True)
+            added.ties = np.where(length > 0, along / np.where(length > 0, length, 1), added.ties)
+        return added
+
+    def _accurate(self, given: Excitation, added: _Added, rtol: float) -> Solution:
+        """Solve to a residual that is small beside the currents, however large the voltages are."""
+        problem, comm = self.problem, self.domain.comm
+        while True:
+            used = self._signal
+            solution, size = self._superposed(given, added, max(rtol * used, _ROUNDING))
+            solution.rtol = rtol
+            if not problem.terminals or not size:
+                return solution
+            sources = float(np.vdot(added.load, added.load))
+            if problem.links is not None:
+                spins = given.sources[:, np.arange(8) % 4 < 3]
+                sources += np.sum((problem.factor * spins.T * problem.links.areas) ** 2)
+            through = np.abs(self.currents(solution)).max() / np.sqrt(self._contact_nodes)
+            signal = _SLACK * (problem.factor * through + np.sqrt(total(comm, sources))) / size
+            self._signal = float(np.clip(signal, 1e-12, 1))
+            if self._signal > used / 3 or rtol * used <= _ROUNDING:
+                return solution
+
+    def _superposed(self, given: Excitation, added: _Added, rtol: float) -> tuple[Solution, float]:
+        """Return the solution, and the summed sizes of the loads that it is made of."""
+        circuit, comm = self.problem.circuit, self.domain.comm
+        unit = replace(given, sources=0 * given.sources, share=0.0)
+        units = [replace(unit, potentials=np.eye(len(unit.potentials))[i]) for i in self._floating]
+        if circuit is not None:
+            by_current, value = circuit.drive(given.t)
+            units = [replace(unit, slope=1.0)] * by_current
+            given = given if by_current else replace(given, slope=value)
+        loads = [self.equations.load(given) + added.load, *map(self.equations.load, units)]
+        sizes = np.sqrt(total(comm, np.array([np.vdot(b, b) for b in loads])))
+        levels = [terminal.level(given.t) for terminal in self._levelled(circuit, units)]
+        if not (sizes[0] or any(levels)):
+            return self._centred(Solution(given, loads[0], currents=self._no_currents())), 0.0
+        self.equations.assemble(given, added.diagonal)
+        parts = [
+            Solution(own, self.solver.solve(b, added.ties, rtol))
+            if size
+            else Solution(own, b, currents=self._no_currents())
+            for own, b, size in zip([given, *units], loads, sizes, strict=True)
+        ]
+        if not units:
+            return self._centred(parts[0]), float(sizes[0])
+        currents = np.array([self.currents(part) for part in parts])
+        weights = np.append(1, self._weights(given.t, currents, levels))
+        whole = (
+            replace(given, slope=weights[1])
+            if circuit
+            else replace(given, potentials=0 * unit.potentials)
+        )
+        whole.potentials[self._floating] = weights[1 : 1 + len(self._floating)]
+        x = np.tensordot(weights, [part.x for part in parts], 1)
+        solution = Solution(whole, x, currents=weights @ currents)
+        return self._centred(solution), float(np.abs(weights) @ sizes)
+
+    def _levelled(self, circuit: Circuit | None, units: list[Excitation]) -> list[Terminal]:
+        """Return the contacts whose drives set the weights of the unit responses."""
         if circuit is None:
-            return self._solve(m, t, rtol, step, 0.0)
-        by_current, value = circuit.drive(t)
-        if not by_current:
-            return self._centred(circuit, self._solve(m, t, rtol, step, value))
-        # All is linear: add as much of the response to a slope as makes up the current.
-        unit = self._solve(m, t, rtol, None if step is None else (step[0], 0 * step[1]), 1.0)
-        free = Solution(t, m, 0 * unit.x) if step is None else self._solve(m, t, rtol, step, 0.0)
-        missing = value - (0 if step is None else self._current(circuit, free))
-        conductance = -self._current(circuit, unit)
-        ideal = total(self.domain.comm, 2 * self.problem.material.C0 @ self.domain.cell_volumes)
-        if conductance * circuit.period < 1e-9 * ideal:
+            return [self.problem.terminals[i] for i in self._floating]
+        return [terminal for terminal in circuit.terminals if units and not terminal.is_voltage]
+
+    def _no_currents(self) -> Array:
+        return np.zeros(len(self.problem.contacts))
+
+    def _weights(self, t: float, currents: Array, levels: list[float]) -> Array:
+        """Return the floating potentials, or the slope, from the currents of all the responses."""
+        problem, circuit = self.problem, self.problem.circuit
+        if circuit is None:
+            currents, own = currents[:, self._floating], self._levelled(None, [])
+            # A contact has either I = level, or V + R I = level.
+            factors = np.array([terminal.resistance or 1.0 for terminal in own])
+            matrix = (
+                np.diag([1.0 * terminal.is_voltage for terminal in own])
+                + (currents[1:] * factors).T
+            )
+            return np.linalg.solve(matrix, levels - factors * currents[0])
+        free, per_slope = currents[:, circuit.upper.index(False)]
+        ideal = total(self.domain.comm, 2 * problem.material.C0 @ self.domain.cell_volumes)
+        if -per_slope * circuit.period < (1e-9 if problem.links is None else 1e-14) * ideal:
             raise InputError(
                 f"no conductor runs through the whole cell along {'xyz'[circuit.axis]}, so no "
                 "current can flow; join the conductors, or put the contacts on outer surfaces"
             )
-        slope = -missing / conductance
-        return self._centred(circuit, Solution(t, m, free.x + slope * unit.x, rtol, slope))
+        return np.array([(circuit.drive(t)[1] - free) / per_slope])
 
-    def of_unknowns(self, m: Array, t: float, x: Array) -> Solution:
-        """Return the solution that has these unknowns, with the slope that a circuit then needs."""
-        solution, circuit = Solution(t, self.spread(m), x), self.problem.circuit
-        if circuit is None:
+    def currents(self, solution: Solution) -> Array:
+        """Return the current that enters through each contact."""
+        if solution.currents is None and (circuit := self.problem.circuit) is not None:
+            along = circuit.current(self.equations.current_density(solution))
+            solution.currents = np.where(circuit.upper, -along, along)
+        elif solution.currents is None:
+            solution.currents = np.array(self.equations.contact_currents(solution))
+        return solution.currents
+
+    def _centred(self, solution: Solution) -> Solution:
+        """Return it with the mean of a circuit's u zero on the joined faces of each body."""
+        if (circuit := self.problem.circuit) is None:
             return solution
-        by_current, value = circuit.drive(t)
-        if by_current:
-            per_slope = self._current(circuit, replace(solution, x=0 * x, slope=1.0))
-            value = (value - self._current(circuit, solution)) / per_slope
-        return replace(solution, slope=value)
-
-    def _current(self, circuit: Circuit, solution: Solution) -> float:
-        return circuit.current(self.equations.current_density(solution))
-
-    def _centred(self, circuit: Circuit, solution: Solution) -> Solution:
-        """Return it with the mean of u zero on the joined faces of each body."""
         weights, x = sum(terminal.weights for terminal in circuit.terminals), solution.x.copy()
-        sums = [
-            np.bincount(self._body, w, self.domain.bodies[0]) for w in (weights * x[:, 3], weights)
-        ]
+        sums = [np.bincount(self._body, w, self._bodies) for w in (weights * x[:, 3], weights)]
         integral, area = total(self.domain.comm, np.array(sums, float))
         x[:, 3] -= (integral / area)[self._body]
         return replace(solution, x=x)
-
-    def _solve(
-        self, m: Array, t: float, rtol: float, step: tuple[float, Array] | None, slope: float
-    ) -> Solution:
-        domain, problem = self.domain, self.problem
-        b = self.equations.load(m, t, slope)
-        mass = np.outer(
-            domain.volumes * problem.unit * problem.factor, np.arange(problem.width) < 3
-        )
-        if step is not None:
-            b += mass * step[1]
-        if not anywhere(domain.comm, b.any()):
-            return Solution(t, m, b, slope=slope)
-        diagonal = self._ties if step is None else self._ties + step[0] * mass
-        self.equations.assemble(None if step is None and problem.circuit is None else diagonal)
-        x = self.solver.solve(b, self._one_side(m) * self._tied, rtol)
-        return Solution(t, m, x, rtol, slope)

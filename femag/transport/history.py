@@ -1,4 +1,4 @@
-"""The past of a spin accumulation that is integrated in time."""
+"""The past of a spin accumulation or a temperature that is integrated in time."""
 
 import numpy as np
 
@@ -12,6 +12,15 @@ class History:
     def __init__(self, comm: Comm, t: float, x: Array, relaxation: float) -> None:
         self._comm, self._relaxation = comm, relaxation
         self.times, self.states, self._scale = [t], [x], 0.0
+
+    def rewind(self, t: float) -> None:
+        """If the user has set the clock back, go on from there with the latest solution."""
+        if t < self.times[-1]:
+            self.times, self.states = [t], self.states[:1]
+
+    def needs_step(self, t: float) -> bool:
+        """Tell whether a time lies beyond the latest solution's."""
+        return t - self.times[0] > 1e-24 + 1e-12 * abs(t)
 
     def at(self, t: float, points: int = 3) -> Array:
         """Interpolate or extrapolate the solution."""
@@ -32,10 +41,10 @@ class History:
     def _size(self, x: Array) -> float:
         return float(largest(self._comm, np.abs(x[:, :3]).max(initial=0)))
 
-    def error(self, t: float, x: Array) -> float:
-        """Estimate a step's error, relative to the size that s has or is heading for."""
+    def error(self, t: float, x: Array, least: float = 1e-300) -> float:
+        """Estimate a step's error, relative to the size that the solution has or is heading for."""
         heading = self._size(x - self.states[0]) * self._relaxation / (t - self.times[0])
-        return 0.3 * self._size(x - self.at(t)) / max(self._scale, self._size(x), heading, 1e-300)
+        return 0.3 * self._size(x - self.at(t)) / max(self._scale, self._size(x), heading, least)
 
     def append(self, t: float, x: Array) -> None:
         """Take a step."""

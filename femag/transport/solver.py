@@ -15,6 +15,8 @@ from femag.linalg.krylov import Krylov, direct_options
 
 #: Up to this many nodes the preconditioner is a factor.
 MAX_DIRECT_NODES = 15_000
+#: Rounding keeps one solve from lowering its residual by more than this.
+_FINEST = 1e-12
 _MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.02,
@@ -47,8 +49,10 @@ class KeptSolver:
     """
 
     def __init__(
-        self, comm: Comm, operator: PETSc.Mat, matrix: PETSc.Mat, width: int, options: Options
+        self, comm: Comm, operator: PETSc.Mat, matrix: PETSc.Mat, loads: int, options: Options
     ) -> None:
+        """Prepare for as many right sides with each operator as `loads` says."""
+        width = matrix.getBlockSize()
         self._comm, self._operator, self._matrix, self._width = comm, operator, matrix, width
         self.direct = matrix.getSize()[0] <= width * MAX_DIRECT_NODES
         inner = direct_options(comm, "lu") if self.direct else _MULTIGRID
@@ -57,7 +61,6 @@ class KeptSolver:
             "ksp_max_it": 300,
             "ksp_gmres_restart": 60,
         }
-        outer |= {"ksp_initial_guess_nonzero": True}
         own = {key: value for key, value in options.items() if key.startswith("ksp_")}
         rest = {key: value for key, value in options.items() if key not in own}
         self._kept = matrix.duplicate()
@@ -67,7 +70,7 @@ class KeptSolver:
         self._outer.ksp.pc.setPythonContext(_Shell(self))
         self._rtol = float(own.get("ksp_rtol", 0))
         self._limit = int(own.get("ksp_max_it", 300))
-        self._past: deque[tuple[Array, Array]] = deque(maxlen=4)
+        self._past: deque[tuple[Array, Array]] = deque(maxlen=4 * min(loads, 3))
         self._at: Array | None = None
         #: The iterations of the last solve.
         self.iterations = 0
@@ -86,8 +89,8 @@ class KeptSolver:
             self._inner.solve(_rotate_spins(r, self._m, self._at)), self._at, self._m
         )
 
-    def _guess(self, b: Array) -> Array:
-        """Return the mix of the last solutions that leaves the least residual."""
+    def _guess(self, b: Array) -> tuple[Array, Array]:
+        """Return the mix of the last solutions that leaves the least residual, and that one."""
         guess, basis = np.zeros(b.shape), list[tuple[Array, Array]]()
         x, y = self._matrix.createVecs()
         for m, solution in reversed(self._past):
@@ -98,35 +101,44 @@ class KeptSolver:
             for earlier, its_image in basis:
                 overlap = total(self._comm, image @ its_image)
                 v, image = v - overlap * earlier, image - overlap * its_image
-            if (rest := np.sqrt(total(self._comm, image @ image))) > 1e-10 * size:
+            if (rest := np.sqrt(total(self._comm, image @ image))) > 1e-12 * size:
                 basis.append((v / rest, image / rest))
                 guess += total(self._comm, b.ravel() @ basis[-1][1]) * basis[-1][0]
+        x.array_w[:] = guess.ravel()
+        self._operator.mult(x, y)
+        residual = b - y.array_r.reshape(b.shape)
         x.destroy()
         y.destroy()
-        return guess
+        return guess, residual
 
     @timed("spin diffusion: solve")
     def solve(self, b: Array, m: Array, rtol: float) -> Array:
         """Return the solution for a (nodes, width) load. m is zero where s is not tied to it."""
         self._m = m
-        if total(self._comm, np.abs(b).sum()) == 0:
+        if (size := self._norm(b)) == 0:
             return np.zeros(b.shape)
         # Renewing costs about this many iterations; it pays once the last solve is above average.
         cost = 30 if self.direct else 15
         if self._at is None or self.iterations * self._age > self._spent + cost:
             self._renew(b)
-        guess, patience = self._guess(b), cost if self.direct and self._age else self._limit
-        self._outer.ksp.setTolerances(rtol=self._rtol or rtol, max_it=min(patience, self._limit))
-        x = self._outer.attempt(b, guess)
+        # Solving for a correction keeps the rounding of a large load out of the iteration.
+        guess, residual = self._guess(b)
+        wanted = max((self._rtol or rtol) * size / (self._norm(residual) or size), _FINEST)
+        patience = min(cost, self._limit) if self.direct and self._age else self._limit
+        self._outer.ksp.setTolerances(rtol=min(wanted, 0.9), max_it=patience)
+        x = self._outer.attempt(residual) if wanted < 1 else np.zeros(b.shape)
         if x is None and self._age:
             self._at = None
             return self.solve(b, m, rtol)
         if x is None:
             raise ConvergenceError(f"{self._outer.failure}; check the conductors' parameters")
-        self.iterations = self._outer.iterations
+        self.iterations = self._outer.iterations if wanted < 1 else 0
         self._age, self._spent = self._age + 1, self._spent + self.iterations
-        self._past.append((m, x))
-        return x
+        self._past.append((m, guess + x))
+        return guess + x
+
+    def _norm(self, b: Array) -> float:
+        return float(np.sqrt(total(self._comm, np.vdot(b, b))))
 
 
 class _Shell:

@@ -11,7 +11,7 @@ from femag.core.parallel import anywhere, total
 from femag.core.types import Array, Options
 from femag.discretisation.coefficients import Coefficient, CoefficientLike
 from femag.discretisation.field import Field
-from femag.discretisation.transport import TransportProblem
+from femag.discretisation.transport import Material, TransportProblem
 from femag.linalg.krylov import check_options
 from femag.mesh.selection import Interface, Region, Surface
 from femag.model import advice
@@ -19,13 +19,17 @@ from femag.model.contribution import Contribution
 from femag.model.magnet import Magnet
 from femag.model.parameters import Alternative, Setting
 from femag.model.term import Term
-from femag.transport import conductor, contact
+from femag.transport import conductor, contact, junctions
 from femag.transport.accumulation import SpinAccumulation
+from femag.transport.advice import warn_if_mixed, warn_if_unresolved
 from femag.transport.conductor import Conductor
 from femag.transport.contact import Contact
 from femag.transport.device import Device
+from femag.transport.embedding import Embedding
+from femag.transport.interfaces import InterfaceLaw, TunnelBarrier
+from femag.transport.junctions import Junctions
 
-_DRIVES = ("contacts", "j", "u")
+_DRIVES, _UNKNOWNS = ("contacts", "j", "u"), ("accumulation", "potential")
 
 
 def _check_conductors(name: str, value: object) -> None:
@@ -36,6 +40,14 @@ def _check_conductors(name: str, value: object) -> None:
     ):
         raise InputError(
             f"{name} must be a dict {{region: fm.Conductor(...)}}, not {checks.show(value)}"
+        )
+
+
+def _check_interfaces(name: str, value: object) -> None:
+    if not (isinstance(value, Sequence) and all(isinstance(law, InterfaceLaw) for law in value)):
+        raise InputError(
+            f"{name} must be a list of fm.ValetFertInterface and fm.TunnelBarrier, not "
+            f"{checks.show(value)}"
         )
 
 
@@ -57,6 +69,11 @@ class SpinDiffusion(Term):
     - `u` (V): a prescribed potential, in place of contacts.
     - `dynamic`: whether s is integrated in time from zero, rather than in equilibrium with m.
     - `leads`: with `j` or `u`, the surfaces beyond which spin decays into an endless lead.
+    - `interfaces`: a list of `ValetFertInterface`s and `TunnelBarrier`s.
+    - `pumping`: whether the motion of m pumps spin, through each `g_mix` and in the magnets' bulk.
+    - `continuous`: what is continuous between conductors: the "accumulation" s, as in Abert's
+      paper, or the spin "potential". The default is the first, unless there are `interfaces` or
+      `pumping`, which need the second.
     - `petsc_options`: a dict for the solver.
     """
 
@@ -66,6 +83,9 @@ class SpinDiffusion(Term):
     u = Alternative("V", others=_DRIVES)
     dynamic = Setting()
     leads = Setting(default=None)
+    interfaces = Setting(_check_interfaces, default=None)
+    pumping = Setting()
+    continuous = Setting(lambda name, value: checks.choice(name, value, _UNKNOWNS), default=None)
     petsc_options = Setting(lambda _, value: check_options(value))
 
     def __init__(
@@ -77,40 +97,68 @@ class SpinDiffusion(Term):
         dynamic: bool = False,
         *,
         leads: Surface | None = None,
+        interfaces: Sequence[InterfaceLaw] | None = None,
+        pumping: bool = False,
+        continuous: str | None = None,
         petsc_options: Options | None = None,
         name: str | None = None,
     ) -> None:
         checks.one_of("SpinDiffusion", contacts=contacts, j=j, u=u)
-        super().__init__(conductors, contacts, j, u, dynamic, leads, petsc_options, name=name)
+        further = interfaces, pumping, continuous, petsc_options
+        super().__init__(conductors, contacts, j, u, dynamic, leads, *further, name=name)
         self._last: SpinAccumulation | None = None
+
+    def _keeps_potential(self) -> bool:
+        """Tell whether the spin potential is the continuous unknown."""
+        needed = bool(self.interfaces or self.pumping)
+        if needed and self.continuous == "accumulation":
+            raise InputError("interfaces and pumping need continuous='potential'; leave it out")
+        return needed or self.continuous == "potential"
+
+    def _problem(
+        self, material: Material, placed: Junctions | None, drive: str, value: CoefficientLike
+    ) -> TransportProblem:
+        domain, links = material.domain, None if placed is None else placed.links
+        circuit, terminals, given = None, [], None
+        if drive != "contacts":
+            given = Coefficient(drive, value, (3,) * (drive == "j"), domain)
+            given.refuse_live()
+            if drive == "j" or not domain.lattice:  # There a single cell can hold a slope of u.
+                advice.warn_if_idle("SpinDiffusion", given)
+        elif (circuit := contact.circuit(domain, value, links)) is None:
+            terminals = contact.terminals(domain, value, links)
+        elif placed is not None:
+            placed.refuse_gaps_along(circuit.axis)
+        leads = np.zeros(domain.outer.shape, bool)
+        if self.leads is not None:
+            leads |= contact.outer_faces(domain, self.leads, "leads")
+        for terminal in terminals:
+            leads |= terminal.faces & terminal.lead
+        return TransportProblem(material, terminals, given, leads, circuit, links)
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Assemble the device."""
         drive, value = checks.one_of(
             "SpinDiffusion", **{key: self.given_values()[key] for key in _DRIVES}
         )
-        material = conductor.material(magnet, self.conductors, needs_C0=drive != "j")
-        domain = material.domain
-        circuit = contact.circuit(domain, value) if drive == "contacts" else None
-        terminals = contact.terminals(domain, value) if drive == "contacts" and not circuit else []
-        given = (
-            None
-            if drive == "contacts"
-            else Coefficient(drive, value, (3,) * (drive == "j"), domain)
+        laws, potential = self.interfaces or (), self._keeps_potential()
+        apart = junctions.parts_apart(magnet.mesh, laws)
+        material, layers = conductor.material(
+            magnet, self.conductors, drive != "j" or potential, apart
         )
-        if given is not None and not (
-            drive == "u" and domain.lattice
-        ):  # One cell can hold a slope.
-            advice.warn_if_idle("SpinDiffusion", given)
-        leads = np.zeros(domain.outer.shape, bool)
-        if self.leads is not None:
-            leads |= contact.outer_faces(domain, self.leads, "leads")
-        for terminal in terminals:
-            leads |= terminal.faces & terminal.lead
-        options = check_options(self.petsc_options)
-        problem = TransportProblem(material, terminals, given, leads, circuit)
-        device = Device(magnet.domain, problem, options)
-        spins, last = SpinAccumulation(magnet, device, self.dynamic), self._last
+        material = conductor.with_spin_potential(material) if potential else material
+        placed = Junctions(laws, material, magnet.domain, drive) if laws else None
+        problem, domain = self._problem(material, placed, drive, value), material.domain
+        warn_if_unresolved(problem)
+        if not potential and self.continuous is None:
+            mapped = [r for r, c in self.conductors.items() if c.has_valet_fert_parameters()]
+            if mapped:
+                warn_if_mixed(problem, domain.region(tuple(mapped)))
+        embedding = Embedding(magnet.domain, material, layers)
+        device = Device(problem, embedding, placed, check_options(self.petsc_options))
+        spins, last = SpinAccumulation(magnet, device, self.dynamic, self.pumping), self._last
+        for barrier in (law for law in laws if isinstance(law, TunnelBarrier)):
+            barrier.read_by(self._barrier_voltage)
         if self.dynamic and last and last.magnet is magnet and last.conductor is domain:
             before, now = last.own_state(), spins.own_state()
             if before is not None and now is not None:  # A new parameter does not reset s.
@@ -118,6 +166,20 @@ class SpinDiffusion(Term):
                 spins.restore(now.values, magnet.t)
         self._last = spins
         return spins
+
+    def last_magnet(self) -> Magnet | None:
+        """Return the magnet of the system that it was last added to."""
+        return None if self._last is None else self._last.magnet
+
+    def provides(self, owner: object) -> bool:
+        """Tell whether the live results of an object come from this term."""
+        return owner is self or any(law is owner for law in self.interfaces or ())
+
+    def _barrier_voltage(self, barrier: TunnelBarrier) -> Field | None:
+        if self._last is None or not self._last.magnet.has_m:
+            return None
+        spins, m, t = self._state()
+        return spins.barrier_voltage(barrier, m, t)
 
     def _state(self) -> tuple[SpinAccumulation, Array, float]:
         if self._last is None:
@@ -163,25 +225,33 @@ class SpinDiffusion(Term):
         surface = surface.surface if isinstance(surface, Contact) else surface
         return contact.joined_end(self._state()[0].conductor, surface)
 
-    def voltage(self, surface: Surface | Contact) -> float:
+    def voltage(self, surface: Surface | Contact | InterfaceLaw) -> float:
         """Return the mean potential on a surface in V.
 
-        - `surface`: a surface or a `Contact`.
+        - `surface`: a surface or a `Contact`; or one of the `interfaces`, for the mean potential of
+          its first region less that of its second.
         """
+        if isinstance(surface, InterfaceLaw):
+            spins, m, t = self._state()
+            return spins.across(surface, m, t)[0]
         domain, (spins, m, t) = self.potential.domain, self._state()
         end = self._joined_end(surface)
         return spins.mean_potential(end[2] if end else domain.once(self._faces(surface)), m, t)
 
-    def current(self, surface: Surface | Contact) -> float:
+    def current(self, surface: Surface | Contact | InterfaceLaw) -> float:
         """Return a current in A.
 
         - `surface`: an outer surface or a `Contact`, by which it enters; or `mesh.interface(a, b)`,
           which it crosses from a to b. By a joined face such as "xmin", it enters the cell.
+          One of the `interfaces` gives that from its first region to its second.
         """
+        if isinstance(surface, InterfaceLaw):
+            spins, m, t = self._state()
+            return spins.across(surface, m, t)[1]
         (spins, m, t), end = self._state(), self._joined_end(surface)
         domain, region, circuit = spins.conductor, None, spins.problem.circuit
         if end and circuit and end[0] == circuit.axis:
-            return spins.contact_currents(m, t)[circuit.upper.index(end[1])]
+            return float(spins.device.currents(spins.solution(m, t))[circuit.upper.index(end[1])])
         faces = end[2] if end else self._faces(surface)
         inside = not end and anywhere(domain.comm, (faces & ~domain.outer).any())
         if inside and not isinstance(surface, Interface):
@@ -193,6 +263,11 @@ class SpinDiffusion(Term):
             region = domain.region(surface.b)
             faces = faces & region[:, None]
         if spins.problem.terminals and not end:
-            return spins.device.equations.entering(spins.solution(m, t), faces, region)
+            current = spins.device.equations.entering(spins.solution(m, t), faces, region)
+            # Into a barrier's oxide, it crosses from a to b by leaving the conductors.
+            if not inside and isinstance(surface, Interface) and surface.a is not None:
+                linked = faces & spins.problem.linked & domain.region(surface.a)[:, None]
+                return -current if anywhere(domain.comm, linked.any()) else current
+            return current
         outflows = domain.face_vectors(faces) * spins.current_density(m, t)[np.nonzero(faces)[0]]
         return -float(total(domain.comm, outflows.sum()))

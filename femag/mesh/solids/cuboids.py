@@ -76,3 +76,9 @@ def require_present(trees: dict[str | None, Node], present: Array, fault: str) -
         if not (there or (present.any() and any(isinstance(k, Grain) for k in tree.leaves()))):
             hint = ". Where solids overlap, the later one wins" if len(trees) > 1 else ""
             raise InputError(f"the solid {f'{name!r} ' if name else ''}{fault}{hint}")
+
+
+def refuse_grading(dz_interface: object) -> None:
+    """Refuse cells of several heights."""
+    if dz_interface is not None:
+        raise InputError("a Grid's cells are all alike, so it takes no dz_interface; lower dz")

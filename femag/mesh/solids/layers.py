@@ -80,9 +80,16 @@ def regular_plan(trees: list[Node], unit: float) -> Plan | None:
     return Plan(2, cuts[2], points, in_order(points, triangles) if layered else triangles, above)
 
 
-def extrude(plan: Plan, steps: Array) -> tuple[Array, Array, Array]:
-    """Return the points, the tetrahedra and their owners. Each layer has a greatest cell height."""
+def extrude(plan: Plan, steps: Array, finest: float | None = None) -> tuple[Array, Array, Array]:
+    """Return the points, the tetrahedra and their owners. Each layer has a greatest cell height.
+
+    With `finest`, the cells at the levels have that height.
+    """
     heights, layer = _divided(plan.levels, steps)
+    if finest is not None:
+        cells = [generate.graded(d, h, finest) for d, h in zip(np.diff(plan.levels), steps, strict=True)]
+        layer = np.repeat(np.arange(len(cells)), [len(own) for own in cells])
+        heights = plan.levels[0] + np.cumsum(np.concatenate([[0], *cells]))
     data = generate.extrude((plan.points, plan.triangles), [(None, 1.0, len(layer))])
     data.points[:, 2] = np.tile(heights, len(plan.points))
     owners = np.repeat(plan.owners[:, layer].ravel(), 3)

@@ -45,9 +45,13 @@ _SLIVER = 0.01
 
 
 def tetrahedra(
-    trees: dict[str | None, Node], h: Any, dz: float | None, cell: UnitCell | None = None
+    trees: dict[str | None, Node], h: Any, dz: float | None, cell: UnitCell | None = None, finest: float | None = None
 ) -> MeshData:
-    """Return the mesh of some solids, in metres. That of a periodic `cell` has matching faces."""
+    """Return the mesh of some solids, in metres. That of a periodic `cell` has matching faces.
+
+    `finest` is the height of the cells at the levels of solids that are flat along z.
+    """
+    finest = None if finest is None else checks.positive("dz_interface", finest)
     dz = None if dz is None else checks.positive("dz", dz)
     trees = trees if cell is None else cell.filled(trees)
     sizes, nodes = Sizes(h, trees), list(trees.values())
@@ -62,7 +66,7 @@ def tetrahedra(
     if plan := layers.regular_plan(nodes, sizes.unit) if sizes.uniform else None:
         box = None
     else:
-        raw = _from_gmsh(nodes, sizes, dz is not None, count, ends)
+        raw = _from_gmsh(nodes, sizes, bool(dz or finest), count, ends)
         box = span(raw["points"][raw["facets"].ravel()])
         points, cells, owners = _polished(raw, nodes, sizes, cell, warnings)
         if (axis := raw["axis"]) is not None:
@@ -71,7 +75,11 @@ def tetrahedra(
             plan = layers.Plan(axis, raw["levels"], points[:, :2], triangles, owners)
     if plan:
         along_z = dz / sizes.unit if dz and plan.axis == 2 else None
-        points, cells, owners = layers.extrude(plan, _heights(plan, sizes, along_z))
+        points, cells, owners = layers.extrude(plan, _heights(plan, sizes, along_z), finest and finest / sizes.unit)
+    if finest and not (plan and plan.axis == 2):
+        raise InputError(
+            "dz_interface needs solids that are flat along z; for others, give h as a function of x"
+        )
     if dz and dz < 0.999 * sizes.unit and not (plan and plan.axis == 2):
         warnings.append("dz has no effect, since the solids are not flat along z; h sets the size")
     owners = owners.ravel()

@@ -1,0 +1,76 @@
+"""Warnings about devices that are legal, but will probably give wrong numbers."""
+
+import numpy as np
+
+from femag.core.errors import warn
+from femag.core.parallel import largest, total
+from femag.core.types import Array
+from femag.discretisation.domain import Domain
+from femag.discretisation.transport import TransportProblem
+from femag.terms.resolution import warn_if_coarse
+from femag.transport.contact import regions_of
+
+_MEND = (
+    "the spin accumulation near interfaces is not resolved. Refine across them, as "
+    "dz_interface= does on a mesh"
+)
+
+
+def warn_if_unresolved(problem: TransportProblem) -> None:
+    """Warn if the cells at the interfaces are thicker, across those, than a length of decay."""
+    material, domain = problem.material, problem.material.domain
+    whole, parts = Domain.everywhere(domain.mesh), len(domain.mesh.summary.narrowest())
+    beyond = domain.take_cells(whole, whole.beyond(whole.parts + 1))
+    inner = (beyond > 0) & (beyond != domain.parts[:, None] + 1)
+    contacts = np.any([problem.leads, *(terminal.faces for terminal in problem.terminals)], axis=0)
+    # The spin Hall effect gathers spin at free surfaces too.
+    free = domain.outer & ~contacts & (material.theta != 0)[:, None]
+    counts = total(domain.comm, np.bincount(domain.parts, (inner | free).any(axis=1), parts))
+    for name, rate in ("lambda_sf", material.flip), ("lambda_J", np.abs(material.precession)):
+        resolved = (rate == 0) | (material.D0 == 0)
+        lengths = np.where(resolved, np.inf, np.sqrt(2 * material.D0 / np.where(resolved, 1, rate)))
+        # Without any such face, only a texture gathers spin.
+        smooth = np.where(counts[domain.parts] == 0, lengths, np.inf)
+        _ = (
+            _too_thick(domain, inner, lengths, name)
+            or _too_thick(domain, inner | free, lengths, name)
+            or warn_if_coarse(domain, domain.cell_sizes().min(axis=1), smooth, name, _MEND)
+        )
+
+
+def _too_thick(domain: Domain, faces: Array, lengths: Array, name: str) -> bool:
+    """Warn if that holds on much of any one material's faces."""
+    cells, heights = np.nonzero(faces)[0], domain.heights(faces)
+    areas, part = np.linalg.norm(domain.face_vectors(faces), axis=1), domain.parts[cells]
+    coarse, count = (
+        areas * (heights > 1.0001 * lengths[cells]),
+        len(domain.mesh.summary.narrowest()),
+    )
+    sums = [np.bincount(part, w, count) for w in (areas, coarse, coarse * heights)]
+    area, bad, height = total(domain.comm, np.array(sums, float))
+    if not (bad > 0.45 * area).any():
+        return False
+    worst = np.argmax(bad / np.where(area > 0, area, 1))
+    length = -largest(domain.comm, -lengths[domain.parts == worst].min(initial=np.inf))
+    regions = regions_of(domain, domain.parts == worst)
+    warn(
+        f"cells of {height[worst] / bad[worst] * 1e9:.3g} nm are coarser than {name} of "
+        f"{length * 1e9:.3g} nm, across the interfaces of {regions}; {_MEND}"
+    )
+    return True
+
+
+def warn_if_mixed(problem: TransportProblem, valet_fert: Array) -> None:
+    """Warn if a material with Valet-Fert parameters touches one of another D0 / C0."""
+    material, domain = problem.material, problem.material.domain
+    ratio = material.D0 / np.where(material.C0 > 0, material.C0, np.inf)
+    other = domain.beyond(ratio)
+    differs = (other > 0) & ~np.isclose(other, ratio[:, None], rtol=0.01, atol=0)
+    differs &= (ratio > 0)[:, None] & (valet_fert[:, None] | domain.beyond(valet_fert))
+    if regions := regions_of(domain, differs.any(axis=1)):
+        warn(
+            f"the conductors {regions} differ in D0 / C0, and some have Valet-Fert parameters. The "
+            "paper's model keeps s continuous, so their spin potential jumps, and resistances and "
+            "torques may be several times off. Pass continuous='potential' to SpinDiffusion, or "
+            "continuous='accumulation' if you mean that model"
+        )

@@ -1,0 +1,298 @@
+"""Interface laws in their places on a device, and their checks there."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import combinations, pairwise
+
+import numpy as np
+
+from femag.core import checks
+from femag.core.errors import InputError
+from femag.core.parallel import anywhere, collective, concatenate, largest, total
+from femag.core.types import Array
+from femag.discretisation import links, seams
+from femag.discretisation.coefficients import Coefficient
+from femag.discretisation.domain import Domain
+from femag.discretisation.links import Links
+from femag.discretisation.transfer import nearest
+from femag.discretisation.transport import Material
+from femag.linalg.products import Operator
+from femag.mesh import selection
+from femag.mesh.base import BaseMesh
+from femag.transport import laws
+from femag.transport.interfaces import InterfaceLaw, TunnelBarrier, check_range
+
+#: An interface without a resistance gets this share of that of the cell behind it.
+_SHORT = 1e-4
+#: A link is stiff if it conducts this many times as well as the cell behind it.
+_STIFF = 20
+
+
+def _title(law: InterfaceLaw) -> str:
+    return f"the {type(law).__name__} between {law.between[0]!r} and {law.between[1]!r}"
+
+
+def parts_apart(mesh: BaseMesh, given: Sequence[InterfaceLaw]) -> Array | None:
+    """Return the matrix of the parts between which the potentials may jump."""
+    sides = [[selection.parts(mesh, region) for region in law.between] for law in given]
+    for law, (a, b) in zip(given, sides, strict=True):
+        if a & b:
+            raise InputError(f"{_title(law)} has regions that overlap; name two that meet")
+    for (i, (a, b)), (k, (c, d)) in combinations(enumerate(sides), 2):
+        if (a & c and b & d) or (a & d and b & c):
+            raise InputError(
+                f"two laws act on one interface: {_title(given[i])}, and {_title(given[k])}; keep "
+                "one of them"
+            )
+    return seams.of_parts(mesh, sides) if given else None
+
+
+class Junction:
+    """One law's links. An insulator is the second side."""
+
+    def __init__(
+        self, law: InterfaceLaw, whole: Domain, material: Material, magnet: Domain, drive: str
+    ) -> None:
+        self.law, self.tunnels, self._title = law, isinstance(law, TunnelBarrier), _title(law)
+        conductor, regions = material.domain, list(law.between)
+        conducts = [self._lies_in(whole, region, conductor, "a conductor") for region in regions]
+        #: Whether the second side conducts too.
+        self.conducts = all(conducts)
+        regions = regions if conducts[0] else regions[::-1]
+        first, second = (self._lies_in(whole, region, magnet, "magnetic") for region in regions)
+        self.magnetic = first, second
+        self._check_sides(regions, any(conducts), drive)
+        cells = [whole.region(region) for region in regions]
+        self.pairs = pairs = links.between_cells(whole, cells[0], cells[1], self.tunnels)
+        if pairs.area == 0:
+            how = "neither touch, nor face each other across an insulator or a gap"
+            raise InputError(
+                f"the regions of {self._title} do not meet: they "
+                + (how if self.tunnels else "do not touch")
+            )
+        self.numbers = pairs.numbers_in(conductor, (True, self.conducts))
+        self.magnet_numbers = pairs.numbers_in(magnet, self.magnetic)
+        self._values = {key: self._parameter(key, whole) for key in law.given_parameters()}
+        #: The conductance per area of the cell behind each link.
+        self.behind = pairs.mean @ whole.take_cells(conductor, 2 * material.C0) / pairs.heights
+        if self.tunnels:
+            self._check_barrier(magnet, cells)
+        else:
+            self._check_parameters()
+
+    def _lies_in(self, whole: Domain, region: selection.Region, other: Domain, what: str) -> bool:
+        inside = np.zeros(len(whole.mesh.local.ids), bool)
+        inside[other.parent] = True
+        found = inside[selection.cells(whole.mesh, region)]
+        some, others = largest(whole.comm, np.array([found.any(), not found.all()], float))
+        if some and others:
+            raise InputError(
+                f"{self._title}: only a part of {region!r} is {what}; give each part its own law"
+            )
+        return bool(some)
+
+    def _check_sides(self, regions: list[selection.Region], any_conducts: bool, drive: str) -> None:
+        if not any_conducts:
+            raise InputError(f"{self._title}: neither region is among the conductors")
+        if not self.conducts and (self.tunnels or not self.magnetic[1]):
+            raise InputError(
+                f"{self._title}: {regions[1]!r} is not among the conductors"
+                + (
+                    ". Name the two electrodes, and not the oxide"
+                    if self.tunnels
+                    else ", nor magnetic"
+                )
+            )
+        if self.tunnels and not all(self.magnetic):
+            raise InputError(
+                f"{self._title} needs a magnet on both sides; for a barrier to a plain metal, give "
+                "a ValetFertInterface the large r_b, and its polarisation as gamma"
+            )
+        if self.conducts and drive != "contacts" and (self.tunnels or drive == "u"):
+            raise InputError(f"{self._title} needs contacts=, and not a prescribed {drive}")
+
+    def _parameter(self, key: str, whole: Domain) -> Array:
+        coefficient = Coefficient(key, getattr(self.law, key), (), whole)
+        if coefficient.varies:
+            raise InputError(f"{key} of {self._title} cannot depend on t")
+        values, mean = coefficient.cells(), self.pairs.mean
+        with collective(whole.comm):
+            check_range(key, values[mean.indices])
+        if key in ("r_b", "RA"):  # Areas side by side add their conductances.
+            return 1 / (mean @ (1 / np.where(values == 0, np.inf, values)))
+        return np.asarray(mean @ values)
+
+    def _check_barrier(self, magnet: Domain, cells: list[Array]) -> None:
+        whole, comm = self.pairs.domain, magnet.comm
+        first, second = (magnet.take_cells(whole, mask) for mask in cells)
+        joined = links.touching(magnet, first, second) & ~magnet.seams
+        if anywhere(comm, joined.any()):
+            raise InputError(
+                f"{self._title} is shorted by shared nodes, since the two regions touch and have "
+                f"one m; pass separate=[{tuple(self.law.between)}] to System, or mesh the oxide"
+            )
+        shared = (np.diff([self.numbers, self.magnet_numbers])[..., 0] == 0).any(axis=0)
+        places = concatenate(comm, self.pairs.links.values(whole.positions)[shared, 0][:1])
+        if len(places):
+            raise InputError(
+                f"{self._title} is shorted by shared nodes, as at x = {checks.show(places[0])} m, "
+                "where a third region touches both; leave that out of the conductors, or mesh the "
+                "oxide"
+            )
+
+    def _check_parameters(self) -> None:
+        law, comm = self.law.given_values(), self.pairs.domain.comm
+        given = [key for key, values in self._values.items() if anywhere(comm, values.any())]
+        if law["g_mix"] is None and not (self.conducts and "r_b" in given):
+            raise InputError(f"{self._title} needs {'r_b or ' * self.conducts}g_mix")
+        if given and not self.conducts:
+            raise InputError(
+                f"{self._title}: no charge enters an insulator, so leave out {given[0]}"
+            )
+        if given and "r_b" not in given:
+            raise InputError(f"{self._title}: {given[0]} has no effect without r_b")
+        if "gamma" in given and not any(self.magnetic):
+            raise InputError(f"{self._title}: gamma needs a magnet, and both regions have Ms = 0")
+        if law["g_mix"] is not None and self.conducts and sum(self.magnetic) != 1:
+            raise InputError(
+                f"{self._title}: g_mix belongs between a magnet and a plain metal, and "
+                f"{'both regions are' if any(self.magnetic) else 'neither region is'} magnetic"
+            )
+
+    @cached_property
+    def resistances(self) -> Array:
+        """Each link's resistance times its area."""
+        given = self._values.get("RA", self._values.get("r_b"))
+        if given is None and self.conducts:
+            return _SHORT / self.behind
+        return np.full(len(self.behind), np.inf) if given is None else given
+
+    def matrices(self, m: Array, pumped: Array | None, bias: Array) -> Array:
+        """Return the law, for m and the pumped spin potential at both ends of the links."""
+        values, g_mix = self._values, self.law.given_values().get("g_mix")
+        if self.tunnels:
+            V_half = values.get("V_half", np.array(np.inf))
+            law = laws.tunnelling(m, values["RA"], values["TMR"], V_half, bias)
+            collinear = [0, 1]
+        elif self.conducts:
+            p = m.sum(axis=1) / max(sum(self.magnetic), 1)
+            passing = np.eye(3) if g_mix is None else p[:, :, None] * p[:, None]
+            law = laws.valet_fert(p, self.resistances, values["gamma"], values["delta"], passing)
+            collinear = [] if g_mix is None else [int(self.magnetic[1])]
+        else:
+            law, collinear = laws.insulating(len(m)), []
+        if g_mix is not None:
+            side, mixing = int(self.magnetic[1]), np.full(len(m), complex(g_mix))
+            own = None if pumped is None else pumped[:, side]
+            laws.add_mixing(law, 1 - side, side, m[:, side], mixing, own)
+        for side in collinear:  # In these models, the spin within a magnet lies along m.
+            laws.add_mixing(law, side, side, m[:, side], 0.5 / self.resistances)
+        return law
+
+    def misses(self, bias: Array, voltages: Array) -> float:
+        """Return the relative error of a law that was linearised about another bias."""
+        if "V_half" not in self._values:
+            return 0.0
+        errors = (voltages - bias) ** 2 / self._values["V_half"]
+        sizes = np.array([errors.max(initial=0), np.abs([voltages, bias]).max(initial=0)])
+        error, size = largest(self.pairs.domain.comm, sizes)
+        return float(error / size) if error else 0.0
+
+
+class Junctions:
+    """All the links of a device, one law's after another's."""
+
+    def __init__(
+        self, given: Sequence[InterfaceLaw], material: Material, magnet: Domain, drive: str
+    ) -> None:
+        conductor, self._magnet = material.domain, magnet
+        self._conductor = conductor
+        self._whole = whole = conductor.joined(magnet).cut(seams.union(conductor, magnet))
+        self.each = [Junction(law, whole, material, magnet, drive) for law in given]
+        ends = np.cumsum([0, *(len(junction.numbers) for junction in self.each)])
+        self._slices = [slice(*pair) for pair in pairwise(ends)]
+        areas = np.concatenate([junction.pairs.links.areas for junction in self.each])
+        faces = np.concatenate([junction.pairs.links.faces for junction in self.each])
+        #: The links between the conductors' unknowns, and between the magnet's.
+        self.links = Links(conductor, np.vstack([j.numbers for j in self.each]), areas, faces)
+        self.of_magnet = Links(
+            magnet, np.vstack([j.magnet_numbers for j in self.each]), areas, faces
+        )
+        self._stiff = np.concatenate([j.resistances * j.behind * _STIFF < 1 for j in self.each])
+        self._stiff &= conductor.node_depth == 0  # Otherwise half a cell lies in series.
+        self.stiff = anywhere(conductor.comm, self._stiff.any())
+        self._nearest: dict[int, Operator] = {}
+
+    def refuse_gaps_along(self, axis: int) -> None:
+        """Refuse a barrier with a gap that a current along a periodic axis would have to cross."""
+        for junction in self.each:
+            pairs = junction.pairs
+            crossed = np.abs(pairs.gaps * pairs.normals[:, axis]) > 1e-6 * pairs.heights
+            if anywhere(self._magnet.comm, crossed.any()):
+                raise InputError(
+                    f"a current through joined faces cannot cross the gap of {_title(junction.law)}"
+                    "; let the two regions touch, and make them separate"
+                )
+
+    def index(self, law: InterfaceLaw) -> int:
+        """Return the place of a user's law."""
+        for i, junction in enumerate(self.each):
+            if junction.law is law:
+                return i
+        raise InputError(f"{_title(law)} is not among the interfaces of this SpinDiffusion")
+
+    def matrices(self, m: Array, pumped: Array | None, bias: Array, j: Array | None) -> Array:
+        """Return the laws for the magnet's m. `j` is a current density that is prescribed."""
+        m = self.of_magnet.values(m)
+        pumped = None if pumped is None else self.of_magnet.values(pumped)
+        parts = [
+            junction.matrices(m[own], None if pumped is None else pumped[own], bias[own])
+            for junction, own in zip(self.each, self._slices, strict=True)
+        ]
+        if j is not None:
+            j = self._whole.take_cells(self._conductor, j)
+            for i, pairs in enumerate(junction.pairs for junction in self.each):
+                through = ((pairs.mean @ j) * pairs.normals).sum(axis=1)
+                parts[i] = laws.with_given_current(parts[i], through)
+        return np.concatenate(parts)
+
+    def misses(self, bias: Array, voltages: Array) -> float:
+        """Return the largest relative error of the laws' linearisation."""
+        pairs = zip(self.each, self._slices, strict=True)
+        return max(junction.misses(bias[own], voltages[own]) for junction, own in pairs)
+
+    def ties(self, m: Array) -> Array:
+        """Return a vector along the m that a stiff link has, at each of the conductors' nodes."""
+        own = self.of_magnet.values(m).sum(axis=1) * self._stiff[:, None]
+        return self.links.integrate(np.stack([own, own], axis=1))
+
+    def absorbed(self, crossing: Array) -> Array:
+        """Return the spin current, in A, that each of the magnet's nodes absorbs."""
+        return self.of_magnet.integrate(np.stack([crossing[:, k] for k in laws.ABSORBED], axis=1))
+
+    def power(self, crossing: Array) -> Array:
+        """Return the heat, in W, at each of the conductors' nodes. Each side gets half."""
+        half = crossing[:, laws.CHARGE[0]] * crossing[:, laws.VOLTAGE] / 2
+        return self.links.integrate(np.column_stack([half, half]))
+
+    def totals(self, index: int, crossing: Array) -> tuple[float, float]:
+        """Return a law's mean voltage and its current, from its first region to its second."""
+        own, junction = self._slices[index], self.each[index]
+        if not junction.conducts:
+            raise InputError(
+                f"{_title(junction.law)} has no voltage or current: one side insulates"
+            )
+        areas, values = self.links.areas[own], crossing[own][:, [laws.VOLTAGE, laws.CHARGE[0]]]
+        voltage, current, area = total(self._magnet.comm, np.append(areas @ values, areas.sum()))
+        return float(voltage / area), float(current)
+
+    def voltages(self, index: int, crossing: Array) -> Array:
+        """Return, for each of the magnet's cells, a barrier's voltage at its nearest point."""
+        values, magnet = np.zeros((len(crossing), 2, 2)), self._magnet
+        own = self._slices[index]
+        values[own, :, 0], values[own, :, 1] = crossing[own, laws.VOLTAGE, None], 1
+        sums = self.of_magnet.integrate(values)
+        if index not in self._nearest:
+            self._nearest[index] = nearest(magnet, sums[:, 1] > 0, magnet.positions)
+        sums = self._nearest[index](sums)
+        return magnet.cell_means(sums[:, 0] / sums[:, 1])

@@ -1,0 +1,71 @@
+"""Spin pumping: the torque depends on dm/dt, which depends on the torque.
+
+Most of it is a Gilbert damping, which the integrators take with α. That part is the response to a
+uniform precession, backflow included. The rest is solved for, together with dm/dt.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from femag.core.constants import ELEMENTARY_CHARGE, HBAR
+from femag.core.errors import ConvergenceError
+from femag.core.parallel import largest
+from femag.core.types import Array
+from femag.linalg import vectors
+from femag.linalg.anderson import Anderson
+from femag.model.contribution import Contribution
+from femag.model.magnet import Magnet
+
+#: The dm/dt, in 1/s, with which the damping is measured. It pumps a third of a volt.
+_PROBE = 1e15
+_MAX_STEPS = 100
+
+
+def potential(m: Array, rate: Array) -> Array:
+    """Return the spin potential, in V, with which a moving m exchanges no spin."""
+    return -HBAR / (2 * ELEMENTARY_CHARGE) * vectors.cross(m, rate)
+
+
+def uniform_damping(magnet: Magnet, field: Callable[[Array, Array | None], Array]) -> Array:
+    """Return α Ms V / γ at each node. `field` gives the torque for m and a pumped potential."""
+    m = np.tile([0.0, 0.0, 1.0], (magnet.domain.size, 1))
+    rate = magnet.where_free(np.roll(m, 1, axis=1) * _PROBE)
+    added = field(m, potential(m, rate)) - field(m, None)
+    return magnet.where_free(-added[:, 0] * magnet.moments / _PROBE).clip(0)
+
+
+class Pumping:
+    """Finds the dm/dt that agrees with the torque which it causes."""
+
+    def __init__(self, magnet: Magnet, own: Contribution, damping: Array) -> None:
+        self._magnet, self._own, self._damping = magnet, own, damping
+        #: The last torque's field, beyond that damping.
+        self.rest = np.zeros((magnet.domain.size, 3))
+
+    def others(self) -> list[Contribution]:
+        """Return the other terms, on which dm/dt depends too."""
+        return [part for part in self._magnet.contributions() if part is not self._own]
+
+    def settle(self, m: Array, t: float, rtol: float, field: Callable[[Array], Array]) -> None:
+        """Call `field` with pumped potentials, until the last one is right."""
+        magnet, mix = self._magnet, Anderson(self._magnet.comm)
+        alpha, gamma = (v[:, None] for v in magnet.rates(t, undamped=True))
+        mobility = magnet.where_free(gamma / (1 + alpha**2))
+        others = sum((part.field_beyond_damping(m, t) for part in self.others()), np.zeros(m.shape))
+        rest = self.rest
+        for _ in range(_MAX_STEPS):
+            turn = -mobility * vectors.cross(m, others + rest)
+            rate = turn + alpha * vectors.cross(m, turn)
+            damped = rate * (self._damping / magnet.moments)[:, None]
+            self.rest = field(potential(m, rate)) + damped
+            lengths = self.rest - rest, self.rest, rate / gamma
+            change, *sizes = largest(magnet.comm, np.array([vectors.longest(v) for v in lengths]))
+            # The pumping is a small share of the field, and this its relative error.
+            if change <= min(1e3 * rtol, 1e-3) * sum(sizes):
+                return
+            rest = mix(rest, self.rest)
+        raise ConvergenceError(
+            "the spin pumping does not settle, since it damps single nodes far more than α = 1 "
+            "would; make the magnet's cells at the interface thicker"
+        )
