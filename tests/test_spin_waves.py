@@ -356,6 +356,13 @@ def test_a_branch_is_found_between_the_standing_waves_of_a_finite_line():
     assert waves.peaks(wanted, 1)[:, 0] == pytest.approx(branch(wanted), rel=0.003)
 
 
+def test_a_branch_is_found_where_a_standing_wave_is_missing():
+    spacing, branch = 2 * np.pi / (640 * NM), lambda k: 5e9 + 100 * k
+    k = spacing * (10 + np.array([-0.88, 0.77, 1.62]))
+    waves = fm.dispersion(recorded([(0.01, branch(q), q) for q in k], rows=2000), "line")
+    assert waves.peaks(10 * spacing, 1) == pytest.approx(branch(10 * spacing), rel=0.003)
+
+
 @both
 def test_a_pulse_on_a_ring_shows_which_waves_dmi_raises(kind):
     D, length = 1e-3, 192 * NM

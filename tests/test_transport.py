@@ -357,7 +357,7 @@ GROUND = fm.Contact("zmin", voltage=0)
         (lambda: fm.SpinDiffusion(ALL, [GROUND, fm.Contact("xmin", voltage=1)]), "shorts them"),
         (lambda: fm.SpinDiffusion({"cap": NM_}, [GROUND]), "lies on an insulator"),
         (
-            lambda: fm.SpinDiffusion({"cap": NM_}, [fm.Contact("xmin", voltage=0)]),
+            lambda: fm.SpinDiffusion({"cap": NM_}, [fm.Contact("boundary", voltage=0)]),
             "partly on an insulator",
         ),
         (lambda: fm.SpinDiffusion({"lead": NM_}, j=(0, 0, J)), "unknown region 'lead'"),

@@ -109,7 +109,7 @@ class Dispersion:
         off, found = moments[tops] / power[tops], []
         for group in _groups(off):
             weights, own = np.sqrt(power[tops[group]]), f[group[0]]
-            if np.abs(off[group]).min() >= 0.75:
+            if off[group].min() >= 0.75 or off[group].max() <= -0.75:
                 continue
             if len(group) > 1:
                 own = np.polyfit(off[group], f[group], 1, w=weights)[1]
@@ -172,9 +172,10 @@ def _groups(off: Array) -> list[Array]:
     """Group successive peaks whose wave numbers, in bins, march on as those of one branch do.
 
     A finite magnet has standing waves half a bin or one bin apart, each with a peak of its own.
+    Where the branch is flat, two of them merge, and leave a wider step across zero.
     """
     steps = np.diff(off)
-    joined = (np.abs(steps) > 0.2) & (np.abs(steps) < 1.4)
+    joined = (np.abs(steps) > 0.2) & (np.abs(steps) < np.where(off[1:] * off[:-1] < 0, 2.1, 1.4))
     for i in range(1, len(steps)):
         joined[i] &= not joined[i - 1] or steps[i] * steps[i - 1] > 0
     return np.split(np.arange(len(off)), 1 + np.flatnonzero(~joined)) if len(off) else []

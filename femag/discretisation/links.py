@@ -45,9 +45,9 @@ class Links:
     def add_to(self, matrix: PETSc.Mat, conductances: Array) -> None:
         """Add, for each link, a matrix per area between the unknowns of both its sides."""
         if len(self.areas):
-            ends = self.numbers.astype(PETSc.IntType)
+            ends = np.ascontiguousarray(self.numbers, PETSc.IntType)
             entries = (conductances * self.areas[:, None, None]).reshape(len(ends), -1)
-            matrix.setValuesBlockedRCV(ends, ends, entries, addv=True)
+            matrix.setValuesBlockedRCV(ends, ends, np.ascontiguousarray(entries), addv=True)
         matrix.assemble()
 
     def make_room(self, matrix: PETSc.Mat) -> None:

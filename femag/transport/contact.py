@@ -34,8 +34,9 @@ def _check_resistance(name: str, value: object) -> None:
 class Contact(Settings):
     """An electric contact with one of three drives, which may vary in time.
 
-    - `surface`: an outer surface of the conductors. Where those are periodic along x, a pair of
-      contacts on "xmin" and "xmax" sets the voltage across one period, or the current along x.
+    - `surface`: an outer surface of the conductors. Of a side such as "xmin", the part that conducts
+      is taken. Where the conductors are periodic along x, a pair of contacts on "xmin" and "xmax"
+      sets the voltage across one period, or the current along x.
     - `voltage` (V): the potential that it holds.
     - `current` (A): the current into the device. The surface is an equipotential.
     - `current_density` (A/m²): the current density into the device.
@@ -76,11 +77,14 @@ def outer_faces(domain: Domain, surface: Surface, what: str) -> Array:
     own[domain.parent] = True
     whole = Domain.everywhere(domain.mesh)
     astray = everywhere & ~own[:, None] & ~whole.beyond(own)
-    if anywhere(domain.comm, astray.any()):
+    if insulators := regions_of(whole, astray.any(axis=1)):
         part = "partly " * anywhere(domain.comm, faces.any())
-        raise InputError(
-            f"{what} lies {part}on an insulator: on cells whose region is not among the conductors"
-        )
+        if not (part and isinstance(surface, str) and surface in _ENDS):
+            raise InputError(
+                f"{what} lies {part}on an insulator: the regions {insulators} are not among the "
+                "conductors"
+            )
+        logger.info("%s leaves out %s, which are not among the conductors", what, insulators)
     if anywhere(domain.comm, (faces & ~domain.outer).any()):
         hint = ""
         if domain.lattice:

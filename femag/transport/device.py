@@ -194,8 +194,9 @@ class Device:
             return [self.problem.terminals[i] for i in self._floating]
         return [terminal for terminal in circuit.terminals if units and not terminal.is_voltage]
 
-    def _no_currents(self) -> Array:
-        return np.zeros(len(self.problem.contacts))
+    def _no_currents(self) -> Array | None:
+        """Return the currents without a load. A circuit's ramp still drives one."""
+        return None if self.problem.circuit else np.zeros(len(self.problem.contacts))
 
     def _weights(self, t: float, currents: Array, levels: list[float]) -> Array:
         """Return the floating potentials, or the slope, from the currents of all the responses."""

@@ -67,6 +67,7 @@ class HeatEquation:
         small = domain.global_size <= _MAX_DIRECT_NODES
         options = direct_options(domain.comm, "cholesky") if small else {"pc_type": "gamg"}
         options |= {"ksp_type": "cg", "ksp_rtol": 1e-9, "ksp_atol": 1e-300}
+        options |= {"pc_factor_zeropivot": 1e-300}  # The entries are in W/K, and tiny.
         self._solver = Krylov("the heat equation", self._matrix, options, {})
         #: The c for which the preconditioner was made.
         self._kept = -1.0

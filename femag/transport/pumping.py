@@ -2,24 +2,31 @@
 
 Most of it is a Gilbert damping, which the integrators take with α. That part is the response to a
 uniform precession, backflow included. The rest is solved for, together with dm/dt.
+
+Ripples of m below a nanometre get the first part alone. Their frequencies are of hundreds of
+terahertz, and the rest would make the transport be solved as often.
 """
 
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
 
 from femag.core.constants import ELEMENTARY_CHARGE, HBAR
 from femag.core.errors import ConvergenceError
-from femag.core.parallel import largest
+from femag.core.parallel import anywhere, largest
 from femag.core.types import Array
-from femag.linalg import vectors
+from femag.linalg import sparse, vectors
 from femag.linalg.anderson import Anderson
+from femag.linalg.krylov import Krylov
 from femag.model.contribution import Contribution
 from femag.model.magnet import Magnet
 
 #: The dm/dt, in 1/s, with which the damping is measured. It pumps a third of a volt.
 _PROBE = 1e15
 _MAX_STEPS = 100
+#: A wave of dm/dt loses the share 3 (k ℓ)⁴ of the rest, for this ℓ in metres.
+_RIPPLE = 0.7e-9
 
 
 def potential(m: Array, rate: Array) -> Array:
@@ -35,6 +42,25 @@ def uniform_damping(magnet: Magnet, field: Callable[[Array, Array | None], Array
     return magnet.where_free(-added[:, 0] * magnet.moments / _PROBE).clip(0)
 
 
+class _LowPass:
+    """Takes the ripples out of a nodal field, and keeps the sum over each body."""
+
+    def __init__(self, magnet: Magnet) -> None:
+        domain, unit = magnet.domain, magnet.largest_Ms * _RIPPLE**3
+        self._moments = magnet.moments / unit
+        mass = sparse.block_diagonal(domain, self._moments[:, None, None])
+        matrix = domain.conduction(_RIPPLE**2 * magnet.Ms / unit) + sp.csr_array(mass)
+        options = {"ksp_type": "cg", "pc_type": "bjacobi", "ksp_rtol": 1e-8, "ksp_atol": 1e-300}
+        self._solver = Krylov("spin pumping", sparse.to_petsc(domain.comm, matrix), options, {})
+
+    def _smoothed(self, values: Array) -> Array:
+        return np.column_stack([self._solver.solve(self._moments * v) for v in values.T])
+
+    def __call__(self, values: Array) -> Array:
+        twice = self._smoothed(self._smoothed(values))
+        return 3 * twice - 2 * self._smoothed(twice)
+
+
 class Pumping:
     """Finds the dm/dt that agrees with the torque which it causes."""
 
@@ -42,6 +68,8 @@ class Pumping:
         self._magnet, self._own, self._damping = magnet, own, damping
         #: The last torque's field, beyond that damping.
         self.rest = np.zeros((magnet.domain.size, 3))
+        thin = anywhere(magnet.comm, (magnet.domain.cell_sizes() < 2 * _RIPPLE).any())
+        self._low_pass = _LowPass(magnet) if thin else None
 
     def others(self) -> list[Contribution]:
         """Return the other terms, on which dm/dt depends too."""
@@ -57,6 +85,8 @@ class Pumping:
         for _ in range(_MAX_STEPS):
             turn = -mobility * vectors.cross(m, others + rest)
             rate = turn + alpha * vectors.cross(m, turn)
+            if self._low_pass is not None:
+                rate = magnet.where_free(vectors.tangential(m, self._low_pass(rate)))
             damped = rate * (self._damping / magnet.moments)[:, None]
             self.rest = field(potential(m, rate)) + damped
             lengths = self.rest - rest, self.rest, rate / gamma

@@ -87,7 +87,9 @@ def extrude(plan: Plan, steps: Array, finest: float | None = None) -> tuple[Arra
     """
     heights, layer = _divided(plan.levels, steps)
     if finest is not None:
-        cells = [generate.graded(d, h, finest) for d, h in zip(np.diff(plan.levels), steps, strict=True)]
+        cells = [
+            generate.graded(d, h, finest) for d, h in zip(np.diff(plan.levels), steps, strict=True)
+        ]
         layer = np.repeat(np.arange(len(cells)), [len(own) for own in cells])
         heights = plan.levels[0] + np.cumsum(np.concatenate([[0], *cells]))
     data = generate.extrude((plan.points, plan.triangles), [(None, 1.0, len(layer))])

@@ -45,7 +45,11 @@ _SLIVER = 0.01
 
 
 def tetrahedra(
-    trees: dict[str | None, Node], h: Any, dz: float | None, cell: UnitCell | None = None, finest: float | None = None
+    trees: dict[str | None, Node],
+    h: Any,
+    dz: float | None,
+    cell: UnitCell | None = None,
+    finest: float | None = None,
 ) -> MeshData:
     """Return the mesh of some solids, in metres. That of a periodic `cell` has matching faces.
 
@@ -75,7 +79,9 @@ def tetrahedra(
             plan = layers.Plan(axis, raw["levels"], points[:, :2], triangles, owners)
     if plan:
         along_z = dz / sizes.unit if dz and plan.axis == 2 else None
-        points, cells, owners = layers.extrude(plan, _heights(plan, sizes, along_z), finest and finest / sizes.unit)
+        points, cells, owners = layers.extrude(
+            plan, _heights(plan, sizes, along_z), finest and finest / sizes.unit
+        )
     if finest and not (plan and plan.axis == 2):
         raise InputError(
             "dz_interface needs solids that are flat along z; for others, give h as a function of x"
