@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -225,10 +225,9 @@ class _Motion:
         """Do so if it is due. The new integrator must then be started."""
         if not self.field.is_live or (field := self.system.bound_terms()) is self.field:
             return False
-        if field.noises:  # The noise belongs to a fixed grid of steps.
-            self.request = replace(self.request, dt=self.integrator.fixed_step)
+        dt = self.integrator.fixed_step  # Noise belongs to a fixed grid of steps.
         with log.quiet():
-            self.field, self.integrator = field, Integrator(field, self.request)
+            self.field, self.integrator = field, Integrator(field, self.request, dt)
         self.output.run.use(field)
         self.output.rows.use(field)
         return True

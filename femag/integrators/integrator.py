@@ -22,7 +22,8 @@ _LAST = Attached["Integrator"]("the integrator of the last call")
 class Integrator:
     """A treatment of the slow terms, a scheme under its step control, and the latest point."""
 
-    def __init__(self, field: EffectiveField, request: Request) -> None:
+    def __init__(self, field: EffectiveField, request: Request, dt: float | None = None) -> None:
+        """`dt` takes the place of the default step with noise."""
         self._field, self._key = field, (request, field.magnet.alpha, field.magnet.gamma)
         self._switch: StiffnessSwitch | None = None
         self._point: Point | None = None
@@ -31,10 +32,11 @@ class Integrator:
         rtol = 1e-11 if exact else max(0.02 * tol, 1e-12)
         self._stepping: SingleRate
         if field.noises or method == "stochastic-rk4":
-            self._stepping = noisy = langevin.Langevin(field, rtol)
+            self._stepping = noisy = langevin.Langevin(field, rtol, exact)
             method = _stochastic_method(request, field)
             if request.dt is None:
-                request = replace(request, dt=noisy.default_step(field.magnet.m, field.magnet.t))
+                dt = dt or noisy.default_step(field.magnet.m, field.magnet.t)
+                request = replace(request, dt=dt)
                 logger.info("using %s with dt = %.3g s", method, request.dt)
             self._control = request.controller(noisy.llg, langevin.METHODS[method])
             return

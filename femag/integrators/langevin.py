@@ -15,6 +15,7 @@ from femag.integrators.dense_output import DenseOutput
 from femag.integrators.scheme import Point
 from femag.integrators.single_rate import SingleRate, Wanted
 from femag.integrators.step_control import StepController
+from femag.integrators.strides import SampledTerms
 from femag.model.effective_field import EffectiveField
 
 #: The schemes that are right for noise, with the deterministic ones that take their steps.
@@ -24,19 +25,36 @@ _PHASE, _KICK = 0.4, 0.1
 
 
 class Langevin(SingleRate):
-    """Steps from k dt to (k + 1) dt, so that the noise is the same wherever a run starts."""
+    """Steps from k dt to (k + 1) dt, so that the noise is the same wherever a run starts.
 
-    def __init__(self, field: EffectiveField, rtol: float) -> None:
+    Unless it is `plain`, the slow terms are sampled once in some steps, and not at every stage.
+    """
+
+    def __init__(self, field: EffectiveField, rtol: float, plain: bool) -> None:
         super().__init__(field, rtol)
-        self._noise = np.zeros(self._constant.shape)
+        #: The constant field, with the present step's noise.
+        self._noisy = self._constant
+        #: The energies, and then spin transport with all that depends on it.
+        self._groups: list[SampledTerms] = []
+        for costly in () if plain else (False, True):
+            if labels := [k for k, p in field.slow.items() if costly == bool(p.heavy or p.sources)]:
+                self._groups.append(SampledTerms(field, labels, self.llg, rtol))
+        self._started = False
 
     def _background(self, m: Array, t: float) -> Array:
-        return super()._background(m, t) + self._noise
+        if self._started:
+            return sum((group.field(m, t) for group in self._groups), self._noisy)
+        if not self._field.slow:
+            return self._noisy
+        return self._noisy + self._field.sample_slow(m, t, self._rtol, False).remainder
+
+    def _frequency(self, m: Array, t: float) -> float:
+        slow = self._field.stiffness(m, t, slow_only=False)
+        return self.llg.frequency(m, t) + self.llg.speed * slow
 
     def default_step(self, m: Array, t: float) -> float:
         """Return a step that resolves the motion and the noise: 1, 2 or 5 times a power of ten."""
-        llg, field = self.llg, self._field
-        frequency = llg.frequency(m, t) + llg.speed * field.stiffness(m, t, slow_only=False)
+        llg, field, frequency = self.llg, self._field, self._frequency(m, t)
         strengths = sum(noise.strength(t, llg.alpha, llg.gamma) for noise in field.noises)
         diffusion = largest(llg.comm, (2 * strengths * llg.mobility**2).max(initial=0))
         step = min(_PHASE / max(frequency, 1.0), _KICK**2 / max(diffusion, 1.0), 1e-12)
@@ -46,19 +64,32 @@ class Langevin(SingleRate):
 
     def start(self, control: StepController, m: Array, t: float, at_rest: bool) -> Point:
         """Return the first point."""
-        self._noise = np.zeros(m.shape)
+        self._noisy, self._started = self._constant, False
+        if self._groups:
+            assert control.dt is not None
+            frequency = self._frequency(m, t)
+            for group in self._groups:
+                group.start(m, t, control.dt, frequency)
+            self._started = True
         return super().start(control, m, t, at_rest)
 
     def advance(
         self, control: StepController, start: Point, limit: float, wanted: Wanted
     ) -> tuple[Point, list[DenseOutput]]:
-        """Draw the noise, and take one step."""
-        llg, dt = self.llg, control.dt
+        """Take steps, each with its own noise, until the costliest terms have been sampled."""
+        point, dense, llg, dt = start, [], self.llg, control.dt
         assert dt is not None
-        k = math.floor(start.t / dt + 1e-6)
-        self._noise = np.zeros(start.m.shape)
-        for noise in self._field.noises:
-            strength = noise.strength((k + 0.5) * dt, llg.alpha, llg.gamma)
-            self._noise += np.sqrt(strength / dt)[:, None] * noise.draw(k)
-        end = limit if limit < (k + 1 + 1e-6) * dt else (k + 1) * dt
-        return super().advance(control, replace(start, rate=None), end, wanted)
+        while True:
+            k, before, self._noisy = math.floor(point.t / dt + 1e-6), point.t, self._constant
+            for noise in self._field.noises:
+                strength = noise.strength((k + 0.5) * dt, llg.alpha, llg.gamma)
+                self._noisy = self._noisy + np.sqrt(strength / dt)[:, None] * noise.draw(k)
+            end = limit if limit < (k + 1 + 1e-6) * dt else (k + 1) * dt
+            point, step = control.advance(replace(point, rate=None), end)
+            if wanted(before, point.t):
+                dense.append(step.dense_output())
+            if not self._groups:
+                self._field.commit(point.m, point.t)
+                return point, dense
+            if [group.arrive(point.m, point.t, end == limit) for group in self._groups][-1]:
+                return point, dense

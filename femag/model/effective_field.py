@@ -159,21 +159,24 @@ class EffectiveField:
             field = field + (own if part.linear is None else own - part.linear(m))
         return field
 
-    def sample_slow(self, m: Array, t: float, rtol: float, columns: bool = True) -> SlowSample:
-        """Evaluate the slow part, with iterative solvers that stop at the residual `rtol`."""
-        parts = self.slow.values()
+    def sample_slow(
+        self, m: Array, t: float, rtol: float, columns: bool = True, labels: list[str] | None = None
+    ) -> SlowSample:
+        """Evaluate the slow terms or some, with solvers that stop at the residual `rtol`."""
+        slow = self.slow if labels is None else {label: self.slow[label] for label in labels}
+        parts = slow.values()
         for part in parts:
             part.aim(rtol)
         try:
             with self._showing(m, t):
-                fields = {k: part.field_beyond_damping(m, t) for k, part in self.slow.items()}
-                rows = {k: part.columns(m, t) for k, part in self.slow.items() if columns}
+                fields = {k: part.field_beyond_damping(m, t) for k, part in slow.items()}
+                rows = {k: part.columns(m, t) for k, part in slow.items() if columns}
             step_error = max(part.step_error() for part in parts)
             error = self.magnet.largest_Ms * _ROUNDING + sum(part.solver_error() for part in parts)
         finally:
             for part in parts:
                 part.aim(DEFAULT_RTOL)
-        for label in (label for label, part in self.slow.items() if part.may_be_undefined):
+        for label in (label for label, part in slow.items() if part.may_be_undefined):
             faults = np.array([not np.isfinite(v).all() for v in (fields[label], m)], float)
             field_fails, m_fails = largest(self.magnet.comm, faults)
             if field_fails and not m_fails:
@@ -181,17 +184,17 @@ class EffectiveField:
                     f"the field of the term {label} is NaN or infinite at t = {t:.6g} s; make its "
                     "formula finite for every m that the run meets"
                 )
-        for label, part in self.slow.items():
+        for label, part in slow.items():
             if part.linear is not None:
                 linear = part.linear(m)
                 fields[label] = np.subtract(fields[label], linear, out=linear)
         return SlowSample(m, fields, rows, reduce(np.add, fields.values()), step_error, error)
 
-    def commit(self, m: Array, t: float) -> None:
+    def commit(self, m: Array, t: float, labels: list[str] | None = None) -> None:
         """Tell the terms with an equation of their own of a state that the run has reached."""
         with self._showing(m, t):
-            for part in self.slow.values():
-                part.commit(m, t)
+            for label in self.slow if labels is None else labels:
+                self.slow[label].commit(m, t)
 
     def stiffness(self, m: Array, t: float, slow_only: bool) -> float:
         """Bound the Jacobian, in A/m, of the slow part, or of all that is not `linear`."""

@@ -34,8 +34,8 @@ def _check_resistance(name: str, value: object) -> None:
 class Contact(Settings):
     """An electric contact with one of three drives, which may vary in time.
 
-    - `surface`: an outer surface of the conductors. Of a side such as "xmin", the part that conducts
-      is taken. Where the conductors are periodic along x, a pair of contacts on "xmin" and "xmax"
+    - `surface`: an outer surface of the conductors. A side such as "xmin" counts where it conducts.
+      Where the conductors are periodic along x, a pair of contacts on "xmin" and "xmax"
       sets the voltage across one period, or the current along x.
     - `voltage` (V): the potential that it holds.
     - `current` (A): the current into the device. The surface is an equipotential.

@@ -1,0 +1,107 @@
+"""The write error rate of an STT-MRAM cell at 300 K, against the length of the pulse.
+
+The free layer and the barrier are those of `stt_mram`. Each run writes many cells at once, which
+share their contacts and nothing else: the reference layer is held, and the demagnetising field is
+taken as part of the anisotropy. The runs are dealt out to the ranks.
+
+A cell of 10 nm stays uniform, and is checked against Brown's Fokker-Planck equation with a spin
+torque (Butler et al., IEEE Trans. Magn. 48, 4684). One of 30 nm does not quite.
+"""
+
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.linalg import expm
+from scipy.stats import beta
+
+import femag as fm
+from femag.demos import CLOSED_FORM, Check, report
+from femag.demos.stt_mram import ALPHA, FREE, GAMMA, MS, RA, TMR, V_HALF, A, spin_torque
+from femag.io.figures import save
+
+T, K_B, HK, VOLTAGE, H = 300, 1.380649e-23, 2.65e5, -1.6, 5e-9
+BOTH = ("reference", "free")
+
+
+def unswitched(seed, width, count, pulses):
+    """Return how many of `count` cells, each `width` grid cells across, fail in each pulse."""
+    pitch, length = (width + 1) * H, count * (width + 1) * H
+
+    def layer(sign):
+        def inside(x):
+            along = (x[0] + length / 2) % pitch - width * H / 2
+            return (np.hypot(along, x[1]) < width * H / 2) & (sign * x[2] > FREE / 2)
+
+        return inside
+
+    size, cells = (length, width * H, 3 * FREE), (count * (width + 1), width, 3)
+    grid = fm.Grid(size, cells, regions={"reference": layer(-1), "free": layer(1)})
+    system = fm.System(grid, MS, 1, GAMMA, (0, 0, 1), fixed="reference")
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy(fm.MU0 * MS * HK / 2, (0, 0, 1)))
+    system.add(fm.Thermal(T, seed))
+    fm.evolve(system, 1e-10)  # At α = 1, that is long enough for thermal equilibrium.
+
+    def errors(system):
+        x, m = system.m.gather()
+        which = ((x[:, 0] + length / 2) // pitch).astype(int)
+        return (np.bincount(which, m[:, 2] * (x[:, 2] > 0)) > 0).sum()
+
+    system.alpha, start = ALPHA, system.t
+    contacts = [fm.Contact("zmin", voltage=0), fm.Contact("zmax", voltage=VOLTAGE)]
+    metal, barrier = (
+        fm.Conductor.from_valet_fert(2e-7, 6e-9, 0.5),
+        fm.TunnelBarrier(BOTH, RA, TMR, V_HALF),
+    )
+    system.add(fm.SpinDiffusion({BOTH: metal}, contacts, interfaces=[barrier]))
+    table = fm.evolve(system, start + pulses[-1], pulses[1], columns={"errors": errors})
+    return table["errors"], grid.volume("free") / count
+
+
+def fokker_planck(volume, pulses, bins=400):
+    """Return the chance that one spin still has mz > 0, from equilibrium in that well."""
+    barrier, edges = (
+        fm.MU0 * MS * HK * volume / (2 * K_B * T),
+        -np.cos(np.linspace(0, np.pi, bins + 1)),
+    )
+    z, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    # The torque acts as a field along z. Scharfetter and Gummel's rates join the bins.
+    rise = -barrier * np.diff(z**2 + 2 * z * spin_torque(VOLTAGE) / (ALPHA * HK))
+    diffusion = ALPHA * GAMMA * HK / (1 + ALPHA**2) / (2 * barrier) * (1 - edges[1:-1] ** 2)
+    up, down = (diffusion / np.diff(z) * step / np.expm1(step) for step in (rise, -rise))
+    rates = np.diag(up / widths[:-1], -1) + np.diag(down / widths[1:], 1)
+    step = expm((rates - np.diag(rates.sum(axis=0))) * pulses[1])
+    shares, result = widths * np.exp(barrier * (z**2 - 1)) * (z > 0), []
+    for _ in pulses:
+        result.append(shares[z > 0].sum() / shares.sum())
+        shares = step @ shares
+    return np.array(result)
+
+
+def main(output="results/write_errors", coarse=False):
+    pulses, checks, figure = np.linspace(0, 8e-10, 17)[: 9 if coarse else None], [], Figure()
+    axes = figure.subplots()
+    for width, count, runs in [(2, 50, 2)] if coarse else [(2, 100, 8), (6, 12, 8)]:
+        one = partial(unswitched, width=width, count=count, pulses=pulses)
+        results, total = fm.sweep(one, range(runs)), count * runs
+        failed, theory = sum(errors for errors, _ in results), fokker_planck(results[0][1], pulses)
+        # Jeffreys' interval of 68 %.
+        rate, ends = failed / total, beta.ppf([[0.16], [0.84]], failed + 0.5, total - failed + 0.5)
+        label = f"{width * H * 1e9:.0f} nm"
+        (line,) = axes.semilogy(pulses * 1e9, theory, label=f"{label}, Fokker-Planck")
+        axes.errorbar(
+            pulses * 1e9, rate, np.abs(ends - rate), fmt="o", c=line.get_color(), label=label
+        )
+        if width == 2:  # Kolmogorov's limit, which chance exceeds once in a hundred times.
+            name = "Write error rate of 10 nm: largest difference from Fokker-Planck"
+            checks.append(
+                Check(name, np.abs(rate - theory).max(), 0, 1.63 / total**0.5, CLOSED_FORM)
+            )
+    axes.set(xlabel="pulse length (ns)", ylabel="write error rate", ylim=(1e-3, 1.3))
+    axes.legend()
+    save(figure, f"{output}/write_errors.png")
+    return checks
+
+
+if __name__ == "__main__":
+    report(main())
