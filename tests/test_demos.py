@@ -23,6 +23,8 @@ SERIAL = {
     "workloads",
     "spin_waves",
     "magnonic_crystal",
+    "st_fmr",
+    "stt_mram",
 }
 NAMES = [module.name for module in pkgutil.iter_modules(demos.__path__) if not module.ispkg]
 NAMES.sort(key=lambda name: name != "sp4_petsc")  # Ranks get it, as they compile bempp-cl anyway.

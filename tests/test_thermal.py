@@ -1,8 +1,10 @@
 """Langevin dynamics against equilibrium statistics."""
 
+import re
+
 import numpy as np
 import pytest
-from helpers import K_B, MS, MU0, NM, A, cube, rod
+from helpers import K_B, MS, MU0, NM, A, cube, means, rod
 from mpi4py import MPI
 from scipy.integrate import quad
 
@@ -103,3 +105,48 @@ def test_schemes_that_are_wrong_for_noise_refuse_it():
         fm.evolve(warm(), 1e-12, tol=1e-5)
     with pytest.raises(fm.InputError, match="T is negative"):
         warm().add(fm.Thermal(-1))
+
+
+def by_strides_and_plain(make, log, part, until, every):
+    """Return the tables of two runs with one noise. The first must have sampled `part` sparsely."""
+    fm.timings(reset=True)
+    sparse = fm.evolve(make(), until, every)
+    dt, calls = float(re.findall(r"dt = (\S+) s", log.text)[-1]), fm.timings()[part][0]
+    assert calls < until / dt
+    return sparse, fm.evolve(make(), until, every, dt=dt)
+
+
+@pytest.mark.parallel
+@pytest.mark.long
+@pytest.mark.parametrize("box", [fm.shapes.box, fm.Grid], ids=["mesh", "grid"])
+@pytest.mark.parametrize("m", [(0, 0, 1), (1, 0, 0)], ids=["upright", "flat"])
+def test_sampling_demag_in_strides_keeps_the_energy_at_low_damping(box, m, log):
+    def make():
+        system = fm.System(box((24 * NM, 12 * NM, 3 * NM), (6, 3, 1)), MS, 0.01, m=m)
+        system.add(fm.Exchange(A), fm.Demag(), fm.Zeeman(B=np.multiply(m, 0.1 + m[2])))
+        fm.minimize(system)
+        system.add(fm.Thermal(3, seed=4))
+        return system
+
+    tables = by_strides_and_plain(make, log, "demag field", 1e-10, 1e-12)
+    sparse, plain = ((table["E"] - table["E"][0])[50:].mean() for table in tables)
+    assert sparse / plain == pytest.approx(1, abs=0.01)
+    assert means(tables[0]) == pytest.approx(means(tables[1]), abs=0.03 * np.ptp(tables[1]["my"]))
+
+
+@pytest.mark.parallel
+@pytest.mark.long
+def test_sampling_spin_transport_in_strides_keeps_a_layers_path(log):
+    def make():
+        layers, both = dict.fromkeys(("a", "oxide", "b"), 2 * NM), ("a", "b")
+        mesh = fm.Grid.stack(layers, (6 * NM, 6 * NM), h=3 * NM, dz=2 * NM)
+        system = fm.System(mesh, {both: MS}, 0.01, m={"a": (0, 0, 1), "b": (1, 0, 2)}, fixed="a")
+        contacts = [fm.Contact("zmin", voltage=0), fm.Contact("zmax", voltage=-2)]
+        metal, barrier = fm.Conductor.from_valet_fert(2e-7, 6 * NM), fm.TunnelBarrier(both, 3e-12, 1)
+        system.add(fm.SpinDiffusion({both: metal}, contacts, interfaces=[barrier]))
+        system.add(fm.Exchange(A), fm.Zeeman(B=(0, 0, 0.3)), fm.Thermal(30, seed=5))
+        return system
+
+    sparse, plain = by_strides_and_plain(make, log, "spin diffusion: solve", 2e-11, 2e-12)
+    assert np.ptp(plain["mz"]) > 0.02
+    assert means(sparse) == pytest.approx(means(plain), abs=3e-4)
