@@ -1,0 +1,137 @@
+"""The workloads as OOMMF's input, and running them. The variable OOMMF names its installation."""
+
+import os
+import re
+import resource
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+_BODY = """# MIF 2.2
+Specify Oxs_BoxAtlas:box {{xrange {{-{0} {0}}} yrange {{-{1} {1}}} zrange {{-{2} {2}}}}}
+Specify Oxs_RectangularMesh:mesh {{atlas :box cellsize {{{3} {4} {5}}}}}
+Specify Oxs_UniformExchange {{A {A}}}
+Specify Oxs_Demag {{}}
+proc Start {{x y z}} {{ {m} }}
+proc Inside {{x y z}} {{ return [expr {{{Ms}}}] }}
+Specify Oxs_ScriptVectorField:start {{script Start script_args rawpt norm 1}}
+Specify Oxs_ScriptScalarField:Ms {{script Inside script_args rawpt}}
+SetOptions {{basename run}}
+Destination archive mmArchive
+"""
+_TABLE = "Schedule DataTable archive Stage 1\n"
+_MU0 = 4e-7 * np.pi
+
+
+def body(size, cells, m, Ms=8e5, A=1.3e-11):
+    """Return a box with exchange and demag. `m` is a vector or Tcl code, and Ms may be a formula."""
+    start = m if isinstance(m, str) else "return {{{} {} {}}}".format(*m)
+    text = _BODY.format(*np.divide(size, 2), *np.divide(size, cells), A=A, Ms=Ms, m=start)
+    if not isinstance(Ms, str):  # Constants need no script, which would be called in every cell.
+        text += f"Specify Oxs_UniformScalarField:uniform {{value {Ms}}}\n"
+    if not isinstance(m, str):
+        text += "Specify Oxs_UniformVectorField:constant {{vector {{{} {} {}}}}}\n".format(*m)
+    Ms, m0 = "Ms" if isinstance(Ms, str) else "uniform", "start" if start is m else "constant"
+    return text + f"set magnet {{mesh :mesh Ms :{Ms} m0 :{m0}}}\n"
+
+
+def dynamics(alpha, until, every, evolver="Oxs_RungeKuttaEvolve", options=""):
+    return f"""Specify {evolver}:steps {{alpha {alpha} gamma_G 2.211e5 {options}}}
+Specify Oxs_TimeDriver [concat $magnet {{
+  evolver :steps stopping_time {every} stage_count {round(until / every)}
+}}]
+{_TABLE}"""
+
+
+def statics(fields=((0, 0, 0),)):
+    """Return a minimisation in each of some fields in tesla, to a torque of 8 A/m."""
+    rows = " ".join("{{{0} {1} {2} {0} {1} {2} 0}}".format(*B) for B in np.divide(fields, _MU0))
+    if len(fields) > 1:
+        rows = "{{{} {} {} {} {} {} {}}}".format(*fields[0] / _MU0, *fields[-1] / _MU0, len(fields) - 1)
+    return f"""Specify Oxs_UZeeman {{Hrange {{{rows}}}}}
+Specify Oxs_CGEvolve:steps {{}}
+Specify Oxs_MinDriver [concat $magnet {{evolver :steps stopping_mxHxm 8}}]
+{_TABLE}"""
+
+
+def anisotropy(K):
+    return f"Specify Oxs_UniaxialAnisotropy {{K1 {K} axis {{0 0 1}}}}\n"
+
+
+def sp4():
+    film = body((500e-9, 125e-9, 3e-9), (100, 25, 1), (1, 0.25, 0.1))
+    switch = f"""Specify Oxs_FixedZeeman {{field {{{-24.6e-3 / _MU0} {4.3e-3 / _MU0} 0}}}}
+Specify Oxs_FileVectorField:relaxed {{file relaxed.omf atlas :box}}
+dict set magnet m0 :relaxed
+"""
+    save = "Schedule Oxs_MinDriver::Magnetization archive Stage 1\n"
+    return [film + statics() + save, film + switch + dynamics(0.02, 1e-9, 1e-12)]
+
+
+def skyrmion():
+    start = """set r [expr {hypot($x, $y)}]
+  set angle [expr {2 * atan(exp((20e-9 - $r) / 5e-9))}]
+  return [list [expr {$x / $r * sin($angle)}] [expr {$y / $r * sin($angle)}] [expr {cos($angle)}]]"""
+    film = body((256e-9, 256e-9, 1e-9), (128, 128, 1), start, 5.8e5, 1.5e-11) + anisotropy(8e5)
+    dmi = "Specify Oxs_DMI_Cnv_z {default_D -3e-3 atlas :box D {box box -3e-3}}\n"
+    return [film + dmi + dynamics(0.3, 2e-10, 1e-11)]
+
+
+def cube():
+    start = "return [list [expr {-$y}] $x 15e-9]"
+    return [body((96e-9,) * 3, (32,) * 3, start) + dynamics(0.1, 2e-10, 1e-11)]
+
+
+def film():
+    magnet = body((1024e-9, 1024e-9, 5e-9), (256, 256, 1), (1, 0.25, 0.1))
+    return [magnet + dynamics(0.02, 1e-10, 5e-12)]
+
+
+def thermal():
+    magnet = body((64e-9, 64e-9, 1e-9), (32, 32, 1), (0, 0, 1), 1e6, 1.5e-11) + anisotropy(9e5)
+    steps = "method rk2heun temperature 300 uniform_seed 1 energy_precision -1"
+    steps += " min_timestep 1e-14 max_timestep 1e-14"
+    return [magnet + dynamics(0.05, 1e-10, 1e-12, "Xf_ThermHeunEvolve", steps)]
+
+
+def loop():
+    fields = np.outer(np.linspace(0.1, -0.1, 51), (1, 0.02, 0.01))
+    return [body((200e-9, 100e-9, 20e-9), (50, 25, 5), (1, 0.1, 0.05)) + statics(fields)]
+
+
+def installation():
+    """Return the path of oommf.tcl, or `None` if the variable is not set."""
+    if not (given := os.environ.get("OOMMF")):
+        return None
+    path = Path(given) / "oommf.tcl" if Path(given).is_dir() else Path(given)
+    if not path.is_file():
+        raise SystemExit(f"OOMMF={given} is neither oommf.tcl nor the folder that holds it")
+    return path.resolve()
+
+
+def run(problems):
+    """Run problems in turn on one thread. Returns their CPU seconds, and the last one's ⟨m⟩."""
+    ordinary = {"user": "nobody"} if os.geteuid() == 0 else {}  # OOMMF refuses to run as root.
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    with tempfile.TemporaryDirectory() as name:
+        (folder := Path(name)).chmod(0o777)
+        for problem in problems:
+            for state in folder.glob("run-*.omf"):
+                state.rename(folder / "relaxed.omf")
+            (folder / "run.odt").unlink(missing_ok=True)
+            (folder / "run.mif").write_text(problem)
+            command = ["tclsh", installation(), "boxsi", "+fg", "-threads", "1", "-kill", "all"]
+            done = subprocess.run(
+                [*command, "run.mif"], cwd=folder, capture_output=True, text=True, **ordinary
+            )
+            if done.returncode:
+                raise SystemExit(done.stdout + done.stderr)
+        lines = (folder / "run.odt").read_text().splitlines()
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    header = next(line for line in lines if line.startswith("# Columns:"))
+    names = re.findall(r"\{[^}]*\}|\S+", header.removeprefix("# Columns:"))
+    columns = [k for k, name in enumerate(names) if re.search(r"Driver::m[xyz]$", name)]
+    seconds = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    return {"cpu": seconds, "trace": np.loadtxt(lines, ndmin=2)[:, columns]}
