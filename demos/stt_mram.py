@@ -28,7 +28,7 @@ def cell(h):
     system = fm.System(mesh, {MAGNETS: MS}, {"free": ALPHA, MAGNETS[:2]: 0.2}, GAMMA)
     system.m = {"hard": (0, 0, -1), ("reference", "free"): (0, 0, 1)}
     system.add(fm.Exchange(A), fm.Demag(), fm.RKKY(-1.5e-3, ("hard", "reference")))
-    system.add(fm.UniaxialAnisotropy({"free": K, MAGNETS[:2]: 1.6e6}, axis=(0, 0, 1)))
+    system.add(fm.UniaxialAnisotropy({"free": K, MAGNETS[:2]: 1.2e6}, axis=(0, 0, 1)))
     fm.minimize(system)
 
     material, source = fm.Conductor.from_valet_fert, fm.Contact("zmax", voltage=0)
@@ -55,11 +55,11 @@ def crossings(t, mz):
     return t[before] + np.diff(t)[before] * mz[before] / (mz[before] - mz[before + 1])
 
 
-def rigid(HK, field, voltage, start, until):
+def rigid(HK, stray, voltage, start, until):
     """Return the times at which one spin with Slonczewski's torque crosses the equator."""
 
     def rate(t, m):
-        H = np.add(field, (0, 0, HK * m[2])) + spin_torque(voltage(t)) * np.cross(m, (0, 0, 1))
+        H = np.array([0, 0, stray + HK * m[2]]) + spin_torque(voltage(t)) * np.cross(m, (0, 0, 1))
         turn = -GAMMA / (1 + ALPHA**2) * np.cross(m, H)
         return turn + ALPHA * np.cross(m, turn)
 
@@ -74,7 +74,7 @@ def main(output="results/stt_mram", coarse=False):
 
     # A negative voltage sends electrons to the reference layer, and writes the antiparallel state.
     voltages, start = (
-        np.array([-1.6] if coarse else [-0.8, -1.0, -1.3, -1.6]),
+        np.array([-1.6] if coarse else [-1.0, -1.2, -1.4, -1.6]),
         (np.sin(TILT), 0, np.cos(TILT)),
     )
     times, exact = [], []
@@ -82,7 +82,7 @@ def main(output="results/stt_mram", coarse=False):
         system.m, system.t = {"free": start, MAGNETS[:2]: rest}, 0
         table = fm.evolve(system, 5e-9, 5e-12, columns=free, stop=lambda s: free["free"](s) < -0.2)
         times.append(crossings(table["t"], table["free"])[0])
-        exact.append(rigid(HK, (0, 0, stray), lambda _: source.voltage, start, 5e-9)[0])
+        exact.append(rigid(HK, stray, lambda _: source.voltage, start, 5e-9)[0])
     growth = GAMMA / (1 + ALPHA**2) * (-spin_torque(voltages) - ALPHA * (HK + stray))
     curves = {"femag": times, "one spin": exact, "Sun's law": np.log(np.pi / 2 / TILT) / growth}
     table = fm.Table({"V": voltages} | curves, {"V": "V"} | dict.fromkeys(curves, "s"))
@@ -91,27 +91,30 @@ def main(output="results/stt_mram", coarse=False):
         "STT-MRAM: switching time over one spin's",
         np.argmax(np.abs(np.log(np.divide(times, exact)))),
     )
-    checks = [Check(name, times[worst] / exact[worst], 1, 0.1, CLOSED_FORM)]
+    checks = [Check(name, times[worst] / exact[worst], 1, 0.03, CLOSED_FORM)]
     if coarse:
         return checks
 
-    def triangle(t):
-        return np.interp(t, [0, 2.5e-9, 7.5e-9, 10e-9], [0, -1.6, 1.6, 0])
+    # Each half of the loop starts from the tilt that stands for thermal noise.
+    halves, area, rise = [], system.mesh.volume("free") / FREE, 2.4e-9
+    for bit, sign in (1, 1), (0, -1):
 
-    # Without noise, a small field in the plane gives the torque something to start from.
-    system.m, system.t, source.voltage = rest, 0, triangle
-    system.add(fm.Zeeman(H=(0.03 * HK, 0, 0)))
-    table = fm.evolve(system, 10e-9, 1e-11, columns=free, output=output)
-    loop = fm.Table({"V": table["V_zmax"], "R": table["R_zmax"]}, {"V": "V", "R": "Ω"})
-    loop.plot(path=f"{output}/loop.png")
-    found = triangle(crossings(table["t"], table["free"]))
-    expected = triangle(rigid(HK, (0.03 * HK, 0, stray), triangle, (0, 0, 1), 10e-9))
-    area = system.mesh.volume("free") / FREE
-    low, high = np.interp([9.9e-9, 4.95e-9], table["t"], table["R_zmax"]) * area / RA
+        def triangle(t, sign=sign):
+            return -sign * np.interp(t, [0, rise, 1.5 * rise], [0.02, 1.6, 0.02])
+
+        tilted = np.multiply(start, (1, 1, sign))
+        system.m, system.t, source.voltage = {"free": tilted, MAGNETS[:2]: rest}, 0, triangle
+        halves.append(table := fm.evolve(system, 1.5 * rise, 1e-11, columns=free))
+        found = triangle(crossings(table["t"], table["free"])[0])
+        expected = triangle(rigid(HK, stray, triangle, tilted, 1.5 * rise)[0])
+        checks.append(
+            Check(f"STT-MRAM: volts that write {bit}", found, expected, 0.08, CLOSED_FORM)
+        )
+    V, R = (np.concatenate([half[name] for half in halves]) for name in ("V_zmax", "R_zmax"))
+    fm.Table({"V": V, "R": R}, {"V": "V", "R": "Ω"}).plot(path=f"{output}/loop.png")
+    high, low = (half["R_zmax"][-1] * area / RA for half in halves)
     return [
         *checks,
-        Check("STT-MRAM: volts that write 1", found[0], expected[0], 0.08, CLOSED_FORM),
-        Check("STT-MRAM: volts that write 0", found[-1], expected[-1], 0.08, CLOSED_FORM),
         Check("STT-MRAM: low resistance, times the area over RA", low, 1, 0.01, CLOSED_FORM),
         Check("STT-MRAM: high resistance over the low", high / low, 1 + TMR, 0.025, CLOSED_FORM),
     ]

@@ -1,11 +1,12 @@
 """The write error rate of an STT-MRAM cell at 300 K, against the length of the pulse.
 
-The free layer and the barrier are those of `stt_mram`. Each run writes many cells at once, which
-share their contacts and nothing else: the reference layer is held, and the demagnetising field is
-taken as part of the anisotropy. The runs are dealt out to the ranks.
+The free layer and the barrier are those of `stt_mram`. At a fixed voltage the barrier's torque has
+no angular law, so it is solved for once, and then acts as a local torque. Each run writes an array
+of cells at once, and the runs are dealt out to the ranks.
 
-A cell of 10 nm stays uniform, and is checked against Brown's Fokker-Planck equation with a spin
-torque (Butler et al., IEEE Trans. Magn. 48, 4684). One of 30 nm does not quite.
+The cell of 30 nm has its demagnetising field, and does not stay uniform. One of 9 nm with the same
+anisotropy field does, and is checked against Brown's Fokker-Planck equation with a spin torque
+(Butler et al., IEEE Trans. Magn. 48, 4684).
 """
 
 from functools import partial
@@ -17,45 +18,52 @@ from scipy.stats import beta
 
 import femag as fm
 from femag.demos import CLOSED_FORM, Check, report
-from femag.demos.stt_mram import ALPHA, FREE, GAMMA, MS, RA, TMR, V_HALF, A, spin_torque
+from femag.demos.stt_mram import ALPHA, FREE, GAMMA, MS, RA, TMR, V_HALF, A, K, spin_torque
 from femag.io.figures import save
 
-T, K_B, HK, VOLTAGE, H = 300, 1.380649e-23, 2.65e5, -1.6, 5e-9
+T, K_B, HK, VOLTAGE, H = 300, 1.380649e-23, 2.65e5, -1.6, 3e-8 / 7
 BOTH = ("reference", "free")
 
 
-def unswitched(seed, width, count, pulses):
-    """Return how many of `count` cells, each `width` grid cells across, fail in each pulse."""
-    pitch, length = (width + 1) * H, count * (width + 1) * H
+def barrier_torque():
+    """Return the local torque that equals the barrier's."""
+    mesh = fm.Grid.stack(dict.fromkeys(("reference", "oxide", "free"), FREE), (H, H), h=H, dz=FREE)
+    system = fm.System(mesh, {BOTH: MS}, m={"reference": (0, 0, 1), "free": (1, 0, 0)})
+    metal = fm.Conductor.from_valet_fert(2e-7, 6e-9, 0.5)
+    contacts = [fm.Contact("zmin", voltage=0), fm.Contact("zmax", voltage=VOLTAGE)]
+    barrier = fm.TunnelBarrier(BOTH, RA, TMR, V_HALF)
+    system.add(solved := fm.SpinDiffusion({BOTH: metal}, contacts, interfaces=[barrier]))
+    system.add(unit := fm.Slonczewski(j=1e11, p=(0, 0, 1), P=0.5, thickness=FREE))
+    found, per_unit = (system.field(term).average("free")[1] for term in (solved, unit))
+    return partial(fm.Slonczewski, j=1e11 * found / per_unit, p=(0, 0, 1), P=0.5, thickness=FREE)
 
-    def layer(sign):
-        def inside(x):
-            along = (x[0] + length / 2) % pitch - width * H / 2
-            return (np.hypot(along, x[1]) < width * H / 2) & (sign * x[2] > FREE / 2)
 
-        return inside
+def unswitched(seed, torque, width, count, pulses):
+    """Return how many of count² cells, each `width` grid cells across, fail in each pulse."""
+    pitch = 2 * width * H
 
-    size, cells = (length, width * H, 3 * FREE), (count * (width + 1), width, 3)
-    grid = fm.Grid(size, cells, regions={"reference": layer(-1), "free": layer(1)})
-    system = fm.System(grid, MS, 1, GAMMA, (0, 0, 1), fixed="reference")
-    system.add(fm.Exchange(A), fm.UniaxialAnisotropy(fm.MU0 * MS * HK / 2, (0, 0, 1)))
-    system.add(fm.Thermal(T, seed))
+    def inside(x):
+        return np.hypot(*(x[:2] % pitch - width * H / 2)) < width * H / 2
+
+    cells = (2 * width * count,) * 2
+    grid = fm.Grid((count * pitch, count * pitch, FREE), (*cells, 1), regions={"free": inside})
+    system = fm.System(grid, MS, 1, GAMMA, (0, 0, 1))
+    system.add(fm.Exchange(A), fm.Thermal(T, seed))
+    if width > 2:
+        system.add(fm.UniaxialAnisotropy(K, (0, 0, 1)), fm.Demag())
+    else:
+        system.add(fm.UniaxialAnisotropy(fm.MU0 * MS * HK / 2, (0, 0, 1)))
     fm.evolve(system, 1e-10)  # At α = 1, that is long enough for thermal equilibrium.
 
     def errors(system):
         x, m = system.m.gather()
-        which = ((x[:, 0] + length / 2) // pitch).astype(int)
-        return (np.bincount(which, m[:, 2] * (x[:, 2] > 0)) > 0).sum()
+        which = (x[:, :2] // pitch % count @ (1, count)).astype(int)
+        return (np.bincount(which, m[:, 2]) > 0).sum()
 
     system.alpha, start = ALPHA, system.t
-    contacts = [fm.Contact("zmin", voltage=0), fm.Contact("zmax", voltage=VOLTAGE)]
-    metal, barrier = (
-        fm.Conductor.from_valet_fert(2e-7, 6e-9, 0.5),
-        fm.TunnelBarrier(BOTH, RA, TMR, V_HALF),
-    )
-    system.add(fm.SpinDiffusion({BOTH: metal}, contacts, interfaces=[barrier]))
+    system.add(torque())
     table = fm.evolve(system, start + pulses[-1], pulses[1], columns={"errors": errors})
-    return table["errors"], grid.volume("free") / count
+    return table["errors"], grid.volume("free") / count**2
 
 
 def fokker_planck(volume, pulses, bins=400):
@@ -80,10 +88,10 @@ def fokker_planck(volume, pulses, bins=400):
 
 def main(output="results/write_errors", coarse=False):
     pulses, checks, figure = np.linspace(0, 8e-10, 17)[: 9 if coarse else None], [], Figure()
-    axes = figure.subplots()
-    for width, count, runs in [(2, 50, 2)] if coarse else [(2, 100, 8), (6, 12, 8)]:
-        one = partial(unswitched, width=width, count=count, pulses=pulses)
-        results, total = fm.sweep(one, range(runs)), count * runs
+    axes, torque = figure.subplots(), barrier_torque()
+    for width, count, runs in [(2, 16, 2)] if coarse else [(2, 32, 8), (7, 4, 12)]:
+        one = partial(unswitched, torque=torque, width=width, count=count, pulses=pulses)
+        results, total = fm.sweep(one, range(runs)), count**2 * runs
         failed, theory = sum(errors for errors, _ in results), fokker_planck(results[0][1], pulses)
         # Jeffreys' interval of 68 %.
         rate, ends = failed / total, beta.ppf([[0.16], [0.84]], failed + 0.5, total - failed + 0.5)
@@ -93,11 +101,11 @@ def main(output="results/write_errors", coarse=False):
             pulses * 1e9, rate, np.abs(ends - rate), fmt="o", c=line.get_color(), label=label
         )
         if width == 2:  # Kolmogorov's limit, which chance exceeds once in a hundred times.
-            name = "Write error rate of 10 nm: largest difference from Fokker-Planck"
+            name = "Write error rate of 9 nm: largest difference from Fokker-Planck"
             checks.append(
                 Check(name, np.abs(rate - theory).max(), 0, 1.63 / total**0.5, CLOSED_FORM)
             )
-    axes.set(xlabel="pulse length (ns)", ylabel="write error rate", ylim=(1e-3, 1.3))
+    axes.set(xlabel="pulse length (ns)", ylabel="write error rate", ylim=(1e-4, 1.3))
     axes.legend()
     save(figure, f"{output}/write_errors.png")
     return checks

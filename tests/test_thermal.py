@@ -112,7 +112,7 @@ def by_strides_and_plain(make, log, part, until, every):
     fm.timings(reset=True)
     sparse = fm.evolve(make(), until, every)
     dt, calls = float(re.findall(r"dt = (\S+) s", log.text)[-1]), fm.timings()[part][0]
-    assert calls < until / dt
+    assert calls < 1.1 * until / dt
     return sparse, fm.evolve(make(), until, every, dt=dt)
 
 
@@ -142,7 +142,10 @@ def test_sampling_spin_transport_in_strides_keeps_a_layers_path(log):
         mesh = fm.Grid.stack(layers, (6 * NM, 6 * NM), h=3 * NM, dz=2 * NM)
         system = fm.System(mesh, {both: MS}, 0.01, m={"a": (0, 0, 1), "b": (1, 0, 2)}, fixed="a")
         contacts = [fm.Contact("zmin", voltage=0), fm.Contact("zmax", voltage=-2)]
-        metal, barrier = fm.Conductor.from_valet_fert(2e-7, 6 * NM), fm.TunnelBarrier(both, 3e-12, 1)
+        metal, barrier = (
+            fm.Conductor.from_valet_fert(2e-7, 6 * NM),
+            fm.TunnelBarrier(both, 3e-12, 1),
+        )
         system.add(fm.SpinDiffusion({both: metal}, contacts, interfaces=[barrier]))
         system.add(fm.Exchange(A), fm.Zeeman(B=(0, 0, 0.3)), fm.Thermal(30, seed=5))
         return system

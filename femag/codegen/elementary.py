@@ -1,4 +1,4 @@
-"""A logarithm and an arctangent without branches or calls, so that loops over them vectorise."""
+"""Elementary functions without branches or calls, so that loops over them vectorise."""
 
 from typing import Any
 
@@ -54,3 +54,14 @@ def atan2(y: float, x: float) -> float:
     angle = np.pi / 2 - angle if abs(y) > abs(x) else angle
     angle = np.pi - angle if x < 0 else angle
     return -angle if y < 0 else angle
+
+
+@inline
+def cos_and_sin(turns: float) -> tuple[float, float]:
+    """Return those of the angle 2π `turns`, for turns from 0 to 1."""
+    x = np.pi / 2 * (turns - 0.5)  # A quarter of the angle from π, which is then doubled twice.
+    z, c, s = x * x, 1.0, 1.0
+    for k in (14, 12, 10, 8, 6, 4, 2):
+        c, s = 1 - c * z * (1 / (k * (k - 1))), 1 - s * z * (1 / (k * (k + 1)))
+    c, s = c * c - z * s * s, 2 * c * s * x
+    return s * s - c * c, -2 * c * s

@@ -50,6 +50,9 @@ class AssembledTransport(TransportEquations):
             self.problem.links.make_room(self._fixed)
         self.operator = self.matrix = self._fixed.duplicate()
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        #: The matrix without its links, which Newton's steps on those share, and the m in it.
+        self._bulk = self.matrix if self.problem.links is None else self._fixed.duplicate()
+        self._bulk_m: Array | None = None
 
     def _set_inputs(self, excitation: Excitation) -> None:
         if excitation is self._inputs:
@@ -95,11 +98,15 @@ class AssembledTransport(TransportEquations):
         """Add the terms with m to the fixed ones."""
         matrix = self.matrix
         self._set_inputs(excitation)
-        self._fixed.copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        if self._compiled["moving"] is not None:
-            dolfinx.fem.petsc.assemble_matrix(matrix, self._compiled["moving"])
-            matrix.assemble()
+        same, bulk = PETSc.Mat.Structure.SAME_NONZERO_PATTERN, self._bulk
+        if excitation.m is not self._bulk_m or bulk is matrix:
+            self._fixed.copy(bulk, same)
+            if self._compiled["moving"] is not None:
+                dolfinx.fem.petsc.assemble_matrix(bulk, self._compiled["moving"])
+                bulk.assemble()
+            self._bulk_m = excitation.m
         if self.problem.links is not None:
+            bulk.copy(matrix, same)
             self.problem.links.add_to(matrix, self.problem.factor * excitation.conductances)
         if diagonal is not None:
             vector = matrix.createVecLeft()

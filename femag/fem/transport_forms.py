@@ -83,8 +83,12 @@ class Forms:
             (flow(*plain) + flip) * dx, flip * lumped, leak * dot(S, v) * ds(0)
         )
         absorbed = p["precession"] * cross(S, m) + p["dephasing"] * cross(m, cross(S, m))
+        # For currents that are linear in m, one point gives what the four corners do.
+        linear = not self._blends and all(isinstance(p[k], int) for k in ("amr", "theta_ah"))
+        centres = magnet.reconstruct(metadata={"quadrature_degree": 1})
         self.moving = self._scaled(
-            (flow(*with_m) + dot(absorbed, v)) * magnet,
+            flow(*with_m) * (centres if linear else magnet),
+            dot(absorbed, v) * magnet,
             -p["beta"] * p["beta_prime"] * leak * dot(m, S) * dot(m, v) * ds(1),
             -p["beta"] * dot(ohmic + self._anisotropic(ohmic), n) * dot(m, v) * ds(2),
         )

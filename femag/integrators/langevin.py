@@ -5,10 +5,10 @@ step is solved as an ordinary equation of its own. Adaptive and multistep scheme
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
+from femag.codegen.jit import kernel
 from femag.core.parallel import largest
 from femag.core.types import Array
 from femag.integrators.dense_output import DenseOutput
@@ -22,6 +22,8 @@ from femag.model.effective_field import EffectiveField
 METHODS = {"stochastic-rk4": "rk4", "midpoint": "midpoint"}
 #: By default, a step turns the fastest mode, and the noise turns a node, by these angles at most.
 _PHASE, _KICK = 0.4, 0.1
+#: A step that is too long shows in every step, so only one in this many estimates its error.
+_CHECK_EVERY = 8
 
 
 class Langevin(SingleRate):
@@ -43,7 +45,10 @@ class Langevin(SingleRate):
 
     def _background(self, m: Array, t: float) -> Array:
         if self._started:
-            return sum((group.field(m, t) for group in self._groups), self._noisy)
+            field = self._noisy
+            for group in self._groups:
+                field = group.added_to(field, m, t)
+            return field
         if not self._field.slow:
             return self._noisy
         return self._noisy + self._field.sample_slow(m, t, self._rtol, False).remainder
@@ -83,13 +88,26 @@ class Langevin(SingleRate):
             k, before, self._noisy = math.floor(point.t / dt + 1e-6), point.t, self._constant
             for noise in self._field.noises:
                 strength = noise.strength((k + 0.5) * dt, llg.alpha, llg.gamma)
-                self._noisy = self._noisy + np.sqrt(strength / dt)[:, None] * noise.draw(k)
+                self._noisy = _add_noise(self._noisy, strength, dt, noise.draw(k))
             end = limit if limit < (k + 1 + 1e-6) * dt else (k + 1) * dt
-            point, step = control.advance(replace(point, rate=None), end)
-            if wanted(before, point.t):
-                dense.append(step.dense_output())
+            point = Point(point.t, point.m, point.step, None, point.past)
+            if (shown := wanted(before, end)) or k % _CHECK_EVERY == 0 or end == limit:
+                point, step = control.advance(point, end)
+                dense += [step.dense_output()] if shown else []
+            else:
+                point = control.advance_unchecked(point, end)
             if not self._groups:
                 self._field.commit(point.m, point.t)
                 return point, dense
             if [group.arrive(point.m, point.t, end == limit) for group in self._groups][-1]:
                 return point, dense
+
+
+@kernel
+def _add_noise(field: Array, strength: Array, dt: float, normal: Array) -> Array:
+    """Return the field with the noise of one step, in the array of the `normal` numbers."""
+    for i in range(len(field)):
+        size = np.sqrt(strength[i] / dt)
+        for k in range(3):
+            normal[i, k] = field[i, k] + size * normal[i, k]
+    return normal

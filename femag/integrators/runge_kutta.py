@@ -98,8 +98,8 @@ class RungeKutta(Scheme):
         return self._radius / max(self.llg.frequency(m, t), 1.0)
 
     @timed("explicit step")
-    def step(self, start: Point, end: float) -> Step:
-        """Run through the stages."""
+    def step_alone(self, start: Point, end: float) -> Array:
+        """Run through the stages but the last, which only the error and the next step need."""
         tableau, stack, size = self._tableau, self._stack, end - start.t
         stack[0] = start.m
         if start.rate is None:
@@ -108,14 +108,16 @@ class RungeKutta(Scheme):
             stack[1] = start.rate
         weights = np.ones((tableau.stages, tableau.stages + 1))
         weights[:, 1:] = size * tableau.a
-        for i in range(1, tableau.stages):
-            m = vectors.combine(weights[i], stack)
-            if i == tableau.stages - 1:
-                vectors.normalise(m)
-            t = end if tableau.c[i] > 1 - 1e-9 else start.t + tableau.c[i] * size
-            self.llg.rate(m, t, stack[i + 1])
-        weights[0, 0], weights[0, 1:] = 0, size * tableau.error
-        error, rate = vectors.combine(weights[0], stack), stack[-1].copy()
+        for i, c in enumerate(tableau.c[1:-1].tolist(), start=1):
+            t = end if c > 1 - 1e-9 else start.t + c * size
+            self.llg.rate(vectors.combine(weights[i], stack), t, stack[i + 1])
+        return vectors.normalise(vectors.combine(weights[-1], stack))
+
+    def step(self, start: Point, end: float) -> Step:
+        """Run through the stages."""
+        m, stack, size = self.step_alone(start, end), self._stack, end - start.t
+        self.llg.rate(m, end, stack[-1])
+        error, rate = vectors.combine(size * self._tableau.error, stack[1:]), stack[-1].copy()
         dense = partial(self._dense, start.t, end)
         if self.power == 4:
             dense = partial(self._cubic, start, end, m, rate)

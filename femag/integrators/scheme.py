@@ -70,3 +70,7 @@ class Scheme:
     def stable_step(self, m: Array, t: float) -> float:
         """Return the longest step that is stable."""
         return math.inf
+
+    def step_alone(self, start: Point, end: float) -> Array | None:
+        """Return just the new m, if that is cheaper than a whole `step`."""
+        return None

@@ -57,6 +57,12 @@ class StepController:
             self.stable = self.scheme.stable_step(step.m, end)
         return Point(end, step.m, proposal, step.rate, step.past), step
 
+    def advance_unchecked(self, start: Point, end: float) -> Point:
+        """Take a fixed step, without an estimate of its error if that would cost anything."""
+        if (m := self.scheme.step_alone(start, end)) is None:
+            return self.advance(start, end)[0]
+        return Point(end, m, start.step)
+
     def _adaptive(self, start: Point, limit: float) -> tuple[float, Step, float]:
         scheme, size = self.scheme, start.step
         while True:

@@ -1,26 +1,45 @@
-"""Slow terms under noise: sampled every few steps, and extrapolated along a line in between.
+"""Slow terms under noise: sampled every few steps, and extrapolated in between.
 
-That is Adams and Bashforth's method of second order. It answers each kick of the noise half a step
-late, and makes up for that in the next step. What is left acts on each mode as a false damping,
-which sets the number of steps between two samples: the stride.
+The field is the line through the last two samples, as in Adams and Bashforth's method, plus a share
+of the last three samples' second difference. On a spin wave, the error of that acts as a false
+damping and a false shift of frequency. The share is chosen to make those least, and they set the
+number of steps between two samples: the stride.
 """
 
 import math
+from functools import cache
 
 import numpy as np
 
+from femag.codegen.jit import kernel
 from femag.core.parallel import largest
 from femag.core.types import Array
 from femag.integrators.llg import LLG
 from femag.linalg import vectors
 from femag.model.effective_field import EffectiveField
 
-#: No mode's false damping exceeds this share of Gilbert's, nor does it shift a frequency by more.
-_DAMPING, _SHIFT = 0.02, 0.002
+#: No mode's false damping over Gilbert's, plus its relative shift of frequency, exceeds this.
+_ERROR = 0.015
 #: Two samples are at most this many seconds apart, or one step.
 _LONGEST = 2e-12
 #: The relative error of a step of a term's own equation.
 _OWN_ERROR = 2e-3
+
+
+def _least_error(phase: float, alpha: float, conservative: bool) -> tuple[float, float]:
+    """Return the best share, and the largest error per angle by which the terms turn m in a stride.
+
+    The fastest mode goes through `phase` in a stride. A torque that has no energy can damp by any
+    part of its error, and an energy only by the part that is out of phase.
+    """
+    angle, shares = np.linspace(0, phase, 25)[1:, None], np.linspace(0, 0.42, 85)
+    s = (np.arange(32) + 0.5) / 32
+    back, waves = 1 - np.exp(-1j * angle), np.exp(-1j * angle * s)
+    mean, moment = (np.mean(waves * weights, axis=1, keepdims=True) for weights in (1, s))
+    missed = (mean + moment * back + shares * mean * back**2 - 1) / angle
+    damping = np.abs(missed.imag if conservative else missed)
+    errors = (damping / max(alpha, 1e-12) + np.abs(missed.real)).max(axis=0)
+    return float(shares[errors.argmin()]), float(errors.min())
 
 
 class SampledTerms:
@@ -35,13 +54,16 @@ class SampledTerms:
     def start(self, m: Array, t: float, dt: float, frequency: float) -> None:
         """Forget the past. `frequency` is that of the fastest mode."""
         llg = self._llg
-        self._dt, self._frequency, self.stride, self._steps = dt, frequency, 0, 0
-        self._alpha = -largest(llg.comm, -llg.alpha[llg.mobility > 0].min(initial=np.inf))
+        self._dt, self.stride, self._steps, self._taken = dt, 0, 0, 0.0
+        alpha = -largest(llg.comm, -llg.alpha[llg.mobility > 0].min(initial=np.inf))
+        phase, conservative = max(frequency * dt, 1e-3), self._conservative
+        self._best = cache(lambda stride: _least_error(stride * phase, alpha, conservative))
         bounds = [part.stiffness(m, t) for part in self._parts]
         # A Jacobian that has no known bound is measured along the way.
         self._stiffness, self._measures = sum(bounds), not all(bounds)
         self._useful = self._allows(1)
         self._t, self._m, self._value = t, m, self._evaluate(m, t)
+        self._level = self._slope = self._value
 
     def _evaluate(self, m: Array, t: float) -> Array:
         sample = self._field.sample_slow(m, t, self._rtol, False, self._labels)
@@ -50,17 +72,14 @@ class SampledTerms:
 
     def _allows(self, stride: int) -> bool:
         """Tell whether all modes up to the fastest keep their damping and frequency."""
-        step = stride * self._dt
-        turn, phase = self._llg.speed * self._stiffness * step, self._frequency * step
-        lag = min(phase**2 / 4 if self._conservative else 5 / 12 * phase, 0.8)
-        shift = 5 / 12 * turn * min(phase, 2)
-        return bool(turn * lag <= _DAMPING * self._alpha and shift <= _SHIFT)
+        turn = self._llg.speed * self._stiffness * stride * self._dt
+        return bool(turn * self._best(stride)[1] <= _ERROR)
 
-    def field(self, m: Array, t: float) -> Array:
-        """Return their summed remainder."""
+    def added_to(self, field: Array, m: Array, t: float) -> Array:
+        """Return a field with their summed remainder added."""
         if self.stride:
-            return self._value + (t - self._t) * self._slope
-        return self._value if m is self._m else self._evaluate(m, t)
+            return _add_line(field, self._level, t - self._t, self._slope)
+        return field + (self._value if m is self._m else self._evaluate(m, t))
 
     def arrive(self, m: Array, t: float, early: bool) -> bool:
         """Count a step. Sample the terms if that is due or `early`, and tell whether it was."""
@@ -83,5 +102,17 @@ class SampledTerms:
         stride = max(math.floor(min(most, _LONGEST) / self._dt + 1e-6), int(taken > self._dt / 4))
         while stride and not self._allows(stride):
             stride = stride * 3 // 4
-        self._t, self._m, self._value, self._slope = t, m, value, change / taken
-        self.stride, self._steps = stride, 0
+        slope, self._level = change / taken, value
+        if stride and self._taken > taken / 3:
+            bend = 2 * (stride * self._dt) ** 2 / (taken + self._taken)
+            self._level = value + self._best(stride)[0] * bend * (slope - self._slope)
+        self._t, self._m, self._value, self._slope = t, m, value, slope
+        self.stride, self._steps, self._taken = stride, 0, taken
+
+
+@kernel
+def _add_line(field: Array, value: Array, t: float, slope: Array) -> Array:
+    out, a, b, c = np.empty(field.size), field.ravel(), value.ravel(), slope.ravel()
+    for i in range(len(out)):
+        out[i] = a[i] + b[i] + t * c[i]
+    return out.reshape(-1, 3)

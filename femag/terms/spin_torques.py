@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+from femag.codegen.jit import kernel
 from femag.core import checks
 from femag.core.constants import ELEMENTARY_CHARGE, HBAR, MU0
 from femag.core.errors import InputError, warn
@@ -289,6 +290,7 @@ class _Torque(Contribution):
             [*drive.coefficients, *coefficients.values()],
         )
         self.driven = any(coefficient.varies for coefficient in self._inputs)
+        self._size: Array | None = None
         self._values = {key: self._evaluate(key, magnet.t) for key in coefficients}
         if "Lambda" in self._values and anywhere(magnet.comm, (self._values["Lambda"] <= 0).any()):
             raise InputError("Lambda must be positive wherever the torque acts; 1 is isotropic")
@@ -303,15 +305,32 @@ class _Torque(Contribution):
 
     def field(self, m: Array, t: float) -> Array:
         varying = {key: self._evaluate(key, t) for key, c in self._coefficients.items() if c.varies}
-        values, own = self._values | varying, m[self._nodes]
+        values = self._values | varying
         p = values["p"] if self._follow is None else self._follow(m)
         with collective(self.domain.comm):
-            cosine = np.clip(vectors.dots(own, p), -1, 1)
-            damping, fieldlike = self._angular(values.get("Lambda"), cosine)
-        size, field = self._strength * self._drive(t), np.zeros(m.shape)
-        damping_like = (size[:, 0] * damping)[:, None] * vectors.cross(own, p)
-        field[self._nodes] = damping_like + size[:, 1:] * fieldlike * p
-        return field
+            damping, fieldlike = self._angular(values.get("Lambda"), _cosines(m, self._nodes, p))
+        if self.driven or self._size is None:
+            self._size = self._strength * self._drive(t)
+        return _field(m, self._nodes, p, self._size[:, 0] * damping, self._size[:, 1] * fieldlike)
 
     def signals(self) -> list[Signal]:
         return [signal for coefficient in self._inputs for signal in coefficient.signals()]
+
+
+@kernel
+def _cosines(m: Array, nodes: Array, p: Array) -> Array:
+    out = np.empty(len(nodes))
+    for k, i in enumerate(nodes):
+        out[k] = min(max(m[i, 0] * p[k, 0] + m[i, 1] * p[k, 1] + m[i, 2] * p[k, 2], -1.0), 1.0)
+    return out
+
+
+@kernel
+def _field(m: Array, nodes: Array, p: Array, damping_like: Array, field_like: Array) -> Array:
+    out = np.zeros(m.shape)
+    for k, i in enumerate(nodes):
+        for a in range(3):
+            b, c = (a + 1) % 3, (a + 2) % 3
+            across = m[i, b] * p[k, c] - m[i, c] * p[k, b]
+            out[i, a] = damping_like[k] * across + field_like[k] * p[k, a]
+    return out

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from femag.codegen.elementary import cos_and_sin, log_ratio
 from femag.codegen.jit import inline, kernel
 from femag.codegen.splitmix import GOLDEN, scramble
 from femag.core import checks
@@ -49,6 +50,8 @@ class _Brown(Noise):
         self._magnet, self._T, self._seed = magnet, T, np.uint64(seed % 2**64)
         self._ids, self._steady = self.domain.ids.astype(np.uint64), self._kelvin(magnet.t)
         self.claimed_cells = T.support()
+        #: T, α and γ, and the strength that they give.
+        self._last: tuple[Array, Array, Array, Array] | None = None
 
     def _kelvin(self, t: float) -> Array:
         T = self._T.nodes(t)
@@ -65,8 +68,10 @@ class _Brown(Noise):
         return "its noise grows with alpha, which is zero wherever T is not"
 
     def strength(self, t: float, alpha: Array, gamma: Array) -> Array:
-        T = self._kelvin(t) if self._T.varies else self._steady
-        return 2 * K_B / MU0 * alpha * T / (gamma * self.moments)
+        T, last = self._kelvin(t) if self._T.varies else self._steady, self._last
+        if last is None or not (last[0] is T and last[1] is alpha and last[2] is gamma):
+            self._last = last = T, alpha, gamma, 2 * K_B / MU0 * alpha * T / (gamma * self.moments)
+        return last[3]
 
     def draw(self, step: int) -> Array:
         return _gaussians(self._seed, np.uint64(step % 2**64), self._ids)
@@ -82,15 +87,20 @@ def _uniform(z: np.uint64) -> float:
     return (float(z >> np.uint64(11)) + 0.5) / 2.0**53
 
 
+@inline
+def _radius(z: np.uint64) -> float:
+    return np.sqrt(2 * log_ratio(1.0, _uniform(z)))
+
+
 @kernel
 def _gaussians(seed: np.uint64, step: np.uint64, ids: Array) -> Array:
     """Return three normal numbers for each id, by Box and Muller's method."""
-    out, key = np.empty((len(ids), 3)), _mix(_mix(seed) ^ step)
+    out, key = np.empty(3 * len(ids)), _mix(_mix(seed) ^ step)
     for i in range(len(ids)):
         a = _mix(key ^ _mix(ids[i]))
         b = _mix(a)
         c = _mix(b)
-        radius, angle = np.sqrt(-2 * np.log(_uniform(a))), 2 * np.pi * _uniform(b)
-        out[i, 0], out[i, 1] = radius * np.cos(angle), radius * np.sin(angle)
-        out[i, 2] = np.sqrt(-2 * np.log(_uniform(c))) * np.cos(2 * np.pi * _uniform(_mix(c)))
-    return out
+        radius, (cosine, sine) = _radius(a), cos_and_sin(_uniform(b))
+        out[3 * i], out[3 * i + 1] = radius * cosine, radius * sine
+        out[3 * i + 2] = _radius(c) * cos_and_sin(_uniform(_mix(c)))[0]
+    return out.reshape(-1, 3)
