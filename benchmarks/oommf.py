@@ -26,7 +26,7 @@ _MU0 = 4e-7 * np.pi
 
 
 def body(size, cells, m, Ms=8e5, A=1.3e-11):
-    """Return a box with exchange and demag. `m` is a vector or Tcl code, and Ms may be a formula."""
+    """Return a box with exchange and demag. `m` may be Tcl code, and Ms a formula."""
     start = m if isinstance(m, str) else "return {{{} {} {}}}".format(*m)
     text = _BODY.format(*np.divide(size, 2), *np.divide(size, cells), A=A, Ms=Ms, m=start)
     if not isinstance(Ms, str):  # Constants need no script, which would be called in every cell.
@@ -49,7 +49,9 @@ def statics(fields=((0, 0, 0),)):
     """Return a minimisation in each of some fields in tesla, to a torque of 8 A/m."""
     rows = " ".join("{{{0} {1} {2} {0} {1} {2} 0}}".format(*B) for B in np.divide(fields, _MU0))
     if len(fields) > 1:
-        rows = "{{{} {} {} {} {} {} {}}}".format(*fields[0] / _MU0, *fields[-1] / _MU0, len(fields) - 1)
+        rows = "{{{} {} {} {} {} {} {}}}".format(
+            *fields[0] / _MU0, *fields[-1] / _MU0, len(fields) - 1
+        )
     return f"""Specify Oxs_UZeeman {{Hrange {{{rows}}}}}
 Specify Oxs_CGEvolve:steps {{}}
 Specify Oxs_MinDriver [concat $magnet {{evolver :steps stopping_mxHxm 8}}]

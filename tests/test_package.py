@@ -107,7 +107,9 @@ def test_the_wheel_holds_every_file_of_the_package(tmp_path):
         ("demos", "femag/demos"),
         ("meshes", "femag/geometries"),
     ):
-        files = [p for p in (ROOT / source).rglob("*") if p.suffix in (".py", ".tsv", ".geo")]
+        files = [
+            p for p in (ROOT / source).rglob("*") if p.suffix in (".py", ".pyi", ".tsv", ".geo")
+        ]
         wanted |= {f"{target}/{path.relative_to(ROOT / source)}" for path in files}
     needed = [
         "femag",

@@ -45,7 +45,7 @@ def interactions(values: Array, i: int, first: int, last: int, out: Array) -> No
         a, b, c = xx[j] + sxx, yy[j] + syy, zz[j] + szz
         mixed = dx * dy * (xy[j] + sxy) + dy * dz * (yz[j] + syz) + dz * dx * (zx[j] + szx)
         along = a * dx * dx + b * dy * dy + c * dz * dz + 2 * mixed
-        f, slope, bend = _softened(dx * dx + dy * dy + dz * dz, (cores[j] + core) / 2)
+        f, slope, bend = softened(dx * dx + dy * dy + dz * dz, (cores[j] + core) / 2)
         out[j] = (f - slope * (a + b + c) - 2 * bend * along) * weights[j] * weight / (4 * np.pi)
 
 
@@ -78,7 +78,7 @@ def screened(clouds: Clouds, i: int, first: int, last: int, out: Array) -> None:
 
 
 @inline
-def _softened(square: float, core: float) -> tuple[float, float, float]:
+def softened(square: float, core: float) -> tuple[float, float, float]:
     """Return 1/r and two derivatives by r². Within the core it is its cubic Taylor polynomial."""
     edge = max(square, core * core)
     f = 1 / np.sqrt(edge)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from itertools import product
 
 import numpy as np
+from mpi4py import MPI
 
 from femag.bem import gaussians, particle_mesh
 from femag.bem.clouds import CORE, DEGREE, Clouds
@@ -52,10 +53,12 @@ class PeriodicClouds:
         images = values[:, self._sources]
         images[:3] += self._shifts.T
         clouds = Clouds(np.hstack([values, images]), _screen(terms, widths * width))
-        self._short = (
-            DenseClouds(comm, clouds, len(x)) if dense else CloudMatrix(comm, clouds, len(x), tol)
-        )
-        self.nbytes = self._short.nbytes + self._smooth.nbytes
+        self._short: Callable[[Array], Array]
+        if dense:
+            self._short = DenseClouds(comm, clouds, len(x)).product
+        else:
+            share = CloudMatrix(MPI.COMM_SELF, clouds, len(x), tol, (comm.rank, comm.size))
+            self._short = lambda charges: total(comm, share.product(charges))
         #: Returns the potential of real charges at the nodes.
         self.product = self._operator(np.zeros(3))
         if len(x) <= _FEW:
@@ -68,7 +71,7 @@ class PeriodicClouds:
         return apply if k.any() else lambda q: apply(q.real) + 1j * apply(q.imag)
 
     def _operator(self, k: Array) -> Callable[[Array], Array]:
-        smooth, count, short = self._smooth.operator(k), self._count, self._short.product
+        smooth, count, short = self._smooth.operator(k), self._count, self._short
         phases = np.exp(-1j * self._shifts @ k) if k.any() else 1.0
 
         def apply(charges: Array) -> Array:

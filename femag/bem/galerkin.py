@@ -7,6 +7,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from mpi4py import MPI
 
 from femag.bem import tree
 from femag.bem.surface import Operator, Surface
@@ -40,7 +41,7 @@ class Galerkin(Operator):
             warnings.simplefilter("ignore")
             if len(mine):
                 self._assemble(surface, mine, single)
-        self._mass = surface.inverse_mass()
+        self._mass = surface.inverse_mass(MPI.COMM_SELF)
         self._forward, self._backward = dense_products(self._matrix)
 
     def _assemble(self, surface: Surface, mine: Array, single: bool) -> None:

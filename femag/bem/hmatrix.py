@@ -1,9 +1,11 @@
 """Hierarchical matrices, built and applied in parallel."""
 
 import numpy as np
+from mpi4py import MPI
 
 from femag.bem import entries, tree
 from femag.bem.aca import cross, full_cross, recompress
+from femag.bem.between_ranks import BetweenRanks
 from femag.bem.clouds import CORE, WEIGHT, Clouds
 from femag.bem.matrices import Matrix, block, patch
 from femag.bem.packed import CHUNK, aligned, append, apply, apply_both, apply_symmetric
@@ -11,101 +13,129 @@ from femag.bem.surface import Surface
 from femag.bem.tree import Tree, distance, size
 from femag.bem.unpacked import Unpacked
 from femag.codegen.jit import kernel
-from femag.core.parallel import Comm, total
+from femag.core.parallel import Comm
 from femag.core.types import Array
 from femag.linalg.backend import is_petsc_only
 
 _LEAF, _CLOUDS_PER_LEAF = 56, 200
 #: A block is far when the smaller of its two boxes is at most this many times their gap.
 _SEPARATION = 3.0
-#: Blocks are built, stored and dealt out to the ranks in batches of this many.
+#: Blocks are built in batches of this many.
 _BATCH = 64
 
 
+def _packed(matrix: Matrix, blocks: Array, tols: Array, symmetric: bool) -> tuple[Array, Array]:
+    """Build some blocks. Returns their table and their values."""
+    sequence = np.lexsort((blocks[:, 0], blocks[:, 3], blocks[:, 2]))
+    batches = np.array_split(sequence, 1 + len(blocks) // _BATCH) if len(blocks) else []
+    built = [_build(matrix, blocks[batch], tols[batch], symmetric) for batch in batches]
+    table = np.concatenate([np.empty((0, 5), np.int32), *(part[0] for part in built)])
+    values = aligned(at := sum(len(part[1]) for part in built))
+    while built:  # Free each batch as it is copied.
+        part = built.pop()[1]
+        at -= len(part)
+        values[at : at + len(part)] = part
+    return table, values
+
+
 class _Blocks:
-    """The blocks of a matrix that this rank stores, for vectors that are whole on every rank.
+    """A matrix on the nodes that the ranks own. Each stores the blocks among its own nodes.
 
     Blocks are cut at an absolute singular value and stored in 32 bits. Vectors and sums stay in
     float64, so that the product is linear to rounding, which minimisers need.
     """
 
     def __init__(
-        self, comm: Comm, matrix: Matrix, order: Array, blocks: Array, tols: Array
+        self, order: Array, own: tuple[Array, Array], others: BetweenRanks | None, symmetric: bool
     ) -> None:
-        self.comm, self._order, self._place = comm, order, np.argsort(order)
-        sequence = np.lexsort((blocks[:, 0], blocks[:, 3], blocks[:, 2]))
-        # Large blocks are few, so deal by cost: each batch goes to the rank with the least so far.
-        batches = np.array_split(sequence, 1 + len(blocks) // _BATCH)
-        costs = np.array([_cost(blocks[batch]) for batch in batches])
-        work, owner = np.zeros(comm.size), np.zeros(len(batches), int)
-        for b in np.argsort(-costs, kind="stable"):
-            owner[b] = work.argmin()
-            work[owner[b]] += costs[b]
-        mine = [batches[b] for b in np.flatnonzero(owner == comm.rank)]
-        symmetric = isinstance(matrix, Clouds)
-        built = [_build(matrix, blocks[batch], tols[batch], symmetric) for batch in mine]
-        self._blocks = np.concatenate([np.empty((0, 5), np.int32), *(part[0] for part in built)])
-        self._values = aligned(sum(len(part[1]) for part in built))
-        at = len(self._values)
-        while built:  # Free each batch as it is copied.
-            values = built.pop()[1]
-            at -= len(values)
-            self._values[at : at + len(values)] = values
-        self.nbytes = self._values.nbytes
+        self._order, self._place, self._others = order, np.argsort(order), others
+        self._blocks, self._values = own
+        self.nbytes = self._values.nbytes + (others.nbytes if others else 0)
         self._reference: Unpacked | None = None
         if is_petsc_only():
-            self._reference = Unpacked(comm, self._blocks, self._values, len(order), symmetric)
+            self._reference = Unpacked(MPI.COMM_SELF, *own, len(order), symmetric)
+
+    def _padded(self, x: Array) -> tuple[Array, Array]:
+        """Return x in the tree's order, and room for a result. Blocks end on whole chunks."""
+        given, result = np.zeros((2, len(x) + CHUNK))
+        given[: len(x)] = x[self._order]
+        return given, result
+
+    def _finished(self, given: Array, result: Array, transpose: bool = False) -> Array:
+        if self._others is not None:
+            self._others.add_product(given, result, transpose)
+        return result[self._place]
 
 
 class HMatrix(_Blocks):
     """The double or the single layer of the hat functions at the nodes, compressed to `tol`."""
 
     def __init__(self, surface: Surface, tol: float, single: bool = False) -> None:
-        points, triangles = surface.points, surface.triangles
+        comm, points, triangles, n = surface.comm, surface.points, surface.triangles, surface.size
         low, high = points.copy(), points.copy()
         for corner in triangles.T:  # A node's box holds all the triangles around it.
             np.minimum.at(low, corner, points[triangles].min(axis=1))
             np.maximum.at(high, corner, points[triangles].max(axis=1))
         # Opposite faces of a film go to separate clusters, by a shift that only the tree sees:
         # the double layer vanishes within a plane, and those blocks then cost nothing.
-        normals, shifted = entries.node_normals(points, triangles), points.copy()
+        normals, shifted = entries.node_normals(points, triangles)[:n], points[:n].copy()
         facing = np.concatenate([normals, -normals], axis=1).argmax(axis=1)
-        shifted[:, 0] += facing * (0.0 if single else 3 * np.ptp(points, axis=0).max())
+        shifted[:, 0] += facing * (0.0 if single or not n else 3 * np.ptp(points, axis=0).max())
         rows = tree.build(shifted, _LEAF, points, points)
         columns = tree.build(shifted, _LEAF, low, high)
-        order = rows.order
+        order = np.append(rows.order, np.arange(n, len(points)))
         geometry = entries.geometry(points[order], np.argsort(order)[triangles], single)
-        blocks = _partition(rows, columns, np.inf)[0]
-        super().__init__(surface.comm, geometry, order, blocks, np.full(len(blocks), tol))
+
+        def build(theirs: tuple[entries.Geometry, Tree], _: bool) -> tuple[Array, Array]:
+            blocks = _partition(rows, theirs[1], np.inf)[0][: None if n else 0]
+            matrix = theirs[0]._replace(targets=geometry.targets)
+            return _packed(matrix, blocks, np.full(len(blocks), tol), False)
+
+        others = BetweenRanks(comm, (geometry, columns), n, build, False) if comm.size > 1 else None
+        super().__init__(rows.order, build((geometry, columns), True), others, False)
 
     def product(self, x: Array) -> Array:
         """Return A x."""
-        given, result = np.zeros((2, len(x) + CHUNK))
-        given[: len(x)] = x[self._order]
+        given, result = self._padded(x)
         if self._reference is None:
             apply(self._blocks, self._values, given, result)
         else:
-            result = self._reference.product(given[: len(x)])
-        return total(self.comm, result)[self._place]
+            result[: len(x)] = self._reference.product(given[: len(x)])
+        return self._finished(given, result)
 
     def products(self, x: Array, y: Array) -> Array:
         """Return A x and Aᵀ y, in one pass over the blocks."""
-        given, result = np.zeros((2, 2, len(x) + CHUNK))  # Blocks are padded to whole lanes.
-        given[0, : len(x)], given[1, : len(x)] = x[self._order], y[self._order]
+        n, (x, ax), (y, aty) = len(x), self._padded(x), self._padded(y)
         if self._reference is None:
-            apply_both(self._blocks, self._values, *given, *result)
+            apply_both(self._blocks, self._values, x, y, ax, aty)
         else:
-            result = np.array([self._reference.product(given[k, : len(x)], k > 0) for k in (0, 1)])
-        return total(self.comm, result).take(self._place, axis=1)
+            ax[:n], aty[:n] = self._reference.product(x[:n]), self._reference.product(y[:n], True)
+        return np.array([self._finished(x, ax), self._finished(y, aty, True)])
+
+
+def _tolerances(values: Array, blocks: Array, shapes: Array, tol: float) -> Array:
+    """Return where to cut off blocks of clouds.
+
+    Magnets are neutral, so two that are far apart couple only by a small part of their block: that
+    of the dipoles. It is kept to a thousandth, even if it lies below `tol`.
+    """
+    height, width, gap = shapes.T
+    squares = np.append(0, np.cumsum(values[WEIGHT] ** 2))[blocks[:, :4]]
+    weights = np.sqrt((squares[:, 1] - squares[:, 0]) * (squares[:, 3] - squares[:, 2]))
+    dipolar = weights * height * width / (48 * np.pi * (gap + height + width) ** 3)
+    return np.minimum(tol, 0.001 * dipolar)
 
 
 class CloudMatrix(_Blocks):
     """The interaction of `Clouds`, compressed to `tol`. It is symmetric, so half is stored.
 
-    The clouds after the first `own` are periodic images, which do not act on each other.
+    The clouds after the first `own` are periodic images, which do not act on each other. Of a
+    `share` (k, n), it builds every n-th block from the k-th on.
     """
 
-    def __init__(self, comm: Comm, clouds: Clouds, own: int, tol: float) -> None:
+    def __init__(
+        self, comm: Comm, clouds: Clouds, own: int, tol: float, share: tuple[int, int] = (0, 1)
+    ) -> None:
         values, reach = clouds.values, clouds.screen[0] if len(clouds.screen) else np.inf
         points, margin, leaf = values[:3].T, values[CORE, :, None] / 2, _CLOUDS_PER_LEAF
         shifted = points.copy()
@@ -114,33 +144,35 @@ class CloudMatrix(_Blocks):
             leaf = min(leaf, len(points) - 1)
         boxes = tree.build(shifted, leaf, points - margin, points + margin)
         values = values.take(boxes.order, axis=1)
+
+        def build(theirs: tuple[Array, Tree], lower: bool) -> tuple[Array, Array]:
+            blocks, shapes = _partition(
+                *((boxes, theirs[1]) if lower else (theirs[1], boxes)), reach
+            )
+            blocks = blocks[0::2] if lower else blocks[1::2][:, [2, 3, 0, 1, 4]]
+            blocks, both = blocks + np.array([0, 0, own, own, 0]), np.hstack([values, theirs[0]])
+            tols = _tolerances(both, blocks, shapes[not lower :: 2], tol)
+            table, packed = _packed(Clouds(both), np.ascontiguousarray(blocks), tols, False)
+            table[:, 2] -= own
+            return table, packed
+
+        others = BetweenRanks(comm, (values, boxes), own, build, True) if comm.size > 1 else None
         blocks, shapes = _partition(boxes, boxes, reach)
-        lower = (blocks[:, 0] >= blocks[:, 2]) & (blocks[:, 2] < own)
-        blocks, (height, width, gap) = blocks[lower], shapes[lower].T
-        # Magnets are neutral, so two that are far apart couple only by a small part of their
-        # block: that of the dipoles. It is kept to a thousandth, even if it lies below `tol`.
-        squares = np.append(0, np.cumsum(values[WEIGHT] ** 2))[blocks[:, :4]]
-        weights = np.sqrt((squares[:, 1] - squares[:, 0]) * (squares[:, 3] - squares[:, 2]))
-        dipolar = weights * height * width / (48 * np.pi * (gap + height + width) ** 3)
-        tols = np.minimum(tol, 0.001 * dipolar)
-        super().__init__(comm, clouds._replace(values=values), boxes.order, blocks, tols)
-        self._unweight = 1 / values[WEIGHT]
+        mine = np.flatnonzero((blocks[:, 0] >= blocks[:, 2]) & (blocks[:, 2] < own))
+        blocks, shapes = blocks[mine[share[0] :: share[1]]], shapes[mine[share[0] :: share[1]]]
+        tols = _tolerances(values, blocks, shapes, tol)
+        built = _packed(clouds._replace(values=values), blocks, tols, True)
+        super().__init__(boxes.order, built, others, True)
+        self._unweight = 1 / clouds.values[WEIGHT]
 
     def product(self, charges: Array) -> Array:
         """Return the potential of the charges at the nodes."""
-        n = len(charges)
-        given, result = np.zeros((2, n + CHUNK))
-        np.multiply(charges[self._order], self._unweight, out=given[:n])
+        n, (given, result) = len(charges), self._padded(charges * self._unweight)
         if self._reference is None:
             apply_symmetric(self._blocks, self._values, given, result)
         else:
-            result = self._reference.product(given[:n]) + self._reference.product(given[:n], True)
-        return (total(self.comm, result[:n]) * self._unweight)[self._place]
-
-
-def _cost(blocks: Array) -> float:
-    m, n = blocks[:, 1] - blocks[:, 0], blocks[:, 3] - blocks[:, 2]
-    return float(np.where(blocks[:, 4], 8 * (m + n), m * n / 2).sum())
+            result[:n] = sum(self._reference.product(given[:n], flip) for flip in (False, True))
+        return self._finished(given, result) * self._unweight
 
 
 @kernel

@@ -6,11 +6,12 @@ out smoothly with distance: in a thin film the charges of the two faces nearly c
 sharp cut between them would leave an error far above their sum.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from femag.bem import tree
+from femag.bem import repeats, tree
 from femag.bem.clouds import WEIGHT, interactions
 from femag.bem.elements import (
     Elements,
@@ -24,7 +25,6 @@ from femag.bem.elements import (
 )
 from femag.bem.near_rows import Correction, Nodes, add_rows, smoothstep, towards_finer
 from femag.bem.pair_blocks import Pairs
-from femag.bem.repeats import Repeats
 from femag.codegen.jit import inline, kernel
 from femag.core.types import Array
 
@@ -35,47 +35,83 @@ REACH = _WIDE[1]
 _TARGETS_PER_LEAF = 96
 
 
+def compact_groups(elements: Elements, targets: int) -> list[Array]:
+    """Return the first elements, in groups that lie close together."""
+    if not targets:
+        return []
+    boxes = tree.build(elements.centres[:targets], _TARGETS_PER_LEAF)
+    return [boxes.order[boxes.start[c] : boxes.end[c]] for c in np.flatnonzero(boxes.child == 0)]
+
+
 def correction(
-    clouds: Array, nodes: Nodes, elements: Elements, targets: int, pairs: Pairs
+    clouds: Array,
+    nodes: Nodes,
+    elements: Elements,
+    groups: list[Array],
+    pairs: Pairs,
+    between: Callable[[Array, int], Array] | None = None,
+    precision: type = np.float32,
 ) -> Correction:
-    """Return the share of the first `targets` elements in the correction."""
+    """Return the share of some `groups` of elements in the correction.
+
+    `between` gives the far field's matrix of some nodes with the first few, if not the clouds' own.
+    """
     clouds, rules, place = clouds.copy(), quadrature_rules(), np.full(clouds.shape[1], -1)
     clouds[WEIGHT] = 1
-    blocks = np.zeros((pairs.slots.max(initial=-1) + 1, 3, 3), np.float32)
+    blocks: Array = np.zeros((pairs.slots.max(initial=-1) + 1, 3, 3), precision)
     result = Correction(blocks, *np.zeros((2, len(place), 3, 3)))
+    shapes, between = repeats.shapes(clouds, elements), between or partial(_between, clouds)
+    regular = len(np.unique(shapes)) < len(shapes) / 2
+    triangles = elements.nodes[:, 3] < 0
     # Uniform states charge only the triangles, which are few enough for a wider range.
     for wide, sources, limits in (
         (False, np.arange(len(elements.nodes)), (*_CLOSE, -2.0, -1.0, *_NEAR)),
-        (True, np.flatnonzero(elements.nodes[:, 3] < 0), (*_CLOSE, *_NEAR, *_WIDE)),
+        (True, np.flatnonzero(triangles), (*_CLOSE, *_NEAR, *_WIDE)),
     ):
-        repeats = Repeats(clouds, elements)
-        for group, near in _neighbourhoods(elements, targets, sources, limits[-1]):
+        if not (groups and len(sources)):
+            continue
+        around = _neighbourhoods(elements, sources, limits[-1])
+        # Groups that are translations of one another are taken in turn, and share their rows.
+        keys = [
+            repeats.key(shapes, elements.centres, group, around(group)) if regular else k
+            for k, group in enumerate(groups)
+        ]
+        known = None
+        for k in sorted(range(len(groups)), key=keys.__getitem__):
+            if not len(near := around(group := groups[k])):
+                continue
             listed, own = _list_nodes(elements.nodes, group, near, place)
-            key, distinct = repeats.key(group, near), repeats.order(listed, own)
+            distinct = regular and repeats.sort(clouds, listed, own)
             place[listed] = np.arange(len(listed))
-            if not distinct or (rows := repeats.get(key)) is None:
-                missed = _missed(clouds, elements, rules, limits, group, near, listed, own, place)
+            if not distinct or keys[k] != known:
+                far, known = between(listed, own), keys[k]
+                missed = _missed(clouds, elements, rules, limits, group, near, far, place)
                 rows = _rows(elements, group, own, place, missed)
-                repeats.offer(key, rows)
             add_rows(nodes, pairs, listed, place, rows, wide, result)
             place[listed] = -1
     return Correction(blocks, *((part + part.transpose(0, 2, 1)) / 2 for part in result[1:]))
 
 
-def _neighbourhoods(
-    elements: Elements, targets: int, sources: Array, reach: float
-) -> Iterator[tuple[Array, Array]]:
-    """Yield compact groups of the first elements, each with the sources within its reach."""
-    if not targets or not len(sources):
-        return
+def _neighbourhoods(elements: Elements, sources: Array, reach: float) -> Callable[[Array], Array]:
+    """Return the function that finds the sources within the reach of a group."""
     boxes = tree.build(elements.centres[sources], 16)
-    groups = tree.build(elements.centres[:targets], _TARGETS_PER_LEAF)
-    radii, own = tree.largest(boxes, elements.radii[sources]), tree.largest(groups, elements.radii)
-    for leaf in np.flatnonzero(groups.child == 0).tolist():
-        near = sources[tree.near(boxes, radii, groups, leaf, own[leaf], reach)]
-        near = _within(elements, near, groups.low[leaf], groups.high[leaf], own[leaf], reach)
-        if len(near):
-            yield groups.order[groups.start[leaf] : groups.end[leaf]], near
+    radii, one = tree.largest(boxes, elements.radii[sources]), np.zeros(1, np.int64)
+
+    def around(group: Array) -> Array:
+        centres, radius = elements.centres[group], elements.radii[group].max()
+        low, high = centres.min(axis=0, keepdims=True), centres.max(axis=0, keepdims=True)
+        box = tree.Tree(one, one, one, one, low, high)
+        near = sources[tree.near(boxes, radii, box, 0, radius, reach)]
+        return _within(elements, near, low[0], high[0], radius, reach)
+
+    return around
+
+
+def _between(clouds: Array, nodes: Array, own: int) -> Array:
+    local, result = np.ascontiguousarray(clouds[:, nodes]), np.empty((own, len(nodes)))
+    for i in range(own):
+        interactions(local, i, 0, len(nodes), result[i])
+    return np.ascontiguousarray(result.T)
 
 
 @kernel
@@ -135,8 +171,7 @@ def _missed(
     limits: tuple[float, ...],
     group: Array,
     near: Array,
-    nodes: Array,
-    own: int,
+    between: Array,
     place: Array,
 ) -> Array:
     """Return the potential that the clouds miss, as [source node, axis, group's shape function]."""
@@ -145,14 +180,8 @@ def _missed(
         first[t + 1] = first[t] + functions(corners, group[t])
     count = first[-1]
     tests = (count + 7) // 8 * 8  # Whole vectors. The spare ones lie far away.
-    local, between = np.empty((len(clouds), len(nodes))), np.empty((own, len(nodes)))
-    for k in range(len(clouds)):
-        for j in range(len(nodes)):
-            local[k, j] = clouds[k, nodes[j]]
-    for i in range(own):
-        interactions(local, i, 0, len(nodes), between[i])
     targets, poles = np.full((5, tests), 1e30), np.ones((len(clouds), tests + 1))
-    targets[3:], lumped = 1.0, np.zeros((len(nodes), tests))
+    targets[3:], lumped = 1.0, np.zeros((len(between), tests))
     for t in range(len(group)):
         e = group[t]
         for test in range(first[t], first[t + 1]):
@@ -162,14 +191,14 @@ def _missed(
             targets[3, test], targets[4, test] = elements.radii[e], elements.ranges[e]
             a, b, c = place[corners[e, 0]], place[corners[e, 1]], place[corners[e, 2]]
             d = place[fourth(corners, e, test - first[t])]
-            for j in range(len(nodes)):
+            for j in range(len(between)):
                 lumped[j, test] = (
-                    between[a, j] + between[b, j] + between[c, j] + between[d, j]
+                    between[j, a] + between[j, b] + between[j, c] + between[j, d]
                 ) / 16
 
     start, points = quadrature(clouds, elements, rules, group)
     x, values = np.full((3, len(points) + 8), 1e3), np.empty((3, len(points) + 8))
-    missed, weights = np.zeros((len(nodes), 3, tests)), np.empty((2, tests))
+    missed, weights = np.zeros((len(between), 3, tests)), np.empty((2, tests))
     close, line = np.empty(len(group), np.int64), np.empty(tests)
     for e in near:
         if _fade(targets, elements, e, limits, weights) <= 0:

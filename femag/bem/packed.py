@@ -144,3 +144,13 @@ def apply_symmetric(blocks: Array, values: Array, x: Array, ax: Array) -> None:
         _sweep(values, at + rank * width, rank, height, x, ax, first, vx, ux, 0, True, True)
         _sweep(values, at, rank, width, x, ax, left, ux, vx, 0, False, True)
         at += rank * (height + width)
+
+
+@kernel
+def apply_transposed(blocks: Array, values: Array, y: Array, aty: Array) -> None:
+    """Add Aᵀ y to `aty`, for blocks that are all dense. Both have a chunk to spare at their end."""
+    at = 0
+    for b in range(len(blocks)):
+        first, m, left, width = blocks[b, 0], blocks[b, 1], blocks[b, 2], _padded(blocks[b, 3])
+        _sweep(values, at, m, width, y, aty, left, y, aty, first, False, True)
+        at += m * width

@@ -21,6 +21,8 @@ _GAP = 0.9
 _MAX_ORDER = 9
 _TRIANGLES_PER_LEAF = 12
 _POINTS_PER_LEAF = 200
+#: A triangle of this share of a far cluster's size acts as a point.
+_SPECK = 1e-3
 
 
 class Grids(NamedTuple):
@@ -62,6 +64,35 @@ class ChargedSurface:
         charges = np.einsum("q,t,tk->ktq", weights, areas, self._densities).reshape(3, -1)
         x, charges = np.ascontiguousarray(x), np.ascontiguousarray(charges)
         _sweep(self._tree, self._grids, x, charges, len(weights), True)
+
+    def seen_from(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Return fewer corners and densities that have the same potential within a box.
+
+        A far cluster gives way to a speck of a triangle at each point of its grid.
+        """
+        boxes, grids = self._tree, self._grids
+        gaps = np.maximum(np.maximum(boxes.low - high, low - boxes.high), 0)
+        sides, counts = (boxes.high - boxes.low).max(axis=1), np.diff(grids.start)
+        far = (np.linalg.norm(gaps, axis=1) > 2 * _GAP * sides) & (counts < boxes.end - boxes.start)
+        kept, proxies, level = (
+            np.ones(len(self._corners), bool),
+            np.zeros(len(far), bool),
+            np.array([0]),
+        )
+        while len(level):
+            proxies[level] = far[level]
+            children = boxes.child[level[~far[level]]]
+            level = np.append(children[children > 0], children[children > 0] + 1)
+        for c in np.flatnonzero(proxies):
+            kept[boxes.start[c] : boxes.end[c]] = False
+        used, size = np.repeat(proxies, counts), _SPECK * np.repeat(sides[proxies], counts[proxies])
+        specks = _grid_points(boxes, grids).T[used, None] + size[:, None, None] * (
+            np.eye(3) - 1 / 3
+        )
+        densities = (grids.values[:, used] / (np.sqrt(3) / 2 * size**2)).T
+        return np.vstack([self._corners[kept], specks]), np.vstack(
+            [self._densities[kept], densities]
+        )
 
     def potential(self, points: Array) -> Array:
         """Return ∫ density / (4π r) at (n, 3) points, as an (n, 3) array."""

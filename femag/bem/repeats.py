@@ -9,35 +9,11 @@ from femag.core.types import Array
 
 #: Lengths, in cell sizes, and relative charges count as equal if they agree to about this.
 _GRAIN = 2.0**-30
-_MAX_BYTES = 2e8
 
 
-class Repeats:
-    """Keeps the rows of a group from its second appearance on."""
-
-    def __init__(self, clouds: Array, elements: Elements) -> None:
-        self._clouds, self._elements = clouds, elements
-        unit = np.abs(elements.charges).max(initial=0) or 1.0
-        self._shapes = _shapes(clouds, elements, unit)
-        self._kept: dict[int, Array | None] = {}
-        self._bytes = 0
-
-    def key(self, group: Array, near: Array) -> int:
-        """Return a hash of the elements and their nodes' clouds, wherever they lie."""
-        return _key(self._shapes, self._elements.centres, group, near)
-
-    def order(self, nodes: Array, own: int) -> bool:
-        """Sort the group's nodes, and the others, by position. False if any two coincide."""
-        return _sort(self._clouds, nodes, own)
-
-    def get(self, key: int) -> Array | None:
-        """Return the rows, if they are kept."""
-        return self._kept.get(key)
-
-    def offer(self, key: int, rows: Array) -> None:
-        """Note a group, and keep its rows if it has appeared before."""
-        keep = key in self._kept and self._bytes < _MAX_BYTES
-        self._kept[key], self._bytes = rows if keep else None, self._bytes + keep * rows.nbytes
+def shapes(clouds: Array, elements: Elements) -> Array:
+    """Return a hash of each element and its nodes' clouds, wherever it lies."""
+    return _shapes(clouds, elements, np.abs(elements.charges).max(initial=0) or 1.0)
 
 
 @inline
@@ -62,7 +38,8 @@ def _shapes(clouds: Array, elements: Elements, unit: float) -> Array:
 
 
 @kernel
-def _key(shapes: Array, centres: Array, group: Array, near: Array) -> int:
+def key(shapes: Array, centres: Array, group: Array, near: Array) -> int:
+    """Return a hash of a group and the elements near it, wherever they lie."""
     origin, key = np.full(3, np.inf), np.uint64(0)
     for e in group:
         for k in range(3):
@@ -77,8 +54,17 @@ def _key(shapes: Array, centres: Array, group: Array, near: Array) -> int:
     return int(key)
 
 
+def sort(clouds: Array, nodes: Array, own: int) -> bool:
+    """Sort the group's nodes, and the others, by position. False if any two coincide."""
+    keys = _places(clouds, nodes, own)
+    both = np.sort(keys)
+    keys[own:] += 1 << 62
+    nodes[:] = nodes[np.argsort(keys)]
+    return bool((both[1:] != both[:-1]).all())
+
+
 @kernel
-def _sort(clouds: Array, nodes: Array, own: int) -> bool:
+def _places(clouds: Array, nodes: Array, own: int) -> Array:
     origin, keys = np.full(3, np.inf), np.empty(len(nodes), np.int64)
     for i in range(own):
         for k in range(3):
@@ -88,10 +74,4 @@ def _sort(clouds: Array, nodes: Array, own: int) -> bool:
         for k in range(3):
             state = _mix(state, clouds[k, nodes[i]] - origin[k])
         keys[i] = np.int64(state >> np.uint64(2))
-    both = np.sort(keys)
-    for i in range(len(nodes)):
-        keys[i] += (i >= own) << 62
-    before, order = nodes.copy(), np.argsort(keys)
-    for i in range(len(nodes)):
-        nodes[i] = before[order[i]]
-    return bool((both[1:] != both[:-1]).all())
+    return keys

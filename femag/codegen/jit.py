@@ -11,7 +11,9 @@ from typing import Any, cast
 
 import numba
 from numba.core import serialize
-from numba.core.caching import FunctionCache
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 
 from femag.core import cache as disk
 
@@ -34,39 +36,39 @@ def _fingerprint(module: str) -> str:
     return digest.hexdigest()
 
 
-class _Entries:
-    """Stands in for numba's index of numbered files, which two processes can mix up."""
+class _Cache(NullCache):
+    """Takes the place of numba's cache, whose numbered files two processes can mix up.
+
+    It also loads a kernel without first importing all of numba's compiler.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._module, self._name = function.__module__, function.__qualname__
 
-    def _entry(self, key: tuple[Any, ...]) -> str:
-        signature, machine = key[:2]
+    def _entry(self, signature: object, codegen: Any) -> str:
         versions = numba.__version__, sys.version_info[:2], sorted(_FLAGS)
         # Numba by itself would miss a change in a helper from another file.
-        digest = disk.digest(str(signature), machine, versions, _fingerprint(self._module))
+        source = _fingerprint(self._module)
+        digest = disk.digest(str(signature), codegen.magic_tuple(), versions, source)
         return f"kernels/{self._module}.{self._name}-{digest}.nbc"
 
-    def load(self, key: tuple[Any, ...]) -> Any:
-        content = disk.load(self._entry(key))
-        return None if content is None else pickle.loads(content)
+    def load_overload(self, signature: object, context: Any) -> Any:
+        if (content := disk.load(self._entry(signature, context.codegen()))) is None:
+            disk.announce_compiling()
+            return None
+        rtsys.initialize(context)
+        return CompileResult._rebuild(context, *pickle.loads(content))  # noqa: SLF001  (numba's)
 
-    def save(self, key: tuple[Any, ...], data: Any) -> None:
-        disk.store(self._entry(key), serialize.dumps(data))
+    def save_overload(self, signature: object, result: Any) -> None:
+        if not result.library.has_dynamic_globals:
+            content = serialize.dumps(result._reduce())  # noqa: SLF001
+            disk.store(self._entry(signature, result.codegen), content)
 
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compile a function with numba on its first call, and keep the result on disk."""
     compiled = numba.njit(**_OPTIONS)(function)
-    if (folder := disk.cache_folder()) is not None:
-        config: Any = numba.config
-        previous = config.CACHE_DIR
-        config.CACHE_DIR = str(folder / "kernels")
-        try:
-            compiled._cache = store = FunctionCache(function)  # noqa: SLF001  (numba's internals)
-            store._cache_file = _Entries(function)  # noqa: SLF001
-        finally:
-            config.CACHE_DIR = previous
+    compiled._cache = _Cache(function)  # noqa: SLF001
     return cast(F, compiled)
 
 

@@ -67,6 +67,16 @@ def get(_typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def get_padded(_typing: Any, array: Any, index: Any) -> Any:
+    """Read a vector, more quickly, from an array that has a spare entry at its end."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, array, *arguments), align=8)
+
+    return (_triple(array, types.uint64), generate) if _contiguous(array) else None
+
+
+@intrinsic
 def get_single(_typing: Any, array: Any, index: Any) -> Any:
     """Read a vector from a float32 array, which has one spare entry at its end."""
 

@@ -12,6 +12,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from femag.core.log import logger
+
 _CHECKSUM_BYTES = 32
 
 
@@ -29,6 +31,12 @@ def cache_folder() -> Path | None:
                 tempfile.TemporaryFile(dir=folder).close()
                 return folder
     return None
+
+
+@cache
+def announce_compiling() -> None:
+    """Say, once, why this run waits."""
+    logger.info("compiling code that this machine has not run yet; later runs take it from disk")
 
 
 def digest(*parts: object) -> str:

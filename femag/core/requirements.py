@@ -1,10 +1,12 @@
 """The libraries that femag is written for: their check at import, and their versions."""
 
+import gc
 import os
 import platform
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
-from importlib import metadata
 
 _DOLFINX = "0.11"
 _HOW = (
@@ -14,6 +16,19 @@ _HOW = (
 )
 
 
+@contextmanager
+def without_collector() -> Iterator[None]:
+    """Pause the search for garbage, which takes a fifth of an import's time and finds none."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@without_collector()
 def load_libraries() -> None:
     """Import h5py, MPI, DOLFINx and PETSc in the order that works, or raise one `ImportError`."""
     if "dolfinx" not in sys.modules:
@@ -48,6 +63,8 @@ def load_libraries() -> None:
 @cache
 def versions() -> dict[str, str]:
     """Return the versions of femag and of what it stands on."""
+    from importlib import metadata
+
     import dolfinx
     from petsc4py import PETSc
 

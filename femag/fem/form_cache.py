@@ -54,6 +54,7 @@ def _library(form: ufl.Form, key: str) -> bytes:
     name, folder = f"forms/{key}.form", Path(_scratch(os.getpid()).name, key)
     if (stored := disk.load(name)) is not None:
         return stored
+    disk.announce_compiling()
     try:
         options = {"scalar_type": dolfinx.default_scalar_type}
         module = dolfinx.jit.ffcx_jit(MPI.COMM_SELF, form, options, {"cache_dir": folder})[1]

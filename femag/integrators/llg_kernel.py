@@ -4,14 +4,25 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
-from femag.codegen.jit import kernel
-from femag.codegen.triples import add_scaled, get, put
+from femag.codegen.jit import inline, kernel
+from femag.codegen.triples import (
+    Triple,
+    add_product,
+    add_scaled,
+    get,
+    get_padded,
+    put,
+    shifted,
+    zero,
+)
 from femag.core.types import Array
 from femag.linalg import sparse
 from femag.linalg.backend import is_petsc_only
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Csr, add_block_row
+from femag.linalg.repeated_rows import distinct_rows
 
 _ROWS = 4
 
@@ -31,46 +42,98 @@ def _plain(
 class _Tuned:
     """The same, with the linear field laid out for speed.
 
-    Neighbours are stored for four rows side by side (the sliced ELLPACK format), so that their
-    sums overlap. A node's own tensor, if it is symmetric, is applied in a second pass that
-    vectorises. Any multiple of the identity in it is left out, since that exerts no torque.
+    A node's own symmetric tensor is applied in a second pass that vectorises. Any multiple of the
+    identity in it is left out, since that exerts no torque. Between neighbours, exchange is a
+    number and DMI a cross product. Only what is neither takes whole 3×3 blocks.
     """
 
     def __init__(self, linear: LinearField) -> None:
         self._halo, (_, columns, values), (_, block_columns, blocks) = linear.compress()
-        n = linear.layout.size
-        row = sparse.row_numbers(linear.scalar)
-        other = columns != row
-        row, columns, values = row[other], columns[other], values[other]
-        counts = np.bincount(row, minlength=n + -n % _ROWS)
-        starts = _ROWS * np.append(0, np.cumsum(counts.reshape(-1, _ROWS).max(axis=1)))
-        within = np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
-        place = starts[row // _ROWS] + _ROWS * within + row % _ROWS
-        self._scalar = (
-            starts.astype(np.uint64),
-            np.zeros(starts[-1], np.uint32),
-            np.zeros(starts[-1]),
+        n, row = linear.layout.size, sparse.row_numbers(linear.blocks)
+        self._tensors, axial, general = _take_apart(row, block_columns, blocks.reshape(-1, 9), n)
+        starts = np.searchsorted(row[general], np.arange(n + 1)).astype(np.uint32)
+        self._blocks = (starts, block_columns[general], blocks.reshape(-1, 9)[general].ravel())
+        shape, twisted = (n, n + self._halo.size), axial.any(axis=1)
+        own = sparse.row_numbers(linear.scalar)
+        other = columns != own
+        if not twisted.any():
+            self._gather, self._links = (
+                _exchange,
+                _sliced(n, own[other], columns[other], values[other]),
+            )
+            return
+        # One pattern for both: an entry's real and imaginary part number it in each.
+        numbers = np.append(1 + np.arange(other.sum()), 1j * (1 + np.arange(twisted.sum())))
+        places = (
+            np.append(own[other], row[twisted]),
+            np.append(columns[other], block_columns[twisted]),
         )
-        self._scalar[1][place], self._scalar[2][place] = columns, values
-
-        row, blocks = sparse.row_numbers(linear.blocks), blocks.reshape(-1, 9)
-        skew = np.abs(blocks[:, [1, 2, 5]] - blocks[:, [3, 6, 7]]).max(axis=1)
-        own = (block_columns == row) & (skew <= 1e-13 * np.abs(blocks).max(axis=1))
-        self._tensors = np.zeros((5, n))
-        self._tensors[:, row[own]] = (
-            blocks[own][:, [0, 4, 1, 2, 5]] - np.outer(blocks[own, 8], [1, 1, 0, 0, 0])
-        ).T
-        starts = np.searchsorted(row[~own], np.arange(n + 1)).astype(np.uint32)
-        self._blocks = (starts, block_columns[~own], blocks[~own].ravel())
+        pattern = sp.csr_array((numbers, places), shape)
+        entries = np.column_stack(
+            [
+                np.insert(axial[twisted], 0, 0, axis=0)[pattern.data.imag.astype(int)],
+                np.append(0, values[other])[pattern.data.real.astype(int)],
+            ]
+        )
+        # A regular mesh has few distinct entries, which then stay in the processor's cache.
+        kept, which = distinct_rows(entries, 38)
+        table = np.zeros((len(kept) + 2, 2, 3))
+        table[1:-1, 0], table[1:-1, 1] = entries[kept, :3], entries[kept, 3:]
+        slices = _sliced(
+            n, sparse.row_numbers(pattern), pattern.indices, (2 * which + 2).astype(np.uint32)
+        )
+        self._gather, self._links = _exchange_and_twist, (*slices, table.ravel())
 
     def __call__(self, m: Array, rest: Array, alpha: Array, precession: Array, out: Array) -> None:
-        _neighbours(self._scalar, self._blocks, self._halo.extend(m), rest, out)
+        extended = self._halo.extend(m)
+        self._gather(self._links, extended, rest, out)
+        if len(self._blocks[1]):
+            _add_blocks(self._blocks, extended, out)
         _landau_lifshitz(m, self._tensors, alpha, precession, out)
 
 
+def _sliced(n: int, row: Array, columns: Array, values: Array) -> tuple[Array, ...]:
+    """Store four rows side by side, so that their sums overlap: the sliced ELLPACK format."""
+    counts = np.bincount(row, minlength=n + -n % _ROWS)
+    starts = _ROWS * np.append(0, np.cumsum(counts.reshape(-1, _ROWS).max(axis=1)))
+    within = np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
+    place = starts[row // _ROWS] + _ROWS * within + row % _ROWS
+    result = np.zeros(starts[-1], np.uint32), np.zeros(starts[-1], values.dtype)
+    result[0][place], result[1][place] = columns, values
+    return starts.astype(np.uint64), *result
+
+
 @kernel
-def _neighbours(scalar: Csr, blocks: Csr, x: Array, rest: Array, out: Array) -> None:
-    starts, columns, values = scalar
+def _take_apart(row: Array, columns: Array, blocks: Array, n: int) -> tuple[Array, Array, Array]:
+    """Return the nodes' symmetric tensors, each block's axial vector, and which blocks remain.
+
+    The blocks are stored by columns.
+    """
+    tensors, axial, general = (
+        np.zeros((5, n)),
+        np.zeros((len(row), 3)),
+        np.zeros(len(row), np.bool_),
+    )
+    for k in range(len(row)):
+        b, i, size = blocks[k], row[k], 0.0
+        for value in b:
+            size = max(size, 1e-12 * abs(value))
+        xy, xz, yz = (b[1] + b[3]) / 2, (b[2] + b[6]) / 2, (b[5] + b[7]) / 2
+        if columns[k] == i:
+            tensors[0, i], tensors[1, i] = b[0] - b[8], b[4] - b[8]
+            tensors[2, i], tensors[3, i], tensors[4, i] = xy, xz, yz
+        elif max(abs(xy), abs(xz), abs(yz), abs(b[0]), abs(b[4]), abs(b[8])) > size:
+            general[k] = True
+            continue
+        x, y, z = (b[5] - b[7]) / 2, (b[6] - b[2]) / 2, (b[1] - b[3]) / 2
+        if max(abs(x), abs(y), abs(z)) > size:
+            axial[k, 0], axial[k, 1], axial[k, 2] = x, y, z
+    return tensors, axial, general
+
+
+@kernel
+def _exchange(links: tuple[Array, ...], x: Array, rest: Array, out: Array) -> None:
+    starts, columns, values = links
     last, one, two, three = len(out) - 1, np.uint64(1), np.uint64(2), np.uint64(3)
     for s in range(len(starts) - 1):
         i = _ROWS * s
@@ -87,7 +150,51 @@ def _neighbours(scalar: Csr, blocks: Csr, x: Array, rest: Array, out: Array) -> 
         put(out, k, c)
         put(out, j, b)
         put(out, i, a)
-    for i in range(len(out) if len(blocks[1]) else 0):
+
+
+type _Sums = tuple[Triple, Triple, Triple]
+
+
+@inline
+def _add_link(sums: _Sums, links: tuple[Array, ...], at: np.uint64, x: Array) -> _Sums:
+    """Add a neighbour's exchange field, and both halves of its cross product, still shifted."""
+    _, columns, which, table = links
+    m, axial = get(x, columns[at]), get_padded(table, which[at])
+    return (
+        add_product(sums[0], get_padded(table, which[at] + np.uint32(1)), m),
+        add_product(sums[1], axial, shifted(m)),
+        add_product(sums[2], shifted(axial), m),
+    )
+
+
+@inline
+def _total(sums: _Sums) -> Triple:
+    return add_scaled(sums[0], 1.0, shifted(add_scaled(sums[1], -1.0, sums[2])))
+
+
+@kernel
+def _exchange_and_twist(links: tuple[Array, ...], x: Array, rest: Array, out: Array) -> None:
+    starts, last = links[0], len(out) - 1
+    for s in range(len(starts) - 1):
+        i = _ROWS * s
+        j, k, q = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        a, b = (get(rest, i), zero(), zero()), (get(rest, j), zero(), zero())
+        c, d = (get(rest, k), zero(), zero()), (get(rest, q), zero(), zero())
+        at = starts[s]
+        while at < starts[s + 1]:
+            a, b = _add_link(a, links, at, x), _add_link(b, links, at + np.uint64(1), x)
+            c = _add_link(c, links, at + np.uint64(2), x)
+            d = _add_link(d, links, at + np.uint64(3), x)
+            at += np.uint64(_ROWS)
+        put(out, q, _total(d))
+        put(out, k, _total(c))
+        put(out, j, _total(b))
+        put(out, i, _total(a))
+
+
+@kernel
+def _add_blocks(blocks: Csr, x: Array, out: Array) -> None:
+    for i in range(len(out)):
         put(out, i, add_block_row(get(out, i), blocks, i, x))
 
 

@@ -6,6 +6,8 @@ from femag.codegen import splitmix
 from femag.codegen.jit import kernel
 from femag.core.types import Array
 
+_CHUNK = 1024
+
 
 @kernel
 def normalise(m: Array) -> Array:
@@ -72,14 +74,21 @@ def longest(v: Array) -> float:
 @kernel
 def combine(weights: Array, stack: Array) -> Array:
     """Return the weighted sum of a stack of nodal arrays."""
-    rows = stack.reshape(len(stack), stack.shape[1] * 3)
-    out, used = np.zeros(rows.shape[1]), np.flatnonzero(weights)
-    for k in range(0, len(used), 3):  # Three at a time, since memory bounds this loop.
-        p, q, r = used[k], used[min(k + 1, len(used) - 1)], used[min(k + 2, len(used) - 1)]
-        a, b, c = weights[p], weights[q] * (q > p), weights[r] * (r > q)
-        first, second, third = rows[p], rows[q], rows[r]
-        for i in range(len(out)):
-            out[i] += a * first[i] + b * second[i] + c * third[i]
+    size = stack.shape[1] * 3
+    rows, out = stack.reshape(len(stack), size), np.empty(size)
+    used, count = np.zeros(len(weights) + 1, np.int64), 0
+    for k in range(len(weights)):
+        used[count] = k
+        count += weights[k] != 0
+    for start in range(0, size, _CHUNK):  # The sum so far stays in the nearest cache.
+        part = out[start : start + _CHUNK]
+        part[:] = 0.0
+        for k in range(0, count, 3):
+            p, q, r = used[k], used[min(k + 1, count - 1)], used[min(k + 2, count - 1)]
+            a, b, c = weights[p], weights[q] * (q > p), weights[r] * (r > q)
+            first, second, third = rows[p, start:], rows[q, start:], rows[r, start:]
+            for i in range(len(part)):
+                part[i] += a * first[i] + b * second[i] + c * third[i]
     return out.reshape(-1, 3)
 
 

@@ -1,4 +1,4 @@
-"""A domain's boundary, gathered on every rank for the boundary elements."""
+"""A domain's boundary, for the boundary elements."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,46 +6,47 @@ import scipy.sparse as sp
 from femag.bem.dense import Dense
 from femag.bem.galerkin import Galerkin
 from femag.bem.hmatrix import HMatrix
-from femag.bem.surface import Operator, Surface
-from femag.core.parallel import concatenate
+from femag.bem.surface import OnWhole, Operator, Surface
 from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.fem.p1 import P1Domain
 from femag.fem.poisson import Poisson
+from femag.linalg.layout import Layout
 from femag.linalg.products import SparseOperator
 
 
 class Boundary:
-    """The surface of a domain. Its nodes are in the order of their ids, on any number of ranks."""
+    """The surface of a domain. Each rank has the nodes that it owns, in the order of their ids."""
 
     def __init__(self, domain: P1Domain) -> None:
         self.domain, comm = domain, domain.comm
         triangles = domain.face_nodes(domain.outer)
-        #: The mask of the owned nodes on the boundary, and their places in the surface.
+        #: The mask of the owned nodes on the boundary, and those nodes.
         self.mask = domain.gather_sum(triangles, np.ones(triangles.shape)) > 0
-        self.nodes = np.flatnonzero(self.mask)
-        ids = concatenate(comm, domain.node_ids[self.nodes])
-        self._order, ids = np.argsort(ids), np.sort(ids)
-        self.places = np.searchsorted(ids, domain.node_ids[self.nodes])
-        self._counts = np.array(comm.allgather(len(self.nodes)))
-        points = self.gather(domain.points) - domain.bounds.mean(axis=0)
-        corners = np.searchsorted(ids, concatenate(comm, domain.node_ids[triangles]))
-        corners = corners[np.lexsort(corners.T)]
-        self.surface = Surface(comm, points / domain.mesh.summary.scale, corners)
+        self.nodes = np.flatnonzero(self.mask)[np.argsort(domain.ids[self.mask])]
+        layout, numbers = Layout(comm, domain.ids[self.nodes]), np.zeros(domain.size, np.int64)
+        numbers[self.nodes] = layout.own_numbers
+        points = (domain.points - domain.bounds.mean(axis=0)) / domain.mesh.summary.scale
+        # A triangle goes to the owner of each of its corners.
+        named, places = domain.halo.extend(numbers)[triangles], points[triangles]
+        owners = layout.owners(named)
+        leaving = ((owners == rank).any(axis=1) for rank in range(comm.size))
+        arrived = comm.alltoall([(named[some], places[some]) for some in leaving])
+        named, places = map(np.concatenate, zip(*arrived, strict=True))
+        numbers = np.append(layout.own_numbers, np.setdiff1d(named, layout.own_numbers))
+        order = np.argsort(numbers)
+        corners, points = order[np.searchsorted(numbers[order], named)], np.empty((len(order), 3))
+        points[corners] = places
+        self.surface = Surface(comm, points, corners[np.lexsort(corners.T)], layout.size, numbers)
 
-    def gather(self, values: Array) -> Array:
-        """Return float values of the owned nodes on the whole surface."""
-        mine = values.take(self.nodes, axis=0)
-        if self.domain.comm.size > 1:
-            every = np.empty((len(self._order), *mine.shape[1:]))
-            self.domain.comm.Allgatherv(mine, (every, self._counts * every[0].size))
-            mine = every
-        return mine.take(self._order, axis=0)
+    def restrict(self, values: Array) -> Array:
+        """Return the values of the owned nodes on the surface."""
+        return values.take(self.nodes, axis=0)
 
     def scatter(self, values: Array) -> Array:
         """Return surface values at the owned nodes, with zero inside."""
         result = np.zeros(self.domain.size)
-        result[self.nodes] = values[self.places]
+        result[self.nodes] = values
         return result
 
     @timed("set-up: boundary operator")
@@ -53,7 +54,8 @@ class Boundary:
         """Build the double or the single layer."""
         if bem == "hmatrix":
             return HMatrix(self.surface, tol, single)
-        return (Dense if bem == "dense" else Galerkin)(self.surface, single)
+        kind = Dense if bem == "dense" else Galerkin
+        return OnWhole(self.surface, lambda whole: kind(whole, single))
 
 
 class Interior:
@@ -66,7 +68,7 @@ class Interior:
     def split(self, load: Array) -> tuple[Array, Array]:
         """Return the solution that is zero on the boundary, and the charges it leaves there."""
         inside = self.poisson(load)
-        return inside, self._boundary.gather(load - self._stiffness(inside))
+        return inside, self._boundary.restrict(load - self._stiffness(inside))
 
     def extend(self, surface_values: Array, load: Array | float) -> Array:
         """Return the solution with the given values on the boundary."""

@@ -41,7 +41,7 @@ def charged_elements(domain: P1Domain, Ms: Array, faces: ChargedFaces) -> Elemen
     inside = -(Ms * volumes * scale)[:, None, None] * domain.gradients()
     outside = np.repeat((faces.areas * faces.jumps[:, None] / (3 * scale**2))[:, None], 4, axis=1)
     # All parts of a flat prism have one bounding box, and so are treated alike.
-    corners = [_scaled(domain)[np.where(k < 0, nodes[:, 0], k)] for k in nodes.T]
+    corners = [scaled(domain)[np.where(k < 0, nodes[:, 0], k)] for k in nodes.T]
     low, high = np.minimum.reduce(corners), np.maximum.reduce(corners)
     radii = np.linalg.norm(high - low, axis=1) / 2
     radii[len(cells) :] = radii[faces.cells]  # A needle's end lies within its nodes' cores.
@@ -59,7 +59,7 @@ def charged_elements(domain: P1Domain, Ms: Array, faces: ChargedFaces) -> Elemen
 
 def node_clouds(domain: P1Domain, faces: ChargedFaces, elements: Elements) -> Array:
     """Return the values of the `Clouds` of this rank's own nodes."""
-    scale, cells, points = domain.mesh.summary.scale, domain.cells, _scaled(domain)
+    scale, cells, points = domain.mesh.summary.scale, domain.cells, scaled(domain)
     clouds = np.empty((SPREAD + 6, domain.size))
     clouds[:3] = points[: domain.size].T
     # This is the most charge that M can put on a node, over the norm of M.
@@ -81,7 +81,8 @@ def node_clouds(domain: P1Domain, faces: ChargedFaces, elements: Elements) -> Ar
     return clouds
 
 
-def _scaled(domain: P1Domain) -> Array:
+def scaled(domain: P1Domain) -> Array:
+    """Return the nodes' places from the centre, in units of the mesh's scale."""
     return (domain.points - domain.bounds.mean(axis=0)) / domain.mesh.summary.scale
 
 

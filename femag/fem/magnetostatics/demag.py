@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from femag.bem.node_grid import NodeGrid
 from femag.core.errors import InputError
 from femag.core.log import logger
 from femag.core.types import Array
@@ -37,7 +38,7 @@ class Potential(Protocol):
         """Return the potential at the nodes, for the load ∫ M·∇v."""
 
 
-def _choose(domain: P1Domain, options: MagnetostaticOptions) -> str:
+def _choose(domain: P1Domain, grid: NodeGrid | None, options: MagnetostaticOptions) -> str:
     hybrid = options.bem == "bempp" or bool(options.petsc_options)
     if options.method == "coulomb" and hybrid:
         raise InputError(
@@ -53,15 +54,13 @@ def _choose(domain: P1Domain, options: MagnetostaticOptions) -> str:
         return "coulomb"
     if options.method is not None or hybrid:
         return options.method or "fredkin-koehler"
-    if reason := coulomb.obstacle(domain, options.bem == "dense"):
+    if reason := coulomb.obstacle(domain, grid, options.bem == "dense"):
         logger.info("using the Fredkin-Koehler method for demag: %s", reason)
         return "fredkin-koehler"
     return "coulomb"
 
 
 def _potential(domain: P1Domain, Ms: Array, method: str, given: MagnetostaticOptions) -> Potential:
-    if method == "coulomb":
-        return Coulomb(domain, Ms, given.bem == "dense", given.tol)
     if method == "fredkin-koehler":
         return FredkinKoehler(domain, given.bem, given.tol, given.petsc_options)
     if method == "garcia-cervera-roma":
@@ -81,10 +80,15 @@ class DemagOperator:
     """The charges of m, their potential, and its gradient at the nodes, with the corrections."""
 
     def __init__(self, domain: P1Domain, Ms: Array, options: MagnetostaticOptions) -> None:
-        self.method = _choose(domain, options)
+        grid = coulomb.node_grid(domain) if options.bem == "hmatrix" else None
+        self.method = _choose(domain, grid, options)
         # The potential is continuous across a seam, and the load holds the charges of m's jump.
         smooth = domain if self.method == "coulomb" else domain.cut(None)
-        self.potential = potential = _potential(smooth, Ms, self.method, options)
+        self.potential = potential = (
+            Coulomb(domain, Ms, grid, options.bem == "dense", options.tol)
+            if self.method == "coulomb"
+            else _potential(smooth, Ms, self.method, options)
+        )
         solve = potential if smooth is domain else _on_seams(domain, smooth, potential)
         scalars, vectors, moments = domain.space(), domain.space((3,)), domain.lump(Ms)
         saturation = domain.cell_function(Ms)

@@ -19,7 +19,10 @@ class GarciaCerveraRoma:
         self.operator = boundary.operator(bem, tol, single=True)
         self._interior = Interior(boundary, poisson.stiffness(domain), options)
         self.poissons = [self._interior.poisson]
-        self._mass, self._scale = boundary.surface.inverse_mass(), domain.mesh.summary.scale
+        self._mass, self._scale = (
+            boundary.surface.inverse_mass(domain.comm),
+            domain.mesh.summary.scale,
+        )
 
     @timed("boundary product")
     def _layer(self, charges: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from femag.bem import near_field
 from femag.bem.elements import Elements
 from femag.core.errors import InputError
 from femag.core.parallel import largest
@@ -16,8 +15,10 @@ _SHAPE = (2 * _STEPS,) * 3
 _MAX_IMAGES = 4000
 
 
-def with_neighbours(domain: P1Domain, own: Elements) -> tuple[Elements, Array, Array]:
-    """Return the rank's elements followed by those around, and a list of all their nodes.
+def with_neighbours(
+    domain: P1Domain, own: Elements, within: float
+) -> tuple[Elements, Array, Array]:
+    """Return the rank's elements followed by those `within` reach, and a list of all their nodes.
 
     Each node has the number of its unknown, and the lattice vector from there to it in metres. The
     domain's nodes come first.
@@ -27,8 +28,8 @@ def with_neighbours(domain: P1Domain, own: Elements) -> tuple[Elements, Array, A
         return own, domain.numbers, np.broadcast_to(0.0, domain.points.shape)
     ends = np.stack([-own.centres, own.centres]).max(axis=1, initial=-np.inf)
     radius = largest(comm, own.radii.max(initial=0))
-    limits = 2 * near_field.REACH**2 * (own.radii**2 + radius**2)
-    reach = np.ptp(domain.bounds, axis=0) + 2 * near_field.REACH * radius * scale
+    limits = 2 * within**2 * (own.radii**2 + radius**2)
+    reach = np.ptp(domain.bounds, axis=0) + 2 * within * radius * scale
 
     _check_images(domain, reach, radius * scale)
 

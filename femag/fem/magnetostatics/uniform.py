@@ -9,7 +9,6 @@ import numpy as np
 
 from femag.bem.potential import ChargedSurface
 from femag.codegen.jit import kernel
-from femag.core.parallel import concatenate
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.fem.magnetostatics.charges import ChargedFaces
@@ -44,11 +43,18 @@ class UniformStates:
         domain = self._domain
         scale, centre = domain.mesh.summary.scale, domain.bounds.mean(axis=0)
         points, charged = (domain.points - centre) / scale, source[self._cells]
-        surface = ChargedSurface(
-            concatenate(domain.comm, points[self._triangles[charged]]),
-            concatenate(domain.comm, self._densities[charged]),
-            tol=float(np.clip(1e-8 * domain.mesh.num_cells, 1e-5, 2e-3)),  # Cheap while small.
-        )
+        corners, densities = points[self._triangles[charged]], self._densities[charged]
+        tol = float(np.clip(1e-8 * domain.mesh.num_cells, 1e-5, 2e-3))  # Cheap while small.
+        if domain.comm.size > 1:
+            boxes = domain.comm.allgather(
+                (points.min(0, initial=np.inf), points.max(0, initial=-np.inf))
+            )
+            leaving = [(corners, densities)] * len(boxes)
+            if len(corners):
+                own = ChargedSurface(corners, densities, tol)
+                leaving = [own.seen_from(*box) for box in boxes]
+            corners, densities = map(np.vstack, zip(*domain.comm.alltoall(leaving), strict=True))
+        surface = ChargedSurface(corners, densities, tol)
         result = np.zeros((len(points), 3, 3))
         for simplices, degrees in zip(
             (domain.cells, self._triangles), zip(_SMOOTH, _SINGULAR, strict=True), strict=True

@@ -1,0 +1,115 @@
+"""The public names. Each is imported when a script first uses it."""
+
+from .analysis.dispersion import dispersion
+from .analysis.hopf import hopf_index
+from .analysis.microscopy import mfm
+from .analysis.observables import skyrmion_number, stray_field
+from .analysis.positions import core_position, skyrmion_position, wall_position
+from .core.constants import MU0
+from .core.errors import ConvergenceError, FemagError, FemagWarning, InputError
+from .core.log import echo
+from .core.timing import timings
+from .discretisation.field import Field
+from .drivers.evolve import evolve
+from .drivers.forc import forc
+from .drivers.hysteresis import field_loop, hysteresis
+from .drivers.minimize import minimize
+from .drivers.modes import eigenmodes
+from .drivers.paths import energy_path
+from .drivers.susceptibility import susceptibility
+from .drivers.sweep import sweep
+from .io.animation import animate
+from .io.snapshots import snapshots
+from .io.table import Table
+from .io.views import plot3d
+from .linalg.backend import petsc_only
+from .mesh import shapes, solids
+from .mesh.grid import Grid
+from .mesh.mesh import Mesh
+from .model import states
+from .model.parameters import Parameter
+from .model.system import System
+from .terms.anisotropy import CubicAnisotropy, SurfaceAnisotropy, UniaxialAnisotropy
+from .terms.demag import Demag
+from .terms.dmi import DMI, BulkDMI, InterfaceDMI
+from .terms.exchange import Exchange
+from .terms.interface_exchange import InterfaceExchange
+from .terms.local import EnergyTerm, TorqueTerm
+from .terms.nonlocal_term import NonlocalTerm
+from .terms.rkky import RKKY
+from .terms.spin_torques import Slonczewski, SpinOrbitTorque
+from .terms.thermal import Thermal
+from .terms.zeeman import Zeeman
+from .terms.zhang_li import ZhangLi
+from .transport.conductor import Conductor
+from .transport.contact import Contact
+from .transport.heating import JouleHeating
+from .transport.interfaces import TunnelBarrier, ValetFertInterface
+from .transport.oersted import Oersted
+from .transport.spin_diffusion import SpinDiffusion
+
+__all__ = [
+    "DMI",
+    "MU0",
+    "RKKY",
+    "BulkDMI",
+    "Conductor",
+    "Contact",
+    "ConvergenceError",
+    "CubicAnisotropy",
+    "Demag",
+    "EnergyTerm",
+    "Exchange",
+    "FemagError",
+    "FemagWarning",
+    "Field",
+    "Grid",
+    "InputError",
+    "InterfaceDMI",
+    "InterfaceExchange",
+    "JouleHeating",
+    "Mesh",
+    "NonlocalTerm",
+    "Oersted",
+    "Parameter",
+    "Slonczewski",
+    "SpinDiffusion",
+    "SpinOrbitTorque",
+    "SurfaceAnisotropy",
+    "System",
+    "Table",
+    "Thermal",
+    "TorqueTerm",
+    "TunnelBarrier",
+    "UniaxialAnisotropy",
+    "ValetFertInterface",
+    "Zeeman",
+    "ZhangLi",
+    "animate",
+    "core_position",
+    "dispersion",
+    "echo",
+    "eigenmodes",
+    "energy_path",
+    "evolve",
+    "field_loop",
+    "forc",
+    "hopf_index",
+    "hysteresis",
+    "mfm",
+    "minimize",
+    "petsc_only",
+    "plot3d",
+    "shapes",
+    "skyrmion_number",
+    "skyrmion_position",
+    "snapshots",
+    "solids",
+    "states",
+    "stray_field",
+    "susceptibility",
+    "sweep",
+    "timings",
+    "wall_position",
+]
+__version__: str

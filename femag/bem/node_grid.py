@@ -1,0 +1,204 @@
+"""`Clouds` at nodes that lie on a regular grid, whose far field is a convolution.
+
+A cloud's quadrupole moment is spread over the grid points around its node, by second differences.
+All charges then are points on the grid, and FFTs sum them without any compression.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from femag.bem.clouds import SPREAD, softened
+from femag.codegen.jit import kernel
+from femag.core.parallel import Comm, anywhere, largest, total
+from femag.core.types import Array
+from femag.linalg.even_convolution import EvenConvolution
+from femag.linalg.repeated_rows import distinct_rows
+
+#: The grid has at most this many points for each node.
+_SPARSEST = 12
+#: An axis with at most this many planes gets no spare plane on either side.
+_THIN = 4
+
+
+@dataclass
+class NodeGrid:
+    """A grid with a spare plane around the nodes. Its axes are the longest, the shortest, and
+    the third one.
+    """
+
+    axes: Array
+    origin: Array
+    steps: Array
+    shape: Array
+    core: float
+    #: Whether the shortest axis has no spare planes.
+    thin: bool
+
+    @classmethod
+    def of(cls, comm: Comm, points: Array, sides: Array, core: float) -> NodeGrid | None:
+        """Return the grid of some nodes, if the cells with these `sides` each span one cuboid.
+
+        The `core` is in units of half a cuboid's diagonal.
+        """
+        ends = [np.stack([v, -v]).max(axis=1, initial=-np.inf) for v in (sides, points)]
+        (steps, least), (high, low) = largest(comm, np.array(ends)) * [[1], [-1]]
+        if (steps - least > 1e-9 * steps).any():
+            return None
+        places, counts = (points - low) / steps, np.rint((high - low) / steps).astype(int) + 1
+        if anywhere(comm, np.abs(places - np.rint(places)).max(initial=0) > 1e-8):
+            return None
+        if counts.prod(dtype=float) > _SPARSEST * total(comm, len(points)):
+            return None
+        axes = np.argsort(-counts, kind="stable")[[0, 2, 1]]
+        thin = bool(counts[axes[1]] <= _THIN and counts[axes[1]] < counts[axes[2]])
+        spare, core = np.array([1, not thin, 1]), core * float(np.linalg.norm(steps)) / 2
+        steps = ((high - low) / (counts - 1))[axes]
+        return cls(axes, low[axes] - spare * steps, steps, counts[axes] + 2 * spare, core, thin)
+
+    def places(self, points: Array) -> Array:
+        """Return the coordinates of (n, 3) points, in steps."""
+        return (points[:, self.axes] - self.origin) / self.steps
+
+    def index(self, clouds: Array) -> Array:
+        """Return the grid point of each cloud."""
+        return np.ascontiguousarray(np.rint(self.places(clouds[:3].T)), np.int64)
+
+    def potential(self, *offsets: range) -> Array:
+        """Return that of a unit charge, for three ranges of offsets."""
+        x, y, z = (step * np.array(r, float) for step, r in zip(self.steps, offsets, strict=True))
+        return _potential(x, y, z, self.core)
+
+    def stencils(self, clouds: Array) -> tuple[Array, Array]:
+        """Return each cloud's kind, and each kind's charges on the 3×3×3 points around it."""
+        plane = self.index(clouds)[:, 1]
+        side = self.thin * ((plane == self.shape[1] - 1) - 1.0 * (plane == 0))
+        first, kinds = distinct_rows(np.column_stack([clouds[SPREAD:].T, side]), 26)
+        places = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])[np.ix_(self.axes, self.axes)]
+        spreads = clouds[SPREAD:, first].T[:, places]
+        if self.thin:  # 1/r is harmonic, so a multiple of the identity has no far field.
+            spreads -= spreads[:, 1, 1, None, None] * np.eye(3)
+        spreads /= np.outer(self.steps, self.steps)
+        same, second = np.array([0.0, 1, 0]), np.array([1.0, -2, 1])
+        slopes = np.tile([-0.5, 0, 0.5], (3, len(first), 1))
+        slopes[1] -= side[first, None] * second / 2  # One-sided where there is no plane beyond.
+
+        def product(factors: dict[int, Array]) -> Array:
+            return np.einsum("...i,...j,...k->...ijk", *(factors.get(k, same) for k in range(3)))
+
+        weights = np.tile(product({}), (len(first), 1, 1, 1))
+        for a, b in np.ndindex(3, 3):
+            difference = product({a: second} if a == b else {a: slopes[a], b: slopes[b]})
+            weights -= spreads[:, a, b, None, None, None] / 2 * difference
+        return kinds, weights * (np.abs(weights) > 1e-11)
+
+
+class GridClouds:
+    """The interaction of the clouds that the ranks own."""
+
+    def __init__(self, comm: Comm, grid: NodeGrid, clouds: Array) -> None:
+        index, (self._kinds, weights) = grid.index(clouds), grid.stencils(clouds)
+        low = high = np.zeros(3, int)
+        if len(index):
+            low, high = (index.min(axis=0) - 1).clip(0), (index.max(axis=0) + 2).clip(0, grid.shape)
+        self._convolve = EvenConvolution(comm, grid.shape, low, high, grid.potential)
+        self._shape, strides = tuple(high - low), strides_of(high - low)
+        kind, *around = np.nonzero(weights)
+        starts = np.searchsorted(kind, np.arange(len(weights) + 1))
+        self._stencils = starts, (np.column_stack(around) - 1) @ strides, weights[weights != 0]
+        self._sites, self.nbytes = (index - low) @ strides, self._convolve.nbytes
+
+    def product(self, charges: Array) -> Array:
+        """Return the potential of the charges at the nodes."""
+        box, given = np.zeros(self._shape), (self._sites, self._kinds, *self._stencils)
+        _deposit(*given, charges, box.reshape(-1))
+        return _collect(*given, self._convolve(box).reshape(-1))
+
+
+class GridPairs:
+    """The same interaction, between some clouds at a time."""
+
+    def __init__(self, grid: NodeGrid, clouds: Array, kinds: Array, weights: Array) -> None:
+        self._grid, self._index, self._kinds, self._weights = (
+            grid,
+            grid.index(clouds),
+            kinds,
+            weights,
+        )
+
+    @cached_property
+    def _table(self) -> Array:
+        return self._grid.potential(*(range(n + 3) for n in np.ptp(self._index, axis=0)))
+
+    def __call__(self, nodes: Array, own: int) -> Array:
+        """Return the matrix between the first `own` of some nodes, and all of them."""
+        index = self._index[nodes]
+        index -= index.min(axis=0)
+        shape = index.max(axis=0) + 3
+        return _between(self._table, index, shape, self._kinds[nodes], self._weights.reshape(-1, 27), own)
+
+
+def strides_of(shape: Array) -> Array:
+    """Return the steps in a flattened array along its three axes."""
+    return np.array([shape[1] * shape[2], shape[2], 1])
+
+
+@kernel
+def _potential(x: Array, y: Array, z: Array, core: float) -> Array:
+    out = np.empty((len(x), len(y), len(z)))
+    for i in range(len(x)):
+        for j in range(len(y)):
+            for k in range(len(z)):
+                out[i, j, k] = softened(x[i] ** 2 + y[j] ** 2 + z[k] ** 2, core)[0] / (4 * np.pi)
+    return out
+
+
+@kernel
+def _deposit(
+    sites: Array, kinds: Array, starts: Array, steps: Array, weights: Array, q: Array, box: Array
+) -> None:
+    for i in range(len(sites)):
+        k = np.uint64(starts[kinds[i]])
+        while k < starts[kinds[i] + 1]:
+            box[np.uint64(sites[i] + steps[k])] += weights[k] * q[i]
+            k += np.uint64(1)
+
+
+@kernel
+def _collect(
+    sites: Array, kinds: Array, starts: Array, steps: Array, weights: Array, box: Array
+) -> Array:
+    out = np.empty(len(sites))
+    for i in range(len(sites)):
+        value, k = 0.0, np.uint64(starts[kinds[i]])
+        while k < starts[kinds[i] + 1]:
+            value += weights[k] * box[np.uint64(sites[i] + steps[k])]
+            k += np.uint64(1)
+        out[i] = value
+    return out
+
+
+@kernel
+def _between(
+    table: Array, index: Array, shape: Array, kinds: Array, weights: Array, own: int
+) -> Array:
+    """Work out the first clouds' potentials on a box around all, and let each cloud read them."""
+    box, out = np.zeros((shape[0], shape[1], shape[2], own)), np.zeros((len(index), own))
+    for i in range(own):
+        for n in range(27):
+            weight = weights[kinds[i], n]
+            a, b, c = index[i, 0] + n // 9, index[i, 1] + n // 3 % 3, index[i, 2] + n % 3
+            for x in range(shape[0] if weight else 0):
+                for y in range(shape[1]):
+                    for z in range(shape[2]):
+                        box[x, y, z, i] += weight * table[abs(x - a), abs(y - b), abs(z - c)]
+    for j in range(len(index)):
+        for n in range(27):
+            weight = weights[kinds[j], n]
+            a, b, c = index[j, 0] + n // 9, index[j, 1] + n // 3 % 3, index[j, 2] + n % 3
+            for i in range(own if weight else 0):
+                out[j, i] += weight * box[a, b, c, i]
+    return out
