@@ -74,7 +74,7 @@ def main(output="results/stt_mram", coarse=False):
 
     # A negative voltage sends electrons to the reference layer, and writes the antiparallel state.
     voltages, start = (
-        np.array([-1.6] if coarse else [-1.0, -1.2, -1.4, -1.6]),
+        np.array([-1.6] if coarse else [-1.1, -1.3, -1.6]),
         (np.sin(TILT), 0, np.cos(TILT)),
     )
     times, exact = [], []
