@@ -18,7 +18,7 @@ def runs(name):
     main = importlib.import_module(f"femag.demos.{name}").main
     if "grid" in inspect.signature(main).parameters:
         return main, {"mesh": {}, "grid": {"output": f"results/{name}_grid", "grid": True}}
-    return main, {"grid" if name == "workloads" else "mesh": {}}
+    return main, {"grid" if name in ("workloads", "write_errors") else "mesh": {}}
 
 
 if __name__ == "__main__":

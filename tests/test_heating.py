@@ -146,6 +146,10 @@ def test_a_resumed_run_keeps_its_temperature(stack, folder):
         ({"sinks": ENDS, "conductivity": {"base": 1}}, "needs a conductivity"),
         ({"sinks": ENDS, "conductivity": -1}, "negative"),
         ({"sinks": {"xmin": -20}}, "kelvin"),
+        ({"heat_capacity": 1e6, "initial": -20}, "kelvin"),
+        ({"sinks": {"xmin": 300, "boundary": 400}}, "overlap"),
+        ({"sinks": {"zmin": {"wire": 300}}}, "leaves out a region"),
+        ({"resistances": {("wire", "oxide"): 1e-8, ("oxide", "wire"): 1e-8}}, "one interface"),
         ({"sinks": ["xmin"]}, "must be a dict"),
         ({"heat_capacity": {"wire": 1e6}}, "needs a heat_capacity"),
         ({"sinks": ENDS, "resistances": {("wire", "base"): 1e-8}}, "do not meet"),
@@ -155,3 +159,44 @@ def test_bad_heat_problems_are_refused(stack, arguments, message):
     system, transport = wire(stack, 8 * NM, layers=dict.fromkeys(("base", "oxide", "wire"), 4 * NM))
     with pytest.raises(fm.InputError, match=message):
         system.add(fm.JouleHeating(transport, **{"conductivity": KAPPA} | arguments))
+
+
+@pytest.mark.parametrize("make", [fm.Mesh.from_solids, fm.Grid.from_solids], ids=["mesh", "grid"])
+def test_a_region_around_a_pillar_shorts_none_of_its_resistances(make):
+    def layer(side, height, z):
+        return fm.solids.box(np.array([side, side, height]) * NM).translate((0, 0, z * NM))
+
+    solids = {"around": layer(16, 8, 4), "a": layer(8, 4, 2), "b": layer(8, 4, 6)}
+    system, both = fm.System(make(solids, h=4 * NM, dz=2 * NM), {"b": MS}, m=(0, 0, 1)), ("a", "b")
+    contacts = [fm.Contact("zmin", voltage=0), fm.Contact("zmax", current=J * 64 * NM**2)]
+    conductors = {both: METAL, "around": fm.Conductor.from_valet_fert(1, 5 * NM)}
+    laws = [fm.ValetFertInterface(both, r_b=1e-14)]
+    system.add(transport := fm.SpinDiffusion(conductors, contacts, interfaces=laws))
+    assert transport.voltage("zmax") / J == pytest.approx(1e-14 + RHO * 8 * NM, rel=1e-3, abs=0)
+    heat = fm.JouleHeating(
+        transport, {both: 3e4, "around": 1e-6}, sinks={"zmin": 300}, resistances={both: 1e-9}
+    )
+    system.add(heat)
+    expected = (POWER * 4 * NM + 1e-14 * J**2 / 2) * 1e-9
+    assert heat.temperature.average("b") - 300 == pytest.approx(expected, rel=2e-3)
+
+
+def test_setting_the_clock_keeps_the_temperature(stack):
+    system, heat = block(stack)
+    system.add(heat)
+    for turn, system.t in enumerate((1e-9, -1e-9, 3e-9), start=1):
+        fm.evolve(system, system.t + 1e-11)
+        assert heat.temperature.max() - 300 == pytest.approx(turn * POWER / CAPACITY * 1e-11, 1e-3)
+
+
+def test_a_short_pulse_leaves_its_heat_under_noise(stack):
+    system, heat = block(stack, j=lambda t: J * (3e-12 < t < 4e-12))
+    system.add(fm.Thermal(heat.temperature))
+    fm.evolve(system, 1e-11)
+    assert heat.temperature.max() - 300 == pytest.approx(POWER / CAPACITY * 1e-12, rel=0.01)
+
+
+def test_a_start_by_region_is_not_diluted(stack):
+    system, transport = wire(stack, 8 * NM, layers={"base": 8 * NM, "wire": 4 * NM})
+    system.add(heat := fm.JouleHeating(transport, KAPPA, CAPACITY, initial={"wire": 400}))
+    assert (heat.temperature.min(), heat.temperature.average("wire")) == pytest.approx((300, 400))

@@ -162,6 +162,13 @@ def test_pumping_damps_the_precession_and_raises_a_spin_hall_voltage(stack, opti
     assert table["V_xmin"][1:] == pytest.approx(sign * field * 2 * NM, rel=0.02)
 
 
+def test_pumping_warns_that_it_lacks_noise(stack):
+    system, _ = bilayer(stack, (0, 0, 1), current=0, pumping=True)
+    system.add(fm.Thermal(1))
+    with pytest.warns(UserWarning, match="not right with Thermal"):
+        fm.evolve(system, 1e-14)
+
+
 def test_two_layers_that_precess_together_pump_less(stack):
     """A spacer with little spin flip passes what one layer pumps on to the other."""
     rates = []
@@ -362,6 +369,8 @@ def test_the_warning_on_resolution_looks_across_the_interface():
 
     with pytest.warns(UserWarning, match="coarser than lambda_sf .* across the interfaces"):
         assert gain(NM, dz=2 * NM) != pytest.approx(4.183e-4, rel=0.02)
+    with pytest.warns(UserWarning, match="coarser than the half-lambda_sf"):
+        assert gain(NM, dz=NM) != pytest.approx(4.183e-4, rel=0.04)
     with warnings.catch_warnings(action="error"):
         assert gain(20 * NM, dz=2 * NM, dz_interface=0.2 * NM) == pytest.approx(4.183e-4, rel=0.02)
 
@@ -394,6 +403,9 @@ def test_layers_are_graded_towards_their_faces():
         ([(("a", "spacer"), {"gamma": 0.5, "g_mix": G})], "no effect without r_b"),
         ([(("a", "spacer"), {"g_mix": 2e19})], "multiply by"),
         ([(("a", "spacer"), {"r_b": R_B, "gamma": 1})], "between -1 and 1"),
+        ([(("a", "spacer"), {"r_b": 0.5})], "in Ω m²"),
+        ([(("a", "spacer"), {"g_mix": 15})], "is tiny"),
+        ([(("spacer", "a"), {"r_b": R_B, "gamma": {"a": 0.7}})], "swap the two"),
         ([(("b", "top"), {"r_b": R_B})], "not among the conductors"),
         ([(("a", "spacre"), {"r_b": R_B})], "spacre"),
     ],

@@ -302,6 +302,13 @@ class Coefficient:
                 )
         return result / length
 
+    def given_cells(self) -> Array:
+        """Return the mask of the cells for which the user has given a value."""
+        mask = np.zeros(len(self.domain.cells), bool)
+        for piece in self.pieces:
+            mask[piece.cells] = True
+        return mask
+
     def support(self) -> Array:
         """Return the mask of the cells in which it may be other than zero, at any time."""
         mask = self.cells().reshape(len(self.domain.cells), int(np.prod(self.shape))).any(axis=1)

@@ -119,7 +119,7 @@ class Domain(Layout, ABC):
         """
         known = _KNOWN.of(mesh, _Known)
         digest = hashlib.sha1(np.packbits(mask).data)
-        digest.update(b"" if apart is None else np.packbits(apart).tobytes())
+        digest.update(b"" if apart is None else apart.astype(np.int8).tobytes())
         domain = known.alive.get(key := tuple(mesh.comm.allgather(digest.digest())))
         if anywhere(mesh.comm, domain is None) or domain is None:
             if next(_made) % _COLLECT_EVERY == 0:
@@ -292,7 +292,7 @@ class Domain(Layout, ABC):
         """The mask of the faces, from both sides, between parts that are apart."""
         if self.apart is None:
             return np.zeros_like(self.outer)
-        return ~self.outer & self.apart[self.parts[:, None], self.beyond(self.parts)]
+        return ~self.outer & (self.apart[self.parts[:, None], self.beyond(self.parts)] > 0)
 
     def region_boundary(self, region: Region | None) -> Array:
         """Return the mask of a region's faces on the domain's boundary."""

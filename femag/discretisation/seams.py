@@ -10,7 +10,7 @@ from femag.core.errors import InputError
 from femag.core.parallel import concatenate
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
-from femag.discretisation.unknowns import meeting
+from femag.discretisation.unknowns import STRICTLY, meeting
 from femag.mesh import selection
 from femag.mesh.base import BaseMesh
 from femag.mesh.selection import Region
@@ -62,6 +62,11 @@ def of_parts(mesh: BaseMesh, pairs: Iterable[Iterable[set[int]]]) -> Array:
     for first, second in pairs:
         apart[np.ix_(list(first), list(second))] = True
     return (apart | apart.T) & ~np.eye(len(apart), dtype=bool)
+
+
+def strictly(mesh: BaseMesh, pairs: Iterable[Iterable[set[int]]]) -> Array:
+    """Return the same for a resistance, which a third part at its rim must not short."""
+    return STRICTLY * of_parts(mesh, pairs).astype(np.int8)
 
 
 def all_apart(mesh: BaseMesh) -> Array:

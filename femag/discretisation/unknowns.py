@@ -7,6 +7,7 @@ the mesh's number of nodes once, twice, and so on.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from femag.core.parallel import Comm, look_up
 from femag.core.types import Array
 from femag.linalg.layout import Layout
 from femag.mesh import topology
+
+#: In a matrix of the parts that are apart, this marks those that no third part may join.
+STRICTLY = 2
 
 
 @dataclass
@@ -55,24 +59,45 @@ def number(
     return NodeMap(renumbered, nodes[order, 0], (own_id + total * copy)[order], layout.ids, ghosts)
 
 
-def sides_of_corners(comm: Comm, corners: Array, parts: Array, apart: Array) -> Array:
+def sides_of_corners(
+    comm: Comm, corners: Array, parts: Array, apart: Array, contacts: Array
+) -> Array:
     """Return the side of each cell's corner, given the corners' node ids and the cells' parts.
 
     Around a node, the parts that are not `apart` hang together, and go by the lowest of them. So m
     cannot jump at a node where a third part joins two separate ones, as at the tip of a crack.
+    Parts that are `STRICTLY` apart stay so: the third goes with the one with which it has more
+    `contacts`.
     """
 
     def join(claims: Array) -> Array:
         present, place = _distinct(*claims.T)
         pairs = meeting(present[:, 0])
-        links = pairs[~apart[present[pairs[:, 0], 1], present[pairs[:, 1], 1]]]
-        group = topology.components(links, len(present))
+        how = apart[present[pairs[:, 0], 1], present[pairs[:, 1], 1]]
+        group = topology.components(pairs[how == 0], len(present))
         lowest = np.full(len(present), len(apart))
         np.minimum.at(lowest, group, present[:, 1])
-        return lowest[group][place]
+        sides, bridged = lowest[group], (how >= STRICTLY) & (np.ptp(group[pairs], axis=1) == 0)
+        for node in np.unique(present[pairs[bridged, 0], 0]):
+            around = slice(*np.searchsorted(present[:, 0], [node, node + 1]))
+            sides[around] = _unbridged(present[around, 1], apart, contacts)
+        return sides[place]
 
     claims, place = _distinct(corners, parts[:, None])
     return _ask_homes(comm, claims, join)[place].reshape(corners.shape)
+
+
+def _unbridged(parts: Array, apart: Array, contacts: Array) -> Array:
+    """Return the sides of the parts at one node, joining those with the most contacts first."""
+    sides = parts.copy()
+    for i, j in sorted(combinations(range(len(parts)), 2), key=lambda k: -contacts[*parts[[*k]]]):
+        both = (sides == sides[i]) | (sides == sides[j])
+        if (
+            not apart[parts[i], parts[j]]
+            and apart[np.ix_(parts[both], parts[both])].max() < STRICTLY
+        ):
+            sides[both] = sides[both].min()
+    return sides
 
 
 def meeting(nodes: Array) -> Array:

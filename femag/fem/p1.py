@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 
 from femag.core.attached import Attached
-from femag.core.parallel import anywhere, largest, look_up
+from femag.core.parallel import anywhere, largest, look_up, total
 from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.discretisation import unknowns
@@ -63,7 +63,10 @@ class P1Domain(Domain):
             cells, sides = local.cells[parent], np.zeros((len(parent), 1), int)
             if self.apart is not None:
                 corners = masters[cells], local.part[parent]
-                sides = unknowns.sides_of_corners(self.comm, *corners, self.apart)
+                contacts = np.zeros((len(self.apart), len(self.apart) + 1))
+                np.add.at(contacts, (local.part[:, None], local.neighbour_part), 1)
+                contacts = total(self.comm, contacts)
+                sides = unknowns.sides_of_corners(self.comm, *corners, self.apart, contacts)
             nodes = cells, local.node_ids, self.mesh.num_nodes
             return parent, unknowns.number(self.comm, *nodes, masters, sides)
         # One unknown for each node: DOLFINx numbers those so that neighbours lie close in memory.

@@ -70,6 +70,8 @@ class Langevin(SingleRate):
     def start(self, control: StepController, m: Array, t: float, at_rest: bool) -> Point:
         """Return the first point."""
         self._noisy, self._started = self._constant, False
+        for part in self._field.slow.values():  # No error control would catch a kink.
+            part.forget_past()
         if self._groups:
             assert control.dt is not None
             frequency = self._frequency(m, t)

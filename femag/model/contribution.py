@@ -185,6 +185,13 @@ class Contribution:
     def restore(self, values: Array, t: float) -> None:
         """Take back the values of `own_state`."""
 
+    def forget_past(self) -> None:
+        """Learn that a drive may have jumped, so that earlier steps say nothing of the next."""
+
+    def without_noise(self) -> str | None:
+        """Say which of its damping lacks the thermal noise that belongs to it, if any does."""
+        return None
+
     def work(self, m: Array, field: Array) -> float:
         """Return -µ0 ∫ Ms m·H, the energy of m in a given field."""
         return -MU0 * float(total(self.domain.comm, vectors.inner(self.moments, m, field)))

@@ -348,6 +348,10 @@ class Magnet:
             self._bound[id(term)] = term, revision, term.bind_to_magnet(self)
         return self._bound[id(term)][2]
 
+    def built_contributions(self) -> list[Contribution]:
+        """Return the operators that there are, without building any."""
+        return [part for *_, part in self._bound.values()]
+
     def contributions(self) -> list[Contribution]:
         """Return the operators of all the system's terms."""
         return [self.contribution(term) for term, _ in self._cut_for]

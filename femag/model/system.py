@@ -140,7 +140,12 @@ class System:
 
     @t.setter
     def t(self, value: float) -> None:
-        self.magnet.set_time(checks.number("t", value))
+        t, parts = checks.number("t", value), self.magnet.built_contributions()
+        own = [(part, part.own_state()) for part in parts if t != self.magnet.t]
+        self.magnet.set_time(t)
+        for part, state in own:  # Nothing warms, and no spin gathers, while the clock is set.
+            if state is not None:
+                part.restore(state.values, t)
 
     @property
     def shift(self) -> Array:

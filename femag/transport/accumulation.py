@@ -157,6 +157,11 @@ class SpinAccumulation(Contribution):
             None,
         )
 
+    def forget_past(self) -> None:
+        """Go on from the latest s alone."""
+        if self.history is not None:
+            self.history.forget()
+
     def _to_si(self) -> Array:
         return np.array([*[_SPIN_PER_CHARGE * self.problem.unit] * 3, 1])[: self.problem.width]
 
@@ -213,6 +218,15 @@ class SpinAccumulation(Contribution):
         if anywhere(self.domain.comm, self.problem.material.polarised.any()):
             return None
         return "its torque arises in magnetic conductors, and the magnet is not among them"
+
+    def without_noise(self) -> str | None:
+        """Say so if there is pumping."""
+        if self._pumping is None:
+            return None
+        return (
+            "its spin pumping gets thermal noise only for the damping of a uniform precession. "
+            "Modes that it damps more, such as that of two layers in antiphase, stay too cold"
+        )
 
     def signals(self) -> list[Signal]:
         """Return the drives that change in time."""

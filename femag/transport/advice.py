@@ -25,6 +25,7 @@ def warn_if_unresolved(problem: TransportProblem) -> None:
     contacts = np.any([problem.leads, *(terminal.faces for terminal in problem.terminals)], axis=0)
     # The spin Hall effect gathers spin at free surfaces too.
     free = domain.outer & ~contacts & (material.theta != 0)[:, None]
+    hall = (inner | free) & (material.theta != 0)[:, None]  # Its signals need finer cells.
     counts = total(domain.comm, np.bincount(domain.parts, (inner | free).any(axis=1), parts))
     for name, rate in ("lambda_sf", material.flip), ("lambda_J", np.abs(material.precession)):
         resolved = (rate == 0) | (material.D0 == 0)
@@ -34,6 +35,7 @@ def warn_if_unresolved(problem: TransportProblem) -> None:
         _ = (
             _too_thick(domain, inner, lengths, name)
             or _too_thick(domain, inner | free, lengths, name)
+            or (name == "lambda_sf" and _too_thick(domain, hall, lengths / 2, f"the half-{name}"))
             or warn_if_coarse(domain, domain.cell_sizes().min(axis=1), smooth, name, _MEND)
         )
 

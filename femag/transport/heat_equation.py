@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from femag.core.errors import InputError
+from femag.core.parallel import anywhere
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient
@@ -77,7 +79,10 @@ class HeatEquation:
         """Return T - `base` for each node's heat in W: steady, or with ∂T/∂t = c (T - base) - y."""
         c, load = (0.0, power) if step is None else (step[0], power + self._capacities * step[1])
         for sink, conductance in zip(self.sinks, self.to_sinks, strict=True):
-            load = load + conductance * (sink.temperature.nodes(t) - base)
+            held = sink.temperature.nodes(t)
+            if anywhere(self.domain.comm, (held < 0).any()):
+                raise InputError(f"a sink's T is negative at t = {t:.6g} s; it is in kelvin")
+            load = load + conductance * (held - base)
         self._diagonal.array_w[:] = self._conducted + c * self._capacities
         self._matrix.setDiagonal(self._diagonal)
         fits = self._kept / 2 <= c <= 2 * self._kept

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import combinations
 from numbers import Real
 from typing import Any, cast
 
@@ -142,12 +143,20 @@ class JouleHeating(Term):
             if last and last.magnet is magnet and (before := last.own_state()) is not None:
                 start = before.values_on(domain, False)
             elif self.initial is not None:
-                start = Coefficient("initial", self.initial, (), domain).nodes(magnet.t)
+                start = self._initial(domain, magnet.t)
             else:
                 start = heat.at_rest(magnet.t)
             heat.restore(np.where(start > 0, start, self._ambient()), magnet.t)
         self._last = heat
         return heat
+
+    def _initial(self, domain: Domain, t: float) -> Array:
+        """Return it at the nodes, from those of their cells for which it is given; else zero."""
+        given = Coefficient("initial", self.initial, (), domain)
+        values, share = given.nodes(t), domain.node_means(1.0 * given.given_cells())
+        if anywhere(domain.comm, (values < 0).any()):
+            raise InputError("initial of JouleHeating is negative; it is in kelvin")
+        return values / np.where(share > 0, share, 1)
 
     def _cells(self, key: str, domain: Domain) -> Array:
         coefficient = Coefficient(key, getattr(self, key), (), domain)
@@ -168,7 +177,7 @@ class JouleHeating(Term):
                     f"JouleHeating needs a conductivity in the {what} regions {lacking}"
                 )
         sides = [[selection.parts(mesh, region) for region in pair] for pair in pairs]
-        domain = Domain.of(mesh, conductivity > 0, seams.of_parts(mesh, sides) if pairs else None)
+        domain = Domain.of(mesh, conductivity > 0, seams.strictly(mesh, sides) if pairs else None)
         capacity = np.zeros(len(domain.cells))
         if self.heat_capacity is not None:
             capacity = self._cells("heat_capacity", domain)
@@ -176,6 +185,11 @@ class JouleHeating(Term):
                 raise InputError(
                     f"JouleHeating needs a heat_capacity in the regions {lacking}; for the steady "
                     "temperature, give None"
+                )
+        for (i, (a, b)), (k, (c, d)) in combinations(enumerate(sides), 2):
+            if (a & c and b & d) or (a & d and b & c):
+                raise InputError(
+                    f"resistances: {[*pairs][i]} and {[*pairs][k]} name one interface; keep one"
                 )
         boundaries = []
         for (a, b), resistance in pairs.items():
@@ -187,6 +201,8 @@ class JouleHeating(Term):
                 )
             boundaries.append((found, resistance))
         sinks = [_sink(domain, *given) for given in _sinks(self.sinks)]
+        if anywhere(domain.comm, np.any(np.sum([sink.faces for sink in sinks], axis=0) > 1)):
+            raise InputError("two sinks overlap; give each face one temperature")
         equation = HeatEquation(domain, conductivity[domain.parent], capacity, sinks, boundaries)
         if self.heat_capacity is None and (lacking := _without_sink(equation)):
             raise InputError(
@@ -204,6 +220,8 @@ def _sink(domain: Domain, surface: Surface, T: CoefficientLike, resistance: floa
         raise InputError(f"{what} must lie on the outside of the cells with a thermal conductivity")
     temperature = Coefficient(f"T of {what}", T, (), domain, faces.any(axis=1))
     temperature.refuse_live()
+    if anywhere(domain.comm, (faces.any(axis=1) & ~temperature.given_cells()).any()):
+        raise InputError(f"T of {what} leaves out a region on that surface")
     return Sink(faces, temperature, resistance)
 
 
@@ -291,6 +309,10 @@ class _Heat(Contribution):
     def restore(self, values: Array, t: float) -> None:
         self._history = History(self.domain.comm, t, values[:, None] - self._base, _AHEAD)
         self._known.clear()
+
+    def forget_past(self) -> None:
+        if self._history is not None:
+            self._history.forget()
 
     def signals(self) -> list[Signal]:
         sinks = (signal for sink in self._equation.sinks for signal in sink.temperature.signals())

@@ -18,6 +18,10 @@ class History:
         if t < self.times[-1]:
             self.times, self.states = [t], self.states[:1]
 
+    def forget(self) -> None:
+        """Keep only the latest solution, so that no step reaches back across a jump."""
+        self.times, self.states = self.times[:1], self.states[:1]
+
     def needs_step(self, t: float) -> bool:
         """Tell whether a time lies beyond the latest solution's."""
         return t - self.times[0] > 1e-24 + 1e-12 * abs(t)

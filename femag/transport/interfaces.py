@@ -20,7 +20,10 @@ from femag.terms.coupling import check_pair
 
 #: For each parameter: what its values must satisfy, and how to say that.
 _RANGES: dict[str, tuple[Callable[[Array], Array], str]] = {
-    "r_b": (lambda v: v > 0, "be positive; leave it out for no resistance"),
+    "r_b": (
+        lambda v: (v > 0) & (v < 1e-6),
+        "be positive, and in Ω m²: 0.5 fΩ m² is 5e-16. Leave it out for no resistance",
+    ),
     "gamma": (lambda v: np.abs(v) < 1, "lie between -1 and 1"),
     "delta": (lambda v: v >= 0, "be at least 0"),
     "RA": (lambda v: (v > 0) & (v < 1e-2), "be positive, and in Ω m²: 10 Ω µm² is 1e-11"),
@@ -42,6 +45,10 @@ def _check_mixing(name: str, value: object) -> None:
         raise InputError(
             f"{name} must be a number in 1/(Ω m²), which may be complex, with a real part of at "
             f"least 0, not {checks.show(value)}"
+        )
+    if 0 < abs(number) < 1e6:
+        raise InputError(
+            f"{name} = {value} is tiny; it is in 1/(Ω m²), where g↑↓ = 15/nm² is 5.8e14"
         )
     if abs(number) > 2e17:
         raise InputError(

@@ -44,7 +44,7 @@ def parts_apart(mesh: BaseMesh, given: Sequence[InterfaceLaw]) -> Array | None:
                 f"two laws act on one interface: {_title(given[i])}, and {_title(given[k])}; keep "
                 "one of them"
             )
-    return seams.of_parts(mesh, sides) if given else None
+    return seams.strictly(mesh, sides) if given else None
 
 
 class Junction:
@@ -117,6 +117,11 @@ class Junction:
             raise InputError(f"{key} of {self._title} cannot depend on t")
         values, mean = coefficient.cells(), self.pairs.mean
         with collective(whole.comm):
+            if not coefficient.given_cells()[mean.indices].all():
+                raise InputError(
+                    f"{key} of {self._title} is read in the first of them that conducts, and its "
+                    "dict leaves that out; give one value, or swap the two regions"
+                )
             check_range(key, values[mean.indices])
         if key in ("r_b", "RA"):  # Areas side by side add their conductances.
             return 1 / (mean @ (1 / np.where(values == 0, np.inf, values)))
@@ -136,8 +141,7 @@ class Junction:
         if len(places):
             raise InputError(
                 f"{self._title} is shorted by shared nodes, as at x = {checks.show(places[0])} m, "
-                "where a third region touches both; leave that out of the conductors, or mesh the "
-                "oxide"
+                "where a third magnet touches both; make that separate too, or mesh the oxide"
             )
 
     def _check_parameters(self) -> None:
