@@ -7,6 +7,7 @@ from femag.bem import entries, tree
 from femag.bem.aca import cross, full_cross, recompress
 from femag.bem.between_ranks import BetweenRanks
 from femag.bem.clouds import CORE, WEIGHT, Clouds
+from femag.bem.kept import kept
 from femag.bem.matrices import Matrix, block, patch
 from femag.bem.packed import CHUNK, aligned, append, apply, apply_both, apply_symmetric
 from femag.bem.surface import Surface
@@ -25,7 +26,16 @@ _BATCH = 64
 
 
 def _packed(matrix: Matrix, blocks: Array, tols: Array, symmetric: bool) -> tuple[Array, Array]:
-    """Build some blocks. Returns their table and their values."""
+    """Build some blocks, or take them from the disk. Returns their table and their values."""
+    inputs = matrix, blocks, tols, symmetric
+    table, values = kept("far", inputs, lambda: _built(*inputs))
+    if values.ctypes.data % (4 * CHUNK):
+        values, loaded = aligned(len(values)), values
+        values[:] = loaded
+    return table, values
+
+
+def _built(matrix: Matrix, blocks: Array, tols: Array, symmetric: bool) -> tuple[Array, Array]:
     sequence = np.lexsort((blocks[:, 0], blocks[:, 3], blocks[:, 2]))
     batches = np.array_split(sequence, 1 + len(blocks) // _BATCH) if len(blocks) else []
     built = [_build(matrix, blocks[batch], tols[batch], symmetric) for batch in batches]

@@ -23,7 +23,9 @@ from femag.bem.elements import (
     quadrature,
     quadrature_rules,
 )
+from femag.bem.kept import kept
 from femag.bem.near_rows import Correction, Nodes, add_rows, smoothstep, towards_finer
+from femag.bem.node_grid import GridPairs
 from femag.bem.pair_blocks import Pairs
 from femag.codegen.jit import inline, kernel
 from femag.core.types import Array
@@ -49,13 +51,27 @@ def correction(
     elements: Elements,
     groups: list[Array],
     pairs: Pairs,
-    between: Callable[[Array, int], Array] | None = None,
+    on_grid: GridPairs | None = None,
     precision: type = np.float32,
 ) -> Correction:
     """Return the share of some `groups` of elements in the correction.
 
-    `between` gives the far field's matrix of some nodes with the first few, if not the clouds' own.
+    `on_grid` gives the far field's matrix, if that is not the clouds' own.
     """
+    inputs = clouds, nodes, elements, groups, pairs
+    key = inputs, on_grid and on_grid.inputs, precision
+    return Correction(*kept("near", key, lambda: _correction(*inputs, on_grid, precision)))
+
+
+def _correction(
+    clouds: Array,
+    nodes: Nodes,
+    elements: Elements,
+    groups: list[Array],
+    pairs: Pairs,
+    between: Callable[[Array, int], Array] | None,
+    precision: type,
+) -> Correction:
     clouds, rules, place = clouds.copy(), quadrature_rules(), np.full(clouds.shape[1], -1)
     clouds[WEIGHT] = 1
     blocks: Array = np.zeros((pairs.slots.max(initial=-1) + 1, 3, 3), precision)

@@ -128,6 +128,8 @@ class GridPairs:
             kinds,
             weights,
         )
+        #: All on which the interaction depends.
+        self.inputs = grid.steps, grid.core, self._index, kinds, weights
 
     @cached_property
     def _table(self) -> Array:
@@ -138,7 +140,9 @@ class GridPairs:
         index = self._index[nodes]
         index -= index.min(axis=0)
         shape = index.max(axis=0) + 3
-        return _between(self._table, index, shape, self._kinds[nodes], self._weights.reshape(-1, 27), own)
+        return _between(
+            self._table, index, shape, self._kinds[nodes], self._weights.reshape(-1, 27), own
+        )
 
 
 def strides_of(shape: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 
 from femag.bem import tree
 from femag.bem.integrals import single_layer
+from femag.bem.kept import kept
 from femag.bem.tree import Tree, distance, size
 from femag.codegen.jit import kernel
 from femag.core.types import Array
@@ -74,7 +75,7 @@ class ChargedSurface:
         gaps = np.maximum(np.maximum(boxes.low - high, low - boxes.high), 0)
         sides, counts = (boxes.high - boxes.low).max(axis=1), np.diff(grids.start)
         far = (np.linalg.norm(gaps, axis=1) > 2 * _GAP * sides) & (counts < boxes.end - boxes.start)
-        kept, proxies, level = (
+        stays, proxies, level = (
             np.ones(len(self._corners), bool),
             np.zeros(len(far), bool),
             np.array([0]),
@@ -84,18 +85,22 @@ class ChargedSurface:
             children = boxes.child[level[~far[level]]]
             level = np.append(children[children > 0], children[children > 0] + 1)
         for c in np.flatnonzero(proxies):
-            kept[boxes.start[c] : boxes.end[c]] = False
+            stays[boxes.start[c] : boxes.end[c]] = False
         used, size = np.repeat(proxies, counts), _SPECK * np.repeat(sides[proxies], counts[proxies])
         specks = _grid_points(boxes, grids).T[used, None] + size[:, None, None] * (
             np.eye(3) - 1 / 3
         )
         densities = (grids.values[:, used] / (np.sqrt(3) / 2 * size**2)).T
-        return np.vstack([self._corners[kept], specks]), np.vstack(
-            [self._densities[kept], densities]
+        return np.vstack([self._corners[stays], specks]), np.vstack(
+            [self._densities[stays], densities]
         )
 
     def potential(self, points: Array) -> Array:
         """Return ∫ density / (4π r) at (n, 3) points, as an (n, 3) array."""
+        inputs = self._corners, self._densities, self._tol, points
+        return kept("potential", inputs, lambda: [self._potential(points)])[0]
+
+    def _potential(self, points: Array) -> Array:
         result = np.zeros((len(points), 3))
         if len(points) and len(self._corners):
             targets = tree.build(points, _POINTS_PER_LEAF)

@@ -44,9 +44,9 @@ def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
 
-def load(name: str) -> bytes | None:
+def load(name: str, folder: Path | None = None) -> bytes | None:
     """Return an entry's content, or `None` if it is missing or damaged."""
-    if (folder := cache_folder()) is not None:
+    if (folder := folder or cache_folder()) is not None:
         with suppress(OSError):
             stored = (folder / name).read_bytes()
             content = stored[_CHECKSUM_BYTES:]
@@ -55,9 +55,9 @@ def load(name: str) -> bytes | None:
     return None
 
 
-def store(name: str, content: bytes) -> None:
+def store(name: str, content: bytes, folder: Path | None = None) -> None:
     """Write an entry. A full or a read-only disk only costs the next run a compilation."""
-    if (folder := cache_folder()) is None:
+    if (folder := folder or cache_folder()) is None:
         return
     partial = folder / f"{name}.{uuid.uuid4().hex}.partial"
     with suppress(OSError):

@@ -190,6 +190,15 @@ def look_up(comm: Comm, ids: Array, values: Array, wanted: Array) -> tuple[Array
     return result, found
 
 
+def ask_homes(comm: Comm, claims: Array, answer: Callable[[Array], Array]) -> Array:
+    """Let all claims on one node, which their first column names, be answered by one rank."""
+    asks = [np.flatnonzero(claims[:, 0] % comm.size == rank) for rank in range(comm.size)]
+    arrived = comm.alltoall([claims[ask] for ask in asks])
+    cuts = np.cumsum([len(part) for part in arrived])[:-1]
+    replies = np.concatenate(comm.alltoall(np.split(answer(np.concatenate(arrived)), cuts)))
+    return replies[np.argsort(np.concatenate(asks))]
+
+
 def _search(ids: Array, values: Array, wanted: Array) -> tuple[Array, Array]:
     result = np.zeros((len(wanted), *values.shape[1:]), values.dtype)
     if not len(ids):

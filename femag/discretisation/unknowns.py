@@ -5,13 +5,12 @@ jump. The id of an unknown is that of its node. Where a node has several, the fu
 the mesh's number of nodes once, twice, and so on.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 
-from femag.core.parallel import Comm, look_up
+from femag.core.parallel import Comm, ask_homes, look_up
 from femag.core.types import Array
 from femag.linalg.layout import Layout
 from femag.mesh import topology
@@ -50,7 +49,7 @@ def number(
     nodes, local = _distinct(cells, sides)
     own_id, master = node_ids[nodes[:, 0]], masters[nodes[:, 0]]
     claims = np.column_stack([master, nodes[:, 1], own_id, np.full(len(nodes), comm.rank)])
-    answers = _ask_homes(comm, claims, _settle)
+    answers = ask_homes(comm, claims, _settle)
     copy, owned = answers[:, 0], answers[:, 1] > 0
     ids, order = master + total * copy, np.argsort(~owned, kind="stable")
     layout = Layout(comm, ids[owned])
@@ -84,7 +83,7 @@ def sides_of_corners(
         return sides[place]
 
     claims, place = _distinct(corners, parts[:, None])
-    return _ask_homes(comm, claims, join)[place].reshape(corners.shape)
+    return ask_homes(comm, claims, join)[place].reshape(corners.shape)
 
 
 def _unbridged(parts: Array, apart: Array, contacts: Array) -> Array:
@@ -113,15 +112,6 @@ def _distinct(first: Array, second: Array) -> tuple[Array, Array]:
     width = int(second.max(initial=0)) + 1
     keys, place = np.unique((first.astype(np.int64) * width + second).ravel(), return_inverse=True)
     return np.column_stack(np.divmod(keys, width)), place
-
-
-def _ask_homes(comm: Comm, claims: Array, answer: Callable[[Array], Array]) -> Array:
-    """Let all claims on one node, which their first column names, be answered by one rank."""
-    asks = [np.flatnonzero(claims[:, 0] % comm.size == rank) for rank in range(comm.size)]
-    arrived = comm.alltoall([claims[ask] for ask in asks])
-    cuts = np.cumsum([len(part) for part in arrived])[:-1]
-    replies = np.concatenate(comm.alltoall(np.split(answer(np.concatenate(arrived)), cuts)))
-    return replies[np.argsort(np.concatenate(asks))]
 
 
 def _settle(claims: Array) -> Array:

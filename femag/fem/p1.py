@@ -10,6 +10,7 @@ from functools import cached_property
 import dolfinx
 import numpy as np
 import ufl
+from mpi4py import MPI
 
 from femag.core.attached import Attached
 from femag.core.parallel import anywhere, largest, look_up, total
@@ -178,9 +179,14 @@ class P1Domain(Domain):
     @cached_property
     def _neighbour_cells(self) -> Array:
         """The local cell beyond each face, or -1."""
-        place = np.full(self.mesh.num_cells + 1, -1, np.int32)
-        place[self.cell_ids] = np.arange(len(self.cells))
-        return place[self._neighbour_ids]
+        numbers, wanted = np.arange(1, len(self.cells) + 1, dtype=np.int32), self._neighbour_ids
+        if self.comm.size > 1:
+            return (
+                look_up(MPI.COMM_SELF, self.cell_ids, numbers, wanted.ravel())[0].reshape(-1, 4) - 1
+            )
+        place = np.zeros(self.mesh.num_cells + 1, np.int32)
+        place[self.cell_ids] = numbers
+        return place[wanted] - 1
 
     def beyond(self, values: Array) -> Array:
         """Return, for each face, the value of the cell on its other side; zero outside."""

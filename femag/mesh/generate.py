@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from femag.core.errors import FemagError
+from femag.core.parallel import Comm
 from femag.core.types import Array
 from femag.mesh import gmsh_model, topology
+from femag.mesh.chunks import Chunk
 from femag.mesh.data import BOX_FACES, FACES, Group, MeshData
 
 #: In a graded layer, each cell is at most this many times as high as the one before.
@@ -64,18 +66,25 @@ def disc(radius: float) -> tuple[Array, Array]:
     return coordinates.reshape(-1, 3)[order, :2], np.sort(triangles, axis=1)
 
 
-def rectangle(size: Array, cells: Array, mirror: int | None = None) -> tuple[Array, Array]:
-    """Return the points and the triangles of a regular grid.
+def rectangle(
+    size: Array, cells: Array, mirror: int | None = None, columns: range | None = None
+) -> tuple[Array, Array]:
+    """Return the points and the triangles of a regular grid, or of some `columns` along x.
 
     Along the axis `mirror`, each row is the mirror image of the last. In that herringbone, neither
     diagonal is preferred.
     """
     x, y = (np.linspace(-side / 2, side / 2, n + 1) for side, n in zip(size, cells, strict=True))
+    columns = range(cells[0]) if columns is None else columns
+    x = x[columns.start : columns.stop + 1]
     points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
     node = np.arange(len(points)).reshape(len(x), len(y))
     (i, k), (j, n) = (
-        (rows + (flip := (axis == mirror) * (rows % 2)), rows + 1 - flip)
-        for axis, rows in enumerate(map(np.arange, cells))
+        (rows + (flip := (axis == mirror) * ((rows + first) % 2)), rows + 1 - flip)
+        for axis, rows, first in (
+            (0, np.arange(len(columns)), columns.start),
+            (1, np.arange(cells[1]), 0),
+        )
     )
     low, high, sides = node[i][:, j], node[k][:, n], (node[k][:, j], node[i][:, n])
     halves = [np.stack([low, side, high], axis=-1) for side in sides]
@@ -123,6 +132,29 @@ def name_faces(data: MeshData, axes: tuple[int, ...]) -> MeshData:
             index = 2 * axis + side
             data.surfaces[index + 1] = Group(BOX_FACES[index], triangles[on_face])
     return data
+
+
+def slab(
+    build: Callable[[range], MeshData], columns: int, names: list[str | None], comm: Comm
+) -> Chunk:
+    """Return this rank's chunk of a box, of which `build` makes any range of columns along x."""
+    own = range(columns * comm.rank // comm.size, columns * (comm.rank + 1) // comm.size)
+    data = build(own) if own else MeshData.empty()
+    plane, tags = len(data.points) // (len(own) + 1), np.zeros(len(data.cells), np.int64)
+    for tag, group in data.regions.items():
+        tags[group.members] = tag
+    inside = {1: own.start > 0, 2: own.stop < columns}
+    faces = {tag: group.members for tag, group in data.surfaces.items() if not inside.get(tag)}
+    return Chunk(
+        data.points[: len(data.points) - plane * inside[2]],
+        data.cells + plane * own.start,
+        tags,
+        np.concatenate([np.empty((0, 3), np.int64), *faces.values()]) + plane * own.start,
+        np.repeat([*faces], [len(members) for members in faces.values()]).astype(np.int64),
+        dict(enumerate(names, start=1)),
+        dict(enumerate(BOX_FACES, start=1)),
+        conforming=True,
+    )
 
 
 def graded(thickness: float, step: float, finest: float) -> Array:

@@ -18,8 +18,9 @@ from femag.core.log import logger
 from femag.core.parallel import Comm, collective, on_root, world
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath
-from femag.mesh import dolfinx_mesh, geo_script, gmsh_model, periodic_faces, prisms
+from femag.mesh import chunks, dolfinx_mesh, geo_script, gmsh_model, periodic_faces, prisms
 from femag.mesh.base import BaseMesh
+from femag.mesh.chunks import Chunk
 from femag.mesh.data import MeshData, split_by_tag
 from femag.mesh.distribute import LocalMesh, distribute
 from femag.mesh.lattice import Period, as_arguments, periodic_axes
@@ -32,8 +33,8 @@ from femag.mesh.validate import clean
 class Mesh(BaseMesh):
     """A tetrahedral mesh in metres, distributed over the ranks.
 
-    Make one with `fm.shapes` or with a constructor below. Rank 0 supplies the data, and every
-    number that a mesh returns is that of the whole mesh.
+    Make one with `fm.shapes` or with a constructor below. Every number that a mesh returns is
+    that of the whole mesh.
     """
 
     local: LocalMesh
@@ -48,6 +49,7 @@ class Mesh(BaseMesh):
         recut: bool = True,
         periodic: str = "",
         period: Period = None,
+        chunk: Callable[[Comm], Chunk | None] | None = None,
     ) -> None:
         if unit is None:
             raise InputError(
@@ -56,6 +58,12 @@ class Mesh(BaseMesh):
         unit = checks.positive("unit", unit)
         self.comm = world() if comm is None else comm
         periodic_axes(periodic, period)
+        self.former: Callable[[], Mesh] | None = None
+        if chunk and self.comm.size > 1 and not (periodic or merge) and (own := chunk(self.comm)):
+            if (made := chunks.assemble(self.comm, own, unit)) is not None:
+                self.summary, self.local = made
+                return
+            logger.info("rank 0 reads the whole mesh, which needs mending or a closer look")
         data = MeshData.empty()
         whole = better = None
         with collective(self.comm):
@@ -65,7 +73,6 @@ class Mesh(BaseMesh):
                     whole = periodic_faces.repeated(whole, periodic, period, recut)
                 elif recut:
                     better = prisms.recut(whole)
-        self.former: Callable[[], Mesh] | None = None
         if self.comm.bcast(better is not None):
             logger.debug("cutting the extruded prisms in order")
             whole, self.former = better, partial(Mesh, lambda: data, unit, comm, merge, False)
@@ -95,10 +102,13 @@ class Mesh(BaseMesh):
         - `period` (m): one length, or one for each of those; by default the bounding box's sides.
         - `comm`: the ranks that share it; by default all.
         """
-        from femag.mesh.readers import read
+        from femag.mesh.readers import read, xdmf_chunks
+
+        def chunk(comm: Comm) -> Chunk | None:
+            return xdmf_chunks.read(comm, Path(path))
 
         try:
-            return cls(lambda: read(Path(path)), unit, comm, merge, True, periodic, period)
+            return cls(lambda: read(Path(path)), unit, comm, merge, True, periodic, period, chunk)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 

@@ -17,6 +17,8 @@ from femag.mesh.validate import CleanMesh, fingerprint
 #: The mean of the directions in which the cuts lean is about 0.6 long if they are in order.
 _ORDERLY = 0.45
 _PARALLEL = 1e-6
+#: Fewer prisms than this are a scrap of a layer, which a cut between ranks has left.
+_FEW = 30
 
 
 def recut(mesh: CleanMesh, always: bool = False) -> CleanMesh | None:
@@ -24,9 +26,9 @@ def recut(mesh: CleanMesh, always: bool = False) -> CleanMesh | None:
 
     With `always`, any layer counts as disorderly.
     """
-    if (axis := _axis(mesh.points, mesh.cells)) is None:
+    if (axis := axis_of(mesh.points[mesh.cells[samples(len(mesh.cells))]])) is None:
         return None
-    members, bottom, top, column = _prisms(mesh, axis)
+    members, bottom, top, column = _prisms(mesh.points, mesh.cells, mesh.part, axis)
     if not len(members):
         return None
     across = np.linalg.svd(np.outer(axis, axis))[0][:, 1:]
@@ -73,27 +75,36 @@ def _along(points: Array, cells: Array, axis: Array) -> Array:
     )
 
 
-def _axis(points: Array, cells: Array) -> Array | None:
-    """Return the direction of extrusion. A mesh with several is a lattice, and is left alone."""
-    sample = cells[(len(cells) * (np.arange(300) * 0.6180339887 % 1)).astype(int)]
-    nodes, sample = np.unique(sample, return_inverse=True)
-    corners = points[nodes][sample[:5]]
+def samples(count: int) -> Array:
+    """Return the cells, of so many, by which a mesh is judged to be extruded."""
+    return (count * (np.arange(300) * 0.6180339887 % 1)).astype(int)
+
+
+def axis_of(sampled: Array) -> Array | None:
+    """Return the direction of extrusion, from the (n, 4, 3) corners of the samples.
+
+    A mesh with several is a lattice, and is left alone.
+    """
+    points, corners = sampled.reshape(-1, 3), sampled[:5]
+    sample = np.arange(len(points)).reshape(-1, 4)
     edges = (corners[:, EDGES[:, 0]] - corners[:, EDGES[:, 1]]).reshape(-1, 3)
     axes = np.vstack([np.eye(3), edges / np.linalg.norm(edges, axis=1, keepdims=True)])
-    shares = np.array([_along(points[nodes], sample, axis).any(axis=1).mean() for axis in axes])
+    shares = np.array([_along(points, sample, axis).any(axis=1).mean() for axis in axes])
     best = axes[shares.argmax()]
     others = np.abs(axes @ best) < 0.99
     return None if shares.max() < 0.05 or (shares[others] == shares.max()).any() else best
 
 
-def _prisms(mesh: CleanMesh, axis: Array) -> tuple[Array, Array, Array, Array]:
+def _prisms(
+    points: Array, every: Array, part: Array, axis: Array
+) -> tuple[Array, Array, Array, Array]:
     """Return each prism's three cells, its bottom and top nodes, and the column of each node."""
-    upright = _along(mesh.points, mesh.cells, axis)
+    upright = _along(points, every, axis)
     found = np.flatnonzero(upright.sum(axis=1) == 1)
-    cells, heights = mesh.cells[found], mesh.points @ axis
+    cells, heights = every[found], points @ axis
     edges = np.take_along_axis(cells, EDGES[upright[found].argmax(axis=1)], 1)
     edges = np.take_along_axis(edges, np.argsort(heights[edges], axis=1), 1)
-    column = topology.components(edges, len(mesh.points))
+    column = topology.components(edges, len(points))
     columns = column[cells]
     keys = np.column_stack(
         [columns.min(axis=1), columns.sum(axis=1) - column[edges[:, 0]], columns.max(axis=1)]
@@ -106,7 +117,7 @@ def _prisms(mesh: CleanMesh, axis: Array) -> tuple[Array, Array, Array, Array]:
     six = np.hstack([bottom, top])
     whole = (cells[three].reshape(-1, 12, 1) == six[:, None]).any(axis=2).all(axis=1)
     whole &= (np.diff(np.sort(column[bottom]), axis=1) > 0).all(axis=1)
-    whole &= np.ptp(mesh.part[members], axis=1) == 0
+    whole &= np.ptp(part[members], axis=1) == 0
     return members[whole], bottom[whole], top[whole], column
 
 
@@ -119,6 +130,33 @@ def _sides(cells: Array, bottom: Array, top: Array) -> Array:
     used = np.stack([(corner % 3 == k).any(axis=3) for k in range(3)])
     caps = np.select([(corner < 3).all(axis=3), (corner >= 3).all(axis=3)], [3, 4], -1)
     return np.where(used.all(axis=0), caps, used.argmin(axis=0))
+
+
+def _leanings(places: Array) -> Array:
+    """Return the mean direction of each prism's cuts, from the places of its upright edges."""
+    # The cells are listed upwards, so the cuts rise from the last one's edge to the first one's.
+    edges = places[:, [0, 0, 1]] - places[:, [1, 2, 2]]
+    return np.asarray((edges / np.linalg.norm(edges, axis=2, keepdims=True)).mean(axis=1))
+
+
+def mean_leanings(points: Array, cells: Array, part: Array, axis: Array) -> Array:
+    """Return, for a piece of a mesh, the mean direction of the cuts in each of its layers."""
+    members, bottom, *_ = _prisms(points, cells, part, axis) if len(cells) else (cells,) * 2
+    if not len(members):
+        return np.empty((0, 3))
+    leaning = _leanings((points - np.outer(points @ axis, axis))[bottom])
+    layer = np.unique(topology.components(bottom, len(points))[bottom[:, 0]], return_inverse=True)[
+        1
+    ]
+    counts = np.bincount(layer)
+    means = np.column_stack([np.bincount(layer, along) for along in leaning.T]) / counts[:, None]
+    return np.asarray(means[counts >= min(_FEW, int(counts.max()))])
+
+
+def lean_alike(leanings: Array) -> bool:
+    """Tell whether pieces of layers are in order, however they belong together."""
+    common = leanings.sum(axis=0)
+    return bool((leanings @ common > _ORDERLY * np.linalg.norm(common)).all())
 
 
 def _free_and_disorderly(
@@ -138,9 +176,7 @@ def _free_and_disorderly(
         for side in (-1, 0, 1, 2):
             held = (tagged & (sides == side)).sum(axis=(1, 2))
             bound |= held > 0 if side < 0 else held == 1
-    # The cells are listed upwards, so the cuts rise from the last one's edge to the first one's.
-    edges = places[:, [0, 0, 1]] - places[:, [1, 2, 2]]
-    leaning = (edges / np.linalg.norm(edges, axis=2, keepdims=True)).mean(axis=1)
+    leaning = _leanings(places)
     order = np.hypot(*(np.bincount(layer, part) for part in leaning.T)) / np.bincount(layer)
     chosen: Array = ((always | (order < _ORDERLY)) & (np.bincount(layer, bound) == 0))[layer]
     return chosen

@@ -15,6 +15,7 @@ from femag.core.foreign_names import explains_keywords
 from femag.core.parallel import Comm, world
 from femag.core.types import Array
 from femag.mesh import air, generate
+from femag.mesh.chunks import Chunk
 from femag.mesh.data import Group, MeshData
 from femag.mesh.lattice import Period, given_periods, require_gaps
 from femag.mesh.mesh import Mesh
@@ -35,15 +36,19 @@ def _mesh(
     comm: Comm | None,
     periodic: str = "",
     period: Period = None,
+    chunk: Callable[[Comm], Chunk] | None = None,
 ) -> Mesh:
     comm = world() if comm is None else comm
     memory_guard.require(
         comm,
-        6 * cuboids * _BYTES_PER_CELL * (comm.rank == 0),
+        6
+        * cuboids
+        * _BYTES_PER_CELL
+        * (1 / comm.size if chunk and not periodic else comm.rank == 0),
         f"a mesh of {6 * cuboids:.2g} cells",
         "use larger cells, and check that every length is in metres",
     )
-    return Mesh(source, unit, comm, False, True, periodic, period)
+    return Mesh(source, unit, comm, False, True, periodic, period, chunk)
 
 
 def _cuboids(
@@ -57,8 +62,8 @@ def _cuboids(
     period: Period = None,
     heights: Array | None = None,
 ) -> Mesh:
-    def source() -> MeshData:
-        plane = generate.rectangle(sides, counts.astype(int), mirror)
+    def source(columns: range | None = None) -> MeshData:
+        plane = generate.rectangle(sides, counts.astype(int), mirror, columns)
         if mirror is not None and len(layers) > 1:
             # With cuts that all lean one way, the nodes of an interface have equal volumes.
             points, triangles = plane
@@ -66,9 +71,9 @@ def _cuboids(
             plane = points, np.take_along_axis(triangles, np.argsort(rank[triangles]), 1)
         return generate.name_faces(generate.extrude(plane, layers, heights), (0, 1, 2))
 
-    mesh = _mesh(
-        source, unit, counts.prod(dtype=float) * sum(n for *_, n in layers), comm, periodic, period
-    )
+    chunk = partial(generate.slab, source, int(counts[0]), [name for name, *_ in layers])
+    cuboids = counts.prod(dtype=float) * sum(n for *_, n in layers)
+    mesh = _mesh(source, unit, cuboids, comm, periodic, period, chunk)
     if mirror is not None and counts[mirror] > 1 and not periodic and heights is None:
         mesh.former = partial(_cuboids, sides, counts, layers, unit, None, comm)
     return mesh

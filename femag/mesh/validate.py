@@ -13,9 +13,9 @@ from femag.mesh.data import FACES, Group, MeshData
 from femag.mesh.lattice import Lattice
 
 #: A cell is flat when its volume is below this fraction of the cube of its longest edge.
-_FLAT = 1e-13
+FLAT = 1e-13
 #: Nodes coincide when they are closer than this fraction of the smallest cell.
-_COINCIDENT = 1e-4
+COINCIDENT = 1e-4
 
 
 @dataclass
@@ -74,7 +74,7 @@ def clean(data: MeshData, unit: float, merge: bool = False) -> CleanMesh:
     """Check a mesh and bring it into femag's form. `merge` joins coincident nodes."""
     points, cells, renumber = _used_nodes(data)
     volumes, longest = topology.measure(points, cells)
-    if len(flat := np.flatnonzero(np.abs(volumes) <= _FLAT * longest**3)):
+    if len(flat := np.flatnonzero(np.abs(volumes) <= FLAT * longest**3)):
         raise InputError(
             f"{_name(data, points, cells, flat[0])} is flat: it has no volume "
             f"({len(flat)} such in all); mesh the geometry again"
@@ -87,7 +87,7 @@ def clean(data: MeshData, unit: float, merge: bool = False) -> CleanMesh:
 
     outer = np.flatnonzero(twin < 0)
     rim = np.unique(cells[outer[:, None] // 4, FACES[outer % 4]])
-    pairs = rim[KDTree(points[rim]).query_pairs(_COINCIDENT * longest.min(), output_type="ndarray")]
+    pairs = rim[KDTree(points[rim]).query_pairs(COINCIDENT * longest.min(), output_type="ndarray")]
     warnings = list(data.warnings)
     if len(pairs) and merge:
         return clean(_merged(data, renumber, pairs), unit)
@@ -106,7 +106,7 @@ def clean(data: MeshData, unit: float, merge: bool = False) -> CleanMesh:
             both = np.union1d(hits, twin[hits])
             faces[tag] = both[both >= 0]
 
-    regions, part, parts = _partition(data.regions, len(cells))
+    regions, part, parts = partition(data.regions, len(cells))
     points = points * unit
     summary = Summary(
         nodes=len(points),
@@ -212,7 +212,7 @@ def _check_overlap(data: MeshData, points: Array, cells: Array, twin: Array, cro
     )
 
 
-def _partition(
+def partition(
     groups: dict[int, Group], cells: int
 ) -> tuple[dict[int, str | None], Array, dict[int, list[int]]]:
     """Cut the cells into parts that no region's border crosses. Untagged cells get a free tag."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from femag.core.errors import InputError
 from femag.core.log import logger
+from femag.core.parallel import Comm, collective
 from femag.core.types import Array, Notes
 from femag.io import records, series, tsv, vtk
 from femag.io.checkpoint import Checkpoint, DamagedError
@@ -166,19 +167,25 @@ class Folder:
             self.snapshots.pop()
             raise
 
-    def save(self, checkpoint: Checkpoint, keep_as: int | None) -> None:
-        """Write a checkpoint, and keep the one before. `keep_as` numbers a lasting copy."""
+    def save(self, comm: Comm, checkpoint: Checkpoint, keep_as: int | None) -> None:
+        """Write a checkpoint, and keep the one before. `keep_as` numbers a lasting copy.
+
+        Unlike the other methods, this one is for all ranks.
+        """
         latest, fresh = self.path / "checkpoint.npz", self.path / "checkpoint.new.npz"
-        with writing(latest):
-            for path in [self.table] * self.table.exists() + records.listed(self.path):
-                with open(path, "rb") as file:
-                    os.fsync(file.fileno())
-            if keep_as is not None:
-                checkpoint.write(self.path / f"checkpoint.call{keep_as}.npz")
-            checkpoint.write(fresh)
-            if latest.exists():
-                latest.replace(self.path / "checkpoint.previous.npz")
-            fresh.replace(latest)
+        with collective(comm), writing(latest):
+            if comm.rank == 0:
+                for path in [self.table] * self.table.exists() + records.listed(self.path):
+                    with open(path, "rb") as file:
+                        os.fsync(file.fileno())
+        if keep_as is not None:
+            checkpoint.write(comm, self.path / f"checkpoint.call{keep_as}.npz")
+        checkpoint.write(comm, fresh)
+        with collective(comm), writing(latest):
+            if comm.rank == 0:
+                if latest.exists():
+                    latest.replace(self.path / "checkpoint.previous.npz")
+                fresh.replace(latest)
 
     def latest(self) -> Checkpoint | None:
         """Return the newest checkpoint that is whole, if there is any."""

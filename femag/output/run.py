@@ -197,8 +197,7 @@ class Run:
     def _load(self, read: Callable[[], Checkpoint | None]) -> Checkpoint | None:
         with collective(self._comm):
             found = read() if self._comm.rank == 0 else None
-        notes = self._comm.bcast(found and found.notes)
-        return found or (notes and Checkpoint(notes, {}))
+        return Checkpoint.fetch(self._comm, found)
 
     def _recover(
         self, ledger: Ledger, start: State | None, fixed: tuple[str, ...], about: Notes
@@ -318,12 +317,11 @@ class Run:
         if self._start is not None:
             notes |= {"start t": self._start[0].t, "start ranks": self._start[1]}
             arrays = arrays | {resume.START: self._start[0].m}
-        checkpoint = Checkpoint(notes, {})
-        for name, values in ({"m": state.m} | arrays).items():
-            checkpoint.put(name, self._magnet.domain, values)
+        domain = self._magnet.domain
+        fields = {name: (domain, values) for name, values in ({"m": state.m} | arrays).items()}
         for label, part in self._field.parts.items():
             if (own := part.own_state()) is not None:
-                checkpoint.put(f"memory of {label}", own.domain, own.values)
+                fields[f"memory of {label}"] = own.domain, own.values
         keep_as = self._call if final and self._lasting else None
-        on_root(self._comm, lambda: ledger.folder.save(checkpoint, keep_as))
+        ledger.folder.save(self._comm, Checkpoint.of(notes, fields), keep_as)
         self._saved = time.monotonic()

@@ -24,7 +24,7 @@ _TAG_NAMES = (
     "name_to_read",
     "^sd$",
 )
-_NOT_TAGS = re.compile(r"cell_id|has_|geometrical|ghost|original|partition|rank", re.IGNORECASE)
+NOT_TAGS = re.compile(r"cell_id|has_|geometrical|ghost|original|partition|rank", re.IGNORECASE)
 
 
 @dataclass
@@ -114,7 +114,7 @@ def _tag_array(dataset: Dataset, data: MeshData) -> str | None:
     names = [
         name
         for name, values in dataset.on_cells.items()
-        if not _NOT_TAGS.search(name) and values.size == len(values) and not (values % 1).any()
+        if not NOT_TAGS.search(name) and values.size == len(values) and not (values % 1).any()
     ]
     for pattern in _TAG_NAMES:
         if known := [name for name in names if re.search(pattern, name, re.IGNORECASE)]:

@@ -24,11 +24,14 @@ _MIXED |= {9: (12, 8), 34: (21, 3), 35: (28, 9), 36: (22, 6), 37: (23, 8), 38: (
 _KINDS = {"int": "i", "uint": "u", "char": "i", "uchar": "u"}
 
 
-def _kind(topology: Element) -> str:
+def kind_of(topology: Element) -> str:
+    """Return the name of its cells, in lower case."""
     return (topology.get("TopologyType") or topology.get("Type") or "").lower()
 
 
-class _File:
+class File:
+    """The XML, and the arrays to which it refers."""
+
     def __init__(self, source: Source) -> None:
         try:
             self.root = fromstring(re.sub(r"<\?xml.*?\?>|<!DOCTYPE[^>]*>", "", source.text))
@@ -90,7 +93,7 @@ class _File:
     def cells(self, grid: Element) -> Dataset:
         """Return a grid's tetrahedra and triangles with their arrays, but no points."""
         topology: Any = grid.find("Topology")
-        kind = _kind(topology)
+        kind = kind_of(topology)
         if "mesh" in kind:
             raise InputError(f"the grid is a {kind}, and so has no tetrahedra")
         listed = self.numbers(topology.find("DataItem")).astype(np.int64)
@@ -127,7 +130,7 @@ class _File:
             grid
             for grid in self.grids
             if (found := grid.find("Topology")) is not None
-            and not _kind(found).startswith(("tri", "quad", "polyl", "polyv", "polyg", "edge"))
+            and not kind_of(found).startswith(("tri", "quad", "polyl", "polyv", "polyg", "edge"))
         ]
         if not grids:
             raise InputError("the mesh has no tetrahedra: it is empty or only a surface")
@@ -136,12 +139,17 @@ class _File:
             if parent.get("CollectionType") == "Spatial" and grids[0] in list(parent):
                 own = [grid for grid in grids if grid in list(parent)]
         whole = dataset.join([self.piece(grid) for grid in own])
-        for note in self.root.iter("Information"):  # meshio keeps the groups' names here.
+        whole.notes |= {key: np.array(pair) for key, pair in self.names().items()}
+        return whole, [grid for grid in self.grids if grid not in own]
+
+    def names(self) -> dict[str, tuple[int, int]]:
+        """Return the tag and the dimension of each group that meshio has named."""
+        found = {}
+        for note in self.root.iter("Information"):
             with suppress(ParseError, KeyError, ValueError):
                 for entry in fromstring(note.text or ""):
-                    pair = int(entry.text or ""), int(entry.attrib["dim"])
-                    whole.notes[entry.attrib["key"]] = np.array(pair)
-        return whole, [grid for grid in self.grids if grid not in own]
+                    found[entry.attrib["key"]] = int(entry.text or ""), int(entry.attrib["dim"])
+        return found
 
     def is_on(self, grid: Element, mesh: Dataset) -> bool:
         """Tell whether a grid has the mesh's points."""
@@ -164,7 +172,7 @@ def _unmix(listed: Array) -> tuple[Array, Array, Array]:
 
 def load(source: Source) -> Dataset:
     """Read the mesh with its fields, each at the last time that has it."""
-    file = _File(source)
+    file = File(source)
     whole, later = file.mesh()
     for grid in later:
         if grid.find("Attribute") is None:
@@ -187,7 +195,7 @@ def load(source: Source) -> Dataset:
 
 def read(source: Source) -> MeshData:
     """Read the mesh, with the first tags of its cells and of its faces."""
-    file = _File(source)
+    file = File(source)
     whole, later = file.mesh()
     if not later:
         return dataset.to_mesh(whole)
