@@ -117,12 +117,12 @@ def test_the_noise_has_the_temperature_of_its_place(stack):
     system, transport = wire(stack, 400 * NM, j=J / 2, alpha=1)
     heat = fm.JouleHeating(transport, KAPPA, sinks={"xmin": 100, "xmax": 100})
     system.add(fm.Zeeman(H=(0, 0, 3e6)), fm.Thermal(heat.temperature, seed=1))
-    table = fm.evolve(system, 1e-10, every=5e-13)
+    table = fm.evolve(system, 4e-10, every=2e-12)
     mean = 100 + POWER / 4 * (400 * NM) ** 2 / (12 * KAPPA)
     assert table["T_mean"] == pytest.approx(mean, rel=1e-3)
     spins = system.magnet.domain.global_size
     expected = K_B * mean * spins / (MU0 * MS * 400 * 16 * NM**3 * 3e6)
-    assert 1 - table["mz"][20:].mean() == pytest.approx(expected, rel=0.05)
+    assert 1 - table["mz"][5:].mean() == pytest.approx(expected, rel=0.05)
 
 
 def test_a_resumed_run_keeps_its_temperature(stack, folder):

@@ -148,10 +148,10 @@ class P1Domain(Domain):
         return self.cell_function(values) if cellwise else self.nodal_function(values)
 
     def dx(self, rule: Options | None = None, cells: Array | None = None) -> ufl.Measure:
-        """Return the UFL measure of the volume, or of the cells in a mask."""
+        """Return the UFL measure of the volume, or of a mask's cells as subdomains 0 and 1."""
         if cells is None:
             return ufl.Measure("dx", domain=self.dolfinx_mesh, metadata=rule)
-        data = [(0, np.flatnonzero(cells).astype(np.int32))]
+        data = [(i, np.flatnonzero(cells).astype(np.int32)) for i in range(2)]
         return ufl.Measure("dx", domain=self.dolfinx_mesh, subdomain_data=data, metadata=rule)(0)
 
     def ds(self, faces: list[Array], rule: Options | None = None) -> ufl.Measure:

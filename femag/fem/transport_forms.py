@@ -85,7 +85,8 @@ class Forms:
         absorbed = p["precession"] * cross(S, m) + p["dephasing"] * cross(m, cross(S, m))
         # For currents that are linear in m, one point gives what the four corners do.
         linear = not self._blends and all(isinstance(p[k], int) for k in ("amr", "theta_ah"))
-        centres = magnet.reconstruct(metadata={"quadrature_degree": 1})
+        # That needs an integral of its own, or FFCx would reuse the centre's m at the corners.
+        centres = magnet.reconstruct(subdomain_id=1, metadata={"quadrature_degree": 1})
         self.moving = self._scaled(
             flow(*with_m) * (centres if linear else magnet),
             dot(absorbed, v) * magnet,
