@@ -46,13 +46,9 @@ Specify Oxs_TimeDriver [concat $magnet {{
 
 
 def statics(fields=((0, 0, 0),)):
-    """Return a minimisation in each of some fields in tesla, to a torque of 8 A/m."""
-    rows = " ".join("{{{0} {1} {2} {0} {1} {2} 0}}".format(*B) for B in np.divide(fields, _MU0))
-    if len(fields) > 1:
-        rows = "{{{} {} {} {} {} {} {}}}".format(
-            *fields[0] / _MU0, *fields[-1] / _MU0, len(fields) - 1
-        )
-    return f"""Specify Oxs_UZeeman {{Hrange {{{rows}}}}}
+    """Return a minimisation in each of some evenly spaced fields B, to a torque of 8 A/m."""
+    first, last = (" ".join(map(str, np.divide(fields[k], _MU0))) for k in (0, -1))
+    return f"""Specify Oxs_UZeeman {{Hrange {{{{{first} {last} {len(fields) - 1}}}}}}}
 Specify Oxs_CGEvolve:steps {{}}
 Specify Oxs_MinDriver [concat $magnet {{evolver :steps stopping_mxHxm 8}}]
 {_TABLE}"""

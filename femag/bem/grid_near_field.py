@@ -70,9 +70,7 @@ class ShortCopy:
         self._planes = [self._hashes(np.moveaxis(sites, axis, 0)) for axis in range(3)]
         #: How many planes away a node's blocks, and its sum over the further ones, can see.
         self._close = np.ceil(2 * nodes.radii.max() / grid.steps).astype(int) + 1
-        self._wide = (
-            np.ceil(2 * near_field.REACH * elements.radii.max() / grid.steps).astype(int) + 1
-        )
+        self._wide = np.ceil(near_field.reach(elements) / grid.steps).astype(int) + 1
         if bodies > 1:  # What further nodes of another body do is spread over its near ones.
             self._close = self._wide = self._wide + self._close
         self._kept = [*map(_kept, self._planes, self._wide)]
@@ -130,7 +128,9 @@ class ShortCopy:
             centres=elements.centres + self._moves(self._corners[chosen]),
         )
         pairs = pairs_within(nodes.points, nodes.radii, self.size)
-        between = GridPairs(self._grid, clouds, self._kinds[kept], self._weights)
+        between = GridPairs(
+            self._grid, clouds, self._kinds[kept], self._weights, near_field.reach(elements)
+        )
         groups = cuboid_groups(self._grid, elements)
         # Sums in 64 bits are alike wherever they are taken, which keeps the matrix symmetric.
         found = near_field.correction(clouds, nodes, elements, groups, pairs, between, float)

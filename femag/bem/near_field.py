@@ -37,6 +37,11 @@ REACH = _WIDE[1]
 _TARGETS_PER_LEAF = 96
 
 
+def reach(elements: Elements) -> float:
+    """Return the greatest distance between the centres of two elements that are corrected."""
+    return float(2 * REACH * elements.radii.max(initial=0))
+
+
 def compact_groups(elements: Elements, targets: int) -> list[Array]:
     """Return the first elements, in groups that lie close together."""
     if not targets:
@@ -78,7 +83,7 @@ def _correction(
     result = Correction(blocks, *np.zeros((2, len(place), 3, 3)))
     shapes, between = repeats.shapes(clouds, elements), between or partial(_between, clouds)
     regular = len(np.unique(shapes)) < len(shapes) / 2
-    triangles = elements.nodes[:, 3] < 0
+    triangles, one_body = elements.nodes[:, 3] < 0, len(np.unique(nodes.bodies)) == 1
     # Uniform states charge only the triangles, which are few enough for a wider range.
     for wide, sources, limits in (
         (False, np.arange(len(elements.nodes)), (*_CLOSE, -2.0, -1.0, *_NEAR)),
@@ -102,13 +107,18 @@ def _correction(
             if not distinct or keys[k] != known:
                 far, known = between(listed, own), keys[k]
                 missed = _missed(clouds, elements, rules, limits, group, near, far, place)
+                sums_do = wide and one_body
+                missed = missed.sum(axis=0, keepdims=True) if sums_do else missed
                 rows = _rows(elements, group, own, place, missed)
-            add_rows(nodes, pairs, listed, place, rows, wide, result)
+            if sums_do:
+                result.lumped[listed[:own]] += 2 * rows
+            else:
+                add_rows(nodes, pairs, listed, place, rows, wide, result)
             place[listed] = -1
     return Correction(blocks, *((part + part.transpose(0, 2, 1)) / 2 for part in result[1:]))
 
 
-def _neighbourhoods(elements: Elements, sources: Array, reach: float) -> Callable[[Array], Array]:
+def _neighbourhoods(elements: Elements, sources: Array, within: float) -> Callable[[Array], Array]:
     """Return the function that finds the sources within the reach of a group."""
     boxes = tree.build(elements.centres[sources], 16)
     radii, one = tree.largest(boxes, elements.radii[sources]), np.zeros(1, np.int64)
@@ -117,8 +127,8 @@ def _neighbourhoods(elements: Elements, sources: Array, reach: float) -> Callabl
         centres, radius = elements.centres[group], elements.radii[group].max()
         low, high = centres.min(axis=0, keepdims=True), centres.max(axis=0, keepdims=True)
         box = tree.Tree(one, one, one, one, low, high)
-        near = sources[tree.near(boxes, radii, box, 0, radius, reach)]
-        return _within(elements, near, low[0], high[0], radius, reach)
+        near = sources[tree.near(boxes, radii, box, 0, radius, within)]
+        return _within(elements, near, low[0], high[0], radius, within)
 
     return around
 

@@ -7,9 +7,9 @@ All charges then are points on the grid, and FFTs sum them without any compressi
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from femag.bem.clouds import SPREAD, softened
 from femag.codegen.jit import kernel
@@ -106,9 +106,7 @@ class GridClouds:
             low, high = (index.min(axis=0) - 1).clip(0), (index.max(axis=0) + 2).clip(0, grid.shape)
         self._convolve = EvenConvolution(comm, grid.shape, low, high, grid.potential)
         self._shape, strides = tuple(high - low), strides_of(high - low)
-        kind, *around = np.nonzero(weights)
-        starts = np.searchsorted(kind, np.arange(len(weights) + 1))
-        self._stencils = starts, (np.column_stack(around) - 1) @ strides, weights[weights != 0]
+        self._stencils = _sparse(weights, strides)
         self._sites, self.nbytes = (index - low) @ strides, self._convolve.nbytes
 
     def product(self, charges: Array) -> Array:
@@ -119,30 +117,38 @@ class GridClouds:
 
 
 class GridPairs:
-    """The same interaction, between some clouds at a time."""
+    """The same interaction, between some clouds at a time that are at most `reach` apart."""
 
-    def __init__(self, grid: NodeGrid, clouds: Array, kinds: Array, weights: Array) -> None:
-        self._grid, self._index, self._kinds, self._weights = (
-            grid,
-            grid.index(clouds),
-            kinds,
-            weights,
-        )
+    def __init__(
+        self, grid: NodeGrid, clouds: Array, kinds: Array, weights: Array, reach: float
+    ) -> None:
+        index, self._kinds, self._weights = grid.index(clouds), kinds, weights
+        # Groups of elements add two cuboids to the reach, and the stencils add one more point each.
+        half = np.minimum(np.ceil(reach / grid.steps).astype(int) + 4, np.ptp(index, axis=0)) + 1
+        mirrored = np.ix_(*(np.abs(np.arange(-n - 1, n + 2)) for n in half))
+        self._point = grid.potential(*(range(n + 2) for n in half))[mirrored]
+        strides, self._shape = strides_of(2 * half + 1), 2 * half + 1
+        self._sites, self._centre = index @ strides, int(half @ strides)
+        self._stencils = _sparse(weights, strides)
+        #: Each kind's potential around it, once it has been needed.
+        self._tables = np.zeros((len(weights), self._shape.prod()))
         #: All on which the interaction depends.
-        self.inputs = grid.steps, grid.core, self._index, kinds, weights
-
-    @cached_property
-    def _table(self) -> Array:
-        return self._grid.potential(*(range(n + 3) for n in np.ptp(self._index, axis=0)))
+        self.inputs = grid.steps, grid.core, index, kinds, weights
 
     def __call__(self, nodes: Array, own: int) -> Array:
-        """Return the matrix between the first `own` of some nodes, and all of them."""
-        index = self._index[nodes]
-        index -= index.min(axis=0)
-        shape = index.max(axis=0) + 3
-        return _between(
-            self._table, index, shape, self._kinds[nodes], self._weights.reshape(-1, 27), own
-        )
+        """Return the matrix between some nodes, and the first `own` of them."""
+        kinds = self._kinds[nodes]
+        for kind in np.unique(kinds[:own][self._tables[kinds[:own], self._centre] == 0]):
+            shifted = sliding_window_view(self._point, tuple(self._shape))[::-1, ::-1, ::-1]
+            self._tables[kind] = np.einsum("abc,abcxyz->xyz", self._weights[kind], shifted).ravel()
+        return _between(self._sites[nodes], kinds, *self._stencils, self._tables, self._centre, own)
+
+
+def _sparse(weights: Array, strides: Array) -> tuple[Array, Array, Array]:
+    """Return where each kind's stencil starts, its steps in a flattened array, and its weights."""
+    kind, *around = np.nonzero(weights)
+    starts = np.searchsorted(kind, np.arange(len(weights) + 1))
+    return starts, (np.column_stack(around) - 1) @ strides, weights[weights != 0]
 
 
 def strides_of(shape: Array) -> Array:
@@ -187,22 +193,21 @@ def _collect(
 
 @kernel
 def _between(
-    table: Array, index: Array, shape: Array, kinds: Array, weights: Array, own: int
+    sites: Array,
+    kinds: Array,
+    starts: Array,
+    steps: Array,
+    weights: Array,
+    tables: Array,
+    centre: int,
+    own: int,
 ) -> Array:
-    """Work out the first clouds' potentials on a box around all, and let each cloud read them."""
-    box, out = np.zeros((shape[0], shape[1], shape[2], own)), np.zeros((len(index), own))
+    out, flat, origins = np.zeros((len(sites), own)), tables.reshape(-1), np.empty(own, np.int64)
     for i in range(own):
-        for n in range(27):
-            weight = weights[kinds[i], n]
-            a, b, c = index[i, 0] + n // 9, index[i, 1] + n // 3 % 3, index[i, 2] + n % 3
-            for x in range(shape[0] if weight else 0):
-                for y in range(shape[1]):
-                    for z in range(shape[2]):
-                        box[x, y, z, i] += weight * table[abs(x - a), abs(y - b), abs(z - c)]
-    for j in range(len(index)):
-        for n in range(27):
-            weight = weights[kinds[j], n]
-            a, b, c = index[j, 0] + n // 9, index[j, 1] + n // 3 % 3, index[j, 2] + n % 3
-            for i in range(own if weight else 0):
-                out[j, i] += weight * box[a, b, c, i]
+        origins[i] = kinds[i] * tables.shape[1] + centre - sites[i]
+    for j in range(len(sites)):
+        for k in range(starts[kinds[j]], starts[kinds[j] + 1]):
+            at, weight = sites[j] + steps[k], weights[k]
+            for i in range(own):
+                out[j, i] += weight * flat[np.uint64(origins[i] + at)]
     return out

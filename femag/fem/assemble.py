@@ -1,4 +1,4 @@
-"""UFL forms into PETSc matrices, and from there into each rank's rows."""
+"""UFL forms into matrices, of which femag takes each rank's rows."""
 
 import dolfinx
 import dolfinx.fem.petsc
@@ -11,6 +11,7 @@ from femag.core.timing import timed
 from femag.core.types import Array
 from femag.fem.form_cache import compile_form
 from femag.fem.p1 import P1Domain
+from femag.linalg.backend import is_petsc_only
 from femag.linalg.sparse import RowMatrix
 
 
@@ -22,6 +23,8 @@ def rows(domain: P1Domain, form: ufl.Form) -> RowMatrix:
     shape = (height * domain.size, width * domain.global_size)
     if compiled is None:
         return sp.bsr_array(shape, blocksize=(height, width))
+    if height == width and not is_petsc_only():
+        return _by_dolfinx(compiled, shape, height)
     matrix = dolfinx.fem.petsc.assemble_matrix(
         compiled, kind="baij" if height == width > 1 else None
     )
@@ -30,6 +33,26 @@ def rows(domain: P1Domain, form: ufl.Form) -> RowMatrix:
     matrix.destroy()
     result = sp.csr_array((values, indices, indptr), shape=shape)
     return result if height == width == 1 else result.tobsr((height, width))
+
+
+def _by_dolfinx(compiled: dolfinx.fem.Form, shape: tuple[int, int], width: int) -> RowMatrix:
+    """Assemble into DOLFINx's own matrix of blocks, which takes a third of the time."""
+    matrix = dolfinx.fem.assemble_matrix(compiled)
+    matrix.scatter_reverse()
+    starts = np.array(matrix.indptr[: shape[0] // width + 1])
+    columns = matrix.index_map(1).local_to_global(matrix.indices[: starts[-1]])
+    kind = np.int32 if max(starts[-1], shape[1]) < 2**31 else np.int64
+    values = np.array(matrix.data[: starts[-1] * width**2])
+    parts = columns.astype(kind), starts.astype(kind)
+    result = (
+        sp.csr_array((values, *parts), shape)
+        if width == 1
+        else sp.bsr_array(
+            (values.reshape(-1, width, width), *parts), shape, blocksize=(width, width)
+        )
+    )
+    result.sort_indices()
+    return result
 
 
 @timed("set-up: assembly")

@@ -20,7 +20,8 @@ from femag.discretisation import unknowns
 from femag.discretisation.domain import Domain
 from femag.discretisation.unknowns import NodeMap
 from femag.linalg.halo import Halo, index_map
-from femag.mesh import selection
+from femag.linalg.layout import Layout
+from femag.mesh import selection, topology
 from femag.mesh.data import FACES
 from femag.mesh.mesh import Mesh
 
@@ -46,10 +47,12 @@ class P1Domain(Domain):
         self._spaces: dict[tuple[str, tuple[int, ...]], dolfinx.fem.FunctionSpace] = {}
         #: DOLFINx's map of the unknowns and each cell's places in it, if femag has numbered them.
         self._dofs: tuple[dolfinx.common.IndexMap, Array] | None = None
+        self._by_planes = False
         super().__init__(mesh, mask, apart)
+        self._spaces = {}
         #: The halo of the ghosts in DOLFINx's vectors, which hold each unknown only once.
         self.dof_halo = self.halo
-        if apart is not None or mesh.local.masters is not None:
+        if apart is not None or mesh.local.masters is not None or self._by_planes:
             indices, places = index_map(self, self.numbers)
             self._dofs = indices, places[self.cells].astype(np.int32)
             self.dof_halo = Halo(self, np.array(indices.ghosts))
@@ -76,6 +79,17 @@ class P1Domain(Domain):
         size = dofmap.index_map.size_local
         mesh_nodes = np.zeros(size + len(ghosts), np.int64)
         mesh_nodes[cells] = local.cells[parent]
+        sides = np.subtract(*topology.boxes(local.points, local.cells[parent])[::-1])
+        most, least = largest(self.comm, np.stack([sides, -sides]).max(axis=1, initial=-np.inf))
+        # In a mesh of equal cuboids, numbers that go plane by plane make the matrices' rows repeat.
+        if np.isfinite(most).all() and (most + least < 1e-9 * most).all():
+            self._by_planes, bounds = True, self.mesh.summary.bounds
+            steps = np.rint(2 * (local.points[mesh_nodes[:size]] - bounds[0]) / most).T
+            order = np.lexsort(steps[np.argsort(np.ptp(bounds, axis=0) / most, kind="stable")])
+            layout, new = Layout(self.comm, order), np.argsort(order)
+            ghosts = Halo(layout, ghosts).ghosts(layout.offset + new)
+            cells = np.append(new, size + np.arange(len(ghosts))).astype(np.int32)[cells]
+            mesh_nodes[:size] = mesh_nodes[order]
         ids = local.node_ids[mesh_nodes]
         return parent, NodeMap(cells, mesh_nodes, ids, ids[:size], ghosts)
 
@@ -163,14 +177,11 @@ class P1Domain(Domain):
 
     def gradients(self, cells: Array | slice = slice(None)) -> Array:
         """Return the (cells, 4, 3) gradients of the hat functions."""
-        corners = self.points[self.cells[cells][:, FACES]].reshape(-1, 3, 3)
-        outward = selection.area_vectors(corners).reshape(-1, 4, 3)
-        return outward / (-3 * self.cell_volumes[cells, None, None])
+        return topology.gradients(self.points, self.cells[cells], self.cell_volumes[cells])
 
     def cell_sizes(self) -> Array:
         """Return each cell's extent along x, y and z."""
-        corners = [self.points[nodes] for nodes in self.cells.T]
-        return np.maximum.reduce(corners) - np.minimum.reduce(corners)
+        return np.subtract(*topology.boxes(self.points, self.cells)[::-1])
 
     @cached_property
     def _neighbour_ids(self) -> Array:

@@ -21,8 +21,8 @@ from femag.core.types import Array
 from femag.linalg import sparse
 from femag.linalg.backend import is_petsc_only
 from femag.linalg.linear_field import LinearField
-from femag.linalg.products import Csr, add_block_row
-from femag.linalg.repeated_rows import distinct_rows
+from femag.linalg.products import Csr, add_block_row, entries
+from femag.linalg.repeated_rows import Stencils, distinct_rows
 
 _ROWS = 4
 
@@ -53,6 +53,8 @@ class _Tuned:
         self._tensors, axial, general = _take_apart(row, block_columns, blocks.reshape(-1, 9), n)
         starts = np.searchsorted(row[general], np.arange(n + 1)).astype(np.uint32)
         self._blocks = (starts, block_columns[general], blocks.reshape(-1, 9)[general].ravel())
+        self._gather: Callable[..., None]
+        self._links: Stencils | tuple[Stencils, Array]
         shape, twisted = (n, n + self._halo.size), axial.any(axis=1)
         own = sparse.row_numbers(linear.scalar)
         other = columns != own
@@ -69,20 +71,20 @@ class _Tuned:
             np.append(columns[other], block_columns[twisted]),
         )
         pattern = sp.csr_array((numbers, places), shape)
-        entries = np.column_stack(
+        links = np.column_stack(
             [
                 np.insert(axial[twisted], 0, 0, axis=0)[pattern.data.imag.astype(int)],
                 np.append(0, values[other])[pattern.data.real.astype(int)],
             ]
         )
         # A regular mesh has few distinct entries, which then stay in the processor's cache.
-        kept, which = distinct_rows(entries, 38)
+        kept, which = distinct_rows(links)
         table = np.zeros((len(kept) + 2, 2, 3))
-        table[1:-1, 0], table[1:-1, 1] = entries[kept, :3], entries[kept, 3:]
+        table[1:-1, 0], table[1:-1, 1] = links[kept, :3], links[kept, 3:]
         slices = _sliced(
             n, sparse.row_numbers(pattern), pattern.indices, (2 * which + 2).astype(np.uint32)
         )
-        self._gather, self._links = _exchange_and_twist, (*slices, table.ravel())
+        self._gather, self._links = _exchange_and_twist, (slices, table.ravel())
 
     def __call__(self, m: Array, rest: Array, alpha: Array, precession: Array, out: Array) -> None:
         extended = self._halo.extend(m)
@@ -92,15 +94,15 @@ class _Tuned:
         _landau_lifshitz(m, self._tensors, alpha, precession, out)
 
 
-def _sliced(n: int, row: Array, columns: Array, values: Array) -> tuple[Array, ...]:
+def _sliced(n: int, row: Array, columns: Array, values: Array) -> Stencils:
     """Store four rows side by side, so that their sums overlap: the sliced ELLPACK format."""
     counts = np.bincount(row, minlength=n + -n % _ROWS)
     starts = _ROWS * np.append(0, np.cumsum(counts.reshape(-1, _ROWS).max(axis=1)))
     within = np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
     place = starts[row // _ROWS] + _ROWS * within + row % _ROWS
-    result = np.zeros(starts[-1], np.uint32), np.zeros(starts[-1], values.dtype)
-    result[0][place], result[1][place] = columns, values
-    return starts.astype(np.uint64), *result
+    steps, padded = np.zeros(starts[-1], np.int64), np.zeros(starts[-1], values.dtype)
+    steps[place], padded[place] = columns - row // _ROWS * _ROWS, values
+    return Stencils.of(starts, steps, padded)
 
 
 @kernel
@@ -132,19 +134,19 @@ def _take_apart(row: Array, columns: Array, blocks: Array, n: int) -> tuple[Arra
 
 
 @kernel
-def _exchange(links: tuple[Array, ...], x: Array, rest: Array, out: Array) -> None:
-    starts, columns, values = links
+def _exchange(links: Stencils, x: Array, rest: Array, out: Array) -> None:
+    steps, values = links.steps, links.values
     last, one, two, three = len(out) - 1, np.uint64(1), np.uint64(2), np.uint64(3)
-    for s in range(len(starts) - 1):
+    for s in range(len(links.kinds)):
         i = _ROWS * s
         j, k, q = min(i + 1, last), min(i + 2, last), min(i + 3, last)
         a, b, c, d = get(rest, i), get(rest, j), get(rest, k), get(rest, q)
-        at = starts[s]
-        while at < starts[s + 1]:
-            a = add_scaled(a, values[at], get(x, columns[at]))
-            b = add_scaled(b, values[at + one], get(x, columns[at + one]))
-            c = add_scaled(c, values[at + two], get(x, columns[at + two]))
-            d = add_scaled(d, values[at + three], get(x, columns[at + three]))
+        at, end = entries(links, s)
+        while at < end:
+            a = add_scaled(a, values[at], get(x, i + steps[at]))
+            b = add_scaled(b, values[at + one], get(x, i + steps[at + one]))
+            c = add_scaled(c, values[at + two], get(x, i + steps[at + two]))
+            d = add_scaled(d, values[at + three], get(x, i + steps[at + three]))
             at += np.uint64(_ROWS)
         put(out, q, d)  # Backwards, so that the last row overwrites its padding.
         put(out, k, c)
@@ -156,10 +158,10 @@ type _Sums = tuple[Triple, Triple, Triple]
 
 
 @inline
-def _add_link(sums: _Sums, links: tuple[Array, ...], at: np.uint64, x: Array) -> _Sums:
+def _add_link(sums: _Sums, links: tuple[Stencils, Array], i: int, at: np.uint64, x: Array) -> _Sums:
     """Add a neighbour's exchange field, and both halves of its cross product, still shifted."""
-    _, columns, which, table = links
-    m, axial = get(x, columns[at]), get_padded(table, which[at])
+    (_, _, steps, which), table = links
+    m, axial = get(x, i + steps[at]), get_padded(table, which[at])
     return (
         add_product(sums[0], get_padded(table, which[at] + np.uint32(1)), m),
         add_product(sums[1], axial, shifted(m)),
@@ -173,18 +175,18 @@ def _total(sums: _Sums) -> Triple:
 
 
 @kernel
-def _exchange_and_twist(links: tuple[Array, ...], x: Array, rest: Array, out: Array) -> None:
-    starts, last = links[0], len(out) - 1
-    for s in range(len(starts) - 1):
+def _exchange_and_twist(links: tuple[Stencils, Array], x: Array, rest: Array, out: Array) -> None:
+    last = len(out) - 1
+    for s in range(len(links[0].kinds)):
         i = _ROWS * s
         j, k, q = min(i + 1, last), min(i + 2, last), min(i + 3, last)
         a, b = (get(rest, i), zero(), zero()), (get(rest, j), zero(), zero())
         c, d = (get(rest, k), zero(), zero()), (get(rest, q), zero(), zero())
-        at = starts[s]
-        while at < starts[s + 1]:
-            a, b = _add_link(a, links, at, x), _add_link(b, links, at + np.uint64(1), x)
-            c = _add_link(c, links, at + np.uint64(2), x)
-            d = _add_link(d, links, at + np.uint64(3), x)
+        at, end = entries(links[0], s)
+        while at < end:
+            a, b = _add_link(a, links, i, at, x), _add_link(b, links, i, at + np.uint64(1), x)
+            c = _add_link(c, links, i, at + np.uint64(2), x)
+            d = _add_link(d, links, i, at + np.uint64(3), x)
             at += np.uint64(_ROWS)
         put(out, q, _total(d))
         put(out, k, _total(c))

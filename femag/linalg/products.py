@@ -14,6 +14,7 @@ from femag.linalg import sparse
 from femag.linalg.backend import is_petsc_only
 from femag.linalg.halo import localise
 from femag.linalg.layout import Layout
+from femag.linalg.repeated_rows import Stencils
 from femag.linalg.sparse import RowMatrix
 
 #: A linear map of nodal arrays.
@@ -68,7 +69,7 @@ class SparseOperator:
             self._reference = PetscProduct(sparse.to_petsc(layout.comm, matrix, columns))
             return
         self._halo, (local,) = localise(layout, matrix.indices)
-        self._csr = (matrix.indptr.astype(np.uint32), local, matrix.data.ravel())
+        self._stencils = Stencils.of(matrix.indptr, local - sparse.row_numbers(matrix), matrix.data)
 
     def __call__(self, x: Array) -> Array:
         """Return the product with owned nodal values."""
@@ -80,44 +81,50 @@ class SparseOperator:
             multiply = self._reference.each if self._block == (1, 1) else self._reference
             return multiply(x).reshape(self._rows, *shape)
         out = np.empty((self._rows, *shape))
-        product(self._csr, np.ascontiguousarray(self._halo.extend(x)), out)
+        product(self._stencils, np.ascontiguousarray(self._halo.extend(x)), out)
         return out
 
 
+@inline
+def entries(rows: Stencils, i: int) -> tuple[np.uint64, np.uint64]:
+    """Return where a row's entries start and end."""
+    return rows.starts[rows.kinds[i]], rows.starts[rows.kinds[i] + np.uint32(1)]
+
+
 @kernel
-def _scalar(csr: Csr, x: Array, out: Array) -> None:
-    starts, columns, values = csr
+def _scalar(rows: Stencils, x: Array, out: Array) -> None:
     for i in range(len(out)):
-        a, k = 0.0, np.uint64(starts[i])
-        while k < starts[i + 1]:  # A for loop would be vectorised, which only costs on short rows.
-            a += values[k] * x[columns[k]]
+        a, (k, end) = 0.0, entries(rows, i)
+        while k < end:  # A for loop would be vectorised, which only costs on short rows.
+            a += rows.values[k] * x[np.uint64(i + rows.steps[k])]
             k += np.uint64(1)
         out[i] = a
 
 
 @kernel
-def _isotropic(csr: Csr, x: Array, out: Array) -> None:
+def _isotropic(rows: Stencils, x: Array, out: Array) -> None:
     for i in range(len(out)):
-        put(out, i, add_scalar_row(zero(), csr, i, x))
+        a, (first, end) = zero(), entries(rows, i)
+        for k in range(first, end):
+            a = add_scaled(a, rows.values[k], get(x, i + rows.steps[k]))
+        put(out, i, a)
 
 
 @kernel
-def _divergence(csr: Csr, x: Array, out: Array) -> None:
-    starts, columns, values = csr
+def _divergence(rows: Stencils, x: Array, out: Array) -> None:
     for i in range(len(out)):
-        a = zero()
-        for k in range(starts[i], starts[i + 1]):
-            a = add_product(a, get(values, k), get(x, columns[k]))
+        a, (first, end) = zero(), entries(rows, i)
+        for k in range(first, end):
+            a = add_product(a, get(rows.values, k), get(x, i + rows.steps[k]))
         out[i] = add_up(a)
 
 
 @kernel
-def _gradient(csr: Csr, x: Array, out: Array) -> None:
-    starts, columns, values = csr
+def _gradient(rows: Stencils, x: Array, out: Array) -> None:
     for i in range(len(out)):
-        a = zero()
-        for k in range(starts[i], starts[i + 1]):
-            a = add_scaled(a, x[columns[k]], get(values, k))
+        a, (first, end) = zero(), entries(rows, i)
+        for k in range(first, end):
+            a = add_scaled(a, x[np.uint64(i + rows.steps[k])], get(rows.values, k))
         put(out, i, a)
 
 

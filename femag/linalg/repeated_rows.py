@@ -1,4 +1,6 @@
-"""Finding the rows of an array that differ only by rounding."""
+"""Finding the rows of an array, or of a sparse matrix, that differ only by rounding."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,28 +8,63 @@ from femag.codegen.jit import kernel
 from femag.codegen.splitmix import GOLDEN, scramble
 from femag.core.types import Array
 
+#: The entries of sparse rows count as equal if they agree to so many bits of the largest.
+_BITS = 38
 
-def distinct_rows(rows: Array, bits: int) -> tuple[Array, Array]:
+
+class Stencils(NamedTuple):
+    """Sparse rows, of which each distinct one is kept once. On a regular mesh they fit the cache.
+
+    Row i has the entries from `starts[kinds[i]]` to the next start. Their columns are `steps` on
+    from i.
+    """
+
+    kinds: Array
+    starts: Array
+    steps: Array
+    values: Array
+
+    @classmethod
+    def of(cls, starts: Array, steps: Array, values: Array) -> "Stencils":
+        """Take rows in the CSR format, with steps in place of columns."""
+        starts, steps = starts.astype(np.int64), steps.astype(np.int64)
+        flat = np.ascontiguousarray(values, float).ravel()
+        width = len(flat) // max(len(steps), 1)
+        first, kinds = _distinct(_hashes(starts, steps, flat, width, _BITS))
+        counts = np.diff(starts)[first]
+        ends = np.append(0, np.cumsum(counts))
+        kept = np.repeat(starts[first] - ends[:-1], counts) + np.arange(ends[-1])
+        parts = kinds.astype(np.uint32), ends.astype(np.uint64), steps[kept].astype(np.int32)
+        return cls(*parts, values[kept].ravel())
+
+
+def distinct_rows(rows: Array, bits: int = _BITS) -> tuple[Array, Array]:
     """Return the places of the distinct rows, in order, and for each row which of them it is.
 
     Rows count as equal if they agree to so many `bits` of their largest entry.
     """
-    hashes = _hashes(np.ascontiguousarray(rows, float), bits)
+    flat, each = np.ascontiguousarray(rows, float).ravel(), np.arange(len(rows) + 1)
+    return _distinct(_hashes(each, 0 * each, flat, rows.shape[1], bits))
+
+
+def _distinct(hashes: Array) -> tuple[Array, Array]:
     _, first, which = np.unique(hashes, return_index=True, return_inverse=True)
     return np.sort(first), np.argsort(np.argsort(first))[which]
 
 
 @kernel
-def _hashes(rows: Array, bits: int) -> Array:
-    out = np.empty(len(rows), np.uint64)
-    for i in range(len(rows)):
+def _hashes(starts: Array, steps: Array, values: Array, width: int, bits: int) -> Array:
+    out = np.empty(len(starts) - 1, np.uint64)
+    for i in range(len(out)):
         size = 1e-200
-        for k in range(rows.shape[1]):
-            size = max(size, abs(rows[i, k]))
+        for k in range(width * starts[i], width * starts[i + 1]):
+            size = max(size, abs(values[k]))
         exponent = np.floor(np.log2(size) + 0.4142)  # The offsets avoid rounding ties.
         state, unit = np.uint64(np.int64(exponent)), np.exp2(bits - exponent)
-        for k in range(rows.shape[1]):
-            whole = np.int64(np.floor(rows[i, k] * unit + 0.4142))
+        for k in range(starts[i], starts[i + 1]):
+            state = scramble(state + np.uint64(steps[k])) + GOLDEN
+        for k in range(width * starts[i], width * starts[i + 1]):
+            whole = np.int64(np.floor(values[k] * unit + 0.4142))
             state = scramble(state + np.uint64(whole)) + GOLDEN
         out[i] = state
     return out

@@ -26,10 +26,17 @@ def from_blocks(layout: Layout, row: Array, column: Array, blocks: Array) -> sp.
     row, column, blocks = row[order] - layout.offset, column[order], blocks[order]
     if len(row):
         starts = np.flatnonzero(np.append(True, np.diff(row) | np.diff(column)))
-        row, column, blocks = row[starts], column[starts], np.add.reduceat(blocks, starts)
+        if len(starts) < len(row):
+            row, column, blocks = row[starts], column[starts], np.add.reduceat(blocks, starts)
     indptr = np.searchsorted(row, np.arange(layout.size + 1))
     shape = (blocks.shape[1] * layout.size, blocks.shape[2] * layout.global_size)
     return sp.bsr_array((blocks, column, indptr), shape=shape, blocksize=blocks.shape[1:])
+
+
+def transposed(layout: Layout, matrix: sp.bsr_array) -> sp.bsr_array:
+    """Return the rows of the transpose."""
+    row, blocks = row_numbers(matrix) + layout.offset, matrix.data.transpose(0, 2, 1)
+    return from_blocks(layout, matrix.indices, row, blocks)
 
 
 def add(first: RowMatrix, second: RowMatrix) -> RowMatrix:

@@ -21,7 +21,6 @@ class TangentSystem:
     """
 
     def __init__(self, task: str, linear: LinearField, symmetric: bool, options: Options) -> None:
-        self._symmetric = symmetric
         self._form = (ByPetsc if is_petsc_only() else InPlace)(linear, scaled=not symmetric)
         defaults: Options = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 200}
         defaults |= {"pc_type": "bjacobi", "sub_pc_type": "icc" if symmetric else "ilu"}
@@ -36,7 +35,7 @@ class TangentSystem:
 
     def align(self, m: Array) -> Array:
         """Make the bases perpendicular to a new m, and return them as (n, 2, 3)."""
-        _transport_frames(self._frames, m)
+        transport_frames(self._frames, m)
         return self._frames
 
     @timed("tangent matrix")
@@ -47,7 +46,7 @@ class TangentSystem:
         if replaced := self._form.matrix is not before:
             self.solver.ksp.reset()
             self.solver.ksp.setOperators(self._form.matrix)
-        if replaced or self._symmetric or self._wasted > _ITERATIONS_PER_FACTOR:
+        if replaced or self._wasted > _ITERATIONS_PER_FACTOR:
             self._fresh = None
 
     @timed("tangent solve")
@@ -69,7 +68,7 @@ class TangentSystem:
 
 
 @kernel
-def _transport_frames(frames: Array, m: Array) -> None:
+def transport_frames(frames: Array, m: Array) -> None:
     """Project each first basis vector onto the new plane, which is parallel transport."""
     for i in range(len(m)):
         x, y, z = m[i, 0], m[i, 1], m[i, 2]

@@ -4,6 +4,7 @@ import numpy as np
 
 from femag.codegen.jit import inline, kernel
 from femag.core.types import Array
+from femag.mesh.data import FACES
 
 
 @kernel
@@ -40,6 +41,34 @@ def centroids(points: Array, cells: Array) -> Array:
         for i in range(cells.shape[1]):
             for k in range(3):
                 result[c, k] += points[cells[c, i], k] / cells.shape[1]
+    return result
+
+
+@kernel
+def boxes(points: Array, cells: Array) -> tuple[Array, Array]:
+    """Return the lower and the upper corner of each simplex's bounding box."""
+    low, high = np.empty((len(cells), 3)), np.empty((len(cells), 3))
+    for c in range(len(cells)):
+        for k in range(3):
+            a, b = np.inf, -np.inf
+            for i in range(cells.shape[1]):
+                a, b = min(a, points[cells[c, i], k]), max(b, points[cells[c, i], k])
+            low[c, k], high[c, k] = a, b
+    return low, high
+
+
+@kernel
+def gradients(points: Array, cells: Array, volumes: Array) -> Array:
+    """Return the (cells, 4, 3) gradients of the hat functions."""
+    result = np.empty((len(cells), 4, 3))
+    for c in range(len(cells)):
+        for i in range(4):
+            a, b, d = cells[c, FACES[i, 0]], cells[c, FACES[i, 1]], cells[c, FACES[i, 2]]
+            for k in range(3):
+                p, q = (k + 1) % 3, (k + 2) % 3
+                outward = (points[b, p] - points[a, p]) * (points[d, q] - points[a, q])
+                outward -= (points[b, q] - points[a, q]) * (points[d, p] - points[a, p])
+                result[c, i, k] = outward / (-6 * volumes[c])
     return result
 
 

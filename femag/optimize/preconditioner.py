@@ -1,5 +1,7 @@
 """A sparse, positive definite stand-in for the Hessian of the energy."""
 
+from functools import cached_property
+
 import numpy as np
 
 from femag.codegen.jit import kernel
@@ -7,8 +9,10 @@ from femag.core.errors import ConvergenceError
 from femag.core.parallel import largest
 from femag.core.types import Array, Options
 from femag.linalg import vectors
+from femag.linalg.backend import is_petsc_only
 from femag.linalg.linear_field import LinearField
-from femag.linalg.tangent import TangentSystem
+from femag.linalg.tangent import TangentSystem, transport_frames
+from femag.linalg.tangent_cg import TangentCG
 from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField
 
@@ -28,7 +32,9 @@ class Preconditioner:
         self._exchange = exchange = LinearField(
             domain, sum(springs, field.linear_part(stiff).scalar)
         )
-        self._system = TangentSystem("the minimiser's preconditioner", exchange, True, options)
+        self._options, self._frames = options, np.zeros((domain.size, 2, 3))
+        plain = options or domain.comm.size > 1 or is_petsc_only()
+        self._kernel = None if plain else TangentCG(exchange.scalar)
         self._tensors = np.zeros((domain.size, 3, 3))
         for part in field.contributions:
             if part.linear is not None:
@@ -42,17 +48,34 @@ class Preconditioner:
         self._shift, self._magnet = 0.0, field.magnet
         self._at: Array | None = None
 
+    @cached_property
+    def _system(self) -> TangentSystem:
+        return TangentSystem("the minimiser's preconditioner", self._exchange, True, self._options)
+
+    def _fill(self, m: Array, field: Array, shift: float) -> None:
+        if self._kernel is None:
+            self._frames = self._system.align(m)
+        else:
+            transport_frames(self._frames, m)
+        along = vectors.dots(m, field - self._exchange.product(m))
+        if self._magnet.fixed is not None:
+            along[self._magnet.fixed] = _RIGID * self._magnet.largest_Ms
+        curvature = _curvature(self._frames, self._tensors, along, shift, self._weights)
+        if self._kernel is None:
+            self._system.fill(curvature, self._weights)
+        else:
+            self._kernel.fill(self._frames, curvature, self._weights)
+        self._at, self._shift = m, shift
+
     def solve(self, m: Array, field: Array, v: Array, shift: float, rtol: float) -> Array:
         """Solve for the tangent part of v, at m and its `field`, with `shift` A/m added."""
         if self._at is not m or self._shift != shift:
-            frames, self._at, self._shift = self._system.align(m), m, shift
-            along = vectors.dots(m, field - self._exchange.product(m))
-            if self._magnet.fixed is not None:
-                along[self._magnet.fixed] = _RIGID * self._magnet.largest_Ms
-            curvature = _curvature(frames, self._tensors, along, shift, self._weights)
-            self._system.fill(curvature, self._weights)
-        solution = self._system.solve(self._magnet.where_free(v * self._weights[:, None]), rtol)
-        if solution is None:
+            self._fill(m, field, shift)
+        load = self._magnet.where_free(v * self._weights[:, None])
+        if (solution := (self._kernel or self._system).solve(load, rtol)) is None:
+            if self._kernel is not None:  # PETSc's factor is the sturdier on a poor mesh.
+                self._kernel = self._at = None
+                return self.solve(m, field, v, shift, rtol)
             raise ConvergenceError(
                 f"{self._system.solver.failure}; try other petsc_options, or method='bb'"
             )

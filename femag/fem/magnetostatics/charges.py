@@ -7,6 +7,7 @@ from femag.bem.elements import EDGE_TRIANGLE, TETRAHEDRON, TRIANGLE, Elements
 from femag.codegen.jit import kernel
 from femag.core.types import Array
 from femag.fem.p1 import P1Domain
+from femag.mesh import topology
 from femag.mesh.selection import area_vectors
 
 #: A node's core has this many times the radius of the largest cell around it.
@@ -41,8 +42,8 @@ def charged_elements(domain: P1Domain, Ms: Array, faces: ChargedFaces) -> Elemen
     inside = -(Ms * volumes * scale)[:, None, None] * domain.gradients()
     outside = np.repeat((faces.areas * faces.jumps[:, None] / (3 * scale**2))[:, None], 4, axis=1)
     # All parts of a flat prism have one bounding box, and so are treated alike.
-    corners = [scaled(domain)[np.where(k < 0, nodes[:, 0], k)] for k in nodes.T]
-    low, high = np.minimum.reduce(corners), np.maximum.reduce(corners)
+    boxes = (topology.boxes(scaled(domain), simplices) for simplices in (cells, triangles))
+    low, high = map(np.concatenate, zip(*boxes, strict=True))
     radii = np.linalg.norm(high - low, axis=1) / 2
     radii[len(cells) :] = radii[faces.cells]  # A needle's end lies within its nodes' cores.
     flatness = np.sqrt(radii[: len(cells)] ** 3 / volumes) / 5  # A cube's sixth has 0.39.
@@ -63,7 +64,9 @@ def node_clouds(domain: P1Domain, faces: ChargedFaces, elements: Elements) -> Ar
     clouds = np.empty((SPREAD + 6, domain.size))
     clouds[:3] = points[: domain.size].T
     # This is the most charge that M can put on a node, over the norm of M.
-    squares = (domain.gradients() ** 2).sum(axis=2) * domain.cell_volumes[:, None] / scale
+    squares = np.einsum(
+        "cak,cak,c->ca", slopes := domain.gradients(), slopes, domain.cell_volumes / scale
+    )
     clouds[WEIGHT] = np.sqrt(domain.gather_sum(cells, squares))
     radii = np.zeros(len(points))
     np.maximum.at(radii, cells, elements.radii[: len(cells), None])

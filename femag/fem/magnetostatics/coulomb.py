@@ -143,7 +143,7 @@ class Coulomb:
         between, groups = None, near_field.compact_groups(elements, len(own.nodes))
         if grid is not None and groups:
             between, groups = (
-                GridPairs(grid, clouds, *grid.stencils(clouds)),
+                GridPairs(grid, clouds, *grid.stencils(clouds), near_field.reach(elements)),
                 cuboid_groups(grid, own),
             )
         found = near_field.correction(clouds, nodes, elements, groups, pairs, between)

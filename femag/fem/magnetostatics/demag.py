@@ -5,7 +5,6 @@ from typing import Protocol
 
 import numpy as np
 import ufl
-from ufl.core.expr import Expr
 
 from femag.bem.node_grid import NodeGrid
 from femag.core.errors import InputError
@@ -91,15 +90,12 @@ class DemagOperator:
         )
         solve = potential if smooth is domain else _on_seams(domain, smooth, potential)
         scalars, vectors, moments = domain.space(), domain.space((3,)), domain.lump(Ms)
-        saturation = domain.cell_function(Ms)
-
-        def coupling(m: Expr, u: Expr) -> sparse.RowMatrix:
-            return assemble.rows(domain, saturation * ufl.dot(m, ufl.grad(u)) * domain.dx())
-
-        rows = coupling(ufl.TrialFunction(vectors), ufl.TestFunction(scalars))
+        form = ufl.dot(ufl.TrialFunction(vectors), ufl.grad(ufl.TestFunction(scalars)))
+        rows = assemble.rows(domain, domain.cell_function(Ms) * form * domain.dx())
         load = SparseOperator(domain, rows)
-        rows = coupling(ufl.TestFunction(vectors), ufl.TrialFunction(scalars))
-        field = SparseOperator(domain, sparse.scale_rows(rows, -1 / moments))
+        field = SparseOperator(
+            domain, sparse.scale_rows(sparse.transposed(domain, rows), -1 / moments)
+        )
         self._apply: Operator = lambda m: field(solve(load(m)))
         self.local: LinearField | None = None
         if isinstance(potential, Coulomb):
