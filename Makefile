@@ -13,6 +13,7 @@ demo: .venv/runtime.stamp
 	$(RUN) demos/sp4.py
 
 setup: .venv/dev.stamp
+	$(BIN)/femag compile
 
 test: .venv/dev.stamp
 	$(PYTEST) -m "not (long and two) and not alone"

@@ -71,7 +71,8 @@ dict set magnet m0 :relaxed
 def skyrmion():
     start = """set r [expr {hypot($x, $y)}]
   set angle [expr {2 * atan(exp((20e-9 - $r) / 5e-9))}]
-  return [list [expr {$x / $r * sin($angle)}] [expr {$y / $r * sin($angle)}] [expr {cos($angle)}]]"""
+  set radial [expr {sin($angle) / $r}]
+  return [list [expr {$x * $radial}] [expr {$y * $radial}] [expr {cos($angle)}]]"""
     film = body((256e-9, 256e-9, 1e-9), (128, 128, 1), start, 5.8e5, 1.5e-11) + anisotropy(8e5)
     dmi = "Specify Oxs_DMI_Cnv_z {default_D -3e-3 atlas :box D {box box -3e-3}}\n"
     return [film + dmi + dynamics(0.3, 2e-10, 1e-11)]

@@ -9,6 +9,8 @@ COPY . .
 # --build-arg EXTRAS=fenicsx,3d adds the three-dimensional views.
 ARG EXTRAS=fenicsx
 RUN scripts/setup.sh "$EXTRAS" && rm -rf /var/lib/apt/lists/* /root/.cache
+# The installation's own cache serves every user. Its kernels suit the processor that builds them.
+RUN FEMAG_CACHE=.venv/share/femag/cache .venv/bin/femag compile && chmod -R a+rX .venv/share/femag
 RUN useradd --create-home femag && install -d -o femag /data
 
 USER femag

@@ -13,7 +13,7 @@ from typing import NoReturn
 import numpy as np
 
 import femag as fm
-from femag import diagnose
+from femag import diagnose, precompile
 from femag.core import checks
 from femag.drivers.hysteresis import loop_column
 from femag.io import fields, stored, views
@@ -27,13 +27,19 @@ from femag.mesh.validate import clean
 _FIELD_ENDINGS = (".vtu", ".vti", ".pvtu", ".pvd", ".vtk", ".xdmf")
 
 
-def _check(_: argparse.Namespace) -> None:
+def _check(given: argparse.Namespace) -> None:
     failed = 0
     for passed, line in diagnose.run():
         print(line, flush=True)
         failed += not passed
     if failed:
         raise fm.FemagError(f"{failed} of the checks failed")
+    _compile(given)
+
+
+def _compile(_: argparse.Namespace) -> None:
+    for name in precompile.run():
+        print(f"Filling the cache for {name}", flush=True)
 
 
 def _info(given: argparse.Namespace) -> None:
@@ -162,7 +168,8 @@ def _parser() -> argparse.ArgumentParser:
         sub.set_defaults(work=work)
         return sub.add_argument
 
-    command(_check, "try the installation, MPI included, and say what to mend")
+    command(_check, "try the installation, MPI included, say what to mend, and fill the cache")
+    command(_compile, "fill the cache with the compiled code of everyday runs")
     add = command(_info, "show a mesh's regions, surfaces, bodies, sizes and quality")
     add("mesh", type=Path)
     add("--unit", type=float, help="the length of the file's unit in metres")

@@ -12,6 +12,7 @@ from femag.bem import integrals
 from femag.bem.dense import Dense
 from femag.bem.hmatrix import HMatrix
 from femag.bem.potential import ChargedSurface
+from femag.bem.surface import OnWhole
 from femag.codegen import elementary
 from femag.fem.magnetostatics.boundary import Boundary
 
@@ -53,8 +54,8 @@ def test_triangle_integrals_match_quadrature(seed):
 )
 def test_the_hmatrix_follows_its_tolerance(make, single):
     surface = Boundary(fm.System(make(), MS).magnet.domain).surface
-    dense, comm = Dense(surface, single), surface.comm
-    x, y = np.random.default_rng(0).normal(size=(2, len(surface.points)))
+    dense, comm = OnWhole(surface, lambda whole: Dense(whole, single)), surface.comm
+    x, y = np.random.default_rng(comm.rank).normal(size=(2, surface.size))
     for tol in (1e-3, 1e-5):
         matrix = HMatrix(surface, tol, single)
         assert np.abs(matrix.products(x, y) - dense.products(x, y)).max() < 5 * tol

@@ -74,7 +74,7 @@ def test_import_without_dolfinx_says_how_to_get_it():
 
 
 def test_import_is_quiet_and_light():
-    heavy = "{'bempp_cl', 'matplotlib', 'gmsh', 'meshio', 'scipy.signal'}"
+    heavy = "{'bempp_cl', 'matplotlib', 'gmsh', 'meshio', 'scipy.signal', 'numba'}"
     done = run("-c", f"import sys, femag; assert not {heavy} & set(sys.modules)")
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
 
@@ -90,6 +90,16 @@ def test_kernels_are_cached_for_ranks_that_start_together(tmp_path):
     assert second.stdout.count("hits 1") == 2
     assert list(tmp_path.rglob("*.nbc"))
     assert not list((ROOT / "femag").rglob("*.nbc"))
+
+
+def test_a_run_says_that_it_compiles_unless_the_installation_brings_the_code(tmp_path):
+    code = (
+        "import sys, pathlib, numpy as np; from femag.core import cache;"
+        "from femag.linalg.vectors import dots; cache.INSTALLED = pathlib.Path(sys.argv[1]);"
+        "dots(np.ones((2, 3)), np.ones((2, 3)))"
+    )
+    first, second = (run("-c", code, tmp_path / "a", FEMAG_CACHE=str(tmp_path / k)) for k in "ab")
+    assert ("compiling" in first.stderr, "compiling" in second.stderr) == (True, False)
 
 
 def test_kernels_run_where_the_cache_cannot_be_written(tmp_path):

@@ -6,19 +6,22 @@ from helpers import MS, NM, WORLD, A, means, run, twisted
 from test_own_terms import DampingLike
 
 import femag as fm
-from femag.bem import hmatrix, pair_blocks
+from femag.bem import between_ranks, grid_near_field, hmatrix, pair_blocks
 from femag.fem import advection
 from femag.integrators import llg_kernel
-from femag.linalg import cholesky, linear_field, products, tangent_matrix
+from femag.linalg import cholesky, linear_field, products, tangent_cg, tangent_matrix
 from femag.terms import polynomial
 
 pytestmark = pytest.mark.parallel
 KERNELS = {
     hmatrix: "apply apply_both apply_symmetric",
+    between_ranks: "apply apply_transposed",
+    grid_near_field: "_product",
+    tangent_cg: "_fill _solve",
     pair_blocks: "_product",
     advection: "_advect",
     polynomial: "_evaluate",
-    llg_kernel: "_neighbours _landau_lifshitz",
+    llg_kernel: "_exchange _exchange_and_twist _landau_lifshitz",
     cholesky: "_forward _backward",
     linear_field: "_add",
     products: "_scalar _isotropic _divergence _gradient",

@@ -6,6 +6,7 @@ damaged entry counts as missing, so it is compiled and written again.
 
 import hashlib
 import os
+import sys
 import tempfile
 import uuid
 from contextlib import suppress
@@ -15,6 +16,8 @@ from pathlib import Path
 from femag.core.log import logger
 
 _CHECKSUM_BYTES = 32
+#: An installation may bring entries along, which are only read.
+INSTALLED = Path(sys.prefix, "share", "femag", "cache")
 
 
 @cache
@@ -46,9 +49,9 @@ def digest(*parts: object) -> str:
 
 def load(name: str, folder: Path | None = None) -> bytes | None:
     """Return an entry's content, or `None` if it is missing or damaged."""
-    if (folder := folder or cache_folder()) is not None:
+    for place in [folder] if folder else filter(None, [cache_folder(), INSTALLED]):
         with suppress(OSError):
-            stored = (folder / name).read_bytes()
+            stored = (place / name).read_bytes()
             content = stored[_CHECKSUM_BYTES:]
             if hashlib.sha256(content).digest() == stored[:_CHECKSUM_BYTES]:
                 return content

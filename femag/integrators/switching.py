@@ -8,9 +8,10 @@ from femag.integrators.scheme import Point
 from femag.integrators.step_control import StepController
 
 #: A tangent-plane step costs as much as this many steps of rk4.
-_COST = 5.0
+_COST = 7.0
 #: The tangent-plane step that lively dynamics allows, in s: the guess before any is measured.
-_TYPICAL_STEP = 5e-13
+#: A film of one nanometre, which is stiff only across itself, does not gain by such steps.
+_TYPICAL_STEP = 2e-13
 _TRIAL_STEPS = 30
 #: The explicit steps before the first trial. It is thrice as many after each one that fails.
 _PATIENCE = 10 * _COST * _TRIAL_STEPS
@@ -66,7 +67,7 @@ class StiffnessSwitch:
                 logger.info("changing to tangent-plane at t = %.3g s: m moves slowly", point.t)
                 self._trial, self._patience = False, _PATIENCE
                 return
-        elif mean > _COST * self._explicit / 2:  # Coming back takes long, so a dip is borne.
+        elif mean > _COST * self._explicit / 1.5:  # Coming back takes long, so a dip is borne.
             return
         else:
             logger.info("changing to rk4 at t = %.3g s: m moves fast", point.t)

@@ -9,7 +9,7 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from femag.core.parallel import collective, concatenate
+from femag.core.parallel import collective
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
@@ -134,15 +134,15 @@ def write(path: Path, fields: list[Field]) -> None:
     domain, piece = collect(fields)
     comm = domain.comm
 
-    def whole(values: Array, order: Array) -> Array:
+    def whole(values: Array, order: Array | slice = slice(None)) -> Array:
         parts = comm.gather(values)
         return values if parts is None else np.concatenate(parts)[order]
 
-    ids, nodes = np.unique(concatenate(comm, domain.node_ids), return_index=True)
-    cells = np.argsort(concatenate(comm, domain.cell_ids))
+    ids, nodes = np.unique(whole(domain.node_ids), return_index=True)
+    cells = np.argsort(whole(domain.cell_ids))
     piece = Piece(
         whole(piece.points, nodes),
-        whole(np.searchsorted(ids, domain.node_ids[domain.cells]), cells),
+        np.searchsorted(ids, whole(domain.node_ids[domain.cells], cells)),
         {name: whole(values, nodes) for name, values in piece.on_nodes.items()},
         {name: whole(values, cells) for name, values in piece.on_cells.items()},
         piece.notes,

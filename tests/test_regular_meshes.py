@@ -1,0 +1,107 @@
+"""What meshes of equal cuboids save, against the plain sums and products."""
+
+import numpy as np
+import pytest
+import scipy.signal
+import scipy.sparse as sp
+from helpers import MS, NM, WORLD, aharoni, twisted
+from mpi4py import MPI
+
+import femag as fm
+from femag.bem.grid_near_field import StencilBlocks
+from femag.bem.node_grid import GridClouds
+from femag.fem.magnetostatics import coulomb
+from femag.linalg.even_convolution import EvenConvolution
+from femag.linalg.repeated_rows import Stencils
+
+pytestmark = pytest.mark.parallel
+
+
+def box(size, cells, comm=None):
+    return fm.shapes.box(np.multiply(size, NM), cells, comm=comm)
+
+
+def stack(comm=None):
+    layers = {"a": 2 * NM, "gap": NM, "b": NM}
+    return fm.shapes.stack(layers, (240 * NM, 6 * NM), h=3 * NM, dz=NM, comm=comm)
+
+
+def with_a_hole(x):
+    return MS * (1 + 0.5 * (x[0] > 60 * NM)) * ((np.abs(x[0]) > 8 * NM) | (x[1] > 0))
+
+
+MAGNETS = {
+    "film": (lambda comm=None: box((150, 111, 2), (50, 37, 1), comm), MS),
+    "upright": (lambda comm=None: box((4, 16, 150), (2, 5, 45), comm), MS),
+    "bar": (lambda comm=None: box((100, 10, 12), (41, 4, 5), comm), MS),
+    "stack": (stack, {"a": MS, "b": MS / 2}),
+    "notched": (lambda comm=None: box((320, 16, 4), (80, 4, 1), comm), with_a_hole),
+}
+
+
+def field(mesh, Ms, m, **options):
+    system = fm.System(mesh, Ms, m=m)
+    system.add(term := fm.Demag(**options))
+    return system, system.magnet.contribution(term).operator
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", MAGNETS)
+def test_the_short_copy_gives_every_node_its_own_row(name, monkeypatch):
+    make, Ms = MAGNETS[name]
+    system, operator = field(make(), Ms, fm.states.random(1))
+    assert isinstance(operator.potential.operator, GridClouds)
+    assert isinstance(operator.potential._blocks, StencilBlocks)  # noqa: SLF001
+    a, b = (system.magnet.domain.random_vectors(seed) for seed in (1, 2))
+    works = [
+        WORLD.allreduce(system.magnet.moments @ (u * operator(v)).sum(1))
+        for u, v in ((a, b), (b, a))
+    ]
+    assert works[0] == pytest.approx(works[1], rel=1e-8, abs=0)
+    monkeypatch.setattr(coulomb, "_MAX_COPY", 0)
+    plain = field(make(MPI.COMM_SELF), Ms, fm.states.random(1))[0]
+    assert system.field().gather()[1] == pytest.approx(plain.field().gather()[1], abs=1e-6 * MS)
+
+
+@pytest.mark.parametrize("name", ["stack", "notched", "upright"])
+def test_the_convolution_gives_the_energy_of_the_dense_sum(name):
+    make, Ms = MAGNETS[name]
+    fast, dense = (field(make(), Ms, twisted, **options)[0] for options in ({}, {"bem": "dense"}))
+    assert fast.energy() == pytest.approx(dense.energy(), rel=1e-3, abs=0)
+
+
+def test_a_long_box_has_aharonis_factors():
+    system, _ = field(box((180, 120, 9), (60, 40, 2)), MS, (1, 0, 0))
+    found = []
+    for system.m in np.eye(3):
+        found.append(-system.field().average() @ system.m.average() / MS)
+    assert found == pytest.approx(aharoni((180, 120, 9)), rel=2e-3)
+
+
+@pytest.mark.parametrize("shape", [(9, 2, 7), (3, 3, 3), (14, 5, 6)])
+def test_ranks_convolve_their_overlapping_boxes(shape):
+    def kernel(*offsets):
+        x, y, z = np.ix_(*map(np.array, offsets))
+        return 1 / np.sqrt(1 + x**2 + 2 * y**2 + 3 * z**2)
+
+    rng, whole, boxes = np.random.default_rng(0), np.zeros(shape), []
+    for rank in range(WORLD.size):
+        low = np.array([rank, 0, rank % 2])
+        boxes.append(
+            (low, place := tuple(map(slice, low, shape)), rng.normal(size=whole[place].shape))
+        )
+        whole[place] += boxes[-1][2]
+    low, place, values = boxes[WORLD.rank]
+    found = EvenConvolution(WORLD, np.array(shape), low, np.array(shape), kernel)(values)
+    exact = scipy.signal.convolve(
+        kernel(*(range(1 - n, n) for n in shape)), whole, "valid", "direct"
+    )
+    assert found == pytest.approx(exact[place], abs=1e-12)
+
+
+def test_only_rows_that_differ_by_rounding_are_kept_once():
+    factors = np.array([1, 1 + 1e-15, 1 + 1e-9, 1e-20, 1e-20, 1])
+    matrix = sp.csr_array(sp.diags_array([factors, -factors / 3], offsets=[0, 1], shape=(6, 7)))
+    steps = matrix.indices - np.repeat(np.arange(6), 2)
+    steps[-1] = -2
+    assert Stencils.of(matrix.indptr, steps, matrix.data).kinds.tolist() == [0, 0, 1, 2, 2, 3]
