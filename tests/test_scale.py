@@ -69,11 +69,11 @@ def test_ranks_read_their_own_rows_of_xdmf(shape, folder, never_whole):
     points, cells = whole_arrays(mesh)[:2]
     if shape == "spheres":
         points, cells = (
-            np.vstack([points, points + 9 * NM]),
+            np.vstack([points, points + 9]),
             np.vstack([cells, cells[:, ::-1] + len(points)]),
         )
     tags = 3 + 4 * (points[cells].mean(axis=1)[:, 2] > 0)
-    path = write_by_meshio(folder / "mesh.xdmf", points / NM, cells, material=[tags])
+    path = write_by_meshio(folder / "mesh.xdmf", points, cells, material=[tags])
     alone = fm.Mesh.read(path, NM, comm=MPI.COMM_SELF)
     never_whole()
     assert_alike(fm.Mesh.read(path, NM), alone)
