@@ -33,7 +33,7 @@ lint: .venv/dev.stamp
 validate: .venv/runtime.stamp
 	$(RUN) benchmarks/validate.py $(CASES)
 
-bench: .venv/runtime.stamp .venv-magnumnp/stamp
+bench: .venv/runtime.stamp $(if $(OOMMF),,.venv-magnumnp/stamp)
 	$(BIN)/python benchmarks/bench.py $(CASES)
 
 .venv/runtime.stamp: $(SOURCES)

@@ -1,36 +1,66 @@
 """Speed and memory, as ratios within one run. Arguments pick some of the benchmarks by name.
 
-Each measurement is a process of its own, with one thread for each rank.
+Each measurement is a process of its own, with one thread for each rank. The yardstick is the OOMMF
+that the variable OOMMF names, or else magnum.np.
 """
 
 import json
 import os
+import resource
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 
+import curved
 import numpy as np
+import oommf
 
 HERE = Path(__file__).parent
 RESULTS = HERE.parent / "results" / "bench"
 SMALL, LARGE, FILM_CELL = (114, 28, 2), (365, 91, 2), (5e-9, 5e-9, 1.5e-9)
 
 
-def launch(*command):
+HUGE = (1155, 288, 2)
+#: The most that a whole script may take of OOMMF's time, on a mesh and on a grid.
+TARGETS = {
+    "sp4": (1.2, 0.8),
+    "skyrmion": (0.5, 0.2),
+    "cube": (0.45, 0.2),
+    "film": (2, 0.5),
+    "thermal": (2, 0.8),
+    "loop": (0.35, 0.25),
+}
+#: The cells across a round body.
+COUNTS = (8, 10, 12, 16, 20, 26, 32, 40, 50, 64)
+MPIRUN = Path(sys.executable).with_name("mpirun")
+
+
+def launch(*command, **environment):
+    """Return the JSON of a command's last line, with its wall time and its CPU time."""
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    start = time.perf_counter()
-    done = subprocess.run(command, env=os.environ | threads, capture_output=True, text=True)
+    environment = os.environ | threads | {"FEMAG_OPERATORS": ""} | environment
+    start, before = time.perf_counter(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr)
-    return json.loads(done.stdout.splitlines()[-1]) | {"whole": time.perf_counter() - start}
+    cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+    return json.loads(done.stdout.splitlines()[-1]) | {
+        "whole": time.perf_counter() - start,
+        "cpu": cpu,
+    }
+
+
+def script(name, *arguments, **environment):
+    return launch(sys.executable, HERE / f"{name}.py", *map(str, arguments), **environment)
 
 
 @cache
 def femag(case, ranks=1, **arguments):
-    mpirun = [Path(sys.executable).with_name("mpirun"), "-n", str(ranks)] if ranks > 1 else []
+    mpirun = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
     return launch(*mpirun, sys.executable, HERE / "cases.py", case, json.dumps(arguments))
 
 
@@ -43,15 +73,105 @@ def ratio(what, key, first, second, target, unit="s", factor=1.0):
     row(what, a / b, target, f"{a:.3g} {unit} over {b:.3g} {unit}")
 
 
+def median_row(what, values, target, detail=""):
+    spread = f"from {min(values):.3g} to {max(values):.3g}"
+    row(what, np.median(values), target, f"{spread}; {detail}" if detail else spread)
+
+
+def scripts():
+    """Time whole scripts in turn with the yardstick's, three times over."""
+    if has_oommf := oommf.installation() is not None:
+        peer, runs = "OOMMF", {name: partial(oommf.run, getattr(oommf, name)()) for name in TARGETS}
+    else:
+        print("| OOMMF is not set, so the yardstick is magnum.np, on problem 4 alone | | | |")
+        command = (HERE.parent / ".venv-magnumnp/bin/python", HERE / "magnumnp_sp4.py")
+        peer, runs = "magnum.np", {"sp4": partial(launch, *command)}
+        launch(*command)  # The first run fills torch's cache.
+    for name, theirs in runs.items():
+        rounds = [
+            (theirs(), *(script("scripts", name, k) for k in ("mesh", "grid"))) for _ in range(3)
+        ]
+        seconds = np.array([[run["cpu"] for run in each] for each in rounds])
+        for k, kind in enumerate(("mesh", "grid"), start=1):
+            ours, reference = rounds[0][k], np.array(rounds[0][0]["trace"])
+            apart = np.abs(np.array(ours["trace"])[-len(reference) :] - reference).max()
+            detail = "{:.3g} s over {:.3g} s".format(*np.median(seconds, axis=0)[[k, 0]])
+            detail += f"; {ours['memory'] / 1e9:.2f} GB; ⟨m⟩ differs by {apart:.2g}"
+            target = f"≤ {TARGETS[name][k - 1]}" * has_oommf
+            median_row(
+                f"{name} on a {kind}, over {peer}", seconds[:, k] / seconds[:, 0], target, detail
+            )
+
+
+def round_bodies():
+    """Shrink the cells until two runs in a row are right to 1 %, and give the first one's time."""
+    exact = np.array(script("curved", "cone", 1.4e-9)["trace"])
+    errors = {"sphere": curved.nucleation_error, "cone": lambda m: np.abs(m - exact).max()}
+    for name, error in errors.items():
+        ways = {"a mesh": partial(script, "curved", name)}
+        if oommf.installation() is not None:
+            ways["OOMMF"] = lambda h, name=name: oommf.run(curved.for_oommf(name, h))
+        for way, run in ways.items():
+            side, seconds, missed = 2 * (curved.RADIUS if name == "sphere" else curved.BASE), [], []
+            for count in COUNTS:
+                seconds.append((result := run(side / count))["cpu"])
+                missed.append(error(result["trace"]))
+                if (reached := len(missed) > 1 and np.abs(missed[-2:]).max() < 0.01) or seconds[
+                    -1
+                ] > 30:
+                    break
+            tried = (
+                f"{e:+.1%} at {side / n * 1e9:.2g}" for e, n in zip(missed, COUNTS, strict=False)
+            )
+            what = (
+                f"The {name} by {way}: seconds {'to reach' if reached else 'without reaching'} 1 %"
+            )
+            row(what, seconds[-2 if reached else -1], "", f"{', '.join(tried)} nm")
+
+
+def start():
+    code = """if True:
+        import json, time
+        start = time.perf_counter()
+        import femag as fm
+        alone = time.perf_counter() - start
+        fm.System, fm.Demag, fm.evolve
+        print(json.dumps({"import": alone, "names": time.perf_counter() - start}))"""
+    runs = [launch(sys.executable, "-c", code) for _ in range(3)]
+    median_row("A warm `import femag` in seconds", [run["import"] for run in runs], "< 0.7")
+    median_row("The same with the names that a script uses", [run["names"] for run in runs], "")
+    with tempfile.TemporaryDirectory() as folder:
+        cold, warm = (script("scripts", "sp4", "mesh", FEMAG_CACHE=folder) for _ in range(2))
+        row("Seconds for which problem 4's first run compiles", cold["whole"] - warm["whole"], "")
+        built, kept = (script("curved", "sphere", 5e-9, FEMAG_OPERATORS=folder) for _ in range(2))
+        ratio(
+            "A sphere's script with its operators on disk, over the first", "cpu", kept, built, ""
+        )
+
+
+def counts():
+    for name in ("regular", "layered", "surface"):
+        runs = [launch(MPIRUN, "-n", n, sys.executable, HERE / "counts.py", name) for n in "248"]
+        for key, unit, factor in ("memory", "MB", 1e-6), ("sent", "kB for each field", 1e-3):
+            detail = ", ".join(f"{run[key] * factor:.0f}" for run in runs) + f" {unit} on 2, 4, 8"
+            row(f"{name}: a rank's {key}, on 8 over 2", runs[2][key] / runs[0][key], "< 1", detail)
+
+
+def thermal():
+    sparse = femag("grains")
+    plain = femag("grains", dt=sparse["dt"])
+    ratio(
+        "With noise at α = 0.01: demag fields by strides, over all", "fields", sparse, plain, "", ""
+    )
+    detail = f"±{np.hypot(sparse['error'], plain['error']):.2f} by sampling"
+    row("Their grains' rate of switching, over that", sparse["rate"] / plain["rate"], "1", detail)
+
+
 def problem4():
-    command = (HERE.parent / ".venv-magnumnp/bin/python", HERE / "magnumnp_sp4.py")
-    launch(*command)  # The first run fills torch's cache.
-    theirs, ours = launch(*command), femag("sp4")
+    ours = femag("sp4")
     row("Problem 4, error over 1 ns", ours["error"], "≤ 0.02")
     row("Its demag fields", ours["demag"], "≤ 700")
     row("Those for relaxing the s-state", ours["relaxing"], "≤ 150")
-    ratio("That nanosecond, over magnum.np", "stepping", ours, theirs, "≤ 0.3")
-    ratio("The whole script, over magnum.np's", "whole", ours, theirs, "≤ 0.7")
     row("Its peak memory in GB", ours["memory"] / 1e9, "< 1")
     apart = np.abs(np.subtract(femag("sp4", ranks=2)["trace"], ours["trace"])).max()
     row("Two ranks' ⟨m⟩ against one's", apart, "≤ 0.005")
@@ -74,18 +194,27 @@ def refinement():
 
 
 def scaling():
-    small, large = (femag("block", cells=c, cell=FILM_CELL, until=1e-10) for c in (SMALL, LARGE))
-    two = femag("block", ranks=2, cells=LARGE, cell=FILM_CELL, until=1e-10)
+    film = partial(femag.__wrapped__, "block", cell=FILM_CELL)
+    pairs = [[film(ranks=ranks, cells=LARGE, until=1e-10) for ranks in (1, 2)] for _ in range(3)]
+    small, large, huge = film(cells=SMALL, until=1e-10), pairs[0][0], film(cells=HUGE, until=3e-12)
     ratio("10⁵ against 10⁴ nodes, time per ps", "stepping", large, small, "≤ 16", "ms", 10)
-    ratio("10⁵ against 10⁴ nodes, memory", "memory", large, small, "≤ 12", "GB", 1e-9)
-    ratio("One rank against two at 10⁵ nodes, set-up", "setup", large, two, "≥ 1.6")
-    ratio("One rank against two at 10⁵ nodes, stepping", "stepping", large, two, "≥ 1.6")
+    large["field"] = np.median([one["field"] for one, _ in pairs])
+    ratio("10⁶ against 10⁵ nodes, time per field", "field", huge, large, "≤ 12", "ms", 1e3)
+    row(
+        "Peak memory in GB at 10⁶ nodes",
+        huge["memory"] / 1e9,
+        "< 8",
+        f"set-up {huge['setup']:.0f} s",
+    )
+    for key, what, target in ("setup", "set-up", ""), ("stepping", "stepping", "≥ 1.7"):
+        gains, alone = [one[key] / two[key] for one, two in pairs], f"{large[key]:.3g} s on one"
+        median_row(f"One rank against two at 10⁵ nodes, {what}", gains, target, alone)
     with ThreadPoolExecutor() as pool:  # Cores that share memory or a host slow each other.
-        again = partial(femag.__wrapped__, "block", cells=LARGE, cell=FILM_CELL, until=1e-10)
-        pair = [pool.submit(again) for _ in range(2)]
-    bound = 2 * large["stepping"] / np.mean([run.result()["stepping"] for run in pair])
+        both = [pool.submit(film, cells=LARGE, until=1e-10) for _ in range(2)]
+    alone = np.median([one["stepping"] for one, _ in pairs])
+    bound = 2 * alone / np.mean([run.result()["stepping"] for run in both])
     row("The machine's bound on that, from two separate runs at once", bound, "")
-    (RESULTS / "scaling.json").write_text(json.dumps([small, large, two], indent=1))
+    (RESULTS / "scaling.json").write_text(json.dumps([small, *pairs[0], huge], indent=1))
 
 
 def grid():
@@ -170,8 +299,7 @@ def output():
 
 
 def kernels():
-    mpirun = Path(sys.executable).with_name("mpirun")
-    one, two = (launch(mpirun, "-n", n, sys.executable, HERE / "kernels.py") for n in "12")
+    one, two = (launch(MPIRUN, "-n", n, sys.executable, HERE / "kernels.py") for n in "12")
     for piece, (own, theirs, library) in ((k, v) for k, v in one.items() if k != "whole"):
         both = f"; on two ranks {two[piece][1] / two[piece][0]:.2g}" if piece in two else ""
         detail = f"{library}, {theirs * 1e3:.2g} ms over {own * 1e3:.2g} ms{both}"
@@ -231,6 +359,11 @@ def precision():
 
 
 BENCHMARKS = [
+    scripts,
+    round_bodies,
+    start,
+    counts,
+    thermal,
     problem4,
     meshes,
     refinement,
@@ -255,8 +388,8 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"unknown benchmarks {sorted(unknown)}; the known ones are {list(known)}")
     RESULTS.mkdir(parents=True, exist_ok=True)
-    for method in (None, "tangent-plane"):  # These fill femag's caches.
-        femag("sp4", until=5e-12, method=method)
+    compiling = "from femag import precompile; list(precompile.run())"
+    subprocess.run([sys.executable, "-c", compiling], check=True)
     print("| What | Measured | Target | |\n|---|---|---|---|")
     for name in sys.argv[1:] or known:
         known[name]()

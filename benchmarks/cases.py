@@ -65,7 +65,37 @@ def block(cells, cell, until):
     system = permalloy(fm.shapes.box(np.multiply(cells, cell), cells=cells))
     setup = clock() - start
     method = system.bound_terms().parts["demag"].operator.method
-    return switch(system, until)[1] | {"setup": setup, "method": method}
+    figures = switch(system, until)[1]
+    calls, seconds = figures["profile"]["demag field"]
+    return figures | {"setup": setup, "method": method, "field": seconds / calls}
+
+
+def grains(dt=None):
+    """Let 400 hot grains of three cells flip over the barrier that their shape makes."""
+
+    def inside(x):
+        return (x[0] % 12e-9 < 9e-9) & (x[1] % 6e-9 < 3e-9)
+
+    grid = fm.Grid((120e-9, 240e-9, 3e-9), (40, 80, 1), regions={"grains": inside})
+    system = fm.System(grid, Ms=8e5, alpha=1, m=(1, 0, 0))
+    system.add(fm.Exchange(1.3e-11), fm.Demag(), fm.Thermal(600, seed=1))
+    fm.evolve(system, 2e-11, dt=1e-13)
+    system.alpha, signs = 0.01, []
+
+    def note(system):
+        x, m = system.m.gather()
+        which = (x[:, 0] // 12e-9 % 10 * 40 + x[:, 1] // 6e-9 % 40).astype(int)
+        signs.append(np.bincount(which, m[:, 0]) / 3)
+        return 0
+
+    fm.timings(reset=True)
+    fm.evolve(system, 1e-9, every=5e-12, dt=dt, columns={"_": note})
+    # A grain has switched once it lies well within the other well.
+    wells = [np.sign(mx[np.abs(mx) > 0.7]) for mx in np.transpose(signs)]
+    flips, timings = np.array([np.count_nonzero(np.diff(well)) for well in wells]), fm.timings()
+    figures = {"rate": flips.mean(), "error": flips.std() / flips.mean() / 20}
+    step = float(f"{9.8e-10 / timings['explicit step'][0]:.0e}")
+    return figures | {"fields": timings["demag field"][0], "dt": step}
 
 
 def large_grid(n):
@@ -164,7 +194,7 @@ def product(cells):
     """Time the H-matrix against a dot product that reads as many bytes."""
     mesh = fm.shapes.box(np.multiply(cells, (5e-9, 5e-9, 1.5e-9)), cells=cells)
     surface = Boundary(fm.System(mesh, Ms=8e5).magnet.domain).surface
-    matrix, x = HMatrix(surface, DEFAULT_COMPRESSION), np.ones(len(surface.points))
+    matrix, x = HMatrix(surface, DEFAULT_COMPRESSION), np.ones(surface.size)
     stream, times = np.ones(matrix.nbytes // 4, np.float32), []
     tasks = (lambda: matrix.product(x), lambda: stream @ stream, lambda: matrix.products(x, x))
     for task in 30 * tasks:

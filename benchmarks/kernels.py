@@ -18,6 +18,7 @@ from femag.io import formats, slices
 from femag.linalg import sparse
 from femag.linalg.products import PetscProduct, SparseOperator
 from femag.linalg.tangent import TangentSystem
+from femag.optimize.preconditioner import Preconditioner
 
 WORLD = MPI.COMM_WORLD
 
@@ -75,7 +76,14 @@ def solvers(system):
         tangent.align(m)
         tangent.fill(diagonal, coupling)
 
+    def minimiser():
+        return Preconditioner(system.bound_terms(), system.magnet.moments / total, {})
+
+    field, total = system.field().values, system.magnet.totals()[0]
     return {
+        "The minimiser's inner solve": against_petsc(
+            minimiser, lambda inner: inner.solve(m.copy(), field, field, 1.6e4, 0.03)
+        ),
         "A Cholesky solve": against_petsc(
             lambda: poisson.Poisson(domain, stiffness, fixed, {}), lambda solve: solve(m[:, 0])
         ),

@@ -1,4 +1,4 @@
-"""Standard problem 4 in magnum.np on 5 nm cells: the yardstick of the benchmarks.
+"""Standard problem 4 in magnum.np on 5 nm cells: the benchmarks' yardstick where OOMMF is missing.
 
 It runs in an environment of its own, and prints its stepping time and its trace as JSON.
 """

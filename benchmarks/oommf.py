@@ -5,6 +5,7 @@ import re
 import resource
 import subprocess
 import tempfile
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -46,9 +47,10 @@ Specify Oxs_TimeDriver [concat $magnet {{
 
 
 def statics(fields=((0, 0, 0),)):
-    """Return a minimisation in each of some evenly spaced fields B, to a torque of 8 A/m."""
-    first, last = (" ".join(map(str, np.divide(fields[k], _MU0))) for k in (0, -1))
-    return f"""Specify Oxs_UZeeman {{Hrange {{{{{first} {last} {len(fields) - 1}}}}}}}
+    """Return a minimisation in each of some fields B, to a torque of 8 A/m."""
+    H = [" ".join(map(str, field)) for field in np.divide(fields, _MU0)]
+    ranges = " ".join(f"{{{a} {b} 1}}" for a, b in pairwise(H)) or f"{{{H[0]} {H[0]} 0}}"
+    return f"""Specify Oxs_UZeeman {{Hrange {{{ranges}}}}}
 Specify Oxs_CGEvolve:steps {{}}
 Specify Oxs_MinDriver [concat $magnet {{evolver :steps stopping_mxHxm 8}}]
 {_TABLE}"""

@@ -1,6 +1,7 @@
 """Whole scripts, as a user writes them. `python scripts.py NAME mesh|grid` prints ⟨m⟩ as JSON."""
 
 import json
+import resource
 import sys
 
 import numpy as np
@@ -29,4 +30,5 @@ WORKLOADS = {run.__name__: run for run in (sp4, skyrmion, cube, film, thermal, l
 if __name__ == "__main__":
     table = WORKLOADS[sys.argv[1]](fm.Grid if sys.argv[2] == "grid" else fm.shapes.box)
     trace = np.column_stack([table[name] for name in ("mx", "my", "mz")])
-    fm.echo(json.dumps({"trace": trace.tolist(), "profile": fm.timings()}))
+    memory = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    fm.echo(json.dumps({"trace": trace.tolist(), "profile": fm.timings(), "memory": memory}))
