@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from importlib.resources import files
 from importlib.resources.abc import Traversable
+from itertools import count
 from pathlib import Path
 from typing import NoReturn
 
@@ -21,6 +22,7 @@ from femag.io.files import atomic, atomic_path
 from femag.io.snapshots import snapshots
 from femag.mesh import export, readers, topology
 from femag.mesh.data import EDGES
+from femag.mesh.readers import xdmf_chunks
 from femag.mesh.readers.source import Source
 from femag.mesh.validate import clean
 
@@ -88,8 +90,12 @@ def _convert(given: argparse.Namespace) -> None:
         with atomic(target) as file:
             notes = export.write_gmsh(file, mesh)
     else:
+        data_file = None
+        if ending == ".xdmf" and len(mesh.cells) >= xdmf_chunks.MIN_CELLS:
+            names = (target.with_name(f"{target.stem}{f'.{n}' * (n > 0)}.h5") for n in count())
+            data_file = next(name for name in names if not name.exists())
         with atomic_path(target) as partial:
-            notes = export.write_meshio(partial, mesh)
+            notes = export.write_meshio(partial, mesh, data_file)
     for note in (*mesh.summary.warnings, *notes):
         print(f"femag: warning: {note}", file=sys.stderr)
 

@@ -8,9 +8,10 @@ from helpers import MS, NM, WORLD, A, twisted, whole_arrays
 from mpi4py import MPI
 
 import femag as fm
+from femag import cli
 from femag.bem import hmatrix, near_field, potential
 from femag.io import checkpoint
-from femag.mesh import generate
+from femag.mesh import export, generate, validate
 from femag.mesh import mesh as mesh_module
 from femag.mesh.readers import xdmf_chunks
 
@@ -95,6 +96,20 @@ def test_ranks_read_dolfinxs_tags_of_cells_and_faces(folder, never_whole):
     never_whole()
     assert_alike(shared := fm.Mesh.read(folder / "mesh.xdmf", NM), alone)
     assert (shared.volume(3) / NM**3, shared.area(2) / NM**2) == pytest.approx((0.5, 3))
+
+
+def test_ranks_read_what_convert_writes_of_a_large_mesh(folder, never_whole):
+    if WORLD.rank == 0:
+        plane = generate.rectangle(np.full(2, 4), np.full(2, 4))
+        data = generate.name_faces(generate.extrude(plane, [("a", 1, 1), ("b", 2, 2)]), (0, 2))
+        with open(folder / "mesh.msh", "wb") as file:
+            export.write_gmsh(file, validate.clean(data, 1.0))
+        assert cli.main(["convert", str(folder / "mesh.msh"), str(folder / "mesh.xdmf")]) == 0
+    WORLD.Barrier()
+    alone = fm.Mesh.read(folder / "mesh.xdmf", NM, comm=MPI.COMM_SELF)
+    never_whole()
+    assert_alike(shared := fm.Mesh.read(folder / "mesh.xdmf", NM), alone)
+    assert (shared.volume(2) / NM**3, shared.area(1) / NM**2) == pytest.approx((32, 12))
 
 
 @pytest.mark.usefixtures("never_whole")

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 from typing import BinaryIO
 from urllib.parse import quote
+from xml.sax.saxutils import escape
 
 import numpy as np
 
@@ -86,15 +87,55 @@ def through_meshio(
     meshio.write(path, meshio.Mesh(points, cells, on_points, on_cells), ending[1:], **options)
 
 
-def write_meshio(path: Path, mesh: CleanMesh) -> list[str]:
-    """Write VTK, VTU or XDMF, with the tags as the cell array "region". Returns notes."""
+def _write_xdmf(
+    path: Path, data_file: Path, points: Array, blocks: list[Array], tags: list[Array]
+) -> None:
+    """Write a grid of tetrahedra and one of triangles, of which ranks can read their own rows."""
+    import h5py
+
+    with h5py.File(data_file, "w-") as file:
+
+        def item(name: str, values: Array) -> str:
+            file[name] = values
+            kind, shape = (
+                "Float" if values.dtype.kind == "f" else "Int",
+                " ".join(map(str, values.shape)),
+            )
+            about = f'Format="HDF" NumberType="{kind}" Precision="8" Dimensions="{shape}"'
+            return f"<DataItem {about}>{escape(data_file.name)}:/{name}</DataItem>"
+
+        def grid(kind: str, rows: list[Array], own: list[Array], geometry: str) -> str:
+            cells, marks = (np.concatenate(part).astype(np.int64) for part in (rows, own))
+            return (
+                f'<Grid Name="{kind}"><Topology TopologyType="{kind}">{item(kind, cells)}'
+                f'</Topology>{geometry}<Attribute Name="region" Center="Cell">'
+                f"{item(f'{kind}_tags', marks)}</Attribute></Grid>\n"
+            )
+
+        geometry = f'<Geometry GeometryType="XYZ">{item("points", points)}</Geometry>'
+        grids = grid("Tetrahedron", blocks[:1], tags[:1], geometry)
+        if blocks[1:]:
+            shared = '<xi:include xpointer="xpointer(/Xdmf/Domain/Grid[1]/Geometry)"/>'
+            grids += grid("Triangle", blocks[1:], tags[1:], shared)
+    head = '<Xdmf Version="3.0" xmlns:xi="http://www.w3.org/2001/XInclude"><Domain>'
+    path.write_text(f"{head}\n{grids}</Domain></Xdmf>\n", "utf-8")
+
+
+def write_meshio(path: Path, mesh: CleanMesh, data_file: Path | None = None) -> list[str]:
+    """Write VTK, VTU or XDMF, with the tags as the cell array "region". Returns notes.
+
+    XDMF has its arrays in the `data_file`, if there is one.
+    """
     surfaces = [group for group in _groups(mesh) if group[0] == 2]
     blocks = [("tetra", mesh.cells), *(("triangle", rows) for *_, rows in surfaces)]
     tags = [
         mesh.summary.narrowest()[mesh.part],
         *(np.full(len(rows), tag) for _, tag, _, rows in surfaces),
     ]
-    through_meshio(path, mesh.points, blocks, {}, {"region": tags})
+    if data_file is None:
+        through_meshio(path, mesh.points, blocks, {}, {"region": tags})
+    else:
+        _write_xdmf(path, data_file, mesh.points, [rows for _, rows in blocks], tags)
     summary = mesh.summary
     overlap = sum(map(len, summary.parts.values())) > mesh.part.max() + 1
     named = any([*summary.regions.values(), *summary.surfaces.values()])

@@ -79,11 +79,13 @@ def _read(comm: Comm, path: Path) -> tuple[Chunk, Array | None]:
     points = rows(geometry, 3).astype(float)
     chunk = Chunk(points, cells, np.full(len(cells), UNTAGGED), none[:, :3], none[:, 0])
     if (own := rows.tags(first, len(cells))) is not None:
-        if later or dataset.NOT_TAGS.search(own[0]):
+        if dataset.NOT_TAGS.search(own[0]):
             raise ValueError("the array may hold no tags")
         chunk.tags = own[1]
-        chunk.regions = {int(tag): key for key, (tag, dim) in file.names().items() if dim == 3}
-    seen = set()
+        chunk.regions = {
+            int(tag): key for key, (tag, dim) in file.names().items() if dim == 3 and not later
+        }
+    seen = set() if own is None else {4}
     for grid in (grid for grid in later if grid.find("Topology") is not None):
         width = 3 + xdmf.kind_of(grid.findall("Topology")[0]).startswith("tet")
         members = rows.cells(grid, width)
