@@ -27,7 +27,6 @@ def __getattr__(name: str) -> object:
     if name not in __all__:
         raise _foreign_names.no_attribute("module 'femag'", name)
     with _requirements.without_collector():
-        _importlib.import_module("femag.io.fields")  # It gives `Field` its files.
         if name in _MODULES:
             _importlib.import_module(f"femag.{_MODULES[name]}.{name}")
         globals()[name] = value = _load(name)

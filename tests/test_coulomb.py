@@ -8,7 +8,7 @@ from mpi4py import MPI
 from test_demag import KM, METHODS, factors, magnet
 
 import femag as fm
-from femag.bem import repeats
+from femag.bem import near_field, repeats
 from femag.fem.magnetostatics import coulomb
 
 pytestmark = pytest.mark.parallel
@@ -133,12 +133,14 @@ def test_ranks_compression_and_repeated_groups_give_one_field(monkeypatch):
         mesh = fm.shapes.stack(layers, size=(192 * NM, 12 * NM), h=3 * NM, comm=comm)
         return magnet(mesh, twisted, {"a": MS, "b": MS / 2}, **options).field().gather()[1] / MS
 
-    hits, get = [], repeats.Repeats.get
-    monkeypatch.setattr(repeats.Repeats, "get", lambda *a: hits.append(get(*a)) or hits[-1])
-    serial = field(MPI.COMM_SELF)
-    assert any(rows is not None for rows in hits)
-    monkeypatch.setattr(repeats.Repeats, "get", lambda *_: None)
-    assert field() == pytest.approx(serial, abs=2e-6)
+    calls, missed = [], near_field._missed  # noqa: SLF001
+    monkeypatch.setattr(near_field, "_missed", lambda *a: calls.append(0) or missed(*a))
+    monkeypatch.setattr(coulomb, "node_grid", lambda _: None)
+    serial, distinct = field(MPI.COMM_SELF), len(calls)
+    monkeypatch.setattr(repeats, "sort", lambda *_: False)
+    assert field(MPI.COMM_SELF) == pytest.approx(serial, abs=2e-6)
+    assert distinct < len(calls) / 3
+    assert field() == pytest.approx(serial, abs=1e-4)
     assert field(bem="dense") == pytest.approx(serial, abs=1e-4)
 
 
@@ -161,6 +163,7 @@ def test_a_smooth_ms_has_the_energy_of_its_charges():
     ],
 )
 def test_where_it_costs_too_much_the_hybrid_method_steps_in(monkeypatch, log, limits, reason):
+    monkeypatch.setattr(coulomb, "node_grid", lambda _: None)
     for name, value in limits.items():
         monkeypatch.setattr(coulomb, name, value)
     chosen, hybrid = (magnet(bilayer(), twisted, method=method).energy() for method in METHODS)

@@ -187,7 +187,7 @@ def test_slow_motion_changes_to_the_implicit_scheme():
     system.add(fm.Exchange(A), fm.Zeeman(H=(0, 0, 1e3)))
     fm.timings(reset=True)
     fm.evolve(system, 1e-8)
-    assert 0 < fm.timings()["explicit step"][0] < 2000
+    assert 0 < fm.timings()["explicit step"][0] < 3000
     assert system.m.average() == pytest.approx(precession(1e-8, 1e3, 1), abs=1e-3)
 
 

@@ -92,7 +92,8 @@ def test_an_output_that_is_a_file_is_refused(folder):
 
 def test_progress_is_a_bar_on_a_terminal_and_plain_lines_elsewhere(tmp_path):
     text = """
-        fm.output.progress._FIRST_LINE = 0
+        from femag.output import progress
+        progress._FIRST_LINE = 0
         system = fm.System(fm.shapes.box((4e-9,) * 3, cells=(1, 1, 1)), 8e5, 0, m=(1, 0, 0))
         system.add(fm.Zeeman(B=(0, 0, 1)))
         fm.evolve(system, 1e-8, method="rk4")

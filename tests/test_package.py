@@ -74,9 +74,16 @@ def test_import_without_dolfinx_says_how_to_get_it():
 
 
 def test_import_is_quiet_and_light():
-    heavy = "{'bempp_cl', 'matplotlib', 'gmsh', 'meshio', 'scipy.signal', 'numba'}"
+    heavy = "{'bempp_cl', 'matplotlib', 'gmsh', 'meshio', 'scipy.signal', 'femag.model'}"
     done = run("-c", f"import sys, femag; assert not {heavy} & set(sys.modules)")
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def test_a_field_finds_its_files_without_any_other_import(tmp_path):
+    code = "from femag.model.system import System; from femag.mesh.grid import Grid;"
+    code += "System(Grid((1e-9,) * 3, (2, 2, 2)), 8e5, m=(1, 0, 0)).m.save('m.ovf')"
+    assert run("-c", code, cwd=tmp_path).returncode == 0
+    assert run("-c", "import femag; femag.Grid.read('m.ovf')", cwd=tmp_path).returncode == 0
 
 
 def test_kernels_are_cached_for_ranks_that_start_together(tmp_path):

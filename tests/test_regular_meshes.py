@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import scipy.sparse as sp
-from helpers import MS, NM, WORLD, aharoni, twisted
+from helpers import MS, NM, WORLD, aharoni, twisted, whole_arrays
 from mpi4py import MPI
 
 import femag as fm
@@ -68,6 +68,22 @@ def test_the_convolution_gives_the_energy_of_the_dense_sum(name):
     make, Ms = MAGNETS[name]
     fast, dense = (field(make(), Ms, twisted, **options)[0] for options in ({}, {"bem": "dense"}))
     assert fast.energy() == pytest.approx(dense.energy(), rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("digits", [17, 13, 12, 11])
+def test_rounded_coordinates_do_not_mix_up_the_shared_rows(digits):
+    """The first box has distances between its nodes that lie on a tie of their hash's rounding."""
+    size = np.array([450.0, 20, 2]) * 1e-9
+    mesh = fm.shapes.box(size, (202, 4, 1) if digits == 17 else (130, 7, 1), comm=MPI.COMM_SELF)
+    if digits < 17:
+        points, cells = whole_arrays(mesh)[:2]
+        rounded = [[float(f"{x:.{digits}g}") for x in point] for point in points]
+        mesh = fm.Mesh.from_arrays(rounded, cells, NM)
+    system, _ = field(mesh, MS, (1, 0, 0))
+    found = []
+    for system.m in np.eye(3):
+        found.append(-system.field().average() @ system.m.average() / MS)
+    assert found == pytest.approx(aharoni(size), rel=3e-3)
 
 
 def test_a_long_box_has_aharonis_factors():

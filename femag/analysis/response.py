@@ -73,7 +73,8 @@ def _solve_band(
                 space.shrink(
                     np.column_stack([y[:, worst], _modes_near(space, omega[batch].mean())])
                 )
-            if not space.extend(precondition(residuals[worst])):
+            # An indefinite preconditioner can turn a residual back into the basis.
+            if not (space.extend(precondition(residuals[worst])) or space.extend(residuals[worst])):
                 break
     raise ConvergenceError(
         f"the response at {omega[left][0] / (2 * np.pi):.6g} Hz does not reach tol = {tol:g}; "

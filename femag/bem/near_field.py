@@ -97,15 +97,16 @@ def _correction(
             repeats.key(shapes, elements.centres, group, around(group)) if regular else k
             for k, group in enumerate(groups)
         ]
-        known = None
+        known, layout = None, np.empty(0)
         for k in sorted(range(len(groups)), key=keys.__getitem__):
             if not len(near := around(group := groups[k])):
                 continue
             listed, own = _list_nodes(elements.nodes, group, near, place)
             distinct = regular and repeats.sort(clouds, listed, own)
             place[listed] = np.arange(len(listed))
-            if not distinct or keys[k] != known:
-                far, known = between(listed, own), keys[k]
+            # A rounding tie can order two such groups' nodes differently, so compare them too.
+            if not (distinct and keys[k] == known and repeats.lie_alike(clouds, listed, layout)):
+                far, known, layout = between(listed, own), keys[k], clouds[:, listed]
                 missed = _missed(clouds, elements, rules, limits, group, near, far, place)
                 sums_do = wide and one_body
                 missed = missed.sum(axis=0, keepdims=True) if sums_do else missed

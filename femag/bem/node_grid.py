@@ -22,6 +22,7 @@ from femag.linalg.repeated_rows import distinct_rows
 _SPARSEST = 12
 #: An axis with at most this many planes gets no spare plane on either side.
 _THIN = 4
+_LEAST_CORE = 1.1
 
 
 @dataclass
@@ -48,6 +49,9 @@ class NodeGrid:
         (steps, least), (high, low) = largest(comm, np.array(ends)) * [[1], [-1]]
         if (steps - least > 1e-9 * steps).any():
             return None
+        # Along a needle, differences over a whole step are too coarse for the core.
+        if (core := core * float(np.linalg.norm(steps)) / 2) < _LEAST_CORE * steps.max():
+            return None
         places, counts = (points - low) / steps, np.rint((high - low) / steps).astype(int) + 1
         if anywhere(comm, np.abs(places - np.rint(places)).max(initial=0) > 1e-8):
             return None
@@ -55,7 +59,7 @@ class NodeGrid:
             return None
         axes = np.argsort(-counts, kind="stable")[[0, 2, 1]]
         thin = bool(counts[axes[1]] <= _THIN and counts[axes[1]] < counts[axes[2]])
-        spare, core = np.array([1, not thin, 1]), core * float(np.linalg.norm(steps)) / 2
+        spare = np.array([1, not thin, 1])
         steps = ((high - low) / (counts - 1))[axes]
         return cls(axes, low[axes] - spare * steps, steps, counts[axes] + 2 * spare, core, thin)
 

@@ -82,6 +82,10 @@ class ParticleMesh:
             steps = gaussians.offsets(count, length)
             x = step * np.arange(steps.min() - _FILTER, steps.max() + _FILTER + 1)
             samples = terms.along(x, 0, self._periods[axis], k[axis])[0]
+            if not (k.any() or self._periods[axis]) and np.count_nonzero(self._periods) == 2:
+                # Wide Gaussians add a huge constant, which neutral charges feel only as rounding.
+                wide = terms.t * self._periods.max() < 0.5
+                samples[wide] = np.expm1(-(np.outer(terms.t[wide], x) ** 2))
             samples = (sliding_window_view(samples, len(undo), axis=1) @ undo)[
                 :, steps - steps.min()
             ]

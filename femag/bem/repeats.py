@@ -64,6 +64,19 @@ def sort(clouds: Array, nodes: Array, own: int) -> bool:
 
 
 @kernel
+def lie_alike(clouds: Array, nodes: Array, others: Array) -> bool:
+    """Tell whether some nodes' clouds are, one by one, those `others` moved by one vector."""
+    if len(nodes) != others.shape[1]:
+        return False
+    most = 0.0
+    for k in range(len(clouds)):
+        shift = clouds[k, nodes[0]] - others[k, 0] if k < 3 else 0.0
+        for i in range(len(nodes)):
+            most = max(most, abs(clouds[k, nodes[i]] - others[k, i] - shift))
+    return most < 16 * _GRAIN
+
+
+@kernel
 def _places(clouds: Array, nodes: Array, own: int) -> Array:
     origin, keys = np.full(3, np.inf), np.empty(len(nodes), np.int64)
     for i in range(own):

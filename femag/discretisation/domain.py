@@ -197,6 +197,10 @@ class Domain(Layout, ABC):
         ends = np.stack([-self.points, self.points]).max(axis=1, initial=-np.inf)
         return largest(self.comm, ends) * [[-1], [1]]
 
+    def corners(self, cells: Array) -> Array:
+        """Return the places of some cells' nodes, one cell's after another's, images included."""
+        return self.points[self.cells[cells].ravel()]
+
     def region(self, region: Region | None) -> Array:
         """Return the mask of the cells in a region."""
         return selection.cells(self.mesh, region)[self.parent]

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, cast
 
 import dolfinx
 import numpy as np
 from numpy.typing import ArrayLike
 
 from femag.core import checks
+from femag.core.attached import SetOnImport
 from femag.core.errors import InputError
 from femag.core.parallel import anywhere, concatenate, require_alike, total
 from femag.core.types import Array, FilePath
@@ -74,7 +75,7 @@ class Field(Operators):
     NumPy's functions, and keeps track of its `unit`; see [Fields](fields.md).
     """
 
-    file_handler: ClassVar[FileHandler]
+    file_handler: ClassVar[FileHandler] = cast(FileHandler, SetOnImport("femag.io.fields"))
 
     @property
     def mesh(self) -> BaseMesh:

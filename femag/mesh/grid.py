@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
 from femag.core import checks, memory_guard
+from femag.core.attached import SetOnImport
 from femag.core.errors import InputError, warn
 from femag.core.foreign_names import explains_keywords
 from femag.core.parallel import Comm, on_root, require_alike, world
@@ -54,7 +55,9 @@ class Grid(BaseMesh):
 
     local: Slab
     #: What reads a grid from a file. It belongs to `io`, which lies above this layer.
-    reader: ClassVar[Callable[[FilePath, float | None, str | None, Period, Comm], Grid]]
+    reader: ClassVar[Callable[[FilePath, float | None, str | None, Period, Comm], Grid]] = cast(
+        Any, SetOnImport("femag.io.fields")
+    )
 
     @explains_keywords
     @timed("set-up: mesh")
