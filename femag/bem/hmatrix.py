@@ -161,7 +161,8 @@ class CloudMatrix(_Blocks):
             )
             blocks = blocks[0::2] if lower else blocks[1::2][:, [2, 3, 0, 1, 4]]
             blocks, both = blocks + np.array([0, 0, own, own, 0]), np.hstack([values, theirs[0]])
-            tols = _tolerances(both, blocks, shapes[not lower :: 2], tol)
+            # A cut between ranks parts bodies into pieces that are not neutral.
+            tols = _tolerances(both, blocks, shapes[not lower :: 2], tol) / 10
             table, packed = _packed(Clouds(both), np.ascontiguousarray(blocks), tols, False)
             table[:, 2] -= own
             return table, packed
