@@ -258,6 +258,16 @@ def transport():
         detail,
     )
 
+    voltage, current = femag("contrast", voltage=-30), femag("contrast", current_density=-3e11)
+    ratio(
+        "At a contrast of 10⁶, a run by voltage over one by current",
+        "stepping",
+        voltage,
+        current,
+        "near 1",
+    )
+    row("Their difference in m", np.abs(np.subtract(voltage["m"], current["m"])).max(), "")
+
 
 def bodies():
     for method in ("coulomb", "fredkin-koehler"):

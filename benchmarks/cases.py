@@ -282,6 +282,27 @@ def demag(shape, refinement=1, method=None, corrected=True):
     }
 
 
+def contrast(**drive):
+    """Time a spin valve under an oxide that conducts a million times less."""
+    layers = {"a": 3e-9, "spacer": 2e-9, "b": 2e-9, "top": 1e-9, "oxide": 1e-9}
+    mesh, material = (
+        fm.shapes.stack(layers, (8e-9, 8e-9), h=2e-9, dz=1e-9),
+        fm.Conductor.from_valet_fert,
+    )
+    system = fm.System(mesh, {("a", "b"): 8e5}, 0.05, m={"a": (0, 0, 1), "b": (1, 0, 1)}, fixed="a")
+    conductors = {
+        ("a", "b"): material(7.5e-8, 1e-8, 0.46, lambda_J=1e-9),
+        "oxide": material(0.1, 1e-8),
+    }
+    conductors["spacer", "top"] = material(1.7e-8, 5e-8)
+    contacts = [fm.Contact("zmin", voltage=0), fm.Contact("zmax", **drive)]
+    system.add(fm.SpinDiffusion(conductors, contacts), fm.Exchange(1e-11), fm.Zeeman(H=(0, 0, 1e5)))
+    fm.evolve(system, 1e-12)
+    start = clock()
+    fm.evolve(system, 3e-10)
+    return {"stepping": clock() - start, "m": system.m.average("b").tolist()}
+
+
 def output(count):
     """Time one call with `count` snapshots, and then `count` calls with a row each."""
     result = {}

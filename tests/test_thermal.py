@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import K_B, MS, MU0, NM, A, cube, means, rod
+from helpers import K_B, MS, MU0, NM, WORLD, A, cube, means, rod
 from mpi4py import MPI
 from scipy.integrate import quad
 
@@ -111,7 +111,7 @@ def by_strides_and_plain(make, log, part, until, every):
     """Return the tables of two runs with one noise. The first must have sampled `part` sparsely."""
     fm.timings(reset=True)
     sparse = fm.evolve(make(), until, every)
-    dt, calls = float(re.findall(r"dt = (\S+) s", log.text)[-1]), fm.timings()[part][0]
+    dt, calls = float(re.findall(r"dt = (\S+) s", WORLD.bcast(log.text))[-1]), fm.timings()[part][0]
     assert calls < 1.1 * until / dt
     return sparse, fm.evolve(make(), until, every, dt=dt)
 
