@@ -121,3 +121,8 @@ def test_only_rows_that_differ_by_rounding_are_kept_once():
     steps = matrix.indices - np.repeat(np.arange(6), 2)
     steps[-1] = -2
     assert Stencils.of(matrix.indptr, steps, matrix.data).kinds.tolist() == [0, 0, 1, 2, 2, 3]
+
+
+def test_rows_that_differ_by_powers_of_two_and_by_their_steps_stay_apart():
+    powers, steps = (part.ravel() for part in np.mgrid[-4:5, -4:5])
+    assert Stencils.of(np.arange(82), steps, 2.0**powers).kinds.tolist() == list(range(81))

@@ -60,7 +60,7 @@ def _hashes(starts: Array, steps: Array, values: Array, width: int, bits: int) -
         for k in range(width * starts[i], width * starts[i + 1]):
             size = max(size, abs(values[k]))
         exponent = np.floor(np.log2(size) + 0.4142)  # The offsets avoid rounding ties.
-        state, unit = np.uint64(np.int64(exponent)), np.exp2(bits - exponent)
+        state, unit = scramble(np.uint64(np.int64(exponent)) + GOLDEN), np.exp2(bits - exponent)
         for k in range(starts[i], starts[i + 1]):
             state = scramble(state + np.uint64(steps[k])) + GOLDEN
         for k in range(width * starts[i], width * starts[i + 1]):
