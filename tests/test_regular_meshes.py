@@ -11,6 +11,7 @@ import femag as fm
 from femag.bem.grid_near_field import StencilBlocks
 from femag.bem.node_grid import GridClouds
 from femag.fem.magnetostatics import coulomb
+from femag.linalg import repeated_rows
 from femag.linalg.even_convolution import EvenConvolution
 from femag.linalg.repeated_rows import Stencils
 
@@ -123,6 +124,8 @@ def test_only_rows_that_differ_by_rounding_are_kept_once():
     assert Stencils.of(matrix.indptr, steps, matrix.data).kinds.tolist() == [0, 0, 1, 2, 2, 3]
 
 
-def test_rows_that_differ_by_powers_of_two_and_by_their_steps_stay_apart():
+def test_rows_that_differ_by_powers_of_two_and_by_their_steps_stay_apart(monkeypatch):
     powers, steps = (part.ravel() for part in np.mgrid[-4:5, -4:5])
+    assert Stencils.of(np.arange(82), steps, 2.0**powers).kinds.tolist() == list(range(81))
+    monkeypatch.setattr(repeated_rows, "_hashes", lambda starts, *_: 0 * starts[1:])
     assert Stencils.of(np.arange(82), steps, 2.0**powers).kinds.tolist() == list(range(81))

@@ -30,7 +30,7 @@ class Stencils(NamedTuple):
         starts, steps = starts.astype(np.int64), steps.astype(np.int64)
         flat = np.ascontiguousarray(values, float).ravel()
         width = len(flat) // max(len(steps), 1)
-        first, kinds = _distinct(_hashes(starts, steps, flat, width, _BITS))
+        first, kinds = _distinct(starts, steps, flat, width, _BITS)
         counts = np.diff(starts)[first]
         ends = np.append(0, np.cumsum(counts))
         kept = np.repeat(starts[first] - ends[:-1], counts) + np.arange(ends[-1])
@@ -44,12 +44,37 @@ def distinct_rows(rows: Array, bits: int = _BITS) -> tuple[Array, Array]:
     Rows count as equal if they agree to so many `bits` of their largest entry.
     """
     flat, each = np.ascontiguousarray(rows, float).ravel(), np.arange(len(rows) + 1)
-    return _distinct(_hashes(each, 0 * each, flat, rows.shape[1], bits))
+    return _distinct(each, 0 * each, flat, rows.shape[1], bits)
 
 
-def _distinct(hashes: Array) -> tuple[Array, Array]:
-    _, first, which = np.unique(hashes, return_index=True, return_inverse=True)
-    return np.sort(first), np.argsort(np.argsort(first))[which]
+def _distinct(
+    starts: Array, steps: Array, values: Array, width: int, bits: int
+) -> tuple[Array, Array]:
+    rows = starts, steps, values, width, bits
+    _, first, which = np.unique(_hashes(*rows), return_index=True, return_inverse=True)
+    return np.unique(_confirmed(*rows, first[which]), return_inverse=True)
+
+
+@kernel
+def _confirmed(
+    starts: Array, steps: Array, values: Array, width: int, bits: int, twins: Array
+) -> Array:
+    """Compare each row with the twin that its hash has found. One that differs stands for itself."""
+    for i in range(len(twins)):
+        shift, size, gap = starts[twins[i]] - starts[i], 0.0, 0.0
+        if starts[twins[i] + 1] - starts[i + 1] != shift:
+            twins[i] = i
+            continue
+        for k in range(starts[i], starts[i + 1]):
+            gap = gap if steps[k] == steps[k + shift] else np.inf
+        for k in range(width * starts[i], width * starts[i + 1]):
+            size, gap = (
+                max(size, abs(values[k])),
+                max(gap, abs(values[k] - values[k + width * shift])),
+            )
+        if not gap <= size * 2.0 ** (2 - bits):
+            twins[i] = i
+    return twins
 
 
 @kernel
