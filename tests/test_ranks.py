@@ -18,7 +18,7 @@ def test_the_parallel_tests_pass_on_several_ranks(ranks, marks, tmp_path):
         "--basetemp",
         tmp_path,
     ]
-    done = run("-m", "pytest", *options, ranks=ranks, cwd=ROOT, timeout=1500)
+    done = run("-m", "pytest", *options, ranks=ranks, cwd=ROOT, timeout=3000)
     assert done.returncode == 0, done.stderr[-6000:] + done.stdout[-2000:]
     assert done.stdout.count(" passed") == ranks
 

@@ -9,7 +9,7 @@ import femag as fm
 from femag.bem import between_ranks, grid_near_field, hmatrix, pair_blocks
 from femag.fem import advection
 from femag.integrators import llg_kernel
-from femag.linalg import cholesky, linear_field, products, tangent_cg, tangent_matrix
+from femag.linalg import cholesky, linear_field, products, runs, tangent_cg, tangent_matrix
 from femag.terms import polynomial
 
 pytestmark = pytest.mark.parallel
@@ -22,6 +22,7 @@ KERNELS = {
     advection: "_advect",
     polynomial: "_evaluate",
     llg_kernel: "_exchange _exchange_and_twist _landau_lifshitz",
+    runs: "add_product",
     cholesky: "_forward _backward",
     linear_field: "_add",
     products: "_scalar _isotropic _divergence _gradient",

@@ -1,5 +1,7 @@
 """What meshes of equal cuboids save, against the plain sums and products."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -11,7 +13,8 @@ import femag as fm
 from femag.bem.grid_near_field import StencilBlocks
 from femag.bem.node_grid import GridClouds
 from femag.fem.magnetostatics import coulomb
-from femag.linalg import repeated_rows
+from femag.integrators.llg_kernel import explicit_form
+from femag.linalg import repeated_rows, runs
 from femag.linalg.even_convolution import EvenConvolution
 from femag.linalg.repeated_rows import Stencils
 
@@ -114,6 +117,21 @@ def test_ranks_convolve_their_overlapping_boxes(shape):
         kernel(*(range(1 - n, n) for n in shape)), whole, "valid", "direct"
     )
     assert found == pytest.approx(exact[place], abs=1e-12)
+
+
+@pytest.mark.parametrize("make", [fm.shapes.box, fm.Grid], ids=["mesh", "grid"])
+@pytest.mark.parametrize("terms", [[], [fm.InterfaceDMI], [fm.InterfaceDMI, fm.BulkDMI]])
+def test_runs_of_equal_rows_give_the_plain_rate(make, terms):
+    system = fm.System(make((90 * NM, 140 * NM, 3 * NM), (43, 61, 1)), MS, m=fm.states.random(2))
+    system.add(fm.Exchange(1e-11), *(term(2e-3) for term in terms))
+    linear, m, rates = system.bound_terms().linear, system.magnet.m, []
+    for plain in False, True:
+        with fm.petsc_only() if plain else nullcontext():
+            form, ones = explicit_form(linear), np.ones(len(m))
+            form(m, 1e5 * m[::-1].copy(), ones / 3, ones, rate := np.empty(m.shape))
+        assert plain or form._gather.func is runs.add_product  # noqa: SLF001
+        rates.append(rate)
+    assert rates[0] == pytest.approx(rates[1], abs=1e-10 * np.abs(rates[1]).max())
 
 
 def test_only_rows_that_differ_by_rounding_are_kept_once():

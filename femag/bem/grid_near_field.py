@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from femag.bem import near_field, repeats
 from femag.bem.elements import Elements
-from femag.bem.near_rows import Nodes
+from femag.bem.near_rows import Correction, Nodes
 from femag.bem.node_grid import GridPairs, NodeGrid, strides_of
 from femag.bem.pair_blocks import Pairs, pairs_within
 from femag.codegen.jit import inline, kernel
@@ -71,13 +71,17 @@ class ShortCopy:
         #: How many planes away a node's blocks, and its sum over the further ones, can see.
         self._close = np.ceil(2 * nodes.radii.max() / grid.steps).astype(int) + 1
         self._wide = np.ceil(near_field.reach(elements) / grid.steps).astype(int) + 1
+        self._one_body = bodies == 1
         if bodies > 1:  # What further nodes of another body do is spread over its near ones.
             self._close = self._wide = self._wide + self._close
-        self._kept = [*map(_kept, self._planes, self._wide)]
-        self._nodes = np.flatnonzero(self._survives(self.index))
-        self.size = len(self._nodes)
+        self._shorten(self._wide)
         #: Whether any two nodes lie at one point, which leaves the copy of no use.
         self.has_twins = np.bincount(self.index @ strides).max() > 1
+
+    def _shorten(self, reach: Array) -> None:
+        self._kept = [*map(_kept, self._planes, reach)]
+        self._nodes = np.flatnonzero(self._survives(self.index))
+        self.size = len(self._nodes)
 
     @staticmethod
     def _hashes(sites: Array) -> Array:
@@ -115,8 +119,7 @@ class ShortCopy:
     def _moves(self, index: Array) -> Array:
         return ((self._shortened(index) - index) * self._grid.steps)[:, np.argsort(self._grid.axes)]
 
-    def correction(self, own: int) -> tuple["StencilBlocks", Array]:
-        """Return the blocks of the first nodes, and their sums over the further ones."""
+    def _work_out(self, *passes: int) -> tuple[Pairs, Correction]:
         (clouds, nodes, elements), kept = self._patch, self._nodes
         clouds, chosen = np.ascontiguousarray(clouds[:, kept]), self._survives(self._corners)
         clouds[:3] += self._moves(self.index[kept]).T
@@ -127,19 +130,29 @@ class ShortCopy:
             nodes=np.where(elements.nodes < 0, -1, corners.reshape(-1, 4)),
             centres=elements.centres + self._moves(self._corners[chosen]),
         )
-        pairs = pairs_within(nodes.points, nodes.radii, self.size)
+        pairs = pairs_within(nodes.points, nodes.radii * (near_field.NEAR in passes), self.size)
         between = GridPairs(
             self._grid, clouds, self._kinds[kept], self._weights, near_field.reach(elements)
         )
         groups = cuboid_groups(self._grid, elements)
         # Sums in 64 bits are alike wherever they are taken, which keeps the matrix symmetric.
-        found = near_field.correction(clouds, nodes, elements, groups, pairs, between, float)
+        given = clouds, nodes, elements, groups, pairs, between
+        return pairs, near_field.correction(*given, float, passes)
+
+    def correction(self, own: int) -> tuple["StencilBlocks", Array]:
+        """Return the blocks of the first nodes, and their sums over the further ones."""
+        lumped, reach = np.zeros((own, 3, 3)), self._wide
+        passes = [near_field.NEAR, near_field.WIDE]
+        if self._one_body:  # The wide pass then adds no blocks, and those need a shorter copy.
+            lumped = self._work_out(passes.pop())[1].lumped[self._alike(own, reach)]
+            self._shorten(reach := self._close + 1)
+        (pairs, found), kept = self._work_out(*passes), self._nodes
         rows, kinds = np.unique(self._alike(own, self._close), return_inverse=True)
         strides = strides_of(self.shape)
         sites = self._shortened(self.index[kept]) @ strides
         stencils = _stencils(pairs, found.blocks, found.own, sites, rows)
         blocks = StencilBlocks(self.index @ strides, int(self.shape.prod()), kinds, *stencils)
-        return blocks, found.lumped[self._alike(own, self._wide)]
+        return blocks, lumped + found.lumped[self._alike(own, reach)]
 
 
 def _kept(planes: Array, reach: int) -> Array:

@@ -34,6 +34,8 @@ from femag.core.types import Array
 #: the closed forms, the correction, and its part in the energy of uniform states.
 _CLOSE, _NEAR, _WIDE = (2.2, 2.6), (1.3, 2.3), (3.0, 5.0)
 REACH = _WIDE[1]
+#: The two passes: over all elements nearby, and over the triangles further away.
+NEAR, WIDE = range(2)
 _TARGETS_PER_LEAF = 96
 
 
@@ -58,14 +60,15 @@ def correction(
     pairs: Pairs,
     on_grid: GridPairs | None = None,
     precision: type = np.float32,
+    passes: tuple[int, ...] = (NEAR, WIDE),
 ) -> Correction:
     """Return the share of some `groups` of elements in the correction.
 
     `on_grid` gives the far field's matrix, if that is not the clouds' own.
     """
     inputs = clouds, nodes, elements, groups, pairs
-    key = inputs, on_grid and on_grid.inputs, precision
-    return Correction(*kept("near", key, lambda: _correction(*inputs, on_grid, precision)))
+    key = inputs, on_grid and on_grid.inputs, precision, passes
+    return Correction(*kept("near", key, lambda: _correction(*inputs, on_grid, precision, passes)))
 
 
 def _correction(
@@ -76,6 +79,7 @@ def _correction(
     pairs: Pairs,
     between: Callable[[Array, int], Array] | None,
     precision: type,
+    passes: tuple[int, ...],
 ) -> Correction:
     clouds, rules, place = clouds.copy(), quadrature_rules(), np.full(clouds.shape[1], -1)
     clouds[WEIGHT] = 1
@@ -89,9 +93,9 @@ def _correction(
         (False, np.arange(len(elements.nodes)), (*_CLOSE, -2.0, -1.0, *_NEAR)),
         (True, np.flatnonzero(triangles), (*_CLOSE, *_NEAR, *_WIDE)),
     ):
-        if not (groups and len(sources)):
+        if not (groups and len(sources) and wide in passes):
             continue
-        around = _neighbourhoods(elements, sources, limits[-1])
+        around, sums_do = _neighbourhoods(elements, sources, limits[-1]), wide and one_body
         # Groups that are translations of one another are taken in turn, and share their rows.
         keys = [
             repeats.key(shapes, elements.centres, group, around(group)) if regular else k
@@ -107,9 +111,8 @@ def _correction(
             # A rounding tie can order two such groups' nodes differently, so compare them too.
             if not (distinct and keys[k] == known and repeats.lie_alike(clouds, listed, layout)):
                 far, known, layout = between(listed, own), keys[k], clouds[:, listed]
-                missed = _missed(clouds, elements, rules, limits, group, near, far, place)
-                sums_do = wide and one_body
-                missed = missed.sum(axis=0, keepdims=True) if sums_do else missed
+                given = clouds, elements, rules, limits, group, near, far, place
+                missed = _missed(*given, sums_do)
                 rows = _rows(elements, group, own, place, missed)
             if sums_do:
                 result.lumped[listed[:own]] += 2 * rows
@@ -200,8 +203,12 @@ def _missed(
     near: Array,
     between: Array,
     place: Array,
+    summed: bool,
 ) -> Array:
-    """Return the potential that the clouds miss, as [source node, axis, group's shape function]."""
+    """Return the potential that the clouds miss, as [source node, axis, group's shape function].
+
+    If it is `summed`, all source nodes count as the first.
+    """
     corners, first = elements.nodes, np.zeros(len(group) + 1, np.int64)
     for t in range(len(group)):
         first[t + 1] = first[t] + functions(corners, group[t])
@@ -225,7 +232,7 @@ def _missed(
 
     start, points = quadrature(clouds, elements, rules, group)
     x, values = np.full((3, len(points) + 8), 1e3), np.empty((3, len(points) + 8))
-    missed, weights = np.zeros((len(between), 3, tests)), np.empty((2, tests))
+    missed, weights = np.zeros((1 if summed else len(between), 3, tests)), np.empty((2, tests))
     close, line = np.empty(len(group), np.int64), np.empty(tests)
     for e in near:
         if _fade(targets, elements, e, limits, weights) <= 0:
@@ -262,7 +269,7 @@ def _missed(
                 coarse = lumped[a, test] + lumped[b, test] + lumped[c, test] + lumped[d, test]
                 line[test] = weights[0, test] * (line[test] - coarse)
             for corner in range(function, 4 if corners[e, 3] >= 0 else function + 1):
-                node = place[corners[e, corner]]
+                node = 0 if summed else place[corners[e, corner]]
                 for k in range(3):
                     charge = elements.charges[e, corner, k]
                     for test in range(tests):

@@ -85,7 +85,10 @@ class P1Domain(Domain):
         if np.isfinite(most).all() and (most + least < 1e-9 * most).all():
             self._by_planes, bounds = True, self.mesh.summary.bounds
             steps = np.rint(2 * (local.points[mesh_nodes[:size]] - bounds[0]) / most).T
-            order = np.lexsort(steps[np.argsort(np.ptp(bounds, axis=0) / most, kind="stable")])
+            # A plate's cuts alternate along y, so the numbers run along x or z first.
+            counts = np.ptp(bounds, axis=0) / most
+            first = 0 if counts[0] >= counts[2] else 2
+            order = np.lexsort(steps[[first, *sorted({1, 2 - first}, key=counts.__getitem__)]])
             layout, new = Layout(self.comm, order), np.argsort(order)
             ghosts = Halo(layout, ghosts).ghosts(layout.offset + new)
             cells = np.append(new, size + np.arange(len(ghosts))).astype(np.int32)[cells]

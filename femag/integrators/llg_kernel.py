@@ -18,7 +18,7 @@ from femag.codegen.triples import (
     zero,
 )
 from femag.core.types import Array
-from femag.linalg import sparse
+from femag.linalg import runs, sparse
 from femag.linalg.backend import is_petsc_only
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Csr, add_block_row, entries
@@ -53,45 +53,40 @@ class _Tuned:
         self._tensors, axial, general = _take_apart(row, block_columns, blocks.reshape(-1, 9), n)
         starts = np.searchsorted(row[general], np.arange(n + 1)).astype(np.uint32)
         self._blocks = (starts, block_columns[general], blocks.reshape(-1, 9)[general].ravel())
-        self._gather: Callable[..., None]
-        self._links: Stencils | tuple[Stencils, Array]
-        shape, twisted = (n, n + self._halo.size), axial.any(axis=1)
-        own = sparse.row_numbers(linear.scalar)
+        own, twisted = sparse.row_numbers(linear.scalar), axial.any(axis=1)
         other = columns != own
-        if not twisted.any():
-            self._gather, self._links = (
-                _exchange,
-                _sliced(n, own[other], columns[other], values[other]),
-            )
-            return
         # One pattern for both: an entry's real and imaginary part number it in each.
         numbers = np.append(1 + np.arange(other.sum()), 1j * (1 + np.arange(twisted.sum())))
-        places = (
-            np.append(own[other], row[twisted]),
-            np.append(columns[other], block_columns[twisted]),
-        )
-        pattern = sp.csr_array((numbers, places), shape)
-        links = np.column_stack(
-            [
-                np.insert(axial[twisted], 0, 0, axis=0)[pattern.data.imag.astype(int)],
-                np.append(0, values[other])[pattern.data.real.astype(int)],
-            ]
-        )
-        # A regular mesh has few distinct entries, which then stay in the processor's cache.
-        kept, which = distinct_rows(links)
-        table = np.zeros((len(kept) + 2, 2, 3))
-        table[1:-1, 0], table[1:-1, 1] = links[kept, :3], links[kept, 3:]
-        slices = _sliced(
-            n, sparse.row_numbers(pattern), pattern.indices, (2 * which + 2).astype(np.uint32)
-        )
-        self._gather, self._links = _exchange_and_twist, (slices, table.ravel())
+        rows = np.append(own[other], row[twisted])
+        places = rows, np.append(columns[other], block_columns[twisted])
+        pattern = sp.csr_array((numbers, places), (n, n + self._halo.size))
+        links = np.append(0, values[other])[pattern.data.real.astype(int), None]
+        if twisted.any():
+            axial = np.insert(axial[twisted], 0, 0, axis=0)[pattern.data.imag.astype(int)]
+            links = np.column_stack([links, axial])
+        self._gather = _gatherer(pattern, links)
 
     def __call__(self, m: Array, rest: Array, alpha: Array, precession: Array, out: Array) -> None:
         extended = self._halo.extend(m)
-        self._gather(self._links, extended, rest, out)
+        self._gather(extended, rest, out)
         if len(self._blocks[1]):
             _add_blocks(self._blocks, extended, out)
         _landau_lifshitz(m, self._tensors, alpha, precession, out)
+
+
+def _gatherer(pattern: sp.csr_array, links: Array) -> Callable[[Array, Array, Array], None]:
+    """Return what adds the neighbours' field. A link is a number, or that and a vector."""
+    n, row = pattern.shape[0], sparse.row_numbers(pattern)
+    stencils = Stencils.of(pattern.indptr, pattern.indices - row, links)
+    if (alike := runs.Runs.of(stencils, links.shape[1])) is not None:
+        return partial(runs.add_product, alike)
+    if links.shape[1] == 1:
+        return partial(_exchange, _sliced(n, row, pattern.indices, links[:, 0]))
+    kept, which = distinct_rows(links)
+    table = np.zeros((len(kept) + 2, 2, 3))
+    table[1:-1, 0], table[1:-1, 1] = links[kept, 1:], links[kept, :1]
+    slices = _sliced(n, row, pattern.indices, (2 * which + 2).astype(np.uint32))
+    return partial(_exchange_and_twist, (slices, table.ravel()))
 
 
 def _sliced(n: int, row: Array, columns: Array, values: Array) -> Stencils:

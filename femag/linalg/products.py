@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from femag.codegen.jit import inline, kernel
 from femag.codegen.triples import Triple, add_product, add_scaled, add_up, get, put, zero
 from femag.core.types import Array
-from femag.linalg import sparse
+from femag.linalg import runs, sparse
 from femag.linalg.backend import is_petsc_only
 from femag.linalg.halo import localise
 from femag.linalg.layout import Layout
@@ -64,12 +64,23 @@ class SparseOperator:
     def __init__(self, layout: Layout, matrix: RowMatrix) -> None:
         self._block, self._rows = getattr(matrix, "blocksize", (1, 1)), layout.size
         self._reference: PetscProduct | None = None
+        self._runs: runs.Runs | None = None
         if is_petsc_only():
             columns = self._block[1] * layout.size
             self._reference = PetscProduct(sparse.to_petsc(layout.comm, matrix, columns))
             return
         self._halo, (local,) = localise(layout, matrix.indices)
         self._stencils = Stencils.of(matrix.indptr, local - sparse.row_numbers(matrix), matrix.data)
+        if self._block == (1, 1):
+            self._runs = runs.Runs.of(self._stencils, 1)
+
+    def added_to(self, rest: Array, x: Array) -> Array:
+        """Return `rest` plus the product of a matrix of scalars with owned nodal vectors."""
+        if self._runs is None:
+            return rest + self(x)
+        out, x = np.empty(rest.shape), np.ascontiguousarray(self._halo.extend(x))
+        runs.add_product(self._runs, x, np.ascontiguousarray(rest), out)
+        return out
 
     def __call__(self, x: Array) -> Array:
         """Return the product with owned nodal values."""

@@ -59,7 +59,7 @@ def _distinct(
 def _confirmed(
     starts: Array, steps: Array, values: Array, width: int, bits: int, twins: Array
 ) -> Array:
-    """Compare each row with the twin that its hash has found. One that differs stands for itself."""
+    """Compare each row with the twin that its hash found. One that differs stands for itself."""
     for i in range(len(twins)):
         shift, size, gap = starts[twins[i]] - starts[i], 0.0, 0.0
         if starts[twins[i] + 1] - starts[i + 1] != shift:

@@ -33,8 +33,7 @@ def sharpening(domain: P1Domain, Ms: Array, moments: Array, series: tuple[float,
     def apply(m: Array) -> Array:
         result = m
         for stage in stages:  # Horner's rule.
-            result = stage(result)
-            result += m
+            result = stage.added_to(m, result)
         return result
 
     return apply
