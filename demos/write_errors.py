@@ -5,8 +5,9 @@ no angular law, so it is solved for once, and then acts as a local torque. Each 
 of cells at once, and the runs are dealt out to the ranks.
 
 The cell of 30 nm has its demagnetising field, and does not stay uniform. One of 9 nm with the same
-anisotropy field does, and is checked against Brown's Fokker-Planck equation with a spin torque
-(Butler et al., IEEE Trans. Magn. 48, 4684).
+anisotropy field is taken as one spin, and checked against Brown's Fokker-Planck equation with a
+spin torque (Butler et al., IEEE Trans. Magn. 48, 4684). That equation knows no thermal spin waves,
+which weaken the anisotropy of a cell that is resolved, so the large cell switches sooner.
 """
 
 from functools import partial
@@ -23,6 +24,8 @@ from femag.io.figures import save
 
 T, K_B, HK, VOLTAGE, H = 300, 1.380649e-23, 2.65e5, -1.6, 3e-8 / 7
 BOTH = ("reference", "free")
+#: The time in which α = 1 brings a cell close to thermal equilibrium in its well.
+WARMING = 1e-10
 
 
 def barrier_torque():
@@ -38,22 +41,22 @@ def barrier_torque():
     return partial(fm.Slonczewski, j=1e11 * found / per_unit, p=(0, 0, 1), P=0.5, thickness=FREE)
 
 
-def unswitched(seed, torque, width, count, pulses):
-    """Return how many of count² cells, each `width` grid cells across, fail in each pulse."""
-    pitch = 2 * width * H
+def unswitched(seed, torque, width, h, count, pulses):
+    """Return how many of count² cells, each `width` grid cells of h across, fail in each pulse."""
+    pitch = 2 * width * h
 
     def inside(x):
-        return np.hypot(*(x[:2] % pitch - width * H / 2)) < width * H / 2
+        return np.hypot(*(x[:2] % pitch - width * h / 2)) < width * h / 2
 
     cells = (2 * width * count,) * 2
     grid = fm.Grid((count * pitch, count * pitch, FREE), (*cells, 1), regions={"free": inside})
     system = fm.System(grid, MS, 1, GAMMA, (0, 0, 1))
-    system.add(fm.Exchange(A), fm.Thermal(T, seed))
-    if width > 2:
-        system.add(fm.UniaxialAnisotropy(K, (0, 0, 1)), fm.Demag())
+    system.add(fm.Thermal(T, seed))
+    if width > 1:
+        system.add(fm.Exchange(A), fm.UniaxialAnisotropy(K, (0, 0, 1)), fm.Demag())
     else:
         system.add(fm.UniaxialAnisotropy(fm.MU0 * MS * HK / 2, (0, 0, 1)))
-    fm.evolve(system, 1e-10)  # At α = 1, that is long enough for thermal equilibrium.
+    fm.evolve(system, WARMING)
 
     def errors(system):
         x, m = system.m.gather()
@@ -67,21 +70,23 @@ def unswitched(seed, torque, width, count, pulses):
 
 
 def fokker_planck(volume, pulses, bins=400):
-    """Return the chance that one spin still has mz > 0, from equilibrium in that well."""
-    barrier, edges = (
-        fm.MU0 * MS * HK * volume / (2 * K_B * T),
-        -np.cos(np.linspace(0, np.pi, bins + 1)),
-    )
+    """Return the chance that one spin still has mz > 0, after the same warming and pulses."""
+    barrier = fm.MU0 * MS * HK * volume / (2 * K_B * T)
+    edges = -np.cos(np.linspace(0, np.pi, bins + 1))
     z, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    # The torque acts as a field along z. Scharfetter and Gummel's rates join the bins.
-    rise = -barrier * np.diff(z**2 + 2 * z * spin_torque(VOLTAGE) / (ALPHA * HK))
-    diffusion = ALPHA * GAMMA * HK / (1 + ALPHA**2) / (2 * barrier) * (1 - edges[1:-1] ** 2)
-    up, down = (diffusion / np.diff(z) * step / np.expm1(step) for step in (rise, -rise))
-    rates = np.diag(up / widths[:-1], -1) + np.diag(down / widths[1:], 1)
-    step = expm((rates - np.diag(rates.sum(axis=0))) * pulses[1])
-    shares, result = widths * np.exp(barrier * (z**2 - 1)) * (z > 0), []
+
+    def propagator(alpha, torque, duration):
+        # The torque acts as a field along z. Scharfetter and Gummel's rates join the bins.
+        rise = -barrier * np.diff(z**2 + 2 * z * torque / (alpha * HK)) + 1e-12
+        diffusion = alpha * GAMMA * HK / (1 + alpha**2) / (2 * barrier) * (1 - edges[1:-1] ** 2)
+        up, down = (diffusion / np.diff(z) * step / np.expm1(step) for step in (rise, -rise))
+        rates = np.diag(up / widths[:-1], -1) + np.diag(down / widths[1:], 1)
+        return expm((rates - np.diag(rates.sum(axis=0))) * duration)
+
+    shares, result = propagator(1, 0, WARMING)[:, -1], []
+    step = propagator(ALPHA, spin_torque(VOLTAGE), pulses[1])
     for _ in pulses:
-        result.append(shares[z > 0].sum() / shares.sum())
+        result.append(shares[z > 0].sum())
         shares = step @ shares
     return np.array(result)
 
@@ -89,18 +94,19 @@ def fokker_planck(volume, pulses, bins=400):
 def main(output="results/write_errors", coarse=False):
     pulses, checks, figure = np.linspace(0, 8e-10, 17)[: 9 if coarse else None], [], Figure()
     axes, torque = figure.subplots(), barrier_torque()
-    for width, count, runs in [(2, 16, 2)] if coarse else [(2, 32, 8), (7, 4, 12)]:
-        one = partial(unswitched, torque=torque, width=width, count=count, pulses=pulses)
+    cases = [(1, 2 * H, 16, 2)] if coarse else [(1, 2 * H, 64, 8), (7, H, 4, 12)]
+    for width, h, count, runs in cases:
+        one = partial(unswitched, torque=torque, width=width, h=h, count=count, pulses=pulses)
         results, total = fm.sweep(one, range(runs)), count**2 * runs
         failed, theory = sum(errors for errors, _ in results), fokker_planck(results[0][1], pulses)
         # Jeffreys' interval of 68 %.
         rate, ends = failed / total, beta.ppf([[0.16], [0.84]], failed + 0.5, total - failed + 0.5)
-        label = f"{width * H * 1e9:.0f} nm"
+        label = f"{width * h * 1e9:.0f} nm"
         (line,) = axes.semilogy(pulses * 1e9, theory, label=f"{label}, Fokker-Planck")
         axes.errorbar(
             pulses * 1e9, rate, np.abs(ends - rate), fmt="o", c=line.get_color(), label=label
         )
-        if width == 2:  # Kolmogorov's limit, which chance exceeds once in a hundred times.
+        if width == 1:  # Kolmogorov's limit, which chance exceeds once in a hundred times.
             name = "Write error rate of 9 nm: largest difference from Fokker-Planck"
             checks.append(
                 Check(name, np.abs(rate - theory).max(), 0, 1.63 / total**0.5, CLOSED_FORM)

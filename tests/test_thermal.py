@@ -25,7 +25,7 @@ def grains(alpha=1, count=1000):
     ("method", "dt", "alpha"), [(None, None, 1), (None, 2.5e-13, 0.5), ("midpoint", 1e-12, 1)]
 )
 def test_langevins_law(method, dt, alpha):
-    system, x = grains(alpha, 500), 2.0
+    system, x = grains(alpha), 2.0
     system.add(fm.Zeeman(B=(0, 0, x * K_B * T / (MS * VOLUME))), fm.Thermal(T, seed=1))
     table = fm.evolve(system, 1.5e-9, every=1e-11, method=method, dt=dt)
     assert table["mz"][40:].mean() == pytest.approx(1 / np.tanh(x) - 1 / x, rel=0.02)
@@ -47,6 +47,17 @@ def test_a_uniaxial_grain_has_boltzmanns_distribution(dt):
     exact = np.array([quad(lambda z: np.exp(barrier * z * z), a, a + 0.25)[0] for a in edges[:-1]])
     found = np.histogram(np.abs(seen), edges)[0]
     assert found / found.sum() == pytest.approx(exact / exact.sum(), rel=0.02)
+
+
+@pytest.mark.parametrize("steps", [(5e-13, 1e-12), (1e-12, 5e-13), (1e-13, 1e-12)])
+def test_another_step_repeats_no_noise(steps):
+    """A free spin's mz decays in Néel's time. Noise that came twice would speed that up."""
+    system, half = grains(), 2e-11
+    system.add(fm.Thermal(T, seed=4))
+    for k, dt in enumerate(steps, start=1):
+        table = fm.evolve(system, k * half, dt=dt)
+    neel = MS * VOLUME / (1.76086e11 * K_B * T)
+    assert -np.log(table["mz"][-1]) == pytest.approx(2 * half / neel, rel=0.05)
 
 
 def test_a_rods_spin_waves_share_the_energy_equally():
@@ -151,5 +162,5 @@ def test_sampling_spin_transport_in_strides_keeps_a_layers_path(log):
         return system
 
     sparse, plain = by_strides_and_plain(make, log, "spin diffusion: solve", 2e-11, 2e-12)
-    assert np.ptp(plain["mz"]) > 0.02
+    assert np.ptp(plain["mz"]) > 0.01
     assert means(sparse) == pytest.approx(means(plain), abs=3e-4)

@@ -86,11 +86,12 @@ class Langevin(SingleRate):
         """Take steps, each with its own noise, until the costliest terms have been sampled."""
         point, dense, llg, dt = start, [], self.llg, control.dt
         assert dt is not None
+        first = _first_draw(dt)
         while True:
             k, before, self._noisy = math.floor(point.t / dt + 1e-6), point.t, self._constant
             for noise in self._field.noises:
                 strength = noise.strength((k + 0.5) * dt, llg.alpha, llg.gamma)
-                self._noisy = _add_noise(self._noisy, strength, dt, noise.draw(k))
+                self._noisy = _add_noise(self._noisy, strength, dt, noise.draw(first + k))
             end = limit if limit < (k + 1 + 1e-6) * dt else (k + 1) * dt
             point = Point(point.t, point.m, point.step, None, point.past)
             if (shown := wanted(before, end)) or k % _CHECK_EVERY == 0 or end == limit:
@@ -103,6 +104,15 @@ class Langevin(SingleRate):
                 return point, dense
             if [group.arrive(point.m, point.t, end == limit) for group in self._groups][-1]:
                 return point, dense
+
+
+def _first_draw(dt: float) -> int:
+    """Return the number of the draw for the step from t = 0.
+
+    Each dt has 2⁴⁰ numbers of its own. A longer step starts at a lower count t / dt, and would
+    otherwise repeat the noise that a run has felt just before.
+    """
+    return round(1e4 * math.log(dt)) << 40
 
 
 @kernel
