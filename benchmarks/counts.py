@@ -27,7 +27,9 @@ def counting(name):
 
 
 CALLS = "Allreduce Allgather Allgatherv Alltoallv Isend allgather alltoall bcast gather"
-Counted = type("Counted", (MPI.Intracomm,), {name: counting(name) for name in CALLS.split()})
+METHODS = {name: counting(name) for name in CALLS.split()}
+# petsc4py knows mpi4py's communicators by their module's name.
+Counted = type("Counted", (MPI.Intracomm,), METHODS | {"__module__": MPI.__name__})
 
 
 def count_halos():
