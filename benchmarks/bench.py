@@ -310,7 +310,7 @@ def output():
 
 def kernels():
     one, two = (launch(MPIRUN, "-n", n, sys.executable, HERE / "kernels.py") for n in "12")
-    for piece, (own, theirs, library) in ((k, v) for k, v in one.items() if k != "whole"):
+    for piece, (own, theirs, library) in ((k, v) for k, v in one.items() if isinstance(v, list)):
         both = f"; on two ranks {two[piece][1] / two[piece][0]:.2g}" if piece in two else ""
         detail = f"{library}, {theirs * 1e3:.2g} ms over {own * 1e3:.2g} ms{both}"
         row(f"{piece}: the library's time over femag's", theirs / own, "≥ 1.2", detail)
