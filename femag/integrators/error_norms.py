@@ -16,7 +16,7 @@ from femag.integrators.llg import LLG
 
 DEFAULT_TOL = 5e-5
 #: A single node may err this many times more than the root mean square of all.
-_LOCAL_ALLOWANCE = 30
+LOCAL_ALLOWANCE = 30
 #: The first steps after a start are of low order, and so short that they may err this much more.
 STARTING_ALLOWANCE = 100.0
 #: A step of this length, in s, follows all modes of up to a terahertz. Faster ones of tiny
@@ -77,7 +77,7 @@ class ErrorNorms:
         if not math.isfinite(square + moved):
             return Sizes(math.inf, math.inf, math.inf, 0.0, 0.0, 0.0)
         rms, alpha = math.sqrt(square), math.sqrt(square / weighted) if weighted else 1.0
-        local = math.sqrt(most) / _LOCAL_ALLOWANCE
+        local = math.sqrt(most) / LOCAL_ALLOWANCE
         return Sizes(max(rms, local), rms, math.hypot(x, y, z), math.sqrt(moved), overlap, alpha)
 
     def allowed(self, bound: Bound, sizes: Sizes) -> float:

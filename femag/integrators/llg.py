@@ -11,6 +11,7 @@ from femag.core.parallel import largest, total
 from femag.core.types import Array
 from femag.integrators.llg_kernel import explicit_form
 from femag.linalg import vectors
+from femag.linalg.products import Operator
 from femag.model.effective_field import EffectiveField
 
 _LANCZOS_STEPS = 30
@@ -69,7 +70,11 @@ class LLG:
 
     @cached_property
     def fastest(self) -> float:
-        """The highest angular frequency of the linear part.
+        """The highest angular frequency of the linear part."""
+        return self.highest_frequency(lambda v: v)
+
+    def highest_frequency(self, slowed: Operator, steps: int = _LANCZOS_STEPS) -> float:
+        """Return the same, with dm/dt `slowed` twice by a map that may work in place.
 
         The energies' matrix is symmetric, so a few Lanczos steps find it. The torques' is not,
         and counts with Gershgorin's bound.
@@ -82,9 +87,10 @@ class LLG:
             bound = self.speed * field.linear_part(torques).bound()
         v = self.linear.layout.random_vectors(0) / np.sqrt(self.shares)[:, None]
         v, before, beta = v / np.sqrt(dot(v, v)), 0 * v, 0.0
-        diagonal, beside = [], []
-        for _ in range(_LANCZOS_STEPS):
-            w = root * symmetric.product(root * v) - beta * before
+        diagonal, beside, divisor = [], [], np.where(root > 0, root, 1.0)
+        for _ in range(steps):
+            w = root * symmetric.product(slowed(root * v))
+            w = slowed(root * w) / divisor - beta * before
             diagonal.append(dot(v, w))
             w -= diagonal[-1] * v
             if not (beta := np.sqrt(dot(w, w))) > 1e-8 * abs(diagonal[-1]):

@@ -91,11 +91,16 @@ class RungeKutta(Scheme):
         #: Work space: the state at the start of the step, then the stages' rates.
         self._stack = np.zeros((tableau.stages + 1, len(llg.shares), 3))
         ends = largest(llg.comm, np.stack([-llg.alpha, llg.alpha]).max(axis=1, initial=-np.inf))
-        self._radius = 0.95 * tableau.radius(np.abs(ends))
+        #: Steps are stable up to this, over the highest angular frequency.
+        self.radius = 0.95 * tableau.radius(np.abs(ends))
+
+    def rate(self, m: Array, t: float, out: Array) -> Array:
+        """Write the right side of the equation into `out`."""
+        return self.llg.rate(m, t, out)
 
     def stable_step(self, m: Array, t: float) -> float:
         """Return the limit that the fastest mode, mostly one of exchange, sets."""
-        return self._radius / max(self.llg.frequency(m, t), 1.0)
+        return self.radius / max(self.llg.frequency(m, t), 1.0)
 
     @timed("explicit step")
     def step_alone(self, start: Point, end: float) -> Array:
@@ -103,20 +108,20 @@ class RungeKutta(Scheme):
         tableau, stack, size = self._tableau, self._stack, end - start.t
         stack[0] = start.m
         if start.rate is None:
-            self.llg.rate(start.m, start.t, stack[1])
+            self.rate(start.m, start.t, stack[1])
         else:
             stack[1] = start.rate
         weights = np.ones((tableau.stages, tableau.stages + 1))
         weights[:, 1:] = size * tableau.a
         for i, c in enumerate(tableau.c[1:-1].tolist(), start=1):
             t = end if c > 1 - 1e-9 else start.t + c * size
-            self.llg.rate(vectors.combine(weights[i], stack), t, stack[i + 1])
+            self.rate(vectors.combine(weights[i], stack), t, stack[i + 1])
         return vectors.normalise(vectors.combine(weights[-1], stack))
 
     def step(self, start: Point, end: float) -> Step:
         """Run through the stages."""
         m, stack, size = self.step_alone(start, end), self._stack, end - start.t
-        self.llg.rate(m, end, stack[-1])
+        self.rate(m, end, stack[-1])
         error, rate = vectors.combine(size * self._tableau.error, stack[1:]), stack[-1].copy()
         dense = partial(self._dense, start.t, end)
         if self.power == 4:

@@ -1,17 +1,17 @@
 """The automatic choice between an explicit and an implicit scheme."""
 
 from femag.core.log import logger
-from femag.integrators.error_norms import TERAHERTZ_STEP
+from femag.integrators.error_norms import DEFAULT_TOL, TERAHERTZ_STEP
 from femag.integrators.llg import LLG
+from femag.integrators.mass_scaling import MassScaling
 from femag.integrators.methods import Request
 from femag.integrators.scheme import Point
 from femag.integrators.step_control import StepController
 
 #: A tangent-plane step costs as much as this many steps of rk4.
-_COST = 7.0
+_COST = 9.0
 #: The tangent-plane step that lively dynamics allows, in s: the guess before any is measured.
-#: A film of one nanometre, which is stiff only across itself, does not gain by such steps.
-_TYPICAL_STEP = 2e-13
+_TYPICAL_STEP = 2.5e-13
 _TRIAL_STEPS = 30
 #: The explicit steps before the first trial. It is thrice as many after each one that fails.
 _PATIENCE = 10 * _COST * _TRIAL_STEPS
@@ -28,15 +28,22 @@ class StiffnessSwitch:
         self._llg, self._request = llg, request
         self._controls: dict[str, StepController] = {}
         self._stable = 2.6 / max(llg.fastest, 1.0)
+        gain = 1.0
+        if request.dt is None and (scaling := MassScaling.of(llg, request.tol or DEFAULT_TOL)):
+            self._controls["rk4"], gain = scaling, scaling.gain
         #: The last step that the explicit scheme is known or expected to take.
-        self._explicit = self._stable
+        self._explicit = gain * self._stable
         self._fixed, self._patience = request.dt is not None, _PATIENCE
         needed = _TYPICAL_STEP / _COST if request.dt is None else 1.2 * request.dt
-        self._method = "rk4" if self._stable > needed else "tangent-plane"
+        self._method = "rk4" if self._explicit > needed else "tangent-plane"
         #: The count of steps and the time from which the mean step is measured.
         self._mark: tuple[int, float] | None = None
         self._trial = False
         stiffness = f"explicit steps are stable up to {self._stable:.2g} s"
+        if gain > 1:
+            stiffness += (
+                f", or {self._explicit:.2g} s while mass scaling across the film is harmless"
+            )
         logger.info("using %s: %s", self._method, stiffness if llg.fastest else "nothing is stiff")
 
     @property

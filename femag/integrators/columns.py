@@ -1,0 +1,137 @@
+"""The columns of nodes across a thin film, which exchange ties far more tightly than their rows."""
+
+import math
+
+import numpy as np
+
+from femag.codegen.jit import inline, kernel
+from femag.codegen.triples import Triple, add_product, add_scaled, add_up, get, put, zero
+from femag.core.parallel import anywhere
+from femag.core.types import Array
+from femag.integrators.llg import LLG
+from femag.linalg import sparse
+from femag.linalg.halo import localise
+
+#: A link is stiff if it is this many times its node's third strongest, and worth over a terahertz.
+_CONTRAST, LEAST_FREQUENCY = 2.0, 2e12 * math.pi
+#: A column has at most this many links in a row.
+_TALLEST = 8
+
+#: Where each column's nodes start in a list, that list, and their shares of its angular momentum.
+type _Members = tuple[Array, Array, Array]
+
+
+class Columns:
+    """The sets of nodes that stiff links join. All ranks must call each method together."""
+
+    def __init__(self, llg: LLG, heads: Array) -> None:
+        """`heads` holds, for each node, the least number in its column."""
+        self._halo, (heads,) = localise(llg.linear.layout, heads)
+        inertia = llg.shares / np.where(llg.mobility > 0, llg.mobility, llg.speed)
+        sums = np.bincount(heads, inertia, len(heads) + self._halo.size).astype(float)
+        weights = inertia / self._halo.extend(self._halo.accumulate(sums))[heads]
+        order = np.argsort(heads, kind="stable")
+        self._heads, starts = np.unique(heads[order], return_index=True)
+        starts = np.append(starts, len(order)).astype(np.uint32)
+        self._members = starts, order.astype(np.uint32), weights[order]
+        self._split = anywhere(llg.comm, self._halo.size)
+
+    @classmethod
+    def of(cls, llg: LLG) -> "Columns | None":
+        """Return the columns, if there are stiff links and they form no long chains."""
+        layout, scalar = llg.linear.layout, llg.linear.scalar
+        row = sparse.row_numbers(scalar)
+        frequencies = 2 * llg.mobility[row] * scalar.data * (scalar.indices != row + layout.offset)
+        if not anywhere(llg.comm, (frequencies > LEAST_FREQUENCY).any()):
+            return None
+        third = _third_largest(scalar.indptr.astype(np.int64), frequencies)
+        stiff = frequencies > np.maximum(_CONTRAST * third, LEAST_FREQUENCY)[row]
+        halo, (others,) = localise(layout, scalar.indices[stiff])
+        free = halo.extend(llg.mobility)[others] > 0
+        if not anywhere(llg.comm, free.any()):
+            return None
+        ends, heads = (row[stiff][free], others[free]), layout.own_numbers
+        for _ in range(_TALLEST + 1):  # Each round hands the least number on along the links.
+            handed = -halo.extend(heads)
+            for here, there in (ends, ends[::-1]):
+                np.maximum.at(handed, here, handed[there])
+            before, heads = heads, -halo.accumulate(handed, np.maximum)
+            if not anywhere(llg.comm, (heads != before).any()):
+                return cls(llg, heads)
+        return None
+
+    def _elsewhere(self, v: Array) -> Array:
+        """Return what other ranks' nodes add to each column's mean; nothing if there are none."""
+        if not self._split:
+            return v[:0]
+        own, sums = _means(self._members, v), np.zeros((len(v) + self._halo.size, 3))
+        sums[self._heads] = own
+        return np.asarray(self._halo.extend(self._halo.accumulate(sums))[self._heads] - own)
+
+    def slow_down(self, v: Array, factor: float) -> Array:
+        """Multiply each vector's difference from its column's mean by a factor, in place."""
+        _slow_down(self._members, self._elsewhere(v), factor, v)
+        return v
+
+    def twist(self, v: Array, weights: Array) -> tuple[float, float, float]:
+        """Return, on this rank, the weighted sums of v² and of its squared differences from the
+        columns' means, and the largest such square.
+        """
+        return _twist(self._members, self._elsewhere(v), weights, v)
+
+
+@kernel
+def _third_largest(starts: Array, values: Array) -> Array:
+    out = np.empty(len(starts) - 1)
+    for i in range(len(out)):
+        a = b = c = 0.0
+        for k in range(starts[i], starts[i + 1]):
+            a, b, c = max(a, values[k]), max(b, min(a, values[k])), max(c, min(b, values[k]))
+        out[i] = c
+    return out
+
+
+@inline
+def _mean(members: _Members, c: int, v: Array) -> Triple:
+    (starts, nodes, weights), mean = members, zero()
+    for k in range(starts[c], starts[c + 1]):
+        mean = add_scaled(mean, weights[k], get(v, nodes[k]))
+    return mean
+
+
+@kernel
+def _means(members: _Members, v: Array) -> Array:
+    out = np.empty((len(members[0]) - 1, 3))
+    for c in range(len(out)):
+        put(out, c, _mean(members, c, v))
+    return out
+
+
+@kernel
+def _slow_down(members: _Members, elsewhere: Array, factor: float, v: Array) -> None:
+    starts, nodes, _ = members
+    for c in range(len(starts) - 1):
+        part = add_scaled(zero(), 1 - factor, _mean(members, c, v))
+        if len(elsewhere):
+            part = add_scaled(part, 1 - factor, get(elsewhere, c))
+        for k in range(starts[c], starts[c + 1]):
+            put(v, nodes[k], add_scaled(part, factor, get(v, nodes[k])))
+
+
+@kernel
+def _twist(
+    members: _Members, elsewhere: Array, weights: Array, v: Array
+) -> tuple[float, float, float]:
+    starts, nodes, _ = members
+    whole = twist = most = 0.0
+    for c in range(len(starts) - 1):
+        mean = _mean(members, c, v)
+        if len(elsewhere):
+            mean = add_scaled(mean, 1.0, get(elsewhere, c))
+        for k in range(starts[c], starts[c + 1]):
+            own, weight = get(v, nodes[k]), weights[nodes[k]]
+            apart = add_scaled(own, -1.0, mean)
+            square = add_up(add_product(zero(), apart, apart))
+            whole += weight * add_up(add_product(zero(), own, own))
+            twist, most = twist + weight * square, max(most, square)
+    return whole, twist, most
