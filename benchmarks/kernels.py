@@ -58,7 +58,9 @@ def sparse_products(system):
     rivals = [PetscProduct(petsc)]
     rivals += [sp.csr_array(matrix).dot] * (WORLD.size == 1)
     own, *others = seconds(lambda: tuned(m), *(lambda f=f: f(m) for f in rivals))
+    regular = seconds(lambda: tuned.added_to(m, m), lambda: m + tuned(m))
     return {
+        "Runs of equal rows": [*regular, "femag's product row by row"],
         "A scalar matrix times vectors": [own, min(others), ("PETSc", "SciPy")[np.argmin(others)]],
         "The linear field": against_petsc(lambda: linear, lambda field: field.product(m)),
         "The LLG equation's right side": against_petsc(

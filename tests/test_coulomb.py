@@ -8,7 +8,7 @@ from mpi4py import MPI
 from test_demag import KM, METHODS, factors, magnet
 
 import femag as fm
-from femag.bem import near_field, repeats
+from femag.bem import element_pairs, repeats
 from femag.fem.magnetostatics import coulomb
 
 pytestmark = pytest.mark.parallel
@@ -133,8 +133,10 @@ def test_ranks_compression_and_repeated_groups_give_one_field(monkeypatch):
         mesh = fm.shapes.stack(layers, size=(192 * NM, 12 * NM), h=3 * NM, comm=comm)
         return magnet(mesh, twisted, {"a": MS, "b": MS / 2}, **options).field().gather()[1] / MS
 
-    calls, missed = [], near_field._missed  # noqa: SLF001
-    monkeypatch.setattr(near_field, "_missed", lambda *a: calls.append(0) or missed(*a))
+    calls, missed = [], element_pairs.missed_potentials
+    monkeypatch.setattr(
+        element_pairs, "missed_potentials", lambda *a: calls.append(0) or missed(*a)
+    )
     monkeypatch.setattr(coulomb, "node_grid", lambda _: None)
     serial, distinct = field(MPI.COMM_SELF), len(calls)
     monkeypatch.setattr(repeats, "sort", lambda *_: False)

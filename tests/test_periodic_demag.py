@@ -5,7 +5,10 @@ import pytest
 from helpers import MS, MU0, NM, WORLD
 
 import femag as fm
+from femag.bem.ewald import PeriodicClouds
+from femag.bem.grid_clouds import GridClouds
 from femag.core.parallel import total
+from femag.fem.magnetostatics import coulomb
 
 pytestmark = pytest.mark.parallel
 both = pytest.mark.parametrize("make", [fm.shapes.box, fm.Grid], ids=["mesh", "grid"])
@@ -159,6 +162,10 @@ def test_other_methods_refuse_a_periodic_mesh():
         magnet(mesh, method="fredkin-koehler")
 
 
+def corner(y, z):
+    return z * np.log(y * y + z * z + 1e-30) / 2 + y * np.arctan(z / (y + 1e-30))
+
+
 def oersted(mesh, j):
     system = fm.System(mesh, MS, m=(1, 0, 0))
     system.add(term := fm.Oersted(j))
@@ -170,9 +177,6 @@ def oersted(mesh, j):
 def test_the_oersted_field_of_a_sheet_a_wire_and_stripes(make):
     x, H = oersted(make(np.array([4, 4, 8]) * NM, (1, 1, 4), periodic="xy"), (1e9, 0, 0))
     assert pytest.approx(np.outer(x[:, 2], (0, -1, 0)), abs=0.01) == H
-
-    def corner(y, z):
-        return z * np.log(y * y + z * z + 1e-30) / 2 + y * np.arctan(z / (y + 1e-30))
 
     x, H = oersted(make(np.array([2, 16, 8]) * NM, (1, 8, 4), periodic="x"), (1e9, 0, 0))
     exact = sum(a * b * corner(x[:, 1] + 8 * a, x[:, 2] + 4 * b) for a in (1, -1) for b in (1, -1))
@@ -186,3 +190,46 @@ def test_the_oersted_field_of_a_sheet_a_wire_and_stripes(make):
 def test_tetrahedra_of_very_many_periods_are_refused(size):
     with pytest.raises(fm.InputError, match="thousands of images"):
         magnet(fm.shapes.box(np.array(size) * NM, (1, 1, 1), periodic="xy"))
+
+
+LARGE = {
+    "film": ((72, 60, 2), (24, 20, 1), "xy", None),
+    "wire": ((9, 12, 120), (3, 4, 40), "z", None),
+    "bulk": ((24, 27, 20), (8, 9, 10), "xyz", None),
+    "one cell across": ((3, 480, 6), (1, 160, 3), "xy", None),
+    "far dots": ((60, 45, 2), (20, 15, 1), "xy", (171.3, 300)),
+    "close dots": ((60, 45, 2), (20, 15, 1), "xyz", (63, 54, 6)),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", LARGE)
+def test_the_convolution_and_the_shared_ewald_sum_agree_with_the_dense_one(name, monkeypatch):
+    size, cells, periodic, period = LARGE[name]
+    period = period and np.multiply(period, NM)
+    mesh = fm.shapes.box(np.multiply(size, NM), cells, periodic=periodic, period=period)
+    regular, dense = magnet(mesh), magnet(mesh, bem="dense", tol=1e-7)
+    monkeypatch.setattr(coulomb, "node_grid", lambda _: None)
+    shared, x = magnet(mesh), regular.magnet.domain.positions
+    for system, kind in (regular, GridClouds), (shared, PeriodicClouds):
+        assert isinstance(
+            system.bound_terms().contributions[0].operator.potential.far.operator, kind
+        )
+    smooth = np.transpose(
+        wavy(np.maximum(size, 40 * (np.array(cells) < 8)) * [1 + 1e9 * (cells[0] == 1), 1, 1])(x.T)
+    )
+    along = np.array([axis in periodic for axis in "xyz"])
+    for k in 0 * along, along * [0.01, -0.007, 0.013]:
+        wave = smooth * np.exp(-1j * x @ k / NM)[:, None]
+        exact, size_of = bloch(dense, k)(wave), product(dense, wave, wave).real * MS**2
+        for system, error in (regular, 3e-3), (shared, 5e-4):
+            missed = bloch(system, k)(wave) - exact
+            assert product(system, missed, missed).real < error**2 * size_of
+    regular.m = dense.m = fm.states.random(1, length=8 * NM)
+    assert regular.energy() == pytest.approx(dense.energy(), rel=5e-3, abs=0)
+
+
+def test_the_oersted_field_of_a_wire_whose_nodes_the_ranks_share():
+    x, H = oersted(fm.shapes.box(np.array([40, 16, 8]) * NM, (20, 8, 4), periodic="x"), (1e9, 0, 0))
+    exact = sum(a * b * corner(x[:, 1] + 8 * a, x[:, 2] + 4 * b) for a in (1, -1) for b in (1, -1))
+    assert H[:, 2] == pytest.approx(exact / (2 * np.pi), abs=0.01)

@@ -10,12 +10,13 @@ from helpers import MS, NM, WORLD, aharoni, twisted, whole_arrays
 from mpi4py import MPI
 
 import femag as fm
+from femag.bem import cuboid_pairs
+from femag.bem.grid_clouds import GridClouds
 from femag.bem.grid_near_field import StencilBlocks
-from femag.bem.node_grid import GridClouds
 from femag.fem.magnetostatics import coulomb
 from femag.integrators.llg_kernel import explicit_form
 from femag.linalg import repeated_rows, runs
-from femag.linalg.even_convolution import EvenConvolution
+from femag.linalg.convolution import even_convolution
 from femag.linalg.repeated_rows import Stencils
 
 pytestmark = pytest.mark.parallel
@@ -51,10 +52,10 @@ def field(mesh, Ms, m, **options):
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", MAGNETS)
-def test_the_short_copy_gives_every_node_its_own_row(name, monkeypatch):
+def test_the_short_copy_and_the_pairs_of_cuboids_give_every_node_its_own_row(name, monkeypatch):
     make, Ms = MAGNETS[name]
     system, operator = field(make(), Ms, fm.states.random(1))
-    assert isinstance(operator.potential.operator, GridClouds)
+    assert isinstance(operator.potential.far.operator, GridClouds)
     assert isinstance(operator.potential._blocks, StencilBlocks)  # noqa: SLF001
     a, b = (system.magnet.domain.random_vectors(seed) for seed in (1, 2))
     works = [
@@ -63,6 +64,7 @@ def test_the_short_copy_gives_every_node_its_own_row(name, monkeypatch):
     ]
     assert works[0] == pytest.approx(works[1], rel=1e-8, abs=0)
     monkeypatch.setattr(coulomb, "_MAX_COPY", 0)
+    monkeypatch.setattr(cuboid_pairs, "_MOST_KINDS", 0)
     plain = field(make(MPI.COMM_SELF), Ms, fm.states.random(1))[0]
     assert system.field().gather()[1] == pytest.approx(plain.field().gather()[1], abs=1e-6 * MS)
 
@@ -112,7 +114,7 @@ def test_ranks_convolve_their_overlapping_boxes(shape):
         )
         whole[place] += boxes[-1][2]
     low, place, values = boxes[WORLD.rank]
-    found = EvenConvolution(WORLD, np.array(shape), low, np.array(shape), kernel)(values)
+    found = even_convolution(WORLD, np.array(shape), low, np.array(shape), kernel)(values)
     exact = scipy.signal.convolve(
         kernel(*(range(1 - n, n) for n in shape)), whole, "valid", "direct"
     )

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import femag as fm
 from femag import cli
-from femag.bem import hmatrix, near_field, potential
+from femag.bem import element_pairs, hmatrix, potential
 from femag.io import checkpoint
 from femag.mesh import export, generate, validate
 from femag.mesh import mesh as mesh_module
@@ -176,7 +176,11 @@ def test_operators_are_kept_on_disk_for_the_same_magnet_alone(method, folder, mo
     assert np.array_equal(field(), fresh)
     assert all(map(np.array_equal, [field(MS / 2), field(radius=9.001 * NM)], others))
     with monkeypatch.context() as broken:
-        for module, name in (hmatrix, "_build"), (near_field, "_missed"), (potential, "_traverse"):
+        for module, name in (
+            (hmatrix, "_build"),
+            (element_pairs, "missed_potentials"),
+            (potential, "_traverse"),
+        ):
             broken.setattr(module, name, None)
         assert np.array_equal(field(), fresh)
     WORLD.Barrier()

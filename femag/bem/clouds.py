@@ -30,6 +30,16 @@ class Clouds(NamedTuple):
     screen: Array = np.zeros(0)
 
 
+#: Where the entries of the covariance lie, after `SPREAD`.
+TENSOR = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])
+
+
+def turned(values: Array, axes: Array) -> Array:
+    """Return clouds with their axes in another order."""
+    spreads = SPREAD + TENSOR[axes[[0, 1, 2, 0, 1, 2]], axes[[0, 1, 2, 1, 2, 0]]]
+    return values[[*axes, WEIGHT, CORE, *spreads]]
+
+
 @kernel
 def interactions(values: Array, i: int, first: int, last: int, out: Array) -> None:
     """Write the potential of cloud i at a range of clouds, times both weights."""

@@ -7,39 +7,48 @@ every wave vector.
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 
 import numpy as np
-from mpi4py import MPI
 
 from femag.bem import gaussians, particle_mesh
-from femag.bem.clouds import CORE, DEGREE, Clouds
+from femag.bem.clouds import CORE, DEGREE, Clouds, turned
 from femag.bem.dense import DenseClouds
 from femag.bem.gaussians import Gaussians
 from femag.bem.hmatrix import CloudMatrix
-from femag.core.parallel import Comm, total
+from femag.core.parallel import Comm, largest, total
 from femag.core.types import Array
+from femag.linalg import convolution
 
 #: The short range is at least this many cores, so that the clouds are small beside the Gaussians.
 _LEAST_RANGE = 8.0
 #: The grid has at most so many points for each cloud, or in all.
 _POINTS_PER_CLOUD, _POINTS = 3, 6000
 #: Up to so many clouds, their images are summed once and for all, into one small matrix.
-_FEW = 600
-#: Wider Gaussians than this, over the cell's size, hold less than that share of any field.
-_WIDEST = 1e-9
+FEW = 600
 
 
 class PeriodicClouds:
-    """The interaction of clouds in a cell with these `periods`, which are zero on an open axis."""
+    """The interaction of the ranks' clouds, in a cell with `periods` that are zero if open.
+
+    A `dense` one must lie on one rank.
+    """
 
     def __init__(self, comm: Comm, values: Array, periods: Array, dense: bool, tol: float) -> None:
-        self._comm, self._periods, self._count = comm, periods, values.shape[1]
+        ends = np.stack([-values[:3], values[:3]]).max(axis=2, initial=-np.inf)
+        corners, count = largest(comm, ends) * [[-1], [1]], int(total(comm, values.shape[1]))
+        self._axes = axes = convolution.best_order(corners[1] - corners[0])
+        values, corners, periods = turned(values, axes), corners[:, axes], periods[axes]
+        self._periods, self._count = periods, values.shape[1]
         x, error = values[:3].T, float(np.clip(tol, 1e-7, 1e-4))
         # The range in widths of the sharpest Gaussian, and the grid's step in those.
         widths, step = np.sqrt(-np.log(error)), 1.7 * error ** (1 / particle_mesh.ORDER)
-        width, sides = _LEAST_RANGE * values[CORE].max() / widths, np.ptp(x, axis=0)
-        most = max(_POINTS_PER_CLOUD * len(x), _POINTS)
+        width, sides = (
+            _LEAST_RANGE * largest(comm, values[CORE].max(initial=0)) / widths,
+            corners[1] - corners[0],
+        )
+        most = max(_POINTS_PER_CLOUD * count, _POINTS)
         while abs(particle_mesh.layout(sides, periods, step * width)[2].prod(dtype=float)) > most:
             width *= 1.05
         # Bodies that are far apart couple weakly, and need wider Gaussians on the same grid.
@@ -47,28 +56,25 @@ class PeriodicClouds:
         if gap > sides.max():
             width = max(width, 2 * gap / widths)
             spacing = max(spacing, step * width / 3)
-        terms = Gaussians.between(_WIDEST / max(width, *sides, *periods), 1 / width)
-        self._smooth = particle_mesh.ParticleMesh(comm, values, periods, terms, spacing)
-        self._sources, self._shifts = _images(x, periods, widths * width)
+        terms = Gaussians.between(gaussians.WIDEST / max(width, *sides, *periods), 1 / width)
+        self._smooth = particle_mesh.ParticleMesh(comm, values, corners, periods, terms, spacing)
+        self._sources, self._shifts = _images(x, corners, periods, widths * width)
         images = values[:, self._sources]
         images[:3] += self._shifts.T
         clouds = Clouds(np.hstack([values, images]), _screen(terms, widths * width))
-        self._short: Callable[[Array], Array]
-        if dense:
-            self._short = DenseClouds(comm, clouds, len(x)).product
-        else:
-            share = CloudMatrix(MPI.COMM_SELF, clouds, len(x), tol, (comm.rank, comm.size))
-            self._short = lambda charges: total(comm, share.product(charges))
+        self._short = (
+            DenseClouds(comm, clouds, len(x)) if dense else CloudMatrix(comm, clouds, len(x), tol)
+        ).product
         #: Returns the potential of real charges at the nodes.
         self.product = self._operator(np.zeros(3))
-        if len(x) <= _FEW:
+        if comm.size == 1 and count <= FEW:
             matrix = np.array([self.product(unit) for unit in np.eye(len(x))])
             self.product = ((matrix + matrix.T) / 2).dot
 
     def bloch(self, k: Array) -> Callable[[Array], Array]:
         """Return the product for complex charges with the factor exp(-i k·R) in the image at R."""
-        apply = self._operator(k := gaussians.first_zone(self._periods, k))
-        return apply if k.any() else lambda q: apply(q.real) + 1j * apply(q.imag)
+        apply = self._operator(k := gaussians.first_zone(self._periods, k[self._axes]))
+        return apply if k.any() else partial(convolution.by_parts, apply)
 
     def _operator(self, k: Array) -> Callable[[Array], Array]:
         smooth, count, short = self._smooth.operator(k), self._count, self._short
@@ -76,16 +82,16 @@ class PeriodicClouds:
 
         def apply(charges: Array) -> Array:
             every, far = np.append(charges, charges[self._sources] * phases), smooth(charges)
-            near = short(every.real) + 1j * short(every.imag) if k.any() else short(every)
+            near = convolution.by_parts(short, every)
             np.add.at(near, self._sources, near[count:] * np.conj(phases))
-            return near[:count] + total(self._comm, far.view(float)).view(far.dtype)
+            return near[:count] + far
 
         return apply
 
 
-def _images(x: Array, periods: Array, reach: float) -> tuple[Array, Array]:
+def _images(x: Array, corners: Array, periods: Array, reach: float) -> tuple[Array, Array]:
     """Return the points that have an image on one side within reach, and the lattice vectors."""
-    low, high = x.min(axis=0), x.max(axis=0)
+    low, high = corners
     counts = ((high - low + reach) // np.where(periods > 0, periods, np.inf)).astype(int)
     shifts = np.array(list(product(*(range(-n, n + 1) for n in counts)))) * periods
     shifts, sources = shifts[len(shifts) // 2 + 1 :], [np.empty(0, int)]

@@ -20,6 +20,8 @@ from femag.core.types import Array
 _STEP = 0.25
 #: A Gaussian is zero to rounding this many widths out.
 _TAIL = 6.5
+#: Wider Gaussians than this, over the cell's size, hold less than that share of any field.
+WIDEST = 1e-9
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
@@ -49,6 +51,15 @@ class Gaussians:
         over the images. A period of zero stands for an open axis, and k lies in the first zone.
         """
         return _factors(self.t, np.asarray(x, float), float(h), float(period), float(k))
+
+    def at_points(self, x: Array, axis: int, periods: Array, k: Array) -> Array:
+        """Return one axis's factors between points, as [term, x], for charges that sum to zero."""
+        samples: Array = self.along(x, 0, periods[axis], k[axis])[0]
+        if not (k.any() or periods[axis]) and np.count_nonzero(periods) == 2:
+            # Wide Gaussians add a huge constant, which neutral charges feel only as rounding.
+            wide = self.t * periods.max() < 0.5
+            samples[wide] = np.expm1(-(np.outer(self.t[wide], x) ** 2))
+        return samples
 
 
 def first_zone(periods: Array, k: Array) -> Array:
@@ -122,5 +133,7 @@ def offsets(count: int, length: int) -> Array:
 
 def combine(weights: Array, first: Array, second: Array, third: Array) -> Array:
     """Return the weighted sum over the terms of the outer products of three [term, n] factors."""
-    pairs = (second[:, :, None] * third[:, None]).reshape(len(weights), -1)
+    pairs = (second[:, :, None] * third[:, None]).reshape(
+        len(weights), second.shape[1] * third.shape[1]
+    )
     return ((first.T * weights) @ pairs).reshape(first.shape[1], second.shape[1], third.shape[1])

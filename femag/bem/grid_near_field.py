@@ -10,18 +10,19 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.lib.stride_tricks import sliding_window_view
 
-from femag.bem import near_field, repeats
+from femag.bem import element_pairs, near_field, repeats
 from femag.bem.elements import Elements
 from femag.bem.near_rows import Correction, Nodes
-from femag.bem.node_grid import GridPairs, NodeGrid, strides_of
+from femag.bem.node_grid import GridPairs, NodeGrid
 from femag.bem.pair_blocks import Pairs, pairs_within
 from femag.codegen.jit import inline, kernel
 from femag.codegen.splitmix import GOLDEN, stir
 from femag.codegen.triples import Triple, add_scaled, get_single, put, zero
 from femag.core.types import Array
 from femag.linalg.backend import is_petsc_only
+from femag.linalg.convolution import strides_of
 from femag.linalg.products import Operator, local_product
-from femag.linalg.repeated_rows import distinct_rows
+from femag.linalg.repeated_rows import distinct_rows, distinct_sparse_rows
 
 #: The cuts of the cuboids may alternate from one plane to the next.
 _PERIOD = 2
@@ -37,14 +38,6 @@ class Patch(NamedTuple):
 
 def _random(count: int, seed: int) -> Array:
     return stir((np.arange(count, dtype=np.uint64) + np.uint64(seed << 32)) * GOLDEN) | np.uint64(1)
-
-
-def cuboid_groups(grid: NodeGrid, elements: Elements) -> list[Array]:
-    """Return the elements in blocks of 2×2×2 cuboids, of which few are distinct."""
-    block = np.floor(grid.places(elements.centres) / _PERIOD - 0.25).astype(np.int64) + 1
-    keys = block @ strides_of(block.max(axis=0, initial=0) + 1)
-    order = np.argsort(keys, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(order) else []
 
 
 class ShortCopy:
@@ -70,7 +63,7 @@ class ShortCopy:
         self._planes = [self._hashes(np.moveaxis(sites, axis, 0)) for axis in range(3)]
         #: How many planes away a node's blocks, and its sum over the further ones, can see.
         self._close = np.ceil(2 * nodes.radii.max() / grid.steps).astype(int) + 1
-        self._wide = np.ceil(near_field.reach(elements) / grid.steps).astype(int) + 1
+        self._wide = np.ceil(element_pairs.reach(elements) / grid.steps).astype(int) + 1
         self._one_body = bodies == 1
         if bodies > 1:  # What further nodes of another body do is spread over its near ones.
             self._close = self._wide = self._wide + self._close
@@ -130,19 +123,18 @@ class ShortCopy:
             nodes=np.where(elements.nodes < 0, -1, corners.reshape(-1, 4)),
             centres=elements.centres + self._moves(self._corners[chosen]),
         )
-        pairs = pairs_within(nodes.points, nodes.radii * (near_field.NEAR in passes), self.size)
+        pairs = pairs_within(nodes.points, nodes.radii * (element_pairs.NEAR in passes), self.size)
         between = GridPairs(
-            self._grid, clouds, self._kinds[kept], self._weights, near_field.reach(elements)
+            self._grid, clouds, self._kinds[kept], self._weights, element_pairs.reach(elements)
         )
-        groups = cuboid_groups(self._grid, elements)
         # Sums in 64 bits are alike wherever they are taken, which keeps the matrix symmetric.
-        given = clouds, nodes, elements, groups, pairs, between
+        given = clouds, nodes, elements, len(elements.nodes), pairs, between
         return pairs, near_field.correction(*given, float, passes)
 
     def correction(self, own: int) -> tuple["StencilBlocks", Array]:
         """Return the blocks of the first nodes, and their sums over the further ones."""
         lumped, reach = np.zeros((own, 3, 3)), self._wide
-        passes = [near_field.NEAR, near_field.WIDE]
+        passes = [element_pairs.NEAR, element_pairs.WIDE]
         if self._one_body:  # The wide pass then adds no blocks, and those need a shorter copy.
             lumped = self._work_out(passes.pop())[1].lumped[self._alike(own, reach)]
             self._shorten(reach := self._close + 1)
@@ -150,7 +142,10 @@ class ShortCopy:
         rows, kinds = np.unique(self._alike(own, self._close), return_inverse=True)
         strides = strides_of(self.shape)
         sites = self._shortened(self.index[kept]) @ strides
-        stencils = _stencils(pairs, found.blocks, found.own, sites, rows)
+        stencils = _stencils(*(given := (pairs, found.blocks, found.own, sites)), rows)
+        # Rows whose surroundings differ only beyond the pattern are equal, and are kept once.
+        first, same = distinct_sparse_rows(*stencils[:2], stencils[2][:-1].astype(float), 9)
+        kinds, stencils = same[kinds], _stencils(*given, rows[first])
         blocks = StencilBlocks(self.index @ strides, int(self.shape.prod()), kinds, *stencils)
         return blocks, lumped + found.lumped[self._alike(own, reach)]
 

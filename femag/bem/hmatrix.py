@@ -1,5 +1,8 @@
 """Hierarchical matrices, built and applied in parallel."""
 
+from itertools import product
+from typing import NamedTuple
+
 import numpy as np
 from mpi4py import MPI
 
@@ -97,7 +100,7 @@ class HMatrix(_Blocks):
         geometry = entries.geometry(points[order], np.argsort(order)[triangles], single)
 
         def build(theirs: tuple[entries.Geometry, Tree], _: bool) -> tuple[Array, Array]:
-            blocks = _partition(rows, theirs[1], np.inf)[0][: None if n else 0]
+            blocks = _partition(rows, theirs[1], 0, 0, np.inf)[0][: None if n else 0]
             matrix = theirs[0]._replace(targets=geometry.targets)
             return _packed(matrix, blocks, np.full(len(blocks), tol), False)
 
@@ -136,43 +139,56 @@ def _tolerances(values: Array, blocks: Array, shapes: Array, tol: float) -> Arra
     return np.minimum(tol, 0.001 * dipolar)
 
 
+class _Side(NamedTuple):
+    """A rank's clouds in the order of their tree, and the roots of its own and of any images."""
+
+    values: Array
+    boxes: Tree
+    roots: list[int]
+
+
+def _cloud_blocks(rows: _Side, columns: _Side, reach: float) -> tuple[Array, Array]:
+    pairs = list(product(rows.roots, columns.roots))[:3]  # The fourth is of images with images.
+    found = [_partition(rows.boxes, columns.boxes, *pair, reach) for pair in pairs]
+    blocks, shapes = map(np.concatenate, zip(*found, strict=True))
+    return blocks, shapes
+
+
 class CloudMatrix(_Blocks):
     """The interaction of `Clouds`, compressed to `tol`. It is symmetric, so half is stored.
 
-    The clouds after the first `own` are periodic images, which do not act on each other. Of a
-    `share` (k, n), it builds every n-th block from the k-th on.
+    The clouds after the first `own` are periodic images, which do not act on each other.
     """
 
-    def __init__(
-        self, comm: Comm, clouds: Clouds, own: int, tol: float, share: tuple[int, int] = (0, 1)
-    ) -> None:
+    def __init__(self, comm: Comm, clouds: Clouds, own: int, tol: float) -> None:
         values, reach = clouds.values, clouds.screen[0] if len(clouds.screen) else np.inf
         points, margin, leaf = values[:3].T, values[CORE, :, None] / 2, _CLOUDS_PER_LEAF
-        shifted = points.copy()
-        if own < len(points):  # The tree's first cut parts the images from the cell.
+        shifted, n = points.copy(), len(points)
+        if own < n:  # The tree's first cut parts the images from the cell.
             shifted[own:, 0] += 3 * np.ptp(points, axis=0).max()
-            leaf = min(leaf, len(points) - 1)
+            leaf = min(leaf, n - 1)
         boxes = tree.build(shifted, leaf, points - margin, points + margin)
-        values = values.take(boxes.order, axis=1)
+        ours = _Side(values.take(boxes.order, axis=1), boxes, [1, 2] if own < n else [0])
 
-        def build(theirs: tuple[Array, Tree], lower: bool) -> tuple[Array, Array]:
-            blocks, shapes = _partition(
-                *((boxes, theirs[1]) if lower else (theirs[1], boxes)), reach
-            )
+        def build(theirs: _Side, lower: bool) -> tuple[Array, Array]:
+            blocks, shapes = _cloud_blocks(*((ours, theirs) if lower else (theirs, ours)), reach)
             blocks = blocks[0::2] if lower else blocks[1::2][:, [2, 3, 0, 1, 4]]
-            blocks, both = blocks + np.array([0, 0, own, own, 0]), np.hstack([values, theirs[0]])
+            blocks, both = (
+                blocks + np.array([0, 0, n, n, 0]),
+                np.hstack([ours.values, theirs.values]),
+            )
             # A cut between ranks parts bodies into pieces that are not neutral.
             tols = _tolerances(both, blocks, shapes[not lower :: 2], tol) / 10
-            table, packed = _packed(Clouds(both), np.ascontiguousarray(blocks), tols, False)
-            table[:, 2] -= own
+            matrix = clouds._replace(values=both)
+            table, packed = _packed(matrix, np.ascontiguousarray(blocks), tols, False)
+            table[:, 2] -= n
             return table, packed
 
-        others = BetweenRanks(comm, (values, boxes), own, build, True) if comm.size > 1 else None
-        blocks, shapes = _partition(boxes, boxes, reach)
-        mine = np.flatnonzero((blocks[:, 0] >= blocks[:, 2]) & (blocks[:, 2] < own))
-        blocks, shapes = blocks[mine[share[0] :: share[1]]], shapes[mine[share[0] :: share[1]]]
-        tols = _tolerances(values, blocks, shapes, tol)
-        built = _packed(clouds._replace(values=values), blocks, tols, True)
+        others = BetweenRanks(comm, ours, n, build, True) if comm.size > 1 else None
+        blocks, shapes = _cloud_blocks(ours, ours, reach)
+        mine = (blocks[:, 0] >= blocks[:, 2]) & (n > 0)
+        tols = _tolerances(ours.values, blocks[mine], shapes[mine], tol)
+        built = _packed(clouds._replace(values=ours.values), blocks[mine], tols, True)
         super().__init__(boxes.order, built, others, True)
         self._unweight = 1 / clouds.values[WEIGHT]
 
@@ -187,11 +203,13 @@ class CloudMatrix(_Blocks):
 
 
 @kernel
-def _partition(rows: Tree, columns: Tree, reach: float) -> tuple[Array, Array]:
-    """Return the blocks as rows of (first row, end, first column, end, whether it is far), and
+def _partition(
+    rows: Tree, columns: Tree, row: int, column: int, reach: float
+) -> tuple[Array, Array]:
+    """Return two clusters' blocks as (first row, end, first column, end, whether it is far), and
     for each one the sizes of its two boxes and their gap. The matrix is zero beyond `reach`.
     """
-    blocks, shapes, pending = [(0, 0, 0, 0, 0)], [(0.0, 0.0, 0.0)], [(0, 0)]
+    blocks, shapes, pending = [(0, 0, 0, 0, 0)], [(0.0, 0.0, 0.0)], [(row, column)]
     while pending:
         a, b = pending.pop()
         shape = size(rows, a), size(columns, b), distance(rows, a, columns, b)

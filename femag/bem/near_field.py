@@ -1,72 +1,40 @@
-"""What charges lumped at the nodes miss of the Coulomb energy between neighbouring elements.
+"""The near field of the Coulomb method: the sum of `element_pairs` over a mesh."""
 
-Between close elements the inner integral is a closed form and the outer one a quadrature. Further
-apart, their quadrupole moments do. The difference from the energy of the nodes' `clouds` fades
-out smoothly with distance: in a thin film the charges of the two faces nearly cancel, and a
-sharp cut between them would leave an error far above their sum.
-"""
-
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
-from femag.bem import repeats, tree
+from femag.bem import element_pairs, repeats, tree
 from femag.bem.clouds import WEIGHT, interactions
-from femag.bem.elements import (
-    Elements,
-    Rules,
-    fourth,
-    functions,
-    multipole,
-    potentials,
-    quadrature,
-    quadrature_rules,
-)
+from femag.bem.cuboid_pairs import CuboidPairs, cuboid_groups
+from femag.bem.element_pairs import LIMITS, NEAR, WIDE, half_rows, list_nodes
+from femag.bem.elements import Elements, quadrature_rules
 from femag.bem.kept import kept
-from femag.bem.near_rows import Correction, Nodes, add_rows, smoothstep, towards_finer
+from femag.bem.near_rows import Correction, Nodes, add_rows
 from femag.bem.node_grid import GridPairs
 from femag.bem.pair_blocks import Pairs
-from femag.codegen.jit import inline, kernel
+from femag.codegen.jit import kernel
 from femag.core.types import Array
 
-#: Distances of two elements, over the sum of their radii, between which something fades out:
-#: the closed forms, the correction, and its part in the energy of uniform states.
-_CLOSE, _NEAR, _WIDE = (2.2, 2.6), (1.3, 2.3), (3.0, 5.0)
-REACH = _WIDE[1]
-#: The two passes: over all elements nearby, and over the triangles further away.
-NEAR, WIDE = range(2)
 _TARGETS_PER_LEAF = 96
-
-
-def reach(elements: Elements) -> float:
-    """Return the greatest distance between the centres of two elements that are corrected."""
-    return float(2 * REACH * elements.radii.max(initial=0))
-
-
-def compact_groups(elements: Elements, targets: int) -> list[Array]:
-    """Return the first elements, in groups that lie close together."""
-    if not targets:
-        return []
-    boxes = tree.build(elements.centres[:targets], _TARGETS_PER_LEAF)
-    return [boxes.order[boxes.start[c] : boxes.end[c]] for c in np.flatnonzero(boxes.child == 0)]
 
 
 def correction(
     clouds: Array,
     nodes: Nodes,
     elements: Elements,
-    groups: list[Array],
+    targets: int,
     pairs: Pairs,
     on_grid: GridPairs | None = None,
     precision: type = np.float32,
     passes: tuple[int, ...] = (NEAR, WIDE),
 ) -> Correction:
-    """Return the share of some `groups` of elements in the correction.
+    """Return the share of the first elements, the `targets`, in the correction.
 
     `on_grid` gives the far field's matrix, if that is not the clouds' own.
     """
-    inputs = clouds, nodes, elements, groups, pairs
+    inputs = clouds, nodes, elements, targets, pairs
     key = inputs, on_grid and on_grid.inputs, precision, passes
     return Correction(*kept("near", key, lambda: _correction(*inputs, on_grid, precision, passes)))
 
@@ -75,51 +43,77 @@ def _correction(
     clouds: Array,
     nodes: Nodes,
     elements: Elements,
-    groups: list[Array],
+    targets: int,
     pairs: Pairs,
-    between: Callable[[Array, int], Array] | None,
+    on_grid: GridPairs | None,
     precision: type,
     passes: tuple[int, ...],
 ) -> Correction:
-    clouds, rules, place = clouds.copy(), quadrature_rules(), np.full(clouds.shape[1], -1)
+    clouds, place = clouds.copy(), np.full(clouds.shape[1], -1)
     clouds[WEIGHT] = 1
     blocks: Array = np.zeros((pairs.slots.max(initial=-1) + 1, 3, 3), precision)
     result = Correction(blocks, *np.zeros((2, len(place), 3, 3)))
-    shapes, between = repeats.shapes(clouds, elements), between or partial(_between, clouds)
-    regular = len(np.unique(shapes)) < len(shapes) / 2
-    triangles, one_body = elements.nodes[:, 3] < 0, len(np.unique(nodes.bodies)) == 1
-    # Uniform states charge only the triangles, which are few enough for a wider range.
-    for wide, sources, limits in (
-        (False, np.arange(len(elements.nodes)), (*_CLOSE, -2.0, -1.0, *_NEAR)),
-        (True, np.flatnonzero(triangles), (*_CLOSE, *_NEAR, *_WIDE)),
-    ):
-        if not (groups and len(sources) and wide in passes):
+    shapes, one_body = repeats.shapes(clouds, elements), len(np.unique(nodes.bodies)) == 1
+    for which in passes:
+        sources = np.flatnonzero((elements.nodes[:, 3] < 0) | (which == NEAR))
+        if not (targets and len(sources)):
             continue
-        around, sums_do = _neighbourhoods(elements, sources, limits[-1]), wide and one_body
-        # Groups that are translations of one another are taken in turn, and share their rows.
-        keys = [
-            repeats.key(shapes, elements.centres, group, around(group)) if regular else k
-            for k, group in enumerate(groups)
-        ]
-        known, layout = None, np.empty(0)
-        for k in sorted(range(len(groups)), key=keys.__getitem__):
-            if not len(near := around(group := groups[k])):
-                continue
-            listed, own = _list_nodes(elements.nodes, group, near, place)
-            distinct = regular and repeats.sort(clouds, listed, own)
-            place[listed] = np.arange(len(listed))
-            # A rounding tie can order two such groups' nodes differently, so compare them too.
-            if not (distinct and keys[k] == known and repeats.lie_alike(clouds, listed, layout)):
-                far, known, layout = between(listed, own), keys[k], clouds[:, listed]
-                given = clouds, elements, rules, limits, group, near, far, place
-                missed = _missed(*given, sums_do)
-                rows = _rows(elements, group, own, place, missed)
-            if sums_do:
-                result.lumped[listed[:own]] += 2 * rows
+        given, wide = (clouds, elements, shapes, targets, sources, LIMITS[which]), which == WIDE
+        summed, cuboids = wide and one_body, on_grid and CuboidPairs.of(on_grid, *given)
+        found = cuboids.rows(summed, place) if cuboids else _rows(on_grid, *given, summed, place)
+        for listed, rows in found:
+            if summed:
+                result.lumped[listed[: len(rows)]] += 2 * rows
             else:
                 add_rows(nodes, pairs, listed, place, rows, wide, result)
-            place[listed] = -1
     return Correction(blocks, *((part + part.transpose(0, 2, 1)) / 2 for part in result[1:]))
+
+
+def _rows(
+    on_grid: GridPairs | None,
+    clouds: Array,
+    elements: Elements,
+    shapes: Array,
+    targets: int,
+    sources: Array,
+    limits: tuple[float, ...],
+    summed: bool,
+    place: Array,
+) -> Iterator[tuple[Array, Array]]:
+    """Yield, for each group of targets, a list of nodes and the first ones' `half_rows`.
+
+    Meanwhile `place` holds their places in the list. If `summed`, all columns count as one.
+    """
+    between, rules = on_grid or partial(_between, clouds), quadrature_rules()
+    centres = elements.centres[:targets]
+    groups = cuboid_groups(on_grid.grid, centres) if on_grid else _compact_groups(centres)
+    around = _neighbourhoods(elements, sources, limits[-1])
+    # Groups that are translations of one another are taken in turn, and share their rows.
+    regular = len(np.unique(shapes)) < len(shapes) / 2
+    keys = [
+        repeats.key(shapes, elements.centres, group, around(group)) if regular else k
+        for k, group in enumerate(groups)
+    ]
+    known, layout = None, np.empty(0)
+    for k in sorted(range(len(groups)), key=keys.__getitem__):
+        if not len(near := around(group := groups[k])):
+            continue
+        listed, own = list_nodes(elements.nodes, group, near, place)
+        distinct = regular and repeats.sort(clouds, listed, own)
+        place[listed] = np.arange(len(listed))
+        # A rounding tie can order two such groups' nodes differently, so compare them too.
+        if not (distinct and keys[k] == known and repeats.lie_alike(clouds, listed, layout)):
+            far, known, layout = between(listed, own), keys[k], clouds[:, listed]
+            slots, count = place[elements.nodes[near]] * (not summed), 1 if summed else len(listed)
+            given = clouds, elements, rules, limits, group, near, far, place, slots, count
+            rows = half_rows(elements, group, own, place, element_pairs.missed_potentials(*given))
+        yield listed, rows
+        place[listed] = -1
+
+
+def _compact_groups(centres: Array) -> list[Array]:
+    boxes = tree.build(centres, _TARGETS_PER_LEAF)
+    return [boxes.order[boxes.start[c] : boxes.end[c]] for c in np.flatnonzero(boxes.child == 0)]
 
 
 def _neighbourhoods(elements: Elements, sources: Array, within: float) -> Callable[[Array], Array]:
@@ -156,141 +150,3 @@ def _within(
         near[count] = e
         count += square < 2 * reach**2 * (radius**2 + elements.radii[e] ** 2)
     return near[:count]
-
-
-@kernel
-def _list_nodes(corners: Array, group: Array, near: Array, place: Array) -> tuple[Array, int]:
-    """List the nodes, and mark them in `place`. The group's own come first, and are counted."""
-    nodes, count, own = np.empty(4 * (len(group) + len(near)), np.int64), 0, 0
-    for some in (group, near):
-        own = count
-        for e in some:
-            for k in range(4):
-                node = corners[e, k]
-                if node >= 0 and place[node] < 0:
-                    place[node], nodes[count] = count, node
-                    count += 1
-    return nodes[:count], own
-
-
-@inline
-def _fade(
-    targets: Array, elements: Elements, e: int, limits: tuple[float, ...], out: Array
-) -> float:
-    """Write each target's weights of the correction and of the closed forms. Returns their sum."""
-    x, y, z = elements.centres[e, 0], elements.centres[e, 1], elements.centres[e, 2]
-    radius, own, whole = elements.radii[e], elements.ranges[e], 0.0
-    for t in range(targets.shape[1]):
-        square = (targets[0, t] - x) ** 2 + (targets[1, t] - y) ** 2 + (targets[2, t] - z) ** 2
-        distance = np.sqrt(square / (2 * (radius**2 + targets[3, t] ** 2)))
-        out[0, t] = smoothstep(distance, limits[2], limits[3]) - smoothstep(
-            distance, limits[4], limits[5]
-        )
-        if limits[2] < 0:  # Else the sums of rows count, and `add_rows` weighs them.
-            out[0, t] *= towards_finer(targets[3, t], radius)
-        out[1, t] = 1 - smoothstep(distance / max(own, targets[4, t]), limits[0], limits[1])
-        whole += out[0, t]
-    return whole
-
-
-@kernel
-def _missed(
-    clouds: Array,
-    elements: Elements,
-    rules: Rules,
-    limits: tuple[float, ...],
-    group: Array,
-    near: Array,
-    between: Array,
-    place: Array,
-    summed: bool,
-) -> Array:
-    """Return the potential that the clouds miss, as [source node, axis, group's shape function].
-
-    If it is `summed`, all source nodes count as the first.
-    """
-    corners, first = elements.nodes, np.zeros(len(group) + 1, np.int64)
-    for t in range(len(group)):
-        first[t + 1] = first[t] + functions(corners, group[t])
-    count = first[-1]
-    tests = (count + 7) // 8 * 8  # Whole vectors. The spare ones lie far away.
-    targets, poles = np.full((5, tests), 1e30), np.ones((len(clouds), tests + 1))
-    targets[3:], lumped = 1.0, np.zeros((len(between), tests))
-    for t in range(len(group)):
-        e = group[t]
-        for test in range(first[t], first[t + 1]):
-            multipole(clouds, corners, e, test - first[t], poles, test)
-            for k in range(3):
-                targets[k, test] = elements.centres[e, k]
-            targets[3, test], targets[4, test] = elements.radii[e], elements.ranges[e]
-            a, b, c = place[corners[e, 0]], place[corners[e, 1]], place[corners[e, 2]]
-            d = place[fourth(corners, e, test - first[t])]
-            for j in range(len(between)):
-                lumped[j, test] = (
-                    between[j, a] + between[j, b] + between[j, c] + between[j, d]
-                ) / 16
-
-    start, points = quadrature(clouds, elements, rules, group)
-    x, values = np.full((3, len(points) + 8), 1e3), np.empty((3, len(points) + 8))
-    missed, weights = np.zeros((1 if summed else len(between), 3, tests)), np.empty((2, tests))
-    close, line = np.empty(len(group), np.int64), np.empty(tests)
-    for e in near:
-        if _fade(targets, elements, e, limits, weights) <= 0:
-            continue
-        used, n = 0, 0
-        for t in range(len(group)):
-            close[used] = t
-            used += weights[1, first[t]] * weights[0, first[t]] > 0
-        for k in range(used):
-            p = start[close[k]]
-            while p < start[close[k] + 1]:
-                x[0, n], x[1, n], x[2, n] = points[p, 0], points[p, 1], points[p, 2]
-                n, p = n + 1, p + 1
-        if used:
-            potentials(clouds, corners, e, x, n, values)
-        for function in range(functions(corners, e)):
-            multipole(clouds, corners, e, function, poles, tests)
-            interactions(poles, tests, 0, tests, line)
-            n = 0
-            for k in range(used):
-                t = close[k]
-                size = start[t + 1] - start[t]
-                for test in range(first[t], first[t + 1]):
-                    exact, p = 0.0, 0
-                    while p < size:
-                        exact += points[start[t] + p, 3 + test - first[t]] * values[function, n + p]
-                        p += 1
-                    share = weights[1, test]
-                    line[test] = exact if share == 1 else line[test] + share * (exact - line[test])
-                n += size
-            a, b, c = place[corners[e, 0]], place[corners[e, 1]], place[corners[e, 2]]
-            d = place[fourth(corners, e, function)]
-            for test in range(tests):
-                coarse = lumped[a, test] + lumped[b, test] + lumped[c, test] + lumped[d, test]
-                line[test] = weights[0, test] * (line[test] - coarse)
-            for corner in range(function, 4 if corners[e, 3] >= 0 else function + 1):
-                node = 0 if summed else place[corners[e, corner]]
-                for k in range(3):
-                    charge = elements.charges[e, corner, k]
-                    for test in range(tests):
-                        missed[node, k, test] += charge * line[test]
-    return missed
-
-
-@kernel
-def _rows(elements: Elements, group: Array, own: int, place: Array, missed: Array) -> Array:
-    """Return half the group's part of its nodes' rows, as [row, axis, 3 * column + axis]."""
-    flat, test = missed.reshape(3 * len(missed), missed.shape[2]), 0
-    rows, column = np.zeros((own, 3, len(flat))), np.empty(len(flat))
-    for e in group:
-        for function in range(functions(elements.nodes, e)):
-            for j in range(len(column)):
-                column[j] = flat[j, test]
-            test += 1
-            for corner in range(function, 4 if elements.nodes[e, 3] >= 0 else function + 1):
-                row = place[elements.nodes[e, corner]]
-                for a in range(3):
-                    charge = elements.charges[e, corner, a] / 2
-                    for j in range(len(column)):
-                        rows[row, a, j] += charge * column[j]
-    return rows

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from femag.bem.clouds import SPREAD, softened
+from femag.bem.clouds import SPREAD, TENSOR, softened
 from femag.codegen.jit import kernel
 from femag.core.parallel import Comm, anywhere, largest, total
 from femag.core.types import Array
-from femag.linalg.even_convolution import EvenConvolution
+from femag.linalg.convolution import best_order, strides_of
 from femag.linalg.repeated_rows import distinct_rows
 
 #: The grid has at most this many points for each node.
@@ -38,9 +38,13 @@ class NodeGrid:
     core: float
     #: Whether the shortest axis has no spare planes.
     thin: bool
+    #: The periods along these axes, or zero.
+    periods: Array
 
     @classmethod
-    def of(cls, comm: Comm, points: Array, sides: Array, core: float) -> NodeGrid | None:
+    def of(
+        cls, comm: Comm, points: Array, sides: Array, core: float, periods: Array
+    ) -> NodeGrid | None:
         """Return the grid of some nodes, if the cells with these `sides` each span one cuboid.
 
         The `core` is in units of half a cuboid's diagonal.
@@ -57,11 +61,21 @@ class NodeGrid:
             return None
         if counts.prod(dtype=float) > _SPARSEST * total(comm, len(points)):
             return None
-        axes = np.argsort(-counts, kind="stable")[[0, 2, 1]]
-        thin = bool(counts[axes[1]] <= _THIN and counts[axes[1]] < counts[axes[2]])
+        axes = best_order(counts)
+        thin = bool(counts[axes[1]] <= min(_THIN, counts[axes[2]] - 1) and not periods[axes[1]])
         spare = np.array([1, not thin, 1])
         steps = ((high - low) / (counts - 1))[axes]
-        return cls(axes, low[axes] - spare * steps, steps, counts[axes] + 2 * spare, core, thin)
+        origin, shape = low[axes] - spare * steps, counts[axes] + 2 * spare
+        grid = cls(axes, origin, steps, shape, core, thin, periods[axes])
+        planes = (grid.periods / steps)[grid.closed]
+        return None if (np.abs(planes - np.rint(planes)) > 1e-8).any() else grid
+
+    @property
+    def closed(self) -> Array:
+        """For each axis, whether the next image is so near that the grid must run on into it."""
+        return np.asarray(
+            (self.periods > 0) & (self.periods < self.shape * self.steps + 2 * self.core)
+        )
 
     def places(self, points: Array) -> Array:
         """Return the coordinates of (n, 3) points, in steps."""
@@ -81,7 +95,7 @@ class NodeGrid:
         plane = self.index(clouds)[:, 1]
         side = self.thin * ((plane == self.shape[1] - 1) - 1.0 * (plane == 0))
         first, kinds = distinct_rows(np.column_stack([clouds[SPREAD:].T, side]), 26)
-        places = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])[np.ix_(self.axes, self.axes)]
+        places = TENSOR[np.ix_(self.axes, self.axes)]
         spreads = clouds[SPREAD:, first].T[:, places]
         if self.thin:  # 1/r is harmonic, so a multiple of the identity has no far field.
             spreads -= spreads[:, 1, 1, None, None] * np.eye(3)
@@ -100,40 +114,20 @@ class NodeGrid:
         return kinds, weights * (np.abs(weights) > 1e-11)
 
 
-class GridClouds:
-    """The interaction of the clouds that the ranks own."""
-
-    def __init__(self, comm: Comm, grid: NodeGrid, clouds: Array) -> None:
-        index, (self._kinds, weights) = grid.index(clouds), grid.stencils(clouds)
-        low = high = np.zeros(3, int)
-        if len(index):
-            low, high = (index.min(axis=0) - 1).clip(0), (index.max(axis=0) + 2).clip(0, grid.shape)
-        self._convolve = EvenConvolution(comm, grid.shape, low, high, grid.potential)
-        self._shape, strides = tuple(high - low), strides_of(high - low)
-        self._stencils = _sparse(weights, strides)
-        self._sites, self.nbytes = (index - low) @ strides, self._convolve.nbytes
-
-    def product(self, charges: Array) -> Array:
-        """Return the potential of the charges at the nodes."""
-        box, given = np.zeros(self._shape), (self._sites, self._kinds, *self._stencils)
-        _deposit(*given, charges, box.reshape(-1))
-        return _collect(*given, self._convolve(box).reshape(-1))
-
-
 class GridPairs:
     """The same interaction, between some clouds at a time that are at most `reach` apart."""
 
     def __init__(
         self, grid: NodeGrid, clouds: Array, kinds: Array, weights: Array, reach: float
     ) -> None:
-        index, self._kinds, self._weights = grid.index(clouds), kinds, weights
+        self.grid, index, self.kinds, self._weights = grid, grid.index(clouds), kinds, weights
         # Groups of elements add two cuboids to the reach, and the stencils add one more point each.
         half = np.minimum(np.ceil(reach / grid.steps).astype(int) + 4, np.ptp(index, axis=0)) + 1
         mirrored = np.ix_(*(np.abs(np.arange(-n - 1, n + 2)) for n in half))
         self._point = grid.potential(*(range(n + 2) for n in half))[mirrored]
         strides, self._shape = strides_of(2 * half + 1), 2 * half + 1
         self._sites, self._centre = index @ strides, int(half @ strides)
-        self._stencils = _sparse(weights, strides)
+        self._stencils = sparse_stencils(weights, strides)
         #: Each kind's potential around it, once it has been needed.
         self._tables = np.zeros((len(weights), self._shape.prod()))
         #: All on which the interaction depends.
@@ -141,23 +135,18 @@ class GridPairs:
 
     def __call__(self, nodes: Array, own: int) -> Array:
         """Return the matrix between some nodes, and the first `own` of them."""
-        kinds = self._kinds[nodes]
+        kinds = self.kinds[nodes]
         for kind in np.unique(kinds[:own][self._tables[kinds[:own], self._centre] == 0]):
             shifted = sliding_window_view(self._point, tuple(self._shape))[::-1, ::-1, ::-1]
             self._tables[kind] = np.einsum("abc,abcxyz->xyz", self._weights[kind], shifted).ravel()
         return _between(self._sites[nodes], kinds, *self._stencils, self._tables, self._centre, own)
 
 
-def _sparse(weights: Array, strides: Array) -> tuple[Array, Array, Array]:
+def sparse_stencils(weights: Array, strides: Array) -> tuple[Array, Array, Array]:
     """Return where each kind's stencil starts, its steps in a flattened array, and its weights."""
     kind, *around = np.nonzero(weights)
     starts = np.searchsorted(kind, np.arange(len(weights) + 1))
     return starts, (np.column_stack(around) - 1) @ strides, weights[weights != 0]
-
-
-def strides_of(shape: Array) -> Array:
-    """Return the steps in a flattened array along its three axes."""
-    return np.array([shape[1] * shape[2], shape[2], 1])
 
 
 @kernel
@@ -167,31 +156,6 @@ def _potential(x: Array, y: Array, z: Array, core: float) -> Array:
         for j in range(len(y)):
             for k in range(len(z)):
                 out[i, j, k] = softened(x[i] ** 2 + y[j] ** 2 + z[k] ** 2, core)[0] / (4 * np.pi)
-    return out
-
-
-@kernel
-def _deposit(
-    sites: Array, kinds: Array, starts: Array, steps: Array, weights: Array, q: Array, box: Array
-) -> None:
-    for i in range(len(sites)):
-        k = np.uint64(starts[kinds[i]])
-        while k < starts[kinds[i] + 1]:
-            box[np.uint64(sites[i] + steps[k])] += weights[k] * q[i]
-            k += np.uint64(1)
-
-
-@kernel
-def _collect(
-    sites: Array, kinds: Array, starts: Array, steps: Array, weights: Array, box: Array
-) -> Array:
-    out = np.empty(len(sites))
-    for i in range(len(sites)):
-        value, k = 0.0, np.uint64(starts[kinds[i]])
-        while k < starts[kinds[i] + 1]:
-            value += weights[k] * box[np.uint64(sites[i] + steps[k])]
-            k += np.uint64(1)
-        out[i] = value
     return out
 
 

@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
@@ -19,8 +18,9 @@ from femag.bem.clouds import SPREAD
 from femag.bem.gaussians import Gaussians
 from femag.codegen.jit import inline, kernel
 from femag.codegen.lanes import WIDTH, add_up, load, multiply_add, spread, store
-from femag.core.parallel import Comm, total
+from femag.core.parallel import Comm
 from femag.core.types import Array
+from femag.linalg.convolution import bloch_convolution, by_parts, strides_of
 
 #: A charge is spread over so many points along each axis.
 ORDER = 6
@@ -50,29 +50,40 @@ def layout(sides: Array, periods: Array, spacing: float) -> tuple[Array, Array, 
 
 
 class ParticleMesh:
-    """The interaction of `Clouds` and all their images through some Gaussians. Ranks share them."""
+    """The interaction of the ranks' `Clouds` and all their images through some Gaussians.
+
+    The clouds lie between two `corners`, and their axes are in the order that suits `Convolution`.
+    """
 
     def __init__(
-        self, comm: Comm, values: Array, periods: Array, terms: Gaussians, spacing: float
+        self,
+        comm: Comm,
+        values: Array,
+        corners: Array,
+        periods: Array,
+        terms: Gaussians,
+        spacing: float,
     ) -> None:
         self._comm, self._periods, self._terms = comm, periods, terms
-        x, count = values[:3].T - values[:3].min(axis=1), values.shape[1]
-        self._steps, self._reached, lengths = layout(x.max(axis=0), periods, spacing)
+        self._steps, self._reached, lengths = layout(corners[1] - corners[0], periods, spacing)
         self._closed, self._lengths = lengths < 0, np.abs(lengths)
-        self._own = own = slice(
-            count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size
-        )
-        first, within = np.divmod(x[own] / self._steps, 1)
+        x = (values[:3].T - corners[0]) / self._steps
+        index = np.minimum(x.astype(int), self._reached - ORDER - 1)
+        #: This rank's box of the grid.
+        self._low = self._high = np.zeros(3, int)
+        if len(x):
+            self._low, self._high = index.min(axis=0), index.max(axis=0) + ORDER + 1
+        first, within = index - self._low, x - index
         places = within[..., None] + np.arange(ORDER)[::-1]
         #: Each cloud's splines and their two derivatives, as [cloud, derivative, axis, point].
         self._splines = np.zeros((len(first), 3, 3, WIDTH))
         for n in range(3):
             self._splines[:, n, :, :ORDER] = _spline(places, n) / self._steps[:, None] ** n
-        #: Its first point, as an index into the flattened grid.
-        self._first = np.ravel_multi_index(tuple(first.astype(int).T), self._reached.tolist())
-        self._excess, self.nbytes = values[SPREAD:, own].T.copy(), self._splines.nbytes
+        #: Its first point, as an index into the flattened box.
+        self._first = first @ strides_of(self._high - self._low)
+        self._excess, self.nbytes = values[SPREAD:].T.copy(), self._splines.nbytes
 
-    def _spectrum(self, k: Array) -> Array:
+    def _spectrum(self, k: Array, waves: range) -> Array:
         """Return the kernel's transform, with the smoothing by the two splines taken out."""
         terms, factors = self._terms.without_constants(self._periods, k), []
         smoothing = fft.rfft(_spline(np.arange(1.0, ORDER)), 4 * _FILTER)
@@ -81,11 +92,7 @@ class ParticleMesh:
             count = length if self._closed[axis] else self._reached[axis]
             steps = gaussians.offsets(count, length)
             x = step * np.arange(steps.min() - _FILTER, steps.max() + _FILTER + 1)
-            samples = terms.along(x, 0, self._periods[axis], k[axis])[0]
-            if not (k.any() or self._periods[axis]) and np.count_nonzero(self._periods) == 2:
-                # Wide Gaussians add a huge constant, which neutral charges feel only as rounding.
-                wide = terms.t * self._periods.max() < 0.5
-                samples[wide] = np.expm1(-(np.outer(terms.t[wide], x) ** 2))
+            samples = terms.at_points(x, axis, self._periods, k)
             samples = (sliding_window_view(samples, len(undo), axis=1) @ undo)[
                 :, steps - steps.min()
             ]
@@ -93,41 +100,20 @@ class ParticleMesh:
             factors.append(fft.fft(samples * phases))
         if not k.any():
             factors = [factor.real for factor in factors]
-            factors[2] = factors[2][:, : self._lengths[2] // 2 + 1]
+        factors[2] = factors[2][:, waves.start : waves.stop]
         return gaussians.combine(terms.weights, *factors).real
 
     def operator(self, k: Array) -> Callable[[Array], Array]:
-        """Return the map from all charges to this rank's share of their potentials.
+        """Return the map from this rank's charges to their potentials.
 
         They are real for k = 0, and complex for any other k in the first zone.
         """
-        spectrum, shape = self._spectrum(k), tuple(self._lengths)
-        index = np.indices(self._reached.tolist()).reshape(3, -1).T
-        places = np.ravel_multi_index(tuple((index % shape).T), shape)
-        phases = np.exp(-1j * index @ (k * self._steps)) if k.any() else np.ones(len(index))
-        unfold = sp.csr_array(
-            (phases, places, np.arange(len(index) + 1)), (len(index), np.prod(shape))
-        )
-        fold, clouds = unfold.T.conj(), (self._first, self._splines, self._excess, self._reached)
+        grid = self._reached, self._lengths.tolist(), self._low, self._high
+        convolve = bloch_convolution(self._comm, *grid, partial(self._spectrum, k), k * self._steps)
+        shape = self._high - self._low
+        clouds = self._first, self._splines, self._excess, shape
         deposit, gather = partial(_spread, *clouds), partial(_gather, *clouds)
-        forward, back = (fft.fftn, fft.ifftn) if k.any() else (fft.rfftn, fft.irfftn)
-
-        def apply(charges: Array) -> Array:
-            grid = fold @ _by_parts(deposit, charges[self._own])
-            grid = total(self._comm, grid.view(float)).view(grid.dtype).reshape(shape)
-            grid = unfold @ back(forward(grid) * spectrum, shape).ravel()
-            result = np.zeros_like(charges)
-            result[self._own] = _by_parts(gather, grid)
-            return result
-
-        return apply
-
-
-def _by_parts(operator: Callable[[Array], Array], x: Array) -> Array:
-    """Apply a real, linear map to a vector that may be complex."""
-    if np.isrealobj(x):
-        return operator(np.ascontiguousarray(x))
-    return operator(x.real.copy()) + 1j * operator(x.imag.copy())
+        return lambda q: by_parts(gather, convolve(by_parts(deposit, q).reshape(shape)).ravel())
 
 
 @inline

@@ -6,14 +6,14 @@ import numpy as np
 
 from femag.codegen.jit import inline, kernel
 from femag.codegen.triples import Triple, add_product, add_scaled, add_up, get, put, zero
-from femag.core.parallel import anywhere
+from femag.core.parallel import anywhere, largest
 from femag.core.types import Array
 from femag.integrators.llg import LLG
 from femag.linalg import sparse
 from femag.linalg.halo import localise
 
 #: A link is stiff if it is this many times its node's third strongest, and worth over a terahertz.
-_CONTRAST, LEAST_FREQUENCY = 2.0, 2e12 * math.pi
+_CONTRAST, _LEAST_FREQUENCY = 2.0, 2e12 * math.pi
 #: A column has at most this many links in a row.
 _TALLEST = 8
 
@@ -24,12 +24,17 @@ type _Members = tuple[Array, Array, Array]
 class Columns:
     """The sets of nodes that stiff links join. All ranks must call each method together."""
 
-    def __init__(self, llg: LLG, heads: Array) -> None:
-        """`heads` holds, for each node, the least number in its column."""
+    def __init__(self, llg: LLG, heads: Array, weakest: float) -> None:
+        """`heads` holds each column's least number, and `weakest` is a link's frequency."""
         self._halo, (heads,) = localise(llg.linear.layout, heads)
         inertia = llg.shares / np.where(llg.mobility > 0, llg.mobility, llg.speed)
         sums = np.bincount(heads, inertia, len(heads) + self._halo.size).astype(float)
         weights = inertia / self._halo.extend(self._halo.accumulate(sums))[heads]
+        counts = self._halo.accumulate(np.bincount(heads, minlength=len(sums)))
+        #: A chain of so many such links has no mode below this angular frequency.
+        self.frequency = weakest * (
+            1 - math.cos(math.pi / largest(llg.comm, counts.max(initial=2)))
+        )
         order = np.argsort(heads, kind="stable")
         self._heads, starts = np.unique(heads[order], return_index=True)
         starts = np.append(starts, len(order)).astype(np.uint32)
@@ -42,10 +47,10 @@ class Columns:
         layout, scalar = llg.linear.layout, llg.linear.scalar
         row = sparse.row_numbers(scalar)
         frequencies = 2 * llg.mobility[row] * scalar.data * (scalar.indices != row + layout.offset)
-        if not anywhere(llg.comm, (frequencies > LEAST_FREQUENCY).any()):
+        if not anywhere(llg.comm, (frequencies > _LEAST_FREQUENCY).any()):
             return None
         third = _third_largest(scalar.indptr.astype(np.int64), frequencies)
-        stiff = frequencies > np.maximum(_CONTRAST * third, LEAST_FREQUENCY)[row]
+        stiff = frequencies > np.maximum(_CONTRAST * third, _LEAST_FREQUENCY)[row]
         halo, (others,) = localise(layout, scalar.indices[stiff])
         free = halo.extend(llg.mobility)[others] > 0
         if not anywhere(llg.comm, free.any()):
@@ -57,7 +62,8 @@ class Columns:
                 np.maximum.at(handed, here, handed[there])
             before, heads = heads, -halo.accumulate(handed, np.maximum)
             if not anywhere(llg.comm, (heads != before).any()):
-                return cls(llg, heads)
+                weakest = -largest(llg.comm, (-frequencies[stiff]).max(initial=-np.inf))
+                return cls(llg, heads, float(weakest))
         return None
 
     def _elsewhere(self, v: Array) -> Array:

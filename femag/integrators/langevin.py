@@ -34,8 +34,8 @@ class Langevin(SingleRate):
 
     def __init__(self, field: EffectiveField, rtol: float, plain: bool) -> None:
         super().__init__(field, rtol)
-        #: The constant field, with the present step's noise.
-        self._noisy = self._constant
+        #: The constant field without noise. `_constant` has the present step's too.
+        self._quiet = self._constant
         #: The energies, and then spin transport with all that depends on it.
         self._groups: list[SampledTerms] = []
         for costly in () if plain else (False, True):
@@ -44,14 +44,12 @@ class Langevin(SingleRate):
         self._started = False
 
     def _background(self, m: Array, t: float) -> Array:
-        if self._started:
-            field = self._noisy
-            for group in self._groups:
-                field = group.added_to(field, m, t)
-            return field
-        if not self._field.slow:
-            return self._noisy
-        return self._noisy + self._field.sample_slow(m, t, self._rtol, False).remainder
+        if not self._started:
+            return super()._background(m, t)
+        field = self._constant
+        for group in self._groups:
+            field = group.added_to(field, m, t)
+        return field
 
     def _frequency(self, m: Array, t: float) -> float:
         slow = self._field.stiffness(m, t, slow_only=False)
@@ -69,7 +67,7 @@ class Langevin(SingleRate):
 
     def start(self, control: StepController, m: Array, t: float, at_rest: bool) -> Point:
         """Return the first point."""
-        self._noisy, self._started = self._constant, False
+        self._constant, self._started = self._quiet, False
         for part in self._field.slow.values():  # No error control would catch a kink.
             part.forget_past()
         if self._groups:
@@ -88,10 +86,10 @@ class Langevin(SingleRate):
         assert dt is not None
         first = _first_draw(dt)
         while True:
-            k, before, self._noisy = math.floor(point.t / dt + 1e-6), point.t, self._constant
+            k, before, self._constant = math.floor(point.t / dt + 1e-6), point.t, self._quiet
             for noise in self._field.noises:
                 strength = noise.strength((k + 0.5) * dt, llg.alpha, llg.gamma)
-                self._noisy = _add_noise(self._noisy, strength, dt, noise.draw(first + k))
+                self._constant = _add_noise(self._constant, strength, dt, noise.draw(first + k))
             end = limit if limit < (k + 1 + 1e-6) * dt else (k + 1) * dt
             point = Point(point.t, point.m, point.step, None, point.past)
             if (shown := wanted(before, end)) or k % _CHECK_EVERY == 0 or end == limit:

@@ -14,102 +14,115 @@ import numpy as np
 
 from femag.core.parallel import largest, total
 from femag.core.types import Array
-from femag.integrators.columns import LEAST_FREQUENCY, Columns
+from femag.integrators.columns import Columns
 from femag.integrators.error_norms import LOCAL_ALLOWANCE, Sizes
 from femag.integrators.llg import LLG
 from femag.integrators.runge_kutta import TABLEAUX, RungeKutta
 from femag.integrators.scheme import Point, Step
 from femag.integrators.step_control import StepController
 
-#: Scaling is used if it makes the stable step at least this many times as long.
+#: Scaling is used if it can make the stable step at least this many times as long.
 _LEAST_GAIN = 1.5
-#: Plain steps between two looks at whether the columns are rigid enough.
-_LOOK_EVERY = 16
+#: The added inertia is at most this many times the true one. Less than the least is not worth it.
+_MOST, _LEAST = 100.0, 0.25
+#: The error may be this share of rk4's bound, which is meant for an estimate that is too high.
+_SHARE = 0.25
+#: The steps between two increases of the inertia, and the share of the bound that they aim at.
+_LOOK_EVERY, _AIM = 8, 0.5
 
 
 class _ScaledRungeKutta(RungeKutta):
-    """rk4, with the motion within each column slowed by a `factor`."""
+    """rk4, with the motion within each column slowed by `added` times its own inertia."""
 
-    def __init__(self, llg: LLG, columns: Columns, factor: float, fastest: float) -> None:
+    def __init__(self, llg: LLG, columns: Columns, most: float, fastest: float) -> None:
+        """`fastest` is the highest frequency of the linear part with the `most` inertia added."""
         super().__init__(llg, TABLEAUX["rk4"])
-        self.columns, self.factor, self.fastest = columns, factor, fastest
+        self.columns, self.most, self.added = columns, most, 0.0
+        self._slope = (llg.fastest - fastest) * (1 + most) / most
 
     def rate(self, m: Array, t: float, out: Array) -> Array:
         """Write the slowed dm/dt into `out`. The step's normalising takes off its part along m."""
-        return self.columns.slow_down(self.llg.rate(m, t, out), self.factor)
+        self.llg.rate(m, t, out)
+        return self.columns.slow_down(out, 1 / (1 + self.added)) if self.added else out
 
     def stable_step(self, m: Array, t: float) -> float:
-        """Return the limit that the fastest of the slowed modes sets."""
-        return self.radius / (self.llg.frequency(m, t) - self.llg.fastest + self.fastest)
+        """Return the limit that the fastest mode sets.
+
+        Its frequency is convex in the factor of slowing, so a line between its ends bounds it.
+        """
+        lowered = self._slope * self.added / (1 + self.added)
+        return self.radius / (self.llg.frequency(m, t) - lowered)
 
 
 class MassScaling(StepController):
-    """The step control of rk4, which scales the mass for as long as that does no harm.
+    """The step control of rk4, which also adds as much inertia as does no harm.
 
     The added inertia carries a share of the motion, which is the relative error of its speed. It
-    also makes each column's twist lag. A step in which either is too large is taken again without
-    scaling, as are those after it, until the columns are rigid once more.
+    also makes each column's twist lag. If either is too large, the step is taken again with less.
     """
 
-    def __init__(self, scaled: _ScaledRungeKutta, tol: float) -> None:
-        self._plain, self._scaled = RungeKutta(scaled.llg, TABLEAUX["rk4"]), scaled
-        super().__init__(self._plain, tol, None)
-        #: How many times as long the scaled steps can be.
-        self.gain = scaled.llg.fastest / scaled.fastest
-        self._wait = self._patience = _LOOK_EVERY
+    def __init__(self, scaled: _ScaledRungeKutta, tol: float, gain: float) -> None:
+        super().__init__(scaled, tol, None)
+        #: The steps can be up to `gain` times as long as without scaling.
+        self._scaled, self.gain = scaled, gain
         self._least_alpha = -float(largest(scaled.llg.comm, (-scaled.llg.alpha).max(initial=-1)))
+        self._wait, self._worst = _LOOK_EVERY, 0.0
 
     @classmethod
     def of(cls, llg: LLG, tol: float) -> "MassScaling | None":
         """Return the step control, if the mesh has columns and they set the stable step."""
         if (columns := Columns.of(llg)) is None:
             return None
+        # Once their twist is as slow as the fastest motion of rigid columns, more gains little.
         rigid = llg.highest_frequency(lambda v: columns.slow_down(v, 0.0), steps=10)
-        # Less than this would gain nothing more, and a tiny factor would only add to the error.
-        factor = max(rigid / llg.fastest, 0.01)
-        if factor > 1 / _LEAST_GAIN:
+        if (factor := max(rigid / llg.fastest, 1 / (1 + _MOST))) > 1 / _LEAST_GAIN:
             return None
         fastest = llg.highest_frequency(lambda v: columns.slow_down(v, math.sqrt(factor)))
-        if fastest > llg.fastest / _LEAST_GAIN:
+        if (gain := llg.fastest / fastest) < _LEAST_GAIN:
             return None
-        return cls(_ScaledRungeKutta(llg, columns, factor, fastest), tol)
+        return cls(_ScaledRungeKutta(llg, columns, 1 / factor - 1, fastest), tol, gain)
 
     def start(self, m: Array, t: float, at_rest: bool) -> Point:
         """Start without scaling, since the columns may ring."""
-        self.scheme, self._wait = self._plain, _LOOK_EVERY
+        self._scaled.added, self._wait, self._worst = 0.0, _LOOK_EVERY, 0.0
         return super().start(m, t, at_rest)
 
     def advance(self, start: Point, limit: float) -> tuple[Point, Step]:
         """Take one step, which ends at `limit` at the latest."""
-        point, step = super().advance(start, limit)
-        if self.scheme is self._scaled:
-            if self._excess(start, point, 1.0) <= 1:
-                self._patience = max(self._patience - 1, _LOOK_EVERY)
-                return point, step
+        scaled = self._scaled
+        while True:
+            point, step = super().advance(start, limit)
+            added, self._wait = scaled.added, self._wait - 1
+            if added or self._wait <= 0:
+                self._worst = max(self._worst, excess := self._excess(start, point))
+            if not (added and added * excess > 1):
+                break
             self.accepted, self.rejected = self.accepted - 1, self.rejected + 1
-            self._wait = self._patience = 2 * self._patience
-            return super().advance(self._change_to(self._plain, start), limit)
-        self._wait -= 1
+            start, self._wait = self._with(_AIM / excess, start), 4 * _LOOK_EVERY
         if self._wait <= 0:
-            self._wait = _LOOK_EVERY
-            # Scaled, the columns would twist as fast as now, in order to follow their neighbours.
-            if self._excess(start, point, self.gain) <= 0.5:
-                point = self._change_to(self._scaled, point)
+            best = min(_AIM / (self._worst + 1e-30), 2 * added + 1, scaled.most)
+            self._wait, self._worst = _LOOK_EVERY, 0.0
+            if best > added:
+                point = self._with(best, point)
         return point, step
 
-    def _change_to(self, scheme: RungeKutta, point: Point) -> Point:
-        self.scheme, self.stable = scheme, scheme.stable_step(point.m, point.t)
+    def _with(self, added: float, point: Point) -> Point:
+        """Change the added inertia."""
+        added *= added >= _LEAST
+        if added == self._scaled.added:
+            return point
+        self._scaled.added = added
+        self.stable = self._scaled.stable_step(point.m, point.t)
         return replace(point, rate=None)
 
-    def _excess(self, start: Point, end: Point, stretch: float) -> float:
-        """Return the error of scaling over its bound, in a step `stretch` times this one."""
-        scaled, llg = self._scaled, self._scaled.llg
+    def _excess(self, start: Point, end: Point) -> float:
+        """Return a step's error over its bound, for each unit of added inertia."""
+        scaled, llg, taken = self._scaled, self._scaled.llg, end.t - start.t
         assert end.rate is not None
         *sums, most = scaled.columns.twist(end.rate, llg.shares)
         speed, twist = np.sqrt(total(llg.comm, np.array(sums))).tolist()
-        taken, added = stretch * (end.t - start.t), 1 / scaled.factor - 1
-        lag = added * max(twist, math.sqrt(largest(llg.comm, most)) / LOCAL_ALLOWANCE)
-        error = taken * added * twist**2 / (speed or 1.0)
+        lag = max(twist, math.sqrt(largest(llg.comm, most)) / LOCAL_ALLOWANCE)
+        error = taken * twist**2 / (speed or 1.0)
         sizes = Sizes(error, error, 0.0, taken * speed, 0.0, self._least_alpha)
         allowed = self._norms.allowed(scaled.bound, sizes) + self._leftover
-        return max(lag / (LEAST_FREQUENCY * self.tol), error / allowed)
+        return max(lag / (scaled.columns.frequency * self.tol), error / (_SHARE * allowed))

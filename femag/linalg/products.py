@@ -1,6 +1,7 @@
 """Products of sparse matrices with nodal arrays: by kernels made for their blocks, or by PETSc."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -64,15 +65,16 @@ class SparseOperator:
     def __init__(self, layout: Layout, matrix: RowMatrix) -> None:
         self._block, self._rows = getattr(matrix, "blocksize", (1, 1)), layout.size
         self._reference: PetscProduct | None = None
-        self._runs: runs.Runs | None = None
         if is_petsc_only():
             columns = self._block[1] * layout.size
             self._reference = PetscProduct(sparse.to_petsc(layout.comm, matrix, columns))
             return
         self._halo, (local,) = localise(layout, matrix.indices)
         self._stencils = Stencils.of(matrix.indptr, local - sparse.row_numbers(matrix), matrix.data)
-        if self._block == (1, 1):
-            self._runs = runs.Runs.of(self._stencils, 1)
+
+    @cached_property
+    def _runs(self) -> runs.Runs | None:
+        return runs.Runs.of(self._stencils, 1) if self._reference is None else None
 
     def added_to(self, rest: Array, x: Array) -> Array:
         """Return `rest` plus the product of a matrix of scalars with owned nodal vectors."""

@@ -30,7 +30,7 @@ class Stencils(NamedTuple):
         starts, steps = starts.astype(np.int64), steps.astype(np.int64)
         flat = np.ascontiguousarray(values, float).ravel()
         width = len(flat) // max(len(steps), 1)
-        first, kinds = _distinct(starts, steps, flat, width, _BITS)
+        first, kinds = distinct_sparse_rows(starts, steps, flat, width)
         counts = np.diff(starts)[first]
         ends = np.append(0, np.cumsum(counts))
         kept = np.repeat(starts[first] - ends[:-1], counts) + np.arange(ends[-1])
@@ -44,13 +44,14 @@ def distinct_rows(rows: Array, bits: int = _BITS) -> tuple[Array, Array]:
     Rows count as equal if they agree to so many `bits` of their largest entry.
     """
     flat, each = np.ascontiguousarray(rows, float).ravel(), np.arange(len(rows) + 1)
-    return _distinct(each, 0 * each, flat, rows.shape[1], bits)
+    return distinct_sparse_rows(each, 0 * each, flat, rows.shape[1], bits)
 
 
-def _distinct(
-    starts: Array, steps: Array, values: Array, width: int, bits: int
+def distinct_sparse_rows(
+    starts: Array, steps: Array, values: Array, width: int, bits: int = _BITS
 ) -> tuple[Array, Array]:
-    rows = starts, steps, values, width, bits
+    """Do the same for rows in the CSR format, whose entries are `width` of the flat values."""
+    rows = starts, steps.astype(np.int64, copy=False), values, width, bits
     _, first, which = np.unique(_hashes(*rows), return_index=True, return_inverse=True)
     return np.unique(_confirmed(*rows, first[which]), return_inverse=True)
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
@@ -21,11 +21,11 @@ from femag.discretisation.functions import Function
 from femag.fd import finite_differences  # noqa: F401  (It registers itself for a `Grid`.)
 from femag.fem import finite_elements  # noqa: F401  (It registers itself for a `Mesh`.)
 from femag.linalg import vectors
-from femag.linalg.backend import is_petsc_only
 from femag.mesh import selection
 from femag.mesh.base import BaseMesh
 from femag.mesh.selection import Region, Surface
 from femag.model import advice
+from femag.model.bound_terms import Bindable, BoundTerms
 from femag.model.contribution import Contribution
 
 type Fixed = Region | Callable[[Array], object] | None
@@ -45,22 +45,6 @@ class State:
     assigned: bool = False
     #: The contributions of whose energy m is a minimum, if a minimiser has left it.
     minimum_of: list[Contribution] | None = None
-
-
-class Bindable(Protocol):
-    """What a magnet needs of a term."""
-
-    def settings_revision(self) -> object:
-        """Return something that changes whenever a parameter does."""
-
-    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
-        """Build the term's operators."""
-
-    def faces_cut_on(self, magnet: Magnet) -> Array | None:
-        """Return the faces at which the term takes the place of direct exchange, if it may."""
-
-    def stiffness_on(self, magnet: Magnet) -> Array | None:
-        """Return its exchange stiffness along x, y and z, if it has one."""
 
 
 class Magnet:
@@ -95,13 +79,8 @@ class Magnet:
         self._assigned: tuple[CoefficientLike, Array] | None = None
         #: How far a moving window has carried the mesh along its wire.
         self.shift = np.zeros(3)
-        self._bound: dict[int, tuple[Bindable, object, Contribution]] = {}
-        #: The faces inside the magnet across which no derivative of m is taken, if there are any.
-        self.cuts: Array | None = None
-        #: The terms' exchange stiffnesses, by their ids; none if all are uniform.
-        self.stiffnesses: dict[int, Array] = {}
+        self.bound = BoundTerms()
         self._live_Ms: Coefficient | None = None
-        self._cut_for: list[tuple[Bindable, object]] = []
         self.set_Ms(Ms)
         self.set_alpha(alpha)
         self.set_gamma(gamma)
@@ -116,7 +95,7 @@ class Magnet:
 
     def __copy__(self) -> Magnet:
         twin = object.__new__(Magnet)
-        vars(twin).update(vars(self) | {"given": dict(self.given), "_bound": dict(self._bound)})
+        vars(twin).update(vars(self) | {"given": dict(self.given), "bound": copy(self.bound)})
         return twin
 
     # The material.
@@ -148,7 +127,7 @@ class Magnet:
         self.largest_Ms = float(largest(self.comm, self.Ms.max(initial=0)))
         self.moments, self.given["Ms"] = domain.lump(self.Ms), frozen(value)
         self._live_Ms = coefficient if coefficient.is_live else None
-        self._bound = {key: entry for key, entry in self._bound.items() if entry[2].outlasts_Ms}
+        self.bound.drop(lambda part: not part.outlasts_Ms)
         if (width := np.ptp(domain.bounds, axis=0).max()) > 1e-3:
             warn(
                 f"the magnet is {width:.3g} m wide. Lengths are in metres: give shapes 100e-9 "
@@ -168,9 +147,7 @@ class Magnet:
             drift = np.abs(self._live_Ms.cells()[self.domain.parent] / self.Ms - 1)
             if largest(self.comm, drift.max(initial=0)) > _DRIFT:
                 self.set_Ms(self.given["Ms"])
-        for key, (*_, part) in list(self._bound.items()):
-            if part.is_stale(self.t):
-                del self._bound[key]
+        self.bound.drop(lambda part: part.is_stale(self.t))
 
     def set_alpha(self, value: CoefficientLike) -> None:
         """Take a new Gilbert damping, or `None`."""
@@ -343,43 +320,11 @@ class Magnet:
 
     def contribution(self, term: Bindable) -> Contribution:
         """Return a term's operators, which are built anew only if they are stale."""
-        revision = term.settings_revision(), is_petsc_only()
-        if id(term) not in self._bound or self._bound[id(term)][1] != revision:
-            self._bound[id(term)] = term, revision, term.bind_to_magnet(self)
-        return self._bound[id(term)][2]
-
-    def built_contributions(self) -> list[Contribution]:
-        """Return the operators that there are, without building any."""
-        return [part for *_, part in self._bound.values()]
+        return self.bound.of(term, self)
 
     def contributions(self) -> list[Contribution]:
         """Return the operators of all the system's terms."""
-        return [self.contribution(term) for term, _ in self._cut_for]
-
-    def update_links(self, terms: Iterable[Bindable]) -> None:
-        """Take the terms' cuts and stiffnesses. The terms that a change affects are bound anew."""
-        now = [(term, term.settings_revision()) for term in terms]
-        if now == self._cut_for:
-            return
-        asked = [faces for term, _ in now if (faces := term.faces_cut_on(self)) is not None]
-        cuts = np.logical_or.reduce(asked) if asked else None
-        if cuts is not None and not anywhere(self.comm, cuts.any()):
-            cuts = None
-        if cuts is not self.cuts and anywhere(self.comm, not np.array_equal(cuts, self.cuts)):  # type: ignore[arg-type]
-            self.cuts = cuts
-            self._bound = {k: v for k, v in self._bound.items() if v[2].outlasts_Ms}
-        given = {id(term): A for term, _ in now if (A := term.stiffness_on(self)) is not None}
-        given = given if any(A.ndim > 1 for A in given.values()) else {}
-        before, self.stiffnesses, self._cut_for = self.stiffnesses, given, now
-        same = given.keys() == before.keys() and all(
-            np.array_equal(A, before[key]) for key, A in given.items()
-        )
-        if anywhere(self.comm, not same):
-            self._bound = {k: v for k, v in self._bound.items() if not v[2].reads_stiffness}
-
-    def keep_only(self, terms: Iterable[Bindable]) -> None:
-        """Drop the operators of all other terms."""
-        self._bound = {id(t): self._bound[id(t)] for t in terms if id(t) in self._bound}
+        return [self.contribution(term) for term, _ in self.bound.linked]
 
 
 def _as_gathered(name: str, value: CoefficientLike, domain: Domain) -> CoefficientLike:

@@ -140,7 +140,7 @@ class System:
 
     @t.setter
     def t(self, value: float) -> None:
-        t, parts = checks.number("t", value), self.magnet.built_contributions()
+        t, parts = checks.number("t", value), self.magnet.bound.built()
         own = [(part, part.own_state()) for part in parts if t != self.magnet.t]
         self.magnet.set_time(t)
         for part, state in own:  # Nothing warms, and no spin gathers, while the clock is set.
@@ -183,14 +183,14 @@ class System:
                 )
         grown = list(self._terms)
         try:
-            self.magnet.update_links([*grown, *terms])
+            self.magnet.bound.link([*grown, *terms], self.magnet)
             for term in terms:
                 self.magnet.contribution(term)
                 warn_if_repeated(term, grown, self.magnet)
                 grown.append(term)
         except Exception:
-            self.magnet.keep_only(self._terms)
-            self.magnet.update_links(self._terms)
+            self.magnet.bound.keep_only(self._terms)
+            self.magnet.bound.link(self._terms, self.magnet)
             raise
         self._terms = grown
 
@@ -205,7 +205,7 @@ class System:
                 f"a parameter follows the results of {term!r}; change that one instead"
             )
         self._terms.remove(found)
-        self.magnet.keep_only(self._terms)
+        self.magnet.bound.keep_only(self._terms)
         self._effective = None
 
     def _implied(self) -> list[Term]:
@@ -242,14 +242,14 @@ class System:
         )
 
     def _bound(self, term: Term) -> Contribution:
-        self.magnet.update_links(self._terms)
+        self.magnet.bound.link(self._terms, self.magnet)
         self.magnet.follow()
         return self.magnet.contribution(term)
 
     def bound_terms(self) -> EffectiveField:
         """Return the sum of the terms: the same object, for as long as none of them changes."""
         require_present(self.mesh.comm)
-        self.magnet.update_links(self._terms)
+        self.magnet.bound.link(self._terms, self.magnet)
         self.magnet.follow()
         now = EffectiveField(self.magnet, self._labelled())
         last = self._effective

@@ -113,9 +113,9 @@ class _LocalTerm(Term):
             return value
 
         faces = self._faces_of_term(magnet)
-        others = [A for key, A in magnet.stiffnesses.items() if key != id(self)]
+        others = [A for key, A in magnet.bound.stiffnesses.items() if key != id(self)]
         stiffness = sum(others, np.zeros((len(magnet.Ms), 3))) if others else None
-        return Density(expression, parameters, self._is_energy, faces, magnet.cuts, stiffness)
+        return Density(expression, parameters, self._is_energy, faces, magnet.bound.cuts, stiffness)
 
     def _parameters_in_cells(self, coefficients: dict[str, Coefficient], t: float) -> Cells:
         """Return the parameters in each cell, checked, and with directions normalised."""

@@ -68,7 +68,10 @@ class _ZhangLi(Contribution):
             j = self.domain.take_cells(self._current.conductor, self._current.current_density(m, t))
             xi = self._xi.cells(t)
             drift = self._P.cells(t) * MU_B / (ELEMENTARY_CHARGE * (1 + xi**2) * gamma.cells(t))
-            self._last = gamma, self.domain.advection(j * drift[:, None], xi, self._magnet.cuts)
+            self._last = (
+                gamma,
+                self.domain.advection(j * drift[:, None], xi, self._magnet.bound.cuts),
+            )
         return self._last[1]
 
     def field(self, m: Array, t: float) -> Array:

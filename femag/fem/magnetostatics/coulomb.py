@@ -6,24 +6,23 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
-from femag.bem import near_field
-from femag.bem.clouds import CORE, Clouds
-from femag.bem.dense import DenseClouds
+from femag.bem import element_pairs, ewald, near_field
+from femag.bem.clouds import CORE
 from femag.bem.elements import Elements
-from femag.bem.ewald import PeriodicClouds
-from femag.bem.grid_near_field import Patch, ShortCopy, StencilBlocks, cuboid_groups
-from femag.bem.hmatrix import CloudMatrix
+from femag.bem.grid_near_field import Patch, ShortCopy, StencilBlocks
 from femag.bem.near_rows import Nodes
-from femag.bem.node_grid import GridClouds, GridPairs, NodeGrid
+from femag.bem.node_grid import GridPairs, NodeGrid
 from femag.bem.pair_blocks import PairBlocks, pairs_within
 from femag.core.parallel import anywhere, concatenate, total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.fem.magnetostatics import charges, unfolded
-from femag.fem.magnetostatics.neighbours import with_neighbours
+from femag.fem.magnetostatics.far_field import FarField
+from femag.fem.magnetostatics.neighbours import too_many_images, with_neighbours
 from femag.fem.magnetostatics.sharpening import INVERSE_ROOT, sharpening
 from femag.fem.p1 import P1Domain
 from femag.fem.poisson import Poisson
+from femag.linalg.convolution import by_parts
 from femag.linalg.halo import Halo
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
@@ -34,14 +33,25 @@ _PATTERN = 2.56
 _MAX_INNER_NODES, _MAX_DENSE_NODES, _MAX_PAIRS_PER_NODE, _MAX_PAIRS = 100_000, 10_000, 1500, 1e7
 #: A short copy with more nodes than this saves no memory.
 _MAX_COPY = 60_000
+#: Nor does one with so many times the nodes, most of which are periodic images.
+_MAX_IMAGES = 4
 
 
 def node_grid(domain: P1Domain) -> NodeGrid | None:
-    """Return the regular grid on which the nodes of an open magnet lie, if there is one."""
-    if domain.lattice:
-        return None
-    sides = domain.cell_sizes() / domain.mesh.summary.scale
-    return NodeGrid.of(domain.comm, charges.scaled(domain)[: domain.size], sides, charges.CORE_SIZE)
+    """Return the regular grid on which the nodes lie, if there is one and it is of use."""
+    scale, periods = domain.mesh.summary.scale, domain.lattice.periods
+    points, sides = charges.scaled(domain), domain.cell_sizes() / scale
+    grid = NodeGrid.of(domain.comm, points, sides, charges.CORE_SIZE, periods / scale)
+    if grid is None or not periods.any():
+        return grid
+    radius = float(np.linalg.norm(grid.steps)) / 2 * scale
+    few = domain.global_size <= ewald.FEW
+    return None if few or too_many_images(domain, _reach(domain, grid), radius) else grid
+
+
+def _reach(domain: P1Domain, grid: NodeGrid | None) -> float:
+    """Return how far the near field looks. On a grid, a rank works out its nodes' whole rows."""
+    return element_pairs.REACH + (grid is not None) * (1 + _PATTERN * (domain.bodies[0] > 1))
 
 
 def obstacle(domain: P1Domain, grid: NodeGrid | None, dense: bool) -> str | None:
@@ -69,20 +79,6 @@ def obstacle(domain: P1Domain, grid: NodeGrid | None, dense: bool) -> str | None
     return None
 
 
-class _Gathered:
-    """Whole vectors in the order of the ids, for the dense and the periodic sum."""
-
-    def __init__(self, domain: P1Domain) -> None:
-        self._comm, self._order = domain.comm, np.argsort(concatenate(domain.comm, domain.ids))
-        self._own = np.argsort(self._order)[domain.own_numbers]
-
-    def values(self, own: Array) -> Array:
-        return concatenate(self._comm, own)[self._order]
-
-    def operator(self, product: Operator) -> Operator:
-        return lambda own: product(self.values(own))[self._own]
-
-
 class Coulomb:
     """The Galerkin operator of the charges of a linear m, which needs no Poisson problem.
 
@@ -99,32 +95,12 @@ class Coulomb:
         elements = charges.charged_elements(domain, Ms, faces)
         clouds = charges.node_clouds(domain, faces, elements)
         self._set_up_near(elements, clouds, grid)
-        self._set_up_far(clouds, grid, dense, tol)
-
-    @timed("set-up: far field")
-    def _set_up_far(self, clouds: Array, grid: NodeGrid | None, dense: bool, tol: float) -> None:
-        comm, lattice = self._domain.comm, self._domain.lattice
-        self.operator: DenseClouds | CloudMatrix | GridClouds | PeriodicClouds
-        if lattice or dense:
-            self._gathered = _Gathered(self._domain)
-            clouds = np.ascontiguousarray(self._gathered.values(clouds.T).T)
-        if lattice:
-            self.operator = PeriodicClouds(comm, clouds, lattice.periods / self._scale, dense, tol)
-        elif dense:
-            self.operator = DenseClouds(comm, Clouds(clouds), clouds.shape[1])
-        elif grid is not None:
-            self.operator = GridClouds(comm, grid, clouds)
-        else:
-            self.operator = CloudMatrix(comm, Clouds(clouds), clouds.shape[1], tol)
-        product = self.operator.product
-        self._far = self._gathered.operator(product) if lattice or dense else product
+        self.far = FarField(domain, clouds, grid, dense, tol)
 
     @timed("set-up: near field")
     def _set_up_near(self, own: Elements, clouds: Array, grid: NodeGrid | None) -> None:
         domain, comm = self._domain, self._domain.comm
-        # A node's whole row needs the cells around it too, which may be another rank's.
-        reach = near_field.REACH + (grid is not None) * (1 + _PATTERN * (domain.bodies[0] > 1))
-        elements, numbers, self._offsets = with_neighbours(domain, own, reach)
+        elements, numbers, self._offsets = with_neighbours(domain, own, _reach(domain, grid))
         self._halo = Halo(domain, numbers[domain.size :])
         bodies, volumes = (
             self._halo.extend(v[: domain.size]) for v in (domain.bodies[1], domain.volumes)
@@ -135,25 +111,25 @@ class Coulomb:
         self._blocks: PairBlocks | StencilBlocks
         if grid is not None and not anywhere(comm, not domain.size):
             copy = ShortCopy(grid, Patch(clouds, nodes, elements), domain.bodies[0])
-            if not anywhere(comm, copy.size > _MAX_COPY or copy.has_twins):
+            most = min(_MAX_COPY, _MAX_IMAGES * domain.size if domain.lattice else np.inf)
+            if not anywhere(comm, copy.size > most or copy.has_twins):
                 self._blocks, self._lumped = copy.correction(domain.size)
-                self._halo = Halo(domain, numbers[self._blocks.ghosts])
+                self._halo = Halo(domain, numbers[ghosts := self._blocks.ghosts])
+                if domain.lattice:
+                    self._offsets = self._offsets[np.append(np.arange(domain.size), ghosts)]
                 return
         pairs = pairs_within(nodes.points, nodes.radii, len(domain.numbers))
-        between, groups = None, near_field.compact_groups(elements, len(own.nodes))
-        if grid is not None and groups:
-            between, groups = (
-                GridPairs(grid, clouds, *grid.stencils(clouds), near_field.reach(elements)),
-                cuboid_groups(grid, own),
-            )
-        found = near_field.correction(clouds, nodes, elements, groups, pairs, between)
+        between = None
+        if grid is not None and len(own.nodes):
+            between = GridPairs(grid, clouds, *grid.stencils(clouds), element_pairs.reach(elements))
+        found = near_field.correction(clouds, nodes, elements, len(own.nodes), pairs, between)
         self._blocks = PairBlocks(pairs, found.blocks, found.own)
         self._lumped = self._halo.accumulate(found.lumped)
 
     @timed("far field")
     def __call__(self, load: Array) -> Array:
         """Return the potential of the lumped charges."""
-        return self._far(load) / self._scale
+        return self.far.product(load) / self._scale
 
     def field(self, Ms: Array, moments: Array, far: Operator, sharpened: bool) -> Operator:
         """Return the whole field, given the `far` one that this potential causes."""
@@ -171,21 +147,18 @@ class Coulomb:
 
     def bloch(self, Ms: Array, moments: Array, sharpened: bool) -> Callable[[Array], Operator]:
         """Return the function of k that gives the same field for a Bloch wave."""
-        domain, clouds = self._domain, self.operator
-        assert isinstance(clouds, PeriodicClouds)
+        domain, whole_rows = self._domain, isinstance(self._blocks, StencilBlocks)
         charge, mass = unfolded.divergence(domain, Ms), unfolded.mass(domain, Ms)
         force, weights = charge.T.tocsr(), 1 / moments[:, None]
 
-        def blocks(m: Array) -> Array:
-            real, imaginary = (self._blocks.product(part.copy()) for part in (m.real, m.imag))
-            return real + 1j * imaginary
+        blocks = partial(by_parts, self._blocks.product)
 
         def operator(k: Array) -> Operator:
-            far = self._gathered.operator(clouds.bloch(k * self._scale))
+            far = self.far.bloch(k * self._scale)
             fold = partial(unfolded.folded, domain.halo, domain.offsets, k)
             load, smooth = fold(lambda m: charge @ m.ravel()), fold(mass.dot)
             pull = fold(lambda u: (force @ u).reshape(-1, 3))
-            near = unfolded.folded(self._halo, self._offsets, k, blocks)
+            near = unfolded.folded(self._halo, self._offsets, k, blocks, whole_rows)
 
             def sharpen(m: Array) -> Array:
                 result = term = m

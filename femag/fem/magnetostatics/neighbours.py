@@ -30,8 +30,14 @@ def with_neighbours(
     radius = largest(comm, own.radii.max(initial=0))
     limits = 2 * within**2 * (own.radii**2 + radius**2)
     reach = np.ptp(domain.bounds, axis=0) + 2 * within * radius * scale
-
-    _check_images(domain, reach, radius * scale)
+    if too_many_images(domain, within, radius * scale):
+        axis = min(lattice.axes, key=lambda k: lattice.periods[k])
+        raise InputError(
+            f"the tetrahedra are up to {2e9 * radius * scale:.3g} nm long, and the period along "
+            f"{'xyz'[axis]} is only {lattice.periods[axis] * 1e9:.3g} nm, so Demag would meet "
+            "thousands of images at close range. Make the period at least a fifth of that length, "
+            "use shorter cells, or use a Grid, which has no such limit"
+        )
 
     def code(steps: Array) -> Array:
         return np.ravel_multi_index(tuple((steps + _STEPS).T), _SHAPE) * domain.global_size
@@ -56,15 +62,8 @@ def with_neighbours(
     return every._replace(nodes=local), keys % domain.global_size, steps * lattice.periods
 
 
-def _check_images(domain: P1Domain, reach: Array, radius: float) -> None:
-    """Refuse tetrahedra that are very many periods long."""
-    axes, periods = domain.lattice.axes, domain.lattice.periods
-    counts = 2 * np.floor(reach[axes] / periods[axes]) + 1
-    if counts.prod() > _MAX_IMAGES or (counts > _STEPS).any():
-        axis = axes[counts.argmax()]
-        raise InputError(
-            f"the tetrahedra are up to {2e9 * radius:.3g} nm long, and the period along "
-            f"{'xyz'[axis]} is only {periods[axis] * 1e9:.3g} nm, so Demag would meet thousands of "
-            "images at close range. Make the period at least a fifth of that length, use shorter "
-            "cells, or use a Grid, which has no such limit"
-        )
+def too_many_images(domain: P1Domain, within: float, radius: float) -> bool:
+    """Tell whether tetrahedra of this radius are very many periods long."""
+    axes, reach = domain.lattice.axes, np.ptp(domain.bounds, axis=0) + 2 * within * radius
+    counts = 2 * np.floor(reach[axes] / domain.lattice.periods[axes]) + 1
+    return bool(counts.prod() > _MAX_IMAGES or (counts > _STEPS).any())

@@ -10,16 +10,17 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from femag.bem.clouds import CORE, SPREAD, WEIGHT, interactions
-from femag.bem.ewald import PeriodicClouds
 from femag.bem.integrals import single_layer
 from femag.bem.near_rows import smoothstep
 from femag.codegen.jit import kernel
 from femag.core.errors import InputError
-from femag.core.parallel import anywhere, concatenate, largest, total
+from femag.core.parallel import anywhere, largest
 from femag.core.types import Array, Options
 from femag.discretisation.operators import DEFAULT_COMPRESSION
 from femag.fem.magnetostatics import charges
+from femag.fem.magnetostatics.far_field import FarField
 from femag.fem.p1 import P1Domain
+from femag.linalg.halo import localise
 
 #: The closed form fades out between these distances, in cores.
 _FADE = (1.6, 2.4)
@@ -37,27 +38,39 @@ class PeriodicCurrentField:
         faces = charges.ChargedFaces(domain, ones)
         own = charges.node_clouds(domain, faces, charges.charged_elements(domain, ones, faces))
         own[SPREAD:] /= 2  # Only the source is spread out, and each pair adds both spreads.
-        self._clouds = np.ascontiguousarray(concatenate(domain.comm, own.T).T)
-        periods = domain.lattice.periods / self._scale
-        self._far = PeriodicClouds(domain.comm, self._clouds, periods, False, DEFAULT_COMPRESSION)
+        self._clouds, self._far = own, FarField(domain, own, None, False, DEFAULT_COMPRESSION)
         self._gradients = domain.gradients() * domain.cell_volumes[:, None, None]
         self._correct(domain.outer | (domain.beyond(domain.parts) != domain.parts[:, None]))
 
     def _correct(self, faces: Array) -> None:
         """Set up what the lumped sheets of some faces miss at the nodes nearby."""
-        domain, lattice, scale = self._domain, self._domain.lattice, self._scale
-        self._faces, triangles, count = faces, domain.face_nodes(faces), domain.global_size
-        nodes = self._clouds[:, domain.numbers]
+        domain, scale = self._domain, self._scale
+        self._faces, triangles = faces, domain.face_nodes(faces)
+        nodes = np.array(domain.halo.extend(self._clouds.T).T, order="C")
         nodes[:3] += domain.offsets.T / scale
         centres, cores = nodes[:3].T[triangles].mean(axis=1), nodes[CORE][triangles].max(axis=1)
-        reach = np.ptp(domain.bounds, axis=0) + _FADE[1] * self._clouds[CORE].max() * scale
-        shifts = lattice.translations(reach) * lattice.periods / scale
-        images = (self._clouds[:3].T + shifts[:, None]).reshape(-1, 3)
-        near = KDTree(images).query_ball_point(centres, _FADE[1] * cores)
+        numbers, clouds = self._clouds_near(centres, _FADE[1] * cores.max(initial=0))
+        near = KDTree(clouds[:3].T).query_ball_point(centres, _FADE[1] * cores)
         starts = np.cumsum([0, *map(len, near)])
         targets = np.concatenate([np.empty(0), *near]).astype(np.int64)
-        missed = _missed(nodes, triangles, cores, self._clouds, images, starts, targets)
-        self._near = sp.csr_array((missed, targets % count, starts), (len(triangles), count)).T
+        missed = _missed(nodes, triangles, cores, clouds, starts, targets)
+        self._halo, (places,) = localise(domain, numbers[targets])
+        shape = len(triangles), domain.size + self._halo.size
+        self._near = sp.csr_array((missed, places.astype(np.int64), starts), shape).T
+
+    def _clouds_near(self, points: Array, reach: float) -> tuple[Array, Array]:
+        """Return the numbers and the clouds of all nodes and images near some points' box."""
+        domain, lattice, scale = self._domain, self._domain.lattice, self._scale
+        ends = np.stack([-points.T, points.T]).max(axis=2, initial=-np.inf) + reach
+        furthest = np.ptp(domain.bounds, axis=0) + largest(domain.comm, reach) * scale
+        shifts, leaving = lattice.translations(furthest) * lattice.periods / scale, []
+        images = self._clouds[:3].T + shifts[:, None]
+        for low, high in domain.comm.allgather(ends):
+            shift, node = np.nonzero(((images >= -low) & (images <= high)).all(axis=2))
+            clouds = np.column_stack([images[shift, node], self._clouds[3:, node].T])
+            leaving.append((domain.offset + node, clouds))
+        numbers, clouds = map(np.concatenate, zip(*domain.comm.alltoall(leaving), strict=True))
+        return numbers, np.ascontiguousarray(clouds.T)
 
     def __call__(self, j: Array) -> Array:
         """Return the field at the nodes, for the current density in each cell."""
@@ -67,10 +80,9 @@ class PeriodicCurrentField:
         if anywhere(comm, (jumps & ~self._faces).any()):
             self._correct(self._faces | jumps)
         loads = domain.gather_sum(domain.cells, np.cross(j[:, None], self._gradients))
-        far = [self._far.product(load.copy()) for load in concatenate(comm, loads).T]
+        far = [self._far.product(load.copy()) for load in loads.T]
         sheets = np.cross(j[np.nonzero(self._faces)[0]], domain.face_vectors(self._faces))
-        field = np.column_stack(far) + total(comm, self._near @ sheets)
-        return field[domain.own_numbers] / self._scale
+        return (np.column_stack(far) + self._halo.accumulate(self._near @ sheets)) / self._scale
 
     def aim(self, rtol: float) -> float:
         """Return zero, since nothing is iterated."""
@@ -83,7 +95,6 @@ def _missed(
     triangles: Array,
     cores: Array,
     clouds: Array,
-    images: Array,
     starts: Array,
     targets: Array,
 ) -> Array:
@@ -94,8 +105,7 @@ def _missed(
         local, line, mine = np.empty((len(nodes), n + 3)), np.empty(n), out[starts[f] :]
         for k in range(len(nodes)):
             for i in range(n):
-                target = targets[starts[f] + i]
-                local[k, i] = images[target, k] if k < 3 else clouds[k, target % clouds.shape[1]]
+                local[k, i] = clouds[k, targets[starts[f] + i]]
             for i in range(3):
                 local[k, n + i] = nodes[k, triangles[f, i]]
         local[WEIGHT] = 1

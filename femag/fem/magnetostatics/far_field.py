@@ -1,0 +1,56 @@
+"""The potential of charges that are lumped at the nodes, by the sum that suits the mesh."""
+
+import numpy as np
+from mpi4py import MPI
+
+from femag.bem import ewald
+from femag.bem.clouds import Clouds
+from femag.bem.dense import DenseClouds
+from femag.bem.ewald import PeriodicClouds
+from femag.bem.grid_clouds import GridClouds
+from femag.bem.hmatrix import CloudMatrix
+from femag.bem.node_grid import NodeGrid
+from femag.core.parallel import concatenate
+from femag.core.timing import timed
+from femag.core.types import Array
+from femag.fem.p1 import P1Domain
+from femag.linalg.products import Operator
+
+
+class FarField:
+    """The sum over the `clouds` that the ranks own, in units of the mesh's scale."""
+
+    @timed("set-up: far field")
+    def __init__(
+        self, domain: P1Domain, clouds: Array, grid: NodeGrid | None, dense: bool, tol: float
+    ) -> None:
+        self._comm = comm = domain.comm
+        periods = domain.lattice.periods / domain.mesh.summary.scale
+        # A dense matrix acts on the whole vector, which is taken in the order of the ids.
+        self._whole = dense or (periods.any() and domain.global_size <= ewald.FEW)
+        if self._whole:
+            self._order = np.argsort(concatenate(comm, domain.ids))
+            self._own = np.argsort(self._order)[domain.own_numbers]
+            clouds = np.ascontiguousarray(concatenate(comm, clouds.T)[self._order].T)
+        self.operator: DenseClouds | CloudMatrix | GridClouds | PeriodicClouds
+        if grid is not None:
+            self.operator = GridClouds(comm, grid, clouds)
+        elif periods.any():
+            team = MPI.COMM_SELF if self._whole else comm
+            self.operator = PeriodicClouds(team, clouds, periods, dense, tol)
+        elif dense:
+            self.operator = DenseClouds(comm, Clouds(clouds), clouds.shape[1])
+        else:
+            self.operator = CloudMatrix(comm, Clouds(clouds), clouds.shape[1], tol)
+        #: Returns the potential of this rank's charges at its nodes.
+        self.product = self._on_own(self.operator.product)
+
+    def _on_own(self, product: Operator) -> Operator:
+        if not self._whole:
+            return product
+        return lambda own: product(concatenate(self._comm, own)[self._order])[self._own]
+
+    def bloch(self, k: Array) -> Operator:
+        """Return the product for complex charges with the factor exp(-i k·R) in the image at R."""
+        assert isinstance(self.operator, GridClouds | PeriodicClouds)
+        return self._on_own(self.operator.bloch(k))

@@ -1,0 +1,90 @@
+"""The operators that terms have built on a magnet, which are kept until they are stale."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from femag.core.parallel import anywhere
+from femag.core.types import Array
+from femag.linalg.backend import is_petsc_only
+from femag.model.contribution import Contribution
+
+if TYPE_CHECKING:
+    from femag.model.magnet import Magnet
+
+
+class Bindable(Protocol):
+    """What a magnet needs of a term."""
+
+    def settings_revision(self) -> object:
+        """Return something that changes whenever a parameter does."""
+
+    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
+        """Build the term's operators."""
+
+    def faces_cut_on(self, magnet: Magnet) -> Array | None:
+        """Return the faces at which the term takes the place of direct exchange, if it may."""
+
+    def stiffness_on(self, magnet: Magnet) -> Array | None:
+        """Return its exchange stiffness along x, y and z, if it has one."""
+
+
+class BoundTerms:
+    """Each term's `Contribution`, and what the terms have to know of each other."""
+
+    def __init__(self) -> None:
+        self._built: dict[int, tuple[Bindable, object, Contribution]] = {}
+        #: The system's terms, with the revisions for which the next two hold.
+        self.linked: list[tuple[Bindable, object]] = []
+        #: The faces inside the magnet across which no derivative of m is taken, if there are any.
+        self.cuts: Array | None = None
+        #: The terms' exchange stiffnesses, by their ids; none if all are uniform.
+        self.stiffnesses: dict[int, Array] = {}
+
+    def __copy__(self) -> BoundTerms:
+        twin = BoundTerms()
+        vars(twin).update(vars(self) | {"_built": dict(self._built)})
+        return twin
+
+    def of(self, term: Bindable, magnet: Magnet) -> Contribution:
+        """Return a term's operators, which are built anew only if they are stale."""
+        revision = term.settings_revision(), is_petsc_only()
+        if id(term) not in self._built or self._built[id(term)][1] != revision:
+            self._built[id(term)] = term, revision, term.bind_to_magnet(magnet)
+        return self._built[id(term)][2]
+
+    def built(self) -> list[Contribution]:
+        """Return the operators that there are, without building any."""
+        return [part for *_, part in self._built.values()]
+
+    def drop(self, stale: Callable[[Contribution], bool]) -> None:
+        """Drop some operators."""
+        self._built = {key: entry for key, entry in self._built.items() if not stale(entry[2])}
+
+    def keep_only(self, terms: Iterable[Bindable]) -> None:
+        """Drop the operators of all other terms."""
+        self._built = {id(t): self._built[id(t)] for t in terms if id(t) in self._built}
+
+    def link(self, terms: Iterable[Bindable], magnet: Magnet) -> None:
+        """Take the terms' cuts and stiffnesses. The terms that a change affects are bound anew."""
+        now, comm = [(term, term.settings_revision()) for term in terms], magnet.comm
+        if now == self.linked:
+            return
+        asked = [faces for term, _ in now if (faces := term.faces_cut_on(magnet)) is not None]
+        cuts = np.logical_or.reduce(asked) if asked else None
+        if cuts is not None and not anywhere(comm, cuts.any()):
+            cuts = None
+        if cuts is not self.cuts and anywhere(comm, not np.array_equal(cuts, self.cuts)):  # type: ignore[arg-type]
+            self.cuts = cuts
+            self.drop(lambda part: not part.outlasts_Ms)
+        given = {id(term): A for term, _ in now if (A := term.stiffness_on(magnet)) is not None}
+        given = given if any(A.ndim > 1 for A in given.values()) else {}
+        before, self.stiffnesses, self.linked = self.stiffnesses, given, now
+        same = given.keys() == before.keys() and all(
+            np.array_equal(A, before[key]) for key, A in given.items()
+        )
+        if anywhere(comm, not same):
+            self.drop(lambda part: part.reads_stiffness)
