@@ -150,7 +150,7 @@ def start():
 
 
 def counts():
-    for name in ("regular", "layered", "surface"):
+    for name in ("regular", "layered", "periodic", "surface"):
         runs = [launch(MPIRUN, "-n", n, sys.executable, HERE / "counts.py", name) for n in "248"]
         for key, unit, factor in ("memory", "MB", 1e-6), ("sent", "kB for each field", 1e-3):
             detail = ", ".join(f"{run[key] * factor:.0f}" for run in runs) + f" {unit} on 2, 4, 8"

@@ -78,8 +78,8 @@ def grains(dt=None):
 
     grid = fm.Grid((120e-9, 240e-9, 3e-9), (40, 80, 1), regions={"grains": inside})
     system = fm.System(grid, Ms=8e5, alpha=1, m=(1, 0, 0))
-    system.add(fm.Exchange(1.3e-11), fm.Demag(), fm.Thermal(600, seed=1))
-    fm.evolve(system, 2e-11, dt=1e-13)
+    system.add(fm.Exchange(1.3e-11), fm.Demag(), fm.Thermal(900, seed=1))
+    fm.evolve(system, 2e-10, dt=1e-13)
     system.alpha, signs = 0.01, []
 
     def note(system):
@@ -89,12 +89,12 @@ def grains(dt=None):
         return 0
 
     fm.timings(reset=True)
-    fm.evolve(system, 1e-9, every=5e-12, dt=dt, columns={"_": note})
+    fm.evolve(system, 2.7e-9, every=5e-12, dt=dt, columns={"_": note})
     # A grain has switched once it lies well within the other well.
     wells = [np.sign(mx[np.abs(mx) > 0.7]) for mx in np.transpose(signs)]
     flips, timings = np.array([np.count_nonzero(np.diff(well)) for well in wells]), fm.timings()
     figures = {"rate": flips.mean(), "error": flips.std() / flips.mean() / 20}
-    step = float(f"{9.8e-10 / timings['explicit step'][0]:.0e}")
+    step = float(f"{2.5e-9 / timings['explicit step'][0]:.0e}")
     return figures | {"fields": timings["demag field"][0], "dt": step}
 
 

@@ -61,6 +61,12 @@ def layered(n, comm):
     return demag(fm.shapes.stack({"a": 3e-9, "b": 4e-9}, size, h=4e-9, comm=comm))
 
 
+def periodic(n, comm):
+    """The same layers in an endless film, by Ewald's sum."""
+    size = (0.8e-9 * max(n, 80),) * 2
+    return demag(fm.shapes.stack({"a": 3e-9, "b": 4e-9}, size, h=4e-9, periodic="xy", comm=comm))
+
+
 def surface(n, comm):
     """The boundary operator of Fredkin and Koehler's method, without the Poisson problems."""
     mesh = fm.shapes.box((1e-9 * n,) * 3, (n // 7,) * 3, comm=comm)

@@ -12,8 +12,8 @@ RADIUS, BASE, HEIGHT = 40e-9, 20e-9, 40e-9
 NUCLEATION = MS / 3 - 2 * A / (MU0 * MS) * (2.081576 / RADIUS) ** 2
 FIELDS = {
     "sphere": np.outer([0.9, 0.95, 1.2], (0, 0, MU0 * NUCLEATION)),
-    # The loop skips zero field, where any azimuth of m is as good as another.
-    "cone": np.outer(np.linspace(0.3, -0.3, 20), (0.5, 0, np.sqrt(0.75))),
+    # Without the bias along y, the loop has a plane of symmetry, in which OOMMF rests on a saddle.
+    "cone": np.outer(np.linspace(0.3, -0.3, 20), (0.5, 0, np.sqrt(0.75))) + np.array([0, 0.01, 0]),
 }
 
 

@@ -8,7 +8,7 @@ import femag as fm
 from femag.core.log import logger
 from femag.mesh.base import BaseMesh
 
-_SIZE, _CELLS = (8e-9, 6e-9, 2e-9), (4, 3, 1)
+_SIZE, _CELLS = (12e-9, 9e-9, 1e-9), (4, 3, 1)
 _MESHES: dict[str, Callable[[], BaseMesh]] = {
     "regular meshes": lambda: fm.shapes.box(_SIZE, _CELLS),
     "free meshes": lambda: fm.shapes.sphere(2e-9, 1.5e-9),
@@ -22,8 +22,8 @@ def _simulate(mesh: BaseMesh) -> None:
     fm.minimize(system)
     fm.evolve(system, 2e-13, every=1e-13, method="rk4")
     system.add(fm.UniaxialAnisotropy(1e5, (0, 0, 1)), fm.InterfaceDMI(1e-3))
-    for method in ("rk4", "tangent-plane"):
-        fm.evolve(system, system.t + 2e-13, every=1e-13, method=method)
+    for method in ("rk4", "tangent-plane", None):
+        fm.evolve(system, system.t + (2e-13 if method else 3e-12), every=1e-13, method=method)
     system.add(fm.Thermal(300))
     fm.evolve(system, system.t + 2e-13)
 
