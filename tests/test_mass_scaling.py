@@ -80,3 +80,15 @@ def test_a_drive_across_the_thickness_turns_the_scaling_off():
     twist = np.abs((m[:, 0] + 1j * m[:, 1]) - (m[:, 0] + 1j * m[:, 1]).mean())
     assert twist == pytest.approx(GAMMA * size / abs(mode - omega + 1j * alpha * omega), rel=5e-3)
     assert steps < 0.95 * run(make, until, method="rk4")[2]
+
+
+@pytest.mark.parametrize("make", [fm.Grid, fm.shapes.box], ids=["grid", "mesh"])
+def test_layers_of_unequal_damping_precess_with_their_mean(make):
+    H, until, mean = 0.1 / MU0, 1e-10, 0.255
+    mesh = make((10 * NM, 10 * NM, 1.2 * NM), (2, 2, 2))
+    system = fm.System(mesh, MS, lambda x: 0.01 + 0.49 * (x[2] > 0), GAMMA, (1e-3, 0, 1))
+    system.add(fm.Exchange(A), fm.Zeeman(H=(0, 0, H)))
+    fm.evolve(system, until)
+    mx, my, _ = system.m.average()
+    exact = GAMMA * H * until * (1j - mean) / (1 + mean**2)
+    assert abs(np.log((mx + 1j * my) / 1e-3) / exact - 1) < 1e-4

@@ -233,3 +233,12 @@ def test_the_oersted_field_of_a_wire_whose_nodes_the_ranks_share():
     x, H = oersted(fm.shapes.box(np.array([40, 16, 8]) * NM, (20, 8, 4), periodic="x"), (1e9, 0, 0))
     exact = sum(a * b * corner(x[:, 1] + 8 * a, x[:, 2] + 4 * b) for a in (1, -1) for b in (1, -1))
     assert H[:, 2] == pytest.approx(exact / (2 * np.pi), abs=0.01)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("period", [12.5, 12, 15.5, 18.7, 33.3, 52.3])
+def test_an_endless_multilayer_of_any_period_has_its_filling_factor(period):
+    """Its images lie on the grid of the nodes, just off it, or too far away for that to matter."""
+    size = np.array([60, 48, 1]) * NM
+    mesh = fm.shapes.box(size, (20, 16, 1), periodic="xyz", period=(*size[:2], period * NM))
+    assert factor(magnet(mesh), (0, 0, 1)) == pytest.approx(1 - 1 / period, abs=3e-4)

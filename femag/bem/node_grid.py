@@ -43,11 +43,12 @@ class NodeGrid:
 
     @classmethod
     def of(
-        cls, comm: Comm, points: Array, sides: Array, core: float, periods: Array
+        cls, comm: Comm, points: Array, sides: Array, core: float, periods: Array, reach: float
     ) -> NodeGrid | None:
         """Return the grid of some nodes, if the cells with these `sides` each span one cuboid.
 
-        The `core` is in units of half a cuboid's diagonal.
+        The `core` is in units of half a cuboid's diagonal. Periodic images within `reach` whole
+        diagonals must lie on the grid too.
         """
         ends = [np.stack([v, -v]).max(axis=1, initial=-np.inf) for v in (sides, points)]
         (steps, least), (high, low) = largest(comm, np.array(ends)) * [[1], [-1]]
@@ -67,7 +68,8 @@ class NodeGrid:
         steps = ((high - low) / (counts - 1))[axes]
         origin, shape = low[axes] - spare * steps, counts[axes] + 2 * spare
         grid = cls(axes, origin, steps, shape, core, thin, periods[axes])
-        planes = (grid.periods / steps)[grid.closed]
+        near = grid.periods < grid.shape * steps + reach * np.linalg.norm(steps)
+        planes = (grid.periods / steps)[near]
         return None if (np.abs(planes - np.rint(planes)) > 1e-8).any() else grid
 
     @property
@@ -83,7 +85,9 @@ class NodeGrid:
 
     def index(self, clouds: Array) -> Array:
         """Return the grid point of each cloud."""
-        return np.ascontiguousarray(np.rint(self.places(clouds[:3].T)), np.int64)
+        index = np.rint(places := self.places(clouds[:3].T))
+        assert np.abs(places - index).max(initial=0) < 1e-4, "a node lies off the grid"
+        return np.ascontiguousarray(index, np.int64)
 
     def potential(self, *offsets: range) -> Array:
         """Return that of a unit charge, for three ranges of offsets."""

@@ -39,6 +39,7 @@ class Columns:
         self._heads, starts = np.unique(heads[order], return_index=True)
         starts = np.append(starts, len(order)).astype(np.uint32)
         self._members = starts, order.astype(np.uint32), weights[order]
+        self._llg, self._inertia, self._leaks_for = llg, inertia, (np.empty(0), np.empty(0))
         self._split = anywhere(llg.comm, self._halo.size)
 
     @classmethod
@@ -79,11 +80,26 @@ class Columns:
         _slow_down(self._members, self._elsewhere(v), factor, v)
         return v
 
-    def twist(self, v: Array, weights: Array) -> tuple[float, float, float]:
-        """Return, on this rank, the weighted sums of v² and of its squared differences from the
-        columns' means, and the largest such square.
+    def twist(self, v: Array) -> tuple[float, float, float, float]:
+        """Return this rank's sums, by the moments, of v², of its squared differences from the
+        columns' means, and of those times the squared `_leaks`; and the largest such square.
         """
-        return _twist(self._members, self._elsewhere(v), weights, v)
+        return _twist(self._members, self._elsewhere(v), self._llg.shares, self._leaks(), v)
+
+    def _leaks(self) -> Array:
+        """Return the share of a node's motion in its column that the column's mean takes up.
+
+        The torques within a column cancel in the sum of (α - m×) dm/dt Ms V / γ. The mean's weights
+        are plain numbers, so they match those only where α is the same throughout the column.
+        """
+        llg = self._llg
+        if self._leaks_for[0] is not llg.alpha:
+            factors = np.column_stack([llg.alpha, np.ones(len(llg.alpha)), 0 * llg.alpha])
+            factors *= (llg.shares / (llg.gamma * self._inertia))[:, None]
+            means = self.slow_down(factors.copy(), 0.0)
+            sizes = [np.linalg.norm(x, axis=1) for x in (factors - means, means)]
+            self._leaks_for = llg.alpha, sizes[0] / sizes[1]
+        return self._leaks_for[1]
 
 
 @kernel
@@ -126,10 +142,10 @@ def _slow_down(members: _Members, elsewhere: Array, factor: float, v: Array) -> 
 
 @kernel
 def _twist(
-    members: _Members, elsewhere: Array, weights: Array, v: Array
-) -> tuple[float, float, float]:
+    members: _Members, elsewhere: Array, weights: Array, leaks: Array, v: Array
+) -> tuple[float, float, float, float]:
     starts, nodes, _ = members
-    whole = twist = most = 0.0
+    whole = twist = leaked = most = 0.0
     for c in range(len(starts) - 1):
         mean = _mean(members, c, v)
         if len(elsewhere):
@@ -140,4 +156,5 @@ def _twist(
             square = add_up(add_product(zero(), apart, apart))
             whole += weight * add_up(add_product(zero(), own, own))
             twist, most = twist + weight * square, max(most, square)
-    return whole, twist, most
+            leaked += weight * square * leaks[nodes[k]] ** 2
+    return whole, twist, leaked, most

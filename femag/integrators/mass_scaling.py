@@ -119,10 +119,10 @@ class MassScaling(StepController):
         """Return a step's error over its bound, for each unit of added inertia."""
         scaled, llg, taken = self._scaled, self._scaled.llg, end.t - start.t
         assert end.rate is not None
-        *sums, most = scaled.columns.twist(end.rate, llg.shares)
-        speed, twist = np.sqrt(total(llg.comm, np.array(sums))).tolist()
+        *sums, most = scaled.columns.twist(end.rate)
+        speed, twist, leaked = np.sqrt(total(llg.comm, np.array(sums))).tolist()
         lag = max(twist, math.sqrt(largest(llg.comm, most)) / LOCAL_ALLOWANCE)
-        error = taken * twist**2 / (speed or 1.0)
+        error = taken * (twist**2 / (speed or 1.0) + leaked)
         sizes = Sizes(error, error, 0.0, taken * speed, 0.0, self._least_alpha)
         allowed = self._norms.allowed(scaled.bound, sizes) + self._leftover
         return max(lag / (scaled.columns.frequency * self.tol), error / (_SHARE * allowed))

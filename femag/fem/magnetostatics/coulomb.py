@@ -41,7 +41,8 @@ def node_grid(domain: P1Domain) -> NodeGrid | None:
     """Return the regular grid on which the nodes lie, if there is one and it is of use."""
     scale, periods = domain.mesh.summary.scale, domain.lattice.periods
     points, sides = charges.scaled(domain), domain.cell_sizes() / scale
-    grid = NodeGrid.of(domain.comm, points, sides, charges.CORE_SIZE, periods / scale)
+    furthest = element_pairs.REACH + 2 + _PATTERN  # That covers `_reach`, and a cell's own size.
+    grid = NodeGrid.of(domain.comm, points, sides, charges.CORE_SIZE, periods / scale, furthest)
     if grid is None or not periods.any():
         return grid
     radius = float(np.linalg.norm(grid.steps)) / 2 * scale
