@@ -10,7 +10,8 @@ from femag.core.parallel import anywhere, largest
 from femag.core.types import Array
 from femag.integrators.llg import LLG
 from femag.linalg import sparse
-from femag.linalg.halo import localise
+from femag.linalg.halo import Halo, localise
+from femag.linalg.layout import Layout
 
 #: A link is stiff if it is this many times its node's third strongest, and worth over a terahertz.
 _CONTRAST, _LEAST_FREQUENCY = 2.0, 2e12 * math.pi
@@ -26,21 +27,27 @@ class Columns:
 
     def __init__(self, llg: LLG, heads: Array, weakest: float) -> None:
         """`heads` holds each column's least number, and `weakest` is a link's frequency."""
-        self._halo, (heads,) = localise(llg.linear.layout, heads)
+        layout = llg.linear.layout
+        halo, (heads,) = localise(layout, heads)
         inertia = llg.shares / np.where(llg.mobility > 0, llg.mobility, llg.speed)
-        sums = np.bincount(heads, inertia, len(heads) + self._halo.size).astype(float)
-        weights = inertia / self._halo.extend(self._halo.accumulate(sums))[heads]
-        counts = self._halo.accumulate(np.bincount(heads, minlength=len(sums)))
+        sums = np.bincount(heads, inertia, len(heads) + halo.size).astype(float)
+        weights = inertia / halo.extend(halo.accumulate(sums))[heads]
+        counts = halo.accumulate(own := np.bincount(heads, minlength=len(sums)))
         #: A chain of so many such links has no mode below this angular frequency.
         self.frequency = weakest * (
             1 - math.cos(math.pi / largest(llg.comm, counts.max(initial=2)))
         )
-        order = np.argsort(heads, kind="stable")
-        self._heads, starts = np.unique(heads[order], return_index=True)
-        starts = np.append(starts, len(order)).astype(np.uint32)
-        self._members = starts, order.astype(np.uint32), weights[order]
+        # The few columns that ranks share come first, and have a halo of their own.
+        split = halo.extend(counts) > own
+        shared = Layout(llg.comm, layout.ids[split[: layout.size]])
+        numbers = shared.offset + np.cumsum(split[: layout.size]) - 1
+        self._halo = Halo(shared, halo.ghosts(numbers)) if shared.global_size else None
+        keys = heads + len(split) * ~split[heads]
+        order = np.argsort(keys, kind="stable")
+        starts = np.append(np.unique(keys[order], return_index=True)[1], len(order))
+        self._members = starts.astype(np.uint32), order.astype(np.uint32), weights[order]
+        self._shared = self._members[0][: split.sum() + 1], *self._members[1:]
         self._llg, self._inertia, self._leaks_for = llg, inertia, (np.empty(0), np.empty(0))
-        self._split = anywhere(llg.comm, self._halo.size)
 
     @classmethod
     def of(cls, llg: LLG) -> "Columns | None":
@@ -68,12 +75,11 @@ class Columns:
         return None
 
     def _elsewhere(self, v: Array) -> Array:
-        """Return what other ranks' nodes add to each column's mean; nothing if there are none."""
-        if not self._split:
+        """Return what other ranks' nodes add to the mean of each shared column."""
+        if self._halo is None:
             return v[:0]
-        own, sums = _means(self._members, v), np.zeros((len(v) + self._halo.size, 3))
-        sums[self._heads] = own
-        return np.asarray(self._halo.extend(self._halo.accumulate(sums))[self._heads] - own)
+        own = _means(self._shared, v)
+        return np.asarray(self._halo.extend(self._halo.accumulate(own)) - own)
 
     def slow_down(self, v: Array, factor: float) -> Array:
         """Multiply each vector's difference from its column's mean by a factor, in place."""
@@ -134,7 +140,7 @@ def _slow_down(members: _Members, elsewhere: Array, factor: float, v: Array) -> 
     starts, nodes, _ = members
     for c in range(len(starts) - 1):
         part = add_scaled(zero(), 1 - factor, _mean(members, c, v))
-        if len(elsewhere):
+        if c < len(elsewhere):
             part = add_scaled(part, 1 - factor, get(elsewhere, c))
         for k in range(starts[c], starts[c + 1]):
             put(v, nodes[k], add_scaled(part, factor, get(v, nodes[k])))
@@ -148,7 +154,7 @@ def _twist(
     whole = twist = leaked = most = 0.0
     for c in range(len(starts) - 1):
         mean = _mean(members, c, v)
-        if len(elsewhere):
+        if c < len(elsewhere):
             mean = add_scaled(mean, 1.0, get(elsewhere, c))
         for k in range(starts[c], starts[c + 1]):
             own, weight = get(v, nodes[k]), weights[nodes[k]]
