@@ -1,5 +1,6 @@
 """The public names. Each is imported when a script first uses it."""
 
+from .adaptation.estimate import estimate_error
 from .analysis.dispersion import dispersion
 from .analysis.hopf import hopf_index
 from .analysis.microscopy import mfm
@@ -10,6 +11,7 @@ from .core.errors import ConvergenceError, FemagError, FemagWarning, InputError
 from .core.log import echo
 from .core.timing import timings
 from .discretisation.field import Field
+from .drivers.adapt import adapt
 from .drivers.evolve import evolve
 from .drivers.forc import forc
 from .drivers.hysteresis import field_loop, hysteresis
@@ -85,12 +87,14 @@ __all__ = [
     "ValetFertInterface",
     "Zeeman",
     "ZhangLi",
+    "adapt",
     "animate",
     "core_position",
     "dispersion",
     "echo",
     "eigenmodes",
     "energy_path",
+    "estimate_error",
     "evolve",
     "field_loop",
     "forc",

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import femag as fm
+from femag.adaptation.estimate import ErrorEstimate
 from femag.analysis.dispersion import Dispersion
 from femag.discretisation.live import Live
 from femag.drivers.forc import Forc
@@ -28,6 +29,7 @@ SECTIONS = {
     "ValetFertInterface TunnelBarrier Oersted JouleHeating Thermal",
     "Your own terms": "EnergyTerm TorqueTerm NonlocalTerm Parameter",
     "Drivers": "evolve minimize hysteresis field_loop forc energy_path sweep",
+    "The error of the mesh": "estimate_error adapt",
     "Spin waves": "eigenmodes susceptibility dispersion",
     "Output": "Table snapshots plot3d animate echo timings petsc_only",
     "Errors": "FemagError InputError ConvergenceError FemagWarning",
@@ -110,6 +112,7 @@ def build() -> str:
     parts.append("## What the drivers return")
     for result in (
         Minimum,
+        ErrorEstimate,
         Loop,
         Forc,
         EnergyPath,

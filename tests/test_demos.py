@@ -25,6 +25,8 @@ SERIAL = {
     "magnonic_crystal",
     "st_fmr",
     "stt_mram",
+    "mesh_error",
+    "travelling_wall",
 }
 NAMES = [module.name for module in pkgutil.iter_modules(demos.__path__) if not module.ispkg]
 NAMES.sort(key=lambda name: name != "sp4_petsc")  # Ranks get it, as they compile bempp-cl anyway.
@@ -37,7 +39,17 @@ RANKS = [pytest.mark.parallel, pytest.mark.long]
     + [pytest.param(n, "grid", marks=RANKS) for n in ("sp5", "random_systems")]
     + [
         (n, "grid")
-        for n in ("sp2", "sp3", "sp4", "fmr", "dmi", "pinning", "rkky", "magnonic_crystal")
+        for n in (
+            "sp2",
+            "sp3",
+            "sp4",
+            "fmr",
+            "dmi",
+            "pinning",
+            "rkky",
+            "magnonic_crystal",
+            "mesh_error",
+        )
     ],
 )
 @pytest.mark.filterwarnings("ignore:cells of .* are coarser")

@@ -6,7 +6,7 @@ from helpers import GAMMA, MS, MU0, NM, A, twisted
 
 import femag as fm
 
-pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore:cells of .* are coarser")]
+pytestmark = pytest.mark.parallel
 both = pytest.mark.parametrize("grid", [False, True], ids=["mesh", "grid"])
 LENGTH = 40 * NM
 

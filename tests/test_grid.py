@@ -9,7 +9,7 @@ import femag as fm
 from femag import cli
 from femag.io import formats
 
-pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore:cells of .* are coarser")]
+pytestmark = pytest.mark.parallel
 SIZE, CELLS = np.array([12, 8, 3]) * NM, (6, 5, 2)
 
 

@@ -22,7 +22,7 @@ from helpers import (
 
 import femag as fm
 
-pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore:cells of .* are coarser")]
+pytestmark = pytest.mark.parallel
 
 
 def wire(length, n):

@@ -12,7 +12,8 @@ from helpers import ROOT, command, run
 import femag as fm
 
 LAYERS = ["core", "codegen", "mesh", "linalg", "bem", "discretisation", "fem", "fd", "model"]
-LAYERS += ["terms", "transport", "io", "integrators", "optimize", "output", "analysis", "drivers"]
+LAYERS += ["terms", "transport", "io", "integrators", "optimize", "adaptation", "output"]
+LAYERS += ["analysis", "drivers"]
 
 
 def nodes(layer):

@@ -9,7 +9,7 @@ import femag as fm
 from femag.core.parallel import world
 from femag.discretisation.endless_wire import EndlessWire
 
-pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore:cells of .* are coarser")]
+pytestmark = pytest.mark.parallel
 both = pytest.mark.parametrize("make", [fm.shapes.box, fm.Grid], ids=["mesh", "grid"])
 H = 2e5
 LINE = np.linspace((-2 * NM, 0, 0), (2 * NM, NM, 0), 5)

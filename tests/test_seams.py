@@ -7,7 +7,6 @@ from scipy.optimize import brentq, minimize_scalar
 
 import femag as fm
 
-pytestmark = pytest.mark.filterwarnings("ignore:cells of .* are coarser")
 both = pytest.mark.parametrize("stack", [fm.shapes.stack, fm.Grid.stack], ids=["mesh", "grid"])
 KU, WIDTH = 1e6, np.sqrt(A / 1e6)
 

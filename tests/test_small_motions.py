@@ -106,7 +106,6 @@ def test_a_faint_spin_wave_keeps_its_phase_and_amplitude(method, until):
     assert found == pytest.approx(np.exp((1j - alpha) * omega * until), abs=0.01)
 
 
-@pytest.mark.filterwarnings("ignore:cells of .* are coarser")
 @pytest.mark.parametrize("tilt", [1e-3, 1e-6])
 def test_a_spin_valve_has_the_threshold_of_its_static_torque(tilt):
     layers = {"lead": 2 * NM, "fixed": 3 * NM, "spacer": 2 * NM, "free": 2 * NM}

@@ -9,7 +9,7 @@ from helpers import GAMMA, MS, MU0, NM, WORLD, A
 
 import femag as fm
 
-pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore:cells of .* are coarser")]
+pytestmark = pytest.mark.parallel
 both = pytest.mark.parametrize("kind", ["mesh", "grid"])
 HZ, STIFFNESS, H = GAMMA / (2 * np.pi), 2 * A / (MU0 * MS), 1e5
 

@@ -167,9 +167,6 @@ def test_suspicious_units_are_warned_of(system):
         system.add(fm.Zeeman(H=(0.025, 0, 0)))
     with pytest.warns(fm.FemagWarning, match="looks like A/m"):
         system.add(fm.Zeeman(B=(2e4, 0, 0)))
-    with pytest.warns(fm.FemagWarning, match="10 nm are coarser than the exchange length of 5.69"):
-        fm.System(cube(20 * NM, 2), MS).add(fm.Exchange(A))
-    fm.System(cube(10 * NM, 2), MS).add(fm.Exchange(A))
 
 
 def test_a_dropped_system_frees_its_mesh():

@@ -19,6 +19,7 @@ import scipy.sparse as sp
 from femag.core.attached import Attached
 from femag.core.parallel import anywhere, concatenate, largest
 from femag.core.types import Array, Options
+from femag.discretisation.energy_error import CellErrors, Energies
 from femag.discretisation.operators import (
     Advection,
     BiotSavart,
@@ -379,6 +380,21 @@ class Domain(Layout, ABC):
 
         It is not taken across the faces marked in `cuts`.
         """
+
+    @abstractmethod
+    def energy_errors(self, energies: Energies) -> CellErrors:
+        """Return what each cell adds to the discretisation error of the energy."""
+
+    @abstractmethod
+    def largest_steps(self, m: Array, cuts: Array | None) -> Array:
+        """Return, for each cell, the largest |m_i - m_j| of neighbours that no cut separates."""
+
+    def carried_to(self, target: Domain, values: Array, kinks: bool | None = None) -> Array:
+        """Return nodal values on a domain of another mesh of the same shape.
+
+        With `kinks`, which says whether their slope may jump between parts, they are unit vectors.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def spin_transport(self, problem: TransportProblem, carrier: Domain) -> TransportEquations:

@@ -284,6 +284,7 @@ class Field(Operators):
         title: str | None = None,
         cmap: Any = None,
         repeat: int | Sequence[int] = 1,
+        cells: bool = False,
         **plane: float | None,
     ) -> Figure:
         """Draw a slice, and return the Matplotlib figure. A mode gets its amplitude and its phase.
@@ -294,9 +295,10 @@ class Field(Operators):
         - `title`: the text above it.
         - `cmap`: a colour map or its name. It takes the place of the colour wheel too.
         - `repeat`: how many periodic cells to draw: one number, or one for each of the two axes.
+        - `cells`: whether to outline the triangles of the cut, in place of arrows.
         - `plane` (m): one of `x=`, `y=` and `z=`; by default the middle of the thinnest direction.
         """
-        look = {"ax": ax, "title": title, "cmap": cmap, "repeat": repeat}
+        look = {"ax": ax, "title": title, "cmap": cmap, "repeat": repeat, "cells": cells}
         return self.file_handler.plot(self, path, component, plane, **look)
 
     def plot3d(self, path: FilePath | None = None, **options: Any) -> Figure:

@@ -7,11 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from femag.adaptation.accuracy import Accuracy, Adapt
+from femag.adaptation.dynamics import Tracker
+from femag.adaptation.resolution import warn_if_unresolved
 from femag.core import checks, log
 from femag.core.errors import InputError, warn
 from femag.core.foreign_names import explains_keywords
 from femag.core.timing import timed
-from femag.core.types import FilePath, Options
+from femag.core.types import FilePath, Notes, Options
 from femag.drivers.window import Follow, Window
 from femag.integrators.dense_output import DenseOutput
 from femag.integrators.events import Events
@@ -52,6 +55,7 @@ def evolve(
     stop: Condition | None = None,
     record: Record = None,
     window: Follow = None,
+    adapt: Adapt = None,
     theta: float | None = None,
     walltime: float | None = None,
     petsc_options: Options | None = None,
@@ -78,6 +82,9 @@ def evolve(
     - `window`: `True` to follow a wall or a skyrmion along the magnet's longest side, as if that
       were an endless wire; or the axis "x", "y" or "z"; or a function that returns the position to
       follow. The column `shift` and `system.shift` say how far the window has gone.
+    - `adapt`: `True` to let the mesh follow m, or a tolerance as for `fm.adapt`, by default 0.005,
+      or a dict of `tol` and `max_nodes`. `system.mesh` then changes. The column `nodes` has its
+      nodes, and `dE_remesh` is what new meshes have added to the energy since the row before.
     - `snapshots` (s): the simulated time between snapshots.
     - `output`: the result folder, which gets the rows, the snapshots and the checkpoints.
     - `checkpoint` (s): the wall time between checkpoints; by default 600.
@@ -103,13 +110,18 @@ def evolve(
         )
     if until - start > 1e-3:
         warn(f"until = {until:.3g} s is far beyond the reach of dynamics; times are in seconds")
-    arguments = {"until": until, "every": every, "snapshots": snapshots, "method": method}
+    arguments: Notes = {"until": until, "every": every, "snapshots": snapshots, "method": method}
     arguments |= {"tol": tol, "dt": dt, "theta": theta}
     follower = None if window is None or window is False else Window(system, window)
     arguments |= {key: True for key, on in (("stop", stop), ("window", follower)) if on is not None}
+    tracker = None
+    if (accuracy := Accuracy.asked(system, adapt)) is not None:
+        if follower is not None:
+            raise InputError("a window needs equal cells along the wire; give window= or adapt=")
+        tracker, arguments = Tracker(system, accuracy), arguments | accuracy.as_arguments()
     with follower.endless() if follower else nullcontext():
         field = system.bound_terms()
-        run = Run(field, "evolve", arguments, output, checkpoint, resume, walltime, record)
+        run = Run(field, "evolve", arguments, output, checkpoint, resume, walltime, record, system)
         _check_sizes(run, system, until - start, every, snapshots)
         integrator = Integrator.of(field, request)
         if (step := integrator.fixed_step) is not None:
@@ -118,18 +130,25 @@ def evolve(
         times = (start + (until - start) * (np.arange(1, 34) * 0.6180339887 % 1)).tolist()
         field.review(times)
         books = _Output(
-            run, Rows(system, columns), None if stop is None else Stop(system, stop), follower
+            run,
+            Rows(system, columns),
+            None if stop is None else Stop(system, stop),
+            follower,
+            tracker,
         )
-        magnet = system.magnet
         if follower is not None:
             follower.review(times)
         if not resume:  # Bad arguments, or a missing m, must not disturb the folder.
-            books.rehearse(magnet.state)
+            books.rehearse(system.magnet.state)
         with run:
             done = -math.inf
             if (found := run.begin([*times, start, until], fixed=("window",))) is not None:
-                magnet.move_to(run.state_of(found))
-                start, done = found.notes["start"], magnet.t
+                system.magnet.move_to(run.state_of(found))
+                start, done = found.notes["start"], system.t
+                if tracker is not None and "adapt" in found.notes:
+                    tracker.restore(found.notes["adapt"])
+            elif tracker is not None:
+                tracker.begin()
             if follower is not None and (resume or found is not None):
                 follower.begin(run.start)
             books.row_times = Schedule(start, every, until, done)
@@ -139,6 +158,8 @@ def evolve(
             motion = _Motion(system, field, integrator, request, books)
             _integrate(motion, books, start, until)
         motion.integrator.keep()
+    if not motion.field.noises:
+        warn_if_unresolved(system, motion.field, "evolve")
     return run.with_records(Table(by_columns(run.table.units, run.table.rows), run.table.units))
 
 
@@ -159,8 +180,16 @@ class _Output:
     row_times: Schedule
     snapshot_times: Schedule
 
-    def __init__(self, run: Run, rows: Rows, stop: Stop | None, window: Window | None) -> None:
-        self.run, self.rows, self._stop, self.window = run, rows, stop, window
+    def __init__(
+        self,
+        run: Run,
+        rows: Rows,
+        stop: Stop | None,
+        window: Window | None,
+        tracker: Tracker | None,
+    ) -> None:
+        self.run, self.rows, self._stop = run, rows, stop
+        self.window, self.tracker = window, tracker
 
     def rehearse(self, state: State) -> None:
         """Call the user's functions once, without writing anything."""
@@ -172,6 +201,7 @@ class _Output:
 
     def _row(self, state: State, slow: SlowValues | None) -> Row:
         last = {} if self.window is None else self.window.column()
+        last |= {} if self.tracker is None else self.tracker.columns()
         return self.rows(state, {"t": (state.t, "s")}, slow, last)
 
     def wanted(self, after: float, until: float) -> bool:
@@ -213,7 +243,7 @@ class _Output:
 
 @dataclass
 class _Motion:
-    """The terms and their integrator, which are both renewed when a live Ms or A has drifted."""
+    """The terms and their integrator, both renewed on a new mesh, or for a live Ms or A."""
 
     system: System
     field: EffectiveField
@@ -223,11 +253,14 @@ class _Motion:
 
     def renew(self) -> bool:
         """Do so if it is due. The new integrator must then be started."""
-        if not self.field.is_live or (field := self.system.bound_terms()) is self.field:
+        may_differ = self.field.is_live or self.system.magnet is not self.field.magnet
+        if not may_differ or (field := self.system.bound_terms()) is self.field:
             return False
-        dt = self.integrator.fixed_step  # Noise belongs to a fixed grid of steps.
-        with log.quiet():
-            self.field, self.integrator = field, Integrator(field, self.request, dt)
+        with log.quiet():  # Noise belongs to a fixed grid of steps.
+            new = Integrator(field, self.request, self.integrator.fixed_step)
+        if field.magnet is not self.field.magnet:
+            new.succeed(self.integrator)
+        self.field, self.integrator = field, new
         self.output.run.use(field)
         self.output.rows.use(field)
         return True
@@ -237,11 +270,13 @@ def _integrate(motion: _Motion, output: _Output, start: float, until: float) -> 
     """Step to the end. After each step the magnet has the new state, whatever fails later."""
     motion.renew()
     magnet, signals, run = motion.field.magnet, motion.field.signals(), output.run
-    integrator = motion.integrator
+    integrator, tracker = motion.integrator, output.tracker
     events, steps = Events(magnet.comm, signals, magnet.t, until), 0
 
     def position() -> Position:
-        return Position(magnet.state, {"start": start})
+        return Position(
+            magnet.state, {"start": start} | ({"adapt": tracker.notes()} if tracker else {})
+        )
 
     integrator.start(magnet.state, driven=bool(signals) or motion.field.is_live)
     stopped = output.write(integrator, [], magnet.t)
@@ -256,8 +291,10 @@ def _integrate(motion: _Motion, output: _Output, start: float, until: float) -> 
             magnet.move_to(stopped)
             break
         shifted = output.window is not None and output.window.follow()
+        if tracker is not None and magnet.t < until:
+            tracker.follow(1.0 if motion.field.slow else integrator.step_cost)
         if motion.renew() or shifted:
-            integrator = motion.integrator
+            integrator, magnet = motion.integrator, motion.field.magnet
             with log.quiet():
                 integrator.start(magnet.state, driven=True)
         run.attend((magnet.t - start) / (until - start), f"t = {magnet.t:.4g} s", position)

@@ -7,6 +7,9 @@ from functools import partial
 
 import numpy as np
 
+from femag.adaptation.accuracy import Accuracy
+from femag.adaptation.resolution import Resolution
+from femag.adaptation.statics import AdaptiveMinimiser
 from femag.core import checks
 from femag.core.constants import MU0
 from femag.core.errors import ConvergenceError, warn
@@ -15,6 +18,7 @@ from femag.core.types import Array, FilePath, Notes, Options
 from femag.integrators.stopping import Condition, Stop
 from femag.io.table import Table, by_columns
 from femag.model.contribution import Row
+from femag.model.effective_field import EffectiveField
 from femag.model.magnet import Magnet, State
 from femag.model.system import System
 from femag.optimize.minimiser import Minimiser
@@ -45,6 +49,54 @@ class Minimising:
     method: str | None
     tol: float | None
     petsc_options: Options | None
+    accuracy: Accuracy | None = None
+
+    def minimiser(self, field: EffectiveField) -> Minimiser:
+        """Return the minimiser for some terms."""
+        return Minimiser(field, self.method, self.tol, self.petsc_options)
+
+
+class _Relaxation:
+    """Takes a system to its next minimum, on its own mesh or on one that adapts."""
+
+    def __init__(self, system: System, how: Minimising) -> None:
+        self._system, self._how, self.field = system, how, system.bound_terms()
+        self._plain, self._adaptive = how.minimiser(self.field), None
+        if how.accuracy is not None:
+            self._adaptive = AdaptiveMinimiser(system, how.accuracy, how.minimiser)
+
+    def renew(self, *users: Run | Rows) -> None:
+        """Take the terms of a new mesh, if there is one, and hand them on."""
+        if self._system.magnet is not self.field.magnet:
+            self.field = self._system.bound_terms()
+            if self._adaptive is None:  # A resume has brought its own mesh.
+                self._plain = self._how.minimiser(self.field)
+            for user in users:
+                user.use(self.field)
+
+    def __call__(self, start: Array, number: int) -> None:
+        try:
+            if self._adaptive is not None:
+                self._adaptive(f" at field number {number}")
+            else:
+                self._plain(start)
+                self._system.magnet.move_to(State(self._plain.m, self._system.t))
+        except ConvergenceError as error:
+            raise ConvergenceError(f"at field number {number} of the sweep, {error}") from None
+
+    @property
+    def evaluations(self) -> int:
+        return (self._adaptive or self._plain.landscape).evaluations
+
+    def columns(self) -> Row:
+        return {} if self._adaptive is None else self._adaptive.columns()
+
+    def restore(self, notes: Notes) -> None:
+        if self._adaptive is not None and "adapt" in notes:
+            self._adaptive.restore(notes["adapt"])
+
+    def notes(self) -> Notes:
+        return {} if self._adaptive is None else {"adapt": self._adaptive.notes()}
 
 
 @dataclass
@@ -84,6 +136,7 @@ def minimise_in_fields[T: Table](
     digest = hashlib.sha256(fields.astype(np.float32).tobytes()).hexdigest()[:12]
     arguments: Notes = {"fields": f"{len(fields)} vectors, {digest}"}
     arguments |= {"method": how.method, "tol": how.tol, "snapshots": every}
+    arguments |= {} if how.accuracy is None else how.accuracy.as_arguments()
     ends = None if stop is None else Stop(system, stop)
 
     def row(i: int) -> Row:
@@ -95,19 +148,20 @@ def minimise_in_fields[T: Table](
             }
             if reversals is not None:
                 first[f"{name}r"] = float(fields[reversals[i]] @ axis) / TO_H[name], unit
-        return rows(magnet.state, first | {"m": (float(system.m.average() @ axis), "1")})
+        first["m"] = float(system.m.average() @ axis), "1"
+        return rows(system.magnet.state, first, last=relax.columns())
 
     system.add(sweep := Sweep(applied))
     try:
         effective = system.bound_terms()
         folder = keep.output, keep.checkpoint, keep.resume, keep.walltime
-        run = Run(effective, protocol.driver, arguments, *folder, keep.record)
+        run = Run(effective, protocol.driver, arguments, *folder, keep.record, system)
         cause = f"a sweep of {len(fields)} fields"
         limits.check_rows(magnet, len(fields), run.samples.size, cause, "take fewer")
         if every and run.folder is not None:
             cause = f"snapshots = {every}"
             limits.check_snapshots(magnet, run.folder, len(fields) / every, cause, "take fewer")
-        minimiser = Minimiser(effective, how.method, how.tol, how.petsc_options)
+        relax, resolution = _Relaxation(system, how), Resolution(system)
         rows = Rows(system, keep.columns, axis)
         if not keep.resume:  # Bad arguments, or a missing m, must not disturb the folder.
             applied[:] = fields[0]
@@ -117,7 +171,9 @@ def minimise_in_fields[T: Table](
         with run:
             done, kept = 0, dict[str, Array]()
             if (found := run.begin([magnet.t], fixed=("fields",))) is not None:
-                magnet.move_to(run.state_of(found))
+                (magnet := system.magnet).move_to(run.state_of(found))
+                relax.renew(rows)
+                relax.restore(found.notes)
                 done = found.notes["done"]
                 if reversals is not None:
                     kept = {"branch": found.get("branch", magnet.domain)}
@@ -125,24 +181,24 @@ def minimise_in_fields[T: Table](
             finished = done > 0 and ends is not None and ends(magnet.state)
             while (i := done) < len(fields) and not finished:
                 applied[:], reverses = fields[i], reversals is not None and reversals[i] == i
-                try:
-                    minimiser(kept["branch"] if reverses and i else magnet.m)
-                except ConvergenceError as error:
-                    raise ConvergenceError(f"at field number {i} of the sweep, {error}") from None
-                magnet.move_to(state := State(minimiser.m, magnet.t))
+                relax(kept["branch"] if reverses and i else magnet.m, i)
+                relax.renew(run, rows)
+                state = (magnet := system.magnet).state
+                resolution.look_at(relax.field, state.m, f", at field number {i}")
                 done, kept = i + 1, {"branch": state.m} if reverses else kept
                 run.row(row(i), state)
                 finished = done == len(fields) or (ends is not None and ends(state))
                 if every and (i % every == 0 or finished):
                     run.snapshot(state, i)
-                position = partial(Position, state, {"done": done}, kept)
+                position = partial(Position, state, {"done": done} | relax.notes(), kept)
                 run.attend(
                     finished or done / len(fields), f"field {done} of {len(fields)}", position
                 )
-            run.save(Position(magnet.state, {"done": done}, kept), final=True)
-            run.summary = f"{done} fields with {minimiser.landscape.evaluations} evaluations"
+            run.save(Position(magnet.state, {"done": done} | relax.notes(), kept), final=True)
+            run.summary = f"{done} fields with {relax.evaluations} evaluations"
     finally:
         system.remove(sweep)
+    resolution.warn(protocol.driver)
     table = by_columns(run.table.units, run.table.rows)
     moment = _reduced_moment(magnet, table, rows.name_of("M"))
     return run.with_records(result(table, run.table.units, moment))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from femag.adaptation.accuracy import Accuracy, Adapt
 from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.foreign_names import explains_keywords
@@ -114,6 +115,7 @@ def hysteresis(
     columns: Columns | None = None,
     stop: Condition | None = None,
     record: Record = None,
+    adapt: Adapt = None,
     snapshots: int | None = None,
     checkpoint: float | None = None,
     resume: bool = False,
@@ -129,7 +131,7 @@ def hysteresis(
     - `B` (T): the same as µ0 H, in place of `H`.
     - `output`: the result folder.
     - `method`, `tol` (A/m), `petsc_options`: as for `minimize`.
-    - `columns`, `record`: as for `evolve`.
+    - `columns`, `record`, `adapt`: as for `evolve`.
     - `stop`: a function of the system. The sweep ends after the first field at which it is true.
     - `snapshots`: with n, a snapshot at every n-th field.
     - `checkpoint` (s): the wall time between checkpoints; by default 600.
@@ -149,7 +151,7 @@ def hysteresis(
         Loop,
         system,
         Protocol("hysteresis", key, fields),
-        Minimising(method, tol, petsc_options),
+        Minimising(method, tol, petsc_options, Accuracy.asked(system, adapt)),
         Keeping(output, columns, record, snapshots, checkpoint, resume, walltime),
         stop,
     )

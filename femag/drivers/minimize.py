@@ -1,5 +1,6 @@
 """The nearest minimum of the energy."""
 
+from femag.adaptation.resolution import warn_if_unresolved
 from femag.core import checks
 from femag.core.errors import warn
 from femag.core.foreign_names import explains_keywords
@@ -37,6 +38,7 @@ def minimize(
         magnet.move_to(State(minimiser.m, magnet.t))
     if result.converged:
         magnet.move_to(State(minimiser.m, magnet.t, minimum_of=field.contributions))
+        warn_if_unresolved(system, field, "minimize")
     else:
         warn(f"minimize has not converged: {result.reason}")
     return result

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from femag.adaptation.resolution import Resolution
 from femag.core import checks, memory_guard
 from femag.core.constants import K_B
 from femag.core.errors import ConvergenceError, InputError, warn
@@ -173,6 +174,10 @@ def energy_path(
                 run.snapshot(State(m, first.t), i)
             result.table.save(run.folder / "path.tsv")
             run.save(_position(chain, first, iterations, finished=True), final=True)
+    resolution = Resolution(system)
+    for i, m in enumerate(chain.images):
+        resolution.look_at(effective, m, f", in image {i}")
+    resolution.warn("energy_path")
     if not chain.climbers:
         warn("no image lies above both ends, so the path misses the barrier; use more images")
     return result

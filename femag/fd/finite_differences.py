@@ -6,9 +6,10 @@ import scipy.sparse as sp
 from femag.core.types import Array, Options
 from femag.discretisation import operators
 from femag.discretisation.domain import Domain, Located
+from femag.discretisation.energy_error import CellErrors, Energies
 from femag.discretisation.overlap import Overlap
 from femag.discretisation.transport import TransportEquations, TransportProblem
-from femag.fd import facing, locate, solid_angles, stray_field
+from femag.fd import energy_error, facing, locate, solid_angles, stray_field
 from femag.fd.advection import CentralAdvection
 from femag.fd.cells import CellDomain
 from femag.fd.local_stencils import SampledDensity
@@ -41,6 +42,18 @@ class FiniteDifferences(CellDomain, discretises=Grid):
     def advection(self, velocity: Array, xi: Array, cuts: Array | None) -> operators.Advection:
         """Return the central difference along a velocity."""
         return CentralAdvection(self, velocity, xi, cuts)
+
+    def energy_errors(self, energies: Energies) -> CellErrors:
+        """Sum the leading terms of the differences' errors."""
+        return energy_error.estimate(self, energies)
+
+    def largest_steps(self, m: Array, cuts: Array | None) -> Array:
+        """Compare each cell with those to which it is linked."""
+        extended, squares = self.halo.extend(m), np.zeros(self.size)
+        for beside in self.links(cuts).T:
+            steps = np.take(extended, beside, axis=0) - m
+            np.maximum(squares, np.einsum("ij,ij->i", steps, steps) * (beside >= 0), out=squares)
+        return np.sqrt(squares)
 
     def spin_transport(self, problem: TransportProblem, carrier: Domain) -> TransportEquations:
         """Set up the finite volumes. Seams add no unknowns, so the carrier's are these."""

@@ -21,8 +21,8 @@ from femag.core.parallel import anywhere, total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.discretisation.operators import Density
+from femag.discretisation.sampled_formula import Formula
 from femag.fd.cells import CellDomain
-from femag.fd.formula import Formula
 from femag.linalg import sparse
 from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.layout import Layout

@@ -6,9 +6,20 @@ import ufl
 from femag.core.types import Array, Options
 from femag.discretisation import operators
 from femag.discretisation.domain import Domain, Located
+from femag.discretisation.energy_error import CellErrors, Energies
 from femag.discretisation.overlap import Overlap
 from femag.discretisation.transport import TransportEquations, TransportProblem
-from femag.fem import advection, assemble, facing, locate, solid_angles, stray_field
+from femag.fem import (
+    advection,
+    assemble,
+    energy_error,
+    facing,
+    interpolation,
+    locate,
+    recovery,
+    solid_angles,
+    stray_field,
+)
 from femag.fem.local_forms import AssembledDensity
 from femag.fem.magnetostatics.biot_savart import CurrentField
 from femag.fem.magnetostatics.demag import DemagOperator
@@ -44,6 +55,18 @@ class FiniteElements(P1Domain, discretises=Mesh):
     def advection(self, velocity: Array, xi: Array, cuts: Array | None) -> operators.Advection:
         """Return the lumped derivative along a velocity. No element reaches across a face."""
         return advection.LumpedAdvection(self, velocity, xi)
+
+    def energy_errors(self, energies: Energies) -> CellErrors:
+        """Compare with the energy of a recovered m."""
+        return energy_error.estimate(self, energies)
+
+    def largest_steps(self, m: Array, cuts: Array | None) -> Array:
+        """Compare the ends of each cell's edges. No edge crosses a face."""
+        return recovery.largest_steps(self.cells, self.halo.extend(m))
+
+    def carried_to(self, target: Domain, values: Array, kinks: bool | None = None) -> Array:
+        """Interpolate: unit vectors by their recovered quadratic, and all else linearly."""
+        return interpolation.carried(self, target, values, kinks)
 
     def spin_transport(self, problem: TransportProblem, carrier: Domain) -> TransportEquations:
         """Compile the weak forms."""

@@ -8,11 +8,12 @@ from femag.core.log import logger
 from femag.integrators import langevin
 from femag.integrators.dense_output import DenseOutput
 from femag.integrators.error_norms import DEFAULT_TOL
+from femag.integrators.implicit import Implicit
 from femag.integrators.methods import Request
 from femag.integrators.multirate import Multirate
 from femag.integrators.scheme import Point
 from femag.integrators.single_rate import SingleRate, Wanted
-from femag.integrators.switching import StiffnessSwitch
+from femag.integrators.switching import COST, StiffnessSwitch
 from femag.model.effective_field import EffectiveField, SlowValues
 from femag.model.magnet import State
 
@@ -71,6 +72,16 @@ class Integrator:
     def fixed_step(self) -> float | None:
         """The step, unless it adapts."""
         return self._control.dt
+
+    @property
+    def step_cost(self) -> float:
+        """What a step costs at present, in steps of an explicit scheme."""
+        return COST if isinstance(self._control.scheme, Implicit) else 1.0
+
+    def succeed(self, other: "Integrator") -> None:
+        """Learn from the integrator of the same run on its last mesh."""
+        if self._switch is not None and other.step_cost > 1:
+            self._switch.try_soon()
 
     @property
     def state(self) -> State:

@@ -9,12 +9,12 @@ from femag.integrators.scheme import Point
 from femag.integrators.step_control import StepController
 
 #: A tangent-plane step costs as much as this many steps of rk4.
-_COST = 9.0
+COST = 9.0
 #: The tangent-plane step that lively dynamics allows, in s: the guess before any is measured.
 _TYPICAL_STEP = 2.5e-13
 _TRIAL_STEPS = 30
 #: The explicit steps before the first trial. It is thrice as many after each one that fails.
-_PATIENCE = 10 * _COST * _TRIAL_STEPS
+_PATIENCE = 10 * COST * _TRIAL_STEPS
 
 
 class StiffnessSwitch:
@@ -34,7 +34,7 @@ class StiffnessSwitch:
         #: The last step that the explicit scheme is known or expected to take.
         self._explicit = gain * self._stable
         self._fixed, self._patience = request.dt is not None, _PATIENCE
-        needed = _TYPICAL_STEP / _COST if request.dt is None else 1.2 * request.dt
+        needed = _TYPICAL_STEP / COST if request.dt is None else 1.2 * request.dt
         self._method = "rk4" if self._explicit > needed else "tangent-plane"
         #: The count of steps and the time from which the mean step is measured.
         self._mark: tuple[int, float] | None = None
@@ -53,6 +53,10 @@ class StiffnessSwitch:
             self._controls[self._method] = self._request.controller(self._llg, self._method)
         return self._controls[self._method]
 
+    def try_soon(self) -> None:
+        """Learn that the tangent-plane scheme is likely to win, once a start's ripples are gone."""
+        self._patience = _PATIENCE / 10
+
     def review(self, point: Point, longest: float) -> None:
         """Between two steps of at most `longest`, change the scheme if the other may be faster."""
         control, explicit = self.control, self._method == "rk4"
@@ -65,16 +69,16 @@ class StiffnessSwitch:
         mean, self._mark = (point.t - self._mark[1]) / steps, None
         if explicit:
             # Where accuracy sets this scheme's step, only ripples in a stiff mesh favour the other.
-            stiff = mean > 0.6 * self._stable or _COST * mean < TERAHERTZ_STEP
-            if not stiff or longest < 1.5 * _COST * mean:
+            stiff = mean > 0.6 * self._stable or COST * mean < TERAHERTZ_STEP
+            if not stiff or longest < 1.5 * COST * mean:
                 return
             self._trial, self._patience, self._explicit = True, 3 * self._patience, mean
         elif self._trial:
-            if min(point.step, longest) > _COST * self._explicit:
+            if min(point.step, longest) > COST * self._explicit:
                 logger.info("changing to tangent-plane at t = %.3g s: m moves slowly", point.t)
                 self._trial, self._patience = False, _PATIENCE
                 return
-        elif mean > _COST * self._explicit / 1.5:  # Coming back takes long, so a dip is borne.
+        elif mean > COST * self._explicit / 1.5:  # Coming back takes long, so a dip is borne.
             return
         else:
             logger.info("changing to rk4 at t = %.3g s: m moves fast", point.t)

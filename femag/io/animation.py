@@ -25,6 +25,7 @@ def animate(
     z: float | None = None,
     title: str | None = None,
     cmap: Any = None,
+    cells: bool = False,
 ) -> None:
     """Write a GIF of a field in a result folder's snapshots, with one colour scale for all.
 
@@ -32,7 +33,7 @@ def animate(
     - `path`: the GIF file.
     - `name`: the field.
     - `fps` (1/s): the frame rate.
-    - `component`, `x`, `y`, `z` (m): as for `Field.plot`.
+    - `component`, `x`, `y`, `z` (m), `cells`: as for `Field.plot`.
     - `title`, `cmap`: likewise. Each frame's time follows the title.
     """
     if Path(path).suffix.lower() != ".gif":
@@ -47,7 +48,8 @@ def animate(
         for _, snapshot in listed:
             sections.append(slices.of_stored(stored.with_cells(snapshot, name), x, y, z))
         ends = np.concatenate([_extremes(section.values) for section in sections])
-        in_seconds, look = listed[-1][0] < 1e-2, slice_plots.Look(component, None, title, cmap)
+        in_seconds = listed[-1][0] < 1e-2
+        look = slice_plots.Look(component, None, title, cmap, cells=cells)
         label, factor = figures.scaled("t", "s", listed[-1][0])
         for (t, _), section in zip(listed, sections, strict=True):
             note = f", t = {t * factor:.4g} {label[3:-1]}" if in_seconds else f", step {t:g}"

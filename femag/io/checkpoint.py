@@ -17,7 +17,8 @@ from femag.io import shared_archive
 from femag.io.files import atomic
 from femag.io.shared_archive import Member
 
-FORMAT = 1
+#: Format 2 is format 1 with an adapted mesh among its arrays, and is written only for those.
+FORMAT = 2
 #: From so many nodes on, each rank writes and reads its own rows. The file is the same.
 MIN_SHARED = 100_000
 
@@ -79,7 +80,7 @@ class Checkpoint:
 
     def write(self, comm: Comm, path: Path) -> None:
         """Write it. All ranks must call this."""
-        notes = np.frombuffer(json.dumps({"format": FORMAT, **self.notes}).encode(), np.uint8)
+        notes = np.frombuffer(json.dumps({"format": 1, **self.notes}).encode(), np.uint8)
         if self.shared:
             shared_archive.write(
                 comm, path, {"notes": notes[: 0 if comm.rank else None]} | self.arrays

@@ -31,13 +31,14 @@ class Look:
     #: Whether to add the colour bar or the wheel. Later frames of a film keep the first one's.
     key: bool = True
     repeat: Any = 1
+    cells: bool = False
 
 
 class _Canvas:
     """A slice in nanometres, and the shape in which it is shown."""
 
-    def __init__(self, section: Slice, key: bool) -> None:
-        self._key = key
+    def __init__(self, section: Slice, key: bool, cells: bool = False) -> None:
+        self._key, self.outlined = key, cells
         self.section, self.across = section, [k for k in range(3) if k != section.axis]
         self._uv = section.corners[..., self.across] * 1e9
         self.extent = np.array([self._uv.min(axis=(0, 1)), self._uv.max(axis=(0, 1))])
@@ -69,6 +70,11 @@ class _Canvas:
         drawn = axes.imshow(
             image.astype(np.float32), origin="lower", extent=box, aspect=aspect, **scale
         )
+        if self.outlined:
+            from matplotlib.collections import PolyCollection
+
+            lines = {"facecolors": "none", "edgecolors": "0.15", "linewidths": 0.2}
+            axes.add_collection(PolyCollection(self._uv, **lines))
         u, v = (f"{'xyz'[k]} (nm)" for k in self.across)
         axes.set(xlabel=u, ylabel=v, xlim=box[:2], ylim=box[2:], title=title, facecolor=_NOTHING)
         return drawn
@@ -108,7 +114,7 @@ def draw(
         component = "xyz".index(checks.choice("component", look.component, "xyz"))
     figures.colour_table(look.cmap, "viridis")
     canvas, values = (
-        _Canvas(section.repeated(look.repeat), look.key),
+        _Canvas(section.repeated(look.repeat), look.key, look.cells),
         section.values.reshape(-1, *section.values.shape[2:]),
     )
     values = values if ends is None else np.concatenate([values, ends])
@@ -145,6 +151,8 @@ def _draw_vector(
         k = section.axis if component is None else component
         scale = figures.colour_scale(np.append(values[:, k], _NOISE * longest), look.cmap, True)
         canvas.show_scalar(axes, image[..., k], f"{section.name}_{'xyz'[k]}", scale, title)
+    if canvas.outlined:  # Arrows would hide the cells.
+        return
     arrows = canvas.sample(_ARROWS)
     rows, columns = arrows.shape[:2]
     u, v = (

@@ -33,6 +33,8 @@ from femag.mesh.slabs import Box
 
 #: Times that differ by this share of the series' last one are the same.
 _ROUNDING = 1e-9
+#: The snapshots of an adapting run have many meshes, of which a reader keeps so many.
+_MAX_LAYOUTS = 4
 
 #: A grid's box, each cell's place among the regions, and those.
 type _GridParts = tuple[Box, Array, dict[int, Any]]
@@ -138,6 +140,8 @@ class _Reader:
             raise InputError(f"{path}: {error}") from None
         key, name, unit = comm.bcast(found and (_layout(found), str(found.name), found.unit))
         if key not in self._layouts:
+            if len(self._layouts) >= _MAX_LAYOUTS:
+                del self._layouts[next(iter(self._layouts))]
             rows = self._place(found and _numbered(found))
             self._layouts[key] = rows, comm.gather(rows.values.round().astype(np.int64))
         rows, wanted = self._layouts[key]
@@ -159,7 +163,9 @@ class _Reader:
         cells = found if isinstance(found, Stored) else None
         if isinstance(self._mesh, Mesh) and (exact := stored.exactly(cells, self._mesh)):
             return exact
-        return stored.on_own_mesh(cells, 1.0, comm)
+        return stored.on_own_mesh(
+            cells, 1.0, comm, None if self._mesh is None else self._mesh.regions
+        )
 
 
 def _rows(found: Stored | GridData) -> Array:

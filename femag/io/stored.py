@@ -20,7 +20,7 @@ from femag.io import image, series, vtk
 from femag.io.grid_data import GridData, noted_periods
 from femag.mesh import readers
 from femag.mesh.base import BaseMesh
-from femag.mesh.data import MeshData
+from femag.mesh.data import MeshData, split_by_tag
 from femag.mesh.lattice import SAME, as_arguments
 from femag.mesh.mesh import Mesh
 from femag.mesh.readers.dataset import Dataset, Lattice
@@ -44,6 +44,8 @@ class Stored:
     #: If that mesh is periodic: the id of each node's unknown, and the periods.
     unknowns: Array | None = None
     periods: Array | None = None
+    #: Each cell's region, if femag has written the file and its regions do not overlap.
+    tags: Array | None = None
 
     def repeats_as(self, mesh: BaseMesh, unit: float) -> bool:
         """Tell whether it is periodic, and has the periods of a mesh."""
@@ -151,6 +153,7 @@ def _on_cells(data: Dataset, name: str | None) -> Stored:
     values = values.reshape(len(values), *{1: (), 9: (3, 3)}.get(values[0].size, values.shape[1:]))
     if not np.isfinite(values).all():
         raise InputError(f"the field {name!r} holds values that are NaN or infinite")
+    whole_regions = "femag_regions_disjoint" in notes and "region" in data.on_cells
     node_ids, cell_ids, unknowns = (
         arrays[key].ravel()[which] if key in arrays else None
         for arrays, key, which in (
@@ -170,6 +173,7 @@ def _on_cells(data: Dataset, name: str | None) -> Stored:
         cell_ids,
         unknowns,
         periods_of(data),
+        data.on_cells["region"].ravel()[used] if whole_regions else None,
     )
 
 
@@ -261,11 +265,15 @@ def own_mesh(data: MeshData, periods: Array | None, unit: float, comm: Comm) -> 
     return Mesh(lambda: data, unit, comm, merge=False, recut=False)
 
 
-def on_own_mesh(loaded: Stored | None, unit: float, comm: Comm) -> Field:
-    """Put what rank 0 has loaded on the mesh of its file."""
+def on_own_mesh(
+    loaded: Stored | None, unit: float, comm: Comm, names: dict[int, Any] | None = None
+) -> Field:
+    """Put what rank 0 has loaded on the mesh of its file, with the regions of these `names`."""
     stored = _shared(loaded, comm)
     # A discontinuous field has nodes of its own in each cell.
     data = MeshData(stored.points, stored.cells, conforming=True, unknowns=stored.unknowns)
+    if names is not None and stored.tags is not None:
+        data.regions = split_by_tag(stored.tags.astype(np.int64), names=names)
     own = own_mesh(data, stored.periods, unit, comm)
     return _looked_up(stored, Domain.everywhere(own), np.arange(len(stored.values)))
 

@@ -27,6 +27,8 @@ class BaseMesh(ABC):
     #: Builds the mesh on the same nodes that version 0.1 made of the same input, if its cells
     #: differ. Stored results may belong to it.
     former: Callable[[], BaseMesh] | None = None
+    #: The mesh of which it is a refinement, if adaptation has made it.
+    base: BaseMesh | None = None
 
     @property
     def num_nodes(self) -> int:

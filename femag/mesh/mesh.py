@@ -26,6 +26,7 @@ from femag.mesh.distribute import LocalMesh, distribute
 from femag.mesh.lattice import Period, as_arguments, periodic_axes
 from femag.mesh.solids import Solid, meshing
 from femag.mesh.solids.solid import named_trees
+from femag.mesh.solids.tree import Node
 from femag.mesh.solids.unit_cell import UnitCell
 from femag.mesh.validate import clean
 
@@ -38,6 +39,8 @@ class Mesh(BaseMesh):
     """
 
     local: LocalMesh
+    #: The solids that it was made of, if they are known.
+    solids: tuple[Node, ...] | None = None
 
     @timed("set-up: mesh")
     def __init__(
@@ -148,7 +151,9 @@ class Mesh(BaseMesh):
         def source() -> MeshData:
             return meshing.tetrahedra(named_trees(solids), h, dz, cell, dz_interface)
 
-        return cls(source, 1.0, comm, False, False, periodic, period)
+        mesh, trees = cls(source, 1.0, comm, False, False, periodic, period), named_trees(solids)
+        mesh.solids = tuple((trees if cell is None else cell.filled(trees)).values())
+        return mesh
 
     @classmethod
     def from_gmsh(

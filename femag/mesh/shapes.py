@@ -14,7 +14,7 @@ from femag.core.errors import InputError
 from femag.core.foreign_names import explains_keywords
 from femag.core.parallel import Comm, world
 from femag.core.types import Array
-from femag.mesh import air, generate
+from femag.mesh import air, gather, generate, solids
 from femag.mesh.chunks import Chunk
 from femag.mesh.data import Group, MeshData
 from femag.mesh.lattice import Period, given_periods, require_gaps
@@ -155,7 +155,7 @@ def ellipsoid(
         if np.ptp(axes) > 0:
             occ.dilate([(3, ball)], 0, 0, 0, *axes / axes.min())
 
-    return _mesh(
+    mesh = _mesh(
         lambda: _solid(build, min(1.0, axes.min()), ()),
         unit,
         4 * axes.prod(),
@@ -163,6 +163,8 @@ def ellipsoid(
         periodic,
         period,
     )
+    mesh.solids = (solids.ellipsoid(halves.tolist()).tree,)
+    return mesh
 
 
 def sphere(
@@ -271,7 +273,9 @@ def _stack(
         return generate.name_faces(generate.extrude(plane, steps, heights), (2,))
 
     cuboids = _divisions(diameter, unit) ** 2 * sum(n for *_, n in steps)
-    return _mesh(source, unit, cuboids, comm, periodic, period)
+    mesh = _mesh(source, unit, cuboids, comm, periodic, period)
+    mesh.solids = (solids.cylinder(diameter / 2, sum(d for _, d in layers)).tree,)
+    return mesh
 
 
 def with_air(mesh: Mesh, factor: float | None = None, shell: bool = False, h: float = 0.2) -> Mesh:
@@ -293,7 +297,7 @@ def with_air(mesh: Mesh, factor: float | None = None, shell: bool = False, h: fl
         raise InputError(f"factor = {factor} must be at least 1.1, and h = {h} from 0.01 to 0.5")
     if taken := {"air", "shell"} & set(mesh.regions.values()):
         raise InputError(f"the mesh already has a region named {taken.pop()!r}")
-    data = air.collect(mesh)
+    data = gather.collect(mesh, mesh.summary.scale)
     source = partial(air.surround, data, factor, shell, h)
     result = Mesh(source, mesh.summary.scale, mesh.comm, merge=False, recut=False)
     if (former := mesh.former) is not None:

@@ -13,6 +13,7 @@ from femag.core.types import Array
 from femag.discretisation.coefficients import Signal
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
+from femag.discretisation.operators import Density
 from femag.linalg import vectors
 from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.linear_field import LinearField
@@ -86,6 +87,10 @@ class Contribution:
     sources: tuple[object, ...] = ()
     #: Whether it reads the magnet's moments as it goes, so that it holds for a new Ms too.
     outlasts_Ms = False
+    #: Whether it keeps nothing of its magnet but the cells and Ms, so that a twin can use it too.
+    outlasts_magnet = False
+    #: Gives the formula of a local term, with its parameters at a time.
+    density_at: Callable[[float], Density] | None = None
     #: The part of the torque that is a Gilbert damping, as α Ms V / γ at each node.
     damping: Array | None = None
 
@@ -181,6 +186,11 @@ class Contribution:
     def own_state(self) -> Field | None:
         """Return the unknowns of the term's own equation, for a checkpoint."""
         return None
+
+    @property
+    def own_domain(self) -> Domain:
+        """The domain of `own_state`."""
+        return self.domain
 
     def restore(self, values: Array, t: float) -> None:
         """Take back the values of `own_state`."""

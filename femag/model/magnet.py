@@ -77,6 +77,8 @@ class Magnet:
         self._shown: State | None = None
         #: The last m that was given by regions, and its nodal values.
         self._assigned: tuple[CoefficientLike, Array] | None = None
+        #: The last m that was given as a function or a constant, which any mesh can read again.
+        self.texture: CoefficientLike = None
         #: How far a moving window has carried the mesh along its wire.
         self.shift = np.zeros(3)
         self.bound = BoundTerms()
@@ -309,6 +311,7 @@ class Magnet:
         """Take a user's m. A new texture, as a function of x, puts a moving window back at 0."""
         self.move_to(State(m := self.directions("m", value), self.t, assigned=True))
         self._assigned = (frozen(value), m) if isinstance(value, Mapping) else None
+        self.texture = frozen(value) if _needs_no_mesh(value) else None
         if callable(value):
             self.shift = np.zeros(3)
 
@@ -325,6 +328,14 @@ class Magnet:
     def contributions(self) -> list[Contribution]:
         """Return the operators of all the system's terms."""
         return [self.contribution(term) for term, _ in self.bound.linked]
+
+
+def _needs_no_mesh(value: CoefficientLike) -> bool:
+    if isinstance(value, Mapping):
+        return all(map(_needs_no_mesh, value.values()))
+    return callable(value) or (
+        not isinstance(value, Field) and len(value) == 3 and np.ndim(value) == 1
+    )
 
 
 def _as_gathered(name: str, value: CoefficientLike, domain: Domain) -> CoefficientLike:

@@ -1,5 +1,6 @@
 """Descent to the minimum to which gradient flow leads, past any saddle on which it would rest."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -63,8 +64,13 @@ class Minimiser:
         self.tol = self._default if tol is None else checks.positive("tol", tol)
 
     @timed("minimisation")
-    def __call__(self, m: Array, limit: int | None = None) -> Minimum:
-        """Go down from m. The state reached is `self.m`, also if an error is raised."""
+    def __call__(
+        self, m: Array, limit: int | None = None, leave: Callable[[Array], bool] | None = None
+    ) -> Minimum:
+        """Go down from m. The state reached is `self.m`, also if an error is raised.
+
+        It stops early at the first state for which `leave` is true.
+        """
         landscape, tol, fine = self.landscape, self.tol, min(self.tol, self._default)
         self.m, descent = m, self._descent(landscape, m)
         iterations = escapes = idle = 0
@@ -87,7 +93,7 @@ class Minimiser:
                 descent = self._descent(landscape, vectors.normalise(descent.m + down))
                 tol, aim, mark, escapes = fine, fine, None, escapes + 1
                 continue
-            if iterations == limit:
+            if iterations == limit or (leave is not None and leave(descent.m)):
                 break
             idle += descent.torque < 1e-12 * landscape.Ms
             going = iterations < _MAX_ITERATIONS and idle <= _PATIENCE and descent.torque < np.inf

@@ -27,9 +27,15 @@ def is_state(domain: Domain, state: State, found: Checkpoint, name: str) -> bool
     return bool(largest(domain.comm, gap) <= (_ASSIGNED if state.assigned else limit))
 
 
+def has_start(domain: Domain, found: Checkpoint) -> bool:
+    """Tell whether a checkpoint holds the state from which its call began, on this mesh."""
+    mesh = domain.mesh.summary.fingerprint
+    return "start t" in found.notes and found.notes.get("start mesh", mesh) == mesh
+
+
 def starts_alike(domain: Domain, state: State | None, found: Checkpoint) -> bool | None:
     """Tell whether a checkpoint's call began from this state; `None` if that is not known."""
-    if "start t" not in found.notes or state is None:
+    if not has_start(domain, found) or state is None:
         return None
     same_time = np.isclose(state.t, found.notes["start t"], rtol=1e-9, atol=0)
     return bool(same_time) and is_state(domain, state, found, START)
@@ -90,7 +96,12 @@ def warn_of_other_arguments(found: Checkpoint, arguments: Notes, where: str) -> 
 
 def warn_of_other_start(domain: Domain, state: State, found: Checkpoint, where: str) -> None:
     """Warn unless the state is that from which the checkpoint's call began, or which it reached."""
-    if starts_alike(domain, state, found) is False and not is_state(domain, state, found, "m"):
+    if starts_alike(domain, state, found) is not False:
+        return
+    moved = "start mesh" in found.notes and (
+        found.notes["mesh"]["fingerprint"] != domain.mesh.summary.fingerprint
+    )
+    if moved or not is_state(domain, state, found, "m"):
         warn(
             f"the run in {where} began from another starting m or t. It goes on from its "
             f"checkpoint, and this system's m is not used. {_ANEW}"

@@ -17,7 +17,8 @@ class Rows:
     """Makes rows: ⟨m⟩, the energies, the terms' own columns, the user's, and ⟨M⟩."""
 
     def __init__(self, system: System, columns: Columns | None, along: Array | None = None) -> None:
-        self._system, self._user = system, parse(system, columns)
+        self._system, self._columns, self._user = system, columns, parse(system, columns)
+        self._domain = system.magnet.domain
         self.use(system.bound_terms())
         #: The directions of the columns of M.
         self._axes = dict(zip(("Mx", "My", "Mz"), np.eye(3), strict=True))
@@ -26,6 +27,8 @@ class Rows:
     def use(self, field: EffectiveField) -> None:
         """Take the system's terms, and the moments that they were built for."""
         self._field, magnet = field, field.magnet
+        if magnet.domain is not self._domain:
+            self._domain, self._user = magnet.domain, parse(self._system, self._columns)
         self._weights, self._volume = (magnet.domain.volumes, field.moments), magnet.totals()[1]
 
     @timed("output: rows")

@@ -26,7 +26,8 @@ from femag.mesh import selection
 from femag.model.contribution import Row
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import State
-from femag.output import interrupts, provenance, resume
+from femag.model.system import System
+from femag.output import adapted, interrupts, provenance, resume
 from femag.output.books import Ledger, RowBuffer
 from femag.output.folder import Folder
 from femag.output.progress import Progress
@@ -59,7 +60,10 @@ class Run:
         resume: bool,
         walltime: float | None,
         record: Record = None,
+        system: System | None = None,
     ) -> None:
+        """With the `system`, a resume may move that to the adapted mesh of its checkpoint."""
+        self._system = system
         timed_saves = checkpoint is not None or walltime is not None
         if output is None and (resume or timed_saves or arguments.get("snapshots")):
             raise InputError(
@@ -84,13 +88,18 @@ class Run:
         self._interrupts = interrupts.Interrupts(comm.size == 1, bool(output), walltime, resume)
         #: The state with which the call first began, before any resume, and the ranks that it had.
         self._start: tuple[State, int | None] | None = None
+        self._start_domain = self._magnet.domain
         self._unrecorded: Notes | None = None
         self._identity: Notes = {}
         self.summary: str | None = None
 
     def use(self, effective: EffectiveField) -> None:
-        """Go on with the same terms, which have been built anew."""
+        """Go on with the same terms, which have been built anew, maybe on another mesh."""
         self._field = effective
+        if (magnet := effective.magnet) is not self._magnet:
+            _LEDGERS.set(magnet, _LEDGERS.of(self._magnet, dict))
+            self._magnet, self._identity = magnet, {}
+            self.samples.use(magnet)
 
     def __enter__(self) -> Self:
         self._interrupts.hold()  # First, or a Ctrl-C in a notebook could leave the folder locked.
@@ -217,9 +226,12 @@ class Run:
         resume.require_same_run(
             notes, where, driver=self._driver, **{key: self._arguments.get(key) for key in fixed}
         )
-        with provenance.as_stored(self._field, notes) as twin:
-            provenance.require_same(twin, notes, where)
         resume.require_not_past(notes, where, self._arguments)
+        with adapted.on_mesh_of(found, system := self._system, "adapt" in self._arguments, where):
+            if system is not None and system.magnet is not self._magnet:
+                self.use(system.bound_terms())
+            with provenance.as_stored(self._field, notes) as twin:
+                provenance.require_same(twin, notes, where)
         if not replaying:
             calls = on_root(comm, lambda: folder.open_record(about))
             again = resume.runs_again(calls, ledger.calls, notes)
@@ -255,8 +267,8 @@ class Run:
         self._magnet.shift = np.array(notes.get("shift", [0.0] * 3))
         ledger.restore(notes, replaying)
         self._first_arguments = notes.get("first arguments", notes["arguments"])
-        if "start t" in notes:
-            start = State(found.get(resume.START, self._magnet.domain), notes["start t"])
+        if resume.has_start(self._start_domain, found):
+            start = State(found.get(resume.START, self._start_domain), notes["start t"])
             self._start = start, notes.get("start ranks")
         for label, part in self._field.parts.items():
             if (own := part.own_state()) is not None:
@@ -314,14 +326,17 @@ class Run:
         notes["first arguments"] = self._first_arguments
         if self._magnet.shift.any():
             notes["shift"] = self._magnet.shift.tolist()
-        if self._start is not None:
-            notes |= {"start t": self._start[0].t, "start ranks": self._start[1]}
-            arrays = arrays | {resume.START: self._start[0].m}
         domain = self._magnet.domain
         fields = {name: (domain, values) for name, values in ({"m": state.m} | arrays).items()}
+        if self._start is not None:
+            notes |= {"start t": self._start[0].t, "start ranks": self._start[1]}
+            fields[resume.START] = self._start_domain, self._start[0].m
+            if domain is not self._start_domain or domain.mesh.base is not None:
+                notes["start mesh"] = self._start_domain.mesh.summary.fingerprint
         for label, part in self._field.parts.items():
             if (own := part.own_state()) is not None:
                 fields[f"memory of {label}"] = own.domain, own.values
         keep_as = self._call if final and self._lasting else None
-        ledger.folder.save(self._comm, Checkpoint.of(notes, fields), keep_as)
+        adapted.add_mesh(checkpoint := Checkpoint.of(notes, fields), domain.mesh)
+        ledger.folder.save(self._comm, checkpoint, keep_as)
         self._saved = time.monotonic()

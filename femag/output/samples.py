@@ -33,13 +33,17 @@ class Samples:
             )
         self._domain = magnet.domain
         self.given = {name: self._checked(name, points) for name, points in given.items()}
-        self._places = {}
-        for name, points in self.given.items():
-            self._places[name] = place = self._domain.locate(points.reshape(-1, 3))
+        self.use(magnet)
+        for name, place in self._places.items():
             if not (place.distance <= _SLACK).any():
                 raise InputError(f"record: no point of {name!r} lies in the magnet")
         #: The bytes that one row takes.
         self.size = sum(points.nbytes for points in self.given.values())
+
+    def use(self, magnet: Magnet) -> None:
+        """Locate the points, as is needed again on another mesh."""
+        self._domain = domain = magnet.domain
+        self._places = {name: domain.locate(x.reshape(-1, 3)) for name, x in self.given.items()}
 
     def _checked(self, name: str, value: ArrayLike) -> Array:
         title, domain = f"record[{name!r}]", self._domain

@@ -17,7 +17,6 @@ from femag.mesh.selection import Surface
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter, Setting
 from femag.terms.local import EnergyTerm
-from femag.terms.resolution import advise_exchange_length
 
 
 class UniaxialAnisotropy(EnergyTerm):
@@ -44,9 +43,6 @@ class UniaxialAnisotropy(EnergyTerm):
     def density(self, m: Expr, Ku1: Expr, axis: Expr, Ku2: Expr) -> Expr:
         """Return the energy density."""
         return -Ku1 * dot(m, axis) ** 2 - Ku2 * dot(m, axis) ** 4
-
-    def _advise(self, magnet: Magnet, cells: dict[str, Array]) -> None:
-        advise_exchange_length(magnet, K=cells["Ku1"])
 
 
 def _require_orthogonal(axes: Array) -> None:
@@ -109,9 +105,6 @@ class CubicAnisotropy(EnergyTerm):
 
     def _check(self, cells: dict[str, Array]) -> None:
         _require_orthogonal(cells["axes"])
-
-    def _advise(self, magnet: Magnet, cells: dict[str, Array]) -> None:
-        advise_exchange_length(magnet, K=cells["Kc1"])
 
 
 class SurfaceAnisotropy(EnergyTerm):

@@ -110,7 +110,7 @@ class _Scaled:
 
 
 class _Demag(Contribution):
-    cost, interpolates_energy = Cost.SLOW, True
+    cost, interpolates_energy, outlasts_magnet = Cost.SLOW, True, True
     # Below this, a minimiser follows the compression's noise, which has no symmetry.
     precision = 1e-5
 

@@ -14,7 +14,6 @@ from femag.discretisation.functions import ISOTROPIC_OR_TENSOR
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter
 from femag.terms.local import EnergyTerm
-from femag.terms.resolution import advise_exchange_length
 
 
 class Exchange(EnergyTerm):
@@ -57,6 +56,3 @@ class Exchange(EnergyTerm):
             raise InputError(
                 f"the tensor A = {show(bad[0])} must be symmetric and positive definite"
             )
-
-    def _advise(self, magnet: Magnet, cells: dict[str, Array]) -> None:
-        advise_exchange_length(magnet, A=np.einsum("cii->ci", cells["A"]).min(axis=1))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -51,14 +52,10 @@ class _LocalTerm(Term):
     def _check(self, cells: Cells) -> None:
         """Refuse cell values that make no sense. This must not communicate."""
 
-    def _advise(self, magnet: Magnet, cells: Cells) -> None:
-        """Warn of cell values that are suspicious."""
-
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Return a matrix if the field is linear in m, and else the cheapest form that fits."""
         coefficients = {key: self._coefficient(key, magnet) for key in self.given_parameters()}
         cells = self._parameters_in_cells(coefficients, magnet.t)
-        self._advise(magnet, cells)
         density = self._density_on_magnet(magnet, coefficients, cells)
         operator = magnet.domain.local_operator(density, magnet.Ms)
         general = _Local(
@@ -78,6 +75,8 @@ class _LocalTerm(Term):
             result = general.as_linear(
                 lambda m, _: anew().cell_energies(m), lambda m, _: anew().jacobian_by_image(m)
             )
+        varying = partial(self._parameters_in_cells, coefficients) if general.driven else None
+        result.density_at = partial(_density_at, density, varying)
         result.reads_stiffness = operator.reads_stiffness
         result.claimed_cells = self._claimed_cells(coefficients)
         return result
@@ -191,6 +190,11 @@ class TorqueTerm(_LocalTerm):
 
     def _formula_method(self) -> Callable[..., Expr]:
         return self.field
+
+
+def _density_at(density: Density, varying: Callable[[float], Cells] | None, t: float) -> Density:
+    now = {} if varying is None else varying(t)
+    return replace(density, parameters={k: now.get(k, v) for k, v in density.parameters.items()})
 
 
 def _operator_anew(domain: Domain, density: Density, Ms: Array) -> LocalOperator:

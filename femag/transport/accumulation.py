@@ -10,6 +10,7 @@ from femag.core.parallel import anywhere, largest, total
 from femag.core.types import Array
 from femag.discretisation import seams
 from femag.discretisation.coefficients import Coefficient, Signal
+from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
 from femag.discretisation.transport import Solution, at_all_nodes
 from femag.linalg import vectors
@@ -149,6 +150,11 @@ class SpinAccumulation(Contribution):
         if self.history is None:
             return None
         return Field(self.conductor, self.history.states[0] * self._to_si(), "s", "A/m")
+
+    @property
+    def own_domain(self) -> Domain:
+        """The conductors."""
+        return self.conductor
 
     def restore(self, values: Array, t: float) -> None:
         """Start from stored unknowns."""

@@ -7,7 +7,6 @@ from femag.core.parallel import largest, total
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.transport import TransportProblem
-from femag.terms.resolution import warn_if_coarse
 from femag.transport.contact import regions_of
 
 _MEND = (
@@ -36,7 +35,7 @@ def warn_if_unresolved(problem: TransportProblem) -> None:
             _too_thick(domain, inner, lengths, name)
             or _too_thick(domain, inner | free, lengths, name)
             or (name == "lambda_sf" and _too_thick(domain, hall, lengths / 2, f"the half-{name}"))
-            or warn_if_coarse(domain, domain.cell_sizes().min(axis=1), smooth, name, _MEND)
+            or _warn_if_coarse(domain, domain.cell_sizes().min(axis=1), smooth, name, _MEND)
         )
 
 
@@ -76,3 +75,21 @@ def warn_if_mixed(problem: TransportProblem, valet_fert: Array) -> None:
             "torques may be several times off. Pass continuous='potential' to SpinDiffusion, or "
             "continuous='accumulation' if you mean that model"
         )
+
+
+def _warn_if_coarse(domain: Domain, sizes: Array, lengths: Array, what: str, mend: str) -> bool:
+    """Warn if most cells of any one material are larger than their `lengths`."""
+    part = domain.parts
+    parts = 1 + max(max(members) for members in domain.mesh.summary.parts.values())
+    coarse = sizes > 1.0001 * lengths
+    sums = [np.bincount(part, w, parts) for w in (None, coarse, coarse * sizes)]
+    cells, bad, size = total(domain.comm, np.array(sums, float))
+    if not (2 * bad > cells).any():
+        return False
+    worst = np.argmax(bad / np.maximum(cells, 1))
+    length = -largest(domain.comm, -lengths[part == worst].min(initial=np.inf))
+    warn(
+        f"cells of {size[worst] / bad[worst] * 1e9:.3g} nm are coarser than {what} of "
+        f"{length * 1e9:.3g} nm; {mend}"
+    )
+    return True

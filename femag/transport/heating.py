@@ -306,6 +306,10 @@ class _Heat(Contribution):
         latest = history.states[0] if self.magnet.t < history.times[-1] else history.at(t)
         return Field(self._equation.domain, self._base + latest[:, 0], "T", "K")
 
+    @property
+    def own_domain(self) -> Domain:
+        return self._equation.domain
+
     def restore(self, values: Array, t: float) -> None:
         self._history = History(self.domain.comm, t, values[:, None] - self._base, _AHEAD)
         self._known.clear()

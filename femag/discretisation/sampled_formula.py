@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import basix.ufl
@@ -103,21 +104,30 @@ class Formula:
         formula = ufl.replace(formula, {m: ufl.as_vector(slots[0])})
         #: The energy density, if there is one.
         self.energy = expand_indices(formula) if density.is_energy else None
-        #: An energy's derivative by each variable. A torque's field stands in slot 0.
-        self.forces: dict[Variable, Expr] = (
-            {(0, k): expand_indices(formula[k]) for k in range(3)}
-            if self.energy is None
-            else self._derivatives(self.energy)
-        )
-        #: The derivative of each force by each variable.
-        self.slopes = {
+        self._formula = formula
+        #: The slots that the formula holds.
+        self.slots = sorted({slot for slot, _ in self._held(formula).values()})
+
+    @cached_property
+    def forces(self) -> dict[Variable, Expr]:
+        """An energy's derivative by each variable. A torque's field stands in slot 0."""
+        if self.energy is None:
+            return {(0, k): expand_indices(self._formula[k]) for k in range(3)}
+        return self._derivatives(self.energy)
+
+    @cached_property
+    def slopes(self) -> dict[tuple[Variable, Variable], Expr]:
+        """The derivative of each force by each variable."""
+        return {
             (row, column): slope
             for row, force in self.forces.items()
             for column, slope in self._derivatives(force).items()
         }
-        #: The slots that the formula holds.
-        self.slots = sorted({slot for slot, _ in self._held(formula).values()})
-        self.is_linear = not self.is_piecewise and not any(map(self._held, self.slopes.values()))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the field is linear in m."""
+        return not self.is_piecewise and not any(map(self._held, self.slopes.values()))
 
     def _held(self, expression: Expr) -> dict[Expr, Variable]:
         held = extract_coefficients(expression)

@@ -1,0 +1,145 @@
+"""The discretisation error of a system's energy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from femag.core.attached import Attached
+from femag.core.errors import InputError
+from femag.core.foreign_names import explains_keywords
+from femag.core.parallel import anywhere, largest, total
+from femag.core.timing import timed
+from femag.core.types import Array
+from femag.discretisation.energy_error import CellErrors, Energies, LocalEnergy
+from femag.discretisation.field import Field
+from femag.discretisation.operators import Density
+from femag.discretisation.sampled_formula import Formula
+from femag.model.contribution import Contribution
+from femag.model.effective_field import EffectiveField
+from femag.model.system import System
+from femag.terms.demag import Demag
+
+#: Errors of opposite sign are not trusted to cancel to less than this share of their sizes.
+_UNCERTAIN = 0.2
+_FORMULAS = Attached[list[Formula]]("the formula, if NumPy can evaluate it")
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """What `estimate_error` found.
+
+    `energy` is the size of the energy's error in J, and the field `cells` holds each cell's part of
+    that. `excess` is the same with its sign: the system's energy less the true one. `relative` is
+    the figure that `adapt` brings below its `tol`.
+    """
+
+    energy: float
+    cells: Field
+    excess: float
+    relative: float
+
+
+def _local(part: Contribution, density: Density, is_exchange: bool) -> LocalEnergy | None:
+    def formulas() -> list[Formula]:
+        try:
+            formula, x = Formula(density), np.zeros((1, 3))
+            known = {key: np.ones((1, *v.shape[1:])) for key, v in density.parameters.items()}
+            formula.evaluate([formula.energy], {}, known | {"x": x})
+        except InputError:  # It then counts by its field.
+            return []
+        return [formula]
+
+    found = _FORMULAS.of(part, formulas)
+    return LocalEnergy(found[0], density.parameters, is_exchange) if found else None
+
+
+def _varies(field: EffectiveField, values: Array) -> bool:
+    ends = np.stack([values, -values]).max(axis=1, initial=-np.inf)
+    return bool(largest(field.magnet.comm, ends).sum(axis=0).any())
+
+
+def stiffness_of(field: EffectiveField) -> Array:
+    """Return the exchange stiffness along x, y and z in each cell."""
+    found = (term.stiffness_on(field.magnet) for term in field.terms.values())
+    return sum((A for A in found if A is not None), np.zeros((len(field.magnet.Ms), 3)))
+
+
+def has_kinks(field: EffectiveField) -> bool:
+    """Tell whether the slope of m may jump between regions."""
+    magnet = field.magnet
+    for part in (p for p in field.contributions if p.has_energy and p.density_at is not None):
+        assert part.density_at is not None
+        if (density := part.density_at(magnet.t)).faces is not None:
+            if anywhere(magnet.comm, (density.faces & ~magnet.domain.outer).any()):
+                return True
+        elif (local := _local(part, density, False)) and local.has_gradients:
+            varying = [_varies(field, values) for values in density.parameters.values()]
+            if any(varying):
+                return True
+    return magnet.bound.cuts is not None
+
+
+def _energies(field: EffectiveField) -> Energies:
+    magnet, m, t = field.magnet, field.magnet.m, field.magnet.t
+    local, demag, others, sharpened = [], None, np.zeros(m.shape), False
+    for label, part in ((k, p) for k, p in field.parts.items() if p.has_energy):
+        term, density = field.terms[label], part.density_at and part.density_at(t)
+        is_exchange = term.stiffness_on(magnet) is not None
+        if density and density.faces is None and (found := _local(part, density, is_exchange)):
+            local.append(found)
+        elif isinstance(term, Demag):
+            demag, sharpened = part.field(m, t), term.corrected
+        else:
+            others += part.field(m, t)
+    rest = demag, others, sharpened, magnet.bound.cuts, has_kinks(field)
+    return Energies(m, magnet.Ms, stiffness_of(field), local, *rest)
+
+
+@dataclass
+class Errors:
+    """Each cell's error, and its `relative` one: its part in what `tol` bounds."""
+
+    cells: CellErrors
+    relative: Array
+    whole: float
+    #: Whether m has a wall, a core or the like: far more exchange energy than a gentle turn has.
+    textured: bool
+    kinks: bool
+
+
+@timed("error estimate")
+def cell_errors(field: EffectiveField) -> Errors:
+    """Estimate the errors of the magnet's present state."""
+    domain, energies = field.magnet.domain, _energies(field)
+    cells, volumes = domain.energy_errors(energies), domain.cell_volumes
+    sums = cells.exchange.sum(), volumes @ energies.stiffness.max(axis=1), volumes.sum()
+    exchange, stiffness, volume = total(domain.comm, np.array(sums))
+    # No constant shifts the exchange energy. Its floor is half a turn across the magnet.
+    scale = max(exchange, gentle := np.pi**2 * stiffness / np.ptp(domain.bounds, axis=0).max() ** 2)
+    relative = (cells.indicator / scale if scale else 0) + np.abs(cells.cut_off) / volume
+    return Errors(
+        cells,
+        relative,
+        float(total(domain.comm, relative.sum())),
+        bool(exchange > gentle / 2),
+        energies.kinks,
+    )
+
+
+@explains_keywords
+def estimate_error(system: System) -> ErrorEstimate:
+    """Estimate how far the energy of the present state is from that on infinitely small cells.
+
+    - `system`: the system, on a mesh or a grid.
+    """
+    if not isinstance(system, System):
+        raise InputError(f"estimate_error takes a System, not a {type(system).__name__}")
+    errors, domain = cell_errors(system.bound_terms()), system.magnet.domain
+    sizes = errors.cells.indicator
+    excess, size = total(domain.comm, np.array([errors.cells.excess.sum(), sizes.sum()])).tolist()
+    energy, volumes = max(abs(excess), _UNCERTAIN * size), np.abs(errors.cells.cut_off)
+    if cut_off := total(domain.comm, volumes.sum()):  # A missing volume has any constant's energy.
+        sizes = sizes + max(energy - size, 0) * volumes / cut_off
+    shares = sizes / (total(domain.comm, sizes.sum()) or 1.0)
+    cells = Field(domain, energy * shares, "error", "J", cellwise=True)
+    return ErrorEstimate(energy, cells, excess, errors.whole)

@@ -1,0 +1,126 @@
+"""One system's way from mesh to mesh, and the books on it."""
+
+import numpy as np
+
+from femag.adaptation import resolution
+from femag.adaptation.accuracy import Accuracy
+from femag.adaptation.estimate import Errors, cell_errors, stiffness_of
+from femag.core.constants import MU0
+from femag.core.errors import warn
+from femag.core.log import logger
+from femag.core.parallel import largest
+from femag.core.types import Array, Notes
+from femag.linalg import vectors
+from femag.mesh.base import BaseMesh
+from femag.mesh.refinement.refiner import Demand, Refiner
+from femag.model import migration
+from femag.model.contribution import Row
+from femag.model.effective_field import EffectiveField
+from femag.model.system import System
+
+#: A new mesh aims at this share of the tolerance, and at no less than that share of the last error.
+_AIM, _MOST_GAIN = 0.85, 0.15
+#: A mesh is too fine once its error is below this share of what it was made for.
+_WASTEFUL = 0.25
+#: No cell is split below this times √tol times the shortest length of the material. A wall needs
+#: five times √tol of its width, so only singular points get there, where refining would never end.
+_FLOOR = 1.5
+_START_ROUNDS = 5
+
+
+class Remesher:
+    """Gives a system new meshes. Its subclasses decide when."""
+
+    def __init__(self, system: System, accuracy: Accuracy) -> None:
+        self.system, self.accuracy = system, accuracy
+        #: The number of fine cells by which the fine zone reaches beyond a wall or a core.
+        self.margin = 0.0
+        #: The error that the present mesh had when it was new, and whether the budget has set that.
+        self.reached, self.limited = _AIM * accuracy.tol, False
+        #: What the transfers since the last row have added to the energy.
+        self._gained, self._warned = 0.0, False
+
+    def errors(self) -> Errors:
+        """Estimate the errors of the present state."""
+        return cell_errors(self.system.bound_terms())
+
+    def is_wasteful(self, errors: Errors) -> bool:
+        """Tell whether a much coarser mesh would do."""
+        refined = self.system.mesh.base is not None
+        return refined and errors.whole < _WASTEFUL * min(self.reached, self.accuracy.tol)
+
+    def remesh(self, errors: Errors, aim: float = _AIM, finest: float = 0.0) -> bool:
+        """Go to the mesh that these errors ask for. Returns False if that is the present one.
+
+        It is made for the share `aim` of the tolerance, with no cell below `finest` metres.
+        """
+        field, old = self.system.bound_terms(), self.system.mesh
+        domain, cells, tol = field.magnet.domain, errors.cells, self.accuracy.tol
+        least = np.maximum(_FLOOR * np.sqrt(tol) * _shortest_lengths(field), finest)
+        geometry = domain.centroids, domain.cell_sizes(), domain.cell_volumes
+        weights = (cells.exchange / domain.cell_volumes) ** 2 * domain.cell_volumes
+        demand = Demand(*geometry, errors.relative, cells.shares, least, weights)
+        target, margin = max(aim * tol, _MOST_GAIN * errors.whole), self.margin * errors.textured
+        mesh, self.limited = Refiner.of(old).next(
+            demand, old.num_nodes, target, margin, self.accuracy.max_nodes
+        )
+        if mesh.summary.fingerprint == old.summary.fingerprint:
+            return False
+        logger.debug("an error of %.3g asks for %r, margin %g", errors.whole, mesh, margin)
+        self.move_to(mesh, errors.kinks)
+        return True
+
+    def move_to(self, mesh: BaseMesh, kinks: bool) -> None:
+        """Go to a mesh, and book the change of the energy."""
+        before = self.system.energy()
+        migration.move(self.system, mesh, kinks)
+        self._gained += self.system.energy() - before
+
+    def resolve_start(self) -> None:
+        """Refine for an assigned m before it relaxes, so that a coarse mesh cannot lose it."""
+        for _ in range(_START_ROUNDS):
+            field, state = self.system.bound_terms(), self.system.magnet.state
+            if not state.assigned or resolution.is_noise(field, state.m):
+                return
+            if resolution.largest_angle(field, state.m) < resolution.LIMIT:
+                return
+            if not self.remesh(self.errors()) or self.limited:
+                return
+
+    def columns(self) -> Row:
+        """Return the columns of a row: its nodes, and what transfers have added since the last."""
+        gained, self._gained = self._gained, 0.0
+        return {"nodes": (float(self.system.mesh.num_nodes), "1"), "dE_remesh": (gained, "J")}
+
+    def warn_of_miss(self, error: float, when: str = "") -> None:
+        """Say, once, that the tolerance is not met, and why."""
+        if self._warned:
+            return
+        self._warned, asked = True, self.accuracy
+        cause = "finer cells have not lowered it, as at a Bloch point, or where m does not settle"
+        if self.limited:
+            cause = f"max_nodes = {asked.max_nodes} allows no better mesh; raise that, or tol"
+        warn(
+            f"adapt has not reached tol = {asked.tol:.3g}{when}: the estimated error is "
+            f"{error:.3g} on {self.system.mesh.num_nodes} nodes, and {cause}"
+        )
+
+    def notes(self) -> Notes:
+        """Return what a checkpoint keeps of it."""
+        return {"margin": self.margin, "reached": self.reached, "gained": self._gained}
+
+    def restore(self, notes: Notes) -> None:
+        """Go back to a checkpoint."""
+        self.margin, self.reached, self._gained = notes["margin"], notes["reached"], notes["gained"]
+
+
+def _shortest_lengths(field: EffectiveField) -> Array:
+    """Return each cell's exchange length, or the width of a wall if the other fields pass Ms."""
+    magnet, H = field.magnet, np.zeros(field.magnet.domain.size)
+    for label, part in field.parts.items():
+        if part.has_energy and field.terms[label].stiffness_on(magnet) is None:
+            own = part.field(magnet.m, magnet.t)
+            H = np.maximum(H, np.sqrt(vectors.dots(own, own)))
+    H = np.maximum(magnet.domain.cell_means(H), magnet.Ms)
+    lengths = np.sqrt(2 * stiffness_of(field).max(axis=1) / (MU0 * magnet.Ms * H))
+    return np.where(lengths > 0, lengths, largest(magnet.comm, lengths.max(initial=0)))

@@ -1,0 +1,160 @@
+"""A minimum on a mesh that resolves it: relax, estimate, remesh, and again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from femag.adaptation import resolution
+from femag.adaptation.accuracy import Accuracy
+from femag.adaptation.estimate import Errors
+from femag.adaptation.remesher import Remesher
+from femag.core.parallel import largest
+from femag.core.types import Array, Notes
+from femag.linalg import vectors
+from femag.mesh.base import BaseMesh
+from femag.model.effective_field import EffectiveField
+from femag.model.magnet import State
+from femag.model.system import System
+from femag.optimize.minimiser import Minimiser
+
+_MAX_MESHES = 40
+#: The share of the tolerance for which the mesh before a nucleation is made.
+_BEFORE_A_JUMP = 0.25
+#: It gives up after so many meshes in a row that have not cut the error to this share.
+_PATIENCE, _PROGRESS = 3, 0.9
+#: Descent pauses for a new mesh when neighbours pass this angle, before a texture can slip
+#: between the nodes. A true collapse is let through after so many pauses.
+_SLIPPING, _MAX_PAUSES = 45.0, 12
+#: A texture has left its place if some m has changed by this much. It then gets this margin first.
+_MOVED, _FIRST_MARGIN = 1.0, 8.0
+
+
+@dataclass
+class _Best:
+    error: float
+    mesh: BaseMesh
+    #: m by the ids of its unknowns, which a new magnet on that mesh shares.
+    m: Array
+
+
+class AdaptiveMinimiser(Remesher):
+    """Takes a system to its nearest minimum, and to a mesh on which that meets the tolerance."""
+
+    def __init__(
+        self, system: System, accuracy: Accuracy, make: Callable[[EffectiveField], Minimiser]
+    ) -> None:
+        super().__init__(system, accuracy)
+        self._make, self._field = make, system.bound_terms()
+        self._minimiser = make(self._field)
+        #: Whether the last minimum had a wall or a core; `None` before the first.
+        self._textured: bool | None = None
+        #: Whether the mesh has been refined for the next nucleation.
+        self._prepared = False
+        #: The fields that have been evaluated on earlier meshes.
+        self._spent = 0
+
+    @property
+    def evaluations(self) -> int:
+        """The number of fields so far."""
+        return self._spent + self._minimiser.landscape.evaluations
+
+    def notes(self) -> Notes:
+        """Return what a checkpoint keeps of it."""
+        return super().notes() | {"prepared": self._prepared}
+
+    def restore(self, notes: Notes) -> None:
+        """Go back to a checkpoint, whose state the system has."""
+        super().restore(notes)
+        self._textured, self._prepared = self.errors().textured, notes["prepared"]
+
+    def __call__(self, when: str = "") -> float:
+        """Do so, and return the error. If that misses the tolerance, it warns."""
+        if self._textured is None:
+            self.resolve_start()
+            self._textured = self.errors().textured
+        elif not (self._textured or self._prepared):
+            self._prepare_for_a_jump()
+        if (error := self._search()) > self.accuracy.tol:
+            self.warn_of_miss(error, when)
+        return error
+
+    def _descend(self, leave: Callable[[Array], bool] | None) -> bool:
+        """Relax on the present mesh, until `leave` is true. Returns whether that has converged."""
+        if (field := self.system.bound_terms()) is not self._field:
+            self._spent, self._field, self._minimiser = self.evaluations, field, self._make(field)
+        magnet = field.magnet
+        ended = self._minimiser(magnet.m, None, leave).converged
+        minimum_of = field.contributions if ended else None
+        magnet.move_to(State(self._minimiser.m, magnet.t, minimum_of=minimum_of))
+        return ended
+
+    def _has_moved(self, start: Array, m: Array) -> bool:
+        return bool(largest(self.system.mesh.comm, vectors.longest(m - start)) > _MOVED)
+
+    def _prepare_for_a_jump(self) -> None:
+        """If a smooth state is about to jump, go back to it, and give it a finer mesh.
+
+        An instability begins in a small spot, whose error hardly shows in the whole energy.
+        """
+        before = self.system.magnet.state
+        if not self._descend(partial(self._has_moved, before.m)):
+            self.system.magnet.move_to(before)
+            self._prepared = True
+            if (errors := self.errors()).whole > _BEFORE_A_JUMP * self.accuracy.tol:
+                self.remesh(errors, _BEFORE_A_JUMP)
+                self.reached = min(self.reached, errors.whole * _BEFORE_A_JUMP)
+
+    def _slipping(self) -> Callable[[Array], bool]:
+        """Return the test of whether a texture is about to slip between the nodes."""
+        field = self.system.bound_terms()
+        limit = max(_SLIPPING, 1.3 * resolution.largest_angle(field, field.magnet.m))
+        return lambda m: resolution.largest_angle(field, m) > limit
+
+    def _search(self) -> float:
+        """Relax and remesh in turn. Returns the error of the state in which that ends."""
+        system, tol = self.system, self.accuracy.tol
+        # A wall that nucleates sweeps the magnet, and is not worth following. So only a texture
+        # that is there from the start is watched.
+        pauses = _MAX_PAUSES if self._textured and not self.limited else 0
+        best, idle, meshes = None, 0, 0
+        while True:
+            start, last = system.magnet.m, meshes == _MAX_MESHES
+            ended = self._descend(self._slipping() if pauses and not last else None)
+            moved, errors = self._has_moved(start, system.magnet.m), self.errors()
+            nucleated, self._textured = errors.textured and not self._textured, errors.textured
+            if moved:  # It is another state now.
+                best, idle, self._prepared = None, 0, False
+            if ended:
+                if self._will_do(errors, meshes, moved):
+                    break
+                idle = idle + 1 if best and errors.whole > _PROGRESS * best.error else 0
+                if best is None or errors.whole < best.error:
+                    best = _Best(errors.whole, system.mesh, system.magnet.m)
+                if last or idle >= (1 if self.limited else _PATIENCE):
+                    break
+            if moved and (meshes or nucleated):  # It may be pinned at the rim of the fine zone.
+                self.margin = max(2 * self.margin, _FIRST_MARGIN * (1 + nucleated))
+            # A wall that large cells have stopped is given just enough to go on.
+            stuck = resolution.pinning_size(self._field, system.magnet.m) * (moved and ended)
+            if self.remesh(errors, finest=0.6 * stuck) or (stuck and self.remesh(errors)):
+                meshes, pauses = meshes + 1, pauses - (not ended)
+            elif ended:
+                break
+            else:
+                pauses = 0
+        error = errors.whole
+        if error > tol and best is not None and best.error < error:
+            self.move_to(best.mesh, errors.kinks)
+            system.magnet.move_to(State(best.m, system.t))
+            self._descend(None)
+            error = best.error
+        if meshes:
+            self.reached, self.margin = error, min(self.margin, 2 * _FIRST_MARGIN)
+        return error
+
+    def _will_do(self, errors: Errors, meshes: int, moved: bool) -> bool:
+        """Tell whether a minimum needs no other mesh, after so many `meshes` in this search."""
+        if errors.whole > self.accuracy.tol:  # The last search may have found nothing much better.
+            return not meshes and self.accuracy.tol < self.reached > errors.whole / 1.5
+        # A mesh that was made for this very state is kept, or coarsening could go round in circles.
+        return not self.is_wasteful(errors) or (meshes > 0 and not moved)

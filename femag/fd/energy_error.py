@@ -1,0 +1,65 @@
+"""The error of the energy on a grid, from the leading terms of its differences' Taylor series."""
+
+import numpy as np
+
+from femag.core.constants import MU0
+from femag.core.types import Array
+from femag.discretisation.energy_error import CellErrors, Energies, film_factor
+from femag.fd.cells import CellDomain
+
+
+def estimate(domain: CellDomain, given: Energies) -> CellErrors:
+    """Return what each cell adds to the error. The cell's centre integrates to high order."""
+    links, m, h, volume = domain.links(given.cuts), given.m, domain.h, domain.h.prod()
+    own = np.arange(domain.size)[:, None]
+    links = np.where(links < 0, own, links)
+    smooth = np.where(domain.node_parts[links] == domain.parts[:, None], links, own)
+    A = domain.halo.extend(given.stiffness)
+
+    def steps(values: Array, axis: int, around: Array = links) -> Array:
+        """Return the differences across a cell's lower and upper face. A free face mirrors."""
+        extended = domain.halo.extend(values)
+        return np.stack(
+            [values - extended[around[:, 2 * axis]], extended[around[:, 2 * axis + 1]] - values]
+        )
+
+    parts, central, finer = np.zeros((domain.size, 3)), {0: m}, {0: m}
+    exchange, magnetostatic = np.zeros((2, domain.size))
+    stray, sides = MU0 * given.Ms**2 / 2, np.ptp(domain.bounds, axis=0)
+    for axis in range(3):
+        faces, stiffness = steps(m, axis), given.stiffness[:, axis]
+        # The slope jumps where the stiffness does, and may at a free face: both are no curvature.
+        within = (smooth if given.kinks else links)[:, 2 * axis : 2 * axis + 2] != own
+        within &= np.isclose(A[links[:, 2 * axis : 2 * axis + 2], axis], stiffness[:, None], 0.2, 0)
+        second = (faces[1] - faces[0]) * within.all(axis=1, keepdims=True)
+        beside = domain.halo.extend(second)[links[:, 2 * axis : 2 * axis + 2]]
+        second = np.where(
+            within.all(axis=1, keepdims=True), second, (beside * within[..., None]).sum(axis=1)
+        )
+        parts[:, axis] = stiffness * (second**2).sum(axis=1) / (12 * h[axis] ** 2)
+        exchange += stiffness * (faces**2).sum(axis=(0, 2)) / (2 * h[axis] ** 2)
+        central[axis + 1] = faces.mean(axis=0) / h[axis]
+        finer[axis + 1] = central[axis + 1] - steps(second, axis).mean(axis=0) / (6 * h[axis])
+        if given.demag is not None:
+            # Uniform cells smooth the true m, and their steps add charges of their own.
+            magnetostatic += (
+                MU0 * given.Ms / 48 * (faces * steps(given.demag, axis)).sum(axis=(0, 2))
+            )
+            thin = min((k for k in range(3) if k != axis), key=lambda k: sides[k])
+            along = film_factor(2 * np.pi * sides[thin] / h[axis])
+            squares = (faces**2).mean(axis=0)
+            magnetostatic += (
+                stray / 12 * (along * squares[:, axis] + (1 - along) * squares[:, thin])
+            )
+    others = np.zeros(domain.size)
+    for term in (term for term in given.local if term.has_gradients and not term.is_exchange):
+        x, cells = domain.centroids, slice(None)
+        others += term.at(cells, x, central) - term.at(cells, x, finer)
+    whole = parts.sum(axis=1)
+    return CellErrors(
+        volume * (others + magnetostatic - whole),
+        volume * (whole + np.abs(magnetostatic) + np.abs(others)),
+        parts / np.maximum(whole[:, None], 1e-300),
+        np.zeros(domain.size),
+        volume * exchange,
+    )

@@ -1,0 +1,1 @@
+"""Finer meshes from a coarse one, by DOLFINx's refinement. All of it runs on rank 0."""

@@ -1,0 +1,84 @@
+"""A system that goes over to another mesh, with its terms, its state and their own states."""
+
+import gc
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy
+
+import numpy as np
+
+from femag.core import log
+from femag.core.errors import FemagWarning
+from femag.core.parallel import anywhere
+from femag.core.timing import timed
+from femag.core.types import Array
+from femag.linalg import vectors
+from femag.mesh.base import BaseMesh
+from femag.model.magnet import Magnet, State
+from femag.model.system import System
+
+
+@contextmanager
+def undone_on_failure(system: System) -> Iterator[None]:
+    """Put the system back on its present mesh if anything is raised."""
+    magnet, before = system.magnet, [(term, dict(vars(term))) for term in system.terms]
+    try:
+        yield
+    except BaseException:
+        system.magnet = magnet
+        for term, attributes in before:  # Some terms remember the magnet that they last met.
+            vars(term).update(attributes)
+        raise
+
+
+@timed("set-up: another mesh")
+def move(system: System, mesh: BaseMesh, kinks: bool = False) -> None:
+    """Give the system a new magnet. `kinks` says whether the slope of m may jump between regions.
+
+    An m that is still as assigned is read anew from its function.
+    """
+    if mesh.num_nodes > 5000:  # Python would let the operators of earlier meshes fill the memory.
+        gc.collect()
+    old, field = system.magnet, system.bound_terms()
+    own = {label: part.own_state() for label, part in field.parts.items()}
+    # The user has had the advice on this material and these terms already.
+    quiet = warnings.catch_warnings(action="ignore", category=FemagWarning)
+    with undone_on_failure(system), quiet, log.quiet():
+        new = Magnet(mesh, **old.given)
+        new.set_time(old.t)
+        new.shift, new.texture = old.shift, old.texture
+        if old.has_m:
+            new.move_to(State(_m_on(new, old, kinks), old.t, old.state.assigned))
+        if new.domain is old.domain:
+            new.bound = copy(old.bound)
+            new.bound.drop(lambda part: not part.outlasts_magnet)
+        system.magnet = new
+        for label, part in system.bound_terms().parts.items():
+            if (state := own[label]) is not None:
+                domain = part.own_domain
+                part.restore(state.domain.carried_to(domain, state.values), old.t)
+
+
+def _m_on(new: Magnet, old: Magnet, kinks: bool) -> Array:
+    if new.domain is old.domain:
+        return old.m
+
+    def is_texture(where: Array | slice) -> bool:
+        if old.texture is None:
+            return False
+        gaps = np.abs(old.directions("m", old.texture) - old.m)[where]
+        return not anywhere(old.comm, (gaps > 1e-9).any())
+
+    if old.state.assigned and is_texture(slice(None)):
+        return new.directions("m", old.texture)
+    m = old.domain.carried_to(new.domain, old.m, kinks)
+    if old.fixed is None or new.fixed is None:
+        return m
+    if is_texture(old.fixed):
+        held = new.directions("m", old.texture)
+    else:  # A new node at the rim of the held zone must not take its free neighbours' values.
+        held = old.domain.carried_to(new.domain, old.m * old.fixed[:, None])
+    known = new.fixed & (np.linalg.norm(held, axis=1) > 1e-6)
+    m[known] = vectors.normalise(held[known])
+    return m
