@@ -7,7 +7,9 @@ from functools import partial
 from femag.adaptation import resolution
 from femag.adaptation.accuracy import Accuracy
 from femag.adaptation.estimate import Errors
+from femag.adaptation.free_walls import FreeWalls
 from femag.adaptation.remesher import Remesher
+from femag.core.log import logger
 from femag.core.parallel import largest
 from femag.core.types import Array, Notes
 from femag.linalg import vectors
@@ -82,8 +84,16 @@ class AdaptiveMinimiser(Remesher):
         """Relax on the present mesh, until `leave` is true. Returns whether that has converged."""
         if (field := self.system.bound_terms()) is not self._field:
             self._spent, self._field, self._minimiser = self.evaluations, field, self._make(field)
-        magnet = field.magnet
-        ended = self._minimiser(magnet.m, None, leave).converged
+        magnet, walls = field.magnet, FreeWalls(field)
+
+        def pauses(m: Array) -> bool:
+            return walls.found(m) or (leave is not None and leave(m))
+
+        start: Array | None = magnet.m
+        while start is not None:
+            ended = self._minimiser(start, None, pauses).converged
+            if (start := walls.swept(self._minimiser.m)) is not None:
+                logger.debug("a wall that nothing holds has swept its grain")
         minimum_of = field.contributions if ended else None
         magnet.move_to(State(self._minimiser.m, magnet.t, minimum_of=minimum_of))
         return ended

@@ -1,0 +1,170 @@
+"""The pieces of a magnet that are of one hard uniaxial material, and what could hold a wall."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import ConvexHull, KDTree
+
+from femag.core.constants import MU0
+from femag.core.parallel import concatenate
+from femag.core.types import Array
+from femag.linalg import vectors
+from femag.mesh import topology
+from femag.model.effective_field import EffectiveField
+from femag.terms.anisotropy import UniaxialAnisotropy
+from femag.terms.demag import Demag
+from femag.terms.exchange import Exchange
+from femag.terms.zeeman import DriversField, Zeeman
+
+#: The terms whose fields press on a wall, and are no part of its own energy.
+PRESSING = Zeeman, DriversField, Demag
+#: A surface is hollow where it lies deeper within its convex hull than this share of the body's
+#: least width.
+_HOLLOW = 0.01
+
+
+@dataclass
+class Grain:
+    """One such piece. Its nodes are numbered among those of all ranks, which all hold it."""
+
+    nodes: Array
+    #: Its edges, as positions in `nodes`.
+    edges: Array
+    points: Array
+    #: The size of the cells around each node.
+    sizes: Array
+    axis: Array
+    Ms: float
+    #: An upper bound on the energy of a wall, in J/m².
+    sigma: float
+    body: "Body"
+
+    @cached_property
+    def clearances(self) -> Array:
+        """Each node's distance from the nearest place that could hold a wall."""
+        return distances(self.points, *self.body.obstacles)
+
+    def pieces(self, edges: Array) -> Array:
+        """Return, for each node, the piece in which the marked edges leave it."""
+        return topology.components(self.edges[edges], len(self.nodes))
+
+
+@dataclass
+class Body:
+    """The nodes of a connected magnet, with the masks of its surface and of its grains."""
+
+    points: Array
+    sizes: Array
+    surface: Array
+    in_grains: Array
+
+    @cached_property
+    def obstacles(self) -> tuple[Array, Array]:
+        """The places and sizes of the nodes in no grain, and of those in a notch or a hole."""
+        x = self.points[self.surface]
+        x = (x - x.min(axis=0)) / np.ptp(x, axis=0).max()
+        hull = ConvexHull(x)
+        planes, corners = np.unique(hull.equations.round(9), axis=0), x[hull.vertices]
+        width = min(-(corners @ plane[:3]).min() - plane[3] for plane in planes)
+        depths = np.full(len(x), np.inf)
+        for plane in planes:
+            np.minimum(depths, -(x @ plane[:3]) - plane[3], out=depths)
+        held = ~self.in_grains
+        held[self.surface] |= depths > _HOLLOW * width
+        return self.points[held], self.sizes[held]
+
+
+def distances(points: Array, others: Array, sizes: Array) -> Array:
+    """Return the distances to the nearest of some nodes, each of which is as wide as its cells."""
+    if not len(others):
+        return np.full(len(points), np.inf)
+    gaps, nearest = KDTree(others).query(points)
+    return np.asarray(gaps - sizes[nearest] / 2)
+
+
+def _materials(field: EffectiveField) -> tuple[Array, Array]:
+    """Return each cell's Ms, wall energy, A and u⊗u, and whether it is hard and uniaxial."""
+    magnet = field.magnet
+    count, stray = len(magnet.Ms), MU0 * magnet.Ms**2 / 2
+    A, outer = np.zeros((2, count, 3, 3))
+    least, most, anisotropies = np.zeros((3, count))
+    for label, part in field.parts.items():
+        if (kind := type(field.terms[label])) not in (Exchange, UniaxialAnisotropy):
+            continue
+        assert part.density_at is not None
+        zeros = dict.fromkeys(("A", "Ku1", "Ku2"), np.zeros(count)) | {"axis": np.zeros((count, 3))}
+        given = zeros | dict(part.density_at(magnet.t).parameters)
+        if kind is Exchange:
+            A += given["A"] if given["A"].ndim > 1 else np.multiply.outer(given["A"], np.eye(3))
+            continue
+        first, second, axis = given["Ku1"], given["Ku2"], given["axis"]
+        anisotropies += (acts := (first != 0) | (second != 0))
+        outer += acts[:, None, None] * axis[:, :, None] * axis[:, None]
+        least += first + 2 * np.minimum(second, 0)
+        most += first + 2 * np.maximum(second, 0)
+    stiffness = A[:, 0, 0]
+    isotropic = (A == np.multiply.outer(stiffness, np.eye(3))).all(axis=(1, 2)) & (stiffness > 0)
+    sigma = 4 * np.sqrt(stiffness * np.abs(most + stray))
+    rows = np.column_stack([magnet.Ms, sigma, stiffness, least, outer.reshape(-1, 9)])
+    return rows, isotropic & (anisotropies == 1) & (least > stray)
+
+
+def _disturbed(field: EffectiveField) -> Array:
+    """Return the mask of the nodes that are held, or on which any further term acts."""
+    magnet, domain = field.magnet, field.magnet.domain
+    found = np.zeros(domain.size, bool) if magnet.fixed is None else magnet.fixed.copy()
+    if magnet.bound.cuts is not None:
+        found |= domain.face_weights(magnet.bound.cuts) > 0
+    m = vectors.normalise(domain.random_vectors(0))
+    for label, part in field.parts.items():
+        term = field.terms[label]
+        known = isinstance(term, PRESSING) or type(term) in (Exchange, UniaxialAnisotropy)
+        if part.has_energy and not known:
+            with np.errstate(all="ignore"):
+                found |= (part.field(m, magnet.t) != 0).any(axis=1)
+    return found
+
+
+def grains_of(field: EffectiveField) -> list[Grain]:
+    """Return the grains. A periodic magnet has none."""
+    domain, (rows, hard) = field.magnet.domain, _materials(field)
+    if domain.lattice:
+        return []
+    means = domain.node_means(rows)
+    scales = np.hstack([np.abs(rows[:, :4]), np.ones((len(rows), 9))])
+    extended, unlike = domain.halo.extend(means), np.zeros(domain.cells.shape, bool)
+    for k, corner in enumerate(domain.cells.T):
+        unlike[:, k] = ~hard | (np.abs(extended[corner] - rows) > 1e-9 * scales).any(axis=1)
+    plain = (domain.from_corners(unlike) == 0) & ~_disturbed(field)
+    own = (
+        plain,
+        means,
+        domain.positions,
+        domain.node_means(domain.cell_sizes().max(axis=1)),
+        domain.face_weights(domain.outer | domain.seams) > 0,
+        domain.bodies[1][: domain.size],
+        domain.numbers[domain.edges(hard)],
+    )
+    plain, means, points, sizes, surface, of_body, edges = (
+        concatenate(domain.comm, values) for values in own
+    )
+    edges = edges[plain[edges].all(axis=1)]
+    label, places = topology.components(edges, len(plain)), np.empty(len(plain), np.int64)
+    bodies = [Body(points[k], sizes[k], surface[k], plain[k]) for k in _groups(of_body)]
+    grains = []
+    joined = np.unique(label[edges[:, 0]])
+    members = _groups(np.where(np.isin(label, joined), label, -1), skip=-1)
+    for nodes, links in zip(members, _groups(label[edges[:, 0]]), strict=True):
+        places[nodes], row = np.arange(len(nodes)), means[nodes[0]]
+        axis = np.linalg.eigh(row[4:].reshape(3, 3))[1][:, -1]
+        geometry = nodes, places[edges[links]], points[nodes], sizes[nodes]
+        grains.append(Grain(*geometry, axis, row[0], row[1], bodies[of_body[nodes[0]]]))
+    return grains
+
+
+def _groups(labels: Array, skip: int | None = None) -> list[Array]:
+    """Return the positions of each label, in the labels' order."""
+    order = np.argsort(labels, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    return [group for group in groups if len(group) and labels[group[0]] != skip]
