@@ -1,6 +1,7 @@
 """The discretisation error of a system's energy."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField
 from femag.model.system import System
 from femag.terms.demag import Demag
+from femag.terms.exchange import Exchange
 
 #: Errors of opposite sign are not trusted to cancel to less than this share of their sizes.
 _UNCERTAIN = 0.2
@@ -54,7 +56,7 @@ def _local(part: Contribution, density: Density, is_exchange: bool) -> LocalEner
 
 
 def _varies(field: EffectiveField, values: Array) -> bool:
-    ends = np.stack([values, -values]).max(axis=1, initial=-np.inf)
+    ends = np.array([values.max(axis=0, initial=-np.inf), -values.min(axis=0, initial=np.inf)])
     return bool(largest(field.magnet.comm, ends).sum(axis=0).any())
 
 
@@ -86,6 +88,8 @@ def _energies(field: EffectiveField) -> Energies:
         term, density = field.terms[label], part.density_at and part.density_at(t)
         is_exchange = term.stiffness_on(magnet) is not None
         if density and density.faces is None and (found := _local(part, density, is_exchange)):
+            if type(term) is Exchange and np.ndim(A := density.parameters.get("A")) == 1:
+                found.A = A
             local.append(found)
         elif isinstance(term, Demag):
             demag, sharpened = part.field(m, t), term.corrected
@@ -112,7 +116,7 @@ def cell_errors(field: EffectiveField) -> Errors:
     """Estimate the errors of the magnet's present state."""
     domain, energies = field.magnet.domain, _energies(field)
     cells, volumes = domain.energy_errors(energies), domain.cell_volumes
-    sums = cells.exchange.sum(), volumes @ energies.stiffness.max(axis=1), volumes.sum()
+    sums = cells.exchange.sum(), volumes @ reduce(np.maximum, energies.stiffness.T), volumes.sum()
     exchange, stiffness, volume = total(domain.comm, np.array(sums))
     # No constant shifts the exchange energy. Its floor is half a turn across the magnet.
     scale = max(exchange, gentle := np.pi**2 * stiffness / np.ptp(domain.bounds, axis=0).max() ** 2)

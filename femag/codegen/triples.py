@@ -145,3 +145,13 @@ def add_up(_typing: Any, value: Any) -> Any:
         return builder.fadd(builder.fadd(x, y), z)
 
     return types.float64(value), generate
+
+
+@intrinsic
+def entry(_typing: Any, value: Any, index: Any) -> Any:
+    """Return one of the three entries."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.extract_element(*arguments)
+
+    return types.float64(value, types.int64), generate

@@ -389,11 +389,12 @@ class Domain(Layout, ABC):
     def largest_steps(self, m: Array, cuts: Array | None) -> Array:
         """Return, for each cell, the largest |m_i - m_j| of neighbours that no cut separates."""
 
-    def carried_to(self, target: Domain, values: Array, kinks: bool | None = None) -> Array:
-        """Return nodal values on a domain of another mesh of the same shape.
+    def values_on(self, target: Domain, values: Array) -> Array:
+        """Return nodal values on a domain of another mesh of the same shape."""
+        raise NotImplementedError
 
-        With `kinks`, which says whether their slope may jump between parts, they are unit vectors.
-        """
+    def directions_on(self, target: Domain, m: Array, kinks: bool) -> Array:
+        """Do that for unit vectors. `kinks` says whether their slope may jump between parts."""
         raise NotImplementedError
 
     @abstractmethod

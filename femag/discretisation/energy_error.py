@@ -16,6 +16,8 @@ class LocalEnergy:
     formula: Formula
     parameters: Mapping[str, Array]
     is_exchange: bool
+    #: Each cell's A, if the density is A |∇m|², which then needs no formula.
+    A: Array | None = None
 
     @property
     def has_gradients(self) -> bool:

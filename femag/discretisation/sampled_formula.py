@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -105,6 +106,8 @@ class Formula:
         #: The energy density, if there is one.
         self.energy = expand_indices(formula) if density.is_energy else None
         self._formula = formula
+        #: Whether the formula reads the position.
+        self.has_x = bool(extract_type(formula, classes.SpatialCoordinate))
         #: The slots that the formula holds.
         self.slots = sorted({slot for slot, _ in self._held(formula).values()})
 

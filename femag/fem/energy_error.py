@@ -4,9 +4,12 @@ The better m is the quadratic of `recovery`, scaled to length one. The true m is
 this one misses of it changes the energy only to second order.
 """
 
+from typing import Any
+
 import numpy as np
 
-from femag.codegen.jit import kernel
+from femag.codegen.jit import inline, kernel
+from femag.codegen.triples import add_product, add_scaled, add_up, entry, get, put, zero
 from femag.core.attached import Attached
 from femag.core.constants import MU0
 from femag.core.types import Array
@@ -14,11 +17,12 @@ from femag.discretisation.energy_error import CellErrors, Energies, film_factor
 from femag.discretisation.transfer import Transfer
 from femag.fem import recovery
 from femag.fem.p1 import P1Domain
-from femag.fem.recovery import corner_values
+from femag.fem.recovery import bow
 from femag.mesh.refinement import true_surface
 
-#: The barycentric coordinates of Gauss's four points.
-_GAUSS = np.full((4, 4), (5 - np.sqrt(5)) / 20) + np.eye(4) / np.sqrt(5)
+#: Each of Gauss's four points has the first barycentric coordinate, and one of them this much more.
+_FAR, _MORE = (5 - np.sqrt(5)) / 20, 1 / np.sqrt(5)
+_GAUSS = _FAR + _MORE * np.eye(4)
 _CHUNK = 8192
 #: Errors of lumping largely cancel between cells, so they count this much in the indicator.
 _LUMPING = 0.25
@@ -33,41 +37,48 @@ def estimate(domain: P1Domain, given: Energies) -> CellErrors:
     moved = Transfer(domain, smooth) if smooth is not domain else np.asarray
     fields = given.m, given.others, 0 * given.m if demag is None else demag
     m, others, demag = (smooth.halo.extend(moved(values)) for values in fields)
-    second, hats = recovery.hessians(smooth, m), smooth.gradients()
+    second = recovery.hessians(smooth, m)
     nodal = smooth.points, m, second, others + demag, demag * given.sharpened
-    count = len(domain.cells)
-    lumping, derivatives, density, rough = *np.zeros((3, count)), np.zeros((count, 8))
+    count, formulas = len(domain.cells), [term for term in given.local if term.A is None]
+    lumping, derivatives, density = np.zeros((3, count))
+    rough, slots = np.empty((count, 6)), 4 if any(term.has_gradients for term in formulas) else 1
+    A = sum((term.A for term in given.local if term.A is not None), np.zeros(count))
+    stiffness = np.ascontiguousarray(given.stiffness)
     for first in range(0, count, _CHUNK):
         cells = slice(first, first + _CHUNK)
-        nodes = smooth.cells[cells]
-        plain, better, rough[cells] = _sample(nodes, hats[cells], *nodal)
-        corners = smooth.points[nodes].transpose(1, 0, 2)
-        for q, x in enumerate(np.tensordot(_GAUSS, corners, 1)):
-            lumped = {0: m[nodes[:, q]]} | dict(enumerate(plain, start=1))
-            for term in given.local:
-                value = term.at(cells, corners[q], lumped) / 4
-                change = value - term.at(cells, x, dict(enumerate(better[q]))) / 4
-                (derivatives if term.has_gradients else lumping)[cells] += change
-                density[cells] += value
+        nodes, hats = smooth.cells[cells], smooth.gradients(cells)
+        plain, better = np.empty((2, 4, slots, len(nodes), 3))
+        _sample(nodes, hats, stiffness[cells], *nodal, plain, better, rough[cells])
+        corners = x = np.broadcast_to(0.0, (4, len(nodes), 3))
+        if any(term.formula.has_x for term in formulas):
+            x = np.tensordot(_GAUSS, corners := smooth.points[nodes].transpose(1, 0, 2), 1)
+        for term in formulas:
+            value, finer = (
+                sum(term.at(cells, places[q], dict(enumerate(values[q]))) for q in range(4)) / 4
+                for places, values in ((corners, plain), (x, better))
+            )
+            (derivatives if term.has_gradients else lumping)[cells] += value - finer
+            density[cells] += value
+    stiff, exchange, squares, change, divergence, work = rough.T
     volumes, stray = domain.cell_volumes, MU0 * given.Ms**2 / 2 * (given.demag is not None)
-    bows, divergence, work, squares = rough[:, :3], rough[:, 3], rough[:, 4], rough[:, 5:]
+    derivatives, density = derivatives + A * change, density + A * squares
     lumping += MU0 * given.Ms * work
     # A linear m has charges that the true one lacks, which matter in large cells.
-    waves = 2 * np.pi / (extents := domain.cell_sizes()).max(axis=1)
+    extents = domain.cell_sizes()
+    waves = 2 * np.pi / np.maximum(np.maximum(extents[:, 0], extents[:, 1]), extents[:, 2])
     thickness = np.ptp(domain.bounds, axis=0).min()
     charges = stray * _PARABOLAS * divergence / waves**2 * film_factor(waves * thickness)
     cut_off, facets = _facets(domain, given.m, thickness)
     if cut_off.any():
         products = (m * (others + demag / 2)).sum(axis=1)[smooth.cells]
         density -= MU0 * given.Ms * products.mean(axis=1)
-    stiff, extra = given.stiffness * bows, volumes * charges + stray * facets
-    by_axis = (second**2).sum(axis=(2, 3))[smooth.cells].sum(axis=1) * extents**2
+    extra = volumes * charges + stray * facets
     return CellErrors(
         volumes * (derivatives + lumping) + extra - density * cut_off,
-        volumes * (stiff.sum(axis=1) + _LUMPING * np.abs(lumping)) + extra,
-        by_axis / np.maximum(by_axis.sum(axis=1, keepdims=True), 1e-300),
+        volumes * (stiff + _LUMPING * np.abs(lumping)) + extra,
+        _shares(smooth.cells, extents, second),
         cut_off,
-        volumes * (given.stiffness * squares).sum(axis=1),
+        volumes * exchange,
     )
 
 
@@ -86,9 +97,10 @@ def _facets(domain: P1Domain, m: Array, thickness: float) -> tuple[Array, Array]
 
     That energy is in units of µ0 Ms² / 2. Across a facet, m·n errs by a sawtooth.
     """
-    cell, count = np.nonzero(domain.outer)[0], len(domain.cells)
+    count = len(domain.cells)
     if domain.mesh.solids is None:
         return np.zeros(count), np.zeros(count)
+    cell = np.nonzero(domain.outer)[0]
     nodes, vectors = domain.face_nodes(domain.outer), domain.face_vectors(domain.outer)
     corners, areas = domain.points[nodes], np.linalg.norm(vectors, axis=1)
     given = domain.mesh.solids, corners, vectors / areas[:, None], domain.centroids[cell]
@@ -106,56 +118,119 @@ def _facets(domain: P1Domain, m: Array, thickness: float) -> tuple[Array, Array]
 
 
 @kernel
-def _sample(
-    cells: Array, hats: Array, points: Array, m: Array, second: Array, field: Array, sharp: Array
-) -> tuple[Array, Array, Array]:
-    """Return the linear m's derivatives, the better m with its own at Gauss's points, and means.
-
-    With e the difference of the two, those are of |∂e/∂x_k|², (∇·e)², H·e and |∂m/∂x_k|². The
-    work H·e leaves out what sharpening has done already in the field `sharp`.
-    """
-    plain, better = np.zeros((3, len(cells), 3)), np.zeros((4, 4, len(cells), 3))
-    means, values, rows = np.zeros((len(cells), 8)), np.empty((4, 4, 3)), np.empty((4, 3))
+def _shares(cells: Array, extents: Array, second: Array) -> Array:
+    """Return the shares of each cell's error that are due to its extents along x, y and z."""
+    curvatures, shares = np.empty((len(second), 3)), np.empty((len(cells), 3))
+    for node in range(len(second)):
+        for k in range(3):
+            curvatures[node, k] = 0.0
+            for pair in (k, 3 + k, 3 + (k + 2) % 3):
+                value = get(second, 6 * node + pair)
+                curvatures[node, k] += _dot(value, value)
     for cell in range(len(cells)):
-        nodes = cells[cell]
-        corner_values(nodes, points, m, second, values)
+        sums, sides = zero(), get(extents, cell)
         for i in range(4):
-            for c in range(3):
-                for k in range(3):
-                    plain[k, cell, c] += hats[cell, i, k] * m[nodes[i], c]
-                for j in range(i):
-                    a, b = nodes[i], nodes[j]
-                    means[cell, 4] -= (sharp[a, c] - sharp[b, c]) * (m[a, c] - m[b, c]) / 40
+            sums = add_product(sums, get(curvatures, cells[cell, i]), sides)
+        sums = add_product(zero(), sums, sides)
+        put(shares, cell, add_scaled(zero(), 1 / max(add_up(sums), 1e-300), sums))
+    return shares
+
+
+@inline
+def _dot(a: Any, b: Any) -> Any:
+    return add_up(add_product(zero(), a, b))
+
+
+@inline
+def _mixed(weights: Any, values: Any) -> Any:
+    """Return the weighted sum of four vectors."""
+    first = add_scaled(add_scaled(zero(), weights[0], values[0]), weights[1], values[1])
+    return add_scaled(add_scaled(first, weights[2], values[2]), weights[3], values[3])
+
+
+@inline
+def _at_corners(values: Array, nodes: Any) -> Any:
+    return (
+        get(values, nodes[0]),
+        get(values, nodes[1]),
+        get(values, nodes[2]),
+        get(values, nodes[3]),
+    )
+
+
+@inline
+def _across(slope: Any, m: Any) -> Any:
+    return add_scaled(slope, -_dot(slope, m), m)
+
+
+@inline
+def _sharpened(sharp: Any, m: Any) -> Any:
+    """Return the work that sharpening has done already: -Σ ΔH·Δm / 40 over the edges."""
+    ones, products = (1.0, 1.0, 1.0, 1.0), zero()
+    for i in range(4):
+        products = add_product(products, sharp[i], m[i])
+    return (_dot(_mixed(ones, sharp), _mixed(ones, m)) - 4 * add_up(products)) / 40
+
+
+@kernel
+def _sample(
+    cells: Array,
+    hats: Array,
+    stiffness: Array,
+    points: Array,
+    m: Array,
+    second: Array,
+    field: Array,
+    sharp: Array,
+    plain: Array,
+    better: Array,
+    means: Array,
+) -> None:
+    """Write the linear m at the corners, the better m at Gauss's points, and means over each cell.
+
+    The first two are indexed by the point, the slot and the cell, and have the derivatives too if
+    they have room. With e the difference of the two, the means are of A_k |∂_k e|², A_k |∂_k m|²,
+    |∇m|², that less the better one's, (∇·e)², and H·e, less what `sharp` has done already.
+    """
+    count, slots, none = len(cells), plain.shape[1], zero()
+    for cell in range(count):
+        a, b = np.uint64(cells[cell, 0]), np.uint64(cells[cell, 1])
+        c, d = np.uint64(cells[cell, 2]), np.uint64(cells[cell, 3])
+        corners, H = _at_corners(m, (a, b, c, d)), _at_corners(field, (a, b, c, d))
+        ab, ac, ad = bow(points, second, a, b), bow(points, second, a, c), bow(points, second, a, d)
+        bc, bd, cd = bow(points, second, b, c), bow(points, second, b, d), bow(points, second, c, d)
+        h, (Ax, Ay, Az) = hats[cell], stiffness[cell]
+        hx, hy = (h[0, 0], h[1, 0], h[2, 0], h[3, 0]), (h[0, 1], h[1, 1], h[2, 1], h[3, 1])
+        hz = h[0, 2], h[1, 2], h[2, 2], h[3, 2]
+        px, py, pz = _mixed(hx, corners), _mixed(hy, corners), _mixed(hz, corners)
+        errors = squares = works = none
+        divergences = 0.0
         for q in range(4):
-            square = 0.0
-            for c in range(3):
-                value = 0.0
-                for i in range(4):
-                    rows[i, c] = 0.0
-                    for j in range(4):
-                        rows[i, c] += _GAUSS[q, j] * values[i, j, c]
-                    value += _GAUSS[q, i] * rows[i, c]
-                better[q, 0, cell, c], square = value, square + value * value
-            inverse, divergence = 1 / np.sqrt(max(square, 0.01)), 0.0
-            for c in range(3):
-                better[q, 0, cell, c] *= inverse
-                H = linear = 0.0
-                for i in range(4):
-                    H += _GAUSS[q, i] * field[nodes[i], c]
-                    linear += _GAUSS[q, i] * m[nodes[i], c]
-                means[cell, 4] += H * (better[q, 0, cell, c] - linear) / 4
-            for k in range(3):
-                along = 0.0
-                for c in range(3):
-                    slope = 0.0
-                    for i in range(4):
-                        slope += 2 * inverse * hats[cell, i, k] * rows[i, c]
-                    better[q, k + 1, cell, c] = slope
-                    along += slope * better[q, 0, cell, c]
-                for c in range(3):
-                    better[q, k + 1, cell, c] -= along * better[q, 0, cell, c]
-                    means[cell, k] += (better[q, k + 1, cell, c] - plain[k, cell, c]) ** 2 / 4
-                    means[cell, 5 + k] += plain[k, cell, c] ** 2 / 4
-                divergence += better[q, k + 1, cell, k] - plain[k, cell, k]
-            means[cell, 3] += divergence**2 / 4
-    return plain, better, means
+            at = _GAUSS[q, 0], _GAUSS[q, 1], _GAUSS[q, 2], _GAUSS[q, 3]
+            bows = (
+                _mixed(at, (none, ab, ac, ad)),
+                _mixed(at, (ab, none, bc, bd)),
+                _mixed(at, (ac, bc, none, cd)),
+                _mixed(at, (ad, bd, cd, none)),
+            )
+            linear = _mixed(at, corners)
+            value = add_scaled(linear, 1.0, _mixed(at, bows))
+            inverse = 1 / np.sqrt(max(_dot(value, value), 0.01))
+            value = add_scaled(none, inverse, value)
+            x = add_scaled(none, inverse, _across(add_scaled(px, 2.0, _mixed(hx, bows)), value))
+            y = add_scaled(none, inverse, _across(add_scaled(py, 2.0, _mixed(hy, bows)), value))
+            z = add_scaled(none, inverse, _across(add_scaled(pz, 2.0, _mixed(hz, bows)), value))
+            ex, ey, ez = add_scaled(x, -1.0, px), add_scaled(y, -1.0, py), add_scaled(z, -1.0, pz)
+            for A, e, slope in ((Ax, ex, x), (Ay, ey, y), (Az, ez, z)):
+                errors = add_product(errors, add_scaled(none, A, e), e)
+                squares = add_product(squares, slope, slope)
+            divergences += (entry(ex, 0) + entry(ey, 1) + entry(ez, 2)) ** 2
+            works = add_product(works, _mixed(at, H), add_scaled(value, -1.0, linear))
+            for slot in range(slots):
+                put(plain, (q * slots + slot) * count + cell, (corners[q], px, py, pz)[slot])
+                put(better, (q * slots + slot) * count + cell, (value, x, y, z)[slot])
+        xx, yy, zz = _dot(px, px), _dot(py, py), _dot(pz, pz)
+        means[cell, 0], means[cell, 1] = add_up(errors) / 4, Ax * xx + Ay * yy + Az * zz
+        means[cell, 2], means[cell, 3] = xx + yy + zz, xx + yy + zz - add_up(squares) / 4
+        means[cell, 4] = divergences / 4
+        means[cell, 5] = add_up(works) / 4 + _sharpened(_at_corners(sharp, (a, b, c, d)), corners)

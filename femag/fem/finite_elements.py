@@ -64,9 +64,13 @@ class FiniteElements(P1Domain, discretises=Mesh):
         """Compare the ends of each cell's edges. No edge crosses a face."""
         return recovery.largest_steps(self.cells, self.halo.extend(m))
 
-    def carried_to(self, target: Domain, values: Array, kinks: bool | None = None) -> Array:
-        """Interpolate: unit vectors by their recovered quadratic, and all else linearly."""
-        return interpolation.carried(self, target, values, kinks)
+    def values_on(self, target: Domain, values: Array) -> Array:
+        """Interpolate linearly."""
+        return interpolation.values_on(self, target, values)
+
+    def directions_on(self, target: Domain, m: Array, kinks: bool) -> Array:
+        """Interpolate by the recovered quadratic."""
+        return interpolation.directions_on(self, target, m, kinks)
 
     def spin_transport(self, problem: TransportProblem, carrier: Domain) -> TransportEquations:
         """Compile the weak forms."""

@@ -18,17 +18,24 @@ from femag.fem.p1 import P1Domain
 _RESOLVED, _CANCELLED = 0.7, 1e-6
 
 
-def carried(source: P1Domain, target: Domain, values: Array, kinks: bool | None) -> Array:
-    """Return the values at the target's unknowns. See `Domain.carried_to`."""
-    comm, place = source.comm, _located(source, target)
+def values_on(source: P1Domain, target: Domain, values: Array) -> Array:
+    """Return nodal values at the target's unknowns, by linear interpolation."""
+    place = _located(source, target)
+    corners = source.halo.extend(values)[place.nodes]
+    return _handed_over(target, place, np.einsum("ni,ni...->n...", place.weights, corners))
+
+
+def directions_on(source: P1Domain, target: Domain, m: Array, kinks: bool) -> Array:
+    """Return unit vectors at the target's unknowns, from the quadratic."""
+    place = _located(source, target)
+    return _handed_over(target, place, _directions(source, m, kinks, place))
+
+
+def _handed_over(target: Domain, place: Located, values: Array) -> Array:
+    """Return the target's own share of the values that the ranks have found."""
     found = np.zeros((len(place.distance), *values.shape[1:]))
-    if kinks is None:
-        corners = source.halo.extend(values)[place.nodes]
-        found[place.mine] = np.einsum("ni,ni...->n...", place.weights, corners)
-    else:
-        found[place.mine] = _directions(source, values, kinks, place)
-    first = comm.exscan(target.size) or 0
-    return np.array(total(comm, found)[first : first + target.size])
+    found[place.mine] = values
+    return np.array(total(target.comm, found)[target.offset : target.offset + target.size])
 
 
 def _located(source: P1Domain, target: Domain) -> Located:
@@ -62,7 +69,7 @@ def _directions(source: P1Domain, m: Array, kinks: bool, place: Located) -> Arra
     nodes, weights = smooth.cells[place.cells], place.weights
     linear = np.einsum("ni,nic->nc", weights, m[nodes])
     second = recovery.hessians(smooth, m)
-    bows = recovery.interpolated(nodes, weights, smooth.points, m, second) - linear
+    bows = recovery.bows_at(nodes, weights, smooth.points, second)
     lengths = np.linalg.norm(linear, axis=1, keepdims=True)
     trust = np.clip((lengths - _RESOLVED) / (0.9 - _RESOLVED), 0, 1)
     nearest = m[nodes[np.arange(len(nodes)), weights.argmax(axis=1)]]

@@ -57,7 +57,7 @@ def move(system: System, mesh: BaseMesh, kinks: bool = False) -> None:
         for label, part in system.bound_terms().parts.items():
             if (state := own[label]) is not None:
                 domain = part.own_domain
-                part.restore(state.domain.carried_to(domain, state.values), old.t)
+                part.restore(state.domain.values_on(domain, state.values), old.t)
 
 
 def _m_on(new: Magnet, old: Magnet, kinks: bool) -> Array:
@@ -72,13 +72,13 @@ def _m_on(new: Magnet, old: Magnet, kinks: bool) -> Array:
 
     if old.state.assigned and is_texture(slice(None)):
         return new.directions("m", old.texture)
-    m = old.domain.carried_to(new.domain, old.m, kinks)
+    m = old.domain.directions_on(new.domain, old.m, kinks)
     if old.fixed is None or new.fixed is None:
         return m
     if is_texture(old.fixed):
         held = new.directions("m", old.texture)
     else:  # A new node at the rim of the held zone must not take its free neighbours' values.
-        held = old.domain.carried_to(new.domain, old.m * old.fixed[:, None])
+        held = old.domain.values_on(new.domain, old.m * old.fixed[:, None])
     known = new.fixed & (np.linalg.norm(held, axis=1) > 1e-6)
     m[known] = vectors.normalise(held[known])
     return m
