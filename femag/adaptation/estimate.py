@@ -88,7 +88,7 @@ def _energies(field: EffectiveField) -> Energies:
         term, density = field.terms[label], part.density_at and part.density_at(t)
         is_exchange = term.stiffness_on(magnet) is not None
         if density and density.faces is None and (found := _local(part, density, is_exchange)):
-            if type(term) is Exchange and np.ndim(A := density.parameters.get("A")) == 1:
+            if type(term) is Exchange and (A := density.parameters.get("A", m)).ndim == 1:
                 found.A = A
             local.append(found)
         elif isinstance(term, Demag):

@@ -96,7 +96,7 @@ class FreeWalls:
 
 
 def _reached(grain: Grain, along: Array, H: float) -> Array | None:
-    """Return the mask of the nodes that the domain with `along` > 0 takes, in a field of H or more."""
+    """Return the mask of the nodes that the domain with `along` > 0 takes in the field H."""
     if H <= 0:
         return None
     radius, open_ = _SAFETY * grain.sigma / (MU0 * grain.Ms * H), along < _DOMAIN
@@ -104,7 +104,7 @@ def _reached(grain: Grain, along: Array, H: float) -> Array | None:
     seeds = seeds[distances(grain.points[seeds], grain.points[open_], grain.sizes[open_]) > radius]
     if not len(seeds):
         return None
-    if H < _MERGING * grain.Ms and np.ptp(
+    if _MERGING * grain.Ms > H and np.ptp(
         grain.pieces((along[grain.edges] > 0).all(axis=1))[along > 0]
     ):
         return None

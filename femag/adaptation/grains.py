@@ -83,8 +83,8 @@ def distances(points: Array, others: Array, sizes: Array) -> Array:
     return np.asarray(gaps - sizes[nearest] / 2)
 
 
-def _materials(field: EffectiveField) -> tuple[Array, Array]:
-    """Return each cell's Ms, wall energy, A and u⊗u, and whether it is hard and uniaxial."""
+def materials(field: EffectiveField) -> tuple[Array, Array]:
+    """Return each cell's Ms, wall energy, A, K and u⊗u, and whether it is hard and uniaxial."""
     magnet = field.magnet
     count, stray = len(magnet.Ms), MU0 * magnet.Ms**2 / 2
     A, outer = np.zeros((2, count, 3, 3))
@@ -104,7 +104,7 @@ def _materials(field: EffectiveField) -> tuple[Array, Array]:
         least += first + 2 * np.minimum(second, 0)
         most += first + 2 * np.maximum(second, 0)
     stiffness = A[:, 0, 0]
-    isotropic = (A == np.multiply.outer(stiffness, np.eye(3))).all(axis=(1, 2)) & (stiffness > 0)
+    isotropic = (np.multiply.outer(stiffness, np.eye(3)) == A).all(axis=(1, 2)) & (stiffness > 0)
     sigma = 4 * np.sqrt(stiffness * np.abs(most + stray))
     rows = np.column_stack([magnet.Ms, sigma, stiffness, least, outer.reshape(-1, 9)])
     return rows, isotropic & (anisotropies == 1) & (least > stray)
@@ -128,7 +128,7 @@ def _disturbed(field: EffectiveField) -> Array:
 
 def grains_of(field: EffectiveField) -> list[Grain]:
     """Return the grains. A periodic magnet has none."""
-    domain, (rows, hard) = field.magnet.domain, _materials(field)
+    domain, (rows, hard) = field.magnet.domain, materials(field)
     if domain.lattice:
         return []
     means = domain.node_means(rows)

@@ -39,6 +39,10 @@ class Remesher:
         self.reached, self.limited = _AIM * accuracy.tol, False
         #: What the transfers since the last row have added to the energy.
         self._gained, self._warned = 0.0, False
+        #: What is asked of each new mesh, whatever the errors of the present state.
+        self.standing: list[Demand] = []
+        #: The magnet on the first mesh, to which a loop returns after each reversal.
+        self._first = system.magnet if system.mesh.base is None else None
 
     def errors(self) -> Errors:
         """Estimate the errors of the present state."""
@@ -49,31 +53,34 @@ class Remesher:
         refined = self.system.mesh.base is not None
         return refined and errors.whole < _WASTEFUL * min(self.reached, self.accuracy.tol)
 
-    def remesh(self, errors: Errors, aim: float = _AIM, finest: float = 0.0) -> bool:
-        """Go to the mesh that these errors ask for. Returns False if that is the present one.
-
-        It is made for the share `aim` of the tolerance, with no cell below `finest` metres.
-        """
-        field, old = self.system.bound_terms(), self.system.mesh
-        domain, cells, tol = field.magnet.domain, errors.cells, self.accuracy.tol
+    def demand(self, errors: Errors, target: float, finest: float = 0.0) -> Demand:
+        """Return what the cells ask for, so that their relative errors add up to `target`."""
+        field, cells, tol = self.system.bound_terms(), errors.cells, self.accuracy.tol
+        domain = field.magnet.domain
         least = np.maximum(_FLOOR * np.sqrt(tol) * _shortest_lengths(field), finest)
         geometry = domain.centroids, domain.cell_sizes(), domain.cell_volumes
-        weights = (cells.exchange / domain.cell_volumes) ** 2 * domain.cell_volumes
-        demand = Demand(*geometry, errors.relative, cells.shares, least, weights)
-        target, margin = max(aim * tol, _MOST_GAIN * errors.whole), self.margin * errors.textured
-        mesh, self.limited = Refiner.of(old).next(
-            demand, old.num_nodes, target, margin, self.accuracy.max_nodes
-        )
+        weights = cells.exchange**2 / domain.cell_volumes
+        rest = self.system.mesh.num_nodes, target, self.margin * errors.textured
+        return Demand(*geometry, errors.relative, cells.shares, least, weights, *rest)
+
+    def remesh(self, errors: Errors, finest: float = 0.0) -> bool:
+        """Go to the mesh that these errors ask for. Returns False if that is the present one.
+
+        It has no cell below `finest` metres, and meets the `standing` demands too.
+        """
+        old, target = self.system.mesh, max(_AIM * self.accuracy.tol, _MOST_GAIN * errors.whole)
+        demands = [self.demand(errors, target, finest), *self.standing]
+        mesh, self.limited = Refiner.of(old).next(demands, self.accuracy.max_nodes)
         if mesh.summary.fingerprint == old.summary.fingerprint:
             return False
-        logger.debug("an error of %.3g asks for %r, margin %g", errors.whole, mesh, margin)
+        logger.debug("an error of %.3g asks for %r, margin %g", errors.whole, mesh, self.margin)
         self.move_to(mesh, errors.kinks)
         return True
 
     def move_to(self, mesh: BaseMesh, kinks: bool) -> None:
         """Go to a mesh, and book the change of the energy."""
         before = self.system.energy()
-        migration.move(self.system, mesh, kinks)
+        migration.move(self.system, mesh, kinks, self._first)
         self._gained += self.system.energy() - before
 
     def resolve_start(self) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 from femag.adaptation import resolution
 from femag.adaptation.accuracy import Accuracy
@@ -20,15 +19,13 @@ from femag.model.system import System
 from femag.optimize.minimiser import Minimiser
 
 _MAX_MESHES = 40
-#: The share of the tolerance for which the mesh before a nucleation is made.
-_BEFORE_A_JUMP = 0.25
 #: It gives up after so many meshes in a row that have not cut the error to this share.
 _PATIENCE, _PROGRESS = 3, 0.9
 #: Descent pauses for a new mesh when neighbours pass this angle, before a texture can slip
 #: between the nodes. A true collapse is let through after so many pauses.
 _SLIPPING, _MAX_PAUSES = 45.0, 12
 #: A texture has left its place if some m has changed by this much. It then gets this margin first.
-_MOVED, _FIRST_MARGIN = 1.0, 8.0
+MOVED, _FIRST_MARGIN = 1.0, 8.0
 
 
 @dataclass
@@ -50,8 +47,6 @@ class AdaptiveMinimiser(Remesher):
         self._minimiser = make(self._field)
         #: Whether the last minimum had a wall or a core; `None` before the first.
         self._textured: bool | None = None
-        #: Whether the mesh has been refined for the next nucleation.
-        self._prepared = False
         #: The fields that have been evaluated on earlier meshes.
         self._spent = 0
 
@@ -60,30 +55,29 @@ class AdaptiveMinimiser(Remesher):
         """The number of fields so far."""
         return self._spent + self._minimiser.landscape.evaluations
 
-    def notes(self) -> Notes:
-        """Return what a checkpoint keeps of it."""
-        return super().notes() | {"prepared": self._prepared}
-
     def restore(self, notes: Notes) -> None:
         """Go back to a checkpoint, whose state the system has."""
         super().restore(notes)
-        self._textured, self._prepared = self.errors().textured, notes["prepared"]
+        self._textured = self.errors().textured
 
     def __call__(self, when: str = "") -> float:
         """Do so, and return the error. If that misses the tolerance, it warns."""
         if self._textured is None:
             self.resolve_start()
             self._textured = self.errors().textured
-        elif not (self._textured or self._prepared):
-            self._prepare_for_a_jump()
         if (error := self._search()) > self.accuracy.tol:
             self.warn_of_miss(error, when)
         return error
 
-    def _descend(self, leave: Callable[[Array], bool] | None) -> bool:
-        """Relax on the present mesh, until `leave` is true. Returns whether that has converged."""
+    def minimiser(self) -> Minimiser:
+        """Return the minimiser on the present mesh."""
         if (field := self.system.bound_terms()) is not self._field:
             self._spent, self._field, self._minimiser = self.evaluations, field, self._make(field)
+        return self._minimiser
+
+    def _descend(self, leave: Callable[[Array], bool] | None) -> bool:
+        """Relax on the present mesh, until `leave` is true. Returns whether that has converged."""
+        minimiser, field = self.minimiser(), self._field
         magnet, walls = field.magnet, FreeWalls(field)
 
         def pauses(m: Array) -> bool:
@@ -91,28 +85,18 @@ class AdaptiveMinimiser(Remesher):
 
         start: Array | None = magnet.m
         while start is not None:
-            ended = self._minimiser(start, None, pauses).converged
-            if (start := walls.swept(self._minimiser.m)) is not None:
+            ended = minimiser(start, None, pauses).converged
+            if (start := walls.swept(minimiser.m)) is not None:
                 logger.debug("a wall that nothing holds has swept its grain")
         minimum_of = field.contributions if ended else None
-        magnet.move_to(State(self._minimiser.m, magnet.t, minimum_of=minimum_of))
+        magnet.move_to(State(minimiser.m, magnet.t, minimum_of=minimum_of))
         return ended
 
     def _has_moved(self, start: Array, m: Array) -> bool:
-        return bool(largest(self.system.mesh.comm, vectors.longest(m - start)) > _MOVED)
+        return bool(largest(self.system.mesh.comm, vectors.longest(m - start)) > MOVED)
 
-    def _prepare_for_a_jump(self) -> None:
-        """If a smooth state is about to jump, go back to it, and give it a finer mesh.
-
-        An instability begins in a small spot, whose error hardly shows in the whole energy.
-        """
-        before = self.system.magnet.state
-        if not self._descend(partial(self._has_moved, before.m)):
-            self.system.magnet.move_to(before)
-            self._prepared = True
-            if (errors := self.errors()).whole > _BEFORE_A_JUMP * self.accuracy.tol:
-                self.remesh(errors, _BEFORE_A_JUMP)
-                self.reached = min(self.reached, errors.whole * _BEFORE_A_JUMP)
+    def _forget(self) -> None:
+        """Learn that the system has jumped to another state."""
 
     def _slipping(self) -> Callable[[Array], bool]:
         """Return the test of whether a texture is about to slip between the nodes."""
@@ -133,7 +117,8 @@ class AdaptiveMinimiser(Remesher):
             moved, errors = self._has_moved(start, system.magnet.m), self.errors()
             nucleated, self._textured = errors.textured and not self._textured, errors.textured
             if moved:  # It is another state now.
-                best, idle, self._prepared = None, 0, False
+                best, idle = None, 0
+                self._forget()
             if ended:
                 if self._will_do(errors, meshes, moved):
                     break

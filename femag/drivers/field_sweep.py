@@ -9,7 +9,7 @@ import numpy as np
 
 from femag.adaptation.accuracy import Accuracy
 from femag.adaptation.resolution import Resolution
-from femag.adaptation.statics import AdaptiveMinimiser
+from femag.adaptation.sweeps import AdaptiveSweep
 from femag.core import checks
 from femag.core.constants import MU0
 from femag.core.errors import ConvergenceError, warn
@@ -56,47 +56,31 @@ class Minimising:
         return Minimiser(field, self.method, self.tol, self.petsc_options)
 
 
-class _Relaxation:
-    """Takes a system to its next minimum, on its own mesh or on one that adapts."""
+class _OnOneMesh:
+    """Takes a system to its next minimum. A resume may still give it another mesh."""
 
     def __init__(self, system: System, how: Minimising) -> None:
-        self._system, self._how, self.field = system, how, system.bound_terms()
-        self._plain, self._adaptive = how.minimiser(self.field), None
-        if how.accuracy is not None:
-            self._adaptive = AdaptiveMinimiser(system, how.accuracy, how.minimiser)
+        self._system, self._how, self._magnet = system, how, system.magnet
+        self._minimiser = how.minimiser(system.bound_terms())
 
-    def renew(self, *users: Run | Rows) -> None:
-        """Take the terms of a new mesh, if there is one, and hand them on."""
-        if self._system.magnet is not self.field.magnet:
-            self.field = self._system.bound_terms()
-            if self._adaptive is None:  # A resume has brought its own mesh.
-                self._plain = self._how.minimiser(self.field)
-            for user in users:
-                user.use(self.field)
-
-    def __call__(self, start: Array, number: int) -> None:
-        try:
-            if self._adaptive is not None:
-                self._adaptive(f" at field number {number}")
-            else:
-                self._plain(start)
-                self._system.magnet.move_to(State(self._plain.m, self._system.t))
-        except ConvergenceError as error:
-            raise ConvergenceError(f"at field number {number} of the sweep, {error}") from None
+    def __call__(self, when: str) -> None:
+        if (magnet := self._system.magnet) is not self._magnet:
+            self._magnet, self._minimiser = magnet, self._how.minimiser(self._system.bound_terms())
+        self._minimiser(magnet.m)
+        magnet.move_to(State(self._minimiser.m, magnet.t))
 
     @property
     def evaluations(self) -> int:
-        return (self._adaptive or self._plain.landscape).evaluations
+        return self._minimiser.landscape.evaluations
 
     def columns(self) -> Row:
-        return {} if self._adaptive is None else self._adaptive.columns()
-
-    def restore(self, notes: Notes) -> None:
-        if self._adaptive is not None and "adapt" in notes:
-            self._adaptive.restore(notes["adapt"])
+        return {}
 
     def notes(self) -> Notes:
-        return {} if self._adaptive is None else {"adapt": self._adaptive.notes()}
+        return {}
+
+    def restore(self, notes: Notes) -> None:
+        pass
 
 
 @dataclass
@@ -151,6 +135,9 @@ def minimise_in_fields[T: Table](
         first["m"] = float(system.m.average() @ axis), "1"
         return rows(system.magnet.state, first, last=relax.columns())
 
+    def notes(done: int) -> Notes:
+        return {"done": done} | ({"adapt": own} if (own := relax.notes()) else {})
+
     system.add(sweep := Sweep(applied))
     try:
         effective = system.bound_terms()
@@ -161,8 +148,12 @@ def minimise_in_fields[T: Table](
         if every and run.folder is not None:
             cause = f"snapshots = {every}"
             limits.check_snapshots(magnet, run.folder, len(fields) / every, cause, "take fewer")
-        relax, resolution = _Relaxation(system, how), Resolution(system)
-        rows = Rows(system, keep.columns, axis)
+        relax: _OnOneMesh | AdaptiveSweep = (
+            _OnOneMesh(system, how)
+            if how.accuracy is None
+            else AdaptiveSweep(system, how.accuracy, how.minimiser, fields, applied)
+        )
+        rows, resolution = Rows(system, keep.columns, axis), Resolution(system)
         if not keep.resume:  # Bad arguments, or a missing m, must not disturb the folder.
             applied[:] = fields[0]
             row(0)
@@ -172,29 +163,37 @@ def minimise_in_fields[T: Table](
             done, kept = 0, dict[str, Array]()
             if (found := run.begin([magnet.t], fixed=("fields",))) is not None:
                 (magnet := system.magnet).move_to(run.state_of(found))
-                relax.renew(rows)
-                relax.restore(found.notes)
+                rows.use(effective := system.bound_terms())
                 done = found.notes["done"]
                 if reversals is not None:
                     kept = {"branch": found.get("branch", magnet.domain)}
                 applied[:] = fields[done - 1]
+                if "adapt" in found.notes:
+                    relax.restore(found.notes["adapt"])
             finished = done > 0 and ends is not None and ends(magnet.state)
             while (i := done) < len(fields) and not finished:
                 applied[:], reverses = fields[i], reversals is not None and reversals[i] == i
-                relax(kept["branch"] if reverses and i else magnet.m, i)
-                relax.renew(run, rows)
-                state = (magnet := system.magnet).state
-                resolution.look_at(relax.field, state.m, f", at field number {i}")
+                if reverses and i:
+                    magnet.move_to(State(kept["branch"], magnet.t))
+                try:
+                    relax(f" at field number {i}")
+                except ConvergenceError as error:
+                    raise ConvergenceError(f"at field number {i} of the sweep, {error}") from None
+                if system.magnet is not magnet:
+                    magnet, effective = system.magnet, system.bound_terms()
+                    run.use(effective)
+                    rows.use(effective)
+                resolution.look_at(effective, (state := magnet.state).m, f", at field number {i}")
                 done, kept = i + 1, {"branch": state.m} if reverses else kept
                 run.row(row(i), state)
                 finished = done == len(fields) or (ends is not None and ends(state))
                 if every and (i % every == 0 or finished):
                     run.snapshot(state, i)
-                position = partial(Position, state, {"done": done} | relax.notes(), kept)
+                position = partial(Position, state, notes(done), kept)
                 run.attend(
                     finished or done / len(fields), f"field {done} of {len(fields)}", position
                 )
-            run.save(Position(magnet.state, {"done": done} | relax.notes(), kept), final=True)
+            run.save(Position(magnet.state, notes(done), kept), final=True)
             run.summary = f"{done} fields with {relax.evaluations} evaluations"
     finally:
         system.remove(sweep)

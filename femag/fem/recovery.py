@@ -93,7 +93,7 @@ def bow(points: Array, second: Array, a: Any, b: Any) -> Any:
 
 @kernel
 def _summed_slopes(sums: Averages, points: Array, m: Array, second: Array) -> Array:
-    """Return the sums of the quadratic's gradients at each node; the linear m's with no `second`."""
+    """Return each node's sum of the quadratic's gradients; with no `second`, the linear m's."""
     out = np.empty((len(m), 3, 3))
     for i in range(len(m)):
         x, y, z, k = zero(), zero(), zero(), sums.start[i]

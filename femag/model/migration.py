@@ -2,7 +2,7 @@
 
 import gc
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from copy import copy
 
@@ -17,26 +17,38 @@ from femag.linalg import vectors
 from femag.mesh.base import BaseMesh
 from femag.model.magnet import Magnet, State
 from femag.model.system import System
+from femag.model.term import Term
+
+
+def saved(terms: Iterable[Term]) -> Callable[[], None]:
+    """Return what puts some terms back as they are now: some remember the last magnet they met."""
+    before = [(term, dict(vars(term))) for term in terms]
+
+    def restore() -> None:
+        for term, attributes in before:
+            vars(term).update(attributes)
+
+    return restore
 
 
 @contextmanager
 def undone_on_failure(system: System) -> Iterator[None]:
     """Put the system back on its present mesh if anything is raised."""
-    magnet, before = system.magnet, [(term, dict(vars(term))) for term in system.terms]
+    magnet, restore = system.magnet, saved(system.terms)
     try:
         yield
     except BaseException:
         system.magnet = magnet
-        for term, attributes in before:  # Some terms remember the magnet that they last met.
-            vars(term).update(attributes)
+        restore()
         raise
 
 
 @timed("set-up: another mesh")
-def move(system: System, mesh: BaseMesh, kinks: bool = False) -> None:
+def move(system: System, mesh: BaseMesh, kinks: bool = False, spare: Magnet | None = None) -> None:
     """Give the system a new magnet. `kinks` says whether the slope of m may jump between regions.
 
-    An m that is still as assigned is read anew from its function.
+    An m that is still as assigned is read anew from its function. If an earlier magnet, the
+    `spare`, had the same cells, its costly operators are used again.
     """
     if mesh.num_nodes > 5000:  # Python would let the operators of earlier meshes fill the memory.
         gc.collect()
@@ -50,9 +62,10 @@ def move(system: System, mesh: BaseMesh, kinks: bool = False) -> None:
         new.shift, new.texture = old.shift, old.texture
         if old.has_m:
             new.move_to(State(_m_on(new, old, kinks), old.t, old.state.assigned))
-        if new.domain is old.domain:
-            new.bound = copy(old.bound)
-            new.bound.drop(lambda part: not part.outlasts_magnet)
+        for twin in (spare, old):
+            if twin is not None and twin.domain is new.domain:
+                new.bound = copy(twin.bound)
+                new.bound.drop(lambda part: not part.outlasts_magnet)
         system.magnet = new
         for label, part in system.bound_terms().parts.items():
             if (state := own[label]) is not None:

@@ -13,6 +13,7 @@ from femag.core.types import Array, Notes
 from femag.discretisation.coefficients import Signal
 from femag.discretisation.field import Field
 from femag.linalg import vectors
+from femag.model import migration
 from femag.model.contribution import Cost, Noise
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import Magnet
@@ -141,12 +142,11 @@ def as_stored(field: EffectiveField, notes: Notes) -> Iterator[EffectiveField]:
         return
     twin = Magnet(former, **field.magnet.given)
     twin.set_time(field.magnet.t)
-    before = [(term, dict(vars(term))) for term in field.terms.values()]
+    restore = migration.saved(field.terms.values())
     try:
         yield EffectiveField(twin, field.terms)
     finally:
-        for term, attributes in before:  # Some terms remember the magnet that they last met.
-            vars(term).update(attributes)
+        restore()
 
 
 def require_same(field: EffectiveField, notes: Notes, where: str) -> None:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from femag.core.attached import Attached
 from femag.core.errors import InputError
-from femag.core.parallel import collective
+from femag.core.parallel import Comm, collective
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.mesh import gather
@@ -46,6 +46,19 @@ class Demand:
     least: Array
     #: Weights that single out the texture: the wall or the core.
     weights: Array
+    #: The number of nodes of the mesh to which these cells belong.
+    nodes: int
+    #: The sum of the errors that the next mesh is to have.
+    target: float
+    #: The number of fine cells by which the texture's zone is widened.
+    margin: float = 0.0
+
+    def gathered(self, comm: Comm) -> Demand:
+        """Return the demand of all ranks' cells, on rank 0."""
+        arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        if (parts := comm.gather(arrays)) is None:
+            return self
+        return replace(self, **{k: np.concatenate([part[k] for part in parts]) for k in arrays})
 
 
 def made_of(data: MeshData, unit: float, base: BaseMesh) -> Mesh:
@@ -86,62 +99,82 @@ class Refiner:
         return _REFINERS.of(base, lambda: cls(base))
 
     @timed("remeshing")
-    def next(
-        self, own: Demand, nodes: int, target: float, margin: float, most: int
-    ) -> tuple[BaseMesh, bool]:
-        """Return a mesh for the error `target`, and whether the `most` nodes have limited it.
-
-        The present mesh has `nodes` nodes. The texture gets a `margin` of so many fine cells.
-        """
+    def next(self, own: list[Demand], most: int) -> tuple[BaseMesh, bool]:
+        """Return a mesh that meets all demands, and whether the `most` nodes have limited it."""
         comm, data, limited = self.base.comm, None, False
-        parts = comm.gather([getattr(own, field.name) for field in fields(own)])
+        demands = [demand.gathered(comm) for demand in own]
         with collective(comm):
-            if parts is not None:
-                demand = Demand(*map(np.concatenate, zip(*parts, strict=True)))
-                for attempt in range(8):
-                    growth = most / nodes / _EXCESS * 0.7**attempt
-                    data, limited = self._attempt(demand, target, margin / 2**attempt, growth, most)
-                    if data is not None:
-                        break
+            for attempt in range(8 * (comm.rank == 0)):
+                data, limited = self._attempt(demands, attempt, most)
                 limited |= attempt > 0
+                if data is not None:
+                    break
         count, limited = comm.bcast((0 if data is None else len(data.cells), limited))
         if count <= self.base.num_cells:
             return self.base, limited
         return made_of(data or MeshData.empty(), self._unit, self.base), limited
 
     def _attempt(
-        self, demand: Demand, target: float, margin: float, growth: float, most: int
+        self, demands: list[Demand], attempt: int, most: int
     ) -> tuple[MeshData | None, bool]:
-        way, unit = self._way, self._unit
-        centres, extents = demand.centres / unit, demand.extents / unit
-        cuboids, least = 6 * demand.volumes / unit**3, demand.least / unit
+        """Try for a mesh. Each further attempt asks for less."""
+        way, wishes, limited = self._way, list[Sizes](), False
+        layers = list[tuple[Array, Array]]()
+        for demand in demands:
+            demand = replace(demand, margin=demand.margin / 2**attempt)
+            growth = most / demand.nodes / _EXCESS * 0.7**attempt
+            if isinstance(way, Tetrahedra):
+                sizes, bound = _of_solid(demand, way, self._unit, growth)
+            else:
+                sizes, bound, heights = _of_film(demand, way, self._unit, growth)
+                layers.append(heights)
+            wishes, limited = wishes + sizes, limited or bound
         if isinstance(way, Tetrahedra):
-            coarse = way.base.sizes[KDTree(way.base.centres).query(centres)[1]]
-            sizes = np.cbrt(cuboids)
-            cells = Cells(3, sizes, demand.errors, _floor(least, sizes, extents), 1.5 * coarse)
-            wanted, limited = cells.wanted(target, growth)
-            return way.refined(_wishes(demand, centres, extents, wanted, margin)[0], most), limited
-        axis, plan = way.layering.axis, way.layering.plan
-        across, heights = [(axis + 1) % 3, (axis + 2) % 3], extents[:, axis]
-        coarse = plan.sizes[KDTree(plan.centres).query(centres[:, across])[1]]
-        vertical = demand.errors * demand.shares[:, axis]
-        for_layers = min(_OF_LAYERS * target, vertical.sum() * 4)
-        sizes = np.sqrt(cuboids / heights)
-        floor = _floor(least, sizes, extents[:, across])
-        cells = Cells(2, sizes, demand.errors - vertical, floor, 1.5 * coarse)
-        wanted, limited = cells.wanted(target - min(for_layers, vertical.sum()), growth)
-        if limited:
-            for_layers = max(for_layers, _OF_LAYERS * cells.errors @ (wanted / cells.sizes) ** 2)
-        wishes, fine = _wishes(demand, centres[:, across], extents[:, across], wanted, margin)
-        middles, layer = np.unique(
-            np.round(_middles(centres[:, axis], heights, way), 9), return_inverse=True
-        )
-        thickness = np.bincount(layer, heights) / np.bincount(layer)
-        own = np.bincount(layer, vertical)
-        highest = np.full(len(middles), max(_ASPECT * fine, thickness.max() / MAX_SHRINKING**2))
-        lowest = np.minimum(least.min(), highest)
-        layers = Cells(1, thickness, own, lowest, highest).wanted(for_layers, np.inf)[0]
-        return way.refined(wishes, way.levels(middles, layers), most), limited
+            return way.refined(wishes, most), limited
+        levels = way.levels(*map(np.concatenate, zip(*layers, strict=True)))
+        return way.refined(wishes, levels, most), limited
+
+
+def _of_solid(
+    demand: Demand, way: Tetrahedra, unit: float, growth: float
+) -> tuple[list[Sizes], bool]:
+    """Return the sizes for a demand, and whether the `growth` of the cells' number limits them."""
+    centres, extents = demand.centres / unit, demand.extents / unit
+    coarse = way.base.sizes[KDTree(way.base.centres).query(centres)[1]]
+    sizes = np.cbrt(6 * demand.volumes) / unit
+    floor = _floor(demand.least / unit, sizes, extents)
+    wanted, limited = Cells(3, sizes, demand.errors, floor, 1.5 * coarse).wanted(
+        demand.target, growth
+    )
+    return _wishes(demand, centres, extents, wanted)[0], limited
+
+
+def _of_film(
+    demand: Demand, way: Film, unit: float, growth: float
+) -> tuple[list[Sizes], bool, tuple[Array, Array]]:
+    """Do that in a film's plane. Also returns the middles of its layers, and their new heights."""
+    centres, extents, least = demand.centres / unit, demand.extents / unit, demand.least / unit
+    axis, plan, target = way.layering.axis, way.layering.plan, demand.target
+    across, heights = [(axis + 1) % 3, (axis + 2) % 3], extents[:, axis]
+    coarse = plan.sizes[KDTree(plan.centres).query(centres[:, across])[1]]
+    vertical = demand.errors * demand.shares[:, axis]
+    for_layers = min(_OF_LAYERS * target, vertical.sum() * 4)
+    sizes = np.sqrt(6 * demand.volumes / unit**3 / heights)
+    floor = _floor(least, sizes, extents[:, across])
+    cells = Cells(2, sizes, demand.errors - vertical, floor, 1.5 * coarse)
+    wanted, limited = cells.wanted(target - min(for_layers, vertical.sum()), growth)
+    if limited:
+        for_layers = max(for_layers, _OF_LAYERS * cells.errors @ (wanted / cells.sizes) ** 2)
+    wishes, fine = _wishes(demand, centres[:, across], extents[:, across], wanted)
+    middles, layer = np.unique(
+        np.round(_middles(centres[:, axis], heights, way), 9), return_inverse=True
+    )
+    thickness = np.bincount(layer, heights) / np.bincount(layer)
+    own = np.bincount(layer, vertical)
+    highest = np.full(len(middles), max(_ASPECT * fine, thickness.max() / MAX_SHRINKING**2))
+    lowest = np.minimum(least.min(), highest)
+    layers = Cells(1, thickness, own, lowest, highest).wanted(for_layers, np.inf)[0]
+    return wishes, limited, (middles, layers)
 
 
 def _floor(least: Array, sizes: Array, extents: Array) -> Array:
@@ -157,12 +190,12 @@ def _middles(z: Array, heights: Array, film: Film) -> Array:
 
 
 def _wishes(
-    demand: Demand, centres: Array, extents: Array, wanted: Array, margin: float
+    demand: Demand, centres: Array, extents: Array, wanted: Array
 ) -> tuple[list[Sizes], float]:
     """Return the sizes around the cells, and the one that is typical of the texture."""
     radii, weights = np.linalg.norm(extents, axis=1) / 2, demand.weights + 1e-300
     fine = float(np.exp(np.average(np.log(wanted), weights=weights)))
     wishes = [Sizes(centres, radii, wanted)]
-    if margin:  # The finest cells, as at edges, stay where they are, and need no margin.
+    if margin := demand.margin:  # The finest cells, as at edges, stay where they are, and need no margin.
         wishes.append(Sizes(centres, radii, np.maximum(wanted, fine), margin * fine))
     return wishes, fine

@@ -9,16 +9,12 @@ from femag.mesh.refinement import true_surface
 from femag.mesh.refinement.simplices import Simplices
 from femag.mesh.refinement.sizes import Sizes, refined
 from femag.mesh.refinement.true_surface import Solids
+from femag.mesh.validate import partition
 
 
 def parts_of(data: MeshData) -> Array:
     """Return a number for each cell, which is the same for the cells of the same regions."""
-    parts = np.zeros(len(data.cells), np.int64)
-    for group in data.regions.values():
-        parts[group.members] = (
-            parts.max() + 1 + np.unique(parts[group.members], return_inverse=True)[1]
-        )
-    return parts
+    return partition(data.regions, len(data.cells))[1]
 
 
 def _outward(corners: Array, behind: Array) -> Array:

@@ -1,0 +1,127 @@
+"""The field in which a state jumps, and the error that the mesh puts on that field.
+
+An instability begins in a small spot, whose error hardly shows in the whole energy. But an error
+δE in the energy of its first motion shifts its field by δH/H = δE/W, with W the field's work in
+that motion.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from femag.adaptation.estimate import Errors, cell_errors
+from femag.adaptation.statics import MOVED
+from femag.core.constants import MU0
+from femag.core.parallel import largest, total
+from femag.core.types import Array
+from femag.linalg import vectors
+from femag.model.effective_field import EffectiveField
+from femag.model.magnet import State
+from femag.optimize.minimiser import Minimiser
+
+#: A jump's first motion is that from the first of these changes of m to the second.
+_MARKS = 0.15, 0.4
+#: Places take part in it if they move by this share of the most.
+_TAKING_PART = 0.2
+#: The cells' errors add up to about four times the field's, since none cancels another.
+_CANCELLING = 0.25
+#: Places are rivals of the first one from this share of its response on, and fully from that.
+_RIVALS = 0.3, 0.7
+
+
+@dataclass
+class Motion:
+    """Two states at the beginning of a jump."""
+
+    early: Array
+    later: Array
+
+
+@dataclass
+class Jump:
+    """A jump in the field `H`. On the way there, m has changed by the `response`."""
+
+    H: Array
+    motion: Motion
+    response: Array
+
+
+class Trials:
+    """Descents in other fields, which leave the system's state and its field as they are."""
+
+    def __init__(self, minimiser: Minimiser, applied: Array) -> None:
+        self._minimiser, self._applied = minimiser, applied
+
+    def descend(self, start: Array, H: Array) -> Array | Motion:
+        """Return the minimum near a state, or the first motion of a jump away from it."""
+        passed = list[Array]()
+
+        def has_jumped(m: Array) -> bool:
+            change = self._minimiser.landscape.longest(m - start)
+            if len(passed) < len(_MARKS) and change > _MARKS[len(passed)]:
+                passed.append(m)
+            return change > MOVED and len(passed) == len(_MARKS)
+
+        before, self._applied[:] = self._applied.copy(), H
+        try:
+            converged = self._minimiser(start, None, has_jumped).converged
+        finally:
+            self._applied[:] = before
+        return self._minimiser.m if converged else Motion(*passed)
+
+    def between(self, m: Array, stable: Array, H: Array, width: float) -> Array | Jump:
+        """Return the minimum in H, or else the jump on the way, to within `width` in A/m.
+
+        The way begins with the minimum m in the field `stable`.
+        """
+        if not isinstance(motion := self.descend(m, H), Motion):
+            return motion
+        reach = H - stable
+        while np.linalg.norm(H - stable) > width:
+            if isinstance(found := self.descend(m, middle := (stable + H) / 2), Motion):
+                H, motion = middle, found
+            else:
+                stable, m = middle, found
+        back = self.descend(m, stable - 10 * width * reach / np.linalg.norm(reach))
+        return Jump(H, motion, 0 * m if isinstance(back, Motion) else m - back)
+
+
+def errors_of(field: EffectiveField, motion: Motion, H: Array) -> tuple[Errors, Array]:
+    """Return each cell's part in the error of the field at which a motion begins, over H.
+
+    Also returns how far each node takes part in the motion, from 0 to 1.
+    """
+    magnet, found = field.magnet, []
+    for m in (motion.early, motion.later):
+        with magnet.showing(State(m, magnet.t)):
+            found.append(cell_errors(field))
+    change = motion.later - motion.early
+    sizes = np.sqrt(vectors.dots(change, change))
+    part = np.minimum(sizes / (_TAKING_PART * largest(magnet.comm, sizes.max(initial=0))), 1) ** 2
+    work = np.maximum(np.abs(change @ H), np.linalg.norm(H) * sizes**2 / 2)
+    work = MU0 * total(magnet.comm, magnet.moments @ (part * work))
+    errors = _CANCELLING * np.abs(found[1].cells.indicator - found[0].cells.indicator) / work
+    errors *= np.minimum(4 * magnet.domain.cell_means(part), 1)
+    whole = float(total(magnet.comm, errors.sum()))
+    return replace(found[1], relative=errors, whole=whole, textured=False), part * sizes
+
+
+def with_rivals(field: EffectiveField, errors: Errors, moving: Array, response: Array) -> Errors:
+    """Give the same errors to all places that yield to the field as the `moving` one does.
+
+    They would jump next, once that one has finer cells.
+    """
+    domain, sizes = field.magnet.domain, np.sqrt(vectors.dots(response, response))
+
+    def mean(values: Array, weights: Array) -> float:
+        above, below = total(domain.comm, np.array([values @ weights, weights.sum()]))
+        return float(above / below)
+
+    bulk, own = mean(sizes, domain.volumes), mean(sizes, domain.volumes * moving**2)
+    if own <= 1.2 * bulk:
+        return errors
+    alike = np.interp((sizes - bulk) / (own - bulk), _RIVALS, (0, 1))
+    powers = domain.cell_volumes ** (5 / 3)  # A cell's error goes with its size to the fifth.
+    density = mean(errors.relative / powers, errors.relative)
+    relative = np.maximum(errors.relative, density * powers * domain.cell_means(alike) ** 2)
+    return replace(errors, relative=relative, whole=float(total(domain.comm, relative.sum())))

@@ -1,0 +1,137 @@
+"""The mesh for a sweep of the field, refined in time where a smooth state is going to jump."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from femag.adaptation import jumps, soft_spots
+from femag.adaptation.accuracy import Accuracy
+from femag.adaptation.estimate import Errors
+from femag.adaptation.jumps import Jump, Motion, Trials
+from femag.adaptation.statics import AdaptiveMinimiser
+from femag.core.errors import warn
+from femag.core.log import logger
+from femag.core.types import Array, Notes
+from femag.model.effective_field import EffectiveField
+from femag.model.magnet import State
+from femag.model.system import System
+from femag.optimize.minimiser import Minimiser
+
+#: A state is tried in a field that lies ahead by this share, since a coarse mesh may be late.
+_AHEAD = 0.1
+#: Shares of a field are taken of at least this much of Ms.
+_LEAST_FIELD = 0.05
+#: A jump needs no finer mesh if the nearest of the sweep's fields is so many errors away.
+_CLEAR = 4.0
+#: A new mesh aims at this share of the allowed error, and at no less than that of the present one.
+_AIM, _MOST_GAIN = 0.7, 0.15
+_ROUNDS = 12
+
+
+class AdaptiveSweep(AdaptiveMinimiser):
+    """Takes a system to its minimum in each of some fields, which the caller puts into `applied`."""
+
+    def __init__(
+        self,
+        system: System,
+        accuracy: Accuracy,
+        make: Callable[[EffectiveField], Minimiser],
+        fields: Array,
+        applied: Array,
+    ) -> None:
+        super().__init__(system, accuracy, make)
+        self._fields, self._applied, self._when = fields, applied, ""
+        #: The field of the last minimum, and the furthest in which its state has been tried.
+        self._last: Array | None = None
+        self._tried: Array | None = None
+        #: Whether the mesh has been refined for a jump that is still to come.
+        self._prepared, self._doubted = False, False
+
+    def notes(self) -> Notes:
+        """Return what a checkpoint keeps of it."""
+        return super().notes() | {"prepared": self._prepared}
+
+    def restore(self, notes: Notes) -> None:
+        """Go back to a checkpoint, whose state and field the system has."""
+        super().restore(notes)
+        self._prepared, self._last = notes["prepared"], self._applied.copy()
+
+    def is_wasteful(self, errors: Errors) -> bool:
+        """Tell whether a much coarser mesh would do, also for the next jump."""
+        return not self._prepared and super().is_wasteful(errors)
+
+    def _forget(self) -> None:
+        self._prepared, self._tried, self.standing = False, None, []
+
+    def __call__(self, when: str = "") -> float:
+        """Do so, and return the error."""
+        self._when, now = when, self._applied.copy()
+        if self._last is not None and not self._textured and (now != self._last).any():
+            self._anticipate(self._last, now)
+        self._last = now
+        return super().__call__(when)
+
+    def _anticipate(self, last: Array, now: Array) -> None:
+        """Refine for a jump between two fields, or soon after them."""
+        scale = max(*np.linalg.norm([last, now], axis=1), _LEAST_FIELD * self._field.magnet.largest_Ms)
+        unit = scale * (now - last) / np.linalg.norm(now - last)
+        if self._tried is None or (self._tried - now) @ unit < _AHEAD / 2 * scale**2:
+            self._tried = now + _AHEAD * unit
+            self._resolve_soft_spots(last, self._tried, unit)
+            self._resolve_jump(last, self._tried, unit, enough=1 / _MOST_GAIN)
+        if (m := self._resolve_jump(last, now, unit)) is not None:
+            self.system.magnet.move_to(State(m, self.system.t))
+
+    def _resolve_soft_spots(self, last: Array, H: Array, unit: Array) -> None:
+        """Refine until the soft places that H could reverse would not do so much too late."""
+        for _ in range(_ROUNDS):
+            landscape, more = self.minimiser().landscape, H - self._applied
+            if (motion := soft_spots.motion(self._field, landscape, more)) is None:
+                return
+            errors = jumps.errors_of(self._field, motion, unit)[0]
+            logger.debug("soft places put an error of %.3g on the field", errors.whole)
+            if errors.whole <= _AHEAD / _CLEAR or not self._refine(errors, _AHEAD / _CLEAR, last):
+                return
+
+    def _resolve_jump(self, last: Array, H: Array, unit: Array, enough: float = 1) -> Array | None:
+        """Refine until a jump on the way to H has its field. If there is none, return m in H.
+
+        It trusts a new mesh untried if the old one's error was within `enough` allowed ones.
+        """
+        scale, tol = float(np.linalg.norm(unit)), self.accuracy.tol
+        for _ in range(_ROUNDS):
+            trials = Trials(self.minimiser(), self._applied)
+            jump = trials.between(self.system.magnet.m, last, H, 1.2 * tol * scale)
+            if not isinstance(jump, Jump):
+                return jump
+            errors, moving = jumps.errors_of(self._field, jump.motion, unit)
+            gap = np.linalg.norm(self._fields - jump.H, axis=1).min() / scale
+            allowed = max(tol, min(gap, _AHEAD) / _CLEAR)
+            logger.debug("a jump at %.4g T has an error of %.3g", np.linalg.norm(jump.H)*1.25664e-6, errors.whole)
+            if (excess := errors.whole / allowed) <= 1:
+                break
+            errors = jumps.with_rivals(self._field, errors, moving, jump.response)
+            if not self._refine(errors, errors.whole / excess, last) or excess < enough:
+                break
+        return None
+
+    def _refine(self, errors: Errors, allowed: float, last: Array) -> bool:
+        """Add a demand, and find the minimum in the `last` field on the new mesh, if there is one."""
+        if self.limited:
+            self._warn(f"max_nodes = {self.accuracy.max_nodes} allows no better mesh; raise that")
+            return False
+        self._prepared = True
+        self.standing.append(self.demand(errors, max(_AIM * allowed, _MOST_GAIN * errors.whole)))
+        if not self.remesh(self.errors()):
+            return False
+        m = Trials(self.minimiser(), self._applied).descend(self.system.magnet.m, last)
+        if isinstance(m, Motion):
+            self._warn("on finer cells, it comes in the field before. Start with smaller cells")
+            return False
+        self.system.magnet.move_to(State(m, self.system.t))
+        return True
+
+    def _warn(self, cause: str) -> None:
+        if not self._doubted:
+            self._doubted = True
+            warn(f"adapt cannot vouch for the field of a jump{self._when} or soon after: {cause}")
