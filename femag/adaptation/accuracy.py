@@ -13,7 +13,9 @@ from femag.model.system import System
 
 type Adapt = bool | float | Mapping[str, float] | None
 
-_TOL, _MAX_NODES = 5e-3, 100_000
+#: The default tolerances: for one state, and for the many that a driver passes through.
+_TOL, _DRIVERS_TOL = 5e-3, 1e-2
+_MAX_NODES = 100_000
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Accuracy:
     def asked(cls, system: System, adapt: Adapt) -> "Accuracy | None":
         """Read a driver's `adapt=`."""
         if adapt is None or isinstance(adapt, bool | np.bool_):
-            return cls.of(system, None, None) if adapt else None
+            return cls.of(system, _DRIVERS_TOL, None) if adapt else None
         if not isinstance(adapt, Mapping):
             if not isinstance(adapt, float | np.floating):
                 raise InputError(
@@ -64,4 +66,5 @@ class Accuracy:
             adapt = {"tol": float(adapt)}
         for key in adapt:
             checks.choice("key of adapt", key, ("tol", "max_nodes"))
-        return cls.of(system, adapt.get("tol"), adapt.get("max_nodes"))
+        tol = adapt.get("tol")
+        return cls.of(system, _DRIVERS_TOL if tol is None else tol, adapt.get("max_nodes"))

@@ -1,6 +1,6 @@
 """The discretisation error of a system's energy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from femag.core.attached import Attached
 from femag.core.errors import InputError
 from femag.core.foreign_names import explains_keywords
-from femag.core.parallel import anywhere, largest, total
+from femag.core.parallel import Comm, anywhere, largest, total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.discretisation.energy_error import CellErrors, Energies, LocalEnergy
@@ -17,6 +17,7 @@ from femag.discretisation.operators import Density
 from femag.discretisation.sampled_formula import Formula
 from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField
+from femag.model.magnet import State
 from femag.model.system import System
 from femag.terms.demag import Demag
 from femag.terms.exchange import Exchange
@@ -110,6 +111,11 @@ class Errors:
     textured: bool
     kinks: bool
 
+    def with_relative(self, relative: Array, comm: Comm) -> "Errors":
+        """Return them with another measure of each cell's error, for which no margin is needed."""
+        whole = float(total(comm, relative.sum()))
+        return replace(self, relative=relative, whole=whole, textured=False)
+
 
 @timed("error estimate")
 def cell_errors(field: EffectiveField) -> Errors:
@@ -128,6 +134,18 @@ def cell_errors(field: EffectiveField) -> Errors:
         bool(exchange > gentle / 2),
         energies.kinks,
     )
+
+
+def errors_at(field: EffectiveField, m: Array) -> Errors:
+    """Estimate the errors of another m."""
+    with field.magnet.showing(State(m, field.magnet.t)):
+        return cell_errors(field)
+
+
+def errors_between(first: Errors, second: Errors, weights: Array | float, comm: Comm) -> Errors:
+    """Return each cell's weighted error in the difference of two states' energies."""
+    sizes = np.abs(second.cells.indicator - first.cells.indicator)
+    return second.with_relative(weights * sizes, comm)
 
 
 @explains_keywords

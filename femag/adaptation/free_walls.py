@@ -8,7 +8,7 @@ the wall there would take fine cells all along its way.
 
 import numpy as np
 
-from femag.adaptation.grains import PRESSING, Grain, distances, grains_of
+from femag.adaptation.grains import Grain, distances, grains_of, pressing
 from femag.core.attached import Attached
 from femag.core.constants import MU0
 from femag.core.parallel import concatenate, largest
@@ -56,11 +56,7 @@ class FreeWalls:
 
     def _pressing(self, m: Array) -> Array:
         """Return the applied and the demagnetising field, at the nodes of all ranks."""
-        field, H = self._field, np.zeros(m.shape)
-        for label, part in field.parts.items():
-            if isinstance(field.terms[label], PRESSING):
-                H += part.field(m, field.magnet.t)
-        return concatenate(self._domain.comm, H)
+        return concatenate(self._domain.comm, pressing(self._field, m))
 
     @timed("free walls")
     def _ways(self, m: Array) -> dict[int, tuple[Array, Array]]:

@@ -18,7 +18,7 @@ from femag.terms.exchange import Exchange
 from femag.terms.zeeman import DriversField, Zeeman
 
 #: The terms whose fields press on a wall, and are no part of its own energy.
-PRESSING = Zeeman, DriversField, Demag
+_PRESSING = Zeeman, DriversField, Demag
 #: A surface is hollow where it lies deeper within its convex hull than this share of the body's
 #: least width.
 _HOLLOW = 0.01
@@ -110,6 +110,12 @@ def materials(field: EffectiveField) -> tuple[Array, Array]:
     return rows, isotropic & (anisotropies == 1) & (least > stray)
 
 
+def pressing(field: EffectiveField, m: Array) -> Array:
+    """Return the applied and the demagnetising field."""
+    parts = (part for key, part in field.parts.items() if isinstance(field.terms[key], _PRESSING))
+    return sum((part.field(m, field.magnet.t) for part in parts), np.zeros(m.shape))
+
+
 def _disturbed(field: EffectiveField) -> Array:
     """Return the mask of the nodes that are held, or on which any further term acts."""
     magnet, domain = field.magnet, field.magnet.domain
@@ -119,7 +125,7 @@ def _disturbed(field: EffectiveField) -> Array:
     m = vectors.normalise(domain.random_vectors(0))
     for label, part in field.parts.items():
         term = field.terms[label]
-        known = isinstance(term, PRESSING) or type(term) in (Exchange, UniaxialAnisotropy)
+        known = isinstance(term, _PRESSING) or type(term) in (Exchange, UniaxialAnisotropy)
         if part.has_energy and not known:
             with np.errstate(all="ignore"):
                 found |= (part.field(m, magnet.t) != 0).any(axis=1)

@@ -5,26 +5,27 @@ An instability begins in a small spot, whose error hardly shows in the whole ene
 that motion.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from femag.adaptation.estimate import Errors, cell_errors
+from femag.adaptation.estimate import Errors, errors_at, errors_between
 from femag.adaptation.statics import MOVED
 from femag.core.constants import MU0
 from femag.core.parallel import largest, total
 from femag.core.types import Array
 from femag.linalg import vectors
 from femag.model.effective_field import EffectiveField
-from femag.model.magnet import State
 from femag.optimize.minimiser import Minimiser
 
 #: A jump's first motion is that from the first of these changes of m to the second.
 _MARKS = 0.15, 0.4
 #: Places take part in it if they move by this share of the most.
 _TAKING_PART = 0.2
-#: The cells' errors add up to about four times the field's, since none cancels another.
-_CANCELLING = 0.25
+#: The field's error is about this share of the sum of the cells', in which none cancels another.
+_CANCELLING = 0.3
+#: The response is that to a field of so many times the width to which a jump is found.
+_BACK = 10
 #: Places are rivals of the first one from this share of its response on, and fully from that.
 _RIVALS = 0.3, 0.7
 
@@ -74,16 +75,19 @@ class Trials:
 
         The way begins with the minimum m in the field `stable`.
         """
-        if not isinstance(motion := self.descend(m, H), Motion):
-            return motion
-        reach = H - stable
-        while np.linalg.norm(H - stable) > width:
-            if isinstance(found := self.descend(m, middle := (stable + H) / 2), Motion):
-                H, motion = middle, found
+        way, done, step = H - stable, 0.0, 1.0
+        least = width / np.linalg.norm(way)
+        while done < 1:
+            share = min(done + step, 1)
+            if not isinstance(found := self.descend(m, stable + share * way), Motion):
+                done, m = share, found
+            elif share - done > least:
+                step = (share - done) / 2
             else:
-                stable, m = middle, found
-        back = self.descend(m, stable - 10 * width * reach / np.linalg.norm(reach))
-        return Jump(H, motion, 0 * m if isinstance(back, Motion) else m - back)
+                back = self.descend(m, stable + (done - _BACK * least) * way)
+                response = 0 * m if isinstance(back, Motion) else m - back
+                return Jump(stable + share * way, found, response)
+        return m
 
 
 def errors_of(field: EffectiveField, motion: Motion, H: Array) -> tuple[Errors, Array]:
@@ -91,19 +95,14 @@ def errors_of(field: EffectiveField, motion: Motion, H: Array) -> tuple[Errors, 
 
     Also returns how far each node takes part in the motion, from 0 to 1.
     """
-    magnet, found = field.magnet, []
-    for m in (motion.early, motion.later):
-        with magnet.showing(State(m, magnet.t)):
-            found.append(cell_errors(field))
+    magnet, early, later = field.magnet, *(errors_at(field, m) for m in vars(motion).values())
     change = motion.later - motion.early
     sizes = np.sqrt(vectors.dots(change, change))
     part = np.minimum(sizes / (_TAKING_PART * largest(magnet.comm, sizes.max(initial=0))), 1) ** 2
     work = np.maximum(np.abs(change @ H), np.linalg.norm(H) * sizes**2 / 2)
     work = MU0 * total(magnet.comm, magnet.moments @ (part * work))
-    errors = _CANCELLING * np.abs(found[1].cells.indicator - found[0].cells.indicator) / work
-    errors *= np.minimum(4 * magnet.domain.cell_means(part), 1)
-    whole = float(total(magnet.comm, errors.sum()))
-    return replace(found[1], relative=errors, whole=whole, textured=False), part * sizes
+    weights = _CANCELLING * np.minimum(4 * magnet.domain.cell_means(part), 1) / work
+    return errors_between(early, later, weights, magnet.comm), part * sizes
 
 
 def with_rivals(field: EffectiveField, errors: Errors, moving: Array, response: Array) -> Errors:
@@ -124,4 +123,4 @@ def with_rivals(field: EffectiveField, errors: Errors, moving: Array, response: 
     powers = domain.cell_volumes ** (5 / 3)  # A cell's error goes with its size to the fifth.
     density = mean(errors.relative / powers, errors.relative)
     relative = np.maximum(errors.relative, density * powers * domain.cell_means(alike) ** 2)
-    return replace(errors, relative=relative, whole=float(total(domain.comm, relative.sum())))
+    return errors.with_relative(relative, domain.comm)

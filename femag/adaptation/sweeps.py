@@ -9,6 +9,7 @@ from femag.adaptation.accuracy import Accuracy
 from femag.adaptation.estimate import Errors
 from femag.adaptation.jumps import Jump, Motion, Trials
 from femag.adaptation.statics import AdaptiveMinimiser
+from femag.core.constants import MU0
 from femag.core.errors import warn
 from femag.core.log import logger
 from femag.core.types import Array, Notes
@@ -21,15 +22,19 @@ from femag.optimize.minimiser import Minimiser
 _AHEAD = 0.1
 #: Shares of a field are taken of at least this much of Ms.
 _LEAST_FIELD = 0.05
+#: The error that is allowed in the field of a jump, over the tolerance.
+_OF_TOL = 0.5
 #: A jump needs no finer mesh if the nearest of the sweep's fields is so many errors away.
 _CLEAR = 4.0
 #: A new mesh aims at this share of the allowed error, and at no less than that of the present one.
 _AIM, _MOST_GAIN = 0.7, 0.15
+#: With this error in their tilt, soft places reverse well within the field that is tried ahead.
+_SOFT_SPOTS = 0.08
 _ROUNDS = 12
 
 
 class AdaptiveSweep(AdaptiveMinimiser):
-    """Takes a system to its minimum in each of some fields, which the caller puts into `applied`."""
+    """Takes a system to its minimum in some `fields`, which the caller puts into `applied`."""
 
     def __init__(
         self,
@@ -73,24 +78,25 @@ class AdaptiveSweep(AdaptiveMinimiser):
 
     def _anticipate(self, last: Array, now: Array) -> None:
         """Refine for a jump between two fields, or soon after them."""
-        scale = max(*np.linalg.norm([last, now], axis=1), _LEAST_FIELD * self._field.magnet.largest_Ms)
+        scale = max(
+            *np.linalg.norm([last, now], axis=1), _LEAST_FIELD * self._field.magnet.largest_Ms
+        )
         unit = scale * (now - last) / np.linalg.norm(now - last)
         if self._tried is None or (self._tried - now) @ unit < _AHEAD / 2 * scale**2:
             self._tried = now + _AHEAD * unit
-            self._resolve_soft_spots(last, self._tried, unit)
+            self._resolve_soft_spots(last, self._tried)
             self._resolve_jump(last, self._tried, unit, enough=1 / _MOST_GAIN)
         if (m := self._resolve_jump(last, now, unit)) is not None:
             self.system.magnet.move_to(State(m, self.system.t))
 
-    def _resolve_soft_spots(self, last: Array, H: Array, unit: Array) -> None:
+    def _resolve_soft_spots(self, last: Array, H: Array) -> None:
         """Refine until the soft places that H could reverse would not do so much too late."""
         for _ in range(_ROUNDS):
             landscape, more = self.minimiser().landscape, H - self._applied
-            if (motion := soft_spots.motion(self._field, landscape, more)) is None:
+            if (errors := soft_spots.errors_of(self._field, landscape, more)) is None:
                 return
-            errors = jumps.errors_of(self._field, motion, unit)[0]
-            logger.debug("soft places put an error of %.3g on the field", errors.whole)
-            if errors.whole <= _AHEAD / _CLEAR or not self._refine(errors, _AHEAD / _CLEAR, last):
+            logger.debug("a tilt of the soft places has an error of %.3g", errors.whole)
+            if errors.whole <= _SOFT_SPOTS or not self._refine(errors, _SOFT_SPOTS, last):
                 return
 
     def _resolve_jump(self, last: Array, H: Array, unit: Array, enough: float = 1) -> Array | None:
@@ -98,7 +104,7 @@ class AdaptiveSweep(AdaptiveMinimiser):
 
         It trusts a new mesh untried if the old one's error was within `enough` allowed ones.
         """
-        scale, tol = float(np.linalg.norm(unit)), self.accuracy.tol
+        scale, tol = float(np.linalg.norm(unit)), _OF_TOL * self.accuracy.tol
         for _ in range(_ROUNDS):
             trials = Trials(self.minimiser(), self._applied)
             jump = trials.between(self.system.magnet.m, last, H, 1.2 * tol * scale)
@@ -107,7 +113,8 @@ class AdaptiveSweep(AdaptiveMinimiser):
             errors, moving = jumps.errors_of(self._field, jump.motion, unit)
             gap = np.linalg.norm(self._fields - jump.H, axis=1).min() / scale
             allowed = max(tol, min(gap, _AHEAD) / _CLEAR)
-            logger.debug("a jump at %.4g T has an error of %.3g", np.linalg.norm(jump.H)*1.25664e-6, errors.whole)
+            B = MU0 * np.linalg.norm(jump.H)
+            logger.debug("a jump at %.4g T has an error of %.3g", B, errors.whole)
             if (excess := errors.whole / allowed) <= 1:
                 break
             errors = jumps.with_rivals(self._field, errors, moving, jump.response)
@@ -116,7 +123,7 @@ class AdaptiveSweep(AdaptiveMinimiser):
         return None
 
     def _refine(self, errors: Errors, allowed: float, last: Array) -> bool:
-        """Add a demand, and find the minimum in the `last` field on the new mesh, if there is one."""
+        """Add a demand, and find the minimum in the `last` field anew. Tells if that has worked."""
         if self.limited:
             self._warn(f"max_nodes = {self.accuracy.max_nodes} allows no better mesh; raise that")
             return False

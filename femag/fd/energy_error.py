@@ -6,6 +6,7 @@ from femag.core.constants import MU0
 from femag.core.types import Array
 from femag.discretisation.energy_error import CellErrors, Energies, film_factor
 from femag.fd.cells import CellDomain
+from femag.linalg import vectors
 
 
 def estimate(domain: CellDomain, given: Energies) -> CellErrors:
@@ -36,14 +37,14 @@ def estimate(domain: CellDomain, given: Energies) -> CellErrors:
         second = np.where(
             within.all(axis=1, keepdims=True), second, (beside * within[..., None]).sum(axis=1)
         )
-        parts[:, axis] = stiffness * (second**2).sum(axis=1) / (12 * h[axis] ** 2)
-        exchange += stiffness * (faces**2).sum(axis=(0, 2)) / (2 * h[axis] ** 2)
+        parts[:, axis] = stiffness * vectors.dots(second, second) / (12 * h[axis] ** 2)
+        exchange += stiffness * np.einsum("fnc,fnc->n", faces, faces) / (2 * h[axis] ** 2)
         central[axis + 1] = faces.mean(axis=0) / h[axis]
         finer[axis + 1] = central[axis + 1] - steps(second, axis).mean(axis=0) / (6 * h[axis])
         if given.demag is not None:
             # Uniform cells smooth the true m, and their steps add charges of their own.
             magnetostatic += (
-                MU0 * given.Ms / 48 * (faces * steps(given.demag, axis)).sum(axis=(0, 2))
+                MU0 * given.Ms / 48 * np.einsum("fnc,fnc->n", faces, steps(given.demag, axis))
             )
             thin = min((k for k in range(3) if k != axis), key=lambda k: sides[k])
             along = film_factor(2 * np.pi * sides[thin] / h[axis])

@@ -116,9 +116,15 @@ class Film:
         sides = np.ptp(data.points, axis=0)
         regions = [data.points[data.cells[group.members]] for group in data.regions.values()]
         thinnest = np.min([np.ptp(x, axis=(0, 1)) for x in regions if len(x)] + [sides], axis=0)
-        for axis in np.argsort(thinnest * [1 + 2e-9, 1 + 1e-9, 1]).tolist():
-            thin = thinnest[axis] <= _THIN * np.delete(sides, axis).max()
-            if thin and (layering := Layering.along(data, axis)):
+        order = np.argsort(thinnest * [1 + 2e-9, 1 + 1e-9, 1]).tolist()
+        axes = [axis for axis in order if thinnest[axis] <= _THIN * np.delete(sides, axis).max()]
+        # A pillar of several materials is layered along its length, however thick the layers are.
+        narrow, wide, long = np.argsort(sides).tolist()
+        is_pillar = _THIN * sides[wide] < sides[narrow] and sides[wide] <= _THIN * sides[long]
+        if is_pillar and thinnest[long] < 0.99 * sides[long]:
+            axes.insert(0, long)
+        for axis in axes:
+            if layering := Layering.along(data, axis):
                 film = cls(data, layering, periods, solids, inner, unit)
                 if film.is_whole:
                     return film

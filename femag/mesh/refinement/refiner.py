@@ -58,7 +58,8 @@ class Demand:
         arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         if (parts := comm.gather(arrays)) is None:
             return self
-        return replace(self, **{k: np.concatenate([part[k] for part in parts]) for k in arrays})
+        joined = {k: np.concatenate([part[k] for part in parts]) for k in arrays}
+        return Demand(**vars(self) | joined)
 
 
 def made_of(data: MeshData, unit: float, base: BaseMesh) -> Mesh:
@@ -196,6 +197,8 @@ def _wishes(
     radii, weights = np.linalg.norm(extents, axis=1) / 2, demand.weights + 1e-300
     fine = float(np.exp(np.average(np.log(wanted), weights=weights)))
     wishes = [Sizes(centres, radii, wanted)]
-    if margin := demand.margin:  # The finest cells, as at edges, stay where they are, and need no margin.
+    if (
+        margin := demand.margin
+    ):  # The finest cells, as at edges, stay where they are, and need no margin.
         wishes.append(Sizes(centres, radii, np.maximum(wanted, fine), margin * fine))
     return wishes, fine
