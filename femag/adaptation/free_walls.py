@@ -96,15 +96,17 @@ def _reached(grain: Grain, along: Array, H: float) -> Array | None:
     if H <= 0:
         return None
     radius, open_ = _SAFETY * grain.sigma / (MU0 * grain.Ms * H), along < _DOMAIN
+    ahead = grain.points[open_], grain.sizes[open_]
     seeds = np.flatnonzero(~open_)
-    seeds = seeds[distances(grain.points[seeds], grain.points[open_], grain.sizes[open_]) > radius]
-    if not len(seeds):
+    if not len(seeds := seeds[distances(grain.points[seeds], *ahead) > radius]):
         return None
-    if _MERGING * grain.Ms > H and np.ptp(
-        grain.pieces((along[grain.edges] > 0).all(axis=1))[along > 0]
-    ):
+    domains = grain.pieces((along[grain.edges] > 0).all(axis=1))[along > 0]
+    if np.ptp(domains) and _MERGING * grain.Ms > H:
         return None
-    clear, (a, b) = grain.clearances, grain.edges.T
+    # What the wall has left well behind cannot hold it any more.
+    places, sizes = grain.body.obstacles
+    near = distances(places, *ahead) <= radius
+    clear, (a, b) = distances(grain.points, places[near], sizes[near]), grain.edges.T
     lengths = np.linalg.norm(grain.points[a] - grain.points[b], axis=1)
     least = np.minimum(np.minimum(clear[a], clear[b]), (clear[a] + clear[b] - lengths) / 2)
     pieces = grain.pieces(least > radius)

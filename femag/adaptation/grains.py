@@ -40,11 +40,6 @@ class Grain:
     sigma: float
     body: "Body"
 
-    @cached_property
-    def clearances(self) -> Array:
-        """Each node's distance from the nearest place that could hold a wall."""
-        return distances(self.points, *self.body.obstacles)
-
     def pieces(self, edges: Array) -> Array:
         """Return, for each node, the piece in which the marked edges leave it."""
         return topology.components(self.edges[edges], len(self.nodes))

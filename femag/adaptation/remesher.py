@@ -61,7 +61,7 @@ class Remesher:
         geometry = domain.centroids, domain.cell_sizes(), domain.cell_volumes
         weights = cells.exchange**2 / domain.cell_volumes
         rest = self.system.mesh.num_nodes, target, self.margin * errors.textured
-        return Demand(*geometry, errors.relative, cells.shares, least, weights, *rest)
+        return Demand(*geometry, errors.relative, cells.shares(), least, weights, *rest)
 
     def remesh(self, errors: Errors, finest: float = 0.0) -> bool:
         """Go to the mesh that these errors ask for. Returns False if that is the present one.

@@ -23,7 +23,7 @@ _AHEAD = 0.1
 #: Shares of a field are taken of at least this much of Ms.
 _LEAST_FIELD = 0.05
 #: The error that is allowed in the field of a jump, over the tolerance.
-_OF_TOL = 0.5
+_OF_TOL = 0.7
 #: A jump needs no finer mesh if the nearest of the sweep's fields is so many errors away.
 _CLEAR = 4.0
 #: A new mesh aims at this share of the allowed error, and at no less than that of the present one.

@@ -1,6 +1,6 @@
 """What a discretisation needs to estimate the error of the energy, and what it finds."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,8 +57,8 @@ class CellErrors:
     excess: Array
     #: A size of the error that is never negative, and is smooth from cell to cell.
     indicator: Array
-    #: The shares of that which are due to the cell's extent along x, y and z.
-    shares: Array
+    #: Gives the shares of that which are due to the cell's extent along x, y and z.
+    shares: Callable[[], Array]
     #: The volume, in m³, that the cell's flat faces cut off the true solid.
     cut_off: Array
     #: The exchange energy.

@@ -60,7 +60,7 @@ def estimate(domain: CellDomain, given: Energies) -> CellErrors:
     return CellErrors(
         volume * (others + magnetostatic - whole),
         volume * (whole + np.abs(magnetostatic) + np.abs(others)),
-        parts / np.maximum(whole[:, None], 1e-300),
+        lambda: parts / np.maximum(whole[:, None], 1e-300),
         np.zeros(domain.size),
         volume * exchange,
     )

@@ -28,6 +28,8 @@ _CHUNK = 8192
 _LUMPING = 0.25
 #: A row of parabolas has this share of the mean square that its slope would give a sine.
 _PARABOLAS = 2 / 3
+#: Which of the axes each of the six second derivatives holds.
+_HOLDS = np.vstack([np.eye(3), np.eye(3) + np.roll(np.eye(3), 1, axis=1)])
 _GAPS = Attached[tuple[Array, Array]]("the gaps to the true surface")
 
 
@@ -62,7 +64,8 @@ def estimate(domain: P1Domain, given: Energies) -> CellErrors:
     stiff, exchange, squares, change, divergence, work = rough.T
     volumes, stray = domain.cell_volumes, MU0 * given.Ms**2 / 2 * (given.demag is not None)
     derivatives, density = derivatives + A * change, density + A * squares
-    lumping += MU0 * given.Ms * work
+    local, work = lumping, MU0 * given.Ms * work
+    lumping = local + work
     # A linear m has charges that the true one lacks, which matter in large cells.
     extents = domain.cell_sizes()
     waves = 2 * np.pi / np.maximum(np.maximum(extents[:, 0], extents[:, 1]), extents[:, 2])
@@ -76,7 +79,7 @@ def estimate(domain: P1Domain, given: Energies) -> CellErrors:
     return CellErrors(
         volumes * (derivatives + lumping) + extra - density * cut_off,
         volumes * (stiff + _LUMPING * np.abs(lumping)) + extra,
-        _shares(smooth.cells, extents, second),
+        lambda: _shares(smooth, m, second, demag, (stiff, _LUMPING * local, _LUMPING * work)),
         cut_off,
         volumes * exchange,
     )
@@ -117,23 +120,21 @@ def _facets(domain: P1Domain, m: Array, thickness: float) -> tuple[Array, Array]
     )
 
 
-@kernel
-def _shares(cells: Array, extents: Array, second: Array) -> Array:
-    """Return the shares of each cell's error that are due to its extents along x, y and z."""
-    curvatures, shares = np.empty((len(second), 3)), np.empty((len(cells), 3))
-    for node in range(len(second)):
-        for k in range(3):
-            curvatures[node, k] = 0.0
-            for pair in (k, 3 + k, 3 + (k + 2) % 3):
-                value = get(second, 6 * node + pair)
-                curvatures[node, k] += _dot(value, value)
-    for cell in range(len(cells)):
-        sums, sides = zero(), get(extents, cell)
-        for i in range(4):
-            sums = add_product(sums, get(curvatures, cells[cell, i]), sides)
-        sums = add_product(zero(), sums, sides)
-        put(shares, cell, add_scaled(zero(), 1 / max(add_up(sums), 1e-300), sums))
-    return shares
+def _shares(domain: P1Domain, m: Array, second: Array, demag: Array, errors: tuple[Array, ...]) -> Array:
+    """Return the shares of each cell's error that are due to its extents along x, y and z.
+
+    The three `errors` go with the curvature of m, with its slope, and with that times demag's.
+    """
+    hats, extents = domain.gradients().transpose(0, 2, 1), domain.cell_sizes()
+    curvatures = (second**2).sum(axis=2) @ _HOLDS
+    slopes, changes = hats @ m[domain.cells], hats @ demag[domain.cells]
+    causes = curvatures[domain.cells].sum(axis=1), *((slopes * v).sum(2) for v in (slopes, changes))
+    parts = (_as_shares(np.abs(cause) * extents**2) for cause in causes)
+    return _as_shares(sum(np.abs(e)[:, None] * part for e, part in zip(errors, parts, strict=True)))
+
+
+def _as_shares(rows: Array) -> Array:
+    return np.asarray(rows / np.maximum(rows.sum(axis=1, keepdims=True), 1e-300))
 
 
 @inline

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -26,7 +27,7 @@ from femag.mesh.solids.tessellation import Grain
 #: A film's layers are at most this many times as high as the texture's cells are wide.
 _ASPECT = 3.0
 #: The share of the error that a film's layers may have. Each runs through the whole film.
-_OF_LAYERS = 0.4
+_OF_LAYERS = 0.25
 #: Bisection gives more cells than were asked for, since it halves them, and grades their sizes.
 _EXCESS = 1.6
 _REFINERS = Attached["Refiner"]("the refiner")
@@ -58,7 +59,7 @@ class Demand:
         arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         if (parts := comm.gather(arrays)) is None:
             return self
-        joined = {k: np.concatenate([part[k] for part in parts]) for k in arrays}
+        joined: dict[str, Any] = {k: np.concatenate([part[k] for part in parts]) for k in arrays}
         return Demand(**vars(self) | joined)
 
 
