@@ -20,7 +20,7 @@ def cube(h, adapt):
     system.add(fm.Exchange(A), fm.UniaxialAnisotropy(K, (0, 0, 1)), fm.Demag())
     sizes, tilt = np.append([0, 2, 3, 3.5], np.arange(3.8, 4.6, 0.02)), np.radians(10)
     fields = -np.outer(sizes, (np.sin(tilt), 0, np.cos(tilt)))
-    table = fm.hysteresis(system, B=fields, adapt=adapt, stop=lambda s: s.m.average()[2] < 0)
+    table = fm.hysteresis(system, B=fields, adapt=adapt, stop=lambda s: s.m.average()[2] < -0.9)
     last = len(table["mz"]) - 1
     return {
         "value": sizes[last - 1 : last + 1].mean(),
@@ -35,9 +35,7 @@ def wall(h, adapt):
     """
     share, clock = 1 if adapt else 0.02, []
     columns = {"clock": lambda _: clock.append(time.process_time()) or 0}
-    table = travelling_wall.run(
-        2e-6, h, share, adapt=adapt and travelling_wall.TOL, columns=columns
-    )
+    table = travelling_wall.run(2e-6, h, share, adapt=adapt, columns=columns)
     mean, ripple = travelling_wall.speeds(table)
     return {"value": mean, "ripple": ripple, "steps": (clock[-1] - clock[-11]) * 2 / share}
 

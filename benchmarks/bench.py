@@ -134,7 +134,7 @@ def adaptation():
     """Time adapting meshes against the coarsest uniform ones that are right to 1 %."""
     ours, uniform = (
         script("adaptive", "cube", 12.5e-9, True),
-        script("adaptive", "cube", 5e-9, False),
+        script("adaptive", "cube", 4e-9, False),
     )
     ratio("A hard cube's switching: adapting over uniform", "cpu", ours, uniform, "≤ 0.33")
     row("Its field in T", ours["value"], "3.997 ± 1 %", f"{uniform['value']:.3g} on uniform cells")

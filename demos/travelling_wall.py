@@ -13,8 +13,6 @@ MS, A, K, K_HARD, ALPHA, GAMMA = 8e5, 1e-11, 4e5, 4e5, 0.2, 2.211e5
 H, TILT = ALPHA * K_HARD / (fm.MU0 * MS) / 2, np.pi / 12
 WIDTH = np.sqrt(A / (K + K_HARD * np.sin(TILT) ** 2))
 VELOCITY, CROSS_SECTION, END = GAMMA * WIDTH * H / ALPHA, (40e-9, 2e-9), 100e-9
-#: This keeps the velocity within 1 %, in a quarter of the time that the default takes.
-TOL = 0.015
 
 
 def run(distance, h, share=1.0, **options):
@@ -41,7 +39,7 @@ def speeds(table):
 def main(output="results/travelling_wall", coarse=False):
     distance, limit = (0.1e-6, 0.015) if coarse else (2e-6, 0.01)
     frames = distance / VELOCITY / (4 if coarse else 80)
-    table = run(distance, 20e-9, adapt=TOL, output=output, snapshots=frames)
+    table = run(distance, 20e-9, adapt=True, output=output, snapshots=frames)
     table.plot("x", path=f"{output}/position.png")
     fm.animate(
         output,
