@@ -47,6 +47,8 @@ class AdaptiveMinimiser(Remesher):
         self._minimiser = make(self._field)
         #: Whether the last minimum had a wall or a core; `None` before the first.
         self._textured: bool | None = None
+        #: A state that the next descent may take for a minimum.
+        self._relaxed: Array | None = None
         #: The fields that have been evaluated on earlier meshes.
         self._spent = 0
 
@@ -79,6 +81,9 @@ class AdaptiveMinimiser(Remesher):
         """Relax on the present mesh, until `leave` is true. Returns whether that has converged."""
         minimiser, field = self.minimiser(), self._field
         magnet, walls = field.magnet, FreeWalls(field)
+        relaxed, self._relaxed = self._relaxed, None
+        if magnet.m is relaxed:
+            return True
 
         def pauses(m: Array) -> bool:
             return walls.found(m) or (leave is not None and leave(m))

@@ -27,7 +27,7 @@ _OF_TOL = 0.7
 #: A jump needs no finer mesh if the nearest of the sweep's fields is so many errors away.
 _CLEAR = 4.0
 #: A new mesh aims at this share of the allowed error, and at no less than that of the present one.
-_AIM, _MOST_GAIN = 0.7, 0.15
+_AIM, _MOST_GAIN = 0.5, 0.15
 #: With this error in their tilt, soft places reverse well within the field that is tried ahead.
 _SOFT_SPOTS = 0.08
 _ROUNDS = 12
@@ -88,6 +88,7 @@ class AdaptiveSweep(AdaptiveMinimiser):
             self._resolve_jump(last, self._tried, unit, enough=1 / _MOST_GAIN)
         if (m := self._resolve_jump(last, now, unit)) is not None:
             self.system.magnet.move_to(State(m, self.system.t))
+            self._relaxed = m
 
     def _resolve_soft_spots(self, last: Array, H: Array) -> None:
         """Refine until the soft places that H could reverse would not do so much too late."""
