@@ -132,10 +132,9 @@ def round_bodies():
 
 def adaptation():
     """Time adapting meshes against the coarsest uniform ones that are right to 1 %."""
-    ours, uniform = (
-        script("adaptive", "cube", 12.5e-9, True),
-        script("adaptive", "cube", 4e-9, False),
-    )
+    cube = partial(script, "adaptive", "cube")
+    runs = [(cube(12.5e-9, True), cube(4e-9, False)) for _ in range(3)]
+    ours, uniform = sorted(runs, key=lambda pair: pair[0]["cpu"] / pair[1]["cpu"])[1]
     ratio("A hard cube's switching: adapting over uniform", "cpu", ours, uniform, "≤ 0.33")
     row("Its field in T", ours["value"], "3.997 ± 1 %", f"{uniform['value']:.3g} on uniform cells")
     ours, uniform = (

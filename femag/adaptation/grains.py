@@ -47,27 +47,26 @@ class Grain:
 
 @dataclass
 class Body:
-    """The nodes of a connected magnet, with the masks of its surface and of its grains."""
+    """A connected magnet: its nodes in no grain, with their cells' sizes, and its surface."""
 
-    points: Array
+    others: Array
     sizes: Array
-    surface: Array
-    in_grains: Array
+    #: The corners of the surface's triangles.
+    faces: Array
 
     @cached_property
     def obstacles(self) -> tuple[Array, Array]:
-        """The places and sizes of the nodes in no grain, and of those in a notch or a hole."""
-        x = self.points[self.surface]
-        x = (x - x.min(axis=0)) / np.ptp(x, axis=0).max()
-        hull = ConvexHull(x)
-        planes, corners = np.unique(hull.equations.round(9), axis=0), x[hull.vertices]
+        """The places and sizes of those nodes, and of the triangles in a notch or a hole."""
+        x = (self.faces - self.faces[0, 0]) / np.ptp(self.faces, axis=(0, 1)).max()
+        hull, centres = ConvexHull(np.unique(x.reshape(-1, 3), axis=0)), x.mean(axis=1)
+        planes, corners = np.unique(hull.equations.round(9), axis=0), hull.points[hull.vertices]
         width = min(-(corners @ plane[:3]).min() - plane[3] for plane in planes)
-        depths = np.full(len(x), np.inf)
+        depths = np.full(len(centres), np.inf)
         for plane in planes:
-            np.minimum(depths, -(x @ plane[:3]) - plane[3], out=depths)
-        held = ~self.in_grains
-        held[self.surface] |= depths > _HOLLOW * width
-        return self.points[held], self.sizes[held]
+            np.minimum(depths, -(centres @ plane[:3]) - plane[3], out=depths)
+        hollow = self.faces[depths > _HOLLOW * width]
+        places = np.vstack([self.others, hollow.mean(axis=1)])
+        return places, np.append(self.sizes, np.linalg.norm(np.ptp(hollow, axis=1), axis=1))
 
 
 def distances(points: Array, others: Array, sizes: Array) -> Array:
@@ -138,34 +137,30 @@ def grains_of(field: EffectiveField) -> list[Grain]:
     for k, corner in enumerate(domain.cells.T):
         unlike[:, k] = ~hard | (np.abs(extended[corner] - rows) > 1e-9 * scales).any(axis=1)
     plain = (domain.from_corners(unlike) == 0) & ~_disturbed(field)
-    own = (
-        plain,
-        means,
-        domain.positions,
-        domain.node_means(domain.cell_sizes().max(axis=1)),
-        domain.face_weights(domain.outer | domain.seams) > 0,
-        domain.bodies[1][: domain.size],
-        domain.numbers[domain.edges(hard)],
+    sizes, body = domain.node_means(domain.cell_sizes().max(axis=1)), domain.bodies[1]
+    surface, edges = domain.face_nodes(domain.outer | domain.seams), domain.edges(hard)
+    plain, means, points, sizes, of_node, edges, faces, of_face = (
+        concatenate(domain.comm, values)
+        for values in (
+            *(plain, means, domain.positions, sizes, body[: domain.size], domain.numbers[edges]),
+            *(domain.points[surface], body[surface[:, 0]]),
+        )
     )
-    plain, means, points, sizes, surface, of_body, edges = (
-        concatenate(domain.comm, values) for values in own
-    )
-    edges = edges[plain[edges].all(axis=1)]
-    label, places = topology.components(edges, len(plain)), np.empty(len(plain), np.int64)
-    bodies = [Body(points[k], sizes[k], surface[k], plain[k]) for k in _groups(of_body)]
-    grains = []
-    joined = np.unique(label[edges[:, 0]])
-    members = _groups(np.where(np.isin(label, joined), label, -1), skip=-1)
-    for nodes, links in zip(members, _groups(label[edges[:, 0]]), strict=True):
+    bodies = [
+        Body(points[nodes][~plain[nodes]], sizes[nodes][~plain[nodes]], faces[own])
+        for nodes, own in zip(_groups(of_node), _groups(of_face), strict=True)
+    ]
+    edges, places, grains = edges[plain[edges].all(axis=1)], np.empty(len(plain), np.int64), []
+    for links in _groups(topology.components(edges, len(plain))[edges[:, 0]]):
+        nodes = np.unique(edges[links])
         places[nodes], row = np.arange(len(nodes)), means[nodes[0]]
         axis = np.linalg.eigh(row[4:].reshape(3, 3))[1][:, -1]
         geometry = nodes, places[edges[links]], points[nodes], sizes[nodes]
-        grains.append(Grain(*geometry, axis, row[0], row[1], bodies[of_body[nodes[0]]]))
+        grains.append(Grain(*geometry, axis, row[0], row[1], bodies[of_node[nodes[0]]]))
     return grains
 
 
-def _groups(labels: Array, skip: int | None = None) -> list[Array]:
+def _groups(labels: Array) -> list[Array]:
     """Return the positions of each label, in the labels' order."""
     order = np.argsort(labels, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-    return [group for group in groups if len(group) and labels[group[0]] != skip]
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []

@@ -30,7 +30,7 @@ _CLEAR = 4.0
 _AIM, _MOST_GAIN = 0.5, 0.15
 #: With this error in their tilt, soft places reverse well within the field that is tried ahead.
 _SOFT_SPOTS = 0.08
-_ROUNDS = 12
+_MOST_DEMANDS = 24
 
 
 class AdaptiveSweep(AdaptiveMinimiser):
@@ -82,17 +82,22 @@ class AdaptiveSweep(AdaptiveMinimiser):
             *np.linalg.norm([last, now], axis=1), _LEAST_FIELD * self._field.magnet.largest_Ms
         )
         unit = scale * (now - last) / np.linalg.norm(now - last)
-        if self._tried is None or (self._tried - now) @ unit < _AHEAD / 2 * scale**2:
-            self._tried = now + _AHEAD * unit
-            self._resolve_soft_spots(last, self._tried)
-            self._resolve_jump(last, self._tried, unit, enough=1 / _MOST_GAIN)
-        if (m := self._resolve_jump(last, now, unit)) is not None:
+        due = self._tried is None or (self._tried - now) @ unit < _AHEAD / 2 * scale**2
+        ahead = now + _AHEAD * unit
+        if due:
+            self._tried = ahead
+            self._resolve_soft_spots(last, ahead)
+        m, mesh = self._resolve_jump(last, now, unit), self.system.mesh
+        if due and m is not None:
+            self._resolve_jump(last, ahead, unit, enough=1 / _MOST_GAIN)
+            m = m if self.system.mesh is mesh else self._resolve_jump(last, now, unit)
+        if m is not None:
             self.system.magnet.move_to(State(m, self.system.t))
             self._relaxed = m
 
     def _resolve_soft_spots(self, last: Array, H: Array) -> None:
         """Refine until the soft places that H could reverse would not do so much too late."""
-        for _ in range(_ROUNDS):
+        while True:
             landscape, more = self.minimiser().landscape, H - self._applied
             if (errors := soft_spots.errors_of(self._field, landscape, more)) is None:
                 return
@@ -106,7 +111,7 @@ class AdaptiveSweep(AdaptiveMinimiser):
         It trusts a new mesh untried if the old one's error was within `enough` allowed ones.
         """
         scale, tol = float(np.linalg.norm(unit)), _OF_TOL * self.accuracy.tol
-        for _ in range(_ROUNDS):
+        while True:
             trials = Trials(self.minimiser(), self._applied)
             jump = trials.between(self.system.magnet.m, last, H, 1.2 * tol * scale)
             if not isinstance(jump, Jump):
@@ -117,11 +122,10 @@ class AdaptiveSweep(AdaptiveMinimiser):
             B = MU0 * np.linalg.norm(jump.H)
             logger.debug("a jump at %.4g T has an error of %.3g", B, errors.whole)
             if (excess := errors.whole / allowed) <= 1:
-                break
+                return None
             errors = jumps.with_rivals(self._field, errors, moving, jump.response)
             if not self._refine(errors, errors.whole / excess, last) or excess < enough:
-                break
-        return None
+                return None
 
     def _refine(self, errors: Errors, allowed: float, last: Array) -> bool:
         """Add a demand, and find the minimum in the `last` field anew. Tells if that has worked."""
@@ -130,7 +134,9 @@ class AdaptiveSweep(AdaptiveMinimiser):
             return False
         self._prepared = True
         self.standing.append(self.demand(errors, max(_AIM * allowed, _MOST_GAIN * errors.whole)))
-        if not self.remesh(self.errors()):
+        if len(self.standing) > _MOST_DEMANDS or not self.remesh(self.errors()):
+            self.standing.pop()
+            self._warn(f"its error stays at {errors.whole:.2g}, which finer cells do not lower")
             return False
         m = Trials(self.minimiser(), self._applied).descend(self.system.magnet.m, last)
         if isinstance(m, Motion):

@@ -120,7 +120,9 @@ def _facets(domain: P1Domain, m: Array, thickness: float) -> tuple[Array, Array]
     )
 
 
-def _shares(domain: P1Domain, m: Array, second: Array, demag: Array, errors: tuple[Array, ...]) -> Array:
+def _shares(
+    domain: P1Domain, m: Array, second: Array, demag: Array, errors: tuple[Array, ...]
+) -> Array:
     """Return the shares of each cell's error that are due to its extents along x, y and z.
 
     The three `errors` go with the curvature of m, with its slope, and with that times demag's.

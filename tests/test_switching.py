@@ -1,0 +1,168 @@
+"""Sweeps on meshes that adapt: the fields of jumps, and walls that are not followed."""
+
+import numpy as np
+import pytest
+from helpers import MU0, NM
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+
+import femag as fm
+from femag.adaptation.free_walls import FreeWalls
+
+pytestmark = pytest.mark.parallel
+#: Nd₂Fe₁₄B, its walls' width and energy, and its anisotropy field in T.
+MS, A, K = 1.61 / MU0, 7.7e-12, 4.3e6
+WIDTH, SIGMA, B_K = np.sqrt(A / K), 4 * np.sqrt(A * K), 2 * K / MS
+coarse = pytest.mark.filterwarnings("ignore:the cells do not resolve m")
+
+
+def magnet(mesh, m=(0, 0, 1), *terms, K=K, **options):
+    system = fm.System(mesh, MS, m=m, **options)
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy(K, (0, 0, 1)), *terms)
+    return system
+
+
+def switching_field(system, sizes, direction=(0, 0, 1), **options):
+    """Return the field in T that reverses all of a magnet: the middle of the step that does."""
+    fields = -np.outer(sizes, direction)
+    table = fm.hysteresis(system, B=fields, stop=lambda s: s.m.average()[2] < -0.9, **options)
+    assert table["mz"][-2] > 0.5 and table["mz"][-1] < -0.9
+    return sizes[len(table) - 2 : len(table)].mean()
+
+
+def slabs_coercivity(thickness):
+    """Return the largest field in which a slab without anisotropy holds a nucleus, by shooting."""
+
+    def mismatch(h, middle):
+        turn = lambda _, y: (y[1], -h * np.sin(y[0]))  # noqa: E731
+        angle, slope = solve_ivp(turn, (0, thickness / 2 / WIDTH), (middle, 0), rtol=1e-9).y[:, -1]
+        return slope * abs(slope) + np.sin(angle) ** 2 - 2 * h * (1 - np.cos(angle))
+
+    return B_K * max(brentq(mismatch, 0.2, 0.6, (angle,)) for angle in np.arange(1, 1.8, 0.02))
+
+
+def with_soft_slab():
+    layers = {"below": 40 * NM, "soft": 4 * NM, "above": 40 * NM}
+    mesh = fm.shapes.stack(layers, size=(10 * NM, 10 * NM), h=10 * NM)
+    return magnet(mesh, K={"below": K, "soft": 0, "above": K})
+
+
+@pytest.mark.long
+def test_a_soft_slab_of_one_cell_switches_a_magnet_in_the_right_field():
+    exact = slabs_coercivity(4 * NM)
+    found = switching_field(with_soft_slab(), exact * np.arange(0.5, 1.2, 0.005), adapt=True)
+    assert found == pytest.approx(exact, rel=0.01)
+
+
+@pytest.mark.long
+def test_a_budget_that_cannot_fix_the_field_of_a_jump_gives_a_warning():
+    sizes = np.arange(2, 6.7, 0.1)
+    with pytest.warns(fm.FemagWarning) as caught:
+        fm.hysteresis(with_soft_slab(), B=-np.outer(sizes, (0, 0, 1)), adapt={"max_nodes": 60})
+    assert any("cannot vouch" in str(w.message) and "max_nodes" in str(w.message) for w in caught)
+
+
+@pytest.mark.long
+@coarse
+def test_a_hard_cube_switches_as_on_a_fine_grid():
+    size, sizes, tilt = (40 * NM,) * 3, np.append([0, 3], np.arange(3.9, 4.5, 0.01)), np.radians(10)
+    found = [
+        switching_field(
+            magnet(mesh, (0, 0, 1), fm.Demag()), sizes, (np.sin(tilt), 0, np.cos(tilt)), adapt=adapt
+        )
+        for mesh, adapt in (
+            (fm.shapes.box(size, (3, 3, 3)), True),
+            (fm.Grid(size, (20,) * 3), None),
+        )
+    ]
+    assert found[0] == pytest.approx(found[1], rel=0.01)
+
+
+def test_a_particle_that_turns_as_one_keeps_its_mesh():
+    system = magnet(mesh := fm.shapes.box((6 * NM,) * 3, (2, 2, 2)))
+    found = switching_field(
+        system, B_K * np.arange(0.405, 0.6, 0.01), (0.5**0.5, 0, 0.5**0.5), adapt=True
+    )
+    assert (found, system.mesh) == (pytest.approx(B_K / 2), mesh)
+
+
+def domain_below(x0):
+    return lambda x: (0 * x[0], 0 * x[0], np.where(x[0] < x0, -1.0, 1.0))
+
+
+def bar(**options):
+    return fm.shapes.box((200 * NM, 40 * NM, 40 * NM), (40, 4, 4), **options)
+
+
+def swept(system, B):
+    """Return the places along x that the shortcut reverses."""
+    system.add(fm.Zeeman(B=(0, 0, -B)))
+    before = system.m.gather()
+    if (m := FreeWalls(system.bound_terms()).swept(system.magnet.m)) is None:
+        return np.empty(0)
+    after = system.magnet.as_field(m).gather()[1]
+    return before[0][(before[1][:, 2] > 0) & (after[:, 2] < 0), 0] / NM
+
+
+def test_a_free_wall_goes_to_the_end_only_with_the_field_behind_it():
+    places = swept(magnet(bar(), domain_below(-42 * NM)), 1.0)
+    assert len(places) == 29 * 25
+    assert not len(swept(magnet(bar(), domain_below(-42 * NM)), -1.0))
+    assert not len(swept(magnet(bar(), domain_below(-42 * NM)), 0.0))
+
+
+@pytest.mark.parametrize(("radii", "grows"), [(0.9, False), (1.8, True)])
+def test_a_nucleus_is_swept_on_only_above_its_critical_radius(radii, grows):
+    radius = radii * SIGMA / (MS * (B := 2.0))
+    mesh = fm.shapes.box((24 * NM,) * 3, (12, 12, 12))
+
+    def m(x):
+        return 0 * x[0], 0 * x[0], np.where(np.linalg.norm(x + 12 * NM, axis=0) < radius, -1, 1)
+
+    assert bool(len(swept(magnet(mesh, m), B))) == grows
+
+
+def halves(x, inside, outside):
+    return np.where(np.abs(x[0] - 42.5 * NM) < 2.5 * NM, inside, outside)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda m: magnet(bar(), m, K=lambda x: halves(x, 1.01 * K, K)),
+        lambda m: magnet(bar(), m, fixed=lambda x: np.abs(x[0] - 40 * NM) < NM),
+        lambda m: magnet(bar(), m, fm.BulkDMI(lambda x: halves(x, 1e-3, 0))),
+    ],
+    ids=["anisotropy", "fixed", "dmi"],
+)
+def test_a_free_wall_stops_short_of_whatever_could_hold_it(make):
+    places = swept(make(domain_below(-42 * NM)), 2.0)
+    assert 0 < places.max() < 40 - SIGMA / (MS * 2.0) / NM
+
+
+def test_demag_and_walls_of_360_degrees_are_left_to_descent():
+    # Such a film keeps stripes in fields below its Ms.
+    for B, is_swept in (1.0, False), (3.0, True):
+        film = fm.shapes.box((200 * NM, 200 * NM, 10 * NM), (20, 20, 1))
+        assert bool(len(swept(magnet(film, domain_below(-5 * NM), fm.Demag()), B))) == is_swept
+
+    def two(x):
+        return 0 * x[0], 0 * x[0], np.where(np.abs(x[0]) > 22 * NM, -1, 1)
+
+    assert [bool(len(swept(magnet(bar(), two), B))) for B in (0.5, 1.0)] == [False, True]
+
+
+@pytest.mark.long
+@coarse
+def test_a_neck_holds_a_wall_up_to_the_field_that_bends_it_into_a_half_circle():
+    width, height = 16 * NM, NM
+    pads = fm.solids.box((80 * NM, 80 * NM, height)).repeat((2, 1, 1), (100 * NM, 0, 0))
+    solid = pads | fm.solids.box((40 * NM, width, height))
+    mesh = fm.Mesh.from_solids(solid, h=8 * NM)
+    exact = SIGMA / (MS * width)  # There, 2 Ms B = σ / R.
+    system = magnet(mesh, fm.states.wall(WIDTH, -40 * NM))
+    fields = np.outer(
+        [0.7 * exact, 1.15 * exact], (0, 0, np.sign(system.m.at([(-80 * NM, 0, 0)])[0, 2]))
+    )
+    table = fm.hysteresis(system, B=fields, adapt=0.03)
+    assert np.abs(table["mz"]) == pytest.approx([0.03, 1], abs=0.03)
