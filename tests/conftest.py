@@ -36,7 +36,7 @@ SLOW += " adaptation switching interfaces junctions heating regular_meshes scale
 #: Three ranks on two cores take five times as long as two. So they get what depends on the
 #: partition: the tests in these files, and those with these words in their names.
 THREE = "fields grid grid_demag mesh output seams system terms unknowns"
-THREE_BY_NAME = ("test_ranks_", "_conserved_", "_format_1_", "each_field_is_petscs")
+THREE_BY_NAME = ("test_ranks_", "_conserved_", "_of_format_", "each_field_is_petscs")
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,10 +1,11 @@
 """`adapt`, and the drivers on meshes that adapt."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
-from helpers import GAMMA, MS, MU0, NM, WORLD, A
+from helpers import GAMMA, MS, MU0, NM, ROOT, WORLD, A
 
 import femag as fm
 from femag.demos import mesh_error
@@ -127,6 +128,19 @@ def test_a_run_resumes_on_the_mesh_of_its_checkpoint(folder):
             fm.evolve(system, until, **options | changed)
     with np.load(folder / "checkpoint.npz") as stored:
         assert json.loads(stored["notes"].tobytes())["format"] == 2
+
+
+def test_results_of_format_2_open_and_resume(folder):
+    """Two ranks have run `driven` to 0.2 ns, with a row every 0.1 ns. Any number may go on."""
+    if WORLD.rank == 0:
+        shutil.copytree(ROOT / "tests/data/format2", folder / "out")
+    WORLD.Barrier()
+    last = fm.snapshots(folder / "out")[-1]
+    assert last.average()[2] * 120 * NM == pytest.approx(-60 * NM + VELOCITY * 2e-10, abs=NM)
+    options = {"every": 1e-10, "adapt": True, "output": folder / "out", "resume": True}
+    table = fm.evolve(driven(), 4e-10, **options)
+    assert (len(table), table["nodes"][2]) == (5, last.mesh.num_nodes)
+    np.testing.assert_allclose(table["mz"] * 120 * NM, -60 * NM + VELOCITY * table["t"], atol=NM)
 
 
 @pytest.mark.long

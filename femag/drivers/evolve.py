@@ -82,7 +82,7 @@ def evolve(
     - `window`: `True` to follow a wall or a skyrmion along the magnet's longest side, as if that
       were an endless wire; or the axis "x", "y" or "z"; or a function that returns the position to
       follow. The column `shift` and `system.shift` say how far the window has gone.
-    - `adapt`: `True` to let the mesh follow m, or a tolerance as for `fm.adapt`, by default 0.005,
+    - `adapt`: `True` to let the mesh follow m, or a tolerance as for `fm.adapt`, by default 0.01,
       or a dict of `tol` and `max_nodes`. `system.mesh` then changes. The column `nodes` has its
       nodes, and `dE_remesh` is what new meshes have added to the energy since the row before.
     - `snapshots` (s): the simulated time between snapshots.
