@@ -64,10 +64,8 @@ class FreeWalls:
         comm = self._domain.comm
         if largest(comm, np.stack([m, -m]).max(axis=1, initial=-1)).sum(axis=0).max() < _DOMAIN:
             return {}  # No two nodes are opposite.
-        grains, whole = (
-            _GRAINS.of(self._field, lambda: grains_of(self._field)),
-            concatenate(comm, m),
-        )
+        grains = _GRAINS.of(self._field, lambda: grains_of(self._field))
+        whole = concatenate(comm, m)
         along = {k: whole[g.nodes] @ g.axis for k, g in enumerate(grains) if k not in self._done}
         along = {k: v for k, v in along.items() if min(v.max(), -v.min()) > _DOMAIN}
         if not along:

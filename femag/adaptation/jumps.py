@@ -95,8 +95,8 @@ def errors_of(field: EffectiveField, motion: Motion, H: Array) -> tuple[Errors, 
 
     Also returns how far each node takes part in the motion, from 0 to 1.
     """
-    magnet, early, later = field.magnet, *(errors_at(field, m) for m in vars(motion).values())
-    change = motion.later - motion.early
+    early, later = errors_at(field, motion.early), errors_at(field, motion.later)
+    magnet, change = field.magnet, motion.later - motion.early
     sizes = np.sqrt(vectors.dots(change, change))
     part = np.minimum(sizes / (_TAKING_PART * largest(magnet.comm, sizes.max(initial=0))), 1) ** 2
     work = np.maximum(np.abs(change @ H), np.linalg.norm(H) * sizes**2 / 2)

@@ -131,8 +131,8 @@ def _shares(
     curvatures = (second**2).sum(axis=2) @ _HOLDS
     slopes, changes = hats @ m[domain.cells], hats @ demag[domain.cells]
     causes = curvatures[domain.cells].sum(axis=1), *((slopes * v).sum(2) for v in (slopes, changes))
-    parts = (_as_shares(np.abs(cause) * extents**2) for cause in causes)
-    return _as_shares(sum(np.abs(e)[:, None] * part for e, part in zip(errors, parts, strict=True)))
+    parts = [_as_shares(np.abs(cause) * extents**2) for cause in causes]
+    return _as_shares(np.einsum("en,enk->nk", np.abs(errors), parts))
 
 
 def _as_shares(rows: Array) -> Array:
