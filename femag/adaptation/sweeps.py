@@ -129,14 +129,15 @@ class AdaptiveSweep(AdaptiveMinimiser):
 
     def _refine(self, errors: Errors, allowed: float, last: Array) -> bool:
         """Add a demand, and find the minimum in the `last` field anew. Tells if that has worked."""
-        if self.limited:
-            self._warn(f"max_nodes = {self.accuracy.max_nodes} allows no better mesh; raise that")
-            return False
         self._prepared = True
         self.standing.append(self.demand(errors, max(_AIM * allowed, _MOST_GAIN * errors.whole)))
-        if len(self.standing) > _MOST_DEMANDS or not self.remesh(self.errors()):
+        if self.limited or len(self.standing) > _MOST_DEMANDS or not self.remesh(self.errors()):
             self.standing.pop()
-            self._warn(f"its error stays at {errors.whole:.2g}, which finer cells do not lower")
+            self._warn(
+                f"max_nodes = {self.accuracy.max_nodes} allows no better mesh; raise that"
+                if self.limited
+                else f"its error stays at {errors.whole:.2g}, which finer cells do not lower"
+            )
             return False
         m = Trials(self.minimiser(), self._applied).descend(self.system.magnet.m, last)
         if isinstance(m, Motion):
