@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import MU0, NM
+from helpers import MU0, NM, whole_arrays
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
@@ -52,6 +52,58 @@ def test_a_soft_slab_of_one_cell_switches_a_magnet_in_the_right_field():
     exact = slabs_coercivity(4 * NM)
     found = switching_field(with_soft_slab(), exact * np.arange(0.5, 1.2, 0.005), adapt=True)
     assert found == pytest.approx(exact, rel=0.01)
+
+
+def with_defect(kind, wall=False, K_defect=0.0, surface=False):
+    """Return a bar with a defect of 6 nm. Another bar beside it may hold a pinned wall."""
+    box = fm.solids.box
+    parts = {"bar": box((60 * NM, 4 * NM, NM)), "defect": box((6 * NM, 4 * NM, NM))}
+    if wall:
+        parts["held"] = box((20 * NM, 4 * NM, NM)).translate((60 * NM, 0, 0))
+    mesh = kind.from_solids(parts, h=(0.125 * NM, 4 * NM, NM) if kind is fm.Grid else 10 * NM)
+    fixed = (lambda x: np.abs(np.abs(x[0] - 60 * NM) - 10 * NM) < NM) if wall else None
+    m = fm.states.wall(WIDTH, 60 * NM) if wall else (0, 0, 1)
+    Ks = dict.fromkeys(parts, K) | {"defect": K_defect}
+    terms = [fm.SurfaceAnisotropy(-4e-3, "xmin", (0, 0, 1))] * surface
+    return magnet(mesh, m, *terms, K=Ks, fixed=fixed, alpha=0.5)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("case", "low", "high"),
+    [
+        ({"wall": True}, 2, 2.3),
+        ({"K_defect": 0.72 * K}, 5, 5.7),
+        ({"K_defect": K, "surface": True}, 4.2, 4.9),
+    ],
+    ids=["beside a wall", "mild", "surface"],
+)
+def test_a_defect_within_one_cell_switches_a_bar_as_on_a_fine_grid(case, low, high):
+    sizes, found = np.append([0, 1], np.arange(low, high, 0.004 * low)), []
+    for kind, adapt in (fm.Grid, None), (fm.Mesh, True):
+        table = fm.hysteresis(
+            with_defect(kind, **case),
+            B=-np.outer(sizes, (0.01, 0, 1)),
+            adapt=adapt,
+            stop=lambda s: s.m.average("bar")[2] < 0,
+        )
+        found.append(sizes[len(table) - 1])
+    assert low < found[0] < 0.99 * high
+    assert found[1] == pytest.approx(found[0], rel=0.012)
+
+
+@pytest.mark.long
+def test_a_soft_defect_reverses_in_a_first_field_in_adapt_and_in_a_ramp():
+    B = 2.8 * np.array([0.01, 0, -1])  # It switches at 2.1 T, and at 3.1 T on the first cells.
+    assert fm.hysteresis(with_defect(fm.Mesh), B=[B], adapt=True)["mz"][0] < -0.99
+    (system := with_defect(fm.Mesh)).add(fm.Zeeman(B=B))
+    assert fm.adapt(system).m.average()[2] < -0.99
+    found = []
+    for kind, adapt in (fm.Grid, None), (fm.Mesh, True):
+        (system := with_defect(kind)).add(fm.Zeeman(B=lambda t: B * min(t / 2e-11, 1)))
+        found.append(fm.evolve(system, 8e-11, adapt=adapt)["mz"][-1])
+    assert found[0] < 0.7
+    assert found[1] == pytest.approx(found[0], abs=0.02)
 
 
 @pytest.mark.long
@@ -138,6 +190,22 @@ def halves(x, inside, outside):
 def test_a_free_wall_stops_short_of_whatever_could_hold_it(make):
     places = swept(make(domain_below(-42 * NM)), 2.0)
     assert 0 < places.max() < 40 - SIGMA / (MS * 2.0) / NM
+
+
+def test_a_field_that_is_not_uniform_may_hide_a_barrier_and_is_left_to_descent():
+    barrier = fm.Zeeman(
+        B=lambda x: (0 * x[0], 0 * x[0], 1.2 * np.exp(-((x[0] / NM - 42) ** 2) / 4))
+    )
+    assert not len(swept(magnet(bar(), domain_below(-42 * NM), barrier), 1.0))
+
+
+@pytest.mark.parametrize(("B", "passes"), [(0.04, False), (2.0, True)])
+def test_a_shallow_groove_stops_the_sweep_in_a_weak_field(B, passes):
+    """It takes 0.5 % of the thickness, which holds a wall up to about 0.01 T."""
+    points, cells = whole_arrays(fm.shapes.box((3000 * NM, 60 * NM, 60 * NM), (100, 2, 2)))[:2]
+    points[np.abs(points[:, 0] - 900 * NM) < NM, 2] *= 0.99
+    mesh = fm.Mesh.from_arrays(points, cells, unit=1)
+    assert (swept(magnet(mesh, domain_below(15 * NM)), B).max() > 900) == passes
 
 
 def test_demag_and_walls_of_360_degrees_are_left_to_descent():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from femag.adaptation import resolution
+from femag.adaptation import resolution, soft_spots
 from femag.adaptation.accuracy import Accuracy
 from femag.adaptation.estimate import Errors
 from femag.adaptation.remesher import Remesher
@@ -10,6 +10,7 @@ from femag.core.errors import InputError
 from femag.core.parallel import largest
 from femag.core.types import Array, Notes
 from femag.linalg import vectors
+from femag.model.magnet import Magnet
 from femag.model.system import System
 
 #: The error is estimated when some m has changed by this much, and after so many steps at most.
@@ -20,6 +21,8 @@ _LEAVING, _STEADY = 1.3, 1.05
 _FIRST_MARGIN, _MAX_MARGIN = 16.0, 256.0
 #: A new mesh costs about so many steps: with slow terms, and without.
 _STEPS_FOR_A_MESH = 300, 800
+#: Soft places are looked for when a driven field has changed by this share.
+_OTHER_FIELD = 0.05
 _START_ROUNDS = 4
 
 
@@ -41,6 +44,10 @@ class Tracker(Remesher):
         self._spared = 0
         #: How often m has changed by `_CHANGE` on the present mesh.
         self._changes = 0
+        #: Whether there may be soft places.
+        self._varied = soft_spots.may_exist(system.bound_terms())
+        #: The magnet and the driven field for which those were last looked for.
+        self._driven: tuple[Magnet | None, Array] = None, np.empty(0)
 
     def begin(self) -> None:
         """Give the starting state a mesh that meets the tolerance, as far as it can be known."""
@@ -54,18 +61,25 @@ class Tracker(Remesher):
                 break
             if not self.remesh(errors) or self.limited:
                 break
+        self.resolve_soft_spots()
         self._settle(self.errors())
 
     def follow(self, cost: float) -> None:
         """Learn of a step that costs so many explicit ones. The system may get a new mesh."""
         magnet, tol = self.system.magnet, self.accuracy.tol
         self._unseen, self._steps = self._unseen + 1, self._steps + cost
+        if self._varied and self._field_has_changed() and self.resolve_soft_spots():
+            self._settle(self.errors())
+            return
         change = np.inf if self._seen is None else vectors.longest(magnet.m - self._seen)
         if largest(magnet.comm, change) < _CHANGE and self._unseen < _LONGEST:
             return
         self._seen, self._unseen, self._spared = magnet.m, 0, self._spared - 1
         self._changes += 1
         if self._spared >= 0:
+            return
+        if self.resolve_soft_spots():
+            self._settle(self.errors())
             return
         # A texture takes about one change to cross two cells, so it cannot be at the rim yet.
         errors, early = self.errors(), self._changes <= self.margin / 4
@@ -87,6 +101,23 @@ class Tracker(Remesher):
         elif self._steps < usual and errors.textured and not early:
             self.margin = min(1.5 * self.margin, _MAX_MARGIN)
         self._settle(self.errors() if self.remesh(errors) else errors)
+
+    def _field_has_changed(self) -> bool:
+        """Tell whether a driven field is another than when it last said so, though m may rest."""
+        field = self.system.bound_terms()
+        if not (
+            driven := [part for part in field.contributions if part.driven and part.has_energy]
+        ):
+            return False
+        magnet = field.magnet
+        H = np.sum([part.field(magnet.m, magnet.t) for part in driven], axis=0)
+        before = self._driven if self._driven[0] is magnet else (magnet, 0 * H)
+        change, size = largest(
+            magnet.comm, np.array([vectors.longest(v) for v in (H - before[1], H)])
+        )
+        if changed := change > _OTHER_FIELD * max(size, magnet.largest_Ms / 10):
+            self._driven = magnet, H
+        return bool(changed)
 
     def _settle(self, errors: Errors) -> None:
         self.reached, self._seen, self._steps = errors.whole, self.system.magnet.m, 0.0

@@ -56,7 +56,8 @@ def _local(part: Contribution, density: Density, is_exchange: bool) -> LocalEner
     return LocalEnergy(found[0], density.parameters, is_exchange) if found else None
 
 
-def _varies(field: EffectiveField, values: Array) -> bool:
+def varies(field: EffectiveField, values: Array) -> bool:
+    """Tell whether any two cells have different values."""
     ends = np.array([values.max(axis=0, initial=-np.inf), -values.min(axis=0, initial=np.inf)])
     return bool(largest(field.magnet.comm, ends).sum(axis=0).any())
 
@@ -76,28 +77,35 @@ def has_kinks(field: EffectiveField) -> bool:
             if anywhere(magnet.comm, (density.faces & ~magnet.domain.outer).any()):
                 return True
         elif (local := _local(part, density, False)) and local.has_gradients:
-            varying = [_varies(field, values) for values in density.parameters.values()]
+            varying = [varies(field, values) for values in density.parameters.values()]
             if any(varying):
                 return True
     return magnet.bound.cuts is not None
 
 
+def local_energies(field: EffectiveField) -> dict[str, LocalEnergy]:
+    """Return, by their labels, the energies of the volume that have a formula."""
+    magnet, found = field.magnet, {}
+    for label, part in field.parts.items():
+        term, density = field.terms[label], part.density_at and part.density_at(magnet.t)
+        if not (part.has_energy and density and density.faces is None):
+            continue
+        if local := _local(part, density, term.stiffness_on(magnet) is not None):
+            found[label], A = local, density.parameters.get("A")
+            local.A = A if type(term) is Exchange and A is not None and A.ndim == 1 else None
+    return found
+
+
 def _energies(field: EffectiveField) -> Energies:
     magnet, m, t = field.magnet, field.magnet.m, field.magnet.t
-    local, demag, others, sharpened = [], None, np.zeros(m.shape), False
+    local, demag, others, sharpened = local_energies(field), None, np.zeros(m.shape), False
     for label, part in ((k, p) for k, p in field.parts.items() if p.has_energy):
-        term, density = field.terms[label], part.density_at and part.density_at(t)
-        is_exchange = term.stiffness_on(magnet) is not None
-        if density and density.faces is None and (found := _local(part, density, is_exchange)):
-            if type(term) is Exchange and (A := density.parameters.get("A", m)).ndim == 1:
-                found.A = A
-            local.append(found)
-        elif isinstance(term, Demag):
+        if isinstance(term := field.terms[label], Demag):
             demag, sharpened = part.field(m, t), term.corrected
-        else:
+        elif label not in local:
             others += part.field(m, t)
     rest = demag, others, sharpened, magnet.bound.cuts, has_kinks(field)
-    return Energies(m, magnet.Ms, stiffness_of(field), local, *rest)
+    return Energies(m, magnet.Ms, stiffness_of(field), list(local.values()), *rest)
 
 
 @dataclass
@@ -140,12 +148,6 @@ def errors_at(field: EffectiveField, m: Array) -> Errors:
     """Estimate the errors of another m."""
     with field.magnet.showing(State(m, field.magnet.t)):
         return cell_errors(field)
-
-
-def errors_between(first: Errors, second: Errors, weights: Array | float, comm: Comm) -> Errors:
-    """Return each cell's weighted error in the difference of two states' energies."""
-    sizes = np.abs(second.cells.indicator - first.cells.indicator)
-    return second.with_relative(weights * sizes, comm)
 
 
 @explains_keywords

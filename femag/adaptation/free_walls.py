@@ -8,7 +8,7 @@ the wall there would take fine cells all along its way.
 
 import numpy as np
 
-from femag.adaptation.grains import Grain, distances, grains_of, pressing
+from femag.adaptation.grains import Grain, distances, grains_of, has_uniform_field, pressing
 from femag.core.attached import Attached
 from femag.core.constants import MU0
 from femag.core.parallel import concatenate, largest
@@ -23,6 +23,9 @@ _SAFETY = 1.25
 #: Two walls that meet may stay as one of 360°, but not beyond Ms / 3 (Braun, Phys. Rev. B 50,
 #: 16485). Domains are merged only in a field above this share of Ms.
 _MERGING = 0.5
+#: A groove of the depth g in a body of the width w holds a wall δ wide with about σg / (wδ).
+#: So it counts if g / w passes the first of these, or the second times δ over the ball's radius.
+_HOLLOW, _GROOVE = 0.01, 0.1
 #: The steps of a descent from one look at the walls to the next.
 _STEPS = 10
 _GRAINS = Attached[list[Grain]]("the grains")
@@ -68,7 +71,7 @@ class FreeWalls:
         whole = concatenate(comm, m)
         along = {k: whole[g.nodes] @ g.axis for k, g in enumerate(grains) if k not in self._done}
         along = {k: v for k, v in along.items() if min(v.max(), -v.min()) > _DOMAIN}
-        if not along:
+        if not along or not has_uniform_field(self._field):
             return {}
         now, ways = self._pressing(m), {}
         for k in along:
@@ -102,9 +105,10 @@ def _reached(grain: Grain, along: Array, H: float) -> Array | None:
     if np.ptp(domains) and _MERGING * grain.Ms > H:
         return None
     # What the wall has left well behind cannot hold it any more.
-    places, sizes = grain.body.obstacles
+    places, sizes = grain.body.obstacles(min(_HOLLOW, _GROOVE * 4 * grain.A / grain.sigma / radius))
     near = distances(places, *ahead) <= radius
-    clear, (a, b) = distances(grain.points, places[near], sizes[near]), grain.edges.T
+    clear = distances(grain.points, places[near], sizes[near]) - grain.sizes / 2
+    a, b = grain.edges.T
     lengths = np.linalg.norm(grain.points[a] - grain.points[b], axis=1)
     least = np.minimum(np.minimum(clear[a], clear[b]), (clear[a] + clear[b] - lengths) / 2)
     pieces = grain.pieces(least > radius)

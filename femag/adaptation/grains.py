@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
 from femag.core.constants import MU0
-from femag.core.parallel import concatenate
+from femag.core.parallel import concatenate, largest
 from femag.core.types import Array
 from femag.linalg import vectors
 from femag.mesh import topology
@@ -18,10 +18,8 @@ from femag.terms.exchange import Exchange
 from femag.terms.zeeman import DriversField, Zeeman
 
 #: The terms whose fields press on a wall, and are no part of its own energy.
-_PRESSING = Zeeman, DriversField, Demag
-#: A surface is hollow where it lies deeper within its convex hull than this share of the body's
-#: least width.
-_HOLLOW = 0.01
+_APPLIED = Zeeman, DriversField
+_PRESSING = (*_APPLIED, Demag)
 
 
 @dataclass
@@ -38,6 +36,7 @@ class Grain:
     Ms: float
     #: An upper bound on the energy of a wall, in J/m².
     sigma: float
+    A: float
     body: "Body"
 
     def pieces(self, edges: Array) -> Array:
@@ -51,22 +50,33 @@ class Body:
 
     others: Array
     sizes: Array
-    #: The corners of the surface's triangles.
-    faces: Array
+    #: The corners of the triangles of all bodies' surfaces, and the numbers of its own.
+    all_faces: Array
+    own: Array
 
     @cached_property
-    def obstacles(self) -> tuple[Array, Array]:
-        """The places and sizes of those nodes, and of the triangles in a notch or a hole."""
-        x = (self.faces - self.faces[0, 0]) / np.ptp(self.faces, axis=(0, 1)).max()
+    def _depths(self) -> Array:
+        """How deep each triangle lies within the convex hull, over the body's least width."""
+        faces = self.all_faces[self.own]
+        x = (faces - faces[0, 0]) / np.ptp(faces, axis=(0, 1)).max()
         hull, centres = ConvexHull(np.unique(x.reshape(-1, 3), axis=0)), x.mean(axis=1)
         planes, corners = np.unique(hull.equations.round(9), axis=0), hull.points[hull.vertices]
         width = min(-(corners @ plane[:3]).min() - plane[3] for plane in planes)
         depths = np.full(len(centres), np.inf)
         for plane in planes:
             np.minimum(depths, -(centres @ plane[:3]) - plane[3], out=depths)
-        hollow = self.faces[depths > _HOLLOW * width]
-        places = np.vstack([self.others, hollow.mean(axis=1)])
-        return places, np.append(self.sizes, np.linalg.norm(np.ptp(hollow, axis=1), axis=1))
+        return np.asarray(depths / width)
+
+    def obstacles(self, depth: float) -> tuple[Array, Array]:
+        """Return the places and sizes of those nodes, and of hollows of that depth.
+
+        Other bodies count too: coarse cells could miss the stray field of a close one.
+        """
+        chosen = np.ones(len(self.all_faces), bool)
+        chosen[self.own] = self._depths > depth
+        faces = self.all_faces[chosen]
+        places = np.vstack([self.others, faces.mean(axis=1)])
+        return places, np.append(self.sizes, np.linalg.norm(np.ptp(faces, axis=1), axis=1))
 
 
 def distances(points: Array, others: Array, sizes: Array) -> Array:
@@ -77,7 +87,7 @@ def distances(points: Array, others: Array, sizes: Array) -> Array:
     return np.asarray(gaps - sizes[nearest] / 2)
 
 
-def materials(field: EffectiveField) -> tuple[Array, Array]:
+def _materials(field: EffectiveField) -> tuple[Array, Array]:
     """Return each cell's Ms, wall energy, A, K and u⊗u, and whether it is hard and uniaxial."""
     magnet = field.magnet
     count, stray = len(magnet.Ms), MU0 * magnet.Ms**2 / 2
@@ -110,6 +120,15 @@ def pressing(field: EffectiveField, m: Array) -> Array:
     return sum((part.field(m, field.magnet.t) for part in parts), np.zeros(m.shape))
 
 
+def has_uniform_field(field: EffectiveField) -> bool:
+    """Tell whether the applied field is the same everywhere. Else it may have a narrow barrier."""
+    magnet = field.magnet
+    applied = (p for key, p in field.parts.items() if isinstance(field.terms[key], _APPLIED))
+    H = sum((part.field(magnet.m, magnet.t) for part in applied), np.zeros(magnet.m.shape))
+    ends = largest(magnet.comm, np.stack([H, -H]).max(axis=1, initial=-np.inf))
+    return bool(ends.sum(axis=0).max() <= 1e-9 * ends.max())
+
+
 def _disturbed(field: EffectiveField) -> Array:
     """Return the mask of the nodes that are held, or on which any further term acts."""
     magnet, domain = field.magnet, field.magnet.domain
@@ -128,7 +147,7 @@ def _disturbed(field: EffectiveField) -> Array:
 
 def grains_of(field: EffectiveField) -> list[Grain]:
     """Return the grains. A periodic magnet has none."""
-    domain, (rows, hard) = field.magnet.domain, materials(field)
+    domain, (rows, hard) = field.magnet.domain, _materials(field)
     if domain.lattice:
         return []
     means = domain.node_means(rows)
@@ -147,16 +166,16 @@ def grains_of(field: EffectiveField) -> list[Grain]:
         )
     )
     bodies = [
-        Body(points[nodes][~plain[nodes]], sizes[nodes][~plain[nodes]], faces[own])
+        Body(points[nodes][~plain[nodes]], sizes[nodes][~plain[nodes]], faces, own)
         for nodes, own in zip(_groups(of_node), _groups(of_face), strict=True)
     ]
     edges, places, grains = edges[plain[edges].all(axis=1)], np.empty(len(plain), np.int64), []
     for links in _groups(topology.components(edges, len(plain))[edges[:, 0]]):
         nodes = np.unique(edges[links])
         places[nodes], row = np.arange(len(nodes)), means[nodes[0]]
-        axis = np.linalg.eigh(row[4:].reshape(3, 3))[1][:, -1]
+        (Ms, sigma, A), axis = row[:3], np.linalg.eigh(row[4:].reshape(3, 3))[1][:, -1]
         geometry = nodes, places[edges[links]], points[nodes], sizes[nodes]
-        grains.append(Grain(*geometry, axis, row[0], row[1], bodies[of_node[nodes[0]]]))
+        grains.append(Grain(*geometry, axis, Ms, sigma, A, bodies[of_node[nodes[0]]]))
     return grains
 
 

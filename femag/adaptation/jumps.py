@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femag.adaptation.estimate import Errors, errors_at, errors_between
+from femag.adaptation.estimate import Errors, errors_at
 from femag.adaptation.statics import MOVED
 from femag.core.constants import MU0
 from femag.core.parallel import largest, total
@@ -102,7 +102,8 @@ def errors_of(field: EffectiveField, motion: Motion, H: Array) -> tuple[Errors, 
     work = np.maximum(np.abs(change @ H), np.linalg.norm(H) * sizes**2 / 2)
     work = MU0 * total(magnet.comm, magnet.moments @ (part * work))
     weights = _CANCELLING * np.minimum(4 * magnet.domain.cell_means(part), 1) / work
-    return errors_between(early, later, weights, magnet.comm), part * sizes
+    errors = weights * np.abs(later.cells.indicator - early.cells.indicator)
+    return later.with_relative(errors, magnet.comm), part * sizes
 
 
 def with_rivals(field: EffectiveField, errors: Errors, moving: Array, response: Array) -> Errors:

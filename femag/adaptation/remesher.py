@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from femag.adaptation import resolution
+from femag.adaptation import resolution, soft_spots
 from femag.adaptation.accuracy import Accuracy
 from femag.adaptation.estimate import Errors, cell_errors, stiffness_of
+from femag.adaptation.soft_spots import SoftSpots
 from femag.core.constants import MU0
 from femag.core.errors import warn
 from femag.core.log import logger
@@ -12,7 +13,7 @@ from femag.core.parallel import largest
 from femag.core.types import Array, Notes
 from femag.linalg import vectors
 from femag.mesh.base import BaseMesh
-from femag.mesh.refinement.refiner import Demand, Refiner
+from femag.mesh.refinement.refiner import Demand, Refiner, Sheets
 from femag.model import migration
 from femag.model.contribution import Row
 from femag.model.effective_field import EffectiveField
@@ -20,12 +21,16 @@ from femag.model.system import System
 
 #: A new mesh aims at this share of the tolerance, and at no less than that share of the last error.
 _AIM, _MOST_GAIN = 0.85, 0.15
+#: Where that has not been enough, the aim is lowered by this factor.
+_HARDER = 0.7
 #: A mesh is too fine once its error is below this share of what it was made for.
 _WASTEFUL = 0.25
-#: No cell is split below this times √tol times the shortest length of the material. A wall needs
-#: five times √tol of its width, so only singular points get there, where refining would never end.
+#: No cell is split below this times √tol times the shortest length of the material. Only singular
+#: points get there, where refining would never end.
 _FLOOR = 1.5
-_START_ROUNDS = 5
+#: A wall needs cells of so many times √tol of its width.
+_OF_A_WALL = 5.0
+_START_ROUNDS, _SOFT_ROUNDS = 5, 8
 
 
 class Remesher:
@@ -38,9 +43,13 @@ class Remesher:
         #: The error that the present mesh had when it was new, and whether the budget has set that.
         self.reached, self.limited = _AIM * accuracy.tol, False
         #: What the transfers since the last row have added to the energy.
-        self._gained, self._warned = 0.0, False
+        self._gained, self._warned, self._doubted = 0.0, False, False
+        #: Whether it has given up on resolving the soft places.
+        self._is_stuck = False
         #: What is asked of each new mesh, whatever the errors of the present state.
         self.standing: list[Demand] = []
+        #: The field that may soon be added, and a factor on the cells that soft places get.
+        self.more_field, self.leeway = np.zeros(3), 1.0
         #: The magnet on the first mesh, to which a loop returns after each reversal.
         self._first = system.magnet if system.mesh.base is None else None
 
@@ -50,8 +59,38 @@ class Remesher:
 
     def is_wasteful(self, errors: Errors) -> bool:
         """Tell whether a much coarser mesh would do."""
-        refined = self.system.mesh.base is not None
-        return refined and errors.whole < _WASTEFUL * min(self.reached, self.accuracy.tol)
+        refined, fine = self.system.mesh.base is not None, min(self.reached, self.accuracy.tol)
+        return refined and errors.whole < _WASTEFUL * fine and self.soft_spots() is None
+
+    def soft_spots(self) -> SoftSpots | None:
+        """Return the soft places that the field could reverse."""
+        share = self.leeway * _OF_A_WALL * np.sqrt(self.accuracy.tol)
+        return soft_spots.find(self.system.bound_terms(), share, self.more_field)
+
+    def resolve_soft_spots(self) -> bool:
+        """Refine until those can reverse. Returns whether the mesh has changed."""
+        first = self.system.mesh
+        for round_ in range(_SOFT_ROUNDS + 1):
+            if self._is_stuck or (spots := self.soft_spots()) is None or spots.resolved:
+                break
+            if resolution.is_noise(self.system.bound_terms(), self.system.magnet.m):
+                break
+            if (
+                round_ == _SOFT_ROUNDS
+                or (round_ and self.limited)
+                or not self.remesh(self.errors())
+            ):
+                self._is_stuck = True
+                self.warn_of_doubt("the reversal of a soft place", "its cells stay too large")
+        return self.system.mesh is not first
+
+    def warn_of_doubt(self, what: str, cause: str) -> None:
+        """Say, once, that something may come in the wrong field. The budget is the first cause."""
+        if self.limited:
+            cause = f"max_nodes = {self.accuracy.max_nodes} allows no better mesh; raise that"
+        if not self._doubted:
+            self._doubted = True
+            warn(f"adapt cannot vouch for {what}: {cause}")
 
     def demand(self, errors: Errors, target: float, finest: float = 0.0) -> Demand:
         """Return what the cells ask for, so that their relative errors add up to `target`."""
@@ -63,13 +102,17 @@ class Remesher:
         rest = self.system.mesh.num_nodes, target, self.margin * errors.textured
         return Demand(*geometry, errors.relative, cells.shares(), least, weights, *rest)
 
-    def remesh(self, errors: Errors, finest: float = 0.0) -> bool:
+    def remesh(self, errors: Errors, finest: float = 0.0, effort: int = 0) -> bool:
         """Go to the mesh that these errors ask for. Returns False if that is the present one.
 
-        It has no cell below `finest` metres, and meets the `standing` demands too.
+        It has no cell below `finest` metres, and meets the `standing` demands too. Each step of
+        `effort` makes it aim lower.
         """
-        old, target = self.system.mesh, max(_AIM * self.accuracy.tol, _MOST_GAIN * errors.whole)
-        demands = [self.demand(errors, target, finest), *self.standing]
+        old, aim = self.system.mesh, _AIM * _HARDER**effort * self.accuracy.tol
+        own = self.demand(errors, max(aim, _MOST_GAIN * errors.whole), finest)
+        demands: list[Demand | Sheets] = [own, *self.standing]
+        if not self._is_stuck and (spots := self.soft_spots()) is not None:
+            demands.append(spots.rims)
         mesh, self.limited = Refiner.of(old).next(demands, self.accuracy.max_nodes)
         if mesh.summary.fingerprint == old.summary.fingerprint:
             return False

@@ -90,7 +90,7 @@ class Resolution:
         if (spot := self._worst).angle > LIMIT:
             _WARNED.add(self._system)
             place = ", ".join(f"{round(x * 1e9, 2) + 0:.4g}" for x in spot.x)
-            mend = "Give adapt a smaller tol"
+            angle, mend = np.ceil(spot.angle - 1e-6), "Give adapt a smaller tol"
             if self._system.mesh.base is None:
                 mend = (
                     "Use smaller cells, or on a Mesh fm.adapt(system), or adapt=True in evolve and "
@@ -98,7 +98,7 @@ class Resolution:
                 )
             warn(
                 f"the cells do not resolve m: after {driver}{spot.when}, neighbours are "
-                f"{spot.angle:.0f}° apart at ({place}) nm, in cells of {spot.size * 1e9:.3g} nm. "
+                f"{angle:.0f}° apart at ({place}) nm, in cells of {spot.size * 1e9:.3g} nm. "
                 f"Walls and cores may be pinned, or have a wrong energy. {mend}"
             )
 

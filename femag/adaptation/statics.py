@@ -67,6 +67,7 @@ class AdaptiveMinimiser(Remesher):
         if self._textured is None:
             self.resolve_start()
             self._textured = self.errors().textured
+        self.resolve_soft_spots()
         if (error := self._search()) > self.accuracy.tol:
             self.warn_of_miss(error, when)
         return error
@@ -126,7 +127,10 @@ class AdaptiveMinimiser(Remesher):
                 self._forget()
             if ended:
                 if self._will_do(errors, meshes, moved):
-                    break
+                    if not (moved and meshes < _MAX_MESHES and self.resolve_soft_spots()):
+                        break
+                    meshes += 1
+                    continue
                 idle = idle + 1 if best and errors.whole > _PROGRESS * best.error else 0
                 if best is None or errors.whole < best.error:
                     best = _Best(errors.whole, system.mesh, system.magnet.m)
@@ -136,7 +140,9 @@ class AdaptiveMinimiser(Remesher):
                 self.margin = max(2 * self.margin, _FIRST_MARGIN * (1 + nucleated))
             # A wall that large cells have stopped is given just enough to go on.
             stuck = resolution.pinning_size(self._field, system.magnet.m) * (moved and ended)
-            if self.remesh(errors, finest=0.6 * stuck) or (stuck and self.remesh(errors)):
+            tries = [(0.6 * stuck, 0)] if stuck else []
+            tries += [(0.0, idle + k) for k in range(1 + (ended and errors.whole > tol))]
+            if any(self.remesh(errors, *how) for how in tries):
                 meshes, pauses = meshes + 1, pauses - (not ended)
             elif ended:
                 break

@@ -4,13 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from femag.adaptation import jumps, soft_spots
+from femag.adaptation import jumps
 from femag.adaptation.accuracy import Accuracy
 from femag.adaptation.estimate import Errors
 from femag.adaptation.jumps import Jump, Motion, Trials
 from femag.adaptation.statics import AdaptiveMinimiser
 from femag.core.constants import MU0
-from femag.core.errors import warn
 from femag.core.log import logger
 from femag.core.types import Array, Notes
 from femag.model.effective_field import EffectiveField
@@ -28,8 +27,8 @@ _OF_TOL = 0.7
 _CLEAR = 4.0
 #: A new mesh aims at this share of the allowed error, and at no less than that of the present one.
 _AIM, _MOST_GAIN = 0.5, 0.15
-#: With this error in their tilt, soft places reverse well within the field that is tried ahead.
-_SOFT_SPOTS = 0.08
+#: Soft places may have cells so many times as large, since their jumps are checked as well.
+_LEEWAY = 1.5
 _MOST_DEMANDS = 24
 
 
@@ -50,7 +49,7 @@ class AdaptiveSweep(AdaptiveMinimiser):
         self._last: Array | None = None
         self._tried: Array | None = None
         #: Whether the mesh has been refined for a jump that is still to come.
-        self._prepared, self._doubted = False, False
+        self._prepared = False
 
     def notes(self) -> Notes:
         """Return what a checkpoint keeps of it."""
@@ -67,10 +66,13 @@ class AdaptiveSweep(AdaptiveMinimiser):
 
     def _forget(self) -> None:
         self._prepared, self._tried, self.standing = False, None, []
+        self.more_field, self.leeway = np.zeros(3), 1.0
 
     def __call__(self, when: str = "") -> float:
         """Do so, and return the error."""
         self._when, now = when, self._applied.copy()
+        self.more_field = np.zeros(3)
+        self.leeway = 1.0 if self._last is None or self._textured else _LEEWAY
         if self._last is not None and not self._textured and (now != self._last).any():
             self._anticipate(self._last, now)
         self._last = now
@@ -84,9 +86,8 @@ class AdaptiveSweep(AdaptiveMinimiser):
         unit = scale * (now - last) / np.linalg.norm(now - last)
         due = self._tried is None or (self._tried - now) @ unit < _AHEAD / 2 * scale**2
         ahead = now + _AHEAD * unit
-        if due:
-            self._tried = ahead
-            self._resolve_soft_spots(last, ahead)
+        self._tried, self.more_field = ahead if due else self._tried, ahead - now
+        self.resolve_soft_spots()
         m, mesh = self._resolve_jump(last, now, unit), self.system.mesh
         if due and m is not None:
             self._resolve_jump(last, ahead, unit, enough=1 / _MOST_GAIN)
@@ -94,16 +95,6 @@ class AdaptiveSweep(AdaptiveMinimiser):
         if m is not None:
             self.system.magnet.move_to(State(m, self.system.t))
             self._relaxed = m
-
-    def _resolve_soft_spots(self, last: Array, H: Array) -> None:
-        """Refine until the soft places that H could reverse would not do so much too late."""
-        while True:
-            landscape, more = self.minimiser().landscape, H - self._applied
-            if (errors := soft_spots.errors_of(self._field, landscape, more)) is None:
-                return
-            logger.debug("a tilt of the soft places has an error of %.3g", errors.whole)
-            if errors.whole <= _SOFT_SPOTS or not self._refine(errors, _SOFT_SPOTS, last):
-                return
 
     def _resolve_jump(self, last: Array, H: Array, unit: Array, enough: float = 1) -> Array | None:
         """Refine until a jump on the way to H has its field. If there is none, return m in H.
@@ -129,24 +120,15 @@ class AdaptiveSweep(AdaptiveMinimiser):
 
     def _refine(self, errors: Errors, allowed: float, last: Array) -> bool:
         """Add a demand, and find the minimum in the `last` field anew. Tells if that has worked."""
-        self._prepared = True
+        self._prepared, what = True, f"the field of a jump{self._when} or soon after"
         self.standing.append(self.demand(errors, max(_AIM * allowed, _MOST_GAIN * errors.whole)))
         if self.limited or len(self.standing) > _MOST_DEMANDS or not self.remesh(self.errors()):
             self.standing.pop()
-            self._warn(
-                f"max_nodes = {self.accuracy.max_nodes} allows no better mesh; raise that"
-                if self.limited
-                else f"its error stays at {errors.whole:.2g}, which finer cells do not lower"
-            )
+            self.warn_of_doubt(what, f"finer cells do not lower its error of {errors.whole:.2g}")
             return False
         m = Trials(self.minimiser(), self._applied).descend(self.system.magnet.m, last)
         if isinstance(m, Motion):
-            self._warn("on finer cells, it comes in the field before. Start with smaller cells")
+            self.warn_of_doubt(what, "on finer cells it comes a field earlier; start with such")
             return False
         self.system.magnet.move_to(State(m, self.system.t))
         return True
-
-    def _warn(self, cause: str) -> None:
-        if not self._doubted:
-            self._doubted = True
-            warn(f"adapt cannot vouch for the field of a jump{self._when} or soon after: {cause}")

@@ -54,13 +54,24 @@ class Demand:
     #: The number of fine cells by which the texture's zone is widened.
     margin: float = 0.0
 
-    def gathered(self, comm: Comm) -> Demand:
-        """Return the demand of all ranks' cells, on rank 0."""
-        arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        if (parts := comm.gather(arrays)) is None:
-            return self
-        joined: dict[str, Any] = {k: np.concatenate([part[k] for part in parts]) for k in arrays}
-        return Demand(**vars(self) | joined)
+
+@dataclass
+class Sheets:
+    """Flat patches, across which the cells are to have some `sizes`. Lengths are in metres."""
+
+    centres: Array
+    normals: Array
+    radii: Array
+    sizes: Array
+
+
+def _gathered[T: Demand | Sheets](own: T, comm: Comm) -> T:
+    """Return what all ranks ask for, on rank 0."""
+    arrays = {k: v for k, v in vars(own).items() if isinstance(v, np.ndarray)}
+    if (parts := comm.gather(arrays)) is None:
+        return own
+    joined: dict[str, Any] = {k: np.concatenate([part[k] for part in parts]) for k in arrays}
+    return replace(own, **joined)
 
 
 def made_of(data: MeshData, unit: float, base: BaseMesh) -> Mesh:
@@ -101,10 +112,10 @@ class Refiner:
         return _REFINERS.of(base, lambda: cls(base))
 
     @timed("remeshing")
-    def next(self, own: list[Demand], most: int) -> tuple[BaseMesh, bool]:
+    def next(self, own: list[Demand | Sheets], most: int) -> tuple[BaseMesh, bool]:
         """Return a mesh that meets all demands, and whether the `most` nodes have limited it."""
         comm, data, limited = self.base.comm, None, False
-        demands = [demand.gathered(comm) for demand in own]
+        demands = [_gathered(demand, comm) for demand in own]
         with collective(comm):
             for attempt in range(8 * (comm.rank == 0)):
                 data, limited = self._attempt(demands, attempt, most)
@@ -117,12 +128,17 @@ class Refiner:
         return made_of(data or MeshData.empty(), self._unit, self.base), limited
 
     def _attempt(
-        self, demands: list[Demand], attempt: int, most: int
+        self, demands: list[Demand | Sheets], attempt: int, most: int
     ) -> tuple[MeshData | None, bool]:
         """Try for a mesh. Each further attempt asks for less."""
         way, wishes, limited = self._way, list[Sizes](), False
         layers = list[tuple[Array, Array]]()
         for demand in demands:
+            if isinstance(demand, Sheets):
+                sheets = replace(demand, sizes=demand.sizes * 1.4**attempt)
+                sizes, heights = _of_sheets(sheets, way, self._unit)
+                wishes, layers = wishes + sizes, [*layers, heights]
+                continue
             demand = replace(demand, margin=demand.margin / 2**attempt)
             growth = most / demand.nodes / _EXCESS * 0.7**attempt
             if isinstance(way, Tetrahedra):
@@ -135,6 +151,20 @@ class Refiner:
             return way.refined(wishes, most), limited
         levels = way.levels(*map(np.concatenate, zip(*layers, strict=True)))
         return way.refined(wishes, levels, most), limited
+
+
+def _of_sheets(
+    sheets: Sheets, way: Film | Tetrahedra, unit: float
+) -> tuple[list[Sizes], tuple[Array, Array]]:
+    """Return the sizes that they ask for. In a film, level ones ask for layers at their places."""
+    centres, radii, sizes = sheets.centres / unit, sheets.radii / unit, sheets.sizes / unit
+    if isinstance(way, Tetrahedra):
+        return [Sizes(centres, radii, sizes)], (np.empty(0), np.empty(0))
+    axis = way.layering.axis
+    level, across = np.abs(sheets.normals[:, axis]) > 0.5, [(axis + 1) % 3, (axis + 2) % 3]
+    places, which = np.unique(centres[level, axis].round(9), return_inverse=True)
+    np.minimum.at(heights := np.full(len(places), np.inf), which, sizes[level])
+    return [Sizes(centres[~level][:, across], radii[~level], sizes[~level])], (places, heights)
 
 
 def _of_solid(
