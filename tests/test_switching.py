@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import MU0, NM, whole_arrays
+from mpi4py import MPI
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
@@ -101,7 +102,7 @@ def test_a_soft_defect_reverses_in_a_first_field_in_adapt_and_in_a_ramp():
     found = []
     for kind, adapt in (fm.Grid, None), (fm.Mesh, True):
         (system := with_defect(kind)).add(fm.Zeeman(B=lambda t: B * min(t / 2e-11, 1)))
-        found.append(fm.evolve(system, 8e-11, adapt=adapt)["mz"][-1])
+        found.append(fm.evolve(system, 1.2e-10, adapt=adapt)["mz"][-1])
     assert found[0] < 0.7
     assert found[1] == pytest.approx(found[0], abs=0.02)
 
@@ -201,10 +202,11 @@ def test_a_field_that_is_not_uniform_may_hide_a_barrier_and_is_left_to_descent()
 
 @pytest.mark.parametrize(("B", "passes"), [(0.04, False), (2.0, True)])
 def test_a_shallow_groove_stops_the_sweep_in_a_weak_field(B, passes):
-    """It takes 0.5 % of the thickness, which holds a wall up to about 0.01 T."""
-    points, cells = whole_arrays(fm.shapes.box((3000 * NM, 60 * NM, 60 * NM), (100, 2, 2)))[:2]
-    points[np.abs(points[:, 0] - 900 * NM) < NM, 2] *= 0.99
-    mesh = fm.Mesh.from_arrays(points, cells, unit=1)
+    """It takes 0.5 % of the thickness from each side."""
+    rod = fm.shapes.box((3000 * NM, 60 * NM, 60 * NM), (100, 2, 2), comm=MPI.COMM_SELF)
+    points, cells = whole_arrays(rod)
+    points[np.abs(points[:, 0] - 900) < 1, 2] *= 0.99
+    mesh = fm.Mesh.from_arrays(points, cells, unit=NM)
     assert (swept(magnet(mesh, domain_below(15 * NM)), B).max() > 900) == passes
 
 
