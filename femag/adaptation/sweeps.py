@@ -25,8 +25,11 @@ _LEAST_FIELD = 0.05
 _OF_TOL = 0.7
 #: A jump needs no finer mesh if the nearest of the sweep's fields is so many errors away.
 _CLEAR = 4.0
-#: A new mesh aims at this share of the allowed error, and at no less than that of the present one.
-_AIM, _MOST_GAIN = 0.5, 0.15
+#: The shares of the allowed error at which a first mesh and the later ones aim. They differ since
+#: on cells that miss the spot, the error falls more slowly than with h², and then faster.
+_AIMS = 0.6, 0.8
+#: No mesh aims below this share of the present error.
+_MOST_GAIN = 0.15
 #: Soft places may have cells so many times as large, since their jumps are checked as well.
 _LEEWAY = 1.5
 _MOST_DEMANDS = 24
@@ -121,7 +124,8 @@ class AdaptiveSweep(AdaptiveMinimiser):
     def _refine(self, errors: Errors, allowed: float, last: Array) -> bool:
         """Add a demand, and find the minimum in the `last` field anew. Tells if that has worked."""
         self._prepared, what = True, f"the field of a jump{self._when} or soon after"
-        self.standing.append(self.demand(errors, max(_AIM * allowed, _MOST_GAIN * errors.whole)))
+        aim = _AIMS[bool(self.standing)] * allowed
+        self.standing.append(self.demand(errors, max(aim, _MOST_GAIN * errors.whole)))
         if self.limited or len(self.standing) > _MOST_DEMANDS or not self.remesh(self.errors()):
             self.standing.pop()
             self.warn_of_doubt(what, f"finer cells do not lower its error of {errors.whole:.2g}")

@@ -125,7 +125,8 @@ class CuboidPairs:
             near, which, new = _look_up(targets.sites[t], *around, first, count)
             if len(new):
                 if len(blocks) < (end := count - first + len(new)):
-                    blocks = np.resize(blocks, (2 * end, *blocks.shape[1:]))
+                    known, blocks = blocks[: count - first], np.empty((2 * end, *blocks.shape[1:]))
+                    blocks[: len(known)] = known
                 group, (some, slots) = targets.elements(np.array([t]))[0], sources.elements(new)
                 slots = width * slots[:, None] + self.corners[some] * (not summed)
                 listed = list_nodes(self.elements.nodes, group, some, place)[0]
