@@ -1,8 +1,12 @@
-"""Runs on an adapting or a uniform mesh. `python adaptive.py NAME H ADAPT` prints JSON."""
+"""Runs on an adapting or a uniform mesh. `python adaptive.py NAME H ADAPT` prints JSON.
+
+`python adaptive.py estimate NAME` does so for the cost of an estimate.
+"""
 
 import json
 import sys
 import time
+import timeit
 import warnings
 
 import numpy as np
@@ -40,7 +44,25 @@ def wall(h, adapt):
     return {"value": mean, "ripple": ripple, "steps": (clock[-1] - clock[-11]) * 2 / share}
 
 
+def estimate(name):
+    """Return the time of an estimate over that of a field, each the best of ten."""
+    film = (500e-9, 125e-9, 3e-9), (114, 28, 2)
+    size, cells = film if name == "film" else ((SIDE,) * 3, (24,) * 3)
+    mesh = (fm.Grid if name == "grid" else fm.shapes.box)(size, cells)
+    system = fm.System(mesh, 8e5, m=fm.states.vortex())
+    system.add(fm.Exchange(1.3e-11), fm.UniaxialAnisotropy(1e4, (0, 0, 1)), fm.Demag())
+    field, m = system.bound_terms(), system.magnet.m
+    calls = lambda: fm.estimate_error(system), lambda: field(m.copy(), 0.0)
+    times = [min(timeit.repeat(call, number=1, repeat=10)) for call in calls]
+    return {"value": times[0] / times[1]}
+
+
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "the cells do not resolve m")
-    case = {"cube": cube, "wall": wall}[sys.argv[1]]
-    fm.echo(json.dumps(case(float(sys.argv[2]), sys.argv[3] == "True")))
+    if sys.argv[1] == "estimate":
+        result = estimate(sys.argv[2])
+    else:
+        result = {"cube": cube, "wall": wall}[sys.argv[1]](
+            float(sys.argv[2]), sys.argv[3] == "True"
+        )
+    fm.echo(json.dumps(result))

@@ -130,13 +130,20 @@ def round_bodies():
             row(what, seconds[-2 if reached else -1], "", f"{', '.join(tried)} nm")
 
 
+def estimates():
+    for name in ("film", "cube", "grid"):
+        cost = script("adaptive", "estimate", name)
+        row(f"An estimate of the error over a field: {name}", cost["value"], "a few")
+
+
 def adaptation():
     """Time adapting meshes against the coarsest uniform ones that are right to 1 %."""
-    cube = partial(script, "adaptive", "cube")
-    runs = [(cube(12.5e-9, True), cube(4e-9, False)) for _ in range(3)]
-    ours, uniform = sorted(runs, key=lambda pair: pair[0]["cpu"] / pair[1]["cpu"])[1]
-    ratio("A hard cube's switching: adapting over uniform", "cpu", ours, uniform, "≤ 0.33")
-    row("Its field in T", ours["value"], "3.997 ± 1 %", f"{uniform['value']:.3g} on uniform cells")
+    switch = partial(script, "adaptive", "cube")
+    for h in (25, 20, 12.5, 10):
+        ours, uniform = switch(h * 1e-9, True), switch(4e-9, False)
+        ratio(f"A hard cube, adapting from {h} nm, over uniform", "cpu", ours, uniform, "≤ 0.33")
+        detail = f"{uniform['value']:.3g} on uniform cells"
+        row("Its switching field in T", ours["value"], "3.997 ± 1 %", detail)
     ours, uniform = (
         script("adaptive", "wall", 20e-9, True),
         script("adaptive", "wall", 1.3e-9, False),
@@ -389,6 +396,7 @@ def precision():
 BENCHMARKS = [
     scripts,
     round_bodies,
+    estimates,
     adaptation,
     start,
     counts,
