@@ -219,7 +219,22 @@ def test_demag_and_walls_of_360_degrees_are_left_to_descent():
     def two(x):
         return 0 * x[0], 0 * x[0], np.where(np.abs(x[0]) > 22 * NM, -1, 1)
 
-    assert [bool(len(swept(magnet(bar(), two), B))) for B in (0.5, 1.0)] == [False, True]
+    assert [bool(len(swept(magnet(bar(), two), B))) for B in (0.9, 1.1)] == [False, True]
+
+
+@pytest.mark.parametrize("Q", [1, 30])
+def test_a_wall_of_360_degrees_ends_below_the_field_in_which_domains_are_merged(Q):
+    stray = MU0 * MS**2 / 2
+    width = np.sqrt(A / (Q * stray))
+
+    def m(x):
+        angle = 2 * sum(np.arctan(np.exp(x[0] / width + shift)) for shift in (-3, 3))
+        return 0 * angle, np.sin(angle), np.cos(angle)
+
+    grid, film = fm.Grid((30 * width, NM, NM), (200, 1, 1)), (-stray, (1, 0, 0))
+    system = magnet(grid, m, fm.UniaxialAnisotropy(*film, name="film"), K=Q * stray)
+    table = fm.hysteresis(system, H=np.outer([0.3, 0.55], (0, 0, MS)))
+    assert (table["mz"] > 0.999).tolist() == [False, True]
 
 
 @pytest.mark.long

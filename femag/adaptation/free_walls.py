@@ -20,9 +20,9 @@ from femag.model.effective_field import EffectiveField
 _DOMAIN = 0.7
 #: The ball is this many times as large as the critical one.
 _SAFETY = 1.25
-#: Two walls that meet may stay as one of 360°, but not beyond Ms / 3 (Braun, Phys. Rev. B 50,
-#: 16485). Domains are merged only in a field above this share of Ms.
-_MERGING = 0.5
+#: Two walls that meet may stay as one of 360°, which demag holds up to about Ms / 2. Domains
+#: are merged only in a field above this share of Ms.
+_MERGING = 0.6
 #: A groove of the depth g in a body of the width w holds a wall δ wide with about σg / (wδ).
 #: So it counts if g / w passes the first of these, or the second times δ over the ball's radius.
 _HOLLOW, _GROOVE = 0.01, 0.1
