@@ -97,9 +97,9 @@ def _reached(grain: Grain, along: Array, H: float) -> Array | None:
     if H <= 0:
         return None
     radius, open_ = _SAFETY * grain.sigma / (MU0 * grain.Ms * H), along < _DOMAIN
-    ahead = grain.points[open_], grain.sizes[open_]
+    ahead = grain.positions[open_], grain.sizes[open_]
     seeds = np.flatnonzero(~open_)
-    if not len(seeds := seeds[distances(grain.points[seeds], *ahead) > radius]):
+    if not len(seeds := seeds[distances(grain.positions[seeds], *ahead) > radius]):
         return None
     domains = grain.pieces((along[grain.edges] > 0).all(axis=1))[along > 0]
     if np.ptp(domains) and _MERGING * grain.Ms > H:
@@ -107,9 +107,9 @@ def _reached(grain: Grain, along: Array, H: float) -> Array | None:
     # What the wall has left well behind cannot hold it any more.
     places, sizes = grain.body.obstacles(min(_HOLLOW, _GROOVE * 4 * grain.A / grain.sigma / radius))
     near = distances(places, *ahead) <= radius
-    clear = distances(grain.points, places[near], sizes[near]) - grain.sizes / 2
+    clear = distances(grain.positions, places[near], sizes[near]) - grain.sizes / 2
     a, b = grain.edges.T
-    lengths = np.linalg.norm(grain.points[a] - grain.points[b], axis=1)
+    lengths = np.linalg.norm(grain.positions[a] - grain.positions[b], axis=1)
     least = np.minimum(np.minimum(clear[a], clear[b]), (clear[a] + clear[b] - lengths) / 2)
     pieces = grain.pieces(least > radius)
     reached = np.isin(pieces, pieces[seeds[clear[seeds] > radius]]) & open_

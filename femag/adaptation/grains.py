@@ -29,7 +29,7 @@ class Grain:
     nodes: Array
     #: Its edges, as positions in `nodes`.
     edges: Array
-    points: Array
+    positions: Array
     #: The size of the cells around each node.
     sizes: Array
     axis: Array
@@ -59,8 +59,8 @@ class Body:
         """How deep each triangle lies within the convex hull, over the body's least width."""
         faces = self.all_faces[self.own]
         x = (faces - faces[0, 0]) / np.ptp(faces, axis=(0, 1)).max()
-        hull, centres = ConvexHull(np.unique(x.reshape(-1, 3), axis=0)), x.mean(axis=1)
-        planes, corners = np.unique(hull.equations.round(9), axis=0), hull.points[hull.vertices]
+        hull, centres = ConvexHull(nodes := np.unique(x.reshape(-1, 3), axis=0)), x.mean(axis=1)
+        planes, corners = np.unique(hull.equations.round(9), axis=0), nodes[hull.vertices]
         width = min(-(corners @ plane[:3]).min() - plane[3] for plane in planes)
         depths = np.full(len(centres), np.inf)
         for plane in planes:
@@ -150,21 +150,20 @@ def grains_of(field: EffectiveField) -> list[Grain]:
     domain, (rows, hard) = field.magnet.domain, _materials(field)
     if domain.lattice:
         return []
-    means = domain.node_means(rows)
-    scales = np.hstack([np.abs(rows[:, :4]), np.ones((len(rows), 9))])
-    extended, unlike = domain.halo.extend(means), np.zeros(domain.cells.shape, bool)
-    for k, corner in enumerate(domain.cells.T):
-        unlike[:, k] = ~hard | (np.abs(extended[corner] - rows) > 1e-9 * scales).any(axis=1)
-    plain = (domain.from_corners(unlike) == 0) & ~_disturbed(field)
+    means, surface = domain.node_means(rows), domain.outer | domain.seams
+    borders = (domain.beyond(rows) != rows[:, None]).any(axis=2) & ~surface
+    plain = (domain.lump(~hard * 1.0) == 0) & (domain.face_weights(borders) == 0)
+    plain &= ~_disturbed(field)
     sizes, body = domain.node_means(domain.cell_sizes().max(axis=1)), domain.bodies[1]
-    surface, edges = domain.face_nodes(domain.outer | domain.seams), domain.edges(hard)
+    surface, edges = domain.face_nodes(surface), domain.edges(hard)
     plain, means, points, sizes, of_node, edges, faces, of_face = (
         concatenate(domain.comm, values)
         for values in (
             *(plain, means, domain.positions, sizes, body[: domain.size], domain.numbers[edges]),
-            *(domain.points[surface], body[surface[:, 0]]),
+            *(domain.numbers[surface], body[surface[:, 0]]),
         )
     )
+    faces = points[faces]
     bodies = [
         Body(points[nodes][~plain[nodes]], sizes[nodes][~plain[nodes]], faces, own)
         for nodes, own in zip(_groups(of_node), _groups(of_face), strict=True)
