@@ -80,7 +80,9 @@ class Minimiser:
                 mark = descent.m
             if descent.torque <= aim:
                 # Just past an instability the torque is tiny, but m still has far to go.
-                soft = mark is not None and landscape.distance(descent.m - mark) > _STRIDE
+                # There, the way that is left goes with the root of the torque.
+                stride = _STRIDE * np.sqrt(aim / tol)
+                soft = mark is not None and landscape.distance(descent.m - mark) > stride
                 if self._patient and soft and aim > tol / 50:
                     aim, mark = aim / 10, descent.m
                     continue
