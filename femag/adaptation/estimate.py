@@ -8,7 +8,7 @@ import numpy as np
 from femag.core.attached import Attached
 from femag.core.errors import InputError
 from femag.core.foreign_names import explains_keywords
-from femag.core.parallel import Comm, anywhere, largest, total
+from femag.core.parallel import Comm, anywhere, extremes, total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.discretisation.energy_error import CellErrors, Energies, LocalEnergy
@@ -58,8 +58,8 @@ def _local(part: Contribution, density: Density, is_exchange: bool) -> LocalEner
 
 def varies(field: EffectiveField, values: Array) -> bool:
     """Tell whether any two cells have different values."""
-    ends = np.array([values.max(axis=0, initial=-np.inf), -values.min(axis=0, initial=np.inf)])
-    return bool(largest(field.magnet.comm, ends).sum(axis=0).any())
+    low, high = extremes(field.magnet.comm, values)
+    return bool((low != high).any())
 
 
 def stiffness_of(field: EffectiveField) -> Array:

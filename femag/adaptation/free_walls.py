@@ -11,7 +11,7 @@ import numpy as np
 from femag.adaptation.grains import Grain, distances, grains_of, has_uniform_field, pressing
 from femag.core.attached import Attached
 from femag.core.constants import MU0
-from femag.core.parallel import concatenate, largest
+from femag.core.parallel import concatenate, extremes
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.model.effective_field import EffectiveField
@@ -65,7 +65,7 @@ class FreeWalls:
     def _ways(self, m: Array) -> dict[int, tuple[Array, Array]]:
         """Return, by the numbers of grains, the nodes that are swept and their new direction."""
         comm = self._domain.comm
-        if largest(comm, np.stack([m, -m]).max(axis=1, initial=-1)).sum(axis=0).max() < _DOMAIN:
+        if np.ptp(extremes(comm, m), axis=0).max() < _DOMAIN:
             return {}  # No two nodes are opposite.
         grains = _GRAINS.of(self._field, lambda: grains_of(self._field))
         whole = concatenate(comm, m)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
 from femag.core.constants import MU0
-from femag.core.parallel import concatenate, largest
+from femag.core.parallel import concatenate, extremes
 from femag.core.types import Array
 from femag.linalg import vectors
 from femag.mesh import topology
@@ -125,8 +125,8 @@ def has_uniform_field(field: EffectiveField) -> bool:
     magnet = field.magnet
     applied = (p for key, p in field.parts.items() if isinstance(field.terms[key], _APPLIED))
     H = sum((part.field(magnet.m, magnet.t) for part in applied), np.zeros(magnet.m.shape))
-    ends = largest(magnet.comm, np.stack([H, -H]).max(axis=1, initial=-np.inf))
-    return bool(ends.sum(axis=0).max() <= 1e-9 * ends.max())
+    ends = extremes(magnet.comm, H)
+    return bool(np.ptp(ends, axis=0).max() <= 1e-9 * np.abs(ends).max())
 
 
 def _disturbed(field: EffectiveField) -> Array:

@@ -13,14 +13,15 @@ from femag.core.parallel import largest
 from femag.core.types import Array, Notes
 from femag.linalg import vectors
 from femag.mesh.base import BaseMesh
-from femag.mesh.refinement.refiner import Demand, Refiner, Sheets
+from femag.mesh.refinement.demands import Demand, Sheets
+from femag.mesh.refinement.refiner import Refiner
 from femag.model import migration
 from femag.model.contribution import Row
 from femag.model.effective_field import EffectiveField
 from femag.model.system import System
 
 #: A new mesh aims at this share of the tolerance, and at no less than that share of the last error.
-_AIM, _MOST_GAIN = 0.85, 0.15
+_AIM, MOST_GAIN = 0.85, 0.15
 #: Where that has not been enough, the aim is lowered by this factor.
 _HARDER = 0.7
 #: A mesh is too fine once its error is below this share of what it was made for.
@@ -92,13 +93,14 @@ class Remesher:
             self._doubted = True
             warn(f"adapt cannot vouch for {what}: {cause}")
 
-    def demand(self, errors: Errors, target: float, finest: float = 0.0) -> Demand:
-        """Return what the cells ask for, so that their relative errors add up to `target`."""
+    def demand(self, errors: Errors, aim: float, finest: float = 0.0) -> Demand:
+        """Return what the cells ask for, so that their relative errors add up to `aim`."""
         field, cells, tol = self.system.bound_terms(), errors.cells, self.accuracy.tol
         domain = field.magnet.domain
         least = np.maximum(_FLOOR * np.sqrt(tol) * _shortest_lengths(field), finest)
         geometry = domain.centroids, domain.cell_sizes(), domain.cell_volumes
         weights = cells.exchange**2 / domain.cell_volumes
+        target = max(aim, MOST_GAIN * errors.whole)
         rest = self.system.mesh.num_nodes, target, self.margin * errors.textured
         return Demand(*geometry, errors.relative, cells.shares(), least, weights, *rest)
 
@@ -109,7 +111,7 @@ class Remesher:
         `effort` makes it aim lower.
         """
         old, aim = self.system.mesh, _AIM * _HARDER**effort * self.accuracy.tol
-        own = self.demand(errors, max(aim, _MOST_GAIN * errors.whole), finest)
+        own = self.demand(errors, aim, finest)
         demands: list[Demand | Sheets] = [own, *self.standing]
         if not self._is_stuck and (spots := self.soft_spots()) is not None:
             demands.append(spots.rims)

@@ -17,8 +17,8 @@ from femag.core.types import Array
 from femag.discretisation.energy_error import LocalEnergy
 from femag.linalg import vectors
 from femag.linalg.tangent import transport_frames
+from femag.mesh.refinement.demands import Sheets
 from femag.mesh.refinement.equidistribution import MAX_SHRINKING
-from femag.mesh.refinement.refiner import Sheets
 from femag.model.effective_field import EffectiveField
 
 #: The tilt by which a curvature is found.

@@ -8,6 +8,7 @@ from femag.adaptation import jumps
 from femag.adaptation.accuracy import Accuracy
 from femag.adaptation.estimate import Errors
 from femag.adaptation.jumps import Jump, Motion, Trials
+from femag.adaptation.remesher import MOST_GAIN
 from femag.adaptation.statics import AdaptiveMinimiser
 from femag.core.constants import MU0
 from femag.core.log import logger
@@ -28,8 +29,6 @@ _CLEAR = 4.0
 #: The shares of the allowed error at which a first mesh and the later ones aim. They differ since
 #: on cells that miss the spot, the error falls more slowly than with h², and then faster.
 _AIMS = 0.6, 0.8
-#: No mesh aims below this share of the present error.
-_MOST_GAIN = 0.15
 #: Soft places may have cells so many times as large, since their jumps are checked as well.
 _LEEWAY = 1.5
 _MOST_DEMANDS = 24
@@ -93,7 +92,7 @@ class AdaptiveSweep(AdaptiveMinimiser):
         self.resolve_soft_spots()
         m, mesh = self._resolve_jump(last, now, unit), self.system.mesh
         if due and m is not None:
-            self._resolve_jump(last, ahead, unit, enough=1 / _MOST_GAIN)
+            self._resolve_jump(last, ahead, unit, enough=1 / MOST_GAIN)
             m = m if self.system.mesh is mesh else self._resolve_jump(last, now, unit)
         if m is not None:
             self.system.magnet.move_to(State(m, self.system.t))
@@ -125,7 +124,7 @@ class AdaptiveSweep(AdaptiveMinimiser):
         """Add a demand, and find the minimum in the `last` field anew. Tells if that has worked."""
         self._prepared, what = True, f"the field of a jump{self._when} or soon after"
         aim = _AIMS[bool(self.standing)] * allowed
-        self.standing.append(self.demand(errors, max(aim, _MOST_GAIN * errors.whole)))
+        self.standing.append(self.demand(errors, aim))
         if self.limited or len(self.standing) > _MOST_DEMANDS or not self.remesh(self.errors()):
             self.standing.pop()
             self.warn_of_doubt(what, f"finer cells do not lower its error of {errors.whole:.2g}")

@@ -64,6 +64,13 @@ def largest(comm: Comm, value: Any) -> Any:
     return _reduce(comm, value, MPI.MAX)
 
 
+def extremes(comm: Comm, rows: Array) -> Array:
+    """Return the least and the largest of all ranks' rows, entry by entry, as two rows."""
+    ends = np.array([-rows.min(axis=0, initial=np.inf), rows.max(axis=0, initial=-np.inf)])
+    low, high = largest(comm, ends)
+    return np.array([-low, high])
+
+
 def anywhere(comm: Comm, flag: Any) -> bool:
     """Tell whether a flag is set on any rank."""
     return bool(largest(comm, float(bool(flag))))

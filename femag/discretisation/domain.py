@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from femag.core.attached import Attached
-from femag.core.parallel import anywhere, concatenate, largest
+from femag.core.parallel import anywhere, concatenate, extremes
 from femag.core.types import Array, Options
 from femag.discretisation.energy_error import CellErrors, Energies
 from femag.discretisation.operators import (
@@ -195,8 +195,7 @@ class Domain(Layout, ABC):
     @cached_property
     def bounds(self) -> Array:
         """The lower and the upper corner of the whole domain's bounding box."""
-        ends = np.stack([-self.points, self.points]).max(axis=1, initial=-np.inf)
-        return largest(self.comm, ends) * [[-1], [1]]
+        return extremes(self.comm, self.points)
 
     def corners(self, cells: Array) -> Array:
         """Return the places of some cells' nodes, one cell's after another's, images included."""

@@ -20,9 +20,8 @@ from femag.fem.p1 import P1Domain
 from femag.fem.recovery import bow
 from femag.mesh.refinement import true_surface
 
-#: Each of Gauss's four points has the first barycentric coordinate, and one of them this much more.
-_FAR, _MORE = (5 - np.sqrt(5)) / 20, 1 / np.sqrt(5)
-_GAUSS = _FAR + _MORE * np.eye(4)
+#: The barycentric coordinates of Gauss's four points.
+_GAUSS = np.full((4, 4), (5 - np.sqrt(5)) / 20) + np.eye(4) / np.sqrt(5)
 _CHUNK = 8192
 #: Errors of lumping largely cancel between cells, so they count this much in the indicator.
 _LUMPING = 0.25
