@@ -33,7 +33,8 @@ lint: .venv/dev.stamp
 validate: .venv/runtime.stamp
 	$(RUN) benchmarks/validate.py $(CASES)
 
-bench: .venv/runtime.stamp $(if $(OOMMF),,.venv-magnumnp/stamp)
+# Only the whole scripts need a yardstick.
+bench: .venv/runtime.stamp $(if $(OOMMF),,$(if $(filter scripts,$(or $(CASES),scripts)),.venv-magnumnp/stamp))
 	$(BIN)/python benchmarks/bench.py $(CASES)
 
 .venv/runtime.stamp: $(SOURCES)
