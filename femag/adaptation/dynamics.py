@@ -6,18 +6,25 @@ from femag.adaptation import resolution, soft_spots
 from femag.adaptation.accuracy import Accuracy
 from femag.adaptation.estimate import Errors
 from femag.adaptation.remesher import Remesher
+from femag.adaptation.zones import Zone
+from femag.core.constants import MU0
 from femag.core.errors import InputError
-from femag.core.parallel import largest
+from femag.core.parallel import largest, total
 from femag.core.types import Array, Notes
 from femag.linalg import vectors
-from femag.model.magnet import Magnet
+from femag.model.magnet import Magnet, State
 from femag.model.system import System
 
 #: The error is estimated when some m has changed by this much, and after so many steps at most.
 _CHANGE, _LONGEST = 0.5, 300
-#: A texture is leaving its fine zone when its error has grown by this factor. Coarser cells lower
-#: its energy, and so would pull it on.
+#: In a smooth state this change is enough, after so many steps.
+_SMOOTH_CHANGE, _SHORTEST = 0.05, 10
+#: A texture is leaving its fine zone when its error has grown by this factor.
 _LEAVING, _STEADY = 1.3, 1.05
+#: The zone's rim may take `tol` of the dissipated energy, and of this share of the exchange energy.
+_UNDAMPED = 1e-5
+#: The dissipation is summed over spans of so many steps.
+_SPAN = 8
 _FIRST_MARGIN, _MAX_MARGIN = 16.0, 256.0
 #: A new mesh costs about so many steps: with slow terms, and without.
 _STEPS_FOR_A_MESH = 300, 800
@@ -40,10 +47,13 @@ class Tracker(Remesher):
         #: The m of the last estimate, the steps since then, and those on the present mesh.
         self._seen: Array | None = None
         self._unseen, self._steps = 0, 0.0
+        #: The steps of this run, and the state at which their present span began.
+        self._age, self._span = 0, State(np.empty(0), np.inf)
+        self._textured = False
         #: The estimates that are skipped, while a texture is still far from the rim of its zone.
         self._spared = 0
         #: How often m has changed by `_CHANGE` on the present mesh.
-        self._changes = 0
+        self._changes = 0.0
         #: Whether there may be soft places.
         self._varied = soft_spots.may_exist(system.bound_terms())
         #: The magnet and the driven field for which those were last looked for.
@@ -57,7 +67,8 @@ class Tracker(Remesher):
             return
         self.resolve_start()
         for _ in range(_START_ROUNDS):
-            if (errors := self.errors()).whole <= self.accuracy.tol:
+            errors = self.errors()
+            if errors.whole <= self.accuracy.tol and not self.lacks_zone(errors, self.margin):
                 break
             if not self.remesh(errors) or self.limited:
                 break
@@ -67,15 +78,19 @@ class Tracker(Remesher):
     def follow(self, cost: float) -> None:
         """Learn of a step that costs so many explicit ones. The system may get a new mesh."""
         magnet, tol = self.system.magnet, self.accuracy.tol
-        self._unseen, self._steps = self._unseen + 1, self._steps + cost
+        self._unseen, self._steps, self._age = self._unseen + 1, self._steps + cost, self._age + 1
+        if self._age % _SPAN == 0:
+            self._dissipate()
         if self._varied and self._field_has_changed() and self.resolve_soft_spots():
             self._settle(self.errors())
             return
         change = np.inf if self._seen is None else vectors.longest(magnet.m - self._seen)
-        if largest(magnet.comm, change) < _CHANGE and self._unseen < _LONGEST:
+        change, patient = largest(magnet.comm, change), self._textured or self._unseen < _SHORTEST
+        longest = _LONGEST if self._textured else min(_LONGEST, self._age / 2)
+        if change < (_CHANGE if patient else _SMOOTH_CHANGE) and self._unseen < longest:
             return
         self._seen, self._unseen, self._spared = magnet.m, 0, self._spared - 1
-        self._changes += 1
+        self._changes += min(change / _CHANGE, 1)
         if self._spared >= 0:
             return
         if self.resolve_soft_spots():
@@ -85,7 +100,8 @@ class Tracker(Remesher):
         errors, early = self.errors(), self._changes <= self.margin / 4
         if early and errors.whole <= tol:
             self.reached = max(self.reached, errors.whole)
-        if errors.textured and errors.whole < _STEADY * self.reached:
+        self._textured, (drag, way) = errors.textured, self._drag(errors)
+        if errors.textured and errors.whole < _STEADY * self.reached and drag < 0.02:
             self._spared = int(min(self.margin / 8, 3))
         limit = np.clip(_LEAVING * self.reached, 0.6 * tol, tol)
         if self.reached > 0.9 * tol:
@@ -93,14 +109,39 @@ class Tracker(Remesher):
         wasteful = self.is_wasteful(errors) or (
             self.reached > tol and errors.whole < self.reached / 2
         )
-        if errors.whole <= limit and not wasteful:
+        held = drag > 1 and way > _CHANGE
+        if errors.whole <= limit and not wasteful and not held:
             return
         usual = _STEPS_FOR_A_MESH[not self.system.bound_terms().slow]
-        if self.limited or self._steps > 4 * usual:
-            self.margin = max(self.margin / 1.5, _FIRST_MARGIN / 2)
-        elif self._steps < usual and errors.textured and not early:
+        hurried = self._steps < usual and errors.textured and (held or not early)
+        if not self.limited and (hurried or (held and way < 2 * _CHANGE)):
             self.margin = min(1.5 * self.margin, _MAX_MARGIN)
+        elif self.limited or self._steps > 4 * usual:
+            self.margin = max(self.margin / 1.5, _FIRST_MARGIN / (1 + self.limited))
         self._settle(self.errors() if self.remesh(errors) else errors)
+
+    def end(self) -> None:
+        """Warn if the run ends far beyond the tolerance, too soon for a new mesh."""
+        if self._unseen and (error := self.errors().whole) > 2 * max(
+            self.accuracy.tol, self.reached
+        ):
+            self.warn_of_doubt("the last rows", f"the error has leapt to {error:.3g}")
+
+    def _dissipate(self) -> None:
+        """Book Gilbert's dissipation over the span of steps that ends now."""
+        magnet, before = self.system.magnet, self._span
+        if (zone := Zone.of(magnet)) and magnet.t > before.t:
+            (alpha, gamma), change = magnet.rates(magnet.t), magnet.m - before.m
+            own = (magnet.moments * alpha / gamma) @ vectors.dots(change, change)
+            zone.dissipated += MU0 * total(magnet.comm, own) / (magnet.t - before.t)
+        self._span = magnet.state
+
+    def _drag(self, errors: Errors) -> tuple[float, float]:
+        """Return the work of the zone's rim over what is allowed, and the change of m on it."""
+        if self.limited or not errors.textured or (zone := Zone.of(self.system.magnet)) is None:
+            return 0.0, 0.0
+        allowed = self.accuracy.tol * (zone.dissipated + _UNDAMPED * errors.exchange)
+        return zone.load(errors) / allowed, zone.change()
 
     def _field_has_changed(self) -> bool:
         """Tell whether a driven field is another than when it last said so, though m may rest."""
@@ -121,7 +162,8 @@ class Tracker(Remesher):
 
     def _settle(self, errors: Errors) -> None:
         self.reached, self._seen, self._steps = errors.whole, self.system.magnet.m, 0.0
-        self._spared = self._changes = 0
+        self._spared, self._changes = 0, 0.0
+        self._textured, self._span = errors.textured, self.system.magnet.state
         if errors.whole > self.accuracy.tol * (1 if self.limited else 2):
             self.warn_of_miss(errors.whole, f" at t = {self.system.t:.4g} s")
 
@@ -132,4 +174,4 @@ class Tracker(Remesher):
     def restore(self, notes: Notes) -> None:
         """Go back to a checkpoint."""
         super().restore(notes)
-        self._steps = notes.get("steps", 0)
+        self._steps, self._span = notes.get("steps", 0), self.system.magnet.state

@@ -118,6 +118,8 @@ class Errors:
     #: Whether m has a wall, a core or the like: far more exchange energy than a gentle turn has.
     textured: bool
     kinks: bool
+    #: The whole exchange energy.
+    exchange: float
 
     def with_relative(self, relative: Array, comm: Comm) -> "Errors":
         """Return them with another measure of each cell's error, for which no margin is needed."""
@@ -141,6 +143,7 @@ def cell_errors(field: EffectiveField) -> Errors:
         float(total(domain.comm, relative.sum())),
         bool(exchange > gentle / 2),
         energies.kinks,
+        float(exchange),
     )
 
 

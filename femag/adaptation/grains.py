@@ -120,12 +120,16 @@ def pressing(field: EffectiveField, m: Array) -> Array:
     return sum((part.field(m, field.magnet.t) for part in parts), np.zeros(m.shape))
 
 
+def applied(field: EffectiveField) -> Array:
+    """Return the applied field."""
+    magnet = field.magnet
+    parts = (part for key, part in field.parts.items() if isinstance(field.terms[key], _APPLIED))
+    return sum((part.field(magnet.m, magnet.t) for part in parts), np.zeros(magnet.m.shape))
+
+
 def has_uniform_field(field: EffectiveField) -> bool:
     """Tell whether the applied field is the same everywhere. Else it may have a narrow barrier."""
-    magnet = field.magnet
-    applied = (p for key, p in field.parts.items() if isinstance(field.terms[key], _APPLIED))
-    H = sum((part.field(magnet.m, magnet.t) for part in applied), np.zeros(magnet.m.shape))
-    ends = extremes(magnet.comm, H)
+    ends = extremes(field.magnet.comm, applied(field))
     return bool(np.ptp(ends, axis=0).max() <= 1e-9 * np.abs(ends).max())
 
 

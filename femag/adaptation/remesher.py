@@ -6,6 +6,7 @@ from femag.adaptation import resolution, soft_spots
 from femag.adaptation.accuracy import Accuracy
 from femag.adaptation.estimate import Errors, cell_errors, stiffness_of
 from femag.adaptation.soft_spots import SoftSpots
+from femag.adaptation.zones import Zone
 from femag.core.constants import MU0
 from femag.core.errors import warn
 from femag.core.log import logger
@@ -116,11 +117,17 @@ class Remesher:
         if not self._is_stuck and (spots := self.soft_spots()) is not None:
             demands.append(spots.rims)
         mesh, self.limited = Refiner.of(old).next(demands, self.accuracy.max_nodes)
-        if mesh.summary.fingerprint == old.summary.fingerprint:
-            return False
-        logger.debug("an error of %.3g asks for %r, margin %g", errors.whole, mesh, self.margin)
-        self.move_to(mesh, errors.kinks)
-        return True
+        if is_new := mesh.summary.fingerprint != old.summary.fingerprint:
+            logger.debug("an error of %.3g asks for %r, margin %g", errors.whole, mesh, self.margin)
+            self.move_to(mesh, errors.kinks)
+        if own.margin and mesh.base is not None:
+            Zone.mark(self.system.magnet, self.errors() if is_new else errors, own.margin)
+        return is_new
+
+    def lacks_zone(self, errors: Errors, margin: float) -> bool:
+        """Tell whether a texture lies on a refined mesh that was not made with that much margin."""
+        zone, refined = Zone.of(self.system.magnet), self.system.mesh.base is not None
+        return errors.textured and refined and (zone.margin if zone else 0) < margin
 
     def move_to(self, mesh: BaseMesh, kinks: bool) -> None:
         """Go to a mesh, and book the change of the energy."""

@@ -9,20 +9,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from femag.adaptation import soft_surfaces
 from femag.adaptation.estimate import local_energies, stiffness_of, varies
-from femag.adaptation.grains import pressing
+from femag.adaptation.grains import applied, has_uniform_field, pressing
+from femag.adaptation.soft_surfaces import TILT
 from femag.core.constants import MU0
 from femag.core.parallel import anywhere
 from femag.core.types import Array
 from femag.discretisation.energy_error import LocalEnergy
 from femag.linalg import vectors
-from femag.linalg.tangent import transport_frames
 from femag.mesh.refinement.demands import Sheets
 from femag.mesh.refinement.equidistribution import MAX_SHRINKING
 from femag.model.effective_field import EffectiveField
 
-#: The tilt by which a curvature is found.
-_TILT = 0.02
+#: The depths beneath a soft surface, in decay lengths, at which cells are asked for. The first
+#: are this much smaller than those at the rim of a soft place.
+_DEPTHS, _FINER = np.array([0, 0.25, 0.5, 0.8, 1.2, 1.7]), 0.25
+#: A nucleus in a field that varies feels about so many of the steps from cell to cell.
+_STEPS = 8
 #: Cells are too coarse if they are so many times as high as is wanted.
 _SLACK = 1.5
 
@@ -39,34 +43,23 @@ def _on_site(field: EffectiveField) -> list[LocalEnergy]:
     return [energy for energy in local_energies(field).values() if not energy.has_gradients]
 
 
-def _coated(field: EffectiveField) -> Array:
-    """Return the mask of the faces that have an energy of their own."""
-    found = np.zeros(field.magnet.domain.outer.shape, bool)
-    for part in field.contributions:
-        if part.has_energy and part.density_at is not None:
-            faces = part.density_at(field.magnet.t).faces
-            found |= False if faces is None else faces
-    return found
-
-
 def may_exist(field: EffectiveField) -> bool:
-    """Tell whether Ms or an anisotropy differs from place to place, or a surface has an energy."""
+    """Tell whether Ms, an anisotropy or the applied field varies, or a surface has an energy."""
     parameters = (values for energy in _on_site(field) for values in energy.parameters.values())
     varied = any(varies(field, values) for values in (field.magnet.Ms, *parameters))
-    return varied or anywhere(field.magnet.comm, _coated(field).any())
+    return varied or soft_surfaces.may_exist(field) or not has_uniform_field(field)
 
 
 def _curvatures(energies: list[LocalEnergy], x: Array, m: Array) -> Array:
     """Return the least curvature of some energies by the angle, in each cell."""
-    transport_frames(frames := np.zeros((len(m), 2, 3)), m)
 
     def energy(tilt: Array) -> Array:
-        tilted = {0: vectors.normalise(m + _TILT * tilt)}
+        tilted = {0: vectors.normalise(m + TILT * tilt)}
         return sum((term.at(slice(None), x, tilted) for term in energies), np.zeros(len(m)))
 
-    level, (u, v) = energy(0 * m), frames.transpose(1, 0, 2)
-    a, b, c = ((energy(t) + energy(-t) - 2 * level) / _TILT**2 for t in (u, v, (u + v) / 2**0.5))
-    return np.asarray((a + b) / 2 - np.hypot((a - b) / 2, c - (a + b) / 2))
+    level = energy(0 * m)
+    sums = (energy(tilt) + energy(-tilt) - 2 * level for tilt in soft_surfaces.tilts(m))
+    return soft_surfaces.least_curvature(*sums) / TILT**2
 
 
 def find(field: EffectiveField, share: float, more: Array) -> SoftSpots | None:
@@ -83,19 +76,44 @@ def find(field: EffectiveField, share: float, more: Array) -> SoftSpots | None:
     push, A = MU0 * magnet.Ms * opposing, stiffness_of(field).max(axis=1)
     # At 45°, half the anisotropy field is enough.
     curvature, yields = holding - push, push > np.maximum(holding / 2, 0)
-    rise = domain.beyond(curvature) - curvature[:, None]
-    rims = _borders(field, energies) & (yields[:, None] | domain.beyond(yields))
-    contrast, A = np.abs(rise) * rims, np.where(rims & (rise > 0), domain.beyond(A), A[:, None])
+    rise, near = (
+        domain.beyond(curvature) - curvature[:, None],
+        yields[:, None] | domain.beyond(yields),
+    )
+    # Within one material only the applied field counts. Other steps come from m, whose error shows.
+    H = domain.cell_means(applied(field))
+    steps = np.abs(np.einsum("cfk,ck->cf", domain.beyond(H) - H[:, None], m)) * ~domain.outer
+    borders = _borders(field, energies)
+    contrast = near * np.where(borders, np.abs(rise), MU0 * magnet.Ms[:, None] * steps * _STEPS)
     # A surface's energy may take any share of the anisotropy beneath it.
-    contrast = np.maximum(contrast, _coated(field) * (holding * (push > 0))[:, None])
-    rims = A * contrast > 0
-    if not anywhere(magnet.comm, rims.any()):
+    contrast = np.maximum(contrast, soft_surfaces.coated(field) * (holding * (push > 0))[:, None])
+    harder = np.where(borders & (rise > 0), domain.beyond(A), A[:, None])
+    rates = np.sqrt(contrast / np.where(harder > 0, 2 * harder, np.inf))
+    # The field asks for nothing where it changes little even over the largest cells.
+    rates *= borders | domain.outer | (rates * np.ptp(domain.bounds, axis=0).max() > share)
+    asked = [
+        _sheets(field, rates, share, _DEPTHS[:1]),
+        _sheets(field, soft_surfaces.decay_rates(field, A, curvature), _FINER * share, _DEPTHS),
+    ]
+    columns = zip(*(sheets for sheets, _ in asked), strict=True)
+    rims = Sheets(*map(np.concatenate, columns))
+    if not anywhere(magnet.comm, len(rims.sizes) > 0):
         return None
-    wanted, heights = share * np.sqrt(2 * A[rims] / contrast[rims]), domain.heights(rims)
-    areas = np.linalg.norm(normals := domain.face_vectors(rims), axis=1)
-    sizes = np.maximum(wanted, heights / MAX_SHRINKING)
-    sheets = Sheets(domain.face_centres(rims), normals / areas[:, None], np.sqrt(areas), sizes)
-    return SoftSpots(sheets, not anywhere(magnet.comm, (heights > _SLACK * wanted).any()))
+    return SoftSpots(rims, not anywhere(magnet.comm, any(coarse for _, coarse in asked)))
+
+
+def _sheets(
+    field: EffectiveField, rates: Array, share: float, depths: Array
+) -> tuple[tuple[Array, ...], bool]:
+    """Return what faces with these decay `rates` ask for, and whether some cell is too high."""
+    domain, faces = field.magnet.domain, rates > 0
+    lengths, heights = 1 / rates[faces], domain.heights(faces)
+    areas = np.linalg.norm(normals := domain.face_vectors(faces), axis=1)
+    normals, sizes = normals / areas[:, None], np.maximum(share * lengths, heights / MAX_SHRINKING)
+    centres = domain.face_centres(faces) - np.multiply.outer(depths, lengths[:, None] * normals)
+    alike = np.tile(normals, (len(depths), 1)), np.tile(np.sqrt(areas), len(depths))
+    sizes = np.outer(np.exp(2 / 3 * depths), sizes).ravel()  # This gives all the same error.
+    return (centres.reshape(-1, 3), *alike, sizes), bool((heights > _SLACK * share * lengths).any())
 
 
 def _borders(field: EffectiveField, energies: list[LocalEnergy]) -> Array:

@@ -21,6 +21,8 @@ from femag.optimize.minimiser import Minimiser
 _MAX_MESHES = 40
 #: It gives up after so many meshes in a row that have not cut the error to this share.
 _PATIENCE, _PROGRESS = 3, 0.9
+#: Finer cells are still bringing a texture to light if its exchange energy grows by this factor.
+_EMERGING = 1.25
 #: Descent pauses for a new mesh when neighbours pass this angle, before a texture can slip
 #: between the nodes. A true collapse is let through after so many pauses.
 _SLIPPING, _MAX_PAUSES = 45.0, 12
@@ -34,6 +36,7 @@ class _Best:
     mesh: BaseMesh
     #: m by the ids of its unknowns, which a new magnet on that mesh shares.
     m: Array
+    exchange: float
 
 
 class AdaptiveMinimiser(Remesher):
@@ -104,6 +107,10 @@ class AdaptiveMinimiser(Remesher):
     def _forget(self) -> None:
         """Learn that the system has jumped to another state."""
 
+    def _is_held(self, errors: Errors) -> bool:
+        """Tell whether the mesh may be all that holds a texture. If so, set the `margin`."""
+        return False
+
     def _slipping(self) -> Callable[[Array], bool]:
         """Return the test of whether a texture is about to slip between the nodes."""
         field = self.system.bound_terms()
@@ -126,14 +133,17 @@ class AdaptiveMinimiser(Remesher):
                 best, idle = None, 0
                 self._forget()
             if ended:
-                if self._will_do(errors, meshes, moved):
+                held = not last and not self.limited and self._is_held(errors)
+                if not held and self._will_do(errors, meshes, moved):
                     if not (moved and meshes < _MAX_MESHES and self.resolve_soft_spots()):
                         break
                     meshes += 1
                     continue
+                if best and errors.exchange > _EMERGING * best.exchange:
+                    best = None
                 idle = idle + 1 if best and errors.whole > _PROGRESS * best.error else 0
                 if best is None or errors.whole < best.error:
-                    best = _Best(errors.whole, system.mesh, system.magnet.m)
+                    best = _Best(errors.whole, system.mesh, system.magnet.m, errors.exchange)
                 if last or idle >= (1 if self.limited else _PATIENCE):
                     break
             if moved and (meshes or nucleated):  # It may be pinned at the rim of the fine zone.

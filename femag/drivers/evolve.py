@@ -299,5 +299,7 @@ def _integrate(motion: _Motion, output: _Output, start: float, until: float) -> 
                 integrator.start(magnet.state, driven=True)
         run.attend((magnet.t - start) / (until - start), f"t = {magnet.t:.4g} s", position)
     run.save(position(), final=True)
+    if tracker is not None:
+        tracker.end()
     how = "reached" if stopped is None else "stopped at"
     run.summary = f"{how} t = {magnet.t:.6g} s with {steps} steps"

@@ -1,5 +1,6 @@
 """The exchange between two surfaces, `-J m1·m2 - J2 (m1·m2)²` per area."""
 
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -27,9 +28,15 @@ def check_pair(name: str, value: object) -> None:
 
 
 def couple(
-    owner: str, magnet: Magnet, overlap: Overlap, J: Coefficient, J2: Coefficient, first: object
+    owner: str,
+    magnet: Magnet,
+    sides: tuple[Array, Array],
+    overlap: Overlap,
+    J: Coefficient,
+    J2: Coefficient,
+    first: object,
 ) -> Contribution:
-    """Return the coupling, whose constants are read on the `first` side.
+    """Return the coupling of two `sides`, whose constants are read on the `first` one.
 
     A constant bilinear one becomes a matrix.
     """
@@ -39,7 +46,7 @@ def couple(
             raise InputError(f"{owner}: {c.name} is zero in {show(first)}, where it is read")
         read = np.bincount(overlap.cells, minlength=len(magnet.Ms)) > 0
         advice.warn_if_idle(owner, c, cells=read)
-    coupling = _Coupling(magnet, overlap, J, J2)
+    coupling = _Coupling(magnet, sides, overlap, J, J2)
     return coupling.as_linear() if J2.is_zero and not J.varies else coupling
 
 
@@ -53,9 +60,17 @@ class _Coupling(Contribution):
 
     linear: LinearField
 
-    def __init__(self, magnet: Magnet, overlap: Overlap, J: Coefficient, J2: Coefficient) -> None:
+    def __init__(
+        self,
+        magnet: Magnet,
+        sides: tuple[Array, Array],
+        overlap: Overlap,
+        J: Coefficient,
+        J2: Coefficient,
+    ) -> None:
         super().__init__(magnet.domain, magnet.moments)
-        self._overlap, self._coefficients = overlap, (J, J2)
+        self._sides, self._overlap, self._coefficients = sides, overlap, (J, J2)
+        self.frustration = self._frustration
         self.driven = J.varies or J2.varies
         self._strengths = J_now, _, springs = self._weigh(magnet.t)
         rows, columns, values = list[Array](), list[Array](), list[Array]()
@@ -86,8 +101,23 @@ class _Coupling(Contribution):
         result = LinearContribution(
             self.domain, self.moments, self.linear, 0.0, self.cell_energies, self._by_image
         )
-        result.springs = self.springs
+        result.springs, result.frustration = self.springs, self.frustration
         return result
+
+    @cached_property
+    def _from_behind(self) -> Overlap:
+        """The same overlap, by the faces of the second side."""
+        return self.domain.overlap(*self._sides[::-1])
+
+    def _frustration(self, m: Array, t: float) -> Array:
+        """Return what each side gains, per area and half squared angle, as the two tilt apart."""
+        (J, J2, _), overlap = self._weigh(t), self._overlap
+        cosine, areas = vectors.dots(*overlap.values(m)), overlap.share(overlap.areas)
+        gains = overlap.share(np.maximum(-2 * (J + 2 * J2 * cosine) * cosine, 0))
+        gains, found = gains / np.where(areas > 0, areas, 1), np.zeros(self.domain.outer.shape)
+        for side in overlap, self._from_behind:
+            np.maximum.at(found, (side.cells, side.faces), side.values(gains)[0])
+        return found
 
     def _weigh(self, t: float) -> tuple[Array, Array, Array]:
         J, J2 = (c.cells(t)[self._overlap.cells] * self._overlap.areas for c in self._coefficients)

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from femag.core.types import Array
 from femag.mesh.refinement.equidistribution import MAX_SHRINKING, Cells
 from femag.mesh.refinement.films import Film
+from femag.mesh.refinement.simplices import Simplices
 from femag.mesh.refinement.sizes import Sizes
 from femag.mesh.refinement.solid_bodies import Tetrahedra
 
@@ -15,6 +16,10 @@ from femag.mesh.refinement.solid_bodies import Tetrahedra
 _ASPECT = 3.0
 #: The share of the error that a film's layers may have. Each runs through the whole film.
 _OF_LAYERS = 0.25
+#: Cells that ask for the texture's size within this factor all get one size.
+_ALIKE = 2.0
+#: Cells belong to the texture if their weight per volume is this share of its typical one.
+_FAINT = 1e-5
 
 
 @dataclass
@@ -49,18 +54,32 @@ class Sheets:
     sizes: Array
 
 
+def widths(extents: Array, volumes: Array, axis: int | None) -> Array:
+    """Return the sizes that bisection changes: in a solid, or across the `axis` of a film."""
+    return np.cbrt(6 * volumes) if axis is None else np.sqrt(6 * volumes / extents[:, axis])
+
+
 def of_sheets(
     sheets: Sheets, way: Film | Tetrahedra, unit: float
 ) -> tuple[list[Sizes], tuple[Array, Array]]:
     """Return the sizes that they ask for. In a film, level ones ask for layers at their places."""
     centres, radii, sizes = sheets.centres / unit, sheets.radii / unit, sheets.sizes / unit
     if isinstance(way, Tetrahedra):
-        return [Sizes(centres, radii, sizes)], (np.empty(0), np.empty(0))
+        return [_across(way.base, centres, sheets.normals, radii, sizes)], (np.empty(0),) * 2
     axis = way.layering.axis
     level, across = np.abs(sheets.normals[:, axis]) > 0.5, [(axis + 1) % 3, (axis + 2) % 3]
     places, which = np.unique(centres[level, axis].round(9), return_inverse=True)
     np.minimum.at(heights := np.full(len(places), np.inf), which, sizes[level])
-    return [Sizes(centres[~level][:, across], radii[~level], sizes[~level])], (places, heights)
+    flat = (values[~level][:, across] for values in (centres, sheets.normals))
+    return [_across(way.layering.plan, *flat, radii[~level], sizes[~level])], (places, heights)
+
+
+def _across(base: Simplices, centres: Array, normals: Array, radii: Array, sizes: Array) -> Sizes:
+    """Return sizes that also shorten slender cells along the normals, though they are small."""
+    cells = KDTree(base.centres).query(centres)[1]
+    lengths = np.ptp(np.einsum("ckd,cd->ck", base.points[base.cells[cells]], normals), axis=1)
+    shorter = base.sizes[cells] * (sizes / lengths) ** (1 / base.points.shape[1])
+    return Sizes(centres, radii, np.minimum(sizes, shorter))
 
 
 def of_solid(
@@ -69,12 +88,11 @@ def of_solid(
     """Return the sizes for a demand, and whether the `growth` of the cells' number limits them."""
     centres, extents = demand.centres / unit, demand.extents / unit
     coarse = way.base.sizes[KDTree(way.base.centres).query(centres)[1]]
-    sizes = np.cbrt(6 * demand.volumes) / unit
+    sizes = widths(demand.extents, demand.volumes, None) / unit
     floor = _floor(demand.least / unit, sizes, extents)
-    wanted, limited = Cells(3, sizes, demand.errors, floor, 1.5 * coarse).wanted(
-        demand.target, growth
-    )
-    return _wishes(demand, centres, extents, wanted)[0], limited
+    cells = Cells(3, sizes, demand.errors, floor, 1.5 * coarse)
+    wanted, limited = cells.wanted(demand.target, growth)
+    return _wishes(demand, cells, centres, extents, wanted)[0], limited
 
 
 def of_film(
@@ -87,13 +105,13 @@ def of_film(
     coarse = plan.sizes[KDTree(plan.centres).query(centres[:, across])[1]]
     vertical = demand.errors * demand.shares[:, axis]
     for_layers = min(_OF_LAYERS * target, vertical.sum() * 4)
-    sizes = np.sqrt(6 * demand.volumes / unit**3 / heights)
+    sizes = widths(demand.extents, demand.volumes, axis) / unit
     floor = _floor(least, sizes, extents[:, across])
     cells = Cells(2, sizes, demand.errors - vertical, floor, 1.5 * coarse)
     wanted, limited = cells.wanted(target - min(for_layers, vertical.sum()), growth)
     if limited:
         for_layers = max(for_layers, _OF_LAYERS * cells.errors @ (wanted / cells.sizes) ** 2)
-    wishes, fine = _wishes(demand, centres[:, across], extents[:, across], wanted)
+    wishes, fine = _wishes(demand, cells, centres[:, across], extents[:, across], wanted)
     middles, layer = np.unique(
         np.round(_middles(centres[:, axis], heights, way), 9), return_inverse=True
     )
@@ -118,13 +136,20 @@ def _middles(z: Array, heights: Array, film: Film) -> Array:
 
 
 def _wishes(
-    demand: Demand, centres: Array, extents: Array, wanted: Array
+    demand: Demand, cells: Cells, centres: Array, extents: Array, wanted: Array
 ) -> tuple[list[Sizes], float]:
     """Return the sizes around the cells, and the one that is typical of the texture."""
     radii, weights = np.linalg.norm(extents, axis=1) / 2, demand.weights + 1e-300
     fine = float(np.exp(np.average(np.log(wanted), weights=weights)))
-    wishes = [Sizes(centres, radii, wanted)]
+    if not demand.margin:
+        return [Sizes(centres, radii, wanted)], fine
+    # A texture that is to move gets one size, with the same error: a step in it would be a barrier.
+    densities = weights / demand.volumes
+    own = densities >= _FAINT * np.exp(np.average(np.log(densities), weights=weights))
+    alike = own & (wanted > fine / _ALIKE) & (wanted < fine * _ALIKE)
+    if (slopes := cells.errors[alike] / cells.sizes[alike] ** 2).any():
+        fine = float(np.sqrt(np.average(wanted[alike] ** 2, weights=slopes)))
+        wanted = np.where(alike, fine, wanted)
     # The finest cells, as at edges, stay where they are, and need no margin.
-    if margin := demand.margin:
-        wishes.append(Sizes(centres, radii, np.maximum(wanted, fine), margin * fine))
-    return wishes, fine
+    zone = Sizes(centres[own], radii[own], np.maximum(wanted[own], fine), demand.margin * fine)
+    return [Sizes(centres, radii, wanted), zone], fine

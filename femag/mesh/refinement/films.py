@@ -10,7 +10,7 @@ import numpy as np
 from femag.core.types import Array
 from femag.mesh import generate
 from femag.mesh.data import Group, MeshData
-from femag.mesh.refinement import true_surface
+from femag.mesh.refinement import squares, true_surface
 from femag.mesh.refinement.simplices import Simplices
 from femag.mesh.refinement.sizes import Sizes, refined
 from femag.mesh.refinement.solid_bodies import parts_of
@@ -155,10 +155,8 @@ class Film:
 
     def refined(self, sizes: list[Sizes], levels: Array, most: float) -> MeshData | None:
         """Return the mesh with these sizes and levels; `None` if that takes over `most` nodes."""
-        base, snap = self.layering, None if self._solids is None else self._snap
-        filled = (self._cell >= 0).mean()
-        plan = refined(self._settled, sizes, self._periods, snap, most / len(levels) / filled)
-        if plan is None:
+        base, filled = self.layering, (self._cell >= 0).mean()
+        if (plan := self._plan(sizes, most / len(levels) / filled)) is None:
             return None
         count, triangles = len(levels), in_order(plan.points, plan.cells)
         data = generate.extrude((plan.points, triangles), [(None, 1.0, count - 1)])
@@ -178,6 +176,32 @@ class Film:
         }
         points = np.roll(data.points, base.axis + 1, axis=1)
         return MeshData(points, cells, regions, surfaces, conforming=True)
+
+    def _plan(self, sizes: list[Sizes], most: float) -> Simplices | None:
+        """Return the plan with these sizes, cut from squares if there are such and they fit."""
+        snap, first = None if self._solids is None else self._snap, self._settled
+        if self._squares is not None and refined(first, sizes, self._periods, snap, 0) is None:
+            plan = refined(self._squares, sizes, self._periods, snap, most)
+            if plan is not None and len(plan.points) <= most:
+                return plan
+        return refined(first, sizes, self._periods, snap, most)
+
+    @cached_property
+    def _squares(self) -> Simplices | None:
+        """The plan in near squares, if it has long rectangles that no region or surface divides."""
+        base, count = self.layering, len(self.layering.levels)
+        if (slanting := squares.diagonals(self._settled)) is None:
+            return None
+        order = np.argsort(edges := base.edges(base.plan)[slanting])
+        if len(order) % 2 or (edges[order[::2]] != edges[order[1::2]]).any():
+            return None
+        traits = [np.where(self._cell < 0, -1, parts_of(self._data)[self._cell])]
+        for caps, walls in filter(None, self._surfaces.values()):
+            traits.append(np.isin(np.arange(len(edges) * count), caps).reshape(-1, count))
+            if np.isin(walls // count, edges).any():
+                return None
+        alike = all((trait[order[::2]] == trait[order[1::2]]).all() for trait in traits)
+        return squares.squared(self._settled) if alike else None
 
     def _faces(self, tag: int, plan: Simplices, levels: Array, layers: Array) -> Array:
         """Return a surface's triangles, whose nodes are numbered as `extrude` does."""

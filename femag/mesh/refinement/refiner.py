@@ -59,7 +59,7 @@ class Refiner:
 
     def __init__(self, base: Mesh) -> None:
         self.base, self._unit = base, base.summary.scale
-        data = gather.collect(base, self._unit)
+        data, axis = gather.collect(base, self._unit), None
         with collective(base.comm):
             if base.comm.rank == 0:
                 leaves = (leaf for solid in base.solids or () for leaf in solid.leaves())
@@ -67,6 +67,10 @@ class Refiner:
                 inner = not any(isinstance(leaf, Grain) for leaf in leaves)
                 given = data, base.period / self._unit, base.solids, inner, self._unit
                 self._way = Film.of(*given) or Tetrahedra(*given)
+                axis = self._way.layering.axis if isinstance(self._way, Film) else None
+        #: The axis of a film's layers, and the number of directions in which cells are bisected.
+        self.axis: int | None = base.comm.bcast(axis)
+        self.dimension = 3 if self.axis is None else 2
 
     @classmethod
     def of(cls, mesh: BaseMesh) -> Refiner:

@@ -1,0 +1,62 @@
+"""The zone of equal cells around a wall or a core, and the force with which its rim holds that.
+
+Larger cells change the energy of the texture's tail. That is far too little to show in the whole
+error, but a free wall needs no more to be slowed, stopped or turned back.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from femag.adaptation.estimate import Errors
+from femag.core.attached import Attached
+from femag.core.parallel import largest, total
+from femag.core.types import Array
+from femag.linalg import vectors
+from femag.mesh.refinement.demands import widths
+from femag.mesh.refinement.refiner import Refiner
+from femag.model.magnet import Magnet
+
+#: The rim's cells exceed the zone's by so many bisections at least, and by this factor at most.
+_BISECTIONS, _WIDEST = 0.85, 4.5
+#: A cell's error counts once it has grown by this factor, as that of an exponential tail soon does.
+_GROWTH = 2.0
+_ZONES = Attached["Zone"]("the fine zone")
+
+
+@dataclass
+class Zone:
+    """The state `m` for which a mesh was made with some `margin`, and its errors on the rim."""
+
+    magnet: Magnet
+    m: Array
+    margin: float
+    rim: Array
+    errors: Array
+    #: The energy, in J, that the motion has dissipated on this mesh.
+    dissipated: float = 0.0
+
+    @staticmethod
+    def of(magnet: Magnet) -> "Zone | None":
+        """Return the zone of a magnet's mesh, if that was made with one."""
+        return _ZONES.get(magnet)
+
+    @classmethod
+    def mark(cls, magnet: Magnet, errors: Errors, margin: float) -> None:
+        """Note that the mesh has been made for the present state, which has these errors."""
+        domain, refiner = magnet.domain, Refiner.of(magnet.mesh)
+        sizes = widths(domain.cell_sizes(), domain.cell_volumes, refiner.axis)
+        weights = errors.cells.exchange**2 / domain.cell_volumes
+        above, below = total(magnet.comm, np.array([weights @ np.log(sizes), weights.sum()]))
+        ratios = sizes / np.exp(above / (below or 1))
+        rim = np.flatnonzero((ratios > 2 ** (_BISECTIONS / refiner.dimension)) & (ratios < _WIDEST))
+        _ZONES.set(magnet, cls(magnet, magnet.m, margin, rim, errors.cells.indicator[rim]))
+
+    def change(self) -> float:
+        """Return the largest change of m since then. It is 1 when a wall has gone its own width."""
+        return float(largest(self.magnet.comm, vectors.longest(self.magnet.m - self.m)))
+
+    def load(self, errors: Errors) -> float:
+        """Return about the work, in J, that the texture has done against the rim."""
+        grown = np.maximum(errors.cells.indicator[self.rim] - _GROWTH * self.errors, 0)
+        return float(total(self.magnet.comm, grown.sum()))
