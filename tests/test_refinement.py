@@ -62,6 +62,20 @@ def test_the_sharp_rim_of_a_cone_lies_on_the_solid():
     assert np.abs(beyond).max() < 0.03
 
 
+@pytest.mark.parametrize("periodic", ["", "y"])
+def test_long_rectangles_become_squares_and_keep_the_surfaces(periodic):
+    base = fm.shapes.box((120 * NM, 10 * NM, 2 * NM), (6, 2, 1), periodic=periodic)
+    mesh = refined(system := with_texture(base, fm.states.wall(5 * NM)), 2, 1e-2)
+    points, cells = whole(mesh)
+    sides = np.ptp(points[cells], axis=1)
+    assert (sides[:, :2].max(axis=1) < 2.01 * sides[:, :2].min(axis=1)).all()
+    assert mesh.volume() == pytest.approx(base.volume(), rel=1e-12, abs=0)
+    domain = system.magnet.domain
+    for name, area in ("xmin", 20), ("zmax", 1200):
+        own = domain.face_weights(domain.surface(name)).sum()
+        assert WORLD.allreduce(own) / NM**2 == pytest.approx(area)
+
+
 def test_a_stack_stays_layered_and_keeps_its_regions_and_surfaces():
     layers, radius = {"fixed": 2 * NM, "spacer": NM, "free": 2 * NM}, 40 * NM
     base = fm.shapes.stack(layers, radius=radius, h=12 * NM)

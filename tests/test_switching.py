@@ -94,6 +94,24 @@ def test_a_defect_within_one_cell_switches_a_bar_as_on_a_fine_grid(case, low, hi
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("width", [4 * NM, 10 * NM])
+def test_a_local_field_between_two_nodes_switches_a_bar_as_on_a_fine_grid(width):
+    size, sizes = (80 * NM, 4 * NM, NM), np.append([0, 2], np.arange(3.7, 4.8, 0.02))
+
+    def B(x):
+        return 0 * x[0], 0 * x[0], -3 * np.exp(-(((x[0] - 5 * NM) / width) ** 2))
+
+    found = [
+        switching_field(magnet(mesh, (0, 0, 1), fm.Zeeman(B=B)), sizes, (0.01, 0, 1), adapt=adapt)
+        for mesh, adapt in (
+            (fm.shapes.box(size, (8, 1, 1)), True),
+            (fm.Grid(size, (640, 1, 1)), None),
+        )
+    ]
+    assert found[0] == pytest.approx(found[1], rel=0.01)
+
+
+@pytest.mark.long
 def test_a_soft_defect_reverses_in_a_first_field_in_adapt_and_in_a_ramp():
     B = 2.8 * np.array([0.01, 0, -1])  # It switches at 2.1 T, and at 3.1 T on the first cells.
     assert fm.hysteresis(with_defect(fm.Mesh), B=[B], adapt=True)["mz"][0] < -0.99

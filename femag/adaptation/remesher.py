@@ -4,7 +4,7 @@ import numpy as np
 
 from femag.adaptation import resolution, soft_spots
 from femag.adaptation.accuracy import Accuracy
-from femag.adaptation.estimate import Errors, cell_errors, stiffness_of
+from femag.adaptation.estimate import Errors, cell_errors, local_energies, stiffness_of
 from femag.adaptation.soft_spots import SoftSpots
 from femag.adaptation.zones import Zone
 from femag.core.constants import MU0
@@ -176,10 +176,14 @@ class Remesher:
 def _shortest_lengths(field: EffectiveField) -> Array:
     """Return each cell's exchange length, or the width of a wall if the other fields pass Ms."""
     magnet, H = field.magnet, np.zeros(field.magnet.domain.size)
+    on_site = [label for label, energy in local_energies(field).items() if not energy.has_gradients]
+    axes = [np.tile(axis, (len(H), 1)) for axis in np.eye(3)]
     for label, part in field.parts.items():
         if part.has_energy and field.terms[label].stiffness_on(magnet) is None:
-            own = part.field(magnet.m, magnet.t)
-            H = np.maximum(H, np.sqrt(vectors.dots(own, own)))
+            # In the middle of a wall, an anisotropy has no field. So other directions count too.
+            for m in [magnet.m, *axes * (label in on_site)]:
+                own = part.field(m, magnet.t)
+                H = np.fmax(H, np.sqrt(vectors.dots(own, own)))
     H = np.maximum(magnet.domain.cell_means(H), magnet.Ms)
     lengths = np.sqrt(2 * stiffness_of(field).max(axis=1) / (MU0 * magnet.Ms * H))
     return np.where(lengths > 0, lengths, largest(magnet.comm, lengths.max(initial=0)))

@@ -70,8 +70,9 @@ def of_sheets(
     level, across = np.abs(sheets.normals[:, axis]) > 0.5, [(axis + 1) % 3, (axis + 2) % 3]
     places, which = np.unique(centres[level, axis].round(9), return_inverse=True)
     np.minimum.at(heights := np.full(len(places), np.inf), which, sizes[level])
-    flat = (values[~level][:, across] for values in (centres, sheets.normals))
-    return [_across(way.layering.plan, *flat, radii[~level], sizes[~level])], (places, heights)
+    centres, normals = (values[~level][:, across] for values in (centres, sheets.normals))
+    upright = _across(way.layering.plan, centres, normals, radii[~level], sizes[~level])
+    return [upright], (places, heights)
 
 
 def _across(base: Simplices, centres: Array, normals: Array, radii: Array, sizes: Array) -> Sizes:

@@ -1,0 +1,64 @@
+"""Walls under weak drives and small tilts, which a mesh that adapts must neither hold nor miss."""
+
+import numpy as np
+import pytest
+from helpers import GAMMA, MS, MU0, NM, A
+from scipy.optimize import brentq
+
+import femag as fm
+
+pytestmark = [pytest.mark.parallel, pytest.mark.long]
+K, WIDTH = 5.2e5, 5 * NM
+
+
+def wire(*terms):
+    mesh = fm.shapes.box((300 * NM, 5 * NM, NM), (15, 1, 1))
+    system = fm.System(mesh, MS, 0.1, m=fm.states.wall(WIDTH, -50 * NM))
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy(K, (0, 0, 1)), *terms)
+    return system
+
+
+def test_a_wall_in_half_a_millitesla_goes_twenty_widths_at_its_velocity():
+    H = 5e-4 / MU0
+    velocity, hard = GAMMA * WIDTH * H / 0.1, fm.UniaxialAnisotropy(-K, (1, 0, 0), name="hard")
+    until = 20 * WIDTH / velocity
+    table = fm.evolve(wire(hard, fm.Zeeman(H=(0, 0, H))), until, until / 10, adapt=True)
+    np.testing.assert_allclose(
+        table["mz"] * 150 * NM, -50 * NM + velocity * table["t"], atol=2 * NM
+    )
+    assert np.count_nonzero(table["dE_remesh"][1:]) > 0
+
+
+def test_a_uniform_wire_has_no_coercivity():
+    table = fm.hysteresis(wire(), B=np.outer([0, 1e-4, 2e-4], (0, 0, 1)), adapt=True)
+    assert table["mz"] == pytest.approx([-1 / 3, 1, 1], abs=0.08)
+
+
+def test_a_run_finds_the_canting_that_grows_at_an_edge():
+    """There, sin θ = D / 2√(AK): Rohart and Thiaville, Phys. Rev. B 88, 184422 (2013)."""
+    mesh = fm.shapes.box((100 * NM, 20 * NM, NM), (5, 1, 1), periodic="y")
+    system = fm.System(mesh, MS, 1.0, m=(0, 0, 1))
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy(K, (0, 0, 1)), fm.InterfaceDMI(np.sqrt(A * K)))
+    fm.evolve(system, 1e-10, adapt=True)
+    assert abs(system.m.at([(50 * NM, 0, 0)])[0, 0]) == pytest.approx(0.5, rel=0.02)
+
+
+@pytest.mark.parametrize("kind", ["RKKY", "InterfaceExchange", "SurfaceAnisotropy"])
+def test_a_surface_ends_saturation_in_the_right_field(kind):
+    """A tilt cosh(q z) in a layer of thickness T costs nothing when A q tanh(q T) = J."""
+    T, J, layers = 20 * NM, 2e-3, {"a": 20 * NM, "spacer": NM, "b": 20 * NM}
+    q = brentq(lambda q: A * q * np.tanh(q * T) - J, 1e6, 1e10)
+    exact, seed = 2 * A * q**2 / MS, 1e-5
+    if kind != "RKKY":
+        del layers["spacer"]
+    mesh = fm.shapes.stack(layers, size=(10 * NM, 10 * NM), h=10 * NM)
+    system = fm.System(mesh, {"a": MS, "b": MS}, m=(1, 0, 0), separate=kind != "RKKY")
+    term = {
+        "RKKY": fm.RKKY(-J, ("a", "b")),
+        "InterfaceExchange": fm.InterfaceExchange(-J),
+        "SurfaceAnisotropy": fm.SurfaceAnisotropy(J, "zmin", (0, 1, 0)),
+    }[kind]
+    system.add(fm.Exchange(A), term, fm.Zeeman(B={"a": (0, seed, 0), "b": (0, -seed, 0)}))
+    sizes = exact * np.array([3, 1.02, 0.98])
+    table = fm.hysteresis(system, B=np.outer(sizes, (1, 0, 0)), adapt=True, columns=["a"])
+    assert (table["a_y"] > 0.01).tolist() == [False, False, True]
