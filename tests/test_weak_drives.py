@@ -8,24 +8,24 @@ from scipy.optimize import brentq
 import femag as fm
 
 pytestmark = [pytest.mark.parallel, pytest.mark.long]
-K, WIDTH = 5.2e5, 5 * NM
+K, WIDTH, ALPHA = 5.2e5, 5 * NM, 0.02
 
 
 def wire(*terms):
     mesh = fm.shapes.box((300 * NM, 5 * NM, NM), (15, 1, 1))
-    system = fm.System(mesh, MS, 0.1, m=fm.states.wall(WIDTH, -50 * NM))
+    system = fm.System(mesh, MS, ALPHA, m=fm.states.wall(WIDTH, -50 * NM))
     system.add(fm.Exchange(A), fm.UniaxialAnisotropy(K, (0, 0, 1)), *terms)
     return system
 
 
 def test_a_wall_in_half_a_millitesla_goes_twenty_widths_at_its_velocity():
-    H = 5e-4 / MU0
-    velocity, hard = GAMMA * WIDTH * H / 0.1, fm.UniaxialAnisotropy(-K, (1, 0, 0), name="hard")
+    """Far below Walker's field, it gains that within the time 1 / (α γ H_K)."""
+    H, hard = 5e-4 / MU0, fm.UniaxialAnisotropy(-K, (1, 0, 0), name="hard")
+    velocity, delay = GAMMA * WIDTH * H / ALPHA, MU0 * MS / (2 * K * ALPHA * GAMMA)
     until = 20 * WIDTH / velocity
     table = fm.evolve(wire(hard, fm.Zeeman(H=(0, 0, H))), until, until / 10, adapt=True)
-    np.testing.assert_allclose(
-        table["mz"] * 150 * NM, -50 * NM + velocity * table["t"], atol=2 * NM
-    )
+    way = velocity * (table["t"] + delay * np.expm1(-table["t"] / delay))
+    np.testing.assert_allclose(table["mz"] * 150 * NM, -50 * NM + way, atol=NM)
     assert np.count_nonzero(table["dE_remesh"][1:]) > 0
 
 

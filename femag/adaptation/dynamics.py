@@ -21,8 +21,11 @@ _CHANGE, _LONGEST = 0.5, 300
 _SMOOTH_CHANGE, _SHORTEST = 0.05, 10
 #: A texture is leaving its fine zone when its error has grown by this factor.
 _LEAVING, _STEADY = 1.3, 1.05
-#: The zone's rim may take `tol` of the dissipated energy, and of this share of the exchange energy.
-_UNDAMPED = 1e-5
+#: The zone's rim may take so many `tol` of the dissipated energy, to which this share of the
+#: exchange energy is added. The texture is slower by about half of what it takes.
+_DRAG, _UNDAMPED = 0.15, 1e-4
+#: A texture's mesh aims lower by so many steps, as the error of its velocity exceeds its energy's.
+_EFFORT, _START = 1, 0.65
 #: The dissipation is summed over spans of so many steps.
 _SPAN = 8
 _FIRST_MARGIN, _MAX_MARGIN = 16.0, 256.0
@@ -68,9 +71,10 @@ class Tracker(Remesher):
         self.resolve_start()
         for _ in range(_START_ROUNDS):
             errors = self.errors()
-            if errors.whole <= self.accuracy.tol and not self.lacks_zone(errors, self.margin):
+            limit = self.accuracy.tol * (_START if errors.textured else 1)
+            if errors.whole <= limit and not self.lacks_zone(errors, self.margin):
                 break
-            if not self.remesh(errors) or self.limited:
+            if not self._remesh(errors) or self.limited:
                 break
         self.resolve_soft_spots()
         self._settle(self.errors())
@@ -118,7 +122,10 @@ class Tracker(Remesher):
             self.margin = min(1.5 * self.margin, _MAX_MARGIN)
         elif self.limited or self._steps > 4 * usual:
             self.margin = max(self.margin / 1.5, _FIRST_MARGIN / (1 + self.limited))
-        self._settle(self.errors() if self.remesh(errors) else errors)
+        self._settle(self.errors() if self._remesh(errors) else errors)
+
+    def _remesh(self, errors: Errors) -> bool:
+        return self.remesh(errors, effort=_EFFORT * errors.textured)
 
     def end(self) -> None:
         """Warn if the run ends far beyond the tolerance, too soon for a new mesh."""
@@ -140,7 +147,7 @@ class Tracker(Remesher):
         """Return the work of the zone's rim over what is allowed, and the change of m on it."""
         if self.limited or not errors.textured or (zone := Zone.of(self.system.magnet)) is None:
             return 0.0, 0.0
-        allowed = self.accuracy.tol * (zone.dissipated + _UNDAMPED * errors.exchange)
+        allowed = _DRAG * self.accuracy.tol * (zone.dissipated + _UNDAMPED * errors.exchange)
         return zone.load(errors) / allowed, zone.change()
 
     def _field_has_changed(self) -> bool:
