@@ -11,9 +11,9 @@ pytestmark = [pytest.mark.parallel, pytest.mark.long]
 K, WIDTH, ALPHA = 5.2e5, 5 * NM, 0.02
 
 
-def wire(*terms):
+def wire(*terms, alpha=ALPHA, width=WIDTH):
     mesh = fm.shapes.box((300 * NM, 5 * NM, NM), (15, 1, 1))
-    system = fm.System(mesh, MS, ALPHA, m=fm.states.wall(WIDTH, -50 * NM))
+    system = fm.System(mesh, MS, alpha, m=fm.states.wall(width, -50 * NM))
     system.add(fm.Exchange(A), fm.UniaxialAnisotropy(K, (0, 0, 1)), *terms)
     return system
 
@@ -27,6 +27,20 @@ def test_a_wall_in_half_a_millitesla_goes_twenty_widths_at_its_velocity():
     way = velocity * (table["t"] + delay * np.expm1(-table["t"] / delay))
     np.testing.assert_allclose(table["mz"] * 150 * NM, -50 * NM + way, atol=NM)
     assert np.count_nonzero(table["dE_remesh"][1:]) > 0
+
+
+def test_a_wall_creeps_on_after_a_rush_and_after_a_resume(folder):
+    """It starts twice too wide, and sheds more energy than the field gives it on its whole way."""
+
+    def run(until):
+        hard, H = fm.UniaxialAnisotropy(-K, (1, 0, 0), name="hard"), 2e-4 / MU0
+        system = wire(hard, fm.Zeeman(H=(0, 0, H)), alpha=0.3, width=2 * WIDTH)
+        time = 0.3 / (GAMMA * H)  # In this time it goes its own width.
+        options = {"adapt": True, "output": folder, "resume": True, "method": "tangent-plane"}
+        return fm.evolve(system, until * time, time, **options)["mz"] * 150 * NM / WIDTH
+
+    run(8)
+    np.testing.assert_allclose(np.diff(run(16))[1:], 1, rtol=0.05)
 
 
 def test_a_uniform_wire_has_no_coercivity():

@@ -52,7 +52,8 @@ class Tracker(Remesher):
         self._unseen, self._steps = 0, 0.0
         #: The steps of this run, and the state at which their present span began.
         self._age, self._span = 0, State(np.empty(0), np.inf)
-        self._textured = False
+        #: The energy, in J, that the motion has dissipated since m was last `_seen`.
+        self._dissipated, self._textured = 0.0, False
         #: The estimates that are skipped, while a texture is still far from the rim of its zone.
         self._spared = 0
         #: How often m has changed by `_CHANGE` on the present mesh.
@@ -93,8 +94,12 @@ class Tracker(Remesher):
         longest = _LONGEST if self._textured else min(_LONGEST, self._age / 2)
         if change < (_CHANGE if patient else _SMOOTH_CHANGE) and self._unseen < longest:
             return
-        self._seen, self._unseen, self._spared = magnet.m, 0, self._spared - 1
+        self._dissipate()
         self._changes += min(change / _CHANGE, 1)
+        # The present pace counts for the whole way, or an early rush would let the rim hold it.
+        dissipated = self._dissipated / max(change, 1e-9) * _CHANGE * max(self._changes, 1)
+        self._seen, self._unseen, self._spared = magnet.m, 0, self._spared - 1
+        self._dissipated = 0.0
         if self._spared >= 0:
             return
         if self.resolve_soft_spots():
@@ -104,7 +109,7 @@ class Tracker(Remesher):
         errors, early = self.errors(), self._changes <= self.margin / 4
         if early and errors.whole <= tol:
             self.reached = max(self.reached, errors.whole)
-        self._textured, (drag, way) = errors.textured, self._drag(errors)
+        self._textured, (drag, way) = errors.textured, self._drag(errors, dissipated)
         if errors.textured and errors.whole < _STEADY * self.reached and drag < 0.02:
             self._spared = int(min(self.margin / 8, 3))
         limit = np.clip(_LEAVING * self.reached, 0.6 * tol, tol)
@@ -129,25 +134,24 @@ class Tracker(Remesher):
 
     def end(self) -> None:
         """Warn if the run ends far beyond the tolerance, too soon for a new mesh."""
-        if self._unseen and (error := self.errors().whole) > 2 * max(
-            self.accuracy.tol, self.reached
-        ):
+        limit = 2 * max(self.accuracy.tol, self.reached)
+        if self._unseen and (error := self.errors().whole) > limit:
             self.warn_of_doubt("the last rows", f"the error has leapt to {error:.3g}")
 
     def _dissipate(self) -> None:
         """Book Gilbert's dissipation over the span of steps that ends now."""
         magnet, before = self.system.magnet, self._span
-        if (zone := Zone.of(magnet)) and magnet.t > before.t:
+        if magnet.t > before.t:
             (alpha, gamma), change = magnet.rates(magnet.t), magnet.m - before.m
             own = (magnet.moments * alpha / gamma) @ vectors.dots(change, change)
-            zone.dissipated += MU0 * total(magnet.comm, own) / (magnet.t - before.t)
+            self._dissipated += MU0 * total(magnet.comm, own) / (magnet.t - before.t)
         self._span = magnet.state
 
-    def _drag(self, errors: Errors) -> tuple[float, float]:
+    def _drag(self, errors: Errors, dissipated: float) -> tuple[float, float]:
         """Return the work of the zone's rim over what is allowed, and the change of m on it."""
         if self.limited or not errors.textured or (zone := Zone.of(self.system.magnet)) is None:
             return 0.0, 0.0
-        allowed = _DRAG * self.accuracy.tol * (zone.dissipated + _UNDAMPED * errors.exchange)
+        allowed = _DRAG * self.accuracy.tol * (dissipated + _UNDAMPED * errors.exchange)
         return zone.load(errors) / allowed, zone.change()
 
     def _field_has_changed(self) -> bool:
@@ -169,7 +173,7 @@ class Tracker(Remesher):
 
     def _settle(self, errors: Errors) -> None:
         self.reached, self._seen, self._steps = errors.whole, self.system.magnet.m, 0.0
-        self._spared, self._changes = 0, 0.0
+        self._spared, self._changes, self._dissipated = 0, 0.0, 0.0
         self._textured, self._span = errors.textured, self.system.magnet.state
         if errors.whole > self.accuracy.tol * (1 if self.limited else 2):
             self.warn_of_miss(errors.whole, f" at t = {self.system.t:.4g} s")
@@ -182,3 +186,5 @@ class Tracker(Remesher):
         """Go back to a checkpoint."""
         super().restore(notes)
         self._steps, self._span = notes.get("steps", 0), self.system.magnet.state
+        if self.system.mesh.base is not None and (errors := self.errors()).textured:
+            Zone.mark(self.system.magnet, errors, self.margin)

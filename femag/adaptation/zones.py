@@ -33,8 +33,6 @@ class Zone:
     margin: float
     rim: Array
     errors: Array
-    #: The energy, in J, that the motion has dissipated on this mesh.
-    dissipated: float = 0.0
 
     @staticmethod
     def of(magnet: Magnet) -> "Zone | None":
