@@ -43,6 +43,31 @@ def test_a_wall_creeps_on_after_a_rush_and_after_a_resume(folder):
     np.testing.assert_allclose(np.diff(run(16))[1:], 1, rtol=0.05)
 
 
+def test_a_wall_goes_on_through_many_short_runs():
+    system = wire(fm.UniaxialAnisotropy(-K, (1, 0, 0), name="hard"), fm.Zeeman(B=(0, 0, 2e-3)))
+    velocity, delay = GAMMA * WIDTH * 2e-3 / MU0 / ALPHA, MU0 * MS / (2 * K * ALPHA * GAMMA)
+    for t in np.arange(1, 101) * 1e-11:
+        fm.evolve(system, t, adapt=True)
+    way = velocity * (t + delay * np.expm1(-t / delay))
+    assert system.m.average()[2] * 150 * NM + 50 * NM == pytest.approx(way, rel=0.015)
+
+
+def test_weak_waves_that_are_too_short_for_the_cells_get_a_warning():
+    def run(cells):
+        mesh = fm.shapes.box((400 * NM, 5 * NM, NM), (cells, 1, 1))
+        system = fm.System(mesh, MS, ALPHA, m=(0, 0, 1))
+
+        def antenna(x, t):
+            return 1e-4 * np.exp(-((x[0] / (15 * NM)) ** 2)) * np.sin(1e11 * t), 0 * x[0], 0 * x[0]
+
+        system.add(fm.Exchange(A), fm.Zeeman(B=(0, 0, 0.1)), fm.Zeeman(B=antenna, name="rf"))
+        fm.evolve(system, 3e-10, adapt=True)
+
+    with pytest.warns(fm.FemagWarning, match="cannot vouch for spin waves"):
+        run(20)
+    run(100)
+
+
 def test_a_uniform_wire_has_no_coercivity():
     table = fm.hysteresis(wire(), B=np.outer([0, 1e-4, 2e-4], (0, 0, 1)), adapt=True)
     assert table["mz"] == pytest.approx([-1 / 3, 1, 1], abs=0.08)
@@ -76,3 +101,24 @@ def test_a_surface_ends_saturation_in_the_right_field(kind):
     sizes = exact * np.array([3, 1.02, 0.98])
     table = fm.hysteresis(system, B=np.outer(sizes, (1, 0, 0)), adapt=True, columns=["a"])
     assert (table["a_y"] > 0.01).tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize("holder", ["surface", "hard layer"])
+def test_a_soft_layer_that_is_held_on_one_side_starts_to_turn_in_the_right_field(holder):
+    """A turn cos(q z) costs nothing when q tan(q T) is the holder's stiffness over A."""
+    T, Ks, hard = 20 * NM, 3e-3, 2e6
+
+    def mismatch(q):
+        return q * np.tan(q * T) - (Ks / A if holder == "surface" else np.sqrt(hard / A - q**2))
+
+    exact = 2 * A * brentq(mismatch, 1, 0.9999 * np.pi / 2 / T) ** 2 / MS
+    layers = {"soft": T} | ({} if holder == "surface" else {"hard": T})
+    system = fm.System(fm.shapes.stack(layers, size=(10 * NM, 10 * NM), h=10 * NM), MS, m=(0, 0, 1))
+    system.add(fm.Exchange(A))
+    if holder == "surface":
+        system.add(fm.SurfaceAnisotropy(Ks, "zmax", (0, 0, 1)))
+    else:
+        system.add(fm.UniaxialAnisotropy({"soft": 0, "hard": hard}, (0, 0, 1)))
+    sizes = exact * np.array([0, 0.8, 0.9, 0.95, 0.987, 1.013])
+    table = fm.hysteresis(system, B=-np.outer(sizes, (1e-5, 0, 1)), adapt=True, columns=["soft"])
+    assert (table["soft_z"] < 0.9999).tolist() == [False] * 5 + [True]

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from femag.adaptation import resolution, soft_spots
+from femag.adaptation import resolution, soft_spots, waves
 from femag.adaptation.accuracy import Accuracy
 from femag.adaptation.estimate import Errors
 from femag.adaptation.remesher import Remesher
 from femag.adaptation.zones import Zone
 from femag.core.constants import MU0
 from femag.core.errors import InputError
+from femag.core.log import logger
 from femag.core.parallel import largest, total
 from femag.core.types import Array, Notes
 from femag.linalg import vectors
@@ -34,6 +35,9 @@ _STEPS_FOR_A_MESH = 300, 800
 #: Soft places are looked for when a driven field has changed by this share.
 _OTHER_FIELD = 0.05
 _START_ROUNDS = 4
+#: A last motion counts if it is this large, and this share of the whole change of m. It gets a
+#: warning if its frequency is wrong by so many `tol`.
+_LEAST_MOTION, _LASTING, _ROUGH = 1e-6, 0.05, 5.0
 
 
 class Tracker(Remesher):
@@ -50,6 +54,8 @@ class Tracker(Remesher):
         #: The m of the last estimate, the steps since then, and those on the present mesh.
         self._seen: Array | None = None
         self._unseen, self._steps = 0, 0.0
+        #: The m at the start of the run, and that of the last estimate but one, on this mesh.
+        self._start = self._earlier = np.empty(0)
         #: The steps of this run, and the state at which their present span began.
         self._age, self._span = 0, State(np.empty(0), np.inf)
         #: The energy, in J, that the motion has dissipated since m was last `_seen`.
@@ -70,6 +76,10 @@ class Tracker(Remesher):
             self.reached = self.errors().whole
             return
         self.resolve_start()
+        if zone := Zone.of(system.magnet):  # The texture may have come to its rim in earlier runs.
+            self.margin = max(self.margin, zone.margin)
+            if (drag := self._drag(errors := self.errors(), 0.0))[0] > 1 and drag[1] > _CHANGE:
+                self._remesh(errors)
         for _ in range(_START_ROUNDS):
             errors = self.errors()
             limit = self.accuracy.tol * (_START if errors.textured else 1)
@@ -98,6 +108,9 @@ class Tracker(Remesher):
         self._changes += min(change / _CHANGE, 1)
         # The present pace counts for the whole way, or an early rush would let the rim hold it.
         dissipated = self._dissipated / max(change, 1e-9) * _CHANGE * max(self._changes, 1)
+        self._start, self._earlier = (
+            (magnet.m,) * 2 if self._seen is None else (self._start, self._seen)
+        )
         self._seen, self._unseen, self._spared = magnet.m, 0, self._spared - 1
         self._dissipated = 0.0
         if self._spared >= 0:
@@ -118,8 +131,8 @@ class Tracker(Remesher):
         wasteful = self.is_wasteful(errors) or (
             self.reached > tol and errors.whole < self.reached / 2
         )
-        held = drag > 1 and way > _CHANGE
-        if errors.whole <= limit and not wasteful and not held:
+        held, bare = drag > 1 and way > _CHANGE, not self.limited and self.lacks_zone(errors, 1)
+        if errors.whole <= limit and not (wasteful or held or bare):
             return
         usual = _STEPS_FOR_A_MESH[not self.system.bound_terms().slow]
         hurried = self._steps < usual and errors.textured and (held or not early)
@@ -133,10 +146,21 @@ class Tracker(Remesher):
         return self.remesh(errors, effort=_EFFORT * errors.textured)
 
     def end(self) -> None:
-        """Warn if the run ends far beyond the tolerance, too soon for a new mesh."""
-        limit = 2 * max(self.accuracy.tol, self.reached)
-        if self._unseen and (error := self.errors().whole) > limit:
-            self.warn_of_doubt("the last rows", f"the error has leapt to {error:.3g}")
+        """Warn if the run ends far beyond the tolerance, or with waves that are too short."""
+        errors, magnet, tol = self.errors(), self.system.magnet, self.accuracy.tol
+        if self._unseen and errors.whole > 2 * max(tol, self.reached):
+            self.warn_of_doubt("the last rows", f"the error has leapt to {errors.whole:.3g}")
+        if errors.textured or self._seen is None:
+            return
+        motions = magnet.m - self._earlier, magnet.m - self._start
+        last, whole = largest(magnet.comm, np.array([vectors.longest(v) for v in motions]))
+        if last > max(_LEAST_MOTION, _LASTING * whole):
+            error = waves.frequency_error(self.system.bound_terms(), motions[0])
+            logger.debug("the last motion has an error of %.3g", error)
+            if error > _ROUGH * tol:
+                cause = "their energy is too small for it to follow them, and on these cells their "
+                cause += f"frequency is off by about {100 * error:.0f} %. Start with smaller cells"
+                self.warn_of_doubt("spin waves", cause)
 
     def _dissipate(self) -> None:
         """Book Gilbert's dissipation over the span of steps that ends now."""
@@ -175,6 +199,7 @@ class Tracker(Remesher):
         self.reached, self._seen, self._steps = errors.whole, self.system.magnet.m, 0.0
         self._spared, self._changes, self._dissipated = 0, 0.0, 0.0
         self._textured, self._span = errors.textured, self.system.magnet.state
+        self._start = self._earlier = self.system.magnet.m
         if errors.whole > self.accuracy.tol * (1 if self.limited else 2):
             self.warn_of_miss(errors.whole, f" at t = {self.system.t:.4g} s")
 
@@ -186,5 +211,3 @@ class Tracker(Remesher):
         """Go back to a checkpoint."""
         super().restore(notes)
         self._steps, self._span = notes.get("steps", 0), self.system.magnet.state
-        if self.system.mesh.base is not None and (errors := self.errors()).textured:
-            Zone.mark(self.system.magnet, errors, self.margin)

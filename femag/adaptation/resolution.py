@@ -94,7 +94,7 @@ class Resolution:
             if self._system.mesh.base is None:
                 mend = (
                     "Use smaller cells, or on a Mesh fm.adapt(system), or adapt=True in evolve and "
-                    "hysteresis"
+                    "hysteresis; if adapt is on already, give it a smaller tol"
                 )
             warn(
                 f"the cells do not resolve m: after {driver}{spot.when}, neighbours are "
