@@ -76,10 +76,8 @@ def find(field: EffectiveField, share: float, more: Array) -> SoftSpots | None:
     push, A = MU0 * magnet.Ms * opposing, stiffness_of(field).max(axis=1)
     # At 45°, half the anisotropy field is enough.
     curvature, yields = holding - push, push > np.maximum(holding / 2, 0)
-    rise, near = (
-        domain.beyond(curvature) - curvature[:, None],
-        yields[:, None] | domain.beyond(yields),
-    )
+    rise = domain.beyond(curvature) - curvature[:, None]
+    near = yields[:, None] | domain.beyond(yields)
     # Within one material only the applied field counts. Other steps come from m, whose error shows.
     H = domain.cell_means(applied(field))
     steps = np.abs(np.einsum("cfk,ck->cf", domain.beyond(H) - H[:, None], m)) * ~domain.outer
@@ -89,7 +87,7 @@ def find(field: EffectiveField, share: float, more: Array) -> SoftSpots | None:
     contrast = np.maximum(contrast, soft_surfaces.coated(field) * (holding * (push > 0))[:, None])
     harder = np.where(borders & (rise > 0), domain.beyond(A), A[:, None])
     rates = np.sqrt(contrast / np.where(harder > 0, 2 * harder, np.inf))
-    # The field asks for nothing where it changes little even over the largest cells.
+    # A field asks for nothing where even a cell as large as the magnet would do.
     rates *= borders | domain.outer | (rates * np.ptp(domain.bounds, axis=0).max() > share)
     asked = [
         _sheets(field, rates, share, _DEPTHS[:1]),
