@@ -40,6 +40,11 @@ _START_ROUNDS = 4
 _LEAST_MOTION, _LASTING, _ROUGH = 1e-6, 0.05, 5.0
 
 
+def _is_held(drag: float, way: float) -> bool:
+    """Tell whether a texture has moved, and the rim has taken more than is allowed."""
+    return drag > 1 and way > _CHANGE
+
+
 class Tracker(Remesher):
     """Watches the error between a run's steps. It counts steps, not seconds, so runs repeat."""
 
@@ -76,19 +81,19 @@ class Tracker(Remesher):
             self.reached = self.errors().whole
             return
         self.resolve_start()
+        errors = self.errors()
         if zone := Zone.of(system.magnet):  # The texture may have come to its rim in earlier runs.
             self.margin = max(self.margin, zone.margin)
-            if (drag := self._drag(errors := self.errors(), 0.0))[0] > 1 and drag[1] > _CHANGE:
-                self._remesh(errors)
+            if _is_held(*self._drag(errors, 0.0)):
+                errors = self._remesh(errors)
         for _ in range(_START_ROUNDS):
-            errors = self.errors()
             limit = self.accuracy.tol * (_START if errors.textured else 1)
             if errors.whole <= limit and not self.lacks_zone(errors, self.margin):
                 break
-            if not self._remesh(errors) or self.limited:
+            before, errors = errors, self._remesh(errors)
+            if errors is before or self.limited:
                 break
-        self.resolve_soft_spots()
-        self._settle(self.errors())
+        self._settle(self.errors() if self.resolve_soft_spots() else errors)
 
     def follow(self, cost: float) -> None:
         """Learn of a step that costs so many explicit ones. The system may get a new mesh."""
@@ -131,7 +136,7 @@ class Tracker(Remesher):
         wasteful = self.is_wasteful(errors) or (
             self.reached > tol and errors.whole < self.reached / 2
         )
-        held, bare = drag > 1 and way > _CHANGE, not self.limited and self.lacks_zone(errors, 1)
+        held, bare = _is_held(drag, way), not self.limited and self.lacks_zone(errors, 1)
         if errors.whole <= limit and not (wasteful or held or bare):
             return
         usual = _STEPS_FOR_A_MESH[not self.system.bound_terms().slow]
@@ -140,10 +145,11 @@ class Tracker(Remesher):
             self.margin = min(1.5 * self.margin, _MAX_MARGIN)
         elif self.limited or self._steps > 4 * usual:
             self.margin = max(self.margin / 1.5, _FIRST_MARGIN / (1 + self.limited))
-        self._settle(self.errors() if self._remesh(errors) else errors)
+        self._settle(self._remesh(errors))
 
-    def _remesh(self, errors: Errors) -> bool:
-        return self.remesh(errors, effort=_EFFORT * errors.textured)
+    def _remesh(self, errors: Errors) -> Errors:
+        """Return the errors on the next mesh. If the present one stays, they are the given ones."""
+        return self.errors() if self.remesh(errors, effort=_EFFORT * errors.textured) else errors
 
     def end(self) -> None:
         """Warn if the run ends far beyond the tolerance, or with waves that are too short."""

@@ -96,6 +96,11 @@ def local_energies(field: EffectiveField) -> dict[str, LocalEnergy]:
     return found
 
 
+def on_site_energies(field: EffectiveField) -> dict[str, LocalEnergy]:
+    """Return those of them that hold no gradient, such as anisotropies."""
+    return {label: own for label, own in local_energies(field).items() if not own.has_gradients}
+
+
 def _energies(field: EffectiveField) -> Energies:
     magnet, m, t = field.magnet, field.magnet.m, field.magnet.t
     local, demag, others, sharpened = local_energies(field), None, np.zeros(m.shape), False

@@ -114,17 +114,19 @@ def _materials(field: EffectiveField) -> tuple[Array, Array]:
     return rows, isotropic & (anisotropies == 1) & (least > stray)
 
 
+def _field_of(kinds: tuple[type, ...], field: EffectiveField, m: Array) -> Array:
+    parts = (part for key, part in field.parts.items() if isinstance(field.terms[key], kinds))
+    return sum((part.field(m, field.magnet.t) for part in parts), np.zeros(m.shape))
+
+
 def pressing(field: EffectiveField, m: Array) -> Array:
     """Return the applied and the demagnetising field."""
-    parts = (part for key, part in field.parts.items() if isinstance(field.terms[key], _PRESSING))
-    return sum((part.field(m, field.magnet.t) for part in parts), np.zeros(m.shape))
+    return _field_of(_PRESSING, field, m)
 
 
 def applied(field: EffectiveField) -> Array:
     """Return the applied field."""
-    magnet = field.magnet
-    parts = (part for key, part in field.parts.items() if isinstance(field.terms[key], _APPLIED))
-    return sum((part.field(magnet.m, magnet.t) for part in parts), np.zeros(magnet.m.shape))
+    return _field_of(_APPLIED, field, field.magnet.m)
 
 
 def has_uniform_field(field: EffectiveField) -> bool:

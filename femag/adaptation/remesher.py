@@ -4,7 +4,7 @@ import numpy as np
 
 from femag.adaptation import resolution, soft_spots
 from femag.adaptation.accuracy import Accuracy
-from femag.adaptation.estimate import Errors, cell_errors, local_energies, stiffness_of
+from femag.adaptation.estimate import Errors, cell_errors, on_site_energies, stiffness_of
 from femag.adaptation.soft_spots import SoftSpots
 from femag.adaptation.zones import Zone
 from femag.core.constants import MU0
@@ -176,8 +176,7 @@ class Remesher:
 def _shortest_lengths(field: EffectiveField) -> Array:
     """Return each cell's exchange length, or the width of a wall if the other fields pass Ms."""
     magnet, H = field.magnet, np.zeros(field.magnet.domain.size)
-    on_site = [label for label, energy in local_energies(field).items() if not energy.has_gradients]
-    axes = [np.tile(axis, (len(H), 1)) for axis in np.eye(3)]
+    on_site, axes = on_site_energies(field), [np.tile(axis, (len(H), 1)) for axis in np.eye(3)]
     for label, part in field.parts.items():
         if part.has_energy and field.terms[label].stiffness_on(magnet) is None:
             # In the middle of a wall, an anisotropy has no field. So other directions count too.

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from femag.adaptation import soft_surfaces
-from femag.adaptation.estimate import local_energies, stiffness_of, varies
+from femag.adaptation.estimate import on_site_energies, stiffness_of, varies
 from femag.adaptation.grains import applied, has_uniform_field, pressing
 from femag.adaptation.soft_surfaces import TILT
 from femag.core.constants import MU0
@@ -39,13 +39,10 @@ class SoftSpots:
     resolved: bool
 
 
-def _on_site(field: EffectiveField) -> list[LocalEnergy]:
-    return [energy for energy in local_energies(field).values() if not energy.has_gradients]
-
-
 def may_exist(field: EffectiveField) -> bool:
     """Tell whether Ms, an anisotropy or the applied field varies, or a surface has an energy."""
-    parameters = (values for energy in _on_site(field) for values in energy.parameters.values())
+    energies = on_site_energies(field).values()
+    parameters = (values for energy in energies for values in energy.parameters.values())
     varied = any(varies(field, values) for values in (field.magnet.Ms, *parameters))
     return varied or soft_surfaces.may_exist(field) or not has_uniform_field(field)
 
@@ -69,7 +66,11 @@ def find(field: EffectiveField, share: float, more: Array) -> SoftSpots | None:
     """
     if not may_exist(field):
         return None
-    magnet, domain, energies = field.magnet, field.magnet.domain, _on_site(field)
+    magnet, domain, energies = (
+        field.magnet,
+        field.magnet.domain,
+        [*on_site_energies(field).values()],
+    )
     m = vectors.normalise(domain.cell_means(magnet.m) + 1e-9)
     holding = _curvatures(energies, domain.centroids, m)
     opposing = -domain.cell_means(vectors.dots(magnet.m, pressing(field, magnet.m) + more))

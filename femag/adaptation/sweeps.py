@@ -64,8 +64,8 @@ class AdaptiveSweep(AdaptiveMinimiser):
         #: Whether the mesh has been refined for a jump that is still to come.
         self._prepared = False
         steps = np.linalg.norm(np.diff(fields, axis=0), axis=1)
-        #: The step that leads to each field or from it, whichever is less; none is zero.
         steps = np.where(steps > 0, steps, np.inf)
+        #: The step that leads to each field or from it, whichever is less; none is zero.
         self._steps = np.minimum(np.append(steps, np.inf), np.append(np.inf, steps))
 
     def notes(self) -> Notes:
