@@ -82,6 +82,14 @@ def test_a_run_finds_the_canting_that_grows_at_an_edge():
     assert abs(system.m.at([(50 * NM, 0, 0)])[0, 0]) == pytest.approx(0.5, rel=0.02)
 
 
+def test_adapt_finds_that_canting_from_cells_of_forty_times_its_depth():
+    """The first meshes show ever more of it, so their errors grow before they fall."""
+    mesh = fm.shapes.box((400 * NM, 25 * NM, NM), (2, 1, 1), periodic="y")
+    system = fm.System(mesh, MS, m=(0, 0, 1))
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy(K, (0, 0, 1)), fm.InterfaceDMI(np.sqrt(A * K)))
+    assert abs(fm.adapt(system).m.at([(200 * NM, 0, 0)])[0, 0]) == pytest.approx(0.5, rel=0.01)
+
+
 @pytest.mark.parametrize("kind", ["RKKY", "InterfaceExchange", "SurfaceAnisotropy"])
 def test_a_surface_ends_saturation_in_the_right_field(kind):
     """A tilt cosh(q z) in a layer of thickness T costs nothing when A q tanh(q T) = J."""

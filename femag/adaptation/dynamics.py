@@ -97,47 +97,54 @@ class Tracker(Remesher):
 
     def follow(self, cost: float) -> None:
         """Learn of a step that costs so many explicit ones. The system may get a new mesh."""
-        magnet, tol = self.system.magnet, self.accuracy.tol
         self._unseen, self._steps, self._age = self._unseen + 1, self._steps + cost, self._age + 1
         if self._age % _SPAN == 0:
             self._dissipate()
         if self._varied and self._field_has_changed() and self.resolve_soft_spots():
             self._settle(self.errors())
             return
-        change = np.inf if self._seen is None else vectors.longest(magnet.m - self._seen)
-        change, patient = largest(magnet.comm, change), self._textured or self._unseen < _SHORTEST
-        longest = _LONGEST if self._textured else min(_LONGEST, self._age / 2)
-        if change < (_CHANGE if patient else _SMOOTH_CHANGE) and self._unseen < longest:
+        if (change := self._change_if_due()) is None:
             return
-        self._dissipate()
-        self._changes += min(change / _CHANGE, 1)
-        # The present pace counts for the whole way, or an early rush would let the rim hold it.
-        dissipated = self._dissipated / max(change, 1e-9) * _CHANGE * max(self._changes, 1)
-        self._start, self._earlier = (
-            (magnet.m,) * 2 if self._seen is None else (self._start, self._seen)
-        )
-        self._seen, self._unseen, self._spared = magnet.m, 0, self._spared - 1
-        self._dissipated = 0.0
+        dissipated, self._spared = self._see(change), self._spared - 1
         if self._spared >= 0:
             return
         if self.resolve_soft_spots():
             self._settle(self.errors())
-            return
+        else:
+            self._judge(self.errors(), dissipated)
+
+    def _change_if_due(self) -> float | None:
+        """Return the largest change of m since it was last seen, if it is time to look again."""
+        magnet = self.system.magnet
+        change = np.inf if self._seen is None else vectors.longest(magnet.m - self._seen)
+        change, patient = largest(magnet.comm, change), self._textured or self._unseen < _SHORTEST
+        longest = _LONGEST if self._textured else min(_LONGEST, self._age / 2)
+        early = change < (_CHANGE if patient else _SMOOTH_CHANGE) and self._unseen < longest
+        return None if early else float(change)
+
+    def _see(self, change: float) -> float:
+        """Book that change. Returns what the whole way on this mesh dissipates at the present pace.
+
+        With the true sum, an early rush would let the rim hold a texture that now creeps.
+        """
+        self._dissipate()
+        self._changes += min(change / _CHANGE, 1)
+        dissipated = self._dissipated / max(change, 1e-9) * _CHANGE * max(self._changes, 1)
+        m = self.system.magnet.m
+        self._start, self._earlier = (m, m) if self._seen is None else (self._start, self._seen)
+        self._seen, self._unseen, self._dissipated = m, 0, 0.0
+        return dissipated
+
+    def _judge(self, errors: Errors, dissipated: float) -> None:
+        """Make a new mesh if the present one is too coarse, too fine, or in a texture's way."""
         # A texture takes about one change to cross two cells, so it cannot be at the rim yet.
-        errors, early = self.errors(), self._changes <= self.margin / 4
+        tol, early = self.accuracy.tol, self._changes <= self.margin / 4
         if early and errors.whole <= tol:
             self.reached = max(self.reached, errors.whole)
         self._textured, (drag, way) = errors.textured, self._drag(errors, dissipated)
         if errors.textured and errors.whole < _STEADY * self.reached and drag < 0.02:
             self._spared = int(min(self.margin / 8, 3))
-        limit = np.clip(_LEAVING * self.reached, 0.6 * tol, tol)
-        if self.reached > 0.9 * tol:
-            limit = _LEAVING * self.reached
-        wasteful = self.is_wasteful(errors) or (
-            self.reached > tol and errors.whole < self.reached / 2
-        )
-        held, bare = _is_held(drag, way), not self.limited and self.lacks_zone(errors, 1)
-        if errors.whole <= limit and not (wasteful or held or bare):
+        if not (held := _is_held(drag, way)) and self._fits(errors):
             return
         usual = _STEPS_FOR_A_MESH[not self.system.bound_terms().slow]
         hurried = self._steps < usual and errors.textured and (held or not early)
@@ -146,6 +153,15 @@ class Tracker(Remesher):
         elif self.limited or self._steps > 4 * usual:
             self.margin = max(self.margin / 1.5, _FIRST_MARGIN / (1 + self.limited))
         self._settle(self._remesh(errors))
+
+    def _fits(self, errors: Errors) -> bool:
+        """Tell whether the error is about what the mesh was made for, and a texture has a zone."""
+        tol, limit = self.accuracy.tol, _LEAVING * self.reached
+        if self.reached <= 0.9 * tol:
+            limit = float(np.clip(limit, 0.6 * tol, tol))
+        eased = self.reached > tol and errors.whole < self.reached / 2
+        bare = not self.limited and self.lacks_zone(errors, 1)
+        return errors.whole <= limit and not (self.is_wasteful(errors) or eased or bare)
 
     def _remesh(self, errors: Errors) -> Errors:
         """Return the errors on the next mesh. If the present one stays, they are the given ones."""
