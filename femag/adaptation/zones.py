@@ -13,7 +13,7 @@ from femag.core.attached import Attached
 from femag.core.parallel import largest, total
 from femag.core.types import Array
 from femag.linalg import vectors
-from femag.mesh.refinement.demands import widths
+from femag.mesh.refinement.demands import lies_across_layers, widths
 from femag.mesh.refinement.refiner import Refiner
 from femag.model.magnet import Magnet
 
@@ -44,10 +44,15 @@ class Zone:
         """Note that the mesh has been made for the present state, which has these errors."""
         domain, refiner = magnet.domain, Refiner.of(magnet.mesh)
         sizes = widths(domain.cell_sizes(), domain.cell_volumes, refiner.axis)
+        dimension, own = refiner.dimension, errors.relative
+        if refiner.axis is not None:
+            vertical = total(magnet.comm, own @ errors.cells.shares()[:, refiner.axis])
+            if lies_across_layers(vertical, errors.whole):
+                dimension, sizes = 1, domain.cell_sizes()[:, refiner.axis]
         weights = errors.cells.exchange**2 / domain.cell_volumes
         above, below = total(magnet.comm, np.array([weights @ np.log(sizes), weights.sum()]))
         ratios = sizes / np.exp(above / (below or 1))
-        rim = np.flatnonzero((ratios > 2 ** (_BISECTIONS / refiner.dimension)) & (ratios < _WIDEST))
+        rim = np.flatnonzero((ratios > 2 ** (_BISECTIONS / dimension)) & (ratios < _WIDEST))
         _ZONES.set(magnet, cls(magnet, magnet.m, margin, rim, errors.cells.indicator[rim]))
 
     def change(self) -> float:

@@ -1,6 +1,6 @@
 """What is asked of the next mesh, and the cell sizes that meet it in a solid or a film."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -59,20 +59,25 @@ def widths(extents: Array, volumes: Array, axis: int | None) -> Array:
     return np.cbrt(6 * volumes) if axis is None else np.sqrt(6 * volumes / extents[:, axis])
 
 
+def lies_across_layers(vertical: float, whole: float) -> bool:
+    """Tell from the layers' part of an error whether a texture moves through them, like a wall."""
+    return vertical > whole / 2
+
+
 def of_sheets(
     sheets: Sheets, way: Film | Tetrahedra, unit: float
-) -> tuple[list[Sizes], tuple[Array, Array]]:
+) -> tuple[list[Sizes], list[Sizes]]:
     """Return the sizes that they ask for. In a film, level ones ask for layers at their places."""
     centres, radii, sizes = sheets.centres / unit, sheets.radii / unit, sheets.sizes / unit
     if isinstance(way, Tetrahedra):
-        return [_across(way.base, centres, sheets.normals, radii, sizes)], (np.empty(0),) * 2
+        return [_across(way.base, centres, sheets.normals, radii, sizes)], []
     axis = way.layering.axis
     level, across = np.abs(sheets.normals[:, axis]) > 0.5, [(axis + 1) % 3, (axis + 2) % 3]
     places, which = np.unique(centres[level, axis].round(9), return_inverse=True)
     np.minimum.at(heights := np.full(len(places), np.inf), which, sizes[level])
     centres, normals = (values[~level][:, across] for values in (centres, sheets.normals))
     upright = _across(way.layering.plan, centres, normals, radii[~level], sizes[~level])
-    return [upright], (places, heights)
+    return [upright], [Sizes(places[:, None], 0 * places, heights)]
 
 
 def _across(base: Simplices, centres: Array, normals: Array, radii: Array, sizes: Array) -> Sizes:
@@ -98,8 +103,8 @@ def of_solid(
 
 def of_film(
     demand: Demand, way: Film, unit: float, growth: float
-) -> tuple[list[Sizes], bool, tuple[Array, Array]]:
-    """Do that in a film's plane. Also returns the middles of its layers, and their new heights."""
+) -> tuple[list[Sizes], bool, list[Sizes]]:
+    """Do that in a film's plane. Also returns the heights for its layers."""
     centres, extents, least = demand.centres / unit, demand.extents / unit, demand.least / unit
     axis, plan, target = way.layering.axis, way.layering.plan, demand.target
     across, heights = [(axis + 1) % 3, (axis + 2) % 3], extents[:, axis]
@@ -120,8 +125,12 @@ def of_film(
     own = np.bincount(layer, vertical)
     highest = np.full(len(middles), max(_ASPECT * fine, thickness.max() / MAX_SHRINKING**2))
     lowest = np.minimum(least.min(), highest)
-    layers = Cells(1, thickness, own, lowest, highest).wanted(for_layers, np.inf)[0]
-    return wishes, limited, (middles, layers)
+    layers = Cells(1, thickness, own, lowest, highest)
+    margin = demand.margin * lies_across_layers(vertical.sum(), demand.errors.sum())
+    volumes, weights = (np.bincount(layer, values) for values in (demand.volumes, demand.weights))
+    merged = replace(demand, volumes=volumes, weights=weights, margin=margin)
+    wanted = layers.wanted(for_layers, np.inf)[0]
+    return wishes, limited, _wishes(merged, layers, middles[:, None], thickness[:, None], wanted)[0]
 
 
 def _floor(least: Array, sizes: Array, extents: Array) -> Array:

@@ -93,6 +93,8 @@ class Film:
     ) -> None:
         self._data, self.layering, self._solids, self._unit = data, layering, solids, unit
         self._periods, plan = np.roll(periods, -layering.axis - 1)[:2], layering.plan
+        #: The period along the axis, or zero.
+        self._height = periods[layering.axis]
         #: A cell of each prism, by triangle and layer; -1 where there is none.
         self._cell = np.full((len(plan.cells), len(layering.levels) - 1), -1)
         self._cell[layering.triangle, layering.layer] = np.arange(len(data.cells))
@@ -143,12 +145,15 @@ class Film:
         slanted = (np.diff(columns[~flat]) > 0).all(axis=1).any()
         return None if slanted or (halves != 2).any() else (caps * count + levels[flat, 0], walls)
 
-    def levels(self, middles: Array, wanted: Array) -> Array:
+    def levels(self, wishes: list[Sizes]) -> Array:
         """Return the base's levels, with layers halved to the heights wanted at some places."""
+        rows = [np.column_stack([w.centres, w.wanted, 0 * w.wanted + w.margin]) for w in wishes]
+        images = np.outer(np.unique([-self._height, 0, self._height]), (1, 0, 0))
+        middles, wanted, margins = (np.vstack(rows) + images[:, None]).reshape(-1, 3).T
         levels = self.layering.levels
         for _ in range(12):
             low, high = levels[:-1, None], levels[1:, None]
-            gaps = np.maximum(np.maximum(low - middles, middles - high), 0)
+            gaps = np.maximum(np.maximum(low - middles, middles - high) - margins, 0)
             split = (high - low > 1.2 * wanted + gaps).any(axis=1)
             levels = np.sort(np.append(levels, (low + high)[split] / 2))
         return levels

@@ -11,7 +11,6 @@ from femag.core.attached import Attached
 from femag.core.errors import InputError
 from femag.core.parallel import Comm, collective
 from femag.core.timing import timed
-from femag.core.types import Array
 from femag.mesh import gather
 from femag.mesh.base import BaseMesh
 from femag.mesh.data import MeshData
@@ -99,12 +98,12 @@ class Refiner:
     ) -> tuple[MeshData | None, bool]:
         """Try for a mesh. Each further attempt asks for less."""
         way, wishes, limited = self._way, list[Sizes](), False
-        layers = list[tuple[Array, Array]]()
+        layers = list[Sizes]()
         for demand in demands:
             if isinstance(demand, Sheets):
                 sheets = replace(demand, sizes=demand.sizes * 1.4**attempt)
                 sizes, heights = of_sheets(sheets, way, self._unit)
-                wishes, layers = wishes + sizes, [*layers, heights]
+                wishes, layers = wishes + sizes, layers + heights
                 continue
             demand = replace(demand, margin=demand.margin / 2**attempt)
             growth = most / demand.nodes / _EXCESS * 0.7**attempt
@@ -112,9 +111,8 @@ class Refiner:
                 sizes, bound = of_solid(demand, way, self._unit, growth)
             else:
                 sizes, bound, heights = of_film(demand, way, self._unit, growth)
-                layers.append(heights)
+                layers += heights
             wishes, limited = wishes + sizes, limited or bound
         if isinstance(way, Tetrahedra):
             return way.refined(wishes, most), limited
-        levels = way.levels(*map(np.concatenate, zip(*layers, strict=True)))
-        return way.refined(wishes, levels, most), limited
+        return way.refined(wishes, way.levels(layers), most), limited
