@@ -31,7 +31,7 @@ FIRST = ["coulomb", "transport", "demag", "dynamics", "resume", "docs", "demos"]
 #: These files start other processes, or set up many demag operators.
 SLOW = "bem cli clusters coulomb demag demos docs open_boundary package prisms ranks readers resume"
 SLOW += " periodic_demag periodic_meshes periodic_states spin_waves"
-SLOW += " pictures shared_files small_motions solids thermal transport"
+SLOW += " onsets pictures shared_files small_motions solids thermal transport"
 SLOW += " adaptation switching weak_drives interfaces junctions heating regular_meshes scale"
 #: Three ranks on two cores take five times as long as two. So they get what depends on the
 #: partition: the tests in these files, and those with these words in their names.

@@ -147,6 +147,10 @@ def test_a_hard_cube_switches_as_on_a_fine_grid():
         )
     ]
     assert found[0] == pytest.approx(found[1], rel=0.01)
+    for share in 0.988, 1.012:  # A sweep's first field is on the right side of the jump, too.
+        system = magnet(fm.shapes.box(size, (3, 3, 3)), (0, 0, 1), fm.Demag())
+        B = -share * found[1] * np.array([np.sin(tilt), 0, np.cos(tilt)])
+        assert (fm.hysteresis(system, B=[B], adapt=True)["mz"][0] < 0) == (share > 1)
 
 
 def test_a_particle_that_turns_as_one_keeps_its_mesh():

@@ -52,7 +52,10 @@ def test_a_wall_goes_on_through_many_short_runs():
     assert system.m.average()[2] * 150 * NM + 50 * NM == pytest.approx(way, rel=0.015)
 
 
-def test_weak_waves_that_are_too_short_for_the_cells_get_a_warning():
+@pytest.mark.parametrize("tilt", [0, 1e-3])
+def test_weak_waves_that_are_too_short_for_the_cells_get_a_warning(tilt):
+    """A tilt adds a uniform precession that is ten times as large."""
+
     def run(cells):
         mesh = fm.shapes.box((400 * NM, 5 * NM, NM), (cells, 1, 1))
         system = fm.System(mesh, MS, ALPHA, m=(0, 0, 1))
@@ -60,7 +63,8 @@ def test_weak_waves_that_are_too_short_for_the_cells_get_a_warning():
         def antenna(x, t):
             return 1e-4 * np.exp(-((x[0] / (15 * NM)) ** 2)) * np.sin(1e11 * t), 0 * x[0], 0 * x[0]
 
-        system.add(fm.Exchange(A), fm.Zeeman(B=(0, 0, 0.1)), fm.Zeeman(B=antenna, name="rf"))
+        system.add(fm.Exchange(A), fm.Zeeman(B=(0.1 * tilt, 0, 0.1)))
+        system.add(fm.Zeeman(B=antenna, name="rf"))
         fm.evolve(system, 3e-10, adapt=True)
 
     with pytest.warns(fm.FemagWarning, match="cannot vouch for spin waves"):

@@ -9,7 +9,6 @@ from femag.adaptation.remesher import Remesher
 from femag.adaptation.zones import Zone
 from femag.core.constants import MU0
 from femag.core.errors import InputError
-from femag.core.log import logger
 from femag.core.parallel import largest, total
 from femag.core.types import Array, Notes
 from femag.linalg import vectors
@@ -35,9 +34,6 @@ _STEPS_FOR_A_MESH = 300, 800
 #: Soft places are looked for when a driven field has changed by this share.
 _OTHER_FIELD = 0.05
 _START_ROUNDS = 4
-#: A last motion counts if it is this large, and this share of the whole change of m. It gets a
-#: warning if its frequency is wrong by so many `tol`.
-_LEAST_MOTION, _LASTING, _ROUGH = 1e-6, 0.05, 5.0
 
 
 def _is_held(drag: float, way: float) -> bool:
@@ -175,14 +171,10 @@ class Tracker(Remesher):
         if errors.textured or self._seen is None:
             return
         motions = magnet.m - self._earlier, magnet.m - self._start
-        last, whole = largest(magnet.comm, np.array([vectors.longest(v) for v in motions]))
-        if last > max(_LEAST_MOTION, _LASTING * whole):
-            error = waves.frequency_error(self.system.bound_terms(), motions[0])
-            logger.debug("the last motion has an error of %.3g", error)
-            if error > _ROUGH * tol:
-                cause = "their energy is too small for it to follow them, and on these cells their "
-                cause += f"frequency is off by about {100 * error:.0f} %. Start with smaller cells"
-                self.warn_of_doubt("spin waves", cause)
+        if waves.are_too_short(self.system.bound_terms(), *motions, tol):
+            cause = "their energy is too small for it to follow them, and on these cells their "
+            cause += "frequency is wrong by more than tol. Start with smaller cells"
+            self.warn_of_doubt("spin waves", cause)
 
     def _dissipate(self) -> None:
         """Book Gilbert's dissipation over the span of steps that ends now."""

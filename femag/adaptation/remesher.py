@@ -5,12 +5,13 @@ import numpy as np
 from femag.adaptation import resolution, soft_spots
 from femag.adaptation.accuracy import Accuracy
 from femag.adaptation.estimate import Errors, cell_errors, on_site_energies, stiffness_of
+from femag.adaptation.hidden_textures import hiding_cells
 from femag.adaptation.soft_spots import SoftSpots
 from femag.adaptation.zones import Zone
 from femag.core.constants import MU0
 from femag.core.errors import warn
 from femag.core.log import logger
-from femag.core.parallel import largest
+from femag.core.parallel import anywhere, largest
 from femag.core.types import Array, Notes
 from femag.linalg import vectors
 from femag.mesh.base import BaseMesh
@@ -30,9 +31,7 @@ _WASTEFUL = 0.25
 #: No cell is split below this times √tol times the shortest length of the material. Only singular
 #: points get there, where refining would never end.
 _FLOOR = 1.5
-#: A wall needs cells of so many times √tol of its width.
-_OF_A_WALL = 5.0
-_START_ROUNDS, _SOFT_ROUNDS = 5, 8
+_START_ROUNDS, _SOFT_ROUNDS = 8, 8
 
 
 class Remesher:
@@ -66,8 +65,8 @@ class Remesher:
 
     def soft_spots(self) -> SoftSpots | None:
         """Return the soft places that the field could reverse."""
-        share = self.leeway * _OF_A_WALL * np.sqrt(self.accuracy.tol)
-        return soft_spots.find(self.system.bound_terms(), share, self.more_field)
+        field = self.system.bound_terms()
+        return soft_spots.find(field, self.accuracy.tol, self.leeway, self.more_field)
 
     def resolve_soft_spots(self) -> bool:
         """Refine until those can reverse. Returns whether the mesh has changed."""
@@ -83,7 +82,7 @@ class Remesher:
                 or not self.remesh(self.errors())
             ):
                 self._is_stuck = True
-                self.warn_of_doubt("the reversal of a soft place", "its cells stay too large")
+                self.warn_of_doubt("the onset of a reversal or a spiral", "cells stay too large")
         return self.system.mesh is not first
 
     def warn_of_doubt(self, what: str, cause: str) -> None:
@@ -137,14 +136,25 @@ class Remesher:
 
     def resolve_start(self) -> None:
         """Refine for an assigned m before it relaxes, so that a coarse mesh cannot lose it."""
-        for _ in range(_START_ROUNDS):
-            field, state = self.system.bound_terms(), self.system.magnet.state
-            if not state.assigned or resolution.is_noise(field, state.m):
-                return
-            if resolution.largest_angle(field, state.m) < resolution.LIMIT:
-                return
-            if not self.remesh(self.errors()) or self.limited:
-                return
+        before, rounds = len(self.standing), _START_ROUNDS
+        while self.system.magnet.state.assigned:
+            field, magnet = self.system.bound_terms(), self.system.magnet
+            if resolution.is_noise(field, magnet.m):
+                break
+            hiding = hiding_cells(magnet, _shortest_lengths(field))
+            hides = anywhere(magnet.comm, hiding.any())
+            if not hides and resolution.largest_angle(field, magnet.m) < resolution.LIMIT:
+                break
+            errors, rounds = self.errors(), rounds - 1
+            if hides:  # Those cells get an error, which is due to their longest sides.
+                demand = self.demand(errors.with_relative(hiding * 1.0, magnet.comm), 0.0)
+                demand.shares = demand.extents**2 / (demand.extents**2).sum(axis=1, keepdims=True)
+                self.standing.append(demand)
+            if rounds < 0 or self.limited or not self.remesh(errors):
+                if hides:
+                    self.warn_of_doubt("the starting state", "some of it lies between the nodes")
+                break
+        del self.standing[before:]
 
     def columns(self) -> Row:
         """Return the columns of a row: its nodes, and what transfers have added since the last."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femag.adaptation import soft_surfaces
+from femag.adaptation import soft_surfaces, spirals
 from femag.adaptation.estimate import on_site_energies, stiffness_of, varies
 from femag.adaptation.grains import applied, has_uniform_field, pressing
 from femag.adaptation.soft_surfaces import TILT
@@ -22,6 +22,8 @@ from femag.mesh.refinement.demands import Sheets
 from femag.mesh.refinement.equidistribution import MAX_SHRINKING
 from femag.model.effective_field import EffectiveField
 
+#: A wall needs cells of so many times √tol of its width.
+_OF_A_WALL = 5.0
 #: The depths beneath a soft surface, in decay lengths, at which cells are asked for. The first
 #: are this much smaller than those at the rim of a soft place.
 _DEPTHS, _FINER = np.array([0, 0.25, 0.5, 0.8, 1.2, 1.7]), 0.25
@@ -40,29 +42,30 @@ class SoftSpots:
 
 
 def may_exist(field: EffectiveField) -> bool:
-    """Tell whether Ms, an anisotropy or the applied field varies, or a surface has an energy."""
+    """Tell whether Ms, an anisotropy or the field varies, or there is DMI or a surface energy."""
     energies = on_site_energies(field).values()
     parameters = (values for energy in energies for values in energy.parameters.values())
     varied = any(varies(field, values) for values in (field.magnet.Ms, *parameters))
-    return varied or soft_surfaces.may_exist(field) or not has_uniform_field(field)
+    varied = varied or not has_uniform_field(field)
+    return varied or soft_surfaces.may_exist(field) or spirals.may_exist(field)
 
 
 def _curvatures(energies: list[LocalEnergy], x: Array, m: Array) -> Array:
-    """Return the least curvature of some energies by the angle, in each cell."""
+    """Return the curvatures of some energies along the three `tilts`, in each cell."""
 
     def energy(tilt: Array) -> Array:
         tilted = {0: vectors.normalise(m + TILT * tilt)}
         return sum((term.at(slice(None), x, tilted) for term in energies), np.zeros(len(m)))
 
     level = energy(0 * m)
-    sums = (energy(tilt) + energy(-tilt) - 2 * level for tilt in soft_surfaces.tilts(m))
-    return soft_surfaces.least_curvature(*sums) / TILT**2
+    sums = [energy(tilt) + energy(-tilt) - 2 * level for tilt in soft_surfaces.tilts(m)]
+    return np.array(sums) / TILT**2
 
 
-def find(field: EffectiveField, share: float, more: Array) -> SoftSpots | None:
+def find(field: EffectiveField, tol: float, leeway: float, more: Array) -> SoftSpots | None:
     """Return those that so much `more` field could reverse, if there are any.
 
-    The cells at their rims are to be a `share` of the nucleus's reach high.
+    The cells at their rims may be higher than `tol` asks for, by the factor `leeway`.
     """
     if not may_exist(field):
         return None
@@ -72,7 +75,11 @@ def find(field: EffectiveField, share: float, more: Array) -> SoftSpots | None:
         [*on_site_energies(field).values()],
     )
     m = vectors.normalise(domain.cell_means(magnet.m) + 1e-9)
-    holding = _curvatures(energies, domain.centroids, m)
+    share, curvatures = (
+        leeway * _OF_A_WALL * np.sqrt(tol),
+        _curvatures(energies, domain.centroids, m),
+    )
+    holding = soft_surfaces.least_curvature(*curvatures)
     opposing = -domain.cell_means(vectors.dots(magnet.m, pressing(field, magnet.m) + more))
     push, A = MU0 * magnet.Ms * opposing, stiffness_of(field).max(axis=1)
     # At 45°, half the anisotropy field is enough.
@@ -94,6 +101,8 @@ def find(field: EffectiveField, share: float, more: Array) -> SoftSpots | None:
         _sheets(field, rates, share, _DEPTHS[:1]),
         _sheets(field, soft_surfaces.decay_rates(field, A, curvature), _FINER * share, _DEPTHS),
     ]
+    if spirals.may_exist(field):
+        asked.append(spirals.sheets(field, m, curvatures - push, tol))
     columns = zip(*(sheets for sheets, _ in asked), strict=True)
     rims = Sheets(*map(np.concatenate, columns))
     if not anywhere(magnet.comm, len(rims.sizes) > 0):

@@ -67,13 +67,17 @@ class AdaptiveMinimiser(Remesher):
 
     def __call__(self, when: str = "") -> float:
         """Do so, and return the error. If that misses the tolerance, it warns."""
+        self.begin()
+        if (error := self._search()) > self.accuracy.tol:
+            self.warn_of_miss(error, when)
+        return error
+
+    def begin(self) -> None:
+        """Refine for what has to be resolved before any descent."""
         if self._textured is None:
             self.resolve_start()
             self._textured = self.errors().textured
         self.resolve_soft_spots()
-        if (error := self._search()) > self.accuracy.tol:
-            self.warn_of_miss(error, when)
-        return error
 
     def minimiser(self) -> Minimiser:
         """Return the minimiser on the present mesh."""

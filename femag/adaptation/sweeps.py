@@ -1,6 +1,7 @@
 """The mesh for a sweep of the field, refined in time where a smooth state is going to jump."""
 
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 
@@ -116,8 +117,39 @@ class AdaptiveSweep(AdaptiveMinimiser):
         self.leeway = 1.0 if self._last is None or self._textured else _LEEWAY
         if self._last is not None and not self._textured and (now != self._last).any():
             self._anticipate(self._last, now)
+        if first := self._last is None and now.any():
+            self.begin()
+            self._look_around(now)
+        mesh, error = self.system.mesh, super().__call__(when)
+        if first and self.system.mesh is not mesh and self._look_around(now):
+            error = super().__call__(when)
         self._last = now
-        return super().__call__(when)
+        return error
+
+    def _look_around(self, now: Array) -> bool:
+        """Refine for a jump or a steep turn near the first field. Tells if there is a new mesh.
+
+        No field comes before it, so it tries a weaker and a stronger one.
+        """
+        if self._textured:
+            return False
+        mesh, size = self.system.mesh, np.linalg.norm(now)
+        unit = now / size * max(size, _LEAST_FIELD * self.system.magnet.largest_Ms)
+        sides = now - _AHEAD * unit, now + _AHEAD * unit
+        if not self._rest_in(now):
+            for last in islice(filter(self._rest_in, sides), 1):
+                self._resolve_jump(last, now, unit)
+        for H in sides:
+            if self._rest_in(now):
+                self._resolve_jump(now, H, unit)
+        return self.system.mesh is not mesh
+
+    def _rest_in(self, H: Array) -> bool:
+        """Take the system to the minimum in some field, unless it would jump. Tells if it has."""
+        m = Trials(self.minimiser(), self._applied).descend(self.system.magnet.m, H)
+        if not isinstance(m, Motion):
+            self.system.magnet.move_to(State(m, self.system.t))
+        return not isinstance(m, Motion)
 
     def _anticipate(self, last: Array, now: Array) -> None:
         """Refine for a jump between two fields, or soon after them."""
@@ -155,6 +187,7 @@ class AdaptiveSweep(AdaptiveMinimiser):
             allowed = max(tol, min(gap, _AHEAD) / _CLEAR)
             B = MU0 * np.linalg.norm(jump.H)
             logger.debug("a jump at %.4g T has an error of %.3g", B, errors.whole)
+            self._prepared |= self._last is None  # An earlier sweep may have refined for it.
             if (excess := errors.whole / allowed) <= 1:
                 return None
             errors = jumps.with_rivals(self._field, errors, moving, jump.response)
@@ -169,6 +202,7 @@ class AdaptiveSweep(AdaptiveMinimiser):
             return False
         errors = jumps.errors_of(self._field, Motion(start, m), unit)[0]
         logger.debug("a turn by %.2g has an error of %.3g", change, errors.whole)
+        self._prepared |= self._last is None
         allowed = _OF_TOL_IN_A_TURN * self.accuracy.tol
         return errors.whole > allowed and self._refine(errors, allowed, last)
 
@@ -181,9 +215,6 @@ class AdaptiveSweep(AdaptiveMinimiser):
             self.standing.pop()
             self.warn_of_doubt(what, f"finer cells do not lower its error of {errors.whole:.2g}")
             return False
-        m = Trials(self.minimiser(), self._applied).descend(self.system.magnet.m, last)
-        if isinstance(m, Motion):
+        if not (rests := self._rest_in(last)) and self._last is not None:
             self.warn_of_doubt(what, "on finer cells it comes a field earlier; start with such")
-            return False
-        self.system.magnet.move_to(State(m, self.system.t))
-        return True
+        return rests

@@ -11,10 +11,29 @@ from femag.model.magnet import State
 
 #: A motion is scaled to this size, at which its energy is still quadratic.
 _SIZE = 0.05
+#: A wave counts if it is this large, and this share of the motion to which it belongs.
+_LEAST, _SHARE = 1e-6, 0.01
+#: It must also have lasted: so much of the whole run's uneven change of m is still going on.
+_LASTING = 0.05
+#: The error of a wave's energy is about so many times that of its frequency.
+_OF_FREQUENCY = 5.0
 
 
-def frequency_error(field: EffectiveField, motion: Array) -> float:
-    """Return the relative error of its energy, which is that of its frequency."""
+def are_too_short(field: EffectiveField, last: Array, whole: Array, tol: float) -> bool:
+    """Tell whether the `last` part of a run's `whole` change of m holds unresolved waves.
+
+    A uniform precession is right on any cells, and must not hide them.
+    """
+    comm, moments = field.magnet.comm, field.magnet.moments
+    waves = [v - total(comm, moments @ v) / total(comm, moments.sum()) for v in (last, whole)]
+    size, wave, ever = largest(comm, np.array([vectors.longest(v) for v in (last, *waves)]))
+    if wave <= max(_LEAST, _SHARE * size, _LASTING * ever):
+        return False
+    return _energy_error(field, waves[0]) > _OF_FREQUENCY * tol
+
+
+def _energy_error(field: EffectiveField, motion: Array) -> float:
+    """Return the relative error of a motion's energy."""
     magnet = field.magnet
     step = _SIZE / largest(magnet.comm, vectors.longest(motion)) * motion
     error = energy = 0.0

@@ -1,0 +1,40 @@
+"""What the function that gave m holds between the nodes, such as a skyrmion within one cell."""
+
+import numpy as np
+
+from femag.core.parallel import total
+from femag.core.types import Array
+from femag.discretisation.coefficients import Coefficient
+from femag.linalg import vectors
+from femag.model.magnet import Magnet
+
+_MOST_SAMPLES = 1e6
+#: A cell hides something if m inside it leaves the range at its nodes by this much, which is 30°.
+_BEYOND = 0.5
+#: The multiples of these fall evenly in the unit cube. The base is the real root of x⁴ = x + 1.
+_STRIDES = 1.2207440846057594 ** -np.arange(1.0, 4)
+
+
+def hiding_cells(magnet: Magnet, lengths: Array) -> Array:
+    """Return the mask of the cells that hide a texture as large as each one's `lengths`."""
+    domain, hiding = magnet.domain, np.zeros(len(lengths), bool)
+    if magnet.texture is None:
+        return hiding
+    function = Coefficient("m", magnet.texture, (3,), domain, magnet.Ms, direction=True)
+    if not any(piece.of_x for piece in function.pieces):
+        return hiding
+    counts = np.maximum(domain.cell_sizes() / lengths[:, None], 1).prod(axis=1)
+    counts = (counts * min(_MOST_SAMPLES / total(domain.comm, counts.sum()), 1)).astype(int)
+    cells = np.repeat(np.arange(len(counts)), counts)
+    numbers = np.arange(len(cells)) - (np.cumsum(counts) - counts)[cells]
+    # Three sorted numbers cut the unit interval into the weights of four corners.
+    weights = np.diff(np.sort(np.outer(numbers + 1, _STRIDES) % 1), prepend=0, append=1)
+    x = np.einsum("nc,nck->nk", weights, domain.corners(cells).reshape(-1, 4, 3))
+    means = vectors.normalise(domain.cell_means(magnet.m) + 1e-9)
+    allowed = domain.largest_steps(magnet.m, None) + _BEYOND
+    for which, values in function.samplers(cells, x):
+        m, own = values(magnet.t) if callable(values) else values, cells[which]
+        sizes = np.linalg.norm(m, axis=-1, keepdims=True)
+        gaps = np.linalg.norm(m - sizes * means[own], axis=1)
+        hiding[own[gaps > sizes[..., 0] * allowed[own]]] = True
+    return hiding

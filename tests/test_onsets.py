@@ -1,0 +1,103 @@
+"""What shows no error until it is there: spirals, stripes, small textures and barriers."""
+
+import numpy as np
+import pytest
+from helpers import MS, NM, A
+from scipy.optimize import brentq
+
+import femag as fm
+
+pytestmark = [pytest.mark.parallel, pytest.mark.long]
+D = 2e-3
+PITCH = 4 * np.pi * A / D
+
+
+@pytest.mark.parametrize(("cells", "sign"), [(3, 1), (12, -1)])
+def test_a_cone_opens_in_the_right_field(cells, sign):
+    """Below Bc = D² / (2A Ms), m winds about the field, with mz = B / Bc."""
+    mesh = fm.shapes.box((10 * NM, 10 * NM, PITCH), (1, 1, cells), periodic="xyz")
+    system = fm.System(mesh, MS, m=(0, 0, 1))
+    system.add(fm.Exchange(A), fm.BulkDMI(sign * D))
+    sizes = np.array([3, 1.01, 0.98, 0.9])
+    table = fm.hysteresis(system, B=np.outer(sizes * D**2 / (2 * A * MS), (0, 0, 1)), adapt=True)
+    assert table["mz"] == pytest.approx(np.minimum(sizes, 1), abs=0.01)
+    assert table["nodes"][0] == mesh.num_nodes
+
+
+def test_a_film_that_is_magnetised_in_its_plane_winds_in_the_right_field():
+    """A wave k across m costs nothing when (C + 2Ak²)(C + 2Ak² - 2K) = (2Dk)², with C = Ms B."""
+    K, k = 5e4, 2 * np.pi / PITCH
+    exact = (K + np.hypot(K, 2 * D * k) - 2 * A * k**2) / MS
+    mesh = fm.shapes.box((PITCH, 10 * NM, NM), (4, 1, 1), periodic="xy")
+    system = fm.System(mesh, MS, m=(0, 1, 0))
+    system.add(fm.Exchange(A), fm.InterfaceDMI(D), fm.UniaxialAnisotropy(K, (0, 0, 1)))
+    table = fm.hysteresis(system, B=np.outer([2, 1.005, 0.985], (0, exact, 0)), adapt=True)
+    assert (table["my"] < 0.9999).tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize("kind", [fm.Grid, fm.shapes.box])
+def test_a_saturated_film_does_not_rest_on_the_saddle_below_its_stripes(kind):
+    """Symmetry leaves it no torque. The reference is the same film with a wave put in."""
+
+    def film(m):
+        system = fm.System(kind((200 * NM, 10 * NM, 80 * NM), (20, 1, 8), periodic="xy"), MS, m=m)
+        system.add(fm.Exchange(A), fm.UniaxialAnisotropy(1e5, (0, 0, 1)), fm.Demag())
+        return system
+
+    seeded = film(lambda x: (0 * x[0], 1 + 0 * x[0], 0.2 * np.cos(np.pi * x[0] / (100 * NM))))
+    seeded.add(fm.Zeeman(B=(0, 0.05, 0)))
+    fm.minimize(seeded)
+    assert (expected := seeded.m.average()[1]) < 0.99
+    table = fm.hysteresis(film((0, 1, 0)), B=np.outer([0.1, 0.07, 0.05], (0, 1, 0)))
+    assert table["my"] == pytest.approx([1, 1, expected], abs=1e-3)
+
+
+@pytest.mark.parametrize("driver", ["adapt", "evolve", "hysteresis"])
+def test_a_skyrmion_that_lies_between_the_first_nodes_is_kept(driver):
+    mesh = fm.shapes.box((60 * NM, 60 * NM, NM), (3, 3, 1), periodic="xy")
+    system = fm.System(mesh, 5.8e5, 0.3, m=fm.states.skyrmion(6 * NM, helicity=np.pi))
+    system.add(fm.Exchange(1.5e-11), fm.UniaxialAnisotropy(6e5, (0, 0, 1)), fm.InterfaceDMI(3e-3))
+    assert system.m.z.min() > 0.99
+    if driver == "adapt":
+        system = fm.adapt(system, tol=0.01)
+    elif driver == "evolve":
+        fm.evolve(system, 1e-13, adapt=True)
+    else:
+        fm.hysteresis(system, B=[(0, 0, 0.01)], adapt=True)
+    assert fm.skyrmion_number(system) == pytest.approx(-1, abs=0.01)
+
+
+def test_a_domain_within_one_layer_of_a_pillar_is_kept():
+    def m(x):
+        return 1 + 0 * x[0], 0 * x[0], np.sinh((np.abs(x[2] - 10 * NM) - 6 * NM) / NM)
+
+    mesh = fm.shapes.stack({"a": 20 * NM, "b": 20 * NM}, size=(4 * NM, 4 * NM), h=20 * NM)
+    system = fm.System(mesh, MS, 0.5, m=m)
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy(A / NM**2, (0, 0, 1)))
+    assert system.m.z.min() > 0.99
+    fm.evolve(system, 1e-16, adapt=True)
+    assert system.m.average()[2] == pytest.approx(1 - 24 / 40, abs=0.03)
+
+
+def test_one_call_for_each_field_finds_an_onset_as_a_sweep_does():
+    """A layer that a surface holds starts to turn when q tan(q T) = Ks / A."""
+    T, Ks = 20 * NM, 3e-3
+    q = brentq(lambda q: q * np.tan(q * T) - Ks / A, 1, 0.9999 * np.pi / 2 / T)
+    system = fm.System(fm.shapes.stack({"a": T}, size=(10 * NM, 10 * NM), h=T), MS, m=(0, 0, 1))
+    system.add(fm.Exchange(A), fm.SurfaceAnisotropy(Ks, "zmax", (0, 0, 1)))
+    fields = -np.outer([0.94, 0.987, 1.013], (1e-5, 0, 1)) * 2 * A * q**2 / MS
+    mz = np.array([fm.hysteresis(system, B=[B], adapt=True)["mz"][0] for B in fields])
+    assert (mz < 0.9999).tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize(("soft", "h"), [(8e5, 30 * NM), (9.5e5, 4 * NM)])
+def test_a_step_of_the_anisotropy_in_a_wire_of_two_solids_pins_a_wall(soft, h):
+    """It does so up to B = ΔK / (2 Ms). The mesh is layered along the wire."""
+    parts = {
+        name: fm.solids.box((length, 4 * NM, 2 * NM)).translate((sign * length / 2, 0, 0))
+        for name, length, sign in (("soft", 100 * NM, -1), ("hard", 60 * NM, 1))
+    }
+    system = fm.System(fm.Mesh.from_solids(parts, h), MS, m=fm.states.wall(4 * NM, -40 * NM))
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy({"soft": soft, "hard": 1e6}, (0, 0, 1)))
+    B = np.outer([0.5, 0.8, 0.97, 1.03], (0, 0, (1e6 - soft) / (2 * MS)))
+    assert (fm.hysteresis(system, B=B, adapt=True)["mz"] > 0.9).tolist() == [False] * 3 + [True]
