@@ -69,16 +69,10 @@ def find(field: EffectiveField, tol: float, leeway: float, more: Array) -> SoftS
     """
     if not may_exist(field):
         return None
-    magnet, domain, energies = (
-        field.magnet,
-        field.magnet.domain,
-        [*on_site_energies(field).values()],
-    )
+    magnet, domain = field.magnet, field.magnet.domain
+    energies, share = [*on_site_energies(field).values()], leeway * _OF_A_WALL * np.sqrt(tol)
     m = vectors.normalise(domain.cell_means(magnet.m) + 1e-9)
-    share, curvatures = (
-        leeway * _OF_A_WALL * np.sqrt(tol),
-        _curvatures(energies, domain.centroids, m),
-    )
+    curvatures = _curvatures(energies, domain.centroids, m)
     holding = soft_surfaces.least_curvature(*curvatures)
     opposing = -domain.cell_means(vectors.dots(magnet.m, pressing(field, magnet.m) + more))
     push, A = MU0 * magnet.Ms * opposing, stiffness_of(field).max(axis=1)
