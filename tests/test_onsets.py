@@ -12,15 +12,15 @@ D = 2e-3
 PITCH = 4 * np.pi * A / D
 
 
-@pytest.mark.parametrize(("cells", "sign"), [(3, 1), (12, -1)])
-def test_a_cone_opens_in_the_right_field(cells, sign):
+@pytest.mark.parametrize(("cells", "side", "sign"), [(3, 10, 1), (12, 10, -1), (2, 5, 1)])
+def test_a_cone_opens_in_the_right_field(cells, side, sign):
     """Below Bc = D² / (2A Ms), m winds about the field, with mz = B / Bc."""
-    mesh = fm.shapes.box((10 * NM, 10 * NM, PITCH), (1, 1, cells), periodic="xyz")
+    mesh = fm.shapes.box((side * NM, side * NM, PITCH), (1, 1, cells), periodic="xyz")
     system = fm.System(mesh, MS, m=(0, 0, 1))
     system.add(fm.Exchange(A), fm.BulkDMI(sign * D))
     sizes = np.array([3, 1.01, 0.98, 0.9])
     table = fm.hysteresis(system, B=np.outer(sizes * D**2 / (2 * A * MS), (0, 0, 1)), adapt=True)
-    assert table["mz"] == pytest.approx(np.minimum(sizes, 1), abs=0.01)
+    assert table["mz"] == pytest.approx(np.minimum(sizes, 1), abs=0.01 if side > 5 else 0.02)
     assert table["nodes"][0] == mesh.num_nodes
 
 
@@ -77,6 +77,45 @@ def test_a_domain_within_one_layer_of_a_pillar_is_kept():
     assert system.m.z.min() > 0.99
     fm.evolve(system, 1e-16, adapt=True)
     assert system.m.average()[2] == pytest.approx(1 - 24 / 40, abs=0.03)
+
+
+def test_a_film_too_large_to_search_for_its_skyrmion_gets_a_warning():
+    mesh = fm.shapes.box((1e-3, 1e-3, NM), (5, 5, 1))
+    system = fm.System(mesh, MS, m=fm.states.skyrmion(6 * NM))
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy(6e5, (0, 0, 1)))
+    with pytest.warns(fm.FemagWarning, match="uniform at all nodes"):
+        fm.adapt(system)
+
+
+@pytest.mark.filterwarnings("ignore:the function for m differs")
+def test_noise_between_the_nodes_asks_for_no_cells():
+    random = np.random.default_rng(0)
+
+    def m(x):
+        at_nodes = np.abs(np.sin(np.pi * x[0] / (20 * NM))) < 1e-9
+        return random.normal(size=x.shape) * ~at_nodes + [[0], [0], [1]]
+
+    system = fm.System(mesh := fm.shapes.box((80 * NM, 20 * NM, NM), (4, 1, 1)), MS, 0.5, m=m)
+    system.add(fm.Exchange(A))
+    assert fm.evolve(system, 1e-13, adapt=True)["nodes"][0] == mesh.num_nodes
+
+
+def test_a_round_pillar_with_a_wall_gets_its_true_section():
+    mesh = fm.shapes.stack({"a": 40 * NM, "b": 40 * NM}, radius=5 * NM, h=4 * NM, dz=10 * NM)
+    middle, K = mesh.bounds[:, 2].mean(), A / (5 * NM) ** 2
+    system = fm.System(mesh, MS, m=lambda x: (1, 0, np.sinh((x[2] - middle) / (5 * NM))))
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy(K, (0, 0, 1)))
+    fine = fm.adapt(system, tol=0.01)
+    wall = 4 * np.sqrt(A * K) * np.pi * (5 * NM) ** 2
+    assert (fine.energy() + K * fine.mesh.volume()) / wall == pytest.approx(1, abs=0.01)
+
+
+def test_the_trials_around_a_first_field_leave_a_soft_magnet_on_its_branch():
+    """Both fields point up. But the opposite of the second, at 5 mT, would turn m down."""
+    system = fm.System(fm.shapes.box((10 * NM,) * 3, (2, 2, 2)), MS, m=(0, 0, 1))
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy(1e-3 * MS, (0, 0, 1)))
+    fm.hysteresis(system, B=[(0.01, 0, 0.002)], adapt=True)
+    assert fm.hysteresis(system, B=[(-5e-4, 0, 1e-4)], adapt=True)["mz"][0] > 0.9
 
 
 def test_one_call_for_each_field_finds_an_onset_as_a_sweep_does():

@@ -125,11 +125,18 @@ class Errors:
     kinks: bool
     #: The whole exchange energy.
     exchange: float
+    #: The part of `relative` that is due to the volume which flat faces cut off.
+    facets: Array | float = 0.0
+
+    def shares(self) -> Array:
+        """Return the shares of `relative` that are due to m's change along x, y and z."""
+        own = 1 - self.facets / np.maximum(self.relative, 1e-300)
+        return np.asarray(self.cells.shares() * own[:, None])
 
     def with_relative(self, relative: Array, comm: Comm) -> "Errors":
         """Return them with another measure of each cell's error, for which no margin is needed."""
         whole = float(total(comm, relative.sum()))
-        return replace(self, relative=relative, whole=whole, textured=False)
+        return replace(self, relative=relative, whole=whole, textured=False, facets=0.0)
 
 
 @timed("error estimate")
@@ -141,7 +148,8 @@ def cell_errors(field: EffectiveField) -> Errors:
     exchange, stiffness, volume = total(domain.comm, np.array(sums))
     # No constant shifts the exchange energy. Its floor is half a turn across the magnet.
     scale = max(exchange, gentle := np.pi**2 * stiffness / np.ptp(domain.bounds, axis=0).max() ** 2)
-    relative = (cells.indicator / scale if scale else 0) + np.abs(cells.cut_off) / volume
+    facets = np.abs(cells.cut_off) / volume
+    relative = (cells.indicator / scale if scale else 0) + facets
     return Errors(
         cells,
         relative,
@@ -149,6 +157,7 @@ def cell_errors(field: EffectiveField) -> Errors:
         bool(exchange > gentle / 2),
         energies.kinks,
         float(exchange),
+        facets,
     )
 
 

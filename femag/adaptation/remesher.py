@@ -32,6 +32,8 @@ _WASTEFUL = 0.25
 #: points get there, where refining would never end.
 _FLOOR = 1.5
 _START_ROUNDS, _SOFT_ROUNDS = 8, 8
+#: Slender cells that have the size that was asked for may still be longer by this factor.
+_NEEDLES = 1.5
 
 
 class Remesher:
@@ -47,6 +49,8 @@ class Remesher:
         self._gained, self._warned, self._doubted = 0.0, False, False
         #: Whether it has given up on resolving the soft places.
         self._is_stuck = False
+        #: The `excess` up to which they count as resolved.
+        self._excused = 1.0
         #: What is asked of each new mesh, whatever the errors of the present state.
         self.standing: list[Demand] = []
         #: The field that may soon be added, and a factor on the cells that soft places get.
@@ -72,15 +76,18 @@ class Remesher:
         """Refine until those can reverse. Returns whether the mesh has changed."""
         first = self.system.mesh
         for round_ in range(_SOFT_ROUNDS + 1):
-            if self._is_stuck or (spots := self.soft_spots()) is None or spots.resolved:
+            if self._is_stuck or (spots := self.soft_spots()) is None:
+                break
+            if spots.excess <= self._excused:
                 break
             if resolution.is_noise(self.system.bound_terms(), self.system.magnet.m):
                 break
-            if (
-                round_ == _SOFT_ROUNDS
-                or (round_ and self.limited)
-                or not self.remesh(self.errors())
-            ):
+            may_try = round_ < _SOFT_ROUNDS and not (round_ and self.limited)
+            if may_try and self.remesh(self.errors()):
+                continue
+            if spots.excess < _NEEDLES and not self.limited:
+                self._excused = 1.05 * spots.excess
+            else:
                 self._is_stuck = True
                 self.warn_of_doubt("the onset of a reversal or a spiral", "cells stay too large")
         return self.system.mesh is not first
@@ -102,7 +109,7 @@ class Remesher:
         weights = cells.exchange**2 / domain.cell_volumes
         target = max(aim, MOST_GAIN * errors.whole)
         rest = self.system.mesh.num_nodes, target, self.margin * errors.textured
-        return Demand(*geometry, errors.relative, cells.shares(), least, weights, *rest)
+        return Demand(*geometry, errors.relative, errors.shares(), least, weights, *rest)
 
     def remesh(self, errors: Errors, finest: float = 0.0, effort: int = 0) -> bool:
         """Go to the mesh that these errors ask for. Returns False if that is the present one.

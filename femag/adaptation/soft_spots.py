@@ -14,7 +14,7 @@ from femag.adaptation.estimate import on_site_energies, stiffness_of, varies
 from femag.adaptation.grains import applied, has_uniform_field, pressing
 from femag.adaptation.soft_surfaces import TILT
 from femag.core.constants import MU0
-from femag.core.parallel import anywhere
+from femag.core.parallel import anywhere, largest
 from femag.core.types import Array
 from femag.discretisation.energy_error import LocalEnergy
 from femag.linalg import vectors
@@ -35,10 +35,11 @@ _SLACK = 1.5
 
 @dataclass
 class SoftSpots:
-    """The cells that the rims of the soft places ask for, and whether they have them."""
+    """The cells that the rims of the soft places ask for."""
 
     rims: Sheets
-    resolved: bool
+    #: The greatest height of a present cell there, over what is allowed.
+    excess: float
 
 
 def may_exist(field: EffectiveField) -> bool:
@@ -101,13 +102,13 @@ def find(field: EffectiveField, tol: float, leeway: float, more: Array) -> SoftS
     rims = Sheets(*map(np.concatenate, columns))
     if not anywhere(magnet.comm, len(rims.sizes) > 0):
         return None
-    return SoftSpots(rims, not anywhere(magnet.comm, any(coarse for _, coarse in asked)))
+    return SoftSpots(rims, float(largest(magnet.comm, max(excess for _, excess in asked))))
 
 
 def _sheets(
     field: EffectiveField, rates: Array, share: float, depths: Array
-) -> tuple[tuple[Array, ...], bool]:
-    """Return what faces with these decay `rates` ask for, and whether some cell is too high."""
+) -> tuple[tuple[Array, ...], float]:
+    """Return what faces with these decay `rates` ask for, and the cells' `excess`."""
     domain, faces = field.magnet.domain, rates > 0
     lengths, heights = 1 / rates[faces], domain.heights(faces)
     areas = np.linalg.norm(normals := domain.face_vectors(faces), axis=1)
@@ -115,7 +116,8 @@ def _sheets(
     centres = domain.face_centres(faces) - np.multiply.outer(depths, lengths[:, None] * normals)
     alike = np.tile(normals, (len(depths), 1)), np.tile(np.sqrt(areas), len(depths))
     sizes = np.outer(np.exp(2 / 3 * depths), sizes).ravel()  # This gives all the same error.
-    return (centres.reshape(-1, 3), *alike, sizes), bool((heights > _SLACK * share * lengths).any())
+    excess = float((heights / (_SLACK * share * lengths)).max(initial=0))
+    return (centres.reshape(-1, 3), *alike, sizes), excess
 
 
 def _borders(field: EffectiveField, energies: list[LocalEnergy]) -> Array:

@@ -57,8 +57,8 @@ def _stray_curvatures(field: EffectiveField, q: Array, tilts: Array) -> Array:
 
 def sheets(
     field: EffectiveField, m: Array, curvatures: Array, tol: float
-) -> tuple[tuple[Array, ...], bool]:
-    """Return what the cells ask for that may soon wind, and whether some cell is too long.
+) -> tuple[tuple[Array, ...], float]:
+    """Return what the cells ask for that may soon wind, and the greatest length over the allowed.
 
     They have the directions m, and local energies with these `curvatures` along the `tilts`.
     """
@@ -83,4 +83,4 @@ def sheets(
     wanted, radii = 1 / rates[cells, axes], np.linalg.norm(extents[cells], axis=1) / 2
     sizes = np.maximum(wanted, lengths / MAX_SHRINKING)
     found = domain.centroids[cells], np.eye(3)[axes], radii, sizes
-    return found, bool((lengths > _SLACK * wanted).any())
+    return found, float((lengths / (_SLACK * wanted)).max(initial=0))

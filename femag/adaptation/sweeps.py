@@ -136,18 +136,21 @@ class AdaptiveSweep(AdaptiveMinimiser):
         mesh, size = self.system.mesh, np.linalg.norm(now)
         unit = now / size * max(size, _LEAST_FIELD * self.system.magnet.largest_Ms)
         sides = now - _AHEAD * unit, now + _AHEAD * unit
-        if not self._rest_in(now):
-            for last in islice(filter(self._rest_in, sides), 1):
-                self._resolve_jump(last, now, unit)
+        if not self._rest_in(now):  # A jump may come too early on these cells.
+            stable = (H for H in sides if not isinstance(self._trial(H), Motion))
+            for last in islice(stable, 1):
+                self._resolve_jump(last, now, unit, visited=False)
         for H in sides:
             if self._rest_in(now):
                 self._resolve_jump(now, H, unit)
         return self.system.mesh is not mesh
 
+    def _trial(self, H: Array) -> Array | Motion:
+        return Trials(self.minimiser(), self._applied).descend(self.system.magnet.m, H)
+
     def _rest_in(self, H: Array) -> bool:
         """Take the system to the minimum in some field, unless it would jump. Tells if it has."""
-        m = Trials(self.minimiser(), self._applied).descend(self.system.magnet.m, H)
-        if not isinstance(m, Motion):
+        if not isinstance(m := self._trial(H), Motion):
             self.system.magnet.move_to(State(m, self.system.t))
         return not isinstance(m, Motion)
 
@@ -169,17 +172,21 @@ class AdaptiveSweep(AdaptiveMinimiser):
             self.system.magnet.move_to(State(m, self.system.t))
             self._relaxed = m
 
-    def _resolve_jump(self, last: Array, H: Array, unit: Array, enough: float = 1) -> Array | None:
+    def _resolve_jump(
+        self, last: Array, H: Array, unit: Array, enough: float = 1, visited: bool = True
+    ) -> Array | None:
         """Refine until a jump on the way to H has its field. If there is none, return m in H.
 
         It trusts a new mesh untried if the old one's error was within `enough` allowed ones.
+        If the sweep has not `visited` the `last` field, m never relaxes in it: it could change its
+        branch there.
         """
         scale, tol = float(np.linalg.norm(unit)), _OF_TOL * self.accuracy.tol
         while True:
             trials = Trials(self.minimiser(), self._applied)
             jump = trials.between(self.system.magnet.m, last, H, 1.2 * tol * scale)
             if not isinstance(jump, Jump):
-                if self._resolve_turn(last, H, jump, unit):
+                if visited and self._resolve_turn(last, H, jump, unit):
                     continue
                 return jump
             errors, moving = jumps.errors_of(self._field, jump.motion, unit)
@@ -191,7 +198,8 @@ class AdaptiveSweep(AdaptiveMinimiser):
             if (excess := errors.whole / allowed) <= 1:
                 return None
             errors = jumps.with_rivals(self._field, errors, moving, jump.response)
-            if not self._refine(errors, errors.whole / excess, last) or excess < enough:
+            refined = self._refine(errors, errors.whole / excess, last if visited else None)
+            if not refined or excess < enough:
                 return None
 
     def _resolve_turn(self, last: Array, H: Array, m: Array, unit: Array) -> bool:
@@ -206,8 +214,8 @@ class AdaptiveSweep(AdaptiveMinimiser):
         allowed = _OF_TOL_IN_A_TURN * self.accuracy.tol
         return errors.whole > allowed and self._refine(errors, allowed, last)
 
-    def _refine(self, errors: Errors, allowed: float, last: Array) -> bool:
-        """Add a demand, and find the minimum in the `last` field anew. Tells if that has worked."""
+    def _refine(self, errors: Errors, allowed: float, last: Array | None) -> bool:
+        """Add a demand, and find the minimum in any `last` field anew. Tells if that has worked."""
         self._prepared, what = True, f"the field of a jump{self._when} or soon after"
         aim = _AIMS[bool(self.standing)] * allowed
         self.standing.append(self.demand(errors, aim))
@@ -215,6 +223,6 @@ class AdaptiveSweep(AdaptiveMinimiser):
             self.standing.pop()
             self.warn_of_doubt(what, f"finer cells do not lower its error of {errors.whole:.2g}")
             return False
-        if not (rests := self._rest_in(last)) and self._last is not None:
+        if not (rests := last is None or self._rest_in(last)) and self._last is not None:
             self.warn_of_doubt(what, "on finer cells it comes a field earlier; start with such")
         return rests

@@ -44,11 +44,11 @@ class Zone:
         """Note that the mesh has been made for the present state, which has these errors."""
         domain, refiner = magnet.domain, Refiner.of(magnet.mesh)
         sizes = widths(domain.cell_sizes(), domain.cell_volumes, refiner.axis)
-        dimension, own = refiner.dimension, errors.relative
-        if refiner.axis is not None:
-            vertical = total(magnet.comm, own @ errors.cells.shares()[:, refiner.axis])
-            if lies_across_layers(vertical, errors.whole):
-                dimension, sizes = 1, domain.cell_sizes()[:, refiner.axis]
+        dimension, axis = refiner.dimension, refiner.axis
+        if axis is not None and lies_across_layers(
+            total(magnet.comm, errors.relative @ errors.shares()), axis
+        ):
+            dimension, sizes = 1, domain.cell_sizes()[:, axis]
         weights = errors.cells.exchange**2 / domain.cell_volumes
         above, below = total(magnet.comm, np.array([weights @ np.log(sizes), weights.sum()]))
         ratios = sizes / np.exp(above / (below or 1))

@@ -59,9 +59,9 @@ def widths(extents: Array, volumes: Array, axis: int | None) -> Array:
     return np.cbrt(6 * volumes) if axis is None else np.sqrt(6 * volumes / extents[:, axis])
 
 
-def lies_across_layers(vertical: float, whole: float) -> bool:
-    """Tell from the layers' part of an error whether a texture moves through them, like a wall."""
-    return vertical > whole / 2
+def lies_across_layers(errors: Array, axis: int) -> bool:
+    """Tell from its errors along x, y and z whether a texture is a wall parallel to the layers."""
+    return bool(errors[axis] > errors.sum() / 2)
 
 
 def of_sheets(
@@ -126,7 +126,7 @@ def of_film(
     highest = np.full(len(middles), max(_ASPECT * fine, thickness.max() / MAX_SHRINKING**2))
     lowest = np.minimum(least.min(), highest)
     layers = Cells(1, thickness, own, lowest, highest)
-    margin = demand.margin * lies_across_layers(vertical.sum(), demand.errors.sum())
+    margin = demand.margin * lies_across_layers(demand.errors @ demand.shares, axis)
     volumes, weights = (np.bincount(layer, values) for values in (demand.volumes, demand.weights))
     merged = replace(demand, volumes=volumes, weights=weights, margin=margin)
     wanted = layers.wanted(for_layers, np.inf)[0]
