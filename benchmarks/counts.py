@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 import femag as fm
+from femag.core.parallel import WideComm
 from femag.fem.magnetostatics.boundary import Boundary
 from femag.linalg.halo import Halo
 
@@ -21,7 +22,7 @@ def counting(name):
             SENT[0] += content[0].itemsize * sum(content[1])
         else:
             SENT[0] += content.nbytes if name[0].isupper() else len(MPI.pickle.dumps(content))
-        return getattr(MPI.Intracomm, name)(self, message, *arguments, **named)
+        return getattr(WideComm, name)(self, message, *arguments, **named)
 
     return call
 
@@ -29,7 +30,7 @@ def counting(name):
 CALLS = "Allreduce Allgather Allgatherv Alltoallv Isend allgather alltoall bcast gather"
 METHODS = {name: counting(name) for name in CALLS.split()}
 # petsc4py knows mpi4py's communicators by their module's name.
-Counted = type("Counted", (MPI.Intracomm,), METHODS | {"__module__": MPI.__name__})
+Counted = type("Counted", (WideComm,), METHODS | {"__module__": MPI.__name__})
 
 
 def count_halos():

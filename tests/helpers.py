@@ -40,6 +40,13 @@ def twisted(x):
     return np.cos(2 * x + y), np.sin(2 * x - z) + 0.3, 0.4 + y + z * x
 
 
+def on_root(work):
+    WORLD.Barrier()
+    if WORLD.rank == 0:
+        work()
+    WORLD.Barrier()
+
+
 def means(table):
     return np.column_stack([table[name] for name in ("mx", "my", "mz")])
 

@@ -319,6 +319,37 @@ def med(s):
     return on_disk(lambda path: meshio.write(path, mesh), "mesh.med")
 
 
+def comsol(s, version=4):
+    def word(text):
+        return f"{len(text)} {text}"
+
+    def elements(kind, nodes, entities):
+        parameters, neighbours = (
+            ("3 # values\n0\n", "0 # up/down pairs\n") if version < 4 else ("", "")
+        )
+        return f"{word(kind)} # type name\n{nodes.shape[1]}\n{counted(nodes)}{parameters}\n{counted(entities)}{neighbours}"
+
+    selections = [("côté gauche", 3, [1]), ("right", 3, [2]), ("bottom", 2, [6])]
+    text = (
+        "# Created by COMSOL Multiphysics.\n\n0 1\n4 # number of tags\n# Tags\n5 mesh1\n"
+        + "4 sel1\n" * 3
+    )
+    text += (
+        "4 # number of types\n"
+        + "3 obj\n" * 4
+        + f"0 0 1\n4 Mesh # class\n{version} # version\n3 # sdim\n"
+    )
+    text += f"{len(s.points)} # number of mesh vertices\n0\n# Mesh vertex coordinates\n{rows(s.points)}2\n"
+    text += elements("tri", s.triangles, fill(s.bottom, 6)) + elements("tet", s.cells, s.tags)
+    for name, dimension, entities in selections:
+        text += f"0 0 1\n9 Selection # class\n0\n{word(name)} # Label\n5 mesh1\n{dimension}\n{counted(entities)}"
+    return text
+
+
+def comsol2(s):
+    return comsol(s, version=2)
+
+
 def through_meshio(name, **options):
     return lambda s: on_disk(lambda path: meshio.write(path, as_meshio(s), **options), name)
 
@@ -326,7 +357,20 @@ def through_meshio(name, **options):
 #: The text formats that femag parses itself.
 OWN = {
     writer.__name__: writer
-    for writer in (neutral, vol, nmag, dolfin, abaqus, unv, xdmf_grids, medit, fly, patran)
+    for writer in (
+        neutral,
+        vol,
+        nmag,
+        dolfin,
+        abaqus,
+        unv,
+        xdmf_grids,
+        medit,
+        fly,
+        patran,
+        comsol,
+        comsol2,
+    )
 }
 TEXT = OWN | {writer.__name__: writer for writer in (gmsh1, gmsh2, ucd, tecplot)}
 BINARY = {

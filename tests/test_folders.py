@@ -9,7 +9,7 @@ import signal
 import meshio
 import numpy as np
 import pytest
-from helpers import GAMMA, MS, MU0, NM, ROOT, WORLD, cube, means, precession
+from helpers import GAMMA, MS, MU0, NM, ROOT, WORLD, cube, means, on_root, precession
 from test_resume import Stop, failing_after, format_1_system, grain
 
 import femag as fm
@@ -24,13 +24,6 @@ def spin(m=TILTED):
     system = fm.System(cube(), MS, 0.1, GAMMA, m)
     system.add(fm.Zeeman(H=(0, 0, 4e5)))
     return system
-
-
-def on_root(work):
-    WORLD.Barrier()
-    if WORLD.rank == 0:
-        work()
-    WORLD.Barrier()
 
 
 def calls(folder):

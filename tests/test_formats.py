@@ -192,16 +192,19 @@ def test_tetgens_files_are_read_together(tmp_path, first):
         fm.Mesh.read(tmp_path / "a.1.node", 1)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
-def test_med_names_may_have_accents(tmp_path, encoding):
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("côté", "utf-8"), ("côté", "latin-1"), ("магнит", "cp1251"), ("磁性層", "cp932")],
+)
+def test_med_names_may_be_in_any_script(tmp_path, name, encoding):
     def rename(path, item):
         if path.endswith("GRO/NOM") and item[0].tobytes().startswith(b"left"):
-            item[0] = np.frombuffer("côté".encode(encoding).ljust(80, b"\0"), np.int8)
+            item[0] = np.frombuffer(name.encode(encoding).ljust(80, b"\0"), np.int8)
 
     (tmp_path / "a.med").write_bytes(mesh_files.med(SAMPLE))
     with h5py.File(tmp_path / "a.med", "r+") as file:
         file.visititems(rename)
-    assert fm.Mesh.read(tmp_path / "a.med", 1).volume("côté") == pytest.approx(SAMPLE.volume(1))
+    assert fm.Mesh.read(tmp_path / "a.med", 1).volume(name) == pytest.approx(SAMPLE.volume(1))
 
 
 GEO = 'SetFactory("OpenCASCADE");\nBox(1) = {0, 0, 0, 3, 2, 1};\nMesh.MeshSizeMin = 2;\n'

@@ -4,12 +4,14 @@ import ast
 import os
 import re
 import subprocess
+import tomllib
 import zipfile
 
 import pytest
 from helpers import ROOT, command, run
 
 import femag as fm
+from femag.codegen import jit
 
 LAYERS = ["core", "codegen", "mesh", "linalg", "bem", "discretisation", "fem", "fd", "model"]
 LAYERS += ["terms", "transport", "io", "integrators", "optimize", "adaptation", "output"]
@@ -100,6 +102,46 @@ def test_kernels_are_cached_for_ranks_that_start_together(tmp_path):
     assert not list((ROOT / "femag").rglob("*.nbc"))
 
 
+@pytest.mark.parametrize(
+    ("user", "changed"),
+    [
+        ("bem.pair_blocks", "bem.tree"),
+        ("bem.elements", "bem.clouds"),
+        ("linalg.vectors", "codegen.jit"),
+        ("linalg.vectors", "core.version"),
+    ],
+)
+def test_a_kernels_key_follows_all_that_it_may_have_compiled_in(user, changed, monkeypatch):
+    key, source = jit._fingerprint.__wrapped__, jit._source  # noqa: SLF001
+
+    def after_a_change_in(module):
+        monkeypatch.setattr(
+            jit,
+            "_source",
+            lambda name: source(name) and source(name) + "#" * (name == f"femag.{module}"),
+        )
+        return key(f"femag.{user}")
+
+    assert after_a_change_in("nothing") == after_a_change_in("io.ovf") != after_a_change_in(changed)
+
+
+def test_the_version_is_the_same_everywhere():
+    assert f"\n## {fm.__version__.removesuffix('.0')}\n" in (ROOT / "CHANGELOG.md").read_text(
+        "utf-8"
+    )
+    assert f"\nversion: {fm.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def test_condas_environment_has_every_dependency():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    listed = (ROOT / "environment.yml").read_text("utf-8")
+    assert [
+        need
+        for need in project["dependencies"]
+        if not re.search(rf"- (python-)?{need.replace('>', '(-base)?>', 1)}\n", listed)
+    ] == []
+
+
 def test_a_run_says_that_it_compiles_unless_the_installation_brings_the_code(tmp_path):
     code = (
         "import sys, pathlib, numpy as np; from femag.core import cache;"
@@ -143,4 +185,5 @@ def test_the_wheel_holds_every_file_of_the_package(tmp_path):
     build = "from setuptools import build_meta; build_meta.build_wheel('dist')"
     subprocess.run(command("-c", build), cwd=tmp_path, check=True, capture_output=True)
     (wheel,) = tmp_path.glob("dist/*.whl")
+    assert wheel.name.startswith(f"femag-{fm.__version__}-")
     assert wanted - set(zipfile.ZipFile(wheel).namelist()) == set()

@@ -39,7 +39,7 @@ def assert_is(mesh, kind, s=SAMPLE):
     regions = {"abaqus": (2, 3), "med": (-1, -2)}.get(kind, (1, 2))
     assert [mesh.volume(tag) for tag in regions] == pytest.approx([s.volume(1), s.volume(2)])
     assert mesh.volume() == pytest.approx(6)
-    if kind in ("vol", "abaqus", "unv", "gmsh2", "fly", "patran"):
+    if kind in ("vol", "abaqus", "unv", "gmsh2", "fly", "patran", "comsol", "comsol2"):
         assert [mesh.regions[tag] for tag in regions] == ["côté gauche", "right"]
         assert list(mesh.surfaces.values()) == ["bottom"]
     areas = [mesh.area(tag) for tag in mesh.surfaces]
@@ -116,6 +116,8 @@ def test_damage_gives_a_mesh_or_an_input_error(read, kind, place, junk, cut):
         ("fly", "Tet4 12", "Tet4 13", "13 entries .* 12 follow: the count is wrong"),
         ("patran", "13      16", "13      17", "17 elements are announced.* 13 and 16$"),
         ("patran", "2       3       5", "2       3       8", "hexahedron cells"),
+        ("comsol", "3 tet", "5 prism", "12 wedge cells"),
+        ("comsol", "4 Mesh", "5 Geom3", "COMSOL's 'Geom3'; export the mesh"),
         ("unv", "\n3 111", "\n3 112", "wedge cells, the first being element 3"),
         ("vol", "\n2 4 ", "\n2 6 1 2 ", "6 wedge cells"),
     ],

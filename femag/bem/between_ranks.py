@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py.util import pkl5
 
 from femag.bem.packed import CHUNK, append, apply, apply_transposed
 from femag.bem.unpacked import Unpacked
@@ -99,17 +98,17 @@ class BetweenRanks:
         """`build` returns the packed blocks of this rank's rows and the columns of another's
         geometry. Of a symmetric matrix it builds half, and is told whether this rank is the lower.
         """
-        self._comm, wide = comm, pkl5.Intracomm(comm)
+        self._comm = comm
         rows: list[list[Factors]] = [[] for _ in range(comm.size)]
         columns = rows if symmetric else [[] for _ in range(comm.size)]
         for other in partners(comm):
-            theirs = wide.sendrecv(geometry if nodes else None, other, source=other)
+            theirs = comm.sendrecv(geometry if nodes else None, other, source=other)
             blocks = np.empty((0, 5), np.int32), np.empty(0, np.uint32)
             if nodes and theirs is not None:
                 blocks = build(theirs, comm.rank < other)
             U, V = _split(*blocks)
             rows[other].append(U)
-            columns[other].insert(comm.rank < other, wide.sendrecv(V, other, source=other))
+            columns[other].insert(comm.rank < other, comm.sendrecv(V, other, source=other))
         self._rows = _Side(comm, rows, nodes)
         self._columns = self._rows if symmetric else _Side(comm, columns, nodes)
         self.nbytes = self._rows.values.nbytes + self._columns.values.nbytes * (not symmetric)

@@ -1,8 +1,8 @@
 """Compiled kernels, kept in femag's disk cache."""
 
-import hashlib
 import inspect
 import pickle
+import re
 import sys
 from collections.abc import Callable
 from functools import cache
@@ -16,24 +16,50 @@ from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
 
 from femag.core import cache as disk
+from femag.core.version import VERSION
 
 # Every fast-math flag but "nnan" and "ninf": a NaN must survive to be reported.
 _FLAGS = {"nsz", "arcp", "contract", "afn", "reassoc"}
 _OPTIONS: dict[str, Any] = {"fastmath": _FLAGS, "error_model": "numpy", "nogil": True}
 
 
+_IMPORT = re.compile(r"^\s*(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
+_PACKAGE = Path(__file__).parents[1]
+
+
+@cache
+def _source(module: str) -> str | None:
+    """Return the text of a module, if there is one of that name."""
+    if not module.startswith("femag."):
+        return inspect.getsource(sys.modules[module])
+    path = _PACKAGE.joinpath(*module.split(".")[1:])
+    files = path.with_suffix(".py"), path / "__init__.py"
+    return next((file.read_text("utf-8") for file in files if file.is_file()), None)
+
+
+@cache
+def _imports(module: str) -> list[str]:
+    """Return the modules of femag that a module's text imports."""
+    found = []
+    for package, listed in _IMPORT.findall(_source(module) or ""):
+        names = re.findall(r"[\w.]+", listed)
+        found += [package, *(f"{package}.{name}" for name in names)] if package else names
+    return [name for name in found if name.startswith("femag.") and _source(name) is not None]
+
+
 @cache
 def _fingerprint(module: str) -> str:
-    """Hash a module together with the femag modules whose kernels it inlines."""
-    digest = hashlib.sha256(Path(inspect.getfile(sys.modules[module])).read_bytes())
-    used = {
-        value.__module__
-        for value in vars(sys.modules[module]).values()
-        if hasattr(value, "py_func") or hasattr(value, "_defn")
-    }
-    for other in sorted(used - {module}):
-        digest.update(_fingerprint(other).encode())
-    return digest.hexdigest()
+    """Hash femag's version, a module, and all of femag that it imports, at any remove.
+
+    A kernel may have compiled in any function or constant of those.
+    """
+    used, waiting = set(), [module]
+    while waiting:
+        name = waiting.pop()
+        if name not in used:
+            used.add(name)
+            waiting += _imports(name)
+    return disk.digest(VERSION, [_source(name) for name in sorted(used)])
 
 
 class _Cache(NullCache):

@@ -20,6 +20,20 @@ _FILES = {
 }
 
 
+class OutOfMemoryError(InputError, MemoryError):
+    """A job that has not fitted in the memory, though no estimate had refused it."""
+
+
+def exhausted(task: str, error: MemoryError) -> OutOfMemoryError:
+    """Return the error for a failed allocation."""
+    cause = "this process's ulimit" if _available_to_process() < available() else "this machine"
+    detail = f" ({error})" if str(error) else ""
+    return OutOfMemoryError(
+        f"the job needs more memory than {cause} allows, for its {task!r}{detail}; use larger "
+        "cells or a smaller system, or spread it over more ranks"
+    )
+
+
 def _cgroup_headroom() -> Iterator[float]:
     """Yield what this process's control group, and each one above it, can still give."""
     groups = dict.fromkeys(_FILES, "/")

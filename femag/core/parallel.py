@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from femag.core.errors import FemagError, FemagWarning, InputError
 from femag.core.types import Array
@@ -21,10 +22,25 @@ type Comm = MPI.Intracomm
 SAME_ON_ALL = "every rank runs the whole script, so give random numbers a seed, or broadcast them"
 #: The seconds for which a rank that has failed in a user's function waits for the others.
 _PATIENCE = 20.0
-_TEAMS: list[Comm] = [MPI.COMM_WORLD]
 #: The entry in Python's filters by which only the first rank shows warnings.
 _SILENCE = ("ignore", None, FemagWarning, None, 0)
 _SIDE_CHANNEL = MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, side: side.Free())
+
+
+class WideComm(pkl5.Intracomm):
+    """A communicator whose messages may be of any size. mpi4py's plain ones end at 2 GiB."""
+
+    __module__ = MPI.__name__  # PETSc knows a communicator by this.
+
+
+def wide(comm: Comm | None) -> Comm:
+    """Return a user's communicator, by default `world()`, as one that can carry whole fields."""
+    if comm is None:
+        return world()
+    return comm if isinstance(comm, WideComm) or comm.size == 1 else WideComm(comm)
+
+
+_TEAMS: list[Comm] = [wide(MPI.COMM_WORLD)]
 
 
 def world() -> Comm:
@@ -35,7 +51,7 @@ def world() -> Comm:
 @contextmanager
 def as_world(team: Comm) -> Iterator[None]:
     """Let some ranks work on their own, as if there were no others. The first of them warns."""
-    _TEAMS.append(team)
+    _TEAMS.append(wide(team))
     try:
         with warnings.catch_warnings():
             if team.rank == 0 and _SILENCE in warnings.filters:

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
+from femag.core.version import VERSION
+
 _DOLFINX = "0.11"
 _HOW = (
     "On Linux x86-64, install femag with its extra: pip install 'femag[fenicsx]'. Elsewhere, take "
@@ -70,7 +72,8 @@ def versions() -> dict[str, str]:
 
     found = {"python": platform.python_version(), "dolfinx": dolfinx.__version__}
     found["petsc"] = ".".join(map(str, PETSc.Sys.getVersion()))
-    for package in ("femag", "numpy", "scipy", "numba", "mpi4py"):
+    found["femag"] = VERSION
+    for package in ("numpy", "scipy", "numba", "mpi4py"):
         try:
             found[package] = metadata.version(package)
         except metadata.PackageNotFoundError:

@@ -1,32 +1,35 @@
-"""Text as editors and spreadsheets save it."""
+"""Text as editors, spreadsheets and instruments save it."""
 
-import codecs
+import re
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+#: A file often has just one or two letters beyond ASCII, as in µT. Among all encodings those would
+#: be a guess, so the choice is between Unicode and the usual ones of the most common scripts.
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "ascii"]
+_ENCODINGS += ["cp1252", "cp1251", "koi8-r", "cp932", "euc-jp", "gb18030", "cp949"]
+#: Such lines tell nothing of the encoding, and rows of numbers would drown the few that do.
+_ASCII_LINE = re.compile(rb"^[\t\r -~]*+\n", re.MULTILINE)
 
 
-def to_utf8(content: bytes) -> bytes:
-    """Drop a byte-order mark, and recode UTF-16 and UTF-32. Anything else stays as it is."""
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return content.decode(encoding, "replace").encode()
-    head = content[:64]
-    for encoding, zeros, letters in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
-        if len(head) > 8 and not any(head[zeros::2]) and all(head[letters::2]):
-            return content.decode(encoding, "replace").encode()
-    return content.removeprefix(codecs.BOM_UTF8)
+def _encoding_of(content: bytes) -> str:
+    import chardet
+
+    found = chardet.detect(_ASCII_LINE.sub(b"", content), include_encodings=_ENCODINGS)
+    return (found["encoding"] or "utf-8").lower()
 
 
 def decode(content: bytes) -> str:
-    """Return text with plain line ends. What is not UTF-8 is read as Windows-1252."""
-    content = to_utf8(content)
-    try:
-        text = content.decode()
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", "replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    """Return text with plain line ends."""
+    return plain_line_ends(content.decode(_encoding_of(content), "replace"))
+
+
+def plain_line_ends(text: str) -> str:
+    """Return text with the line ends of Unix."""
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def to_utf8(content: bytes) -> bytes:
+    """Recode a file that starts as Unicode text. Any other may hold binary data, and stays."""
+    encoding = _encoding_of(content[:64])
+    if encoding.startswith(("utf-8-sig", "utf-16", "utf-32")):
+        return content.decode(encoding, "replace").encode()
+    return content

@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable
 from functools import wraps
 
+from femag.core import memory_guard
+from femag.core.memory_guard import OutOfMemoryError
 from femag.core.parallel import world
 
 _calls: dict[str, int] = {}
@@ -21,7 +23,10 @@ class Timings(dict[str, tuple[int, float]]):
 
 
 def timed[**P, T](task: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Book a function's calls and time under `task`."""
+    """Book a function's calls and time under `task`.
+
+    These are the costly parts of a run, so this is also where a lack of memory gets its message.
+    """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @wraps(function)
@@ -29,6 +34,10 @@ def timed[**P, T](task: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
             start = time.perf_counter()
             try:
                 return function(*args, **kwargs)
+            except OutOfMemoryError:
+                raise
+            except MemoryError as error:
+                raise memory_guard.exhausted(task, error) from None
             finally:
                 _calls[task] = _calls.get(task, 0) + 1
                 _seconds[task] = _seconds.get(task, 0.0) + time.perf_counter() - start

@@ -16,7 +16,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from femag.core.errors import InputError
 from femag.core.types import Array
-from femag.discretisation.formulas import field_degree, has_branches
+from femag.discretisation.formulas import field_degree, has_branches, release_expressions
 from femag.discretisation.operators import Density
 
 #: A variable is (slot, component). Slot 0 is m, and slots 1 to 3 are ∂m/∂x, ∂m/∂y and ∂m/∂z.
@@ -110,6 +110,7 @@ class Formula:
         self.has_x = bool(extract_type(formula, classes.SpatialCoordinate))
         #: The slots that the formula holds.
         self.slots = sorted({slot for slot, _ in self._held(formula).values()})
+        release_expressions()
 
     @cached_property
     def forces(self) -> dict[Variable, Expr]:
@@ -141,6 +142,7 @@ class Formula:
             variable: expand_indices(expand_derivatives(ufl.diff(expression, symbol)))
             for symbol, variable in self._held(expression).items()
         }
+        release_expressions()
         return {key: value for key, value in found.items() if not isinstance(value, classes.Zero)}
 
     def evaluate(

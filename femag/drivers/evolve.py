@@ -29,6 +29,7 @@ from femag.model.magnet import State
 from femag.model.system import System
 from femag.output import limits
 from femag.output.columns import Columns
+from femag.output.ending import Ending
 from femag.output.rows import Rows
 from femag.output.run import Position, Run
 from femag.output.samples import Record
@@ -129,35 +130,36 @@ def evolve(
         # Multiples of the golden ratio fall evenly, and in step with no periodic drive.
         times = (start + (until - start) * (np.arange(1, 34) * 0.6180339887 % 1)).tolist()
         field.review(times)
-        books = _Output(
-            run,
-            Rows(system, columns),
-            None if stop is None else Stop(system, stop),
-            follower,
-            tracker,
-        )
+        ends = None if stop is None else Stop(system, stop)
+        ending = Ending(ends)
+        books = _Output(run, Rows(system, columns), ends, follower, tracker)
         if follower is not None:
             follower.review(times)
         if not resume:  # Bad arguments, or a missing m, must not disturb the folder.
             books.rehearse(system.magnet.state)
         with run:
             done = -math.inf
-            if (found := run.begin([*times, start, until], fixed=("window",))) is not None:
+            found = run.begin([*times, start, until], fixed=("window",), ending=ending)
+            if found is not None:
                 system.magnet.move_to(run.state_of(found))
                 start, done = found.notes["start"], system.t
+                books.rows.use(system.bound_terms())
+                books.rows.warn_of_other_columns(found.notes, run.table, run.finished)
                 if tracker is not None and "adapt" in found.notes:
                     tracker.restore(found.notes["adapt"])
             elif tracker is not None:
                 tracker.begin()
-            if follower is not None and (resume or found is not None):
-                follower.begin(run.start)
-            books.row_times = Schedule(start, every, until, done)
-            books.snapshot_times = Schedule(
-                start, snapshots, until, done if snapshots else math.inf
-            )
             motion = _Motion(system, field, integrator, request, books)
-            _integrate(motion, books, start, until)
-        motion.integrator.keep()
+            motion.renew()
+            if not run.finished:
+                if follower is not None and (resume or found is not None):
+                    follower.begin(run.start)
+                books.row_times = Schedule(start, every, until, done)
+                books.snapshot_times = Schedule(
+                    start, snapshots, until, done if snapshots else math.inf
+                )
+                _integrate(motion, books, start, until)
+                motion.integrator.keep()
     if not motion.field.noises:
         warn_if_unresolved(system, motion.field, "evolve")
     return run.with_records(Table(by_columns(run.table.units, run.table.rows), run.table.units))
@@ -190,6 +192,8 @@ class _Output:
     ) -> None:
         self.run, self.rows, self._stop = run, rows, stop
         self.window, self.tracker = window, tracker
+        #: Once `stop` has turned true, the last state for which it was false, if there is one.
+        self.before: State | None = None
 
     def rehearse(self, state: State) -> None:
         """Call the user's functions once, without writing anything."""
@@ -223,6 +227,7 @@ class _Output:
         while (t := min(rows.next, snapshots.next)) <= reached.t or stop is not None:
             state = state_at(t) if t < reached.t else reached
             if stopped := stop is not None and stop(state):
+                self.before = state_at(since) if since < state.t else None
                 state = stop.first(state_at, since, state)
                 for schedule in (rows, snapshots):
                     schedule.end_at(state.t)
@@ -268,15 +273,15 @@ class _Motion:
 
 def _integrate(motion: _Motion, output: _Output, start: float, until: float) -> None:
     """Step to the end. After each step the magnet has the new state, whatever fails later."""
-    motion.renew()
     magnet, signals, run = motion.field.magnet, motion.field.signals(), output.run
     integrator, tracker = motion.integrator, output.tracker
     events, steps = Events(magnet.comm, signals, magnet.t, until), 0
 
     def position() -> Position:
-        return Position(
-            magnet.state, {"start": start} | ({"adapt": tracker.notes()} if tracker else {})
-        )
+        notes = {"start": start} | output.rows.notes()
+        if tracker is not None:
+            notes["adapt"] = tracker.notes()
+        return Position(magnet.state, notes, stopped=stopped is not None, before=output.before)
 
     integrator.start(magnet.state, driven=bool(signals) or motion.field.is_live)
     stopped = output.write(integrator, [], magnet.t)

@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -24,6 +23,7 @@ from femag.model.system import System
 from femag.optimize.minimiser import Minimiser
 from femag.output import limits
 from femag.output.columns import Columns
+from femag.output.ending import Ending
 from femag.output.rows import Rows
 from femag.output.run import Position, Run
 from femag.output.samples import Record
@@ -135,8 +135,16 @@ def minimise_in_fields[T: Table](
         first["m"] = float(system.m.average() @ axis), "1"
         return rows(system.magnet.state, first, last=relax.columns())
 
-    def notes(done: int) -> Notes:
-        return {"done": done} | ({"adapt": own} if (own := relax.notes()) else {})
+    def apply(i: int) -> None:
+        applied[:] = fields[i]
+
+    def position() -> Position:
+        notes = {"done": done} | rows.notes()
+        if own := relax.notes():
+            notes["adapt"] = own
+        return Position(magnet.state, notes, kept, stopped, before if stopped else None)
+
+    ending = Ending(ends, apply)
 
     system.add(sweep := Sweep(applied))
     try:
@@ -155,24 +163,31 @@ def minimise_in_fields[T: Table](
         )
         rows, resolution = Rows(system, keep.columns, axis), Resolution(system)
         if not keep.resume:  # Bad arguments, or a missing m, must not disturb the folder.
-            applied[:] = fields[0]
+            apply(0)
             row(0)
             if ends is not None:
                 ends(magnet.state)
         with run:
             done, kept = 0, dict[str, Array]()
-            if (found := run.begin([magnet.t], fixed=("fields",))) is not None:
+            stopped = False
+            before: State | None = None
+            if (found := run.begin([magnet.t], fixed=("fields",), ending=ending)) is not None:
                 (magnet := system.magnet).move_to(run.state_of(found))
                 rows.use(effective := system.bound_terms())
                 done = found.notes["done"]
                 if reversals is not None:
                     kept = {"branch": found.get("branch", magnet.domain)}
-                applied[:] = fields[done - 1]
+                apply(done - 1)
+                rows.warn_of_other_columns(found.notes, run.table, run.finished)
                 if "adapt" in found.notes:
                     relax.restore(found.notes["adapt"])
-            finished = done > 0 and ends is not None and ends(magnet.state)
-            while (i := done) < len(fields) and not finished:
-                applied[:], reverses = fields[i], reversals is not None and reversals[i] == i
+                # Up to version 0.2, a checkpoint does not always say that `stop` has ended it.
+                if not run.finished and "stop" not in found.notes:
+                    stopped = ends is not None and ends(magnet.state)
+            while (i := done) < len(fields) and not (stopped or run.finished):
+                apply(i)
+                before = magnet.state if i else None
+                reverses = reversals is not None and reversals[i] == i
                 if reverses and i:
                     magnet.move_to(State(kept["branch"], magnet.t))
                 try:
@@ -181,20 +196,21 @@ def minimise_in_fields[T: Table](
                     raise ConvergenceError(f"at field number {i} of the sweep, {error}") from None
                 if system.magnet is not magnet:
                     magnet, effective = system.magnet, system.bound_terms()
+                    before = None
                     run.use(effective)
                     rows.use(effective)
                 resolution.look_at(effective, (state := magnet.state).m, f", at field number {i}")
                 done, kept = i + 1, {"branch": state.m} if reverses else kept
                 run.row(row(i), state)
-                finished = done == len(fields) or (ends is not None and ends(state))
-                if every and (i % every == 0 or finished):
+                stopped = done < len(fields) and ends is not None and ends(state)
+                last = stopped or done == len(fields)
+                if every and (i % every == 0 or last):
                     run.snapshot(state, i)
-                position = partial(Position, state, notes(done), kept)
-                run.attend(
-                    finished or done / len(fields), f"field {done} of {len(fields)}", position
-                )
-            run.save(Position(magnet.state, notes(done), kept), final=True)
-            run.summary = f"{done} fields with {relax.evaluations} evaluations"
+                if not last:
+                    run.attend(done / len(fields), f"field {done} of {len(fields)}", position)
+            if not run.finished:
+                run.save(position(), final=True)
+                run.summary = f"{done} fields with {relax.evaluations} evaluations"
     finally:
         system.remove(sweep)
     resolution.warn(protocol.driver)

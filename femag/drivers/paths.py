@@ -162,18 +162,19 @@ def energy_path(
     first = State(given[0], magnet.t)
     with run:
         found = run.begin([first.t], ("states", "images"), first)
-        iterations, finished = (0, False) if found is None else _restore(chain, found)
-        if not finished:
+        iterations = 0 if found is None else _restore(chain, found)
+        if not run.finished:
             iterations = _relax(run, chain, first, iterations, limit)
         fields, distances = [*map(magnet.as_field, chain.images)], np.cumsum([0, *chain.spacings()])
         M = total(magnet.comm, magnet.moments @ chain.images) / magnet.totals()[1]
         result = EnergyPath(chain.energies, fields, distances, iterations, M)
         run.summary = f"a barrier of {result.barrier:.6g} J after {iterations} iterations"
-        if run.folder is not None and not finished:
+        if run.folder is not None and not run.finished:
             for i, m in enumerate(chain.images):
                 run.snapshot(State(m, first.t), i)
-            result.table.save(run.folder / "path.tsv")
-            run.save(_position(chain, first, iterations, finished=True), final=True)
+            for name in (f"path.call{run.call}.tsv", "path.tsv"):
+                result.table.save(run.folder / name)
+            run.save(_position(chain, first, iterations), final=True)
     resolution = Resolution(system)
     for i, m in enumerate(chain.images):
         resolution.look_at(effective, m, f", in image {i}")
@@ -183,18 +184,18 @@ def energy_path(
     return result
 
 
-def _position(chain: band.Band, first: State, done: int, finished: bool = False) -> Position:
-    notes = {"done": done, "climbers": chain.climbers, "finished": finished}
+def _position(chain: band.Band, first: State, done: int) -> Position:
+    notes = {"done": done, "climbers": chain.climbers}
     return Position(first, notes, {"images": np.ascontiguousarray(chain.images.transpose(1, 0, 2))})
 
 
-def _restore(chain: band.Band, found: Checkpoint) -> tuple[int, bool]:
-    """Take a checkpoint's images. Returns its iterations, and whether it holds the result."""
+def _restore(chain: band.Band, found: Checkpoint) -> int:
+    """Take a checkpoint's images, and return its iterations."""
     images = found.get("images", chain.landscape.domain).transpose(1, 0, 2)
     chain.images, chain.climbers = np.ascontiguousarray(images), found.notes["climbers"]
     if found.notes["finished"]:
         chain.measure()
-    return found.notes["done"], found.notes["finished"]
+    return int(found.notes["done"])
 
 
 def _relax(run: Run, chain: band.Band, first: State, done: int, tol: float) -> int:

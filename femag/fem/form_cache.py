@@ -16,11 +16,11 @@ import dolfinx
 import ffcx
 import ufl
 from mpi4py import MPI
-from ufl.corealg.dag_traverser import DAGTraverser
 
 from femag.core import cache as disk
 from femag.core.parallel import Comm, collective
 from femag.core.timing import timed
+from femag.discretisation.formulas import release_expressions
 
 
 @timed("set-up: forms")
@@ -37,7 +37,7 @@ def compile_form(form: ufl.Form | None, comm: Comm) -> dolfinx.fem.Form | None:
         library = _library(form, key) if comm.rank == 0 else None
     folder = _unpack(comm.bcast(library), key)
     compiled = dolfinx.fem.form(form, jit_options={"cache_dir": folder}, jit_comm=MPI.COMM_SELF)
-    _release_forms(DAGTraverser)
+    release_expressions()
     return compiled if compiled.integral_types else None
 
 
@@ -77,13 +77,3 @@ def _unpack(library: bytes, key: str) -> Path:
     for ending in (".c", ".c.cached"):
         (folder / (path.name.partition(".")[0] + ending)).touch()
     return folder
-
-
-def _release_forms(traverser: type[DAGTraverser]) -> None:
-    """Empty a cache by which early Python 3.13 keeps all of UFL's traversers (CPython gh-127750).
-
-    They would keep each mesh, and with it communicators, of which MPI has about 2000.
-    """
-    getattr(vars(traverser).get("process"), "_method_cache", {}).clear()
-    for child in traverser.__subclasses__():
-        _release_forms(child)

@@ -25,13 +25,14 @@ class Stop:
                 "stop must be a function of the system, such as lambda s: s.m.average()[2] < 0, "
                 f"not {checks.show(condition)}; for a time, use until="
             )
-        self._system, self._condition = system, condition
+        self._system = system
+        self.condition = condition
 
     def __call__(self, state: State) -> bool:
         """Tell whether it holds for a state, on any rank."""
         magnet = self._system.magnet
         with magnet.showing(state), shared_failure(magnet.comm, "stop"):
-            value = self._condition(self._system)
+            value = self.condition(self._system)
             if not isinstance(value, bool | np.bool_):
                 raise InputError(
                     f"stop must return True or False, not {checks.show(value)}; compare a number "

@@ -151,9 +151,7 @@ def _read_grid(
         data = on_root(comm, lambda: _load(path, None, None))
         if not isinstance(data, GridData):
             raise InputError("the file holds tetrahedra, and no grid; use fm.Mesh.read")
-        vacuum = data.empty
-        if data.is_magnetisation(path.suffix.lower()):
-            vacuum = ~data.values.any(axis=3)
+        vacuum = data.vacuum(path.suffix.lower())
         return image.grid_of(data, unit, vacuum, comm, periodic, period)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -19,6 +19,7 @@ _UNITS = {
     "A/m^2": {"A/m2": 1, "A/m²": 1, "A/cm^2": 1e4, "MA/cm^2": 1e10},
 }
 _MAGNETISATION = re.compile(r"^m(_|$|\d)|magneti[sz]ation$|spin$", re.IGNORECASE)
+_SAYS_NOTHING = re.compile(r"^field$|\.o[vmh]f\d?$", re.IGNORECASE)
 _OTHER = re.compile(r"^[HBj](_|$)|field|current|torque", re.IGNORECASE)
 
 
@@ -64,6 +65,8 @@ class GridData:
     scattered: Array | None = None
     #: The cells in which the field does not exist, if the file says.
     empty: Array | None = None
+    #: Whether femag has written it, and so has marked all those cells.
+    marks_empty_cells: bool = False
     #: For femag's own image data: whether the field was constant in each cell.
     own_cellwise: bool | None = None
     #: The periods along x, y and z that femag has noted, which are zero in an open direction.
@@ -72,8 +75,11 @@ class GridData:
     @property
     def step(self) -> Array:
         """The mean distance between values along each axis."""
-        counts = self.values.shape[:3] if self.scattered is None else len(self.values) ** (1 / 3)
-        return self.size / counts
+        if self.scattered is not None:
+            return self.size / len(self.values) ** (1 / 3)
+        # Values on the points of a grid reach its ends, and so have one gap less.
+        on_points = [len(axis) > 1 and axis[0] == 0 for axis in self.axes()]
+        return self.size / np.subtract(self.values.shape[:3], on_points)
 
     def axes(self) -> list[Array]:
         """Return the `fractions`, or their default."""
@@ -86,3 +92,17 @@ class GridData:
         if _MAGNETISATION.search(self.name):
             return True
         return ending == ".omf" and not _OTHER.search(self.name) and self.unit not in ("T", "A/m^2")
+
+    def vacuum(self, ending: str) -> Array | None:
+        """Return the cells that lie outside the body.
+
+        Programs write zero there for m, under any title: Ubermag's is "Field", and Boris's the
+        file's name. So zero vectors count, unless the file says that it holds something else.
+        """
+        zeros = ~self.values.any(axis=3)
+        if self.is_magnetisation(ending):
+            return zeros
+        if self.values.shape[3] != 3 or self.marks_empty_cells:
+            return self.empty
+        titled = _OTHER.search(self.name) and not _SAYS_NOTHING.search(self.name)
+        return self.empty if titled or self.unit in ("T", "A/m^2") else zeros

@@ -59,7 +59,7 @@ def place_over(
     low, high = mesh.bounds
     length = unit or grid.length
     corner, size, step = (v * (length or 1) for v in (grid.corner, grid.size, grid.step))
-    if (size > 0).sum() == 2:  # A plane of points stands for the whole thickness.
+    if (size > 0).any():  # Across a plane or a row of points, the values hold throughout.
         corner, step, size = np.where(size > 0, [corner, step, size], [low, *[high - low] * 2])
     slack = np.minimum(1.01 * step, 0.1 * size) + 0.02 * (high - low)
     if not fit and (step > 0).all():

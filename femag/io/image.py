@@ -36,7 +36,7 @@ def write(mesh: Grid, path: Path, fields: list[Field], time: float | None = None
     arrays |= piece.on_cells
     del arrays["node_id"]
     arrays.pop(vtk.UNKNOWNS, None)
-    piece.notes |= {f"cellwise_{field.name}": "1" for field in fields if field.cellwise}
+    piece.notes |= {f"cellwise_{vtk.stored_name(f.name)}": "1" for f in fields if f.cellwise}
     parts = mesh.comm.gather(arrays)
     with collective(mesh.comm):
         if parts is not None:

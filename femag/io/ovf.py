@@ -16,7 +16,7 @@ from femag.io.grid_data import GridData, noted_periods, periods_text, to_si
 _CHECK = {4: 1234567.0, 8: 123456789012345.0}
 _LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "nm": 1e-9}
 _DATA = re.compile(
-    rb"#\s*begin:\s*data\s+(?:text|binary\s+([48]))[ \t]*(?:\r\n|\n|\r)", re.IGNORECASE
+    rb"#\s*begin:\s*data\s+(?:text|csv|binary\s+([48]))[ \t]*(?:\r\n|\n|\r)", re.IGNORECASE
 )
 _END = re.compile(rb"#\s*end:\s*data", re.IGNORECASE)
 #: To other programs that is a zero like any other. femag tells it from a field that is zero.
@@ -101,6 +101,7 @@ def parse(content: bytes, segment: int | None = None) -> tuple[GridData, list[st
         grid.periods = noted_periods(header.get("femag periods"))
         if header["marked"]:
             grid.empty = (np.signbit(values) & (values == 0)).all(axis=3)
+            grid.marks_empty_cells = True
     each = np.array(factors if len(factors) == grid.values.shape[3] else factors[0])
     grid.values = grid.values * each * float(header.get("valuemultiplier", 1))
     grid.length, grid.unit = _LENGTHS.get(header.get("meshunit", "").lower()), names[0]
@@ -158,7 +159,7 @@ def _binary(body: bytes, size: int, count: int) -> Array:
 
 
 def _text(body: bytes, count: int) -> Array:
-    words = re.sub(rb"#[^\r\n]*", b"", body).split()
+    words = re.sub(rb"#[^\r\n]*", b"", body).replace(b",", b" ").split()
     if len(words) != count:
         raise InputError(f"the header announces {count} values, but the data holds {len(words)}")
     try:
@@ -180,7 +181,7 @@ def write(path: Path, grid: GridData) -> None:
         f"Title: {name}",
     ]
     values = grid.values + 0.0
-    if grid.empty is not None and grid.empty.any():
+    if grid.empty is not None:
         values[grid.empty] = -0.0
         lines.append(_EMPTY)
     if grid.periods is not None:

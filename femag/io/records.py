@@ -70,14 +70,29 @@ def _whole(path: Path) -> Array:
     return entries
 
 
+def last_row(path: Path) -> int:
+    """Return the last row of the table that a file has, or -1."""
+    entries = _entries(path)
+    return -1 if entries is None else int(entries["row"][-1])
+
+
+def is_cut(path: Path) -> bool:
+    """Tell whether a file has fewer entries than its head counts. No kill leaves it so."""
+    entries = _whole(path)
+    with open(path, "rb") as file:
+        npy.read_magic(file)
+        return bool(len(entries) < npy.read_array_header_1_0(file)[0][0])
+
+
 def _replace_tail(path: Path, entry: np.dtype, kept: int, new: list[tuple[int, Array]]) -> None:
-    head = _header(entry, kept + len(new))
+    """Keep some entries, and add others. At no time does the head count more than there are."""
     with writing(path), open(path, "r+b") as file:
-        file.truncate(end := len(head) + kept * entry.itemsize)
+        end = file.write(_header(entry, kept)) + kept * entry.itemsize
+        file.truncate(end)
         file.seek(end)
         file.write(np.array(new, entry).tobytes())
         file.seek(0)
-        file.write(head)
+        file.write(_header(entry, kept + len(new)))
 
 
 def append(path: Path, rows: list[tuple[int, Array]]) -> None:

@@ -23,10 +23,9 @@ from femag.mesh.base import BaseMesh
 from femag.mesh.data import MeshData, split_by_tag
 from femag.mesh.lattice import SAME, as_arguments
 from femag.mesh.mesh import Mesh
+from femag.mesh.readers import vtk_cells
 from femag.mesh.readers.dataset import Dataset, Lattice
 from femag.mesh.readers.source import Source
-
-_BOOKKEEPING = ("node_id", "cell_id", "region", "has_", "vtkGhost", "vtkOriginal")
 
 
 @dataclass
@@ -65,7 +64,7 @@ def snapshots(path: Path) -> list[tuple[float, Path]]:
 
 def _joined(arrays: dict[str, Array], axis: int) -> dict[str, Array]:
     """Return a file's fields. Components, which go along `axis`, and complex parts are joined."""
-    found = {name: v for name, v in arrays.items() if not name.startswith(_BOOKKEEPING)}
+    found = {name: v for name, v in arrays.items() if not name.startswith(vtk.BOOKKEEPING)}
     for name in list(found):
         if name.endswith("_real") and (other := name[:-5] + "_imag") in found:
             found[name[:-5]] = found.pop(name) + 1j * found.pop(other)
@@ -89,6 +88,8 @@ def _choose(data: Dataset | Lattice, name: str | None) -> tuple[str, str, Array,
     }
     if not fields or (isinstance(data, Dataset) and not len(data.cells)):
         raise InputError("the file holds no field on tetrahedra or on a grid")
+    if name and vtk.stored_name(name) in fields:
+        name = vtk.stored_name(name)
     name = name or min(fields, key=lambda key: (key != "m", fields[key][0].shape[axis:] != (3,)))
     name = next((key for key in fields if key.startswith(f"{name}<")), name)
     unit = re.search(r"<(.*)>$", checks.choice("field", name, fields))
@@ -98,6 +99,9 @@ def _choose(data: Dataset | Lattice, name: str | None) -> tuple[str, str, Array,
 def _on_lattice(data: Lattice, name: str | None) -> GridData:
     notes, (name, unit, values, cellwise) = _notes(data), _choose(data, name)
     own = "femag_format" in notes and cellwise
+    hidden = vtk_cells.hidden(data.on_points, data.on_cells, cellwise)
+    if hidden is not None:
+        values = np.where(hidden[..., None], 0, values)
     if not np.isfinite(values).all() or (values.dtype.kind == "c" and not own):
         raise InputError(f"the field {name!r} holds values that are NaN, infinite or complex")
     corner, size = np.array([(axis[0], axis[-1] - axis[0]) for axis in data.axes]).T
@@ -105,10 +109,15 @@ def _on_lattice(data: Lattice, name: str | None) -> GridData:
     if cellwise:
         fractions = [(f[1:] + f[:-1]) / 2 if len(f) > 1 else f for f in fractions]
     if not own:
-        return GridData(values.astype(float), corner, size, 1.0, name, unit, fractions)
-    grid = GridData(values, corner, size, 1.0, name, _about(notes, "unit", name, unit))
-    exists = _about(data.on_cells, "has", name, True) & (data.on_cells["vtkGhostType"] == 0)
-    grid.empty, grid.own_cellwise = exists[..., 0] == 0, bool(_about(notes, "cellwise", name, ""))
+        return GridData(
+            values.astype(float), corner, size, 1.0, name, unit, fractions, empty=hidden
+        )
+    title = name.removeprefix(vtk.PREFIX)
+    grid = GridData(values, corner, size, 1.0, title, _about(notes, "unit", name, unit))
+    marks = _about(data.on_cells, "has", name, None)
+    grid.empty = hidden if marks is None else marks[..., 0] == 0
+    grid.marks_empty_cells = True
+    grid.own_cellwise = bool(_about(notes, "cellwise", name, ""))
     grid.periods = periods_of(data)
     return grid
 
@@ -167,7 +176,7 @@ def _on_cells(data: Dataset, name: str | None) -> Stored:
         cells.reshape(-1, 4),
         values.astype(complex if values.dtype.kind == "c" else float),
         cellwise,
-        name,
+        name.removeprefix(vtk.PREFIX),
         _about(notes, "unit", name, unit),
         node_ids,
         cell_ids,

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from femag.core import checks
 from femag.core.errors import FemagError, InputError, warn
 from femag.core.types import Array, FilePath
-from femag.io import figures, foreign_tables, records, tsv
+from femag.io import figures, foreign_tables, odt, records, tsv
 from femag.io.files import atomic
 from femag.mesh.readers.source import Source
 
@@ -29,6 +29,19 @@ def by_columns(names: Mapping[str, str], rows: ArrayLike) -> dict[str, Array]:
     return dict(zip(names, np.reshape(rows, (-1, len(names))).T, strict=True))
 
 
+def _as_column(name: str, given: ArrayLike) -> Array:
+    """Return values as real numbers, unless they are complex ones or text."""
+    values = np.array(given, ndmin=1)
+    if values.dtype.kind in "OT":
+        values = np.array(values.tolist())
+    try:
+        return values.astype({"U": str, "c": complex}.get(values.dtype.kind, float))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"the column {name!r} must hold numbers or text, not {checks.show(given)}"
+        ) from None
+
+
 class Table:
     """Named columns of numbers in SI units. `table["mx"]` is an array; `len(table)` counts rows.
 
@@ -38,7 +51,7 @@ class Table:
     `table.records[name]` is m at the points of a driver's `record=`, as (rows, points, 3),
     and `table.record_points[name]` has those points. A result folder keeps both; `save` does not.
 
-    - `columns`: `{name: values}`, all of one length.
+    - `columns`: `{name: values}`, all of one length. The values may be real, complex or text.
     - `units`: `{name: unit}`, which the table keeps as `table.units`.
     """
 
@@ -47,7 +60,7 @@ class Table:
         columns: Mapping[str, ArrayLike],
         units: Mapping[str, str] | None = None,
     ) -> None:
-        self._data = {name: np.array(values, float, ndmin=1) for name, values in columns.items()}
+        self._data = {name: _as_column(name, values) for name, values in columns.items()}
         if len(shapes := {values.shape for values in self._data.values()}) != 1 or len(*shapes) > 1:
             raise InputError(
                 f"a table's columns must be lists of one length, not of shapes {shapes}"
@@ -60,28 +73,39 @@ class Table:
         self.record_points: dict[str, Array] = {}
 
     @classmethod
-    def read(cls, path: FilePath) -> Table:
+    def read(
+        cls, path: FilePath, *, header: int | None = None, decimal: str | None = None
+    ) -> Table:
         """Read a result folder's table, or another program's, whose units then stay.
 
-        It knows those of mumax3, OOMMF, Nmag, magnum.np and NumPy, and CSV from spreadsheets.
+        It knows those of mumax3, OOMMF, Nmag, magnum.np, Boris, NumPy and Origin, and CSV from
+        spreadsheets and instruments. Where a file is ambiguous, an error asks for one of these:
 
         - `path`: a result folder or a file.
+        - `header`: the number of the line with the names, from 1. Lines above it are left out.
+        - `decimal`: the decimal mark, "." or ",". The other may then set thousands apart.
         """
         path = Path(path) / "table.tsv" if Path(path).is_dir() else Path(path)
+        header = None if header is None else checks.count("header", header)
+        decimal = None if decimal is None else checks.choice("decimal", decimal, (".", ","))
         try:
             content = Source(path).text
+            is_own = tsv.is_own(content)
+            if not is_own and odt.is_odt(content):
+                parsed = odt.parse(content)
+            elif not is_own:
+                parsed = foreign_tables.parse(content, header, decimal)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        aliases: dict[str, str] = {}
-        if tsv.is_own(content):
-            units, rows, cut = tsv.parse(content, path)
-        else:
-            units, rows, cut, aliases = foreign_tables.parse(content, path)
-        if cut:
+        if is_own:
+            parsed = foreign_tables.Parsed(*tsv.parse(content, path))
+        if parsed.cut:
             warn(f"the last row of {path} is cut short, as after a kill, and is left out")
-        table = cls(by_columns(units, rows), units)
-        table._aliases = aliases
+        table = cls(parsed.columns, parsed.units)
+        table._aliases = parsed.aliases
         for file in records.listed(path.parent) if path.name == "table.tsv" else ():
+            if records.is_cut(file):
+                warn(f"the record {file} is cut short, so its last rows are NaN")
             table.record_points[file.stem], table.records[file.stem] = records.read(
                 file, 0, len(table)
             )
@@ -93,10 +117,7 @@ class Table:
         - `path`: the file.
         """
         with atomic(Path(path)) as file:
-            file.write(tsv.header(self.units) + tsv.lines(self._rows().tolist()))
-
-    def _rows(self) -> Array:
-        return np.column_stack(list(self._data.values()))
+            file.write(tsv.text_of(self._data, self.units))
 
     @property
     def columns(self) -> list[str]:
@@ -163,6 +184,8 @@ class Table:
         result, units = {"f": np.fft.rfftfreq(length, steps.mean())}, {"f": "Hz"}
         for name in [p for column in columns for p in self._parts(column)] or ("mx", "my", "mz"):
             values = self[name][: len(t)]
+            if values.dtype.kind != "f":
+                raise InputError(f"a spectrum is taken of real numbers, and {name!r} has none")
             result[name] = 2 * np.abs(np.fft.rfft(values - values.mean(), length)) / len(t)
             units[name] = self.units[self._column(name)]
         return Table(result, units)
@@ -185,24 +208,36 @@ class Table:
         - `title`: a title.
         - `cmap`: one of Matplotlib's colour maps, for the lines.
         """
-        x = self._aliases.get("t", self.columns[0]) if x is None else x
-        others = [name for name in self.columns if name != x]
+        numbers = [name for name, values in self._data.items() if values.dtype.kind != "U"]
+        x = self._aliases.get("t", (numbers or self.columns)[0]) if x is None else x
+        others = [name for name in numbers if name != x]
         means = [name for name in [*others, *self._aliases] if name in ("mx", "my", "mz")]
         names = [part for name in columns for part in self._parts(name)] or means or others
-        curves = [(name, self.units[self._column(name)], self[name]) for name in names]
+        curves = []
+        for name in names:
+            unit, values = self.units[self._column(name)], self[name]
+            if values.dtype.kind == "c":
+                curves += [(f"Re {name}", unit, values.real), (f"Im {name}", unit, values.imag)]
+            else:
+                curves.append((name, unit, values))
         figure = figures.curves((x, self.units[self._column(x)], self[x]), curves, ax, title, cmap)
         if path is not None:
             figures.save(figure, path)
         return figure
 
     def _cells(self) -> list[list[str]]:
-        rows = self._rows()
-        shown = rows if len(rows) <= 10 else [*rows[:5], None, *rows[-5:]]
+        count = len(self)
+        shown = range(count) if count <= 10 else [*range(5), None, *range(count - 5, count)]
         head = [
             f"{name} ({unit})" if unit not in ("", "1") else name
             for name, unit in self.units.items()
         ]
-        return [head, *(["…"] * len(head) if r is None else [f"{v:.6g}" for v in r] for r in shown)]
+        formats = ["" if values.dtype.kind == "U" else ".6g" for values in self._data.values()]
+        columns = [
+            ["…" if row is None else format(values[row], form) for row in shown]
+            for values, form in zip(self._data.values(), formats, strict=True)
+        ]
+        return [head, *map(list, zip(*columns, strict=True))]
 
     def __repr__(self) -> str:
         cells = self._cells()

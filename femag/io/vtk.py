@@ -21,6 +21,9 @@ FORMAT = 1
 #: For a periodic mesh: the note of its periods, and the array of each node's unknown. Earlier
 #: versions skip that array, since its name starts with `node_id`.
 PERIODS, UNKNOWNS = "femag_periods", "node_id_of_unknown"
+#: How the names of those arrays start that are no fields, and what is put before a field's.
+BOOKKEEPING = ("node_id", "cell_id", "region", "has_", "vtkGhost", "vtkOriginal")
+PREFIX = "field:"
 HEAD = (
     '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="{}" version="1.0" '
     'byte_order="LittleEndian" header_type="UInt64" compressor="vtkZLibDataCompressor">\n'
@@ -100,6 +103,11 @@ class Piece:
             file.writelines(part.encode() for part in parts)
 
 
+def stored_name(name: str) -> str:
+    """Return a field's name in a file. One that could pass for bookkeeping there gets a prefix."""
+    return PREFIX + name if name.startswith((*BOOKKEEPING, PREFIX)) else name
+
+
 def collect(fields: list[Field]) -> tuple[Domain, Piece]:
     """Put fields on one domain. Where a field does not exist, it is zero and `has_<name>` is 0."""
     domain, mesh = fields[0].domain.joined(*(field.domain for field in fields)), fields[0].mesh
@@ -114,9 +122,10 @@ def collect(fields: list[Field]) -> tuple[Domain, Piece]:
         piece.on_nodes[UNKNOWNS] = domain.halo.extend(domain.ids.astype(float)).astype(np.int64)
     for field in fields:
         values = field.values_on(domain, field.cellwise)
-        named = {field.name: values}
+        title = stored_name(field.name)
+        named = {title: values}
         if values.dtype.kind == "c":
-            named = {f"{field.name}_real": values.real, f"{field.name}_imag": values.imag}
+            named = {f"{title}_real": values.real, f"{title}_imag": values.imag}
         for name, part in named.items():
             if field.cellwise:
                 piece.on_cells[name] = np.ascontiguousarray(part)

@@ -11,7 +11,6 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from mpi4py.util import pkl5
 from scipy.spatial import KDTree
 
 from femag.core.parallel import Comm, anywhere, ask_homes, concatenate, largest, look_up, total
@@ -115,12 +114,12 @@ def _partition(
 
 def _fingerprint(comm: Comm, arrays: list[Array]) -> str:
     """Return that of the whole mesh, which rank 0 takes in by one chunk at a time."""
-    digest, wide = hashlib.sha256(), pkl5.Intracomm(comm)
+    digest = hashlib.sha256()
     for array in map(np.ascontiguousarray, arrays):
         if comm.rank:
-            wide.ssend(array, 0)
+            comm.ssend(array, 0)
         for rank in range(comm.size * (comm.rank == 0)):
-            digest.update(wide.recv(source=rank) if rank else array)
+            digest.update(comm.recv(source=rank) if rank else array)
     return str(comm.bcast(digest.hexdigest()[:16]))
 
 

@@ -8,7 +8,6 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from mpi4py.util import pkl5
 
 from femag.core.parallel import Comm
 from femag.core.types import Array
@@ -78,7 +77,7 @@ def distribute(comm: Comm, whole: CleanMesh | None) -> LocalMesh:
 
 
 def _scatter(comm: Comm, parcels: list[_Parcel] | None) -> _Parcel:
-    parcel: _Parcel = pkl5.Intracomm(comm).scatter(parcels)  # pkl5 has no 2 GB limit.
+    parcel: _Parcel = comm.scatter(parcels)
     return parcel
 
 

@@ -12,7 +12,7 @@ from femag.core import checks, memory_guard
 from femag.core.attached import SetOnImport
 from femag.core.errors import InputError, warn
 from femag.core.foreign_names import explains_keywords
-from femag.core.parallel import Comm, on_root, require_alike, world
+from femag.core.parallel import Comm, on_root, require_alike, wide
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath
 from femag.mesh import selection, slabs, topology
@@ -73,7 +73,7 @@ class Grid(BaseMesh):
         period: Period = None,
         comm: Comm | None = None,
     ) -> None:
-        self.comm = world() if comm is None else comm
+        self.comm = wide(comm)
         sides, middle = checks.lengths("size", size, 3), checks.array("center", center, (3,))
         if checks.one_of("Grid", cells=cells, h=h)[0] == "h":
             steps = (
@@ -120,7 +120,7 @@ class Grid(BaseMesh):
           The cell is centred on that box, and what sticks out comes back on the other side.
         - `comm`: the ranks that share it; by default all.
         """
-        comm = world() if comm is None else comm
+        comm = wide(comm)
         cuboids.refuse_grading(dz_interface)
         trees, steps = named_trees(solids), cuboids.steps(h, dz)
         cell = on_root(comm, lambda: UnitCell.around(trees, periodic, period))
@@ -232,17 +232,18 @@ class Grid(BaseMesh):
     ) -> Grid:
         """Return the grid of a field's file, in the file's own coordinates.
 
-        `Field.read` then gives the file's values exactly. Where the file holds a magnetisation,
-        its zeros are vacuum, so that a constant Ms fills only the body.
+        `Field.read` then gives the file's values exactly. Its hidden cells and its zero vectors are
+        vacuum, so that a constant Ms fills only the body. The zeros of a file whose title or unit
+        is that of a field or a current are not.
 
-        - `path`: an OVF file, VTK image data, or a result folder for its last snapshot.
+        - `path`: an OVF file, one of VTK's grids, or a result folder for its last snapshot.
         - `unit` (m): the length of the file's unit, if the file does not say or says wrong.
         - `periodic`: the directions in which it repeats, such as "xy", or "" for none. By default
           they are those that femag has noted in the file, with their periods.
         - `period` (m): one length, or one for each of those; by default the box's sides.
         - `comm`: the ranks that share it; by default all.
         """
-        return Grid.reader(path, unit, periodic, period, world() if comm is None else comm)
+        return Grid.reader(path, unit, periodic, period, wide(comm))
 
     @property
     def cells(self) -> tuple[int, ...]:

@@ -15,7 +15,7 @@ from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.foreign_names import explains_keywords
 from femag.core.log import logger
-from femag.core.parallel import Comm, collective, on_root, world
+from femag.core.parallel import Comm, collective, on_root, wide
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath
 from femag.mesh import chunks, dolfinx_mesh, geo_script, gmsh_model, periodic_faces, prisms
@@ -59,7 +59,7 @@ class Mesh(BaseMesh):
                 "unit is required: the length of the mesh's unit in metres, such as unit=1e-9"
             )
         unit = checks.positive("unit", unit)
-        self.comm = world() if comm is None else comm
+        self.comm = wide(comm)
         periodic_axes(periodic, period)
         self.former: Callable[[], Mesh] | None = None
         if chunk and self.comm.size > 1 and not (periodic or merge) and (own := chunk(self.comm)):
@@ -143,7 +143,7 @@ class Mesh(BaseMesh):
           The cell is centred on that box, and what sticks out comes back on the other side.
         - `comm`: the ranks that share it; by default all.
         """
-        comm, cell = world() if comm is None else comm, None
+        comm, cell = wide(comm), None
         if periodic_axes(periodic, period):
             cell = on_root(comm, lambda: UnitCell.around(named_trees(solids), periodic, period))
             periodic, period = as_arguments(cell.lattice.periods)

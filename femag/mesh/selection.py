@@ -49,7 +49,12 @@ def parts(mesh: BaseMesh, region: Region) -> set[int]:
     """Return the parts of the mesh that make up a region."""
     if isinstance(region, tuple | list) and region:
         return set().union(*(parts(mesh, member) for member in region))
-    if not (tags := tags_of(mesh.regions, region)):
+    summary = mesh.summary
+    if isinstance(region, str):
+        tags = summary.regions_named.get(region, [])
+    else:
+        tags = tags_of(summary.regions, region)
+    if not tags:
         hint = "; that is a surface" if tags_of(mesh.surfaces, region) else ""
         raise InputError(
             f"unknown region {show(region)}{hint}; the mesh's regions are {_listing(mesh.regions)}"

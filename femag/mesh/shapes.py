@@ -12,7 +12,7 @@ import numpy as np
 from femag.core import checks, memory_guard
 from femag.core.errors import InputError
 from femag.core.foreign_names import explains_keywords
-from femag.core.parallel import Comm, world
+from femag.core.parallel import Comm, wide
 from femag.core.types import Array
 from femag.mesh import air, gather, generate, solids
 from femag.mesh.chunks import Chunk
@@ -38,7 +38,7 @@ def _mesh(
     period: Period = None,
     chunk: Callable[[Comm], Chunk] | None = None,
 ) -> Mesh:
-    comm = world() if comm is None else comm
+    comm = wide(comm)
     memory_guard.require(
         comm,
         6

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -34,6 +35,14 @@ class Summary:
     fingerprint: str
     warnings: list[str]
     lattice: Lattice = field(default_factory=Lattice)
+
+    @cached_property
+    def regions_named(self) -> dict[str | None, list[int]]:
+        """The tags of the regions that have each name."""
+        named: dict[str | None, list[int]] = {}
+        for tag, name in self.regions.items():
+            named.setdefault(name, []).append(tag)
+        return named
 
     def narrowest(self) -> Array:
         """Return one tag for each part: of overlapping regions, that with the fewest parts."""

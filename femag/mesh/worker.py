@@ -77,18 +77,12 @@ def _datasets(source: str) -> dict[str, Any]:
     return found
 
 
-def _families(listed: Any) -> dict[int, list[str]]:
+def _families(listed: Any) -> dict[int, list[bytes]]:
     """Return the names of each MED family's groups. meshio's own function fails on accents."""
-
-    def name(letters: Any) -> str:
-        raw = letters.tobytes().split(b"\0")[0].strip()
-        try:
-            return str(raw.decode())
-        except UnicodeDecodeError:
-            return str(raw.decode("cp1252", "replace"))
-
     return {
-        int(family.attrs["NUM"]): [name(row) for row in family["GRO/NOM"][()]]
+        int(family.attrs["NUM"]): [
+            row.tobytes().split(b"\0")[0].strip() for row in family["GRO/NOM"][()]
+        ]
         for family in listed.values()
         if "GRO" in family
     }

@@ -12,6 +12,7 @@ from femag.core import checks, foreign_names
 from femag.core.constants import GAMMA
 from femag.core.errors import InputError, warn
 from femag.core.parallel import largest, require_present, total
+from femag.core.timing import timed
 from femag.core.types import Array
 from femag.discretisation.coefficients import CoefficientLike
 from femag.discretisation.field import Field
@@ -45,6 +46,7 @@ class System:
     """
 
     @foreign_names.explains_keywords
+    @timed("set-up: system")
     def __init__(
         self,
         mesh: BaseMesh,

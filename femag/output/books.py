@@ -35,6 +35,9 @@ class Ledger:
     snapshot_shift: float = 0.0
     #: Whether the calls so far were only read back from the folder.
     replaying: bool = False
+    #: Whether any call has come from a checkpoint, and whether the end of each call is kept.
+    resumed: bool = False
+    lasting: bool = False
 
     def notes(self) -> Notes:
         """Return what a checkpoint keeps of it."""
@@ -42,9 +45,17 @@ class Ledger:
 
     def restore(self, notes: Notes, replaying: bool) -> None:
         """Go back to a checkpoint."""
-        self.calls, self.replaying = notes["call"], replaying
+        self.calls = notes["call"]
+        self.replaying = replaying
+        self.resumed = self.lasting = True
         for key in _STORED:
             setattr(self, key, notes.get(key, 0.0))
+
+    def rewind(self, comm: Comm, next_call: int | None = None) -> None:
+        """Take the folder back to here: into a call, or to the end of the one before another."""
+        kept = self.rows, self.snapshots, self.snapshot_time
+        on_root(comm, lambda: self.folder.rewind(*kept, next_call))
+        self.replaying = False
 
     @timed("output: snapshots")
     def snapshot(self, fields: list[Field], t: float, is_time: bool, interval: float) -> None:
@@ -81,6 +92,8 @@ class RowBuffer:
         self._recorded = 0
         #: The number in the folder's table of the call's first row, and when it was last written.
         self.first, self.written_at = 0, time.monotonic()
+        #: Whether the folder has the last row of the call before in place of this one's first.
+        self._shares_first = False
 
     def add(
         self, values: Row, samples: dict[str, Array], ledger: Ledger | None, t: float | None
@@ -96,15 +109,37 @@ class RowBuffer:
         if ledger is None:
             return
         if t is not None and t == ledger.last_row:
-            self.first -= len(self.rows) == 1
+            if len(self.rows) == 1:
+                self.first -= 1
+                self._shares_first = True
         else:
             self.unwritten.append(self.rows[-1])
             ledger.rows, ledger.last_row = ledger.rows + 1, t
 
-    def restore(self, units: dict[str, str], rows: Array, records: dict[str, Array]) -> None:
-        """Take back what the folder has of this call."""
-        self.units, self.rows, self._recorded = units, rows.tolist(), len(rows)
-        self.records = {name: list(values) for name, values in records.items()}
+    def notes(self) -> Notes:
+        """Return what a checkpoint must keep, since the folder's table does not tell it."""
+        notes = {"first row": self.first, "columns": list(self.units), "units": self.units}
+        if self._shares_first:
+            samples = {name: rows[0].tolist() for name, rows in self.records.items()}
+            notes["own first row"] = {"values": self.rows[0], "records": samples}
+        return notes
+
+    def restore(self, folder: Folder, notes: Notes, recorded: list[str]) -> None:
+        """Take back a call's rows, and the records of these names."""
+        self.first, end = notes["first row"], notes["rows"]
+        units, rows = on_root(self._comm, lambda: folder.stored_rows(self.first, end))
+        stored = dict(zip(units, rows.T, strict=True))
+        absent = np.full(len(rows), np.nan)
+        self.units = notes.get("units") or {name: units.get(name, "") for name in notes["columns"]}
+        self.rows = np.transpose([stored.get(name, absent) for name in self.units]).tolist()
+        samples = on_root(self._comm, lambda: folder.stored_records(recorded, self.first, end))
+        self.records = {name: list(values) for name, values in samples.items()}
+        self._recorded = len(self.rows)
+        if (own := notes.get("own first row")) is not None:
+            self._shares_first = True
+            self.rows[0] = own["values"]
+            for name in own["records"].keys() & self.records.keys():
+                self.records[name][0] = np.array(own["records"][name])
 
     def _due(self) -> Callable[[Folder], None] | None:
         """Return what writes all that is due, and count that as written."""

@@ -54,6 +54,11 @@ class Column:
 
 def parse(system: System, columns: Columns | None) -> list[Column]:
     """Check `columns=`, and turn each entry into a function."""
+    return [_column(system, name, source) for name, source in by_name(columns).items()]
+
+
+def by_name(columns: Columns | None) -> Mapping[str, Source]:
+    """Return `columns=` as a dict."""
     given: Any = {} if columns is None else columns
     if isinstance(given, list | tuple) and all(isinstance(name, str) for name in given):
         given = {name: name for name in given}
@@ -62,7 +67,7 @@ def parse(system: System, columns: Columns | None) -> list[Column]:
             "columns must be a dict {name: function(system)}, or a list of regions and of 'H' or "
             f"'B' for the applied field, not {checks.show(columns)}"
         )
-    return [_column(system, name, source) for name, source in given.items()]
+    return given
 
 
 def _column(system: System, name: str, source: Source) -> Column:

@@ -3,7 +3,7 @@
 import fcntl
 import os
 import shutil
-from collections.abc import Iterable
+from collections.abc import Collection
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
@@ -19,6 +19,7 @@ from femag.io.checkpoint import Checkpoint, DamagedError
 from femag.io.files import atomic, writing
 from femag.output import ownership
 from femag.output.record import Record
+from femag.output.rewinding import Keeper, copy_whole
 
 _CHECKPOINTS = ("checkpoint.new.npz", "checkpoint.npz", "checkpoint.previous.npz")
 
@@ -41,7 +42,7 @@ class Folder:
         self._lock: int | None = None
         self._table_size = 0
         self._left: object = None
-        self._read: tuple[object, dict[str, str], Array] | None = None
+        self._read: tuple[object, dict[str, str], Array, bool] | None = None
 
     def lock(self) -> None:
         """Make the folder if need be, and claim it."""
@@ -106,9 +107,10 @@ class Folder:
                     target = aside / path.relative_to(self.path)
                     target.parent.mkdir(parents=True, exist_ok=True)
                     shutil.move(path, target)
-            for name in ("snapshots", "records"):
+            emptied = {p for path in old for p in path.parents if self.path in p.parents}
+            for path in sorted(emptied | {self.path / "snapshots"}, reverse=True):
                 with suppress(OSError):
-                    (self.path / name).rmdir()
+                    path.rmdir()
             logger.warning("%s held earlier results; they are moved to %s", self.path, aside)
         self.open_record(about | {"mesh file": mesh.name})
         self.units, self.rows, self.snapshots, self._table_size = {}, 0, [], 0
@@ -122,13 +124,7 @@ class Folder:
     def append(self, units: dict[str, str], rows: list[list[float]]) -> None:
         """Add rows. Columns that only some calls have are NaN in the rows of the others."""
         if not units.keys() <= self.units.keys():
-            before = tsv.read(self.table)[1] if self.units else np.empty((0, 0))
-            self.units |= units
-            self._rewrite(
-                np.pad(
-                    before, ((0, 0), (0, len(self.units) - before.shape[1])), constant_values=np.nan
-                )
-            )
+            self._widen(units)
         if list(units) != list(self.units):
             named = (dict(zip(units, row, strict=True)) for row in rows)
             rows = [[row.get(name, np.nan) for name in self.units] for row in named]
@@ -141,6 +137,15 @@ class Folder:
                 file.truncate(self._table_size)
                 raise
             self.rows, self._table_size = self.rows + len(rows), file.tell()
+
+    def _widen(self, units: dict[str, str]) -> None:
+        """Add columns. The rows are taken from the file itself, so that none can be lost."""
+        known, rows = {}, np.empty((0, 0))
+        if self.table.exists():
+            known, rows, _ = tsv.read(self.table)
+        self.units = known | {name: unit for name, unit in units.items() if name not in known}
+        added = len(self.units) - len(known)
+        self._rewrite(np.pad(rows, ((0, 0), (0, added)), constant_values=np.nan))
 
     def _rewrite(self, rows: Array) -> None:
         with atomic(self.table) as file:
@@ -179,7 +184,7 @@ class Folder:
                     with open(path, "rb") as file:
                         os.fsync(file.fileno())
         if keep_as is not None:
-            checkpoint.write(comm, self.path / f"checkpoint.call{keep_as}.npz")
+            checkpoint.write(comm, self._end_of(keep_as))
         checkpoint.write(comm, fresh)
         with collective(comm), writing(latest):
             if comm.rank == 0:
@@ -187,34 +192,68 @@ class Folder:
                     latest.replace(self.path / "checkpoint.previous.npz")
                 fresh.replace(latest)
 
-    def latest(self) -> Checkpoint | None:
-        """Return the newest checkpoint that is whole, if there is any."""
-        damaged: list[DamagedError] = []
+    def _newest(self) -> tuple[str, Checkpoint | None, list[str]]:
+        """Return the newest whole checkpoint with its name, and what is wrong with newer ones."""
+        damaged: list[str] = []
         for name in _CHECKPOINTS:
             if (self.path / name).exists():
                 try:
-                    found = Checkpoint.read(self.path / name)
+                    return name, Checkpoint.read(self.path / name), damaged
                 except DamagedError as error:
-                    damaged.append(error)
-                    continue
-                found.notes["damaged"] = [str(error) for error in damaged]
-                return found
+                    damaged.append(str(error))
+        return "", None, damaged
+
+    def latest(self) -> Checkpoint | None:
+        """Return the newest checkpoint that is whole, if there is any."""
+        _, found, damaged = self._newest()
+        if found is not None:
+            found.notes["damaged"] = damaged
+            return self._with_present_notes(found)
         if damaged:
             raise InputError(f"{damaged[0]}, and no earlier one is whole; run without resume=True")
         return None
 
+    def _end_of(self, call: int) -> Path:
+        return self.path / f"checkpoint.call{call}.npz"
+
     def finished(self, call: int) -> Checkpoint | None:
         """Return the checkpoint at the end of an earlier call, if it was kept."""
-        path = self.path / f"checkpoint.call{call}.npz"
-        return Checkpoint.read(path) if path.exists() else None
+        path = self._end_of(call)
+        return self._with_present_notes(Checkpoint.read(path)) if path.exists() else None
+
+    def _with_present_notes(self, found: Checkpoint) -> Checkpoint:
+        """Work out the notes that checkpoints up to version 0.2 lack."""
+        notes = found.notes
+        if "stopped" in notes:
+            return found
+        end = self._end_of(notes["call"])
+        final = Checkpoint.read(end).notes if end.exists() else {}
+        finished = all(final.get(key) == notes[key] for key in ("rows", "t", "arguments"))
+        arguments = notes["arguments"]
+        if "fields" in arguments:
+            early = notes["done"] < int(arguments["fields"].split()[0])
+        else:
+            early = "stop" in arguments and notes["t"] < arguments["until"]
+        notes.setdefault("finished", finished)
+        notes["stopped"] = finished and early
+        notes["recorded"] = {
+            path.stem: notes["rows"] - 1
+            for path in records.listed(self.path)
+            if records.is_cut(path) or records.last_row(path) >= notes["rows"] - 1
+        }
+        return found
+
+    def _contents(self) -> tuple[object, dict[str, str], Array, bool]:
+        """Return the table's stamp and contents. It is read only once for all calls of a script."""
+        if self._read is None or self._read[0] != _stamp(self.table):
+            self._read = _stamp(self.table), *tsv.read(self.table)
+        return self._read
 
     def stored_rows(self, first: int, end: int) -> tuple[dict[str, str], Array]:
-        """Return some rows of the table, which is read only once for all calls of a script."""
+        """Return some rows of the table."""
         if not end:
             return {}, np.empty((0, 0))
-        if self._read is None or self._read[0] != _stamp(self.table):
-            self._read = _stamp(self.table), *tsv.read(self.table)[:2]
-        _, units, rows = self._read
+        _, units, rows, _ = self._contents()
         if len(rows) < end:
             raise InputError(
                 f"{self.table} has {len(rows)} rows, but had {end} at its checkpoint; "
@@ -222,7 +261,21 @@ class Folder:
             )
         return dict(units), rows[first:end]
 
-    def stored_records(self, names: Iterable[str], first: int, end: int) -> dict[str, Array]:
+    def recorded(self) -> dict[str, int]:
+        """Return the last row that each record has."""
+        return {path.stem: records.last_row(path) for path in records.listed(self.path)}
+
+    def require_recorded(self, recorded: dict[str, int], wanted: Collection[str]) -> None:
+        """Refuse records that have lost rows since. One that is not `wanted` may be gone."""
+        for name, last in recorded.items():
+            path = records.path_of(self.path, name)
+            if (name in wanted or path.exists()) and records.last_row(path) < last:
+                raise InputError(
+                    f"the record {path} is cut short or gone: it had {last + 1} rows at its "
+                    "checkpoint; restore it, or run without resume=True"
+                )
+
+    def stored_records(self, names: Collection[str], first: int, end: int) -> dict[str, Array]:
         """Return some records' values in those rows."""
         return {n: records.read(records.path_of(self.path, n), first, end)[1] for n in names}
 
@@ -252,23 +305,63 @@ class Folder:
             (guess if t is None else t, name) for (t, name), guess in zip(found, even, strict=True)
         ]
 
-    def rewind(self, rows: int, snapshots: int, last_time: float) -> None:
-        """Drop what was written after a checkpoint, since it will be written again."""
+    def mend_series(self, number: int, last_time: float) -> None:
+        """Write the list of snapshots anew if it has lost some of the first `number`."""
+        if len(series.read(self.series)) < number:
+            series.write(self.series, self.stored_snapshots(number, last_time))
+
+    def rewind(self, rows: int, snapshots: int, last_time: float, call: int | None) -> None:
+        """Go back to a checkpoint, and move what came after it to a subfolder.
+
+        If that checkpoint is the end of a call, `call` is the number of the next.
+        """
         self.units, kept = self.stored_rows(0, rows)
-        self.snapshots = self.stored_snapshots(snapshots, last_time)
-        self.rows, self._table_size, self._read = 0, 0, None
-        later = list(ownership.snapshot_files(self.path, self._next_number()))
+        keeper = Keeper(self.path)
+        if call is not None:
+            self._forget_calls(call, keeper)
+        self._rewind_snapshots(snapshots, last_time, keeper)
+        if self.table.exists() and (not rows or self._has_more_than(rows)):
+            keeper.copy(self.table)
         for path in records.listed(self.path):
+            if records.last_row(path) >= rows:
+                keeper.copy(path)
             records.rewind(path, rows)
+        self.rows, self._table_size, self._read = 0, 0, None
         with writing(self.path):
             if rows:
                 self._rewrite(kept)
             else:
                 self.table.unlink(missing_ok=True)
+
+    def _has_more_than(self, rows: int) -> bool:
+        _, _, found, is_cut = self._contents()
+        return len(found) > rows or is_cut
+
+    def _forget_calls(self, first: int, keeper: Keeper) -> None:
+        """Make the end of the call before `first` the latest checkpoint, and a lasting one."""
+        end = self._end_of(first - 1)
+        name, latest, _ = self._newest()
+        if latest is not None and latest.notes["call"] < first:
+            copy_whole(self.path / name, end)
+            return
+        for name in _CHECKPOINTS:
+            if (self.path / name).exists():
+                keeper.take(self.path / name)
+        copy_whole(end, self.path / "checkpoint.npz")
+        for call, path in ownership.files_of_calls(self.path):
+            if call >= first:
+                keeper.take(path)
+
+    def _rewind_snapshots(self, number: int, last_time: float, keeper: Keeper) -> None:
+        self.snapshots = self.stored_snapshots(number, last_time)
+        later = list(ownership.snapshot_files(self.path, self._next_number()))
+        if listed := series.read(self.series)[number:]:
+            keeper.list_snapshots(listed)
+        with writing(self.path):
             if self.snapshots:
                 series.write(self.series, self.snapshots)
             elif ownership.is_series(self.series):
                 self.series.unlink(missing_ok=True)
-            for _, files in reversed(later):
-                for file in files:
-                    file.unlink()
+        for _, files in reversed(later):
+            for file in files:
+                keeper.take(file)

@@ -16,6 +16,7 @@ MESH_NAMES = ("mesh.vtu", "mesh.femag.vtu", "mesh.vti", "mesh.femag.vti")
 #: The endings of the snapshots that have no pieces.
 _WHOLE = (".vtu", ".vti")
 _CHECKPOINT = re.compile(r"checkpoint(\.new|\.previous|\.call\d+)?\.npz")
+_OF_A_CALL = re.compile(r"checkpoint\.call(\d+)\.npz|path\.call(\d+)\.tsv")
 _SNAPSHOT = re.compile(r"(\.)?(\d{6,})(_\d+)?\.(?:p?vtu|vti)(?(1)\.[0-9a-f]{8}\.partial)")
 
 
@@ -72,6 +73,22 @@ def is_series(path: Path) -> bool:
     return all(re.fullmatch(r"snapshots/\d{6,}\.(p?vtu|vti)", name) for name in names)
 
 
+def files_of_calls(folder: Path) -> list[tuple[int, Path]]:
+    """Return the files that keep the end of one call, each with that call's number."""
+    return [
+        (int(found[1] or found[2]), path)
+        for path in folder.glob("*.call*")
+        if (found := _OF_A_CALL.fullmatch(path.name)) and (found[1] or _is_table(path))
+    ]
+
+
+def _rewound(folder: Path, run: str) -> list[Path]:
+    """Return the files that the resumes of a run have kept."""
+    subfolders = (path for path in folder.glob("rewound*") if path.name[7:].isdigit())
+    ours = (path for path in subfolders if (record.load(path / "run.json") or {}).get("id") == run)
+    return [file for path in ours for file in results(path)]
+
+
 def results(folder: Path) -> list[Path]:
     """Return femag's files: the checkpoints first, and the record last."""
     notes = folder / "run.json"
@@ -94,4 +111,7 @@ def results(folder: Path) -> list[Path]:
     }
     snapshots = [path for _, files in snapshot_files(folder) for path in files] if ran else []
     snapshots += records.listed(folder) if ran else []
-    return checkpoints + snapshots + [p for p, ours in known.items() if ours and p.is_file()]
+    paths = [path for _, path in files_of_calls(folder) if path.suffix == ".tsv"]
+    rewound = _rewound(folder, recorded["id"]) if recorded else []
+    others = [path for path, ours in known.items() if ours and path.is_file()]
+    return checkpoints + snapshots + paths + rewound + others

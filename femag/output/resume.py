@@ -1,30 +1,168 @@
-"""Whether a checkpoint belongs to the call that wants to go on from it."""
+"""Which of a folder's checkpoints belongs to a call that wants to go on from one."""
 
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from femag.core.checks import show
 from femag.core.errors import InputError, warn
-from femag.core.parallel import largest
+from femag.core.parallel import collective, largest
 from femag.core.types import Notes
 from femag.discretisation.domain import Domain
 from femag.io.checkpoint import Checkpoint
 from femag.model.magnet import State
+from femag.output.folder import Folder
 
 #: The name in a checkpoint of the m from which its call began.
 START = "starting m"
 #: How far two starting states may differ: if m is assigned, if a solver has computed it, and if
-#: that ran on another number of ranks, where it takes other steps.
+#: that has taken other steps, as it does on another number of ranks or after a resume.
 _ASSIGNED, _COMPUTED, _ELSEWHERE = 1e-7, 1e-5, 3e-3
-_ANEW = "To start anew, choose another output, or leave out resume=True"
+ANEW = "To start anew, choose another output, or leave out resume=True"
 
 
-def is_state(domain: Domain, state: State, found: Checkpoint, name: str) -> bool:
-    """Tell whether a state's m is a stored one."""
-    gap = np.abs(found.get(name, domain) - state.m).max(initial=0)
-    limit = _COMPUTED if found.notes.get("start ranks") == domain.comm.size else _ELSEWHERE
-    return bool(largest(domain.comm, gap) <= (_ASSIGNED if state.assigned else limit))
+@dataclass
+class Call:
+    """A call of a driver, as it is compared with the stored ones."""
+
+    driver: str
+    arguments: Notes
+    #: The arguments that must be those of the stored call.
+    fixed: tuple[str, ...]
+    #: How many calls of the script have used the folder before it.
+    number: int
+    #: The state from which it begins, if the system has an m, and that state's domain.
+    start: State | None
+    domain: Domain
+    #: Whether an earlier call of the script has come from a checkpoint.
+    follows_a_resume: bool
+
+    def slack(self, notes: Notes) -> float:
+        """Return the share by which what the script has computed may differ from a stored run's."""
+        same_steps = notes.get("start ranks") == self.domain.comm.size and not self.follows_a_resume
+        return _COMPUTED if same_steps else _ELSEWHERE
+
+    # Finding its checkpoint.
+
+    def find(self, folder: Folder) -> Checkpoint | None:
+        """Return the end of an earlier call that is this one, or else the latest checkpoint.
+
+        In its notes, "finished" then says whether this call has nothing left to do there, and
+        "latest" whether it is the latest one.
+        """
+        latest = self._load(folder.latest)
+        if latest is None:
+            return None
+        for message in latest.notes["damaged"]:
+            warn(f"{message}; going on from the one before it")
+        for number in range(self.number, latest.notes["call"]):
+            early = self._load(partial(folder.finished, number))
+            if early and not self._difference(early.notes) and self._ends_with(early.notes):
+                early.notes["latest"] = False
+                return early
+        latest.notes["finished"] = latest.notes["finished"] and self._ends_with(latest.notes)
+        latest.notes["latest"] = True
+        return latest
+
+    def _load(self, read: Callable[[], Checkpoint | None]) -> Checkpoint | None:
+        comm = self.domain.comm
+        with collective(comm):
+            found = read() if comm.rank == 0 else None
+        return Checkpoint.fetch(comm, found)
+
+    def _difference(self, notes: Notes) -> str | None:
+        """Say how a stored call's driver, or one of its fixed arguments, differs."""
+        stored = {"driver": notes["driver"]} | notes["arguments"]
+        asked = {"driver": self.driver} | {key: self.arguments.get(key) for key in self.fixed}
+        for key, value in asked.items():
+            if not _is_alike(stored.get(key), value, self.slack(notes)):
+                return f"{key} was {show(stored.get(key))}, and is now {show(value)}"
+        return None
+
+    def _ends_with(self, notes: Notes) -> bool:
+        """Tell whether this call's `until`, if it has one, leads to the end of a finished call."""
+        until = self.arguments.get("until")
+        stored = notes["arguments"].get("until")
+        if until is None or stored is None:
+            return True
+        if notes["stopped"]:
+            return bool(notes["t"] <= until)
+        if math.isclose(until, stored, rel_tol=1e-12):
+            return True
+        # `system.t + duration` moves with a start that an earlier `stop` has found.
+        if self.start is None or not self._starts_in_time(self.start, notes):
+            return False
+        return math.isclose(until - self.start.t, stored - notes["start t"], rel_tol=1e-9)
+
+    # Checking it.
+
+    def require_same(self, notes: Notes, where: str) -> None:
+        """Refuse a checkpoint of another kind of call, or one beyond the end of this call."""
+        if difference := self._difference(notes):
+            raise InputError(
+                f"{where} holds a checkpoint of another run: {difference}; choose another output"
+            )
+        until = self.arguments.get("until", np.inf)
+        if not notes["finished"] and notes["t"] > until + 1e-12 * abs(until):
+            raise InputError(
+                f"{where} has already reached t = {notes['t']:.6g} s, which is past until"
+            )
+
+    def require_continued(self, found: Checkpoint, calls: list[Notes], where: str) -> None:
+        """Refuse the checkpoint of a later call that started over. `calls` are the folder's."""
+        if _runs_again(calls, self.number, found.notes) and not self._starts_alike(found):
+            raise InputError(
+                f"the checkpoint in {where} is that of call {found.notes['call'] + 1}, which "
+                f"started over, and this is call {self.number + 1}. Give every call resume=True "
+                "and the arguments that it had, or give each its own output"
+            )
+
+    def warn_of_differences(self, found: Checkpoint, where: str) -> None:
+        """Warn if the rows that the folder has already are not what this call would give."""
+        first = found.notes.get("first arguments") or found.notes["arguments"]
+        changed = [
+            f"{key} = {show(first[key])}, not {show(value)}"
+            for key, value in self.arguments.items()
+            if key not in ("until", *self.fixed) and _matters(key, first.get(key, value), value)
+        ]
+        if changed:
+            warn(
+                f"the results in {where} were computed with {', and '.join(changed)}. They are "
+                f"kept, and the new values hold only for what is still to do. {ANEW}"
+            )
+        if found.notes["call"] == self.number and self._has_another_start(found):
+            warn(
+                f"the run in {where} began from another starting m or t. It goes on from its "
+                f"checkpoint, and this system's m is not used. {ANEW}"
+            )
+
+    def _has_another_start(self, found: Checkpoint) -> bool:
+        """Tell whether the state is neither the stored call's first, nor the one it has reached."""
+        if self._starts_alike(found) is not False:
+            return False
+        mesh = self.domain.mesh.summary.fingerprint
+        moved = "start mesh" in found.notes and found.notes["mesh"]["fingerprint"] != mesh
+        return moved or not self._starts_with(found, "m")
+
+    def _starts_alike(self, found: Checkpoint) -> bool | None:
+        """Tell whether a checkpoint's call began from this state; `None` if that is not known."""
+        if self.start is None or not has_start(self.domain, found):
+            return None
+        return self._starts_in_time(self.start, found.notes) and self._starts_with(found, START)
+
+    def _starts_in_time(self, start: State, notes: Notes) -> bool:
+        tolerance = 1e-9 if start.assigned else self.slack(notes)
+        return math.isclose(start.t, notes.get("start t", np.nan), rel_tol=tolerance)
+
+    def _starts_with(self, found: Checkpoint, name: str) -> bool:
+        assert self.start is not None
+        gap = np.abs(found.get(name, self.domain) - self.start.m).max(initial=0)
+        limit = _ASSIGNED if self.start.assigned else self.slack(found.notes)
+        return bool(largest(self.domain.comm, gap) <= limit)
 
 
 def has_start(domain: Domain, found: Checkpoint) -> bool:
@@ -33,20 +171,19 @@ def has_start(domain: Domain, found: Checkpoint) -> bool:
     return "start t" in found.notes and found.notes.get("start mesh", mesh) == mesh
 
 
-def starts_alike(domain: Domain, state: State | None, found: Checkpoint) -> bool | None:
-    """Tell whether a checkpoint's call began from this state; `None` if that is not known."""
-    if not has_start(domain, found) or state is None:
-        return None
-    same_time = np.isclose(state.t, found.notes["start t"], rtol=1e-9, atol=0)
-    return bool(same_time) and is_state(domain, state, found, START)
+def _is_alike(old: Any, new: Any, slack: float) -> bool:
+    """Compare arguments. A list holds angles that stand for states, which may be computed ones."""
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        return np.allclose(old, new, rtol=0, atol=slack)
+    return bool(old == new)
 
 
-def runs_again(calls: list[Notes], first: int, notes: Notes) -> bool:
+def _runs_again(calls: list[Notes], first: int, notes: Notes) -> bool:
     """Tell whether a checkpoint's call repeats the times or the steps of one from `first` on.
 
     Then it is no continuation of that call. `calls` are those of the folder's record.
     """
-    if len(calls) < notes["call"]:
+    if first < notes["call"] and len(calls) < notes["call"]:
         return True
     for call in calls[first : notes["call"]]:
         if call.get("driver", notes["driver"]) == notes["driver"]:
@@ -56,53 +193,8 @@ def runs_again(calls: list[Notes], first: int, notes: Notes) -> bool:
     return False
 
 
-def require_same_run(notes: Notes, where: str, **now: object) -> None:
-    """Refuse a checkpoint of another `driver`, or with other values of some arguments."""
-    for key, value in now.items():
-        if (was := ({"driver": notes["driver"]} | notes["arguments"]).get(key)) != value:
-            raise InputError(
-                f"{where} holds a checkpoint of another run: {key} was {show(was)}, and is now "
-                f"{show(value)}; choose another output"
-            )
-
-
-def require_not_past(notes: Notes, where: str, arguments: Notes) -> None:
-    """Refuse a checkpoint that lies beyond the end of this call."""
-    if notes["t"] > arguments.get("until", np.inf) * (1 + 1e-12):
-        raise InputError(f"{where} has already reached t = {notes['t']:.6g} s, which is past until")
-
-
 def _matters(key: str, old: Any, new: Any) -> bool:
     """Tell whether results for an old argument cannot stand for those for a new one."""
     if key in ("every", "snapshots"):
         return new is not None and (old is None or new < old)
     return bool(old != new)
-
-
-def warn_of_other_arguments(found: Checkpoint, arguments: Notes, where: str) -> None:
-    """Warn if the rows that the folder has already are not what these arguments would give."""
-    first = found.notes.get("first arguments") or found.notes["arguments"]
-    changed = [
-        f"{key} = {show(first[key])}, not {show(value)}"
-        for key, value in arguments.items()
-        if key != "until" and _matters(key, first.get(key, value), value)
-    ]
-    if changed:
-        warn(
-            f"the results in {where} were computed with {', and '.join(changed)}. They are kept, "
-            f"and the new values hold only for what is still to do. {_ANEW}"
-        )
-
-
-def warn_of_other_start(domain: Domain, state: State, found: Checkpoint, where: str) -> None:
-    """Warn unless the state is that from which the checkpoint's call began, or which it reached."""
-    if starts_alike(domain, state, found) is not False:
-        return
-    moved = "start mesh" in found.notes and (
-        found.notes["mesh"]["fingerprint"] != domain.mesh.summary.fingerprint
-    )
-    if moved or not is_state(domain, state, found, "m"):
-        warn(
-            f"the run in {where} began from another starting m or t. It goes on from its "
-            f"checkpoint, and this system's m is not used. {_ANEW}"
-        )

@@ -2,15 +2,21 @@
 
 import numpy as np
 
-from femag.core.errors import InputError
+from femag.core.errors import InputError, warn
 from femag.core.parallel import shared_failure, total
 from femag.core.timing import timed
-from femag.core.types import Array
+from femag.core.types import Array, Notes
 from femag.model.contribution import Row
 from femag.model.effective_field import EffectiveField, SlowValues
 from femag.model.magnet import State
 from femag.model.system import System
-from femag.output.columns import Columns, parse
+from femag.output.books import RowBuffer
+from femag.output.columns import Column, Columns, by_name, parse
+from femag.output.resume import ANEW
+from femag.output.signature import Change, Signature
+
+#: A column is another one if its last value differs by this share of its largest.
+_OTHER_VALUE = 1e-3
 
 
 class Rows:
@@ -18,6 +24,7 @@ class Rows:
 
     def __init__(self, system: System, columns: Columns | None, along: Array | None = None) -> None:
         self._system, self._columns, self._user = system, columns, parse(system, columns)
+        self._signatures = {name: Signature(source) for name, source in by_name(columns).items()}
         self._domain = system.magnet.domain
         self.use(system.bound_terms())
         #: The directions of the columns of M.
@@ -49,8 +56,7 @@ class Rows:
         row |= {f"E_{label}": (energy, "J") for label, energy in energies.items()}
         row |= self._field.columns(state, slow) | (last or {})
         for column in self._user:
-            with magnet.showing(state), shared_failure(magnet.comm, f"the column {column.name!r}"):
-                values = column(self._system)
+            values = self._evaluate(column, state)
             # A sweep has the applied field's columns already, and they may be asked for again.
             again = not column.gap and all(
                 key in row and np.isclose(row[key][0], value) for key, (value, _) in values.items()
@@ -61,6 +67,46 @@ class Rows:
         for name, axis in self._axes.items():
             row[self.name_of(name)] = (float(axis @ M), "A/m")
         return row
+
+    def _evaluate(self, column: Column, state: State) -> Row:
+        magnet = self._system.magnet
+        with magnet.showing(state), shared_failure(magnet.comm, f"the column {column.name!r}"):
+            return column(self._system)
+
+    def notes(self) -> Notes:
+        """Return what a checkpoint keeps, to know the user's columns again."""
+        return {"own columns": {name: own.notes() for name, own in self._signatures.items()}}
+
+    def warn_of_other_columns(self, notes: Notes, stored: RowBuffer, finished: bool) -> None:
+        """Warn of columns that the stored rows lack for good, or have from another function."""
+        magnet, known = self._system.magnet, notes.get("own columns")
+        if known is None or notes["last_row"] not in (None, notes["t"]):
+            return  # Only the state of the last row can show what a function gives.
+        other = []
+        for column in self._user:
+            if column.name not in known:
+                other += [column.name] * (finished and self._differs(column, stored))
+                continue
+            change = self._signatures[column.name].change_from(known[column.name], 1e-9)
+            if magnet.comm.bcast(change) is not Change.NONE and self._differs(column, stored):
+                other.append(column.name)
+        if other:
+            warn(
+                f"the stored rows of this call do not have the columns {other} as they are now "
+                f"defined. Those rows are kept as they are. {ANEW}"
+            )
+
+    def _differs(self, column: Column, stored: RowBuffer) -> bool:
+        """Tell whether a column's value for the present state is not that in the last row."""
+        table = dict(zip(stored.units, np.transpose(stored.rows), strict=True))
+        values = self._evaluate(column, self._system.magnet.state)
+        if not values.keys() <= table.keys():
+            return True
+        old = np.array([table[name] for name in values])
+        new = [value for value, _ in values.values()]
+        slack = _OTHER_VALUE * np.abs(old[np.isfinite(old)]).max(initial=0)
+        same = np.allclose(new, old[:, -1], rtol=0, atol=slack, equal_nan=True)
+        return not self._system.magnet.comm.bcast(same)
 
     def name_of(self, column: str) -> str:
         """Return the name of a column of M, which gives way to one of the user's."""

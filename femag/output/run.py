@@ -1,7 +1,8 @@
 """One call of a driver: its folder, its checkpoints, and the signals that end it."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,7 @@ from femag.core import checks
 from femag.core.attached import Attached
 from femag.core.errors import InputError, warn
 from femag.core.log import logger
-from femag.core.parallel import collective, largest, on_root, require_alike
+from femag.core.parallel import largest, on_root, require_alike
 from femag.core.requirements import versions
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath, Notes
@@ -29,6 +30,7 @@ from femag.model.magnet import State
 from femag.model.system import System
 from femag.output import adapted, interrupts, provenance, resume
 from femag.output.books import Ledger, RowBuffer
+from femag.output.ending import BEFORE, Ending, Verdict
 from femag.output.folder import Folder
 from femag.output.progress import Progress
 from femag.output.samples import Record, Samples
@@ -45,6 +47,13 @@ class Position:
     state: State
     notes: Notes
     arrays: dict[str, Array] = field(default_factory=dict)
+    #: Whether `stop` has ended the call here, and the last state for which it was false, if known.
+    stopped: bool = False
+    before: State | None = None
+
+
+class _RunAnew(Exception):
+    """Takes a system back from the mesh of a checkpoint that is of no use to its call."""
 
 
 class Run:
@@ -91,6 +100,9 @@ class Run:
         self._start_domain = self._magnet.domain
         self._unrecorded: Notes | None = None
         self._identity: Notes = {}
+        self._ending = Ending(None)
+        #: Whether the folder holds the whole call, which is then read back and takes no step.
+        self.finished = False
         self.summary: str | None = None
 
     def use(self, effective: EffectiveField) -> None:
@@ -137,62 +149,80 @@ class Run:
             raise self._interrupts.exception(reason)
 
     def begin(
-        self, probe_times: list[float], fixed: tuple[str, ...] = (), start: State | None = None
+        self,
+        probe_times: list[float],
+        fixed: tuple[str, ...] = (),
+        start: State | None = None,
+        ending: Ending | None = None,
     ) -> Checkpoint | None:
-        """Prepare the folder. On a resume, return the checkpoint to go on from.
+        """Prepare the folder. On a resume, return the checkpoint that the call has come to.
 
         The `fixed` arguments must be those of the call that wrote it. The call begins from the
         state `start`, or the magnet's.
         """
-        self._probe_times, ledger, magnet, comm = (
-            probe_times,
-            self._ledger,
-            self._magnet,
-            self._comm,
-        )
-        if ledger is None:
+        self._probe_times = probe_times
+        self._ending = ending or self._ending
+        if (ledger := self._ledger) is None:
             return None
-        folder, about = ledger.folder, {"versions": versions(), "mesh": provenance.mesh(magnet)}
-        appending = ledger.calls > 0 and not ledger.replaying and on_root(comm, folder.is_as_left)
-        found = mesh_file = None
-        if (self._resume or ledger.replaying) and not appending:
-            found = self._recover(
-                ledger, start or (magnet.state if magnet.has_m else None), fixed, about
+        magnet, folder = self._magnet, ledger.folder
+        about = {"versions": versions(), "mesh": provenance.mesh(magnet)}
+        follows = ledger.calls > 0 and on_root(self._comm, folder.is_as_left)
+        ledger.replaying &= follows
+        found = None
+        if ledger.replaying or (self._resume and not follows):
+            call = resume.Call(
+                self._driver,
+                self._arguments,
+                fixed,
+                ledger.calls,
+                start or (magnet.state if magnet.has_m else None),
+                magnet.domain,
+                any(other.resumed for other in _LEDGERS.of(magnet, dict).values()),
             )
+            found = self._recover(ledger, call, about)
         if found is None:
-            self._start = start or magnet.state, comm.size
-            if not appending:
-                needed = ["snapshots.pvd"] * bool(self._arguments.get("snapshots"))
-                needed += ["snapshots.pvd", "path.tsv"] * (self._driver == "energy_path")
-                mesh_file = on_root(
-                    comm, lambda: folder.start(about, needed, formats.of(magnet.mesh).ending)
-                )
-                ledger = self._ledger = Ledger(folder)
-            ledger.rows, ledger.snapshots = on_root(
-                comm, lambda: (folder.rows, len(folder.snapshots))
-            )
-            self.table.first = ledger.rows
-            if self._driver != "evolve" or magnet.t > ledger.snapshot_time:
-                ledger.snapshot_shift = 0.0
-            self._open_records(folder)
-        _LEDGERS.of(magnet, dict)[folder.path] = ledger
-        self._call, ledger.calls = ledger.calls, ledger.calls + 1
-        t = magnet.t if found is None else found.notes["t"]
-        call = {"ranks": comm.size, "t": t, "arguments": self._arguments}
-        if found is None:
-            call = {"driver": self._driver} | call | {"model": provenance.model(self._field)}
-            on_root(comm, lambda: folder.record.begin_call(self._call, call, versions()))
-        else:
-            self._unrecorded = call  # It goes into the record if it takes a step.
-        if mesh_file is not None:
-            whole = Domain.of(magnet.mesh, selection.cells(magnet.mesh, None))
-            Ms = whole.take_cells(magnet.domain, magnet.Ms)
-            formats.of(magnet.mesh).write(mesh_file, [Field(whole, Ms, "Ms", "A/m", cellwise=True)])
+            self._start = start or magnet.state, self._comm.size
+            ledger = self._begin_call(ledger if follows else self._begin_run(folder, about))
+        elif not self.finished:
+            t = found.notes["t"]
+            self._unrecorded = {"ranks": self._comm.size, "t": t, "arguments": self._arguments}
+        self._ledger = _LEDGERS.of(self._magnet, dict)[folder.path] = ledger
+        self.call = ledger.calls
+        ledger.calls += 1
+        ledger.lasting |= self._lasting
         return found
 
-    def _open_records(self, folder: Folder) -> None:
-        for name, points in self.samples.given.items():
-            on_root(self._comm, partial(records.begin, records.path_of(folder.path, name), points))
+    def _begin_run(self, folder: Folder, about: Notes) -> Ledger:
+        """Move any earlier results aside, and write the mesh."""
+        magnet = self._magnet
+        files = formats.of(magnet.mesh)
+        needed = ["snapshots.pvd"] * bool(self._arguments.get("snapshots"))
+        needed += ["snapshots.pvd", "path.tsv"] * (self._driver == "energy_path")
+        mesh_file = on_root(self._comm, lambda: folder.start(about, needed, files.ending))
+        whole = Domain.of(magnet.mesh, selection.cells(magnet.mesh, None))
+        Ms = whole.take_cells(magnet.domain, magnet.Ms)
+        files.write(mesh_file, [Field(whole, Ms, "Ms", "A/m", cellwise=True)])
+        return Ledger(folder)
+
+    def _begin_call(self, ledger: Ledger) -> Ledger:
+        """Let a new call follow those that the ledger counts."""
+        folder, comm, t = ledger.folder, self._comm, self._magnet.t
+        if ledger.replaying:
+            ledger.rewind(comm, next_call=ledger.calls)
+        ledger.rows, ledger.snapshots = on_root(comm, lambda: (folder.rows, len(folder.snapshots)))
+        self.table.first = ledger.rows
+        if self._driver != "evolve" or t > ledger.snapshot_time:
+            ledger.snapshot_shift = 0.0
+        self._open_records(folder, list(self.samples.given))
+        call = {"driver": self._driver, "ranks": comm.size, "t": t, "arguments": self._arguments}
+        call["model"] = provenance.model(self._field)
+        on_root(comm, lambda: folder.record.begin_call(ledger.calls, call, versions()))
+        return ledger
+
+    def _open_records(self, folder: Folder, names: list[str]) -> None:
+        for name in names:
+            path = records.path_of(folder.path, name)
+            on_root(self._comm, partial(records.begin, path, self.samples.given[name]))
 
     @property
     def start(self) -> State:
@@ -203,85 +233,71 @@ class Run:
         """Return the state that a checkpoint holds."""
         return State(found.get("m", self._magnet.domain), found.notes["t"])
 
-    def _load(self, read: Callable[[], Checkpoint | None]) -> Checkpoint | None:
-        with collective(self._comm):
-            found = read() if self._comm.rank == 0 else None
-        return Checkpoint.fetch(self._comm, found)
-
-    def _recover(
-        self, ledger: Ledger, start: State | None, fixed: tuple[str, ...], about: Notes
-    ) -> Checkpoint | None:
+    def _recover(self, ledger: Ledger, call: resume.Call, about: Notes) -> Checkpoint | None:
         """Find this call's checkpoint, check it, and bring the books and the terms back to it."""
-        folder, domain, comm = ledger.folder, self._magnet.domain, self._comm
-        found, where, replaying = self._load(folder.latest), str(folder.path), False
-        if found is None:
+        folder, where = ledger.folder, str(ledger.folder.path)
+        found = call.find(folder)
+        if found is None or (ledger.replaying and found.notes["call"] < call.number):
             return None
-        for message in found.notes["damaged"]:
-            warn(f"{message}; going on from the one before it")
-        if found.notes["call"] > ledger.calls:  # A script with several calls is on an early one.
-            early = self._load(lambda: folder.finished(ledger.calls))
-            if early is not None and early.notes["arguments"] == self._arguments:
-                found, replaying = early, True
-        notes = found.notes
-        resume.require_same_run(
-            notes, where, driver=self._driver, **{key: self._arguments.get(key) for key in fixed}
-        )
-        resume.require_not_past(notes, where, self._arguments)
-        with adapted.on_mesh_of(found, system := self._system, "adapt" in self._arguments, where):
-            if system is not None and system.magnet is not self._magnet:
-                self.use(system.bound_terms())
-            with provenance.as_stored(self._field, notes) as twin:
-                provenance.require_same(twin, notes, where)
-        if not replaying:
-            calls = on_root(comm, lambda: folder.open_record(about))
-            again = resume.runs_again(calls, ledger.calls, notes)
-            if again and not resume.starts_alike(domain, start, found):
-                raise InputError(
-                    f"the checkpoint in {where} is that of call {notes['call'] + 1}, which started "
-                    f"over, and this is call {ledger.calls + 1}. Give every call resume=True and "
-                    "the arguments that it had, or give each its own output"
-                )
-        resume.warn_of_other_arguments(found, self._arguments, where)
-        if notes["call"] == ledger.calls and start is not None:
-            resume.warn_of_other_start(domain, start, found, where)
-        self._restore(ledger, found, replaying)
+        notes, system = found.notes, self._system
+        call.require_same(notes, where)
+        try:
+            with adapted.on_mesh_of(found, system, "adapt" in self._arguments, where):
+                moved = system is not None and system.magnet is not self._magnet
+                effective = system.bound_terms() if system is not None and moved else self._field
+                with provenance.as_stored(effective, notes) as twin:
+                    provenance.require_same(twin, notes, where)
+                calls = on_root(self._comm, lambda: folder.open_record(about))
+                call.require_continued(found, calls, where)
+                with _memories_of(found, effective):
+                    domain = effective.magnet.domain
+                    verdict = self._ending.verdict(found, domain, call.slack(notes), where)
+                    if verdict is Verdict.RUN_ANEW:
+                        raise _RunAnew
+                    call.warn_of_differences(found, where)
+                    self.finished = verdict is Verdict.READ_BACK
+                    self._restore_books(ledger, found)
+        except _RunAnew:
+            return None
+        self.use(effective)
         return found
 
-    def _restore(self, ledger: Ledger, found: Checkpoint, replaying: bool) -> None:
-        folder, notes, table = ledger.folder, found.notes, self.table
-        table.first = notes["first row"]
-        units, rows = on_root(self._comm, lambda: folder.stored_rows(table.first, notes["rows"]))
-        self._open_records(folder)
-        if not replaying:
-            kept = notes["rows"], notes["snapshots"], notes["snapshot_time"]
-            on_root(self._comm, lambda: folder.rewind(*kept))
+    def _restore_books(self, ledger: Ledger, found: Checkpoint) -> None:
+        folder, notes, wanted = ledger.folder, found.notes, list(self.samples.given)
+        on_root(self._comm, lambda: folder.require_recorded(notes["recorded"], wanted))
+        lacking = [name for name in wanted if notes["recorded"].get(name, -1) < notes["rows"] - 1]
+        if self.finished and lacking:
+            warn(
+                f"this call is read back from {folder.path}, where it has not recorded "
+                f"{checks.show(lacking)}. {resume.ANEW}"
+            )
+            wanted = [name for name in wanted if name not in lacking]
+        self._open_records(folder, wanted)
+        self.table.restore(folder, notes, wanted)
+        ledger.restore(notes, replaying=self.finished)
+        if self.finished:
+            logger.info("reading a finished call back from %s", folder.path)
+            if notes["latest"]:
+                on_root(
+                    self._comm, lambda: folder.mend_series(ledger.snapshots, ledger.snapshot_time)
+                )
+        else:
+            ledger.rewind(self._comm)
             logger.info("resuming from the checkpoint in %s", folder.path)
-        table.restore(
-            {name: units[name] for name in notes["columns"]},
-            rows[:, [list(units).index(name) for name in notes["columns"]]],
-            on_root(
-                self._comm,
-                lambda: folder.stored_records(self.samples.given, table.first, notes["rows"]),
-            ),
-        )
-        self._magnet.shift = np.array(notes.get("shift", [0.0] * 3))
-        ledger.restore(notes, replaying)
         self._first_arguments = notes.get("first arguments", notes["arguments"])
         if resume.has_start(self._start_domain, found):
             start = State(found.get(resume.START, self._start_domain), notes["start t"])
             self._start = start, notes.get("start ranks")
-        for label, part in self._field.parts.items():
-            if (own := part.own_state()) is not None:
-                part.restore(found.get(f"memory of {label}", own.domain), notes["t"])
 
     def row(self, values: Row, state: State | None = None, t: float | None = None) -> None:
         """Add a row, with the records of its `state`. In dynamics it has the time `t`."""
+        assert not self.finished
         self.table.add(values, {} if state is None else self.samples(state.m), self._ledger, t)
 
     def with_records[T: Table](self, table: T) -> T:
         """Give the call's table its records."""
         table.records = {name: np.array(rows) for name, rows in self.table.records.items()}
-        table.record_points = dict(self.samples.given)
+        table.record_points = {name: self.samples.given[name] for name in table.records}
         return table
 
     def snapshot(self, state: State, number: int | None = None) -> None:
@@ -291,12 +307,16 @@ class Run:
             t, interval = state.t if number is None else number, self._arguments.get("snapshots")
             ledger.snapshot(self._field.fields(state), t, is_time, interval or 1)
 
-    def attend(self, fraction: float, where: str, position: Callable[[], Position]) -> None:
-        """Write what is due, and stop if a signal or the wall time asks for it."""
+    def _record_the_resume(self) -> None:
+        """Note in `run.json` that the call has gone on from a checkpoint, once it has."""
         if self._unrecorded is not None and (ledger := self._ledger) is not None:
-            entry = self._call, self._unrecorded, versions()
+            entry = self.call, self._unrecorded, versions()
             on_root(self._comm, lambda: ledger.folder.record.resume_call(*entry))
             self._unrecorded = None
+
+    def attend(self, fraction: float, where: str, position: Callable[[], Position]) -> None:
+        """Write what is due, and stop if a signal or the wall time asks for it."""
+        self._record_the_resume()
         now, reason = time.monotonic(), self._interrupts.reason(finished=fraction >= 1)
         due = [reason, now - self._saved >= self._interval, now - self.table.written_at >= _FLUSH]
         stop, save, flush = largest(self._comm, due)
@@ -309,11 +329,12 @@ class Run:
 
     @timed("output: checkpoints")
     def save(self, position: Position, final: bool = False) -> None:
-        """Write a checkpoint."""
+        """Write a checkpoint. The `final` one marks the call as finished."""
         ledger, state, arrays = self._ledger, position.state, position.arrays
         self.table.flush(ledger)
-        if ledger is None or ledger.replaying:
+        if ledger is None:
             return
+        self._record_the_resume()
         self._identity = self._identity or {
             "mesh": provenance.mesh(self._magnet),
             "model": provenance.model(self._field),
@@ -321,8 +342,10 @@ class Run:
             "probes": provenance.probes(self._field, self._probe_times),
         }
         notes = position.notes | self._identity | ledger.notes()
-        notes |= {"driver": self._driver, "arguments": self._arguments, "call": self._call}
-        notes |= {"t": state.t, "first row": self.table.first, "columns": list(self.table.units)}
+        notes |= {"driver": self._driver, "arguments": self._arguments, "call": self.call}
+        notes |= {"t": state.t, "finished": final, "stopped": position.stopped}
+        notes |= self.table.notes() | self._ending.notes()
+        notes["recorded"] = on_root(self._comm, ledger.folder.recorded)
         notes["first arguments"] = self._first_arguments
         if self._magnet.shift.any():
             notes["shift"] = self._magnet.shift.tolist()
@@ -333,10 +356,36 @@ class Run:
             fields[resume.START] = self._start_domain, self._start[0].m
             if domain is not self._start_domain or domain.mesh.base is not None:
                 notes["start mesh"] = self._start_domain.mesh.summary.fingerprint
+        if position.before is not None:
+            notes["t before the stop"] = position.before.t
+            fields[BEFORE] = domain, position.before.m
         for label, part in self._field.parts.items():
             if (own := part.own_state()) is not None:
                 fields[f"memory of {label}"] = own.domain, own.values
-        keep_as = self._call if final and self._lasting else None
+        keep_as = self.call if final and ledger.lasting else None
         adapted.add_mesh(checkpoint := Checkpoint.of(notes, fields), domain.mesh)
         ledger.folder.save(self._comm, checkpoint, keep_as)
         self._saved = time.monotonic()
+
+
+@contextmanager
+def _memories_of(found: Checkpoint, effective: EffectiveField) -> Iterator[None]:
+    """Give the terms their own states from a checkpoint, and the window its shift.
+
+    If the block fails, they get back what they had.
+    """
+    magnet = effective.magnet
+    shift = magnet.shift
+    states = {label: part.own_state() for label, part in effective.parts.items()}
+    owned = {label: own for label, own in states.items() if own is not None}
+    magnet.shift = np.array(found.notes.get("shift", [0.0] * 3))
+    for label, own in owned.items():
+        stored = found.get(f"memory of {label}", own.domain)
+        effective.parts[label].restore(stored, found.notes["t"])
+    try:
+        yield
+    except BaseException:
+        magnet.shift = shift
+        for label, own in owned.items():
+            effective.parts[label].restore(own.values, magnet.t)
+        raise

@@ -10,6 +10,7 @@ from femag.core.errors import InputError
 from femag.mesh.data import MeshData
 from femag.mesh.readers import (
     abaqus,
+    comsol,
     dataset,
     exodus,
     fenics,
@@ -45,6 +46,12 @@ _SIGNATURES = {
     "Tecplot": "(?i)" + _COMMENTS + r"(?:title|variables|filetype)\s*=",
     "Medit": _COMMENTS + "MeshVersionFormatted",
     "Finley": r"(?i)(?:.*\n)?\s*3D-Nodes\s+\d+",
+    "COMSOL": _COMMENTS
+    + r"0[ \t]+1\b.*\n"
+    + _COMMENTS
+    + r"\d+\b.*\n"
+    + _COMMENTS
+    + r"\d+ [A-Za-z]",
     "Patran": r"\s*2[56](?:[ \t]+\d+){8}[ \t]*\n",
     "AVS UCD": _COMMENTS + r"\d+(?:[ \t]+\d+){4}[ \t]*\n",
     "Netgen neutral": _COMMENTS + rf"\d+\s*\n\s*{_NUMBER}(?:[ \t]+{_NUMBER}){{2}}[ \t]*\n",
@@ -71,6 +78,7 @@ _READERS: dict[str, Callable[[Source], MeshData]] = {
     "Medit": medit.read,
     "Medit binary": lambda source: dataset.to_mesh(meshio_file.load_medit(source)),
     "TetGen": tetgen.read,
+    "COMSOL": comsol.read,
     "Patran": patran.read,
     "Finley": finley.read,
     "Exodus": exodus.read_netcdf,
@@ -96,7 +104,9 @@ def identify(source: Source) -> str:
         )
     if re.match(rb"\x01\0\0\0[\x01-\x04]\0\0\0|\0\0\0\x01\0\0\0[\x01-\x04]", source.head):
         return "Medit binary"
-    head = text.decode(source.head)
+    if source.path.suffix.lower() == ".mphbin":
+        raise InputError("this is COMSOL's binary format; export the mesh as .mphtxt")
+    head = text.plain_line_ends(source.head.decode(errors="replace"))
     # TetGen's files are bare numbers, and are found by their names in any case.
     if tetgen.ENDING.search(source.path.name) and re.match(_COMMENTS + r"\d+[ \t,]+\d", head):
         return "TetGen"

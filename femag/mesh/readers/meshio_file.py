@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from femag.core import text
 from femag.core.errors import InputError
 from femag.mesh.data import other_cells
 from femag.mesh.readers import isolated
@@ -25,7 +26,7 @@ def _dataset(loaded: dict[str, Any]) -> Dataset:
         listed = [np.asarray(blocks[i][2])[:, :corners] for i in chosen]
         rows.append(np.concatenate([np.empty((0, corners), int), *listed]).astype(np.int64))
         order += chosen
-    dataset = Dataset(np.asarray(loaded["points"]), rows[0], rows[1], families=loaded["families"])
+    dataset = Dataset(np.asarray(loaded["points"]), rows[0], rows[1])
     dataset.on_points = {name: np.asarray(v) for name, v in loaded["point_data"].items()}
     for name, parts in loaded["cell_data"].items():
         if order and all(i < len(parts) and parts[i] is not None for i in order):
@@ -36,7 +37,14 @@ def _dataset(loaded: dict[str, Any]) -> Dataset:
 
 def load_med(source: Source) -> Dataset:
     """Load a MED file."""
-    return _dataset(isolated.read("med", source.content))
+    loaded = isolated.read("med", source.content)
+    dataset = _dataset(loaded)
+    families = loaded["families"] or {}
+    raw = sorted({name for names in families.values() for name in names})
+    # Together, the names tell their encoding better than each alone.
+    decoded = dict(zip(raw, text.decode(b"\n".join(raw)).split("\n"), strict=False))
+    dataset.families = {tag: [decoded[name] for name in names] for tag, names in families.items()}
+    return dataset
 
 
 def load_medit(source: Source) -> Dataset:

@@ -1,5 +1,7 @@
 """VTK's cells and grids, which its legacy and its XML files share."""
 
+from itertools import permutations, product
+
 import numpy as np
 
 from femag.core.errors import InputError
@@ -10,6 +12,10 @@ from femag.mesh.readers.dataset import Dataset, Lattice, require_count
 #: Linear, quadratic, Lagrange and Bézier cells. All list their corners first.
 _TETRAHEDRA, _TRIANGLES = (10, 24, 71, 78), (5, 22, 34, 69, 76)
 _NO_VOLUME = (*range(10), 21, 22, 23, 28, 30, 34, 35, 36, 68, 69, 70, 75, 76, 77)
+#: The bits of `vtkGhostType` for another piece's cell, a hidden cell, and a hidden point.
+_COPY, _HIDDEN, _HIDDEN_POINT = 1, 32, 2
+#: The six tetrahedra round a cuboid's diagonal, as steps from its lowest corner.
+_SIX = np.cumsum([[(0, 0, 0), *order] for order in permutations(np.eye(3, dtype=int))], axis=1)
 _VOLUMES = {
     "hexahedron": (11, 12, 25, 29, 33, 72, 79),
     "wedge": (13, 26, 31, 32, 73, 80),
@@ -35,7 +41,10 @@ def unstructured(
         name = next((k for k, known in _VOLUMES.items() if kind in known), f"VTK type {kind}")
         raise other_cells(name, int((types == kind).sum()), f"cell {others[0]}")
     starts = np.append(0, ends)[:-1]
-    own = on_cells.pop("vtkGhostType", np.zeros(len(types))).ravel().astype(int) & 1 == 0
+    own = (
+        on_cells.pop("vtkGhostType", np.zeros(len(types))).ravel().astype(int) & (_COPY | _HIDDEN)
+        == 0
+    )
     chosen = [np.flatnonzero(own & np.isin(types, kinds)) for kinds in (_TETRAHEDRA, _TRIANGLES)]
     rows = []
     for which, corners in zip(chosen, (4, 3), strict=True):
@@ -64,3 +73,41 @@ def lattice(axes: list[Array], on_points: dict[str, Array], on_cells: dict[str, 
         raise InputError("the grid's coordinates do not rise along each axis")
     arrays = [{name: v[flip] for name, v in named.items()} for named in (on_points, on_cells)]
     return Lattice(axes, *arrays)
+
+
+def hidden(on_points: dict[str, Array], on_cells: dict[str, Array], cellwise: bool) -> Array | None:
+    """Return the mask of a grid's hidden cells, or of its hidden points, if it marks any."""
+    points = on_points.get("vtkGhostType")
+    points = None if points is None else points[..., 0].astype(int) & _HIDDEN_POINT > 0
+    if not cellwise:
+        return points
+    cells = on_cells.get("vtkGhostType")
+    cells = None if cells is None else cells[..., 0].astype(int) & _HIDDEN > 0
+    if points is None:
+        return cells
+    ends = [(slice(-1), slice(1, None)) if n > 1 else (slice(None),) for n in points.shape]
+    at_corners = np.any([points[corner] for corner in product(*ends)], axis=0)
+    return at_corners if cells is None else cells | at_corners
+
+
+def structured(
+    points: Array, on_points: dict[str, Array], on_cells: dict[str, Array]
+) -> Dataset | Lattice:
+    """Make a grid of (nx, ny, nz, 3) points if they lie on one, and else cut it into tetrahedra."""
+    axes = [points[:, 0, 0, 0], points[0, :, 0, 1], points[0, 0, :, 2]]
+    straight = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    if np.abs(points - straight).max() <= 1e-6 * np.ptp(straight, axis=(0, 1, 2)).max():
+        return lattice(axes, on_points, on_cells)
+    shape = np.array(points.shape[:3])
+    if shape.min() < 2:
+        raise InputError("the grid is one curved or slanted sheet; resample it along x, y and z")
+    unseen = hidden(on_points, on_cells, cellwise=True)
+    lowest = np.argwhere(np.ones(shape - 1, bool) if unseen is None else ~unseen)
+    corners = lowest[:, None, None] + _SIX
+    return Dataset(
+        points.reshape(-1, 3),
+        np.ravel_multi_index(tuple(corners.reshape(-1, 3).T), shape).reshape(-1, 4),
+        np.empty((0, 3), np.int64),
+        {name: values.reshape(shape.prod(), -1) for name, values in on_points.items()},
+        {name: np.repeat(values[*lowest.T], 6, axis=0) for name, values in on_cells.items()},
+    )

@@ -1,4 +1,4 @@
-"""VTK's legacy files, as text or binary: unstructured, uniform and rectilinear grids."""
+"""VTK's legacy files, as text or binary: unstructured grids, and structured ones."""
 
 import math
 import re
@@ -21,6 +21,7 @@ _TYPES |= {f"vtktype{u}int{8 * n}": f"{u or 'i'}{n}" for u in ("", "u") for n in
 #: The components of the attributes whose line is `KEYWORD name type`.
 _WIDTHS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6}
 _WIDTHS |= {"GLOBAL_IDS": 1, "PEDIGREE_IDS": 1, "EDGE_FLAGS": 1}
+_GRIDS = ("STRUCTURED_POINTS", "RECTILINEAR_GRID", "STRUCTURED_GRID")
 _HEAD = re.compile(rb"\s*[^\n]*\n(?:[^\n]*\n)??\s*(ASCII|BINARY)\s", re.IGNORECASE)
 _LINE = re.compile(rb"\s*([^\n]*)\n?")
 
@@ -112,7 +113,7 @@ class _Reader:
     def card(self, keyword: str, words: list[str]) -> None:
         if keyword == "DATASET":
             self.kind = words[0].upper()
-            if self.kind not in ("UNSTRUCTURED_GRID", "STRUCTURED_POINTS", "RECTILINEAR_GRID"):
+            if self.kind not in ("UNSTRUCTURED_GRID", *_GRIDS):
                 raise InputError(f"this VTK file holds {self.kind}, and so has no tetrahedra")
         elif keyword in ("POINTS", "X_COORDINATES", "Y_COORDINATES", "Z_COORDINATES"):
             count = int(words[0]) * (3 if keyword == "POINTS" else 1)
@@ -159,7 +160,7 @@ def load(source: Source) -> Dataset | Lattice:
     while words := reader.words():
         reader.card(words[0].upper(), words[1:])
     parts = reader.parts
-    if reader.kind in ("STRUCTURED_POINTS", "RECTILINEAR_GRID"):
+    if reader.kind in _GRIDS:
         points = parts["DIMENSIONS"].astype(np.int64)
         named = [
             {
@@ -170,6 +171,9 @@ def load(source: Source) -> Dataset | Lattice:
                 ("POINT_DATA", "CELL_DATA"), vtk_cells.shapes(points), strict=True
             )
         ]
+        if reader.kind == "STRUCTURED_GRID":
+            require_count("the grid", len(parts["POINTS"]), 3 * int(points.prod()))
+            return vtk_cells.structured(vtk_cells.on_grid(parts["POINTS"], tuple(points)), *named)
         if not any(named):
             raise InputError("the grid holds no field")
         if reader.kind == "RECTILINEAR_GRID":

@@ -1,4 +1,4 @@
-"""VTK's XML files: `.vtu`, `.vti` and `.vtr`, their parallel forms, and `.pvd` collections."""
+"""VTK's XML files: `.vtu`, `.vti`, `.vtr` and `.vts`, their parallel forms, and `.pvd`."""
 
 import binascii
 import lzma
@@ -23,7 +23,7 @@ _TYPES = {f"Float{8 * size}": f"f{size}" for size in (4, 8)} | {
     for name, code in (("Int", "i"), ("UInt", "u"))
     for size in (1, 2, 4, 8)
 }
-_KINDS = ("UnstructuredGrid", "ImageData", "RectilinearGrid")
+_KINDS = ("UnstructuredGrid", "ImageData", "RectilinearGrid", "StructuredGrid")
 
 
 def _lz4(block: bytes, size: int) -> bytes:
@@ -168,7 +168,7 @@ def _piece(file: _File, piece: Element) -> Dataset:
     return dataset
 
 
-def _grid(pieces: list[tuple[_File, Element]]) -> Lattice:
+def _grid(pieces: list[tuple[_File, Element]]) -> Dataset | Lattice:
     extents = np.array([piece.attrib["Extent"].split() for _, piece in pieces], np.int64)
     low, sizes = extents[:, ::2].min(axis=0), extents[:, 1::2] - extents[:, ::2] + 1
     points = extents[:, 1::2].max(axis=0) - low + 1
@@ -177,6 +177,7 @@ def _grid(pieces: list[tuple[_File, Element]]) -> Lattice:
         raise InputError("the pieces do not fill the grid's extent")
     axes: list[Array] = []
     named: list[dict[str, Array]] = [{}, {}]
+    places = None
     for (file, piece), start, size in zip(pieces, extents[:, ::2] - low, sizes, strict=True):
         for arrays, tag, shape, full in zip(
             named, ("PointData", "CellData"), vtk_cells.shapes(size), whole, strict=True
@@ -185,6 +186,11 @@ def _grid(pieces: list[tuple[_File, Element]]) -> Lattice:
             for name, values in file.arrays(piece.find(tag), math.prod(shape)).items():
                 values = vtk_cells.on_grid(values, shape)
                 arrays.setdefault(name, np.full((*full, values.shape[3]), np.nan))[part] = values
+        if file.kind == "StructuredGrid":
+            own = file.array(piece.find("Points/DataArray"), math.prod(size), 3)
+            places = np.zeros((*points, 3)) if places is None else places
+            places[*map(slice, start, start + size)] = vtk_cells.on_grid(own, tuple(size))
+            continue
         if not any(named):
             raise InputError("the grid holds no field")
         axes = axes or [np.zeros(n) for n in points]
@@ -200,9 +206,12 @@ def _grid(pieces: list[tuple[_File, Element]]) -> Lattice:
         if direction.size and not np.allclose(direction, np.eye(3).ravel()):
             raise InputError("the grid is rotated by its Direction; resample it along x, y and z")
         axes = [origin[k] + spacing[k] * (low[k] + np.arange(points[k])) for k in range(3)]
-    lattice, file = vtk_cells.lattice(axes, *named), pieces[0][0]
-    lattice.notes = file.arrays(file.root.find("*/FieldData"), None)
-    return lattice
+    grid = (
+        vtk_cells.lattice(axes, *named) if places is None else vtk_cells.structured(places, *named)
+    )
+    file = pieces[0][0]
+    grid.notes = file.arrays(file.root.find("*/FieldData"), None)
+    return grid
 
 
 def load(source: Source) -> Dataset | Lattice:

@@ -12,12 +12,26 @@ from femag.mesh.solids.tree import Node, combine
 
 #: Lengths that differ by less than this share of the whole are equal.
 ROUNDING = 1e-9
+#: Bodies may lie this many of their sizes apart.
+_WIDEST = 1e7
 EMPTY = "the solid is empty: an intersection or a difference has left nothing of it"
+
+
+def require_one_scale(extent: float, size: float, cause: str) -> None:
+    """Refuse bodies that lie so far apart that their own size is lost in rounding."""
+    if extent > _WIDEST * size > 0:
+        raise InputError(
+            f"{cause} spreads bodies of {size:.3g} m over {extent:.3g} m; every length is in "
+            "metres, so 20 nm is 20e-9"
+        )
 
 
 def loose_bounds(tree: Node) -> Array:
     """Return a box that holds a solid, which must not be plainly empty."""
     sides = tree.hull[1] - tree.hull[0]
+    if sides.min() > 0 and tree.bodies > 1:
+        largest = max(np.ptp(leaf.hull, axis=0).max() for leaf in tree.leaves())
+        require_one_scale(sides.max(), largest, "a translation")
     if sides.min() <= ROUNDING * np.abs(sides).max():
         raise InputError(EMPTY)
     return tree.hull.copy()

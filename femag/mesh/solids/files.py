@@ -12,16 +12,15 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.types import Array, FilePath
 from femag.mesh import topology
-from femag.mesh.solids import process
+from femag.mesh.data import split_by_tag
+from femag.mesh.solids import process, step_units
 from femag.mesh.solids.bodies import Drawing, Polyhedron
 from femag.mesh.solids.rays import ClosedSurface
+from femag.mesh.solids.shells import enclosed
 from femag.mesh.solids.solid import Solid
 from femag.mesh.solids.tree import Node, combine, shift, stretch
 
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
-#: A STEP file's statement of its unit of length. OpenCASCADE converts all but millimetres.
-_STEP_UNIT = re.compile(rb"=\s*\([^;]*?\bLENGTH_UNIT\s*\([^;]*;")
-_MILLIMETRE = b"=(LENGTH_UNIT()NAMED_UNIT(*)SI_UNIT(.MILLI.,.METRE.));"
 
 
 def read(path: FilePath, unit: float | None = None, *, center: bool = True) -> Solid:
@@ -29,7 +28,8 @@ def read(path: FilePath, unit: float | None = None, *, center: bool = True) -> S
 
     - `path`: the file. Several bodies in it become their union.
     - `unit` (m): the length that the number 1 in the file stands for, such as 1e-9. It is
-      required, and replaces the unit that a STEP file states.
+      required, and replaces the unit that a STEP file states. If its parts state several, it
+      replaces the smallest, and the parts keep their relative size.
     - `center`: whether to centre the bounding box on the origin. `False` keeps the file's
       coordinates, so that parts from several files fit together.
     """
@@ -38,7 +38,7 @@ def read(path: FilePath, unit: float | None = None, *, center: bool = True) -> S
     scale, content = checks.positive("unit", unit), content_of(path)
     try:
         if b"ISO-10303-21" in content[:200]:
-            tree = _drawing(_STEP_UNIT.sub(_MILLIMETRE, content), ".step")
+            tree = _drawing(step_units.in_own_numbers(content), ".step")
         elif b"CASCADE Topology" in content[:200]:
             tree = _drawing(content, ".brep")
         else:
@@ -64,11 +64,15 @@ def _drawing(content: bytes, suffix: str) -> Node:
         raise InputError(f"the file is damaged or truncated. {error}") from None
     if not solids:
         raise InputError("the file holds no solid, at most open surfaces; export a closed body")
-    bodies = (
-        Drawing(ClosedSurface(points, triangles), brep, matrix=stretch(1 / scale))
-        for brep, scale, points, triangles in solids
-    )
-    return combine("union", *bodies)
+    bodies: list[Node] = []
+    shells = []
+    for brep, scale, points, triangles, is_shell in solids:
+        body = Drawing(ClosedSurface(points, triangles), brep, matrix=stretch(1 / scale))
+        if is_shell:
+            shells.append(body)
+        else:
+            bodies.append(body)
+    return combine("union", *bodies, *enclosed(shells))
 
 
 def _corners(content: bytes) -> Array:
@@ -92,7 +96,7 @@ def _corners(content: bytes) -> Array:
 
 
 def _polyhedra(corners: Array) -> Node:
-    """Return what triangles enclose. A shell within another is a cavity."""
+    """Return what triangles enclose."""
     points, triangles = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)
     if not len(points) or not np.isfinite(points).all():
         raise InputError("the file has no triangles, or a coordinate is NaN or infinite")
@@ -101,20 +105,7 @@ def _polyhedra(corners: Array) -> Node:
     points = points[np.unique(label, return_index=True)[1]]
     triangles = label[triangles].reshape(-1, 3)
     triangles = triangles[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)]
-    shells = [Polyhedron(shell) for shell in _shells(points, triangles)]
-    around = [[b for b in shells if b is not a and _within(a, b)] for a in shells]
-    bodies = []
-    for shell, outer in zip(shells, around, strict=True):
-        if len(outer) % 2 == 0:
-            inner = zip(shells, around, strict=True)
-            holes = [b for b, its in inner if shell in its and len(its) == len(outer) + 1]
-            bodies.append(combine("difference", shell, *holes))
-    return combine("union", *bodies)
-
-
-def _within(a: Polyhedron, b: Polyhedron) -> bool:
-    boxed = (a.hull[0] > b.hull[0]).all() and (a.hull[1] < b.hull[1]).all()
-    return bool(boxed and b.contains(a.surface.points).all())
+    return combine("union", *enclosed([Polyhedron(shell) for shell in _shells(points, triangles)]))
 
 
 def _shells(points: Array, triangles: Array) -> list[ClosedSurface]:
@@ -140,9 +131,9 @@ def _shells(points: Array, triangles: Array) -> list[ClosedSurface]:
     graph = coo_array((np.ones(len(rows)), links), shape=(2 * count, 2 * count))
     given, reverse = connected_components(graph, directed=False)[1].reshape(2, -1)
     triangles = np.where((given > reverse)[:, None], triangles[:, ::-1], triangles)
-    shell, shells = np.minimum(given, reverse), []
-    for k in np.unique(shell):
-        used, own = np.unique(triangles[shell == k], return_inverse=True)
+    shells = []
+    for group in split_by_tag(np.minimum(given, reverse), triangles).values():
+        used, own = np.unique(group.members, return_inverse=True)
         x, own = points[used], own.reshape(-1, 3)
         volume = np.linalg.det((x - x[0])[own]).sum() / 6
         if abs(volume) > 1e-12 * np.ptp(x, axis=0).max() ** 3:

@@ -82,6 +82,8 @@ def _seeds(whole: Node, dimensions: int, rng: np.random.Generator, lattice: Latt
         for z in heights if dimensions == 2 else ():  # A column counts if it hits the solid.
             x[:, 2] = z
             inside[~inside] = whole.contains(x[~inside])
+        if not tried and not inside.any():
+            tight_bounds([whole])  # It refuses an empty solid, which no samples could prove.
         samples, tried = np.vstack([samples, x[inside, :dimensions]]), tried + len(x)
         if (count := max(1, round(room * len(samples) / tried))) > _MOST_GRAINS:
             raise InputError(

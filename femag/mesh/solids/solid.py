@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -11,10 +12,13 @@ import numpy as np
 from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.types import Array
-from femag.mesh.solids.bounds import tight_bounds
-from femag.mesh.solids.tree import Node, combine, shift, stretch
+from femag.mesh.solids.bounds import require_one_scale, tight_bounds
+from femag.mesh.solids.tree import Boolean, Node, combine, shift, stretch
 
 _MOST_COPIES = 100_000
+_MOST_BODIES = 1_000_000
+#: Each level of a tree takes two of the 1000 calls that Python lets a script nest.
+_MOST_LEVELS = 400
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,6 +26,15 @@ class Solid:
     """A body without a mesh. It never changes: operators and methods each give a new one."""
 
     tree: Node
+
+    def __post_init__(self) -> None:
+        _require_few(self.tree.bodies)
+        if self.tree.levels > _MOST_LEVELS:
+            raise InputError(
+                f"these booleans are nested more than {_MOST_LEVELS} deep, which is the limit. A "
+                "chain of one kind counts once, so join all that is added, and then subtract all "
+                "the holes"
+            )
 
     def _with(self, operation: str, other: object) -> Solid:
         return Solid(combine(operation, self.tree, tree_of(f"each part of a {operation}", other)))
@@ -75,14 +88,21 @@ class Solid:
         """
         axes = len(checks.array("counts", counts, (-1,)))
         numbers = [checks.count("each of counts", n) for n in counts]
-        if not 1 <= axes <= 3 or np.prod(numbers, dtype=float) > _MOST_COPIES:
+        if not 1 <= axes <= 3:
+            raise InputError(f"counts must be like (4, 3, 1), not {checks.show(counts)}")
+        tree = self.tree
+        parts = len(tree.operands) if isinstance(tree, Boolean) and tree.operation == "union" else 1
+        if (copies := parts * math.prod(numbers)) > _MOST_COPIES:
             raise InputError(
-                f"counts must be like (4, 3, 1), for at most {_MOST_COPIES} copies, not "
-                f"{checks.show(counts)}"
+                f"counts = {checks.show(counts)} gives {copies} copies, those within the solid "
+                f"included, and there may be at most {_MOST_COPIES}"
             )
+        _require_few(tree.bodies * math.prod(numbers))
         steps = np.broadcast_to(checks.array("pitch", pitch, (axes,) * np.iterable(pitch)), axes)
         if any(n > 1 and step == 0 for n, step in zip(numbers, steps, strict=True)):
             raise InputError(f"pitch = {checks.show(pitch)} puts copies in one place")
+        extent = np.abs(steps * np.subtract(numbers, 1)).max()
+        require_one_scale(extent, np.ptp(tree.hull, axis=0).max(), f"pitch = {checks.show(pitch)}")
         rows = [(np.arange(n) - (n - 1) / 2) * step for n, step in zip(numbers, steps, strict=True)]
         places = product(*rows, *[np.zeros(1)] * (3 - axes))
         return Solid(combine("union", *(self.tree.mapped(shift(np.array(x))) for x in places)))
@@ -95,6 +115,14 @@ class Solid:
     def __repr__(self) -> str:
         size = " × ".join(f"{max(b - a, 0) * 1e9:.4g}" for a, b in self.tree.hull.T)
         return f"Solid(within {size} nm)"
+
+
+def _require_few(bodies: int) -> None:
+    if bodies > _MOST_BODIES:
+        raise InputError(
+            f"this solid is made of {bodies} simple bodies, and the limit is {_MOST_BODIES}; for "
+            "an endless array, take one cell with periodic="
+        )
 
 
 def tree_of(name: str, solid: object) -> Node:

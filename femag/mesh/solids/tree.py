@@ -41,6 +41,10 @@ def span(points: Array) -> Array:
 class Node(ABC):
     """A set of points in space."""
 
+    #: How many booleans lie within each other in it, and how many simple bodies it is made of.
+    levels = 0
+    bodies = 1
+
     @property
     @abstractmethod
     def hull(self) -> Array:
@@ -105,6 +109,8 @@ class Boolean(Node):
 
     operation: str
     operands: tuple[Node, ...]
+    levels: int
+    bodies: int
 
     @cached_property
     def hull(self) -> Array:
@@ -131,7 +137,7 @@ class Boolean(Node):
 
     def mapped(self, matrix: Array) -> Boolean:
         """Map the operands."""
-        return Boolean(self.operation, tuple(node.mapped(matrix) for node in self.operands))
+        return replace(self, operands=tuple([node.mapped(matrix) for node in self.operands]))
 
     def leaves(self) -> Iterator[Leaf]:
         """Yield those of the operands."""
@@ -145,11 +151,18 @@ class Boolean(Node):
 
 def combine(operation: str, *operands: Node) -> Node:
     """Return a boolean of nodes. Chains such as a - b - c become one, so that trees stay low."""
+    bodies = sum(node.bodies for node in operands)
     flat: list[Node] = []
+    levels = 0
     for place, node in enumerate(operands):
         same = "union" if operation == "difference" and place else operation
-        flat += node.operands if isinstance(node, Boolean) and node.operation == same else [node]
-    return flat[0] if len(flat) == 1 else Boolean(operation, tuple(flat))
+        if isinstance(node, Boolean) and node.operation == same:
+            flat += node.operands
+            levels = max(levels, node.levels)
+        else:
+            flat.append(node)
+            levels = max(levels, node.levels + 1)
+    return flat[0] if len(flat) == 1 else Boolean(operation, tuple(flat), levels, bodies)
 
 
 def last_holder(nodes: tuple[Node, ...], x: Array) -> Array:

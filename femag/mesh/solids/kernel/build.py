@@ -172,12 +172,13 @@ class _Faces:
         return int(occ.addPlaneSurface([occ.addCurveLoop(wire) for wire in edges]))
 
 
-def load(content: bytes, suffix: str, scale: float) -> Shapes:
-    """Return the volumes of a STEP or BREP file."""
+def load(content: bytes, suffix: str, scale: float, dimensions: tuple[int, ...] = (3,)) -> Shapes:
+    """Return the volumes of a STEP or BREP file, or its shapes of some dimensions."""
     gmsh.option.setNumber("Geometry.OCCScaling", scale)
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, f"solid{suffix}")).write_bytes(content)
-        return [shape for shape in occ.importShapes(str(path)) if shape[0] == 3]
+        shapes = occ.importShapes(str(path), highestDimOnly=dimensions == (3,))
+    return [shape for shape in shapes if shape[0] in dimensions]
 
 
 def select(dimension: int, tags: list[int]) -> None:

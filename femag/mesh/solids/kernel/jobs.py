@@ -3,7 +3,7 @@
 import os
 import pickle
 import signal
-import tempfile
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -46,35 +46,81 @@ def bounds(recipe: Any) -> Array | None:
     return np.array([points.min(axis=0), points.max(axis=0)])
 
 
-def read(content: bytes, suffix: str) -> list[tuple[bytes, float, Array, Array]]:
+def read(content: bytes, suffix: str) -> list[tuple[bytes, float, Array, Array, bool]]:
     """Return each solid of a file: its BREP, the scale of that, and fine triangles on it.
 
-    The last points belong to no triangle, and make the bounding box exact.
+    The last points belong to no triangle, and make the bounding box exact. The last entry says
+    whether the file gave only the solid's surface.
     """
-    shapes = load(content, suffix, 1)
-    if not shapes:
+    if not (shapes := load(content, suffix, 1, dimensions=(2, 3))):
         return []
     boxes = np.array([occ.getBoundingBox(*shape) for shape in shapes]).reshape(-1, 3)
-    scale, solids = 100 / np.ptp(boxes, axis=0).max(), []
+    scale = 100 / np.ptp(boxes, axis=0).max()
+    gmsh.clear()
+    volumes = [tag for dimension, tag in load(content, suffix, scale, (2, 3)) if dimension == 3]
+    breps = _each_alone(volumes)
+    if any(not len(model.getAdjacencies(*face)[0]) for face in model.getEntities(2)):
+        occ.remove([(3, tag) for tag in volumes], recursive=True)
+        breps += _each_alone(_fill_shells())
     _set({"Mesh.MeshSizeMax": 5, "Mesh.MeshSizeMin": 0.3, "Mesh.MeshSizeFromCurvature": 60})
     _set({"Mesh.MeshSizeExtendFromBoundary": 0, "Mesh.MinimumCirclePoints": 60})
-    for k in range(len(shapes)):
-        gmsh.clear()
-        others = load(content, suffix, scale)
-        own = others.pop(k)
-        occ.remove(others, recursive=True)
-        select(3, [own[1]])
-        with tempfile.TemporaryDirectory() as folder:
-            gmsh.write(str(path := Path(folder, "solid.brep")))
-            brep = path.read_bytes()
-        model.mesh.generate(2)
-        model.mesh.setOrder(2)
-        six = np.vstack([_elements(*face, 6) for face in selected(2)])
-        triangles = six[:, [0, 3, 5, 3, 1, 4, 5, 4, 2, 3, 4, 5]].reshape(-1, 3)
-        used, triangles = np.unique(triangles, return_inverse=True)
-        points = np.vstack([_nodes()[used], measure.outermost()])
-        solids.append((brep, scale, points, triangles.reshape(-1, 3)))
-    return solids
+    return [(brep, scale, *_triangles(brep), k >= len(volumes)) for k, brep in enumerate(breps)]
+
+
+def _fill_shells() -> list[int]:
+    """Make a volume within each closed surface of a model that has none. Open ones stay open."""
+    # Converters may write each face with edges of its own, so the faces are sewn together first.
+    repairs = ("fixDegenerated", "fixSmallEdges", "fixSmallFaces", "makeSolids")
+    occ.healShapes(tolerance=1e-4, sewFaces=True, **dict.fromkeys(repairs, False))
+    occ.synchronize()
+    rims = {
+        tag: [curve for _, curve in model.getBoundary([(2, tag)], combined=False, oriented=False)]
+        for _, tag in model.getEntities(2)
+    }
+    faces_at = defaultdict(list)
+    for face, curves in rims.items():
+        for curve in curves:
+            faces_at[curve].append(face)
+    volumes, seen = [], set()
+    for start in rims:
+        if start in seen:
+            continue
+        shell = [start]
+        seen.add(start)
+        for face in shell:  # The list grows by each face's neighbours.
+            new = {other for curve in rims[face] for other in faces_at[curve]} - seen
+            seen |= new
+            shell += sorted(new)
+        # A sphere's pole is a curve of no length, which only one face has.
+        edges = {curve for face in shell for curve in rims[face]}
+        if all(len(faces_at[curve]) == 2 or occ.getMass(1, curve) < 1e-6 for curve in edges):
+            volumes.append(occ.addVolume([occ.addSurfaceLoop(shell)]))
+    return volumes
+
+
+def _each_alone(volumes: list[int]) -> list[bytes]:
+    """Return the BREP of each volume."""
+    select(3, [])
+    _set({"Geometry.OCCExportOnlyVisible": 1})
+    breps = []
+    for tag in volumes:
+        model.setVisibility([(3, tag)], 1)
+        gmsh.write("solid.brep")
+        breps.append(Path("solid.brep").read_bytes())
+        model.setVisibility([(3, tag)], 0)
+    return breps
+
+
+def _triangles(brep: bytes) -> tuple[Array, Array]:
+    """Return fine triangles on a solid's surface, with their points and then its outermost ones."""
+    gmsh.clear()
+    select(3, [tag for _, tag in load(brep, ".brep", 1)])
+    model.mesh.generate(2)
+    model.mesh.setOrder(2)
+    six = np.vstack([_elements(*face, 6) for face in selected(2)])
+    triangles = six[:, [0, 3, 5, 3, 1, 4, 5, 4, 2, 3, 4, 5]].reshape(-1, 3)
+    used, triangles = np.unique(triangles, return_inverse=True)
+    return np.vstack([_nodes()[used], measure.outermost()]), triangles.reshape(-1, 3)
 
 
 def mesh(

@@ -1,0 +1,28 @@
+# femag's libraries from conda-forge. In a clone:
+#   conda env create --file environment.yml && conda activate femag && pip install .
+# It takes MPICH. For Open MPI, change that line. pip adds what is not listed here.
+name: femag
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.13
+  - mpich
+  - fenics-dolfinx=0.11
+  - petsc=*=real*
+  - slepc4py
+  - python-gmsh>=4.13
+  - contourpy>=1.2
+  - h5py>=3.11
+  - lazy-loader>=0.4
+  - lz4>=4.3.3
+  - matplotlib-base>=3.8.4
+  - meshio>=5.3.5
+  - numba>=0.61.2,<0.69
+  - numpy>=2.2
+  - pillow>=10
+  - psutil>=5.9.4
+  - scipy>=1.14.1
+  - threadpoolctl>=3.2
+  - tqdm>=4.66
+  - pip

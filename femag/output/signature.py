@@ -1,0 +1,177 @@
+"""How a user's function is known again in a later run of the script.
+
+A signature has a hash of the function's code, and the values that this code reads from outside:
+its constants, defaults, closure and globals, and those of the user's functions that it calls.
+"""
+
+import hashlib
+import inspect
+import math
+import sys
+import sysconfig
+from collections.abc import Iterator, Mapping
+from enum import Enum
+from functools import partial
+from itertools import islice
+from pathlib import PurePath
+from types import CodeType, FunctionType, MethodType
+
+import numpy as np
+
+from femag.core.types import Notes
+from femag.discretisation.field import Field
+
+type _Entries = Iterator[tuple[str, object]]
+
+#: A signature follows so many references in a row, and keeps so many values.
+_MAX_DEPTH = 8
+_MAX_VALUES = 1000
+#: Byte code differs between Python's versions, so only that of one version is compared.
+_CODE = f"code of {sys.implementation.cache_tag}"
+_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+
+
+class Change(Enum):
+    """How a function differs from a stored one."""
+
+    NONE = 0
+    #: The same code reads other values, as when a limit has been moved.
+    VALUES = 1
+    CODE = 2
+
+
+class Signature:
+    """A function, as it is when a call of a driver begins."""
+
+    def __init__(self, function: object) -> None:
+        self._function = function
+        self._code, self._values = _read(function)
+
+    def notes(self) -> Notes:
+        """Return what a checkpoint keeps of it.
+
+        A value that has changed since the call began, such as a counter, is the function's own
+        memory and no parameter. So it is left out.
+        """
+        now = _read(self._function)[1]
+        values = {key: value for key, value in self._values.items() if now.get(key) == value}
+        return {_CODE: self._code, "values": values}
+
+    def change_from(self, stored: Notes, tolerance: float) -> Change:
+        """Compare it with stored `notes`. Numbers may differ by the relative `tolerance`."""
+        if stored.get(_CODE, self._code) != self._code:
+            return Change.CODE
+        for key, old in stored["values"].items():
+            new = self._values.get(key, old)
+            numbers = isinstance(old, float) and isinstance(new, float)
+            if not (math.isclose(old, new, rel_tol=tolerance) if numbers else old == new):
+                return Change.VALUES
+        return Change.NONE
+
+
+def _read(function: object) -> tuple[str, Notes]:
+    """Return the hash of the code, and the values by the names through which it reaches them."""
+    code = hashlib.sha256()
+    values = {}
+    for key, item in islice(_entries(function, "", (), ()), _MAX_VALUES):
+        if isinstance(item, bytes):
+            code.update(item)
+        else:
+            values[key] = item
+    return code.hexdigest()[:16], values
+
+
+def _entries(value: object, key: str, names: tuple[str, ...], above: tuple[int, ...]) -> _Entries:
+    """Yield the plain values within a value, and its code as bytes.
+
+    `names` are the attributes that the code reads, and `above` the ids of the values on the way.
+    """
+    if isinstance(value, Field):
+        value = value.values
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        yield key, value
+    elif isinstance(value, PurePath):
+        yield key, str(value)
+    elif isinstance(value, np.ndarray):
+        yield from _array_entries(value, key)
+    elif id(value) not in above and len(above) < _MAX_DEPTH:
+        if isinstance(value, FunctionType) and _is_users(value):
+            codes = list(_nested(value.__code__))
+            names = tuple(dict.fromkeys(name for code in codes for name in code.co_names))
+            for code in codes:
+                yield key, code.co_code + " ".join(code.co_names).encode()
+        for name, part in _parts(value, names):
+            yield from _entries(part, f"{key}/{name}", names, (*above, id(value)))
+
+
+def _array_entries(array: np.ndarray, key: str) -> _Entries:
+    """Yield an array's size, and its overlap with a fixed pattern."""
+    if array.dtype.kind in "biuf":
+        numbers = array.ravel().astype(float)
+        yield f"{key}/norm", float(np.linalg.norm(numbers))
+        yield f"{key}/overlap", float(numbers @ np.cos(np.arange(len(numbers))))
+
+
+def _is_users(function: FunctionType) -> bool:
+    in_femag = (function.__module__ or "").partition(".")[0] == "femag"
+    return not in_femag and not function.__code__.co_filename.startswith(_LIBRARIES)
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    """Yield a function's code, and that of the functions defined within it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _nested(constant)
+
+
+def _parts(value: object, names: tuple[str, ...]) -> _Entries:
+    """Yield what a function, a container or an object refers to."""
+    if isinstance(value, FunctionType):
+        yield from _read_by(value, names) if _is_users(value) else [("name", value.__qualname__)]
+    elif isinstance(value, MethodType):
+        yield "function", value.__func__
+        attributes = getattr(getattr(value.__func__, "__code__", None), "co_names", ())
+        yield from _attributes(value.__self__, attributes)
+    elif isinstance(value, partial):
+        yield from (("function", value.func), ("args", value.args), ("keywords", value.keywords))
+    elif isinstance(value, Mapping):
+        yield from ((str(key), item) for key, item in value.items() if isinstance(key, str | int))
+    elif isinstance(value, list | tuple):
+        yield from ((str(index), item) for index, item in enumerate(value))
+        yield from _attributes(value, names)
+    elif type(value).__module__.partition(".")[0] != "femag":  # The model is compared elsewhere.
+        yield from _attributes(value, names)
+        if callable(value) and isinstance(call := type(value).__call__, FunctionType):
+            yield "call", MethodType(call, value)
+
+
+def _read_by(function: FunctionType, names: tuple[str, ...]) -> _Entries:
+    code = function.__code__
+    constants = [c for part in _nested(code) for c in part.co_consts if not isinstance(c, CodeType)]
+    yield "constants", constants
+    yield "defaults", function.__defaults__
+    yield "keyword defaults", function.__kwdefaults__
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            content = cell.cell_contents
+        except ValueError:  # The script has not yet given this name a value.
+            continue
+        yield name, content
+    yield from (
+        (name, function.__globals__[name]) for name in names if name in function.__globals__
+    )
+
+
+def _attributes(owner: object, names: tuple[str, ...]) -> _Entries:
+    """Yield an object's attributes of these names, without running any of its properties."""
+    for name in names:
+        attribute = inspect.getattr_static(owner, name, None)
+        if isinstance(attribute, FunctionType) and not inspect.ismodule(owner):
+            yield name, MethodType(attribute, owner)
+        elif inspect.ismemberdescriptor(attribute):  # A slot.
+            yield name, getattr(owner, name, None)
+        elif attribute is not None:
+            yield name, attribute
