@@ -50,8 +50,8 @@ def test_a_wire_or_a_slit_keeps_its_width(tmp_path, wide, angle, slit):
 
 @pytest.mark.parametrize("wide", [1, 2, 4])
 def test_a_wire_that_leaves_the_picture_ends_in_a_flat_face(tmp_path, wide):
-    dark = (np.hypot(X - 20, Y - 20) < 15) | ((X > 20) & (Y > 18) & (Y < 18 + wide))
-    mesh = fm.Mesh.from_solids(traced(tmp_path, np.uint8(255 * ~dark)), 3 * NM)
+    dark = (np.hypot(X - 20, Y - 20) < 15) | ((X > 20) & (Y > 18) & (18 + wide > Y))
+    mesh = fm.Mesh.from_solids(traced(tmp_path, np.uint8(255 * ~dark)), NM)
     assert mesh.area("xmax") / NM**2 == pytest.approx(wide, rel=0.02)
     assert mesh.volume() / NM**3 == pytest.approx(dark.sum(), rel=0.01)
 

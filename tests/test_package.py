@@ -187,3 +187,12 @@ def test_the_wheel_holds_every_file_of_the_package(tmp_path):
     (wheel,) = tmp_path.glob("dist/*.whl")
     assert wheel.name.startswith(f"femag-{fm.__version__}-")
     assert wanted - set(zipfile.ZipFile(wheel).namelist()) == set()
+
+
+def test_gmsh_starts_in_silence_beside_open_mpi(tmp_path):
+    """Open MPI's library has both the names by which PETSc looks for two different MPIs."""
+    (tmp_path / "names.c").write_text("void ompi_mpi_init(void) {} void MPL_exit(void) {}")
+    subprocess.run(["cc", "-shared", "-o", "names.so", "names.c"], cwd=tmp_path, check=True)
+    code = "import ctypes, femag; ctypes.CDLL('./names.so', ctypes.RTLD_GLOBAL);"
+    done = run("-c", code + "femag.shapes.sphere(2e-9, 1e-9)", cwd=tmp_path)
+    assert (done.returncode, "PETSc" in done.stderr) == (0, False)

@@ -4,6 +4,7 @@ import itertools
 import json
 import os
 import shutil
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -55,7 +56,7 @@ def random_call(rng, warm):
     change = rng.choice(["nothing", "field", "m", "t", "minimum" if not warm else "field"])
     B, m = rng.normal(0, 0.1, 3), rng.normal(size=3)
     turn, duration = rng.uniform(0.02, 0.3), rng.integers(2, 7) * 1e-12
-    own = {f"q{rng.integers(2)}": lambda s: s.m.at(POINTS[1]), "B": "B"}
+    own = {f"q{rng.integers(2)}": lambda s: s.m.at(POINTS[1]), "B_all": "B"}
     options = {"columns": dict(itertools.islice(own.items(), rng.integers(3)))}
     if driver != "forc" and rng.random() < 0.5:
         options["record"] = {f"r{rng.integers(2)}": POINTS}
@@ -129,7 +130,7 @@ def assert_same_results(results, others, tol):
         else:
             assert_same_table(table, other, tol or 1e-14)
         assert t == pytest.approx(its_t, rel=tol, abs=0)
-        np.testing.assert_allclose(m, its_m, 0, tol)
+        np.testing.assert_allclose(m, its_m, 0, tol or 1e-14)
 
 
 def stored(folder):
@@ -394,6 +395,17 @@ def test_an_end_that_follows_an_unstored_stop_is_the_same_end(folder):
 
     first = script(1e-7)
     assert_same_table(script(2e-7), first, 0)
+
+
+def test_a_row_that_lies_a_rounding_error_after_a_checkpoint_is_written(folder, monkeypatch):
+    """Some sums of the steps fall just short of a row's time."""
+    keep = {"every": 7e-13, "dt": 1e-13, "output": folder, "resume": True, "checkpoint": 0}
+    while True:
+        with monkeypatch.context() as patch, suppress(Killed):
+            kill_at(patch, 3)
+            table = fm.evolve(spin(), 4.2e-12, **keep)
+            break
+    assert table["t"] * 1e13 == pytest.approx(np.arange(0, 43, 7))
 
 
 def test_each_path_in_a_folder_keeps_its_table(folder):

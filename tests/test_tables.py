@@ -49,6 +49,7 @@ def read(tmp_path):
         ("t,mx\n0,1.5\nt,mx\n1e-12,-0.25\n", NAMED),
         ("t,mx\n0,1.5\nSegment 2,\n1e-12,-0.25\n", NAMED),
         ("# t mx\n0 1.5\n# sweep down\n1e-12 -0.25\n", NAMED),
+        ("t （s）;mx\ns;\n０;１．５\n1.0e-12;-0,25\n", WITH_UNITS),
         ("t mx\n0 1,5\n1e-12 -0,25\n", NAMED),
         ("Temperature,300\nt,mx\n0,1.5\n1e-12,-0.25\n", NAMED),
         (

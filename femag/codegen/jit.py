@@ -40,7 +40,7 @@ def _source(module: str) -> str | None:
 @cache
 def _imports(module: str) -> list[str]:
     """Return the modules of femag that a module's text imports."""
-    found = []
+    found: list[str] = []
     for package, listed in _IMPORT.findall(_source(module) or ""):
         names = re.findall(r"[\w.]+", listed)
         found += [package, *(f"{package}.{name}" for name in names)] if package else names

@@ -154,9 +154,14 @@ def evolve(
             if not run.finished:
                 if follower is not None and (resume or found is not None):
                     follower.begin(run.start)
-                books.row_times = Schedule(start, every, until, done)
+                notes = {} if found is None else found.notes
+                books.row_times = Schedule(start, every, until, done, notes.get("last_row"))
                 books.snapshot_times = Schedule(
-                    start, snapshots, until, done if snapshots else math.inf
+                    start,
+                    snapshots,
+                    until,
+                    done if snapshots else math.inf,
+                    notes.get("last_snapshot"),
                 )
                 _integrate(motion, books, start, until)
                 motion.integrator.keep()

@@ -32,6 +32,7 @@ _GROUPED = {
     mark: (other, re.compile(rf"[-+−]?[1-9]\d{{0,2}}(?:[{other}'\s]\d{{3}})+(?:[{mark}]\d*)?"))
     for mark, other in (".,", ",.")
 }
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _BETWEEN_BLANKS = re.compile(r'"([^"]*)"|(\d{4}[/-]\d\d[/-]\d\d \d\d:\S+|\S+)')
 
 
@@ -45,13 +46,18 @@ def split(line: str, separator: str | None) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def narrow(text: str) -> str:
+    """Return text with ASCII in place of the full-width signs that East Asian keyboards give."""
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
+
+
 def kind_of(cell: str) -> str:
     """Return the kind of a cell."""
     if not cell:
         return EMPTY
     if cell.lower() in _GAPS:
         return GAP
-    return NUMBER if _MEANT_AS_NUMBER.fullmatch(cell) else TEXT
+    return NUMBER if _MEANT_AS_NUMBER.fullmatch(narrow(cell)) else TEXT
 
 
 @dataclass
@@ -95,6 +101,7 @@ def separator_of(lines: list[str]) -> str | None:
 def _value(cell: str, mark: str) -> float | None:
     """Return a cell's number, with that decimal mark, or `None`. A date gives seconds from 1970."""
     other, grouped = _GROUPED[mark]
+    cell = narrow(cell)
     plain = re.sub(rf"[{other}'\s]", "", cell) if grouped.fullmatch(cell) else cell
     if other not in plain:
         with suppress(ValueError):
@@ -141,6 +148,8 @@ def columns_of(rows: list[Line], width: int, decimal: str | None) -> list[Array]
         values = []
         for row, cell in zip(rows, cells, strict=True):
             value = np.nan if not cell or cell.lower() in _GAPS else _value(cell, mark)
+            if value is None and decimal is None and not _is_doubtful(cell):
+                value = _value(cell, _GROUPED[mark][0])
             if value is None or (not sure and mark not in cell and _is_doubtful(cell)):
                 raise InputError(f"line {row.number}: {_fault(cell, mark, shown)}")
             values.append(value)
@@ -159,5 +168,5 @@ def _fault(cell: str, mark: str, shown: dict[str, str]) -> str:
     if _is_doubtful(cell):
         return f"{name} is no number of certain size, since it may set thousands apart; {choose}"
     if _value(cell, _GROUPED[mark][0]) is not None:
-        return f"{name} is no number with the decimal mark {mark!r}; use one mark in all the file"
+        return f"{name} is no number with the decimal mark {mark!r}; pass the other"
     return f"{name} is no number, and most of its column are; mend it, or leave the cell empty"

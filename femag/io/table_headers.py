@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from femag.io.table_cells import ERROR, NUMBER, TEXT, Line, kind_of, split
+from femag.io.table_cells import ERROR, NUMBER, TEXT, Line, kind_of, narrow, split
 
 _COMMENT = re.compile(rf'\s*"?\s*(?!{ERROR})[#%]+\s*')
 _IN_BRACKETS = r"\(([^()]*(?:\([^()]*\)[^()]*)*)\)|\[([^\[\]]*)\]|<([^<>]*)>"
@@ -155,12 +155,12 @@ def label(names: list[str], units: list[str]) -> tuple[dict[str, str], dict[str,
     aliases: dict[str, str] = {}
     for place, (heading, unit) in enumerate(zip(names, units, strict=True), start=1):
         name = heading or f"column_{place}"
-        found = re.fullmatch(rf"(.+?)(\s*)({_IN_BRACKETS})", name)
         # Without a blank, brackets are as likely an index or an argument, as in m[0] or E(t).
-        if found and not unit:
+        if found := re.fullmatch(rf"(.+?)(\s*)({_IN_BRACKETS})", narrow(name)):
             inner = _bare(found[3])
-            if found[2] or not inner or (is_unit(inner) and not inner.isdigit()):
-                name, unit = found[1], inner
+            is_its_unit = found[2] or not inner or (is_unit(inner) and not inner.isdigit())
+            if is_its_unit and unit in ("", inner):
+                name, unit = name[: found.end(1)], inner
         unique, repeat = name, 1
         while unique in labelled:
             repeat += 1

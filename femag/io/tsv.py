@@ -8,7 +8,6 @@ import csv
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 
@@ -32,6 +31,10 @@ def _escape(name: str) -> str:
 def _unescape(cell: str) -> str:
     plain = {escaped: character for character, escaped in _ESCAPES.items()}
     return re.sub(r"\\[\\tnr]", lambda found: plain[found[0]], cell.removeprefix("'"))
+
+
+#: What reads a cell of each kind of column. Real numbers are the rule.
+_READERS: dict[str, Callable[[str], object]] = {"text": _unescape, "complex": complex}
 
 
 def header(units: dict[str, str]) -> bytes:
@@ -102,7 +105,7 @@ def parse(content: str, path: Path) -> tuple[dict[str, Array], dict[str, str], b
                 units = [_unescape(cell.strip()) for cell in [cells[0][8:], *cells[1:]]]
             elif cells[0].startswith("# kinds:"):
                 kinds = [cells[0][8:].strip(), *cells[1:]]
-                readers = [{"text": _unescape, "complex": complex}.get(k, float) for k in kinds]
+                readers = [_READERS.get(kind, float) for kind in kinds]
         elif not names:
             names = [_unescape(cell if '"' in line else cell.strip()) for cell in cells]
             if len(set(names)) < len(names) or all(map(_is_number, names)):
@@ -137,10 +140,8 @@ def parse(content: str, path: Path) -> tuple[dict[str, Array], dict[str, str], b
     if not names:
         raise InputError(f"{path} holds no table")
     units = units if len(units) == len(names) else [""] * len(names)
-    types = [str if read is _unescape else read for read in readers]
-    columns = {
-        name: np.array([row[k] for row in rows], cast(type, types[k]))
-        for k, name in enumerate(names)
+    columns: dict[str, Array] = {
+        name: np.array([row[k] for row in rows]) for k, name in enumerate(names)
     }
     return columns, dict(zip(names, units, strict=True)), cut
 

@@ -1,5 +1,6 @@
 """Meshes from Gmsh models, and private Gmsh models that leave the user's alone."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,6 +12,8 @@ from femag.core.errors import FemagError, InputError
 from femag.core.types import Array
 from femag.mesh.data import Group, MeshData, other_cells
 from femag.mesh.worker import dump
+
+_STDERR = 2
 
 
 def import_gmsh() -> Any:
@@ -26,13 +29,29 @@ def import_gmsh() -> Any:
     return gmsh
 
 
+def _start(gmsh: Any) -> None:
+    """Start Gmsh, without what it writes to the standard error.
+
+    PyPI's Gmsh holds a PETSc of its own, which meshing does not use. That takes Open MPI's library
+    for two MPIs, and prints an error at each start.
+    """
+    own = os.dup(_STDERR)
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), _STDERR)
+            gmsh.initialize(readConfigFiles=False, interruptible=False)
+    finally:
+        os.dup2(own, _STDERR)
+        os.close(own)
+
+
 @contextmanager
 def private_model(options: dict[str, float] | None = None) -> Iterator[Any]:
     """Yield the gmsh module with a fresh, silent model, and restore the user's afterwards."""
     gmsh = import_gmsh()
     ours = not gmsh.isInitialized()
     if ours:
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        _start(gmsh)
     current = gmsh.model.getCurrent()
     options = {"General.Terminal": 0, **(options or {})}
     before = {key: gmsh.option.getNumber(key) for key in options}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from femag.core.parallel import anywhere
+from femag.core.timing import timed
 from femag.core.types import Array
 from femag.linalg.backend import is_petsc_only
 from femag.model.contribution import Contribution
@@ -32,6 +33,11 @@ class Bindable(Protocol):
         """Return its exchange stiffness along x, y and z, if it has one."""
 
 
+@timed("set-up: terms")
+def _bind(term: Bindable, magnet: Magnet) -> Contribution:
+    return term.bind_to_magnet(magnet)
+
+
 class BoundTerms:
     """Each term's `Contribution`, and what the terms have to know of each other."""
 
@@ -53,7 +59,7 @@ class BoundTerms:
         """Return a term's operators, which are built anew only if they are stale."""
         revision = term.settings_revision(), is_petsc_only()
         if id(term) not in self._built or self._built[id(term)][1] != revision:
-            self._built[id(term)] = term, revision, term.bind_to_magnet(magnet)
+            self._built[id(term)] = term, revision, _bind(term, magnet)
         return self._built[id(term)][2]
 
     def built(self) -> list[Contribution]:

@@ -140,7 +140,8 @@ class Folder:
 
     def _widen(self, units: dict[str, str]) -> None:
         """Add columns. The rows are taken from the file itself, so that none can be lost."""
-        known, rows = {}, np.empty((0, 0))
+        known: dict[str, str] = {}
+        rows = np.empty((0, 0))
         if self.table.exists():
             known, rows, _ = tsv.read(self.table)
         self.units = known | {name: unit for name, unit in units.items() if name not in known}

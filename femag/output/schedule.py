@@ -6,12 +6,21 @@ import math
 class Schedule:
     """The output times `start + k * interval`, and the end; those after `done` are still due."""
 
-    def __init__(self, start: float, interval: float | None, end: float, done: float) -> None:
-        self._start, self._end, self._done = start, end, done
+    def __init__(
+        self, start: float, interval: float | None, end: float, done: float, last: float | None
+    ) -> None:
+        """`last` is the time that was written last. One that differs by rounding is not due."""
+        self._start = start
+        self._end = end
         self._interval = interval or max(end - start, 1e-300)
+        if last is not None and done >= start:
+            done = max(done, last + 1e-9 * self._interval)
+        self._done = done
         steps = (min(done, end) - start) / self._interval
-        self._index = 0 if done < start else math.floor(steps + 1e-6) + 1
-        self.next = math.inf if done >= end - 1e-9 * self._interval else self._time(self._index)
+        self._index = 0 if done < start else max(math.floor(steps) - 1, 0)
+        self.next = self._time(self._index)
+        while self.next <= done and self.next < math.inf:
+            self.pop()
 
     def _time(self, index: int) -> float:
         t = self._start + index * self._interval

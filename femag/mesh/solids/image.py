@@ -90,11 +90,12 @@ def _darkness(path: FilePath) -> Array:
     white = max(grey.max(), 1e-30) if has_depth else 255
     if not np.isfinite(grey).all():
         raise InputError(f"{path}: the picture has pixels that are NaN or infinite")
+    is_dark = grey.max() < white / 2
     is_faint = np.ptp(grey) < _CONTRAST * white
     if is_faint and not has_depth:
         grey = _by_colour(np.asarray(picture), path)
     if not np.ptp(grey):
-        return np.full(grey.shape, float(picture.convert("F").getpixel((0, 0)) < white / 2))
+        return np.full(grey.shape, float(is_dark))
     darkness: Array = (grey.max() - grey[::-1]) / np.ptp(grey)
     if is_faint and (np.abs(darkness - 0.5) < 0.25).mean() > 0.2:
         raise InputError(

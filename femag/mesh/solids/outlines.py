@@ -56,7 +56,7 @@ def outline(contour: Array, pixels: Array) -> Loop:
     # The contour cuts an eighth of a pixel off each corner, and there are four more convex ones.
     area = _area(z) + 0.5 * np.sign(_area(z))
     stray = _STRAY_TWO_TONE if two_tone else _STRAY_SHADED
-    for corners, tolerance in ((_corners(z, ends), stray), ({}, stray), ({}, stray / 2)):
+    for corners, tolerance in ((_corners(z, ends), stray), (ends, stray), ({}, stray / 2)):
         pieces = _pieces(z, corners, tolerance)
         loop = [_xy(piece) for piece in _with_area(pieces, area, _limits(pieces, z, pixels))]
         if _is_fit(np.vstack([piece[:-1] for piece in loop]), z, area):
@@ -74,7 +74,7 @@ def _limits(pieces: list[Array], contour: Array, pixels: Array) -> Array:
     curves = span(_xy(np.concatenate([contour.mean(keepdims=True), *(p[1:-1] for p in pieces)])))
     whole = span(_xy(np.concatenate(pieces)))
     slight = (np.abs(curves - own) < _OFFSET) & (np.abs(whole - own) < _OFFSET)
-    return np.where(slight, own, [(0, 0), pixels])
+    return np.where(slight, own, np.array([(0, 0), pixels]))
 
 
 def _is_fit(points: Array, contour: Array, area: float) -> bool:
@@ -126,7 +126,7 @@ def _square_ends(z: Array, corners: Array) -> dict[int, complex]:
     chosen = is_end | np.roll(is_end, 1)
     # The contour passes each corner at the point half a pixel after it.
     places = KDTree(_xy(z)).query(_xy(corners + 0.5 * sides / abs(sides))[chosen])[1]
-    return dict(zip(places.tolist(), corners[chosen], strict=True))
+    return dict(sorted(zip(places.tolist(), corners[chosen].tolist(), strict=True)))
 
 
 def _fitted(z: Array) -> _Line:
@@ -164,6 +164,9 @@ def _corner_among(near: Array, factor: float) -> complex | None:
     lines = [_fitted(side) for side in sides]
     offsets = [line.offsets(side) for line, side in zip(lines, sides, strict=True)]
     if np.ptp(offsets, axis=1).max() / 2 >= _STRAY_TWO_TONE:
+        return None
+    between = [np.abs(line.offsets(near[reach:-reach])) for line in lines]
+    if np.min(between, axis=0).max() > _STRAY_TWO_TONE + _OFFSET:
         return None
     if _off_circle(near) <= factor * np.std(offsets) + 0.1:
         return None

@@ -175,6 +175,7 @@ class _Faces:
 def load(content: bytes, suffix: str, scale: float, dimensions: tuple[int, ...] = (3,)) -> Shapes:
     """Return the volumes of a STEP or BREP file, or its shapes of some dimensions."""
     gmsh.option.setNumber("Geometry.OCCScaling", scale)
+    gmsh.option.setNumber("Geometry.OCCImportLabels", 0)  # They take a time that grows as a square.
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, f"solid{suffix}")).write_bytes(content)
         shapes = occ.importShapes(str(path), highestDimOnly=dimensions == (3,))

@@ -58,13 +58,16 @@ def read(content: bytes, suffix: str) -> list[tuple[bytes, float, Array, Array, 
     scale = 100 / np.ptp(boxes, axis=0).max()
     gmsh.clear()
     volumes = [tag for dimension, tag in load(content, suffix, scale, (2, 3)) if dimension == 3]
-    breps = _each_alone(volumes)
+    solids = [_brep(volumes)] if volumes else []
+    count = len(volumes)
+    occ.synchronize()
     if any(not len(model.getAdjacencies(*face)[0]) for face in model.getEntities(2)):
         occ.remove([(3, tag) for tag in volumes], recursive=True)
-        breps += _each_alone(_fill_shells())
+        solids += [_brep(filled)] if (filled := _fill_shells()) else []
+    breps = [one for brep in solids for one in _each_alone(brep)]
     _set({"Mesh.MeshSizeMax": 5, "Mesh.MeshSizeMin": 0.3, "Mesh.MeshSizeFromCurvature": 60})
     _set({"Mesh.MeshSizeExtendFromBoundary": 0, "Mesh.MinimumCirclePoints": 60})
-    return [(brep, scale, *_triangles(brep), k >= len(volumes)) for k, brep in enumerate(breps)]
+    return [(brep, scale, *_triangles(brep), k >= count) for k, brep in enumerate(breps)]
 
 
 def _fill_shells() -> list[int]:
@@ -98,17 +101,26 @@ def _fill_shells() -> list[int]:
     return volumes
 
 
-def _each_alone(volumes: list[int]) -> list[bytes]:
-    """Return the BREP of each volume."""
-    select(3, [])
+def _brep(volumes: list[int]) -> bytes:
+    """Return the BREP of some of the model's volumes."""
+    select(3, volumes)
     _set({"Geometry.OCCExportOnlyVisible": 1})
-    breps = []
-    for tag in volumes:
-        model.setVisibility([(3, tag)], 1)
-        gmsh.write("solid.brep")
-        breps.append(Path("solid.brep").read_bytes())
-        model.setVisibility([(3, tag)], 0)
-    return breps
+    gmsh.write("solid.brep")
+    return Path("solid.brep").read_bytes()
+
+
+def _each_alone(brep: bytes) -> list[bytes]:
+    """Return the BREP of each volume in one.
+
+    Writing any part takes as long as the whole model is large. So the model is halved, and each
+    half is loaded alone.
+    """
+    gmsh.clear()
+    volumes = [tag for _, tag in load(brep, ".brep", 1)]
+    if len(volumes) == 1:
+        return [brep]
+    halves = _brep(volumes[: len(volumes) // 2]), _brep(volumes[len(volumes) // 2 :])
+    return [one for half in halves for one in _each_alone(half)]
 
 
 def _triangles(brep: bytes) -> tuple[Array, Array]:
