@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m compileall -q femag demos && \
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 SOURCES := pyproject.toml constraints.txt scripts/setup.sh
 
-.PHONY: demo setup test test-fast test-ranks lint validate bench
+.PHONY: demo setup test test-fast test-ranks test-conda lint validate bench
 
 demo: .venv/runtime.stamp
 	$(RUN) demos/sp4.py
@@ -24,6 +24,10 @@ test-fast: .venv/dev.stamp
 
 test-ranks: .venv/dev.stamp
 	$(BIN)/mpirun -n 2 $(BIN)/python -m pytest -q -p no:cacheprovider -m parallel
+
+test-conda:
+	scripts/test_conda.sh openmpi
+	scripts/test_conda.sh mpich
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

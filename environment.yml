@@ -1,6 +1,6 @@
 # femag's libraries from conda-forge. In a clone:
-#   conda env create --file environment.yml && conda activate femag && pip install .
-# It takes MPICH. For Open MPI, change that line. pip adds what is not listed here.
+#   conda env create --file environment.yml && conda activate femag && pip install --no-deps .
+# Without --no-deps, pip would put PyPI's Gmsh over this one. For Open MPI, change the line of MPICH.
 name: femag
 channels:
   - conda-forge
@@ -26,3 +26,6 @@ dependencies:
   - threadpoolctl>=3.2
   - tqdm>=4.66
   - pip
+  - pip:
+      - bempp-cl>=0.4
+      - chardet>=7.8

@@ -14,7 +14,7 @@ from femag.core.types import Array
 from femag.discretisation.energy_error import CellErrors, Energies, LocalEnergy
 from femag.discretisation.field import Field
 from femag.discretisation.operators import Density
-from femag.discretisation.sampled_formula import Formula
+from femag.discretisation.sampled_formula import Formula, formula_of
 from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import State
@@ -45,7 +45,7 @@ class ErrorEstimate:
 def _local(part: Contribution, density: Density, is_exchange: bool) -> LocalEnergy | None:
     def formulas() -> list[Formula]:
         try:
-            formula, x = Formula(density), np.zeros((1, 3))
+            formula, x = formula_of(density), np.zeros((1, 3))
             known = {key: np.ones((1, *v.shape[1:])) for key, v in density.parameters.items()}
             formula.evaluate([formula.energy], {}, known | {"x": x})
         except InputError:  # It then counts by its field.

@@ -13,8 +13,8 @@ from femag.core.version import VERSION
 _DOLFINX = "0.11"
 _HOW = (
     "On Linux x86-64, install femag with its extra: pip install 'femag[fenicsx]'. Elsewhere, take "
-    f"DOLFINx from conda (conda install -c conda-forge fenics-dolfinx={_DOLFINX} mpich), Spack or "
-    "its official image."
+    "DOLFINx from conda (conda env create --file environment.yml, in a clone), Spack or its "
+    "official image."
 )
 
 

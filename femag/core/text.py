@@ -29,7 +29,10 @@ def plain_line_ends(text: str) -> str:
 
 def to_utf8(content: bytes) -> bytes:
     """Recode a file that starts as Unicode text. Any other may hold binary data, and stays."""
-    encoding = _encoding_of(content[:64])
-    if encoding.startswith(("utf-8-sig", "utf-16", "utf-32")):
+    head = content[:64]
+    encoding = _encoding_of(head)
+    has_mark = encoding in ("utf-8-sig", "utf-16", "utf-32")
+    # Without a byte-order mark, a binary file's head can pass for Chinese in UTF-16.
+    if has_mark or (encoding.startswith("utf-16") and head.decode(encoding, "ignore").isascii()):
         return content.decode(encoding, "replace").encode()
     return content

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import basix.ufl
@@ -77,34 +77,45 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 }
 
 
+@cache
+def _mesh() -> ufl.Mesh:
+    return ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
+
+
+@cache
+def _symbol(name: object, shape: tuple[int, ...], degree: int = 0) -> Expr:
+    """Return the symbol of a name. Its element only tells UFL whether it is constant in a cell."""
+    element = basix.ufl.element("DG", "tetrahedron", degree, shape=shape or None)
+    return ufl.Coefficient(ufl.FunctionSpace(_mesh(), element))
+
+
+def formula_of(density: Density) -> "Formula":
+    """Return a density's formula. One that comes again, as with a live Ms, is derived only once."""
+    known = {"x": ufl.SpatialCoordinate(_mesh()), "n": ufl.FacetNormal(_mesh())}
+    known |= {key: _symbol(key, values.shape[1:]) for key, values in density.parameters.items()}
+    expression = density.formula(_symbol("m", (3,), 1), known)
+    return _formula(expression, tuple(known.items()), density.is_energy)
+
+
 class Formula:
     """A `Density` as scalar expressions in the twelve numbers of m and its gradient."""
 
-    def __init__(self, density: Density) -> None:
-        # These elements only tell UFL that parameters are constant in a cell, and that m is not.
-        mesh = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
-
-        def symbol(shape: tuple[int, ...], degree: int = 0) -> Expr:
-            element = basix.ufl.element("DG", "tetrahedron", degree, shape=shape or None)
-            return ufl.Coefficient(ufl.FunctionSpace(mesh, element))
-
-        known = {"x": ufl.SpatialCoordinate(mesh), "n": ufl.FacetNormal(mesh)}
-        known |= {key: symbol(values.shape[1:]) for key, values in density.parameters.items()}
-        self._names = {terminal: key for key, terminal in known.items()}
-        formula = density.formula(m := symbol((3,), 1), known)
+    def __init__(self, formula: Expr, known: tuple[tuple[str, Expr], ...], is_energy: bool) -> None:
+        m = _symbol("m", (3,), 1)
+        self._names = {terminal: key for key, terminal in known}
         self.is_piecewise = has_branches(formula, m)
-        self.degree = field_degree(formula, density.is_energy)
+        self.degree = field_degree(formula, is_energy)
         formula = expand_derivatives(formula)
         for part in unique_pre_traversal(formula):
             if isinstance(part, classes.Grad) and part.ufl_operands[0] != m:
                 raise InputError("on a Grid, a term's formula may hold only first derivatives of m")
-        slots = [[symbol(()) for _ in range(3)] for _ in range(4)]
+        slots = [[_symbol((slot, k), ()) for k in range(3)] for slot in range(4)]
         self._variables = {v: (s, k) for s, slot in enumerate(slots) for k, v in enumerate(slot)}
         gradient = ufl.as_matrix([[slot[k] for slot in slots[1:]] for k in range(3)])
         formula = ufl.replace(formula, {classes.Grad(m): gradient})
         formula = ufl.replace(formula, {m: ufl.as_vector(slots[0])})
         #: The energy density, if there is one.
-        self.energy = expand_indices(formula) if density.is_energy else None
+        self.energy = expand_indices(formula) if is_energy else None
         self._formula = formula
         #: Whether the formula reads the position.
         self.has_x = bool(extract_type(formula, classes.SpatialCoordinate))
@@ -185,3 +196,6 @@ class Formula:
             raise InputError(f"on a Grid, a term's formula cannot hold {type(terminal).__name__}")
         done[node] = value
         return value
+
+
+_formula = lru_cache(maxsize=64)(Formula)

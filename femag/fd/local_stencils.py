@@ -21,7 +21,7 @@ from femag.core.parallel import anywhere, total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.discretisation.operators import Density
-from femag.discretisation.sampled_formula import Formula
+from femag.discretisation.sampled_formula import formula_of
 from femag.fd.cells import CellDomain
 from femag.linalg import sparse
 from femag.linalg.image_blocks import ImageBlocks
@@ -38,7 +38,7 @@ class SampledDensity:
     """A density, evaluated in the cells or on some of their faces."""
 
     def __init__(self, domain: CellDomain, density: Density, Ms: Array) -> None:
-        self._domain, self._formula = domain, (formula := Formula(density))
+        self._domain, self._formula = domain, (formula := formula_of(density))
         self.is_linear, self.is_piecewise = formula.is_linear, formula.is_piecewise
         self.degree, self._links = formula.degree, domain.links(density.cuts)
         linked = (self._links >= 0).reshape(-1, 3, 2).any(axis=(0, 2))
