@@ -128,9 +128,11 @@ def assert_same_results(results, others, tol):
         if "distance" in table.columns and tol:  # A path's images slide along it.
             assert table["dE"].max() == pytest.approx(other["dE"].max(), rel=tol)
         else:
-            assert_same_table(table, other, tol or 1e-14)
+            # A path's energies are computed anew from its stored images.
+            assert_same_table(table, other, 1e-10 if "distance" in table.columns else tol)
         assert t == pytest.approx(its_t, rel=tol, abs=0)
-        np.testing.assert_allclose(m, its_m, 0, tol or 1e-14)
+        # A path leaves m as it is, and a minimum before it is computed anew.
+        np.testing.assert_allclose(m, its_m, 0, 1e-4 if "distance" in table.columns else tol)
 
 
 def stored(folder):
