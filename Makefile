@@ -16,7 +16,7 @@ setup: .venv/dev.stamp
 	$(BIN)/femag compile
 
 test: .venv/dev.stamp
-	$(PYTEST) -m "not (long and two) and not alone"
+	$(PYTEST) -m "one and not alone"
 	$(BIN)/python -m pytest -q -m alone tests/test_ranks.py
 
 test-fast: .venv/dev.stamp

@@ -30,19 +30,19 @@ def core_radius(system):
     return float(np.interp(0.5, mz[inner], r[inner]))
 
 
-def uniform(h):
+def uniform(h, small):
     """Return the large disc's energy, core radius and nodes for uniform cells."""
-    system = disc(SMALL, h)
+    system = disc(small, h)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the cells do not resolve m")
         fm.minimize(system)
-    energy = system.energy() + 2 * np.pi * A * THICKNESS * np.log(RADIUS / SMALL)
-    return energy, core_radius(system), system.mesh.num_nodes * (RADIUS / SMALL) ** 2
+    energy = system.energy() + 2 * np.pi * A * THICKNESS * np.log(RADIUS / small)
+    return energy, core_radius(system), system.mesh.num_nodes * (RADIUS / small) ** 2
 
 
 def vortex(output, coarse):
     sizes = THICKNESS / np.array([5, 7] if coarse else [5, 7, 9])
-    runs = np.array([uniform(h) for h in sizes])
+    runs = np.array([uniform(h, SMALL * (0.7 if coarse else 1)) for h in sizes])
     slopes, limits = np.polyfit((sizes * 1e9) ** 2, runs[:, :2], 1)
     system = fm.adapt(disc(RADIUS, 20e-9), tol=8e-3 if coarse else None)
     system.m.plot(f"{output}/vortex.png", component="z", cells=True, z=THICKNESS / 2)

@@ -1,5 +1,6 @@
 """Fixtures. Tests marked `parallel` also run under mpirun, where each must pass on every rank."""
 
+import ctypes
 import gc
 import logging
 import os
@@ -15,6 +16,10 @@ from mpi4py import MPI
 
 import femag  # noqa: F401
 
+#: Two constants of MPICH's mpi.h, and the callbacks that it holds.
+MPIX_ASYNC_DONE, MPIX_STREAM_NULL = 1, 0x3C000000
+KEPT = []
+
 settings.register_profile("femag", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("femag")
 
@@ -24,6 +29,27 @@ def pytest_configure(config):
     """Give each rank a temporary folder of its own: in a common one, their clean-ups collide."""
     if MPI.COMM_WORLD.size > 1:
         config.option.basetemp = tempfile.mkdtemp(prefix="rank", dir=config.option.basetemp)
+    if MPI.COMM_WORLD.size > os.cpu_count():
+        config.add_cleanup(yield_while_waiting())
+
+
+def yield_while_waiting():
+    """Let a rank that waits give up its core, as Open MPI does and MPICH does not.
+
+    Otherwise ranks that share a core take twice as long. Returns what ends that.
+    """
+    start = getattr(ctypes.CDLL(MPI.__file__), "MPIX_Async_start", None)
+    ended = []
+
+    @ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
+    def poll(_):
+        os.sched_yield()
+        return MPIX_ASYNC_DONE if ended else 0
+
+    if start is not None:
+        start(poll, None, MPIX_STREAM_NULL)
+    KEPT.append(poll)
+    return lambda: ended.append(True)
 
 
 #: Two workers begin with these, so that each compiles other kernels and forms.
@@ -33,7 +59,7 @@ SLOW = "bem cli clusters coulomb demag demos docs open_boundary package prisms r
 SLOW += " periodic_demag periodic_meshes periodic_states spin_waves"
 SLOW += " onsets pictures shared_files small_motions solids thermal transport"
 SLOW += " adaptation switching weak_drives interfaces junctions heating regular_meshes scale"
-#: Three ranks on two cores take five times as long as two. So they get what depends on the
+#: Three ranks on two cores take three times as long as two. So they get what depends on the
 #: partition: the tests in these files, and those with these words in their names.
 THREE = "fields grid grid_demag mesh output seams system terms unknowns"
 THREE_BY_NAME = ("test_ranks_", "_conserved_", "_of_format_", "each_field_is_petscs")
@@ -47,13 +73,21 @@ def pytest_collection_modifyitems(items):
         file, marks = item.path.stem.removeprefix("test_"), {m.name for m in item.iter_markers()}
         if "long" not in marks and file not in SLOW.split():
             item.add_marker("fast")
-        # Of a costly test's cases, ranks get the first on a mesh and the first on a grid.
+        compares = item.name.startswith("test_ranks_") and "parallel" in marks
         kind = item.originalname, "grid" in item.name.partition("[")[2]
-        if "parallel" in marks and ("long" not in marks or kind not in seen):
+        moved = compares or ("on_two" in marks and kind not in seen)
+        seen.add(kind)
+        if "parallel" in marks and (moved or "long" not in marks):
             item.add_marker("two")
-            seen.add(kind)
+        if not (moved and "parallel" in marks):
+            item.add_marker("one")
         chosen = file in THREE.split() or any(word in item.name for word in THREE_BY_NAME)
-        if "parallel" in marks and "long" not in marks and chosen:
+        if (
+            "parallel" in marks
+            and chosen
+            and file != "ranks_agree"
+            and ("long" not in marks or moved)
+        ):
             item.add_marker("three")
     items.sort(key=lambda item: place.get(item.path.stem.removeprefix("test_"), len(place)))
     gc.freeze()  # femag runs the collector now and then, which need not search all that is loaded.

@@ -33,6 +33,8 @@ def driven(**options):
     return system
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_adapt_meets_its_tolerance_says_so_and_leaves_the_system_alone(log):
     system = wire(7 * NM)
     before, counts = system.m, []
@@ -48,6 +50,8 @@ def test_adapt_meets_its_tolerance_says_so_and_leaves_the_system_alone(log):
     assert fm.adapt(result, tol=2e-2).mesh.num_nodes < counts[0] < counts[1]
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_budget_gives_the_best_system_so_far_and_a_warning():
     with pytest.warns(fm.FemagWarning, match="not reached tol = 1e-05.*max_nodes = 600") as caught:
         result = fm.adapt(wire(), tol=1e-5, max_nodes=600)
@@ -57,6 +61,7 @@ def test_a_budget_gives_the_best_system_so_far_and_a_warning():
         assert fm.adapt(wire(), max_nodes=5).mesh.num_nodes == 100
 
 
+@pytest.mark.long
 def test_a_skyrmion_survives_cells_that_are_larger_than_itself():
     system = mesh_error.skyrmion(lambda size, _, **how: fm.shapes.box(size, (8, 8, 1), **how), 1)
     result, background = fm.adapt(system, tol=1e-2), mesh_error.K * system.mesh.volume()
@@ -66,6 +71,7 @@ def test_a_skyrmion_survives_cells_that_are_larger_than_itself():
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 def test_a_device_keeps_its_contacts_and_its_spin_accumulation():
     mesh, C0 = fm.shapes.box((120 * NM, 5 * NM, NM), (12, 1, 1)), 1.2e6
     system = fm.System(mesh, MS, ALPHA, m=fm.states.wall(WIDTH))
@@ -88,6 +94,7 @@ def test_a_device_keeps_its_contacts_and_its_spin_accumulation():
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 def test_the_fine_zone_follows_a_wall_and_the_books_add_up(folder):
     system, until, line = driven(), 120 * NM / VELOCITY, np.outer([-60, 60], (NM, 0, 0))
     options = {"columns": {"r": fm.wall_position, "all": 1}, "record": {"line": line}}
@@ -109,6 +116,7 @@ def test_the_fine_zone_follows_a_wall_and_the_books_add_up(folder):
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 def test_a_run_resumes_on_the_mesh_of_its_checkpoint(folder):
     until = 80 * NM / VELOCITY
     options = {"every": until / 8, "adapt": True, "output": folder, "resume": True}
@@ -130,6 +138,8 @@ def test_a_run_resumes_on_the_mesh_of_its_checkpoint(folder):
         assert json.loads(stored["notes"].tobytes())["format"] == 2
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_results_of_format_2_open_and_resume(folder):
     """Two ranks have run `driven` to 0.2 ns, with a row every 0.1 ns. Any number may go on."""
     if WORLD.rank == 0:
@@ -144,6 +154,7 @@ def test_results_of_format_2_open_and_resume(folder):
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 def test_a_sweep_finds_the_pinning_field_of_an_interface_and_resumes(folder):
     def sweep(**options):
         mesh = fm.shapes.stack({"soft": 48 * NM, "hard": 48 * NM}, size=(4 * NM, NM), h=8 * NM)
@@ -168,6 +179,8 @@ def test_a_sweep_finds_the_pinning_field_of_an_interface_and_resumes(folder):
     assert fm.snapshots(folder)[1].average("soft")[2] == pytest.approx(table["soft_z"][1])
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_what_cannot_adapt_is_refused():
     grid = fm.System(fm.Grid((4 * NM,) * 3, (2, 2, 2)), MS, ALPHA, m=(1, 0, 0))
     (hot := wire()).add(fm.Thermal(300))

@@ -46,6 +46,7 @@ def test_random_smooth_states_have_newells_energy(sides, mesh, grid):
         assert density(system) == pytest.approx(exact, rel=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("b", [1, -1])
 def test_a_spiral_has_newells_energy_along_both_diagonals(b):
     def spiral(x):
@@ -146,6 +147,7 @@ def test_ranks_compression_and_repeated_groups_give_one_field(monkeypatch):
     assert field(bem="dense") == pytest.approx(serial, abs=1e-4)
 
 
+@pytest.mark.long
 def test_a_smooth_ms_has_the_energy_of_its_charges():
     """M = Ms(r) r̂ has no curl and no stray field, so H = -M."""
 

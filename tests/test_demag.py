@@ -67,6 +67,7 @@ def test_ellipsoids_have_their_factors_and_a_uniform_field(axes):
     assert np.abs(system.field().at(np.diag(axes) * NM / 2) / MS + [0, 0, exact[2]]).max() < 0.002
 
 
+@pytest.mark.long
 def test_a_hollow_sphere_holds_the_field_of_its_cavity():
     def shell(occ):
         outer, inner = occ.addSphere(0, 0, 0, 10), occ.addSphere(0, 0, 0, 5)
@@ -79,6 +80,7 @@ def test_a_hollow_sphere_holds_the_field_of_its_cavity():
     assert field == pytest.approx([-1 / 3 - 2 * dipole, -1 / 3 + dipole], abs=0.012)
 
 
+@pytest.mark.long
 def test_two_bodies_couple_as_dipoles():
     mesh = solids(
         lambda occ: {"a": occ.addSphere(0, 0, 0, 4), "b": occ.addSphere(15, 0, 0, 3)}, 1.2
@@ -113,6 +115,7 @@ def test_stacked_layers_are_exact_by_superposition(spacer, sign, method):
     assert system.energy() / (KM * NM**3) == pytest.approx(exact, rel=5e-3)
 
 
+@pytest.mark.long
 def test_bodies_that_touch_act_as_one():
     points, cells = whole_arrays(cube(8 * NM, 6, comm=MPI.COMM_SELF))
     both = np.vstack([points, points + np.array([8, 0, 0])]), np.vstack([cells, cells + 343])
@@ -122,6 +125,7 @@ def test_bodies_that_touch_act_as_one():
     assert apart.energy() / merged.energy() == pytest.approx(1, abs=5e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("Ms", [{"soft": MS, "hard": MS / 3}, {"soft": MS, "cap": MS / 3}])
 @pytest.mark.parametrize("corrected", [True, False])
 @pytest.mark.parametrize("method", METHODS)
@@ -130,6 +134,7 @@ def test_the_field_is_the_gradient_of_the_energy(Ms, corrected, method):
     assert_field_is_gradient(system, "demag")
 
 
+@pytest.mark.long
 def test_the_energy_of_a_radial_state_converges_at_second_order():
     """M = r / R has no curl and no stray field, so H = -M. It needs |m| ≠ 1, so it is set raw."""
     sizes, errors = np.array([3.4, 2.4, 1.7]), []
@@ -143,6 +148,7 @@ def test_the_energy_of_a_radial_state_converges_at_second_order():
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 def test_the_three_boundary_operators_converge_to_one_field():
     gaps = []
     for n in (3, 6):
@@ -174,6 +180,8 @@ def test_ranks_multigrid_and_petsc_options_give_one_field(monkeypatch):
     assert multigrid == pytest.approx(serial, abs=1e-5)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_solver_trouble_is_named():
     mesh = cube(8 * NM, 5)
     with pytest.raises(fm.ConvergenceError, match="after 1 iterations"):

@@ -33,6 +33,7 @@ NAMES.sort(key=lambda name: name != "sp4_petsc")  # Ranks get it, as they compil
 RANKS = [pytest.mark.parallel, pytest.mark.long]
 
 
+@pytest.mark.on_two
 @pytest.mark.parametrize(
     ("name", "kind"),
     [pytest.param(n, "own", marks=[] if n in SERIAL else RANKS) for n in NAMES]

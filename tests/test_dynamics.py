@@ -48,6 +48,7 @@ def test_damped_precession_is_exact_by_default(method, alpha):
     assert means(table) == pytest.approx(precession(table["t"], H, alpha), abs=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "expected"),
     [
@@ -71,6 +72,7 @@ def test_each_scheme_has_its_order_on_a_spin_wave(options, expected):
     assert order(steps, errors) == pytest.approx(expected, abs=0.35 if expected < 5 else 0.6)
 
 
+@pytest.mark.long
 def test_spin_waves_converge_at_second_order_in_space():
     length, sizes, errors = 40 * NM, np.array([20, 40, 80]), []
     k = np.pi / length
@@ -117,6 +119,7 @@ def test_tol_bounds_the_error_of_the_slow_terms():
     assert counts[0] < fm.timings()["explicit step"][0] / 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [None, "tangent-plane"])
 def test_rows_and_ranks_do_not_change_a_run(method):
     few = fm.evolve(film(), 3e-11, every=1e-11, method=method)
@@ -126,6 +129,7 @@ def test_rows_and_ranks_do_not_change_a_run(method):
     assert means(serial) == pytest.approx(means(few), abs=1e-4)
 
 
+@pytest.mark.long
 def test_interpolated_energies_are_those_of_the_rows_state():
     table = fm.evolve(film(), 2e-11, every=7e-13, columns={"exact": lambda s: s.energy()})
     assert np.abs(table["E"] - table["exact"]).max() < 1e-5 * np.ptp(table["E"])
@@ -149,6 +153,7 @@ def test_a_pulse_is_never_stepped_over(pulse, method):
     assert system.m.average() == pytest.approx(precession(area, 1e7, 0), abs=2e-4)
 
 
+@pytest.mark.long
 def test_a_pulse_in_one_region_or_in_a_slow_term_is_found():
     on = PULSES["square"][0]
     system = fm.System(bilayer(), {"soft": MS, "cap": MS}, 0, GAMMA, TILTED)
@@ -182,6 +187,7 @@ def test_slivers_choose_the_implicit_scheme_and_cost_few_steps():
     assert system.m.average() == pytest.approx(precession(2e-11, H, 0.02), abs=1e-3)
 
 
+@pytest.mark.long
 def test_slow_motion_changes_to_the_implicit_scheme():
     system = fm.System(cube(8 * NM, 2), MS, 1, GAMMA, TILTED)
     system.add(fm.Exchange(A), fm.Zeeman(H=(0, 0, 1e3)))

@@ -22,6 +22,7 @@ def wall(box, cells, position=0.0):
     return system
 
 
+@pytest.mark.long
 @BOXES
 def test_a_walls_estimate_has_the_sign_and_the_order_of_its_error(box):
     exact, counts, found = (4 * np.sqrt(A * K) - K * 100 * NM) * NM**2, np.array([40, 80, 160]), []
@@ -111,6 +112,7 @@ def test_a_driver_warns_once_of_an_unresolved_wall_and_says_where(box, driver):
     assert len(caught) == 1
 
 
+@pytest.mark.long
 @BOXES
 def test_smooth_states_and_permitted_jumps_get_no_warning(box):
     stack = fm.Grid.stack if box is fm.Grid else fm.shapes.stack

@@ -75,6 +75,8 @@ def test_formulas_give_numpys_values_and_the_right_units(kind):
     assert H.integral("cap") / (VOLUME * 2 / 7) == pytest.approx([1e4, -2500, 12500])
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 def test_a_rank_without_cells_takes_part():
     m, H = fields(fm.Grid((NM, NM, NM), cells=(1, 1, 1)))
@@ -209,6 +211,8 @@ def test_ubermag_takes_the_xarray(kind, monkeypatch):
         H.to_xarray()
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 @BOTH
 def test_snapshots_follow_the_precession_and_keep_its_jump(kind, folder):

@@ -115,6 +115,7 @@ def test_a_call_does_not_resume_from_a_later_one_that_started_over(folder):
         script(3e-12, resume=True)
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 def test_only_femags_own_files_are_moved_or_deleted(folder):
     out, options = folder / "out", {"snapshots": 1e-12, "checkpoint": 0}
@@ -273,6 +274,7 @@ def test_a_request_without_end_is_refused_at_once(tmp_path, call, text):
 
 @pytest.mark.parallel
 @pytest.mark.long
+@pytest.mark.on_two
 def test_a_sweep_over_supports_of_ms_keeps_its_communicators():
     """MPICH has about 2000, and the fields that the sweep keeps must not hold any."""
     mesh, kept = fm.shapes.box((320 * NM, NM, NM), (320, 1, 1)), []

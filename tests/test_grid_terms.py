@@ -109,6 +109,7 @@ def smooth(x):
     return np.cos(x + y * z), np.sin(x - z) + 0.3, 0.4 + y + z * x
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "make",
     [
@@ -139,6 +140,7 @@ def test_a_users_formula_has_the_energy_that_it_has_on_a_mesh():
     assert energies[0] / energies[1] == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("kind", "axis", "sign"), [(fm.InterfaceDMI, 0, -1), (fm.BulkDMI, 1, 1)])
 def test_dmi_tilts_m_at_an_edge_to_empty_cells(kind, axis, sign):
     K, D, steps, errors = 4e5, 3e-3, (1, 0.5, 0.25), []
@@ -178,6 +180,7 @@ def test_rkky_takes_surfaces_on_a_grid_without_regions():
     assert system.energy() / NM**2 == pytest.approx(-1e-3 * 6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["rkky", "surface"])
 def test_terms_on_surfaces_converge_at_second_order(kind):
     """Each twists m against an easy axis. Half a wall from 0 to θ costs 2√(AK) (1 - cos θ)."""
@@ -275,6 +278,8 @@ def test_second_derivatives_are_refused():
         ragged().add(Curvature())
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("split", [False, True])
 def test_dmi_twists_a_weak_link_no_more_than_it_should(split):
     """A spiral turns by D / 2A per length, and not at all in a layer without DMI."""

@@ -42,6 +42,8 @@ def test_a_wire_between_two_sinks_has_a_parabola(stack, resistance):
     assert heat.temperature.at(np.outer(x, (1, 0, 0))) - 300 == pytest.approx(expected, rel=0.005)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_wire_warms_and_cools_as_its_fourier_series_says(stack):
     system, transport = wire(stack, j=lambda t: J * (t < 3e-10))
     system.add(fm.JouleHeating(transport, KAPPA, CAPACITY, ENDS))
@@ -81,6 +83,7 @@ def test_a_tunnel_barrier_gives_off_its_current_times_its_voltage(stack):
         assert heat.temperature.average("b") - 300 == pytest.approx(expected, rel=2e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("which", ["K", "Ms"])
 def test_a_spin_precesses_as_its_warming_parameter_says(stack, which):
     system, heat = block(stack, alpha=0)
@@ -97,6 +100,7 @@ def test_a_spin_precesses_as_its_warming_parameter_says(stack, which):
     assert angle == pytest.approx(GAMMA * 2e5 / (MU0 * MS) * np.cos(0.3) * time, rel=2e-3)
 
 
+@pytest.mark.long
 def test_a_spin_wave_slows_as_the_exchange_weakens(stack):
     """The same run at the mean A has the same phase, since the frequency is linear in A."""
     tables = []
@@ -125,6 +129,8 @@ def test_the_noise_has_the_temperature_of_its_place(stack):
     assert 1 - table["mz"][5:].mean() == pytest.approx(expected, rel=0.05)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_resumed_run_keeps_its_temperature(stack, folder):
     def run(until, **options):
         system, heat = block(stack)

@@ -101,6 +101,7 @@ def test_a_run_finds_the_terms_that_will_not_act(alpha, term):
         fm.evolve(system, 1e-13)
 
 
+@pytest.mark.long
 def test_terms_that_are_switched_off_or_differ_give_no_warning():
     system = fm.System(bilayer(), {(1, 2): MS}, 0.1, m=(0, 0, 1))
     system.add(fm.Exchange({1: A, 3: A}), fm.Exchange({2: A}), fm.InterfaceDMI({1: 0}))

@@ -139,6 +139,7 @@ def test_a_complex_mixing_conductance_gives_both_torques(stack):
     assert found[:2] == pytest.approx(signs * (expected.real, expected.imag), rel=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", [{}, {"dynamic": True}], ids=["steady", "dynamic"])
 def test_pumping_damps_the_precession_and_raises_a_spin_hall_voltage(stack, options):
     H, start = 1e5, 0.5
@@ -169,6 +170,7 @@ def test_pumping_warns_that_it_lacks_noise(stack):
         fm.evolve(system, 1e-14)
 
 
+@pytest.mark.long
 def test_two_layers_that_precess_together_pump_less(stack):
     """A spacer with little spin flip passes what one layer pumps on to the other."""
     rates = []
@@ -189,6 +191,8 @@ def test_two_layers_that_precess_together_pump_less(stack):
     assert rates == pytest.approx([0.005, 0.005 + bare], abs=0.02 * bare)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_the_pumping_into_a_metallic_magnets_bulk_damps_as_a_mixing_conductance(stack):
     mesh, length = stack({"metal": 4, "magnet": 3}, dz=0.125, periodic="xy"), 0.5 * NM
     system = fm.System(mesh, {"magnet": MS}, 0, GAMMA, (np.sin(0.3), 0, np.cos(0.3)))
@@ -216,6 +220,7 @@ def patch(axis, at, **others):
     return chosen
 
 
+@pytest.mark.long
 def test_onsager_reciprocity_and_the_conservation_of_charge(stack):
     """R(ab, cd; m) = R(cd, ab; -m), with every effect at once, and a texture."""
     mesh = stack({"metal": 3, "magnet": 2, "cap": 1}, size=(12, 8))
@@ -302,6 +307,8 @@ def test_anisotropic_magnetoresistance_and_the_hall_effects(stack):
         assert (term.voltage("xmin") / (2 * NM), across) == pytest.approx(E[:2], abs=1e-5 * E[0])
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_mix_of_conductors_is_warned_of_and_mended_by_the_spin_potential(stack):
     plain = fm.Conductor(C0=0.5 / RHO, D0=5e-3, lambda_sf=LAMBDA)
 
@@ -359,6 +366,7 @@ def test_a_contrast_of_a_million_leaves_a_run_by_voltage_that_by_current(stack):
     assert means(by_voltage) == pytest.approx(means(by_current), abs=3e-4)
 
 
+@pytest.mark.long
 def test_the_warning_on_resolution_looks_across_the_interface():
     def gain(h, **sizes):
         layers = {"metal": D_PT, "garnet": 3 * NM}
@@ -375,6 +383,8 @@ def test_the_warning_on_resolution_looks_across_the_interface():
         assert gain(20 * NM, dz=2 * NM, dz_interface=0.2 * NM) == pytest.approx(4.183e-4, rel=0.02)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_layers_are_graded_towards_their_faces():
     sizes = {"h": 10 * NM, "dz": 4 * NM, "dz_interface": 0.2 * NM}
     solids = {

@@ -61,6 +61,7 @@ def test_the_magnetoresistance_falls_with_the_bias_behind_a_resistor(stack):
     assert term.current("zmax") == pytest.approx(V / resistance(V), rel=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("start", [0.02, np.pi - 0.02], ids=["parallel", "antiparallel"])
 def test_the_critical_voltage_of_a_macrospin(stack, start):
     """It is the same in both directions, although the currents differ."""
@@ -104,6 +105,8 @@ def test_a_junction_keeps_the_angular_momentum(stack):
     assert gained == pytest.approx(-flipped, rel=0.01, abs=0.002 * np.abs(flipped).max())
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_an_anisotropy_follows_the_barriers_voltage(stack):
     def pulse(t):
         return 2 * np.clip(t / 1e-10, 0, 1)
@@ -119,6 +122,7 @@ def test_an_anisotropy_follows_the_barriers_voltage(stack):
     assert system.m.average("free")[:2] == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.long
 def test_a_round_pillar_on_a_wider_layer_has_its_own_area():
     solids = {
         "fixed": fm.solids.box((20 * NM, 20 * NM, 2 * NM)),
@@ -132,6 +136,8 @@ def test_a_round_pillar_on_a_wider_layer_has_its_own_area():
     assert term.current(laws[0]) == pytest.approx(-0.3 / RA * np.pi * 36 * NM**2, rel=0.025)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_bad_barriers_are_refused(stack):
     def add(layers, between=BOTH, conductors=BOTH, drive=None, **law):
         mesh = stack(dict.fromkeys(layers, NM), (2 * NM, 2 * NM), h=NM)

@@ -60,6 +60,7 @@ def test_a_tiny_precession_keeps_its_frequency_and_its_low_damping():
     assert steps < until / 3e-13  # Without scaling, steps are stable up to 0.7e-13 s.
 
 
+@pytest.mark.long
 def test_a_drive_across_the_thickness_turns_the_scaling_off():
     """Near the frequency of the standing wave across the film, the twist is that of its mode."""
     thickness, H, alpha, start = 1.5 * NM, 1e5, 0.05, 2e-11
@@ -82,6 +83,7 @@ def test_a_drive_across_the_thickness_turns_the_scaling_off():
     assert steps < 0.95 * run(make, until, method="rk4")[2]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("make", [fm.Grid, fm.shapes.box], ids=["grid", "mesh"])
 def test_layers_of_unequal_damping_precess_with_their_mean(make):
     H, until, mean = 0.1 / MU0, 1e-10, 0.255

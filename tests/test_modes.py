@@ -11,6 +11,7 @@ HZ = GAMMA / (2 * np.pi)
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 def test_an_ellipsoid_follows_kittel():
     axes, H, alpha = (12, 8, 5), 1e5, 0.01
     system = fm.System(
@@ -57,6 +58,8 @@ def test_modes_of_one_frequency_are_all_found():
     )
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_nonlinear_term_gives_its_hessian_and_rings_at_that_frequency():
     system = fm.System(cube(), MS, 0.01, GAMMA, (0, 0, 1))
     system.add(fm.Exchange(A), fm.CubicAnisotropy(1e5))

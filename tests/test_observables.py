@@ -38,6 +38,7 @@ def assert_at(found, expected, cells):
 # Positions.
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 @KINDS
 def test_textures_are_followed_between_the_nodes(kind):
@@ -167,6 +168,8 @@ def whitehead(state, n=40, side=44 * NM):
     return (F * np.fft.ifftn(A, axes=axes).real).sum() / (4 * np.pi) ** 2
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 @KINDS
 def test_the_hopf_index_is_whiteheads_integral(kind):
@@ -247,6 +250,8 @@ def test_the_helicity_that_suits_a_dmi_is_as_documented(term, best):
 # MFM, and the fast sum.
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 @KINDS
 def test_a_far_dot_is_a_dipole_in_an_mfm_image(kind):

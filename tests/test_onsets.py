@@ -12,6 +12,7 @@ D = 2e-3
 PITCH = 4 * np.pi * A / D
 
 
+@pytest.mark.on_two
 @pytest.mark.parametrize(("cells", "side", "sign"), [(3, 10, 1), (12, 10, -1), (2, 5, 1)])
 def test_a_cone_opens_in_the_right_field(cells, side, sign):
     """Below Bc = D² / (2A Ms), m winds about the field, with mz = B / Bc."""
@@ -67,6 +68,7 @@ def test_a_skyrmion_that_lies_between_the_first_nodes_is_kept(driver):
     assert fm.skyrmion_number(system) == pytest.approx(-1, abs=0.01)
 
 
+@pytest.mark.on_two
 def test_a_domain_within_one_layer_of_a_pillar_is_kept():
     def m(x):
         return 1 + 0 * x[0], 0 * x[0], np.sinh((np.abs(x[2] - 10 * NM) - 6 * NM) / NM)
@@ -79,6 +81,7 @@ def test_a_domain_within_one_layer_of_a_pillar_is_kept():
     assert system.m.average()[2] == pytest.approx(1 - 24 / 40, abs=0.03)
 
 
+@pytest.mark.on_two
 def test_a_film_too_large_to_search_for_its_skyrmion_gets_a_warning():
     mesh = fm.shapes.box((1e-3, 1e-3, NM), (5, 5, 1))
     system = fm.System(mesh, MS, m=fm.states.skyrmion(6 * NM))
@@ -87,6 +90,7 @@ def test_a_film_too_large_to_search_for_its_skyrmion_gets_a_warning():
         fm.adapt(system)
 
 
+@pytest.mark.on_two
 @pytest.mark.filterwarnings("ignore:the function for m differs")
 def test_noise_between_the_nodes_asks_for_no_cells():
     random = np.random.default_rng(0)
@@ -110,6 +114,7 @@ def test_a_round_pillar_with_a_wall_gets_its_true_section():
     assert (fine.energy() + K * fine.mesh.volume()) / wall == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.on_two
 def test_the_trials_around_a_first_field_leave_a_soft_magnet_on_its_branch():
     """Both fields point up. But the opposite of the second, at 5 mT, would turn m down."""
     system = fm.System(fm.shapes.box((10 * NM,) * 3, (2, 2, 2)), MS, m=(0, 0, 1))
@@ -129,6 +134,7 @@ def test_one_call_for_each_field_finds_an_onset_as_a_sweep_does():
     assert (mz < 0.9999).tolist() == [False, False, True]
 
 
+@pytest.mark.on_two
 @pytest.mark.parametrize(("soft", "h"), [(8e5, 30 * NM), (9.5e5, 4 * NM)])
 def test_a_step_of_the_anisotropy_in_a_wire_of_two_solids_pins_a_wall(soft, h):
     """It does so up to B = ΔK / (2 Ms). The mesh is layered along the wire."""

@@ -50,6 +50,8 @@ def test_each_method_is_exact_for_uniform_states_and_symmetric(method):
     assert_field_is_gradient(system, "demag")
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_air_fills_cavities_and_keeps_the_groups():
     def nested(occ):
         hollow = occ.cut(
@@ -72,6 +74,8 @@ def test_a_mesh_without_its_air_is_refused():
         fm.System(fm.shapes.with_air(cube(), h=0.4), {1: MS}).add(fm.Demag("shell"))
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_sphere_has_a_dipoles_stray_field():
     system = fm.System(fm.shapes.sphere(5 * NM, NM), MS, m=(0.6, 0, 0.8))
     r = np.array([[0, 0, 7], [8, -3, 1], [300, 400, -1000]]) * NM
@@ -99,6 +103,7 @@ def test_a_bar_magnet_has_its_field_along_the_axis():
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("method", ["truncation", "shell"])
 def test_meshed_air_gives_a_vortex_no_false_energy(method):
     disc, vortex = fm.shapes.cylinder(30 * NM, 10 * NM, 3.4 * NM), fm.states.vortex()

@@ -50,6 +50,7 @@ def test_an_unsymmetric_torque_pulls_m_towards_p(method, a):
         fm.minimize(system)
 
 
+@pytest.mark.long
 def test_a_torque_with_derivatives_moves_a_wall_at_its_velocity():
     system = fm.System(rod(100 * NM, 100), MS, 0, GAMMA, m=fm.states.wall(5 * NM))
     system.add(fm.Exchange(A), fm.UniaxialAnisotropy(A / (5 * NM) ** 2, (0, 0, 1)))
@@ -60,6 +61,8 @@ def test_a_torque_with_derivatives_moves_a_wall_at_its_velocity():
     assert fields[0] == pytest.approx(fields[1], abs=1e-6 * np.abs(fields[1]).max())
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_mean_field_couples_distant_grains():
     """Two equal grains precess about their mean: at γ H when nearly parallel, and 0 together."""
     mesh = fm.shapes.stack({"a": NM, "gap": NM, "b": NM}, size=(NM, NM), h=NM)

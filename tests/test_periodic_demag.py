@@ -92,6 +92,7 @@ def test_a_lattice_of_cubes_adds_its_dipole_sum(make, periodic, period, sums):
     assert gains / (size.prod() / (4 * np.pi * a**3)) == pytest.approx(sums, rel=0.01)
 
 
+@pytest.mark.long
 @both
 @pytest.mark.parametrize("periodic", ["x", "xy", "xyz"])
 def test_a_cell_is_the_same_when_doubled_or_shifted(make, periodic):
@@ -136,6 +137,7 @@ def test_a_bloch_wave_along_k_sees_its_chirality_on_one_side_of_a_film(make):
     assert field[:, 0] == pytest.approx(np.exp(-k * (x[:, 2] + 12)) - 1, abs=0.03)
 
 
+@pytest.mark.long
 def test_a_free_mesh_has_a_hermitian_operator_that_the_plain_sum_confirms():
     dot = fm.solids.sphere(5 * NM).translate((9 * NM, 2 * NM, 4 * NM))
     parts = {"film": fm.solids.box((20 * NM, 16 * NM, 4 * NM)), "dot": dot}
@@ -173,6 +175,8 @@ def oersted(mesh, j):
     return x / NM, H
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @both
 def test_the_oersted_field_of_a_sheet_a_wire_and_stripes(make):
     x, H = oersted(make(np.array([4, 4, 8]) * NM, (1, 1, 4), periodic="xy"), (1e9, 0, 0))
@@ -203,6 +207,7 @@ LARGE = {
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("name", LARGE)
 def test_the_convolution_and_the_shared_ewald_sum_agree_with_the_dense_one(name, monkeypatch):
     size, cells, periodic, period = LARGE[name]

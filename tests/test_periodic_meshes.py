@@ -41,6 +41,7 @@ def volumes(mesh):
 # Shapes.
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [(6, 6, 6), (9, 8, 1), (8, 1, 9), (1, 9, 8)])
 def test_boxes_close_with_any_counts(size):
     for cells in product((1, 2, 3), repeat=3):
@@ -92,6 +93,8 @@ def test_a_bar_that_sticks_out_comes_back(kind):
     assert exposed(mesh) == pytest.approx(640 + 2 * 2 * (6 + 4))
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_dot_across_a_corner_is_whole_and_keeps_its_cell_size():
     dot = solids.cylinder(4 * NM, 2 * NM).translate(nm(9, 7, 0))
     h = {"film": 4 * NM, "dot": NM}
@@ -101,6 +104,7 @@ def test_a_dot_across_a_corner_is_whole_and_keeps_its_cell_size():
     assert mesh.area(mesh.interface("film", "dot")) / NM2 == pytest.approx(16 * np.pi, rel=0.01)
 
 
+@pytest.mark.long
 def test_spheres_that_merge_with_their_images_lose_six_caps():
     mesh = fm.Mesh.from_solids(solids.sphere(7 * NM), 1.5 * NM, periodic="xyz", period=12 * NM)
     assert volumes(mesh) == pytest.approx([4 / 3 * np.pi * 7**3 - 6 * np.pi * 20 / 3], rel=2e-3)
@@ -116,6 +120,8 @@ def test_a_dent_in_an_edge_leaves_steps_on_the_opposite_faces(flat, h):
     assert exposed(mesh) == pytest.approx(wall + 2 * step, rel=0.02)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_region_in_one_face_meets_the_other_region_across_it():
     half = solids.sphere(4 * NM).translate(nm(6, 0, 0)) & CUBE
     mesh = fm.Mesh.from_solids({"a": CUBE, "b": half}, {"a": 4 * NM, "b": NM}, periodic="xyz")
@@ -123,6 +129,8 @@ def test_a_region_in_one_face_meets_the_other_region_across_it():
     assert mesh.area(mesh.interface("a", "b")) / NM2 == pytest.approx(48 * np.pi, rel=0.01)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_curved_solid_that_touches_its_image_stays_in_its_cell():
     with pytest.warns(UserWarning, match="no faces meet there"):
         mesh = fm.Mesh.from_solids(solids.sphere(6 * NM), 2 * NM, periodic="z")
@@ -137,6 +145,8 @@ def test_a_grid_keeps_its_box_in_a_wider_cell():
         fm.Grid.from_solids(FILM, 2 * NM, periodic="xy", period=0.01 * NM)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize(("columnar", "gap"), [(False, 0), (True, NM)])
 def test_grains_continue_across_the_faces(columnar, gap):
     grains = solids.voronoi(CUBE, 7 * NM, 1, columnar, gap, periodic="xyz")
@@ -279,6 +289,8 @@ def test_a_grid_s_file_keeps_its_periods(folder, ending):
     assert fm.Grid.read(file, periodic="z").period / NM == pytest.approx([0, 0, 6])
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("kind", ["mesh", "grid"])
 def test_resuming_needs_the_same_periods(folder, kind):
     def run(until, output, *arguments):

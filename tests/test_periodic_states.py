@@ -118,6 +118,7 @@ def test_the_hopf_index_is_whole_on_the_seam_and_undefined_for_a_tube(box, perio
         assert np.isnan(fm.hopf_index(system))
 
 
+@pytest.mark.long
 def test_a_smooth_random_state_has_the_periods_and_its_length(box):
     state = fm.states.random(3, 5 * NM).repeated(box((100, 70, 2), (2, 2, 1), "xy"))
     x = np.random.default_rng(0).uniform(0, 200 * NM, (3, 4000))
@@ -139,6 +140,7 @@ def skyrmion_film(box, x):
     return system
 
 
+@pytest.mark.long
 def test_a_skyrmion_crosses_the_seam_without_a_change_of_speed(box):
     fm.minimize(system := skyrmion_film(box, 14))
     system.add(fm.ZhangLi((-2e12, 0, 0), 1, 0.3))
@@ -155,6 +157,7 @@ def test_a_skyrmion_crosses_the_seam_without_a_change_of_speed(box):
     assert steps.mean() == pytest.approx(4, rel=0.05)
 
 
+@pytest.mark.long
 def test_a_cell_shifted_by_half_a_period_moves_alike(box):
     results = []
     for x in 0, 24:
@@ -169,6 +172,7 @@ def test_a_cell_shifted_by_half_a_period_moves_alike(box):
     assert results[0][1] == pytest.approx(results[1][1], abs=1e-4)
 
 
+@pytest.mark.long
 def test_a_helimagnet_has_the_period_4_pi_A_over_D_and_no_canted_edge(box):
     D, energies, lengths = 2e-3, [], np.array([60, 63, 66])
     for length in lengths:
@@ -193,6 +197,7 @@ def test_joined_faces_have_no_surface_anisotropy(box):
     assert in_plane - system.energy() == pytest.approx(1e-3 * 48 * NM**2, rel=1e-9, abs=0)
 
 
+@pytest.mark.long
 def test_noise_gives_each_unknown_kT_on_the_seam_too(box):
     mesh, B, T = box((60, 30, 10), (2, 1, 1), "xyz"), 2.0, 300
     system = fm.System(mesh, MS, 1, m=(0, 0, 1))
@@ -236,6 +241,8 @@ def test_a_plot_repeats_the_cell_without_a_gap_and_its_plane_wraps(box):
 # Stray fields.
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("width", [2, 30])
 def test_the_field_of_stripes_is_their_fourier_series(box, width):
     """Up domains of 10 nm lie between gaps of 30 nm, with an edge on the seam."""
@@ -374,6 +381,8 @@ def test_a_current_along_an_endless_wire_finds_its_own_way(box):
     assert transport.current_density.gather()[1][:, 1] == pytest.approx(-1e-6 / (4 * NM**2))
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_texture_on_the_seam_accumulates_spin_as_it_does_inside(box):
     mesh, results = box((32, 24, 2), (16, 12, 1), "xy"), []
     magnet = {"beta": 0.8, "beta_prime": 0.6, "lambda_J": 3 * NM}

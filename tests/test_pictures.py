@@ -104,6 +104,8 @@ def test_a_colour_map_leaves_nan_out_and_centres_on_zero():
     assert (tiles[0].get_array().tolist(), tiles[0].get_clim()) == (w[a >= b].tolist(), (-3, 3))
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 def test_a_mode_is_drawn_by_amplitude_and_phase_off_its_nodal_plane():
     system = fm.System(bilayer(), MS, m=(1, 0, 0))

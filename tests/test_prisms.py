@@ -78,6 +78,7 @@ def test_a_vortex_gyrates_alike_on_any_extruded_mesh():
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("layered", [False, True])
 def test_a_skyrmion_on_coarse_cells_is_round(layered):
     """Newell's finite differences give the radius 14.28 nm on 2 nm cells, and 14.14 on 1 nm."""

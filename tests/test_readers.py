@@ -160,6 +160,8 @@ def test_second_order_cells_and_a_group_named_boundary(read, tmp_path):
         assert mesh.area("boundary") == pytest.approx(2)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 def test_dolfinxs_own_xdmf_keeps_its_tags(folder):
     cube = dolfinx.mesh.create_unit_cube(WORLD, 2, 2, 2)

@@ -66,6 +66,8 @@ def test_each_field_is_petscs(monkeypatch, term):
     assert np.abs(tuned - plain).max() < 1e-11 * np.abs(plain).max()
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize(("method", "limit"), [("rk4", 1e-12), ("bdf", 1e-9)])
 def test_the_steps_are_petscs(monkeypatch, method, limit):
     def work():
@@ -79,6 +81,7 @@ def test_the_steps_are_petscs(monkeypatch, method, limit):
     assert tuned == pytest.approx(plain, abs=limit)
 
 
+@pytest.mark.long
 def test_a_minimum_and_its_modes_are_petscs(monkeypatch):
     def work():
         system = layers(10)

@@ -54,6 +54,8 @@ def test_new_nodes_lie_on_a_sphere_and_cells_keep_their_quality():
     assert quality(mesh) > 0.15 * quality(base)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_the_sharp_rim_of_a_cone_lies_on_the_solid():
     base = fm.Mesh.from_solids(fm.solids.cone(15 * NM, 5 * NM, 30 * NM), 8 * NM)
     refined(system := with_texture(base, (0, 0, 1)), 1, 2e-3)
@@ -76,6 +78,7 @@ def test_long_rectangles_become_squares_and_keep_the_surfaces(periodic):
         assert WORLD.allreduce(own) / NM**2 == pytest.approx(area)
 
 
+@pytest.mark.long
 def test_a_stack_stays_layered_and_keeps_its_regions_and_surfaces():
     layers, radius = {"fixed": 2 * NM, "spacer": NM, "free": 2 * NM}, 40 * NM
     base = fm.shapes.stack(layers, radius=radius, h=12 * NM)
@@ -95,6 +98,7 @@ def test_a_stack_stays_layered_and_keeps_its_regions_and_surfaces():
     assert np.hypot(*points.T[:2]).max() == pytest.approx(radius / NM, rel=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cells", [(4, 4, 1), (3, 3, 3)], ids=["film", "bulk"])
 def test_a_periodic_cell_stays_periodic(cells):
     size, axes = np.multiply(cells, 8 * NM), "xy" if cells[2] == 1 else "xyz"
@@ -107,6 +111,7 @@ def test_a_periodic_cell_stays_periodic(cells):
     assert fm.skyrmion_number(system.m) == pytest.approx(-1, abs=1e-6)
 
 
+@pytest.mark.long
 def test_cells_merge_again_where_a_wall_has_left():
     base = fm.shapes.box((200 * NM, 10 * NM, 2 * NM), (20, 1, 1))
     system = with_texture(base, fm.states.wall(4 * NM, -50 * NM))
@@ -116,6 +121,7 @@ def test_cells_merge_again_where_a_wall_has_left():
         assert np.mean(np.abs(x - position) < 30) > 0.8
 
 
+@pytest.mark.long
 def test_a_transfer_keeps_the_length_and_the_charge_and_has_third_order():
     texture, errors, counts = fm.states.skyrmion(10 * NM, width=5 * NM), [], np.array([16, 32, 64])
     size = (60 * NM, 60 * NM, NM)
@@ -132,6 +138,8 @@ def test_a_transfer_keeps_the_length_and_the_charge_and_has_third_order():
     assert order(1 / counts, errors) > 2.8
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_curved_seam_keeps_its_jump():
     disc = fm.solids.cylinder(10 * NM, 2 * NM)
     base = fm.Mesh.from_solids(

@@ -51,6 +51,7 @@ def field(mesh, Ms, m, **options):
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("name", MAGNETS)
 def test_the_short_copy_and_the_pairs_of_cuboids_give_every_node_its_own_row(name, monkeypatch):
     make, Ms = MAGNETS[name]
@@ -69,6 +70,7 @@ def test_the_short_copy_and_the_pairs_of_cuboids_give_every_node_its_own_row(nam
     assert system.field().gather()[1] == pytest.approx(plain.field().gather()[1], abs=1e-6 * MS)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["stack", "notched", "upright"])
 def test_the_convolution_gives_the_energy_of_the_dense_sum(name):
     make, Ms = MAGNETS[name]
@@ -76,6 +78,7 @@ def test_the_convolution_gives_the_energy_of_the_dense_sum(name):
     assert fast.energy() == pytest.approx(dense.energy(), rel=1e-3, abs=0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("digits", [17, 13, 12, 11])
 def test_rounded_coordinates_do_not_mix_up_the_shared_rows(digits):
     """The first box has distances between its nodes that lie on a tie of their hash's rounding."""
@@ -92,6 +95,7 @@ def test_rounded_coordinates_do_not_mix_up_the_shared_rows(digits):
     assert found == pytest.approx(aharoni(size), rel=3e-3)
 
 
+@pytest.mark.long
 def test_a_long_box_has_aharonis_factors():
     system, _ = field(box((180, 120, 9), (60, 40, 2)), MS, (1, 0, 0))
     found = []

@@ -178,7 +178,13 @@ def kill_at(monkeypatch, moment):
     return counter
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("FEMAG_RANDOM_SCRIPTS", 8))))
+@pytest.mark.long
+@pytest.mark.on_two
+@pytest.mark.parametrize(
+    "seed",
+    range(int(os.environ.get("FEMAG_RANDOM_SCRIPTS", 12))),
+    ids=lambda seed: f"{seed}-{'grid' if seed % 2 else 'mesh'}",
+)
 @pytest.mark.filterwarnings("ignore:t has been set back")
 def test_a_random_script_gives_the_same_after_kills_and_reruns(seed, folder, monkeypatch, no_steps):
     script, straight, out = random_script(seed), folder / "a/straight", folder / "b/out"
@@ -243,6 +249,8 @@ def test_a_changed_stop_gives_its_own_end_and_loses_no_row(folder, limit, then):
     assert_same_table(rise(folder, limit, then, snapshots=1e-11), table, 0)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_changed_call_runs_anew_after_the_calls_before_it(folder):
     def script(limit, output):
         system = spin()
@@ -271,6 +279,8 @@ def test_a_stop_that_is_added_or_removed(folder):
         assert rise(folder, 0.7)["t"][-1] == pytest.approx(time_of(0.7), rel=1e-4)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_changed_stop_of_the_first_of_two_sweeps(folder):
     def script(limit):
         system = fm.System(fm.Grid((8 * NM, 4 * NM, 4 * NM), (4, 1, 1)), MS, m=(0, 0, 1))
@@ -399,6 +409,7 @@ def test_an_end_that_follows_an_unstored_stop_is_the_same_end(folder):
     assert_same_table(script(2e-7), first, 0)
 
 
+@pytest.mark.long
 def test_a_row_that_lies_a_rounding_error_after_a_checkpoint_is_written(folder, monkeypatch):
     """Some sums of the steps fall just short of a row's time."""
     keep = {"every": 7e-13, "dt": 1e-13, "output": folder, "resume": True, "checkpoint": 0}
@@ -443,6 +454,7 @@ def test_stopped_calls_of_version_0_2_are_read_back(folder, no_steps):
 # What femag writes, it reads.
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("stack", [fm.Grid.stack, fm.shapes.stack])
 def test_each_field_of_a_devices_snapshots_is_read(folder, stack):
     mesh = stack({"Pt": 2 * NM, "Py": 2 * NM}, (8 * NM, 4 * NM), h=2 * NM)

@@ -118,6 +118,7 @@ def failing_after(calls):
     return {"c": column}
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 def test_a_script_with_several_calls_resumes_in_the_right_one(folder):
     def whole_script(output, calls):
@@ -138,6 +139,8 @@ def test_a_script_with_several_calls_resumes_in_the_right_one(folder):
         assert np.array_equal(*(fm.Table.read(folder / name)["t"] for name in ("out", "straight")))
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("other", "message"),
@@ -174,6 +177,8 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(tmp_path, damage):
     assert len(fm.Table.read(tmp_path)) == 21
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 @pytest.mark.parametrize(("module", "name"), [(tsv, "lines"), (checkpoint.np, "savez")])
 def test_a_full_disk_is_named_and_loses_nothing(folder, monkeypatch, module, name):
@@ -198,6 +203,8 @@ def grain():
     return system
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 def test_a_sweep_resumes(folder):
     options = {
@@ -215,6 +222,8 @@ def test_a_sweep_resumes(folder):
         fm.hysteresis(grain(), **(options | {"B": options["B"] / 2}))
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 def test_a_path_resumes(folder, monkeypatch):
     options = {
@@ -235,6 +244,8 @@ def test_a_path_resumes(folder, monkeypatch):
         assert len(read_series(folder / "snapshots.pvd")) == 6
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 def test_a_marched_spin_accumulation_resumes(folder):
     def accumulate(until, **options):
@@ -275,6 +286,7 @@ def test_results_of_format_1_open_and_resume(folder):
 
 @pytest.mark.parallel
 @pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("name", released_cuts.SYSTEMS)
 @pytest.mark.filterwarnings("ignore:the air is only", "ignore:Ms is a mask")
 def test_results_on_the_cells_of_version_0_1_open_and_resume(name, folder):

@@ -57,6 +57,8 @@ def test_a_stopped_call_is_read_back_on_a_resume(folder):
     )
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @both
 def test_records_follow_the_rows_across_a_crash(make, folder):
     plane = np.stack(np.meshgrid([-NM, NM], [-NM, 0, NM], [0], indexing="ij"), axis=-1)[:, :, 0]
@@ -143,6 +145,7 @@ def wire(make, field=2e4):
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 @both
 @pytest.mark.parametrize("field", [2e5, -2e5])
 def test_a_window_follows_a_wall_across_a_resume(make, field, folder):
@@ -155,6 +158,7 @@ def test_a_window_follows_a_wall_across_a_resume(make, field, folder):
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 def test_a_window_with_demag_moves_a_wall_as_a_long_wire_does():
     def track(length, **options):
         wall = fm.states.wall(5 * NM, normal=(1, 0, 0), before=(1, 0, 0))
@@ -220,6 +224,7 @@ def test_a_loop_stops_at_a_condition():
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 def test_reversal_curves_find_the_loop_of_a_biased_grain(folder):
     """It switches at -0.25 and 0.25 T, less its bias of 0.1 T."""
 
@@ -241,6 +246,8 @@ def test_reversal_curves_find_the_loop_of_a_biased_grain(folder):
     assert sums == pytest.approx([1, 0.25, -0.1])
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("kind", [fm.Mesh, fm.Grid])
 def test_a_window_warns_of_any_pinning_site_that_it_would_carry_along(kind):
     def piece(length, x, y=0):

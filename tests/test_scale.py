@@ -164,6 +164,8 @@ def test_ranks_share_a_compressed_operator_to_its_tolerance(method):
     assert fields[0] == pytest.approx(fields[1], abs=3e-4)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("method", ["coulomb", "fredkin-koehler"])
 def test_operators_are_kept_on_disk_for_the_same_magnet_alone(method, folder, monkeypatch):
     def field(Ms=MS, radius=9 * NM):

@@ -80,6 +80,7 @@ def test_a_weak_boundary_pins_a_wall(stack, j):
 
 @pytest.mark.parallel
 @pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("method", ["coulomb", "fredkin-koehler", "grid"])
 def test_demag_sees_the_charges_of_a_jump(method):
     """Opposite halves have twice the energy of two halves alone, less that of the whole."""
@@ -112,6 +113,8 @@ def test_only_the_named_pairs_are_apart(stack):
         fm.System(mesh, MS, separate=[("a", "c")])
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 @both
 def test_a_jump_is_stored_and_resumed_whole(stack, folder):
@@ -153,6 +156,8 @@ def test_spin_diffusion_sees_a_jump(folder):
     assert np.array_equal(fm.Field.read(folder, mesh).gather()[1], system.m.gather()[1])
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 @both
 def test_energies_by_region_and_their_density(stack):

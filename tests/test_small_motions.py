@@ -128,6 +128,7 @@ def test_a_spin_valve_has_the_threshold_of_its_static_torque(tilt):
     assert 1 - rate / (GAMMA * damping) == pytest.approx(0.8, rel=0.01)
 
 
+@pytest.mark.on_two
 def test_the_first_order_scheme_owns_up_to_its_damping():
     system = fm.System(cube(), MS, 1e-4, GAMMA, (1, 0, 1))
     system.add(fm.Zeeman(H=(0, 0, 1e5)))

@@ -305,6 +305,8 @@ def test_a_constant_fills_the_solid_and_not_its_bounding_box(kind):
     assert system.energy() / (8e5 * 96e-27) == pytest.approx(-1)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 @pytest.mark.parametrize("kind", [fm.Mesh, fm.Grid])
 def test_each_grain_has_its_own_values_where_many_meet(kind):

@@ -72,6 +72,8 @@ def test_a_thick_film_has_damon_and_eshbachs_wave_on_the_side_of_k_cross_m(kind,
     assert np.log(top / bottom) * np.sign(kd) > 0.5 * abs(kd)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @both
 def test_interface_dmi_raises_the_wave_along_m_cross_n(kind, folder):
     """M = (-a sin kx, 1, a cos kx) travels along +x, and has the energy density D k a²."""
@@ -100,6 +102,8 @@ def test_a_users_term_acts_on_bloch_waves_of_one_cell(kind):
     assert found == pytest.approx(HZ * (H + STIFFNESS * np.array([4e16, 0])), rel=0.005)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @both
 def test_a_cell_of_three_periods_has_the_modes_of_three_wave_vectors(kind):
     """The large cell is solved in real numbers, and with no phases; the small one by iteration."""
@@ -212,6 +216,7 @@ def test_no_mode_near_a_frequency_is_missed(k):
     assert fm.eigenmodes(system, 12, near=target, k=k).frequencies == pytest.approx(expected)
 
 
+@pytest.mark.long
 @both
 def test_modes_near_a_frequency_are_those_in_the_list_of_the_lowest(kind):
     mesh = box(kind, (100, 70, 5), (20, 14, 1) if kind == "grid" else (14, 10, 1))
@@ -235,6 +240,8 @@ def polder(f, first, second, alpha):
     )
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @both
 @pytest.mark.parametrize("cells", [1, 10], ids=["dense", "iterated"])
 def test_a_film_has_polders_tensor(kind, cells, folder):
@@ -262,6 +269,8 @@ def test_only_a_field_that_turns_with_the_precession_is_absorbed():
     assert 0 < against < 1e-4 * along
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @both
 def test_the_response_is_that_of_a_weakly_driven_evolve(kind):
     f, h = 2e10, 100.0
@@ -348,6 +357,7 @@ def test_a_wave_along_the_line_has_a_positive_k_and_is_found_between_the_bins(fo
         fm.dispersion(table, "line")
 
 
+@pytest.mark.long
 def test_a_branch_is_found_between_the_standing_waves_of_a_finite_line():
     k = 2 * np.pi * np.arange(-30, 31) / (640 * NM)
     branch = lambda k: 5e9 + 4e-7 * k**2  # noqa: E731
@@ -363,6 +373,7 @@ def test_a_branch_is_found_where_a_standing_wave_is_missing():
     assert waves.peaks(10 * spacing, 1) == pytest.approx(branch(10 * spacing), rel=0.003)
 
 
+@pytest.mark.long
 @both
 def test_a_pulse_on_a_ring_shows_which_waves_dmi_raises(kind):
     D, length = 1e-3, 192 * NM
@@ -378,6 +389,8 @@ def test_a_pulse_on_a_ring_shows_which_waves_dmi_raises(kind):
     assert found == pytest.approx(expected, rel=0.005)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @both
 def test_a_soft_mode_has_no_false_gap_in_a_large_cell(kind):
     d, k = 4 * NM, np.array([1e5, 3e5])

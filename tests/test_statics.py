@@ -93,6 +93,8 @@ def test_bad_sweeps_are_refused():
         _ = fm.hysteresis(grain(), B=[(0, 0, 0.1), (0, 0, -0.1)]).coercivity
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("method", ["string", "neb"])
 def test_a_path_climbs_to_the_saddle_between_its_images(method, folder):
     system = grain()
@@ -128,6 +130,7 @@ class Sixth(fm.EnergyTerm):
         return -K * m[2] ** 6 + K * ufl.exp(m[1] ** 2)
 
 
+@pytest.mark.long
 def test_a_users_term_works_with_every_driver():
     system = fm.System(cube(), MS, alpha=1, m=(1, 0.2, 2))
     system.add(fm.Exchange(A), Sixth(KU))

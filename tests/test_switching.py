@@ -126,6 +126,7 @@ def test_a_soft_defect_reverses_in_a_first_field_in_adapt_and_in_a_ramp():
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 def test_a_budget_that_cannot_fix_the_field_of_a_jump_gives_a_warning():
     sizes = np.arange(2, 6.7, 0.1)
     with pytest.warns(fm.FemagWarning) as caught:
@@ -153,6 +154,8 @@ def test_a_hard_cube_switches_as_on_a_fine_grid():
         assert (fm.hysteresis(system, B=[B], adapt=True)["mz"][0] < 0) == (share > 1)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_particle_that_turns_as_one_keeps_its_mesh():
     system = magnet(mesh := fm.shapes.box((6 * NM,) * 3, (2, 2, 2)))
     found = switching_field(
@@ -179,6 +182,7 @@ def swept(system, B):
     return before[0][(before[1][:, 2] > 0) & (after[:, 2] < 0), 0] / NM
 
 
+@pytest.mark.long
 def test_a_free_wall_goes_to_the_end_only_with_the_field_behind_it():
     places = swept(magnet(bar(), domain_below(-42 * NM)), 1.0)
     assert len(places) == 29 * 25
@@ -232,6 +236,8 @@ def test_a_shallow_groove_stops_the_sweep_in_a_weak_field(B, passes):
     assert (swept(magnet(mesh, domain_below(15 * NM)), B).max() > 900) == passes
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_demag_and_walls_of_360_degrees_are_left_to_descent():
     # Such a film keeps stripes in fields below its Ms.
     for B, is_swept in (1.0, False), (3.0, True):

@@ -32,6 +32,8 @@ def test_a_skyrmion_counts_across_grain_boundaries_and_layers_stay_apart(kind):
     assert fm.skyrmion_number(system) == pytest.approx(-0.5)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.filterwarnings("ignore:.*stiffer")
 def test_a_current_moves_a_wall_through_stiffly_coupled_grains_at_the_drift_velocity(kind):
     grain = fm.solids.box((10 * NM, 2 * NM, 2 * NM))

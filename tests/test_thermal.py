@@ -107,6 +107,8 @@ def test_a_seed_gives_one_noise_on_any_ranks_and_across_a_resume(folder, method)
     assert np.abs(final(warm(seed=8)) - serial).max() > 1e-2
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 def test_schemes_that_are_wrong_for_noise_refuse_it():
     for method in ("tangent-plane", "bdf", "dopri5", "rkf45", "rk4"):
@@ -147,6 +149,7 @@ def test_sampling_demag_in_strides_keeps_the_energy_at_low_damping(box, m, log):
 
 @pytest.mark.parallel
 @pytest.mark.long
+@pytest.mark.on_two
 def test_sampling_spin_transport_in_strides_keeps_a_layers_path(log):
     def make():
         layers, both = dict.fromkeys(("a", "oxide", "b"), 2 * NM), ("a", "b")

@@ -11,6 +11,8 @@ pytestmark = pytest.mark.parallel
 B = HBAR * 1e11 / (MU0 * CHARGE * MS * 2 * NM)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_slonczewskis_macrospin_follows_nmag():
     """The last row is Nmag's, as published with finmag. The equation is integrated by SciPy."""
     Ms, g, alpha, p = (
@@ -79,6 +81,7 @@ def test_a_live_polariser_is_taken_from_straight_across():
     assert above / B == pytest.approx(below)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [None, "tangent-plane"])
 def test_a_wall_moves_against_the_current(method):
     """Between strong anisotropies the wall is rigid, and moves at -(ξ/α) b j."""

@@ -113,6 +113,7 @@ def test_valet_fert_magnetoresistance(pillar, r_b):
     assert (term.voltage("zmin") / J - parallel) / change == pytest.approx(1, rel=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("drive", ["contacts", "j"])
 def test_the_spin_hall_effect_has_its_size_and_sign(stack, drive):
     """For θ > 0 and a current along x, moment along -y flows to the top: js_yz = -θ (µB/e) j_x."""
@@ -134,6 +135,7 @@ def test_the_spin_hall_effect_has_its_size_and_sign(stack, drive):
     assert s[:, 1] == pytest.approx([top, -top], rel=0.02)
 
 
+@pytest.mark.long
 def test_the_inverse_spin_hall_effect_gives_a_voltage(stack):
     """Moment along y diffuses up into the metal. With open ends, no net current flows along x."""
     theta, d, length = 0.05, 12 * NM, 2 * NM
@@ -148,6 +150,7 @@ def test_the_inverse_spin_hall_effect_gives_a_voltage(stack):
     assert (u[1] - u[0]) / 1e-6 == pytest.approx(slope, rel=0.02)
 
 
+@pytest.mark.long
 def test_spin_hall_magnetoresistance(stack):
     """Along a film the inverse effect returns charge: σ rises by 2 θ² (λ/d) tanh(d/2λ)."""
     theta, d, length = 0.3, 8 * NM, 2 * NM
@@ -212,6 +215,8 @@ def test_without_diffusion_the_torque_is_zhang_and_lis(stack):
     assert np.abs(ours - theirs).max() < 0.01 * np.abs(theirs).max()
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("method", [None, "tangent-plane"])
 def test_dynamic_spin_builds_up_and_settles_to_the_equilibrium(pillar, method):
     """With one spin-flip time throughout, the total moment rises as 1 - exp(-t/τ)."""
@@ -299,6 +304,7 @@ def test_a_grids_conductors_may_be_one_cell_thick_and_differ_a_millionfold():
     assert term.current(grid.interface("a", "oxide")) * resistance == pytest.approx(1, rel=1e-8)
 
 
+@pytest.mark.long
 def test_a_wire_has_its_oersted_field():
     radius, half = 5 * NM, 30 * NM
     system = fm.System(fm.shapes.cylinder(radius, 2 * half, 0.8 * NM, dz=3 * NM), MS, m=(1, 0, 0))
@@ -310,6 +316,8 @@ def test_a_wire_has_its_oersted_field():
     assert np.abs(field[:, [0, 2]]).max() < 0.01 * exact.max()
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_the_oersted_field_reaches_a_magnet_across_a_gap(stack):
     """A strip along x lies below the magnet. Biot and Savart's integral is summed on a grid."""
     mesh = stack({"strip": 4 * NM, "gap": 2 * NM, "f": 2 * NM}, size=(30 * NM, 12 * NM), h=NM)

@@ -52,6 +52,7 @@ def test_a_wall_goes_on_through_many_short_runs():
     assert system.m.average()[2] * 150 * NM + 50 * NM == pytest.approx(way, rel=0.015)
 
 
+@pytest.mark.on_two
 @pytest.mark.parametrize("tilt", [0, 1e-3])
 def test_weak_waves_that_are_too_short_for_the_cells_get_a_warning(tilt):
     """A tilt adds a uniform precession that is ten times as large."""
@@ -77,6 +78,7 @@ def test_a_uniform_wire_has_no_coercivity():
     assert table["mz"] == pytest.approx([-1 / 3, 1, 1], abs=0.08)
 
 
+@pytest.mark.on_two
 def test_a_run_finds_the_canting_that_grows_at_an_edge():
     """There, sin θ = D / 2√(AK): Rohart and Thiaville, Phys. Rev. B 88, 184422 (2013)."""
     mesh = fm.shapes.box((100 * NM, 20 * NM, NM), (5, 1, 1), periodic="y")
@@ -86,6 +88,7 @@ def test_a_run_finds_the_canting_that_grows_at_an_edge():
     assert abs(system.m.at([(50 * NM, 0, 0)])[0, 0]) == pytest.approx(0.5, rel=0.02)
 
 
+@pytest.mark.on_two
 def test_adapt_finds_that_canting_from_cells_of_forty_times_its_depth():
     """The first meshes show ever more of it, so their errors grow before they fall."""
     mesh = fm.shapes.box((400 * NM, 25 * NM, NM), (2, 1, 1), periodic="y")
@@ -94,6 +97,7 @@ def test_adapt_finds_that_canting_from_cells_of_forty_times_its_depth():
     assert abs(fm.adapt(system).m.at([(200 * NM, 0, 0)])[0, 0]) == pytest.approx(0.5, rel=0.01)
 
 
+@pytest.mark.on_two
 @pytest.mark.parametrize("kind", ["RKKY", "InterfaceExchange", "SurfaceAnisotropy"])
 def test_a_surface_ends_saturation_in_the_right_field(kind):
     """A tilt cosh(q z) in a layer of thickness T costs nothing when A q tanh(q T) = J."""
@@ -115,6 +119,7 @@ def test_a_surface_ends_saturation_in_the_right_field(kind):
     assert (table["a_y"] > 0.01).tolist() == [False, False, True]
 
 
+@pytest.mark.on_two
 @pytest.mark.parametrize("holder", ["surface", "hard layer"])
 def test_a_soft_layer_that_is_held_on_one_side_starts_to_turn_in_the_right_field(holder):
     """A turn cos(q z) costs nothing when q tan(q T) is the holder's stiffness over A."""
