@@ -2,7 +2,8 @@
 BIN := $(CURDIR)/.venv/bin
 RANKS ?= 1
 RUN := $(if $(filter 1,$(RANKS)),,$(BIN)/mpirun -n $(RANKS)) $(BIN)/python
-# The tests start many processes, which should not each compile the package's byte code.
+# The tests start many processes, which should not each compile the same byte code.
+unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/python -m compileall -q femag demos && \
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 SOURCES := pyproject.toml constraints.txt scripts/setup.sh

@@ -44,7 +44,7 @@ def vortex(output, coarse):
     sizes = THICKNESS / np.array([5, 7] if coarse else [5, 7, 9])
     runs = np.array([uniform(h, SMALL * (0.7 if coarse else 1)) for h in sizes])
     slopes, limits = np.polyfit((sizes * 1e9) ** 2, runs[:, :2], 1)
-    system = fm.adapt(disc(RADIUS, 20e-9), tol=8e-3 if coarse else None)
+    system = fm.adapt(disc(RADIUS, 20e-9), tol=1.6e-2 if coarse else None)
     system.m.plot(f"{output}/vortex.png", component="z", cells=True, z=THICKNESS / 2)
     found, slack = np.array([system.energy(), core_radius(system)]), 4 if coarse else 1
     # The cells that a uniform mesh needs for both of these limits, and the nodes that it then has.

@@ -27,5 +27,5 @@ fi
 # Open MPI must be told that root may run it, as in a container.
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 inside mpirun -n 2 python demos/sp4.py
-inside mpirun -n 2 python -m pytest -q -p no:cacheprovider -p no:xdist -m "fast and two"
-inside python -m pytest -q --numprocesses 2 --dist loadfile -m "fast and not two"
+inside mpirun -n 2 python -m pytest -q -p no:cacheprovider -p no:xdist -m "fast and parallel"
+inside python -m pytest -q --numprocesses 2 --dist loadfile -m "fast and not parallel"

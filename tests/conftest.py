@@ -65,6 +65,18 @@ THREE = "fields grid grid_demag mesh output seams system terms unknowns"
 THREE_BY_NAME = ("test_ranks_", "_conserved_", "_of_format_", "each_field_is_petscs")
 
 
+def where_to_run(file, name, marks, is_first):
+    """Return the numbers of ranks on which `make test` runs a case."""
+    if "parallel" not in marks:
+        return ["one"]
+    if "long" in marks:
+        return ["two" if "on_two" in marks and is_first else "one"]
+    of_partition = file in THREE.split() or any(word in name for word in THREE_BY_NAME)
+    several = "three" if of_partition and file != "ranks_agree" else "two"
+    # A comparison of the ranks with one alone has both in it.
+    return [several] if name.startswith("test_ranks_") else ["one", several]
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     place = {name: i for i, name in enumerate(FIRST)}
@@ -73,22 +85,10 @@ def pytest_collection_modifyitems(items):
         file, marks = item.path.stem.removeprefix("test_"), {m.name for m in item.iter_markers()}
         if "long" not in marks and file not in SLOW.split():
             item.add_marker("fast")
-        compares = item.name.startswith("test_ranks_") and "parallel" in marks
         kind = item.originalname, "grid" in item.name.partition("[")[2]
-        moved = compares or ("on_two" in marks and kind not in seen)
+        for ranks in where_to_run(file, item.name, marks, is_first=kind not in seen):
+            item.add_marker(ranks)
         seen.add(kind)
-        if "parallel" in marks and (moved or "long" not in marks):
-            item.add_marker("two")
-        if not (moved and "parallel" in marks):
-            item.add_marker("one")
-        chosen = file in THREE.split() or any(word in item.name for word in THREE_BY_NAME)
-        if (
-            "parallel" in marks
-            and chosen
-            and file != "ranks_agree"
-            and ("long" not in marks or moved)
-        ):
-            item.add_marker("three")
     items.sort(key=lambda item: place.get(item.path.stem.removeprefix("test_"), len(place)))
     gc.freeze()  # femag runs the collector now and then, which need not search all that is loaded.
 

@@ -138,8 +138,6 @@ def test_a_run_resumes_on_the_mesh_of_its_checkpoint(folder):
         assert json.loads(stored["notes"].tobytes())["format"] == 2
 
 
-@pytest.mark.long
-@pytest.mark.on_two
 def test_results_of_format_2_open_and_resume(folder):
     """Two ranks have run `driven` to 0.2 ns, with a row every 0.1 ns. Any number may go on."""
     if WORLD.rank == 0:

@@ -104,6 +104,8 @@ def test_check_starts_mpirun_without_what_mpi_init_has_set(tmp_path, monkeypatch
         os.unsetenv("OMPI_UNIVERSE_SIZE")
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 def test_spin_diffusion_needs_no_external_factor(monkeypatch):
     def accumulation():

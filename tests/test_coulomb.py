@@ -185,6 +185,7 @@ def face_field(points, half, z):
     return sum(angles) / (4 * np.pi)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("gap", [1, 20])
 def test_a_fine_body_over_a_coarse_one_gets_its_stray_field_at_every_node(method, gap):
@@ -202,6 +203,7 @@ def test_a_fine_body_over_a_coarse_one_gets_its_stray_field_at_every_node(method
     assert (fields[0] - fields[1]) / 2 == pytest.approx(exact, abs=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("sides", "cells"), [((200, 200, 5), (40, 1, 1)), ((1000, 50, 2), (5, 10, 1))]
 )

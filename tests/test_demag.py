@@ -40,6 +40,7 @@ def factors(system):
     return result
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("sides", "cells"),
     [
@@ -94,6 +95,7 @@ def test_two_bodies_couple_as_dipoles():
         assert (parallel - system.energy()) / (2 * coupling) == pytest.approx(factor, rel=3e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("spacer", [0, 1])
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("method", METHODS)

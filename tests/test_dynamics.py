@@ -38,6 +38,7 @@ def film(alpha=0.05, cells=(8, 4, 1), **options):
     return system
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("alpha", [0, 0.1])
 @pytest.mark.parametrize("method", [None, *METHODS])
 def test_damped_precession_is_exact_by_default(method, alpha):
@@ -174,6 +175,7 @@ def test_each_material_has_its_own_damping_and_gamma():
     assert system.m.average("cap") == pytest.approx(precession(5e-11, H / 2, 0.5), abs=1e-3)
 
 
+@pytest.mark.long
 def test_slivers_choose_the_implicit_scheme_and_cost_few_steps():
     points, cells = whole_arrays(cube(12 * NM, 3, comm=MPI.COMM_SELF))
     inner = np.flatnonzero((np.abs(points - 2) < 0.1).all(axis=1))

@@ -43,6 +43,7 @@ def test_the_cells_add_up_to_the_error_and_show_where_it_lies(box):
     assert values[np.abs(points[:, 0] - 20 * NM) < 3 * WIDTH].sum() > 0.99 * values.sum()
 
 
+@pytest.mark.long
 @BOXES
 def test_a_helix_counts_exchange_and_dmi(box):
     period, D = 40 * NM, 4 * np.pi * A / (40 * NM)
@@ -55,6 +56,7 @@ def test_a_helix_counts_exchange_and_dmi(box):
         assert fm.estimate_error(system).excess == pytest.approx(error, rel=0.25, abs=0)
 
 
+@pytest.mark.long
 @BOXES
 def test_a_uniform_state_has_no_error(box):
     system = fm.System(box((8 * NM,) * 3, (3, 3, 3)), MS, m=(1, 2, 3))
@@ -74,6 +76,8 @@ def test_a_kink_between_two_stiffnesses_is_no_error():
     assert fm.estimate_error(system).energy < 1e-4 * system.energy()
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_the_volume_that_facets_cut_off_is_counted():
     radius, B = 10 * NM, 1.0
     system = fm.System(fm.shapes.sphere(radius, 4 * NM), MS, m=(0, 0, 1))
@@ -94,6 +98,7 @@ def test_ranks_give_the_same_estimate(box):
         fm.estimate_error(system.m)
 
 
+@pytest.mark.long
 @BOXES
 @pytest.mark.parametrize(
     "driver",

@@ -126,8 +126,6 @@ def test_snapshots_hold_fields_on_different_cells(folder):
         )
 
 
-@pytest.mark.long
-@pytest.mark.on_two
 @pytest.mark.parallel
 def test_a_coarse_result_starts_a_fine_run(folder):
     coarse, fine = linear_field(fm.shapes.sphere(5 * NM, 2 * NM)), fm.shapes.sphere(5 * NM, NM)
@@ -200,8 +198,6 @@ def test_a_row_cut_by_a_kill_is_left_out(tmp_path):
         assert fm.Table.read(path)["E"].tolist() == [1e-19]
 
 
-@pytest.mark.long
-@pytest.mark.on_two
 @pytest.mark.parallel
 def test_a_slice_has_the_fields_values_and_the_wheels_colours(folder):
     section = formats.slice_of(linear_field(bilayer()), y=NM / 3)
@@ -216,8 +212,6 @@ def test_a_slice_has_the_fields_values_and_the_wheels_colours(folder):
         system.m.plot(z=1)
 
 
-@pytest.mark.long
-@pytest.mark.on_two
 @pytest.mark.parallel
 def test_snapshots_become_an_animation(folder):
     system = fm.System(bilayer(), MS, 0.1, m=twisted)

@@ -20,6 +20,7 @@ def clamped(grid, m, ends=np.abs):
     return system
 
 
+@pytest.mark.long
 @both
 @pytest.mark.parametrize("method", ["lbfgs", "bb"])
 def test_held_ends_give_an_even_twist(grid, method):
@@ -32,6 +33,7 @@ def test_held_ends_give_an_even_twist(grid, method):
     assert system.energy() / (A * NM) == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.long
 @both
 def test_standing_waves_have_nodes_at_held_ends(grid):
     system = clamped(grid, (0, 0, 1))
@@ -52,6 +54,8 @@ def test_dynamics_leaves_held_spins_alone(grid, method):
     assert moved[~held].min() > 1e-4
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("stack", [fm.shapes.stack, fm.Grid.stack], ids=["mesh", "grid"])
 def test_a_held_layer_biases_a_loop_and_a_barrier(stack, folder):
     """A thin free layer feels the field J / (µ0 Ms t), so its barrier is K V (1 + h)²."""

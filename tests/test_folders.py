@@ -69,6 +69,8 @@ def test_a_resume_tells_a_small_tilt_of_a_minimum(folder):
         ring_down(1.1e-3)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     "term",
@@ -97,6 +99,8 @@ def test_a_field_saved_among_the_snapshots_stays(tmp_path):
     assert times(tmp_path) == pytest.approx(range(4))
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 def test_a_call_does_not_resume_from_a_later_one_that_started_over(folder):
     def script(until, **options):
@@ -116,6 +120,7 @@ def test_a_call_does_not_resume_from_a_later_one_that_started_over(folder):
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 def test_only_femags_own_files_are_moved_or_deleted(folder):
     out, options = folder / "out", {"snapshots": 1e-12, "checkpoint": 0}
@@ -158,6 +163,8 @@ def test_a_new_run_leaves_a_live_one_below_it(tmp_path):
     assert fm.Table.read(tmp_path / "results/b")["t"].tolist() == [0, 1e-12, 2e-12]
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 @pytest.mark.parametrize("kept", [0, 260])
 @pytest.mark.parametrize("released", [False, True])

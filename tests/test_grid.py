@@ -160,8 +160,6 @@ def test_a_saved_field_is_read_back_on_the_grid_and_on_a_mesh(folder, ending):
     assert found == pytest.approx(fm.System(mesh, MS, m=twisted).m.average(), abs=0.05)
 
 
-@pytest.mark.long
-@pytest.mark.on_two
 def test_snapshots_are_image_data_that_vtk_reads(folder):
     system = film()
     fm.evolve(system, 2e-12, snapshots=1e-12, output=folder)
@@ -187,8 +185,6 @@ def test_snapshots_are_image_data_that_vtk_reads(folder):
     assert len(list(folder.parent.glob(f"{folder.name}.old1/**/*.vti"))) == 4
 
 
-@pytest.mark.long
-@pytest.mark.on_two
 def test_a_picture_shows_each_cell(folder):
     field = applied(fm.Grid(SIZE, CELLS), lambda x: 1e4 * x / NM, disc)
     section = formats.slice_of(field, z=NM)
@@ -201,7 +197,6 @@ def test_a_picture_shows_each_cell(folder):
     assert (folder / "H.png").stat().st_size > 1000
 
 
-@pytest.mark.long
 def test_a_run_resumes_and_ranks_agree(folder):
     whole = fm.evolve(film(comm=MPI.COMM_SELF), 1e-11, every=1e-12)
     assert means(fm.evolve(film(), 1e-11, every=1e-12)) == pytest.approx(means(whole), abs=1e-9)
@@ -212,7 +207,6 @@ def test_a_run_resumes_and_ranks_agree(folder):
         fm.evolve(film(center=(0, 0, NM)), 2e-11, output=folder, resume=True)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("cells", [(1, 1, 1), (3, 2, 1)])
 def test_the_static_drivers_find_a_small_boxs_closed_forms(cells, folder):
     size = np.array([3, 2, 1]) * NM

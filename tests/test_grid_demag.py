@@ -50,7 +50,6 @@ def newell(h, offset):
     return np.array(sums, float) / (4 * np.pi * np.prod(h))
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("h", [(1, 1, 1), (1, 0.7, 0.01), (1000, 1000, 1), (1, 1, 100)])
 def test_the_tensor_is_exact_from_a_cell_itself_to_ten_thousand_cells_away(h):
     near = [(0, 0, 0), (1, 0, 1), (2, 1, 0), (2, 2, 2), (3, 1, 1), (0, 0, 160), (140, 60, 2)]
@@ -123,7 +122,6 @@ def test_ranks_share_a_large_transform():
     assert system.field().average()[1] / -MS == pytest.approx(aharoni((90, 70, 3))[1], abs=1e-10)
 
 
-@pytest.mark.long
 def test_a_spirals_demag_energy_converges_at_second_order():
     def energy(n):
         system = fm.System(fm.Grid((12 * NM, 8 * NM, 4 * NM), (3 * n, 2 * n, n)), MS, m=twisted)
@@ -147,8 +145,6 @@ def test_the_current_kernel_is_the_mean_of_its_own_parts():
         assert whole == pytest.approx(parts.sum(axis=(1, 2)) / 64, abs=1e-12)
 
 
-@pytest.mark.long
-@pytest.mark.on_two
 def test_a_wire_has_amperes_field():
     radius, half, j = 5 * NM, 30 * NM, 1e11
     grid = fm.Grid.stack({"wire": 2 * half}, radius=radius, h=NM / 4, dz=4 * NM)
@@ -161,8 +157,6 @@ def test_a_wire_has_amperes_field():
     )
 
 
-@pytest.mark.long
-@pytest.mark.on_two
 def test_the_stray_field_of_a_bar_is_that_of_its_charged_ends():
     a, b, c = np.array([4, 3, 10]) * NM
     system = fm.System(fm.Grid((2 * a, 2 * b, 2 * c), (8, 3, 40)), MS, m=(0, 0, 1))
@@ -186,7 +180,6 @@ def test_the_stray_field_of_a_bar_is_that_of_its_charged_ends():
         fm.stray_field(system, (a, 0, 0))
 
 
-@pytest.mark.long
 def test_a_sphere_of_cells_has_a_third_and_the_two_discretisations_agree():
     ball = fm.Grid((20 * NM,) * 3, h=NM, regions={"ball": lambda x: (x * x).sum(axis=0) < 1e-16})
     system = fm.System(ball, MS, m=(1, 2, 3))

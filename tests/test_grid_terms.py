@@ -73,6 +73,8 @@ ENERGIES = [
 ]
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("make", ENERGIES)
 def test_each_field_is_the_derivative_of_its_energy_and_has_its_jacobian(make):
     system = ragged()
@@ -131,6 +133,7 @@ def test_energies_converge_at_second_order(make):
     assert order([2, 1], changes) > 1.85
 
 
+@pytest.mark.long
 def test_a_users_formula_has_the_energy_that_it_has_on_a_mesh():
     energies = []
     for make in (fm.Grid, fm.shapes.box):
@@ -156,6 +159,8 @@ def test_dmi_tilts_m_at_an_edge_to_empty_cells(kind, axis, sign):
     assert order(steps, errors) == pytest.approx(2, abs=0.2)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("spacer", [{}, {"spacer": 2 * NM}])
 def test_rkky_couples_layers_that_touch_or_have_empty_cells_between(spacer):
     layers = {"a": 2 * NM, **spacer, "b": 3 * NM}
@@ -210,6 +215,7 @@ def test_a_staircase_is_warned_of_as_a_surface():
         disc.add(fm.SurfaceAnisotropy(1e-3, lambda x: np.hypot(x[0], x[1]) > 4.5 * NM))
 
 
+@pytest.mark.long
 def test_a_wall_drifts_against_the_current():
     j, alpha, width = 1e12, 0.1, np.sqrt(A / 2e5)
     system = fm.System(wire(200 * NM, 200), MS, alpha, GAMMA, fm.states.wall(width))
@@ -245,6 +251,7 @@ def test_the_spin_torques_have_their_fields():
         assert system.field(term).average("free") == pytest.approx(exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [None, "dopri5", "tangent-plane", "bdf", "midpoint"])
 def test_a_single_cell_precesses(method):
     system = fm.System(fm.Grid((NM,) * 3, (1, 1, 1)), MS, 0.1, GAMMA, (np.sin(1), 0, np.cos(1)))
@@ -253,6 +260,7 @@ def test_a_single_cell_precesses(method):
     assert means(table) == pytest.approx(precession(table["t"], 1e5, 0.1), abs=1e-3)
 
 
+@pytest.mark.long
 def test_cells_without_exchange_follow_langevins_law():
     grid, T = fm.Grid((200 * NM, 200 * NM, 4 * NM), h=4 * NM), 300
     system = fm.System(grid, MS, 1, GAMMA, (0, 0, 1))
@@ -261,6 +269,7 @@ def test_cells_without_exchange_follow_langevins_law():
     assert table["mz"][20:].mean() == pytest.approx(1 / np.tanh(3) - 1 / 3, abs=0.012)
 
 
+@pytest.mark.long
 def test_a_parameter_may_change_in_time():
     system = ragged()
     system.add(varying := fm.Exchange(lambda x, t: A * (1 + t / 1e-9 * (x[2] > 0))))

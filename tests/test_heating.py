@@ -43,7 +43,6 @@ def test_a_wire_between_two_sinks_has_a_parabola(stack, resistance):
 
 
 @pytest.mark.long
-@pytest.mark.on_two
 def test_a_wire_warms_and_cools_as_its_fourier_series_says(stack):
     system, transport = wire(stack, j=lambda t: J * (t < 3e-10))
     system.add(fm.JouleHeating(transport, KAPPA, CAPACITY, ENDS))
@@ -69,6 +68,7 @@ def test_heat_leaves_through_a_boundary_resistance_and_an_insulator(stack):
     assert heat.temperature.average("wire") - 77 == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_tunnel_barrier_gives_off_its_current_times_its_voltage(stack):
     mesh = stack({"a": 2 * NM, "oxide": NM, "b": 2 * NM}, (4 * NM, 4 * NM), h=2 * NM, dz=NM)
     system = fm.System(mesh, {("a", "b"): MS}, m=(0, 0, 1))
@@ -187,6 +187,8 @@ def test_a_region_around_a_pillar_shorts_none_of_its_resistances(make):
     assert heat.temperature.average("b") - 300 == pytest.approx(expected, rel=2e-3)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_setting_the_clock_keeps_the_temperature(stack):
     system, heat = block(stack)
     system.add(heat)
@@ -195,6 +197,8 @@ def test_setting_the_clock_keeps_the_temperature(stack):
         assert heat.temperature.max() - 300 == pytest.approx(turn * POWER / CAPACITY * 1e-11, 1e-3)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_short_pulse_leaves_its_heat_under_noise(stack):
     system, heat = block(stack, j=lambda t: J * (3e-12 < t < 4e-12))
     system.add(fm.Thermal(heat.temperature))

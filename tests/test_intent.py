@@ -25,6 +25,8 @@ def two_materials():
     return system
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_coercivity_and_remanence_are_those_of_the_moment():
     """The soft layer has 34/46 of the moment and 2/5 of the volume, and reverses at 0.1 T."""
     system = two_materials()

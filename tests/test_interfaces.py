@@ -63,6 +63,7 @@ def valve_closed_form(angle, r_b=R_B):
     return plain + P**2 / (1 / Z + 1 / (2 * series) - G)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "metal", [COPPER, fm.Conductor(C0=0.5 / RHO, D0=5e-3, lambda_sf=LAMBDA)], ids=["same", "plain"]
 )
@@ -74,6 +75,8 @@ def test_a_spin_valve_has_its_resistance_at_every_angle(stack, metal):
         assert area_resistance(term) == pytest.approx(expected * 1e-15, rel=2e-4, abs=0)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_prescribed_current_gives_the_torque_of_contacts(stack):
     fields = []
     for drive in None, {"j": (0, 0, 1e-6 / (4 * NM**2)), "leads": ("zmin", "zmax")}:
@@ -85,6 +88,7 @@ def test_a_prescribed_current_gives_the_torque_of_contacts(stack):
     assert np.cross(at_angle(1)["b"], fields[0])[2] > 100
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("delta", [0.0, 0.25, 2.0])
 def test_an_interface_is_the_limit_of_a_thin_layer_with_memory_loss(stack, delta):
     """The layer is the bulk model, with λ = d / δ."""
@@ -114,6 +118,7 @@ def backflow(g_mix=G_PT):
     return 1 + 2 * RHO_PT * LAMBDA_PT * g_mix / np.tanh(D_PT / LAMBDA_PT)
 
 
+@pytest.mark.long
 def test_the_spin_hall_magnetoresistance_of_a_magnetic_insulator(stack):
     system, term = bilayer(stack, (0, 1, 0))
     gains = []
@@ -123,6 +128,7 @@ def test_the_spin_hall_magnetoresistance_of_a_magnetic_insulator(stack):
     assert gains[0] - np.array(gains[1:]) == pytest.approx(4.183e-4, rel=0.015)
 
 
+@pytest.mark.long
 def test_a_complex_mixing_conductance_gives_both_torques(stack):
     """Chen et al., Phys. Rev. B 87, 144411; the signs are those of `SpinOrbitTorque`."""
     g_mix, j = G_PT * (1 + 0.4j), 1e-6 / (2 * NM * D_PT)
@@ -163,6 +169,8 @@ def test_pumping_damps_the_precession_and_raises_a_spin_hall_voltage(stack, opti
     assert table["V_xmin"][1:] == pytest.approx(sign * field * 2 * NM, rel=0.02)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_pumping_warns_that_it_lacks_noise(stack):
     system, _ = bilayer(stack, (0, 0, 1), current=0, pumping=True)
     system.add(fm.Thermal(1))
@@ -192,7 +200,6 @@ def test_two_layers_that_precess_together_pump_less(stack):
 
 
 @pytest.mark.long
-@pytest.mark.on_two
 def test_the_pumping_into_a_metallic_magnets_bulk_damps_as_a_mixing_conductance(stack):
     mesh, length = stack({"metal": 4, "magnet": 3}, dz=0.125, periodic="xy"), 0.5 * NM
     system = fm.System(mesh, {"magnet": MS}, 0, GAMMA, (np.sin(0.3), 0, np.cos(0.3)))
@@ -256,6 +263,8 @@ def test_onsager_reciprocity_and_the_conservation_of_charge(stack):
     )
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_the_magnets_get_the_angular_momentum_that_the_current_loses(stack):
     mesh = stack(VALVE, size=(8, 6))
     gamma = 2 * MU_B * MU0 / HBAR
@@ -274,6 +283,7 @@ def test_the_magnets_get_the_angular_momentum_that_the_current_loses(stack):
     assert gained == pytest.approx(-flipped, rel=1e-3, abs=0)
 
 
+@pytest.mark.long
 def test_a_current_contact_is_an_equipotential_beside_an_oxide_cap(stack):
     mesh = stack({"metal": 4, "cap": 2}, size=(20, 4))
     system = fm.System(mesh, {"metal": MS}, m=(1, 0, 0))
@@ -327,6 +337,8 @@ def test_a_mix_of_conductors_is_warned_of_and_mended_by_the_spin_potential(stack
     assert papers == change(plain, continuous="accumulation") != pytest.approx(expected, 0.3, 0)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("dz", [1, 0.5, 1 / 3, 0.25])
 def test_a_resistive_layer_between_two_magnets_is_the_same_in_any_number_of_cells(stack, dz):
     """Each spin passes two half layers in series; the magnets flip all spin at once."""
@@ -367,6 +379,7 @@ def test_a_contrast_of_a_million_leaves_a_run_by_voltage_that_by_current(stack):
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 def test_the_warning_on_resolution_looks_across_the_interface():
     def gain(h, **sizes):
         layers = {"metal": D_PT, "garnet": 3 * NM}

@@ -47,6 +47,8 @@ def test_the_current_and_both_torques_at_every_angle(stack, oxide):
             assert pytest.approx((0, -3142.7 * np.sin(angle), 0), abs=5) == H
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_the_magnetoresistance_falls_with_the_bias_behind_a_resistor(stack):
     area = 4 * NM**2
     system, term, barrier = junction(stack, 1.0, resistance=RA / area, V_half=0.4)
@@ -78,6 +80,7 @@ def test_the_critical_voltage_of_a_macrospin(stack, start):
     assert growth[1] == pytest.approx(0.2 * alpha * GAMMA * HK * 5e-10, rel=0.03)
 
 
+@pytest.mark.long
 def test_the_current_follows_a_wall_across_the_junction(stack):
     system, term, barrier = junction(stack, size=(120, 2))
     for centre in -20 * NM, 10 * NM:
@@ -94,6 +97,7 @@ def test_the_current_follows_a_wall_across_the_junction(stack):
         assert j == pytest.approx(-0.3 * G0 * (1 + P**2 * np.array([-1, 1])), rel=2e-3)
 
 
+@pytest.mark.long
 def test_a_junction_keeps_the_angular_momentum(stack):
     """With no spin flip and no leads, the torques on the two layers add up to what passes."""
     system, term, _ = junction(stack, size=(8, 4))

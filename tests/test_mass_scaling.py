@@ -44,6 +44,7 @@ def test_a_texture_moves_as_without_scaling_in_fewer_steps(name, alpha):
     assert steps <= more * (0.4 if alpha > 0.01 or "grid" in name else 1)
 
 
+@pytest.mark.long
 def test_a_tiny_precession_keeps_its_frequency_and_its_low_damping():
     alpha, H, until = 2e-4, 1 / MU0, 3e-10
 
@@ -61,6 +62,7 @@ def test_a_tiny_precession_keeps_its_frequency_and_its_low_damping():
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 def test_a_drive_across_the_thickness_turns_the_scaling_off():
     """Near the frequency of the standing wave across the film, the twist is that of its mode."""
     thickness, H, alpha, start = 1.5 * NM, 1e5, 0.05, 2e-11

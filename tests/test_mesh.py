@@ -22,7 +22,6 @@ def test_a_box_has_its_counts_and_its_faces():
     assert areas == pytest.approx([12, 15, 20, 94, 24, 20])
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("make", "volume", "faces"),
     [

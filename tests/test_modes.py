@@ -29,6 +29,7 @@ def test_an_ellipsoid_follows_kittel():
     assert peak == pytest.approx(MS * np.sqrt(Hz / Hy) / (alpha * (Hy + Hz)), rel=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("H", [0, 2e4])
 def test_a_rod_has_its_standing_waves(H, folder):
     length = 100 * NM
@@ -45,6 +46,7 @@ def test_a_rod_has_its_standing_waves(H, folder):
     assert np.array_equal(fm.Field.read(folder / "mode.vtu", system.mesh).gather()[1], values)
 
 
+@pytest.mark.long
 def test_modes_of_one_frequency_are_all_found():
     """Three equal rods do not couple, so each mode is there three times."""
     layers = {name: (20 if name in "ace" else 1) * NM for name in "abcde"}
@@ -91,6 +93,7 @@ def test_a_state_that_is_no_minimum_is_refused(cells, m):
         fm.eigenmodes(system, 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cells", [1, 4])
 @pytest.mark.parametrize("H", [0, 20])
 def test_an_easy_plane_has_a_zero_mode_and_a_tiny_field_lifts_it(cells, H):

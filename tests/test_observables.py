@@ -117,6 +117,8 @@ def test_a_bowed_and_tilted_wall_is_at_its_mean_place(kind):
     assert_at(fm.wall_position(system), (11.3 * NM, 0, 0), 0.05)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 @KINDS
 def test_of_several_textures_the_nearest_counts(kind):
@@ -221,6 +223,7 @@ def test_random_states_are_isotropic_and_have_their_correlation(length):
         assert (m * moved).sum(axis=0).mean() == pytest.approx(smooth if length else 0, abs=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 @KINDS
 def test_random_states_are_the_same_on_any_ranks(kind):
@@ -305,6 +308,7 @@ def test_the_mfm_image_of_a_spiral_converges_to_its_closed_form(kind):
     assert order(1 / np.array(counts), errors) > 1.8
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 @KINDS
 def test_the_fast_sum_is_the_plain_sum_for_noise_close_by(kind, monkeypatch):

@@ -134,7 +134,6 @@ def test_one_call_for_each_field_finds_an_onset_as_a_sweep_does():
     assert (mz < 0.9999).tolist() == [False, False, True]
 
 
-@pytest.mark.on_two
 @pytest.mark.parametrize(("soft", "h"), [(8e5, 30 * NM), (9.5e5, 4 * NM)])
 def test_a_step_of_the_anisotropy_in_a_wire_of_two_solids_pins_a_wall(soft, h):
     """It does so up to B = ΔK / (2 Ms). The mesh is layered along the wire."""

@@ -28,6 +28,7 @@ def magnet(mesh, m, method, h=0.2, **options):
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("case", CASES)
 def test_each_method_converges_to_fredkin_koehlers_field(case):
     make, m = CASES[case]
@@ -42,6 +43,7 @@ def test_each_method_converges_to_fredkin_koehlers_field(case):
         assert fine < min(0.6 * coarse, 0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_each_method_is_exact_for_uniform_states_and_symmetric(method):
     system = magnet(cube(8 * NM, 3), (0, 0, 1), method, 0.4)
@@ -75,7 +77,6 @@ def test_a_mesh_without_its_air_is_refused():
 
 
 @pytest.mark.long
-@pytest.mark.on_two
 def test_a_sphere_has_a_dipoles_stray_field():
     system = fm.System(fm.shapes.sphere(5 * NM, NM), MS, m=(0.6, 0, 0.8))
     r = np.array([[0, 0, 7], [8, -3, 1], [300, 400, -1000]]) * NM

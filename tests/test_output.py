@@ -57,7 +57,6 @@ def test_vtk_opens_the_snapshots_as_a_time_series(folder):
     assert set(vtk_to_numpy(grid.GetCellData().GetArray("region"))) == {1, 2}
 
 
-@pytest.mark.long
 @pytest.mark.parallel
 def test_later_calls_append_and_a_new_run_moves_the_old_one_aside(folder, log):
     system, output = turning(), folder / "out"

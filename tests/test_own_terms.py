@@ -37,6 +37,8 @@ class MeanField(fm.NonlocalTerm):
         return -MU0 / 2 * integrate(Ms * (m * self.field(m, H, integrate)).sum(axis=0))
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("method", ["rk4", "tangent-plane"])
 @pytest.mark.parametrize("a", [1e5, lambda t: 2e5 * t / 5e-11])
 def test_an_unsymmetric_torque_pulls_m_towards_p(method, a):
@@ -175,6 +177,8 @@ def test_a_nonlocal_energy_is_exact_where_ms_jumps():
     assert system.energy() / system.mesh.volume("hard") == pytest.approx(-1e5)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_resume_sees_a_plain_attribute_of_a_users_term(folder):
     class Plain(fm.NonlocalTerm):
         def field(self, m):

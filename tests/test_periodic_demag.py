@@ -43,6 +43,8 @@ def wavy(period):
     return m
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @both
 @pytest.mark.parametrize(
     ("size", "cells", "periodic", "factors"),
@@ -59,12 +61,14 @@ def test_a_film_a_square_wire_and_the_bulk_have_their_factors(make, size, cells,
     assert [factor(system, m) for m in np.eye(3)] == pytest.approx(factors, abs=error)
 
 
+@pytest.mark.long
 @kinds
 def test_a_round_wire_has_one_half_across(kind):
     system = magnet(kind.from_solids(fm.solids.cylinder(8 * NM, 2 * NM), 2 * NM, periodic="z"))
     assert [factor(system, m) for m in np.eye(3)] == pytest.approx((0.5, 0.5, 0), abs=5e-4)
 
 
+@pytest.mark.long
 @both
 def test_a_spiral_in_a_film(make):
     system, k = magnet(make(np.array([80, 2, 6]) * NM, (40, 1, 3), periodic="xy")), np.pi / 40 / NM
@@ -74,6 +78,8 @@ def test_a_spiral_in_a_film(make):
     assert (2 * flat, 2 * upright) == pytest.approx((1 - across, across), rel=0.01)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @both
 @pytest.mark.parametrize(
     ("periodic", "period", "sums"),
@@ -109,6 +115,8 @@ def test_a_cell_is_the_same_when_doubled_or_shifted(make, periodic):
     assert [energy(2, 8 * NM), energy(1, 8 * NM)] == pytest.approx([plain] * 2, rel=error)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @both
 @pytest.mark.parametrize(("periodic", "cells"), [("x", 1), ("xy", 2), ("xyz", 3)])
 def test_a_bloch_wave_has_the_energy_that_it_has_in_three_cells(make, periodic, cells):
@@ -125,6 +133,7 @@ def test_a_bloch_wave_has_the_energy_that_it_has_in_three_cells(make, periodic, 
     assert energies[0] / energies[1] == pytest.approx(1, abs=1e-8 if make is fm.Grid else 1e-3)
 
 
+@pytest.mark.long
 @both
 def test_a_bloch_wave_along_k_sees_its_chirality_on_one_side_of_a_film(make):
     """M = (1, 0, i) exp(-ikx) is a Halbach array whose field lies on one side alone."""
@@ -234,6 +243,8 @@ def test_the_convolution_and_the_shared_ewald_sum_agree_with_the_dense_one(name,
     assert regular.energy() == pytest.approx(dense.energy(), rel=5e-3, abs=0)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_the_oersted_field_of_a_wire_whose_nodes_the_ranks_share():
     x, H = oersted(fm.shapes.box(np.array([40, 16, 8]) * NM, (20, 8, 4), periodic="x"), (1e9, 0, 0))
     exact = sum(a * b * corner(x[:, 1] + 8 * a, x[:, 2] + 4 * b) for a in (1, -1) for b in (1, -1))

@@ -48,6 +48,8 @@ def test_boxes_close_with_any_counts(size):
         assert exposed(fm.shapes.box(nm(*size), cells, periodic="xyz")) == 0
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("size", [(9, 7, 5), (9, 7, 1), (1, 1, 6)])
 def test_a_box_of_free_tetrahedra_closes(size):
     assert exposed(fm.shapes.box(nm(*size), h=2 * NM, periodic="xyz")) == 0
@@ -94,7 +96,6 @@ def test_a_bar_that_sticks_out_comes_back(kind):
 
 
 @pytest.mark.long
-@pytest.mark.on_two
 def test_a_dot_across_a_corner_is_whole_and_keeps_its_cell_size():
     dot = solids.cylinder(4 * NM, 2 * NM).translate(nm(9, 7, 0))
     h = {"film": 4 * NM, "dot": NM}
@@ -169,6 +170,8 @@ MeshSize{1} = 3;
 """
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_script_needs_periodic_surface(folder):
     tied = "Periodic Surface{2} = {1} Translate{100 / 3, 0, 0};\n"
     on_root(WORLD, lambda: (folder / "open.geo").write_text(GEO))

@@ -36,6 +36,7 @@ def apart(a, b, mesh):
 # Points.
 
 
+@pytest.mark.long
 def test_points_are_taken_modulo_the_lattice_and_a_cell_tiles_a_larger_mesh(box):
     system = fm.System(box((40, 4, 2), (40, 2, 1), "xy"), MS, 1, m=spiral(40))
     line = np.linspace((-100.3 * NM, 9 * NM, 0), (100 * NM, -30 * NM, 0), 301)
@@ -106,6 +107,8 @@ def test_a_wall_is_found_on_the_seam(box, place, periodic):
         fm.wall_position(system, axis=(1, 1, 0))
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("periodic", ["xy", "xyz"])
 def test_the_hopf_index_is_whole_on_the_seam_and_undefined_for_a_tube(box, periodic):
     mesh = box((42, 42, 42), (16, 16, 16), periodic)
@@ -209,6 +212,7 @@ def test_noise_gives_each_unknown_kT_on_the_seam_too(box):
     assert energies / (1.380649e-23 * T) == pytest.approx(1, rel=0.15)
 
 
+@pytest.mark.long
 def test_an_endless_magnet_has_the_barrier_and_the_switching_field_of_a_macrospin(box):
     mesh, K = box((4, 4, 2), (2, 2, 1), "xy"), 1e5
     system = fm.System(mesh, MS, m=(0, 0, 1))
@@ -222,6 +226,8 @@ def test_an_endless_magnet_has_the_barrier_and_the_switching_field_of_a_macrospi
 # Pictures.
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_plot_repeats_the_cell_without_a_gap_and_its_plane_wraps(box):
     m = fm.System(box((40, 20, 2), (20, 2, 1), "xy"), MS, m=spiral(40)).m
 
@@ -293,6 +299,8 @@ def test_the_field_of_a_lattice_of_cubes_is_its_dipole_sum(box, periodic):
             fm.mfm(system, 5 * NM)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_an_endless_uniform_film_has_no_stray_field(box):
     system = fm.System(box((20, 10, 4), (4, 2, 1), "xy"), MS, m=(1, 0, 0))
     for system.m in (1, 0, 0), (1, 2, 3):

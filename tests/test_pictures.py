@@ -146,6 +146,8 @@ def test_the_runs_of_a_sweep_draw_no_bars_over_each_other(monkeypatch, capsys):
     assert ("%|" in capsys.readouterr().err) == (progress.MPI.COMM_WORLD.size == 1)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parallel
 @pytest.mark.parametrize("kind", ["mesh", "grid"])
 def test_pyvista_gets_the_whole_field(kind):

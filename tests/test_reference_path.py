@@ -67,7 +67,6 @@ def test_each_field_is_petscs(monkeypatch, term):
 
 
 @pytest.mark.long
-@pytest.mark.on_two
 @pytest.mark.parametrize(("method", "limit"), [("rk4", 1e-12), ("bdf", 1e-9)])
 def test_the_steps_are_petscs(monkeypatch, method, limit):
     def work():

@@ -64,6 +64,7 @@ def test_the_sharp_rim_of_a_cone_lies_on_the_solid():
     assert np.abs(beyond).max() < 0.03
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("periodic", ["", "y"])
 def test_long_rectangles_become_squares_and_keep_the_surfaces(periodic):
     base = fm.shapes.box((120 * NM, 10 * NM, 2 * NM), (6, 2, 1), periodic=periodic)
@@ -99,6 +100,7 @@ def test_a_stack_stays_layered_and_keeps_its_regions_and_surfaces():
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("cells", [(4, 4, 1), (3, 3, 3)], ids=["film", "bulk"])
 def test_a_periodic_cell_stays_periodic(cells):
     size, axes = np.multiply(cells, 8 * NM), "xy" if cells[2] == 1 else "xyz"

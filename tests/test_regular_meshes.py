@@ -125,6 +125,7 @@ def test_ranks_convolve_their_overlapping_boxes(shape):
     assert found == pytest.approx(exact[place], abs=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("make", [fm.shapes.box, fm.Grid], ids=["mesh", "grid"])
 @pytest.mark.parametrize("terms", [[], [fm.InterfaceDMI], [fm.InterfaceDMI, fm.BulkDMI]])
 def test_runs_of_equal_rows_give_the_plain_rate(make, terms):

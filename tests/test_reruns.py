@@ -272,6 +272,8 @@ def test_a_changed_call_runs_anew_after_the_calls_before_it(folder):
     assert not (folder / "out/rewound1").exists()
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_stop_that_is_added_or_removed(folder):
     rise(folder, 0.7)
     assert means(rise(folder, None))[-1] == pytest.approx(precession(1e-10, 4e5, 0.1), abs=1e-3)
@@ -295,6 +297,8 @@ def test_a_changed_stop_of_the_first_of_two_sweeps(folder):
             assert script(limit) == (rows, rows + 9)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("shift", [-1e-9, 1e-9])
 def test_rounding_does_not_make_a_finished_call_go_on(folder, no_steps, shift):
     """On other ranks, the condition may be false at the stored end, or its own numbers differ."""
@@ -359,6 +363,8 @@ def test_a_function_is_known_by_its_code_and_by_what_that_reads(make):
 # What a call returns, and what a folder keeps.
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_later_call_keeps_its_own_first_row(folder):
     for _ in range(2):
         system, keep = spin(), {"output": folder, "resume": True, "record": {"p": POINTS}}
@@ -398,6 +404,7 @@ def test_a_call_that_is_read_back_says_what_it_lacks(folder, other, text):
         fm.evolve(spin(), 4e-12, **(keep | other))
 
 
+@pytest.mark.long
 def test_an_end_that_follows_an_unstored_stop_is_the_same_end(folder):
     def script(tol):
         fm.evolve(system := spin(), 1e-10, tol=tol, stop=lambda s: s.m.average()[2] > 0.6)
@@ -421,6 +428,7 @@ def test_a_row_that_lies_a_rounding_error_after_a_checkpoint_is_written(folder, 
     assert table["t"] * 1e13 == pytest.approx(np.arange(0, 43, 7))
 
 
+@pytest.mark.long
 def test_each_path_in_a_folder_keeps_its_table(folder):
     system = fm.System(fm.Grid((8 * NM, 4 * NM, 4 * NM), (4, 1, 1)), MS, m=(0, 0, 1))
     system.add(fm.Exchange(A), term := fm.UniaxialAnisotropy(1e5, (0, 0, 1)))

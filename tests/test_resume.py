@@ -223,7 +223,6 @@ def test_a_sweep_resumes(folder):
 
 
 @pytest.mark.long
-@pytest.mark.on_two
 @pytest.mark.parallel
 def test_a_path_resumes(folder, monkeypatch):
     options = {

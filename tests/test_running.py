@@ -38,6 +38,7 @@ def test_a_stop_is_located_within_the_step(method):
         fm.evolve(system, 1e-9, stop=lambda s: s.t)
 
 
+@pytest.mark.long
 def test_a_stopped_call_is_read_back_on_a_resume(folder):
     def script(until):
         system, options = spin(), {"output": folder, "resume": True, "snapshots": 2e-11}
@@ -96,6 +97,8 @@ def test_a_record_is_nan_in_holes_and_refused_outside():
             fm.evolve(system, 1e-12, record=bad)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_columns_without_a_function():
     system = fm.System(bilayer(), {(1, 2): MS}, 0.1, m={1: (1, 0, 0), 2: (0, 1, 0)}, separate=True)
     system.add(ramp := fm.Zeeman(B=lambda t: (0, 0, 1e8 * t)), fm.Zeeman(H=(1e4, 0, 0)))
@@ -111,6 +114,8 @@ def test_columns_without_a_function():
             fm.evolve(system, 2e-12, columns=bad)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_torque_that_is_switched_off_does_not_stop_a_minimiser():
     system = spin()
     pulse = fm.Slonczewski(lambda t: 1e11 * (t > 1e-9), p=(1, 0, 0), P=0.5, thickness=NM)
@@ -123,6 +128,8 @@ def test_a_torque_that_is_switched_off_does_not_stop_a_minimiser():
         fm.minimize(system)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @both
 def test_the_rest_of_the_wire_makes_the_field_that_of_an_endless_one(make):
     """An endless square wire has the demagnetising factors 0, 1/2 and 1/2."""
@@ -171,6 +178,8 @@ def test_a_window_with_demag_moves_a_wall_as_a_long_wire_does():
     assert track(150 * NM, window=True) / NM == pytest.approx(long / NM, rel=5e-3, abs=0.05)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_window_says_what_it_cannot_do():
     system = wire(fm.Grid)
     for bad, cause in (("x", "at least 12 cells"), ("wall", "window must be")):
@@ -215,6 +224,7 @@ def test_a_failed_run_of_a_sweep_loses_no_other():
             fm.sweep(lambda _: spin(mesh).energy(), [1, 2])
 
 
+@pytest.mark.long
 def test_a_loop_stops_at_a_condition():
     system = spin(field=0)
     system.add(fm.UniaxialAnisotropy(1e5, (0, 0, 1)))

@@ -113,8 +113,6 @@ def test_only_the_named_pairs_are_apart(stack):
         fm.System(mesh, MS, separate=[("a", "c")])
 
 
-@pytest.mark.long
-@pytest.mark.on_two
 @pytest.mark.parallel
 @both
 def test_a_jump_is_stored_and_resumed_whole(stack, folder):
@@ -156,8 +154,6 @@ def test_spin_diffusion_sees_a_jump(folder):
     assert np.array_equal(fm.Field.read(folder, mesh).gather()[1], system.m.gather()[1])
 
 
-@pytest.mark.long
-@pytest.mark.on_two
 @pytest.mark.parallel
 @both
 def test_energies_by_region_and_their_density(stack):

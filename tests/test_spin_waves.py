@@ -48,6 +48,7 @@ def along_x(values):
 # Bloch modes.
 
 
+@pytest.mark.long
 @both
 @pytest.mark.parametrize("m", [(1, 0, 0), (0, 1, 0)], ids=["backward", "surface"])
 def test_a_thin_film_follows_kalinikos_and_slavin(kind, m):
@@ -60,6 +61,7 @@ def test_a_thin_film_follows_kalinikos_and_slavin(kind, m):
     assert bands.linewidths[:, 0] == pytest.approx(HZ * 0.01 * (in_plane + normal), rel=0.01)
 
 
+@pytest.mark.long
 @both
 @pytest.mark.parametrize("kd", [0.3, 1.5, -1.5])
 def test_a_thick_film_has_damon_and_eshbachs_wave_on_the_side_of_k_cross_m(kind, kd):
@@ -149,6 +151,8 @@ class MeanField(fm.NonlocalTerm):
         return -MU0 / 2 * integrate(Ms * (m * self.field(m, Ms, integrate)).sum(0))
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_wave_vectors_that_cannot_work_are_refused():
     system = biased(box("grid", (2, 2, 4), (1, 1, 2), "x"), (1, 0, 0), fm.Exchange(A))
     for k, message in [((0, 1e7, 0), "along y"), (1e7, "such as"), ([1e7, 2e7], "such as")]:
@@ -203,6 +207,8 @@ def test_a_coupling_reaches_through_the_faces_that_run_across_it(kind):
 # Modes near a frequency.
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 @pytest.mark.parametrize("k", [None, (3e7, 0, 0)])
 def test_no_mode_near_a_frequency_is_missed(k):
     """On a square ring of cells, the waves come in fours and eights of one frequency."""
@@ -291,6 +297,7 @@ def test_the_response_is_that_of_a_weakly_driven_evolve(kind):
     assert np.abs(motion / 4 - expected).max() < 0.01 * np.abs(expected).max()
 
 
+@pytest.mark.long
 @both
 def test_a_drive_with_a_wave_vector_resonates_with_that_wave(kind):
     D, k, alpha = 1e-3, 5e7, 0.01
@@ -302,6 +309,8 @@ def test_a_drive_with_a_wave_vector_resonates_with_that_wave(kind):
     assert np.abs(response.chi) == pytest.approx(MS / np.abs(own - f / HZ * (1 - 1j * alpha)), 0.01)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_drive_may_be_given_in_every_way():
     system = biased(layers("grid", [1, 2, 2], ""), (0, 0, 1), fm.Exchange(A))
     f, lower = [3e9, 5e10], lambda x: x[2] < -NM / 2
@@ -339,6 +348,8 @@ def recorded(waves, points=128, rows=256):
     return table
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_wave_along_the_line_has_a_positive_k_and_is_found_between_the_bins(folder):
     table = recorded([(0.01, 7.13e9, 1.03e8), (0.02, 21.7e9, 1.03e8), (0.01, 12.3e9, -1.03e8)])
     waves = fm.dispersion(table, "line")

@@ -22,6 +22,7 @@ def grain(m=(0, 0, 1)):
     return system
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [None, "bb"])
 def test_the_minimiser_stays_in_the_nearest_minimum(method):
     system = grain()
@@ -46,6 +47,7 @@ def test_the_minimiser_does_not_rest_on_a_saddle(method, field, start, end):
 
 
 @pytest.mark.long
+@pytest.mark.on_two
 def test_both_methods_find_one_state_and_the_default_is_the_faster():
     results, states = [], []
     system = fm.System(fm.shapes.box((100 * NM, 25 * NM, 3 * NM), cells=(20, 5, 1)), MS)
@@ -58,6 +60,8 @@ def test_both_methods_find_one_state_and_the_default_is_the_faster():
     assert results[0].evaluations < results[1].evaluations / 3
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_minimiser_that_stops_early_says_so():
     system = grain((1, 0, 1))
     system.add(fm.Zeeman(B=(0.01, 0.02, 0)))
@@ -86,6 +90,8 @@ def test_a_loop_has_its_coercivity_remanence_and_files(folder):
     assert len(system.terms) == 2
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_bad_sweeps_are_refused():
     with pytest.raises(fm.InputError, match=r"H must be real numbers of shape \(n, 3\)"):
         fm.hysteresis(grain(), H=[1e4, 2e4, 3e4])
@@ -93,8 +99,6 @@ def test_bad_sweeps_are_refused():
         _ = fm.hysteresis(grain(), B=[(0, 0, 0.1), (0, 0, -0.1)]).coercivity
 
 
-@pytest.mark.long
-@pytest.mark.on_two
 @pytest.mark.parametrize("method", ["string", "neb"])
 def test_a_path_climbs_to_the_saddle_between_its_images(method, folder):
     system = grain()
@@ -109,6 +113,7 @@ def test_a_path_climbs_to_the_saddle_between_its_images(method, folder):
     assert np.array_equal(fm.Table.read(folder / "path.tsv")["E"], path.energies)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["string", "neb"])
 def test_weighting_draws_images_to_the_top(method):
     states = [(0, 0, 1), (1, 0, 0), (0, 0, -1)]
@@ -116,6 +121,8 @@ def test_weighting_draws_images_to_the_top(method):
     assert gaps[3] < 0.7 * gaps[0]
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_opposite_states_need_one_between_them():
     with pytest.raises(fm.InputError, match="opposite.*put a state between"):
         fm.energy_path(grain(), [(0, 0, 1), (0, 0, -1)])

@@ -155,7 +155,6 @@ def test_a_hard_cube_switches_as_on_a_fine_grid():
 
 
 @pytest.mark.long
-@pytest.mark.on_two
 def test_a_particle_that_turns_as_one_keeps_its_mesh():
     system = magnet(mesh := fm.shapes.box((6 * NM,) * 3, (2, 2, 2)))
     found = switching_field(
@@ -190,6 +189,7 @@ def test_a_free_wall_goes_to_the_end_only_with_the_field_behind_it():
     assert not len(swept(magnet(bar(), domain_below(-42 * NM)), 0.0))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("radii", "grows"), [(0.9, False), (1.8, True)])
 def test_a_nucleus_is_swept_on_only_above_its_critical_radius(radii, grows):
     radius = radii * SIGMA / (MS * (B := 2.0))
@@ -226,6 +226,7 @@ def test_a_field_that_is_not_uniform_may_hide_a_barrier_and_is_left_to_descent()
     assert not len(swept(magnet(bar(), domain_below(-42 * NM), barrier), 1.0))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("B", "passes"), [(0.04, False), (2.0, True)])
 def test_a_shallow_groove_stops_the_sweep_in_a_weak_field(B, passes):
     """It takes 0.5 % of the thickness from each side."""
@@ -250,6 +251,7 @@ def test_demag_and_walls_of_360_degrees_are_left_to_descent():
     assert [bool(len(swept(magnet(bar(), two), B))) for B in (0.9, 1.1)] == [False, True]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("Q", [1, 30])
 def test_a_wall_of_360_degrees_ends_below_the_field_in_which_domains_are_merged(Q):
     stray = MU0 * MS**2 / 2
@@ -269,13 +271,14 @@ def test_a_wall_of_360_degrees_ends_below_the_field_in_which_domains_are_merged(
 @coarse
 def test_a_neck_holds_a_wall_up_to_the_field_that_bends_it_into_a_half_circle():
     width, height = 16 * NM, NM
-    pads = fm.solids.box((80 * NM, 80 * NM, height)).repeat((2, 1, 1), (100 * NM, 0, 0))
+    pads = fm.solids.box((40 * NM, 48 * NM, height)).repeat((2, 1, 1), (60 * NM, 0, 0))
     solid = pads | fm.solids.box((40 * NM, width, height))
     mesh = fm.Mesh.from_solids(solid, h=8 * NM)
     exact = SIGMA / (MS * width)  # There, 2 Ms B = σ / R.
-    system = magnet(mesh, fm.states.wall(WIDTH, -40 * NM))
+    system = magnet(mesh, fm.states.wall(WIDTH, -15 * NM))
     fields = np.outer(
-        [0.7 * exact, 1.15 * exact], (0, 0, np.sign(system.m.at([(-80 * NM, 0, 0)])[0, 2]))
+        [0.7 * exact, 1.15 * exact], (0, 0, np.sign(system.m.at([(-45 * NM, 0, 0)])[0, 2]))
     )
     table = fm.hysteresis(system, B=fields, adapt=0.03)
-    assert np.abs(table["mz"]) == pytest.approx([0.03, 1], abs=0.03)
+    # Held at the neck's end, it has turned half the neck and a cap of 36 nm², of 4160 nm² in all.
+    assert np.abs(table["mz"]) == pytest.approx([2 * (160 + 36) / 4160, 1], abs=0.03)

@@ -75,7 +75,6 @@ def density(mesh, m, term):
     return system.energy() / mesh.volume()
 
 
-@pytest.mark.long
 def test_a_spirals_exchange_energy_converges_at_second_order():
     k, sizes = np.array([0.3, -0.2, 0.1]) / NM, np.array([2, 4, 8])
 
@@ -185,8 +184,6 @@ def test_rkky_pairs_points_that_lie_above_each_other():
     assert system.energy() / (-1e-3 * 30 * NM**2) == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.long
-@pytest.mark.on_two
 def test_rkky_layers_on_different_ranks_precess_about_each_other():
     layers = {"a": 4 * NM, "spacer": 4 * NM, "b": 4 * NM}
     mesh = fm.shapes.stack(layers, size=(2 * NM, 2 * NM), h=4 * NM)
@@ -253,7 +250,6 @@ def test_terms_may_be_zero(mesh):
     assert fm.evolve(system, 1e-9)["mx"][-1] == pytest.approx(1)
 
 
-@pytest.mark.long
 def test_polynomial_anisotropies_run_at_every_stage_with_the_assembled_field():
     def axes(x):
         return (np.cos(x[0] / NM), np.sin(x[0] / NM), 0), (0, 0, 1)

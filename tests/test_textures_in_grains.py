@@ -13,6 +13,8 @@ def build(kind, solids, h):
     return {"mesh": fm.Mesh, "grid": fm.Grid}[kind].from_solids(solids, h=h)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_skyrmion_counts_across_grain_boundaries_and_layers_stay_apart(kind):
     """M is constant in each grain, so that all of the charge lies on the boundaries."""
     skyrmion, tiles, m = fm.states.skyrmion(8 * NM, width=4 * NM), {}, {}

@@ -73,6 +73,7 @@ def test_slonczewskis_laws_in_a_volume_and_on_a_surface(law, epsilon):
             assert not system.field(term).average("soft").any()
 
 
+@pytest.mark.long
 def test_a_live_polariser_is_taken_from_straight_across():
     system = fm.System(bilayer(), {"soft": MS, "cap": MS}, m={"soft": twisted, "cap": (0, 0, 1)})
     system.add(fm.Slonczewski(1e11, "soft", 0, 2 * NM, eps_prime=1, region="cap"))

@@ -54,6 +54,7 @@ def solved(mesh, m, conductors, **drive):
     return system, term
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("metal", "drive"),
     [
@@ -84,6 +85,8 @@ def test_spin_accumulates_at_an_interface(pillar, metal, drive):
     assert term.current("zmin") / (J * NM**2 / 4) == pytest.approx(1)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_prescribed_potential_drives_spin(pillar):
     mesh, slope = pillar({"f": 30, "n": 60}), -J / 2e6
     _, term = solved(mesh, {"f": (0, 0, 1)}, {"f": FM, "n": NM_}, u=lambda x: slope * x[2])
@@ -91,6 +94,7 @@ def test_a_prescribed_potential_drives_spin(pillar):
     assert term.accumulation.at((0, 0, -15 * NM))[2] == pytest.approx(peak, rel=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("r_b", [0, 5e-16])
 def test_valet_fert_magnetoresistance(pillar, r_b):
     """Two endless magnets round a spacer without spin flip, by Valet and Fert's resistances."""
@@ -163,6 +167,7 @@ def test_spin_hall_magnetoresistance(stack):
     assert gain == pytest.approx(2 * theta**2 * length / d * np.tanh(d / (2 * length)), rel=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("lambda_phi", [np.inf, 2.5 * NM])
 def test_transverse_spin_precesses_decays_and_hands_its_moment_to_m(pillar, lambda_phi):
     free = fm.Conductor(C0=1e6, D0=1e-3, lambda_sf=10 * NM, lambda_J=2 * NM, lambda_phi=lambda_phi)
@@ -205,6 +210,8 @@ def test_charge_and_spin_are_conserved_in_three_dimensions(bilayer):
     assert gained / np.abs(gained).max() == pytest.approx(-flipped / np.abs(gained).max(), abs=1e-5)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_without_diffusion_the_torque_is_zhang_and_lis(stack):
     system = fm.System(stack({"wire": NM}, size=(90 * NM, NM), h=NM), MS, m=fm.states.wall(8 * NM))
     local = fm.Conductor(D0=0, tau_sf=1e-13, J=HBAR / (0.3 * 1e-13), beta=0.8)
@@ -216,7 +223,6 @@ def test_without_diffusion_the_torque_is_zhang_and_lis(stack):
 
 
 @pytest.mark.long
-@pytest.mark.on_two
 @pytest.mark.parametrize("method", [None, "tangent-plane"])
 def test_dynamic_spin_builds_up_and_settles_to_the_equilibrium(pillar, method):
     """With one spin-flip time throughout, the total moment rises as 1 - exp(-t/τ)."""
@@ -278,6 +284,7 @@ def test_multigrid_iterations_stay_bounded_under_refinement(stack, monkeypatch):
     assert 3 < fine < min(1.5 * coarse, 60)
 
 
+@pytest.mark.long
 def test_a_coarse_grid_keeps_an_interfaces_spin_conductance():
     """Transverse spin decays within a tenth of a cell, and still is absorbed at the right rate."""
     torques = []
@@ -383,6 +390,8 @@ def test_bad_devices_are_refused(bilayer, make, message):
         fm.System(bilayer, {"hard": MS}).add(make())
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_suspicious_devices_are_warned_of(bilayer):
     system = fm.System(bilayer, {"hard": MS})
     with pytest.warns(fm.FemagWarning, match="coarser than lambda_sf of 0.5 nm"):

@@ -52,7 +52,6 @@ def test_a_wall_goes_on_through_many_short_runs():
     assert system.m.average()[2] * 150 * NM + 50 * NM == pytest.approx(way, rel=0.015)
 
 
-@pytest.mark.on_two
 @pytest.mark.parametrize("tilt", [0, 1e-3])
 def test_weak_waves_that_are_too_short_for_the_cells_get_a_warning(tilt):
     """A tilt adds a uniform precession that is ten times as large."""

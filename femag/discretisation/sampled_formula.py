@@ -11,6 +11,7 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
 from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.renumbering import renumber_indices
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -93,7 +94,7 @@ def formula_of(density: Density) -> "Formula":
     """Return a density's formula. One that comes again, as with a live Ms, is derived only once."""
     known = {"x": ufl.SpatialCoordinate(_mesh()), "n": ufl.FacetNormal(_mesh())}
     known |= {key: _symbol(key, values.shape[1:]) for key, values in density.parameters.items()}
-    expression = density.formula(_symbol("m", (3,), 1), known)
+    expression = renumber_indices(density.formula(_symbol("m", (3,), 1), known))
     return _formula(expression, tuple(known.items()), density.is_energy)
 
 
