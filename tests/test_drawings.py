@@ -82,6 +82,7 @@ def test_random_blots_keep_their_area_and_their_pixels(tmp_path, seed):
     [
         (lambda x, y: (abs(x - 80) < 60) & (y > 20) & (y < 22.75), 330),
         (lambda x, y: np.hypot(x - 30.3, y - 30) < 4, 16 * np.pi),
+        (lambda x, y: np.hypot(x - 30.3, y - 30) < 2, 4 * np.pi),
     ],
 )
 def test_shaded_edges_give_the_area_that_was_drawn(tmp_path, shape, exact):

@@ -27,6 +27,7 @@ def ovf(path, title, units="", form="Text", rows=("0 0 0", "8 0 0", "0 6 0", "0 
         ("H_sweep_3.ovf", "A/m A/m A/m", 2),
         ("SPIRIT Version 2.2.0", "none none none", 2),
         ("", "", 2),
+        ("Hext", "A/m A/m A/m", 4),
         ("B_ext", "T T T", 4),
         ("Oxs_FixedZeeman::Field", "A/m A/m A/m", 4),
     ],
@@ -46,6 +47,12 @@ def test_the_zeros_of_femags_own_field_are_no_empty_cells(tmp_path):
     field.name = "antenna"
     field.save(tmp_path / "a.ovf")
     assert fm.Grid.read(tmp_path / "a.ovf").volume() / NM**3 == pytest.approx(4)
+
+
+def test_an_ending_or_a_length_of_one_outweighs_the_title(tmp_path):
+    state = ovf(tmp_path / "a.ovf", "zero_field", rows=["0 0 0", "0.6 0.8 0"] * 2)
+    grids = fm.Grid.read(state), fm.Grid.read(ovf(tmp_path / "a.ohf", "Field"))
+    assert [grid.volume() / NM**3 for grid in grids] == pytest.approx([2, 4])
 
 
 def test_spirits_commas_are_read(tmp_path):
@@ -114,3 +121,16 @@ def test_structured_grids_are_read(tmp_path, ending, shear):
     assert fm.Field.read(path, mesh, name="a").at((NM, 0, NM)) == pytest.approx(4)
     whole = fm.Mesh.read(path, 1) if shear else fm.Grid.read(path)
     assert whole.volume() / NM**3 == pytest.approx(64 if shear else 48)
+
+
+def test_a_structured_grid_may_run_along_y_first_or_round_an_axis(tmp_path):
+    import pyvista
+
+    r, angle, z = np.meshgrid([0, 2, 4.0], np.linspace(0, 2 * np.pi, 17), [-1, 1.0], indexing="ij")
+    x, y, flat = np.meshgrid(np.arange(-4.0, 5), np.arange(-2.0, 3), [0.0])
+    mesh = fm.shapes.box((4 * NM, 2 * NM, 2 * NM), (4, 2, 1))
+    for points in ([r * np.cos(angle), r * np.sin(angle), z], [x, y, flat]):
+        written = pyvista.StructuredGrid(*np.multiply(points, NM))
+        written.point_data["a"] = written.points @ [1, 2, 0] / NM
+        written.save(tmp_path / "a.vts")
+        assert fm.Field.read(tmp_path / "a.vts", mesh).at((NM, NM, 0)) == pytest.approx(3)

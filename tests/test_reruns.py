@@ -7,6 +7,7 @@ import shutil
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from uuid import uuid4
 
 import numpy as np
 import pytest
@@ -315,17 +316,49 @@ def test_rounding_does_not_make_a_finished_call_go_on(folder, no_steps, shift):
 
 def test_a_stop_with_a_memory_is_the_same_stop(folder, no_steps):
     def script():
-        seen = {"calls": 0}
+        system, seen = spin(), {"calls": 0}
 
         def stop(_):
-            seen["calls"] += 1
-            return seen["calls"] > 9
+            seen["calls"] = seen["calls"] % 9 + 1
+            return seen["calls"] == 9
 
-        return fm.evolve(spin(), 1e-10, 5e-12, stop=stop, output=folder, resume=True)
+        keep = {"stop": stop, "output": folder, "resume": True}
+        return [fm.evolve(system, system.t + 1e-9, **keep) for _ in range(3)][-1]
 
     first = script()
     no_steps()
     assert_same_table(script(), first, 0)
+
+
+def test_a_limit_that_has_moved_by_little_is_another_stop(folder):
+    def script(limit):
+        system, keep = spin(), {"output": folder, "resume": True, "tol": 1e-7}
+        fm.evolve(system, 1e-12, **keep)
+        return fm.evolve(system, 1e-8, stop=lambda s: s.m.average()[2] > limit, **keep)["t"][-1]
+
+    script(0.99999)
+    with pytest.warns(fm.FemagWarning, match="another stop"):
+        assert script(0.999999) == pytest.approx(time_of(0.999999), rel=1e-3)
+
+
+@pytest.mark.parametrize("stops", [False, True])
+def test_an_earlier_call_with_a_later_end_goes_on_from_its_own(folder, stops):
+    def script(until):
+        system, keep = spin(), {"every": 1e-12, "output": folder / "out", "resume": True}
+        first = fm.evolve(system, until, **keep)
+        system.m = (1, 0, -3)
+        stop = (lambda s: s.m.average()[2] > -0.948) if stops else None
+        return first, fm.evolve(system, system.t + 5e-12, stop=stop, **keep)
+
+    script(4e-12)
+    before = rows_kept(folder / "out")
+    for _ in range(2):
+        first, second = script(2e-11)
+        assert means(first) == pytest.approx(precession(np.arange(21) * 1e-12, 4e5, 0.1), abs=1e-4)
+        assert (second["t"][0], second["mz"][0]) == pytest.approx(
+            (2e-11, -3 / 10**0.5), rel=1e-9, abs=0
+        )
+    assert before <= rows_kept(folder / "out")
 
 
 @dataclass
@@ -350,14 +383,19 @@ def _later(system, limit):
         lambda x: (lambda settings: lambda s: _later(s, settings["limits"][1]))({"limits": [0, x]}),
         lambda x: (lambda settings: lambda s: s.t > settings.limit)(Above(x)),
         lambda x: (lambda goal: lambda s: s.m.average() @ goal > 0)(np.array([1, x, 0])),
+        lambda x: (lambda data: lambda s: s.t > data[0] + x)([0.0] * 5000),
+        lambda x: eval(
+            "lambda s: s.t > P['limit']", {"P": {"limit": x, "id": uuid4().hex}, "t": uuid4().hex}
+        ),
         lambda x: eval("lambda s: s.t > LIMIT", {"LIMIT": x}),
         lambda x: eval(f"lambda s: any(t > {x} for t in [s.t])"),
     ],
 )
 def test_a_function_is_known_by_its_code_and_by_what_that_reads(make):
     notes = json.loads(json.dumps(Signature(make(1.5)).notes()))
-    changes = [Signature(f).change_from(notes, 1e-9) for f in (make(1.5), make(2.5), lambda s: 0)]
-    assert changes == [Change.NONE, Change.VALUES, Change.CODE]
+    changes = [Signature(f).change_from(notes) for f in (make(1.5), make(2.5), lambda s: 0)]
+    assert changes[::2] == [Change.NONE, Change.CODE]
+    assert changes[1] in (Change.VALUES, Change.COMPUTED)
 
 
 # What a call returns, and what a folder keeps.

@@ -50,6 +50,12 @@ def read(tmp_path):
         ("t,mx\n0,1.5\nSegment 2,\n1e-12,-0.25\n", NAMED),
         ("# t mx\n0 1.5\n# sweep down\n1e-12 -0.25\n", NAMED),
         ("t （s）;mx\ns;\n０;１．５\n1.0e-12;-0,25\n", WITH_UNITS),
+        ("# t mx\n0 1.5\n# decreasing t\n1e-12 -0.25\n", NAMED),
+        ("# t mx\n0 1.5\n# second branch (down)\n1e-12 -0.25\n", NAMED),
+        ('"t\n(s)",mx\n0,1.5\n1e-12,-0.25\n', WITH_UNITS),
+        ("t\tmx\nseconds\t\n\t300 K\n0\t1.5\n1e-12\t-0.25\n", {"t": "seconds", "mx": ""}),
+        ("t\tmx\n\t\nrun A\trun B\n0\t1.5\n1e-12\t-0.25\n", NAMED),
+        ("a\tb\nX0\t0\n***End_of_Header***\t\nt\tmx\tComment\n0\t1.5\n1e-12\t-0.25\n", NAMED),
         ("t mx\n0 1,5\n1e-12 -0,25\n", NAMED),
         ("Temperature,300\nt,mx\n0,1.5\n1e-12,-0.25\n", NAMED),
         (
@@ -108,6 +114,7 @@ def test_dates_gaps_repeats_and_whole_headings(read):
         ("H,10,300\n0,1,2\n1,2,3\n", "line 1 holds both words and numbers.*header=1"),
         ("5,6\nH,M\n0,1\n", "line 1: numbers stand above the names"),
         ("H (Oe),M\n0,1\nH (T),M\n1,2\n", "'H' is in Oe under one header, and in T"),
+        ("name,Hc\nCo,1\nFe,failed\nNi,2\n", "line 3: 'failed' is no number"),
         ("H,M\n0,1\nERR,ERR\n1,2\n", "line 3: 'ERR' is no number"),
         ("H\n1,5\n2,5\n", "2 values stand under 1 names"),
         ("Dear colleague\nhere it is\n", "holds no table"),
@@ -145,12 +152,20 @@ NAN = np.nan
             {"t": [60.25, 3600], "M": [1, 2]},
         ),
         ("day,M\n01/02/2024,1\n03.04.2024,2\n", {"day": ["01/02/2024", "03.04.2024"], "M": [1, 2]}),
+        ("H\tT\n0,500\t300,001\n1,500\t300,25\n", {"H": [0.5, 1.5], "T": [300.001, 300.25]}),
+        ("% f (GHz)   Z (Ω)\n1   1+2i\n2   3-4i\n", {"f": [1, 2], "Z": ["1+2i", "3-4i"]}),
         ("H;M\n10.000;1\n1.234,5;2,5\n", {"H": [1e4, 1234.5], "M": [1, 2.5]}),
         ("H;M\n10.000;1\n0.500;2\n", {"H": [10, 0.5], "M": [1, 2]}),
         (
             "# t (s)\tmx ()\n0\t1\n# t (s)\tmy ()\n1\t5\n",
             {"t": [0, 1], "mx": [1, NAN], "my": [NAN, 5]},
         ),
+        ("H,M\n1,2\nT,R\n3,4\n", {"H": [1, NAN], "M": [2, NAN], "T": [NAN, 3], "R": [NAN, 4]}),
+        ("sample,n\nA,1\nB,2\n", {"sample": ["A", "B"], "n": [1, 2]}),
+        ("name,Hc\nA,\n#1,2\nB,3\nC,\n", {"name": ["A", "#1", "B", "C"], "Hc": [NAN, 2, 3, NAN]}),
+        ("dim,E\n1D,1\n2D,2\n", {"dim": ["1D", "2D"], "E": [1, 2]}),
+        ("H\tnote\n1\tgain; 3\n2\tgain; 4\n", {"H": [1, 2], "note": ["gain; 3", "gain; 4"]}),
+        (",0,1\n0,1.5,2.5\n", {"column_1": [0], "0": [1.5], "1": [2.5]}),
         ("H,M\n1,2\nM,T,H\n3,4,5\n", {"H": [1, 5], "M": [2, 3], "T": [NAN, 4]}),
     ],
 )
@@ -189,6 +204,7 @@ def test_oommfs_units_may_come_first(read):
         (["磁場", "サンプル"], "euc-jp"),
         (["B in µT", "Température"], "cp1252"),
         (["j in A/m²", "Größe"], "cp1252"),
+        (["d in Å", "Ø in µm"], "cp1252"),
         (["Поле", "µ"], "utf-8"),
         (["H", "µ"], "utf-16-be"),
     ],
@@ -208,3 +224,36 @@ def test_complex_numbers_and_any_text_survive_a_file(tmp_path):
     assert "1e-09-2j" in repr(table)
     lines = fm.Table({"f": [0, 1], "note": ["a", "b"], "z": [1j, 2]}).plot().axes[0].lines
     assert [line.get_ydata().tolist() for line in lines] == [[0, 2], [1, 0]]
+
+
+@pytest.mark.parametrize(
+    ("text", "rows", "message"),
+    [
+        ("H M\n1 2\nsweep down\n3 4\n", 2, "line 3 may be a remark or a header"),
+        ("H,M\n1,2\n3,4\nPoints,2\n", 2, "line 4 has words in place of numbers"),
+        ("Sample,CoFeB\nMass,5.2\ntime,M\n" + "12:00:00,1\n" * 9, 9, "taken for settings"),
+    ],
+)
+def test_lines_that_could_be_rows_are_not_left_out_in_silence(read, text, rows, message):
+    with pytest.warns(fm.FemagWarning, match=message):
+        assert read(text)["M"].shape == (rows,)
+
+
+def test_random_tables_with_words_and_gaps_keep_every_cell(read):
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        count, separator = rng.integers(3, 12), rng.choice([",", ";", "\t"])
+        numbers = np.where(rng.random((2, count)) < 0.25, NAN, rng.integers(0, 4, (2, count)) / 2)
+        numbers[:, rng.integers(count)] = 0.5
+        words = rng.choice(["A", "N", "Co", "film 2", "12:00:01"], count)
+        columns = dict(
+            rng.permutation(
+                np.array([("name", words), ("Hc", numbers[0]), ("Mr", numbers[1])], object)
+            )
+        )
+        cells = [
+            [x if isinstance(x, str) else f"{x:g}".replace("nan", "") for x in c]
+            for c in columns.values()
+        ]
+        text = "".join(separator.join(row) + "\n" for row in [columns, *zip(*cells, strict=True)])
+        np.testing.assert_equal(dict(read(text)), columns, err_msg=text)

@@ -37,6 +37,10 @@ def wide(comm: Comm | None) -> Comm:
     """Return a user's communicator, by default `world()`, as one that can carry whole fields."""
     if comm is None:
         return world()
+    if not isinstance(comm, MPI.Intracomm):
+        raise InputError(
+            f"comm must be a communicator of mpi4py, such as MPI.COMM_SELF, not {comm!r}"
+        )
     return comm if isinstance(comm, WideComm) or comm.size == 1 else WideComm(comm)
 
 

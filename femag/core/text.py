@@ -6,14 +6,18 @@ import re
 #: be a guess, so the choice is between Unicode and the usual ones of the most common scripts.
 _ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "ascii"]
 _ENCODINGS += ["cp1252", "cp1251", "koi8-r", "cp932", "euc-jp", "gb18030", "cp949"]
-#: Such lines tell nothing of the encoding, and rows of numbers would drown the few that do.
-_ASCII_LINE = re.compile(rb"^[\t\r -~]*+\n", re.MULTILINE)
+#: A line of ASCII, or with only single signs beyond it as in "d (Å)", tells no script. Rows of
+#: numbers would drown the few lines that do.
+_PLAIN_LINE = re.compile(
+    rb"^(?:[\x01-\t\x0b-\x7f]++|[\x80-\xff](?![\x80-\xff]))*+(?:\n|\Z)", re.MULTILINE
+)
 
 
 def _encoding_of(content: bytes) -> str:
     import chardet
 
-    found = chardet.detect(_ASCII_LINE.sub(b"", content), include_encodings=_ENCODINGS)
+    telling = _PLAIN_LINE.sub(b"", content)
+    found = chardet.detect(telling, include_encodings=_ENCODINGS, empty_input_encoding="cp1252")
     return (found["encoding"] or "utf-8").lower()
 
 

@@ -17,6 +17,9 @@ from femag.io import table_headers
 from femag.io.table_cells import EMPTY, GAP, NUMBER, TEXT, Line, columns_of, separator_of, split
 from femag.io.table_headers import Header, is_comment, is_unit, label, uncommented
 
+#: A spreadsheet's heading whose unit stands in a second line of its cell.
+_WRAPPED = re.compile(r'("[^"\n]*)\n([(\[][^"\n]*")')
+
 
 @dataclass
 class Parsed:
@@ -51,32 +54,37 @@ class _Block:
         """Return the header among the lines above, if one fits."""
         return table_headers.find(self.above, self.width, self.numeric, at)
 
-    def is_tabular(self) -> bool:
-        """Tell rows of data from a list of settings, whose lines each name a value."""
-        if any(_starts_with_number(row) for row in self.rows):
-            return self.width > 1
-        alike = len({len(row.cells) for row in self.rows}) == 1
-        return alike and len(self.numeric) > 1 and self.find_header() is not None
+    @cached_property
+    def numbers_first(self) -> bool:
+        """Whether a row starts with a number, as none in a list of settings does."""
+        return any(_starts_with_number(row) for row in self.rows)
 
 
 def _starts_with_number(line: Line) -> bool:
     return line.kinds.lstrip(EMPTY + GAP).startswith(NUMBER)
 
 
-def _is_row(line: Line) -> bool:
-    if is_comment(line.text) or (
-        TEXT in line.kinds and all(map(is_unit, filter(None, line.cells)))
-    ):
-        return False
-    return NUMBER in line.kinds
+def _rows_among(lines: list[Line]) -> set[int]:
+    """Return the numbers of the lines that hold a number. A unit may be 1, and is none."""
+    rows = set()
+    below = ""
+    for line in reversed(lines):
+        if NUMBER not in line.kinds or is_comment(line.text):
+            continue
+        over_numbers = (TEXT, NUMBER) in zip(line.kinds, below, strict=False)
+        if not (over_numbers and all(map(is_unit, filter(None, line.cells)))):
+            rows.add(line.number)
+            below = line.kinds
+    return rows
 
 
 def _blocks(lines: list[Line]) -> list[_Block]:
     """Part the lines wherever something stands between two rows."""
     blocks: list[_Block] = []
     above: list[Line] = []
+    rows = _rows_among(lines)
     for line in lines:
-        if not _is_row(line):
+        if line.number not in rows:
             above.append(line)
         elif above or not blocks:
             blocks.append(_Block(above, [line]))
@@ -95,67 +103,98 @@ def _blocks(lines: list[Line]) -> list[_Block]:
     return blocks
 
 
-def _with_data(blocks: list[_Block], header_line: int | None) -> list[_Block]:
-    """Return the blocks of data, with the settings before and after them left out."""
-    tabular = [block for block in blocks if block.is_tabular()]
-    last = (tabular or blocks)[-1]
-    data = [
-        block
-        for block in blocks
-        if block.is_tabular() or (block.width, block.numeric) == (last.width, last.numeric)
-    ]
-    headed = next((block for block in data if _new_header(block, None, data[0])), data[0])
-    early = [row for block in data[: data.index(headed)] for row in block.rows]
-    if header_line is None and early and not any(TEXT in row.kinds for row in early):
-        raise InputError(
-            f"line {early[0].number}: numbers stand above the names of the columns; to leave them "
-            "out, pass the number of the line with the names as header="
-        )
-    first = 0 if header_line is not None else blocks.index(headed)
-    end = blocks.index(data[-1]) + 1
-    for block in blocks[end:]:
-        if block.find_header() is not None:
-            warn(f"the lines from {block.rows[0].number} on, below the table, are left out")
-    kept = blocks[first:end]
-    # Settings may stand between the names and the rows.
-    if first and kept[0].find_header() is None:
-        kept[0].above[:0] = [line for block in blocks[:first] for line in block.above]
-    return kept
+def _after_settings(blocks: list[_Block]) -> list[_Block]:
+    """Leave out the blocks that describe the measurement. From the first of data on, all count."""
+    first = 0
+    for later, block in enumerate(blocks):
+        earlier = blocks[first]
+        if earlier.numbers_first and earlier.width > 1:
+            break
+        if later > first and _ends_settings(block, blocks[first:later]):
+            first = later
+    if blocks[first].find_header() is None:  # Settings may stand between the names and the rows.
+        blocks[first].above[:0] = [line for block in blocks[:first] for line in block.above]
+    return blocks[first:]
 
 
-def _new_header(block: _Block, before: Header | None, first: _Block) -> Header | None:
-    """Return the header of a block, unless what stands above it is only a remark among rows."""
+def _ends_settings(block: _Block, earlier: list[_Block]) -> bool:
+    """Tell whether a block starts the table, so that the earlier ones are no part of it."""
+    start = earlier[0]
+    names = start.find_header()
     header = block.find_header()
-    if header is None or block is first or block.width != first.width:
+    if start.numbers_first:  # It is one column, or a count above the table.
+        return block.width > 1
+    if header is None:
+        return block.numbers_first or (names is None and block.width != start.width)
+    if names is None:
+        return True
+    if set(names.names) & set(header.names) - {""}:
+        return False
+    is_table = len(start.numeric) > 1 and len({len(row.cells) for row in start.rows}) == 1
+    if not is_table and (block.numbers_first or block.width != start.width):
+        return True
+    if is_table or len(block.rows) <= 3 * sum(len(other.rows) for other in earlier):
+        return False
+    warn(
+        f"the lines above line {header.line} are taken for settings, and left out; if they are "
+        f"rows, pass header={names.line}"
+    )
+    return True
+
+
+def _new_header(block: _Block, table: _Block) -> Header | None:
+    """Return a block's header, unless what stands above it is a remark or a row of the table."""
+    header = block.find_header()
+    known = set(table.header.names if table.header else ()) - {""}
+    if header is None or block.width != table.width or set(header.names) - {""} == known:
         return header
     lines = [line for line in block.above if line.number <= header.line]
-    given = [name for name in header.names if name]
-    if not all(is_comment(line.text) for line in lines):
-        is_cut = (lines[-1].separator or "") in lines[-1].text
-        return (
-            header
-            if (is_cut and len(set(given)) > 1) or (before and before.names == header.names)
-            else None
-        )
-    known = before is not None and bool(set(given) & set(before.names))
-    if known or any(label(header.names, header.units)[0].values()) or "\t" in lines[-1].text:
+    is_remark = all(is_comment(line.text) for line in lines)
+    units = label(header.names, header.units)[0]
+    names = [name for name in units if not name.startswith("column_")]
+    if len(set(header.names)) == 1 or (lines[-1].separator or "") not in lines[-1].text:
+        return None
+    if any(map(is_unit, units.values())) or (is_remark and "\t" in lines[-1].text):
         return header
-    if before is not None and len(given) > 1 and all(len(name) < 4 for name in given):
-        warn(f"line {header.line} is read as a remark, though it could name other columns")
-    return None
+    # Symbols are short, and names start with a capital, while remarks are in plain words.
+    known = set(label(list(known), [""] * len(known))[0])
+    plausible = all(name in known or len(name) < 4 or not name.islower() for name in names)
+    shared = bool(known & set(names))
+    if is_remark:
+        if plausible and not shared and known and all(len(name) < 4 for name in names):
+            warn(f"line {header.line} is read as a remark, though it could name other columns")
+        return header if plausible and shared else None
+    if shared or block.numeric != table.numeric or (plausible and table.numbers_first):
+        return header
+    if not table.numbers_first:  # It starts with a word, as the rows do.
+        return None
+    taken = "the names of further columns" if lines[-1].separator else "a remark"
+    warn(f"line {header.line} may be a remark or a header, and is read as {taken}")
+    return header if lines[-1].separator else None
 
 
 def _joined_by_header(blocks: list[_Block], header_line: int | None) -> list[_Block]:
     """Give each block its header, or else add its rows to the block before."""
     first = blocks[0]
-    first.header = first.find_header(header_line)
+    first.header = first.find_header(header_line) or table_headers.find(
+        first.above[-1:], first.width, first.numeric, header_line, spare=True
+    )
     if first.header is None:
         _require_no_names(first, header_line)
     tables = [first]
     for block in blocks[1:]:
-        block.header = _new_header(block, tables[-1].header, tables[-1])
+        table = tables[-1]
+        is_summary = table.numbers_first and not block.numbers_first and block.width != table.width
+        if is_summary and block.find_header() is None:
+            continue
+        block.header = _new_header(block, table)
         if block.header is None:
-            tables[-1].rows += _among_rows(block.above, tables[-1]) + block.rows
+            table.rows += _among_rows(block.above, table) + block.rows
+        elif table.header is None:
+            raise InputError(
+                f"line {table.rows[0].number}: numbers stand above the names of the columns; to "
+                f"leave them out, pass header={block.header.line}"
+            )
         else:
             tables.append(block)
     for table in tables:
@@ -169,7 +208,13 @@ def _among_rows(lines: list[Line], table: _Block) -> list[Line]:
     """Return those lines without a number that are rows all the same, and not remarks."""
     rows = []
     for line in lines:
-        if is_comment(line.text) or len(line.cells) <= max(table.numeric):
+        if len(line.cells) <= max(table.numeric):
+            continue
+        if table.numbers_first and line.separator is None and GAP not in line.kinds:
+            continue
+        if is_comment(line.text):  # A sample may be called #1.
+            is_row = all(line.kinds[k] == NUMBER for k in table.numeric)
+            rows += [line] * (is_row and not table.numbers_first and line.text[1] != " ")
             continue
         filled = [k for k, kind in enumerate(line.kinds) if kind != EMPTY]
         # A spreadsheet pads a remark, or a rule of dashes, with empty cells.
@@ -214,6 +259,23 @@ def _is_cut(row: Line, above: Line) -> bool:
     return bool(re.search(exponent, above.cells[-1]) and not re.search(exponent, last)) and (
         last not in ("0", "")
     )
+
+
+def _close(table: _Block, below: list[Line]) -> None:
+    """Add the last rows that hold no number, and leave out a closing line that holds one."""
+    if table.numbers_first:
+        below = [
+            line for line in below if TEXT not in (line.kinds[k : k + 1] for k in table.numeric)
+        ]
+    table.rows += _among_rows(
+        [line for line in below if line.separator or GAP in line.kinds], table
+    )
+    *others, last = table.rows
+    worded = [k for k, kind in enumerate(last.kinds) if kind == TEXT and k in table.numeric]
+    alone = not any(row.kinds[k : k + 1] == TEXT for k in worded for row in others)
+    if worded and others and alone and table.numbers_first:
+        warn(f"line {last.number} has words in place of numbers, and is left out as a remark")
+        table.rows.pop()
 
 
 def _table_of(block: _Block, decimal: str | None) -> Parsed:
@@ -275,11 +337,24 @@ def _without_rows(lines: list[Line]) -> Parsed:
     return Parsed({name: np.empty(0) for name in units}, units, aliases=aliases)
 
 
+def _first_line(numbered: list[tuple[int, str]]) -> int:
+    """Return where a table may start. Quantum Design and LabVIEW mark the end of their settings."""
+    start = 1
+    for number, text in numbered:
+        word = text.strip(' \t,;"')
+        if word == "[Data]":
+            return number + 1
+        if word == "***End_of_Header***":
+            start = number + 1
+        elif start > 1 and word.startswith("X_Value"):
+            break
+    return start
+
+
 def parse(content: str, header: int | None, decimal: str | None) -> Parsed:
     """Read a table from a file's text. `header` is the number of the line with its names."""
-    numbered = list(enumerate(content.split("\n"), start=1))
-    # Quantum Design's instruments mark where their settings end.
-    start = header or next((n + 1 for n, text in numbered if text.strip(' \t,;"') == "[Data]"), 1)
+    numbered = list(enumerate(_WRAPPED.sub(r"\1 \2", content).split("\n"), start=1))
+    start = header or _first_line(numbered)
     numbered = [
         (number, text)
         for number, text in numbered[start - 1 :]
@@ -288,6 +363,8 @@ def parse(content: str, header: int | None, decimal: str | None) -> Parsed:
     texts = [text for _, text in numbered]
     separator = separator_of([text for text in texts if not is_comment(text)] or texts)
     lines = [Line(number, text, separator) for number, text in numbered]
+    if lines and lines[0].cells == ["", *map(str, range(max(len(lines[0].cells) - 1, 2)))]:
+        header = lines[0].number  # pandas numbers the columns that have no names.
     named = [line for line in lines[:1] if line.number == header]
     blocks = _blocks(lines[len(named) :])
     if not blocks:
@@ -298,13 +375,9 @@ def parse(content: str, header: int | None, decimal: str | None) -> Parsed:
     cut = open_end and _is_cut(rows[-1], rows[-2])
     if cut:
         rows.pop()
-    tables = _joined_by_header(_with_data(blocks, header), header)
-    last = tables[-1]
-    below = [line for line in lines if line.number > last.rows[-1].number]
-    gaps = [
-        line for line in below if all(line.kinds[k : k + 1] in EMPTY + GAP for k in last.numeric)
-    ]
-    last.rows += _among_rows([line for line in gaps if GAP in line.kinds], last)
+    tables = _joined_by_header(blocks if header else _after_settings(blocks), header)
+    end = blocks[-1].rows[-1].number
+    _close(tables[-1], [line for line in lines[: -1 if cut else None] if line.number > end])
     whole = join([_table_of(table, decimal) for table in tables])
     whole.cut = cut
     return whole

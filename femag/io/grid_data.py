@@ -20,6 +20,7 @@ _UNITS = {
 }
 _MAGNETISATION = re.compile(r"^m(_|$|\d)|magneti[sz]ation$|spin$", re.IGNORECASE)
 _SAYS_NOTHING = re.compile(r"^field$|\.o[vmh]f\d?$", re.IGNORECASE)
+_SYMBOL_OF_H = re.compile(r"(^|:)[HB](ext|eff|app\w*|d|demag)?$")
 _OTHER = re.compile(r"^[HBj](_|$)|field|current|torque", re.IGNORECASE)
 
 
@@ -104,5 +105,10 @@ class GridData:
             return zeros
         if self.values.shape[3] != 3 or self.marks_empty_cells:
             return self.empty
-        titled = _OTHER.search(self.name) and not _SAYS_NOTHING.search(self.name)
-        return self.empty if titled or self.unit in ("T", "A/m^2") else zeros
+        if ending in (".ohf", ".obf") or self.unit in ("T", "A/m^2"):
+            return self.empty
+        titled = _OTHER.search(self.name) or _SYMBOL_OF_H.search(self.name)
+        lengths = np.linalg.norm(self.values[~zeros], axis=1)
+        has_directions = self.unit != "A/m" and np.allclose(lengths, 1, atol=1e-3)
+        is_other = titled and not _SAYS_NOTHING.search(self.name) and not has_directions
+        return self.empty if is_other else zeros

@@ -6,8 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import cached_property
-from itertools import islice
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -25,11 +24,13 @@ _DATE = (
 )
 #: What a spreadsheet shows in place of a number that it could not compute.
 ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
-_DIGITS = r"(?!\d\d?\.\d\d?\.\d\d)[-+−]?(?:\d|[.,]\d)[\d.,'\s]*(?:[eEdD][-+−]?\d*)?"
+_DIGITS = r"(?!\d\d?\.\d\d?\.\d\d)[-+−]?(?:\d|[.,]\d)[\d.,'\s]*(?:[eE][-+−]?\d*|[dD][-+]?\d+)?"
 _MEANT_AS_NUMBER = re.compile(rf"{_DIGITS}|{_DATE}|{ERROR}|(?i:[-+]?(?:nan|inf|infinity))")
+#: What may set thousands apart beside a point or a comma: an apostrophe, or a blank of any width.
+_APART = "' \u00a0\u2009\u202f"
 #: By the decimal mark: the other mark, and a whole part whose thousands are set apart.
 _GROUPED = {
-    mark: (other, re.compile(rf"[-+−]?[1-9]\d{{0,2}}(?:[{other}'\s]\d{{3}})+(?:[{mark}]\d*)?"))
+    mark: (other, re.compile(rf"[-+−]?[1-9]\d{{0,2}}(?:[{other}{_APART}]\d{{3}})+(?:[{mark}]\d*)?"))
     for mark, other in (".,", ",.")
 }
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
@@ -80,29 +81,32 @@ class Line:
         return "".join(map(kind_of, self.cells))
 
 
-def _parts_numbers(line: str, separator: str | None) -> bool:
-    """Tell whether a separator cuts a line into cells, of which one is a number."""
+def _numbers_between(line: str, separator: str | None) -> int:
+    """Count the numbers into which a separator cuts a line; none if it does not part them."""
     cells = split(re.sub(r'"[^"]*"', "0", line), separator)
     # Then blanks part the numbers, and this sign stands within or among them.
-    joined = any(re.fullmatch(r"[-+.,\deE]+( +[-+.,\deE]+)+", cell) for cell in cells)
-    return len(cells) > 1 and NUMBER in map(kind_of, cells) and (separator == ";" or not joined)
+    joined = any(re.fullmatch(r"[-+.,\deE]+(\s+[-+.,\deE]+)+", cell) for cell in cells)
+    if len(cells) < 2 or (joined and separator != ";"):
+        return 0
+    return list(map(kind_of, cells)).count(NUMBER)
 
 
 def separator_of(lines: list[str]) -> str | None:
     """Return what parts the cells in most of the last lines with numbers; `None` for blanks."""
-    separators = [";", "\t", ",", None]
-    votes = ([_parts_numbers(line, s) for s in separators] for line in reversed(lines[-50:]))
-    last = list(islice(filter(any, votes), 3))
-    if not last:  # There is one column, or no row yet.
+    votes: list[str | None] = []
+    for line in reversed(lines[-50:]):
+        best = max("\t;,", key=partial(_numbers_between, line))
+        votes += [s for s in (best, None) if _numbers_between(line, s)][:1]
+    if not votes:  # There is one column, or no row yet.
         return next((s for s in ";\t," if s in "".join(lines[-1:])), None)
-    return separators[np.sum(last, axis=0).argmax()]
+    return max([";", "\t", ",", None], key=votes[:3].count)
 
 
 def _value(cell: str, mark: str) -> float | None:
     """Return a cell's number, with that decimal mark, or `None`. A date gives seconds from 1970."""
     other, grouped = _GROUPED[mark]
     cell = narrow(cell)
-    plain = re.sub(rf"[{other}'\s]", "", cell) if grouped.fullmatch(cell) else cell
+    plain = re.sub(f"[{other}{_APART}]", "", cell) if grouped.fullmatch(cell) else cell
     if other not in plain:
         with suppress(ValueError):
             return float(plain.replace(mark, ".").replace("−", "-").lower().replace("d", "e"))

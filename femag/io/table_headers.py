@@ -12,6 +12,7 @@ _SYMBOL = r"[fpnuµμmckMGT]?(?:Hz|Oe|Ohm|ohm|eV|emu|erg|mol|Wb|Pa|rad|sec|[smgA
 _POWER = r"(?:\^?-?\d|[²³])?"
 _UNIT = re.compile(
     rf"{_IN_BRACKETS}|1|-|%|°C?|Å|deg\w*|min|dBm?|counts|Am\^?[2²]|[µμu]_?B(?:/.*)?|a\.u\.|arb\b.*"
+    r"|(?i:(?:second|tesla|volt|amp|ampere|ohm|kelvin|oersted|meter|metre)s?|gauss|hertz)"
     rf"|(?:1/)?{_SYMBOL}{_POWER}(?:[*· ]?{_SYMBOL}{_POWER}){{0,2}}(?:/.+)?"
 )
 #: Units that are as likely to be names, as T and m are, or Hz and Ms.
@@ -76,12 +77,18 @@ def _with_components(cells: list[str], numeric: list[int]) -> list[str]:
     return named
 
 
-def _fitted(line: Line, width: int, numeric: list[int]) -> list[str] | None:
-    """Return a line as one cell for each column, if it can be cut so."""
+def _fitted(line: Line, width: int, numeric: list[int], spare: bool) -> list[str] | None:
+    """Return a line as one cell for each column, if it can be cut so.
+
+    With `spare`, it may name further columns, which the rows leave out since they are empty.
+    """
     for way, cells in enumerate(_cuts(line)):
         if way > 1 and line.separator and line.separator in line.text:
             break
-        if "=" in cells or any(cells[width:]):  # A parameter of the run, or too many.
+        is_parameter = "=" in cells
+        too_many = any(cells[width:]) and not (spare and way == 0)
+        uncut = len(cells) == 1 < width and "  " in cells[0]
+        if is_parameter or too_many or uncut:
             continue
         # A spreadsheet may leave out the empty cells at the end of a line.
         if way == 0 and line.separator and len(cells) > 1:
@@ -99,7 +106,9 @@ def _can_name(cells: list[str], numeric: list[int]) -> bool:
     return over_numbers and len(words) > (len(numeric) > 1)
 
 
-def _are_units(cells: list[str], line: Line) -> bool:
+def _are_units(line: Line, cells: list[str], numeric: list[int]) -> bool:
+    if numeric and not any(cells[k] for k in numeric):
+        return False
     given = [cell for cell in cells if cell]
     units = [cell for cell in given if is_unit(cell)]
     if any(not _NAME_TOO.fullmatch(unit) for unit in units):
@@ -110,13 +119,15 @@ def _are_units(cells: list[str], line: Line) -> bool:
     return units == given and not (letters and remark)
 
 
-def find(above: list[Line], width: int, numeric: list[int], at: int | None = None) -> Header | None:
+def find(
+    above: list[Line], width: int, numeric: list[int], at: int | None = None, spare: bool = False
+) -> Header | None:
     """Find the header of some rows, which have numbers in the `numeric` of their columns.
 
     The names are those in the line `at`, or above a line of units, or else the last that differ.
     Between the units and the rows may stand remarks on each column, as Origin writes them.
     """
-    fitting = [(line, cells) for line in above if (cells := _fitted(line, width, numeric))]
+    fitting = [(line, cells) for line in above if (cells := _fitted(line, width, numeric, spare))]
     naming = [k for k, (_, cells) in enumerate(fitting) if _can_name(cells, numeric)]
     if at is not None:
         naming = [k for k, (line, _) in enumerate(fitting) if line.number == at]
@@ -129,15 +140,24 @@ def find(above: list[Line], width: int, numeric: list[int], at: int | None = Non
         return None
     worded = [line for line, cells in fitting if any(kind_of(cells[k]) == TEXT for k in numeric)]
     last = max(line.number for line in [*worded, fitting[naming[-1]][0]])
-    over_units = [k for k in naming if k + 1 < len(fitting) and _are_units(*fitting[k + 1][::-1])]
+    over_units = [
+        k for k in naming if k + 1 < len(fitting) and _are_units(*fitting[k + 1], numeric)
+    ]
     over_units = [k for k in over_units if k - 1 not in over_units or _is_sure(fitting[k + 1][1])]
     if over_units:
         k = over_units[-1]
         line, units = fitting[k + 1]
         return Header(fitting[k][1], [_bare(unit) for unit in units], max(last, line.number))
     distinct = [k for k in naming if len(set(filter(None, fitting[k][1]))) > 1]
-    k = (distinct or naming)[-1]
+    likely = [k for k in distinct if not _are_remarks(fitting[k][1])]
+    k = (likely or distinct or naming)[-1]
     return Header(fitting[k][1], [""] * width, last)
+
+
+def _are_remarks(cells: list[str]) -> bool:
+    """Tell whether cells say the same of each column, as "sample A" and "sample B" do."""
+    starts = {cell.split()[0] for cell in cells if cell}
+    return len(starts) == 1 and all(" " in cell and "(" not in cell for cell in cells if cell)
 
 
 def _is_sure(units: list[str]) -> bool:

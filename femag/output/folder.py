@@ -15,13 +15,11 @@ from femag.core.log import logger
 from femag.core.parallel import Comm, collective
 from femag.core.types import Array, Notes
 from femag.io import records, series, tsv, vtk
-from femag.io.checkpoint import Checkpoint, DamagedError
+from femag.io.checkpoint import Checkpoint
 from femag.io.files import atomic, writing
-from femag.output import ownership
+from femag.output import checkpoints, ownership
 from femag.output.record import Record
-from femag.output.rewinding import Keeper, copy_whole
-
-_CHECKPOINTS = ("checkpoint.new.npz", "checkpoint.npz", "checkpoint.previous.npz")
+from femag.output.rewinding import Keeper
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
@@ -37,6 +35,7 @@ class Folder:
 
     def __init__(self, path: Path) -> None:
         self.path, self.table, self.series = path, path / "table.tsv", path / "snapshots.pvd"
+        self.checkpoints = checkpoints.Checkpoints(path)
         self.units: dict[str, str] = {}
         self.rows, self.snapshots = 0, list[tuple[float, str]]()
         self._lock: int | None = None
@@ -92,7 +91,7 @@ class Folder:
     def start(self, about: Notes, also_needed: list[str], ending: str) -> Path:
         """Begin a new run, and move an earlier one's files aside. Returns the mesh's file."""
         old = ownership.results(self.path)
-        self.require_free(["run.json", "table.tsv", *_CHECKPOINTS, *also_needed], old)
+        self.require_free(["run.json", "table.tsv", *checkpoints.NAMES, *also_needed], old)
         meshes = [self.path / name for name in ownership.MESH_NAMES if name.endswith(ending)]
         mesh = next((path for path in meshes if path in old or not path.exists()), meshes[-1])
         self.require_free([mesh.name], old)
@@ -174,75 +173,16 @@ class Folder:
             raise
 
     def save(self, comm: Comm, checkpoint: Checkpoint, keep_as: int | None) -> None:
-        """Write a checkpoint, and keep the one before. `keep_as` numbers a lasting copy.
+        """Bring the rows onto the disk, and then a checkpoint. `keep_as` numbers a lasting copy.
 
         Unlike the other methods, this one is for all ranks.
         """
-        latest, fresh = self.path / "checkpoint.npz", self.path / "checkpoint.new.npz"
-        with collective(comm), writing(latest):
+        with collective(comm), writing(self.path / "checkpoint.npz"):
             if comm.rank == 0:
                 for path in [self.table] * self.table.exists() + records.listed(self.path):
                     with open(path, "rb") as file:
                         os.fsync(file.fileno())
-        if keep_as is not None:
-            checkpoint.write(comm, self._end_of(keep_as))
-        checkpoint.write(comm, fresh)
-        with collective(comm), writing(latest):
-            if comm.rank == 0:
-                if latest.exists():
-                    latest.replace(self.path / "checkpoint.previous.npz")
-                fresh.replace(latest)
-
-    def _newest(self) -> tuple[str, Checkpoint | None, list[str]]:
-        """Return the newest whole checkpoint with its name, and what is wrong with newer ones."""
-        damaged: list[str] = []
-        for name in _CHECKPOINTS:
-            if (self.path / name).exists():
-                try:
-                    return name, Checkpoint.read(self.path / name), damaged
-                except DamagedError as error:
-                    damaged.append(str(error))
-        return "", None, damaged
-
-    def latest(self) -> Checkpoint | None:
-        """Return the newest checkpoint that is whole, if there is any."""
-        _, found, damaged = self._newest()
-        if found is not None:
-            found.notes["damaged"] = damaged
-            return self._with_present_notes(found)
-        if damaged:
-            raise InputError(f"{damaged[0]}, and no earlier one is whole; run without resume=True")
-        return None
-
-    def _end_of(self, call: int) -> Path:
-        return self.path / f"checkpoint.call{call}.npz"
-
-    def finished(self, call: int) -> Checkpoint | None:
-        """Return the checkpoint at the end of an earlier call, if it was kept."""
-        path = self._end_of(call)
-        return self._with_present_notes(Checkpoint.read(path)) if path.exists() else None
-
-    def _with_present_notes(self, found: Checkpoint) -> Checkpoint:
-        """Work out the notes that checkpoints up to version 0.2 lack."""
-        notes = found.notes
-        if "stopped" in notes:
-            return found
-        end = self._end_of(notes["call"])
-        final = Checkpoint.read(end).notes if end.exists() else {}
-        finished = all(final.get(key) == notes[key] for key in ("rows", "t", "arguments"))
-        arguments = notes["arguments"]
-        if "fields" in arguments:
-            early = notes["done"] < int(arguments["fields"].split()[0])
-        else:
-            early = "stop" in arguments and notes["t"] < arguments["until"]
-        notes.setdefault("finished", finished)
-        notes["stopped"] = finished and early
-        notes["recorded"] = {
-            path.stem: notes["rows"] - 1
-            for path in records.listed(self.path)
-            if records.is_cut(path) or records.last_row(path) >= notes["rows"] - 1
-        }
-        return found
+        self.checkpoints.write(comm, checkpoint, keep_as)
 
     def _contents(self) -> tuple[object, dict[str, str], Array, bool]:
         """Return the table's stamp and contents. It is read only once for all calls of a script."""
@@ -319,7 +259,7 @@ class Folder:
         self.units, kept = self.stored_rows(0, rows)
         keeper = Keeper(self.path)
         if call is not None:
-            self._forget_calls(call, keeper)
+            self.checkpoints.forget_calls(call, keeper)
         self._rewind_snapshots(snapshots, last_time, keeper)
         if self.table.exists() and (not rows or self._has_more_than(rows)):
             keeper.copy(self.table)
@@ -337,21 +277,6 @@ class Folder:
     def _has_more_than(self, rows: int) -> bool:
         _, _, found, is_cut = self._contents()
         return len(found) > rows or is_cut
-
-    def _forget_calls(self, first: int, keeper: Keeper) -> None:
-        """Make the end of the call before `first` the latest checkpoint, and a lasting one."""
-        end = self._end_of(first - 1)
-        name, latest, _ = self._newest()
-        if latest is not None and latest.notes["call"] < first:
-            copy_whole(self.path / name, end)
-            return
-        for name in _CHECKPOINTS:
-            if (self.path / name).exists():
-                keeper.take(self.path / name)
-        copy_whole(end, self.path / "checkpoint.npz")
-        for call, path in ownership.files_of_calls(self.path):
-            if call >= first:
-                keeper.take(path)
 
     def _rewind_snapshots(self, number: int, last_time: float, keeper: Keeper) -> None:
         self.snapshots = self.stored_snapshots(number, last_time)

@@ -31,6 +31,8 @@ class Call:
 
     driver: str
     arguments: Notes
+    #: The description of its material and its terms.
+    model: Notes
     #: The arguments that must be those of the stored call.
     fixed: tuple[str, ...]
     #: How many calls of the script have used the folder before it.
@@ -41,32 +43,43 @@ class Call:
     #: Whether an earlier call of the script has come from a checkpoint.
     follows_a_resume: bool
 
+    def takes_same_steps(self, notes: Notes) -> bool:
+        """Tell whether an unchanged script has computed just what it had before a stored call."""
+        return notes.get("start ranks") == self.domain.comm.size and not self.follows_a_resume
+
     def slack(self, notes: Notes) -> float:
         """Return the share by which what the script has computed may differ from a stored run's."""
-        same_steps = notes.get("start ranks") == self.domain.comm.size and not self.follows_a_resume
-        return _COMPUTED if same_steps else _ELSEWHERE
+        return _COMPUTED if self.takes_same_steps(notes) else _ELSEWHERE
 
     # Finding its checkpoint.
 
-    def find(self, folder: Folder) -> Checkpoint | None:
-        """Return the end of an earlier call that is this one, or else the latest checkpoint.
+    def find(self, folder: Folder, calls: list[Notes]) -> Checkpoint | None:
+        """Return this call's own end, if later calls follow it, or else the latest checkpoint.
 
-        In its notes, "finished" then says whether this call has nothing left to do there, and
-        "latest" whether it is the latest one.
+        `calls` are those of the folder's record. In the result's notes, "finished" says whether
+        this call has nothing left to do there, and "latest" whether it is the latest one.
         """
-        latest = self._load(folder.latest)
-        if latest is None:
+        found = self._load(folder.checkpoints.latest)
+        if found is None:
             return None
-        for message in latest.notes["damaged"]:
+        for message in found.notes["damaged"]:
             warn(f"{message}; going on from the one before it")
-        for number in range(self.number, latest.notes["call"]):
-            early = self._load(partial(folder.finished, number))
-            if early and not self._difference(early.notes) and self._ends_with(early.notes):
-                early.notes["latest"] = False
-                return early
-        latest.notes["finished"] = latest.notes["finished"] and self._ends_with(latest.notes)
-        latest.notes["latest"] = True
-        return latest
+        found.notes["latest"] = True
+        if found.notes["call"] > self.number:
+            own = self._load(partial(folder.checkpoints.finished, self.number))
+            if own is not None and self._is_own(own.notes):
+                if not self._ends_with(own.notes) and _runs_again(calls, self.number, found.notes):
+                    raise self._started_over(found, str(folder.path))
+                found = own
+                found.notes["latest"] = False
+        found.notes["finished"] = found.notes["finished"] and self._ends_with(found.notes)
+        return found
+
+    def _is_own(self, notes: Notes) -> bool:
+        """Tell the end of this call from that of an earlier script, which this one continues."""
+        if self._difference(notes):
+            return False
+        return self._ends_with(notes) or notes["model"] == self.model
 
     def _load(self, read: Callable[[], Checkpoint | None]) -> Checkpoint | None:
         comm = self.domain.comm
@@ -114,12 +127,18 @@ class Call:
 
     def require_continued(self, found: Checkpoint, calls: list[Notes], where: str) -> None:
         """Refuse the checkpoint of a later call that started over. `calls` are the folder's."""
-        if _runs_again(calls, self.number, found.notes) and not self._starts_alike(found):
-            raise InputError(
-                f"the checkpoint in {where} is that of call {found.notes['call'] + 1}, which "
-                f"started over, and this is call {self.number + 1}. Give every call resume=True "
-                "and the arguments that it had, or give each its own output"
-            )
+        notes = found.notes
+        reset = notes["call"] > self.number and notes.get("start assigned")
+        if (reset or _runs_again(calls, self.number, notes)) and not self._starts_alike(found):
+            raise self._started_over(found, where)
+
+    def _started_over(self, found: Checkpoint, where: str) -> InputError:
+        return InputError(
+            f"the checkpoint in {where} is that of call {found.notes['call'] + 1}, which started "
+            f"over or began before the end of this one, call {self.number + 1}. An earlier call "
+            "is read back only if it had resume=True, and has the arguments that it had; give "
+            "each call its own output, or start anew without resume=True"
+        )
 
     def warn_of_differences(self, found: Checkpoint, where: str) -> None:
         """Warn if the rows that the folder has already are not what this call would give."""

@@ -87,7 +87,7 @@ class Rows:
             if column.name not in known:
                 other += [column.name] * (finished and self._differs(column, stored))
                 continue
-            change = self._signatures[column.name].change_from(known[column.name], 1e-9)
+            change = self._signatures[column.name].change_from(known[column.name])
             if magnet.comm.bcast(change) is not Change.NONE and self._differs(column, stored):
                 other.append(column.name)
         if other:

@@ -173,6 +173,7 @@ class Run:
             call = resume.Call(
                 self._driver,
                 self._arguments,
+                provenance.model(self._field),
                 fixed,
                 ledger.calls,
                 start or (magnet.state if magnet.has_m else None),
@@ -236,7 +237,8 @@ class Run:
     def _recover(self, ledger: Ledger, call: resume.Call, about: Notes) -> Checkpoint | None:
         """Find this call's checkpoint, check it, and bring the books and the terms back to it."""
         folder, where = ledger.folder, str(ledger.folder.path)
-        found = call.find(folder)
+        calls = on_root(self._comm, lambda: folder.open_record(about))
+        found = call.find(folder, calls)
         if found is None or (ledger.replaying and found.notes["call"] < call.number):
             return None
         notes, system = found.notes, self._system
@@ -247,11 +249,11 @@ class Run:
                 effective = system.bound_terms() if system is not None and moved else self._field
                 with provenance.as_stored(effective, notes) as twin:
                     provenance.require_same(twin, notes, where)
-                calls = on_root(self._comm, lambda: folder.open_record(about))
                 call.require_continued(found, calls, where)
                 with _memories_of(found, effective):
                     domain = effective.magnet.domain
-                    verdict = self._ending.verdict(found, domain, call.slack(notes), where)
+                    same_steps = call.takes_same_steps(notes)
+                    verdict = self._ending.verdict(found, domain, same_steps, where)
                     if verdict is Verdict.RUN_ANEW:
                         raise _RunAnew
                     call.warn_of_differences(found, where)
@@ -282,11 +284,12 @@ class Run:
                     self._comm, lambda: folder.mend_series(ledger.snapshots, ledger.snapshot_time)
                 )
         else:
-            ledger.rewind(self._comm)
+            ledger.rewind(self._comm, None if notes["latest"] else notes["call"] + 1)
             logger.info("resuming from the checkpoint in %s", folder.path)
         self._first_arguments = notes.get("first arguments", notes["arguments"])
         if resume.has_start(self._start_domain, found):
-            start = State(found.get(resume.START, self._start_domain), notes["start t"])
+            m = found.get(resume.START, self._start_domain)
+            start = State(m, notes["start t"], notes.get("start assigned", False))
             self._start = start, notes.get("start ranks")
 
     def row(self, values: Row, state: State | None = None, t: float | None = None) -> None:
@@ -317,6 +320,8 @@ class Run:
     def attend(self, fraction: float, where: str, position: Callable[[], Position]) -> None:
         """Write what is due, and stop if a signal or the wall time asks for it."""
         self._record_the_resume()
+        if self._ledger is not None:
+            self._ending.watch()
         now, reason = time.monotonic(), self._interrupts.reason(finished=fraction >= 1)
         due = [reason, now - self._saved >= self._interval, now - self.table.written_at >= _FLUSH]
         stop, save, flush = largest(self._comm, due)
@@ -353,6 +358,7 @@ class Run:
         fields = {name: (domain, values) for name, values in ({"m": state.m} | arrays).items()}
         if self._start is not None:
             notes |= {"start t": self._start[0].t, "start ranks": self._start[1]}
+            notes["start assigned"] = self._start[0].assigned
             fields[resume.START] = self._start_domain, self._start[0].m
             if domain is not self._start_domain or domain.mesh.base is not None:
                 notes["start mesh"] = self._start_domain.mesh.summary.fingerprint

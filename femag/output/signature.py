@@ -4,6 +4,7 @@ A signature has a hash of the function's code, and the values that this code rea
 its constants, defaults, closure and globals, and those of the user's functions that it calls.
 """
 
+import dis
 import hashlib
 import inspect
 import math
@@ -22,10 +23,13 @@ from femag.core.types import Notes
 from femag.discretisation.field import Field
 
 type _Entries = Iterator[tuple[str, object]]
+type _Names = tuple[str, ...]
+#: What has been looked into. Holding each object keeps its id from being used again.
+type _Seen = dict[tuple[int, _Names], object]
 
-#: A signature follows so many references in a row, and keeps so many values.
+#: A signature follows so many references in a row, and so many items of one container.
 _MAX_DEPTH = 8
-_MAX_VALUES = 1000
+_MAX_ITEMS = 200
 #: Byte code differs between Python's versions, so only that of one version is compared.
 _CODE = f"code of {sys.implementation.cache_tag}"
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
@@ -35,9 +39,11 @@ class Change(Enum):
     """How a function differs from a stored one."""
 
     NONE = 0
-    #: The same code reads other values, as when a limit has been moved.
-    VALUES = 1
-    CODE = 2
+    #: The same code reads other numbers, but only computed ones, which rounding may have changed.
+    COMPUTED = 1
+    #: It reads other values, as when a limit has been moved.
+    VALUES = 2
+    CODE = 3
 
 
 class Signature:
@@ -47,33 +53,46 @@ class Signature:
         self._function = function
         self._code, self._values = _read(function)
 
-    def notes(self) -> Notes:
-        """Return what a checkpoint keeps of it.
-
-        A value that has changed since the call began, such as a counter, is the function's own
-        memory and no parameter. So it is left out.
-        """
+    def observe(self) -> None:
+        """Forget the values that have changed since: they are its own memory, as a counter is."""
         now = _read(self._function)[1]
-        values = {key: value for key, value in self._values.items() if now.get(key) == value}
-        return {_CODE: self._code, "values": values}
+        self._values = {key: old for key, old in self._values.items() if now.get(key) == old}
 
-    def change_from(self, stored: Notes, tolerance: float) -> Change:
-        """Compare it with stored `notes`. Numbers may differ by the relative `tolerance`."""
+    def notes(self) -> Notes:
+        """Return what a checkpoint keeps of it."""
+        self.observe()
+        return {_CODE: self._code, "values": self._values}
+
+    def change_from(self, stored: Notes) -> Change:
+        """Compare it with stored `notes`."""
         if stored.get(_CODE, self._code) != self._code:
             return Change.CODE
-        for key, old in stored["values"].items():
-            new = self._values.get(key, old)
-            numbers = isinstance(old, float) and isinstance(new, float)
-            if not (math.isclose(old, new, rel_tol=tolerance) if numbers else old == new):
-                return Change.VALUES
-        return Change.NONE
+        pairs = [(old, self._values.get(key, old)) for key, old in stored["values"].items()]
+        changed = [(old, new) for old, new in pairs if not _is_same(old, new)]
+        if not changed:
+            return Change.NONE
+        computed = all(_is_computed(old) or _is_computed(new) for old, new in changed)
+        return Change.COMPUTED if computed else Change.VALUES
+
+
+def _is_same(old: object, new: object) -> bool:
+    if isinstance(old, float) and isinstance(new, float):
+        return math.isclose(old, new, rel_tol=1e-12)
+    return old == new
+
+
+def _is_computed(value: object) -> bool:
+    """Tell whether a number has more digits than anyone types."""
+    return isinstance(value, float) and not math.isclose(
+        value, float(f"{value:.9g}"), rel_tol=1e-14
+    )
 
 
 def _read(function: object) -> tuple[str, Notes]:
     """Return the hash of the code, and the values by the names through which it reaches them."""
     code = hashlib.sha256()
     values = {}
-    for key, item in islice(_entries(function, "", (), ()), _MAX_VALUES):
+    for key, item in _entries(function, "", (), 0, {}):
         if isinstance(item, bytes):
             code.update(item)
         else:
@@ -81,29 +100,33 @@ def _read(function: object) -> tuple[str, Notes]:
     return code.hexdigest()[:16], values
 
 
-def _entries(value: object, key: str, names: tuple[str, ...], above: tuple[int, ...]) -> _Entries:
+def _entries(value: object, key: str, names: _Names, depth: int, seen: _Seen) -> _Entries:
     """Yield the plain values within a value, and its code as bytes.
 
-    `names` are the attributes that the code reads, and `above` the ids of the values on the way.
+    `names` are the attributes and the keys that the code spells out.
     """
     if isinstance(value, Field):
         value = value.values
     if isinstance(value, np.generic):
         value = value.item()
+    if isinstance(value, list | tuple) and len(value) > _MAX_ITEMS:
+        value = np.array([item for item in value if isinstance(item, int | float)], float)
     if value is None or isinstance(value, bool | int | float | str):
         yield key, value
     elif isinstance(value, PurePath):
         yield key, str(value)
     elif isinstance(value, np.ndarray):
         yield from _array_entries(value, key)
-    elif id(value) not in above and len(above) < _MAX_DEPTH:
+    elif (id(value), names) not in seen and depth < _MAX_DEPTH:
+        seen[id(value), names] = value
         if isinstance(value, FunctionType) and _is_users(value):
             codes = list(_nested(value.__code__))
-            names = tuple(dict.fromkeys(name for code in codes for name in code.co_names))
+            words = (word for code in codes for word in (*code.co_names, *code.co_consts))
+            names = tuple(dict.fromkeys(word for word in words if isinstance(word, str)))
             for code in codes:
                 yield key, code.co_code + " ".join(code.co_names).encode()
         for name, part in _parts(value, names):
-            yield from _entries(part, f"{key}/{name}", names, (*above, id(value)))
+            yield from _entries(part, f"{key}/{name}", names, depth + 1, seen)
 
 
 def _array_entries(array: np.ndarray, key: str) -> _Entries:
@@ -127,10 +150,10 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
             yield from _nested(constant)
 
 
-def _parts(value: object, names: tuple[str, ...]) -> _Entries:
+def _parts(value: object, names: _Names) -> _Entries:
     """Yield what a function, a container or an object refers to."""
     if isinstance(value, FunctionType):
-        yield from _read_by(value, names) if _is_users(value) else [("name", value.__qualname__)]
+        yield from _read_by(value) if _is_users(value) else [("name", value.__qualname__)]
     elif isinstance(value, MethodType):
         yield "function", value.__func__
         attributes = getattr(getattr(value.__func__, "__code__", None), "co_names", ())
@@ -138,7 +161,9 @@ def _parts(value: object, names: tuple[str, ...]) -> _Entries:
     elif isinstance(value, partial):
         yield from (("function", value.func), ("args", value.args), ("keywords", value.keywords))
     elif isinstance(value, Mapping):
-        yield from ((str(key), item) for key, item in value.items() if isinstance(key, str | int))
+        keys = (key for key in value if isinstance(key, str | int))
+        read = [name for name in names if name in value] or islice(keys, _MAX_ITEMS)
+        yield from ((str(key), value[key]) for key in read)
     elif isinstance(value, list | tuple):
         yield from ((str(index), item) for index, item in enumerate(value))
         yield from _attributes(value, names)
@@ -148,7 +173,7 @@ def _parts(value: object, names: tuple[str, ...]) -> _Entries:
             yield "call", MethodType(call, value)
 
 
-def _read_by(function: FunctionType, names: tuple[str, ...]) -> _Entries:
+def _read_by(function: FunctionType) -> _Entries:
     code = function.__code__
     constants = [c for part in _nested(code) for c in part.co_consts if not isinstance(c, CodeType)]
     yield "constants", constants
@@ -160,12 +185,13 @@ def _read_by(function: FunctionType, names: tuple[str, ...]) -> _Entries:
         except ValueError:  # The script has not yet given this name a value.
             continue
         yield name, content
-    yield from (
-        (name, function.__globals__[name]) for name in names if name in function.__globals__
-    )
+    steps = (step for part in _nested(code) for step in dis.get_instructions(part))
+    for name in dict.fromkeys(step.argval for step in steps if step.opname == "LOAD_GLOBAL"):
+        if name in function.__globals__:
+            yield name, function.__globals__[name]
 
 
-def _attributes(owner: object, names: tuple[str, ...]) -> _Entries:
+def _attributes(owner: object, names: _Names) -> _Entries:
     """Yield an object's attributes of these names, without running any of its properties."""
     for name in names:
         attribute = inspect.getattr_static(owner, name, None)

@@ -94,20 +94,30 @@ def structured(
     points: Array, on_points: dict[str, Array], on_cells: dict[str, Array]
 ) -> Dataset | Lattice:
     """Make a grid of (nx, ny, nz, 3) points if they lie on one, and else cut it into tetrahedra."""
-    axes = [points[:, 0, 0, 0], points[0, :, 0, 1], points[0, 0, :, 2]]
-    straight = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    if np.abs(points - straight).max() <= 1e-6 * np.ptp(straight, axis=(0, 1, 2)).max():
-        return lattice(axes, on_points, on_cells)
+    size = np.ptp(points, axis=(0, 1, 2)).max()
+    for order in permutations(range(3)):  # Any of the indices may run along x.
+        turned = points.transpose(*order, 3)
+        axes = [turned[:, 0, 0, 0], turned[0, :, 0, 1], turned[0, 0, :, 2]]
+        straight = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+        if np.abs(turned - straight).max() <= 1e-6 * size:
+            arrays = (
+                {name: values.transpose(*order, 3) for name, values in named.items()}
+                for named in (on_points, on_cells)
+            )
+            return lattice(axes, *arrays)
     shape = np.array(points.shape[:3])
     if shape.min() < 2:
         raise InputError("the grid is one curved or slanted sheet; resample it along x, y and z")
     unseen = hidden(on_points, on_cells, cellwise=True)
     lowest = np.argwhere(np.ones(shape - 1, bool) if unseen is None else ~unseen)
-    corners = lowest[:, None, None] + _SIX
+    corners = (lowest[:, None, None] + _SIX).reshape(-1, 4, 3)
+    x = points[*corners.transpose(2, 0, 1)]
+    volumes = np.abs(np.linalg.det((x[:, 1:] - x[:, :1]) / size))
+    kept = volumes > 1e-9 * volumes.mean()  # On a cylinder's axis, some corners coincide.
     return Dataset(
         points.reshape(-1, 3),
-        np.ravel_multi_index(tuple(corners.reshape(-1, 3).T), shape).reshape(-1, 4),
+        np.ravel_multi_index(tuple(corners[kept].transpose(2, 0, 1)), shape),
         np.empty((0, 3), np.int64),
         {name: values.reshape(shape.prod(), -1) for name, values in on_points.items()},
-        {name: np.repeat(values[*lowest.T], 6, axis=0) for name, values in on_cells.items()},
+        {name: np.repeat(v[*lowest.T], 6, axis=0)[kept] for name, v in on_cells.items()},
     )

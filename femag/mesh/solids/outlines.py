@@ -54,7 +54,8 @@ def outline(contour: Array, pixels: Array) -> Loop:
             return sides_of(_xy(plain))
         ends = _square_ends(z, plain)
     # The contour cuts an eighth of a pixel off each corner, and there are four more convex ones.
-    area = _area(z) + 0.5 * np.sign(_area(z))
+    # Through shades it also runs inside a curve, which costs a closed one about as much again.
+    area = _area(z) + (0.5 if two_tone else 0.95) * np.sign(_area(z))
     stray = _STRAY_TWO_TONE if two_tone else _STRAY_SHADED
     for corners, tolerance in ((_corners(z, ends), stray), (ends, stray), ({}, stray / 2)):
         pieces = _pieces(z, corners, tolerance)
