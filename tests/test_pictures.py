@@ -3,11 +3,9 @@
 import sys
 
 import matplotlib.pyplot as plt
-import nbformat
 import numpy as np
 import pytest
 from helpers import MS, NM, bilayer, rod
-from nbclient import NotebookClient
 from PIL import Image
 
 import femag as fm
@@ -28,6 +26,10 @@ def film():
 
 
 def test_each_cell_of_a_fresh_kernel_shows_one_picture(tmp_path, monkeypatch):
+    # These take seconds to load, which every process that collects the tests would pay.
+    import nbformat
+    from nbclient import NotebookClient
+
     monkeypatch.delenv("MPLBACKEND", raising=False)
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     start = """
