@@ -42,6 +42,19 @@ def _as_column(name: str, given: ArrayLike) -> Array:
         ) from None
 
 
+def _parse(path: Path, header: int | None, decimal: str | None) -> foreign_tables.Parsed:
+    """Read a file in whichever format it has."""
+    try:
+        content = Source(path).text
+        if not tsv.is_own(content):
+            if odt.is_odt(content):
+                return odt.parse(content)
+            return foreign_tables.parse(content, header, decimal)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return foreign_tables.Parsed(*tsv.parse(content, path))  # Its messages name the path already.
+
+
 class Table:
     """Named columns of numbers in SI units. `table["mx"]` is an array; `len(table)` counts rows.
 
@@ -88,17 +101,7 @@ class Table:
         path = Path(path) / "table.tsv" if Path(path).is_dir() else Path(path)
         header = None if header is None else checks.count("header", header)
         decimal = None if decimal is None else checks.choice("decimal", decimal, (".", ","))
-        try:
-            content = Source(path).text
-            is_own = tsv.is_own(content)
-            if not is_own and odt.is_odt(content):
-                parsed = odt.parse(content)
-            elif not is_own:
-                parsed = foreign_tables.parse(content, header, decimal)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-        if is_own:
-            parsed = foreign_tables.Parsed(*tsv.parse(content, path))
+        parsed = _parse(path, header, decimal)
         if parsed.cut:
             warn(f"the last row of {path} is cut short, as after a kill, and is left out")
         table = cls(parsed.columns, parsed.units)

@@ -139,7 +139,11 @@ def columns_of(rows: list[Line], width: int, decimal: str | None) -> list[Array]
     columns = [[row.cells[k] if k < len(row.cells) else "" for row in rows] for k in range(width)]
     kinds = ["".join(row.kinds[k : k + 1] for row in rows) for k in range(width)]
     numeric = [k for k in range(width) if kinds[k].count(TEXT) <= kinds[k].count(NUMBER)]
-    shown = _marks_shown(cell for k in numeric for cell in columns[k])
+    shown_in = {k: _marks_shown(columns[k]) for k in numeric}
+    shown: dict[str, str] = {}
+    for marks in shown_in.values():
+        for mark, cell in marks.items():
+            shown.setdefault(mark, cell)
     # Semicolons part the cells where commas are decimal marks.
     usual = "," if rows and rows[0].separator == ";" else "."
     mark = decimal or next(iter(shown), usual)
@@ -148,7 +152,7 @@ def columns_of(rows: list[Line], width: int, decimal: str | None) -> list[Array]
         if k not in numeric:
             result.append(np.array(cells, str))
             continue
-        sure = decimal is not None or mark in _marks_shown(cells)
+        sure = decimal is not None or mark in shown_in[k]
         values = []
         for row, cell in zip(rows, cells, strict=True):
             value = np.nan if not cell or cell.lower() in _GAPS else _value(cell, mark)

@@ -11,6 +11,7 @@ from femag.integrators.stopping import Stop
 from femag.io.checkpoint import Checkpoint
 from femag.linalg import vectors
 from femag.model.magnet import State
+from femag.output.resume import ANEW
 from femag.output.signature import Change, Signature
 
 #: The name in a checkpoint of the last m for which `stop` was still false.
@@ -67,8 +68,7 @@ class Ending:
         if self._stop is not None and not is_rounding:
             warn(
                 f"the results in {where} were computed with another stop. They are kept, since "
-                "this one is false at their end, but it has not been asked before that. To start "
-                "anew, choose another output, or leave out resume=True"
+                f"this one is false at their end, but it has not been asked before that. {ANEW}"
             )
         return Verdict.READ_BACK if notes["finished"] and not notes["stopped"] else Verdict.GO_ON
 
