@@ -23,7 +23,7 @@ def main(output="results/sp3", coarse=False, grid=False):
         exchange.A = KM * (EDGE / size) ** 2  # The same as a larger cube, without a new mesh.
         for name, start in starts.items():
             system.m = start
-            fm.minimize(system)
+            fm.minimize(system, keep_symmetry=True)  # The flower is a saddle against twisting.
             parts = np.array([system.energy(term) for term in system.terms]) / (KM * EDGE**3)
             parts[2] += 0.1  # The problem counts the anisotropy energy from the easy axis.
             totals[name].append(parts.sum())

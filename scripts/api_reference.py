@@ -14,6 +14,7 @@ from femag.drivers.hysteresis import Loop
 from femag.drivers.modes import Bands, Modes
 from femag.drivers.paths import EnergyPath
 from femag.drivers.susceptibility import Response
+from femag.drivers.wells import Step, Well
 from femag.io.snapshots import Snapshots
 from femag.mesh.base import BaseMesh
 from femag.optimize.minimiser import Minimum
@@ -116,6 +117,8 @@ def build() -> str:
         Loop,
         Forc,
         EnergyPath,
+        Well,
+        Step,
         Modes,
         Bands,
         Response,

@@ -1,5 +1,7 @@
 """Minimisation, hysteresis and energy paths."""
 
+import re
+
 import numpy as np
 import pytest
 import ufl
@@ -157,3 +159,34 @@ def test_a_cubic_grain_jumps_to_the_well_that_gradient_flow_reaches(method, seed
     """
     found, wanted = cubic_loops.loop(seed, method, WORLD)
     assert found == pytest.approx(wanted, abs=0.01)
+
+
+@pytest.mark.long
+def test_a_turning_field_has_a_torque_curve_and_no_coercivity():
+    """At rest, the field's torque balances the anisotropy's, which is K V sin 2θ."""
+    angles = np.linspace(0, 2 * np.pi, 25)
+    fields = 4 * HK * np.column_stack([np.sin(angles), 0 * angles, np.cos(angles)])
+    sweep = fm.hysteresis(grain(), H=fields)
+    assert sweep["angle"] == pytest.approx(angles)
+    theta = np.arctan2(sweep["mx"], sweep["mz"])
+    assert sweep["torque"] / BARRIER == pytest.approx(np.sin(2 * theta), abs=1e-4)
+    for name in ("coercivity", "remanence"):
+        with pytest.raises(fm.InputError, match=f"no {name}"):
+            getattr(sweep, name)
+    biased = fm.hysteresis(grain(), H=fm.field_loop((0, 0, HK), 40) + np.array([0.5 * HK, 0, 0]))
+    assert "torque" not in biased.columns
+    assert biased.coercivity > 0
+
+
+@pytest.mark.long
+def test_the_hint_for_a_second_anisotropy_constant_converts_it():
+    K1, K2 = KU, 0.3 * KU
+    with pytest.raises(fm.InputError, match="sin⁴θ") as caught:
+        fm.UniaxialAnisotropy(Ku1=K1, K2=K2, axis=(0, 0, 1))
+    hint = re.search(r"write (.*?) for", str(caught.value))[1]
+    term = eval(f"fm.UniaxialAnisotropy({hint}, axis=(0, 0, 1))", {"fm": fm, "K1": K1, "K2": K2})
+    system, energies = fm.System(cube(), MS, m=(0, 0, 1)), []
+    system.add(term)
+    for system.m in (0, 0, 1), (1, 0, 1):
+        energies.append(system.energy() / system.mesh.volume())
+    assert np.ptp(energies) == pytest.approx(K1 / 2 + K2 / 4)

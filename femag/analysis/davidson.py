@@ -7,7 +7,7 @@ found. Each search returns vectors that span its modes.
 import numpy as np
 import scipy.linalg
 
-from femag.analysis.eigenspace import SHIFT, Unstable
+from femag.analysis.eigenspace import Unstable
 from femag.analysis.subspace import Subspace, most_vectors, whitening
 from femag.analysis.wave_equation import Hessian
 from femag.core.errors import ConvergenceError
@@ -18,8 +18,8 @@ _TOLERANCE = 1e-4
 #: The further modes that are followed, and the residual that they must reach.
 _GUARDS, _GUARD_TOLERANCE = 3, 1e-2
 _MAX_STEPS = 400
-#: The least that is added to the Hessian, over Ms.
-_LEAST_SHIFT = 1e-8
+#: What is added to the Hessian, over Ms, as a rule and at least, so that it is not singular.
+_SCALE, _LEAST_SHIFT = 1e-5, 1e-8
 #: The imaginary part of the target, over its real part, so that it may lie on a mode.
 _OFF_AXIS = 1e-3
 
@@ -27,7 +27,7 @@ _OFF_AXIS = 1e-3
 def lowest(hessian: Hessian, count: int, start: Array) -> Array:
     """Find the lowest modes. `start` holds vectors that may be close to them."""
     equation, block = hessian.equation, count + _GUARDS
-    shift, gyration = SHIFT * equation.Ms, equation.gyration
+    shift, gyration = _SCALE * equation.Ms, equation.gyration
     precondition = hessian.preconditioner(np.full(len(gyration), 10 * shift + 0j))
     space = Subspace(hessian, 8 * block)
     new = precondition(equation.random(block) * (gyration > 0))
@@ -37,11 +37,10 @@ def lowest(hessian: Hessian, count: int, start: Array) -> Array:
     for _ in range(_MAX_STEPS):
         space.extend(new)
         curvatures, axes = np.linalg.eigh(space.A)
-        if curvatures[0] <= -most:
+        if curvatures[0] <= -equation.flat:
             raise Unstable
         # The shift would make a soft mode too round, so it stays far below the least curvature.
-        wanted = max(curvatures[0] / 100, -2 * curvatures[0])
-        shift = float(np.clip(wanted, _LEAST_SHIFT * equation.Ms, most))
+        shift = max(min(curvatures[0] / 100, most), -2 * curvatures[0], _LEAST_SHIFT * equation.Ms)
         scaled = axes / np.sqrt(curvatures + shift)
         inverse, turn = np.linalg.eigh(scaled.conj().T @ space.G @ scaled)
         ritz = scaled @ turn[:, ::-1] / np.linalg.norm(scaled @ turn[:, ::-1], axis=0)
@@ -64,7 +63,7 @@ def nearest(hessian: Hessian, count: int, omega: float) -> Array:
     inverse iteration does, which favours the nearest modes whatever their shape.
     """
     equation, block = hessian.equation, count + _GUARDS
-    shift, gyration = SHIFT * equation.Ms, equation.gyration
+    shift, gyration = equation.flat, equation.gyration
     diagonal = shift - omega * (1 - 1j * _OFF_AXIS) * gyration
     invert, space = _Inverse(hessian, diagonal), Subspace(hessian, 8 * block)
     new = invert(equation.random(block) * (gyration > 0))
@@ -85,7 +84,7 @@ def nearest(hessian: Hessian, count: int, omega: float) -> Array:
         best /= np.linalg.norm(best, axis=0)
         residuals = space.residuals(best, shift - np.outer(own, gyration))
         errors = equation.norms(residuals) * equation.gamma
-        scale = np.abs(own) + 100 * shift * equation.gamma
+        scale = np.abs(own) + 100 * _SCALE * equation.Ms * equation.gamma
         # A guard must be known well enough to be sure that it lies farther out than the modes.
         margin = np.abs(own - omega) - np.abs(own[count - 1] - omega)
         active = errors > np.clip(margin / 2, _TOLERANCE * scale, limits * scale)

@@ -15,9 +15,6 @@ from femag.linalg.krylov import Krylov
 from femag.linalg.products import Operator
 from femag.optimize.landscape import Landscape
 
-#: Added to the Hessian, over Ms, so that a mode of zero frequency does not make it singular. It
-#: serves only to find the subspace.
-SHIFT = 1e-5
 #: Flexible conjugate gradients, since the preconditioner may itself be an iteration.
 _INVERSION = {
     "ksp_type": "fcg",
@@ -56,12 +53,16 @@ class _Shell:
 
 
 class Linearised:
-    """A and B about an equilibrium m, per unit of each node's moment."""
+    """A and B about an equilibrium m, per unit of each node's moment.
 
-    def __init__(self, landscape: Landscape, m: Array, gamma: Array) -> None:
+    The `shift` is added to the Hessian, so that a mode of zero frequency does not make it singular.
+    It serves only to find the subspace.
+    """
+
+    def __init__(self, landscape: Landscape, m: Array, gamma: Array, shift: float) -> None:
         self.landscape, self.m, self._gamma = landscape, m, gamma[:, None]
         self.field = landscape.field(m)
-        self.hessian, self.shift = landscape.hessian(m, self.field), SHIFT * landscape.Ms
+        self.hessian, self.shift = landscape.hessian(m, self.field), shift
 
     def gyrate(self, v: Array) -> Array:
         """Return B v."""
@@ -73,7 +74,7 @@ class Linearised:
         if self.landscape.dot(v, image) <= 0 < self.landscape.dot(v, v):
             raise InputError(
                 "m is not a minimum of the energy, but a saddle or a maximum, so some modes "
-                "grow; tilt it a little, and call fm.minimize first"
+                "grow; call fm.minimize first"
             )
         return image * self.landscape.shares[:, None]
 

@@ -33,12 +33,15 @@ _ROUGHNESS = 0.03
 
 
 class WaveEquation:
-    """All that does not depend on the wave vector. `field` is the effective field of m."""
+    """All that does not depend on the wave vector. `field` is the effective field of m.
+
+    A curvature below `-flat`, in A/m, is an instability.
+    """
 
     def __init__(
-        self, effective: EffectiveField, field: Array, bloch: bool, options: Options
+        self, effective: EffectiveField, field: Array, flat: float, bloch: bool, options: Options
     ) -> None:
-        magnet = effective.magnet
+        magnet, self.flat = effective.magnet, flat
         self.domain, self.comm, self.Ms = magnet.domain, magnet.comm, magnet.largest_Ms
         domain, m, self.options = self.domain, magnet.m, options
         parts = {label: part.linearise(m, magnet.t) for label, part in effective.parts.items()}

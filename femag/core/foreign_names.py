@@ -13,9 +13,9 @@ _KEYWORDS = {
     "norm": "Ms",
     "aex": "A",
     "k": "Ku1 Kc1 Ks",
-    "k1": "Ku1 Kc1",
+    "k1": "Kc1",
     "ku": "Ku1",
-    "k2": "Ku2 Kc2",
+    "k2": "Kc2",
     "u": "axis",
     "anisu": "axis",
     "u1": "axes",
@@ -36,11 +36,17 @@ _KEYWORDS = {
     "subregions": "between",
     "dirname": "output",
 }
+_SINES = (
+    "Ku1=K1 + 2 * K2, Ku2=-K2 for the textbooks' K1 sin²θ + K2 sin⁴θ; only the constants of "
+    "-K1 cos²θ - K2 cos⁴θ, as in Ubermag, need no conversion"
+)
 #: Keywords whose values must be converted too.
 _CONVERTED = {
     "t": ("until", "until=system.t + t, which is a time and not a duration"),
     "n": ("every", "every=, the time between rows"),
     "dind": ("D", "D=-Dind, with the opposite sign"),
+    "k1": ("Ku2", f"Ku1=K1 if there is no K2, and else {_SINES}"),
+    "k2": ("Ku2", _SINES),
     "sigma": ("J", "J=2 * sigma"),
     "sigma2": ("J2", "J2=2 * sigma2"),
     "u": ("xi", "j=, the current density, and P=; the drift velocity is -j P µB / (e Ms (1 + ξ²))"),
@@ -110,7 +116,8 @@ def explains_keywords[**P, T](function: Callable[P, T]) -> Callable[P, T]:
     def checked(*values: P.args, **named: P.kwargs) -> T:
         for key in (key for key in named if key not in known):
             ours = [f"{k}=" for k in _KEYWORDS.get(key.lower(), "").split() if k in known]
-            if (converted := _CONVERTED.get(key.lower())) and converted[0] in known:
+            converted = _CONVERTED.get(key.lower().replace("_", ""))
+            if converted and converted[0] in known:
                 ours = [converted[1]]
             ours += [_ELSEWHERE[key.lower()]] if key.lower() in _ELSEWHERE else []
             ours += [f"{k}=" for k in known if k.lower() == key.lower()]

@@ -5,24 +5,36 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femag.analysis import stability
-from femag.analysis.wave_equation import Hessian
+from femag.analysis.wave_equation import MAX_DENSE, Hessian, WaveEquation
 from femag.core import checks
 from femag.core.errors import InputError, warn
-from femag.core.parallel import largest, require_alike
+from femag.core.parallel import largest, require_alike, total
 from femag.core.types import Array, Options
 from femag.discretisation.domain import Domain
 from femag.linalg import vectors
 from femag.model.contribution import on_complex
+from femag.model.magnet import State
 from femag.model.system import System
+from femag.optimize.curvature import Curvatures
+from femag.optimize.descent import LBFGS
 from femag.optimize.landscape import Landscape, without_torques
 
 #: Past this phase across a cell, the exchange field of a wave errs by more than 2 %.
 _MAX_PHASE = 0.5
+#: The torque, over Ms, to which a state is relaxed, and the most steps that this may take.
+_AT_REST, _MAX_STEPS = 1e-9, 60
+#: A state that would turn by the first of these angles gets a warning, and by the second an error.
+_DOUBTFUL, _REFUSED = 0.01, 0.1
+#: Directions count as flat a little further than for the minimiser, whose results must all pass.
+_LENIENCE = 1.5
 
 
 class Equilibrium:
-    """A system's present m, which is refused if it is far from being at rest."""
+    """The state at rest beside a system's m, which is refused if it is far from one.
+
+    A torque that is left over changes each curvature by up to its own size, which can be all that a
+    soft mode has. So the modes are those of a copy of m that has been relaxed much further.
+    """
 
     def __init__(self, system: System, options: Options) -> None:
         magnet, self.terms = system.magnet, without_torques(system.bound_terms())
@@ -33,23 +45,70 @@ class Equilibrium:
             )
         self.landscape = landscape = Landscape(self.terms, options)
         self.alpha, self.gamma = magnet.rates(magnet.t, undamped=True)
-        self.mean_Ms, self.field = np.divide(*magnet.totals()), landscape.field(m := magnet.m)
-        force = vectors.tangential(m, self.field)
+        self.mean_Ms = np.divide(*magnet.totals())
+        #: A curvature below minus this, in A/m, is an instability.
+        self.flat = _LENIENCE * landscape.flat
+        descent = LBFGS(landscape, magnet.m)
+        _require_rest(descent)
+        self.m, self.field = _relaxed(descent)
+        force = vectors.tangential(self.m, self.field)
         #: The root mean square of the torque that is left, in A/m.
         self.torque = float(np.sqrt(landscape.dot(force, force)))
-        if (angle := landscape.longest(landscape.precondition(m, self.field, force))) > 0.01:
-            message = (
-                f"m is not a minimum of the energy, nor an equilibrium: its torque reaches "
-                f"{landscape.longest(force):.3g} A/m; call fm.minimize first"
-            )
-            if angle > 0.1:
-                raise InputError(message)
-            warn(message)
-        self._precondition = on_complex(partial(landscape.precondition, m, self.field))
+
+    def wave_equation(self, bloch: bool, options: Options) -> WaveEquation:
+        """Return the linearised equation of motion, for Bloch waves or for standing ones."""
+        magnet = self.terms.magnet
+        with magnet.showing(State(self.m, magnet.t)):
+            return WaveEquation(self.terms, self.field, self.flat, bloch, options)
 
     def is_stable(self, hessian: Hessian) -> bool:
         """Tell whether no wave of the Hessian's k lowers the energy."""
-        return stability.is_stable(hessian, self._precondition)
+        equation, size = hessian.equation, hessian.equation.layout.global_size
+        if size <= MAX_DENSE:
+            return bool(np.linalg.eigvalsh(hessian.dense).min(initial=0) > -self.flat)
+        on_nodes = on_complex(partial(self.landscape.precondition, self.m, self.field))
+        curvatures = Curvatures(
+            lambda v: hessian(v[None])[0],
+            lambda v: hessian.from_periodic_part(on_nodes(hessian.periodic_part(v))),
+            lambda a, b: complex(total(equation.comm, np.vdot(a, b))),
+            equation.random(1)[0],
+            size,
+            self.flat,
+        )
+        return curvatures.way_down() is None
+
+
+def _require_rest(descent: LBFGS) -> None:
+    landscape = descent.landscape
+    angle = landscape.longest(landscape.precondition(descent.m, descent.field, descent.force))
+    message = (
+        f"m is not a minimum of the energy, nor an equilibrium: its torque reaches "
+        f"{descent.torque:.3g} A/m; call fm.minimize first"
+    )
+    if angle > _REFUSED:
+        raise InputError(message)
+    if angle > _DOUBTFUL:
+        warn(message)
+
+
+def _relaxed(descent: LBFGS) -> tuple[Array, Array]:
+    """Go on down, and return the m with the least torque nearby, and its field.
+
+    A state that is at rest already may creep along a flat direction, and must stay where it is.
+    """
+    landscape, start = descent.landscape, descent.m
+    is_at_rest = descent.torque <= landscape.precision
+    least, best = descent.torque, (descent.m, descent.field)
+    for _ in range(_MAX_STEPS):
+        if least <= _AT_REST * landscape.Ms or not descent.step():
+            break
+        if landscape.distance(descent.m - start) > (_DOUBTFUL if is_at_rest else _REFUSED):
+            if is_at_rest:
+                break
+            raise InputError(instability(np.zeros(3)))
+        if descent.torque < least:
+            least, best = descent.torque, (descent.m, descent.field)
+    return best
 
 
 def wave_vectors(domain: Domain, k: ArrayLike) -> Array:
@@ -97,10 +156,7 @@ def wave_vectors(domain: Domain, k: ArrayLike) -> Array:
 def instability(k: Array) -> str:
     """Say that the energy has a negative curvature at these (n, 3) wave vectors."""
     if not k.any():
-        return (
-            "m is not a minimum of the energy, so some modes grow; call fm.minimize first, and if "
-            "that leaves m on a saddle, tilt it a little before"
-        )
+        return "m is not a minimum of the energy, so some modes grow; call fm.minimize first"
     first = ", ".join(f"{part:.4g}" for part in k[0])
     others = f", and of {len(k) - 1} more of the wave vectors," * (len(k) > 1)
     return (

@@ -14,6 +14,7 @@ from femag.core.constants import MU0
 from femag.core.errors import ConvergenceError, warn
 from femag.core.parallel import require_alike
 from femag.core.types import Array, FilePath, Notes, Options
+from femag.drivers.turning_field import Turning, is_straight
 from femag.integrators.stopping import Condition, Stop
 from femag.io.table import Table, by_columns
 from femag.model.contribution import Row
@@ -111,7 +112,9 @@ def minimise_in_fields[T: Table](
     sizes = np.linalg.norm(fields, axis=1)
     advise_units(key, sizes.max())
     fields, reversals = fields * TO_H[key], protocol.reversals
-    axis = checks.direction(key, fields[sizes.argmax()]) if sizes.any() else np.array([1.0, 0, 0])
+    strongest = fields[np.argmax(sizes >= (1 - 1e-12) * sizes.max())]
+    axis = checks.direction(key, strongest) if sizes.any() else np.array([1.0, 0, 0])
+    turning = None if is_straight(fields) else Turning.of(fields)
     if reversals is None:
         axis *= np.sign(axis[np.argmax(np.abs(axis) > np.abs(axis).max() - 1e-9)])
     else:
@@ -133,6 +136,8 @@ def minimise_in_fields[T: Table](
             if reversals is not None:
                 first[f"{name}r"] = float(fields[reversals[i]] @ axis) / TO_H[name], unit
         first["m"] = float(system.m.average() @ axis), "1"
+        if turning is not None:
+            first |= turning.columns(i, system.moment())
         return rows(system.magnet.state, first, last=relax.columns())
 
     def apply(i: int) -> None:

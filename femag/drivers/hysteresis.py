@@ -15,6 +15,7 @@ from femag.core.errors import InputError
 from femag.core.foreign_names import explains_keywords
 from femag.core.types import Array, FilePath, Options
 from femag.drivers.field_sweep import Keeping, Minimising, Protocol, minimise_in_fields
+from femag.drivers.turning_field import is_straight
 from femag.integrators.stopping import Condition
 from femag.io.table import Table
 from femag.model.system import System
@@ -50,6 +51,8 @@ class Loop(Table):
     """The table of `hysteresis`. Its columns `H`, `m` and `M` are along the largest field.
 
     `m` is the mean direction by volume, and `M` the moment per magnetic volume, as measured.
+    A sweep whose fields do not lie on one line also has their `angle` in radians, and the `torque`
+    on the magnet in N m. It has no coercivity.
     """
 
     def __init__(
@@ -62,15 +65,32 @@ class Loop(Table):
         #: The moment along the field over the saturation moment.
         self._moment = self["m"] if moment is None else moment
 
+    def _fields(self) -> Array:
+        return np.column_stack([self[name] for name in ("Hx", "Hy", "Hz")])
+
+    @property
+    def _turns(self) -> bool:
+        return "Hx" in self.columns and not is_straight(self._fields())
+
     @property
     def coercivity(self) -> float:
         """The size of H in A/m at which the moment changes sign: half a whole loop's width."""
+        if self._turns:
+            raise InputError(
+                "the field of this sweep turns, so it has no coercivity; see its columns angle and "
+                "torque, or sweep along one line, as fm.field_loop does"
+            )
         fields = _where_zero("m", self._moment, self["H"])
         return float(abs(fields[0]) if len(fields) == 1 else np.ptp(fields) / 2)
 
     @property
     def remanence(self) -> float:
         """The moment at zero field over the saturation moment, as the mean over the branches."""
+        if self._turns:
+            sizes = np.linalg.norm(self._fields(), axis=1)
+            if not (at_zero := sizes < 1e-9 * sizes.max()).any():
+                raise InputError("the field of this sweep is never zero, so it has no remanence")
+            return float(np.abs(self._moment[at_zero]).mean())
         return float(np.abs(_where_zero("H", self["H"], self._moment)).mean())
 
     def plot(
@@ -84,9 +104,12 @@ class Loop(Table):
     ) -> Figure:
         """Draw the loop, and return the figure.
 
-        - `columns`: their names; by default `m`, or `M` if Ms varies.
+        - `columns`: their names; by default `m`, or `M` if Ms varies. For a field that turns, the
+          default is `torque` over `angle`.
         - `x`, `path`, `ax`, `title`, `cmap`: as for any table.
         """
+        if "angle" in self.columns and self._turns and x is None:
+            columns, x = columns or ("torque",), "angle"
         return super().plot(
             *(columns or [loop_column(self)]), x=x, path=path, ax=ax, title=title, cmap=cmap
         )

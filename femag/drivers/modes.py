@@ -11,7 +11,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from femag.analysis import davidson
-from femag.analysis.eigenspace import SHIFT, Linearised, Unstable
+from femag.analysis.eigenspace import Linearised, Unstable
 from femag.analysis.subspace import Subspace
 from femag.analysis.wave_equation import MAX_DENSE, Hessian, WaveEquation
 from femag.core import checks
@@ -190,7 +190,7 @@ def eigenmodes(
 
     vectors = np.zeros((1, 3)) if k is None else wave_vectors(domain, k)
     state = Equilibrium(system, {})
-    equation = WaveEquation(state.terms, state.field, bool(vectors.any()), options)
+    equation = state.wave_equation(bool(vectors.any()), options)
     search = _Search(state, equation, count, near)
     found = [search(vector) for vector in vectors]
     unstable = np.array([modes is None for modes in found])
@@ -215,7 +215,7 @@ def _lowest(system: System, count: int, free: int, options: Options) -> Modes:
         options["pc_factor_mat_solver_type"] = "petsc" if comm.size == 1 else "mumps"
         options |= {"pc_factor_mat_ordering_type": "nd"} if comm.size == 1 else {}
     state = Equilibrium(system, options)
-    problem = Linearised(state.landscape, system.magnet.m, state.gamma)
+    problem = Linearised(state.landscape, state.m, state.gamma, state.flat)
     small = free <= max(60, 4 * count)
     basis = np.array(problem.whole_space() if small else problem.lowest(count))
     rows = (basis * state.landscape.shares[:, None]).reshape(len(basis), -1)
@@ -283,7 +283,7 @@ def _ritz(
     """Solve A v = ω G v. Returns each ω > 0 from the lowest, each v, and whether it is still."""
     Ms = state.landscape.Ms
     curvatures, axes = scipy.linalg.eigh(A, mass) if mass is not None else np.linalg.eigh(A)
-    if curvatures[0] <= -SHIFT * Ms:
+    if curvatures[0] <= -state.flat:
         raise Unstable
     # A torque that is left over bends a flat direction by up to its own size.
     flat = curvatures < state.torque + _FLAT * Ms

@@ -16,6 +16,7 @@ from femag.core.parallel import total
 from femag.core.types import Array, FilePath, Options
 from femag.discretisation.coefficients import CoefficientLike
 from femag.discretisation.field import Field
+from femag.drivers.wells import Step, Well, passage_time, wells_and_steps
 from femag.io.checkpoint import Checkpoint
 from femag.io.table import Table
 from femag.model.magnet import State
@@ -45,19 +46,22 @@ _SPACING_ITERATIONS = 30
 class EnergyPath:
     """A minimum energy path: its `images`, as fields of m, and their `energies` in J.
 
-    `distances` sums the root-mean-square angles between images along it, and `iterations` counts
-    the steps that it took.
+    `minima` are the wells along it, the ends included, and `steps` lead from each to the next.
+    `distances` sums the root-mean-square angles between images, and `iterations` counts the moves
+    that the search took.
     """
 
     energies: Array
     images: list[Field] = field(repr=False)
     distances: Array = field(repr=False)
     iterations: int
+    minima: list[Well] = field(repr=False)
+    steps: list[Step]
     _magnetisations: Array = field(repr=False)
 
     @property
     def barrier(self) -> float:
-        """The highest energy less that of the first state, in J."""
+        """The highest energy less that of the first state, in J. See `steps` for each saddle's."""
         return float(self.energies.max() - self.energies[0])
 
     @property
@@ -71,14 +75,15 @@ class EnergyPath:
         return Table(columns | M, units | dict.fromkeys(M, "A/m"))
 
     def lifetime(self, T: float, tau0: float = 1e-9) -> float:
-        """Return the Néel-Arrhenius time `tau0 exp(barrier / kT)` in s.
+        """Return the mean time in s to get from the first state to the last, through all wells.
+
+        Over a single saddle, that is the Néel-Arrhenius time `tau0 exp(barrier / kT)`.
 
         - `T` (K): the temperature.
         - `tau0` (s): the attempt time.
         """
-        exponent = self.barrier / (K_B * checks.positive("T", T))
-        with np.errstate(over="ignore"):
-            return float(checks.positive("tau0", tau0) * np.exp(exponent))
+        kT = K_B * checks.positive("T", T)
+        return checks.positive("tau0", tau0) * passage_time(self.minima, self.steps, kT)
 
     def plot(
         self,
@@ -111,7 +116,8 @@ def energy_path(
 ) -> EnergyPath:
     """Find the minimum energy path between two minima. The system's own m stays as it is.
 
-    The highest images climb to the saddles, until the barrier has settled.
+    The highest images climb to the saddles, until the barrier has settled. A path that would lead
+    over a hilltop is pushed aside, so each saddle has just one way down.
 
     - `system`: the system, whose terms must all have an energy.
     - `states`: coefficients for m. The first and the last are relaxed, and any between them only
@@ -167,7 +173,8 @@ def energy_path(
             iterations = _relax(run, chain, first, iterations, limit)
         fields, distances = [*map(magnet.as_field, chain.images)], np.cumsum([0, *chain.spacings()])
         M = total(magnet.comm, magnet.moments @ chain.images) / magnet.totals()[1]
-        result = EnergyPath(chain.energies, fields, distances, iterations, M)
+        wells, steps = wells_and_steps(chain, minimiser, magnet)
+        result = EnergyPath(chain.energies, fields, distances, iterations, wells, steps, M)
         run.summary = f"a barrier of {result.barrier:.6g} J after {iterations} iterations"
         if run.folder is not None and not run.finished:
             for i, m in enumerate(chain.images):
@@ -179,8 +186,8 @@ def energy_path(
     for i, m in enumerate(chain.images):
         resolution.look_at(effective, m, f", in image {i}")
     resolution.warn("energy_path")
-    if not chain.climbers:
-        warn("no image lies above both ends, so the path misses the barrier; use more images")
+    if any(min(step.forward, step.backward) <= 0 for step in steps):
+        warn("no image lies above both wells of a step, so it misses the barrier; use more images")
     return result
 
 
@@ -198,19 +205,33 @@ def _restore(chain: band.Band, found: Checkpoint) -> int:
     return int(found.notes["done"])
 
 
+def _are_alike(tops: Array, others: Array, span: float) -> bool:
+    """Tell whether two lists of the saddles' energies agree, for a path of that `span`."""
+    return len(tops) == len(others) and bool(np.abs(tops - others).max() < 10 * _TOP * span)
+
+
 def _relax(run: Run, chain: band.Band, first: State, done: int, tol: float) -> int:
     settled = 0
+    # The tops that have been pushed aside. One that comes back is a saddle, within that push.
+    pushed: list[Array] = []
     for iteration in range(done, done + _MAX_ITERATIONS):
         chain.measure()
         barrier = chain.energies.max() - chain.energies[0]
         row = {"iteration": (float(iteration), "1"), "barrier": (barrier, "J")}
         run.row(row | {"torque": (chain.torque, "A/m"), "slack": (chain.slack, "1")})
         changed = chain.slack < _ROUGH and chain.choose_climbers()
-        if chain.slack < _FINE and chain.miss < _TOP and chain.torque <= tol and not changed:
-            settled += 1
-            if chain.even or settled > _SPACING_ITERATIONS:
+        rests = chain.slack < _FINE and chain.miss < _TOP and chain.torque <= tol and not changed
+        settled += rests
+        if rests and (chain.even or settled > _SPACING_ITERATIONS):
+            tops = chain.energies[chain.climbers]
+            if any(_are_alike(tops, old, np.ptp(chain.energies)) for old in pushed):
                 return iteration + 1
-        chain.move()
+            if not chain.leave_hilltops():
+                return iteration + 1
+            pushed.append(tops)
+            settled = 0
+        else:
+            chain.move()
         fraction = np.log(max(chain.slack, _FINE)) / np.log(_FINE)
         run.attend(
             np.clip(fraction, 0, 0.99),

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from femag.analysis import response
-from femag.analysis.wave_equation import Hessian, WaveEquation
+from femag.analysis.wave_equation import Hessian
 from femag.core import checks
 from femag.core.constants import MU0
 from femag.core.errors import InputError, warn
@@ -123,9 +123,7 @@ def susceptibility(
     state, h = Equilibrium(system, {}), _amplitude(drive, magnet)
     if (square := total(comm, domain.volumes @ (np.abs(h) ** 2).sum(axis=1))) == 0:
         raise InputError("the drive is zero everywhere in the magnet; give its amplitude in A/m")
-    equation = WaveEquation(
-        state.terms, state.field, bool(vector.any()), check_options(petsc_options)
-    )
+    equation = state.wave_equation(bool(vector.any()), check_options(petsc_options))
     if not state.is_stable(hessian := Hessian(equation, vector)):
         raise InputError(instability(vector[None]))
 

@@ -10,14 +10,18 @@ from femag.core.parallel import total
 from femag.core.types import Array
 from femag.linalg import vectors
 from femag.optimize.landscape import Landscape
+from femag.optimize.saddles import way_aside
 
 _MAX_TURN = 0.15
 #: Steps are at most this many times the preconditioner's own.
 _MAX_STEP = 30.0
 #: An image may stray from its place by this share of the spacing: moving it costs accuracy.
 _SPACING_TOLERANCE = 0.03
-#: A maximum climbs if the path falls by this fraction of its range on both sides.
-_PROMINENCE = 0.05
+#: A maximum climbs if the path falls by this fraction of its range on both sides. A lesser one
+#: would be lost in the error of the images.
+_PROMINENCE = 0.005
+#: A hilltop is pushed aside by this angle at most, and the images near it by less.
+_PUSH = 0.3
 
 
 def _angles(a: Array, b: Array) -> Array:
@@ -123,9 +127,13 @@ class Band:
         self.energies = np.zeros(len(images))
         for end in (0, -1):
             self.energies[end] = landscape.energy(images[end])
-        self._across = [_SecantStep() for _ in images]
+        self._restart()
+
+    def _restart(self) -> None:
+        """Forget what earlier moves have shown of the lengths of steps."""
+        self._across = [_SecantStep() for _ in self.images]
+        self._along = [_SecantStep() for _ in self.images]
         self._longest, self._best, self._stalled = _MAX_STEP, np.inf, 0
-        self._along = [_SecantStep() for _ in images]
 
     def spacings(self) -> Array:
         """Return the distances between neighbouring images."""
@@ -186,17 +194,49 @@ class Band:
                 miss = abs(gain) + (slope + coupling) ** 2 * compliance
                 self.miss = max(self.miss, landscape.unit * miss / self._range)
 
-    def choose_climbers(self) -> bool:
-        """Let the prominent maxima climb, unless they do. Tells whether that is a change."""
+    def _peaks(self, energies: Array, prominence: float) -> list[int]:
         from scipy.signal import find_peaks  # It takes half a second to import.
 
-        top = self.energies[self.climbers].max(initial=-np.inf)
-        if top >= self.energies[1:-1].max() - 1e-3 * self._range:
-            return False
-        peaks = set(find_peaks(self.energies, prominence=_PROMINENCE * self._range)[0].tolist())
+        return list(find_peaks(energies, prominence=prominence * self._range)[0].tolist())
+
+    def valleys(self) -> list[int]:
+        """Return the lowest image of each dip between the ends."""
+        return self._peaks(-self.energies, _PROMINENCE)
+
+    def choose_climbers(self) -> bool:
+        """Let the prominent maxima climb, unless they do. Tells whether that is a change."""
+        peaks = set(self._peaks(self.energies, max(_PROMINENCE, 3 * self.slack)))
         peaks |= {int(self.energies.argmax())} - {0, len(self.images) - 1}
-        changed, self.climbers = sorted(peaks) != self.climbers, sorted(peaks)
-        return changed
+        if all(self._has_climber(peak) for peak in peaks):
+            return False
+        self.climbers = sorted(peaks)
+        return True
+
+    def _has_climber(self, peak: int) -> bool:
+        """Tell whether an image climbs that is as high as a peak, with no dip between the two."""
+        for climber in self.climbers:
+            between = self.energies[min(peak, climber) : max(peak, climber) + 1]
+            below = (self.energies[peak] - [self.energies[climber], between.min()]) / self._range
+            if below[0] < 1e-3 and below[1] < _PROMINENCE:
+                return True
+        return False
+
+    def leave_hilltops(self) -> bool:
+        """Push the path aside wherever a climber has a second way down. Tells whether any has."""
+        found = {
+            i: way_aside(self.landscape, self.images[i], self._tangent(i)) for i in self.climbers
+        }
+        ways = {i: way for i, way in found.items() if way is not None}
+        places = np.arange(len(self.images))
+        for climber, way in ways.items():
+            bump = np.interp(places, [0, climber, places[-1]], [0, _PUSH, 0])
+            for i in places[1:-1]:
+                push = self.landscape.where_free(vectors.tangential(self.images[i], way))
+                self.images[i] = vectors.normalise(self.images[i] + bump[i] * push)
+        if ways:
+            self.climbers = []
+            self._restart()
+        return bool(ways)
 
     def move(self) -> None:
         """Take one step. The longest step shrinks whenever the slack has stopped falling."""

@@ -1,6 +1,6 @@
 """The energy as a function on the product of unit spheres."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,10 +13,13 @@ from femag.linalg import vectors
 from femag.linalg.products import Operator
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import State
+from femag.optimize.curvature import Curvatures
 from femag.optimize.preconditioner import Preconditioner
 
 #: The preconditioner's least curvature, over Ms: it stands for the terms that it leaves out.
 _FLOOR = 0.02
+#: A direction is flat if a turn by a fifth of a radian along it raises no torque that counts.
+_FLAT = 5.0
 _LAST = Attached["Landscape"]("the landscape of the last call")
 
 
@@ -44,6 +47,10 @@ class Landscape:
         self.parts, self.comm, self.domain = effective.contributions, magnet.comm, magnet.domain
         moment, self.Ms = magnet.totals()[0], magnet.largest_Ms
         self.shares, self.unit = magnet.moments / moment, MU0 * moment
+        #: The torque, in A/m, below which a minimum is not worth refining.
+        self.precision = self.Ms * max((part.precision for part in self.parts), default=1.0)
+        #: The curvature, in A/m, within which a direction counts as flat.
+        self.flat = _FLAT * self.precision
         #: The number of fields and of products with the Hessian so far.
         self.evaluations = 0
 
@@ -75,6 +82,18 @@ class Landscape:
             return self.where_free(vectors.tangential(m, along * v - jacobian(v)))
 
         return apply
+
+    def curvatures(self, m: Array, field: Array) -> Curvatures:
+        """Return the Hessian with all that the test for a minimum needs."""
+        load = self.where_free(vectors.tangential(m, self._noise))
+        precondition = partial(self.precondition, m, field)
+        size = 2 * self.domain.global_size
+        return Curvatures(self.hessian(m, field), precondition, self.dot, load, size, self.flat)
+
+    @cached_property
+    def _noise(self) -> Array:
+        """Random vectors that favour no direction, however the cells' sizes vary."""
+        return np.asarray(self.domain.random_vectors(3) / np.sqrt(self.shares)[:, None])
 
     def dot(self, a: Array, b: Array) -> float:
         """Return the mean of a·b, weighted by the moments."""

@@ -14,8 +14,8 @@ from femag.core.types import Array, Options
 from femag.linalg import vectors
 from femag.linalg.krylov import check_options
 from femag.model.effective_field import EffectiveField
-from femag.optimize import saddle
-from femag.optimize.descent import LBFGS, BarzilaiBorwein
+from femag.optimize.curvature import Mode
+from femag.optimize.descent import LBFGS, BarzilaiBorwein, Descent
 from femag.optimize.gradient_flow import FlowGuided
 from femag.optimize.landscape import Landscape
 
@@ -23,9 +23,13 @@ _METHODS = {"lbfgs": LBFGS, "bb": BarzilaiBorwein, "barzilai-borwein": BarzilaiB
 _MAX_ITERATIONS = 100_000
 #: Descent gives up after this many steps in the noise of rounding.
 _PATIENCE = 50
-_MAX_ESCAPES = 20
+_MAX_ESCAPES = 200
+#: The largest turn, in radians, by which a state is pushed off a saddle.
+_PUSH = 0.05
 #: By default, descent goes further if the last decade of the torque has turned a body this far.
 _STRIDE = 3e-3
+#: The torque is lowered to this share of the tolerance at most.
+_FINEST = 0.02
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,18 @@ class Minimum:
     max_torque: float
 
 
+@dataclass
+class _Way:
+    """The steps of one minimisation so far, and what ends it early."""
+
+    limit: int | None
+    leave: Callable[[Array], bool] | None
+    steps: int = 0
+
+    def ends_at(self, m: Array) -> bool:
+        return self.steps == self.limit or (self.leave is not None and self.leave(m))
+
+
 class Minimiser:
     """The settings of a minimisation, checked once for many calls."""
 
@@ -53,15 +69,19 @@ class Minimiser:
         method: str | None,
         tol: float | None,
         petsc_options: Options | None,
+        keep_symmetry: bool = False,
     ) -> None:
         fast = _METHODS[checks.choice("method", "lbfgs" if method is None else method, _METHODS)]
         require_alike(field.magnet.comm, tol=tol and checks.positive("tol", tol))
         self._descent = partial(FlowGuided, fast=fast)
         self.landscape = Landscape.of(field, check_options(petsc_options))
-        precisions = [part.precision for part in self.landscape.parts]
-        self._default = self.landscape.Ms * max(precisions, default=1.0)
         self._patient = tol is None
-        self.tol = self._default if tol is None else checks.positive("tol", tol)
+        self._keep_symmetry = keep_symmetry
+        self.tol = self.landscape.precision if tol is None else checks.positive("tol", tol)
+        #: The number of saddles that the last call has left.
+        self.escapes = 0
+        #: What the last test for a minimum has left, which shortens the next one in a sweep.
+        self._response: Array | None = None
 
     @timed("minimisation")
     def __call__(
@@ -69,12 +89,36 @@ class Minimiser:
     ) -> Minimum:
         """Go down from m. The state reached is `self.m`, also if an error is raised.
 
-        It stops early at the first state for which `leave` is true.
+        It stops early after `limit` steps, or at the first state for which `leave` is true.
         """
-        landscape, tol, fine = self.landscape, self.tol, min(self.tol, self._default)
-        self.m, descent = m, self._descent(landscape, m)
-        iterations = escapes = idle = 0
-        aim, mark = tol, None
+        landscape = self.landscape
+        self.m, self.escapes = m, 0
+        descent = self._descent(landscape, m)
+        way = _Way(limit, leave)
+        converged = self._settle(descent, self.tol, way)
+        while converged and (mode := self._way_down(descent)) is not None:
+            push = self._push(descent, mode)
+            saddle = descent.m
+            descent = self._descent(landscape, vectors.normalise(saddle + push))
+            # The slope that the push has reached may be below the tolerance.
+            slope = _PUSH * abs(mode.curvature)
+            converged = self._settle(descent, min(self.tol, landscape.precision, slope / 5), way)
+            if landscape.distance(descent.m - saddle) < landscape.distance(push) / 10:
+                break  # It has come back, so the state is a minimum to within that distance.
+            self.escapes += 1
+            if self.escapes > _MAX_ESCAPES:
+                raise ConvergenceError(f"the minimiser has met over {_MAX_ESCAPES} saddles")
+        self.m = descent.m
+        reason = f"the largest torque is below tol = {self.tol:.3g} A/m"
+        if not converged:
+            reason = f"max_iterations = {limit} is reached, at a torque of {descent.torque:.3g} A/m"
+        energy = landscape.energy(self.m)
+        return Minimum(converged, reason, way.steps, landscape.evaluations, energy, descent.torque)
+
+    def _settle(self, descent: Descent, tol: float, way: _Way) -> bool:
+        """Descend until the torque is below `tol`. Returns False if the `way` ends before."""
+        landscape = self.landscape
+        aim, mark, idle = tol, None, 0
         while True:
             if mark is None and descent.torque <= 10 * aim:
                 mark = descent.m
@@ -83,34 +127,38 @@ class Minimiser:
                 # There, the way that is left goes with the root of the torque.
                 stride = _STRIDE * np.sqrt(aim / tol)
                 soft = mark is not None and landscape.distance(descent.m - mark) > stride
-                if self._patient and soft and aim > tol / 50:
-                    aim, mark = aim / 10, descent.m
-                    continue
-                down = saddle.way_down(landscape, descent.m, descent.field, 5 * fine)
-                if down is None or escapes == _MAX_ESCAPES:
-                    break
-                down *= np.copysign(
-                    0.05 / landscape.longest(down), landscape.dot(down, descent.force)
-                )
-                descent = self._descent(landscape, vectors.normalise(descent.m + down))
-                tol, aim, mark, escapes = fine, fine, None, escapes + 1
+                if not (self._patient and soft and aim > _FINEST * self.tol):
+                    return True
+                aim, mark = aim / 10, descent.m
                 continue
-            if iterations == limit or (leave is not None and leave(descent.m)):
-                break
+            if way.ends_at(descent.m):
+                return False
             idle += descent.torque < 1e-12 * landscape.Ms
-            going = iterations < _MAX_ITERATIONS and idle <= _PATIENCE and descent.torque < np.inf
+            going = way.steps < _MAX_ITERATIONS and idle <= _PATIENCE and descent.torque < np.inf
             if not (going and descent.step()):
-                if descent.torque <= tol:
-                    aim, mark = tol, descent.m
-                    continue
+                if descent.torque <= self.tol:
+                    return True
                 raise ConvergenceError(
-                    f"the minimiser is stuck after {iterations} iterations at a torque of "
-                    f"{descent.torque:.3g} A/m, above tol = {tol:.3g} A/m; raise tol"
+                    f"the minimiser is stuck after {way.steps} iterations at a torque of "
+                    f"{descent.torque:.3g} A/m, above tol = {self.tol:.3g} A/m; raise tol"
                 )
-            self.m, iterations = descent.m, iterations + 1
-        self.m, converged = descent.m, descent.torque <= self.tol
-        reason = f"the largest torque is below tol = {self.tol:.3g} A/m"
-        if not converged:
-            reason = f"max_iterations = {limit} is reached, at a torque of {descent.torque:.3g} A/m"
-        energy = landscape.energy(self.m)
-        return Minimum(converged, reason, iterations, landscape.evaluations, energy, descent.torque)
+            self.m = descent.m
+            way.steps += 1
+
+    def _way_down(self, descent: Descent) -> Mode | None:
+        """Return the direction in which a state at rest is least stable, if it is no minimum."""
+        if self._keep_symmetry:
+            return None
+        curvatures = self.landscape.curvatures(descent.m, descent.field)
+        if self._response is not None:
+            curvatures.response = vectors.tangential(descent.m, self._response)
+        direction = curvatures.way_down()
+        self._response = curvatures.response
+        return None if direction is None else curvatures.softest(direction)
+
+    def _push(self, descent: Descent, mode: Mode) -> Array:
+        """Return a small step along a mode, to the side to which a torque points, if any does."""
+        landscape = self.landscape
+        push = _PUSH / landscape.longest(mode.direction) * mode.direction
+        opposes = landscape.dot(mode.direction, descent.force) < -1e-12 * landscape.Ms
+        return -push if opposes else push
