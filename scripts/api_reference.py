@@ -50,7 +50,7 @@ _INNER = {
     "stiffness_on",
 }
 _INNER |= {"sample", "values_on", "values_at", "for_snapshots", "last_magnet", "provides"}
-_INNER |= {"read_by", "has_valet_fert_parameters"}
+_INNER |= {"add_record", "read_by", "has_valet_fert_parameters"}
 
 
 def _call(name: str, function: Any) -> str:

@@ -111,3 +111,34 @@ def test_a_relaxed_wall_slides_freely():
     fm.minimize(system)
     lowest, next_one = fm.eigenmodes(system, 2).frequencies
     assert lowest < 1e-4 * next_one
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("B", [0, 5e-4])
+def test_a_line_as_wide_as_its_frequency_has_polders_shape(B):
+    alpha, H, f = 0.02, B / MU0, np.linspace(1e7, 3e9, 30)
+    film = fm.System(fm.Grid((5 * NM,) * 3, (1, 1, 1), periodic="xy"), MS, alpha, GAMMA, (1, 0, 0))
+    film.add(fm.Exchange(A), fm.Demag(), fm.Zeeman(H=(H, 0, 0)))
+    w = f / HZ
+    soft, hard = H + 1j * alpha * w, H + MS + 1j * alpha * w
+    polder = -(MS * hard / (soft * hard - w**2)).imag
+    found = fm.eigenmodes(film, 1).absorption((0, 1, 0), f)["absorption"]
+    assert found == pytest.approx(polder, rel=1e-4)
+
+
+@pytest.mark.long
+@pytest.mark.on_two
+@pytest.mark.parametrize("box", [fm.shapes.box, fm.Grid], ids=["mesh", "grid"])
+@pytest.mark.parametrize("count", [1, 4])
+def test_the_absorption_of_a_few_modes_is_the_linear_response(box, count):
+    def alpha(x):
+        return 0.02 + 0.1 * (x[0] > 20 * NM)
+
+    system = fm.System(box((120 * NM, 50 * NM, 8 * NM), (20, 8, 1)), MS, alpha, m=(1, 0.2, 0))
+    system.add(fm.Exchange(A), fm.Demag(), fm.Zeeman(B=(0.04, 0.01, 0)))
+    fm.minimize(system)
+    modes = fm.eigenmodes(system, count)
+    f = np.linspace(0.05, 1, 25) * modes.frequencies[-1]
+    for drive in (0, 1, 0), (1, 0, 1):
+        exact = fm.susceptibility(system, drive, f)["absorption"]
+        assert modes.absorption(drive, f)["absorption"] == pytest.approx(exact, rel=0.01)

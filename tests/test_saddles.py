@@ -96,7 +96,9 @@ def test_a_wall_on_a_plateau_turns_into_its_easy_plane():
     system = fm.System(fm.Grid((80 * NM, NM, NM), (100, 1, 1)), MS, m=(0, 0, 1))
     system.add(fm.Exchange(A), fm.UniaxialAnisotropy(K, (0, 0, 1)))
     system.add(fm.UniaxialAnisotropy(-hard, (1, 0, 0), name="hard"))
-    path = fm.energy_path(system, [(0, 0, 1), lambda x: (1, 0, np.sinh(x[0] / (3 * NM))), (0, 0, -1)])
+    path = fm.energy_path(
+        system, [(0, 0, 1), lambda x: (1, 0, np.sinh(x[0] / (3 * NM))), (0, 0, -1)]
+    )
     assert path.barrier / (4 * np.sqrt(A * K) * NM**2) == pytest.approx(1, abs=0.01)
 
 

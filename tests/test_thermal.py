@@ -1,5 +1,6 @@
 """Langevin dynamics against equilibrium statistics."""
 
+import json
 import re
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from helpers import K_B, MS, MU0, NM, WORLD, A, cube, means, rod
 from mpi4py import MPI
 from scipy.integrate import quad
+from scipy.linalg import expm
 
 import femag as fm
 
@@ -167,3 +169,85 @@ def test_sampling_spin_transport_in_strides_keeps_a_layers_path(log):
     sparse, plain = by_strides_and_plain(make, log, "spin diffusion: solve", 2e-11, 2e-12)
     assert np.ptp(plain["mz"]) > 0.01
     assert means(sparse) == pytest.approx(means(plain), abs=3e-4)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("alpha", [1e-4, 1e-3])
+def test_the_step_takes_no_heat_from_the_fastest_mode_at_low_damping(alpha):
+    """Noise balances Gilbert's damping alone, so any other loss leaves a mode that much colder."""
+    h, until = 7 * NM, 1e-9
+    ring = fm.System(fm.Grid((2 * h, h, h), (2, 1, 1), periodic="x"), MS, alpha)
+    ring.m = lambda x: (1e-2 * np.sign(x[0]), 0, 1)
+    ring.add(fm.Exchange(A), fm.Thermal(1e-12, seed=1))
+    omega = ring.gamma * 8 * A / (MU0 * MS * h**2)
+    table = fm.evolve(ring, until)
+    decay = np.log(table["E"][0] / table["E"][-1])
+    assert decay == pytest.approx(2 * alpha * omega * until, rel=0.015)
+
+
+@pytest.mark.long
+def test_the_step_follows_a_temperature_that_starts_at_zero(folder):
+    """The mz of free spins decays in Néel's time, which a step of 1 ps would exceed."""
+
+    def heated(until, **options):
+        system = fm.System(fm.Grid((8000 * NM, NM, NM), (8000, 1, 1)), MS, 1, m=(0, 0, 1))
+        system.add(fm.Thermal(lambda t: T * (t > 2e-12), seed=1))
+        return fm.evolve(system, until, **options)["mz"][-1]
+
+    neel = MS * NM**3 / (1.76086e11 * K_B * T)
+    assert -np.log(whole := heated(3e-12)) == pytest.approx(1e-12 / neel, rel=0.04)
+    heated(2.5e-12, output=folder)
+    assert heated(3e-12, output=folder, resume=True) == pytest.approx(whole, abs=1e-9)
+
+
+@pytest.mark.long
+def test_stop_sees_a_first_passage_in_browns_time():
+    count, barrier, gamma = 6000, 2.0, 1.76086e11
+    system = fm.System(fm.Grid((count * 5 * NM, 5 * NM, 5 * NM), (count, 1, 1)), MS, 1, m=(0, 0, 1))
+    system.add(fm.UniaxialAnisotropy(barrier * K_B * T / VOLUME, (0, 0, 1)), fm.Thermal(T, seed=3))
+    crossed = np.zeros(count, bool)
+
+    def stop(system):
+        crossed[system.magnet.m[:, 2] < 0] = True
+        return False
+
+    # Fokker and Planck's equation for mz in cells, with an absorbing equator.
+    edges, until = np.linspace(0, 1, 401), 2e-10
+    z, diffusion = (edges[1:] + edges[:-1]) / 2, gamma * K_B * T / (2 * MS * VOLUME)
+    links = diffusion * (1 - edges**2) * np.exp(barrier * edges**2) * 400**2
+    links[0] *= 2
+    rates = np.diag(links[1:-1], 1) + np.diag(links[1:-1], -1) - np.diag(links[1:] + links[:-1])
+    exact = 1 - expm(until * rates / np.exp(barrier * z**2))[:, -1].sum()
+    fm.evolve(system, until, stop=stop)
+    assert crossed.mean() == pytest.approx(exact, rel=0.05)
+
+
+def trial(system, **options):
+    system.m, system.t = (0, 0, 1), 0
+    return fm.evolve(system, 3e-13, **options)["mx"][-1]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("seed", [None, 5])
+def test_trials_differ_and_only_a_seed_repeats_a_script(seed):
+    scripts = [[trial(system) for _ in range(3)] for system in (warm(seed), warm(seed))]
+    assert len(set(scripts[0])) == 3
+    assert len(set(scripts[0]) & set(scripts[1])) == (0 if seed is None else 3)
+    system = warm(seed)
+    trial(system)
+    system.terms[-1].seed = 5
+    assert trial(system) == trial(warm(5))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("seed", [None, 5])
+def test_each_calls_seed_is_recorded_and_a_resume_keeps_it(seed, folder):
+    system = warm(seed)
+    trial(system)
+    trial(system, output=folder)
+    recorded = json.loads((folder / "run.json").read_text())["calls"][0]["model"]["term thermal"]
+    whole = fm.evolve(warm(recorded["seed"]), 6e-13)["mx"][-1]
+    resumed = fm.evolve(warm(seed), 6e-13, output=folder, resume=True)["mx"][-1]
+    assert resumed == pytest.approx(whole, abs=1e-9)
+    with pytest.raises(fm.InputError, match="seed of term thermal"):
+        fm.evolve(warm(6), 9e-13, output=folder, resume=True)

@@ -23,6 +23,8 @@ _PADDING = 8
 _EVEN = 1e-4
 #: A peak is no wave below this share of the largest amplitude, or below this amplitude.
 _FAINT, _ROUNDING = 1e-4, 1e-13
+#: All amplitudes together are refused if a folded wave has this share of the largest.
+_VISIBLE = 0.03
 
 
 class Dispersion:
@@ -30,9 +32,14 @@ class Dispersion:
 
     `f` is in Hz and `k` in rad/m. A wave that travels from the line's first point towards its last
     has k > 0. `direction` is that of the line.
+
+    A wave that is too fast for the rows would show at a false frequency, and travel backwards.
+    Whatever would hold such a wave is refused, with the `every` that it needs.
     """
 
-    def __init__(self, m: Array, dt: float, step: Array, periodic: bool, window: bool) -> None:
+    def __init__(
+        self, m: Array, rate: Array | None, dt: float, step: Array, periodic: bool, window: bool
+    ) -> None:
         rows, points = m.shape[:2]
         self._dt, self._ds, self._periodic = dt, float(np.linalg.norm(step)), periodic
         self.direction, self._threshold = step / self._ds, 0.1 if window else 0.3
@@ -40,11 +47,43 @@ class Dispersion:
         flat: tuple[Array, Array] = np.full(points, 1 / points), np.zeros(points)
         self._taper, self._taper_slope = flat if periodic else _hann(points)
         self._motion = (m - np.tensordot(in_time, m, 1)) * in_time[:, None, None]
+        self._rate = None if rate is None else rate * in_time[:, None, None]
         self.f = np.fft.rfftfreq(rows, dt)
         self.k = 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(points, self._ds))
+        waves = self._waves(self._motion)
+        self._amplitude = np.linalg.norm(waves, axis=2)
+        #: The frequency that the wave in each bin really has.
+        self._true = np.broadcast_to(self.f[:, None], self._amplitude.shape)
+        if self._rate is not None:
+            self._true = _true_frequencies(waves, self._waves(self._rate))
+
+    def _waves(self, values: Array) -> Array:
         # A wave is exp(iωt - ikx), so the two transforms have opposite signs.
-        waves = np.fft.ifft(np.fft.rfft(self._motion, axis=0) * self._taper[:, None], axis=1)
-        self.amplitude = 2 * points * np.fft.fftshift(np.linalg.norm(waves, axis=2), axes=1)
+        waves = np.fft.ifft(np.fft.rfft(values, axis=0) * self._taper[:, None], axis=1)
+        return np.asarray(2 * len(self.k) * np.fft.fftshift(waves, axes=1))
+
+    @property
+    def amplitude(self) -> Array:
+        """The amplitude of m at each `f` and `k`."""
+        return self._unfolded(np.ones(len(self.f), bool), np.ones(len(self.k), bool))
+
+    def _unfolded(self, rows: Array, columns: Array) -> Array:
+        """Return some of the amplitudes, unless a folded wave shows among them."""
+        amplitude, true = self._amplitude[rows][:, columns], self._true[rows][:, columns]
+        shown = np.broadcast_to(self.f[rows, None], true.shape)
+        visible = amplitude > max(_VISIBLE * amplitude.max(), _ROUNDING)
+        self._refuse_folded(shown[visible], true[visible])
+        return amplitude
+
+    def _refuse_folded(self, shown: Array, true: Array) -> None:
+        """Compare the frequencies at which some waves show with those that they have."""
+        if (folded := np.abs(true - shown) > 0.5 / self._dt).any():
+            highest = np.abs(true[folded]).max()
+            raise InputError(
+                f"rows every {self._dt:.3g} s show frequencies up to {0.5 / self._dt:.3g} Hz, "
+                f"but these waves reach {highest:.3g} Hz, and would show as a false branch; run "
+                f"evolve with every={_rounded_down(0.4 / highest):.1g} or less"
+            )
 
     def __repr__(self) -> str:
         return (
@@ -82,14 +121,17 @@ class Dispersion:
         result = np.full(
             (len(wanted), 1 if count is None else checks.count("count", count)), np.nan
         )
-        for row, number in zip(result, wanted, strict=True):
-            f, heights = self._branches(number, threshold)
-            found = f[np.argsort(-heights) if count is None else slice(None)][: len(row)]
-            row[: len(found)] = found
+        true = result.copy()
+        for i, number in enumerate(wanted):
+            f, heights, real = self._branches(number, threshold)
+            chosen = (np.argsort(-heights) if count is None else np.arange(len(f)))[: len(true[i])]
+            result[i, : len(chosen)] = f[chosen]
+            true[i, : len(chosen)] = real[chosen]
+        self._refuse_folded(result, true)
         return result.reshape(np.shape(k) + (() if count is None else (count,)))[()]
 
-    def _branches(self, k: float, threshold: float) -> tuple[Array, Array]:
-        """Return the branches' frequencies at one k, from the lowest up, and their amplitudes."""
+    def _branches(self, k: float, threshold: float) -> Array:
+        """Return the branches at one k, from the lowest up: their f, amplitude and true f."""
         rows, points = self._motion.shape[:2]
         phases = np.exp(1j * k * self._ds * np.arange(points))
         spectrum, slope = (
@@ -99,7 +141,11 @@ class Dispersion:
         power = (np.abs(spectrum[: _PADDING * rows // 2]) ** 2).sum(axis=1)
         tops = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
         tops = tops[power[tops] >= threshold**2 * power[tops].max(initial=0)]
-        tops = tops[2 * np.sqrt(power[tops]) > max(_FAINT * self.amplitude.max(), _ROUNDING)]
+        tops = tops[2 * np.sqrt(power[tops]) > max(_FAINT * self._amplitude.max(), _ROUNDING)]
+        true = tops / (_PADDING * rows * self._dt)
+        if self._rate is not None:
+            rates = np.fft.fft((self._taper * phases) @ self._rate, _PADDING * rows, axis=0)
+            true = _true_frequencies(spectrum[tops], rates[tops])
         before, at, after = np.log(power[tops + np.array([[-1], [0], [1]])])
         f = (tops + (before - after) / (2 * (before - 2 * at + after))) / (
             _PADDING * rows * self._dt
@@ -117,9 +163,8 @@ class Dispersion:
                 span = _span(power, tops[group[0]])
                 if abs(moments[span].sum() / power[span].sum()) < abs(off[group[0]]) / 2:
                     own = np.average(span, weights=power[span]) / (_PADDING * rows * self._dt)
-            found.append((own, weights.max()))
-        frequencies, heights = np.reshape(sorted(found), (-1, 2)).T
-        return frequencies, heights
+            found.append((own, weights.max(), own + (true - f)[group[weights.argmax()]]))
+        return np.reshape(sorted(found), (-1, 3)).T
 
     def plot(
         self,
@@ -149,10 +194,21 @@ class Dispersion:
             raise InputError(f"f_max, in Hz, or k_max, in rad/m, leaves nothing of this {self!r}")
         sides = ("k", "rad/m", self.k[columns]), ("f", "Hz", self.f[rows])
         span = checks.positive("decibels", decibels)
-        figure = figures.decibels(*sides, self.amplitude[rows][:, columns], span, ax, title, cmap)
+        figure = figures.decibels(*sides, self._unfolded(rows, columns), span, ax, title, cmap)
         if path is not None:
             figures.save(figure, path)
         return figure
+
+
+def _true_frequencies(waves: Array, rates: Array) -> Array:
+    """Return the frequencies of some waves of m. Their `rates` dm/dt are iω times as large."""
+    power = np.maximum((np.abs(waves) ** 2).sum(axis=-1), 1e-300)
+    return np.asarray((waves.conj() * rates).imag.sum(axis=-1) / (2 * np.pi * power))
+
+
+def _rounded_down(value: float) -> float:
+    unit = 10.0 ** np.floor(np.log10(value))
+    return float(np.floor(value / unit) * unit)
 
 
 def _hann(count: int) -> tuple[Array, Array]:
@@ -209,6 +265,8 @@ def dispersion(
         table.record_points[name],
     )
     recorded = ~np.isnan(m).all(axis=(1, 2))
+    # From here on, dm/dt goes along with m. Records up to version 0.2 lack it.
+    m = np.stack([m, table.record_rates.get(name, np.full(m.shape, np.nan))], axis=2)
     m, t = m[recorded], table["t"][recorded]
     # The row at `until` may be early.
     if len(t) > 2 and t[-1] - t[-2] < (t[1] - t[0]) * (1 - _EVEN):
@@ -232,4 +290,7 @@ def dispersion(
         m = m[:, : round(count)]  # The last point may be the image of the first.
     if component is not None:
         m = m[..., ["xyz".index(checks.choice("component", component, "xyz"))]]
-    return Dispersion(np.nan_to_num(m), np.diff(t).mean(), step, period is not None, bool(window))
+    has_rates = np.isnan(m[:, :, 1]).all(axis=(1, 2)).mean() < 0.2
+    m, rate = np.nan_to_num(m).transpose(2, 0, 1, 3)
+    dt = np.diff(t).mean()
+    return Dispersion(m, rate if has_rates else None, dt, step, period is not None, bool(window))

@@ -26,6 +26,9 @@ _INVERSION = {
     "ksp_max_it": 2000,
 }
 
+#: The terms of a drive's response that join the modes, and the residual to which they are solved.
+_TAIL_TERMS, _TAIL_RTOL = 6, 1e-2
+
 
 class Unstable(Exception):
     """The Hessian has a negative curvature."""
@@ -78,8 +81,8 @@ class Linearised:
             )
         return image * self.landscape.shares[:, None]
 
-    def lowest(self, count: int) -> list[Array]:
-        """Return real vectors that span the lowest modes."""
+    def lowest(self, count: int, driven: bool) -> list[Array]:
+        """Return real vectors that span the lowest modes, and if `driven` the others' tails."""
         landscape, domain, failures = self.landscape, self.landscape.domain, list[FemagError]()
         sizes, shares = ((3 * domain.size, 3 * domain.global_size),) * 2, landscape.shares[:, None]
         hessian = PETSc.Mat().createPython(sizes, _Shell(self._shifted, failures), domain.comm)
@@ -97,10 +100,37 @@ class Linearised:
 
         operator = PETSc.Mat().createPython(sizes, _Shell(apply, failures), domain.comm)
         try:
-            return self._search(operator, count, failures)
+            basis = self._search(operator, count, failures)
+            inverse.ksp.setTolerances(rtol=_TAIL_RTOL)
+            return self._with_tails(basis, apply) if driven else basis
         finally:
             for item in (operator, inverse.ksp, hessian):
                 item.destroy()
+
+    def _with_tails(self, basis: list[Array], respond: Operator) -> list[Array]:
+        """Add the first terms of a uniform drive's response, in powers of its frequency.
+
+        They stand for all higher modes, whose lines reach down to those of the lowest.
+        """
+        dot, found = self.landscape.dot, list[Array]()
+
+        def add(v: Array) -> bool:
+            before = dot(v, v)
+            for other in [*found, *found]:  # Twice is enough for Gram and Schmidt's method.
+                v = v - dot(other, v) * other
+            if is_new := dot(v, v) > 1e-12 * before:
+                found.append(v / np.sqrt(dot(v, v)))
+            return is_new
+
+        for v in basis:
+            add(v)
+        for axis in np.eye(3):
+            v = self._allowed(self._gamma * np.cross(self.m, axis))
+            for _ in range(_TAIL_TERMS):
+                if not (dot(v, v) > 0 and add(self._allowed(respond(v)))):
+                    break
+                v = found[-1]
+        return found
 
     def _search(self, operator: PETSc.Mat, count: int, failures: list[FemagError]) -> list[Array]:
         """Find the operator's dominant subspace.

@@ -18,7 +18,7 @@ from femag.core.parallel import anywhere, require_alike, total
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
-from femag.discretisation.film import Film
+from femag.discretisation.film import Film, Layers
 from femag.discretisation.welding import directions_on, layered, welded
 from femag.discretisation.zeros import plane
 from femag.mesh.selection import Region
@@ -81,7 +81,7 @@ def skyrmion_position(
       half the volume of the largest do not count.
     """
     n = checks.direction("normal", normal)
-    return _position("skyrmion_position", state, region, n, near, Film, _skyrmion)
+    return _position("skyrmion_position", state, region, n, near, Layers, _skyrmion)
 
 
 def wall_position(
@@ -122,7 +122,7 @@ def _position[G](
     """Look for a texture, with the geometry that is kept for this region and direction."""
     field, m = directions(caller, state)
     domain, shift = field.domain, state.shift if isinstance(state, System) else 0
-    if geometry is Film and direction is not None and domain.apart is not None:
+    if geometry is not Wire and direction is not None and domain.apart is not None:
         domain = layered(field.domain, direction)
         m = directions_on(domain, field.domain, m, field.domain.region(region))
     kept, key = _GEOMETRY.of(domain, dict), (geometry, repr(region), repr(direction))

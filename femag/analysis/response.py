@@ -26,7 +26,7 @@ def solve(hessian: Hessian, load: Array, omega: Array, tol: float) -> Iterator[t
     comm, layout, slope = equation.comm, equation.layout, 1j * equation.damping - equation.gyration
     if layout.global_size <= MAX_DENSE:
         whole = hessian.dense, np.diag(concatenate(comm, slope)), concatenate(comm, load)
-        yield from enumerate(_sweep(*whole, omega).T[:, layout.own_numbers])
+        yield from enumerate(solve_dense(*whole, omega).T[:, layout.own_numbers])
         return
     space = Subspace(hessian, min(max(most_vectors(equation), 10 * _BATCH), _MAX_VECTORS))
     for band in _bands(omega, equation.gamma * equation.Ms):
@@ -58,7 +58,7 @@ def _solve_band(
     for _ in range(_MAX_STEPS):
         tried = batch if len(batch) else np.flatnonzero(left)
         reduced = equation.products(space.vectors, load[None])[:, 0]
-        y = _sweep(space.A, 1j * space.L - space.G, reduced, omega[tried])
+        y = solve_dense(space.A, 1j * space.L - space.G, reduced, omega[tried])
         residuals = load - space.residuals(y, np.outer(omega[tried], slope))
         errors = equation.norms(residuals)
         done = errors <= limit
@@ -89,7 +89,7 @@ def _modes_near(space: Subspace, omega: float) -> Array:
     return modes[:, np.argsort(-np.abs(closeness))[: space.size // 2]]
 
 
-def _sweep(A: Array, slope: Array, load: Array, omega: Array) -> Array:
+def solve_dense(A: Array, slope: Array, load: Array, omega: Array) -> Array:
     """Solve the dense (A + ω slope) y = load, with one column for each ω."""
     try:
         if len(omega) <= 60:

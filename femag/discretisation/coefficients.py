@@ -9,6 +9,7 @@ from types import MappingProxyType
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from femag.core import checks
 from femag.core.errors import InputError, warn
@@ -19,6 +20,7 @@ from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
 from femag.discretisation.functions import ISOTROPIC_OR_TENSOR, Function, Shape
 from femag.discretisation.live import Live
+from femag.linalg import vectors
 from femag.mesh import selection
 from femag.mesh.selection import Region
 
@@ -27,8 +29,8 @@ type CoefficientLike = Any
 
 type Checked = Array | Function | Field | Live | dict[Region, Checked]
 
-#: Functions of x and t are watched for pulses at this many points on each rank.
-_WATCHED_POINTS = 1000
+#: A function of x and t is watched for pulses in so many sums over all the rank's points.
+_CHANNELS = 256
 
 
 def check(name: str, value: CoefficientLike, shape: Shape) -> Checked:
@@ -136,6 +138,7 @@ class Coefficient:
         #: Whether it follows the system's state, and so may change at one and the same t.
         self.is_live = any(isinstance(piece.value, Live) for piece in self.pieces)
         self._fields: dict[tuple[int, bool], Array] = {}
+        self._signals: dict[bool, list[Signal]] = {}
         for piece in self.pieces if domain.comm.size > 1 else ():
             if isinstance(piece.value, np.ndarray) and differs(domain.comm, piece.value):
                 piece.value = domain.comm.bcast(piece.value)
@@ -322,21 +325,22 @@ class Coefficient:
         """Whether it is given as the constant zero everywhere."""
         return all(isinstance(p.value, np.ndarray) and not p.value.any() for p in self.pieces)
 
-    def signals(self) -> list["Signal"]:
-        """Return cheap views of the parts that change in time."""
-        return self._signals
+    def signals(self, nodal: bool = False) -> list["Signal"]:
+        """Return views of the parts that change in time. A `nodal` one is read at nodes alone."""
+        if nodal not in self._signals:
+            varying = (p for p in self.pieces if isinstance(p.value, Function) and p.of_t)
+            self._signals[nodal] = [self._signal(piece, nodal) for piece in varying]
+        return self._signals[nodal]
 
-    @cached_property
-    def _signals(self) -> list["Signal"]:
-        result = []
-        for piece in self.pieces:
-            if isinstance(piece.value, Function) and piece.of_t:
-                points = self.domain.points
-                if len(piece.cells) < len(self.domain.cells):
-                    points = points[np.unique(self.domain.cells[piece.cells])]
-                x = np.ascontiguousarray(points[:: 1 + len(points) // _WATCHED_POINTS].T)
-                result.append(Signal(piece.value, x if piece.of_x else None, self, piece))
-        return result
+    def _signal(self, piece: Piece, nodal: bool) -> "Signal":
+        assert isinstance(piece.value, Function)
+        if not piece.of_x:
+            return Signal(piece.value, None, self, piece)
+        domain = self.domain
+        points = domain.points[np.unique(domain.cells[piece.cells])]
+        if not nodal and not domain.node_depth:  # On a grid, the centres are the nodes.
+            points = np.vstack([points, domain.centroids[piece.cells]])
+        return Signal(piece.value, np.ascontiguousarray(points.T), self, piece)
 
 
 @dataclass
@@ -359,4 +363,18 @@ class Signal:
                 values = np.array(np.nan)
             if np.isfinite(values).all():
                 return values.reshape(len(times), -1)
-        return np.array([self.function(self.x, t).ravel() for t in times.tolist()])
+        return np.array([self._summed(self.function(self.x, t)) for t in times.tolist()])
+
+    def _summed(self, values: Array) -> Array:
+        """Return a few sums in which every point has its part."""
+        if self.x is None or self.x.shape[1] <= _CHANNELS:
+            return values.ravel()
+        return np.asarray(self._channels @ values.reshape(len(values), -1)).ravel()
+
+    @cached_property
+    def _channels(self) -> sp.csr_array:
+        """Each point's weight in its sum. They are uneven, so that no pattern cancels."""
+        assert self.x is not None
+        points = np.arange(self.x.shape[1])
+        weights = 1 + vectors.random_vectors(points, 8)[:, 0] / 2
+        return sp.csr_array((weights, (points * _CHANNELS // len(points), points)))

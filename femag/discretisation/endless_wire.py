@@ -18,6 +18,7 @@ _STEP = 1 / 20
 _FEWEST_PLANES = 12
 #: An end face counts as one point beyond this many of its sizes, and as 64 within.
 _NEAR = 6.0
+_NEAR_IMAGES = 4
 
 
 class EndlessWire:
@@ -154,9 +155,33 @@ class EndlessWire:
             moments = outside * concatenate(comm, Ms[cell] * areas)[:, None]
             sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1) / scale
             fine, outwards = _subdivided(corners / scale), (2 * end - 1) * self._along
-            u += scale * _potential(points, fine.mean(axis=1), fine, sizes, moments, outwards)
+            periods = domain.lattice.periods / scale
+            if np.count_nonzero(periods) == 2:  # The end is a whole plane of charge.
+                charge = -moments.sum(axis=0) @ outwards / periods[periods > 0].prod()
+                u -= scale * charge / 2 * np.abs(points[:, self.axis] - self._ends[end] / scale)
+                continue
+            for image, weight in zip(*_images(periods), strict=True):
+                given = fine.mean(axis=1), fine, sizes, weight * moments, outwards
+                u += scale * _potential(points - image, *given)
         flux = (u[:, None] * domain.face_vectors(every)).reshape(*every.shape, 3).sum(axis=1)
         return domain.lump(-flux * (Ms / domain.cell_volumes)[:, None]) / domain.lump(Ms)[:, None]
+
+
+def _images(periods: Array) -> tuple[Array, Array]:
+    """Return places and weights that stand for all images along the one period, if there is any.
+
+    The near images count one by one, and the others as an integral.
+    """
+    if not periods.any():
+        return np.zeros((1, 3)), np.ones(1)
+    near = np.arange(1.0, _NEAR_IMAGES + 1)
+    # A texture lies up to one length away, so panels double in size until they are far beyond it.
+    ends = (_NEAR_IMAGES + 0.5) * 2.0 ** np.arange(max(np.log2(100 / periods.max()), 8))
+    nodes, weights = np.polynomial.legendre.leggauss(2)
+    halves = np.diff(ends)[:, None] / 2
+    counts = np.append(near, ends[:-1, None] + halves * (1 + nodes))
+    weights = np.append(np.ones(len(near)), halves * weights)
+    return np.outer([0, *counts, *-counts], periods), np.array([1, *weights, *weights])
 
 
 def _subdivided(corners: Array) -> Array:

@@ -40,7 +40,7 @@ class Film:
         self.volume = total(domain.comm, self.volumes.sum())
         first_moment = (cells * domain.cell_volumes) @ domain.centroids
         self.middle = total(domain.comm, first_moment) / self.volume
-        faces = cells[:, None] & ~domain.beyond(cells)
+        faces = cells[:, None] & (~domain.beyond(cells) | self._between_layers())
         vectors = domain.face_vectors(faces)
         cosine = np.abs(vectors @ normal) / np.linalg.norm(vectors, axis=1)
         area = domain.face_weights(faces, cosine / 2)
@@ -49,7 +49,7 @@ class Film:
         self._whole_rim = total(domain.comm, rim.sum())
         self._measures = np.vstack([self.volumes, area, rim])
         self._spread = self._second_moments(domain.positions - self.middle)
-        self._edges = domain.edges(cells)
+        self._edges = self._joining_edges()
         self._first, self._second = np.ascontiguousarray(self._edges.T, np.intp)
         steps = domain.points[self._first] - domain.points[self._second]
         self._sideways = np.abs(steps @ normal) < 0.99 * np.linalg.norm(steps, axis=1)
@@ -58,7 +58,20 @@ class Film:
         copies = domain.halo.accumulate(shared.astype(float)) + domain.face_weights(domain.seams)
         shared[: domain.size] = copies > 0
         self._shared = np.flatnonzero(shared)
-        self._names = domain.halo.extend(domain.ids).astype(np.int64) % domain.mesh.num_nodes
+        self._names = self._node_names()
+
+    def _between_layers(self) -> Array:
+        """Return the mask of the inner faces at which a patch ends."""
+        return np.zeros_like(self.domain.outer)
+
+    def _joining_edges(self) -> Array:
+        """Return the pairs of nodes that belong to one patch if they are of one kind."""
+        return self.domain.edges(self.cells)
+
+    def _node_names(self) -> Array:
+        """Return numbers that are equal for the nodes of one place."""
+        domain = self.domain
+        return np.asarray(domain.halo.extend(domain.ids).astype(np.int64) % domain.mesh.num_nodes)
 
     def _second_moments(self, arms: Array) -> Array:
         x = np.cross(arms, self.normal).T
@@ -147,3 +160,31 @@ class Film:
         grown = nodes.astype(float)
         grown[self._edges[self._sideways & (nodes[self._first] != nodes[self._second])]] = 1
         return self.cells & (self.domain.cell_means(halo.accumulate(grown, np.maximum)) == 1)
+
+
+class Layers(Film):
+    """A film whose patches end where its layers meet, since m may jump there.
+
+    In antiparallel layers, the inside of one skyrmion would else join the outside of the other.
+    """
+
+    def _between_layers(self) -> Array:
+        domain = self.domain
+        if not domain.node_depth:  # Tetrahedra share their nodes, unless they are separate.
+            return domain.seams
+        faces = domain.beyond(domain.parts) != domain.parts[:, None]
+        normals = domain.face_vectors(faces)
+        faces[faces] = np.abs(normals @ self.normal) > 0.99 * np.linalg.norm(normals, axis=1)
+        return faces
+
+    def _joining_edges(self) -> Array:
+        domain, edges = self.domain, super()._joining_edges()
+        if not domain.node_depth:
+            return edges
+        parts = domain.halo.extend(domain.parts)[edges]
+        steps = domain.lattice.nearest(np.subtract(*domain.points[edges.T]))
+        upright = np.abs(steps @ self.normal) > 0.99 * np.linalg.norm(steps, axis=1)
+        return np.asarray(edges[~upright | (parts[:, 0] == parts[:, 1])])
+
+    def _node_names(self) -> Array:
+        return np.asarray(self.domain.halo.extend(self.domain.ids).astype(np.int64))

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from femag.analysis.wave_equation import MAX_DENSE, Hessian, WaveEquation
 from femag.core import checks
 from femag.core.errors import InputError, warn
-from femag.core.parallel import largest, require_alike, total
+from femag.core.parallel import anywhere, largest, require_alike, total
 from femag.core.types import Array, Options
 from femag.discretisation.domain import Domain
 from femag.linalg import vectors
@@ -45,6 +45,7 @@ class Equilibrium:
             )
         self.landscape = landscape = Landscape(self.terms, options)
         self.alpha, self.gamma = magnet.rates(magnet.t, undamped=True)
+        self.is_damped = anywhere(magnet.comm, self.alpha.any())
         self.mean_Ms = np.divide(*magnet.totals())
         #: A curvature below minus this, in A/m, is an instability.
         self.flat = _LENIENCE * landscape.flat

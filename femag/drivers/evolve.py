@@ -1,9 +1,9 @@
 """Dynamics."""
 
 import math
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from femag.core import checks, log
 from femag.core.errors import InputError, warn
 from femag.core.foreign_names import explains_keywords
 from femag.core.timing import timed
-from femag.core.types import FilePath, Notes, Options
+from femag.core.types import Array, FilePath, Notes, Options
 from femag.drivers.window import Follow, Window
 from femag.integrators.dense_output import DenseOutput
 from femag.integrators.events import Events
@@ -27,7 +27,7 @@ from femag.model.contribution import Row
 from femag.model.effective_field import EffectiveField, SlowValues
 from femag.model.magnet import State
 from femag.model.system import System
-from femag.output import limits
+from femag.output import limits, noise
 from femag.output.columns import Columns
 from femag.output.ending import Ending
 from femag.output.rows import Rows
@@ -36,6 +36,8 @@ from femag.output.samples import Record
 from femag.output.schedule import Schedule
 
 _SECONDS = "all times are in seconds"
+#: The time, in s, over which dm/dt is taken for a recorded line.
+_INSTANT = 1e-16
 
 
 @explains_keywords
@@ -70,7 +72,7 @@ def evolve(
     - `until` (s): a time on the system's clock, not a duration.
     - `every` (s): the simulated time between rows.
     - `method`: "tangent-plane", "bdf", "midpoint", "dopri5", "rkf45" or "rk4"; with none, femag
-      picks by cost. With `Thermal` it is "stochastic-rk4" or "midpoint", and the step is fixed.
+      picks by cost. With `Thermal` it is "stochastic-rk4" or "midpoint", and `tol` has no part.
     - `tol` (1): the bound on each step's error in m, that of extrapolating the slow terms
       included; by default 5e-5. It also scales a bound relative to the motion and the damping.
     - `dt` (s): a fixed step. The slow terms then are evaluated in each, unless `tol` is given too.
@@ -124,6 +126,7 @@ def evolve(
         field = system.bound_terms()
         run = Run(field, "evolve", arguments, output, checkpoint, resume, walltime, record, system)
         _check_sizes(run, system, until - start, every, snapshots)
+        request = replace(request, watched=stop is not None and bool(field.noises))
         integrator = Integrator.of(field, request)
         if (step := integrator.fixed_step) is not None:
             limits.check("steps", (until - start) / step, f"dt = {step:.3g} s", _SECONDS)
@@ -137,7 +140,7 @@ def evolve(
             follower.review(times)
         if not resume:  # Bad arguments, or a missing m, must not disturb the folder.
             books.rehearse(system.magnet.state)
-        with run:
+        with run, noise.drawn(system):
             done = -math.inf
             found = run.begin([*times, start, until], fixed=("window",), ending=ending)
             if found is not None:
@@ -229,7 +232,19 @@ class _Output:
             within = (k := bisect_left(ends, t)) < len(ends) and t < reached.t
             return State(dense[k].m(t) if within else reached.m, t)
 
-        while (t := min(rows.next, snapshots.next)) <= reached.t or stop is not None:
+        def rate_at(t: float) -> Array | None:
+            if not (dense and self.run.samples.has_lines):
+                return None
+            within = dense[min(bisect_left(ends, t), len(ends) - 1)]
+            return (within.m(t) - within.m(t - _INSTANT)) / _INSTANT
+
+        def due() -> float:
+            """Return the next time to look at. Noise may take m over a limit for just one step."""
+            asks = stop is not None and integrator.fixed_step is not None
+            later = ends[bisect_right(ends, since) :][:1] if asks else []
+            return min(rows.next, snapshots.next, *later)
+
+        while (t := due()) <= reached.t or stop is not None:
             state = state_at(t) if t < reached.t else reached
             if stopped := stop is not None and stop(state):
                 self.before = state_at(since) if since < state.t else None
@@ -240,7 +255,7 @@ class _Output:
                 slow = (
                     integrator.slow_values(t) if dense and not stopped and t < reached.t else None
                 )
-                self.run.row(self._row(state, slow), state, state.t)
+                self.run.row(self._row(state, slow), state, state.t, rate_at(state.t))
                 rows.pop()
             if state.t == snapshots.next:
                 self.run.snapshot(state)
@@ -266,8 +281,8 @@ class _Motion:
         may_differ = self.field.is_live or self.system.magnet is not self.field.magnet
         if not may_differ or (field := self.system.bound_terms()) is self.field:
             return False
-        with log.quiet():  # Noise belongs to a fixed grid of steps.
-            new = Integrator(field, self.request, self.integrator.fixed_step)
+        with log.quiet():
+            new = Integrator(field, self.request)
         if field.magnet is not self.field.magnet:
             new.succeed(self.integrator)
         self.field, self.integrator = field, new

@@ -11,6 +11,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from femag.analysis import davidson
+from femag.analysis.absorption import ReducedResponse
 from femag.analysis.eigenspace import Linearised, Unstable
 from femag.analysis.subspace import Subspace
 from femag.analysis.wave_equation import MAX_DENSE, Hessian, WaveEquation
@@ -50,35 +51,33 @@ class Modes:
     frequencies: Array
     linewidths: Array
     modes: list[Field] = field(repr=False)
-    _omega: Array = field(repr=False)
-    _couplings: Array | None = field(repr=False)
-    _dampings: Array = field(repr=False)
+    _response: ReducedResponse | None = field(repr=False)
 
     def absorption(self, direction: Sequence[float], frequencies: ArrayLike | None = None) -> Table:
         """Return χ″ for a uniform drive, as the columns `f` and `absorption`.
 
-        It sums these modes, so it holds up to about the highest one's frequency. It leaves out how
-        an uneven damping couples them; `fm.susceptibility` has that.
+        It is that of `fm.susceptibility`, up to the frequency of the highest of these modes. With
+        `near`, it has only these modes' lines.
 
         - `direction`: that of the driving field.
         - `frequencies` (Hz): where to evaluate it; by default from zero to past the highest mode.
         """
-        if self._couplings is None:
+        if self._response is None:
             raise InputError(
                 "a uniform drive excites no wave with k ≠ 0; for a drive with that wave vector, "
                 "use fm.susceptibility(..., k=)"
             )
-        if not self._dampings.any():
+        if not self._response.L.any():
             raise InputError("an absorption spectrum needs damping; give the system alpha > 0")
         f = (
             np.linspace(0, 1.1 * self.frequencies[-1], 4001)[1:]
             if frequencies is None
             else checks.array("frequencies", frequencies, (-1,))
         )
-        weights = np.abs(self._couplings @ checks.direction("direction", direction)) ** 2
-        own, drive = self._omega, 2 * np.pi * f[:, None]
-        loss = 1j * drive * self._dampings
-        chi = (1 / (own - drive + loss) + 1 / (own + drive + loss)) @ weights
+        unit = checks.direction("direction", direction)
+        chi = np.zeros(len(f), complex)
+        if f.any():  # A static field loses no energy, even along a flat direction.
+            chi[f != 0] = self._response.susceptibility(unit, 2 * np.pi * f[f != 0])
         return Table({"f": f, "absorption": -chi.imag}, {"f": "Hz", "absorption": "1"})
 
 
@@ -217,7 +216,7 @@ def _lowest(system: System, count: int, free: int, options: Options) -> Modes:
     state = Equilibrium(system, options)
     problem = Linearised(state.landscape, state.m, state.gamma, state.flat)
     small = free <= max(60, 4 * count)
-    basis = np.array(problem.whole_space() if small else problem.lowest(count))
+    basis = np.array(problem.whole_space() if small else problem.lowest(count, state.is_damped))
     rows = (basis * state.landscape.shares[:, None]).reshape(len(basis), -1)
 
     def project(operator: Callable[[Array], Array]) -> Array:
@@ -228,7 +227,13 @@ def _lowest(system: System, count: int, free: int, options: Options) -> Modes:
         omega, mix, still = (part[..., :count] for part in _ritz(state, (A + A.T) / 2, G, mass))
     except Unstable:
         raise InputError(instability(np.zeros(3))) from None
-    return _describe(state, np.tensordot(mix.T, basis, 1), omega, still)
+    response = _response(state, basis, (A + A.T) / 2, G)
+    return _describe(state, np.tensordot(mix.T, basis, 1), omega, still, response)
+
+
+def _response(state: Equilibrium, basis: Array, A: Array, G: Array) -> ReducedResponse:
+    damping = state.alpha / state.gamma
+    return ReducedResponse.of(state.landscape, basis, A, G, damping, state.mean_Ms)
 
 
 class _Search:
@@ -260,7 +265,11 @@ class _Search:
             return None
         chosen = np.sort(np.argsort(np.abs(omega * ~still - self._target))[: self._count])
         shapes = np.array([hessian.periodic_part(x) for x in mix[:, chosen].T @ basis])
-        return _describe(self._state, shapes, omega[chosen], still[chosen], bool(k.any()))
+        response = None
+        if not k.any():
+            nodal = np.array([equation.to_nodes(x) for x in basis])
+            response = _response(self._state, nodal, A, G)
+        return _describe(self._state, shapes, omega[chosen], still[chosen], response)
 
     def _iterate(self, hessian: Hessian) -> Subspace:
         if self._target:
@@ -296,13 +305,12 @@ def _ritz(
 
 
 def _describe(
-    state: Equilibrium, shapes: Array, omega: Array, still: Array, travel: bool = False
+    state: Equilibrium, shapes: Array, omega: Array, still: Array, response: ReducedResponse | None
 ) -> Modes:
     """Return the modes with these nodal shapes."""
     landscape, modes = state.landscape, []
     domain, comm, shares = landscape.domain, landscape.comm, landscape.shares
     dampings = total(comm, (np.abs(shapes) ** 2).sum(axis=2) @ (shares * state.alpha / state.gamma))
-    couplings = total(comm, shares @ shapes) * np.sqrt(state.mean_Ms)
     pattern = 1 + domain.random_vectors(6) / 2
     for i, v in enumerate(shapes):
         # A phase that makes the real part large, and is alike on any number of ranks.
@@ -312,4 +320,4 @@ def _describe(
         modes.append(Field(domain, v, f"mode_{i}", "1"))
     frequencies = np.where(still, 0.0, omega / (2 * np.pi))
     linewidths = omega * dampings / np.pi
-    return Modes(frequencies, linewidths, modes, omega, None if travel else couplings, dampings)
+    return Modes(frequencies, linewidths, modes, response)

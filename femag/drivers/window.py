@@ -39,12 +39,14 @@ class Window:
                 "window must be True, the wire's axis 'x', 'y' or 'z', or a function of the system "
                 f"such as fm.skyrmion_position, not {checks.show(follow)}"
             )
-        longest = int(np.argmax(np.ptp(domain.bounds, axis=0) * [1, 1 - 1e-9, 1 - 2e-9]))
+        joined = domain.lattice.closes(domain.bounds)
+        lengths = np.ptp(domain.bounds, axis=0) * ~joined
+        longest = int(np.argmax(lengths * [1, 1 - 1e-9, 1 - 2e-9]))
         self._axis = "xyz".index(follow) if isinstance(follow, str) else longest
-        if domain.lattice:
+        if domain.lattice.periods[self._axis]:
             raise InputError(
-                "a moving window needs a mesh that is not periodic; along a periodic direction, a "
-                "texture comes back by itself"
+                f"a moving window along {'xyz'[self._axis]} needs a mesh that is not periodic that "
+                "way; along a periodic direction, a texture comes back by itself"
             )
         self._wire, self._follow = EndlessWire(domain, self._axis), follow
         self._seen: Array | None = None

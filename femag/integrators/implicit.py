@@ -41,6 +41,7 @@ class Implicit(Scheme):
     # The error is one of phase. It adds up, most visibly in ⟨m⟩, until damping ends the motion.
     bound = Bound(share=0.01, least=6e-4, most=1.5e-4, floor=5e-13, shortest=TERAHERTZ_STEP)
     mean_weight = 30.0
+    error_constant, false_damping = 0.2, (0.25, 3)
     #: The most Newton steps; with one, the scheme is linearly implicit.
     iterations = 1
     #: Whether H is evaluated at m̄ itself, which conserves quadratic energies, or at m̄/|m̄|.

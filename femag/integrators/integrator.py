@@ -23,8 +23,7 @@ _LAST = Attached["Integrator"]("the integrator of the last call")
 class Integrator:
     """A treatment of the slow terms, a scheme under its step control, and the latest point."""
 
-    def __init__(self, field: EffectiveField, request: Request, dt: float | None = None) -> None:
-        """`dt` takes the place of the default step with noise."""
+    def __init__(self, field: EffectiveField, request: Request) -> None:
         self._field, self._key = field, (request, field.magnet.alpha, field.magnet.gamma)
         self._switch: StiffnessSwitch | None = None
         self._point: Point | None = None
@@ -36,7 +35,7 @@ class Integrator:
             self._stepping = noisy = langevin.Langevin(field, rtol, exact)
             method = _stochastic_method(request, field)
             if request.dt is None:
-                dt = dt or noisy.default_step(field.magnet.m, field.magnet.t)
+                dt = noisy.default_step(field.magnet.m, field.magnet.t, request.watched)
                 request = replace(request, dt=dt)
                 logger.info("using %s with dt = %.3g s", method, request.dt)
             self._control = request.controller(noisy.llg, langevin.METHODS[method])

@@ -5,12 +5,13 @@ step is solved as an ordinary equation of its own. Adaptive and multistep scheme
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
 from femag.codegen.jit import kernel
-from femag.core.parallel import largest
 from femag.core.types import Array
+from femag.integrators import noise_step
 from femag.integrators.dense_output import DenseOutput
 from femag.integrators.scheme import Point
 from femag.integrators.single_rate import SingleRate, Wanted
@@ -20,8 +21,6 @@ from femag.model.effective_field import EffectiveField
 
 #: The schemes that are right for noise, with the deterministic ones that take their steps.
 METHODS = {"stochastic-rk4": "rk4", "midpoint": "midpoint"}
-#: By default, a step turns the fastest mode, and the noise turns a node, by these angles at most.
-_PHASE, _KICK = 0.4, 0.1
 #: A step that is too long shows in every step, so only one in this many estimates its error.
 _CHECK_EVERY = 8
 
@@ -42,6 +41,8 @@ class Langevin(SingleRate):
             if labels := [k for k, p in field.slow.items() if costly == bool(p.heavy or p.sources)]:
                 self._groups.append(SampledTerms(field, labels, self.llg, rtol))
         self._started = False
+        #: The number of the longest step for which the default one was chosen, if that may vary.
+        self._span: int | None = None
 
     def _background(self, m: Array, t: float) -> Array:
         if not self._started:
@@ -55,19 +56,30 @@ class Langevin(SingleRate):
         slow = self._field.stiffness(m, t, slow_only=False)
         return self.llg.frequency(m, t) + self.llg.speed * slow
 
-    def default_step(self, m: Array, t: float) -> float:
-        """Return a step that resolves the motion and the noise: 1, 2 or 5 times a power of ten."""
-        llg, field, frequency = self.llg, self._field, self._frequency(m, t)
-        strengths = sum(noise.strength(t, llg.alpha, llg.gamma) for noise in field.noises)
-        diffusion = largest(llg.comm, (2 * strengths * llg.mobility**2).max(initial=0))
-        step = min(_PHASE / max(frequency, 1.0), _KICK**2 / max(diffusion, 1.0), 1e-12)
-        power = math.floor(math.log10(step) + 1e-9)
-        steps = (float(f"{digit}e{power}") for digit in (1, 2, 5))
-        return max(dt for dt in steps if dt <= step * (1 + 1e-8))
+    def default_step(self, m: Array, t: float, watched: bool) -> float:
+        """Return the step at a time. If T or a field varies, later steps follow it from now on."""
+        self._choose = partial(noise_step.default_step, self._field, self.llg, m, watched=watched)
+        if self._field.signals() or self._field.is_live:
+            self._span = math.floor(t / noise_step.LONGEST + 1e-6)
+            t = (self._span + 0.5) * noise_step.LONGEST
+        return self._choose(t)
+
+    def _follows(self, control: StepController, t: float) -> bool:
+        """Choose the default step anew in each longest one. Tells whether it has changed."""
+        span = math.floor(t / noise_step.LONGEST + 1e-6)
+        if self._span is None or span == self._span:
+            return False
+        self._span, before = span, control.dt
+        constant, self._constant = self._constant, self._quiet
+        started, self._started = self._started, False
+        control.dt = self._choose((span + 0.5) * noise_step.LONGEST)
+        self._constant, self._started = constant, started
+        return control.dt != before
 
     def start(self, control: StepController, m: Array, t: float, at_rest: bool) -> Point:
         """Return the first point."""
         self._constant, self._started = self._quiet, False
+        self._follows(control, t)
         for part in self._field.slow.values():  # No error control would catch a kink.
             part.forget_past()
         if self._groups:
@@ -82,6 +94,10 @@ class Langevin(SingleRate):
         self, control: StepController, start: Point, limit: float, wanted: Wanted
     ) -> tuple[Point, list[DenseOutput]]:
         """Take steps, each with its own noise, until the costliest terms have been sampled."""
+        if self._follows(control, start.t):
+            start = self.start(control, start.m, start.t, at_rest=False)
+        if self._span is not None and limit > (self._span + 1 + 1e-6) * noise_step.LONGEST:
+            limit = (self._span + 1) * noise_step.LONGEST
         point, dense, llg, dt = start, [], self.llg, control.dt
         assert dt is not None
         first = _first_draw(dt)

@@ -34,6 +34,8 @@ class LLG:
         self._set_rates(magnet.t)
         #: Each unknown's share of the saturation moment.
         self.shares = magnet.moments / total(self.comm, magnet.moments.sum())
+        #: The number of bodies, and that of each unknown.
+        self.bodies = magnet.domain.bodies
         #: The largest angular velocity per A/m.
         self.speed = float(largest(self.comm, self.mobility.max(initial=0)))
 
@@ -100,6 +102,32 @@ class LLG:
         values = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[: len(diagonal) - 1])
         # A mode's frequency is its own eigenvalue less that of the state, so the spread counts.
         return float(max(values[-1], 0) - min(values[0], 0)) + bound
+
+    @cached_property
+    def least_alpha(self) -> float:
+        """The least damping of any mode. One that lives in an undamped place leaks out of it."""
+        least = -largest(self.comm, -self.alpha[self.mobility > 0].min(initial=np.inf))
+        mean = total(self.comm, self.shares @ self.alpha)
+        return float(mean if least == np.inf else max(least, mean / 100))
+
+    @cached_property
+    def _beyond_exchange(self) -> float:
+        """A bound, in A/m, on the linear part without the exchange."""
+        field = self._field
+        labels = [k for k, term in field.terms.items() if term.stiffness_on(field.magnet) is None]
+        return field.linear_part([field.parts[label] for label in labels]).bound()
+
+    def frequency_without_exchange(self, m: Array, t: float) -> float:
+        """Bound the angular frequency of the modes that are too long for exchange to matter."""
+        strongest = largest(self.comm, vectors.longest(self._beyond_matrix(m, t)))
+        others = self._field.stiffness(m, t, slow_only=False)
+        return self.speed * (self._beyond_exchange + strongest + others)
+
+    def local_frequency(self, m: Array, t: float) -> float:
+        """Return about the highest angular frequency of a body that turns as a whole."""
+        anisotropy = np.abs(self.linear.on_site()).sum(axis=2).max(initial=0)
+        strongest = largest(self.comm, max(anisotropy, vectors.longest(self._beyond_matrix(m, t))))
+        return self.speed * max(strongest, self._field.stiffness(m, t, slow_only=False))
 
     def frequency(self, m: Array, t: float) -> float:
         """Bound the angular frequency of small motions about m."""

@@ -28,6 +28,8 @@ class Request:
     dt: float | None
     theta: float | None
     options: Options
+    #: Whether the run ends on a condition.
+    watched: bool = False
 
     def __post_init__(self) -> None:
         if self.method is not None:

@@ -23,6 +23,12 @@ class ButcherTableau:
         self.c, self.error = self.a.sum(axis=1), self.a[-1] - embedded
 
     @cached_property
+    def error_constant(self) -> float:
+        """The error estimate of a small oscillation, over its phase to the `power`."""
+        stage = np.linalg.matrix_power(self.a, self.power - 1).sum(axis=1)
+        return float(abs(self.error @ stage))
+
+    @cached_property
     def dense(self) -> Array:
         """Row k holds the stages' weights of θ^(k+1) in the state at θ, for a fifth-order pair."""
         a, c, unit = self.a, self.c, np.eye(self.stages)
@@ -83,11 +89,13 @@ class RungeKutta(Scheme):
     """An explicit pair. m is normalised at the end of each step."""
 
     growth, explicit = 4.0, True
+    false_damping = 1 / 144, 5  # That of rk4; the other pairs have less.
     bound = Bound(share=0.018, least=2e-4, most=1e-4, floor=5e-13)
 
     def __init__(self, llg: LLG, tableau: ButcherTableau) -> None:
         super().__init__(llg)
         self._tableau, self.power, self.dissipative = tableau, tableau.power, tableau.power == 4
+        self.error_constant = tableau.error_constant
         #: Work space: the state at the start of the step, then the stages' rates.
         self._stack = np.zeros((tableau.stages + 1, len(llg.shares), 3))
         ends = largest(llg.comm, np.stack([-llg.alpha, llg.alpha]).max(axis=1, initial=-np.inf))

@@ -54,6 +54,10 @@ class Scheme:
     growth = 2.0
     #: The bound on the error estimate, relative to the motion.
     bound: Bound
+    #: In a step of the phase θ, a mode's error estimate is this times θ to the `power`.
+    error_constant = 1.0
+    #: A factor and a power of θ, which give that mode's false damping for each radian.
+    false_damping: tuple[float, int]
     #: The error of ⟨m⟩ is held this many times tighter than that of the nodes.
     mean_weight = 0.0
     #: Whether steps that are too long for a mode damp it, and never amplify it.

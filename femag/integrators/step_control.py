@@ -1,12 +1,14 @@
 """Step control: how long a scheme's steps are, and which of them are accepted."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from femag.core.errors import ConvergenceError, warn
 from femag.core.types import Array
 from femag.integrators.error_norms import ErrorNorms
+from femag.integrators.fast_parts import FastParts
 from femag.integrators.scheme import Point, Scheme, Step
 
 #: A fixed step whose error estimate is above this has lost the solution.
@@ -36,6 +38,9 @@ class StepController:
         self.stable = math.inf
         self._norms = ErrorNorms(scheme.llg, tol, scheme.power)
         self._leftover, self._warned = 0.0, False
+        # A scheme of first order cannot follow a fast part at any cost that is worth it.
+        self._fast = FastParts(scheme, tol) if dt is None and scheme.power > 2 else None
+        self._at_rest = False
 
     def start(self, m: Array, t: float, at_rest: bool) -> Point:
         """Return the first point. A run `at_rest` begins at a minimum, with nothing to drive it."""
@@ -44,6 +49,9 @@ class StepController:
         step = min(self.tol ** (1 / scheme.power) / max(speed, 1e-30), 1e-13)
         self.stable = scheme.stable_step(m, t)
         self._leftover = _LEFTOVER if at_rest and scheme.dissipative else 0.0
+        self._at_rest = at_rest
+        if self._fast is not None:
+            self._fast.start(m, t)
         # Without a past, a multistep scheme has a lower order.
         return Point(t, m, step if scheme.explicit else step * self.tol ** (1 / 6))
 
@@ -53,9 +61,14 @@ class StepController:
             self._adaptive(start, limit) if self.dt is None else self._fixed(start, limit, self.dt)
         )
         self.accepted += 1
+        point = Point(end, step.m, proposal, step.rate, step.past)
         if self.accepted % _REVIEW_EVERY == 0:
             self.stable = self.scheme.stable_step(step.m, end)
-        return Point(end, step.m, proposal, step.rate, step.past), step
+        if self._fast is not None and not self._at_rest and isinstance(step.error, np.ndarray):
+            self._fast.watch(start, point, step.error)
+            if self._fast.longest < proposal:
+                point = replace(point, step=self._fast.longest)
+        return point, step
 
     def advance_unchecked(self, start: Point, end: float) -> Point:
         """Take a fixed step, without an estimate of its error if that would cost anything."""

@@ -1,7 +1,7 @@
 """m at fixed points for each row of a table, as a NumPy file that grows.
 
 `records/<name>.npy` is a structured array with the fields `row` and `m`. Its first entry has the
-row -1, and holds the points in place of m.
+row -1, and holds the points in place of m. A line of points has a second file with dm/dt.
 """
 
 import os
@@ -15,6 +15,9 @@ from numpy.lib import format as npy
 from femag.core.errors import InputError
 from femag.core.types import Array
 from femag.io.files import atomic, writing
+
+#: What follows the name of a record in that of its dm/dt. No user's name has this sign.
+RATE = "~rate"
 
 
 def _entry(shape: tuple[int, ...]) -> np.dtype:

@@ -84,6 +84,15 @@ class Table:
         self.units = {name: (units or {}).get(name, "") for name in self._data}
         self.records: dict[str, Array] = {}
         self.record_points: dict[str, Array] = {}
+        #: dm/dt of the records that are lines, by which `dispersion` knows a folded wave.
+        self.record_rates: dict[str, Array] = {}
+
+    def add_record(self, name: str, points: Array, values: Array) -> None:
+        """Take a record, or its rates, by the name of its file."""
+        if name.endswith(records.RATE):
+            self.record_rates[name.removesuffix(records.RATE)] = values
+        else:
+            self.records[name], self.record_points[name] = values, points
 
     @classmethod
     def read(
@@ -107,11 +116,9 @@ class Table:
         table = cls(parsed.columns, parsed.units)
         table._aliases = parsed.aliases
         for file in records.listed(path.parent) if path.name == "table.tsv" else ():
-            if records.is_cut(file):
+            if records.is_cut(file) and not file.stem.endswith(records.RATE):
                 warn(f"the record {file} is cut short, so its last rows are NaN")
-            table.record_points[file.stem], table.records[file.stem] = records.read(
-                file, 0, len(table)
-            )
+            table.add_record(file.stem, *records.read(file, 0, len(table)))
         return table
 
     def save(self, path: FilePath) -> None:

@@ -18,6 +18,7 @@ from femag.linalg import vectors
 from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
+from femag.model.seeds import Seeds
 
 #: Columns of a table, as `{name: (value, unit)}`.
 type Row = dict[str, tuple[float, str]]
@@ -267,6 +268,7 @@ class Noise(Contribution):
 
     cost = Cost.LINEAR
     has_energy = repeatable = False
+    seeds: Seeds
 
     def field(self, m: Array, t: float) -> Array:
         """Return zero."""

@@ -308,12 +308,11 @@ class Magnet:
         return m
 
     def assign(self, value: CoefficientLike) -> None:
-        """Take a user's m. A new texture, as a function of x, puts a moving window back at 0."""
+        """Take a user's m, which puts a moving window back at 0."""
         self.move_to(State(m := self.directions("m", value), self.t, assigned=True))
         self._assigned = (frozen(value), m) if isinstance(value, Mapping) else None
         self.texture = frozen(value) if _needs_no_mesh(value) else None
-        if callable(value):
-            self.shift = np.zeros(3)
+        self.shift = np.zeros(3)
 
     def as_field(self, m: Array) -> Field:
         """Return a nodal m as a `Field`."""

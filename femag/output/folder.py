@@ -210,7 +210,8 @@ class Folder:
         """Refuse records that have lost rows since. One that is not `wanted` may be gone."""
         for name, last in recorded.items():
             path = records.path_of(self.path, name)
-            if (name in wanted or path.exists()) and records.last_row(path) < last:
+            needed = name in wanted and not name.endswith(records.RATE)
+            if (needed or path.exists()) and records.last_row(path) < last:
                 raise InputError(
                     f"the record {path} is cut short or gone: it had {last + 1} rows at its "
                     "checkpoint; restore it, or run without resume=True"

@@ -169,6 +169,10 @@ def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
         if isinstance(old, dict) and isinstance(new, dict) and "term" in old:
             if old.get("method") == "fredkin-koehler" and new.get("method") is None:
                 old = old | {"method": None}  # It was the default of version 0.1.
+            if "seeds" in notes and new.get("seed", -1) == notes["seeds"].get(key[len("term ") :]):
+                old = old | {"seed": new["seed"]}  # The script now names the seed that was drawn.
+            if new.get("seed", -1) is None:
+                old = old | {"seed": None}  # With no seed, any noise will do.
             for name in (name for name in old if not _agrees(old[name], new.get(name))):
                 key, old, new = f"{name} of {key}", old[name], new.get(name)
                 break

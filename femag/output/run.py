@@ -28,7 +28,7 @@ from femag.model.contribution import Row
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import State
 from femag.model.system import System
-from femag.output import adapted, interrupts, provenance, resume
+from femag.output import adapted, interrupts, noise, provenance, resume
 from femag.output.books import Ledger, RowBuffer
 from femag.output.ending import BEFORE, Ending, Verdict
 from femag.output.folder import Folder
@@ -93,7 +93,10 @@ class Run:
         if output is not None:
             self.folder = path = comm.bcast(Path(output).expanduser().resolve())
             self._ledger = _LEDGERS.of(self._magnet, dict).get(path) or Ledger(Folder(path))
-        self.table, self.samples = RowBuffer(comm), Samples(self._magnet, record)
+        self.table, self.samples = (
+            RowBuffer(comm),
+            Samples(self._magnet, record, driver == "evolve"),
+        )
         self._interrupts = interrupts.Interrupts(comm.size == 1, bool(output), walltime, resume)
         #: The state with which the call first began, before any resume, and the ranks that it had.
         self._start: tuple[State, int | None] | None = None
@@ -216,7 +219,7 @@ class Run:
             ledger.snapshot_shift = 0.0
         self._open_records(folder, list(self.samples.given))
         call = {"driver": self._driver, "ranks": comm.size, "t": t, "arguments": self._arguments}
-        call["model"] = provenance.model(self._field)
+        call["model"] = noise.with_seeds(provenance.model(self._field), self._field)
         on_root(comm, lambda: folder.record.begin_call(ledger.calls, call, versions()))
         return ledger
 
@@ -262,17 +265,20 @@ class Run:
         except _RunAnew:
             return None
         self.use(effective)
+        noise.restore(effective, notes)
         return found
 
     def _restore_books(self, ledger: Ledger, found: Checkpoint) -> None:
         folder, notes, wanted = ledger.folder, found.notes, list(self.samples.given)
         on_root(self._comm, lambda: folder.require_recorded(notes["recorded"], wanted))
         lacking = [name for name in wanted if notes["recorded"].get(name, -1) < notes["rows"] - 1]
-        if self.finished and lacking:
+        missed = [name for name in lacking if not name.endswith(records.RATE)]
+        if self.finished and missed:
             warn(
                 f"this call is read back from {folder.path}, where it has not recorded "
-                f"{checks.show(lacking)}. {resume.ANEW}"
+                f"{checks.show(missed)}. {resume.ANEW}"
             )
+        if self.finished:
             wanted = [name for name in wanted if name not in lacking]
         self._open_records(folder, wanted)
         self.table.restore(folder, notes, wanted)
@@ -292,15 +298,23 @@ class Run:
             start = State(m, notes["start t"], notes.get("start assigned", False))
             self._start = start, notes.get("start ranks")
 
-    def row(self, values: Row, state: State | None = None, t: float | None = None) -> None:
-        """Add a row, with the records of its `state`. In dynamics it has the time `t`."""
+    def row(
+        self,
+        values: Row,
+        state: State | None = None,
+        t: float | None = None,
+        rate: Array | None = None,
+    ) -> None:
+        """Add a row, with the records of its `state`. In dynamics it has a time and dm/dt."""
         assert not self.finished
-        self.table.add(values, {} if state is None else self.samples(state.m), self._ledger, t)
+        self.table.add(
+            values, {} if state is None else self.samples(state.m, rate), self._ledger, t
+        )
 
     def with_records[T: Table](self, table: T) -> T:
         """Give the call's table its records."""
-        table.records = {name: np.array(rows) for name, rows in self.table.records.items()}
-        table.record_points = {name: self.samples.given[name] for name in table.records}
+        for name, rows in self.table.records.items():
+            table.add_record(name, self.samples.given[name], np.array(rows))
         return table
 
     def snapshot(self, state: State, number: int | None = None) -> None:
@@ -349,7 +363,7 @@ class Run:
         notes = position.notes | self._identity | ledger.notes()
         notes |= {"driver": self._driver, "arguments": self._arguments, "call": self.call}
         notes |= {"t": state.t, "finished": final, "stopped": position.stopped}
-        notes |= self.table.notes() | self._ending.notes()
+        notes |= self.table.notes() | self._ending.notes() | noise.notes(self._field)
         notes["recorded"] = on_root(self._comm, ledger.folder.recorded)
         notes["first arguments"] = self._first_arguments
         if self._magnet.shift.any():

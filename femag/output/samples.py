@@ -11,6 +11,7 @@ from femag.core.errors import InputError
 from femag.core.parallel import require_alike
 from femag.core.types import Array
 from femag.discretisation.field import Field
+from femag.io.records import RATE
 from femag.model.magnet import Magnet
 
 type Record = Mapping[str, ArrayLike] | None
@@ -20,9 +21,9 @@ _SLACK = 0.05
 
 
 class Samples:
-    """Some named sets of points, each located once."""
+    """Some named sets of points, each located once. With `rates`, lines also record dm/dt."""
 
-    def __init__(self, magnet: Magnet, record: Record) -> None:
+    def __init__(self, magnet: Magnet, record: Record, rates: bool) -> None:
         given = {} if record is None else record
         if not isinstance(given, Mapping) or not all(
             isinstance(name, str) and re.fullmatch(r"\w[\w .=+-]{0,99}", name) for name in given
@@ -37,13 +38,17 @@ class Samples:
         for name, place in self._places.items():
             if not (place.distance <= _SLACK).any():
                 raise InputError(f"record: no point of {name!r} lies in the magnet")
+        lines = {name + RATE: x for name, x in self.given.items() if rates and _is_line(x)}
+        self.has_lines = bool(lines)
+        self.given |= lines
         #: The bytes that one row takes.
         self.size = sum(points.nbytes for points in self.given.values())
 
     def use(self, magnet: Magnet) -> None:
         """Locate the points, as is needed again on another mesh."""
         self._domain = domain = magnet.domain
-        self._places = {name: domain.locate(x.reshape(-1, 3)) for name, x in self.given.items()}
+        own = {name: x for name, x in self.given.items() if not name.endswith(RATE)}
+        self._places = {name: domain.locate(x.reshape(-1, 3)) for name, x in own.items()}
 
     def _checked(self, name: str, value: ArrayLike) -> Array:
         title, domain = f"record[{name!r}]", self._domain
@@ -62,11 +67,23 @@ class Samples:
             )
         return points
 
-    def __call__(self, m: Array) -> dict[str, Array]:
+    def __call__(self, m: Array, rate: Array | None) -> dict[str, Array]:
         """Return m at the points. It is NaN at those in a hole, or beside the magnet."""
         result = {}
-        for name, place in self._places.items():
-            values = Field(self._domain, m, "m", "1").sample(place)
-            values[place.distance > _SLACK] = np.nan
-            result[name] = values.reshape(self.given[name].shape)
+        for name, points in self.given.items():
+            place = self._places[name.removesuffix(RATE)]
+            nodal = rate if name.endswith(RATE) else m
+            values = np.full((len(place.distance), 3), np.nan)
+            if nodal is not None:
+                values = Field(self._domain, nodal, "m", "1").sample(place)
+                values[place.distance > _SLACK] = np.nan
+            result[name] = values.reshape(points.shape)
         return result
+
+
+def _is_line(points: Array) -> bool:
+    """Tell whether there are four or more, evenly spaced on a straight line."""
+    if points.ndim != 2 or len(points) < 4:
+        return False
+    steps = np.diff(points, axis=0)
+    return bool(np.ptp(steps, axis=0).max() < 1e-3 * np.linalg.norm(steps[0]))

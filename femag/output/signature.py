@@ -132,7 +132,7 @@ def _entries(value: object, key: str, names: _Names, depth: int, seen: _Seen) ->
 def _array_entries(array: np.ndarray, key: str) -> _Entries:
     """Yield an array's size, and its overlap with a fixed pattern."""
     if array.dtype.kind in "biuf":
-        numbers = array.ravel().astype(float)
+        numbers = np.nan_to_num(array.ravel().astype(float), posinf=1e30, neginf=-1e30)
         yield f"{key}/norm", float(np.linalg.norm(numbers))
         yield f"{key}/overlap", float(numbers @ np.cos(np.arange(len(numbers))))
 

@@ -10,11 +10,12 @@ from femag.core.constants import K_B, MU0
 from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient, CoefficientLike
+from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal
 from femag.model import advice
 from femag.model.contribution import Noise
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter, Setting
+from femag.model.seeds import Seeds
 from femag.model.term import Term
 
 
@@ -24,30 +25,37 @@ class Thermal(Term):
     Each node feels white noise of strength 2 α k T / (µ0 γ Ms V), for its lumped volume V.
 
     - `T` (K): the temperature.
-    - `seed`: a whole number. The noise depends only on it, the node and the step: not on the ranks,
-      nor on a resume.
+    - `seed`: a whole number, with which a script repeats itself on any ranks. With none the noise
+      is fresh, and `run.json` has its seed. Either way a call that sets the clock back feels new
+      noise, and a resume keeps what it had. Assigning a seed starts its noise over.
     """
 
     T = Parameter("K")
-    seed = Setting(lambda name, value: checks.count(name, value, 0))
+    seed = Setting(lambda name, value: checks.count(name, value, 0), default=None)
 
-    def __init__(self, T: CoefficientLike, seed: int = 0, *, name: str | None = None) -> None:
+    def __init__(
+        self, T: CoefficientLike, seed: int | None = None, *, name: str | None = None
+    ) -> None:
         super().__init__(T, seed, name=name)
+
+    def __setattr__(self, key: str, value: object) -> None:
+        super().__setattr__(key, value)
+        if key == "seed":
+            self._seeds = Seeds(self.seed)
 
     def bind_to_magnet(self, magnet: Magnet) -> Noise:
         """Return the noise."""
-        T, seed = self._coefficient("T", magnet), self.seed
+        T = self._coefficient("T", magnet)
         advice.warn_if_idle("Thermal", T, nodal=True)
-        if len(set(magnet.comm.allgather(seed))) > 1:
-            seed = magnet.comm.bcast(seed)
+        if len(set(magnet.comm.allgather(self.seed))) > 1:
             warn("the seed of Thermal differs between the MPI ranks, so rank 0's is used")
-        return _Brown(magnet, T, seed)
+        return _Brown(magnet, T, self._seeds)
 
 
 class _Brown(Noise):
-    def __init__(self, magnet: Magnet, T: Coefficient, seed: int) -> None:
+    def __init__(self, magnet: Magnet, T: Coefficient, seeds: Seeds) -> None:
         super().__init__(magnet.domain, magnet.moments)
-        self._magnet, self._T, self._seed = magnet, T, np.uint64(seed % 2**64)
+        self._magnet, self._T, self.seeds = magnet, T, seeds
         self._ids, self._steady = self.domain.ids.astype(np.uint64), self._kelvin(magnet.t)
         self.claimed_cells = T.support()
         #: T, α and γ, and the strength that they give.
@@ -73,8 +81,12 @@ class _Brown(Noise):
             self._last = last = T, alpha, gamma, 2 * K_B / MU0 * alpha * T / (gamma * self.moments)
         return last[3]
 
+    def signals(self) -> list[Signal]:
+        return self._T.signals(nodal=True)
+
     def draw(self, step: int) -> Array:
-        return _gaussians(self._seed, np.uint64(step % 2**64), self._ids)
+        assert self.seeds.seed is not None
+        return _gaussians(np.uint64(self.seeds.seed % 2**64), np.uint64(step % 2**64), self._ids)
 
 
 @inline

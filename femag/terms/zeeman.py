@@ -75,7 +75,7 @@ class Zeeman(Term):
             return -MU0 * TO_H[key] * Ms * domain.cell_volumes * coefficient.dot_in_cells(m, t)
 
         if coefficient.varies:
-            signals = coefficient.signals()
+            signals = coefficient.signals(nodal=True)
             return _Varying(magnet, lambda t: coefficient.nodes(t) * TO_H[key], signals, by_cell)
         linear = LinearField(magnet.domain, constant=values * TO_H[key])
         return LinearContribution(magnet.domain, magnet.moments, linear, 0.0, by_cell)
