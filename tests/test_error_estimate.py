@@ -80,7 +80,8 @@ def test_a_kink_between_two_stiffnesses_is_no_error():
 @pytest.mark.on_two
 def test_the_volume_that_facets_cut_off_is_counted():
     radius, B = 10 * NM, 1.0
-    system = fm.System(fm.shapes.sphere(radius, 4 * NM), MS, m=(0, 0, 1))
+    inscribed = fm.shapes.sphere(radius, 4 * NM).former_outline()
+    system = fm.System(inscribed, MS, m=(0, 0, 1))
     system.add(fm.Exchange(A), fm.Zeeman(B=(0, 0, B)))
     error = system.energy() + MS * B * 4 * np.pi / 3 * radius**3
     assert fm.estimate_error(system).excess == pytest.approx(error, rel=0.25, abs=0)

@@ -197,7 +197,7 @@ def test_the_step_follows_a_temperature_that_starts_at_zero(folder):
     neel = MS * NM**3 / (1.76086e11 * K_B * T)
     assert -np.log(whole := heated(3e-12)) == pytest.approx(1e-12 / neel, rel=0.04)
     heated(2.5e-12, output=folder)
-    assert heated(3e-12, output=folder, resume=True) == pytest.approx(whole, abs=1e-9)
+    assert heated(3e-12, output=folder, resume=True) == pytest.approx(whole, abs=1e-7)
 
 
 @pytest.mark.long

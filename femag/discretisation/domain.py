@@ -388,13 +388,13 @@ class Domain(Layout, ABC):
     def largest_steps(self, m: Array, cuts: Array | None) -> Array:
         """Return, for each cell, the largest |m_i - m_j| of neighbours that no cut separates."""
 
+    @abstractmethod
     def values_on(self, target: Domain, values: Array) -> Array:
         """Return nodal values on a domain of another mesh of the same shape."""
-        raise NotImplementedError
 
+    @abstractmethod
     def directions_on(self, target: Domain, m: Array, kinks: bool) -> Array:
         """Do that for unit vectors. `kinks` says whether their slope may jump between parts."""
-        raise NotImplementedError
 
     @abstractmethod
     def spin_transport(self, problem: TransportProblem, carrier: Domain) -> TransportEquations:

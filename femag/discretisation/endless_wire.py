@@ -10,6 +10,7 @@ from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
+from femag.linalg import vectors
 from femag.linalg.halo import Halo
 from femag.linalg.products import Operator
 
@@ -60,10 +61,10 @@ class EndlessWire:
 
     def _across(self, faces: Array) -> float:
         """Return the area, seen along the wire, of those of some faces that stand across it."""
-        vectors = self.domain.face_vectors(faces)
-        seen = np.abs(vectors[:, self.axis])
+        areas = self.domain.face_vectors(faces)
+        seen = np.abs(areas[:, self.axis])
         return float(
-            total(self.domain.comm, seen[seen > 0.4 * np.linalg.norm(vectors, axis=1)].sum())
+            total(self.domain.comm, seen[seen > 0.4 * np.linalg.norm(areas, axis=1)].sum())
         )
 
     def breaks_off(self, faces: Array) -> bool:
@@ -163,8 +164,11 @@ class EndlessWire:
             for image, weight in zip(*_images(periods), strict=True):
                 given = fine.mean(axis=1), fine, sizes, weight * moments, outwards
                 u += scale * _potential(points - image, *given)
-        flux = (u[:, None] * domain.face_vectors(every)).reshape(*every.shape, 3).sum(axis=1)
-        return domain.lump(-flux * (Ms / domain.cell_volumes)[:, None]) / domain.lump(Ms)[:, None]
+        # A face's area over its cell's volume is 3 / height in a tetrahedron, else 1 / height.
+        normals = vectors.normalise(domain.face_vectors(every).astype(float))
+        weights = u / domain.heights(every) * (1 if domain.node_depth else 3)
+        gradient = (weights[:, None] * normals).reshape(*every.shape, 3).sum(axis=1)
+        return domain.lump(-gradient * Ms[:, None]) / domain.lump(Ms)[:, None]
 
 
 def _images(periods: Array) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ from femag.model.contribution import Row
 from femag.model.effective_field import EffectiveField, SlowValues
 from femag.model.magnet import State
 from femag.model.system import System
-from femag.output import limits, noise
+from femag.output import limits, noise, outlines
 from femag.output.columns import Columns
 from femag.output.ending import Ending
 from femag.output.rows import Rows
@@ -96,6 +96,7 @@ def evolve(
     - `theta` (1): from 0 to 1; it selects the first-order tangent-plane scheme.
     - `petsc_options`: a dict for the implicit schemes' linear solver.
     """
+    outlines.take_stored(system, output, resume)
     until, start = checks.number("until", until), system.t
     request = Request(method, tol, dt, theta, check_options(petsc_options))
     if until < start * (1 - 1e-12 * np.sign(start)):

@@ -22,7 +22,7 @@ from femag.model.effective_field import EffectiveField
 from femag.model.magnet import Magnet, State
 from femag.model.system import System
 from femag.optimize.minimiser import Minimiser
-from femag.output import limits
+from femag.output import limits, outlines
 from femag.output.columns import Columns
 from femag.output.ending import Ending
 from femag.output.rows import Rows
@@ -106,6 +106,7 @@ def minimise_in_fields[T: Table](
     stop: Condition | None = None,
 ) -> T:
     """Run the sweep. `result` makes its table of the columns, their units, and the moment."""
+    outlines.take_stored(system, keep.output, keep.resume)
     key, magnet, applied = protocol.key, system.magnet, np.zeros(3)
     require_alike(magnet.comm, **{key: protocol.fields})
     fields = magnet.comm.bcast(protocol.fields)

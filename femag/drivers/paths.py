@@ -23,7 +23,7 @@ from femag.model.magnet import State
 from femag.model.system import System
 from femag.optimize import band
 from femag.optimize.minimiser import Minimiser
-from femag.output import limits
+from femag.output import limits, outlines
 from femag.output.run import Position, Run
 
 if TYPE_CHECKING:
@@ -137,6 +137,7 @@ def energy_path(
         raise InputError(f"states must be a list of at least two states, not {checks.show(states)}")
     count = checks.count("images", images, 3)
     limits.check("images", count, f"images = {count}", "10 to 50 resolve most paths")
+    outlines.take_stored(system, output, resume)
     effective, magnet = system.bound_terms(), system.magnet
     size = _BYTES_PER_NODE * count * magnet.domain.size
     memory_guard.require(magnet.comm, size, f"a path of {count} images", "use fewer")

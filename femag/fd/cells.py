@@ -34,6 +34,8 @@ class CellDomain(Domain):
         self.box, self.h = mesh.local.box, mesh.local.box.h
         super().__init__(mesh, mask, apart)
         slab, index = mesh.local, self.indices(slice(None))
+        #: The filled share of each cell's volume and faces; `None` if the grid has no cut cells.
+        self.shares = None if slab.shares is None else slab.shares[self.parent]
         self._first = np.where(np.arange(3) == slab.axes[0], slab.planes.start, 0) - 1
         shape = np.where(np.arange(3) == slab.axes[0], len(slab.planes), self.box.shape) + 2
         self._nodes = np.full(shape, -1, np.int32)
@@ -150,7 +152,19 @@ class CellDomain(Domain):
 
     def lump(self, values: Array) -> Array:
         """Return the integral of each cell's value."""
-        return values * self.h.prod()
+        if self.mesh.filling is None:
+            return values * self.h.prod()
+        return np.ascontiguousarray((values.T * self.cell_volumes).T)
+
+    def spread(self, values: Array) -> Array:
+        """Return a density in the filled part of each cell as its mean over the whole cell."""
+        return values if self.shares is None else (values.T * self.shares[:, 0]).T
+
+    def face_areas(self) -> Array:
+        """Return the area of each face of each cell."""
+        return self.mesh.local.face_areas(self.parent[:, None], np.arange(6)) * np.ones(
+            (self.size, 1)
+        )
 
     def cell_means(self, values: Array) -> Array:
         """Return the values themselves."""
@@ -185,7 +199,8 @@ class CellDomain(Domain):
 
     def face_vectors(self, faces: Array) -> Array:
         """Return the outward normal times the area of each marked face."""
-        return STEPS[np.nonzero(faces)[1]] * (self.h.prod() / self.h)
+        cell, face = np.nonzero(faces)
+        return STEPS[face] * self.mesh.local.face_areas(self.parent[cell], face)[:, None]
 
     def face_centres(self, faces: Array) -> Array:
         """Return the centre of each marked face."""

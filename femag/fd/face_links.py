@@ -24,6 +24,9 @@ class FaceLinks:
         numbers = np.where(links.numbers < 0, -1, 6 * links.numbers + directions)
         faces = Layout(domain.comm, np.arange(6 * domain.size))
         self._links = Links(faces, numbers, np.ones(len(numbers)), links.faces)
+        on_faces = self._links.integrate(np.repeat(links.areas, 2).reshape(-1, 2, 1))
+        #: The area of the link on each face, as [face, cell]; zero where there is none.
+        self.areas = on_faces.reshape(-1, 6).T
         self._steps = np.eye(3)[links.faces // 2] * domain.h * (2 * (links.faces % 2) - 1)[:, None]
 
     def _at_ends(self, values: Array) -> Array:

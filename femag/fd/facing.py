@@ -22,9 +22,10 @@ def overlap(domain: CellDomain, first: Array, second: Array) -> Overlap:
         domain.surface_stencil(faces, np.ones(faces.sum(), bool)) for faces in (first, second)
     )
     offsets = domain.offsets
-    far, far_nodes, far_weights, far_offsets = (
+    areas, far_areas = (domain.face_areas()[faces] for faces in (first, second))
+    far, far_nodes, far_weights, far_offsets, far_areas = (
         concatenate(comm, part)
-        for part in (far, domain.numbers[others[0]], others[1], offsets[others[0]])
+        for part in (far, domain.numbers[others[0]], others[1], offsets[others[0]], far_areas)
     )
     # Only the order along a line matters, so any gap between the cells counts as one cell wide.
     period = np.array(domain.box.shape) + ~lattice.closes(domain.mesh.bounds)
@@ -46,7 +47,7 @@ def overlap(domain: CellDomain, first: Array, second: Array) -> Overlap:
     shifts = STEPS[direction[partner]] * lattice.periods * (place[paired, None] >= count)
     return Overlap(
         domain,
-        np.linalg.norm(domain.face_vectors(used), axis=1),
+        np.minimum(areas[paired], far_areas[partner]),
         np.nonzero(used)[0],
         np.nonzero(used)[1],
         (domain.numbers[nodes[paired]], far_nodes[partner]),

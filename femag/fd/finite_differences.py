@@ -7,6 +7,7 @@ from femag.core.types import Array, Options
 from femag.discretisation import operators
 from femag.discretisation.domain import Domain, Located
 from femag.discretisation.energy_error import CellErrors, Energies
+from femag.discretisation.field import Field
 from femag.discretisation.overlap import Overlap
 from femag.discretisation.transport import TransportEquations, TransportProblem
 from femag.fd import energy_error, facing, locate, solid_angles, stray_field
@@ -15,6 +16,7 @@ from femag.fd.cells import CellDomain
 from femag.fd.local_stencils import SampledDensity
 from femag.fd.magnetostatics import CurrentField, NewellDemag
 from femag.fd.transport import FiniteVolumes
+from femag.linalg import vectors
 from femag.mesh.grid import Grid
 
 
@@ -55,6 +57,14 @@ class FiniteDifferences(CellDomain, discretises=Grid):
             np.maximum(squares, np.einsum("ij,ij->i", steps, steps) * (beside >= 0), out=squares)
         return np.sqrt(squares)
 
+    def values_on(self, target: Domain, values: Array) -> Array:
+        """Interpolate between the centres."""
+        return Field(self, values, "values", "1").values_on(target, False)
+
+    def directions_on(self, target: Domain, m: Array, kinks: bool) -> Array:
+        """Do so, and scale to length one."""
+        return vectors.normalise(np.ascontiguousarray(self.values_on(target, m)))
+
     def spin_transport(self, problem: TransportProblem, carrier: Domain) -> TransportEquations:
         """Set up the finite volumes. Seams add no unknowns, so the carrier's are these."""
         return FiniteVolumes(self, problem)
@@ -64,8 +74,8 @@ class FiniteDifferences(CellDomain, discretises=Grid):
         links, extended = self.links(None), self.halo.extend(conductivity)
         cell, face = np.nonzero(links >= 0)
         other = links[cell, face]
-        values = 2 / (1 / extended[cell] + 1 / extended[other]) * self.h.prod()
-        values /= self.h[face // 2] ** 2
+        values = 2 / (1 / extended[cell] + 1 / extended[other]) * self.face_areas()[cell, face]
+        values /= self.h[face // 2]
         places = np.tile(cell, 2), self.numbers[np.append(cell, other)]
         return sp.csr_array((np.append(values, -values), places), (self.size, self.global_size))
 
@@ -75,7 +85,7 @@ class FiniteDifferences(CellDomain, discretises=Grid):
 
     def stray_field(self, M: Array, points: Array) -> Array:
         """Sum the closed-form fields of the cuboids."""
-        return stray_field.of_cells(self, M, points)
+        return stray_field.of_cells(self, self.spread(M), points)
 
     def topological_charge(self, m: Array, cells: Array, normal: Array) -> float | None:
         """Sum the solid angles between neighbouring cells."""
@@ -91,7 +101,7 @@ class FiniteDifferences(CellDomain, discretises=Grid):
 
     def field_above(self, m: Array, Ms: Array, x: Array, derivative: int, tol: float) -> Array:
         """Sum the fields of the charges on the cells' faces."""
-        return stray_field.above(self, m, Ms, x, derivative, tol)
+        return stray_field.above(self, m, self.spread(Ms), x, derivative, tol)
 
     def tetrahedra(self) -> Array:
         """Cut the cubes between the cells' centres."""

@@ -8,12 +8,14 @@ DMI, and the natural boundary conditions of any formula.
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import reduce
 from itertools import product
 
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
+from ufl import dot, sqrt
 from ufl.core.expr import Expr
 
 from femag.core.constants import MU0
@@ -21,7 +23,7 @@ from femag.core.parallel import anywhere, total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.discretisation.operators import Density
-from femag.discretisation.sampled_formula import formula_of
+from femag.discretisation.sampled_formula import Formula, formula_of
 from femag.fd.cells import CellDomain
 from femag.linalg import sparse
 from femag.linalg.image_blocks import ImageBlocks
@@ -33,11 +35,18 @@ type Stencils = dict[int, sp.csr_array]
 #: The slots of a force and of a variable, and the derivative of the first by the second.
 type Coupling = tuple[int, int, Expr]
 
+#: The parameter that keeps an extrapolated m from gaining by its length.
+_TENSION = "_tension"
+
 
 class SampledDensity:
     """A density, evaluated in the cells or on some of their faces."""
 
     def __init__(self, domain: CellDomain, density: Density, Ms: Array) -> None:
+        #: On a surface, the formula as it was given, if it is at most quadratic in m.
+        self._quadratic: Formula | None = None
+        if density.faces is not None and density.is_energy:
+            density = self._without_stretch(domain, density)
         self._domain, self._formula = domain, (formula := formula_of(density))
         self.is_linear, self.is_piecewise = formula.is_linear, formula.is_piecewise
         self.degree, self._links = formula.degree, domain.links(density.cuts)
@@ -60,6 +69,39 @@ class SampledDensity:
         self._keys = density.parameters.keys()
         self.update(density.parameters)
 
+    def _without_stretch(self, domain: CellDomain, density: Density) -> Density:
+        """Return a surface's energy in a form that gains nothing if m grows longer.
+
+        m is extrapolated to the surface, so it is longer than 1 wherever it turns. A quadratic
+        formula stays so: it gets a multiple of |m|² - 1, which is zero for unit vectors.
+        """
+        assert density.faces is not None
+        given, faces = density.formula, density.faces
+        self._is_extrapolated = domain.surface_stencil(faces, domain.outer[faces])[1][:, 1] != 0
+        if not anywhere(domain.comm, self._is_extrapolated.any()):
+            return density
+        if not (formula := formula_of(density)).is_linear:
+            return replace(density, formula=lambda m, known: given(m / sqrt(dot(m, m)), known))
+        self._quadratic = formula
+        return replace(
+            density,
+            formula=lambda m, known: given(m, known) + known[_TENSION] * (dot(m, m) - 1),
+            parameters={**density.parameters, _TENSION: np.zeros(domain.size)},
+        )
+
+    def _tension(self, formula: Formula) -> Array:
+        """Return the energy per area that the formula gains from a unit of |m|², at most."""
+        count = len(self._weights)
+        curvatures, forces = np.zeros((count, 3, 3)), np.zeros((count, 3))
+        for ((test, row), (trial, column)), slope in formula.slopes.items():
+            if test == trial == 0:
+                curvatures[:, row, column] = formula.evaluate([slope], {}, self._known)[0]
+        for (slot, row), force in formula.forces.items():
+            if slot == 0:
+                forces[:, row] = formula.evaluate([force], {}, self._known)[0]
+        gain = np.maximum(-np.linalg.eigvalsh(curvatures)[:, 0], 0) + np.linalg.norm(forces, axis=1)
+        return np.asarray(self._is_extrapolated * gain / 2)
+
     def _on_faces(self, faces: Array) -> sp.csr_array:
         """Move the points to some faces, and return the stencil of m there."""
         domain, vectors = self._domain, self._domain.face_vectors(faces)
@@ -76,6 +118,8 @@ class SampledDensity:
         """Take new values of the parameters."""
         for key in parameters.keys() & self._keys:
             self._known[key] = parameters[key][self._rows]
+        if self._quadratic is not None:
+            self._known[_TENSION] = self._tension(self._quadratic)
         for axis in self._axes if self._in_octants else ():
             self._stencils[axis + 1] = self._one_sided(axis)
 
@@ -96,6 +140,7 @@ class SampledDensity:
         stiffness = np.abs(formula.evaluate(own, reference, self._known).sum(axis=0)) / 6
         if self._others is not None:
             stiffness = stiffness + self._others[:, axis]
+        stiffness = domain.spread(stiffness)  # A cut cell is that much softer.
         extended, result = np.append(domain.halo.extend(stiffness), 0), []
         for face in (2 * axis, 2 * axis + 1):
             other = extended[self._links[:, face]]

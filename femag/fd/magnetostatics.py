@@ -8,7 +8,7 @@ from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.discretisation.operators import MagnetostaticOptions
 from femag.discretisation.uniform_states import uniform_response
-from femag.fd import cell_pairs
+from femag.fd import cell_pairs, cut_cells
 from femag.fd.cells import CellDomain
 from femag.fd.convolution import Convolution, Kernel
 from femag.fd.lattice_sums import BlochField
@@ -46,18 +46,30 @@ class NewellDemag:
     def __init__(self, domain: CellDomain, Ms: Array, options: MagnetostaticOptions) -> None:
         bem = options.bem != "hmatrix" and options.bem
         _refuse("Demag", method=options.method, bem=bem, petsc_options=options.petsc_options)
+        mean = domain.spread(Ms)
         self._convolve, most = Convolution(domain, _DEMAG), largest(domain.comm, Ms.max(initial=0))
-        self._Ms = Ms[:, None] if anywhere(domain.comm, (Ms != most).any()) else float(most)
+        self._Ms = mean[:, None] if anywhere(domain.comm, (mean != most).any()) else float(most)
         self._domain = domain
+        #: The cut cells, and the tensors of the field that each has on itself beyond that.
+        self._cut, self._own = np.empty(0, int), np.empty((0, 3, 3))
+        if domain.shares is not None:
+            self._cut, tensors = cut_cells.own_tensors(domain)
+            self._own = -Ms[self._cut, None, None] * tensors
         self.local: LinearField | None = uniform_response(domain, self)
 
     def __call__(self, m: Array) -> Array:
         """Return the field in A/m."""
-        return self._convolve(m, self._Ms)
+        return self._with_own(self._convolve(m, self._Ms), m)
+
+    def _with_own(self, field: Array, m: Array) -> Array:
+        if len(self._cut):
+            field[self._cut] += np.einsum("nij,nj->ni", self._own, m[self._cut])
+        return field
 
     def bloch(self, k: Array) -> Operator:
         """Return the map for a Bloch wave."""
-        return BlochField(self._domain, self._Ms, k)
+        waves = BlochField(self._domain, self._Ms, k)
+        return lambda m: self._with_own(waves(m), m)
 
     def aim(self, rtol: float) -> float:
         """Return zero, since nothing is iterated."""
@@ -70,10 +82,11 @@ class CurrentField:
     def __init__(self, domain: CellDomain, options: Options) -> None:
         _refuse("Oersted", petsc_options=options)
         self._convolve = Convolution(domain, _BIOT_SAVART)
+        self._domain = domain
 
     def __call__(self, j: Array) -> Array:
         """Return the field in A/m."""
-        return self._convolve(np.asarray(j, float))
+        return self._convolve(np.ascontiguousarray(self._domain.spread(j), float))
 
     def aim(self, rtol: float) -> float:
         """Return zero, since nothing is iterated."""

@@ -29,7 +29,10 @@ class FiniteVolumes(TransportEquations):
     def __init__(self, domain: CellDomain, problem: TransportProblem) -> None:
         super().__init__(problem)
         self._domain, self._fluxes, width = domain, Fluxes(domain, problem), problem.width
-        self._areas = np.repeat(domain.h.prod() / domain.h, 2)
+        #: The areas, as [face, cell]. Both ends of a link have that of the link.
+        self._areas = domain.face_areas().T
+        if (links := self._fluxes.links) is not None:
+            self._areas = np.where(links.areas > 0, links.areas, self._areas)
         self._m, self._law = np.zeros((domain.size, 3)), np.empty(0)
         self._sinks = np.zeros((domain.size, width, width))
         self._flow: tuple[Solution, Flow] | None = None
@@ -90,7 +93,7 @@ class FiniteVolumes(TransportEquations):
         return result
 
     def _net_outflow(self, flow: Flow) -> Array:
-        return self.problem.factor * np.tensordot(self._areas, flow.outward, 1)
+        return self.problem.factor * np.einsum("fc,fcw->cw", self._areas, flow.outward)
 
     def load(self, excitation: Excitation) -> Array:
         """Return what the drive makes flow into each cell while all unknowns are zero."""
@@ -118,7 +121,7 @@ class FiniteVolumes(TransportEquations):
         self._sinks[:] = 0 if diagonal is None else diagonal[:, :, None] * np.eye(problem.width)
         self._sinks[:, :3, :3] += problem.unit * problem.factor * self._domain.lump(rates)
         links = self._fluxes.halves @ self._fluxes.P
-        links *= problem.factor * self._areas[:, None, None, None]
+        links *= problem.factor * self._areas[:, :, None, None]
         blocks = np.concatenate([(self._sinks + links.sum(axis=0))[None], -links])
         if self.matrix.assembled:
             self.matrix.zeroEntries()
@@ -152,18 +155,19 @@ class FiniteVolumes(TransportEquations):
     def power(self, solution: Solution) -> Array:
         """Sum the currents through the half cells, times their voltages."""
         flow = self._flow_of(solution)
-        return -self._areas @ (flow.outward[..., 3] * flow.offsets[..., 3])
+        return -(self._areas * flow.outward[..., 3] * flow.offsets[..., 3]).sum(axis=0)
 
     def mean_potential(self, solution: Solution, faces: Array) -> float:
         """Average the faces' own values."""
         cell, face = np.nonzero(faces)
         u = solution.x[cell, 3] + self._flow_of(solution).offsets[face, cell, 3]
-        sums = total(self._domain.comm, np.array([u @ self._areas[face], self._areas[face].sum()]))
+        areas = self._areas[face, cell]
+        sums = total(self._domain.comm, np.array([u @ areas, areas.sum()]))
         return float(sums[0] / sums[1])
 
     def contact_currents(self, solution: Solution) -> list[float]:
         """Sum the currents through each contact's faces."""
-        outward = self._flow_of(solution).outward[..., 3].T * self._areas
+        outward = (self._flow_of(solution).outward[..., 3] * self._areas).T
         sums = np.array([-outward[terminal.faces].sum() for terminal in self.problem.terminals])
         return [float(current) for current in total(self._domain.comm, sums)]
 
@@ -172,7 +176,7 @@ class FiniteVolumes(TransportEquations):
         contacts = np.logical_or.reduce([terminal.faces for terminal in self.problem.terminals])
         cell, face = np.nonzero(faces & (contacts | self.problem.linked | ~self._domain.outer))
         outward = self._flow_of(solution).outward[face, cell, 3]
-        return -float(total(self._domain.comm, outward @ self._areas[face]))
+        return -float(total(self._domain.comm, outward @ self._areas[face, cell]))
 
 
 class _Shell:

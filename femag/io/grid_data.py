@@ -10,6 +10,7 @@ from femag.core import checks
 from femag.core.constants import MU0
 from femag.core.errors import InputError
 from femag.core.types import Array
+from femag.mesh.filling import Filling
 
 #: For the units that files give: the SI unit, and the factor to it.
 _UNITS = {
@@ -72,6 +73,8 @@ class GridData:
     own_cellwise: bool | None = None
     #: The periods along x, y and z that femag has noted, which are zero in an open direction.
     periods: Array | None = None
+    #: The cells that femag has noted as filled only in part.
+    filling: Filling | None = None
 
     @property
     def step(self) -> Array:

@@ -43,6 +43,8 @@ def write(mesh: Grid, path: Path, fields: list[Field], time: float | None = None
             arrays = {name: np.concatenate([part[name] for part in parts]) for name in arrays}
             ids = arrays.pop("cell_id")
             if path.suffix.lower() == ".vti":
+                if mesh.filling is not None:
+                    piece.notes[vtk.FILLING] = mesh.filling.text
                 _write_image(path, mesh.local.box, ids, arrays, vtk.field_data(time, piece.notes))
             else:
                 _as_tetrahedra(mesh.local.box, ids, arrays, piece.notes).write(path)
@@ -103,7 +105,8 @@ def to_grid_data(
 
     values = arranged(concatenate(mesh.comm, field.values), 0)
     empty = arranged(np.zeros(len(ids), bool), True)[..., 0] if field.values.ndim > 1 else None
-    return GridData(values, box.corner, box.size, 1.0, field.name, field.unit, empty=empty)
+    about = box.corner, box.size, 1.0, field.name, field.unit
+    return GridData(values, *about, empty=empty, filling=mesh.filling)
 
 
 def _has_equal_cells(data: GridData) -> bool:
@@ -194,7 +197,7 @@ def grid_of(
     if periodic is None and period is None and data.periods is not None:
         periodic, period = as_arguments(data.periods * length)
     lattice = lattice_of("" if periodic is None else periodic, period, box.bounds)
-    return Grid.from_parts(box, parts.ravel(order="F"), {1: None}, comm, lattice)
+    return Grid.from_parts(box, parts.ravel(order="F"), {1: None}, comm, lattice, data.filling)
 
 
 def on_own_grid(data: GridData, unit: float, comm: Comm) -> Field:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from femag.core.errors import InputError
 from femag.core.types import Array
 from femag.io.files import atomic
 from femag.io.grid_data import GridData, noted_periods, periods_text, to_si
+from femag.mesh.filling import Filling
 
 _CHECK = {4: 1234567.0, 8: 123456789012345.0}
 _LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "nm": 1e-9}
@@ -23,6 +25,8 @@ _END = re.compile(rb"#\s*end:\s*data", re.IGNORECASE)
 _EMPTY = "Desc: cells outside the field hold minus zero"
 #: The description that femag's periods follow.
 _PERIODS = "Desc: femag's periods along x, y and z are"
+#: That of each line of the note on partly filled cells, and the length of the note's pieces.
+_FILLING, _LINE = "Desc: femag's partly filled cells:", 200
 
 type Header = dict[str, str]
 
@@ -45,6 +49,7 @@ def _segments(content: bytes) -> Iterator[tuple[Header, Array]]:
         header["marked"] = "yes" * (_EMPTY in head)
         if noted := re.search(f"{_PERIODS}(.*)", head):
             header["femag periods"] = noted[1]
+        header["femag filling"] = "".join(re.findall(rf"{_FILLING} *(\S*)", head))
         width = int(header.get("valuedim", 3))
         if "irregular" in header.get("meshtype", header.get("oommf", "")).lower():
             if "pointcount" not in header:
@@ -99,6 +104,7 @@ def parse(content: bytes, segment: int | None = None) -> tuple[GridData, list[st
             values, np.nan_to_num(corner), np.nan_to_num(abs(step) * nodes), None, "", ""
         )
         grid.periods = noted_periods(header.get("femag periods"))
+        grid.filling = Filling.from_text(header["femag filling"])
         if header["marked"]:
             grid.empty = (np.signbit(values) & (values == 0)).all(axis=3)
             grid.marks_empty_cells = True
@@ -186,6 +192,8 @@ def write(path: Path, grid: GridData) -> None:
         lines.append(_EMPTY)
     if grid.periods is not None:
         lines.append(f"{_PERIODS} {periods_text(grid.periods)}")
+    if grid.filling is not None:
+        lines += [f"{_FILLING} {piece}" for piece in textwrap.wrap(grid.filling.text, _LINE)]
     lines += ["meshtype: rectangular", "meshunit: m"]
     box = {
         "min": grid.corner,

@@ -23,6 +23,7 @@ from femag.io.grid_data import GridData
 from femag.io.stored import Stored
 from femag.mesh.base import BaseMesh, require_mesh
 from femag.mesh.data import MeshData, split_by_tag
+from femag.mesh.filling import Filling
 from femag.mesh.grid import Grid
 from femag.mesh.lattice import as_arguments, lattice_of
 from femag.mesh.mesh import Mesh
@@ -37,7 +38,7 @@ _ROUNDING = 1e-9
 _MAX_LAYOUTS = 4
 
 #: A grid's box, each cell's place among the regions, and those.
-type _GridParts = tuple[Box, Array, dict[int, Any]]
+type _GridParts = tuple[Box, Array, dict[int, Any], Filling | None]
 
 
 def snapshots(folder: FilePath, mesh: BaseMesh | None = None, name: str | None = None) -> Snapshots:
@@ -200,9 +201,9 @@ def _mesh_of(folder: Path, comm: Comm) -> BaseMesh | None:
         found, periods = _read_mesh(folder) if comm.rank == 0 else (None, None)
     periods = comm.bcast(periods)
     if (grid := comm.bcast(found if isinstance(found, tuple) else None)) is not None:
-        box, parts, names = grid
+        box, parts, names, filling = grid
         return Grid.from_parts(
-            box, parts, names, comm, lattice_of(*as_arguments(periods), box.bounds)
+            box, parts, names, comm, lattice_of(*as_arguments(periods), box.bounds), filling
         )
     if not comm.bcast(found is not None):
         return None
@@ -223,7 +224,7 @@ def _read_mesh(folder: Path) -> tuple[MeshData | _GridParts | None, Array | None
             filled = data.on_cells["vtkGhostType"].ravel(order="F") == 0
             parts = np.where(filled, np.searchsorted(sorted(names), tags), -1)
             box = Box(corner, size, data.on_cells["region"].shape[:3])
-            return (box, parts, dict(sorted(names.items()))), periods
+            return (box, parts, dict(sorted(names.items())), stored.filling_of(data)), periods
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         return None, None
     # A cell has one tag in the file, so regions that overlap would come back too small.

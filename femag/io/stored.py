@@ -21,6 +21,7 @@ from femag.io.grid_data import GridData, noted_periods
 from femag.mesh import readers
 from femag.mesh.base import BaseMesh
 from femag.mesh.data import MeshData, split_by_tag
+from femag.mesh.filling import Filling
 from femag.mesh.lattice import SAME, as_arguments
 from femag.mesh.mesh import Mesh
 from femag.mesh.readers import vtk_cells
@@ -118,7 +119,7 @@ def _on_lattice(data: Lattice, name: str | None) -> GridData:
     grid.empty = hidden if marks is None else marks[..., 0] == 0
     grid.marks_empty_cells = True
     grid.own_cellwise = bool(_about(notes, "cellwise", name, ""))
-    grid.periods = periods_of(data)
+    grid.periods, grid.filling = periods_of(data), filling_of(data)
     return grid
 
 
@@ -132,6 +133,11 @@ def _notes(data: Dataset | Lattice) -> dict[str, str]:
 def periods_of(data: Dataset | Lattice) -> Array | None:
     """Return the periods that femag has noted in a file, if any."""
     return noted_periods(_notes(data).get(vtk.PERIODS))
+
+
+def filling_of(data: Lattice) -> Filling | None:
+    """Return the partly filled cells that femag has noted in a file, if any."""
+    return Filling.from_text(_notes(data).get(vtk.FILLING))
 
 
 def _about[T, U](named: Mapping[str, T], what: str, name: str, default: U) -> T | U:

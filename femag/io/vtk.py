@@ -21,6 +21,8 @@ FORMAT = 1
 #: For a periodic mesh: the note of its periods, and the array of each node's unknown. Earlier
 #: versions skip that array, since its name starts with `node_id`.
 PERIODS, UNKNOWNS = "femag_periods", "node_id_of_unknown"
+#: The note of a grid's partly filled cells.
+FILLING = "femag_filling"
 #: How the names of those arrays start that are no fields, and what is put before a field's.
 BOOKKEEPING = ("node_id", "cell_id", "region", "has_", "vtkGhost", "vtkOriginal")
 PREFIX = "field:"

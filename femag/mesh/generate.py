@@ -53,19 +53,6 @@ def free_tetrahedra(build: Callable[[Any], Any], h: float, periods: Any = ()) ->
         return gmsh_model.extract(gmsh.model)
 
 
-def disc(radius: float) -> tuple[Array, Array]:
-    """Return the points and the triangles of a disc, with edges of about 1."""
-    with gmsh_model.private_model(options(min(1.0, radius / 2))) as gmsh:
-        gmsh.model.occ.addDisk(0, 0, 0, radius, radius)
-        gmsh.model.occ.synchronize()
-        gmsh.model.mesh.generate(2)
-        tags, coordinates, _ = gmsh.model.mesh.getNodes()
-        nodes = gmsh.model.mesh.getElementsByType(2)[1]
-    order = np.argsort(tags)
-    triangles = np.searchsorted(tags[order], nodes).reshape(-1, 3)
-    return coordinates.reshape(-1, 3)[order, :2], np.sort(triangles, axis=1)
-
-
 def rectangle(
     size: Array, cells: Array, mirror: int | None = None, columns: range | None = None
 ) -> tuple[Array, Array]:

@@ -18,9 +18,10 @@ from femag.core.types import Array, FilePath
 from femag.mesh import selection, slabs, topology
 from femag.mesh.base import BaseMesh
 from femag.mesh.data import BOX_FACES
+from femag.mesh.filling import Filling
 from femag.mesh.lattice import Lattice, Period, lattice_of, require_gaps
 from femag.mesh.slabs import Box, Slab
-from femag.mesh.solids import Solid, cuboids
+from femag.mesh.solids import Solid, cuboids, cylinder
 from femag.mesh.solids.solid import named_trees
 from femag.mesh.solids.unit_cell import UnitCell
 from femag.mesh.validate import Summary, fingerprint, with_lattice
@@ -54,6 +55,8 @@ class Grid(BaseMesh):
     """
 
     local: Slab
+    #: The cells that the body fills only in part, if there are any.
+    filling: Filling | None = None
     #: What reads a grid from a file. It belongs to `io`, which lies above this layer.
     reader: ClassVar[Callable[[FilePath, float | None, str | None, Period, Comm], Grid]] = cast(
         Any, SetOnImport("femag.io.fields")
@@ -103,17 +106,19 @@ class Grid(BaseMesh):
         h: float | Sequence[float],
         dz: float | None = None,
         *,
+        staircase: bool = False,
         dz_interface: None = None,
         periodic: str = "",
         period: Period = None,
         comm: Comm | None = None,
     ) -> Grid:
-        """Fill the bounding box of solids. A cell belongs to the solid that holds its centre.
+        """Fill the bounding box of solids. Cells that their surface cuts count in part.
 
         - `solids`: one of `fm.solids`, or `{name: solid}` for regions tagged 1, 2, … Where they
           overlap, the later one wins.
         - `h` (m): the greatest size of a cell, as one length or three.
         - `dz` (m): the greatest height of a cell; by default `h`.
+        - `staircase`: `True` for whole cells alone, by their centres, as in OOMMF.
         - `dz_interface`: refused, since a grid's cells are all alike.
         - `periodic`: the directions in which they repeat, such as "xy".
         - `period` (m): one length, or one for each of those; by default the bounding box's sides.
@@ -127,8 +132,14 @@ class Grid(BaseMesh):
         low, high = cell.bounds
         counts = np.maximum(1, np.ceil((high - low) / steps - _WHOLE))
         box = _box(comm, high - low, counts, (low + high) / 2)
-        parts, regions = on_root(comm, lambda: cuboids.fill(box, cell.filled(trees)))
-        return cls.from_parts(box, parts, regions, comm, cell.lattice)
+        filled = partial(cell.filled, trees)
+        parts, regions, filling = on_root(comm, lambda: cuboids.fill(box, filled(), staircase))
+        grid = cls.from_parts(box, parts, regions, comm, cell.lattice, filling)
+        if filling is not None:
+            grid.former_outline = lambda: cls.from_solids(
+                solids, h, dz, staircase=True, periodic=periodic, period=period, comm=comm
+            )
+        return grid
 
     @classmethod
     def from_parts(
@@ -138,10 +149,11 @@ class Grid(BaseMesh):
         regions: Mapping[int, str | None],
         comm: Comm,
         lattice: Lattice | None = None,
+        filling: Filling | None = None,
     ) -> Grid:
         """Make a grid of each cell's place among the `regions`, by its id; -1 is vacuum."""
         grid = object.__new__(cls)
-        grid.comm = comm
+        grid.comm, grid.filling = comm, filling
         Grid._fill(grid, box, parts.astype(np.int32), regions, lattice or Lattice())
         return grid
 
@@ -153,6 +165,7 @@ class Grid(BaseMesh):
         if not filled.all():
             bodies = _count_bodies(filled, closed)
         touched = [filled.take(-(face % 2), face // 2).any() for face in range(6)]
+        cut = [] if self.filling is None else [self.filling.ids, self.filling.counts.ravel()]
         summary = Summary(
             nodes=len(parts),
             cells=len(parts),
@@ -162,11 +175,13 @@ class Grid(BaseMesh):
             regions=dict(regions),
             surfaces={face + 1: name for face, name in enumerate(BOX_FACES) if touched[face]},
             parts={tag: [part] for part, tag in enumerate(regions)},
-            fingerprint=fingerprint(bounds, np.array(box.shape), parts),
+            fingerprint=fingerprint(bounds, np.array(box.shape), np.concatenate([parts, *cut])),
             warnings=[],
         )
         self.summary = with_lattice(summary, lattice)
         self.local = slabs.slab(self.comm, box, parts, closed)
+        if self.filling is not None:
+            self.local.cut(self.filling)
 
     @classmethod
     @explains_keywords
@@ -178,6 +193,7 @@ class Grid(BaseMesh):
         h: float | None = None,
         dz: float | None = None,
         *,
+        staircase: bool = False,
         dz_interface: None = None,
         periodic: str = "",
         period: Period = None,
@@ -190,6 +206,7 @@ class Grid(BaseMesh):
         - `radius` (m): that of a round one, in place of `size`.
         - `h` (m): the cell size across it.
         - `dz` (m): the greatest height of a cell; by default `h`.
+        - `staircase`: `True` for whole cells alone, by their centres, as in OOMMF.
         - `dz_interface`: refused, since a grid's cells are all alike.
         - `periodic`: the directions in which it repeats, such as "xy".
         - `period` (m): one length, or one for each of those; by default the bounding box's sides.
@@ -211,14 +228,19 @@ class Grid(BaseMesh):
             return lambda x: (x[2] > bottom) & (np.hypot(x[0], x[1]) < reach)
 
         regions = dict(zip(names, map(layer, tops - thicknesses - tops[-1] / 2), strict=True))
-        return cls(
-            (*sides, tops[-1]),
-            h=(step, step, height),
-            regions=regions,
-            periodic=periodic,
-            period=period,
-            comm=comm,
+        steps = step, step, height
+        whole = partial(
+            cls, (*sides, tops[-1]), h=steps, regions=regions, periodic=periodic, period=period
         )
+        if size is not None or staircase:
+            return whole(comm=comm)
+        discs = {
+            name: cylinder(reach, d).translate((0, 0, top - (d + tops[-1]) / 2))
+            for name, d, top in zip(names, thicknesses, tops, strict=True)
+        }
+        grid = cls.from_solids(discs, steps, periodic=periodic, period=period, comm=comm)
+        grid.former_outline = partial(whole, comm=comm)
+        return grid
 
     @classmethod
     def read(

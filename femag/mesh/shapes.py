@@ -5,7 +5,7 @@ Flat faces are named "xmin", "xmax", "ymin", "ymax", "zmin" and "zmax".
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from femag.core.errors import InputError
 from femag.core.foreign_names import explains_keywords
 from femag.core.parallel import Comm, wide
 from femag.core.types import Array
-from femag.mesh import air, gather, generate, solids
+from femag.mesh import air, former_shapes, gather, generate, solids
 from femag.mesh.chunks import Chunk
 from femag.mesh.data import Group, MeshData
 from femag.mesh.lattice import Period, given_periods, require_gaps
@@ -148,22 +148,18 @@ def ellipsoid(
     """
     unit, halves = checks.positive("h", h), checks.lengths("semi_axes", semi_axes, 3)
     require_gaps(periodic, period, 2 * halves, "xyz")
-    axes = halves / unit
+    solid = solids.ellipsoid(halves.tolist())
+    mesh = Mesh.from_solids(solid, unit, periodic=periodic, period=period, comm=comm)
+    return _with_former(mesh, partial(former_shapes.ellipsoid, halves / unit), unit, period)
 
-    def build(occ: Any) -> None:
-        ball = occ.addSphere(0, 0, 0, axes.min())
-        if np.ptp(axes) > 0:
-            occ.dilate([(3, ball)], 0, 0, 0, *axes / axes.min())
 
-    mesh = _mesh(
-        lambda: _solid(build, min(1.0, axes.min()), ()),
-        unit,
-        4 * axes.prod(),
-        comm,
-        periodic,
-        period,
-    )
-    mesh.solids = (solids.ellipsoid(halves.tolist()).tree,)
+def _with_former(mesh: Mesh, source: Callable[[], MeshData], unit: float, period: Period) -> Mesh:
+    def former() -> Mesh:
+        result = Mesh(source, unit, mesh.comm, False, True, mesh.periodic, period)
+        result.solids = mesh.solids
+        return result
+
+    mesh.former_outline = former
     return mesh
 
 
@@ -267,15 +263,17 @@ def _stack(
         return _cuboids(sides / unit, counts, steps, unit, mirror, comm, periodic, period, heights)
     diameter = 2 * checks.positive("radius", radius)
     require_gaps(periodic, period, np.array([diameter, diameter, sum(d for _, d in layers)]), "xy")
-
-    def source() -> MeshData:
-        plane = generate.disc(diameter / 2 / unit)
-        return generate.name_faces(generate.extrude(plane, steps, heights), (2,))
-
-    cuboids = _divisions(diameter, unit) ** 2 * sum(n for *_, n in steps)
-    mesh = _mesh(source, unit, cuboids, comm, periodic, period)
-    mesh.solids = (solids.cylinder(diameter / 2, sum(d for _, d in layers)).tree,)
-    return mesh
+    tops = np.cumsum([d for _, d in layers])
+    discs = {
+        name: solids.cylinder(diameter / 2, d).translate((0, 0, top - (d + tops[-1]) / 2))
+        for (name, d), top in zip(layers, tops, strict=True)
+    }
+    whole = discs[None] if None in discs else {str(name): disc for name, disc in discs.items()}
+    mesh = Mesh.from_solids(
+        whole, unit, step, dz_interface=finest, periodic=periodic, period=period, comm=comm
+    )
+    source = partial(former_shapes.pillar, diameter / 2 / unit, steps, heights)
+    return _with_former(mesh, source, unit, period)
 
 
 def with_air(mesh: Mesh, factor: float | None = None, shell: bool = False, h: float = 0.2) -> Mesh:
@@ -302,4 +300,6 @@ def with_air(mesh: Mesh, factor: float | None = None, shell: bool = False, h: fl
     result = Mesh(source, mesh.summary.scale, mesh.comm, merge=False, recut=False)
     if (former := mesh.former) is not None:
         result.former = lambda: with_air(former(), factor, shell, h)
+    if (outline := mesh.former_outline) is not None:
+        result.former_outline = lambda: with_air(cast(Mesh, outline()), factor, shell, h)
     return result

@@ -6,6 +6,7 @@ import numpy as np
 
 from femag.core.parallel import Comm
 from femag.core.types import Array
+from femag.mesh.filling import Filling
 from femag.mesh.share import LocalCells
 
 #: The step to the neighbour beyond each face of a cuboid: -x, +x, -y, +y, -z and +z.
@@ -13,6 +14,8 @@ STEPS = np.array([[-1, 0, 0], [1, 0, 0], [0, -1, 0], [0, 1, 0], [0, 0, -1], [0, 
 #: The corners of each face in order round it, in cell sizes from the cell's centre.
 _SQUARE = np.array([[0, -1, -1], [0, 1, -1], [0, 1, 1], [0, -1, 1]])
 FACE_CORNERS = np.array([STEPS[f] + np.roll(_SQUARE, f // 2, axis=1) for f in range(6)]) / 2
+#: A face keeps this share of its area at least, and so its direction.
+_LEAST_APERTURE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,10 @@ class Slab(LocalCells):
     planes: range
     #: The indices of the cells around, from -1 to the number of cells.
     around: Array
+    #: The filled share of each cell's volume and of its faces; `None` if all cells are whole.
+    shares: Array | None = None
+    #: The share of each face through which its cell touches the next one, or the outside.
+    apertures: Array | None = None
 
     def face_corners(self, cell: Array, face: Array) -> Array:
         """Return the (n, 4, 3) corners of some rectangles."""
@@ -69,7 +76,22 @@ class Slab(LocalCells):
 
     def face_areas(self, cell: Array, face: Array) -> Array:
         """Return the areas of some rectangles."""
-        return (self.box.h.prod() / self.box.h)[face // 2]
+        whole = (self.box.h.prod() / self.box.h)[face // 2]
+        return whole if self.apertures is None else whole * self.apertures[cell, face]
+
+    def cut(self, filling: Filling) -> None:
+        """Give the cells that the body fills only in part their volumes and areas."""
+        self.shares = filling.shares(self.ids)
+        self.volumes = self.volumes * self.shares[:, 0]
+        own, index = self.shares[:, 1:], self.box.indices(self.ids)
+        # At the outside, a face stands for all of the surface that is seen from its side.
+        apertures = np.repeat(own.reshape(-1, 3, 2).max(axis=2), 2, axis=1)
+        for face, step in enumerate(STEPS):
+            beside = np.ravel_multi_index(tuple((index + step).T), self.box.shape, "wrap", "F")
+            shared = np.minimum(own[:, face], filling.shares(beside)[:, 1 + (face ^ 1)])
+            inner = self.neighbour_part[:, face] >= 0
+            apertures[inner, face] = shared[inner]
+        self.apertures = np.maximum(apertures, _LEAST_APERTURE)
 
 
 def even_cuts(count: int, ranks: int) -> Array:

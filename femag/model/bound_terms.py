@@ -47,8 +47,14 @@ class BoundTerms:
         self.linked: list[tuple[Bindable, object]] = []
         #: The faces inside the magnet across which no derivative of m is taken, if there are any.
         self.cuts: Array | None = None
-        #: The terms' exchange stiffnesses, by their ids; none if all are uniform.
-        self.stiffnesses: dict[int, Array] = {}
+        #: The terms' exchange stiffnesses, by their ids.
+        self.all_stiffnesses: dict[int, Array] = {}
+
+    @property
+    def stiffnesses(self) -> dict[int, Array]:
+        """The same; none if all are uniform."""
+        given = self.all_stiffnesses
+        return given if any(A.ndim > 1 for A in given.values()) else {}
 
     def __copy__(self) -> BoundTerms:
         twin = BoundTerms()
@@ -87,8 +93,7 @@ class BoundTerms:
             self.cuts = cuts
             self.drop(lambda part: not part.outlasts_Ms)
         given = {id(term): A for term, _ in now if (A := term.stiffness_on(magnet)) is not None}
-        given = given if any(A.ndim > 1 for A in given.values()) else {}
-        before, self.stiffnesses, self.linked = self.stiffnesses, given, now
+        before, self.all_stiffnesses, self.linked = self.all_stiffnesses, given, now
         same = given.keys() == before.keys() and all(
             np.array_equal(A, before[key]) for key, A in given.items()
         )

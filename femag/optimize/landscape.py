@@ -90,6 +90,12 @@ class Landscape:
         size = 2 * self.domain.global_size
         return Curvatures(self.hessian(m, field), precondition, self.dot, load, size, self.flat)
 
+    def tilts(self, m: Array) -> list[Array]:
+        """Return a random tilt of each body as a whole, unless that moves nothing."""
+        turns = vectors.random_vectors(self.domain.bodies[1][: self.domain.size], 2)
+        tilt = self.where_free(vectors.tangential(m, turns))
+        return [tilt] if self.dot(tilt, tilt) > 1e-12 else []
+
     @cached_property
     def _noise(self) -> Array:
         """Random vectors that favour no direction, however the cells' sizes vary."""

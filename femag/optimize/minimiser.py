@@ -154,7 +154,12 @@ class Minimiser:
             curvatures.response = vectors.tangential(descent.m, self._response)
         direction = curvatures.way_down()
         self._response = curvatures.response
-        return None if direction is None else curvatures.softest(direction)
+        if direction is None:
+            return None
+        # Where many directions are about as steep, a search from noise would end on a mix of them,
+        # and break the magnet into domains. So a turn of whole bodies gets its chance too.
+        starts = [direction, *self.landscape.tilts(descent.m)]
+        return min(map(curvatures.softest, starts), key=lambda mode: mode.curvature)
 
     def _push(self, descent: Descent, mode: Mode) -> Array:
         """Return a small step along a mode, to the side to which a torque points, if any does."""

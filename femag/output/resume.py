@@ -22,6 +22,8 @@ START = "starting m"
 #: How far two starting states may differ: if m is assigned, if a solver has computed it, and if
 #: that has taken other steps, as it does on another number of ranks or after a resume.
 _ASSIGNED, _COMPUTED, _ELSEWHERE = 1e-7, 1e-5, 3e-3
+#: The same, if the script has computed it on cells with another outline.
+_OTHER_CELLS = 0.05
 ANEW = "To start anew, choose another output, or leave out resume=True"
 
 
@@ -49,6 +51,8 @@ class Call:
 
     def slack(self, notes: Notes) -> float:
         """Return the share by which what the script has computed may differ from a stored run's."""
+        if self.domain.mesh.is_former_outline:
+            return _OTHER_CELLS
         return _COMPUTED if self.takes_same_steps(notes) else _ELSEWHERE
 
     # Finding its checkpoint.
@@ -171,6 +175,8 @@ class Call:
         """Tell whether a checkpoint's call began from this state; `None` if that is not known."""
         if self.start is None or not has_start(self.domain, found):
             return None
+        if self.domain.mesh.is_former_outline and not self.start.assigned:
+            return None  # The script has computed its start on other cells.
         return self._starts_in_time(self.start, found.notes) and self._starts_with(found, START)
 
     def _starts_in_time(self, start: State, notes: Notes) -> bool:

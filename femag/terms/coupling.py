@@ -5,11 +5,12 @@ from itertools import product
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.polynomial import polynomial
 
 from femag.core.checks import show
 from femag.core.constants import MU0
 from femag.core.errors import InputError
-from femag.core.parallel import anywhere, total
+from femag.core.parallel import anywhere, largest, total
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient, Signal
 from femag.discretisation.overlap import Overlap
@@ -19,6 +20,7 @@ from femag.linalg.linear_field import LinearField
 from femag.model import advice
 from femag.model.contribution import Contribution, LinearContribution, Linearisation
 from femag.model.magnet import Magnet
+from femag.terms import half_cells
 
 
 def check_pair(name: str, value: object) -> None:
@@ -46,8 +48,19 @@ def couple(
             raise InputError(f"{owner}: {c.name} is zero in {show(first)}, where it is read")
         read = np.bincount(overlap.cells, minlength=len(magnet.Ms)) > 0
         advice.warn_if_idle(owner, c, cells=read)
+    is_plain = J2.is_zero and not J.varies
+    # A grid extrapolates m to its surfaces, which serves only a coupling that holds them together.
+    deep = magnet.domain.node_depth and anywhere(magnet.comm, _has_depth(overlap).any())
+    holds = is_plain and not anywhere(magnet.comm, (J.cells()[overlap.cells] < 0).any())
+    if deep and not holds:
+        return _ThroughHalfCells(magnet, sides, overlap, J, J2)
     coupling = _Coupling(magnet, sides, overlap, J, J2)
-    return coupling.as_linear() if J2.is_zero and not J.varies else coupling
+    return coupling.as_linear() if is_plain else coupling
+
+
+def _has_depth(overlap: Overlap) -> Array:
+    """Tell for both sides of each pair of a grid whether a second cell lies behind the first."""
+    return np.array([weights[:, 1] != 0 for weights in overlap.weights])
 
 
 class _Coupling(Contribution):
@@ -123,11 +136,18 @@ class _Coupling(Contribution):
         J, J2 = (c.cells(t)[self._overlap.cells] * self._overlap.areas for c in self._coefficients)
         return J, J2, np.abs(J) * self._overlap.springs
 
+    def _pulls(self, cosine: Array, t: float) -> tuple[Array, Array, Array]:
+        """Return each pair's energy, and minus its first two derivatives by the cosine."""
+        J, J2, _ = self._weigh(t) if self.driven else self._strengths
+        return -(J + J2 * cosine) * cosine, J + 2 * J2 * cosine, 2 * J2
+
+    def _springs(self, t: float) -> Array:
+        return (self._weigh(t) if self.driven else self._strengths)[2]
+
     def field(self, m: Array, t: float) -> Array:
-        J, J2, springs = self._weigh(t) if self.driven else self._strengths
         a, b = self._overlap.values(m)
-        pull, own = (J + 2 * J2 * vectors.dots(a, b))[:, None], springs[:, None]
-        loads = pull * b - own * a, pull * a - own * b
+        pull, springs = self._pulls(vectors.dots(a, b), t)[1][:, None], self._springs(t)
+        loads = pull * b - springs[:, None] * a, pull * a - springs[:, None] * b
         anchors = self._anchors(springs)[:, None] * m
         return (self._overlap.spread(*loads) + anchors) / (MU0 * self.moments[:, None])
 
@@ -136,13 +156,13 @@ class _Coupling(Contribution):
 
     def _by_image(self, m: Array, t: float) -> ImageBlocks:
         """Return the derivative of `field`."""
-        J, J2, springs = self._weigh(t) if self.driven else self._strengths
         domain, overlap, sides = self.domain, self._overlap, self._overlap.values(m)
-        pull, own = J + 2 * J2 * vectors.dots(*sides), domain.own_numbers
+        _, pull, rise = self._pulls(vectors.dots(*sides), t)
+        springs, own = self._springs(t), domain.own_numbers
         anchors = np.multiply.outer(self._anchors(springs), np.eye(3))
         entries = [(own, own, np.zeros((len(own), 3)), anchors)]
         for i, j in product((0, 1), repeat=2):  # The load on side i, by the m of side j.
-            slopes = np.einsum("p,pa,pb->pab", 2 * J2, sides[1 - i], sides[1 - j])
+            slopes = np.einsum("p,pa,pb->pab", rise, sides[1 - i], sides[1 - j])
             slopes += np.multiply.outer(-springs if i == j else pull, np.eye(3))
             weights = overlap.weights[i][:, :, None] * overlap.weights[j][:, None]
             pair, a, b = np.nonzero(weights)
@@ -153,10 +173,9 @@ class _Coupling(Contribution):
         return loads.scale_rows(1 / (MU0 * self.moments))
 
     def _pair_energies(self, m: Array, t: float) -> Array:
-        J, J2, springs = self._weigh(t) if self.driven else self._strengths
         a, b = self._overlap.values(m)
         cosine, stretch = vectors.dots(a, b), (vectors.dots(a, a) + vectors.dots(b, b)) / 2 - 1
-        return springs * stretch - (J + J2 * cosine) * cosine
+        return self._springs(t) * stretch + self._pulls(cosine, t)[0]
 
     def energy(self, m: Array, t: float) -> float:
         return float(total(self.domain.comm, self._pair_energies(m, t).sum()))
@@ -168,3 +187,48 @@ class _Coupling(Contribution):
 
     def signals(self) -> list[Signal]:
         return [signal for c in self._coefficients for signal in c.signals()]
+
+
+class _ThroughHalfCells(_Coupling):
+    """A grid's outermost cells, coupled through the material between them and their surfaces."""
+
+    reads_stiffness = True
+
+    def __init__(
+        self,
+        magnet: Magnet,
+        sides: tuple[Array, Array],
+        overlap: Overlap,
+        J: Coefficient,
+        J2: Coefficient,
+    ) -> None:
+        domain, depths, overlap = magnet.domain, _has_depth(overlap), overlap.of_first_nodes()
+        stiffness = sum(magnet.bound.all_stiffnesses.values(), np.zeros((domain.size, 3)))
+        halves = domain.cell_sizes() / np.where(stiffness > 0, 4 * stiffness, np.inf)
+        pairs = np.arange(len(overlap.faces)), overlap.faces // 2
+        both = np.array([side[pairs] for side in overlap.values(halves)])
+        self._compliance = (both * depths).sum(axis=0)
+        super().__init__(magnet, sides, overlap, J, J2)
+        self._polynomials = self._differentiated(magnet.t)
+
+    def _weigh(self, t: float) -> tuple[Array, Array, Array]:
+        """Return the bilinear coupling that the cells feel where it holds them."""
+        J, J2, springs = super()._weigh(t)
+        softening = 1 + np.abs(J) / self._overlap.areas * self._compliance
+        return J / softening, J2, springs / softening
+
+    def _differentiated(self, t: float) -> list[Array]:
+        J, J2 = (c.cells(t)[self._overlap.cells] for c in self._coefficients)
+        energy = self._overlap.areas * half_cells.energies(J, J2, self._compliance)
+        return [energy, -polynomial.polyder(energy), -polynomial.polyder(energy, 2)]
+
+    def _pulls(self, cosine: Array, t: float) -> tuple[Array, Array, Array]:
+        given = self._differentiated(t) if self.driven else self._polynomials
+        energy, pull, rise = (polynomial.polyval(cosine, c, tensor=False) for c in given)
+        return energy, pull, rise
+
+    def stiffness(self, m: Array, t: float) -> float:
+        """Bound what `linear` misses: the pull where the coupling pries the cells apart."""
+        ends = [self._pulls(np.full(len(self._compliance), c), t)[1] for c in (-1.0, 1.0)]
+        missed = self._overlap.share(2 * np.abs(ends[0] - ends[1])) / (MU0 * self.moments)
+        return float(largest(self.domain.comm, missed.max(initial=0)))

@@ -13,6 +13,7 @@ from femag.bem.grid_near_field import Patch, ShortCopy, StencilBlocks
 from femag.bem.near_rows import Nodes
 from femag.bem.node_grid import GridPairs, NodeGrid
 from femag.bem.pair_blocks import PairBlocks, pairs_within
+from femag.core import memory_guard
 from femag.core.parallel import anywhere, concatenate, total
 from femag.core.timing import timed
 from femag.core.types import Array
@@ -30,7 +31,11 @@ from femag.linalg.products import Operator
 #: Two nodes have a block of their own within this many times the radius of their cores.
 _PATTERN = 2.56
 #: Beyond these numbers, the Poisson problems of the hybrid methods cost far less.
-_MAX_INNER_NODES, _MAX_DENSE_NODES, _MAX_PAIRS_PER_NODE, _MAX_PAIRS = 100_000, 10_000, 1500, 1e7
+_MAX_INNER_NODES, _MAX_DENSE_NODES = 100_000, 10_000
+#: Cells with more nodes nearby are flat or long, and the hybrid methods may err on them by a third.
+_MANY_NEARBY = 600
+#: The memory that a pair of nearby nodes takes during the set-up.
+_BYTES_PER_PAIR = 30
 #: A short copy with more nodes than this saves no memory.
 _MAX_COPY = 60_000
 #: Nor does one with so many times the nodes, most of which are periodic images.
@@ -56,28 +61,36 @@ def _reach(domain: P1Domain, grid: NodeGrid | None) -> float:
 
 
 def obstacle(domain: P1Domain, grid: NodeGrid | None, dense: bool) -> str | None:
-    """Say what makes this method too costly for a magnet, if anything does."""
+    """Say what makes a hybrid method far cheaper for a magnet, and about as good, if anything."""
     comm, triangles = domain.comm, domain.face_nodes(domain.outer)
+    if dense and domain.global_size > _MAX_DENSE_NODES:
+        return f"a dense matrix of all {domain.global_size} nodes is too large"
+    if (nearby := _nodes_nearby(domain)) > _MANY_NEARBY:
+        memory_guard.require(
+            comm,
+            _BYTES_PER_PAIR * nearby * domain.size * (grid is None),
+            f"demag on cells so flat or so long that each has {nearby:.0f} nodes nearby",
+            "use fewer layers, smaller cells across them, or a Grid",
+        )
+        return None
     inner = total(
         comm, np.count_nonzero(domain.gather_sum(triangles, np.ones(triangles.shape)) == 0)
     )
     if inner > _MAX_INNER_NODES and not (grid and grid.shape.prod() < 2 * domain.global_size):
         return f"{inner:.0f} nodes lie inside the magnet"
-    if dense and domain.global_size > _MAX_DENSE_NODES:
-        return f"a dense matrix of all {domain.global_size} nodes is too large"
-    if domain.global_size**2 <= _MAX_PAIRS:
-        return None
+    return None
+
+
+def _nodes_nearby(domain: P1Domain) -> float:
+    """Return the mean number of nodes that the near field couples to a cell."""
+    comm = domain.comm
     # Count the nodes near some cells, which are the same on any number of ranks.
     stride = 1 + int(total(comm, len(domain.cells))) // 300
     corners = concatenate(comm, domain.points[domain.cells[domain.cell_ids % stride == 0]])
     radii = np.linalg.norm(np.ptp(corners, axis=1), axis=1) / 2 * charges.CORE_SIZE * _PATTERN
     nodes = KDTree(domain.positions.reshape(-1, 3))
     counts = total(comm, nodes.query_ball_point(corners.mean(axis=1), radii, return_length=True))
-    if len(counts) and (near := counts.mean()) > max(
-        _MAX_PAIRS_PER_NODE, _MAX_PAIRS / domain.global_size
-    ):
-        return f"the cells are so flat or so long that each has {near:.0f} nodes nearby"
-    return None
+    return float(counts.mean()) if len(counts) else 0.0
 
 
 class Coulomb:

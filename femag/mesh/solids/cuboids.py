@@ -1,4 +1,4 @@
-"""Solids on a grid: each cell belongs to the solid that holds its centre."""
+"""Solids on a grid: a cell belongs to the solid that holds its centre, or most of it."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,10 +8,11 @@ import numpy as np
 from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.types import Array
+from femag.mesh.filling import Filling, cut_cells
 from femag.mesh.slabs import Box
 from femag.mesh.solids import staircase
 from femag.mesh.solids.tessellation import Grain
-from femag.mesh.solids.tree import Boolean, Node
+from femag.mesh.solids.tree import Boolean, Node, last_holder
 
 #: Centres move by this share of a cell, so that one on a shared face lies on one side of it.
 _NUDGE = 1e-7 * np.sqrt([2, 0.3, 0.05])
@@ -32,9 +33,16 @@ def steps(h: object, dz: float | None) -> Array:
     return np.array([step, step, step if dz is None else checks.positive("dz", dz)])
 
 
-def fill(box: Box, trees: dict[str | None, Node]) -> tuple[Array, dict[int, str | None]]:
-    """Return each cell's place among the regions, by its id, and the regions."""
-    parts = _holders(box, trees)
+def fill(
+    box: Box, trees: dict[str | None, Node], whole_cells: bool
+) -> tuple[Array, dict[int, str | None], Filling | None]:
+    """Return each cell's place among the regions, by its id, the regions, and the cut cells."""
+    parts, filling = _holders(box, trees), None
+    if not whole_cells:
+        nodes = tuple(trees.values())
+        parts, filling = cut_cells(
+            box.shape, parts, lambda x: last_holder(nodes, box.corner + (x + _NUDGE) * box.h)
+        )
     present = np.bincount(parts + 1, minlength=len(trees) + 1)[1:] > 0
     require_present(
         trees,
@@ -49,10 +57,10 @@ def fill(box: Box, trees: dict[str | None, Node]) -> tuple[Array, dict[int, str 
         else "the solid"
         for name, tree in trees.items()
     ]
-    for fault in staircase.faults(box, parts, partial(_holders, trees=trees), names):
+    for fault in staircase.faults(box, parts, filling, partial(_holders, trees=trees), names):
         warn(fault)
     regions = {tag: name for tag, name in enumerate(trees, start=1) if present[tag - 1]}
-    return np.append(np.cumsum(present) - 1, -1)[parts], regions
+    return np.append(np.cumsum(present) - 1, -1)[parts], regions, filling
 
 
 def _holders(box: Box, trees: dict[str | None, Node]) -> Array:

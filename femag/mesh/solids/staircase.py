@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from femag.core.types import Array
+from femag.mesh.filling import Filling
 from femag.mesh.slabs import Box
 
 #: The solids are sampled again on cells this many times finer, up to so many in all.
@@ -13,7 +14,9 @@ _FINER, _MOST = 5, 1e6
 _SLACK = 0.1
 
 
-def faults(box: Box, parts: Array, fill: Callable[[Box], Array], names: list[str]) -> list[str]:
+def faults(
+    box: Box, parts: Array, filling: Filling | None, fill: Callable[[Box], Array], names: list[str]
+) -> list[str]:
     """Compare each cell's place among the regions with what `fill` gives for finer cells."""
     from scipy.ndimage import label
 
@@ -23,7 +26,9 @@ def faults(box: Box, parts: Array, fill: Callable[[Box], Array], names: list[str
     if shape.prod() == len(parts):
         return []
     fine, found = fill(Box(box.corner, box.size, tuple(shape.tolist()))), []
-    ours, true = (np.bincount(p + 1, minlength=len(names) + 1)[1:] / len(p) for p in (parts, fine))
+    shares = None if filling is None else filling.shares(np.arange(len(parts)))[:, 0]
+    ours = np.bincount(parts + 1, shares, len(names) + 1)[1:] / len(parts)
+    true = np.bincount(fine + 1, minlength=len(names) + 1)[1:] / len(fine)
     errors = np.abs(ours - true) / true.clip(1e-300) * [name != "" for name in names]
     mend = f"Its cells measure {' × '.join(f'{h * 1e9:.3g}' for h in box.h)} nm; choose h and dz"
     if errors[worst := errors.argmax()] > _SLACK:
