@@ -159,20 +159,15 @@ def test_a_smooth_ms_has_the_energy_of_its_charges():
     assert system.energy() == pytest.approx(MU0 * squares / 2, rel=0.01)
 
 
-@pytest.mark.parametrize(
-    ("limits", "reason"),
-    [
-        ({"_MAX_INNER_NODES": 5}, "nodes lie inside"),
-        ({"_MAX_PAIRS": 100, "_MAX_PAIRS_PER_NODE": 20}, "nodes nearby"),
-    ],
-)
-def test_where_it_costs_too_much_the_hybrid_method_steps_in(monkeypatch, log, limits, reason):
+def test_where_it_costs_too_much_the_hybrid_method_steps_in(monkeypatch, log):
     monkeypatch.setattr(coulomb, "node_grid", lambda _: None)
-    for name, value in limits.items():
-        monkeypatch.setattr(coulomb, name, value)
+    monkeypatch.setattr(coulomb, "_MAX_INNER_NODES", 5)
     chosen, hybrid = (magnet(bilayer(), twisted, method=method).energy() for method in METHODS)
     assert chosen == pytest.approx(hybrid, rel=1e-12, abs=0)
-    assert WORLD.rank or reason in log.text
+    assert WORLD.rank or "nodes lie inside" in log.text
+    monkeypatch.setattr(coulomb, "_MANY_NEARBY", 20)  # On flat cells, it would be far off.
+    chosen, exact = (magnet(bilayer(), twisted, method=m).energy() for m in (None, "coulomb"))
+    assert chosen == pytest.approx(exact, rel=1e-12, abs=0)
 
 
 def face_field(points, half, z):

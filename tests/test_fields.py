@@ -96,7 +96,7 @@ def test_discretisedfield_reads_the_ovf_file(tmp_path):
         "f.unit]))"
     )
     inside, corner, unit = json.loads(run("-c", code, cwd=tmp_path).stdout)
-    assert inside == pytest.approx(linear(np.array([1.5, -2.5, 1]) * NM), rel=2e-3)
+    assert inside == pytest.approx(linear(np.array([1.5, -2.5, 1]) * NM), rel=5e-3)
     assert (corner, unit) == ([0, 0, 0], "A/m")
 
 

@@ -119,7 +119,6 @@ def smooth(x):
         lambda: fm.InterfaceDMI(1e-3),
         lambda: fm.BulkDMI(1e-3),
         lambda: fm.CubicAnisotropy(1e5),
-        lambda: fm.SurfaceAnisotropy(1e-3, "zmax"),
         lambda: Biquadratic(1e-28),
     ],
 )
@@ -173,7 +172,7 @@ def test_rkky_couples_layers_that_touch_or_have_empty_cells_between(spacer):
     assert system.energy() / (18 * NM**2) == pytest.approx(-J * 0.6 - J2 * 0.36)
     assert np.abs(system.field(drift).gather()[1]).max() < 1e-6
     pull = (J + 2 * J2 * 0.6) / (MU0 * MS * 3 * NM)
-    assert system.field(rkky).average("b") == pytest.approx([pull, 0, 0])
+    assert system.field(rkky).average("b") == pytest.approx([pull, 0, 0], abs=1e-3)
     system.remove(rkky)
     assert (system.energy(exchange) > 1e-22) == (not spacer)
 

@@ -104,8 +104,10 @@ def test_a_run_of_format_2_goes_on_with_the_outline_that_it_had(name, folder):
     stored = ROOT / "tests" / "data" / "format2_outlines" / name
     on_root(lambda: shutil.copytree(stored, folder / name))
     before = fm.Table.read(stored)
-    last = fm.Field.read(stored, released_outlines.MESHES[name]())
+    last = fm.Field.read(stored, mesh := released_outlines.MESHES[name]())
     assert last.average()[0] == pytest.approx(before["mx"][-1])
+    anew = fm.System(mesh, MS, m=last)
+    assert anew.m.average() == pytest.approx(last.average())
     system, table = released_outlines.run(name, folder, 3e-11)
     assert np.array_equal(table["E"][: len(before)], before["E"])
     # It precesses about the sum of the two fields.
@@ -153,7 +155,7 @@ def test_coupled_layers_on_a_grid_saturate_in_the_right_field(J, J2):
     assert (table["mx"] > 1 - 1e-6).tolist() == [True, False]
 
 
-@pytest.mark.parametrize("h", [2.5 * NM, 10 * NM / 3])
+@pytest.mark.parametrize("h", [2.5 * NM, 1.25 * NM])
 def test_coupled_layers_on_a_grid_scissor_as_on_a_fine_mesh(h):
     found = []
     for kind, dz in (fm.Grid, h), (fm.shapes, 0.25 * NM):

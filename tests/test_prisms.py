@@ -7,7 +7,7 @@ from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
 import femag as fm
-from femag.mesh import generate, gmsh_model, prisms
+from femag.mesh import former_shapes, gmsh_model, prisms
 from femag.mesh.data import Group
 from femag.mesh.validate import clean
 
@@ -41,7 +41,7 @@ def test_a_new_cut_keeps_nodes_regions_and_surfaces(beside):
 
 
 def disorderly():
-    return generate.extrude(generate.disc(4), [(None, 2, 2)])
+    return former_shapes.pillar(4, [(None, 2, 2)], None)
 
 
 def test_any_axis_is_found_and_an_orderly_cut_is_left_alone():

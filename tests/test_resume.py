@@ -297,7 +297,7 @@ def test_results_on_the_cells_of_version_0_1_open_and_resume(name, folder):
     assert fm.Field.read(folder / "out", system.mesh).gather()[1] == pytest.approx(saved["m"])
     if name == "pillar":  # A field on the cells comes back on the cells that it was stored on.
         j = fm.Field.read(folder / "out", system.mesh, name="je").average("lead")[2]
-        area = system.mesh.area("zmin")
+        area = system.mesh.former_outline().area("zmin")
         assert j * area == pytest.approx(stored["I_zmin"][-1], rel=1e-6)
 
     other = released_cuts.SYSTEMS[name]()

@@ -16,6 +16,8 @@ type Adapt = bool | float | Mapping[str, float] | None
 #: The default tolerances: for one state, and for the many that a driver passes through.
 _TOL, _DRIVERS_TOL = 5e-3, 1e-2
 _MAX_NODES = 100_000
+#: Shares of a field are taken of at least this much of Ms.
+LEAST_FIELD = 0.05
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from femag.adaptation import resolution, soft_spots, waves
+from femag.adaptation import resolution, waves
 from femag.adaptation.accuracy import Accuracy
 from femag.adaptation.estimate import Errors
 from femag.adaptation.remesher import Remesher
@@ -45,7 +45,7 @@ class Tracker(Remesher):
     """Watches the error between a run's steps. It counts steps, not seconds, so runs repeat."""
 
     def __init__(self, system: System, accuracy: Accuracy) -> None:
-        super().__init__(system, accuracy)
+        super().__init__(system, accuracy, at_rest=False)
         if system.bound_terms().noises:
             raise InputError(
                 "adapt= cannot be used with Thermal: noise is rough on every mesh, and its effect "
@@ -65,9 +65,7 @@ class Tracker(Remesher):
         self._spared = 0
         #: How often m has changed by `_CHANGE` on the present mesh.
         self._changes = 0.0
-        #: Whether there may be soft places.
-        self._varied = soft_spots.may_exist(system.bound_terms())
-        #: The magnet and the driven field for which those were last looked for.
+        #: The magnet and the driven field for which soft places and onsets were last looked for.
         self._driven: tuple[Magnet | None, Array] = None, np.empty(0)
 
     def begin(self) -> None:
@@ -89,14 +87,15 @@ class Tracker(Remesher):
             before, errors = errors, self._remesh(errors)
             if errors is before or self.limited:
                 break
-        self._settle(self.errors() if self.resolve_soft_spots() else errors)
+        self._textured = errors.textured
+        self._settle(self.errors() if self._resolve_hidden() else errors)
 
     def follow(self, cost: float) -> None:
         """Learn of a step that costs so many explicit ones. The system may get a new mesh."""
         self._unseen, self._steps, self._age = self._unseen + 1, self._steps + cost, self._age + 1
         if self._age % _SPAN == 0:
             self._dissipate()
-        if self._varied and self._field_has_changed() and self.resolve_soft_spots():
+        if self._field_has_changed() and self._resolve_hidden():
             self._settle(self.errors())
             return
         if (change := self._change_if_due()) is None:
@@ -104,10 +103,16 @@ class Tracker(Remesher):
         dissipated, self._spared = self._see(change), self._spared - 1
         if self._spared >= 0:
             return
-        if self.resolve_soft_spots():
+        if self._resolve_hidden():
             self._settle(self.errors())
         else:
             self._judge(self.errors(), dissipated)
+
+    def _resolve_hidden(self) -> bool:
+        """Refine for what shows in no error yet. A moving texture has no mode to judge."""
+        if self._textured:
+            self.standing = []
+        return self.resolve_soft_spots() | (not self._textured and self.resolve_onsets())
 
     def _change_if_due(self) -> float | None:
         """Return the largest change of m since it was last seen, if it is time to look again."""

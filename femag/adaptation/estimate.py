@@ -6,15 +6,17 @@ from functools import reduce
 import numpy as np
 
 from femag.core.attached import Attached
+from femag.core.constants import MU0
 from femag.core.errors import InputError
 from femag.core.foreign_names import explains_keywords
-from femag.core.parallel import Comm, anywhere, extremes, total
+from femag.core.parallel import Comm, anywhere, extremes, largest, total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.discretisation.energy_error import CellErrors, Energies, LocalEnergy
 from femag.discretisation.field import Field
 from femag.discretisation.operators import Density
 from femag.discretisation.sampled_formula import Formula, formula_of
+from femag.linalg import vectors
 from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import State
@@ -184,3 +186,18 @@ def estimate_error(system: System) -> ErrorEstimate:
     shares = sizes / (total(domain.comm, sizes.sum()) or 1.0)
     cells = Field(domain, energy * shares, "error", "J", cellwise=True)
     return ErrorEstimate(energy, cells, excess, errors.whole)
+
+
+def shortest_lengths(field: EffectiveField) -> Array:
+    """Return each cell's exchange length, or the width of a wall if the other fields pass Ms."""
+    magnet, H = field.magnet, np.zeros(field.magnet.domain.size)
+    on_site, axes = on_site_energies(field), [np.tile(axis, (len(H), 1)) for axis in np.eye(3)]
+    for label, part in field.parts.items():
+        if part.has_energy and field.terms[label].stiffness_on(magnet) is None:
+            # In the middle of a wall, an anisotropy has no field. So other directions count too.
+            for m in [magnet.m, *axes * (label in on_site)]:
+                own = part.field(m, magnet.t)
+                H = np.fmax(H, np.sqrt(vectors.dots(own, own)))
+    H = np.maximum(magnet.domain.cell_means(H), magnet.Ms)
+    lengths = np.sqrt(2 * stiffness_of(field).max(axis=1) / (MU0 * magnet.Ms * H))
+    return np.where(lengths > 0, lengths, largest(magnet.comm, lengths.max(initial=0)))

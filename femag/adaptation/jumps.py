@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from femag.adaptation.estimate import Errors, errors_at
-from femag.adaptation.statics import MOVED
 from femag.core.constants import MU0
 from femag.core.parallel import largest, total
 from femag.core.types import Array
@@ -18,6 +17,8 @@ from femag.linalg import vectors
 from femag.model.effective_field import EffectiveField
 from femag.optimize.minimiser import Minimiser
 
+#: A texture has left its place, or a state has jumped, if some m has changed by this much.
+MOVED = 1.0
 #: A jump's first motion is that from the first of these changes of m to the second.
 _MARKS = 0.15, 0.4
 #: Places take part in it if they move by this share of the most.
@@ -47,6 +48,19 @@ class Jump:
     response: Array
 
 
+def descend(minimiser: Minimiser, start: Array) -> Array | Motion:
+    """Return the minimum near a state, or the first motion of a jump away from it."""
+    passed = list[Array]()
+
+    def has_jumped(m: Array) -> bool:
+        change = minimiser.landscape.longest(m - start)
+        if len(passed) < len(_MARKS) and change > _MARKS[len(passed)]:
+            passed.append(m)
+        return change > MOVED and len(passed) == len(_MARKS)
+
+    return minimiser.m if minimiser(start, None, has_jumped).converged else Motion(*passed)
+
+
 class Trials:
     """Descents in other fields, which leave the system's state and its field as they are."""
 
@@ -54,21 +68,12 @@ class Trials:
         self._minimiser, self._applied = minimiser, applied
 
     def descend(self, start: Array, H: Array) -> Array | Motion:
-        """Return the minimum near a state, or the first motion of a jump away from it."""
-        passed = list[Array]()
-
-        def has_jumped(m: Array) -> bool:
-            change = self._minimiser.landscape.longest(m - start)
-            if len(passed) < len(_MARKS) and change > _MARKS[len(passed)]:
-                passed.append(m)
-            return change > MOVED and len(passed) == len(_MARKS)
-
+        """Descend in the field H."""
         before, self._applied[:] = self._applied.copy(), H
         try:
-            converged = self._minimiser(start, None, has_jumped).converged
+            return descend(self._minimiser, start)
         finally:
             self._applied[:] = before
-        return self._minimiser.m if converged else Motion(*passed)
 
     def between(self, m: Array, stable: Array, H: Array, width: float) -> Array | Jump:
         """Return the minimum in H, or else the jump on the way, to within `width` in A/m.

@@ -4,16 +4,15 @@ import numpy as np
 
 from femag.adaptation import resolution, soft_spots
 from femag.adaptation.accuracy import Accuracy
-from femag.adaptation.estimate import Errors, cell_errors, on_site_energies, stiffness_of
+from femag.adaptation.estimate import Errors, cell_errors, shortest_lengths
 from femag.adaptation.hidden_textures import hiding_cells
+from femag.adaptation.onsets import Onsets
 from femag.adaptation.soft_spots import SoftSpots
 from femag.adaptation.zones import Zone
-from femag.core.constants import MU0
 from femag.core.errors import warn
 from femag.core.log import logger
-from femag.core.parallel import anywhere, largest
-from femag.core.types import Array, Notes
-from femag.linalg import vectors
+from femag.core.parallel import anywhere
+from femag.core.types import Notes
 from femag.mesh.base import BaseMesh
 from femag.mesh.refinement.demands import Demand, Sheets
 from femag.mesh.refinement.refiner import Refiner
@@ -31,7 +30,9 @@ _WASTEFUL = 0.25
 #: No cell is split below this times √tol times the shortest length of the material. Only singular
 #: points get there, where refining would never end.
 _FLOOR = 1.5
-_START_ROUNDS, _SOFT_ROUNDS = 8, 8
+_START_ROUNDS, _SOFT_ROUNDS, _ONSET_ROUNDS = 8, 8, 10
+#: A mesh for an onset aims at this share of the error that is allowed.
+_ONSET_AIM = 0.7
 #: Slender cells that have the size that was asked for may still be longer by this factor.
 _NEEDLES = 1.5
 
@@ -39,16 +40,17 @@ _NEEDLES = 1.5
 class Remesher:
     """Gives a system new meshes. Its subclasses decide when."""
 
-    def __init__(self, system: System, accuracy: Accuracy) -> None:
+    def __init__(self, system: System, accuracy: Accuracy, at_rest: bool) -> None:
         self.system, self.accuracy = system, accuracy
+        self.onsets = Onsets(accuracy, at_rest)
         #: The number of fine cells by which the fine zone reaches beyond a wall or a core.
         self.margin = 0.0
         #: The error that the present mesh had when it was new, and whether the budget has set that.
         self.reached, self.limited = _AIM * accuracy.tol, False
         #: What the transfers since the last row have added to the energy.
         self._gained, self._warned, self._doubted = 0.0, False, False
-        #: Whether it has given up on resolving the soft places.
-        self._is_stuck = False
+        #: Whether it has given up on resolving the soft places, and the onsets.
+        self._is_stuck = self._has_given_up = False
         #: The `excess` up to which they count as resolved.
         self._excused = 1.0
         #: What is asked of each new mesh, whatever the errors of the present state.
@@ -65,7 +67,9 @@ class Remesher:
     def is_wasteful(self, errors: Errors) -> bool:
         """Tell whether a much coarser mesh would do."""
         refined, fine = self.system.mesh.base is not None, min(self.reached, self.accuracy.tol)
-        return refined and errors.whole < _WASTEFUL * fine and self.soft_spots() is None
+        if self.standing or not refined:
+            return False
+        return errors.whole < _WASTEFUL * fine and self.soft_spots() is None
 
     def soft_spots(self) -> SoftSpots | None:
         """Return the soft places that the field could reverse."""
@@ -89,7 +93,25 @@ class Remesher:
                 self._excused = 1.05 * spots.excess
             else:
                 self._is_stuck = True
-                self.warn_of_doubt("the onset of a reversal or a spiral", "cells stay too large")
+                self.warn_of_doubt("the onset of a reversal", "cells stay too large")
+        return self.system.mesh is not first
+
+    def resolve_onsets(self) -> bool:
+        """Refine until an instability would set in at its true field. Tells if the mesh is new."""
+        first, again = self.system.mesh, False
+        if resolution.is_noise(self.system.bound_terms(), self.system.magnet.m):
+            return False
+        for effort in range(_ONSET_ROUNDS):
+            if self._has_given_up or not (
+                doubt := self.onsets.doubt(self.system.bound_terms(), again)
+            ):
+                break
+            aim = _ONSET_AIM * _HARDER ** (effort // 2) * doubt.allowed
+            self.standing.append(self.demand(doubt.errors, aim, field=doubt.field))
+            again = self.remesh(self.errors()) or again
+            if self.limited or effort == _ONSET_ROUNDS - 1:
+                self._has_given_up = True
+                self.warn_of_doubt("the onset of an instability", "finer cells keep changing it")
         return self.system.mesh is not first
 
     def warn_of_doubt(self, what: str, cause: str) -> None:
@@ -100,15 +122,17 @@ class Remesher:
             self._doubted = True
             warn(f"adapt cannot vouch for {what}: {cause}")
 
-    def demand(self, errors: Errors, aim: float, finest: float = 0.0) -> Demand:
-        """Return what the cells ask for, so that their relative errors add up to `aim`."""
-        field, cells, tol = self.system.bound_terms(), errors.cells, self.accuracy.tol
+    def demand(
+        self, errors: Errors, aim: float, finest: float = 0.0, field: EffectiveField | None = None
+    ) -> Demand:
+        """Return what the system's cells, or those of a `field`, ask for to err by `aim` in all."""
+        field, cells, tol = field or self.system.bound_terms(), errors.cells, self.accuracy.tol
         domain = field.magnet.domain
-        least = np.maximum(_FLOOR * np.sqrt(tol) * _shortest_lengths(field), finest)
+        least = np.maximum(_FLOOR * np.sqrt(tol) * shortest_lengths(field), finest)
         geometry = domain.centroids, domain.cell_sizes(), domain.cell_volumes
         weights = cells.exchange**2 / domain.cell_volumes
         target = max(aim, MOST_GAIN * errors.whole)
-        rest = self.system.mesh.num_nodes, target, self.margin * errors.textured
+        rest = field.magnet.mesh.num_nodes, target, self.margin * errors.textured
         return Demand(*geometry, errors.relative, errors.shares(), least, weights, *rest)
 
     def remesh(self, errors: Errors, finest: float = 0.0, effort: int = 0) -> bool:
@@ -148,7 +172,7 @@ class Remesher:
             field, magnet = self.system.bound_terms(), self.system.magnet
             if resolution.is_noise(field, magnet.m):
                 break
-            hiding = hiding_cells(magnet, _shortest_lengths(field))
+            hiding = hiding_cells(magnet, shortest_lengths(field))
             hides = anywhere(magnet.comm, hiding.any())
             if not hides and resolution.largest_angle(field, magnet.m) < resolution.LIMIT:
                 break
@@ -188,18 +212,3 @@ class Remesher:
     def restore(self, notes: Notes) -> None:
         """Go back to a checkpoint."""
         self.margin, self.reached, self._gained = notes["margin"], notes["reached"], notes["gained"]
-
-
-def _shortest_lengths(field: EffectiveField) -> Array:
-    """Return each cell's exchange length, or the width of a wall if the other fields pass Ms."""
-    magnet, H = field.magnet, np.zeros(field.magnet.domain.size)
-    on_site, axes = on_site_energies(field), [np.tile(axis, (len(H), 1)) for axis in np.eye(3)]
-    for label, part in field.parts.items():
-        if part.has_energy and field.terms[label].stiffness_on(magnet) is None:
-            # In the middle of a wall, an anisotropy has no field. So other directions count too.
-            for m in [magnet.m, *axes * (label in on_site)]:
-                own = part.field(m, magnet.t)
-                H = np.fmax(H, np.sqrt(vectors.dots(own, own)))
-    H = np.maximum(magnet.domain.cell_means(H), magnet.Ms)
-    lengths = np.sqrt(2 * stiffness_of(field).max(axis=1) / (MU0 * magnet.Ms * H))
-    return np.where(lengths > 0, lengths, largest(magnet.comm, lengths.max(initial=0)))

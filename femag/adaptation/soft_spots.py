@@ -9,24 +9,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femag.adaptation import soft_surfaces, spirals
 from femag.adaptation.estimate import on_site_energies, stiffness_of, varies
 from femag.adaptation.grains import applied, has_uniform_field, pressing
-from femag.adaptation.soft_surfaces import TILT
 from femag.core.constants import MU0
 from femag.core.parallel import anywhere, largest
 from femag.core.types import Array
 from femag.discretisation.energy_error import LocalEnergy
 from femag.linalg import vectors
+from femag.linalg.tangent import transport_frames
 from femag.mesh.refinement.demands import Sheets
 from femag.mesh.refinement.equidistribution import MAX_SHRINKING
 from femag.model.effective_field import EffectiveField
 
 #: A wall needs cells of so many times √tol of its width.
 _OF_A_WALL = 5.0
-#: The depths beneath a soft surface, in decay lengths, at which cells are asked for. The first
-#: are this much smaller than those at the rim of a soft place.
-_DEPTHS, _FINER = np.array([0, 0.25, 0.5, 0.8, 1.2, 1.7]), 0.25
+#: The tilt by which a curvature is found.
+_TILT = 0.02
 #: A nucleus in a field that varies feels about so many of the steps from cell to cell.
 _STEPS = 8
 #: Cells are too coarse if they are so many times as high as is wanted.
@@ -42,25 +40,39 @@ class SoftSpots:
     excess: float
 
 
-def may_exist(field: EffectiveField) -> bool:
-    """Tell whether Ms, an anisotropy or the field varies, or there is DMI or a surface energy."""
+def _coated(field: EffectiveField) -> Array:
+    """Return the mask of the faces that have a local energy of their own."""
+    coated = np.zeros(field.magnet.domain.outer.shape, bool)
+    for part in field.contributions:
+        if part.has_energy and part.density_at is not None:
+            faces = part.density_at(field.magnet.t).faces
+            coated |= False if faces is None else faces
+    return coated
+
+
+def _may_exist(field: EffectiveField) -> bool:
+    """Tell whether Ms, an anisotropy or the field varies, or a surface has an energy."""
     energies = on_site_energies(field).values()
     parameters = (values for energy in energies for values in energy.parameters.values())
     varied = any(varies(field, values) for values in (field.magnet.Ms, *parameters))
-    varied = varied or not has_uniform_field(field)
-    return varied or soft_surfaces.may_exist(field) or spirals.may_exist(field)
+    return (
+        varied or not has_uniform_field(field) or anywhere(field.magnet.comm, _coated(field).any())
+    )
 
 
-def _curvatures(energies: list[LocalEnergy], x: Array, m: Array) -> Array:
-    """Return the curvatures of some energies along the three `tilts`, in each cell."""
+def _least_curvature(energies: list[LocalEnergy], x: Array, m: Array) -> Array:
+    """Return that of some energies in each cell, from those along two axes and their diagonal."""
 
     def energy(tilt: Array) -> Array:
-        tilted = {0: vectors.normalise(m + TILT * tilt)}
+        tilted = {0: vectors.normalise(m + _TILT * tilt)}
         return sum((term.at(slice(None), x, tilted) for term in energies), np.zeros(len(m)))
 
+    frames = np.zeros((len(m), 2, 3))
+    transport_frames(frames, m)
+    u, v = frames.transpose(1, 0, 2)
     level = energy(0 * m)
-    sums = [energy(tilt) + energy(-tilt) - 2 * level for tilt in soft_surfaces.tilts(m)]
-    return np.array(sums) / TILT**2
+    a, b, c = (energy(tilt) + energy(-tilt) - 2 * level for tilt in (u, v, (u + v) / np.sqrt(2)))
+    return np.asarray((a + b) / 2 - np.hypot((a - b) / 2, c - (a + b) / 2)) / _TILT**2
 
 
 def find(field: EffectiveField, tol: float, leeway: float, more: Array) -> SoftSpots | None:
@@ -68,13 +80,12 @@ def find(field: EffectiveField, tol: float, leeway: float, more: Array) -> SoftS
 
     The cells at their rims may be higher than `tol` asks for, by the factor `leeway`.
     """
-    if not may_exist(field):
+    if not _may_exist(field):
         return None
     magnet, domain = field.magnet, field.magnet.domain
     energies, share = [*on_site_energies(field).values()], leeway * _OF_A_WALL * np.sqrt(tol)
     m = vectors.normalise(domain.cell_means(magnet.m) + 1e-9)
-    curvatures = _curvatures(energies, domain.centroids, m)
-    holding = soft_surfaces.least_curvature(*curvatures)
+    holding = _least_curvature(energies, domain.centroids, m)
     opposing = -domain.cell_means(vectors.dots(magnet.m, pressing(field, magnet.m) + more))
     push, A = MU0 * magnet.Ms * opposing, stiffness_of(field).max(axis=1)
     # At 45°, half the anisotropy field is enough.
@@ -87,37 +98,24 @@ def find(field: EffectiveField, tol: float, leeway: float, more: Array) -> SoftS
     borders = _borders(field, energies)
     contrast = near * np.where(borders, np.abs(rise), MU0 * magnet.Ms[:, None] * steps * _STEPS)
     # A surface's energy may take any share of the anisotropy beneath it.
-    contrast = np.maximum(contrast, soft_surfaces.coated(field) * (holding * (push > 0))[:, None])
+    contrast = np.maximum(contrast, _coated(field) * (holding * (push > 0))[:, None])
     harder = np.where(borders & (rise > 0), domain.beyond(A), A[:, None])
     rates = np.sqrt(contrast / np.where(harder > 0, 2 * harder, np.inf))
     # A field asks for nothing where even a cell as large as the magnet would do.
     rates *= borders | domain.outer | (rates * np.ptp(domain.bounds, axis=0).max() > share)
-    asked = [
-        _sheets(field, rates, share, _DEPTHS[:1]),
-        _sheets(field, soft_surfaces.decay_rates(field, A, curvature), _FINER * share, _DEPTHS),
-    ]
-    if spirals.may_exist(field):
-        asked.append(spirals.sheets(field, m, curvatures - push, tol))
-    columns = zip(*(sheets for sheets, _ in asked), strict=True)
-    rims = Sheets(*map(np.concatenate, columns))
-    if not anywhere(magnet.comm, len(rims.sizes) > 0):
+    faces = rates > 0
+    if not anywhere(magnet.comm, faces.any()):
         return None
-    return SoftSpots(rims, float(largest(magnet.comm, max(excess for _, excess in asked))))
-
-
-def _sheets(
-    field: EffectiveField, rates: Array, share: float, depths: Array
-) -> tuple[tuple[Array, ...], float]:
-    """Return what faces with these decay `rates` ask for, and the cells' `excess`."""
-    domain, faces = field.magnet.domain, rates > 0
-    lengths, heights = 1 / rates[faces], domain.heights(faces)
-    areas = np.linalg.norm(normals := domain.face_vectors(faces), axis=1)
-    normals, sizes = normals / areas[:, None], np.maximum(share * lengths, heights / MAX_SHRINKING)
-    centres = domain.face_centres(faces) - np.multiply.outer(depths, lengths[:, None] * normals)
-    alike = np.tile(normals, (len(depths), 1)), np.tile(np.sqrt(areas), len(depths))
-    sizes = np.outer(np.exp(2 / 3 * depths), sizes).ravel()  # This gives all the same error.
-    excess = float((heights / (_SLACK * share * lengths)).max(initial=0))
-    return (centres.reshape(-1, 3), *alike, sizes), excess
+    wanted, heights, normals = (
+        share / rates[faces],
+        domain.heights(faces),
+        domain.face_vectors(faces),
+    )
+    areas = np.linalg.norm(normals, axis=1)
+    sizes = np.maximum(wanted, heights / MAX_SHRINKING)
+    rims = Sheets(domain.face_centres(faces), normals / areas[:, None], np.sqrt(areas), sizes)
+    excess = (heights / (_SLACK * wanted)).max(initial=0)
+    return SoftSpots(rims, float(largest(magnet.comm, excess)))
 
 
 def _borders(field: EffectiveField, energies: list[LocalEnergy]) -> Array:

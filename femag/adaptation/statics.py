@@ -7,6 +7,7 @@ from femag.adaptation import resolution
 from femag.adaptation.accuracy import Accuracy
 from femag.adaptation.estimate import Errors
 from femag.adaptation.free_walls import FreeWalls
+from femag.adaptation.jumps import MOVED
 from femag.adaptation.remesher import Remesher
 from femag.core.log import logger
 from femag.core.parallel import largest
@@ -26,8 +27,8 @@ _EMERGING = 1.25
 #: Descent pauses for a new mesh when neighbours pass this angle, before a texture can slip
 #: between the nodes. A true collapse is let through after so many pauses.
 _SLIPPING, _MAX_PAUSES = 45.0, 12
-#: A texture has left its place if some m has changed by this much. It then gets this margin first.
-MOVED, _FIRST_MARGIN = 1.0, 8.0
+#: A texture that has left its place gets this margin first.
+_FIRST_MARGIN = 8.0
 
 
 @dataclass
@@ -45,7 +46,7 @@ class AdaptiveMinimiser(Remesher):
     def __init__(
         self, system: System, accuracy: Accuracy, make: Callable[[EffectiveField], Minimiser]
     ) -> None:
-        super().__init__(system, accuracy)
+        super().__init__(system, accuracy, at_rest=True)
         self._make, self._field = make, system.bound_terms()
         self._minimiser = make(self._field)
         #: Whether the last minimum had a wall or a core; `None` before the first.
@@ -77,7 +78,11 @@ class AdaptiveMinimiser(Remesher):
         if self._textured is None:
             self.resolve_start()
             self._textured = self.errors().textured
-        self.resolve_soft_spots()
+        self._resolve_hidden()
+
+    def _resolve_hidden(self) -> bool:
+        """Refine for what shows in no error of the present state. Tells if the mesh is new."""
+        return self.resolve_soft_spots() | self.resolve_onsets()
 
     def minimiser(self) -> Minimiser:
         """Return the minimiser on the present mesh."""
@@ -110,6 +115,8 @@ class AdaptiveMinimiser(Remesher):
 
     def _forget(self) -> None:
         """Learn that the system has jumped to another state."""
+        self.standing = []
+        self.onsets.forget()
 
     def _is_held(self, errors: Errors) -> bool:
         """Tell whether the mesh may be all that holds a texture. If so, set the `margin`."""
@@ -139,7 +146,7 @@ class AdaptiveMinimiser(Remesher):
             if ended:
                 held = not last and not self.limited and self._is_held(errors)
                 if not held and self._will_do(errors, meshes, moved):
-                    if not (moved and meshes < _MAX_MESHES and self.resolve_soft_spots()):
+                    if not (moved and meshes < _MAX_MESHES and self._resolve_hidden()):
                         break
                     meshes += 1
                     continue

@@ -6,11 +6,11 @@ from itertools import islice
 import numpy as np
 
 from femag.adaptation import jumps
-from femag.adaptation.accuracy import Accuracy
+from femag.adaptation.accuracy import LEAST_FIELD, Accuracy
 from femag.adaptation.estimate import Errors
-from femag.adaptation.jumps import Jump, Motion, Trials
+from femag.adaptation.jumps import MOVED, Jump, Motion, Trials
 from femag.adaptation.remesher import MOST_GAIN
-from femag.adaptation.statics import MOVED, AdaptiveMinimiser
+from femag.adaptation.statics import AdaptiveMinimiser
 from femag.adaptation.zones import Zone
 from femag.core.constants import MU0
 from femag.core.log import logger
@@ -24,8 +24,6 @@ from femag.optimize.minimiser import Minimiser
 
 #: A state is tried in a field that lies ahead by this share, since a coarse mesh may be late.
 _AHEAD = 0.1
-#: Shares of a field are taken of at least this much of Ms.
-_LEAST_FIELD = 0.05
 #: The error that is allowed in the field of a jump, over the tolerance, and that in a steep turn,
 #: whose cells' errors cancel less.
 _OF_TOL, _OF_TOL_IN_A_TURN = 0.7, 0.4
@@ -107,7 +105,8 @@ class AdaptiveSweep(AdaptiveMinimiser):
         return float(least * errors.exchange / total(magnet.comm, energies @ fields))
 
     def _forget(self) -> None:
-        self._prepared, self._tried, self.standing = False, None, []
+        super()._forget()
+        self._prepared, self._tried = False, None
         self.more_field, self.leeway = np.zeros(3), 1.0
 
     def __call__(self, when: str = "") -> float:
@@ -134,7 +133,7 @@ class AdaptiveSweep(AdaptiveMinimiser):
         if self._textured:
             return False
         mesh, size = self.system.mesh, np.linalg.norm(now)
-        unit = now / size * max(size, _LEAST_FIELD * self.system.magnet.largest_Ms)
+        unit = now / size * max(size, LEAST_FIELD * self.system.magnet.largest_Ms)
         sides = now - _AHEAD * unit, now + _AHEAD * unit
         if not self._rest_in(now):  # A jump may come too early on these cells.
             stable = (H for H in sides if not isinstance(self._trial(H), Motion))
@@ -157,13 +156,13 @@ class AdaptiveSweep(AdaptiveMinimiser):
     def _anticipate(self, last: Array, now: Array) -> None:
         """Refine for a jump between two fields, or soon after them."""
         scale = max(
-            *np.linalg.norm([last, now], axis=1), _LEAST_FIELD * self._field.magnet.largest_Ms
+            *np.linalg.norm([last, now], axis=1), LEAST_FIELD * self._field.magnet.largest_Ms
         )
         unit = scale * (now - last) / np.linalg.norm(now - last)
         due = self._tried is None or (self._tried - now) @ unit < _AHEAD / 2 * scale**2
         ahead = now + _AHEAD * unit
         self._tried, self.more_field = ahead if due else self._tried, ahead - now
-        self.resolve_soft_spots()
+        self._resolve_hidden()
         m, mesh = self._resolve_jump(last, now, unit), self.system.mesh
         if due and m is not None:
             self._resolve_jump(last, ahead, unit, enough=1 / MOST_GAIN)

@@ -24,7 +24,6 @@ class Overlap:
         springs: Array,
         offsets: tuple[Array, ...],
     ) -> None:
-        self._layout = layout
         #: The pairs whose coupling must be written as a spring, since it may be very stiff.
         self.springs = springs
         #: The area that each pair stands for, its cell and face on the first side, and the sum.
@@ -43,13 +42,6 @@ class Overlap:
             matrices[-1].eliminate_zeros()
         self._interpolate = [local_product(matrix) for matrix in matrices]
         self._spread = [local_product(matrix.T.tocsr()) for matrix in matrices]
-
-    def of_first_nodes(self) -> "Overlap":
-        """Return the same pairs, each side of which reads just its first node."""
-        nodes, offsets = (tuple(side[:, :1] for side in v) for v in (self.nodes, self.offsets))
-        weights = tuple(np.ones(side.shape) for side in nodes)
-        pairs = self.areas, self.cells, self.faces
-        return Overlap(self._layout, *pairs, nodes, weights, self.springs, offsets)
 
     def values(self, nodal: Array) -> list[Array]:
         """Return nodal values at the points, on the first and on the second side."""

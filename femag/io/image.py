@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from itertools import permutations
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -141,6 +142,8 @@ def copy_onto(mesh: Grid, data: GridData, corner: Array, size: Array, is_m: bool
 
     A scalar is a map of material, so on any grid each cell takes the value at its centre.
     """
+    if data.marks_empty_cells and data.filling is None and mesh.former_outline is not None:
+        mesh = cast(Grid, mesh.former_outline())  # femag has stored it on a staircase.
     shape, box = data.values.shape[:3], mesh.local.box
     ends = (np.array([corner, corner + size]) - box.corner) / box.h
     first = ends[0].round().astype(int)

@@ -219,9 +219,17 @@ def _without_entries(stored: Stored) -> Stored:
 
 
 def _by_ids(stored: Stored, mesh: BaseMesh, unit: float) -> Field | None:
-    """Return the field value for value, if it was stored on this mesh."""
+    """Return the field value for value, if it was stored on this mesh, or on its former outline."""
     if stored.node_ids is None or stored.cell_ids is None:
         return None
+    field = _on_same_nodes(stored, mesh, unit)
+    if field is None and mesh.former_outline is not None:
+        return _on_same_nodes(stored, mesh.former_outline(), unit)
+    return field
+
+
+def _on_same_nodes(stored: Stored, mesh: BaseMesh, unit: float) -> Field | None:
+    assert stored.node_ids is not None and stored.cell_ids is not None
     whole, comm = Domain.everywhere(mesh), mesh.comm
     node_ids, cell_ids = stored.node_ids.astype(np.int64), stored.cell_ids.astype(np.int64)
     corners, found = look_up(comm, cell_ids, node_ids[stored.cells], whole.cell_ids)
@@ -235,7 +243,7 @@ def _by_ids(stored: Stored, mesh: BaseMesh, unit: float) -> Field | None:
     if total(comm, found.sum() - len(stored.cells)) or anywhere(comm, moved):
         return None
     if anywhere(comm, differs):
-        return None if mesh.former is None else _by_ids(stored, mesh.former(), unit)
+        return None if mesh.former is None else _on_same_nodes(stored, mesh.former(), unit)
     if has_seams and not stored.cellwise:
         unknowns = corners
         if stored.repeats_as(mesh, unit):  # Then m may jump between a node and its image too.

@@ -94,7 +94,9 @@ def warn_if_jagged(whole: Domain, magnetic: Array) -> None:
 
 def warn_if_filling(name: str, field: Field, magnet: Domain) -> None:
     """Warn if a direction from a file is wanted in cells that the file has empty."""
-    if count := total(magnet.comm, (~field.values_on(magnet, False).any(axis=1)).sum()):
+    # A staircase leaves out the cells that the body fills less than about half.
+    whole = magnet.volumes > 0.75 * largest(magnet.comm, magnet.volumes.max(initial=0))
+    if count := total(magnet.comm, (whole & ~field.values_on(magnet, False).any(axis=1)).sum()):
         warn(
             f"{count:.0f} cells are empty in the file of {name}, but have Ms > 0, so they take the "
             "nearest direction. To leave them empty, give them Ms = 0, or use fm.Grid.read"

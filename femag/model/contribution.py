@@ -92,9 +92,6 @@ class Contribution:
     outlasts_magnet = False
     #: Gives the formula of a local term, with its parameters at a time.
     density_at: Callable[[float], Density] | None = None
-    #: Gives, for m and t, how far a coupling of surfaces lowers the curvature of the energy by the
-    #: angle, in J/m², on each face of each cell.
-    frustration: Callable[[Array, float], Array] | None = None
     #: The part of the torque that is a Gilbert damping, as α Ms V / γ at each node.
     damping: Array | None = None
 

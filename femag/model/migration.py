@@ -61,7 +61,7 @@ def move(system: System, mesh: BaseMesh, kinks: bool = False, spare: Magnet | No
         new.set_time(old.t)
         new.shift, new.texture = old.shift, old.texture
         if old.has_m:
-            new.move_to(State(_m_on(new, old, kinks), old.t, old.state.assigned))
+            new.move_to(State(m_on(new, old, kinks), old.t, old.state.assigned))
         for twin in (spare, old):
             if twin is not None and twin.domain is new.domain:
                 new.bound = copy(twin.bound)
@@ -73,7 +73,8 @@ def move(system: System, mesh: BaseMesh, kinks: bool = False, spare: Magnet | No
                 part.restore(state.domain.values_on(domain, state.values), old.t)
 
 
-def _m_on(new: Magnet, old: Magnet, kinks: bool) -> Array:
+def m_on(new: Magnet, old: Magnet, kinks: bool) -> Array:
+    """Return one magnet's m on another of the same shape."""
     if new.domain is old.domain:
         return old.m
 

@@ -97,6 +97,15 @@ class Curvatures:
         # The sign is arbitrary. This one is the same on any number of ranks.
         return Mode(best[0] * np.copysign(1, self._real_dot(best[0], self.load)), curvature)
 
+    def lowest(self, resolution: float) -> Mode:
+        """Return the lowest mode, to within `resolution` or a fiftieth of its curvature."""
+        direction: Array | None = self.precondition(self.precondition(self.load))
+        while direction is not None:
+            mode = self.softest(direction)
+            floor = mode.curvature - max(resolution, abs(mode.curvature) / 50)
+            direction = replace(self, flat=-floor, response=None).way_down()
+        return mode
+
     def reflected(self, mode: Mode) -> "Curvatures":
         """Return the Hessian in which a negative curvature has been made positive.
 

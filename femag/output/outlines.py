@@ -20,7 +20,9 @@ def take_stored(system: System, output: FilePath | None, resume: bool) -> None:
     if stored in (None, mesh.summary.fingerprint):
         return
     former = mesh.former_outline()
-    if stored == former.summary.fingerprint:
+    # Version 0.1 cut the same outline into other cells.
+    recut = former.former() if former.former and stored != former.summary.fingerprint else former
+    if stored == recut.summary.fingerprint:
         logger.info("the run in %s keeps the cells with which it began", output)
         former.is_former_outline = True
         migration.move(system, former)

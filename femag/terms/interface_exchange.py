@@ -67,4 +67,4 @@ class InterfaceExchange(Term):
                 f"J = {most:.3g} J/m^2 is stiffer than any crystal, and may be in mJ/m² or erg/cm²"
             )
         where = "the separate regions" if self.between is None else self.between[0]
-        return couple("InterfaceExchange", magnet, (first, second), overlap, J, J2, where)
+        return couple("InterfaceExchange", magnet, overlap, J, J2, where)

@@ -83,4 +83,4 @@ class RKKY(Term):
                 "pass separate=True to System"
             )
         J, J2 = self._coefficient("J", magnet), self._coefficient("J2", magnet)
-        return couple("RKKY", magnet, (first, second), overlap, J, J2, self.between[0])
+        return couple("RKKY", magnet, overlap, J, J2, self.between[0])

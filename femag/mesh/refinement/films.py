@@ -11,7 +11,7 @@ from femag.core.types import Array
 from femag.mesh import generate
 from femag.mesh.data import Group, MeshData
 from femag.mesh.refinement import squares, true_surface
-from femag.mesh.refinement.simplices import Simplices
+from femag.mesh.refinement.simplices import Simplices, halved
 from femag.mesh.refinement.sizes import Sizes, refined
 from femag.mesh.refinement.solid_bodies import parts_of
 from femag.mesh.refinement.true_surface import Solids
@@ -160,17 +160,25 @@ class Film:
 
     def refined(self, sizes: list[Sizes], levels: Array, most: float) -> MeshData | None:
         """Return the mesh with these sizes and levels; `None` if that takes over `most` nodes."""
-        base, filled = self.layering, (self._cell >= 0).mean()
-        if (plan := self._plan(sizes, most / len(levels) / filled)) is None:
-            return None
+        plan = self._plan(sizes, most / len(levels) / (self._cell >= 0).mean())
+        data = None if plan is None else self._extruded(plan, levels)
+        return None if data is None or len(np.unique(data.cells)) > most else data
+
+    def halved(self) -> MeshData:
+        """Return the mesh with every edge of its plan split, and every layer."""
+        levels = self.layering.levels
+        return self._extruded(
+            halved(self._settled), np.union1d(levels, levels[1:] - np.diff(levels) / 2)
+        )
+
+    def _extruded(self, plan: Simplices, levels: Array) -> MeshData:
+        base = self.layering
         count, triangles = len(levels), in_order(plan.points, plan.cells)
         data = generate.extrude((plan.points, triangles), [(None, 1.0, count - 1)])
         data.points[:, 2] = np.tile(levels, len(plan.points))
         layers = np.searchsorted(base.levels, (levels[1:] + levels[:-1]) / 2) - 1
         origins = np.repeat(self._cell[plan.origins][:, layers].ravel(), 3)
         cells, origins = data.cells[origins >= 0], origins[origins >= 0]
-        if len(np.unique(cells)) > most:
-            return None
         regions = {
             tag: Group(group.name, np.flatnonzero(np.isin(origins, group.members)))
             for tag, group in self._data.regions.items()

@@ -53,6 +53,17 @@ def require_tetrahedra(mesh: BaseMesh) -> Mesh:
     return mesh
 
 
+def halved(mesh: BaseMesh) -> Mesh:
+    """Return a mesh of the same facets, whose cells are half as large along every axis."""
+    unit = mesh.summary.scale
+    data = gather.collect(require_tetrahedra(mesh), unit)
+    with collective(mesh.comm):
+        if mesh.comm.rank == 0:
+            given = data, mesh.period / unit, None, True, unit
+            data = (Film.of(*given) or Tetrahedra(*given)).halved()
+    return made_of(data, unit, mesh.base or mesh)
+
+
 class Refiner:
     """Makes the refinements of one base mesh. Since each starts from it, cells also merge again."""
 

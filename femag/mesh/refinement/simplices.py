@@ -103,6 +103,16 @@ def bisected(mesh: Simplices, marked: Array, periods: Array, snap: Snap | None) 
         wanted = np.vstack([wanted, _unmatched(mesh, pairs, periods)])
     if not len(wanted):
         return None
+    return _split(mesh, wanted, snap)
+
+
+def halved(mesh: Simplices) -> Simplices:
+    """Split every edge."""
+    pairs = list(combinations(range(mesh.cells.shape[1]), 2))
+    return _split(mesh, mesh.cells[:, pairs].reshape(-1, 2), None)
+
+
+def _split(mesh: Simplices, wanted: Array, snap: Snap | None) -> Simplices:
     points, cells, parents, ends = _by_dolfinx(mesh, wanted)
     # A face lies in its parent's face k if none of its nodes comes from the parent's corner k.
     touches = (ends[cells][:, :, :, None] == mesh.cells[parents][:, None, None]).any(axis=2)

@@ -6,7 +6,7 @@ from femag.core.types import Array
 from femag.mesh import topology
 from femag.mesh.data import Group, MeshData
 from femag.mesh.refinement import true_surface
-from femag.mesh.refinement.simplices import Simplices
+from femag.mesh.refinement.simplices import Simplices, halved
 from femag.mesh.refinement.sizes import Sizes, refined
 from femag.mesh.refinement.true_surface import Solids
 from femag.mesh.validate import partition
@@ -57,8 +57,14 @@ class Tetrahedra:
     def refined(self, sizes: list[Sizes], most: float) -> MeshData | None:
         """Return the mesh with these sizes; `None` if it would have over `most` nodes."""
         snap = None if self._solids is None else self._snap
-        if (mesh := refined(self.base, sizes, self._periods, snap, most)) is None:
-            return None
+        mesh = refined(self.base, sizes, self._periods, snap, most)
+        return None if mesh is None else self._data_of(mesh)
+
+    def halved(self) -> MeshData:
+        """Return the mesh with every edge split."""
+        return self._data_of(halved(self.base))
+
+    def _data_of(self, mesh: Simplices) -> MeshData:
         cell, face = np.nonzero(mesh.faces >= 0)
         origins, triangles = (
             4 * mesh.origins[cell] + mesh.faces[cell, face],
