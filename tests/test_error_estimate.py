@@ -1,5 +1,6 @@
 """The estimate of the mesh's error, and the warning that a state is not resolved."""
 
+import re
 import warnings
 
 import numpy as np
@@ -133,3 +134,37 @@ def test_smooth_states_and_permitted_jumps_get_no_warning(box):
             system.add(fm.UniaxialAnisotropy(K, (0, 0, 1)))
         for system in (coarse, separate, loose, wall(box, 50)):
             assert fm.minimize(system).converged
+
+
+@pytest.mark.long
+@pytest.mark.on_two
+@BOXES
+@pytest.mark.parametrize(
+    ("size", "thin", "fine", "m"),
+    [
+        ((48, 48, 30), (16, 16, 1), (16, 16, 10), fm.states.vortex()),
+        ((120, 30, 30), (30, 1, 1), (30, 8, 8), (1, 0, 0)),
+    ],
+    ids=["layer", "row"],
+)
+def test_the_estimate_sees_what_more_cells_across_a_body_would_change(box, size, thin, fine, m):
+    systems = [fm.System(box(np.multiply(size, NM), cells), MS, m=m) for cells in (thin, fine)]
+    for system in systems:
+        system.add(fm.Exchange(A), fm.Demag())
+        fm.minimize(system)
+    own, rest = (fm.estimate_error(system).excess for system in systems)
+    assert 0.5 < own / (systems[0].energy() - systems[1].energy() + rest) < 2
+
+
+@pytest.mark.long
+@pytest.mark.on_two
+@BOXES
+def test_a_bloch_point_is_named_with_its_place_and_no_advice_to_refine(box):
+    system = fm.System(box((20 * NM,) * 3, (8, 8, 8)), MS, m=lambda x: x - 0.3 * NM)
+    system.fixed = lambda x: np.abs(x).max(axis=0) > 8 * NM
+    system.add(fm.Exchange(A))
+    with pytest.warns(fm.FemagWarning, match="Bloch point.*singularity") as caught:
+        fm.minimize(system)
+    message = str(caught[0].message)
+    assert "smaller" not in message
+    assert np.abs(eval(re.search(r"at (\(.*\)) nm", message)[1])).max() < 2.5

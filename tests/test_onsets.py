@@ -19,7 +19,7 @@ def test_a_cone_opens_in_the_right_field(cells, side, sign):
     mesh = fm.shapes.box((side * NM, side * NM, PITCH), (1, 1, cells), periodic="xyz")
     system = fm.System(mesh, MS, m=(0, 0, 1))
     system.add(fm.Exchange(A), fm.BulkDMI(sign * D))
-    sizes = np.array([3, 1.01, 0.98, 0.9])
+    sizes = np.array([6, 1.01, 0.98, 0.9])
     table = fm.hysteresis(system, B=np.outer(sizes * D**2 / (2 * A * MS), (0, 0, 1)), adapt=True)
     assert table["mz"] == pytest.approx(np.minimum(sizes, 1), abs=0.01 if side > 5 else 0.02)
     assert table["nodes"][0] == mesh.num_nodes
@@ -145,3 +145,69 @@ def test_a_step_of_the_anisotropy_in_a_wire_of_two_solids_pins_a_wall(soft, h):
     system.add(fm.Exchange(A), fm.UniaxialAnisotropy({"soft": soft, "hard": 1e6}, (0, 0, 1)))
     B = np.outer([0.5, 0.8, 0.97, 1.03], (0, 0, (1e6 - soft) / (2 * MS)))
     assert (fm.hysteresis(system, B=B, adapt=True)["mz"] > 0.9).tolist() == [False] * 3 + [True]
+
+
+@pytest.mark.on_two
+def test_stripes_that_one_layer_of_cells_cannot_hold_set_in_at_their_field():
+    """The reference is a fine grid. The first cells are stable down to four fifths of its onset."""
+    size, found = (100 * NM, 10 * NM, 40 * NM), []
+    for mesh in (
+        fm.Grid(size, (50, 1, 20), periodic="xy"),
+        fm.shapes.box(size, (6, 1, 1), periodic="xy"),
+    ):
+        system = fm.System(mesh, 1.4e6, m=(0, 1, 0))
+        system.add(fm.Exchange(2e-11), fm.UniaxialAnisotropy(6e5, (0, 0, 1)), fm.Demag())
+        sizes = np.arange(0.4, 0.2, -0.002) if not found else found[0] * np.array([1.04, 0.97])
+        table = fm.hysteresis(
+            system,
+            B=np.outer(sizes, (0, 1, 0)),
+            adapt=0.025 if found else None,
+            stop=lambda s: s.m.average()[1] < 0.9999,
+        )
+        found.append(table["By"][-1])
+    assert (table["my"] < 0.9999).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("way", [1, -1], ids=["up", "down"])
+def test_a_film_saturates_against_its_surface_anisotropy_in_the_right_field(way):
+    T, Ks = 30 * NM, 1e-3
+    q = brentq(lambda q: q * np.tanh(q * T) - Ks / A, 1, 1e10)
+    mesh = fm.shapes.stack({"a": T}, size=(10 * NM, 10 * NM), h=10 * NM)
+    system = fm.System(mesh, MS, m=(1, 0, 0.5))
+    system.add(fm.Exchange(A), fm.SurfaceAnisotropy(Ks, "zmax"))
+    sizes = np.array([0.5, 0.8, 0.985, 1.015, 1.2])[::way]
+    table = fm.hysteresis(system, B=np.outer(sizes * 2 * A * q**2 / MS, (1, 0, 0)), adapt=True)
+    assert (table["mx"] > 1 - 1e-5).tolist() == (sizes > 1).tolist()
+
+
+def test_a_shallow_notch_frees_its_wall_as_on_fine_cells():
+    wire = fm.solids.box((70 * NM, 12 * NM, 2 * NM))
+    wire -= fm.solids.box((6 * NM, 4 * NM, 6 * NM)).translate((0, 6 * NM, 0))
+
+    def freeing_field(mesh, sizes, adapt=None):
+        system = fm.System(mesh, MS, m=fm.states.wall(5 * NM))
+        system.add(fm.Exchange(A), fm.UniaxialAnisotropy(5e5, (0, 0, 1)))
+        B = np.outer(sizes, (0, 0, 1))
+        table = fm.hysteresis(system, B=B, adapt=adapt, stop=lambda s: abs(s.m.average()[2]) > 0.8)
+        assert 1 < len(table) < len(sizes)
+        return table["Bz"][-2:].mean()
+
+    # The notch's corners are singular, so the error of a grid goes with h to the power 4/3.
+    sizes = np.arange(0.1, 0.108, 0.0002)
+    coarse, fine = (
+        freeing_field(fm.Grid.from_solids(wire, h * NM, 2 * NM), sizes) for h in (1, 0.5)
+    )
+    exact = fine - (coarse - fine) / (2 ** (4 / 3) - 1)
+    found = freeing_field(
+        fm.Mesh.from_solids(wire, 12 * NM), exact * np.r_[0.5, 0.9:1.1:0.005], True
+    )
+    assert found == pytest.approx(exact, rel=0.015)
+
+
+def test_a_reversed_disc_with_a_sharp_rim_becomes_a_skyrmion():
+    def disc(x):
+        return 0 * x[0], 0 * x[0], np.where(np.hypot(x[0], x[1]) < 10 * NM, -1, 1)
+
+    system = fm.System(fm.shapes.box((50 * NM, 50 * NM, NM), (10, 10, 1)), 5.8e5, m=disc)
+    system.add(fm.Exchange(1.5e-11), fm.UniaxialAnisotropy(5.9e5, (0, 0, 1)), fm.InterfaceDMI(3e-3))
+    assert fm.skyrmion_number(fm.adapt(system, tol=0.01)) < -0.8

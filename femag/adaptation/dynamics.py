@@ -112,7 +112,7 @@ class Tracker(Remesher):
         """Refine for what shows in no error yet. A moving texture has no mode to judge."""
         if self._textured:
             self.standing = []
-        return self.resolve_soft_spots() | (not self._textured and self.resolve_onsets())
+        return self.resolve_soft_spots() | (not self._textured and self.resolve_onsets(False))
 
     def _change_if_due(self) -> float | None:
         """Return the largest change of m since it was last seen, if it is time to look again."""

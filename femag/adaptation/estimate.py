@@ -5,6 +5,7 @@ from functools import reduce
 
 import numpy as np
 
+from femag.adaptation import thin_axes
 from femag.core.attached import Attached
 from femag.core.constants import MU0
 from femag.core.errors import InputError
@@ -146,6 +147,9 @@ def cell_errors(field: EffectiveField) -> Errors:
     """Estimate the errors of the magnet's present state."""
     domain, energies = field.magnet.domain, _energies(field)
     cells, volumes = domain.energy_errors(energies), domain.cell_volumes
+    if domain.node_depth:  # A layer of tetrahedra has nodes on both its faces.
+        gains = thin_axes.gains(field, shortest_lengths(field))
+        cells.excess, cells.indicator = cells.excess + gains, cells.indicator + gains
     sums = cells.exchange.sum(), volumes @ reduce(np.maximum, energies.stiffness.T), volumes.sum()
     exchange, stiffness, volume = total(domain.comm, np.array(sums))
     # No constant shifts the exchange energy. Its floor is half a turn across the magnet.

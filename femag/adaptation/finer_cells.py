@@ -1,4 +1,4 @@
-"""A system's energy on cells that are halved along every axis, as a second opinion.
+"""A system's energy on finer cells, as a second opinion.
 
 An estimate on the present cells cannot see a mode that they do not contain.
 """
@@ -11,7 +11,6 @@ from femag.core import log
 from femag.core.errors import FemagWarning
 from femag.core.types import Array
 from femag.mesh.base import BaseMesh
-from femag.mesh.refinement.refiner import halved
 from femag.model import migration
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import Magnet, State
@@ -36,13 +35,13 @@ def _unnoticed(terms: dict[str, Term]) -> Iterator[None]:
 
 
 class FinerCells:
-    """The energy terms of a system, on the halves of the cells of its present `mesh`."""
+    """The energy terms of a system, on a `finer` mesh than its present `mesh`."""
 
-    def __init__(self, field: EffectiveField) -> None:
+    def __init__(self, field: EffectiveField, finer: BaseMesh) -> None:
         self.mesh: BaseMesh = field.magnet.mesh
         terms = energy_terms(field)
         with _unnoticed(terms):
-            magnet = Magnet(halved(self.mesh), **field.magnet.given)
+            magnet = Magnet(finer, **field.magnet.given)
             magnet.set_time(field.magnet.t)
             magnet.bound.link(terms.values(), magnet)
             self.field = EffectiveField(magnet, terms)

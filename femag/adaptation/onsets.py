@@ -5,7 +5,7 @@ of the energy passes zero. So that curvature is compared with the one on finer c
 it is near enough to zero for its error to matter.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from femag.core.parallel import anywhere, largest, total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.linalg import vectors
+from femag.mesh.refinement.refiner import halved
 from femag.model.effective_field import EffectiveField
 from femag.optimize.curvature import Mode
 from femag.optimize.landscape import Landscape
@@ -27,13 +28,16 @@ from femag.optimize.minimiser import Minimiser
 #: The error that is allowed in the field of an onset, over the tolerance.
 _OF_TOL = 0.7
 #: An onset needs no finer cells while it is so many errors away.
-_CLEAR = 4.0
+_CLEAR = 2.5
 #: The largest turn, in radians, of the motion by which a mode's error is estimated.
 _TURN = 0.1
 #: Errors of opposite sign are not trusted to cancel to less than this share of their sizes.
 _UNCERTAIN = 0.2
-#: With demag, whose set-up is costly, only the first mesh is halved to more nodes than this.
-_AFFORDABLE = 5000
+#: A texture is tried on finer cells from this share of the field before its jump on.
+_AHEAD = 0.1
+#: Only the first mesh is halved to more nodes than these: as a rule, and for a smooth state with
+#: demag, whose set-up would else be paid for each of many meshes.
+_AFFORDABLE = 40_000, 5000
 #: Cells that are no larger than the shortest length of their material contain every mode.
 _FINE = 1.0
 #: A state is looked at again once its mean m, or the field over its size, has changed this much.
@@ -42,10 +46,14 @@ _OTHER_STATE, _OTHER_FIELD = 0.1, 0.05
 
 @dataclass
 class Doubt:
-    """The `errors` in the field of an onset, on the cells of a `field`, and what is `allowed`."""
+    """The `error` of the lowest curvature, in A/m, and what is `allowed`.
+
+    `errors` are those of the cells of a `field`, which may be finer than the system's.
+    """
 
     field: EffectiveField
     errors: Errors
+    error: float
     allowed: float
 
 
@@ -59,6 +67,17 @@ class _Look:
 
 
 @dataclass
+class _Sought:
+    """The mode that counts: the lowest, to some `resolution`, or that which a field would `drive`.
+
+    A wall or a core has flat directions, which would hide the one in which it breaks free.
+    """
+
+    resolution: float
+    drive: Array | None
+
+
+@dataclass
 class _Softest:
     """A state on some cells, with its lowest mode."""
 
@@ -68,10 +87,13 @@ class _Softest:
     mode: Mode
 
     @classmethod
-    def of(cls, field: EffectiveField, m: Array, resolution: float) -> "_Softest":
+    def of(cls, field: EffectiveField, m: Array, sought: "_Sought") -> "_Softest":
         landscape = Landscape.of(field, {})
         curvatures = landscape.curvatures(m, landscape.field(m))
-        return cls(field, landscape, m, curvatures.lowest(resolution))
+        if sought.drive is None:
+            return cls(field, landscape, m, curvatures.lowest(sought.resolution))
+        force = landscape.where_free(vectors.tangential(m, np.tile(sought.drive, (len(m), 1))))
+        return cls(field, landscape, m, curvatures.driven_by(force))
 
     def _turned(self, share: float) -> Array:
         v = self.mode.direction
@@ -105,15 +127,17 @@ class Onsets:
     def __init__(self, accuracy: Accuracy, at_rest: bool) -> None:
         self._accuracy, self._at_rest = accuracy, at_rest
         self._last: _Look | None = None
+        #: Whether something holds the present texture, beyond all doubt.
+        self._is_pinned = False
         self._finer: FinerCells | None = None
         self._energies: tuple[EffectiveField, EffectiveField] | None = None
 
     def forget(self) -> None:
         """Look at the next state, whatever it is."""
-        self._last = None
+        self._last, self._is_pinned = None, False
 
     @timed("onsets")
-    def doubt(self, field: EffectiveField, again: bool) -> Doubt | None:
+    def doubt(self, field: EffectiveField, textured: bool, again: bool) -> Doubt | None:
         """Judge the present state, if that is due. `again` says that a doubt has been met."""
         magnet, H = field.magnet, applied(field)
         means = total(magnet.comm, magnet.moments @ np.hstack([magnet.m, H])) / magnet.totals()[0]
@@ -122,28 +146,45 @@ class Onsets:
             return None
         scale = max(largest(magnet.comm, vectors.longest(H)), LEAST_FIELD * magnet.largest_Ms)
         least = _OF_TOL * self._accuracy.tol * scale
-        if (own := self._softest(self._energies_of(field), magnet.m, least)) is None:
+        sought = _Sought(least / 4, look.H if textured and look.H.any() else None)
+        if (own := self._softest(self._energies_of(field), magnet.m, sought)) is None:
             return None
-        finer = self._on_finer_cells(field, own, least, again)
-        best = finer or own
-        errors, lowest = best.errors(), min(own.mode.curvature, best.mode.curvature)
-        gap = own.mode.curvature - best.mode.curvature
-        if finer is not None and self._finer is not None and self._finer.mesh is magnet.mesh:
-            # The error goes with the square of the size, so a third of the gap is still left.
-            error = max(4 / 3 * abs(gap), min(abs(gap) + errors.whole, 2 * abs(gap)))
-            errors = errors.with_relative(_scaled(errors, error / 4), magnet.comm)
-        elif gap > 0:  # The halves of an earlier mesh still hold a mode that this one lacks.
-            error = gap + errors.whole
-        else:
-            best, errors = own, own.errors()
-            error = errors.whole
-        allowed = max(least * best.slope(look.H), lowest / _CLEAR, -lowest * least / scale)
+        best, errors, slope = own, own.errors(), own.slope(look.H)
+        lowest, error = own.mode.curvature, errors.whole
+        self._is_pinned |= textured and lowest > error
+        if textured and not self._is_pinned:  # A texture that is free to move has no onset.
+            self._last = replace(look, reach=_OTHER_FIELD * scale)
+            return None
+        # Before a jump, the curvature falls as the root of the field that is left.
+        fall = 2 * slope - 1
+        if not textured or lowest / fall < _AHEAD * scale:
+            finer = self._on_finer_cells(field, own, sought, again, textured)
+            if finer is not None:
+                best, errors, error = self._compared(own, finer)
+                lowest = min(lowest, best.mode.curvature)
+        allowed = max(least * slope, lowest / _CLEAR, -lowest * least / scale)
         logger.debug("a curvature of %.4g A/m has an error of %.3g A/m", lowest, error)
         if error > allowed:
-            return Doubt(best.field, errors, allowed)
-        look.reach = max((lowest - _CLEAR * error) / 2, _OTHER_FIELD * scale * (error < least))
-        self._last = look
+            return Doubt(best.field, errors, error, allowed)
+        way = (lowest - _CLEAR * error) / fall / 2
+        self._last = replace(look, reach=max(way, _OTHER_FIELD * scale * (error < least)))
         return None
+
+    def _compared(self, own: _Softest, finer: _Softest) -> tuple[_Softest, Errors, float]:
+        """Return the better of the two, its cells' errors, and the present cells' whole error."""
+        assert self._finer is not None
+        gap = own.mode.curvature - finer.mode.curvature
+        are_halves = self._finer.mesh is own.field.magnet.mesh
+        if not are_halves and gap <= 0:
+            errors = own.errors()
+            return own, errors, errors.whole
+        errors = finer.errors()
+        if not are_halves:  # Those of an earlier mesh still hold a mode that this one lacks.
+            return finer, errors, gap + errors.whole
+        # The error goes with the square of the size, so a third of the gap is still left.
+        error = float(np.clip(abs(gap) + errors.whole, 4 / 3 * abs(gap), 2 * abs(gap)))
+        relative = errors.relative * (error / 4 / errors.whole if errors.whole else 0.0)
+        return finer, errors.with_relative(relative, own.landscape.comm), error
 
     def _is_due(self, look: _Look) -> bool:
         if (last := self._last) is None:
@@ -156,37 +197,32 @@ class Onsets:
             self._energies = field, EffectiveField(field.magnet, energy_terms(field))
         return self._energies[1]
 
-    def _softest(self, field: EffectiveField, m: Array, least: float) -> _Softest | None:
+    def _softest(self, field: EffectiveField, m: Array, sought: _Sought) -> _Softest | None:
         """Return the lowest mode of the state; `None` if that is on its way to another one."""
         if self._at_rest:
             rested = descend(Minimiser(field, None, None, None, keep_symmetry=True), m)
             if isinstance(rested, Motion):
                 return None
             m = rested
-        return _Softest.of(field, m, least / 4)
+        return _Softest.of(field, m, sought)
 
     def _on_finer_cells(
-        self, field: EffectiveField, own: _Softest, least: float, again: bool
+        self, field: EffectiveField, own: _Softest, sought: _Sought, again: bool, textured: bool
     ) -> _Softest | None:
         """Return the same on halved cells, if those may know better, and are worth their cost."""
         magnet, mesh = field.magnet, field.magnet.mesh
-        if self._finer is None or (again and self._finer.mesh is not mesh):
+        costly = not textured and any(part.interpolates_energy for part in field.slow.values())
+        if self._finer is None or (self._finer.mesh is not mesh and (again or not costly)):
             sizes = magnet.domain.cell_sizes().max(axis=1, initial=0)
             may_hide = anywhere(magnet.comm, (sizes > _FINE * shortest_lengths(field)).any())
-            costly = any(part.interpolates_energy for part in field.slow.values())
-            most = _AFFORDABLE if costly and self._finer else self._accuracy.max_nodes
-            if not may_hide or 6 * mesh.num_nodes > most:
+            most = _AFFORDABLE[costly] if self._finer else np.inf
+            if not may_hide or 6 * mesh.num_nodes > min(most, self._accuracy.max_nodes):
                 return None
-            self._finer = FinerCells(field)
+            self._finer = FinerCells(field, halved(mesh))
         m = self._finer.take(magnet, own.m, has_kinks(field))
         # If those cells jump already, the state that they leave shows where they give way.
-        return self._softest(self._finer.field, m, least) or _Softest.of(
-            self._finer.field, m, least
-        )
-
-
-def _scaled(errors: Errors, whole: float) -> Array:
-    return errors.relative * (whole / errors.whole if errors.whole else 0.0)
+        finer = self._finer.field
+        return self._softest(finer, m, sought) or _Softest.of(finer, m, sought)
 
 
 def _can_turn(field: EffectiveField) -> bool:

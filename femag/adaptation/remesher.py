@@ -12,13 +12,14 @@ from femag.adaptation.zones import Zone
 from femag.core.errors import warn
 from femag.core.log import logger
 from femag.core.parallel import anywhere
-from femag.core.types import Notes
+from femag.core.types import Array, Notes
 from femag.mesh.base import BaseMesh
 from femag.mesh.refinement.demands import Demand, Sheets
 from femag.mesh.refinement.refiner import Refiner
 from femag.model import migration
 from femag.model.contribution import Row
 from femag.model.effective_field import EffectiveField
+from femag.model.magnet import State
 from femag.model.system import System
 
 #: A new mesh aims at this share of the tolerance, and at no less than that share of the last error.
@@ -30,6 +31,8 @@ _WASTEFUL = 0.25
 #: No cell is split below this times √tol times the shortest length of the material. Only singular
 #: points get there, where refining would never end.
 _FLOOR = 1.5
+#: The cells of a start get no smaller than this share of that length.
+_OF_A_WALL = 0.3
 _START_ROUNDS, _SOFT_ROUNDS, _ONSET_ROUNDS = 8, 8, 10
 #: A mesh for an onset aims at this share of the error that is allowed.
 _ONSET_AIM = 0.7
@@ -40,7 +43,7 @@ _NEEDLES = 1.5
 class Remesher:
     """Gives a system new meshes. Its subclasses decide when."""
 
-    def __init__(self, system: System, accuracy: Accuracy, at_rest: bool) -> None:
+    def __init__(self, system: System, accuracy: Accuracy, at_rest: bool = True) -> None:
         self.system, self.accuracy = system, accuracy
         self.onsets = Onsets(accuracy, at_rest)
         #: The number of fine cells by which the fine zone reaches beyond a wall or a core.
@@ -55,6 +58,9 @@ class Remesher:
         self._excused = 1.0
         #: What is asked of each new mesh, whatever the errors of the present state.
         self.standing: list[Demand] = []
+        #: For a texture that is about to jump: a factor on the least cells, which lie at the
+        #: singular corners that hold it. Its root is one on the error at which a mesh aims.
+        self.strictness = 1.0
         #: The field that may soon be added, and a factor on the cells that soft places get.
         self.more_field, self.leeway = np.zeros(3), 1.0
         #: The magnet on the first mesh, to which a loop returns after each reversal.
@@ -67,7 +73,7 @@ class Remesher:
     def is_wasteful(self, errors: Errors) -> bool:
         """Tell whether a much coarser mesh would do."""
         refined, fine = self.system.mesh.base is not None, min(self.reached, self.accuracy.tol)
-        if self.standing or not refined:
+        if self.standing or self.strictness < 1 or not refined:
             return False
         return errors.whole < _WASTEFUL * fine and self.soft_spots() is None
 
@@ -96,22 +102,27 @@ class Remesher:
                 self.warn_of_doubt("the onset of a reversal", "cells stay too large")
         return self.system.mesh is not first
 
-    def resolve_onsets(self) -> bool:
+    def resolve_onsets(self, textured: bool) -> bool:
         """Refine until an instability would set in at its true field. Tells if the mesh is new."""
-        first, again = self.system.mesh, False
-        if resolution.is_noise(self.system.bound_terms(), self.system.magnet.m):
+        first = self.system.mesh
+        if self._has_given_up or resolution.is_noise(
+            self.system.bound_terms(), self.system.magnet.m
+        ):
             return False
         for effort in range(_ONSET_ROUNDS):
-            if self._has_given_up or not (
-                doubt := self.onsets.doubt(self.system.bound_terms(), again)
-            ):
-                break
+            doubt = self.onsets.doubt(self.system.bound_terms(), textured, again=effort > 0)
+            if doubt is None:
+                return self.system.mesh is not first
             aim = _ONSET_AIM * _HARDER ** (effort // 2) * doubt.allowed
-            self.standing.append(self.demand(doubt.errors, aim, field=doubt.field))
-            again = self.remesh(self.errors()) or again
-            if self.limited or effort == _ONSET_ROUNDS - 1:
-                self._has_given_up = True
-                self.warn_of_doubt("the onset of an instability", "finer cells keep changing it")
+            if textured:  # A patch of finer cells would hold the texture, so all of it gets them.
+                self.strictness *= max(aim / doubt.error, _HARDER**3)
+            else:
+                self.standing.append(self.demand(doubt.errors, aim, field=doubt.field))
+            self.remesh(self.errors())
+            if self.limited:
+                break
+        self._has_given_up = True
+        self.warn_of_doubt("the onset of an instability", "finer cells keep changing it")
         return self.system.mesh is not first
 
     def warn_of_doubt(self, what: str, cause: str) -> None:
@@ -123,25 +134,34 @@ class Remesher:
             warn(f"adapt cannot vouch for {what}: {cause}")
 
     def demand(
-        self, errors: Errors, aim: float, finest: float = 0.0, field: EffectiveField | None = None
+        self,
+        errors: Errors,
+        aim: float,
+        finest: Array | float = 0.0,
+        field: EffectiveField | None = None,
     ) -> Demand:
         """Return what the system's cells, or those of a `field`, ask for to err by `aim` in all."""
         field, cells, tol = field or self.system.bound_terms(), errors.cells, self.accuracy.tol
         domain = field.magnet.domain
-        least = np.maximum(_FLOOR * np.sqrt(tol) * shortest_lengths(field), finest)
+        least = np.maximum(
+            _FLOOR * np.sqrt(tol) * self.strictness * shortest_lengths(field), finest
+        )
         geometry = domain.centroids, domain.cell_sizes(), domain.cell_volumes
         weights = cells.exchange**2 / domain.cell_volumes
         target = max(aim, MOST_GAIN * errors.whole)
         rest = field.magnet.mesh.num_nodes, target, self.margin * errors.textured
         return Demand(*geometry, errors.relative, errors.shares(), least, weights, *rest)
 
-    def remesh(self, errors: Errors, finest: float = 0.0, effort: int = 0) -> bool:
+    def remesh(self, errors: Errors, finest: Array | float = 0.0, effort: int = 0) -> bool:
         """Go to the mesh that these errors ask for. Returns False if that is the present one.
 
         It has no cell below `finest` metres, and meets the `standing` demands too. Each step of
         `effort` makes it aim lower.
         """
-        old, aim = self.system.mesh, _AIM * _HARDER**effort * self.accuracy.tol
+        old, aim = (
+            self.system.mesh,
+            _AIM * _HARDER**effort * np.sqrt(self.strictness) * self.accuracy.tol,
+        )
         own = self.demand(errors, aim, finest)
         demands: list[Demand | Sheets] = [own, *self.standing]
         if not self._is_stuck and (spots := self.soft_spots()) is not None:
@@ -172,7 +192,9 @@ class Remesher:
             field, magnet = self.system.bound_terms(), self.system.magnet
             if resolution.is_noise(field, magnet.m):
                 break
-            hiding = hiding_cells(magnet, shortest_lengths(field))
+            with magnet.showing(State(np.full(magnet.m.shape, 3**-0.5), magnet.t)):
+                lengths = shortest_lengths(field)  # They are the material's, and not this m's.
+            hiding = hiding_cells(magnet, lengths)
             hides = anywhere(magnet.comm, hiding.any())
             if not hides and resolution.largest_angle(field, magnet.m) < resolution.LIMIT:
                 break
@@ -181,7 +203,10 @@ class Remesher:
                 demand = self.demand(errors.with_relative(hiding * 1.0, magnet.comm), 0.0)
                 demand.shares = demand.extents**2 / (demand.extents**2).sum(axis=1, keepdims=True)
                 self.standing.append(demand)
-            if rounds < 0 or self.limited or not self.remesh(errors):
+            # A step of m stays one on any cells. On tiny ones it would unwind at random.
+            nodes = self.system.mesh.num_nodes
+            is_new = rounds >= 0 and not self.limited and self.remesh(errors, _OF_A_WALL * lengths)
+            if not is_new or not (hides or abs(self.system.mesh.num_nodes / nodes - 1) > 0.05):
                 if hides:
                     self.warn_of_doubt("the starting state", "some of it lies between the nodes")
                 break
@@ -197,8 +222,10 @@ class Remesher:
         if self._warned:
             return
         self._warned, asked = True, self.accuracy
-        cause = "finer cells have not lowered it, as at a Bloch point, or where m does not settle"
-        if self.limited:
+        cause = "finer cells have not lowered it, as where m does not settle"
+        if point := resolution.bloch_point(self.system.bound_terms(), self.system.magnet.m):
+            cause = f"finer cells cannot lower it, since m has a Bloch point at {point}"
+        elif self.limited:
             cause = f"max_nodes = {asked.max_nodes} allows no better mesh; raise that, or tol"
         warn(
             f"adapt has not reached tol = {asked.tol:.3g}{when}: the estimated error is "

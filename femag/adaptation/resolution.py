@@ -1,10 +1,12 @@
 """The angles between neighbours, and the warning that a mesh does not resolve a state."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from weakref import WeakSet
 
 import numpy as np
 
+from femag.adaptation import bloch_points
 from femag.adaptation.estimate import stiffness_of
 from femag.core.attached import Attached
 from femag.core.errors import warn
@@ -60,6 +62,18 @@ def is_noise(field: EffectiveField, m: Array) -> bool:
     return bool(rough > 0.8 * cells)
 
 
+def _place(x: Iterable[float]) -> str:
+    return f"({', '.join(f'{round(part * 1e9, 2) + 0:.4g}' for part in x)}) nm"
+
+
+def bloch_point(field: EffectiveField, m: Array) -> str:
+    """Say where m has a Bloch point; an empty text if it has none, or is mere noise."""
+    places = bloch_points.find(field.magnet.domain, m, _steps(field, m) > 0.5)
+    if not len(places) or is_noise(field, m):
+        return ""
+    return _place(min(map(tuple, places + field.magnet.shift)))
+
+
 @dataclass(order=True)
 class _Spot:
     angle: float = 0.0
@@ -73,6 +87,8 @@ class Resolution:
 
     def __init__(self, system: System) -> None:
         self._system, self._worst = system, _Spot()
+        #: Where the worst state has a Bloch point, if it has one.
+        self._singular = ""
 
     def look_at(self, field: EffectiveField, m: Array, when: str = "") -> None:
         """Take note of a state. `when` says which one it is, if there are several."""
@@ -84,12 +100,20 @@ class Resolution:
             x = tuple((domain.centroids[cell] + field.magnet.shift).tolist())
             own = _Spot(_degrees(steps[cell]), x, domain.cell_sizes()[cell].max(), when)
         self._worst = max(domain.comm.allgather(own))
+        self._singular = bloch_point(field, m) if self._worst.angle > 2 * LIMIT else ""
 
     def warn(self, driver: str) -> None:
         """Warn, once for each system, if a state was not resolved."""
         if (spot := self._worst).angle > LIMIT:
             _WARNED.add(self._system)
-            place = ", ".join(f"{round(x * 1e9, 2) + 0:.4g}" for x in spot.x)
+            if self._singular:
+                warn(
+                    f"the cells do not resolve m: after {driver}{spot.when}, it has a Bloch point "
+                    f"at {self._singular}. That is a singularity, which no refinement resolves. "
+                    "The energy converges all the same, but the cells pin the point, so any field "
+                    "or barrier that makes or moves it depends on their size"
+                )
+                return
             angle, mend = np.ceil(spot.angle - 1e-6), "Give adapt a smaller tol"
             if self._system.mesh.base is None:
                 mend = (
@@ -98,7 +122,7 @@ class Resolution:
                 )
             warn(
                 f"the cells do not resolve m: after {driver}{spot.when}, neighbours are "
-                f"{angle:.0f}° apart at ({place}) nm, in cells of {spot.size * 1e9:.3g} nm. "
+                f"{angle:.0f}° apart at {_place(spot.x)}, in cells of {spot.size * 1e9:.3g} nm. "
                 f"Walls and cores may be pinned, or have a wrong energy. {mend}"
             )
 

@@ -46,7 +46,7 @@ class AdaptiveMinimiser(Remesher):
     def __init__(
         self, system: System, accuracy: Accuracy, make: Callable[[EffectiveField], Minimiser]
     ) -> None:
-        super().__init__(system, accuracy, at_rest=True)
+        super().__init__(system, accuracy)
         self._make, self._field = make, system.bound_terms()
         self._minimiser = make(self._field)
         #: Whether the last minimum had a wall or a core; `None` before the first.
@@ -82,7 +82,11 @@ class AdaptiveMinimiser(Remesher):
 
     def _resolve_hidden(self) -> bool:
         """Refine for what shows in no error of the present state. Tells if the mesh is new."""
-        return self.resolve_soft_spots() | self.resolve_onsets()
+        return self.resolve_soft_spots() | self._resolve_onsets()
+
+    def _resolve_onsets(self) -> bool:
+        """Do that for the lowest mode. Only a sweep asks in which field a texture jumps."""
+        return not self._textured and self.resolve_onsets(textured=False)
 
     def minimiser(self) -> Minimiser:
         """Return the minimiser on the present mesh."""
@@ -115,7 +119,7 @@ class AdaptiveMinimiser(Remesher):
 
     def _forget(self) -> None:
         """Learn that the system has jumped to another state."""
-        self.standing = []
+        self.standing, self.strictness = [], 1.0
         self.onsets.forget()
 
     def _is_held(self, errors: Errors) -> bool:
@@ -125,8 +129,15 @@ class AdaptiveMinimiser(Remesher):
     def _slipping(self) -> Callable[[Array], bool]:
         """Return the test of whether a texture is about to slip between the nodes."""
         field = self.system.bound_terms()
-        limit = max(_SLIPPING, 1.3 * resolution.largest_angle(field, field.magnet.m))
-        return lambda m: resolution.largest_angle(field, m) > limit
+        least = resolution.largest_angle(field, field.magnet.m)
+
+        def slips(m: Array) -> bool:
+            nonlocal least  # A sharp start smooths out first, and may slip only after that.
+            angle = resolution.largest_angle(field, m)
+            least = min(least, angle)
+            return angle > max(_SLIPPING, 1.3 * least)
+
+        return slips
 
     def _search(self) -> float:
         """Relax and remesh in turn. Returns the error of the state in which that ends."""

@@ -104,6 +104,11 @@ class AdaptiveSweep(AdaptiveMinimiser):
         fields = 3 * energies / (MU0 * magnet.Ms * magnet.domain.cell_volumes)
         return float(least * errors.exchange / total(magnet.comm, energies @ fields))
 
+    def _resolve_onsets(self) -> bool:
+        if self._textured and self._last is None:  # It has yet to find its place and its cells.
+            return False
+        return self.resolve_onsets(bool(self._textured))
+
     def _forget(self) -> None:
         super()._forget()
         self._prepared, self._tried = False, None

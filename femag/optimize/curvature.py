@@ -106,6 +106,18 @@ class Curvatures:
             direction = replace(self, flat=-floor, response=None).way_down()
         return mode
 
+    def driven_by(self, force: Array) -> Mode:
+        """Return the direction in which m yields to a force, or else a way down.
+
+        That is the lowest mode on which the force acts, as soon as it is much softer than the rest.
+        """
+        forced = replace(self, load=force, response=None)
+        if (direction := forced.way_down()) is not None:
+            return self.softest(direction)
+        assert forced.response is not None
+        unit, image = self._with_image(forced.response)
+        return Mode(unit, self._real_dot(unit, image))
+
     def reflected(self, mode: Mode) -> "Curvatures":
         """Return the Hessian in which a negative curvature has been made positive.
 
