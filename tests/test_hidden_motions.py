@@ -130,3 +130,16 @@ def test_skyrmions_in_antiparallel_layers_are_one_even_if_they_are_offset(kind, 
     }
     system = fm.System(mesh, MS, m=m, separate=separate)
     assert fm.skyrmion_position(system)[:2] / NM == pytest.approx([5, 0], abs=0.1)
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_a_spectrum_refuses_a_line_that_is_too_fast_for_the_rows(noisy):
+    def spectrum(every):
+        system = fm.System(fm.Grid((20 * NM,) * 3, (1, 1, 1)), MS, 0.002, GAMMA, (0.1, 0, 1))
+        system.add(fm.Zeeman(B=(0, 0, 1)), *[fm.Thermal(300, seed=1)] * noisy)
+        return fm.evolve(system, 1e-9, every).spectrum("mx")
+
+    with pytest.raises(fm.InputError, match="every=1e-11 or less"):
+        spectrum(2.5e-11)
+    found = spectrum(1e-11)
+    assert found["f"][found["mx"].argmax()] == pytest.approx(GAMMA / MU0 / (2 * np.pi), rel=0.01)

@@ -27,6 +27,11 @@ class Accuracy:
     tol: float
     max_nodes: int
 
+    @property
+    def of_fields(self) -> float:
+        """The relative error that is allowed in the field of a jump or an onset."""
+        return 0.7 * self.tol
+
     def as_arguments(self) -> dict[str, float]:
         """Return what a result folder records of it."""
         return {"adapt": self.tol, "max_nodes": self.max_nodes}

@@ -25,8 +25,6 @@ from femag.optimize.curvature import Mode
 from femag.optimize.landscape import Landscape
 from femag.optimize.minimiser import Minimiser
 
-#: The error that is allowed in the field of an onset, over the tolerance.
-_OF_TOL = 0.7
 #: An onset needs no finer cells while it is so many errors away.
 _CLEAR = 2.5
 #: The largest turn, in radians, of the motion by which a mode's error is estimated.
@@ -145,7 +143,7 @@ class Onsets:
         if not (again or self._is_due(look)) or not _can_turn(field):
             return None
         scale = max(largest(magnet.comm, vectors.longest(H)), LEAST_FIELD * magnet.largest_Ms)
-        least = _OF_TOL * self._accuracy.tol * scale
+        least = self._accuracy.of_fields * scale
         sought = _Sought(least / 4, look.H if textured and look.H.any() else None)
         if (own := self._softest(self._energies_of(field), magnet.m, sought)) is None:
             return None

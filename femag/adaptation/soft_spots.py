@@ -40,24 +40,12 @@ class SoftSpots:
     excess: float
 
 
-def _coated(field: EffectiveField) -> Array:
-    """Return the mask of the faces that have a local energy of their own."""
-    coated = np.zeros(field.magnet.domain.outer.shape, bool)
-    for part in field.contributions:
-        if part.has_energy and part.density_at is not None:
-            faces = part.density_at(field.magnet.t).faces
-            coated |= False if faces is None else faces
-    return coated
-
-
 def _may_exist(field: EffectiveField) -> bool:
-    """Tell whether Ms, an anisotropy or the field varies, or a surface has an energy."""
+    """Tell whether Ms, an anisotropy or the field varies."""
     energies = on_site_energies(field).values()
     parameters = (values for energy in energies for values in energy.parameters.values())
     varied = any(varies(field, values) for values in (field.magnet.Ms, *parameters))
-    return (
-        varied or not has_uniform_field(field) or anywhere(field.magnet.comm, _coated(field).any())
-    )
+    return varied or not has_uniform_field(field)
 
 
 def _least_curvature(energies: list[LocalEnergy], x: Array, m: Array) -> Array:
@@ -97,12 +85,10 @@ def find(field: EffectiveField, tol: float, leeway: float, more: Array) -> SoftS
     steps = np.abs(np.einsum("cfk,ck->cf", domain.beyond(H) - H[:, None], m)) * ~domain.outer
     borders = _borders(field, energies)
     contrast = near * np.where(borders, np.abs(rise), MU0 * magnet.Ms[:, None] * steps * _STEPS)
-    # A surface's energy may take any share of the anisotropy beneath it.
-    contrast = np.maximum(contrast, _coated(field) * (holding * (push > 0))[:, None])
     harder = np.where(borders & (rise > 0), domain.beyond(A), A[:, None])
     rates = np.sqrt(contrast / np.where(harder > 0, 2 * harder, np.inf))
     # A field asks for nothing where even a cell as large as the magnet would do.
-    rates *= borders | domain.outer | (rates * np.ptp(domain.bounds, axis=0).max() > share)
+    rates *= borders | (rates * np.ptp(domain.bounds, axis=0).max() > share)
     faces = rates > 0
     if not anywhere(magnet.comm, faces.any()):
         return None

@@ -20,6 +20,8 @@ from femag.model.system import System
 from femag.optimize.minimiser import Minimiser
 
 _MAX_MESHES = 40
+#: A mesh that misses the tolerance is asked for so many times to be finer, each time more firmly.
+_EFFORTS = 6
 #: It gives up after so many meshes in a row that have not cut the error to this share.
 _PATIENCE, _PROGRESS = 3, 0.9
 #: Finer cells are still bringing a texture to light if its exchange energy grows by this factor.
@@ -173,7 +175,9 @@ class AdaptiveMinimiser(Remesher):
             # A wall that large cells have stopped is given just enough to go on.
             stuck = resolution.pinning_size(self._field, system.magnet.m) * (moved and ended)
             tries = [(0.6 * stuck, 0)] if stuck else []
-            tries += [(0.0, idle + k) for k in range(1 + (ended and errors.whole > tol))]
+            tries += [
+                (0.0, idle + k) for k in range(_EFFORTS if ended and errors.whole > tol else 1)
+            ]
             if any(self.remesh(errors, *how) for how in tries):
                 meshes, pauses = meshes + 1, pauses - (not ended)
             elif ended:

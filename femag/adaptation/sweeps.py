@@ -14,9 +14,8 @@ from femag.adaptation.statics import AdaptiveMinimiser
 from femag.adaptation.zones import Zone
 from femag.core.constants import MU0
 from femag.core.log import logger
-from femag.core.parallel import largest, total
+from femag.core.parallel import total
 from femag.core.types import Array, Notes
-from femag.linalg import vectors
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import State
 from femag.model.system import System
@@ -24,9 +23,6 @@ from femag.optimize.minimiser import Minimiser
 
 #: A state is tried in a field that lies ahead by this share, since a coarse mesh may be late.
 _AHEAD = 0.1
-#: The error that is allowed in the field of a jump, over the tolerance, and that in a steep turn,
-#: whose cells' errors cancel less.
-_OF_TOL, _OF_TOL_IN_A_TURN = 0.7, 0.4
 #: A jump needs no finer mesh if the nearest of the sweep's fields is so many errors away.
 _CLEAR = 4.0
 #: The shares of the allowed error at which a first mesh and the later ones aim. They differ since
@@ -35,8 +31,6 @@ _AIMS = 0.6, 0.8
 #: Soft places may have cells so many times as large, since their jumps are checked as well.
 _LEEWAY = 1.5
 _MOST_DEMANDS = 24
-#: A turn is steep if m changes so many times as much as the field, relative to its size.
-_STEEP = 2.5
 #: At a `tol` of 0.01, uneven cells hold a wall with up to this share of its anisotropy field. Every
 #: two cells of margin lower that by a factor of e, and a sweep takes so many at most.
 _UNEVEN, _MOST_MARGIN = 1e-2, 16.0
@@ -131,7 +125,7 @@ class AdaptiveSweep(AdaptiveMinimiser):
         return error
 
     def _look_around(self, now: Array) -> bool:
-        """Refine for a jump or a steep turn near the first field. Tells if there is a new mesh.
+        """Refine for a jump near the first field. Tells if there is a new mesh.
 
         No field comes before it, so it tries a weaker and a stronger one.
         """
@@ -185,13 +179,11 @@ class AdaptiveSweep(AdaptiveMinimiser):
         If the sweep has not `visited` the `last` field, m never relaxes in it: it could change its
         branch there.
         """
-        scale, tol = float(np.linalg.norm(unit)), _OF_TOL * self.accuracy.tol
+        scale, tol = float(np.linalg.norm(unit)), self.accuracy.of_fields
         while True:
             trials = Trials(self.minimiser(), self._applied)
             jump = trials.between(self.system.magnet.m, last, H, 1.2 * tol * scale)
             if not isinstance(jump, Jump):
-                if visited and self._resolve_turn(last, H, jump, unit):
-                    continue
                 return jump
             errors, moving = jumps.errors_of(self._field, jump.motion, unit)
             gap = np.linalg.norm(self._fields - jump.H, axis=1).min() / scale
@@ -205,18 +197,6 @@ class AdaptiveSweep(AdaptiveMinimiser):
             refined = self._refine(errors, errors.whole / excess, last if visited else None)
             if not refined or excess < enough:
                 return None
-
-    def _resolve_turn(self, last: Array, H: Array, m: Array, unit: Array) -> bool:
-        """Refine for a steep turn without a jump, to the minimum m in H. Tells if it has."""
-        start, way = self.system.magnet.m, np.linalg.norm(H - last) / np.linalg.norm(unit)
-        change = largest(self.system.mesh.comm, vectors.longest(m - start))
-        if change < _STEEP * max(way, _AHEAD) or len(self.standing) >= _MOST_DEMANDS / 2:
-            return False
-        errors = jumps.errors_of(self._field, Motion(start, m), unit)[0]
-        logger.debug("a turn by %.2g has an error of %.3g", change, errors.whole)
-        self._prepared |= self._last is None
-        allowed = _OF_TOL_IN_A_TURN * self.accuracy.tol
-        return errors.whole > allowed and self._refine(errors, allowed, last)
 
     def _refine(self, errors: Errors, allowed: float, last: Array | None) -> bool:
         """Add a demand, and find the minimum in any `last` field anew. Tells if that has worked."""

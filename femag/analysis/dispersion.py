@@ -11,6 +11,7 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.types import Array, FilePath
 from femag.io import figures
+from femag.io.folding import refuse_folded, true_frequencies
 from femag.io.table import Table
 
 if TYPE_CHECKING:
@@ -55,7 +56,7 @@ class Dispersion:
         #: The frequency that the wave in each bin really has.
         self._true = np.broadcast_to(self.f[:, None], self._amplitude.shape)
         if self._rate is not None:
-            self._true = _true_frequencies(waves, self._waves(self._rate))
+            self._true = true_frequencies(waves, self._waves(self._rate))
 
     def _waves(self, values: Array) -> Array:
         # A wave is exp(iωt - ikx), so the two transforms have opposite signs.
@@ -72,18 +73,8 @@ class Dispersion:
         amplitude, true = self._amplitude[rows][:, columns], self._true[rows][:, columns]
         shown = np.broadcast_to(self.f[rows, None], true.shape)
         visible = amplitude > max(_VISIBLE * amplitude.max(), _ROUNDING)
-        self._refuse_folded(shown[visible], true[visible])
+        refuse_folded(shown[visible], true[visible], self._dt)
         return amplitude
-
-    def _refuse_folded(self, shown: Array, true: Array) -> None:
-        """Compare the frequencies at which some waves show with those that they have."""
-        if (folded := np.abs(true - shown) > 0.5 / self._dt).any():
-            highest = np.abs(true[folded]).max()
-            raise InputError(
-                f"rows every {self._dt:.3g} s show frequencies up to {0.5 / self._dt:.3g} Hz, "
-                f"but these waves reach {highest:.3g} Hz, and would show as a false branch; run "
-                f"evolve with every={_rounded_down(0.4 / highest):.1g} or less"
-            )
 
     def __repr__(self) -> str:
         return (
@@ -127,7 +118,7 @@ class Dispersion:
             chosen = (np.argsort(-heights) if count is None else np.arange(len(f)))[: len(true[i])]
             result[i, : len(chosen)] = f[chosen]
             true[i, : len(chosen)] = real[chosen]
-        self._refuse_folded(result, true)
+        refuse_folded(result, true, self._dt)
         return result.reshape(np.shape(k) + (() if count is None else (count,)))[()]
 
     def _branches(self, k: float, threshold: float) -> Array:
@@ -145,7 +136,7 @@ class Dispersion:
         true = tops / (_PADDING * rows * self._dt)
         if self._rate is not None:
             rates = np.fft.fft((self._taper * phases) @ self._rate, _PADDING * rows, axis=0)
-            true = _true_frequencies(spectrum[tops], rates[tops])
+            true = true_frequencies(spectrum[tops], rates[tops])
         before, at, after = np.log(power[tops + np.array([[-1], [0], [1]])])
         f = (tops + (before - after) / (2 * (before - 2 * at + after))) / (
             _PADDING * rows * self._dt
@@ -198,17 +189,6 @@ class Dispersion:
         if path is not None:
             figures.save(figure, path)
         return figure
-
-
-def _true_frequencies(waves: Array, rates: Array) -> Array:
-    """Return the frequencies of some waves of m. Their `rates` dm/dt are iω times as large."""
-    power = np.maximum((np.abs(waves) ** 2).sum(axis=-1), 1e-300)
-    return np.asarray((waves.conj() * rates).imag.sum(axis=-1) / (2 * np.pi * power))
-
-
-def _rounded_down(value: float) -> float:
-    unit = 10.0 ** np.floor(np.log10(value))
-    return float(np.floor(value / unit) * unit)
 
 
 def _hann(count: int) -> tuple[Array, Array]:

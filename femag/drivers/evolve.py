@@ -1,7 +1,6 @@
 """Dynamics."""
 
 import math
-from bisect import bisect_left, bisect_right
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
@@ -14,18 +13,16 @@ from femag.core import checks, log
 from femag.core.errors import InputError, warn
 from femag.core.foreign_names import explains_keywords
 from femag.core.timing import timed
-from femag.core.types import Array, FilePath, Notes, Options
+from femag.core.types import FilePath, Notes, Options
+from femag.drivers.timetable import Timetable
 from femag.drivers.window import Follow, Window
-from femag.integrators.dense_output import DenseOutput
 from femag.integrators.events import Events
 from femag.integrators.integrator import Integrator
 from femag.integrators.methods import Request
 from femag.integrators.stopping import Condition, Stop
 from femag.io.table import Table, by_columns
 from femag.linalg.krylov import check_options
-from femag.model.contribution import Row
-from femag.model.effective_field import EffectiveField, SlowValues
-from femag.model.magnet import State
+from femag.model.effective_field import EffectiveField
 from femag.model.system import System
 from femag.output import limits, noise, outlines
 from femag.output.columns import Columns
@@ -36,8 +33,6 @@ from femag.output.samples import Record
 from femag.output.schedule import Schedule
 
 _SECONDS = "all times are in seconds"
-#: The time, in s, over which dm/dt is taken for a recorded line.
-_INSTANT = 1e-16
 
 
 @explains_keywords
@@ -136,7 +131,7 @@ def evolve(
         field.review(times)
         ends = None if stop is None else Stop(system, stop)
         ending = Ending(ends)
-        books = _Output(run, Rows(system, columns), ends, follower, tracker)
+        books = Timetable(system, run, Rows(system, columns), ends, follower, tracker)
         if follower is not None:
             follower.review(times)
         if not resume:  # Bad arguments, or a missing m, must not disturb the folder.
@@ -171,7 +166,8 @@ def evolve(
                 motion.integrator.keep()
     if not motion.field.noises:
         warn_if_unresolved(system, motion.field, "evolve")
-    return run.with_records(Table(by_columns(run.table.units, run.table.rows), run.table.units))
+    table = Table(by_columns(run.table.units, run.table.rows), run.table.units)
+    return books.with_rates(run.with_records(table))
 
 
 def _check_sizes(
@@ -185,88 +181,6 @@ def _check_sizes(
         limits.check_snapshots(system.magnet, run.folder, duration / snapshots, cause, _SECONDS)
 
 
-class _Output:
-    """The rows and the snapshots that are still due, and what ends them."""
-
-    row_times: Schedule
-    snapshot_times: Schedule
-
-    def __init__(
-        self,
-        run: Run,
-        rows: Rows,
-        stop: Stop | None,
-        window: Window | None,
-        tracker: Tracker | None,
-    ) -> None:
-        self.run, self.rows, self._stop = run, rows, stop
-        self.window, self.tracker = window, tracker
-        #: Once `stop` has turned true, the last state for which it was false, if there is one.
-        self.before: State | None = None
-
-    def rehearse(self, state: State) -> None:
-        """Call the user's functions once, without writing anything."""
-        if self.window is not None:
-            self.window.begin(state)
-        self._row(state, None)
-        if self._stop is not None:
-            self._stop(state)
-
-    def _row(self, state: State, slow: SlowValues | None) -> Row:
-        last = {} if self.window is None else self.window.column()
-        last |= {} if self.tracker is None else self.tracker.columns()
-        return self.rows(state, {"t": (state.t, "s")}, slow, last)
-
-    def wanted(self, after: float, until: float) -> bool:
-        schedules = self.row_times, self.snapshot_times
-        return self._stop is not None or any(times.falls_in(after, until) for times in schedules)
-
-    def write(self, integrator: Integrator, dense: list[DenseOutput], since: float) -> State | None:
-        """Write all that is due after a time, and up to the integrator's.
-
-        If the run is to stop within that step, it returns the state in which.
-        """
-        reached, ends = integrator.state, [step.end for step in dense]
-        rows, snapshots, stop = self.row_times, self.snapshot_times, self._stop
-
-        def state_at(t: float) -> State:
-            within = (k := bisect_left(ends, t)) < len(ends) and t < reached.t
-            return State(dense[k].m(t) if within else reached.m, t)
-
-        def rate_at(t: float) -> Array | None:
-            if not (dense and self.run.samples.has_lines):
-                return None
-            within = dense[min(bisect_left(ends, t), len(ends) - 1)]
-            return (within.m(t) - within.m(t - _INSTANT)) / _INSTANT
-
-        def due() -> float:
-            """Return the next time to look at. Noise may take m over a limit for just one step."""
-            asks = stop is not None and integrator.fixed_step is not None
-            later = ends[bisect_right(ends, since) :][:1] if asks else []
-            return min(rows.next, snapshots.next, *later)
-
-        while (t := due()) <= reached.t or stop is not None:
-            state = state_at(t) if t < reached.t else reached
-            if stopped := stop is not None and stop(state):
-                self.before = state_at(since) if since < state.t else None
-                state = stop.first(state_at, since, state)
-                for schedule in (rows, snapshots):
-                    schedule.end_at(state.t)
-            if state.t == rows.next:
-                slow = (
-                    integrator.slow_values(t) if dense and not stopped and t < reached.t else None
-                )
-                self.run.row(self._row(state, slow), state, state.t, rate_at(state.t))
-                rows.pop()
-            if state.t == snapshots.next:
-                self.run.snapshot(state)
-                snapshots.pop()
-            if stopped or state is reached:
-                return state if stopped else None
-            since = t
-        return None
-
-
 @dataclass
 class _Motion:
     """The terms and their integrator, both renewed on a new mesh, or for a live Ms or A."""
@@ -275,7 +189,7 @@ class _Motion:
     field: EffectiveField
     integrator: Integrator
     request: Request
-    output: _Output
+    output: Timetable
 
     def renew(self) -> bool:
         """Do so if it is due. The new integrator must then be started."""
@@ -292,7 +206,7 @@ class _Motion:
         return True
 
 
-def _integrate(motion: _Motion, output: _Output, start: float, until: float) -> None:
+def _integrate(motion: _Motion, output: Timetable, start: float, until: float) -> None:
     """Step to the end. After each step the magnet has the new state, whatever fails later."""
     magnet, signals, run = motion.field.magnet, motion.field.signals(), output.run
     integrator, tracker = motion.integrator, output.tracker

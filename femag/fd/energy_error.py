@@ -1,5 +1,7 @@
 """The error of the energy on a grid, from the leading terms of its differences' Taylor series."""
 
+from itertools import product
+
 import numpy as np
 
 from femag.core.constants import MU0
@@ -11,7 +13,7 @@ from femag.linalg import vectors
 
 def estimate(domain: CellDomain, given: Energies) -> CellErrors:
     """Return what each cell adds to the error. The cell's centre integrates to high order."""
-    links, m, h, volume = domain.links(given.cuts), given.m, domain.h, domain.h.prod()
+    links, m, h, volume = domain.links(given.cuts), given.m, domain.h, domain.cell_volumes
     own = np.arange(domain.size)[:, None]
     links = np.where(links < 0, own, links)
     smooth = np.where(domain.node_parts[links] == domain.parts[:, None], links, own)
@@ -56,6 +58,7 @@ def estimate(domain: CellDomain, given: Energies) -> CellErrors:
     for term in (term for term in given.local if term.has_gradients and not term.is_exchange):
         x, cells = domain.centroids, slice(None)
         others += term.at(cells, x, central) - term.at(cells, x, finer)
+    others += _of_free_faces(domain, given, links != own, central)
     whole = parts.sum(axis=1)
     return CellErrors(
         volume * (others + magnetostatic - whole),
@@ -64,3 +67,23 @@ def estimate(domain: CellDomain, given: Energies) -> CellErrors:
         np.zeros(domain.size),
         volume * exchange,
     )
+
+
+def _of_free_faces(
+    domain: CellDomain, given: Energies, linked: Array, slots: dict[int, Array]
+) -> Array:
+    """Return the density that the half cells at free faces would gain if DMI could twist them.
+
+    A slope g there costs A g² + f·g, whose least is -f² / 4A.
+    """
+    chiral = [term for term in given.local if term.has_gradients and not term.is_exchange]
+    gains, x, cells = np.zeros(domain.size), domain.centroids, slice(None)
+    for axis in range(3 if chiral else 0):
+        step, force = 1e-3 / domain.h[axis], np.zeros((domain.size, 3))
+        for term, k, sign in product(chiral, range(3), (1, -1)):
+            moved = slots | {axis + 1: np.tile(sign * step * np.eye(3)[k], (domain.size, 1))}
+            force[:, k] += sign * term.at(cells, x, moved) / (2 * step)
+        force, A = vectors.tangential(given.m, force), given.stiffness[:, axis]
+        has_one = linked[:, 2 * axis : 2 * axis + 2].sum(axis=1) == 1
+        gains += has_one * vectors.dots(force, force) / np.where(A > 0, 8 * A, np.inf)
+    return gains

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from femag.core import checks
 from femag.core.errors import FemagError, InputError, warn
 from femag.core.types import Array, FilePath
-from femag.io import figures, foreign_tables, odt, records, tsv
+from femag.io import figures, folding, foreign_tables, odt, records, tsv
 from femag.io.files import atomic
 from femag.mesh.readers.source import Source
 
@@ -86,6 +86,8 @@ class Table:
         self.record_points: dict[str, Array] = {}
         #: dm/dt of the records that are lines, by which `dispersion` knows a folded wave.
         self.record_rates: dict[str, Array] = {}
+        #: The same for the columns of ⟨m⟩ and `spectrum`, in a table that `evolve` has just made.
+        self.column_rates: dict[str, Array] = {}
 
     def add_record(self, name: str, points: Array, values: Array) -> None:
         """Take a record, or its rates, by the name of its file."""
@@ -198,6 +200,8 @@ class Table:
                 raise InputError(f"a spectrum is taken of real numbers, and {name!r} has none")
             result[name] = 2 * np.abs(np.fft.rfft(values - values.mean(), length)) / len(t)
             units[name] = self.units[self._column(name)]
+            if (rates := self.column_rates.get(name)) is not None:
+                folding.check_spectrum(values, rates[: len(t)], steps.mean())
         return Table(result, units)
 
     def plot(

@@ -24,13 +24,13 @@ def way_aside(landscape: Landscape, m: Array, tangent: Array) -> Array | None:
     force = vectors.tangential(m, field)
     flat = landscape.flat + _BENDING * np.sqrt(landscape.dot(force, force))
     curvatures = replace(landscape.curvatures(m, field), flat=flat)
-    if (direction := curvatures.way_down()) is None:
+    if curvatures.way_down() is None:
         return None  # The top is a plateau, as where a wall crosses a wire.
-    mode = curvatures.softest(direction)
+    mode = curvatures.lowest(flat)
     if abs(landscape.dot(mode.direction, tangent)) > _ALONG:
         others = curvatures.reflected(mode)
-        if (direction := others.way_down()) is None:
+        if others.way_down() is None:
             return None
-        mode = others.softest(direction)
+        mode = others.lowest(flat)
     aside = mode.direction - landscape.dot(mode.direction, tangent) * tangent
     return np.asarray(aside / landscape.longest(aside))

@@ -39,7 +39,6 @@ class Samples:
             if not (place.distance <= _SLACK).any():
                 raise InputError(f"record: no point of {name!r} lies in the magnet")
         lines = {name + RATE: x for name, x in self.given.items() if rates and _is_line(x)}
-        self.has_lines = bool(lines)
         self.given |= lines
         #: The bytes that one row takes.
         self.size = sum(points.nbytes for points in self.given.values())
