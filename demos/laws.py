@@ -36,6 +36,8 @@ class Block:
     seed: int
     grid: bool
     turned: bool = False
+    #: Whether it is a cube that is too large for one domain.
+    large: bool = False
 
     def __post_init__(self):
         self.rng = rng = np.random.default_rng([self.seed, 2])
@@ -43,6 +45,9 @@ class Block:
         self.length = np.sqrt(2 * self.A / (fm.MU0 * self.Ms**2))
         self.cells = rng.integers([5, 2, 1], [11, 8, 6])
         self.size = self.cells * self.length * rng.uniform(0.7, 1.3, 3)
+        if self.large:
+            self.cells = np.full(3, rng.choice([6, 8]))
+            self.size = self.cells * self.length * rng.uniform(1.3, 1.7)
         self.axes = np.roll(np.eye(3), self.turned, axis=1)
         self.periodic = "x" if rng.random() < 0.15 else ""
         self.layered = rng.random() < 0.25 and self.cells[2] % 2 == 0
@@ -92,7 +97,7 @@ def is_no_minimum(system):
 
 
 def a_minimum_survives_a_nanotesla_and_a_degree(seed, grid):
-    block = Block(seed, grid)
+    block = Block(seed, grid, large=seed % 20 < 10)
     system = block.system()
     before = fm.minimize(system).energy
     breach, x, m = is_no_minimum(system), *system.m.gather()
@@ -102,7 +107,7 @@ def a_minimum_survives_a_nanotesla_and_a_degree(seed, grid):
 
 
 def each_row_of_a_loop_is_a_minimum(seed, grid):
-    block = Block(seed, grid)
+    block = Block(seed, grid, large=seed % 20 < 10)
     system, breaches = block.system(), []
     fields = np.outer(np.linspace(0.6, -0.3, 7), block.Ms * system.m.average())
     states = []
