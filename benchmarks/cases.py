@@ -117,8 +117,7 @@ def staircase(shape, kind, h):
         stack = fm.Grid.stack if kind == "grid" else fm.shapes.stack
         mesh = stack({"disc": 10e-9}, radius=radius, h=h, dz=10e-9 if kind == "grid" else 5e-9)
     elif kind == "grid":
-        inside = {"sphere": lambda x: (x * x).sum(axis=0) < radius**2}
-        mesh = fm.Grid((2 * radius,) * 3, h=h, regions=inside)
+        mesh = fm.Grid.from_solids(fm.solids.sphere(radius), h)
     else:
         mesh = fm.shapes.sphere(radius, h)
     system = fm.System(mesh, 8e5, 0.02, 2.211e5, m=(1, 0, 0))
@@ -126,9 +125,8 @@ def staircase(shape, kind, h):
     wave = 2 * np.pi * fm.eigenmodes(system, 2).frequencies[1] / 2.211e5 - 0.3 / fm.MU0
     result = {"wave": wave / (2 * 1.3e-11 / (fm.MU0 * 8e5) * (root / radius) ** 2) - 1}
     system.add(demag := fm.Demag())
-    result["field"] = np.linalg.norm(
-        system.field(demag).values / 8e5 + (1 / 3, 0, 0), axis=1
-    ).mean()
+    gaps = np.linalg.norm(system.field(demag).values / 8e5 + (1 / 3, 0, 0), axis=1)
+    result["field"] = np.average(gaps, weights=system.magnet.domain.volumes)
     lowest = []
     for direction in ((1, 0, 0), (np.sqrt(0.5), np.sqrt(0.5), 0)):
         system.m, bias.B = direction, 0.3 * np.array(direction)

@@ -27,6 +27,7 @@ SERIAL = {
     "stt_mram",
     "mesh_error",
     "travelling_wall",
+    "laws",
 }
 NAMES = [module.name for module in pkgutil.iter_modules(demos.__path__) if not module.ispkg]
 NAMES.sort(key=lambda name: name != "sp4_petsc")  # Ranks get it, as they compile bempp-cl anyway.
@@ -50,6 +51,7 @@ RANKS = [pytest.mark.parallel, pytest.mark.long]
             "rkky",
             "magnonic_crystal",
             "mesh_error",
+            "laws",
         )
     ],
 )
