@@ -133,13 +133,23 @@ def test_skyrmions_in_antiparallel_layers_are_one_even_if_they_are_offset(kind, 
 
 
 @pytest.mark.parametrize("noisy", [False, True])
-def test_a_spectrum_refuses_a_line_that_is_too_fast_for_the_rows(noisy):
-    def spectrum(every):
+def test_a_spectrum_refuses_a_line_that_is_too_fast_for_the_rows(noisy, folder):
+    def spectrum(every, **options):
         system = fm.System(fm.Grid((20 * NM,) * 3, (1, 1, 1)), MS, 0.002, GAMMA, (0.1, 0, 1))
         system.add(fm.Zeeman(B=(0, 0, 1)), *[fm.Thermal(300, seed=1)] * noisy)
-        return fm.evolve(system, 1e-9, every).spectrum("mx")
+        return fm.evolve(system, 1e-9, every, **options).spectrum()
 
+    for _ in range(2):  # The second call is read back.
+        with pytest.raises(fm.InputError, match="every=1e-11 or less"):
+            spectrum(2.5e-11, output=folder, resume=True)
     with pytest.raises(fm.InputError, match="every=1e-11 or less"):
-        spectrum(2.5e-11)
+        fm.Table.read(folder).spectrum("my")
     found = spectrum(1e-11)
     assert found["f"][found["mx"].argmax()] == pytest.approx(GAMMA / MU0 / (2 * np.pi), rel=0.01)
+
+
+def test_a_spectrum_takes_thermal_noise_for_no_folded_line():
+    system = fm.System(fm.Grid((5 * NM,) * 3, (1, 1, 1)), MS, 0.5, GAMMA, (0, 0, 1))
+    system.add(fm.Zeeman(B=(0, 0, 0.2)), fm.Thermal(10, seed=1))
+    found = fm.evolve(system, 3e-9, 1e-11).spectrum()
+    assert found["f"][found["mx"].argmax()] < 2 * 0.2 * GAMMA / MU0 / (2 * np.pi)

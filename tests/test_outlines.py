@@ -1,5 +1,6 @@
 """Round bodies have their true volume and no false anisotropy, on meshes and on grids."""
 
+import json
 import shutil
 
 import numpy as np
@@ -58,6 +59,28 @@ def test_a_sphere_of_cut_cells_has_its_demagnetising_factor_and_its_dipole_field
     )
     found = fm.stray_field(system, [np.array([1, 2, 2]) * 20 * NM])[0]
     assert found == pytest.approx(2 / 3 * MS / 6**3 * np.array([1, 2, 2]) / 3, rel=2e-3)
+
+
+def test_the_demagnetising_factors_of_a_thin_tube_sum_to_one():
+    tube = fm.solids.cylinder(20 * NM, 40 * NM) - fm.solids.cylinder(17 * NM, 50 * NM)
+    system, energy = fm.System(fm.Grid.from_solids(tube, 4 * NM), MS), 0
+    system.add(fm.Demag())
+    for system.m in np.eye(3):
+        energy += system.energy()
+    assert energy / (MU0 * MS**2 / 2 * system.mesh.volume()) == pytest.approx(1, rel=1e-4)
+
+
+@pytest.mark.parametrize("h", [2.2 * NM, 3 * NM, 4 * NM, 5 * NM])
+def test_cut_cells_read_a_function_within_the_body(h):
+    def dome(x):
+        return np.sqrt(1 - (x[0] ** 2 + x[1] ** 2) / (25 * NM) ** 2)
+
+    grid = fm.Grid.from_solids(DISC, h, 5 * NM)
+    system = fm.System(grid, MS, m=lambda x: (-x[1] / (25 * NM), x[0] / (25 * NM), dome(x)))
+    system.add(fm.Exchange(lambda x: A * dome(x)))
+    system.add(fm.UniaxialAnisotropy(lambda x: 1e4 * dome(x), (0, 0, 1)))
+    assert system.energy() > 0
+    assert system.m.average()[2] == pytest.approx(2 / 3, rel=0.02)
 
 
 @pytest.mark.parametrize("gap", [1.1, 1.5, 1.9])
@@ -177,3 +200,13 @@ def test_thinner_layers_give_demag_no_worse_result():
 
     exact = energy(fm.Grid(size, (32, 32, 32)))
     assert energy(fm.shapes.box(size, (4, 4, 40))) / exact == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("name", released_outlines.MESHES)
+def test_a_script_can_name_the_outline_of_a_run_of_format_2(name):
+    stored = ROOT / "tests" / "data" / "format2_outlines" / name
+    mesh = fm.Field.read(stored, released_outlines.MESHES[name]()).mesh
+    assert (
+        mesh.summary.fingerprint
+        == json.loads((stored / "run.json").read_text())["mesh"]["fingerprint"]
+    )

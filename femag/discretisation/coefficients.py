@@ -230,7 +230,7 @@ class Coefficient:
         """Return the value at the centre of each cell."""
         result = np.zeros((len(self.domain.cells), *self.shape))
         for piece in self.pieces:
-            x = self._points(piece, lambda: self.domain.centroids[piece.cells])  # noqa: B023
+            x = self._points(piece, lambda: self.domain.cell_probes[piece.cells])  # noqa: B023
             where = slice(None) if len(piece.cells) == len(result) else piece.cells
             result[where] = self._evaluate(piece, where, x, t, True)
         return result
@@ -337,9 +337,10 @@ class Coefficient:
         if not piece.of_x:
             return Signal(piece.value, None, self, piece)
         domain = self.domain
-        points = domain.points[np.unique(domain.cells[piece.cells])]
-        if not nodal and not domain.node_depth:  # On a grid, the centres are the nodes.
-            points = np.vstack([points, domain.centroids[piece.cells]])
+        points = domain.cell_probes[piece.cells]
+        if not domain.node_depth:  # On a grid, the cells are the nodes.
+            nodes = domain.points[np.unique(domain.cells[piece.cells])]
+            points = nodes if nodal else np.vstack([nodes, points])
         return Signal(piece.value, np.ascontiguousarray(points.T), self, piece)
 
 

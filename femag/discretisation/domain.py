@@ -178,6 +178,11 @@ class Domain(Layout, ABC):
         return self.positions + _HAIR * inwards * (self.face_weights(self.seams) > 0)[:, None]
 
     @property
+    def cell_probes(self) -> Array:
+        """The places at which the cells read a function of x."""
+        return self.centroids
+
+    @property
     def parts(self) -> Array:
         """Each cell's part: cells of the same regions have the same."""
         return self.mesh.local.part[self.parent]

@@ -343,7 +343,7 @@ class Field(Operators):
                 return domain.take_cells(self.domain, self.cell_means())
             values = self.node_values()
             return values if domain is self.domain else Transfer(self.domain, domain)(values)
-        points = domain.centroids if cellwise else domain.probes
+        points = domain.centroids if cellwise or domain.node_depth else domain.probes
         for rank in range(domain.comm.size):
             place = self.domain.locate(domain.comm.bcast(points, root=rank))
             if place.distance.max(initial=0) > 2:

@@ -37,7 +37,7 @@ class Quadrature:
         """Return the rule for the cells in a mask, with a factor for each cell of the domain."""
         chosen = np.flatnonzero(cells)
         weights = (domain.cell_volumes * factor)[chosen]
-        return cls(domain, chosen, domain.centroids[chosen], domain.cells[chosen], weights)
+        return cls(domain, chosen, domain.cell_probes[chosen], domain.cells[chosen], weights)
 
     @classmethod
     def on_faces(cls, domain: Domain, faces: Array) -> "Quadrature":

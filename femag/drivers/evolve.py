@@ -167,7 +167,7 @@ def evolve(
     if not motion.field.noises:
         warn_if_unresolved(system, motion.field, "evolve")
     table = Table(by_columns(run.table.units, run.table.rows), run.table.units)
-    return books.with_rates(run.with_records(table))
+    return run.with_records(table)
 
 
 def _check_sizes(

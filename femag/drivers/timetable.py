@@ -2,16 +2,12 @@
 
 from bisect import bisect_left, bisect_right
 
-import numpy as np
-
 from femag.adaptation.dynamics import Tracker
-from femag.core.parallel import total
 from femag.core.types import Array
 from femag.drivers.window import Window
 from femag.integrators.dense_output import DenseOutput
 from femag.integrators.integrator import Integrator
 from femag.integrators.stopping import Stop
-from femag.io.table import Table
 from femag.model.contribution import Row
 from femag.model.effective_field import SlowValues
 from femag.model.magnet import State
@@ -44,19 +40,6 @@ class Timetable:
         self.window, self.tracker = window, tracker
         #: Once `stop` has turned true, the last state for which it was false, if there is one.
         self.before: State | None = None
-        #: This rank's part of the integral of dm/dt, in each row.
-        self._rates: list[Array] = []
-
-    def _volumes(self) -> Array:
-        return self._system.magnet.domain.volumes
-
-    def with_rates(self, table: Table) -> Table:
-        """Give the table d⟨m⟩/dt, unless some of its rows come from a checkpoint."""
-        magnet = self._system.magnet
-        if len(self._rates) == len(table):
-            rates = total(magnet.comm, np.array(self._rates)) / magnet.totals()[1]
-            table.column_rates = dict(zip(("mx", "my", "mz"), rates.T, strict=True))
-        return table
 
     def rehearse(self, state: State) -> None:
         """Call the user's functions once, without writing anything."""
@@ -111,9 +94,7 @@ class Timetable:
                 slow = (
                     integrator.slow_values(t) if dense and not stopped and t < reached.t else None
                 )
-                rate = rate_at(state)
-                self.run.row(self._row(state, slow), state, state.t, rate)
-                self._rates.append(np.zeros(3) if rate is None else self._volumes() @ rate)
+                self.run.row(self._row(state, slow), state, state.t, rate_at(state))
                 rows.pop()
             if state.t == snapshots.next:
                 self.run.snapshot(state)

@@ -21,6 +21,8 @@ from femag.mesh.slabs import STEPS
 #: stretches their link by 1 + c, and (1 + c)² = 3/2 makes that link as soft as the one and a half
 #: cells of material that it stands for. With c = 0, results would err at first order.
 _BEYOND = np.sqrt(1.5) - 1
+#: The body holds the centre of each cell that it fills this much.
+_HOLDS_CENTRE = 0.6
 
 
 class CellDomain(Domain):
@@ -136,8 +138,18 @@ class CellDomain(Domain):
 
     @cached_property
     def probes(self) -> Array:
-        """The centres of the cells, none of which lies on a seam."""
-        return self.positions
+        """The cells' centres. Where one may lie outside the body, it is its filled part's."""
+        if self.shares is None:
+            return self.positions
+        filled = self.shares[:, :1]
+        inwards = np.diff(self.shares[:, 1:].reshape(-1, 3, 2))[..., 0]
+        inwards /= np.maximum(np.linalg.norm(inwards, axis=1, keepdims=True), 1e-300)
+        return self.positions + inwards * self.h * (1 - filled) / 2 * (filled < _HOLDS_CENTRE)
+
+    @property
+    def cell_probes(self) -> Array:
+        """The same, as the cells are the unknowns."""
+        return self.probes
 
     @cached_property
     def bounds(self) -> Array:

@@ -26,6 +26,10 @@ def own_tensors(domain: CellDomain) -> tuple[Array, Array]:
     f, beyond = f[cells, None], beyond[cells]
     # By Gauss's theorem, the surface within a cell closes what its faces leave open.
     normals = -np.diff(domain.shares[cells, 1:].reshape(-1, 3, 2))[..., 0] / domain.h
+    # A wall that is thinner than the cell has two surfaces, which face its emptiest faces.
+    walls = np.flatnonzero(~normals.any(axis=1))
+    openings = domain.shares[cells[walls], 1:].reshape(-1, 3, 2).sum(axis=2)
+    normals[walls] = openings == openings.min(axis=1, keepdims=True)
     crossed = normals != 0
     normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
     # Two cut cells share the step between them. A flat face of the body is no step.

@@ -10,6 +10,8 @@ from femag.core.types import Array
 
 #: A peak of a spectrum counts from this share of the highest on, and from this amplitude.
 _VISIBLE, _LEAST = 0.3, 1e-7
+#: Thermal noise makes dm/dt white. A folded line stands out from that by this factor.
+_ABOVE_NOISE = 5.0
 
 
 def true_frequencies(waves: Array, rates: Array) -> Array:
@@ -31,12 +33,17 @@ def refuse_folded(shown: Array, true: Array, dt: float) -> None:
 
 
 def check_spectrum(values: Array, rates: Array, dt: float) -> None:
-    """Refuse a column whose strong lines are folded."""
-    window = np.hanning(len(values))
+    """Refuse columns whose strong lines are folded. Time runs along the last axis."""
+    window = np.hanning(values.shape[-1])
+    rates = np.where(window > 1e-12, rates, 0.0)  # A run's first row has none.
+    if np.isnan(rates).any():
+        return
     waves, slopes = (
-        np.fft.rfft((v - np.average(v, weights=window)) * window) for v in (values, rates)
+        np.fft.rfft((v - np.average(v, -1, window, keepdims=True)) * window)
+        for v in (values, rates)
     )
-    sizes = 2 * np.abs(waves) / window.sum()
+    shown = np.broadcast_to(np.fft.rfftfreq(len(window), dt), waves.shape)
+    sizes, misfit = 2 * np.abs(waves) / window.sum(), np.abs(slopes - 2j * np.pi * shown * waves)
     strong = sizes > max(_VISIBLE * sizes.max(), _LEAST)
-    true = true_frequencies(waves[strong, None], slopes[strong, None])
-    refuse_folded(np.fft.rfftfreq(len(values), dt)[strong], true, dt)
+    strong &= misfit > _ABOVE_NOISE * np.median(misfit, axis=-1, keepdims=True)
+    refuse_folded(shown[strong], true_frequencies(waves[strong, None], slopes[strong, None]), dt)

@@ -1,7 +1,8 @@
 """m at fixed points for each row of a table, as a NumPy file that grows.
 
 `records/<name>.npy` is a structured array with the fields `row` and `m`. Its first entry has the
-row -1, and holds the points in place of m. A line of points has a second file with dm/dt.
+row -1, and holds the points in place of m. A line of points has a second file with dm/dt,
+and so has the table's mean m.
 """
 
 import os
@@ -18,6 +19,8 @@ from femag.io.files import atomic, writing
 
 #: What follows the name of a record in that of its dm/dt. No user's name has this sign.
 RATE = "~rate"
+#: The record of d⟨m⟩/dt, which has one point of no meaning.
+MEAN_RATE = "(m)" + RATE
 
 
 def _entry(shape: tuple[int, ...]) -> np.dtype:

@@ -86,12 +86,14 @@ class Table:
         self.record_points: dict[str, Array] = {}
         #: dm/dt of the records that are lines, by which `dispersion` knows a folded wave.
         self.record_rates: dict[str, Array] = {}
-        #: The same for the columns of ⟨m⟩ and `spectrum`, in a table that `evolve` has just made.
+        #: The same for the columns of ⟨m⟩ and `spectrum`.
         self.column_rates: dict[str, Array] = {}
 
     def add_record(self, name: str, points: Array, values: Array) -> None:
         """Take a record, or its rates, by the name of its file."""
-        if name.endswith(records.RATE):
+        if name == records.MEAN_RATE:
+            self.column_rates = dict(zip(("mx", "my", "mz"), values[:, 0].T, strict=True))
+        elif name.endswith(records.RATE):
             self.record_rates[name.removesuffix(records.RATE)] = values
         else:
             self.records[name], self.record_points[name] = values, points
@@ -200,8 +202,9 @@ class Table:
                 raise InputError(f"a spectrum is taken of real numbers, and {name!r} has none")
             result[name] = 2 * np.abs(np.fft.rfft(values - values.mean(), length)) / len(t)
             units[name] = self.units[self._column(name)]
-            if (rates := self.column_rates.get(name)) is not None:
-                folding.check_spectrum(values, rates[: len(t)], steps.mean())
+        if known := [name for name in result if name in self.column_rates]:
+            pairs = np.array([(self[name], self.column_rates[name]) for name in known])
+            folding.check_spectrum(pairs[:, 0, : len(t)], pairs[:, 1, : len(t)], steps.mean())
         return Table(result, units)
 
     def plot(

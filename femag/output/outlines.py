@@ -7,7 +7,7 @@ from femag.core.parallel import on_root
 from femag.core.types import FilePath
 from femag.model import migration
 from femag.model.system import System
-from femag.output import record
+from femag.output import provenance, record
 
 
 def take_stored(system: System, output: FilePath | None, resume: bool) -> None:
@@ -23,6 +23,6 @@ def take_stored(system: System, output: FilePath | None, resume: bool) -> None:
     # Version 0.1 cut the same outline into other cells.
     recut = former.former() if former.former and stored != former.summary.fingerprint else former
     if stored == recut.summary.fingerprint:
-        logger.info("the run in %s keeps the cells with which it began", output)
+        logger.info("the run in %s keeps its cells. %s", output, provenance.OTHER_OUTLINE)
         former.is_former_outline = True
         migration.move(system, former)

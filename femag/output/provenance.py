@@ -149,9 +149,18 @@ def as_stored(field: EffectiveField, notes: Notes) -> Iterator[EffectiveField]:
         restore()
 
 
+#: For a script that computes something on a round body, and then resumes a run of version 0.2.
+OTHER_OUTLINE = (
+    "That run has the outline of version 0.2. For what the script computes before the call to lie "
+    "on the same cells, give grids staircase=True, or take mesh = fm.Field.read(folder, mesh).mesh"
+)
+
+
 def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
     """Refuse a checkpoint of another mesh or model."""
     mend = "choose another output, or leave out resume=True to start anew"
+    if field.magnet.mesh.is_former_outline:
+        mend += f". {OTHER_OUTLINE}"
     if (stored := notes["mesh"])["fingerprint"] != field.magnet.mesh.summary.fingerprint:
         if (was := _periodicity(stored)) != (present := _periodicity(mesh(field.magnet))):
             raise InputError(

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from femag.core import checks
 from femag.core.errors import InputError
-from femag.core.parallel import require_alike
+from femag.core.parallel import require_alike, total
 from femag.core.types import Array
 from femag.discretisation.field import Field
-from femag.io.records import RATE
+from femag.io.records import MEAN_RATE, RATE
 from femag.model.magnet import Magnet
 
 type Record = Mapping[str, ArrayLike] | None
@@ -21,7 +21,7 @@ _SLACK = 0.05
 
 
 class Samples:
-    """Some named sets of points, each located once. With `rates`, lines also record dm/dt."""
+    """Some named sets of points, each located once. With `rates`, dm/dt of lines and of ⟨m⟩ too."""
 
     def __init__(self, magnet: Magnet, record: Record, rates: bool) -> None:
         given = {} if record is None else record
@@ -39,13 +39,14 @@ class Samples:
             if not (place.distance <= _SLACK).any():
                 raise InputError(f"record: no point of {name!r} lies in the magnet")
         lines = {name + RATE: x for name, x in self.given.items() if rates and _is_line(x)}
-        self.given |= lines
+        self.given |= lines | ({MEAN_RATE: np.zeros((1, 3))} if rates else {})
         #: The bytes that one row takes.
         self.size = sum(points.nbytes for points in self.given.values())
 
     def use(self, magnet: Magnet) -> None:
         """Locate the points, as is needed again on another mesh."""
         self._domain = domain = magnet.domain
+        self._shares = domain.volumes / magnet.totals()[1]
         own = {name: x for name, x in self.given.items() if not name.endswith(RATE)}
         self._places = {name: domain.locate(x.reshape(-1, 3)) for name, x in own.items()}
 
@@ -70,6 +71,10 @@ class Samples:
         """Return m at the points. It is NaN at those in a hole, or beside the magnet."""
         result = {}
         for name, points in self.given.items():
+            if name == MEAN_RATE:
+                own = np.full(3, np.nan) if rate is None else self._shares @ rate
+                result[name] = total(self._domain.comm, own)[None]
+                continue
             place = self._places[name.removesuffix(RATE)]
             nodal = rate if name.endswith(RATE) else m
             values = np.full((len(place.distance), 3), np.nan)
