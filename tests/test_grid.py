@@ -90,7 +90,8 @@ def test_values_between_the_centres_are_of_second_order_up_to_faces_and_kinks():
 
 
 def test_a_state_moves_between_a_grid_and_a_mesh():
-    grid = fm.System(fm.Grid.stack({"disc": 3 * NM}, radius=6 * NM, h=NM / 2), MS, m=twisted)
+    cells = fm.Grid.stack({"disc": 3 * NM}, radius=6 * NM, h=NM / 2, staircase=True)
+    grid = fm.System(cells, MS, m=twisted)
     mesh = fm.System(fm.shapes.cylinder(6 * NM, 3 * NM, 0.8 * NM), MS, m=grid.m)
     grid.m = mesh.m
     for points, m in (mesh.m.gather(), grid.m.gather()):

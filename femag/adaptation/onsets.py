@@ -125,6 +125,8 @@ class Onsets:
     def __init__(self, accuracy: Accuracy, at_rest: bool) -> None:
         self._accuracy, self._at_rest = accuracy, at_rest
         self._last: _Look | None = None
+        #: What the last look has found of a smooth state, if its error was small enough.
+        self.allayed: Doubt | None = None
         #: Whether something holds the present texture, beyond all doubt.
         self._is_pinned = False
         self._finer: FinerCells | None = None
@@ -132,7 +134,7 @@ class Onsets:
 
     def forget(self) -> None:
         """Look at the next state, whatever it is."""
-        self._last, self._is_pinned = None, False
+        self._last, self._is_pinned, self.allayed = None, False, None
 
     @timed("onsets")
     def doubt(self, field: EffectiveField, textured: bool, again: bool) -> Doubt | None:
@@ -142,6 +144,7 @@ class Onsets:
         look = _Look(means[:3], means[3:], 0.0)
         if not (again or self._is_due(look)) or not _can_turn(field):
             return None
+        self.allayed = None
         scale = max(largest(magnet.comm, vectors.longest(H)), LEAST_FIELD * magnet.largest_Ms)
         least = self._accuracy.of_fields * scale
         sought = _Sought(least / 4, look.H if textured and look.H.any() else None)
@@ -164,6 +167,7 @@ class Onsets:
         logger.debug("a curvature of %.4g A/m has an error of %.3g A/m", lowest, error)
         if error > allowed:
             return Doubt(best.field, errors, error, allowed)
+        self.allayed = None if textured else Doubt(best.field, errors, error, allowed)
         way = (lowest - _CLEAR * error) / fall / 2
         self._last = replace(look, reach=max(way, _OTHER_FIELD * scale * (error < least)))
         return None

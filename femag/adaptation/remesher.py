@@ -75,6 +75,8 @@ class Remesher:
         refined, fine = self.system.mesh.base is not None, min(self.reached, self.accuracy.tol)
         if self.standing or self.strictness < 1 or not refined:
             return False
+        if (onset := self.onsets.allayed) and onset.error > _WASTEFUL * onset.allowed:
+            return False
         return errors.whole < _WASTEFUL * fine and self.soft_spots() is None
 
     def soft_spots(self) -> SoftSpots | None:
@@ -164,6 +166,8 @@ class Remesher:
         )
         own = self.demand(errors, aim, finest)
         demands: list[Demand | Sheets] = [own, *self.standing]
+        if (onset := self.onsets.allayed) and self.is_wasteful(errors):  # It must stay in sight.
+            demands.append(self.demand(onset.errors, _ONSET_AIM * onset.allowed, field=onset.field))
         if not self._is_stuck and (spots := self.soft_spots()) is not None:
             demands.append(spots.rims)
         mesh, self.limited = Refiner.of(old).next(demands, self.accuracy.max_nodes)

@@ -6,12 +6,12 @@ from weakref import WeakSet
 
 import numpy as np
 
-from femag.adaptation import bloch_points
 from femag.adaptation.estimate import stiffness_of
 from femag.core.attached import Attached
 from femag.core.errors import warn
 from femag.core.parallel import largest, total
 from femag.core.types import Array
+from femag.discretisation import bloch_points
 from femag.model.effective_field import EffectiveField
 from femag.model.system import System
 

@@ -148,14 +148,23 @@ class AdaptiveMinimiser(Remesher):
         # that is there from the start is watched.
         pauses = _MAX_PAUSES if self._textured and not self.limited else 0
         best, idle, meshes = None, 0, 0
+        ample: _Best | None = None
         while True:
             start, last = system.magnet.m, meshes == _MAX_MESHES
             ended = self._descend(self._slipping() if pauses and not last else None)
             moved, errors = self._has_moved(start, system.magnet.m), self.errors()
+            if moved and ample is not None:  # It is the coarser cells that have let m go.
+                errors = self._return_to(ample, errors.kinks)
+                break
+            ample = None
             nucleated, self._textured = errors.textured and not self._textured, errors.textured
             if moved:  # It is another state now.
                 best, idle = None, 0
                 self._forget()
+            # Coarser cells must not upset a new state, so its lowest mode is looked at first.
+            if ended and moved and not last and self.is_wasteful(errors) and self._resolve_onsets():
+                meshes += 1
+                continue
             if ended:
                 held = not last and not self.limited and self._is_held(errors)
                 if not held and self._will_do(errors, meshes, moved):
@@ -163,6 +172,8 @@ class AdaptiveMinimiser(Remesher):
                         break
                     meshes += 1
                     continue
+                if not held and errors.whole <= tol:
+                    ample = _Best(errors.whole, system.mesh, system.magnet.m, errors.exchange)
                 if best and errors.exchange > _EMERGING * best.exchange:
                     best = None
                 idle = idle + 1 if best and errors.whole > _PROGRESS * best.error else 0
@@ -186,13 +197,17 @@ class AdaptiveMinimiser(Remesher):
                 pauses = 0
         error = errors.whole
         if error > tol and best is not None and best.error < error:
-            self.move_to(best.mesh, errors.kinks)
-            system.magnet.move_to(State(best.m, system.t))
-            self._descend(None)
-            error = best.error
+            error = self._return_to(best, errors.kinks).whole
         if meshes:
             self.reached, self.margin = error, min(self.margin, 2 * _FIRST_MARGIN)
         return error
+
+    def _return_to(self, earlier: _Best, kinks: bool) -> Errors:
+        """Go back to an earlier mesh and its minimum, and return the errors there."""
+        self.move_to(earlier.mesh, kinks)
+        self.system.magnet.move_to(State(earlier.m, self.system.t))
+        self._descend(None)
+        return self.errors()
 
     def _will_do(self, errors: Errors, meshes: int, moved: bool) -> bool:
         """Tell whether a minimum needs no other mesh, after so many `meshes` in this search."""

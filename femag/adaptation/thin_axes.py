@@ -4,6 +4,8 @@ No difference shows it. So the cells are split, and the error is what the energy
 to the torques that differ between the parts of a cell.
 """
 
+from typing import TYPE_CHECKING, cast
+
 import numpy as np
 
 from femag.adaptation.finer_cells import FinerCells, energy_terms
@@ -12,10 +14,12 @@ from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
 from femag.linalg import vectors
-from femag.mesh.grid import Grid
 from femag.mesh.refinement.split_grid import split
 from femag.model.effective_field import EffectiveField
 from femag.optimize.landscape import Landscape
+
+if TYPE_CHECKING:
+    from femag.mesh.grid import Grid
 
 #: Cells are split if they are longer than this share of their material's shortest length: in two,
 #: or beyond that length in four, which also holds a bulge between two faces.
@@ -43,11 +47,11 @@ def gains(field: EffectiveField, lengths: Array) -> Array:
     magnet, domain = field.magnet, field.magnet.domain
     # A formula for m is what it says, and not a solution that the cells have held back.
     is_formula = magnet.state.assigned and magnet.texture is not None
-    if not isinstance(magnet.mesh, Grid) or is_formula:
+    if is_formula:
         return np.zeros(len(lengths))
     if (counts := _counts(field, lengths)).max() == 1:
         return np.zeros(len(lengths))
-    finer = FinerCells(field, split(magnet.mesh, counts)).field
+    finer = FinerCells(field, split(cast("Grid", magnet.mesh), counts)).field
     landscape = Landscape(finer, {})
     m = _by_cells(domain, magnet.m, landscape.domain)
     H, own = landscape.field(m), EffectiveField(magnet, energy_terms(field))(magnet.m, magnet.t)
