@@ -11,7 +11,7 @@ import femag as fm
 from femag import cli
 from femag.bem import element_pairs, hmatrix, potential
 from femag.io import checkpoint
-from femag.mesh import export, generate, validate
+from femag.mesh import export, former_shapes, generate, validate
 from femag.mesh import mesh as mesh_module
 from femag.mesh.readers import xdmf_chunks
 
@@ -129,7 +129,7 @@ def test_ranks_leave_a_faulty_or_disorderly_file_to_rank_0(folder):
     path = write_by_meshio(folder / "twice.xdmf", points, np.vstack([cells, cells[20:21]]))
     with pytest.raises(fm.InputError, match="is repeated"):
         fm.Mesh.read(path, NM)
-    disc = generate.extrude(WORLD.bcast(generate.disc(7)), [(None, 1, 1)])
+    disc = WORLD.bcast(former_shapes.pillar(7, [(None, 1, 1)], None))
     path = write_by_meshio(folder / "disc.xdmf", disc.points, disc.cells)
     assert_alike(fm.Mesh.read(path, NM), fm.Mesh.read(path, NM, comm=MPI.COMM_SELF))
 
