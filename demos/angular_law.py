@@ -25,7 +25,8 @@ def efficiency(polariser, angles):
     mesh = fm.shapes.stack(layers, size=(1e-9, 1e-9), h=1e-9, dz=0.1e-9)
     system = fm.System(mesh, Ms={("polariser", "free"): MS})
     conductors = {("polariser", "free"): MAGNET, ("bottom", "spacer", "top"): METAL}
-    system.add(diffusion := fm.SpinDiffusion(conductors, j=(0, 0, -J), leads=("zmin", "zmax")))
+    as_in_the_paper = {"leads": ("zmin", "zmax"), "continuous": "accumulation"}
+    system.add(diffusion := fm.SpinDiffusion(conductors, j=(0, 0, -J), **as_in_the_paper))
     system.add(unit := fm.Slonczewski(J, (0, 0, 1), P=2, thickness=FREE, region="free"))
     found = []
     for angle in angles:

@@ -29,10 +29,9 @@ def cell(J=2.1e-17):
 def read_out(J, angles):
     """Return the pillar's resistance for each angle between the layers."""
     system, conductors = cell(J)
-    top = fm.Contact("top", current=-1e-6, lead=True)
-    system.add(
-        transport := fm.SpinDiffusion(conductors, [fm.Contact(("left", "right"), voltage=0), top])
-    )
+    top = fm.Contact("top", current=-1e-6)
+    contacts = [fm.Contact(("left", "right"), voltage=0, lead=False), top]
+    system.add(transport := fm.SpinDiffusion(conductors, contacts, continuous="accumulation"))
     resistances = []
     for angle in angles:
         system.m = {"free": (0, np.sin(angle), np.cos(angle)), "pinned": (0, 0, 1)}
@@ -49,9 +48,12 @@ def write(sign, output, start=1, alpha=ALPHA):
     fm.minimize(system)
 
     pulse = fm.Contact(
-        "right", current_density=lambda t: -sign * J_WRITE * np.clip(2 - t / 0.5e-9, 0, 1)
+        "right",
+        current_density=lambda t: -sign * J_WRITE * np.clip(2 - t / 0.5e-9, 0, 1),
+        lead=False,
     )
-    transport = fm.SpinDiffusion(conductors, [fm.Contact("left", voltage=0), pulse])
+    contacts = [fm.Contact("left", voltage=0, lead=False), pulse]
+    transport = fm.SpinDiffusion(conductors, contacts, continuous="accumulation")
     system.add(transport, oersted := fm.Oersted(transport))
     layers = {name: lambda s, name=name: s.m.average(name)[2] for name in MAGNETS}
     s, H = transport.accumulation, oersted.H

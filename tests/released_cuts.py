@@ -21,13 +21,16 @@ def masked():
     return _driven(_plate(), lambda x: 8e5 * (np.hypot(x[0] - NM, x[1]) < 4.4 * NM), fm.Demag())
 
 
-def pillar():
+def pillar(former=True):
     mesh = fm.shapes.stack({"lead": 2 * NM, "free": 2 * NM}, radius=8 * NM, h=3 * NM)
     system = _driven(mesh, {"free": 8e5}, fm.Demag())
     metal = fm.Conductor(C0=5e6, D0=1e-3, lambda_sf=9 * NM)
     magnet = fm.Conductor(C0=1e6, D0=1e-3, lambda_sf=9 * NM, lambda_J=5 * NM, beta=0.5)
-    contacts = [fm.Contact("zmin", voltage=0), fm.Contact("zmax", voltage=lambda t: 1e-3)]
-    system.add(fm.SpinDiffusion({"lead": metal, "free": magnet}, contacts, dynamic=True))
+    # Those were the defaults with which the run was stored.
+    lead, model = {"lead": False}, {"continuous": "accumulation", "collinear": False}
+    lead, model = (lead, model) if former else ({}, {})
+    contacts = [fm.Contact("zmin", 0, **lead), fm.Contact("zmax", lambda t: 1e-3, **lead)]
+    system.add(fm.SpinDiffusion({"lead": metal, "free": magnet}, contacts, dynamic=True, **model))
     return system
 
 

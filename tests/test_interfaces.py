@@ -319,7 +319,7 @@ def test_anisotropic_magnetoresistance_and_the_hall_effects(stack):
 
 @pytest.mark.long
 @pytest.mark.on_two
-def test_a_mix_of_conductors_is_warned_of_and_mended_by_the_spin_potential(stack):
+def test_a_mix_of_conductors_keeps_the_spin_potential_continuous(stack):
     plain = fm.Conductor(C0=0.5 / RHO, D0=5e-3, lambda_sf=LAMBDA)
 
     def change(metal, **options):
@@ -331,10 +331,8 @@ def test_a_mix_of_conductors_is_warned_of_and_mended_by_the_spin_potential(stack
 
     expected = valve_closed_form(np.pi, 0) - valve_closed_form(0, 0)
     assert change(COPPER) == pytest.approx(expected, rel=1e-3, abs=0)
-    assert change(plain, continuous="potential") == pytest.approx(expected, rel=1e-3, abs=0)
-    with pytest.warns(UserWarning, match="differ in D0 / C0"):
-        papers = change(plain)
-    assert papers == change(plain, continuous="accumulation") != pytest.approx(expected, 0.3, 0)
+    assert change(plain) == pytest.approx(expected, rel=1e-3, abs=0)
+    assert change(plain, continuous="accumulation") != pytest.approx(expected, 0.3, 0)
 
 
 @pytest.mark.long

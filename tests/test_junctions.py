@@ -101,6 +101,8 @@ def test_the_current_follows_a_wall_across_the_junction(stack):
 def test_a_junction_keeps_the_angular_momentum(stack):
     """With no spin flip and no leads, the torques on the two layers add up to what passes."""
     system, term, _ = junction(stack, size=(8, 4))
+    for contact in term.contacts:
+        contact.lead = False
     term.conductors = {BOTH: fm.Conductor(C0=5e6, D0=1e-3, tau_sf=1e-13, lambda_J=NM)}
     system.m = {"fixed": (0, 0.6, 0.8), "free": lambda x: (1, x[0] / (4 * NM), 0.2)}
     m, H = system.magnet.m, system.field(term).values

@@ -49,6 +49,8 @@ def upwards(lead=False):
 
 
 def solved(mesh, m, conductors, **drive):
+    """Return a device in the paper's model. `test_device_defaults` has the default one."""
+    drive = {"continuous": "accumulation", "collinear": False} | drive
     system = fm.System(mesh, dict.fromkeys(m, MS), 0.1, GAMMA, m)
     system.add(term := fm.SpinDiffusion(conductors, **drive))
     return system, term
@@ -190,6 +192,8 @@ def test_charge_and_spin_are_conserved_in_three_dimensions(bilayer):
         lambda x: (x[0] > 3.9 * NM) & (x[2] < -1.4 * NM), current=lambda t: 2e-6, name="side"
     )
     contacts = [fm.Contact("zmin", voltage=1e-3), fm.Contact("zmax", voltage=0), side]
+    for contact in contacts:
+        contact.lead = False
     system, term = solved(
         mesh, {"hard": twisted}, {("soft", "cap"): NM_, "hard": magnet}, contacts=contacts
     )
@@ -215,7 +219,7 @@ def test_charge_and_spin_are_conserved_in_three_dimensions(bilayer):
 def test_without_diffusion_the_torque_is_zhang_and_lis(stack):
     system = fm.System(stack({"wire": NM}, size=(90 * NM, NM), h=NM), MS, m=fm.states.wall(8 * NM))
     local = fm.Conductor(D0=0, tau_sf=1e-13, J=HBAR / (0.3 * 1e-13), beta=0.8)
-    system.add(term := fm.SpinDiffusion({1: local}, j=(J, 0, 0)), fm.ZhangLi(term, P=0.8, xi=0.3))
+    system.add(fm.SpinDiffusion({1: local}, j=(J, 0, 0)), fm.ZhangLi((J, 0, 0), P=0.8, xi=0.3))
     ours, theirs = (
         np.cross(system.m.gather()[1], system.field(t).gather()[1]) for t in system.terms
     )
@@ -346,7 +350,7 @@ def test_the_oersted_field_reaches_a_magnet_across_a_gap(stack):
         / (4 * np.pi)
     )
     for current in (term, {"strip": (J, 0, 0)}):
-        system.add(oersted := fm.Oersted(current))
+        system.add(oersted := fm.Oersted(current, leads=False))
         assert system.field(oersted).at(point) == pytest.approx(
             exact, abs=0.01 * np.abs(exact).max()
         )

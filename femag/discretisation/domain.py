@@ -335,6 +335,10 @@ class Domain(Layout, ABC):
     def face_vectors(self, faces: Array) -> Array:
         """Return the outward normal times the area of each marked face."""
 
+    def face_corners(self, faces: Array) -> Array:
+        """Return the corners of some faces, in their order around each."""
+        return self.points[self.face_nodes(faces)]
+
     @abstractmethod
     def face_centres(self, faces: Array) -> Array:
         """Return the centre of each marked face."""

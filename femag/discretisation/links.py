@@ -75,6 +75,8 @@ class Pairs:
     normals: Array
     heights: Array
     gaps: Array
+    #: The area that is linked, for each face of each of the first side's cells.
+    covered: Array
 
     @property
     def area(self) -> float:
@@ -122,4 +124,6 @@ def between_faces(domain: Domain, first: Array, second: Array) -> Pairs:
     heights, ends = on_faces @ domain.heights(first), links.values(domain.positions)
     gaps = (domain.lattice.nearest(ends[:, 1] - ends[:, 0]) * normals).sum(axis=1)
     gaps -= 2 * domain.node_depth * heights
-    return Pairs(domain, links, mean(cells, len(domain.cells)), normals, heights, gaps)
+    covered = np.zeros(first.shape)
+    np.add.at(covered, (cells, faces), parts)
+    return Pairs(domain, links, mean(cells, len(domain.cells)), normals, heights, gaps, covered)

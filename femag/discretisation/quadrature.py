@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient
 from femag.discretisation.domain import Domain
+from femag.discretisation.live import Live
 from femag.linalg.products import local_product
 
 
@@ -73,7 +74,7 @@ class Quadrature:
         ):
             if not callable(value):
                 steady[which] = factors[which] * np.reshape(value, (-1, 1))
-            elif piece.of_x:
+            elif piece.of_x or isinstance(piece.value, Live):
                 general.append((value, which))
             else:
                 own = np.zeros(factors.shape)

@@ -45,6 +45,8 @@ class Material:
     polarised: Array
     #: The true S over that of the equations. D0 and the rates hold this factor already.
     capacity: Array
+    #: The cells whose dephasing only stands for the collinear limit. They pump no spin.
+    collinear: Array
     #: Whether any layer is polarised by the mean of two magnets, which is shorter than one.
     blends: bool = False
 
@@ -210,7 +212,8 @@ class Excitation:
     #: times the values there, plus `sources`.
     conductances: Array
     sources: Array
-    #: The potentials of the contacts; only those that float are read.
+    #: What each contact gets beyond its drive: a potential if it is held, else a current density.
+    #: One that floats has this potential alone.
     potentials: Array
     #: The factor on the user's drives: 1, or 0 for the response to one potential or slope alone.
     share: float = 1.0

@@ -15,6 +15,7 @@ from femag.core.errors import ConvergenceError, warn
 from femag.core.parallel import require_alike
 from femag.core.types import Array, FilePath, Notes, Options
 from femag.drivers.turning_field import Turning, is_straight
+from femag.drivers.weak_torques import WeakTorques
 from femag.integrators.stopping import Condition, Stop
 from femag.io.table import Table, by_columns
 from femag.model.contribution import Row
@@ -61,13 +62,18 @@ class _OnOneMesh:
     """Takes a system to its next minimum. A resume may still give it another mesh."""
 
     def __init__(self, system: System, how: Minimising) -> None:
-        self._system, self._how, self._magnet = system, how, system.magnet
-        self._minimiser = how.minimiser(system.bound_terms())
+        self._system, self._how = system, how
+        self._bind()
+
+    def _bind(self) -> None:
+        self._magnet, self._torques = self._system.magnet, WeakTorques(self._system.bound_terms())
+        self._minimiser = self._how.minimiser(self._torques.others)
 
     def __call__(self, when: str) -> None:
         if (magnet := self._system.magnet) is not self._magnet:
-            self._magnet, self._minimiser = magnet, self._how.minimiser(self._system.bound_terms())
+            self._bind()
         self._minimiser(magnet.m)
+        self._torques.require_weak(self._minimiser.landscape, self._minimiser.m, when)
         magnet.move_to(State(self._minimiser.m, magnet.t))
 
     @property

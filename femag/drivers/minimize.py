@@ -8,6 +8,7 @@ from femag.core.errors import InputError, warn
 from femag.core.foreign_names import explains_keywords
 from femag.core.log import logger
 from femag.core.types import Options
+from femag.drivers.weak_torques import WeakTorques
 from femag.model.magnet import State
 from femag.model.system import System
 from femag.optimize.minimiser import Minimiser, Minimum
@@ -25,7 +26,7 @@ def minimize(
 ) -> Minimum:
     """Move m to the minimum of the energy to which gradient flow leads, at the present time.
 
-    - `system`: the system, whose terms must all have an energy.
+    - `system`: the system. A torque without an energy must be too weak to matter.
     - `method`: "lbfgs", the default, or "bb" for Barzilai-Borwein steepest descent.
     - `tol` (A/m): it stops when the largest |m × H| is below this and the state is no saddle. The
       default is 1e-5 Ms with `Demag` and 1e-6 Ms without, and down to a hundredth of that where m
@@ -39,12 +40,18 @@ def minimize(
     field, magnet = system.bound_terms(), system.magnet
     if not isinstance(keep_symmetry, bool | np.bool_):
         raise InputError(f"keep_symmetry must be True or False, not {checks.show(keep_symmetry)}")
-    m = magnet.m
-    minimiser = Minimiser(field, method, tol, petsc_options, bool(keep_symmetry))
+    start = magnet.state
+    torques = WeakTorques(field)
+    minimiser = Minimiser(torques.others, method, tol, petsc_options, bool(keep_symmetry))
     try:
-        result = minimiser(m, limit)
+        result = minimiser(start.m, limit)
     finally:
         magnet.move_to(State(minimiser.m, magnet.t))
+    try:
+        torques.require_weak(minimiser.landscape, minimiser.m)
+    except InputError:
+        magnet.move_to(start)
+        raise
     if minimiser.escapes:
         logger.info("minimize has left a saddle; with keep_symmetry=True it would rest there")
     if result.converged:

@@ -214,6 +214,12 @@ class CellDomain(Domain):
         cell, face = np.nonzero(faces)
         return STEPS[face] * self.mesh.local.face_areas(self.parent[cell], face)[:, None]
 
+    def face_corners(self, faces: Array) -> Array:
+        """Return the four corners of some faces, in their order around each."""
+        square = np.array([(0, -1, -1), (0, 1, -1), (0, 1, 1), (0, -1, 1)])
+        arms = np.array([np.roll(square, axis, axis=1) for axis in range(3)]) * self.h / 2
+        return np.asarray(self.face_centres(faces)[:, None] + arms[np.nonzero(faces)[1] // 2])
+
     def face_centres(self, faces: Array) -> Array:
         """Return the centre of each marked face."""
         cell, face = np.nonzero(faces)

@@ -7,6 +7,9 @@ spin are conserved exactly, and half cells of different materials act as resisto
 
 At an interface or a boundary, spin decays within a length λ that may be far below the cell's side
 h. There the half cell counts as λ tanh(h / 2λ) long for spin, which is exponential fitting.
+
+Within a region, both half cells of a face take the mean of their two m. Otherwise a smooth texture
+would be a row of abrupt walls, each with a resistance of its own.
 """
 
 from dataclasses import dataclass
@@ -81,6 +84,8 @@ class Fluxes:
         values = np.column_stack([v for v in vars(material).values() if isinstance(v, np.ndarray)])
         differs = (self._from_beyond(values)[self._beyond] != values).any(axis=2)
         self._interfaces = differs | (self._beyond < 0)
+        parts = self._from_beyond(domain.parts + 1)
+        self._within_a_region = ~self._interfaces & (parts[self._beyond] == domain.parts + 1)
         # Along m, the charge's response slows the diffusion, unless u is prescribed.
         slowing = 1 - material.beta * material.beta_prime * (problem.drive != "u")
         across = material.flip + material.dephasing + 1j * material.precession
@@ -121,6 +126,8 @@ class Fluxes:
             for face in (2 * axis, 2 * axis + 1):
                 beyond, interface = self._beyond[face, cells], self._interfaces[face, cells]
                 own, other = K[cells] / half, conductances[beyond] / half
+                smooth = self._within_a_region[face, cells]
+                own[smooth] = other[smooth] = (own[smooth] + other[smooth]) / 2
                 own[interface, :3, :3] += fitted[cells[interface]]
                 other[interface, :3, :3] += fitted[beyond[interface]]
                 self.halves[face, cells] = own

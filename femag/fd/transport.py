@@ -61,11 +61,10 @@ class FiniteVolumes(TransportEquations):
         domain, problem, t = self._domain, self.problem, excitation.t
         charge, contacts = np.zeros((3, domain.size)), np.zeros((domain.size, 6))
         for terminal, potential in zip(problem.terminals, excitation.potentials, strict=True):
-            if terminal.floats:
-                contacts[terminal.faces] = potential
-            elif excitation.share and not terminal.drive.is_zero:
+            contacts[terminal.faces] = potential
+            if excitation.share and not (terminal.floats or terminal.drive.is_zero):
                 values = self._on_faces(terminal.drive, terminal.faces, t)
-                contacts[terminal.faces] = terminal.factor * values
+                contacts[terminal.faces] += terminal.factor * values
         if problem.given is not None and problem.drive == "j":
             charge = problem.given.cells(t).T
         elif problem.given is not None:

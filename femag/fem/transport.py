@@ -72,9 +72,16 @@ class AssembledTransport(TransportEquations):
             domain.cell_function(np.einsum("cak,ca->ck", self._gradients, rises), forms.given)
         elif self.problem.circuit is not None:
             forms.given.x.array.reshape(-1, 3)[:] = self.problem.ramp_gradient(excitation.slope)
-        fed = (terminal for terminal in self.problem.terminals if not terminal.is_held)
-        for terminal, inflow in zip(fed, forms.inflows, strict=True):
-            domain.nodal_function(terminal.values(t) * excitation.share, inflow)
+        fed = [i for i, terminal in enumerate(self.problem.terminals) if not terminal.is_held]
+        for i, inflow in zip(fed, forms.inflows, strict=True):
+            domain.nodal_function(self._drive_of(i, excitation), inflow)
+
+    def _drive_of(self, index: int, excitation: Excitation) -> Array:
+        """Return a contact's potential, or its current density, at the nodes."""
+        terminal, further = self.problem.terminals[index], excitation.potentials[index]
+        if terminal.floats:
+            return np.full(self._domain.size, further)
+        return np.asarray(terminal.values(excitation.t) * excitation.share + further)
 
     def load(self, excitation: Excitation) -> Array:
         """Assemble the right side. The rows of held nodes get their voltage."""
@@ -86,12 +93,10 @@ class AssembledTransport(TransportEquations):
         if problem.links is not None:
             sources = excitation.sources.reshape(-1, 2, problem.width)
             b -= problem.factor * problem.links.integrate(sources)
-        for terminal, potential in zip(problem.terminals, excitation.potentials, strict=True):
-            nodes = terminal.weights > 0
-            if terminal.floats:
-                b[nodes, 3] = potential
-            elif terminal.is_held:
-                b[nodes, 3] = terminal.values(excitation.t)[nodes] * excitation.share
+        for i, terminal in enumerate(problem.terminals):
+            if terminal.is_held:
+                nodes = terminal.weights > 0
+                b[nodes, 3] = self._drive_of(i, excitation)[nodes]
         return b
 
     def assemble(self, excitation: Excitation, diagonal: Array | None) -> None:
@@ -162,8 +167,11 @@ class AssembledTransport(TransportEquations):
 
     def _contact_inflows(self, solution: Solution) -> list[Array]:
         """Return the current that enters through each contact at each node."""
-        terminals, t, share = self.problem.terminals, solution.t, solution.excitation.share
-        fed = [None if c.is_held else c.weights * c.values(t) * share for c in terminals]
+        terminals, given = self.problem.terminals, solution.excitation
+        fed = [
+            None if c.is_held else c.weights * self._drive_of(i, given)
+            for i, c in enumerate(terminals)
+        ]
         rest = self._inflow(self.current_density(solution)) - self._link_inflow(solution)
         rest -= sum((part for part in fed if part is not None), np.zeros(self._domain.size))
         return [

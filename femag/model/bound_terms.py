@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from femag.core.parallel import anywhere
 from femag.core.timing import timed
 from femag.core.types import Array
+from femag.discretisation.live import readings
 from femag.linalg.backend import is_petsc_only
-from femag.model.contribution import Contribution
+from femag.model.contribution import Contribution, Cost
 
 if TYPE_CHECKING:
     from femag.model.magnet import Magnet
@@ -22,6 +23,9 @@ class Bindable(Protocol):
 
     def settings_revision(self) -> object:
         """Return something that changes whenever a parameter does."""
+
+    def given_values(self) -> dict[str, Any]:
+        """Return its parameters."""
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Build the term's operators."""
@@ -35,7 +39,11 @@ class Bindable(Protocol):
 
 @timed("set-up: terms")
 def _bind(term: Bindable, magnet: Magnet) -> Contribution:
-    return term.bind_to_magnet(magnet)
+    part = term.bind_to_magnet(magnet)
+    # A live field is known only where the slow terms are sampled, so what follows it is slow too.
+    if part.cost is Cost.FAST and any(True for _ in readings(term.given_values())):
+        part.cost = Cost.SLOW
+    return part
 
 
 class BoundTerms:

@@ -171,6 +171,7 @@ class Magnet:
     def set_fixed(self, value: Fixed) -> None:
         """Hold the unknowns of a region, or those at which a predicate is true, or none."""
         domain = self.domain
+        self.bound.drop(lambda part: part.damping is not None)  # A held layer pumps nothing back.
         if value is None:
             self.fixed = None
             self.given.pop("fixed", None)

@@ -18,6 +18,7 @@ from femag.model.contribution import Cost, Noise
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import Magnet
 from femag.model.parameters import Settings
+from femag.output import former_defaults
 
 #: The seconds between the samples by which a function of t is known again.
 _WAVEFORM_STEP = 5e-13
@@ -173,8 +174,10 @@ def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
             f"{field.magnet.mesh!r}; {mend}"
         )
     now = model(field)
+    if any(map(former_defaults.has_former_device, notes["model"].values())):
+        mend += f". {former_defaults.DEVICES}"
     for key in {**now, **notes["model"]}:
-        old, new = notes["model"].get(key), now.get(key)
+        old, new = (former_defaults.spelt_out(terms.get(key)) for terms in (notes["model"], now))
         if isinstance(old, dict) and isinstance(new, dict) and "term" in old:
             if old.get("method") == "fredkin-koehler" and new.get("method") is None:
                 old = old | {"method": None}  # It was the default of version 0.1.
@@ -194,7 +197,7 @@ def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
             )
     for key, values in probes(field, notes["probe times"]).items():
         before, old = np.array(notes["probes"].get(key, values)), notes["model"].get(key)
-        if isinstance(old, dict) and old.get("term") == "SpinDiffusion" and "pumping" not in old:
-            continue  # Version 0.1 spread each contact's current evenly, and had other torques.
+        if former_defaults.has_former_device(old):
+            continue  # Its equations were discretised otherwise.
         if np.abs(before - values).max() > 1e-6 * np.abs(before).max():
             raise InputError(f"{where} holds a checkpoint of another model: {key} differs; {mend}")

@@ -1,6 +1,6 @@
 """A current density as a term's parameter: a coefficient, or the current of a transport model."""
 
-from typing import Protocol, cast
+from typing import Protocol, cast, runtime_checkable
 
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal
@@ -25,6 +25,15 @@ class Current(Protocol):
 
     def signals(self) -> list[Signal]:
         """Return the functions of time that drive it."""
+
+
+@runtime_checkable
+class ExertsTorque(Protocol):
+    """A current whose own model turns a texture."""
+
+    @property
+    def efficiency_on_textures(self) -> Array:
+        """The P / (1 - iξ) of the Zhang-Li torque to which that tends, in the magnet's cells."""
 
 
 class CurrentParameter(Parameter):

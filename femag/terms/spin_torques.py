@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Callable
-from numbers import Integral
+from functools import partial
+from numbers import Integral, Real
 from typing import cast
 
 import numpy as np
@@ -27,6 +28,8 @@ from femag.model.parameters import Parameter, Setting
 from femag.model.term import Term
 
 type Law = Callable[[Array], Array]
+#: Those of the damping-like and of the field-like torque.
+type Factors = tuple[Array | float, Array | float]
 
 
 class _Polarisation(Parameter):
@@ -45,11 +48,11 @@ def _check_law(name: str, value: CoefficientLike) -> None:
 class _SpinTorque(Term):
     """A torque `(ħ j / (µ0 e Ms d)) (ε m × p + ε′ p)`, in a region or on a surface."""
 
-    def _amplitudes(self) -> tuple[str | None, str]:
+    def _amplitudes(self) -> tuple[str | None, str | None]:
         """Name the parameters that multiply j in the damping-like and the field-like torque."""
         raise NotImplementedError
 
-    def _angular(self, Lambda: Array | None, cosine: Array) -> tuple[Array | float, float]:
+    def _angular(self, Lambda: Array | None, cosine: Array) -> Factors:
         """Return the factors that make ε and ε′ of those parameters."""
         raise NotImplementedError
 
@@ -115,6 +118,7 @@ class Slonczewski(_SpinTorque):
       angle if its parameter is named `theta`.
     - `region`: where it acts; by default the whole magnet.
     - `surface`: a surface on which it acts instead, with no thickness.
+    - `eta_prime`: such a law for ε′, in place of `eps_prime`.
     """
 
     j = Parameter("A/m^2")
@@ -126,6 +130,7 @@ class Slonczewski(_SpinTorque):
     eta = Setting(_check_law, default=None)
     region = Setting(default=None)
     surface = Setting(default=None)
+    eta_prime = Setting(_check_law, default=None)
 
     def __init__(
         self,
@@ -139,13 +144,25 @@ class Slonczewski(_SpinTorque):
         region: Region | None = None,
         surface: Surface | None = None,
         *,
+        eta_prime: Law | None = None,
         name: str | None = None,
     ) -> None:
         if P is None and eta is None:
             raise InputError("Slonczewski needs the polarisation P, or a law eta")
         if region is not None:
             checks.one_of("Slonczewski", region=region, surface=surface)
-        super().__init__(j, p, P, thickness, Lambda, eps_prime, eta, region, surface, name=name)
+        if eta_prime is not None and not (isinstance(eps_prime, Real) and eps_prime == 0):
+            raise InputError("Slonczewski takes the constant eps_prime or the law eta_prime")
+        further = eta, region, surface, eta_prime
+        super().__init__(j, p, P, thickness, Lambda, eps_prime, *further, name=name)
+
+    @staticmethod
+    def symmetric(P: float, Lambda: float) -> Law:
+        """Return the law `P Λ² / ((Λ² + 1) + (Λ² - 1) m·p)` of a symmetric stack.
+
+        - `P`, `Lambda` (1): its polarisation and its asymmetry.
+        """
+        return partial(_symmetric, checks.number("P", P), checks.positive("Lambda", Lambda))
 
     @staticmethod
     def asymmetric(q_plus: float, q_minus: float, A: float, B: float) -> Law:
@@ -157,23 +174,33 @@ class Slonczewski(_SpinTorque):
             raise InputError(f"|B| = {abs(B)} must lie below |A| = {abs(A)}, or the law has a pole")
         return lambda cosine: q_plus / (A + B * cosine) + q_minus / (A - B * cosine)
 
-    def _amplitudes(self) -> tuple[str | None, str]:
-        return "P" if self.eta is None else None, "eps_prime"
+    def _amplitudes(self) -> tuple[str | None, str | None]:
+        return "P" if self.eta is None else None, "eps_prime" if self.eta_prime is None else None
 
-    def _angular(self, Lambda: Array | None, cosine: Array) -> tuple[Array | float, float]:
-        if self.eta is None and Lambda is not None:
-            return Lambda**2 / (Lambda**2 + 1 + (Lambda**2 - 1) * cosine), 1.0
-        by_angle = "theta" in inspect.signature(self.eta).parameters
-        argument = np.arccos(cosine) if by_angle else cosine
-        try:
-            law = np.asarray(self.eta(argument))
-        except (TypeError, ValueError):  # It is written for one number at a time.
-            law = np.array([self.eta(value) for value in argument.tolist()])
-        if law.shape not in ((), cosine.shape) or not np.isfinite(law).all():
-            raise InputError(
-                f"eta must return a finite number for each m·p, not {checks.show(law)}"
-            )
-        return law, 1.0
+    def _angular(self, Lambda: Array | None, cosine: Array) -> Factors:
+        assert Lambda is not None
+        field_like = 1.0 if self.eta_prime is None else _by_law("eta_prime", self.eta_prime, cosine)
+        if self.eta is None:
+            return _symmetric(1.0, Lambda, cosine), field_like
+        return _by_law("eta", self.eta, cosine), field_like
+
+
+def _symmetric(P: float, Lambda: Array | float, cosine: Array) -> Array:
+    return P * Lambda**2 / (Lambda**2 + 1 + (Lambda**2 - 1) * cosine)
+
+
+def _by_law(name: str, law: Law, cosine: Array) -> Array:
+    """Return the values of a user's law, which takes m·p or the angle."""
+    argument = np.arccos(cosine) if "theta" in inspect.signature(law).parameters else cosine
+    try:
+        values = np.asarray(law(argument))
+    except (TypeError, ValueError):  # It is written for one number at a time.
+        values = np.array([law(value) for value in argument.tolist()])
+    if values.shape not in ((), cosine.shape) or not np.isfinite(values).all():
+        raise InputError(
+            f"{name} must return a finite number for each m·p, not {checks.show(values)}"
+        )
+    return values
 
 
 class SpinOrbitTorque(_SpinTorque):
@@ -208,10 +235,10 @@ class SpinOrbitTorque(_SpinTorque):
     ) -> None:
         super().__init__(j, p, theta_dl, thickness, theta_fl, region, name=name)
 
-    def _amplitudes(self) -> tuple[str | None, str]:
+    def _amplitudes(self) -> tuple[str | None, str | None]:
         return "theta_dl", "theta_fl"
 
-    def _angular(self, Lambda: Array | None, cosine: Array) -> tuple[Array | float, float]:
+    def _angular(self, Lambda: Array | None, cosine: Array) -> Factors:
         return 0.5, 0.5
 
     def _warn_if_idle(
@@ -279,7 +306,7 @@ class _Torque(Contribution):
         drive: _Drive,
         coefficients: dict[str, Coefficient],
         follow: Operator | None,
-        angular: Callable[[Array | None, Array], tuple[Array | float, float]],
+        angular: Callable[[Array | None, Array], Factors],
     ) -> None:
         """`coefficients` holds Λ, and p unless that follows another layer's m."""
         super().__init__(magnet.domain, magnet.moments)

@@ -1,5 +1,7 @@
 """The spin-transfer torque in a continuous magnet."""
 
+import numpy as np
+
 from femag.core.constants import ELEMENTARY_CHARGE, MU_B
 from femag.core.errors import warn
 from femag.core.parallel import anywhere, largest
@@ -12,13 +14,14 @@ from femag.model.contribution import Contribution, Cost
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter
 from femag.model.term import Term
-from femag.terms.current import Current, CurrentParameter, bind_current
+from femag.terms.current import Current, CurrentParameter, ExertsTorque, bind_current
 
 
 class ZhangLi(Term):
     """The Zhang-Li torque, `b (j·∇)m - ξ b m × (j·∇)m` with `b = P µB / (e Ms (1 + ξ²))`.
 
     - `j` (A/m²): the conventional current density, or a `SpinDiffusion` whose current is used.
+      If that is among the system's terms too, this one adds only what its torque lacks.
     - `P` (1): the polarisation. For P > 0 a texture drifts against j.
     - `xi` (1): the degree of non-adiabaticity.
     """
@@ -61,13 +64,23 @@ class _ZhangLi(Contribution):
         self.driven, self.sources = current.varies or P.varies or xi.varies, (current,)
         self._last: tuple[Coefficient, Advection] | None = None
 
+    def _efficiency(self, t: float) -> Array:
+        """Return the adiabatic part in each cell, plus i times the non-adiabatic one."""
+        P, current = self._P.cells(t), self._current
+        efficiency = P / (1 - 1j * self._xi.cells(t))
+        if isinstance(current, ExertsTorque) and current in self._magnet.contributions():
+            efficiency -= (P != 0) * current.efficiency_on_textures
+        return np.asarray(efficiency)
+
     def _advection(self, m: Array, t: float) -> Advection:
         """Return the derivative along Ms b j / γ."""
         gamma = self._magnet.gamma
         if self._last is None or self._last[0] is not gamma or self.driven or gamma.varies:
             j = self.domain.take_cells(self._current.conductor, self._current.current_density(m, t))
-            xi = self._xi.cells(t)
-            drift = self._P.cells(t) * MU_B / (ELEMENTARY_CHARGE * (1 + xi**2) * gamma.cells(t))
+            efficiency = self._efficiency(t)
+            adiabatic = np.where(np.abs(efficiency.real) > 1e-12, efficiency.real, 1e-12)
+            xi = efficiency.imag / adiabatic
+            drift = adiabatic * MU_B / (ELEMENTARY_CHARGE * gamma.cells(t))
             self._last = (
                 gamma,
                 self.domain.advection(j * drift[:, None], xi, self._magnet.bound.cuts),

@@ -1,6 +1,7 @@
 """What spin diffusion does to one magnet: its state, its torque and what can be read off it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from femag.discretisation.transport import Solution, at_all_nodes
 from femag.linalg import vectors
 from femag.model.contribution import Contribution, Cost, Row
 from femag.model.magnet import Magnet
-from femag.transport import pumping
+from femag.transport import pumping, resistance
 from femag.transport.device import Device
 from femag.transport.history import History
 from femag.transport.interfaces import InterfaceLaw
@@ -68,7 +69,7 @@ class SpinAccumulation(Contribution):
     def _start_pumping(self) -> None:
         device, t = self.device, self.magnet.t
         laws = [junction.law for junction in device.junctions.each] if device.junctions else []
-        if not (device.embedding.absorbs or any(law.given_values().get("g_mix") for law in laws)):
+        if not (device.embedding.pumps or any(law.given_values().get("g_mix") for law in laws)):
             raise InputError(
                 "pumping=True has nothing to pump through; give an interface a g_mix, or a "
                 "magnetic conductor lambda_J or lambda_phi"
@@ -199,6 +200,9 @@ class SpinAccumulation(Contribution):
             absorbed *= HBAR / (2 * ELEMENTARY_CHARGE * MU0)
             self._size += vectors.longest(absorbed)
             field += vectors.cross(m, absorbed)
+            if device.junctions.couples:
+                pull = device.junctions.field_like(m, solution.crossing)
+                field += vectors.tangential(m, pull / (MU0 * magnet.moments[:, None]))
         return field
 
     def _gain(self, t: float) -> Array:
@@ -242,6 +246,15 @@ class SpinAccumulation(Contribution):
     def current_density(self, m: Array, t: float) -> Array:
         """Return je in the conductors' cells."""
         return self.device.equations.current_density(self.solution(m, t))
+
+    @cached_property
+    def efficiency_on_textures(self) -> Array:
+        """The polarisation times the share of the spin across m that is absorbed, not flipped."""
+        material = self.problem.material
+        absorbed = material.dephasing + 1j * material.precession
+        share = material.beta * absorbed / (material.flip + absorbed + 1e-300)
+        parts = self.domain.take_cells(self.conductor, np.column_stack([share.real, share.imag]))
+        return np.asarray(parts @ [1, 1j])
 
     def quantity(self, name: str, m: Array, t: float) -> Field:
         """Return "s", "u", "je" or "js"."""
@@ -350,10 +363,8 @@ class SpinAccumulation(Contribution):
 
     def derived(self, values: dict[str, float]) -> Row:
         """Return each contact's resistance to the ground: the first one with a voltage of zero."""
-        held = [contact for contact in self.problem.contacts if contact.is_voltage]
-        if not held:
+        if (ground := resistance.ground(self.problem.contacts)) is None:
             return {}
-        ground = next((contact for contact in held if contact.drive.is_zero), held[0])
         drop = {
             c.name: values[f"V_{c.name}"] - values[f"V_{ground.name}"]
             for c in self.problem.contacts

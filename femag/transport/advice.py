@@ -61,22 +61,6 @@ def _too_thick(domain: Domain, faces: Array, lengths: Array, name: str) -> bool:
     return True
 
 
-def warn_if_mixed(problem: TransportProblem, valet_fert: Array) -> None:
-    """Warn if a material with Valet-Fert parameters touches one of another D0 / C0."""
-    material, domain = problem.material, problem.material.domain
-    ratio = material.D0 / np.where(material.C0 > 0, material.C0, np.inf)
-    other = domain.beyond(ratio)
-    differs = (other > 0) & ~np.isclose(other, ratio[:, None], rtol=0.01, atol=0)
-    differs &= (ratio > 0)[:, None] & (valet_fert[:, None] | domain.beyond(valet_fert))
-    if regions := regions_of(domain, differs.any(axis=1)):
-        warn(
-            f"the conductors {regions} differ in D0 / C0, and some have Valet-Fert parameters. The "
-            "paper's model keeps s continuous, so their spin potential jumps, and resistances and "
-            "torques may be several times off. Pass continuous='potential' to SpinDiffusion, or "
-            "continuous='accumulation' if you mean that model"
-        )
-
-
 def _warn_if_coarse(domain: Domain, sizes: Array, lengths: Array, what: str, mend: str) -> bool:
     """Warn if most cells of any one material are larger than their `lengths`."""
     part = domain.parts

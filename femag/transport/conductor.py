@@ -13,7 +13,7 @@ import numpy as np
 from femag.core import checks
 from femag.core.constants import HBAR
 from femag.core.errors import InputError, warn
-from femag.core.parallel import anywhere, collective
+from femag.core.parallel import anywhere, collective, extremes
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient, CoefficientLike
 from femag.discretisation.domain import Domain
@@ -32,6 +32,9 @@ _OF_MAGNETS: tuple[str, ...] = ("precession", "dephasing", "beta", "beta_prime",
 _EINSTEIN = 1e-9
 #: An infinite time or length is stored as this, since coefficients are finite.
 _ENDLESS = 1e100
+#: The collinear limit is a dephasing length of so many metres, or as much faster than the spin
+#: flip. It is within half a percent of no length at all.
+_AT_ONCE, _FASTER = 1e-11, 1e4
 
 
 class _Scale(Parameter):
@@ -47,6 +50,7 @@ class Conductor(Settings):
     - `tau_sf` (s), `lambda_sf` (m): the spin flip, as a time or as the length √(2 D0 τ).
     - `J` (J), `lambda_J` (m): a magnet's exchange coupling, or the length √(2 D0 ħ / J).
     - `tau_phi` (s), `lambda_phi` (m): a magnet's dephasing, as a time or a length.
+      With neither this nor J, a magnet absorbs the spin across m at once.
     - `beta`, `beta_prime` (1): the polarisations of a magnet's conductivity and diffusion.
     - `theta` (1): the spin Hall angle.
     - `amr` (1): a magnet's anisotropic magnetoresistance, (ρ∥ - ρ⊥) / ρ⊥. `C0` is that across m.
@@ -68,7 +72,6 @@ class Conductor(Settings):
     theta_ah = Parameter("1", default=0)
     #: Whether it stands for an interface, and so takes m from the magnet beside it.
     interface = Setting(default=False)
-    _valet_fert = False
 
     def __init__(self, **parameters: CoefficientLike) -> None:
         super().__init__(**parameters)
@@ -103,9 +106,7 @@ class Conductor(Settings):
         - `r_b` (Ω m²): an interface's resistance r*, in place of `rho`.
         - `gamma`, `delta` (1): its asymmetry and its spin memory loss.
         - `thickness` (m): that of the layer as which the interface is meshed.
-        - `others`: further keywords of `Conductor`. `D0` defaults to a fixed multiple of `C0`,
-          which keeps the spin potential continuous; if you give it, or mix such materials with
-          others, pass `continuous="potential"` to `SpinDiffusion`.
+        - `others`: further keywords of `Conductor`. `D0` defaults to a fixed multiple of `C0`.
         """
         interface = checks.one_of("from_valet_fert", rho=rho, r_b=r_b)[0] == "r_b"
         unused = (
@@ -124,13 +125,7 @@ class Conductor(Settings):
         C0 = 1 / (2 * checks.positive("rho", rho) * (1 - beta**2))
         length = checks.positive("lambda_sf", lambda_sf) / math.sqrt(1 - beta**2)
         mapped = {"C0": C0, "lambda_sf": length, "beta": beta, "beta_prime": beta}
-        result = cls(**mapped, **({"D0": _EINSTEIN * C0} | others), interface=interface)
-        vars(result)["_valet_fert"] = True
-        return result
-
-    def has_valet_fert_parameters(self) -> bool:
-        """Tell whether `from_valet_fert` has made it."""
-        return self._valet_fert
+        return cls(**mapped, **({"D0": _EINSTEIN * C0} | others), interface=interface)
 
 
 def _check_ranges(values: dict[str, Array]) -> None:
@@ -205,15 +200,30 @@ def material(
         for name in without:
             arrays[name][cells & ~magnetic] = 0
     ones = np.ones(len(magnetic))
-    return Material(
-        domain, **arrays, polarised=polarised, capacity=ones, blends=bool(sandwiches)
-    ), sandwiches
+    arrays |= {"polarised": polarised, "capacity": ones, "collinear": np.zeros(len(ones), bool)}
+    return Material(domain, **arrays, blends=bool(sandwiches)), sandwiches
+
+
+def with_collinear_limit(given: Material, magnet: Domain) -> Material:
+    """Let the magnets that have no way to absorb the spin across m absorb it at once."""
+    bare = given.domain.shared_cells(magnet) & (given.precession == 0) & (given.dephasing == 0)
+    rate = np.maximum(2 * given.D0 / _AT_ONCE**2, _FASTER * given.flip)
+    return replace(given, dephasing=np.where(bare, rate, given.dephasing), collinear=bare)
+
+
+def is_one_material(given: Material) -> bool:
+    """Tell whether C0 and D0 are the same in all cells."""
+    ends = extremes(given.domain.comm, np.column_stack([given.C0, given.D0]))
+    return not np.ptp(ends, axis=0).any()
 
 
 def with_spin_potential(given: Material) -> Material:
     """Rescale a material so that its unknown is the spin potential, S D0 / C0."""
-    if anywhere(given.domain.comm, not given.D0.all()):
-        raise InputError("a continuous spin potential needs D0 > 0 in every conductor")
+    if anywhere(given.domain.comm, not (given.D0.all() and given.C0.all())):
+        raise InputError(
+            "a continuous spin potential needs C0 and D0 > 0 in every conductor; give them, or "
+            "pass continuous='accumulation' for the model of Abert's paper"
+        )
     capacity = _EINSTEIN * given.C0 / given.D0
     scaled: dict[str, Any] = {name: getattr(given, name) * capacity for name in ("D0", *_RATES)}
     return replace(given, **scaled, capacity=capacity)

@@ -40,7 +40,8 @@ class Contact(Settings):
     - `voltage` (V): the potential that it holds.
     - `current` (A): the current into the device. The surface is an equipotential.
     - `current_density` (A/m²): the current density into the device.
-    - `lead`: whether spin decays beyond it into an endless lead of the same material.
+    - `lead`: whether it goes on as an endless lead of the same material, into which spin decays.
+      With `False` it reflects spin, as in Abert's paper.
     - `resistance` (Ω): a resistor between the source of the `voltage` and the surface.
     - `name`: its label in the table's columns.
     """
@@ -58,7 +59,7 @@ class Contact(Settings):
         voltage: CoefficientLike = None,
         current: CoefficientLike = None,
         current_density: CoefficientLike = None,
-        lead: bool = False,
+        lead: bool = True,
         *,
         resistance: float = 0.0,
         name: str | None = None,
@@ -157,9 +158,10 @@ def circuit(domain: Domain, contacts: Sequence[Contact], links: Links | None) ->
         for contact, end in zip(contacts, found, strict=True)
     ]
     for terminal in placed:
-        if terminal.lead or terminal.resistance:
-            what = "lead=True" if terminal.lead else "the resistance"
-            raise InputError(f"the conductors run on beyond {terminal.name!r}; leave out {what}")
+        if terminal.resistance:
+            raise InputError(
+                f"the conductors run on beyond {terminal.name!r}; leave out the resistance"
+            )
         if terminal.drive.by_region or any(piece.of_x for piece in terminal.drive.pieces):
             raise InputError(
                 f"the contact {terminal.name!r} lies on joined faces, where the current finds its "
@@ -186,7 +188,9 @@ def terminals(domain: Domain, contacts: Sequence[Contact], links: Links | None) 
                 f"the contacts {a.name!r} and {b.name!r} overlap; give each its own faces"
             )
         touch = a.is_held and b.is_held and domain.share_an_edge(a.faces, b.faces)
-        crowded |= {terminal.name for terminal in (a, b) if touch and not terminal.is_voltage}
+        # A probe gives way to the contact that it touches, which stays an equipotential.
+        fed = [terminal for terminal in (a, b) if touch and not terminal.is_voltage]
+        crowded |= {terminal.name for terminal in [c for c in fed if c.drive.is_zero] or fed}
         if touch and a.is_voltage and b.is_voltage:
             raise InputError(
                 f"the voltage contacts {a.name!r} and {b.name!r} overlap along an edge, which "
@@ -194,7 +198,7 @@ def terminals(domain: Domain, contacts: Sequence[Contact], links: Links | None) 
             )
         if a.name == b.name:
             raise InputError(f"two contacts are named {a.name!r}; give each its own name=")
-    for name in sorted(crowded):
+    for name in (c.name for c in result if c.name in crowded and not c.drive.is_zero):
         logger.warning(
             "the contact %r touches another, which would short an equipotential, so its current is "
             "spread evenly; leave a gap between them, or give it current_density=",

@@ -13,6 +13,7 @@ from femag.core.parallel import largest, total
 from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.discretisation.transport import Circuit, Excitation, Solution, Terminal, TransportProblem
+from femag.model.contribution import DEFAULT_RTOL
 from femag.transport import contact, laws
 from femag.transport.embedding import Embedding
 from femag.transport.junctions import Junctions
@@ -125,7 +126,7 @@ class Device:
         if step is not None:
             added.load += self._mass * step[1]
             added.diagonal = step[0] * self._mass + (0 if self._grounds is None else self._grounds)
-        if pumped is not None and self.embedding.absorbs:
+        if pumped is not None and self.embedding.pumps:
             scale = self.problem.unit * self.problem.factor
             added.load[:, :3] += scale * self.embedding.emitted(spread, pumped)
         if self.junctions is not None and self.junctions.stiff:
@@ -187,6 +188,19 @@ class Device:
         x = np.tensordot(weights, [part.x for part in parts], 1)
         solution = Solution(whole, x, currents=weights @ currents)
         return self._centred(solution), float(np.abs(weights) @ sizes)
+
+    def responses(self, m: Array, t: float, changes: list[tuple[Array, float]]) -> list[Solution]:
+        """Return the steady response, at the present bias, to each `(potentials, slope)`."""
+        biased = self.solve(m, t, DEFAULT_RTOL).excitation
+        added, quiet = self._added(m, biased.m, None, None), 0 * biased.sources
+        self.equations.assemble(biased, added.diagonal)
+        found = []
+        for potentials, slope in changes:
+            own = replace(biased, sources=quiet, share=0.0, potentials=potentials, slope=slope)
+            load = self.equations.load(own)
+            self.solver.solve(load, added.ties, _ROUNDING)  # The second solve refines this one.
+            found.append(Solution(own, self.solver.solve(load, added.ties, _ROUNDING)))
+        return found
 
     def _levelled(self, circuit: Circuit | None, units: list[Excitation]) -> list[Terminal]:
         """Return the contacts whose drives set the weights of the unit responses."""

@@ -39,8 +39,10 @@ class Embedding:
         self._one_side = np.asarray if carrier is domain else Transfer(carrier, domain)
         rates = np.column_stack([material.precession, material.dephasing])
         self._rates = carrier.lump(carrier.take_cells(domain, rates))
-        #: Whether any spin is absorbed in the bulk.
-        self.absorbs = anywhere(domain.comm, rates.any())
+        own = rates * ~material.collinear[:, None]
+        self._pumping_rates = carrier.lump(carrier.take_cells(domain, own))
+        #: Whether any spin is absorbed in the bulk, and whether any can be pumped there.
+        self.absorbs, self.pumps = (anywhere(domain.comm, v.any()) for v in (rates, own))
         diffusion = domain.lump(material.D0 / np.cbrt(6 * domain.cell_volumes) ** 2)
         self._tied = (domain.lump(np.abs(rates).sum(axis=1)) > 20 * diffusion)[:, None]
 
@@ -58,14 +60,14 @@ class Embedding:
     def absorbed(self, x: Array, pumped: Array | None) -> tuple[Array, Array]:
         """Return ∫ x / τ_J and ∫ x / τ_φ around each of the magnet's nodes, for the spin in x."""
         spin = self._from_conductor(x)[:, :3]
+        both = self._rates[:, :, None] * spin[:, None]
         if pumped is not None:
-            spin = spin - self._from_magnet(pumped)
-        both = np.hstack([self._rates[:, :1] * spin, self._rates[:, 1:] * spin])
-        sums = self._from_magnet.transposed(both)
+            both -= self._pumping_rates[:, :, None] * self._from_magnet(pumped)[:, None]
+        sums = self._from_magnet.transposed(both.reshape(-1, 6))
         return sums[:, :3].copy(), sums[:, 3:].copy()
 
     def emitted(self, spread: Array, pumped: Array) -> Array:
         """Return the spin that the magnet's motion feeds into each of the conductors' nodes."""
-        own, rates = self._from_magnet(pumped), self._rates
+        own, rates = self._from_magnet(pumped), self._pumping_rates
         amounts = rates[:, :1] * vectors.cross(own, spread) + rates[:, 1:] * own
         return self._from_conductor.transposed(amounts)

@@ -116,12 +116,15 @@ class TunnelBarrier(InterfaceLaw):
     - `RA` (Ω m²): the parallel state's resistance times the area.
     - `TMR` (1): `(R_ap - R_p) / R_p` at zero bias.
     - `V_half` (V): the bias at which that has halved, as `TMR / (1 + V² / V_half²)`.
+    - `field_like`: `(a1, a2)` of the coupling `a1 V + a2 V²` in J/m², with the sign of `RKKY`'s J.
+      V is the local potential of the first region less that of the second.
     - `name`: its label in the table's columns; by default "barrier".
     """
 
     RA = Parameter("Ω m^2")
     TMR = Parameter("1")
     V_half = Parameter("V", default=None)
+    field_like = Setting(lambda name, value: checks.array(name, value, (2,)), default=None)
 
     def __init__(
         self,
@@ -130,9 +133,10 @@ class TunnelBarrier(InterfaceLaw):
         TMR: CoefficientLike,
         V_half: CoefficientLike = None,
         *,
+        field_like: tuple[float, float] | None = None,
         name: str | None = None,
     ) -> None:
-        super().__init__(between, RA, TMR, V_half, name=name)
+        super().__init__(between, RA, TMR, V_half, field_like, name=name)
         self._read: Callable[[TunnelBarrier], Field | None] = lambda _: None
         self._voltage = Reading("voltage", self, lambda: self._read(self), lambda: 0.0)
 

@@ -226,6 +226,11 @@ class Junctions:
         self._stiff &= conductor.node_depth == 0  # Otherwise half a cell lies in series.
         self.stiff = anywhere(conductor.comm, self._stiff.any())
         self._nearest: dict[int, Operator] = {}
+        couplings = [law.given_values().get("field_like") for law in given]
+        couplings = [(0.0, 0.0) if pair is None else pair for pair in couplings]
+        #: Whether any barrier has a field-like torque, and its two constants for each link.
+        self.couples = bool(np.any(couplings))
+        self._field_like = np.repeat(couplings, np.diff(ends), axis=0)
 
     def refuse_gaps_along(self, axis: int) -> None:
         """Refuse a barrier with a gap that a current along a periodic axis would have to cross."""
@@ -273,6 +278,12 @@ class Junctions:
     def absorbed(self, crossing: Array) -> Array:
         """Return the spin current, in A, that each of the magnet's nodes absorbs."""
         return self.of_magnet.integrate(np.stack([crossing[:, k] for k in laws.ABSORBED], axis=1))
+
+    def field_like(self, m: Array, crossing: Array) -> Array:
+        """Return ∫ J(V) m dA in J at each of the magnet's nodes, with the m that lies opposite."""
+        (linear, square), V = self._field_like.T, crossing[:, laws.VOLTAGE]
+        J = (linear + square * V) * V
+        return self.of_magnet.integrate(J[:, None, None] * self.of_magnet.values(m)[:, ::-1])
 
     def power(self, crossing: Array) -> Array:
         """Return the heat, in W, at each of the conductors' nodes. Each side gets half."""

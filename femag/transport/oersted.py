@@ -1,5 +1,7 @@
 """The magnetic field of a current."""
 
+from typing import cast
+
 import numpy as np
 
 from femag.core.errors import InputError
@@ -18,35 +20,41 @@ from femag.model.magnet import Magnet
 from femag.model.parameters import Setting
 from femag.model.term import Term
 from femag.terms.current import Current, CurrentParameter, bind_current
+from femag.transport.accumulation import SpinAccumulation
+from femag.transport.leads import OuterCurrents
 
 
 class Oersted(Term):
     """The Biot-Savart field of a current.
 
-    Only the current inside the mesh counts, not that in the leads which close the circuit. A
-    periodic mesh counts with all its images.
+    A periodic mesh counts with all its images.
 
     - `current` (A/m²): a current density, or a `SpinDiffusion` whose current is used.
+    - `leads`: whether a `SpinDiffusion`'s current counts across its barriers too, and in the
+      endless leads that go straight on from its contacts. A periodic mesh has no such part.
     - `petsc_options`: a dict for the Poisson solvers.
     """
 
     current = CurrentParameter()
+    leads = Setting()
     petsc_options = Setting(lambda _, value: check_options(value))
 
     def __init__(
         self,
         current: CoefficientLike,
         *,
+        leads: bool = True,
         petsc_options: Options | None = None,
         name: str | None = None,
     ) -> None:
-        super().__init__(current, petsc_options, name=name)
+        super().__init__(current, leads, petsc_options, name=name)
         self._last: _Oersted | None = None
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Set up the solver. The field of a steady current is found once."""
         current = bind_current("current", self.current, magnet)
-        self._last = solver = _Oersted(magnet, current, check_options(self.petsc_options))
+        options = check_options(self.petsc_options)
+        self._last = solver = _Oersted(magnet, current, self.leads, options)
         if solver.driven:
             return solver
         field = solver.field(np.zeros((magnet.domain.size, 3)), magnet.t)
@@ -67,18 +75,26 @@ class _Oersted(Contribution):
     cost, interpolates_energy = Cost.SLOW, True
     _residual = _size = 0.0
 
-    def __init__(self, magnet: Magnet, current: Current, options: Options) -> None:
+    def __init__(self, magnet: Magnet, current: Current, leads: bool, options: Options) -> None:
         super().__init__(magnet.domain, magnet.moments)
         self.magnet, self._current, self.sources = magnet, current, (current,)
         self.driven, self.repeatable = current.varies, current.repeatable
         self._space = current.conductor.joined(self.domain).cut(None)
         self._solver = self._space.biot_savart(options)
         self._to_magnet = Transfer(self._space, self.domain)
+        self._outer: OuterCurrents | None = None
+        if leads and isinstance(current, SpinAccumulation) and not self._space.lattice:
+            self._outer = OuterCurrents(current.device, self._space.positions)
 
     @timed("Oersted field")
     def _solve(self, m: Array, t: float) -> Array:
-        j = self._current.current_density(m, t)
-        return self._solver(self._space.take_cells(self._current.conductor, j))
+        current = self._current
+        field = self._solver(
+            self._space.take_cells(current.conductor, current.current_density(m, t))
+        )
+        if self._outer is None:
+            return field
+        return self._outer.add_to(field, cast(SpinAccumulation, current).solution(m, t))
 
     def field(self, m: Array, t: float) -> Array:
         self._residual = self._solver.aim(self._rtol)

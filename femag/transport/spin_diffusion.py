@@ -19,9 +19,9 @@ from femag.model.contribution import Contribution
 from femag.model.magnet import Magnet
 from femag.model.parameters import Alternative, Setting
 from femag.model.term import Term
-from femag.transport import conductor, contact, junctions
+from femag.transport import conductor, contact, junctions, resistance
 from femag.transport.accumulation import SpinAccumulation
-from femag.transport.advice import warn_if_mixed, warn_if_unresolved
+from femag.transport.advice import warn_if_unresolved
 from femag.transport.conductor import Conductor
 from femag.transport.contact import Contact
 from femag.transport.device import Device
@@ -71,9 +71,10 @@ class SpinDiffusion(Term):
     - `leads`: with `j` or `u`, the surfaces beyond which spin decays into an endless lead.
     - `interfaces`: a list of `ValetFertInterface`s and `TunnelBarrier`s.
     - `pumping`: whether the motion of m pumps spin, through each `g_mix` and in the magnets' bulk.
-    - `continuous`: what is continuous between conductors: the "accumulation" s, as in Abert's
-      paper, or the spin "potential". The default is the first, unless there are `interfaces` or
-      `pumping`, which need the second.
+    - `continuous`: what is continuous between conductors: by default the spin "potential", or the
+      "accumulation" s, as in Abert's paper.
+    - `collinear`: whether a magnet with neither an exchange coupling nor a dephasing absorbs the
+      spin across m at once, as in Valet and Fert's model. With `False` that spin passes through it.
     - `petsc_options`: a dict for the solver.
     """
 
@@ -86,6 +87,7 @@ class SpinDiffusion(Term):
     interfaces = Setting(_check_interfaces, default=None)
     pumping = Setting()
     continuous = Setting(lambda name, value: checks.choice(name, value, _UNKNOWNS), default=None)
+    collinear = Setting()
     petsc_options = Setting(lambda _, value: check_options(value))
 
     def __init__(
@@ -100,20 +102,26 @@ class SpinDiffusion(Term):
         interfaces: Sequence[InterfaceLaw] | None = None,
         pumping: bool = False,
         continuous: str | None = None,
+        collinear: bool = True,
         petsc_options: Options | None = None,
         name: str | None = None,
     ) -> None:
         checks.one_of("SpinDiffusion", contacts=contacts, j=j, u=u)
-        further = interfaces, pumping, continuous, petsc_options
+        further = interfaces, pumping, continuous, collinear, petsc_options
         super().__init__(conductors, contacts, j, u, dynamic, leads, *further, name=name)
         self._last: SpinAccumulation | None = None
 
-    def _keeps_potential(self) -> bool:
-        """Tell whether the spin potential is the continuous unknown."""
+    def _with_continuous_unknown(self, material: Material) -> Material:
+        """Return the material in terms of what is continuous between the conductors."""
         needed = bool(self.interfaces or self.pumping)
-        if needed and self.continuous == "accumulation":
-            raise InputError("interfaces and pumping need continuous='potential'; leave it out")
-        return needed or self.continuous == "potential"
+        if self.continuous == "accumulation":
+            if needed:
+                raise InputError("interfaces and pumping need continuous='potential'; leave it out")
+            return material
+        # Within one material both are continuous, and only s is always defined.
+        if not (needed or self.continuous) and conductor.is_one_material(material):
+            return material
+        return conductor.with_spin_potential(material)
 
     def _problem(
         self, material: Material, placed: Junctions | None, drive: str, value: CoefficientLike
@@ -141,19 +149,15 @@ class SpinDiffusion(Term):
         drive, value = checks.one_of(
             "SpinDiffusion", **{key: self.given_values()[key] for key in _DRIVES}
         )
-        laws, potential = self.interfaces or (), self._keeps_potential()
+        laws = self.interfaces or ()
         apart = junctions.parts_apart(magnet.mesh, laws)
-        material, layers = conductor.material(
-            magnet, self.conductors, drive != "j" or potential, apart
-        )
-        material = conductor.with_spin_potential(material) if potential else material
+        material, layers = conductor.material(magnet, self.conductors, drive != "j", apart)
+        if self.collinear:
+            material = conductor.with_collinear_limit(material, magnet.domain)
+        material = self._with_continuous_unknown(material)
         placed = Junctions(laws, material, magnet.domain, drive) if laws else None
         problem, domain = self._problem(material, placed, drive, value), material.domain
         warn_if_unresolved(problem)
-        if not potential and self.continuous is None:
-            mapped = [r for r, c in self.conductors.items() if c.has_valet_fert_parameters()]
-            if mapped:
-                warn_if_mixed(problem, domain.region(tuple(mapped)))
         embedding = Embedding(magnet.domain, material, layers)
         device = Device(problem, embedding, placed, check_options(self.petsc_options))
         spins, last = SpinAccumulation(magnet, device, self.dynamic, self.pumping), self._last
@@ -237,6 +241,21 @@ class SpinDiffusion(Term):
         domain, (spins, m, t) = self.potential.domain, self._state()
         end = self._joined_end(surface)
         return spins.mean_potential(end[2] if end else domain.once(self._faces(surface)), m, t)
+
+    def resistance(self, contact: Surface | Contact) -> float:
+        """Return the small-signal resistance dV/dI to the ground in Ω, at the present bias.
+
+        The bias may be zero. All other contacts keep their sources.
+
+        - `contact`: one of the `contacts`, its name or its surface. Its own series resistor is
+          not counted.
+        """
+        for index, own in enumerate(self.contacts or ()):
+            if contact is own or contact in (own.name, own.surface):
+                spins, m, t = self._state()
+                return resistance.small_signal(spins.device, index, m, t)
+        known = [own.name or own.surface for own in self.contacts or ()]
+        raise InputError(f"{checks.show(contact)} is none of the contacts {checks.show(known)}")
 
     def current(self, surface: Surface | Contact | InterfaceLaw) -> float:
         """Return a current in A.

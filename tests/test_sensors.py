@@ -1,0 +1,143 @@
+"""A junction as a sensor: its resistance, loops with a sense current, and what follows its bias."""
+
+import numpy as np
+import pytest
+from helpers import GAMMA, MS, MU0, NM, A
+from test_interfaces import stack as stack
+
+import femag as fm
+
+pytestmark = [pytest.mark.parallel, pytest.mark.long]
+VF = fm.Conductor.from_valet_fert
+MAGNETS, AREA = ("ref", "free"), 4 * NM**2
+
+
+def junction(stack, RA=1e-11, m=(0, 1, 0), barrier=None, **drive):
+    mesh = stack({"ref": 1, "oxide": 1, "free": 1})
+    system = fm.System(mesh, {MAGNETS: MS}, 0.02, GAMMA, {"ref": (1, 0, 0), "free": m}, fixed="ref")
+    law = fm.TunnelBarrier(("free", "ref"), RA, 1.5, **barrier or {})
+    contacts = [fm.Contact("zmin", voltage=0), fm.Contact("zmax", **drive)]
+    system.add(term := fm.SpinDiffusion({MAGNETS: VF(2e-7, 6 * NM)}, contacts, interfaces=[law]))
+    return system, term, law
+
+
+def by_angle(cosine, RA=1e-11):
+    square = 1.5 / 3.5
+    return RA / AREA * (1 + square) / (1 + square * cosine)
+
+
+@pytest.mark.on_two
+@pytest.mark.parametrize(
+    "drive",
+    [{"voltage": 0}, {"current": 0}, {"current_density": 1e8}, {"voltage": 0.1, "resistance": 1e6}],
+)
+def test_the_resistance_of_a_junction_holds_for_any_drive(stack, drive):
+    _, term, _ = junction(stack, m=(1, 1, 0), **drive)
+    assert term.resistance("zmax") == pytest.approx(by_angle(0.5**0.5), rel=1e-3)
+
+
+def test_the_resistance_is_the_slope_at_the_present_bias(stack):
+    _, term, _ = junction(stack, m=(-1, 0, 0), barrier={"V_half": 0.4}, voltage=0.3)
+    source, found, currents = term.contacts[1], term.resistance("zmax"), []
+    for source.voltage in 0.299, 0.301:
+        currents.append(term.current("zmax"))
+    assert found == pytest.approx(0.002 / np.diff(currents)[0], rel=1e-3)
+    assert found < 0.8 * 0.3 / np.mean(currents)
+
+
+def test_other_contacts_keep_their_sources(stack):
+    """A wire is tapped near its middle, and its far end is grounded through a resistor."""
+    system = fm.System(stack({"a": 1}, (42, 1), h=1), MS, m=(0, 0, 1))
+    half = 2e-7 * 20.5 * NM / NM**2
+    tap = fm.Contact(lambda x: (abs(x[0]) < 1.01 * NM) & (x[2] > 0.49 * NM), current=0, name="tap")
+    contacts = [fm.Contact("xmin", voltage=0), fm.Contact("xmax", voltage=1, resistance=half), tap]
+    system.add(term := fm.SpinDiffusion({"a": VF(2e-7, 5 * NM)}, contacts))
+    assert term.resistance("xmax") == pytest.approx(2 * half, rel=0.02)
+    assert term.resistance(tap) == pytest.approx(half * 2 / 3, rel=0.04)
+    with pytest.raises(fm.InputError, match="none of the contacts"):
+        term.resistance("ymin")
+
+
+def test_an_endless_wire_has_the_resistance_of_one_period(stack):
+    system = fm.System(stack({"a": 2}, (8, 2), periodic="x"), MS, m=(1, 0, 0))
+    contacts = [fm.Contact("xmin", voltage=0), fm.Contact("xmax", current=0)]
+    system.add(term := fm.SpinDiffusion({"a": VF(2e-7, 5 * NM, amr=0.02)}, contacts))
+    assert term.resistance("xmax") == pytest.approx(1.02 * 2e-7 * 8 * NM / AREA, rel=1e-6)
+
+
+@pytest.mark.on_two
+def test_a_loop_takes_a_sense_current_and_refuses_one_that_turns_m(stack):
+    system, term, _ = junction(stack, 1e-10, voltage=0.002)
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy({"free": 1e4}, (0, 1, 0)))
+    B = np.linspace(-0.015, 0.015, 5)
+    table = fm.hysteresis(system, B=np.outer(B, (1, 0, 0)))
+    assert table["R_zmax"] == pytest.approx(by_angle(B * MS / 2e4, 1e-10), rel=1e-3)
+    term.contacts[1].voltage = 1.0
+    with pytest.raises(fm.InputError, match="at field number 0 it turns m by"):
+        fm.hysteresis(system, B=np.outer(B, (1, 0, 0)))
+
+
+@pytest.mark.parametrize("share", [0.1, 1.1])
+def test_a_minimum_is_refused_where_a_current_undoes_the_damping(stack, share):
+    """The torque is zero on this state, which turns unstable at the field α Hk."""
+    system, Hk = fm.System(stack({"a": 1}), MS, 0.02, m=(0, 0, 1)), 2e5
+    critical = 0.02 * Hk * MU0 * MS * NM * 2 * 1.602e-19 / 1.0546e-34
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy(MU0 * MS * Hk / 2, (0, 0, 1)))
+    system.add(fm.Slonczewski(-share * critical, (0, 0, 1), 1.0, NM))
+    if share < 1:
+        assert fm.minimize(system).converged
+    else:
+        with pytest.raises(fm.InputError, match=r"changes the damping by 1\.1 times"):
+            fm.minimize(system)
+
+
+@pytest.mark.on_two
+@pytest.mark.parametrize("V", [0.3, -0.3])
+def test_the_field_like_torque_of_a_barrier_is_a_coupling(stack, V):
+    fields = []
+    for pair in None, (2e-5, -1e-4):
+        system, term, _ = junction(stack, barrier={"field_like": pair}, voltage=V)
+        fields.append(system.field(term).average("free"))
+    J = 2e-5 * V - 1e-4 * V**2  # A positive one favours parallel layers.
+    assert fields[1] - fields[0] == pytest.approx([J / (MU0 * MS * NM), 0, 0], rel=1e-3, abs=1e-3)
+
+
+def test_the_field_like_part_of_slonczewskis_torque_takes_an_angular_law(stack):
+    system = fm.System(stack({"a": 1}), MS, m=(0.8, 0, 0.6))
+    law = fm.Slonczewski.symmetric(0.2, 2.0)
+    system.add(own := fm.Slonczewski(1e11, (0, 0, 1), 0.5, NM, eta_prime=law))
+    system.add(plain := fm.Slonczewski(1e11, (0, 0, 1), 0.5, NM, eps_prime=0.8 / (5 + 3 * 0.6)))
+    assert system.field(own).average() == pytest.approx(system.field(plain).average())
+
+
+TERMS = {
+    "RKKY": lambda V: fm.RKKY(1e-4 * V, MAGNETS),
+    "biquadratic": lambda V: fm.RKKY(0, MAGNETS, J2=1e-4 * V),
+    "uniaxial": lambda V: fm.UniaxialAnisotropy({"free": 1e5 * V}, (1, 0, 1)),
+    "surface": lambda V: fm.SurfaceAnisotropy(1e-4 * V, "zmax", (1, 0, 1)),
+    "Slonczewski": lambda V: fm.Slonczewski(1e12 * V, (0, 1, 0), 0.5, NM, region="free"),
+    "polarisation": lambda V: fm.Slonczewski(1e12, (0, 1, 0), 0.5 * V, NM, region="free"),
+    "spin-orbit": lambda V: fm.SpinOrbitTorque(1e12, (0, 1, 0), 0.3 * V, NM, region="free"),
+}
+
+
+class Waveform:
+    """A voltage as a function of t, which can be scaled as a live field can."""
+
+    def __rmul__(self, factor):
+        return lambda t: factor * np.sin(2e10 * np.pi * t) ** 2
+
+
+@pytest.mark.parametrize("name", TERMS)
+def test_a_live_parameter_acts_as_the_same_function_of_time(name):
+    def stack(layers):
+        return fm.Grid.stack(dict.fromkeys(layers, NM), (2 * NM, 2 * NM), h=2 * NM, dz=NM)
+
+    found = []
+    for live in True, False:
+        system, _, law = junction(stack, 1e-7, (0.3, 0.2, 1), voltage=1.0 * Waveform())
+        system.add(TERMS[name](law.voltage if live else Waveform()))
+        fm.evolve(system, 1.3e-10)
+        found.append(system.m.average("free"))
+    assert np.linalg.norm(found[1] - np.array([0.3, 0.2, 1]) / 1.13**0.5) > 0.1
+    assert found[0] == pytest.approx(found[1], abs=2e-3)
