@@ -27,7 +27,10 @@ def pillar(former=True):
     metal = fm.Conductor(C0=5e6, D0=1e-3, lambda_sf=9 * NM)
     magnet = fm.Conductor(C0=1e6, D0=1e-3, lambda_sf=9 * NM, lambda_J=5 * NM, beta=0.5)
     # Those were the defaults with which the run was stored.
-    lead, model = {"lead": False}, {"continuous": "accumulation", "collinear": False}
+    lead, model = (
+        {"lead": False},
+        {"continuous": "accumulation", "collinear": False, "hanle": False},
+    )
     lead, model = (lead, model) if former else ({}, {})
     contacts = [fm.Contact("zmin", 0, **lead), fm.Contact("zmax", lambda t: 1e-3, **lead)]
     system.add(fm.SpinDiffusion({"lead": metal, "free": magnet}, contacts, dynamic=True, **model))

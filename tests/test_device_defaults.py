@@ -161,3 +161,33 @@ def test_a_stored_device_says_which_former_defaults_it_needs(folder):
             resume=True,
             **released_cuts.OPTIONS,
         )
+
+
+@pytest.mark.on_two
+@pytest.mark.parametrize("kind", [fm.Mesh, fm.Grid])
+def test_a_non_local_valve_has_its_hanle_curve(kind):
+    """Spin turns as m does. The channel is meshed only a little beyond the two magnets."""
+    side, distance, length, D0 = 10 * NM, 400 * NM, 300 * NM, 2e-3
+    pad = fm.solids.box((side,) * 3)
+    parts = {"channel": fm.solids.box((distance + 5 * side, side, side))}
+    parts |= {n: pad.translate((k * distance / 2, 0, side)) for n, k in (("a", -1), ("b", 1))}
+    system = fm.System(kind.from_solids(parts, side), {MAGNETS: MS}, m=(1, 0, 0))
+
+    def top(sign):
+        return lambda x: (x[2] > 1.49 * side) & (sign * x[0] > 0)
+
+    contacts = [fm.Contact("xmin", voltage=0), fm.Contact(top(-1), current=1e-4)]
+    contacts += [far := fm.Contact("xmax", current=0), probe := fm.Contact(top(1), current=0)]
+    conductors = {"channel": VF(2e-8, length, D0=D0), MAGNETS: VF(3e-7, 20 * NM)}
+    law = fm.ValetFertInterface((MAGNETS, "channel"), r_b=1e-11, gamma=0.3)
+    system.add(term := fm.SpinDiffusion(conductors, contacts, interfaces=[law]))
+    system.add(applied := fm.Zeeman(B=(0, 0, 1e-3)))
+    fields, found = np.array([0, 0.1, 0.3, -0.6]), []
+    for B in fields:
+        applied.B = (0, 0, B)
+        for b, weight in ((1, 0, 0), 1), ((0, 1, 0), 1j):
+            system.m = {"a": (1, 0, 0), "b": b}
+            found.append(weight * (term.voltage(probe) - term.voltage(far)))
+    k = np.sqrt(1 - 1j * 1.76086e11 * fields * length**2 / (2 * D0))
+    exact = np.exp(-k * distance / length) / k * (0.3**2 * 1e-4 * 2e-8 * length / (2 * side**2))
+    assert np.reshape(found, (-1, 2)).sum(axis=1) == pytest.approx(exact, rel=0.02)

@@ -141,3 +141,30 @@ def test_a_live_parameter_acts_as_the_same_function_of_time(name):
         found.append(system.m.average("free"))
     assert np.linalg.norm(found[1] - np.array([0.3, 0.2, 1]) / 1.13**0.5) > 0.1
     assert found[0] == pytest.approx(found[1], abs=2e-3)
+
+
+@pytest.mark.on_two
+@pytest.mark.parametrize("capacity", [None, 3e6])
+def test_a_wire_whose_resistance_follows_its_own_heat(stack, capacity):
+    length, rho, kappa, slope, phase = 40 * NM, 2e-7, 20, 4e-3, 0.7
+    j = 2 * phase / length * np.sqrt(kappa / (rho * slope))
+    system = fm.System(stack({"a": 2}, (40, 2), dz=2), MS, 0.1, m=(1, 0, 0))
+    contacts = [fm.Contact("xmin", voltage=0), fm.Contact("xmax", current=j * AREA)]
+    term = fm.SpinDiffusion({"a": VF(rho, 5 * NM)}, contacts)
+    T = fm.JouleHeating(term, kappa, capacity, {("xmin", "xmax"): 300}).temperature
+    term.conductors = {"a": VF(rho * (1 + slope * (T - 300)), 5 * NM)}
+    system.add(term)
+    table = fm.evolve(system, 2e-10 if capacity else 1e-13)
+    assert table["T_max"][-1] - 300 == pytest.approx((1 / np.cos(phase) - 1) / slope, rel=0.01)
+    exact = rho * length / AREA * np.tan(phase) / phase
+    assert [table["R_xmax"][-1], term.resistance("xmax")] == pytest.approx([exact] * 2, rel=0.003)
+
+
+def test_the_magnetoresistance_of_a_junction_follows_its_temperature(stack):
+    system, term, law = junction(stack, m=(-1, 0, 0), voltage=0.01)
+    heating = fm.JouleHeating(term, 20, sinks={"zmin": 300})
+    law.TMR = 1.5 * (1 - heating.temperature / 900)
+    system.add(heating)
+    for T in 300, 600:
+        heating.sinks = {"zmin": T}
+        assert term.resistance("zmax") * AREA == pytest.approx(1e-11 * (2.5 - T / 600), rel=2e-3)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -132,6 +132,10 @@ def readings(value: object) -> Iterator[Reading]:
     """Yield the results that a parameter follows."""
     if isinstance(value, Reading):
         yield value
-    elif isinstance(value, _Formula | Mapping):
-        for item in value.values() if isinstance(value, Mapping) else value.inputs:
+    elif isinstance(value, _Formula):
+        yield from readings(value.inputs)
+    elif hasattr(type(value), "given_values"):  # A conductor, an interface or another term.
+        yield from readings(cast(Any, value).given_values())
+    elif isinstance(value, tuple | Mapping):
+        for item in value.values() if isinstance(value, Mapping) else value:
             yield from readings(item)

@@ -278,7 +278,7 @@ class TransportEquations(ABC):
 
     @abstractmethod
     def assemble(self, excitation: Excitation, diagonal: Array | None) -> None:
-        """Fill the operator and the matrix, and add a diagonal."""
+        """Fill the operator and the matrix, and add a block to each node's diagonal."""
 
     @abstractmethod
     def traces(self, solution: Solution) -> Array:

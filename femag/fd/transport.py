@@ -117,7 +117,7 @@ class FiniteVolumes(TransportEquations):
             + material.precession[:, None, None] * turning
             - material.dephasing[:, None, None] * (turning @ turning)
         )
-        self._sinks[:] = 0 if diagonal is None else diagonal[:, :, None] * np.eye(problem.width)
+        self._sinks[:] = 0 if diagonal is None else diagonal
         self._sinks[:, :3, :3] += problem.unit * problem.factor * self._domain.lump(rates)
         links = self._fluxes.halves @ self._fluxes.P
         links *= problem.factor * self._areas[:, :, None, None]

@@ -114,10 +114,9 @@ class AssembledTransport(TransportEquations):
             bulk.copy(matrix, same)
             self.problem.links.add_to(matrix, self.problem.factor * excitation.conductances)
         if diagonal is not None:
-            vector = matrix.createVecLeft()
-            vector.array_w[:] = diagonal.ravel()
-            matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
-            vector.destroy()
+            if len(nodes := self._domain.own_numbers.astype(PETSc.IntType)[:, None]):
+                matrix.setValuesBlockedRCV(nodes, nodes, diagonal.reshape(len(nodes), -1), True)
+            matrix.assemble()
         if self.problem.terminals:
             matrix.zeroRows(self._held_rows, 1.0)
 

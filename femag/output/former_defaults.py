@@ -4,10 +4,10 @@ from typing import Any
 
 #: What a script must say to go on with a device that version 0.2 has stored.
 DEVICES = (
-    "That run has the defaults of version 0.2. To go on with it, pass collinear=False to "
-    "SpinDiffusion, and continuous='accumulation' unless it has interfaces, pumping or a "
-    "continuous= already. Pass lead=False to each Contact that has no lead=, and leads=False to an "
-    "Oersted of its current"
+    "That run has the defaults of version 0.2. To go on with it, pass collinear=False and "
+    "hanle=False to SpinDiffusion, and continuous='accumulation' unless it has interfaces, pumping "
+    "or a continuous= already. Pass lead=False to each Contact that has no lead=, and leads=False "
+    "to an Oersted of its current"
 )
 
 
@@ -30,7 +30,7 @@ def spelt_out(described: Any) -> Any:
         plain = is_former and not (described.get("interfaces") or described.get("pumping"))
         default = "accumulation" if plain else "potential"
         result["continuous"] = described.get("continuous") or default
-        result.setdefault("collinear", False)
+        result = {"collinear": False, "hanle": False} | result
     if kind == "Oersted" and is_former:
         result["leads"] = False
     return result

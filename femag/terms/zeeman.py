@@ -1,6 +1,7 @@
 """The applied field."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from femag.core.constants import MU0
 from femag.core.errors import warn
 from femag.core.parallel import largest
 from femag.core.types import Array
-from femag.discretisation.coefficients import CoefficientLike, Signal
+from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal
+from femag.discretisation.domain import Domain
 from femag.linalg import vectors
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
@@ -80,6 +82,13 @@ class Zeeman(Term):
         linear = LinearField(magnet.domain, constant=values * TO_H[key])
         return LinearContribution(magnet.domain, magnet.moments, linear, 0.0, by_cell)
 
+    def in_cells_of(self, domain: Domain) -> Callable[[float], Array]:
+        """Return H in any cells, such as those of conductors, as a function of t."""
+        key = "B" if self.given_values()["H"] is None else "H"
+        coefficient = Coefficient(key, self.given_values()[key], (3,), domain)
+        in_cells = lru_cache(1)(lambda t: coefficient.cells(t) * TO_H[key])
+        return lambda t: in_cells(t if coefficient.varies else 0.0)
+
 
 class DriversField(Term):
     """A field that a driver adds while it runs: one vector, or one for each node.
@@ -102,6 +111,10 @@ class Sweep(DriversField):
 
     def __init__(self, H: Array) -> None:
         super().__init__(H, "sweep")
+
+    def in_cells_of(self, domain: Domain) -> Callable[[float], Array]:
+        """Return H in any cells, as a function of t."""
+        return lambda _: np.broadcast_to(self._H, (len(domain.cells), 3))
 
 
 class _Varying(Contribution):

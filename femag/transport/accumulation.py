@@ -1,24 +1,25 @@
 """What spin diffusion does to one magnet: its state, its torque and what can be read off it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from femag.core.constants import ELEMENTARY_CHARGE, HBAR, MU0, MU_B
-from femag.core.errors import InputError
+from femag.core.errors import ConvergenceError, InputError
 from femag.core.parallel import anywhere, largest, total
 from femag.core.types import Array
 from femag.discretisation import seams
 from femag.discretisation.coefficients import Coefficient, Signal
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
-from femag.discretisation.transport import Solution, at_all_nodes
+from femag.discretisation.transport import Solution, TransportProblem, at_all_nodes
 from femag.linalg import vectors
 from femag.model.contribution import Contribution, Cost, Row
-from femag.model.magnet import Magnet
+from femag.model.magnet import Magnet, State
 from femag.transport import pumping, resistance
 from femag.transport.device import Device
+from femag.transport.feedback import Feedback
+from femag.transport.hanle import AppliedField
 from femag.transport.history import History
 from femag.transport.interfaces import InterfaceLaw
 from femag.transport.junctions import Junctions
@@ -26,6 +27,7 @@ from femag.transport.junctions import Junctions
 _SPIN_PER_CHARGE = MU_B / ELEMENTARY_CHARGE
 #: Rounding keeps the solver from a smaller relative residual than this.
 _FINEST = 1e-11
+_MAX_RENEWALS = 100
 
 
 @dataclass
@@ -47,15 +49,24 @@ class SpinAccumulation(Contribution):
     has_energy = False
     driven = varies = heavy = outlasts_Ms = True
 
-    def __init__(self, magnet: Magnet, device: Device, dynamic: bool, pumps: bool) -> None:
+    def __init__(
+        self,
+        magnet: Magnet,
+        device: Device,
+        dynamic: bool,
+        pumps: bool,
+        precesses: bool,
+        feedback: Feedback | None,
+    ) -> None:
         super().__init__(magnet.domain, magnet.moments)
         self.magnet, self.device, self.conductor = magnet, device, device.domain
-        self.problem = device.problem
+        self._applied = AppliedField(magnet, device.domain) if precesses else None
+        self._feedback, self._is_settling = feedback, False
         conductor, material = device.domain, device.problem.material
         #: γ, the moments, and the field per absorbed spin that they give.
         self._gains: tuple[Coefficient, Array, Array] | None = None
         self._result: _Result | None = None
-        self._error, self.repeatable = 0.0, not (dynamic or pumps)
+        self._error, self.repeatable = 0.0, not (dynamic or pumps or feedback)
         self._size, self._busy = 0.0, False
         self.history: History | None = None
         self._pumping: pumping.Pumping | None = None
@@ -65,6 +76,11 @@ class SpinAccumulation(Contribution):
             fastest = largest(conductor.comm, (material.flip / material.capacity).max(initial=0))
             self._relaxation = 1 / max(fastest, 1e12)
             self.restore(np.zeros((conductor.size, self.problem.width)), magnet.t)
+
+    @property
+    def problem(self) -> TransportProblem:
+        """The present device's."""
+        return self.device.problem
 
     def _start_pumping(self) -> None:
         device, t = self.device, self.magnet.t
@@ -82,11 +98,32 @@ class SpinAccumulation(Contribution):
         self._pumping = pumping.Pumping(self.magnet, self, self.damping)
 
     def solution(self, m: Array, t: float) -> Solution:
-        """Return the unknowns for a state."""
+        """Return the unknowns for a state. That may renew the `device`."""
         return self._solved(m, t).solution
 
     def _solved(self, m: Array, t: float) -> _Result:
+        """Return the result, on a device whose live parameters are those that it causes."""
+        if self._feedback is None or self._is_settling or self._busy:
+            return self._on_present_device(m, t)
+        self._is_settling = True
+        try:
+            with self.magnet.showing(State(m, t)):
+                for _ in range(_MAX_RENEWALS):
+                    result = self._on_present_device(m, t)
+                    if (device := self._feedback.renewed()) is None:
+                        return result
+                    self.device, self._result = device, None
+        finally:
+            self._is_settling = False
+        raise ConvergenceError(
+            f"the live parameters of SpinDiffusion do not settle at t = {t:.6g} s, as in a thermal "
+            "runaway; lower the current, or give JouleHeating a heat_capacity"
+        )
+
+    def _on_present_device(self, m: Array, t: float) -> _Result:
         last, pumps, depends_on = self._result, self._pumping, tuple[object, ...]()
+        if self.device.apply_field(self._applied and self._applied(t)):
+            last = None
         if pumps is not None and not self._busy:
             magnet = self.magnet
             depends_on = (id(magnet.fixed), magnet.alpha, magnet.gamma, *pumps.others())
@@ -245,9 +282,10 @@ class SpinAccumulation(Contribution):
 
     def current_density(self, m: Array, t: float) -> Array:
         """Return je in the conductors' cells."""
-        return self.device.equations.current_density(self.solution(m, t))
+        solution = self.solution(m, t)
+        return self.device.equations.current_density(solution)
 
-    @cached_property
+    @property
     def efficiency_on_textures(self) -> Array:
         """The polarisation times the share of the spin across m that is absorbed, not flipped."""
         material = self.problem.material
@@ -291,7 +329,7 @@ class SpinAccumulation(Contribution):
         return in_cells, device.junctions.power(solution.crossing)
 
     def _junction(self, law: InterfaceLaw, m: Array, t: float) -> tuple[Junctions, int, Array]:
-        junctions, crossing = self.device.junctions, self.solution(m, t).crossing
+        crossing, junctions = self.solution(m, t).crossing, self.device.junctions
         if junctions is None or crossing is None:
             raise InputError(f"this SpinDiffusion has no interfaces, so {law!r} is none of them")
         return junctions, junctions.index(law), crossing
@@ -347,9 +385,9 @@ class SpinAccumulation(Contribution):
         """Return the voltage and the current of each contact, barrier and named interface."""
         result: Row = {}
         if terminals := self.problem.contacts:
-            for contact, amperes in zip(
-                terminals, self.device.currents(self.solution(m, t)).tolist(), strict=True
-            ):
+            solution = self.solution(m, t)
+            currents = self.device.currents(solution).tolist()
+            for contact, amperes in zip(terminals, currents, strict=True):
                 result[f"V_{contact.name}"] = self.mean_potential(contact.faces, m, t), "V"
                 result[f"I_{contact.name}"] = amperes, "A"
         for junction in self.device.junctions.each if self.device.junctions else ():

@@ -18,6 +18,7 @@ from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient, CoefficientLike
 from femag.discretisation.domain import Domain
 from femag.discretisation.links import Links
+from femag.discretisation.live import Live
 from femag.discretisation.transport import Material
 from femag.mesh.selection import Region
 from femag.model.magnet import Magnet
@@ -89,7 +90,7 @@ class Conductor(Settings):
     @classmethod
     def from_valet_fert(
         cls,
-        rho: float | None = None,
+        rho: float | Live | None = None,
         lambda_sf: float | None = None,
         beta: float = 0.0,
         *,
@@ -101,7 +102,7 @@ class Conductor(Settings):
     ) -> Conductor:
         """Return the material for Valet-Fert parameters.
 
-        - `rho` (Ω m): a bulk material's resistivity ρ*.
+        - `rho` (Ω m): a bulk material's resistivity ρ*, which may follow a live temperature.
         - `lambda_sf` (m), `beta` (1): its spin diffusion length and its asymmetry.
         - `r_b` (Ω m²): an interface's resistance r*, in place of `rho`.
         - `gamma`, `delta` (1): its asymmetry and its spin memory loss.
@@ -122,7 +123,8 @@ class Conductor(Settings):
             lambda_sf = d / checks.positive("delta", delta) if delta else _ENDLESS**0.25
         if not abs(checks.number("the asymmetry", beta)) < 1:
             raise InputError(f"the asymmetry {beta} must lie between -1 and 1")
-        C0 = 1 / (2 * checks.positive("rho", rho) * (1 - beta**2))
+        rho = rho if isinstance(rho, Live) else checks.positive("rho", rho)
+        C0 = 1 / (2 * rho * (1 - beta**2))
         length = checks.positive("lambda_sf", lambda_sf) / math.sqrt(1 - beta**2)
         mapped = {"C0": C0, "lambda_sf": length, "beta": beta, "beta_prime": beta}
         return cls(**mapped, **({"D0": _EINSTEIN * C0} | others), interface=interface)
@@ -153,7 +155,7 @@ def _values(
     for key, parameter in conductor.given_parameters().items():
         value = parameter.prepare(getattr(conductor, key))
         coefficient = Coefficient(key, {region: value}, (), domain)
-        if coefficient.varies:
+        if coefficient.signals():
             raise InputError(f"{key} of the conductor {region!r} cannot depend on t")
         v[key] = coefficient.cells()[cells]
     if needs_C0 and "C0" not in v:

@@ -14,7 +14,7 @@ from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.discretisation.transport import Circuit, Excitation, Solution, Terminal, TransportProblem
 from femag.model.contribution import DEFAULT_RTOL
-from femag.transport import contact, laws
+from femag.transport import contact, hanle, laws
 from femag.transport.embedding import Embedding
 from femag.transport.junctions import Junctions
 from femag.transport.solver import KeptSolver
@@ -28,8 +28,9 @@ _MAX_NEWTON_STEPS = 40
 
 @dataclass
 class _Added:
-    """What a time step and the pumping add to the equations."""
+    """What a time step, the pumping and the applied field add to the equations."""
 
+    #: A matrix for each node.
     diagonal: Array | None
     load: Array
     #: The m to which the spin is tied, or zero, at each node.
@@ -66,7 +67,17 @@ class Device:
             lowest, self._grounds = np.full(self._bodies, np.inf), np.zeros(self._mass.shape)
             np.minimum.at(lowest, self._body, domain.ids)
             self._grounds[domain.ids == -largest(domain.comm, -lowest)[self._body], 3] = 1
+        #: The applied field, and the matrices by which the spin precesses in it.
+        self._H: Array | None = None
+        self._precession: Array | None = None
         self.reset_solver()
+
+    def apply_field(self, H: Array | None) -> bool:
+        """Let the spin precess in a field that is given in the cells. Tells if it is new."""
+        if H is None or H is self._H:
+            return False
+        self._H, self._precession = H, hanle.precession(self.problem, H)
+        return True
 
     def reset_solver(self) -> None:
         """Start without a preconditioner, and without past solutions."""
@@ -122,10 +133,14 @@ class Device:
     def _added(
         self, m: Array, spread: Array, step: tuple[float, Array] | None, pumped: Array | None
     ) -> _Added:
-        added = _Added(self._grounds, np.zeros(self._mass.shape), self.embedding.ties(spread))
+        added = _Added(None, np.zeros(self._mass.shape), self.embedding.ties(spread))
+        if not (step is None and self._grounds is None and self._precession is None):
+            diagonal = self._mass * (0 if step is None else step[0])
+            diagonal += 0 if self._grounds is None else self._grounds
+            added.diagonal = diagonal[:, :, None] * np.eye(self.problem.width)
+            added.diagonal[:, :3, :3] += 0 if self._precession is None else self._precession
         if step is not None:
             added.load += self._mass * step[1]
-            added.diagonal = step[0] * self._mass + (0 if self._grounds is None else self._grounds)
         if pumped is not None and self.embedding.pumps:
             scale = self.problem.unit * self.problem.factor
             added.load[:, :3] += scale * self.embedding.emitted(spread, pumped)

@@ -250,7 +250,7 @@ class _Heat(Contribution):
         self._history: History | None = None
         #: The last two states that were asked for, each with its temperature and its step's error.
         self._known: list[tuple[Array, float, Field, float]] = []
-        self._error = 0.0
+        self._error, self._device = 0.0, spins.device
 
     def at_rest(self, t: float) -> Array:
         """Return the temperature without a current."""
@@ -261,6 +261,8 @@ class _Heat(Contribution):
 
     def temperature(self, m: Array, t: float) -> Field:
         """Return T for a state."""
+        if self._device is not self._spins.device:  # Its parameters follow the temperature.
+            self._known, self._device = [], self._spins.device
         known = next((entry for entry in self._known if entry[0] is m and entry[1] == t), None)
         if known is None:
             rise, error = self._rise(m, t)

@@ -113,7 +113,7 @@ class Junction:
 
     def _parameter(self, key: str, whole: Domain) -> Array:
         coefficient = Coefficient(key, getattr(self.law, key), (), whole)
-        if coefficient.varies:
+        if coefficient.signals():
             raise InputError(f"{key} of {self._title} cannot depend on t")
         values, mean = coefficient.cells(), self.pairs.mean
         with collective(whole.comm):

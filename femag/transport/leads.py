@@ -16,7 +16,7 @@ class OuterCurrents:
     """Their magnetic field at some points."""
 
     def __init__(self, device: Device, points: Array) -> None:
-        self._device, problem, domain = device, device.problem, device.domain
+        problem, domain = device.problem, device.domain
         #: The field per ampere, by the contact's or the barrier's place.
         self._leads: dict[int, Array] = {}
         self._barriers: dict[int, Array] = {}
@@ -33,9 +33,8 @@ class OuterCurrents:
                 shares = pairs.covered
                 self._barriers[i] = prisms.field_per_ampere(pairs.domain, shares, points, gap)
 
-    def add_to(self, field: Array, solution: Solution) -> Array:
+    def add_to(self, field: Array, device: Device, solution: Solution) -> Array:
         """Return a field with theirs added."""
-        device = self._device
         for i, pattern in self._leads.items():
             field = field + device.currents(solution)[i] * pattern
         for i, pattern in self._barriers.items():

@@ -88,13 +88,12 @@ class _Oersted(Contribution):
 
     @timed("Oersted field")
     def _solve(self, m: Array, t: float) -> Array:
-        current = self._current
-        field = self._solver(
-            self._space.take_cells(current.conductor, current.current_density(m, t))
-        )
+        j = self._current.current_density(m, t)
+        field = self._solver(self._space.take_cells(self._current.conductor, j))
         if self._outer is None:
             return field
-        return self._outer.add_to(field, cast(SpinAccumulation, current).solution(m, t))
+        spins = cast(SpinAccumulation, self._current)
+        return self._outer.add_to(field, spins.device, spins.solution(m, t))
 
     def field(self, m: Array, t: float) -> Array:
         self._residual = self._solver.aim(self._rtol)

@@ -1,16 +1,19 @@
 """The spin-diffusion term."""
 
+import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import cast
 
 import numpy as np
 
-from femag.core import checks
-from femag.core.errors import InputError
+from femag.core import checks, log
+from femag.core.errors import FemagWarning, InputError
 from femag.core.parallel import anywhere, total
 from femag.core.types import Array, Options
 from femag.discretisation.coefficients import Coefficient, CoefficientLike
 from femag.discretisation.field import Field
+from femag.discretisation.live import readings
 from femag.discretisation.transport import Material, TransportProblem
 from femag.linalg.krylov import check_options
 from femag.mesh.selection import Interface, Region, Surface
@@ -26,6 +29,7 @@ from femag.transport.conductor import Conductor
 from femag.transport.contact import Contact
 from femag.transport.device import Device
 from femag.transport.embedding import Embedding
+from femag.transport.feedback import Feedback
 from femag.transport.interfaces import InterfaceLaw, TunnelBarrier
 from femag.transport.junctions import Junctions
 
@@ -75,6 +79,7 @@ class SpinDiffusion(Term):
       "accumulation" s, as in Abert's paper.
     - `collinear`: whether a magnet with neither an exchange coupling nor a dephasing absorbs the
       spin across m at once, as in Valet and Fert's model. With `False` that spin passes through it.
+    - `hanle`: whether the spin precesses in the system's applied field.
     - `petsc_options`: a dict for the solver.
     """
 
@@ -88,6 +93,7 @@ class SpinDiffusion(Term):
     pumping = Setting()
     continuous = Setting(lambda name, value: checks.choice(name, value, _UNKNOWNS), default=None)
     collinear = Setting()
+    hanle = Setting()
     petsc_options = Setting(lambda _, value: check_options(value))
 
     def __init__(
@@ -103,11 +109,12 @@ class SpinDiffusion(Term):
         pumping: bool = False,
         continuous: str | None = None,
         collinear: bool = True,
+        hanle: bool = True,
         petsc_options: Options | None = None,
         name: str | None = None,
     ) -> None:
         checks.one_of("SpinDiffusion", contacts=contacts, j=j, u=u)
-        further = interfaces, pumping, continuous, collinear, petsc_options
+        further = interfaces, pumping, continuous, collinear, hanle, petsc_options
         super().__init__(conductors, contacts, j, u, dynamic, leads, *further, name=name)
         self._last: SpinAccumulation | None = None
 
@@ -119,7 +126,9 @@ class SpinDiffusion(Term):
                 raise InputError("interfaces and pumping need continuous='potential'; leave it out")
             return material
         # Within one material both are continuous, and only s is always defined.
-        if not (needed or self.continuous) and conductor.is_one_material(material):
+        if not (needed or self.continuous or self._is_live()) and conductor.is_one_material(
+            material
+        ):
             return material
         return conductor.with_spin_potential(material)
 
@@ -144,8 +153,10 @@ class SpinDiffusion(Term):
             leads |= terminal.faces & terminal.lead
         return TransportProblem(material, terminals, given, leads, circuit, links)
 
-    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
-        """Assemble the device."""
+    def _is_live(self) -> bool:
+        return any(True for _ in readings(self.given_values()))
+
+    def _device(self, magnet: Magnet) -> Device:
         drive, value = checks.one_of(
             "SpinDiffusion", **{key: self.given_values()[key] for key in _DRIVES}
         )
@@ -156,11 +167,27 @@ class SpinDiffusion(Term):
             material = conductor.with_collinear_limit(material, magnet.domain)
         material = self._with_continuous_unknown(material)
         placed = Junctions(laws, material, magnet.domain, drive) if laws else None
-        problem, domain = self._problem(material, placed, drive, value), material.domain
-        warn_if_unresolved(problem)
+        problem = self._problem(material, placed, drive, value)
         embedding = Embedding(magnet.domain, material, layers)
-        device = Device(problem, embedding, placed, check_options(self.petsc_options))
-        spins, last = SpinAccumulation(magnet, device, self.dynamic, self.pumping), self._last
+        return Device(problem, embedding, placed, check_options(self.petsc_options))
+
+    def _quiet_device(self, magnet: Magnet) -> Device:
+        with log.quiet(), warnings.catch_warnings(action="ignore", category=FemagWarning):
+            return self._device(magnet)
+
+    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
+        """Assemble the device."""
+        laws, feedback = self.interfaces or (), None
+        last, self._last = self._last, None  # So its own live results have their first values.
+        try:
+            domain = (device := self._device(magnet)).domain
+            if self._is_live():
+                parts = [*self.conductors.values(), *laws]
+                feedback = Feedback(parts, domain, partial(self._quiet_device, magnet))
+        finally:
+            self._last = last
+        warn_if_unresolved(device.problem)
+        spins = SpinAccumulation(magnet, device, self.dynamic, self.pumping, self.hanle, feedback)
         for barrier in (law for law in laws if isinstance(law, TunnelBarrier)):
             barrier.read_by(self._barrier_voltage)
         if self.dynamic and last and last.magnet is magnet and last.conductor is domain:
@@ -189,7 +216,9 @@ class SpinDiffusion(Term):
         if self._last is None:
             raise InputError("this SpinDiffusion has no results yet; add it to a system first")
         magnet = self._last.magnet
-        return cast(SpinAccumulation, magnet.contribution(self)), magnet.m, magnet.t
+        spins = cast(SpinAccumulation, magnet.contribution(self))
+        spins.solution(magnet.m, magnet.t)  # That brings its device up to date.
+        return spins, magnet.m, magnet.t
 
     def _quantity(self, name: str) -> Field:
         spins, m, t = self._state()
