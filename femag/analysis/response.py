@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 
+from femag.analysis.driven_waves import DrivenHessian, DrivenSubspace
 from femag.analysis.subspace import Subspace, most_vectors
 from femag.analysis.wave_equation import MAX_DENSE, Hessian
 from femag.core.errors import ConvergenceError
@@ -20,15 +21,22 @@ _BATCH, _BAND = 6, 100
 _MAX_VECTORS, _MAX_STEPS = 700, 3000
 
 
-def solve(hessian: Hessian, load: Array, omega: Array, tol: float) -> Iterator[tuple[int, Array]]:
+def solve(
+    problem: Hessian | DrivenHessian, load: Array, omega: Array, tol: float
+) -> Iterator[tuple[int, Array]]:
     """Yield the place of each ω, and the solution there."""
+    hessian = problem.hessian if isinstance(problem, DrivenHessian) else problem
     equation = hessian.equation
     comm, layout, slope = equation.comm, equation.layout, 1j * equation.damping - equation.gyration
-    if layout.global_size <= MAX_DENSE:
+    capacity = min(max(most_vectors(equation), 10 * _BATCH), _MAX_VECTORS)
+    if isinstance(problem, DrivenHessian):
+        space: Subspace = DrivenSubspace(problem, max(capacity // 2, 10 * _BATCH))
+    elif layout.global_size <= MAX_DENSE:
         whole = hessian.dense, np.diag(concatenate(comm, slope)), concatenate(comm, load)
         yield from enumerate(solve_dense(*whole, omega).T[:, layout.own_numbers])
         return
-    space = Subspace(hessian, min(max(most_vectors(equation), 10 * _BATCH), _MAX_VECTORS))
+    else:
+        space = Subspace(hessian, capacity)
     for band in _bands(omega, equation.gamma * equation.Ms):
         for place, x in _solve_band(hessian, space, load, omega[band], tol):
             yield band[place], x
@@ -58,8 +66,8 @@ def _solve_band(
     for _ in range(_MAX_STEPS):
         tried = batch if len(batch) else np.flatnonzero(left)
         reduced = equation.products(space.vectors, load[None])[:, 0]
-        y = solve_dense(space.A, 1j * space.L - space.G, reduced, omega[tried])
-        residuals = load - space.residuals(y, np.outer(omega[tried], slope))
+        y = solve_dense(*space.pencil(), reduced, omega[tried])
+        residuals = load - space.loads(y, omega[tried])
         errors = equation.norms(residuals)
         done = errors <= limit
         yield from zip(tried[done], y[:, done].T @ space.vectors, strict=True)
@@ -84,8 +92,8 @@ def _solve_band(
 
 def _modes_near(space: Subspace, omega: float) -> Array:
     """Return the half of the basis's own modes that is nearest to ω."""
-    slope = 1j * space.L - space.G
-    closeness, modes = np.linalg.eig(np.linalg.solve(space.A + omega * slope, slope))
+    constant, slope = space.pencil()
+    closeness, modes = np.linalg.eig(np.linalg.solve(constant + omega * slope, slope))
     return modes[:, np.argsort(-np.abs(closeness))[: space.size // 2]]
 
 

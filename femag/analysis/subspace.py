@@ -68,6 +68,15 @@ class Subspace:
         self.A, self.G, self.L = (kept.conj().T @ M @ kept for M in (self.A, self.G, self.L))
         self.size = kept.shape[1]
 
+    def pencil(self) -> tuple[Array, Array]:
+        """Return the projected wave equation: its constant part, and the factor of ω."""
+        return self.A, 1j * self.L - self.G
+
+    def loads(self, combinations: Array, omega: Array) -> Array:
+        """Return the drive that each column's combination takes, at its ω."""
+        slope = 1j * self._equation.damping - self._equation.gyration
+        return self.residuals(combinations, np.outer(omega, slope))
+
     def residuals(self, combinations: Array, diagonals: Array) -> Array:
         """Return (A + diagonal) x for each column's combination x, with one diagonal for each."""
         return combinations.T @ self.images + diagonals * (combinations.T @ self.vectors)

@@ -5,6 +5,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from femag.analysis import response
+from femag.analysis.driven_waves import DrivenHessian
 from femag.analysis.wave_equation import MAX_DENSE, Hessian, WaveEquation
 from femag.core import checks
 from femag.core.errors import InputError, warn
@@ -15,6 +17,7 @@ from femag.linalg import vectors
 from femag.model.contribution import on_complex
 from femag.model.magnet import State
 from femag.model.system import System
+from femag.model.torques import Torques
 from femag.optimize.curvature import Curvatures
 from femag.optimize.descent import LBFGS
 from femag.optimize.landscape import Landscape, without_torques
@@ -25,6 +28,8 @@ _MAX_PHASE = 0.5
 _AT_REST, _MAX_STEPS = 1e-9, 60
 #: A state that would turn by the first of these angles gets a warning, and by the second an error.
 _DOUBTFUL, _REFUSED = 0.01, 0.1
+#: Under a current: that torque, the most steps, and the angle by which they may turn m.
+_STEADY, _NEWTON_STEPS, _DEFLECTION = 1e-8, 12, 0.5
 #: Directions count as flat a little further than for the minimiser, whose results must all pass.
 _LENIENCE = 1.5
 
@@ -37,28 +42,66 @@ class Equilibrium:
     """
 
     def __init__(self, system: System, options: Options) -> None:
-        magnet, self.terms = system.magnet, without_torques(system.bound_terms())
-        if any(part.damping is not None for part in magnet.contributions()):
-            warn(
-                "here, spin pumping counts only as the damping that a uniform precession has. For "
-                "its other effects, such as the dynamic coupling of two layers, use fm.evolve"
-            )
+        magnet, self.torques = system.magnet, Torques(system.bound_terms())
+        self.terms = without_torques(self.torques.others)
+        pumps = any(part.damping is not None for part in magnet.contributions())
+        #: Whether the energy and Gilbert's damping are not all there is to the motion.
+        self.is_driven = bool(self.torques.acting) or pumps
         self.landscape = landscape = Landscape(self.terms, options)
         self.alpha, self.gamma = magnet.rates(magnet.t, undamped=True)
         self.is_damped = anywhere(magnet.comm, self.alpha.any())
         self.mean_Ms = np.divide(*magnet.totals())
         #: A curvature below minus this, in A/m, is an instability.
         self.flat = _LENIENCE * landscape.flat
-        descent = LBFGS(landscape, magnet.m)
-        _require_rest(descent)
-        self.m, self.field = _relaxed(descent)
+        if self.torques.acting:
+            self._find_steady_state(magnet.m)
+        else:
+            descent = LBFGS(landscape, magnet.m)
+            _require_rest(descent)
+            self.m, self.field = _relaxed(descent)
         force = vectors.tangential(self.m, self.field)
         #: The root mean square of the torque that is left, in A/m.
         self.torque = float(np.sqrt(landscape.dot(force, force)))
 
+    def _find_steady_state(self, start: Array) -> None:
+        """Go to the m at which the torques balance the energy's, by Newton's method."""
+        landscape, magnet, self.m = self.landscape, self.terms.magnet, start
+        for _ in range(_NEWTON_STEPS):
+            with magnet.showing(State(self.m, magnet.t)):
+                self.field = landscape.field(self.m)
+            force = vectors.tangential(self.m, self.field) + self.torques.force(self.m)
+            if landscape.longest(force) <= _STEADY * landscape.Ms:
+                return
+            equation = self.wave_equation(False, {})
+            torques = [self.torques.jacobian(self.m), lambda v: -_AT_REST * landscape.Ms * v]
+            driven = DrivenHessian(Hessian(equation, np.zeros(3)), torques, [])
+            ((_, x),) = response.solve(driven, equation.from_nodes(force), np.zeros(1), 1e-3)
+            self.m = vectors.normalise(self.m + equation.to_nodes(x).real)
+            if landscape.longest(self.m - start) > _DEFLECTION:
+                break
+        raise InputError(
+            f"m is not near a state of rest under the torque of {self.torques.names}; run "
+            "fm.evolve until it rests. If it keeps moving, it has no modes: take a spectrum"
+        )
+
+    def driven(self, hessian: Hessian) -> DrivenHessian:
+        """Return a Hessian of standing waves, with the torques and the pumping."""
+        torques = [self.torques.jacobian(self.m)] if self.torques.acting else []
+        return DrivenHessian(hessian, torques, self.torques.dampings(self.m))
+
     def wave_equation(self, bloch: bool, options: Options) -> WaveEquation:
         """Return the linearised equation of motion, for Bloch waves or for standing ones."""
         magnet = self.terms.magnet
+        if bloch and self.torques.acting:
+            raise InputError(
+                f"k= cannot be used under the torque of {self.torques.names}; set its current to "
+                "0, or leave out k and use a cell that holds whole wavelengths"
+            )
+        if bloch and self.is_driven:
+            warn(
+                "with k=, spin pumping counts only as the damping that a uniform precession has. "
+                "For its other effects, leave out k and use a cell that holds whole wavelengths"
+            )
         with magnet.showing(State(self.m, magnet.t)):
             return WaveEquation(self.terms, self.field, self.flat, bloch, options)
 

@@ -20,7 +20,9 @@ from femag.core.errors import InputError, warn
 from femag.core.parallel import concatenate, require_alike, total
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath, Options
+from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
+from femag.drivers.driven_modes import DrivenMotions
 from femag.drivers.equilibrium import Equilibrium, instability, wave_vectors
 from femag.io import figures
 from femag.io.table import Table
@@ -46,12 +48,19 @@ class Modes:
     `linewidths` are the full widths at half maximum in Hz, to first order in α. `modes` are
     complex fields v with a largest length of 1; m oscillates as the real part of v exp(iωt).
     A Bloch mode is the periodic part of its wave, which is the real part of v exp(iωt - i k·x).
+    Under a current, or with spin pumping, both figures are those of the damped motion. A mode that
+    grows has a negative linewidth.
     """
 
     frequencies: Array
     linewidths: Array
     modes: list[Field] = field(repr=False)
-    _response: ReducedResponse | None = field(repr=False)
+    _response: ReducedResponse | DrivenMotions | None = field(repr=False)
+
+    @property
+    def complex_frequencies(self) -> Array:
+        """Each mode's ω / 2π in Hz. The imaginary part is half the linewidth."""
+        return self.frequencies + 0.5j * self.linewidths
 
     def absorption(self, direction: Sequence[float], frequencies: ArrayLike | None = None) -> Table:
         """Return χ″ for a uniform drive, as the columns `f` and `absorption`.
@@ -67,7 +76,7 @@ class Modes:
                 "a uniform drive excites no wave with k ≠ 0; for a drive with that wave vector, "
                 "use fm.susceptibility(..., k=)"
             )
-        if not self._response.L.any():
+        if isinstance(self._response, ReducedResponse) and not self._response.L.any():
             raise InputError("an absorption spectrum needs damping; give the system alpha > 0")
         f = (
             np.linspace(0, 1.1 * self.frequencies[-1], 4001)[1:]
@@ -166,7 +175,8 @@ def eigenmodes(
 ) -> Modes | Bands:
     """Return `count` modes of the linearised equation about the present m: by default the lowest.
 
-    - `system`: the system, whose m must be a minimum of the energy, as after `minimize`.
+    - `system`: the system, whose m must be a minimum of the energy, as after `minimize`. Under a
+      steady current, the modes are those of the state of rest beside m.
     - `count`: the number of modes.
     - `near` (Hz): a frequency, for the modes that lie nearest to it.
     - `k` (rad/m): a wave vector along a periodic system's periodic directions, for the Bloch waves
@@ -184,13 +194,14 @@ def eigenmodes(
         warn(f"near = {near:g} is in Hz, and looks like GHz")
     require_alike(comm, near=near)
     options = check_options(petsc_options)
-    if near is None and k is None:
-        return _lowest(system, count, free, options)
-
     vectors = np.zeros((1, 3)) if k is None else wave_vectors(domain, k)
-    state = Equilibrium(system, {})
+    is_plain = near is None and k is None
+    state = Equilibrium(system, (options or _factor(domain)) if is_plain else {})
+    if is_plain and not state.is_driven:
+        return _lowest(state, count, free)
+
     equation = state.wave_equation(bool(vectors.any()), options)
-    search = _Search(state, equation, count, near)
+    search = _Search(state, equation, count, near, state.is_driven and not vectors.any())
     found = [search(vector) for vector in vectors]
     unstable = np.array([modes is None for modes in found])
     if k is None or np.ndim(k) == 1:
@@ -206,14 +217,18 @@ def eigenmodes(
     return Bands(vectors, frequencies, linewidths, unstable, found)
 
 
-def _lowest(system: System, count: int, free: int, options: Options) -> Modes:
+def _factor(domain: Domain) -> Options:
+    """Return the options for a factored preconditioner, where that is affordable."""
+    if domain.global_size > _MAX_DIRECT_NODES or not has_package("mumps"):
+        return {}
+    options = {"ksp_type": "preonly", "pc_type": "cholesky"}
+    options["pc_factor_mat_solver_type"] = "petsc" if domain.comm.size == 1 else "mumps"
+    return options | ({"pc_factor_mat_ordering_type": "nd"} if domain.comm.size == 1 else {})
+
+
+def _lowest(state: Equilibrium, count: int, free: int) -> Modes:
     """Find the lowest modes in real arithmetic, which serves where there is no wave vector."""
-    domain, comm = system.magnet.domain, system.magnet.comm
-    if not options and domain.global_size <= _MAX_DIRECT_NODES and has_package("mumps"):
-        options = {"ksp_type": "preonly", "pc_type": "cholesky"}
-        options["pc_factor_mat_solver_type"] = "petsc" if comm.size == 1 else "mumps"
-        options |= {"pc_factor_mat_ordering_type": "nd"} if comm.size == 1 else {}
-    state = Equilibrium(system, options)
+    comm = state.landscape.comm
     problem = Linearised(state.landscape, state.m, state.gamma, state.flat)
     small = free <= max(60, 4 * count)
     basis = np.array(problem.whole_space() if small else problem.lowest(count, state.is_damped))
@@ -240,8 +255,14 @@ class _Search:
     """Finds the modes at one wave vector after another, or `None` where the state is unstable."""
 
     def __init__(
-        self, state: Equilibrium, equation: WaveEquation, count: int, near: float | None
+        self,
+        state: Equilibrium,
+        equation: WaveEquation,
+        count: int,
+        near: float | None,
+        driven: bool,
     ) -> None:
+        self._is_driven = driven
         self._state, self._equation, self._count = state, equation, count
         self._target = 2 * np.pi * (near or 0)
         size = equation.layout.global_size
@@ -251,6 +272,11 @@ class _Search:
 
     def __call__(self, k: Array) -> Modes | None:
         equation, hessian = self._equation, Hessian(self._equation, k)
+        if self._is_driven:
+            motions = DrivenMotions(self._state, hessian)
+            omega, shapes = motions.modes(self._count, self._target)
+            fields = _as_fields(self._state, shapes)
+            return Modes(np.abs(omega.real) / (2 * np.pi), omega.imag / np.pi, fields, motions)
         try:
             if self._dense:
                 A, G = hessian.dense, np.diag(concatenate(equation.comm, equation.gyration))
@@ -308,16 +334,20 @@ def _describe(
     state: Equilibrium, shapes: Array, omega: Array, still: Array, response: ReducedResponse | None
 ) -> Modes:
     """Return the modes with these nodal shapes."""
+    weights = state.landscape.shares * state.alpha / state.gamma
+    dampings = total(state.landscape.comm, (np.abs(shapes) ** 2).sum(axis=2) @ weights)
+    frequencies = np.where(still, 0.0, omega / (2 * np.pi))
+    return Modes(frequencies, omega * dampings / np.pi, _as_fields(state, shapes), response)
+
+
+def _as_fields(state: Equilibrium, shapes: Array) -> list[Field]:
+    """Return nodal shapes with a largest length of 1."""
     landscape, modes = state.landscape, []
-    domain, comm, shares = landscape.domain, landscape.comm, landscape.shares
-    dampings = total(comm, (np.abs(shapes) ** 2).sum(axis=2) @ (shares * state.alpha / state.gamma))
-    pattern = 1 + domain.random_vectors(6) / 2
+    pattern = 1 + landscape.domain.random_vectors(6) / 2
     for i, v in enumerate(shapes):
         # A phase that makes the real part large, and is alike on any number of ranks.
-        square = total(comm, shares @ (v * v * pattern).sum(axis=1))
+        square = total(landscape.comm, landscape.shares @ (v * v * pattern).sum(axis=1))
         v = v * np.exp(-0.5j * np.angle(square))
         v *= np.copysign(1 / landscape.longest(np.abs(v)), landscape.dot(v.real.copy(), pattern))
-        modes.append(Field(domain, v, f"mode_{i}", "1"))
-    frequencies = np.where(still, 0.0, omega / (2 * np.pi))
-    linewidths = omega * dampings / np.pi
-    return Modes(frequencies, linewidths, modes, response)
+        modes.append(Field(landscape.domain, v, f"mode_{i}", "1"))
+    return modes

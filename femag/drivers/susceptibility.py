@@ -19,6 +19,7 @@ from femag.core.timing import timed
 from femag.core.types import Array, FilePath, Options
 from femag.discretisation.coefficients import Coefficient, CoefficientLike
 from femag.discretisation.field import Field
+from femag.drivers.driven_modes import DrivenMotions
 from femag.drivers.equilibrium import Equilibrium, instability, wave_vectors
 from femag.io.table import Table
 from femag.linalg.krylov import check_options
@@ -93,7 +94,8 @@ def susceptibility(
 ) -> Response:
     """Return the steady, damped response to the weak field Re[drive exp(iωt)].
 
-    - `system`: the system, whose m must be a minimum of the energy, as after `minimize`.
+    - `system`: the system, whose m must be a minimum of the energy, as after `minimize`. Under a
+      steady current, the response is that of the state of rest beside m.
     - `drive` (A/m): the field's amplitude: a vector, a dict by region, a function of x or a
       `Field`, any of which may be complex. An `Oersted` or a `Zeeman` that is not in the system
       stands for its field.
@@ -124,14 +126,18 @@ def susceptibility(
     if (square := total(comm, domain.volumes @ (np.abs(h) ** 2).sum(axis=1))) == 0:
         raise InputError("the drive is zero everywhere in the magnet; give its amplitude in A/m")
     equation = state.wave_equation(bool(vector.any()), check_options(petsc_options))
-    if not state.is_stable(hessian := Hessian(equation, vector)):
+    hessian, motions = Hessian(equation, vector), None
+    if state.is_driven and not vector.any():
+        motions = DrivenMotions(state, hessian)
+        motions.require_decay()
+    elif not state.is_stable(hessian):
         raise InputError(instability(vector[None]))
 
     load, moment = hessian.from_periodic_part(h), magnet.totals()[0]
     if equation.norms(load[None])[0] ** 2 * moment < 1e-16 * square * state.mean_Ms:
         warn("the drive is parallel to m wherever m is free, so it excites nothing")
     overlaps, fields = np.zeros(len(f), complex), {}
-    for i, x in response.solve(hessian, load, 2 * np.pi * f, tol):
+    for i, x in response.solve(motions.problem if motions else hessian, load, 2 * np.pi * f, tol):
         overlaps[i] = moment * np.vdot(load, x)
         if profiles:
             fields[i] = Field(domain, hessian.periodic_part(x), "response", "1")

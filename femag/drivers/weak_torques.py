@@ -11,6 +11,7 @@ from femag.core.errors import InputError
 from femag.core.types import Array
 from femag.linalg import vectors
 from femag.model.effective_field import EffectiveField
+from femag.model.torques import Torques
 from femag.optimize.curvature import Curvatures
 from femag.optimize.landscape import Landscape
 
@@ -18,68 +19,54 @@ from femag.optimize.landscape import Landscape
 _TURN, _DAMPING = 0.02, 0.5
 #: Close to a jump, any torque does that. It must then also outweigh this share of the field.
 _OF_THE_FIELD = 0.01
-#: The α that is assumed at the least, and the angle by which a torque's response is measured.
-_LEAST_ALPHA, _PROBE = 1e-3, 0.01
+#: The α that is assumed at the least.
+_LEAST_ALPHA = 1e-3
 
 
 class WeakTorques:
     """The torques among some terms, and the `others`, whose energy is to be minimised."""
 
     def __init__(self, field: EffectiveField) -> None:
-        self._field, self._t = field, field.magnet.t
+        self._field, self._torques = field, Torques(field)
         # A live parameter would follow the current, and so give the other terms no fixed energy.
-        self._torques = {
-            label: part
-            for label, part in field.parts.items()
-            if not (part.has_energy or part in field.noises or field.is_live) and part.acts(self._t)
-        }
-        kept = {label: term for label, term in field.terms.items() if label not in self._torques}
-        self.others = EffectiveField(field.magnet, kept) if self._torques else field
+        self.others = field if field.is_live else self._torques.others
 
     def require_weak(self, landscape: Landscape, m: Array, where: str = "") -> None:
         """Refuse a minimum at which the torques would not let m rest."""
-        if not self._torques:
+        if not self._torques.acting:
             return
-        curvatures, force = landscape.curvatures(m, landscape.field(m)), self._force(m)
+        curvatures, force = landscape.curvatures(m, landscape.field(m)), self._torques.force(m)
         least = _OF_THE_FIELD * landscape.longest(applied(self._field))
         if landscape.longest(force) > max(least, landscape.flat):
             mode = curvatures.driven_by(force)
             push = abs(landscape.dot(force, mode.direction)) * landscape.longest(mode.direction)
             if (turn := push / max(mode.curvature, landscape.flat)) > _TURN and push > least:
                 raise self._refusal(where, f"turns m by {min(np.degrees(turn), 90):.2g}° or so")
-        added, curvature = self._added_damping(landscape, curvatures, m, force)
+        added, curvature = self._added_damping(landscape, curvatures, m)
         if added > max(_DAMPING * curvature, least, landscape.flat):
             share = added / max(curvature, landscape.flat)
             raise self._refusal(where, f"changes the damping by {share:.2g} times Gilbert's")
 
-    def _force(self, m: Array) -> Array:
-        field = sum((part.field(m, self._t) for part in self._torques.values()), np.zeros(m.shape))
-        return self._field.magnet.where_free(vectors.tangential(m, field))
-
     def _added_damping(
-        self, landscape: Landscape, curvatures: Curvatures, m: Array, force: Array
+        self, landscape: Landscape, curvatures: Curvatures, m: Array
     ) -> tuple[float, float]:
         """Return the curvature whose Gilbert damping equals the torques', and the true one.
 
         Both are those of a precession in the softest direction on which the torques act.
         """
-
-        def response(v: Array) -> Array:
-            step = _PROBE / landscape.longest(v)
-            return (self._force(vectors.normalise(m + step * v)) - force) / step
-
-        responses = [vectors.tangential(m, response(tilt)) for tilt in landscape.tilts(m)]
+        response = self._torques.jacobian(m)
+        responses = [response(tilt) for tilt in landscape.tilts(m)]
         if not (responses and landscape.longest(responses[0])):
             return 0.0, 0.0
         mode = curvatures.driven_by(responses[0])
         v, w = mode.direction, vectors.cross(m, mode.direction)
-        alpha = self._field.magnet.rates(self._t, undamped=True)[0][:, None]
+        alpha = self._field.magnet.rates(self._field.magnet.t, undamped=True)[0][:, None]
         added = abs(landscape.dot(w, response(v)) - landscape.dot(v, response(w))) / 2
         added /= max(landscape.dot(alpha * v, v), _LEAST_ALPHA)
         return added, (mode.curvature + landscape.dot(w, curvatures.hessian(w))) / 2
 
     def _refusal(self, where: str, effect: str) -> InputError:
-        names = " and ".join(type(self._field.terms[label]).__name__ for label in self._torques)
+        names = self._torques.names
         return InputError(
             f"{names} is a torque without an energy, and{where} it {effect}, so m would not rest "
             "in the minimum; lower its current, remove it by system.remove(term), or use fm.evolve"

@@ -110,6 +110,14 @@ class Contribution:
         """Return the field without the part `damping`, which the magnet's α takes in."""
         return self.field(m, t)
 
+    def field_at_rest(self, m: Array, t: float) -> Array:
+        """Return the field on an m that has been held still for long."""
+        return self.field(m, t)
+
+    def further_damping(self, m: Array, t: float) -> Operator | None:
+        """Return the map from dm/dt to the field that it causes beyond the part `damping`."""
+        return None
+
     def is_stale(self, t: float) -> bool:
         """Tell whether a live parameter has drifted so far that it had better be built anew."""
         return False
@@ -155,7 +163,7 @@ class Contribution:
         """Tell whether there is a field at this time, for any of several random states."""
         states = (vectors.normalise(self.domain.random_vectors(seed)) for seed in range(8))
         with np.errstate(all="ignore"):  # A formula need not hold for these.
-            return any(anywhere(self.domain.comm, self.field(m, t).any()) for m in states)
+            return any(anywhere(self.domain.comm, self.field_at_rest(m, t).any()) for m in states)
 
     def signals(self) -> list[Signal]:
         """Return the user's functions of time on which the field depends."""

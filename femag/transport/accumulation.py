@@ -1,6 +1,7 @@
 """What spin diffusion does to one magnet: its state, its torque and what can be read off it."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
 from femag.discretisation.transport import Solution, TransportProblem, at_all_nodes
 from femag.linalg import vectors
+from femag.linalg.products import Operator
 from femag.model.contribution import Contribution, Cost, Row
 from femag.model.magnet import Magnet, State
 from femag.transport import pumping, resistance
@@ -91,10 +93,7 @@ class SpinAccumulation(Contribution):
                 "magnetic conductor lambda_J or lambda_phi"
             )
 
-        def field(m: Array, pumped: Array | None) -> Array:
-            return self._torque(_Result(m, device.solve(m, t, self._rtol, None, pumped), pumped))
-
-        self.damping = pumping.uniform_damping(self.magnet, field)
+        self.damping = pumping.uniform_damping(self.magnet, partial(self._steady_torque, t))
         self._pumping = pumping.Pumping(self.magnet, self, self.damping)
 
     def solution(self, m: Array, t: float) -> Solution:
@@ -120,10 +119,13 @@ class SpinAccumulation(Contribution):
             "runaway; lower the current, or give JouleHeating a heat_capacity"
         )
 
+    def _apply_field(self, t: float) -> None:
+        if self._applied is not None and self.device.apply_field(self._applied(t)):
+            self._result = None
+
     def _on_present_device(self, m: Array, t: float) -> _Result:
+        self._apply_field(t)
         last, pumps, depends_on = self._result, self._pumping, tuple[object, ...]()
-        if self.device.apply_field(self._applied and self._applied(t)):
-            last = None
         if pumps is not None and not self._busy:
             magnet = self.magnet
             depends_on = (id(magnet.fixed), magnet.alpha, magnet.gamma, *pumps.others())
@@ -222,6 +224,24 @@ class SpinAccumulation(Contribution):
         result = self._solved(m, t)
         return self._torque(result) if result.rest is None else result.rest
 
+    def field_at_rest(self, m: Array, t: float) -> Array:
+        """Return the torque's field with s in equilibrium, and nothing pumped."""
+        if self.history is None and self._pumping is None:
+            return self.field(m, t)
+        if self._feedback is not None:
+            self._solved(m, t)
+        self._apply_field(t)
+        return self._steady_torque(t, m, None)
+
+    def further_damping(self, m: Array, t: float) -> Operator | None:
+        """Return the part of the pumping by which one place's motion acts on another."""
+        if self.damping is None:
+            return None
+        return pumping.beyond_damping(self.magnet, self.damping, m, partial(self._steady_torque, t))
+
+    def _steady_torque(self, t: float, m: Array, pumped: Array | None) -> Array:
+        return self._torque(_Result(m, self.device.solve(m, t, self._rtol, None, pumped), pumped))
+
     def _torque(self, result: _Result) -> Array:
         magnet, device, m, solution = self.magnet, self.device, result.m, result.solution
         field, self._size = np.zeros(m.shape), 0.0
@@ -249,14 +269,6 @@ class SpinAccumulation(Contribution):
             gains = self.domain.lump(magnet.Ms / gamma.cells(t)) / magnet.moments**2
             self._gains = known = gamma, magnet.moments, gains[:, None]
         return known[2]
-
-    def acts(self, t: float) -> bool:
-        """Tell whether there is a torque on a magnet at rest."""
-        busy, self._busy = self._busy, True
-        try:
-            return super().acts(t)
-        finally:
-            self._busy = busy
 
     def idle(self, is_source: bool) -> str | None:
         """Say so if the magnet absorbs no spin, and no other term uses the current."""

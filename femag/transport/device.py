@@ -72,9 +72,9 @@ class Device:
         self._precession: Array | None = None
         self.reset_solver()
 
-    def apply_field(self, H: Array | None) -> bool:
+    def apply_field(self, H: Array) -> bool:
         """Let the spin precess in a field that is given in the cells. Tells if it is new."""
-        if H is None or H is self._H:
+        if H is self._H:
             return False
         self._H, self._precession = H, hanle.precession(self.problem, H)
         return True

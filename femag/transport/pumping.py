@@ -19,8 +19,12 @@ from femag.core.types import Array
 from femag.linalg import sparse, vectors
 from femag.linalg.anderson import Anderson
 from femag.linalg.krylov import Krylov
+from femag.linalg.products import Operator
 from femag.model.contribution import Contribution
 from femag.model.magnet import Magnet
+
+#: Gives the torque's field for m and a pumped potential.
+type Torque = Callable[[Array, Array | None], Array]
 
 #: The dm/dt, in 1/s, with which the damping is measured. It pumps a third of a volt.
 _PROBE = 1e15
@@ -34,12 +38,24 @@ def potential(m: Array, rate: Array) -> Array:
     return -HBAR / (2 * ELEMENTARY_CHARGE) * vectors.cross(m, rate)
 
 
-def uniform_damping(magnet: Magnet, field: Callable[[Array, Array | None], Array]) -> Array:
-    """Return α Ms V / γ at each node. `field` gives the torque for m and a pumped potential."""
+def uniform_damping(magnet: Magnet, field: Torque) -> Array:
+    """Return α Ms V / γ at each node."""
     m = np.tile([0.0, 0.0, 1.0], (magnet.domain.size, 1))
     rate = magnet.where_free(np.roll(m, 1, axis=1) * _PROBE)
     added = field(m, potential(m, rate)) - field(m, None)
     return magnet.where_free(-added[:, 0] * magnet.moments / _PROBE).clip(0)
+
+
+def beyond_damping(magnet: Magnet, damping: Array, m: Array, field: Torque) -> Operator:
+    """Return the map from dm/dt to the field that it pumps, less that `damping`."""
+    at_rest = field(m, None)
+
+    def apply(rate: Array) -> Array:
+        scale = _PROBE / (largest(magnet.comm, vectors.longest(rate)) or 1.0)
+        pumped = (field(m, potential(m, scale * rate)) - at_rest) / scale
+        return np.asarray(pumped + rate * (damping / magnet.moments)[:, None])
+
+    return apply
 
 
 class _LowPass:

@@ -126,9 +126,8 @@ class SpinDiffusion(Term):
                 raise InputError("interfaces and pumping need continuous='potential'; leave it out")
             return material
         # Within one material both are continuous, and only s is always defined.
-        if not (needed or self.continuous or self._is_live()) and conductor.is_one_material(
-            material
-        ):
+        is_free = not (needed or self.continuous or self._is_live())
+        if is_free and conductor.is_one_material(material):
             return material
         return conductor.with_spin_potential(material)
 
