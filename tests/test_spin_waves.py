@@ -329,7 +329,7 @@ def test_a_drive_may_be_given_in_every_way():
     ]:
         with pytest.raises(fm.InputError, match=message):
             fm.susceptibility(system, drive, f)
-    system.add(fm.Slonczewski(1e11, (1, 0, 0), 0.5, NM))
+    system.add(fm.Thermal(300))
     with pytest.raises(fm.InputError, match="torque without an energy"):
         fm.susceptibility(system, (1, 0, 0), f)
 
