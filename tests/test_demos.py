@@ -28,6 +28,7 @@ SERIAL = {
     "mesh_error",
     "travelling_wall",
     "laws",
+    "device_laws",
 }
 NAMES = [module.name for module in pkgutil.iter_modules(demos.__path__) if not module.ispkg]
 NAMES.sort(key=lambda name: name != "sp4_petsc")  # Ranks get it, as they compile bempp-cl anyway.
@@ -52,6 +53,7 @@ RANKS = [pytest.mark.parallel, pytest.mark.long]
             "magnonic_crystal",
             "mesh_error",
             "laws",
+            "device_laws",
         )
     ],
 )

@@ -226,8 +226,8 @@ class Junctions:
         self._stiff &= conductor.node_depth == 0  # Otherwise half a cell lies in series.
         self.stiff = anywhere(conductor.comm, self._stiff.any())
         self._nearest: dict[int, Operator] = {}
-        couplings = [law.given_values().get("field_like") for law in given]
-        couplings = [(0.0, 0.0) if pair is None else pair for pair in couplings]
+        pairs = (law.given_values().get("field_like") for law in given)
+        couplings = np.array([(0.0, 0.0) if pair is None else pair for pair in pairs])
         #: Whether any barrier has a field-like torque, and its two constants for each link.
         self.couples = bool(np.any(couplings))
         self._field_like = np.repeat(couplings, np.diff(ends), axis=0)

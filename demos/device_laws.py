@@ -1,0 +1,129 @@
+"""Laws that need no reference, on random spin valves with default settings.
+
+Each law draws a valve from its seed, and returns its breach over what is allowed.
+"""
+
+import itertools
+import warnings
+
+import numpy as np
+from mpi4py import MPI
+
+import femag as fm
+from femag.demos import FEMAG, Check, report
+
+NM, MS, GAMMA, MAGNETS, METALS = 1e-9, 8e5, 2.211e5, ("a", "b"), ("bottom", "spacer", "top")
+
+
+class Valve:
+    """Two twisted magnets between metals, in a field. The `leads` are so many nm long."""
+
+    def __init__(self, seed, grid, leads=2, hall=False):
+        self.rng = rng = np.random.default_rng([seed, 5])
+        self.layers = {"bottom": leads, "a": 3, "spacer": 2, "b": 2, "top": leads}
+        layers = {name: d * NM for name, d in self.layers.items()}
+        stack = (fm.Grid if grid else fm.shapes).stack
+        mesh = stack(layers, (6 * NM, 2 * NM), h=2 * NM, dz=NM / 2, comm=MPI.COMM_SELF)
+        self.m, self.B = rng.normal(size=(2, 3)), rng.normal(size=3)
+        self.system = fm.System(
+            mesh, {MAGNETS: MS}, 0.01, GAMMA, dict(zip(MAGNETS, self.m, strict=True))
+        )
+        absorbing = [{}, {"lambda_J": 2 * NM}, {"lambda_phi": 2 * NM}][rng.integers(3)]
+        magnet = {
+            "C0": 1e6,
+            "beta": (beta := rng.uniform(0.3, 0.8)),
+            "beta_prime": beta,
+        } | absorbing
+        metal = {"C0": 10 ** rng.uniform(6.5, 7.5), "theta": 0.2 * hall}
+        #: The time in which the spin flips, which is the same in all conductors.
+        self.tau = tau = 10 ** rng.uniform(-13, -12)
+        self.conductors = {
+            regions: fm.Conductor(D0=10 ** rng.uniform(-3, -2), tau_sf=tau, **values)
+            for regions, values in ((MAGNETS, magnet), (METALS, metal))
+        }
+        laws = [[], [(5e-16, 0.5)], [(5e-16, 0.5, 6e14)]][rng.integers(3)]
+        self.interfaces = [fm.ValetFertInterface((MAGNETS, METALS), *law) for law in laws]
+
+    def connect(self, *contacts):
+        self.system.add(
+            term := fm.SpinDiffusion(self.conductors, contacts, interfaces=self.interfaces)
+        )
+        return term
+
+
+def meshing_more_of_a_lead_changes_nothing(seed, grid):
+    found = []
+    for leads in 2, 12:
+        valve = Valve(seed, grid, leads)
+        term = valve.connect(fm.Contact("zmin", voltage=0), fm.Contact("zmax", current=1e-6))
+        valve.system.add(fm.Zeeman(B=valve.B))
+        torque, twisted = valve.system.field(term).average("b"), term.resistance("zmax")
+        valve.system.m = valve.m[0]
+        found.append([torque, [twisted - term.resistance("zmax")]])
+    return (
+        max(np.abs(np.subtract(*v)).max() / np.abs(v).max() for v in zip(*found, strict=True))
+        / 0.01
+    )
+
+
+def charge_energy_and_angular_momentum_balance(seed, grid):
+    valve = Valve(seed, grid)
+    ends = fm.Contact("zmin", voltage=0, lead=False), fm.Contact("zmax", voltage=1e-3, lead=False)
+    system, term = valve.system, valve.connect(*ends)
+    magnet, (down, up) = system.magnet, map(term.current, ends)
+    heat = sum(part.sum() for part in magnet.contribution(term).power(magnet.m, 0))
+    gained = -GAMMA * magnet.moments @ np.cross(magnet.m, system.field(term).values)
+    flipped = term.accumulation.average() * system.mesh.volume() / valve.tau
+    charge, energy = abs(down / up + 1), abs(heat / (1e-3 * up) - 1)
+    return max(
+        charge / 1e-6, energy / 1e-4, np.abs(gained + flipped).max() / (0.01 * np.abs(gained).max())
+    )
+
+
+def source_and_probes_change_places_with_m_and_the_field(seed, grid):
+    """This is Onsager's reciprocity. Its breach is a share of the part that is odd in m."""
+
+    def voltage(swapped, sign):
+        valve = Valve(seed, grid, hall=True)
+        valve.system.m = dict(zip(MAGNETS, sign * valve.m, strict=True))
+        valve.system.add(fm.Zeeman(B=sign * valve.B))
+        pads = [
+            lambda x, i=i, k=k: (i * x[0] > 0.9 * NM) & (k * x[2] > 5.49 * NM)
+            for i, k in ((-1, -1), (1, 1), (1, -1), (-1, 1))
+        ]
+        ground, source, *probes = pads[2:] + pads[:2] if swapped else pads
+        probes = [fm.Contact(pad, current=0) for pad in probes]
+        term = valve.connect(fm.Contact(ground, voltage=0), fm.Contact(source, current=1), *probes)
+        return term.voltage(probes[1]) - term.voltage(probes[0])
+
+    plain = voltage(False, 1)
+    odd = abs(plain - voltage(False, -1))
+    return abs(plain - voltage(True, -1)) / (0.05 * odd + 1e-4 * abs(plain))
+
+
+LAWS = [
+    meshing_more_of_a_lead_changes_nothing,
+    charge_energy_and_angular_momentum_balance,
+    source_and_probes_change_places_with_m_and_the_field,
+]
+
+
+def breach(seed, grid):
+    """Return that of the law whose turn it is."""
+    with warnings.catch_warnings(action="ignore", category=fm.FemagWarning):  # Coarse cells serve.
+        return float(LAWS[seed % len(LAWS)](seed, grid))
+
+
+def main(output="results/device_laws", coarse=False, grid=False):
+    world, count = MPI.COMM_WORLD, len(LAWS) * (2 if coarse else 20)
+    mine = [(seed, breach(seed, grid)) for seed in range(world.rank, count, world.size)]
+    seeds, breaches = np.transpose(sorted(itertools.chain(*world.allgather(mine))))
+    fm.Table({"seed": seeds, "breach": breaches}).plot(path=f"{output}/breaches.png")
+    names = [f"Law: {law.__name__.replace('_', ' ')}" for law in LAWS]
+    return [
+        Check(name, breaches[k :: len(LAWS)].max(), 0, 1, FEMAG) for k, name in enumerate(names)
+    ]
+
+
+if __name__ == "__main__":
+    report(main())
