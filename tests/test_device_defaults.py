@@ -100,6 +100,9 @@ def test_a_wall_takes_the_spin_of_its_current_once(make, further):
     alone = fm.ZhangLi((-1e12, 0, 0), 0.5, 0.3)
     system.add(alone)
     assert speeds(term, local) == pytest.approx(speeds(alone), rel=0.05)
+    local.additive = True
+    assert speeds(local) == pytest.approx(speeds(alone), rel=1e-3)
+    local.additive = False
     system.remove(term)
     assert speeds(local) == pytest.approx(speeds(alone), rel=1e-3)
 

@@ -168,3 +168,20 @@ def test_the_magnetoresistance_of_a_junction_follows_its_temperature(stack):
     for T in 300, 600:
         heating.sinks = {"zmin": T}
         assert term.resistance("zmax") * AREA == pytest.approx(1e-11 * (2.5 - T / 600), rel=2e-3)
+
+
+def test_a_well_damped_layer_does_not_hide_that_a_current_switches_another(stack):
+    mesh = stack({"a": 2, "gap": 2, "b": 2}, dz=2)
+    system = fm.System(mesh, {("a", "b"): MS}, {"a": 0.1, "b": 0.005}, m=(0, 0, 1))
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy({"a": 1e5, "b": 1.5e5}, (0, 0, 1)))
+    critical = 0.005 * 3e5 * 2 * NM * 2 * 1.602e-19 / 1.0546e-34
+    system.add(fm.Slonczewski(-1.2 * critical, (0, 0, 1), 1.0, 2 * NM))
+    with pytest.raises(fm.InputError, match=r"changes the damping by 1\.2 times"):
+        fm.minimize(system)
+
+
+def test_a_live_anisotropy_adds_to_a_constant_one(stack):
+    system, _, law = junction(stack, m=(0, 0, 1), voltage=0.5)
+    system.add(fm.UniaxialAnisotropy({"free": 1e4}, (0, 0, 1)))
+    system.add(fm.UniaxialAnisotropy({"free": 2e4 * law.voltage}, (0, 0, 1)))
+    assert system.energy() / (AREA * NM) == pytest.approx(-2e4, rel=1e-3)

@@ -8,6 +8,7 @@ import numpy as np
 
 from femag.adaptation.grains import applied
 from femag.core.errors import InputError
+from femag.core.parallel import total
 from femag.core.types import Array
 from femag.linalg import vectors
 from femag.model.effective_field import EffectiveField
@@ -21,6 +22,7 @@ _TURN, _DAMPING = 0.02, 0.5
 _OF_THE_FIELD = 0.01
 #: The α that is assumed at the least.
 _LEAST_ALPHA = 1e-3
+_POWERS = 3
 
 
 class WeakTorques:
@@ -52,18 +54,23 @@ class WeakTorques:
     ) -> tuple[float, float]:
         """Return the curvature whose Gilbert damping equals the torques', and the true one.
 
-        Both are those of a precession in the softest direction on which the torques act.
+        Both are those of the precession for which the first is largest beside the second. The
+        power method finds it, so a well damped layer hides no other.
         """
-        response = self._torques.jacobian(m)
-        responses = [response(tilt) for tilt in landscape.tilts(m)]
-        if not (responses and landscape.longest(responses[0])):
+        response, mode = self._torques.jacobian(m), None
+        alpha = self._field.magnet.rates(self._field.magnet.t, undamped=True)[0]
+        alpha = np.maximum(alpha, _LEAST_ALPHA)
+        for v in landscape.tilts(m):
+            for _ in range(_POWERS):
+                if not landscape.longest(load := vectors.cross(m, response(v)) / alpha[:, None]):
+                    break
+                v = (mode := curvatures.driven_by(load)).direction
+        if mode is None:
             return 0.0, 0.0
-        mode = curvatures.driven_by(responses[0])
         v, w = mode.direction, vectors.cross(m, mode.direction)
-        alpha = self._field.magnet.rates(self._field.magnet.t, undamped=True)[0][:, None]
-        added = abs(landscape.dot(w, response(v)) - landscape.dot(v, response(w))) / 2
-        added /= max(landscape.dot(alpha * v, v), _LEAST_ALPHA)
-        return added, (mode.curvature + landscape.dot(w, curvatures.hessian(w))) / 2
+        added = np.abs(vectors.dots(w, response(v)) - vectors.dots(v, response(w))) / (2 * alpha)
+        curvature = (mode.curvature + landscape.dot(w, curvatures.hessian(w))) / 2
+        return float(total(landscape.comm, landscape.shares @ added)), curvature
 
     def _refusal(self, where: str, effect: str) -> InputError:
         names = self._torques.names

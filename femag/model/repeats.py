@@ -45,6 +45,6 @@ def _same(a: object, b: object) -> bool:
     if isinstance(a, tuple) and isinstance(b, tuple):
         return len(a) == len(b) and all(map(_same, a, b))
     return a is b or (
-        isinstance(a, int | float | str | bytes | np.ndarray)
+        all(isinstance(value, int | float | str | bytes | np.ndarray | tuple) for value in (a, b))
         and np.array_equal(np.asarray(a), np.asarray(b))
     )

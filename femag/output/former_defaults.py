@@ -6,8 +6,8 @@ from typing import Any
 DEVICES = (
     "That run has the defaults of version 0.2. To go on with it, pass collinear=False and "
     "hanle=False to SpinDiffusion, and continuous='accumulation' unless it has interfaces, pumping "
-    "or a continuous= already. Pass lead=False to each Contact that has no lead=, and leads=False "
-    "to an Oersted of its current"
+    "or a continuous= already. Pass lead=False to each Contact that has no lead=, leads=False to "
+    "an Oersted of its current, and additive=True to such a ZhangLi"
 )
 
 
@@ -33,4 +33,6 @@ def spelt_out(described: Any) -> Any:
         result = {"collinear": False, "hanle": False} | result
     if kind == "Oersted" and is_former:
         result["leads"] = False
+    if kind == "ZhangLi" and is_former:
+        result["additive"] = True
     return result

@@ -12,7 +12,7 @@ from femag.linalg import vectors
 from femag.model import advice
 from femag.model.contribution import Contribution, Cost
 from femag.model.magnet import Magnet
-from femag.model.parameters import Parameter
+from femag.model.parameters import Parameter, Setting
 from femag.model.term import Term
 from femag.terms.current import Current, CurrentParameter, ExertsTorque, bind_current
 
@@ -21,14 +21,16 @@ class ZhangLi(Term):
     """The Zhang-Li torque, `b (j·∇)m - ξ b m × (j·∇)m` with `b = P µB / (e Ms (1 + ξ²))`.
 
     - `j` (A/m²): the conventional current density, or a `SpinDiffusion` whose current is used.
-      If that is among the system's terms too, this one adds only what its torque lacks.
     - `P` (1): the polarisation. For P > 0 a texture drifts against j.
     - `xi` (1): the degree of non-adiabaticity.
+    - `additive`: whether it comes on top of the torque that such a `SpinDiffusion` exerts itself.
+      By default it adds only what that lacks, so that a smooth texture feels P and ξ in all.
     """
 
     j = CurrentParameter()
     P = Parameter("1")
     xi = Parameter("1", default=0)
+    additive = Setting()
 
     def __init__(
         self,
@@ -36,9 +38,10 @@ class ZhangLi(Term):
         P: CoefficientLike,
         xi: CoefficientLike = 0,
         *,
+        additive: bool = False,
         name: str | None = None,
     ) -> None:
-        super().__init__(j, P, xi, name=name)
+        super().__init__(j, P, xi, additive, name=name)
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Find the current, and warn if it misses the magnet."""
@@ -51,15 +54,18 @@ class ZhangLi(Term):
             if not anywhere(magnet.comm, conducts.any()):
                 warn("the magnet is not among the conductors of ZhangLi's j, so it acts nowhere")
         advice.warn_if_idle("ZhangLi", xi)
-        return _ZhangLi(magnet, current, P, xi)
+        return _ZhangLi(magnet, current, P, xi, self.additive)
 
 
 class _ZhangLi(Contribution):
     cost = Cost.SLOW
     has_energy = False
 
-    def __init__(self, magnet: Magnet, current: Current, P: Coefficient, xi: Coefficient) -> None:
+    def __init__(
+        self, magnet: Magnet, current: Current, P: Coefficient, xi: Coefficient, additive: bool
+    ) -> None:
         super().__init__(magnet.domain, magnet.moments)
+        self._additive = additive
         self._magnet, self._current, self._P, self._xi = magnet, current, P, xi
         self.driven, self.sources = current.varies or P.varies or xi.varies, (current,)
         self._last: tuple[Coefficient, Advection] | None = None
@@ -68,7 +74,8 @@ class _ZhangLi(Contribution):
         """Return the adiabatic part in each cell, plus i times the non-adiabatic one."""
         P, current = self._P.cells(t), self._current
         efficiency = P / (1 - 1j * self._xi.cells(t))
-        if isinstance(current, ExertsTorque) and current in self._magnet.contributions():
+        completes = not self._additive and current in self._magnet.contributions()
+        if completes and isinstance(current, ExertsTorque):
             efficiency -= (P != 0) * current.efficiency_on_textures
         return np.asarray(efficiency)
 

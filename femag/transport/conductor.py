@@ -91,7 +91,7 @@ class Conductor(Settings):
     def from_valet_fert(
         cls,
         rho: float | Live | None = None,
-        lambda_sf: float | None = None,
+        lambda_sf: float | Live | None = None,
         beta: float = 0.0,
         *,
         r_b: float | None = None,
@@ -102,7 +102,7 @@ class Conductor(Settings):
     ) -> Conductor:
         """Return the material for Valet-Fert parameters.
 
-        - `rho` (Ω m): a bulk material's resistivity ρ*, which may follow a live temperature.
+        - `rho` (Ω m): a bulk material's resistivity ρ*. It and `lambda_sf` may be live fields.
         - `lambda_sf` (m), `beta` (1): its spin diffusion length and its asymmetry.
         - `r_b` (Ω m²): an interface's resistance r*, in place of `rho`.
         - `gamma`, `delta` (1): its asymmetry and its spin memory loss.
@@ -115,7 +115,7 @@ class Conductor(Settings):
             if interface
             else {"gamma": gamma, "thickness": thickness, "delta": delta}
         )
-        if wrong := [key for key, value in unused.items() if value]:
+        if wrong := [key for key, value in unused.items() if isinstance(value, Live) or value]:
             raise InputError(f"{wrong[0]} does not go with {'r_b' if interface else 'rho'}")
         if interface:
             d = checks.positive("thickness", thickness)
@@ -125,7 +125,9 @@ class Conductor(Settings):
             raise InputError(f"the asymmetry {beta} must lie between -1 and 1")
         rho = rho if isinstance(rho, Live) else checks.positive("rho", rho)
         C0 = 1 / (2 * rho * (1 - beta**2))
-        length = checks.positive("lambda_sf", lambda_sf) / math.sqrt(1 - beta**2)
+        if not isinstance(lambda_sf, Live):
+            lambda_sf = checks.positive("lambda_sf", lambda_sf)
+        length = lambda_sf / math.sqrt(1 - beta**2)
         mapped = {"C0": C0, "lambda_sf": length, "beta": beta, "beta_prime": beta}
         return cls(**mapped, **({"D0": _EINSTEIN * C0} | others), interface=interface)
 

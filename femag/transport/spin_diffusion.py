@@ -273,7 +273,7 @@ class SpinDiffusion(Term):
     def resistance(self, contact: Surface | Contact) -> float:
         """Return the small-signal resistance dV/dI to the ground in Ω, at the present bias.
 
-        The bias may be zero. All other contacts keep their sources.
+        The bias may be zero. The temperature stays, and all other contacts keep their sources.
 
         - `contact`: one of the `contacts`, its name or its surface. Its own series resistor is
           not counted.
