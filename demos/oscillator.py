@@ -20,7 +20,7 @@ def oscillate(thickness, h, until, A=2.8e-11):
     system.add(fm.UniaxialAnisotropy({"polariser": 1e6}, axis=(0, 0, 1)))
     conductors = {("polariser", "free"): MAGNET, ("bottom", "spacer", "top"): METAL}
     # The electrons flow from the free layer to the polariser, so the torque opposes the damping.
-    as_in_the_paper = {"leads": ("zmin", "zmax"), "continuous": "accumulation"}
+    as_in_the_paper = {"leads": ("zmin", "zmax"), "continuous": "accumulation", "hanle": False}
     system.add(torque := fm.SpinDiffusion(conductors, j=(0, 0, 4e11), **as_in_the_paper))
     table = fm.evolve(system, until, every=2e-12, columns={"free": lambda s: s.m.average("free")})
 

@@ -53,7 +53,7 @@ def write(sign, output, start=1, alpha=ALPHA):
         lead=False,
     )
     contacts = [fm.Contact("left", voltage=0, lead=False), pulse]
-    transport = fm.SpinDiffusion(conductors, contacts, continuous="accumulation")
+    transport = fm.SpinDiffusion(conductors, contacts, continuous="accumulation", hanle=False)
     system.add(transport, oersted := fm.Oersted(transport))
     layers = {name: lambda s, name=name: s.m.average(name)[2] for name in MAGNETS}
     s, H = transport.accumulation, oersted.H

@@ -35,7 +35,8 @@ def cell(h):
     conductors = {MAGNETS: material(2e-7, 6e-9, 0.5), "ruthenium": material(1e-7, 4e-9)}
     barrier = fm.TunnelBarrier(("free", "reference"), RA, TMR, V_HALF)
     contacts = [fm.Contact("zmin", voltage=0), source]
-    system.add(fm.SpinDiffusion(conductors, contacts, interfaces=[barrier]))
+    ruthenium = fm.ValetFertInterface((MAGNETS[:2], "ruthenium"), r_b=5e-16, g_mix=4e14)
+    system.add(fm.SpinDiffusion(conductors, contacts, interfaces=[barrier, ruthenium]))
     return system, source
 
 

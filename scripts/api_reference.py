@@ -43,6 +43,7 @@ _INNER = {
     "check_pairs",
     "density",
     "faces_cut_on",
+    "in_cells_of",
     "from_parts",
     "node_values",
     "prepare",

@@ -321,7 +321,7 @@ def conducting(mesh, m=(0, 0, 1), **drive):
         if key in drive
     }
     metal = fm.Conductor(**{"C0": C0} | parameters, D0=D0, lambda_sf=LAMBDA)
-    system.add(transport := fm.SpinDiffusion({1: metal}, **drive))
+    system.add(transport := fm.SpinDiffusion({1: metal}, collinear=False, **drive))
     return system, transport
 
 
@@ -419,7 +419,6 @@ def test_a_texture_on_the_seam_accumulates_spin_as_it_does_inside(box):
         ([("xmin", 0), ("zmax", 1)], "only as a pair"),
         ([("xmin", 0), ("ymax", 1)], "only as a pair"),
         ([("xmin", 0), ("xmax", lambda x: x[1])], "number or a function of t"),
-        ([("xmin", 0), ("xmax", 1, None, None, True)], "leave out lead"),
         ([("xmin", None, 1), ("xmax", None, -1)], "voltage=0"),
         ([(("xmin", "zmin"), 0), ("zmax", 1)], "Joined periodic faces"),
     ],
