@@ -97,16 +97,19 @@ def test_a_wall_moves_against_the_current(method):
 
 
 def test_torques_have_no_energy():
-    system = fm.System(cube(), MS, m=(1, 0, 0))
+    """Nothing holds this wall against the current."""
+    wire = fm.Grid((120 * NM, 2 * NM, 2 * NM), (60, 1, 1))
+    system = fm.System(wire, MS, m=fm.states.wall(5 * NM))
+    system.add(fm.Exchange(1.3e-11), fm.UniaxialAnisotropy(5e5, (0, 0, 1)))
     system.add(torque := fm.ZhangLi((1e11, 0, 0), 1, 0))
     for refused in (
         lambda: fm.minimize(system),
-        lambda: fm.hysteresis(system, B=[(0, 0, 1)]),
+        lambda: fm.hysteresis(system, B=[(0, 0, 0)]),
         lambda: system.energy(torque),
     ):
         with pytest.raises(fm.InputError, match="ZhangLi.* is a torque"):
             refused()
-    assert system.terms == (torque,)
+    assert system.terms[2:] == (torque,)
 
 
 @pytest.mark.parametrize(
