@@ -76,7 +76,7 @@ def test_a_device_keeps_its_contacts_and_its_spin_accumulation():
     mesh, C0 = fm.shapes.box((120 * NM, 5 * NM, NM), (12, 1, 1)), 1.2e6
     system = fm.System(mesh, MS, ALPHA, m=fm.states.wall(WIDTH))
     metal = fm.Conductor(C0=C0, D0=1e-3, tau_sf=5e-12, beta=0.5, beta_prime=0.5, J=1e-21)
-    contacts = [fm.Contact("xmin", voltage=0), fm.Contact("xmax", voltage=0)]
+    contacts = [fm.Contact(end, voltage=0, lead=False) for end in ("xmin", "xmax")]
     transport = fm.SpinDiffusion({None: metal}, contacts=contacts, dynamic=True)
     system.add(fm.Exchange(A), fm.UniaxialAnisotropy(K, (0, 0, 1)), transport)
     result = fm.adapt(system, tol=1e-2)

@@ -162,7 +162,8 @@ def test_sampling_spin_transport_in_strides_keeps_a_layers_path(log):
             fm.Conductor.from_valet_fert(2e-7, 6 * NM),
             fm.TunnelBarrier(both, 3e-12, 1),
         )
-        system.add(fm.SpinDiffusion({both: metal}, contacts, interfaces=[barrier]))
+        # Spin that the bulk absorbs acts so strongly on short waves that no stride would do.
+        system.add(fm.SpinDiffusion({both: metal}, contacts, interfaces=[barrier], collinear=False))
         system.add(fm.Exchange(A), fm.Zeeman(B=(0, 0, 0.3)), fm.Thermal(30, seed=5))
         return system
 
