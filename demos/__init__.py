@@ -3,10 +3,14 @@
 Those with `grid=` run by finite differences too.
 """
 
+import itertools
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 import femag as fm
 
@@ -41,6 +45,22 @@ def distance(table: fm.Table, problem: str) -> float:
         float(np.abs(np.interp(oommf["t"], table["t"], table[name]) - oommf[name])[shared].max())
         for name in ("mx", "my", "mz")
     )
+
+
+def try_laws(
+    laws: list[Callable[[int, bool], float]], count: int, grid: bool, output: str
+) -> list[Check]:
+    """Give the laws so many seeds in turn, shared among the ranks. Returns their worst breaches."""
+    world = MPI.COMM_WORLD
+    seeds = range(world.rank, count, world.size)
+    with warnings.catch_warnings(action="ignore", category=fm.FemagWarning):  # Coarse cells serve.
+        mine = [(seed, float(laws[seed % len(laws)](seed, grid))) for seed in seeds]
+    tried, breaches = np.transpose(sorted(itertools.chain(*world.allgather(mine))))
+    fm.Table({"seed": tried, "breach": breaches}).plot(path=f"{output}/breaches.png")
+    names = [f"Law: {law.__name__.replace('_', ' ')}" for law in laws]
+    return [
+        Check(name, breaches[k :: len(laws)].max(), 0, 1, FEMAG) for k, name in enumerate(names)
+    ]
 
 
 def report(checks: list[tuple]) -> bool:

@@ -3,14 +3,11 @@
 Each law draws a valve from its seed, and returns its breach over what is allowed.
 """
 
-import itertools
-import warnings
-
 import numpy as np
 from mpi4py import MPI
 
 import femag as fm
-from femag.demos import FEMAG, Check, report
+from femag.demos import report, try_laws
 
 NM, MS, GAMMA, MAGNETS, METALS = 1e-9, 8e5, 2.211e5, ("a", "b"), ("bottom", "spacer", "top")
 
@@ -108,21 +105,8 @@ LAWS = [
 ]
 
 
-def breach(seed, grid):
-    """Return that of the law whose turn it is."""
-    with warnings.catch_warnings(action="ignore", category=fm.FemagWarning):  # Coarse cells serve.
-        return float(LAWS[seed % len(LAWS)](seed, grid))
-
-
 def main(output="results/device_laws", coarse=False, grid=False):
-    world, count = MPI.COMM_WORLD, len(LAWS) * (2 if coarse else 20)
-    mine = [(seed, breach(seed, grid)) for seed in range(world.rank, count, world.size)]
-    seeds, breaches = np.transpose(sorted(itertools.chain(*world.allgather(mine))))
-    fm.Table({"seed": seeds, "breach": breaches}).plot(path=f"{output}/breaches.png")
-    names = [f"Law: {law.__name__.replace('_', ' ')}" for law in LAWS]
-    return [
-        Check(name, breaches[k :: len(LAWS)].max(), 0, 1, FEMAG) for k, name in enumerate(names)
-    ]
+    return try_laws(LAWS, len(LAWS) * (2 if coarse else 20), grid, output)
 
 
 if __name__ == "__main__":

@@ -4,9 +4,7 @@ Each law draws a system from its seed, and returns its breach over what is allow
 `ENERGIES` here or the lists of `random_systems`, and a new driver gets a law in `LAWS`.
 """
 
-import itertools
 import tempfile
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 import femag as fm
-from femag.demos import FEMAG, Check, random_systems, report
+from femag.demos import random_systems, report, try_laws
 
 ALONE, K_B = MPI.COMM_SELF, 1.380649e-23
 #: Each takes a `Block`, and is drawn with its chance. All have the symmetry of a box.
@@ -276,21 +274,8 @@ LAWS = [
 ]
 
 
-def breach(seed, grid):
-    """Return that of the law whose turn it is."""
-    with warnings.catch_warnings(action="ignore", category=fm.FemagWarning):  # Coarse cells serve.
-        return float(LAWS[seed % len(LAWS)](seed, grid))
-
-
 def main(output="results/laws", coarse=False, grid=False):
-    world, count = MPI.COMM_WORLD, len(LAWS) if coarse else 200
-    mine = [(seed, breach(seed, grid)) for seed in range(world.rank, count, world.size)]
-    seeds, breaches = np.transpose(sorted(itertools.chain(*world.allgather(mine))))
-    fm.Table({"seed": seeds, "breach": breaches}).plot(path=f"{output}/breaches.png")
-    names = [f"Law: {law.__name__.replace('_', ' ')}" for law in LAWS]
-    return [
-        Check(name, breaches[k :: len(LAWS)].max(), 0, 1, FEMAG) for k, name in enumerate(names)
-    ]
+    return try_laws(LAWS, len(LAWS) if coarse else 200, grid, output)
 
 
 if __name__ == "__main__":

@@ -139,3 +139,8 @@ def readings(value: object) -> Iterator[Reading]:
     elif isinstance(value, tuple | Mapping):
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from readings(item)
+
+
+def is_live(value: object) -> bool:
+    """Tell whether a parameter, or any within a term, follows a result."""
+    return next(readings(value), None) is not None

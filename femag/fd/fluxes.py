@@ -21,6 +21,7 @@ from femag.core.types import Array
 from femag.discretisation.transport import TransportProblem, anisotropy_factors
 from femag.fd.cells import CellDomain
 from femag.fd.face_links import FaceLinks, times
+from femag.linalg.vectors import crossing
 
 #: The sign of each face's outward normal. Arrays over faces have them as their first axis.
 _OUTWARD = np.array([-1.0, 1.0] * 3)[:, None, None]
@@ -54,11 +55,6 @@ class Flow:
     charge: Array
     #: x on the faces at the links' ends.
     traces: Array | None
-
-
-def crossing(m: Array) -> Array:
-    """Return the matrices that take S to S × m."""
-    return np.cross(m[:, None], np.eye(3))
 
 
 class Fluxes:

@@ -16,7 +16,8 @@ from femag.discretisation.transport import (
 )
 from femag.fd.cells import CellDomain
 from femag.fd.face_links import times
-from femag.fd.fluxes import Drive, Flow, Fluxes, crossing
+from femag.fd.fluxes import Drive, Flow, Fluxes
+from femag.linalg.vectors import crossing
 
 
 class FiniteVolumes(TransportEquations):

@@ -99,3 +99,8 @@ def random_vectors(ids: Array, seed: int) -> Array:
     """
     counters = (3 * ids[:, None] + np.arange(3)).astype(np.uint64) + np.uint64((seed + 1) << 40)
     return (splitmix.stir(counters * splitmix.GOLDEN) >> np.uint64(11)) / 2.0**52 - 1
+
+
+def crossing(v: Array) -> Array:
+    """Return the matrices that take any S to S × each vector."""
+    return np.cross(v[:, None], np.eye(3))

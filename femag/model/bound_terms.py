@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from femag.core.parallel import anywhere
 from femag.core.timing import timed
 from femag.core.types import Array
-from femag.discretisation.live import readings
+from femag.discretisation.live import is_live
 from femag.linalg.backend import is_petsc_only
 from femag.model.contribution import Contribution, Cost
 
@@ -23,9 +23,6 @@ class Bindable(Protocol):
 
     def settings_revision(self) -> object:
         """Return something that changes whenever a parameter does."""
-
-    def given_values(self) -> dict[str, Any]:
-        """Return its parameters."""
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Build the term's operators."""
@@ -41,7 +38,7 @@ class Bindable(Protocol):
 def _bind(term: Bindable, magnet: Magnet) -> Contribution:
     part = term.bind_to_magnet(magnet)
     # A live field is known only where the slow terms are sampled, so what follows it is slow too.
-    if part.cost is Cost.FAST and any(True for _ in readings(term.given_values())):
+    if part.cost is Cost.FAST and is_live(term):
         part.cost = Cost.SLOW
     return part
 

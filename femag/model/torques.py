@@ -6,7 +6,7 @@ import numpy as np
 
 from femag.core.parallel import largest
 from femag.core.types import Array
-from femag.discretisation.live import readings
+from femag.discretisation.live import is_live
 from femag.linalg import vectors
 from femag.linalg.products import Operator
 from femag.model.effective_field import EffectiveField
@@ -51,7 +51,7 @@ class Torques:
         live = [
             part
             for label, part in energies.items()
-            if not part.sources and any(True for _ in readings(field.terms[label]))
+            if not part.sources and is_live(field.terms[label])
         ]
 
         def force(turned: Array) -> Array:

@@ -8,7 +8,7 @@ from femag.core.parallel import anywhere
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient
 from femag.discretisation.domain import Domain
-from femag.discretisation.live import readings
+from femag.discretisation.live import is_live
 from femag.model.parameters import Settings
 from femag.transport.device import Device
 
@@ -27,7 +27,7 @@ class Feedback:
             Coefficient(key, value, (), domain)
             for part in parts
             for key, value in part.given_values().items()
-            if any(True for _ in readings(value))
+            if is_live(value)
         ]
         self._used = self._values()
 

@@ -10,6 +10,7 @@ from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.quadrature import Quadrature
 from femag.discretisation.transport import TransportProblem
+from femag.linalg.vectors import crossing
 from femag.model.magnet import Magnet
 from femag.terms.zeeman import Sweep, Zeeman
 
@@ -40,7 +41,7 @@ def precession(problem: TransportProblem, H: Array) -> Array | None:
     if not anywhere(domain.comm, H.any()):
         return None
     rates = GAMMA * material.capacity[:, None] * H
-    nodal = _crossing(domain.lump(rates))
+    nodal = crossing(domain.lump(rates))
     # Across H, the spin in an endless lead decays at the complex rate 1/τ + iω.
     leads = problem.leads & ~material.polarised[:, None]
     cells = np.nonzero(leads)[0]
@@ -48,12 +49,7 @@ def precession(problem: TransportProblem, H: Array) -> Array | None:
     D0, depth = material.D0[cells], domain.node_depth * domain.heights(leads)
     k = np.sqrt(np.array([flip + 1j * omega, flip]) / np.maximum(2 * D0, 1e-100))
     further = np.subtract(*(2 * D0 * k / (1 + k * depth)))  # A grid has half a cell in series.
-    turn = _crossing(rates[cells] / np.maximum(omega, 1e-300)[:, None])
+    turn = crossing(rates[cells] / np.maximum(omega, 1e-300)[:, None])
     per_area = further.imag[:, None, None] * turn - further.real[:, None, None] * (turn @ turn)
     nodal += Quadrature.on_faces(domain, leads).integrate(per_area.reshape(-1, 9)).reshape(-1, 3, 3)
     return np.asarray(problem.unit * problem.factor * nodal)
-
-
-def _crossing(vectors: Array) -> Array:
-    """Return the matrices that take S to S × each vector."""
-    return np.cross(vectors[:, None], np.eye(3))

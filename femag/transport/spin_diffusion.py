@@ -13,7 +13,7 @@ from femag.core.parallel import anywhere, total
 from femag.core.types import Array, Options
 from femag.discretisation.coefficients import Coefficient, CoefficientLike
 from femag.discretisation.field import Field
-from femag.discretisation.live import readings
+from femag.discretisation.live import is_live
 from femag.discretisation.transport import Material, TransportProblem
 from femag.linalg.krylov import check_options
 from femag.mesh.selection import Interface, Region, Surface
@@ -126,7 +126,7 @@ class SpinDiffusion(Term):
                 raise InputError("interfaces and pumping need continuous='potential'; leave it out")
             return material
         # Within one material both are continuous, and only s is always defined.
-        is_free = not (needed or self.continuous or self._is_live())
+        is_free = not (needed or self.continuous or is_live(self))
         if is_free and conductor.is_one_material(material):
             return material
         return conductor.with_spin_potential(material)
@@ -151,9 +151,6 @@ class SpinDiffusion(Term):
         for terminal in terminals:
             leads |= terminal.faces & terminal.lead
         return TransportProblem(material, terminals, given, leads, circuit, links)
-
-    def _is_live(self) -> bool:
-        return any(True for _ in readings(self.given_values()))
 
     def _device(self, magnet: Magnet) -> Device:
         drive, value = checks.one_of(
@@ -180,7 +177,7 @@ class SpinDiffusion(Term):
         last, self._last = self._last, None  # So its own live results have their first values.
         try:
             domain = (device := self._device(magnet)).domain
-            if self._is_live():
+            if is_live(self):
                 parts = [*self.conductors.values(), *laws]
                 feedback = Feedback(parts, domain, partial(self._quiet_device, magnet))
         finally:
