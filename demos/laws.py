@@ -145,6 +145,23 @@ def a_barrier_survives_a_degree(seed, grid):
     return (plain / bent - 1) / 0.01  # A bent start may also find a higher saddle.
 
 
+def a_barrier_does_not_depend_on_the_images(seed, grid):
+    rng = np.random.default_rng(seed)
+    A, K, cells = 1e-11, 4e5, int(rng.integers(40, 200))
+    size = np.array([cells, 1, 1]) * 2e-9
+    wire = fm.Grid(size, (cells, 1, 1)) if grid else fm.shapes.box(size, (cells, 1, 1))
+    place, height = size[0] * rng.uniform(-0.3, 0.3), rng.uniform(-0.5, 0.5)
+
+    def anisotropy(x):
+        return K * (1 + height * np.exp(-(((x[0] - place) / 5e-9) ** 2)))
+
+    system = fm.System(wire, 8e5)
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy(anisotropy, (0, 0, 1)))
+    states = [(0, 0, 1), (1, 0, 0), (0, 0, -1)]
+    few, many = (fm.energy_path(system, states, n).barrier for n in (rng.integers(5, 20), 80))
+    return (few / many - 1) / 0.01
+
+
 def modes_give_the_linear_response_and_the_ring_down(seed, grid):
     block = Block(seed, grid)
     system, drive = block.system(), block.rng.normal(size=3)
@@ -265,6 +282,7 @@ LAWS = [
     each_row_of_a_loop_is_a_minimum,
     a_rigid_turn_changes_nothing,
     a_barrier_survives_a_degree,
+    a_barrier_does_not_depend_on_the_images,
     modes_give_the_linear_response_and_the_ring_down,
     finer_cells_change_what_the_estimate_says,
     a_cut_a_reset_and_a_resume_change_no_motion,

@@ -91,6 +91,32 @@ def test_a_path_through_a_uniform_turn_finds_the_wall_that_costs_less(box, metho
     assert path.barrier / (4 * np.sqrt(A * K) * NM**2) == pytest.approx(1, abs=0.01)
 
 
+@kinds
+@pytest.mark.on_two
+@pytest.mark.parametrize("method", ["string", "neb"])
+def test_a_path_along_a_long_wire_has_one_wall_and_finds_a_narrow_barrier(box, method, folder):
+    K, width = 5e5, np.sqrt(A / 5e5)
+    system = fm.System(box((400 * NM, NM, NM), (400, 1, 1)), MS)
+    # A weak bump adds its share of K sin² θ to the energy of a wall that lies on it.
+    bump = lambda x: K * (1 + 0.1 * np.exp(-(((x[0] - 13 * NM) / width) ** 2)))  # noqa: E731
+    system.add(fm.Exchange(A), fm.UniaxialAnisotropy(bump, (0, 0, 1)))
+    u = np.linspace(-8, 8, 1601)
+    added = 0.1 * np.trapezoid(np.exp(-(u**2)) / np.cosh(u) ** 2, u) / 4
+    for _ in range(2):  # The second call reads the first back.
+        states = [(0, 0, 1), (1, 0, 0), (0, 0, -1)]
+        path = fm.energy_path(system, states, method=method, output=folder, resume=True)
+        assert path.barrier / (4 * np.sqrt(A * K) * NM**2) == pytest.approx(1 + added, abs=0.005)
+        assert path.steps[0].saddle.average()[2] ** 2 == pytest.approx((13 / 200) ** 2, rel=0.1)
+
+
+def test_a_small_barrier_before_a_long_fall_is_found_with_few_images():
+    K, h = 1e5, 0.95
+    system = fm.System(fm.Grid((5 * NM,) * 3, (1, 1, 1)), MS)
+    system.add(fm.UniaxialAnisotropy(K, (0, 0, 1)), fm.Zeeman(B=(0, 0, -h * 2 * K / MS)))
+    path = fm.energy_path(system, [(0, 0, 1), (1, 0, 0), (0, 0, -1)], images=4)
+    assert path.barrier / (K * system.mesh.volume()) == pytest.approx((1 - h) ** 2, rel=0.01)
+
+
 def test_a_wall_on_a_plateau_turns_into_its_easy_plane():
     K, hard = 1e6, 2e5
     system = fm.System(fm.Grid((80 * NM, NM, NM), (100, 1, 1)), MS, m=(0, 0, 1))

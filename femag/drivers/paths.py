@@ -11,17 +11,18 @@ import numpy as np
 from femag.adaptation.resolution import Resolution
 from femag.core import checks, memory_guard
 from femag.core.constants import K_B
-from femag.core.errors import ConvergenceError, InputError, warn
+from femag.core.errors import ConvergenceError, InputError
 from femag.core.parallel import total
 from femag.core.types import Array, FilePath, Options
 from femag.discretisation.coefficients import CoefficientLike
+from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
 from femag.drivers.wells import Step, Well, passage_time, wells_and_steps
 from femag.io.checkpoint import Checkpoint
 from femag.io.table import Table
 from femag.model.magnet import State
 from femag.model.system import System
-from femag.optimize import band
+from femag.optimize import band, fronts, gaps
 from femag.optimize.minimiser import Minimiser
 from femag.output import limits, outlines
 from femag.output.run import Position, Run
@@ -40,6 +41,10 @@ _MAX_ITERATIONS = 5000
 _BYTES_PER_NODE = 500
 #: Once the barrier has settled, the spacing gets at most this many more iterations.
 _SPACING_ITERATIONS = 30
+#: The gaps between the images are checked at least once in so many iterations.
+_GAP_ITERATIONS = 10
+#: The most images that a path gets by itself.
+_MAX_IMAGES = 3000
 
 
 @dataclass(frozen=True)
@@ -117,12 +122,13 @@ def energy_path(
     """Find the minimum energy path between two minima. The system's own m stays as it is.
 
     The highest images climb to the saddles, until the barrier has settled. A path that would lead
-    over a hilltop is pushed aside, so each saddle has just one way down.
+    over a hilltop is pushed aside, so each saddle has just one way down. Images are added wherever
+    a barrier could hide between two.
 
     - `system`: the system, whose terms must all have an energy.
     - `states`: coefficients for m. The first and the last are relaxed, and any between them only
       choose the way. Where m is fixed, all have the system's.
-    - `images`: the number of images, the ends included.
+    - `images`: the number of images to start with, the ends included.
     - `method`: "string", or "neb" for the nudged elastic band.
     - `tol` (A/m): a bound on the climbing images' torque, if one is wanted too.
     - `weighting` (1): images lie up to 1 + weighting times closer at the top.
@@ -139,8 +145,7 @@ def energy_path(
     limits.check("images", count, f"images = {count}", "10 to 50 resolve most paths")
     outlines.take_stored(system, output, resume)
     effective, magnet = system.bound_terms(), system.magnet
-    size = _BYTES_PER_NODE * count * magnet.domain.size
-    memory_guard.require(magnet.comm, size, f"a path of {count} images", "use fewer")
+    _require_memory(magnet.domain, count, "use fewer")
     checks.choice("method", method, ("string", "neb"))
     if checks.number("weighting", weighting) < 0:
         raise InputError(f"weighting must be at least 0, not {weighting}")
@@ -152,7 +157,7 @@ def energy_path(
         held = magnet.m if magnet.has_m else given[0]
         given = [np.where(magnet.fixed[:, None], held, m) for m in given]
     for i, (a, b) in enumerate(pairwise(given)):
-        band.turning(landscape, a, b, f"states {i} and {i + 1}")
+        band.check_way(landscape, a, b, f"states {i} and {i + 1}")
     marks = [round(band.distance(landscape, m, 0 * m + [0.48, 0.6, 0.64]), 6) for m in given]
     arguments = {
         "states": marks,
@@ -162,10 +167,14 @@ def energy_path(
         "weighting": weighting,
     }
     run = Run(effective, "energy_path", arguments, output, checkpoint, resume, walltime)
+    is_uniform = fronts.prefer_no_place(landscape, given)
     for end in (0, -1):
         minimiser(given[end])
         given[end] = minimiser.m
-    chain = band.Band(landscape, band.interpolate(landscape, given, count), method, weighting)
+    start = band.interpolate(landscape, given, count)
+    if is_uniform:
+        start = fronts.lower_path(landscape, start)
+    chain = band.Band(landscape, start, method, weighting)
     first = State(given[0], magnet.t)
     with run:
         found = run.begin([first.t], ("states", "images"), first)
@@ -187,20 +196,20 @@ def energy_path(
     for i, m in enumerate(chain.images):
         resolution.look_at(effective, m, f", in image {i}")
     resolution.warn("energy_path")
-    if any(min(step.forward, step.backward) <= 0 for step in steps):
-        warn("no image lies above both wells of a step, so it misses the barrier; use more images")
     return result
 
 
 def _position(chain: band.Band, first: State, done: int) -> Position:
-    notes = {"done": done, "climbers": chain.climbers}
+    notes = {"done": done, "climbers": chain.climbers, "fineness": chain.fineness.tolist()}
     return Position(first, notes, {"images": np.ascontiguousarray(chain.images.transpose(1, 0, 2))})
 
 
 def _restore(chain: band.Band, found: Checkpoint) -> int:
     """Take a checkpoint's images, and return its iterations."""
     images = found.get("images", chain.landscape.domain).transpose(1, 0, 2)
-    chain.images, chain.climbers = np.ascontiguousarray(images), found.notes["climbers"]
+    fineness = found.notes.get("fineness", np.ones(len(images) - 1))
+    chain.take(np.ascontiguousarray(images), np.array(fineness))
+    chain.climbers = found.notes["climbers"]
     if found.notes["finished"]:
         chain.measure()
     return int(found.notes["done"])
@@ -209,6 +218,27 @@ def _restore(chain: band.Band, found: Checkpoint) -> int:
 def _are_alike(tops: Array, others: Array, span: float) -> bool:
     """Tell whether two lists of the saddles' energies agree, for a path of that `span`."""
     return len(tops) == len(others) and bool(np.abs(tops - others).max() < 10 * _TOP * span)
+
+
+def _close_gaps(chain: band.Band) -> bool:
+    """Add an image wherever a barrier may hide between two. Tells whether any may."""
+    halfway = gaps.halfway_states(chain)
+    if not halfway:
+        return False
+    count = len(chain.images) + len(halfway)
+    if count > _MAX_IMAGES:
+        raise ConvergenceError(
+            f"this path needs over {_MAX_IMAGES} images to show each barrier; take a shorter one, "
+            "such as from one pinning site to the next"
+        )
+    _require_memory(chain.landscape.domain, count, "take a shorter path, or fewer cells")
+    chain.insert(halfway)
+    return True
+
+
+def _require_memory(domain: Domain, count: int, mend: str) -> None:
+    size = _BYTES_PER_NODE * count * domain.size
+    memory_guard.require(domain.comm, size, f"a path of {count} images", mend)
 
 
 def _relax(run: Run, chain: band.Band, first: State, done: int, tol: float) -> int:
@@ -223,7 +253,13 @@ def _relax(run: Run, chain: band.Band, first: State, done: int, tol: float) -> i
         changed = chain.slack < _ROUGH and chain.choose_climbers()
         rests = chain.slack < _FINE and chain.miss < _TOP and chain.torque <= tol and not changed
         settled += rests
-        if rests and (chain.even or settled > _SPACING_ITERATIONS):
+        is_done = rests and (chain.even or settled > _SPACING_ITERATIONS)
+        is_due = is_done or changed or iteration % _GAP_ITERATIONS == 0
+        # Images that are too far apart may also keep the path from ever settling.
+        is_overdue = (iteration + 1) % (10 * _GAP_ITERATIONS) == 0
+        if ((is_due and chain.slack < _ROUGH) or is_overdue) and _close_gaps(chain):
+            settled = 0
+        elif is_done:
             tops = chain.energies[chain.climbers]
             if any(_are_alike(tops, old, np.ptp(chain.energies)) for old in pushed):
                 return iteration + 1

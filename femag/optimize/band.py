@@ -19,9 +19,11 @@ _MAX_STEP = 30.0
 _SPACING_TOLERANCE = 0.03
 #: A maximum climbs if the path falls by this fraction of its range on both sides. A lesser one
 #: would be lost in the error of the images.
-_PROMINENCE = 0.005
+PROMINENCE = 0.005
 #: A hilltop is pushed aside by this angle at most, and the images near it by less.
 _PUSH = 0.3
+#: Two vectors are opposite within this angle.
+_OPPOSED = 1e-4
 
 
 def _angles(a: Array, b: Array) -> Array:
@@ -34,39 +36,50 @@ def distance(landscape: Landscape, a: Array, b: Array) -> float:
     return float(np.sqrt(total(landscape.comm, landscape.shares @ _angles(a, b) ** 2)))
 
 
-def turning(landscape: Landscape, a: Array, b: Array, where: str) -> Array:
-    """Return the unit vectors along which each node starts on its shortest way from a to b."""
-    axes = vectors.cross(a, b)
-    sines = np.linalg.norm(axes, axis=1)
-    opposed = (sines < 1e-4) & (vectors.dots(a, b) < 0)
-    undecided, decided = total(
-        landscape.comm, np.array([opposed, sines >= 1e-4]) @ landscape.shares
-    )
+def check_way(landscape: Landscape, a: Array, b: Array, where: str) -> None:
+    """Refuse two states between which no way is the shortest."""
+    sines = np.linalg.norm(vectors.cross(a, b), axis=1)
+    opposed = (sines < _OPPOSED) & (vectors.dots(a, b) < 0)
+    shares = np.array([opposed, sines >= _OPPOSED]) @ landscape.shares
+    undecided, decided = total(landscape.comm, shares)
     if undecided > 0 and (decided == 0 or undecided > 0.99):
         raise InputError(
             f"{where} are opposite, so no path between them is the shortest; put a state between "
             "them to choose one, such as a perpendicular direction or a wall"
         )
+
+
+def way_to(landscape: Landscape, a: Array, b: Array) -> Array:
+    """Return each node's shortest way from a to b, as a tangent vector as long as the angle."""
+    axes = vectors.cross(a, b)
+    opposed = (np.linalg.norm(axes, axis=1) < _OPPOSED) & (vectors.dots(a, b) < 0)
     # The few opposed nodes turn as the others do.
-    axes[opposed] = total(landscape.comm, landscape.shares @ axes) + np.array([1e-9, 2e-9, 3e-9])
+    usual = total(landscape.comm, landscape.shares @ axes)
+    axes[opposed] = usual + np.array([1e-9, 2e-9, 3e-9])
     ways = vectors.cross(axes, a)
-    return ways / np.maximum(np.linalg.norm(ways, axis=1, keepdims=True), 1e-300)
+    lengths = np.maximum(np.linalg.norm(ways, axis=1), 1e-300)
+    return np.asarray(ways * (_angles(a, b) / lengths)[:, None])
+
+
+def turned(m: Array, way: Array) -> Array:
+    """Return m after it has gone a way along great circles."""
+    angles = np.linalg.norm(way, axis=1, keepdims=True)
+    return vectors.normalise(np.cos(angles) * m + np.sinc(angles / np.pi) * way)
 
 
 def interpolate(landscape: Landscape, states: list[Array], count: int) -> Array:
     """Return evenly spaced images along great circles through the states."""
     legs = list(pairwise(states))
-    ways = [turning(landscape, a, b, f"states {i} and {i + 1}") for i, (a, b) in enumerate(legs)]
+    for i, (a, b) in enumerate(legs):
+        check_way(landscape, a, b, f"states {i} and {i + 1}")
     ends = np.cumsum([0, *(distance(landscape, a, b) + 1e-300 for a, b in legs)])
     if ends[-1] < 1e-3:
         raise InputError("the states relax to one and the same minimum, so there is no path")
     images = []
     for s in np.linspace(0, ends[-1], count):
         leg = min(int(np.searchsorted(ends, s, side="right")) - 1, len(legs) - 1)
-        angles = _angles(*legs[leg])[:, None] * min(
-            (s - ends[leg]) / max(ends[leg + 1] - ends[leg], 1e-300), 1
-        )
-        images.append(vectors.normalise(np.cos(angles) * legs[leg][0] + np.sin(angles) * ways[leg]))
+        share = min((s - ends[leg]) / max(ends[leg + 1] - ends[leg], 1e-300), 1)
+        images.append(turned(states[leg], share * way_to(landscape, *legs[leg])))
     images[-1] = states[-1]
     return np.array(images)
 
@@ -115,19 +128,32 @@ class Band:
     """
 
     def __init__(self, landscape: Landscape, images: Array, method: str, weighting: float) -> None:
-        self.landscape, self.images, self._method, self._weighting = (
-            landscape,
-            images,
-            method,
-            weighting,
-        )
+        self.landscape = landscape
+        self._method = method
+        self._weighting = weighting
+        self._ends = landscape.energy(images[0]), landscape.energy(images[-1])
+        self.take(images, np.ones(len(images) - 1))
+
+    def take(self, images: Array, fineness: Array) -> None:
+        """Start anew from some images. Each gap is to be shorter by its factor in `fineness`."""
+        self.images = images
+        self.fineness = fineness
         self.climbers: list[int] = []
         #: Whether the images had their spacing before the last move.
         self.even = False
         self.energies = np.zeros(len(images))
-        for end in (0, -1):
-            self.energies[end] = landscape.energy(images[end])
+        self.energies[[0, -1]] = self._ends
+        #: The field across each image.
+        self.forces = np.zeros(images.shape)
         self._restart()
+
+    def insert(self, halfway: dict[int, Array]) -> None:
+        """Halve some gaps, by a state for each. Gap i follows image i."""
+        gaps = np.array(list(halfway))
+        pieces = np.ones(len(self.fineness), int)
+        pieces[gaps] = 2
+        images = np.insert(self.images, gaps + 1, list(halfway.values()), axis=0)
+        self.take(images, np.repeat(self.fineness * pieces, pieces))
 
     def _restart(self) -> None:
         """Forget what earlier moves have shown of the lengths of steps."""
@@ -167,7 +193,7 @@ class Band:
         spacings = self.spacings()
         for i in inner:
             m, tangent = states[i], self._tangent(i)
-            force = vectors.tangential(m, fields[i])
+            force = self.forces[i] = vectors.tangential(m, fields[i])
             slope = dot(force, tangent)
             across = landscape.precondition(m, fields[i], force - slope * tangent)
             soft = landscape.precondition(m, fields[i], tangent)
@@ -201,11 +227,11 @@ class Band:
 
     def valleys(self) -> list[int]:
         """Return the lowest image of each dip between the ends."""
-        return self._peaks(-self.energies, _PROMINENCE)
+        return self._peaks(-self.energies, PROMINENCE)
 
     def choose_climbers(self) -> bool:
         """Let the prominent maxima climb, unless they do. Tells whether that is a change."""
-        peaks = set(self._peaks(self.energies, max(_PROMINENCE, 3 * self.slack)))
+        peaks = set(self._peaks(self.energies, max(PROMINENCE, 3 * self.slack)))
         peaks |= {int(self.energies.argmax())} - {0, len(self.images) - 1}
         if all(self._has_climber(peak) for peak in peaks):
             return False
@@ -217,7 +243,7 @@ class Band:
         for climber in self.climbers:
             between = self.energies[min(peak, climber) : max(peak, climber) + 1]
             below = (self.energies[peak] - [self.energies[climber], between.min()]) / self._range
-            if below[0] < 1e-3 and below[1] < _PROMINENCE:
+            if below[0] < 1e-3 and below[1] < PROMINENCE:
                 return True
         return False
 
@@ -245,7 +271,7 @@ class Band:
         if self._stalled == 20:
             self._longest, self._best = max(self._longest / 3, 0.5), np.inf
         landscape, heights = self.landscape, (self.energies - self.energies.min()) / self._range
-        weights = 1 + self._weighting * (heights[1:] + heights[:-1]) / 2
+        weights = self.fineness * (1 + self._weighting * (heights[1:] + heights[:-1]) / 2)
         lengths = weights * self.spacings()
         steps = np.delete(np.abs(np.diff(lengths)), np.array(self.climbers, int) - 1)
         self.even = steps.max(initial=0) < 3 * _SPACING_TOLERANCE * lengths.mean()
@@ -273,6 +299,5 @@ class Band:
         wanted = np.interp(np.arange(len(places)), pinned, places[pinned])
         wanted = places + _outside(wanted - places, _SPACING_TOLERANCE * places[-1] / len(places))
         mix = CubicSpline(places, np.eye(len(places)))(wanted)
-        self.images = np.array(
-            [vectors.normalise(vectors.combine(row, self.images)) for row in mix]
-        )
+        mixed = np.tensordot(mix, self.images, axes=1)
+        self.images = np.array([vectors.normalise(m) for m in mixed])
