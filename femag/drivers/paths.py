@@ -180,7 +180,7 @@ def energy_path(
         found = run.begin([first.t], ("states", "images"), first)
         iterations = 0 if found is None else _restore(chain, found)
         if not run.finished:
-            iterations = _relax(run, chain, first, iterations, limit)
+            iterations = _relax(run, chain, first, iterations, limit, count)
         fields, distances = [*map(magnet.as_field, chain.images)], np.cumsum([0, *chain.spacings()])
         M = total(magnet.comm, magnet.moments @ chain.images) / magnet.totals()[1]
         wells, steps = wells_and_steps(chain, minimiser, magnet)
@@ -220,8 +220,13 @@ def _are_alike(tops: Array, others: Array, span: float) -> bool:
     return len(tops) == len(others) and bool(np.abs(tops - others).max() < 10 * _TOP * span)
 
 
-def _close_gaps(chain: band.Band) -> bool:
-    """Add an image wherever a barrier may hide between two. Tells whether any may."""
+def _mend(chain: band.Band, least: int) -> bool:
+    """Cut off a detour, or add an image wherever a barrier may hide. Tells whether it did."""
+    direct = gaps.without_detours(chain)
+    if direct is not None:
+        count = max(len(direct), least)
+        chain.take(band.interpolate(chain.landscape, direct, count), np.ones(count - 1))
+        return True
     halfway = gaps.halfway_states(chain)
     if not halfway:
         return False
@@ -241,7 +246,8 @@ def _require_memory(domain: Domain, count: int, mend: str) -> None:
     memory_guard.require(domain.comm, size, f"a path of {count} images", mend)
 
 
-def _relax(run: Run, chain: band.Band, first: State, done: int, tol: float) -> int:
+def _relax(run: Run, chain: band.Band, first: State, done: int, tol: float, least: int) -> int:
+    """Relax a path of at `least` so many images, and return the count of iterations."""
     settled = 0
     # The tops that have been pushed aside. One that comes back is a saddle, within that push.
     pushed: list[Array] = []
@@ -257,7 +263,7 @@ def _relax(run: Run, chain: band.Band, first: State, done: int, tol: float) -> i
         is_due = is_done or changed or iteration % _GAP_ITERATIONS == 0
         # Images that are too far apart may also keep the path from ever settling.
         is_overdue = (iteration + 1) % (10 * _GAP_ITERATIONS) == 0
-        if ((is_due and chain.slack < _ROUGH) or is_overdue) and _close_gaps(chain):
+        if ((is_due and chain.slack < _ROUGH) or is_overdue) and _mend(chain, least):
             settled = 0
         elif is_done:
             tops = chain.energies[chain.climbers]
@@ -277,5 +283,5 @@ def _relax(run: Run, chain: band.Band, first: State, done: int, tol: float) -> i
         )
     raise ConvergenceError(
         f"the path has not converged after {_MAX_ITERATIONS} iterations: the barrier stands at "
-        f"{barrier:.6g} J with a torque of {chain.torque:.3g} A/m; use more images, or more states"
+        f"{barrier:.6g} J with a torque of {chain.torque:.3g} A/m; give more states, or try the other method"
     )

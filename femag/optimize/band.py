@@ -17,9 +17,8 @@ _MAX_TURN = 0.15
 _MAX_STEP = 30.0
 #: An image may stray from its place by this share of the spacing: moving it costs accuracy.
 _SPACING_TOLERANCE = 0.03
-#: A maximum climbs if the path falls by this fraction of its range on both sides. A lesser one
-#: would be lost in the error of the images.
-PROMINENCE = 0.005
+#: A maximum climbs if the path falls by this share of the barrier on both sides.
+_PROMINENCE = 0.005
 #: A hilltop is pushed aside by this angle at most, and the images near it by less.
 _PUSH = 0.3
 #: Two vectors are opposite within this angle.
@@ -180,8 +179,10 @@ class Band:
         return tangent / max(np.sqrt(self.landscape.dot(tangent, tangent)), 1e-300)
 
     def measure(self) -> None:
-        """Find the energies, the directions, the climbers' `torque`, and two estimates of energy
-        over the path's range: the `slack` that an image has yet to lose, and the climbers' `miss`.
+        """Find the energies, the directions, the climbers' `torque`, and two estimates of energy.
+
+        Those are the `slack` that an image has yet to lose, over the barrier plus its depth below
+        the top, and the climbers' `miss`, over the path's range.
         """
         landscape, dot, inner = self.landscape, self.landscape.dot, range(1, len(self.images) - 1)
         states, fields = {i: self.images[i].copy() for i in inner}, {}
@@ -191,6 +192,12 @@ class Band:
         self._range = max(float(np.ptp(self.energies)), 1e-300)
         self._directions, self.torque, self.slack, self.miss = {}, 0.0, 0.0, 0.0
         spacings = self.spacings()
+        #: Energies that differ by less than this count as equal, as along a flat direction.
+        self.resolution = landscape.unit * landscape.flat * spacings.mean() ** 2
+        top = self.energies.max()
+        #: The lower of the two barriers. A field can make the range far larger.
+        self.height = max(top - self.energies[[0, -1]].max(), 1e-3 * self._range, self.resolution)
+        self._errors = np.zeros(len(self.images))
         for i in inner:
             m, tangent = states[i], self._tangent(i)
             force = self.forces[i] = vectors.tangential(m, fields[i])
@@ -202,7 +209,9 @@ class Band:
             coupling = dot(across, tangent) / compliance
             across -= coupling * soft
             gain = dot(across, force)
-            self.slack = max(self.slack, landscape.unit * gain / self._range)
+            self._errors[i] = landscape.unit * gain
+            scale = min(self.height + top - self.energies[i], max(self._range, self.height))
+            self.slack = max(self.slack, self._errors[i] / scale)
             # A perpendicular move tilts the tangent, which turns a part of the slope along the
             # path into a perpendicular force. On steep stretches the move is shortened for that.
             tilt = (
@@ -218,20 +227,24 @@ class Band:
             if i in self.climbers:
                 self.torque = max(self.torque, landscape.longest(force))
                 miss = abs(gain) + (slope + coupling) ** 2 * compliance
-                self.miss = max(self.miss, landscape.unit * miss / self._range)
+                self.miss = max(self.miss, landscape.unit * miss / max(self._range, self.height))
 
-    def _peaks(self, energies: Array, prominence: float) -> list[int]:
-        from scipy.signal import find_peaks  # It takes half a second to import.
+    def _peaks(self, energies: Array) -> list[int]:
+        """Return the maxima that stand out from the errors of the images beside them."""
+        from scipy.ndimage import maximum_filter1d  # These take half a second to import.
+        from scipy.signal import find_peaks
 
-        return list(find_peaks(energies, prominence=prominence * self._range)[0].tolist())
+        least = max(_PROMINENCE * self.height, self.resolution)
+        prominences = np.maximum(least, 3 * maximum_filter1d(self._errors, 5))
+        return list(find_peaks(energies, prominence=(prominences, None))[0].tolist())
 
     def valleys(self) -> list[int]:
         """Return the lowest image of each dip between the ends."""
-        return self._peaks(-self.energies, PROMINENCE)
+        return self._peaks(-self.energies)
 
     def choose_climbers(self) -> bool:
         """Let the prominent maxima climb, unless they do. Tells whether that is a change."""
-        peaks = set(self._peaks(self.energies, max(PROMINENCE, 3 * self.slack)))
+        peaks = set(self._peaks(self.energies))
         peaks |= {int(self.energies.argmax())} - {0, len(self.images) - 1}
         if all(self._has_climber(peak) for peak in peaks):
             return False
@@ -242,8 +255,8 @@ class Band:
         """Tell whether an image climbs that is as high as a peak, with no dip between the two."""
         for climber in self.climbers:
             between = self.energies[min(peak, climber) : max(peak, climber) + 1]
-            below = (self.energies[peak] - [self.energies[climber], between.min()]) / self._range
-            if below[0] < 1e-3 and below[1] < PROMINENCE:
+            below = self.energies[peak] - [self.energies[climber], between.min()]
+            if (below < np.array([1e-3, _PROMINENCE]) * self.height + self.resolution).all():
                 return True
         return False
 
