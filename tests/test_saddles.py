@@ -109,6 +109,19 @@ def test_a_path_along_a_long_wire_has_one_wall_and_finds_a_narrow_barrier(box, m
         assert path.steps[0].saddle.average()[2] ** 2 == pytest.approx((13 / 200) ** 2, rel=0.1)
 
 
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_wall_enters_by_the_softer_end(side):
+    K, h = 2e5, 0.3
+    system = fm.System(fm.Grid((300 * NM, NM, NM), (150, 1, 1)), MS)
+    soft_end = fm.UniaxialAnisotropy(lambda x: np.where(side * x[0] > 0, K, 2 * K), (0, 0, 1))
+    system.add(fm.Exchange(A), soft_end, fm.Zeeman(B=(0, 0, -h * 2 * K / MS)))
+    path = fm.energy_path(system, [(0, 0, 1), (1, 0, 0), (0, 0, -1)])
+    # Half of Braun's nucleus in an endless wire (Phys. Rev. Lett. 71, 3557).
+    R = np.arccosh(h**-0.5)
+    nucleus = 4 * np.sqrt(A * K) * NM**2 * (np.tanh(R) - R * h)
+    assert path.steps[0].forward / nucleus == pytest.approx(1, abs=0.01)
+
+
 def test_a_small_barrier_before_a_long_fall_is_found_with_few_images():
     K, h = 1e5, 0.95
     system = fm.System(fm.Grid((5 * NM,) * 3, (1, 1, 1)), MS)

@@ -175,7 +175,8 @@ def test_a_turning_field_has_a_torque_curve_and_no_coercivity():
             getattr(sweep, name)
     biased = fm.hysteresis(grain(), H=fm.field_loop((0, 0, HK), 40) + np.array([0.5 * HK, 0, 0]))
     assert "torque" not in biased.columns
-    assert biased.coercivity > 0
+    with pytest.warns(fm.FemagWarning, match="coercivity of .* is uncertain by"):
+        assert biased.coercivity > 0
 
 
 @pytest.mark.long

@@ -3,14 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from femag.adaptation import resolution
 from femag.adaptation.accuracy import Accuracy
 from femag.adaptation.estimate import Errors
 from femag.adaptation.free_walls import FreeWalls
 from femag.adaptation.jumps import MOVED
 from femag.adaptation.remesher import Remesher
+from femag.adaptation.zones import Zone
+from femag.core.constants import MU0
 from femag.core.log import logger
-from femag.core.parallel import largest
+from femag.core.parallel import largest, total
 from femag.core.types import Array, Notes
 from femag.linalg import vectors
 from femag.mesh.base import BaseMesh
@@ -18,6 +22,7 @@ from femag.model.effective_field import EffectiveField
 from femag.model.magnet import State
 from femag.model.system import System
 from femag.optimize.minimiser import Minimiser
+from femag.terms.zeeman import Zeeman
 
 _MAX_MESHES = 40
 #: A mesh that misses the tolerance is asked for so many times to be finer, each time more firmly.
@@ -31,6 +36,11 @@ _EMERGING = 1.25
 _SLIPPING, _MAX_PAUSES = 45.0, 12
 #: A texture that has left its place gets this margin first.
 _FIRST_MARGIN = 8.0
+#: At a `tol` of 0.01, uneven cells hold a wall with up to this share of its anisotropy field. Every
+#: two cells of margin lower that by a factor of e, and a sweep takes so many at most.
+_UNEVEN, _MOST_MARGIN = 1e-2, 16.0
+#: The rim's work, over the exchange energy, is about this share of its field over that field.
+_RIMS_WORK = 0.1
 
 
 @dataclass
@@ -125,8 +135,38 @@ class AdaptiveMinimiser(Remesher):
         self.onsets.forget()
 
     def _is_held(self, errors: Errors) -> bool:
-        """Tell whether the mesh may be all that holds a texture. If so, set the `margin`."""
-        return False
+        """Tell whether the mesh could hold a texture against a field that matters.
+
+        If so, it sets the `margin`.
+        """
+        share = self._resolved_share(errors) if errors.textured else 0.0
+        if not 0 < share < _UNEVEN:
+            return False
+        finer = np.sqrt(0.01 / self.accuracy.tol)  # A tail then runs through more cells.
+        needed = float(finer * min(2 + 2 * np.log(_UNEVEN * finer**-2 / share), _MOST_MARGIN))
+        self.margin = max(self.margin, needed)
+        if self.lacks_zone(errors, needed - 2):
+            return True
+        if (zone := Zone.of(self.system.magnet)) is None:
+            return False
+        return (
+            zone.load(errors) > _RIMS_WORK * share * errors.exchange and zone.change() > MOVED / 2
+        )
+
+    def _resolved_share(self, errors: Errors) -> float:
+        """Return the least field that matters now, over the texture's own."""
+        magnet, energies = self.system.magnet, errors.cells.exchange
+        fields = 3 * energies / (MU0 * magnet.Ms * magnet.domain.cell_volumes)
+        return float(self._least_field() * errors.exchange / total(magnet.comm, energies @ fields))
+
+    def _least_field(self) -> float:
+        """Return half of the applied field, which must be able to move a free wall."""
+        field, magnet = self.system.bound_terms(), self.system.magnet
+        H = np.zeros(magnet.m.shape)
+        for label, term in field.terms.items():
+            if isinstance(term, Zeeman):
+                H += field.parts[label].field(magnet.m, magnet.t)
+        return float(largest(magnet.comm, vectors.longest(H))) / 2
 
     def _slipping(self) -> Callable[[Array], bool]:
         """Return the test of whether a texture is about to slip between the nodes."""

@@ -8,13 +8,11 @@ import numpy as np
 from femag.adaptation import jumps
 from femag.adaptation.accuracy import LEAST_FIELD, Accuracy
 from femag.adaptation.estimate import Errors
-from femag.adaptation.jumps import MOVED, Jump, Motion, Trials
+from femag.adaptation.jumps import Jump, Motion, Trials
 from femag.adaptation.remesher import MOST_GAIN
 from femag.adaptation.statics import AdaptiveMinimiser
-from femag.adaptation.zones import Zone
 from femag.core.constants import MU0
 from femag.core.log import logger
-from femag.core.parallel import total
 from femag.core.types import Array, Notes
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import State
@@ -31,11 +29,6 @@ _AIMS = 0.6, 0.8
 #: Soft places may have cells so many times as large, since their jumps are checked as well.
 _LEEWAY = 1.5
 _MOST_DEMANDS = 24
-#: At a `tol` of 0.01, uneven cells hold a wall with up to this share of its anisotropy field. Every
-#: two cells of margin lower that by a factor of e, and a sweep takes so many at most.
-_UNEVEN, _MOST_MARGIN = 1e-2, 16.0
-#: The rim's work, over the exchange energy, is about this share of its field over that field.
-_RIMS_WORK = 0.1
 
 
 class AdaptiveSweep(AdaptiveMinimiser):
@@ -74,29 +67,11 @@ class AdaptiveSweep(AdaptiveMinimiser):
         """Tell whether a much coarser mesh would do, also for the next jump."""
         return not self._prepared and super().is_wasteful(errors)
 
-    def _is_held(self, errors: Errors) -> bool:
-        """Tell whether the mesh could hold a texture against a field that the sweep resolves."""
-        if not errors.textured or (share := self._resolved_share(errors)) >= _UNEVEN:
-            return False
-        finer = np.sqrt(0.01 / self.accuracy.tol)  # A tail then runs through more cells.
-        needed = float(finer * min(2 + 2 * np.log(_UNEVEN * finer**-2 / share), _MOST_MARGIN))
-        self.margin = max(self.margin, needed)
-        if self.lacks_zone(errors, needed - 2):
-            return True
-        if (zone := Zone.of(self.system.magnet)) is None:
-            return False
-        return (
-            zone.load(errors) > _RIMS_WORK * share * errors.exchange and zone.change() > MOVED / 2
-        )
-
-    def _resolved_share(self, errors: Errors) -> float:
-        """Return the least field that matters now, over the texture's own."""
-        magnet, energies = self.system.magnet, errors.cells.exchange
+    def _least_field(self) -> float:
+        """Return half a step of the sweep, or `tol` of the field if that is more."""
         here = np.linalg.norm(self._fields - self._applied, axis=1).argmin()
         size, step = np.linalg.norm(self._applied), self._steps[here]
-        least = max(self.accuracy.tol * size, min(step, size or np.inf) / 2)
-        fields = 3 * energies / (MU0 * magnet.Ms * magnet.domain.cell_volumes)
-        return float(least * errors.exchange / total(magnet.comm, energies @ fields))
+        return float(max(self.accuracy.tol * size, min(step, size or np.inf) / 2))
 
     def _resolve_onsets(self) -> bool:
         if self._textured and self._last is None:  # It has yet to find its place and its cells.

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from femag.adaptation.accuracy import Accuracy, Adapt
 from femag.core import checks
-from femag.core.errors import InputError
+from femag.core.errors import InputError, warn
 from femag.core.foreign_names import explains_keywords
 from femag.core.types import Array, FilePath, Options
 from femag.drivers.field_sweep import Keeping, Minimising, Protocol, minimise_in_fields
@@ -36,6 +36,12 @@ def loop_column(table: Table) -> str:
         return "m"
     m, M = table["m"], table["M"]
     return "M" if np.abs(M * (m @ m) - m * (m @ M)).max() > 1e-6 * abs(m @ M) else "m"
+
+
+#: The moment jumps if it changes by this share of its range in one step.
+_JUMP = 0.25
+#: It warns if the steps leave the coercivity uncertain by more than this share.
+_DOUBT = 0.05
 
 
 def _where_zero(name: str, x: Array, y: Array) -> Array:
@@ -81,7 +87,16 @@ class Loop(Table):
                 "torque, or sweep along one line, as fm.field_loop does"
             )
         fields = _where_zero("m", self._moment, self["H"])
-        return float(abs(fields[0]) if len(fields) == 1 else np.ptp(fields) / 2)
+        coercivity = float(abs(fields[0]) if len(fields) == 1 else np.ptp(fields) / 2)
+        before, after = self._moment[:-1], self._moment[1:]
+        jumps = (before * after < 0) & (np.abs(after - before) > _JUMP * np.ptp(self._moment))
+        doubt = np.abs(np.diff(self["H"]))[jumps].max(initial=0) / 2
+        if doubt > _DOUBT * coercivity:
+            warn(
+                f"the moment jumps somewhere within one step of the field, so the coercivity of "
+                f"{coercivity:.4g} A/m is uncertain by {doubt:.2g} A/m; take finer steps near it"
+            )
+        return coercivity
 
     @property
     def remanence(self) -> float:

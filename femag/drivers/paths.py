@@ -283,5 +283,6 @@ def _relax(run: Run, chain: band.Band, first: State, done: int, tol: float, leas
         )
     raise ConvergenceError(
         f"the path has not converged after {_MAX_ITERATIONS} iterations: the barrier stands at "
-        f"{barrier:.6g} J with a torque of {chain.torque:.3g} A/m; give more states, or try the other method"
+        f"{barrier:.6g} J with a torque of {chain.torque:.3g} A/m; give more states, or try the "
+        "other method"
     )
