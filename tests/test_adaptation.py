@@ -94,7 +94,6 @@ def test_a_device_keeps_its_contacts_and_its_spin_accumulation():
 
 
 @pytest.mark.long
-@pytest.mark.on_two
 def test_a_weak_field_drives_a_free_wall_out_of_an_adapting_mesh():
     wire = fm.shapes.box((160e-9, 10e-9, 2e-9), (16, 1, 1))
     system = fm.System(wire, 8e5, m=fm.states.wall(5e-9))
@@ -103,6 +102,8 @@ def test_a_weak_field_drives_a_free_wall_out_of_an_adapting_mesh():
     assert fm.adapt(system).m.average()[2] == pytest.approx(1)
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_the_fine_zone_follows_a_wall_and_the_books_add_up(folder):
     system, until, line = driven(), 120 * NM / VELOCITY, np.outer([-60, 60], (NM, 0, 0))
     options = {"columns": {"r": fm.wall_position, "all": 1}, "record": {"line": line}}
