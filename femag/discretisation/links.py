@@ -19,11 +19,13 @@ from femag.linalg.layout import Layout
 class Links:
     """Pairs of unknowns, by their (n, 2) numbers. A side with the number -1 has no unknown.
 
-    Each link stands for an area. `faces` says by which face of its cell the first side looks out.
+    Each link stands for an area. `faces` says by which face of its cell the first side looks out,
+    and `normals` in which direction, where that is needed.
     """
 
     def __init__(self, layout: Layout, numbers: Array, areas: Array, faces: Array) -> None:
         self.layout, self.numbers, self.areas, self.faces = layout, numbers, areas, faces
+        self.normals = np.zeros((len(areas), 3))
         present = np.flatnonzero(numbers.ravel() >= 0)
         self._halo, (columns,) = localise(layout, numbers.ravel()[present])
         shape = numbers.size, layout.size + self._halo.size

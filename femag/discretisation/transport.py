@@ -219,6 +219,8 @@ class Excitation:
     share: float = 1.0
     #: The slope of a circuit's ramp, in V/m.
     slope: float = 0.0
+    #: The spin potential, at the same nodes as m, with which the motion of m is at rest.
+    pumped: Array | None = None
 
 
 @dataclass(eq=False)
@@ -271,6 +273,21 @@ class TransportEquations(ABC):
         if self._charge is None or self._charge[0] is not solution:
             self._charge = solution, self.currents(solution, spin=False)
         return self._charge[1]
+
+    def lump(self, values: Array) -> Array:
+        """Return the integral of cell values around each node, with the weights of the spin."""
+        return self.problem.material.domain.lump(values)
+
+    def values(self, solution: Solution) -> Array:
+        """Return the nodal values for which the unknowns stand."""
+        return solution.x
+
+    @abstractmethod
+    def hidden_spin(self, solution: Solution) -> Array | None:
+        """Return what the spin across m has beyond its unknowns, if any cell is fitted for it.
+
+        That is its integral with each shape function, as [cell, corner, component].
+        """
 
     @abstractmethod
     def load(self, excitation: Excitation) -> Array:

@@ -43,11 +43,17 @@ class FaceLinks:
         #: The conductances between the two cells' centres.
         self.in_series = self._gain @ conductances
 
+    def scaled(self, factors: Array) -> Array:
+        """Return `in_series`, with each end's rows multiplied by its face's matrix."""
+        ends, width = self._at_ends(factors), factors.shape[-1]
+        rows = self.in_series.reshape(-1, 2, width, 2 * width)
+        return np.asarray(ends @ rows).reshape(self.in_series.shape)
+
     def load(
         self, x: Array, offsets: Array, sources: Array | None, ramp: Array | None
     ) -> tuple[Array, Array]:
         """Return the closed faces' offsets with the law's currents, and the values at the links."""
-        width = x.shape[1]
+        width = x.shape[-1]
         closed = self._at_ends(offsets + x).reshape(-1, 2 * width)
         if ramp is not None and ramp.any():
             closed[:, -1] += self._steps @ ramp

@@ -6,7 +6,7 @@ x of its own, which makes F equal on its two sides, or meets a boundary conditio
 spin are conserved exactly, and half cells of different materials act as resistors in series.
 
 At an interface or a boundary, spin decays within a length λ that may be far below the cell's side
-h. There the half cell counts as λ tanh(h / 2λ) long for spin, which is exponential fitting.
+h. There the half cell counts as λ tanh(h / 2λ) long for spin; `fitted_cells.py` has the rest of that.
 
 Within a region, both half cells of a face take the mean of their two m. Otherwise a smooth texture
 would be a row of abrupt walls, each with a resistance of its own.
@@ -18,10 +18,11 @@ import numpy as np
 
 from femag.core.parallel import anywhere
 from femag.core.types import Array
+from femag.discretisation.spin_layers import rate_across, slowing
 from femag.discretisation.transport import TransportProblem, anisotropy_factors
 from femag.fd.cells import CellDomain
 from femag.fd.face_links import FaceLinks, times
-from femag.linalg.vectors import crossing
+from femag.fd.fitted_cells import FittedCells, along_and_across
 
 #: The sign of each face's outward normal. Arrays over faces have them as their first axis.
 _OUTWARD = np.array([-1.0, 1.0] * 3)[:, None, None]
@@ -47,7 +48,7 @@ class Drive:
 
 @dataclass
 class Flow:
-    """For each face of each cell: x there less x in the cell, and the outward current densities."""
+    """For each face of each cell: x there less x behind it, and the outward current densities."""
 
     offsets: Array
     outward: Array
@@ -55,6 +56,9 @@ class Flow:
     charge: Array
     #: x on the faces at the links' ends.
     traces: Array | None
+    #: What lies behind each face, less the unknowns; and the cells' means less those.
+    behind: Array
+    excess: Array
 
 
 class Fluxes:
@@ -82,16 +86,24 @@ class Fluxes:
         self._interfaces = differs | (self._beyond < 0)
         parts = self._from_beyond(domain.parts + 1)
         self._within_a_region = ~self._interfaces & (parts[self._beyond] == domain.parts + 1)
-        # Along m, the charge's response slows the diffusion, unless u is prescribed.
-        slowing = 1 - material.beta * material.beta_prime * (problem.drive != "u")
-        across = material.flip + material.dephasing + 1j * material.precession
-        self._fitted_along = slowing * self._fitted(material.flip / (2 * D0 * slowing)).real
-        self._fitted_across = self._fitted(across / (2 * D0))
+        slow = slowing(problem)
+        self._fitted_along = slow * self._fitted(material.flip / (2 * D0 * slow)).real
+        self._fitted_across = self._fitted(rate_across(material) / (2 * D0))
+        linked = np.zeros(self._outer.shape, bool) if self.links is None else self.links.areas > 0
+        self.fitted = FittedCells(domain, problem, linked)
+        self._ends = self._interfaces | self.fitted.rims
+        #: Whether the cell beyond each face is fitted along that axis.
+        self._fitted_beyond = self._across_faces(self.fitted.faces)
         spins = np.append(domain.halo.extend(material.polarised), False)
         self._moving = np.flatnonzero(material.polarised | spins[self._beyond].any(axis=0))
         #: The conductance of the half cell behind each face, and the matrices of its offset.
         self.halves, self.P, self._Q = np.empty((3, 6, domain.size, problem.width, problem.width))
         self.set_m(np.zeros((domain.size, 3)), np.arange(domain.size))
+
+    def _across_faces(self, values: Array) -> Array:
+        """Return, for values as [face, cell, ...], those on the other side of each face."""
+        beyond = self._from_beyond(np.ascontiguousarray(values.swapaxes(0, 1)))
+        return np.asarray(beyond[self._beyond, np.arange(6)[:, None] ^ 1], values.dtype)
 
     def _fitted(self, inverse_squares: Array) -> Array:
         """Return what a decay, with these 1/λ², adds to a half cell's conductance on each axis."""
@@ -105,7 +117,8 @@ class Fluxes:
         cells, width = self._moving if cells is None else cells, problem.width
         self._m = m
         self._drift, self._back = material.beta[:, None] * m, material.beta_prime[:, None] * m
-        both, along = self._drift[:, :, None] * self._back[:, None], m[:, :, None] * m[:, None]
+        both = self._drift[:, :, None] * self._back[:, None]
+        self.fitted.set_m(m)
         self._K = K = np.zeros((len(m), width, width))
         K[:, :3, :3] = self._diffusion[:, None, None] * (np.eye(3) - both * (problem.drive == "j"))
         if width == 4:
@@ -115,17 +128,22 @@ class Fluxes:
             product = material.beta * material.beta_prime
             K *= ((1 - product) / (1 - product * (m * m).sum(axis=1)))[:, None, None]
         leak = problem.unit * np.sqrt(2 * material.D0 * material.flip)[cells, None, None]
-        conductances, turning = self._from_beyond(K), crossing(m)
+        conductances = self._from_beyond(K)
         for axis, half in enumerate(self._half):
-            a, b = (v[axis, :, None, None] for v in (self._fitted_along, self._fitted_across))
-            fitted = self._from_beyond(a * along + b.real * (np.eye(3) - along) + b.imag * turning)
+            along, across = self._fitted_along[axis], self._fitted_across[axis]
+            at_ends = self._from_beyond(along_and_across(along, across, m))
+            # Within a magnet, the collinear limit must not hold the spin to one cell's m.
+            within = self._from_beyond(along_and_across(along, across * ~material.collinear, m))
             for face in (2 * axis, 2 * axis + 1):
-                beyond, interface = self._beyond[face, cells], self._interfaces[face, cells]
+                beyond, ends = self._beyond[face, cells], self._ends[face, cells]
                 own, other = K[cells] / half, conductances[beyond] / half
                 smooth = self._within_a_region[face, cells]
                 own[smooth] = other[smooth] = (own[smooth] + other[smooth]) / 2
-                own[interface, :3, :3] += fitted[cells[interface]]
-                other[interface, :3, :3] += fitted[beyond[interface]]
+                sides = (own, cells, self.fitted.faces), (other, beyond, self._fitted_beyond)
+                for arms, behind, is_fitted in sides:
+                    inner = is_fitted[face, cells] & ~ends
+                    arms[ends, :3, :3] += at_ends[behind[ends]]
+                    arms[inner, :3, :3] += within[behind[inner]]
                 self.halves[face, cells] = own
                 # Beyond a lead, x falls to zero through the lead's conductance.
                 leads = problem.leads[cells, face, None, None]
@@ -148,26 +166,43 @@ class Fluxes:
         jumps = self._from_beyond(x)[self._beyond] - x
         if drive is not None and drive.ramp.any():
             jumps[..., 3] += _OUTWARD[..., 0] * np.repeat(drive.ramp * self._domain.h, 2)[:, None]
-        offsets = plain = times(self.P, jumps)
+        plain = times(self.P, jumps)
         charge = np.zeros((3, len(x))) if drive is None else drive.charge
         extra = sources = self._sources(charge)
-        given = np.zeros(plain.shape)
+        behind = given = shift = np.zeros(plain.shape)
         if drive is not None:
             given = self._boundary_values(drive, sources)
-            offsets = plain + self._shift(sources, given)
-        offsets, traces = self._with_links(x, offsets, drive)
-        for _ in range(_HALL_PASSES if self.couples_axes else int(self._hall)):
-            currents = self._without_hall(offsets, charge)
-            anisotropic = self._anisotropic(currents)[..., : x.shape[1]]
-            extra = sources + self._hall_currents(currents)[..., : x.shape[1]] + anisotropic
-            passing = given
-            if self._anisotropy:  # Its drift of spin passes an outer face as all other drift does.
-                crossed = self._held if x.shape[1] == 4 else self._outer
-                passing = given + _OUTWARD * np.repeat(anisotropic, 2, axis=0) * crossed[..., None]
-                passing[..., 3:] = given[..., 3:]
-            offsets, traces = self._with_links(x, plain + self._shift(extra, passing), drive)
-        outward = _OUTWARD * np.repeat(extra, 2, axis=0) - times(self.halves, offsets)
-        return Flow(offsets, outward, charge, traces)
+            shift = self._shift(sources, given)
+        offsets, traces = self._with_links(x, plain + shift, drive)
+        hall_passes = _HALL_PASSES if self.couples_axes else int(self._hall)
+        # The cells' means need a pass that knows the Hall currents already.
+        for _ in range(max(hall_passes, self.fitted.any * (1 + self._hall))):
+            if self.fitted.any:
+                behind = self.fitted.excess(times(self.halves, offsets)) * ~self.fitted.faces[..., None]
+                plain = times(self.P, jumps + self._across_faces(behind) - behind)
+            if hall_passes:
+                extra, passing = self._with_hall(offsets, charge, sources, given)
+                shift = self._shift(extra, passing)
+            offsets, traces = self._with_links(x + behind, plain + shift, drive)
+        inward = times(self.halves, offsets)
+        outward = _OUTWARD * np.repeat(extra, 2, axis=0) - inward
+        return Flow(offsets, outward, charge, traces, behind, self.fitted.excess(inward))
+
+    def _with_hall(
+        self, offsets: Array, charge: Array, sources: Array, given: Array
+    ) -> tuple[Array, Array]:
+        """Return the currents T and those given at the boundary, with all that couples the axes."""
+        width = self._problem.width
+        currents = self._without_hall(offsets, charge)
+        anisotropic = self._anisotropic(currents)[..., :width]
+        extra = sources + self._hall_currents(currents)[..., :width] + anisotropic
+        if not self._anisotropy:
+            return extra, given
+        # Its drift of spin passes an outer face as all other drift does.
+        crossed = self._held if width == 4 else self._outer
+        passing = given + _OUTWARD * np.repeat(anisotropic, 2, axis=0) * crossed[..., None]
+        passing[..., 3:] = given[..., 3:]
+        return extra, passing
 
     def _with_links(
         self, x: Array, offsets: Array, drive: Drive | None

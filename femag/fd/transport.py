@@ -17,14 +17,13 @@ from femag.discretisation.transport import (
 from femag.fd.cells import CellDomain
 from femag.fd.face_links import times
 from femag.fd.fluxes import Drive, Flow, Fluxes
-from femag.linalg.vectors import crossing
 
 
 class FiniteVolumes(TransportEquations):
     """The matrix couples each cell to its six neighbours.
 
-    The spin Hall effect reaches further. With it, the operator is applied without a matrix, and
-    the matrix preconditions it.
+    The spin Hall effect reaches further, and so do the means of fitted cells. With either, the
+    operator is applied without a matrix, and the matrix preconditions it.
     """
 
     def __init__(self, domain: CellDomain, problem: TransportProblem) -> None:
@@ -43,11 +42,11 @@ class FiniteVolumes(TransportEquations):
         self._pattern = starts.astype(PETSc.IntType), columns[self._present].astype(PETSc.IntType)
         sizes = ((width * domain.size, width * domain.global_size),) * 2
         self.matrix = PETSc.Mat().createAIJ(sizes, width, (7 * width, 2 * width), comm=domain.comm)
-        self._fill(None)
+        self._fill(None, np.eye(width))
         if problem.links is not None:
             problem.links.make_room(self.matrix)
         self.operator = self.matrix
-        if self._fluxes.couples_axes:
+        if self._fluxes.couples_axes or self._fluxes.fitted.any:
             self.operator = PETSc.Mat().createPython(sizes, _Shell(self), domain.comm)
 
     def _set_inputs(self, excitation: Excitation) -> None:
@@ -93,7 +92,12 @@ class FiniteVolumes(TransportEquations):
         return result
 
     def _net_outflow(self, flow: Flow) -> Array:
-        return self.problem.factor * np.einsum("fc,fcw->cw", self._areas, flow.outward)
+        """Return what leaves each cell by its faces, and by the decay of its mean's excess."""
+        outflow = np.einsum("fc,fcw->cw", self._areas, flow.outward)
+        if self._fluxes.fitted.any:
+            decay = times(self._fluxes.fitted.rates, flow.excess[:, :3])
+            outflow[:, :3] += self.problem.unit * self._domain.lump(decay)
+        return self.problem.factor * outflow
 
     def load(self, excitation: Excitation) -> Array:
         """Return what the drive makes flow into each cell while all unknowns are zero."""
@@ -104,23 +108,18 @@ class FiniteVolumes(TransportEquations):
     def assemble(self, excitation: Excitation, diagonal: Array | None) -> None:
         """Fill in the conductances between neighbours and along the links."""
         self._set_inputs(excitation)
-        self._fill(diagonal)
+        factors = self._fluxes.fitted.row_factors()
+        self._fill(diagonal, factors)
         if self.problem.links is not None and self._fluxes.links is not None:
-            conductances = self.problem.factor * self._fluxes.links.in_series
+            conductances = self.problem.factor * self._fluxes.links.scaled(factors)
             self.problem.links.add_to(self.matrix, conductances)
 
-    def _fill(self, diagonal: Array | None) -> None:
+    def _fill(self, diagonal: Array | None, factors: Array) -> None:
         """Set the conductances between neighbours, and each cell's loss of spin."""
-        problem, material, m = self.problem, self.problem.material, self._m
-        turning = crossing(m)
-        rates = (
-            material.flip[:, None, None] * np.eye(3)
-            + material.precession[:, None, None] * turning
-            - material.dephasing[:, None, None] * (turning @ turning)
-        )
+        problem, rates = self.problem, self._fluxes.fitted.rates
         self._sinks[:] = 0 if diagonal is None else diagonal
         self._sinks[:, :3, :3] += problem.unit * problem.factor * self._domain.lump(rates)
-        links = self._fluxes.halves @ self._fluxes.P
+        links = factors @ self._fluxes.halves @ self._fluxes.P
         links *= problem.factor * self._areas[:, :, None, None]
         blocks = np.concatenate([(self._sinks + links.sum(axis=0))[None], -links])
         if self.matrix.assembled:
@@ -141,6 +140,16 @@ class FiniteVolumes(TransportEquations):
             self._flow = solution, self._fluxes(solution.x, self._drive(solution.excitation))
         return self._flow[1]
 
+    def values(self, solution: Solution) -> Array:
+        """Return the cells' means."""
+        return np.asarray(solution.x + self._flow_of(solution).excess)
+
+    def hidden_spin(self, solution: Solution) -> Array | None:
+        """Return the excess of the cells' means."""
+        if not self._fluxes.fitted.any:
+            return None
+        return self._domain.lump(self._flow_of(solution).excess[:, :3])[:, None]
+
     def currents(self, solution: Solution, spin: bool) -> Array:
         """Return each cell's mean current, from the values on its faces."""
         means = self._fluxes.means(self._flow_of(solution))
@@ -155,12 +164,13 @@ class FiniteVolumes(TransportEquations):
     def power(self, solution: Solution) -> Array:
         """Sum the currents through the half cells, times their voltages."""
         flow = self._flow_of(solution)
-        return -(self._areas * flow.outward[..., 3] * flow.offsets[..., 3]).sum(axis=0)
+        return -(self._areas * flow.outward[..., 3] * (flow.offsets + flow.behind)[..., 3]).sum(axis=0)
 
     def mean_potential(self, solution: Solution, faces: Array) -> float:
         """Average the faces' own values."""
         cell, face = np.nonzero(faces)
-        u = solution.x[cell, 3] + self._flow_of(solution).offsets[face, cell, 3]
+        flow = self._flow_of(solution)
+        u = solution.x[cell, 3] + (flow.offsets + flow.behind)[face, cell, 3]
         areas = self._areas[face, cell]
         sums = total(self._domain.comm, np.array([u @ areas, areas.sum()]))
         return float(sums[0] / sums[1])

@@ -133,9 +133,13 @@ class P1Domain(Domain):
     def space(
         self, shape: tuple[int, ...] = (), family: str = "Lagrange"
     ) -> dolfinx.fem.FunctionSpace:
-        """Return the DOLFINx space of linear ("Lagrange") or cell-wise constant ("DG") values."""
+        """Return the DOLFINx space of linear ("Lagrange") or cell-wise constant ("DG") values.
+
+        In that of the family "corners", each cell has linear values of its own.
+        """
         if (family, shape) not in self._spaces:
-            element = (family, int(family == "Lagrange"), *([shape] if shape else []))
+            kind = ("DG", 1) if family == "corners" else (family, int(family == "Lagrange"))
+            element = (*kind, *([shape] if shape else []))
             space = dolfinx.fem.functionspace(self.dolfinx_mesh, element)
             if family == "Lagrange" and self._dofs is not None:
                 space = _renumbered(space, *self._dofs)
@@ -159,6 +163,14 @@ class P1Domain(Domain):
         shape = values.shape[1:]
         into = dolfinx.fem.Function(self.space(shape, "DG")) if into is None else into
         into.x.array.reshape(-1, *shape)[into.function_space.dofmap.list[:, 0]] = values
+        return into
+
+    def corner_function(self, values: Array, into: Function | None = None) -> Function:
+        """Put a value for each corner of each cell into a function: a new one, or `into`."""
+        shape = values.shape[2:]
+        if into is None:
+            into = dolfinx.fem.Function(self.space(shape, "corners"))
+        into.x.array.reshape(-1, *shape)[into.function_space.dofmap.list] = values
         return into
 
     def as_function(self, values: Array, cellwise: bool) -> Function:

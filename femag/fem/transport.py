@@ -59,11 +59,13 @@ class AssembledTransport(TransportEquations):
             return
         domain, forms, given = self._domain, self._forms, self.problem.given
         m, t, self._inputs = excitation.m, excitation.t, excitation
-        if (carrier := self._carrier) is domain:
+        if self._carrier is domain:
             domain.nodal_function(m, forms.m)
         else:
-            corners = domain.take_cells(carrier, carrier.halo.extend(m)[carrier.cells])
-            forms.m.x.array.reshape(-1, 3)[forms.m.function_space.dofmap.list] = corners
+            domain.corner_function(self._at_corners(m), forms.m)
+        if forms.fitted.is_across:
+            pumped = None if excitation.pumped is None else self._at_corners(excitation.pumped)
+            forms.fitted.set_pumped(pumped, self._at_corners(m))
         if given is not None and self.problem.drive == "j":
             domain.cell_function(given.cells(t), forms.given)
         elif given is not None:
@@ -75,6 +77,30 @@ class AssembledTransport(TransportEquations):
         fed = [i for i, terminal in enumerate(self.problem.terminals) if not terminal.is_held]
         for i, inflow in zip(fed, forms.inflows, strict=True):
             domain.nodal_function(self._drive_of(i, excitation), inflow)
+
+    def _at_corners(self, values: Array) -> Array:
+        """Return the carrier's nodal values at the corners of each cell."""
+        carrier = self._carrier
+        return self._domain.take_cells(carrier, carrier.halo.extend(values)[carrier.cells])
+
+    def lump(self, values: Array) -> Array:
+        """Weight the corners as the loss of spin does."""
+        domain = self._domain
+        weights = self._forms.fitted.cells.corners * domain.cell_volumes[:, None] / 4
+        return domain.gather_sum(domain.cells, np.einsum("ca,c...->ca...", weights, values))
+
+    def hidden_spin(self, solution: Solution) -> Array | None:
+        """Find it from the spin that it loses."""
+        fitted, domain = self._forms.fitted, self._domain
+        if not fitted.is_across:
+            return None
+        if "hidden" not in self._compiled:
+            self._compiled["hidden"] = compile_form(self._forms.hidden(), domain.comm)
+        self._set_inputs(solution.excitation)
+        domain.nodal_function(solution.x, self._forms.solution)
+        lost = dolfinx.fem.assemble_vector(self._compiled["hidden"]).array.reshape(-1, 3)
+        lost = lost[domain.space((3,), "corners").dofmap.list] / self.problem.unit
+        return fitted.over_rate(lost, self._at_corners(solution.excitation.m))
 
     def _drive_of(self, index: int, excitation: Excitation) -> Array:
         """Return a contact's potential, or its current density, at the nodes."""

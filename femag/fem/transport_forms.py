@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 from femag.core.parallel import anywhere
 from femag.core.types import Array
 from femag.discretisation.transport import TransportProblem, anisotropy_factors
+from femag.fem.fitted_terms import FittedTerms
 from femag.fem.p1 import VERTEX_RULE, P1Domain
 
 _EXACT = {"quadrature_degree": 2}
@@ -36,7 +37,6 @@ class Forms:
         names: tuple[str, ...] = (
             "C0",
             "D0",
-            "flip",
             "precession",
             "dephasing",
             "beta",
@@ -47,11 +47,9 @@ class Forms:
         self._blends = material.blends
         self._p = p = {name: cellwise(getattr(material, name)) for name in names}
         #: The inputs: m, the given je or ∇u, each current contact's density, and the solution.
-        self.m = dolfinx.fem.Function(
-            dolfinx.fem.functionspace(domain.dolfinx_mesh, ("DG", 1, (3,)))
-            if m_jumps
-            else domain.space((3,))
-        )
+        self.m = dolfinx.fem.Function(domain.space((3,), "corners" if m_jumps else "Lagrange"))
+        self.fitted = FittedTerms(domain, problem, self.m)
+        self._hall = self.fitted.hall
         self.given = dolfinx.fem.Function(domain.space((3,), "DG"))
         self._has_slope = drive == "u" or problem.circuit is not None
         fed = [terminal for terminal in terminals if not terminal.is_held]
@@ -77,11 +75,11 @@ class Forms:
         plain, with_m = self._currents(S, _gradient(u), ufl.zero(3))
         ohmic = -2 * p["C0"] * _gradient(u)
         leak = domain.cell_function(np.sqrt(2 * material.D0 * material.flip))  # 2 D0 / λ_sf
-        # The mean of the lumped and the exact mass is accurate even where cells are λ_sf wide.
-        flip = p["flip"] * dot(S, v) / 2
+        in_cells, at_corners = self.fitted.flips(S, v)
         self.fixed = self._scaled(
-            (flow(*plain) + flip) * dx, flip * lumped, leak * dot(S, v) * ds(0)
+            (flow(*plain) + in_cells) * dx, at_corners * lumped, leak * dot(S, v) * ds(0)
         )
+        within = self.fitted.along(S, v) + self.fitted.across(S, ohmic, v, _gradient(w))
         absorbed = p["precession"] * cross(S, m) + p["dephasing"] * cross(m, cross(S, m))
         # For currents that are linear in m, one point gives what the four corners do.
         linear = not self._blends and all(isinstance(p[k], int) for k in ("amr", "theta_ah"))
@@ -89,7 +87,7 @@ class Forms:
         centres = magnet.reconstruct(subdomain_id=1, metadata={"quadrature_degree": 1})
         self.moving = self._scaled(
             flow(*with_m) * (centres if linear else magnet),
-            dot(absorbed, v) * magnet,
+            (dot(absorbed, v) + within) * magnet,
             -p["beta"] * p["beta_prime"] * leak * dot(m, S) * dot(m, v) * ds(1),
             -p["beta"] * dot(ohmic + self._anisotropic(ohmic), n) * dot(m, v) * ds(2),
         )
@@ -98,8 +96,9 @@ class Forms:
         driven = self._currents(ufl.zero(3), *self._prescribed())
         je, Js = (a + b for a, b in zip(*driven, strict=True))
         drift = -p["beta"] * dot(m, v) * dot(je, n)
+        within = self.fitted.across(-self.fitted.pumped, self._drifting(0), v, _gradient(w))
         self.load = self._scaled(
-            -flow(je, Js) * lumped,
+            -(flow(je, Js) + within) * lumped,
             -drift * ds(3),
             *(j * (w - p["beta"] * dot(m, v)) * ds(4 + i) for i, j in enumerate(self.inflows)),
         )
@@ -118,6 +117,11 @@ class Forms:
             self.given if self._has_slope else ufl.zero(3),
             self.given if self._drive == "j" else ufl.zero(3),
         )
+
+    def _drifting(self, u: Expr) -> Expr:
+        """Return the current with which spin drifts, for the unknown u and what is prescribed."""
+        slope, j = self._prescribed()
+        return j - 2 * self._p["C0"] * (slope + _gradient(u))
 
     def _currents(
         self, S: Expr, slope: Expr, j: Expr
@@ -144,19 +148,30 @@ class Forms:
         return a * j + b * dot(m, j) * m + c * cross(m, j)
 
     def _with_hall(self, je: Expr, Js: Expr) -> tuple[Expr, Expr]:
-        theta = self._p["theta"]
-        charge = ufl.as_vector([Js[1, 2] - Js[2, 1], Js[2, 0] - Js[0, 2], Js[0, 1] - Js[1, 0]])
+        theta, weighted = self._p["theta"], Js * self._hall
+        charge = ufl.as_vector([weighted[j, k] - weighted[k, j] for j, k in ((1, 2), (2, 0), (0, 1))])
         spin = ufl.as_matrix([[0, je[2], -je[1]], [-je[2], 0, je[0]], [je[1], -je[0], 0]])
-        return je if self._drive == "j" else je + theta * charge, Js - theta * spin
+        return je if self._drive == "j" else je + theta * charge, Js - theta * spin * self._hall
 
     def means(self, spin: bool) -> ufl.Form:
         """Return the form of the cell means of the solution's je', or of its Js'."""
         S, u = self._split(self.solution, self._unit)
         slope, j = self._prescribed()
+        # The charge current is the one that the equations conserve.
+        self._hall = 1 if spin else self.fitted.hall
         parts = self._currents(S, slope + _gradient(u), j)
         current = parts[0][spin] + parts[1][spin]
+        if not spin and self._drive != "j":
+            current += self.fitted.charge_current(S - self.fitted.pumped, self._drifting(u))
         test = ufl.TestFunction(self._domain.space(current.ufl_shape, "DG"))
         return inner(current, test) * self._domain.dx(VERTEX_RULE)
+
+    def hidden(self) -> ufl.Form:
+        """Return the form of the spin that fitted cells lose beyond their corners' values."""
+        S, u = self._split(self.solution, self._unit)
+        v = ufl.TestFunction(self._domain.space((3,), "corners"))
+        lost = self.fitted.across(S - self.fitted.pumped, self._drifting(u), v, ufl.zero(3))
+        return lost * self._domain.dx(VERTEX_RULE)
 
 
 def _gradient(u: Expr) -> Expr:

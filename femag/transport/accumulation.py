@@ -247,9 +247,9 @@ class SpinAccumulation(Contribution):
         field, self._size = np.zeros(m.shape), 0.0
         if device.embedding.absorbs:
             gains = self._to_si()[0] * self._gain(solution.t)
-            turning, dephased = (
-                gains * v for v in device.embedding.absorbed(solution.x, result.pumped)
-            )
+            hidden = device.equations.hidden_spin(solution)
+            absorbed = device.embedding.absorbed(solution.x, hidden, result.pumped)
+            turning, dephased = (gains * v for v in absorbed)
             self._size = vectors.longest(turning + dephased)
             field += vectors.tangential(m, turning) + vectors.cross(m, dephased)
         if device.junctions is not None and solution.crossing is not None:
@@ -321,7 +321,7 @@ class SpinAccumulation(Contribution):
     def _accumulation(self, solution: Solution) -> Field:
         """Return s, which jumps where the spin potential is continuous and D0 / C0 is not."""
         domain, capacity = self.conductor, self.problem.material.capacity
-        s = Field(domain, solution.x[:, :3] * self._to_si()[0], "s", "A/m")
+        s = Field(domain, self.device.equations.values(solution)[:, :3] * self._to_si()[0], "s", "A/m")
         if not anywhere(domain.comm, not np.allclose(capacity, 1)):
             return s
         cut = domain.cut(seams.all_apart(domain.mesh))
@@ -359,7 +359,7 @@ class SpinAccumulation(Contribution):
     def _potential(self, solution: Solution) -> Field:
         """Return u. One that may fall from each period to the next is given in the cells."""
         conductor, given, circuit = self.conductor, self.problem.given, self.problem.circuit
-        u = solution.x[:, 3] if given is None else given.nodes(solution.t)
+        u = self.device.equations.values(solution)[:, 3] if given is None else given.nodes(solution.t)
         if circuit is not None:
             u = conductor.cell_means(u) + circuit.ramp(
                 conductor.centroids, solution.excitation.slope, solution.t

@@ -5,6 +5,7 @@ to it alone, and then as much of that response as gives the contact its current.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class Device:
         self.domain = domain = problem.material.domain
         self.equations, self._options = domain.spin_transport(problem, embedding.carrier), options
         self._floating = [i for i, terminal in enumerate(problem.terminals) if terminal.floats]
-        capacities = problem.unit * problem.factor * domain.lump(problem.material.capacity)
+        capacities = problem.unit * problem.factor * self.equations.lump(problem.material.capacity)
         self._mass = capacities[:, None] * (np.arange(problem.width) < 3)
         #: The voltage across each link, at the last solve.
         self._bias = np.zeros(0 if problem.links is None else len(problem.links.areas))
@@ -76,7 +77,7 @@ class Device:
         """Let the spin precess in a field that is given in the cells. Tells if it is new."""
         if H is self._H:
             return False
-        self._H, self._precession = H, hanle.precession(self.problem, H)
+        self._H, self._precession = H, hanle.precession(self.equations, H)
         return True
 
     def reset_solver(self) -> None:
@@ -92,12 +93,12 @@ class Device:
 
     def of_unknowns(self, m: Array, t: float, x: Array) -> Solution:
         """Return the solution that has these unknowns, in a plain device."""
-        return Solution(self._excitation(self.embedding.spread(m), t, np.zeros((0, 15, 9))), x)
+        return Solution(self._excitation(self.embedding.spread(m), t, None, np.zeros((0, 15, 9))), x)
 
-    def _excitation(self, spread: Array, t: float, law: Array) -> Excitation:
+    def _excitation(self, spread: Array, t: float, pumped: Array | None, law: Array) -> Excitation:
         own = np.flatnonzero(np.arange(8) % 4 < self.problem.width)
         parts = law[:, own[:, None], own], law[:, own, laws.CONSTANT]
-        return Excitation(t, spread, *parts, np.zeros(len(self.problem.terminals)))
+        return Excitation(t, spread, *parts, np.zeros(len(self.problem.terminals)), pumped=pumped)
 
     @timed("spin diffusion: update")
     def solve(
@@ -114,12 +115,13 @@ class Device:
         """
         problem, junctions, spread = self.problem, self.junctions, self.embedding.spread(m)
         added = self._added(m, spread, step, pumped)
+        excitation = partial(self._excitation, spread, t, self.embedding.carried(pumped))
         if junctions is None:
-            return self._accurate(self._excitation(spread, t, np.zeros((0, 15, 9))), added, rtol)
+            return self._accurate(excitation(np.zeros((0, 15, 9))), added, rtol)
         j = problem.given.cells(t) if problem.given and problem.drive == "j" else None
         for count in range(_MAX_NEWTON_STEPS):
             law = junctions.matrices(m, pumped, self._bias, j)
-            solution = self._accurate(self._excitation(spread, t, law), added, rtol)
+            solution = self._accurate(excitation(law), added, rtol)
             values = np.zeros((len(law), 2, 4))
             values[..., : problem.width] = self.equations.traces(solution)
             crossing = np.einsum("nij,nj->ni", law[..., :8], values.reshape(-1, 8))
@@ -172,7 +174,7 @@ class Device:
     def _superposed(self, given: Excitation, added: _Added, rtol: float) -> tuple[Solution, float]:
         """Return the solution, and the summed sizes of the loads that it is made of."""
         circuit, comm = self.problem.circuit, self.domain.comm
-        unit = replace(given, sources=0 * given.sources, share=0.0)
+        unit = replace(given, sources=0 * given.sources, share=0.0, pumped=None)
         units = [replace(unit, potentials=np.eye(len(unit.potentials))[i]) for i in self._floating]
         if circuit is not None:
             by_current, value = circuit.drive(given.t)

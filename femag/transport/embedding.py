@@ -38,6 +38,7 @@ class Embedding:
         self._from_conductor = Transfer(domain, carrier)
         self._one_side = np.asarray if carrier is domain else Transfer(carrier, domain)
         rates = np.column_stack([material.precession, material.dephasing])
+        self._domain, self._cell_rates = domain, rates
         self._rates = carrier.lump(carrier.take_cells(domain, rates))
         own = rates * ~material.collinear[:, None]
         self._pumping_rates = carrier.lump(carrier.take_cells(domain, own))
@@ -53,14 +54,25 @@ class Embedding:
             return own
         return np.where(self._blended, self._from_magnet(thin_layers.blended(m, self._across)), own)
 
+    def carried(self, pumped: Array | None) -> Array | None:
+        """Return a pumped potential at the carrier's nodes, if the magnet's bulk pumps."""
+        return self._from_magnet(pumped) if pumped is not None and self.pumps else None
+
     def ties(self, spread: Array) -> Array:
         """Return m at the conductors' nodes where the spin is tied to it, and zero elsewhere."""
         return self._one_side(spread) * self._tied
 
-    def absorbed(self, x: Array, pumped: Array | None) -> tuple[Array, Array]:
-        """Return ∫ x / τ_J and ∫ x / τ_φ around each of the magnet's nodes, for the spin in x."""
+    def absorbed(self, x: Array, hidden: Array | None, pumped: Array | None) -> tuple[Array, Array]:
+        """Return ∫ x / τ_J and ∫ x / τ_φ around each of the magnet's nodes, for the spin in x.
+
+        `hidden` is what fitted cells have beyond x.
+        """
         spin = self._from_conductor(x)[:, :3]
         both = self._rates[:, :, None] * spin[:, None]
+        if hidden is not None:
+            amounts = self._cell_rates[:, None, :, None] * hidden[:, :, None]
+            carrier = self.carrier
+            both += carrier.gather_sum(carrier.cells, carrier.take_cells(self._domain, amounts))
         if pumped is not None:
             both -= self._pumping_rates[:, :, None] * self._from_magnet(pumped)[:, None]
         sums = self._from_magnet.transposed(both.reshape(-1, 6))

@@ -9,7 +9,7 @@ from femag.core.parallel import anywhere
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.quadrature import Quadrature
-from femag.discretisation.transport import TransportProblem
+from femag.discretisation.transport import TransportEquations
 from femag.linalg.vectors import crossing
 from femag.model.magnet import Magnet
 from femag.terms.zeeman import Sweep, Zeeman
@@ -35,13 +35,14 @@ class AppliedField:
         return self._last
 
 
-def precession(problem: TransportProblem, H: Array) -> Array | None:
+def precession(equations: TransportEquations, H: Array) -> Array | None:
     """Return the 3 × 3 matrix of γ ∫ S × H at each node, with what the leads add to that."""
+    problem = equations.problem
     material, domain = problem.material, problem.material.domain
     if not anywhere(domain.comm, H.any()):
         return None
     rates = GAMMA * material.capacity[:, None] * H
-    nodal = crossing(domain.lump(rates))
+    nodal = crossing(equations.lump(rates))
     # Across H, the spin in an endless lead decays at the complex rate 1/τ + iω.
     leads = problem.leads & ~material.polarised[:, None]
     cells = np.nonzero(leads)[0]

@@ -219,6 +219,7 @@ class Junctions:
         faces = np.concatenate([junction.pairs.links.faces for junction in self.each])
         #: The links between the conductors' unknowns, and between the magnet's.
         self.links = Links(conductor, np.vstack([j.numbers for j in self.each]), areas, faces)
+        self.links.normals = np.vstack([junction.pairs.normals for junction in self.each])
         self.of_magnet = Links(
             magnet, np.vstack([j.magnet_numbers for j in self.each]), areas, faces
         )

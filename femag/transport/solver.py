@@ -22,6 +22,7 @@ _MULTIGRID = {
     "pc_gamg_threshold": 0.02,
     "pc_gamg_agg_nsmooths": 0,
     "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_reuse_interpolation": False,
     "pc_mg_cycle_type": "w",
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
@@ -79,7 +80,21 @@ class KeptSolver:
     def _renew(self, b: Array) -> None:
         self._matrix.copy(self._kept, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._at, self._age, self._spent = self._m, 0, 0
+        if not self.direct:
+            self._kept.setNearNullSpace(self._smooth_modes())
         self._inner.solve(b)
+
+    def _smooth_modes(self) -> PETSc.NullSpace:
+        """Return what the coarse levels must hold. Where s is tied to m, a smooth one follows m."""
+        frames = np.tile(np.eye(self._width), (len(self._m), 1, 1))
+        m = self._m[tied := self._m.any(axis=1)]
+        across = vectors.normalise(np.cross(m, np.eye(3)[np.abs(m).argmin(axis=1)]))
+        frames[tied, :3, :3] = np.stack([m, across, np.cross(m, across)], axis=1)
+        modes = [self._kept.createVecRight() for _ in range(self._width)]
+        for mode, values in zip(modes, frames.swapaxes(0, 1), strict=True):
+            mode.array_w[:] = values.ravel()
+            mode.normalize()
+        return PETSc.NullSpace().create(vectors=modes, comm=self._comm)
 
     def precondition(self, r: Array) -> Array:
         """Apply the kept preconditioner to a flat residual."""
