@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from femag.adaptation import thin_axes
+from femag.adaptation import thin_axes, transport_error
 from femag.core.attached import Attached
 from femag.core.constants import MU0
 from femag.core.errors import InputError
@@ -36,13 +36,15 @@ class ErrorEstimate:
 
     `energy` is the size of the energy's error in J, and the field `cells` holds each cell's part of
     that. `excess` is the same with its sign: the system's energy less the true one. `relative` is
-    the figure that `adapt` brings below its `tol`.
+    the figure that `adapt` brings below its `tol`, or `transport` if that is larger. That is the
+    relative error in the torque, the pumping, the voltages and the currents of `SpinDiffusion`.
     """
 
     energy: float
     cells: Field
     excess: float
     relative: float
+    transport: float
 
 
 def _local(part: Contribution, density: Density, is_exchange: bool) -> LocalEnergy | None:
@@ -189,7 +191,8 @@ def estimate_error(system: System) -> ErrorEstimate:
         sizes = sizes + max(energy - size, 0) * volumes / cut_off
     shares = sizes / (total(domain.comm, sizes.sum()) or 1.0)
     cells = Field(domain, energy * shares, "error", "J", cellwise=True)
-    return ErrorEstimate(energy, cells, excess, errors.whole)
+    transport = transport_error.relative_error(system.bound_terms())
+    return ErrorEstimate(energy, cells, excess, max(errors.whole, transport), transport)
 
 
 def shortest_lengths(field: EffectiveField) -> Array:

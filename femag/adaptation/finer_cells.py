@@ -35,11 +35,13 @@ def _unnoticed(terms: dict[str, Term]) -> Iterator[None]:
 
 
 class FinerCells:
-    """The energy terms of a system, on a `finer` mesh than its present `mesh`."""
+    """Some terms of a system, by default the energies, on a `finer` mesh than its `mesh`."""
 
-    def __init__(self, field: EffectiveField, finer: BaseMesh) -> None:
+    def __init__(
+        self, field: EffectiveField, finer: BaseMesh, terms: dict[str, Term] | None = None
+    ) -> None:
         self.mesh: BaseMesh = field.magnet.mesh
-        terms = energy_terms(field)
+        terms = energy_terms(field) if terms is None else terms
         with _unnoticed(terms):
             magnet = Magnet(finer, **field.magnet.given)
             magnet.set_time(field.magnet.t)

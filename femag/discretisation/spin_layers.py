@@ -76,12 +76,12 @@ class SpinLayers:
         tensors = (first + 1e-3 * second).reshape(-1, 3, 3)
         count = len(domain.mesh.summary.narrowest())
         sums = [np.bincount(domain.parts, column, count) for column in first.T]
-        axes = _principal(total(domain.comm, np.array(sums, float)).T.reshape(-1, 3, 3))
+        axes = main_axes(total(domain.comm, np.array(sums, float)).T.reshape(-1, 3, 3))
         self.normals = axes[domain.parts]
         askew = np.bincount(domain.parts, ~_is_upright(domain, self.normals), count)
         #: Whether the cell's region is meshed in layers that lie across its main interfaces.
         self.layered = total(domain.comm, askew.astype(float))[domain.parts] == 0
-        self.normals[~self.layered] = _principal(tensors[~self.layered])
+        self.normals[~self.layered] = main_axes(tensors[~self.layered])
 
         #: Each cell's height along its normal.
         self.heights = heights_along(domain, self.normals)
@@ -114,7 +114,7 @@ def _orientations(domain: Domain, faces: Array) -> Array:
     return domain.gather_sum(nodes, np.repeat(tensors[:, None], nodes.shape[1], axis=1))
 
 
-def _principal(tensors: Array) -> Array:
+def main_axes(tensors: Array) -> Array:
     """Return the main axis of each tensor. Among equal ones z comes first."""
     sizes = np.trace(tensors, axis1=1, axis2=2)
     scaled = tensors / np.maximum(sizes, 1e-300)[:, None, None]

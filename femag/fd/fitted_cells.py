@@ -27,7 +27,9 @@ def along_and_across(along: Array, across: Array, m: Array) -> Array:
     projector = m[:, :, None] * m[:, None]
     across = across[:, None, None]
     turned = across.imag * crossing(m)
-    return np.asarray(along[:, None, None] * projector + across.real * (np.eye(3) - projector) + turned)
+    return np.asarray(
+        along[:, None, None] * projector + across.real * (np.eye(3) - projector) + turned
+    )
 
 
 class FittedCells:

@@ -178,7 +178,9 @@ class Fluxes:
         # The cells' means need a pass that knows the Hall currents already.
         for _ in range(max(hall_passes, self.fitted.any * (1 + self._hall))):
             if self.fitted.any:
-                behind = self.fitted.excess(times(self.halves, offsets)) * ~self.fitted.faces[..., None]
+                behind = (
+                    self.fitted.excess(times(self.halves, offsets)) * ~self.fitted.faces[..., None]
+                )
                 plain = times(self.P, jumps + self._across_faces(behind) - behind)
             if hall_passes:
                 extra, passing = self._with_hall(offsets, charge, sources, given)

@@ -164,7 +164,9 @@ class FiniteVolumes(TransportEquations):
     def power(self, solution: Solution) -> Array:
         """Sum the currents through the half cells, times their voltages."""
         flow = self._flow_of(solution)
-        return -(self._areas * flow.outward[..., 3] * (flow.offsets + flow.behind)[..., 3]).sum(axis=0)
+        return -(self._areas * flow.outward[..., 3] * (flow.offsets + flow.behind)[..., 3]).sum(
+            axis=0
+        )
 
     def mean_potential(self, solution: Solution, faces: Array) -> float:
         """Average the faces' own values."""

@@ -10,7 +10,13 @@ import numpy as np
 
 from femag.core.parallel import anywhere, concatenate
 from femag.core.types import Array
-from femag.discretisation.spin_layers import THICK, SpinLayers, heights_along, mean_share, passing_share
+from femag.discretisation.spin_layers import (
+    THICK,
+    SpinLayers,
+    heights_along,
+    mean_share,
+    passing_share,
+)
 from femag.discretisation.transport import TransportProblem
 from femag.fem.p1 import P1Domain
 

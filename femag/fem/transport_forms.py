@@ -149,7 +149,9 @@ class Forms:
 
     def _with_hall(self, je: Expr, Js: Expr) -> tuple[Expr, Expr]:
         theta, weighted = self._p["theta"], Js * self._hall
-        charge = ufl.as_vector([weighted[j, k] - weighted[k, j] for j, k in ((1, 2), (2, 0), (0, 1))])
+        charge = ufl.as_vector(
+            [weighted[j, k] - weighted[k, j] for j, k in ((1, 2), (2, 0), (0, 1))]
+        )
         spin = ufl.as_matrix([[0, je[2], -je[1]], [-je[2], 0, je[0]], [je[1], -je[0], 0]])
         return je if self._drive == "j" else je + theta * charge, Js - theta * spin * self._hall
 

@@ -321,7 +321,9 @@ class SpinAccumulation(Contribution):
     def _accumulation(self, solution: Solution) -> Field:
         """Return s, which jumps where the spin potential is continuous and D0 / C0 is not."""
         domain, capacity = self.conductor, self.problem.material.capacity
-        s = Field(domain, self.device.equations.values(solution)[:, :3] * self._to_si()[0], "s", "A/m")
+        s = Field(
+            domain, self.device.equations.values(solution)[:, :3] * self._to_si()[0], "s", "A/m"
+        )
         if not anywhere(domain.comm, not np.allclose(capacity, 1)):
             return s
         cut = domain.cut(seams.all_apart(domain.mesh))
@@ -359,7 +361,11 @@ class SpinAccumulation(Contribution):
     def _potential(self, solution: Solution) -> Field:
         """Return u. One that may fall from each period to the next is given in the cells."""
         conductor, given, circuit = self.conductor, self.problem.given, self.problem.circuit
-        u = self.device.equations.values(solution)[:, 3] if given is None else given.nodes(solution.t)
+        u = (
+            self.device.equations.values(solution)[:, 3]
+            if given is None
+            else given.nodes(solution.t)
+        )
         if circuit is not None:
             u = conductor.cell_means(u) + circuit.ramp(
                 conductor.centroids, solution.excitation.slope, solution.t

@@ -93,7 +93,9 @@ class Device:
 
     def of_unknowns(self, m: Array, t: float, x: Array) -> Solution:
         """Return the solution that has these unknowns, in a plain device."""
-        return Solution(self._excitation(self.embedding.spread(m), t, None, np.zeros((0, 15, 9))), x)
+        return Solution(
+            self._excitation(self.embedding.spread(m), t, None, np.zeros((0, 15, 9))), x
+        )
 
     def _excitation(self, spread: Array, t: float, pumped: Array | None, law: Array) -> Excitation:
         own = np.flatnonzero(np.arange(8) % 4 < self.problem.width)

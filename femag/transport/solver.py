@@ -11,24 +11,13 @@ from femag.core.parallel import Comm, total
 from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.linalg import vectors
-from femag.linalg.krylov import Krylov, direct_options
+from femag.linalg.krylov import Krylov
+from femag.transport.preconditioners import Factor, Multigrid
 
 #: Up to this many nodes the preconditioner is a factor.
 MAX_DIRECT_NODES = 15_000
 #: Rounding keeps one solve from lowering its residual by more than this.
 _FINEST = 1e-12
-_MULTIGRID = {
-    "pc_type": "gamg",
-    "pc_gamg_threshold": 0.02,
-    "pc_gamg_agg_nsmooths": 0,
-    "pc_gamg_aggressive_coarsening": 0,
-    "pc_gamg_reuse_interpolation": False,
-    "pc_mg_cycle_type": "w",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "bjacobi",
-    "mg_levels_sub_pc_type": "ilu",
-}
 
 
 def _rotate_spins(x: Array, start: Array, end: Array) -> Array:
@@ -56,7 +45,6 @@ class KeptSolver:
         width = matrix.getBlockSize()
         self._comm, self._operator, self._matrix, self._width = comm, operator, matrix, width
         self.direct = matrix.getSize()[0] <= width * MAX_DIRECT_NODES
-        inner = direct_options(comm, "lu") if self.direct else _MULTIGRID
         outer = {
             "ksp_type": "fgmres",
             "ksp_max_it": 300,
@@ -64,8 +52,7 @@ class KeptSolver:
         }
         own = {key: value for key, value in options.items() if key.startswith("ksp_")}
         rest = {key: value for key, value in options.items() if key not in own}
-        self._kept = matrix.duplicate()
-        self._inner = Krylov("spin diffusion", self._kept, {"ksp_type": "preonly", **inner}, rest)
+        self._inner = (Factor if self.direct else Multigrid)(comm, matrix, rest)
         self._outer = Krylov("spin diffusion", operator, outer, own)
         self._outer.ksp.pc.setType("python")
         self._outer.ksp.pc.setPythonContext(_Shell(self))
@@ -78,23 +65,9 @@ class KeptSolver:
 
     @timed("spin diffusion: preconditioner")
     def _renew(self, b: Array) -> None:
-        self._matrix.copy(self._kept, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._inner.renew(self._m)
         self._at, self._age, self._spent = self._m, 0, 0
-        if not self.direct:
-            self._kept.setNearNullSpace(self._smooth_modes())
         self._inner.solve(b)
-
-    def _smooth_modes(self) -> PETSc.NullSpace:
-        """Return what the coarse levels must hold. Where s is tied to m, a smooth one follows m."""
-        frames = np.tile(np.eye(self._width), (len(self._m), 1, 1))
-        m = self._m[tied := self._m.any(axis=1)]
-        across = vectors.normalise(np.cross(m, np.eye(3)[np.abs(m).argmin(axis=1)]))
-        frames[tied, :3, :3] = np.stack([m, across, np.cross(m, across)], axis=1)
-        modes = [self._kept.createVecRight() for _ in range(self._width)]
-        for mode, values in zip(modes, frames.swapaxes(0, 1), strict=True):
-            mode.array_w[:] = values.ravel()
-            mode.normalize()
-        return PETSc.NullSpace().create(vectors=modes, comm=self._comm)
 
     def precondition(self, r: Array) -> Array:
         """Apply the kept preconditioner to a flat residual."""
@@ -139,7 +112,7 @@ class KeptSolver:
         # Solving for a correction keeps the rounding of a large load out of the iteration.
         guess, residual = self._guess(b)
         wanted = max((self._rtol or rtol) * size / (self._norm(residual) or size), _FINEST)
-        patience = min(cost, self._limit) if self.direct and self._age else self._limit
+        patience = min(cost if self.direct else 100, self._limit) if self._age else self._limit
         self._outer.ksp.setTolerances(rtol=min(wanted, 0.9), max_it=patience)
         x = self._outer.attempt(residual) if wanted < 1 else np.zeros(b.shape)
         if x is None and self._age:

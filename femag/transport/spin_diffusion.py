@@ -182,7 +182,7 @@ class SpinDiffusion(Term):
                 feedback = Feedback(parts, domain, partial(self._quiet_device, magnet))
         finally:
             self._last = last
-        #WARN
+        warn_if_unresolved(device.problem)
         spins = SpinAccumulation(magnet, device, self.dynamic, self.pumping, self.hanle, feedback)
         for barrier in (law for law in laws if isinstance(law, TunnelBarrier)):
             barrier.read_by(self._barrier_voltage)
