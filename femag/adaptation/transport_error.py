@@ -1,4 +1,4 @@
-"""The error that the cells leave in spin transport, from a second solve on cells of half the size."""
+"""The error that the cells leave in spin transport, from a second solve on halved cells."""
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _LEAST = {"A/m": 1e-3, "V": 1e-15, "A": 1e-15}
 
 
 def relative_error(field: EffectiveField) -> float:
-    """Return the largest one in a region's torque, the damping by pumping, a current or a voltage."""
+    """Return the largest one in a region's torque, the pumping, a current or a voltage."""
     magnet, mesh = field.magnet, field.magnet.mesh
     labels = [label for label, part in field.parts.items() if part.heavy and not part.sources]
     if not labels:

@@ -100,7 +100,7 @@ def heights_along(domain: Domain, directions: Array) -> Array:
 
 
 def _is_upright(domain: Domain, directions: Array) -> Array:
-    """Tell which cells have an edge along a direction. Only two of their faces then cast shadows."""
+    """Tell which cells have an edge along a direction. Only two of their faces cast shadows."""
     vectors = domain.face_vectors(np.ones(domain.outer.shape, bool))
     shadows = np.abs(np.einsum("cfi,ci->cf", vectors.reshape(*domain.outer.shape, 3), directions))
     return np.asarray((shadows > 1e-6 * shadows.max(axis=1, keepdims=True)).sum(axis=1) <= 2)

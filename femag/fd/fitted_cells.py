@@ -1,8 +1,8 @@
 """A grid's cells, fitted to the decay of spin; see `discretisation/spin_layers.py`.
 
-Along its fitted axis, a cell is exactly a T of three resistors: an arm to each face, and the loss of
-spin. Its unknown is the value at the T's joint. Its mean differs from that in proportion to what the
-two arms bring in, and it is the mean that decays, and that the other axes see.
+Along its fitted axis, a cell is exactly a T of three resistors: an arm to each face, and the loss
+of spin. Its unknown is the value at the T's joint. Its mean differs from that in proportion to what
+the two arms bring in, and it is the mean that decays, and that the other axes see.
 """
 
 import numpy as np

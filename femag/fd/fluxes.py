@@ -6,7 +6,7 @@ x of its own, which makes F equal on its two sides, or meets a boundary conditio
 spin are conserved exactly, and half cells of different materials act as resistors in series.
 
 At an interface or a boundary, spin decays within a length λ that may be far below the cell's side
-h. There the half cell counts as λ tanh(h / 2λ) long for spin; `fitted_cells.py` has the rest of that.
+h. There the half cell counts as λ tanh(h / 2λ) long for spin; `fitted_cells.py` has the rest.
 
 Within a region, both half cells of a face take the mean of their two m. Otherwise a smooth texture
 would be a row of abrupt walls, each with a resistance of its own.

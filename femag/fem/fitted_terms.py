@@ -37,21 +37,23 @@ class FittedTerms:
         self._rate = np.where(cells.cells_across, rate_across(material), 1)
         if self.is_across:
             self.pumped = domain.corner_function(np.zeros((len(self._rate), 4, 3)))
-            self._share = self._complex(cells.corners_across - 1)
-            self._loss = self._complex(self._rate[:, None] * (cells.corners_across - 1))
+            self._share = self._complex(cells.corners_across - 1, by_corner=True)
+            self._loss = self._complex(self._rate[:, None] * (cells.corners_across - 1), by_corner=True)
             self._drift = self._complex(material.beta * cells.cells_across / self._rate)
-            self._spread = self._complex(self._change(cells.diffusion_across, material.D0))
+            # The magnet absorbs what a corner loses by this change, so it must be across that m.
+            change = self._change(cells.diffusion_across, material.D0)
+            self._spread = self._complex(4 * domain.gradients() @ change, by_corner=True)
             self._back = self._coefficient(2 * material.D0 * material.beta_prime)
 
-    def _coefficient(self, values: Array) -> Expr:
+    def _coefficient(self, values: Array, by_corner: bool = False) -> Expr:
         """Return values for each cell or each corner as a function, or as zero if they all are."""
-        domain, by_corner = self._domain, values.ndim == 2
+        domain = self._domain
         if not anywhere(domain.comm, values.any()):
             return ufl.zero(*values.shape[1 + by_corner :])
         return domain.corner_function(values) if by_corner else domain.cell_function(values)
 
-    def _complex(self, values: Array) -> _Complex:
-        return self._coefficient(values.real), self._coefficient(values.imag)
+    def _complex(self, values: Array, by_corner: bool = False) -> _Complex:
+        return self._coefficient(values.real, by_corner), self._coefficient(values.imag, by_corner)
 
     @staticmethod
     def _change(factors: Array, D0: Array) -> Array:
@@ -67,27 +69,25 @@ class FittedTerms:
         change = self._coefficient(self._change(cells.diffusion, material.D0 * plain))
         in_cells = self._coefficient(material.flip * exact) * dot(S, v)
         in_cells += ufl.inner(grad(S) * change, grad(v))
-        return in_cells, self._coefficient(material.flip[:, None] * lumped) * dot(S, v)
+        return in_cells, self._coefficient(material.flip[:, None] * lumped, by_corner=True) * dot(S, v)
 
     def along(self, S: Expr, v: Expr) -> Expr:
         """Return the fit of the spin along m."""
         material, cells, m = self._problem.material, self.cells, self._m
         flip = material.flip * material.polarised
         D0 = material.D0 * material.polarised * slowing(self._problem)
-        loss = self._coefficient(flip[:, None] * (cells.corners - 1))
+        loss = self._coefficient(flip[:, None] * (cells.corners - 1), by_corner=True)
         change = self._coefficient(self._change(cells.diffusion, D0))
         return loss * dot(m, S) * dot(m, v) + dot(change * dot(m, grad(S)), dot(m, grad(v)))
 
     def across(self, S: Expr, je: Expr, v: Expr, slope_of_w: Expr) -> Expr:
-        """Return the fit of the spin across m, for S less `pumped`, and the current of the drift."""
+        """Return the fit of the spin across m, for S less `pumped`, and the drifting current."""
         if not self.is_across:
             return ufl.zero()
-        m, (real, imaginary) = self._m, self._spread
-        turned = ufl.as_matrix([[0, m[2], -m[1]], [-m[2], 0, m[0]], [m[1], -m[0], 0]]) * grad(S)
-        spread = (grad(S) - ufl.outer(m, dot(m, grad(S)))) * real + turned * imaginary
+        real, imaginary = self._spread
         lost = self._times(self._loss, self._excess(S, je))
-        charge = dot(self.charge_current(S, je), slope_of_w)
-        return dot(lost, v) + ufl.inner(spread, grad(v)) - charge
+        lost += self._times((1, 0), grad(S) * real) + cross(grad(S) * imaginary, self._m)
+        return dot(lost, v) - dot(self.charge_current(S, je), slope_of_w)
 
     def charge_current(self, S: Expr, je: Expr) -> Expr:
         """Return what that fit adds to the charge current in a texture."""
