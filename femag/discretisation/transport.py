@@ -283,6 +283,10 @@ class TransportEquations(ABC):
         return solution.x
 
     @abstractmethod
+    def mean_spin(self, solution: Solution) -> Array:
+        """Return the mean of the spin's unknowns in each cell, with its decay between the nodes."""
+
+    @abstractmethod
     def hidden_spin(self, solution: Solution) -> Array | None:
         """Return what the spin across m has beyond its unknowns, if any cell is fitted for it.
 

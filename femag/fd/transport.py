@@ -5,7 +5,7 @@ import weakref
 import numpy as np
 from petsc4py import PETSc
 
-from femag.core.parallel import total
+from femag.core.parallel import anywhere, total
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient
 from femag.discretisation.transport import (
@@ -53,7 +53,7 @@ class FiniteVolumes(TransportEquations):
         if excitation.m is not self._m:
             self._m, self._law = excitation.m, np.empty(0)
             self._fluxes.set_m(self._m)
-        if excitation.conductances is not self._law:
+        if anywhere(self._domain.comm, not np.array_equal(excitation.conductances, self._law)):
             self._law = excitation.conductances
             self._fluxes.set_law(self._law)
 
@@ -66,9 +66,9 @@ class FiniteVolumes(TransportEquations):
                 values = self._on_faces(terminal.drive, terminal.faces, t)
                 contacts[terminal.faces] += terminal.factor * values
         if problem.given is not None and problem.drive == "j":
-            charge = problem.given.cells(t).T
+            charge = excitation.share * problem.given.cells(t).T
         elif problem.given is not None:
-            charge = -2 * problem.material.C0 * self._gradient(problem.given, t)
+            charge = -2 * excitation.share * problem.material.C0 * self._gradient(problem.given, t)
         return Drive(
             charge, contacts.T, problem.ramp_gradient(excitation.slope), excitation.sources
         )
@@ -143,6 +143,10 @@ class FiniteVolumes(TransportEquations):
     def values(self, solution: Solution) -> Array:
         """Return the cells' means."""
         return np.asarray(solution.x + self._flow_of(solution).excess)
+
+    def mean_spin(self, solution: Solution) -> Array:
+        """Return that of `values`."""
+        return self.values(solution)[:, :3]
 
     def hidden_spin(self, solution: Solution) -> Array | None:
         """Return the excess of the cells' means."""

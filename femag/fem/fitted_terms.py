@@ -38,7 +38,9 @@ class FittedTerms:
         if self.is_across:
             self.pumped = domain.corner_function(np.zeros((len(self._rate), 4, 3)))
             self._share = self._complex(cells.corners_across - 1, by_corner=True)
-            self._loss = self._complex(self._rate[:, None] * (cells.corners_across - 1), by_corner=True)
+            self._loss = self._complex(
+                self._rate[:, None] * (cells.corners_across - 1), by_corner=True
+            )
             self._drift = self._complex(material.beta * cells.cells_across / self._rate)
             # The magnet absorbs what a corner loses by this change, so it must be across that m.
             change = self._change(cells.diffusion_across, material.D0)
@@ -69,7 +71,9 @@ class FittedTerms:
         change = self._coefficient(self._change(cells.diffusion, material.D0 * plain))
         in_cells = self._coefficient(material.flip * exact) * dot(S, v)
         in_cells += ufl.inner(grad(S) * change, grad(v))
-        return in_cells, self._coefficient(material.flip[:, None] * lumped, by_corner=True) * dot(S, v)
+        return in_cells, self._coefficient(material.flip[:, None] * lumped, by_corner=True) * dot(
+            S, v
+        )
 
     def along(self, S: Expr, v: Expr) -> Expr:
         """Return the fit of the spin along m."""

@@ -67,10 +67,10 @@ class AssembledTransport(TransportEquations):
             pumped = None if excitation.pumped is None else self._at_corners(excitation.pumped)
             forms.fitted.set_pumped(pumped, self._at_corners(m))
         if given is not None and self.problem.drive == "j":
-            domain.cell_function(given.cells(t), forms.given)
+            domain.cell_function(excitation.share * given.cells(t), forms.given)
         elif given is not None:
             corners = at_all_nodes(given, t)[domain.cells] / domain.cell_volumes[:, None]
-            rises = corners - corners[:, :1]
+            rises = excitation.share * (corners - corners[:, :1])
             domain.cell_function(np.einsum("cak,ca->ck", self._gradients, rises), forms.given)
         elif self.problem.circuit is not None:
             forms.given.x.array.reshape(-1, 3)[:] = self.problem.ramp_gradient(excitation.slope)
@@ -88,6 +88,21 @@ class AssembledTransport(TransportEquations):
         domain = self._domain
         weights = self._forms.fitted.cells.corners * domain.cell_volumes[:, None] / 4
         return domain.gather_sum(domain.cells, np.einsum("ca,c...->ca...", weights, values))
+
+    def mean_spin(self, solution: Solution) -> Array:
+        """Weight the corners as the loss of spin does."""
+        domain, cells = self._domain, self._forms.fitted.cells
+        S, m = (
+            domain.halo.extend(solution.x[:, :3].copy())[domain.cells],
+            self._at_corners(solution.excitation.m),
+        )
+        along = m * (m * S).sum(axis=2, keepdims=True)
+        fitted = np.where(self.problem.material.polarised[:, None, None], along, S)
+        means = (S + (cells.corners - 1)[:, :, None] * fitted).mean(axis=1)
+        hidden = self.hidden_spin(solution)
+        return np.asarray(
+            means if hidden is None else means + hidden.sum(axis=1) / domain.cell_volumes[:, None]
+        )
 
     def hidden_spin(self, solution: Solution) -> Array | None:
         """Find it from the spin that it loses."""

@@ -90,6 +90,22 @@ class Langevin(SingleRate):
             self._started = True
         return super().start(control, m, t, at_rest)
 
+    def _with_noise(self, m: Array, t: float, dt: float, number: int) -> Array:
+        """Return the constant field with the noise of a step, which has that `number`."""
+        field, llg, noises = self._quiet, self.llg, self._field.noises
+        pumps = {part: d for part in self._field.contributions if (d := part.damping) is not None}
+        if not pumps:
+            for noise in noises:
+                strength = noise.strength(t, llg.alpha, llg.gamma)
+                field = _add_noise(field, strength, dt, noise.draw(number))
+            return field
+        # Terms with a damping of their own share the noise of Gilbert's.
+        gilbert = llg.alpha / llg.gamma - sum(pumps.values()) / self._field.magnet.moments
+        for i, part in enumerate(pumps):
+            normals = [noises[0].draw(number + ((3 * i + k) << 59)) for k in range(3)]
+            field = field + part.thermal_field(m, t, dt, gilbert.clip(0) / len(pumps), normals)
+        return field
+
     def advance(
         self, control: StepController, start: Point, limit: float, wanted: Wanted
     ) -> tuple[Point, list[DenseOutput]]:
@@ -98,14 +114,12 @@ class Langevin(SingleRate):
             start = self.start(control, start.m, start.t, at_rest=False)
         if self._span is not None and limit > (self._span + 1 + 1e-6) * noise_step.LONGEST:
             limit = (self._span + 1) * noise_step.LONGEST
-        point, dense, llg, dt = start, [], self.llg, control.dt
+        point, dense, dt = start, [], control.dt
         assert dt is not None
         first = _first_draw(dt)
         while True:
-            k, before, self._constant = math.floor(point.t / dt + 1e-6), point.t, self._quiet
-            for noise in self._field.noises:
-                strength = noise.strength((k + 0.5) * dt, llg.alpha, llg.gamma)
-                self._constant = _add_noise(self._constant, strength, dt, noise.draw(first + k))
+            k, before = math.floor(point.t / dt + 1e-6), point.t
+            self._constant = self._with_noise(point.m, (k + 0.5) * dt, dt, first + k)
             end = limit if limit < (k + 1 + 1e-6) * dt else (k + 1) * dt
             point = Point(point.t, point.m, point.step, None, point.past)
             if (shown := wanted(before, end)) or k % _CHECK_EVERY == 0 or end == limit:

@@ -207,9 +207,14 @@ class Contribution:
     def forget_past(self) -> None:
         """Learn that a drive may have jumped, so that earlier steps say nothing of the next."""
 
-    def without_noise(self) -> str | None:
-        """Say which of its damping lacks the thermal noise that belongs to it, if any does."""
-        return None
+    def thermal_field(
+        self, m: Array, t: float, dt: float, gilbert: Array, normals: list[Array]
+    ) -> Array:
+        """Return a step's noise for all of a term's damping, if it has a `damping`.
+
+        It includes the noise of the α / γ in `gilbert`. `normals` are three independent draws.
+        """
+        raise NotImplementedError
 
     def work(self, m: Array, field: Array) -> float:
         """Return -µ0 ∫ Ms m·H, the energy of m in a given field."""
@@ -286,6 +291,10 @@ class Noise(Contribution):
 
     def strength(self, t: float, alpha: Array, gamma: Array) -> Array:
         """Return each node's variance of a component, times the step over which it is held."""
+        raise NotImplementedError
+
+    def temperature(self, t: float, domain: Domain | None = None) -> tuple[Array, Array]:
+        """Return T at the magnet's nodes or another domain's, and each one's share that has a T."""
         raise NotImplementedError
 
     def draw(self, step: int) -> Array:

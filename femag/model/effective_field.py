@@ -211,8 +211,6 @@ class EffectiveField:
         for label, part in self.parts.items():
             if (reason := part.idle(part in sources)) is not None:
                 warn(f"the term {label} acts nowhere: {reason}")
-            if self.noises and (lack := part.without_noise()) is not None:
-                warn(f"the term {label} is not right with Thermal: {lack}")
         for signal in self.signals():
             advice.warn_if_off_target(signal, times)
             signal.coefficient.compare_ranks(signal.piece, times[:5])

@@ -11,7 +11,8 @@ from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere
 from femag.core.types import Array
 from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal
-from femag.model import advice
+from femag.discretisation.domain import Domain
+from femag.model import advice, units
 from femag.model.contribution import Noise
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter, Setting
@@ -24,7 +25,8 @@ class Thermal(Term):
 
     Each node feels white noise of strength 2 α k T / (µ0 γ Ms V), for its lumped volume V.
 
-    - `T` (K): the temperature.
+    - `T` (K): the temperature. Spin pumping gets its noise at the T of the conductors that it
+      pumps into, which is the magnet's unless it is given there.
     - `seed`: a whole number, with which a script repeats itself on any ranks. With none the noise
       is fresh, and `run.json` has its seed. Either way a call that sets the clock back feels new
       noise, and a resume keeps what it had. Assigning a seed starts its noise over.
@@ -49,15 +51,20 @@ class Thermal(Term):
         advice.warn_if_idle("Thermal", T, nodal=True)
         if len(set(magnet.comm.allgather(self.seed))) > 1:
             warn("the seed of Thermal differs between the MPI ranks, so rank 0's is used")
-        return _Brown(magnet, T, self._seeds)
+        return _Brown(magnet, T, self._seeds, units.convert_fields(self.T, "K"))
 
 
 class _Brown(Noise):
-    def __init__(self, magnet: Magnet, T: Coefficient, seeds: Seeds) -> None:
+    def __init__(
+        self, magnet: Magnet, T: Coefficient, seeds: Seeds, given: CoefficientLike
+    ) -> None:
         super().__init__(magnet.domain, magnet.moments)
         self._magnet, self._T, self.seeds = magnet, T, seeds
         self._ids, self._steady = self.domain.ids.astype(np.uint64), self._kelvin(magnet.t)
         self.claimed_cells = T.support()
+        self._given = given
+        #: T on other domains, and the share of each of their nodes for which it is given.
+        self._elsewhere = {self.domain: (T, np.ones(self.domain.size))}
         #: T, α and γ, and the strength that they give.
         self._last: tuple[Array, Array, Array, Array] | None = None
 
@@ -80,6 +87,14 @@ class _Brown(Noise):
         if last is None or not (last[0] is T and last[1] is alpha and last[2] is gamma):
             self._last = last = T, alpha, gamma, 2 * K_B / MU0 * alpha * T / (gamma * self.moments)
         return last[3]
+
+    def temperature(self, t: float, domain: Domain | None = None) -> tuple[Array, Array]:
+        domain = domain or self.domain
+        if domain not in self._elsewhere:
+            T = Coefficient("T", self._given, (), domain)
+            self._elsewhere[domain] = T, domain.node_means(T.given_cells() * 1.0)
+        T, shares = self._elsewhere[domain]
+        return T.nodes(t), shares
 
     def signals(self) -> list[Signal]:
         return self._T.signals(nodal=True)

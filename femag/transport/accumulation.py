@@ -1,20 +1,17 @@
-"""What spin diffusion does to one magnet: its state, its torque and what can be read off it."""
+"""What spin diffusion does to one magnet: its state and its torque."""
 
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from femag.core.constants import ELEMENTARY_CHARGE, HBAR, MU0, MU_B
 from femag.core.errors import ConvergenceError, InputError
-from femag.core.parallel import anywhere, largest, total
+from femag.core.parallel import anywhere, largest
 from femag.core.types import Array
-from femag.discretisation import seams
-from femag.discretisation.coefficients import Coefficient, Signal
+from femag.discretisation.coefficients import Signal
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
-from femag.discretisation.transport import Solution, TransportProblem, at_all_nodes
-from femag.linalg import vectors
+from femag.discretisation.transport import Solution, TransportProblem
 from femag.linalg.products import Operator
 from femag.model.contribution import Contribution, Cost, Row
 from femag.model.magnet import Magnet, State
@@ -24,9 +21,10 @@ from femag.transport.feedback import Feedback
 from femag.transport.hanle import AppliedField
 from femag.transport.history import History
 from femag.transport.interfaces import InterfaceLaw
-from femag.transport.junctions import Junctions
+from femag.transport.pumping_noise import PumpingNoise
+from femag.transport.readings import SPIN_PER_CHARGE, Readings
+from femag.transport.torque import Torque
 
-_SPIN_PER_CHARGE = MU_B / ELEMENTARY_CHARGE
 #: Rounding keeps the solver from a smaller relative residual than this.
 _FINEST = 1e-11
 _MAX_RENEWALS = 100
@@ -65,13 +63,13 @@ class SpinAccumulation(Contribution):
         self._applied = AppliedField(magnet, device.domain) if precesses else None
         self._feedback, self._is_settling = feedback, False
         conductor, material = device.domain, device.problem.material
-        #: γ, the moments, and the field per absorbed spin that they give.
-        self._gains: tuple[Coefficient, Array, Array] | None = None
+        self._torque_of = Torque(magnet)
         self._result: _Result | None = None
         self._error, self.repeatable = 0.0, not (dynamic or pumps or feedback)
-        self._size, self._busy = 0.0, False
+        self._busy = False
         self.history: History | None = None
         self._pumping: pumping.Pumping | None = None
+        self._noise: PumpingNoise | None = None
         if pumps:
             self._start_pumping()
         if dynamic:
@@ -95,6 +93,7 @@ class SpinAccumulation(Contribution):
 
         self.damping = pumping.uniform_damping(self.magnet, partial(self._steady_torque, t))
         self._pumping = pumping.Pumping(self.magnet, self, self.damping)
+        self._noise = PumpingNoise(self.magnet, self._pumping)
 
     def solution(self, m: Array, t: float) -> Solution:
         """Return the unknowns for a state. That may renew the `device`."""
@@ -172,9 +171,8 @@ class SpinAccumulation(Contribution):
 
     def solver_error(self) -> float:
         """Return the solver's tolerance times the field that all of s would be, across m."""
-        return self._rtol * min(
-            float(largest(self.domain.comm, self._size)), self.magnet.largest_Ms
-        )
+        size = float(largest(self.domain.comm, self._torque_of.size))
+        return self._rtol * min(size, self.magnet.largest_Ms)
 
     def aim(self, rtol: float) -> None:
         """Set the solver's relative residual."""
@@ -209,14 +207,10 @@ class SpinAccumulation(Contribution):
             self.history.forget()
 
     def _to_si(self) -> Array:
-        return np.array([*[_SPIN_PER_CHARGE * self.problem.unit] * 3, 1])[: self.problem.width]
+        return np.array([*[SPIN_PER_CHARGE * self.problem.unit] * 3, 1])[: self.problem.width]
 
     def field(self, m: Array, t: float) -> Array:
-        """Return the field of the torque, which is across m.
-
-        The part of s along m acts as a field of tens of tesla. It exerts no torque, but would
-        pin m if it were carried over a step.
-        """
+        """Return the field of the torque, which is across m."""
         return self._torque(self._solved(m, t))
 
     def field_beyond_damping(self, m: Array, t: float) -> Array:
@@ -243,32 +237,14 @@ class SpinAccumulation(Contribution):
         return self._torque(_Result(m, self.device.solve(m, t, self._rtol, None, pumped), pumped))
 
     def _torque(self, result: _Result) -> Array:
-        magnet, device, m, solution = self.magnet, self.device, result.m, result.solution
-        field, self._size = np.zeros(m.shape), 0.0
-        if device.embedding.absorbs:
-            gains = self._to_si()[0] * self._gain(solution.t)
-            hidden = device.equations.hidden_spin(solution)
-            absorbed = device.embedding.absorbed(solution.x, hidden, result.pumped)
-            turning, dephased = (gains * v for v in absorbed)
-            self._size = vectors.longest(turning + dephased)
-            field += vectors.tangential(m, turning) + vectors.cross(m, dephased)
-        if device.junctions is not None and solution.crossing is not None:
-            absorbed = device.junctions.absorbed(solution.crossing) / magnet.moments[:, None]
-            absorbed *= HBAR / (2 * ELEMENTARY_CHARGE * MU0)
-            self._size += vectors.longest(absorbed)
-            field += vectors.cross(m, absorbed)
-            if device.junctions.couples:
-                pull = device.junctions.field_like(m, solution.crossing)
-                field += vectors.tangential(m, pull / (MU0 * magnet.moments[:, None]))
-        return field
+        return self._torque_of(self.device, result.solution, result.m, result.pumped)
 
-    def _gain(self, t: float) -> Array:
-        """Return one over each node's γ and moment."""
-        magnet, gamma, known = self.magnet, self.magnet.gamma, self._gains
-        if known is None or known[0] is not gamma or known[1] is not magnet.moments or gamma.varies:
-            gains = self.domain.lump(magnet.Ms / gamma.cells(t)) / magnet.moments**2
-            self._gains = known = gamma, magnet.moments, gains[:, None]
-        return known[2]
+    def thermal_field(
+        self, m: Array, t: float, dt: float, gilbert: Array, normals: list[Array]
+    ) -> Array:
+        """Return the noise that belongs to the pumping, together with that of `gilbert`."""
+        assert self._noise is not None
+        return self._noise.field(self.device, m, t, dt, gilbert, normals)
 
     def idle(self, is_source: bool) -> str | None:
         """Say so if the magnet absorbs no spin, and no other term uses the current."""
@@ -277,15 +253,6 @@ class SpinAccumulation(Contribution):
         if anywhere(self.domain.comm, self.problem.material.polarised.any()):
             return None
         return "its torque arises in magnetic conductors, and the magnet is not among them"
-
-    def without_noise(self) -> str | None:
-        """Say so if there is pumping."""
-        if self._pumping is None:
-            return None
-        return (
-            "its spin pumping gets thermal noise only for the damping of a uniform precession. "
-            "Modes that it damps more, such as that of two layers in antiphase, stay too cold"
-        )
 
     def signals(self) -> list[Signal]:
         """Return the drives that change in time."""
@@ -306,29 +273,12 @@ class SpinAccumulation(Contribution):
         parts = self.domain.take_cells(self.conductor, np.column_stack([share.real, share.imag]))
         return np.asarray(parts @ [1, 1j])
 
-    def quantity(self, name: str, m: Array, t: float) -> Field:
-        """Return "s", "u", "je" or "js"."""
-        conductor, solution = self.conductor, self.solution(m, t)
-        if name == "s":
-            return self._accumulation(solution)
-        if name == "u":
-            return self._potential(solution)
-        if name == "je":
-            return Field(conductor, self.current_density(m, t), name, "A/m^2", cellwise=True)
-        values = _SPIN_PER_CHARGE * self.device.equations.currents(solution, spin=True)
-        return Field(conductor, values, name, "A/s", cellwise=True)
-
-    def _accumulation(self, solution: Solution) -> Field:
-        """Return s, which jumps where the spin potential is continuous and D0 / C0 is not."""
-        domain, capacity = self.conductor, self.problem.material.capacity
-        s = Field(
-            domain, self.device.equations.values(solution)[:, :3] * self._to_si()[0], "s", "A/m"
-        )
-        if not anywhere(domain.comm, not np.allclose(capacity, 1)):
-            return s
-        cut = domain.cut(seams.all_apart(domain.mesh))
-        factors = cut.node_means(cut.take_cells(domain, capacity))
-        return Field(cut, s.values_on(cut, False) * factors[:, None], "s", "A/m")
+    def readings(self, m: Array, t: float) -> Readings:
+        """Return the results for a state, as their mean over the conductors' thermal noise."""
+        solution = self.solution(m, t)
+        if self._noise is None:
+            return Readings(self.device, solution)
+        return Readings(self.device, solution, self._noise.mean_effect(self.device, m, t))
 
     def power(self, m: Array, t: float) -> tuple[Array, Array]:
         """Return the heat in W of each of the conductors' cells, and of the links at each node."""
@@ -342,80 +292,27 @@ class SpinAccumulation(Contribution):
             return in_cells, np.zeros(conductor.size)
         return in_cells, device.junctions.power(solution.crossing)
 
-    def _junction(self, law: InterfaceLaw, m: Array, t: float) -> tuple[Junctions, int, Array]:
+    def barrier_voltage(self, law: InterfaceLaw, m: Array, t: float) -> Field:
+        """Return a barrier's voltage in the magnet's cells."""
         crossing, junctions = self.solution(m, t).crossing, self.device.junctions
         if junctions is None or crossing is None:
             raise InputError(f"this SpinDiffusion has no interfaces, so {law!r} is none of them")
-        return junctions, junctions.index(law), crossing
-
-    def across(self, law: InterfaceLaw, m: Array, t: float) -> tuple[float, float]:
-        """Return an interface's mean voltage, and its current."""
-        junctions, index, crossing = self._junction(law, m, t)
-        return junctions.totals(index, crossing)
-
-    def barrier_voltage(self, law: InterfaceLaw, m: Array, t: float) -> Field:
-        """Return a barrier's voltage in the magnet's cells."""
-        junctions, index, crossing = self._junction(law, m, t)
-        return Field(self.domain, junctions.voltages(index, crossing), "V", "V", cellwise=True)
-
-    def _potential(self, solution: Solution) -> Field:
-        """Return u. One that may fall from each period to the next is given in the cells."""
-        conductor, given, circuit = self.conductor, self.problem.given, self.problem.circuit
-        u = (
-            self.device.equations.values(solution)[:, 3]
-            if given is None
-            else given.nodes(solution.t)
-        )
-        if circuit is not None:
-            u = conductor.cell_means(u) + circuit.ramp(
-                conductor.centroids, solution.excitation.slope, solution.t
-            )
-        elif given is not None and conductor.lattice and any(piece.of_x for piece in given.pieces):
-            u = at_all_nodes(given, solution.t)[conductor.cells].mean(axis=1)
-        else:
-            return Field(conductor, u, "u", "V")
-        return Field(conductor, u, "u", "V", cellwise=True)
-
-    def mean_potential(self, faces: Array, m: Array, t: float) -> float:
-        """Return the mean of u over some faces, each of which is marked once."""
-        conductor, given, circuit = self.conductor, self.problem.given, self.problem.circuit
-        solution, equations = self.solution(m, t), self.device.equations
-        if given is None and circuit is None:
-            return equations.mean_potential(solution, faces)
-        periodic = 0.0
-        if circuit is not None:
-            periodic = equations.mean_potential(solution, faces)
-            # A grid's value on a face includes the ramp's rise from the cell's centre.
-            nodes = conductor.points[conductor.face_nodes(faces)].mean(axis=1)
-            u = circuit.ramp(nodes, solution.excitation.slope, t)
-        elif given is not None:
-            u = at_all_nodes(given, t)[conductor.face_nodes(faces)].mean(axis=1)
-        areas = np.linalg.norm(conductor.face_vectors(faces), axis=1)
-        integral, area = total(conductor.comm, np.array([areas @ u, areas.sum()]))
-        return periodic + float(integral / area)
+        voltages = junctions.voltages(junctions.index(law), crossing)
+        return Field(self.domain, voltages, "V", "V", cellwise=True)
 
     def fields(self, m: Array, t: float) -> list[Field]:
         """Return s, both currents, and u where it is known."""
-        names = ["s", "je", "js"] + ["u"] * (self.problem.drive != "j")
-        return [self.quantity(name, m, t).for_snapshots() for name in names]
+        read = self.readings(m, t)
+        fields = [read.accumulation(), read.current_density(), read.spin_current()]
+        if self.problem.drive != "j":
+            fields.append(read.potential())
+        return [field.for_snapshots() for field in fields]
 
     def columns(self, m: Array, t: float) -> Row:
         """Return the voltage and the current of each contact, barrier and named interface."""
-        result: Row = {}
-        if terminals := self.problem.contacts:
-            solution = self.solution(m, t)
-            currents = self.device.currents(solution).tolist()
-            for contact, amperes in zip(terminals, currents, strict=True):
-                result[f"V_{contact.name}"] = self.mean_potential(contact.faces, m, t), "V"
-                result[f"I_{contact.name}"] = amperes, "A"
-        for junction in self.device.junctions.each if self.device.junctions else ():
-            name = base = junction.law.name or "barrier" * junction.tunnels
-            for number in range(2, len(result) + 3):
-                name = f"{base}_{number}" if f"V_{name}" in result else name
-            if name and junction.conducts:
-                voltage, current = self.across(junction.law, m, t)
-                result |= {f"V_{name}": (voltage, "V"), f"I_{name}": (current, "A")}
-        return result
+        return (
+            self.readings(m, t).columns() if self.problem.contacts or self.device.junctions else {}
+        )
 
     def derived(self, values: dict[str, float]) -> Row:
         """Return each contact's resistance to the ground: the first one with a voltage of zero."""

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from femag.core.errors import ConvergenceError, InputError
-from femag.core.parallel import largest, total
+from femag.core.parallel import anywhere, largest, total
 from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.discretisation.transport import Circuit, Excitation, Solution, Terminal, TransportProblem
@@ -69,16 +69,39 @@ class Device:
             np.minimum.at(lowest, self._body, domain.ids)
             self._grounds[domain.ids == -largest(domain.comm, -lowest)[self._body], 3] = 1
         #: The applied field, and the matrices by which the spin precesses in it.
-        self._H: Array | None = None
+        self.H: Array | None = None
         self._precession: Array | None = None
+        self._m = np.empty(0), np.empty(0)
+        #: The m, the laws and the diagonal that the matrix has.
+        self._assembled: tuple[Array, ...] = (np.array(np.nan),) * 3
         self.reset_solver()
 
     def apply_field(self, H: Array) -> bool:
         """Let the spin precess in a field that is given in the cells. Tells if it is new."""
-        if H is self._H:
+        if H is self.H:
             return False
-        self._H, self._precession = H, hanle.precession(self.equations, H)
+        self.H, self._precession = H, hanle.precession(self.equations, H)
         return True
+
+    def twin(self) -> "Device":
+        """Return the same device, with a matrix and a solver of its own."""
+        return Device(self.problem, self.embedding, self.junctions, self._options)
+
+    def follow_field(self, original: "Device", sign: int) -> None:
+        """Let the spin precess as in another device, or in the opposite field."""
+        if original.H is not None and original.H is not self.H:
+            self.H, self._precession = (
+                original.H,
+                hanle.precession(self.equations, sign * original.H),
+            )
+
+    @property
+    def precesses(self) -> bool:
+        """Whether the spin precesses anywhere: in a field, in a magnet or at an interface."""
+        junctions = self.junctions.each if self.junctions else ()
+        mixing = [junction.law.given_values().get("g_mix") or 0 for junction in junctions]
+        inside = anywhere(self.domain.comm, self.problem.material.precession.any())
+        return inside or self._precession is not None or bool(np.imag(mixing).any())
 
     def reset_solver(self) -> None:
         """Start without a preconditioner, and without past solutions."""
@@ -94,8 +117,14 @@ class Device:
     def of_unknowns(self, m: Array, t: float, x: Array) -> Solution:
         """Return the solution that has these unknowns, in a plain device."""
         return Solution(
-            self._excitation(self.embedding.spread(m), t, None, np.zeros((0, 15, 9))), x
+            self._excitation(self._spread(m), t, None, np.zeros((0, 15, 9))), x
         )
+
+    def _spread(self, m: Array) -> Array:
+        """Return m on the conductors: the same array for the same m, so that its matrix is kept."""
+        if self._m[0] is not m:
+            self._m = m, self.embedding.spread(m)
+        return self._m[1]
 
     def _excitation(self, spread: Array, t: float, pumped: Array | None, law: Array) -> Excitation:
         own = np.flatnonzero(np.arange(8) % 4 < self.problem.width)
@@ -115,7 +144,7 @@ class Device:
 
         `pumped` is the spin potential, at the magnet's nodes, with which its motion is at rest.
         """
-        problem, junctions, spread = self.problem, self.junctions, self.embedding.spread(m)
+        problem, junctions, spread = self.problem, self.junctions, self._spread(m)
         added = self._added(m, spread, step, pumped)
         excitation = partial(self._excitation, spread, t, self.embedding.carried(pumped))
         if junctions is None:
@@ -124,15 +153,32 @@ class Device:
         for count in range(_MAX_NEWTON_STEPS):
             law = junctions.matrices(m, pumped, self._bias, j)
             solution = self._accurate(excitation(law), added, rtol)
-            values = np.zeros((len(law), 2, 4))
-            values[..., : problem.width] = self.equations.traces(solution)
-            crossing = np.einsum("nij,nj->ni", law[..., :8], values.reshape(-1, 8))
-            solution.crossing = crossing + law[..., laws.CONSTANT]
+            solution.crossing = self._crossing(law, solution)
             before, voltages = self._bias, solution.crossing[:, laws.VOLTAGE]
             self._bias = voltages if count < 6 else (before + voltages) / 2  # It may swing.
             if junctions.misses(before, voltages) <= rtol:
                 return solution
         raise ConvergenceError("the tunnel barriers' voltage does not settle; check V_half and TMR")
+
+    @timed("spin diffusion")
+    def respond(self, m: Array, t: float, rtol: float, pumped: Array) -> Solution:
+        """Solve for a pumped potential alone, with all the user's drives at zero."""
+        spread, law = self._spread(m), np.zeros((0, 15, 9))
+        if self.junctions is not None:
+            j = np.zeros((len(self.domain.cells), 3)) if self.problem.drive == "j" else None
+            law = self.junctions.matrices(m, pumped, 0 * self._bias, j)
+        quiet = replace(self._excitation(spread, t, self.embedding.carried(pumped), law), share=0.0)
+        solution = self._accurate(quiet, self._added(m, spread, None, pumped), rtol)
+        if self.junctions is not None:
+            solution.crossing = self._crossing(law, solution)
+        return solution
+
+    def _crossing(self, law: Array, solution: Solution) -> Array:
+        """Return what the interface laws give at each link."""
+        values = np.zeros((len(law), 2, 4))
+        values[..., : self.problem.width] = self.equations.traces(solution)
+        crossing = np.einsum("nij,nj->ni", law[..., :8], values.reshape(-1, 8))
+        return np.asarray(crossing + law[..., laws.CONSTANT])
 
     def _added(
         self, m: Array, spread: Array, step: tuple[float, Array] | None, pumped: Array | None
@@ -181,13 +227,15 @@ class Device:
         if circuit is not None:
             by_current, value = circuit.drive(given.t)
             units = [replace(unit, slope=1.0)] * by_current
-            given = given if by_current else replace(given, slope=value)
+            given = given if by_current else replace(given, slope=given.share * value)
         loads = [self.equations.load(given) + added.load, *map(self.equations.load, units)]
         sizes = np.sqrt(total(comm, np.array([np.vdot(b, b) for b in loads])))
-        levels = [terminal.level(given.t) for terminal in self._levelled(circuit, units)]
+        levels = [
+            given.share * terminal.level(given.t) for terminal in self._levelled(circuit, units)
+        ]
         if not (sizes[0] or any(levels)):
             return self._centred(Solution(given, loads[0], currents=self._no_currents())), 0.0
-        self.equations.assemble(given, added.diagonal)
+        self._assemble(given, added.diagonal)
         parts = [
             Solution(own, self.solver.solve(b, added.ties, rtol))
             if size
@@ -197,7 +245,7 @@ class Device:
         if not units:
             return self._centred(parts[0]), float(sizes[0])
         currents = np.array([self.currents(part) for part in parts])
-        weights = np.append(1, self._weights(given.t, currents, levels))
+        weights = np.append(1, self._weights(given, currents, levels))
         whole = (
             replace(given, slope=weights[1])
             if circuit
@@ -208,11 +256,18 @@ class Device:
         solution = Solution(whole, x, currents=weights @ currents)
         return self._centred(solution), float(np.abs(weights) @ sizes)
 
+    def _assemble(self, given: Excitation, diagonal: Array | None) -> None:
+        """Fill the matrix, unless it is the last one again."""
+        inputs = given.m, given.conductances, np.empty(0) if diagonal is None else diagonal
+        if anywhere(self.domain.comm, not all(map(np.array_equal, inputs, self._assembled))):
+            self.equations.assemble(given, diagonal)
+            self._assembled = inputs
+
     def responses(self, m: Array, t: float, changes: list[tuple[Array, float]]) -> list[Solution]:
         """Return the steady response, at the present bias, to each `(potentials, slope)`."""
         biased = self.solve(m, t, DEFAULT_RTOL).excitation
         added, quiet = self._added(m, biased.m, None, None), 0 * biased.sources
-        self.equations.assemble(biased, added.diagonal)
+        self._assemble(biased, added.diagonal)
         found = []
         for potentials, slope in changes:
             own = replace(biased, sources=quiet, share=0.0, potentials=potentials, slope=slope)
@@ -231,7 +286,7 @@ class Device:
         """Return the currents without a load. A circuit's ramp still drives one."""
         return None if self.problem.circuit else np.zeros(len(self.problem.contacts))
 
-    def _weights(self, t: float, currents: Array, levels: list[float]) -> Array:
+    def _weights(self, given: Excitation, currents: Array, levels: list[float]) -> Array:
         """Return the floating potentials, or the slope, from the currents of all the responses."""
         problem, circuit = self.problem, self.problem.circuit
         if circuit is None:
@@ -250,7 +305,7 @@ class Device:
                 f"no conductor runs through the whole cell along {'xyz'[circuit.axis]}, so no "
                 "current can flow; join the conductors, or put the contacts on outer surfaces"
             )
-        return np.array([(circuit.drive(t)[1] - free) / per_slope])
+        return np.array([(given.share * circuit.drive(given.t)[1] - free) / per_slope])
 
     def currents(self, solution: Solution) -> Array:
         """Return the current that enters through each contact."""

@@ -24,12 +24,12 @@ from femag.model.contribution import Contribution
 from femag.model.magnet import Magnet
 
 #: Gives the torque's field for m and a pumped potential.
-type Torque = Callable[[Array, Array | None], Array]
+type PumpedField = Callable[[Array, Array | None], Array]
 
 #: The dm/dt, in 1/s, with which the damping is measured. It pumps a third of a volt.
 _PROBE = 1e15
 _MAX_STEPS = 100
-#: A wave of dm/dt loses the share 3 (k ℓ)⁴ of the rest, for this ℓ in metres.
+#: A wave of dm/dt loses the share 2 (k ℓ)⁴ of the rest, for this ℓ in metres.
 _RIPPLE = 0.7e-9
 
 
@@ -38,7 +38,7 @@ def potential(m: Array, rate: Array) -> Array:
     return -HBAR / (2 * ELEMENTARY_CHARGE) * vectors.cross(m, rate)
 
 
-def uniform_damping(magnet: Magnet, field: Torque) -> Array:
+def uniform_damping(magnet: Magnet, field: PumpedField) -> Array:
     """Return α Ms V / γ at each node."""
     m = np.tile([0.0, 0.0, 1.0], (magnet.domain.size, 1))
     rate = magnet.where_free(np.roll(m, 1, axis=1) * _PROBE)
@@ -46,7 +46,7 @@ def uniform_damping(magnet: Magnet, field: Torque) -> Array:
     return magnet.where_free(-added[:, 0] * magnet.moments / _PROBE).clip(0)
 
 
-def beyond_damping(magnet: Magnet, damping: Array, m: Array, field: Torque) -> Operator:
+def beyond_damping(magnet: Magnet, damping: Array, m: Array, field: PumpedField) -> Operator:
     """Return the map from dm/dt to the field that it pumps, less that `damping`."""
     at_rest = field(m, None)
 
@@ -58,53 +58,81 @@ def beyond_damping(magnet: Magnet, damping: Array, m: Array, field: Torque) -> O
     return apply
 
 
-class _LowPass:
-    """Takes the ripples out of a nodal field, and keeps the sum over each body."""
+class Ripples:
+    """Splits a nodal field into its ripples and the rest, and keeps the sum over each body."""
 
     def __init__(self, magnet: Magnet) -> None:
         domain, unit = magnet.domain, magnet.largest_Ms * _RIPPLE**3
-        self._moments = magnet.moments / unit
-        mass = sparse.block_diagonal(domain, self._moments[:, None, None])
+        self._moments = magnet.moments[:, None] / unit
+        mass = sparse.block_diagonal(domain, self._moments[:, None])
         matrix = domain.conduction(_RIPPLE**2 * magnet.Ms / unit) + sp.csr_array(mass)
+        matrix = sparse.to_petsc(domain.comm, sparse.on_components(matrix))
         options = {"ksp_type": "cg", "pc_type": "bjacobi", "ksp_rtol": 1e-8, "ksp_atol": 1e-300}
-        self._solver = Krylov("spin pumping", sparse.to_petsc(domain.comm, matrix), options, {})
+        self._solver = Krylov("spin pumping", matrix, options, {})
 
-    def _smoothed(self, values: Array) -> Array:
-        return np.column_stack([self._solver.solve(self._moments * v) for v in values.T])
+    def _rough(self, values: Array) -> Array:
+        """Return the share q = (k ℓ)² / (1 + (k ℓ)²) of each wave."""
+        return np.asarray(values - self._solver.solve(self._moments * values))
 
-    def __call__(self, values: Array) -> Array:
-        twice = self._smoothed(self._smoothed(values))
-        return 3 * twice - 2 * self._smoothed(twice)
+    def _smooth(self, values: Array) -> Array:
+        """Return the share 1 - q²."""
+        return np.asarray(values - self._rough(self._rough(values)))
+
+    def removed_from(self, values: Array) -> Array:
+        """Return the share (1 - q²)²."""
+        return self._smooth(self._smooth(values))
+
+    def mix(self, smooth: Array, rough: Array) -> Array:
+        """Return a noise with that share of the first one's variance, and the rest of the second's.
+
+        The factor on the second is within 2 % of the root of that rest.
+        """
+        inner = self._rough(smooth + (np.sqrt(2) - 1) * self._rough(rough))
+        return np.asarray(smooth + self._rough(np.sqrt(2) * rough - inner))
 
 
 class Pumping:
     """Finds the dm/dt that agrees with the torque which it causes."""
 
     def __init__(self, magnet: Magnet, own: Contribution, damping: Array) -> None:
-        self._magnet, self._own, self._damping = magnet, own, damping
+        self._magnet, self._own, self.damping = magnet, own, damping
         #: The last torque's field, beyond that damping.
         self.rest = np.zeros((magnet.domain.size, 3))
         thin = anywhere(magnet.comm, (magnet.domain.cell_sizes() < 2 * _RIPPLE).any())
-        self._low_pass = _LowPass(magnet) if thin else None
+        self.ripples = Ripples(magnet) if thin else None
 
     def others(self) -> list[Contribution]:
         """Return the other terms, on which dm/dt depends too."""
         return [part for part in self._magnet.contributions() if part is not self._own]
 
+    def motion(self, m: Array, t: float) -> Operator:
+        """Return the map from a field to the part of dm/dt that the transport follows."""
+        magnet = self._magnet
+        alpha, gamma = (v[:, None] for v in magnet.rates(t, undamped=True))
+        mobility = magnet.where_free(gamma / (1 + alpha**2))
+
+        def rate(H: Array) -> Array:
+            turn = -mobility * vectors.cross(m, H)
+            whole = turn + alpha * vectors.cross(m, turn)
+            if self.ripples is None:
+                return np.asarray(whole)
+            return magnet.where_free(vectors.tangential(m, self.ripples.removed_from(whole)))
+
+        return rate
+
+    def damped(self, rate: Array) -> Array:
+        """Return minus the field by which the uniform `damping` opposes a motion."""
+        return np.asarray(rate * (self.damping / self._magnet.moments)[:, None])
+
     def settle(self, m: Array, t: float, rtol: float, field: Callable[[Array], Array]) -> None:
         """Call `field` with pumped potentials, until the last one is right."""
         magnet, mix = self._magnet, Anderson(self._magnet.comm)
-        alpha, gamma = (v[:, None] for v in magnet.rates(t, undamped=True))
-        mobility = magnet.where_free(gamma / (1 + alpha**2))
+        motion, gamma = self.motion(m, t), magnet.rates(t, undamped=True)[1][:, None]
         others = sum((part.field_beyond_damping(m, t) for part in self.others()), np.zeros(m.shape))
         rest = self.rest
         for _ in range(_MAX_STEPS):
-            turn = -mobility * vectors.cross(m, others + rest)
-            rate = turn + alpha * vectors.cross(m, turn)
-            if self._low_pass is not None:
-                rate = magnet.where_free(vectors.tangential(m, self._low_pass(rate)))
-            damped = rate * (self._damping / magnet.moments)[:, None]
-            self.rest = field(potential(m, rate)) + damped
+            rate = motion(others + rest)
+            self.rest = field(potential(m, rate)) + self.damped(rate)
             lengths = self.rest - rest, self.rest, rate / gamma
             change, *sizes = largest(magnet.comm, np.array([vectors.longest(v) for v in lengths]))
             # The pumping is a small share of the field, and this its relative error.

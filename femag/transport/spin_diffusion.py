@@ -32,6 +32,7 @@ from femag.transport.embedding import Embedding
 from femag.transport.feedback import Feedback
 from femag.transport.interfaces import InterfaceLaw, TunnelBarrier
 from femag.transport.junctions import Junctions
+from femag.transport.readings import Readings
 
 _DRIVES, _UNKNOWNS = ("contacts", "j", "u"), ("accumulation", "potential")
 
@@ -212,35 +213,36 @@ class SpinDiffusion(Term):
         if self._last is None:
             raise InputError("this SpinDiffusion has no results yet; add it to a system first")
         magnet = self._last.magnet
-        spins = cast(SpinAccumulation, magnet.contribution(self))
-        spins.solution(magnet.m, magnet.t)  # That brings its device up to date.
-        return spins, magnet.m, magnet.t
+        return cast(SpinAccumulation, magnet.contribution(self)), magnet.m, magnet.t
 
-    def _quantity(self, name: str) -> Field:
+    def _readings(self) -> Readings:
         spins, m, t = self._state()
-        return spins.quantity(name, m, t)
+        return spins.readings(m, t)
 
     @property
     def accumulation(self) -> Field:
         """The spin accumulation s in A/m."""
-        return self._quantity("s")
+        return self._readings().accumulation()
 
     @property
     def potential(self) -> Field:
         """The electric potential u in V. If it falls from period to period, it is cell-wise."""
-        if self.given_values()["j"] is not None:
-            raise InputError("with a prescribed j there is no potential; use contacts= to get one")
-        return self._quantity("u")
+        self._require_potential()
+        return self._readings().potential()
 
     @property
     def current_density(self) -> Field:
         """The charge current density in A/m², constant in each cell."""
-        return self._quantity("je")
+        return self._readings().current_density()
 
     @property
     def spin_current(self) -> Field:
         """The current of magnetic moment in A/s, indexed by [spin, direction], in each cell."""
-        return self._quantity("js")
+        return self._readings().spin_current()
+
+    def _require_potential(self) -> None:
+        if self.given_values()["j"] is not None:
+            raise InputError("with a prescribed j there is no potential; use contacts= to get one")
 
     def _faces(self, surface: Surface | Contact) -> Array:
         surface = surface.surface if isinstance(surface, Contact) else surface
@@ -261,11 +263,10 @@ class SpinDiffusion(Term):
           its first region less that of its second.
         """
         if isinstance(surface, InterfaceLaw):
-            spins, m, t = self._state()
-            return spins.across(surface, m, t)[0]
-        domain, (spins, m, t) = self.potential.domain, self._state()
-        end = self._joined_end(surface)
-        return spins.mean_potential(end[2] if end else domain.once(self._faces(surface)), m, t)
+            return self._readings().across(surface)[0]
+        self._require_potential()
+        end, read = self._joined_end(surface), self._readings()
+        return read.mean_potential(end[2] if end else read.domain.once(self._faces(surface)))
 
     def resistance(self, contact: Surface | Contact) -> float:
         """Return the small-signal resistance dV/dI to the ground in Ω, at the present bias.
@@ -278,6 +279,7 @@ class SpinDiffusion(Term):
         for index, own in enumerate(self.contacts or ()):
             if contact is own or contact in (own.name, own.surface):
                 spins, m, t = self._state()
+                spins.solution(m, t)  # That brings its device up to date.
                 return resistance.small_signal(spins.device, index, m, t)
         known = [own.name or own.surface for own in self.contacts or ()]
         raise InputError(f"{checks.show(contact)} is none of the contacts {checks.show(known)}")
@@ -290,12 +292,11 @@ class SpinDiffusion(Term):
           One of the `interfaces` gives that from its first region to its second.
         """
         if isinstance(surface, InterfaceLaw):
-            spins, m, t = self._state()
-            return spins.across(surface, m, t)[1]
-        (spins, m, t), end = self._state(), self._joined_end(surface)
-        domain, region, circuit = spins.conductor, None, spins.problem.circuit
+            return self._readings().across(surface)[1]
+        end, read = self._joined_end(surface), self._readings()
+        domain, region, circuit = read.domain, None, read.problem.circuit
         if end and circuit and end[0] == circuit.axis:
-            return float(spins.device.currents(spins.solution(m, t))[circuit.upper.index(end[1])])
+            return read.contact_currents()[circuit.upper.index(end[1])]
         faces = end[2] if end else self._faces(surface)
         inside = not end and anywhere(domain.comm, (faces & ~domain.outer).any())
         if inside and not isinstance(surface, Interface):
@@ -306,12 +307,12 @@ class SpinDiffusion(Term):
         if inside and isinstance(surface, Interface):
             region = domain.region(surface.b)
             faces = faces & region[:, None]
-        if spins.problem.terminals and not end:
-            current = spins.device.equations.entering(spins.solution(m, t), faces, region)
+        if read.problem.terminals and not end:
+            current = read.entering(faces, region)
             # Into a barrier's oxide, it crosses from a to b by leaving the conductors.
             if not inside and isinstance(surface, Interface) and surface.a is not None:
-                linked = faces & spins.problem.linked & domain.region(surface.a)[:, None]
+                linked = faces & read.problem.linked & domain.region(surface.a)[:, None]
                 return -current if anywhere(domain.comm, linked.any()) else current
             return current
-        outflows = domain.face_vectors(faces) * spins.current_density(m, t)[np.nonzero(faces)[0]]
+        outflows = domain.face_vectors(faces) * read.current_density().values[np.nonzero(faces)[0]]
         return -float(total(domain.comm, outflows.sum()))
