@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from femag.codegen.jit import kernel
 from femag.core.types import Array
 from femag.discretisation.links import Links
 from femag.fd.cells import CellDomain
@@ -9,8 +10,23 @@ from femag.linalg.layout import Layout
 
 
 def times(matrices: Array, vectors: Array) -> Array:
-    """Multiply each vector by its own matrix."""
-    return np.einsum("...ij,...j->...i", matrices, vectors)
+    """Multiply each vector by its own matrix. Further leading axes of the vectors share those."""
+    width = vectors.shape[-1]
+    stacks = matrices.reshape(-1, width, width), vectors.reshape(-1, width)
+    return _products(*map(np.ascontiguousarray, stacks)).reshape(vectors.shape)
+
+
+@kernel
+def _products(matrices: Array, vectors: Array) -> Array:
+    out = np.empty(vectors.shape)
+    for n in range(len(out)):
+        matrix = matrices[n % len(matrices)]
+        for i in range(out.shape[1]):
+            product = 0.0
+            for j in range(out.shape[1]):
+                product += matrix[i, j] * vectors[n, j]
+            out[n, i] = product
+    return out
 
 
 class FaceLinks:

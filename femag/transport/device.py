@@ -47,7 +47,9 @@ class Device:
         embedding: Embedding,
         junctions: Junctions | None,
         options: Options,
+        is_twin: bool = False,
     ) -> None:
+        self._is_twin = is_twin
         self.problem, self.embedding, self.junctions = problem, embedding, junctions
         self.domain = domain = problem.material.domain
         self.equations, self._options = domain.spin_transport(problem, embedding.carrier), options
@@ -84,8 +86,8 @@ class Device:
         return True
 
     def twin(self) -> "Device":
-        """Return the same device, with a matrix and a solver of its own."""
-        return Device(self.problem, self.embedding, self.junctions, self._options)
+        """Return the same device, with a matrix and a solver of its own for random loads."""
+        return Device(self.problem, self.embedding, self.junctions, self._options, True)
 
     def follow_field(self, original: "Device", sign: int) -> None:
         """Let the spin precess as in another device, or in the opposite field."""
@@ -106,7 +108,7 @@ class Device:
     def reset_solver(self) -> None:
         """Start without a preconditioner, and without past solutions."""
         operator, matrix = self.equations.operator, self.equations.matrix
-        loads = max(len(self._floating), 1)
+        loads = 0 if self._is_twin else max(len(self._floating), 1)
         self.solver = KeptSolver(self.domain.comm, operator, matrix, loads, self._options)
 
     @property

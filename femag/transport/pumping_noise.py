@@ -36,14 +36,19 @@ _NOISE_RTOL, _MEAN_RTOL = 1e-3, 1e-5
 _STEPS, _MARGIN = 250, 1.2
 #: Only the symmetric part of Γ has noise. If the rest is below this share, it adds under 1 %.
 _SKEW = 0.12
+#: Where α is zero, this share of Γ's own size serves as its unit.
+_LEAST_UNIT = 0.02
+#: A faint mean effect is applied in only some steps, and then the more strongly. That may add this
+#: share to the noise's variance.
+_ADDED_VARIANCE, _LEAST_CHANCE = 2e-3, 1 / 30
 
 
 @dataclass
 class _Scales:
     """What is known of Γ."""
 
-    #: Its size at each node, and its highest eigenvalue in those units.
-    sizes: Array
+    #: A unit for each node, which is about Gilbert's α / γ, and Γ's highest eigenvalue in those.
+    units: Array
     highest: float
     is_symmetric: bool
     age: int = 0
@@ -92,10 +97,10 @@ class PumpingNoise:
         if not anywhere(magnet.comm, T.any() or T_magnet.any()):
             return np.zeros(m.shape)
         if self._scales is None or self._scales.age >= _STEPS:
-            self._scales = self._measure(device, m, t)
+            self._scales = self._measure(device, m, t, gilbert)
         scales, local = self._scales, T_magnet * gilbert
         scales.age += 1
-        whole = local + T * scales.sizes
+        whole = np.maximum(local, T * scales.units)
         whole[whole == 0] = np.inf
         weights = np.sqrt(T / whole)[:, None]
         damping = partial(self._damping, device, m, t, scales.is_symmetric)
@@ -104,7 +109,7 @@ class PumpingNoise:
             return np.asarray((local / whole)[:, None] * v + weights * damping(weights * v))
 
         felt = magnet.where_free(whole < np.inf)
-        bounds = np.array([-local, local + scales.highest * T * scales.sizes]) / whole
+        bounds = np.array([-local, local + scales.highest * T * scales.units]) / whole
         lowest, highest = largest(magnet.comm, bounds[:, felt].max(axis=1, initial=-np.inf))
         if not highest > 0:
             return np.zeros(m.shape)
@@ -114,8 +119,14 @@ class PumpingNoise:
         if pumping.ripples is not None:  # Those feel the damping of a uniform precession alone.
             plain = per_kelvin * (local + T * pumping.damping / magnet.moments)
             noise = pumping.ripples.mix(noise, np.sqrt(plain)[:, None] * normals[1])
-        for weight, _, rest in self._differences(device, m, t, T, np.sign(normals[2])):
-            noise += weight * vectors.tangential(m, rest)
+        # That is the variance of one finite difference, over that of the noise.
+        gamma = magnet.rates(t, undamped=True)[1]
+        variances = (gamma * scales.highest * dt / 2) ** 2 * T * scales.units * per_kelvin
+        variance = largest(magnet.comm, variances.max(initial=0)) / (1 + scales.highest)
+        chance = np.clip(variance / _ADDED_VARIANCE, _LEAST_CHANCE, 1)
+        if np.random.default_rng(_seed(t)).random() < chance:
+            for weight, _, rest in self._differences(device, m, t, T, np.sign(normals[2])):
+                noise += weight / chance * vectors.tangential(m, rest)
         return noise
 
     def mean_effect(self, device: Device, m: Array, t: float) -> list[Share]:
@@ -123,8 +134,7 @@ class PumpingNoise:
         T = self.temperatures(device, t)[1]
         if not anywhere(self._magnet.comm, T.any()):
             return []
-        seed = int(np.float64(t).view(np.int64)) % 4_000_037
-        way = np.sign(self._magnet.domain.random_vectors(seed))
+        way = np.sign(self._magnet.domain.random_vectors(_seed(t)))
         # The two directions across m make a single node's divergence exact.
         return [
             (weight / 2, self._twin(device, 1), solution)
@@ -172,7 +182,7 @@ class PumpingNoise:
         forth = self._one_way(device, m, t, 1, v)
         return forth if is_symmetric else (forth + self._one_way(device, m, t, -1, v)) / 2
 
-    def _measure(self, device: Device, m: Array, t: float) -> _Scales:
+    def _measure(self, device: Device, m: Array, t: float, gilbert: Array) -> _Scales:
         magnet = self._magnet
 
         def dot(a: Array, b: Array) -> float:
@@ -187,13 +197,16 @@ class PumpingNoise:
             is_symmetric = dot(forth - back, forth - back) < _SKEW**2 * dot(
                 forth + back, forth + back
             )
-        sizes = np.sqrt((images**2).sum(axis=2).mean(axis=0) / 2)
-        sizes = np.maximum(self._pumping.damping / magnet.moments, sizes / 2)
-        weights = np.where(sizes > 0, sizes, np.inf)[:, None] ** -0.5
+        units = gilbert + _LEAST_UNIT * np.sqrt((images**2).sum(axis=2).mean(axis=0) / 2)
+        weights = np.where(units > 0, units, np.inf)[:, None] ** -0.5
 
         def scaled(v: Array) -> Array:
             return np.asarray(weights * self._damping(device, m, t, is_symmetric, weights * v))
 
         return _Scales(
-            sizes, _MARGIN * highest_eigenvalue(scaled, probes[0], dot, 10), is_symmetric
+            units, _MARGIN * highest_eigenvalue(scaled, probes[0], dot, 10), is_symmetric
         )
+
+
+def _seed(t: float) -> int:
+    return int(np.float64(t).view(np.int64)) % 4_000_037

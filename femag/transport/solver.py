@@ -41,7 +41,10 @@ class KeptSolver:
     def __init__(
         self, comm: Comm, operator: PETSc.Mat, matrix: PETSc.Mat, loads: int, options: Options
     ) -> None:
-        """Prepare for as many right sides with each operator as `loads` says."""
+        """Prepare for as many right sides with each operator as `loads` says.
+
+        With none, the right sides are random, and no solution tells anything of the next.
+        """
         width = matrix.getBlockSize()
         self._comm, self._operator, self._matrix, self._width = comm, operator, matrix, width
         self.direct = matrix.getSize()[0] <= width * MAX_DIRECT_NODES
@@ -80,6 +83,8 @@ class KeptSolver:
     def _guess(self, b: Array) -> tuple[Array, Array]:
         """Return the mix of the last solutions that leaves the least residual, and that one."""
         guess, basis = np.zeros(b.shape), list[tuple[Array, Array]]()
+        if not self._past:
+            return guess, b
         x, y = self._matrix.createVecs()
         for m, solution in reversed(self._past):
             v = _rotate_spins(solution, m, self._m)
