@@ -196,9 +196,14 @@ class TransportProblem:
         return faces
 
     @property
-    def leads_with_given_current(self) -> Array:
-        """Those of the leads through which the current is prescribed."""
-        return self.leads & ~self.held & (self.drive != "u")
+    def follows_spin(self) -> Array:
+        """By how much u follows the spin's unknown along m, in each cell.
+
+        A magnetic lead's potential, far from the device, lacks that part.
+        """
+        material = self.material
+        ratio = material.D0 / np.where(material.C0 > 0, material.C0, np.inf)
+        return np.asarray(self.unit * material.beta_prime * ratio)
 
 
 @dataclass(frozen=True, eq=False)
@@ -315,7 +320,10 @@ class TransportEquations(ABC):
 
     @abstractmethod
     def mean_potential(self, solution: Solution, faces: Array) -> float:
-        """Return the mean of the unknown u over some faces, each of which is marked once."""
+        """Return the mean of the unknown u over some faces, each of which is marked once.
+
+        On a lead it is that of the far lead, continued straight back to the face.
+        """
 
     @abstractmethod
     def contact_currents(self, solution: Solution) -> list[float]:

@@ -75,8 +75,7 @@ class FittedCells:
         if problem.width == 4:
             # The drift of spin is no diffusion, and u follows the spin along m.
             gains[:, :3, 3] = times(spin, material.beta[:, None] * m)
-            follows = problem.unit * material.D0 * material.beta_prime / material.C0
-            gains[:, 3] = np.einsum("ci,cij->cj", follows[:, None] * m, gains[:, :3])
+            gains[:, 3] = np.einsum("ci,cij->cj", problem.follows_spin[:, None] * m, gains[:, :3])
         #: The rates at which each cell loses its mean spin.
         self.rates = along_and_across(material.flip, rate_across(material), m)
 

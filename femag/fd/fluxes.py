@@ -127,7 +127,8 @@ class Fluxes:
         if material.blends:  # Two half layers in series, with m as the mean of theirs.
             product = material.beta * material.beta_prime
             K *= ((1 - product) / (1 - product * (m * m).sum(axis=1)))[:, None, None]
-        leak = problem.unit * np.sqrt(2 * material.D0 * material.flip)[cells, None, None]
+        leak = problem.unit * np.sqrt(2 * material.D0 * material.flip)
+        leak = along_and_across(leak * np.sqrt(slowing(problem)), leak, m)[cells]
         conductances = self._from_beyond(K)
         for axis, half in enumerate(self._half):
             along, across = self._fitted_along[axis], self._fitted_across[axis]
@@ -147,12 +148,13 @@ class Fluxes:
                 self.halves[face, cells] = own
                 # Beyond a lead, x falls to zero through the lead's conductance.
                 leads = problem.leads[cells, face, None, None]
-                lessened = problem.leads_with_given_current[cells, face, None, None]
-                other[:, :3, :3] += leak * (leads * np.eye(3) - lessened * both[cells])
+                other[:, :3, :3] += leak * leads
                 if (held := self._held[face, cells]).any():
-                    # There u is given, and the drift of spin passes freely.
+                    # There the drift of spin passes freely, and u is given: in a lead, far away.
+                    own[held, :3, :3] -= (self._diffusion * both.T).T[cells[held]] / half
                     own[held, :3, 3] = own[held, 3] = 0
-                    other[held, 3, 3] = K[cells[held], 3, 3] / half
+                    other[held, 3] = K[cells[held], 3] / half
+                    other[held, 3, :3] *= leads[held, 0]
                 self._Q[face, cells] = inverse = np.linalg.inv(own + other)
                 self.P[face, cells] = inverse @ other
 

@@ -175,8 +175,10 @@ class FiniteVolumes(TransportEquations):
     def mean_potential(self, solution: Solution, faces: Array) -> float:
         """Average the faces' own values."""
         cell, face = np.nonzero(faces)
-        flow = self._flow_of(solution)
-        u = solution.x[cell, 3] + (flow.offsets + flow.behind)[face, cell, 3]
+        flow, m = self._flow_of(solution), solution.excitation.m
+        values = solution.x[cell] + (flow.offsets + flow.behind)[face, cell]
+        follows = self.problem.leads[faces] * self.problem.follows_spin[cell]
+        u = values[:, 3] - follows * (m[cell] * values[:, :3]).sum(axis=1)
         areas = self._areas[face, cell]
         sums = total(self._domain.comm, np.array([u @ areas, areas.sum()]))
         return float(sums[0] / sums[1])

@@ -7,7 +7,7 @@ import dolfinx.fem.petsc
 import numpy as np
 from petsc4py import PETSc
 
-from femag.core.parallel import total
+from femag.core.parallel import anywhere, total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
@@ -22,6 +22,7 @@ from femag.fem import assemble
 from femag.fem.form_cache import compile_form
 from femag.fem.p1 import P1Domain
 from femag.fem.transport_forms import Forms
+from femag.mesh.data import FACES
 
 
 class AssembledTransport(TransportEquations):
@@ -39,6 +40,8 @@ class AssembledTransport(TransportEquations):
         self._held_rows = (problem.width * (domain.offset + held) + 3).astype(PETSc.IntType)
         self._mean_forms = dict[bool, dolfinx.fem.Form | None]()
         self._inputs: Excitation | None = None
+        magnetic = problem.leads.any(axis=1) & (problem.follows_spin != 0)
+        self._has_magnetic_leads = anywhere(domain.comm, magnetic.any())
         self.assemble_fixed()
 
     @timed("spin diffusion: fixed blocks")
@@ -160,6 +163,24 @@ class AssembledTransport(TransportEquations):
             matrix.assemble()
         if self.problem.terminals:
             matrix.zeroRows(self._held_rows, 1.0)
+        if self.problem.terminals and self._has_magnetic_leads:
+            held = self.problem.held
+            weights = self._domain.face_weights(held)
+            nodes = np.flatnonzero(weights)
+            rows = np.zeros((len(nodes), 4, 4))
+            rows[:, 3, :3] = -self._lead_weights(held, excitation.m)[nodes] / weights[nodes, None]
+            if len(numbers := self._domain.own_numbers[nodes, None].astype(PETSc.IntType)):
+                matrix.setValuesBlockedRCV(numbers, numbers, rows.reshape(-1, 16), True)
+            matrix.assemble()
+
+    def _lead_weights(self, faces: Array, m: Array) -> Array:
+        """Return the vectors that, with the nodes' spin, integrate what a lead's potential lacks."""
+        domain, faces = self._domain, faces & self.problem.leads
+        cell, face = np.nonzero(faces)
+        areas = np.linalg.norm(domain.face_vectors(faces), axis=1)
+        factors = (self.problem.follows_spin[cell] * areas / 3)[:, None, None]
+        directions = self._at_corners(m)[cell[:, None], FACES[face]]
+        return domain.gather_sum(domain.face_nodes(faces), factors * directions)
 
     def currents(self, solution: Solution, spin: bool) -> Array:
         """Return je in each cell, or with `spin` the tensor Js; both are in A/m²."""
@@ -222,7 +243,10 @@ class AssembledTransport(TransportEquations):
     def mean_potential(self, solution: Solution, faces: Array) -> float:
         """Integrate u over the faces."""
         weights = self._domain.face_weights(faces)
-        sums = total(self._domain.comm, np.array([weights @ solution.x[:, 3], weights.sum()]))
+        integral = weights @ solution.x[:, 3]
+        if self._has_magnetic_leads:
+            integral -= np.vdot(self._lead_weights(faces, solution.excitation.m), solution.x[:, :3])
+        sums = total(self._domain.comm, np.array([integral, weights.sum()]))
         return float(sums[0] / sums[1])
 
     def contact_currents(self, solution: Solution) -> list[float]:

@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 
 from femag.core.parallel import anywhere
 from femag.core.types import Array
+from femag.discretisation.spin_layers import slowing
 from femag.discretisation.transport import TransportProblem, anisotropy_factors
 from femag.fem.fitted_terms import FittedTerms
 from femag.fem.p1 import VERTEX_RULE, P1Domain
@@ -61,10 +62,9 @@ class Forms:
             self._split(ufl.TestFunction(space), 1),
         )
         m, n = self.m, ufl.FacetNormal(domain.dolfinx_mesh)
-        held, by_current = problem.held, problem.leads_with_given_current
         polarised = material.polarised[:, None]
         crossed = domain.outer & (problem.circuit is None)
-        masks = [leads, by_current & polarised, held & polarised, crossed & polarised]
+        masks = [leads, leads & polarised, problem.held & polarised, crossed & polarised]
         ds = domain.ds([*masks, *(terminal.faces for terminal in fed)], _EXACT)
         dx, lumped = domain.dx(_EXACT), domain.dx(VERTEX_RULE)
         magnet = domain.dx(VERTEX_RULE, material.polarised)
@@ -88,8 +88,8 @@ class Forms:
         self.moving = self._scaled(
             flow(*with_m) * (centres if linear else magnet),
             (dot(absorbed, v) + within) * magnet,
-            -p["beta"] * p["beta_prime"] * leak * dot(m, S) * dot(m, v) * ds(1),
-            -p["beta"] * dot(ohmic + self._anisotropic(ohmic), n) * dot(m, v) * ds(2),
+            cellwise(np.sqrt(slowing(problem)) - 1) * leak * dot(m, S) * dot(m, v) * ds(1),
+            -p["beta"] * dot(plain[0] + with_m[0], n) * dot(m, v) * ds(2),
         )
 
         # Where current crosses a magnet's boundary, its drift of spin crosses too: ∂S/∂n = 0.

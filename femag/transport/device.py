@@ -118,9 +118,7 @@ class Device:
 
     def of_unknowns(self, m: Array, t: float, x: Array) -> Solution:
         """Return the solution that has these unknowns, in a plain device."""
-        return Solution(
-            self._excitation(self._spread(m), t, None, np.zeros((0, 15, 9))), x
-        )
+        return Solution(self._excitation(self._spread(m), t, None, np.zeros((0, 15, 9))), x)
 
     def _spread(self, m: Array) -> Array:
         """Return m on the conductors: the same array for the same m, so that its matrix is kept."""

@@ -11,12 +11,20 @@ from femag.discretisation.transport import Solution
 from femag.transport import prisms
 from femag.transport.device import Device
 
+#: A prescribed current goes on beyond the faces that it crosses with at least this cosine.
+_STRAIGHT = 0.95
+#: Its field is worked out anew once its spread over those has changed by this share.
+_CHANGED = 0.005
+
 
 class OuterCurrents:
     """Their magnetic field at some points."""
 
     def __init__(self, device: Device, points: Array) -> None:
         problem, domain = device.problem, device.domain
+        self._points = points
+        #: For a prescribed current's way in and out: its spread, and the field per ampere.
+        self._ends: dict[int, tuple[Array, Array]] = {}
         #: The field per ampere, by the contact's or the barrier's place.
         self._leads: dict[int, Array] = {}
         self._barriers: dict[int, Array] = {}
@@ -40,4 +48,26 @@ class OuterCurrents:
         for i, pattern in self._barriers.items():
             assert device.junctions is not None and solution.crossing is not None
             field = field + device.junctions.totals(i, solution.crossing)[1] * pattern
+        if device.problem.given is not None:
+            field = field + self._beyond_ends(device, solution)
+        return field
+
+    def _beyond_ends(self, device: Device, solution: Solution) -> Array:
+        """Return the field of a prescribed current, beyond the faces by which it enters or leaves."""
+        domain, field = device.domain, np.zeros(self._points.shape)
+        j = device.equations.current_density(solution)[np.nonzero(domain.outer)[0]]
+        areas = domain.face_vectors(domain.outer)
+        outward = (j * areas).sum(axis=1)
+        straight = _STRAIGHT * np.linalg.norm(j, axis=1) * np.linalg.norm(areas, axis=1)
+        for sign in -1, 1:
+            shares = np.zeros(domain.outer.shape)
+            shares[domain.outer] = np.where(sign * outward > straight, sign * outward, 0)
+            current = total(domain.comm, shares.sum())
+            if current == 0:
+                continue
+            shares /= current
+            before = self._ends[sign][0] if sign in self._ends else 0
+            if total(domain.comm, np.abs(shares - before).sum()) > _CHANGED:
+                self._ends[sign] = shares, prisms.field_per_ampere(domain, shares, self._points)
+            field += sign * current * self._ends[sign][1]
         return field

@@ -31,7 +31,8 @@ class Oersted(Term):
 
     - `current` (A/m²): a current density, or a `SpinDiffusion` whose current is used.
     - `leads`: whether a `SpinDiffusion`'s current counts across its barriers too, and in the
-      endless leads that go straight on from its contacts. A periodic mesh has no such part.
+      endless leads that go straight on from its contacts, or from the faces that a prescribed
+      current crosses at right angles.
     - `petsc_options`: a dict for the Poisson solvers.
     """
 
@@ -83,7 +84,7 @@ class _Oersted(Contribution):
         self._solver = self._space.biot_savart(options)
         self._to_magnet = Transfer(self._space, self.domain)
         self._outer: OuterCurrents | None = None
-        if leads and isinstance(current, SpinAccumulation) and not self._space.lattice:
+        if leads and isinstance(current, SpinAccumulation):
             self._outer = OuterCurrents(current.device, self._space.positions)
 
     @timed("Oersted field")

@@ -10,6 +10,10 @@ from femag.core.parallel import concatenate, total
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
 
+#: Periodic images count up to so many times the device's size, and so many along each of one or
+#: two periodic axes.
+_REACH, _MOST_IMAGES = 30, (0, 1000, 3)
+
 
 def field_per_ampere(domain: Domain, shares: Array, points: Array, length: float = np.inf) -> Array:
     """Return H at some points, for one ampere that leaves by the faces in these `shares`."""
@@ -36,7 +40,27 @@ def _sides(domain: Domain, shares: Array) -> Array:
     tangents = (ends - starts) / np.linalg.norm(ends - starts, axis=2, keepdims=True)
     strengths = (outward * shares[faces] / sizes)[:, None, None] * tangents
     sides = np.stack([starts, ends, normals, strengths], axis=2).reshape(-1, 4, 3)
-    return _merged(concatenate(domain.comm, sides))
+    sides = _merged(concatenate(domain.comm, sides))
+    shifts = _images(domain, sides[0, 2], total(domain.comm, sizes.sum()))
+    copies = np.repeat(sides[None], len(shifts), axis=0)
+    copies[:, :, :2] += shifts[:, None, None]
+    return _merged(copies.reshape(-1, 4, 3)) if len(shifts) else sides[:0]
+
+
+def _images(domain: Domain, normal: Array, area: float) -> Array:
+    """Return the shifts of the prisms' periodic images, which surround the cell evenly.
+
+    An endless film gets none at all: a uniform current through it has no periodic field.
+    """
+    scale = domain.mesh.summary.scale
+    periods = domain.lattice.periods / scale * (np.abs(normal) < 0.5)
+    axes = np.flatnonzero(periods)
+    if len(axes) == 2 and area > 0.99 * periods[axes].prod():
+        return np.empty((0, 3))
+    reach = _REACH * np.ptp(domain.bounds, axis=0).max() / scale
+    counts = np.zeros(3, int)
+    counts[axes] = np.ceil(reach / periods[axes]).clip(max=_MOST_IMAGES[len(axes)])
+    return np.asarray((np.argwhere(np.ones(2 * counts + 1)) - counts) * periods)
 
 
 def _merged(sides: Array) -> Array:
