@@ -10,6 +10,7 @@ import femag as fm
 from femag.demos import report, try_laws
 
 NM, MS, GAMMA, MAGNETS, METALS = 1e-9, 8e5, 2.211e5, ("a", "b"), ("bottom", "spacer", "top")
+K_B = 1.380649e-23
 
 
 class Valve:
@@ -98,15 +99,46 @@ def source_and_probes_change_places_with_m_and_the_field(seed, grid):
     return abs(plain - voltage(True, -1)) / (0.05 * odd + 1e-4 * abs(plain))
 
 
+def equilibrium_has_kT_and_no_voltage(seed, grid):
+    """Small valves side by side, whose magnets turn freely in a field and pump into each other."""
+    rng = np.random.default_rng([seed, 6])
+    count, side, B = 30, 2 * NM, rng.uniform(3, 5, 2)
+    cubes = {
+        name: fm.solids.box((side,) * 3)
+        .translate((0, 0, k * side))
+        .repeat((count, 1, 1), (2 * side, 0, 0))
+        for k, name in enumerate(["a", "spacer", "b"])
+    }
+    mesh = (fm.Grid if grid else fm.Mesh).from_solids(cubes, side, comm=MPI.COMM_SELF)
+    system = fm.System(mesh, {MAGNETS: MS / 2}, 0.05, GAMMA, (0, 0, 1))
+    material = fm.Conductor.from_valet_fert
+    conductors = {MAGNETS: material(3e-7, 5 * NM, 0.7), "spacer": material(2e-8, 400 * NM)}
+    law = fm.ValetFertInterface(("spacer", MAGNETS), 5e-16, 0.7, rng.uniform(1e15, 3e15))
+    contacts = [fm.Contact("zmin", voltage=0), fm.Contact("zmax", current=0)]
+    system.add(fm.SpinDiffusion(conductors, contacts, interfaces=[law], pumping=True))
+    system.add(fm.Zeeman(B={"a": (0, 0, B[0]), "b": (0, 0, 2 * B[1])}))
+    # Each node then has its mean of Langevin's function.
+    moments = system.magnet.moments
+    energies = fm.MU0 * moments * system.field(system.terms[1]).values[:, 2]
+    T = 0.3 * energies.min() / K_B
+    x = energies / (K_B * T)
+    exact = 1 - np.average(1 / np.tanh(x) - 1 / x, weights=moments)
+    system.add(fm.Thermal(T, seed))
+    table = fm.evolve(system, 5e-11, 1e-12)
+    voltages, tilt = table["V_zmax"][15:], 1 - table["mz"][15:].mean()
+    return max(abs(tilt / exact - 1) / 0.3, abs(voltages.mean()) / voltages.std())
+
+
 LAWS = [
     meshing_more_of_a_lead_changes_nothing,
     charge_energy_and_angular_momentum_balance,
     source_and_probes_change_places_with_m_and_the_field,
+    equilibrium_has_kT_and_no_voltage,
 ]
 
 
 def main(output="results/device_laws", coarse=False, grid=False):
-    return try_laws(LAWS, len(LAWS) * (2 if coarse else 20), grid, output)
+    return try_laws(LAWS, len(LAWS) * (1 if coarse else 20), grid, output)
 
 
 if __name__ == "__main__":

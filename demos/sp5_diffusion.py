@@ -1,7 +1,5 @@
 """Standard problem 5 by spin diffusion, which tends to Zhang and Li's torque as λ_sf shrinks."""
 
-import warnings
-
 import numpy as np
 
 import femag as fm
@@ -18,9 +16,7 @@ def main(output="results/sp5_diffusion", coarse=False):
 
     def displaced(torque):
         system.m, system.t = start, 0
-        with warnings.catch_warnings():  # There is no interface here, at which λ would matter.
-            warnings.filterwarnings("ignore", ".*coarser than lambda")
-            system.add(torque)
+        system.add(torque)
         fm.evolve(system, until=2e-11 if coarse else 2e-9)
         system.remove(torque)
         return system.m.average()[:2]

@@ -170,15 +170,6 @@ def test_pumping_damps_the_precession_and_raises_a_spin_hall_voltage(stack, opti
 
 
 @pytest.mark.long
-@pytest.mark.on_two
-def test_pumping_warns_that_it_lacks_noise(stack):
-    system, _ = bilayer(stack, (0, 0, 1), current=0, pumping=True)
-    system.add(fm.Thermal(1))
-    with pytest.warns(UserWarning, match="not right with Thermal"):
-        fm.evolve(system, 1e-14)
-
-
-@pytest.mark.long
 def test_two_layers_that_precess_together_pump_less(stack):
     """A spacer with little spin flip passes what one layer pumps on to the other."""
     rates = []
@@ -378,7 +369,7 @@ def test_a_contrast_of_a_million_leaves_a_run_by_voltage_that_by_current(stack):
 
 @pytest.mark.long
 @pytest.mark.on_two
-def test_the_warning_on_resolution_looks_across_the_interface():
+def test_thick_and_graded_cells_give_one_magnetoresistance():
     def gain(h, **sizes):
         layers = {"metal": D_PT, "garnet": 3 * NM}
         mesh = fm.shapes.stack(layers, (2 * h, 2 * h), h=h, periodic="xy", **sizes)
@@ -386,10 +377,7 @@ def test_the_warning_on_resolution_looks_across_the_interface():
         along, system.m = 1e-6 / term.voltage("xmin"), (1, 0, 0)
         return (along - 1e-6 / term.voltage("xmin")) * RHO_PT / D_PT
 
-    with pytest.warns(UserWarning, match="coarser than lambda_sf .* across the interfaces"):
-        assert gain(NM, dz=2 * NM) != pytest.approx(4.183e-4, rel=0.02)
-    with pytest.warns(UserWarning, match="coarser than the half-lambda_sf"):
-        assert gain(NM, dz=NM) != pytest.approx(4.183e-4, rel=0.04)
+    assert gain(NM, dz=2 * NM) == pytest.approx(4.183e-4, rel=0.02)
     with warnings.catch_warnings(action="error"):
         assert gain(20 * NM, dz=2 * NM, dz_interface=0.2 * NM) == pytest.approx(4.183e-4, rel=0.02)
 

@@ -110,37 +110,60 @@ def test_the_field_like_part_of_slonczewskis_torque_takes_an_angular_law(stack):
     assert system.field(own).average() == pytest.approx(system.field(plain).average())
 
 
+#: Each term with its arguments. A live field is a scalar, so it can stand for the floats.
 TERMS = {
-    "RKKY": lambda V: fm.RKKY(1e-4 * V, MAGNETS),
-    "biquadratic": lambda V: fm.RKKY(0, MAGNETS, J2=1e-4 * V),
-    "uniaxial": lambda V: fm.UniaxialAnisotropy({"free": 1e5 * V}, (1, 0, 1)),
-    "surface": lambda V: fm.SurfaceAnisotropy(1e-4 * V, "zmax", (1, 0, 1)),
-    "Slonczewski": lambda V: fm.Slonczewski(1e12 * V, (0, 1, 0), 0.5, NM, region="free"),
-    "polarisation": lambda V: fm.Slonczewski(1e12, (0, 1, 0), 0.5 * V, NM, region="free"),
-    "spin-orbit": lambda V: fm.SpinOrbitTorque(1e12, (0, 1, 0), 0.3 * V, NM, region="free"),
+    fm.Exchange: {"A": 3e-12},
+    fm.UniaxialAnisotropy: {"Ku1": 1e5, "axis": (1, 0, 1), "Ku2": 1e5},
+    fm.CubicAnisotropy: {"Kc1": 2e5, "axes": ((1, 0, 0), (0, 1, 0)), "Kc2": 2e6},
+    fm.SurfaceAnisotropy: {"Ks": 1e-4, "surface": "zmax", "axis": (1, 0, 1)},
+    fm.InterfaceDMI: {"D": 3e-4, "normal": (0, 0, 1)},
+    fm.BulkDMI: {"D": 3e-4},
+    fm.DMI: {"tensor": ((0, 1, 0), (1, 0, 0), (0, 0, 0)), "D": 3e-4},
+    fm.RKKY: {"J": 1e-4, "between": MAGNETS, "J2": 1e-4},
+    fm.InterfaceExchange: {"J": 1e-4, "between": ("free", "cap")},
+    fm.Zeeman: {"B": (0.1, 0, 0)},
+    fm.ZhangLi: {"j": (2e12, 0, 0), "P": 0.5, "xi": 0.5},
+    fm.Slonczewski: {"j": 1e12, "p": (0, 1, 0), "P": 0.4, "thickness": NM, "Lambda": 1.5}
+    | {"eps_prime": 0.2, "region": "free"},
+    fm.SpinOrbitTorque: {"j": 1e12, "p": (0, 1, 0), "theta_dl": 0.2, "thickness": NM}
+    | {"theta_fl": 0.2, "region": "free"},
+    fm.Oersted: {"current": (0, 0, 1e13)},
 }
+PARAMETERS = [
+    pytest.param(kind, key, id=f"{kind.__name__}-{key}")
+    for kind, arguments in TERMS.items()
+    for key in arguments
+    if key not in ("surface", "between", "region")
+]
 
 
-class Waveform:
-    """A voltage as a function of t, which can be scaled as a live field can."""
-
-    def __rmul__(self, factor):
-        return lambda t: factor * np.sin(2e10 * np.pi * t) ** 2
+def waveform(t):
+    return np.sin(2e10 * np.pi * t) ** 2
 
 
-@pytest.mark.parametrize("name", TERMS)
-def test_a_live_parameter_acts_as_the_same_function_of_time(name):
-    def stack(layers):
-        return fm.Grid.stack(dict.fromkeys(layers, NM), (2 * NM, 2 * NM), h=2 * NM, dz=NM)
+@pytest.mark.parametrize(("kind", "key"), PARAMETERS)
+def test_a_live_parameter_acts_as_the_same_function_of_time_or_is_refused(kind, key):
+    def final(value):
+        layers = dict.fromkeys(["ref", "oxide", "free", "cap"], NM)
+        grid, magnets = fm.Grid.stack(layers, (8 * NM, 4 * NM), h=4 * NM), (*MAGNETS, "cap")
+        m = {"ref": (1, 0, 0), "free": lambda x: (0.3, x[0] / (4 * NM), 1), "cap": (0, 0.5, 1)}
+        system = fm.System(grid, {magnets: MS}, 0.02, GAMMA, m, fixed="ref", separate=True)
+        law = fm.TunnelBarrier(("free", "ref"), 1e-7, 1.5)
+        contacts = [fm.Contact("zmin", voltage=0), fm.Contact("zmax", voltage=waveform)]
+        system.add(fm.SpinDiffusion({magnets: VF(2e-7, 6 * NM)}, contacts, interfaces=[law]))
+        system.add(kind(**TERMS[kind] | {key: value(law.voltage)}))
+        fm.evolve(system, 7e-11)
+        return system.m.gather()[1]
 
-    found = []
-    for live in True, False:
-        system, _, law = junction(stack, 1e-7, (0.3, 0.2, 1), voltage=1.0 * Waveform())
-        system.add(TERMS[name](law.voltage if live else Waveform()))
-        fm.evolve(system, 1.3e-10)
-        found.append(system.m.average("free"))
-    assert np.linalg.norm(found[1] - np.array([0.3, 0.2, 1]) / 1.13**0.5) > 0.1
-    assert found[0] == pytest.approx(found[1], abs=2e-3)
+    plain = TERMS[kind][key]
+    if key == "thickness" or not isinstance(plain, float):
+        for value in lambda V: V, lambda V: (V, 0, 1):
+            with pytest.raises(fm.InputError, match="live"):
+                final(value)
+        return
+    live = final(lambda V: plain * (1 + V))
+    given = final(lambda _: lambda t: plain * (1 + waveform(t)))
+    assert np.abs(live - given).max() < 0.02 * np.abs(given - final(lambda _: plain)).max()
 
 
 @pytest.mark.on_two

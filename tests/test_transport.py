@@ -257,10 +257,9 @@ def test_a_strong_coupling_does_not_pin_m_and_the_output_is_whole(pillar, folder
     ]
     tables = []
     for options in ({"output": folder, "snapshots": 2e-11}, {"tol": 1e-6}):
-        with pytest.warns(fm.FemagWarning, match="coarser than lambda_J"):
-            system, _ = solved(
-                mesh, m, {("p", "f"): strong, ("n", "cap"): NM_}, contacts=contacts, dynamic=dynamic
-            )
+        system, _ = solved(
+            mesh, m, {("p", "f"): strong, ("n", "cap"): NM_}, contacts=contacts, dynamic=dynamic
+        )
         system.add(fm.Exchange(1e-11), fm.UniaxialAnisotropy({"p": 2e6}, (0, 0, 1)))
         tables.append(fm.evolve(system, 3e-11, every=3e-12, method="tangent-plane", **options))
     assert system.m.average("f")[2] > 0.1  # Electrons from the polariser pull m towards it.
@@ -398,7 +397,5 @@ def test_bad_devices_are_refused(bilayer, make, message):
 @pytest.mark.on_two
 def test_suspicious_devices_are_warned_of(bilayer):
     system = fm.System(bilayer, {"hard": MS})
-    with pytest.warns(fm.FemagWarning, match="coarser than lambda_sf of 0.5 nm"):
-        system.add(fm.SpinDiffusion({"cap": fm.Conductor(D0=1e-3, lambda_sf=NM / 2)}, j=(0, 0, J)))
     with pytest.warns(fm.FemagWarning, match="'cap' is not magnetic"):
         system.add(fm.SpinDiffusion({"cap": FM}, j=(0, 0, J)))

@@ -2,9 +2,12 @@
 
 import math
 
+import numpy as np
+
 from femag.core.parallel import largest
 from femag.core.types import Array
 from femag.integrators.llg import LLG
+from femag.linalg import vectors
 from femag.model.effective_field import EffectiveField
 
 #: No step is longer than this, in s. All others divide it, so the step can change at its multiples.
@@ -19,11 +22,22 @@ _FALSE_DAMPING = 0.01
 _DAMPED_PHASE, _WATCHED_KICK = 1e-3, 0.025
 
 
+def _further_damping(field: EffectiveField, m: Array, t: float) -> Array:
+    """Return about the α / γ that each node gets from the other places into which it pumps."""
+    found = np.zeros(len(m))
+    for part in field.contributions:
+        if (pumped := part.further_damping(m, t)) is not None:
+            rate = vectors.tangential(m, np.sign(field.magnet.domain.random_vectors(1)))
+            found += np.linalg.norm(pumped(field.magnet.where_free(rate)), axis=1) / 2
+    return found
+
+
 def default_step(field: EffectiveField, llg: LLG, m: Array, t: float, watched: bool) -> float:
     """Return 1, 2 or 5 times a power of ten. A `watched` run ends when m crosses some limit."""
     frequency = llg.frequency(m, t) + llg.speed * field.stiffness(m, t, slow_only=False)
     phase = min(_PHASE, (144 * _FALSE_DAMPING * max(llg.least_alpha, 1e-6)) ** 0.2)
-    strengths = sum(noise.strength(t, llg.alpha, llg.gamma) for noise in field.noises)
+    alpha = llg.alpha + _further_damping(field, m, t) * llg.gamma
+    strengths = sum(noise.strength(t, alpha, llg.gamma) for noise in field.noises)
     diffusion = 2 * strengths * llg.mobility**2
     fastest = max(largest(llg.comm, diffusion.max(initial=0)), 1.0)
     step = min(phase / max(frequency, 1.0), _KICK**2 / fastest, LONGEST)

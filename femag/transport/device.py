@@ -122,8 +122,8 @@ class Device:
 
     def _spread(self, m: Array) -> Array:
         """Return m on the conductors: the same array for the same m, so that its matrix is kept."""
-        if self._m[0] is not m:
-            self._m = m, self.embedding.spread(m)
+        if anywhere(self.domain.comm, not np.array_equal(self._m[0], m)):
+            self._m = m.copy(), self.embedding.spread(m)
         return self._m[1]
 
     def _excitation(self, spread: Array, t: float, pumped: Array | None, law: Array) -> Excitation:

@@ -62,7 +62,6 @@ class PumpingNoise:
         self._device: Device | None = None
         self._twins: dict[int, Device] = {}
         self._scales: _Scales | None = None
-        self._reverse = np.empty(0), np.empty(0)
 
     def _twin(self, device: Device, sign: int) -> Device:
         """Return a device like that one, in which the applied field has this sign."""
@@ -168,14 +167,7 @@ class PumpingNoise:
         """Apply Γ, scaled by the moments' roots. With m and H reversed, that is its transpose."""
         roots = np.sqrt(self._magnet.moments)[:, None]
         rate = self._magnet.where_free(vectors.tangential(m, v / roots))
-        state = m if sign > 0 else self._reversed(m)
-        return -roots * self._pumped(self._twin(device, sign), state, t, rate, _NOISE_RTOL)[1]
-
-    def _reversed(self, m: Array) -> Array:
-        """Return -m: the same array for the same m, so that its matrix is kept."""
-        if self._reverse[0] is not m:
-            self._reverse = m, -m
-        return self._reverse[1]
+        return -roots * self._pumped(self._twin(device, sign), sign * m, t, rate, _NOISE_RTOL)[1]
 
     def _damping(self, device: Device, m: Array, t: float, is_symmetric: bool, v: Array) -> Array:
         """Apply the symmetric part of that."""
