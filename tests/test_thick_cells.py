@@ -56,8 +56,8 @@ def test_one_cell_of_a_magnet_absorbs_and_turns_the_spin(kind):
     absorbed = 1j / NM**2 + 1 / (2 * NM) ** 2
     k = np.sqrt(absorbed + 1 / (10 * NM) ** 2)
     exact = field_of(k * np.tanh(k * D) / 3e-7, D) * absorbed / k**2
-    H = np.abs(system.field(term).average()[:2])
-    assert H == pytest.approx(np.abs([exact.real, exact.imag]), rel=0.01)
+    found = np.abs(system.field(term).average()[:2])
+    assert found == pytest.approx(np.abs([exact.real, exact.imag]), rel=0.01)
 
 
 @pytest.mark.on_two
@@ -91,6 +91,14 @@ def test_a_magnetic_lead_is_as_good_as_more_of_the_magnet(kind):
         found.append([1e9 * torque, crossed - term.voltage("zmax")])
         assert abs(term.voltage("zmin")) < 1e-6 * crossed
     assert found[0] == pytest.approx(found[1], rel=0.01)
+
+
+@kinds
+def test_a_stage_of_a_step_whose_m_is_too_long_gets_the_same_torque(kind):
+    system, term = bilayer(kind, {"co": VF(3e-7, 10 * NM, 0.5)})
+    system.m = (0, 0.6, 0.8)
+    part, m = system.magnet.contribution(term), system.magnet.m
+    assert part.field(1.001 * m, 0) == pytest.approx(part.field(m, 0), rel=0.01, abs=1)
 
 
 def test_the_estimate_sees_what_a_pillar_of_one_cell_leaves():

@@ -174,7 +174,7 @@ class AssembledTransport(TransportEquations):
             matrix.assemble()
 
     def _lead_weights(self, faces: Array, m: Array) -> Array:
-        """Return the vectors that, with the nodes' spin, integrate what a lead's potential lacks."""
+        """Return the vectors whose products with the nodes' spin sum to what a lead's u lacks."""
         domain, faces = self._domain, faces & self.problem.leads
         cell, face = np.nonzero(faces)
         areas = np.linalg.norm(domain.face_vectors(faces), axis=1)

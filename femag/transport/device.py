@@ -14,6 +14,7 @@ from femag.core.parallel import anywhere, largest, total
 from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.discretisation.transport import Circuit, Excitation, Solution, Terminal, TransportProblem
+from femag.linalg import vectors
 from femag.model.contribution import DEFAULT_RTOL
 from femag.transport import contact, hanle, laws
 from femag.transport.embedding import Embedding
@@ -144,6 +145,7 @@ class Device:
 
         `pumped` is the spin potential, at the magnet's nodes, with which its motion is at rest.
         """
+        m = vectors.normalise(m.copy())  # Within a step it is not quite a unit vector.
         problem, junctions, spread = self.problem, self.junctions, self._spread(m)
         added = self._added(m, spread, step, pumped)
         excitation = partial(self._excitation, spread, t, self.embedding.carried(pumped))

@@ -53,7 +53,7 @@ class OuterCurrents:
         return field
 
     def _beyond_ends(self, device: Device, solution: Solution) -> Array:
-        """Return the field of a prescribed current, beyond the faces by which it enters or leaves."""
+        """Return the field of a prescribed current, beyond the faces that it crosses."""
         domain, field = device.domain, np.zeros(self._points.shape)
         j = device.equations.current_density(solution)[np.nonzero(domain.outer)[0]]
         areas = domain.face_vectors(domain.outer)

@@ -44,7 +44,7 @@ class Readings:
         self._shares = [(1.0, device, solution), *further]
 
     def _sum(self, read: Callable[[Device, Solution], Any]) -> Any:
-        return sum(weight * np.asarray(read(*solved)) for weight, *solved in self._shares)
+        return sum(weight * np.asarray(read(device, x)) for weight, device, x in self._shares)
 
     def accumulation(self) -> Field:
         """Return s, which jumps where the spin potential is continuous and D0 / C0 is not."""
