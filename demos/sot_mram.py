@@ -71,7 +71,7 @@ def write(sign, output, start=1, alpha=ALPHA):
 def held_by_the_pulse(dz):
     """Return mz after 0.5 ns of current in endless layers, and that of the closed-form torque.
 
-    The cell's own mesh does not resolve λ_J, so its value is no test. Here the cells do. The
+    The cell's own mesh is of free tetrahedra, so it is no sharp test. This one is layered. The
     anisotropy and the field along z stand for the pillar's shape and for the pinned layer.
     """
     HK, applied, lambda_J, lambda_sf, d, t = 1.5e5, np.array([HX, 0, 5e4]), 1e-10, 2e-9, 1e-8, 1e-9

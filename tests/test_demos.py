@@ -57,7 +57,7 @@ RANKS = [pytest.mark.parallel, pytest.mark.long]
         )
     ],
 )
-@pytest.mark.filterwarnings("ignore:cells of .* are coarser")
+@pytest.mark.filterwarnings("ignore:the cells at the interfaces .* are coarser")
 def test_the_demo_meets_its_reference(name, kind, folder):
     main = importlib.import_module(f"femag.demos.{name}").main
     checks = main(str(folder), coarse=True, **({"grid": True} if kind == "grid" else {}))

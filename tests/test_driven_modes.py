@@ -100,3 +100,22 @@ def test_a_mode_starts_to_grow_at_the_current_at_which_evolve_says_so(stack):
     for source.current_density in 0.99 * threshold, 1.01 * threshold:
         rates.append(decay(system))
     assert rates[0] > 0 > rates[1]
+
+
+@pytest.mark.on_two
+def test_a_long_bloch_wave_has_the_damping_of_the_uniform_mode():
+    layers = {"ref": 4 * NM, "cu": 4 * NM, "free": 2 * NM}
+    grid = fm.Grid.stack(layers, (10 * NM, 10 * NM), h=5 * NM, periodic="xy")
+    system = fm.System(grid, {("ref", "free"): 8e5}, 0.005, m=(0, 0, 1))
+    material = fm.Conductor.from_valet_fert
+    conductors = {("ref", "free"): material(2.9e-7, 5.5 * NM, 0.7), "cu": material(2e-8, 400 * NM)}
+    law = fm.ValetFertInterface(("cu", ("ref", "free")), 5e-16, 0.7, 6e14)
+    ground = [fm.Contact("zmin", voltage=0)]
+    system.add(fm.SpinDiffusion(conductors, ground, interfaces=[law], pumping=True))
+    system.add(fm.Exchange(1.3e-11), fm.Zeeman(B=(0, 0, 0.5)))
+    system.add(fm.UniaxialAnisotropy({"ref": 1e6}, (0, 0, 1)))
+    with pytest.warns(fm.FemagWarning, match="diffuses from each crest"):
+        wave = fm.eigenmodes(system, 1, k=(1e6, 0, 0))
+    # The other layer takes half of what the free one pumps.
+    pumped = 6e14 / 3.874e-5 * 9.274e-24 / (4 * np.pi * 8e5 * 2 * NM)
+    assert wave.linewidths[0] / wave.frequencies[0] / 2 == pytest.approx(0.005 + pumped, rel=0.03)

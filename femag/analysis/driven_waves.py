@@ -35,12 +35,12 @@ class DrivenHessian:
     dampings: list[Operator]
 
     def images(self, x: Array) -> Array:
-        """Return K and D times a set of vectors."""
-        equation, result = self.hessian.equation, np.zeros((2, *x.shape), complex)
+        """Return K and D times a set of vectors. Of a Bloch wave, they see the periodic part."""
+        hessian, result = self.hessian, np.zeros((2, *x.shape), complex)
         for k, operators in enumerate((self.torques, self.dampings)):
             for operator in map(on_complex, operators):
                 for i, row in enumerate(x):
-                    result[k, i] -= equation.from_nodes(operator(equation.to_nodes(row)))
+                    result[k, i] -= hessian.from_periodic_part(operator(hessian.periodic_part(row)))
         return result
 
 

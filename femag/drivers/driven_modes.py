@@ -10,27 +10,25 @@ from femag.analysis.wave_equation import MAX_DENSE, Hessian
 from femag.core.errors import InputError
 from femag.core.parallel import total
 from femag.core.types import Array
-from femag.drivers.equilibrium import Equilibrium, instability
+from femag.drivers.equilibrium import Equilibrium
 
 #: So many of the lowest modes must decay for a response to count as steady.
 _WATCHED = 4
 
 
 class DrivenMotions:
-    """The standing waves about one state."""
+    """The waves of one wave vector about one state."""
 
     def __init__(self, state: Equilibrium, hessian: Hessian) -> None:
         self._state, self._hessian, self.problem = state, hessian, state.driven(hessian)
-        #: A current can hold m in a state that is no minimum of the energy.
-        self._is_minimum = state.is_stable(hessian)
-        if not (self._is_minimum or state.torques.acting):
-            raise InputError(instability(np.zeros(3)))
 
     def modes(self, count: int, target: float) -> tuple[Array, Array]:
         """Return the complex ω nearest to a target, and their nodal shapes."""
         hessian, equation = self._hessian, self._hessian.equation
         start = np.empty((0, equation.layout.size), complex)
-        if self._is_minimum and equation.layout.global_size > max(MAX_DENSE, 20 * count):
+        # A current can hold m in a state that is no minimum of the energy.
+        is_large = equation.layout.global_size > max(MAX_DENSE, 20 * count)
+        if is_large and self._state.is_stable(hessian):
             with suppress(Unstable):  # The modes without the current are a good start.
                 start = (
                     davidson.nearest(hessian, count, target)
@@ -38,7 +36,7 @@ class DrivenMotions:
                     else davidson.lowest(hessian, count, start)
                 )
         omega, found = driven_waves.modes(self.problem, count, target, start)
-        return omega, np.array([equation.to_nodes(x) for x in found])
+        return omega, np.array([hessian.periodic_part(x) for x in found])
 
     def require_decay(self) -> None:
         """Refuse a state from which the current drives m away."""

@@ -85,7 +85,7 @@ class Equilibrium:
         )
 
     def driven(self, hessian: Hessian) -> DrivenHessian:
-        """Return a Hessian of standing waves, with the torques and the pumping."""
+        """Return a Hessian with the torques and the pumping."""
         torques = [self.torques.jacobian(self.m)] if self.torques.acting else []
         return DrivenHessian(hessian, torques, self.torques.dampings(self.m))
 
@@ -99,8 +99,9 @@ class Equilibrium:
             )
         if bloch and self.is_driven:
             warn(
-                "with k=, spin pumping counts only as the damping that a uniform precession has. "
-                "For its other effects, leave out k and use a cell that holds whole wavelengths"
+                "with k=, spin pumping leaves out the spin that diffuses from each crest of the "
+                "wave to the next trough, which matters once k λ_sf nears 1 in a metal. For that, "
+                "leave out k and use a cell that holds whole wavelengths"
             )
         with magnet.showing(State(self.m, magnet.t)):
             return WaveEquation(self.terms, self.field, self.flat, bloch, options)

@@ -201,7 +201,7 @@ def eigenmodes(
         return _lowest(state, count, free)
 
     equation = state.wave_equation(bool(vectors.any()), options)
-    search = _Search(state, equation, count, near, state.is_driven and not vectors.any())
+    search = _Search(state, equation, count, near)
     found = [search(vector) for vector in vectors]
     unstable = np.array([modes is None for modes in found])
     if k is None or np.ndim(k) == 1:
@@ -255,14 +255,8 @@ class _Search:
     """Finds the modes at one wave vector after another, or `None` where the state is unstable."""
 
     def __init__(
-        self,
-        state: Equilibrium,
-        equation: WaveEquation,
-        count: int,
-        near: float | None,
-        driven: bool,
+        self, state: Equilibrium, equation: WaveEquation, count: int, near: float | None
     ) -> None:
-        self._is_driven = driven
         self._state, self._equation, self._count = state, equation, count
         self._target = 2 * np.pi * (near or 0)
         size = equation.layout.global_size
@@ -272,11 +266,14 @@ class _Search:
 
     def __call__(self, k: Array) -> Modes | None:
         equation, hessian = self._equation, Hessian(self._equation, k)
-        if self._is_driven:
+        if self._state.is_driven:
+            if not (self._state.torques.acting or self._state.is_stable(hessian)):
+                return None
             motions = DrivenMotions(self._state, hessian)
             omega, shapes = motions.modes(self._count, self._target)
             fields = _as_fields(self._state, shapes)
-            return Modes(np.abs(omega.real) / (2 * np.pi), omega.imag / np.pi, fields, motions)
+            uniform = None if k.any() else motions
+            return Modes(np.abs(omega.real) / (2 * np.pi), omega.imag / np.pi, fields, uniform)
         try:
             if self._dense:
                 A, G = hessian.dense, np.diag(concatenate(equation.comm, equation.gyration))

@@ -127,11 +127,11 @@ def susceptibility(
         raise InputError("the drive is zero everywhere in the magnet; give its amplitude in A/m")
     equation = state.wave_equation(bool(vector.any()), check_options(petsc_options))
     hessian, motions = Hessian(equation, vector), None
-    if state.is_driven and not vector.any():
+    if not (state.torques.acting or state.is_stable(hessian)):
+        raise InputError(instability(vector[None]))
+    if state.is_driven:
         motions = DrivenMotions(state, hessian)
         motions.require_decay()
-    elif not state.is_stable(hessian):
-        raise InputError(instability(vector[None]))
 
     load, moment = hessian.from_periodic_part(h), magnet.totals()[0]
     if equation.norms(load[None])[0] ** 2 * moment < 1e-16 * square * state.mean_Ms:
