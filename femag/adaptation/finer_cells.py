@@ -24,7 +24,7 @@ def energy_terms(field: EffectiveField) -> dict[str, Term]:
 
 
 @contextmanager
-def _unnoticed(terms: dict[str, Term]) -> Iterator[None]:
+def unnoticed(terms: dict[str, Term]) -> Iterator[None]:
     """Keep the terms' own results those of the system, and repeat no advice on them."""
     restore = migration.saved(terms.values())
     try:
@@ -34,19 +34,22 @@ def _unnoticed(terms: dict[str, Term]) -> Iterator[None]:
         restore()
 
 
-class FinerCells:
-    """Some terms of a system, by default the energies, on a `finer` mesh than its `mesh`."""
+def bound_on(mesh: BaseMesh, original: Magnet, terms: dict[str, Term]) -> EffectiveField:
+    """Return some terms on a magnet of the same material, on another mesh."""
+    magnet = Magnet(mesh, **original.given)
+    magnet.set_time(original.t)
+    magnet.bound.link(terms.values(), magnet)
+    return EffectiveField(magnet, terms)
 
-    def __init__(
-        self, field: EffectiveField, finer: BaseMesh, terms: dict[str, Term] | None = None
-    ) -> None:
+
+class FinerCells:
+    """The energy terms of a system, on a `finer` mesh than its present `mesh`."""
+
+    def __init__(self, field: EffectiveField, finer: BaseMesh) -> None:
         self.mesh: BaseMesh = field.magnet.mesh
-        terms = energy_terms(field) if terms is None else terms
-        with _unnoticed(terms):
-            magnet = Magnet(finer, **field.magnet.given)
-            magnet.set_time(field.magnet.t)
-            magnet.bound.link(terms.values(), magnet)
-            self.field = EffectiveField(magnet, terms)
+        terms = energy_terms(field)
+        with unnoticed(terms):
+            self.field = bound_on(finer, field.magnet, terms)
 
     def take(self, magnet: Magnet, m: Array, kinks: bool) -> Array:
         """Put a state of the system's magnet on these cells, and return it."""

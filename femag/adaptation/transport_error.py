@@ -2,38 +2,46 @@
 
 import numpy as np
 
-from femag.adaptation.finer_cells import FinerCells
+from femag.adaptation.finer_cells import bound_on, unnoticed
 from femag.core.parallel import total
 from femag.core.types import Array
 from femag.linalg import vectors
 from femag.mesh.grid import Grid
 from femag.mesh.refinement.refiner import halved
 from femag.mesh.refinement.split_grid import split
+from femag.model import migration
 from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField
-from femag.model.magnet import Magnet
+from femag.model.magnet import Magnet, State
 
-#: Halved cells take away half of an error at an edge, and three quarters of any other.
-_WHOLE_ERROR = 1.6
+#: Halved cells take away half of an error at an edge, and more of any other.
+_WHOLE_ERROR = 2.0
+#: A value, and a change of it, count against at least these shares of the largest of its unit.
+_SMALL, _FAINTEST = 1e-2, 1e-5
 #: Anything less than this, in its unit, is rounding.
 _LEAST = {"A/m": 1e-3, "V": 1e-15, "A": 1e-15}
 
 
 def relative_error(field: EffectiveField) -> float:
-    """Return the largest one in a region's torque, the pumping, a current or a voltage."""
+    """Return the largest one in a region's torque, the pumping, or a contact's signal."""
     magnet, mesh = field.magnet, field.magnet.mesh
     labels = [label for label, part in field.parts.items() if part.heavy and not part.sources]
     if not labels:
         return 0.0
     finer_mesh = split(mesh, np.full(3, 2)) if isinstance(mesh, Grid) else halved(mesh)
-    finer = FinerCells(field, finer_mesh, field.terms)
-    finer.take(magnet, magnet.m, kinks=False)
-    errors = [0.0]
-    for label in labels:
-        coarse = _results(field.parts[label], magnet)
-        fine = _results(finer.field.parts[label], finer.field.magnet)
-        for (first, _), (second, size) in zip(coarse, fine, strict=True):
-            errors.append(np.abs(first - second).max() / max(size, 1e-300))
+    coarse = [kind for label in labels for kind in _results(field.parts[label], magnet)]
+    states = {label: part.own_state() for label, part in field.parts.items()}
+    with unnoticed(field.terms):
+        finer = bound_on(finer_mesh, magnet, field.terms)
+        finer.magnet.move_to(State(migration.m_on(finer.magnet, magnet, False), magnet.t))
+        for label, part in finer.parts.items():
+            if (state := states[label]) is not None:
+                part.restore(state.domain.values_on(part.own_domain, state.values), magnet.t)
+        fine = [kind for label in labels for kind in _results(finer.parts[label], finer.magnet)]
+    errors = [
+        np.abs(a - b).max() / max(size, 1e-300)
+        for (a, _), (b, size) in zip(coarse, fine, strict=True)
+    ]
     return float(_WHOLE_ERROR * max(errors))
 
 
@@ -49,8 +57,13 @@ def _results(part: Contribution, magnet: Magnet) -> list[tuple[Array, float]]:
     if part.damping is not None:
         damping = float(total(domain.comm, part.damping.sum()))
         results.append((np.array([damping]), damping))
-    columns = part.columns(m, t).values()
-    for kind in sorted({unit for _, unit in columns}):
-        values = np.array([value for value, unit in columns if unit == kind])
-        results.append((values, float(np.abs(values).max() + _LEAST[kind])))
+    # A signal is a difference between two states, so each column's changes count on their own.
+    states = [m, *(np.tile(axis, (len(m), 1)) for axis in np.eye(3))]
+    rows = [part.columns_at_rest(state, t) for state in states]
+    for name, (_, unit) in rows[0].items():
+        values = np.array([row[name][0] for row in rows])
+        largest = max(abs(value) for value, other in rows[0].values() if other == unit)
+        floor = _FAINTEST * largest + _LEAST[unit]
+        results.append((values[:1], abs(values[0]) + _SMALL * largest + floor))
+        results.append((values - values[0], float(np.ptp(values) + floor)))
     return results

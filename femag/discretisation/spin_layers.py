@@ -15,8 +15,9 @@ from femag.discretisation.transport import Material, TransportProblem
 
 #: A cell is fitted from this y on. Below it, straight lines are right to half a percent.
 THICK = 0.2
-#: Beside an interface, the spin Hall effect's free faces count this little, and a lead's less.
-_HALL_FACES, _LEAD_FACES = 1e-2, 1e-4
+#: Beside a magnet's interface, these count little: one between plain metals, the spin Hall effect's
+#: free faces, and a lead's.
+_PLAIN_FACES, _HALL_FACES, _LEAD_FACES = 3e-2, 1e-2, 1e-4
 
 
 def mean_share(y: Array) -> Array:
@@ -63,7 +64,10 @@ class SpinLayers:
         self.across = np.sqrt(rate_across(material) / diffusion) * ~material.collinear
 
         #: ∫ n nᵀ dA over the interfaces at each unknown.
-        self.at_interfaces = _orientations(domain, interfaces(material))
+        faces = interfaces(material)
+        magnetic = material.polarised[:, None] | domain.beyond(material.polarised)
+        self.at_interfaces = _orientations(domain, faces & magnetic)
+        self.at_interfaces += _PLAIN_FACES * _orientations(domain, faces & ~magnetic)
         if (links := problem.links) is not None:
             tensors = links.normals[:, :, None] * links.normals[:, None]
             self.at_interfaces += links.integrate(np.stack([tensors, tensors], axis=1))

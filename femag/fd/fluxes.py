@@ -18,7 +18,7 @@ import numpy as np
 
 from femag.core.parallel import anywhere
 from femag.core.types import Array
-from femag.discretisation.spin_layers import rate_across, slowing
+from femag.discretisation.spin_layers import interfaces, rate_across, slowing
 from femag.discretisation.transport import TransportProblem, anisotropy_factors
 from femag.fd.cells import CellDomain
 from femag.fd.face_links import FaceLinks, times
@@ -30,6 +30,8 @@ _OUTWARD = np.array([-1.0, 1.0] * 3)[:, None, None]
 _LEAST_DIFFUSION = 1e-12
 #: The Hall currents shift the faces' values, which in turn changes them at the order θ².
 _HALL_PASSES = 2
+#: The collinear limit's dephasing length would still resist as much as a thin copper spacer does.
+_SHARPER = 30
 
 
 @dataclass
@@ -51,6 +53,8 @@ class Flow:
     """For each face of each cell: x there less x behind it, and the outward current densities."""
 
     offsets: Array
+    #: Their means over whole faces, where an interface covers only a part.
+    whole_offsets: Array
     outward: Array
     #: The drive's `charge`.
     charge: Array
@@ -92,6 +96,13 @@ class Fluxes:
         linked = np.zeros(self._outer.shape, bool) if self.links is None else self.links.areas > 0
         self.fitted = FittedCells(domain, problem, linked)
         self._ends = self._interfaces | self.fitted.rims
+        areas = domain.face_areas().T
+        if self.links is not None:
+            areas = np.where(linked, self.links.areas, areas)
+        bare = 1 - areas * np.repeat(domain.h, 2)[:, None] / domain.cell_volumes
+        is_rim = (interfaces(material).T | linked) & ~material.polarised & (bare > 1e-6)
+        #: The faces that the rim of a round pillar covers in part, and the share that it leaves.
+        self._partly, self._bare = np.nonzero(is_rim), bare[is_rim, None]
         #: Whether the cell beyond each face is fitted along that axis.
         self._fitted_beyond = self._across_faces(self.fitted.faces)
         spins = np.append(domain.halo.extend(material.polarised), False)
@@ -132,7 +143,8 @@ class Fluxes:
         conductances = self._from_beyond(K)
         for axis, half in enumerate(self._half):
             along, across = self._fitted_along[axis], self._fitted_across[axis]
-            at_ends = self._from_beyond(along_and_across(along, across, m))
+            sharp = np.where(material.collinear, _SHARPER, 1) * across
+            at_ends = self._from_beyond(along_and_across(along, sharp, m))
             # Within a magnet, the collinear limit must not hold the spin to one cell's m.
             within = self._from_beyond(along_and_across(along, across * ~material.collinear, m))
             for face in (2 * axis, 2 * axis + 1):
@@ -179,18 +191,30 @@ class Fluxes:
         hall_passes = _HALL_PASSES if self.couples_axes else int(self._hall)
         # The cells' means need a pass that knows the Hall currents already.
         for _ in range(max(hall_passes, self.fitted.any * (1 + self._hall))):
+            offsets = self._over_whole_faces(offsets, extra)
             if self.fitted.any:
-                behind = (
-                    self.fitted.excess(times(self.halves, offsets)) * ~self.fitted.faces[..., None]
-                )
+                behind = self.fitted.excess(times(self.halves, offsets))
+                behind = behind * ~self.fitted.faces[..., None]
                 plain = times(self.P, jumps + self._across_faces(behind) - behind)
             if hall_passes:
                 extra, passing = self._with_hall(offsets, charge, sources, given)
                 shift = self._shift(extra, passing)
             offsets, traces = self._with_links(x + behind, plain + shift, drive)
-        inward = times(self.halves, offsets)
-        outward = _OUTWARD * np.repeat(extra, 2, axis=0) - inward
-        return Flow(offsets, outward, charge, traces, behind, self.fitted.excess(inward))
+        outward = _OUTWARD * np.repeat(extra, 2, axis=0) - times(self.halves, offsets)
+        whole = self._over_whole_faces(offsets, extra)
+        excess = self.fitted.excess(times(self.halves, whole))
+        return Flow(offsets, whole, outward, charge, traces, behind, excess)
+
+    def _over_whole_faces(self, offsets: Array, extra: Array) -> Array:
+        """Return the mean offsets, with the bare parts of faces, through which nothing flows."""
+        face, cell = self._partly
+        if not len(face):
+            return offsets
+        conductances = np.diagonal(self.halves[face, cell], axis1=1, axis2=2)
+        free = _OUTWARD[face, 0] * extra[face // 2, cell] / conductances
+        whole = offsets.copy()
+        whole[face, cell] += self._bare * (free - offsets[face, cell])
+        return whole
 
     def _with_hall(
         self, offsets: Array, charge: Array, sources: Array, given: Array
@@ -218,7 +242,7 @@ class Fluxes:
 
     def means(self, flow: Flow) -> Array:
         """Return Js and je in the cells, as [cell, three spins and the charge, direction]."""
-        currents = self._without_hall(flow.offsets, flow.charge)
+        currents = self._without_hall(flow.whole_offsets, flow.charge)
         return (currents + self._hall_currents(currents) + self._anisotropic(currents)).transpose(
             1, 2, 0
         )

@@ -48,6 +48,8 @@ class BoundTerms:
 
     def __init__(self) -> None:
         self._built: dict[int, tuple[Bindable, object, Contribution]] = {}
+        #: The ids of the terms whose set-up is under way. It may read a live field of the others.
+        self.being_built: frozenset[int] = frozenset()
         #: The system's terms, with the revisions for which the next two hold.
         self.linked: list[tuple[Bindable, object]] = []
         #: The faces inside the magnet across which no derivative of m is taken, if there are any.
@@ -70,7 +72,11 @@ class BoundTerms:
         """Return a term's operators, which are built anew only if they are stale."""
         revision = term.settings_revision(), is_petsc_only()
         if id(term) not in self._built or self._built[id(term)][1] != revision:
-            self._built[id(term)] = term, revision, _bind(term, magnet)
+            self.being_built = self.being_built | {id(term)}
+            try:
+                self._built[id(term)] = term, revision, _bind(term, magnet)
+            finally:
+                self.being_built = self.being_built - {id(term)}
         return self._built[id(term)][2]
 
     def built(self) -> list[Contribution]:
@@ -85,10 +91,14 @@ class BoundTerms:
         """Drop the operators of all other terms."""
         self._built = {id(t): self._built[id(t)] for t in terms if id(t) in self._built}
 
+    def unlink(self, term: Bindable) -> None:
+        """Hide a term that is removed from the others, until the next `link`."""
+        self.linked = [(other, None) for other, _ in self.linked if other is not term]
+
     def link(self, terms: Iterable[Bindable], magnet: Magnet) -> None:
         """Take the terms' cuts and stiffnesses. The terms that a change affects are bound anew."""
         now, comm = [(term, term.settings_revision()) for term in terms], magnet.comm
-        if now == self.linked:
+        if now == self.linked and now:
             return
         asked = [faces for term, _ in now if (faces := term.faces_cut_on(magnet)) is not None]
         cuts = np.logical_or.reduce(asked) if asked else None

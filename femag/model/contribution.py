@@ -173,6 +173,10 @@ class Contribution:
         """Return further columns for the table."""
         return {}
 
+    def columns_at_rest(self, m: Array, t: float) -> Row:
+        """Return those of an m that has been held still for long."""
+        return self.columns(m, t)
+
     def derived(self, values: dict[str, float]) -> Row:
         """Return the columns that follow from the values of `columns`."""
         return {}

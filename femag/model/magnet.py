@@ -326,8 +326,9 @@ class Magnet:
         return self.bound.of(term, self)
 
     def contributions(self) -> list[Contribution]:
-        """Return the operators of all the system's terms."""
-        return [self.contribution(term) for term, _ in self.bound.linked]
+        """Return the operators of all the system's terms, but for any that is just being built."""
+        terms = [term for term, _ in self.bound.linked if id(term) not in self.bound.being_built]
+        return [self.contribution(term) for term in terms]
 
 
 def _needs_no_mesh(value: CoefficientLike) -> bool:

@@ -208,6 +208,7 @@ class System:
             )
         self._terms.remove(found)
         self.magnet.bound.keep_only(self._terms)
+        self.magnet.bound.unlink(found)
         self._effective = None
 
     def _implied(self) -> list[Term]:

@@ -76,7 +76,8 @@ class _Brown(Noise):
 
     def idle(self, is_source: bool) -> str | None:
         alpha = self._magnet.alpha
-        if self._T.is_zero or alpha is None:
+        pumps = any(part.damping is not None for part in self._magnet.contributions())
+        if self._T.is_zero or alpha is None or pumps:
             return None
         if anywhere(self.domain.comm, (alpha.support() & self._T.support()).any()):
             return None

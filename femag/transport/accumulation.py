@@ -12,10 +12,11 @@ from femag.discretisation.coefficients import Signal
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
 from femag.discretisation.transport import Solution, TransportProblem
+from femag.linalg import vectors
 from femag.linalg.products import Operator
 from femag.model.contribution import Contribution, Cost, Row
 from femag.model.magnet import Magnet, State
-from femag.transport import pumping, resistance
+from femag.transport import advice, pumping, resistance
 from femag.transport.device import Device
 from femag.transport.feedback import Feedback
 from femag.transport.hanle import AppliedField
@@ -66,7 +67,7 @@ class SpinAccumulation(Contribution):
         self._torque_of = Torque(magnet)
         self._result: _Result | None = None
         self._error, self.repeatable = 0.0, not (dynamic or pumps or feedback)
-        self._busy = False
+        self._busy, self._strongest = False, 0.0
         self.history: History | None = None
         self._pumping: pumping.Pumping | None = None
         self._noise: PumpingNoise | None = None
@@ -119,8 +120,12 @@ class SpinAccumulation(Contribution):
         )
 
     def _apply_field(self, t: float) -> None:
-        if self._applied is not None and self.device.apply_field(self._applied(t)):
+        if self._applied is not None and self.device.apply_field(H := self._applied(t)):
             self._result = None
+            # A field that varies is looked at whenever it has doubled.
+            if (strength := largest(self.domain.comm, vectors.longest(H))) > 2 * self._strongest:
+                self._strongest = strength
+                advice.warn_if_precession_is_unresolved(self.problem, H)
 
     def _on_present_device(self, m: Array, t: float) -> _Result:
         self._apply_field(t)
@@ -313,6 +318,11 @@ class SpinAccumulation(Contribution):
         return (
             self.readings(m, t).columns() if self.problem.contacts or self.device.junctions else {}
         )
+
+    def columns_at_rest(self, m: Array, t: float) -> Row:
+        """Return them with s in equilibrium, nothing pumped and no noise."""
+        self.field_at_rest(m, t)  # That brings the device up to date.
+        return Readings(self.device, self.device.solve(m, t, self._rtol)).columns()
 
     def derived(self, values: dict[str, float]) -> Row:
         """Return each contact's resistance to the ground: the first one with a voltage of zero."""

@@ -1,9 +1,11 @@
-"""A warning about cells at an interface that the fit to the decay of spin does not mend."""
+"""Warnings about cells at an interface that the fit to the decay of spin does not mend."""
 
 import numpy as np
 
+from femag.core.constants import GAMMA
 from femag.core.errors import warn
-from femag.core.parallel import total
+from femag.core.parallel import largest, total
+from femag.core.types import Array
 from femag.discretisation.spin_layers import SpinLayers, heights_along, main_axes, mean_share
 from femag.discretisation.transport import TransportProblem
 from femag.transport.contact import regions_of
@@ -12,6 +14,8 @@ from femag.transport.contact import regions_of
 _ERROR = 0.05
 #: Free tetrahedra that are far thicker than λ leave this error in a magnetoresistance.
 _FREE_CELLS = 0.12
+#: Spin that turns by less than this in its lifetime, in radians, has no Hanle effect to speak of.
+_TURN = 0.02
 
 
 def warn_if_unresolved(problem: TransportProblem) -> None:
@@ -39,4 +43,18 @@ def warn_if_unresolved(problem: TransportProblem) -> None:
             f"coarser than the decay of spin, so torques and signals may be off by about "
             f"{100 * shares[worst]:.0f} %. Use smaller cells there, or layers that lie along the "
             "interfaces; fm.estimate_error(system).transport measures the error"
+        )
+
+
+def warn_if_precession_is_unresolved(problem: TransportProblem, H: Array) -> None:
+    """Warn if spin precesses within a thick cell. The fit knows only the decay without a field."""
+    material, layers = problem.material, SpinLayers(problem)
+    turns = GAMMA * material.capacity * np.linalg.norm(H, axis=1) > _TURN * material.flip
+    y = layers.along * layers.heights * (layers.fitted & turns & ~material.polarised)
+    error = float(largest(material.domain.comm, y.max(initial=0))) ** 2 / 5
+    if error > _ERROR:
+        warn(
+            "the spin precesses in the applied field within cells that are coarser than its decay, "
+            f"so the Hanle effect's own signals may be off by about {min(100 * error, 100):.0f} %; "
+            "make the cells at the interfaces half of lambda_sf thick"
         )

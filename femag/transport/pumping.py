@@ -29,6 +29,8 @@ type PumpedField = Callable[[Array, Array | None], Array]
 #: The dm/dt, in 1/s, with which the damping is measured. It pumps a third of a volt.
 _PROBE = 1e15
 _MAX_STEPS = 100
+#: A change by this share of the whole field is rounding.
+_ROUNDING = 1e-12
 #: A wave of dm/dt loses the share 2 (k ℓ)⁴ of the rest, for this ℓ in metres.
 _RIPPLE = 0.7e-9
 
@@ -124,21 +126,27 @@ class Pumping:
         """Return minus the field by which the uniform `damping` opposes a motion."""
         return np.asarray(rate * (self.damping / self._magnet.moments)[:, None])
 
-    def settle(self, m: Array, t: float, rtol: float, field: Callable[[Array], Array]) -> None:
+    def settle(self, m: Array, t: float, rtol: float, field: Operator) -> None:
         """Call `field` with pumped potentials, until the last one is right."""
+        others = sum((part.field_beyond_damping(m, t) for part in self.others()), np.zeros(m.shape))
+        # The pumping is a small share of the field, and this its relative error.
+        self.rest = self.balanced(m, t, others, self.rest, min(1e3 * rtol, 1e-3), field)
+
+    def balanced(
+        self, m: Array, t: float, H: Array, rest: Array, tol: float, field: Operator
+    ) -> Array:
+        """Return the field beyond the uniform damping when H moves m, from the guess `rest`."""
         magnet, mix = self._magnet, Anderson(self._magnet.comm)
         motion, gamma = self.motion(m, t), magnet.rates(t, undamped=True)[1][:, None]
-        others = sum((part.field_beyond_damping(m, t) for part in self.others()), np.zeros(m.shape))
-        rest = self.rest
+        rounding = _ROUNDING * largest(magnet.comm, vectors.longest(H) + vectors.longest(rest))
         for _ in range(_MAX_STEPS):
-            rate = motion(others + rest)
-            self.rest = field(potential(m, rate)) + self.damped(rate)
-            lengths = self.rest - rest, self.rest, rate / gamma
+            rate = motion(H + rest)
+            found = field(potential(m, rate)) + self.damped(rate)
+            lengths = found - rest, found, rate / gamma
             change, *sizes = largest(magnet.comm, np.array([vectors.longest(v) for v in lengths]))
-            # The pumping is a small share of the field, and this its relative error.
-            if change <= min(1e3 * rtol, 1e-3) * sum(sizes):
-                return
-            rest = mix(rest, self.rest)
+            if change <= tol * sum(sizes) + rounding:
+                return np.asarray(found)
+            rest = mix(rest, found)
         raise ConvergenceError(
             "the spin pumping does not settle, since it damps single nodes far more than α = 1 "
             "would; make the magnet's cells at the interface thicker"

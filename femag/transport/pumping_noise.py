@@ -36,6 +36,8 @@ _NOISE_RTOL, _MEAN_RTOL = 1e-3, 1e-5
 _STEPS, _MARGIN = 250, 1.2
 #: Only the symmetric part of Γ has noise. If the rest is below this share, it adds under 1 %.
 _SKEW = 0.12
+#: The noise's own motion pumps too. That counts once it changes the variance by this share.
+_FEEDBACK = 0.015
 #: Where α is zero, this share of Γ's own size serves as its unit.
 _LEAST_UNIT = 0.02
 #: A faint mean effect is applied in only some steps, and then the more strongly. That may add this
@@ -51,6 +53,8 @@ class _Scales:
     units: Array
     highest: float
     is_symmetric: bool
+    #: Whether Γ is so strong, or so skew, that it changes how far a field moves m.
+    feeds_back: bool
     age: int = 0
 
 
@@ -118,6 +122,8 @@ class PumpingNoise:
         if pumping.ripples is not None:  # Those feel the damping of a uniform precession alone.
             plain = per_kelvin * (local + T * pumping.damping / magnet.moments)
             noise = pumping.ripples.mix(noise, np.sqrt(plain)[:, None] * normals[1])
+        if scales.feeds_back:
+            noise = noise + self._response(device, m, t, noise, _NOISE_RTOL)[1]
         # That is the variance of one finite difference, over that of the noise.
         gamma = magnet.rates(t, undamped=True)[1]
         variances = (gamma * scales.highest * dt / 2) ** 2 * T * scales.units * per_kelvin
@@ -145,29 +151,34 @@ class PumpingNoise:
         self, device: Device, m: Array, t: float, T: Array, way: Array
     ) -> list[tuple[float, Solution, Array]]:
         """Return the finite difference's two weights, solutions and fields."""
-        magnet, pumping = self._magnet, self._pumping
+        magnet = self._magnet
         way = magnet.where_free(vectors.tangential(m, way))
         H = (K_B * T / (MU0 * magnet.moments * _NUDGE))[:, None] * way
-        found = []
-        for weight, state in (-1.0, m), (1.0, vectors.normalise(m + _NUDGE * way)):
-            rate = pumping.motion(state, t)(H)
-            solution, field = self._pumped(self._twin(device, 1), state, t, rate, _MEAN_RTOL)
-            found.append((weight, solution, field + pumping.damped(rate)))
-        return found
+        states = (-1.0, m), (1.0, vectors.normalise(m + _NUDGE * way))
+        return [(weight, *self._response(device, at, t, H, _MEAN_RTOL)) for weight, at in states]
 
-    def _pumped(
-        self, device: Device, m: Array, t: float, rate: Array, rtol: float
+    def _response(
+        self, device: Device, m: Array, t: float, H: Array, rtol: float
     ) -> tuple[Solution, Array]:
-        """Return the solution and the field for a motion of m, with no other drive."""
-        pumped = potential(m, rate)
-        solution = device.respond(m, t, rtol, pumped)
-        return solution, self._magnet.where_free(self._torque(device, solution, m, pumped))
+        """Return the solution, and the field beyond the uniform damping, when H moves m."""
+        twin, solutions = self._twin(device, 1), []
+
+        def field(pumped: Array) -> Array:
+            solutions.append(twin.respond(m, t, rtol, pumped))
+            return self._magnet.where_free(self._torque(twin, solutions[-1], m, pumped))
+
+        # Without feedback, the first pass will do.
+        tol = 20 * rtol if self._scales is None or self._scales.feeds_back else 1e9
+        rest = self._pumping.balanced(m, t, H, np.zeros(m.shape), tol, field)
+        return solutions[-1], rest
 
     def _one_way(self, device: Device, m: Array, t: float, sign: int, v: Array) -> Array:
         """Apply Γ, scaled by the moments' roots. With m and H reversed, that is its transpose."""
         roots = np.sqrt(self._magnet.moments)[:, None]
         rate = self._magnet.where_free(vectors.tangential(m, v / roots))
-        return -roots * self._pumped(self._twin(device, sign), sign * m, t, rate, _NOISE_RTOL)[1]
+        twin, pumped = self._twin(device, sign), potential(sign * m, rate)
+        field = self._torque(twin, twin.respond(sign * m, t, _NOISE_RTOL, pumped), sign * m, pumped)
+        return np.asarray(-roots * self._magnet.where_free(field))
 
     def _damping(self, device: Device, m: Array, t: float, is_symmetric: bool, v: Array) -> Array:
         """Apply the symmetric part of that."""
@@ -182,22 +193,25 @@ class PumpingNoise:
 
         probes = [np.sign(magnet.domain.random_vectors(seed)) for seed in range(3)]
         images = np.array([self._one_way(device, m, t, 1, v) for v in probes])
-        is_symmetric = True
+        gamma = magnet.rates(t, undamped=True)[1][:, None]
+        is_symmetric, skew = True, 0.0
         if device.precesses:
             probe = probes[0] + np.array([1.3, 0.9, 1.1])  # Long waves reach furthest.
             forth, back = (self._one_way(device, m, t, sign, probe) for sign in (1, -1))
             is_symmetric = dot(forth - back, forth - back) < _SKEW**2 * dot(
                 forth + back, forth + back
             )
+            skew = largest(magnet.comm, vectors.longest(gamma * (forth - back))) / 5
+        strength = largest(magnet.comm, np.abs(gamma * images).max(initial=0))
+        feeds_back = bool(2 * skew + strength**2 > _FEEDBACK)
         units = gilbert + _LEAST_UNIT * np.sqrt((images**2).sum(axis=2).mean(axis=0) / 2)
         weights = np.where(units > 0, units, np.inf)[:, None] ** -0.5
 
         def scaled(v: Array) -> Array:
             return np.asarray(weights * self._damping(device, m, t, is_symmetric, weights * v))
 
-        return _Scales(
-            units, _MARGIN * highest_eigenvalue(scaled, probes[0], dot, 10), is_symmetric
-        )
+        highest = _MARGIN * highest_eigenvalue(scaled, probes[0], dot, 10)
+        return _Scales(units, highest, is_symmetric, feeds_back)
 
 
 def _seed(t: float) -> int:
