@@ -43,6 +43,10 @@ def test_the_noise_of_each_motion_is_that_of_its_damping(stack, magnet):
         # The noise is a symmetric map of its draw, so one draw gives a motion's whole variance.
         draw = np.sqrt(own.moments)[:, None] * rate
         noise = part.thermal_field(m, 0, dt, gilbert, [draw, 0 * draw, 0 * draw])
+        if magnet:  # The motion that the noise causes pumps too, and here that matters.
+            alpha, gamma = (v[:, None] for v in own.rates(0))
+            turn = -gamma / (1 + alpha**2) * np.cross(m, noise)
+            noise = noise - part.further_damping(m, 0)(turn + alpha * np.cross(m, turn))
         variance = add(np.vdot(own.moments[:, None] * noise, noise))
         assert variance * MU0 * dt / (2 * K_B * 300) / rates[-1] == pytest.approx(1, abs=0.04)
     assert rates[1] > 2 * rates[0]
@@ -105,3 +109,22 @@ def test_a_run_with_that_noise_resumes(stack, folder):
     final(2e-12, output=folder, resume=True)
     assert final(2e-12, 4e-12, output=folder, resume=True) == pytest.approx(whole, abs=1e-3)
     assert abs(whole[0]) + abs(whole[2]) > 0.01
+
+
+@pytest.mark.on_two
+def test_a_system_that_is_reset_or_loses_its_noise_pumps_nothing(stack):
+    system, term = garnet(stack, 30)
+    fm.evolve(system, 1e-12)
+    system.m, system.t = (0, 1, 0), 0
+    cold = term.voltage("xmax")
+    system.remove(system.terms[1])
+    assert abs(term.voltage("xmax")) < 1e-6 * abs(cold)
+
+
+def test_the_noise_of_pumping_follows_a_steady_heating(stack):
+    system, term = garnet(stack, 30)
+    at_first = term.voltage("xmax")
+    system.remove(system.terms[1])
+    heating = fm.JouleHeating(term, 30, sinks={"zmin": 60})
+    system.add(heating, fm.Thermal(heating.temperature))
+    assert term.voltage("xmax") / at_first == pytest.approx(2, rel=0.01)

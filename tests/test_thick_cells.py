@@ -104,7 +104,7 @@ def test_a_stage_of_a_step_whose_m_is_too_long_gets_the_same_torque(kind):
 def test_the_estimate_sees_what_a_pillar_of_one_cell_leaves():
     track = fm.solids.box((30 * NM, 10 * NM, 2 * NM))
     pillar = fm.solids.box((10 * NM, 10 * NM, NM)).translate((0, 0, 1.5 * NM))
-    torques = []
+    signals = []
     for h in 0.5 * NM, 10 * NM:
         grid = fm.Grid.from_solids({"pt": track, "co": pillar}, (h, 10 * NM, NM), periodic="y")
         system = fm.System(grid, {"co": MS}, m=(0, 0, 1))
@@ -114,10 +114,12 @@ def test_the_estimate_sees_what_a_pillar_of_one_cell_leaves():
             {"pt": platinum(), "co": VF(1e-6, 6 * NM)}, contacts, interfaces=[law]
         )
         system.add(term)
-        torques.append(system.field(term).average()[0])
-    error, estimate = abs(torques[1] / torques[0] - 1), fm.estimate_error(system)
+        system.m = (0, 1, 0)
+        along, system.m = term.voltage("xmax"), (0, 0, 1)
+        signals.append(term.voltage("xmax") - along)
+    error, estimate = abs(signals[1] / signals[0] - 1), fm.estimate_error(system)
     assert 0.03 < error / 2 < estimate.transport == estimate.relative < 2 * error
-    assert system.field(term).average()[0] == torques[1]
+    assert term.voltage("xmax") - along == pytest.approx(signals[1], rel=1e-4)
 
 
 def test_cells_that_the_fit_cannot_mend_are_warned_of():

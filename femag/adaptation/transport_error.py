@@ -47,19 +47,18 @@ def relative_error(field: EffectiveField) -> float:
 
 def _results(part: Contribution, magnet: Magnet) -> list[tuple[Array, float]]:
     """Return what a user reads off a transport, each kind with the size against which it counts."""
-    domain, m, t = magnet.domain, magnet.m, magnet.t
-    torques = vectors.cross(m, part.field_at_rest(m, t))
-    in_cells = domain.cell_means(torques) * (magnet.Ms * domain.cell_volumes)[:, None]
-    count = len(domain.mesh.summary.narrowest())
-    sums = np.array([np.bincount(domain.parts, column, count) for column in in_cells.T], float)
-    size = magnet.moments @ np.linalg.norm(torques, axis=1) + magnet.moments.sum() * _LEAST["A/m"]
-    results = [(total(domain.comm, sums), float(total(domain.comm, size)))]
+    m, t = magnet.m, magnet.t
+    states = [m, *(np.tile(axis, (len(m), 1)) for axis in np.eye(3))]
+    torques, rows = [], []
+    for state in states:
+        torques.append(_torque(part, magnet, state))
+        rows.append(part.columns_at_rest(state, t))
+    sums, sizes = zip(*torques, strict=True)
+    results = [(np.array(sums), max(sizes))]
     if part.damping is not None:
-        damping = float(total(domain.comm, part.damping.sum()))
+        damping = float(total(magnet.comm, part.damping.sum()))
         results.append((np.array([damping]), damping))
     # A signal is a difference between two states, so each column's changes count on their own.
-    states = [m, *(np.tile(axis, (len(m), 1)) for axis in np.eye(3))]
-    rows = [part.columns_at_rest(state, t) for state in states]
     for name, (_, unit) in rows[0].items():
         values = np.array([row[name][0] for row in rows])
         largest = max(abs(value) for value, other in rows[0].values() if other == unit)
@@ -67,3 +66,14 @@ def _results(part: Contribution, magnet: Magnet) -> list[tuple[Array, float]]:
         results.append((values[:1], abs(values[0]) + _SMALL * largest + floor))
         results.append((values - values[0], float(np.ptp(values) + floor)))
     return results
+
+
+def _torque(part: Contribution, magnet: Magnet, m: Array) -> tuple[Array, float]:
+    """Return the torque on each region, and the sum of its sizes at all nodes."""
+    domain = magnet.domain
+    torques = vectors.cross(m, part.field_at_rest(m, magnet.t))
+    in_cells = domain.cell_means(torques) * (magnet.Ms * domain.cell_volumes)[:, None]
+    count = len(domain.mesh.summary.narrowest())
+    sums = np.array([np.bincount(domain.parts, column, count) for column in in_cells.T], float)
+    size = magnet.moments @ (np.linalg.norm(torques, axis=1) + _LEAST["A/m"])
+    return total(domain.comm, sums), float(total(domain.comm, size))
