@@ -16,8 +16,10 @@ from femag.model.magnet import Magnet, State
 
 #: Halved cells take away half of an error at an edge, and more of any other.
 _WHOLE_ERROR = 2.0
-#: A value, and a change of it, count against at least these shares of the largest of its unit.
-_SMALL, _FAINTEST = 1e-2, 1e-5
+#: A value or a change counts against at least this share of the largest of its kind.
+_SMALL = 0.1
+#: A change below this share of the largest value is no signal.
+_FAINTEST = 1e-5
 #: Anything less than this, in its unit, is rounding.
 _LEAST = {"A/m": 1e-3, "V": 1e-15, "A": 1e-15}
 
@@ -28,7 +30,7 @@ def relative_error(field: EffectiveField) -> float:
     labels = [label for label, part in field.parts.items() if part.heavy and not part.sources]
     if not labels:
         return 0.0
-    finer_mesh = split(mesh, np.full(3, 2)) if isinstance(mesh, Grid) else halved(mesh)
+    finer_mesh = split(mesh, np.full(3, 2)) if isinstance(mesh, Grid) else halved(mesh, True)
     coarse = [kind for label in labels for kind in _results(field.parts[label], magnet)]
     states = {label: part.own_state() for label, part in field.parts.items()}
     with unnoticed(field.terms):
@@ -59,12 +61,13 @@ def _results(part: Contribution, magnet: Magnet) -> list[tuple[Array, float]]:
         damping = float(total(magnet.comm, part.damping.sum()))
         results.append((np.array([damping]), damping))
     # A signal is a difference between two states, so each column's changes count on their own.
-    for name, (_, unit) in rows[0].items():
-        values = np.array([row[name][0] for row in rows])
-        largest = max(abs(value) for value, other in rows[0].values() if other == unit)
-        floor = _FAINTEST * largest + _LEAST[unit]
-        results.append((values[:1], abs(values[0]) + _SMALL * largest + floor))
-        results.append((values - values[0], float(np.ptp(values) + floor)))
+    for unit in sorted({unit for _, unit in rows[0].values()}):
+        values = np.array([[value for value, own in row.values() if own == unit] for row in rows])
+        sizes, changes = np.abs(values[0]), np.ptp(values, axis=0)
+        floor = _FAINTEST * sizes.max() + _LEAST[unit]
+        for column, size, change in zip(values.T, sizes, changes, strict=True):
+            results.append((column[:1], size + _SMALL * sizes.max() + floor))
+            results.append((column - column[0], change + _SMALL * changes.max() + floor))
     return results
 
 

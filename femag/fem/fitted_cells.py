@@ -20,11 +20,11 @@ from femag.discretisation.spin_layers import (
 from femag.discretisation.transport import TransportProblem
 from femag.fem.p1 import P1Domain
 
-#: A sink on a conductor also drains a rim around itself, which is about so many λ wide.
-_RIM = 0.42
+#: A sink on a thick conductor also drains a rim around itself, which is so many λ wide.
+_RIM = 0.5
 #: Straight lines widen a sink's sharp edge, so its nodes keep at most this share of a cell outside.
-#: Both numbers are from stripes on platinum, against cells that are a twelfth of λ wide.
-_MOST_KEPT = 0.17
+#: That number is from stripes on platinum, against cells that are a twelfth of λ wide.
+_MOST_KEPT = 0.28
 
 
 class FittedCells:

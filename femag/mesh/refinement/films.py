@@ -112,9 +112,18 @@ class Film:
 
     @classmethod
     def of(
-        cls, data: MeshData, periods: Array, solids: Solids | None, inner: bool, unit: float
+        cls,
+        data: MeshData,
+        periods: Array,
+        solids: Solids | None,
+        inner: bool,
+        unit: float,
+        thick: bool = False,
     ) -> Film | None:
-        """Return the mesh as a film, if it is layered along an axis in which a region is thin."""
+        """Return the mesh as a film, if it is layered along an axis in which a region is thin.
+
+        With `thick`, any layers will do.
+        """
         sides = np.ptp(data.points, axis=0)
         regions = [data.points[data.cells[group.members]] for group in data.regions.values()]
         thinnest = np.min([np.ptp(x, axis=(0, 1)) for x in regions if len(x)] + [sides], axis=0)
@@ -125,7 +134,7 @@ class Film:
         is_pillar = _THIN * sides[wide] < sides[narrow] and sides[wide] <= _THIN * sides[long]
         if is_pillar and thinnest[long] < 0.99 * sides[long]:
             axes.insert(0, long)
-        for axis in axes:
+        for axis in axes + order * thick:
             if layering := Layering.along(data, axis):
                 film = cls(data, layering, periods, solids, inner, unit)
                 if film.is_whole:

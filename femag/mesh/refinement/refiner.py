@@ -53,14 +53,17 @@ def require_tetrahedra(mesh: BaseMesh) -> Mesh:
     return mesh
 
 
-def halved(mesh: BaseMesh) -> Mesh:
-    """Return a mesh of the same facets, whose cells are half as large along every axis."""
+def halved(mesh: BaseMesh, keep_layers: bool = False) -> Mesh:
+    """Return a mesh of the same facets, whose cells are half as large along every axis.
+
+    A film stays layered, and with `keep_layers` any layered mesh does.
+    """
     unit = mesh.summary.scale
     data = gather.collect(require_tetrahedra(mesh), unit)
     with collective(mesh.comm):
         if mesh.comm.rank == 0:
             given = data, mesh.period / unit, None, True, unit
-            data = (Film.of(*given) or Tetrahedra(*given)).halved()
+            data = (Film.of(*given, keep_layers) or Tetrahedra(*given)).halved()
     return made_of(data, unit, mesh.base or mesh)
 
 
