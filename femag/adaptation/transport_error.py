@@ -1,18 +1,22 @@
 """The error that the cells leave in spin transport, from a second solve on halved cells."""
 
+from typing import TYPE_CHECKING, cast
+
 import numpy as np
 
 from femag.adaptation.finer_cells import bound_on, unnoticed
 from femag.core.parallel import total
 from femag.core.types import Array
 from femag.linalg import vectors
-from femag.mesh.grid import Grid
 from femag.mesh.refinement.refiner import halved
 from femag.mesh.refinement.split_grid import split
 from femag.model import migration
 from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import Magnet, State
+
+if TYPE_CHECKING:
+    from femag.mesh.grid import Grid
 
 #: Halved cells take away half of an error at an edge, and more of any other.
 _WHOLE_ERROR = 2.0
@@ -30,7 +34,9 @@ def relative_error(field: EffectiveField) -> float:
     labels = [label for label, part in field.parts.items() if part.heavy and not part.sources]
     if not labels:
         return 0.0
-    finer_mesh = split(mesh, np.full(3, 2)) if isinstance(mesh, Grid) else halved(mesh, True)
+    finer_mesh = (
+        split(cast("Grid", mesh), np.full(3, 2)) if magnet.domain.node_depth else halved(mesh, True)
+    )
     coarse = [kind for label in labels for kind in _results(field.parts[label], magnet)]
     states = {label: part.own_state() for label, part in field.parts.items()}
     with unnoticed(field.terms):

@@ -1,6 +1,7 @@
 """What stands in for the inverse of a device's matrix: a factor, or a multigrid cycle."""
 
 import numpy as np
+import scipy.sparse as sp
 from petsc4py import PETSc
 
 from femag.core.parallel import Comm
@@ -54,7 +55,10 @@ class Multigrid:
     def renew(self, ties: Array) -> None:
         """Take the matrix as it is now. `ties` is m where the spin is tied to it, and else zero."""
         width = self._width
-        blocks = np.linalg.inv(self._matrix.invertBlockDiagonal().reshape(-1, width, width))
+        shape = self._matrix.getLocalSize()
+        own = sp.csr_array(self._matrix.getDiagonalBlock().getValuesCSR()[::-1], shape)
+        own = own.tobsr((width, width))
+        blocks = own.data[own.indices == sparse.row_numbers(own)]
         values, axes = np.linalg.eigh(blocks + blocks.swapaxes(1, 2))
         roots = np.sqrt(np.abs(values))[:, None]
         self._scales = (axes / roots) @ axes.swapaxes(1, 2)
