@@ -12,7 +12,7 @@ from femag.core.types import Array
 from femag.discretisation import seams
 from femag.discretisation.domain import Domain
 from femag.discretisation.field import Field
-from femag.discretisation.transport import Solution, at_all_nodes
+from femag.discretisation.transport import Solution, Terminal, at_all_nodes
 from femag.model.contribution import Row
 from femag.transport.device import Device
 from femag.transport.interfaces import InterfaceLaw
@@ -120,12 +120,18 @@ class Readings:
             raise InputError(f"this SpinDiffusion has no interfaces, so {law!r} is none of them")
         return junctions.totals(junctions.index(law), self._sum(lambda _, x: x.crossing))
 
+    def _voltage(self, contact: Terminal) -> float:
+        """Return a contact's. One that is held has its source's, without any rounding."""
+        if contact.is_voltage and not contact.floats and self.problem.circuit is None:
+            return contact.level(self._solution.t)
+        return self.mean_potential(contact.faces)
+
     def columns(self) -> Row:
         """Return the voltage and the current of each contact, barrier and named interface."""
         result: Row = {}
         if contacts := self.problem.contacts:
             for contact, amperes in zip(contacts, self.contact_currents(), strict=True):
-                result[f"V_{contact.name}"] = self.mean_potential(contact.faces), "V"
+                result[f"V_{contact.name}"] = self._voltage(contact), "V"
                 result[f"I_{contact.name}"] = amperes, "A"
         for junction in self.device.junctions.each if self.device.junctions else ():
             name = base = junction.law.name or "barrier" * junction.tunnels
