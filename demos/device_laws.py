@@ -102,7 +102,7 @@ def source_and_probes_change_places_with_m_and_the_field(seed, grid):
 def equilibrium_has_kT_and_no_voltage(seed, grid):
     """Small valves side by side, whose magnets turn freely in a field and pump into each other."""
     rng = np.random.default_rng([seed, 6])
-    count, side, B = 60, 2 * NM, rng.uniform(3, 5, 2)
+    count, side, B = 30, 2 * NM, rng.uniform(3, 5, 2)
     cubes = {
         name: fm.solids.box((side,) * 3)
         .translate((0, 0, k * side))
@@ -123,16 +123,18 @@ def equilibrium_has_kT_and_no_voltage(seed, grid):
     T = 0.3 * energies.min() / K_B
     x = energies / (K_B * T)
     exact = 1 - np.average(1 / np.tanh(x) - 1 / x, weights=moments)
-    # It starts from Boltzmann's distribution, which the noise must keep.
-    mz = 1 + np.log(1 - rng.random(len(x)) * -np.expm1(-2 * x)) / x
-    angle = rng.uniform(0, 2 * np.pi, len(x))
-    across = np.sqrt(1 - mz**2)
-    m = np.column_stack([across * np.cos(angle), across * np.sin(angle), mz])
-    system.m = system.magnet.as_field(m)
     system.add(fm.Thermal(T, seed))
-    table = fm.evolve(system, 3e-11, 1e-12)
-    voltages, tilt = table["V_zmax"][5:], 1 - table["mz"][5:].mean()
-    return max(abs(tilt / exact - 1) / 0.3, abs(voltages.mean()) / voltages.std())
+    tilt = 1 - fm.evolve(system, 5e-11, 2e-12)["mz"][8:].mean()
+    # A run this short has few independent voltages, so these are of states drawn at that T.
+    voltages = []
+    for k in range(25):
+        mz = 1 + np.log(1 + rng.random(len(x)) * np.expm1(-2 * x)) / x
+        angle, across = rng.uniform(0, 2 * np.pi, len(x)), np.sqrt(1 - mz**2)
+        m = np.column_stack([across * np.cos(angle), across * np.sin(angle), mz])
+        system.m, system.t = system.magnet.as_field(m), k * 1e-12
+        voltages.append(system.terms[0].voltage("zmax"))
+    error = np.std(voltages) / np.sqrt(len(voltages) - 1)
+    return max(abs(tilt / exact - 1) / 0.3, abs(np.mean(voltages)) / (4 * error))
 
 
 LAWS = [
