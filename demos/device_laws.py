@@ -102,7 +102,7 @@ def source_and_probes_change_places_with_m_and_the_field(seed, grid):
 def equilibrium_has_kT_and_no_voltage(seed, grid):
     """Small valves side by side, whose magnets turn freely in a field and pump into each other."""
     rng = np.random.default_rng([seed, 6])
-    count, side, B = 30, 2 * NM, rng.uniform(3, 5, 2)
+    count, side, B = 100 if grid else 10, 2 * NM, rng.uniform(3, 5, 2)
     cubes = {
         name: fm.solids.box((side,) * 3)
         .translate((0, 0, k * side))
@@ -124,17 +124,29 @@ def equilibrium_has_kT_and_no_voltage(seed, grid):
     x = energies / (K_B * T)
     exact = 1 - np.average(1 / np.tanh(x) - 1 / x, weights=moments)
     system.add(fm.Thermal(T, seed))
-    tilt = 1 - fm.evolve(system, 5e-11, 2e-12)["mz"][8:].mean()
-    # A run this short has few independent voltages, so these are of states drawn at that T.
-    voltages = []
-    for k in range(25):
+    upper = system.magnet.domain.positions[:, 2] > side
+
+    def draw():
+        """Return a state from Boltzmann's distribution."""
         mz = 1 + np.log(1 + rng.random(len(x)) * np.expm1(-2 * x)) / x
         angle, across = rng.uniform(0, 2 * np.pi, len(x)), np.sqrt(1 - mz**2)
-        m = np.column_stack([across * np.cos(angle), across * np.sin(angle), mz])
-        system.m, system.t = system.magnet.as_field(m), k * 1e-12
-        voltages.append(system.terms[0].voltage("zmax"))
+        return np.column_stack([across * np.cos(angle), across * np.sin(angle), mz])
+
+    def voltage(m, t):
+        system.m, system.t = system.magnet.as_field(m), t
+        return system.terms[0].voltage("zmax")
+
+    system.m = system.magnet.as_field(draw())
+    tilt = 1 - fm.evolve(system, 3e-11, 2e-12)["mz"][4:].mean()
+    # A run this short has few independent voltages, so these are of states drawn at that T. Each
+    # has a twin whose upper magnets are turned by 180°, which cancels most of the scatter.
+    voltages = []
+    for k in range(25):
+        m = draw()
+        twin = np.where(upper[:, None], m * (-1, -1, 1), m)
+        voltages.append(voltage(m, k * 1e-12) + voltage(twin, k * 1e-12))
     error = np.std(voltages) / np.sqrt(len(voltages) - 1)
-    return max(abs(tilt / exact - 1) / 0.3, abs(np.mean(voltages)) / (4 * error))
+    return max(abs(tilt / exact - 1) / 0.15, abs(np.mean(voltages)) / (4 * error))
 
 
 LAWS = [

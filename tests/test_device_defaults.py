@@ -168,6 +168,7 @@ def test_a_stored_device_says_which_former_defaults_it_needs(folder):
 
 @pytest.mark.on_two
 @pytest.mark.parametrize("kind", [fm.Mesh, fm.Grid])
+@pytest.mark.filterwarnings("ignore:the cells at the interfaces .* are coarser")
 def test_a_non_local_valve_has_its_hanle_curve(kind):
     """Spin turns as m does. The channel is meshed only a little beyond the two magnets."""
     side, distance, length, D0 = 10 * NM, 400 * NM, 300 * NM, 2e-3

@@ -128,3 +128,19 @@ def test_the_noise_of_pumping_follows_a_steady_heating(stack):
     heating = fm.JouleHeating(term, 30, sinks={"zmin": 60})
     system.add(heating, fm.Thermal(heating.temperature))
     assert term.voltage("xmax") / at_first == pytest.approx(2, rel=0.01)
+
+
+def test_a_warm_metal_alone_shakes_a_cold_magnet(stack):
+    system, _ = garnet(stack, {"metal": 30})
+    assert fm.evolve(system, 1e-12)["my"][-1] < 1 - 1e-5
+
+
+def test_a_jump_of_T_that_the_bulks_pumping_cannot_feel_is_warned_of(stack):
+    system = fm.System(stack({"a": 2, "metal": 2}, dz=2), {"a": MS}, 0.01, GAMMA, (0, 1, 0))
+    conductors = {"a": VF(3e-7, 5 * NM, lambda_J=NM), "metal": VF(2e-7, 3 * NM)}
+    term = fm.SpinDiffusion(conductors, [fm.Contact("zmin", voltage=0)], pumping=True)
+    system.add(term, noise := fm.Thermal({"a": 300}))
+    fm.evolve(system, 1e-14)
+    noise.T = {"a": 320, "metal": 300}
+    with pytest.warns(fm.FemagWarning, match="no spin Seebeck effect"):
+        fm.evolve(system, 2e-14)

@@ -1,5 +1,7 @@
 """Spin that decays within a cell, against the closed forms of a stack."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from helpers import CHARGE, HBAR, MU0, NM
@@ -76,14 +78,15 @@ def test_a_pillar_drains_only_a_narrow_rim_of_its_track():
 
 @kinds
 @pytest.mark.on_two
-def test_a_magnetic_lead_is_as_good_as_more_of_the_magnet(kind):
+@pytest.mark.parametrize("absorbing", [{}, {"lambda_J": 2 * NM}], ids=["at once", "turning"])
+def test_a_magnetic_lead_is_as_good_as_more_of_the_magnet(kind, absorbing):
     found = []
     for length in 2 * NM, 60 * NM:
         mesh = kind.stack(
             {"a": length, "cu": 2 * NM, "b": length}, (4 * NM,) * 2, h=4 * NM, dz=2 * NM
         )
         system = fm.System(mesh, {("a", "b"): MS}, m={"a": (1, 0, 0), "b": (0, 1, 0)})
-        conductors = {("a", "b"): VF(3e-7, 5 * NM, 0.7), "cu": VF(2e-8, 400 * NM)}
+        conductors = {("a", "b"): VF(3e-7, 5 * NM, 0.7, **absorbing), "cu": VF(2e-8, 400 * NM)}
         contacts = [fm.Contact("zmin", voltage=0), fm.Contact("zmax", current=1e-6)]
         system.add(term := fm.SpinDiffusion(conductors, contacts))
         torque, crossed = length * system.field(term).average("b")[2], term.voltage("zmax")
@@ -91,6 +94,19 @@ def test_a_magnetic_lead_is_as_good_as_more_of_the_magnet(kind):
         found.append([1e9 * torque, crossed - term.voltage("zmax")])
         assert abs(term.voltage("zmin")) < 1e-6 * crossed
     assert found[0] == pytest.approx(found[1], rel=0.01)
+
+
+@kinds
+def test_a_magnetic_lead_moves_with_its_magnet_and_adds_no_damping_by_pumping(kind):
+    mesh = kind.stack({"co": 2 * NM}, (4 * NM,) * 2, h=4 * NM, dz=2 * NM)
+    found = []
+    for lead in True, False:
+        system = fm.System(mesh, MS, alpha=0, m=(0, 0, 1))
+        magnet = {"co": VF(3e-7, 5 * NM, lambda_J=2 * NM, lambda_phi=3 * NM)}
+        contacts = [fm.Contact("zmax", voltage=0, lead=lead)]
+        system.add(fm.SpinDiffusion(magnet, contacts, pumping=True))
+        found.append(system.magnet.rates(0)[0])
+    assert found[0] == pytest.approx(found[1], rel=1e-4)
 
 
 @kinds
@@ -113,7 +129,8 @@ def test_the_estimate_sees_what_a_pillar_of_one_cell_leaves():
         term = fm.SpinDiffusion(
             {"pt": platinum(), "co": VF(1e-6, 6 * NM)}, contacts, interfaces=[law]
         )
-        system.add(term)
+        with pytest.warns(fm.FemagWarning, match="about 10 %") if h > NM else nullcontext():
+            system.add(term)
         system.m = (0, 1, 0)
         along, system.m = term.voltage("xmax"), (0, 0, 1)
         signals.append(term.voltage("xmax") - along)

@@ -8,6 +8,7 @@ cells are. All factors depend on y = h / λ, which is complex where the spin pre
 
 import numpy as np
 
+from femag.core.attached import Attached
 from femag.core.parallel import total
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
@@ -43,14 +44,36 @@ def rate_across(material: Material) -> Array:
     return np.asarray(material.flip + material.dephasing + 1j * material.precession)
 
 
-def interfaces(material: Material) -> Array:
-    """Return the faces at which a conductor meets one of another material."""
+def pumped_share(material: Material) -> Array:
+    """Return the share of the pumped potential at which the spin across m settles in a magnet."""
+    rate = rate_across(material)
+    return np.asarray((rate - material.flip) / (rate + 1e-300))
+
+
+def absorbing_leads(problem: TransportProblem) -> Array:
+    """Return the faces beyond which a magnetic lead absorbs the spin across m, over some length.
+
+    Such a lead has the m of its face, so that face's nodes get the torque of what it absorbs.
+    """
+    material = problem.material
+    absorbs = (pumped_share(material) != 0) & ~material.collinear & (material.D0 > 0)
+    return np.asarray(problem.leads & absorbs[:, None])
+
+
+def changes(material: Material) -> Array:
+    """Return the inner faces across which any parameter changes."""
     domain = material.domain
     differs = np.zeros(domain.outer.shape, bool)
     for values in vars(material).values():
         if isinstance(values, np.ndarray):
             differs |= domain.beyond(values) != values[:, None]
-    return differs & ~domain.outer & (domain.beyond(domain.parts) != domain.parts[:, None])
+    return differs & ~domain.outer
+
+
+def interfaces(material: Material) -> Array:
+    """Return the faces at which a conductor meets another region of another material."""
+    parts = material.domain.parts
+    return np.asarray(changes(material) & (material.domain.beyond(parts) != parts[:, None]))
 
 
 class SpinLayers:
@@ -94,6 +117,14 @@ class SpinLayers:
         steepest = np.maximum(self.along, np.abs(self.across))
         #: The cells to fit: the thick ones within two of an interface.
         self.fitted = near & (steepest * self.heights > THICK)
+
+
+_LAYERS = Attached[SpinLayers]("spin layers")
+
+
+def layers_of(problem: TransportProblem) -> SpinLayers:
+    """Return a problem's layers, which are found once."""
+    return _LAYERS.of(problem, lambda: SpinLayers(problem))
 
 
 def heights_along(domain: Domain, directions: Array) -> Array:

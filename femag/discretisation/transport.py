@@ -293,7 +293,7 @@ class TransportEquations(ABC):
 
     @abstractmethod
     def hidden_spin(self, solution: Solution) -> Array | None:
-        """Return what the spin across m has beyond its unknowns, if any cell is fitted for it.
+        """Return what the spin across m has beyond its unknowns, in fitted cells and in leads.
 
         That is its integral with each shape function, as [cell, corner, component].
         """

@@ -10,8 +10,7 @@ import numpy as np
 from femag.core.parallel import anywhere
 from femag.core.types import Array
 from femag.discretisation.spin_layers import (
-    SpinLayers,
-    interfaces,
+    layers_of,
     passing_share,
     rate_across,
     slowing,
@@ -35,14 +34,15 @@ def along_and_across(along: Array, across: Array, m: Array) -> Array:
 class FittedCells:
     """The fitted `faces`, as [face, cell], and the map from their currents to the cells' means."""
 
-    def __init__(self, domain: CellDomain, problem: TransportProblem, linked: Array) -> None:
+    def __init__(self, domain: CellDomain, problem: TransportProblem, active: Array) -> None:
+        """Fit the cells, of which the `active` faces are interfaces or have a link."""
         self._domain, self._problem = domain, problem
-        material, layers = problem.material, SpinLayers(problem)
+        material, layers = problem.material, layers_of(problem)
         self._axes = np.abs(layers.normals).argmax(axis=1)
         self.faces = layers.fitted & (self._axes == np.arange(6)[:, None] // 2)
         self.any = anywhere(domain.comm, layers.fitted.any())
         #: The faces beneath the rims of pillars, across which the spin decays sideways.
-        self.rims = self._rims(interfaces(material).T | linked)
+        self.rims = self._rims(active)
         heights = domain.h[self._axes]
         diffusion = 2 * problem.unit * np.where(material.D0 > 0, material.D0, np.inf)
         resistance = layers.fitted * heights / diffusion

@@ -18,7 +18,14 @@ import numpy as np
 
 from femag.core.parallel import anywhere
 from femag.core.types import Array
-from femag.discretisation.spin_layers import interfaces, rate_across, slowing
+from femag.discretisation.spin_layers import (
+    absorbing_leads,
+    changes,
+    interfaces,
+    pumped_share,
+    rate_across,
+    slowing,
+)
 from femag.discretisation.transport import TransportProblem, anisotropy_factors
 from femag.fd.cells import CellDomain
 from femag.fd.face_links import FaceLinks, times
@@ -46,6 +53,8 @@ class Drive:
     ramp: Array
     #: The links' currents at zero values.
     sources: Array
+    #: The pumped potential in each cell, if the magnet's bulk pumps.
+    pumped: Array | None
 
 
 @dataclass
@@ -85,24 +94,29 @@ class Fluxes:
                 v[:, None] for v in anisotropy_factors(material.amr, material.theta_ah)
             ]
         self.couples_axes = bool(self._anisotropy) or (self._hall and problem.drive != "j")
-        values = np.column_stack([v for v in vars(material).values() if isinstance(v, np.ndarray)])
-        differs = (self._from_beyond(values)[self._beyond] != values).any(axis=2)
-        self._interfaces = differs | (self._beyond < 0)
+        self._interfaces = changes(material).T | (self._beyond < 0)
         parts = self._from_beyond(domain.parts + 1)
         self._within_a_region = ~self._interfaces & (parts[self._beyond] == domain.parts + 1)
         slow = slowing(problem)
         self._fitted_along = slow * self._fitted(material.flip / (2 * D0 * slow)).real
         self._fitted_across = self._fitted(rate_across(material) / (2 * D0))
         linked = np.zeros(self._outer.shape, bool) if self.links is None else self.links.areas > 0
-        self.fitted = FittedCells(domain, problem, linked)
+        active = interfaces(material).T | linked
+        self.fitted = FittedCells(domain, problem, active)
         self._ends = self._interfaces | self.fitted.rims
-        areas = domain.face_areas().T
+        #: The faces' areas. Both ends of a link have that of the link.
+        self.areas = domain.face_areas().T
         if self.links is not None:
-            areas = np.where(linked, self.links.areas, areas)
-        bare = 1 - areas * np.repeat(domain.h, 2)[:, None] / domain.cell_volumes
-        is_rim = (interfaces(material).T | linked) & ~material.polarised & (bare > 1e-6)
+            self.areas = np.where(linked, self.links.areas, self.areas)
+        bare = 1 - self.areas * np.repeat(domain.h, 2)[:, None] / domain.cell_volumes
+        is_rim = active & ~material.polarised & (bare > 1e-6)
         #: The faces that the rim of a round pillar covers in part, and the share that it leaves.
         self._partly, self._bare = np.nonzero(is_rim), bare[is_rim, None]
+        self._absorbing = absorbing_leads(problem).T
+        self.has_absorbing_leads = anywhere(domain.comm, self._absorbing.any())
+        rates = np.where(self._absorbing.any(axis=0), rate_across(material), material.flip)
+        #: An endless lead's conductance for the spin across m.
+        self._lead_across = problem.unit * np.sqrt(2 * material.D0 * rates)
         #: Whether the cell beyond each face is fitted along that axis.
         self._fitted_beyond = self._across_faces(self.fitted.faces)
         spins = np.append(domain.halo.extend(material.polarised), False)
@@ -139,7 +153,7 @@ class Fluxes:
             product = material.beta * material.beta_prime
             K *= ((1 - product) / (1 - product * (m * m).sum(axis=1)))[:, None, None]
         leak = problem.unit * np.sqrt(2 * material.D0 * material.flip)
-        leak = along_and_across(leak * np.sqrt(slowing(problem)), leak, m)[cells]
+        leak = along_and_across(leak * np.sqrt(slowing(problem)), self._lead_across, m)[cells]
         conductances = self._from_beyond(K)
         for axis, half in enumerate(self._half):
             along, across = self._fitted_along[axis], self._fitted_across[axis]
@@ -265,7 +279,24 @@ class Fluxes:
             fed = np.where(self._held, 0, drive.contacts)
             given[..., :3] = fed[..., None] * self._drift
             given[..., 3] = -np.where(self._held, self.halves[..., 3, 3] * drive.contacts, fed)
+        if drive.pumped is not None and self.has_absorbing_leads:
+            gain = self._lead_across * pumped_share(self._problem.material)
+            given[..., :3] -= self._absorbing[..., None] * self._across_m(gain, drive.pumped)
         return given
+
+    def _across_m(self, factors: Array, spins: Array) -> Array:
+        """Multiply the part of each cell's spin across m by a complex factor."""
+        return times(along_and_across(np.zeros(len(factors)), factors, self._m), spins)
+
+    def spin_in_leads(self, x: Array, flow: Flow, pumped: Array | None) -> Array:
+        """Return the integral of the spin across m over the absorbing leads behind each cell."""
+        material = self._problem.material
+        spins = (x + flow.offsets + flow.behind)[..., :3]
+        if pumped is not None:
+            spins = spins - self._across_m(pumped_share(material), pumped)
+        on_faces = np.einsum("fc,fci->ci", self._absorbing * self.areas, spins)
+        lengths = np.sqrt(2 * material.D0 / (rate_across(material) + 1e-100))
+        return self._across_m(lengths, on_faces)
 
     def _shift(self, extra: Array, given: Array) -> Array:
         """Return what the currents T, and those given at the boundary, add to the offsets."""

@@ -29,10 +29,7 @@ class FiniteVolumes(TransportEquations):
     def __init__(self, domain: CellDomain, problem: TransportProblem) -> None:
         super().__init__(problem)
         self._domain, self._fluxes, width = domain, Fluxes(domain, problem), problem.width
-        #: The areas, as [face, cell]. Both ends of a link have that of the link.
-        self._areas = domain.face_areas().T
-        if (links := self._fluxes.links) is not None:
-            self._areas = np.where(links.areas > 0, links.areas, self._areas)
+        self._areas = self._fluxes.areas
         self._m, self._law = np.zeros((domain.size, 3)), np.empty(0)
         self._sinks = np.zeros((domain.size, width, width))
         self._flow: tuple[Solution, Flow] | None = None
@@ -69,9 +66,8 @@ class FiniteVolumes(TransportEquations):
             charge = excitation.share * problem.given.cells(t).T
         elif problem.given is not None:
             charge = -2 * excitation.share * problem.material.C0 * self._gradient(problem.given, t)
-        return Drive(
-            charge, contacts.T, problem.ramp_gradient(excitation.slope), excitation.sources
-        )
+        ramp = problem.ramp_gradient(excitation.slope)
+        return Drive(charge, contacts.T, ramp, excitation.sources, excitation.pumped)
 
     def _on_faces(self, coefficient: Coefficient, faces: Array, t: float) -> Array:
         cells, result = np.nonzero(faces)[0], np.zeros(faces.sum())
@@ -149,10 +145,15 @@ class FiniteVolumes(TransportEquations):
         return self.values(solution)[:, :3]
 
     def hidden_spin(self, solution: Solution) -> Array | None:
-        """Return the excess of the cells' means."""
-        if not self._fluxes.fitted.any:
+        """Return the excess of the cells' means, and the spin in their leads."""
+        fluxes = self._fluxes
+        if not (fluxes.fitted.any or fluxes.has_absorbing_leads):
             return None
-        return self._domain.lump(self._flow_of(solution).excess[:, :3])[:, None]
+        flow = self._flow_of(solution)
+        hidden = self._domain.lump(flow.excess[:, :3])
+        if fluxes.has_absorbing_leads:
+            hidden += fluxes.spin_in_leads(solution.x, flow, solution.excitation.pumped)
+        return hidden[:, None]
 
     def currents(self, solution: Solution, spin: bool) -> Array:
         """Return each cell's mean current, from the values on its faces."""

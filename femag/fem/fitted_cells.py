@@ -12,8 +12,8 @@ from femag.core.parallel import anywhere, concatenate
 from femag.core.types import Array
 from femag.discretisation.spin_layers import (
     THICK,
-    SpinLayers,
     heights_along,
+    layers_of,
     mean_share,
     passing_share,
 )
@@ -32,7 +32,7 @@ class FittedCells:
 
     def __init__(self, domain: P1Domain, problem: TransportProblem) -> None:
         self._domain = domain
-        self._layers = layers = SpinLayers(problem)
+        self._layers = layers = layers_of(problem)
         self._gradients = domain.gradients()
         self._slopes = np.einsum("cak,ck->ca", self._gradients, layers.normals)
         self._across_layers = layers.normals[:, :, None] * layers.normals[:, None]

@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 
 from femag.core.parallel import anywhere
 from femag.core.types import Array
-from femag.discretisation.spin_layers import rate_across, slowing
+from femag.discretisation.spin_layers import absorbing_leads, pumped_share, rate_across, slowing
 from femag.discretisation.transport import TransportProblem
 from femag.fem.fitted_cells import FittedCells
 from femag.fem.p1 import P1Domain
@@ -32,11 +32,18 @@ class FittedTerms:
         if anywhere(domain.comm, (cells.cells & (material.theta != 0)).any()):
             self.hall = domain.cell_function(cells.hall)
         self.is_across = anywhere(domain.comm, cells.cells_across.any())
+        leads = absorbing_leads(problem).any(axis=1)
+        self.has_absorbing_leads = anywhere(domain.comm, leads.any())
         #: The S that the pumping keeps up.
         self.pumped: Expr = ufl.zero(3)
-        self._rate = np.where(cells.cells_across, rate_across(material), 1)
-        if self.is_across:
+        self._rate = np.where(cells.cells_across | leads, rate_across(material), 1)
+        self._pumped_share = pumped_share(material) * (cells.cells_across | leads)
+        if self.is_across or self.has_absorbing_leads:
             self.pumped = domain.corner_function(np.zeros((len(self._rate), 4, 3)))
+        #: What an absorbing lead conducts across m, and what it would by the spin flip alone.
+        self._lead = self._complex(leads * np.sqrt(2 * material.D0 * self._rate))
+        self._flipping = self._complex(leads * np.sqrt(2 * material.D0 * material.flip + 0j))
+        if self.is_across:
             self._share = self._complex(cells.corners_across - 1, by_corner=True)
             self._loss = self._complex(
                 self._rate[:, None] * (cells.corners_across - 1), by_corner=True
@@ -93,6 +100,14 @@ class FittedTerms:
         lost += self._times((1, 0), grad(S) * real) + cross(grad(S) * imaginary, self._m)
         return dot(lost, v) - dot(self.charge_current(S, je), slope_of_w)
 
+    def into_leads(self, S: Expr) -> Expr:
+        """Return the spin current across m into an absorbing lead, for S less `pumped`."""
+        return self._times(self._lead, S)
+
+    def further_leak(self, S: Expr) -> Expr:
+        """Return that, less what the spin flip alone would take."""
+        return self.into_leads(S) - self._times(self._flipping, S)
+
     def charge_current(self, S: Expr, je: Expr) -> Expr:
         """Return what that fit adds to the charge current in a texture."""
         if not self.is_across:
@@ -108,11 +123,9 @@ class FittedTerms:
 
     def set_pumped(self, potential: Array | None, m: Array) -> None:
         """Take the pumped potential and m, both at the cells' corners."""
-        material = self._problem.material
         values = np.zeros(m.shape)
         if potential is not None:
-            absorbed = (rate_across(material) - material.flip) * self.cells.cells_across
-            values = _times(self._problem.unit * absorbed / self._rate, potential, m)
+            values = _times(self._problem.unit * self._pumped_share, potential, m)
         self._domain.corner_function(values, self.pumped)
 
     def over_rate(self, lost: Array, m: Array) -> Array:

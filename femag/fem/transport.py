@@ -66,7 +66,7 @@ class AssembledTransport(TransportEquations):
             domain.nodal_function(m, forms.m)
         else:
             domain.corner_function(self._at_corners(m), forms.m)
-        if forms.fitted.is_across:
+        if forms.fitted.is_across or forms.fitted.has_absorbing_leads:
             pumped = None if excitation.pumped is None else self._at_corners(excitation.pumped)
             forms.fitted.set_pumped(pumped, self._at_corners(m))
         if given is not None and self.problem.drive == "j":
@@ -102,23 +102,26 @@ class AssembledTransport(TransportEquations):
         along = m * (m * S).sum(axis=2, keepdims=True)
         fitted = np.where(self.problem.material.polarised[:, None, None], along, S)
         means = (S + (cells.corners - 1)[:, :, None] * fitted).mean(axis=1)
-        hidden = self.hidden_spin(solution)
-        return np.asarray(
-            means if hidden is None else means + hidden.sum(axis=1) / domain.cell_volumes[:, None]
-        )
+        if self._forms.fitted.is_across:
+            means += self._decaying("hidden", solution).sum(axis=1) / domain.cell_volumes[:, None]
+        return np.asarray(means)
 
     def hidden_spin(self, solution: Solution) -> Array | None:
         """Find it from the spin that it loses."""
-        fitted, domain = self._forms.fitted, self._domain
-        if not fitted.is_across:
-            return None
-        if "hidden" not in self._compiled:
-            self._compiled["hidden"] = compile_form(self._forms.hidden(), domain.comm)
+        fitted = self._forms.fitted
+        names = ["hidden"] * fitted.is_across + ["in_leads"] * fitted.has_absorbing_leads
+        return np.sum([self._decaying(name, solution) for name in names], 0) if names else None
+
+    def _decaying(self, name: str, solution: Solution) -> Array:
+        """Return the spin across m, at each cell's corners, whose loss a named form gives."""
+        domain = self._domain
+        if name not in self._compiled:
+            self._compiled[name] = compile_form(getattr(self._forms, name)(), domain.comm)
         self._set_inputs(solution.excitation)
         domain.nodal_function(solution.x, self._forms.solution)
-        lost = dolfinx.fem.assemble_vector(self._compiled["hidden"]).array.reshape(-1, 3)
+        lost = dolfinx.fem.assemble_vector(self._compiled[name]).array.reshape(-1, 3)
         lost = lost[domain.space((3,), "corners").dofmap.list] / self.problem.unit
-        return fitted.over_rate(lost, self._at_corners(solution.excitation.m))
+        return self._forms.fitted.over_rate(lost, self._at_corners(solution.excitation.m))
 
     def _drive_of(self, index: int, excitation: Excitation) -> Array:
         """Return a contact's potential, or its current density, at the nodes."""

@@ -66,6 +66,7 @@ class Forms:
         crossed = domain.outer & (problem.circuit is None)
         masks = [leads, leads & polarised, problem.held & polarised, crossed & polarised]
         ds = domain.ds([*masks, *(terminal.faces for terminal in fed)], _EXACT)
+        self._magnetic_leads = ds(1)
         dx, lumped = domain.dx(_EXACT), domain.dx(VERTEX_RULE)
         magnet = domain.dx(VERTEX_RULE, material.polarised)
 
@@ -89,6 +90,7 @@ class Forms:
             flow(*with_m) * (centres if linear else magnet),
             (dot(absorbed, v) + within) * magnet,
             cellwise(np.sqrt(slowing(problem)) - 1) * leak * dot(m, S) * dot(m, v) * ds(1),
+            dot(self.fitted.further_leak(S), v) * ds(1),
             -p["beta"] * dot(plain[0] + with_m[0], n) * dot(m, v) * ds(2),
         )
 
@@ -100,6 +102,7 @@ class Forms:
         self.load = self._scaled(
             -(flow(je, Js) + within) * lumped,
             -drift * ds(3),
+            dot(self.fitted.into_leads(self.fitted.pumped), v) * ds(1),
             *(j * (w - p["beta"] * dot(m, v)) * ds(4 + i) for i, j in enumerate(self.inflows)),
         )
 
@@ -174,6 +177,12 @@ class Forms:
         v = ufl.TestFunction(self._domain.space((3,), "corners"))
         lost = self.fitted.across(S - self.fitted.pumped, self._drifting(u), v, ufl.zero(3))
         return lost * self._domain.dx(VERTEX_RULE)
+
+    def in_leads(self) -> ufl.Form:
+        """Return the form of the spin across m that is lost in the absorbing leads."""
+        S = self._split(self.solution, self._unit)[0]
+        v = ufl.TestFunction(self._domain.space((3,), "corners"))
+        return dot(self.fitted.into_leads(S - self.fitted.pumped), v) * self._magnetic_leads
 
 
 def _gradient(u: Expr) -> Expr:

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
 from femag.core.parallel import largest, total
 from femag.core.types import Array
 from femag.integrators.llg_kernel import explicit_form
 from femag.linalg import vectors
+from femag.linalg.lanczos import extreme_eigenvalues
 from femag.linalg.products import Operator
 from femag.model.effective_field import EffectiveField
 
@@ -88,20 +88,15 @@ class LLG:
             symmetric = field.linear_part([p for p in field.contributions if p.has_energy])
             bound = self.speed * field.linear_part(torques).bound()
         v = self.linear.layout.random_vectors(0) / np.sqrt(self.shares)[:, None]
-        v, before, beta = v / np.sqrt(dot(v, v)), 0 * v, 0.0
-        diagonal, beside, divisor = [], [], np.where(root > 0, root, 1.0)
-        for _ in range(steps):
-            w = root * symmetric.product(slowed(root * v))
-            w = slowed(root * w) / divisor - beta * before
-            diagonal.append(dot(v, w))
-            w -= diagonal[-1] * v
-            if not (beta := np.sqrt(dot(w, w))) > 1e-8 * abs(diagonal[-1]):
-                break
-            beside.append(beta)
-            v, before = w / beta, v
-        values = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[: len(diagonal) - 1])
+        divisor = np.where(root > 0, root, 1.0)
+
+        def scaled(v: Array) -> Array:
+            image = root * symmetric.product(slowed(root * v))
+            return np.asarray(slowed(root * image) / divisor)
+
+        lowest, highest = extreme_eigenvalues(scaled, v, dot, steps, 1e-8)
         # A mode's frequency is its own eigenvalue less that of the state, so the spread counts.
-        return float(max(values[-1], 0) - min(values[0], 0)) + bound
+        return max(highest, 0) - min(lowest, 0) + bound
 
     @cached_property
     def least_alpha(self) -> float:

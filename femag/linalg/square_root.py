@@ -1,10 +1,8 @@
 """The square root of a positive operator, applied as a polynomial of it."""
 
-from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-import scipy.linalg
 from numpy.polynomial import chebyshev
 
 from femag.core.types import Array
@@ -44,20 +42,3 @@ def _polynomial(power: int) -> tuple[float, Array]:
         if np.abs(chebyshev.chebval(points, coefficients) / roots - 1).max() < _ERROR:
             return start, coefficients
         degree += 1
-
-
-def highest_eigenvalue(
-    operator: Operator, v: Array, dot: Callable[[Array, Array], float], steps: int
-) -> float:
-    """Return about that of a symmetric operator, by Lanczos's method from a random vector."""
-    v, before, beside = v / np.sqrt(dot(v, v)), 0 * v, [0.0]
-    diagonal = []
-    for _ in range(steps):
-        w = operator(v) - beside[-1] * before
-        diagonal.append(dot(v, w))
-        w -= diagonal[-1] * v
-        beside.append(np.sqrt(dot(w, w)))
-        if not beside[-1] > 1e-3 * max(diagonal):
-            break
-        v, before = w / beside[-1], v
-    return float(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])[-1])

@@ -48,7 +48,9 @@ class Thermal(Term):
     def bind_to_magnet(self, magnet: Magnet) -> Noise:
         """Return the noise."""
         T = self._coefficient("T", magnet)
-        advice.warn_if_idle("Thermal", T, nodal=True)
+        # Without any T in the magnet, the conductors' noise may still reach it by spin pumping.
+        if not any(getattr(term, "pumping", False) for term, _ in magnet.bound.linked):
+            advice.warn_if_idle("Thermal", T, nodal=True)
         if len(set(magnet.comm.allgather(self.seed))) > 1:
             warn("the seed of Thermal differs between the MPI ranks, so rank 0's is used")
         return _Brown(magnet, T, self._seeds, units.convert_fields(self.T, "K"))

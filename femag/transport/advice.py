@@ -1,26 +1,31 @@
-"""Warnings about cells at an interface that the fit to the decay of spin does not mend."""
+"""Warnings about what a device's cells, or its model, do not resolve."""
 
 import numpy as np
 
 from femag.core.constants import GAMMA
 from femag.core.errors import warn
-from femag.core.parallel import largest, total
+from femag.core.parallel import anywhere, largest, total
 from femag.core.types import Array
-from femag.discretisation.spin_layers import SpinLayers, heights_along, main_axes, mean_share
-from femag.discretisation.transport import TransportProblem
+from femag.discretisation.domain import Domain
+from femag.discretisation.spin_layers import heights_along, layers_of, main_axes, mean_share
+from femag.discretisation.transport import Material, TransportProblem
 from femag.transport.contact import regions_of
 
 #: It warns from this error on.
 _ERROR = 0.05
 #: Free tetrahedra that are far thicker than λ leave this error in a magnetoresistance.
 _FREE_CELLS = 0.12
+#: A grid's pillar errs by about this, times its rim's length and a cell's side, over its area.
+_RIM_CELLS = 0.05
 #: Spin that turns by less than this in its lifetime, in radians, has no Hanle effect to speak of.
 _TURN = 0.02
+#: T jumps if it changes by this share from one cell to the next.
+_JUMP = 0.005
 
 
 def warn_if_unresolved(problem: TransportProblem) -> None:
     """Warn if a region's interfaces take in spin wrongly, and say by about how much."""
-    domain, layers = problem.material.domain, SpinLayers(problem)
+    domain, layers = problem.material.domain, layers_of(problem)
     tensors = domain.cell_means(layers.at_interfaces.reshape(-1, 9)).reshape(-1, 3, 3)
     areas = np.trace(tensors, axis1=1, axis2=2)
     decay = np.maximum(layers.along, np.abs(layers.across))
@@ -32,23 +37,32 @@ def warn_if_unresolved(problem: TransportProblem) -> None:
     wide = decay * heights_along(domain, main_axes(across @ tensors @ across))
     ratios = mean_share(y) / mean_share(wide)
     errors += (areas - flat) * layers.layered * (1 - np.minimum(ratios, 1 / ratios))
+    if domain.node_depth:
+        errors += _RIM_CELLS * flat * _rim_faces(domain, layers.normals, areas > 0)
     count = len(domain.mesh.summary.narrowest())
     sums = [np.bincount(domain.parts, values, count) for values in (errors, areas)]
     error, area = total(domain.comm, np.array(sums, float))
     shares = error / np.maximum(area, 1e-300)
     worst = shares.argmax()
-    if shares[worst] > _ERROR:
+    if round(shares[worst], 6) > _ERROR:
         warn(
             f"the cells at the interfaces of {regions_of(domain, domain.parts == worst)} are "
-            f"coarser than the decay of spin, so torques and signals may be off by about "
-            f"{100 * shares[worst]:.0f} %. Use smaller cells there, or layers that lie along the "
-            "interfaces; fm.estimate_error(system).transport measures the error"
+            "coarser than the spin and the current vary, so torques and signals may be off by "
+            f"about {100 * shares[worst]:.0f} %. Use smaller cells there, or layers that lie along "
+            "the interfaces; fm.estimate_error(system).transport measures the error"
         )
+
+
+def _rim_faces(domain: Domain, normals: Array, covered: Array) -> Array:
+    """Count the sides of each of a grid's cells at which its region goes on, but not `covered`."""
+    goes_on = domain.beyond(domain.parts + 1) == domain.parts[:, None] + 1
+    sideways = np.repeat(np.abs(normals) < 0.5, 2, axis=1)
+    return np.asarray((goes_on & sideways & ~domain.beyond(covered)).sum(axis=1))
 
 
 def warn_if_precession_is_unresolved(problem: TransportProblem, H: Array) -> None:
     """Warn if spin precesses within a thick cell. The fit knows only the decay without a field."""
-    material, layers = problem.material, SpinLayers(problem)
+    material, layers = problem.material, layers_of(problem)
     turns = GAMMA * material.capacity * np.linalg.norm(H, axis=1) > _TURN * material.flip
     y = layers.along * layers.heights * (layers.fitted & turns & ~material.polarised)
     error = float(largest(material.domain.comm, y.max(initial=0))) ** 2 / 5
@@ -57,4 +71,22 @@ def warn_if_precession_is_unresolved(problem: TransportProblem, H: Array) -> Non
             "the spin precesses in the applied field within cells that are coarser than its decay, "
             f"so the Hanle effect's own signals may be off by about {min(100 * error, 100):.0f} %; "
             "make the cells at the interfaces half of lambda_sf thick"
+        )
+
+
+def warn_if_metal_has_its_own_T(material: Material, T: Array, shares: Array) -> None:
+    """Warn if T jumps at a plain interface of a magnet whose bulk pumps.
+
+    `shares` is the part of each node for which the nodal T is given.
+    """
+    domain = material.domain
+    given = domain.cell_means(shares) > 0.99
+    kelvin = domain.cell_means(T)
+    faces = (given & ~material.polarised)[:, None] & domain.beyond(given & material.polarised)
+    jumps = np.abs(domain.beyond(kelvin) - kelvin[:, None]) > _JUMP * kelvin[:, None]
+    if anywhere(domain.comm, (faces & ~domain.seams & jumps).any()):
+        warn(
+            "T jumps between a magnet and a metal that have no interface law, and the pumping in "
+            "the magnet's bulk takes the magnet's T alone, so no spin Seebeck effect arises there; "
+            "add a fm.ValetFertInterface with a g_mix"
         )

@@ -20,9 +20,11 @@ from femag.core.parallel import anywhere, largest, total
 from femag.core.types import Array
 from femag.discretisation.transport import Solution
 from femag.linalg import vectors
-from femag.linalg.square_root import highest_eigenvalue, times_root
+from femag.linalg.lanczos import extreme_eigenvalues
+from femag.linalg.square_root import times_root
 from femag.model.contribution import Noise
 from femag.model.magnet import Magnet
+from femag.transport import advice
 from femag.transport.device import Device
 from femag.transport.pumping import Pumping, potential
 from femag.transport.readings import Share
@@ -66,6 +68,7 @@ class PumpingNoise:
         self._device: Device | None = None
         self._twins: dict[int, Device] = {}
         self._scales: _Scales | None = None
+        self._advised: list[Noise] = []
 
     def _twin(self, device: Device, sign: int) -> Device:
         """Return a device like that one, in which the applied field has this sign."""
@@ -81,10 +84,15 @@ class PumpingNoise:
         magnet, junctions = self._magnet, device.junctions
         noises = [part for part in magnet.contributions() if isinstance(part, Noise)]
         own = sum((noise.temperature(t)[0] for noise in noises), np.zeros(magnet.domain.size))
-        if junctions is None or not noises:
+        if not noises:
             return own, own
-        found = np.array([noise.temperature(t, device.domain) for noise in noises])
-        beyond = junctions.links.values(found.sum(axis=0).T)[:, ::-1]
+        found = np.sum([noise.temperature(t, device.domain) for noise in noises], axis=0)
+        if device.embedding.pumps and noises != self._advised:
+            self._advised = noises
+            advice.warn_if_metal_has_its_own_T(device.problem.material, *found)
+        if junctions is None:
+            return own, own
+        beyond = junctions.links.values(found.T)[:, ::-1]
         T, shares = junctions.of_magnet.integrate(beyond).T
         return own, np.where(shares > 0, T / np.where(shares > 0, shares, 1), own)
 
@@ -210,7 +218,7 @@ class PumpingNoise:
         def scaled(v: Array) -> Array:
             return np.asarray(weights * self._damping(device, m, t, is_symmetric, weights * v))
 
-        highest = _MARGIN * highest_eigenvalue(scaled, probes[0], dot, 10)
+        highest = _MARGIN * extreme_eigenvalues(scaled, probes[0], dot, 10, _NOISE_RTOL)[1]
         return _Scales(units, highest, is_symmetric, feeds_back)
 
 
