@@ -15,8 +15,8 @@ from femag.transport.contact import regions_of
 _ERROR = 0.05
 #: Free tetrahedra that are far thicker than λ leave this error in a magnetoresistance.
 _FREE_CELLS = 0.12
-#: A grid's pillar errs by about this, times its rim's length and a cell's side, over its area.
-_RIM_CELLS = 0.05
+#: A grid's cell under a pillar errs by about this, times the square of its rims along each axis.
+_RIM_CELLS = 0.025
 #: Spin that turns by less than this in its lifetime, in radians, has no Hanle effect to speak of.
 _TURN = 0.02
 #: T jumps if it changes by this share from one cell to the next.
@@ -38,7 +38,7 @@ def warn_if_unresolved(problem: TransportProblem) -> None:
     ratios = mean_share(y) / mean_share(wide)
     errors += (areas - flat) * layers.layered * (1 - np.minimum(ratios, 1 / ratios))
     if domain.node_depth:
-        errors += _RIM_CELLS * flat * _rim_faces(domain, layers.normals, areas > 0)
+        errors += _RIM_CELLS * flat * (_rims(domain, layers.normals, areas > 0) ** 2).sum(axis=1)
     count = len(domain.mesh.summary.narrowest())
     sums = [np.bincount(domain.parts, values, count) for values in (errors, areas)]
     error, area = total(domain.comm, np.array(sums, float))
@@ -53,11 +53,11 @@ def warn_if_unresolved(problem: TransportProblem) -> None:
         )
 
 
-def _rim_faces(domain: Domain, normals: Array, covered: Array) -> Array:
-    """Count the sides of each of a grid's cells at which its region goes on, but not `covered`."""
+def _rims(domain: Domain, normals: Array, covered: Array) -> Array:
+    """Count, along each axis, the sides at which a cell's region goes on but is not `covered`."""
     goes_on = domain.beyond(domain.parts + 1) == domain.parts[:, None] + 1
     sideways = np.repeat(np.abs(normals) < 0.5, 2, axis=1)
-    return np.asarray((goes_on & sideways & ~domain.beyond(covered)).sum(axis=1))
+    return np.asarray((goes_on & sideways & ~domain.beyond(covered)).reshape(-1, 3, 2).sum(axis=2))
 
 
 def warn_if_precession_is_unresolved(problem: TransportProblem, H: Array) -> None:

@@ -75,8 +75,6 @@ class Device:
         self.H: Array | None = None
         self._precession: Array | None = None
         self._m = np.empty(0), np.empty(0)
-        #: The m, the laws and the diagonal that the matrix has.
-        self._assembled: tuple[Array, ...] = (np.array(np.nan),) * 3
         self.reset_solver()
 
     def apply_field(self, H: Array) -> bool:
@@ -107,7 +105,9 @@ class Device:
         return inside or self._precession is not None or bool(np.imag(mixing).any())
 
     def reset_solver(self) -> None:
-        """Start without a preconditioner, and without past solutions."""
+        """Start without a matrix, a preconditioner or past solutions."""
+        #: The m, the laws and the diagonal that the matrix has.
+        self._assembled: tuple[Array, ...] = (np.array(np.nan),) * 3
         operator, matrix = self.equations.operator, self.equations.matrix
         loads = 0 if self._is_twin else max(len(self._floating), 1)
         self.solver = KeptSolver(self.domain.comm, operator, matrix, loads, self._options)
