@@ -12,11 +12,11 @@ import numpy as np
 from mpi4py import MPI
 
 import femag as fm
-from femag.bem.hmatrix import HMatrix
+from femag.coulomb.hmatrix.hmatrix import HMatrix
 from femag.demos import distance, sot_mram
-from femag.discretisation.operators import DEFAULT_COMPRESSION
 from femag.fem.magnetostatics.boundary import Boundary
 from femag.mesh import generate
+from femag.operators.contracts import DEFAULT_COMPRESSION
 
 FILM = (500e-9, 125e-9, 3e-9)
 

@@ -12,13 +12,14 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 import femag as fm
+from femag.equations.llg_kernel import explicit_form
 from femag.fem import poisson
-from femag.integrators.llg_kernel import explicit_form
-from femag.io import formats, slices
+from femag.formats import by_mesh
 from femag.linalg import sparse
 from femag.linalg.products import PetscProduct, SparseOperator
 from femag.linalg.tangent import TangentSystem
 from femag.optimize.preconditioner import Preconditioner
+from femag.pictures import slices
 
 WORLD = MPI.COMM_WORLD
 
@@ -116,7 +117,7 @@ def slicer(system):
     pixels = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
 
     def own():
-        section = formats.slice_of(field, z=z)
+        section = by_mesh.slice_of(field, z=z)
         slices.raster(
             section.corners[..., :2], section.values, np.array([low, high])[:, :2], (200, 800)
         )

@@ -20,7 +20,7 @@ from scipy.stats import beta
 import femag as fm
 from femag.demos import CLOSED_FORM, Check, report
 from femag.demos.stt_mram import ALPHA, FREE, GAMMA, MS, RA, TMR, V_HALF, A, K, spin_torque
-from femag.io.figures import save
+from femag.pictures.figures import save
 
 T, K_B, HK, VOLTAGE, H = 300, 1.380649e-23, 2.65e5, -1.6, 3e-8 / 7
 BOTH = ("reference", "free")

@@ -1,7 +1,6 @@
 """The public names. Each is imported when a script first uses it."""
 
 from .adaptation.estimate import estimate_error
-from .analysis.dispersion import dispersion
 from .analysis.hopf import hopf_index
 from .analysis.microscopy import mfm
 from .analysis.observables import skyrmion_number, stray_field
@@ -10,7 +9,6 @@ from .core.constants import MU0
 from .core.errors import ConvergenceError, FemagError, FemagWarning, InputError
 from .core.log import echo
 from .core.timing import timings
-from .discretisation.field import Field
 from .drivers.adapt import adapt
 from .drivers.evolve import evolve
 from .drivers.forc import forc
@@ -20,10 +18,7 @@ from .drivers.modes import eigenmodes
 from .drivers.paths import energy_path
 from .drivers.susceptibility import susceptibility
 from .drivers.sweep import sweep
-from .io.animation import animate
-from .io.snapshots import snapshots
-from .io.table import Table
-from .io.views import plot3d
+from .fields.field import Field
 from .linalg.backend import petsc_only
 from .mesh import shapes, solids
 from .mesh.grid import Grid
@@ -31,6 +26,10 @@ from .mesh.mesh import Mesh
 from .model import states
 from .model.parameters import Parameter
 from .model.system import System
+from .pictures.animation import animate
+from .pictures.views import plot3d
+from .results.snapshots import snapshots
+from .results.table import Table
 from .terms.anisotropy import CubicAnisotropy, SurfaceAnisotropy, UniaxialAnisotropy
 from .terms.demag import Demag
 from .terms.dmi import DMI, BulkDMI, InterfaceDMI
@@ -49,6 +48,7 @@ from .transport.heating import JouleHeating
 from .transport.interfaces import TunnelBarrier, ValetFertInterface
 from .transport.oersted import Oersted
 from .transport.spin_diffusion import SpinDiffusion
+from .waves.dispersion import dispersion
 
 __all__ = [
     "DMI",

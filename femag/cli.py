@@ -17,14 +17,16 @@ import femag as fm
 from femag import diagnose, precompile
 from femag.core import checks
 from femag.drivers.hysteresis import loop_column
-from femag.io import fields, stored, views
-from femag.io.files import atomic, atomic_path
-from femag.io.snapshots import snapshots
+from femag.formats import mesh_fields
+from femag.formats.files import atomic, atomic_path
 from femag.mesh import export, readers, topology
 from femag.mesh.data import EDGES
 from femag.mesh.readers import xdmf_chunks
 from femag.mesh.readers.source import Source
 from femag.mesh.validate import clean
+from femag.pictures import views
+from femag.results import field_files
+from femag.results.snapshots import snapshots
 
 _FIELD_ENDINGS = (".vtu", ".vti", ".pvtu", ".pvd", ".vtk", ".xdmf")
 
@@ -72,7 +74,9 @@ def _info(given: argparse.Namespace) -> None:
 def _convert(given: argparse.Namespace) -> None:
     source, target = given.source, given.target
     ending = checks.choice(
-        "file ending", target.suffix.lower(), (".msh", ".vtu", ".vtk", ".xdmf", *fields.OVF_ENDINGS)
+        "file ending",
+        target.suffix.lower(),
+        (".msh", ".vtu", ".vtk", ".xdmf", *field_files.OVF_ENDINGS),
     )
     if target.exists() and (not given.force or (source.exists() and target.samefile(source))):
         raise fm.InputError(
@@ -80,8 +84,8 @@ def _convert(given: argparse.Namespace) -> None:
         )
     unit = checks.positive("--unit", given.unit)
     try:
-        if ending in fields.OVF_ENDINGS:
-            stored.read(source, given.name, unit).save(target, cells=given.cells)
+        if ending in field_files.OVF_ENDINGS:
+            mesh_fields.read(source, given.name, unit).save(target, cells=given.cells)
             return
         mesh = clean(readers.read(source), unit, given.merge)
     except fm.InputError as error:
@@ -102,7 +106,7 @@ def _convert(given: argparse.Namespace) -> None:
 
 def _field(given: argparse.Namespace) -> fm.Field:
     if given.time is None:
-        return stored.read(given.result, given.field, 1.0)
+        return mesh_fields.read(given.result, given.field, 1.0)
     return snapshots(given.result, name=given.field).at(given.time)
 
 

@@ -7,17 +7,17 @@ from typing import Any
 
 import femag as fm
 from femag.adaptation.estimate import ErrorEstimate
-from femag.analysis.dispersion import Dispersion
-from femag.discretisation.live import Live
+from femag.analysis.wells import Step, Well
 from femag.drivers.forc import Forc
 from femag.drivers.hysteresis import Loop
 from femag.drivers.modes import Bands, Modes
 from femag.drivers.paths import EnergyPath
 from femag.drivers.susceptibility import Response
-from femag.drivers.wells import Step, Well
-from femag.io.snapshots import Snapshots
+from femag.fields.live import Live
 from femag.mesh.base import BaseMesh
 from femag.optimize.minimiser import Minimum
+from femag.results.snapshots import Snapshots
+from femag.waves.dispersion import Dispersion
 
 SECTIONS = {
     "Meshes": "Mesh shapes Grid solids",

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import femag as fm
-from femag.bem import integrals
-from femag.bem.dense import Dense
-from femag.bem.hmatrix import HMatrix
-from femag.bem.potential import ChargedSurface
-from femag.bem.surface import OnWhole
 from femag.codegen import elementary
+from femag.coulomb.hmatrix.dense import Dense
+from femag.coulomb.hmatrix.hmatrix import HMatrix
+from femag.coulomb.hmatrix.surface import OnWhole
+from femag.coulomb.integrals import triangles
+from femag.coulomb.treecode.potential import ChargedSurface
 from femag.fem.magnetostatics.boundary import Boundary
 
 
@@ -37,9 +37,9 @@ def test_triangle_integrals_match_quadrature(seed):
     single = (weights * np.linalg.norm(normal) / length) @ hats / (4 * np.pi)
     double = (weights * (r @ normal) / length**3) @ hats / (4 * np.pi)
     arguments = [tuple(point) for point in (x, *corners)]
-    assert integrals.linear_single_layer(*arguments) == pytest.approx(single, rel=1e-5)
-    assert integrals.single_layer(*arguments) == pytest.approx(single.sum(), rel=1e-5)
-    assert integrals.double_layer(*arguments) == pytest.approx(double, rel=1e-5)
+    assert triangles.linear_single_layer(*arguments) == pytest.approx(single, rel=1e-5)
+    assert triangles.single_layer(*arguments) == pytest.approx(single.sum(), rel=1e-5)
+    assert triangles.double_layer(*arguments) == pytest.approx(double, rel=1e-5)
 
 
 @pytest.mark.long

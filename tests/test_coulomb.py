@@ -8,7 +8,7 @@ from mpi4py import MPI
 from test_demag import KM, METHODS, factors, magnet
 
 import femag as fm
-from femag.bem import element_pairs, repeats
+from femag.coulomb.near import element_pairs, repeats
 from femag.fem.magnetostatics import coulomb
 
 pytestmark = pytest.mark.parallel

@@ -8,7 +8,7 @@ from helpers import MS, MU0, NM, ROOT, WORLD, bilayer, precession, twisted
 from mpi4py import MPI
 
 import femag as fm
-from femag.discretisation import unit_algebra
+from femag.fields import unit_algebra
 
 LAYERS = {"soft": 3 * NM, "hard": 2 * NM, "cap": 2 * NM}
 VOLUME = 8 * 6 * 7 * NM**3

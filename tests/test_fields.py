@@ -12,7 +12,8 @@ from mesh_files import sample, tecplot
 from PIL import Image
 
 import femag as fm
-from femag.io import formats, ovf, slices
+from femag.formats import ovf
+from femag.pictures import sections, slices
 
 SIZE = np.array([8, 6, 4]) * NM
 
@@ -200,7 +201,7 @@ def test_a_row_cut_by_a_kill_is_left_out(tmp_path):
 
 @pytest.mark.parallel
 def test_a_slice_has_the_fields_values_and_the_wheels_colours(folder):
-    section = formats.slice_of(linear_field(bilayer()), y=NM / 3)
+    section = sections.slice_of(linear_field(bilayer()), y=NM / 3)
     sides = np.cross(*np.moveaxis(section.corners[:, 1:] - section.corners[:, :1], 1, 0))
     assert np.linalg.norm(sides, axis=1).sum() / 2 / NM**2 == pytest.approx(56)
     assert section.values == pytest.approx(np.transpose(linear(section.corners.T)))

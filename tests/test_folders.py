@@ -13,7 +13,7 @@ from helpers import GAMMA, MS, MU0, NM, ROOT, WORLD, cube, means, on_root, prece
 from test_resume import Stop, failing_after, format_1_system, grain
 
 import femag as fm
-from femag.io import files, series
+from femag.formats import files, series
 from femag.output import interrupts
 from femag.output.run import Run
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import femag as fm
 from femag import cli
-from femag.io import formats
+from femag.pictures import sections
 
 pytestmark = pytest.mark.parallel
 SIZE, CELLS = np.array([12, 8, 3]) * NM, (6, 5, 2)
@@ -188,7 +188,7 @@ def test_snapshots_are_image_data_that_vtk_reads(folder):
 
 def test_a_picture_shows_each_cell(folder):
     field = applied(fm.Grid(SIZE, CELLS), lambda x: 1e4 * x / NM, disc)
-    section = formats.slice_of(field, z=NM)
+    section = sections.slice_of(field, z=NM)
     centres = section.corners.reshape(-1, 6, 3)
     assert section.values[::2, 0, :2] == pytest.approx(
         1e4 * (centres[:, 0] + centres[:, 2])[:, :2] / 2 / NM, abs=1e-6

@@ -7,7 +7,7 @@ import pytest
 from helpers import GAMMA, MS, MU0, NM, A
 
 import femag as fm
-from femag.discretisation.endless_wire import EndlessWire
+from femag.fields.endless_wire import EndlessWire
 
 pytestmark = [pytest.mark.parallel, pytest.mark.long]
 kinds = pytest.mark.parametrize("box", [fm.shapes.box, fm.Grid], ids=["mesh", "grid"])

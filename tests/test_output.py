@@ -13,7 +13,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 import femag as fm
-from femag.io.series import read as read_series
+from femag.formats.series import read as read_series
 
 
 def turning():

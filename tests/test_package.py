@@ -105,8 +105,8 @@ def test_kernels_are_cached_for_ranks_that_start_together(tmp_path):
 @pytest.mark.parametrize(
     ("user", "changed"),
     [
-        ("bem.pair_blocks", "bem.tree"),
-        ("bem.elements", "bem.clouds"),
+        ("coulomb.near.pair_blocks", "bem.tree"),
+        ("coulomb.integrals.elements", "bem.clouds"),
         ("linalg.vectors", "codegen.jit"),
         ("linalg.vectors", "core.version"),
     ],
@@ -122,7 +122,11 @@ def test_a_kernels_key_follows_all_that_it_may_have_compiled_in(user, changed, m
         )
         return key(f"femag.{user}")
 
-    assert after_a_change_in("nothing") == after_a_change_in("io.ovf") != after_a_change_in(changed)
+    assert (
+        after_a_change_in("nothing")
+        == after_a_change_in("formats.ovf")
+        != after_a_change_in(changed)
+    )
 
 
 def test_the_version_is_the_same_everywhere():

@@ -5,9 +5,9 @@ import pytest
 from helpers import MS, MU0, NM, WORLD
 
 import femag as fm
-from femag.bem.ewald import PeriodicClouds
-from femag.bem.grid_clouds import GridClouds
 from femag.core.parallel import total
+from femag.coulomb.lattice.ewald import PeriodicClouds
+from femag.coulomb.lattice.grid_clouds import GridClouds
 from femag.fem.magnetostatics import coulomb
 
 pytestmark = pytest.mark.parallel

@@ -11,7 +11,7 @@ from helpers import MS, NM, WORLD, A
 import femag as fm
 from femag import solids
 from femag.core.parallel import on_root
-from femag.io import stored
+from femag.formats import mesh_fields
 from femag.mesh import generate
 
 pytestmark = pytest.mark.parallel
@@ -279,7 +279,7 @@ def test_results_come_back_periodic(folder, kind, options):
     last = fm.snapshots(folder / "run")[-1]
     assert_same(last, system.m)
     assert last.mesh.regions == mesh.regions
-    alone = stored.read(file, None, 1.0)
+    alone = mesh_fields.read(file, None, 1.0)
     assert alone.mesh.periodic == "xz"
     assert np.array_equal(*(np.sort(f.gather()[1], axis=0) for f in (alone, system.m)))
 

@@ -10,8 +10,8 @@ from PIL import Image
 
 import femag as fm
 from femag.core.parallel import as_world
-from femag.io import figures, opengl
 from femag.output import progress
+from femag.pictures import figures, opengl
 
 
 @pytest.fixture(autouse=True)

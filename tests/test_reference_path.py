@@ -6,9 +6,10 @@ from helpers import MS, NM, WORLD, A, means, run, twisted
 from test_own_terms import DampingLike
 
 import femag as fm
-from femag.bem import between_ranks, grid_near_field, hmatrix, pair_blocks
+from femag.coulomb.hmatrix import between_ranks, hmatrix
+from femag.coulomb.near import grid_near_field, pair_blocks
+from femag.equations import llg_kernel
 from femag.fem import advection
-from femag.integrators import llg_kernel
 from femag.linalg import cholesky, linear_field, products, runs, tangent_cg, tangent_matrix
 from femag.terms import polynomial
 

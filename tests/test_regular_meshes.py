@@ -10,11 +10,11 @@ from helpers import MS, NM, WORLD, aharoni, twisted, whole_arrays
 from mpi4py import MPI
 
 import femag as fm
-from femag.bem import cuboid_pairs
-from femag.bem.grid_clouds import GridClouds
-from femag.bem.grid_near_field import StencilBlocks
+from femag.coulomb.lattice.grid_clouds import GridClouds
+from femag.coulomb.near import cuboid_pairs
+from femag.coulomb.near.grid_near_field import StencilBlocks
+from femag.equations.llg_kernel import explicit_form
 from femag.fem.magnetostatics import coulomb
-from femag.integrators.llg_kernel import explicit_form
 from femag.linalg import repeated_rows, runs
 from femag.linalg.convolution import even_convolution
 from femag.linalg.repeated_rows import Stencils

@@ -28,8 +28,8 @@ from helpers import (
 from test_output import vtk_grid
 
 import femag as fm
-from femag.io import checkpoint, tsv
-from femag.io.series import read as read_series
+from femag.formats import checkpoint, tsv
+from femag.formats.series import read as read_series
 from femag.optimize.band import Band
 
 RUN = """

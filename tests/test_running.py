@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import femag as fm
 from femag.core.parallel import world
-from femag.discretisation.endless_wire import EndlessWire
+from femag.fields.endless_wire import EndlessWire
 
 pytestmark = pytest.mark.parallel
 both = pytest.mark.parametrize("make", [fm.shapes.box, fm.Grid], ids=["mesh", "grid"])

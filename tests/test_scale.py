@@ -9,8 +9,10 @@ from mpi4py import MPI
 
 import femag as fm
 from femag import cli
-from femag.bem import element_pairs, hmatrix, potential
-from femag.io import checkpoint
+from femag.coulomb.hmatrix import hmatrix
+from femag.coulomb.near import element_pairs
+from femag.coulomb.treecode import potential
+from femag.formats import checkpoint
 from femag.mesh import export, former_shapes, generate, validate
 from femag.mesh import mesh as mesh_module
 from femag.mesh.readers import xdmf_chunks

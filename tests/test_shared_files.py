@@ -8,7 +8,7 @@ import pytest
 from helpers import NM, ROOT
 
 import femag as fm
-from femag.io import ovf
+from femag.formats import ovf
 
 FILES = ROOT.parent / "shared" / "files"
 MANIFEST = json.loads((FILES / "manifest.json").read_text()) if FILES.is_dir() else []

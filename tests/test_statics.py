@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import femag as fm
 from femag.demos import cubic_loops
-from femag.io.series import read as read_series
+from femag.formats.series import read as read_series
 
 pytestmark = pytest.mark.parallel
 KU = 2e5

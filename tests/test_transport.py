@@ -7,7 +7,7 @@ import pytest
 from helpers import CHARGE, GAMMA, HBAR, MS, MU_B, NM, means, twisted
 
 import femag as fm
-from femag.io.series import read as read_series
+from femag.formats.series import read as read_series
 from femag.transport import solver
 
 pytestmark = pytest.mark.parallel

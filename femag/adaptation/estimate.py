@@ -13,15 +13,15 @@ from femag.core.foreign_names import explains_keywords
 from femag.core.parallel import Comm, anywhere, extremes, largest, total
 from femag.core.timing import timed
 from femag.core.types import Array
-from femag.discretisation.energy_error import CellErrors, Energies, LocalEnergy
-from femag.discretisation.field import Field
-from femag.discretisation.operators import Density
-from femag.discretisation.sampled_formula import Formula, formula_of
+from femag.fields.field import Field
 from femag.linalg import vectors
 from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import State
 from femag.model.system import System
+from femag.operators.contracts import Density
+from femag.operators.energy_error import CellErrors, Energies, LocalEnergy
+from femag.operators.sampled_formula import Formula, formula_of
 from femag.terms.demag import Demag
 from femag.terms.exchange import Exchange
 

@@ -5,7 +5,7 @@ import numpy as np
 from femag.core.errors import warn
 from femag.core.parallel import anywhere, total
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient
+from femag.fields.coefficients import Coefficient
 from femag.linalg import vectors
 from femag.model.magnet import Magnet
 

@@ -11,9 +11,9 @@ from femag.core.attached import Attached
 from femag.core.errors import warn
 from femag.core.parallel import largest, total
 from femag.core.types import Array
-from femag.discretisation import bloch_points
 from femag.model.effective_field import EffectiveField
 from femag.model.system import System
+from femag.textures import bloch_points
 
 #: Neighbours that are further apart than this, in degrees, are not resolved.
 LIMIT = 30.0

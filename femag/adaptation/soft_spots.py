@@ -14,12 +14,12 @@ from femag.adaptation.grains import applied, has_uniform_field, pressing
 from femag.core.constants import MU0
 from femag.core.parallel import anywhere, largest
 from femag.core.types import Array
-from femag.discretisation.energy_error import LocalEnergy
 from femag.linalg import vectors
 from femag.linalg.tangent import transport_frames
 from femag.mesh.refinement.demands import Sheets
 from femag.mesh.refinement.equidistribution import MAX_SHRINKING
 from femag.model.effective_field import EffectiveField
+from femag.operators.energy_error import LocalEnergy
 
 #: A wall needs cells of so many times √tol of its width.
 _OF_A_WALL = 5.0

@@ -12,7 +12,7 @@ from femag.adaptation.finer_cells import FinerCells, energy_terms
 from femag.core.parallel import anywhere, total
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
-from femag.discretisation.field import Field
+from femag.fields.field import Field
 from femag.linalg import vectors
 from femag.mesh.refinement.split_grid import split
 from femag.model.effective_field import EffectiveField

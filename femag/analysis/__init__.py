@@ -1,1 +1,1 @@
-"""What is worked out from a state: observables, the stray field, and small oscillations."""
+"""What is worked out from a state or a path: observables and simulated measurements."""

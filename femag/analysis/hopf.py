@@ -8,10 +8,10 @@ from femag.analysis.observables import directions
 from femag.core.errors import warn
 from femag.core.parallel import anywhere, largest, total
 from femag.core.types import Array
-from femag.discretisation import zeros
-from femag.discretisation.field import Field
-from femag.discretisation.preimages import Preimages, linking_number, linking_with_images, unwrapped
+from femag.fields.field import Field
 from femag.model.system import System
+from femag.textures import zeros
+from femag.textures.preimages import Preimages, linking_number, linking_with_images, unwrapped
 
 #: Up to this angle in degrees from its mean, m on the boundary counts as uniform.
 _TILT = 60.0

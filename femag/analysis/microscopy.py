@@ -8,8 +8,8 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.parallel import require_alike
 from femag.core.types import Array
-from femag.discretisation import pixels
-from femag.discretisation.field import Field
+from femag.fields import pixels
+from femag.fields.field import Field
 from femag.mesh.lattice import Lattice
 from femag.model.system import System
 

@@ -9,10 +9,10 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.parallel import require_alike
 from femag.core.types import Array
-from femag.discretisation.field import Field
-from femag.discretisation.welding import directions_on, layered
+from femag.fields.field import Field
 from femag.mesh.selection import Region
 from femag.model.system import System
+from femag.textures.welding import directions_on, layered
 
 
 def directions(caller: str, state: System | Field) -> tuple[Field, Array]:

@@ -17,12 +17,12 @@ from femag.core.errors import InputError
 from femag.core.parallel import anywhere, require_alike, total
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
-from femag.discretisation.field import Field
-from femag.discretisation.film import Film, Layers
-from femag.discretisation.welding import directions_on, layered, welded
-from femag.discretisation.zeros import plane
+from femag.fields.field import Field
 from femag.mesh.selection import Region
 from femag.model.system import System
+from femag.textures.film import Film, Layers
+from femag.textures.welding import directions_on, layered, welded
+from femag.textures.zeros import plane
 
 _GEOMETRY = Attached[dict[tuple[object, ...], Any]]("geometry for positions")
 _MAX_KEPT = 16

@@ -1,22 +1,6 @@
-"""Values that one module keeps for another module's objects."""
+"""Caches that one module keeps for another module's objects. Losing one changes no result."""
 
-import importlib
 from collections.abc import Callable
-from typing import Any
-
-
-class SetOnImport:
-    """A class attribute that a higher layer sets. Its module is imported at the first use."""
-
-    def __init__(self, module: str) -> None:
-        self._module = module
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._owner, self._name = owner, name
-
-    def __get__(self, instance: object, owner: type) -> Any:
-        importlib.import_module(self._module)
-        return vars(self._owner)[self._name]
 
 
 class Attached[T]:

@@ -1,1 +1,1 @@
-"""What every discretisation offers, and the fields and coefficients that live on one."""
+"""Cells, their unknowns and their faces: what meshes and grids have in common. No physics."""

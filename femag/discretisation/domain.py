@@ -19,15 +19,6 @@ import scipy.sparse as sp
 from femag.core.attached import Attached
 from femag.core.parallel import anywhere, concatenate, extremes
 from femag.core.types import Array, Options
-from femag.discretisation.energy_error import CellErrors, Energies
-from femag.discretisation.operators import (
-    Advection,
-    BiotSavart,
-    Density,
-    LocalOperator,
-    MagnetostaticOptions,
-    Magnetostatics,
-)
 from femag.discretisation.overlap import Overlap
 from femag.discretisation.unknowns import NodeMap
 from femag.linalg.halo import Halo
@@ -35,9 +26,18 @@ from femag.linalg.layout import Layout
 from femag.mesh import selection, topology
 from femag.mesh.base import BaseMesh
 from femag.mesh.selection import Region, Surface
+from femag.operators.contracts import (
+    Advection,
+    BiotSavart,
+    Density,
+    LocalOperator,
+    MagnetostaticOptions,
+    Magnetostatics,
+)
+from femag.operators.energy_error import CellErrors, Energies
 
 if TYPE_CHECKING:
-    from femag.discretisation.transport import TransportEquations, TransportProblem
+    from femag.operators.transport import TransportEquations, TransportProblem
 
 # A domain may hold MPI communicators, of which a process has some 2000. Python's collector knows
 # nothing of that limit, so it is run every so many domains.

@@ -14,23 +14,24 @@ from femag.core.errors import InputError, warn
 from femag.core.foreign_names import explains_keywords
 from femag.core.timing import timed
 from femag.core.types import FilePath, Notes, Options
-from femag.drivers.timetable import Timetable
-from femag.drivers.window import Follow, Window
+from femag.formats.stored import outlines
 from femag.integrators.events import Events
 from femag.integrators.integrator import Integrator
 from femag.integrators.methods import Request
 from femag.integrators.stopping import Condition, Stop
-from femag.io.table import Table, by_columns
 from femag.linalg.krylov import check_options
 from femag.model.effective_field import EffectiveField
 from femag.model.system import System
-from femag.output import limits, noise, outlines
+from femag.output import limits, noise
 from femag.output.columns import Columns
 from femag.output.ending import Ending
 from femag.output.rows import Rows
 from femag.output.run import Position, Run
 from femag.output.samples import Record
 from femag.output.schedule import Schedule
+from femag.results.table import Table, by_columns
+from femag.runs.timetable import Timetable
+from femag.runs.window import Follow, Window
 
 _SECONDS = "all times are in seconds"
 

@@ -12,12 +12,12 @@ from femag.analysis.forc import mixed_derivative
 from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.types import Array, FilePath, Options
-from femag.drivers.field_sweep import Keeping, Minimising, Protocol, minimise_in_fields
-from femag.io import figures
-from femag.io.table import Table
 from femag.model.system import System
 from femag.output import limits
 from femag.output.columns import Columns
+from femag.pictures import figures
+from femag.results.table import Table
+from femag.runs.field_sweep import Keeping, Minimising, Protocol, minimise_in_fields
 from femag.terms.zeeman import TO_H, UNITS
 
 if TYPE_CHECKING:

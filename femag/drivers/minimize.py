@@ -3,12 +3,12 @@
 import numpy as np
 
 from femag.adaptation.resolution import warn_if_unresolved
+from femag.analysis.weak_torques import WeakTorques
 from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.foreign_names import explains_keywords
 from femag.core.log import logger
 from femag.core.types import Options
-from femag.drivers.weak_torques import WeakTorques
 from femag.model.magnet import State
 from femag.model.system import System
 from femag.optimize.minimiser import Minimiser, Minimum

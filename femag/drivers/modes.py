@@ -10,24 +10,24 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from femag.analysis import davidson
-from femag.analysis.absorption import ReducedResponse
-from femag.analysis.eigenspace import Linearised, Unstable
-from femag.analysis.subspace import Subspace
-from femag.analysis.wave_equation import MAX_DENSE, Hessian, WaveEquation
 from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.parallel import concatenate, require_alike, total
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath, Options
 from femag.discretisation.domain import Domain
-from femag.discretisation.field import Field
-from femag.drivers.driven_modes import DrivenMotions
-from femag.drivers.equilibrium import Equilibrium, instability, wave_vectors
-from femag.io import figures
-from femag.io.table import Table
+from femag.fields.field import Field
 from femag.linalg.krylov import check_options, has_package
 from femag.model.system import System
+from femag.pictures import figures
+from femag.results.table import Table
+from femag.waves import davidson
+from femag.waves.absorption import ReducedResponse
+from femag.waves.driven_modes import DrivenMotions
+from femag.waves.eigenspace import Linearised, Unstable
+from femag.waves.equilibrium import Equilibrium, instability, wave_vectors
+from femag.waves.subspace import Subspace
+from femag.waves.wave_equation import MAX_DENSE, Hessian, WaveEquation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,23 +9,24 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from femag.adaptation.resolution import Resolution
+from femag.analysis.wells import Step, Well, passage_time, wells_and_steps
 from femag.core import checks, memory_guard
 from femag.core.constants import K_B
 from femag.core.errors import ConvergenceError, InputError
 from femag.core.parallel import total
 from femag.core.types import Array, FilePath, Options
-from femag.discretisation.coefficients import CoefficientLike
 from femag.discretisation.domain import Domain
-from femag.discretisation.field import Field
-from femag.drivers.wells import Step, Well, passage_time, wells_and_steps
-from femag.io.checkpoint import Checkpoint
-from femag.io.table import Table
+from femag.fields.coefficients import CoefficientLike
+from femag.fields.field import Field
+from femag.formats.checkpoint import Checkpoint
+from femag.formats.stored import outlines
 from femag.model.magnet import State
 from femag.model.system import System
 from femag.optimize import band, fronts, gaps
 from femag.optimize.minimiser import Minimiser
-from femag.output import limits, outlines
+from femag.output import limits
 from femag.output.run import Position, Run
+from femag.results.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

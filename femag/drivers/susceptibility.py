@@ -9,26 +9,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femag.analysis import response
-from femag.analysis.wave_equation import Hessian
 from femag.core import checks
 from femag.core.constants import MU0
 from femag.core.errors import InputError, warn
 from femag.core.parallel import require_alike, total
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath, Options
-from femag.discretisation.coefficients import Coefficient, CoefficientLike
-from femag.discretisation.field import Field
-from femag.drivers.driven_modes import DrivenMotions
-from femag.drivers.equilibrium import Equilibrium, instability, wave_vectors
-from femag.io.table import Table
+from femag.fields.coefficients import Coefficient, CoefficientLike
+from femag.fields.field import Field
 from femag.linalg.krylov import check_options
 from femag.model import units
 from femag.model.magnet import Magnet
 from femag.model.system import System
 from femag.model.term import Term
+from femag.results.table import Table
 from femag.terms.zeeman import Zeeman
 from femag.transport.oersted import Oersted
+from femag.waves import response
+from femag.waves.driven_modes import DrivenMotions
+from femag.waves.equilibrium import Equilibrium, instability, wave_vectors
+from femag.waves.wave_equation import Hessian
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

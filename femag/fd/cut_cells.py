@@ -9,8 +9,8 @@ face along the axes, and should face as that surface does. Both are put right wi
 import numpy as np
 
 from femag.core.types import Array
-from femag.discretisation.energy_error import film_factor
 from femag.fd.cells import CellDomain
+from femag.operators.energy_error import film_factor
 
 #: The wave number of those waves, times the cell's side. It is fitted to discs on fine meshes.
 _WAVE = 2.5

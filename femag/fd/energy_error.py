@@ -6,9 +6,9 @@ import numpy as np
 
 from femag.core.constants import MU0
 from femag.core.types import Array
-from femag.discretisation.energy_error import CellErrors, Energies, film_factor
 from femag.fd.cells import CellDomain
 from femag.linalg import vectors
+from femag.operators.energy_error import CellErrors, Energies, film_factor
 
 
 def estimate(domain: CellDomain, given: Energies) -> CellErrors:

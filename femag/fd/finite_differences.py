@@ -4,20 +4,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from femag.core.types import Array, Options
-from femag.discretisation import operators
 from femag.discretisation.domain import Domain, Located
-from femag.discretisation.energy_error import CellErrors, Energies
-from femag.discretisation.field import Field
 from femag.discretisation.overlap import Overlap
-from femag.discretisation.transport import TransportEquations, TransportProblem
 from femag.fd import energy_error, facing, locate, solid_angles, stray_field
 from femag.fd.advection import CentralAdvection
 from femag.fd.cells import CellDomain
 from femag.fd.local_stencils import SampledDensity
 from femag.fd.magnetostatics import CurrentField, NewellDemag
 from femag.fd.transport import FiniteVolumes
+from femag.fields.field import Field
 from femag.linalg import vectors
 from femag.mesh.grid import Grid
+from femag.operators import contracts
+from femag.operators.energy_error import CellErrors, Energies
+from femag.operators.transport import TransportEquations, TransportProblem
 
 
 class FiniteDifferences(CellDomain, discretises=Grid):
@@ -27,21 +27,21 @@ class FiniteDifferences(CellDomain, discretises=Grid):
         """Find the points' cells and trilinear weights."""
         return locate.locate(self, points, nearest)
 
-    def local_operator(self, density: operators.Density, Ms: Array) -> operators.LocalOperator:
+    def local_operator(self, density: contracts.Density, Ms: Array) -> contracts.LocalOperator:
         """Differentiate the formula, and set up its stencils."""
         return SampledDensity(self, density, Ms)
 
     def magnetostatics(
-        self, Ms: Array, options: operators.MagnetostaticOptions
-    ) -> operators.Magnetostatics:
+        self, Ms: Array, options: contracts.MagnetostaticOptions
+    ) -> contracts.Magnetostatics:
         """Transform the demagnetising tensor."""
         return NewellDemag(self, Ms, options)
 
-    def biot_savart(self, options: Options) -> operators.BiotSavart:
+    def biot_savart(self, options: Options) -> contracts.BiotSavart:
         """Transform the kernel of Biot and Savart's law."""
         return CurrentField(self, options)
 
-    def advection(self, velocity: Array, xi: Array, cuts: Array | None) -> operators.Advection:
+    def advection(self, velocity: Array, xi: Array, cuts: Array | None) -> contracts.Advection:
         """Return the central difference along a velocity."""
         return CentralAdvection(self, velocity, xi, cuts)
 

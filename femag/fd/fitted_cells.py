@@ -1,4 +1,4 @@
-"""A grid's cells, fitted to the decay of spin; see `discretisation/spin_layers.py`.
+"""A grid's cells, fitted to the decay of spin; see `operators/spin_layers.py`.
 
 Along its fitted axis, a cell is exactly a T of three resistors: an arm to each face, and the loss
 of spin. Its unknown is the value at the T's joint. Its mean differs from that in proportion to what
@@ -9,16 +9,16 @@ import numpy as np
 
 from femag.core.parallel import anywhere
 from femag.core.types import Array
-from femag.discretisation.spin_layers import (
+from femag.fd.cells import CellDomain
+from femag.fd.face_links import times
+from femag.linalg.vectors import crossing
+from femag.operators.spin_layers import (
     layers_of,
     passing_share,
     rate_across,
     slowing,
 )
-from femag.discretisation.transport import TransportProblem
-from femag.fd.cells import CellDomain
-from femag.fd.face_links import times
-from femag.linalg.vectors import crossing
+from femag.operators.transport import TransportProblem
 
 
 def along_and_across(along: Array, across: Array, m: Array) -> Array:

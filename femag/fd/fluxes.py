@@ -18,7 +18,10 @@ import numpy as np
 
 from femag.core.parallel import anywhere
 from femag.core.types import Array
-from femag.discretisation.spin_layers import (
+from femag.fd.cells import CellDomain
+from femag.fd.face_links import FaceLinks, times
+from femag.fd.fitted_cells import FittedCells, along_and_across
+from femag.operators.spin_layers import (
     absorbing_leads,
     changes,
     interfaces,
@@ -26,10 +29,7 @@ from femag.discretisation.spin_layers import (
     rate_across,
     slowing,
 )
-from femag.discretisation.transport import TransportProblem, anisotropy_factors
-from femag.fd.cells import CellDomain
-from femag.fd.face_links import FaceLinks, times
-from femag.fd.fitted_cells import FittedCells, along_and_across
+from femag.operators.transport import TransportProblem, anisotropy_factors
 
 #: The sign of each face's outward normal. Arrays over faces have them as their first axis.
 _OUTWARD = np.array([-1.0, 1.0] * 3)[:, None, None]

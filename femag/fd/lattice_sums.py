@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
-from femag.bem import gaussians
-from femag.bem.gaussians import Gaussians
 from femag.core.parallel import concatenate, largest
 from femag.core.types import Array
+from femag.coulomb.lattice import gaussians
+from femag.coulomb.lattice.gaussians import Gaussians
 from femag.fd.cells import CellDomain
 
 #: What lies beyond these values of t, times the box or a cell, is below 1e-9 of the field.

@@ -22,13 +22,13 @@ from femag.core.constants import MU0
 from femag.core.parallel import anywhere, total
 from femag.core.timing import timed
 from femag.core.types import Array
-from femag.discretisation.operators import Density
-from femag.discretisation.sampled_formula import Formula, formula_of
 from femag.fd.cells import CellDomain
 from femag.linalg import sparse
 from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.layout import Layout
 from femag.linalg.linear_field import LinearField
+from femag.operators.contracts import Density
+from femag.operators.sampled_formula import Formula, formula_of
 
 #: For each slot of a formula, the matrix that takes extended nodal values to it at the points.
 type Stencils = dict[int, sp.csr_array]

@@ -6,14 +6,14 @@ from femag.core.errors import InputError
 from femag.core.parallel import anywhere, largest
 from femag.core.timing import timed
 from femag.core.types import Array, Options
-from femag.discretisation.operators import MagnetostaticOptions
-from femag.discretisation.uniform_states import uniform_response
 from femag.fd import cell_pairs, cut_cells
 from femag.fd.cells import CellDomain
 from femag.fd.convolution import Convolution, Kernel
 from femag.fd.lattice_sums import BlochField
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
+from femag.operators.contracts import MagnetostaticOptions
+from femag.operators.uniform_states import uniform_response
 
 _DEMAG = Kernel(
     cell_pairs.demag, ("xx", "yy", "zz", "xy", "xz", "yz"), ((0, 3, 4), (3, 1, 5), (4, 5, 2))

@@ -8,9 +8,9 @@ import numpy as np
 
 from femag.core.parallel import total
 from femag.core.types import Array
-from femag.discretisation import zeros
-from femag.discretisation.solid_angles import covered_length, solid_angle
 from femag.fd.cells import CellDomain
+from femag.textures import zeros
+from femag.textures.solid_angles import covered_length, solid_angle
 
 
 def _triangles(

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from femag.bem import charges, fast_sum
 from femag.codegen.jit import kernel
 from femag.core.parallel import total
 from femag.core.types import Array
-from femag.discretisation import image_sum
+from femag.coulomb.integrals import charges
+from femag.coulomb.treecode import fast_sum
 from femag.fd.cells import CellDomain
 from femag.mesh.slabs import STEPS
+from femag.operators import image_sum
 
 #: Beyond this many of its longest sides, a cell acts as dipoles at its eight Gauss points.
 _FAR = 20.0

@@ -7,16 +7,16 @@ from petsc4py import PETSc
 
 from femag.core.parallel import anywhere, total
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient
-from femag.discretisation.transport import (
+from femag.fd.cells import CellDomain
+from femag.fd.face_links import times
+from femag.fd.fluxes import Drive, Flow, Fluxes
+from femag.fields.coefficients import Coefficient
+from femag.operators.transport import (
     Excitation,
     Solution,
     TransportEquations,
     TransportProblem,
 )
-from femag.fd.cells import CellDomain
-from femag.fd.face_links import times
-from femag.fd.fluxes import Drive, Flow, Fluxes
 
 
 class FiniteVolumes(TransportEquations):

@@ -13,12 +13,12 @@ from femag.codegen.triples import add_product, add_scaled, add_up, entry, get, p
 from femag.core.attached import Attached
 from femag.core.constants import MU0
 from femag.core.types import Array
-from femag.discretisation.energy_error import CellErrors, Energies, film_factor
 from femag.discretisation.transfer import Transfer
 from femag.fem import recovery
 from femag.fem.p1 import P1Domain
 from femag.fem.recovery import bow
 from femag.mesh.refinement import true_surface
+from femag.operators.energy_error import CellErrors, Energies, film_factor
 
 #: The barycentric coordinates of Gauss's four points.
 _GAUSS = np.full((4, 4), (5 - np.sqrt(5)) / 20) + np.eye(4) / np.sqrt(5)

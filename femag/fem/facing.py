@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from femag.bem import facing
 from femag.core.parallel import anywhere, concatenate, largest
 from femag.core.types import Array
 from femag.discretisation.overlap import Overlap
+from femag.fem import triangle_overlap
 from femag.fem.p1 import P1Domain
 
 
@@ -41,7 +41,7 @@ def _across_gaps(domain: P1Domain, first: Array, second: Array) -> tuple[Array, 
     )
     shifts = lattice.translations(lattice.periods) * lattice.periods
     images = (far_points + shifts[:, None, None]).reshape(-1, 3, 3)
-    found = facing.overlap(domain.points[near] / scale, images / scale)
+    found = triangle_overlap.overlap(domain.points[near] / scale, images / scale)
     # A face couples to the nearest surface that it sees, and not to those behind that.
     nearest, nearest_far = np.full(len(near), np.inf), np.full(len(far_points), np.inf)
     np.minimum.at(nearest, found.first, found.gaps)
@@ -49,7 +49,7 @@ def _across_gaps(domain: P1Domain, first: Array, second: Array) -> tuple[Array, 
     least = np.minimum(nearest[found.first], -largest(comm, -nearest_far)[original])
     period = lattice.periods[lattice.axes].min(initial=np.inf) / scale
     slack = np.minimum(least / 2 + 0.25, period / 2)  # A surface hides its own next image.
-    found = facing.Overlap(*(part[found.gaps <= least + slack] for part in found))
+    found = triangle_overlap.Overlap(*(part[found.gaps <= least + slack] for part in found))
     image, original = np.divmod(found.second, len(far_points))
     nodes = domain.numbers[near][found.first], far_numbers[original]
     weights = tuple(np.where(w > 1e-8, w, 0) for w in (found.first_weights, found.second_weights))

@@ -4,11 +4,8 @@ import scipy.sparse as sp
 import ufl
 
 from femag.core.types import Array, Options
-from femag.discretisation import operators
 from femag.discretisation.domain import Domain, Located
-from femag.discretisation.energy_error import CellErrors, Energies
 from femag.discretisation.overlap import Overlap
-from femag.discretisation.transport import TransportEquations, TransportProblem
 from femag.fem import (
     advection,
     assemble,
@@ -27,6 +24,9 @@ from femag.fem.magnetostatics.periodic_currents import PeriodicCurrentField
 from femag.fem.p1 import P1Domain
 from femag.fem.transport import AssembledTransport
 from femag.mesh.mesh import Mesh
+from femag.operators import contracts
+from femag.operators.energy_error import CellErrors, Energies
+from femag.operators.transport import TransportEquations, TransportProblem
 
 
 class FiniteElements(P1Domain, discretises=Mesh):
@@ -36,23 +36,23 @@ class FiniteElements(P1Domain, discretises=Mesh):
         """Find the points' cells and barycentric coordinates."""
         return locate.locate(self, points, nearest)
 
-    def local_operator(self, density: operators.Density, Ms: Array) -> operators.LocalOperator:
+    def local_operator(self, density: contracts.Density, Ms: Array) -> contracts.LocalOperator:
         """Compile the formula and its derivatives."""
         return AssembledDensity(self, density, Ms)
 
     def magnetostatics(
-        self, Ms: Array, options: operators.MagnetostaticOptions
-    ) -> operators.Magnetostatics:
+        self, Ms: Array, options: contracts.MagnetostaticOptions
+    ) -> contracts.Magnetostatics:
         """Set up the method that the options ask for."""
         return DemagOperator(self, Ms, options)
 
-    def biot_savart(self, options: Options) -> operators.BiotSavart:
+    def biot_savart(self, options: Options) -> contracts.BiotSavart:
         """Set up the three open-boundary Poisson problems, or the sum over the images."""
         if self.lattice:
             return PeriodicCurrentField(self, options)
         return CurrentField(self, options)
 
-    def advection(self, velocity: Array, xi: Array, cuts: Array | None) -> operators.Advection:
+    def advection(self, velocity: Array, xi: Array, cuts: Array | None) -> contracts.Advection:
         """Return the lumped derivative along a velocity. No element reaches across a face."""
         return advection.LumpedAdvection(self, velocity, xi)
 

@@ -1,4 +1,4 @@
-"""Tetrahedra that are fitted to the decay of spin; see `discretisation/spin_layers.py`.
+"""Tetrahedra that are fitted to the decay of spin; see `operators/spin_layers.py`.
 
 In one dimension, the exact element is the plain one with two changes. Its lumped loss of spin has
 the factor `mean_share`, and its diffusion has `passing_share`. Here those act along each cell's
@@ -10,15 +10,15 @@ import numpy as np
 
 from femag.core.parallel import anywhere, concatenate
 from femag.core.types import Array
-from femag.discretisation.spin_layers import (
+from femag.fem.p1 import P1Domain
+from femag.operators.spin_layers import (
     THICK,
     heights_along,
     layers_of,
     mean_share,
     passing_share,
 )
-from femag.discretisation.transport import TransportProblem
-from femag.fem.p1 import P1Domain
+from femag.operators.transport import TransportProblem
 
 #: A sink on a thick conductor also drains a rim around itself, which is so many λ wide.
 _RIM = 0.5

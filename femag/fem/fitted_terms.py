@@ -12,10 +12,10 @@ from ufl.core.expr import Expr
 
 from femag.core.parallel import anywhere
 from femag.core.types import Array
-from femag.discretisation.spin_layers import absorbing_leads, pumped_share, rate_across, slowing
-from femag.discretisation.transport import TransportProblem
 from femag.fem.fitted_cells import FittedCells
 from femag.fem.p1 import P1Domain
+from femag.operators.spin_layers import absorbing_leads, pumped_share, rate_across, slowing
+from femag.operators.transport import TransportProblem
 
 type _Complex = tuple[Expr, Expr]
 

@@ -20,7 +20,7 @@ from mpi4py import MPI
 from femag.core import cache as disk
 from femag.core.parallel import Comm, collective
 from femag.core.timing import timed
-from femag.discretisation.formulas import release_expressions
+from femag.operators.formulas import release_expressions
 
 
 @timed("set-up: forms")

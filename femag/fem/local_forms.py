@@ -17,14 +17,14 @@ from ufl.core.expr import Expr
 from femag.core.constants import MU0
 from femag.core.timing import timed
 from femag.core.types import Array
-from femag.discretisation.formulas import field_degree, has_branches
-from femag.discretisation.operators import Density
 from femag.fem import assemble
 from femag.fem.form_cache import compile_form
 from femag.fem.p1 import VERTEX_RULE, P1Domain
 from femag.linalg import sparse
 from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.linear_field import LinearField
+from femag.operators.contracts import Density
+from femag.operators.formulas import field_degree, has_branches
 
 
 class AssembledDensity:

@@ -7,10 +7,10 @@ import numpy as np
 
 from femag.core.parallel import total
 from femag.core.types import Array
-from femag.discretisation import zeros
-from femag.discretisation.solid_angles import covered_length, solid_angle
 from femag.fem.p1 import P1Domain
 from femag.mesh.data import FACES
+from femag.textures import zeros
+from femag.textures.solid_angles import covered_length, solid_angle
 
 
 def topological_charge(domain: P1Domain, m: Array, mask: Array, normal: Array) -> float | None:

@@ -4,14 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from femag.bem import charges, fast_sum
-from femag.bem.integrals import single_layer_field
 from femag.codegen.jit import kernel
 from femag.core.parallel import total
 from femag.core.types import Array
-from femag.discretisation import image_sum
+from femag.coulomb.integrals import charges
+from femag.coulomb.integrals.triangles import single_layer_field
+from femag.coulomb.treecode import fast_sum
 from femag.fem.p1 import P1Domain
 from femag.mesh.data import FACES
+from femag.operators import image_sum
 
 #: Beyond this many of its radii, a cell acts as a point dipole.
 _FAR = 12.0

@@ -11,18 +11,18 @@ from femag.core.parallel import anywhere, total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
-from femag.discretisation.transport import (
+from femag.fem import assemble
+from femag.fem.form_cache import compile_form
+from femag.fem.p1 import P1Domain
+from femag.fem.transport_forms import Forms
+from femag.mesh.data import FACES
+from femag.operators.transport import (
     Excitation,
     Solution,
     TransportEquations,
     TransportProblem,
     at_all_nodes,
 )
-from femag.fem import assemble
-from femag.fem.form_cache import compile_form
-from femag.fem.p1 import P1Domain
-from femag.fem.transport_forms import Forms
-from femag.mesh.data import FACES
 
 
 class AssembledTransport(TransportEquations):

@@ -1,6 +1,6 @@
 """The weak forms of spin diffusion, derived from the definitions of the two currents.
 
-`discretisation/transport.py` has those definitions, and the unknowns.
+`operators/transport.py` has those definitions, and the unknowns.
 """
 
 import dolfinx
@@ -11,10 +11,10 @@ from ufl.core.expr import Expr
 
 from femag.core.parallel import anywhere
 from femag.core.types import Array
-from femag.discretisation.spin_layers import slowing
-from femag.discretisation.transport import TransportProblem, anisotropy_factors
 from femag.fem.fitted_terms import FittedTerms
 from femag.fem.p1 import VERTEX_RULE, P1Domain
+from femag.operators.spin_layers import slowing
+from femag.operators.transport import TransportProblem, anisotropy_factors
 
 _EXACT = {"quadrature_degree": 2}
 

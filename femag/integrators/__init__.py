@@ -1,1 +1,1 @@
-"""Time integration of the LLG equation: schemes, step control and dense output."""
+"""Time integration of any variables: schemes, step control and dense output."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from femag.codegen.jit import kernel
 from femag.core.types import Array
-from femag.integrators.llg import LLG
+from femag.equations.llg import LLG
 
 DEFAULT_TOL = 5e-5
 #: A single node may err this many times more than the root mean square of all.

@@ -6,7 +6,7 @@ import numpy as np
 
 from femag.core.parallel import Comm, collective
 from femag.core.types import Array
-from femag.discretisation.coefficients import Signal
+from femag.fields.coefficients import Signal
 
 #: Functions of t are sampled this finely, and the costlier functions of x and t less so.
 RESOLUTION, SPATIAL_RESOLUTION = 5e-14, 2e-13

@@ -12,9 +12,9 @@ import numpy as np
 
 from femag.codegen.jit import kernel
 from femag.core.types import Array, Options
+from femag.equations.llg import LLG
 from femag.integrators.dense_output import DenseOutput, lagrange
 from femag.integrators.error_norms import STARTING_ALLOWANCE, TERAHERTZ_STEP, Bound
-from femag.integrators.llg import LLG
 from femag.integrators.scheme import Point, Scheme, Step
 from femag.linalg import vectors
 from femag.linalg.tangent import TangentSystem

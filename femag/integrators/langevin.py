@@ -11,7 +11,7 @@ import numpy as np
 
 from femag.codegen.jit import kernel
 from femag.core.types import Array
-from femag.integrators import noise_step
+from femag.equations import noise_step
 from femag.integrators.dense_output import DenseOutput
 from femag.integrators.scheme import Point
 from femag.integrators.single_rate import SingleRate, Wanted

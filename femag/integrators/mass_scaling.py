@@ -14,9 +14,9 @@ import numpy as np
 
 from femag.core.parallel import largest, total
 from femag.core.types import Array
-from femag.integrators.columns import Columns
+from femag.equations.columns import Columns
+from femag.equations.llg import LLG
 from femag.integrators.error_norms import LOCAL_ALLOWANCE, Sizes
-from femag.integrators.llg import LLG
 from femag.integrators.runge_kutta import TABLEAUX, RungeKutta
 from femag.integrators.scheme import Point, Step
 from femag.integrators.step_control import StepController

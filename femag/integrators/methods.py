@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.types import Options
+from femag.equations.llg import LLG
 from femag.integrators import langevin
 from femag.integrators.bdf import BDF
 from femag.integrators.error_norms import DEFAULT_TOL
-from femag.integrators.llg import LLG
 from femag.integrators.midpoint import Midpoint
 from femag.integrators.runge_kutta import TABLEAUX, RungeKutta
 from femag.integrators.scheme import Scheme

@@ -7,9 +7,9 @@ import numpy as np
 from femag.core.parallel import largest
 from femag.core.timing import timed
 from femag.core.types import Array
+from femag.equations.llg import LLG
 from femag.integrators.dense_output import DenseOutput, hermite
 from femag.integrators.error_norms import Bound, Sizes
-from femag.integrators.llg import LLG
 from femag.integrators.scheme import Point, Scheme, Step
 from femag.linalg import vectors
 

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from femag.core.types import Array
+from femag.equations.llg import LLG
 from femag.integrators.dense_output import DenseOutput
 from femag.integrators.error_norms import Bound, Sizes
-from femag.integrators.llg import LLG
 
 
 @dataclass(frozen=True, eq=False, slots=True)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from femag.core.types import Array
+from femag.equations.llg import LLG
 from femag.integrators.dense_output import DenseOutput
-from femag.integrators.llg import LLG
 from femag.integrators.scheme import Point
 from femag.integrators.step_control import StepController
 from femag.model.effective_field import EffectiveField, SlowValues

@@ -14,7 +14,7 @@ import numpy as np
 from femag.codegen.jit import kernel
 from femag.core.parallel import largest
 from femag.core.types import Array
-from femag.integrators.llg import LLG
+from femag.equations.llg import LLG
 from femag.linalg import vectors
 from femag.model.effective_field import EffectiveField
 

@@ -1,8 +1,8 @@
 """The automatic choice between an explicit and an implicit scheme."""
 
 from femag.core.log import logger
+from femag.equations.llg import LLG
 from femag.integrators.error_norms import DEFAULT_TOL, TERAHERTZ_STEP
-from femag.integrators.llg import LLG
 from femag.integrators.mass_scaling import MassScaling
 from femag.integrators.methods import Request
 from femag.integrators.scheme import Point

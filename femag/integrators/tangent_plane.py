@@ -5,9 +5,9 @@ import numpy as np
 from femag.core.errors import warn
 from femag.core.parallel import largest
 from femag.core.types import Options
+from femag.equations.llg import LLG
 from femag.integrators.error_norms import DEFAULT_TOL, TERAHERTZ_STEP, Bound
 from femag.integrators.implicit import Formula, Implicit, linearise, two_step
-from femag.integrators.llg import LLG
 from femag.integrators.scheme import Point, Step
 from femag.linalg import vectors
 

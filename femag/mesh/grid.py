@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar, cast
+from importlib import import_module
+from typing import cast
 
 import numpy as np
 
 from femag.core import checks, memory_guard
-from femag.core.attached import SetOnImport
 from femag.core.errors import InputError, warn
 from femag.core.foreign_names import explains_keywords
 from femag.core.parallel import Comm, on_root, require_alike, wide
@@ -57,10 +57,6 @@ class Grid(BaseMesh):
     local: Slab
     #: The cells that the body fills only in part, if there are any.
     filling: Filling | None = None
-    #: What reads a grid from a file. It belongs to `io`, which lies above this layer.
-    reader: ClassVar[Callable[[FilePath, float | None, str | None, Period, Comm], Grid]] = cast(
-        Any, SetOnImport("femag.io.fields")
-    )
 
     @explains_keywords
     @timed("set-up: mesh")
@@ -265,7 +261,8 @@ class Grid(BaseMesh):
         - `period` (m): one length, or one for each of those; by default the box's sides.
         - `comm`: the ranks that share it; by default all.
         """
-        return Grid.reader(path, unit, periodic, period, wide(comm))
+        files = import_module("femag.results.field_files")  # It builds on grids.
+        return cast(Grid, files.read_grid(path, unit, periodic, period, wide(comm)))
 
     @property
     def cells(self) -> tuple[int, ...]:

@@ -7,9 +7,9 @@ import numpy as np
 from femag.core.errors import warn
 from femag.core.parallel import anywhere, largest, total
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient, Signal
 from femag.discretisation.domain import Domain
-from femag.discretisation.field import Field
+from femag.fields.coefficients import Coefficient, Signal
+from femag.fields.field import Field
 
 #: In A/m. No material reaches the first in emu/cm³ or kA/m; hematite, a weak magnet, lies above.
 _WEAKEST, _STRONGEST = 2e3, 1e7

@@ -10,7 +10,7 @@ import numpy as np
 from femag.core.parallel import anywhere
 from femag.core.timing import timed
 from femag.core.types import Array
-from femag.discretisation.live import is_live
+from femag.fields.live import is_live
 from femag.linalg.backend import is_petsc_only
 from femag.model.contribution import Contribution, Cost
 

@@ -10,15 +10,15 @@ from scipy.sparse import csr_array
 from femag.core.constants import MU0
 from femag.core.parallel import anywhere, total
 from femag.core.types import Array
-from femag.discretisation.coefficients import Signal
 from femag.discretisation.domain import Domain
-from femag.discretisation.field import Field
-from femag.discretisation.operators import Density
+from femag.fields.coefficients import Signal
+from femag.fields.field import Field
 from femag.linalg import vectors
 from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
 from femag.model.seeds import Seeds
+from femag.operators.contracts import Density
 
 #: Columns of a table, as `{name: (value, unit)}`.
 type Row = dict[str, tuple[float, str]]

@@ -16,9 +16,9 @@ import numpy as np
 from femag.core.errors import InputError, warn
 from femag.core.parallel import largest
 from femag.core.types import Array
-from femag.discretisation.coefficients import Signal
-from femag.discretisation.field import Field
-from femag.discretisation.live import Reading, readings
+from femag.fields.coefficients import Signal
+from femag.fields.field import Field
+from femag.fields.live import Reading, readings
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
 from femag.model import advice

@@ -14,12 +14,12 @@ from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere, collective, concatenate, largest, require_alike, total
 from femag.core.types import Array
 from femag.discretisation import seams
-from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal, frozen
 from femag.discretisation.domain import Domain
-from femag.discretisation.field import Field
-from femag.discretisation.functions import Function
 from femag.fd import finite_differences  # noqa: F401  (It registers itself for a `Grid`.)
 from femag.fem import finite_elements  # noqa: F401  (It registers itself for a `Mesh`.)
+from femag.fields.coefficients import Coefficient, CoefficientLike, Signal, frozen
+from femag.fields.field import Field
+from femag.fields.functions import Function
 from femag.linalg import vectors
 from femag.mesh import selection
 from femag.mesh.base import BaseMesh

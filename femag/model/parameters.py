@@ -6,9 +6,9 @@ from weakref import WeakKeyDictionary
 
 from femag.core import checks
 from femag.core.errors import InputError
-from femag.discretisation import coefficients
-from femag.discretisation.coefficients import CoefficientLike
-from femag.discretisation.functions import Shape
+from femag.fields import coefficients
+from femag.fields.coefficients import CoefficientLike
+from femag.fields.functions import Shape
 from femag.model import units
 
 

@@ -13,9 +13,9 @@ from femag.codegen.splitmix import GOLDEN, stir
 from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.types import Array
-from femag.discretisation.zeros import plane
 from femag.mesh.base import BaseMesh, require_mesh
 from femag.mesh.lattice import Lattice
+from femag.textures.zeros import plane
 
 __all__ = ["hopfion", "random", "skyrmion", "vortex", "wall"]
 

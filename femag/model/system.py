@@ -14,9 +14,9 @@ from femag.core.errors import InputError, warn
 from femag.core.parallel import largest, require_present, total
 from femag.core.timing import timed
 from femag.core.types import Array
-from femag.discretisation.coefficients import CoefficientLike
-from femag.discretisation.field import Field
 from femag.discretisation.seams import Separate
+from femag.fields.coefficients import CoefficientLike
+from femag.fields.field import Field
 from femag.linalg import vectors
 from femag.mesh.base import BaseMesh, require_mesh
 from femag.mesh.selection import Region

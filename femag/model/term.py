@@ -10,7 +10,7 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.foreign_names import CallError, explains_keywords
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient
+from femag.fields.coefficients import Coefficient
 from femag.model import units
 from femag.model.contribution import Contribution
 from femag.model.magnet import Magnet

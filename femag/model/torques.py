@@ -6,7 +6,7 @@ import numpy as np
 
 from femag.core.parallel import largest
 from femag.core.types import Array
-from femag.discretisation.live import is_live
+from femag.fields.live import is_live
 from femag.linalg import vectors
 from femag.linalg.products import Operator
 from femag.model.effective_field import EffectiveField

@@ -6,8 +6,8 @@ import numpy as np
 
 from femag.core.constants import MU0
 from femag.core.errors import InputError, warn
-from femag.discretisation.coefficients import Coefficient, CoefficientLike
-from femag.discretisation.field import Field
+from femag.fields.coefficients import Coefficient, CoefficientLike
+from femag.fields.field import Field
 
 #: The factors from a field's unit to a parameter's.
 _CONVERSIONS = {("A/m", "T"): MU0, ("T", "A/m"): 1 / MU0}

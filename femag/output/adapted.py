@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from femag.core.errors import warn
-from femag.io.checkpoint import FORMAT, Checkpoint
+from femag.formats.checkpoint import FORMAT, Checkpoint
 from femag.mesh.base import BaseMesh
 from femag.mesh.refinement import stored
 from femag.model import migration

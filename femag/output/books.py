@@ -10,8 +10,8 @@ from femag.core.errors import warn
 from femag.core.parallel import Comm, on_root
 from femag.core.timing import timed
 from femag.core.types import Array, Notes
-from femag.discretisation.field import Field
-from femag.io import formats, records
+from femag.fields.field import Field
+from femag.formats import by_mesh, records
 from femag.model.contribution import Row
 from femag.output.folder import Folder
 
@@ -71,7 +71,7 @@ class Ledger:
                 )
             self.snapshot_shift = shift
         shown = float(max(t + self.snapshot_shift, np.nextafter(self.snapshot_time, np.inf)))
-        file = formats.of(fields[0].mesh).write_snapshot(
+        file = by_mesh.of(fields[0].mesh).write_snapshot(
             on_root(comm, self.folder.snapshot_stem), fields, shown
         )
         on_root(comm, lambda: self.folder.add_snapshot(shown, file))

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from femag.core.errors import InputError
 from femag.core.parallel import Comm, collective
-from femag.io import records
-from femag.io.checkpoint import Checkpoint, DamagedError
-from femag.io.files import writing
+from femag.formats import records
+from femag.formats.checkpoint import Checkpoint, DamagedError
+from femag.formats.files import writing
 from femag.output import ownership
 from femag.output.rewinding import Keeper, copy_whole
 

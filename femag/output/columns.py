@@ -11,7 +11,7 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.parallel import total
 from femag.core.types import Array
-from femag.discretisation.field import Field
+from femag.fields.field import Field
 from femag.mesh import selection
 from femag.mesh.selection import Region
 from femag.model.contribution import Row

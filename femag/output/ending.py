@@ -7,8 +7,8 @@ from femag.core.errors import warn
 from femag.core.parallel import largest
 from femag.core.types import Notes
 from femag.discretisation.domain import Domain
+from femag.formats.checkpoint import Checkpoint
 from femag.integrators.stopping import Stop
-from femag.io.checkpoint import Checkpoint
 from femag.linalg import vectors
 from femag.model.magnet import State
 from femag.output.resume import ANEW

@@ -14,9 +14,9 @@ from femag.core.errors import InputError
 from femag.core.log import logger
 from femag.core.parallel import Comm, collective
 from femag.core.types import Array, Notes
-from femag.io import records, series, tsv, vtk
-from femag.io.checkpoint import Checkpoint
-from femag.io.files import atomic, writing
+from femag.formats import records, series, tsv, vtk
+from femag.formats.checkpoint import Checkpoint
+from femag.formats.files import atomic, writing
 from femag.output import checkpoints, ownership
 from femag.output.record import Record
 from femag.output.rewinding import Keeper

@@ -7,8 +7,8 @@ from contextlib import suppress
 from itertools import count, takewhile
 from pathlib import Path
 
-from femag.io import records, series, vtk
-from femag.io.checkpoint import Checkpoint, DamagedError
+from femag.formats import records, series, vtk
+from femag.formats.checkpoint import Checkpoint, DamagedError
 from femag.output import record
 
 #: The mesh goes to the first of these that is free, and has its format's ending.

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from femag.core.log import logger
 from femag.core.parallel import world
-from femag.io.display import in_notebook
+from femag.pictures.display import in_notebook
 
 #: Seconds before the first log line. The wait then grows, up to ten minutes.
 _FIRST_LINE = 5.0

@@ -10,15 +10,15 @@ from femag.core.checks import show
 from femag.core.errors import InputError
 from femag.core.parallel import total
 from femag.core.types import Array, Notes
-from femag.discretisation.coefficients import Signal
-from femag.discretisation.field import Field
+from femag.fields.coefficients import Signal
+from femag.fields.field import Field
+from femag.formats.stored import defaults
 from femag.linalg import vectors
 from femag.model import migration
 from femag.model.contribution import Cost, Noise
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import Magnet
 from femag.model.parameters import Settings
-from femag.output import former_defaults
 
 #: The seconds between the samples by which a function of t is known again.
 _WAVEFORM_STEP = 5e-13
@@ -174,10 +174,10 @@ def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
             f"{field.magnet.mesh!r}; {mend}"
         )
     now = model(field)
-    if any(map(former_defaults.has_former_device, notes["model"].values())):
-        mend += f". {former_defaults.DEVICES}"
+    if any(map(defaults.has_former_device, notes["model"].values())):
+        mend += f". {defaults.DEVICES}"
     for key in {**now, **notes["model"]}:
-        old, new = (former_defaults.spelt_out(terms.get(key)) for terms in (notes["model"], now))
+        old, new = (defaults.spelt_out(terms.get(key)) for terms in (notes["model"], now))
         if isinstance(old, dict) and isinstance(new, dict) and "term" in old:
             if old.get("method") == "fredkin-koehler" and new.get("method") is None:
                 old = old | {"method": None}  # It was the default of version 0.1.
@@ -197,7 +197,7 @@ def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
             )
     for key, values in probes(field, notes["probe times"]).items():
         before, old = np.array(notes["probes"].get(key, values)), notes["model"].get(key)
-        if former_defaults.has_former_device(old):
+        if defaults.has_former_device(old):
             continue  # Its equations were discretised otherwise.
         if np.abs(before - values).max() > 1e-6 * np.abs(before).max():
             raise InputError(f"{where} holds a checkpoint of another model: {key} differs; {mend}")

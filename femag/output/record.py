@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from femag.core.types import Notes
-from femag.io.files import atomic, insert_before_tail
+from femag.formats.files import atomic, insert_before_tail
 
 FORMAT = 1
 _TAIL = b"\n ]\n}"

@@ -13,7 +13,7 @@ from femag.core.errors import InputError, warn
 from femag.core.parallel import collective, largest
 from femag.core.types import Notes
 from femag.discretisation.domain import Domain
-from femag.io.checkpoint import Checkpoint
+from femag.formats.checkpoint import Checkpoint
 from femag.model.magnet import State
 from femag.output.folder import Folder
 

@@ -6,8 +6,8 @@ from itertools import count
 from pathlib import Path
 
 from femag.core.log import logger
-from femag.io import series
-from femag.io.files import atomic_path, writing
+from femag.formats import series
+from femag.formats.files import atomic_path, writing
 
 
 class Keeper:

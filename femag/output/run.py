@@ -19,10 +19,9 @@ from femag.core.requirements import versions
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath, Notes
 from femag.discretisation.domain import Domain
-from femag.discretisation.field import Field
-from femag.io import formats, records
-from femag.io.checkpoint import Checkpoint
-from femag.io.table import Table
+from femag.fields.field import Field
+from femag.formats import by_mesh, records
+from femag.formats.checkpoint import Checkpoint
 from femag.mesh import selection
 from femag.model.contribution import Row
 from femag.model.effective_field import EffectiveField
@@ -34,6 +33,7 @@ from femag.output.ending import BEFORE, Ending, Verdict
 from femag.output.folder import Folder
 from femag.output.progress import Progress
 from femag.output.samples import Record, Samples
+from femag.results.table import Table
 
 #: Wall seconds between checkpoints by default, and between writes of the table.
 _CHECKPOINT, _FLUSH = 600.0, 0.2
@@ -199,7 +199,7 @@ class Run:
     def _begin_run(self, folder: Folder, about: Notes) -> Ledger:
         """Move any earlier results aside, and write the mesh."""
         magnet = self._magnet
-        files = formats.of(magnet.mesh)
+        files = by_mesh.of(magnet.mesh)
         needed = ["snapshots.pvd"] * bool(self._arguments.get("snapshots"))
         needed += ["snapshots.pvd", "path.tsv"] * (self._driver == "energy_path")
         mesh_file = on_root(self._comm, lambda: folder.start(about, needed, files.ending))

@@ -10,8 +10,8 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.parallel import require_alike, total
 from femag.core.types import Array
-from femag.discretisation.field import Field
-from femag.io.records import MEAN_RATE, RATE
+from femag.fields.field import Field
+from femag.formats.records import MEAN_RATE, RATE
 from femag.model.magnet import Magnet
 
 type Record = Mapping[str, ArrayLike] | None

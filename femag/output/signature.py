@@ -20,7 +20,7 @@ from types import CodeType, FunctionType, MethodType
 import numpy as np
 
 from femag.core.types import Notes
-from femag.discretisation.field import Field
+from femag.fields.field import Field
 
 type _Entries = Iterator[tuple[str, object]]
 type _Names = tuple[str, ...]

@@ -11,8 +11,8 @@ from femag.core import checks
 from femag.core.checks import show
 from femag.core.errors import InputError
 from femag.core.types import Array
-from femag.discretisation.coefficients import CoefficientLike
-from femag.discretisation.field import Field
+from femag.fields.coefficients import CoefficientLike
+from femag.fields.field import Field
 from femag.mesh.selection import Surface
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter, Setting

@@ -5,8 +5,8 @@ import numpy as np
 from femag.core.checks import show
 from femag.core.errors import InputError
 from femag.core.parallel import anywhere
-from femag.discretisation.coefficients import Coefficient
 from femag.discretisation.overlap import Overlap
+from femag.fields.coefficients import Coefficient
 from femag.model import advice
 from femag.model.contribution import Contribution
 from femag.model.magnet import Magnet

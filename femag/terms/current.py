@@ -3,8 +3,8 @@
 from typing import Protocol, cast, runtime_checkable
 
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal
 from femag.discretisation.domain import Domain
+from femag.fields.coefficients import Coefficient, CoefficientLike, Signal
 from femag.model import advice
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter

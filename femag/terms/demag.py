@@ -8,7 +8,6 @@ from femag.core.errors import InputError
 from femag.core.parallel import anywhere
 from femag.core.timing import timed
 from femag.core.types import Array, Options
-from femag.discretisation.operators import DEFAULT_COMPRESSION, MagnetostaticOptions, Magnetostatics
 from femag.linalg import sparse
 from femag.linalg.krylov import check_options
 from femag.linalg.linear_field import LinearField
@@ -17,6 +16,7 @@ from femag.model.contribution import Contribution, Cost, Linearisation, on_compl
 from femag.model.magnet import Magnet
 from femag.model.parameters import Setting
 from femag.model.term import Term
+from femag.operators.contracts import DEFAULT_COMPRESSION, MagnetostaticOptions, Magnetostatics
 
 _METHODS = ("coulomb", "fredkin-koehler", "garcia-cervera-roma", "truncation", "shell")
 _MATRICES = ("hmatrix", "dense", "bempp")

@@ -5,7 +5,7 @@ from ufl.core.expr import Expr
 
 from femag.core import checks
 from femag.core.errors import InputError
-from femag.discretisation.coefficients import CoefficientLike
+from femag.fields.coefficients import CoefficientLike
 from femag.model.parameters import Parameter
 from femag.terms.local import EnergyTerm
 

@@ -9,8 +9,8 @@ from ufl.core.expr import Expr
 from femag.core.checks import show
 from femag.core.errors import InputError
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient, CoefficientLike
-from femag.discretisation.functions import ISOTROPIC_OR_TENSOR
+from femag.fields.coefficients import Coefficient, CoefficientLike
+from femag.fields.functions import ISOTROPIC_OR_TENSOR
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter
 from femag.terms.local import EnergyTerm

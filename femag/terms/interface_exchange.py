@@ -5,7 +5,7 @@ import numpy as np
 from femag.core.checks import show
 from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere, largest
-from femag.discretisation.coefficients import Coefficient, CoefficientLike
+from femag.fields.coefficients import Coefficient, CoefficientLike
 from femag.mesh.selection import Region
 from femag.model.contribution import Contribution
 from femag.model.magnet import Magnet

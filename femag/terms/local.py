@@ -14,10 +14,9 @@ from femag.core import checks
 from femag.core.errors import FemagWarning, InputError, warn
 from femag.core.parallel import anywhere, collective
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient, Signal
 from femag.discretisation.domain import Domain
-from femag.discretisation.functions import ISOTROPIC_OR_TENSOR
-from femag.discretisation.operators import Density, LocalOperator
+from femag.fields.coefficients import Coefficient, Signal
+from femag.fields.functions import ISOTROPIC_OR_TENSOR
 from femag.linalg import vectors
 from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.products import Operator
@@ -25,6 +24,7 @@ from femag.model import advice
 from femag.model.contribution import Contribution, Cost, LinearContribution, Linearisation
 from femag.model.magnet import Magnet
 from femag.model.term import Term, is_switched_off
+from femag.operators.contracts import Density, LocalOperator
 from femag.terms.formulas import argument_names
 from femag.terms.polynomial import MAX_DEGREE, NodalPolynomial
 

@@ -10,7 +10,7 @@ from femag.core.constants import MU0
 from femag.core.errors import InputError, warn
 from femag.core.parallel import concatenate, shared_failure, total
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient, Signal
+from femag.fields.coefficients import Coefficient, Signal
 from femag.linalg import vectors
 from femag.model import advice
 from femag.model.contribution import Contribution, Cost

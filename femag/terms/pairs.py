@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from femag.core.constants import MU0
 from femag.core.parallel import anywhere, total
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient, Signal
 from femag.discretisation.overlap import Overlap
+from femag.fields.coefficients import Coefficient, Signal
 from femag.linalg import sparse, vectors
 from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.linear_field import LinearField

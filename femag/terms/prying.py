@@ -13,8 +13,8 @@ import numpy as np
 from femag.core.constants import MU0
 from femag.core.parallel import largest
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient
 from femag.discretisation.overlap import Overlap
+from femag.fields.coefficients import Coefficient
 from femag.linalg import vectors
 from femag.model.magnet import Magnet
 from femag.terms.pairs import Coupling

@@ -6,7 +6,7 @@ from femag.core.checks import show
 from femag.core.errors import InputError
 from femag.core.parallel import anywhere
 from femag.core.types import Array
-from femag.discretisation.coefficients import CoefficientLike
+from femag.fields.coefficients import CoefficientLike
 from femag.mesh import selection
 from femag.mesh.selection import Region, Surface
 from femag.model.contribution import Contribution

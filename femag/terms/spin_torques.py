@@ -14,10 +14,10 @@ from femag.core.constants import ELEMENTARY_CHARGE, HBAR, MU0
 from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere, collective
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal
 from femag.discretisation.domain import Domain
-from femag.discretisation.quadrature import Quadrature
 from femag.discretisation.transfer import nearest
+from femag.fields.coefficients import Coefficient, CoefficientLike, Signal
+from femag.fields.quadrature import Quadrature
 from femag.linalg import vectors
 from femag.linalg.products import Operator
 from femag.mesh.selection import Region, Surface

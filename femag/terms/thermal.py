@@ -10,8 +10,8 @@ from femag.core.constants import K_B, MU0
 from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal
 from femag.discretisation.domain import Domain
+from femag.fields.coefficients import Coefficient, CoefficientLike, Signal
 from femag.model import advice, units
 from femag.model.contribution import Noise
 from femag.model.magnet import Magnet

@@ -11,8 +11,8 @@ from femag.core.constants import MU0
 from femag.core.errors import warn
 from femag.core.parallel import largest
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal
 from femag.discretisation.domain import Domain
+from femag.fields.coefficients import Coefficient, CoefficientLike, Signal
 from femag.linalg import vectors
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator

@@ -6,14 +6,14 @@ from femag.core.constants import ELEMENTARY_CHARGE, MU_B
 from femag.core.errors import warn
 from femag.core.parallel import anywhere, largest
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal
-from femag.discretisation.operators import Advection
+from femag.fields.coefficients import Coefficient, CoefficientLike, Signal
 from femag.linalg import vectors
 from femag.model import advice
 from femag.model.contribution import Contribution, Cost
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter, Setting
 from femag.model.term import Term
+from femag.operators.contracts import Advection
 from femag.terms.current import Current, CurrentParameter, ExertsTorque, bind_current
 
 

@@ -8,14 +8,14 @@ import numpy as np
 from femag.core.errors import ConvergenceError, InputError
 from femag.core.parallel import anywhere, largest
 from femag.core.types import Array
-from femag.discretisation.coefficients import Signal
 from femag.discretisation.domain import Domain
-from femag.discretisation.field import Field
-from femag.discretisation.transport import Solution, TransportProblem
+from femag.fields.coefficients import Signal
+from femag.fields.field import Field
 from femag.linalg import vectors
 from femag.linalg.products import Operator
 from femag.model.contribution import Contribution, Cost, Row
 from femag.model.magnet import Magnet, State
+from femag.operators.transport import Solution, TransportProblem
 from femag.transport import advice, pumping, resistance
 from femag.transport.device import Device
 from femag.transport.feedback import Feedback

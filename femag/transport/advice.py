@@ -7,8 +7,8 @@ from femag.core.errors import warn
 from femag.core.parallel import anywhere, largest, total
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
-from femag.discretisation.spin_layers import heights_along, layers_of, main_axes, mean_share
-from femag.discretisation.transport import Material, TransportProblem
+from femag.operators.spin_layers import heights_along, layers_of, main_axes, mean_share
+from femag.operators.transport import Material, TransportProblem
 from femag.transport.contact import regions_of
 
 #: It warns from this error on.

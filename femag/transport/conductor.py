@@ -15,14 +15,14 @@ from femag.core.constants import HBAR
 from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere, collective, extremes
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient, CoefficientLike
 from femag.discretisation.domain import Domain
 from femag.discretisation.links import Links
-from femag.discretisation.live import Live
-from femag.discretisation.transport import Material
+from femag.fields.coefficients import Coefficient, CoefficientLike
+from femag.fields.live import Live
 from femag.mesh.selection import Region
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter, Setting, Settings
+from femag.operators.transport import Material
 from femag.transport import thin_layers
 
 #: Each rate is given as a time (or J), or as a length λ with rate = 2 D0 / λ².

@@ -13,14 +13,14 @@ from femag.core.errors import InputError
 from femag.core.log import logger
 from femag.core.parallel import anywhere, concatenate, total
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient, CoefficientLike, check
 from femag.discretisation.domain import Domain
-from femag.discretisation.functions import Function
 from femag.discretisation.links import Links
-from femag.discretisation.transport import Circuit, Terminal
+from femag.fields.coefficients import Coefficient, CoefficientLike, check
+from femag.fields.functions import Function
 from femag.mesh import selection, topology
 from femag.mesh.selection import Surface
 from femag.model.parameters import Alternative, Setting, Settings
+from femag.operators.transport import Circuit, Terminal
 
 _KINDS = ("voltage", "current", "current_density")
 _ENDS = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")

@@ -13,9 +13,9 @@ from femag.core.errors import ConvergenceError, InputError
 from femag.core.parallel import anywhere, largest, total
 from femag.core.timing import timed
 from femag.core.types import Array, Options
-from femag.discretisation.transport import Circuit, Excitation, Solution, Terminal, TransportProblem
 from femag.linalg import vectors
 from femag.model.contribution import DEFAULT_RTOL
+from femag.operators.transport import Circuit, Excitation, Solution, Terminal, TransportProblem
 from femag.transport import contact, hanle, laws
 from femag.transport.embedding import Embedding
 from femag.transport.junctions import Junctions

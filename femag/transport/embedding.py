@@ -8,8 +8,8 @@ from femag.discretisation import seams
 from femag.discretisation.domain import Domain
 from femag.discretisation.links import Links
 from femag.discretisation.transfer import Transfer
-from femag.discretisation.transport import Material
 from femag.linalg import vectors
+from femag.operators.transport import Material
 from femag.transport import thin_layers
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from femag.core.parallel import anywhere
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient
 from femag.discretisation.domain import Domain
-from femag.discretisation.live import is_live
+from femag.fields.coefficients import Coefficient
+from femag.fields.live import is_live
 from femag.model.parameters import Settings
 from femag.transport.device import Device
 

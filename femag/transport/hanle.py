@@ -8,10 +8,10 @@ from femag.core.constants import GAMMA
 from femag.core.parallel import anywhere
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
-from femag.discretisation.quadrature import Quadrature
-from femag.discretisation.transport import TransportEquations
+from femag.fields.quadrature import Quadrature
 from femag.linalg.vectors import crossing
 from femag.model.magnet import Magnet
+from femag.operators.transport import TransportEquations
 from femag.terms.zeeman import Sweep, Zeeman
 
 

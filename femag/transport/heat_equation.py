@@ -9,9 +9,9 @@ from femag.core.errors import InputError
 from femag.core.parallel import anywhere
 from femag.core.timing import timed
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient
 from femag.discretisation.domain import Domain
 from femag.discretisation.links import Pairs
+from femag.fields.coefficients import Coefficient
 from femag.linalg import sparse
 from femag.linalg.krylov import Krylov, direct_options
 

@@ -14,11 +14,11 @@ from femag.core.errors import InputError
 from femag.core.parallel import anywhere, collective, largest, total
 from femag.core.types import Array
 from femag.discretisation import links, seams
-from femag.discretisation.coefficients import Coefficient, CoefficientLike, Signal
 from femag.discretisation.domain import Domain
-from femag.discretisation.field import Field
-from femag.discretisation.live import Live, Reading
 from femag.discretisation.transfer import Transfer
+from femag.fields.coefficients import Coefficient, CoefficientLike, Signal
+from femag.fields.field import Field
+from femag.fields.live import Live, Reading
 from femag.mesh import selection
 from femag.mesh.selection import Region, Surface
 from femag.model.contribution import Contribution, Cost, Row

@@ -11,9 +11,9 @@ import numpy as np
 from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.types import Array
-from femag.discretisation.coefficients import CoefficientLike
-from femag.discretisation.field import Field
-from femag.discretisation.live import Live, Reading
+from femag.fields.coefficients import CoefficientLike
+from femag.fields.field import Field
+from femag.fields.live import Live, Reading
 from femag.mesh.selection import Region
 from femag.model.parameters import Parameter, Setting, Settings
 from femag.terms.coupling import check_pair

@@ -11,14 +11,14 @@ from femag.core.errors import InputError
 from femag.core.parallel import anywhere, collective, concatenate, largest, total
 from femag.core.types import Array
 from femag.discretisation import links, seams
-from femag.discretisation.coefficients import Coefficient
 from femag.discretisation.domain import Domain
 from femag.discretisation.links import Links
 from femag.discretisation.transfer import nearest
-from femag.discretisation.transport import Material
+from femag.fields.coefficients import Coefficient
 from femag.linalg.products import Operator
 from femag.mesh import selection
 from femag.mesh.base import BaseMesh
+from femag.operators.transport import Material
 from femag.transport import laws
 from femag.transport.interfaces import InterfaceLaw, TunnelBarrier, check_range
 

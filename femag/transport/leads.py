@@ -7,7 +7,7 @@ import numpy as np
 
 from femag.core.parallel import total
 from femag.core.types import Array
-from femag.discretisation.transport import Solution
+from femag.operators.transport import Solution
 from femag.transport import prisms
 from femag.transport.device import Device
 

@@ -8,9 +8,9 @@ from femag.core.errors import InputError
 from femag.core.parallel import largest
 from femag.core.timing import timed
 from femag.core.types import Array, Options
-from femag.discretisation.coefficients import CoefficientLike, Signal
-from femag.discretisation.field import Field
 from femag.discretisation.transfer import Transfer
+from femag.fields.coefficients import CoefficientLike, Signal
+from femag.fields.field import Field
 from femag.linalg import vectors
 from femag.linalg.krylov import check_options
 from femag.linalg.linear_field import LinearField

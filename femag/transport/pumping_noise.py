@@ -18,12 +18,12 @@ import numpy as np
 from femag.core.constants import K_B, MU0
 from femag.core.parallel import anywhere, largest, total
 from femag.core.types import Array
-from femag.discretisation.transport import Solution
 from femag.linalg import vectors
 from femag.linalg.lanczos import extreme_eigenvalues
 from femag.linalg.square_root import times_root
 from femag.model.contribution import Noise
 from femag.model.magnet import Magnet
+from femag.operators.transport import Solution
 from femag.transport import advice
 from femag.transport.device import Device
 from femag.transport.pumping import Pumping, potential

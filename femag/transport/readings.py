@@ -11,9 +11,9 @@ from femag.core.parallel import anywhere, total
 from femag.core.types import Array
 from femag.discretisation import seams
 from femag.discretisation.domain import Domain
-from femag.discretisation.field import Field
-from femag.discretisation.transport import Solution, Terminal, at_all_nodes
+from femag.fields.field import Field
 from femag.model.contribution import Row
+from femag.operators.transport import Solution, Terminal, at_all_nodes
 from femag.transport.device import Device
 from femag.transport.interfaces import InterfaceLaw
 

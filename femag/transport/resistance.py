@@ -4,7 +4,7 @@ import numpy as np
 
 from femag.core.errors import InputError
 from femag.core.types import Array
-from femag.discretisation.transport import Terminal
+from femag.operators.transport import Terminal
 from femag.transport.device import Device
 
 

@@ -11,10 +11,9 @@ from femag.core import checks, log
 from femag.core.errors import FemagWarning, InputError
 from femag.core.parallel import anywhere, total
 from femag.core.types import Array, Options
-from femag.discretisation.coefficients import Coefficient, CoefficientLike
-from femag.discretisation.field import Field
-from femag.discretisation.live import is_live
-from femag.discretisation.transport import Material, TransportProblem
+from femag.fields.coefficients import Coefficient, CoefficientLike
+from femag.fields.field import Field
+from femag.fields.live import is_live
 from femag.linalg.krylov import check_options
 from femag.mesh.selection import Interface, Region, Surface
 from femag.model import advice
@@ -22,6 +21,7 @@ from femag.model.contribution import Contribution
 from femag.model.magnet import Magnet
 from femag.model.parameters import Alternative, Setting
 from femag.model.term import Term
+from femag.operators.transport import Material, TransportProblem
 from femag.transport import conductor, contact, junctions, resistance
 from femag.transport.accumulation import SpinAccumulation
 from femag.transport.advice import warn_if_unresolved

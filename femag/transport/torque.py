@@ -4,10 +4,10 @@ import numpy as np
 
 from femag.core.constants import ELEMENTARY_CHARGE, HBAR, MU0
 from femag.core.types import Array
-from femag.discretisation.coefficients import Coefficient
-from femag.discretisation.transport import Solution
+from femag.fields.coefficients import Coefficient
 from femag.linalg import vectors
 from femag.model.magnet import Magnet
+from femag.operators.transport import Solution
 from femag.transport.device import Device
 from femag.transport.readings import SPIN_PER_CHARGE
 

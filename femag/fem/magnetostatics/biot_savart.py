@@ -5,11 +5,11 @@ import numpy as np
 import ufl
 
 from femag.core.types import Array, Options
-from femag.discretisation.operators import DEFAULT_COMPRESSION
 from femag.fem import assemble
 from femag.fem.form_cache import compile_form
 from femag.fem.magnetostatics.fredkin_koehler import FredkinKoehler
 from femag.fem.p1 import P1Domain
+from femag.operators.contracts import DEFAULT_COMPRESSION
 
 
 class CurrentField:

@@ -3,12 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
-from femag.bem.dense import Dense
-from femag.bem.galerkin import Galerkin
-from femag.bem.hmatrix import HMatrix
-from femag.bem.surface import OnWhole, Operator, Surface
 from femag.core.timing import timed
 from femag.core.types import Array, Options
+from femag.coulomb.hmatrix.dense import Dense
+from femag.coulomb.hmatrix.galerkin import Galerkin
+from femag.coulomb.hmatrix.hmatrix import HMatrix
+from femag.coulomb.hmatrix.surface import OnWhole, Operator, Surface
 from femag.fem.p1 import P1Domain
 from femag.fem.poisson import Poisson
 from femag.linalg.layout import Layout

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from femag.bem.clouds import CORE, SPREAD, WEIGHT
-from femag.bem.elements import EDGE_TRIANGLE, TETRAHEDRON, TRIANGLE, Elements
 from femag.codegen.jit import kernel
 from femag.core.types import Array
+from femag.coulomb.clouds import CORE, SPREAD, WEIGHT
+from femag.coulomb.integrals.elements import EDGE_TRIANGLE, TETRAHEDRON, TRIANGLE, Elements
 from femag.fem.p1 import P1Domain
 from femag.mesh import topology
 from femag.mesh.selection import area_vectors

@@ -7,12 +7,12 @@ from scipy.spatial import KDTree
 from femag.core.parallel import largest, total
 from femag.core.types import Array
 from femag.discretisation.transfer import nearest
-from femag.discretisation.uniform_states import responses, symmetric
 from femag.fem.magnetostatics.sharpening import INVERSE, sharpening
 from femag.fem.magnetostatics.uniform import UniformStates
 from femag.fem.p1 import P1Domain
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator, local_product
+from femag.operators.uniform_states import responses, symmetric
 
 #: Bodies are neighbours within this many times the size of their cells.
 _NEIGHBOURHOOD = 3.0

@@ -6,17 +6,18 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
-from femag.bem import element_pairs, ewald, near_field
-from femag.bem.clouds import CORE
-from femag.bem.elements import Elements
-from femag.bem.grid_near_field import Patch, ShortCopy, StencilBlocks
-from femag.bem.near_rows import Nodes
-from femag.bem.node_grid import GridPairs, NodeGrid
-from femag.bem.pair_blocks import PairBlocks, pairs_within
 from femag.core import memory_guard
 from femag.core.parallel import anywhere, concatenate, total
 from femag.core.timing import timed
 from femag.core.types import Array
+from femag.coulomb.clouds import CORE
+from femag.coulomb.integrals.elements import Elements
+from femag.coulomb.lattice import ewald
+from femag.coulomb.lattice.node_grid import GridPairs, NodeGrid
+from femag.coulomb.near import element_pairs, near_field
+from femag.coulomb.near.grid_near_field import Patch, ShortCopy, StencilBlocks
+from femag.coulomb.near.near_rows import Nodes
+from femag.coulomb.near.pair_blocks import PairBlocks, pairs_within
 from femag.fem.magnetostatics import charges, unfolded
 from femag.fem.magnetostatics.far_field import FarField
 from femag.fem.magnetostatics.neighbours import too_many_images, with_neighbours

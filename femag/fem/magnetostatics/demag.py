@@ -6,13 +6,11 @@ from typing import Protocol
 import numpy as np
 import ufl
 
-from femag.bem.node_grid import NodeGrid
 from femag.core.errors import InputError
 from femag.core.log import logger
 from femag.core.types import Array
-from femag.discretisation.operators import MagnetostaticOptions
+from femag.coulomb.lattice.node_grid import NodeGrid
 from femag.discretisation.transfer import Transfer
-from femag.discretisation.uniform_states import uniform_response
 from femag.fem import assemble
 from femag.fem.magnetostatics import coulomb
 from femag.fem.magnetostatics.air import MeshedAir
@@ -26,6 +24,8 @@ from femag.linalg import sparse
 from femag.linalg.halo import Halo
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator, SparseOperator
+from femag.operators.contracts import MagnetostaticOptions
+from femag.operators.uniform_states import uniform_response
 
 
 class Potential(Protocol):

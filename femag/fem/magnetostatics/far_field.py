@@ -3,16 +3,16 @@
 import numpy as np
 from mpi4py import MPI
 
-from femag.bem import ewald
-from femag.bem.clouds import Clouds
-from femag.bem.dense import DenseClouds
-from femag.bem.ewald import PeriodicClouds
-from femag.bem.grid_clouds import GridClouds
-from femag.bem.hmatrix import CloudMatrix
-from femag.bem.node_grid import NodeGrid
 from femag.core.parallel import concatenate
 from femag.core.timing import timed
 from femag.core.types import Array
+from femag.coulomb.clouds import Clouds
+from femag.coulomb.hmatrix.dense import DenseClouds
+from femag.coulomb.hmatrix.hmatrix import CloudMatrix
+from femag.coulomb.lattice import ewald
+from femag.coulomb.lattice.ewald import PeriodicClouds
+from femag.coulomb.lattice.grid_clouds import GridClouds
+from femag.coulomb.lattice.node_grid import NodeGrid
 from femag.fem.p1 import P1Domain
 from femag.linalg.products import Operator
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from femag.bem.elements import Elements
 from femag.core.errors import InputError
 from femag.core.parallel import largest
 from femag.core.types import Array
+from femag.coulomb.integrals.elements import Elements
 from femag.fem.p1 import P1Domain
 
 #: A node is named by its unknown and its steps along the lattice, each of which is below this.

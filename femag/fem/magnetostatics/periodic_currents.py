@@ -9,18 +9,18 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from femag.bem.clouds import CORE, SPREAD, WEIGHT, interactions
-from femag.bem.integrals import single_layer
-from femag.bem.near_rows import smoothstep
 from femag.codegen.jit import kernel
 from femag.core.errors import InputError
 from femag.core.parallel import anywhere, largest
 from femag.core.types import Array, Options
-from femag.discretisation.operators import DEFAULT_COMPRESSION
+from femag.coulomb.clouds import CORE, SPREAD, WEIGHT, interactions
+from femag.coulomb.integrals.triangles import single_layer
+from femag.coulomb.near.near_rows import smoothstep
 from femag.fem.magnetostatics import charges
 from femag.fem.magnetostatics.far_field import FarField
 from femag.fem.p1 import P1Domain
 from femag.linalg.halo import localise
+from femag.operators.contracts import DEFAULT_COMPRESSION
 
 #: The closed form fades out between these distances, in cores.
 _FADE = (1.6, 2.4)

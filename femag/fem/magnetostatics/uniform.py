@@ -7,10 +7,10 @@ By parts, ∫ Ms φ H = ∫ Ms u ∇φ − ∮ [Ms] u φ n, which needs only val
 import basix
 import numpy as np
 
-from femag.bem.potential import ChargedSurface
 from femag.codegen.jit import kernel
 from femag.core.timing import timed
 from femag.core.types import Array
+from femag.coulomb.treecode.potential import ChargedSurface
 from femag.fem.magnetostatics.charges import ChargedFaces
 from femag.fem.p1 import P1Domain
 

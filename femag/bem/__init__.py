@@ -1,1 +1,0 @@
-"""Boundary elements for the Laplace equation. Nothing here knows of magnetism."""

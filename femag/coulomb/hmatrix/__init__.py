@@ -1,0 +1,1 @@
+"""Hierarchical matrices, and the boundary elements that are stored in them."""

@@ -1,0 +1,1 @@
+"""The potentials and fields of single triangles, tetrahedra and cuboids."""

@@ -1,0 +1,131 @@
+"""Charged tetrahedra and triangles, and the Coulomb interaction of their shape functions.
+
+A tetrahedron has one shape function, a constant. A triangle has its three hats. Each function
+here has a total charge of one. A hat is then the shadow of a flat tetrahedron that has the hat's
+corner twice, so four nodes give the moments of either kind.
+"""
+
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from femag.codegen.jit import inline, kernel
+from femag.core.types import Array
+from femag.coulomb.clouds import CORE, SPREAD, WEIGHT
+from femag.coulomb.integrals.triangles import linear_single_layer, tetrahedron_potential
+
+#: The quadrature rules. Along the edges of a magnet, the potential on its faces is singular.
+TETRAHEDRON, TRIANGLE, EDGE_TRIANGLE = range(3)
+
+
+class Elements(NamedTuple):
+    """Tetrahedra, and triangles, whose fourth node is -1."""
+
+    nodes: Array
+    #: The dot product of `charges[element, corner]` with the vector at that corner is the corner's
+    #: part in the tetrahedron's charge, or the charge of the corner's hat on the triangle.
+    charges: Array
+    #: The centre of the bounding box, and half its diagonal; for a triangle, that of its cell.
+    centres: Array
+    radii: Array
+    #: How far closed forms are needed: 1 for a triangle or a flat cell, and less for a stout one.
+    ranges: Array
+    rules: Array
+
+
+class Rules(NamedTuple):
+    """Rule k has the barycentric points and the weights from `start[k]` to `start[k + 1]`."""
+
+    start: Array
+    points: Array
+    weights: Array
+
+
+def quadrature_rules() -> Rules:
+    """Return symmetric rules, so that the order of an element's corners has no effect."""
+    a, b, c = (5 - np.sqrt(5)) / 20, 0.445948490915965, 0.091576213509771
+    degree_2 = [((a, a, a, 1 - 3 * a), 1 / 4)]
+    degree_4 = [((b, b, 1 - 2 * b), 0.223381589678011), ((c, c, 1 - 2 * c), 0.109951743655322)]
+    # The medians cut a triangle into six parts. In each, Gauss's points crowd towards the side.
+    x, weights = np.polynomial.legendre.leggauss(3)
+    crowded = [
+        (tuple((1 - s**2) * np.array([along, 1 - along, 0]) + s**2 / 3), w * s * (1 - s**2) / 6)
+        for s, w in zip((x + 1) / 2, weights, strict=True)
+        for along in (1 + np.array([-1, 1]) / np.sqrt(3)) / 4
+    ]
+    listed = [
+        [(*(*point, 0)[:4], w) for orbit, w in rule for point in sorted(set(permutations(orbit)))]
+        for rule in (degree_2, degree_4, crowded)
+    ]
+    table, start = np.concatenate(listed), np.cumsum([0, *map(len, listed)])
+    return Rules(start, table[:, :4].copy(), table[:, 4].copy())
+
+
+@inline
+def functions(nodes: Array, e: int) -> int:
+    """Return the number of an element's shape functions."""
+    return 1 if nodes[e, 3] >= 0 else 3
+
+
+@inline
+def fourth(nodes: Array, e: int, function: int) -> int:
+    """Return the fourth node of a shape function."""
+    return nodes[e, 3] if nodes[e, 3] >= 0 else nodes[e, function]
+
+
+@inline
+def multipole(x: Array, nodes: Array, e: int, function: int, out: Array, column: int) -> None:
+    """Write a shape function's centre and quadrupole moment, as a cloud without a core."""
+    corners = (nodes[e, 0], nodes[e, 1], nodes[e, 2], fourth(nodes, e, function))
+    for k in range(3):
+        out[k, column] = (
+            x[k, corners[0]] + x[k, corners[1]] + x[k, corners[2]] + x[k, corners[3]]
+        ) / 4
+    for k in range(3):
+        square, mixed, other = 0.0, 0.0, (k + 1) % 3
+        for node in corners:
+            square += (x[k, node] - out[k, column]) ** 2
+            mixed += (x[k, node] - out[k, column]) * (x[other, node] - out[other, column])
+        out[SPREAD + k, column], out[SPREAD + 3 + k, column] = -square / 20, -mixed / 20
+    out[WEIGHT, column], out[CORE, column] = 1.0, 1e-6
+
+
+@kernel
+def quadrature(x: Array, elements: Elements, rules: Rules, group: Array) -> tuple[Array, Array]:
+    """Return where each element's points start, and rows of a point and its functions' weights."""
+    start = np.zeros(len(group) + 1, np.int64)
+    for t in range(len(group)):
+        rule = elements.rules[group[t]]
+        start[t + 1] = start[t] + rules.start[rule + 1] - rules.start[rule]
+    points = np.zeros((start[-1], 6))
+    for t in range(len(group)):
+        e = group[t]
+        solid = elements.nodes[e, 3] >= 0
+        for p in range(start[t], start[t + 1]):
+            q = rules.start[elements.rules[e]] + p - start[t]
+            for k in range(3):
+                points[p, 3 + k] = rules.weights[q] * (1.0 if solid else 3 * rules.points[q, k])
+                for corner in range(4 if solid else 3):
+                    points[p, k] += rules.points[q, corner] * x[k, elements.nodes[e, corner]]
+    return start, points
+
+
+@kernel
+def potentials(x: Array, nodes: Array, e: int, points: Array, n: int, out: Array) -> None:
+    """Write the potential of each of an element's shape functions at the first n points."""
+    i, j, k, last = nodes[e, 0], nodes[e, 1], nodes[e, 2], nodes[e, 3]
+    a, b, c = (x[0, i], x[1, i], x[2, i]), (x[0, j], x[1, j], x[2, j]), (x[0, k], x[1, k], x[2, k])
+    px, py, pz, first, second, third = points[0], points[1], points[2], out[0], out[1], out[2]
+    padded = (n + 7) // 8 * 8  # Whole vectors: a scalar remainder would cost as much again.
+    if last >= 0:
+        d = (x[0, last], x[1, last], x[2, last])
+        for p in range(padded):
+            first[p] = tetrahedron_potential((px[p], py[p], pz[p]), a, b, c, d)
+        return
+    u, v = (b[0] - a[0], b[1] - a[1], b[2] - a[2]), (c[0] - a[0], c[1] - a[1], c[2] - a[2])
+    normal = u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]
+    factor = 6 / np.sqrt(normal[0] ** 2 + normal[1] ** 2 + normal[2] ** 2)
+    for p in range(padded):
+        one, two, three = linear_single_layer((px[p], py[p], pz[p]), a, b, c)
+        first[p], second[p], third[p] = factor * one, factor * two, factor * three

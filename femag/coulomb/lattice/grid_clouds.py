@@ -1,0 +1,104 @@
+"""The far field of clouds on a `NodeGrid`, and of all their periodic images: a convolution."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy import fft
+
+from femag.codegen.jit import kernel
+from femag.core.parallel import Comm
+from femag.core.types import Array
+from femag.coulomb.lattice import gaussians
+from femag.coulomb.lattice.gaussians import Gaussians
+from femag.coulomb.lattice.node_grid import NodeGrid, sparse_stencils
+from femag.linalg.convolution import bloch_convolution, by_parts, even_convolution, strides_of
+
+#: Gaussians up to this sharpness sum to 1/r beyond this distance, both in units of the core.
+_SHARPEST, _REACH = 3.0, 1.3
+
+
+class GridClouds:
+    """The interaction of the clouds that the ranks own."""
+
+    def __init__(self, comm: Comm, grid: NodeGrid, clouds: Array) -> None:
+        index, (kinds, weights) = grid.index(clouds), grid.stencils(clouds)
+        low = high = np.zeros(3, int)
+        if len(index):
+            low, high = (index.min(axis=0) - 1).clip(0), (index.max(axis=0) + 2).clip(0, grid.shape)
+        self._comm, self._grid, self._box, strides = comm, grid, (low, high), strides_of(high - low)
+        self._stencils = (index - low) @ strides, kinds, *sparse_stencils(weights, strides)
+        #: Returns the potential of real charges at the nodes.
+        self.product = (
+            self._periodic(np.zeros(3))
+            if grid.periods.any()
+            else self._around(even_convolution(comm, grid.shape, low, high, grid.potential))
+        )
+
+    def _around(self, convolve: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        shape = self._box[1] - self._box[0]
+        deposit = partial(_deposit, *self._stencils, int(shape.prod()))
+        collect = partial(_collect, *self._stencils)
+        return lambda q: by_parts(collect, convolve(by_parts(deposit, q).reshape(shape)).ravel())
+
+    def bloch(self, k: Array) -> Callable[[Array], Array]:
+        """Return the product for complex charges with the factor exp(-i k·R) in the image at R."""
+        k = gaussians.first_zone(self._grid.periods, k[self._grid.axes])
+        return self._periodic(k) if k.any() else partial(by_parts, self.product)
+
+    def _periodic(self, k: Array) -> Callable[[Array], Array]:
+        grid = self._grid
+        padded = [fft.next_fast_len(2 * n - 1, True) for n in grid.shape.tolist()]
+        lengths = np.where(grid.closed, np.rint(grid.periods / grid.steps), padded).astype(int)
+        spectrum, turns = partial(_spectrum, grid, lengths, k), k * grid.steps
+        given = self._comm, grid.shape, lengths.tolist(), *self._box, spectrum, turns
+        return self._around(bloch_convolution(*given))
+
+
+def _spectrum(grid: NodeGrid, lengths: Array, k: Array, waves: range) -> Array:
+    """Return the transform of the endless sum: that of the Gaussians, and of the short rest."""
+    size = max(*grid.shape * grid.steps, *grid.periods)
+    terms = Gaussians.between(gaussians.WIDEST / size, _SHARPEST / grid.core)
+    most = np.ceil(_REACH * grid.core / grid.steps).astype(int)
+    near = [range(-n, n + 1) for n in np.where(grid.closed, most, most.clip(0, grid.shape - 1))]
+    bells = (
+        np.exp(-((np.outer(terms.t, r) * h) ** 2)) for r, h in zip(near, grid.steps, strict=True)
+    )
+    short = grid.potential(*near) - gaussians.combine(terms.weights, *bells)
+    terms, factors = terms.without_constants(grid.periods, k), []
+    for axis, (step, length) in enumerate(zip(grid.steps, lengths, strict=True)):
+        count = length if grid.closed[axis] else grid.shape[axis]
+        steps, kept = gaussians.offsets(count, length), waves if axis == 2 else range(length)
+        phases = np.exp(1j * k[axis] * step * steps) * (np.abs(steps) < count)
+        samples = terms.at_points(step * steps, axis, grid.periods, k) * phases
+        factors.append(fft.fft(samples)[:, kept.start : kept.stop])
+        angles = k[axis] * step - 2 * np.pi * np.array(kept) / length
+        short = np.tensordot(short, np.exp(1j * np.outer(near[axis], angles)), (0, 0))
+    return np.asarray(short.real + gaussians.combine(terms.weights, *(f.real for f in factors)))
+
+
+@kernel
+def _deposit(
+    sites: Array, kinds: Array, starts: Array, steps: Array, weights: Array, size: int, q: Array
+) -> Array:
+    box = np.zeros(size)
+    for i in range(len(sites)):
+        k = np.uint64(starts[kinds[i]])
+        while k < starts[kinds[i] + 1]:
+            box[np.uint64(sites[i] + steps[k])] += weights[k] * q[i]
+            k += np.uint64(1)
+    return box
+
+
+@kernel
+def _collect(
+    sites: Array, kinds: Array, starts: Array, steps: Array, weights: Array, box: Array
+) -> Array:
+    out = np.empty(len(sites))
+    for i in range(len(sites)):
+        value, k = 0.0, np.uint64(starts[kinds[i]])
+        while k < starts[kinds[i] + 1]:
+            value += weights[k] * box[np.uint64(sites[i] + steps[k])]
+            k += np.uint64(1)
+        out[i] = value
+    return out

@@ -1,0 +1,279 @@
+"""The near field of nodes on a regular grid, where most nodes have the same surroundings.
+
+It is worked out on a short copy of the mesh, from which the planes that only repeat are left out.
+Each node then takes its row from the node of that copy which has the same planes around it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.lib.stride_tricks import sliding_window_view
+
+from femag.codegen.jit import inline, kernel
+from femag.codegen.splitmix import GOLDEN, stir
+from femag.codegen.triples import Triple, add_scaled, get_single, put, zero
+from femag.core.types import Array
+from femag.coulomb.integrals.elements import Elements
+from femag.coulomb.lattice.node_grid import GridPairs, NodeGrid
+from femag.coulomb.near import element_pairs, near_field, repeats
+from femag.coulomb.near.near_rows import Correction, Nodes
+from femag.coulomb.near.pair_blocks import Pairs, pairs_within
+from femag.linalg.backend import is_petsc_only
+from femag.linalg.convolution import strides_of
+from femag.linalg.products import Operator, local_product
+from femag.linalg.repeated_rows import distinct_rows, distinct_sparse_rows
+
+#: The cuts of the cuboids may alternate from one plane to the next.
+_PERIOD = 2
+
+
+class Patch(NamedTuple):
+    """A rank's nodes and elements, with all those around that its own nodes feel."""
+
+    clouds: Array
+    nodes: Nodes
+    elements: Elements
+
+
+def _random(count: int, seed: int) -> Array:
+    return stir((np.arange(count, dtype=np.uint64) + np.uint64(seed << 32)) * GOLDEN) | np.uint64(1)
+
+
+class ShortCopy:
+    """A patch without its repeated planes. `size` is its number of nodes."""
+
+    def __init__(self, grid: NodeGrid, patch: Patch, bodies: int) -> None:
+        self._grid, self._patch, (clouds, nodes, elements) = grid, patch, patch
+        self._kinds, self._weights = grid.stencils(clouds)
+        self._low = (index := grid.index(clouds)).min(axis=0)
+        self.index, self.shape = index - self._low, np.ptp(index, axis=0) + 1
+        halves = np.rint(2 * (grid.places(elements.centres) - self._low)).astype(np.int64)
+        self._corners, strides = halves // 2, strides_of(self.shape)
+        # A hash of the node at each grid point, and of the cuboid that begins there.
+        sites, kinds = (
+            np.zeros(self.shape.prod(), np.uint64),
+            distinct_rows(nodes.volumes[:, None], 26)[1],
+        )
+        for seed, numbers in enumerate((self._kinds, nodes.bodies, kinds), start=1):
+            sites[self.index @ strides] += _random(numbers.max() + 1, seed)[numbers]
+        shapes = repeats.shapes(clouds, elements) + (halves % 2 @ [4, 2, 1]).astype(np.uint64)
+        np.add.at(sites, self._corners @ strides, stir(shapes))
+        sites = sites.reshape(self.shape)
+        self._planes = [self._hashes(np.moveaxis(sites, axis, 0)) for axis in range(3)]
+        #: How many planes away a node's blocks, and its sum over the further ones, can see.
+        self._close = np.ceil(2 * nodes.radii.max() / grid.steps).astype(int) + 1
+        self._wide = np.ceil(element_pairs.reach(elements) / grid.steps).astype(int) + 1
+        self._one_body = bodies == 1
+        if bodies > 1:  # What further nodes of another body do is spread over its near ones.
+            self._close = self._wide = self._wide + self._close
+        self._shorten(self._wide)
+        #: Whether any two nodes lie at one point, which leaves the copy of no use.
+        self.has_twins = np.bincount(self.index @ strides).max() > 1
+
+    def _shorten(self, reach: Array) -> None:
+        self._kept = [*map(_kept, self._planes, reach)]
+        self._nodes = np.flatnonzero(self._survives(self.index))
+        self.size = len(self._nodes)
+
+    @staticmethod
+    def _hashes(sites: Array) -> Array:
+        flat = sites.reshape(len(sites), -1)
+        return stir((flat * _random(flat.shape[1], 4)).sum(axis=1))
+
+    def _survives(self, index: Array) -> Array:
+        return np.logical_and.reduce([kept[k] for kept, k in zip(self._kept, index.T, strict=True)])
+
+    def _shortened(self, index: Array) -> Array:
+        places = (np.cumsum(kept) - kept for kept in self._kept)
+        return np.column_stack([new[k] for new, k in zip(places, index.T, strict=True)])
+
+    def _node_at(self, index: Array) -> Array:
+        """Return the copy's nodes at some of its grid points."""
+        nodes = np.full([kept.sum() for kept in self._kept], -1)
+        nodes[tuple(self._shortened(self.index[self._nodes]).T)] = np.arange(self.size)
+        return np.asarray(nodes[tuple(index.T)])
+
+    def _alike(self, count: int, reach: Array) -> Array:
+        """Return, for the first nodes, one of the copy's that is alike within some planes."""
+        found = []
+        for planes, kept, width, k in zip(
+            self._planes, self._kept, reach, self.index.T, strict=True
+        ):
+            whole, short = (
+                sliding_window_view(np.pad(hashes, width), 2 * width + 1)
+                @ _random(2 * width + 1, 5)
+                for hashes in (planes, planes[kept])
+            )
+            known, first = np.unique(short, return_index=True)
+            found.append(first[np.searchsorted(known, whole)][k[:count]])
+        return self._node_at(np.column_stack(found))
+
+    def _moves(self, index: Array) -> Array:
+        return ((self._shortened(index) - index) * self._grid.steps)[:, np.argsort(self._grid.axes)]
+
+    def _work_out(self, *passes: int) -> tuple[Pairs, Correction]:
+        (clouds, nodes, elements), kept = self._patch, self._nodes
+        clouds, chosen = np.ascontiguousarray(clouds[:, kept]), self._survives(self._corners)
+        clouds[:3] += self._moves(self.index[kept]).T
+        nodes = Nodes(clouds[:3].T.copy(), *(part[kept] for part in nodes[1:]))
+        elements = Elements(*(part[chosen] for part in elements))
+        corners = self._node_at(self._shortened(self.index[elements.nodes.ravel()]))
+        elements = elements._replace(
+            nodes=np.where(elements.nodes < 0, -1, corners.reshape(-1, 4)),
+            centres=elements.centres + self._moves(self._corners[chosen]),
+        )
+        pairs = pairs_within(nodes.points, nodes.radii * (element_pairs.NEAR in passes), self.size)
+        between = GridPairs(
+            self._grid, clouds, self._kinds[kept], self._weights, element_pairs.reach(elements)
+        )
+        # Sums in 64 bits are alike wherever they are taken, which keeps the matrix symmetric.
+        given = clouds, nodes, elements, len(elements.nodes), pairs, between
+        return pairs, near_field.correction(*given, float, passes)
+
+    def correction(self, own: int) -> tuple["StencilBlocks", Array]:
+        """Return the blocks of the first nodes, and their sums over the further ones."""
+        lumped, reach = np.zeros((own, 3, 3)), self._wide
+        passes = [element_pairs.NEAR, element_pairs.WIDE]
+        if self._one_body:  # The wide pass then adds no blocks, and those need a shorter copy.
+            lumped = self._work_out(passes.pop())[1].lumped[self._alike(own, reach)]
+            self._shorten(reach := self._close + 1)
+        (pairs, found), kept = self._work_out(*passes), self._nodes
+        rows, kinds = np.unique(self._alike(own, self._close), return_inverse=True)
+        strides = strides_of(self.shape)
+        sites = self._shortened(self.index[kept]) @ strides
+        stencils = _stencils(*(given := (pairs, found.blocks, found.own, sites)), rows)
+        # Rows whose surroundings differ only beyond the pattern are equal, and are kept once.
+        first, same = distinct_sparse_rows(*stencils[:2], stencils[2][:-1].astype(float), 9)
+        kinds, stencils = same[kinds], _stencils(*given, rows[first])
+        blocks = StencilBlocks(self.index @ strides, int(self.shape.prod()), kinds, *stencils)
+        return blocks, lumped + found.lumped[self._alike(own, reach)]
+
+
+def _kept(planes: Array, reach: int) -> Array:
+    """Shorten each run of repeating planes, until its middle is just out of reach of both ends."""
+    repeating = np.append(planes[_PERIOD:] == planes[:-_PERIOD], False)
+    kept, ends = np.ones(len(planes), bool), np.flatnonzero(np.diff(repeating, prepend=False))
+    for first, last in ends.reshape(-1, 2):
+        spare = max(last - first - 2 * reach, 0) // _PERIOD * _PERIOD
+        kept[first + reach : first + reach + spare] = False
+    return kept
+
+
+class StencilBlocks:
+    """Rows of 3×3 blocks, each of which serves all the nodes of one kind."""
+
+    def __init__(
+        self, sites: Array, size: int, kinds: Array, starts: Array, steps: Array, blocks: Array
+    ) -> None:
+        """Take the `kinds` of the first nodes, and the `sites` of all in a flat box of a `size`."""
+        own, read = len(kinds), np.zeros(size, bool)
+        order = np.lexsort((sites[:own], kinds))
+        firsts = np.searchsorted(kinds[order], np.arange(len(starts)))
+        self._rows, self._box = (
+            (firsts, order, sites[order], starts, steps, blocks),
+            np.zeros((size, 3)),
+        )
+        _mark(*self._rows[:5], read)
+        #: The further nodes that the rows read. The product takes them after the first ones.
+        self.ghosts = own + np.flatnonzero(read[sites[own:]])
+        self._sites = np.append(sites[:own], sites[self.ghosts])
+        self.nbytes = blocks.nbytes + steps.nbytes
+        self._reference: Operator | None = None
+        if is_petsc_only():
+            ends = np.append(0, np.cumsum(counts := np.diff(starts)[kinds]))
+            entries = np.repeat(starts[kinds] - ends[:-1], counts) + np.arange(ends[-1])
+            values = blocks[:-1].reshape(-1, 3, 3).transpose(0, 2, 1)[entries].astype(float)
+            parts = values, np.repeat(sites[:own], counts) + steps[entries], ends
+            matrix = sp.bsr_array(parts, (3 * own, 3 * size), blocksize=(3, 3))
+            self._reference = local_product(matrix.tocsr())
+
+    def product(self, x: Array) -> Array:
+        """Return the first nodes' rows times the vectors at them and at the `ghosts`."""
+        _place(self._sites, x, self._box)
+        if self._reference is not None:
+            return self._reference(self._box.ravel()).reshape(-1, 3)
+        return _product(*self._rows, self._box.reshape(-1))
+
+
+@kernel
+def _stencils(
+    pairs: Pairs, blocks: Array, own: Array, sites: Array, rows: Array
+) -> tuple[Array, Array, Array]:
+    """Return some whole rows: their starts, the steps to their columns, and blocks by columns."""
+    starts = np.zeros(len(rows) + 1, np.int64)
+    for r, i in enumerate(rows):
+        starts[r + 1] = starts[r] + pairs.start[i + 1] - pairs.start[i] + 1
+    steps, values = np.zeros(starts[-1], np.int32), np.zeros(9 * starts[-1] + 1, np.float32)
+    for r, i in enumerate(rows):
+        for at in range(starts[r], starts[r + 1]):
+            k = pairs.start[i] + at - starts[r]
+            j = pairs.columns[k] if k < pairs.start[i + 1] else i
+            block = own[i] if j == i else blocks[pairs.slots[k]]
+            steps[at] = sites[j] - sites[i]
+            for a in range(3):
+                for b in range(3):
+                    values[9 * at + 3 * b + a] = block[a, b] if i <= j else block[b, a]
+    return starts, steps, values
+
+
+@kernel
+def _mark(
+    firsts: Array, order: Array, sites: Array, starts: Array, steps: Array, read: Array
+) -> None:
+    for kind in range(len(starts) - 1):
+        for n in range(firsts[kind], firsts[kind + 1]):
+            for k in range(starts[kind], starts[kind + 1]):
+                read[np.uint64(sites[n] + steps[k])] = True
+
+
+@kernel
+def _place(sites: Array, x: Array, box: Array) -> None:
+    for i in range(len(sites)):
+        for k in range(3):
+            box[np.uint64(sites[i]), k] = x[i, k]
+
+
+@inline
+def _add_block(sums: Triple, block: tuple[Triple, Triple, Triple], x: Array, at: int) -> Triple:
+    k = np.uint64(at)
+    part = add_scaled(add_scaled(sums, x[k], block[0]), x[k + np.uint64(1)], block[1])
+    return add_scaled(part, x[k + np.uint64(2)], block[2])
+
+
+@inline
+def _block(blocks: Array, k: int) -> tuple[Triple, Triple, Triple]:
+    return get_single(blocks, 3 * k), get_single(blocks, 3 * k + 1), get_single(blocks, 3 * k + 2)
+
+
+@kernel
+def _product(
+    firsts: Array, order: Array, sites: Array, starts: Array, steps: Array, blocks: Array, x: Array
+) -> Array:
+    """Take up to eight nodes of one kind at a time, which share the reading of each block."""
+    out = np.empty((len(order), 3))
+    for kind in range(len(starts) - 1):
+        n, last = firsts[kind], firsts[kind + 1] - 1
+        while last - n >= 5:
+            p, q, r, s = 3 * sites[n], 3 * sites[n + 1], 3 * sites[n + 2], 3 * sites[n + 3]
+            t, u = 3 * sites[n + 4], 3 * sites[n + 5]
+            v, w = 3 * sites[min(n + 6, last)], 3 * sites[min(n + 7, last)]
+            a = b = c = d = e = f = g = h = zero()
+            for k in range(starts[kind], starts[kind + 1]):
+                block, step = _block(blocks, k), 3 * np.int64(steps[np.uint64(k)])
+                a, b = _add_block(a, block, x, p + step), _add_block(b, block, x, q + step)
+                c, d = _add_block(c, block, x, r + step), _add_block(d, block, x, s + step)
+                e, f = _add_block(e, block, x, t + step), _add_block(f, block, x, u + step)
+                g, h = _add_block(g, block, x, v + step), _add_block(h, block, x, w + step)
+            for i, sums in enumerate((a, b, c, d, e, f, g, h)):
+                put(out, order[min(n + i, last)], sums)
+            n += 8
+        while n <= last:
+            a = b = c = zero()
+            for k in range(starts[kind], starts[kind + 1]):
+                block, at = _block(blocks, k), np.uint64(3 * (sites[n] + steps[np.uint64(k)]))
+                a, b = add_scaled(a, x[at], block[0]), add_scaled(b, x[at + np.uint64(1)], block[1])
+                c = add_scaled(c, x[at + np.uint64(2)], block[2])
+            put(out, order[n], add_scaled(add_scaled(a, 1.0, b), 1.0, c))
+            n += 1
+    return out

@@ -1,0 +1,162 @@
+"""The field of many charged elements at many points, with a checked error.
+
+It is the dual tree traversal of `potential.py`, for H and its derivatives along z: clusters of
+elements act through charges on Chebyshev grids, and clusters of points receive through such grids.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from femag.codegen.jit import kernel
+from femag.core.parallel import Comm, total
+from femag.core.types import Array
+from femag.coulomb import tree
+from femag.coulomb.integrals.charges import Charges, from_elements, from_points, point_charges
+from femag.coulomb.tree import Tree, distance, size
+from femag.coulomb.treecode import chebyshev
+from femag.coulomb.treecode.chebyshev import Grids, exchange, points
+
+#: A box uses its grid when the other one is at least this many of its longest sides away.
+_GAP = 0.9
+_ELEMENTS_PER_LEAF = 64
+_POINTS_PER_LEAF = 64
+#: The plain sum checks the result at so many points.
+_SAMPLES = 48
+#: The worst of all points is taken to err by this many times more than the worst of those.
+_MARGIN = 20
+#: Rounding ends the gain from higher orders here.
+_FINEST = 1e-10
+#: Cells are summed in blocks of this many, which bounds the memory.
+_BLOCK = 150_000
+
+
+def blocks(cells: int) -> list[slice]:
+    """Return the ranges of cells whose charges are made at one time."""
+    return [slice(start, start + _BLOCK) for start in range(0, cells, _BLOCK)]
+
+
+def field(
+    comm: Comm, parts: Callable[[], Iterable[Charges]], x: Array, derivative: int, tol: float
+) -> Array:
+    """Return the (n, 3) values of ∂ᵏH/∂zᵏ at points x, from the charges that all ranks yield.
+
+    The error is about `tol` times the largest value, or less. Where charges cancel more than
+    usual, the check by the plain sum shows it, and the sum is repeated with higher orders.
+    """
+    targets, aim = tree.build(x, _POINTS_PER_LEAF), tol / 3**derivative
+    ordered, result = np.ascontiguousarray(x[targets.order].T), np.empty(x.shape)
+    values = total(comm, _sum(parts(), targets, ordered, derivative, aim))
+    # Errors are largest near the charges, so the sample is denser where the field is strong.
+    strength = np.cumsum(np.abs(values).max(axis=0))
+    chosen = np.searchsorted(strength, (np.arange(_SAMPLES) + 0.5) / _SAMPLES * strength[-1])
+    sample = np.ascontiguousarray(ordered[:, chosen := comm.bcast(chosen)])
+    plain, reach = np.zeros(sample.shape), _reach(derivative, aim / 1000)
+    for charges in parts():
+        from_elements(charges, 0, len(charges.corners), sample, derivative, reach, plain)
+    plain = total(comm, plain)
+    while aim > _FINEST:
+        excess = _MARGIN * np.abs(values[:, chosen] - plain).max()
+        if not comm.bcast(excess > (allowed := tol * np.abs(values).max())):
+            break
+        aim = max(aim * allowed / excess / 10, _FINEST)
+        values = total(comm, _sum(parts(), targets, ordered, derivative, aim))
+    result[targets.order] = values.T
+    return result
+
+
+def _sum(parts: Iterable[Charges], targets: Tree, x: Array, derivative: int, tol: float) -> Array:
+    """Return this rank's share of the field at (3, n) points in the order of their tree."""
+    grids, values = chebyshev.grids(targets, _GAP, tol, 3), np.zeros(x.shape)
+    for charges in parts:
+        if len(charges.corners):
+            _add(charges, targets, grids, x, derivative, tol, values)
+    chebyshev.sweep(targets, grids, False)
+    for c in np.flatnonzero(targets.child == 0).tolist():
+        where, found = _columns(x, targets.start[c], targets.end[c])
+        exchange(targets, grids, c, where, found, False)
+        values[:, targets.start[c] : targets.end[c]] += found
+    return values
+
+
+def _reach(derivative: int, tol: float) -> float:
+    """Return the distance, in an element's radii, from which its Gauss rule errs by `tol`."""
+    return float(1 + (0.02 * 5**derivative / tol) ** (1 / 6))
+
+
+def _add(
+    charges: Charges, targets: Tree, grids: Grids, x: Array, derivative: int, tol: float, out: Array
+) -> None:
+    """Add the field of some charges to the targets' grids and points."""
+    corners = charges.corners
+    centres = corners.mean(axis=1)
+    sources = tree.build(centres, _ELEMENTS_PER_LEAF, corners.min(axis=1), corners.max(axis=1))
+    radii = np.sqrt(((corners - centres[:, None]) ** 2).sum(axis=2).max(axis=1))
+    order, reach = sources.order, _reach(derivative, tol)
+    charges = charges._replace(
+        corners=corners[order], density=charges.density[order], measures=charges.measures[order]
+    )
+    proxies = chebyshev.grids(sources, _GAP, tol, 1)
+    for c in np.flatnonzero(sources.child == 0).tolist():
+        y, q = point_charges(charges, sources.start[c], sources.end[c])
+        exchange(sources, proxies, c, y, q, True)
+    chebyshev.sweep(sources, proxies, True)
+    # A cluster's grid holds what the Gauss rules give, so those must be good enough too.
+    least = (reach - 1) * tree.largest(sources, radii)
+    _traverse(charges, sources, proxies, least, targets, grids, x, derivative, reach, out)
+
+
+@kernel
+def _columns(x: Array, first: int, last: int) -> tuple[Array, Array]:
+    """Return a copy of a range of points, and zeros for their values."""
+    return x[:, first:last].copy(), np.zeros((3, last - first))
+
+
+@kernel
+def _add_columns(out: Array, first: int, values: Array) -> None:
+    for k in range(3):
+        for p in range(values.shape[1]):
+            out[k, first + p] += values[k, p]
+
+
+@kernel
+def _traverse(
+    charges: Charges,
+    sources: Tree,
+    proxies: Grids,
+    least: Array,
+    targets: Tree,
+    grids: Grids,
+    x: Array,
+    derivative: int,
+    reach: float,
+    out: Array,
+) -> None:
+    pending = [(0, 0)]
+    while pending:
+        t, s = pending.pop()
+        gap = distance(targets, t, sources, s)
+        target_far = gap > _GAP * size(targets, t)
+        source_far = gap > max(_GAP * size(sources, s), least[s])
+        split_target = not target_far and targets.child[t] > 0
+        split_source = not source_far and sources.child[s] > 0
+        if split_target and (not split_source or size(targets, t) > size(sources, s)):
+            pending.append((targets.child[t], s))
+            pending.append((targets.child[t] + 1, s))
+        elif split_source:
+            pending.append((t, sources.child[s]))
+            pending.append((t, sources.child[s] + 1))
+        else:
+            into, first, last = out, targets.start[t], targets.end[t]
+            if target_far and grids.start[t + 1] - grids.start[t] < last - first:
+                into, first, where = grids.values, grids.start[t], points(targets, grids, t)
+                values = np.zeros(where.shape)
+            else:
+                where, values = _columns(x, first, last)
+            q = proxies.values[0, proxies.start[s] : proxies.start[s + 1]]
+            begin, end = sources.start[s], sources.end[s]
+            if source_far and len(q) < len(charges.shares) * (end - begin):
+                from_points(points(sources, proxies, s), q, where, derivative, values)
+            else:
+                from_elements(charges, begin, end, where, derivative, reach, values)
+            _add_columns(into, first, values)

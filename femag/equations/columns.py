@@ -1,0 +1,166 @@
+"""The columns of nodes across a thin film, which exchange ties far more tightly than their rows."""
+
+import math
+
+import numpy as np
+
+from femag.codegen.jit import inline, kernel
+from femag.codegen.triples import Triple, add_product, add_scaled, add_up, get, put, zero
+from femag.core.parallel import anywhere, largest
+from femag.core.types import Array
+from femag.equations.llg import LLG
+from femag.linalg import sparse
+from femag.linalg.halo import Halo, localise
+from femag.linalg.layout import Layout
+
+#: A link is stiff if it is this many times its node's third strongest, and worth over a terahertz.
+_CONTRAST, _LEAST_FREQUENCY = 2.0, 2e12 * math.pi
+#: A column has at most this many links in a row.
+_TALLEST = 8
+
+#: Where each column's nodes start in a list, that list, and their shares of its angular momentum.
+type _Members = tuple[Array, Array, Array]
+
+
+class Columns:
+    """The sets of nodes that stiff links join. All ranks must call each method together."""
+
+    def __init__(self, llg: LLG, heads: Array, weakest: float) -> None:
+        """`heads` holds each column's least number, and `weakest` is a link's frequency."""
+        layout = llg.linear.layout
+        halo, (heads,) = localise(layout, heads)
+        inertia = llg.shares / np.where(llg.mobility > 0, llg.mobility, llg.speed)
+        sums = np.bincount(heads, inertia, len(heads) + halo.size).astype(float)
+        weights = inertia / halo.extend(halo.accumulate(sums))[heads]
+        counts = halo.accumulate(own := np.bincount(heads, minlength=len(sums)))
+        #: A chain of so many such links has no mode below this angular frequency.
+        self.frequency = weakest * (
+            1 - math.cos(math.pi / largest(llg.comm, counts.max(initial=2)))
+        )
+        # The few columns that ranks share come first, and have a halo of their own.
+        split = halo.extend(counts) > own
+        shared = Layout(llg.comm, layout.ids[split[: layout.size]])
+        numbers = shared.offset + np.cumsum(split[: layout.size]) - 1
+        self._halo = Halo(shared, halo.ghosts(numbers)) if shared.global_size else None
+        keys = heads + len(split) * ~split[heads]
+        order = np.argsort(keys, kind="stable")
+        starts = np.append(np.unique(keys[order], return_index=True)[1], len(order))
+        self._members = starts.astype(np.uint32), order.astype(np.uint32), weights[order]
+        self._shared = self._members[0][: split.sum() + 1], *self._members[1:]
+        self._llg, self._inertia, self._leaks_for = llg, inertia, (np.empty(0), np.empty(0))
+
+    @classmethod
+    def of(cls, llg: LLG) -> "Columns | None":
+        """Return the columns, if there are stiff links and they form no long chains."""
+        layout, scalar = llg.linear.layout, llg.linear.scalar
+        row = sparse.row_numbers(scalar)
+        frequencies = 2 * llg.mobility[row] * scalar.data * (scalar.indices != row + layout.offset)
+        if not anywhere(llg.comm, (frequencies > _LEAST_FREQUENCY).any()):
+            return None
+        third = _third_largest(scalar.indptr.astype(np.int64), frequencies)
+        stiff = frequencies > np.maximum(_CONTRAST * third, _LEAST_FREQUENCY)[row]
+        halo, (others,) = localise(layout, scalar.indices[stiff])
+        free = halo.extend(llg.mobility)[others] > 0
+        if not anywhere(llg.comm, free.any()):
+            return None
+        ends, heads = (row[stiff][free], others[free]), layout.own_numbers
+        for _ in range(_TALLEST + 1):  # Each round hands the least number on along the links.
+            handed = -halo.extend(heads)
+            for here, there in (ends, ends[::-1]):
+                np.maximum.at(handed, here, handed[there])
+            before, heads = heads, -halo.accumulate(handed, np.maximum)
+            if not anywhere(llg.comm, (heads != before).any()):
+                weakest = -largest(llg.comm, (-frequencies[stiff]).max(initial=-np.inf))
+                return cls(llg, heads, float(weakest))
+        return None
+
+    def _elsewhere(self, v: Array) -> Array:
+        """Return what other ranks' nodes add to the mean of each shared column."""
+        if self._halo is None:
+            return v[:0]
+        own = _means(self._shared, v)
+        return np.asarray(self._halo.extend(self._halo.accumulate(own)) - own)
+
+    def slow_down(self, v: Array, factor: float) -> Array:
+        """Multiply each vector's difference from its column's mean by a factor, in place."""
+        _slow_down(self._members, self._elsewhere(v), factor, v)
+        return v
+
+    def twist(self, v: Array) -> tuple[float, float, float, float]:
+        """Return this rank's sums, by the moments, of v², of its squared differences from the
+        columns' means, and of those times the squared `_leaks`; and the largest such square.
+        """
+        return _twist(self._members, self._elsewhere(v), self._llg.shares, self._leaks(), v)
+
+    def _leaks(self) -> Array:
+        """Return the share of a node's motion in its column that the column's mean takes up.
+
+        The torques within a column cancel in the sum of (α - m×) dm/dt Ms V / γ. The mean's weights
+        are plain numbers, so they match those only where α is the same throughout the column.
+        """
+        llg = self._llg
+        if self._leaks_for[0] is not llg.alpha:
+            factors = np.column_stack([llg.alpha, np.ones(len(llg.alpha)), 0 * llg.alpha])
+            factors *= (llg.shares / (llg.gamma * self._inertia))[:, None]
+            means = self.slow_down(factors.copy(), 0.0)
+            sizes = [np.linalg.norm(x, axis=1) for x in (factors - means, means)]
+            self._leaks_for = llg.alpha, sizes[0] / sizes[1]
+        return self._leaks_for[1]
+
+
+@kernel
+def _third_largest(starts: Array, values: Array) -> Array:
+    out = np.empty(len(starts) - 1)
+    for i in range(len(out)):
+        a = b = c = 0.0
+        for k in range(starts[i], starts[i + 1]):
+            a, b, c = max(a, values[k]), max(b, min(a, values[k])), max(c, min(b, values[k]))
+        out[i] = c
+    return out
+
+
+@inline
+def _mean(members: _Members, c: int, v: Array) -> Triple:
+    (starts, nodes, weights), mean = members, zero()
+    for k in range(starts[c], starts[c + 1]):
+        mean = add_scaled(mean, weights[k], get(v, nodes[k]))
+    return mean
+
+
+@kernel
+def _means(members: _Members, v: Array) -> Array:
+    out = np.empty((len(members[0]) - 1, 3))
+    for c in range(len(out)):
+        put(out, c, _mean(members, c, v))
+    return out
+
+
+@kernel
+def _slow_down(members: _Members, elsewhere: Array, factor: float, v: Array) -> None:
+    starts, nodes, _ = members
+    for c in range(len(starts) - 1):
+        part = add_scaled(zero(), 1 - factor, _mean(members, c, v))
+        if c < len(elsewhere):
+            part = add_scaled(part, 1 - factor, get(elsewhere, c))
+        for k in range(starts[c], starts[c + 1]):
+            put(v, nodes[k], add_scaled(part, factor, get(v, nodes[k])))
+
+
+@kernel
+def _twist(
+    members: _Members, elsewhere: Array, weights: Array, leaks: Array, v: Array
+) -> tuple[float, float, float, float]:
+    starts, nodes, _ = members
+    whole = twist = leaked = most = 0.0
+    for c in range(len(starts) - 1):
+        mean = _mean(members, c, v)
+        if c < len(elsewhere):
+            mean = add_scaled(mean, 1.0, get(elsewhere, c))
+        for k in range(starts[c], starts[c + 1]):
+            own, weight = get(v, nodes[k]), weights[nodes[k]]
+            apart = add_scaled(own, -1.0, mean)
+            square = add_up(add_product(zero(), apart, apart))
+            whole += weight * add_up(add_product(zero(), own, own))
+            twist, most = twist + weight * square, max(most, square)
+            leaked += weight * square * leaks[nodes[k]] ** 2
+    return whole, twist, leaked, most

@@ -1,0 +1,1 @@
+"""Fields, coefficients and live values: what users give to femag, and get from it."""

@@ -1,0 +1,1 @@
+"""What opens the files and the runs that earlier versions have stored."""

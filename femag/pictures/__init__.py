@@ -1,0 +1,1 @@
+"""Plots, three-dimensional views and animations."""

@@ -1,0 +1,163 @@
+"""A window that follows a wall or a skyrmion along an endless wire."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femag.analysis.positions import skyrmion_position, wall_position
+from femag.core import checks
+from femag.core.errors import InputError, warn
+from femag.core.parallel import largest, shared_failure
+from femag.core.types import Array
+from femag.fields.coefficients import Coefficient
+from femag.fields.endless_wire import EndlessWire
+from femag.fields.field import Field
+from femag.fields.functions import Shape
+from femag.linalg import vectors
+from femag.model.contribution import Row
+from femag.model.magnet import State
+from femag.model.system import System
+from femag.terms.demag import Demag
+from femag.terms.zeeman import DriversField
+
+type Follow = bool | str | Callable[[System], ArrayLike] | None
+
+#: The texture is looked for again once some spin has turned by this angle.
+_TURN = 0.3
+
+
+class Window:
+    """Moves m back towards the middle of the mesh, and counts how far."""
+
+    def __init__(self, system: System, follow: Follow) -> None:
+        self._system, self._magnet, domain = system, system.magnet, system.magnet.domain
+        if not (follow is True or callable(follow) or str(follow) in ("x", "y", "z")):
+            raise InputError(
+                "window must be True, the wire's axis 'x', 'y' or 'z', or a function of the system "
+                f"such as fm.skyrmion_position, not {checks.show(follow)}"
+            )
+        joined = domain.lattice.closes(domain.bounds)
+        lengths = np.ptp(domain.bounds, axis=0) * ~joined
+        longest = int(np.argmax(lengths * [1, 1 - 1e-9, 1 - 2e-9]))
+        self._axis = "xyz".index(follow) if isinstance(follow, str) else longest
+        if domain.lattice.periods[self._axis]:
+            raise InputError(
+                f"a moving window along {'xyz'[self._axis]} needs a mesh that is not periodic that "
+                "way; along a periodic direction, a texture comes back by itself"
+            )
+        self._wire, self._follow = EndlessWire(domain, self._axis), follow
+        self._seen: Array | None = None
+        self._lost = False
+        #: The field of the wire beyond the mesh, if the system has demag.
+        self._rest: Array | None = None
+
+    @contextmanager
+    def endless(self) -> Iterator[None]:
+        """Let the rest of the wire act on the system, for as long as the block lasts."""
+        system = self._system
+        for label, part in system.bound_terms().parts.items():
+            if part.own_state() is not None:
+                raise InputError(
+                    f"a moving window cannot carry the state of {label} along; pass "
+                    "dynamic=False, or heat_capacity=None"
+                )
+        if not any(isinstance(term, Demag) for term in system.terms):
+            yield
+            return
+        self._rest = np.zeros((self._magnet.domain.size, 3))
+        system.add(term := DriversField(self._rest, "window"))
+        try:
+            yield
+        finally:
+            system.remove(term)
+
+    def review(self, times: list[float]) -> None:
+        """Warn of anything that varies along the wire, since it travels with the window."""
+        given: list[tuple[str, str, object, Shape]] = [("Ms", "Ms", self._system.Ms, ())]
+        magnet, wire = self._magnet, self._wire
+        faces = {"the boundary between separate regions": magnet.domain.seams}
+        for term in self._system.terms:
+            values, name = term.given_values(), type(term).__name__
+            for key, p in term.given_parameters().items():
+                given.append((key, f"{key} of {name}", p.prepare(values[key]), p.shape))
+            if values.get("region") is not None:
+                given.append(("region", f"the region of {name}", {values["region"]: 1}, ()))
+            if values.get("surface") is not None:
+                faces[f"the surface of {name}"] = magnet.faces(values["surface"])
+        varying = [
+            title
+            for key, title, value, shape in given
+            if (callable(value) or isinstance(value, Mapping | Field))
+            and wire.varies_along(Coefficient(key, value, shape, magnet.domain), times[:5])
+        ]
+        varying += [title for title, mask in faces.items() if wire.breaks_off(mask)]
+        if magnet.fixed is not None and wire.holds_a_spot(magnet.fixed):
+            varying.append("fixed")
+        for title in varying:
+            warn(
+                f"{title} varies along the wire. It stays with the mesh, and so travels with "
+                "the window; for a pinning site, mesh the whole wire, and leave window= out"
+            )
+
+    def begin(self, start: State) -> None:
+        """Find what to follow in the state from which the call began, and what lies beyond."""
+        if callable(self._follow):
+            self._position = self._follow
+        elif self._wire.has_two_domains(start.m):
+            self._position = partial(wall_position, axis=np.eye(3)[self._axis])
+        else:
+            self._position = skyrmion_position
+        low, high = self._wire.inner
+        if not low < (place := self._place(start)) < high:
+            raise InputError(
+                "the window finds no wall or skyrmion to follow; for another texture, give window= "
+                "a function that returns its position"
+                if np.isnan(place)
+                else f"what the window is to follow lies at {place:.4g} m, and must start between "
+                f"{low:.4g} and {high:.4g} m; put it near the middle of the wire"
+            )
+        if self._rest is not None:
+            self._rest[:] = self._wire.field_of_the_rest(start.m, self._magnet.Ms)
+
+    def _place(self, state: State) -> float:
+        """Return the texture's coordinate in the mesh."""
+        magnet, shift = self._magnet, self._magnet.shift
+        magnet.shift = np.zeros(3)
+        try:
+            with magnet.showing(state), shared_failure(magnet.comm, "window"):
+                value = np.asarray(self._position(self._system))
+        finally:
+            magnet.shift = shift
+        if value.dtype.kind not in "iuf" or value.shape not in ((), (3,)):
+            raise InputError(f"window must return a position in metres, not {checks.show(value)}")
+        return float(magnet.comm.bcast(value[self._axis] if value.ndim else value))
+
+    def column(self) -> Row:
+        """Return how far the window has travelled."""
+        return {"shift": (float(self._magnet.shift[self._axis]), "m")}
+
+    def follow(self) -> bool:
+        """Move the magnet's m if the texture is a step off the middle. Tells whether it has."""
+        magnet, wire, state = self._magnet, self._wire, self._magnet.state
+        if (
+            self._seen is not None
+            and largest(magnet.comm, vectors.longest(state.m - self._seen)) < _TURN
+        ):
+            return False
+        m = self._seen = state.m
+        if np.isnan(place := self._place(state)):
+            if not self._lost:
+                warn(f"at t = {state.t:.6g} s the window has lost its texture, and stands still")
+            self._lost = True
+            return False
+        steps = int((np.clip(place, *wire.inner) - wire.centre) / wire.step)
+        for _ in range(abs(steps)):
+            m = vectors.normalise(wire.moved(m, int(np.sign(steps))))
+        if steps:
+            self._seen = m if magnet.fixed is None else np.where(magnet.fixed[:, None], state.m, m)
+            magnet.shift = magnet.shift + steps * wire.step * np.eye(3)[self._axis]
+            magnet.move_to(State(self._seen, state.t))
+        return bool(steps)

@@ -1,0 +1,1 @@
+"""Small oscillations: modes, the linear response and dispersions."""
