@@ -39,7 +39,7 @@ def quality(mesh):
 
 def surface_nodes(system, faces):
     domain = system.magnet.domain
-    return np.vstack(WORLD.allgather(domain.positions[domain.face_weights(faces) > 0]))
+    return np.vstack(WORLD.allgather(domain.positions[domain.faces.weights(faces) > 0]))
 
 
 @pytest.mark.long
@@ -49,7 +49,9 @@ def test_new_nodes_lie_on_a_sphere_and_cells_keep_their_quality():
     mesh = refined(system := with_texture(base, fm.states.wall(3 * NM)), 2, 2e-2)
     assert mesh.num_nodes > 8 * base.num_nodes
     np.testing.assert_allclose(
-        np.linalg.norm(surface_nodes(system, system.magnet.domain.outer), axis=1), radius, rtol=2e-3
+        np.linalg.norm(surface_nodes(system, system.magnet.domain.faces.outer), axis=1),
+        radius,
+        rtol=2e-3,
     )
     assert quality(mesh) > 0.15 * quality(base)
 
@@ -59,7 +61,7 @@ def test_new_nodes_lie_on_a_sphere_and_cells_keep_their_quality():
 def test_the_sharp_rim_of_a_cone_lies_on_the_solid():
     base = fm.Mesh.from_solids(fm.solids.cone(15 * NM, 5 * NM, 30 * NM), 8 * NM)
     refined(system := with_texture(base, (0, 0, 1)), 1, 2e-3)
-    x, y, z = surface_nodes(system, system.magnet.domain.outer).T / NM
+    x, y, z = surface_nodes(system, system.magnet.domain.faces.outer).T / NM
     beyond = np.maximum(np.hypot(x, y) - (10 - z / 3), np.abs(z) - 15)
     assert np.abs(beyond).max() < 0.03
 
@@ -75,7 +77,7 @@ def test_long_rectangles_become_squares_and_keep_the_surfaces(periodic):
     assert mesh.volume() == pytest.approx(base.volume(), rel=1e-12, abs=0)
     domain = system.magnet.domain
     for name, area in ("xmin", 20), ("zmax", 1200):
-        own = domain.face_weights(domain.surface(name)).sum()
+        own = domain.faces.weights(domain.faces.on(name)).sum()
         assert WORLD.allreduce(own) / NM**2 == pytest.approx(area)
 
 
@@ -108,7 +110,7 @@ def test_a_periodic_cell_stays_periodic(cells):
     system = with_texture(base, fm.states.skyrmion(6 * NM, center=(size[0] / 2, 2 * NM, 0)))
     mesh = refined(system, 1, 2e-2)
     assert (mesh.periodic, mesh.num_nodes > 2 * base.num_nodes) == (axes, True)
-    sides = system.magnet.domain.face_vectors(system.magnet.domain.outer)
+    sides = system.magnet.domain.faces.vectors(system.magnet.domain.faces.outer)
     assert not np.abs(sides[:, :2]).max(initial=0) > 1e-30
     assert fm.skyrmion_number(system.m) == pytest.approx(-1, abs=1e-6)
 
@@ -150,7 +152,7 @@ def test_a_curved_seam_keeps_its_jump():
     system = with_texture(base, {"film": fm.states.vortex(), "dot": (0, 0, -1)}, separate=True)
     system.m = system.m
     refined(system, 1, 1e-4)
-    seam = surface_nodes(system, system.magnet.domain.seams)
+    seam = surface_nodes(system, system.magnet.domain.faces.seams)
     assert len(seam) > 100
     np.testing.assert_allclose(np.hypot(*seam.T[:2]), 10 * NM, rtol=1e-4)
     np.testing.assert_allclose(system.m.average("dot"), (0, 0, -1), atol=1e-12)

@@ -21,6 +21,7 @@ from femag.model.magnet import State
 from femag.model.system import System
 from femag.operators.contracts import Density
 from femag.operators.energy_error import CellErrors, Energies, LocalEnergy
+from femag.operators.factory import operators_on
 from femag.operators.sampled_formula import Formula, formula_of
 from femag.terms.demag import Demag
 from femag.terms.exchange import Exchange
@@ -79,7 +80,7 @@ def has_kinks(field: EffectiveField) -> bool:
     for part in (p for p in field.contributions if p.has_energy and p.density_at is not None):
         assert part.density_at is not None
         if (density := part.density_at(magnet.t)).faces is not None:
-            if anywhere(magnet.comm, (density.faces & ~magnet.domain.outer).any()):
+            if anywhere(magnet.comm, (density.faces & ~magnet.domain.faces.outer).any()):
                 return True
         elif (local := _local(part, density, False)) and local.has_gradients:
             varying = [varies(field, values) for values in density.parameters.values()]
@@ -148,7 +149,7 @@ class Errors:
 def cell_errors(field: EffectiveField) -> Errors:
     """Estimate the errors of the magnet's present state."""
     domain, energies = field.magnet.domain, _energies(field)
-    cells, volumes = domain.energy_errors(energies), domain.cell_volumes
+    cells, volumes = operators_on(domain).energy_errors(energies), domain.cell_volumes
     if domain.node_depth:  # A layer of tetrahedra has nodes on both its faces.
         gains = thin_axes.gains(field, shortest_lengths(field))
         cells.excess, cells.indicator = cells.excess + gains, cells.indicator + gains

@@ -140,7 +140,7 @@ def _disturbed(field: EffectiveField) -> Array:
     magnet, domain = field.magnet, field.magnet.domain
     found = np.zeros(domain.size, bool) if magnet.fixed is None else magnet.fixed.copy()
     if magnet.bound.cuts is not None:
-        found |= domain.face_weights(magnet.bound.cuts) > 0
+        found |= domain.faces.weights(magnet.bound.cuts) > 0
     m = vectors.normalise(domain.random_vectors(0))
     for label, part in field.parts.items():
         term = field.terms[label]
@@ -156,12 +156,12 @@ def grains_of(field: EffectiveField) -> list[Grain]:
     domain, (rows, hard) = field.magnet.domain, _materials(field)
     if domain.lattice:
         return []
-    means, surface = domain.node_means(rows), domain.outer | domain.seams
-    borders = (domain.beyond(rows) != rows[:, None]).any(axis=2) & ~surface
-    plain = (domain.lump(~hard * 1.0) == 0) & (domain.face_weights(borders) == 0)
+    means, surface = domain.node_means(rows), domain.faces.outer | domain.faces.seams
+    borders = (domain.faces.beyond(rows) != rows[:, None]).any(axis=2) & ~surface
+    plain = (domain.lump(~hard * 1.0) == 0) & (domain.faces.weights(borders) == 0)
     plain &= ~_disturbed(field)
     sizes, body = domain.node_means(domain.cell_sizes().max(axis=1)), domain.bodies[1]
-    surface, edges = domain.face_nodes(surface), domain.edges(hard)
+    surface, edges = domain.faces.nodes(surface), domain.edges(hard)
     plain, means, points, sizes, of_node, edges, faces, of_face = (
         concatenate(domain.comm, values)
         for values in (

@@ -8,6 +8,7 @@ from femag.core.types import Array
 from femag.fields.coefficients import Coefficient
 from femag.linalg import vectors
 from femag.model.magnet import Magnet
+from femag.operators.factory import operators_on
 
 _MOST_SAMPLES = 1e6
 #: A cell hides something if m inside it leaves the range at its nodes by this much, which is 30°.
@@ -30,9 +31,14 @@ def hiding_cells(magnet: Magnet, lengths: Array) -> Array:
     numbers = np.arange(len(cells)) - (np.cumsum(counts) - counts)[cells]
     # Three sorted numbers cut the unit interval into the weights of four corners.
     weights = np.diff(np.sort(np.outer(numbers + 1, _STRIDES) % 1), prepend=0, append=1)
-    x = np.einsum("nc,nck->nk", weights, domain.corners(cells).reshape(-1, 4, 3))
+    x = np.einsum(
+        "nc,nck->nk", weights, domain.points[domain.cells[cells].ravel()].reshape(-1, 4, 3)
+    )
     means = vectors.normalise(domain.cell_means(magnet.m) + 1e-9)
-    m, steps = _read(function, cells, x, magnet.t), domain.largest_steps(magnet.m, None)
+    m, steps = (
+        _read(function, cells, x, magnet.t),
+        operators_on(domain).largest_steps(magnet.m, None),
+    )
     sizes = np.linalg.norm(m, axis=1)
     gaps = np.linalg.norm(m - sizes[:, None] * means[cells], axis=1)
     odd = np.flatnonzero(gaps > sizes * (steps[cells] + _BEYOND))

@@ -13,6 +13,7 @@ from femag.core.parallel import largest, total
 from femag.core.types import Array
 from femag.model.effective_field import EffectiveField
 from femag.model.system import System
+from femag.operators.factory import operators_on
 from femag.textures import bloch_points
 
 #: Neighbours that are further apart than this, in degrees, are not resolved.
@@ -33,8 +34,8 @@ def _steps(field: EffectiveField, m: Array) -> Array:
 
     cells, cuts = _COUPLED.of(field, coupled), magnet.bound.cuts
     if total(magnet.comm, (~cells).sum()):
-        cuts = ~domain.beyond(cells) | (False if cuts is None else cuts)
-    return domain.largest_steps(m, cuts) * cells
+        cuts = ~domain.faces.beyond(cells) | (False if cuts is None else cuts)
+    return operators_on(domain).largest_steps(m, cuts) * cells
 
 
 def _degrees(step: float) -> float:

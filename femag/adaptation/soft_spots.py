@@ -78,14 +78,17 @@ def find(field: EffectiveField, tol: float, leeway: float, more: Array) -> SoftS
     push, A = MU0 * magnet.Ms * opposing, stiffness_of(field).max(axis=1)
     # At 45°, half the anisotropy field is enough.
     curvature, yields = holding - push, push > np.maximum(holding / 2, 0)
-    rise = domain.beyond(curvature) - curvature[:, None]
-    near = yields[:, None] | domain.beyond(yields)
+    rise = domain.faces.beyond(curvature) - curvature[:, None]
+    near = yields[:, None] | domain.faces.beyond(yields)
     # Within one material only the applied field counts. Other steps come from m, whose error shows.
     H = domain.cell_means(applied(field))
-    steps = np.abs(np.einsum("cfk,ck->cf", domain.beyond(H) - H[:, None], m)) * ~domain.outer
+    steps = (
+        np.abs(np.einsum("cfk,ck->cf", domain.faces.beyond(H) - H[:, None], m))
+        * ~domain.faces.outer
+    )
     borders = _borders(field, energies)
     contrast = near * np.where(borders, np.abs(rise), MU0 * magnet.Ms[:, None] * steps * _STEPS)
-    harder = np.where(borders & (rise > 0), domain.beyond(A), A[:, None])
+    harder = np.where(borders & (rise > 0), domain.faces.beyond(A), A[:, None])
     rates = np.sqrt(contrast / np.where(harder > 0, 2 * harder, np.inf))
     # A field asks for nothing where even a cell as large as the magnet would do.
     rates *= borders | (rates * np.ptp(domain.bounds, axis=0).max() > share)
@@ -94,12 +97,12 @@ def find(field: EffectiveField, tol: float, leeway: float, more: Array) -> SoftS
         return None
     wanted, heights, normals = (
         share / rates[faces],
-        domain.heights(faces),
-        domain.face_vectors(faces),
+        domain.faces.heights(faces),
+        domain.faces.vectors(faces),
     )
     areas = np.linalg.norm(normals, axis=1)
     sizes = np.maximum(wanted, heights / MAX_SHRINKING)
-    rims = Sheets(domain.face_centres(faces), normals / areas[:, None], np.sqrt(areas), sizes)
+    rims = Sheets(domain.faces.centres(faces), normals / areas[:, None], np.sqrt(areas), sizes)
     excess = (heights / (_SLACK * wanted)).max(initial=0)
     return SoftSpots(rims, float(largest(magnet.comm, excess)))
 
@@ -107,11 +110,13 @@ def find(field: EffectiveField, tol: float, leeway: float, more: Array) -> SoftS
 def _borders(field: EffectiveField, energies: list[LocalEnergy]) -> Array:
     """Return the mask of the faces across which m is continuous, and the material is not."""
     domain, cuts = field.magnet.domain, field.magnet.bound.cuts
-    found = np.zeros(domain.outer.shape, bool)
+    found = np.zeros(domain.faces.outer.shape, bool)
     for values in (
         field.magnet.Ms,
         *(v for energy in energies for v in energy.parameters.values()),
     ):
-        differs = domain.beyond(np.ascontiguousarray(values)) != values[:, None]
+        differs = domain.faces.beyond(np.ascontiguousarray(values)) != values[:, None]
         found |= differs.any(axis=tuple(range(2, differs.ndim)))
-    return np.asarray(found & ~domain.outer & ~domain.seams & (True if cuts is None else ~cuts))
+    return np.asarray(
+        found & ~domain.faces.outer & ~domain.faces.seams & (True if cuts is None else ~cuts)
+    )

@@ -29,7 +29,7 @@ _THIN = 0.3
 def _counts(field: EffectiveField, lengths: Array) -> Array:
     """Return into how many parts the cells are cut along each axis."""
     domain, cuts = field.magnet.domain, field.magnet.bound.cuts
-    ends = domain.outer | domain.seams | (False if cuts is None else cuts)
+    ends = domain.faces.outer | domain.faces.seams | (False if cuts is None else cuts)
     alone = total(domain.comm, ends.reshape(-1, 3, 2).all(axis=2).sum(axis=0))
     counts = np.ones(3, int)
     for axis in np.flatnonzero(alone > 0.5 * domain.global_size):

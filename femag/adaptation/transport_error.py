@@ -44,7 +44,7 @@ def relative_error(field: EffectiveField) -> float:
         finer.magnet.move_to(State(migration.m_on(finer.magnet, magnet, False), magnet.t))
         for label, part in finer.parts.items():
             if (state := states[label]) is not None:
-                part.restore(state.domain.values_on(part.own_domain, state.values), magnet.t)
+                part.restore(state.values_on(part.own_domain, False), magnet.t)
         fine = [kind for label in labels for kind in _results(finer.parts[label], finer.magnet)]
     errors = [
         np.abs(a - b).max() / max(size, 1e-300)

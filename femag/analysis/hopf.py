@@ -42,7 +42,7 @@ def hopf_index(state: System | Field) -> float:
     """
     field, m = directions("hopf_index", state)
     domain, comm = field.domain, field.domain.comm
-    areas = domain.face_weights(domain.outer)
+    areas = domain.faces.weights(domain.faces.outer)
     mean = total(comm, (areas if anywhere(comm, areas.any()) else domain.volumes) @ m)
     mean = mean / np.linalg.norm(mean) if mean.any() else np.eye(3)[2]
     cosine = -largest(comm, (-m[areas > 0] @ mean).max(initial=-1))

@@ -12,6 +12,7 @@ from femag.fields import pixels
 from femag.fields.field import Field
 from femag.mesh.lattice import Lattice
 from femag.model.system import System
+from femag.operators.factory import operators_on
 
 #: The name and the unit of the image, by the order of the derivative.
 _QUANTITIES = (("H{}", "A/m"), ("dH{}_dz", "A/m^2"), ("d2H{}_dz2", "A/m^3"))
@@ -68,7 +69,9 @@ def mfm(
     require_alike(domain.comm, derivative=derivative, tol=tol)
 
     def values(x: Array) -> Array:
-        return domain.field_above(m, magnet.Ms, x, int(derivative), float(tol)) @ along
+        return (
+            operators_on(domain).field_above(m, magnet.Ms, x, int(derivative), float(tol)) @ along
+        )
 
     z, thickness = domain.bounds[1, 2] + lift, min(*h, *np.ptp(corners, axis=0)) / 2
     periodic = domain.lattice.letters if extent is None else ""

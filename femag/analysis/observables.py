@@ -12,6 +12,7 @@ from femag.core.types import Array
 from femag.fields.field import Field
 from femag.mesh.selection import Region
 from femag.model.system import System
+from femag.operators.factory import operators_on
 from femag.textures.welding import directions_on, layered
 
 
@@ -42,7 +43,7 @@ def skyrmion_number(
     field, m = directions("skyrmion_number", state)
     domain = layered(field.domain, n := checks.direction("normal", normal))
     m = directions_on(domain, field.domain, m, field.domain.region(region))
-    charge = domain.topological_charge(m, domain.region(region), n)
+    charge = operators_on(domain).topological_charge(m, domain.region(region), n)
     if charge is None:
         raise InputError(f"{field.name} does not exist in region {region!r}")
     return charge
@@ -68,5 +69,5 @@ def stray_field(system: System, points: ArrayLike) -> Array:
         )
     if not len(x):
         return x
-    field = domain.stray_field(domain.cell_means(magnet.m) * magnet.Ms[:, None], x)
+    field = operators_on(domain).stray_field(domain.cell_means(magnet.m) * magnet.Ms[:, None], x)
     return field[0] if single else field

@@ -20,6 +20,7 @@ from femag.discretisation.domain import Domain
 from femag.fields.field import Field
 from femag.mesh.selection import Region
 from femag.model.system import System
+from femag.operators.factory import operators_on
 from femag.textures.film import Film, Layers
 from femag.textures.welding import directions_on, layered, welded
 from femag.textures.zeros import plane
@@ -147,7 +148,7 @@ def _core(film: Film, m: Array, near: Array | None) -> Array | None:
     # The stereographic projection of a core is nearly linear in x, so it interpolates well.
     height = np.abs(m @ normal)
     w = welded(domain, m @ plane(normal) / (1 + height)[:, None], film.cells) + _NUDGE
-    nodes, x, lengths = domain.zero_line(w, film.cells, normal)
+    nodes, x, lengths = operators_on(domain).zero_line(w, film.cells, normal)
     # Noise adds pairs of zeros of opposite winding, which cancel within each patch.
     cores = film.patches((height > _CORE) | (domain.gather_sum(nodes, np.ones(nodes.shape)) > 0))
     sums = film.moments(cores, cores.label[nodes[:, 0]], lengths, x)
@@ -175,7 +176,7 @@ def _skyrmion(film: Film, m: Array, near: Array | None) -> Array | None:
         if around < _PERPENDICULAR * (film.volume - patches.volume[patch]):
             return False
         cells = film.cells_around(patches.label == patch)
-        return abs(domain.topological_charge(m, cells, film.normal) or 0) > _CHARGE
+        return abs(operators_on(domain).topological_charge(m, cells, film.normal) or 0) > _CHARGE
 
     islands = np.flatnonzero(patches.is_island & (sums[:, 0] > 0))
     islands = islands[np.argsort(-patches.volume[islands], kind="stable")]

@@ -93,14 +93,14 @@ class Pairs:
 
 def touching(domain: Domain, first: Array, second: Array) -> Array:
     """Return the faces by which the cells of one mask touch those of another."""
-    return first[:, None] & domain.beyond(second)
+    return first[:, None] & domain.faces.beyond(second)
 
 
 def between_cells(domain: Domain, first: Array, second: Array, across_gaps: bool) -> Pairs:
     """Link two sets of cells where they touch along a seam, or else where they face each other."""
     sides = touching(domain, first, second), touching(domain, second, first)
     if across_gaps and not total(domain.comm, sides[0].sum()):
-        sides = first[:, None] & domain.outer, second[:, None] & domain.outer
+        sides = first[:, None] & domain.faces.outer, second[:, None] & domain.faces.outer
     return between_faces(domain, *sides)
 
 
@@ -121,9 +121,9 @@ def between_faces(domain: Domain, first: Array, second: Array) -> Pairs:
         return sp.csr_array((parts / areas[link], (link, columns)), (len(areas), count))
 
     on_faces = mean((np.cumsum(first) - 1)[cells * first.shape[1] + faces], first.sum())
-    outward = domain.face_vectors(first)
+    outward = domain.faces.vectors(first)
     normals = on_faces @ (outward / np.linalg.norm(outward, axis=1, keepdims=True))
-    heights, ends = on_faces @ domain.heights(first), links.values(domain.positions)
+    heights, ends = on_faces @ domain.faces.heights(first), links.values(domain.positions)
     gaps = (domain.lattice.nearest(ends[:, 1] - ends[:, 0]) * normals).sum(axis=1)
     gaps -= 2 * domain.node_depth * heights
     covered = np.zeros(first.shape)

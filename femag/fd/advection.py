@@ -20,7 +20,7 @@ def _derivative(domain: CellDomain, axis: int, links: Array) -> sp.csr_array:
     sides = slice(2 * axis, 2 * axis + 2)
     share = 1 / np.maximum((links[:, sides] >= 0).sum(axis=1), 1)
     cut = np.zeros(links.shape, bool)
-    cut[:, sides] = (links < 0)[:, sides] & ~domain.outer[:, sides]
+    cut[:, sides] = (links < 0)[:, sides] & ~domain.faces.outer[:, sides]
     weights = domain.surface_stencil(cut, np.ones(cut.sum(), bool))[1]
     share[np.nonzero(cut)[0]] = 0.5 - weights[:, 1]
     return domain.difference(2 * axis, links, share) + domain.difference(2 * axis + 1, links, share)

@@ -10,6 +10,7 @@ from femag.core.parallel import anywhere, largest, look_up, total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
+from femag.discretisation.faces import Faces
 from femag.discretisation.unknowns import NodeMap
 from femag.linalg.layout import Layout
 from femag.mesh import selection
@@ -49,7 +50,7 @@ class CellDomain(Domain):
             self.neighbours[:, face] = self._nodes.ravel()[places[: self.size] + step]
         self._links = self.neighbours
         if apart is not None:
-            self._links = self.links(self.seams)
+            self._links = self.links(self.faces.seams)
 
     def _number(self, mask: Array) -> tuple[Array, NodeMap]:
         slab, parent = self.mesh.local, np.flatnonzero(mask)
@@ -120,7 +121,7 @@ class CellDomain(Domain):
         index, steps = self.box.indices(self.ids[cell]) + STEPS[face], np.zeros(len(cell), bool)
         for side in range(6):  # A step rises beside the face, and looks back over it.
             step = self.node_at(index + STEPS[side])
-            own = self.outer[faces] | (parts[step] == parts[cell])
+            own = self.faces.outer[faces] | (parts[step] == parts[cell])
             steps |= marked[step, side ^ 1] & own & (side // 2 != face // 2)
         stepped, count = total(self.comm, np.array([steps.sum(), len(cell)]))
         if stepped > 0.1 * count:
@@ -157,11 +158,6 @@ class CellDomain(Domain):
         ends = np.stack([-self.positions, self.positions]).max(axis=1, initial=-np.inf)
         return (largest(self.comm, ends) + self.h / 2) * [[-1], [1]]
 
-    @cached_property
-    def outer(self) -> Array:
-        """The mask of the faces on the domain's boundary."""
-        return self.neighbours < 0
-
     def lump(self, values: Array) -> Array:
         """Return the integral of each cell's value."""
         if self.mesh.filling is None:
@@ -190,55 +186,10 @@ class CellDomain(Domain):
         own = np.arange(self.size, dtype=np.int32)[:, None]
         return np.hstack([own, np.where(self._links < 0, own, self._links)])
 
-    def surface(self, surface: Surface) -> Array:
-        """Return the mask of the faces on a surface. Faces to empty cells count as boundary."""
-        slab = self.mesh.local
-        exposed = np.zeros(slab.neighbour_part.shape, bool)
-        exposed[self.parent] = self.outer
-        exposed &= slab.neighbour_part == slab.part[:, None]
-        return selection.faces(self.mesh, surface, exposed)[self.parent]
-
-    # Faces and cells.
-
-    def beyond(self, values: Array) -> Array:
-        """Return, for each face, the value of the cell on its other side; zero outside."""
-        outside = np.zeros((1, *values.shape[1:]), values.dtype)
-        return np.concatenate([self.halo.extend(values), outside])[self.neighbours]
-
-    def face_nodes(self, faces: Array) -> Array:
-        """Return the cell of each marked face."""
-        return np.nonzero(faces)[0][:, None]
-
-    def face_vectors(self, faces: Array) -> Array:
-        """Return the outward normal times the area of each marked face."""
-        cell, face = np.nonzero(faces)
-        return STEPS[face] * self.mesh.local.face_areas(self.parent[cell], face)[:, None]
-
-    def face_corners(self, faces: Array) -> Array:
-        """Return the four corners of some faces, in their order around each."""
-        square = np.array([(0, -1, -1), (0, 1, -1), (0, 1, 1), (0, -1, 1)])
-        arms = np.array([np.roll(square, axis, axis=1) for axis in range(3)]) * self.h / 2
-        return np.asarray(self.face_centres(faces)[:, None] + arms[np.nonzero(faces)[1] // 2])
-
-    def face_centres(self, faces: Array) -> Array:
-        """Return the centre of each marked face."""
-        cell, face = np.nonzero(faces)
-        return self.points[cell] + STEPS[face] * self.h / 2
-
-    def heights(self, faces: Array) -> Array:
-        """Return the cells' side across each marked face."""
-        return self.h[np.nonzero(faces)[1] // 2]
-
-    def share_an_edge(self, first: Array, second: Array) -> bool:
-        """Tell whether two sets of faces meet round a cell's edge, or side by side."""
-        other = np.vstack([self.halo.extend(second), np.zeros(6, bool)])
-        cell, face = np.nonzero(first)
-        meet = other[cell] | other[self.neighbours[cell], face[:, None]]
-        return anywhere(self.comm, (meet & (np.arange(6) // 2 != face[:, None] // 2)).any())
-
-    def free_interface(self, first: Array, second: Array) -> Array:
-        """Return all faces between the two sets of cells, since those share no unknown."""
-        return first[:, None] & self.beyond(second)
+    @property
+    def faces(self) -> "Rectangles":
+        """The faces of its cells."""
+        return Rectangles(self)
 
     def cell_sizes(self) -> Array:
         """Return each cell's extent along x, y and z."""
@@ -250,3 +201,61 @@ class CellDomain(Domain):
             "a field on a Grid has no DOLFINx function; use its gather() or at(), or assign it to "
             "a system on a Mesh"
         )
+
+
+class Rectangles(Faces[CellDomain]):
+    """The six faces of each cuboid."""
+
+    def _find_outer(self) -> Array:
+        return self._domain.neighbours < 0
+
+    def on(self, surface: Surface) -> Array:
+        """Return the mask of the faces on a surface. Faces to empty cells count as boundary."""
+        slab = self._domain.mesh.local
+        exposed = np.zeros(slab.neighbour_part.shape, bool)
+        exposed[self._domain.parent] = self.outer
+        exposed &= slab.neighbour_part == slab.part[:, None]
+        return selection.faces(self._domain.mesh, surface, exposed)[self._domain.parent]
+
+    def beyond(self, values: Array) -> Array:
+        """Return, for each face, the value of the cell on its other side; zero outside."""
+        outside = np.zeros((1, *values.shape[1:]), values.dtype)
+        return np.concatenate([self._domain.halo.extend(values), outside])[self._domain.neighbours]
+
+    def nodes(self, faces: Array) -> Array:
+        """Return the cell of each marked face."""
+        return np.nonzero(faces)[0][:, None]
+
+    def vectors(self, faces: Array) -> Array:
+        """Return the outward normal times the area of each marked face."""
+        cell, face = np.nonzero(faces)
+        return (
+            STEPS[face]
+            * self._domain.mesh.local.face_areas(self._domain.parent[cell], face)[:, None]
+        )
+
+    def corners(self, faces: Array) -> Array:
+        """Return the four corners of some faces, in their order around each."""
+        square = np.array([(0, -1, -1), (0, 1, -1), (0, 1, 1), (0, -1, 1)])
+        arms = np.array([np.roll(square, axis, axis=1) for axis in range(3)]) * self._domain.h / 2
+        return np.asarray(self.centres(faces)[:, None] + arms[np.nonzero(faces)[1] // 2])
+
+    def centres(self, faces: Array) -> Array:
+        """Return the centre of each marked face."""
+        cell, face = np.nonzero(faces)
+        return self._domain.points[cell] + STEPS[face] * self._domain.h / 2
+
+    def heights(self, faces: Array) -> Array:
+        """Return the cells' side across each marked face."""
+        return self._domain.h[np.nonzero(faces)[1] // 2]
+
+    def share_an_edge(self, first: Array, second: Array) -> bool:
+        """Tell whether two sets of faces meet round a cell's edge, or side by side."""
+        other = np.vstack([self._domain.halo.extend(second), np.zeros(6, bool)])
+        cell, face = np.nonzero(first)
+        meet = other[cell] | other[self._domain.neighbours[cell], face[:, None]]
+        return anywhere(self._domain.comm, (meet & (np.arange(6) // 2 != face[:, None] // 2)).any())
+
+    def free_between(self, first: Array, second: Array) -> Array:
+        """Return all faces between the two sets of cells, since those share no unknown."""
+        return first[:, None] & self.beyond(second)

@@ -22,7 +22,7 @@ def own_tensors(domain: CellDomain) -> tuple[Array, Array]:
     """Return the cut cells, and the tensors that give their further field as -Ms N m."""
     assert domain.shares is not None
     f = domain.shares[:, 0]
-    cells, beyond = np.flatnonzero(f < 1), domain.beyond(f)
+    cells, beyond = np.flatnonzero(f < 1), domain.faces.beyond(f)
     f, beyond = f[cells, None], beyond[cells]
     # By Gauss's theorem, the surface within a cell closes what its faces leave open.
     normals = -np.diff(domain.shares[cells, 1:].reshape(-1, 3, 2))[..., 0] / domain.h

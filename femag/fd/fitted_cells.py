@@ -54,16 +54,18 @@ class FittedCells:
         domain = self._domain
         each, rims = np.arange(domain.size), np.zeros(active.shape, bool)
         plain = ~self._problem.material.polarised
-        alike = (domain.beyond(domain.parts + 1) == domain.parts[:, None] + 1) & plain[:, None]
+        alike = (domain.faces.beyond(domain.parts + 1) == domain.parts[:, None] + 1) & plain[
+            :, None
+        ]
         for side in 0, 1:
             face = 2 * self._axes + side
             covered = active[face, each]
             while True:
-                further = covered | (domain.beyond(covered) & alike)[each, face]
+                further = covered | (domain.faces.beyond(covered) & alike)[each, face]
                 if not anywhere(domain.comm, (further != covered).any()):
                     break
                 covered = further
-            rims |= ((domain.beyond(covered) != covered[:, None]) & alike).T
+            rims |= ((domain.faces.beyond(covered) != covered[:, None]) & alike).T
         return rims
 
     def set_m(self, m: Array) -> None:

@@ -79,7 +79,7 @@ class Fluxes:
 
     def __init__(self, domain: CellDomain, problem: TransportProblem) -> None:
         self._domain, self._problem, material = domain, problem, problem.material
-        self._beyond, self._outer = domain.links(None).T.copy(), domain.outer.T.copy()
+        self._beyond, self._outer = domain.links(None).T.copy(), domain.faces.outer.T.copy()
         self.links = None if problem.links is None else FaceLinks(domain, problem.links)
         self._held, self._half = problem.held.T, domain.h / 2
         D0 = np.maximum(material.D0, _LEAST_DIFFUSION * problem.diffusion)

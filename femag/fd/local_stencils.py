@@ -77,7 +77,9 @@ class SampledDensity:
         """
         assert density.faces is not None
         given, faces = density.formula, density.faces
-        self._is_extrapolated = domain.surface_stencil(faces, domain.outer[faces])[1][:, 1] != 0
+        self._is_extrapolated = (
+            domain.surface_stencil(faces, domain.faces.outer[faces])[1][:, 1] != 0
+        )
         if not anywhere(domain.comm, self._is_extrapolated.any()):
             return density
         if not (formula := formula_of(density)).is_linear:
@@ -104,11 +106,11 @@ class SampledDensity:
 
     def _on_faces(self, faces: Array) -> sp.csr_array:
         """Move the points to some faces, and return the stencil of m there."""
-        domain, vectors = self._domain, self._domain.face_vectors(faces)
+        domain, vectors = self._domain, self._domain.faces.vectors(faces)
         domain.warn_if_stepped(faces)
-        areas, free = np.linalg.norm(vectors, axis=1), domain.outer[faces]
+        areas, free = np.linalg.norm(vectors, axis=1), domain.faces.outer[faces]
         self._rows = np.nonzero(faces)[0]
-        self._known = {"x": domain.face_centres(faces), "n": vectors / areas[:, None]}
+        self._known = {"x": domain.faces.centres(faces), "n": vectors / areas[:, None]}
         self._weights = areas * np.where(free, 1, 0.5)  # An inner face is met from both its cells.
         nodes, weights = domain.surface_stencil(faces, free)
         parts = weights.ravel(), nodes.ravel(), 2 * np.arange(len(nodes) + 1)

@@ -35,7 +35,10 @@ def _search(domain: CellDomain, points: Array, nearest: bool) -> Located:
         node = domain.node_at(np.floor(place[lost] + nudge).astype(np.int64))
         own = (node >= 0) & (node < domain.size)
         cells[lost[own]], gap[lost[own]] = node[own], 0
-    lost, rim = np.flatnonzero(largest(comm, -gap) < 0), np.flatnonzero(domain.outer.any(axis=1))
+    lost, rim = (
+        np.flatnonzero(largest(comm, -gap) < 0),
+        np.flatnonzero(domain.faces.outer.any(axis=1)),
+    )
     if nearest and len(lost) and len(rim):
         ranks = list(range(1, min(8, len(rim)) + 1))
         near = np.sort(rim[KDTree(domain.points[rim]).query(points[lost], ranks)[1]], axis=1)

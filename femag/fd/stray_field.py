@@ -41,7 +41,11 @@ def _of_faces(domain: CellDomain, M: Array, x: Array, derivative: int, tol: floa
     """Sum the fields of the charges on the faces, which are the jumps of M across them."""
     scale, normal = domain.h.max(), np.arange(6) // 2
     beyond = np.vstack([domain.halo.extend(M), np.zeros(3)])[domain.neighbours, normal]
-    density = (M[:, normal] - beyond) * STEPS.sum(axis=1) * domain.once(np.ones_like(domain.outer))
+    density = (
+        (M[:, normal] - beyond)
+        * STEPS.sum(axis=1)
+        * domain.faces.once(np.ones_like(domain.faces.outer))
+    )
     first, second = np.eye(3)[(normal + 1) % 3], np.eye(3)[(normal + 2) % 3]
     arms = np.stack([STEPS + a * first + b * second for a in (-1, 1) for b in (-1, 1)], axis=1)
 

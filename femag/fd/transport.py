@@ -71,7 +71,7 @@ class FiniteVolumes(TransportEquations):
 
     def _on_faces(self, coefficient: Coefficient, faces: Array, t: float) -> Array:
         cells, result = np.nonzero(faces)[0], np.zeros(faces.sum())
-        for which, value in coefficient.samplers(cells, self._domain.face_centres(faces)):
+        for which, value in coefficient.samplers(cells, self._domain.faces.centres(faces)):
             result[which] = value(t) if callable(value) else value
         return result
 
@@ -193,7 +193,9 @@ class FiniteVolumes(TransportEquations):
     def entering(self, solution: Solution, faces: Array, region: Array | None) -> float:
         """Sum the currents through the faces. An outer one that is no contact has none."""
         contacts = np.logical_or.reduce([terminal.faces for terminal in self.problem.terminals])
-        cell, face = np.nonzero(faces & (contacts | self.problem.linked | ~self._domain.outer))
+        cell, face = np.nonzero(
+            faces & (contacts | self.problem.linked | ~self._domain.faces.outer)
+        )
         outward = self._flow_of(solution).outward[face, cell, 3]
         return -float(total(self._domain.comm, outward @ self._areas[face, cell]))
 

@@ -102,8 +102,11 @@ def _facets(domain: P1Domain, m: Array, thickness: float) -> tuple[Array, Array]
     count = len(domain.cells)
     if domain.mesh.solids is None:
         return np.zeros(count), np.zeros(count)
-    cell = np.nonzero(domain.outer)[0]
-    nodes, vectors = domain.face_nodes(domain.outer), domain.face_vectors(domain.outer)
+    cell = np.nonzero(domain.faces.outer)[0]
+    nodes, vectors = (
+        domain.faces.nodes(domain.faces.outer),
+        domain.faces.vectors(domain.faces.outer),
+    )
     corners, areas = domain.points[nodes], np.linalg.norm(vectors, axis=1)
     given = domain.mesh.solids, corners, vectors / areas[:, None], domain.centroids[cell]
     middle, at_corners = _GAPS.of(domain, lambda: _gaps(*given))

@@ -14,7 +14,10 @@ def overlap(domain: P1Domain, first: Array, second: Array) -> Overlap:
 
     On a seam these are the corners, so a stiff coupling ties each node to its twin, and no more.
     """
-    faces, outer = first & domain.seams, (first & domain.outer, second & domain.outer)
+    faces, outer = (
+        first & domain.faces.seams,
+        (first & domain.faces.outer, second & domain.faces.outer),
+    )
     pairs = [_at_corners(domain, faces)] if domain.apart is not None else []
     if all(anywhere(domain.comm, side.any()) for side in outer) or not pairs:
         pairs.append(_across_gaps(domain, *outer))
@@ -24,8 +27,8 @@ def overlap(domain: P1Domain, first: Array, second: Array) -> Overlap:
 
 
 def _at_corners(domain: P1Domain, faces: Array) -> tuple[Array, ...]:
-    areas = np.linalg.norm(domain.face_vectors(faces), axis=1) / 3
-    near, (far, far_offsets) = domain.face_nodes(faces), domain.twins(faces)
+    areas = np.linalg.norm(domain.faces.vectors(faces), axis=1) / 3
+    near, (far, far_offsets) = domain.faces.nodes(faces), domain.faces.twins(faces)
     each = areas, *np.nonzero(faces), np.ones(len(areas), bool), domain.numbers[near], far
     weights = np.tile(np.eye(3), (len(areas), 1))
     offsets = (np.repeat(v, 3, axis=0) for v in (domain.offsets[near], far_offsets))
@@ -35,7 +38,7 @@ def _at_corners(domain: P1Domain, faces: Array) -> tuple[Array, ...]:
 def _across_gaps(domain: P1Domain, first: Array, second: Array) -> tuple[Array, ...]:
     """Clip the triangles against each other, and against their images in the cells around."""
     comm, lattice, scale = domain.comm, domain.lattice, domain.mesh.summary.scale
-    near, far = domain.face_nodes(first), domain.face_nodes(second)
+    near, far = domain.faces.nodes(first), domain.faces.nodes(second)
     far_points, far_numbers, far_offsets = (
         concatenate(comm, values[far]) for values in (domain.points, domain.numbers, domain.offsets)
     )

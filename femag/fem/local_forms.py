@@ -59,7 +59,7 @@ class AssembledDensity:
         if faces is None:
             return density * domain.dx(VERTEX_RULE)
         # An inner face is met from both its cells.
-        ds = domain.ds([faces & domain.outer, faces & ~domain.outer], VERTEX_RULE)
+        ds = domain.ds([faces & domain.faces.outer, faces & ~domain.faces.outer], VERTEX_RULE)
         return density * ds(0) + density / 2 * ds(1)
 
     def update(self, parameters: Mapping[str, Array]) -> None:

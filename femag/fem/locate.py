@@ -58,7 +58,7 @@ def _search(domain: P1Domain, points: Array, nearest: bool) -> Located:
         hits = dolfinx.geometry.compute_collisions_points(tree, points[start : start + _CHUNK])
         consider(start + np.repeat(np.arange(hits.num_nodes), np.diff(hits.offsets)), hits.array)
     lost = np.flatnonzero(largest(domain.comm, -gap) < 0)
-    rim = np.flatnonzero(domain.outer.any(axis=1))
+    rim = np.flatnonzero(domain.faces.outer.any(axis=1))
     if not nearest:
         gap[gap > 0] = np.inf
     elif len(lost) and len(rim):

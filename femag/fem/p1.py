@@ -5,7 +5,6 @@ from __future__ import annotations
 import gc
 import weakref
 from collections.abc import Callable
-from functools import cached_property
 
 import dolfinx
 import numpy as np
@@ -18,6 +17,7 @@ from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.discretisation import unknowns
 from femag.discretisation.domain import Domain
+from femag.discretisation.faces import Faces
 from femag.discretisation.unknowns import NodeMap
 from femag.linalg.halo import Halo, index_map
 from femag.linalg.layout import Layout
@@ -32,6 +32,7 @@ VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 #: Each DOLFINx mesh takes about ten MPI communicators, so only this many submeshes are kept.
 _MAX_SUBMESHES = 24
 _WITH_SUBMESH = Attached[list[weakref.ref["P1Domain"]]]("domains with a submesh")
+_NEIGHBOURS = Attached[Array]("the cell beyond each face")
 
 
 class P1Domain(Domain):
@@ -198,56 +199,67 @@ class P1Domain(Domain):
         """Return each cell's extent along x, y and z."""
         return np.subtract(*topology.boxes(self.points, self.cells)[::-1])
 
-    @cached_property
-    def _neighbour_ids(self) -> Array:
-        return self.mesh.local.neighbours[self.parent]
+    @property
+    def faces(self) -> Triangles:
+        """The faces of its cells."""
+        return Triangles(self)
 
-    @cached_property
+
+class Triangles(Faces[P1Domain]):
+    """The four faces of each tetrahedron."""
+
+    @property
+    def _neighbour_ids(self) -> Array:
+        return self._domain.mesh.local.neighbours[self._domain.parent]
+
     def _neighbour_cells(self) -> Array:
-        """The local cell beyond each face, or -1."""
-        numbers, wanted = np.arange(1, len(self.cells) + 1, dtype=np.int32), self._neighbour_ids
-        if self.comm.size > 1:
-            return (
-                look_up(MPI.COMM_SELF, self.cell_ids, numbers, wanted.ravel())[0].reshape(-1, 4) - 1
-            )
-        place = np.zeros(self.mesh.num_cells + 1, np.int32)
-        place[self.cell_ids] = numbers
+        """Return the local cell beyond each face, or -1."""
+        domain = self._domain
+        numbers = np.arange(1, len(domain.cells) + 1, dtype=np.int32)
+        wanted = self._neighbour_ids
+        if domain.comm.size > 1:
+            found = look_up(MPI.COMM_SELF, domain.cell_ids, numbers, wanted.ravel())[0]
+            return found.reshape(-1, 4) - 1
+        place = np.zeros(domain.mesh.num_cells + 1, np.int32)
+        place[domain.cell_ids] = numbers
         return place[wanted] - 1
 
     def beyond(self, values: Array) -> Array:
         """Return, for each face, the value of the cell on its other side; zero outside."""
-        near = self._neighbour_cells
+        near = _NEIGHBOURS.of(self._domain, self._neighbour_cells)
         result = np.concatenate([values, np.zeros((1, *values.shape[1:]), values.dtype)])[near]
-        if self.comm.size > 1:
+        if self._domain.comm.size > 1:
             far = (near < 0) & (self._neighbour_ids >= 0)
             rim = far.any(axis=1)
             wanted = self._neighbour_ids[far]
-            result[far] = look_up(self.comm, self.cell_ids[rim], values[rim], wanted)[0]
+            result[far] = look_up(
+                self._domain.comm, self._domain.cell_ids[rim], values[rim], wanted
+            )[0]
         return result
 
-    def face_nodes(self, faces: Array) -> Array:
+    def nodes(self, faces: Array) -> Array:
         """Return the marked faces' corners, ordered so that normals point out of the cells."""
         cell, face = np.nonzero(faces)
-        return self.cells[cell[:, None], FACES[face]]
+        return self._domain.cells[cell[:, None], FACES[face]]
 
-    def face_vectors(self, faces: Array) -> Array:
+    def vectors(self, faces: Array) -> Array:
         """Return the outward normal times the area of each marked face."""
-        return selection.area_vectors(self.points[self.face_nodes(faces)])
+        return selection.area_vectors(self._domain.points[self.nodes(faces)])
 
-    def face_centres(self, faces: Array) -> Array:
+    def centres(self, faces: Array) -> Array:
         """Return the centre of each marked face."""
-        return self.points[self.face_nodes(faces)].mean(axis=1)
+        return self._domain.points[self.nodes(faces)].mean(axis=1)
 
     def heights(self, faces: Array) -> Array:
         """Return the height of the tetrahedron over each marked face."""
-        areas = np.linalg.norm(self.face_vectors(faces), axis=1)
-        return 3 * self.cell_volumes[np.nonzero(faces)[0]] / areas
+        areas = np.linalg.norm(self.vectors(faces), axis=1)
+        return 3 * self._domain.cell_volumes[np.nonzero(faces)[0]] / areas
 
     def share_an_edge(self, first: Array, second: Array) -> bool:
         """Tell whether two sets of faces have a node in common."""
-        return anywhere(self.comm, (self.face_weights(first) * self.face_weights(second)).any())
+        return anywhere(self._domain.comm, (self.weights(first) * self.weights(second)).any())
 
-    def free_interface(self, first: Array, second: Array) -> Array:
+    def free_between(self, first: Array, second: Array) -> Array:
         """Return the seams between the two sets of cells. Elsewhere, cells share their nodes."""
         return self.seams & first[:, None] & self.beyond(second)
 
@@ -257,13 +269,19 @@ class P1Domain(Domain):
         With them come the lattice vectors from those unknowns to the corners.
         """
         near = self.seams.any(axis=1)
-        corners = np.column_stack([self.points, self.offsets, self.numbers])[self.cells[near]]
-        other = look_up(self.comm, self.cell_ids[near], corners, self._neighbour_ids[faces])[0]
-        own, each = self.points[self.face_nodes(faces)], np.arange(len(other))
+        corners = np.column_stack(
+            [self._domain.points, self._domain.offsets, self._domain.numbers]
+        )[self._domain.cells[near]]
+        other = look_up(
+            self._domain.comm, self._domain.cell_ids[near], corners, self._neighbour_ids[faces]
+        )[0]
+        own, each = self._domain.points[self.nodes(faces)], np.arange(len(other))
         # The other cell may lie a period away, where one of its faces is an image of this one.
         away = own.mean(axis=1)[:, None] - other[:, FACES, :3].mean(axis=2)
-        shared = np.linalg.norm(self.lattice.nearest(away), axis=2).argmin(axis=1)
-        shift = (self.lattice.steps(away[each, shared]) * self.lattice.periods)[:, None]
+        shared = np.linalg.norm(self._domain.lattice.nearest(away), axis=2).argmin(axis=1)
+        shift = (self._domain.lattice.steps(away[each, shared]) * self._domain.lattice.periods)[
+            :, None
+        ]
         distances = np.linalg.norm((own - shift)[:, :, None] - other[:, None, :, :3], axis=3)
         found = other[each[:, None], distances.argmin(axis=2)]
         return found[..., 6].astype(np.int64), found[..., 3:6] + shift

@@ -36,9 +36,9 @@ def of_cells(domain: P1Domain, M: Array, points: Array) -> Array:
 
 def _of_jumps(domain: P1Domain, M: Array, x: Array) -> Array:
     """Sum the fields of the charges on the faces, which are the jumps of M across them."""
-    scale, jumps = domain.mesh.summary.scale, M[:, None] - domain.beyond(M)
-    faces = domain.once(jumps.any(axis=2))
-    nodes, density = domain.face_nodes(faces), (jumps[faces] * _normals(domain, faces)).sum(axis=1)
+    scale, jumps = domain.mesh.summary.scale, M[:, None] - domain.faces.beyond(M)
+    faces = domain.faces.once(jumps.any(axis=2))
+    nodes, density = domain.faces.nodes(faces), (jumps[faces] * _normals(domain, faces)).sum(axis=1)
 
     def parts() -> Iterator[charges.Charges]:
         for block in fast_sum.blocks(len(nodes)):
@@ -54,9 +54,9 @@ def above(domain: P1Domain, m: Array, Ms: Array, x: Array, derivative: int, tol:
     """
     scale, m = domain.mesh.summary.scale, domain.halo.extend(m)
     # At a seam each side has a charge of its own. Elsewhere both have the same m.
-    jumps = Ms[:, None] - domain.beyond(Ms) * ~domain.seams
-    faces = domain.once(jumps != 0) | domain.seams
-    nodes, normal = domain.face_nodes(faces), _normals(domain, faces)
+    jumps = Ms[:, None] - domain.faces.beyond(Ms) * ~domain.faces.seams
+    faces = domain.faces.once(jumps != 0) | domain.faces.seams
+    nodes, normal = domain.faces.nodes(faces), _normals(domain, faces)
     sheet = jumps[faces, None] * np.einsum("nik,nk->ni", m[nodes], normal)
     charged = np.abs(sheet).max(axis=1) > _ROUNDING * np.abs(jumps[faces])
     nodes, sheet = nodes[charged], sheet[charged]
@@ -75,7 +75,7 @@ def above(domain: P1Domain, m: Array, Ms: Array, x: Array, derivative: int, tol:
 
 
 def _normals(domain: P1Domain, faces: Array) -> Array:
-    vectors = domain.face_vectors(faces)
+    vectors = domain.faces.vectors(faces)
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 

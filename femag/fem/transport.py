@@ -36,7 +36,7 @@ class AssembledTransport(TransportEquations):
             name: compile_form(getattr(self._forms, name), domain.comm)
             for name in ("fixed", "moving", "load")
         }
-        held = np.flatnonzero(domain.face_weights(problem.held))
+        held = np.flatnonzero(domain.faces.weights(problem.held))
         self._held_rows = (problem.width * (domain.offset + held) + 3).astype(PETSc.IntType)
         self._mean_forms = dict[bool, dolfinx.fem.Form | None]()
         self._inputs: Excitation | None = None
@@ -168,7 +168,7 @@ class AssembledTransport(TransportEquations):
             matrix.zeroRows(self._held_rows, 1.0)
         if self.problem.terminals and self._has_magnetic_leads:
             held = self.problem.held
-            weights = self._domain.face_weights(held)
+            weights = self._domain.faces.weights(held)
             nodes = np.flatnonzero(weights)
             rows = np.zeros((len(nodes), 4, 4))
             rows[:, 3, :3] = -self._lead_weights(held, excitation.m)[nodes] / weights[nodes, None]
@@ -180,10 +180,10 @@ class AssembledTransport(TransportEquations):
         """Return the vectors whose products with the nodes' spin sum to what a lead's u lacks."""
         domain, faces = self._domain, faces & self.problem.leads
         cell, face = np.nonzero(faces)
-        areas = np.linalg.norm(domain.face_vectors(faces), axis=1)
+        areas = np.linalg.norm(domain.faces.vectors(faces), axis=1)
         factors = (self.problem.follows_spin[cell] * areas / 3)[:, None, None]
         directions = self._at_corners(m)[cell[:, None], FACES[face]]
-        return domain.gather_sum(domain.face_nodes(faces), factors * directions)
+        return domain.gather_sum(domain.faces.nodes(faces), factors * directions)
 
     def currents(self, solution: Solution, spin: bool) -> Array:
         """Return je in each cell, or with `spin` the tensor Js; both are in A/m²."""
@@ -245,7 +245,7 @@ class AssembledTransport(TransportEquations):
 
     def mean_potential(self, solution: Solution, faces: Array) -> float:
         """Integrate u over the faces."""
-        weights = self._domain.face_weights(faces)
+        weights = self._domain.faces.weights(faces)
         integral = weights @ solution.x[:, 3]
         if self._has_magnetic_leads:
             integral -= np.vdot(self._lead_weights(faces, solution.excitation.m), solution.x[:, :3])
@@ -268,9 +268,9 @@ class AssembledTransport(TransportEquations):
             return float(total(domain.comm, inflow))
         nodal = self._inflow(self.current_density(solution) * region[:, None])
         nodal -= sum(self._share(c.faces, region[:, None]) * inflow for c, inflow in pairs)
-        return float(total(domain.comm, nodal[domain.face_weights(faces) > 0].sum()))
+        return float(total(domain.comm, nodal[domain.faces.weights(faces) > 0].sum()))
 
     def _share(self, surface: Array, faces: Array) -> Array:
         """Return the part of each node's area of a surface that lies on some faces."""
-        part, whole = (self._domain.face_weights(mask) for mask in (surface & faces, surface))
+        part, whole = (self._domain.faces.weights(mask) for mask in (surface & faces, surface))
         return part / np.where(whole > 0, whole, 1)

@@ -63,7 +63,7 @@ class Forms:
         )
         m, n = self.m, ufl.FacetNormal(domain.dolfinx_mesh)
         polarised = material.polarised[:, None]
-        crossed = domain.outer & (problem.circuit is None)
+        crossed = domain.faces.outer & (problem.circuit is None)
         masks = [leads, leads & polarised, problem.held & polarised, crossed & polarised]
         ds = domain.ds([*masks, *(terminal.faces for terminal in fed)], _EXACT)
         self._magnetic_leads = ds(1)

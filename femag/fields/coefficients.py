@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from femag.core import checks
+from femag.core.attached import Attached
 from femag.core.errors import InputError, warn
 from femag.core.parallel import SAME_ON_ALL, anywhere, collective, concatenate, differs
 from femag.core.pointwise import same_random_numbers
@@ -31,6 +32,8 @@ type Checked = Array | Function | Field | Live | dict[Region, Checked]
 
 #: A function of x and t is watched for pulses in so many sums over all the rank's points.
 _CHANNELS = 256
+
+_FILLED = Attached[Array]("the filled cells")
 
 
 def check(name: str, value: CoefficientLike, shape: Shape) -> Checked:
@@ -171,8 +174,8 @@ class Coefficient:
         """Deal the cells out by their parts, so that a thousand grains cost as much as one."""
         domain, parts = self.domain, self.domain.parts
         if not isinstance(value, dict):
-            return -(parts < 0).astype(np.int8), [Piece(domain.filled_cells, value)]
-        present = np.flatnonzero(np.bincount(parts[domain.filled_cells]))
+            return -(parts < 0).astype(np.int8), [Piece(_filled_cells(domain), value)]
+        present = np.flatnonzero(np.bincount(parts[_filled_cells(domain)]))
         present = concatenate(domain.comm, present)
         flat = list(self._flatten(value, set(present.tolist())))
         table = np.full(present.max(initial=0) + 2, -1, np.int32)  # The last is for empty cells.
@@ -255,7 +258,7 @@ class Coefficient:
         weights = np.ones(len(domain.cells)) * self._density
         whole = domain.lump(weights)
         if self.by_region or anywhere(domain.comm, self._piece_of.any()):
-            owners, labels, amounts = domain.lump_by_label(self._piece_of, weights)
+            owners, labels, amounts = _lump_by_label(domain, self._piece_of, weights)
         else:
             owners = np.flatnonzero(whole)
             labels, amounts = np.zeros(len(owners), int), whole[owners]
@@ -379,3 +382,26 @@ class Signal:
         points = np.arange(self.x.shape[1])
         weights = 1 + vectors.random_vectors(points, 8)[:, 0] / 2
         return sp.csr_array((weights, (points * _CHANNELS // len(points), points)))
+
+
+def _filled_cells(domain: Domain) -> Array:
+    """Return the indices of the cells in any region: all, but for a grid's empty ones."""
+    return _FILLED.of(domain, lambda: np.flatnonzero(domain.region(None)).astype(np.int32))
+
+
+def _lump_by_label(domain: Domain, labels: Array, values: Array) -> tuple[Array, Array, Array]:
+    """Return `lump` of each label's cells alone: its unknown, label and amount where not zero.
+
+    They are in the order of the unknowns. Cells with a negative label are left out.
+    """
+    shares = (values * domain.cell_volumes / domain.cells.shape[1])[:, None]
+    left = np.broadcast_to(labels[:, None] + 1, domain.cells.shape)
+    labelled, lumps = [], []
+    while anywhere(domain.comm, left.any()):  # Once for each label that meets at a node.
+        highest = domain.from_corners(left)
+        taken = left == domain.halo.extend(highest)[domain.cells]
+        labelled.append(highest - 1)
+        lumps.append(domain.gather_sum(domain.cells, shares * (taken & (left > 0))))
+        left = left * ~taken
+    label, amount = (np.reshape(a, (len(a), domain.size)).T for a in (labelled, lumps))
+    return np.nonzero(amount)[0], label[amount != 0], amount[amount != 0]

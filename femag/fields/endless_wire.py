@@ -42,18 +42,18 @@ class EndlessWire:
         #: The stretch in which m moves. Beyond it, m keeps whatever the ends have made of it.
         self.inner = places.min() + 2 * self.step, places.max() - 2 * self.step
         self._faces = [self._end(end) for end in self._ends]
-        steps = self._across(domain.outer & ~self._faces[0] & ~self._faces[1])
+        steps = self._across(domain.faces.outer & ~self._faces[0] & ~self._faces[1])
         if steps > 0.02 * total(domain.comm, domain.cell_volumes.sum()) / self._length:
             raise self._not_straight("it has a notch, a hole or a step")
         self._moves = {sign: self._mover(sign * self.step) for sign in (-1, 1)}
 
     def _end(self, place: float) -> Array:
         """Return the faces of one end, which must be the whole cross-section."""
-        domain, faces = self.domain, self.domain.outer.copy()
+        domain, faces = self.domain, self.domain.faces.outer.copy()
         faces[faces] = (
-            np.abs(domain.face_centres(faces)[:, self.axis] - place) < 1e-6 * self._length
+            np.abs(domain.faces.centres(faces)[:, self.axis] - place) < 1e-6 * self._length
         )
-        sums = np.linalg.norm(domain.face_vectors(faces), axis=1).sum(), domain.cell_volumes.sum()
+        sums = np.linalg.norm(domain.faces.vectors(faces), axis=1).sum(), domain.cell_volumes.sum()
         area, volume = total(domain.comm, np.array(sums))
         if abs(area * self._length / volume - 1) > 0.05:
             raise self._not_straight("its ends are not flat, or have another area than the rest")
@@ -61,7 +61,7 @@ class EndlessWire:
 
     def _across(self, faces: Array) -> float:
         """Return the area, seen along the wire, of those of some faces that stand across it."""
-        areas = self.domain.face_vectors(faces)
+        areas = self.domain.faces.vectors(faces)
         seen = np.abs(areas[:, self.axis])
         return float(
             total(self.domain.comm, seen[seen > 0.4 * np.linalg.norm(areas, axis=1)].sum())
@@ -72,8 +72,8 @@ class EndlessWire:
         domain = self.domain
         if not anywhere(domain.comm, (faces := faces & ~self._faces[0] & ~self._faces[1]).any()):
             return False
-        x = (domain.face_centres(faces)[:, self.axis] - self.centre) / self._length
-        areas = np.linalg.norm(domain.face_vectors(faces), axis=1)
+        x = (domain.faces.centres(faces)[:, self.axis] - self.centre) / self._length
+        areas = np.linalg.norm(domain.faces.vectors(faces), axis=1)
         whole, mean, square = total(domain.comm, areas @ np.vander(x, 3, True))
         uneven = max(abs(mean / whole), abs(square / whole - 1 / 12)) > 0.005
         return self._across(faces) > 0 or bool(uneven)
@@ -136,7 +136,7 @@ class EndlessWire:
 
     def has_two_domains(self, m: Array) -> bool:
         """Tell whether m differs between the two ends, so that a wall lies between them."""
-        x = concatenate(self.domain.comm, self.domain.face_centres(self._faces[0]))
+        x = concatenate(self.domain.comm, self.domain.faces.centres(self._faces[0]))
         first, second = (self._on_plane(m, x, place) for place in self.inner)
         return bool(np.linalg.norm(first - second, axis=1).mean() > 0.3)
 
@@ -146,12 +146,12 @@ class EndlessWire:
         It cancels the charges of the ends. Each cell gets its mean, -∮ u n dA / V.
         """
         domain, comm, scale = self.domain, self.domain.comm, self._length
-        every = np.ones_like(domain.outer)
-        points, u = domain.face_centres(every) / scale, np.zeros(every.size)
+        every = np.ones_like(domain.faces.outer)
+        points, u = domain.faces.centres(every) / scale, np.zeros(every.size)
         for end, faces in enumerate(self._faces):
             cell, face = np.nonzero(faces)
             corners = concatenate(comm, domain.mesh.local.face_corners(domain.parent[cell], face))
-            areas = np.linalg.norm(domain.face_vectors(faces), axis=1) / scale**2
+            areas = np.linalg.norm(domain.faces.vectors(faces), axis=1) / scale**2
             outside = self._on_plane(m, corners.mean(axis=1), self.inner[end])
             moments = outside * concatenate(comm, Ms[cell] * areas)[:, None]
             sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1) / scale
@@ -165,8 +165,8 @@ class EndlessWire:
                 given = fine.mean(axis=1), fine, sizes, weight * moments, outwards
                 u += scale * _potential(points - image, *given)
         # A face's area over its cell's volume is 3 / height in a tetrahedron, else 1 / height.
-        normals = vectors.normalise(domain.face_vectors(every).astype(float))
-        weights = u / domain.heights(every) * (1 if domain.node_depth else 3)
+        normals = vectors.normalise(domain.faces.vectors(every).astype(float))
+        weights = u / domain.faces.heights(every) * (1 if domain.node_depth else 3)
         gradient = (weights[:, None] * normals).reshape(*every.shape, 3).sum(axis=1)
         return domain.lump(-gradient * Ms[:, None]) / domain.lump(Ms)[:, None]
 

@@ -16,6 +16,7 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.parallel import anywhere, concatenate, require_alike, total
 from femag.core.types import Array, FilePath
+from femag.discretisation import interpolation
 from femag.discretisation.domain import Domain, Located
 from femag.discretisation.transfer import Transfer
 from femag.fields.numpy_protocol import Operators
@@ -289,13 +290,12 @@ class Field(Operators):
 
     def sample(self, place: Located) -> Array:
         """Return the values at located points, on every rank."""
-        values = np.zeros((len(place.distance), *self.values.shape[1:]), self.values.dtype)
-        if self.cellwise:
-            values[place.mine] = self.values[place.cells]
-        else:
-            around = self.domain.halo.extend(self.values)[place.nodes]
-            values[place.mine] = np.einsum("ni,ni...->n...", place.weights, around)
-        return total(self.domain.comm, values)
+        return interpolation.on_all_ranks(self.domain, self._reader(self.cellwise), place)
+
+    def _reader(self, by_cells: bool) -> interpolation.Reader:
+        if by_cells:
+            return lambda place: self.values[place.cells]
+        return interpolation.linear(self.domain, self.values)
 
     def values_on(self, domain: Domain, cellwise: bool) -> Array:
         """Return the values on another domain: zero where this one of the same mesh has none,
@@ -308,18 +308,16 @@ class Field(Operators):
                 return domain.take_cells(self.domain, self.cell_means())
             values = self.node_values()
             return values if domain is self.domain else Transfer(self.domain, domain)(values)
-        points = domain.centroids if cellwise or domain.node_depth else domain.probes
-        for rank in range(domain.comm.size):
-            place = self.domain.locate(domain.comm.bcast(points, root=rank))
+        is_map = self.domain.node_depth > 0 and (cellwise or self.values.ndim == 1)
+        read = self._reader(self.cellwise or is_map)
+
+        def read_if_covered(place: Located) -> Array:
             if place.distance.max(initial=0) > 2:
                 raise InputError(
                     f"the field {self.name} comes from a mesh that does not cover this one: it "
                     f"spans {self.mesh.bounds.tolist()} m, and this one "
                     f"{domain.mesh.bounds.tolist()}"
                 )
-            if self.domain.cells.shape[1] == 1 and (cellwise or self.values.ndim == 1):
-                place.nodes, place.weights = place.cells[:, None], np.ones((len(place.cells), 1))
-            values = self.sample(place)
-            if rank == domain.comm.rank:
-                result = values
-        return result
+            return read(place)
+
+        return interpolation.interpolate(self.domain, read_if_covered, domain, cellwise)

@@ -43,10 +43,10 @@ class Quadrature:
     @classmethod
     def on_faces(cls, domain: Domain, faces: Array) -> "Quadrature":
         """Return the rule for the faces in a mask. Each side of an inner face counts half."""
-        areas = np.linalg.norm(domain.face_vectors(faces), axis=1)
-        areas *= np.where(domain.outer[faces], 1, 0.5)
-        cells, centres = np.nonzero(faces)[0], domain.face_centres(faces)
-        return cls(domain, cells, centres, domain.face_nodes(faces), areas)
+        areas = np.linalg.norm(domain.faces.vectors(faces), axis=1)
+        areas *= np.where(domain.faces.outer[faces], 1, 0.5)
+        cells, centres = np.nonzero(faces)[0], domain.faces.centres(faces)
+        return cls(domain, cells, centres, domain.faces.nodes(faces), areas)
 
     def values(self, coefficient: Coefficient | None, t: float) -> Array:
         """Return a scalar coefficient at the points. `None` stands for 1."""

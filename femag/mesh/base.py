@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from femag.mesh.validate import Summary
 class BaseMesh(ABC):
     """Cells in metres, with regions and surfaces, distributed over the ranks."""
 
+    #: "tetrahedron" or "cuboid".
+    cell_shape: ClassVar[str]
     comm: Comm
     summary: Summary
     #: This rank's cells, for the discretisation.

@@ -54,6 +54,7 @@ class Grid(BaseMesh):
     - `comm`: the ranks that share it; by default all.
     """
 
+    cell_shape = "cuboid"
     local: Slab
     #: The cells that the body fills only in part, if there are any.
     filling: Filling | None = None

@@ -38,6 +38,7 @@ class Mesh(BaseMesh):
     that of the whole mesh.
     """
 
+    cell_shape = "tetrahedron"
     local: LocalMesh
     #: The solids that it was made of, if they are known.
     solids: tuple[Node, ...] | None = None

@@ -5,18 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from femag.core.checks import show
 from femag.core.errors import InputError, warn
-from femag.core.parallel import anywhere, collective
+from femag.core.parallel import Comm, anywhere, collective
 from femag.core.pointwise import Evaluator
 from femag.core.types import Array
-
-if TYPE_CHECKING:
-    from femag.mesh.base import BaseMesh
+from femag.mesh.share import LocalCells
+from femag.mesh.validate import Summary
 
 type Region = str | int | tuple[Region, ...]
 type Surface = str | int | Interface | Callable[[Array], object] | tuple[Surface, ...]
@@ -28,6 +27,14 @@ class Interface:
 
     a: Region | None
     b: Region | None
+
+
+class Grouped(Protocol):
+    """A mesh or a grid, as far as its regions and surfaces go."""
+
+    comm: Comm
+    summary: Summary
+    local: LocalCells
 
 
 def _listing(groups: dict[int, str | None]) -> str:
@@ -45,7 +52,7 @@ def tags_of(groups: dict[int, str | None], key: object) -> list[int]:
     return []
 
 
-def parts(mesh: BaseMesh, region: Region) -> set[int]:
+def parts(mesh: Grouped, region: Region) -> set[int]:
     """Return the parts of the mesh that make up a region."""
     if isinstance(region, tuple | list) and region:
         return set().union(*(parts(mesh, member) for member in region))
@@ -55,21 +62,21 @@ def parts(mesh: BaseMesh, region: Region) -> set[int]:
     else:
         tags = tags_of(summary.regions, region)
     if not tags:
-        hint = "; that is a surface" if tags_of(mesh.surfaces, region) else ""
+        hint = "; that is a surface" if tags_of(mesh.summary.surfaces, region) else ""
         raise InputError(
-            f"unknown region {show(region)}{hint}; the mesh's regions are {_listing(mesh.regions)}"
+            f"unknown region {show(region)}{hint}; the mesh's regions are {_listing(mesh.summary.regions)}"
         )
     return {part for tag in tags for part in mesh.summary.parts[tag]}
 
 
-def cells(mesh: BaseMesh, region: Region | None) -> Array:
+def cells(mesh: Grouped, region: Region | None) -> Array:
     """Return the mask of this rank's cells in a region. `None` is the whole body."""
     if region is None:
         return mesh.local.part >= 0
     return np.isin(mesh.local.part, list(parts(mesh, region)))
 
 
-def faces(mesh: BaseMesh, surface: Surface, exposed: Array | None = None) -> Array:
+def faces(mesh: Grouped, surface: Surface, exposed: Array | None = None) -> Array:
     """Return the (cells, faces) mask of this rank's faces on a surface, which must not be empty.
 
     An interior surface is marked from both sides. The `exposed` faces count as boundary too.
@@ -90,7 +97,7 @@ def faces(mesh: BaseMesh, surface: Surface, exposed: Array | None = None) -> Arr
     return mask
 
 
-def _faces(mesh: BaseMesh, surface: Surface, exposed: Array | None) -> Array:
+def _faces(mesh: Grouped, surface: Surface, exposed: Array | None) -> Array:
     share = mesh.local
     filled = share.part[:, None] >= 0
     exposed = np.zeros_like(filled) if exposed is None else exposed
@@ -105,7 +112,7 @@ def _faces(mesh: BaseMesh, surface: Surface, exposed: Array | None) -> Array:
         return _where(
             mesh, surface, (filled & (share.neighbour_part != share.part[:, None])) | exposed
         )
-    if tags := tags_of(mesh.surfaces, surface):
+    if tags := tags_of(mesh.summary.surfaces, surface):
         mask = np.zeros(outer.shape, bool)
         for tag in tags:
             mask.ravel()[share.faces[tag]] = True
@@ -117,12 +124,12 @@ def _faces(mesh: BaseMesh, surface: Surface, exposed: Array | None) -> Array:
         return mask
     if isinstance(surface, str) and surface == "boundary":
         return outer
-    known = ", ".join(filter(None, ["'boundary'", _listing(mesh.surfaces)]))
-    hint = "; that is a region" if tags_of(mesh.regions, surface) else ""
+    known = ", ".join(filter(None, ["'boundary'", _listing(mesh.summary.surfaces)]))
+    hint = "; that is a region" if tags_of(mesh.summary.regions, surface) else ""
     raise InputError(f"unknown surface {show(surface)}{hint}; the mesh's surfaces are {known}")
 
 
-def _where(mesh: BaseMesh, predicate: Callable[[Array], object], candidates: Array) -> Array:
+def _where(mesh: Grouped, predicate: Callable[[Array], object], candidates: Array) -> Array:
     """Mark those of some faces whose corners all pass."""
     share = mesh.local
     cell, face = np.nonzero(candidates)

@@ -78,9 +78,9 @@ def advise_saturation(Ms: Coefficient, cells: Array) -> None:
 def warn_if_jagged(whole: Domain, magnetic: Array) -> None:
     """Warn if the magnet ends within a region, along slanted faces of the tetrahedra."""
     local = whole.mesh.local
-    cut = magnetic[:, None] & ~whole.beyond(magnetic)
+    cut = magnetic[:, None] & ~whole.faces.beyond(magnetic)
     cut &= local.neighbour_part == local.part[:, None]
-    normals = np.abs(whole.face_vectors(cut))
+    normals = np.abs(whole.faces.vectors(cut))
     areas = np.linalg.norm(normals, axis=1)
     slanted = normals.max(axis=1) < 0.999 * areas
     rough, area = total(whole.comm, np.array([areas[slanted].sum(), areas.sum()]))

@@ -15,8 +15,6 @@ from femag.core.parallel import anywhere, collective, concatenate, largest, requ
 from femag.core.types import Array
 from femag.discretisation import seams
 from femag.discretisation.domain import Domain
-from femag.fd import finite_differences  # noqa: F401  (It registers itself for a `Grid`.)
-from femag.fem import finite_elements  # noqa: F401  (It registers itself for a `Mesh`.)
 from femag.fields.coefficients import Coefficient, CoefficientLike, Signal, frozen
 from femag.fields.field import Field
 from femag.fields.functions import Function
@@ -89,7 +87,7 @@ class Magnet:
         self.set_fixed(fixed)
         if self.separate:
             self.given["separate"] = self.separate
-            if not anywhere(self.comm, self.domain.seams.any()):
+            if not anywhere(self.comm, self.domain.faces.seams.any()):
                 warn(
                     f"separate = {checks.show(self.separate)} has no effect, since no such regions "
                     "touch within the magnet"
@@ -237,7 +235,7 @@ class Magnet:
 
     def faces(self, surface: Surface) -> Array:
         """Return the mask of the magnet's faces on a surface, which must touch the magnet."""
-        faces = self.domain.surface(surface)
+        faces = self.domain.faces.on(surface)
         if not anywhere(self.comm, faces.any()):
             raise InputError(
                 f"the surface {checks.show(surface)} is empty on the magnet: it touches no cell "

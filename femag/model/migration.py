@@ -13,11 +13,13 @@ from femag.core.errors import FemagWarning
 from femag.core.parallel import anywhere
 from femag.core.timing import timed
 from femag.core.types import Array
+from femag.discretisation import interpolation
 from femag.linalg import vectors
 from femag.mesh.base import BaseMesh
 from femag.model.magnet import Magnet, State
 from femag.model.system import System
 from femag.model.term import Term
+from femag.operators.factory import operators_on
 
 
 def saved(terms: Iterable[Term]) -> Callable[[], None]:
@@ -70,7 +72,7 @@ def move(system: System, mesh: BaseMesh, kinks: bool = False, spare: Magnet | No
         for label, part in system.bound_terms().parts.items():
             if (state := own[label]) is not None:
                 domain = part.own_domain
-                part.restore(state.domain.values_on(domain, state.values), old.t)
+                part.restore(state.values_on(domain, False), old.t)
 
 
 def m_on(new: Magnet, old: Magnet, kinks: bool) -> Array:
@@ -86,13 +88,13 @@ def m_on(new: Magnet, old: Magnet, kinks: bool) -> Array:
 
     if old.state.assigned and is_texture(slice(None)):
         return new.directions("m", old.texture)
-    m = old.domain.directions_on(new.domain, old.m, kinks)
+    m = operators_on(old.domain).directions_on(new.domain, old.m, kinks)
     if old.fixed is None or new.fixed is None:
         return m
     if is_texture(old.fixed):
         held = new.directions("m", old.texture)
     else:  # A new node at the rim of the held zone must not take its free neighbours' values.
-        held = old.domain.values_on(new.domain, old.m * old.fixed[:, None])
+        held = interpolation.nodal_values(old.domain, old.m * old.fixed[:, None], new.domain)
     known = new.fixed & (np.linalg.norm(held, axis=1) > 1e-6)
     m[known] = vectors.normalise(held[known])
     return m

@@ -63,17 +63,17 @@ def absorbing_leads(problem: TransportProblem) -> Array:
 def changes(material: Material) -> Array:
     """Return the inner faces across which any parameter changes."""
     domain = material.domain
-    differs = np.zeros(domain.outer.shape, bool)
+    differs = np.zeros(domain.faces.outer.shape, bool)
     for values in vars(material).values():
         if isinstance(values, np.ndarray):
-            differs |= domain.beyond(values) != values[:, None]
-    return differs & ~domain.outer
+            differs |= domain.faces.beyond(values) != values[:, None]
+    return differs & ~domain.faces.outer
 
 
 def interfaces(material: Material) -> Array:
     """Return the faces at which a conductor meets another region of another material."""
     parts = material.domain.parts
-    return np.asarray(changes(material) & (material.domain.beyond(parts) != parts[:, None]))
+    return np.asarray(changes(material) & (material.domain.faces.beyond(parts) != parts[:, None]))
 
 
 class SpinLayers:
@@ -88,18 +88,20 @@ class SpinLayers:
 
         #: ∫ n nᵀ dA over the interfaces at each unknown.
         faces = interfaces(material)
-        magnetic = material.polarised[:, None] | domain.beyond(material.polarised)
+        magnetic = material.polarised[:, None] | domain.faces.beyond(material.polarised)
         self.at_interfaces = _orientations(domain, faces & magnetic)
         self.at_interfaces += _PLAIN_FACES * _orientations(domain, faces & ~magnetic)
         if (links := problem.links) is not None:
             tensors = links.normals[:, :, None] * links.normals[:, None]
             self.at_interfaces += links.integrate(np.stack([tensors, tensors], axis=1))
-        hall_faces = domain.outer & (material.theta != 0)[:, None]
+        hall_faces = domain.faces.outer & (material.theta != 0)[:, None]
         nodal = self.at_interfaces + _HALL_FACES * _orientations(domain, hall_faces)
         nodal += _LEAD_FACES * _orientations(domain, problem.leads)
 
         first = domain.cell_means(nodal.reshape(-1, 9))
-        second = domain.cell_means(domain.node_means(first)) + domain.beyond(first).sum(axis=1)
+        second = domain.cell_means(domain.node_means(first)) + domain.faces.beyond(first).sum(
+            axis=1
+        )
         tensors = (first + 1e-3 * second).reshape(-1, 3, 3)
         count = len(domain.mesh.summary.narrowest())
         sums = [np.bincount(domain.parts, column, count) for column in first.T]
@@ -136,14 +138,16 @@ def heights_along(domain: Domain, directions: Array) -> Array:
 
 def _is_upright(domain: Domain, directions: Array) -> Array:
     """Tell which cells have an edge along a direction. Only two of their faces cast shadows."""
-    vectors = domain.face_vectors(np.ones(domain.outer.shape, bool))
-    shadows = np.abs(np.einsum("cfi,ci->cf", vectors.reshape(*domain.outer.shape, 3), directions))
+    vectors = domain.faces.vectors(np.ones(domain.faces.outer.shape, bool))
+    shadows = np.abs(
+        np.einsum("cfi,ci->cf", vectors.reshape(*domain.faces.outer.shape, 3), directions)
+    )
     return np.asarray((shadows > 1e-6 * shadows.max(axis=1, keepdims=True)).sum(axis=1) <= 2)
 
 
 def _orientations(domain: Domain, faces: Array) -> Array:
     """Return ∫ n nᵀ dA over some faces, at each unknown."""
-    vectors, nodes = domain.face_vectors(faces), domain.face_nodes(faces)
+    vectors, nodes = domain.faces.vectors(faces), domain.faces.nodes(faces)
     areas = np.maximum(np.linalg.norm(vectors, axis=1), 1e-300)
     tensors = vectors[:, :, None] * (vectors / areas[:, None])[:, None] / nodes.shape[1]
     return domain.gather_sum(nodes, np.repeat(tensors[:, None], nodes.shape[1], axis=1))

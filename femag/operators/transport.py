@@ -189,10 +189,12 @@ class TransportProblem:
     def linked(self) -> Array:
         """The outer faces all of whose unknowns have a link."""
         domain = self.material.domain
-        faces = domain.outer & (self.links is not None)
+        faces = domain.faces.outer & (self.links is not None)
         if self.links is not None:
             areas = domain.halo.extend(self.links.integrate(np.ones(self.links.numbers.shape)))
-            faces[domain.outer] = (areas[domain.face_nodes(domain.outer)] > 0).all(axis=1)
+            faces[domain.faces.outer] = (areas[domain.faces.nodes(domain.faces.outer)] > 0).all(
+                axis=1
+            )
         return faces
 
     @property

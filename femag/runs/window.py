@@ -78,7 +78,7 @@ class Window:
         """Warn of anything that varies along the wire, since it travels with the window."""
         given: list[tuple[str, str, object, Shape]] = [("Ms", "Ms", self._system.Ms, ())]
         magnet, wire = self._magnet, self._wire
-        faces = {"the boundary between separate regions": magnet.domain.seams}
+        faces = {"the boundary between separate regions": magnet.domain.faces.seams}
         for term in self._system.terms:
             values, name = term.given_values(), type(term).__name__
             for key, p in term.given_parameters().items():

@@ -17,6 +17,7 @@ from femag.model.magnet import Magnet
 from femag.model.parameters import Setting
 from femag.model.term import Term
 from femag.operators.contracts import DEFAULT_COMPRESSION, MagnetostaticOptions, Magnetostatics
+from femag.operators.factory import operators_on
 
 _METHODS = ("coulomb", "fredkin-koehler", "garcia-cervera-roma", "truncation", "shell")
 _MATRICES = ("hmatrix", "dense", "bempp")
@@ -66,7 +67,7 @@ class Demag(Term):
         petsc = check_options(self.petsc_options)
         options = MagnetostaticOptions(self.method, self.bem, self.tol, self.corrected, petsc)
         if not magnet.has_live_Ms:
-            return _Demag(magnet, magnet.domain.magnetostatics(magnet.Ms, options))
+            return _Demag(magnet, operators_on(magnet.domain).magnetostatics(magnet.Ms, options))
         kept = _KEPT.get(magnet)
         if kept is None or kept.options != options or not kept.suits(magnet):
             _KEPT.set(magnet, kept := _Kept(magnet, options))
@@ -78,7 +79,7 @@ class _Kept:
 
     def __init__(self, magnet: Magnet, options: MagnetostaticOptions) -> None:
         self.options, self._Ms, self.moments = options, magnet.Ms, magnet.moments
-        self.operator = magnet.domain.magnetostatics(magnet.Ms, options)
+        self.operator = operators_on(magnet.domain).magnetostatics(magnet.Ms, options)
 
     def suits(self, magnet: Magnet) -> bool:
         """Tell whether the nodal factors give every cell its Ms to a hundredth."""

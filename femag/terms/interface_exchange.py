@@ -46,12 +46,12 @@ class InterfaceExchange(Term):
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Pair the two sides of the seams."""
         domain = magnet.domain
-        first = second = domain.seams
+        first = second = domain.faces.seams
         if self.between is not None:
             a, b = (domain.region(region) for region in self.between)
             if anywhere(magnet.comm, (a & b).any()):
                 raise InputError(f"InterfaceExchange: the regions {show(self.between)} overlap")
-            first, second = (first & domain.free_interface(*pair) for pair in ((a, b), (b, a)))
+            first, second = (first & domain.faces.free_between(*pair) for pair in ((a, b), (b, a)))
         if not anywhere(magnet.comm, first.any()):
             which = "regions" if self.between is None else f"regions {show(self.between)}"
             raise InputError(

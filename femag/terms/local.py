@@ -25,6 +25,7 @@ from femag.model.contribution import Contribution, Cost, LinearContribution, Lin
 from femag.model.magnet import Magnet
 from femag.model.term import Term, is_switched_off
 from femag.operators.contracts import Density, LocalOperator
+from femag.operators.factory import operators_on
 from femag.terms.formulas import argument_names
 from femag.terms.polynomial import MAX_DEGREE, NodalPolynomial
 
@@ -57,7 +58,7 @@ class _LocalTerm(Term):
         coefficients = {key: self._coefficient(key, magnet) for key in self.given_parameters()}
         cells = self._parameters_in_cells(coefficients, magnet.t)
         density = self._density_on_magnet(magnet, coefficients, cells)
-        operator = magnet.domain.local_operator(density, magnet.Ms)
+        operator = operators_on(magnet.domain).local_operator(density, magnet.Ms)
         general = _Local(
             magnet, operator, coefficients, partial(self._parameters_in_cells, coefficients)
         )
@@ -200,7 +201,7 @@ def _density_at(density: Density, varying: Callable[[float], Cells] | None, t: f
 def _operator_anew(domain: Domain, density: Density, Ms: Array) -> LocalOperator:
     """Set the formula up anew, since a term that has become a matrix does not keep it."""
     with warnings.catch_warnings(action="ignore", category=FemagWarning):  # It has warned before.
-        return domain.local_operator(density, Ms)
+        return operators_on(domain).local_operator(density, Ms)
 
 
 class _Local(Contribution):

@@ -55,7 +55,7 @@ class RKKY(Term):
         first, second = (self._cells(magnet, key) for key in self.between)
         if first is None or second is None:
             return None
-        return magnet.domain.free_interface(first, second) | magnet.domain.free_interface(
+        return magnet.domain.faces.free_between(first, second) | magnet.domain.faces.free_between(
             second, first
         )
 
@@ -63,9 +63,11 @@ class RKKY(Term):
         domain, mesh = magnet.domain, magnet.mesh
         if (cells := self._cells(magnet, key)) is not None:
             touching = self.faces_cut_on(magnet)
-            return cells[:, None] & (domain.outer if touching is None else domain.outer | touching)
+            return cells[:, None] & (
+                domain.faces.outer if touching is None else domain.faces.outer | touching
+            )
         try:
-            return magnet.faces(key) & domain.outer
+            return magnet.faces(key) & domain.faces.outer
         except InputError as error:
             regions = [name or tag for tag, name in mesh.regions.items()]
             raise InputError(f"RKKY: {error}; the mesh's regions are {regions}") from None

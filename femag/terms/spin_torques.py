@@ -61,7 +61,10 @@ class _SpinTorque(Term):
         domain, given, kind = magnet.domain, self.given_values(), type(self).__name__
         j = self._coefficient("j", magnet)
         if given.get("surface") is None:
-            region, outer = domain.region(given["region"]), domain.region_boundary(given["region"])
+            region, outer = (
+                domain.region(given["region"]),
+                domain.region(given["region"])[:, None] & domain.faces.outer,
+            )
             if not anywhere(domain.comm, region.any()):
                 raise InputError(f"{kind}: region {given['region']!r} is not magnetic")
             cells = region & j.support()
@@ -69,7 +72,7 @@ class _SpinTorque(Term):
         else:
             faces = magnet.faces(given["surface"])
             region = cells = faces.any(axis=1)
-            rule, outer = Quadrature.on_faces(domain, faces), faces & domain.outer
+            rule, outer = Quadrature.on_faces(domain, faces), faces & domain.faces.outer
         factors = [self._coefficient(key, magnet) if key else None for key in self._amplitudes()]
         drive = _Drive(rule, j, factors, magnet.t)
         # A function of x may single out the surface, and miss the cells' centres.
@@ -280,7 +283,7 @@ class _Drive:
 
 def _facing_layer(domain: Domain, layer: Region, own: Array, nodes: Array) -> Operator:
     """Return the map from m to that of another layer, straight across from some nodes."""
-    other = domain.region_boundary(layer)
+    other = domain.region(layer)[:, None] & domain.faces.outer
     overlap = domain.overlap(own & ~other, other)
     if overlap.area == 0:
         raise InputError(

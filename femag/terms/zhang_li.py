@@ -14,6 +14,7 @@ from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter, Setting
 from femag.model.term import Term
 from femag.operators.contracts import Advection
+from femag.operators.factory import operators_on
 from femag.terms.current import Current, CurrentParameter, ExertsTorque, bind_current
 
 
@@ -90,7 +91,9 @@ class _ZhangLi(Contribution):
             drift = adiabatic * MU_B / (ELEMENTARY_CHARGE * gamma.cells(t))
             self._last = (
                 gamma,
-                self.domain.advection(j * drift[:, None], xi, self._magnet.bound.cuts),
+                operators_on(self.domain).advection(
+                    j * drift[:, None], xi, self._magnet.bound.cuts
+                ),
             )
         return self._last[1]
 

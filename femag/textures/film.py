@@ -40,12 +40,12 @@ class Film:
         self.volume = total(domain.comm, self.volumes.sum())
         first_moment = (cells * domain.cell_volumes) @ domain.centroids
         self.middle = total(domain.comm, first_moment) / self.volume
-        faces = cells[:, None] & (~domain.beyond(cells) | self._between_layers())
-        vectors = domain.face_vectors(faces)
+        faces = cells[:, None] & (~domain.faces.beyond(cells) | self._between_layers())
+        vectors = domain.faces.vectors(faces)
         cosine = np.abs(vectors @ normal) / np.linalg.norm(vectors, axis=1)
-        area = domain.face_weights(faces, cosine / 2)
+        area = domain.faces.weights(faces, cosine / 2)
         # Upright faces are the rim, and sloping ones count less and less.
-        rim = domain.face_weights(faces, (1 - cosine**2) ** 4)
+        rim = domain.faces.weights(faces, (1 - cosine**2) ** 4)
         self._whole_rim = total(domain.comm, rim.sum())
         self._measures = np.vstack([self.volumes, area, rim])
         self._spread = self._second_moments(domain.positions - self.middle)
@@ -55,14 +55,16 @@ class Film:
         self._sideways = np.abs(steps @ normal) < 0.99 * np.linalg.norm(steps, axis=1)
         # The nodes that also exist on another rank, as an image, or on the other side of a seam.
         shared = np.arange(len(domain.points)) >= domain.size
-        copies = domain.halo.accumulate(shared.astype(float)) + domain.face_weights(domain.seams)
+        copies = domain.halo.accumulate(shared.astype(float)) + domain.faces.weights(
+            domain.faces.seams
+        )
         shared[: domain.size] = copies > 0
         self._shared = np.flatnonzero(shared)
         self._names = self._node_names()
 
     def _between_layers(self) -> Array:
         """Return the mask of the inner faces at which a patch ends."""
-        return np.zeros_like(self.domain.outer)
+        return np.zeros_like(self.domain.faces.outer)
 
     def _joining_edges(self) -> Array:
         """Return the pairs of nodes that belong to one patch if they are of one kind."""
@@ -171,9 +173,9 @@ class Layers(Film):
     def _between_layers(self) -> Array:
         domain = self.domain
         if not domain.node_depth:  # Tetrahedra share their nodes, unless they are separate.
-            return domain.seams
-        faces = domain.beyond(domain.parts) != domain.parts[:, None]
-        normals = domain.face_vectors(faces)
+            return domain.faces.seams
+        faces = domain.faces.beyond(domain.parts) != domain.parts[:, None]
+        normals = domain.faces.vectors(faces)
         faces[faces] = np.abs(normals @ self.normal) > 0.99 * np.linalg.norm(normals, axis=1)
         return faces
 

@@ -18,11 +18,11 @@ def layered(domain: Domain, normal: Array) -> Domain:
         return domain
     known = _LAYERED.of(domain, dict)
     if normal.tobytes() not in known:
-        seams, count, apart = domain.seams, len(domain.apart), domain.apart.copy()
-        pairs = (count * domain.parts[:, None].astype(np.int64) + domain.beyond(domain.parts))[
-            seams
-        ]
-        vectors = domain.face_vectors(seams)
+        seams, count, apart = domain.faces.seams, len(domain.apart), domain.apart.copy()
+        pairs = (
+            count * domain.parts[:, None].astype(np.int64) + domain.faces.beyond(domain.parts)
+        )[seams]
+        vectors = domain.faces.vectors(seams)
         upright = _FLAT * np.linalg.norm(vectors, axis=1) - np.abs(vectors @ normal)
         pairs, which = np.unique(concatenate(domain.comm, pairs), return_inverse=True)
         beside = np.bincount(which, concatenate(domain.comm, upright), len(pairs)) > 0

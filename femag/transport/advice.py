@@ -55,9 +55,11 @@ def warn_if_unresolved(problem: TransportProblem) -> None:
 
 def _rims(domain: Domain, normals: Array, covered: Array) -> Array:
     """Count, along each axis, the sides at which a cell's region goes on but is not `covered`."""
-    goes_on = domain.beyond(domain.parts + 1) == domain.parts[:, None] + 1
+    goes_on = domain.faces.beyond(domain.parts + 1) == domain.parts[:, None] + 1
     sideways = np.repeat(np.abs(normals) < 0.5, 2, axis=1)
-    return np.asarray((goes_on & sideways & ~domain.beyond(covered)).reshape(-1, 3, 2).sum(axis=2))
+    return np.asarray(
+        (goes_on & sideways & ~domain.faces.beyond(covered)).reshape(-1, 3, 2).sum(axis=2)
+    )
 
 
 def warn_if_precession_is_unresolved(problem: TransportProblem, H: Array) -> None:
@@ -82,9 +84,9 @@ def warn_if_metal_has_its_own_T(material: Material, T: Array, shares: Array) -> 
     domain = material.domain
     given = domain.cell_means(shares) > 0.99
     kelvin = domain.cell_means(T)
-    faces = (given & ~material.polarised)[:, None] & domain.beyond(given & material.polarised)
-    jumps = np.abs(domain.beyond(kelvin) - kelvin[:, None]) > _JUMP * kelvin[:, None]
-    if anywhere(domain.comm, (faces & ~domain.seams & jumps).any()):
+    faces = (given & ~material.polarised)[:, None] & domain.faces.beyond(given & material.polarised)
+    jumps = np.abs(domain.faces.beyond(kelvin) - kelvin[:, None]) > _JUMP * kelvin[:, None]
+    if anywhere(domain.comm, (faces & ~domain.faces.seams & jumps).any()):
         warn(
             "T jumps between a magnet and a metal that have no interface law, and the pumping in "
             "the magnet's bulk takes the magnet's T alone, so no spin Seebeck effect arises there; "

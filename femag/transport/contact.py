@@ -73,11 +73,11 @@ class Contact(Settings):
 
 def outer_faces(domain: Domain, surface: Surface, what: str) -> Array:
     """Return the faces of a surface that must lie on the outside of the conductors."""
-    faces, everywhere = domain.surface(surface), selection.faces(domain.mesh, surface)
+    faces, everywhere = domain.faces.on(surface), selection.faces(domain.mesh, surface)
     own = np.zeros(len(everywhere), bool)
     own[domain.parent] = True
     whole = Domain.everywhere(domain.mesh)
-    astray = everywhere & ~own[:, None] & ~whole.beyond(own)
+    astray = everywhere & ~own[:, None] & ~whole.faces.beyond(own)
     if insulators := regions_of(whole, astray.any(axis=1)):
         part = "partly " * anywhere(domain.comm, faces.any())
         if not (part and isinstance(surface, str) and surface in _ENDS):
@@ -86,7 +86,7 @@ def outer_faces(domain: Domain, surface: Surface, what: str) -> Array:
                 "conductors"
             )
         logger.info("%s leaves out %s, which are not among the conductors", what, insulators)
-    if anywhere(domain.comm, (faces & ~domain.outer).any()):
+    if anywhere(domain.comm, (faces & ~domain.faces.outer).any()):
         hint = ""
         if domain.lattice:
             hint = (
@@ -109,8 +109,8 @@ def joined_end(domain: Domain, surface: Surface) -> tuple[int, bool, Array] | No
     (axis, upper), lattice = divmod(_ENDS.index(surface), 2), domain.lattice
     if not (period := lattice.periods[axis]):
         return None
-    faces = ~domain.outer
-    away = (domain.face_centres(faces) - lattice.centre)[:, axis] * (2 * upper - 1)
+    faces = ~domain.faces.outer
+    away = (domain.faces.centres(faces) - lattice.centre)[:, axis] * (2 * upper - 1)
     faces[faces.copy()] = away > (0.5 - 1e-9) * period
     return (axis, bool(upper), faces) if anywhere(domain.comm, faces.any()) else None
 
@@ -125,7 +125,7 @@ def _terminal(domain: Domain, contact: Contact, name: str, faces: Array) -> Term
     ):
         mend = "leave out its resistance" if resistance else "use current_density="
         raise InputError(f"the {key} of {name!r} cannot depend on x; {mend}")
-    weights = domain.face_weights(faces)
+    weights = domain.faces.weights(faces)
     area = float(total(domain.comm, weights.sum()))
     drive = Coefficient(f"{key} of {name!r}", value, (), domain, faces.any(axis=1))
     drive.refuse_live()
@@ -187,7 +187,7 @@ def terminals(domain: Domain, contacts: Sequence[Contact], links: Links | None) 
             raise InputError(
                 f"the contacts {a.name!r} and {b.name!r} overlap; give each its own faces"
             )
-        touch = a.is_held and b.is_held and domain.share_an_edge(a.faces, b.faces)
+        touch = a.is_held and b.is_held and domain.faces.share_an_edge(a.faces, b.faces)
         # A probe gives way to the contact that it touches, which stays an equipotential.
         fed = [terminal for terminal in (a, b) if touch and not terminal.is_voltage]
         crowded |= {terminal.name for terminal in [c for c in fed if c.drive.is_zero] or fed}

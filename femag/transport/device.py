@@ -15,6 +15,7 @@ from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.linalg import vectors
 from femag.model.contribution import DEFAULT_RTOL
+from femag.operators.factory import operators_on
 from femag.operators.transport import Circuit, Excitation, Solution, Terminal, TransportProblem
 from femag.transport import contact, hanle, laws
 from femag.transport.embedding import Embedding
@@ -53,7 +54,10 @@ class Device:
         self._is_twin = is_twin
         self.problem, self.embedding, self.junctions = problem, embedding, junctions
         self.domain = domain = problem.material.domain
-        self.equations, self._options = domain.spin_transport(problem, embedding.carrier), options
+        self.equations, self._options = (
+            operators_on(domain).spin_transport(problem, embedding.carrier),
+            options,
+        )
         self._floating = [i for i, terminal in enumerate(problem.terminals) if terminal.floats]
         capacities = problem.unit * problem.factor * self.equations.lump(problem.material.capacity)
         self._mass = capacities[:, None] * (np.arange(problem.width) < 3)

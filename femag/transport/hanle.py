@@ -47,7 +47,7 @@ def precession(equations: TransportEquations, H: Array) -> Array | None:
     leads = problem.leads & ~material.polarised[:, None]
     cells = np.nonzero(leads)[0]
     omega, flip = np.linalg.norm(rates[cells], axis=1), material.flip[cells]
-    D0, depth = material.D0[cells], domain.node_depth * domain.heights(leads)
+    D0, depth = material.D0[cells], domain.node_depth * domain.faces.heights(leads)
     k = np.sqrt(np.array([flip + 1j * omega, flip]) / np.maximum(2 * D0, 1e-100))
     further = np.subtract(*(2 * D0 * k / (1 + k * depth)))  # A grid has half a cell in series.
     turn = crossing(rates[cells] / np.maximum(omega, 1e-300)[:, None])

@@ -14,6 +14,7 @@ from femag.discretisation.links import Pairs
 from femag.fields.coefficients import Coefficient
 from femag.linalg import sparse
 from femag.linalg.krylov import Krylov, direct_options
+from femag.operators.factory import operators_on
 
 #: A perfect thermal contact gets this share of the resistance of the cell behind it.
 _PERFECT = 1e-6
@@ -47,11 +48,11 @@ class HeatEquation:
         #: The conductance, in W/K, from each node to each sink.
         self.to_sinks = []
         for sink in sinks:
-            cell = domain.heights(sink.faces) / conductivity[np.nonzero(sink.faces)[0]]
+            cell = domain.faces.heights(sink.faces) / conductivity[np.nonzero(sink.faces)[0]]
             resistance = sink.resistance + cell * max(domain.node_depth, _PERFECT)
-            self.to_sinks.append(domain.face_weights(sink.faces, 1 / resistance))
+            self.to_sinks.append(domain.faces.weights(sink.faces, 1 / resistance))
         self._lost = sum(self.to_sinks, np.zeros(domain.size))
-        matrix = domain.conduction(conductivity)
+        matrix = operators_on(domain).conduction(conductivity)
         for pairs, given in boundaries:
             cells = (
                 pairs.links.values(1 / domain.node_means(conductivity)).sum(axis=1) * pairs.heights

@@ -213,8 +213,8 @@ class JouleHeating(Term):
 
 
 def _sink(domain: Domain, surface: Surface, T: CoefficientLike, resistance: float) -> Sink:
-    faces, what = domain.surface(surface), f"the sink {checks.show(surface)}"
-    if anywhere(domain.comm, (faces & ~domain.outer).any()) or not anywhere(
+    faces, what = domain.faces.on(surface), f"the sink {checks.show(surface)}"
+    if anywhere(domain.comm, (faces & ~domain.faces.outer).any()) or not anywhere(
         domain.comm, faces.any()
     ):
         raise InputError(f"{what} must lie on the outside of the cells with a thermal conductivity")

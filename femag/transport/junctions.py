@@ -130,7 +130,7 @@ class Junction:
     def _check_barrier(self, magnet: Domain, cells: list[Array]) -> None:
         whole, comm = self.pairs.domain, magnet.comm
         first, second = (magnet.take_cells(whole, mask) for mask in cells)
-        joined = links.touching(magnet, first, second) & ~magnet.seams
+        joined = links.touching(magnet, first, second) & ~magnet.faces.seams
         if anywhere(comm, joined.any()):
             raise InputError(
                 f"{self._title} is shorted by shared nodes, since the two regions touch and have "

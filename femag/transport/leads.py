@@ -31,7 +31,9 @@ class OuterCurrents:
         for i, terminal in enumerate(problem.terminals):
             if terminal.lead and (terminal.is_voltage or not terminal.drive.is_zero):
                 shares = np.zeros(terminal.faces.shape)
-                shares[terminal.faces] = np.linalg.norm(domain.face_vectors(terminal.faces), axis=1)
+                shares[terminal.faces] = np.linalg.norm(
+                    domain.faces.vectors(terminal.faces), axis=1
+                )
                 shares *= problem.material.C0[:, None]
                 self._leads[i] = -prisms.field_per_ampere(domain, shares, points)
         for i, junction in enumerate(device.junctions.each if device.junctions else ()):
@@ -55,13 +57,13 @@ class OuterCurrents:
     def _beyond_ends(self, device: Device, solution: Solution) -> Array:
         """Return the field of a prescribed current, beyond the faces that it crosses."""
         domain, field = device.domain, np.zeros(self._points.shape)
-        j = device.equations.current_density(solution)[np.nonzero(domain.outer)[0]]
-        areas = domain.face_vectors(domain.outer)
+        j = device.equations.current_density(solution)[np.nonzero(domain.faces.outer)[0]]
+        areas = domain.faces.vectors(domain.faces.outer)
         outward = (j * areas).sum(axis=1)
         straight = _STRAIGHT * np.linalg.norm(j, axis=1) * np.linalg.norm(areas, axis=1)
         for sign in -1, 1:
-            shares = np.zeros(domain.outer.shape)
-            shares[domain.outer] = np.where(sign * outward > straight, sign * outward, 0)
+            shares = np.zeros(domain.faces.outer.shape)
+            shares[domain.faces.outer] = np.where(sign * outward > straight, sign * outward, 0)
             current = total(domain.comm, shares.sum())
             if current == 0:
                 continue

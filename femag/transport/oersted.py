@@ -19,6 +19,7 @@ from femag.model.contribution import Contribution, Cost, LinearContribution
 from femag.model.magnet import Magnet
 from femag.model.parameters import Setting
 from femag.model.term import Term
+from femag.operators.factory import operators_on
 from femag.terms.current import Current, CurrentParameter, bind_current
 from femag.transport.accumulation import SpinAccumulation
 from femag.transport.leads import OuterCurrents
@@ -81,7 +82,7 @@ class _Oersted(Contribution):
         self.magnet, self._current, self.sources = magnet, current, (current,)
         self.driven, self.repeatable = current.varies, current.repeatable
         self._space = current.conductor.joined(self.domain).cut(None)
-        self._solver = self._space.biot_savart(options)
+        self._solver = operators_on(self._space).biot_savart(options)
         self._to_magnet = Transfer(self._space, self.domain)
         self._outer: OuterCurrents | None = None
         if leads and isinstance(current, SpinAccumulation):

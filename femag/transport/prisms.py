@@ -30,11 +30,11 @@ def field_per_ampere(domain: Domain, shares: Array, points: Array, length: float
 def _sides(domain: Domain, shares: Array) -> Array:
     """Return the two ends of each side's edge, its direction n, and j × ν, on all ranks."""
     faces = shares > 0
-    starts = domain.face_corners(faces) / domain.mesh.summary.scale
+    starts = domain.faces.corners(faces) / domain.mesh.summary.scale
     ends, middles = np.roll(starts, -1, axis=1), starts.mean(axis=1, keepdims=True)
     areas = np.cross(starts - middles, ends - middles).sum(axis=1) / 2
     # With ν = t × n, j × ν is j t, for edges t that run anticlockwise about the outward n.
-    outward = np.sign((areas * domain.face_vectors(faces)).sum(axis=1))
+    outward = np.sign((areas * domain.faces.vectors(faces)).sum(axis=1))
     sizes = np.linalg.norm(areas, axis=1)
     normals = np.broadcast_to((areas * (outward / sizes)[:, None])[:, None], starts.shape)
     tangents = (ends - starts) / np.linalg.norm(ends - starts, axis=2, keepdims=True)

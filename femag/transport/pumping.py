@@ -22,6 +22,7 @@ from femag.linalg.krylov import Krylov
 from femag.linalg.products import Operator
 from femag.model.contribution import Contribution
 from femag.model.magnet import Magnet
+from femag.operators.factory import operators_on
 
 #: Gives the torque's field for m and a pumped potential.
 type PumpedField = Callable[[Array, Array | None], Array]
@@ -67,7 +68,7 @@ class Ripples:
         domain, unit = magnet.domain, magnet.largest_Ms * _RIPPLE**3
         self._moments = magnet.moments[:, None] / unit
         mass = sparse.block_diagonal(domain, self._moments[:, None])
-        matrix = domain.conduction(_RIPPLE**2 * magnet.Ms / unit) + sp.csr_array(mass)
+        matrix = operators_on(domain).conduction(_RIPPLE**2 * magnet.Ms / unit) + sp.csr_array(mass)
         matrix = sparse.to_petsc(domain.comm, sparse.on_components(matrix))
         options = {"ksp_type": "cg", "pc_type": "bjacobi", "ksp_rtol": 1e-8, "ksp_atol": 1e-300}
         self._solver = Krylov("spin pumping", matrix, options, {})

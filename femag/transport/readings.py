@@ -92,16 +92,16 @@ class Readings:
         domain, given, circuit = self.domain, self.problem.given, self.problem.circuit
         t = self._solution.t
         if given is not None:
-            return self._mean(faces, at_all_nodes(given, t)[domain.face_nodes(faces)].mean(axis=1))
+            return self._mean(faces, at_all_nodes(given, t)[domain.faces.nodes(faces)].mean(axis=1))
         u = float(self._sum(lambda device, x: device.equations.mean_potential(x, faces)))
         if circuit is None:
             return u
         # A grid's value on a face includes the ramp's rise from the cell's centre.
-        nodes = domain.points[domain.face_nodes(faces)].mean(axis=1)
+        nodes = domain.points[domain.faces.nodes(faces)].mean(axis=1)
         return u + self._mean(faces, circuit.ramp(nodes, self._slope(), t))
 
     def _mean(self, faces: Array, values: Array) -> float:
-        areas = np.linalg.norm(self.domain.face_vectors(faces), axis=1)
+        areas = np.linalg.norm(self.domain.faces.vectors(faces), axis=1)
         integral, area = total(self.domain.comm, np.array([areas @ values, areas.sum()]))
         return float(integral / area)
 

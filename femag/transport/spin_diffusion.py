@@ -146,7 +146,7 @@ class SpinDiffusion(Term):
             terminals = contact.terminals(domain, value, links)
         elif placed is not None:
             placed.refuse_gaps_along(circuit.axis)
-        leads = np.zeros(domain.outer.shape, bool)
+        leads = np.zeros(domain.faces.outer.shape, bool)
         if self.leads is not None:
             leads |= contact.outer_faces(domain, self.leads, "leads")
         for terminal in terminals:
@@ -247,7 +247,7 @@ class SpinDiffusion(Term):
     def _faces(self, surface: Surface | Contact) -> Array:
         surface = surface.surface if isinstance(surface, Contact) else surface
         domain = self._state()[0].conductor
-        faces = domain.surface(surface)
+        faces = domain.faces.on(surface)
         if not anywhere(domain.comm, faces.any()):
             raise InputError(f"the surface {checks.show(surface)} touches no conductor")
         return faces
@@ -266,7 +266,7 @@ class SpinDiffusion(Term):
             return self._readings().across(surface)[0]
         self._require_potential()
         end, read = self._joined_end(surface), self._readings()
-        return read.mean_potential(end[2] if end else read.domain.once(self._faces(surface)))
+        return read.mean_potential(end[2] if end else read.domain.faces.once(self._faces(surface)))
 
     def resistance(self, contact: Surface | Contact) -> float:
         """Return the small-signal resistance dV/dI to the ground in Ω, at the present bias.
@@ -298,7 +298,7 @@ class SpinDiffusion(Term):
         if end and circuit and end[0] == circuit.axis:
             return read.contact_currents()[circuit.upper.index(end[1])]
         faces = end[2] if end else self._faces(surface)
-        inside = not end and anywhere(domain.comm, (faces & ~domain.outer).any())
+        inside = not end and anywhere(domain.comm, (faces & ~domain.faces.outer).any())
         if inside and not isinstance(surface, Interface):
             raise InputError(
                 f"the surface {checks.show(surface)} lies inside the conductors, so a current "
@@ -314,5 +314,5 @@ class SpinDiffusion(Term):
                 linked = faces & read.problem.linked & domain.region(surface.a)[:, None]
                 return -current if anywhere(domain.comm, linked.any()) else current
             return current
-        outflows = domain.face_vectors(faces) * read.current_density().values[np.nonzero(faces)[0]]
+        outflows = domain.faces.vectors(faces) * read.current_density().values[np.nonzero(faces)[0]]
         return -float(total(domain.comm, outflows.sum()))

@@ -15,8 +15,8 @@ def across_layer(magnet: Domain, conductor: Domain, cells: Array) -> Links | Non
     Each pair of unknowns has a link in both directions.
     """
     whole, comm = Domain.everywhere(magnet.mesh), magnet.comm
-    faces = magnet.take_cells(whole, whole.beyond(whole.take_cells(conductor, cells)))
-    area = total(comm, np.linalg.norm(magnet.face_vectors(faces), axis=1).sum())
+    faces = magnet.take_cells(whole, whole.faces.beyond(whole.take_cells(conductor, cells)))
+    area = total(comm, np.linalg.norm(magnet.faces.vectors(faces), axis=1).sum())
     if area == 0:
         return None
     pairs = links.between_faces(magnet, faces, faces)

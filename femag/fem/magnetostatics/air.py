@@ -27,7 +27,7 @@ class MeshedAir:
     def __init__(self, magnet: P1Domain, shell: bool, options: Options) -> None:
         mesh = magnet.mesh
         whole = P1Domain.everywhere(mesh)
-        outer = whole.face_weights(whole.outer) > 0
+        outer = whole.faces.weights(whole.faces.outer) > 0
         self._to_magnet, self._to_whole = Transfer(whole, magnet), Transfer(magnet, whole)
         if anywhere(mesh.comm, outer[self._to_whole.found].any()):
             raise InputError(
@@ -52,10 +52,11 @@ def _shell_stiffness(whole: P1Domain, magnet: P1Domain) -> sp.csr_array:
     if not selection.tags_of(mesh.regions, "shell"):
         raise InputError(f"method='shell' needs a region named 'shell'; {hint}")
     cells = whole.region("shell")
-    faces = (cells[:, None] & ~whole.outer & ~whole.beyond(cells), whole.outer)
+    faces = (cells[:, None] & ~whole.faces.outer & ~whole.faces.beyond(cells), whole.faces.outer)
     scale = mesh.summary.scale
     inner, outer = (
-        concatenate(whole.comm, whole.points[np.unique(whole.face_nodes(f))]) / scale for f in faces
+        concatenate(whole.comm, whole.points[np.unique(whole.faces.nodes(f))]) / scale
+        for f in faces
     )
     centre = np.linalg.lstsq(np.insert(2 * outer, 3, 1, axis=1), (outer**2).sum(axis=1))[0][:3]
     radii = [np.linalg.norm(points - centre, axis=1) for points in (inner, outer)]

@@ -20,7 +20,7 @@ class Boundary:
 
     def __init__(self, domain: P1Domain) -> None:
         self.domain, comm = domain, domain.comm
-        triangles = domain.face_nodes(domain.outer)
+        triangles = domain.faces.nodes(domain.faces.outer)
         #: The mask of the owned nodes on the boundary, and those nodes.
         self.mask = domain.gather_sum(triangles, np.ones(triangles.shape)) > 0
         self.nodes = np.flatnonzero(self.mask)[np.argsort(domain.ids[self.mask])]

@@ -21,9 +21,9 @@ class ChargedFaces:
     """
 
     def __init__(self, domain: P1Domain, Ms: Array) -> None:
-        jump = Ms[:, None] - np.where(domain.seams, 0, domain.beyond(Ms))
+        jump = Ms[:, None] - np.where(domain.faces.seams, 0, domain.faces.beyond(Ms))
         faces = jump > 1e-12 * Ms[:, None]
-        self.triangles, self.cells = domain.face_nodes(faces), np.nonzero(faces)[0]
+        self.triangles, self.cells = domain.faces.nodes(faces), np.nonzero(faces)[0]
         self.areas, self.jumps = area_vectors(domain.points[self.triangles]), jump[faces]
         self.normals = self.areas / np.linalg.norm(self.areas, axis=1, keepdims=True)
         #: Whether the jump is a sizeable part of Ms, and no step of a smooth Ms(x).

@@ -63,7 +63,7 @@ def _reach(domain: P1Domain, grid: NodeGrid | None) -> float:
 
 def obstacle(domain: P1Domain, grid: NodeGrid | None, dense: bool) -> str | None:
     """Say what makes a hybrid method far cheaper for a magnet, and about as good, if anything."""
-    comm, triangles = domain.comm, domain.face_nodes(domain.outer)
+    comm, triangles = domain.comm, domain.faces.nodes(domain.faces.outer)
     if dense and domain.global_size > _MAX_DENSE_NODES:
         return f"a dense matrix of all {domain.global_size} nodes is too large"
     if (nearby := _nodes_nearby(domain)) > _MANY_NEARBY:

@@ -40,12 +40,14 @@ class PeriodicCurrentField:
         own[SPREAD:] /= 2  # Only the source is spread out, and each pair adds both spreads.
         self._clouds, self._far = own, FarField(domain, own, None, False, DEFAULT_COMPRESSION)
         self._gradients = domain.gradients() * domain.cell_volumes[:, None, None]
-        self._correct(domain.outer | (domain.beyond(domain.parts) != domain.parts[:, None]))
+        self._correct(
+            domain.faces.outer | (domain.faces.beyond(domain.parts) != domain.parts[:, None])
+        )
 
     def _correct(self, faces: Array) -> None:
         """Set up what the lumped sheets of some faces miss at the nodes nearby."""
         domain, scale = self._domain, self._scale
-        self._faces, triangles = faces, domain.face_nodes(faces)
+        self._faces, triangles = faces, domain.faces.nodes(faces)
         nodes = np.array(domain.halo.extend(self._clouds.T).T, order="C")
         nodes[:3] += domain.offsets.T / scale
         centres, cores = nodes[:3].T[triangles].mean(axis=1), nodes[CORE][triangles].max(axis=1)
@@ -75,13 +77,13 @@ class PeriodicCurrentField:
     def __call__(self, j: Array) -> Array:
         """Return the field at the nodes, for the current density in each cell."""
         domain, comm = self._domain, self._domain.comm
-        jumps = np.abs(domain.beyond(j) - j[:, None]).max(axis=2)
+        jumps = np.abs(domain.faces.beyond(j) - j[:, None]).max(axis=2)
         jumps = jumps > _JUMP * largest(comm, np.abs(j).max(initial=0))
         if anywhere(comm, (jumps & ~self._faces).any()):
             self._correct(self._faces | jumps)
         loads = domain.gather_sum(domain.cells, np.cross(j[:, None], self._gradients))
         far = [self._far.product(load.copy()) for load in loads.T]
-        sheets = np.cross(j[np.nonzero(self._faces)[0]], domain.face_vectors(self._faces))
+        sheets = np.cross(j[np.nonzero(self._faces)[0]], domain.faces.vectors(self._faces))
         return (np.column_stack(far) + self._halo.accumulate(self._near @ sheets)) / self._scale
 
     def aim(self, rtol: float) -> float:
