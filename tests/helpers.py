@@ -12,7 +12,6 @@ from scipy.integrate import quad
 
 import femag as fm
 from femag.mesh import gmsh_model
-from femag.model.magnet import State
 
 NM, MS, A, GAMMA, MU0 = 1e-9, 8e5, 1.3e-11, 2.211e5, 1.25663706212e-6
 HBAR, CHARGE, MU_B, K_B = 1.054571817e-34, 1.602176634e-19, 9.2740100783e-24, 1.380649e-23
@@ -117,7 +116,9 @@ def assert_field_is_gradient(system, term):
     energies = []
     for sign in (1, -1):
         moved = m + sign * step * direction
-        system.magnet.move_to(State(moved / np.linalg.norm(moved, axis=1, keepdims=True), system.t))
+        system.magnet.move_to(
+            system.magnet.state_with(moved / np.linalg.norm(moved, axis=1, keepdims=True), system.t)
+        )
         energies.append(system.energy(term))
     system.m = start
     work = -MU0 * WORLD.allreduce(system.magnet.moments @ (field * direction).sum(axis=1))

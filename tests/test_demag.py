@@ -19,7 +19,6 @@ from mpi4py import MPI
 import femag as fm
 from femag.core import memory_guard
 from femag.linalg import cholesky
-from femag.model.magnet import State
 
 pytestmark = pytest.mark.parallel
 KM = MU0 * MS**2 / 2
@@ -143,7 +142,7 @@ def test_the_energy_of_a_radial_state_converges_at_second_order():
     for h in sizes:
         system = magnet(fm.shapes.sphere(10 * NM, h * NM), corrected=False, method=METHODS[1])
         radius = np.cbrt(system.mesh.volume() * 3 / (4 * np.pi))
-        system.magnet.move_to(State(system.magnet.domain.positions / radius, 0))
+        system.magnet.move_to(system.magnet.state_with(system.magnet.domain.positions / radius, 0))
         errors.append(1 - system.energy() / (0.6 * KM * system.mesh.volume()))
     assert 0 < errors[-1] < 0.01
     assert order(sizes, errors) == pytest.approx(2, abs=0.35)

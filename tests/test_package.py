@@ -1,6 +1,7 @@
 """The layers, the public names, and the installation."""
 
 import ast
+import graphlib
 import os
 import re
 import subprocess
@@ -12,10 +13,14 @@ from helpers import ROOT, command, run
 
 import femag as fm
 from femag.codegen import jit
+from femag.discretisation.domain import Domain
+from femag.model.contribution import Contribution
 
-LAYERS = ["core", "codegen", "mesh", "linalg", "bem", "discretisation", "fem", "fd", "model"]
-LAYERS += ["terms", "transport", "io", "integrators", "optimize", "adaptation", "output"]
-LAYERS += ["analysis", "drivers"]
+PACKAGE = ROOT / "femag"
+LAYERS = ["core", "codegen", "mesh", "linalg", "coulomb", "discretisation", "fields", "textures"]
+LAYERS += ["operators", "fem", "fd", "model", "terms", "transport", "equations", "integrators"]
+LAYERS += ["optimize", "formats", "pictures", "results", "adaptation", "output", "analysis"]
+LAYERS += ["waves", "runs", "drivers"]
 
 
 def nodes(layer):
@@ -29,7 +34,7 @@ def imports(layer):
     for node in (node for node in nodes(layer) if isinstance(node, ast.ImportFrom | ast.Import)):
         base = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
         names = [(base + alias.name).split(".") for alias in node.names]
-        found |= {name[name[0] == "femag"] for name in names if name[0] != "io"}
+        found |= {name[name[0] == "femag"] for name in names}
     return found
 
 
@@ -37,7 +42,35 @@ def test_imports_point_down_only():
     assert set(LAYERS) == {path.parent.name for path in ROOT.glob("femag/*/__init__.py")}
     for level, layer in enumerate(LAYERS):
         assert imports(layer) & set(LAYERS[level + 1 :]) == set()
-    assert "mesh" not in imports("bem") | imports("linalg")
+    assert "mesh" not in imports("coulomb") | imports("linalg")
+
+
+def test_no_modules_import_each_other():
+    paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                wanted = {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+                graph[name] |= wanted & paths.keys()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
+
+
+def test_the_integrators_know_no_magnet():
+    modules = {node.module for node in nodes("integrators") if isinstance(node, ast.ImportFrom)}
+    contracts = {"equation", "error_norm", "slow_forces", "state", "variable"}
+    assert {name[12:] for name in modules if name.startswith("femag.model")} <= contracts
+    assert not imports("integrators") & {"terms", "transport", "equations"}
+    used = {getattr(node, "attr", getattr(node, "id", "")) for node in nodes("integrators")}
+    assert not used & {"magnet", "m", "normalise"}
+
+
+def test_the_contracts_stay_small():
+    def members(kind):
+        return [name for name in vars(kind) if not name.startswith(("__", "_abc"))]
+
+    assert len(members(Contribution)) + len(vars(Contribution(None, None))) <= 15
+    assert len(members(Domain)) <= 30
 
 
 def test_the_map_of_the_code_lists_the_layers_and_real_files():
@@ -47,18 +80,22 @@ def test_the_map_of_the_code_lists_the_layers_and_real_files():
     assert [name for name in files if not any(ROOT.glob(f"[fdtb]*/**/{name}"))] == []
 
 
-@pytest.mark.parametrize("layer", ["terms", *LAYERS[LAYERS.index("integrators") :]])
+#: The layers that see no cells. Files and pictures have to.
+UPPER = [k for k in LAYERS[LAYERS.index("model") :] if k not in ("formats", "pictures", "results")]
+
+
+@pytest.mark.parametrize("layer", [k for k in UPPER if k not in ("model", "transport")])
 def test_the_upper_layers_see_no_elements(layer):
-    assert not imports(layer) & {"fem", "fd", "bem", "dolfinx", "basix"}
+    assert not imports(layer) & {"fem", "fd", "coulomb", "dolfinx", "basix"}
     used = {node.attr for node in nodes(layer) if isinstance(node, ast.Attribute)}
     assert not used & {"dolfinx_mesh", "local" * (layer != "terms"), "halo", "gradients", "points"}
 
 
-@pytest.mark.parametrize("layer", [k for k in LAYERS[LAYERS.index("model") :] if k != "io"])
+@pytest.mark.parametrize("layer", UPPER)
 def test_the_upper_layers_do_not_ask_which_discretisation_they_have(layer):
     used = {node.id for node in nodes(layer) if isinstance(node, ast.Name)}
     assert not used & {"Mesh", "Grid", "P1Domain", "CellDomain"}
-    assert layer == "model" or not imports(layer) & {"fem", "fd"}
+    assert not imports(layer) & {"fem", "fd"}
 
 
 def test_private_names_are_reached_only_in_libraries():
@@ -105,8 +142,8 @@ def test_kernels_are_cached_for_ranks_that_start_together(tmp_path):
 @pytest.mark.parametrize(
     ("user", "changed"),
     [
-        ("coulomb.near.pair_blocks", "bem.tree"),
-        ("coulomb.integrals.elements", "bem.clouds"),
+        ("coulomb.near.pair_blocks", "coulomb.tree"),
+        ("coulomb.integrals.elements", "coulomb.clouds"),
         ("linalg.vectors", "codegen.jit"),
         ("linalg.vectors", "core.version"),
     ],

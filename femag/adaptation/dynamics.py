@@ -12,7 +12,8 @@ from femag.core.errors import InputError
 from femag.core.parallel import largest, total
 from femag.core.types import Array, Notes
 from femag.linalg import vectors
-from femag.model.magnet import Magnet, State
+from femag.model.magnet import Magnet
+from femag.model.state import State
 from femag.model.system import System
 
 #: The error is estimated when some m has changed by this much, and after so many steps at most.
@@ -58,7 +59,7 @@ class Tracker(Remesher):
         #: The m at the start of the run, and that of the last estimate but one, on this mesh.
         self._start = self._earlier = np.empty(0)
         #: The steps of this run, and the state at which their present span began.
-        self._age, self._span = 0, State(np.empty(0), np.inf)
+        self._age, self._span = 0, State({}, np.inf)
         #: The energy, in J, that the motion has dissipated since m was last `_seen`.
         self._dissipated, self._textured = 0.0, False
         #: The estimates that are skipped, while a texture is still far from the rim of its zone.
@@ -195,7 +196,7 @@ class Tracker(Remesher):
         if self.limited or not errors.textured or (zone := Zone.of(self.system.magnet)) is None:
             return 0.0, 0.0
         allowed = _DRAG * self.accuracy.tol * (dissipated + _UNDAMPED * errors.exchange)
-        return zone.load(errors) / allowed, zone.change()
+        return zone.load(self.system.magnet, errors) / allowed, zone.change(self.system.magnet)
 
     def _field_has_changed(self) -> bool:
         """Tell whether a driven field is another than when it last said so, though m may rest."""

@@ -15,9 +15,9 @@ from femag.core.timing import timed
 from femag.core.types import Array
 from femag.fields.field import Field
 from femag.linalg import vectors
+from femag.model.capabilities import IsLocal
 from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField
-from femag.model.magnet import State
 from femag.model.system import System
 from femag.operators.contracts import Density
 from femag.operators.energy_error import CellErrors, Energies, LocalEnergy
@@ -77,8 +77,9 @@ def stiffness_of(field: EffectiveField) -> Array:
 def has_kinks(field: EffectiveField) -> bool:
     """Tell whether the slope of m may jump between regions."""
     magnet = field.magnet
-    for part in (p for p in field.contributions if p.has_energy and p.density_at is not None):
-        assert part.density_at is not None
+    for part in field.contributions:
+        if not (part.has_energy and isinstance(part, IsLocal)):
+            continue
         if (density := part.density_at(magnet.t)).faces is not None:
             if anywhere(magnet.comm, (density.faces & ~magnet.domain.faces.outer).any()):
                 return True
@@ -93,7 +94,8 @@ def local_energies(field: EffectiveField) -> dict[str, LocalEnergy]:
     """Return, by their labels, the energies of the volume that have a formula."""
     magnet, found = field.magnet, {}
     for label, part in field.parts.items():
-        term, density = field.terms[label], part.density_at and part.density_at(magnet.t)
+        term = field.terms[label]
+        density = part.density_at(magnet.t) if isinstance(part, IsLocal) else None
         if not (part.has_energy and density and density.faces is None):
             continue
         if local := _local(part, density, term.stiffness_on(magnet) is not None):
@@ -172,7 +174,7 @@ def cell_errors(field: EffectiveField) -> Errors:
 
 def errors_at(field: EffectiveField, m: Array) -> Errors:
     """Estimate the errors of another m."""
-    with field.magnet.showing(State(m, field.magnet.t)):
+    with field.magnet.showing(field.magnet.state_with(m)):
         return cell_errors(field)
 
 

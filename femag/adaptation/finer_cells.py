@@ -13,7 +13,7 @@ from femag.core.types import Array
 from femag.mesh.base import BaseMesh
 from femag.model import migration
 from femag.model.effective_field import EffectiveField
-from femag.model.magnet import Magnet, State
+from femag.model.magnet import Magnet
 from femag.model.term import Term
 
 
@@ -53,7 +53,7 @@ class FinerCells:
 
     def take(self, magnet: Magnet, m: Array, kinks: bool) -> Array:
         """Put a state of the system's magnet on these cells, and return it."""
-        with magnet.showing(State(m, magnet.t)):
+        with magnet.showing(magnet.state_with(m)):
             finer = migration.m_on(self.field.magnet, magnet, kinks)
-        self.field.magnet.move_to(State(finer, magnet.t))
+        self.field.magnet.move_to(self.field.magnet.state_with(finer, magnet.t))
         return finer

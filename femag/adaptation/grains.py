@@ -11,6 +11,7 @@ from femag.core.parallel import concatenate, extremes
 from femag.core.types import Array
 from femag.linalg import vectors
 from femag.mesh import topology
+from femag.model.capabilities import IsLocal
 from femag.model.effective_field import EffectiveField
 from femag.terms.anisotropy import UniaxialAnisotropy
 from femag.terms.demag import Demag
@@ -96,7 +97,7 @@ def _materials(field: EffectiveField) -> tuple[Array, Array]:
     for label, part in field.parts.items():
         if (kind := type(field.terms[label])) not in (Exchange, UniaxialAnisotropy):
             continue
-        assert part.density_at is not None
+        assert isinstance(part, IsLocal)
         zeros = dict.fromkeys(("A", "Ku1", "Ku2"), np.zeros(count)) | {"axis": np.zeros((count, 3))}
         given = zeros | dict(part.density_at(magnet.t).parameters)
         if kind is Exchange:

@@ -32,7 +32,7 @@ def hiding_cells(magnet: Magnet, lengths: Array) -> Array:
     # Three sorted numbers cut the unit interval into the weights of four corners.
     weights = np.diff(np.sort(np.outer(numbers + 1, _STRIDES) % 1), prepend=0, append=1)
     x = np.einsum(
-        "nc,nck->nk", weights, domain.points[domain.cells[cells].ravel()].reshape(-1, 4, 3)
+        "nc,nck->nk", weights, domain.corners(cells).reshape(-1, 4, 3)
     )
     means = vectors.normalise(domain.cell_means(magnet.m) + 1e-9)
     m, steps = (

@@ -16,6 +16,7 @@ from femag.core.types import Array
 from femag.linalg import vectors
 from femag.model.effective_field import EffectiveField
 from femag.optimize.minimiser import Minimiser
+from femag.terms.zeeman import Sweep
 
 #: A texture has left its place, or a state has jumped, if some m has changed by this much.
 MOVED = 1.0
@@ -64,16 +65,18 @@ def descend(minimiser: Minimiser, start: Array) -> Array | Motion:
 class Trials:
     """Descents in other fields, which leave the system's state and its field as they are."""
 
-    def __init__(self, minimiser: Minimiser, applied: Array) -> None:
-        self._minimiser, self._applied = minimiser, applied
+    def __init__(self, minimiser: Minimiser, sweep: Sweep) -> None:
+        self._minimiser = minimiser
+        self._sweep = sweep
 
     def descend(self, start: Array, H: Array) -> Array | Motion:
         """Descend in the field H."""
-        before, self._applied[:] = self._applied.copy(), H
+        before = self._sweep.H
+        self._sweep.H = H
         try:
             return descend(self._minimiser, start)
         finally:
-            self._applied[:] = before
+            self._sweep.H = before
 
     def between(self, m: Array, stable: Array, H: Array, width: float) -> Array | Jump:
         """Return the minimum in H, or else the jump on the way, to within `width` in A/m.

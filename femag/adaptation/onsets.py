@@ -20,6 +20,7 @@ from femag.core.timing import timed
 from femag.core.types import Array
 from femag.linalg import vectors
 from femag.mesh.refinement.refiner import halved
+from femag.model.capabilities import Iterates
 from femag.model.effective_field import EffectiveField
 from femag.optimize.curvature import Mode
 from femag.optimize.landscape import Landscape
@@ -213,7 +214,9 @@ class Onsets:
     ) -> _Softest | None:
         """Return the same on halved cells, if those may know better, and are worth their cost."""
         magnet, mesh = field.magnet, field.magnet.mesh
-        costly = not textured and any(part.interpolates_energy for part in field.slow.values())
+        costly = not textured and any(
+            isinstance(p, Iterates) and p.has_energy for p in field.slow.values()
+        )
         if self._finer is None or (self._finer.mesh is not mesh and (again or not costly)):
             sizes = magnet.domain.cell_sizes().max(axis=1, initial=0)
             may_hide = anywhere(magnet.comm, (sizes > _FINE * shortest_lengths(field)).any())

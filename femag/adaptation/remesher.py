@@ -12,14 +12,12 @@ from femag.adaptation.zones import Zone
 from femag.core.errors import warn
 from femag.core.log import logger
 from femag.core.parallel import anywhere
-from femag.core.types import Array, Notes
+from femag.core.types import Array, Notes, Row
 from femag.mesh.base import BaseMesh
 from femag.mesh.refinement.demands import Demand, Sheets
 from femag.mesh.refinement.refiner import Refiner
 from femag.model import migration
-from femag.model.contribution import Row
 from femag.model.effective_field import EffectiveField
-from femag.model.magnet import State
 from femag.model.system import System
 
 #: A new mesh aims at this share of the tolerance, and at no less than that share of the last error.
@@ -196,7 +194,7 @@ class Remesher:
             field, magnet = self.system.bound_terms(), self.system.magnet
             if resolution.is_noise(field, magnet.m):
                 break
-            with magnet.showing(State(np.full(magnet.m.shape, 3**-0.5), magnet.t)):
+            with magnet.showing(magnet.state_with(np.full(magnet.m.shape, 3**-0.5))):
                 lengths = shortest_lengths(field)  # They are the material's, and not this m's.
             hiding = hiding_cells(magnet, lengths)
             hides = anywhere(magnet.comm, hiding.any())

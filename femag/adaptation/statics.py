@@ -1,7 +1,7 @@
 """A minimum on a mesh that resolves it: relax, estimate, remesh, and again."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,7 +19,6 @@ from femag.core.types import Array, Notes
 from femag.linalg import vectors
 from femag.mesh.base import BaseMesh
 from femag.model.effective_field import EffectiveField
-from femag.model.magnet import State
 from femag.model.system import System
 from femag.optimize.minimiser import Minimiser
 from femag.terms.zeeman import Zeeman
@@ -123,7 +122,7 @@ class AdaptiveMinimiser(Remesher):
             if (start := walls.swept(minimiser.m)) is not None:
                 logger.debug("a wall that nothing holds has swept its grain")
         minimum_of = field.contributions if ended else None
-        magnet.move_to(State(minimiser.m, magnet.t, minimum_of=minimum_of))
+        magnet.move_to(replace(magnet.state_with(minimiser.m), minimum_of=minimum_of))
         return ended
 
     def _has_moved(self, start: Array, m: Array) -> bool:
@@ -150,7 +149,8 @@ class AdaptiveMinimiser(Remesher):
         if (zone := Zone.of(self.system.magnet)) is None:
             return False
         return (
-            zone.load(errors) > _RIMS_WORK * share * errors.exchange and zone.change() > MOVED / 2
+            zone.load(self.system.magnet, errors) > _RIMS_WORK * share * errors.exchange
+            and zone.change(self.system.magnet) > MOVED / 2
         )
 
     def _resolved_share(self, errors: Errors) -> float:
@@ -245,7 +245,7 @@ class AdaptiveMinimiser(Remesher):
     def _return_to(self, earlier: _Best, kinks: bool) -> Errors:
         """Go back to an earlier mesh and its minimum, and return the errors there."""
         self.move_to(earlier.mesh, kinks)
-        self.system.magnet.move_to(State(earlier.m, self.system.t))
+        self.system.magnet.move_to(self.system.magnet.state_with(earlier.m, self.system.t))
         self._descend(None)
         return self.errors()
 

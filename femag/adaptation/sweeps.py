@@ -15,9 +15,9 @@ from femag.core.constants import MU0
 from femag.core.log import logger
 from femag.core.types import Array, Notes
 from femag.model.effective_field import EffectiveField
-from femag.model.magnet import State
 from femag.model.system import System
 from femag.optimize.minimiser import Minimiser
+from femag.terms.zeeman import Sweep
 
 #: A state is tried in a field that lies ahead by this share, since a coarse mesh may be late.
 _AHEAD = 0.1
@@ -32,7 +32,7 @@ _MOST_DEMANDS = 24
 
 
 class AdaptiveSweep(AdaptiveMinimiser):
-    """Takes a system to its minimum in some `fields`, which the caller puts into `applied`."""
+    """Takes a system to its minimum in some `fields`, which the caller gives to the `sweep`."""
 
     def __init__(
         self,
@@ -40,10 +40,12 @@ class AdaptiveSweep(AdaptiveMinimiser):
         accuracy: Accuracy,
         make: Callable[[EffectiveField], Minimiser],
         fields: Array,
-        applied: Array,
+        sweep: Sweep,
     ) -> None:
         super().__init__(system, accuracy, make)
-        self._fields, self._applied, self._when = fields, applied, ""
+        self._fields = fields
+        self._sweep = sweep
+        self._when = ""
         #: The field of the last minimum, and the furthest in which its state has been tried.
         self._last: Array | None = None
         self._tried: Array | None = None
@@ -61,7 +63,7 @@ class AdaptiveSweep(AdaptiveMinimiser):
     def restore(self, notes: Notes) -> None:
         """Go back to a checkpoint, whose state and field the system has."""
         super().restore(notes)
-        self._prepared, self._last = notes["prepared"], self._applied.copy()
+        self._prepared, self._last = notes["prepared"], self._sweep.H
 
     def is_wasteful(self, errors: Errors) -> bool:
         """Tell whether a much coarser mesh would do, also for the next jump."""
@@ -69,8 +71,8 @@ class AdaptiveSweep(AdaptiveMinimiser):
 
     def _least_field(self) -> float:
         """Return half a step of the sweep, or `tol` of the field if that is more."""
-        here = np.linalg.norm(self._fields - self._applied, axis=1).argmin()
-        size, step = np.linalg.norm(self._applied), self._steps[here]
+        here = np.linalg.norm(self._fields - self._sweep.H, axis=1).argmin()
+        size, step = np.linalg.norm(self._sweep.H), self._steps[here]
         return float(max(self.accuracy.tol * size, min(step, size or np.inf) / 2))
 
     def _resolve_onsets(self) -> bool:
@@ -85,7 +87,7 @@ class AdaptiveSweep(AdaptiveMinimiser):
 
     def __call__(self, when: str = "") -> float:
         """Do so, and return the error."""
-        self._when, now = when, self._applied.copy()
+        self._when, now = when, self._sweep.H
         self.more_field = np.zeros(3)
         self.leeway = 1.0 if self._last is None or self._textured else _LEEWAY
         if self._last is not None and not self._textured and (now != self._last).any():
@@ -119,12 +121,12 @@ class AdaptiveSweep(AdaptiveMinimiser):
         return self.system.mesh is not mesh
 
     def _trial(self, H: Array) -> Array | Motion:
-        return Trials(self.minimiser(), self._applied).descend(self.system.magnet.m, H)
+        return Trials(self.minimiser(), self._sweep).descend(self.system.magnet.m, H)
 
     def _rest_in(self, H: Array) -> bool:
         """Take the system to the minimum in some field, unless it would jump. Tells if it has."""
         if not isinstance(m := self._trial(H), Motion):
-            self.system.magnet.move_to(State(m, self.system.t))
+            self.system.magnet.move_to(self.system.magnet.state_with(m, self.system.t))
         return not isinstance(m, Motion)
 
     def _anticipate(self, last: Array, now: Array) -> None:
@@ -142,7 +144,7 @@ class AdaptiveSweep(AdaptiveMinimiser):
             self._resolve_jump(last, ahead, unit, enough=1 / MOST_GAIN)
             m = m if self.system.mesh is mesh else self._resolve_jump(last, now, unit)
         if m is not None:
-            self.system.magnet.move_to(State(m, self.system.t))
+            self.system.magnet.move_to(self.system.magnet.state_with(m, self.system.t))
             self._relaxed = m
 
     def _resolve_jump(
@@ -156,7 +158,7 @@ class AdaptiveSweep(AdaptiveMinimiser):
         """
         scale, tol = float(np.linalg.norm(unit)), self.accuracy.of_fields
         while True:
-            trials = Trials(self.minimiser(), self._applied)
+            trials = Trials(self.minimiser(), self._sweep)
             jump = trials.between(self.system.magnet.m, last, H, 1.2 * tol * scale)
             if not isinstance(jump, Jump):
                 return jump

@@ -11,9 +11,10 @@ from femag.linalg import vectors
 from femag.mesh.refinement.refiner import halved
 from femag.mesh.refinement.split_grid import split
 from femag.model import migration
+from femag.model.capabilities import Settles, dampings
 from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField
-from femag.model.magnet import Magnet, State
+from femag.model.magnet import Magnet
 
 if TYPE_CHECKING:
     from femag.mesh.grid import Grid
@@ -31,20 +32,17 @@ _LEAST = {"A/m": 1e-3, "V": 1e-15, "A": 1e-15}
 def relative_error(field: EffectiveField) -> float:
     """Return the largest one in a region's torque, the pumping, or a contact's signal."""
     magnet, mesh = field.magnet, field.magnet.mesh
-    labels = [label for label, part in field.parts.items() if part.heavy and not part.sources]
+    labels = [label for label, part in field.parts.items() if isinstance(part, Settles)]
     if not labels:
         return 0.0
     finer_mesh = (
         split(cast("Grid", mesh), np.full(3, 2)) if magnet.domain.node_depth else halved(mesh, True)
     )
     coarse = [kind for label in labels for kind in _results(field.parts[label], magnet)]
-    states = {label: part.own_state() for label, part in field.parts.items()}
     with unnoticed(field.terms):
         finer = bound_on(finer_mesh, magnet, field.terms)
-        finer.magnet.move_to(State(migration.m_on(finer.magnet, magnet, False), magnet.t))
-        for label, part in finer.parts.items():
-            if (state := states[label]) is not None:
-                part.restore(state.values_on(part.own_domain, False), magnet.t)
+        migration.carry_state(finer.magnet, magnet, False)
+        migration.settle_variables(finer)
         fine = [kind for label in labels for kind in _results(finer.parts[label], finer.magnet)]
     errors = [
         np.abs(a - b).max() / max(size, 1e-300)
@@ -55,7 +53,9 @@ def relative_error(field: EffectiveField) -> float:
 
 def _results(part: Contribution, magnet: Magnet) -> list[tuple[Array, float]]:
     """Return what a user reads off a transport, each kind with the size against which it counts."""
-    m, t = magnet.m, magnet.t
+    assert isinstance(part, Settles)
+    m = magnet.m
+    t = magnet.t
     states = [m, *(np.tile(axis, (len(m), 1)) for axis in np.eye(3))]
     torques, rows = [], []
     for state in states:
@@ -63,8 +63,8 @@ def _results(part: Contribution, magnet: Magnet) -> list[tuple[Array, float]]:
         rows.append(part.columns_at_rest(state, t))
     sums, sizes = zip(*torques, strict=True)
     results = [(np.array(sums), max(sizes))]
-    if part.damping is not None:
-        damping = float(total(magnet.comm, part.damping.sum()))
+    for nodal in dampings([part]).values():
+        damping = float(total(magnet.comm, nodal.sum()))
         results.append((np.array([damping]), damping))
     # A signal is a difference between two states, so each column's changes count on their own.
     for unit in sorted({unit for _, unit in rows[0].values()}):
@@ -77,7 +77,7 @@ def _results(part: Contribution, magnet: Magnet) -> list[tuple[Array, float]]:
     return results
 
 
-def _torque(part: Contribution, magnet: Magnet, m: Array) -> tuple[Array, float]:
+def _torque(part: Settles, magnet: Magnet, m: Array) -> tuple[Array, float]:
     """Return the torque on each region, and the sum of its sizes at all nodes."""
     domain = magnet.domain
     torques = vectors.cross(m, part.field_at_rest(m, magnet.t))

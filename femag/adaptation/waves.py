@@ -7,7 +7,6 @@ from femag.core.parallel import largest, total
 from femag.core.types import Array
 from femag.linalg import vectors
 from femag.model.effective_field import EffectiveField
-from femag.model.magnet import State
 
 #: A motion is scaled to this size, at which its energy is still quadratic.
 _SIZE = 0.05
@@ -40,5 +39,5 @@ def _energy_error(field: EffectiveField, motion: Array) -> float:
     for sign, weight in (1, 1), (-1, 1), (0, -2):
         m = vectors.normalise(magnet.m + sign * step)
         error += weight * total(magnet.comm, errors_at(field, m).cells.excess.sum())
-        energy += weight * field.energy(State(m, magnet.t))
+        energy += weight * field.energy(magnet.state_with(m))
     return float(np.abs(error) / max(abs(energy), abs(error), 1e-300))

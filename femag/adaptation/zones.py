@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from femag.adaptation.estimate import Errors
-from femag.core.attached import Attached
 from femag.core.parallel import largest, total
 from femag.core.types import Array
 from femag.linalg import vectors
@@ -21,14 +20,12 @@ from femag.model.magnet import Magnet
 _BISECTIONS, _WIDEST = 0.85, 4.5
 #: A cell's error counts once it has grown by this factor, as that of an exponential tail soon does.
 _GROWTH = 2.0
-_ZONES = Attached["Zone"]("the fine zone")
 
 
 @dataclass
 class Zone:
     """The state `m` for which a mesh was made with some `margin`, and its errors on the rim."""
 
-    magnet: Magnet
     m: Array
     margin: float
     rim: Array
@@ -37,7 +34,8 @@ class Zone:
     @staticmethod
     def of(magnet: Magnet) -> "Zone | None":
         """Return the zone of a magnet's mesh, if that was made with one."""
-        return _ZONES.get(magnet)
+        zone: Zone | None = magnet.memory.zone
+        return zone
 
     @classmethod
     def mark(cls, magnet: Magnet, errors: Errors, margin: float) -> None:
@@ -53,13 +51,13 @@ class Zone:
         above, below = total(magnet.comm, np.array([weights @ np.log(sizes), weights.sum()]))
         ratios = sizes / np.exp(above / (below or 1))
         rim = np.flatnonzero((ratios > 2 ** (_BISECTIONS / dimension)) & (ratios < _WIDEST))
-        _ZONES.set(magnet, cls(magnet, magnet.m, margin, rim, errors.cells.indicator[rim]))
+        magnet.memory.zone = cls(magnet.m, margin, rim, errors.cells.indicator[rim])
 
-    def change(self) -> float:
+    def change(self, magnet: Magnet) -> float:
         """Return the largest change of m since then. It is 1 when a wall has gone its own width."""
-        return float(largest(self.magnet.comm, vectors.longest(self.magnet.m - self.m)))
+        return float(largest(magnet.comm, vectors.longest(magnet.m - self.m)))
 
-    def load(self, errors: Errors) -> float:
+    def load(self, magnet: Magnet, errors: Errors) -> float:
         """Return about the work, in J, that the texture has done against the rim."""
         grown = np.maximum(errors.cells.indicator[self.rim] - _GROWTH * self.errors, 0)
-        return float(total(self.magnet.comm, grown.sum()))
+        return float(total(magnet.comm, grown.sum()))

@@ -72,6 +72,13 @@ def _rows(values: Array, which: Array) -> Array:
     return values if np.array_equal(which, np.arange(len(values))) else values[which]
 
 
+def _cells_of(*domains: Domain) -> Array:
+    """Return the mask of the mesh's cells that lie in any of some domains."""
+    mask = np.zeros(len(domains[0].mesh.local.ids), bool)
+    mask[np.concatenate([domain.parent for domain in domains])] = True
+    return mask
+
+
 class Domain(Layout, ABC):
     """Some cells of a mesh, such as the magnet's or the conductors', and their unknowns.
 
@@ -130,16 +137,11 @@ class Domain(Layout, ABC):
         """Return the domain of the cells of this one and of some others, cut as this is."""
         if all(other is self for other in others):
             return self
-        return self.of(self.mesh, self._mask(*others), self.apart)
+        return self.of(self.mesh, _cells_of(self, *others), self.apart)
 
     def cut(self, apart: Array | None) -> Self:
         """Return the domain of the same cells, in which other parts are apart, or none."""
-        return self if apart is self.apart else self.of(self.mesh, self._mask(), apart)
-
-    def _mask(self, *others: Domain) -> Array:
-        mask = np.zeros(len(self.mesh.local.ids), bool)
-        mask[np.concatenate([self.parent, *(other.parent for other in others)])] = True
-        return mask
+        return self if apart is self.apart else self.of(self.mesh, _cells_of(self), apart)
 
     # Cells and nodes.
 
@@ -186,6 +188,10 @@ class Domain(Layout, ABC):
     def bounds(self) -> Array:
         """The lower and the upper corner of the whole domain's bounding box."""
         return extremes(self.comm, self.points)
+
+    def corners(self, cells: Array) -> Array:
+        """Return the places of some cells' nodes, one cell's after another's, images included."""
+        return self.points[self.cells[cells].ravel()]
 
     def region(self, region: Region | None) -> Array:
         """Return the mask of the cells in a region."""

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,11 +16,8 @@ from femag.core.timing import timed
 from femag.core.types import FilePath, Notes, Options
 from femag.formats.stored import outlines
 from femag.integrators.events import Events
-from femag.integrators.integrator import Integrator
 from femag.integrators.methods import Request
-from femag.integrators.stopping import Condition, Stop
 from femag.linalg.krylov import check_options
-from femag.model.effective_field import EffectiveField
 from femag.model.system import System
 from femag.output import limits, noise
 from femag.output.columns import Columns
@@ -29,7 +26,9 @@ from femag.output.rows import Rows
 from femag.output.run import Position, Run
 from femag.output.samples import Record
 from femag.output.schedule import Schedule
+from femag.output.stopping import Condition, Stop
 from femag.results.table import Table, by_columns
+from femag.runs.motion import Motion
 from femag.runs.timetable import Timetable
 from femag.runs.window import Follow, Window
 
@@ -124,8 +123,8 @@ def evolve(
         run = Run(field, "evolve", arguments, output, checkpoint, resume, walltime, record, system)
         _check_sizes(run, system, until - start, every, snapshots)
         request = replace(request, watched=stop is not None and bool(field.noises))
-        integrator = Integrator.of(field, request)
-        if (step := integrator.fixed_step) is not None:
+        motion = Motion.of(system, request)
+        if (step := motion.integrator.fixed_step) is not None:
             limits.check("steps", (until - start) / step, f"dt = {step:.3g} s", _SECONDS)
         # Multiples of the golden ratio fall evenly, and in step with no periodic drive.
         times = (start + (until - start) * (np.arange(1, 34) * 0.6180339887 % 1)).tolist()
@@ -149,8 +148,7 @@ def evolve(
                     tracker.restore(found.notes["adapt"])
             elif tracker is not None:
                 tracker.begin()
-            motion = _Motion(system, field, integrator, request, books)
-            motion.renew()
+            _renew(motion, books)
             if not run.finished:
                 if follower is not None and (resume or found is not None):
                     follower.begin(run.start)
@@ -164,7 +162,7 @@ def evolve(
                     notes.get("last_snapshot"),
                 )
                 _integrate(motion, books, start, until)
-                motion.integrator.keep()
+                system.last_motion = motion
     if not motion.field.noises:
         warn_if_unresolved(system, motion.field, "evolve")
     table = Table(by_columns(run.table.units, run.table.rows), run.table.units)
@@ -182,32 +180,16 @@ def _check_sizes(
         limits.check_snapshots(system.magnet, run.folder, duration / snapshots, cause, _SECONDS)
 
 
-@dataclass
-class _Motion:
-    """The terms and their integrator, both renewed on a new mesh, or for a live Ms or A."""
-
-    system: System
-    field: EffectiveField
-    integrator: Integrator
-    request: Request
-    output: Timetable
-
-    def renew(self) -> bool:
-        """Do so if it is due. The new integrator must then be started."""
-        may_differ = self.field.is_live or self.system.magnet is not self.field.magnet
-        if not may_differ or (field := self.system.bound_terms()) is self.field:
-            return False
-        with log.quiet():
-            new = Integrator(field, self.request)
-        if field.magnet is not self.field.magnet:
-            new.succeed(self.integrator)
-        self.field, self.integrator = field, new
-        self.output.run.use(field)
-        self.output.rows.use(field)
-        return True
+def _renew(motion: Motion, output: Timetable) -> bool:
+    """Follow the system to a new mesh, or to a live Ms or A. Tells whether that was due."""
+    if not motion.renew(output.system):
+        return False
+    output.run.use(motion.field)
+    output.rows.use(motion.field)
+    return True
 
 
-def _integrate(motion: _Motion, output: Timetable, start: float, until: float) -> None:
+def _integrate(motion: Motion, output: Timetable, start: float, until: float) -> None:
     """Step to the end. After each step the magnet has the new state, whatever fails later."""
     magnet, signals, run = motion.field.magnet, motion.field.signals(), output.run
     integrator, tracker = motion.integrator, output.tracker
@@ -219,7 +201,9 @@ def _integrate(motion: _Motion, output: Timetable, start: float, until: float) -
             notes["adapt"] = tracker.notes()
         return Position(magnet.state, notes, stopped=stopped is not None, before=output.before)
 
-    integrator.start(magnet.state, driven=bool(signals) or motion.field.is_live)
+    driven = bool(signals) or motion.field.is_live
+    at_rest = not driven and magnet.state.minimum_of == motion.field.contributions
+    integrator.start(magnet.state, driven, at_rest)
     stopped = output.write(integrator, [], magnet.t)
     while (t := integrator.state.t) < until and stopped is None:
         (limit, after), dense = events.next(t), []
@@ -234,7 +218,7 @@ def _integrate(motion: _Motion, output: Timetable, start: float, until: float) -
         shifted = output.window is not None and output.window.follow()
         if tracker is not None and magnet.t < until:
             tracker.follow(1.0 if motion.field.slow else integrator.step_cost)
-        if motion.renew() or shifted:
+        if _renew(motion, output) or shifted:
             integrator, magnet = motion.integrator, motion.field.magnet
             with log.quiet():
                 integrator.start(magnet.state, driven=True)

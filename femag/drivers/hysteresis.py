@@ -14,11 +14,11 @@ from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.foreign_names import explains_keywords
 from femag.core.types import Array, FilePath, Options
-from femag.integrators.stopping import Condition
 from femag.model.system import System
 from femag.output import limits
 from femag.output.columns import Columns
 from femag.output.samples import Record
+from femag.output.stopping import Condition
 from femag.results.table import Table
 from femag.runs.field_sweep import Keeping, Minimising, Protocol, minimise_in_fields
 from femag.runs.turning_field import is_straight

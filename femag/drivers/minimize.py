@@ -1,5 +1,7 @@
 """The nearest minimum of the energy."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from femag.adaptation.resolution import warn_if_unresolved
@@ -9,7 +11,6 @@ from femag.core.errors import InputError, warn
 from femag.core.foreign_names import explains_keywords
 from femag.core.log import logger
 from femag.core.types import Options
-from femag.model.magnet import State
 from femag.model.system import System
 from femag.optimize.minimiser import Minimiser, Minimum
 
@@ -46,7 +47,7 @@ def minimize(
     try:
         result = minimiser(start.m, limit)
     finally:
-        magnet.move_to(State(minimiser.m, magnet.t))
+        magnet.move_to(magnet.state_with(minimiser.m))
     try:
         torques.require_weak(minimiser.landscape, minimiser.m)
     except InputError:
@@ -55,7 +56,7 @@ def minimize(
     if minimiser.escapes:
         logger.info("minimize has left a saddle; with keep_symmetry=True it would rest there")
     if result.converged:
-        magnet.move_to(State(minimiser.m, magnet.t, minimum_of=field.contributions))
+        magnet.move_to(replace(magnet.state_with(minimiser.m), minimum_of=field.contributions))
         warn_if_unresolved(system, field, "minimize")
     else:
         warn(f"minimize has not converged: {result.reason}")

@@ -20,7 +20,7 @@ from femag.fields.coefficients import CoefficientLike
 from femag.fields.field import Field
 from femag.formats.checkpoint import Checkpoint
 from femag.formats.stored import outlines
-from femag.model.magnet import State
+from femag.model.state import State
 from femag.model.system import System
 from femag.optimize import band, fronts, gaps
 from femag.optimize.minimiser import Minimiser
@@ -176,7 +176,7 @@ def energy_path(
     if is_uniform:
         start = fronts.lower_path(landscape, start)
     chain = band.Band(landscape, start, method, weighting)
-    first = State(given[0], magnet.t)
+    first = magnet.state_with(given[0])
     with run:
         found = run.begin([first.t], ("states", "images"), first)
         iterations = 0 if found is None else _restore(chain, found)
@@ -189,7 +189,7 @@ def energy_path(
         run.summary = f"a barrier of {result.barrier:.6g} J after {iterations} iterations"
         if run.folder is not None and not run.finished:
             for i, m in enumerate(chain.images):
-                run.snapshot(State(m, first.t), i)
+                run.snapshot(magnet.state_with(m, first.t), i)
             for name in (f"path.call{run.call}.tsv", "path.tsv"):
                 result.table.save(run.folder / name)
             run.save(_position(chain, first, iterations), final=True)

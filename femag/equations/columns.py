@@ -1,17 +1,19 @@
 """The columns of nodes across a thin film, which exchange ties far more tightly than their rows."""
 
 import math
+from typing import Protocol
 
 import numpy as np
 
 from femag.codegen.jit import inline, kernel
 from femag.codegen.triples import Triple, add_product, add_scaled, add_up, get, put, zero
-from femag.core.parallel import anywhere, largest
+from femag.core.parallel import Comm, anywhere, largest
 from femag.core.types import Array
-from femag.equations.llg import LLG
 from femag.linalg import sparse
 from femag.linalg.halo import Halo, localise
 from femag.linalg.layout import Layout
+from femag.linalg.linear_field import LinearField
+from femag.linalg.products import Operator
 
 #: A link is stiff if it is this many times its node's third strongest, and worth over a terahertz.
 _CONTRAST, _LEAST_FREQUENCY = 2.0, 2e12 * math.pi
@@ -22,10 +24,25 @@ _TALLEST = 8
 type _Members = tuple[Array, Array, Array]
 
 
+class Precession(Protocol):
+    """What the columns need of the LLG equation."""
+
+    comm: Comm
+    linear: LinearField
+    shares: Array
+    alpha: Array
+    gamma: Array
+    mobility: Array
+    speed: float
+
+    def highest_frequency(self, slowed: Operator, steps: int) -> float:
+        """Return that of the linear part, with dm/dt `slowed` twice."""
+
+
 class Columns:
     """The sets of nodes that stiff links join. All ranks must call each method together."""
 
-    def __init__(self, llg: LLG, heads: Array, weakest: float) -> None:
+    def __init__(self, llg: Precession, heads: Array, weakest: float) -> None:
         """`heads` holds each column's least number, and `weakest` is a link's frequency."""
         layout = llg.linear.layout
         halo, (heads,) = localise(layout, heads)
@@ -50,7 +67,7 @@ class Columns:
         self._llg, self._inertia, self._leaks_for = llg, inertia, (np.empty(0), np.empty(0))
 
     @classmethod
-    def of(cls, llg: LLG) -> "Columns | None":
+    def of(cls, llg: Precession) -> "Columns | None":
         """Return the columns, if there are stiff links and they form no long chains."""
         layout, scalar = llg.linear.layout, llg.linear.scalar
         row = sparse.row_numbers(scalar)
@@ -85,6 +102,10 @@ class Columns:
         """Multiply each vector's difference from its column's mean by a factor, in place."""
         _slow_down(self._members, self._elsewhere(v), factor, v)
         return v
+
+    def highest_frequency(self, factor: float, steps: int) -> float:
+        """Return the equation's, if that difference is multiplied by the factor's square."""
+        return self._llg.highest_frequency(lambda v: self.slow_down(v, factor), steps)
 
     def twist(self, v: Array) -> tuple[float, float, float, float]:
         """Return this rank's sums, by the moments, of v², of its squared differences from the

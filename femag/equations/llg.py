@@ -1,43 +1,42 @@
 """The Landau-Lifshitz-Gilbert equation on the nodes."""
 
-import math
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
+from femag.codegen.jit import kernel
 from femag.core.parallel import largest, total
-from femag.core.types import Array
+from femag.core.types import Array, Options
+from femag.equations.columns import Columns
 from femag.equations.llg_kernel import explicit_form
+from femag.equations.slow_fields import SlowFields
 from femag.linalg import vectors
 from femag.linalg.lanczos import extreme_eigenvalues
 from femag.linalg.products import Operator
+from femag.linalg.tangent import TangentSystem
 from femag.model.effective_field import EffectiveField
+from femag.model.equation import Corrector, Equation, NewtonStep
 
 _LANCZOS_STEPS = 30
 
 
-class LLG:
-    """`dm/dt = -γ m × H + α m × dm/dt`.
+class LLG(Equation):
+    """`dm/dt = -γ m × H + α m × dm/dt`."""
 
-    `background(m, t)` stands for the slow part of H together with its constant. Whoever makes the
-    equation decides whether that is evaluated or extrapolated, and whether it holds noise.
-    """
+    forces: SlowFields
 
-    def __init__(self, field: EffectiveField, background: Callable[[Array, float], Array]) -> None:
-        self._field, self._background, magnet = field, background, field.magnet
-        self.linear, self.comm = field.linear, magnet.comm
-        self._explicit_form, self._rates_vary = (
-            explicit_form(self.linear),
-            any(rate is not None and rate.varies for rate in (magnet.alpha, magnet.gamma)),
-        )
+    def __init__(self, field: EffectiveField) -> None:
+        magnet = field.magnet
+        super().__init__(magnet.variable, 0.0)
+        self._field = field
+        self.linear = field.linear
+        self._explicit_form = explicit_form(self.linear)
+        rates = magnet.alpha, magnet.gamma
+        self._rates_vary = any(rate is not None and rate.varies for rate in rates)
         self._set_rates(magnet.t)
-        #: Each unknown's share of the saturation moment.
-        self.shares = magnet.moments / total(self.comm, magnet.moments.sum())
-        #: The number of bodies, and that of each unknown.
-        self.bodies = magnet.domain.bodies
         #: The largest angular velocity per A/m.
         self.speed = float(largest(self.comm, self.mobility.max(initial=0)))
+        self.forces = SlowFields(field, list(field.slow), self.speed)
 
     def _set_rates(self, t: float) -> None:
         self.alpha, self.gamma = self._field.magnet.rates(t)
@@ -49,7 +48,7 @@ class LLG:
     def _beyond_matrix(self, m: Array, t: float) -> Array:
         if self._rates_vary:
             self._set_rates(t)
-        return self._field.plus_fast(self._background(m, t), m, t)
+        return self._field.plus_fast(self.forces.background(m, t), m, t)
 
     def field(self, m: Array, t: float) -> Array:
         """Return H."""
@@ -63,19 +62,15 @@ class LLG:
         self._explicit_form(m, rest, self.alpha, self._precession, out)
         return out
 
-    def norm(self, v: Array) -> float:
-        """Return the root mean square of nodal vectors, weighted by the moments."""
-        return math.sqrt(self._dot(v, v))
-
     def _dot(self, a: Array, b: Array) -> float:
         return float(total(self.comm, vectors.inner(self.shares, a, b)))
 
     @cached_property
     def fastest(self) -> float:
         """The highest angular frequency of the linear part."""
-        return self.highest_frequency(lambda v: v)
+        return self.highest_frequency(lambda v: v, _LANCZOS_STEPS)
 
-    def highest_frequency(self, slowed: Operator, steps: int = _LANCZOS_STEPS) -> float:
+    def highest_frequency(self, slowed: Operator, steps: int) -> float:
         """Return the same, with dm/dt `slowed` twice by a map that may work in place.
 
         The energies' matrix is symmetric, so a few Lanczos steps find it. The torques' is not,
@@ -112,19 +107,73 @@ class LLG:
         labels = [k for k, term in field.terms.items() if term.stiffness_on(field.magnet) is None]
         return field.linear_part([field.parts[label] for label in labels]).bound()
 
-    def frequency_without_exchange(self, m: Array, t: float) -> float:
+    def frequency_of_long_waves(self, m: Array, t: float) -> float:
         """Bound the angular frequency of the modes that are too long for exchange to matter."""
         strongest = largest(self.comm, vectors.longest(self._beyond_matrix(m, t)))
-        others = self._field.stiffness(m, t, slow_only=False)
+        others = self._field.stiffness(m, t)
         return self.speed * (self._beyond_exchange + strongest + others)
 
     def local_frequency(self, m: Array, t: float) -> float:
         """Return about the highest angular frequency of a body that turns as a whole."""
         anisotropy = np.abs(self.linear.on_site()).sum(axis=2).max(initial=0)
         strongest = largest(self.comm, max(anisotropy, vectors.longest(self._beyond_matrix(m, t))))
-        return self.speed * max(strongest, self._field.stiffness(m, t, slow_only=False))
+        return self.speed * max(strongest, self._field.stiffness(m, t))
 
     def frequency(self, m: Array, t: float) -> float:
         """Bound the angular frequency of small motions about m."""
         strongest = largest(self.comm, vectors.longest(self._beyond_matrix(m, t)))
         return self.fastest + self.speed * strongest
+
+    def corrector(self, options: Options) -> Corrector:
+        """Return Newton's step in the tangent plane."""
+        return _InTangentPlane(self, options)
+
+    def tied_columns(self) -> Columns | None:
+        """Return the columns across a thin film."""
+        return Columns.of(self)
+
+
+class _InTangentPlane:
+    """Linearises α v + m × v = γ H across m, with the linear fields implicit."""
+
+    def __init__(self, llg: LLG, options: Options) -> None:
+        self._llg = llg
+        self._system = TangentSystem("the time step", llg.linear, False, options)
+        self._root_size = np.sqrt(llg.linear.layout.global_size)
+
+    @property
+    def failure(self) -> str:
+        return self._system.solver.failure
+
+    def __call__(self, step: NewtonStep) -> Array | None:
+        llg = self._llg
+        m = vectors.normalise(step.mean.copy()) if step.curved else step.mean
+        field = llg.field(step.mean if step.conservative else m, step.t)
+        length = vectors.dots(m, step.mean) if step.conservative else np.ones(len(m))
+        load, diagonal = _linearise(
+            m, field, step.velocity, length, llg.alpha, llg.free_gamma, step.a, step.b * step.curved
+        )
+        self._system.align(m)
+        self._system.fill(diagonal, step.b * llg.free_gamma)
+        return self._system.solve(load, step.rtol, step.atol * self._root_size)
+
+
+@kernel
+def _linearise(
+    m: Array, field: Array, v: Array, length: Array, alpha: Array, gamma: Array, a: float, b: float
+) -> tuple[Array, Array]:
+    """Return the residual, and the nodal 2×2 part of its Jacobian.
+
+    That includes γ m·H, the force that keeps m on the sphere: it is stiff at slivers.
+    """
+    load, diagonal = np.empty(m.shape), np.empty((len(m), 2, 2))
+    for i in range(len(m)):
+        along, turn = 0.0, 1 / length[i]
+        for k in range(3):
+            p, q = (k + 1) % 3, (k + 2) % 3
+            cross = m[i, p] * v[i, q] - m[i, q] * v[i, p]
+            load[i, k] = gamma[i] * field[i, k] - alpha[i] * v[i, k] - turn * cross
+            along += m[i, k] * field[i, k]
+        diagonal[i, 0, 0] = diagonal[i, 1, 1] = a * alpha[i] + b * gamma[i] * along
+        diagonal[i, 0, 1], diagonal[i, 1, 0] = -a * turn, a * turn
+    return load, diagonal

@@ -25,7 +25,8 @@ _NEAR_IMAGES = 4
 class EndlessWire:
     """A domain whose cross-section is the same all along one axis."""
 
-    def __init__(self, domain: Domain, axis: int) -> None:
+    def __init__(self, domain: Domain, axis: int, like: "EndlessWire | None" = None) -> None:
+        """Take the step and the moving stretch from the wire that it is `like`, if any."""
         self.domain, self.axis, self._along = domain, axis, np.eye(3)[axis]
         self._ends = domain.bounds[:, axis]
         self.centre, self._length = self._ends.mean(), np.ptp(self._ends)
@@ -41,6 +42,9 @@ class EndlessWire:
             self.step = pitch * max(round(self.step / pitch), 1)
         #: The stretch in which m moves. Beyond it, m keeps whatever the ends have made of it.
         self.inner = places.min() + 2 * self.step, places.max() - 2 * self.step
+        if like is not None:
+            self.step = like.step
+            self.inner = like.inner
         self._faces = [self._end(end) for end in self._ends]
         steps = self._across(domain.faces.outer & ~self._faces[0] & ~self._faces[1])
         if steps > 0.02 * total(domain.comm, domain.cell_volumes.sum()) / self._length:

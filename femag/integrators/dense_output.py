@@ -1,4 +1,4 @@
-"""Dense output: m at any time within a step, so that rows do not change the steps."""
+"""Dense output: y at any time within a step, so that rows do not change the steps."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ import numpy as np
 
 from femag.codegen.jit import kernel
 from femag.core.types import Array
-from femag.linalg.vectors import combine, normalise
+from femag.linalg.vectors import combine
 
 
 def lagrange(nodes: Sequence[float], t: float) -> Array:
@@ -21,24 +21,27 @@ def lagrange(nodes: Sequence[float], t: float) -> Array:
 
 
 @kernel
-def hermite(s: float, size: float, m0: Array, rate0: Array, m1: Array, rate1: Array) -> Array:
-    """Return the cubic through the ends of a step of that `size`, at the share s, normalised."""
+def hermite(s: float, size: float, y0: Array, rate0: Array, y1: Array, rate1: Array) -> Array:
+    """Return the cubic through the ends of a step of that `size`, at the share s."""
     a, b, c = s * s * (3 - 2 * s), size * s * (1 - s) ** 2, size * s * s * (s - 1)
-    out = np.empty(m0.shape)
+    out = np.empty(y0.shape)
     for i in range(len(out)):
         for k in range(3):
-            out[i, k] = m0[i, k] + a * (m1[i, k] - m0[i, k]) + b * rate0[i, k] + c * rate1[i, k]
-    return normalise(out)
+            out[i, k] = y0[i, k] + a * (y1[i, k] - y0[i, k]) + b * rate0[i, k] + c * rate1[i, k]
+    return out
 
 
 @dataclass
 class DenseOutput:
-    """The solution over one step, which ends at `end`: `m(t)` is the state at a time within it."""
+    """The solution over one step, which ends at `end`: `y(t)` is a new array for a time within it.
+
+    It is still to be projected.
+    """
 
     end: float
-    m: Callable[[float], Array]
+    y: Callable[[float], Array]
 
     @classmethod
     def of_sum(cls, end: float, stack: Array, weights: Callable[[float], Array]) -> "DenseOutput":
-        """Return the one whose state is a weighted sum of a stack of arrays, normalised."""
-        return cls(end, lambda t: normalise(combine(weights(t), stack)))
+        """Return the one whose state is a weighted sum of a stack of arrays."""
+        return cls(end, lambda t: combine(weights(t), stack))

@@ -1,6 +1,6 @@
 """The step that a faint, fast motion needs, when a wide and slow one sets the bounds on the error.
 
-Those bounds are relative to the motion of the whole magnet, so they would let long steps damp a
+Those bounds are relative to the motion of the whole variable, so they would let long steps damp a
 faint mode away. But a step's error grows with a high power of the frequency, so it consists mostly
 of that mode. The angle by which the error turns from step to step is then the mode's own phase.
 """
@@ -13,10 +13,10 @@ import numpy as np
 from femag.codegen.jit import kernel
 from femag.core.parallel import total
 from femag.core.types import Array
-from femag.integrators.error_norms import DEFAULT_TOL
 from femag.integrators.scheme import Point, Scheme
+from femag.integrators.tolerance import DEFAULT_TOL
 
-#: The false damping of a fast part, over Gilbert's, at the default `tol`.
+#: The false damping of a fast part, over the true one, at the default `tol`.
 _FALSE_DAMPING = 0.01
 #: The least α that counts.
 _UNDAMPED = 1e-4
@@ -25,16 +25,16 @@ _UNDAMPED = 1e-4
 _OF_VELOCITY = 0.01
 #: No scheme follows a part below this share of `tol`.
 _FAINTEST = 0.01
-#: Once in so many steps the frequency is measured, and the applied field is looked at.
+#: Once in so many steps the frequency is measured, and that of the long waves is asked for.
 _EVERY, _REVIEW_EVERY = 4, 64
 _GROWTH = 1.3
 
 
 @dataclass
 class _Error:
-    """The error of the step that has led to the state `m`."""
+    """The error of the step that has led to the state `y`."""
 
-    m: Array
+    y: Array
     values: Array
     step: float
 
@@ -43,12 +43,13 @@ class FastParts:
     """Watches a scheme's steps, body by body."""
 
     def __init__(self, scheme: Scheme, tol: float) -> None:
-        self._scheme, self._tol, self._llg = scheme, tol, scheme.llg
+        self._scheme, self._tol, self._equations = scheme, tol, scheme.equations
         self._false_damping = _FALSE_DAMPING * tol / DEFAULT_TOL
-        self._least_phase = float(self._phase(np.array(self._llg.least_alpha)))
+        least_alpha = min(equation.least_alpha for equation in self._equations.each)
+        self._least_phase = float(self._phase(np.array(least_alpha)))
         self._last: _Error | None = None
         self._steps = 0
-        #: The step that follows all modes but those of exchange; no shorter one is asked for.
+        #: The step that follows all long waves; no shorter one is asked for.
         self._enough = math.inf
         #: The step that the last measurement has allowed, and the longest recent one.
         self._measured, self._reached = math.inf, 0.0
@@ -59,28 +60,30 @@ class FastParts:
         factor, power = scheme.false_damping
         return np.minimum((self._false_damping * (alpha + _UNDAMPED) / factor) ** (1 / power), 1.0)
 
-    def start(self, m: Array, t: float) -> None:
+    def start(self, y: Array, t: float) -> None:
         """Forget the past."""
         self._last, self._measured, self._reached = None, math.inf, 0.0
-        self._review(m, t)
+        self._review(y, t)
 
-    def _review(self, m: Array, t: float) -> None:
-        self._enough = self._least_phase / max(self._llg.frequency_without_exchange(m, t), 1.0)
+    def _review(self, y: Array, t: float) -> None:
+        with self._equations.at(y, t) as pairs:
+            frequency = max(equation.frequency_of_long_waves(x, t) for equation, x in pairs)
+        self._enough = self._least_phase / max(frequency, 1.0)
 
     def watch(self, start: Point, end: Point, error: Array) -> None:
         """Learn of an accepted step and its error."""
         step = end.t - start.t
-        last, self._last = self._last, _Error(end.m, error, step)
+        last, self._last = self._last, _Error(end.y, error, step)
         self._steps += 1
         if self._steps % _REVIEW_EVERY == 0:
-            self._review(end.m, end.t)
+            self._review(end.y, end.t)
         grows = step > self._reached * 1.05
         self._reached = max(0.98 * self._reached, step)
-        if last is None or last.m is not start.m or 2 * step < self._enough:
+        if last is None or last.y is not start.y or 2 * step < self._enough:
             return
         if (grows or self._steps % _EVERY == 0) and 1 / 1.5 < step / last.step < 1.5:
             earlier = last.values * (step / last.step) ** self._scheme.power
-            self._measured = self._allowed(error, earlier, end.m - start.m) * step
+            self._measured = self._allowed(error, earlier, end.y - start.y) * step
 
     @property
     def longest(self) -> float:
@@ -89,9 +92,12 @@ class FastParts:
 
     def _allowed(self, error: Array, earlier: Array, change: Array) -> float:
         """Return the factor by which the step may grow."""
-        llg, scheme = self._llg, self._scheme
-        count, body = llg.bodies
-        sums = total(llg.comm, _sums(count, body, llg.shares, llg.alpha, error, earlier, change))
+        equations, scheme = self._equations, self._scheme
+        count, body = equations.bodies
+        sums = total(
+            equations.comm,
+            _sums(count, body, equations.shares, equations.alpha, error, earlier, change),
+        )
         weight, size, turned, moved, damped = sums[:, sums[1] > 0]
         phase = 2 * np.arcsin(np.clip(np.sqrt(turned / size) / 2, 1e-3, 1))
         amplitude = np.sqrt(size / weight) / (scheme.error_constant * phase**scheme.power)

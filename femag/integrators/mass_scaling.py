@@ -14,12 +14,12 @@ import numpy as np
 
 from femag.core.parallel import largest, total
 from femag.core.types import Array
-from femag.equations.columns import Columns
-from femag.equations.llg import LLG
-from femag.integrators.error_norms import LOCAL_ALLOWANCE, Sizes
+from femag.integrators.coupled import Coupled
 from femag.integrators.runge_kutta import TABLEAUX, RungeKutta
 from femag.integrators.scheme import Point, Step
 from femag.integrators.step_control import StepController
+from femag.model.equation import TiedColumns
+from femag.model.error_norm import LOCAL_ALLOWANCE, Sizes
 
 #: Scaling is used if it can make the stable step at least this many times as long.
 _LEAST_GAIN = 1.5
@@ -34,24 +34,26 @@ _LOOK_EVERY, _AIM = 8, 0.5
 class _ScaledRungeKutta(RungeKutta):
     """rk4, with the motion within each column slowed by `added` times its own inertia."""
 
-    def __init__(self, llg: LLG, columns: Columns, most: float, fastest: float) -> None:
+    def __init__(
+        self, equations: Coupled, columns: TiedColumns, most: float, fastest: float
+    ) -> None:
         """`fastest` is the highest frequency of the linear part with the `most` inertia added."""
-        super().__init__(llg, TABLEAUX["rk4"])
+        super().__init__(equations, TABLEAUX["rk4"])
         self.columns, self.most, self.added = columns, most, 0.0
-        self._slope = (llg.fastest - fastest) * (1 + most) / most
+        self._slope = (equations.fastest - fastest) * (1 + most) / most
 
-    def rate(self, m: Array, t: float, out: Array) -> Array:
-        """Write the slowed dm/dt into `out`. The step's normalising takes off its part along m."""
-        self.llg.rate(m, t, out)
+    def rate(self, y: Array, t: float, out: Array) -> Array:
+        """Write the slowed dm/dt into `out`. The step's projection takes off any normal part."""
+        self.equations.rate(y, t, out)
         return self.columns.slow_down(out, 1 / (1 + self.added)) if self.added else out
 
-    def stable_step(self, m: Array, t: float) -> float:
+    def stable_step(self, y: Array, t: float) -> float:
         """Return the limit that the fastest mode sets.
 
         Its frequency is convex in the factor of slowing, so a line between its ends bounds it.
         """
         lowered = self._slope * self.added / (1 + self.added)
-        return self.radius / (self.llg.frequency(m, t) - lowered)
+        return self.radius / (self.equations.frequency(y, t) - lowered)
 
 
 class MassScaling(StepController):
@@ -65,27 +67,30 @@ class MassScaling(StepController):
         super().__init__(scaled, tol, None)
         #: The steps can be up to `gain` times as long as without scaling.
         self._scaled, self.gain = scaled, gain
-        self._least_alpha = -float(largest(scaled.llg.comm, (-scaled.llg.alpha).max(initial=-1)))
+        self._least_alpha = -float(
+            largest(scaled.equations.comm, (-scaled.equations.alpha).max(initial=-1))
+        )
         self._wait, self._worst = _LOOK_EVERY, 0.0
 
     @classmethod
-    def of(cls, llg: LLG, tol: float) -> "MassScaling | None":
+    def of(cls, equations: Coupled, tol: float) -> "MassScaling | None":
         """Return the step control, if the mesh has columns and they set the stable step."""
-        if (columns := Columns.of(llg)) is None:
+        columns = equations.first.tied_columns() if equations.is_lone else None
+        if columns is None:
             return None
         # Once their twist is as slow as the fastest motion of rigid columns, more gains little.
-        rigid = llg.highest_frequency(lambda v: columns.slow_down(v, 0.0), steps=10)
-        if (factor := max(rigid / llg.fastest, 1 / (1 + _MOST))) > 1 / _LEAST_GAIN:
+        rigid = columns.highest_frequency(0.0, steps=10)
+        if (factor := max(rigid / equations.fastest, 1 / (1 + _MOST))) > 1 / _LEAST_GAIN:
             return None
-        fastest = llg.highest_frequency(lambda v: columns.slow_down(v, math.sqrt(factor)))
-        if (gain := llg.fastest / fastest) < _LEAST_GAIN:
+        fastest = columns.highest_frequency(math.sqrt(factor), steps=30)
+        if (gain := equations.fastest / fastest) < _LEAST_GAIN:
             return None
-        return cls(_ScaledRungeKutta(llg, columns, 1 / factor - 1, fastest), tol, gain)
+        return cls(_ScaledRungeKutta(equations, columns, 1 / factor - 1, fastest), tol, gain)
 
-    def start(self, m: Array, t: float, at_rest: bool) -> Point:
+    def start(self, y: Array, t: float, at_rest: bool) -> Point:
         """Start without scaling, since the columns may ring."""
         self._scaled.added, self._wait, self._worst = 0.0, _LOOK_EVERY, 0.0
-        return super().start(m, t, at_rest)
+        return super().start(y, t, at_rest)
 
     def advance(self, start: Point, limit: float) -> tuple[Point, Step]:
         """Take one step, which ends at `limit` at the latest."""
@@ -112,17 +117,17 @@ class MassScaling(StepController):
         if added == self._scaled.added:
             return point
         self._scaled.added = added
-        self.stable = self._scaled.stable_step(point.m, point.t)
+        self.stable = self._scaled.stable_step(point.y, point.t)
         return replace(point, rate=None)
 
     def _excess(self, start: Point, end: Point) -> float:
         """Return a step's error over its bound, for each unit of added inertia."""
-        scaled, llg, taken = self._scaled, self._scaled.llg, end.t - start.t
+        scaled, equations, taken = self._scaled, self._scaled.equations, end.t - start.t
         assert end.rate is not None
         *sums, most = scaled.columns.twist(end.rate)
-        speed, twist, leaked = np.sqrt(total(llg.comm, np.array(sums))).tolist()
-        lag = max(twist, math.sqrt(largest(llg.comm, most)) / LOCAL_ALLOWANCE)
+        speed, twist, leaked = np.sqrt(total(equations.comm, np.array(sums))).tolist()
+        lag = max(twist, math.sqrt(largest(equations.comm, most)) / LOCAL_ALLOWANCE)
         error = taken * (twist**2 / (speed or 1.0) + leaked)
         sizes = Sizes(error, error, 0.0, taken * speed, 0.0, self._least_alpha)
-        allowed = self._norms.allowed(scaled.bound, sizes) + self._leftover
+        allowed = self._tolerance.allowed(scaled.bound, sizes) + self._leftover
         return max(lag / (scaled.columns.frequency * self.tol), error / (_SHARE * allowed))

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.types import Options
-from femag.equations.llg import LLG
 from femag.integrators import langevin
 from femag.integrators.bdf import BDF
-from femag.integrators.error_norms import DEFAULT_TOL
+from femag.integrators.coupled import Coupled
 from femag.integrators.midpoint import Midpoint
 from femag.integrators.runge_kutta import TABLEAUX, RungeKutta
 from femag.integrators.scheme import Scheme
 from femag.integrators.step_control import StepController
 from femag.integrators.tangent_plane import TangentPlane, Theta
+from femag.integrators.tolerance import DEFAULT_TOL
 
 _IMPLICIT = {"tangent-plane": TangentPlane, "bdf": BDF, "midpoint": Midpoint}
 METHODS = (*_IMPLICIT, *TABLEAUX)
@@ -44,15 +44,15 @@ class Request:
             if self.method not in (None, "tangent-plane"):
                 raise InputError(f"theta belongs to method='tangent-plane', not to {self.method!r}")
 
-    def controller(self, llg: LLG, method: str) -> StepController:
+    def controller(self, equations: Coupled, method: str) -> StepController:
         """Return the scheme of that name, under its step control."""
         tol = self.tol or DEFAULT_TOL
         adaptive = tol if self.dt is None else None
         scheme: Scheme
         if self.theta is not None:
-            scheme = Theta(llg, adaptive, self.options, self.theta)
+            scheme = Theta(equations, adaptive, self.options, self.theta)
         elif method in TABLEAUX:
-            scheme = RungeKutta(llg, TABLEAUX[method])
+            scheme = RungeKutta(equations, TABLEAUX[method])
         else:
-            scheme = _IMPLICIT[method](llg, adaptive, self.options)
+            scheme = _IMPLICIT[method](equations, adaptive, self.options)
         return StepController(scheme, tol, self.dt)

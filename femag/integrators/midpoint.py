@@ -9,7 +9,7 @@ from femag.integrators.scheme import Point
 
 
 class Midpoint(Implicit):
-    """The midpoint rule, which keeps |m| and, without damping, any energy that is quadratic in m.
+    """The midpoint rule, which keeps lengths and, without damping, any quadratic energy.
 
     That holds only if the equations are solved to rounding, with every field exact.
     """
@@ -24,14 +24,14 @@ class Midpoint(Implicit):
     def _accuracy(self, change: Array) -> float:
         return 1e-12
 
-    def _dense(self, start: Point, end: float, m: Array) -> DenseOutput:
+    def _dense(self, start: Point, end: float, y: Array) -> DenseOutput:
         """Reach times within the step by shorter steps, which conserve what it does."""
-        parabola = super()._dense(start, end, m)
+        parabola = super()._dense(start, end, y)
 
         def state(t: float) -> Array:
             if min(t - start.t, end - t) < 1e-6 * (end - start.t):
-                return parabola.m(t)
+                return parabola.y(t)
             shorter = self.step(start, t)
-            return parabola.m(t) if shorter.failure else shorter.m
+            return parabola.y(t) if shorter.failure else shorter.y
 
         return DenseOutput(end, state)

@@ -1,6 +1,6 @@
-"""Multirate stepping: the slow fields are evaluated on a longer step, and extrapolated between.
+"""Multirate stepping: the slow forces are evaluated on a longer step, and extrapolated between.
 
-This is an Adams-Bashforth method of variable step and order for the slow fields alone. What the
+This is an Adams-Bashforth method of variable step and order for the slow forces alone. What the
 extrapolation misses at the end of a step gives the error, for this order and the two beside it.
 """
 
@@ -11,28 +11,28 @@ import numpy as np
 
 from femag.core.errors import ConvergenceError
 from femag.core.types import Array
+from femag.integrators.coupled import Coupled
 from femag.integrators.dense_output import DenseOutput
-from femag.integrators.error_norms import STARTING_ALLOWANCE, TERAHERTZ_STEP, Bound, ErrorNorms
 from femag.integrators.scheme import Point
 from femag.integrators.single_rate import SingleRate, Wanted
 from femag.integrators.slow_history import SlowHistory
 from femag.integrators.step_control import StepController, end_of_step
-from femag.linalg import vectors
-from femag.model.effective_field import EffectiveField, SlowSample, SlowValues
+from femag.integrators.tolerance import STARTING_ALLOWANCE, TERAHERTZ_STEP, Bound, Tolerance
+from femag.model.slow_forces import SlowSample, SlowValues
 
-#: The slow fields are extrapolated through this many past values, at least and at most.
+#: The slow forces are extrapolated through this many past values, at least and at most.
 _FEWEST, _MOST = 3, 6
-#: The mean of the missed field over a step, over its value at the end, by the number of values.
+#: The mean of the missed force over a step, over its value at the end, by the number of values.
 _MEANS = (1.0, 0.5, 0.42, 0.38, 0.35, 0.33, 0.32)
 #: The whole error, and its part along the motion, which is the false damping.
 _WHOLE = Bound(share=0.025, least=1e-4, most=2e-3, floor=2e-13, shortest=TERAHERTZ_STEP, rise=3)
 _DAMPING = Bound(share=0.007, least=1e-4, most=5e-4, floor=2e-13)
 #: That part swings with the phase of the precession, so it is averaged over this many steps.
 _MEMORY = 20
-#: The slow step times the slow fields' own frequency stays below this, for stability.
+#: The slow step times the slow forces' own frequency stays below this, for stability.
 _STABLE = 0.5
-#: A term's own state forgets its errors, so they count this much of an error in m.
-_OWN_WEIGHT = 0.05
+#: A stiff equation forgets its errors, so they count only this much.
+_STIFF_WEIGHT = 0.05
 #: The least relative residual that the terms' own solvers are asked for.
 _FINEST = 1e-13
 
@@ -43,40 +43,45 @@ def _growth(excess: float, points: int) -> float:
 
 
 class Multirate(SingleRate):
-    """Slow steps, within which the scheme takes its own with the extrapolated field."""
+    """Slow steps, within which the scheme takes its own with the extrapolated force."""
 
-    def __init__(self, field: EffectiveField, rtol: float, tol: float) -> None:
-        super().__init__(field, rtol)
+    def __init__(self, equations: Coupled, rtol: float, tol: float) -> None:
+        super().__init__(equations, rtol)
         self._tol, self._coarsest = tol, rtol
-        self._norms = ErrorNorms(self.llg, min(tol, 5e-4), 4)
+        self._tolerance = Tolerance(min(tol, 5e-4), 4)
         self.accepted = self.rejected = 0
         self._extrapolated: tuple[float, Array] | None = None
 
-    def _background(self, m: Array, t: float) -> Array:
+    def _background(self, x: Array, t: float) -> Array:
         if self._extrapolated is None or self._extrapolated[0] != t:
             self._extrapolated = t, self._history.background(t, self._points)
         return self._extrapolated[1]
 
     def _aim(self, accuracy: float) -> None:
-        """Ask the terms' solvers for a field that is well within `accuracy`, in A/m."""
-        relative = 0.01 * accuracy / self._field.magnet.largest_Ms
+        """Ask the terms' solvers for a force that is well within `accuracy`."""
+        relative = 0.01 * accuracy / self._forces.size
         self._rtol = min(max(relative, _FINEST), self._coarsest)
 
     def _keep(self, t: float, sample: SlowSample) -> None:
         self._history.append(t, sample)
         self._extrapolated = None
 
-    def start(self, control: StepController, m: Array, t: float, at_rest: bool) -> Point:
+    def _sample(self, y: Array, t: float) -> SlowSample:
+        with self.equations.at(y, t) as pairs:
+            return self.equations.sample(self._forces, pairs[0][1], t, self._rtol, columns=True)
+
+    def start(self, control: StepController, y: Array, t: float, at_rest: bool) -> Point:
         """Return the first point, with a constant in place of the polynomial."""
         self._aim(0.0)
-        sample = self._field.sample_slow(m, t, self._rtol)
+        sample = self._sample(y, t)
         # Interpolation for the output takes one sample more than extrapolation does.
-        self._history, self._points = SlowHistory(self._field, _MOST + 1), 1
+        self._history = SlowHistory(self._forces, self.equations.comm, _MOST + 1)
+        self._points = 1
         #: For each order: a count, and the recent mean cosine between its miss and the motion.
         self._cosines: dict[int, tuple[int, float]] = {}
         self._keep(t, sample)
-        point = control.start(m, t, at_rest)
-        frequency = self.llg.speed * self._field.stiffness(m, t, slow_only=True)
+        point = control.start(y, t, at_rest)
+        frequency = self._forces.speed * sum(self._forces.stiffnesses(sample.x, t))
         self.longest = _STABLE / frequency if frequency else math.inf
         self._step = min(1e-3 / max(frequency, 1.0), 2e-15)
         return point
@@ -92,9 +97,11 @@ class Multirate(SingleRate):
         while True:
             point, dense = self._substeps(control, start, limit, wanted)
             self._extrapolated = None
-            sample, taken = self._field.sample_slow(point.m, point.t, self._rtol), point.t - start.t
+            sample = self._sample(point.y, point.t)
+            taken = point.t - start.t
             excess, accuracy = self._excess(start, point, sample, self._points)
-            own = max(sample.step_error * _OWN_WEIGHT / self._tol, 1e-30)
+            stiff_error = self.equations.stiff_error(point.y, point.t)
+            own = max(stiff_error * _STIFF_WEIGHT / self._tol, 1e-30)
             growth = _growth(excess, self._points)
             if max(excess, own) <= 1:
                 break
@@ -117,9 +124,9 @@ class Multirate(SingleRate):
         self._propose(taken, min(growth, _growth(own, 3)), starting=used < _FEWEST)
         self.accepted += 1
         self._keep(point.t, sample)
-        self._field.commit(point.m, point.t)
+        self.equations.accept(point.y, point.t)
         self._aim(accuracy)
-        return replace(point, rate=None), dense  # That rate had the extrapolated field.
+        return replace(point, rate=None), dense  # That rate had the extrapolated force.
 
     def _substeps(
         self, control: StepController, point: Point, limit: float, wanted: Wanted
@@ -146,23 +153,31 @@ class Multirate(SingleRate):
         self, start: Point, end: Point, sample: SlowSample, points: int
     ) -> tuple[float, float]:
         """Return a step's error over its bound, had it used so many `points`, and the error in
-        the field, in A/m, that the bound allows.
+        the force that the bound allows.
         """
-        norms, taken = self._norms, end.t - start.t
+        tolerance = self._tolerance
+        equation = self.equations.first
+        rows = self.equations.rows[0]
+        taken = end.t - start.t
         missed = self._history.remainder(end.t, points)
-        missed = vectors.tangential(end.m, np.subtract(sample.remainder, missed, out=missed))
-        angle = _MEANS[points] * taken * self.llg.speed  # By this much a missed A/m has turned m.
-        # Across m, the missed field does work on the motion as the damping field does.
-        sizes = norms.sizes(missed, end.m - start.m)
+        missed = equation.variable.tangent(
+            sample.x, np.subtract(sample.remainder, missed, out=missed)
+        )
+        # By this much a unit of missed force has moved the variable.
+        angle = _MEANS[points] * taken * self._forces.speed
+        # The missed force does work on the motion as a damping does.
+        sizes = equation.error_sizes(missed, end.y[rows] - start.y[rows])
         allowance = STARTING_ALLOWANCE if len(self._history.times) < _FEWEST else 1.0
         noise = angle * 2**points * sample.solver_error
-        whole, damping = (allowance * norms.allowed(b, sizes) + noise for b in (_WHOLE, _DAMPING))
+        whole, damping = (
+            allowance * tolerance.allowed(b, sizes) + noise for b in (_WHOLE, _DAMPING)
+        )
         cosine = sizes.overlap / (sizes.rms * sizes.distance or 1.0)
         count, mean = self._cosines.get(points, (0, 0.0))
         self._cosines[points] = count + 1, mean + (cosine - mean) / min(count + 1, _MEMORY)
         work = sizes.rms * abs(self._cosines[points][1])
-        relative = norms.capped(angle * max(sizes.rms / whole, work / damping), _WHOLE, taken)
+        relative = tolerance.capped(angle * max(sizes.rms / whole, work / damping), _WHOLE, taken)
         excess = max(angle * sizes.error / self._tol, relative, 1e-30)
-        return excess, (damping - noise) / (
-            angle * allowance
-        ) if angle else 0.0  # All may be fixed.
+        if not angle:  # All unknowns are held fixed.
+            return excess, 0.0
+        return excess, (damping - noise) / (angle * allowance)

@@ -7,11 +7,12 @@ import numpy as np
 from femag.core.parallel import largest
 from femag.core.timing import timed
 from femag.core.types import Array
-from femag.equations.llg import LLG
+from femag.integrators.coupled import Coupled
 from femag.integrators.dense_output import DenseOutput, hermite
-from femag.integrators.error_norms import Bound, Sizes
 from femag.integrators.scheme import Point, Scheme, Step
+from femag.integrators.tolerance import Bound
 from femag.linalg import vectors
+from femag.model.error_norm import Sizes
 
 
 class ButcherTableau:
@@ -86,37 +87,40 @@ TABLEAUX = {
 
 
 class RungeKutta(Scheme):
-    """An explicit pair. m is normalised at the end of each step."""
+    """An explicit pair. y is projected at the end of each step."""
 
     growth, explicit = 4.0, True
     false_damping = 1 / 144, 5  # That of rk4; the other pairs have less.
     bound = Bound(share=0.018, least=2e-4, most=1e-4, floor=5e-13)
 
-    def __init__(self, llg: LLG, tableau: ButcherTableau) -> None:
-        super().__init__(llg)
+    def __init__(self, equations: Coupled, tableau: ButcherTableau) -> None:
+        super().__init__(equations)
         self._tableau, self.power, self.dissipative = tableau, tableau.power, tableau.power == 4
         self.error_constant = tableau.error_constant
         #: Work space: the state at the start of the step, then the stages' rates.
-        self._stack = np.zeros((tableau.stages + 1, len(llg.shares), 3))
-        ends = largest(llg.comm, np.stack([-llg.alpha, llg.alpha]).max(axis=1, initial=-np.inf))
+        self._stack = np.zeros((tableau.stages + 1, len(equations.shares), 3))
+        ends = largest(
+            equations.comm,
+            np.stack([-equations.alpha, equations.alpha]).max(axis=1, initial=-np.inf),
+        )
         #: Steps are stable up to this, over the highest angular frequency.
         self.radius = 0.95 * tableau.radius(np.abs(ends))
 
-    def rate(self, m: Array, t: float, out: Array) -> Array:
+    def rate(self, y: Array, t: float, out: Array) -> Array:
         """Write the right side of the equation into `out`."""
-        return self.llg.rate(m, t, out)
+        return self.equations.rate(y, t, out)
 
-    def stable_step(self, m: Array, t: float) -> float:
-        """Return the limit that the fastest mode, mostly one of exchange, sets."""
-        return self.radius / max(self.llg.frequency(m, t), 1.0)
+    def stable_step(self, y: Array, t: float) -> float:
+        """Return the limit that the fastest mode sets."""
+        return self.radius / max(self.equations.frequency(y, t), 1.0)
 
     @timed("explicit step")
     def step_alone(self, start: Point, end: float) -> Array:
         """Run through the stages but the last, which only the error and the next step need."""
         tableau, stack, size = self._tableau, self._stack, end - start.t
-        stack[0] = start.m
+        stack[0] = start.y
         if start.rate is None:
-            self.rate(start.m, start.t, stack[1])
+            self.rate(start.y, start.t, stack[1])
         else:
             stack[1] = start.rate
         weights = np.ones((tableau.stages, tableau.stages + 1))
@@ -124,32 +128,33 @@ class RungeKutta(Scheme):
         for i, c in enumerate(tableau.c[1:-1].tolist(), start=1):
             t = end if c > 1 - 1e-9 else start.t + c * size
             self.rate(vectors.combine(weights[i], stack), t, stack[i + 1])
-        return vectors.normalise(vectors.combine(weights[-1], stack))
+        return self.equations.project(vectors.combine(weights[-1], stack))
 
     def step(self, start: Point, end: float) -> Step:
         """Run through the stages."""
-        m, stack, size = self.step_alone(start, end), self._stack, end - start.t
-        self.rate(m, end, stack[-1])
+        y, stack, size = self.step_alone(start, end), self._stack, end - start.t
+        self.rate(y, end, stack[-1])
         error, rate = vectors.combine(size * self._tableau.error, stack[1:]), stack[-1].copy()
         dense = partial(self._dense, start.t, end)
         if self.power == 4:
-            dense = partial(self._cubic, start, end, m, rate)
-        return Step(m, error, dense, rate, own_share=partial(self._own_share, size))
+            dense = partial(self._cubic, start, end, y, rate)
+        return Step(y, error, dense, rate, own_share=partial(self._own_share, size))
 
-    def _own_share(self, size: float, sizes: Sizes) -> float:
+    def _own_share(self, size: float, rows: slice, sizes: Sizes) -> float:
         """Return the angle through which the velocity turns in the step.
 
         The estimate belongs to the pair's lower order, and the step's own error is smaller by
         about that angle.
         """
-        angle = size * self.llg.norm(self._stack[-1] - self._stack[1]) / (sizes.distance or 1.0)
+        turn = self.equations.norm(self._stack[-1] - self._stack[1], rows)
+        angle = size * turn / (sizes.distance or 1.0)
         return min(max(angle, 0.05), 1.0)
 
-    def _cubic(self, start: Point, end: float, m: Array, rate: Array) -> DenseOutput:
+    def _cubic(self, start: Point, end: float, y: Array, rate: Array) -> DenseOutput:
         """Return Hermite's cubic, which needs hardly an array beyond those that the run holds."""
         first = self._stack[1].copy() if start.rate is None else start.rate
         size = end - start.t
-        ends = start.m, first, m, rate
+        ends = start.y, first, y, rate
         return DenseOutput(end, lambda t: hermite((t - start.t) / size, size, *ends))
 
     def _dense(self, start: float, end: float) -> DenseOutput:

@@ -8,9 +8,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from femag.core.types import Array
-from femag.equations.llg import LLG
+from femag.integrators.coupled import Coupled
 from femag.integrators.dense_output import DenseOutput
-from femag.integrators.error_norms import Bound, Sizes
+from femag.integrators.tolerance import Bound
+from femag.model.error_norm import Sizes
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -18,7 +19,7 @@ class Point:
     """The solution at one time, with all that the next step needs."""
 
     t: float
-    m: Array
+    y: Array
     #: The size that the controller proposes for the next step.
     step: float
     #: dm/dt, if the last step has left it and the fields have not been changed since.
@@ -31,7 +32,7 @@ class Point:
 class Step:
     """One attempt."""
 
-    m: Array
+    y: Array
     #: The estimate of the local error: a vector at each node, or its norm. A failure's is infinite.
     error: Array | float
     #: Makes the dense output. Call it before the scheme's next step, which reuses the work arrays.
@@ -40,14 +41,14 @@ class Step:
     past: tuple[tuple[float, Array], ...] = ()
     #: How many times the usual error, relative to the motion, this step may have.
     allowance: float = 1.0
-    #: Returns the share of the estimate that is the step's own error, if that is not all of it.
-    own_share: Callable[[Sizes], float] | None = None
+    #: Returns, for some rows, the share of the estimate that is the step's own error.
+    own_share: Callable[[slice, Sizes], float] | None = None
     #: Why the scheme's solver has failed, if it has.
     failure: str = ""
 
 
 class Scheme:
-    """A way to take a step of the LLG equation."""
+    """A way to take a step."""
 
     #: The power of the step size in the error estimate, and the most that a step grows at once.
     power = 2
@@ -58,23 +59,23 @@ class Scheme:
     error_constant = 1.0
     #: A factor and a power of θ, which give that mode's false damping for each radian.
     false_damping: tuple[float, int]
-    #: The error of ⟨m⟩ is held this many times tighter than that of the nodes.
+    #: The error of a variable's mean is held this many times tighter than that of the nodes.
     mean_weight = 0.0
     #: Whether steps that are too long for a mode damp it, and never amplify it.
     dissipative = True
     explicit = False
 
-    def __init__(self, llg: LLG) -> None:
-        self.llg = llg
+    def __init__(self, equations: Coupled) -> None:
+        self.equations = equations
 
     def step(self, start: Point, end: float) -> Step:
         """Go from a point to the time `end`."""
         raise NotImplementedError
 
-    def stable_step(self, m: Array, t: float) -> float:
+    def stable_step(self, y: Array, t: float) -> float:
         """Return the longest step that is stable."""
         return math.inf
 
     def step_alone(self, start: Point, end: float) -> Array | None:
-        """Return just the new m, if that is cheaper than a whole `step`."""
+        """Return just the new y, if that is cheaper than a whole `step`."""
         return None

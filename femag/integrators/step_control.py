@@ -7,16 +7,17 @@ import numpy as np
 
 from femag.core.errors import ConvergenceError, warn
 from femag.core.types import Array
-from femag.integrators.error_norms import ErrorNorms
 from femag.integrators.fast_parts import FastParts
 from femag.integrators.scheme import Point, Scheme, Step
+from femag.integrators.tolerance import Tolerance
+from femag.model.error_norm import Sizes
 
 #: A fixed step whose error estimate is above this has lost the solution.
 _LOST = 0.1
 _SHORTEST = 1e-22
 #: What a minimiser leaves of a motion is no physics, and may be damped by this much in a step.
 _LEFTOVER = 1e-7
-#: The stability limit follows the applied field once in this many steps.
+#: The stability limit follows the drives once in this many steps.
 _REVIEW_EVERY = 64
 
 
@@ -36,24 +37,24 @@ class StepController:
         self.accepted = self.rejected = 0
         #: The longest stable step.
         self.stable = math.inf
-        self._norms = ErrorNorms(scheme.llg, tol, scheme.power)
+        self._tolerance = Tolerance(tol, scheme.power)
         self._leftover, self._warned = 0.0, False
         # A scheme of first order cannot follow a fast part at any cost that is worth it.
         self._fast = FastParts(scheme, tol) if dt is None and scheme.power > 2 else None
         self._at_rest = False
 
-    def start(self, m: Array, t: float, at_rest: bool) -> Point:
+    def start(self, y: Array, t: float, at_rest: bool) -> Point:
         """Return the first point. A run `at_rest` begins at a minimum, with nothing to drive it."""
-        scheme, llg = self.scheme, self.scheme.llg
-        speed = llg.norm(llg.rate(m, t, np.empty(m.shape)))
+        scheme, equations = self.scheme, self.scheme.equations
+        speed = equations.norm(equations.rate(y, t, np.empty(y.shape)))
         step = min(self.tol ** (1 / scheme.power) / max(speed, 1e-30), 1e-13)
-        self.stable = scheme.stable_step(m, t)
+        self.stable = scheme.stable_step(y, t)
         self._leftover = _LEFTOVER if at_rest and scheme.dissipative else 0.0
         self._at_rest = at_rest
         if self._fast is not None:
-            self._fast.start(m, t)
+            self._fast.start(y, t)
         # Without a past, a multistep scheme has a lower order.
-        return Point(t, m, step if scheme.explicit else step * self.tol ** (1 / 6))
+        return Point(t, y, step if scheme.explicit else step * self.tol ** (1 / 6))
 
     def advance(self, start: Point, limit: float) -> tuple[Point, Step]:
         """Take one step, which ends at `limit` at the latest."""
@@ -61,9 +62,9 @@ class StepController:
             self._adaptive(start, limit) if self.dt is None else self._fixed(start, limit, self.dt)
         )
         self.accepted += 1
-        point = Point(end, step.m, proposal, step.rate, step.past)
+        point = Point(end, step.y, proposal, step.rate, step.past)
         if self.accepted % _REVIEW_EVERY == 0:
-            self.stable = self.scheme.stable_step(step.m, end)
+            self.stable = self.scheme.stable_step(step.y, end)
         if self._fast is not None and not self._at_rest and isinstance(step.error, np.ndarray):
             self._fast.watch(start, point, step.error)
             if self._fast.longest < proposal:
@@ -72,9 +73,9 @@ class StepController:
 
     def advance_unchecked(self, start: Point, end: float) -> Point:
         """Take a fixed step, without an estimate of its error if that would cost anything."""
-        if (m := self.scheme.step_alone(start, end)) is None:
+        if (y := self.scheme.step_alone(start, end)) is None:
             return self.advance(start, end)[0]
-        return Point(end, m, start.step)
+        return Point(end, y, start.step)
 
     def _adaptive(self, start: Point, limit: float) -> tuple[float, Step, float]:
         scheme, size = self.scheme, start.step
@@ -98,7 +99,7 @@ class StepController:
         end = limit if limit - start.t < dt * (1 + 1e-6) else start.t + dt
         step = self.scheme.step(start, end)
         error, cause, most = self._error(start, step, end - start.t), step.failure, math.inf
-        if self.scheme.explicit:  # Normalising m would hide that it has blown up.
+        if self.scheme.explicit:  # Projecting y would hide that it has blown up.
             unstable = bool(end - start.t > 1.1 * self.stable)
             cause = f"the scheme is stable only up to {self.stable:.2g} s" * unstable
             most = 1e-3 if unstable else _LOST
@@ -118,13 +119,22 @@ class StepController:
         """Return the size of a step's error, scaled so that `tol` stands for all its bounds."""
         if not isinstance(step.error, np.ndarray):
             return step.error
-        scheme, sizes = self.scheme, self._norms.sizes(step.error, step.m - start.m)
+        equations = self.scheme.equations
+        change = step.y - start.y
+        worst = 0.0
+        for equation, rows in zip(equations.each, equations.rows, strict=True):
+            sizes = equation.error_sizes(step.error[rows], change[rows])
+            worst = max(worst, self._scaled_error(step, taken, rows, sizes))
+        return worst
+
+    def _scaled_error(self, step: Step, taken: float, rows: slice, sizes: Sizes) -> float:
         if self.dt is not None or sizes.error == math.inf:
             return sizes.error
-        excess = sizes.rms / (self._norms.allowed(scheme.bound, sizes) + self._leftover)
+        scheme = self.scheme
+        excess = sizes.rms / (self._tolerance.allowed(scheme.bound, sizes) + self._leftover)
         if step.own_share is not None and excess >= 0.2:  # It is worked out only if it matters.
-            excess *= step.own_share(sizes)
-        relative = self._norms.capped(excess / step.allowance, scheme.bound, taken)
+            excess *= step.own_share(rows, sizes)
+        relative = self._tolerance.capped(excess / step.allowance, scheme.bound, taken)
         return max(sizes.error, scheme.mean_weight * sizes.mean, self.tol * relative)
 
 

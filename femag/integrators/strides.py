@@ -1,7 +1,7 @@
 """Slow terms under noise: sampled every few steps, and extrapolated in between.
 
-The field is the line through the last two samples, as in Adams and Bashforth's method, plus a share
-of the last three samples' second difference. On a spin wave, the error of that acts as a false
+The force is the line through the last two samples, as in Adams and Bashforth's method, plus a share
+of the last three samples' second difference. On a wave, the error of that acts as a false
 damping and a false shift of frequency. The share is chosen to make those least, and they set the
 number of steps between two samples: the stride.
 """
@@ -14,20 +14,20 @@ import numpy as np
 from femag.codegen.jit import kernel
 from femag.core.parallel import largest
 from femag.core.types import Array
-from femag.equations.llg import LLG
+from femag.integrators.coupled import Coupled
 from femag.linalg import vectors
-from femag.model.effective_field import EffectiveField
+from femag.model.slow_forces import SlowForces
 
-#: No mode's false damping over Gilbert's, plus its relative shift of frequency, exceeds this.
+#: No mode's false damping over its true one, plus its relative shift of frequency, exceeds this.
 _ERROR = 0.015
 #: Two samples are at most this many seconds apart, or one step.
 _LONGEST = 2e-12
-#: The relative error of a step of a term's own equation.
-_OWN_ERROR = 2e-3
+#: The relative error of a step of a stiff equation.
+_STIFF_ERROR = 2e-3
 
 
 def _least_error(phase: float, alpha: float, conservative: bool) -> tuple[float, float]:
-    """Return the best share, and the largest error per angle by which the terms turn m in a stride.
+    """Return the best share, and the largest error per radian that the terms add in a stride.
 
     The fastest mode goes through `phase` in a stride. A torque that has no energy can damp by any
     part of its error, and an energy only by the part that is out of phase.
@@ -43,62 +43,72 @@ def _least_error(phase: float, alpha: float, conservative: bool) -> tuple[float,
 
 
 class SampledTerms:
-    """Some slow terms with one stride. With a stride of zero, every stage evaluates them."""
+    """Some slow terms with one stride. With a stride of zero, every stage evaluates them.
 
-    def __init__(self, field: EffectiveField, labels: list[str], llg: LLG, rtol: float) -> None:
-        self._field, self._labels, self._llg, self._rtol = field, labels, llg, rtol
-        self._parts = [field.slow[label] for label in labels]
-        self._conservative = all(p.has_energy and not p.sources for p in self._parts)
+    The stiff equations are stepped with the group that `leads` them.
+    """
+
+    def __init__(self, equations: Coupled, forces: SlowForces, rtol: float, leads: bool) -> None:
+        self._equations = equations
+        self._forces = forces
+        self._rtol = rtol
+        self._leads = leads
         self.stride = 0
 
-    def start(self, m: Array, t: float, dt: float, frequency: float) -> None:
-        """Forget the past. `frequency` is that of the fastest mode."""
-        llg = self._llg
-        self._dt, self.stride, self._steps, self._taken = dt, 0, 0, 0.0
-        alpha = -largest(llg.comm, -llg.alpha[llg.mobility > 0].min(initial=np.inf))
-        phase, conservative = max(frequency * dt, 1e-3), self._conservative
+    def start(self, x: Array, t: float, dt: float, frequency: float, alpha: float) -> None:
+        """Forget the past. `frequency` is that of the fastest mode, and `alpha` the least."""
+        self._dt = dt
+        self.stride = self._steps = 0
+        self._taken = 0.0
+        phase = max(frequency * dt, 1e-3)
+        conservative = self._forces.is_conservative
         self._best = cache(lambda stride: _least_error(stride * phase, alpha, conservative))
-        bounds = [part.stiffness(m, t) for part in self._parts]
+        bounds = self._forces.stiffnesses(x, t)
+        self._stiffness = sum(bounds)
         # A Jacobian that has no known bound is measured along the way.
-        self._stiffness, self._measures = sum(bounds), not all(bounds)
+        self._measures = not all(bounds)
         self._useful = self._allows(1)
-        self._t, self._m, self._value = t, m, self._evaluate(m, t)
-        self._level = self._slope = self._value
+        self._t = t
+        self._x = x
+        self._value = self._level = self._slope = self._evaluate(x, t)
 
-    def _evaluate(self, m: Array, t: float) -> Array:
-        sample = self._field.sample_slow(m, t, self._rtol, False, self._labels)
-        self._own_error = sample.step_error
-        return sample.remainder
+    def _evaluate(self, x: Array, t: float) -> Array:
+        return self._equations.sample(self._forces, x, t, self._rtol).remainder
 
     def _allows(self, stride: int) -> bool:
         """Tell whether all modes up to the fastest keep their damping and frequency."""
-        turn = self._llg.speed * self._stiffness * stride * self._dt
+        turn = self._forces.speed * self._stiffness * stride * self._dt
         return bool(turn * self._best(stride)[1] <= _ERROR)
 
-    def added_to(self, field: Array, m: Array, t: float) -> Array:
-        """Return a field with their summed remainder added."""
+    def added_to(self, force: Array, x: Array, t: float) -> Array:
+        """Return a force with their summed remainder added."""
         if self.stride:
-            return _add_line(field, self._level, t - self._t, self._slope)
-        return field + (self._value if m is self._m else self._evaluate(m, t))
+            return _add_line(force, self._level, t - self._t, self._slope)
+        return force + (self._value if x is self._x else self._evaluate(x, t))
 
-    def arrive(self, m: Array, t: float, early: bool) -> bool:
+    def arrive(self, y: Array, t: float, early: bool) -> bool:
         """Count a step. Sample the terms if that is due or `early`, and tell whether it was."""
         self._steps += 1
         if self._steps < self.stride and not early:
             return False
         if self._useful:
-            self._sample(m, t)
-        self._field.commit(m, t, self._labels)
+            self._sample(y, t)
+        if self._leads:
+            self._equations.accept(y, t)
         return True
 
-    def _sample(self, m: Array, t: float) -> None:
-        value, taken = self._evaluate(m, t), t - self._t
+    def _sample(self, y: Array, t: float) -> None:
+        with self._equations.at(y, t) as pairs:
+            x = pairs[0][1]
+            value = self._evaluate(x, t)
+        stiff_error = self._equations.stiff_error(y, t) if self._leads else 0.0
+        taken = t - self._t
         change = value - self._value
         if self._measures:
-            lengths = np.array([vectors.longest(change), vectors.longest(m - self._m)])
-            field, distance = largest(self._llg.comm, lengths)
-            self._stiffness = max(0.9 * self._stiffness, field / distance if distance else 0.0)
-        most = taken * min(2, (_OWN_ERROR / max(self._own_error, 1e-30)) ** (1 / 3))
+            lengths = np.array([vectors.longest(change), vectors.longest(x - self._x)])
+            force, distance = largest(self._equations.comm, lengths)
+            self._stiffness = max(0.9 * self._stiffness, force / distance if distance else 0.0)
+        most = taken * min(2, (_STIFF_ERROR / max(stiff_error, 1e-30)) ** (1 / 3))
         stride = max(math.floor(min(most, _LONGEST) / self._dt + 1e-6), int(taken > self._dt / 4))
         while stride and not self._allows(stride):
             stride = stride * 3 // 4
@@ -106,13 +116,16 @@ class SampledTerms:
         if stride and self._taken > taken / 3:
             bend = 2 * (stride * self._dt) ** 2 / (taken + self._taken)
             self._level = value + self._best(stride)[0] * bend * (slope - self._slope)
-        self._t, self._m, self._value, self._slope = t, m, value, slope
+        self._t = t
+        self._x = x
+        self._value = value
+        self._slope = slope
         self.stride, self._steps, self._taken = stride, 0, taken
 
 
 @kernel
-def _add_line(field: Array, value: Array, t: float, slope: Array) -> Array:
-    out, a, b, c = np.empty(field.size), field.ravel(), value.ravel(), slope.ravel()
+def _add_line(force: Array, value: Array, t: float, slope: Array) -> Array:
+    out, a, b, c = np.empty(force.size), force.ravel(), value.ravel(), slope.ravel()
     for i in range(len(out)):
         out[i] = a[i] + b[i] + t * c[i]
     return out.reshape(-1, 3)

@@ -1,12 +1,12 @@
 """The automatic choice between an explicit and an implicit scheme."""
 
 from femag.core.log import logger
-from femag.equations.llg import LLG
-from femag.integrators.error_norms import DEFAULT_TOL, TERAHERTZ_STEP
+from femag.integrators.coupled import Coupled
 from femag.integrators.mass_scaling import MassScaling
 from femag.integrators.methods import Request
 from femag.integrators.scheme import Point
 from femag.integrators.step_control import StepController
+from femag.integrators.tolerance import DEFAULT_TOL, TERAHERTZ_STEP
 
 #: A tangent-plane step costs as much as this many steps of rk4.
 COST = 9.0
@@ -24,12 +24,14 @@ class StiffnessSwitch:
     tried now and then. Only step counts enter, never a clock, so runs are repeatable.
     """
 
-    def __init__(self, llg: LLG, request: Request) -> None:
-        self._llg, self._request = llg, request
+    def __init__(self, equations: Coupled, request: Request) -> None:
+        self._equations, self._request = equations, request
         self._controls: dict[str, StepController] = {}
-        self._stable = 2.6 / max(llg.fastest, 1.0)
+        self._stable = 2.6 / max(equations.fastest, 1.0)
         gain = 1.0
-        if request.dt is None and (scaling := MassScaling.of(llg, request.tol or DEFAULT_TOL)):
+        if request.dt is None and (
+            scaling := MassScaling.of(equations, request.tol or DEFAULT_TOL)
+        ):
             self._controls["rk4"], gain = scaling, scaling.gain
         #: The last step that the explicit scheme is known or expected to take.
         self._explicit = gain * self._stable
@@ -44,13 +46,15 @@ class StiffnessSwitch:
             stiffness += (
                 f", or {self._explicit:.2g} s while mass scaling across the film is harmless"
             )
-        logger.info("using %s: %s", self._method, stiffness if llg.fastest else "nothing is stiff")
+        logger.info(
+            "using %s: %s", self._method, stiffness if equations.fastest else "nothing is stiff"
+        )
 
     @property
     def control(self) -> StepController:
         """The scheme to use now, under its step control."""
         if self._method not in self._controls:
-            self._controls[self._method] = self._request.controller(self._llg, self._method)
+            self._controls[self._method] = self._request.controller(self._equations, self._method)
         return self._controls[self._method]
 
     def try_soon(self) -> None:
@@ -75,11 +79,13 @@ class StiffnessSwitch:
             self._trial, self._patience, self._explicit = True, 3 * self._patience, mean
         elif self._trial:
             if min(point.step, longest) > COST * self._explicit:
-                logger.info("changing to tangent-plane at t = %.3g s: m moves slowly", point.t)
+                logger.info(
+                    "changing to tangent-plane at t = %.3g s: the system moves slowly", point.t
+                )
                 self._trial, self._patience = False, _PATIENCE
                 return
         elif mean > COST * self._explicit / 1.5:  # Coming back takes long, so a dip is borne.
             return
         else:
-            logger.info("changing to rk4 at t = %.3g s: m moves fast", point.t)
+            logger.info("changing to rk4 at t = %.3g s: the system moves fast", point.t)
         self._method = "tangent-plane" if explicit else "rk4"

@@ -5,11 +5,11 @@ import numpy as np
 from femag.core.errors import warn
 from femag.core.parallel import largest
 from femag.core.types import Options
-from femag.equations.llg import LLG
-from femag.integrators.error_norms import DEFAULT_TOL, TERAHERTZ_STEP, Bound
-from femag.integrators.implicit import Formula, Implicit, linearise, two_step
+from femag.integrators.coupled import Coupled
+from femag.integrators.implicit import Formula, Implicit, two_step
 from femag.integrators.scheme import Point, Step
-from femag.linalg import vectors
+from femag.integrators.tolerance import DEFAULT_TOL, TERAHERTZ_STEP, Bound
+from femag.model.equation import NewtonStep
 
 
 class TangentPlane(Implicit):
@@ -25,17 +25,19 @@ class TangentPlane(Implicit):
 
 
 class Theta(Implicit):
-    """Alouges's first-order scheme, which takes the linear fields at m + θ step v."""
+    """Alouges's first-order scheme, which takes the linear fields at y + θ step v."""
 
     power = 2
     # The error is a false damping, but no affordable step would hold it below a small α.
     bound = Bound(share=0.02, least=0.02, most=5e-3, floor=1e-10, shortest=TERAHERTZ_STEP / 10)
     mean_weight = 0.0
 
-    def __init__(self, llg: LLG, tol: float | None, options: Options, theta: float) -> None:
-        super().__init__(llg, tol, options)
+    def __init__(
+        self, equations: Coupled, tol: float | None, options: Options, theta: float
+    ) -> None:
+        super().__init__(equations, tol, options)
         self._theta, self.dissipative = theta, theta >= 0.5
-        least = -largest(llg.comm, -llg.alpha.min(initial=np.inf))
+        least = -largest(equations.comm, -equations.alpha.min(initial=np.inf))
         false = abs(2 * theta - 1) * self.bound.share * (least + self.bound.least)
         if tol is not None and false * np.sqrt(tol / DEFAULT_TOL) > least / 2:
             warn(
@@ -44,17 +46,17 @@ class Theta(Implicit):
             )
 
     def step(self, start: Point, end: float) -> Step:
-        """Solve for the velocity in the plane of the present m."""
-        llg, m, size = self.llg, start.m, end - start.t
-        field, zero, ones = llg.field(m, start.t), np.zeros(m.shape), np.ones(len(m))
-        load, diagonal = linearise(m, field, zero, ones, llg.alpha, llg.free_gamma, 1 / size, 0.0)
-        self._system.align(m)
-        self._system.fill(diagonal, self._theta * llg.free_gamma)
-        if (change := self._system.solve(load, 1e-6)) is None:
-            return self._result(start, end, m, np.inf, failure=self._system.solver.failure)
-        new = vectors.normalise(m + change)
+        """Solve for the velocity in the plane of the present y."""
+        equations, y, size = self.equations, start.y, end - start.t
+        newton = NewtonStep(
+            y, np.zeros(y.shape), start.t, 1 / size, self._theta, 1e-6, curved=False
+        )
+        change = self._corrector(newton)
+        if change is None:
+            return self._result(start, end, y, np.inf, failure=self._corrector.failure)
+        new = self.equations.project(y + change)
         if not start.past:
-            return self._result(start, end, new, llg.norm(change) ** 2 / 2)
+            return self._result(start, end, new, equations.norm(change) ** 2 / 2)
         before = start.t - start.past[0][0]
-        bend = new - m - (m - start.past[0][1]) * (size / before)
+        bend = new - y - (y - start.past[0][1]) * (size / before)
         return self._result(start, end, new, bend * (size / (size + before)))

@@ -34,7 +34,10 @@ class Grouped(Protocol):
 
     comm: Comm
     summary: Summary
-    local: LocalCells
+
+    @property
+    def local(self) -> LocalCells:
+        """This rank's cells."""
 
 
 def _listing(groups: dict[int, str | None]) -> str:
@@ -63,9 +66,8 @@ def parts(mesh: Grouped, region: Region) -> set[int]:
         tags = tags_of(summary.regions, region)
     if not tags:
         hint = "; that is a surface" if tags_of(mesh.summary.surfaces, region) else ""
-        raise InputError(
-            f"unknown region {show(region)}{hint}; the mesh's regions are {_listing(mesh.summary.regions)}"
-        )
+        known = _listing(summary.regions)
+        raise InputError(f"unknown region {show(region)}{hint}; the mesh's regions are {known}")
     return {part for tag in tags for part in mesh.summary.parts[tag]}
 
 

@@ -3,39 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from femag.core.parallel import anywhere
+from femag.core.parallel import Comm, anywhere
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.fields.live import is_live
 from femag.linalg.backend import is_petsc_only
-from femag.model.contribution import Contribution, Cost
-
-if TYPE_CHECKING:
-    from femag.model.magnet import Magnet
+from femag.model.contribution import Contribution, Cost, Input
 
 
-class Bindable(Protocol):
-    """What a magnet needs of a term."""
+class Bindable[M](Protocol):
+    """What a magnet, of the type M, needs of a term."""
 
     def settings_revision(self) -> object:
         """Return something that changes whenever a parameter does."""
 
-    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
+    def bind_to_magnet(self, magnet: M) -> Contribution:
         """Build the term's operators."""
 
-    def faces_cut_on(self, magnet: Magnet) -> Array | None:
+    def faces_cut_on(self, magnet: M) -> Array | None:
         """Return the faces at which the term takes the place of direct exchange, if it may."""
 
-    def stiffness_on(self, magnet: Magnet) -> Array | None:
+    def stiffness_on(self, magnet: M) -> Array | None:
         """Return its exchange stiffness along x, y and z, if it has one."""
 
 
 @timed("set-up: terms")
-def _bind(term: Bindable, magnet: Magnet) -> Contribution:
+def _bind[M](term: Bindable[M], magnet: M) -> Contribution:
     part = term.bind_to_magnet(magnet)
     # A live field is known only where the slow terms are sampled, so what follows it is slow too.
     if part.cost is Cost.FAST and is_live(term):
@@ -43,15 +40,16 @@ def _bind(term: Bindable, magnet: Magnet) -> Contribution:
     return part
 
 
-class BoundTerms:
+class BoundTerms[M]:
     """Each term's `Contribution`, and what the terms have to know of each other."""
 
-    def __init__(self) -> None:
-        self._built: dict[int, tuple[Bindable, object, Contribution]] = {}
+    def __init__(self, comm: Comm) -> None:
+        self._comm = comm
+        self._built: dict[int, tuple[Bindable[M], object, Contribution]] = {}
         #: The ids of the terms whose set-up is under way. It may read a live field of the others.
         self.being_built: frozenset[int] = frozenset()
         #: The system's terms, with the revisions for which the next two hold.
-        self.linked: list[tuple[Bindable, object]] = []
+        self.linked: list[tuple[Bindable[M], object]] = []
         #: The faces inside the magnet across which no derivative of m is taken, if there are any.
         self.cuts: Array | None = None
         #: The terms' exchange stiffnesses, by their ids.
@@ -63,12 +61,12 @@ class BoundTerms:
         given = self.all_stiffnesses
         return given if any(A.ndim > 1 for A in given.values()) else {}
 
-    def __copy__(self) -> BoundTerms:
-        twin = BoundTerms()
+    def __copy__(self) -> BoundTerms[M]:
+        twin = BoundTerms[M](self._comm)
         vars(twin).update(vars(self) | {"_built": dict(self._built)})
         return twin
 
-    def of(self, term: Bindable, magnet: Magnet) -> Contribution:
+    def of(self, term: Bindable[M], magnet: M) -> Contribution:
         """Return a term's operators, which are built anew only if they are stale."""
         revision = term.settings_revision(), is_petsc_only()
         if id(term) not in self._built or self._built[id(term)][1] != revision:
@@ -87,18 +85,19 @@ class BoundTerms:
         """Drop some operators."""
         self._built = {key: entry for key, entry in self._built.items() if not stale(entry[2])}
 
-    def keep_only(self, terms: Iterable[Bindable]) -> None:
+    def invalidate(self, changed: Input) -> None:
+        """Drop the operators that were built from an input."""
+        self.drop(lambda part: changed in part.built_from)
+
+    def keep_only(self, terms: Iterable[Bindable[M]]) -> None:
         """Drop the operators of all other terms."""
         self._built = {id(t): self._built[id(t)] for t in terms if id(t) in self._built}
 
-    def unlink(self, term: Bindable) -> None:
-        """Hide a term that is removed from the others, until the next `link`."""
-        self.linked = [(other, None) for other, _ in self.linked if other is not term]
-
-    def link(self, terms: Iterable[Bindable], magnet: Magnet) -> None:
+    def link(self, terms: Iterable[Bindable[M]], magnet: M) -> None:
         """Take the terms' cuts and stiffnesses. The terms that a change affects are bound anew."""
-        now, comm = [(term, term.settings_revision()) for term in terms], magnet.comm
-        if now == self.linked and now:
+        comm = self._comm
+        now = [(term, term.settings_revision()) for term in terms]
+        if now == self.linked:
             return
         asked = [faces for term, _ in now if (faces := term.faces_cut_on(magnet)) is not None]
         cuts = np.logical_or.reduce(asked) if asked else None
@@ -106,11 +105,11 @@ class BoundTerms:
             cuts = None
         if cuts is not self.cuts and anywhere(comm, not np.array_equal(cuts, self.cuts)):  # type: ignore[arg-type]
             self.cuts = cuts
-            self.drop(lambda part: not part.outlasts_Ms)
+            self.invalidate(Input.MATERIAL)
         given = {id(term): A for term, _ in now if (A := term.stiffness_on(magnet)) is not None}
         before, self.all_stiffnesses, self.linked = self.all_stiffnesses, given, now
         same = given.keys() == before.keys() and all(
             np.array_equal(A, before[key]) for key, A in given.items()
         )
         if anywhere(comm, not same):
-            self.drop(lambda part: part.reads_stiffness)
+            self.invalidate(Input.STIFFNESS)

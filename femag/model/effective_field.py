@@ -8,54 +8,25 @@ the others. The fast and the slow part are what those others have beyond that.
 
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
+from typing import cast
 
-import numpy as np
-
-from femag.core.errors import InputError, warn
-from femag.core.parallel import largest
-from femag.core.types import Array
+from femag.core.errors import warn
+from femag.core.types import Array, Row
 from femag.fields.coefficients import Signal
 from femag.fields.field import Field
 from femag.fields.live import Reading, readings
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
 from femag.model import advice
-from femag.model.contribution import DEFAULT_RTOL, Contribution, Cost, Noise, Row
-from femag.model.magnet import Magnet, State
+from femag.model.capabilities import Evolves, HasColumns, HasFields, InterpolatesEnergy, MayIdle
+from femag.model.contribution import Contribution, Cost
+from femag.model.equation import Equation, StiffEquation
+from femag.model.magnet import Magnet
+from femag.model.noise import Noise
+from femag.model.slow_forces import SlowValues
+from femag.model.state import State
 from femag.model.term import Term
-
-#: The error that rounding leaves in a field, over Ms.
-_ROUNDING = 1e-15
-
-
-@dataclass
-class SlowValues:
-    """The slow terms between their samples, by their labels.
-
-    A term's remainder is its field, less the part that `linear` already holds.
-    """
-
-    remainders: dict[str, Array]
-    #: The energy, in each remainder, of the m that goes with it.
-    works: dict[str, float]
-    columns: dict[str, Row]
-
-
-@dataclass
-class SlowSample:
-    """One evaluation of the slow terms."""
-
-    m: Array
-    remainders: dict[str, Array]
-    columns: dict[str, Row]
-    #: The sum of the remainders.
-    remainder: Array
-    #: The relative error of the terms that integrate an equation of their own.
-    step_error: float
-    #: The error, in A/m, that iterative solvers may have left in the field.
-    solver_error: float
 
 
 def followed(magnet: Magnet, terms: Iterable[Term]) -> Iterator[Reading]:
@@ -71,19 +42,33 @@ class EffectiveField:
         self.magnet, self.terms, self.moments = magnet, terms, magnet.moments
         self.parts = {label: magnet.contribution(term) for label, term in terms.items()}
         self.contributions = parts = list(self.parts.values())
-        self.slow = {label: part for label, part in self.parts.items() if part.cost is Cost.SLOW}
+        self.slow = {label: part for label, part in self.parts.items() if part.cost.is_slow}
         self.noises = [part for part in parts if isinstance(part, Noise)]
         self._fast = [part for part in parts if part.cost is Cost.FAST]
         self._nonlinear = [part for part in parts if part.cost is not Cost.LINEAR]
+        #: The equations of the variables besides m.
+        self.equations: list[Equation | StiffEquation] = []
+        #: All variables, by the names under which checkpoints hold them.
+        self.variables = {"m": magnet.variable}
+        for label, part in self.parts.items():
+            for k, equation in enumerate(part.equations if isinstance(part, Evolves) else ()):
+                suffix = f": {equation.variable.name}" if k else ""
+                self.variables[f"memory of {label}{suffix}"] = equation.variable
+                self.equations.append(equation)
+        self._reporting = {k: p for k, p in self.parts.items() if isinstance(p, HasColumns)}
 
     @cached_property
     def is_live(self) -> bool:
         """Whether any parameter follows a live field."""
         return any(True for _ in followed(self.magnet, self.terms.values()))
 
-    def _showing(self, m: Array, t: float) -> AbstractContextManager[None]:
-        """Let live parameters read this state."""
-        return self.magnet.showing(State(m, t)) if self.is_live else nullcontext()
+    def _showing(self, state: State) -> AbstractContextManager[None]:
+        """Let the terms read a state's live fields, and its other variables."""
+        return self.magnet.showing(state) if self.is_live or self.equations else nullcontext()
+
+    def showing_m(self, m: Array, t: float) -> AbstractContextManager[None]:
+        """Let live parameters read this m and this time."""
+        return self.magnet.showing(self.magnet.state_with(m, t)) if self.is_live else nullcontext()
 
     def linear_part(self, parts: list[Contribution]) -> LinearField:
         """Return the sum of some terms' linear parts."""
@@ -117,14 +102,15 @@ class EffectiveField:
     def energies(self, state: State, slow: SlowValues | None = None) -> dict[str, float]:
         """Return each energy in J. The `slow` values for a nearby m save their evaluation."""
         m, t = state.m, state.t
-        with self._showing(m, t):
-            return {
-                label: part.energy_near(m, t, slow.remainders[label], slow.works[label])
-                if slow is not None and label in slow.remainders
-                else part.energy(m, t)
-                for label, part in self.parts.items()
-                if part.has_energy
-            }
+        energies = {}
+        with self._showing(state):
+            for label, part in self.parts.items():
+                if slow is not None and label in slow.remainders:
+                    near = cast(InterpolatesEnergy, part).energy_near
+                    energies[label] = near(m, t, slow.remainders[label], slow.works[label])
+                elif part.has_energy:
+                    energies[label] = part.energy(m, t)
+        return energies
 
     def energy(self, state: State) -> float:
         """Return the sum of the energies in J."""
@@ -133,17 +119,24 @@ class EffectiveField:
     def columns(self, state: State, slow: SlowValues | None = None) -> Row:
         """Return the terms' own columns, such as voltages."""
         row: Row = {}
-        for label, part in self.parts.items():
-            known = None if slow is None else slow.columns.get(label)
-            own = part.columns(state.m, state.t) if known is None else known
-            own = own | part.derived({name: value for name, (value, _) in own.items()})
-            row |= {f"{name}_{label}" if name in row else name: v for name, v in own.items()}
+        with self._showing(state):
+            for label, part in self._reporting.items():
+                known = None if slow is None else slow.columns.get(label)
+                own = part.columns(state.m, state.t) if known is None else known
+                own = own | part.derived({name: value for name, (value, _) in own.items()})
+                row |= {f"{name}_{label}" if name in row else name: v for name, v in own.items()}
         return row
 
     def fields(self, state: State) -> list[Field]:
-        """Return m and the terms' own fields, such as the spin accumulation."""
-        own = [field for part in self.contributions for field in part.fields(state.m, state.t)]
-        return [self.magnet.as_field(state.m), *own]
+        """Return m, the terms' own fields such as currents, and all further variables."""
+        fields = [self.magnet.as_field(state.m)]
+        with self._showing(state):
+            for part in self.contributions:
+                if isinstance(part, HasFields):
+                    fields += part.fields(state.m, state.t)
+        shown = {field.name for field in fields}
+        further = (variable for variable in self.variables.values() if variable.name not in shown)
+        return fields + [variable.as_field(state[variable]).for_snapshots() for variable in further]
 
     # The split, for the integrators.
 
@@ -159,47 +152,9 @@ class EffectiveField:
             field = field + (own if part.linear is None else own - part.linear(m))
         return field
 
-    def sample_slow(
-        self, m: Array, t: float, rtol: float, columns: bool = True, labels: list[str] | None = None
-    ) -> SlowSample:
-        """Evaluate the slow terms or some, with solvers that stop at the residual `rtol`."""
-        slow = self.slow if labels is None else {label: self.slow[label] for label in labels}
-        parts = slow.values()
-        for part in parts:
-            part.aim(rtol)
-        try:
-            with self._showing(m, t):
-                fields = {k: part.field_beyond_damping(m, t) for k, part in slow.items()}
-                rows = {k: part.columns(m, t) for k, part in slow.items() if columns}
-            step_error = max(part.step_error() for part in parts)
-            error = self.magnet.largest_Ms * _ROUNDING + sum(part.solver_error() for part in parts)
-        finally:
-            for part in parts:
-                part.aim(DEFAULT_RTOL)
-        for label in (label for label, part in slow.items() if part.may_be_undefined):
-            faults = np.array([not np.isfinite(v).all() for v in (fields[label], m)], float)
-            field_fails, m_fails = largest(self.magnet.comm, faults)
-            if field_fails and not m_fails:
-                raise InputError(
-                    f"the field of the term {label} is NaN or infinite at t = {t:.6g} s; make its "
-                    "formula finite for every m that the run meets"
-                )
-        for label, part in slow.items():
-            if part.linear is not None:
-                linear = part.linear(m)
-                fields[label] = np.subtract(fields[label], linear, out=linear)
-        return SlowSample(m, fields, rows, reduce(np.add, fields.values()), step_error, error)
-
-    def commit(self, m: Array, t: float, labels: list[str] | None = None) -> None:
-        """Tell the terms with an equation of their own of a state that the run has reached."""
-        with self._showing(m, t):
-            for label in self.slow if labels is None else labels:
-                self.slow[label].commit(m, t)
-
-    def stiffness(self, m: Array, t: float, slow_only: bool) -> float:
-        """Bound the Jacobian, in A/m, of the slow part, or of all that is not `linear`."""
-        parts = self.slow.values() if slow_only else self.contributions
-        return sum(part.stiffness(m, t) for part in parts)
+    def stiffness(self, m: Array, t: float) -> float:
+        """Bound the Jacobian, in A/m, of all that is not `linear`."""
+        return sum(part.stiffness(m, t) for part in self.contributions)
 
     def signals(self) -> list[Signal]:
         """Return all the user's functions of time, those of α and γ included."""
@@ -209,7 +164,8 @@ class EffectiveField:
         """Warn of terms that will not act at these times, or not alike on all ranks."""
         sources = [source for part in self.contributions for source in part.sources]
         for label, part in self.parts.items():
-            if (reason := part.idle(part in sources)) is not None:
+            reason = part.idle(part in sources) if isinstance(part, MayIdle) else None
+            if reason is not None:
                 warn(f"the term {label} acts nowhere: {reason}")
         for signal in self.signals():
             advice.warn_if_off_target(signal, times)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,25 +24,17 @@ from femag.mesh.base import BaseMesh
 from femag.mesh.selection import Region, Surface
 from femag.model import advice
 from femag.model.bound_terms import Bindable, BoundTerms
-from femag.model.contribution import Contribution
+from femag.model.capabilities import Drifts, dampings
+from femag.model.contribution import Contribution, Input
+from femag.model.memory import Memory
+from femag.model.state import State
+from femag.model.variable import Geometry, Variable
 
 type Fixed = Region | Callable[[Array], object] | None
 
 _NO_M = np.empty((0, 0))
 #: A live Ms is taken in steps of this share, since each builds the terms anew.
 _DRIFT = 1e-3
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """m at one time. Its array is never changed in place, so caches compare it by identity."""
-
-    m: Array
-    t: float
-    #: Whether the user has assigned this m. Otherwise a solver has computed it.
-    assigned: bool = False
-    #: The contributions of whose energy m is a minimum, if a minimiser has left it.
-    minimum_of: list[Contribution] | None = None
 
 
 class Magnet:
@@ -54,6 +46,8 @@ class Magnet:
     largest_Ms: float
     #: The magnetic moment of each unknown: the integral of Ms times its shape function.
     moments: Array
+    #: m, as a variable of the state.
+    variable: Variable
     alpha: Coefficient | None
     gamma: Coefficient
     #: The mask of the unknowns that are held fixed; `None` if there are none on any rank.
@@ -71,7 +65,6 @@ class Magnet:
         self.mesh, self.comm, self.separate = mesh, mesh.comm, seams.as_pairs(separate)
         #: The material as the user gave it.
         self.given: dict[str, CoefficientLike] = {}
-        self._state = State(_NO_M, 0.0)
         self._shown: State | None = None
         #: The last m that was given by regions, and its nodal values.
         self._assigned: tuple[CoefficientLike, Array] | None = None
@@ -79,7 +72,8 @@ class Magnet:
         self.texture: CoefficientLike = None
         #: How far a moving window has carried the mesh along its wire.
         self.shift = np.zeros(3)
-        self.bound = BoundTerms()
+        self.bound = BoundTerms[Magnet](self.comm)
+        self.memory = Memory()
         self._live_Ms: Coefficient | None = None
         self.set_Ms(Ms)
         self.set_alpha(alpha)
@@ -96,6 +90,7 @@ class Magnet:
     def __copy__(self) -> Magnet:
         twin = object.__new__(Magnet)
         vars(twin).update(vars(self) | {"given": dict(self.given), "bound": copy(self.bound)})
+        twin.memory = copy(self.memory)
         return twin
 
     # The material.
@@ -126,8 +121,11 @@ class Magnet:
         self.domain, self.Ms = domain, cells[domain.parent]
         self.largest_Ms = float(largest(self.comm, self.Ms.max(initial=0)))
         self.moments, self.given["Ms"] = domain.lump(self.Ms), frozen(value)
+        self.variable = Variable("m", "1", domain, self.moments, np.empty((0, 3)), Geometry.SPHERE)
+        if first:
+            self._state = State({self.variable: _NO_M}, 0.0)
         self._live_Ms = coefficient if coefficient.is_live else None
-        self.bound.drop(lambda part: not part.outlasts_Ms)
+        self.bound.invalidate(Input.MATERIAL)
         if (width := np.ptp(domain.bounds, axis=0).max()) > 1e-3:
             warn(
                 f"the magnet is {width:.3g} m wide. Lengths are in metres: give shapes 100e-9 "
@@ -147,7 +145,7 @@ class Magnet:
             drift = np.abs(self._live_Ms.cells()[self.domain.parent] / self.Ms - 1)
             if largest(self.comm, drift.max(initial=0)) > _DRIFT:
                 self.set_Ms(self.given["Ms"])
-        self.bound.drop(lambda part: part.is_stale(self.t))
+        self.bound.drop(lambda part: isinstance(part, Drifts) and part.is_stale(self.t))
 
     def set_alpha(self, value: CoefficientLike) -> None:
         """Take a new Gilbert damping, or `None`."""
@@ -169,7 +167,7 @@ class Magnet:
     def set_fixed(self, value: Fixed) -> None:
         """Hold the unknowns of a region, or those at which a predicate is true, or none."""
         domain = self.domain
-        self.bound.drop(lambda part: part.damping is not None)  # A held layer pumps nothing back.
+        self.bound.invalidate(Input.FIXED)
         if value is None:
             self.fixed = None
             self.given.pop("fixed", None)
@@ -221,7 +219,7 @@ class Magnet:
         spin = self.Ms / self.gamma.cells(t)
         nodal = self.domain.lump(spin)
         alpha = 0 if self.alpha is None else _not_negative(self.alpha, self.alpha.cells(t))
-        added = (part.damping for part in self.contributions() if part.damping is not None)
+        added = dampings(self.contributions()).values()
         return sum(added, self.domain.lump(spin * alpha)) / nodal, self.moments / nodal
 
     def signals(self) -> list[Signal]:
@@ -248,14 +246,14 @@ class Magnet:
     @property
     def has_m(self) -> bool:
         """Whether m has been given."""
-        return (self._shown or self._state).m is not _NO_M
+        return self.present.m is not _NO_M
 
     @property
     def state(self) -> State:
         """The present state."""
         if not self.has_m:
             raise InputError("m is missing: pass m= to System, or assign system.m")
-        return self._shown or self._state
+        return self.present
 
     @property
     def m(self) -> Array:
@@ -265,7 +263,23 @@ class Magnet:
     @property
     def t(self) -> float:
         """The present time."""
-        return (self._shown or self._state).t
+        return self.present.t
+
+    @property
+    def present(self) -> State:
+        """The present state, even if m is still missing."""
+        return self._shown or self._state
+
+    def state_with(self, m: Array, t: float | None = None) -> State:
+        """Return the present state with another m, and perhaps at another time."""
+        return self.present.updated({self.variable: m}, self.t if t is None else t)
+
+    def keep_variables(self, variables: Sequence[Variable]) -> None:
+        """Forget the values of all others, whose terms are gone."""
+        values = self._state.values
+        kept = {old: x for old, x in values.items() if any(map(old.is_same, variables))}
+        if len(kept) < len(values):
+            self._state = replace(self._state, values=kept)
 
     def move_to(self, state: State) -> None:
         """Take a new state. While another is being shown, that one is replaced."""
@@ -276,7 +290,7 @@ class Magnet:
 
     def set_time(self, t: float) -> None:
         """Set the clock, and keep m."""
-        self.move_to(replace(self._shown or self._state, t=t))
+        self.move_to(replace(self.present, t=t))
 
     @contextmanager
     def showing(self, state: State) -> Iterator[None]:
@@ -308,7 +322,8 @@ class Magnet:
 
     def assign(self, value: CoefficientLike) -> None:
         """Take a user's m, which puts a moving window back at 0."""
-        self.move_to(State(m := self.directions("m", value), self.t, assigned=True))
+        m = self.directions("m", value)
+        self.move_to(replace(self.state_with(m), assigned=True))
         self._assigned = (frozen(value), m) if isinstance(value, Mapping) else None
         self.texture = frozen(value) if _needs_no_mesh(value) else None
         self.shift = np.zeros(3)
@@ -319,7 +334,7 @@ class Magnet:
 
     # The terms.
 
-    def contribution(self, term: Bindable) -> Contribution:
+    def contribution(self, term: Bindable[Magnet]) -> Contribution:
         """Return a term's operators, which are built anew only if they are stale."""
         return self.bound.of(term, self)
 

@@ -1,10 +1,11 @@
-"""A system that goes over to another mesh, with its terms, its state and their own states."""
+"""A system that goes over to another mesh, with its terms and its state."""
 
 import gc
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from femag.core.types import Array
 from femag.discretisation import interpolation
 from femag.linalg import vectors
 from femag.mesh.base import BaseMesh
-from femag.model.magnet import Magnet, State
+from femag.model.contribution import Input
+from femag.model.effective_field import EffectiveField
+from femag.model.magnet import Magnet
 from femag.model.system import System
 from femag.model.term import Term
 from femag.operators.factory import operators_on
@@ -54,25 +57,34 @@ def move(system: System, mesh: BaseMesh, kinks: bool = False, spare: Magnet | No
     """
     if mesh.num_nodes > 5000:  # Python would let the operators of earlier meshes fill the memory.
         gc.collect()
-    old, field = system.magnet, system.bound_terms()
-    own = {label: part.own_state() for label, part in field.parts.items()}
+    old = system.magnet
     # The user has had the advice on this material and these terms already.
     quiet = warnings.catch_warnings(action="ignore", category=FemagWarning)
     with undone_on_failure(system), quiet, log.quiet():
         new = Magnet(mesh, **old.given)
         new.set_time(old.t)
         new.shift, new.texture = old.shift, old.texture
-        if old.has_m:
-            new.move_to(State(m_on(new, old, kinks), old.t, old.state.assigned))
         for twin in (spare, old):
             if twin is not None and twin.domain is new.domain:
                 new.bound = copy(twin.bound)
-                new.bound.drop(lambda part: not part.outlasts_magnet)
+                new.bound.invalidate(Input.MAGNET)
+        carry_state(new, old, kinks)
         system.magnet = new
-        for label, part in system.bound_terms().parts.items():
-            if (state := own[label]) is not None:
-                domain = part.own_domain
-                part.restore(state.values_on(domain, False), old.t)
+        settle_variables(system.bound_terms())
+
+
+def carry_state(new: Magnet, old: Magnet, kinks: bool) -> None:
+    """Give a magnet the state of another one of the same shape."""
+    if old.has_m:
+        state = old.state.updated({new.variable: m_on(new, old, kinks)}, old.t)
+        new.move_to(replace(state, assigned=old.state.assigned))
+
+
+def settle_variables(field: EffectiveField) -> None:
+    """Interpolate the variables that still lie on another mesh, once and for all."""
+    state = field.magnet.present
+    own = {variable: state[variable] for variable in field.variables.values()}
+    field.magnet.move_to(replace(state, values=own))
 
 
 def m_on(new: Magnet, old: Magnet, kinks: bool) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from femag.core.errors import warn
 from femag.core.parallel import anywhere
+from femag.model.capabilities import ClaimsCells
 from femag.model.magnet import Magnet
 from femag.model.parameters import Settings
 from femag.model.term import Term, is_switched_off
@@ -18,7 +19,8 @@ _CODE = ("co_code", "co_consts", "co_names")
 def warn_if_repeated(term: Term, others: Sequence[Term], magnet: Magnet) -> None:
     """Warn if one of the others has the same kind and parameters, or claims the same cells."""
     for other in (other for other in others if type(other) is type(term)):
-        mine, theirs = (magnet.contribution(t).claimed_cells for t in (term, other))
+        parts = magnet.contribution(term), magnet.contribution(other)
+        mine, theirs = (p.claimed_cells if isinstance(p, ClaimsCells) else None for p in parts)
         if mine is not None and theirs is not None:
             twice = anywhere(magnet.domain.comm, (mine & theirs).any())
         else:

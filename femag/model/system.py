@@ -4,7 +4,7 @@ import copy
 import gc
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -65,6 +65,8 @@ class System:
         self.magnet = Magnet(mesh, Ms, alpha, gamma, fixed, separate)
         self._terms: list[Term] = []
         self._effective: EffectiveField | None = None
+        #: What `evolve` has left, so that its next call can go on with the same steps.
+        self.last_motion: Any = None
         if m is not None:
             self.m = m
 
@@ -83,6 +85,7 @@ class System:
     def __copy__(self) -> "System":
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), magnet=copy.copy(self.magnet), _effective=None)
+        twin.last_motion = None
         return twin
 
     @property
@@ -142,12 +145,7 @@ class System:
 
     @t.setter
     def t(self, value: float) -> None:
-        t, parts = checks.number("t", value), self.magnet.bound.built()
-        own = [(part, part.own_state()) for part in parts if t != self.magnet.t]
-        self.magnet.set_time(t)
-        for part, state in own:  # Nothing warms, and no spin gathers, while the clock is set.
-            if state is not None:
-                part.restore(state.values, t)
+        self.magnet.set_time(checks.number("t", value))
 
     @property
     def shift(self) -> Array:
@@ -208,7 +206,7 @@ class System:
             )
         self._terms.remove(found)
         self.magnet.bound.keep_only(self._terms)
-        self.magnet.bound.unlink(found)
+        self.magnet.bound.link(self._terms, self.magnet)
         self._effective = None
 
     def _implied(self) -> list[Term]:
@@ -258,6 +256,8 @@ class System:
         last = self._effective
         if last is None or last.parts != now.parts or last.moments is not now.moments:
             self._effective = last = now
+            self.last_motion = None
+            self.magnet.keep_variables(list(now.variables.values()))
         return last
 
     def energy(self, term: Term | str | None = None, region: Region | None = None) -> float:

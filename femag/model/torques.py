@@ -9,8 +9,8 @@ from femag.core.types import Array
 from femag.fields.live import is_live
 from femag.linalg import vectors
 from femag.linalg.products import Operator
+from femag.model.capabilities import acts, dampings, field_at_rest
 from femag.model.effective_field import EffectiveField
-from femag.model.magnet import State
 
 #: The angle, in radians, over which a torque's derivative is taken.
 _STEP = 1e-3
@@ -24,7 +24,7 @@ class Torques:
         self.acting = {
             label: part
             for label, part in field.parts.items()
-            if not (part.has_energy or part in field.noises) and part.acts(self._t)
+            if not (part.has_energy or part in field.noises) and acts(part, self._t)
         }
         kept = {label: term for label, term in field.terms.items() if label not in self.acting}
         self.others = EffectiveField(field.magnet, kept) if self.acting else field
@@ -36,8 +36,8 @@ class Torques:
 
     def force(self, m: Array) -> Array:
         """Return their field across m."""
-        with self._magnet.showing(State(m, self._t)):
-            fields = [part.field_at_rest(m, self._t) for part in self.acting.values()]
+        with self._magnet.showing(self._magnet.state_with(m, self._t)):
+            fields = [field_at_rest(part, m, self._t) for part in self.acting.values()]
         return self._across(m, fields)
 
     def _across(self, m: Array, fields: list[Array]) -> Array:
@@ -55,7 +55,7 @@ class Torques:
         ]
 
         def force(turned: Array) -> Array:
-            with self._magnet.showing(State(turned, t)):
+            with self._magnet.showing(self._magnet.state_with(turned, t)):
                 fields = [p.field(turned, t) for p in fed] + [p.field(m, t) for p in live]
             return self._across(m, [self.force(turned), *fields])
 
@@ -68,5 +68,4 @@ class Torques:
 
     def dampings(self, m: Array) -> list[Operator]:
         """Return the maps from dm/dt to the fields that it causes beyond Gilbert's damping."""
-        found = (part.further_damping(m, self._t) for part in self._field.contributions)
-        return [operator for operator in found if operator is not None]
+        return [part.further_damping(m, self._t) for part in dampings(self._field.contributions)]

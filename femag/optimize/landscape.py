@@ -11,8 +11,8 @@ from femag.core.parallel import largest, total
 from femag.core.types import Array, Options
 from femag.linalg import vectors
 from femag.linalg.products import Operator
+from femag.model.capabilities import IsCompressed, acts
 from femag.model.effective_field import EffectiveField
-from femag.model.magnet import State
 from femag.optimize.curvature import Curvatures
 from femag.optimize.preconditioner import Preconditioner
 
@@ -20,6 +20,8 @@ from femag.optimize.preconditioner import Preconditioner
 _FLOOR = 0.02
 #: A direction is flat if a turn by a fifth of a radian along it raises no torque that counts.
 _FLAT = 5.0
+#: The torque, over Ms, below which a minimum of exact fields is not worth refining.
+_PRECISION = 1e-6
 _LAST = Attached["Landscape"]("the landscape of the last call")
 
 
@@ -27,7 +29,7 @@ def without_torques(effective: EffectiveField) -> EffectiveField:
     """Return the terms that have an energy. The others must be switched off at present."""
     magnet, parts = effective.magnet, effective.parts
     for label in (label for label, part in parts.items() if not part.has_energy):
-        if parts[label].acts(magnet.t):
+        if acts(parts[label], magnet.t):
             raise InputError(
                 f"{type(effective.terms[label]).__name__} is a torque without an energy, so this "
                 "system has no energy landscape; set its current or temperature to 0, remove it "
@@ -47,8 +49,11 @@ class Landscape:
         self.parts, self.comm, self.domain = effective.contributions, magnet.comm, magnet.domain
         moment, self.Ms = magnet.totals()[0], magnet.largest_Ms
         self.shares, self.unit = magnet.moments / moment, MU0 * moment
+        precisions = (
+            p.precision if isinstance(p, IsCompressed) else _PRECISION for p in self.parts
+        )
         #: The torque, in A/m, below which a minimum is not worth refining.
-        self.precision = self.Ms * max((part.precision for part in self.parts), default=1.0)
+        self.precision = self.Ms * max(precisions, default=1.0)
         #: The curvature, in A/m, within which a direction counts as flat.
         self.flat = _FLAT * self.precision
         #: The number of fields and of products with the Hessian so far.
@@ -70,7 +75,7 @@ class Landscape:
 
     def energy(self, m: Array) -> float:
         """Return the energy in J."""
-        return self._effective.energy(State(m, self._effective.magnet.t))
+        return self._effective.energy(self._effective.magnet.state_with(m))
 
     def hessian(self, m: Array, field: Array) -> Operator:
         """Return the Riemannian Hessian, as a map of tangent vectors to fields."""

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from femag.codegen.jit import kernel
 from femag.core.errors import ConvergenceError
@@ -13,6 +14,7 @@ from femag.linalg.backend import is_petsc_only
 from femag.linalg.linear_field import LinearField
 from femag.linalg.tangent import TangentSystem, transport_frames
 from femag.linalg.tangent_cg import TangentCG
+from femag.model.capabilities import HasSprings
 from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField
 
@@ -26,11 +28,13 @@ class Preconditioner:
     def __init__(self, field: EffectiveField, shares: Array, options: Options) -> None:
         domain = field.magnet.domain
         stiff = [part for part in field.contributions if _is_laplacian(part)]
-        springs = [
-            p.springs for p in field.contributions if p.springs is not None and p not in stiff
-        ]
+        springs: dict[object, csr_array] = {
+            part: part.springs
+            for part in field.contributions
+            if isinstance(part, HasSprings) and part.springs is not None and part not in stiff
+        }
         self._exchange = exchange = LinearField(
-            domain, sum(springs, field.linear_part(stiff).scalar)
+            domain, sum(springs.values(), field.linear_part(stiff).scalar)
         )
         self._options, self._frames = options, np.zeros((domain.size, 2, 3))
         plain = options or domain.comm.size > 1 or is_petsc_only()
@@ -41,8 +45,8 @@ class Preconditioner:
                 self._tensors += part.linear.on_site()
                 if part not in stiff and domain.size:
                     diagonal = part.linear.scalar.diagonal(domain.offset)
-                    if part.springs is not None:
-                        diagonal = diagonal - part.springs.diagonal(domain.offset)
+                    if part in springs:
+                        diagonal = diagonal - springs[part].diagonal(domain.offset)
                     self._tensors += np.multiply.outer(diagonal, np.eye(3))
         self._weights = shares * domain.global_size / field.magnet.largest_Ms
         self._shift, self._magnet = 0.0, field.magnet

@@ -9,10 +9,9 @@ import numpy as np
 from femag.core.errors import warn
 from femag.core.parallel import Comm, on_root
 from femag.core.timing import timed
-from femag.core.types import Array, Notes
+from femag.core.types import Array, Notes, Row
 from femag.fields.field import Field
 from femag.formats import by_mesh, records
-from femag.model.contribution import Row
 from femag.output.folder import Folder
 
 #: What a checkpoint keeps of a `Ledger`.

@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.parallel import total
-from femag.core.types import Array
+from femag.core.types import Array, Row
 from femag.fields.field import Field
 from femag.mesh import selection
 from femag.mesh.selection import Region
-from femag.model.contribution import Row
 from femag.model.system import System
 from femag.model.term import Term
 from femag.terms.zeeman import TO_H, UNITS, Sweep, Zeeman

@@ -8,11 +8,11 @@ from femag.core.parallel import largest
 from femag.core.types import Notes
 from femag.discretisation.domain import Domain
 from femag.formats.checkpoint import Checkpoint
-from femag.integrators.stopping import Stop
 from femag.linalg import vectors
-from femag.model.magnet import State
+from femag.model.state import State
 from femag.output.resume import ANEW
 from femag.output.signature import Change, Signature
+from femag.output.stopping import Stop
 
 #: The name in a checkpoint of the last m for which `stop` was still false.
 BEFORE = "m before the stop"
@@ -47,10 +47,10 @@ class Ending:
         """Return what a checkpoint keeps of it."""
         return {"stop": None if self._signature is None else self._signature.notes()}
 
-    def verdict(self, found: Checkpoint, domain: Domain, same_steps: bool, where: str) -> Verdict:
+    def verdict(self, found: Checkpoint, end: State, same_steps: bool, where: str) -> Verdict:
         """Judge a checkpoint. With `same_steps`, an unchanged script has computed just the same."""
         notes = found.notes
-        end = State(found.get("m", domain), notes["t"])
+        domain = end.magnetisation.domain
         change = self._change(notes, end, domain)
         if change is Change.NONE:
             return Verdict.READ_BACK if notes["finished"] else Verdict.GO_ON
@@ -95,7 +95,9 @@ class Ending:
         notes = found.notes
         if "t before the stop" not in notes:
             return notes["rows"] - notes["first row"] == 1 and self._holds(end, notes)
-        before = State(found.get(BEFORE, domain), notes["t before the stop"])
+        before = end.updated(
+            {end.magnetisation: found.get(BEFORE, domain)}, notes["t before the stop"]
+        )
         if self._apply is not None:
             return not self._holds(before, notes, fields_back=1) and self._holds(end, notes)
         # The end was found by bisection, so rounding decides on which side of it the condition
@@ -106,7 +108,9 @@ class Ending:
         length = max(largest(domain.comm, vectors.longest(way)), slack)
         share = slack * min(1 / length, (end.t - notes["start"]) / duration)
         earlier, later = (
-            State(vectors.normalise(end.m + side * way), end.t + side * duration)
+            end.updated(
+                {end.magnetisation: vectors.normalise(end.m + side * way)}, end.t + side * duration
+            )
             for side in (-share, share)
         )
         if self._holds(earlier, notes):

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 from femag.core.log import logger
 from femag.core.types import Notes
-from femag.model.contribution import Noise
 from femag.model.effective_field import EffectiveField
+from femag.model.noise import Noise
 from femag.model.seeds import Seeds
 from femag.model.system import System
 

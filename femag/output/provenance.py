@@ -15,9 +15,10 @@ from femag.fields.field import Field
 from femag.formats.stored import defaults
 from femag.linalg import vectors
 from femag.model import migration
-from femag.model.contribution import Cost, Noise
+from femag.model.capabilities import Remembers
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import Magnet
+from femag.model.noise import Noise
 from femag.model.parameters import Settings
 
 #: The seconds between the samples by which a function of t is known again.
@@ -111,8 +112,9 @@ def probes(field: EffectiveField, times: list[float]) -> dict[str, list[float]]:
         # A user's own class may keep values that are no parameters.
         key, own = f"term {label}", not type(field.terms[label]).__module__.startswith("femag.")
         live = magnet.has_live_Ms or "<live " in str(described[key])
-        if (own or opaque(key)) and part.repeatable and not live:
-            when = times if part.driven and part.cost is not Cost.SLOW else times[:2]
+        repeatable = not isinstance(part, Remembers) or part.repeatable
+        if (own or opaque(key)) and repeatable and not live:
+            when = times if part.driven and not part.cost.is_slow else times[:2]
             with np.errstate(all="ignore"):  # A formula need not hold for this m.
                 found[key] = [x for t in when for x in measure(part.field(m, t))]
         if opaque(key) and isinstance(part, Noise) and not live:

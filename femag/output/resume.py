@@ -14,7 +14,7 @@ from femag.core.parallel import collective, largest
 from femag.core.types import Notes
 from femag.discretisation.domain import Domain
 from femag.formats.checkpoint import Checkpoint
-from femag.model.magnet import State
+from femag.model.state import State
 from femag.output.folder import Folder
 
 #: The name in a checkpoint of the m from which its call began.

@@ -5,10 +5,10 @@ import numpy as np
 from femag.core.errors import InputError, warn
 from femag.core.parallel import shared_failure, total
 from femag.core.timing import timed
-from femag.core.types import Array, Notes
-from femag.model.contribution import Row
-from femag.model.effective_field import EffectiveField, SlowValues
-from femag.model.magnet import State
+from femag.core.types import Array, Notes, Row
+from femag.model.effective_field import EffectiveField
+from femag.model.slow_forces import SlowValues
+from femag.model.state import State
 from femag.model.system import System
 from femag.output.books import RowBuffer
 from femag.output.columns import Column, Columns, by_name, parse

@@ -11,21 +11,20 @@ from typing import Self
 import numpy as np
 
 from femag.core import checks
-from femag.core.attached import Attached
 from femag.core.errors import InputError, warn
 from femag.core.log import logger
 from femag.core.parallel import largest, on_root, require_alike
 from femag.core.requirements import versions
 from femag.core.timing import timed
-from femag.core.types import Array, FilePath, Notes
+from femag.core.types import Array, FilePath, Notes, Row
 from femag.discretisation.domain import Domain
 from femag.fields.field import Field
 from femag.formats import by_mesh, records
 from femag.formats.checkpoint import Checkpoint
 from femag.mesh import selection
-from femag.model.contribution import Row
 from femag.model.effective_field import EffectiveField
-from femag.model.magnet import State
+from femag.model.magnet import Magnet
+from femag.model.state import State
 from femag.model.system import System
 from femag.output import adapted, interrupts, noise, provenance, resume
 from femag.output.books import Ledger, RowBuffer
@@ -37,7 +36,6 @@ from femag.results.table import Table
 
 #: Wall seconds between checkpoints by default, and between writes of the table.
 _CHECKPOINT, _FLUSH = 600.0, 0.2
-_LEDGERS = Attached[dict[Path, Ledger]]("result folders")
 
 
 @dataclass
@@ -92,7 +90,7 @@ class Run:
         self.folder: Path | None = None
         if output is not None:
             self.folder = path = comm.bcast(Path(output).expanduser().resolve())
-            self._ledger = _LEDGERS.of(self._magnet, dict).get(path) or Ledger(Folder(path))
+            self._ledger = self._magnet.memory.ledgers.get(path) or Ledger(Folder(path))
         self.table, self.samples = (
             RowBuffer(comm),
             Samples(self._magnet, record, driver == "evolve"),
@@ -112,7 +110,7 @@ class Run:
         """Go on with the same terms, which have been built anew, maybe on another mesh."""
         self._field = effective
         if (magnet := effective.magnet) is not self._magnet:
-            _LEDGERS.set(magnet, _LEDGERS.of(self._magnet, dict))
+            magnet.memory.ledgers = self._magnet.memory.ledgers
             self._magnet, self._identity = magnet, {}
             self.samples.use(magnet)
 
@@ -181,7 +179,7 @@ class Run:
                 ledger.calls,
                 start or (magnet.state if magnet.has_m else None),
                 magnet.domain,
-                any(other.resumed for other in _LEDGERS.of(magnet, dict).values()),
+                any(other.resumed for other in magnet.memory.ledgers.values()),
             )
             found = self._recover(ledger, call, about)
         if found is None:
@@ -190,7 +188,7 @@ class Run:
         elif not self.finished:
             t = found.notes["t"]
             self._unrecorded = {"ranks": self._comm.size, "t": t, "arguments": self._arguments}
-        self._ledger = _LEDGERS.of(self._magnet, dict)[folder.path] = ledger
+        self._ledger = self._magnet.memory.ledgers[folder.path] = ledger
         self.call = ledger.calls
         ledger.calls += 1
         ledger.lasting |= self._lasting
@@ -235,7 +233,7 @@ class Run:
 
     def state_of(self, found: Checkpoint) -> State:
         """Return the state that a checkpoint holds."""
-        return State(found.get("m", self._magnet.domain), found.notes["t"])
+        return _stored_state(found, self._field)
 
     def _recover(self, ledger: Ledger, call: resume.Call, about: Notes) -> Checkpoint | None:
         """Find this call's checkpoint, check it, and bring the books and the terms back to it."""
@@ -253,10 +251,10 @@ class Run:
                 with provenance.as_stored(effective, notes) as twin:
                     provenance.require_same(twin, notes, where)
                 call.require_continued(found, calls, where)
-                with _memories_of(found, effective):
-                    domain = effective.magnet.domain
+                with _shifted_as(found, effective.magnet):
+                    end = _stored_state(found, effective)
                     same_steps = call.takes_same_steps(notes)
-                    verdict = self._ending.verdict(found, domain, same_steps, where)
+                    verdict = self._ending.verdict(found, end, same_steps, where)
                     if verdict is Verdict.RUN_ANEW:
                         raise _RunAnew
                     call.warn_of_differences(found, where)
@@ -295,7 +293,8 @@ class Run:
         self._first_arguments = notes.get("first arguments", notes["arguments"])
         if resume.has_start(self._start_domain, found):
             m = found.get(resume.START, self._start_domain)
-            start = State(m, notes["start t"], notes.get("start assigned", False))
+            assigned = notes.get("start assigned", False)
+            start = State({self._magnet.variable: m}, notes["start t"], assigned)
             self._start = start, notes.get("start ranks")
 
     def row(
@@ -369,7 +368,8 @@ class Run:
         if self._magnet.shift.any():
             notes["shift"] = self._magnet.shift.tolist()
         domain = self._magnet.domain
-        fields = {name: (domain, values) for name, values in ({"m": state.m} | arrays).items()}
+        fields = {name: (own.domain, state[own]) for name, own in self._field.variables.items()}
+        fields |= {name: (domain, values) for name, values in arrays.items()}
         if self._start is not None:
             notes |= {"start t": self._start[0].t, "start ranks": self._start[1]}
             notes["start assigned"] = self._start[0].assigned
@@ -379,33 +379,24 @@ class Run:
         if position.before is not None:
             notes["t before the stop"] = position.before.t
             fields[BEFORE] = domain, position.before.m
-        for label, part in self._field.parts.items():
-            if (own := part.own_state()) is not None:
-                fields[f"memory of {label}"] = own.domain, own.values
         keep_as = self.call if final and ledger.lasting else None
         adapted.add_mesh(checkpoint := Checkpoint.of(notes, fields), domain.mesh)
         ledger.folder.save(self._comm, checkpoint, keep_as)
         self._saved = time.monotonic()
 
 
-@contextmanager
-def _memories_of(found: Checkpoint, effective: EffectiveField) -> Iterator[None]:
-    """Give the terms their own states from a checkpoint, and the window its shift.
+def _stored_state(found: Checkpoint, field: EffectiveField) -> State:
+    values = {own: found.get(name, own.domain) for name, own in field.variables.items()}
+    return State(values, found.notes["t"])
 
-    If the block fails, they get back what they had.
-    """
-    magnet = effective.magnet
+
+@contextmanager
+def _shifted_as(found: Checkpoint, magnet: Magnet) -> Iterator[None]:
+    """Give the window a checkpoint's shift, and take that back if the block fails."""
     shift = magnet.shift
-    states = {label: part.own_state() for label, part in effective.parts.items()}
-    owned = {label: own for label, own in states.items() if own is not None}
     magnet.shift = np.array(found.notes.get("shift", [0.0] * 3))
-    for label, own in owned.items():
-        stored = found.get(f"memory of {label}", own.domain)
-        effective.parts[label].restore(stored, found.notes["t"])
     try:
         yield
     except BaseException:
         magnet.shift = shift
-        for label, own in owned.items():
-            effective.parts[label].restore(own.values, magnet.t)
         raise

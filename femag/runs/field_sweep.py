@@ -14,12 +14,11 @@ from femag.core import checks
 from femag.core.constants import MU0
 from femag.core.errors import ConvergenceError, warn
 from femag.core.parallel import require_alike
-from femag.core.types import Array, FilePath, Notes, Options
+from femag.core.types import Array, FilePath, Notes, Options, Row
 from femag.formats.stored import outlines
-from femag.integrators.stopping import Condition, Stop
-from femag.model.contribution import Row
 from femag.model.effective_field import EffectiveField
-from femag.model.magnet import Magnet, State
+from femag.model.magnet import Magnet
+from femag.model.state import State
 from femag.model.system import System
 from femag.optimize.minimiser import Minimiser
 from femag.output import limits
@@ -28,6 +27,7 @@ from femag.output.ending import Ending
 from femag.output.rows import Rows
 from femag.output.run import Position, Run
 from femag.output.samples import Record
+from femag.output.stopping import Condition, Stop
 from femag.results.table import Table, by_columns
 from femag.runs.turning_field import Turning, is_straight
 from femag.terms.zeeman import TO_H, UNITS, Sweep, advise_units
@@ -75,7 +75,7 @@ class _OnOneMesh:
             self._bind()
         self._minimiser(magnet.m)
         self._torques.require_weak(self._minimiser.landscape, self._minimiser.m, when)
-        magnet.move_to(State(self._minimiser.m, magnet.t))
+        magnet.move_to(magnet.state_with(self._minimiser.m))
 
     @property
     def evaluations(self) -> int:
@@ -114,7 +114,9 @@ def minimise_in_fields[T: Table](
 ) -> T:
     """Run the sweep. `result` makes its table of the columns, their units, and the moment."""
     outlines.take_stored(system, keep.output, keep.resume)
-    key, magnet, applied = protocol.key, system.magnet, np.zeros(3)
+    key = protocol.key
+    magnet = system.magnet
+    sweep = Sweep()
     require_alike(magnet.comm, **{key: protocol.fields})
     fields = magnet.comm.bcast(protocol.fields)
     sizes = np.linalg.norm(fields, axis=1)
@@ -149,7 +151,7 @@ def minimise_in_fields[T: Table](
         return rows(system.magnet.state, first, last=relax.columns())
 
     def apply(i: int) -> None:
-        applied[:] = fields[i]
+        sweep.H = fields[i]
 
     def position() -> Position:
         notes = {"done": done} | rows.notes()
@@ -159,7 +161,7 @@ def minimise_in_fields[T: Table](
 
     ending = Ending(ends, apply)
 
-    system.add(sweep := Sweep(applied))
+    system.add(sweep)
     try:
         effective = system.bound_terms()
         folder = keep.output, keep.checkpoint, keep.resume, keep.walltime
@@ -172,7 +174,7 @@ def minimise_in_fields[T: Table](
         relax: _OnOneMesh | AdaptiveSweep = (
             _OnOneMesh(system, how)
             if how.accuracy is None
-            else AdaptiveSweep(system, how.accuracy, how.minimiser, fields, applied)
+            else AdaptiveSweep(system, how.accuracy, how.minimiser, fields, sweep)
         )
         rows, resolution = Rows(system, keep.columns, axis), Resolution(system)
         if not keep.resume:  # Bad arguments, or a missing m, must not disturb the folder.
@@ -202,7 +204,7 @@ def minimise_in_fields[T: Table](
                 before = magnet.state if i else None
                 reverses = reversals is not None and reversals[i] == i
                 if reverses and i:
-                    magnet.move_to(State(kept["branch"], magnet.t))
+                    magnet.move_to(magnet.state_with(kept["branch"]))
                 try:
                     relax(f" at field number {i}")
                 except ConvergenceError as error:

@@ -1,19 +1,19 @@
 """What a run of `evolve` writes as its time goes by, and where `stop` ends it."""
 
 from bisect import bisect_left, bisect_right
+from dataclasses import replace
 
 from femag.adaptation.dynamics import Tracker
-from femag.core.types import Array
+from femag.core.types import Array, Row
 from femag.integrators.dense_output import DenseOutput
 from femag.integrators.integrator import Integrator
-from femag.integrators.stopping import Stop
-from femag.model.contribution import Row
-from femag.model.effective_field import SlowValues
-from femag.model.magnet import State
+from femag.model.slow_forces import SlowValues
+from femag.model.state import State
 from femag.model.system import System
 from femag.output.rows import Rows
 from femag.output.run import Run
 from femag.output.schedule import Schedule
+from femag.output.stopping import Stop
 from femag.runs.window import Window
 
 #: The time, in s, over which dm/dt is taken.
@@ -35,7 +35,7 @@ class Timetable:
         window: Window | None,
         tracker: Tracker | None,
     ) -> None:
-        self._system = system
+        self.system = system
         self.run, self.rows, self._stop = run, rows, stop
         self.window, self.tracker = window, tracker
         #: Once `stop` has turned true, the last state for which it was false, if there is one.
@@ -69,13 +69,13 @@ class Timetable:
 
         def state_at(t: float) -> State:
             within = (k := bisect_left(ends, t)) < len(ends) and t < reached.t
-            return State(dense[k].m(t) if within else reached.m, t)
+            return integrator.state_within(dense[k], t) if within else replace(reached, t=t)
 
         def rate_at(state: State) -> Array | None:
             if not dense:
                 return None
             within = dense[min(bisect_left(ends, state.t), len(ends) - 1)]
-            return (state.m - within.m(state.t - _INSTANT)) / _INSTANT
+            return (state.m - integrator.state_within(within, state.t - _INSTANT).m) / _INSTANT
 
         def due() -> float:
             """Return the next time to look at. Noise may take m over a limit for just one step."""

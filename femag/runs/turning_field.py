@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from femag.core.constants import MU0
-from femag.core.types import Array
-from femag.model.contribution import Row
+from femag.core.types import Array, Row
 
 #: Fields lie on a straight line if none is off it by more than this share of the line's length.
 _STRAIGHT = 0.02

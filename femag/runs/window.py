@@ -11,15 +11,15 @@ from femag.analysis.positions import skyrmion_position, wall_position
 from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.parallel import largest, shared_failure
-from femag.core.types import Array
+from femag.core.types import Array, Row
 from femag.fields.coefficients import Coefficient
 from femag.fields.endless_wire import EndlessWire
 from femag.fields.field import Field
 from femag.fields.functions import Shape
 from femag.linalg import vectors
-from femag.model.contribution import Row
-from femag.model.magnet import State
+from femag.model.state import State
 from femag.model.system import System
+from femag.model.variable import Variable
 from femag.terms.demag import Demag
 from femag.terms.zeeman import DriversField
 
@@ -30,7 +30,7 @@ _TURN = 0.3
 
 
 class Window:
-    """Moves m back towards the middle of the mesh, and counts how far."""
+    """Moves the state back towards the middle of the mesh, and counts how far."""
 
     def __init__(self, system: System, follow: Follow) -> None:
         self._system, self._magnet, domain = system, system.magnet, system.magnet.domain
@@ -48,31 +48,31 @@ class Window:
                 f"a moving window along {'xyz'[self._axis]} needs a mesh that is not periodic that "
                 "way; along a periodic direction, a texture comes back by itself"
             )
-        self._wire, self._follow = EndlessWire(domain, self._axis), follow
+        self._follow = follow
+        self._wire = EndlessWire(domain, self._axis)
+        #: The same wire on the domain of each variable.
+        self._wires = {domain: self._wire}
+        for variable in system.bound_terms().variables.values():
+            if variable.domain not in self._wires:
+                self._wires[variable.domain] = EndlessWire(variable.domain, self._axis, self._wire)
         self._seen: Array | None = None
         self._lost = False
         #: The field of the wire beyond the mesh, if the system has demag.
-        self._rest: Array | None = None
+        self._rest: DriversField | None = None
 
     @contextmanager
     def endless(self) -> Iterator[None]:
         """Let the rest of the wire act on the system, for as long as the block lasts."""
         system = self._system
-        for label, part in system.bound_terms().parts.items():
-            if part.own_state() is not None:
-                raise InputError(
-                    f"a moving window cannot carry the state of {label} along; pass "
-                    "dynamic=False, or heat_capacity=None"
-                )
         if not any(isinstance(term, Demag) for term in system.terms):
             yield
             return
-        self._rest = np.zeros((self._magnet.domain.size, 3))
-        system.add(term := DriversField(self._rest, "window"))
+        self._rest = DriversField(np.zeros(3), "window")
+        system.add(self._rest)
         try:
             yield
         finally:
-            system.remove(term)
+            system.remove(self._rest)
 
     def review(self, times: list[float]) -> None:
         """Warn of anything that varies along the wire, since it travels with the window."""
@@ -120,7 +120,7 @@ class Window:
                 f"{low:.4g} and {high:.4g} m; put it near the middle of the wire"
             )
         if self._rest is not None:
-            self._rest[:] = self._wire.field_of_the_rest(start.m, self._magnet.Ms)
+            self._rest.H = self._wire.field_of_the_rest(start.m, self._magnet.Ms)
 
     def _place(self, state: State) -> float:
         """Return the texture's coordinate in the mesh."""
@@ -140,24 +140,34 @@ class Window:
         return {"shift": (float(self._magnet.shift[self._axis]), "m")}
 
     def follow(self) -> bool:
-        """Move the magnet's m if the texture is a step off the middle. Tells whether it has."""
+        """Move all variables if the texture is a step off the middle. Tells whether it has."""
         magnet, wire, state = self._magnet, self._wire, self._magnet.state
         if (
             self._seen is not None
             and largest(magnet.comm, vectors.longest(state.m - self._seen)) < _TURN
         ):
             return False
-        m = self._seen = state.m
+        self._seen = state.m
         if np.isnan(place := self._place(state)):
             if not self._lost:
                 warn(f"at t = {state.t:.6g} s the window has lost its texture, and stands still")
             self._lost = True
             return False
         steps = int((np.clip(place, *wire.inner) - wire.centre) / wire.step)
+        if not steps:
+            return False
+        variables = self._system.bound_terms().variables.values()
+        moved = {variable: self._moved(variable, state[variable], steps) for variable in variables}
+        if magnet.fixed is not None:
+            moved[magnet.variable][magnet.fixed] = state.m[magnet.fixed]
+        magnet.shift = magnet.shift + steps * wire.step * np.eye(3)[self._axis]
+        magnet.move_to(state.updated(moved, state.t))
+        self._seen = magnet.m
+        return True
+
+    def _moved(self, variable: Variable, values: Array, steps: int) -> Array:
+        wire = self._wires[variable.domain]
         for _ in range(abs(steps)):
-            m = vectors.normalise(wire.moved(m, int(np.sign(steps))))
-        if steps:
-            self._seen = m if magnet.fixed is None else np.where(magnet.fixed[:, None], state.m, m)
-            magnet.shift = magnet.shift + steps * wire.step * np.eye(3)[self._axis]
-            magnet.move_to(State(self._seen, state.t))
-        return bool(steps)
+            columns = wire.moved(np.column_stack([values]), int(np.sign(steps)))
+            values = variable.project(columns).reshape(values.shape)
+        return values

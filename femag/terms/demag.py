@@ -12,7 +12,16 @@ from femag.linalg import sparse
 from femag.linalg.krylov import check_options
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
-from femag.model.contribution import Contribution, Cost, Linearisation, on_complex
+from femag.model.capabilities import DEFAULT_RTOL
+from femag.model.contribution import (
+    Contribution,
+    Cost,
+    Input,
+    Linearisation,
+    cell_work,
+    on_complex,
+    work,
+)
 from femag.model.magnet import Magnet
 from femag.model.parameters import Setting
 from femag.model.term import Term
@@ -111,7 +120,9 @@ class _Scaled:
 
 
 class _Demag(Contribution):
-    cost, interpolates_energy, outlasts_magnet = Cost.SLOW, True, True
+    cost = Cost.SLOW
+    built_from = Input.MATERIAL
+    rtol = DEFAULT_RTOL
     # Below this, a minimiser follows the compression's noise, which has no symmetry.
     precision = 1e-5
 
@@ -124,7 +135,7 @@ class _Demag(Contribution):
 
     @timed("demag field")
     def _apply(self, m: Array) -> Array:
-        self._residual = self.operator.aim(self._rtol)
+        self._residual = self.operator.aim(self.rtol)
         return self.operator(m)
 
     def field(self, m: Array, t: float) -> Array:
@@ -134,22 +145,22 @@ class _Demag(Contribution):
         return self._last[1]
 
     def energy(self, m: Array, t: float) -> float:
-        return self.work(m, self.field(m, t)) / 2
+        return work(self, m, self.field(m, t)) / 2
 
     def cell_energies(self, m: Array, t: float) -> Array:
-        return self._cell_Ms * self.cell_work(m, self.field(m, t)) / 2
+        return self._cell_Ms * cell_work(self, m, self.field(m, t)) / 2
 
-    def energy_near(self, m: Array, t: float, remainder: Array, work: float) -> float:
+    def energy_near(self, m: Array, t: float, remainder: Array, of_sample: float) -> float:
         # The operator is linear and symmetric, so this errs only by the square of the distance.
-        local = 0.0 if self.linear is None else self.work(m, self.linear.product(m))
-        return self.work(m, remainder) + (local - work) / 2
+        local = 0.0 if self.linear is None else work(self, m, self.linear.product(m))
+        return work(self, m, remainder) + (local - of_sample) / 2
 
     def jacobian(self, m: Array, t: float) -> Operator:
         return self._apply
 
     def linearise(self, m: Array, t: float) -> Linearisation:
         def far(k: Array | None) -> Operator:
-            self.operator.aim(self._rtol)
+            self.operator.aim(self.rtol)
             return on_complex(self._apply) if k is None else self.operator.bloch(k)
 
         return Linearisation(far=far, rough=self.linear)

@@ -21,7 +21,7 @@ from femag.linalg import vectors
 from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.products import Operator
 from femag.model import advice
-from femag.model.contribution import Contribution, Cost, LinearContribution, Linearisation
+from femag.model.contribution import Contribution, Cost, Input, LinearContribution, Linearisation
 from femag.model.magnet import Magnet
 from femag.model.term import Term, is_switched_off
 from femag.operators.contracts import Density, LocalOperator
@@ -64,7 +64,7 @@ class _LocalTerm(Term):
         )
         general.has_energy = self._is_energy
         self._warn_if_idle(general, coefficients, density.faces)
-        result: Contribution = general
+        result: _Formula = general
         if not operator.is_linear:
             general.try_polynomial()
         elif general.driven:
@@ -78,7 +78,8 @@ class _LocalTerm(Term):
             )
         varying = partial(self._parameters_in_cells, coefficients) if general.driven else None
         result.density_at = partial(_density_at, density, varying)
-        result.reads_stiffness = operator.reads_stiffness
+        if operator.reads_stiffness:
+            result.built_from |= Input.STIFFNESS
         result.claimed_cells = self._claimed_cells(coefficients)
         return result
 
@@ -204,10 +205,21 @@ def _operator_anew(domain: Domain, density: Density, Ms: Array) -> LocalOperator
         return operators_on(domain).local_operator(density, Ms)
 
 
-class _Local(Contribution):
+class _Formula(Contribution):
+    """What a local term offers, whichever form its field has."""
+
+    density_at: Callable[[float], Density]
+    claimed_cells: Array | None
+
+
+class _Matrix(LinearContribution, _Formula):
+    """A formula whose field is linear in m."""
+
+
+class _Local(_Formula):
     """A formula of any form, which the discretisation evaluates for each m and t."""
 
-    cost, may_be_undefined = Cost.SLOW, True
+    cost = Cost.SLOW
 
     def __init__(
         self,
@@ -275,10 +287,10 @@ class _Local(Contribution):
         self,
         by_cell: Callable[[Array, float], Array] | None = None,
         by_image: Callable[[Array, float], ImageBlocks] | None = None,
-    ) -> LinearContribution:
+    ) -> _Matrix:
         """Return a field that is linear in m as a matrix, with the present parameters."""
         zero = np.zeros((self.domain.size, 3))
         linear, constant = self.operator.jacobian(zero), self.operator.field(zero)
         linear.constant = constant if anywhere(self.domain.comm, constant.any()) else None
         offset = self.operator.energy(zero) if self.has_energy else None
-        return LinearContribution(self.domain, self.moments, linear, offset, by_cell, by_image)
+        return _Matrix(self.domain, self.moments, linear, offset, by_cell, by_image)

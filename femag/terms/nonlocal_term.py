@@ -58,7 +58,7 @@ class NonlocalTerm(Term):
 
 
 class _Nonlocal(Contribution):
-    cost, may_be_undefined = Cost.SLOW, True
+    cost = Cost.SLOW
 
     def __init__(
         self, term: NonlocalTerm, magnet: Magnet, coefficients: dict[str, Coefficient]

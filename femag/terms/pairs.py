@@ -17,6 +17,10 @@ from femag.model.contribution import Contribution, LinearContribution, Linearisa
 from femag.model.magnet import Magnet
 
 
+class _Bilinear(LinearContribution):
+    springs: sp.csr_array | None
+
+
 class Coupling(Contribution):
     """Pairs that are springs add |J| (|m1|² + |m2|² - 2) / 2, which is zero for unit vectors.
 
@@ -26,6 +30,7 @@ class Coupling(Contribution):
     """
 
     linear: LinearField
+    springs: sp.csr_array | None = None
 
     def __init__(
         self,
@@ -64,7 +69,7 @@ class Coupling(Contribution):
 
     def as_linear(self) -> LinearContribution:
         """Return a constant bilinear coupling as a matrix."""
-        result = LinearContribution(
+        result = _Bilinear(
             self.domain, self.moments, self.linear, 0.0, self.cell_energies, self._by_image
         )
         result.springs = self.springs

@@ -16,6 +16,7 @@ from femag.core.types import Array
 from femag.discretisation.overlap import Overlap
 from femag.fields.coefficients import Coefficient
 from femag.linalg import vectors
+from femag.model.contribution import Contribution, Input
 from femag.model.magnet import Magnet
 from femag.terms.pairs import Coupling
 
@@ -41,7 +42,7 @@ class PryingCoupling(Coupling):
     square of the link's twist.
     """
 
-    reads_stiffness = True
+    built_from = Contribution.built_from | Input.STIFFNESS
 
     def __init__(self, magnet: Magnet, overlap: Overlap, J: Coefficient, J2: Coefficient) -> None:
         super().__init__(magnet, overlap, J, J2)

@@ -13,8 +13,9 @@ from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.fields.coefficients import Coefficient, CoefficientLike, Signal
 from femag.model import advice, units
-from femag.model.contribution import Noise
+from femag.model.capabilities import dampings
 from femag.model.magnet import Magnet
+from femag.model.noise import Noise
 from femag.model.parameters import Parameter, Setting
 from femag.model.seeds import Seeds
 from femag.model.term import Term
@@ -78,7 +79,7 @@ class _Brown(Noise):
 
     def idle(self, is_source: bool) -> str | None:
         alpha = self._magnet.alpha
-        pumps = any(part.damping is not None for part in self._magnet.contributions())
+        pumps = dampings(self._magnet.contributions())
         if self._T.is_zero or alpha is None or pumps:
             return None
         if anywhere(self.domain.comm, (alpha.support() & self._T.support()).any()):

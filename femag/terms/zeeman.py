@@ -17,7 +17,13 @@ from femag.linalg import vectors
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
 from femag.model import advice
-from femag.model.contribution import Contribution, LinearContribution, Linearisation
+from femag.model.contribution import (
+    Contribution,
+    LinearContribution,
+    Linearisation,
+    cell_work,
+    work,
+)
 from femag.model.magnet import Magnet
 from femag.model.parameters import Alternative, Settings
 from femag.model.term import Term
@@ -93,28 +99,28 @@ class Zeeman(Term):
 class DriversField(Term):
     """A field that a driver adds while it runs: one vector, or one for each node.
 
-    Its array `H` changes in place, so no operator goes stale.
+    The driver assigns `H` as it goes. That is no parameter, so no operator goes stale.
     """
 
     def __init__(self, H: Array, name: str) -> None:
         super().__init__(name=name)
-        self._H = H
+        self.H = H
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Return the field at the nodes."""
         shape = magnet.domain.size, 3
-        return _Varying(magnet, lambda _: np.broadcast_to(self._H, shape).copy(), [], None)
+        return _Varying(magnet, lambda _: np.broadcast_to(self.H, shape).copy(), [], None)
 
 
 class Sweep(DriversField):
     """The uniform field of a loop."""
 
-    def __init__(self, H: Array) -> None:
-        super().__init__(H, "sweep")
+    def __init__(self) -> None:
+        super().__init__(np.zeros(3), "sweep")
 
     def in_cells_of(self, domain: Domain) -> Callable[[float], Array]:
         """Return H in any cells, as a function of t."""
-        return lambda _: np.broadcast_to(self._H, (len(domain.cells), 3))
+        return lambda _: np.broadcast_to(self.H, (len(domain.cells), 3))
 
 
 class _Varying(Contribution):
@@ -134,11 +140,11 @@ class _Varying(Contribution):
         return self._H(t)
 
     def energy(self, m: Array, t: float) -> float:
-        return self.work(m, self._H(t))
+        return work(self, m, self._H(t))
 
     def cell_energies(self, m: Array, t: float) -> Array:
         if self._by_cell is None:
-            return self._Ms * self.cell_work(m, self._H(t))
+            return self._Ms * cell_work(self, m, self._H(t))
         return self._by_cell(m, t)
 
     def jacobian(self, m: Array, t: float) -> Operator:

@@ -7,20 +7,22 @@ import numpy as np
 
 from femag.core.errors import ConvergenceError, InputError
 from femag.core.parallel import anywhere, largest
-from femag.core.types import Array
-from femag.discretisation.domain import Domain
+from femag.core.types import Array, Row
 from femag.fields.coefficients import Signal
 from femag.fields.field import Field
 from femag.linalg import vectors
 from femag.linalg.products import Operator
-from femag.model.contribution import Contribution, Cost, Row
-from femag.model.magnet import Magnet, State
+from femag.model.capabilities import DEFAULT_RTOL
+from femag.model.contribution import Contribution, Cost, Input
+from femag.model.equation import StiffEquation
+from femag.model.magnet import Magnet
+from femag.model.state import Derivative, State
+from femag.model.variable import Variable
 from femag.operators.transport import Solution, TransportProblem
 from femag.transport import advice, pumping, resistance
 from femag.transport.device import Device
 from femag.transport.feedback import Feedback
 from femag.transport.hanle import AppliedField
-from femag.transport.history import History
 from femag.transport.interfaces import InterfaceLaw
 from femag.transport.pumping_noise import PumpingNoise
 from femag.transport.readings import SPIN_PER_CHARGE, Readings
@@ -41,17 +43,23 @@ class _Result:
     depends_on: tuple[object, ...] = ()
     #: With pumping: the torque's field, less the part that acts as a damping.
     rest: Array | None = None
+    #: If s is a variable: the step or the values that it was found from, and the s that it gives.
+    sources: tuple[object, ...] = ()
 
 
-class SpinAccumulation(Contribution):
+class SpinAccumulation(Contribution, StiffEquation):
     """The spin accumulation, in equilibrium with m or integrated in time."""
 
-    cost = Cost.SLOW
+    cost = Cost.HEAVY
     has_energy = False
-    driven = varies = heavy = outlasts_Ms = True
+    driven = varies = True
+    built_from = Input.MAGNET
+    rtol = DEFAULT_RTOL
+    damping: Array | None = None
 
     def __init__(
         self,
+        owner: object,
         magnet: Magnet,
         device: Device,
         dynamic: bool,
@@ -66,17 +74,22 @@ class SpinAccumulation(Contribution):
         conductor, material = device.domain, device.problem.material
         self._torque_of = Torque(magnet)
         self._result: _Result | None = None
-        self._error, self.repeatable = 0.0, not (dynamic or pumps or feedback)
+        self.repeatable = not (dynamic or pumps or feedback)
         self._busy, self._strongest = False, 0.0
-        self.history: History | None = None
+        self.equations = [self] if dynamic else []
         self._pumping: pumping.Pumping | None = None
         self._noise: PumpingNoise | None = None
         if pumps:
             self._start_pumping()
         if dynamic:
             fastest = largest(conductor.comm, (material.flip / material.capacity).max(initial=0))
-            self._relaxation = 1 / max(fastest, 1e12)
-            self.restore(np.zeros((conductor.size, self.problem.width)), magnet.t)
+            self.relaxation = 1 / max(fastest, 1e12)
+            zero = np.zeros((conductor.size, 3))
+            self.variable = Variable("s", "A/m", conductor, conductor.volumes, zero, owner=owner)
+
+    @property
+    def _rtol(self) -> float:
+        return max(self.rtol, _FINEST)
 
     @property
     def problem(self) -> TransportProblem:
@@ -93,6 +106,7 @@ class SpinAccumulation(Contribution):
             )
 
         self.damping = pumping.uniform_damping(self.magnet, partial(self._steady_torque, t))
+        self.built_from |= Input.FIXED  # A held layer pumps nothing back.
         self._pumping = pumping.Pumping(self.magnet, self, self.damping)
         self._noise = PumpingNoise(self.magnet, self._pumping)
 
@@ -106,7 +120,7 @@ class SpinAccumulation(Contribution):
             return self._on_present_device(m, t)
         self._is_settling = True
         try:
-            with self.magnet.showing(State(m, t)):
+            with self.magnet.showing(self.magnet.state_with(m, t)):
                 for _ in range(_MAX_RENEWALS):
                     result = self._on_present_device(m, t)
                     if (device := self._feedback.renewed()) is None:
@@ -133,16 +147,20 @@ class SpinAccumulation(Contribution):
         if pumps is not None and not self._busy:
             magnet = self.magnet
             depends_on = (id(magnet.fixed), magnet.alpha, magnet.gamma, *pumps.others())
-        known = last and last.m is m and (last.solution.t, last.depends_on) == (t, depends_on)
-        if last and known and (self.history is not None or last.solution.rtol <= self._rtol):
-            return last
+        source = self.magnet.present.source_of(self.variable) if self.equations else None
+        if last and last.m is m and (last.solution.t, last.depends_on) == (t, depends_on):
+            if source is None and last.solution.rtol <= self._rtol:
+                return last
+            if any(source is known for known in last.sources):
+                return last
+        sources = () if source is None else (source,)
         if pumps is None or self._busy:  # A term that reads the current gets it without pumping.
-            self._result = _Result(m, self._solve(m, t, None))
+            self._result = _Result(m, self._solve(m, t, None, source), sources=sources)
             return self._result
         tried = []
 
         def field(pumped: Array) -> Array:
-            tried.append(_Result(m, self._solve(m, t, pumped), pumped, depends_on))
+            tried.append(_Result(m, self._solve(m, t, pumped, source), pumped, depends_on))
             return self._torque(tried[-1])
 
         self._busy = True
@@ -150,69 +168,43 @@ class SpinAccumulation(Contribution):
             pumps.settle(m, t, self._rtol, field)
         finally:
             self._busy = False
-        self._result = replace(tried[-1], rest=pumps.rest)
+        self._result = replace(tried[-1], rest=pumps.rest, sources=sources)
         return self._result
 
-    def _solve(self, m: Array, t: float, pumped: Array | None) -> Solution:
-        device, history, self._error = self.device, self.history, 0.0
-        if history is None:
+    def _solve(
+        self, m: Array, t: float, pumped: Array | None, source: Array | Derivative | None
+    ) -> Solution:
+        """Return the unknowns in equilibrium, at the end of a step, or for a given s."""
+        device = self.device
+        if source is None:
             return device.solve(m, t, self._rtol, None, pumped)
-        history.rewind(t)
-        if history.needs_step(t):
-            solution = device.solve(m, t, self._rtol, history.formula(t), pumped)
-            self._error = history.error(t, solution.x)
-            return solution
-        x = history.at(min(t, history.times[0]))
-        if device.is_plain and not (self.problem.contacts and t >= history.times[0]):
+        if isinstance(source, Derivative):
+            return device.solve(m, t, self._rtol, (source.c, self._unknowns(source.y)), pumped)
+        x = self._unknowns(source)
+        if device.is_plain and not self.problem.contacts:
             return device.of_unknowns(m, t, x)
-        instant = 1e9 / self._relaxation  # u follows at once, while s stands still.
+        instant = 1e9 / self.relaxation  # u follows at once, while s stands still.
         solution = device.solve(m, t, _FINEST, (instant, instant * x), pumped)
         solution.x[:, :3] = x[:, :3]
         return solution
 
-    def step_error(self) -> float:
-        """Return the relative error of the last step of s."""
-        return self._error
+    def _unknowns(self, s: Array) -> Array:
+        """Return those for an s in A/m, with zero for u."""
+        x = np.zeros((len(s), self.problem.width))
+        x[:, :3] = s / (SPIN_PER_CHARGE * self.problem.unit)
+        return x
+
+    def solve(self, state: State) -> Array:
+        """Return s at the end of a step."""
+        result = self._solved(state.m, state.t)
+        s: Array = SPIN_PER_CHARGE * self.problem.unit * result.solution.x[:, :3]
+        result.sources = result.sources[0], s
+        return s
 
     def solver_error(self) -> float:
         """Return the solver's tolerance times the field that all of s would be, across m."""
         size = float(largest(self.domain.comm, self._torque_of.size))
         return self._rtol * min(size, self.magnet.largest_Ms)
-
-    def aim(self, rtol: float) -> None:
-        """Set the solver's relative residual."""
-        super().aim(max(rtol, _FINEST))
-
-    def commit(self, m: Array, t: float) -> None:
-        """Advance s, if it is integrated in time."""
-        if self.history is not None and self.history.needs_step(t):
-            self.history.append(t, self.solution(m, t).x)
-
-    def own_state(self) -> Field | None:
-        """Return the latest unknowns, with s in A/m, if it is integrated in time."""
-        if self.history is None:
-            return None
-        return Field(self.conductor, self.history.states[0] * self._to_si(), "s", "A/m")
-
-    @property
-    def own_domain(self) -> Domain:
-        """The conductors."""
-        return self.conductor
-
-    def restore(self, values: Array, t: float) -> None:
-        """Start from stored unknowns."""
-        self.history, self._result = (
-            History(self.domain.comm, t, values / self._to_si(), self._relaxation),
-            None,
-        )
-
-    def forget_past(self) -> None:
-        """Go on from the latest s alone."""
-        if self.history is not None:
-            self.history.forget()
-
-    def _to_si(self) -> Array:
-        return np.array([*[SPIN_PER_CHARGE * self.problem.unit] * 3, 1])[: self.problem.width]
 
     def field(self, m: Array, t: float) -> Array:
         """Return the field of the torque, which is across m."""
@@ -225,17 +217,16 @@ class SpinAccumulation(Contribution):
 
     def field_at_rest(self, m: Array, t: float) -> Array:
         """Return the torque's field with s in equilibrium, and nothing pumped."""
-        if self.history is None and self._pumping is None:
+        if not self.equations and self._pumping is None:
             return self.field(m, t)
         if self._feedback is not None:
             self._solved(m, t)
         self._apply_field(t)
         return self._steady_torque(t, m, None)
 
-    def further_damping(self, m: Array, t: float) -> Operator | None:
+    def further_damping(self, m: Array, t: float) -> Operator:
         """Return the part of the pumping by which one place's motion acts on another."""
-        if self.damping is None:
-            return None
+        assert self.damping is not None
         return pumping.beyond_damping(self.magnet, self.damping, m, partial(self._steady_torque, t))
 
     def _steady_torque(self, t: float, m: Array, pumped: Array | None) -> Array:

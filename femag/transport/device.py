@@ -14,7 +14,7 @@ from femag.core.parallel import anywhere, largest, total
 from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.linalg import vectors
-from femag.model.contribution import DEFAULT_RTOL
+from femag.model.capabilities import DEFAULT_RTOL
 from femag.operators.factory import operators_on
 from femag.operators.transport import Circuit, Excitation, Solution, Terminal, TransportProblem
 from femag.transport import contact, hanle, laws

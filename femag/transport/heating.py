@@ -12,7 +12,7 @@ import numpy as np
 from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.parallel import anywhere, collective, largest, total
-from femag.core.types import Array
+from femag.core.types import Array, Row
 from femag.discretisation import links, seams
 from femag.discretisation.domain import Domain
 from femag.discretisation.transfer import Transfer
@@ -21,22 +21,20 @@ from femag.fields.field import Field
 from femag.fields.live import Live, Reading
 from femag.mesh import selection
 from femag.mesh.selection import Region, Surface
-from femag.model.contribution import Contribution, Cost, Row
+from femag.model.contribution import Contribution, Cost, Input
+from femag.model.equation import StiffEquation
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter, Setting
+from femag.model.state import Derivative, State
 from femag.model.term import Term
+from femag.model.variable import Variable
 from femag.terms.coupling import check_pair
 from femag.transport import contact
 from femag.transport.accumulation import SpinAccumulation
 from femag.transport.heat_equation import HeatEquation, Sink
-from femag.transport.history import History
 from femag.transport.spin_diffusion import SpinDiffusion
 
 _ROOM = 300.0
-#: A step's error is weighed against the rise so far, or against that of this many seconds more.
-_AHEAD = 1e-11
-#: Heat keeps its errors for longer than spin does, so they count this many times as much.
-_WEIGHT = 10
 
 
 def _check_transport(name: str, value: object) -> None:
@@ -115,7 +113,6 @@ class JouleHeating(Term):
         super().__init__(
             transport, conductivity, heat_capacity, sinks, resistances, initial, name=name
         )
-        self._last: _Heat | None = None
         self._temperature = Reading("temperature", self, self._present, self._ambient)
 
     @property
@@ -137,17 +134,15 @@ class JouleHeating(Term):
         spins = cast(SpinAccumulation, magnet.contribution(self.transport))
         if anywhere(magnet.comm, not spins.problem.material.C0.all()):
             raise InputError("JouleHeating needs the C0 of every conductor, half its conductivity")
-        equation, last = self._equation(magnet, spins.conductor), self._last
-        heat, domain = _Heat(magnet, spins, equation, self._ambient()), equation.domain
+        equation = self._equation(magnet, spins.conductor)
+        domain = equation.domain
+        heat = _Heat(magnet, spins, equation, self._ambient())
         if self.heat_capacity is not None:
-            if last and last.magnet is magnet and (before := last.own_state()) is not None:
-                start = before.values_on(domain, False)
-            elif self.initial is not None:
-                start = self._initial(domain, magnet.t)
-            else:
-                start = heat.at_rest(magnet.t)
-            heat.restore(np.where(start > 0, start, self._ambient()), magnet.t)
-        self._last = heat
+            is_given = self.initial is not None
+            start = self._initial(domain, magnet.t) if is_given else heat.at_rest(magnet.t)
+            start = np.where(start > 0, start, self._ambient())
+            heat.variable = Variable("T", "K", domain, domain.volumes, start, owner=self)
+            heat.equations = [heat]
         return heat
 
     def _initial(self, domain: Domain, t: float) -> Array:
@@ -233,92 +228,73 @@ def _without_sink(equation: HeatEquation) -> list[str | int]:
     return contact.regions_of(domain, domain.cell_means(~cooled[body] * 1.0) > 0)
 
 
-class _Heat(Contribution):
+class _Heat(Contribution, StiffEquation):
     """A term without a field. It is there for its own equation, its columns and its snapshots."""
 
-    cost, has_energy, driven, outlasts_Ms = Cost.SLOW, False, True, True
+    cost = Cost.SLOW
+    has_energy = repeatable = False
+    driven = True
+    built_from = Input.MAGNET
+    # A step's error is weighed against the rise so far, or that of 10 ps more, or 0.01 K.
+    relaxation = 1e-11
+    least = 1e-2
+    # Heat keeps its errors for longer than spin does.
+    strictness = 10.0
 
     def __init__(
-        self, magnet: Magnet, spins: SpinAccumulation, equation: HeatEquation, base: float
+        self, magnet: Magnet, spins: SpinAccumulation, equation: HeatEquation, origin: float
     ) -> None:
         super().__init__(magnet.domain, magnet.moments)
-        self.magnet, self._spins, self._equation, self._base = magnet, spins, equation, base
-        self.sources, self.repeatable = (spins,), False
+        self.magnet = magnet
+        self.origin = origin
+        self.sources = (spins,)
+        #: Itself, if there is a heat capacity, so that T is a variable of the state.
+        self.equations: list[StiffEquation] = []
+        self._spins = spins
+        self._equation = equation
         self._at_conductor = Transfer(equation.domain, spins.conductor)
         own = equation.domain.shared_cells(magnet.domain) / magnet.totals()[1]
         self._in_magnet = equation.domain.lump(own)
-        self._history: History | None = None
-        #: The last two states that were asked for, each with its temperature and its step's error.
-        self._known: list[tuple[Array, float, Field, float]] = []
-        self._error, self._device = 0.0, spins.device
+        #: The last two results, each with its m, its time and its step.
+        self._known: list[tuple[Array, float, Derivative | None, Field]] = []
+        self._device = spins.device
 
     def at_rest(self, t: float) -> Array:
         """Return the temperature without a current."""
         none = np.zeros(self._equation.domain.size)
         if _without_sink(self._equation):
-            return none + self._base
-        return self._base + self._equation.solve(none, t, self._base, None)
+            return none + self.origin
+        return self.origin + self._equation.solve(none, t, self.origin, None)
 
     def temperature(self, m: Array, t: float) -> Field:
         """Return T for a state."""
+        source = self.magnet.present.source_of(self.variable) if self.equations else None
+        if isinstance(source, np.ndarray):
+            return self.variable.as_field(source)
         if self._device is not self._spins.device:  # Its parameters follow the temperature.
-            self._known, self._device = [], self._spins.device
-        known = next((entry for entry in self._known if entry[0] is m and entry[1] == t), None)
-        if known is None:
-            rise, error = self._rise(m, t)
-            known = m, t, Field(self._equation.domain, self._base + rise, "T", "K"), error
-        self._known = [known, *(entry for entry in self._known if entry is not known)][:2]
-        self._error = known[3]
-        return known[2]
+            self._known = []
+            self._device = self._spins.device
+        for known_m, known_t, known_step, T in self._known:
+            if known_m is m and known_t == t and known_step is source:
+                return T
+        T = Field(self._equation.domain, self.origin + self._rise(m, t, source), "T", "K")
+        self._known = [(m, t, source, T), *self._known[:1]]
+        return T
 
-    def _rise(self, m: Array, t: float) -> tuple[Array, float]:
-        """Return T less the base, and the relative error of the step to there."""
-        history, domain, step = self._history, self._equation.domain, None
-        if history is not None:
-            history.rewind(t)
-            if not history.needs_step(t):
-                return history.at(min(t, history.times[0]))[:, 0], 0.0
-            c, known = history.formula(t)
-            step = c, known[:, 0]
+    def _rise(self, m: Array, t: float, step: Derivative | None) -> Array:
+        """Return T less the origin: the steady one, or that at the end of a step."""
+        domain = self._equation.domain
         in_cells, at_nodes = self._spins.power(m, t)
-        power = domain.lump(
-            domain.take_cells(self._spins.conductor, in_cells) / domain.cell_volumes
-        )
-        power += self._at_conductor.transposed(at_nodes[:, None])[:, 0]
-        rise = self._equation.solve(power, t, self._base, step)
-        return rise, 0.0 if history is None else _WEIGHT * history.error(t, rise[:, None], 1e-2)
+        densities = domain.take_cells(self._spins.conductor, in_cells) / domain.cell_volumes
+        power = domain.lump(densities) + self._at_conductor.transposed(at_nodes[:, None])[:, 0]
+        formula = None if step is None else (step.c, step.y - step.c * self.origin)
+        return self._equation.solve(power, t, self.origin, formula)
+
+    def solve(self, state: State) -> Array:
+        return self.temperature(state.m, state.t).values
 
     def field(self, m: Array, t: float) -> Array:
         return np.zeros(m.shape)
-
-    def acts(self, t: float) -> bool:
-        return False
-
-    def step_error(self) -> float:
-        return self._error
-
-    def commit(self, m: Array, t: float) -> None:
-        if self._history is not None and self._history.needs_step(t):
-            self._history.append(t, self.temperature(m, t).values[:, None] - self._base)
-
-    def own_state(self) -> Field | None:
-        if (history := self._history) is None:
-            return None
-        t = min(max(self.magnet.t, history.times[-1]), history.times[0])
-        latest = history.states[0] if self.magnet.t < history.times[-1] else history.at(t)
-        return Field(self._equation.domain, self._base + latest[:, 0], "T", "K")
-
-    @property
-    def own_domain(self) -> Domain:
-        return self._equation.domain
-
-    def restore(self, values: Array, t: float) -> None:
-        self._history = History(self.domain.comm, t, values[:, None] - self._base, _AHEAD)
-        self._known.clear()
-
-    def forget_past(self) -> None:
-        if self._history is not None:
-            self._history.forget()
 
     def signals(self) -> list[Signal]:
         sinks = (signal for sink in self._equation.sinks for signal in sink.temperature.signals())
@@ -328,6 +304,9 @@ class _Heat(Contribution):
         T, comm = self.temperature(m, t).values, self.domain.comm
         highest, mean = largest(comm, T.max(initial=0)), total(comm, self._in_magnet @ T)
         return {"T_max": (float(highest), "K"), "T_mean": (float(mean), "K")}
+
+    def derived(self, values: dict[str, float]) -> Row:
+        return {}
 
     def fields(self, m: Array, t: float) -> list[Field]:
         return [self.temperature(m, t).for_snapshots()]

@@ -15,7 +15,8 @@ from femag.linalg import vectors
 from femag.linalg.krylov import check_options
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
-from femag.model.contribution import Contribution, Cost, LinearContribution
+from femag.model.capabilities import DEFAULT_RTOL
+from femag.model.contribution import Contribution, Cost, LinearContribution, cell_work, work
 from femag.model.magnet import Magnet
 from femag.model.parameters import Setting
 from femag.model.term import Term
@@ -74,7 +75,8 @@ class Oersted(Term):
 
 
 class _Oersted(Contribution):
-    cost, interpolates_energy = Cost.SLOW, True
+    cost = Cost.SLOW
+    rtol = DEFAULT_RTOL
     _residual = _size = 0.0
 
     def __init__(self, magnet: Magnet, current: Current, leads: bool, options: Options) -> None:
@@ -98,19 +100,19 @@ class _Oersted(Contribution):
         return self._outer.add_to(field, spins.device, spins.solution(m, t))
 
     def field(self, m: Array, t: float) -> Array:
-        self._residual = self._solver.aim(self._rtol)
+        self._residual = self._solver.aim(self.rtol)
         field = self._to_magnet(self._solve(m, t))
         self._size = vectors.longest(field)
         return field
 
     def energy(self, m: Array, t: float) -> float:
-        return self.work(m, self.field(m, t))
+        return work(self, m, self.field(m, t))
 
     def cell_energies(self, m: Array, t: float) -> Array:
-        return self.magnet.Ms * self.cell_work(m, self.field(m, t))
+        return self.magnet.Ms * cell_work(self, m, self.field(m, t))
 
-    def energy_near(self, m: Array, t: float, remainder: Array, work: float) -> float:
-        return self.work(m, remainder)
+    def energy_near(self, m: Array, t: float, remainder: Array, of_sample: float) -> float:
+        return work(self, m, remainder)
 
     def solver_error(self) -> float:
         return self._residual * float(largest(self.domain.comm, self._size))

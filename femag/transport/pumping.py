@@ -20,6 +20,7 @@ from femag.linalg import sparse, vectors
 from femag.linalg.anderson import Anderson
 from femag.linalg.krylov import Krylov
 from femag.linalg.products import Operator
+from femag.model.capabilities import Damps
 from femag.model.contribution import Contribution
 from femag.model.magnet import Magnet
 from femag.operators.factory import operators_on
@@ -129,7 +130,9 @@ class Pumping:
 
     def settle(self, m: Array, t: float, rtol: float, field: Operator) -> None:
         """Call `field` with pumped potentials, until the last one is right."""
-        others = sum((part.field_beyond_damping(m, t) for part in self.others()), np.zeros(m.shape))
+        others = np.zeros(m.shape)
+        for part in self.others():
+            others += (part.field_beyond_damping if isinstance(part, Damps) else part.field)(m, t)
         # The pumping is a small share of the field, and this its relative error.
         self.rest = self.balanced(m, t, others, self.rest, min(1e3 * rtol, 1e-3), field)
 

@@ -21,8 +21,8 @@ from femag.core.types import Array
 from femag.linalg import vectors
 from femag.linalg.lanczos import extreme_eigenvalues
 from femag.linalg.square_root import times_root
-from femag.model.contribution import Noise
 from femag.model.magnet import Magnet
+from femag.model.noise import Noise
 from femag.operators.transport import Solution
 from femag.transport import advice
 from femag.transport.device import Device

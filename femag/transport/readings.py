@@ -8,11 +8,10 @@ import numpy as np
 from femag.core.constants import ELEMENTARY_CHARGE, MU_B
 from femag.core.errors import InputError
 from femag.core.parallel import anywhere, total
-from femag.core.types import Array
+from femag.core.types import Array, Row
 from femag.discretisation import seams
 from femag.discretisation.domain import Domain
 from femag.fields.field import Field
-from femag.model.contribution import Row
 from femag.operators.transport import Solution, Terminal, at_all_nodes
 from femag.transport.device import Device
 from femag.transport.interfaces import InterfaceLaw

@@ -184,14 +184,11 @@ class SpinDiffusion(Term):
         finally:
             self._last = last
         warn_if_unresolved(device.problem)
-        spins = SpinAccumulation(magnet, device, self.dynamic, self.pumping, self.hanle, feedback)
+        spins = SpinAccumulation(
+            self, magnet, device, self.dynamic, self.pumping, self.hanle, feedback
+        )
         for barrier in (law for law in laws if isinstance(law, TunnelBarrier)):
             barrier.read_by(self._barrier_voltage)
-        if self.dynamic and last and last.magnet is magnet and last.conductor is domain:
-            before, now = last.own_state(), spins.own_state()
-            if before is not None and now is not None:  # A new parameter does not reset s.
-                now.values[:, :3] = before.values[:, :3]
-                spins.restore(now.values, magnet.t)
         self._last = spins
         return spins
 

@@ -11,8 +11,8 @@ from femag.core.parallel import anywhere, largest, require_alike, total
 from femag.core.types import Array, Options
 from femag.discretisation.domain import Domain
 from femag.linalg import vectors
+from femag.model.capabilities import dampings
 from femag.model.contribution import on_complex
-from femag.model.magnet import State
 from femag.model.system import System
 from femag.model.torques import Torques
 from femag.optimize.curvature import Curvatures
@@ -44,7 +44,7 @@ class Equilibrium:
     def __init__(self, system: System, options: Options) -> None:
         magnet, self.torques = system.magnet, Torques(system.bound_terms())
         self.terms = without_torques(self.torques.others)
-        pumps = any(part.damping is not None for part in magnet.contributions())
+        pumps = bool(dampings(magnet.contributions()))
         #: Whether the energy and Gilbert's damping are not all there is to the motion.
         self.is_driven = bool(self.torques.acting) or pumps
         self.landscape = landscape = Landscape(self.terms, options)
@@ -67,7 +67,7 @@ class Equilibrium:
         """Go to the m at which the torques balance the energy's, by Newton's method."""
         landscape, magnet, self.m = self.landscape, self.terms.magnet, start
         for _ in range(_NEWTON_STEPS):
-            with magnet.showing(State(self.m, magnet.t)):
+            with magnet.showing(magnet.state_with(self.m)):
                 self.field = landscape.field(self.m)
             force = vectors.tangential(self.m, self.field) + self.torques.force(self.m)
             if landscape.longest(force) <= _STEADY * landscape.Ms:
@@ -103,7 +103,7 @@ class Equilibrium:
                 "wave to the next trough, which matters once k λ_sf nears 1 in a metal. For that, "
                 "leave out k and use a cell that holds whole wavelengths"
             )
-        with magnet.showing(State(self.m, magnet.t)):
+        with magnet.showing(magnet.state_with(self.m)):
             return WaveEquation(self.terms, self.field, self.flat, bloch, options)
 
     def is_stable(self, hessian: Hessian) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.parallel import largest, shared_failure
-from femag.model.magnet import State
+from femag.model.state import State
 from femag.model.system import System
 
 type Condition = Callable[[System], object]

@@ -1,0 +1,203 @@
+"""A system's equations, as the single equation dy/dt = f(y, t) that a scheme steps.
+
+y has three columns, and a row for each unknown of each variable. It holds the values over their
+equation's `scale`; a scalar leaves two columns at zero. A lone vector variable is its own y.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from femag.core.parallel import total
+from femag.core.types import Array, Options
+from femag.integrators.stiff import StiffSteps
+from femag.linalg import vectors
+from femag.model.equation import Corrector, Equation, NewtonStep, StiffEquation
+from femag.model.slow_forces import SlowForces, SlowSample
+from femag.model.state import State, StateHolder
+
+type _Pairs = list[tuple[Equation, Array]]
+
+
+class Coupled:
+    """Steps `each` equation together with the others, and the stiff ones with the slow forces."""
+
+    def __init__(self, equations: Sequence[Equation | StiffEquation], holder: StateHolder) -> None:
+        self.holder = holder
+        self.each = [equation for equation in equations if isinstance(equation, Equation)]
+        stiff = [equation for equation in equations if isinstance(equation, StiffEquation)]
+        self._stiff = StiffSteps(stiff) if stiff else None
+        #: The equation that may have slow forces.
+        self.first = self.each[0]
+        self.comm = self.first.comm
+        ends = np.cumsum([len(equation.shares) for equation in self.each]).tolist()
+        #: Each equation's rows of y.
+        self.rows = [slice(*pair) for pair in zip([0, *ends], ends, strict=False)]
+        self.is_lone = len(self.each) == 1
+        self.shares = self._joined([equation.shares for equation in self.each])
+        #: Writes dy/dt into its third argument.
+        self.rate: Callable[[Array, float, Array], Array] = self.first.rate
+        if not self.is_lone:
+            self.rate = self._rates
+        #: The last y that was taken apart. Caches know the values again by their identity.
+        self._unpacked: tuple[Array, list[Array]] | None = None
+
+    def _joined(self, parts: list[Array]) -> Array:
+        return parts[0] if self.is_lone else np.concatenate(parts)
+
+    # Between y and the variables.
+
+    def pack(self, values: list[Array]) -> Array:
+        """Return y, for the values of each equation's variable."""
+        if self.is_lone:
+            return values[0]
+        y = np.zeros((len(self.shares), 3))
+        for equation, rows, x in zip(self.each, self.rows, values, strict=True):
+            _view(y[rows], x.shape)[:] = x / equation.scale
+        return y
+
+    def unpack(self, y: Array) -> list[Array]:
+        """Return those values."""
+        if self.is_lone:
+            return [y]
+        if self._unpacked is None or self._unpacked[0] is not y:
+            values = [
+                _view(y[rows], equation.variable.initial.shape) * equation.scale
+                for equation, rows in zip(self.each, self.rows, strict=True)
+            ]
+            self._unpacked = y, values
+        return self._unpacked[1]
+
+    def project(self, y: Array) -> Array:
+        """Bring each variable back into its space, in place."""
+        for equation, rows in zip(self.each, self.rows, strict=True):
+            equation.variable.project(y[rows])
+        return y
+
+    def start(self, state: State) -> Array:
+        """Forget the past, and return a state's y."""
+        if self._stiff is not None:
+            self._stiff.start(state)
+        return self.pack([state[equation.variable] for equation in self.each])
+
+    def state(self, y: Array, t: float) -> State:
+        """Return the whole state at a time up to the last accepted one."""
+        variables = (equation.variable for equation in self.each)
+        values = dict(zip(variables, self.unpack(y), strict=True))
+        return State(values if self._stiff is None else values | self._stiff.values(t), t)
+
+    def at(self, y: Array, t: float) -> AbstractContextManager[_Pairs]:
+        """Let the equations read each other's variables, and give each with its own values."""
+        return nullcontext([(self.first, y)]) if self.is_lone else self._showing(y, t)
+
+    @contextmanager
+    def _showing(self, y: Array, t: float) -> Iterator[_Pairs]:
+        with self.holder.showing(self.state(y, t)):
+            yield list(zip(self.each, self.unpack(y), strict=True))
+
+    # The equation for y.
+
+    def _rates(self, y: Array, t: float, out: Array) -> Array:
+        with self.at(y, t) as pairs:
+            out[:] = self.pack([equation.rate(x, t, np.empty(x.shape)) for equation, x in pairs])
+        return out
+
+    def norm(self, v: Array, rows: slice = slice(None)) -> float:
+        """Return the root mean square of a change of y, or of some of its rows."""
+        own = v[rows]
+        return math.sqrt(total(self.comm, vectors.inner(self.shares[rows], own, own)))
+
+    @property
+    def alpha(self) -> Array:
+        """The damping in each row."""
+        return self._joined([equation.alpha for equation in self.each])
+
+    @property
+    def fastest(self) -> float:
+        """The highest angular frequency that implicit schemes take implicitly."""
+        return max(equation.fastest for equation in self.each)
+
+    def frequency(self, y: Array, t: float) -> float:
+        """Bound the angular frequency of small motions."""
+        with self.at(y, t) as pairs:
+            return max(equation.frequency(x, t) for equation, x in pairs)
+
+    @cached_property
+    def bodies(self) -> tuple[int, Array]:
+        """The number of connected pieces of all variables, and the piece of each row."""
+        count = 0
+        pieces = []
+        for equation in self.each:
+            own_count, body = equation.variable.domain.bodies
+            pieces.append(body[: len(equation.shares)] + count)
+            count += own_count
+        return count, self._joined(pieces)
+
+    def corrector(self, options: Options) -> Corrector:
+        """Return the solver for Newton's steps on y."""
+        return self.first.corrector(options) if self.is_lone else _BlockJacobi(self, options)
+
+    # The slow forces, and the stiff equations that go with them.
+
+    def _trial(self, stiff: StiffSteps, x: Array, t: float) -> State:
+        values = {self.first.variable: x} | stiff.values(t)
+        return self.holder.state.updated(values, t, stiff.derivatives(t))
+
+    def sample(
+        self, forces: SlowForces, x: Array, t: float, rtol: float, columns: bool = False
+    ) -> SlowSample:
+        """Evaluate slow forces for the first variable's values, and the others' present ones."""
+        if self._stiff is None:
+            return forces.sample(x, t, rtol, columns)
+        with self.holder.showing(self._trial(self._stiff, x, t)):
+            return forces.sample(x, t, rtol, columns)
+
+    def stiff_error(self, y: Array, t: float) -> float:
+        """Return the relative error of the stiff equations' step to a point."""
+        if self._stiff is None:
+            return 0.0
+        with self.at(y, t) as pairs:
+            trial = self._trial(self._stiff, pairs[0][1], t)
+            with self.holder.showing(trial):
+                return self._stiff.error(trial)
+
+    def accept(self, y: Array, t: float) -> None:
+        """Let the stiff equations take that step."""
+        if self._stiff is None:
+            return
+        with self.at(y, t) as pairs:
+            trial = self._trial(self._stiff, pairs[0][1], t)
+            with self.holder.showing(trial):
+                self._stiff.accept(trial)
+
+
+def _view(rows: Array, shape: tuple[int, ...]) -> Array:
+    """Return the columns that hold values of a shape."""
+    return rows[:, 0] if len(shape) == 1 else rows[:, : shape[1]]
+
+
+class _BlockJacobi:
+    """Each equation takes its own Newton step, with the other variables at their means."""
+
+    def __init__(self, equations: Coupled, options: Options) -> None:
+        self._equations = equations
+        self._correctors = [equation.corrector(options) for equation in equations.each]
+        self.failure = ""
+
+    def __call__(self, step: NewtonStep) -> Array | None:
+        equations = self._equations
+        parts = self._correctors, equations.unpack(step.mean), equations.unpack(step.velocity)
+        changes = []
+        shown = step.mean if step.conservative else equations.project(step.mean.copy())
+        with equations.at(shown, step.t):
+            for corrector, mean, velocity in zip(*parts, strict=True):
+                change = corrector(replace(step, mean=mean, velocity=velocity))
+                if change is None:
+                    self.failure = corrector.failure
+                    return None
+                changes.append(change)
+        return equations.pack(changes)
