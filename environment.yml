@@ -10,7 +10,6 @@ dependencies:
   - mpich
   - fenics-dolfinx=0.11
   - petsc=*=real*
-  - slepc4py
   - python-gmsh>=4.13
   - contourpy>=1.2
   - h5py>=3.11

@@ -16,7 +16,8 @@ from femag.equations.llg_kernel import explicit_form
 from femag.fem import poisson
 from femag.formats import by_mesh
 from femag.linalg import sparse
-from femag.linalg.products import PetscProduct, SparseOperator
+from femag.linalg.backends.petsc import PetscProduct
+from femag.linalg.products import SparseOperator
 from femag.linalg.tangent import TangentSystem
 from femag.optimize.preconditioner import Preconditioner
 from femag.pictures import slices

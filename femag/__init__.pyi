@@ -19,7 +19,7 @@ from .drivers.paths import energy_path
 from .drivers.susceptibility import susceptibility
 from .drivers.sweep import sweep
 from .fields.field import Field
-from .linalg.backend import petsc_only
+from .linalg.backends import petsc_only
 from .mesh import shapes, solids
 from .mesh.grid import Grid
 from .mesh.mesh import Mesh

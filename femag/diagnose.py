@@ -30,12 +30,6 @@ def _simulation() -> str:
     return f"a cube's demagnetising factor is {factor:.4f}"
 
 
-def _slepc() -> str:
-    from slepc4py import SLEPc
-
-    return ".".join(map(str, SLEPc.Sys.getVersion()))
-
-
 def _mpi() -> str:
     beside = Path(sys.executable).with_name("mpirun")
     launcher = str(beside) if beside.exists() else shutil.which("mpirun") or shutil.which("mpiexec")
@@ -70,7 +64,6 @@ CHECKS: dict[str, tuple[Callable[[], str], str]] = {
         lambda: f"a sphere has {fm.shapes.sphere(2e-9, 1e-9).num_nodes} nodes",
         "install Gmsh and its libraries",
     ),
-    "SLEPc": (_slepc, "install slepc4py from where petsc4py came; only eigenmodes needs it"),
     "MPI": (_mpi, "put the mpirun of the MPI that mpi4py uses first on PATH"),
 }
 

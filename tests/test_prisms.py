@@ -7,7 +7,8 @@ from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
 import femag as fm
-from femag.mesh import former_shapes, gmsh_model, prisms
+from femag.formats.stored import shapes as former_shapes
+from femag.mesh import gmsh_model, prisms
 from femag.mesh.data import Group
 from femag.mesh.validate import clean
 

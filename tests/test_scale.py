@@ -13,7 +13,8 @@ from femag.coulomb.hmatrix import hmatrix
 from femag.coulomb.near import element_pairs
 from femag.coulomb.treecode import potential
 from femag.formats import checkpoint
-from femag.mesh import export, former_shapes, generate, validate
+from femag.formats.stored import shapes as former_shapes
+from femag.mesh import export, generate, validate
 from femag.mesh import mesh as mesh_module
 from femag.mesh.readers import xdmf_chunks
 

@@ -260,3 +260,8 @@ def prepare_ranks() -> None:
         everyone.Abort(1)
 
     sys.excepthook = abort
+
+
+def even_cuts(count: int, ranks: int) -> Array:
+    """Return where the ranks' shares of `count` things begin, and where the last ends."""
+    return -(-count * np.arange(ranks + 1) // ranks)

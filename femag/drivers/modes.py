@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, overload
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from femag.core import checks
@@ -15,16 +14,15 @@ from femag.core.errors import InputError, warn
 from femag.core.parallel import concatenate, require_alike, total
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath, Options
-from femag.discretisation.domain import Domain
 from femag.fields.field import Field
-from femag.linalg.krylov import check_options, has_package
+from femag.linalg.krylov import check_options
 from femag.model.system import System
 from femag.pictures import figures
 from femag.results.table import Table
 from femag.waves import davidson
 from femag.waves.absorption import ReducedResponse
+from femag.waves.davidson import Unstable
 from femag.waves.driven_modes import DrivenMotions
-from femag.waves.eigenspace import Linearised, Unstable
 from femag.waves.equilibrium import Equilibrium, instability, wave_vectors
 from femag.waves.subspace import Subspace
 from femag.waves.wave_equation import MAX_DENSE, Hessian, WaveEquation
@@ -35,8 +33,6 @@ if TYPE_CHECKING:
 
 #: A curvature below this, over Ms, counts as zero.
 _FLAT = 1e-8
-#: Up to this many nodes, the preconditioner is factored.
-_MAX_DIRECT_NODES = 40_000
 #: Up to this many amplitudes, dense matrices find the modes near a frequency faster.
 _MAX_DENSE_NEAR = 500
 
@@ -76,7 +72,7 @@ class Modes:
                 "a uniform drive excites no wave with k ≠ 0; for a drive with that wave vector, "
                 "use fm.susceptibility(..., k=)"
             )
-        if isinstance(self._response, ReducedResponse) and not self._response.L.any():
+        if isinstance(self._response, ReducedResponse) and not self._response.is_damped:
             raise InputError("an absorption spectrum needs damping; give the system alpha > 0")
         f = (
             np.linspace(0, 1.1 * self.frequencies[-1], 4001)[1:]
@@ -195,11 +191,7 @@ def eigenmodes(
     require_alike(comm, near=near)
     options = check_options(petsc_options)
     vectors = np.zeros((1, 3)) if k is None else wave_vectors(domain, k)
-    is_plain = near is None and k is None
-    state = Equilibrium(system, (options or _factor(domain)) if is_plain else {})
-    if is_plain and not state.is_driven:
-        return _lowest(state, count, free)
-
+    state = Equilibrium(system)
     equation = state.wave_equation(bool(vectors.any()), options)
     search = _Search(state, equation, count, near)
     found = [search(vector) for vector in vectors]
@@ -215,40 +207,6 @@ def eigenmodes(
     ]
     frequencies, linewidths = np.swapaxes(values, 0, 1)
     return Bands(vectors, frequencies, linewidths, unstable, found)
-
-
-def _factor(domain: Domain) -> Options:
-    """Return the options for a factored preconditioner, where that is affordable."""
-    if domain.global_size > _MAX_DIRECT_NODES or not has_package("mumps"):
-        return {}
-    options = {"ksp_type": "preonly", "pc_type": "cholesky"}
-    options["pc_factor_mat_solver_type"] = "petsc" if domain.comm.size == 1 else "mumps"
-    return options | ({"pc_factor_mat_ordering_type": "nd"} if domain.comm.size == 1 else {})
-
-
-def _lowest(state: Equilibrium, count: int, free: int) -> Modes:
-    """Find the lowest modes in real arithmetic, which serves where there is no wave vector."""
-    comm = state.landscape.comm
-    problem = Linearised(state.landscape, state.m, state.gamma, state.flat)
-    small = free <= max(60, 4 * count)
-    basis = np.array(problem.whole_space() if small else problem.lowest(count, state.is_damped))
-    rows = (basis * state.landscape.shares[:, None]).reshape(len(basis), -1)
-
-    def project(operator: Callable[[Array], Array]) -> Array:
-        return total(comm, np.array([rows @ operator(v).ravel() for v in basis]).T)
-
-    A, mass, G = project(problem.hessian), project(np.copy), -1j * project(problem.gyrate)
-    try:
-        omega, mix, still = (part[..., :count] for part in _ritz(state, (A + A.T) / 2, G, mass))
-    except Unstable:
-        raise InputError(instability(np.zeros(3))) from None
-    response = _response(state, basis, (A + A.T) / 2, G)
-    return _describe(state, np.tensordot(mix.T, basis, 1), omega, still, response)
-
-
-def _response(state: Equilibrium, basis: Array, A: Array, G: Array) -> ReducedResponse:
-    damping = state.alpha / state.gamma
-    return ReducedResponse.of(state.landscape, basis, A, G, damping, state.mean_Ms)
 
 
 class _Search:
@@ -290,8 +248,8 @@ class _Search:
         shapes = np.array([hessian.periodic_part(x) for x in mix[:, chosen].T @ basis])
         response = None
         if not k.any():
-            nodal = np.array([equation.to_nodes(x) for x in basis])
-            response = _response(self._state, nodal, A, G)
+            highest = None if self._target else (omega * ~still)[chosen].max()
+            response = ReducedResponse(self._state, hessian, basis, highest)
         return _describe(self._state, shapes, omega[chosen], still[chosen], response)
 
     def _iterate(self, hessian: Hessian) -> Subspace:
@@ -309,12 +267,10 @@ class _Search:
         return space
 
 
-def _ritz(
-    state: Equilibrium, A: Array, G: Array, mass: Array | None = None
-) -> tuple[Array, Array, Array]:
+def _ritz(state: Equilibrium, A: Array, G: Array) -> tuple[Array, Array, Array]:
     """Solve A v = ω G v. Returns each ω > 0 from the lowest, each v, and whether it is still."""
     Ms = state.landscape.Ms
-    curvatures, axes = scipy.linalg.eigh(A, mass) if mass is not None else np.linalg.eigh(A)
+    curvatures, axes = np.linalg.eigh(A)
     if curvatures[0] <= -state.flat:
         raise Unstable
     # A torque that is left over bends a flat direction by up to its own size.

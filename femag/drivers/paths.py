@@ -20,6 +20,7 @@ from femag.fields.coefficients import CoefficientLike
 from femag.fields.field import Field
 from femag.formats.checkpoint import Checkpoint
 from femag.formats.stored import outlines
+from femag.formats.stored.checkpoints import values_of
 from femag.model.state import State
 from femag.model.system import System
 from femag.optimize import band, fronts, gaps
@@ -207,7 +208,7 @@ def _position(chain: band.Band, first: State, done: int) -> Position:
 
 def _restore(chain: band.Band, found: Checkpoint) -> int:
     """Take a checkpoint's images, and return its iterations."""
-    images = found.get("images", chain.landscape.domain).transpose(1, 0, 2)
+    images = values_of(found, "images", chain.landscape.domain).transpose(1, 0, 2)
     fineness = found.notes.get("fineness", np.ones(len(images) - 1))
     chain.take(np.ascontiguousarray(images), np.array(fineness))
     chain.climbers = found.notes["climbers"]

@@ -122,7 +122,7 @@ def susceptibility(
             "a wave with k ≠ 0; give the field's amplitude as a function of x"
         )
     magnet.rates(magnet.t)  # It asks for α.
-    state, h = Equilibrium(system, {}), _amplitude(drive, magnet)
+    state, h = Equilibrium(system), _amplitude(drive, magnet)
     if (square := total(comm, domain.volumes @ (np.abs(h) ** 2).sum(axis=1))) == 0:
         raise InputError("the drive is zero everywhere in the magnet; give its amplitude in A/m")
     equation = state.wave_equation(bool(vector.any()), check_options(petsc_options))

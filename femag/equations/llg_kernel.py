@@ -18,18 +18,19 @@ from femag.codegen.triples import (
     zero,
 )
 from femag.core.types import Array
-from femag.linalg import runs, sparse
-from femag.linalg.backend import is_petsc_only
+from femag.linalg import backends, runs, sparse
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Csr, add_block_row, entries
 from femag.linalg.repeated_rows import Stencils, distinct_rows
 
 _ROWS = 4
+type _Form = Callable[[Array, Array, Array, Array, Array], None]
 
 
-def explicit_form(linear: LinearField) -> Callable[[Array, Array, Array, Array, Array], None]:
+def explicit_form(linear: LinearField) -> _Form:
     """Return the function of m, the rest of H, α, γ / (1 + α²), and the array for dm/dt."""
-    return partial(_plain, linear) if is_petsc_only() else _Tuned(linear)
+    forms: list[Callable[[LinearField], _Form]] = [_Tuned, lambda own: partial(_plain, own)]
+    return backends.current().choose(forms[0], forms[1])(linear)
 
 
 def _plain(

@@ -1,9 +1,6 @@
 """The convolution of a vector field with a tensor kernel, by zero-padded FFTs on several ranks.
 
 Here the axes come in the slab's order: the longest, which is cut, the shortest, and the middle one.
-A rank transforms its planes along the last. The ranks then trade, so that each has all planes for
-some of those wave numbers. It takes a few at a time through the other two transforms, the product
-and back, while they are in the cache. Rows that hold only padding are never transformed.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,13 +12,11 @@ from scipy import fft
 
 from femag.codegen.jit import kernel
 from femag.core import memory_guard
+from femag.core.parallel import even_cuts
 from femag.core.types import Array
 from femag.fd.cells import CellDomain
 from femag.fd.lattice_sums import Extent, Spectra
-from femag.mesh.slabs import even_cuts
-
-#: So many complex numbers are worked on together.
-_BLOCK = 1 << 15
+from femag.linalg.slab_convolution import SlabConvolution
 
 
 @dataclass(frozen=True)
@@ -50,13 +45,14 @@ class Convolution:
         low, self._padded = extent.low[axes], extent.padded[axes].tolist()
         self._shape = shape = extent.shape[axes].tolist()
         starts = even_cuts(domain.box.shape[axes[0]], self._comm.size)
-        #: The ranks' shares of the planes, and of the wave numbers along the last axis.
+        #: The ranks' shares of the planes.
         self._planes = (starts - low[0]).clip(0, shape[0])
-        self._waves = even_cuts(self._padded[2] // 2 + 1, self._comm.size)
-        planes, waves = (np.diff(cuts)[self._comm.rank] for cuts in (self._planes, self._waves))
+        planes = np.diff(self._planes)[self._comm.rank]
         cells = float(np.prod(shape, dtype=float))
         what, mend = f"a transform of {cells:.2g} cells", "use larger cells"
         memory_guard.require(self._comm, 500 * cells / self._comm.size, what, mend)
+        self._slabs = SlabConvolution(self._comm, shape, self._padded, self._planes, 3)
+        self._waves = self._slabs.waves
         self._own = (planes, *shape[1:])
         #: The cells' places in this rank's part of the box, unless they fill it.
         self._places: Array | None = None
@@ -75,19 +71,13 @@ class Convolution:
         kept, new = np.unique(
             np.where(vanish, vanish.argmax(), np.arange(len(odd))), return_inverse=True
         )
-        spectrum = spectrum[:, kept]
-        width = max(4, _BLOCK // (3 * self._padded[0] * self._padded[1]))
-        self._blocks = [
-            (slice(k, k + width), spectrum[..., k : k + width].copy())
-            for k in range(0, waves, width)
-        ]
+        self._slabs.use(spectrum[:, kept])
         # Each odd axis has left out a factor -i.
         entries, count = np.array(tensor.places), odd.sum(axis=1)
         signs = np.array(tensor.signs) * np.where(count == 2, -1.0, 1.0)[entries]
         mirrored = np.where(odd[entries], -1.0, 1.0)
         self._table = new[entries], signs, mirrored[..., 0].copy(), mirrored[..., 1].copy()
         self._imaginary = bool(count[0] % 2)
-        self._prepare_trade(planes, waves)
 
     def _spectrum(self, domain: CellDomain, tensor: Kernel, odd: Array) -> Array:
         """Return this rank's wave numbers of the kernel, as [first, entry, second, last axis]."""
@@ -120,26 +110,6 @@ class Convolution:
         ]
         return tensor.factor * np.stack(entries, axis=1)
 
-    def _prepare_trade(self, planes: int, waves: int) -> None:
-        """Allocate all planes of this rank's wave numbers, and its planes of the others'."""
-        rank, row = self._comm.rank, 3 * self._shape[1]
-        self._gathered = np.empty((self._shape[0], 3, self._shape[1], waves), complex)
-        sent, received = planes * row * np.diff(self._waves), np.diff(self._planes) * row * waves
-        sent[rank] = received[rank] = 0
-        outbox, starts = np.empty(sent.sum(), complex), np.cumsum(sent) - sent
-        self._parcels = [
-            self._gathered[slice(*self._planes[rank : rank + 2])]
-            if other == rank
-            else outbox[start : start + count].reshape(planes, 3, self._shape[1], width)
-            for other, (start, count, width) in enumerate(
-                zip(starts, sent, np.diff(self._waves), strict=True)
-            )
-        ]
-        self._messages = (
-            [outbox, (sent, starts)],
-            [self._gathered, (received, self._planes[:-1] * row * waves)],
-        )
-
     def __call__(self, values: Array, scale: Array | float = 1.0) -> Array:
         """Return the kernel's sum over the cells' vectors, each times its `scale`."""
         if self._places is not None:
@@ -150,41 +120,17 @@ class Convolution:
             values, scale = values * scale, 1.0
         source = values.reshape(*self._own, 3).transpose(0, 3, 1, 2)
         result = np.empty((*self._own, 3))
-        (_, rows, length), padded = self._shape, self._padded
-        step = max(1, _BLOCK // (3 * rows * padded[2]))
-        groups = [slice(k, k + step) for k in range(0, len(source), step)]
-        for group in groups:
-            waves = fft.rfft(source[group], padded[2])
-            for parcel, (a, b) in zip(self._parcels, pairwise(self._waves), strict=True):
-                parcel[group] = waves[..., a:b]
-        if self._comm.size > 1:
-            self._comm.Alltoallv(*self._messages)
-        for columns, spectrum in self._blocks:
-            self._gathered[..., columns] = self._filter(
-                self._gathered[..., columns], spectrum, scale
-            )
-        if self._comm.size > 1:
-            self._comm.Alltoallv(*self._messages[::-1])
-        for group in groups:
-            parts = [parcel[group] for parcel in self._parcels]
-            waves = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=3)
-            result[group] = fft.irfft(waves, padded[2])[..., :length].transpose(0, 2, 3, 1)
+        entries, signs, *mirrored = self._table
+        factors = signs * scale
+
+        def product(block: Array, spectrum: Array) -> None:
+            _multiply(block, spectrum, entries, factors, *mirrored)
+            if self._imaginary:
+                block *= -1j
+
+        self._slabs(source, product, result.transpose(0, 3, 1, 2))
         result = result.reshape(-1, 3)
         return result if self._places is None else result[self._places]
-
-    def _filter(self, block: Array, spectrum: Array, scale: Array | float) -> Array:
-        """Transform along the first two axes, multiply by the spectrum, and transform back."""
-        (planes, rows, _), padded = self._shape, self._padded
-        block = fft.fft(block, padded[0], axis=0)
-        if rows > 1:
-            block = fft.fft(block, padded[1], axis=2)
-        entries, signs, *mirrored = self._table
-        block = np.ascontiguousarray(block)
-        _multiply(block, spectrum, entries, signs * scale, *mirrored)
-        if rows > 1:
-            block = fft.ifft(block, axis=2, overwrite_x=True)[:, :, :rows]
-        block = fft.ifft(block, axis=0, overwrite_x=True)[:planes]
-        return -1j * block if self._imaginary else block
 
 
 def _of_half(values: Array, axis: int, period: int, odd: bool) -> Array:

@@ -10,8 +10,7 @@ from femag.codegen.triples import add_scaled, get, put, zero
 from femag.core.attached import Attached
 from femag.core.types import Array
 from femag.fem.p1 import P1Domain
-from femag.linalg import sparse
-from femag.linalg.backend import is_petsc_only
+from femag.linalg import backends, sparse
 from femag.linalg.products import SparseOperator
 
 _GRADIENTS = Attached[Array]("integrals of the hat functions' gradients")
@@ -28,9 +27,13 @@ class LumpedAdvection:
 
     def __call__(self, m: Array) -> tuple[Array, Array]:
         """Return the integrals of (u·∇)m, and of ξ (u·∇)m."""
+        return backends.current().choose(self._by_cells, self._by_matrices)(m)
+
+    def _by_matrices(self, m: Array) -> tuple[Array, Array]:
+        return self._matrices[0](m), self._matrices[1](m)
+
+    def _by_cells(self, m: Array) -> tuple[Array, Array]:
         domain = self._domain
-        if is_petsc_only():
-            return self._matrices[0](m), self._matrices[1](m)
         sums = _advect(domain.cells, self._weights, self._xi, domain.halo.extend(m))
         sums = domain.halo.accumulate(sums)
         return sums[:, 0], sums[:, 1]

@@ -11,7 +11,7 @@ from femag.core.timing import timed
 from femag.core.types import Array
 from femag.fem.form_cache import compile_form
 from femag.fem.p1 import P1Domain
-from femag.linalg.backend import is_petsc_only
+from femag.linalg import backends
 from femag.linalg.sparse import RowMatrix
 
 
@@ -23,8 +23,14 @@ def rows(domain: P1Domain, form: ufl.Form) -> RowMatrix:
     shape = (height * domain.size, width * domain.global_size)
     if compiled is None:
         return sp.bsr_array(shape, blocksize=(height, width))
-    if height == width and not is_petsc_only():
-        return _by_dolfinx(compiled, shape, height)
+    if height != width:
+        return _by_petsc(compiled, shape, height, width)
+    return backends.current().choose(_by_dolfinx, _by_petsc)(compiled, shape, height, width)
+
+
+def _by_petsc(
+    compiled: dolfinx.fem.Form, shape: tuple[int, int], height: int, width: int
+) -> RowMatrix:
     matrix = dolfinx.fem.petsc.assemble_matrix(
         compiled, kind="baij" if height == width > 1 else None
     )
@@ -35,7 +41,9 @@ def rows(domain: P1Domain, form: ufl.Form) -> RowMatrix:
     return result if height == width == 1 else result.tobsr((height, width))
 
 
-def _by_dolfinx(compiled: dolfinx.fem.Form, shape: tuple[int, int], width: int) -> RowMatrix:
+def _by_dolfinx(
+    compiled: dolfinx.fem.Form, shape: tuple[int, int], width: int, _width: int
+) -> RowMatrix:
     """Assemble into DOLFINx's own matrix of blocks, which takes a third of the time."""
     matrix = dolfinx.fem.assemble_matrix(compiled)
     matrix.scatter_reverse()

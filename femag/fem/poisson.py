@@ -8,8 +8,7 @@ from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.fem import assemble
 from femag.fem.p1 import P1Domain
-from femag.linalg import sparse
-from femag.linalg.backend import is_petsc_only
+from femag.linalg import backends, sparse
 from femag.linalg.cholesky import Cholesky
 from femag.linalg.halo import localise
 from femag.linalg.krylov import Krylov, direct_options
@@ -50,7 +49,7 @@ class Poisson:
         self.direct = False
         if not options and (factor := Cholesky(domain.comm, matrix, domain.offset)).affordable:
             self.direct = True
-            if not is_petsc_only():
+            if backends.current().has_factors:
                 factor.factor()
                 self._solver = factor
                 return

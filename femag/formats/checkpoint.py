@@ -8,11 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from femag.core.errors import InputError, warn
-from femag.core.parallel import Comm, anywhere, collective, largest, look_up
+from femag.core.errors import InputError
+from femag.core.parallel import Comm, collective, largest, look_up
 from femag.core.types import Array, Notes
 from femag.discretisation.domain import Domain
-from femag.discretisation.transfer import nearest
 from femag.formats import shared_archive
 from femag.formats.files import atomic
 from femag.formats.shared_archive import Member
@@ -62,21 +61,9 @@ class Checkpoint:
             large = {name: shared_archive.read_rows(comm, path, at) for name, at in large.items()}
         return Checkpoint(notes, small | arrays | large)
 
-    def get(self, name: str, domain: Domain) -> Array:
-        """Return stored values for a domain's owned nodes, on any number of ranks.
-
-        Where `Ms` is a mask and the cells were cut otherwise, the magnet may have gained some
-        nodes. Those take the nearest one's value.
-        """
-        ids, values = self.arrays[f"{name}.ids"], self.arrays[name]
-        values, known = look_up(domain.comm, ids, values, domain.ids)
-        if anywhere(domain.comm, not known.all()):
-            warn(
-                "the checkpoint is of version 0.1, whose cells gave this mask of Ms a slightly "
-                "different outline; the new nodes take their neighbours' values"
-            )
-            values[~known] = nearest(domain, known, domain.positions[~known])(values)
-        return values
+    def look_up(self, name: str, domain: Domain) -> tuple[Array, Array]:
+        """Return stored values for a domain's owned nodes, and the mask of those that it has."""
+        return look_up(domain.comm, self.arrays[f"{name}.ids"], self.arrays[name], domain.ids)
 
     def write(self, comm: Comm, path: Path) -> None:
         """Write it. All ranks must call this."""

@@ -15,7 +15,7 @@ import numpy as np
 from femag.core.parallel import total
 from femag.core.types import Array, Options
 from femag.integrators.stiff import StiffSteps
-from femag.linalg import vectors
+from femag.linalg import backends
 from femag.model.equation import Corrector, Equation, NewtonStep, StiffEquation
 from femag.model.slow_forces import SlowForces, SlowSample
 from femag.model.state import State, StateHolder
@@ -34,6 +34,7 @@ class Coupled:
         #: The equation that may have slow forces.
         self.first = self.each[0]
         self.comm = self.first.comm
+        self.vectors = backends.current().vectors
         ends = np.cumsum([len(equation.shares) for equation in self.each]).tolist()
         #: Each equation's rows of y.
         self.rows = [slice(*pair) for pair in zip([0, *ends], ends, strict=False)]
@@ -109,7 +110,7 @@ class Coupled:
     def norm(self, v: Array, rows: slice = slice(None)) -> float:
         """Return the root mean square of a change of y, or of some of its rows."""
         own = v[rows]
-        return math.sqrt(total(self.comm, vectors.inner(self.shares[rows], own, own)))
+        return math.sqrt(total(self.comm, self.vectors.inner(self.shares[rows], own, own)))
 
     @property
     def alpha(self) -> Array:

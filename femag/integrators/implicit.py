@@ -15,7 +15,6 @@ from femag.integrators.coupled import Coupled
 from femag.integrators.dense_output import DenseOutput, lagrange
 from femag.integrators.scheme import Point, Scheme, Step
 from femag.integrators.tolerance import STARTING_ALLOWANCE, TERAHERTZ_STEP, Bound
-from femag.linalg import vectors
 from femag.model.equation import NewtonStep
 
 
@@ -71,7 +70,7 @@ class Implicit(Scheme):
         for k, (_, y) in enumerate([(start.t, start.y), *start.past], start=1):
             stack[k] = y
         formula = self.formula(times, end)
-        stack[0] = guess = self.equations.project(vectors.combine(lagrange(times, end), stack[1:]))
+        stack[0] = guess = self.equations.project(self.combine(lagrange(times, end), stack[1:]))
         if failure := self._correct(formula, self._accuracy(guess - start.y), first=not start.past):
             return self._result(start, end, guess, math.inf, failure=failure)
         y, adaptive = stack[0].copy(), self._tol is not None
@@ -117,8 +116,8 @@ class Implicit(Scheme):
 
     def _newton_step(self, formula: Formula, accuracy: float) -> NewtonStep:
         return NewtonStep(
-            mean=vectors.combine(formula.mean, self._stack),
-            velocity=vectors.combine(formula.velocity, self._stack),
+            mean=self.combine(formula.mean, self._stack),
+            velocity=self.combine(formula.velocity, self._stack),
             t=formula.t,
             a=formula.velocity[0],
             b=formula.mean[0],

@@ -11,7 +11,6 @@ from femag.integrators.coupled import Coupled
 from femag.integrators.dense_output import DenseOutput, hermite
 from femag.integrators.scheme import Point, Scheme, Step
 from femag.integrators.tolerance import Bound
-from femag.linalg import vectors
 from femag.model.error_norm import Sizes
 
 
@@ -127,14 +126,14 @@ class RungeKutta(Scheme):
         weights[:, 1:] = size * tableau.a
         for i, c in enumerate(tableau.c[1:-1].tolist(), start=1):
             t = end if c > 1 - 1e-9 else start.t + c * size
-            self.rate(vectors.combine(weights[i], stack), t, stack[i + 1])
-        return self.equations.project(vectors.combine(weights[-1], stack))
+            self.rate(self.combine(weights[i], stack), t, stack[i + 1])
+        return self.equations.project(self.combine(weights[-1], stack))
 
     def step(self, start: Point, end: float) -> Step:
         """Run through the stages."""
         y, stack, size = self.step_alone(start, end), self._stack, end - start.t
         self.rate(y, end, stack[-1])
-        error, rate = vectors.combine(size * self._tableau.error, stack[1:]), stack[-1].copy()
+        error, rate = self.combine(size * self._tableau.error, stack[1:]), stack[-1].copy()
         dense = partial(self._dense, start.t, end)
         if self.power == 4:
             dense = partial(self._cubic, start, end, y, rate)
@@ -162,6 +161,6 @@ class RungeKutta(Scheme):
         coefficients = np.empty((len(self._tableau.dense) + 1, *stack.shape[1:]))
         coefficients[0] = stack[0]
         for k, weights in enumerate(self._tableau.dense, start=1):
-            coefficients[k] = vectors.combine(size * weights, stack[1:])
+            coefficients[k] = self.combine(size * weights, stack[1:])
         powers = np.arange(len(coefficients))
         return DenseOutput.of_sum(end, coefficients, lambda t: ((t - start) / size) ** powers)

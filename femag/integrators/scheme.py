@@ -67,6 +67,8 @@ class Scheme:
 
     def __init__(self, equations: Coupled) -> None:
         self.equations = equations
+        #: Returns the weighted sum of a stack of arrays.
+        self.combine: Callable[[Array, Array], Array] = equations.vectors.combine
 
     def step(self, start: Point, end: float) -> Step:
         """Go from a point to the time `end`."""

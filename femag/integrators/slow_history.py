@@ -1,11 +1,13 @@
 """The last samples of the slow terms, and the polynomials in time through them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from femag.core.parallel import Comm, total
 from femag.core.types import Array, Row
 from femag.integrators.dense_output import lagrange
-from femag.linalg import vectors
+from femag.linalg import backends
 from femag.model.slow_forces import SlowForces, SlowSample, SlowValues
 
 
@@ -15,6 +17,7 @@ class SlowHistory:
     def __init__(self, forces: SlowForces, comm: Comm, length: int) -> None:
         self._forces = forces
         self._comm = comm
+        self._combine: Callable[[Array, Array], Array] = backends.current().vectors.combine
         self._length = length
         #: The samples' times, newest first.
         self.times: list[float] = []
@@ -55,13 +58,13 @@ class SlowHistory:
 
     def remainder(self, t: float, points: int) -> Array:
         """Return the summed remainder by the polynomial through the last few `points`."""
-        return vectors.combine(self._weights(t, points), self._summed[: self._length])
+        return self._combine(self._weights(t, points), self._summed[: self._length])
 
     def background(self, t: float, points: int) -> Array:
         """Return the same with the constant force added."""
         weights = np.ones(len(self._summed))
         weights[: self._length] = self._weights(t, points)
-        return vectors.combine(weights, self._summed)
+        return self._combine(weights, self._summed)
 
     def values(self, t: float, points: int) -> SlowValues:
         """Return the terms' values by that polynomial."""
@@ -74,6 +77,6 @@ class SlowHistory:
             }
             for label, row in self._columns[0].items()
         }
-        remainders = {label: vectors.combine(weights, ring) for label, ring in self._own.items()}
+        remainders = {label: self._combine(weights, ring) for label, ring in self._own.items()}
         works = {k: total(self._comm, weights @ w @ weights) for k, w in self._works.items()}
         return SlowValues(remainders, works, columns)

@@ -6,8 +6,7 @@ from scipy.sparse.linalg import splu
 
 from femag.core.parallel import Comm
 from femag.core.types import Array, Options
-from femag.linalg import sparse
-from femag.linalg.backend import is_petsc_only
+from femag.linalg import backends, sparse
 from femag.linalg.krylov import Krylov, direct_options
 
 #: A fixed number of steps, which serves as a preconditioner where a factor would be too large.
@@ -25,7 +24,7 @@ class ComplexSolver:
 
     def __init__(self, comm: Comm, matrix: sp.csr_array, direct: bool, options: Options) -> None:
         self._factor = None
-        if direct and comm.size == 1 and not (options or is_petsc_only()):
+        if direct and comm.size == 1 and not options and backends.current().has_factors:
             settings = {"SymmetricMode": True}
             self._factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 1e-3, options=settings)
             return

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from femag.core.parallel import anywhere, require_present
 from femag.core.types import Array
-from femag.linalg.backend import is_petsc_only
+from femag.linalg import backends
 from femag.linalg.layout import Layout
 
 _OPERATIONS: dict[np.ufunc, MPI.Op] = {np.add: MPI.SUM, np.maximum: MPI.MAX}
@@ -41,7 +41,7 @@ class Halo:
         if self._forest is None:
             return out
         require_present(self._layout.comm)
-        if is_petsc_only():
+        if self._by_dolfinx:
             out[:] = self._scatter.forward(owned)
         elif owned.dtype == bool:  # PETSc moves no single bytes.
             out[:] = self.ghosts(owned.astype(np.int32))
@@ -71,12 +71,16 @@ class Halo:
         owned, ghosts = extended[:count].copy(), np.ascontiguousarray(extended[count:])
         if self._forest is None:
             return owned
-        if is_petsc_only() and combine is np.add:
+        if self._by_dolfinx and combine is np.add:
             return owned + self._scatter.reverse(ghosts)
         arguments = _row_type(owned.dtype, owned.shape[1:]), ghosts, owned, _OPERATIONS[combine]
         self._forest.reduceBegin(*arguments)
         self._forest.reduceEnd(*arguments)
         return owned
+
+    @property
+    def _by_dolfinx(self) -> bool:
+        return backends.current().choose(tuned=False, plain=True)
 
     @cached_property
     def _scatter(self) -> "_DolfinxScatter":

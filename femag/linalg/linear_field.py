@@ -13,11 +13,10 @@ from femag.codegen.jit import kernel
 from femag.codegen.triples import get, put
 from femag.core.parallel import largest
 from femag.core.types import Array
-from femag.linalg import sparse
-from femag.linalg.backend import is_petsc_only
+from femag.linalg import backends, sparse
 from femag.linalg.halo import Halo, localise
 from femag.linalg.layout import Layout
-from femag.linalg.products import Csr, PetscProduct, add_block_row, add_scalar_row
+from femag.linalg.products import Csr, Operator, add_block_row, add_scalar_row
 
 
 class LinearField:
@@ -89,17 +88,19 @@ class LinearField:
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """The part that depends on m, as a PETSc matrix with three rows for each node."""
-        whole = sparse.on_components(self.scalar) + self.blocks.tocsr()
-        return sparse.to_petsc(self.layout.comm, whole)
+        return sparse.to_petsc(self.layout.comm, self._whole())
+
+    def _whole(self) -> sp.csr_array:
+        return sp.csr_array(sparse.on_components(self.scalar) + self.blocks.tocsr())
 
     @cached_property
-    def _reference(self) -> PetscProduct:
-        return PetscProduct(self.matrix)
+    def _reference(self) -> Operator | None:
+        return backends.current().product(self.layout.comm, self._whole, 3 * self.layout.size)
 
     def add_product(self, m: Array, out: Array) -> None:
         """Add the part that depends on m to `out`."""
-        if is_petsc_only():
-            out += self._reference(m).reshape(out.shape)
+        if self._reference is not None:
+            out += self._reference(m.ravel()).reshape(out.shape)
             return
         halo, scalar, blocks = self.compressed
         _add(scalar, blocks, np.ascontiguousarray(halo.extend(m)), out)

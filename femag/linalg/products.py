@@ -6,13 +6,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from femag.codegen.jit import inline, kernel
 from femag.codegen.triples import Triple, add_product, add_scaled, add_up, get, put, zero
 from femag.core.types import Array
-from femag.linalg import runs, sparse
-from femag.linalg.backend import is_petsc_only
+from femag.linalg import backends, runs, sparse
 from femag.linalg.halo import localise
 from femag.linalg.layout import Layout
 from femag.linalg.repeated_rows import Stencils
@@ -24,39 +22,10 @@ type Operator = Callable[[Array], Array]
 type Csr = tuple[Array, Array, Array]
 
 
-class PetscProduct:
-    """A PETSc matrix, or its transpose, applied to NumPy arrays."""
-
-    def __init__(self, matrix: PETSc.Mat, transpose: bool = False) -> None:
-        self._multiply = matrix.multTranspose if transpose else matrix.mult
-        self._x, self._y = matrix.createVecs()[:: -1 if transpose else 1]
-
-    def __call__(self, x: Array) -> Array:
-        """Return the product with all entries of x, as a flat array."""
-        self._x.array_w[:] = x.ravel()
-        self._multiply(self._x, self._y)
-        return np.array(self._y.array_r)
-
-    def each(self, x: Array) -> Array:
-        """Return the product with a vector, or with each of an array's columns."""
-        return self(x) if x.ndim == 1 else np.column_stack([self(column) for column in x.T])
-
-
 def local_product(matrix: sp.sparray) -> Operator:
-    """Return the product with a matrix that lies wholly on this rank: SciPy's, or PETSc's."""
-    if is_petsc_only():
-        return PetscProduct(sparse.to_petsc(MPI.COMM_SELF, matrix, matrix.shape[1])).each
-    return lambda x: matrix @ x
-
-
-def dense_products(matrix: Array) -> tuple[Operator, Operator]:
-    """Return the products of a dense matrix on this rank, and of its transpose, with a vector."""
-    if not is_petsc_only():
-        return (lambda x: matrix @ x), (lambda y: y @ matrix)
-    # PETSc stores by columns, so these entries are those of the transpose.
-    entries = np.ascontiguousarray(matrix, float).ravel()
-    transpose = PETSc.Mat().createDense(matrix.shape[::-1], array=entries, comm=MPI.COMM_SELF)
-    return PetscProduct(transpose, transpose=True), PetscProduct(transpose)
+    """Return the product with a matrix that lies wholly on this rank."""
+    product = backends.current().product(MPI.COMM_SELF, lambda: matrix, matrix.shape[1])
+    return product or (lambda x: matrix @ x)
 
 
 class SparseOperator:
@@ -64,10 +33,9 @@ class SparseOperator:
 
     def __init__(self, layout: Layout, matrix: RowMatrix) -> None:
         self._block, self._rows = getattr(matrix, "blocksize", (1, 1)), layout.size
-        self._reference: PetscProduct | None = None
-        if is_petsc_only():
-            columns = self._block[1] * layout.size
-            self._reference = PetscProduct(sparse.to_petsc(layout.comm, matrix, columns))
+        width = self._block[1] * layout.size
+        self._reference = backends.current().product(layout.comm, lambda: matrix, width)
+        if self._reference is not None:
             return
         self._halo, (local,) = localise(layout, matrix.indices)
         self._stencils = Stencils.of(matrix.indptr, local - sparse.row_numbers(matrix), matrix.data)
@@ -91,8 +59,9 @@ class SparseOperator:
         else:
             product, shape = (_divergence, ()) if x.ndim == 2 else (_gradient, (3,))
         if self._reference is not None:
-            multiply = self._reference.each if self._block == (1, 1) else self._reference
-            return multiply(x).reshape(self._rows, *shape)
+            return self._reference(x if self._block == (1, 1) else x.ravel()).reshape(
+                self._rows, *shape
+            )
         out = np.empty((self._rows, *shape))
         product(self._stencils, np.ascontiguousarray(self._halo.extend(x)), out)
         return out

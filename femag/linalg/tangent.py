@@ -5,7 +5,7 @@ import numpy as np
 from femag.codegen.jit import kernel
 from femag.core.timing import timed
 from femag.core.types import Array, Options
-from femag.linalg.backend import is_petsc_only
+from femag.linalg import backends
 from femag.linalg.krylov import Krylov
 from femag.linalg.linear_field import LinearField
 from femag.linalg.tangent_matrix import ByPetsc, InPlace
@@ -21,7 +21,8 @@ class TangentSystem:
     """
 
     def __init__(self, task: str, linear: LinearField, symmetric: bool, options: Options) -> None:
-        self._form = (ByPetsc if is_petsc_only() else InPlace)(linear, scaled=not symmetric)
+        form = backends.current().choose(InPlace, ByPetsc)
+        self._form = form(linear, scaled=not symmetric)
         defaults: Options = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 200}
         defaults |= {"pc_type": "bjacobi", "sub_pc_type": "icc" if symmetric else "ilu"}
         if linear.layout.comm.size > 1 and not symmetric:  # A sliver may span two ranks.

@@ -14,9 +14,9 @@ from petsc4py import PETSc
 from femag.codegen.jit import inline, kernel
 from femag.core.types import Array
 from femag.linalg import sparse
+from femag.linalg.backends.petsc import PetscProduct
 from femag.linalg.halo import localise
 from femag.linalg.linear_field import LinearField
-from femag.linalg.products import PetscProduct
 
 
 class TangentMatrix(Protocol):

@@ -5,6 +5,7 @@ Flat faces are named "xmin", "xmax", "ymin", "ymax", "zmin" and "zmax".
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from pkgutil import resolve_name
 from typing import Any, cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from femag.core.errors import InputError
 from femag.core.foreign_names import explains_keywords
 from femag.core.parallel import Comm, wide
 from femag.core.types import Array
-from femag.mesh import air, former_shapes, gather, generate, solids
+from femag.mesh import air, gather, generate, solids
 from femag.mesh.chunks import Chunk
 from femag.mesh.data import Group, MeshData
 from femag.mesh.lattice import Period, given_periods, require_gaps
@@ -150,11 +151,12 @@ def ellipsoid(
     require_gaps(periodic, period, 2 * halves, "xyz")
     solid = solids.ellipsoid(halves.tolist())
     mesh = Mesh.from_solids(solid, unit, periodic=periodic, period=period, comm=comm)
-    return _with_former(mesh, partial(former_shapes.ellipsoid, halves / unit), unit, period)
+    return _with_former(mesh, unit, period, "ellipsoid", halves / unit)
 
 
-def _with_former(mesh: Mesh, source: Callable[[], MeshData], unit: float, period: Period) -> Mesh:
+def _with_former(mesh: Mesh, unit: float, period: Period, shape: str, *sizes: object) -> Mesh:
     def former() -> Mesh:
+        source = partial(resolve_name(f"femag.formats.stored.shapes:{shape}"), *sizes)
         result = Mesh(source, unit, mesh.comm, False, True, mesh.periodic, period)
         result.solids = mesh.solids
         return result
@@ -272,8 +274,7 @@ def _stack(
     mesh = Mesh.from_solids(
         whole, unit, step, dz_interface=finest, periodic=periodic, period=period, comm=comm
     )
-    source = partial(former_shapes.pillar, diameter / 2 / unit, steps, heights)
-    return _with_former(mesh, source, unit, period)
+    return _with_former(mesh, unit, period, "pillar", diameter / 2 / unit, steps, heights)
 
 
 def with_air(mesh: Mesh, factor: float | None = None, shell: bool = False, h: float = 0.2) -> Mesh:

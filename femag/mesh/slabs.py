@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femag.core.parallel import Comm
+from femag.core.parallel import Comm, even_cuts
 from femag.core.types import Array
 from femag.mesh.filling import Filling
 from femag.mesh.share import LocalCells
@@ -92,11 +92,6 @@ class Slab(LocalCells):
             inner = self.neighbour_part[:, face] >= 0
             apertures[inner, face] = shared[inner]
         self.apertures = np.maximum(apertures, _LEAST_APERTURE)
-
-
-def even_cuts(count: int, ranks: int) -> Array:
-    """Return where the ranks' shares of `count` things begin, and where the last ends."""
-    return -(-count * np.arange(ranks + 1) // ranks)
 
 
 def slab(comm: Comm, box: Box, parts: Array, closed: Array) -> Slab:

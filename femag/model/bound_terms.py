@@ -11,7 +11,7 @@ from femag.core.parallel import Comm, anywhere
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.fields.live import is_live
-from femag.linalg.backend import is_petsc_only
+from femag.linalg import backends
 from femag.model.contribution import Contribution, Cost, Input
 
 
@@ -68,7 +68,7 @@ class BoundTerms[M]:
 
     def of(self, term: Bindable[M], magnet: M) -> Contribution:
         """Return a term's operators, which are built anew only if they are stale."""
-        revision = term.settings_revision(), is_petsc_only()
+        revision = term.settings_revision(), backends.current()
         if id(term) not in self._built or self._built[id(term)][1] != revision:
             self.being_built = self.being_built | {id(term)}
             try:

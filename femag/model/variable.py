@@ -8,7 +8,7 @@ import numpy as np
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.fields.field import Field
-from femag.linalg import vectors
+from femag.linalg import backends
 
 
 class Geometry(Enum):
@@ -40,11 +40,15 @@ class Variable:
 
     def project(self, values: Array) -> Array:
         """Bring values back into its space, in place."""
-        return vectors.normalise(values) if self.geometry is Geometry.SPHERE else values
+        if self.geometry is Geometry.SPHERE:
+            values = backends.current().vectors.normalise(values)
+        return values
 
     def tangent(self, values: Array, change: Array) -> Array:
         """Return the part of a small change that keeps the values in its space."""
-        return vectors.tangential(values, change) if self.geometry is Geometry.SPHERE else change
+        if self.geometry is Geometry.SPHERE:
+            change = backends.current().vectors.tangential(values, change)
+        return change
 
     def as_field(self, values: Array) -> Field:
         """Return nodal values as a `Field`."""

@@ -1,20 +1,20 @@
 """The field of a periodic cell's charges and of all their images.
 
 The images in a block around the cell are summed as free charges. The field of the rest is smooth
-in the cell, so for it the charges are moved to a few Chebyshev nodes. With
-1/r = (2/√π) ∫ exp(-r²t²) dt, the sum over a lattice is a product of one sum for each axis, and the
-rest is that product for all images less that for the block.
+in the cell, so for it the charges are moved to a few Chebyshev nodes. The rest is the sum of
+`coulomb/lattice/gaussians.py` over all images, less that over the block.
 """
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
-from numpy.polynomial import chebyshev, hermite
+from numpy.polynomial import chebyshev
 
 from femag.core.parallel import largest, total
 from femag.core.types import Array
 from femag.coulomb.integrals.charges import Charges, point_charges
+from femag.coulomb.lattice.gaussians import Gaussians
 from femag.coulomb.treecode import fast_sum
 from femag.discretisation.domain import Domain
 
@@ -26,8 +26,6 @@ _TOL = 1e-8
 _CELLS = 4
 #: It grows until the charges need at most so many Chebyshev nodes: in all, and along one axis.
 _MOST_NODES, _MOST_ALONG = 6000, 200
-#: The step of the trapezoid rule in log t.
-_STEP = 0.2
 #: exp(-x²) is nothing beyond this.
 _TAIL = 6.0
 #: The block's sum is asked for no less an error than this, however much the rest cancels it.
@@ -113,36 +111,29 @@ def _beyond_block(
         return np.concatenate([rest(some) for some in np.array_split(x, 1 + len(x) // _POINTS)])
     arms = [line[:, None] - node for line, node in zip(lines, nodes, strict=True)]
     longest = max(periods.max(), *(np.abs(arm).max() for arm in arms))
-    gap, result = (counts * periods)[periods > 0].min(), np.zeros(x.shape)
-    for t in np.exp(np.arange(np.log(_TAIL / gap), np.log(_TOL / longest), -_STEP)):
-        for sign, limits in ((1, [None] * 3), (-1, counts)):
-            sums = [
-                [
-                    _gaussians(arms[k], t, periods[k], limits[k], n + derivative * (k == 2))
-                    for n in (0, 1)
-                ]
-                for k in range(3)
-            ]
+    gap = (counts * periods)[periods > 0].min()
+    result = np.zeros(x.shape)
+    for term in Gaussians.between(_TOL / longest, _TAIL / gap).each():
+        along_axes = zip(arms, periods, counts, (0, 0, derivative), strict=True)
+        whole, block = zip(*(_sums(term, *given) for given in along_axes), strict=True)
+        for sign, sums in (1, whole), (-1, block):
             for axis in range(3):
-                a, b, c = (sums[k][k == axis] for k in range(3))
+                a, b, c = (sums[k][int(k == axis)] for k in range(3))
                 if on_grid:
                     values = np.tensordot(a, b @ (charges @ c.T), 1)[places]
                 else:
                     across = np.tensordot(a[places[0]], charges, 1)
                     values = ((b[places[1], None] @ across)[:, 0] * c[places[2]]).sum(axis=1)
-                result[:, axis] -= sign * t * values
-    return result * _STEP * 2 / np.sqrt(np.pi) / (4 * np.pi)
+                result[:, axis] -= sign * term.weights[0] * values
+    return result
 
 
-def _gaussians(x: Array, t: float, period: float, limit: int | None, derivative: int) -> Array:
-    """Return a derivative of Σ exp(-t² (x - n period)²), over all n or those up to ± `limit`."""
-    if limit is None and 0 < t * period < 2:  # Poisson's sum converges faster.
-        k = 2 * np.pi / period * np.arange(1, 1 + int(_TAIL * t * period / np.pi))
-        waves = np.cos(x[..., None] * k + derivative * np.pi / 2)
-        series = 2 * waves @ (k**derivative * np.exp(-((k / (2 * t)) ** 2)))
-        return np.asarray(np.sqrt(np.pi) / (t * period) * (series + (derivative == 0)))
-    needed = int(1 + _TAIL / (t * period)) if period else 0
-    count = needed if limit is None else min(limit, needed)
-    z = t * (x[..., None] + period * np.arange(-count, count + 1))
-    terms = hermite.hermval(z, [0] * derivative + [1]) * np.exp(-z * z)
-    return np.asarray((-t) ** derivative * terms.sum(axis=-1))
+def _sums(term: Gaussians, x: Array, period: float, count: int, order: int) -> tuple[Array, Array]:
+    """Return a Gaussian's derivatives of an order and the next: over all images, and the block."""
+
+    def derivatives(places: Array, repeat: float) -> Array:
+        found = term.along(places.ravel(), 0, repeat, 0, order + 2)[order:, 0]
+        return found.real.reshape(2, *places.shape)
+
+    images = x[..., None] + period * np.arange(-count, count + 1)
+    return derivatives(x, period), derivatives(images, 0).sum(axis=-1)

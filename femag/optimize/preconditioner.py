@@ -9,8 +9,7 @@ from femag.codegen.jit import kernel
 from femag.core.errors import ConvergenceError
 from femag.core.parallel import largest
 from femag.core.types import Array, Options
-from femag.linalg import vectors
-from femag.linalg.backend import is_petsc_only
+from femag.linalg import backends, vectors
 from femag.linalg.linear_field import LinearField
 from femag.linalg.tangent import TangentSystem, transport_frames
 from femag.linalg.tangent_cg import TangentCG
@@ -37,7 +36,7 @@ class Preconditioner:
             domain, sum(springs.values(), field.linear_part(stiff).scalar)
         )
         self._options, self._frames = options, np.zeros((domain.size, 2, 3))
-        plain = options or domain.comm.size > 1 or is_petsc_only()
+        plain = options or domain.comm.size > 1 or not backends.current().has_factors
         self._kernel = None if plain else TangentCG(exchange.scalar)
         self._tensors = np.zeros((domain.size, 3, 3))
         for part in field.contributions:

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from femag.core.errors import InputError
 from femag.core.parallel import Comm, collective
-from femag.formats import records
 from femag.formats.checkpoint import Checkpoint, DamagedError
 from femag.formats.files import writing
+from femag.formats.stored.checkpoints import with_present_notes
 from femag.output import ownership
 from femag.output.rewinding import Keeper, copy_whole
 
@@ -62,26 +62,7 @@ class Checkpoints:
         return self._with_present_notes(Checkpoint.read(path)) if path.exists() else None
 
     def _with_present_notes(self, found: Checkpoint) -> Checkpoint:
-        """Work out the notes that checkpoints up to version 0.2 lack."""
-        notes = found.notes
-        if "stopped" in notes:
-            return found
-        end = self._end_of(notes["call"])
-        final = Checkpoint.read(end).notes if end.exists() else {}
-        finished = all(final.get(key) == notes[key] for key in ("rows", "t", "arguments"))
-        arguments = notes["arguments"]
-        if "fields" in arguments:
-            early = notes["done"] < int(arguments["fields"].split()[0])
-        else:
-            early = "stop" in arguments and notes["t"] < arguments["until"]
-        notes.setdefault("finished", finished)
-        notes["stopped"] = finished and early
-        notes["recorded"] = {
-            path.stem: notes["rows"] - 1
-            for path in records.listed(self.path)
-            if records.is_cut(path) or records.last_row(path) >= notes["rows"] - 1
-        }
-        return found
+        return with_present_notes(found, self.path, self._end_of(found.notes["call"]))
 
     def forget_calls(self, first: int, keeper: Keeper) -> None:
         """Make the end of the call before `first` the latest checkpoint, and a lasting one."""

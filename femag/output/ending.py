@@ -8,6 +8,7 @@ from femag.core.parallel import largest
 from femag.core.types import Notes
 from femag.discretisation.domain import Domain
 from femag.formats.checkpoint import Checkpoint
+from femag.formats.stored.checkpoints import values_of
 from femag.linalg import vectors
 from femag.model.state import State
 from femag.output.resume import ANEW
@@ -76,7 +77,7 @@ class Ending:
         if self._signature is None:
             return Change.CODE if notes["stopped"] else Change.NONE
         if "stop" not in notes:
-            # Up to version 0.2, a checkpoint has no signature. On other ranks, rounding alone can
+            # This checkpoint has no signature. On other ranks, rounding alone can
             # make the same condition false at the stored end.
             comparable = notes["stopped"] and notes.get("start ranks") == domain.comm.size
             return Change.VALUES if comparable and not self._holds(end, notes) else Change.NONE
@@ -96,7 +97,7 @@ class Ending:
         if "t before the stop" not in notes:
             return notes["rows"] - notes["first row"] == 1 and self._holds(end, notes)
         before = end.updated(
-            {end.magnetisation: found.get(BEFORE, domain)}, notes["t before the stop"]
+            {end.magnetisation: values_of(found, BEFORE, domain)}, notes["t before the stop"]
         )
         if self._apply is not None:
             return not self._holds(before, notes, fields_back=1) and self._holds(end, notes)

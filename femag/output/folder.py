@@ -17,8 +17,8 @@ from femag.core.types import Array, Notes
 from femag.formats import records, series, tsv, vtk
 from femag.formats.checkpoint import Checkpoint
 from femag.formats.files import atomic, writing
+from femag.formats.record import Record
 from femag.output import checkpoints, ownership
-from femag.output.record import Record
 from femag.output.rewinding import Keeper
 
 

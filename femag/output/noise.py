@@ -43,6 +43,6 @@ def with_seeds(model: Notes, field: EffectiveField) -> Notes:
 
 
 def restore(field: EffectiveField, stored: Notes) -> None:
-    """Take the seeds of a checkpoint. Up to version 0.2, they are those of its model."""
+    """Take the seeds of a checkpoint."""
     for label, own in _seeds(field).items():
-        own.seed = stored.get("seeds", {}).get(label, stored["model"][f"term {label}"]["seed"])
+        own.seed = stored["seeds"][label]

@@ -7,9 +7,8 @@ from contextlib import suppress
 from itertools import count, takewhile
 from pathlib import Path
 
-from femag.formats import records, series, vtk
+from femag.formats import record, records, series, vtk
 from femag.formats.checkpoint import Checkpoint, DamagedError
-from femag.output import record
 
 #: The mesh goes to the first of these that is free, and has its format's ending.
 MESH_NAMES = ("mesh.vtu", "mesh.femag.vtu", "mesh.vti", "mesh.femag.vti")

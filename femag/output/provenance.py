@@ -1,7 +1,6 @@
 """What a result folder records of a model, and how a checkpoint knows it again."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,8 @@ from femag.core.parallel import total
 from femag.core.types import Array, Notes
 from femag.fields.coefficients import Signal
 from femag.fields.field import Field
-from femag.formats.stored import defaults
+from femag.formats.stored import defaults, outlines
 from femag.linalg import vectors
-from femag.model import migration
 from femag.model.capabilities import Remembers
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import Magnet
@@ -135,35 +133,11 @@ def _waveform(signal: Signal, times: list[float]) -> list[float]:
     return [float(np.linalg.norm(values)), float(values.ravel() @ pattern)]
 
 
-@contextmanager
-def as_stored(field: EffectiveField, notes: Notes) -> Iterator[EffectiveField]:
-    """Yield the terms, or their twins on the cells of version 0.1 if a checkpoint has those."""
-    mesh, wanted = field.magnet.mesh, notes["mesh"]["fingerprint"]
-    former = mesh.former() if mesh.former and wanted != mesh.summary.fingerprint else None
-    if former is None or wanted != former.summary.fingerprint:
-        yield field
-        return
-    twin = Magnet(former, **field.magnet.given)
-    twin.set_time(field.magnet.t)
-    restore = migration.saved(field.terms.values())
-    try:
-        yield EffectiveField(twin, field.terms)
-    finally:
-        restore()
-
-
-#: For a script that computes something on a round body, and then resumes a run of version 0.2.
-OTHER_OUTLINE = (
-    "That run has the outline of version 0.2. For what the script computes before the call to lie "
-    "on the same cells, give grids staircase=True, or take mesh = fm.Field.read(folder, mesh).mesh"
-)
-
-
 def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
     """Refuse a checkpoint of another mesh or model."""
     mend = "choose another output, or leave out resume=True to start anew"
     if field.magnet.mesh.is_former_outline:
-        mend += f". {OTHER_OUTLINE}"
+        mend += f". {outlines.OTHER_OUTLINE}"
     if (stored := notes["mesh"])["fingerprint"] != field.magnet.mesh.summary.fingerprint:
         if (was := _periodicity(stored)) != (present := _periodicity(mesh(field.magnet))):
             raise InputError(
@@ -181,9 +155,8 @@ def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
     for key in {**now, **notes["model"]}:
         old, new = (defaults.spelt_out(terms.get(key)) for terms in (notes["model"], now))
         if isinstance(old, dict) and isinstance(new, dict) and "term" in old:
-            if old.get("method") == "fredkin-koehler" and new.get("method") is None:
-                old = old | {"method": None}  # It was the default of version 0.1.
-            if "seeds" in notes and new.get("seed", -1) == notes["seeds"].get(key[len("term ") :]):
+            old = defaults.with_default_method(old, new)
+            if new.get("seed", -1) == notes["seeds"].get(key[len("term ") :]):
                 old = old | {"seed": new["seed"]}  # The script now names the seed that was drawn.
             if new.get("seed", -1) is None:
                 old = old | {"seed": None}  # With no seed, any noise will do.

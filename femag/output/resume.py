@@ -14,6 +14,7 @@ from femag.core.parallel import collective, largest
 from femag.core.types import Notes
 from femag.discretisation.domain import Domain
 from femag.formats.checkpoint import Checkpoint
+from femag.formats.stored.checkpoints import values_of
 from femag.model.state import State
 from femag.output.folder import Folder
 
@@ -185,7 +186,7 @@ class Call:
 
     def _starts_with(self, found: Checkpoint, name: str) -> bool:
         assert self.start is not None
-        gap = np.abs(found.get(name, self.domain) - self.start.m).max(initial=0)
+        gap = np.abs(values_of(found, name, self.domain) - self.start.m).max(initial=0)
         limit = _ASSIGNED if self.start.assigned else self.slack(found.notes)
         return bool(largest(self.domain.comm, gap) <= limit)
 

@@ -21,6 +21,8 @@ from femag.discretisation.domain import Domain
 from femag.fields.field import Field
 from femag.formats import by_mesh, records
 from femag.formats.checkpoint import Checkpoint
+from femag.formats.stored import outlines
+from femag.formats.stored.checkpoints import values_of
 from femag.mesh import selection
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import Magnet
@@ -248,7 +250,7 @@ class Run:
             with adapted.on_mesh_of(found, system, "adapt" in self._arguments, where):
                 moved = system is not None and system.magnet is not self._magnet
                 effective = system.bound_terms() if system is not None and moved else self._field
-                with provenance.as_stored(effective, notes) as twin:
+                with outlines.as_stored(effective, notes) as twin:
                     provenance.require_same(twin, notes, where)
                 call.require_continued(found, calls, where)
                 with _shifted_as(found, effective.magnet):
@@ -292,7 +294,7 @@ class Run:
             logger.info("resuming from the checkpoint in %s", folder.path)
         self._first_arguments = notes.get("first arguments", notes["arguments"])
         if resume.has_start(self._start_domain, found):
-            m = found.get(resume.START, self._start_domain)
+            m = values_of(found, resume.START, self._start_domain)
             assigned = notes.get("start assigned", False)
             start = State({self._magnet.variable: m}, notes["start t"], assigned)
             self._start = start, notes.get("start ranks")
@@ -386,7 +388,7 @@ class Run:
 
 
 def _stored_state(found: Checkpoint, field: EffectiveField) -> State:
-    values = {own: found.get(name, own.domain) for name, own in field.variables.items()}
+    values = {own: values_of(found, name, own.domain) for name, own in field.variables.items()}
     return State(values, found.notes["t"])
 
 

@@ -16,6 +16,7 @@ from femag.core.errors import ConvergenceError, warn
 from femag.core.parallel import require_alike
 from femag.core.types import Array, FilePath, Notes, Options, Row
 from femag.formats.stored import outlines
+from femag.formats.stored.checkpoints import values_of
 from femag.model.effective_field import EffectiveField
 from femag.model.magnet import Magnet
 from femag.model.state import State
@@ -191,12 +192,12 @@ def minimise_in_fields[T: Table](
                 rows.use(effective := system.bound_terms())
                 done = found.notes["done"]
                 if reversals is not None:
-                    kept = {"branch": found.get("branch", magnet.domain)}
+                    kept = {"branch": values_of(found, "branch", magnet.domain)}
                 apply(done - 1)
                 rows.warn_of_other_columns(found.notes, run.table, run.finished)
                 if "adapt" in found.notes:
                     relax.restore(found.notes["adapt"])
-                # Up to version 0.2, a checkpoint does not always say that `stop` has ended it.
+                # A checkpoint without a signature does not always say that `stop` has ended it.
                 if not run.finished and "stop" not in found.notes:
                     stopped = ends is not None and ends(magnet.state)
             while (i := done) < len(fields) and not (stopped or run.finished):

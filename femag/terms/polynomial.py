@@ -7,8 +7,7 @@ import numpy as np
 from femag.codegen.jit import kernel
 from femag.core.parallel import largest
 from femag.core.types import Array
-from femag.linalg import vectors
-from femag.linalg.backend import is_petsc_only
+from femag.linalg import backends, vectors
 from femag.linalg.layout import Layout
 from femag.linalg.products import Operator
 
@@ -48,7 +47,8 @@ class NodalPolynomial:
         error, size = largest(layout.comm, np.array(sizes))
         if not error <= 1e-9 * size < np.inf:
             return None
-        return field if is_petsc_only() else cls(powers, coefficients)
+        polynomial: Operator = cls(powers, coefficients)
+        return backends.current().choose(polynomial, field)
 
     def __call__(self, m: Array) -> Array:
         """Return the field."""

@@ -1,39 +1,45 @@
 """The response to a uniform drive, from the wave equation on the few vectors that span modes."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from femag.core.parallel import total
 from femag.core.types import Array
-from femag.optimize.landscape import Landscape
-from femag.waves.response import solve_dense
+from femag.waves import response
+from femag.waves.equilibrium import Equilibrium
+from femag.waves.subspace import Subspace
+from femag.waves.wave_equation import Hessian
+
+#: The lines of higher modes reach down to those of the lowest. To have those tails, the basis also
+#: gets the whole response at so many frequencies, which are solved to this residual.
+_ANCHORS, _TOL = 6, 1e-3
 
 
-@dataclass(frozen=True)
 class ReducedResponse:
-    """The matrices of (A - ω G + iω L) v = h in some basis, and the `loads` along x, y and z.
+    """The equation (A - ω G + iω L) v = h in a `basis`, with the tails up to a `highest` ω.
 
     The damping L couples the modes, and each one to its own reverse. So the lines have their true
     shape even where they overlap, or are as wide as their frequency.
     """
 
-    A: Array
-    G: Array
-    L: Array
-    loads: Array
-
-    @classmethod
-    def of(
-        cls, landscape: Landscape, basis: Array, A: Array, G: Array, damping: Array, Ms: float
-    ) -> "ReducedResponse":
-        """Make it for a `basis` of nodal vectors, α / γ at each node, and the mean Ms."""
-        weighted = basis.conj() * landscape.shares[:, None]
-        L = np.tensordot(weighted * damping[:, None], basis, ((1, 2), (1, 2)))
-        loads = np.sqrt(Ms) * weighted.sum(axis=1)
-        return cls(A, G, total(landscape.comm, L), total(landscape.comm, loads))
+    def __init__(
+        self, state: Equilibrium, hessian: Hessian, basis: Array, highest: float | None
+    ) -> None:
+        self.is_damped = state.is_damped
+        self._mean_Ms = state.mean_Ms
+        self._hessian = hessian
+        self._basis = basis
+        self._highest = highest
 
     def susceptibility(self, direction: Array, omega: Array) -> Array:
         """Return the complex χ along a unit vector, at each angular frequency."""
-        load = self.loads @ direction
-        return np.asarray(load.conj() @ solve_dense(self.A, 1j * self.L - self.G, load, omega))
+        equation = self._hessian.equation
+        load = equation.from_nodes(np.tile(direction, (equation.domain.size, 1)))
+        space = Subspace(self._hessian, len(self._basis) + _ANCHORS)
+        space.extend(self._basis)
+        lacks_modes = space.size < equation.layout.global_size
+        if self._highest and lacks_modes and equation.norms(load[None])[0]:
+            anchors = self._highest * (np.arange(_ANCHORS) + 0.6) / (_ANCHORS - 0.5)
+            solutions = dict(response.solve(self._hessian, load, anchors, _TOL))
+            space.extend(np.array([*solutions.values()]))
+        reduced = equation.products(space.vectors, load[None])[:, 0]
+        amplitudes = response.solve_dense(*space.pencil(), reduced, omega)
+        return np.asarray(self._mean_Ms * reduced.conj() @ amplitudes)

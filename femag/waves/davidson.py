@@ -9,7 +9,6 @@ import scipy.linalg
 
 from femag.core.errors import ConvergenceError
 from femag.core.types import Array
-from femag.waves.eigenspace import Unstable
 from femag.waves.subspace import Subspace, most_vectors, whitening
 from femag.waves.wave_equation import Hessian
 
@@ -22,6 +21,10 @@ _MAX_STEPS = 400
 _SCALE, _LEAST_SHIFT = 1e-5, 1e-8
 #: The imaginary part of the target, over its real part, so that it may lie on a mode.
 _OFF_AXIS = 1e-3
+
+
+class Unstable(Exception):
+    """The Hessian has a negative curvature."""
 
 
 def lowest(hessian: Hessian, count: int, start: Array) -> Array:

@@ -8,7 +8,7 @@ from femag.core.errors import InputError
 from femag.core.parallel import total
 from femag.core.types import Array
 from femag.waves import davidson, driven_waves, response
-from femag.waves.eigenspace import Unstable
+from femag.waves.davidson import Unstable
 from femag.waves.equilibrium import Equilibrium
 from femag.waves.wave_equation import MAX_DENSE, Hessian
 

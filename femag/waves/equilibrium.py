@@ -41,13 +41,13 @@ class Equilibrium:
     soft mode has. So the modes are those of a copy of m that has been relaxed much further.
     """
 
-    def __init__(self, system: System, options: Options) -> None:
+    def __init__(self, system: System) -> None:
         magnet, self.torques = system.magnet, Torques(system.bound_terms())
         self.terms = without_torques(self.torques.others)
         pumps = bool(dampings(magnet.contributions()))
         #: Whether the energy and Gilbert's damping are not all there is to the motion.
         self.is_driven = bool(self.torques.acting) or pumps
-        self.landscape = landscape = Landscape(self.terms, options)
+        self.landscape = landscape = Landscape(self.terms, {})
         self.alpha, self.gamma = magnet.rates(magnet.t, undamped=True)
         self.is_damped = anywhere(magnet.comm, self.alpha.any())
         self.mean_Ms = np.divide(*magnet.totals())

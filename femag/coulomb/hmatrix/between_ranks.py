@@ -13,7 +13,6 @@ from femag.core.parallel import Comm
 from femag.core.types import Array
 from femag.coulomb.hmatrix.packed import CHUNK, append, apply, apply_transposed
 from femag.coulomb.hmatrix.unpacked import Unpacked
-from femag.linalg.backend import is_petsc_only
 
 
 class Factors(NamedTuple):
@@ -60,9 +59,8 @@ class _Side:
         self.counts = [sum(int(part.table[:, 0].sum()) for part in some) for some in by_rank]
         starts = np.cumsum(table[:, 0]) - table[:, 0]
         self._table = np.column_stack([starts, table, 0 * starts]).astype(np.int32)
-        self._size, self._reference = max(sum(self.counts), nodes), None
-        if is_petsc_only():
-            self._reference = Unpacked(comm, self._table, self.values, self._size, False)
+        self._size = max(sum(self.counts), nodes)
+        self._reference = Unpacked.if_wanted(comm, self._table, self.values, self._size, False)
 
     def _by_petsc(self, x: Array, transpose: bool) -> Array:
         assert self._reference is not None

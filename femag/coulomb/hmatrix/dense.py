@@ -9,7 +9,7 @@ from femag.coulomb.clouds import WEIGHT, Clouds
 from femag.coulomb.hmatrix import matrices
 from femag.coulomb.hmatrix.surface import Operator, Surface
 from femag.coulomb.integrals import entries
-from femag.linalg.products import dense_products
+from femag.linalg import backends
 
 
 class Dense(Operator):
@@ -22,7 +22,7 @@ class Dense(Operator):
         )
         n = len(surface.points)
         self._rows, self.matrix = _share(self.comm, geometry, n, n, "surface nodes")
-        self._forward, self._backward = dense_products(self.matrix)
+        self._forward, self._backward = backends.current().dense_products(self.matrix)
         self.nbytes = self.matrix.nbytes
 
     def products(self, x: Array, y: Array) -> Array:
@@ -41,7 +41,7 @@ class DenseClouds:
         values[WEIGHT] = 1
         plain = clouds._replace(values=values)
         self._rows, self.matrix = _share(comm, plain, own, values.shape[1], "nodes")
-        self._forward = dense_products(self.matrix)[0]
+        self._forward = backends.current().dense_products(self.matrix)[0]
         self.nbytes = self.matrix.nbytes
 
     def product(self, charges: Array) -> Array:

@@ -15,7 +15,7 @@ from femag.core.parallel import collective, total
 from femag.core.types import Array
 from femag.coulomb import tree
 from femag.coulomb.hmatrix.surface import Operator, Surface
-from femag.linalg.products import dense_products
+from femag.linalg import backends
 
 
 class Galerkin(Operator):
@@ -42,7 +42,7 @@ class Galerkin(Operator):
             if len(mine):
                 self._assemble(surface, mine, single)
         self._mass = surface.inverse_mass(MPI.COMM_SELF)
-        self._forward, self._backward = dense_products(self._matrix)
+        self._forward, self._backward = backends.current().dense_products(self._matrix)
 
     def _assemble(self, surface: Surface, mine: Array, single: bool) -> None:
         try:

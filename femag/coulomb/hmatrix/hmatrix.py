@@ -20,7 +20,6 @@ from femag.coulomb.hmatrix.unpacked import Unpacked
 from femag.coulomb.integrals import entries
 from femag.coulomb.kept import kept
 from femag.coulomb.tree import Tree, distance, size
-from femag.linalg.backend import is_petsc_only
 
 _LEAF, _CLOUDS_PER_LEAF = 56, 200
 #: A block is far when the smaller of its two boxes is at most this many times their gap.
@@ -65,9 +64,7 @@ class _Blocks:
         self._order, self._place, self._others = order, np.argsort(order), others
         self._blocks, self._values = own
         self.nbytes = self._values.nbytes + (others.nbytes if others else 0)
-        self._reference: Unpacked | None = None
-        if is_petsc_only():
-            self._reference = Unpacked(MPI.COMM_SELF, *own, len(order), symmetric)
+        self._reference = Unpacked.if_wanted(MPI.COMM_SELF, *own, len(order), symmetric)
 
     def _padded(self, x: Array) -> tuple[Array, Array]:
         """Return x in the tree's order, and room for a result. Blocks end on whole chunks."""

@@ -10,8 +10,7 @@ from scipy.sparse.linalg import splu
 
 from femag.core.parallel import Comm, concatenate, total
 from femag.core.types import Array
-from femag.linalg import sparse
-from femag.linalg.backend import is_petsc_only
+from femag.linalg import backends, sparse
 from femag.linalg.krylov import Krylov
 
 
@@ -47,7 +46,7 @@ class Surface:
         )
         shape = len(self.points), int(total(comm, self.size))
         mass = sp.csr_array((values, places), shape=shape)[: self.size]
-        if comm.size > 1 or is_petsc_only():
+        if comm.size > 1 or not backends.current().has_factors:
             options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_atol": 1e-300}
             return Krylov(
                 "the surface's mass matrix", sparse.to_petsc(comm, mass), options, {}

@@ -1,5 +1,7 @@
 """An H-matrix as three sparse PETSc matrices, N + Uᵀ V: the reference for the packed products."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
@@ -8,8 +10,8 @@ from femag.core import memory_guard
 from femag.core.parallel import Comm
 from femag.core.types import Array
 from femag.coulomb.hmatrix.packed import CHUNK
-from femag.linalg import sparse
-from femag.linalg.products import PetscProduct
+from femag.linalg import backends, sparse
+from femag.linalg.backends.petsc import PetscProduct
 
 #: The memory that a packed entry takes while it is unpacked and copied into PETSc.
 _BYTES_PER_ENTRY = 48
@@ -45,6 +47,12 @@ class Unpacked:
         self._read += rows * width
         chunks = bits.view(float).reshape(rows, -1, CHUNK // 2, 2)
         return chunks.transpose(0, 1, 3, 2).reshape(rows, width)[:, :columns]
+
+    @classmethod
+    def if_wanted(cls, *arguments: Any) -> "Unpacked | None":
+        """Make one, unless the back end takes the packed blocks as they are."""
+        kind = backends.current().choose(None, cls)
+        return None if kind is None else kind(*arguments)
 
     def product(self, x: Array, transpose: bool = False) -> Array:
         """Return A x, or Aᵀ x."""

@@ -38,19 +38,24 @@ class Gaussians:
         t = most * np.exp(-_STEP * np.arange(1 + max(np.log(most / least), 0) / _STEP))
         return cls(t, _STEP * t / (2 * np.pi**1.5))
 
+    def each(self) -> list["Gaussians"]:
+        """Return the terms one by one."""
+        return [Gaussians(self.t[[j]], self.weights[[j]]) for j in range(len(self.t))]
+
     def without_constants(self, periods: Array, k: Array) -> "Gaussians":
         """Drop the widest terms where their sum over the lattice is zero, or a huge constant."""
         least = np.linalg.norm(k) or (2 * np.pi / periods.max() if periods.all() else 0)
         kept = self.t >= min(least / (2 * _TAIL), self.t[0])
         return Gaussians(self.t[kept], self.weights[kept])
 
-    def along(self, x: Array, h: float, period: float, k: float) -> Array:
-        """Return one axis's factors and their first two derivatives, as [order, term, x].
+    def along(self, x: Array, h: float, period: float, k: float, orders: int = 3) -> Array:
+        """Return one axis's factors and their derivatives, as [order, term, x].
 
         They are averaged over a source and a target of the length h, which may be zero, and summed
         over the images. A period of zero stands for an open axis, and k lies in the first zone.
+        There may be over three orders only if h is zero.
         """
-        return _factors(self.t, np.asarray(x, float), float(h), float(period), float(k))
+        return _factors(self.t, np.asarray(x, float), float(h), float(period), float(k), orders)
 
     def at_points(self, x: Array, axis: int, periods: Array, k: Array) -> Array:
         """Return one axis's factors between points, as [term, x], for charges that sum to zero."""
@@ -70,58 +75,66 @@ def first_zone(periods: Array, k: Array) -> Array:
 
 
 @inline
-def _averaged(t: float, x: float, h: float) -> tuple[float, float, float]:
-    """Return exp(-x²t²) and its two derivatives, as means over two intervals x apart."""
-    value = slope = bend = 0.0
+def _average(t: float, x: float, h: float, out: Array) -> None:
+    """Write exp(-x²t²) and its derivatives into `out`, as means over two intervals x apart."""
+    out[:] = 0.0
     if t * h < 0.5:  # The mean has a triangle as its weight, and Gauss's rule takes each half.
         for n in range(2 * len(_POINTS) if h else 1):
             s = (1 + _POINTS[n // 2]) / 2
             y = t * (x + h * s * (1 - 2 * (n % 2)))
-            g = math.exp(-y * y) * ((1 - s) * _WEIGHTS[n // 2] / 2 if h else 1.0)
-            value, slope, bend = (
-                value + g,
-                slope - 2 * t * y * g,
-                bend + t * t * (4 * y * y - 2) * g,
-            )
-        return value, slope, bend
+            value = math.exp(-y * y) * ((1 - s) * _WEIGHTS[n // 2] / 2 if h else 1.0)
+            before = 0.0
+            for order in range(len(out)):  # Hermite's recurrence gives the derivatives.
+                out[order] += value
+                following = -2 * t * (y * value + order * t * before)
+                before = value
+                value = following
+        return
     area = math.sqrt(math.pi) / (2 * t)
+    out[0] = 2 * area * max(h - abs(x), 0.0) / (h * h)
     for n in range(-1, 2):  # Second differences of antiderivatives.
-        y, factor = t * (x + n * h), (3 * abs(n) - 2) / (h * h)
+        y = t * (x + n * h)
+        factor = (3 * abs(n) - 2) / (h * h)
         g = math.exp(-y * y)
-        value += factor * (g / (2 * t * t) - area * abs(y) / t * math.erfc(abs(y)))
-        slope, bend = slope + factor * area * math.erf(y), bend + factor * g
-    return value + 2 * area * max(h - abs(x), 0.0) / (h * h), slope, bend
+        out[0] += factor * (g / (2 * t * t) - area * abs(y) / t * math.erfc(abs(y)))
+        out[1] += factor * area * math.erf(y)
+        out[2] += factor * g
+
+
+@inline
+def _add_waves(t: float, xs: Array, h: float, period: float, k: float, out: Array) -> None:
+    """Sum a wide Gaussian over the images by Poisson's formula."""
+    for n in range(-9, 10):
+        q = k + 2 * math.pi * n / period
+        if abs(q) >= 2 * _TAIL * t:
+            continue
+        mean = math.sin(q * h / 2) / (q * h / 2) if q * h else 1.0
+        size = mean**2 * math.sqrt(math.pi) / (t * period) * math.exp(-((q / t) ** 2) / 4)
+        for i in range(len(xs)):
+            wave = size * complex(math.cos(q * xs[i]), -math.sin(q * xs[i]))
+            for order in range(len(out)):
+                out[order, i] += wave
+                wave *= -1j * q
 
 
 @kernel
-def _factors(ts: Array, xs: Array, h: float, period: float, k: float) -> Array:
-    out = np.zeros((3, len(ts), len(xs)), np.complex128)
+def _factors(ts: Array, xs: Array, h: float, period: float, k: float, orders: int) -> Array:
+    out = np.zeros((orders, len(ts), len(xs)), np.complex128)
+    derivatives = np.empty(orders)
     for j in range(len(ts)):
         t = ts[j]
         if period and t * period < 4:
-            for n in range(-9, 10):
-                q = k + 2 * math.pi * n / period
-                if abs(q) < 2 * _TAIL * t:
-                    mean = math.sin(q * h / 2) / (q * h / 2) if q * h else 1.0
-                    size = (
-                        mean**2 * math.sqrt(math.pi) / (t * period) * math.exp(-((q / t) ** 2) / 4)
-                    )
-                    for i in range(len(xs)):
-                        wave = size * complex(math.cos(q * xs[i]), -math.sin(q * xs[i]))
-                        out[0, j, i] += wave
-                        out[1, j, i] -= 1j * q * wave
-                        out[2, j, i] -= q * q * wave
+            _add_waves(t, xs, h, period, k, out[:, j])
             continue
         reach = h + _TAIL / t
         for i in range(len(xs)):
             first = math.ceil((xs[i] - reach) / period) if period else 0
             last = math.floor((xs[i] + reach) / period) if period else -(abs(xs[i]) > reach)
             for n in range(first, last + 1):
-                value, slope, bend = _averaged(t, xs[i] - n * period, h)
+                _average(t, xs[i] - n * period, h, derivatives)
                 phase = complex(math.cos(k * n * period), -math.sin(k * n * period))
-                out[0, j, i] += phase * value
-                out[1, j, i] += phase * slope
-                out[2, j, i] += phase * bend
+                for order in range(orders):
+                    out[order, j, i] += phase * derivatives[order]
     return out
 
 

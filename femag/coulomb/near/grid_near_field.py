@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 from numpy.lib.stride_tricks import sliding_window_view
 
 from femag.codegen.jit import inline, kernel
@@ -19,9 +20,8 @@ from femag.coulomb.lattice.node_grid import GridPairs, NodeGrid
 from femag.coulomb.near import element_pairs, near_field, repeats
 from femag.coulomb.near.near_rows import Correction, Nodes
 from femag.coulomb.near.pair_blocks import Pairs, pairs_within
-from femag.linalg.backend import is_petsc_only
+from femag.linalg import backends
 from femag.linalg.convolution import strides_of
-from femag.linalg.products import Operator, local_product
 from femag.linalg.repeated_rows import distinct_rows, distinct_sparse_rows
 
 #: The cuts of the cuboids may alternate from one plane to the next.
@@ -179,14 +179,15 @@ class StencilBlocks:
         self.ghosts = own + np.flatnonzero(read[sites[own:]])
         self._sites = np.append(sites[:own], sites[self.ghosts])
         self.nbytes = blocks.nbytes + steps.nbytes
-        self._reference: Operator | None = None
-        if is_petsc_only():
+
+        def matrix() -> sp.csr_array:
             ends = np.append(0, np.cumsum(counts := np.diff(starts)[kinds]))
             entries = np.repeat(starts[kinds] - ends[:-1], counts) + np.arange(ends[-1])
             values = blocks[:-1].reshape(-1, 3, 3).transpose(0, 2, 1)[entries].astype(float)
             parts = values, np.repeat(sites[:own], counts) + steps[entries], ends
-            matrix = sp.bsr_array(parts, (3 * own, 3 * size), blocksize=(3, 3))
-            self._reference = local_product(matrix.tocsr())
+            return sp.bsr_array(parts, (3 * own, 3 * size), blocksize=(3, 3)).tocsr()
+
+        self._reference = backends.current().product(MPI.COMM_SELF, matrix, 3 * size)
 
     def product(self, x: Array) -> Array:
         """Return the first nodes' rows times the vectors at them and at the `ghosts`."""

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 
 from femag.codegen.jit import kernel
 from femag.codegen.triples import add_product, add_scaled, get, get_single, put, shifted, zero
 from femag.core.types import Array
 from femag.coulomb import tree
 from femag.coulomb.tree import Tree
-from femag.linalg.backend import is_petsc_only
-from femag.linalg.products import Operator, local_product
+from femag.linalg import backends
 
 
 class Pairs(NamedTuple):
@@ -79,13 +79,15 @@ class PairBlocks:
         self._columns = pairs.columns[upper].astype(np.uint32)
         self._blocks, self._own = _by_diagonals(blocks), own.transpose(0, 2, 1).ravel()
         self.nbytes = self._blocks.nbytes + self._columns.nbytes
-        self._reference: Operator | None = None
-        if is_petsc_only():
+
+        def matrix() -> sp.csr_array:
             shape, places = (3 * len(own),) * 2, np.arange(len(own) + 1)
             above = (blocks.astype(float), pairs.columns[upper], self._start.astype(np.int64))
             half = sp.bsr_array(above, shape, blocksize=(3, 3))
             diagonal = sp.bsr_array((own, places[:-1], places), shape, blocksize=(3, 3))
-            self._reference = local_product(half.tocsr() + half.T.tocsr() + diagonal.tocsr())
+            return sp.csr_array(half.tocsr() + half.T.tocsr() + diagonal.tocsr())
+
+        self._reference = backends.current().product(MPI.COMM_SELF, matrix, 3 * len(own))
 
     def product(self, x: Array) -> Array:
         """Return the product with (n, 3) vectors."""

@@ -1,4 +1,9 @@
-"""Grids of Chebyshev nodes in the boxes of a tree, and interpolation between them."""
+"""The tree code: grids of Chebyshev nodes in the boxes of a tree, and which boxes interact.
+
+Far clusters of sources act through charges on such grids, and clusters of points receive through
+values on them. That is the dual tree traversal of Wilson, Vaughn and Krasny (Comput. Phys. Commun.
+265, 108017, 2021).
+"""
 
 from typing import NamedTuple
 
@@ -6,9 +11,10 @@ import numpy as np
 
 from femag.codegen.jit import kernel
 from femag.core.types import Array
-from femag.coulomb.tree import Tree
+from femag.coulomb.tree import Tree, distance, size
 
-_MAX_ORDER = 20
+#: A box uses its grid when the other one is at least this many of its longest sides away.
+GAP = 0.9
 
 
 class Grids(NamedTuple):
@@ -19,13 +25,16 @@ class Grids(NamedTuple):
     values: Array
 
 
-def grids(boxes: Tree, gap: float, tol: float, components: int) -> Grids:
-    """Return zeros on grids that interpolate a field whose source is `gap` longest sides away."""
+def grids(boxes: Tree, tol: Array | float, components: int, most: int, spare: int = 0) -> Grids:
+    """Return zeros on grids that interpolate to a relative `tol`, in each box or in all.
+
+    Along an axis they have `spare` nodes more than that needs, and at `most` so many.
+    """
     sides = boxes.high - boxes.low
     longest = np.maximum(sides.max(axis=1, keepdims=True), 1e-30)
     # The error falls with the order as the size of Bernstein's ellipse through the source.
-    ellipse = np.arcsinh(2 * gap * longest / np.maximum(sides, 1e-12 * longest))
-    orders = np.minimum(1 + np.ceil(-np.log(tol) / ellipse), _MAX_ORDER)
+    ellipse = np.arcsinh(2 * GAP * longest / np.maximum(sides, 1e-12 * longest))
+    orders = np.clip(spare + np.ceil(-np.log(tol) / ellipse), 1, most)
     orders = np.where(sides > 1e-9 * longest, orders, 1).astype(np.int64)
     start = np.append(0, np.cumsum(orders.prod(axis=1)))
     return Grids(orders, start, np.zeros((components, start[-1])))
@@ -116,3 +125,47 @@ def sweep(boxes: Tree, grids: Grids, up: bool) -> None:
         c = count - 1 - step if up else step
         for k in range(2 if boxes.child[c] else 0):
             _pass_on(boxes, grids, c, boxes.child[c] + k, up)
+
+
+@kernel
+def on_leaves(boxes: Tree, grids: Grids, x: Array, values: Array, per_item: int, up: bool) -> None:
+    """Do `exchange` for each leaf. Each item of the tree has some of the (3, n) points."""
+    for c in range(len(boxes.start)):
+        if boxes.child[c] == 0:
+            first = per_item * boxes.start[c]
+            last = per_item * boxes.end[c]
+            own = values[:, first:last].copy()
+            exchange(boxes, grids, c, x[:, first:last].copy(), own, up)
+            for k in range(len(own)):
+                for p in range(last - first):
+                    values[k, first + p] = own[k, p]
+
+
+@kernel
+def interactions(
+    targets: Tree, grids: Grids, sources: Tree, least: Array
+) -> list[tuple[int, int, bool, bool]]:
+    """Return pairs of a target box and a source box, which cover each pair of items once.
+
+    With each comes whether the target is to use its grid, and whether the source may. For that, a
+    source must also be its `least` distance away.
+    """
+    pairs = []
+    pending = [(0, 0)]
+    while pending:
+        t, s = pending.pop()
+        gap = distance(targets, t, sources, s)
+        target_far = gap > GAP * size(targets, t)
+        source_far = gap > max(GAP * size(sources, s), least[s])
+        split_target = not target_far and targets.child[t] > 0
+        split_source = not source_far and sources.child[s] > 0
+        if split_target and (not split_source or size(targets, t) > size(sources, s)):
+            pending.append((targets.child[t], s))
+            pending.append((targets.child[t] + 1, s))
+        elif split_source:
+            pending.append((t, sources.child[s]))
+            pending.append((t, sources.child[s] + 1))
+        else:
+            is_fewer = grids.start[t + 1] - grids.start[t] < targets.end[t] - targets.start[t]
+            pairs.append((t, s, target_far and is_fewer, source_far))
+    return pairs

@@ -1,7 +1,6 @@
 """The field of many charged elements at many points, with a checked error.
 
-It is the dual tree traversal of `potential.py`, for H and its derivatives along z: clusters of
-elements act through charges on Chebyshev grids, and clusters of points receive through such grids.
+It gives H and its derivatives along z, by the tree code of `chebyshev.py`.
 """
 
 from collections.abc import Callable, Iterable
@@ -13,12 +12,11 @@ from femag.core.parallel import Comm, total
 from femag.core.types import Array
 from femag.coulomb import tree
 from femag.coulomb.integrals.charges import Charges, from_elements, from_points, point_charges
-from femag.coulomb.tree import Tree, distance, size
+from femag.coulomb.tree import Tree
 from femag.coulomb.treecode import chebyshev
-from femag.coulomb.treecode.chebyshev import Grids, exchange, points
+from femag.coulomb.treecode.chebyshev import Grids, exchange, interactions, points
 
-#: A box uses its grid when the other one is at least this many of its longest sides away.
-_GAP = 0.9
+_MAX_ORDER = 20
 _ELEMENTS_PER_LEAF = 64
 _POINTS_PER_LEAF = 64
 #: The plain sum checks the result at so many points.
@@ -67,15 +65,13 @@ def field(
 
 def _sum(parts: Iterable[Charges], targets: Tree, x: Array, derivative: int, tol: float) -> Array:
     """Return this rank's share of the field at (3, n) points in the order of their tree."""
-    grids, values = chebyshev.grids(targets, _GAP, tol, 3), np.zeros(x.shape)
+    grids = chebyshev.grids(targets, tol, 3, _MAX_ORDER, spare=1)
+    values = np.zeros(x.shape)
     for charges in parts:
         if len(charges.corners):
             _add(charges, targets, grids, x, derivative, tol, values)
     chebyshev.sweep(targets, grids, False)
-    for c in np.flatnonzero(targets.child == 0).tolist():
-        where, found = _columns(x, targets.start[c], targets.end[c])
-        exchange(targets, grids, c, where, found, False)
-        values[:, targets.start[c] : targets.end[c]] += found
+    chebyshev.on_leaves(targets, grids, x, values, 1, False)
     return values
 
 
@@ -96,7 +92,7 @@ def _add(
     charges = charges._replace(
         corners=corners[order], density=charges.density[order], measures=charges.measures[order]
     )
-    proxies = chebyshev.grids(sources, _GAP, tol, 1)
+    proxies = chebyshev.grids(sources, tol, 1, _MAX_ORDER, spare=1)
     for c in np.flatnonzero(sources.child == 0).tolist():
         y, q = point_charges(charges, sources.start[c], sources.end[c])
         exchange(sources, proxies, c, y, q, True)
@@ -104,12 +100,6 @@ def _add(
     # A cluster's grid holds what the Gauss rules give, so those must be good enough too.
     least = (reach - 1) * tree.largest(sources, radii)
     _traverse(charges, sources, proxies, least, targets, grids, x, derivative, reach, out)
-
-
-@kernel
-def _columns(x: Array, first: int, last: int) -> tuple[Array, Array]:
-    """Return a copy of a range of points, and zeros for their values."""
-    return x[:, first:last].copy(), np.zeros((3, last - first))
 
 
 @kernel
@@ -132,31 +122,21 @@ def _traverse(
     reach: float,
     out: Array,
 ) -> None:
-    pending = [(0, 0)]
-    while pending:
-        t, s = pending.pop()
-        gap = distance(targets, t, sources, s)
-        target_far = gap > _GAP * size(targets, t)
-        source_far = gap > max(_GAP * size(sources, s), least[s])
-        split_target = not target_far and targets.child[t] > 0
-        split_source = not source_far and sources.child[s] > 0
-        if split_target and (not split_source or size(targets, t) > size(sources, s)):
-            pending.append((targets.child[t], s))
-            pending.append((targets.child[t] + 1, s))
-        elif split_source:
-            pending.append((t, sources.child[s]))
-            pending.append((t, sources.child[s] + 1))
+    for t, s, on_grid, source_far in interactions(targets, grids, sources, least):
+        if on_grid:
+            into = grids.values
+            first = grids.start[t]
+            where = points(targets, grids, t)
         else:
-            into, first, last = out, targets.start[t], targets.end[t]
-            if target_far and grids.start[t + 1] - grids.start[t] < last - first:
-                into, first, where = grids.values, grids.start[t], points(targets, grids, t)
-                values = np.zeros(where.shape)
-            else:
-                where, values = _columns(x, first, last)
-            q = proxies.values[0, proxies.start[s] : proxies.start[s + 1]]
-            begin, end = sources.start[s], sources.end[s]
-            if source_far and len(q) < len(charges.shares) * (end - begin):
-                from_points(points(sources, proxies, s), q, where, derivative, values)
-            else:
-                from_elements(charges, begin, end, where, derivative, reach, values)
-            _add_columns(into, first, values)
+            into = out
+            first = targets.start[t]
+            where = x[:, first : targets.end[t]].copy()
+        values = np.zeros(where.shape)
+        q = proxies.values[0, proxies.start[s] : proxies.start[s + 1]]
+        begin = sources.start[s]
+        end = sources.end[s]
+        if source_far and len(q) < len(charges.shares) * (end - begin):
+            from_points(points(sources, proxies, s), q, where, derivative, values)
+        else:
+            from_elements(charges, begin, end, where, derivative, reach, values)
+        _add_columns(into, first, values)

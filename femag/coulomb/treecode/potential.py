@@ -1,11 +1,4 @@
-"""The potential of charged triangles at very many points, by a fast summation.
-
-Clusters of triangles act through charges on Chebyshev grids, and clusters of points receive
-through values on such grids: the barycentric Lagrange dual tree traversal of Wilson, Vaughn and
-Krasny (Comput. Phys. Commun. 265, 108017, 2021). Neighbours use the closed form.
-"""
-
-from typing import NamedTuple
+"""The potential of charged triangles at very many points, by the tree code of `chebyshev.py`."""
 
 import basix
 import numpy as np
@@ -15,34 +8,33 @@ from femag.core.types import Array
 from femag.coulomb import tree
 from femag.coulomb.integrals.triangles import single_layer
 from femag.coulomb.kept import kept
-from femag.coulomb.tree import Tree, distance, size
+from femag.coulomb.tree import Tree
+from femag.coulomb.treecode import chebyshev
+from femag.coulomb.treecode.chebyshev import GAP, Grids, interactions
 
-#: A box uses its grid when the other one is at least this many of its longest sides away.
-_GAP = 0.9
 _MAX_ORDER = 9
 _TRIANGLES_PER_LEAF = 12
 _POINTS_PER_LEAF = 200
 #: A triangle of this share of a far cluster's size acts as a point.
-_SPECK = 1e-3
-
-
-class Grids(NamedTuple):
-    """A grid of `orders[c]` points in each box c, with its three values from `start[c]` on."""
-
-    orders: Array
-    start: Array
-    values: Array
+_TINY = 1e-3
 
 
 def _grids(boxes: Tree, tol: float) -> Grids:
     """Choose orders for which the error, which grows with a box's size, stays near `tol`."""
-    sides = boxes.high - boxes.low
-    longest = np.maximum(sides.max(axis=1, keepdims=True), 1e-30)
-    reach = 2 * _GAP * longest / np.maximum(sides, 1e-9 * longest)
-    needed = np.log(np.maximum(longest, 1) / tol) / np.log(reach + np.sqrt(reach**2 + 1))
-    orders = np.clip(np.ceil(needed), 1, _MAX_ORDER).astype(np.int64)
-    start = np.append(0, np.cumsum(orders.prod(axis=1)))
-    return Grids(orders, start, np.zeros((3, start[-1])))
+    longest = (boxes.high - boxes.low).max(axis=1, keepdims=True)
+    return chebyshev.grids(boxes, tol / np.maximum(longest, 1), 3, _MAX_ORDER)
+
+
+@kernel
+def _grid_points(boxes: Tree, grids: Grids) -> Array:
+    """Return the (3, n) points of all boxes' grids."""
+    x = np.empty(grids.values.shape)
+    for c in range(len(boxes.start)):
+        own = chebyshev.points(boxes, grids, c)
+        for k in range(3):
+            for p in range(own.shape[1]):
+                x[k, grids.start[c] + p] = own[k, p]
+    return x
 
 
 class ChargedSurface:
@@ -64,36 +56,37 @@ class ChargedSurface:
         x = np.einsum("qi,tik->ktq", rule, self._corners).reshape(3, -1)
         charges = np.einsum("q,t,tk->ktq", weights, areas, self._densities).reshape(3, -1)
         x, charges = np.ascontiguousarray(x), np.ascontiguousarray(charges)
-        _sweep(self._tree, self._grids, x, charges, len(weights), True)
+        chebyshev.on_leaves(self._tree, self._grids, x, charges, len(weights), True)
+        chebyshev.sweep(self._tree, self._grids, True)
 
     def seen_from(self, low: Array, high: Array) -> tuple[Array, Array]:
         """Return fewer corners and densities that have the same potential within a box.
 
-        A far cluster gives way to a speck of a triangle at each point of its grid.
+        A far cluster is replaced by point charges on its grid. Each is given as a tiny triangle.
         """
-        boxes, grids = self._tree, self._grids
-        gaps = np.maximum(np.maximum(boxes.low - high, low - boxes.high), 0)
-        sides, counts = (boxes.high - boxes.low).max(axis=1), np.diff(grids.start)
-        far = (np.linalg.norm(gaps, axis=1) > 2 * _GAP * sides) & (counts < boxes.end - boxes.start)
-        stays, proxies, level = (
-            np.ones(len(self._corners), bool),
-            np.zeros(len(far), bool),
-            np.array([0]),
-        )
+        boxes = self._tree
+        grids = self._grids
+        gaps = np.linalg.norm(np.maximum(boxes.low - high, low - boxes.high).clip(0), axis=1)
+        sides = (boxes.high - boxes.low).max(axis=1)
+        counts = np.diff(grids.start)
+        far = (gaps > 2 * GAP * sides) & (counts < boxes.end - boxes.start)
+        # Go down the tree, and stop at the first far box on each branch.
+        replaced = np.zeros(len(far), bool)
+        level = np.array([0])
         while len(level):
-            proxies[level] = far[level]
+            replaced[level] = far[level]
             children = boxes.child[level[~far[level]]]
             level = np.append(children[children > 0], children[children > 0] + 1)
-        for c in np.flatnonzero(proxies):
+        stays = np.ones(len(self._corners), bool)
+        for c in np.flatnonzero(replaced):
             stays[boxes.start[c] : boxes.end[c]] = False
-        used, size = np.repeat(proxies, counts), _SPECK * np.repeat(sides[proxies], counts[proxies])
-        specks = _grid_points(boxes, grids).T[used, None] + size[:, None, None] * (
-            np.eye(3) - 1 / 3
-        )
+        used = np.repeat(replaced, counts)
+        size = _TINY * np.repeat(sides[replaced], counts[replaced])
+        arms = size[:, None, None] * (np.eye(3) - 1 / 3)
+        triangles = _grid_points(boxes, grids).T[used, None] + arms
         densities = (grids.values[:, used] / (np.sqrt(3) / 2 * size**2)).T
-        return np.vstack([self._corners[stays], specks]), np.vstack(
-            [self._densities[stays], densities]
-        )
+        corners = np.vstack([self._corners[stays], triangles])
+        return corners, np.vstack([self._densities[stays], densities])
 
     def potential(self, points: Array) -> Array:
         """Return ∫ density / (4π r) at (n, 3) points, as an (n, 3) array."""
@@ -109,85 +102,10 @@ class ChargedSurface:
             _traverse(
                 self._tree, self._grids, self._corners, self._densities, targets, grids, x, values
             )
-            _sweep(targets, grids, x, values, 1, False)
+            chebyshev.sweep(targets, grids, False)
+            chebyshev.on_leaves(targets, grids, x, values, 1, False)
             result[targets.order] = values.T
         return result
-
-
-@kernel
-def _nodes(boxes: Tree, grids: Grids, c: int) -> Array:
-    """Return the Chebyshev nodes of a box along each axis."""
-    nodes = np.zeros((3, _MAX_ORDER))
-    for k in range(3):
-        order, low, high = grids.orders[c, k], boxes.low[c, k], boxes.high[c, k]
-        for i in range(order):
-            nodes[k, i] = (high + low + (high - low) * np.cos(np.pi * (i + 0.5) / order)) / 2
-    return nodes
-
-
-@kernel
-def _grid_points(boxes: Tree, grids: Grids) -> Array:
-    x = np.empty(grids.values.shape)
-    for c in range(len(boxes.start)):
-        nodes, at = _nodes(boxes, grids, c), grids.start[c]
-        for i in range(grids.orders[c, 0]):
-            for j in range(grids.orders[c, 1]):
-                for k in range(grids.orders[c, 2]):
-                    x[0, at], x[1, at], x[2, at] = nodes[0, i], nodes[1, j], nodes[2, k]
-                    at += 1
-    return x
-
-
-@kernel
-def _transfer(
-    boxes: Tree, grids: Grids, c: int, x: Array, values: Array, first: int, last: int, up: bool
-) -> None:
-    """Interpolate from a box's grid to a range of points, or with `up` do the transpose."""
-    n, nodes, orders = last - first, _nodes(boxes, grids, c), grids.orders[c]
-    basis = np.ones((3, _MAX_ORDER, n))
-    for k in range(3):
-        along = x[k, first:last]
-        for i in range(orders[k]):
-            line = basis[k, i]
-            for j in range(orders[k]):
-                if j != i:
-                    node, factor = nodes[k, j], 1 / (nodes[k, i] - nodes[k, j])
-                    for p in range(n):
-                        line[p] *= (along[p] - node) * factor
-    u, v, w = values[0, first:last], values[1, first:last], values[2, first:last]
-    at, held = grids.start[c], grids.values
-    for i in range(orders[0]):
-        for j in range(orders[1]):
-            for k in range(orders[2]):
-                bx, by, bz = basis[0, i], basis[1, j], basis[2, k]
-                a, b, d = held[0, at], held[1, at], held[2, at]
-                if up:
-                    for p in range(n):
-                        weight = bx[p] * by[p] * bz[p]
-                        a, b, d = a + weight * u[p], b + weight * v[p], d + weight * w[p]
-                    held[0, at], held[1, at], held[2, at] = a, b, d
-                else:
-                    for p in range(n):
-                        weight = bx[p] * by[p] * bz[p]
-                        u[p] += weight * a
-                        v[p] += weight * b
-                        w[p] += weight * d
-                at += 1
-
-
-@kernel
-def _sweep(boxes: Tree, grids: Grids, x: Array, values: Array, per_item: int, up: bool) -> None:
-    """Carry charges from the points up to all grids, or potentials down the other way."""
-    on_grids, count = _grid_points(boxes, grids), len(boxes.start)
-    for step in range(count):
-        c = count - 1 - step if up else step
-        child = boxes.child[c]
-        if child > 0:
-            first, last = grids.start[child], grids.start[child + 2]
-            _transfer(boxes, grids, c, on_grids, grids.values, first, last, up)
-        else:
-            first, last = per_item * boxes.start[c], per_item * boxes.end[c]
-            _transfer(boxes, grids, c, x, values, first, last, up)
 
 
 @kernel
@@ -252,26 +170,20 @@ def _traverse(
     x: Array,
     values: Array,
 ) -> None:
-    source_points, target_points = _grid_points(sources, charges), _grid_points(targets, grids)
-    pending = [(0, 0)]
-    while pending:
-        t, s = pending.pop()
-        gap = distance(targets, t, sources, s)
-        target_far, source_far = gap > _GAP * size(targets, t), gap > _GAP * size(sources, s)
-        split_target = not target_far and targets.child[t] > 0
-        split_source = not source_far and sources.child[s] > 0
-        if split_target and (not split_source or size(targets, t) > size(sources, s)):
-            pending.extend([(targets.child[t], s), (targets.child[t] + 1, s)])
-        elif split_source:
-            pending.extend([(t, sources.child[s]), (t, sources.child[s] + 1)])
+    source_points = _grid_points(sources, charges)
+    target_points = _grid_points(targets, grids)
+    for t, s, on_grid, source_far in interactions(
+        targets, grids, sources, np.zeros(len(sources.start))
+    ):
+        where = target_points if on_grid else x
+        out = grids.values if on_grid else values
+        first = grids.start[t] if on_grid else targets.start[t]
+        last = grids.start[t + 1] if on_grid else targets.end[t]
+        begin = sources.start[s]
+        end = sources.end[s]
+        if source_far and charges.start[s + 1] - charges.start[s] < 30 * (end - begin):
+            begin = charges.start[s]
+            end = charges.start[s + 1]
+            _from_charges(source_points, charges.values, begin, end, where, out, first, last)
         else:
-            where, out, first, last = x, values, targets.start[t], targets.end[t]
-            if target_far and grids.start[t + 1] - grids.start[t] < last - first:
-                where, out = target_points, grids.values
-                first, last = grids.start[t], grids.start[t + 1]
-            begin, end = sources.start[s], sources.end[s]
-            if source_far and charges.start[s + 1] - charges.start[s] < 30 * (end - begin):
-                begin, end = charges.start[s], charges.start[s + 1]
-                _from_charges(source_points, charges.values, begin, end, where, out, first, last)
-            else:
-                _from_triangles(corners[begin:end], densities[begin:end], where, out, first, last)
+            _from_triangles(corners[begin:end], densities[begin:end], where, out, first, last)

@@ -38,21 +38,17 @@ class Potential(Protocol):
 
 
 def _choose(domain: P1Domain, grid: NodeGrid | None, options: MagnetostaticOptions) -> str:
-    hybrid = options.bem == "bempp" or bool(options.petsc_options)
-    if options.method == "coulomb" and hybrid:
+    if domain.lattice and options.method not in (None, "coulomb"):
         raise InputError(
-            "method='coulomb' has no Poisson problem and no boundary operator, so it takes "
-            "neither petsc_options nor bem='bempp'; use method='fredkin-koehler'"
+            "only method='coulomb' sums over the images of a periodic mesh; leave out method"
         )
-    if domain.lattice:
-        if hybrid or options.method not in (None, "coulomb"):
-            raise InputError(
-                "only method='coulomb' sums over the images of a periodic mesh; leave out method, "
-                "bem='bempp' and petsc_options"
-            )
-        return "coulomb"
-    if options.method is not None or hybrid:
-        return options.method or "fredkin-koehler"
+    if options.method in (None, "coulomb") and (options.bem == "bempp" or options.petsc_options):
+        raise InputError(
+            "the default method='coulomb' has no Poisson problem and no boundary operator, so it "
+            "takes neither petsc_options nor bem='bempp'; pass method='fredkin-koehler'"
+        )
+    if options.method is not None or domain.lattice:
+        return options.method or "coulomb"
     if reason := coulomb.obstacle(domain, grid, options.bem == "dense"):
         logger.info("using the Fredkin-Koehler method for demag: %s", reason)
         return "fredkin-koehler"

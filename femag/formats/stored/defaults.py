@@ -36,3 +36,9 @@ def spelt_out(described: Any) -> Any:
     if kind == "ZhangLi" and is_former:
         result["additive"] = True
     return result
+
+
+def with_default_method(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    """Return a stored term without the demag method that version 0.1 named as its default."""
+    was_default = old.get("method") == "fredkin-koehler" and new.get("method") is None
+    return old | {"method": None} if was_default else old
