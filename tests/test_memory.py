@@ -1,6 +1,7 @@
 """Long runs keep their size, and jobs that do not fit say so."""
 
 import gc
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -99,3 +100,26 @@ def test_ranks_send_whole_fields_in_parts(make, folder, monkeypatch):
     assert any(long) == (WORLD.size > 1)
     fm.evolve(system, 1e-15, snapshots=1e-15, output=folder)
     np.testing.assert_allclose(fm.snapshots(folder)[-1].gather()[1], m, 0, 1e-12)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("make", [fm.Grid, fm.shapes.box])
+def test_a_dropped_system_is_freed_without_the_cycle_collector(make, folder):
+    def used():
+        mesh = make((8 * NM, 4 * NM, 2 * NM), (4, 2, 1))
+        system = fm.System(mesh, MS, 0.1, m=(1, 0.2, 0))
+        system.add(fm.Exchange(A), demag := fm.Demag(), fm.Zeeman(B=lambda t: (0.1 + t, 0, 0)))
+        fm.minimize(system)
+        fm.eigenmodes(system, 1)
+        fm.hysteresis(system, B=[(0.1, 0, 0), (0.2, 0, 0)])
+        fm.evolve(system, 1e-13, method="bdf", output=folder)
+        system.add(fm.ZhangLi((1e11, 0, 0), 0.5, 0.1), fm.Thermal(10, seed=1))
+        fm.evolve(system, 2e-13)
+        return [weakref.ref(part) for part in (mesh, system.magnet.contribution(demag))]
+
+    used()  # The frames of a first import live on.
+    gc.disable()
+    try:
+        assert [watched() for watched in used()] == [None, None]
+    finally:
+        gc.enable()

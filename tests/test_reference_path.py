@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.fft
 from helpers import MS, NM, WORLD, A, means, run, twisted
 from test_own_terms import DampingLike
 
@@ -10,7 +11,17 @@ from femag.coulomb.hmatrix import between_ranks, hmatrix
 from femag.coulomb.near import grid_near_field, pair_blocks
 from femag.equations import llg_kernel
 from femag.fem import advection
-from femag.linalg import cholesky, linear_field, products, runs, tangent_cg, tangent_matrix
+from femag.linalg import (
+    backends,
+    cholesky,
+    linear_field,
+    products,
+    runs,
+    tangent_cg,
+    tangent_matrix,
+    vectors,
+)
+from femag.linalg.backends.petsc import PetscBackend
 from femag.terms import polynomial
 
 pytestmark = pytest.mark.parallel
@@ -94,5 +105,38 @@ def test_a_minimum_and_its_modes_are_petscs(monkeypatch):
 
 @pytest.mark.skipif(WORLD.size > 1, reason="it starts a process")
 def test_the_environment_sets_the_switch():
-    code = "import femag.linalg.backend as b; print(b.is_petsc_only())"
-    assert run("-c", code, FEMAG_PETSC_ONLY="1").stdout == "True\n"
+    code = "from femag.linalg import backends; print(type(backends.current()).__name__)"
+    assert run("-c", code, FEMAG_PETSC_ONLY="1").stdout == "PetscBackend\n"
+
+
+class Counted:
+    """A module that counts how often its functions are asked for."""
+
+    def __init__(self, module):
+        self.module, self.asked = module, set()
+
+    def __getattr__(self, name):
+        self.asked.add(name)
+        return getattr(self.module, name)
+
+
+def test_another_back_end_supplies_the_vector_operations_the_products_and_the_transforms():
+    class Another(PetscBackend):
+        vectors, transforms, products = Counted(vectors), Counted(scipy.fft), 0
+
+        def product(self, *arguments):
+            self.products += 1
+            return super().product(*arguments)
+
+    def final():
+        system = fm.System(fm.Grid((16 * NM, 8 * NM, 2 * NM), h=2 * NM), MS, 0.05, m=twisted)
+        system.add(fm.Exchange(A), fm.Demag())
+        fm.evolve(system, 1e-12, method="rk4")
+        return system.m.average()
+
+    with backends.using(another := Another()):
+        found = final()
+    assert found == pytest.approx(final(), abs=1e-9)
+    assert another.vectors.asked >= {"combine", "normalise", "inner", "tangential"}
+    assert another.transforms.asked == {"fft", "ifft", "rfft", "irfft"}
+    assert another.products

@@ -46,7 +46,9 @@ def test_a_stiff_mesh_at_rest_does_not_follow_the_minimisers_leftovers():
     assert sum(fm.timings().get(k, [0])[0] for k in ("explicit step", "tangent solve")) < 2500
 
 
-@pytest.mark.parametrize("demag", [{}, {"petsc_options": {"pc_type": "jacobi"}}])
+@pytest.mark.parametrize(
+    "demag", [{}, {"method": "fredkin-koehler", "petsc_options": {"pc_type": "jacobi"}}]
+)
 def test_a_ring_down_needs_under_half_the_demag_fields_of_the_plain_method(demag):
     system, _ = bar(1e-3, 1e-5, **demag)
     start, ends, counts = system.m, [], []

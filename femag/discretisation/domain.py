@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import gc
 import hashlib
-import itertools
 import weakref
 from abc import ABC, abstractmethod
 from collections import deque
@@ -33,10 +31,6 @@ _KINDS = {
     "tetrahedron": "femag.fem.finite_elements:FiniteElements",
     "cuboid": "femag.fd.finite_differences:FiniteDifferences",
 }
-# A domain may hold MPI communicators, of which a process has some 2000. Python's collector knows
-# nothing of that limit, so it is run every so many domains.
-_COLLECT_EVERY = 48
-_made = itertools.count(1)
 #: A share of a cell that is far above rounding, and far below any error of the discretisation.
 _HAIR = 1e-5
 
@@ -54,17 +48,28 @@ class Located:
     distance: Array
 
 
-class _Known:
-    """The domains of one mesh."""
+class Keeper:
+    """Keeps a mesh's last domains alive, so that they are not built again and again.
+
+    A domain refers to its mesh, so the mesh must not own it: neither would be freed when it is
+    dropped. The magnets on the mesh own the keeper in its place.
+    """
 
     def __init__(self) -> None:
-        self.alive = weakref.WeakValueDictionary[tuple[bytes, ...], "Domain"]()
-        #: These stay alive, for the next system of a sweep.
         self.recent: deque[Domain] = deque(maxlen=6)
         self.whole: Domain | None = None
 
+    @classmethod
+    def of(cls, mesh: BaseMesh) -> Keeper:
+        """Return the one that somebody owns for a mesh, or else a new one."""
+        known = _KEEPERS.get(mesh)
+        keeper = (known and known()) or cls()
+        _KEEPERS.set(mesh, weakref.ref(keeper))
+        return keeper
 
-_KNOWN = Attached[_Known]("domains")
+
+_KEEPERS = Attached[weakref.ref[Keeper]]("the keeper of the domains")
+_ALIVE = Attached[weakref.WeakValueDictionary[tuple[bytes, ...], "Domain"]]("the domains in use")
 
 
 def _rows(values: Array, which: Array) -> Array:
@@ -113,25 +118,26 @@ class Domain(Layout, ABC):
 
         Two parts that the matrix `apart` marks have unknowns of their own where they touch.
         """
-        known = _KNOWN.of(mesh, _Known)
+        alive = _ALIVE.of(mesh, weakref.WeakValueDictionary)
         digest = hashlib.sha1(np.packbits(mask).data)
         digest.update(b"" if apart is None else apart.astype(np.int8).tobytes())
-        domain = known.alive.get(key := tuple(mesh.comm.allgather(digest.digest())))
+        key = tuple(mesh.comm.allgather(digest.digest()))
+        domain = alive.get(key)
         if anywhere(mesh.comm, domain is None) or domain is None:
-            if next(_made) % _COLLECT_EVERY == 0:
-                gc.collect()
             kind = resolve_name(_KINDS[mesh.cell_shape])
-            domain = known.alive[key] = kind(mesh, mask, apart)
-        if domain not in known.recent:
-            known.recent.append(domain)
+            domain = alive[key] = kind(mesh, mask, apart)
+        recent = Keeper.of(mesh).recent
+        if domain not in recent:
+            recent.append(domain)
         return cast(Self, domain)
 
     @classmethod
     def everywhere(cls, mesh: BaseMesh) -> Self:
         """Return the domain of all cells."""
-        known = _KNOWN.of(mesh, _Known)
-        known.whole = known.whole or cls.of(mesh, np.ones(len(mesh.local.ids), bool))
-        return cast(Self, known.whole)
+        keeper = Keeper.of(mesh)
+        if anywhere(mesh.comm, keeper.whole is None):
+            keeper.whole = cls.of(mesh, np.ones(len(mesh.local.ids), bool))
+        return cast(Self, keeper.whole)
 
     def joined(self, *others: Domain) -> Self:
         """Return the domain of the cells of this one and of some others, cut as this is."""

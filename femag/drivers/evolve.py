@@ -15,6 +15,7 @@ from femag.core.foreign_names import explains_keywords
 from femag.core.timing import timed
 from femag.core.types import FilePath, Notes, Options
 from femag.formats.stored import outlines
+from femag.formats.stored.checkpoints import values_of
 from femag.integrators.events import Events
 from femag.integrators.methods import Request
 from femag.linalg.krylov import check_options
@@ -32,6 +33,7 @@ from femag.runs.motion import Motion
 from femag.runs.timetable import Timetable
 from femag.runs.window import Follow, Window
 
+_SEEN = "m that the window has seen"
 _SECONDS = "all times are in seconds"
 
 
@@ -130,8 +132,9 @@ def evolve(
         times = (start + (until - start) * (np.arange(1, 34) * 0.6180339887 % 1)).tolist()
         field.review(times)
         ends = None if stop is None else Stop(system, stop)
-        ending = Ending(ends)
-        books = Timetable(system, run, Rows(system, columns), ends, follower, tracker)
+        ending = Ending(ends if run.folder else None)
+        rows = Rows(system, columns, signed=run.folder is not None)
+        books = Timetable(system, run, rows, ends, follower, tracker)
         if follower is not None:
             follower.review(times)
         if not resume:  # Bad arguments, or a missing m, must not disturb the folder.
@@ -144,6 +147,8 @@ def evolve(
                 start, done = found.notes["start"], system.t
                 books.rows.use(system.bound_terms())
                 books.rows.warn_of_other_columns(found.notes, run.table, run.finished)
+                if follower is not None and _SEEN in found.arrays and not run.finished:
+                    follower.seen = values_of(found, _SEEN, system.magnet.domain)
                 if tracker is not None and "adapt" in found.notes:
                     tracker.restore(found.notes["adapt"])
             elif tracker is not None:
@@ -199,7 +204,9 @@ def _integrate(motion: Motion, output: Timetable, start: float, until: float) ->
         notes = {"start": start} | output.rows.notes()
         if tracker is not None:
             notes["adapt"] = tracker.notes()
-        return Position(magnet.state, notes, stopped=stopped is not None, before=output.before)
+        seen = None if output.window is None else output.window.seen
+        arrays = {} if seen is None else {_SEEN: seen}
+        return Position(magnet.state, notes, arrays, stopped is not None, output.before)
 
     driven = bool(signals) or motion.field.is_live
     at_rest = not driven and magnet.state.minimum_of == motion.field.contributions

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import weakref
 from collections.abc import Callable
 
@@ -110,7 +109,6 @@ class P1Domain(Domain):
         if len(held) >= _MAX_SUBMESHES:
             older = [reference() for reference in held]
             watched = [None if domain is None else domain.release() for domain in older]
-            gc.collect()
             used = [watch and watch() for watch in watched]
             unused = largest(self.comm, np.array([submesh is None for submesh in used], float))
             held.clear()

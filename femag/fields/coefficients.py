@@ -1,5 +1,6 @@
 """Coefficients: constants, dicts by region, fields, and functions of x and t."""
 
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -338,13 +339,13 @@ class Coefficient:
     def _signal(self, piece: Piece, nodal: bool) -> "Signal":
         assert isinstance(piece.value, Function)
         if not piece.of_x:
-            return Signal(piece.value, None, self, piece)
+            return Signal(piece.value, None, weakref.proxy(self), piece)
         domain = self.domain
         points = domain.cell_probes[piece.cells]
         if not domain.node_depth:  # On a grid, the cells are the nodes.
             nodes = domain.points[np.unique(domain.cells[piece.cells])]
             points = nodes if nodal else np.vstack([nodes, points])
-        return Signal(piece.value, np.ascontiguousarray(points.T), self, piece)
+        return Signal(piece.value, np.ascontiguousarray(points.T), weakref.proxy(self), piece)
 
 
 @dataclass

@@ -5,7 +5,7 @@ equation's `scale`; a scalar leaves two columns at zero. A lone vector variable 
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import cached_property
@@ -40,10 +40,8 @@ class Coupled:
         self.rows = [slice(*pair) for pair in zip([0, *ends], ends, strict=False)]
         self.is_lone = len(self.each) == 1
         self.shares = self._joined([equation.shares for equation in self.each])
-        #: Writes dy/dt into its third argument.
-        self.rate: Callable[[Array, float, Array], Array] = self.first.rate
-        if not self.is_lone:
-            self.rate = self._rates
+        if self.is_lone:  # That saves a call in each stage.
+            vars(self)["rate"] = self.first.rate
         #: The last y that was taken apart. Caches know the values again by their identity.
         self._unpacked: tuple[Array, list[Array]] | None = None
 
@@ -102,7 +100,8 @@ class Coupled:
 
     # The equation for y.
 
-    def _rates(self, y: Array, t: float, out: Array) -> Array:
+    def rate(self, y: Array, t: float, out: Array) -> Array:
+        """Write dy/dt into `out`, and return that."""
         with self.at(y, t) as pairs:
             out[:] = self.pack([equation.rate(x, t, np.empty(x.shape)) for equation, x in pairs])
         return out

@@ -5,7 +5,6 @@ step is solved as an ordinary equation of its own. Adaptive and multistep scheme
 """
 
 import math
-from functools import partial
 
 from femag.core.types import Array
 from femag.integrators.coupled import Coupled
@@ -37,9 +36,10 @@ class Langevin(SingleRate):
         #: The number of the longest step for which the default one was chosen, if that may vary.
         self._span: int | None = None
 
-    def _background(self, x: Array, t: float) -> Array:
+    def background(self, x: Array, t: float) -> Array:
+        """Return the step's noise, with each group's line."""
         if not self._started:
-            return super()._background(x, t)
+            return SingleRate.background(self, x, t)
         force = self._forces.constant
         for group in self._groups:
             force = group.added_to(force, x, t)
@@ -52,19 +52,21 @@ class Langevin(SingleRate):
 
     def default_step(self, y: Array, t: float, watched: bool) -> float:
         """Return the step at a time. If an equation varies, later steps follow it from now on."""
-        self._choose = partial(self._round_step, y, watched)
+        self._first_y = y
+        self._watched = watched
         if any(equation.varies for equation in self.equations.each):
             self._span = math.floor(t / _LONGEST + 1e-6)
             t = (self._span + 0.5) * _LONGEST
-        return self._choose(t)
+        return self._round_step(t)
 
-    def _round_step(self, y: Array, watched: bool, t: float) -> float:
+    def _round_step(self, t: float) -> float:
         """Return 1, 2 or 5 times a power of ten."""
-        with self.equations.at(y, t) as pairs:
-            step = min(_LONGEST, *(each.longest_noisy_step(x, t, watched) for each, x in pairs))
+        with self.equations.at(self._first_y, t) as pairs:
+            steps = [each.longest_noisy_step(x, t, self._watched) for each, x in pairs]
+        step = min(_LONGEST, *steps)
         power = math.floor(math.log10(step) + 1e-9)
-        steps = (float(f"{digit}e{power}") for digit in (1, 2, 5))
-        return max(dt for dt in steps if dt <= step * (1 + 1e-8))
+        choices = (float(f"{digit}e{power}") for digit in (1, 2, 5))
+        return max(dt for dt in choices if dt <= step * (1 + 1e-8))
 
     def _follows(self, control: StepController, y: Array, t: float) -> bool:
         """Choose the default step anew in each longest one. Tells whether it has changed."""
@@ -76,7 +78,7 @@ class Langevin(SingleRate):
         started = self._started
         self._hold_noise(y, t, 0.0, None)
         self._started = False
-        control.dt = self._choose((span + 0.5) * _LONGEST)
+        control.dt = self._round_step((span + 0.5) * _LONGEST)
         self._started = started
         return control.dt != before
 

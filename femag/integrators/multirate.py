@@ -52,7 +52,8 @@ class Multirate(SingleRate):
         self.accepted = self.rejected = 0
         self._extrapolated: tuple[float, Array] | None = None
 
-    def _background(self, x: Array, t: float) -> Array:
+    def background(self, x: Array, t: float) -> Array:
+        """Return the polynomial through the last samples."""
         if self._extrapolated is None or self._extrapolated[0] != t:
             self._extrapolated = t, self._history.background(t, self._points)
         return self._extrapolated[1]

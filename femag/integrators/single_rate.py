@@ -1,7 +1,9 @@
 """The plain way through time: every force is evaluated whenever the scheme asks."""
 
 import math
+import weakref
 from collections.abc import Callable
+from functools import partial
 
 from femag.core.types import Array
 from femag.integrators.coupled import Coupled
@@ -24,9 +26,11 @@ class SingleRate:
         self.equations = equations
         self._rtol = rtol
         self._forces = equations.first.forces
-        self._forces.background = self._background
+        # This owns the forces, so they refer back to it weakly.
+        self._forces.background = partial(type(self).background, weakref.proxy(self))
 
-    def _background(self, x: Array, t: float) -> Array:
+    def background(self, x: Array, t: float) -> Array:
+        """Return the slow forces with their constant, as the equation is to feel them."""
         forces = self._forces
         if not forces.labels:
             return forces.constant

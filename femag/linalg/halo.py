@@ -26,7 +26,9 @@ class Halo:
     """
 
     def __init__(self, layout: Layout, numbers: Array) -> None:
-        self._layout, self._numbers, self.size = layout, numbers, len(numbers)
+        self._layout = layout.bare()  # A domain owns its halo, so that must not own the domain.
+        self._numbers = numbers
+        self.size = len(numbers)
         self._forest: PETSc.SF | None = None
         if anywhere(layout.comm, self.size):
             owners = layout.owners(numbers)

@@ -32,3 +32,10 @@ class Layout:
     def random_vectors(self, seed: int) -> Array:
         """Return a vector in the cube [-1, 1]³ for each unknown, alike on any number of ranks."""
         return vectors.random_vectors(self.ids, seed)
+
+    def bare(self) -> "Layout":
+        """Return the layout alone, without all that a subclass holds."""
+        copy = object.__new__(Layout)
+        names = "comm", "ids", "size", "ranges", "offset", "global_size"
+        vars(copy).update({name: getattr(self, name) for name in names})
+        return copy

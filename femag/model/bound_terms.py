@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Iterable
-from typing import Protocol
+from typing import ClassVar, Protocol, cast
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from femag.model.contribution import Contribution, Cost, Input
 
 class Bindable[M](Protocol):
     """What a magnet, of the type M, needs of a term."""
+
+    #: Whether it has results of its own, which can be read even after its system is dropped.
+    keeps_magnet: ClassVar[bool]
 
     def settings_revision(self) -> object:
         """Return something that changes whenever a parameter does."""
@@ -33,7 +37,8 @@ class Bindable[M](Protocol):
 
 @timed("set-up: terms")
 def _bind[M](term: Bindable[M], magnet: M) -> Contribution:
-    part = term.bind_to_magnet(magnet)
+    # The magnet owns its contributions, so these refer to it weakly. All is then freed at once.
+    part = term.bind_to_magnet(magnet if term.keeps_magnet else cast(M, weakref.proxy(magnet)))
     # A live field is known only where the slow terms are sampled, so what follows it is slow too.
     if part.cost is Cost.FAST and is_live(term):
         part.cost = Cost.SLOW

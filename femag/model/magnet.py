@@ -14,7 +14,7 @@ from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere, collective, concatenate, largest, require_alike, total
 from femag.core.types import Array
 from femag.discretisation import seams
-from femag.discretisation.domain import Domain
+from femag.discretisation.domain import Domain, Keeper
 from femag.fields.coefficients import Coefficient, CoefficientLike, Signal, frozen
 from femag.fields.field import Field
 from femag.fields.functions import Function
@@ -74,6 +74,7 @@ class Magnet:
         self.shift = np.zeros(3)
         self.bound = BoundTerms[Magnet](self.comm)
         self.memory = Memory()
+        self._domains = Keeper.of(mesh)
         self._live_Ms: Coefficient | None = None
         self.set_Ms(Ms)
         self.set_alpha(alpha)
@@ -91,6 +92,7 @@ class Magnet:
         twin = object.__new__(Magnet)
         vars(twin).update(vars(self) | {"given": dict(self.given), "bound": copy(self.bound)})
         twin.memory = copy(self.memory)
+        vars(twin)["_original"] = self  # The contributions that both share still read this one.
         return twin
 
     # The material.

@@ -1,6 +1,5 @@
 """A system that goes over to another mesh, with its terms and its state."""
 
-import gc
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -55,8 +54,6 @@ def move(system: System, mesh: BaseMesh, kinks: bool = False, spare: Magnet | No
     An m that is still as assigned is read anew from its function. If an earlier magnet, the
     `spare`, had the same cells, its costly operators are used again.
     """
-    if mesh.num_nodes > 5000:  # Python would let the operators of earlier meshes fill the memory.
-        gc.collect()
     old = system.magnet
     # The user has had the advice on this material and these terms already.
     quiet = warnings.catch_warnings(action="ignore", category=FemagWarning)

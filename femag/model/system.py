@@ -1,7 +1,6 @@
 """The system that users hold: a magnet, and the list of its terms."""
 
 import copy
-import gc
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -59,8 +58,6 @@ class System:
         separate: Separate = False,
     ) -> None:
         require_mesh(mesh)
-        if mesh.num_nodes > 20_000:  # Python would let a sweep's dropped systems fill the memory.
-            gc.collect()
         #: The material and the state, for terms and drivers.
         self.magnet = Magnet(mesh, Ms, alpha, gamma, fixed, separate)
         self._terms: list[Term] = []

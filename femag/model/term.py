@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import NoReturn
+from typing import ClassVar, NoReturn
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from femag.model.parameters import Parameter, Settings
 
 class Term(Settings):
     """A contribution to the effective field. Its `name` labels its table column, `E_<name>`."""
+
+    keeps_magnet: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("femag.") and "__init__" in vars(cls):

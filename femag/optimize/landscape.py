@@ -1,5 +1,6 @@
 """The energy as a function on the product of unit spheres."""
 
+from copy import copy
 from functools import cached_property, partial
 
 import numpy as np
@@ -62,7 +63,7 @@ class Landscape:
     @classmethod
     def of(cls, effective: EffectiveField, options: Options) -> "Landscape":
         """Return the landscape of the last call with these terms, or a new one."""
-        energies = without_torques(effective)
+        energies = copy(without_torques(effective))  # `effective` is to own the landscape.
         if (last := _LAST.get(effective)) is None or last.options != options:
             _LAST.set(effective, last := cls(energies, options))
         last.evaluations = 0

@@ -18,6 +18,7 @@ from femag.model.effective_field import EffectiveField
 from femag.model.magnet import Magnet
 from femag.model.noise import Noise
 from femag.model.parameters import Settings
+from femag.model.state import State
 
 #: The seconds between the samples by which a function of t is known again.
 _WAVEFORM_STEP = 5e-13
@@ -90,6 +91,8 @@ def probes(field: EffectiveField, times: list[float]) -> dict[str, list[float]]:
     """
     magnet, domain, described = field.magnet, field.magnet.domain, model(field)
     m, pattern = vectors.normalise(domain.random_vectors(4)), domain.random_vectors(5)
+    # In this state, any other variables have their initial values.
+    fixed_state = State({magnet.variable: m}, magnet.t)
 
     def measure(values: Array) -> list[float]:
         sums = total(domain.comm, np.array([(values**2).sum(), (values * pattern).sum()]))
@@ -113,7 +116,8 @@ def probes(field: EffectiveField, times: list[float]) -> dict[str, list[float]]:
         repeatable = not isinstance(part, Remembers) or part.repeatable
         if (own or opaque(key)) and repeatable and not live:
             when = times if part.driven and not part.cost.is_slow else times[:2]
-            with np.errstate(all="ignore"):  # A formula need not hold for this m.
+            # A formula need not hold for this m.
+            with np.errstate(all="ignore"), magnet.showing(fixed_state):
                 found[key] = [x for t in when for x in measure(part.field(m, t))]
         if opaque(key) and isinstance(part, Noise) and not live:
             one = np.ones(domain.size)

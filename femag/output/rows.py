@@ -22,9 +22,13 @@ _OTHER_VALUE = 1e-3
 class Rows:
     """Makes rows: ⟨m⟩, the energies, the terms' own columns, the user's, and ⟨M⟩."""
 
-    def __init__(self, system: System, columns: Columns | None, along: Array | None = None) -> None:
+    def __init__(
+        self, system: System, columns: Columns | None, signed: bool, along: Array | None = None
+    ) -> None:
+        """Take the user's columns. They are `signed` if a checkpoint is to know them again."""
         self._system, self._columns, self._user = system, columns, parse(system, columns)
-        self._signatures = {name: Signature(source) for name, source in by_name(columns).items()}
+        sources = by_name(columns) if signed else {}
+        self._signatures = {name: Signature(source) for name, source in sources.items()}
         self._domain = system.magnet.domain
         self.use(system.bound_terms())
         #: The directions of the columns of M.

@@ -160,7 +160,7 @@ def minimise_in_fields[T: Table](
             notes["adapt"] = own
         return Position(magnet.state, notes, kept, stopped, before if stopped else None)
 
-    ending = Ending(ends, apply)
+    ending = Ending(None if keep.output is None else ends, apply)
 
     system.add(sweep)
     try:
@@ -177,7 +177,8 @@ def minimise_in_fields[T: Table](
             if how.accuracy is None
             else AdaptiveSweep(system, how.accuracy, how.minimiser, fields, sweep)
         )
-        rows, resolution = Rows(system, keep.columns, axis), Resolution(system)
+        rows = Rows(system, keep.columns, run.folder is not None, axis)
+        resolution = Resolution(system)
         if not keep.resume:  # Bad arguments, or a missing m, must not disturb the folder.
             apply(0)
             row(0)

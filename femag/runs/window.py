@@ -55,7 +55,8 @@ class Window:
         for variable in system.bound_terms().variables.values():
             if variable.domain not in self._wires:
                 self._wires[variable.domain] = EndlessWire(variable.domain, self._axis, self._wire)
-        self._seen: Array | None = None
+        #: The m in which the texture was last looked for. A checkpoint keeps it.
+        self.seen: Array | None = None
         self._lost = False
         #: The field of the wire beyond the mesh, if the system has demag.
         self._rest: DriversField | None = None
@@ -67,7 +68,7 @@ class Window:
         if not any(isinstance(term, Demag) for term in system.terms):
             yield
             return
-        self._rest = DriversField(np.zeros(3), "window")
+        self._rest = DriversField(name="window")
         system.add(self._rest)
         try:
             yield
@@ -143,11 +144,11 @@ class Window:
         """Move all variables if the texture is a step off the middle. Tells whether it has."""
         magnet, wire, state = self._magnet, self._wire, self._magnet.state
         if (
-            self._seen is not None
-            and largest(magnet.comm, vectors.longest(state.m - self._seen)) < _TURN
+            self.seen is not None
+            and largest(magnet.comm, vectors.longest(state.m - self.seen)) < _TURN
         ):
             return False
-        self._seen = state.m
+        self.seen = state.m
         if np.isnan(place := self._place(state)):
             if not self._lost:
                 warn(f"at t = {state.t:.6g} s the window has lost its texture, and stands still")
@@ -162,7 +163,7 @@ class Window:
             moved[magnet.variable][magnet.fixed] = state.m[magnet.fixed]
         magnet.shift = magnet.shift + steps * wire.step * np.eye(3)[self._axis]
         magnet.move_to(state.updated(moved, state.t))
-        self._seen = magnet.m
+        self.seen = magnet.m
         return True
 
     def _moved(self, variable: Variable, values: Array, steps: int) -> Array:

@@ -102,9 +102,7 @@ class DriversField(Term):
     The driver assigns `H` as it goes. That is no parameter, so no operator goes stale.
     """
 
-    def __init__(self, H: Array, name: str) -> None:
-        super().__init__(name=name)
-        self.H = H
+    H: Array = np.zeros(3)
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Return the field at the nodes."""
@@ -116,7 +114,7 @@ class Sweep(DriversField):
     """The uniform field of a loop."""
 
     def __init__(self) -> None:
-        super().__init__(np.zeros(3), "sweep")
+        super().__init__(name="sweep")
 
     def in_cells_of(self, domain: Domain) -> Callable[[float], Array]:
         """Return H in any cells, as a function of t."""

@@ -23,6 +23,7 @@ from femag.model.term import Term
 from femag.operators.factory import operators_on
 from femag.terms.current import Current, CurrentParameter, bind_current
 from femag.transport.accumulation import SpinAccumulation
+from femag.transport.dropped import make_room
 from femag.transport.leads import OuterCurrents
 
 
@@ -38,6 +39,7 @@ class Oersted(Term):
     - `petsc_options`: a dict for the Poisson solvers.
     """
 
+    keeps_magnet = True
     current = CurrentParameter()
     leads = Setting()
     petsc_options = Setting(lambda _, value: check_options(value))
@@ -55,6 +57,7 @@ class Oersted(Term):
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Set up the solver. The field of a steady current is found once."""
+        make_room(magnet)
         current = bind_current("current", self.current, magnet)
         options = check_options(self.petsc_options)
         self._last = solver = _Oersted(magnet, current, self.leads, options)

@@ -28,6 +28,7 @@ from femag.transport.advice import warn_if_unresolved
 from femag.transport.conductor import Conductor
 from femag.transport.contact import Contact
 from femag.transport.device import Device
+from femag.transport.dropped import make_room
 from femag.transport.embedding import Embedding
 from femag.transport.feedback import Feedback
 from femag.transport.interfaces import InterfaceLaw, TunnelBarrier
@@ -84,6 +85,7 @@ class SpinDiffusion(Term):
     - `petsc_options`: a dict for the solver.
     """
 
+    keeps_magnet = True
     conductors = Setting(_check_conductors)
     contacts = _Contacts("", others=_DRIVES)
     j = Alternative("A/m^2", (3,), others=_DRIVES)
@@ -174,6 +176,7 @@ class SpinDiffusion(Term):
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Assemble the device."""
+        make_room(magnet)
         laws, feedback = self.interfaces or (), None
         last, self._last = self._last, None  # So its own live results have their first values.
         try:

@@ -10,7 +10,7 @@ from femag.waves.wave_equation import Hessian
 
 #: The lines of higher modes reach down to those of the lowest. To have those tails, the basis also
 #: gets the whole response at so many frequencies, which are solved to this residual.
-_ANCHORS, _TOL = 6, 1e-3
+_ANCHORS, _TOL = 6, 1e-4
 
 
 class ReducedResponse:
@@ -37,7 +37,7 @@ class ReducedResponse:
         space.extend(self._basis)
         lacks_modes = space.size < equation.layout.global_size
         if self._highest and lacks_modes and equation.norms(load[None])[0]:
-            anchors = self._highest * (np.arange(_ANCHORS) + 0.6) / (_ANCHORS - 0.5)
+            anchors = np.linspace(0, self._highest, _ANCHORS + 1)[1:]
             solutions = dict(response.solve(self._hessian, load, anchors, _TOL))
             space.extend(np.array([*solutions.values()]))
         reduced = equation.products(space.vectors, load[None])[:, 0]

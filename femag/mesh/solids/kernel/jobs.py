@@ -3,7 +3,6 @@
 import os
 import pickle
 import signal
-from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -72,33 +71,27 @@ def read(content: bytes, suffix: str) -> list[tuple[bytes, float, Array, Array, 
 
 def _fill_shells() -> list[int]:
     """Make a volume within each closed surface of a model that has none. Open ones stay open."""
+    # SciPy is loaded only here, since this process starts anew for many small jobs.
+    import scipy.sparse as sp
+    from scipy.sparse.csgraph import connected_components
+
     # Converters may write each face with edges of its own, so the faces are sewn together first.
     repairs = ("fixDegenerated", "fixSmallEdges", "fixSmallFaces", "makeSolids")
     occ.healShapes(tolerance=1e-4, sewFaces=True, **dict.fromkeys(repairs, False))
     occ.synchronize()
-    rims = {
-        tag: [curve for _, curve in model.getBoundary([(2, tag)], combined=False, oriented=False)]
-        for _, tag in model.getEntities(2)
-    }
-    faces_at = defaultdict(list)
-    for face, curves in rims.items():
-        for curve in curves:
-            faces_at[curve].append(face)
-    volumes, seen = [], set()
-    for start in rims:
-        if start in seen:
-            continue
-        shell = [start]
-        seen.add(start)
-        for face in shell:  # The list grows by each face's neighbours.
-            new = {other for curve in rims[face] for other in faces_at[curve]} - seen
-            seen |= new
-            shell += sorted(new)
-        # A sphere's pole is a curve of no length, which only one face has.
-        edges = {curve for face in shell for curve in rims[face]}
-        if all(len(faces_at[curve]) == 2 or occ.getMass(1, curve) < 1e-6 for curve in edges):
-            volumes.append(occ.addVolume([occ.addSurfaceLoop(shell)]))
-    return volumes
+    faces = np.array([tag for _, tag in model.getEntities(2)])
+    edges = [model.getBoundary([(2, tag)], combined=False, oriented=False) for tag in faces]
+    face = np.repeat(np.arange(len(faces)), [len(own) for own in edges])
+    curve = np.array([tag for own in edges for _, tag in own], int)
+    touches = sp.csr_array(
+        (np.ones(len(face)), (face, curve)), (len(faces), curve.max(initial=0) + 1)
+    )
+    count, shell = connected_components(touches @ touches.T)
+    # A sphere's pole is a curve of no length, which only one face has.
+    loose = np.flatnonzero(np.bincount(curve)[curve] != 2)
+    is_open = {shell[face[k]] for k in loose if occ.getMass(1, curve[k]) >= 1e-6}
+    shells = (faces[shell == k].tolist() for k in range(count) if k not in is_open)
+    return [occ.addVolume([occ.addSurfaceLoop(own)]) for own in shells]
 
 
 def _brep(volumes: list[int]) -> bytes:
