@@ -8,7 +8,7 @@ PYTEST := $(BIN)/python -m compileall -q femag demos && \
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 SOURCES := pyproject.toml constraints.txt scripts/setup.sh
 
-.PHONY: demo setup test test-fast test-ranks test-conda lint validate bench
+.PHONY: demo setup test test-fast test-ranks test-conda lint docs validate bench
 
 demo: .venv/runtime.stamp
 	$(RUN) demos/sp4.py
@@ -35,6 +35,10 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/docs.stamp
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/docs
+	cp build/docs/README.html build/docs/index.html
+
 validate: .venv/runtime.stamp
 	$(RUN) benchmarks/validate.py $(CASES)
 
@@ -48,6 +52,10 @@ bench: .venv/runtime.stamp $(if $(OOMMF),,$(if $(filter scripts,$(or $(CASES),sc
 
 .venv/dev.stamp: $(SOURCES)
 	scripts/setup.sh fenicsx,dev
+	touch $@ .venv/runtime.stamp
+
+.venv/docs.stamp: $(SOURCES)
+	scripts/setup.sh fenicsx,docs
 	touch $@ .venv/runtime.stamp
 
 .venv-magnumnp/stamp: benchmarks/requirements.txt | .venv/runtime.stamp

@@ -13,10 +13,12 @@ from femag.model.system import System
 
 type Adapt = bool | float | Mapping[str, float] | None
 
-#: The default tolerances: for one state, and for the many that a driver passes through.
-_TOL, _DRIVERS_TOL = 5e-3, 1e-2
+#: The default tolerance of `fm.adapt`, which makes a mesh for one state.
+_TOL = 5e-3
+#: That of the drivers, which pass through many states.
+_DRIVERS_TOL = 1e-2
 _MAX_NODES = 100_000
-#: Shares of a field are taken of at least this much of Ms.
+#: An error relative to the applied field counts a weaker field as this share of Ms.
 LEAST_FIELD = 0.05
 
 

@@ -16,21 +16,30 @@ from femag.model.magnet import Magnet
 from femag.model.state import State
 from femag.model.system import System
 
-#: The error is estimated when some m has changed by this much, and after so many steps at most.
-_CHANGE, _LONGEST = 0.5, 300
-#: In a smooth state this change is enough, after so many steps.
-_SMOOTH_CHANGE, _SHORTEST = 0.05, 10
+#: The error is estimated anew once m has changed by this much at some node.
+_CHANGE = 0.5
+#: It is also estimated after this many steps at the latest.
+_LONGEST = 300
+#: Without a wall or a core, this smaller change calls for an estimate too.
+_SMOOTH_CHANGE = 0.05
+#: That needs at least this many steps since the last one.
+_SHORTEST = 10
 #: A texture is leaving its fine zone when its error has grown by this factor.
-_LEAVING, _STEADY = 1.3, 1.05
-#: The zone's rim may take so many `tol` of the dissipated energy, to which this share of the
-#: exchange energy is added. The texture is slower by about half of what it takes.
-_DRAG, _UNDAMPED = 0.15, 1e-4
-#: A texture's mesh aims lower by so many steps, as the error of its velocity exceeds its energy's.
-_EFFORT, _START = 1, 0.65
+_LEAVING = 1.3
+_STEADY = 1.05
+#: The zone's border brakes a texture. Its work may reach this number times `tol` times the
+#: dissipated energy. The texture's speed then errs by about half of that share.
+_DRAG = 0.15
+#: Where little is dissipated, this share of the exchange energy is added to that energy.
+_UNDAMPED = 1e-4
+#: A texture's velocity errs more than its energy does, so its mesh gets this `effort`.
+_EFFORT = 1
+_START = 0.65
 #: The dissipation is summed over spans of so many steps.
 _SPAN = 8
-_FIRST_MARGIN, _MAX_MARGIN = 16.0, 256.0
-#: A new mesh costs about so many steps: with slow terms, and without.
+_FIRST_MARGIN = 16.0
+_MAX_MARGIN = 256.0
+#: Making a new mesh costs as much as this many time steps: with slow terms, and without.
 _STEPS_FOR_A_MESH = 300, 800
 #: Soft places are looked for when a driven field has changed by this share.
 _OTHER_FIELD = 0.05
@@ -38,7 +47,7 @@ _START_ROUNDS = 4
 
 
 def _is_held(drag: float, way: float) -> bool:
-    """Tell whether a texture has moved, and the rim has taken more than is allowed."""
+    """Tell whether a texture has moved, and the border has taken more than is allowed."""
     return drag > 1 and way > _CHANGE
 
 
@@ -55,14 +64,17 @@ class Tracker(Remesher):
         self.margin = _FIRST_MARGIN
         #: The m of the last estimate, the steps since then, and those on the present mesh.
         self._seen: Array | None = None
-        self._unseen, self._steps = 0, 0.0
+        self._unseen = 0
+        self._steps = 0.0
         #: The m at the start of the run, and that of the last estimate but one, on this mesh.
         self._start = self._earlier = np.empty(0)
         #: The steps of this run, and the state at which their present span began.
-        self._age, self._span = 0, State({}, np.inf)
+        self._age = 0
+        self._span = State({}, np.inf)
         #: The energy, in J, that the motion has dissipated since m was last `_seen`.
-        self._dissipated, self._textured = 0.0, False
-        #: The estimates that are skipped, while a texture is still far from the rim of its zone.
+        self._dissipated = 0.0
+        self._textured = False
+        #: How many estimates may be skipped, because the texture is still far from the border.
         self._spared = 0
         #: How often m has changed by `_CHANGE` on the present mesh.
         self._changes = 0.0
@@ -77,7 +89,8 @@ class Tracker(Remesher):
             return
         self.resolve_start()
         errors = self.errors()
-        if zone := Zone.of(system.magnet):  # The texture may have come to its rim in earlier runs.
+        zone = Zone.of(system.magnet)
+        if zone:  # The texture may have come to its border in earlier runs.
             self.margin = max(self.margin, zone.margin)
             if _is_held(*self._drag(errors, 0.0)):
                 errors = self._remesh(errors)
@@ -85,7 +98,8 @@ class Tracker(Remesher):
             limit = self.accuracy.tol * (_START if errors.textured else 1)
             if errors.whole <= limit and not self.lacks_zone(errors, self.margin):
                 break
-            before, errors = errors, self._remesh(errors)
+            before = errors
+            errors = self._remesh(errors)
             if errors is before or self.limited:
                 break
         self._textured = errors.textured
@@ -93,15 +107,19 @@ class Tracker(Remesher):
 
     def follow(self, cost: float) -> None:
         """Learn of a step that costs so many explicit ones. The system may get a new mesh."""
-        self._unseen, self._steps, self._age = self._unseen + 1, self._steps + cost, self._age + 1
+        self._unseen = self._unseen + 1
+        self._steps = self._steps + cost
+        self._age = self._age + 1
         if self._age % _SPAN == 0:
             self._dissipate()
         if self._field_has_changed() and self._resolve_hidden():
             self._settle(self.errors())
             return
-        if (change := self._change_if_due()) is None:
+        change = self._change_if_due()
+        if change is None:
             return
-        dissipated, self._spared = self._see(change), self._spared - 1
+        dissipated = self._see(change)
+        self._spared = self._spared - 1
         if self._spared >= 0:
             return
         if self._resolve_hidden():
@@ -119,7 +137,8 @@ class Tracker(Remesher):
         """Return the largest change of m since it was last seen, if it is time to look again."""
         magnet = self.system.magnet
         change = np.inf if self._seen is None else vectors.longest(magnet.m - self._seen)
-        change, patient = largest(magnet.comm, change), self._textured or self._unseen < _SHORTEST
+        change = largest(magnet.comm, change)
+        patient = self._textured or self._unseen < _SHORTEST
         longest = _LONGEST if self._textured else min(_LONGEST, self._age / 2)
         early = change < (_CHANGE if patient else _SMOOTH_CHANGE) and self._unseen < longest
         return None if early else float(change)
@@ -127,26 +146,32 @@ class Tracker(Remesher):
     def _see(self, change: float) -> float:
         """Book that change. Returns what the whole way on this mesh dissipates at the present pace.
 
-        With the true sum, an early rush would let the rim hold a texture that now creeps.
+        With the true sum, an early rush would let the border hold a texture that now creeps.
         """
         self._dissipate()
         self._changes += min(change / _CHANGE, 1)
         dissipated = self._dissipated / max(change, 1e-9) * _CHANGE * max(self._changes, 1)
         m = self.system.magnet.m
         self._start, self._earlier = (m, m) if self._seen is None else (self._start, self._seen)
-        self._seen, self._unseen, self._dissipated = m, 0, 0.0
+        self._seen = m
+        self._unseen = 0
+        self._dissipated = 0.0
         return dissipated
 
     def _judge(self, errors: Errors, dissipated: float) -> None:
         """Make a new mesh if the present one is too coarse, too fine, or in a texture's way."""
-        # A texture takes about one change to cross two cells, so it cannot be at the rim yet.
-        tol, early = self.accuracy.tol, self._changes <= self.margin / 4
+        # While m changes by `_CHANGE`, a texture crosses about two cells. That tells how long it
+        # cannot have reached the border.
+        tol = self.accuracy.tol
+        early = self._changes <= self.margin / 4
         if early and errors.whole <= tol:
             self.reached = max(self.reached, errors.whole)
-        self._textured, (drag, way) = errors.textured, self._drag(errors, dissipated)
+        drag, way = self._drag(errors, dissipated)
+        self._textured = errors.textured
         if errors.textured and errors.whole < _STEADY * self.reached and drag < 0.02:
             self._spared = int(min(self.margin / 8, 3))
-        if not (held := _is_held(drag, way)) and self._fits(errors):
+        held = _is_held(drag, way)
+        if not held and self._fits(errors):
             return
         usual = _STEPS_FOR_A_MESH[not self.system.bound_terms().slow]
         hurried = self._steps < usual and errors.textured and (held or not early)
@@ -158,7 +183,8 @@ class Tracker(Remesher):
 
     def _fits(self, errors: Errors) -> bool:
         """Tell whether the error is about what the mesh was made for, and a texture has a zone."""
-        tol, limit = self.accuracy.tol, _LEAVING * self.reached
+        tol = self.accuracy.tol
+        limit = _LEAVING * self.reached
         if self.reached <= 0.9 * tol:
             limit = float(np.clip(limit, 0.6 * tol, tol))
         eased = self.reached > tol and errors.whole < self.reached / 2
@@ -171,7 +197,9 @@ class Tracker(Remesher):
 
     def end(self) -> None:
         """Warn if the run ends far beyond the tolerance, or with waves that are too short."""
-        errors, magnet, tol = self.errors(), self.system.magnet, self.accuracy.tol
+        errors = self.errors()
+        magnet = self.system.magnet
+        tol = self.accuracy.tol
         if self._unseen and errors.whole > 2 * max(tol, self.reached):
             self.warn_of_doubt("the last rows", f"the error has leapt to {errors.whole:.3g}")
         if errors.textured or self._seen is None:
@@ -184,15 +212,17 @@ class Tracker(Remesher):
 
     def _dissipate(self) -> None:
         """Book Gilbert's dissipation over the span of steps that ends now."""
-        magnet, before = self.system.magnet, self._span
+        magnet = self.system.magnet
+        before = self._span
         if magnet.t > before.t:
-            (alpha, gamma), change = magnet.rates(magnet.t), magnet.m - before.m
+            alpha, gamma = magnet.rates(magnet.t)
+            change = magnet.m - before.m
             own = (magnet.moments * alpha / gamma) @ vectors.dots(change, change)
             self._dissipated += MU0 * total(magnet.comm, own) / (magnet.t - before.t)
         self._span = magnet.state
 
     def _drag(self, errors: Errors, dissipated: float) -> tuple[float, float]:
-        """Return the work of the zone's rim over what is allowed, and the change of m on it."""
+        """Return the work of the zone's border over what is allowed, and the change of m on it."""
         if self.limited or not errors.textured or (zone := Zone.of(self.system.magnet)) is None:
             return 0.0, 0.0
         allowed = _DRAG * self.accuracy.tol * (dissipated + _UNDAMPED * errors.exchange)
@@ -201,9 +231,8 @@ class Tracker(Remesher):
     def _field_has_changed(self) -> bool:
         """Tell whether a driven field is another than when it last said so, though m may rest."""
         field = self.system.bound_terms()
-        if not (
-            driven := [part for part in field.contributions if part.driven and part.has_energy]
-        ):
+        driven = [part for part in field.contributions if part.driven and part.has_energy]
+        if not (driven):
             return False
         magnet = field.magnet
         H = np.sum([part.field(magnet.m, magnet.t) for part in driven], axis=0)
@@ -211,14 +240,18 @@ class Tracker(Remesher):
         change, size = largest(
             magnet.comm, np.array([vectors.longest(v) for v in (H - before[1], H)])
         )
-        if changed := change > _OTHER_FIELD * max(size, magnet.largest_Ms / 10):
+        changed = change > _OTHER_FIELD * max(size, magnet.largest_Ms / 10)
+        if changed:
             self._driven = magnet, H
         return bool(changed)
 
     def _settle(self, errors: Errors) -> None:
         self.reached, self._seen, self._steps = errors.whole, self.system.magnet.m, 0.0
-        self._spared, self._changes, self._dissipated = 0, 0.0, 0.0
-        self._textured, self._span = errors.textured, self.system.magnet.state
+        self._spared = 0
+        self._changes = 0.0
+        self._dissipated = 0.0
+        self._span = self.system.magnet.state
+        self._textured = errors.textured
         self._start = self._earlier = self.system.magnet.m
         if errors.whole > self.accuracy.tol * (1 if self.limited else 2):
             self.warn_of_miss(errors.whole, f" at t = {self.system.t:.4g} s")
@@ -230,4 +263,5 @@ class Tracker(Remesher):
     def restore(self, notes: Notes) -> None:
         """Go back to a checkpoint."""
         super().restore(notes)
-        self._steps, self._span = notes.get("steps", 0), self.system.magnet.state
+        self._span = self.system.magnet.state
+        self._steps = notes.get("steps", 0)

@@ -26,7 +26,8 @@ from femag.operators.sampled_formula import Formula, formula_of
 from femag.terms.demag import Demag
 from femag.terms.exchange import Exchange
 
-#: Errors of opposite sign are not trusted to cancel to less than this share of their sizes.
+#: The cells' errors partly cancel. Their sum counts as at least this share of the sum of their
+#: sizes.
 _UNCERTAIN = 0.2
 _FORMULAS = Attached[list[Formula]]("the formula, if NumPy can evaluate it")
 
@@ -80,7 +81,8 @@ def has_kinks(field: EffectiveField) -> bool:
     for part in field.contributions:
         if not (part.has_energy and isinstance(part, IsLocal)):
             continue
-        if (density := part.density_at(magnet.t)).faces is not None:
+        density = part.density_at(magnet.t)
+        if density.faces is not None:
             if anywhere(magnet.comm, (density.faces & ~magnet.domain.faces.outer).any()):
                 return True
         elif (local := _local(part, density, False)) and local.has_gradients:
@@ -92,14 +94,17 @@ def has_kinks(field: EffectiveField) -> bool:
 
 def local_energies(field: EffectiveField) -> dict[str, LocalEnergy]:
     """Return, by their labels, the energies of the volume that have a formula."""
-    magnet, found = field.magnet, {}
+    magnet = field.magnet
+    found = {}
     for label, part in field.parts.items():
         term = field.terms[label]
         density = part.density_at(magnet.t) if isinstance(part, IsLocal) else None
         if not (part.has_energy and density and density.faces is None):
             continue
-        if local := _local(part, density, term.stiffness_on(magnet) is not None):
-            found[label], A = local, density.parameters.get("A")
+        local = _local(part, density, term.stiffness_on(magnet) is not None)
+        if local:
+            A = density.parameters.get("A")
+            found[label] = local
             local.A = A if type(term) is Exchange and A is not None and A.ndim == 1 else None
     return found
 
@@ -110,11 +115,18 @@ def on_site_energies(field: EffectiveField) -> dict[str, LocalEnergy]:
 
 
 def _energies(field: EffectiveField) -> Energies:
-    magnet, m, t = field.magnet, field.magnet.m, field.magnet.t
-    local, demag, others, sharpened = local_energies(field), None, np.zeros(m.shape), False
+    magnet = field.magnet
+    m = field.magnet.m
+    t = field.magnet.t
+    local = local_energies(field)
+    demag = None
+    others = np.zeros(m.shape)
+    sharpened = False
     for label, part in ((k, p) for k, p in field.parts.items() if p.has_energy):
-        if isinstance(term := field.terms[label], Demag):
-            demag, sharpened = part.field(m, t), term.corrected
+        term = field.terms[label]
+        if isinstance(term, Demag):
+            demag = part.field(m, t)
+            sharpened = term.corrected
         elif label not in local:
             others += part.field(m, t)
     rest = demag, others, sharpened, magnet.bound.cuts, has_kinks(field)
@@ -150,15 +162,20 @@ class Errors:
 @timed("error estimate")
 def cell_errors(field: EffectiveField) -> Errors:
     """Estimate the errors of the magnet's present state."""
-    domain, energies = field.magnet.domain, _energies(field)
-    cells, volumes = operators_on(domain).energy_errors(energies), domain.cell_volumes
+    domain = field.magnet.domain
+    energies = _energies(field)
+    cells = operators_on(domain).energy_errors(energies)
+    volumes = domain.cell_volumes
     if domain.node_depth:  # A layer of tetrahedra has nodes on both its faces.
         gains = thin_axes.gains(field, shortest_lengths(field))
-        cells.excess, cells.indicator = cells.excess + gains, cells.indicator + gains
+        cells.excess = cells.excess + gains
+        cells.indicator = cells.indicator + gains
     sums = cells.exchange.sum(), volumes @ reduce(np.maximum, energies.stiffness.T), volumes.sum()
     exchange, stiffness, volume = total(domain.comm, np.array(sums))
-    # No constant shifts the exchange energy. Its floor is half a turn across the magnet.
-    scale = max(exchange, gentle := np.pi**2 * stiffness / np.ptp(domain.bounds, axis=0).max() ** 2)
+    # Errors are measured against the exchange energy, because no constant can be added to that. A
+    # nearly uniform state counts with the energy of half a turn across the magnet.
+    gentle = np.pi**2 * stiffness / np.ptp(domain.bounds, axis=0).max() ** 2
+    scale = max(exchange, gentle)
     facets = np.abs(cells.cut_off) / volume
     relative = (cells.indicator / scale if scale else 0) + facets
     return Errors(
@@ -186,11 +203,16 @@ def estimate_error(system: System) -> ErrorEstimate:
     """
     if not isinstance(system, System):
         raise InputError(f"estimate_error takes a System, not a {type(system).__name__}")
-    errors, domain = cell_errors(system.bound_terms()), system.magnet.domain
+    errors = cell_errors(system.bound_terms())
+    domain = system.magnet.domain
     sizes = errors.cells.indicator
     excess, size = total(domain.comm, np.array([errors.cells.excess.sum(), sizes.sum()])).tolist()
-    energy, volumes = max(abs(excess), _UNCERTAIN * size), np.abs(errors.cells.cut_off)
-    if cut_off := total(domain.comm, volumes.sum()):  # A missing volume has any constant's energy.
+    energy = max(abs(excess), _UNCERTAIN * size)
+    volumes = np.abs(errors.cells.cut_off)
+    cut_off = total(domain.comm, volumes.sum())
+    if cut_off:
+        # The volume that flat faces cut off holds some energy, whose size depends on an arbitrary
+        # constant. So it counts by its share of the volume.
         sizes = sizes + max(energy - size, 0) * volumes / cut_off
     shares = sizes / (total(domain.comm, sizes.sum()) or 1.0)
     cells = Field(domain, energy * shares, "error", "J", cellwise=True)
@@ -200,11 +222,14 @@ def estimate_error(system: System) -> ErrorEstimate:
 
 def shortest_lengths(field: EffectiveField) -> Array:
     """Return each cell's exchange length, or the width of a wall if the other fields pass Ms."""
-    magnet, H = field.magnet, np.zeros(field.magnet.domain.size)
-    on_site, axes = on_site_energies(field), [np.tile(axis, (len(H), 1)) for axis in np.eye(3)]
+    magnet = field.magnet
+    H = np.zeros(field.magnet.domain.size)
+    on_site = on_site_energies(field)
+    axes = [np.tile(axis, (len(H), 1)) for axis in np.eye(3)]
     for label, part in field.parts.items():
         if part.has_energy and field.terms[label].stiffness_on(magnet) is None:
-            # In the middle of a wall, an anisotropy has no field. So other directions count too.
+            # An anisotropy exerts no field in the middle of a wall. So its strength is also tried
+            # with m along other directions.
             for m in [magnet.m, *axes * (label in on_site)]:
                 own = part.field(m, magnet.t)
                 H = np.fmax(H, np.sqrt(vectors.dots(own, own)))

@@ -23,10 +23,12 @@ _SAFETY = 1.25
 #: Two walls that meet may stay as one of 360°, which demag holds up to about Ms / 2. Domains
 #: are merged only in a field above this share of Ms.
 _MERGING = 0.6
-#: A groove of the depth g in a body of the width w holds a wall δ wide with about σg / (wδ).
-#: So it counts if g / w passes the first of these, or the second times δ over the ball's radius.
-_HOLLOW, _GROOVE = 0.01, 0.1
-#: The steps of a descent from one look at the walls to the next.
+#: A groove of the depth g, in a body of the width w, holds a wall of the width δ with a pressure of
+#: about σg / (wδ). So a groove is an obstacle if g / w exceeds this number.
+_HOLLOW = 0.01
+#: It is one too if g / w exceeds this number times δ over the ball's radius.
+_GROOVE = 0.1
+#: A minimisation looks for free walls once in this many steps.
 _STEPS = 10
 _GRAINS = Attached[list[Grain]]("the grains")
 
@@ -35,8 +37,10 @@ class FreeWalls:
     """The walls of one descent. Each grain is swept once at most."""
 
     def __init__(self, field: EffectiveField) -> None:
-        self._field, self._domain = field, field.magnet.domain
-        self._done, self._steps = set[int](), 0
+        self._field = field
+        self._domain = field.magnet.domain
+        self._done = set[int]()
+        self._steps = 0
 
     def found(self, m: Array) -> bool:
         """Tell, at every few calls, whether m has such a wall."""
@@ -45,14 +49,16 @@ class FreeWalls:
 
     def swept(self, m: Array) -> Array | None:
         """Return the state that such walls leave behind; `None` if there are none."""
-        if not (ways := self._ways(m)):
+        ways = self._ways(m)
+        if not ways:
             return None
         self._done |= ways.keys()
         return self._reversed(m, ways)
 
     def _reversed(self, m: Array, ways: dict[int, tuple[Array, Array]]) -> Array:
         """Return m with some nodes of each grain put along a direction."""
-        m, first = m.copy(), self._domain.offset
+        m = m.copy()
+        first = self._domain.offset
         for nodes, direction in ways.values():
             m[nodes[(nodes >= first) & (nodes < first + len(m))] - first] = direction
         return m
@@ -73,7 +79,8 @@ class FreeWalls:
         along = {k: v for k, v in along.items() if min(v.max(), -v.min()) > _DOMAIN}
         if not along or not has_uniform_field(self._field):
             return {}
-        now, ways = self._pressing(m), {}
+        now = self._pressing(m)
+        ways = {}
         for k in along:
             grain = grains[k]
             sign = np.copysign(1, now[grain.nodes].sum(axis=0) @ grain.axis)
@@ -81,11 +88,13 @@ class FreeWalls:
             ways[k] = grain.nodes[along[k] < _DOMAIN], sign * grain.axis
         # Demag resists most once a grain is wholly reversed, so the ball is sized for that state.
         while True:
-            after, kept = self._pressing(self._reversed(m, ways)), {}
+            after = self._pressing(self._reversed(m, ways))
+            kept = {}
             for k, (_, direction) in ways.items():
                 nodes = grains[k].nodes
                 H = np.vstack([after[nodes], now[nodes[along[k] < -_DOMAIN]]]) @ direction
-                if (reached := _reached(grains[k], along[k], H.min())) is not None:
+                reached = _reached(grains[k], along[k], H.min())
+                if reached is not None:
                     kept[k] = nodes[reached], direction
             if not kept or len(kept) == len(ways):
                 return kept
@@ -96,10 +105,12 @@ def _reached(grain: Grain, along: Array, H: float) -> Array | None:
     """Return the mask of the nodes that the domain with `along` > 0 takes in the field H."""
     if H <= 0:
         return None
-    radius, open_ = _SAFETY * grain.sigma / (MU0 * grain.Ms * H), along < _DOMAIN
+    radius = _SAFETY * grain.sigma / (MU0 * grain.Ms * H)
+    open_ = along < _DOMAIN
     ahead = grain.positions[open_], grain.sizes[open_]
     seeds = np.flatnonzero(~open_)
-    if not len(seeds := seeds[distances(grain.positions[seeds], *ahead) > radius]):
+    seeds = seeds[distances(grain.positions[seeds], *ahead) > radius]
+    if not len(seeds):
         return None
     domains = grain.pieces((along[grain.edges] > 0).all(axis=1))[along > 0]
     if np.ptp(domains) and _MERGING * grain.Ms > H:

@@ -60,8 +60,11 @@ class Body:
         """How deep each triangle lies within the convex hull, over the body's least width."""
         faces = self.all_faces[self.own]
         x = (faces - faces[0, 0]) / np.ptp(faces, axis=(0, 1)).max()
-        hull, centres = ConvexHull(nodes := np.unique(x.reshape(-1, 3), axis=0)), x.mean(axis=1)
-        planes, corners = np.unique(hull.equations.round(9), axis=0), nodes[hull.vertices]
+        nodes = np.unique(x.reshape(-1, 3), axis=0)
+        hull = ConvexHull(nodes)
+        centres = x.mean(axis=1)
+        planes = np.unique(hull.equations.round(9), axis=0)
+        corners = nodes[hull.vertices]
         width = min(-(corners @ plane[:3]).min() - plane[3] for plane in planes)
         depths = np.full(len(centres), np.inf)
         for plane in planes:
@@ -91,11 +94,13 @@ def distances(points: Array, others: Array, sizes: Array) -> Array:
 def _materials(field: EffectiveField) -> tuple[Array, Array]:
     """Return each cell's Ms, wall energy, A, K and u⊗u, and whether it is hard and uniaxial."""
     magnet = field.magnet
-    count, stray = len(magnet.Ms), MU0 * magnet.Ms**2 / 2
+    count = len(magnet.Ms)
+    stray = MU0 * magnet.Ms**2 / 2
     A, outer = np.zeros((2, count, 3, 3))
     least, most, anisotropies = np.zeros((3, count))
     for label, part in field.parts.items():
-        if (kind := type(field.terms[label])) not in (Exchange, UniaxialAnisotropy):
+        kind = type(field.terms[label])
+        if kind not in (Exchange, UniaxialAnisotropy):
             continue
         assert isinstance(part, IsLocal)
         zeros = dict.fromkeys(("A", "Ku1", "Ku2"), np.zeros(count)) | {"axis": np.zeros((count, 3))}
@@ -138,7 +143,8 @@ def has_uniform_field(field: EffectiveField) -> bool:
 
 def _disturbed(field: EffectiveField) -> Array:
     """Return the mask of the nodes that are held, or on which any further term acts."""
-    magnet, domain = field.magnet, field.magnet.domain
+    magnet = field.magnet
+    domain = field.magnet.domain
     found = np.zeros(domain.size, bool) if magnet.fixed is None else magnet.fixed.copy()
     if magnet.bound.cuts is not None:
         found |= domain.faces.weights(magnet.bound.cuts) > 0
@@ -154,15 +160,19 @@ def _disturbed(field: EffectiveField) -> Array:
 
 def grains_of(field: EffectiveField) -> list[Grain]:
     """Return the grains. A periodic magnet has none."""
-    domain, (rows, hard) = field.magnet.domain, _materials(field)
+    domain = field.magnet.domain
+    rows, hard = _materials(field)
     if domain.lattice:
         return []
-    means, surface = domain.node_means(rows), domain.faces.outer | domain.faces.seams
+    means = domain.node_means(rows)
+    surface = domain.faces.outer | domain.faces.seams
     borders = (domain.faces.beyond(rows) != rows[:, None]).any(axis=2) & ~surface
     plain = (domain.lump(~hard * 1.0) == 0) & (domain.faces.weights(borders) == 0)
     plain &= ~_disturbed(field)
-    sizes, body = domain.node_means(domain.cell_sizes().max(axis=1)), domain.bodies[1]
-    surface, edges = domain.faces.nodes(surface), domain.edges(hard)
+    sizes = domain.node_means(domain.cell_sizes().max(axis=1))
+    body = domain.bodies[1]
+    surface = domain.faces.nodes(surface)
+    edges = domain.edges(hard)
     plain, means, points, sizes, of_node, edges, faces, of_face = (
         concatenate(domain.comm, values)
         for values in (
@@ -175,11 +185,15 @@ def grains_of(field: EffectiveField) -> list[Grain]:
         Body(points[nodes][~plain[nodes]], sizes[nodes][~plain[nodes]], faces, own)
         for nodes, own in zip(_groups(of_node), _groups(of_face), strict=True)
     ]
-    edges, places, grains = edges[plain[edges].all(axis=1)], np.empty(len(plain), np.int64), []
+    edges = edges[plain[edges].all(axis=1)]
+    places = np.empty(len(plain), np.int64)
+    grains = []
     for links in _groups(topology.components(edges, len(plain))[edges[:, 0]]):
         nodes = np.unique(edges[links])
-        places[nodes], row = np.arange(len(nodes)), means[nodes[0]]
-        (Ms, sigma, A), axis = row[:3], np.linalg.eigh(row[4:].reshape(3, 3))[1][:, -1]
+        row = means[nodes[0]]
+        places[nodes] = np.arange(len(nodes))
+        Ms, sigma, A = row[:3]
+        axis = np.linalg.eigh(row[4:].reshape(3, 3))[1][:, -1]
         geometry = nodes, places[edges[links]], points[nodes], sizes[nodes]
         grains.append(Grain(*geometry, axis, Ms, sigma, A, bodies[of_node[nodes[0]]]))
     return grains

@@ -12,14 +12,16 @@ from femag.operators.factory import operators_on
 
 _MOST_SAMPLES = 1e6
 #: A cell hides something if m inside it leaves the range at its nodes by this much, which is 30°.
-_BEYOND, _NOTHING = 0.5, 1e-6
+_BEYOND = 0.5
+_NOTHING = 1e-6
 #: The multiples of these fall evenly in the unit cube. The base is the real root of x⁴ = x + 1.
 _STRIDES = 1.2207440846057594 ** -np.arange(1.0, 4)
 
 
 def hiding_cells(magnet: Magnet, lengths: Array) -> Array:
     """Return the mask of the cells that hide a texture as large as each one's `lengths`."""
-    domain, hiding = magnet.domain, np.zeros(len(lengths), bool)
+    domain = magnet.domain
+    hiding = np.zeros(len(lengths), bool)
     if magnet.texture is None:
         return hiding
     function = Coefficient("m", magnet.texture, (3,), domain, magnet.Ms, direction=True)
@@ -33,10 +35,8 @@ def hiding_cells(magnet: Magnet, lengths: Array) -> Array:
     weights = np.diff(np.sort(np.outer(numbers + 1, _STRIDES) % 1), prepend=0, append=1)
     x = np.einsum("nc,nck->nk", weights, domain.corners(cells).reshape(-1, 4, 3))
     means = vectors.normalise(domain.cell_means(magnet.m) + 1e-9)
-    m, steps = (
-        _read(function, cells, x, magnet.t),
-        operators_on(domain).largest_steps(magnet.m, None),
-    )
+    m = _read(function, cells, x, magnet.t)
+    steps = operators_on(domain).largest_steps(magnet.m, None)
     sizes = np.linalg.norm(m, axis=1)
     gaps = np.linalg.norm(m - sizes[:, None] * means[cells], axis=1)
     odd = np.flatnonzero(gaps > sizes * (steps[cells] + _BEYOND))

@@ -20,15 +20,19 @@ from femag.terms.zeeman import Sweep
 
 #: A texture has left its place, or a state has jumped, if some m has changed by this much.
 MOVED = 1.0
-#: A jump's first motion is that from the first of these changes of m to the second.
+#: The motion with which a jump begins is taken between the two moments at which m has changed by
+#: these amounts.
 _MARKS = 0.15, 0.4
-#: Places take part in it if they move by this share of the most.
+#: A node takes part in that motion if it moves at least this share as far as the fastest.
 _TAKING_PART = 0.2
-#: The field's error is about this share of the sum of the cells', in which none cancels another.
+#: The cells' errors partly cancel, so the field's error is about this share of the sum of their
+#: sizes.
 _CANCELLING = 0.3
-#: The response is that to a field of so many times the width to which a jump is found.
+#: To see where m yields, the field is taken back by this many times the precision to which the jump
+#: has been located.
 _BACK = 10
-#: Places are rivals of the first one from this share of its response on, and fully from that.
+#: A place that yields nearly as much as the softest one may jump first on finer cells. It starts to
+#: count at the first of these shares, and counts fully at the second.
 _RIVALS = 0.3, 0.7
 
 
@@ -83,12 +87,16 @@ class Trials:
 
         The way begins with the minimum m in the field `stable`.
         """
-        way, done, step = H - stable, 0.0, 1.0
+        way = H - stable
+        done = 0.0
+        step = 1.0
         least = width / np.linalg.norm(way)
         while done < 1:
             share = min(done + step, 1)
-            if not isinstance(found := self.descend(m, stable + share * way), Motion):
-                done, m = share, found
+            found = self.descend(m, stable + share * way)
+            if not isinstance(found, Motion):
+                done = share
+                m = found
             elif share - done > least:
                 step = (share - done) / 2
             else:
@@ -103,8 +111,10 @@ def errors_of(field: EffectiveField, motion: Motion, H: Array) -> tuple[Errors, 
 
     Also returns how far each node takes part in the motion, from 0 to 1.
     """
-    early, later = errors_at(field, motion.early), errors_at(field, motion.later)
-    magnet, change = field.magnet, motion.later - motion.early
+    early = errors_at(field, motion.early)
+    later = errors_at(field, motion.later)
+    magnet = field.magnet
+    change = motion.later - motion.early
     sizes = np.sqrt(vectors.dots(change, change))
     part = np.minimum(sizes / (_TAKING_PART * largest(magnet.comm, sizes.max(initial=0))), 1) ** 2
     work = np.maximum(np.abs(change @ H), np.linalg.norm(H) * sizes**2 / 2)
@@ -119,13 +129,15 @@ def with_rivals(field: EffectiveField, errors: Errors, moving: Array, response: 
 
     They would jump next, once that one has finer cells.
     """
-    domain, sizes = field.magnet.domain, np.sqrt(vectors.dots(response, response))
+    sizes = np.sqrt(vectors.dots(response, response))
+    domain = field.magnet.domain
 
     def mean(values: Array, weights: Array) -> float:
         above, below = total(domain.comm, np.array([values @ weights, weights.sum()]))
         return float(above / below)
 
-    bulk, own = mean(sizes, domain.volumes), mean(sizes, domain.volumes * moving**2)
+    bulk = mean(sizes, domain.volumes)
+    own = mean(sizes, domain.volumes * moving**2)
     if own <= 1.2 * bulk:
         return errors
     alike = np.interp((sizes - bulk) / (own - bulk), _RIVALS, (0, 1))

@@ -26,21 +26,23 @@ from femag.optimize.curvature import Mode
 from femag.optimize.landscape import Landscape
 from femag.optimize.minimiser import Minimiser
 
-#: An onset needs no finer cells while it is so many errors away.
+#: No finer cells are needed while the lowest curvature is this many times its error above zero.
 _CLEAR = 2.5
 #: The largest turn, in radians, of the motion by which a mode's error is estimated.
 _TURN = 0.1
-#: Errors of opposite sign are not trusted to cancel to less than this share of their sizes.
+#: The cells' errors partly cancel. Their sum counts as at least this share of the sum of their
+#: sizes.
 _UNCERTAIN = 0.2
-#: A texture is tried on finer cells from this share of the field before its jump on.
+#: A texture is tried on finer cells once the field is within this share of its jump.
 _AHEAD = 0.1
-#: Only the first mesh is halved to more nodes than these: as a rule, and for a smooth state with
-#: demag, whose set-up would else be paid for each of many meshes.
+#: A refined mesh is halved only if that gives at most the first of these numbers of nodes. With
+#: demag, a smooth state has the second limit, since each such mesh needs a new set-up.
 _AFFORDABLE = 40_000, 5000
 #: Cells that are no larger than the shortest length of their material contain every mode.
 _FINE = 1.0
 #: A state is looked at again once its mean m, or the field over its size, has changed this much.
-_OTHER_STATE, _OTHER_FIELD = 0.1, 0.05
+_OTHER_STATE = 0.1
+_OTHER_FIELD = 0.05
 
 
 @dataclass
@@ -111,7 +113,8 @@ class _Softest:
 
     def slope(self, H: Array) -> float:
         """Return how fast the curvature changes with the field. That is 1 unless m follows it."""
-        landscape, v = self.landscape, self.mode.direction
+        landscape = self.landscape
+        v = self.mode.direction
         turned = self._turned(0.1)
         across = vectors.tangential(turned, v)
         changed = landscape.dot(across, landscape.hessian(turned, landscape.field(turned))(across))
@@ -124,9 +127,10 @@ class Onsets:
     """Watches one run. A state `at_rest` is relaxed before it is judged, but left on a saddle."""
 
     def __init__(self, accuracy: Accuracy, at_rest: bool) -> None:
-        self._accuracy, self._at_rest = accuracy, at_rest
+        self._accuracy = accuracy
+        self._at_rest = at_rest
         self._last: _Look | None = None
-        #: What the last look has found of a smooth state, if its error was small enough.
+        #: The last doubt about a smooth state, if its error turned out to be small enough.
         self.allayed: Doubt | None = None
         #: Whether something holds the present texture, beyond all doubt.
         self._is_pinned = False
@@ -135,12 +139,15 @@ class Onsets:
 
     def forget(self) -> None:
         """Look at the next state, whatever it is."""
-        self._last, self._is_pinned, self.allayed = None, False, None
+        self._last = None
+        self._is_pinned = False
+        self.allayed = None
 
     @timed("onsets")
     def doubt(self, field: EffectiveField, textured: bool, again: bool) -> Doubt | None:
         """Judge the present state, if that is due. `again` says that a doubt has been met."""
-        magnet, H = field.magnet, applied(field)
+        magnet = field.magnet
+        H = applied(field)
         means = total(magnet.comm, magnet.moments @ np.hstack([magnet.m, H])) / magnet.totals()[0]
         look = _Look(means[:3], means[3:], 0.0)
         if not (again or self._is_due(look)) or not _can_turn(field):
@@ -149,10 +156,14 @@ class Onsets:
         scale = max(largest(magnet.comm, vectors.longest(H)), LEAST_FIELD * magnet.largest_Ms)
         least = self._accuracy.of_fields * scale
         sought = _Sought(least / 4, look.H if textured and look.H.any() else None)
-        if (own := self._softest(self._energies_of(field), magnet.m, sought)) is None:
+        own = self._softest(self._energies_of(field), magnet.m, sought)
+        if own is None:
             return None
-        best, errors, slope = own, own.errors(), own.slope(look.H)
-        lowest, error = own.mode.curvature, errors.whole
+        best = own
+        errors = own.errors()
+        slope = own.slope(look.H)
+        lowest = own.mode.curvature
+        error = errors.whole
         self._is_pinned |= textured and lowest > error
         if textured and not self._is_pinned:  # A texture that is free to move has no onset.
             self._last = replace(look, reach=_OTHER_FIELD * scale)
@@ -182,15 +193,18 @@ class Onsets:
             errors = own.errors()
             return own, errors, errors.whole
         errors = finer.errors()
-        if not are_halves:  # Those of an earlier mesh still hold a mode that this one lacks.
+        if not are_halves:
+            # The halved cells of an earlier mesh may contain a mode that this mesh lacks.
             return finer, errors, gap + errors.whole
-        # The error goes with the square of the size, so a third of the gap is still left.
+        # The error goes with the square of the cell size. So the halved cells still err by a third
+        # of the difference between the two curvatures.
         error = float(np.clip(abs(gap) + errors.whole, 4 / 3 * abs(gap), 2 * abs(gap)))
         relative = errors.relative * (error / 4 / errors.whole if errors.whole else 0.0)
         return finer, errors.with_relative(relative, own.landscape.comm), error
 
     def _is_due(self, look: _Look) -> bool:
-        if (last := self._last) is None:
+        last = self._last
+        if last is None:
             return True
         moved = np.linalg.norm(look.m - last.m) > _OTHER_STATE
         return bool(moved or np.linalg.norm(look.H - last.H) > last.reach)
@@ -213,7 +227,8 @@ class Onsets:
         self, field: EffectiveField, own: _Softest, sought: _Sought, again: bool, textured: bool
     ) -> _Softest | None:
         """Return the same on halved cells, if those may know better, and are worth their cost."""
-        magnet, mesh = field.magnet, field.magnet.mesh
+        magnet = field.magnet
+        mesh = field.magnet.mesh
         costly = not textured and any(
             isinstance(p, Iterates) and p.has_energy for p in field.slow.values()
         )

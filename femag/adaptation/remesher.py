@@ -1,4 +1,4 @@
-"""One system's way from mesh to mesh, and the books on it."""
+"""Giving a system new meshes, and recording what that has changed."""
 
 import numpy as np
 
@@ -20,21 +20,25 @@ from femag.model import migration
 from femag.model.effective_field import EffectiveField
 from femag.model.system import System
 
-#: A new mesh aims at this share of the tolerance, and at no less than that share of the last error.
-_AIM, MOST_GAIN = 0.85, 0.15
+#: A new mesh is made for an error of this share of the tolerance.
+_AIM = 0.85
+#: One new mesh is not asked to lower the error below this share of the present one.
+MOST_GAIN = 0.15
 #: Where that has not been enough, the aim is lowered by this factor.
 _HARDER = 0.7
 #: A mesh is too fine once its error is below this share of what it was made for.
 _WASTEFUL = 0.25
-#: No cell is split below this times √tol times the shortest length of the material. Only singular
-#: points get there, where refining would never end.
+#: The smallest cell is this number times √tol times the material's shortest length. Without such a
+#: limit, the refinement at a singular point would never end.
 _FLOOR = 1.5
-#: The cells of a start get no smaller than this share of that length.
+#: For an m that the user has assigned, the smallest cell is this share of that length.
 _OF_A_WALL = 0.3
-_START_ROUNDS, _SOFT_ROUNDS, _ONSET_ROUNDS = 8, 8, 10
+_START_ROUNDS = 8
+_SOFT_ROUNDS = 8
+_ONSET_ROUNDS = 10
 #: A mesh for an onset aims at this share of the error that is allowed.
 _ONSET_AIM = 0.7
-#: Slender cells that have the size that was asked for may still be longer by this factor.
+#: Bisection can leave a slender cell longer than was asked for. This factor is accepted.
 _NEEDLES = 1.5
 
 
@@ -42,25 +46,32 @@ class Remesher:
     """Gives a system new meshes. Its subclasses decide when."""
 
     def __init__(self, system: System, accuracy: Accuracy, at_rest: bool = True) -> None:
-        self.system, self.accuracy = system, accuracy
+        self.system = system
+        self.accuracy = accuracy
         self.onsets = Onsets(accuracy, at_rest)
         #: The number of fine cells by which the fine zone reaches beyond a wall or a core.
         self.margin = 0.0
-        #: The error that the present mesh had when it was new, and whether the budget has set that.
-        self.reached, self.limited = _AIM * accuracy.tol, False
+        #: The error that the present mesh had when it was new.
+        self.reached = _AIM * accuracy.tol
+        #: Whether `max_nodes` has kept that mesh from being finer.
+        self.limited = False
         #: What the transfers since the last row have added to the energy.
-        self._gained, self._warned, self._doubted = 0.0, False, False
+        self._gained = 0.0
+        self._warned = False
+        self._doubted = False
         #: Whether it has given up on resolving the soft places, and the onsets.
         self._is_stuck = self._has_given_up = False
         #: The `excess` up to which they count as resolved.
         self._excused = 1.0
         #: What is asked of each new mesh, whatever the errors of the present state.
         self.standing: list[Demand] = []
-        #: For a texture that is about to jump: a factor on the least cells, which lie at the
-        #: singular corners that hold it. Its root is one on the error at which a mesh aims.
+        #: It falls below 1 when a pinned texture is about to break free. It multiplies the size of
+        #: the smallest cells, and its root multiplies the error for which a mesh is made.
         self.strictness = 1.0
-        #: The field that may soon be added, and a factor on the cells that soft places get.
-        self.more_field, self.leeway = np.zeros(3), 1.0
+        #: The field that a sweep may soon add.
+        self.more_field = np.zeros(3)
+        #: A factor on the size of the cells that soft spots get.
+        self.leeway = 1.0
         #: The magnet on the first mesh, to which a loop returns after each reversal.
         self._first = system.magnet if system.mesh.base is None else None
 
@@ -70,10 +81,12 @@ class Remesher:
 
     def is_wasteful(self, errors: Errors) -> bool:
         """Tell whether a much coarser mesh would do."""
-        refined, fine = self.system.mesh.base is not None, min(self.reached, self.accuracy.tol)
+        refined = self.system.mesh.base is not None
+        fine = min(self.reached, self.accuracy.tol)
         if self.standing or self.strictness < 1 or not refined:
             return False
-        if (onset := self.onsets.allayed) and onset.error > _WASTEFUL * onset.allowed:
+        onset = self.onsets.allayed
+        if onset and onset.error > _WASTEFUL * onset.allowed:
             return False
         return errors.whole < _WASTEFUL * fine and self.soft_spots() is None
 
@@ -141,7 +154,9 @@ class Remesher:
         field: EffectiveField | None = None,
     ) -> Demand:
         """Return what the system's cells, or those of a `field`, ask for to err by `aim` in all."""
-        field, cells, tol = field or self.system.bound_terms(), errors.cells, self.accuracy.tol
+        field = field or self.system.bound_terms()
+        cells = errors.cells
+        tol = self.accuracy.tol
         domain = field.magnet.domain
         least = np.maximum(
             _FLOOR * np.sqrt(tol) * self.strictness * shortest_lengths(field), finest
@@ -158,18 +173,19 @@ class Remesher:
         It has no cell below `finest` metres, and meets the `standing` demands too. Each step of
         `effort` makes it aim lower.
         """
-        old, aim = (
-            self.system.mesh,
-            _AIM * _HARDER**effort * np.sqrt(self.strictness) * self.accuracy.tol,
-        )
+        old = self.system.mesh
+        aim = _AIM * _HARDER**effort * np.sqrt(self.strictness) * self.accuracy.tol
         own = self.demand(errors, aim, finest)
         demands: list[Demand | Sheets] = [own, *self.standing]
-        if (onset := self.onsets.allayed) and self.is_wasteful(errors):  # It must stay in sight.
+        onset = self.onsets.allayed
+        if onset and self.is_wasteful(errors):
+            # A coarser mesh must still contain the softest mode.
             demands.append(self.demand(onset.errors, _ONSET_AIM * onset.allowed, field=onset.field))
         if not self._is_stuck and (spots := self.soft_spots()) is not None:
-            demands.append(spots.rims)
+            demands.append(spots.sheets)
         mesh, self.limited = Refiner.of(old).next(demands, self.accuracy.max_nodes)
-        if is_new := mesh.summary.fingerprint != old.summary.fingerprint:
+        is_new = mesh.summary.fingerprint != old.summary.fingerprint
+        if is_new:
             logger.debug("an error of %.3g asks for %r, margin %g", errors.whole, mesh, self.margin)
             self.move_to(mesh, errors.kinks)
         if own.margin and mesh.base is not None:
@@ -178,7 +194,8 @@ class Remesher:
 
     def lacks_zone(self, errors: Errors, margin: float) -> bool:
         """Tell whether a texture lies on a refined mesh that was not made with that much margin."""
-        zone, refined = Zone.of(self.system.magnet), self.system.mesh.base is not None
+        zone = Zone.of(self.system.magnet)
+        refined = self.system.mesh.base is not None
         return errors.textured and refined and (zone.margin if zone else 0) < margin
 
     def move_to(self, mesh: BaseMesh, kinks: bool) -> None:
@@ -189,23 +206,30 @@ class Remesher:
 
     def resolve_start(self) -> None:
         """Refine for an assigned m before it relaxes, so that a coarse mesh cannot lose it."""
-        before, rounds = len(self.standing), _START_ROUNDS
+        before = len(self.standing)
+        rounds = _START_ROUNDS
         while self.system.magnet.state.assigned:
-            field, magnet = self.system.bound_terms(), self.system.magnet
+            field = self.system.bound_terms()
+            magnet = self.system.magnet
             if resolution.is_noise(field, magnet.m):
                 break
             with magnet.showing(magnet.state_with(np.full(magnet.m.shape, 3**-0.5))):
-                lengths = shortest_lengths(field)  # They are the material's, and not this m's.
+                # A state that favours no axis gives the lengths of the material itself.
+                lengths = shortest_lengths(field)
             hiding = hiding_cells(magnet, lengths)
             hides = anywhere(magnet.comm, hiding.any())
             if not hides and resolution.largest_angle(field, magnet.m) < resolution.LIMIT:
                 break
-            errors, rounds = self.errors(), rounds - 1
-            if hides:  # Those cells get an error, which is due to their longest sides.
+            errors = self.errors()
+            rounds = rounds - 1
+            if hides:
+                # Cells that hide a texture are given an error, which is blamed on their longest
+                # sides.
                 demand = self.demand(errors.with_relative(hiding * 1.0, magnet.comm), 0.0)
                 demand.shares = demand.extents**2 / (demand.extents**2).sum(axis=1, keepdims=True)
                 self.standing.append(demand)
-            # A step of m stays one on any cells. On tiny ones it would unwind at random.
+            # A jump of m stays a jump, however small the cells are. On tiny cells it would unwind
+            # at random, so their size is limited.
             nodes = self.system.mesh.num_nodes
             is_new = rounds >= 0 and not self.limited and self.remesh(errors, _OF_A_WALL * lengths)
             if not is_new or not (hides or abs(self.system.mesh.num_nodes / nodes - 1) > 0.05):
@@ -216,16 +240,19 @@ class Remesher:
 
     def columns(self) -> Row:
         """Return the columns of a row: its nodes, and what transfers have added since the last."""
-        gained, self._gained = self._gained, 0.0
+        gained = self._gained
+        self._gained = 0.0
         return {"nodes": (float(self.system.mesh.num_nodes), "1"), "dE_remesh": (gained, "J")}
 
     def warn_of_miss(self, error: float, when: str = "") -> None:
         """Say, once, that the tolerance is not met, and why."""
         if self._warned:
             return
-        self._warned, asked = True, self.accuracy
+        self._warned = True
+        asked = self.accuracy
         cause = "finer cells have not lowered it, as where m does not settle"
-        if point := resolution.bloch_point(self.system.bound_terms(), self.system.magnet.m):
+        point = resolution.bloch_point(self.system.bound_terms(), self.system.magnet.m)
+        if point:
             cause = f"finer cells cannot lower it, since m has a Bloch point at {point}"
         elif self.limited:
             cause = f"max_nodes = {asked.max_nodes} allows no better mesh; raise that, or tol"
@@ -240,4 +267,6 @@ class Remesher:
 
     def restore(self, notes: Notes) -> None:
         """Go back to a checkpoint."""
-        self.margin, self.reached, self._gained = notes["margin"], notes["reached"], notes["gained"]
+        self.margin = notes["margin"]
+        self.reached = notes["reached"]
+        self._gained = notes["gained"]

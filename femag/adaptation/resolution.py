@@ -26,13 +26,15 @@ _COUPLED = Attached[Array]("the cells in which exchange acts")
 
 def _steps(field: EffectiveField, m: Array) -> Array:
     """Return each cell's largest step of m. Without exchange, or held, m need not be smooth."""
-    magnet, domain = field.magnet, field.magnet.domain
+    magnet = field.magnet
+    domain = field.magnet.domain
 
     def coupled() -> Array:
         free = True if magnet.fixed is None else domain.cell_means(magnet.fixed * 1.0) < 0.99
         return np.asarray(stiffness_of(field).any(axis=1) & free)
 
-    cells, cuts = _COUPLED.of(field, coupled), magnet.bound.cuts
+    cells = _COUPLED.of(field, coupled)
+    cuts = magnet.bound.cuts
     if total(magnet.comm, (~cells).sum()):
         cuts = ~domain.faces.beyond(cells) | (False if cuts is None else cuts)
     return operators_on(domain).largest_steps(m, cuts) * cells
@@ -49,7 +51,8 @@ def largest_angle(field: EffectiveField, m: Array) -> float:
 
 def pinning_size(field: EffectiveField, m: Array) -> float:
     """Return the size of the larger cells that hold a whole wall; 0 if there are none."""
-    domain, unit = field.magnet.domain, field.magnet.mesh.summary.scale
+    domain = field.magnet.domain
+    unit = field.magnet.mesh.summary.scale
     sizes = np.cbrt(6 * domain.cell_volumes[_steps(field, m) > _WHOLE_WALL]) / unit
     moments = total(domain.comm, np.array([(sizes**6).sum(), (sizes**5).sum()]))
     return float(unit * moments[0] / (moments[1] or 1))
@@ -87,7 +90,8 @@ class Resolution:
     """The least resolved of the states that a driver gives as results."""
 
     def __init__(self, system: System) -> None:
-        self._system, self._worst = system, _Spot()
+        self._system = system
+        self._worst = _Spot()
         #: Where the worst state has a Bloch point, if it has one.
         self._singular = ""
 
@@ -95,7 +99,9 @@ class Resolution:
         """Take note of a state. `when` says which one it is, if there are several."""
         if self._system in _WARNED or largest_angle(field, m) <= max(LIMIT, self._worst.angle):
             return
-        steps, domain, own = _steps(field, m), field.magnet.domain, _Spot()
+        steps = _steps(field, m)
+        domain = field.magnet.domain
+        own = _Spot()
         if len(steps):
             cell = steps.argmax()
             x = tuple((domain.centroids[cell] + field.magnet.shift).tolist())
@@ -105,7 +111,8 @@ class Resolution:
 
     def warn(self, driver: str) -> None:
         """Warn, once for each system, if a state was not resolved."""
-        if (spot := self._worst).angle > LIMIT:
+        spot = self._worst
+        if spot.angle > LIMIT:
             _WARNED.add(self._system)
             if self._singular:
                 warn(
@@ -115,7 +122,8 @@ class Resolution:
                     "or barrier that makes or moves it depends on their size"
                 )
                 return
-            angle, mend = np.ceil(spot.angle - 1e-6), "Give adapt a smaller tol"
+            angle = np.ceil(spot.angle - 1e-6)
+            mend = "Give adapt a smaller tol"
             if self._system.mesh.base is None:
                 mend = (
                     "Use smaller cells, or on a Mesh fm.adapt(system), or adapt=True in evolve and "

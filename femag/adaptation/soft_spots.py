@@ -21,21 +21,21 @@ from femag.mesh.refinement.equidistribution import MAX_SHRINKING
 from femag.model.effective_field import EffectiveField
 from femag.operators.energy_error import LocalEnergy
 
-#: A wall needs cells of so many times √tol of its width.
+#: A wall needs cells of this number times √tol times its width.
 _OF_A_WALL = 5.0
 #: The tilt by which a curvature is found.
 _TILT = 0.02
-#: A nucleus in a field that varies feels about so many of the steps from cell to cell.
+#: In a field that varies in space, a nucleus extends over about this many cells.
 _STEPS = 8
-#: Cells are too coarse if they are so many times as high as is wanted.
+#: A cell is too coarse once it is this many times as high as it should be.
 _SLACK = 1.5
 
 
 @dataclass
 class SoftSpots:
-    """The cells that the rims of the soft places ask for."""
+    """The cells that the sheets of the soft places ask for."""
 
-    rims: Sheets
+    sheets: Sheets
     #: The greatest height of a present cell there, over what is allowed.
     excess: float
 
@@ -66,21 +66,26 @@ def _least_curvature(energies: list[LocalEnergy], x: Array, m: Array) -> Array:
 def find(field: EffectiveField, tol: float, leeway: float, more: Array) -> SoftSpots | None:
     """Return those that so much `more` field could reverse, if there are any.
 
-    The cells at their rims may be higher than `tol` asks for, by the factor `leeway`.
+    The cells at their sheets may be higher than `tol` asks for, by the factor `leeway`.
     """
     if not _may_exist(field):
         return None
-    magnet, domain = field.magnet, field.magnet.domain
-    energies, share = [*on_site_energies(field).values()], leeway * _OF_A_WALL * np.sqrt(tol)
+    magnet = field.magnet
+    domain = field.magnet.domain
+    energies = [*on_site_energies(field).values()]
+    share = leeway * _OF_A_WALL * np.sqrt(tol)
     m = vectors.normalise(domain.cell_means(magnet.m) + 1e-9)
     holding = _least_curvature(energies, domain.centroids, m)
     opposing = -domain.cell_means(vectors.dots(magnet.m, pressing(field, magnet.m) + more))
-    push, A = MU0 * magnet.Ms * opposing, stiffness_of(field).max(axis=1)
-    # At 45°, half the anisotropy field is enough.
-    curvature, yields = holding - push, push > np.maximum(holding / 2, 0)
+    push = MU0 * magnet.Ms * opposing
+    A = stiffness_of(field).max(axis=1)
+    # A field at 45° to the easy axis switches m at half the anisotropy field.
+    curvature = holding - push
+    yields = push > np.maximum(holding / 2, 0)
     rise = domain.faces.beyond(curvature) - curvature[:, None]
     near = yields[:, None] | domain.faces.beyond(yields)
-    # Within one material only the applied field counts. Other steps come from m, whose error shows.
+    # Within one material, only steps of the applied field count. Other steps of the field come from
+    # m, and the estimate sees those.
     H = domain.cell_means(applied(field))
     steps = (
         np.abs(np.einsum("cfk,ck->cf", domain.faces.beyond(H) - H[:, None], m))
@@ -90,26 +95,25 @@ def find(field: EffectiveField, tol: float, leeway: float, more: Array) -> SoftS
     contrast = near * np.where(borders, np.abs(rise), MU0 * magnet.Ms[:, None] * steps * _STEPS)
     harder = np.where(borders & (rise > 0), domain.faces.beyond(A), A[:, None])
     rates = np.sqrt(contrast / np.where(harder > 0, 2 * harder, np.inf))
-    # A field asks for nothing where even a cell as large as the magnet would do.
+    # Ignore a field that varies so gently that a cell as large as the magnet would resolve it.
     rates *= borders | (rates * np.ptp(domain.bounds, axis=0).max() > share)
     faces = rates > 0
     if not anywhere(magnet.comm, faces.any()):
         return None
-    wanted, heights, normals = (
-        share / rates[faces],
-        domain.faces.heights(faces),
-        domain.faces.vectors(faces),
-    )
+    wanted = share / rates[faces]
+    heights = domain.faces.heights(faces)
+    normals = domain.faces.vectors(faces)
     areas = np.linalg.norm(normals, axis=1)
     sizes = np.maximum(wanted, heights / MAX_SHRINKING)
-    rims = Sheets(domain.faces.centres(faces), normals / areas[:, None], np.sqrt(areas), sizes)
+    sheets = Sheets(domain.faces.centres(faces), normals / areas[:, None], np.sqrt(areas), sizes)
     excess = (heights / (_SLACK * wanted)).max(initial=0)
-    return SoftSpots(rims, float(largest(magnet.comm, excess)))
+    return SoftSpots(sheets, float(largest(magnet.comm, excess)))
 
 
 def _borders(field: EffectiveField, energies: list[LocalEnergy]) -> Array:
     """Return the mask of the faces across which m is continuous, and the material is not."""
-    domain, cuts = field.magnet.domain, field.magnet.bound.cuts
+    domain = field.magnet.domain
+    cuts = field.magnet.bound.cuts
     found = np.zeros(domain.faces.outer.shape, bool)
     for values in (
         field.magnet.Ms,

@@ -24,22 +24,29 @@ from femag.optimize.minimiser import Minimiser
 from femag.terms.zeeman import Zeeman
 
 _MAX_MESHES = 40
-#: A mesh that misses the tolerance is asked for so many times to be finer, each time more firmly.
+#: If the mesh misses the tolerance, a finer one is asked for up to this many times.
 _EFFORTS = 6
-#: It gives up after so many meshes in a row that have not cut the error to this share.
-_PATIENCE, _PROGRESS = 3, 0.9
-#: Finer cells are still bringing a texture to light if its exchange energy grows by this factor.
+#: The search ends after this many meshes in a row without progress.
+_PATIENCE = 3
+#: A mesh counts as progress if it lowers the error to this share.
+_PROGRESS = 0.9
+#: If the exchange energy grows by this factor, finer cells are still revealing a texture.
 _EMERGING = 1.25
-#: Descent pauses for a new mesh when neighbours pass this angle, before a texture can slip
-#: between the nodes. A true collapse is let through after so many pauses.
-_SLIPPING, _MAX_PAUSES = 45.0, 12
+#: A minimisation pauses for a new mesh when neighbours are this many degrees apart. A texture could
+#: otherwise slip between the nodes.
+_SLIPPING = 45.0
+#: After this many pauses, the collapse is taken to be real.
+_MAX_PAUSES = 12
 #: A texture that has left its place gets this margin first.
 _FIRST_MARGIN = 8.0
-#: At a `tol` of 0.01, uneven cells hold a wall with up to this share of its anisotropy field. Every
-#: two cells of margin lower that by a factor of e, and a sweep takes so many at most.
-_UNEVEN, _MOST_MARGIN = 1e-2, 16.0
-#: The rim's work, over the exchange energy, is about this share of its field over that field.
-_RIMS_WORK = 0.1
+#: At a `tol` of 0.01, uneven cells pin a wall with up to this share of its anisotropy field. Every
+#: two cells of margin lower that by a factor of e.
+_UNEVEN = 1e-2
+#: The widest margin, in cells.
+_MOST_MARGIN = 16.0
+#: If the zone's border holds a wall with the share s of its anisotropy field, it does a work of
+#: about this number times s times the wall's exchange energy.
+_BORDERS_WORK = 0.1
 
 
 @dataclass
@@ -58,7 +65,8 @@ class AdaptiveMinimiser(Remesher):
         self, system: System, accuracy: Accuracy, make: Callable[[EffectiveField], Minimiser]
     ) -> None:
         super().__init__(system, accuracy)
-        self._make, self._field = make, system.bound_terms()
+        self._make = make
+        self._field = system.bound_terms()
         self._minimiser = make(self._field)
         #: Whether the last minimum had a wall or a core; `None` before the first.
         self._textured: bool | None = None
@@ -80,7 +88,8 @@ class AdaptiveMinimiser(Remesher):
     def __call__(self, when: str = "") -> float:
         """Do so, and return the error. If that misses the tolerance, it warns."""
         self.begin()
-        if (error := self._search()) > self.accuracy.tol:
+        error = self._search()
+        if error > self.accuracy.tol:
             self.warn_of_miss(error, when)
         return error
 
@@ -101,15 +110,19 @@ class AdaptiveMinimiser(Remesher):
 
     def minimiser(self) -> Minimiser:
         """Return the minimiser on the present mesh."""
-        if (field := self.system.bound_terms()) is not self._field:
+        field = self.system.bound_terms()
+        if field is not self._field:
             self._spent, self._field, self._minimiser = self.evaluations, field, self._make(field)
         return self._minimiser
 
     def _descend(self, leave: Callable[[Array], bool] | None) -> bool:
         """Relax on the present mesh, until `leave` is true. Returns whether that has converged."""
-        minimiser, field = self.minimiser(), self._field
-        magnet, walls = field.magnet, FreeWalls(field)
-        relaxed, self._relaxed = self._relaxed, None
+        minimiser = self.minimiser()
+        field = self._field
+        magnet = field.magnet
+        walls = FreeWalls(field)
+        relaxed = self._relaxed
+        self._relaxed = None
         if magnet.m is relaxed:
             return True
 
@@ -119,7 +132,8 @@ class AdaptiveMinimiser(Remesher):
         start: Array | None = magnet.m
         while start is not None:
             ended = minimiser(start, None, pauses).converged
-            if (start := walls.swept(minimiser.m)) is not None:
+            start = walls.swept(minimiser.m)
+            if start is not None:
                 logger.debug("a wall that nothing holds has swept its grain")
         minimum_of = field.contributions if ended else None
         magnet.move_to(replace(magnet.state_with(minimiser.m), minimum_of=minimum_of))
@@ -130,7 +144,8 @@ class AdaptiveMinimiser(Remesher):
 
     def _forget(self) -> None:
         """Learn that the system has jumped to another state."""
-        self.standing, self.strictness = [], 1.0
+        self.standing = []
+        self.strictness = 1.0
         self.onsets.forget()
 
     def _is_held(self, errors: Errors) -> bool:
@@ -146,22 +161,25 @@ class AdaptiveMinimiser(Remesher):
         self.margin = max(self.margin, needed)
         if self.lacks_zone(errors, needed - 2):
             return True
-        if (zone := Zone.of(self.system.magnet)) is None:
+        zone = Zone.of(self.system.magnet)
+        if zone is None:
             return False
         return (
-            zone.load(self.system.magnet, errors) > _RIMS_WORK * share * errors.exchange
+            zone.load(self.system.magnet, errors) > _BORDERS_WORK * share * errors.exchange
             and zone.change(self.system.magnet) > MOVED / 2
         )
 
     def _resolved_share(self, errors: Errors) -> float:
         """Return the least field that matters now, over the texture's own."""
-        magnet, energies = self.system.magnet, errors.cells.exchange
+        magnet = self.system.magnet
+        energies = errors.cells.exchange
         fields = 3 * energies / (MU0 * magnet.Ms * magnet.domain.cell_volumes)
         return float(self._least_field() * errors.exchange / total(magnet.comm, energies @ fields))
 
     def _least_field(self) -> float:
         """Return half of the applied field, which must be able to move a free wall."""
-        field, magnet = self.system.bound_terms(), self.system.magnet
+        field = self.system.bound_terms()
+        magnet = self.system.magnet
         H = np.zeros(magnet.m.shape)
         for label, term in field.terms.items():
             if isinstance(term, Zeeman):
@@ -183,23 +201,31 @@ class AdaptiveMinimiser(Remesher):
 
     def _search(self) -> float:
         """Relax and remesh in turn. Returns the error of the state in which that ends."""
-        system, tol = self.system, self.accuracy.tol
+        system = self.system
+        tol = self.accuracy.tol
         # A wall that nucleates sweeps the magnet, and is not worth following. So only a texture
         # that is there from the start is watched.
         pauses = _MAX_PAUSES if self._textured and not self.limited else 0
-        best, idle, meshes = None, 0, 0
+        best = None
+        idle = 0
+        meshes = 0
         ample: _Best | None = None
         while True:
-            start, last = system.magnet.m, meshes == _MAX_MESHES
+            start = system.magnet.m
+            last = meshes == _MAX_MESHES
             ended = self._descend(self._slipping() if pauses and not last else None)
-            moved, errors = self._has_moved(start, system.magnet.m), self.errors()
-            if moved and ample is not None:  # It is the coarser cells that have let m go.
+            moved = self._has_moved(start, system.magnet.m)
+            errors = self.errors()
+            if moved and ample is not None:
+                # m has moved only because the cells are coarser, so go back to the finer ones.
                 errors = self._return_to(ample, errors.kinks)
                 break
             ample = None
-            nucleated, self._textured = errors.textured and not self._textured, errors.textured
+            nucleated = errors.textured and not self._textured
+            self._textured = errors.textured
             if moved:  # It is another state now.
-                best, idle = None, 0
+                best = None
+                idle = 0
                 self._forget()
             # Coarser cells must not upset a new state, so its lowest mode is looked at first.
             if ended and moved and not last and self.is_wasteful(errors) and self._resolve_onsets():
@@ -221,16 +247,17 @@ class AdaptiveMinimiser(Remesher):
                     best = _Best(errors.whole, system.mesh, system.magnet.m, errors.exchange)
                 if last or idle >= (1 if self.limited else _PATIENCE):
                     break
-            if moved and (meshes or nucleated):  # It may be pinned at the rim of the fine zone.
+            if moved and (meshes or nucleated):  # It may be pinned at the border of the fine zone.
                 self.margin = max(2 * self.margin, _FIRST_MARGIN * (1 + nucleated))
-            # A wall that large cells have stopped is given just enough to go on.
+            # A wall that large cells have pinned gets cells that are just small enough to free it.
             stuck = resolution.pinning_size(self._field, system.magnet.m) * (moved and ended)
             tries = [(0.6 * stuck, 0)] if stuck else []
             tries += [
                 (0.0, idle + k) for k in range(_EFFORTS if ended and errors.whole > tol else 1)
             ]
             if any(self.remesh(errors, *how) for how in tries):
-                meshes, pauses = meshes + 1, pauses - (not ended)
+                meshes = meshes + 1
+                pauses = pauses - (not ended)
             elif ended:
                 break
             else:
@@ -239,7 +266,8 @@ class AdaptiveMinimiser(Remesher):
         if error > tol and best is not None and best.error < error:
             error = self._return_to(best, errors.kinks).whole
         if meshes:
-            self.reached, self.margin = error, min(self.margin, 2 * _FIRST_MARGIN)
+            self.margin = min(self.margin, 2 * _FIRST_MARGIN)
+            self.reached = error
         return error
 
     def _return_to(self, earlier: _Best, kinks: bool) -> Errors:

@@ -21,12 +21,12 @@ from femag.terms.zeeman import Sweep
 
 #: A state is tried in a field that lies ahead by this share, since a coarse mesh may be late.
 _AHEAD = 0.1
-#: A jump needs no finer mesh if the nearest of the sweep's fields is so many errors away.
+#: A jump needs no finer mesh if the nearest field of the sweep is this many times its error away.
 _CLEAR = 4.0
-#: The shares of the allowed error at which a first mesh and the later ones aim. They differ since
-#: on cells that miss the spot, the error falls more slowly than with h², and then faster.
+#: The first mesh for a jump is made for the first of these shares of the allowed error, and later
+#: ones for the second. The error falls more slowly than h² until the cells resolve the spot.
 _AIMS = 0.6, 0.8
-#: Soft places may have cells so many times as large, since their jumps are checked as well.
+#: In a sweep, soft spots may have cells that are this much larger, since each jump is checked too.
 _LEEWAY = 1.5
 _MOST_DEMANDS = 24
 
@@ -63,7 +63,8 @@ class AdaptiveSweep(AdaptiveMinimiser):
     def restore(self, notes: Notes) -> None:
         """Go back to a checkpoint, whose state and field the system has."""
         super().restore(notes)
-        self._prepared, self._last = notes["prepared"], self._sweep.H
+        self._last = self._sweep.H
+        self._prepared = notes["prepared"]
 
     def is_wasteful(self, errors: Errors) -> bool:
         """Tell whether a much coarser mesh would do, also for the next jump."""
@@ -72,7 +73,8 @@ class AdaptiveSweep(AdaptiveMinimiser):
     def _least_field(self) -> float:
         """Return half a step of the sweep, or `tol` of the field if that is more."""
         here = np.linalg.norm(self._fields - self._sweep.H, axis=1).argmin()
-        size, step = np.linalg.norm(self._sweep.H), self._steps[here]
+        size = np.linalg.norm(self._sweep.H)
+        step = self._steps[here]
         return float(max(self.accuracy.tol * size, min(step, size or np.inf) / 2))
 
     def _resolve_onsets(self) -> bool:
@@ -82,20 +84,25 @@ class AdaptiveSweep(AdaptiveMinimiser):
 
     def _forget(self) -> None:
         super()._forget()
-        self._prepared, self._tried = False, None
-        self.more_field, self.leeway = np.zeros(3), 1.0
+        self._prepared = False
+        self._tried = None
+        self.more_field = np.zeros(3)
+        self.leeway = 1.0
 
     def __call__(self, when: str = "") -> float:
         """Do so, and return the error."""
-        self._when, now = when, self._sweep.H
+        now = self._sweep.H
+        self._when = when
         self.more_field = np.zeros(3)
         self.leeway = 1.0 if self._last is None or self._textured else _LEEWAY
         if self._last is not None and not self._textured and (now != self._last).any():
             self._anticipate(self._last, now)
-        if first := self._last is None and now.any():
+        first = self._last is None and now.any()
+        if first:
             self.begin()
             self._look_around(now)
-        mesh, error = self.system.mesh, super().__call__(when)
+        mesh = self.system.mesh
+        error = super().__call__(when)
         if first and self.system.mesh is not mesh and self._look_around(now):
             error = super().__call__(when)
         self._last = now
@@ -108,7 +115,8 @@ class AdaptiveSweep(AdaptiveMinimiser):
         """
         if self._textured:
             return False
-        mesh, size = self.system.mesh, np.linalg.norm(now)
+        mesh = self.system.mesh
+        size = np.linalg.norm(now)
         unit = now / size * max(size, LEAST_FIELD * self.system.magnet.largest_Ms)
         sides = now - _AHEAD * unit, now + _AHEAD * unit
         if not self._rest_in(now):  # A jump may come too early on these cells.
@@ -125,7 +133,8 @@ class AdaptiveSweep(AdaptiveMinimiser):
 
     def _rest_in(self, H: Array) -> bool:
         """Take the system to the minimum in some field, unless it would jump. Tells if it has."""
-        if not isinstance(m := self._trial(H), Motion):
+        m = self._trial(H)
+        if not isinstance(m, Motion):
             self.system.magnet.move_to(self.system.magnet.state_with(m, self.system.t))
         return not isinstance(m, Motion)
 
@@ -137,9 +146,11 @@ class AdaptiveSweep(AdaptiveMinimiser):
         unit = scale * (now - last) / np.linalg.norm(now - last)
         due = self._tried is None or (self._tried - now) @ unit < _AHEAD / 2 * scale**2
         ahead = now + _AHEAD * unit
-        self._tried, self.more_field = ahead if due else self._tried, ahead - now
+        self._tried = ahead if due else self._tried
+        self.more_field = ahead - now
         self._resolve_hidden()
-        m, mesh = self._resolve_jump(last, now, unit), self.system.mesh
+        m = self._resolve_jump(last, now, unit)
+        mesh = self.system.mesh
         if due and m is not None:
             self._resolve_jump(last, ahead, unit, enough=1 / MOST_GAIN)
             m = m if self.system.mesh is mesh else self._resolve_jump(last, now, unit)
@@ -156,7 +167,8 @@ class AdaptiveSweep(AdaptiveMinimiser):
         If the sweep has not `visited` the `last` field, m never relaxes in it: it could change its
         branch there.
         """
-        scale, tol = float(np.linalg.norm(unit)), self.accuracy.of_fields
+        scale = float(np.linalg.norm(unit))
+        tol = self.accuracy.of_fields
         while True:
             trials = Trials(self.minimiser(), self._sweep)
             jump = trials.between(self.system.magnet.m, last, H, 1.2 * tol * scale)
@@ -168,7 +180,8 @@ class AdaptiveSweep(AdaptiveMinimiser):
             B = MU0 * np.linalg.norm(jump.H)
             logger.debug("a jump at %.4g T has an error of %.3g", B, errors.whole)
             self._prepared |= self._last is None  # An earlier sweep may have refined for it.
-            if (excess := errors.whole / allowed) <= 1:
+            excess = errors.whole / allowed
+            if excess <= 1:
                 return None
             errors = jumps.with_rivals(self._field, errors, moving, jump.response)
             refined = self._refine(errors, errors.whole / excess, last if visited else None)
@@ -177,13 +190,15 @@ class AdaptiveSweep(AdaptiveMinimiser):
 
     def _refine(self, errors: Errors, allowed: float, last: Array | None) -> bool:
         """Add a demand, and find the minimum in any `last` field anew. Tells if that has worked."""
-        self._prepared, what = True, f"the field of a jump{self._when} or soon after"
+        self._prepared = True
+        what = f"the field of a jump{self._when} or soon after"
         aim = _AIMS[bool(self.standing)] * allowed
         self.standing.append(self.demand(errors, aim))
         if self.limited or len(self.standing) > _MOST_DEMANDS or not self.remesh(self.errors()):
             self.standing.pop()
             self.warn_of_doubt(what, f"finer cells do not lower its error of {errors.whole:.2g}")
             return False
-        if not (rests := last is None or self._rest_in(last)) and self._last is not None:
+        rests = last is None or self._rest_in(last)
+        if not rests and self._last is not None:
             self.warn_of_doubt(what, "on finer cells it comes a field earlier; start with such")
         return rests

@@ -28,7 +28,8 @@ _THIN = 0.3
 
 def _counts(field: EffectiveField, lengths: Array) -> Array:
     """Return into how many parts the cells are cut along each axis."""
-    domain, cuts = field.magnet.domain, field.magnet.bound.cuts
+    domain = field.magnet.domain
+    cuts = field.magnet.bound.cuts
     ends = domain.faces.outer | domain.faces.seams | (False if cuts is None else cuts)
     alone = total(domain.comm, ends.reshape(-1, 3, 2).all(axis=2).sum(axis=0))
     counts = np.ones(3, int)
@@ -44,17 +45,21 @@ def _by_cells(source: Domain, values: Array, target: Domain) -> Array:
 
 def gains(field: EffectiveField, lengths: Array) -> Array:
     """Return each cell's part of that error, in J. `lengths` are the material's shortest ones."""
-    magnet, domain = field.magnet, field.magnet.domain
-    # A formula for m is what it says, and not a solution that the cells have held back.
+    magnet = field.magnet
+    domain = field.magnet.domain
+    # An m that the user has assigned is exact as it is. Coarse cells have not kept it from
+    # relaxing.
     is_formula = magnet.state.assigned and magnet.texture is not None
     if is_formula:
         return np.zeros(len(lengths))
-    if (counts := _counts(field, lengths)).max() == 1:
+    counts = _counts(field, lengths)
+    if counts.max() == 1:
         return np.zeros(len(lengths))
     finer = FinerCells(field, split(cast("Grid", magnet.mesh), counts)).field
     landscape = Landscape(finer, {})
     m = _by_cells(domain, magnet.m, landscape.domain)
-    H, own = landscape.field(m), EffectiveField(magnet, energy_terms(field))(magnet.m, magnet.t)
+    H = landscape.field(m)
+    own = EffectiveField(magnet, energy_terms(field))(magnet.m, magnet.t)
     force = landscape.where_free(
         vectors.tangential(m, H - _by_cells(domain, own, landscape.domain))
     )
@@ -63,6 +68,7 @@ def gains(field: EffectiveField, lengths: Array) -> Array:
     work = landscape.dot(force, way)
     curvature = max(landscape.dot(way, landscape.hessian(m, H)(way)), work / 3)
     sizes = _by_cells(landscape.domain, vectors.dots(force, force), domain) * magnet.moments
-    if not (whole := total(domain.comm, sizes.sum())) > 0:
+    whole = total(domain.comm, sizes.sum())
+    if not whole > 0:
         return np.zeros(len(lengths))
     return np.asarray(landscape.unit * work**2 / (2 * curvature) * sizes / whole)

@@ -31,7 +31,8 @@ _LEAST = {"A/m": 1e-3, "V": 1e-15, "A": 1e-15}
 
 def relative_error(field: EffectiveField) -> float:
     """Return the largest one in a region's torque, the pumping, or a contact's signal."""
-    magnet, mesh = field.magnet, field.magnet.mesh
+    magnet = field.magnet
+    mesh = field.magnet.mesh
     labels = [label for label, part in field.parts.items() if isinstance(part, Settles)]
     if not labels:
         return 0.0
@@ -57,7 +58,8 @@ def _results(part: Contribution, magnet: Magnet) -> list[tuple[Array, float]]:
     m = magnet.m
     t = magnet.t
     states = [m, *(np.tile(axis, (len(m), 1)) for axis in np.eye(3))]
-    torques, rows = [], []
+    torques = []
+    rows = []
     for state in states:
         torques.append(_torque(part, magnet, state))
         rows.append(part.columns_at_rest(state, t))
@@ -69,7 +71,8 @@ def _results(part: Contribution, magnet: Magnet) -> list[tuple[Array, float]]:
     # A signal is a difference between two states, so each column's changes count on their own.
     for unit in sorted({unit for _, unit in rows[0].values()}):
         values = np.array([[value for value, own in row.values() if own == unit] for row in rows])
-        sizes, changes = np.abs(values[0]), np.ptp(values, axis=0)
+        sizes = np.abs(values[0])
+        changes = np.ptp(values, axis=0)
         floor = _FAINTEST * sizes.max() + _LEAST[unit]
         for column, size, change in zip(values.T, sizes, changes, strict=True):
             results.append((column[:1], size + _SMALL * sizes.max() + floor))

@@ -10,9 +10,11 @@ from femag.model.effective_field import EffectiveField
 
 #: A motion is scaled to this size, at which its energy is still quadratic.
 _SIZE = 0.05
-#: A wave counts if it is this large, and this share of the motion to which it belongs.
-_LEAST, _SHARE = 1e-6, 0.01
-#: It must also have lasted: so much of the whole run's uneven change of m is still going on.
+#: A wave counts only if its amplitude is at least this.
+_LEAST = 1e-6
+#: It must also be this share of the whole motion.
+_SHARE = 0.01
+#: It must not have died out: it is at least this share of the run's non-uniform change of m.
 _LASTING = 0.05
 #: The error of a wave's energy is about so many times that of its frequency.
 _OF_FREQUENCY = 5.0
@@ -23,7 +25,8 @@ def are_too_short(field: EffectiveField, last: Array, whole: Array, tol: float) 
 
     A uniform precession is right on any cells, and must not hide them.
     """
-    comm, moments = field.magnet.comm, field.magnet.moments
+    comm = field.magnet.comm
+    moments = field.magnet.moments
     waves = [v - total(comm, moments @ v) / total(comm, moments.sum()) for v in (last, whole)]
     size, wave, ever = largest(comm, np.array([vectors.longest(v) for v in (last, *waves)]))
     if wave <= max(_LEAST, _SHARE * size, _LASTING * ever):

@@ -15,10 +15,12 @@ def mixed_derivative(values: Array, smoothing: int) -> Array:
     width = 2 * smoothing + 1
     i, j = (np.indices((width, width)) - smoothing).reshape(2, -1)
     basis = np.column_stack([i * j, i * i, j * j, i, j, np.ones(width**2)])
-    padded, known = np.pad(values, smoothing, constant_values=np.nan), np.isfinite(values)
+    padded = np.pad(values, smoothing, constant_values=np.nan)
+    known = np.isfinite(values)
     around = sliding_window_view(padded, (width, width))[known].reshape(-1, width**2)
     patterns, kind = np.unique(np.isfinite(around), axis=0, return_inverse=True)
-    found, result = np.full(len(around), np.nan), np.full(values.shape, np.nan)
+    found = np.full(len(around), np.nan)
+    result = np.full(values.shape, np.nan)
     for k, used in enumerate(patterns):
         if np.linalg.matrix_rank(basis[used]) == basis.shape[1]:
             found[kind == k] = around[kind == k][:, used] @ np.linalg.pinv(basis[used])[0]

@@ -16,7 +16,8 @@ from femag.textures.preimages import Preimages, linking_number, linking_with_ima
 #: Up to this angle in degrees from its mean, m on the boundary counts as uniform.
 _TILT = 60.0
 #: The numbers of preimages with such a boundary, and at most without.
-_FEW, _MANY = 3, 48
+_FEW = 3
+_MANY = 48
 #: The preimages have at most so many pieces together. The cost grows as their square.
 _MAX_PIECES = 40_000
 
@@ -41,12 +42,14 @@ def hopf_index(state: System | Field) -> float:
     - `state`: a system, or a field of m.
     """
     field, m = directions("hopf_index", state)
-    domain, comm = field.domain, field.domain.comm
+    domain = field.domain
+    comm = field.domain.comm
     areas = domain.faces.weights(domain.faces.outer)
     mean = total(comm, (areas if anywhere(comm, areas.any()) else domain.volumes) @ m)
     mean = mean / np.linalg.norm(mean) if mean.any() else np.eye(3)[2]
     cosine = -largest(comm, (-m[areas > 0] @ mean).max(initial=-1))
-    tilt, preimages = np.degrees(np.arccos(np.clip(cosine, -1, 1))), Preimages(domain, m)
+    tilt = np.degrees(np.arccos(np.clip(cosine, -1, 1)))
+    preimages = Preimages(domain, m)
     # The preimages of directions that the boundary does not have are closed.
     curves = [preimages.of(p) for p in _spiral(_FEW, -mean, 1.0 if tilt <= _TILT else 2.0)]
     length = max(sum(map(len, curves)) / _FEW, 1)
@@ -55,7 +58,8 @@ def hopf_index(state: System | Field) -> float:
             f"the Hopf index is not defined, since m on the boundary is not uniform: it is up to "
             f"{tilt:.0f}° from its mean there. Enlarge the magnet, or hold its surface with fixed="
         )
-        if (count := int(min(_MANY, _MAX_PIECES / length))) < _FEW or domain.lattice:
+        count = int(min(_MANY, _MAX_PIECES / length))
+        if count < _FEW or domain.lattice:
             return np.nan
         curves = [preimages.of(p) for p in _spiral(count, -mean, 2.0)]
     if domain.lattice:
@@ -86,6 +90,7 @@ def _spiral(count: int, pole: Array, depth: float) -> Array:
     Their azimuths are irrational, so no symmetry of a state puts a preimage on a cell's edge.
     """
     k = np.arange(count) + 0.5
-    height, azimuth = 1 - depth * k / count, k * np.pi * (3 - np.sqrt(5))
+    height = 1 - depth * k / count
+    azimuth = k * np.pi * (3 - np.sqrt(5))
     across = np.sqrt(1 - height**2) * np.stack([np.cos(azimuth), np.sin(azimuth)])
     return (zeros.plane(pole) @ across).T + np.outer(height, pole)

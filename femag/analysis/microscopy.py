@@ -51,13 +51,15 @@ def mfm(
     """
     if not isinstance(system, System):
         raise InputError(f"mfm takes a System, which knows Ms, not {checks.show(system)}")
-    magnet, lift = system.magnet, checks.positive("height", height)
+    lift = checks.positive("height", height)
+    magnet = system.magnet
     domain, along, m = magnet.domain, checks.direction("tip", tip), magnet.m
     if checks.count("derivative", derivative, 0) > 2:
         raise InputError(f"derivative must be 0, 1 or 2, not {derivative}")
     if not _LEAST_TOL <= checks.number("tol", tol) <= 0.1:
         raise InputError(f"tol must lie between {_LEAST_TOL} and 0.1, not {tol}")
-    if lift > _TOO_HIGH * (size := np.ptp(domain.bounds, axis=0).max()):
+    size = np.ptp(domain.bounds, axis=0).max()
+    if lift > _TOO_HIGH * size:
         raise InputError(f"height = {height} is far from a magnet of {size:.3g} m; give metres")
     if domain.lattice.periods[2]:
         raise InputError(
@@ -73,7 +75,8 @@ def mfm(
             operators_on(domain).field_above(m, magnet.Ms, x, int(derivative), float(tol)) @ along
         )
 
-    z, thickness = domain.bounds[1, 2] + lift, min(*h, *np.ptp(corners, axis=0)) / 2
+    z = domain.bounds[1, 2] + lift
+    thickness = min(*h, *np.ptp(corners, axis=0)) / 2
     periodic = domain.lattice.letters if extent is None else ""
     plane, image = pixels.image(domain.comm, corners, z, np.append(h, thickness), values, periodic)
     name, unit = _QUANTITIES[derivative]

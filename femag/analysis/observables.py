@@ -41,7 +41,8 @@ def skyrmion_number(
     - `normal`: the direction across the film.
     """
     field, m = directions("skyrmion_number", state)
-    domain = layered(field.domain, n := checks.direction("normal", normal))
+    n = checks.direction("normal", normal)
+    domain = layered(field.domain, n)
     m = directions_on(domain, field.domain, m, field.domain.region(region))
     charge = operators_on(domain).topological_charge(m, domain.region(region), n)
     if charge is None:
@@ -59,10 +60,13 @@ def stray_field(system: System, points: ArrayLike) -> Array:
     - `system`: the magnet, with its present m.
     - `points` (m): (n, 3) points or a single one. They need not lie in the mesh.
     """
-    single, magnet = np.shape(points) == (3,), system.magnet
-    x, domain = checks.array("points", [points] if single else points, (-1, 3)), magnet.domain
+    single = np.shape(points) == (3,)
+    magnet = system.magnet
+    x = checks.array("points", [points] if single else points, (-1, 3))
+    domain = magnet.domain
     require_alike(domain.comm, points=x)
-    if len(inside := np.flatnonzero(domain.locate(x, nearest=False).distance == 0)):
+    inside = np.flatnonzero(domain.locate(x, nearest=False).distance == 0)
+    if len(inside):
         raise InputError(
             f"the point {checks.show(x[inside[0]])} lies in the magnet or on it; there, use "
             "system.field(demag).at(points)"

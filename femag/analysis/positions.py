@@ -122,21 +122,25 @@ def _position[G](
 ) -> Array:
     """Look for a texture, with the geometry that is kept for this region and direction."""
     field, m = directions(caller, state)
-    domain, shift = field.domain, state.shift if isinstance(state, System) else 0
+    domain = field.domain
+    shift = state.shift if isinstance(state, System) else 0
     if geometry is not Wire and direction is not None and domain.apart is not None:
         domain = layered(field.domain, direction)
         m = directions_on(domain, field.domain, m, field.domain.region(region))
-    kept, key = _GEOMETRY.of(domain, dict), (geometry, repr(region), repr(direction))
+    kept = _GEOMETRY.of(domain, dict)
+    key = (geometry, repr(region), repr(direction))
     if key not in kept:
         require_alike(domain.comm, direction=direction)
-        if not anywhere(domain.comm, (cells := domain.region(region)).any()):
+        cells = domain.region(region)
+        if not anywhere(domain.comm, cells.any()):
             raise InputError(f"{field.name} does not exist in region {region!r}")
         if len(kept) >= _MAX_KEPT:
             del kept[next(iter(kept))]
         kept[key] = geometry(domain, cells, direction)
     point = None
     if near is not None:
-        require_alike(domain.comm, near=(point := checks.array("near", near, (3,)) - shift))
+        point = checks.array("near", near, (3,)) - shift
+        require_alike(domain.comm, near=point)
     found = find(kept[key], m, point)
     return np.full(3, np.nan) if found is None else domain.lattice.wrap(found) + shift
 
@@ -144,7 +148,8 @@ def _position[G](
 def _core(film: Film, m: Array, near: Array | None) -> Array | None:
     if film.alignment(m) < _ALIGNED:
         return None
-    domain, normal = film.domain, film.normal
+    domain = film.domain
+    normal = film.normal
     # The stereographic projection of a core is nearly linear in x, so it interpolates well.
     height = np.abs(m @ normal)
     w = welded(domain, m @ plane(normal) / (1 + height)[:, None], film.cells) + _NUDGE
@@ -162,10 +167,12 @@ def _core(film: Film, m: Array, near: Array | None) -> Array | None:
 def _skyrmion(film: Film, m: Array, near: Array | None) -> Array | None:
     if film.alignment(m) < _ALIGNED:
         return None
-    domain, up = film.domain, m @ film.normal
+    domain = film.domain
+    up = m @ film.normal
     patches = film.patches(1 + (up > 0))
     # The weight fades out towards a patch's outline, so nodes enter and leave it smoothly.
-    label, weights = patches.label[: domain.size], film.volumes * up**2
+    label = patches.label[: domain.size]
+    weights = film.volumes * up**2
     sums = film.moments(patches, label, weights, domain.positions)
     centres = sums[:, 1:] / np.maximum(sums[:, :1], 1e-300)
     perpendicular = film.volumes * np.abs(up)
@@ -180,7 +187,8 @@ def _skyrmion(film: Film, m: Array, near: Array | None) -> Array | None:
 
     islands = np.flatnonzero(patches.is_island & (sums[:, 0] > 0))
     islands = islands[np.argsort(-patches.volume[islands], kind="stable")]
-    if (largest := next(filter(is_skyrmion, islands[:_MAX_TRIES]), None)) is None:
+    largest = next(filter(is_skyrmion, islands[:_MAX_TRIES]), None)
+    if largest is None:
         return None
     if near is None:
         islands = islands[patches.volume[islands] > patches.volume[largest] / 2]

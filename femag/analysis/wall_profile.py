@@ -26,16 +26,19 @@ class Wire:
     """Some cells of a domain, in thin slices across an axis: by default, their longest side."""
 
     def __init__(self, domain: Domain, cells: Array, axis: Array | None) -> None:
-        self._comm, volumes = domain.comm, domain.lump(cells.astype(float))
+        self._comm = domain.comm
+        volumes = domain.lump(cells.astype(float))
         nodes = np.flatnonzero(volumes)
         places = domain.positions
-        if lattice := domain.lattice:  # An unknown on joined faces has cells at both.
+        lattice = domain.lattice
+        if lattice:  # An unknown on joined faces has cells at both.
             shares = cells * domain.cell_volumes / domain.cells.shape[1]
             moved = domain.gather_sum(
                 domain.cells, domain.offsets[domain.cells] * shares[:, None, None]
             )
             places = places + moved / np.maximum(volumes, 1e-300)[:, None]
-        x, volumes = places[nodes], volumes[nodes]
+        x = places[nodes]
+        volumes = volumes[nodes]
         sizes = total(self._comm, cells @ domain.cell_sizes()) / total(self._comm, cells.sum())
         corners = domain.corners(cells) if lattice else x
         ends = largest(self._comm, np.stack([-corners, corners]).max(axis=1, initial=-np.inf))
@@ -43,8 +46,10 @@ class Wire:
         if axis is None:
             sides = np.where(closed, lattice.periods, ends.sum(axis=0))
             axis = np.eye(3)[np.argmax(sides >= 0.99 * sides.max())]  # A meshed disc is a tie.
-        self.axis, self._h = axis, float(np.linalg.norm(sizes * axis))
-        self._lattice, self._period = lattice, float(np.abs(axis) @ (lattice.periods * closed))
+        self.axis = axis
+        self._h = float(np.linalg.norm(sizes * axis))
+        self._lattice = lattice
+        self._period = float(np.abs(axis) @ (lattice.periods * closed))
         if self._period:
             if np.abs(axis).max() < 1 - 1e-9:
                 raise InputError(
@@ -52,7 +57,8 @@ class Wire:
                     f"be 'x', 'y' or 'z', not {show(axis)}"
                 )
             # The nodes on both joined faces make the first slice.
-            k, hair = int(np.abs(axis).argmax()), self._h / (2 * _SLICES)
+            k = int(np.abs(axis).argmax())
+            hair = self._h / (2 * _SLICES)
             first = -ends[0, k] if axis[k] > 0 else ends[1, k]
             along = ((domain.positions[nodes, k] - first) * axis[k] + hair) % self._period - hair
             places[nodes, k] = x[:, k] = first + along * axis[k]
@@ -78,7 +84,8 @@ class Wire:
 
     def wall(self, m: Array, near: Array | None) -> Array | None:
         """Return the centre of the wall that is nearest to a point, or to the wire's middle."""
-        m, ends = self._means(m)[self._slices], self._s[[0, -1]]
+        m = self._means(m)[self._slices]
+        ends = self._s[[0, -1]]
         sums = np.column_stack([m, self._s, np.ones(len(m))]) * self._volumes[self._slices, None]
         sums = np.add.reduceat(sums, self._sections)
         places, widths = _crossings(sums[:, 3] / sums[:, 4], sums[:, :3] / sums[:, 4:])
@@ -89,7 +96,8 @@ class Wire:
         for k in np.argsort(distances):
             if self._period and distances[k] > self._period / 2 + self._h:
                 break
-            if (centre := self._fit(m, places[k], widths[k], *limits[k : k + 2])) is not None:
+            centre = self._fit(m, places[k], widths[k], *limits[k : k + 2])
+            if centre is not None:
                 return centre
         return None
 
@@ -103,17 +111,21 @@ class Wire:
         for _ in range(_MAX_STEPS):
             reach = min(_REACH * max(width, h / 2), min(place - low, high - place) + h / 2)
             part = slice(*np.searchsorted(self._s, [place - reach, place + reach]))
-            s, volumes = self._s[part] - place, self._volumes[self._slices[part]]
+            s = self._s[part] - place
+            volumes = self._volumes[self._slices[part]]
             far = volumes * np.sin(np.pi * np.maximum(np.abs(s) / reach - 0.3, 0) / 0.7) ** 2
             sides = np.stack([far * (s < 0), far * (s > 0)])
             if not sides.any(axis=1).all():
                 return None
             sides /= sides.sum(axis=1)[:, None]
             before, after = sides @ m[part]
-            if (contrast := (step := after - before) @ step) < 0.1 * _CONTRAST**2:
+            step = after - before
+            contrast = step @ step
+            if contrast < 0.1 * _CONTRAST**2:
                 return None
             # The part of m along the step, scaled to agree with the model in both domains.
-            left, right = sides @ (model := np.tanh(s / width))
+            model = np.tanh(s / width)
+            left, right = sides @ model
             u = left + (right - left) * (m[part] - before) @ step / contrast
             weights = volumes * np.cos(np.pi / 2 * s / reach) ** 2
             slopes = (model**2 - 1) * np.stack([np.ones(len(s)), s / width])
@@ -122,7 +134,8 @@ class Wire:
             tests = np.stack([-plateau, weights * slopes[1]])
             matrix = tests @ slopes.T + 1e-12 * weights.sum() * np.eye(2)
             move, growth = np.linalg.solve(matrix, tests @ (u - model)).clip(-0.5, 0.5)
-            place, former = place + move * width, width
+            place = place + move * width
+            former = width
             width = max(width * np.exp(growth), h / 4)
             if abs(move) + abs(width / former - 1) < 1e-7:
                 break
@@ -139,12 +152,15 @@ def _crossings(s: Array, m: Array) -> tuple[Array, Array]:
     # The section that is least like the mean, and the one least like that, lie in two domains.
     first = m[np.argmax(((m - m.mean(axis=0)) ** 2).sum(axis=1))]
     second = m[np.argmax(((m - first) ** 2).sum(axis=1))]
-    if (contrast := (step := second - first) @ step) < (_CONTRAST * _ORDER) ** 2:
+    step = second - first
+    contrast = step @ step
+    if contrast < (_CONTRAST * _ORDER) ** 2:
         return np.zeros(0), np.zeros(0)
     u = (2 * m - first - second) @ step / contrast
     # A wall leads all the way from one to the other. Noise about u = 0 does not.
     clear = np.flatnonzero(np.abs(u) > 0.5)
     turns = np.flatnonzero(u[clear[:-1]] * u[clear[1:]] < 0)
-    i, j = clear[turns], clear[turns + 1]
+    i = clear[turns]
+    j = clear[turns + 1]
     widths = (s[j] - s[i]) / np.abs(u[j] - u[i])
     return s[i] + np.abs(u[i]) * widths, widths

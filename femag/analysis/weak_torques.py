@@ -17,7 +17,8 @@ from femag.optimize.curvature import Curvatures
 from femag.optimize.landscape import Landscape
 
 #: A torque matters if it turns m by this angle in radians, or changes the damping by this share.
-_TURN, _DAMPING = 0.02, 0.5
+_TURN = 0.02
+_DAMPING = 0.5
 #: Close to a jump, any torque does that. It must then also outweigh this share of the field.
 _OF_THE_FIELD = 0.01
 #: The α that is assumed at the least.
@@ -29,7 +30,8 @@ class WeakTorques:
     """The torques among some terms, and the `others`, whose energy is to be minimised."""
 
     def __init__(self, field: EffectiveField) -> None:
-        self._field, self._torques = field, Torques(field)
+        self._field = field
+        self._torques = Torques(field)
         # A live parameter would follow the current, and so give the other terms no fixed energy.
         self.others = field if field.is_live else self._torques.others
 
@@ -37,12 +39,14 @@ class WeakTorques:
         """Refuse a minimum at which the torques would not let m rest."""
         if not self._torques.acting:
             return
-        curvatures, force = landscape.curvatures(m, landscape.field(m)), self._torques.force(m)
+        curvatures = landscape.curvatures(m, landscape.field(m))
+        force = self._torques.force(m)
         least = _OF_THE_FIELD * landscape.longest(applied(self._field))
         if landscape.longest(force) > max(least, landscape.flat):
             mode = curvatures.driven_by(force)
             push = abs(landscape.dot(force, mode.direction)) * landscape.longest(mode.direction)
-            if (turn := push / max(mode.curvature, landscape.flat)) > _TURN and push > least:
+            turn = push / max(mode.curvature, landscape.flat)
+            if turn > _TURN and push > least:
                 raise self._refusal(where, f"turns m by {min(np.degrees(turn), 90):.2g}° or so")
         added, curvature = self._added_damping(landscape, curvatures, m)
         if added > max(_DAMPING * curvature, least, landscape.flat):
@@ -57,17 +61,21 @@ class WeakTorques:
         Both are those of the precession for which the first is largest beside the second. The
         power method finds it, so a well damped layer hides no other.
         """
-        response, mode = self._torques.jacobian(m), None
+        response = self._torques.jacobian(m)
+        mode = None
         alpha = self._field.magnet.rates(self._field.magnet.t, undamped=True)[0]
         alpha = np.maximum(alpha, _LEAST_ALPHA)
         for v in landscape.tilts(m):
             for _ in range(_POWERS):
-                if not landscape.longest(load := vectors.cross(m, response(v)) / alpha[:, None]):
+                load = vectors.cross(m, response(v)) / alpha[:, None]
+                if not landscape.longest(load):
                     break
-                v = (mode := curvatures.driven_by(load)).direction
+                mode = curvatures.driven_by(load)
+                v = mode.direction
         if mode is None:
             return 0.0, 0.0
-        v, w = mode.direction, vectors.cross(m, mode.direction)
+        v = mode.direction
+        w = vectors.cross(m, mode.direction)
         added = np.abs(vectors.dots(w, response(v)) - vectors.dots(v, response(w))) / (2 * alpha)
         curvature = (mode.curvature + landscape.dot(w, curvatures.hessian(w))) / 2
         return float(total(landscape.comm, landscape.shares @ added)), curvature

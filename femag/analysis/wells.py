@@ -45,7 +45,8 @@ def wells_and_steps(
     chain: band.Band, minimiser: Minimiser, magnet: Magnet
 ) -> tuple[list[Well], list[Step]]:
     """Relax the lowest image between each two saddles. The path's ends are wells too."""
-    energies, images = chain.energies, chain.images
+    energies = chain.energies
+    images = chain.images
     last = len(images) - 1
     wells = {0: Well(magnet, images[0], float(energies[0]))}
     for i in chain.valleys():

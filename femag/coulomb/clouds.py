@@ -1,8 +1,9 @@
 """The Coulomb interaction between charges that are lumped at the nodes of a mesh.
 
-Lumping a charge onto the corners of its cell keeps its total and its dipole moment, but spreads
-it too far. So each node carries a cloud: a point charge with the opposite of that excess spread
-as its quadrupole moment. Within a core of about one cell, 1/r is replaced by a polynomial.
+Moving a cell's charge to its corners keeps its total and its dipole moment, but spreads it out too
+far. To make up for that, each node carries a *cloud*: a point charge with a quadrupole moment that
+cancels the excess spread. Within a distance of about one cell, called the *core*, the potential
+1/r is replaced by a polynomial, so that it stays finite.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,9 @@ from femag.codegen.jit import inline, kernel
 from femag.core.types import Array
 
 #: The rows of `Clouds.values`, after the three coordinates.
-WEIGHT, CORE, SPREAD = 3, 4, 5
+WEIGHT = 3
+CORE = 4
+SPREAD = 5
 #: The degree of the polynomials in `Clouds.screen`.
 DEGREE = 18
 
@@ -24,9 +27,9 @@ class Clouds(NamedTuple):
     """
 
     values: Array
-    #: A smooth kernel that is taken off, so that the interaction ends at some distance. This holds
-    #: that distance, and the kernel and its two derivatives by r², as polynomials in a variable
-    #: that goes with r² from -1 to 1. It is empty for the plain interaction.
+    #: An Ewald sum subtracts a smooth kernel from 1/r, so that the rest has a finite range. This
+    #: array holds that range, and then the kernel and its two derivatives by r². Each is a
+    #: polynomial in r², scaled to run from -1 to 1. The array is empty for the plain 1/r.
     screen: Array = np.zeros(0)
 
 
@@ -44,15 +47,20 @@ def turned(values: Array, axes: Array) -> Array:
 def interactions(values: Array, i: int, first: int, last: int, out: Array) -> None:
     """Write the potential of cloud i at a range of clouds, times both weights."""
     x, y, z = values[0, first:last], values[1, first:last], values[2, first:last]
-    weights, cores = values[WEIGHT, first:last], values[CORE, first:last]
+    weights = values[WEIGHT, first:last]
+    cores = values[CORE, first:last]
     xx, yy, zz = values[5, first:last], values[6, first:last], values[7, first:last]
     xy, yz, zx = values[8, first:last], values[9, first:last], values[10, first:last]
     px, py, pz, weight, core = values[0, i], values[1, i], values[2, i], values[3, i], values[4, i]
     sxx, syy, szz = values[5, i], values[6, i], values[7, i]
     sxy, syz, szx = values[8, i], values[9, i], values[10, i]
     for j in range(last - first):
-        dx, dy, dz = x[j] - px, y[j] - py, z[j] - pz
-        a, b, c = xx[j] + sxx, yy[j] + syy, zz[j] + szz
+        dx = x[j] - px
+        dy = y[j] - py
+        dz = z[j] - pz
+        a = xx[j] + sxx
+        b = yy[j] + syy
+        c = zz[j] + szz
         mixed = dx * dy * (xy[j] + sxy) + dy * dz * (yz[j] + syz) + dz * dx * (zx[j] + szx)
         along = a * dx * dx + b * dy * dy + c * dz * dz + 2 * mixed
         f, slope, bend = softened(dx * dx + dy * dy + dz * dz, (cores[j] + core) / 2)
@@ -66,13 +74,19 @@ def screened(clouds: Clouds, i: int, first: int, last: int, out: Array) -> None:
     interactions(values, i, first, last, out)
     if not len(screen):
         return
-    own, rows, n = values[:, i].copy(), values[:, first:last], last - first
+    own = values[:, i].copy()
+    rows = values[:, first:last]
+    n = last - first
     sums = np.zeros((6, n))
     for k in range(3):  # As there: r², the covariance's trace, and its part along r.
-        a, b = values[k, first:last], values[(k + 1) % 3, first:last]
-        diagonal, mixed = values[SPREAD + k, first:last], values[SPREAD + 3 + k, first:last]
+        a = values[k, first:last]
+        b = values[(k + 1) % 3, first:last]
+        diagonal = values[SPREAD + k, first:last]
+        mixed = values[SPREAD + 3 + k, first:last]
         for j in range(n):
-            d, e, s = a[j] - own[k], b[j] - own[(k + 1) % 3], diagonal[j] + own[SPREAD + k]
+            d = a[j] - own[k]
+            e = b[j] - own[(k + 1) % 3]
+            s = diagonal[j] + own[SPREAD + k]
             sums[0, j] += d * d
             sums[1, j] += s
             sums[2, j] += d * (d * s + 2 * e * (mixed[j] + own[SPREAD + 3 + k]))

@@ -39,17 +39,22 @@ def _stir_in(digest: "hashlib._Hash", value: object) -> None:
 
 def kept(name: str, inputs: object, compute: Callable[[], Iterable[Array]]) -> list[Array]:
     """Return the arrays that `compute` makes of the `inputs`: arrays and numbers, in sequences."""
-    if not (given := os.environ.get("FEMAG_OPERATORS")):
+    given = os.environ.get("FEMAG_OPERATORS")
+    if not given:
         return list(compute())
-    folder, digest = Path(given).expanduser(), hashlib.sha256(_code())
+    folder = Path(given).expanduser()
+    digest = hashlib.sha256(_code())
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"FEMAG_OPERATORS={given} is no folder: {error.strerror}") from None
     _stir_in(digest, inputs)
     entry = f"{name}-{digest.hexdigest()[:32]}.operator"
-    if (content := disk.load(entry, folder)) is not None:
+    content = disk.load(entry, folder)
+    if content is not None:
         return list(np.load(io.BytesIO(content)).values())
-    np.savez(stream := io.BytesIO(), *(arrays := list(compute())))
+    stream = io.BytesIO()
+    arrays = list(compute())
+    np.savez(stream, *arrays)
     disk.store(entry, stream.getvalue(), folder)
     return arrays

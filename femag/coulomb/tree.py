@@ -34,18 +34,27 @@ def build(points: Array, leaf: int, low: Array | None = None, high: Array | None
 @kernel
 def _split(points: Array, leaf: int) -> tuple[Array, Array, Array, Array]:
     order = np.arange(len(points))
-    start, end, child = [0], [len(points)], [0]
+    start = [0]
+    end = [len(points)]
+    child = [0]
     c = 0
     while c < len(start):
-        first, last = start[c], end[c]
-        axis, widest, middle = 0, 0.0, 0.0
+        first = start[c]
+        last = end[c]
+        axis = 0
+        widest = 0.0
+        middle = 0.0
         for k in range(3 if last - first > leaf else 0):
-            low, high = np.inf, -np.inf
+            low = np.inf
+            high = -np.inf
             for i in range(first, last):
-                low, high = min(low, points[i, k]), max(high, points[i, k])
+                low = min(low, points[i, k])
+                high = max(high, points[i, k])
             # The factors break ties, so that rounding does not decide the tree on a grid.
             if high - low > widest * 1.0001:
-                axis, widest, middle = k, high - low, low + 0.50001 * (high - low)
+                axis = k
+                widest = high - low
+                middle = low + 0.50001 * (high - low)
         cut = first
         for i in range(first, last if widest > 0 else first):
             if points[i, axis] < middle:
@@ -66,7 +75,8 @@ def _split(points: Array, leaf: int) -> tuple[Array, Array, Array, Array]:
 def _boxes(
     order: Array, start: Array, end: Array, child: Array, item_low: Array, item_high: Array
 ) -> tuple[Array, Array]:
-    low, high = np.full((len(start), 3), np.inf), np.full((len(start), 3), -np.inf)
+    low = np.full((len(start), 3), np.inf)
+    high = np.full((len(start), 3), -np.inf)
     for c in range(len(start) - 1, -1, -1):
         for k in range(3):
             if child[c]:
@@ -82,7 +92,8 @@ def _boxes(
 @inline
 def size(tree: Tree, c: int) -> float:
     """Return the longest side of a cluster's box."""
-    low, high = tree.low, tree.high
+    low = tree.low
+    high = tree.high
     return max(high[c, 0] - low[c, 0], high[c, 1] - low[c, 1], high[c, 2] - low[c, 2])
 
 
@@ -116,7 +127,9 @@ def near(tree: Tree, radii: Array, other: Tree, c: int, radius: float, factor: f
     The reach is `factor` times √(2 (r² + s²)), for the two clusters' radii r and s: their sum if
     they are equal, and more if they are not.
     """
-    pending, leaves, count = [0], [0], 0
+    pending = [0]
+    leaves = [0]
+    count = 0
     while pending:
         a = pending.pop()
         if distance(tree, a, other, c) ** 2 > 2 * factor**2 * (radii[a] ** 2 + radius**2):

@@ -95,14 +95,17 @@ class Domain(Layout, ABC):
     node_depth: ClassVar[float]
 
     def __init__(self, mesh: BaseMesh, mask: Array, apart: Array | None) -> None:
-        self.mesh, self.comm, self.lattice = mesh, mesh.comm, mesh.summary.lattice
+        self.mesh = mesh
+        self.comm = mesh.comm
+        self.lattice = mesh.summary.lattice
         #: For each two parts of the mesh, whether m may jump between them; `None` if it never may.
         self.apart = apart
         self.whole = not anywhere(self.comm, not mask.all())
         #: This rank's cells, as positions among its cells of the mesh.
         self.parent, nodes = self._number(mask)
         super().__init__(mesh.comm, nodes.ids)
-        self.cells, self.node_ids = nodes.cells, nodes.node_ids
+        self.cells = nodes.cells
+        self.node_ids = nodes.node_ids
         self.halo = Halo(self, nodes.ghosts)
         #: The map from nodes to unknowns: the number of each node's unknown.
         self.numbers = np.append(self.own_numbers, nodes.ghosts)

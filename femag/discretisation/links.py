@@ -24,7 +24,10 @@ class Links:
     """
 
     def __init__(self, layout: Layout, numbers: Array, areas: Array, faces: Array) -> None:
-        self.layout, self.numbers, self.areas, self.faces = layout, numbers, areas, faces
+        self.layout = layout
+        self.numbers = numbers
+        self.areas = areas
+        self.faces = faces
         self.normals = np.zeros((len(areas), 3))
         present = np.flatnonzero(numbers.ravel() >= 0)
         self._halo, (columns,) = localise(layout, numbers.ravel()[present])
@@ -34,7 +37,8 @@ class Links:
 
     def values(self, nodal: Array) -> Array:
         """Return nodal values at the links' two ends, as [link, side, ...]."""
-        extended, shape = self._halo.extend(nodal), nodal.shape[1:]
+        extended = self._halo.extend(nodal)
+        shape = nodal.shape[1:]
         flat = extended.reshape(len(extended), int(np.prod(shape)))
         return (self._read @ flat).reshape(len(self.areas), 2, *shape)
 
@@ -108,8 +112,10 @@ def between_faces(domain: Domain, first: Array, second: Array) -> Pairs:
     """Link each unknown on the first faces to those of the second that lie opposite."""
     overlap = domain.overlap(first, second)
     near, far = (w.clip(0) / w.clip(0).sum(axis=1, keepdims=True) for w in overlap.weights)
-    point, i, j = np.nonzero(shares := near[:, :, None] * far[:, None])
-    cells, faces = overlap.cells[point], overlap.faces[point]
+    shares = near[:, :, None] * far[:, None]
+    point, i, j = np.nonzero(shares)
+    cells = overlap.cells[point]
+    faces = overlap.faces[point]
     # Where the unknowns lie on the faces, the links of two unknowns may be merged.
     keys = [overlap.nodes[0][point, i], overlap.nodes[1][point, j], faces * (domain.node_depth > 0)]
     distinct, link = np.unique(np.column_stack(keys), axis=0, return_inverse=True)
@@ -123,7 +129,8 @@ def between_faces(domain: Domain, first: Array, second: Array) -> Pairs:
     on_faces = mean((np.cumsum(first) - 1)[cells * first.shape[1] + faces], first.sum())
     outward = domain.faces.vectors(first)
     normals = on_faces @ (outward / np.linalg.norm(outward, axis=1, keepdims=True))
-    heights, ends = on_faces @ domain.faces.heights(first), links.values(domain.positions)
+    heights = on_faces @ domain.faces.heights(first)
+    ends = links.values(domain.positions)
     gaps = (domain.lattice.nearest(ends[:, 1] - ends[:, 0]) * normals).sum(axis=1)
     gaps -= 2 * domain.node_depth * heights
     covered = np.zeros(first.shape)

@@ -27,14 +27,19 @@ class Overlap:
         #: The pairs whose coupling must be written as a spring, since it may be very stiff.
         self.springs = springs
         #: The area that each pair stands for, its cell and face on the first side, and the sum.
-        self.areas, self.cells, self.faces = areas, cells, faces
+        self.areas = areas
+        self.cells = cells
+        self.faces = faces
         self.area = float(total(layout.comm, areas.sum()))
         #: For both sides, the numbers of the unknowns around each point, and their weights.
-        self.nodes, self.weights = nodes, weights
+        self.nodes = nodes
+        self.weights = weights
         #: The lattice vectors from those unknowns to the images of them that face each other.
         self.offsets = offsets
         self._halo, columns = localise(layout, *(side.ravel() for side in nodes))
-        self._columns, self._size, matrices = columns, layout.size + self._halo.size, []
+        self._columns = columns
+        self._size = layout.size + self._halo.size
+        matrices = []
         for side, local in zip(weights, columns, strict=True):
             starts = side.shape[1] * np.arange(len(side) + 1)
             parts = (side.flatten(), local.astype(np.int64, copy=True), starts)

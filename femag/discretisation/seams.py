@@ -42,7 +42,8 @@ def as_pairs(separate: Separate) -> bool | tuple[tuple[Region, Region], ...]:
 
 def asked_apart(mesh: BaseMesh, separate: Separate, magnetic: Array) -> Array | None:
     """Return the matrix of the parts that `separate` puts apart. `magnetic` marks the cells."""
-    if not (pairs := as_pairs(separate)):
+    pairs = as_pairs(separate)
+    if not pairs:
         return None
     apart = _none_apart(mesh) | (pairs is True)
     for pair in () if pairs is True else pairs:
@@ -97,6 +98,7 @@ def parts_apart(whole: Domain, corners: Array, cells: Array) -> Array:
     split = np.isin(nodes, concatenate(whole.comm, np.unique(nodes[nodes != ids])))
     rows = np.unique(np.column_stack([nodes, ids, parts])[split], axis=0)
     nodes, ids, parts = np.unique(concatenate(whole.comm, rows), axis=0).T
-    pairs, apart = meeting(nodes), _none_apart(whole.mesh)
+    pairs = meeting(nodes)
+    apart = _none_apart(whole.mesh)
     apart[tuple(parts[pairs[ids[pairs[:, 0]] != ids[pairs[:, 1]]]].T)] = True
     return apart | apart.T

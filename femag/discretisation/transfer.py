@@ -23,7 +23,8 @@ class Transfer:
 
     def __init__(self, source: Domain, target: Domain, nearest_for: Array | None = None) -> None:
         """Unknowns that the source lacks get zero, or if marked the nearest one's value."""
-        comm, copies = source.comm, source.mesh.num_nodes
+        comm = source.comm
+        copies = source.mesh.num_nodes
         wanted = target.ids
         if source.apart is not None:  # Of a node's unknowns, take the one in a common cell.
             corners = target.take_cells(source, source.halo.extend(source.ids)[source.cells] + 1)
@@ -39,7 +40,8 @@ class Transfer:
         #: The mask of the target's unknowns that get a value.
         self.found = found
         self._halo, (self._places,) = localise(source, numbers[found])
-        self._complete, self._size = found.all(), source.size + self._halo.size
+        self._complete = found.all()
+        self._size = source.size + self._halo.size
 
     def __call__(self, values: Array) -> Array:
         """Return the source's nodal values on the target."""
@@ -63,7 +65,8 @@ def nearest(domain: Domain, candidates: Array, points: Array) -> Operator:
 
 def _nearest(domain: Domain, candidates: Array, points: Array) -> Array:
     """Return their numbers. A point is sent only to the ranks that may hold its nearest one."""
-    comm, scale = domain.comm, domain.mesh.summary.scale
+    comm = domain.comm
+    scale = domain.mesh.summary.scale
     periods = domain.lattice.periods / scale
     places, points = (modulo(x / scale, periods) for x in (domain.positions[candidates], points))
     search = partial(KDTree, boxsize=periods if domain.lattice else None)
@@ -93,7 +96,8 @@ def _nearest(domain: Domain, candidates: Array, points: Array) -> Array:
         return distances[:, 0], *labels[:, near[np.arange(len(near)), ids.argmin(axis=1)]]
 
     replies = comm.alltoall([answer(asked) for asked in comm.alltoall([points[k] for k in asks])])
-    least, (lowest, numbers) = np.full(len(points), np.inf), np.zeros((2, len(points)), np.int64)
+    least = np.full(len(points), np.inf)
+    lowest, numbers = np.zeros((2, len(points)), np.int64)
     for ask, (distance, ids, found) in zip(asks, replies, strict=True):
         tied = (distance <= least[ask] + _TIE) & (ids < lowest[ask])
         better = tied | (distance < least[ask] - _TIE)

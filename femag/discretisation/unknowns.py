@@ -47,11 +47,14 @@ def number(
     which are whole numbers from 0, share none.
     """
     nodes, local = _distinct(cells, sides)
-    own_id, master = node_ids[nodes[:, 0]], masters[nodes[:, 0]]
+    own_id = node_ids[nodes[:, 0]]
+    master = masters[nodes[:, 0]]
     claims = np.column_stack([master, nodes[:, 1], own_id, np.full(len(nodes), comm.rank)])
     answers = ask_homes(comm, claims, _settle)
-    copy, owned = answers[:, 0], answers[:, 1] > 0
-    ids, order = master + total * copy, np.argsort(~owned, kind="stable")
+    copy = answers[:, 0]
+    owned = answers[:, 1] > 0
+    ids = master + total * copy
+    order = np.argsort(~owned, kind="stable")
     layout = Layout(comm, ids[owned])
     ghosts = look_up(comm, layout.ids, layout.own_numbers, ids[~owned])[0]
     renumbered = np.argsort(order)[local.reshape(cells.shape)].astype(np.int32)
@@ -76,7 +79,8 @@ def sides_of_corners(
         group = topology.components(pairs[how == 0], len(present))
         lowest = np.full(len(present), len(apart))
         np.minimum.at(lowest, group, present[:, 1])
-        sides, bridged = lowest[group], (how >= STRICTLY) & (np.ptp(group[pairs], axis=1) == 0)
+        bridged = (how >= STRICTLY) & (np.ptp(group[pairs], axis=1) == 0)
+        sides = lowest[group]
         for node in np.unique(present[pairs[bridged, 0], 0]):
             around = slice(*np.searchsorted(present[:, 0], [node, node + 1]))
             sides[around] = _unbridged(present[around, 1], apart, contacts)

@@ -94,7 +94,8 @@ def evolve(
     - `petsc_options`: a dict for the implicit schemes' linear solver.
     """
     outlines.take_stored(system, output, resume)
-    until, start = checks.number("until", until), system.t
+    until = checks.number("until", until)
+    start = system.t
     request = Request(method, tol, dt, theta, check_options(petsc_options))
     if until < start * (1 - 1e-12 * np.sign(start)):
         raise InputError(
@@ -116,17 +117,20 @@ def evolve(
     follower = None if window is None or window is False else Window(system, window)
     arguments |= {key: True for key, on in (("stop", stop), ("window", follower)) if on is not None}
     tracker = None
-    if (accuracy := Accuracy.asked(system, adapt)) is not None:
+    accuracy = Accuracy.asked(system, adapt)
+    if accuracy is not None:
         if follower is not None:
             raise InputError("a window needs equal cells along the wire; give window= or adapt=")
-        tracker, arguments = Tracker(system, accuracy), arguments | accuracy.as_arguments()
+        tracker = Tracker(system, accuracy)
+        arguments = arguments | accuracy.as_arguments()
     with follower.endless() if follower else nullcontext():
         field = system.bound_terms()
         run = Run(field, "evolve", arguments, output, checkpoint, resume, walltime, record, system)
         _check_sizes(run, system, until - start, every, snapshots)
         request = replace(request, watched=stop is not None and bool(field.noises))
         motion = Motion.of(system, request)
-        if (step := motion.integrator.fixed_step) is not None:
+        step = motion.integrator.fixed_step
+        if step is not None:
             limits.check("steps", (until - start) / step, f"dt = {step:.3g} s", _SECONDS)
         # Multiples of the golden ratio fall evenly, and in step with no periodic drive.
         times = (start + (until - start) * (np.arange(1, 34) * 0.6180339887 % 1)).tolist()
@@ -144,7 +148,8 @@ def evolve(
             found = run.begin([*times, start, until], fixed=("window",), ending=ending)
             if found is not None:
                 system.magnet.move_to(run.state_of(found))
-                start, done = found.notes["start"], system.t
+                start = found.notes["start"]
+                done = system.t
                 books.rows.use(system.bound_terms())
                 books.rows.warn_of_other_columns(found.notes, run.table, run.finished)
                 if follower is not None and _SEEN in found.arrays and not run.finished:
@@ -196,9 +201,13 @@ def _renew(motion: Motion, output: Timetable) -> bool:
 
 def _integrate(motion: Motion, output: Timetable, start: float, until: float) -> None:
     """Step to the end. After each step the magnet has the new state, whatever fails later."""
-    magnet, signals, run = motion.field.magnet, motion.field.signals(), output.run
-    integrator, tracker = motion.integrator, output.tracker
-    events, steps = Events(magnet.comm, signals, magnet.t, until), 0
+    run = output.run
+    signals = motion.field.signals()
+    magnet = motion.field.magnet
+    integrator = motion.integrator
+    tracker = output.tracker
+    events = Events(magnet.comm, signals, magnet.t, until)
+    steps = 0
 
     def position() -> Position:
         notes = {"start": start} | output.rows.notes()
@@ -213,20 +222,24 @@ def _integrate(motion: Motion, output: Timetable, start: float, until: float) ->
     integrator.start(magnet.state, driven, at_rest)
     stopped = output.write(integrator, [], magnet.t)
     while (t := integrator.state.t) < until and stopped is None:
-        (limit, after), dense = events.next(t), []
+        limit, after = events.next(t)
+        dense = []
         if limit - t > 1e-24 + 1e-13 * abs(limit):
-            dense, steps = integrator.advance(limit, output.wanted), steps + 1
+            dense = integrator.advance(limit, output.wanted)
+            steps = steps + 1
         else:  # Across a jump, or a gap that only rounding has left.
             integrator.jump_to(after)
         magnet.move_to(integrator.state)
-        if (stopped := output.write(integrator, dense, t)) is not None:
+        stopped = output.write(integrator, dense, t)
+        if stopped is not None:
             magnet.move_to(stopped)
             break
         shifted = output.window is not None and output.window.follow()
         if tracker is not None and magnet.t < until:
             tracker.follow(1.0 if motion.field.slow else integrator.step_cost)
         if _renew(motion, output) or shifted:
-            integrator, magnet = motion.integrator, motion.field.magnet
+            integrator = motion.integrator
+            magnet = motion.field.magnet
             with log.quiet():
                 integrator.start(magnet.state, driven=True)
         run.attend((magnet.t - start) / (until - start), f"t = {magnet.t:.4g} s", position)

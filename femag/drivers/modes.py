@@ -104,7 +104,8 @@ class Bands:
         return len(self.k)
 
     def __getitem__(self, index: int) -> Modes:
-        if (modes := self._modes[index]) is None:
+        modes = self._modes[index]
+        if modes is None:
             raise InputError(instability(self.k[[index]]))
         return modes
 
@@ -126,10 +127,12 @@ class Bands:
         longest = self.k[np.linalg.norm(self.k, axis=1).argmax()]
         direction = longest / (np.linalg.norm(longest) or 1)
         direction *= np.sign(direction[np.abs(direction).argmax()])
-        name, along = "k", self.k @ direction
+        name = "k"
+        along = self.k @ direction
         if not np.allclose(np.outer(along, direction), self.k, 0, 1e-6 * np.abs(longest).max()):
             steps = np.linalg.norm(np.diff(self.k, axis=0), axis=1)
-            name, along = "distance in k", np.append(0, np.cumsum(steps))
+            name = "distance in k"
+            along = np.append(0, np.cumsum(steps))
         order = np.argsort(along, kind="stable")
         curves = (name, "rad/m", along[order]), ("f", "Hz", self.frequencies[order])
         figure = figures.family(*curves, ax, title, cmap)
@@ -180,7 +183,8 @@ def eigenmodes(
     - `petsc_options`: a dict for the preconditioner's solver.
     """
     magnet = system.magnet
-    domain, comm = magnet.domain, magnet.comm
+    domain = magnet.domain
+    comm = magnet.comm
     free = int(total(comm, magnet.where_free(np.ones(domain.size)).sum()))
     if checks.count("count", count) > free:
         raise InputError(
@@ -215,7 +219,9 @@ class _Search:
     def __init__(
         self, state: Equilibrium, equation: WaveEquation, count: int, near: float | None
     ) -> None:
-        self._state, self._equation, self._count = state, equation, count
+        self._state = state
+        self._equation = equation
+        self._count = count
         self._target = 2 * np.pi * (near or 0)
         size = equation.layout.global_size
         self._dense = size <= max(MAX_DENSE if near is None else _MAX_DENSE_NEAR, 20 * count)
@@ -223,7 +229,8 @@ class _Search:
         self._last: list[Array] = []
 
     def __call__(self, k: Array) -> Modes | None:
-        equation, hessian = self._equation, Hessian(self._equation, k)
+        equation = self._equation
+        hessian = Hessian(self._equation, k)
         if self._state.is_driven:
             if not (self._state.torques.acting or self._state.is_stable(hessian)):
                 return None
@@ -234,11 +241,14 @@ class _Search:
             return Modes(np.abs(omega.real) / (2 * np.pi), omega.imag / np.pi, fields, uniform)
         try:
             if self._dense:
-                A, G = hessian.dense, np.diag(concatenate(equation.comm, equation.gyration))
+                A = hessian.dense
+                G = np.diag(concatenate(equation.comm, equation.gyration))
                 basis = np.eye(len(A))[:, equation.layout.own_numbers]
             elif self._state.is_stable(hessian):
                 space = self._iterate(hessian)
-                A, G, basis = space.A, space.G, space.vectors
+                A = space.A
+                G = space.G
+                basis = space.vectors
             else:
                 return None
             omega, mix, still = _ritz(self._state, A, G)
@@ -277,7 +287,8 @@ def _ritz(state: Equilibrium, A: Array, G: Array) -> tuple[Array, Array, Array]:
     flat = curvatures < state.torque + _FLAT * Ms
     axes /= np.sqrt(np.where(flat, _FLAT * Ms / 100, curvatures))
     inverse, turn = (part[..., ::-1] for part in np.linalg.eigh(axes.conj().T @ G @ axes))
-    inverse, turn = inverse[inverse > 0], turn[:, inverse > 0]
+    turn = turn[:, inverse > 0]
+    inverse = inverse[inverse > 0]
     # Half of an oscillation's energy lies along each of two axes. If one is flat, it has none.
     still = (np.abs(turn[flat]) ** 2).sum(axis=0) > 0.25
     return 1 / inverse, axes @ turn / np.sqrt(inverse), still  # Now vᴴ G v = 1.
@@ -295,7 +306,8 @@ def _describe(
 
 def _as_fields(state: Equilibrium, shapes: Array) -> list[Field]:
     """Return nodal shapes with a largest length of 1."""
-    landscape, modes = state.landscape, []
+    landscape = state.landscape
+    modes = []
     pattern = 1 + landscape.domain.random_vectors(6) / 2
     for i, v in enumerate(shapes):
         # A phase that makes the real part large, and is alike on any number of ranks.

@@ -16,7 +16,8 @@ from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
 
 #: A link is stiff if it is this many times its node's third strongest, and worth over a terahertz.
-_CONTRAST, _LEAST_FREQUENCY = 2.0, 2e12 * math.pi
+_CONTRAST = 2.0
+_LEAST_FREQUENCY = 2e12 * math.pi
 #: A column has at most this many links in a row.
 _TALLEST = 8
 
@@ -49,7 +50,8 @@ class Columns:
         inertia = llg.shares / np.where(llg.mobility > 0, llg.mobility, llg.speed)
         sums = np.bincount(heads, inertia, len(heads) + halo.size).astype(float)
         weights = inertia / halo.extend(halo.accumulate(sums))[heads]
-        counts = halo.accumulate(own := np.bincount(heads, minlength=len(sums)))
+        own = np.bincount(heads, minlength=len(sums))
+        counts = halo.accumulate(own)
         #: A chain of so many such links has no mode below this angular frequency.
         self.frequency = weakest * (
             1 - math.cos(math.pi / largest(llg.comm, counts.max(initial=2)))
@@ -64,12 +66,15 @@ class Columns:
         starts = np.append(np.unique(keys[order], return_index=True)[1], len(order))
         self._members = starts.astype(np.uint32), order.astype(np.uint32), weights[order]
         self._shared = self._members[0][: split.sum() + 1], *self._members[1:]
-        self._llg, self._inertia, self._leaks_for = llg, inertia, (np.empty(0), np.empty(0))
+        self._llg = llg
+        self._inertia = inertia
+        self._leaks_for = (np.empty(0), np.empty(0))
 
     @classmethod
     def of(cls, llg: Precession) -> "Columns | None":
         """Return the columns, if there are stiff links and they form no long chains."""
-        layout, scalar = llg.linear.layout, llg.linear.scalar
+        layout = llg.linear.layout
+        scalar = llg.linear.scalar
         row = sparse.row_numbers(scalar)
         frequencies = 2 * llg.mobility[row] * scalar.data * (scalar.indices != row + layout.offset)
         if not anywhere(llg.comm, (frequencies > _LEAST_FREQUENCY).any()):
@@ -80,12 +85,14 @@ class Columns:
         free = halo.extend(llg.mobility)[others] > 0
         if not anywhere(llg.comm, free.any()):
             return None
-        ends, heads = (row[stiff][free], others[free]), layout.own_numbers
+        ends = (row[stiff][free], others[free])
+        heads = layout.own_numbers
         for _ in range(_TALLEST + 1):  # Each round hands the least number on along the links.
             handed = -halo.extend(heads)
             for here, there in (ends, ends[::-1]):
                 np.maximum.at(handed, here, handed[there])
-            before, heads = heads, -halo.accumulate(handed, np.maximum)
+            before = heads
+            heads = -halo.accumulate(handed, np.maximum)
             if not anywhere(llg.comm, (heads != before).any()):
                 weakest = -largest(llg.comm, (-frequencies[stiff]).max(initial=-np.inf))
                 return cls(llg, heads, float(weakest))
@@ -142,7 +149,8 @@ def _third_largest(starts: Array, values: Array) -> Array:
 
 @inline
 def _mean(members: _Members, c: int, v: Array) -> Triple:
-    (starts, nodes, weights), mean = members, zero()
+    starts, nodes, weights = members
+    mean = zero()
     for k in range(starts[c], starts[c + 1]):
         mean = add_scaled(mean, weights[k], get(v, nodes[k]))
     return mean
@@ -178,10 +186,12 @@ def _twist(
         if c < len(elsewhere):
             mean = add_scaled(mean, 1.0, get(elsewhere, c))
         for k in range(starts[c], starts[c + 1]):
-            own, weight = get(v, nodes[k]), weights[nodes[k]]
+            own = get(v, nodes[k])
+            weight = weights[nodes[k]]
             apart = add_scaled(own, -1.0, mean)
             square = add_up(add_product(zero(), apart, apart))
             whole += weight * add_up(add_product(zero(), own, own))
-            twist, most = twist + weight * square, max(most, square)
+            twist = twist + weight * square
+            most = max(most, square)
             leaked += weight * square * leaks[nodes[k]] ** 2
     return whole, twist, leaked, most

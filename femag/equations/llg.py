@@ -76,9 +76,12 @@ class LLG(Equation):
         The energies' matrix is symmetric, so a few Lanczos steps find it. The torques' is not,
         and counts with Gershgorin's bound.
         """
-        field, root, dot = self._field, np.sqrt(self.mobility)[:, None], self._dot
+        field = self._field
+        root = np.sqrt(self.mobility)[:, None]
+        dot = self._dot
         torques = [p for p in field.contributions if p.linear is not None and not p.has_energy]
-        symmetric, bound = self.linear, 0.0
+        symmetric = self.linear
+        bound = 0.0
         if torques:
             symmetric = field.linear_part([p for p in field.contributions if p.has_energy])
             bound = self.speed * field.linear_part(torques).bound()
@@ -166,14 +169,18 @@ def _linearise(
 
     That includes γ m·H, the force that keeps m on the sphere: it is stiff at slivers.
     """
-    load, diagonal = np.empty(m.shape), np.empty((len(m), 2, 2))
+    load = np.empty(m.shape)
+    diagonal = np.empty((len(m), 2, 2))
     for i in range(len(m)):
-        along, turn = 0.0, 1 / length[i]
+        along = 0.0
+        turn = 1 / length[i]
         for k in range(3):
-            p, q = (k + 1) % 3, (k + 2) % 3
+            p = (k + 1) % 3
+            q = (k + 2) % 3
             cross = m[i, p] * v[i, q] - m[i, q] * v[i, p]
             load[i, k] = gamma[i] * field[i, k] - alpha[i] * v[i, k] - turn * cross
             along += m[i, k] * field[i, k]
         diagonal[i, 0, 0] = diagonal[i, 1, 1] = a * alpha[i] + b * gamma[i] * along
-        diagonal[i, 0, 1], diagonal[i, 1, 0] = -a * turn, a * turn
+        diagonal[i, 0, 1] = -a * turn
+        diagonal[i, 1, 0] = a * turn
     return load, diagonal

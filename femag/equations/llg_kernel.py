@@ -50,11 +50,13 @@ class _Tuned:
 
     def __init__(self, linear: LinearField) -> None:
         self._halo, (_, columns, values), (_, block_columns, blocks) = linear.compress()
-        n, row = linear.layout.size, sparse.row_numbers(linear.blocks)
+        n = linear.layout.size
+        row = sparse.row_numbers(linear.blocks)
         self._tensors, axial, general = _take_apart(row, block_columns, blocks.reshape(-1, 9), n)
         starts = np.searchsorted(row[general], np.arange(n + 1)).astype(np.uint32)
         self._blocks = (starts, block_columns[general], blocks.reshape(-1, 9)[general].ravel())
-        own, twisted = sparse.row_numbers(linear.scalar), axial.any(axis=1)
+        own = sparse.row_numbers(linear.scalar)
+        twisted = axial.any(axis=1)
         other = columns != own
         # One pattern for both: an entry's real and imaginary part number it in each.
         numbers = np.append(1 + np.arange(other.sum()), 1j * (1 + np.arange(twisted.sum())))
@@ -77,9 +79,11 @@ class _Tuned:
 
 def _gatherer(pattern: sp.csr_array, links: Array) -> Callable[[Array, Array, Array], None]:
     """Return what adds the neighbours' field. A link is a number, or that and a vector."""
-    n, row = pattern.shape[0], sparse.row_numbers(pattern)
+    n = pattern.shape[0]
+    row = sparse.row_numbers(pattern)
     stencils = Stencils.of(pattern.indptr, pattern.indices - row, links)
-    if (alike := runs.Runs.of(stencils, links.shape[1])) is not None:
+    alike = runs.Runs.of(stencils, links.shape[1])
+    if alike is not None:
         return partial(runs.add_product, alike)
     if links.shape[1] == 1:
         return partial(_exchange, _sliced(n, row, pattern.indices, links[:, 0]))
@@ -96,8 +100,10 @@ def _sliced(n: int, row: Array, columns: Array, values: Array) -> Stencils:
     starts = _ROWS * np.append(0, np.cumsum(counts.reshape(-1, _ROWS).max(axis=1)))
     within = np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
     place = starts[row // _ROWS] + _ROWS * within + row % _ROWS
-    steps, padded = np.zeros(starts[-1], np.int64), np.zeros(starts[-1], values.dtype)
-    steps[place], padded[place] = columns - row // _ROWS * _ROWS, values
+    steps = np.zeros(starts[-1], np.int64)
+    padded = np.zeros(starts[-1], values.dtype)
+    steps[place] = columns - row // _ROWS * _ROWS
+    padded[place] = values
     return Stencils.of(starts, steps, padded)
 
 
@@ -107,36 +113,53 @@ def _take_apart(row: Array, columns: Array, blocks: Array, n: int) -> tuple[Arra
 
     The blocks are stored by columns.
     """
-    tensors, axial, general = (
-        np.zeros((5, n)),
-        np.zeros((len(row), 3)),
-        np.zeros(len(row), np.bool_),
-    )
+    tensors = np.zeros((5, n))
+    axial = np.zeros((len(row), 3))
+    general = np.zeros(len(row), np.bool_)
     for k in range(len(row)):
-        b, i, size = blocks[k], row[k], 0.0
+        b = blocks[k]
+        i = row[k]
+        size = 0.0
         for value in b:
             size = max(size, 1e-12 * abs(value))
-        xy, xz, yz = (b[1] + b[3]) / 2, (b[2] + b[6]) / 2, (b[5] + b[7]) / 2
+        xy = (b[1] + b[3]) / 2
+        xz = (b[2] + b[6]) / 2
+        yz = (b[5] + b[7]) / 2
         if columns[k] == i:
             tensors[0, i], tensors[1, i] = b[0] - b[8], b[4] - b[8]
-            tensors[2, i], tensors[3, i], tensors[4, i] = xy, xz, yz
+            tensors[2, i] = xy
+            tensors[3, i] = xz
+            tensors[4, i] = yz
         elif max(abs(xy), abs(xz), abs(yz), abs(b[0]), abs(b[4]), abs(b[8])) > size:
             general[k] = True
             continue
-        x, y, z = (b[5] - b[7]) / 2, (b[6] - b[2]) / 2, (b[1] - b[3]) / 2
+        x = (b[5] - b[7]) / 2
+        y = (b[6] - b[2]) / 2
+        z = (b[1] - b[3]) / 2
         if max(abs(x), abs(y), abs(z)) > size:
-            axial[k, 0], axial[k, 1], axial[k, 2] = x, y, z
+            axial[k, 0] = x
+            axial[k, 1] = y
+            axial[k, 2] = z
     return tensors, axial, general
 
 
 @kernel
 def _exchange(links: Stencils, x: Array, rest: Array, out: Array) -> None:
-    steps, values = links.steps, links.values
-    last, one, two, three = len(out) - 1, np.uint64(1), np.uint64(2), np.uint64(3)
+    steps = links.steps
+    values = links.values
+    last = len(out) - 1
+    one = np.uint64(1)
+    two = np.uint64(2)
+    three = np.uint64(3)
     for s in range(len(links.kinds)):
         i = _ROWS * s
-        j, k, q = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-        a, b, c, d = get(rest, i), get(rest, j), get(rest, k), get(rest, q)
+        j = min(i + 1, last)
+        k = min(i + 2, last)
+        q = min(i + 3, last)
+        a = get(rest, i)
+        b = get(rest, j)
+        c = get(rest, k)
+        d = get(rest, q)
         at, end = entries(links, s)
         while at < end:
             a = add_scaled(a, values[at], get(x, i + steps[at]))
@@ -157,7 +180,8 @@ type _Sums = tuple[Triple, Triple, Triple]
 def _add_link(sums: _Sums, links: tuple[Stencils, Array], i: int, at: np.uint64, x: Array) -> _Sums:
     """Add a neighbour's exchange field, and both halves of its cross product, still shifted."""
     (_, _, steps, which), table = links
-    m, axial = get(x, i + steps[at]), get_padded(table, which[at])
+    m = get(x, i + steps[at])
+    axial = get_padded(table, which[at])
     return (
         add_product(sums[0], get_padded(table, which[at] + np.uint32(1)), m),
         add_product(sums[1], axial, shifted(m)),
@@ -175,12 +199,17 @@ def _exchange_and_twist(links: tuple[Stencils, Array], x: Array, rest: Array, ou
     last = len(out) - 1
     for s in range(len(links[0].kinds)):
         i = _ROWS * s
-        j, k, q = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-        a, b = (get(rest, i), zero(), zero()), (get(rest, j), zero(), zero())
-        c, d = (get(rest, k), zero(), zero()), (get(rest, q), zero(), zero())
+        j = min(i + 1, last)
+        k = min(i + 2, last)
+        q = min(i + 3, last)
+        a = (get(rest, i), zero(), zero())
+        b = (get(rest, j), zero(), zero())
+        c = (get(rest, k), zero(), zero())
+        d = (get(rest, q), zero(), zero())
         at, end = entries(links[0], s)
         while at < end:
-            a, b = _add_link(a, links, i, at, x), _add_link(b, links, i, at + np.uint64(1), x)
+            a = _add_link(a, links, i, at, x)
+            b = _add_link(b, links, i, at + np.uint64(1), x)
             c = _add_link(c, links, i, at + np.uint64(2), x)
             d = _add_link(d, links, i, at + np.uint64(3), x)
             at += np.uint64(_ROWS)
@@ -199,14 +228,16 @@ def _add_blocks(blocks: Csr, x: Array, out: Array) -> None:
 @kernel
 def _landau_lifshitz(m: Array, tensors: Array, alpha: Array, precession: Array, out: Array) -> None:
     """Turn the field in `out` into dm/dt."""
-    u, v = m.reshape(-1), out.reshape(-1)
+    u = m.reshape(-1)
+    v = out.reshape(-1)
     xx, yy, xy, xz, yz = tensors[0], tensors[1], tensors[2], tensors[3], tensors[4]
     for i in range(len(alpha)):
         p, q, r = u[3 * i], u[3 * i + 1], u[3 * i + 2]
         a = v[3 * i] + xx[i] * p + xy[i] * q + xz[i] * r
         b = v[3 * i + 1] + xy[i] * p + yy[i] * q + yz[i] * r
         c = v[3 * i + 2] + xz[i] * p + yz[i] * q
-        g, damping = precession[i], alpha[i]
+        g = precession[i]
+        damping = alpha[i]
         a, b, c = g * (r * b - q * c), g * (p * c - r * a), g * (q * a - p * b)
         v[3 * i] = a + damping * (q * c - r * b)
         v[3 * i + 1] = b + damping * (r * a - p * c)

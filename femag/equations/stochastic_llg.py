@@ -18,7 +18,8 @@ _KICK = 0.1
 _FALSE_DAMPING = 0.01
 #: Between two steps m may cross a limit and come back, so `stop` sees a crossing late. On top of a
 #: barrier, it does so by 0.66 √(damping × phase) of the time. These bounds keep that near 2 %.
-_DAMPED_PHASE, _WATCHED_KICK = 1e-3, 0.025
+_DAMPED_PHASE = 1e-3
+_WATCHED_KICK = 0.025
 
 
 class StochasticLLG(LLG):

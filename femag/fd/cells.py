@@ -34,9 +34,11 @@ class CellDomain(Domain):
 
     @timed("set-up: domain")
     def __init__(self, mesh: Grid, mask: Array, apart: Array | None) -> None:
-        self.box, self.h = mesh.local.box, mesh.local.box.h
+        self.box = mesh.local.box
+        self.h = mesh.local.box.h
         super().__init__(mesh, mask, apart)
-        slab, index = mesh.local, self.indices(slice(None))
+        slab = mesh.local
+        index = self.indices(slice(None))
         #: The filled share of each cell's volume and faces; `None` if the grid has no cut cells.
         self.shares = None if slab.shares is None else slab.shares[self.parent]
         self._first = np.where(np.arange(3) == slab.axes[0], slab.planes.start, 0) - 1
@@ -53,14 +55,19 @@ class CellDomain(Domain):
             self._links = self.links(self.faces.seams)
 
     def _number(self, mask: Array) -> tuple[Array, NodeMap]:
-        slab, parent = self.mesh.local, np.flatnonzero(mask)
+        slab = self.mesh.local
+        parent = np.flatnonzero(mask)
         ids = slab.ids if self.whole else slab.ids[parent]
-        layout, plane = Layout(self.comm, ids), len(mask) // max(len(slab.planes), 1)
-        rim = (parent < plane) | (parent >= len(mask) - plane) | bool(self.lattice)
+        layout = Layout(self.comm, ids)
+        plane = len(mask) // max(len(slab.planes), 1)
+        outermost = (parent < plane) | (parent >= len(mask) - plane) | bool(self.lattice)
         beside = slab.node_ids[len(mask) :]
-        ghosts, found = look_up(self.comm, layout.ids[rim], layout.own_numbers[rim], beside)
+        ghosts, found = look_up(
+            self.comm, layout.ids[outermost], layout.own_numbers[outermost], beside
+        )
         nodes = np.append(parent, len(mask) + np.flatnonzero(found))
-        cells, node_ids = np.arange(len(parent), dtype=np.int32)[:, None], slab.node_ids
+        cells = np.arange(len(parent), dtype=np.int32)[:, None]
+        node_ids = slab.node_ids
         node_ids = node_ids if self.whole else node_ids[nodes]
         return parent, NodeMap(cells, nodes, node_ids, ids, ghosts[found])
 
@@ -116,9 +123,11 @@ class CellDomain(Domain):
 
     def warn_if_stepped(self, faces: Array) -> None:
         """Warn if faces form a staircase, which has neither the true area nor the normal."""
-        (cell, face), parts = np.nonzero(faces), self.node_parts
+        cell, face = np.nonzero(faces)
+        parts = self.node_parts
         marked = np.vstack([self.halo.extend(faces), np.zeros(6, bool)])
-        index, steps = self.box.indices(self.ids[cell]) + STEPS[face], np.zeros(len(cell), bool)
+        index = self.box.indices(self.ids[cell]) + STEPS[face]
+        steps = np.zeros(len(cell), bool)
         for side in range(6):  # A step rises beside the face, and looks back over it.
             step = self.node_at(index + STEPS[side])
             own = self.faces.outer[faces] | (parts[step] == parts[cell])

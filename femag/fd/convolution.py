@@ -40,16 +40,19 @@ class Convolution:
     """
 
     def __init__(self, domain: CellDomain, tensor: Kernel) -> None:
-        self._comm, axes = domain.comm, list(domain.mesh.local.axes)
+        self._comm = domain.comm
+        axes = list(domain.mesh.local.axes)
         extent = Extent(domain)
-        low, self._padded = extent.low[axes], extent.padded[axes].tolist()
+        low = extent.low[axes]
+        self._padded = extent.padded[axes].tolist()
         self._shape = shape = extent.shape[axes].tolist()
         starts = even_cuts(domain.box.shape[axes[0]], self._comm.size)
         #: The ranks' shares of the planes.
         self._planes = (starts - low[0]).clip(0, shape[0])
         planes = np.diff(self._planes)[self._comm.rank]
         cells = float(np.prod(shape, dtype=float))
-        what, mend = f"a transform of {cells:.2g} cells", "use larger cells"
+        what = f"a transform of {cells:.2g} cells"
+        mend = "use larger cells"
         memory_guard.require(self._comm, 500 * cells / self._comm.size, what, mend)
         self._slabs = SlabConvolution(self._comm, shape, self._padded, self._planes, 3)
         self._waves = self._slabs.waves
@@ -73,7 +76,8 @@ class Convolution:
         )
         self._slabs.use(spectrum[:, kept])
         # Each odd axis has left out a factor -i.
-        entries, count = np.array(tensor.places), odd.sum(axis=1)
+        entries = np.array(tensor.places)
+        count = odd.sum(axis=1)
         signs = np.array(tensor.signs) * np.where(count == 2, -1.0, 1.0)[entries]
         mirrored = np.where(odd[entries], -1.0, 1.0)
         self._table = new[entries], signs, mirrored[..., 0].copy(), mirrored[..., 1].copy()
@@ -81,7 +85,8 @@ class Convolution:
 
     def _spectrum(self, domain: CellDomain, tensor: Kernel, odd: Array) -> Array:
         """Return this rank's wave numbers of the kernel, as [first, entry, second, last axis]."""
-        axes, rank = domain.mesh.local.axes, self._comm.rank
+        axes = domain.mesh.local.axes
+        rank = self._comm.rank
         offsets = [range(*self._planes[rank : rank + 2]), *map(range, self._shape[1:])]
         values = tensor.entries(domain.h, [offsets[axes.index(k)] for k in range(3)])
         values = values.transpose(0, *(1 + axis for axis in axes))
@@ -100,7 +105,8 @@ class Convolution:
 
     def _periodic_spectrum(self, domain: CellDomain, tensor: Kernel, extent: Extent) -> Array:
         """Return the same for the sum over all images."""
-        spectra, rank = Spectra(domain, extent, np.zeros(3)), self._comm.rank
+        spectra = Spectra(domain, extent, np.zeros(3))
+        rank = self._comm.rank
         waves = [
             *(slice(n // 2 + 1) for n in self._padded[:2]),
             slice(*self._waves[rank : rank + 2]),
@@ -115,9 +121,11 @@ class Convolution:
         if self._places is not None:
             whole = np.zeros((np.prod(self._own), 3))
             whole[self._places] = values if np.ndim(scale) == 0 else values * scale
-            values, scale = whole, scale if np.ndim(scale) == 0 else 1.0
+            values = whole
+            scale = scale if np.ndim(scale) == 0 else 1.0
         elif np.ndim(scale):
-            values, scale = values * scale, 1.0
+            values = values * scale
+            scale = 1.0
         source = values.reshape(*self._own, 3).transpose(0, 3, 1, 2)
         result = np.empty((*self._own, 3))
         entries, signs, *mirrored = self._table
@@ -154,7 +162,8 @@ def _multiply(
     f = np.empty((3, 3))
     for i in range(block.shape[0]):
         for j in range(block.shape[2]):
-            p, q = min(i, block.shape[0] - i), min(j, block.shape[2] - j)
+            p = min(i, block.shape[0] - i)
+            q = min(j, block.shape[2] - j)
             for a in range(3):
                 for b in range(3):
                     f[a, b] = (

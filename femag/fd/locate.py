@@ -35,13 +35,15 @@ def _search(domain: CellDomain, points: Array, nearest: bool) -> Located:
         node = domain.node_at(np.floor(place[lost] + nudge).astype(np.int64))
         own = (node >= 0) & (node < domain.size)
         cells[lost[own]], gap[lost[own]] = node[own], 0
-    lost, rim = (
+    lost, outermost = (
         np.flatnonzero(largest(comm, -gap) < 0),
         np.flatnonzero(domain.faces.outer.any(axis=1)),
     )
-    if nearest and len(lost) and len(rim):
-        ranks = list(range(1, min(8, len(rim)) + 1))
-        near = np.sort(rim[KDTree(domain.points[rim]).query(points[lost], ranks)[1]], axis=1)
+    if nearest and len(lost) and len(outermost):
+        ranks = list(range(1, min(8, len(outermost)) + 1))
+        near = np.sort(
+            outermost[KDTree(domain.points[outermost]).query(points[lost], ranks)[1]], axis=1
+        )
         outside = (np.abs(points[lost, None] - domain.points[near]) - box.h / 2).clip(0)
         gaps = np.linalg.norm(outside, axis=2) / box.h.max()
         cells[lost], gap[lost] = near[np.arange(len(lost)), gaps.argmin(axis=1)], gaps.min(axis=1)

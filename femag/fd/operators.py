@@ -48,7 +48,8 @@ class CellOperators(Operators):
 
     def largest_steps(self, m: Array, cuts: Array | None) -> Array:
         """Compare each cell with those to which it is linked."""
-        extended, squares = self.domain.halo.extend(m), np.zeros(self.domain.size)
+        extended = self.domain.halo.extend(m)
+        squares = np.zeros(self.domain.size)
         for beside in self.domain.links(cuts).T:
             steps = np.take(extended, beside, axis=0) - m
             np.maximum(squares, np.einsum("ij,ij->i", steps, steps) * (beside >= 0), out=squares)
@@ -66,7 +67,8 @@ class CellOperators(Operators):
 
     def conduction(self, conductivity: Array) -> sp.csr_array:
         """Join neighbours by their two half cells in series."""
-        links, extended = self.domain.links(None), self.domain.halo.extend(conductivity)
+        links = self.domain.links(None)
+        extended = self.domain.halo.extend(conductivity)
         cell, face = np.nonzero(links >= 0)
         other = links[cell, face]
         values = (

@@ -15,7 +15,8 @@ from femag.fem.p1 import P1Domain
 
 #: Where the linear m is shorter than the first, the mesh misses the texture, and no quadratic is
 #: trusted. Below the second its corners are antiparallel, and the nearest one counts.
-_RESOLVED, _CANCELLED = 0.7, 1e-6
+_RESOLVED = 0.7
+_CANCELLED = 1e-6
 
 
 def directions_on(source: P1Domain, target: Domain, m: Array, kinks: bool) -> Array:

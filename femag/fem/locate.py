@@ -58,13 +58,15 @@ def _search(domain: P1Domain, points: Array, nearest: bool) -> Located:
         hits = dolfinx.geometry.compute_collisions_points(tree, points[start : start + _CHUNK])
         consider(start + np.repeat(np.arange(hits.num_nodes), np.diff(hits.offsets)), hits.array)
     lost = np.flatnonzero(largest(domain.comm, -gap) < 0)
-    rim = np.flatnonzero(domain.faces.outer.any(axis=1))
+    outermost = np.flatnonzero(domain.faces.outer.any(axis=1))
     if not nearest:
         gap[gap > 0] = np.inf
-    elif len(lost) and len(rim):
-        near, number = KDTree(domain.centroids[rim]), min(16, len(rim))
+    elif len(lost) and len(outermost):
+        near, number = KDTree(domain.centroids[outermost]), min(16, len(outermost))
         for which in np.array_split(lost, 1 + len(lost) // _CHUNK):
-            consider(np.repeat(which, number), rim[near.query(points[which], number)[1]].ravel())
+            consider(
+                np.repeat(which, number), outermost[near.query(points[which], number)[1]].ravel()
+            )
 
     held = np.isfinite(gap) & (gap == -largest(domain.comm, -gap))
     rank = np.where(held, domain.comm.rank, -1)

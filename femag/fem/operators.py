@@ -69,7 +69,8 @@ class ElementOperators(Operators):
 
     def conduction(self, conductivity: Array) -> sp.csr_array:
         """Assemble the stiffness matrix."""
-        T, v = ufl.TrialFunction(self.domain.space()), ufl.TestFunction(self.domain.space())
+        T = ufl.TrialFunction(self.domain.space())
+        v = ufl.TestFunction(self.domain.space())
         flux = self.domain.cell_function(conductivity) * ufl.grad(T)
         return sp.csr_array(
             assemble.rows(self.domain, ufl.dot(flux, ufl.grad(v)) * self.domain.dx())

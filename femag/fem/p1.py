@@ -228,10 +228,10 @@ class Triangles(Faces[P1Domain]):
         result = np.concatenate([values, np.zeros((1, *values.shape[1:]), values.dtype)])[near]
         if self._domain.comm.size > 1:
             far = (near < 0) & (self._neighbour_ids >= 0)
-            rim = far.any(axis=1)
+            outermost = far.any(axis=1)
             wanted = self._neighbour_ids[far]
             result[far] = look_up(
-                self._domain.comm, self._domain.cell_ids[rim], values[rim], wanted
+                self._domain.comm, self._domain.cell_ids[outermost], values[outermost], wanted
             )[0]
         return result
 

@@ -30,7 +30,8 @@ class AssembledTransport(TransportEquations):
 
     def __init__(self, domain: P1Domain, problem: TransportProblem, carrier: Domain) -> None:
         super().__init__(problem)
-        self._domain, self._carrier = domain, carrier
+        self._domain = domain
+        self._carrier = carrier
         self._forms = Forms(domain, problem, m_jumps=carrier is not domain)
         self._compiled = {
             name: compile_form(getattr(self._forms, name), domain.comm)
@@ -60,8 +61,12 @@ class AssembledTransport(TransportEquations):
     def _set_inputs(self, excitation: Excitation) -> None:
         if excitation is self._inputs:
             return
-        domain, forms, given = self._domain, self._forms, self.problem.given
-        m, t, self._inputs = excitation.m, excitation.t, excitation
+        domain = self._domain
+        forms = self._forms
+        given = self.problem.given
+        m = excitation.m
+        t = excitation.t
+        self._inputs = excitation
         if self._carrier is domain:
             domain.nodal_function(m, forms.m)
         else:
@@ -94,11 +99,10 @@ class AssembledTransport(TransportEquations):
 
     def mean_spin(self, solution: Solution) -> Array:
         """Weight the corners as the loss of spin does."""
-        domain, cells = self._domain, self._forms.fitted.cells
-        S, m = (
-            domain.halo.extend(solution.x[:, :3].copy())[domain.cells],
-            self._at_corners(solution.excitation.m),
-        )
+        domain = self._domain
+        cells = self._forms.fitted.cells
+        S = domain.halo.extend(solution.x[:, :3].copy())[domain.cells]
+        m = self._at_corners(solution.excitation.m)
         along = m * (m * S).sum(axis=2, keepdims=True)
         fitted = np.where(self.problem.material.polarised[:, None, None], along, S)
         means = (S + (cells.corners - 1)[:, :, None] * fitted).mean(axis=1)
@@ -125,7 +129,8 @@ class AssembledTransport(TransportEquations):
 
     def _drive_of(self, index: int, excitation: Excitation) -> Array:
         """Return a contact's potential, or its current density, at the nodes."""
-        terminal, further = self.problem.terminals[index], excitation.potentials[index]
+        terminal = self.problem.terminals[index]
+        further = excitation.potentials[index]
         if terminal.floats:
             return np.full(self._domain.size, further)
         return np.asarray(terminal.values(excitation.t) * excitation.share + further)
@@ -150,7 +155,8 @@ class AssembledTransport(TransportEquations):
         """Add the terms with m to the fixed ones."""
         matrix = self.matrix
         self._set_inputs(excitation)
-        same, bulk = PETSc.Mat.Structure.SAME_NONZERO_PATTERN, self._bulk
+        same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+        bulk = self._bulk
         if excitation.m is not self._bulk_m or bulk is matrix:
             self._fixed.copy(bulk, same)
             if self._compiled["moving"] is not None:
@@ -161,7 +167,8 @@ class AssembledTransport(TransportEquations):
             bulk.copy(matrix, same)
             self.problem.links.add_to(matrix, self.problem.factor * excitation.conductances)
         if diagonal is not None:
-            if len(nodes := self._domain.own_numbers.astype(PETSc.IntType)[:, None]):
+            nodes = self._domain.own_numbers.astype(PETSc.IntType)[:, None]
+            if len(nodes):
                 matrix.setValuesBlockedRCV(nodes, nodes, diagonal.reshape(len(nodes), -1), True)
             matrix.assemble()
         if self.problem.terminals:
@@ -172,13 +179,15 @@ class AssembledTransport(TransportEquations):
             nodes = np.flatnonzero(weights)
             rows = np.zeros((len(nodes), 4, 4))
             rows[:, 3, :3] = -self._lead_weights(held, excitation.m)[nodes] / weights[nodes, None]
-            if len(numbers := self._domain.own_numbers[nodes, None].astype(PETSc.IntType)):
+            numbers = self._domain.own_numbers[nodes, None].astype(PETSc.IntType)
+            if len(numbers):
                 matrix.setValuesBlockedRCV(numbers, numbers, rows.reshape(-1, 16), True)
             matrix.assemble()
 
     def _lead_weights(self, faces: Array, m: Array) -> Array:
         """Return the vectors whose products with the nodes' spin sum to what a lead's u lacks."""
-        domain, faces = self._domain, faces & self.problem.leads
+        domain = self._domain
+        faces = faces & self.problem.leads
         cell, face = np.nonzero(faces)
         areas = np.linalg.norm(domain.faces.vectors(faces), axis=1)
         factors = (self.problem.follows_spin[cell] * areas / 3)[:, None, None]
@@ -205,7 +214,8 @@ class AssembledTransport(TransportEquations):
 
     def power(self, solution: Solution) -> Array:
         """Multiply each cell's current by its gradient of u."""
-        domain, ramp = self._domain, self.problem.ramp_gradient(solution.excitation.slope)
+        domain = self._domain
+        ramp = self.problem.ramp_gradient(solution.excitation.slope)
         u = domain.halo.extend(solution.x[:, 3].copy())[domain.cells]
         slopes = np.einsum("cak,ca->ck", self._gradients, u - u[:, :1])
         slopes += np.outer(domain.cell_volumes, ramp)
@@ -213,9 +223,11 @@ class AssembledTransport(TransportEquations):
 
     def _link_inflow(self, solution: Solution) -> Array:
         """Return the current that enters each node through its links."""
-        if (links := self.problem.links) is None:
+        links = self.problem.links
+        if links is None:
             return np.zeros(self._domain.size)
-        given, traces = solution.excitation, self.traces(solution).reshape(-1, 8)
+        given = solution.excitation
+        traces = self.traces(solution).reshape(-1, 8)
         outward = np.einsum("nij,nj->ni", given.conductances[:, 3::4], traces)
         return -links.integrate(outward + given.sources[:, 3::4])
 
@@ -231,7 +243,8 @@ class AssembledTransport(TransportEquations):
 
     def _contact_inflows(self, solution: Solution) -> list[Array]:
         """Return the current that enters through each contact at each node."""
-        terminals, given = self.problem.terminals, solution.excitation
+        terminals = self.problem.terminals
+        given = solution.excitation
         fed = [
             None if c.is_held else c.weights * self._drive_of(i, given)
             for i, c in enumerate(terminals)

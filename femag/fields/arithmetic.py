@@ -199,7 +199,8 @@ def pointwise(what: str, work: Callable[..., Any], rule: Rule, *given: Any) -> A
             raise InputError(f"a number in {what} differs between the MPI ranks; {SAME_ON_ALL}")
     unit, stale = rule(what, operands)
     domain, cellwise, aligned = align(fields)
-    size, rest = len(aligned[0]), iter(aligned)
+    size = len(aligned[0])
+    rest = iter(aligned)
     arrays = [
         next(rest) if isinstance(o, FieldValues) else np.broadcast_to(o, (size, *o.shape))
         for o in operands
@@ -207,7 +208,8 @@ def pointwise(what: str, work: Callable[..., Any], rule: Rule, *given: Any) -> A
     values = work(*arrays)
     numbers = np.ascontiguousarray(values, complex if values.dtype.kind == "c" else float)
     result = type(fields[0])(domain, numbers, _name(what, operands), unit, cellwise)
-    result.rescaled, result.is_mask = stale, values.dtype.kind == "b"
+    result.rescaled = stale
+    result.is_mask = values.dtype.kind == "b"
     # A file's zeros are empty cells in a direction, and zeros in any other vector.
     for form in ("as_direction", "as_vector") if values.ndim == 2 else ():
         others = [getattr(value, form, None) or value for value in operands]
@@ -247,10 +249,12 @@ def stack(components: Sequence[Any], axis: int = 0) -> Any:
 
 def dot(first: Any, second: Any) -> Any:
     """Contract the last index of one vector or tensor with the first of another."""
-    a, b = operand(first), operand(second)
+    a = operand(first)
+    b = operand(second)
     if not (rank(a) and rank(b)):
         raise InputError("a dot product needs vectors or tensors; multiply by a scalar with *")
-    left, right = "ij"[-rank(a) :], "jk"[: rank(b)]
+    left = "ij"[-rank(a) :]
+    right = "jk"[: rank(b)]
     work = partial(np.einsum, f"n{left},n{right}->n{left[:-1]}{right[1:]}")
     return pointwise("matmul", work, powers(1, 1), a, b)
 
@@ -261,7 +265,8 @@ def apply_ufunc(ufunc: np.ufunc, *given: Any) -> Any:
     if name == "matmul":
         return dot(*given)
     if name in _LOGICAL:
-        ufunc = getattr(np, name := f"logical_{_LOGICAL[name]}")
+        name = f"logical_{_LOGICAL[name]}"
+        ufunc = getattr(np, name)
     if ufunc.nout != 1 or ufunc.signature is not None:
         raise InputError(f"np.{name} does not take a field; give it the array field.gather()[1]")
     return pointwise(name, broadcasting(ufunc), _RULES.get(name, pure), *given)

@@ -123,20 +123,25 @@ class Coefficient:
         density: Array | float = 1.0,
         direction: bool = False,
     ) -> None:
-        self.name, self.domain, self._density = name, domain, density
-        self.shape, self.is_direction = tuple(map(abs, shape)), direction
+        self.name = name
+        self.domain = domain
+        self._density = density
+        self.shape = tuple(map(abs, shape))
+        self.is_direction = direction
         self.by_region = isinstance(value, Mapping)
         #: The piece of each cell, or -1.
         self._piece_of, self.pieces = self._deal(check(name, _repeated(value, domain), shape))
         for piece in self.pieces:
-            if isinstance(field := piece.value, Field):
+            field = piece.value
+            if isinstance(field, Field):
                 piece.value = (field.as_direction if direction else field.as_vector) or field
                 if anywhere(field.domain.comm, not np.isfinite(field.values).all()):
                     raise InputError(f"{name} is a field that holds NaN or infinity: {field!r}")
                 if field.mesh is domain.mesh and field.domain is not domain and not direction:
                     # Beyond its cells a field is zero, also at the nodes that they share.
                     covered = domain.shared_cells(field.domain)[piece.cells]
-                    self._piece_of[piece.cells[~covered]], piece.cells = -1, piece.cells[covered]
+                    piece.cells = piece.cells[covered]
+                    self._piece_of[piece.cells[~covered]] = -1
         #: Whether it depends on t.
         self.varies = any(piece.of_t for piece in self.pieces)
         #: Whether it follows the system's state, and so may change at one and the same t.
@@ -159,7 +164,8 @@ class Coefficient:
 
     def compare_ranks(self, piece: Piece, times: list[float]) -> None:
         """Warn if the ranks' functions give different values for the same arguments."""
-        function, comm = piece.value, self.domain.comm
+        function = piece.value
+        comm = self.domain.comm
         if comm.size == 1 or not isinstance(function, Function):
             return
         own = self.domain.centroids[piece.cells]
@@ -173,7 +179,8 @@ class Coefficient:
 
     def _deal(self, value: Checked) -> tuple[Array, list[Piece]]:
         """Deal the cells out by their parts, so that a thousand grains cost as much as one."""
-        domain, parts = self.domain, self.domain.parts
+        domain = self.domain
+        parts = self.domain.parts
         if not isinstance(value, dict):
             return -(parts < 0).astype(np.int8), [Piece(_filled_cells(domain), value)]
         present = np.flatnonzero(np.bincount(parts[_filled_cells(domain)]))
@@ -197,7 +204,8 @@ class Coefficient:
                 named = parts if region is None else selection.parts(self.domain.mesh, region)
             except InputError as error:
                 raise InputError(f"{self.name}: {error}") from None
-            if (inside := parts & named) & covered:
+            inside = parts & named
+            if inside & covered:
                 raise InputError(
                     f"{self.name} is given twice for the cells of region {region!r}, which "
                     "overlaps an earlier key of the dict; name each cell once"
@@ -255,14 +263,16 @@ class Coefficient:
     @cached_property
     def _shares(self) -> list[tuple[Piece, Array | slice, Array, Array | None]]:
         """For each piece: its nodes, its share of each, and their coordinates."""
-        domain, shares = self.domain, []
+        domain = self.domain
+        shares = []
         weights = np.ones(len(domain.cells)) * self._density
         whole = domain.lump(weights)
         if self.by_region or anywhere(domain.comm, self._piece_of.any()):
             owners, labels, amounts = _lump_by_label(domain, self._piece_of, weights)
         else:
             owners = np.flatnonzero(whole)
-            labels, amounts = np.zeros(len(owners), int), whole[owners]
+            labels = np.zeros(len(owners), int)
+            amounts = whole[owners]
         for piece, rows in zip(self.pieces, _group(labels, len(self.pieces)), strict=True):
             nodes = slice(None) if len(rows) == domain.size else owners[rows]
             share = amounts[rows] / whole[nodes]
@@ -300,7 +310,8 @@ class Coefficient:
         result[cancelled] = first[cancelled]
         length = np.linalg.norm(result, axis=1, keepdims=True)
         with collective(self.domain.comm):
-            if len(zero := np.flatnonzero(length == 0)):
+            zero = np.flatnonzero(length == 0)
+            if len(zero):
                 raise InputError(
                     f"{self.name} is the zero vector at x = "
                     f"{checks.show(self.domain.points[zero[0]])} m; give a direction everywhere "
@@ -397,7 +408,8 @@ def _lump_by_label(domain: Domain, labels: Array, values: Array) -> tuple[Array,
     """
     shares = (values * domain.cell_volumes / domain.cells.shape[1])[:, None]
     left = np.broadcast_to(labels[:, None] + 1, domain.cells.shape)
-    labelled, lumps = [], []
+    labelled = []
+    lumps = []
     while anywhere(domain.comm, left.any()):  # Once for each label that meets at a node.
         highest = domain.from_corners(left)
         taken = left == domain.halo.extend(highest)[domain.cells]

@@ -27,9 +27,12 @@ class EndlessWire:
 
     def __init__(self, domain: Domain, axis: int, like: "EndlessWire | None" = None) -> None:
         """Take the step and the moving stretch from the wire that it is `like`, if any."""
-        self.domain, self.axis, self._along = domain, axis, np.eye(3)[axis]
+        self.domain = domain
+        self.axis = axis
+        self._along = np.eye(3)[axis]
         self._ends = domain.bounds[:, axis]
-        self.centre, self._length = self._ends.mean(), np.ptp(self._ends)
+        self.centre = self._ends.mean()
+        self._length = np.ptp(self._ends)
         places = concatenate(domain.comm, np.unique(domain.positions[:, axis]))
         planes = np.unique(np.round((places - places.min()) / self._length, 8)) * self._length
         if len(planes) < _FEWEST_PLANES:
@@ -37,7 +40,8 @@ class EndlessWire:
                 f"a moving window needs at least {_FEWEST_PLANES} cells along {'xyz'[axis]}"
             )
         #: How far m moves at once. If the nodes lie in evenly spaced planes, it goes node to node.
-        self.step, pitch = _STEP * self._length, np.ptp(places) / (len(planes) - 1)
+        self.step = _STEP * self._length
+        pitch = np.ptp(places) / (len(planes) - 1)
         if np.abs(np.diff(planes) / pitch - 1).max() < 1e-4:
             self.step = pitch * max(round(self.step / pitch), 1)
         #: The stretch in which m moves. Beyond it, m keeps whatever the ends have made of it.
@@ -53,7 +57,8 @@ class EndlessWire:
 
     def _end(self, place: float) -> Array:
         """Return the faces of one end, which must be the whole cross-section."""
-        domain, faces = self.domain, self.domain.faces.outer.copy()
+        domain = self.domain
+        faces = self.domain.faces.outer.copy()
         faces[faces] = (
             np.abs(domain.faces.centres(faces)[:, self.axis] - place) < 1e-6 * self._length
         )
@@ -74,7 +79,8 @@ class EndlessWire:
     def breaks_off(self, faces: Array) -> bool:
         """Tell whether some faces stand across the wire, or run along only a part of it."""
         domain = self.domain
-        if not anywhere(domain.comm, (faces := faces & ~self._faces[0] & ~self._faces[1]).any()):
+        faces = faces & ~self._faces[0] & ~self._faces[1]
+        if not anywhere(domain.comm, faces.any()):
             return False
         x = (domain.faces.centres(faces)[:, self.axis] - self.centre) / self._length
         areas = np.linalg.norm(domain.faces.vectors(faces), axis=1)
@@ -95,11 +101,14 @@ class EndlessWire:
         )
 
     def _mover(self, distance: float) -> Operator:
-        domain, comm = self.domain, self.domain.comm
-        x, (low, high) = domain.probes.copy(), self.inner
+        domain = self.domain
+        comm = self.domain.comm
+        x = domain.probes.copy()
+        low, high = self.inner
         moving = np.abs(x[:, self.axis] - (low + high) / 2) < (high - low) / 2 + 1e-6 * self.step
         x[:, self.axis] = (x[:, self.axis] + distance).clip(low, high)
-        place = domain.locate(points := concatenate(comm, x[moving]))
+        points = concatenate(comm, x[moving])
+        place = domain.locate(points)
         if place.distance.max() > 0.3:
             raise self._not_straight(f"it has no material at {points[place.distance.argmax()]} m")
         targets = Halo(domain, concatenate(comm, domain.own_numbers[moving])[place.mine])
@@ -116,7 +125,8 @@ class EndlessWire:
 
     def varies_along(self, coefficient: Coefficient, times: list[float]) -> bool:
         """Tell whether a coefficient differs between places on a line along the wire."""
-        domain, comm = self.domain, self.domain.comm
+        domain = self.domain
+        comm = self.domain.comm
         stride = 1 + int(total(comm, len(domain.cells))) // 20_000
         points = concatenate(comm, domain.centroids[domain.cell_ids % stride == 0])
         middle = points + np.outer(
@@ -149,9 +159,12 @@ class EndlessWire:
 
         It cancels the charges of the ends. Each cell gets its mean, -∮ u n dA / V.
         """
-        domain, comm, scale = self.domain, self.domain.comm, self._length
+        domain = self.domain
+        comm = self.domain.comm
+        scale = self._length
         every = np.ones_like(domain.faces.outer)
-        points, u = domain.faces.centres(every) / scale, np.zeros(every.size)
+        points = domain.faces.centres(every) / scale
+        u = np.zeros(every.size)
         for end, faces in enumerate(self._faces):
             cell, face = np.nonzero(faces)
             corners = concatenate(comm, domain.mesh.local.face_corners(domain.parent[cell], face))
@@ -159,7 +172,8 @@ class EndlessWire:
             outside = self._on_plane(m, corners.mean(axis=1), self.inner[end])
             moments = outside * concatenate(comm, Ms[cell] * areas)[:, None]
             sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1) / scale
-            fine, outwards = _subdivided(corners / scale), (2 * end - 1) * self._along
+            fine = _subdivided(corners / scale)
+            outwards = (2 * end - 1) * self._along
             periods = domain.lattice.periods / scale
             if np.count_nonzero(periods) == 2:  # The end is a whole plane of charge.
                 charge = -moments.sum(axis=0) @ outwards / periods[periods > 0].prod()
@@ -218,11 +232,9 @@ def _potential(
             p = moments[f]
             for j in range(count):
                 source = centres[f] if count == 1 else fine[f, j]
-                x, y, z = (
-                    points[i, 0] - source[0],
-                    points[i, 1] - source[1],
-                    points[i, 2] - source[2],
-                )
+                x = points[i, 0] - source[0]
+                y = points[i, 1] - source[1]
+                z = points[i, 2] - source[2]
                 r = np.sqrt(x * x + y * y + z * z + (sizes[f] / 50) ** 2)  # It is never zero.
                 along = (
                     (p[0] * x + p[1] * y + p[2] * z) / r - p[0] * e[0] - p[1] * e[1] - p[2] * e[2]

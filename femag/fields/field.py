@@ -101,7 +101,8 @@ class Field(Operators):
         domain = self.domain
         inside = domain.region(region)
         weights = domain.cell_volumes[inside]
-        if (volume := float(total(domain.comm, weights.sum()))) == 0:
+        volume = float(total(domain.comm, weights.sum()))
+        if volume == 0:
             raise InputError(f"{self.name} does not exist in region {region!r}")
         result = total(domain.comm, np.tensordot(weights, self.cell_means()[inside], 1))
         return result if np.ndim(result) else np.asarray(result).item(), volume
@@ -126,7 +127,9 @@ class Field(Operators):
         def relabelled(field: Field) -> Field:
             field = copy(field)
             vars(field).pop("function", None)
-            field.unit, field.name, field.rescaled = unit, name or field.name, False
+            field.unit = unit
+            field.name = name or field.name
+            field.rescaled = False
             return field
 
         result = relabelled(self)
@@ -144,7 +147,8 @@ class Field(Operators):
         require_mesh(mesh)
         if mesh is self.mesh:
             return self
-        centres, covered = Domain.everywhere(mesh).centroids, np.empty(0, bool)
+        centres = Domain.everywhere(mesh).centroids
+        covered = np.empty(0, bool)
         for rank in range(mesh.comm.size):
             near = self.domain.locate(mesh.comm.bcast(centres, root=rank)).distance < 0.5
             covered = near if rank == mesh.comm.rank else covered
@@ -168,7 +172,8 @@ class Field(Operators):
         x = checks.array("points", [points] if single else points, (-1, 3))
         require_alike(self.domain.comm, points=x)
         place = self.domain.locate(x)
-        if len(outside := np.flatnonzero(place.distance > _SLACK)):
+        outside = np.flatnonzero(place.distance > _SLACK)
+        if len(outside):
             raise InputError(
                 f"the point {checks.show(x[outside[0]])} lies outside the cells on which "
                 f"{self.name} exists ({len(outside)} of {len(x)} points do); points are in metres, "
@@ -183,9 +188,11 @@ class Field(Operators):
         The points are the nodes, or for a cell-wise field the cells' centres.
         """
         domain = self.domain
-        ids, points = domain.ids, domain.positions
+        ids = domain.ids
+        points = domain.positions
         if self.cellwise:
-            ids, points = domain.cell_ids, domain.centroids
+            ids = domain.cell_ids
+            points = domain.centroids
         order = np.argsort(concatenate(domain.comm, ids))
         points, values = (concatenate(domain.comm, part)[order] for part in (points, self.values))
         return points, values.astype(bool) if self.is_mask else values

@@ -33,7 +33,9 @@ class FieldValues:
     def __init__(
         self, domain: Domain, values: Array, name: str, unit: str, cellwise: bool = False
     ) -> None:
-        self.domain, self.values, self.cellwise = domain, np.array(values), cellwise
+        self.domain = domain
+        self.values = np.array(values)
+        self.cellwise = cellwise
         #: The field's name in files and plots.
         self.name = name
         #: Its SI unit.
@@ -50,7 +52,8 @@ def align(fields: Sequence[FieldValues]) -> tuple[Domain, bool, list[Array]]:
     Beside a cell-wise field, a nodal one counts with its mean in each cell. The integral of their
     product is then exact. The result may jump wherever one of the fields may.
     """
-    mesh, cellwise = fields[0].domain.mesh, any(field.cellwise for field in fields)
+    mesh = fields[0].domain.mesh
+    cellwise = any(field.cellwise for field in fields)
     domains = [_twin(field, mesh, fields[0].name) for field in fields]
     common = domains[0]
     if any(domain is not common for domain in domains):
@@ -83,7 +86,8 @@ def _cells(domain: Domain) -> Array:
 
 def _twin(field: FieldValues, mesh: BaseMesh, other: str) -> Domain:
     """Return a field's domain on a mesh, which must be its own or have been built alike."""
-    domain, own = field.domain, field.domain.mesh
+    domain = field.domain
+    own = field.domain.mesh
     if own is mesh:
         return domain
     alike = type(own) is type(mesh) and own.comm.size == mesh.comm.size
@@ -92,7 +96,8 @@ def _twin(field: FieldValues, mesh: BaseMesh, other: str) -> Domain:
         alike = alike and np.array_equal(own.local.part, mesh.local.part)
     if not anywhere(mesh.comm, not alike):
         twin = Domain.of(mesh, _cells(domain), domain.apart)
-        keys, slack = ("ids", "cell_ids", "cells", "node_ids"), 1e-9 * mesh.summary.scale
+        keys = ("ids", "cell_ids", "cells", "node_ids")
+        slack = 1e-9 * mesh.summary.scale
         alike = all(np.array_equal(getattr(twin, key), getattr(domain, key)) for key in keys)
         alike = alike and np.allclose(twin.points, domain.points, 0, slack)
         alike = alike and np.allclose(twin.cell_volumes, domain.cell_volumes, 1e-6, 0)

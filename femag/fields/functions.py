@@ -25,9 +25,12 @@ class Function:
     """A user's function, with the checks of what it takes and returns."""
 
     def __init__(self, name: str, function: Callable[..., Any], shape: Shape) -> None:
-        if (knots := _knots(function)) is not None:
+        knots = _knots(function)
+        if knots is not None:
             function = _waveform(name, function, knots, shape)
-        self.name, self.function, self.shape = name, function, tuple(map(abs, shape))
+        self.name = name
+        self.function = function
+        self.shape = tuple(map(abs, shape))
         self._promote = shape == ISOTROPIC_OR_TENSOR
         try:
             parameters = list(inspect.signature(function).parameters.values())
@@ -47,7 +50,8 @@ class Function:
                 f"{name} is a function of ({', '.join(p.name for p in parameters)}); its "
                 "parameters must be named x, t or both, as in `lambda x, t: ...`"
             )
-        self.of_x, self.of_t = "x" in self._names, "t" in self._names
+        self.of_x = "x" in self._names
+        self.of_t = "t" in self._names
         self._evaluator = Evaluator(name, function, self.shape)
 
     def raw(self, x: Array | None, t: float) -> Any:
@@ -80,7 +84,8 @@ def _knots(function: Any) -> Array | None:
     if hasattr(function, "get_knots") and hasattr(function, "antiderivative"):
         return np.asarray(function.get_knots())
     for attribute in ("x", "t", "xi"):
-        if isinstance(knots := getattr(function, attribute, None), np.ndarray) and knots.ndim == 1:
+        knots = getattr(function, attribute, None)
+        if isinstance(knots, np.ndarray) and knots.ndim == 1:
             return knots
     return None
 
@@ -95,7 +100,8 @@ def _waveform(name: str, curve: Any, knots: Array, shape: Shape) -> Callable[[fl
             f"{name} is an interpolant in one variable, and cannot depend on t; say along which "
             "axis it runs, as in `lambda x: f(x[2])`"
         )
-    if (found := np.shape(curve(first))) != shape and (found or shape != ISOTROPIC_OR_TENSOR):
+    found = np.shape(curve(first))
+    if found != shape and (found or shape != ISOTROPIC_OR_TENSOR):
         raise InputError(
             f"{name} has the shape {tuple(map(abs, shape))}, but the interpolant's values have the "
             f"shape {found}; give it a direction, as in `lambda t: (0, 0, f(t))`"

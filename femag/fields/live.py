@@ -74,12 +74,16 @@ class Reading(Live):
         read: Callable[[], Field | None],
         at_first: Callable[[], float],
     ) -> None:
-        self.name, self.owner, self._read, self._at_first = name, owner, read, at_first
+        self.name = name
+        self.owner = owner
+        self._read = read
+        self._at_first = at_first
         self._transfers: dict[tuple[Domain, Domain], Transfer] = {}
 
     def now(self) -> Field:
         """Return the present values."""
-        if (field := self._read()) is None:
+        field = self._read()
+        if field is None:
             raise InputError(
                 f"there is no {self.name} yet; add the SpinDiffusion to a system that has an m"
             )
@@ -92,7 +96,8 @@ class Reading(Live):
             return np.full(len(domain.cells) if cellwise else domain.size, self._at_first())[where]
         if cellwise or field.domain is domain:
             return field.values_on(domain, cellwise)[where]
-        if (key := (field.domain, domain)) not in self._transfers:
+        key = (field.domain, domain)
+        if key not in self._transfers:
             self._transfers = {key: Transfer(*key)}
         return self._transfers[key](field.node_values())[where]
 
@@ -102,12 +107,14 @@ class Reading(Live):
 
 class _Formula(Live):
     def __init__(self, function: Callable[..., Any], inputs: tuple[Any, ...]) -> None:
-        if bad := [v for v in inputs if callable(v) or isinstance(v, Mapping)]:
+        bad = [v for v in inputs if callable(v) or isinstance(v, Mapping)]
+        if bad:
             raise InputError(
                 f"a live field combines with numbers and fields, not with {checks.show(bad[0])}; "
                 "for several regions, give a dict of such formulas"
             )
-        self._function, self.inputs = function, inputs
+        self._function = function
+        self.inputs = inputs
 
     def now(self) -> Field:
         first = next(readings(self)).now()

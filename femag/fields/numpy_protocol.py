@@ -41,7 +41,8 @@ def _extreme(function: Callable[..., Any], start: float, a: Any, axis: int | Non
     return found if np.ndim(found) else float(found)
 
 
-_max, _min = partial(_extreme, np.max, -np.inf), partial(_extreme, np.min, np.inf)
+_max = partial(_extreme, np.max, -np.inf)
+_min = partial(_extreme, np.min, np.inf)
 
 
 def _truth(function: Callable[..., Any], a: Any, axis: int | None = None) -> Any:
@@ -88,7 +89,8 @@ def _norm(x: Any, ord: float | None = None, axis: int | None = None, keepdims: b
 
 
 def _cross(a: Any, b: Any) -> Any:
-    if (rank(a := operand(a)), rank(b := operand(b))) != (1, 1):
+    a = operand(a)
+    if (rank(a), rank(b := operand(b))) != (1, 1):
         raise InputError("a cross product needs two vectors")
     return pointwise("cross", np.cross, arithmetic.powers(1, 1), a, b)
 
@@ -179,10 +181,14 @@ class Operators(FieldValues):
     __and__, __rand__ = _both(np.logical_and)
     __or__, __ror__ = _both(np.logical_or)
     __xor__, __rxor__ = _both(np.logical_xor)
-    __lt__, __gt__ = _operator(np.less), _operator(np.greater)
-    __le__, __ge__ = _operator(np.less_equal), _operator(np.greater_equal)
-    __neg__, __pos__ = _operator(np.negative), _operator(np.positive)
-    __abs__, __invert__ = _operator(np.absolute), _operator(np.logical_not)
+    __lt__ = _operator(np.less)
+    __gt__ = _operator(np.greater)
+    __le__ = _operator(np.less_equal)
+    __ge__ = _operator(np.greater_equal)
+    __neg__ = _operator(np.negative)
+    __pos__ = _operator(np.positive)
+    __abs__ = _operator(np.absolute)
+    __invert__ = _operator(np.logical_not)
     __hash__ = object.__hash__
 
     def _compare(self, ufunc: np.ufunc, truth: Callable[[Any], Any], other: object) -> Any:
@@ -248,7 +254,8 @@ class Operators(FieldValues):
         return arithmetic.apply_ufunc(ufunc, *given)
 
     def __array_function__(self, function: Any, types: Any, given: Any, options: Any) -> Any:
-        if (ours := _FUNCTIONS.get(function)) is None:
+        ours = _FUNCTIONS.get(function)
+        if ours is None:
             raise InputError(f"np.{function.__name__} does not take a field; {_GATHER}")
         try:
             inspect.signature(ours).bind(*given, **options)

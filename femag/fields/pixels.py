@@ -23,7 +23,8 @@ def image(
     `h` is the greatest size of a pixel, and the layer's thickness. All ranks call `values`
     together, with all the pixels' centres in one order. It repeats in the `periodic` directions.
     """
-    size, centre = np.append(corners[1] - corners[0], h[2]), np.append(corners.mean(axis=0), z)
+    size = np.append(corners[1] - corners[0], h[2])
+    centre = np.append(corners.mean(axis=0), z)
     domain = Domain.everywhere(
         Grid(size.tolist(), h=h.tolist(), center=centre.tolist(), periodic=periodic, comm=comm)
     )

@@ -23,7 +23,10 @@ class Quadrature:
         self, domain: Domain, cells: Array, centres: Array, nodes: Array, weights: Array
     ) -> None:
         """Take each element's cell, centre, nodes and weight."""
-        self._domain, self._cells, self._points, width = domain, cells, centres, nodes.shape[1]
+        self._domain = domain
+        self._cells = cells
+        self._points = centres
+        width = nodes.shape[1]
         entries = (
             np.repeat(weights / width, width),
             nodes.ravel(),
@@ -45,7 +48,8 @@ class Quadrature:
         """Return the rule for the faces in a mask. Each side of an inner face counts half."""
         areas = np.linalg.norm(domain.faces.vectors(faces), axis=1)
         areas *= np.where(domain.faces.outer[faces], 1, 0.5)
-        cells, centres = np.nonzero(faces)[0], domain.faces.centres(faces)
+        cells = np.nonzero(faces)[0]
+        centres = domain.faces.centres(faces)
         return cls(domain, cells, centres, domain.faces.nodes(faces), areas)
 
     def values(self, coefficient: Coefficient | None, t: float) -> Array:

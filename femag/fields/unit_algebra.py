@@ -33,13 +33,15 @@ def is_unknown(unit: str) -> bool:
 
 def _parse(unit: str) -> Powers:
     """Return a unit's symbols. Text of any other form becomes one symbol, in brackets."""
-    text, factors = unit.translate(_SUPERSCRIPTS).strip(), []
+    text = unit.translate(_SUPERSCRIPTS).strip()
+    factors = []
     # Only a slash outside brackets, and outside the parentheses of an exponent, divides.
     for side, part in enumerate(re.split(r"/(?![^\[]*\]|\d+\))", text)):
         part = part.strip()
         grouped = part.startswith("(") and part.endswith(")")
         for word in re.findall(r"\[[^\]]*\]\S*|[^\s*·]+", part[1:-1] if grouped else part):
-            if (found := _FACTOR.fullmatch(word)) is None:
+            found = _FACTOR.fullmatch(word)
+            if found is None:
                 return {f"[{text}]": Fraction(1)}
             if found[1]:
                 power = Fraction(found[2] or found[3] or 1)
@@ -71,7 +73,8 @@ def _write(powers: Powers) -> str:
             for symbol, size in sizes.items()
         ]
 
-    above, below = " ".join(side(1)) or "1", " ".join(side(-1))
+    above = " ".join(side(1)) or "1"
+    below = " ".join(side(-1))
     return above if not below else f"{above}/({below})" if " " in below else f"{above}/{below}"
 
 

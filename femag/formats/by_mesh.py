@@ -56,7 +56,8 @@ class _Tetrahedra:
         return None
 
     def geometry(self, field: Field) -> tuple[Array, Array, Array | None]:
-        domain, comm = field.domain, field.domain.comm
+        domain = field.domain
+        comm = field.domain.comm
         ids, nodes = np.unique(concatenate(comm, domain.node_ids), return_index=True)
         cells = concatenate(comm, np.searchsorted(ids, domain.node_ids[domain.cells]))
         points = concatenate(comm, domain.points)[nodes]

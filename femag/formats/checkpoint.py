@@ -53,9 +53,11 @@ class Checkpoint:
     @staticmethod
     def fetch(comm: Comm, found: "Checkpoint | None") -> "Checkpoint | None":
         """Give all ranks what rank 0 has `read`. Each reads its own rows of the large arrays."""
-        if (about := comm.bcast(found and (found.notes, found.unread))) is None:
+        about = comm.bcast(found and (found.notes, found.unread))
+        if about is None:
             return None
-        arrays, (notes, (path, large)) = {} if found is None else found.arrays, about
+        arrays = {} if found is None else found.arrays
+        notes, (path, large) = about
         small = comm.bcast({name: rows[:0] for name, rows in arrays.items()})
         with collective(comm):
             large = {name: shared_archive.read_rows(comm, path, at) for name, at in large.items()}
@@ -83,7 +85,8 @@ class Checkpoint:
         """Check one on rank 0, and read all but its large arrays."""
         try:
             with open(path, "rb") as file:
-                if (archive := zipfile.ZipFile(file)).testzip() is not None:
+                archive = zipfile.ZipFile(file)
+                if archive.testzip() is not None:
                     raise zipfile.BadZipFile("a checksum is wrong")
                 large = {
                     name: at

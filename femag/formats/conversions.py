@@ -59,7 +59,8 @@ def to_xarray(field: Field, cells: Sequence[int] | None, h: Any) -> Any:
 
 def to_pyvista(field: Field) -> Any:
     """Return a field's cells with its values and their regions' tags, on every rank."""
-    pyvista, domain = optional("pyvista", "3d"), field.domain
+    pyvista = optional("pyvista", "3d")
+    domain = field.domain
     points, cells, on_points = by_mesh.of(field.mesh).geometry(field)
     order = np.argsort(concatenate(domain.comm, domain.cell_ids))
     result = pyvista.UnstructuredGrid({_CELL_TYPES[cells.shape[1]]: cells[order]}, points)

@@ -63,10 +63,12 @@ def insert_before_tail(path: Path, content: bytes, tail: bytes) -> bool:
         if os.pread(file.fileno(), len(tail), at) != tail:
             return False
         try:
-            data, end = content + tail, at
+            data = content + tail
+            end = at
             while data:
                 written = os.pwrite(file.fileno(), data, end)
-                data, end = data[written:], end + written
+                data = data[written:]
+                end = end + written
         except OSError:
             file.truncate(at + len(tail))
             os.pwrite(file.fileno(), tail, at)

@@ -106,7 +106,8 @@ def _blocks(lines: list[Line]) -> list[_Block]:
         width, numbers_first = max(shapes, key=lambda shape: (shape[1], shapes[shape]))
         fits = [len(row.cells) == width or _starts_with_number(row) for row in block.rows]
         if numbers_first:
-            first, end = fits.index(True), len(fits) - fits[::-1].index(True)
+            first = fits.index(True)
+            end = len(fits) - fits[::-1].index(True)
             block.above += block.rows[:first]
             block.rows = block.rows[first:end]
     return blocks

@@ -19,14 +19,16 @@ from femag.formats.grid_data import GridData
 from femag.mesh.base import BaseMesh
 
 #: Writing a grid takes about 10 µs for each cell.
-_MANY_CELLS, _MOST_CELLS = 5e6, 1e8
+_MANY_CELLS = 5e6
+_MOST_CELLS = 1e8
 
 
 def sample(
     field: Field, cells: Sequence[int] | None, h: float | None, box: Array | None = None
 ) -> GridData:
     """Sample a field at the centres of a grid over a box, by default its own; outside it is 0."""
-    domain, shape = field.domain, field.values.shape[1:]
+    domain = field.domain
+    shape = field.values.shape[1:]
     box = domain.bounds if box is None else box
     size = np.ptp(box, axis=0)
     if cells is None and h is None:
@@ -44,10 +46,12 @@ def sample(
     if counts.prod() > max(_MANY_CELLS, 100 * domain.global_size):
         warn(f"{cause} is far finer than the mesh, and will take minutes to write; h is in metres")
     memory_guard.require(domain.comm, 200 * counts.prod(), cause, "use fewer")
-    step, dims = size / counts, tuple(map(int, counts))
+    step = size / counts
+    dims = tuple(map(int, counts))
     points = box[0] + (np.indices(dims).reshape(3, -1).T + 0.5) * step
     place = domain.locate(np.ascontiguousarray(points), nearest=False)
-    values, outside = field.sample(place).reshape(*dims, -1), np.isinf(place.distance)
+    values = field.sample(place).reshape(*dims, -1)
+    outside = np.isinf(place.distance)
     empty = outside.reshape(dims) if shape else None
     return GridData(values, box[0], size, 1.0, field.name, field.unit, empty=empty)
 
@@ -95,11 +99,13 @@ def interpolate(grid: GridData, mesh: BaseMesh, corner: Array, size: Array, is_m
     nearest full one. Any other field's zeros are zeros. Its name tells which a field is, until its
     use as a direction or as a vector does.
     """
-    whole, margin = Domain.everywhere(mesh), grid.step / np.where(grid.size > 0, grid.size, np.inf)
+    whole = Domain.everywhere(mesh)
+    margin = grid.step / np.where(grid.size > 0, grid.size, np.inf)
     fractions = (whole.centroids - corner) / size
     domain = Domain.of(mesh, ((fractions > -margin) & (fractions < 1 + margin)).all(axis=1))
     x = (domain.positions - corner) / size
-    nonzero, vector = grid.values.any(axis=3), grid.values.shape[3] == 3
+    nonzero = grid.values.any(axis=3)
+    vector = grid.values.shape[3] == 3
 
     def field(counts: Array, fill: bool) -> Field:
         if grid.scattered is None:
@@ -136,7 +142,8 @@ def interpolate(grid: GridData, mesh: BaseMesh, corner: Array, size: Array, is_m
         result.values[np.flatnonzero(stranded)[close]] = grid.values[~empty][nearest[close]]
     if vector and not nonzero.all():
         filled = field(nonzero, fill=True)
-        result.as_direction, filled.as_vector = filled, result
+        result.as_direction = filled
+        filled.as_vector = result
         return filled if is_m else result
     return result
 
@@ -155,11 +162,13 @@ def _multilinear(grid: GridData, x: Array, counts: Array) -> Array:
         [np.interp(x[:, k], axis, np.arange(len(axis))) for k, axis in enumerate(grid.axes())]
     )
     base = np.floor(index).astype(int)
-    values, weight = np.zeros((len(x), grid.values.shape[3])), np.zeros((len(x), 1))
+    values = np.zeros((len(x), grid.values.shape[3]))
+    weight = np.zeros((len(x), 1))
     for offset in product((0, 1), repeat=3):
         cell = tuple(np.minimum(base + offset, last).T)
         share = np.where(offset, index - base, 1 - index + base).prod(axis=1) * counts[cell]
-        values, weight = values + share[:, None] * grid.values[cell], weight + share[:, None]
+        values = values + share[:, None] * grid.values[cell]
+        weight = weight + share[:, None]
     return values / np.maximum(weight, 1e-300)
 
 
@@ -169,7 +178,8 @@ def _scattered(grid: GridData, x: Array, counts: Array, size: Array) -> Array:
 
     if grid.scattered is None or not counts.any() or not len(x):
         return np.zeros((len(x), grid.values.shape[3]))
-    values, spread = grid.values[counts, 0, 0], np.ptp(grid.scattered[counts], axis=0) > 0
+    values = grid.values[counts, 0, 0]
+    spread = np.ptp(grid.scattered[counts], axis=0) > 0
     points, x = (p * size / size.max() * spread for p in (grid.scattered[counts], x))
     result: Array = values[KDTree(points).query(x)[1]]
     with suppress(QhullError, ValueError):  # The points lie in a slanted plane, or are too few.

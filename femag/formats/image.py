@@ -83,7 +83,8 @@ def _as_tetrahedra(
     box: Box, ids: Array, arrays: dict[str, Array], notes: dict[str, str]
 ) -> vtk.Piece:
     """Cut each cell into six with its value, for the formats that femag reads as tetrahedra."""
-    order, shape = np.argsort(ids), np.add(box.shape, 1)
+    order = np.argsort(ids)
+    shape = np.add(box.shape, 1)
     corners = box.indices(ids[order])[:, None, None] + _TETRAHEDRA
     nodes, cells = np.unique(
         np.ravel_multi_index(tuple(corners.reshape(-1, 3).T), shape), return_inverse=True
@@ -99,7 +100,8 @@ def to_grid_data(
     """Return a field on the whole grid: value for value, unless other cells are asked for."""
     if cells is not None or h is not None:
         return grids.sample(field, cells, h, mesh.bounds)
-    box, ids = mesh.local.box, concatenate(mesh.comm, field.domain.cell_ids)
+    ids = concatenate(mesh.comm, field.domain.cell_ids)
+    box = mesh.local.box
 
     def arranged(values: Array, rest: float) -> Array:
         return _spread(box, ids, values, rest).reshape(*box.shape[::-1], -1).transpose(2, 1, 0, 3)
@@ -144,7 +146,8 @@ def copy_onto(mesh: Grid, data: GridData, corner: Array, size: Array, is_m: bool
     """
     if data.marks_empty_cells and data.filling is None and mesh.former_outline is not None:
         mesh = cast(Grid, mesh.former_outline())  # femag has stored it on a staircase.
-    shape, box = data.values.shape[:3], mesh.local.box
+    shape = data.values.shape[:3]
+    box = mesh.local.box
     ends = (np.array([corner, corner + size]) - box.corner) / box.h
     first = ends[0].round().astype(int)
     aligned = np.abs(ends - [first, first + shape]).max() <= _ALIGNED
@@ -158,20 +161,21 @@ def copy_onto(mesh: Grid, data: GridData, corner: Array, size: Array, is_m: bool
         covered[covered] = ~data.empty[tuple(index[covered].T)]
     if not anywhere(mesh.comm, covered.any()):
         return None
-    domain, index = Domain.of(mesh, covered), index[covered]
+    domain = Domain.of(mesh, covered)
+    index = index[covered]
     values = data.values[tuple(index.T)] + 0.0
     values = values.reshape(len(values), *{1: (), 9: (3, 3)}.get(values.shape[1], values.shape[1:]))
     name = data.name or ("m" if is_m else "field")
-    field, nonzero = (
-        Field(domain, values, name, data.unit, bool(data.own_cellwise)),
-        data.values.any(axis=3),
-    )
+    field = Field(domain, values, name, data.unit, bool(data.own_cellwise))
+    nonzero = data.values.any(axis=3)
     if values.shape[1:] == (3,) and data.own_cellwise is None and 0 < nonzero.sum() < nonzero.size:
         # As a direction, an empty cell takes the nearest full one's value.
-        filled, lost = Field(domain, values, name, data.unit), ~values.any(axis=1)
+        filled = Field(domain, values, name, data.unit)
+        lost = ~values.any(axis=1)
         nearest = KDTree(np.argwhere(nonzero) * box.h).query(index[lost] * box.h)[1]
         filled.values[lost] = data.values[nonzero][nearest]
-        field.as_direction, field.has_empty_cells = filled, True
+        field.as_direction = filled
+        field.has_empty_cells = True
     return field
 
 
@@ -191,7 +195,8 @@ def grid_of(
         raise InputError(
             "its values do not lie in equal cells; make a Grid or a Mesh, and use Field.read"
         )
-    if not (length := unit or data.length) or not (data.size > 0).all():
+    length = unit or data.length
+    if not length or not (data.size > 0).all():
         raise InputError("the file gives its cells no size in a known unit; pass unit= in metres")
     box = Box(data.corner * length, data.size * length, data.values.shape[:3])
     parts = np.zeros(box.shape, np.int32) if vacuum is None else -vacuum.astype(np.int32)

@@ -98,7 +98,8 @@ def _choose(data: Dataset | Lattice, name: str | None) -> tuple[str, str, Array,
 
 
 def _on_lattice(data: Lattice, name: str | None) -> GridData:
-    notes, (name, unit, values, cellwise) = _notes(data), _choose(data, name)
+    notes = _notes(data)
+    name, unit, values, cellwise = _choose(data, name)
     own = "femag_format" in notes and cellwise
     hidden = vtk_cells.hidden(data.on_points, data.on_cells, cellwise)
     if hidden is not None:
@@ -119,7 +120,8 @@ def _on_lattice(data: Lattice, name: str | None) -> GridData:
     grid.empty = hidden if marks is None else marks[..., 0] == 0
     grid.marks_empty_cells = True
     grid.own_cellwise = bool(_about(notes, "cellwise", name, ""))
-    grid.periods, grid.filling = periods_of(data), filling_of(data)
+    grid.periods = periods_of(data)
+    grid.filling = filling_of(data)
     return grid
 
 
@@ -148,7 +150,8 @@ def _about[T, U](named: Mapping[str, T], what: str, name: str, default: U) -> T 
 def load(path: Path, name: str | None = None) -> Stored | GridData:
     """Read a field from a file, or from a result folder's last snapshot."""
     source = Source(snapshots(path)[-1][1] if path.is_dir() else path)
-    if (kind := readers.identify(source)) not in readers.LOADERS:
+    kind = readers.identify(source)
+    if kind not in readers.LOADERS:
         raise InputError(f"femag reads no field from a {kind} file")
     with readers.parsing(kind, source):
         data = readers.LOADERS[kind](source)
@@ -157,7 +160,8 @@ def load(path: Path, name: str | None = None) -> Stored | GridData:
 
 def _on_cells(data: Dataset, name: str | None) -> Stored:
     notes = _notes(data)
-    if (zones := int(data.notes.get("zones", [1])[0])) > 1:
+    zones = int(data.notes.get("zones", [1])[0])
+    if zones > 1:
         warn(f"the file has {zones} zones, and the field of the first is read")
     name, unit, values, cellwise = _choose(data, name)
     marks = _about(data.on_cells, "has", name, None)
@@ -194,7 +198,8 @@ def _on_cells(data: Dataset, name: str | None) -> Stored:
 
 def with_cells(path: Path, name: str | None) -> Stored | GridData:
     """Read a field that has cells of its own: tetrahedra, or a grid that femag has written."""
-    if isinstance(found := load(path, name), GridData) and found.own_cellwise is None:
+    found = load(path, name)
+    if isinstance(found, GridData) and found.own_cellwise is None:
         raise InputError("the file holds a grid; read it onto a mesh with Field.read")
     return found
 
@@ -204,7 +209,8 @@ def read(path: Path, name: str | None, unit: float) -> Field:
     comm = world()
     with collective(comm):
         found = with_cells(path, name) if comm.rank == 0 else None
-    if (grid := comm.bcast(found if isinstance(found, GridData) else None)) is not None:
+    grid = comm.bcast(found if isinstance(found, GridData) else None)
+    if grid is not None:
         return image.on_own_grid(grid, unit, comm)
     return on_own_mesh(found if isinstance(found, Stored) else None, unit, comm)
 
@@ -230,8 +236,10 @@ def _by_ids(stored: Stored, mesh: BaseMesh, unit: float) -> Field | None:
 
 def _on_same_nodes(stored: Stored, mesh: BaseMesh, unit: float) -> Field | None:
     assert stored.node_ids is not None and stored.cell_ids is not None
-    whole, comm = Domain.everywhere(mesh), mesh.comm
-    node_ids, cell_ids = stored.node_ids.astype(np.int64), stored.cell_ids.astype(np.int64)
+    whole = Domain.everywhere(mesh)
+    comm = mesh.comm
+    node_ids = stored.node_ids.astype(np.int64)
+    cell_ids = stored.cell_ids.astype(np.int64)
     corners, found = look_up(comm, cell_ids, node_ids[stored.cells], whole.cell_ids)
     # Where m may jump, a node's further unknowns have ids beyond those of the mesh.
     has_seams = anywhere(comm, node_ids.max(initial=0) >= mesh.num_nodes)
@@ -270,7 +278,8 @@ def _shared(loaded: Stored | None, comm: Comm) -> Stored:
 def exactly(loaded: Stored | None, mesh: BaseMesh) -> Field | None:
     """Return what rank 0 has loaded on a mesh, if each of its values has a place there."""
     stored = _shared(loaded, mesh.comm)
-    if (field := _by_ids(stored, mesh, 1.0)) is None:
+    field = _by_ids(stored, mesh, 1.0)
+    if field is None:
         return None
     count = len(stored.values)
     if stored.unknowns is not None and stored.repeats_as(mesh, 1.0) and not stored.cellwise:

@@ -26,7 +26,8 @@ _EMPTY = "Desc: cells outside the field hold minus zero"
 #: The description that femag's periods follow.
 _PERIODS = "Desc: femag's periods along x, y and z are"
 #: That of each line of the note on partly filled cells, and the length of the note's pieces.
-_FILLING, _LINE = "Desc: femag's partly filled cells:", 200
+_FILLING = "Desc: femag's partly filled cells:"
+_LINE = 200
 
 type Header = dict[str, str]
 
@@ -40,14 +41,16 @@ def _triple(header: Header, key: str) -> Array:
 
 def _segments(content: bytes) -> Iterator[tuple[Header, Array]]:
     """Yield each segment's header and values. Those of an irregular one have a row per point."""
-    at, header = 0, dict[str, str]()
+    at = 0
+    header = dict[str, str]()
     while (start := _DATA.search(content, at)) is not None:
         head = text.decode(content[at : start.start()])
         pairs = re.findall(r"^\s*#([^:#\n]+):([^#\n]*)", head, re.MULTILINE)
         header = {key: header[key] for key in ("oommf", "segmentcount") if key in header}
         header |= {"".join(key.lower().split()): value.strip() for key, value in pairs}
         header["marked"] = "yes" * (_EMPTY in head)
-        if noted := re.search(f"{_PERIODS}(.*)", head):
+        noted = re.search(f"{_PERIODS}(.*)", head)
+        if noted:
             header["femag periods"] = noted[1]
         header["femag filling"] = "".join(re.findall(rf"{_FILLING} *(\S*)", head))
         width = int(header.get("valuedim", 3))
@@ -59,8 +62,11 @@ def _segments(content: bytes) -> Iterator[tuple[Header, Array]]:
             shape = (*map(int, nodes[::-1]), width)
         else:
             raise InputError("the header lacks a positive xnodes, ynodes or znodes")
-        count, size, body = math.prod(shape), int(start[1] or 0), memoryview(content)[start.end() :]
-        if (end := _END.search(body, size * min(count, len(body)))) is None:
+        count = math.prod(shape)
+        size = int(start[1] or 0)
+        body = memoryview(content)[start.end() :]
+        end = _END.search(body, size * min(count, len(body)))
+        if end is None:
             if _END.search(body[-200:]) is None:
                 raise InputError("the file is truncated: it has no `End: Data` line")
             raise InputError(f"the header announces {count} values, and the data holds fewer")
@@ -76,8 +82,10 @@ def _segments(content: bytes) -> Iterator[tuple[Header, Array]]:
 
 def parse(content: bytes, segment: int | None = None) -> tuple[GridData, list[str]]:
     """Read a segment, by default the first. Also returns warnings."""
-    segments, warnings = list(_segments(content)), []
-    if (announced := int(segments[0][0].get("segmentcount") or 0)) > len(segments):
+    segments = list(_segments(content))
+    warnings = []
+    announced = int(segments[0][0].get("segmentcount") or 0)
+    if announced > len(segments):
         warnings.append(f"{announced} segments are announced, but the file holds {len(segments)}")
     if segment is None and len(segments) > 1:
         warnings.append(
@@ -94,12 +102,14 @@ def parse(content: bytes, segment: int | None = None) -> tuple[GridData, list[st
     if values.ndim == 2:
         grid = _irregular(header, values[:, :3], values[:, 3:])
     else:
-        values, nodes = values.transpose(2, 1, 0, 3), _triple(header, "nodes")
+        values = values.transpose(2, 1, 0, 3)
+        nodes = _triple(header, "nodes")
         low, high, base, step = (_triple(header, k) for k in ("min", "max", "base", "stepsize"))
         step = np.where(np.isnan(step), (high - low) / nodes, step)
         corner = np.where(np.isnan(base), low, base - step / 2)
         for axis in np.flatnonzero(step < 0).tolist():  # Version 1 allows that.
-            values, corner[axis] = np.flip(values, axis), corner[axis] + (step * nodes)[axis]
+            values = np.flip(values, axis)
+            corner[axis] = corner[axis] + (step * nodes)[axis]
         grid = GridData(
             values, np.nan_to_num(corner), np.nan_to_num(abs(step) * nodes), None, "", ""
         )
@@ -110,14 +120,16 @@ def parse(content: bytes, segment: int | None = None) -> tuple[GridData, list[st
             grid.marks_empty_cells = True
     each = np.array(factors if len(factors) == grid.values.shape[3] else factors[0])
     grid.values = grid.values * each * float(header.get("valuemultiplier", 1))
-    grid.length, grid.unit = _LENGTHS.get(header.get("meshunit", "").lower()), names[0]
+    grid.length = _LENGTHS.get(header.get("meshunit", "").lower())
+    grid.unit = names[0]
     grid.name = header.get("title") or re.sub(r"_?x\b.*", "", header.get("valuelabels", ""))
     return grid, warnings
 
 
 def _irregular(header: Header, points: Array, values: Array) -> GridData:
     """Put points on a grid if they lie on one, as OOMMF's do. Cells without one are empty."""
-    first, extent = points.min(axis=0), np.ptp(points, axis=0)
+    first = points.min(axis=0)
+    extent = np.ptp(points, axis=0)
     low, high, step = (_triple(header, key) for key in ("min", "max", "stepsize"))
     for axis in np.flatnonzero(~(step > 0)):
         gaps = np.diff(np.sort(points[:, axis]))
@@ -143,10 +155,12 @@ def _irregular(header: Header, points: Array, values: Array) -> GridData:
             "",
         )
         place = tuple((index + before).astype(int).T)
-        grid.values[place], grid.empty = values, np.ones(shape, bool)
+        grid.empty = np.ones(shape, bool)
+        grid.values[place] = values
         grid.empty[place] = False
         return grid
-    low, high = np.fmin(low, first), np.fmax(high, first + extent)
+    low = np.fmin(low, first)
+    high = np.fmax(high, first + extent)
     fractions = (points - low) / np.where(high > low, high - low, 1)
     return GridData(values[:, None, None], low, high - low, None, "", "", scattered=fractions)
 

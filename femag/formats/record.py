@@ -43,7 +43,8 @@ class Record:
 
     def begin_call(self, number: int, call: Notes, versions: dict[str, str]) -> None:
         """Note a call. Later ones, whose rows a resume has dropped, are dropped too."""
-        call, appending = self._with_versions(call, versions), 0 < number == len(self.calls)
+        call = self._with_versions(call, versions)
+        appending = 0 < number == len(self.calls)
         self.calls[number:] = [{}] * (number - len(self.calls)) + [call]
         lines = b",\n  " + _text(call).replace(b"\n", b"\n  ")
         if not (appending and insert_before_tail(self._path, lines, _TAIL)):

@@ -30,7 +30,8 @@ def _entry(shape: tuple[int, ...]) -> np.dtype:
 def _header(entry: np.dtype, count: int) -> bytes:
     """Return the file's head. NumPy leaves room in it, so its length does not depend on `count`."""
     described = {"descr": npy.dtype_to_descr(entry), "fortran_order": False, "shape": (count,)}
-    npy.write_array_header_1_0(buffer := BytesIO(), described)
+    buffer = BytesIO()
+    npy.write_array_header_1_0(buffer, described)
     return buffer.getvalue()
 
 
@@ -58,7 +59,8 @@ def path_of(folder: Path, name: str) -> Path:
 
 def begin(path: Path, points: Array) -> None:
     """Make the file, or check that the one that is there has these points."""
-    if (entries := _entries(path)) is not None:
+    entries = _entries(path)
+    if entries is not None:
         old = entries["m"][0]
         if old.shape != points.shape or np.abs(old - points).max() > 1e-9 * np.abs(old).max():
             raise InputError(f"{path} holds other points; give the new record another name")
@@ -71,7 +73,8 @@ def begin(path: Path, points: Array) -> None:
 
 
 def _whole(path: Path) -> Array:
-    if (entries := _entries(path)) is None:
+    entries = _entries(path)
+    if entries is None:
         raise InputError(f"the record {path} is damaged or gone")
     return entries
 
@@ -117,7 +120,9 @@ def rewind(path: Path, rows: int) -> None:
 def read(path: Path, first: int, end: int) -> tuple[Array, Array]:
     """Return the points, and m in some rows of the table. It is NaN in those without a record."""
     entries = _whole(path)
-    rows, points = np.array(entries["row"]), np.array(entries["m"][0])
-    values, wanted = np.full((end - first, *points.shape), np.nan), (rows >= first) & (rows < end)
+    rows = np.array(entries["row"])
+    points = np.array(entries["m"][0])
+    values = np.full((end - first, *points.shape), np.nan)
+    wanted = (rows >= first) & (rows < end)
     values[rows[wanted] - first] = entries["m"][wanted]
     return points, values

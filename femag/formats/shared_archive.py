@@ -27,7 +27,8 @@ class Member(NamedTuple):
 
 def _header(shape: tuple[int, ...], dtype: np.dtype) -> bytes:
     about = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
-    npy.write_array_header_1_0(text := io.BytesIO(), about)
+    text = io.BytesIO()
+    npy.write_array_header_1_0(text, about)
     return text.getvalue()
 
 
@@ -42,13 +43,18 @@ def _checksum(comm: Comm, header: bytes, rows: Array) -> int:
 def write(comm: Comm, path: Path, arrays: dict[str, Array]) -> None:
     """Write arrays whose rows run through the ranks. The file appears once it is complete."""
     partial = path.with_name(f".{path.name}.{comm.bcast(uuid.uuid4().hex[:8])}.partial")
-    entries, pieces, end = [], [], 0
+    entries = []
+    pieces = []
+    end = 0
     for name, rows in zip(arrays, map(np.ascontiguousarray, arrays.values()), strict=True):
-        counts, width = comm.allgather(len(rows)), rows.itemsize * int(np.prod(rows.shape[1:]))
+        counts = comm.allgather(len(rows))
+        width = rows.itemsize * int(np.prod(rows.shape[1:]))
         header = _header((sum(counts), *rows.shape[1:]), rows.dtype)
-        entries.append(entry := zipfile.ZipInfo(f"{name}.npy"))
+        entry = zipfile.ZipInfo(f"{name}.npy")
+        entries.append(entry)
         entry.file_size = entry.compress_size = len(header) + width * sum(counts)
-        entry.header_offset, entry.CRC = end, _checksum(comm, header, rows)
+        entry.header_offset = end
+        entry.CRC = _checksum(comm, header, rows)
         header = entry.FileHeader(zip64=True) + header
         pieces += [(end, header)] * (comm.rank == 0)
         pieces.append((end + len(header) + width * sum(counts[: comm.rank]), rows.tobytes()))
@@ -84,7 +90,8 @@ def members(archive: zipfile.ZipFile) -> dict[str, Member]:
         with archive.open(entry) as file:
             if npy.read_magic(file) != (1, 0):
                 continue
-            (shape, by_columns, dtype), header = npy.read_array_header_1_0(file), file.tell()
+            shape, by_columns, dtype = npy.read_array_header_1_0(file)
+            header = file.tell()
         assert archive.fp is not None
         archive.fp.seek(entry.header_offset + 26)  # The lengths of its name and its extra field.
         start = entry.header_offset + 30 + int(np.frombuffer(archive.fp.read(4), "<u2").sum())

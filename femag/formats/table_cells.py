@@ -16,7 +16,10 @@ from femag.core.types import Array
 
 #: The kinds of cell. A `GAP` says in words that a value is missing. A `NUMBER` is meant as one,
 #: though it may yet prove unreadable.
-EMPTY, GAP, NUMBER, TEXT = " ", "?", "0", "a"
+EMPTY = " "
+GAP = "?"
+NUMBER = "0"
+TEXT = "a"
 
 _GAPS = {"{}", "#n/a", "n/a", "n.a.", "na", "null", "none", "-", "--", "---", "–", "—"}
 _DATE = (
@@ -110,7 +113,8 @@ def _value(cell: str, mark: str) -> float | None:
     if other not in plain:
         with suppress(ValueError):
             return float(plain.replace(mark, ".").replace("−", "-").lower().replace("d", "e"))
-    if date := re.fullmatch(_DATE, cell):
+    date = re.fullmatch(_DATE, cell)
+    if date:
         year, month, day, time, zone = date.groups("")
         with suppress(ValueError):
             moment = datetime.fromisoformat(f"{year}-{month}-{day}T{time or '00:00'}{zone}")
@@ -167,7 +171,8 @@ def columns_of(rows: list[Line], width: int, decimal: str | None) -> list[Array]
 
 def _fault(cell: str, mark: str, shown: dict[str, str]) -> str:
     """Say why a cell is not read as a number."""
-    name, choose = checks.show(cell), "pass decimal='.' or decimal=','"
+    name = checks.show(cell)
+    choose = "pass decimal='.' or decimal=','"
     if _is_doubtful(cell) and mark in shown:
         return (
             f"{name} is no number if {shown[mark]!r} is, unless it sets thousands apart; and "

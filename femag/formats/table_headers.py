@@ -37,7 +37,8 @@ def is_comment(text: str) -> bool:
 
 def uncommented(text: str) -> str:
     """Return a line without what marks it as a comment, or as one of names or units."""
-    if found := _COMMENT.match(text):
+    found = _COMMENT.match(text)
+    if found:
         return re.sub(r"(?i)^(columns|units):\s*", "", text[found.end() :])
     return text
 
@@ -176,12 +177,15 @@ def label(names: list[str], units: list[str]) -> tuple[dict[str, str], dict[str,
     for place, (heading, unit) in enumerate(zip(names, units, strict=True), start=1):
         name = heading or f"column_{place}"
         # Without a blank, brackets are as likely an index or an argument, as in m[0] or E(t).
-        if found := re.fullmatch(rf"(.+?)(\s*)({_IN_BRACKETS})", narrow(name)):
+        found = re.fullmatch(rf"(.+?)(\s*)({_IN_BRACKETS})", narrow(name))
+        if found:
             inner = _bare(found[3])
             is_its_unit = found[2] or not inner or (is_unit(inner) and not inner.isdigit())
             if is_its_unit and unit in ("", inner):
-                name, unit = name[: found.end(1)], inner
-        unique, repeat = name, 1
+                name = name[: found.end(1)]
+                unit = inner
+        unique = name
+        repeat = 1
         while unique in labelled:
             repeat += 1
             unique = f"{name}_{repeat}"

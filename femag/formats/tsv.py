@@ -84,14 +84,15 @@ def is_own(content: str) -> bool:
 
 def parse(content: str, path: Path) -> tuple[dict[str, Array], dict[str, str], bool]:
     """Return the columns of a file's text, their units, and whether the last row was cut short."""
-    if (version := re.search(r"# femag table, format (\d+)", content[:200])) and int(
-        version[1]
-    ) > FORMAT:
+    version = re.search(r"# femag table, format (\d+)", content[:200])
+    if version and int(version[1]) > FORMAT:
         raise InputError(f"{path} has table format {version[1]}; upgrade femag to read it")
     names: list[str] = []
     units: list[str] = []
     readers: list[Callable[[str], object]] = []
-    rows, cut, all_lines = [], False, content.split("\n")
+    rows = []
+    cut = False
+    all_lines = content.split("\n")
     for number, line in enumerate(all_lines, start=1):
         if not line.strip(' \t"'):
             continue

@@ -20,7 +20,8 @@ from femag.mesh import export
 FORMAT = 1
 #: For a periodic mesh: the note of its periods, and the array of each node's unknown. Earlier
 #: versions skip that array, since its name starts with `node_id`.
-PERIODS, UNKNOWNS = "femag_periods", "node_id_of_unknown"
+PERIODS = "femag_periods"
+UNKNOWNS = "node_id_of_unknown"
 #: The note of a grid's partly filled cells.
 FILLING = "femag_filling"
 #: How the names of those arrays start that are no fields, and what is put before a field's.
@@ -112,7 +113,8 @@ def stored_name(name: str) -> str:
 
 def collect(fields: list[Field]) -> tuple[Domain, Piece]:
     """Put fields on one domain. Where a field does not exist, it is zero and `has_<name>` is 0."""
-    domain, mesh = fields[0].domain.joined(*(field.domain for field in fields)), fields[0].mesh
+    domain = fields[0].domain.joined(*(field.domain for field in fields))
+    mesh = fields[0].mesh
     tags = mesh.summary.narrowest()
     notes = {"femag_format": str(FORMAT), "femag_mesh": mesh.summary.fingerprint}
     if sum(map(len, mesh.summary.parts.values())) == len(tags):
@@ -166,7 +168,8 @@ def write(path: Path, fields: list[Field]) -> None:
 def write_pieces(stem: Path, fields: list[Field], time: float) -> Path:
     """Write one file for each rank, and return the file that ParaView is to open."""
     domain, piece = collect(fields)
-    comm, piece.time = domain.comm, time
+    comm = domain.comm
+    piece.time = time
     if comm.size == 1:
         piece.write(stem.with_suffix(".vtu"))
         return stem.with_suffix(".vtu")

@@ -23,7 +23,9 @@ def lagrange(nodes: Sequence[float], t: float) -> Array:
 @kernel
 def hermite(s: float, size: float, y0: Array, rate0: Array, y1: Array, rate1: Array) -> Array:
     """Return the cubic through the ends of a step of that `size`, at the share s."""
-    a, b, c = s * s * (3 - 2 * s), size * s * (1 - s) ** 2, size * s * s * (s - 1)
+    a = s * s * (3 - 2 * s)
+    b = size * s * (1 - s) ** 2
+    c = size * s * s * (s - 1)
     out = np.empty(y0.shape)
     for i in range(len(out)):
         for k in range(3):

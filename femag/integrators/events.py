@@ -9,7 +9,8 @@ from femag.core.types import Array
 from femag.fields.coefficients import Signal
 
 #: Functions of t are sampled this finely, and the costlier functions of x and t less so.
-RESOLUTION, SPATIAL_RESOLUTION = 5e-14, 2e-13
+RESOLUTION = 5e-14
+SPATIAL_RESOLUTION = 2e-13
 _SAMPLES = 1024
 #: A stretch is smooth if a parabola follows it to this fraction of its range.
 _SMOOTH = 0.05
@@ -19,7 +20,10 @@ class Events:
     """The times on which steps must end. A jump is a pair of neighbouring floats."""
 
     def __init__(self, comm: Comm, signals: list[Signal], start: float, end: float) -> None:
-        self._comm, self._signals, self._scanned, self._end = comm, signals, start, end
+        self._comm = comm
+        self._signals = signals
+        self._scanned = start
+        self._end = end
         self._finest = max((end - start) / 2000, 1e-17)
         self._stops: deque[tuple[float, float]] = deque()
 
@@ -70,8 +74,10 @@ def _stops(
     pending = [(0, len(times) - 1)]
     while pending and values.size:
         a, b = pending.pop()
-        piece, middle = values[a : b + 1], (a + b) // 2
-        if (extent := np.ptp(piece, axis=0).max()) <= floor:
+        piece = values[a : b + 1]
+        middle = (a + b) // 2
+        extent = np.ptp(piece, axis=0).max()
+        if extent <= floor:
             continue
         if b - a < 6:
             jumps = set()
@@ -102,9 +108,11 @@ def _jump(
     while b - a > 1e-26 and a < (middle := (a + b) / 2) < b:
         value = signal.sample(np.array([middle]))[0]
         if np.abs(value - left).max() > np.abs(right - value).max():
-            b, right = middle, value
+            b = middle
+            right = value
         else:
-            a, left = middle, value
+            a = middle
+            left = value
         if np.abs(right - left).max() < 0.2 * size:
             return set()
     return {(float(a), float(b))}

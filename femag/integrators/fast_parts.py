@@ -26,7 +26,8 @@ _OF_VELOCITY = 0.01
 #: No scheme follows a part below this share of `tol`.
 _FAINTEST = 0.01
 #: Once in so many steps the frequency is measured, and that of the long waves is asked for.
-_EVERY, _REVIEW_EVERY = 4, 64
+_EVERY = 4
+_REVIEW_EVERY = 64
 _GROWTH = 1.3
 
 
@@ -43,7 +44,9 @@ class FastParts:
     """Watches a scheme's steps, body by body."""
 
     def __init__(self, scheme: Scheme, tol: float) -> None:
-        self._scheme, self._tol, self._equations = scheme, tol, scheme.equations
+        self._scheme = scheme
+        self._tol = tol
+        self._equations = scheme.equations
         self._false_damping = _FALSE_DAMPING * tol / DEFAULT_TOL
         least_alpha = min(equation.least_alpha for equation in self._equations.each)
         self._least_phase = float(self._phase(np.array(least_alpha)))
@@ -52,7 +55,8 @@ class FastParts:
         #: The step that follows all long waves; no shorter one is asked for.
         self._enough = math.inf
         #: The step that the last measurement has allowed, and the longest recent one.
-        self._measured, self._reached = math.inf, 0.0
+        self._measured = math.inf
+        self._reached = 0.0
 
     def _phase(self, alpha: Array) -> Array:
         """Return the angle through which a mode with some damping may turn in a step."""
@@ -62,7 +66,9 @@ class FastParts:
 
     def start(self, y: Array, t: float) -> None:
         """Forget the past."""
-        self._last, self._measured, self._reached = None, math.inf, 0.0
+        self._last = None
+        self._measured = math.inf
+        self._reached = 0.0
         self._review(y, t)
 
     def _review(self, y: Array, t: float) -> None:
@@ -73,7 +79,8 @@ class FastParts:
     def watch(self, start: Point, end: Point, error: Array) -> None:
         """Learn of an accepted step and its error."""
         step = end.t - start.t
-        last, self._last = self._last, _Error(end.y, error, step)
+        last = self._last
+        self._last = _Error(end.y, error, step)
         self._steps += 1
         if self._steps % _REVIEW_EVERY == 0:
             self._review(end.y, end.t)
@@ -92,7 +99,8 @@ class FastParts:
 
     def _allowed(self, error: Array, earlier: Array, change: Array) -> float:
         """Return the factor by which the step may grow."""
-        equations, scheme = self._equations, self._scheme
+        equations = self._equations
+        scheme = self._scheme
         count, body = equations.bodies
         sums = total(
             equations.comm,

@@ -39,7 +39,8 @@ class Implicit(Scheme):
     # The error is one of phase. It adds up, most visibly in the mean, until the motion dies out.
     bound = Bound(share=0.01, least=6e-4, most=1.5e-4, floor=5e-13, shortest=TERAHERTZ_STEP)
     mean_weight = 30.0
-    error_constant, false_damping = 0.2, (0.25, 3)
+    error_constant = 0.2
+    false_damping = (0.25, 3)
     #: The most Newton steps; with one, the scheme is linearly implicit.
     iterations = 1
     #: Whether forces are taken at the mean, which keeps quadratic energies, or at its projection.
@@ -66,14 +67,18 @@ class Implicit(Scheme):
 
     def step(self, start: Point, end: float) -> Step:
         """Predict by extrapolation, and correct by Newton's method."""
-        stack, size, times = self._stack, end - start.t, [start.t, *(t for t, _ in start.past)]
+        stack = self._stack
+        size = end - start.t
+        times = [start.t, *(t for t, _ in start.past)]
         for k, (_, y) in enumerate([(start.t, start.y), *start.past], start=1):
             stack[k] = y
         formula = self.formula(times, end)
         stack[0] = guess = self.equations.project(self.combine(lagrange(times, end), stack[1:]))
-        if failure := self._correct(formula, self._accuracy(guess - start.y), first=not start.past):
+        failure = self._correct(formula, self._accuracy(guess - start.y), first=not start.past)
+        if failure:
             return self._result(start, end, guess, math.inf, failure=failure)
-        y, adaptive = stack[0].copy(), self._tol is not None
+        y = stack[0].copy()
+        adaptive = self._tol is not None
         if adaptive and not start.past:
             guess = guess + size * self.equations.rate(start.y, start.t, np.empty(y.shape))
         # Milne's device: the error is a known share of the correction.
@@ -94,7 +99,8 @@ class Implicit(Scheme):
         allowance: float = 1.0,
         failure: str = "",
     ) -> Step:
-        past, dense = ((start.t, start.y), *start.past[:1]), partial(self._dense, start, end, y)
+        past = ((start.t, start.y), *start.past[:1])
+        dense = partial(self._dense, start, end, y)
         return Step(y, error, dense, past=past, allowance=allowance, failure=failure)
 
     def _dense(self, start: Point, end: float, y: Array) -> DenseOutput:

@@ -24,11 +24,13 @@ from femag.model.error_norm import LOCAL_ALLOWANCE, Sizes
 #: Scaling is used if it can make the stable step at least this many times as long.
 _LEAST_GAIN = 1.5
 #: The added inertia is at most this many times the true one. Less than the least is not worth it.
-_MOST, _LEAST = 100.0, 0.25
+_MOST = 100.0
+_LEAST = 0.25
 #: The error may be this share of rk4's bound, which is meant for an estimate that is too high.
 _SHARE = 0.25
 #: The steps between two increases of the inertia, and the share of the bound that they aim at.
-_LOOK_EVERY, _AIM = 8, 0.5
+_LOOK_EVERY = 8
+_AIM = 0.5
 
 
 class _ScaledRungeKutta(RungeKutta):
@@ -39,7 +41,9 @@ class _ScaledRungeKutta(RungeKutta):
     ) -> None:
         """`fastest` is the highest frequency of the linear part with the `most` inertia added."""
         super().__init__(equations, TABLEAUX["rk4"])
-        self.columns, self.most, self.added = columns, most, 0.0
+        self.columns = columns
+        self.most = most
+        self.added = 0.0
         self._slope = (equations.fastest - fastest) * (1 + most) / most
 
     def rate(self, y: Array, t: float, out: Array) -> Array:
@@ -66,11 +70,13 @@ class MassScaling(StepController):
     def __init__(self, scaled: _ScaledRungeKutta, tol: float, gain: float) -> None:
         super().__init__(scaled, tol, None)
         #: The steps can be up to `gain` times as long as without scaling.
-        self._scaled, self.gain = scaled, gain
+        self._scaled = scaled
+        self.gain = gain
         self._least_alpha = -float(
             largest(scaled.equations.comm, (-scaled.equations.alpha).max(initial=-1))
         )
-        self._wait, self._worst = _LOOK_EVERY, 0.0
+        self._wait = _LOOK_EVERY
+        self._worst = 0.0
 
     @classmethod
     def of(cls, equations: Coupled, tol: float) -> "MassScaling | None":
@@ -80,16 +86,20 @@ class MassScaling(StepController):
             return None
         # Once their twist is as slow as the fastest motion of rigid columns, more gains little.
         rigid = columns.highest_frequency(0.0, steps=10)
-        if (factor := max(rigid / equations.fastest, 1 / (1 + _MOST))) > 1 / _LEAST_GAIN:
+        factor = max(rigid / equations.fastest, 1 / (1 + _MOST))
+        if factor > 1 / _LEAST_GAIN:
             return None
         fastest = columns.highest_frequency(math.sqrt(factor), steps=30)
-        if (gain := equations.fastest / fastest) < _LEAST_GAIN:
+        gain = equations.fastest / fastest
+        if gain < _LEAST_GAIN:
             return None
         return cls(_ScaledRungeKutta(equations, columns, 1 / factor - 1, fastest), tol, gain)
 
     def start(self, y: Array, t: float, at_rest: bool) -> Point:
         """Start without scaling, since the columns may ring."""
-        self._scaled.added, self._wait, self._worst = 0.0, _LOOK_EVERY, 0.0
+        self._scaled.added = 0.0
+        self._wait = _LOOK_EVERY
+        self._worst = 0.0
         return super().start(y, t, at_rest)
 
     def advance(self, start: Point, limit: float) -> tuple[Point, Step]:
@@ -97,16 +107,21 @@ class MassScaling(StepController):
         scaled = self._scaled
         while True:
             point, step = super().advance(start, limit)
-            added, self._wait = scaled.added, self._wait - 1
+            added = scaled.added
+            self._wait = self._wait - 1
             if added or self._wait <= 0:
-                self._worst = max(self._worst, excess := self._excess(start, point))
+                excess = self._excess(start, point)
+                self._worst = max(self._worst, excess)
             if not (added and added * excess > 1):
                 break
-            self.accepted, self.rejected = self.accepted - 1, self.rejected + 1
-            start, self._wait = self._with(_AIM / excess, start), 4 * _LOOK_EVERY
+            self.accepted = self.accepted - 1
+            self.rejected = self.rejected + 1
+            start = self._with(_AIM / excess, start)
+            self._wait = 4 * _LOOK_EVERY
         if self._wait <= 0:
             best = min(_AIM / (self._worst + 1e-30), 2 * added + 1, scaled.most)
-            self._wait, self._worst = _LOOK_EVERY, 0.0
+            self._wait = _LOOK_EVERY
+            self._worst = 0.0
             if best > added:
                 point = self._with(best, point)
         return point, step
@@ -122,7 +137,9 @@ class MassScaling(StepController):
 
     def _excess(self, start: Point, end: Point) -> float:
         """Return a step's error over its bound, for each unit of added inertia."""
-        scaled, equations, taken = self._scaled, self._scaled.equations, end.t - start.t
+        scaled = self._scaled
+        equations = self._scaled.equations
+        taken = end.t - start.t
         assert end.rate is not None
         *sums, most = scaled.columns.twist(end.rate)
         speed, twist, leaked = np.sqrt(total(equations.comm, np.array(sums))).tolist()

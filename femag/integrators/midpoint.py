@@ -14,7 +14,8 @@ class Midpoint(Implicit):
     That holds only if the equations are solved to rounding, with every field exact.
     """
 
-    iterations, conservative = 40, True
+    iterations = 40
+    conservative = True
 
     def formula(self, times: list[float], end: float) -> Formula:
         """Return the weights."""

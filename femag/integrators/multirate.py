@@ -21,7 +21,8 @@ from femag.integrators.tolerance import STARTING_ALLOWANCE, TERAHERTZ_STEP, Boun
 from femag.model.slow_forces import SlowSample, SlowValues
 
 #: The slow forces are extrapolated through this many past values, at least and at most.
-_FEWEST, _MOST = 3, 6
+_FEWEST = 3
+_MOST = 6
 #: The mean of the missed force over a step, over its value at the end, by the number of values.
 _MEANS = (1.0, 0.5, 0.42, 0.38, 0.35, 0.33, 0.32)
 #: The whole error, and its part along the motion, which is the false damping.
@@ -47,7 +48,8 @@ class Multirate(SingleRate):
 
     def __init__(self, equations: Coupled, rtol: float, tol: float) -> None:
         super().__init__(equations, rtol)
-        self._tol, self._coarsest = tol, rtol
+        self._tol = tol
+        self._coarsest = rtol
         self._tolerance = Tolerance(min(tol, 5e-4), 4)
         self.accepted = self.rejected = 0
         self._extrapolated: tuple[float, Array] | None = None
@@ -113,7 +115,8 @@ class Multirate(SingleRate):
                     f"the slow terms' step has shrunk to {self._step:.1g} s at t = {start.t:.6g} "
                     f"s; check their parameters' units, or raise tol = {self._tol:.3g}"
                 )
-        if (used := self._points) < _FEWEST:
+        used = self._points
+        if used < _FEWEST:
             self._points += 1
         else:  # The orders on either side are tried in turn.
             other = used + (1 if self.accepted % 2 else -1)
@@ -121,7 +124,8 @@ class Multirate(SingleRate):
                 rival = _growth(self._excess(start, point, sample, other)[0], other)
                 # A higher order is less stable, so near that limit it must promise more.
                 if rival > growth * (1.05 + 0.5 * taken / self.longest if other > used else 1.0):
-                    self._points, growth = other, rival
+                    self._points = other
+                    growth = rival
         self._propose(taken, min(growth, _growth(own, 3)), starting=used < _FEWEST)
         self.accepted += 1
         self._keep(point.t, sample)
@@ -132,10 +136,12 @@ class Multirate(SingleRate):
     def _substeps(
         self, control: StepController, point: Point, limit: float, wanted: Wanted
     ) -> tuple[Point, list[DenseOutput]]:
-        size, substep = min(self._step, self.longest), control.dt or min(control.stable, point.step)
+        size = min(self._step, self.longest)
+        substep = control.dt or min(control.stable, point.step)
         if size > (1 if control.dt else 3) * substep:
             size = math.floor(size / substep) * substep  # No substep is then wasted.
-        end, dense = end_of_step(point.t, size, limit), []
+        end = end_of_step(point.t, size, limit)
+        dense = []
         while (before := point.t) < end:
             point, step = control.advance(point, end)
             if wanted(before, point.t):

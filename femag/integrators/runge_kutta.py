@@ -18,9 +18,11 @@ class ButcherTableau:
     """An embedded pair whose last stage is the rate at the new state: first same as last."""
 
     def __init__(self, power: int, rows: list[list[float]], embedded: list[float]) -> None:
-        self.power, self.stages = power, len(rows) + 1
+        self.power = power
+        self.stages = len(rows) + 1
         self.a = np.array([row + [0] * (self.stages - len(row)) for row in [[], *rows]])
-        self.c, self.error = self.a.sum(axis=1), self.a[-1] - embedded
+        self.c = self.a.sum(axis=1)
+        self.error = self.a[-1] - embedded
 
     @cached_property
     def error_constant(self) -> float:
@@ -31,7 +33,9 @@ class ButcherTableau:
     @cached_property
     def dense(self) -> Array:
         """Row k holds the stages' weights of θ^(k+1) in the state at θ, for a fifth-order pair."""
-        a, c, unit = self.a, self.c, np.eye(self.stages)
+        a = self.a
+        c = self.c
+        unit = np.eye(self.stages)
         powers = np.arange(1, self.power)
         rows = [np.ones(len(powers)), powers == 1, powers]
         values = [a[-1], unit[0], unit[-1]]
@@ -46,9 +50,11 @@ class ButcherTableau:
         """Return the stability region's radius in step × frequency, for a range of dampings."""
         size = np.linspace(0, 4, 801)
         z = size[:, None] * np.exp(1j * (np.pi / 2 + np.arctan(np.linspace(alpha[0], alpha[1], 9))))
-        gain, stage = np.ones(z.shape, complex), np.ones(self.stages)
+        gain = np.ones(z.shape, complex)
+        stage = np.ones(self.stages)
         for k in range(1, self.stages):
-            gain, stage = gain + self.a[-1] @ stage * z**k, self.a @ stage
+            gain = gain + self.a[-1] @ stage * z**k
+            stage = self.a @ stage
         return float(size[(np.abs(gain) > 1 + 1e-3).any(axis=1).argmax() - 1])
 
 
@@ -88,13 +94,16 @@ TABLEAUX = {
 class RungeKutta(Scheme):
     """An explicit pair. y is projected at the end of each step."""
 
-    growth, explicit = 4.0, True
+    growth = 4.0
+    explicit = True
     false_damping = 1 / 144, 5  # That of rk4; the other pairs have less.
     bound = Bound(share=0.018, least=2e-4, most=1e-4, floor=5e-13)
 
     def __init__(self, equations: Coupled, tableau: ButcherTableau) -> None:
         super().__init__(equations)
-        self._tableau, self.power, self.dissipative = tableau, tableau.power, tableau.power == 4
+        self._tableau = tableau
+        self.power = tableau.power
+        self.dissipative = tableau.power == 4
         self.error_constant = tableau.error_constant
         #: Work space: the state at the start of the step, then the stages' rates.
         self._stack = np.zeros((tableau.stages + 1, len(equations.shares), 3))
@@ -116,7 +125,9 @@ class RungeKutta(Scheme):
     @timed("explicit step")
     def step_alone(self, start: Point, end: float) -> Array:
         """Run through the stages but the last, which only the error and the next step need."""
-        tableau, stack, size = self._tableau, self._stack, end - start.t
+        tableau = self._tableau
+        stack = self._stack
+        size = end - start.t
         stack[0] = start.y
         if start.rate is None:
             self.rate(start.y, start.t, stack[1])
@@ -131,9 +142,12 @@ class RungeKutta(Scheme):
 
     def step(self, start: Point, end: float) -> Step:
         """Run through the stages."""
-        y, stack, size = self.step_alone(start, end), self._stack, end - start.t
+        y = self.step_alone(start, end)
+        stack = self._stack
+        size = end - start.t
         self.rate(y, end, stack[-1])
-        error, rate = self.combine(size * self._tableau.error, stack[1:]), stack[-1].copy()
+        error = self.combine(size * self._tableau.error, stack[1:])
+        rate = stack[-1].copy()
         dense = partial(self._dense, start.t, end)
         if self.power == 4:
             dense = partial(self._cubic, start, end, y, rate)
@@ -157,7 +171,8 @@ class RungeKutta(Scheme):
         return DenseOutput(end, lambda t: hermite((t - start.t) / size, size, *ends))
 
     def _dense(self, start: float, end: float) -> DenseOutput:
-        size, stack = end - start, self._stack
+        size = end - start
+        stack = self._stack
         coefficients = np.empty((len(self._tableau.dense) + 1, *stack.shape[1:]))
         coefficients[0] = stack[0]
         for k, weights in enumerate(self._tableau.dense, start=1):

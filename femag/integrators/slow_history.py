@@ -42,7 +42,8 @@ class SlowHistory:
         """Keep a sample."""
         kept = self._length - 1
         slot = self._slots[-1] if len(self._slots) > kept else len(self._slots)
-        self.times, self._slots = [t, *self.times[:kept]], [slot, *self._slots[:kept]]
+        self.times = [t, *self.times[:kept]]
+        self._slots = [slot, *self._slots[:kept]]
         self._columns = [sample.columns, *self._columns[:kept]]
         self._summed[slot] = sample.remainder
         for label, ring in self._own.items():

@@ -33,19 +33,23 @@ class StepController:
     """The elementary controller, h ← 0.9 h (tol / error)^(1/power); or, with `dt`, a fixed step."""
 
     def __init__(self, scheme: Scheme, tol: float, dt: float | None) -> None:
-        self.scheme, self.tol, self.dt = scheme, tol, dt
+        self.scheme = scheme
+        self.tol = tol
+        self.dt = dt
         self.accepted = self.rejected = 0
         #: The longest stable step.
         self.stable = math.inf
         self._tolerance = Tolerance(tol, scheme.power)
-        self._leftover, self._warned = 0.0, False
+        self._leftover = 0.0
+        self._warned = False
         # A scheme of first order cannot follow a fast part at any cost that is worth it.
         self._fast = FastParts(scheme, tol) if dt is None and scheme.power > 2 else None
         self._at_rest = False
 
     def start(self, y: Array, t: float, at_rest: bool) -> Point:
         """Return the first point. A run `at_rest` begins at a minimum, with nothing to drive it."""
-        scheme, equations = self.scheme, self.scheme.equations
+        scheme = self.scheme
+        equations = self.scheme.equations
         speed = equations.norm(equations.rate(y, t, np.empty(y.shape)))
         step = min(self.tol ** (1 / scheme.power) / max(speed, 1e-30), 1e-13)
         self.stable = scheme.stable_step(y, t)
@@ -73,15 +77,18 @@ class StepController:
 
     def advance_unchecked(self, start: Point, end: float) -> Point:
         """Take a fixed step, without an estimate of its error if that would cost anything."""
-        if (y := self.scheme.step_alone(start, end)) is None:
+        y = self.scheme.step_alone(start, end)
+        if y is None:
             return self.advance(start, end)[0]
         return Point(end, y, start.step)
 
     def _adaptive(self, start: Point, limit: float) -> tuple[float, Step, float]:
-        scheme, size = self.scheme, start.step
+        scheme = self.scheme
+        size = start.step
         while True:
             end = end_of_step(start.t, min(size, self.stable), limit)
-            step, taken = scheme.step(start, end), end - start.t
+            step = scheme.step(start, end)
+            taken = end - start.t
             error = self._error(start, step, taken)
             factor = 0.9 * (self.tol / max(error, 1e-300)) ** (1 / scheme.power)
             if error <= self.tol:
@@ -98,7 +105,9 @@ class StepController:
     def _fixed(self, start: Point, limit: float, dt: float) -> tuple[float, Step, float]:
         end = limit if limit - start.t < dt * (1 + 1e-6) else start.t + dt
         step = self.scheme.step(start, end)
-        error, cause, most = self._error(start, step, end - start.t), step.failure, math.inf
+        error = self._error(start, step, end - start.t)
+        cause = step.failure
+        most = math.inf
         if self.scheme.explicit:  # Projecting y would hide that it has blown up.
             unstable = bool(end - start.t > 1.1 * self.stable)
             cause = f"the scheme is stable only up to {self.stable:.2g} s" * unstable

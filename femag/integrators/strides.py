@@ -32,9 +32,11 @@ def _least_error(phase: float, alpha: float, conservative: bool) -> tuple[float,
     The fastest mode goes through `phase` in a stride. A torque that has no energy can damp by any
     part of its error, and an energy only by the part that is out of phase.
     """
-    angle, shares = np.linspace(0, phase, 25)[1:, None], np.linspace(0, 0.42, 85)
+    angle = np.linspace(0, phase, 25)[1:, None]
+    shares = np.linspace(0, 0.42, 85)
     s = (np.arange(32) + 0.5) / 32
-    back, waves = 1 - np.exp(-1j * angle), np.exp(-1j * angle * s)
+    back = 1 - np.exp(-1j * angle)
+    waves = np.exp(-1j * angle * s)
     mean, moment = (np.mean(waves * weights, axis=1, keepdims=True) for weights in (1, s))
     missed = (mean + moment * back + shares * mean * back**2 - 1) / angle
     damping = np.abs(missed.imag if conservative else missed)
@@ -112,7 +114,8 @@ class SampledTerms:
         stride = max(math.floor(min(most, _LONGEST) / self._dt + 1e-6), int(taken > self._dt / 4))
         while stride and not self._allows(stride):
             stride = stride * 3 // 4
-        slope, self._level = change / taken, value
+        slope = change / taken
+        self._level = value
         if stride and self._taken > taken / 3:
             bend = 2 * (stride * self._dt) ** 2 / (taken + self._taken)
             self._level = value + self._best(stride)[0] * bend * (slope - self._slope)
@@ -120,12 +123,17 @@ class SampledTerms:
         self._x = x
         self._value = value
         self._slope = slope
-        self.stride, self._steps, self._taken = stride, 0, taken
+        self.stride = stride
+        self._steps = 0
+        self._taken = taken
 
 
 @kernel
 def _add_line(force: Array, value: Array, t: float, slope: Array) -> Array:
-    out, a, b, c = np.empty(force.size), force.ravel(), value.ravel(), slope.ravel()
+    out = np.empty(force.size)
+    a = force.ravel()
+    b = value.ravel()
+    c = slope.ravel()
     for i in range(len(out)):
         out[i] = a[i] + b[i] + t * c[i]
     return out.reshape(-1, 3)

@@ -25,17 +25,20 @@ class StiffnessSwitch:
     """
 
     def __init__(self, equations: Coupled, request: Request) -> None:
-        self._equations, self._request = equations, request
+        self._equations = equations
+        self._request = request
         self._controls: dict[str, StepController] = {}
         self._stable = 2.6 / max(equations.fastest, 1.0)
         gain = 1.0
         if request.dt is None and (
             scaling := MassScaling.of(equations, request.tol or DEFAULT_TOL)
         ):
-            self._controls["rk4"], gain = scaling, scaling.gain
+            self._controls["rk4"] = scaling
+            gain = scaling.gain
         #: The last step that the explicit scheme is known or expected to take.
         self._explicit = gain * self._stable
-        self._fixed, self._patience = request.dt is not None, _PATIENCE
+        self._fixed = request.dt is not None
+        self._patience = _PATIENCE
         needed = _TYPICAL_STEP / COST if request.dt is None else 1.2 * request.dt
         self._method = "rk4" if self._explicit > needed else "tangent-plane"
         #: The count of steps and the time from which the mean step is measured.
@@ -63,26 +66,31 @@ class StiffnessSwitch:
 
     def review(self, point: Point, longest: float) -> None:
         """Between two steps of at most `longest`, change the scheme if the other may be faster."""
-        control, explicit = self.control, self._method == "rk4"
+        control = self.control
+        explicit = self._method == "rk4"
         count = control.accepted + control.rejected
         if self._mark is None:
             self._mark = (count, point.t)
         steps = count - self._mark[0]
         if self._fixed or steps < (self._patience if explicit else _TRIAL_STEPS):
             return
-        mean, self._mark = (point.t - self._mark[1]) / steps, None
+        mean = (point.t - self._mark[1]) / steps
+        self._mark = None
         if explicit:
             # Where accuracy sets this scheme's step, only ripples in a stiff mesh favour the other.
             stiff = mean > 0.6 * self._stable or COST * mean < TERAHERTZ_STEP
             if not stiff or longest < 1.5 * COST * mean:
                 return
-            self._trial, self._patience, self._explicit = True, 3 * self._patience, mean
+            self._trial = True
+            self._patience = 3 * self._patience
+            self._explicit = mean
         elif self._trial:
             if min(point.step, longest) > COST * self._explicit:
                 logger.info(
                     "changing to tangent-plane at t = %.3g s: the system moves slowly", point.t
                 )
-                self._trial, self._patience = False, _PATIENCE
+                self._trial = False
+                self._patience = _PATIENCE
                 return
         elif mean > COST * self._explicit / 1.5:  # Coming back takes long, so a dip is borne.
             return

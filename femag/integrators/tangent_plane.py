@@ -36,7 +36,8 @@ class Theta(Implicit):
         self, equations: Coupled, tol: float | None, options: Options, theta: float
     ) -> None:
         super().__init__(equations, tol, options)
-        self._theta, self.dissipative = theta, theta >= 0.5
+        self._theta = theta
+        self.dissipative = theta >= 0.5
         least = -largest(equations.comm, -equations.alpha.min(initial=np.inf))
         false = abs(2 * theta - 1) * self.bound.share * (least + self.bound.least)
         if tol is not None and false * np.sqrt(tol / DEFAULT_TOL) > least / 2:
@@ -47,7 +48,9 @@ class Theta(Implicit):
 
     def step(self, start: Point, end: float) -> Step:
         """Solve for the velocity in the plane of the present y."""
-        equations, y, size = self.equations, start.y, end - start.t
+        equations = self.equations
+        y = start.y
+        size = end - start.t
         newton = NewtonStep(
             y, np.zeros(y.shape), start.t, 1 / size, self._theta, 1e-6, curved=False
         )

@@ -56,7 +56,8 @@ class Convolution:
         self._pairs = lengths[1] == self._shape[1] == 2
         self._type = float if real else complex
         first, last = self._planes[comm.rank : comm.rank + 2].tolist()
-        self._slab, self._box = (last - first, *self._shape[1:]), tuple(high - low)
+        self._slab = (last - first, *self._shape[1:])
+        self._box = tuple(high - low)
         #: For each rank: the planes of this box in its slab, and where its box lies in this slab.
         self._mine = [
             slice(a, b) for a, b in pairwise((self._planes - low[0]).clip(0, self._box[0]))

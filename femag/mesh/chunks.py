@@ -159,10 +159,10 @@ def _connect(comm: Comm, local: LocalMesh, chunk: Chunk) -> bool:
         cells, len(order), np.ascontiguousarray(corners[here])
     )
     beyond = np.column_stack([np.append(v, -1)[twin // 4] for v in (local.ids, local.part)])
-    rim = np.flatnonzero(twin < 0)
-    names = np.sort(local.node_ids[cells[rim[:, None] // 4, FACES[rim % 4]]], axis=1)
-    claims = np.column_stack([names, local.ids[rim // 4], local.part[rim // 4]])
-    beyond[rim] = ask_homes(comm, claims, _other_sides)
+    outermost = np.flatnonzero(twin < 0)
+    names = np.sort(local.node_ids[cells[outermost[:, None] // 4, FACES[outermost % 4]]], axis=1)
+    claims = np.column_stack([names, local.ids[outermost // 4], local.part[outermost // 4]])
+    beyond[outermost] = ask_homes(comm, claims, _other_sides)
     local.neighbours = beyond[:, 0].reshape(-1, 4).copy()
     local.neighbour_part = beyond[:, 1].reshape(-1, 4).astype(np.int32)
     local.part = local.part.astype(np.int32)
@@ -212,12 +212,12 @@ def _count_bodies(comm: Comm, local: LocalMesh) -> int:
 def _meets_itself(comm: Comm, local: LocalMesh, close: float) -> bool:
     """Tell whether any solids overlap or touch, or any nodes on their surfaces coincide."""
     outer = local.neighbours < 0
-    rim = np.flatnonzero(outer.any(axis=1))
-    corners = local.points[local.cells[rim]]
+    outermost = np.flatnonzero(outer.any(axis=1))
+    corners = local.points[local.cells[outermost]]
     low, high, x = corners.min(axis=1), corners.max(axis=1), local.points
     boxes = comm.allgather((x.min(0, initial=np.inf) - close, x.max(0, initial=-np.inf) + close))
     leaving = [
-        rim[((low <= top) & (high >= bottom)).all(axis=1) & (rank != comm.rank)]
+        outermost[((low <= top) & (high >= bottom)).all(axis=1) & (rank != comm.rank)]
         for rank, (bottom, top) in enumerate(boxes)
     ]
     sent = [(x[local.cells[k]], local.node_ids[local.cells[k]], outer[k]) for k in leaving]

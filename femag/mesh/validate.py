@@ -95,8 +95,10 @@ def clean(data: MeshData, unit: float, merge: bool = False) -> CleanMesh:
     _check_overlap(data, points, cells, twin, crowded)
 
     outer = np.flatnonzero(twin < 0)
-    rim = np.unique(cells[outer[:, None] // 4, FACES[outer % 4]])
-    pairs = rim[KDTree(points[rim]).query_pairs(COINCIDENT * longest.min(), output_type="ndarray")]
+    outermost = np.unique(cells[outer[:, None] // 4, FACES[outer % 4]])
+    pairs = outermost[
+        KDTree(points[outermost]).query_pairs(COINCIDENT * longest.min(), output_type="ndarray")
+    ]
     warnings = list(data.warnings)
     if len(pairs) and merge:
         return clean(_merged(data, renumber, pairs), unit)
@@ -122,7 +124,7 @@ def clean(data: MeshData, unit: float, merge: bool = False) -> CleanMesh:
         cells=len(cells),
         bodies=int(topology.components(cells, len(points)).max()) + 1,
         scale=float(np.cbrt(6 * np.abs(volumes).mean())) * unit,
-        bounds=np.array([points[rim].min(axis=0), points[rim].max(axis=0)]),
+        bounds=np.array([points[outermost].min(axis=0), points[outermost].max(axis=0)]),
         regions=regions,
         surfaces={tag: data.surfaces[tag].name for tag in sorted(faces)},
         parts=parts,

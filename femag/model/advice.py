@@ -12,7 +12,8 @@ from femag.fields.coefficients import Coefficient, Signal
 from femag.fields.field import Field
 
 #: In A/m. No material reaches the first in emu/cm³ or kA/m; hematite, a weak magnet, lies above.
-_WEAKEST, _STRONGEST = 2e3, 1e7
+_WEAKEST = 2e3
+_STRONGEST = 1e7
 _MEND = (
     "Parameters are read in the cells with Ms > 0, so give the value for the magnet's region, even "
     "where it stems from a neighbouring layer. x is in metres. To switch a term off, give it 0"
@@ -42,7 +43,8 @@ def warn_if_idle(
 
 def warn_if_off_target(signal: Signal, times: list[float]) -> None:
     """Warn if a function of x and t is zero on its cells at these times, but not beside them."""
-    domain, function = signal.coefficient.domain, signal.function
+    domain = signal.coefficient.domain
+    function = signal.function
     if domain.whole or signal.x is None or signal.reaches_its_cells:
         return
     whole = Domain.everywhere(domain.mesh)
@@ -96,7 +98,8 @@ def warn_if_filling(name: str, field: Field, magnet: Domain) -> None:
     """Warn if a direction from a file is wanted in cells that the file has empty."""
     # A staircase leaves out the cells that the body fills less than about half.
     whole = magnet.volumes > 0.75 * largest(magnet.comm, magnet.volumes.max(initial=0))
-    if count := total(magnet.comm, (whole & ~field.values_on(magnet, False).any(axis=1)).sum()):
+    count = total(magnet.comm, (whole & ~field.values_on(magnet, False).any(axis=1)).sum())
+    if count:
         warn(
             f"{count:.0f} cells are empty in the file of {name}, but have Ms > 0, so they take the "
             "nearest direction. To leave them empty, give them Ms = 0, or use fm.Grid.read"

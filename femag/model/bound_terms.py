@@ -112,7 +112,9 @@ class BoundTerms[M]:
             self.cuts = cuts
             self.invalidate(Input.MATERIAL)
         given = {id(term): A for term, _ in now if (A := term.stiffness_on(magnet)) is not None}
-        before, self.all_stiffnesses, self.linked = self.all_stiffnesses, given, now
+        before = self.all_stiffnesses
+        self.all_stiffnesses = given
+        self.linked = now
         same = given.keys() == before.keys() and all(
             np.array_equal(A, before[key]) for key, A in given.items()
         )

@@ -151,8 +151,11 @@ class LinearContribution(Contribution):
         by_image: Callable[[Array, float], ImageBlocks] | None = None,
     ) -> None:
         super().__init__(domain, moments)
-        self._by_cell, self._by_image = by_cell, by_image
-        self.linear, self._offset, self.has_energy = linear, offset or 0.0, offset is not None
+        self._by_cell = by_cell
+        self._by_image = by_image
+        self.linear = linear
+        self._offset = offset or 0.0
+        self.has_energy = offset is not None
         self._quadratic = bool(total(self.domain.comm, linear.scalar.nnz + linear.blocks.nnz))
 
     def field(self, m: Array, t: float) -> Array:

@@ -39,7 +39,9 @@ class EffectiveField:
     """Some terms on a magnet, as they are when this is made. Each goes by its label."""
 
     def __init__(self, magnet: Magnet, terms: dict[str, Term]) -> None:
-        self.magnet, self.terms, self.moments = magnet, terms, magnet.moments
+        self.magnet = magnet
+        self.terms = terms
+        self.moments = magnet.moments
         self.parts = {label: magnet.contribution(term) for label, term in terms.items()}
         self.contributions = parts = list(self.parts.values())
         self.slow = {label: part for label, part in self.parts.items() if part.cost.is_slow}
@@ -101,7 +103,8 @@ class EffectiveField:
 
     def energies(self, state: State, slow: SlowValues | None = None) -> dict[str, float]:
         """Return each energy in J. The `slow` values for a nearby m save their evaluation."""
-        m, t = state.m, state.t
+        m = state.m
+        t = state.t
         energies = {}
         with self._showing(state):
             for label, part in self.parts.items():

@@ -49,10 +49,16 @@ def measure(comm: Comm, shares: Array, alpha: Array, error: Array, change: Array
 def _sums(shares: Array, alpha: Array, e: Array, d: Array) -> Array:
     a = b = c = squares = weighted = moved = overlap = most = 0.0
     for i in range(len(shares)):
-        x, y, z, share = e[3 * i], e[3 * i + 1], e[3 * i + 2], shares[i]
+        x = e[3 * i]
+        y = e[3 * i + 1]
+        z = e[3 * i + 2]
+        share = shares[i]
         p, q, r = d[3 * i], d[3 * i + 1], d[3 * i + 2]
         square = x * x + y * y + z * z
-        a, b, c, squares = a + share * x, b + share * y, c + share * z, squares + share * square
+        a = a + share * x
+        b = b + share * y
+        c = c + share * z
+        squares = squares + share * square
         weighted += share * square / (alpha[i] + 1e-7) ** 2
         moved += share * (p * p + q * q + r * r)
         overlap += share * (x * p + y * q + z * r)

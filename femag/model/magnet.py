@@ -62,7 +62,9 @@ class Magnet:
         fixed: Fixed = None,
         separate: seams.Separate = None,
     ) -> None:
-        self.mesh, self.comm, self.separate = mesh, mesh.comm, seams.as_pairs(separate)
+        self.mesh = mesh
+        self.comm = mesh.comm
+        self.separate = seams.as_pairs(separate)
         #: The material as the user gave it.
         self.given: dict[str, CoefficientLike] = {}
         self._shown: State | None = None
@@ -99,7 +101,8 @@ class Magnet:
 
     def set_Ms(self, value: CoefficientLike) -> None:
         """Take a new Ms, which must cover the same cells. All terms are then bound anew."""
-        whole, first = Domain.everywhere(self.mesh), "Ms" not in self.given
+        whole = Domain.everywhere(self.mesh)
+        first = "Ms" not in self.given
         coefficient = Coefficient("Ms", value, (), whole)
         if any(isinstance(p.value, Function) and p.of_t for p in coefficient.pieces):
             raise InputError("Ms cannot depend on t; assign system.Ms between calls instead")
@@ -120,15 +123,18 @@ class Magnet:
             advice.advise_saturation(coefficient, cells)
         if first and not domain.whole:
             advice.warn_if_jagged(whole, cells > 0)
-        self.domain, self.Ms = domain, cells[domain.parent]
+        self.domain = domain
+        self.Ms = cells[domain.parent]
         self.largest_Ms = float(largest(self.comm, self.Ms.max(initial=0)))
-        self.moments, self.given["Ms"] = domain.lump(self.Ms), frozen(value)
+        self.moments = domain.lump(self.Ms)
+        self.given["Ms"] = frozen(value)
         self.variable = Variable("m", "1", domain, self.moments, np.empty((0, 3)), Geometry.SPHERE)
         if first:
             self._state = State({self.variable: _NO_M}, 0.0)
         self._live_Ms = coefficient if coefficient.is_live else None
         self.bound.invalidate(Input.MATERIAL)
-        if (width := np.ptp(domain.bounds, axis=0).max()) > 1e-3:
+        width = np.ptp(domain.bounds, axis=0).max()
+        if width > 1e-3:
             warn(
                 f"the magnet is {width:.3g} m wide. Lengths are in metres: give shapes 100e-9 "
                 "for 100 nm, and a mesh drawn in nanometres unit=1e-9"
@@ -154,7 +160,8 @@ class Magnet:
         coefficient = None if value is None else self._material("alpha", value)
         if coefficient is not None:
             advice.warn_if_idle("System", coefficient)
-        self.alpha, self.given["alpha"] = coefficient, frozen(value)
+        self.alpha = coefficient
+        self.given["alpha"] = frozen(value)
 
     def set_gamma(self, value: CoefficientLike) -> None:
         """Take a new gyromagnetic ratio."""
@@ -162,9 +169,11 @@ class Magnet:
         cells = coefficient.cells(self.t)
         if anywhere(self.comm, (cells == 0).any()):
             raise InputError(f"gamma = {checks.show(value)} is zero in a part of the magnet")
-        if (most := largest(self.comm, cells.max(initial=0))) > 1e9:
+        most = largest(self.comm, cells.max(initial=0))
+        if most > 1e9:
             warn(f"gamma = {most:.3g} looks like rad/(s T); it is in m/(A s), so multiply by µ0")
-        self.gamma, self.given["gamma"] = coefficient, frozen(value)
+        self.gamma = coefficient
+        self.given["gamma"] = frozen(value)
 
     def set_fixed(self, value: Fixed) -> None:
         """Hold the unknowns of a region, or those at which a predicate is true, or none."""
@@ -186,7 +195,8 @@ class Magnet:
             cells = domain.cell_means(mask * 1.0) > 0.99
         else:
             try:
-                mask = domain.lump((cells := domain.region(value)) * 1.0) > 0
+                cells = domain.region(value)
+                mask = domain.lump(cells * 1.0) > 0
             except InputError as error:
                 raise InputError(f"fixed must be a region or a predicate on x: {error}") from None
         if not anywhere(self.comm, mask.any()):
@@ -194,7 +204,8 @@ class Magnet:
                 f"fixed = {checks.show(value)} holds no node of the magnet, which spans "
                 f"{domain.bounds[0]} to {domain.bounds[1]}; x is in metres"
             )
-        self.fixed, self.given["fixed"] = mask, frozen(value)
+        self.fixed = mask
+        self.given["fixed"] = frozen(value)
         self._fixed_cells = cells
         if self._assigned is not None and self._assigned[1] is self.m:
             self.assign(self._assigned[0])

@@ -38,7 +38,8 @@ def saved(terms: Iterable[Term]) -> Callable[[], None]:
 @contextmanager
 def undone_on_failure(system: System) -> Iterator[None]:
     """Put the system back on its present mesh if anything is raised."""
-    magnet, restore = system.magnet, saved(system.terms)
+    magnet = system.magnet
+    restore = saved(system.terms)
     try:
         yield
     except BaseException:
@@ -60,7 +61,8 @@ def move(system: System, mesh: BaseMesh, kinks: bool = False, spare: Magnet | No
     with undone_on_failure(system), quiet, log.quiet():
         new = Magnet(mesh, **old.given)
         new.set_time(old.t)
-        new.shift, new.texture = old.shift, old.texture
+        new.shift = old.shift
+        new.texture = old.texture
         for twin in (spare, old):
             if twin is not None and twin.domain is new.domain:
                 new.bound = copy(twin.bound)
@@ -102,7 +104,7 @@ def m_on(new: Magnet, old: Magnet, kinks: bool) -> Array:
         return m
     if is_texture(old.fixed):
         held = new.directions("m", old.texture)
-    else:  # A new node at the rim of the held zone must not take its free neighbours' values.
+    else:  # A new node at the edge of the fixed region must not take its free neighbours' values.
         held = interpolation.nodal_values(old.domain, old.m * old.fixed[:, None], new.domain)
     known = new.fixed & (np.linalg.norm(held, axis=1) > 1e-6)
     m[known] = vectors.normalise(held[known])

@@ -26,7 +26,8 @@ class Setting:
     def __init__(
         self, check: Callable[[str, Any], object] | None = None, default: object = _REQUIRED
     ) -> None:
-        self._check, self.default = check, default
+        self._check = check
+        self.default = default
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
@@ -52,7 +53,8 @@ class Parameter(Setting):
     def __init__(
         self, unit: str, shape: Shape = (), *, default: object = _REQUIRED, direction: bool = False
     ) -> None:
-        self.unit, self.direction = unit, direction
+        self.unit = unit
+        self.direction = direction
         self.shape = (3,) if direction and not shape else shape
         super().__init__(self._check_value, default)
 
@@ -91,14 +93,16 @@ class Settings:
     _changes = 0
 
     def __init__(self, *values: object, **named: object) -> None:
-        kind, settings = type(self).__name__, self.declared_settings()
+        kind = type(self).__name__
+        settings = self.declared_settings()
         given = dict(zip(settings, values, strict=False))
         if len(values) > len(settings) or given.keys() & named.keys():
             raise InputError(f"{kind} takes each of {', '.join(settings)} once")
         for key in named:
             checks.choice(f"parameter of {kind}", key, settings)
         for key, setting in settings.items():
-            if (value := (given | named).get(key, setting.default)) is _REQUIRED:
+            value = (given | named).get(key, setting.default)
+            if value is _REQUIRED:
                 raise InputError(f"{kind} needs {key}")
             setattr(self, key, value)
 

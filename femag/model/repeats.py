@@ -37,7 +37,8 @@ def warn_if_repeated(term: Term, others: Sequence[Term], magnet: Magnet) -> None
 def _same(a: object, b: object) -> bool:
     """Compare parameters. Functions are the same if their code and what it captures are."""
     if isinstance(a, Settings) and isinstance(b, type(a)):
-        a, b = a.given_values(), b.given_values()
+        a = a.given_values()
+        b = b.given_values()
     if isinstance(a, Mapping) and isinstance(b, Mapping):
         return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
     if a is not b and isinstance(a, FunctionType) and isinstance(b, FunctionType):

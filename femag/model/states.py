@@ -175,7 +175,9 @@ def wall(
 
 def _hopf_map(up: Array, down: Array) -> Array:
     """Return the direction of the spin whose spinor has these two complex components."""
-    across, a, b = 2 * np.conj(up) * down, np.abs(up) ** 2, np.abs(down) ** 2
+    across = 2 * np.conj(up) * down
+    a = np.abs(up) ** 2
+    b = np.abs(down) ** 2
     return np.stack([across.real, across.imag, a - b]) / (a + b)
 
 
@@ -204,7 +206,8 @@ def hopfion(
     origin, e = checks.array("center", center, (3,))[:, None], checks.direction("axis", axis)
     if not checks.number("charge", charge) or charge != int(charge):
         raise InputError(f"charge must be a whole number other than 0, not {charge}")
-    if (end := 2 * ring if outer is None else checks.positive("outer", outer)) <= ring:
+    end = 2 * ring if outer is None else checks.positive("outer", outer)
+    if end <= ring:
         raise InputError(f"outer = {outer} must be larger than radius = {radius}")
     squeeze = 1.0 if height is None else 2 * end / checks.positive("height", height)
     frame = np.column_stack([plane(e), e])
@@ -243,7 +246,8 @@ def random(seed: int, length: float | None = None) -> State:
 
     def on_lattice(lattice: Lattice) -> State:
         """Round the wave vectors to the reciprocal lattice."""
-        fitted, step = k.copy(), 2 * np.pi / lattice.periods[lattice.axes]
+        fitted = k.copy()
+        step = 2 * np.pi / lattice.periods[lattice.axes]
         fitted[:, lattice.axes] = np.rint(k[:, lattice.axes] / step) * step
         return of_waves(fitted)
 
@@ -255,7 +259,8 @@ def _white_noise(key: np.uint64, x: Array) -> Array:
     bits = np.full(x.shape[1], key)
     for coordinate in (np.rint(x / _GRAIN) + 0.0).view(np.uint64):  # Adding 0 turns -0 into 0.
         bits = stir(stir(bits ^ coordinate) + GOLDEN)
-    z, turn = 2 * (bits / 2.0**64) - 1, 2 * np.pi * (stir(bits + GOLDEN) / 2.0**64)
+    z = 2 * (bits / 2.0**64) - 1
+    turn = 2 * np.pi * (stir(bits + GOLDEN) / 2.0**64)
     return np.stack([np.sqrt(1 - z * z) * np.cos(turn), np.sqrt(1 - z * z) * np.sin(turn), z])
 
 

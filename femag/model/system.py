@@ -197,7 +197,8 @@ class System:
         - `term`: the term itself, or its name.
         """
         self._terms = list(self._terms)  # A copy of the system keeps its own.
-        if (found := self._find(term)) not in self._terms:
+        found = self._find(term)
+        if found not in self._terms:
             raise InputError(
                 f"a parameter follows the results of {term!r}; change that one instead"
             )
@@ -224,7 +225,8 @@ class System:
         """Return the terms by their names, with a number on those that repeat."""
         labelled: dict[str, Term] = {}
         for term in [*self._terms, *self._implied()]:
-            label, number = term.name, 1
+            label = term.name
+            number = 1
             while label in labelled:
                 number += 1
                 label = f"{term.name}_{number}"
@@ -232,7 +234,8 @@ class System:
         return labelled
 
     def _find(self, term: Term | str) -> Term:
-        for label, candidate in (labelled := self._labelled()).items():
+        labelled = self._labelled()
+        for label, candidate in labelled.items():
             if term is candidate or term == label:
                 return candidate
         raise InputError(
@@ -278,20 +281,24 @@ class System:
 
         - `term`: a term or its name; by default the sum of all.
         """
-        domain, name = self.magnet.domain, "w" if term is None else f"w_{self._find(term).name}"
+        domain = self.magnet.domain
+        name = "w" if term is None else f"w_{self._find(term).name}"
         values = self._cell_energies(term) / domain.cell_volumes
         return Field(domain, values, name, "J/m^3", cellwise=True)
 
     def _energetic(self, term: Term | str) -> Contribution:
-        if not (part := self._bound(self._find(term))).has_energy:
+        part = self._bound(self._find(term))
+        if not part.has_energy:
             raise InputError(f"{term!r} is a torque, and has no energy; see system.field(term)")
         return part
 
     def _cell_energies(self, term: Term | str | None) -> Array:
-        result, m = np.zeros(len(self.magnet.Ms)), self.magnet.m
+        result = np.zeros(len(self.magnet.Ms))
+        m = self.magnet.m
         every = [label for label, part in self.bound_terms().parts.items() if part.has_energy]
         for one in every if term is None else [term]:
-            if (energies := self._energetic(one).cell_energies(m, self.t)) is None:
+            energies = self._energetic(one).cell_energies(m, self.t)
+            if energies is None:
                 raise InputError(
                     f"the term {one!r} gives only its whole energy, and not where that lies; ask "
                     "for the other terms one by one"
@@ -304,7 +311,8 @@ class System:
 
         - `region`: a name, a tag, or a tuple of them; by default the whole magnet.
         """
-        magnet, domain = self.magnet, self.magnet.domain
+        magnet = self.magnet
+        domain = self.magnet.domain
         magnet.follow()
         weights = (
             magnet.moments if region is None else domain.lump(magnet.Ms * domain.region(region))

@@ -70,7 +70,8 @@ class Term(Settings):
 
 def is_switched_off(term: Term) -> bool:
     """Tell whether a parameter that is not zero by default is given as zero."""
-    values, parameters = term.given_values(), term.given_parameters()
+    values = term.given_values()
+    parameters = term.given_parameters()
     return any(_is_zero(values[key]) and not _is_zero(p.default) for key, p in parameters.items())
 
 

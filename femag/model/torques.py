@@ -20,7 +20,9 @@ class Torques:
     """The torques that are `acting` among some terms, by their labels, and the `others`."""
 
     def __init__(self, field: EffectiveField) -> None:
-        self._field, self._magnet, self._t = field, field.magnet, field.magnet.t
+        self._field = field
+        self._magnet = field.magnet
+        self._t = field.magnet.t
         self.acting = {
             label: part
             for label, part in field.parts.items()
@@ -45,7 +47,8 @@ class Torques:
 
     def jacobian(self, m: Array) -> Operator:
         """Return the derivative of that, and of what the energies take from the current."""
-        field, t = self.others, self._t
+        field = self.others
+        t = self._t
         energies = {label: part for label, part in field.parts.items() if part.has_energy}
         fed = [part for part in energies.values() if part.sources]
         live = [

@@ -57,5 +57,6 @@ def advise_size(coefficient: Coefficient, unit: str, scale: float) -> None:
     """Warn of a constant that, times `scale`, is far too large for its SI unit."""
     limit, usual = _SUSPECT.get(unit, (np.inf, ""))
     constants = [p.value for p in coefficient.pieces if isinstance(p.value, np.ndarray)]
-    if (size := scale * max((np.abs(value).max() for value in constants), default=0)) >= limit:
+    size = scale * max((np.abs(value).max() for value in constants), default=0)
+    if size >= limit:
         warn(f"{coefficient.name} = {size:.3g} {unit} is huge, and looks like {usual}")

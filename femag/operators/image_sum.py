@@ -25,13 +25,15 @@ _TOL = 1e-8
 #: The block reaches at least this many cell sizes, so that the elements' Gauss rules hold beyond.
 _CELLS = 4
 #: It grows until the charges need at most so many Chebyshev nodes: in all, and along one axis.
-_MOST_NODES, _MOST_ALONG = 6000, 200
+_MOST_NODES = 6000
+_MOST_ALONG = 200
 #: exp(-x²) is nothing beyond this.
 _TAIL = 6.0
 #: The block's sum is asked for no less an error than this, however much the rest cancels it.
 _FINEST = 1e-7
 #: Elements, and points, are handled in chunks of about this many.
-_ELEMENTS, _POINTS = 100_000, 2000
+_ELEMENTS = 100_000
+_POINTS = 2000
 
 
 def field(
@@ -41,10 +43,13 @@ def field(
 
     In three periodic directions, the mean field is zero.
     """
-    comm, lattice = domain.comm, domain.lattice
+    comm = domain.comm
+    lattice = domain.lattice
     if not lattice:
         return fast_sum.field(comm, parts, x / scale, derivative, tol) / scale**derivative
-    x, box, periods = lattice.wrap(x) / scale, domain.bounds / scale, lattice.periods / scale
+    x = lattice.wrap(x) / scale
+    box = domain.bounds / scale
+    periods = lattice.periods / scale
     least = _CELLS * largest(comm, domain.cell_sizes().max(initial=0)) / scale
     counts, orders = _block(box[1] - box[0], periods, least)
     nodes = [

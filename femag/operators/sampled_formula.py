@@ -166,7 +166,8 @@ class Formula:
         """
         result = np.empty((len(expressions), len(known["x"])))
         for start in range(0, result.shape[1], _CHUNK):
-            rows, done = slice(start, start + _CHUNK), dict[Expr, Any]()
+            rows = slice(start, start + _CHUNK)
+            done = dict[Expr, Any]()
             with np.errstate(all="ignore"):  # Both branches of a condition are evaluated.
                 for k, expression in enumerate(expressions):
                     result[k, rows] = self._value(expression, slots, known, rows, done)
@@ -180,7 +181,8 @@ class Formula:
         rows: slice,
         done: dict[Expr, Any],
     ) -> Any:
-        if (value := done.get(node)) is not None:
+        value = done.get(node)
+        if value is not None:
             return value
         terminal, *index = node.ufl_operands if isinstance(node, classes.Indexed) else [node]
         if type(node) in _OPERATIONS:

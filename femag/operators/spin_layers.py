@@ -18,7 +18,9 @@ from femag.operators.transport import Material, TransportProblem
 THICK = 0.2
 #: Beside a magnet's interface, these count little: one between plain metals, the spin Hall effect's
 #: free faces, and a lead's.
-_PLAIN_FACES, _HALL_FACES, _LEAD_FACES = 3e-2, 1e-2, 1e-4
+_PLAIN_FACES = 3e-2
+_HALL_FACES = 1e-2
+_LEAD_FACES = 1e-4
 
 
 def mean_share(y: Array) -> Array:
@@ -80,7 +82,8 @@ class SpinLayers:
     """The direction across the layers in each cell, and the decay of spin along it."""
 
     def __init__(self, problem: TransportProblem) -> None:
-        material, domain = problem.material, problem.material.domain
+        material = problem.material
+        domain = problem.material.domain
         diffusion = np.where(material.D0 > 0, 2 * material.D0, np.inf)
         #: 1 / λ of the spin along m, and across it. Without m both are the same.
         self.along = np.sqrt(material.flip / (diffusion * slowing(problem)))
@@ -91,7 +94,8 @@ class SpinLayers:
         magnetic = material.polarised[:, None] | domain.faces.beyond(material.polarised)
         self.at_interfaces = _orientations(domain, faces & magnetic)
         self.at_interfaces += _PLAIN_FACES * _orientations(domain, faces & ~magnetic)
-        if (links := problem.links) is not None:
+        links = problem.links
+        if links is not None:
             tensors = links.normals[:, :, None] * links.normals[:, None]
             self.at_interfaces += links.integrate(np.stack([tensors, tensors], axis=1))
         hall_faces = domain.faces.outer & (material.theta != 0)[:, None]
@@ -147,7 +151,8 @@ def _is_upright(domain: Domain, directions: Array) -> Array:
 
 def _orientations(domain: Domain, faces: Array) -> Array:
     """Return ∫ n nᵀ dA over some faces, at each unknown."""
-    vectors, nodes = domain.faces.vectors(faces), domain.faces.nodes(faces)
+    vectors = domain.faces.vectors(faces)
+    nodes = domain.faces.nodes(faces)
     areas = np.maximum(np.linalg.norm(vectors, axis=1), 1e-300)
     tensors = vectors[:, :, None] * (vectors / areas[:, None])[:, None] / nodes.shape[1]
     return domain.gather_sum(nodes, np.repeat(tensors[:, None], nodes.shape[1], axis=1))

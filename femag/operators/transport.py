@@ -155,7 +155,8 @@ class TransportProblem:
     links: Links | None = None
 
     def __post_init__(self) -> None:
-        material, domain = self.material, self.material.domain
+        material = self.material
+        domain = self.material.domain
         #: "contacts", "j" or "u"; and the number of unknowns at a node.
         self.drive = "contacts" if self.given is None else self.given.name
         self.width = 4 if self.given is None else 3
@@ -168,7 +169,8 @@ class TransportProblem:
         self.diffusion = most(material.D0) or most(material.flip) * scale**2 or 1.0
         conductance = most(material.C0) or 1e6
         #: S over the unknown; and the factor on every equation, which makes the entries about 1.
-        self.unit, self.factor = conductance / self.diffusion, 1 / (conductance * scale)
+        self.unit = conductance / self.diffusion
+        self.factor = 1 / (conductance * scale)
 
     @property
     def contacts(self) -> list[Terminal]:
@@ -256,7 +258,8 @@ def at_all_nodes(u: Coefficient, t: float) -> Array:
     if not (domain.lattice and any(piece.of_x for piece in u.pieces)):
         return values
     cells, corners = np.nonzero(domain.offsets.any(axis=1)[domain.cells])
-    nodes, rise = domain.cells[cells, corners], np.zeros(len(cells))
+    nodes = domain.cells[cells, corners]
+    rise = np.zeros(len(cells))
     for sign, x in ((1, domain.points[nodes]), (-1, domain.points[nodes] - domain.offsets[nodes])):
         for which, value in u.samplers(cells, x):
             rise[which] += sign * (value(t) if callable(value) else value)

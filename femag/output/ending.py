@@ -18,7 +18,8 @@ from femag.output.stopping import Stop
 #: The name in a checkpoint of the last m for which `stop` was still false.
 BEFORE = "m before the stop"
 #: Two ends are the same if m, and the duration as a share of itself, differ by less than this.
-_SAME_RANKS, _OTHER_RANKS = 1e-5, 1e-3
+_SAME_RANKS = 1e-5
+_OTHER_RANKS = 1e-3
 
 
 class Verdict(Enum):

@@ -89,8 +89,11 @@ def probes(field: EffectiveField, times: list[float]) -> dict[str, list[float]]:
 
     Each is the size of a field for a fixed state, or its overlap with a fixed pattern.
     """
-    magnet, domain, described = field.magnet, field.magnet.domain, model(field)
-    m, pattern = vectors.normalise(domain.random_vectors(4)), domain.random_vectors(5)
+    described = model(field)
+    domain = field.magnet.domain
+    magnet = field.magnet
+    m = vectors.normalise(domain.random_vectors(4))
+    pattern = domain.random_vectors(5)
     # In this state, any other variables have their initial values.
     fixed_state = State({magnet.variable: m}, magnet.t)
 
@@ -111,7 +114,8 @@ def probes(field: EffectiveField, times: list[float]) -> dict[str, list[float]]:
                 found[key] = [x for t in times for x in measure(coefficient.nodes(t)[:, None])]
     for label, part in field.parts.items():
         # A user's own class may keep values that are no parameters.
-        key, own = f"term {label}", not type(field.terms[label]).__module__.startswith("femag.")
+        own = not type(field.terms[label]).__module__.startswith("femag.")
+        key = f"term {label}"
         live = magnet.has_live_Ms or "<live " in str(described[key])
         repeatable = not isinstance(part, Remembers) or part.repeatable
         if (own or opaque(key)) and repeatable and not live:
@@ -130,7 +134,8 @@ def probes(field: EffectiveField, times: list[float]) -> dict[str, list[float]]:
 
 def _waveform(signal: Signal, times: list[float]) -> list[float]:
     """Return the size of a function of t, and its overlap with a fixed pattern in time."""
-    first, last = min(times), max(times)
+    first = min(times)
+    last = max(times)
     count = int(np.clip((last - first) / _WAVEFORM_STEP, 64, 200_000))
     values = signal.sample(np.linspace(first, last, count))
     pattern = vectors.random_vectors(np.arange(values.size), 7)[:, 0]
@@ -142,8 +147,11 @@ def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
     mend = "choose another output, or leave out resume=True to start anew"
     if field.magnet.mesh.is_former_outline:
         mend += f". {outlines.OTHER_OUTLINE}"
-    if (stored := notes["mesh"])["fingerprint"] != field.magnet.mesh.summary.fingerprint:
-        if (was := _periodicity(stored)) != (present := _periodicity(mesh(field.magnet))):
+    stored = notes["mesh"]
+    if stored["fingerprint"] != field.magnet.mesh.summary.fingerprint:
+        was = _periodicity(stored)
+        present = _periodicity(mesh(field.magnet))
+        if was != present:
             raise InputError(
                 f"{where} holds a checkpoint of a mesh that is {was}, and this one is {present}; "
                 f"{mend}"
@@ -165,7 +173,9 @@ def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
             if new.get("seed", -1) is None:
                 old = old | {"seed": None}  # With no seed, any noise will do.
             for name in (name for name in old if not _agrees(old[name], new.get(name))):
-                key, old, new = f"{name} of {key}", old[name], new.get(name)
+                key = f"{name} of {key}"
+                old = old[name]
+                new = new.get(name)
                 break
             else:
                 continue
@@ -175,7 +185,8 @@ def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
                 f"and is now {show(new)}; {mend}"
             )
     for key, values in probes(field, notes["probe times"]).items():
-        before, old = np.array(notes["probes"].get(key, values)), notes["model"].get(key)
+        before = np.array(notes["probes"].get(key, values))
+        old = notes["model"].get(key)
         if defaults.has_former_device(old):
             continue  # Its equations were discretised otherwise.
         if np.abs(before - values).max() > 1e-6 * np.abs(before).max():

@@ -37,7 +37,8 @@ from femag.output.samples import Record, Samples
 from femag.results.table import Table
 
 #: Wall seconds between checkpoints by default, and between writes of the table.
-_CHECKPOINT, _FLUSH = 600.0, 0.2
+_CHECKPOINT = 600.0
+_FLUSH = 0.2
 
 
 @dataclass
@@ -82,21 +83,22 @@ class Run:
             raise InputError(f"output must be the path of a folder, not {checks.show(output)}")
         if checkpoint is not None and checks.number("checkpoint", checkpoint) < 0:
             raise InputError(f"checkpoint must be wall seconds of at least 0, not {checkpoint}")
-        self._field, self._magnet, self._driver = effective, effective.magnet, driver
+        self._field = effective
+        self._magnet = effective.magnet
+        self._driver = driver
         self._comm = comm = self._magnet.comm
         self._arguments = self._first_arguments = provenance.describe(arguments)
         require_alike(comm, **self._arguments, t=self._magnet.t)
         self._interval = _CHECKPOINT if checkpoint is None else checkpoint
-        self._resume, self._lasting = resume, resume or timed_saves
+        self._resume = resume
+        self._lasting = resume or timed_saves
         self._ledger: Ledger | None = None
         self.folder: Path | None = None
         if output is not None:
             self.folder = path = comm.bcast(Path(output).expanduser().resolve())
             self._ledger = self._magnet.memory.ledgers.get(path) or Ledger(Folder(path))
-        self.table, self.samples = (
-            RowBuffer(comm),
-            Samples(self._magnet, record, driver == "evolve"),
-        )
+        self.table = RowBuffer(comm)
+        self.samples = Samples(self._magnet, record, driver == "evolve")
         self._interrupts = interrupts.Interrupts(comm.size == 1, bool(output), walltime, resume)
         #: The state with which the call first began, before any resume, and the ranks that it had.
         self._start: tuple[State, int | None] | None = None
@@ -111,9 +113,11 @@ class Run:
     def use(self, effective: EffectiveField) -> None:
         """Go on with the same terms, which have been built anew, maybe on another mesh."""
         self._field = effective
-        if (magnet := effective.magnet) is not self._magnet:
+        magnet = effective.magnet
+        if magnet is not self._magnet:
             magnet.memory.ledgers = self._magnet.memory.ledgers
-            self._magnet, self._identity = magnet, {}
+            self._magnet = magnet
+            self._identity = {}
             self.samples.use(magnet)
 
     def __enter__(self) -> Self:
@@ -165,9 +169,11 @@ class Run:
         """
         self._probe_times = probe_times
         self._ending = ending or self._ending
-        if (ledger := self._ledger) is None:
+        ledger = self._ledger
+        if ledger is None:
             return None
-        magnet, folder = self._magnet, ledger.folder
+        magnet = self._magnet
+        folder = ledger.folder
         about = {"versions": versions(), "mesh": provenance.mesh(magnet)}
         follows = ledger.calls > 0 and on_root(self._comm, folder.is_as_left)
         ledger.replaying &= follows
@@ -210,7 +216,9 @@ class Run:
 
     def _begin_call(self, ledger: Ledger) -> Ledger:
         """Let a new call follow those that the ledger counts."""
-        folder, comm, t = ledger.folder, self._comm, self._magnet.t
+        folder = ledger.folder
+        comm = self._comm
+        t = self._magnet.t
         if ledger.replaying:
             ledger.rewind(comm, next_call=ledger.calls)
         ledger.rows, ledger.snapshots = on_root(comm, lambda: (folder.rows, len(folder.snapshots)))
@@ -239,12 +247,14 @@ class Run:
 
     def _recover(self, ledger: Ledger, call: resume.Call, about: Notes) -> Checkpoint | None:
         """Find this call's checkpoint, check it, and bring the books and the terms back to it."""
-        folder, where = ledger.folder, str(ledger.folder.path)
+        where = str(ledger.folder.path)
+        folder = ledger.folder
         calls = on_root(self._comm, lambda: folder.open_record(about))
         found = call.find(folder, calls)
         if found is None or (ledger.replaying and found.notes["call"] < call.number):
             return None
-        notes, system = found.notes, self._system
+        notes = found.notes
+        system = self._system
         call.require_same(notes, where)
         try:
             with adapted.on_mesh_of(found, system, "adapt" in self._arguments, where):
@@ -269,7 +279,9 @@ class Run:
         return found
 
     def _restore_books(self, ledger: Ledger, found: Checkpoint) -> None:
-        folder, notes, wanted = ledger.folder, found.notes, list(self.samples.given)
+        wanted = list(self.samples.given)
+        notes = found.notes
+        folder = ledger.folder
         on_root(self._comm, lambda: folder.require_recorded(notes["recorded"], wanted))
         lacking = [name for name in wanted if notes["recorded"].get(name, -1) < notes["rows"] - 1]
         missed = [name for name in lacking if not name.endswith(records.RATE)]
@@ -320,9 +332,11 @@ class Run:
 
     def snapshot(self, state: State, number: int | None = None) -> None:
         """Write a state's fields under its time, or under the `number` of a step."""
-        ledger, is_time = self._ledger, number is None
+        ledger = self._ledger
+        is_time = number is None
         if ledger is not None and not (is_time and state.t == ledger.last_snapshot):
-            t, interval = state.t if number is None else number, self._arguments.get("snapshots")
+            t = state.t if number is None else number
+            interval = self._arguments.get("snapshots")
             ledger.snapshot(self._field.fields(state), t, is_time, interval or 1)
 
     def _record_the_resume(self) -> None:
@@ -337,7 +351,8 @@ class Run:
         self._record_the_resume()
         if self._ledger is not None:
             self._ending.watch()
-        now, reason = time.monotonic(), self._interrupts.reason(finished=fraction >= 1)
+        now = time.monotonic()
+        reason = self._interrupts.reason(finished=fraction >= 1)
         due = [reason, now - self._saved >= self._interval, now - self.table.written_at >= _FLUSH]
         stop, save, flush = largest(self._comm, due)
         if flush:
@@ -350,7 +365,9 @@ class Run:
     @timed("output: checkpoints")
     def save(self, position: Position, final: bool = False) -> None:
         """Write a checkpoint. The `final` one marks the call as finished."""
-        ledger, state, arrays = self._ledger, position.state, position.arrays
+        ledger = self._ledger
+        state = position.state
+        arrays = position.arrays
         self.table.flush(ledger)
         if ledger is None:
             return
@@ -382,7 +399,8 @@ class Run:
             notes["t before the stop"] = position.before.t
             fields[BEFORE] = domain, position.before.m
         keep_as = self.call if final and ledger.lasting else None
-        adapted.add_mesh(checkpoint := Checkpoint.of(notes, fields), domain.mesh)
+        checkpoint = Checkpoint.of(notes, fields)
+        adapted.add_mesh(checkpoint, domain.mesh)
         ledger.folder.save(self._comm, checkpoint, keep_as)
         self._saved = time.monotonic()
 

@@ -45,7 +45,9 @@ def animate(
         from matplotlib.backends.backend_agg import FigureCanvasAgg
         from PIL import Image
 
-        listed, sections, frames = mesh_fields.snapshots(Path(result)), [], []
+        listed = mesh_fields.snapshots(Path(result))
+        sections = []
+        frames = []
         for _, snapshot in listed:
             sections.append(slices.of_stored(mesh_fields.with_cells(snapshot, name), x, y, z))
         ends = np.concatenate([_extremes(section.values) for section in sections])
@@ -55,14 +57,16 @@ def animate(
         for (t, _), section in zip(listed, sections, strict=True):
             note = f", t = {t * factor:.4g} {label[3:-1]}" if in_seconds else f", step {t:g}"
             figure = slice_plots.draw(section, look, note, ends, shown=False)
-            (canvas := FigureCanvasAgg(figure)).draw()
+            canvas = FigureCanvasAgg(figure)
+            canvas.draw()
             frame = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
             # The colour wheel has too many colours for the finer method, which would take long.
             wheel = section.values.ndim == 3 and component is None and cmap is None
             frames.append(frame.quantize(method=Image.Quantize.FASTOCTREE if wheel else None))
             # The first frame's axes serve all: that is quicker, and the picture stands still.
             figure.set_layout_engine("none")
-            look.ax, look.key = figure.axes[0], False
+            look.ax = figure.axes[0]
+            look.key = False
             for drawn in [*look.ax.images, *look.ax.collections]:
                 drawn.remove()
         with atomic(Path(path)) as file:

@@ -12,7 +12,8 @@ from femag.core.parallel import world
 
 #: Without a screen, pyplot keeps this many of femag's figures. With one it keeps as many as it
 #: takes without a warning.
-_KEPT_UNSEEN, _KEPT_FOR_A_SCREEN = 4, 19
+_KEPT_UNSEEN = 4
+_KEPT_FOR_A_SCREEN = 19
 _WITHOUT_SCREEN = ("agg", "cairo", "pdf", "pgf", "ps", "svg", "template")
 #: femag's figures that pyplot knows, the oldest first.
 _open: list[weakref.ref[Any]] = []
@@ -50,7 +51,8 @@ def new_figure(shown: bool, **options: Any) -> Any:
 
 def release(figure: Any) -> None:
     """Take one of femag's figures from pyplot, in a script. It can still be changed and saved."""
-    if (ref := weakref.ref(figure)) in _open:
+    ref = weakref.ref(figure)
+    if ref in _open:
         _open.remove(ref)
         sys.modules["matplotlib.pyplot"].close(figure)
 
@@ -70,5 +72,6 @@ def _when_shown(figure: Any, **_: Any) -> dict[str, bytes]:
         plt.close(figure)
     if backend not in _WITHOUT_SCREEN:
         return {}  # The notebook's own backend draws it.
-    figure.savefig(picture := io.BytesIO(), format="png")
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png")
     return {"image/png": picture.getvalue()}

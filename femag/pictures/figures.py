@@ -78,7 +78,8 @@ def scaled(name: str, unit: str, size: float) -> tuple[str, float]:
     if _TAKES_NO_PREFIX.match(unit) or power > 4:
         prefix = f"10{str(3 * power).translate(_SUPERSCRIPTS)} " * bool(power)
     else:
-        prefix = _PREFIXES[power := int(max(power, -7))]
+        power = int(max(power, -7))
+        prefix = _PREFIXES[power]
     return f"{plain(name)} ({prefix}{plain(unit)})", 1000.0**-power
 
 
@@ -89,12 +90,14 @@ def size_of(values: Array) -> float:
 
 def colour_scale(values: Array, cmap: Any, signed: bool = False) -> tuple[float, float, Any]:
     """Return a scale's ends and its colours: about zero if `signed`, or if both signs occur."""
-    finite, size = values[np.isfinite(values)], size_of(values) or 1.0
+    finite = values[np.isfinite(values)]
+    size = size_of(values) or 1.0
     low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
     if signed or min(-low, high) > _BOTH_SIGNS * size:
         return -size, size, colour_table(cmap, DIVERGING)
     if high - low < 1e-9 * size:  # The rounding errors of a uniform field are no pattern.
-        low, high = low - 0.1 * size, high + 0.1 * size
+        low = low - 0.1 * size
+        high = high + 0.1 * size
     return low, high, colour_table(cmap, "viridis")
 
 
@@ -115,7 +118,8 @@ def curves(
     # A user's axes may hold earlier curves, whose scale the new ones must share.
     label, stretch = _kept(panels[-1], "x", x[1], scaled(*x[:2], size_of(x[2])))
     panels[-1].set_xlabel(label)
-    twinned, drawn = len(panels) < len(units), list[Any]()
+    twinned = len(panels) < len(units)
+    drawn = list[Any]()
     panels += [panels[0].twinx()] if twinned else []
     for panel, unit in zip(panels, units, strict=True):
         mine = [line for line in lines if line[1] == unit]
@@ -150,7 +154,8 @@ def family(x: Curve, y: Curve, ax: Any = None, title: str | None = None, cmap: A
         _kept(axes, side, curve[1], scaled(*curve[:2], size_of(curve[2])))
         for side, curve in (("x", x), ("y", y))
     )
-    table, over_image = None if cmap is None else colour_table(cmap, "viridis"), bool(axes.images)
+    table = None if cmap is None else colour_table(cmap, "viridis")
+    over_image = bool(axes.images)
     for i, values in enumerate(y[2].T):
         colour = "C3" if over_image else "C0"
         if table is not None:
@@ -258,7 +263,8 @@ def _tiles(points: Array) -> Array:
 def save(figure: Any, path: FilePath) -> None:
     """Write a figure in the format of the path's ending. A script does not show it as well."""
     display.release(figure)
-    kind, known = Path(path).suffix[1:].lower(), figure.canvas.get_supported_filetypes()
+    kind = Path(path).suffix[1:].lower()
+    known = figure.canvas.get_supported_filetypes()
     if kind not in known:
         raise InputError(f"path = {str(path)!r} must end in a picture format, such as .png or .pdf")
     with atomic(Path(path)) as file:

@@ -52,7 +52,8 @@ def _working_window() -> str:
 @contextmanager
 def off_screen() -> Iterator[None]:
     """Let the windows that VTK makes in the block be of a kind that works."""
-    chosen = bool(kind := _working_window()) and not os.environ.get(_CHOICE)
+    kind = _working_window()
+    chosen = bool(kind) and not os.environ.get(_CHOICE)
     if chosen:
         os.environ[_CHOICE] = kind
     try:

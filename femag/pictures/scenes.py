@@ -54,18 +54,21 @@ def draw(scene: Scene, shown: Field, eye: Array, axes: Any, title: str, visible:
     right = np.cross((0, 1, 0) if abs(eye[2]) > 0.999 else (0, 0, 1), eye)
     right = right / np.linalg.norm(right)
     # The projection is parallel, so these two rows take any point to the picture's plane.
-    screen, bounds = np.array([right, np.cross(eye, right)]), shown.domain.bounds * 1e9
+    screen = np.array([right, np.cross(eye, right)])
+    bounds = shown.domain.bounds * 1e9
     ends = np.array([part.bounds for part, _ in scene.parts]).reshape(-1, 3, 2)
     box = np.array([ends[..., 0].min(axis=0), ends[..., 1].max(axis=0)])
     corners = np.array(list(product(*box.T))) @ screen.T
-    middle, sides = box.mean(axis=0), np.ptp(corners, axis=0)
+    middle = box.mean(axis=0)
+    sides = np.ptp(corners, axis=0)
     sides += 0.02 * sides.max()
     window = np.ceil(_PIXELS * sides / sides.max())
     sides = window * sides.max() / _PIXELS
     distance = 2 * np.linalg.norm(np.ptp(box, axis=0))
     camera = middle + distance * eye, middle, screen[1]
     picture = on_root(shown.mesh.comm, lambda: _render(scene, camera, sides[1], window))
-    if own := axes is None:
+    own = axes is None
+    if own:
         width, height = np.maximum(5.5 * sides / sides.max(), 2)
         axes = figures.new(width + 2.2, height + 1.1, visible, maps=True).subplots()
     extent = (screen @ middle)[:, None] + np.outer(sides, [-0.5, 0.5])
@@ -99,7 +102,8 @@ def _render(scene: Scene, camera: tuple[Array, ...], height: float, window: Arra
 
 def _add_axes(axes: Any, bounds: Array, screen: Array) -> None:
     """Draw an arrow along each axis, beside an outer edge of the bounding box, with its length."""
-    corners, sides = np.array(list(product(*bounds.T))), np.ptp(bounds, axis=0)
+    corners = np.array(list(product(*bounds.T)))
+    sides = np.ptp(bounds, axis=0)
     size = np.ptp(corners @ screen.T, axis=0).max()
     for k in range(3):
         along = screen[:, k]

@@ -11,7 +11,8 @@ from femag.core.types import Array
 from femag.pictures import figures
 from femag.pictures.slices import Slice, colours, raster
 
-_ARROWS, _PIXELS = 22, 800
+_ARROWS = 22
+_PIXELS = 800
 #: A component below this share of the whole vector is rounding noise, and is drawn as zero.
 _NOISE = 1e-6
 #: A component with this share of the largest one's squared amplitude is not faint.
@@ -38,8 +39,10 @@ class _Canvas:
     """A slice in nanometres, and the shape in which it is shown."""
 
     def __init__(self, section: Slice, key: bool, cells: bool = False) -> None:
-        self._key, self.outlined = key, cells
-        self.section, self.across = section, [k for k in range(3) if k != section.axis]
+        self._key = key
+        self.outlined = cells
+        self.section = section
+        self.across = [k for k in range(3) if k != section.axis]
         self._uv = section.corners[..., self.across] * 1e9
         self.extent = np.array([self._uv.min(axis=(0, 1)), self._uv.max(axis=(0, 1))])
         self.sides = np.ptp(self.extent, axis=0)
@@ -55,7 +58,8 @@ class _Canvas:
 
     def new_axes(self, count: int, shown: bool) -> list[Any]:
         """Return the panels of a new figure: flat ones above each other, others side by side."""
-        width, height = 5.6 * max(self.shown[0], 0.5), 5.2 * max(self.shown[1], 0.25)
+        width = 5.6 * max(self.shown[0], 0.5)
+        height = 5.2 * max(self.shown[1], 0.25)
         rows, columns = (count, 1) if self.shown[1] < 0.6 else (1, count)
         shrink = 0.7 if columns > 1 else 1.0
         size = columns * (shrink * width + 1.8), rows * (shrink * height + 0.7) + 0.4
@@ -108,15 +112,14 @@ def draw(
         raise InputError(
             f"{section.name} is a tensor; draw a row or an entry of it, such as field[2, 0].plot()"
         )
-    vector, is_complex = section.values.ndim == 3, section.values.dtype.kind == "c"
+    vector = section.values.ndim == 3
+    is_complex = section.values.dtype.kind == "c"
     component = None
     if vector and look.component is not None:
         component = "xyz".index(checks.choice("component", look.component, "xyz"))
     figures.colour_table(look.cmap, "viridis")
-    canvas, values = (
-        _Canvas(section.repeated(look.repeat), look.key, look.cells),
-        section.values.reshape(-1, *section.values.shape[2:]),
-    )
+    canvas = _Canvas(section.repeated(look.repeat), look.key, look.cells)
+    values = section.values.reshape(-1, *section.values.shape[2:])
     values = values if ends is None else np.concatenate([values, ends])
     if look.ax is None:
         panels = canvas.new_axes(1 + is_complex, shown)
@@ -138,7 +141,8 @@ def draw(
 def _draw_vector(
     canvas: _Canvas, axes: Any, values: Array, component: int | None, title: str, look: Look
 ) -> None:
-    section, image = canvas.section, canvas.sample(_PIXELS)
+    section = canvas.section
+    image = canvas.sample(_PIXELS)
     longest = figures.size_of(np.linalg.norm(values, axis=1))
     if section.unit not in ("", "1") and look.title is None:
         title += f"\nthe longest arrow is {longest:.3g} {figures.plain(section.unit)}"
@@ -175,7 +179,8 @@ def _draw_mode(
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 
-    name, image = canvas.section.name, canvas.sample(_PIXELS)
+    name = canvas.section.name
+    image = canvas.sample(_PIXELS)
     values = values.reshape(len(values), -1)
     floor = _NOISE * figures.size_of(values) or 1.0
     powers = np.nansum(np.abs(image) ** 2, axis=(0, 1))
@@ -186,15 +191,21 @@ def _draw_mode(
     part = name if values.shape[1] == 1 else f"{name}_{'xyz'[k]}"
     size = max(figures.size_of(values[:, k]), floor)
     if len(panels) == 2:
-        amplitude, label, most = np.abs(image[..., k]), f"|{part}|", size
+        amplitude = np.abs(image[..., k])
+        label = f"|{part}|"
+        most = size
         if component is None:
-            amplitude, label = np.linalg.norm(image, axis=-1), f"|{name}|"
+            amplitude = np.linalg.norm(image, axis=-1)
+            label = f"|{name}|"
             most = max(figures.size_of(np.linalg.norm(values, axis=1)), floor)
         scale = 0.0, most, figures.colour_table(cmap, "inferno")
         canvas.show_scalar(panels[0], amplitude, label, scale, title)
-        title, cmap = "phase", None
-    inside, table = np.isfinite(image[..., k]), figures.colour_table(cmap, "hsv")
-    z, turn = np.where(inside, image[..., k], 0), Normalize(-np.pi, np.pi)
+        title = "phase"
+        cmap = None
+    inside = np.isfinite(image[..., k])
+    table = figures.colour_table(cmap, "hsv")
+    z = np.where(inside, image[..., k], 0)
+    turn = Normalize(-np.pi, np.pi)
     strength = np.minimum(np.abs(z) / size * (1 if len(panels) == 1 else 10), 1)[..., None]
     rgb = 1 + strength * (table(turn(np.angle(z)))[..., :3] - 1)
     canvas.show(panels[-1], np.dstack([rgb, inside]), title)

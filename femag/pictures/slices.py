@@ -49,7 +49,8 @@ class Slice:
 
 def copies(lattice: Lattice, repeat: int | Sequence[int], axes: list[int]) -> Array:
     """Return the shifts of the cells that a user's `repeat` asks for along a picture's axes."""
-    counts, periodic = np.ones(3, int), lattice.periods[axes] > 0
+    counts = np.ones(3, int)
+    periodic = lattice.periods[axes] > 0
     names = " and ".join("xyz"[axis] for axis in axes)
     if not isinstance(repeat, Sequence | np.ndarray):
         counts[axes] = np.where(periodic | ~periodic.any(), checks.count("repeat", repeat, 1), 1)
@@ -59,7 +60,8 @@ def copies(lattice: Lattice, repeat: int | Sequence[int], axes: list[int]) -> Ar
         raise InputError(
             f"repeat is one number, or one each for {names}, not {checks.show(repeat)}"
         )
-    if len(wrong := np.flatnonzero((counts > 1) & (lattice.periods == 0))):
+    wrong = np.flatnonzero((counts > 1) & (lattice.periods == 0))
+    if len(wrong):
         raise InputError(
             f"repeat = {checks.show(repeat)} draws periodic cells, but the mesh is not periodic "
             f"along {'xyz'[wrong[0]]}; leave it out, or make the mesh with periodic="
@@ -86,7 +88,8 @@ def cut(
     height = points[cells, axis] - position
     above = height > 0
     crossed = np.flatnonzero(above.any(axis=1) & ~above.all(axis=1))
-    height, above = height[crossed], above[crossed]
+    height = height[crossed]
+    above = above[crossed]
     data = np.concatenate(
         [
             points[cells[crossed]],
@@ -152,10 +155,8 @@ def of_stored(field: Stored | GridData, x: float | None, y: float | None, z: flo
     """Cut a field from a file, on this rank alone."""
     if isinstance(field, GridData):
         exists = np.ones(field.values.shape[:3], bool) if field.empty is None else ~field.empty
-        centres, values = (
-            field.corner + (np.argwhere(exists) + 0.5) * field.step,
-            field.values[exists],
-        )
+        centres = field.corner + (np.argwhere(exists) + 0.5) * field.step
+        values = field.values[exists]
         values = values.reshape(len(values), *{1: (), 9: (3, 3)}.get(values.shape[1], (3,)))
         bounds = np.array(
             [centres.min(axis=0) - field.step / 2, centres.max(axis=0) + field.step / 2]
@@ -177,7 +178,9 @@ def colours(vectors: Array) -> Array:
     x, y, z = np.moveaxis(vectors, -1, 0)
     z = z / np.maximum(np.hypot(np.hypot(x, y), z), 1e-300)
     # Red, green and blue are full within 60° of 0°, 120° and 240°, and gone beyond 120°.
-    sixths, saturation, white = np.arctan2(y, x) * (3 / np.pi), 1 - np.abs(z), np.maximum(z, 0)
+    sixths = np.arctan2(y, x) * (3 / np.pi)
+    saturation = 1 - np.abs(z)
+    white = np.maximum(z, 0)
     turns = (np.abs(sixths - middle) for middle in (0, 2, -2))
     pure = (2 - np.minimum(turn, 6 - turn) for turn in turns)
     return np.stack([part.clip(0, 1) * saturation + white for part in pure], axis=-1).clip(0, 1)
@@ -197,7 +200,8 @@ def raster(uv: Array, values: Array, extent: Array, shape: tuple[int, int]) -> A
 @kernel
 def _fill(uv: Array, values: Array, image: Array) -> None:
     for t in range(len(uv)):
-        u, v = uv[t, :, 0], uv[t, :, 1]
+        u = uv[t, :, 0]
+        v = uv[t, :, 1]
         area = (u[1] - u[0]) * (v[2] - v[0]) - (u[2] - u[0]) * (v[1] - v[0])
         rows = range(
             max(int(v.min()), 0), min(int(v.max()) + 1, image.shape[0]) if abs(area) > 1e-9 else 0

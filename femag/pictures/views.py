@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 _ARROWS = 500
 #: With more regions than this there is no legend, and with more outer faces no edges.
-_MOST_NAMES, _MOST_FACES = 12, 30_000
+_MOST_NAMES = 12
+_MOST_FACES = 30_000
 _VIEW = (0.55, -1.0, 0.75)
 
 
@@ -72,7 +73,8 @@ def plot3d(
             raise InputError("component=, isosurfaces= and arrows= are for a field, not for a mesh")
         domain = Domain.of(what, selection.cells(what, region))
         shown = Field(domain, domain.cell_volumes, "volume", "m^3", cellwise=True)
-        scene, heading = _regions(shown, shifts, cmap), ""
+        scene = _regions(shown, shifts, cmap)
+        heading = ""
     else:
         shown = _drawable(what, region, component)
         scene, heading = _of_field(shown, shifts, component, isosurfaces, arrows, cmap)
@@ -129,14 +131,18 @@ def _skin(body: Any) -> Any:
 
 def _regions(shown: Field, shifts: Array, cmap: Any) -> Scene:
     """Return the regions, each in its colour. Those that hide another whole are made of glass."""
-    body, names = _in_nanometres(shown, shifts), shown.mesh.regions
-    tags, skin, scene = np.unique(body["region"]), _skin(body), Scene(legend={})
+    body = _in_nanometres(shown, shifts)
+    names = shown.mesh.regions
+    tags = np.unique(body["region"])
+    skin = _skin(body)
+    scene = Scene(legend={})
     table = figures.colour_table(cmap, "Set2" if len(tags) <= 8 else "tab20")
     order = np.arange(len(tags))
     palette = table(order % table.N if table.N <= 20 else (order + 0.5) / len(tags))
     if len(tags) <= _MOST_NAMES:
         scene.legend = {str(names[t] or f"region {t}"): palette[i] for i, t in enumerate(tags)}
-        if len(hidden := np.setdiff1d(tags, skin["region"])):
+        hidden = np.setdiff1d(tags, skin["region"])
+        if len(hidden):
             scene.add(skin, palette[np.searchsorted(tags, skin["region"])], opacity=0.25)
             skin = _skin(body.extract_cells(np.isin(body["region"], hidden)))
     edges = {"show_edges": skin.n_cells < _MOST_FACES, "edge_color": "#404040", "line_width": 1}
@@ -153,7 +159,9 @@ def _of_field(
     cmap: Any,
 ) -> tuple[Scene, str]:
     """Return a field's scene, and its title."""
-    body, scene, vector = _in_nanometres(shown, shifts), Scene(), shown.values.ndim == 2
+    body = _in_nanometres(shown, shifts)
+    scene = Scene()
+    vector = shown.values.ndim == 2
     if arrows is None or isinstance(arrows, bool):
         arrows = _ARROWS * (vector and isosurfaces is None if arrows is None else arrows)
     if checks.count("arrows", arrows, 0) and not vector:
@@ -175,7 +183,8 @@ def _of_field(
         smooth = body if "values" in body.point_data else body.cell_data_to_point_data()
         reach = smooth.point_data["level"] = number(smooth["values"])
         for level in levels:
-            if not (surface := smooth.contour([level], scalars="level")).n_cells:
+            surface = smooth.contour([level], scalars="level")
+            if not surface.n_cells:
                 raise InputError(
                     f"{name} is nowhere {level:.6g}: it runs from {reach.min():.6g} to "
                     f"{reach.max():.6g}; choose isosurfaces= between those"
@@ -202,8 +211,10 @@ def _of_field(
 
 def _glyphs(shown: Field, shifts: Array, count: int) -> Any:
     """Return about so many arrows, on a lattice. A thin film gets a single layer of them."""
-    pyvista, domain = conversions.optional("pyvista", "3d"), shown.domain
-    low, sides = domain.bounds[0], np.ptp(domain.bounds, axis=0)
+    pyvista = conversions.optional("pyvista", "3d")
+    domain = shown.domain
+    low = domain.bounds[0]
+    sides = np.ptp(domain.bounds, axis=0)
     filled = max(domain.comm.allreduce(domain.cell_volumes.sum()) / sides.prod(), 1e-3)
     step = sides.max()
     while (counts := np.maximum(np.round(sides / step), 1)).prod() * filled < 0.8 * count:
@@ -212,17 +223,22 @@ def _glyphs(shown: Field, shifts: Array, count: int) -> Any:
     points = np.ascontiguousarray(low + lattice * sides / counts)
     place = domain.locate(points, nearest=False)
     inside = np.isfinite(place.distance)
-    points, values = points[inside], shown.sample(place)[inside]
+    points = points[inside]
+    values = shown.sample(place)[inside]
     if len(points) < count / 4:  # The lattice has passed between thin layers.
         points, values = shown.gather()
         first = np.unique(np.floor((points - low) / step), axis=0, return_index=True)[1]
-        points, values = points[first], values[first]
-    points, values = (shifts[:, None] + points).reshape(-1, 3), np.tile(values, (len(shifts), 1))
-    cloud, values = pyvista.PolyData(points * 1e9), np.nan_to_num(values)
-    cloud["values"] = values
-    cloud["length"] = (lengths := np.linalg.norm(values, axis=1)) / (lengths.max() or 1)
+        points = points[first]
+        values = values[first]
+    points = (shifts[:, None] + points).reshape(-1, 3)
+    values = np.tile(values, (len(shifts), 1))
+    samples = pyvista.PolyData(points * 1e9)
+    values = np.nan_to_num(values)
+    samples["values"] = values
+    lengths = np.linalg.norm(values, axis=1)
+    samples["length"] = lengths / (lengths.max() or 1)
     shape = {"tip_length": 0.45, "tip_radius": 0.2, "shaft_radius": 0.075}
     arrow = pyvista.Arrow(start=(-0.5, 0, 0), tip_resolution=12, shaft_resolution=8, **shape)
-    glyphs = cloud.glyph(orient="values", scale="length", factor=0.9e9 * step, geom=arrow)
+    glyphs = samples.glyph(orient="values", scale="length", factor=0.9e9 * step, geom=arrow)
     glyphs["values"] = np.repeat(values, arrow.n_points, axis=0)
     return glyphs

@@ -41,7 +41,8 @@ def save(
     h: float | None,
 ) -> None:
     """Write a field in the format of the path's ending."""
-    path, comm = Path(path), field.mesh.comm
+    path = Path(path)
+    comm = field.mesh.comm
     ending = checks.choice(
         "file ending", path.suffix.lower(), (".vtu", ".vti", ".vtk", ".xdmf", *OVF_ENDINGS)
     )
@@ -71,12 +72,14 @@ def read(
     """Read a field onto a mesh."""
     require_mesh(mesh)
     unit = None if unit is None else checks.positive("unit", unit)
-    path, comm = Path(path), mesh.comm
+    path = Path(path)
+    comm = mesh.comm
 
     try:
         with collective(comm):
             found = _load(path, name, segment) if comm.rank == 0 else None
-        if (grid := comm.bcast(found if isinstance(found, GridData) else None)) is not None:
+        grid = comm.bcast(found if isinstance(found, GridData) else None)
+        if grid is not None:
             return _from_grid(grid, mesh, unit, fit, grid.is_magnetisation(path.suffix.lower()))
         if fit:
             raise InputError("fit=True is for files with a grid")
@@ -98,7 +101,8 @@ def plot(
         checks.choice(
             "argument of plot", key, ("x", "y", "z", "component", "ax", "title", "cmap")
         )
-    section, shown = sections.slice_of(field, **plane), path is None or display.in_notebook()
+    section = sections.slice_of(field, **plane)
+    shown = path is None or display.in_notebook()
     figure = slice_plots.draw(section, slice_plots.Look(component, **look), shown=shown)
     with collective(field.mesh.comm):
         if path is not None and field.mesh.comm.rank == 0:
@@ -119,7 +123,8 @@ def _load(path: Path, name: str | None, segment: int | None) -> mesh_fields.Stor
 
 def _from_grid(grid: GridData, mesh: BaseMesh, unit: float | None, fit: bool, is_m: bool) -> Field:
     corner, size = grids.place_over(grid, mesh, unit, fit)
-    if (exact := by_mesh.of(mesh).copy(grid, corner, size, is_m)) is not None:
+    exact = by_mesh.of(mesh).copy(grid, corner, size, is_m)
+    if exact is not None:
         return exact
     if grid.own_cellwise is not None:
         periods = None if grid.periods is None else grid.periods * size / grid.size

@@ -9,7 +9,8 @@ from femag.core.errors import InputError
 from femag.core.types import Array
 
 #: A peak of a spectrum counts from this share of the highest on, and from this amplitude.
-_VISIBLE, _LEAST = 0.3, 1e-7
+_VISIBLE = 0.3
+_LEAST = 1e-7
 #: Thermal noise makes dm/dt white. A folded line stands out from that by this factor.
 _ABOVE_NOISE = 5.0
 
@@ -22,7 +23,8 @@ def true_frequencies(waves: Array, rates: Array) -> Array:
 
 def refuse_folded(shown: Array, true: Array, dt: float) -> None:
     """Compare the frequencies at which some waves show with those that they have."""
-    if (folded := np.abs(true - shown) > 0.5 / dt).any():
+    folded = np.abs(true - shown) > 0.5 / dt
+    if folded.any():
         highest = np.abs(true[folded]).max()
         unit = 10.0 ** np.floor(np.log10(0.4 / highest))
         raise InputError(
@@ -43,7 +45,8 @@ def check_spectrum(values: Array, rates: Array, dt: float) -> None:
         for v in (values, rates)
     )
     shown = np.broadcast_to(np.fft.rfftfreq(len(window), dt), waves.shape)
-    sizes, misfit = 2 * np.abs(waves) / window.sum(), np.abs(slopes - 2j * np.pi * shown * waves)
+    sizes = 2 * np.abs(waves) / window.sum()
+    misfit = np.abs(slopes - 2j * np.pi * shown * waves)
     strong = sizes > max(_VISIBLE * sizes.max(), _LEAST)
     strong &= misfit > _ABOVE_NOISE * np.median(misfit, axis=-1, keepdims=True)
     refuse_folded(shown[strong], true_frequencies(waves[strong, None], slopes[strong, None]), dt)

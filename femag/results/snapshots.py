@@ -53,7 +53,8 @@ def snapshots(folder: FilePath, mesh: BaseMesh | None = None, name: str | None =
         raise InputError(f"folder must be a run's output=, not {checks.show(folder)}")
     if mesh is not None:
         require_mesh(mesh)
-    path, comm = Path(folder).absolute(), world() if mesh is None else mesh.comm
+    path = Path(folder).absolute()
+    comm = world() if mesh is None else mesh.comm
     listed = on_root(comm, lambda: mesh_fields.snapshots(Path(folder)))
     reader = _Reader(path if path.is_dir() else path.parent, mesh, name, comm)
     return Snapshots([(t, file.absolute()) for t, file in listed], reader)
@@ -67,7 +68,8 @@ class Snapshots(Sequence[Field]):
     """
 
     def __init__(self, listed: list[tuple[float, Path]], reader: Callable[[Path], Field]) -> None:
-        self._listed, self._read = listed, reader
+        self._listed = listed
+        self._read = reader
 
     @property
     def times(self) -> Array:
@@ -79,7 +81,8 @@ class Snapshots(Sequence[Field]):
 
         - `t` (s): the time, which must lie within the series.
         """
-        t, times = checks.number("t", t), self.times
+        t = checks.number("t", t)
+        times = self.times
         if not len(times):
             raise InputError("this slice of the series holds no snapshot")
         slack = max(np.diff(times).max(initial=0) / 2, _ROUNDING * np.abs(times).max())
@@ -111,7 +114,8 @@ class Snapshots(Sequence[Field]):
     def _by_index(self, part: slice) -> slice:
         if all(isinstance(end, Integral | None) for end in (part.start, part.stop, part.step)):
             return part
-        step, times = None if part.step is None else checks.count("a step", part.step), self.times
+        step = None if part.step is None else checks.count("a step", part.step)
+        times = self.times
         slack = _ROUNDING * np.abs(times).max(initial=0)
         start = -np.inf if part.start is None else checks.number("a time", part.start) - slack
         stop = np.inf if part.stop is None else checks.number("a time", part.stop) + slack
@@ -126,7 +130,10 @@ class _Reader:
     """Reads files on rank 0. Where their values belong is found once for all that are alike."""
 
     def __init__(self, folder: Path, mesh: BaseMesh | None, name: str | None, comm: Comm) -> None:
-        self._folder, self._given, self._name, self._comm = folder, mesh, name, comm
+        self._folder = folder
+        self._given = mesh
+        self._name = name
+        self._comm = comm
         self._mesh = mesh
         #: For each layout of a file: a field of the rows that each rank takes, and all ranks' rows.
         self._layouts: dict[bytes, tuple[Field, list[Array] | None]] = {}
@@ -156,7 +163,8 @@ class _Reader:
         """Put a file's values on the series' mesh if that holds them exactly, or on its own."""
         comm = self._comm
         self._mesh = self._mesh or _mesh_of(self._folder, comm)
-        if (grid := comm.bcast(found if isinstance(found, GridData) else None)) is not None:
+        grid = comm.bcast(found if isinstance(found, GridData) else None)
+        if grid is not None:
             if isinstance(self._mesh, Grid) and image.has_cells_of(self._mesh, grid):
                 exact = image.copy_onto(self._mesh, grid, grid.corner, grid.size, is_m=False)
                 if exact is not None:
@@ -201,7 +209,8 @@ def _mesh_of(folder: Path, comm: Comm) -> BaseMesh | None:
     with collective(comm):
         found, periods = _read_mesh(folder) if comm.rank == 0 else (None, None)
     periods = comm.bcast(periods)
-    if (grid := comm.bcast(found if isinstance(found, tuple) else None)) is not None:
+    grid = comm.bcast(found if isinstance(found, tuple) else None)
+    if grid is not None:
         box, parts, names, filling = grid
         return Grid.from_parts(
             box, parts, names, comm, lattice_of(*as_arguments(periods), box.bounds), filling

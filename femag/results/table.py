@@ -79,7 +79,8 @@ class Table:
         units: Mapping[str, str] | None = None,
     ) -> None:
         self._data = {name: _as_column(name, values) for name, values in columns.items()}
-        if len(shapes := {values.shape for values in self._data.values()}) != 1 or len(*shapes) > 1:
+        shapes = {values.shape for values in self._data.values()}
+        if len(shapes) != 1 or len(*shapes) > 1:
             raise InputError(
                 f"a table's columns must be lists of one length, not of shapes {shapes}"
             )
@@ -101,7 +102,8 @@ class Table:
         elif name.endswith(records.RATE):
             self.record_rates[name.removesuffix(records.RATE)] = values
         else:
-            self.records[name], self.record_points[name] = values, points
+            self.records[name] = values
+            self.record_points[name] = points
 
     @classmethod
     def read(
@@ -151,7 +153,8 @@ class Table:
         return iter(self._data)
 
     def __getitem__(self, name: str) -> Array:
-        if (parts := self._parts(name)) != [name]:
+        parts = self._parts(name)
+        if parts != [name]:
             return np.column_stack([self._data[part] for part in parts])
         return self._data[self._column(name)]
 
@@ -194,20 +197,24 @@ class Table:
         if len(t) > 2 and steps[-1] < steps[0] * (
             1 - 1e-6
         ):  # The row at `until` may be off the grid.
-            t, steps = t[:-1], steps[:-1]
+            t = t[:-1]
+            steps = steps[:-1]
         if len(t) < 4 or not np.ptp(steps) < 1e-4 * steps.mean():
             raise InputError("a spectrum needs four rows or more, evenly spaced in t; set every=")
         length = checks.count("padding", padding) * len(t)
-        if (unit := self.units[self._column("t")]) not in ("s", ""):
+        unit = self.units[self._column("t")]
+        if unit not in ("s", ""):
             raise InputError(f"a spectrum needs t in seconds, and this table has it in {unit}")
-        result, units = {"f": np.fft.rfftfreq(length, steps.mean())}, {"f": "Hz"}
+        result = {"f": np.fft.rfftfreq(length, steps.mean())}
+        units = {"f": "Hz"}
         for name in [p for column in columns for p in self._parts(column)] or ("mx", "my", "mz"):
             values = self[name][: len(t)]
             if values.dtype.kind != "f":
                 raise InputError(f"a spectrum is taken of real numbers, and {name!r} has none")
             result[name] = 2 * np.abs(np.fft.rfft(values - values.mean(), length)) / len(t)
             units[name] = self.units[self._column(name)]
-        if known := [name for name in result if name in self.column_rates]:
+        known = [name for name in result if name in self.column_rates]
+        if known:
             pairs = np.array([(self[name], self.column_rates[name]) for name in known])
             folding.check_spectrum(pairs[:, 0, : len(t)], pairs[:, 1, : len(t)], steps.mean())
         return Table(result, units)
@@ -237,7 +244,8 @@ class Table:
         names = [part for name in columns for part in self._parts(name)] or means or others
         curves = []
         for name in names:
-            unit, values = self.units[self._column(name)], self[name]
+            unit = self.units[self._column(name)]
+            values = self[name]
             if values.dtype.kind == "c":
                 curves += [(f"Re {name}", unit, values.real), (f"Im {name}", unit, values.imag)]
             else:

@@ -64,7 +64,8 @@ class _OnOneMesh:
     """Takes a system to its next minimum. A resume may still give it another mesh."""
 
     def __init__(self, system: System, how: Minimising) -> None:
-        self._system, self._how = system, how
+        self._system = system
+        self._how = how
         self._bind()
 
     def _bind(self) -> None:
@@ -72,7 +73,8 @@ class _OnOneMesh:
         self._minimiser = self._how.minimiser(self._torques.others)
 
     def __call__(self, when: str) -> None:
-        if (magnet := self._system.magnet) is not self._magnet:
+        magnet = self._system.magnet
+        if magnet is not self._magnet:
             self._bind()
         self._minimiser(magnet.m)
         self._torques.require_weak(self._minimiser.landscape, self._minimiser.m, when)
@@ -122,7 +124,8 @@ def minimise_in_fields[T: Table](
     fields = magnet.comm.bcast(protocol.fields)
     sizes = np.linalg.norm(fields, axis=1)
     advise_units(key, sizes.max())
-    fields, reversals = fields * TO_H[key], protocol.reversals
+    fields = fields * TO_H[key]
+    reversals = protocol.reversals
     strongest = fields[np.argmax(sizes >= (1 - 1e-12) * sizes.max())]
     axis = checks.direction(key, strongest) if sizes.any() else np.array([1.0, 0, 0])
     turning = None if is_straight(fields) else Turning.of(fields)
@@ -156,7 +159,8 @@ def minimise_in_fields[T: Table](
 
     def position() -> Position:
         notes = {"done": done} | rows.notes()
-        if own := relax.notes():
+        own = relax.notes()
+        if own:
             notes["adapt"] = own
         return Position(magnet.state, notes, kept, stopped, before if stopped else None)
 
@@ -185,12 +189,16 @@ def minimise_in_fields[T: Table](
             if ends is not None:
                 ends(magnet.state)
         with run:
-            done, kept = 0, dict[str, Array]()
+            kept = dict[str, Array]()
+            done = 0
             stopped = False
             before: State | None = None
-            if (found := run.begin([magnet.t], fixed=("fields",), ending=ending)) is not None:
-                (magnet := system.magnet).move_to(run.state_of(found))
-                rows.use(effective := system.bound_terms())
+            found = run.begin([magnet.t], fixed=("fields",), ending=ending)
+            if found is not None:
+                magnet = system.magnet
+                magnet.move_to(run.state_of(found))
+                effective = system.bound_terms()
+                rows.use(effective)
                 done = found.notes["done"]
                 if reversals is not None:
                     kept = {"branch": values_of(found, "branch", magnet.domain)}
@@ -212,12 +220,15 @@ def minimise_in_fields[T: Table](
                 except ConvergenceError as error:
                     raise ConvergenceError(f"at field number {i} of the sweep, {error}") from None
                 if system.magnet is not magnet:
-                    magnet, effective = system.magnet, system.bound_terms()
+                    effective = system.bound_terms()
+                    magnet = system.magnet
                     before = None
                     run.use(effective)
                     rows.use(effective)
-                resolution.look_at(effective, (state := magnet.state).m, f", at field number {i}")
-                done, kept = i + 1, {"branch": state.m} if reverses else kept
+                state = magnet.state
+                resolution.look_at(effective, state.m, f", at field number {i}")
+                done = i + 1
+                kept = {"branch": state.m} if reverses else kept
                 run.row(row(i), state)
                 stopped = done < len(fields) and ends is not None and ends(state)
                 last = stopped or done == len(fields)

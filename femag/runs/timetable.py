@@ -36,8 +36,11 @@ class Timetable:
         tracker: Tracker | None,
     ) -> None:
         self.system = system
-        self.run, self.rows, self._stop = run, rows, stop
-        self.window, self.tracker = window, tracker
+        self.run = run
+        self.rows = rows
+        self._stop = stop
+        self.window = window
+        self.tracker = tracker
         #: Once `stop` has turned true, the last state for which it was false, if there is one.
         self.before: State | None = None
 
@@ -64,11 +67,15 @@ class Timetable:
 
         If the run is to stop within that step, it returns the state in which.
         """
-        reached, ends = integrator.state, [step.end for step in dense]
-        rows, snapshots, stop = self.row_times, self.snapshot_times, self._stop
+        reached = integrator.state
+        ends = [step.end for step in dense]
+        rows = self.row_times
+        snapshots = self.snapshot_times
+        stop = self._stop
 
         def state_at(t: float) -> State:
-            within = (k := bisect_left(ends, t)) < len(ends) and t < reached.t
+            k = bisect_left(ends, t)
+            within = k < len(ends) and t < reached.t
             return integrator.state_within(dense[k], t) if within else replace(reached, t=t)
 
         def rate_at(state: State) -> Array | None:
@@ -85,7 +92,8 @@ class Timetable:
 
         while (t := due()) <= reached.t or stop is not None:
             state = state_at(t) if t < reached.t else reached
-            if stopped := stop is not None and stop(state):
+            stopped = stop is not None and stop(state)
+            if stop is not None and stopped:
                 self.before = state_at(since) if since < state.t else None
                 state = stop.first(state_at, since, state)
                 for schedule in (rows, snapshots):

@@ -33,7 +33,9 @@ class Window:
     """Moves the state back towards the middle of the mesh, and counts how far."""
 
     def __init__(self, system: System, follow: Follow) -> None:
-        self._system, self._magnet, domain = system, system.magnet, system.magnet.domain
+        self._system = system
+        self._magnet = system.magnet
+        domain = system.magnet.domain
         if not (follow is True or callable(follow) or str(follow) in ("x", "y", "z")):
             raise InputError(
                 "window must be True, the wire's axis 'x', 'y' or 'z', or a function of the system "
@@ -78,10 +80,12 @@ class Window:
     def review(self, times: list[float]) -> None:
         """Warn of anything that varies along the wire, since it travels with the window."""
         given: list[tuple[str, str, object, Shape]] = [("Ms", "Ms", self._system.Ms, ())]
-        magnet, wire = self._magnet, self._wire
+        magnet = self._magnet
+        wire = self._wire
         faces = {"the boundary between separate regions": magnet.domain.faces.seams}
         for term in self._system.terms:
-            values, name = term.given_values(), type(term).__name__
+            values = term.given_values()
+            name = type(term).__name__
             for key, p in term.given_parameters().items():
                 given.append((key, f"{key} of {name}", p.prepare(values[key]), p.shape))
             if values.get("region") is not None:
@@ -112,7 +116,8 @@ class Window:
         else:
             self._position = skyrmion_position
         low, high = self._wire.inner
-        if not low < (place := self._place(start)) < high:
+        place = self._place(start)
+        if not low < place < high:
             raise InputError(
                 "the window finds no wall or skyrmion to follow; for another texture, give window= "
                 "a function that returns its position"
@@ -125,7 +130,8 @@ class Window:
 
     def _place(self, state: State) -> float:
         """Return the texture's coordinate in the mesh."""
-        magnet, shift = self._magnet, self._magnet.shift
+        magnet = self._magnet
+        shift = self._magnet.shift
         magnet.shift = np.zeros(3)
         try:
             with magnet.showing(state), shared_failure(magnet.comm, "window"):
@@ -142,14 +148,17 @@ class Window:
 
     def follow(self) -> bool:
         """Move all variables if the texture is a step off the middle. Tells whether it has."""
-        magnet, wire, state = self._magnet, self._wire, self._magnet.state
+        magnet = self._magnet
+        wire = self._wire
+        state = self._magnet.state
         if (
             self.seen is not None
             and largest(magnet.comm, vectors.longest(state.m - self.seen)) < _TURN
         ):
             return False
         self.seen = state.m
-        if np.isnan(place := self._place(state)):
+        place = self._place(state)
+        if np.isnan(place):
             if not self._lost:
                 warn(f"at t = {state.t:.6g} s the window has lost its texture, and stands still")
             self._lost = True

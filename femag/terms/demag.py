@@ -78,7 +78,8 @@ class Demag(Term):
             return _Demag(magnet, operators_on(magnet.domain).magnetostatics(magnet.Ms, options))
         kept = _KEPT.get(magnet)
         if kept is None or kept.options != options or not kept.suits(magnet):
-            _KEPT.set(magnet, kept := _Kept(magnet, options))
+            kept = _Kept(magnet, options)
+            _KEPT.set(magnet, kept)
         return _Demag(magnet, _Scaled(kept.operator, magnet.moments / kept.moments))
 
 
@@ -86,7 +87,9 @@ class _Kept:
     """The operator for one Ms. With m scaled at the nodes, it serves a live Ms too."""
 
     def __init__(self, magnet: Magnet, options: MagnetostaticOptions) -> None:
-        self.options, self._Ms, self.moments = options, magnet.Ms, magnet.moments
+        self.options = options
+        self._Ms = magnet.Ms
+        self.moments = magnet.moments
         self.operator = operators_on(magnet.domain).magnetostatics(magnet.Ms, options)
 
     def suits(self, magnet: Magnet) -> bool:
@@ -102,9 +105,12 @@ class _Scaled:
     """An operator that is given m times a factor at each node."""
 
     def __init__(self, operator: Magnetostatics, factors: Array) -> None:
-        self._operator, self._factors = operator, factors[:, None]
-        self.method, self.local = operator.method, operator.local
-        if (local := operator.local) is not None:  # It has one tensor for each node.
+        self._operator = operator
+        self._factors = factors[:, None]
+        self.method = operator.method
+        self.local = operator.local
+        local = operator.local
+        if local is not None:  # It has one tensor for each node.
             self.local = LinearField(local.layout, blocks=sparse.scale_rows(local.blocks, factors))
 
     def __call__(self, m: Array) -> Array:
@@ -127,8 +133,11 @@ class _Demag(Contribution):
 
     def __init__(self, magnet: Magnet, operator: Magnetostatics) -> None:
         super().__init__(magnet.domain, magnet.moments)
-        self.operator, self.linear, self._Ms = operator, operator.local, magnet.largest_Ms
-        self.claimed_cells, self._residual = np.ones(len(magnet.Ms), bool), 0.0
+        self.operator = operator
+        self.linear = operator.local
+        self._Ms = magnet.largest_Ms
+        self.claimed_cells = np.ones(len(magnet.Ms), bool)
+        self._residual = 0.0
         self._cell_Ms = magnet.Ms
         self._last: tuple[Array, Array] | None = None
 

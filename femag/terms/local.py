@@ -69,7 +69,8 @@ class _LocalTerm(Term):
             general.try_polynomial()
         elif general.driven:
             general.linear = general.as_linear().linear
-            if (stiffness := coefficients.get(self._stiffness_name)) and stiffness.is_live:
+            stiffness = coefficients.get(self._stiffness_name)
+            if stiffness and stiffness.is_live:
                 general.watch(stiffness, magnet.t)
         else:
             anew = partial(_operator_anew, magnet.domain, density, magnet.Ms)
@@ -132,7 +133,8 @@ class _LocalTerm(Term):
             for key in directions:
                 length = np.linalg.norm(cells[key], axis=-1, keepdims=True)
                 given = length.all(axis=tuple(range(1, length.ndim)))
-                if len(bad := np.flatnonzero(acts & ~given)):
+                bad = np.flatnonzero(acts & ~given)
+                if len(bad):
                     raise InputError(
                         f"{key} of {type(self).__name__} is the zero vector at x = "
                         f"{checks.show(domain.centroids[bad[0]])} m, where the term acts; "
@@ -146,7 +148,8 @@ class _LocalTerm(Term):
         self, bound: "_Local", coefficients: dict[str, Coefficient], faces: Array | None
     ) -> None:
         """Warn if a parameter, or the whole term, has no effect on the magnet."""
-        cells, operator = None if faces is None else faces.any(axis=1), bound.operator
+        cells = None if faces is None else faces.any(axis=1)
+        operator = bound.operator
         for coefficient in (c for c in coefficients.values() if not c.is_direction):
             if advice.warn_if_idle(type(self).__name__, coefficient, cells=cells):
                 return
@@ -229,7 +232,9 @@ class _Local(_Formula):
         cell_values: Callable[[float], Cells],
     ) -> None:
         super().__init__(magnet.domain, magnet.moments)
-        self.operator, self._parameters_in_cells, self._t = operator, cell_values, magnet.t
+        self.operator = operator
+        self._parameters_in_cells = cell_values
+        self._t = magnet.t
         self._coefficients = list(coefficients.values())
         self.driven = any(coefficient.varies for coefficient in self._coefficients)
         self._is_live = any(coefficient.is_live for coefficient in self._coefficients)
@@ -290,7 +295,8 @@ class _Local(_Formula):
     ) -> _Matrix:
         """Return a field that is linear in m as a matrix, with the present parameters."""
         zero = np.zeros((self.domain.size, 3))
-        linear, constant = self.operator.jacobian(zero), self.operator.field(zero)
+        linear = self.operator.jacobian(zero)
+        constant = self.operator.field(zero)
         linear.constant = constant if anywhere(self.domain.comm, constant.any()) else None
         offset = self.operator.energy(zero) if self.has_energy else None
         return _Matrix(self.domain, self.moments, linear, offset, by_cell, by_image)

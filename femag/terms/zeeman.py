@@ -48,7 +48,8 @@ class _Applied(Alternative):
         if term is None or term.given_values()[self.name] is not None:
             return super().__get__(term, owner)
         other = "B" if self.name == "H" else "H"
-        if isinstance(value := term.given_values()[other], tuple | np.ndarray):
+        value = term.given_values()[other]
+        if isinstance(value, tuple | np.ndarray):
             return tuple(float(part) * TO_H[other] / TO_H[self.name] for part in value)
         return None
 
@@ -77,7 +78,8 @@ class Zeeman(Term):
         advice.warn_if_idle("Zeeman", coefficient, nodal=True)
         if key == "B" or not coefficient.varies:  # A pulse's tail may well be tiny.
             advise_units(key, largest(magnet.comm, vectors.longest(values)))
-        domain, Ms = magnet.domain, magnet.Ms
+        domain = magnet.domain
+        Ms = magnet.Ms
 
         def by_cell(m: Array, t: float) -> Array:
             return -MU0 * TO_H[key] * Ms * domain.cell_volumes * coefficient.dot_in_cells(m, t)
@@ -132,7 +134,10 @@ class _Varying(Contribution):
         by_cell: Callable[[Array, float], Array] | None,
     ) -> None:
         super().__init__(magnet.domain, magnet.moments)
-        self._H, self._signals, self._by_cell, self._Ms = H, signals, by_cell, magnet.Ms
+        self._H = H
+        self._signals = signals
+        self._by_cell = by_cell
+        self._Ms = magnet.Ms
 
     def field(self, m: Array, t: float) -> Array:
         return self._H(t)

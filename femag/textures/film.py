@@ -34,7 +34,9 @@ class Film:
     """Some cells of a domain, with the geometry that finding textures in them takes."""
 
     def __init__(self, domain: Domain, cells: Array, normal: Array) -> None:
-        self.domain, self.cells, self.normal = domain, cells, normal
+        self.domain = domain
+        self.cells = cells
+        self.normal = normal
         #: The volume that each unknown stands for in these cells.
         self.volumes = domain.lump(cells.astype(float))
         self.volume = total(domain.comm, self.volumes.sum())
@@ -86,15 +88,18 @@ class Film:
 
     def alignment(self, m: Array) -> float:
         """Return the mean cosine between neighbours, from a sample of them."""
-        m, pairs = self.domain.halo.extend(m), self._edges[:: 1 + len(self._edges) // 2000]
+        m = self.domain.halo.extend(m)
+        pairs = self._edges[:: 1 + len(self._edges) // 2000]
         sums = total(self.domain.comm, np.array([np.vdot(*m[pairs.T]), len(pairs)]))
         return float(sums[0] / max(sums[1], 1))
 
     def patches(self, kind: Array) -> Patches:
         """Return the patches of neighbouring unknowns of the same kind: 1 or 2, or 0 for none."""
-        domain, comm = self.domain, self.domain.comm
+        domain = self.domain
+        comm = self.domain.comm
         kind = domain.halo.extend((kind * (self.volumes > 0)).astype(np.int32)).astype(np.int8)
-        first, members = kind[self._first], np.flatnonzero(kind)
+        first = kind[self._first]
+        members = np.flatnonzero(kind)
         joined = self._edges.compress((first > 0) & (first == kind[self._second]), axis=0)
         local = topology.components(joined, len(kind))
         used = np.zeros(len(kind) + 1, bool)
@@ -113,7 +118,8 @@ class Film:
         own = label[: domain.size]
         volume, area, rim = self._sums(own, count, self._measures)
         anchor, endless = self._anchors(label, count, joined)
-        spread, lattice = self._spread, domain.lattice
+        spread = self._spread
+        lattice = domain.lattice
         if lattice:
             spread = self._second_moments(lattice.nearest(domain.positions - anchor[own]))
         square, *first_moment = self._sums(own, count, spread)
@@ -135,10 +141,13 @@ class Film:
         """Return the circular mean of each patch and of the rest, and along which axes a patch is
         endless: those on which it passes half a period from that mean.
         """
-        domain, lattice = self.domain, self.domain.lattice
-        anchor, endless = np.zeros((count + 1, 3)), np.zeros((count, 3), bool)
+        domain = self.domain
+        lattice = self.domain.lattice
+        anchor = np.zeros((count + 1, 3))
+        endless = np.zeros((count, 3), bool)
         for axis in lattice.axes:
-            x, period = domain.points[:, axis], lattice.periods[axis]
+            x = domain.points[:, axis]
+            period = lattice.periods[axis]
             wave = self.volumes * np.exp(2j * np.pi * x[: domain.size] / period)
             cosine, sine = self._sums(label[: domain.size], count, (wave.real, wave.imag))
             anchor[:count, axis] = np.arctan2(sine, cosine) * period / (2 * np.pi)
@@ -149,7 +158,8 @@ class Film:
 
     def moments(self, patches: Patches, label: Array, weights: Array, x: Array) -> Array:
         """Return, for each patch, the sum of some weights and that of the weights times x."""
-        if lattice := self.domain.lattice:
+        lattice = self.domain.lattice
+        if lattice:
             x = patches.anchor[label] + lattice.nearest(x - patches.anchor[label])
         columns = weights, *(weights * column for column in x.T)
         sums = self._sums(label, len(patches.volume), columns).T
@@ -180,7 +190,8 @@ class Layers(Film):
         return faces
 
     def _joining_edges(self) -> Array:
-        domain, edges = self.domain, super()._joining_edges()
+        domain = self.domain
+        edges = super()._joining_edges()
         if not domain.node_depth:
             return edges
         parts = domain.halo.extend(domain.parts)[edges]

@@ -21,7 +21,8 @@ class Preimages:
     """Those of an m that is linear in tetrahedra. They end only at the boundary or where m = 0."""
 
     def __init__(self, domain: Domain, m: Array) -> None:
-        self._domain, self._cells = domain, domain.tetrahedra()
+        self._domain = domain
+        self._cells = domain.tetrahedra()
         self._m = domain.halo.extend(welded(domain, m, np.ones(len(domain.cells), bool)))
 
     def of(self, direction: Array) -> Array:
@@ -29,7 +30,8 @@ class Preimages:
 
         They point along the emergent field F, whose z component is `m·(∂x m × ∂y m)`.
         """
-        domain, w = self._domain, self._m @ zeros.plane(direction)
+        domain = self._domain
+        w = self._m @ zeros.plane(direction)
         along = self._m @ direction
         signs = reduce(np.bitwise_or, zeros.signs(w).take(self._cells).T)
         faces = self._cells[signs == zeros.ALL_SIGNS][:, FACES]
@@ -51,12 +53,16 @@ def unwrapped(pieces: Array, periods: Array) -> Array | None:
     if gaps.max() > 1e-6:
         return None
     steps = np.rint((pieces[:, 1] - pieces[following, 0]) / np.where(periods, periods, np.inf))
-    image, seen = np.zeros((len(pieces), 3)), np.zeros(len(pieces), bool)
+    image = np.zeros((len(pieces), 3))
+    seen = np.zeros(len(pieces), bool)
     for first in range(len(pieces)):
-        piece, here = first, image[first].copy()
+        piece = first
+        here = image[first].copy()
         while not seen[piece]:
-            seen[piece], image[piece] = True, here
-            piece, here = following[piece], here + steps[piece]
+            seen[piece] = True
+            image[piece] = here
+            here = here + steps[piece]
+            piece = following[piece]
         if (here != image[piece]).any():  # The curve has come to its own image.
             return None
     return pieces + (image * periods)[:, None]
@@ -86,7 +92,8 @@ def _gauss(first: Array, second: Array) -> float:
     """
     result = 0.0
     for i in range(len(first)):
-        (ax, ay, az), (bx, by, bz) = first[i, 0], first[i, 1]
+        ax, ay, az = first[i, 0]
+        bx, by, bz = first[i, 1]
         for j in range(second.shape[1]):
             p = ax - second[0, j], ay - second[1, j], az - second[2, j]
             q = ax - second[3, j], ay - second[4, j], az - second[5, j]
@@ -100,7 +107,9 @@ def _gauss(first: Array, second: Array) -> float:
 def _solid_angle(a: tuple[float, ...], b: tuple[float, ...], c: tuple[float, ...]) -> float:
     volume = a[0] * (b[1] * c[2] - b[2] * c[1]) + a[1] * (b[2] * c[0] - b[0] * c[2])
     volume += a[2] * (b[0] * c[1] - b[1] * c[0])
-    ra, rb, rc = np.sqrt(_dot(a, a)), np.sqrt(_dot(b, b)), np.sqrt(_dot(c, c))
+    ra = np.sqrt(_dot(a, a))
+    rb = np.sqrt(_dot(b, b))
+    rc = np.sqrt(_dot(c, c))
     return 2 * atan2(volume, ra * rb * rc + ra * _dot(b, c) + rb * _dot(c, a) + rc * _dot(a, b))
 
 

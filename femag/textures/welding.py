@@ -18,7 +18,9 @@ def layered(domain: Domain, normal: Array) -> Domain:
         return domain
     known = _LAYERED.of(domain, dict)
     if normal.tobytes() not in known:
-        seams, count, apart = domain.faces.seams, len(domain.apart), domain.apart.copy()
+        seams = domain.faces.seams
+        count = len(domain.apart)
+        apart = domain.apart.copy()
         pairs = (
             count * domain.parts[:, None].astype(np.int64) + domain.faces.beyond(domain.parts)
         )[seams]
@@ -45,7 +47,8 @@ def welded(domain: Domain, values: Array, cells: Array) -> Array:
     """Return nodal values without their jumps at the seams: the mean in the marked cells."""
     if domain.apart is None:
         return values
-    uncut, weights = domain.cut(None), np.column_stack([values, np.ones(len(values))])
+    uncut = domain.cut(None)
+    weights = np.column_stack([values, np.ones(len(values))])
     corners = domain.halo.extend(weights)[domain.cells] * cells[:, None, None]
     sums = uncut.gather_sum(uncut.cells, uncut.take_cells(domain, corners))
     corners = domain.take_cells(uncut, uncut.halo.extend(sums)[uncut.cells])

@@ -23,7 +23,8 @@ def in_triangles(w: Array, corners: Array) -> tuple[Array, Array]:
     """Return the winding number, -1, 0 or 1, of (..., 3, 2) values at the corners of triangles,
     and the place of the linear interpolant's zero in those where it is not 0.
     """
-    a, b = np.roll(w, -1, axis=-2), np.roll(w, -2, axis=-2)
+    a = np.roll(w, -1, axis=-2)
+    b = np.roll(w, -2, axis=-2)
     areas = a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
     winding = (areas > 0).all(axis=-1) * 1 - (areas < 0).all(axis=-1)
     weights = areas / np.where(winding, areas.sum(axis=-1), np.inf)[..., None]

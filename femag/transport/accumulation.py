@@ -68,14 +68,19 @@ class SpinAccumulation(Contribution, StiffEquation):
         feedback: Feedback | None,
     ) -> None:
         super().__init__(magnet.domain, magnet.moments)
-        self.magnet, self.device, self.conductor = magnet, device, device.domain
+        self.magnet = magnet
+        self.device = device
+        self.conductor = device.domain
         self._applied = AppliedField(magnet, device.domain) if precesses else None
-        self._feedback, self._is_settling = feedback, False
-        conductor, material = device.domain, device.problem.material
+        self._feedback = feedback
+        self._is_settling = False
+        conductor = device.domain
+        material = device.problem.material
         self._torque_of = Torque(magnet)
         self._result: _Result | None = None
         self.repeatable = not (dynamic or pumps or feedback)
-        self._busy, self._strongest = False, 0.0
+        self._busy = False
+        self._strongest = 0.0
         self.equations = [self] if dynamic else []
         self._pumping: pumping.Pumping | None = None
         self._noise: PumpingNoise | None = None
@@ -97,7 +102,8 @@ class SpinAccumulation(Contribution, StiffEquation):
         return self.device.problem
 
     def _start_pumping(self) -> None:
-        device, t = self.device, self.magnet.t
+        device = self.device
+        t = self.magnet.t
         laws = [junction.law for junction in device.junctions.each] if device.junctions else []
         if not (device.embedding.pumps or any(law.given_values().get("g_mix") for law in laws)):
             raise InputError(
@@ -123,9 +129,11 @@ class SpinAccumulation(Contribution, StiffEquation):
             with self.magnet.showing(self.magnet.state_with(m, t)):
                 for _ in range(_MAX_RENEWALS):
                     result = self._on_present_device(m, t)
-                    if (device := self._feedback.renewed()) is None:
+                    device = self._feedback.renewed()
+                    if device is None:
                         return result
-                    self.device, self._result = device, None
+                    self.device = device
+                    self._result = None
         finally:
             self._is_settling = False
         raise ConvergenceError(
@@ -137,13 +145,16 @@ class SpinAccumulation(Contribution, StiffEquation):
         if self._applied is not None and self.device.apply_field(H := self._applied(t)):
             self._result = None
             # A field that varies is looked at whenever it has doubled.
-            if (strength := largest(self.domain.comm, vectors.longest(H))) > 2 * self._strongest:
+            strength = largest(self.domain.comm, vectors.longest(H))
+            if strength > 2 * self._strongest:
                 self._strongest = strength
                 advice.warn_if_precession_is_unresolved(self.problem, H)
 
     def _on_present_device(self, m: Array, t: float) -> _Result:
         self._apply_field(t)
-        last, pumps, depends_on = self._result, self._pumping, tuple[object, ...]()
+        last = self._result
+        pumps = self._pumping
+        depends_on = tuple[object, ...]()
         if pumps is not None and not self._busy:
             magnet = self.magnet
             depends_on = (id(magnet.fixed), magnet.alpha, magnet.gamma, *pumps.others())
@@ -278,7 +289,9 @@ class SpinAccumulation(Contribution, StiffEquation):
 
     def power(self, m: Array, t: float) -> tuple[Array, Array]:
         """Return the heat in W of each of the conductors' cells, and of the links at each node."""
-        solution, device, conductor = self.solution(m, t), self.device, self.conductor
+        solution = self.solution(m, t)
+        device = self.device
+        conductor = self.conductor
         if self.problem.contacts:
             in_cells = device.equations.power(solution)
         else:
@@ -290,7 +303,8 @@ class SpinAccumulation(Contribution, StiffEquation):
 
     def barrier_voltage(self, law: InterfaceLaw, m: Array, t: float) -> Field:
         """Return a barrier's voltage in the magnet's cells."""
-        crossing, junctions = self.solution(m, t).crossing, self.device.junctions
+        crossing = self.solution(m, t).crossing
+        junctions = self.device.junctions
         if junctions is None or crossing is None:
             raise InputError(f"this SpinDiffusion has no interfaces, so {law!r} is none of them")
         voltages = junctions.voltages(junctions.index(law), crossing)
@@ -317,7 +331,8 @@ class SpinAccumulation(Contribution, StiffEquation):
 
     def derived(self, values: dict[str, float]) -> Row:
         """Return each contact's resistance to the ground: the first one with a voltage of zero."""
-        if (ground := resistance.ground(self.problem.contacts)) is None:
+        ground = resistance.ground(self.problem.contacts)
+        if ground is None:
             return {}
         drop = {
             c.name: values[f"V_{c.name}"] - values[f"V_{ground.name}"]

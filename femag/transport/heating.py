@@ -43,7 +43,8 @@ def _check_transport(name: str, value: object) -> None:
 
 
 def _check_resistance(value: object) -> float:
-    if not 0 <= (number := checks.number("a thermal resistance", value)) < 1:
+    number = checks.number("a thermal resistance", value)
+    if not 0 <= number < 1:
         raise InputError(f"a thermal resistance must be at least 0, and in m² K/W, not {value}")
     return number
 
@@ -125,7 +126,8 @@ class JouleHeating(Term):
         return next(float(T) for T in given if isinstance(T, Real))
 
     def _present(self) -> Field | None:
-        if (magnet := self.transport.last_magnet()) is None or not magnet.has_m:
+        magnet = self.transport.last_magnet()
+        if magnet is None or not magnet.has_m:
             return None
         return cast(_Heat, magnet.contribution(self)).temperature(magnet.m, magnet.t)
 
@@ -148,7 +150,8 @@ class JouleHeating(Term):
     def _initial(self, domain: Domain, t: float) -> Array:
         """Return it at the nodes, from those of their cells for which it is given; else zero."""
         given = Coefficient("initial", self.initial, (), domain)
-        values, share = given.nodes(t), domain.node_means(1.0 * given.given_cells())
+        values = given.nodes(t)
+        share = domain.node_means(1.0 * given.given_cells())
         if anywhere(domain.comm, (values < 0).any()):
             raise InputError("initial of JouleHeating is negative; it is in kelvin")
         return values / np.where(share > 0, share, 1)
@@ -164,10 +167,13 @@ class JouleHeating(Term):
         return values
 
     def _equation(self, magnet: Magnet, conductor: Domain) -> HeatEquation:
-        mesh, whole, pairs = magnet.mesh, Domain.everywhere(magnet.mesh), self.resistances or {}
+        mesh = magnet.mesh
+        whole = Domain.everywhere(magnet.mesh)
+        pairs = self.resistances or {}
         conductivity = self._cells("conductivity", whole)
         for what, needed in ("conducting", conductor), ("magnetic", magnet.domain):
-            if lacking := contact.regions_of(needed, conductivity[needed.parent] == 0):
+            lacking = contact.regions_of(needed, conductivity[needed.parent] == 0)
+            if lacking:
                 raise InputError(
                     f"JouleHeating needs a conductivity in the {what} regions {lacking}"
                 )
@@ -176,7 +182,8 @@ class JouleHeating(Term):
         capacity = np.zeros(len(domain.cells))
         if self.heat_capacity is not None:
             capacity = self._cells("heat_capacity", domain)
-            if lacking := contact.regions_of(domain, capacity == 0):
+            lacking = contact.regions_of(domain, capacity == 0)
+            if lacking:
                 raise InputError(
                     f"JouleHeating needs a heat_capacity in the regions {lacking}; for the steady "
                     "temperature, give None"
@@ -208,7 +215,8 @@ class JouleHeating(Term):
 
 
 def _sink(domain: Domain, surface: Surface, T: CoefficientLike, resistance: float) -> Sink:
-    faces, what = domain.faces.on(surface), f"the sink {checks.show(surface)}"
+    faces = domain.faces.on(surface)
+    what = f"the sink {checks.show(surface)}"
     if anywhere(domain.comm, (faces & ~domain.faces.outer).any()) or not anywhere(
         domain.comm, faces.any()
     ):
@@ -301,8 +309,10 @@ class _Heat(Contribution, StiffEquation):
         return [*self._spins.signals(), *sinks]
 
     def columns(self, m: Array, t: float) -> Row:
-        T, comm = self.temperature(m, t).values, self.domain.comm
-        highest, mean = largest(comm, T.max(initial=0)), total(comm, self._in_magnet @ T)
+        T = self.temperature(m, t).values
+        comm = self.domain.comm
+        highest = largest(comm, T.max(initial=0))
+        mean = total(comm, self._in_magnet @ T)
         return {"T_max": (float(highest), "K"), "T_mean": (float(mean), "K")}
 
     def derived(self, values: dict[str, float]) -> Row:

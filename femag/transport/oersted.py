@@ -84,8 +84,11 @@ class _Oersted(Contribution):
 
     def __init__(self, magnet: Magnet, current: Current, leads: bool, options: Options) -> None:
         super().__init__(magnet.domain, magnet.moments)
-        self.magnet, self._current, self.sources = magnet, current, (current,)
-        self.driven, self.repeatable = current.varies, current.repeatable
+        self.magnet = magnet
+        self._current = current
+        self.sources = (current,)
+        self.driven = current.varies
+        self.repeatable = current.repeatable
         self._space = current.conductor.joined(self.domain).cut(None)
         self._solver = operators_on(self._space).biot_savart(options)
         self._to_magnet = Transfer(self._space, self.domain)

@@ -35,7 +35,8 @@ from femag.transport.interfaces import InterfaceLaw, TunnelBarrier
 from femag.transport.junctions import Junctions
 from femag.transport.readings import Readings
 
-_DRIVES, _UNKNOWNS = ("contacts", "j", "u"), ("accumulation", "potential")
+_DRIVES = ("contacts", "j", "u")
+_UNKNOWNS = ("accumulation", "potential")
 
 
 def _check_conductors(name: str, value: object) -> None:
@@ -137,8 +138,11 @@ class SpinDiffusion(Term):
     def _problem(
         self, material: Material, placed: Junctions | None, drive: str, value: CoefficientLike
     ) -> TransportProblem:
-        domain, links = material.domain, None if placed is None else placed.links
-        circuit, terminals, given = None, [], None
+        domain = material.domain
+        links = None if placed is None else placed.links
+        circuit = None
+        terminals = []
+        given = None
         if drive != "contacts":
             given = Coefficient(drive, value, (3,) * (drive == "j"), domain)
             given.refuse_live()
@@ -177,10 +181,14 @@ class SpinDiffusion(Term):
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Assemble the device."""
         make_room(magnet)
-        laws, feedback = self.interfaces or (), None
-        last, self._last = self._last, None  # So its own live results have their first values.
+        laws = self.interfaces or ()
+        feedback = None
+        # So its own live results have their first values.
+        last = self._last
+        self._last = None
         try:
-            domain = (device := self._device(magnet)).domain
+            device = self._device(magnet)
+            domain = device.domain
             if is_live(self):
                 parts = [*self.conductors.values(), *laws]
                 feedback = Feedback(parts, domain, partial(self._quiet_device, magnet))
@@ -265,7 +273,8 @@ class SpinDiffusion(Term):
         if isinstance(surface, InterfaceLaw):
             return self._readings().across(surface)[0]
         self._require_potential()
-        end, read = self._joined_end(surface), self._readings()
+        end = self._joined_end(surface)
+        read = self._readings()
         return read.mean_potential(end[2] if end else read.domain.faces.once(self._faces(surface)))
 
     def resistance(self, contact: Surface | Contact) -> float:
@@ -293,8 +302,11 @@ class SpinDiffusion(Term):
         """
         if isinstance(surface, InterfaceLaw):
             return self._readings().across(surface)[1]
-        end, read = self._joined_end(surface), self._readings()
-        domain, region, circuit = read.domain, None, read.problem.circuit
+        end = self._joined_end(surface)
+        read = self._readings()
+        domain = read.domain
+        region = None
+        circuit = read.problem.circuit
         if end and circuit and end[0] == circuit.axis:
             return read.contact_currents()[circuit.upper.index(end[1])]
         faces = end[2] if end else self._faces(surface)

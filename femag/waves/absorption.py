@@ -10,7 +10,8 @@ from femag.waves.wave_equation import Hessian
 
 #: The lines of higher modes reach down to those of the lowest. To have those tails, the basis also
 #: gets the whole response at so many frequencies, which are solved to this residual.
-_ANCHORS, _TOL = 6, 1e-4
+_ANCHORS = 6
+_TOL = 1e-4
 
 
 class ReducedResponse:

@@ -15,10 +15,12 @@ from femag.waves.wave_equation import Hessian
 #: The residual of a mode, over its terms. Its frequency errs by about the square.
 _TOLERANCE = 1e-4
 #: The further modes that are followed, and the residual that they must reach.
-_GUARDS, _GUARD_TOLERANCE = 3, 1e-2
+_GUARDS = 3
+_GUARD_TOLERANCE = 1e-2
 _MAX_STEPS = 400
 #: What is added to the Hessian, over Ms, as a rule and at least, so that it is not singular.
-_SCALE, _LEAST_SHIFT = 1e-5, 1e-8
+_SCALE = 1e-5
+_LEAST_SHIFT = 1e-8
 #: The imaginary part of the target, over its real part, so that it may lie on a mode.
 _OFF_AXIS = 1e-3
 
@@ -29,8 +31,10 @@ class Unstable(Exception):
 
 def lowest(hessian: Hessian, count: int, start: Array) -> Array:
     """Find the lowest modes. `start` holds vectors that may be close to them."""
-    equation, block = hessian.equation, count + _GUARDS
-    shift, gyration = _SCALE * equation.Ms, equation.gyration
+    equation = hessian.equation
+    block = count + _GUARDS
+    shift = _SCALE * equation.Ms
+    gyration = equation.gyration
     precondition = hessian.preconditioner(np.full(len(gyration), 10 * shift + 0j))
     space = Subspace(hessian, 8 * block)
     new = precondition(equation.random(block) * (gyration > 0))
@@ -65,10 +69,13 @@ def nearest(hessian: Hessian, count: int, omega: float) -> Array:
     Each correction solves with A - ω G itself, demag included. So the basis grows as that of
     inverse iteration does, which favours the nearest modes whatever their shape.
     """
-    equation, block = hessian.equation, count + _GUARDS
-    shift, gyration = equation.flat, equation.gyration
+    equation = hessian.equation
+    block = count + _GUARDS
+    shift = equation.flat
+    gyration = equation.gyration
     diagonal = shift - omega * (1 - 1j * _OFF_AXIS) * gyration
-    invert, space = _Inverse(hessian, diagonal), Subspace(hessian, 8 * block)
+    invert = _Inverse(hessian, diagonal)
+    space = Subspace(hessian, 8 * block)
     new = invert(equation.random(block) * (gyration > 0))
     limits = np.where(np.arange(block) < count, _TOLERANCE, _GUARD_TOLERANCE)
     for _ in range(_MAX_STEPS):
@@ -83,7 +90,8 @@ def nearest(hessian: Hessian, count: int, omega: float) -> Array:
         A, G = (best.conj().T @ M @ best for M in (space.A + shift * np.eye(space.size), space.G))
         inverse, turn = scipy.linalg.eigh(G, A)
         order = np.argsort(np.abs(1 / inverse - omega))
-        own, best = 1 / inverse[order], best @ turn[:, order]
+        own = 1 / inverse[order]
+        best = best @ turn[:, order]
         best /= np.linalg.norm(best, axis=0)
         residuals = space.residuals(best, shift - np.outer(own, gyration))
         errors = equation.norms(residuals) * equation.gamma
@@ -106,29 +114,37 @@ class _Inverse:
     """
 
     def __init__(self, hessian: Hessian, diagonal: Array) -> None:
-        self._hessian, self._diagonal = hessian, diagonal
-        self._precondition, equation = hessian.preconditioner(diagonal), hessian.equation
+        self._hessian = hessian
+        self._diagonal = diagonal
+        self._precondition = hessian.preconditioner(diagonal)
+        equation = hessian.equation
         capacity = min(max(most_vectors(equation), 50), 1500)
         #: The directions, and their orthonormal images.
-        self._store, self._size = np.empty((2, capacity, equation.layout.size), complex), 0
+        self._store = np.empty((2, capacity, equation.layout.size), complex)
+        self._size = 0
 
     def __call__(self, loads: Array) -> Array:
         chunk = self._store.shape[1] // 8
         return np.vstack([self._solve(loads[i : i + chunk]) for i in range(0, len(loads), chunk)])
 
     def _solve(self, loads: Array) -> Array:
-        equation, capacity = self._hessian.equation, self._store.shape[1]
-        x, residuals, limits = np.zeros_like(loads), loads.copy(), 1e-3 * equation.norms(loads)
+        equation = self._hessian.equation
+        capacity = self._store.shape[1]
+        x = np.zeros_like(loads)
+        residuals = loads.copy()
+        limits = 1e-3 * equation.norms(loads)
         fresh = self._store[:, : self._size]
         for _ in range(5 * _MAX_STEPS):
             weights = equation.products(fresh[1], residuals).T
             x += weights @ fresh[0]
             residuals -= weights @ fresh[1]
-            if not (active := equation.norms(residuals) > limits).any():
+            active = equation.norms(residuals) > limits
+            if not active.any():
                 return x
             if self._size + len(loads) > capacity:
                 self._size = capacity // 2
-            known, new = self._store[:, : self._size], self._precondition(residuals[active])
+            known = self._store[:, : self._size]
+            new = self._precondition(residuals[active])
             fresh = np.stack([new, self._hessian(new) + self._diagonal * new])
             for _ in range(2):
                 fresh -= equation.products(known[1], fresh[1]).T @ known

@@ -23,7 +23,8 @@ _PADDING = 8
 #: Steps count as even if they differ by less than this share.
 _EVEN = 1e-4
 #: A peak is no wave below this share of the largest amplitude, or below this amplitude.
-_FAINT, _ROUNDING = 1e-4, 1e-13
+_FAINT = 1e-4
+_ROUNDING = 1e-13
 #: All amplitudes together are refused if a folded wave has this share of the largest.
 _VISIBLE = 0.03
 
@@ -42,8 +43,11 @@ class Dispersion:
         self, m: Array, rate: Array | None, dt: float, step: Array, periodic: bool, window: bool
     ) -> None:
         rows, points = m.shape[:2]
-        self._dt, self._ds, self._periodic = dt, float(np.linalg.norm(step)), periodic
-        self.direction, self._threshold = step / self._ds, 0.1 if window else 0.3
+        self._dt = dt
+        self._ds = float(np.linalg.norm(step))
+        self._periodic = periodic
+        self.direction = step / self._ds
+        self._threshold = 0.1 if window else 0.3
         in_time = _hann(rows)[0] if window else np.full(rows, 1 / rows)
         flat: tuple[Array, Array] = np.full(points, 1 / points), np.zeros(points)
         self._taper, self._taper_slope = flat if periodic else _hann(points)
@@ -70,7 +74,8 @@ class Dispersion:
 
     def _unfolded(self, rows: Array, columns: Array) -> Array:
         """Return some of the amplitudes, unless a folded wave shows among them."""
-        amplitude, true = self._amplitude[rows][:, columns], self._true[rows][:, columns]
+        amplitude = self._amplitude[rows][:, columns]
+        true = self._true[rows][:, columns]
         shown = np.broadcast_to(self.f[rows, None], true.shape)
         visible = amplitude > max(_VISIBLE * amplitude.max(), _ROUNDING)
         refuse_folded(shown[visible], true[visible], self._dt)
@@ -99,7 +104,8 @@ class Dispersion:
         if not checks.positive("threshold", threshold) <= 1:
             raise InputError(f"threshold must be a share of at most 1, not {threshold}")
         spacing = self.k[1] - self.k[0]
-        if (most := np.abs(wanted).max(initial=0)) > np.pi / self._ds * (1 + _EVEN):
+        most = np.abs(wanted).max(initial=0)
+        if most > np.pi / self._ds * (1 + _EVEN):
             raise InputError(
                 f"points {self._ds:.4g} m apart tell waves apart up to |k| = "
                 f"{np.pi / self._ds:.4g} rad/m, and not at {most:.4g}; record more points"
@@ -143,9 +149,11 @@ class Dispersion:
         )
         # The window lets in waves of nearby k. Its slope tells by how many bins each peak is off.
         moments = (slope * spectrum.conj()).imag.sum(axis=1)[: len(power)] * points / (2 * np.pi)
-        off, found = moments[tops] / power[tops], []
+        off = moments[tops] / power[tops]
+        found = []
         for group in _groups(off):
-            weights, own = np.sqrt(power[tops[group]]), f[group[0]]
+            weights = np.sqrt(power[tops[group]])
+            own = f[group[0]]
             if off[group].min() >= 0.75 or off[group].max() <= -0.75:
                 continue
             if len(group) > 1:
@@ -240,17 +248,17 @@ def dispersion(
             "dispersion needs a table with a recorded line, as fm.evolve(system, until=..., "
             "every=..., record={'line': points}) returns it"
         )
-    m, points = (
-        table.records[checks.choice("record", name, table.records)],
-        table.record_points[name],
-    )
+    m = table.records[checks.choice("record", name, table.records)]
+    points = table.record_points[name]
     recorded = ~np.isnan(m).all(axis=(1, 2))
     # From here on, dm/dt goes along with m. Records up to version 0.2 lack it.
     m = np.stack([m, table.record_rates.get(name, np.full(m.shape, np.nan))], axis=2)
-    m, t = m[recorded], table["t"][recorded]
+    m = m[recorded]
+    t = table["t"][recorded]
     # The row at `until` may be early.
     if len(t) > 2 and t[-1] - t[-2] < (t[1] - t[0]) * (1 - _EVEN):
-        m, t = m[:-1], t[:-1]
+        m = m[:-1]
+        t = t[:-1]
     if len(t) < 8 or not np.ptp(np.diff(t)) < _EVEN * np.diff(t).mean():
         raise InputError("a dispersion needs eight rows or more, evenly spaced in t; set every=")
     step = (points[-1] - points[0]) / max(len(points) - 1, 1)

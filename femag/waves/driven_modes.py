@@ -20,11 +20,14 @@ class DrivenMotions:
     """The waves of one wave vector about one state."""
 
     def __init__(self, state: Equilibrium, hessian: Hessian) -> None:
-        self._state, self._hessian, self.problem = state, hessian, state.driven(hessian)
+        self._state = state
+        self._hessian = hessian
+        self.problem = state.driven(hessian)
 
     def modes(self, count: int, target: float) -> tuple[Array, Array]:
         """Return the complex ω nearest to a target, and their nodal shapes."""
-        hessian, equation = self._hessian, self._hessian.equation
+        hessian = self._hessian
+        equation = self._hessian.equation
         start = np.empty((0, equation.layout.size), complex)
         # A current can hold m in a state that is no minimum of the energy.
         is_large = equation.layout.global_size > max(MAX_DENSE, 20 * count)
@@ -54,7 +57,8 @@ class DrivenMotions:
     def susceptibility(self, direction: Array, omega: Array) -> Array:
         """Return the complex χ along a unit vector, at each angular frequency."""
         self.require_decay()
-        equation, chi = self._hessian.equation, np.zeros(len(omega), complex)
+        equation = self._hessian.equation
+        chi = np.zeros(len(omega), complex)
         load = equation.from_nodes(np.tile(direction, (equation.domain.size, 1)))
         if equation.norms(load[None])[0]:
             for i, x in response.solve(self.problem, load, omega, 1e-5):

@@ -20,7 +20,8 @@ from femag.waves.wave_equation import Hessian
 #: The residual of a mode, over its terms. Its decay errs by about that share of its frequency.
 _TOLERANCE = 1e-6
 #: The further modes that are followed, and the residual that they must reach.
-GUARDS, _GUARD_TOLERANCE = 3, 1e-2
+GUARDS = 3
+_GUARD_TOLERANCE = 1e-2
 #: The least curvature that counts, over Ms.
 _SCALE = 1e-3
 _MAX_STEPS = 400
@@ -36,7 +37,8 @@ class DrivenHessian:
 
     def images(self, x: Array) -> Array:
         """Return K and D times a set of vectors. Of a Bloch wave, they see the periodic part."""
-        hessian, result = self.hessian, np.zeros((2, *x.shape), complex)
+        hessian = self.hessian
+        result = np.zeros((2, *x.shape), complex)
         for k, operators in enumerate((self.torques, self.dampings)):
             for operator in map(on_complex, operators):
                 for i, row in enumerate(x):
@@ -54,7 +56,8 @@ class DrivenSubspace(Subspace):
 
     def extend(self, new: Array) -> int:
         """Add what is new in some vectors."""
-        before, count = self.size, super().extend(new)
+        before = self.size
+        count = super().extend(new)
         self._further = np.hstack([self._further, self._driven.images(self.vectors[before:])])
         return count
 
@@ -84,8 +87,10 @@ def modes(driven: DrivenHessian, count: int, target: float, start: Array) -> tup
 
     Harmonic Ritz vectors serve, since plain ones may seem near the target by mixing others.
     """
-    equation, block = driven.hessian.equation, count + GUARDS
-    layout, floor = equation.layout, _SCALE * equation.Ms * equation.gamma
+    equation = driven.hessian.equation
+    block = count + GUARDS
+    layout = equation.layout
+    floor = _SCALE * equation.Ms * equation.gamma
     pole = target + floor * (1 - 1j)
     slope = 1j * equation.damping - equation.gyration
     space = DrivenSubspace(driven, 12 * block)
@@ -99,11 +104,13 @@ def modes(driven: DrivenHessian, count: int, target: float, start: Array) -> tup
         constant, linear = space.sides()
         basis, triangle = _orthonormal(driven, constant + pole * linear)
         closeness, ritz = scipy.linalg.eig(equation.products(basis, linear), triangle)
-        omega, ritz = pole - 1 / closeness, ritz / np.linalg.norm(ritz, axis=0)
+        omega = pole - 1 / closeness
+        ritz = ritz / np.linalg.norm(ritz, axis=0)
         # Each mode comes twice, as ω and as -ω*. One that only decays is its own twin.
         is_twin = omega.real < -_GUARD_TOLERANCE * np.abs(omega.imag)
         order = np.lexsort((np.abs(omega - target), is_twin))
-        omega, best = omega[order[:block]], ritz[:, order[:block]]
+        omega = omega[order[:block]]
+        best = ritz[:, order[:block]]
         residuals = space.loads(best, omega)
         limits = np.where(np.arange(len(omega)) < count, _TOLERANCE, _GUARD_TOLERANCE)
         active = equation.norms(residuals) * equation.gamma > limits * (np.abs(omega) + floor)
@@ -121,7 +128,8 @@ def modes(driven: DrivenHessian, count: int, target: float, start: Array) -> tup
 
 def _orthonormal(driven: DrivenHessian, vectors: Array) -> tuple[Array, Array]:
     """Return an orthonormal basis of some vectors' span, and its products with them."""
-    equation, basis = driven.hessian.equation, vectors.copy()
+    equation = driven.hessian.equation
+    basis = vectors.copy()
     for i in range(len(basis)):
         for _ in range(2):  # Twice is enough for Gram and Schmidt's method.
             basis[i] -= equation.products(basis[:i], basis[i : i + 1])[:, 0] @ basis[:i]

@@ -25,11 +25,15 @@ from femag.waves.wave_equation import MAX_DENSE, Hessian, WaveEquation
 #: Past this phase across a cell, the exchange field of a wave errs by more than 2 %.
 _MAX_PHASE = 0.5
 #: The torque, over Ms, to which a state is relaxed, and the most steps that this may take.
-_AT_REST, _MAX_STEPS = 1e-9, 60
+_AT_REST = 1e-9
+_MAX_STEPS = 60
 #: A state that would turn by the first of these angles gets a warning, and by the second an error.
-_DOUBTFUL, _REFUSED = 0.01, 0.1
+_DOUBTFUL = 0.01
+_REFUSED = 0.1
 #: Under a current: that torque, the most steps, and the angle by which they may turn m.
-_STEADY, _NEWTON_STEPS, _DEFLECTION = 1e-8, 12, 0.5
+_STEADY = 1e-8
+_NEWTON_STEPS = 12
+_DEFLECTION = 0.5
 #: Directions count as flat a little further than for the minimiser, whose results must all pass.
 _LENIENCE = 1.5
 
@@ -42,7 +46,8 @@ class Equilibrium:
     """
 
     def __init__(self, system: System) -> None:
-        magnet, self.torques = system.magnet, Torques(system.bound_terms())
+        magnet = system.magnet
+        self.torques = Torques(system.bound_terms())
         self.terms = without_torques(self.torques.others)
         pumps = bool(dampings(magnet.contributions()))
         #: Whether the energy and Gilbert's damping are not all there is to the motion.
@@ -65,7 +70,9 @@ class Equilibrium:
 
     def _find_steady_state(self, start: Array) -> None:
         """Go to the m at which the torques balance the energy's, by Newton's method."""
-        landscape, magnet, self.m = self.landscape, self.terms.magnet, start
+        landscape = self.landscape
+        magnet = self.terms.magnet
+        self.m = start
         for _ in range(_NEWTON_STEPS):
             with magnet.showing(magnet.state_with(self.m)):
                 self.field = landscape.field(self.m)
@@ -108,7 +115,8 @@ class Equilibrium:
 
     def is_stable(self, hessian: Hessian) -> bool:
         """Tell whether no wave of the Hessian's k lowers the energy."""
-        equation, size = hessian.equation, hessian.equation.layout.global_size
+        equation = hessian.equation
+        size = hessian.equation.layout.global_size
         if size <= MAX_DENSE:
             return bool(np.linalg.eigvalsh(hessian.dense).min(initial=0) > -self.flat)
         on_nodes = on_complex(partial(self.landscape.precondition, self.m, self.field))
@@ -141,9 +149,11 @@ def _relaxed(descent: LBFGS) -> tuple[Array, Array]:
 
     A state that is at rest already may creep along a flat direction, and must stay where it is.
     """
-    landscape, start = descent.landscape, descent.m
+    landscape = descent.landscape
+    start = descent.m
     is_at_rest = descent.torque <= landscape.precision
-    least, best = descent.torque, (descent.m, descent.field)
+    least = descent.torque
+    best = (descent.m, descent.field)
     for _ in range(_MAX_STEPS):
         if least <= _AT_REST * landscape.Ms or not descent.step():
             break
@@ -152,7 +162,8 @@ def _relaxed(descent: LBFGS) -> tuple[Array, Array]:
                 break
             raise InputError(instability(np.zeros(3)))
         if descent.torque < least:
-            least, best = descent.torque, (descent.m, descent.field)
+            least = descent.torque
+            best = (descent.m, descent.field)
     return best
 
 
@@ -186,7 +197,8 @@ def wave_vectors(domain: Domain, k: ArrayLike) -> Array:
         )
     given = given * (lattice.periods > 0)
     sizes = largest(domain.comm, domain.cell_sizes().max(axis=0, initial=0))
-    if (phases := np.abs(given).max(axis=0) * sizes).max() > _MAX_PHASE:
+    phases = np.abs(given).max(axis=0) * sizes
+    if phases.max() > _MAX_PHASE:
         axis = phases.argmax()
         warn(
             f"k reaches {phases[axis] / sizes[axis]:.3g} rad/m along {'xyz'[axis]}, where cells of "

@@ -17,8 +17,10 @@ from femag.waves.subspace import Subspace, most_vectors
 from femag.waves.wave_equation import MAX_DENSE, Hessian
 
 #: The frequencies that are refined together, and the most that share one preconditioner.
-_BATCH, _BAND = 6, 100
-_MAX_VECTORS, _MAX_STEPS = 700, 3000
+_BATCH = 6
+_BAND = 100
+_MAX_VECTORS = 700
+_MAX_STEPS = 3000
 
 
 def solve(
@@ -27,7 +29,9 @@ def solve(
     """Yield the place of each ω, and the solution there."""
     hessian = problem.hessian if isinstance(problem, DrivenHessian) else problem
     equation = hessian.equation
-    comm, layout, slope = equation.comm, equation.layout, 1j * equation.damping - equation.gyration
+    comm = equation.comm
+    layout = equation.layout
+    slope = 1j * equation.damping - equation.gyration
     capacity = min(max(most_vectors(equation), 10 * _BATCH), _MAX_VECTORS)
     if isinstance(problem, DrivenHessian):
         space: Subspace = DrivenSubspace(problem, max(capacity // 2, 10 * _BATCH))
@@ -57,12 +61,14 @@ def _solve_band(
     hessian: Hessian, space: Subspace, load: Array, omega: Array, tol: float
 ) -> Iterator[tuple[int, Array]]:
     equation = hessian.equation
-    slope, limit = 1j * equation.damping - equation.gyration, tol * equation.norms(load[None])[0]
+    slope = 1j * equation.damping - equation.gyration
+    limit = tol * equation.norms(load[None])[0]
     middle = omega.mean() - 0.25j * np.ptp(omega)  # Modes lie above the real axis.
     precondition = hessian.preconditioner(middle * slope + 1e-5j * equation.Ms)
     if not space.size:
         space.extend(precondition(load[None]))
-    left, batch = np.ones(len(omega), bool), np.empty(0, int)
+    left = np.ones(len(omega), bool)
+    batch = np.empty(0, int)
     for _ in range(_MAX_STEPS):
         tried = batch if len(batch) else np.flatnonzero(left)
         reduced = equation.products(space.vectors, load[None])[:, 0]
@@ -76,7 +82,8 @@ def _solve_band(
             return
         parts = np.array_split(np.flatnonzero(~done), _BATCH)
         worst = np.array([part[errors[part].argmax()] for part in parts if len(part)], int)
-        if len(batch := tried[worst]):
+        batch = tried[worst]
+        if len(batch):
             if space.size + len(batch) > space.capacity:
                 space.shrink(
                     np.column_stack([y[:, worst], _modes_near(space, omega[batch].mean())])
@@ -111,11 +118,9 @@ def solve_dense(A: Array, slope: Array, load: Array, omega: Array) -> Array:
             "the response is infinite, since a frequency lies on an undamped mode; give alpha > 0, "
             "and leave out the frequency zero if m can turn freely"
         ) from None
-    b, y, away = (
-        axes.conj().T @ both[:, -1],
-        np.zeros((len(A), len(omega)), complex),
-        omega - middle,
-    )
+    b = axes.conj().T @ both[:, -1]
+    y = np.zeros((len(A), len(omega)), complex)
+    away = omega - middle
     for i in reversed(range(len(A))):
         y[i] = (b[i] - away * (upper[i, i + 1 :] @ y[i + 1 :])) / (1 + away * upper[i, i])
     return np.asarray(axes @ y)

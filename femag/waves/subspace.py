@@ -29,7 +29,9 @@ class Subspace:
     """Orthonormal `vectors`, their `images` under A, and the projections `A`, `G` and `L`."""
 
     def __init__(self, hessian: Hessian, capacity: int) -> None:
-        self._hessian, self._equation, self.capacity = hessian, hessian.equation, capacity
+        self._hessian = hessian
+        self._equation = hessian.equation
+        self.capacity = capacity
         self._store = np.empty((2, capacity, hessian.equation.layout.size), complex)
         self.size = 0
         self.A = self.G = self.L = np.empty((0, 0), complex)
@@ -46,7 +48,8 @@ class Subspace:
 
     def extend(self, new: Array) -> int:
         """Add what is new in some vectors, and return the number of new directions."""
-        equation, before = self._equation, self.size
+        equation = self._equation
+        before = self.size
         for _ in range(2):  # Twice is enough for Gram and Schmidt's method.
             lengths = equation.norms(new)
             new = new - equation.products(self.vectors, new).T @ self.vectors
@@ -55,7 +58,8 @@ class Subspace:
                 return 0
             new = whitening(equation.products(new, new)) @ new
         self.size += len(new)
-        self.vectors[before:], self.images[before:] = new, self._hessian(new)
+        self.images[before:] = self._hessian(new)
+        self.vectors[before:] = new
         columns = np.vstack([self.images[before:], new * equation.gyration, new * equation.damping])
         borders = np.hsplit(equation.products(self.vectors, columns), 3)
         self.A, self.G, self.L = map(_bordered, (self.A, self.G, self.L), borders)
@@ -84,5 +88,6 @@ class Subspace:
 
 def _bordered(matrix: Array, columns: Array) -> Array:
     """Return a Hermitian matrix with more columns, and the rows that go with them."""
-    side, corner = columns[: len(matrix)], columns[len(matrix) :]
+    side = columns[: len(matrix)]
+    corner = columns[len(matrix) :]
     return np.block([[matrix, side], [side.conj().T, (corner + corner.conj().T) / 2]])

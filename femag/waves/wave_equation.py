@@ -27,7 +27,8 @@ from femag.model.effective_field import EffectiveField
 #: Up to this many amplitudes, dense matrices are faster than an iteration.
 MAX_DENSE = 160
 #: The preconditioner is factored up to this many nodes, in all and in a cross-section.
-_MAX_DIRECT_NODES, _MAX_DIRECT_SECTION = 300_000, 800
+_MAX_DIRECT_NODES = 300_000
+_MAX_DIRECT_SECTION = 800
 #: By about this share of Ms, a long-range field differs from its sparse stand-in.
 _ROUGHNESS = 0.03
 
@@ -41,9 +42,14 @@ class WaveEquation:
     def __init__(
         self, effective: EffectiveField, field: Array, flat: float, bloch: bool, options: Options
     ) -> None:
-        magnet, self.flat = effective.magnet, flat
-        self.domain, self.comm, self.Ms = magnet.domain, magnet.comm, magnet.largest_Ms
-        domain, m, self.options = self.domain, magnet.m, options
+        magnet = effective.magnet
+        self.flat = flat
+        self.domain = magnet.domain
+        self.comm = magnet.comm
+        self.Ms = magnet.largest_Ms
+        domain = self.domain
+        m = magnet.m
+        self.options = options
         parts = {label: part.linearise(m, magnet.t) for label, part in effective.parts.items()}
         for label in (label for label, part in parts.items() if bloch and not part.knows_images):
             raise InputError(
@@ -72,12 +78,14 @@ class WaveEquation:
 
     def _in_amplitudes(self, jacobian: ImageBlocks) -> ImageBlocks:
         """Return minus a Jacobian, as single numbers between the amplitudes."""
-        rows, read = jacobian.rows, gatherer(self.domain, jacobian.columns)
+        rows = jacobian.rows
+        read = gatherer(self.domain, jacobian.columns)
         numbers = np.where(self._free, self.layout.offset + 2 * np.cumsum(self._free) - 2, -1)
         left = (self._axes.conj() * self._roots[:, None, None])[rows]
         right = read(self._axes / self._roots[:, None, None])
         values = -left @ jacobian.blocks @ right.transpose(0, 2, 1)
-        row, column = numbers[rows], read(numbers)
+        row = numbers[rows]
+        column = read(numbers)
         entry, a, b = np.nonzero(values * ((row >= 0) & (column >= 0))[:, None, None])
         row = row[entry] + a - self.layout.offset
         return ImageBlocks(row, column[entry] + b, jacobian.shifts[entry], values[entry, a, b])
@@ -131,10 +139,8 @@ class WaveEquation:
     @cached_property
     def can_factor(self) -> bool:
         """Whether a sparse factor is affordable."""
-        nodes, layers = (
-            self.domain.global_size,
-            np.ptp(self.domain.bounds, axis=0) / self.cell_sizes,
-        )
+        nodes = self.domain.global_size
+        layers = np.ptp(self.domain.bounds, axis=0) / self.cell_sizes
         return bool(nodes <= min(_MAX_DIRECT_NODES, _MAX_DIRECT_SECTION * layers.max()))
 
     @cached_property
@@ -147,7 +153,8 @@ class Hessian:
     """A at one wave vector, which is zero for an open body."""
 
     def __init__(self, equation: WaveEquation, k: Array) -> None:
-        self.equation, layout = equation, equation.layout
+        self.equation = equation
+        layout = equation.layout
         self._phases = np.exp(-1j * (equation.domain.positions @ k))[:, None]
         self._near = near = equation.near(k)
         self._far = [far(k if k.any() else None) for far in equation.far]
@@ -169,7 +176,8 @@ class Hessian:
         return self.equation.from_nodes(u * self._phases)
 
     def _long_range(self, x: Array) -> Array:
-        equation, result = self.equation, np.zeros(x.shape, complex)
+        equation = self.equation
+        result = np.zeros(x.shape, complex)
         for i, row in enumerate(x):
             v = equation.to_nodes(row)
             for far in self._far:
@@ -179,7 +187,8 @@ class Hessian:
     @cached_property
     def dense(self) -> Array:
         """The whole matrix, on every rank."""
-        layout, rows = self.equation.layout, self._near.toarray()
+        layout = self.equation.layout
+        rows = self._near.toarray()
         if self._far:
             rows += self._long_range(np.eye(layout.global_size)[:, layout.own_numbers]).T
         matrix = concatenate(layout.comm, rows)

@@ -15,7 +15,8 @@ def _subtract(line: Array, weights: Array, index: int, basis: Array, rank: int) 
     """Take the approximation so far out of a row or a column, and return the squared rest."""
     n = basis.shape[1]
     for k in range(rank):
-        weight, vector = weights[k, index], basis[k]
+        weight = weights[k, index]
+        vector = basis[k]
         for j in range(n):
             line[j] -= weight * vector[j]
     square = 0.0
@@ -26,10 +27,12 @@ def _subtract(line: Array, weights: Array, index: int, basis: Array, rank: int) 
 
 @kernel
 def _peak(line: Array, n: int, used: Array) -> int:
-    best, most = -1, -1.0
+    best = -1
+    most = -1.0
     for i in range(n):
         if not used[i] and abs(line[i]) > most:
-            best, most = i, abs(line[i])
+            best = i
+            most = abs(line[i])
     return best
 
 
@@ -50,16 +53,25 @@ def cross(
     parts, of which plain pivoting would find only one. So the end is confirmed on the rows and
     the column that the crosses have touched least, and on rows spread over the cluster.
     """
-    m, n = last - first, right - left
+    m = last - first
+    n = right - left
     limit = min(m * n // (m + n), 120)
-    u, v = np.empty((limit, m)), np.empty((limit, n))
-    line, upright = np.empty(n + 1), np.empty(m)
-    row_used, column_used = np.zeros(m, np.bool_), np.zeros(n, np.bool_)
-    row_touch, column_touch = np.zeros(m), np.zeros(n)
-    rank, passed, i, draws = 0, 0, m // 2, 0
+    u = np.empty((limit, m))
+    v = np.empty((limit, n))
+    line = np.empty(n + 1)
+    upright = np.empty(m)
+    row_used = np.zeros(m, np.bool_)
+    column_used = np.zeros(n, np.bool_)
+    row_touch = np.zeros(m)
+    column_touch = np.zeros(n)
+    rank = 0
+    passed = 0
+    i = m // 2
+    draws = 0
     while i >= 0:
         row(g, first + i, corners, places, line)
-        row_used[i], row_touch[i] = True, np.inf
+        row_used[i] = True
+        row_touch[i] = np.inf
         rest = _subtract(line, u, i, v, rank)
         j = _peak(line, n, column_used)
         if m * rest > tol * tol and j >= 0 and line[j] != 0:
@@ -67,14 +79,16 @@ def cross(
                 return u, v, False
             column(g, left + j, first, last, upright)
             _subtract(upright, v, j, u, rank)
-            column_used[j], column_touch[j] = True, np.inf
+            column_used[j] = True
+            column_touch[j] = np.inf
             for k in range(m):
                 u[rank, k] = upright[k]
                 row_touch[k] += abs(upright[k])
             for k in range(n):
                 v[rank, k] = line[k] / line[j]
                 column_touch[k] += abs(line[k])
-            rank, passed = rank + 1, 0
+            rank = rank + 1
+            passed = 0
             i = _peak(upright, m, row_used)
             continue
         passed += 1
@@ -98,12 +112,16 @@ def cross(
 def full_cross(block: Array, tol: float) -> tuple[Array, Array, bool]:
     """Approximate a block whose entries are all known. Also tells whether that saves memory."""
     m, n = block.shape
-    rest, limit = block.copy(), m * n // (m + n)
-    u, v = np.empty((limit, m)), np.empty((limit, n))
-    squares, unused = np.zeros(m), np.zeros(n, np.bool_)
+    rest = block.copy()
+    limit = m * n // (m + n)
+    u = np.empty((limit, m))
+    v = np.empty((limit, n))
+    squares = np.zeros(m)
+    unused = np.zeros(n, np.bool_)
     for rank in range(limit + 1):
         for i in range(m):
-            line, square = rest[i], 0.0
+            line = rest[i]
+            square = 0.0
             weight = u[rank - 1, i] if rank else 0.0
             other = v[rank - 1] if rank else block[0]
             for j in range(n):
@@ -132,7 +150,8 @@ def recompress(u: Array, v: Array, tol: float) -> tuple[Array, Array]:
         return u, v
     weights, basis = np.linalg.eigh(v @ v.T)
     weights = np.sqrt(np.maximum(weights, 1e-15 * weights[-1]))
-    into, back = np.empty(basis.shape), np.empty(basis.shape)
+    into = np.empty(basis.shape)
+    back = np.empty(basis.shape)
     for i in range(len(u)):
         for j in range(len(u)):
             into[i, j], back[i, j] = basis[j, i] * weights[i], basis[j, i] / weights[i]

@@ -28,8 +28,10 @@ def _length(rank: int, nodes: int) -> int:
 
 def _split(table: Array, values: Array) -> tuple[Factors, Factors]:
     """Return the U and the V of packed blocks. A dense block is a V whose U is the identity."""
-    at, ranks = 0, np.where(table[:, 4], table[:, 4], table[:, 1])
-    U, V = [values[:0]], [values[:0]]
+    at = 0
+    ranks = np.where(table[:, 4], table[:, 4], table[:, 1])
+    U = [values[:0]]
+    V = [values[:0]]
     for _, rows, _, columns, rank in table.tolist():
         V.append(values[at : (at := at + _length(rank or rows, columns))])
         if rank:

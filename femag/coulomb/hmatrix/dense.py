@@ -16,10 +16,8 @@ class Dense(Operator):
     """The double or the single layer of the hat functions at the nodes. Ranks share its rows."""
 
     def __init__(self, surface: Surface, single: bool = False) -> None:
-        self.comm, geometry = (
-            surface.comm,
-            entries.geometry(surface.points, surface.triangles, single),
-        )
+        self.comm = surface.comm
+        geometry = entries.geometry(surface.points, surface.triangles, single)
         n = len(surface.points)
         self._rows, self.matrix = _share(self.comm, geometry, n, n, "surface nodes")
         self._forward, self._backward = backends.current().dense_products(self.matrix)
@@ -37,7 +35,9 @@ class DenseClouds:
     """The interaction of the first `own` `Clouds` with all. Ranks share its rows."""
 
     def __init__(self, comm: Comm, clouds: Clouds, own: int) -> None:
-        self.comm, self._own, values = comm, own, clouds.values.copy()
+        self.comm = comm
+        self._own = own
+        values = clouds.values.copy()
         values[WEIGHT] = 1
         plain = clouds._replace(values=values)
         self._rows, self.matrix = _share(comm, plain, own, values.shape[1], "nodes")
@@ -55,7 +55,8 @@ class DenseClouds:
 def _share(
     comm: Comm, matrix: matrices.Matrix, height: int, n: int, what: str
 ) -> tuple[slice, Array]:
-    first, last = height * comm.rank // comm.size, height * (comm.rank + 1) // comm.size
+    first = height * comm.rank // comm.size
+    last = height * (comm.rank + 1) // comm.size
     memory_guard.require(
         comm,
         8 * n * (last - first),

@@ -26,7 +26,9 @@ class Galerkin(Operator):
 
     def __init__(self, surface: Surface, single: bool = False) -> None:
         self.comm = comm = surface.comm
-        points, triangles, n = surface.points, surface.triangles, len(surface.points)
+        points = surface.points
+        triangles = surface.triangles
+        n = len(surface.points)
         order = tree.build(points[triangles].mean(axis=1), 16).order
         mine = np.sort(np.array_split(order, comm.size)[comm.rank])
         self.nbytes = 8 * n * len(np.unique(triangles[mine]))
@@ -36,7 +38,9 @@ class Galerkin(Operator):
             f"bempp-cl's dense operator on {n} surface nodes",
             "use bem='hmatrix', the default, which compresses it",
         )
-        self._rows, self._columns, self._matrix = np.empty(0, int), np.arange(n), np.empty((0, n))
+        self._rows = np.empty(0, int)
+        self._columns = np.arange(n)
+        self._matrix = np.empty((0, n))
         with collective(comm), contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             if len(mine):
@@ -71,10 +75,8 @@ class Galerkin(Operator):
         layer = laplace.single_layer if single else laplace.double_layer
         operator = layer(trial, trial, test, assembler="dense", device_interface="numba")
         self._matrix = operator.weak_form().to_dense()
-        self._rows, self._columns = (
-            nodes(test, mine),
-            nodes(trial, np.arange(len(surface.triangles))),
-        )
+        self._rows = nodes(test, mine)
+        self._columns = nodes(trial, np.arange(len(surface.triangles)))
 
     def products(self, x: Array, y: Array) -> Array:
         """Return A x and Aᵀ y."""

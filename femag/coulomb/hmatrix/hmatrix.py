@@ -21,7 +21,8 @@ from femag.coulomb.integrals import entries
 from femag.coulomb.kept import kept
 from femag.coulomb.tree import Tree, distance, size
 
-_LEAF, _CLOUDS_PER_LEAF = 56, 200
+_LEAF = 56
+_CLOUDS_PER_LEAF = 200
 #: A block is far when the smaller of its two boxes is at most this many times their gap.
 _SEPARATION = 3.0
 #: Blocks are built in batches of this many.
@@ -33,7 +34,8 @@ def _packed(matrix: Matrix, blocks: Array, tols: Array, symmetric: bool) -> tupl
     inputs = matrix, blocks, tols, symmetric
     table, values = kept("far", inputs, lambda: _built(*inputs))
     if values.ctypes.data % (4 * CHUNK):
-        values, loaded = aligned(len(values)), values
+        loaded = values
+        values = aligned(len(values))
         values[:] = loaded
     return table, values
 
@@ -43,7 +45,8 @@ def _built(matrix: Matrix, blocks: Array, tols: Array, symmetric: bool) -> tuple
     batches = np.array_split(sequence, 1 + len(blocks) // _BATCH) if len(blocks) else []
     built = [_build(matrix, blocks[batch], tols[batch], symmetric) for batch in batches]
     table = np.concatenate([np.empty((0, 5), np.int32), *(part[0] for part in built)])
-    values = aligned(at := sum(len(part[1]) for part in built))
+    at = sum(len(part[1]) for part in built)
+    values = aligned(at)
     while built:  # Free each batch as it is copied.
         part = built.pop()[1]
         at -= len(part)
@@ -61,7 +64,9 @@ class _Blocks:
     def __init__(
         self, order: Array, own: tuple[Array, Array], others: BetweenRanks | None, symmetric: bool
     ) -> None:
-        self._order, self._place, self._others = order, np.argsort(order), others
+        self._order = order
+        self._place = np.argsort(order)
+        self._others = others
         self._blocks, self._values = own
         self.nbytes = self._values.nbytes + (others.nbytes if others else 0)
         self._reference = Unpacked.if_wanted(MPI.COMM_SELF, *own, len(order), symmetric)
@@ -82,14 +87,19 @@ class HMatrix(_Blocks):
     """The double or the single layer of the hat functions at the nodes, compressed to `tol`."""
 
     def __init__(self, surface: Surface, tol: float, single: bool = False) -> None:
-        comm, points, triangles, n = surface.comm, surface.points, surface.triangles, surface.size
-        low, high = points.copy(), points.copy()
+        comm = surface.comm
+        points = surface.points
+        triangles = surface.triangles
+        n = surface.size
+        low = points.copy()
+        high = points.copy()
         for corner in triangles.T:  # A node's box holds all the triangles around it.
             np.minimum.at(low, corner, points[triangles].min(axis=1))
             np.maximum.at(high, corner, points[triangles].max(axis=1))
         # Opposite faces of a film go to separate clusters, by a shift that only the tree sees:
         # the double layer vanishes within a plane, and those blocks then cost nothing.
-        normals, shifted = entries.node_normals(points, triangles)[:n], points[:n].copy()
+        normals = entries.node_normals(points, triangles)[:n]
+        shifted = points[:n].copy()
         facing = np.concatenate([normals, -normals], axis=1).argmax(axis=1)
         shifted[:, 0] += facing * (0.0 if single or not n else 3 * np.ptp(points, axis=0).max())
         rows = tree.build(shifted, _LEAF, points, points)
@@ -116,7 +126,9 @@ class HMatrix(_Blocks):
 
     def products(self, x: Array, y: Array) -> Array:
         """Return A x and Aᵀ y, in one pass over the blocks."""
-        n, (x, ax), (y, aty) = len(x), self._padded(x), self._padded(y)
+        n = len(x)
+        x, ax = self._padded(x)
+        y, aty = self._padded(y)
         if self._reference is None:
             apply_both(self._blocks, self._values, x, y, ax, aty)
         else:
@@ -146,7 +158,8 @@ class _Side(NamedTuple):
 
 
 def _cloud_blocks(rows: _Side, columns: _Side, reach: float) -> tuple[Array, Array]:
-    pairs = list(product(rows.roots, columns.roots))[:3]  # The fourth is of images with images.
+    # The fourth block would join images with images, and is not needed.
+    pairs = list(product(rows.roots, columns.roots))[:3]
     found = [_partition(rows.boxes, columns.boxes, *pair, reach) for pair in pairs]
     blocks, shapes = map(np.concatenate, zip(*found, strict=True))
     return blocks, shapes
@@ -159,9 +172,13 @@ class CloudMatrix(_Blocks):
     """
 
     def __init__(self, comm: Comm, clouds: Clouds, own: int, tol: float) -> None:
-        values, reach = clouds.values, clouds.screen[0] if len(clouds.screen) else np.inf
-        points, margin, leaf = values[:3].T, values[CORE, :, None] / 2, _CLOUDS_PER_LEAF
-        shifted, n = points.copy(), len(points)
+        values = clouds.values
+        reach = clouds.screen[0] if len(clouds.screen) else np.inf
+        points = values[:3].T
+        margin = values[CORE, :, None] / 2
+        leaf = _CLOUDS_PER_LEAF
+        shifted = points.copy()
+        n = len(points)
         if own < n:  # The tree's first cut parts the images from the cell.
             shifted[own:, 0] += 3 * np.ptp(points, axis=0).max()
             leaf = min(leaf, n - 1)
@@ -175,7 +192,7 @@ class CloudMatrix(_Blocks):
                 blocks + np.array([0, 0, n, n, 0]),
                 np.hstack([ours.values, theirs.values]),
             )
-            # A cut between ranks parts bodies into pieces that are not neutral.
+            # The piece of a body on one rank has a net charge, although the whole body has none.
             tols = _tolerances(both, blocks, shapes[not lower :: 2], tol) / 10
             matrix = clouds._replace(values=both)
             table, packed = _packed(matrix, np.ascontiguousarray(blocks), tols, False)
@@ -192,7 +209,8 @@ class CloudMatrix(_Blocks):
 
     def product(self, charges: Array) -> Array:
         """Return the potential of the charges at the nodes."""
-        n, (given, result) = len(charges), self._padded(charges * self._unweight)
+        n = len(charges)
+        given, result = self._padded(charges * self._unweight)
         if self._reference is None:
             apply_symmetric(self._blocks, self._values, given, result)
         else:
@@ -207,16 +225,20 @@ def _partition(
     """Return two clusters' blocks as (first row, end, first column, end, whether it is far), and
     for each one the sizes of its two boxes and their gap. The matrix is zero beyond `reach`.
     """
-    blocks, shapes, pending = [(0, 0, 0, 0, 0)], [(0.0, 0.0, 0.0)], [(row, column)]
+    blocks = [(0, 0, 0, 0, 0)]
+    shapes = [(0.0, 0.0, 0.0)]
+    pending = [(row, column)]
     while pending:
         a, b = pending.pop()
         shape = size(rows, a), size(columns, b), distance(rows, a, columns, b)
         if shape[2] > reach:
             continue
-        # A block that fades out within itself could hide its one large corner from the pivots.
+        # If the short range ends within a block, only a corner of it is large, and cross
+        # approximation could miss that.
         even = sum(shape) < 0.7 * reach or max(shape[0], shape[1]) < 0.25 * reach
         far = even and min(shape[0], shape[1]) <= _SEPARATION * shape[2]
-        down, across = rows.child[a], columns.child[b]
+        down = rows.child[a]
+        across = columns.child[b]
         if far or not (down or across):
             blocks.append((rows.start[a], rows.end[a], columns.start[b], columns.end[b], int(far)))
             shapes.append(shape)
@@ -224,7 +246,8 @@ def _partition(
         for i in range(2 if down else 1):
             for j in range(2 if across else 1):
                 pending.append((down + i if down else a, across + j if across else b))
-    result, sizes = np.empty((len(blocks) - 1, 5), np.int64), np.empty((len(blocks) - 1, 3))
+    result = np.empty((len(blocks) - 1, 5), np.int64)
+    sizes = np.empty((len(blocks) - 1, 3))
     for i in range(len(result)):
         for k in range(5):
             result[i, k] = blocks[i + 1][k]
@@ -236,14 +259,19 @@ def _partition(
 @kernel
 def _build(g: Matrix, blocks: Array, tols: Array, symmetric: bool) -> tuple[Array, Array]:
     """Return rows of (first row, rows, first column, columns, rank or 0 if dense), and values."""
-    table, count = np.empty((len(blocks), 5), np.int32), 0
-    values, used = np.zeros(1 << 16, np.uint32), 0
+    table = np.empty((len(blocks), 5), np.int32)
+    count = 0
+    values = np.zeros(1 << 16, np.uint32)
+    used = 0
     corners, places = patch(g, blocks[0, 2], blocks[0, 3])
     for b in range(len(blocks)):
-        (first, last, left, right, far), tol = blocks[b], tols[b]
+        first, last, left, right, far = blocks[b]
+        tol = tols[b]
         if b and (left != blocks[b - 1, 2] or right != blocks[b - 1, 3]):
             corners, places = patch(g, left, right)
-        u, v, low_rank = np.empty((0, 0)), np.empty((0, 0)), False
+        u = np.empty((0, 0))
+        v = np.empty((0, 0))
+        low_rank = False
         if far:
             u, v, low_rank = cross(g, first, last, left, right, corners, places, tol / 2)
         if not low_rank:
@@ -260,8 +288,10 @@ def _build(g: Matrix, blocks: Array, tols: Array, symmetric: bool) -> tuple[Arra
                 continue
             values, used = append(values, used, v)
             values, used = append(values, used, u)
-        table[count, 0], table[count, 1] = first, last - first
-        table[count, 2], table[count, 3] = left, right - left
+        table[count, 0] = first
+        table[count, 1] = last - first
+        table[count, 2] = left
+        table[count, 3] = right - left
         table[count, 4] = len(u) if low_rank else 0
         count += 1
     return table[:count].copy(), values[:used].copy()

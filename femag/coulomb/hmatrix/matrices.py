@@ -71,7 +71,8 @@ def column(g: Matrix, j: int, first: int, last: int, out: Array) -> None:
 @kernel
 def block(g: Matrix, first: int, last: int, corners: Array, places: Array, width: int) -> Array:
     """Return a range of rows over a patch of `width` nodes."""
-    result, line = np.empty((last - first, width)), np.empty(width + 1)
+    result = np.empty((last - first, width))
+    line = np.empty(width + 1)
     for i in range(first, last):
         row(g, i, corners, places, line)
         for j in range(width):

@@ -1,8 +1,8 @@
 """The storage of an H-matrix's blocks, and their products.
 
-An entry is the upper half of its float64, good to 5e-7. Rows are padded to chunks of 16 entries,
-in which the first eight take the even places. A low-rank block stores v, then u: the order in
-which a product reads them.
+Each entry keeps only the upper 32 bits of its float64, which is good to 5e-7. A row is padded to
+whole chunks of 16 entries. Within a chunk, the first eight entries take the even places and the
+last eight the odd ones. A low-rank block stores v and then u, as a product reads them.
 """
 
 import numpy as np
@@ -30,7 +30,8 @@ def aligned(size: int) -> Array:
 @kernel
 def append(values: Array, used: int, part: Array) -> tuple[Array, int]:
     """Pack a matrix after the first `used` values. Returns them, grown if need be, and the end."""
-    stride, bits = _padded(part.shape[1]), np.ascontiguousarray(part).view(np.uint64)
+    stride = _padded(part.shape[1])
+    bits = np.ascontiguousarray(part).view(np.uint64)
     end = used + len(part) * stride
     if end > len(values):
         larger = np.zeros(2 * end, np.uint32)
@@ -64,9 +65,11 @@ def _sweep(
     The last two arguments are constants that choose among these, and compile away.
     """
     for i in range(0, rows, 2):
-        row, paired = at + i * width, i + 1 < rows
+        row = at + i * width
+        paired = i + 1 < rows
         other = row + width * paired
-        w0, w1 = spread(weights[first + i]), spread(weights[first + i + 1] * paired)
+        w0 = spread(weights[first + i])
+        w1 = spread(weights[first + i + 1] * paired)
         d0 = d1 = spread(0.0)
         for j in range(0, width, CHUNK):
             a0, a1 = unpack(values, row + j)
@@ -75,7 +78,8 @@ def _sweep(
             prefetch(values, row + 2 * j + _AHEAD)
             prefetch(values, row + 2 * j + _AHEAD + CHUNK)
             if forward:
-                x0, x1 = load(x, k), load(x, k + WIDTH)
+                x0 = load(x, k)
+                x1 = load(x, k + WIDTH)
                 d0 = multiply_add(a1, x1, multiply_add(a0, x0, d0))
                 d1 = multiply_add(b1, x1, multiply_add(b0, x0, d1))
             if backward:
@@ -90,10 +94,12 @@ def _sweep(
 @kernel
 def apply(blocks: Array, values: Array, x: Array, ax: Array) -> None:
     """Add A x to `ax`. Both have a chunk to spare at their end."""
-    at, vx = 0, np.zeros(len(x))
+    at = 0
+    vx = np.zeros(len(x))
     for b in range(len(blocks)):
         first, m, left, rank = blocks[b, 0], blocks[b, 1], blocks[b, 2], blocks[b, 4]
-        height, width = _padded(m), _padded(blocks[b, 3])
+        height = _padded(m)
+        width = _padded(blocks[b, 3])
         if rank == 0:
             _sweep(values, at, m, width, x, ax, left, x, ax, first, True, False)
             at += m * width
@@ -108,10 +114,13 @@ def apply(blocks: Array, values: Array, x: Array, ax: Array) -> None:
 @kernel
 def apply_both(blocks: Array, values: Array, x: Array, y: Array, ax: Array, aty: Array) -> None:
     """Add A x to `ax` and Aᵀ y to `aty`. All four have a chunk to spare at their end."""
-    at, vx, uy = 0, np.zeros(len(x)), np.zeros(len(x))
+    at = 0
+    vx = np.zeros(len(x))
+    uy = np.zeros(len(x))
     for b in range(len(blocks)):
         first, m, left, rank = blocks[b, 0], blocks[b, 1], blocks[b, 2], blocks[b, 4]
-        height, width = _padded(m), _padded(blocks[b, 3])
+        height = _padded(m)
+        width = _padded(blocks[b, 3])
         if rank == 0:
             _sweep(values, at, m, width, x, aty, left, y, ax, first, True, True)
             at += m * width
@@ -127,10 +136,13 @@ def apply_both(blocks: Array, values: Array, x: Array, y: Array, ax: Array, aty:
 @kernel
 def apply_symmetric(blocks: Array, values: Array, x: Array, ax: Array) -> None:
     """Add A x to `ax`, for the blocks on and below the diagonal of a symmetric A."""
-    at, vx, ux = 0, np.zeros(len(x)), np.zeros(len(x))
+    at = 0
+    vx = np.zeros(len(x))
+    ux = np.zeros(len(x))
     for b in range(len(blocks)):
         first, m, left, rank = blocks[b, 0], blocks[b, 1], blocks[b, 2], blocks[b, 4]
-        height, width = _padded(m), _padded(blocks[b, 3])
+        height = _padded(m)
+        width = _padded(blocks[b, 3])
         if rank == 0:
             if first == left:
                 _sweep(values, at, m, width, x, ax, left, x, ax, first, True, False)
@@ -151,6 +163,9 @@ def apply_transposed(blocks: Array, values: Array, y: Array, aty: Array) -> None
     """Add Aᵀ y to `aty`, for blocks that are all dense. Both have a chunk to spare at their end."""
     at = 0
     for b in range(len(blocks)):
-        first, m, left, width = blocks[b, 0], blocks[b, 1], blocks[b, 2], _padded(blocks[b, 3])
+        first = blocks[b, 0]
+        m = blocks[b, 1]
+        left = blocks[b, 2]
+        width = _padded(blocks[b, 3])
         _sweep(values, at, m, width, y, aty, left, y, aty, first, False, True)
         at += m * width

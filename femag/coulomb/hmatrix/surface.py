@@ -73,7 +73,8 @@ class OnWhole(Operator):
     """An operator that needs the whole surface, and whole vectors, on every rank."""
 
     def __init__(self, surface: Surface, make: Callable[[Surface], Operator]) -> None:
-        self._comm, self._own = surface.comm, surface.numbers[: surface.size]
+        self._comm = surface.comm
+        self._own = surface.numbers[: surface.size]
         self._operator = make(surface.whole())
         self.nbytes = self._operator.nbytes
 

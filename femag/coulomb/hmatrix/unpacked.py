@@ -23,7 +23,8 @@ class Unpacked:
     def __init__(self, comm: Comm, blocks: Array, values: Array, n: int, symmetric: bool) -> None:
         size = _BYTES_PER_ENTRY * len(values)
         memory_guard.require(comm, size, "PETSc's copy of the H-matrix", "run without petsc_only")
-        self._values, self._read = values, 0
+        self._values = values
+        self._read = 0
         near, U, V = (_Pieces() for _ in range(3))
         terms = 0
         for first, rows, left, columns, rank in blocks.tolist():
@@ -34,11 +35,9 @@ class Unpacked:
             else:  # A symmetric matrix is this one plus its transpose.
                 share = 0.5 if symmetric and first == left else 1.0
                 near.add(first, left, share * self._next(rows, columns))
-        self._near, self._U, self._V = (
-            near.products(n, n),
-            U.products(terms, n),
-            V.products(terms, n),
-        )
+        self._near = near.products(n, n)
+        self._U = U.products(terms, n)
+        self._V = V.products(terms, n)
 
     def _next(self, rows: int, columns: int) -> Array:
         """Read the next matrix of the packed values."""

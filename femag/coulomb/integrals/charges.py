@@ -51,8 +51,10 @@ def _charges(
 ) -> Charges:
     x, weights = map(np.asarray, basix.make_quadrature(shape, degree))
     places = np.zeros((len(x), corners.shape[1]))
-    places[:, 0], places[:, 1 : 1 + x.shape[1]] = 1 - x.sum(axis=1), x
-    sides, solid = corners[:, 1:] - corners[:, :1], shape == basix.CellType.tetrahedron
+    places[:, 0] = 1 - x.sum(axis=1)
+    places[:, 1 : 1 + x.shape[1]] = x
+    sides = corners[:, 1:] - corners[:, :1]
+    solid = shape == basix.CellType.tetrahedron
     normals = np.cross(sides[:, 0], sides[:, 1])
     measures = (normals * sides[:, 2]).sum(axis=1) if solid else np.linalg.norm(normals, axis=1)
     density = np.broadcast_to(density, corners.shape[:2]).astype(float, order="C")
@@ -64,10 +66,12 @@ def _charges(
 def point_charges(charges: Charges, first: int, last: int) -> tuple[Array, Array]:
     """Return the (3, n) Gauss points of a range of elements, and the (1, n) charges at those."""
     count = len(charges.shares)
-    y, q = np.zeros((3, (last - first) * count)), np.zeros((1, (last - first) * count))
+    y = np.zeros((3, (last - first) * count))
+    q = np.zeros((1, (last - first) * count))
     for e in range(first, last):
         for g in range(count):
-            at, share = (e - first) * count + g, charges.shares[g] * charges.measures[e]
+            at = (e - first) * count + g
+            share = charges.shares[g] * charges.measures[e]
             for corner in range(charges.corners.shape[1]):
                 weight = charges.places[g, corner]
                 q[0, at] += weight * share * charges.density[e, corner]
@@ -79,16 +83,27 @@ def point_charges(charges: Charges, first: int, last: int) -> tuple[Array, Array
 @kernel
 def from_points(y: Array, q: Array, x: Array, derivative: int, out: Array) -> None:
     """Add the field of charges q at the (3, m) points y to `out` at the (3, n) points x."""
-    c0, c1, c2 = 1.0 * (derivative == 0), 1.0 * (derivative == 1), 1.0 * (derivative == 2)
+    c0 = 1.0 * (derivative == 0)
+    c1 = 1.0 * (derivative == 1)
+    c2 = 1.0 * (derivative == 2)
     sx, sy, sz = y[0], y[1], y[2]
     for p in range(x.shape[1]):
-        px, py, pz, hx, hy, hz = x[0, p], x[1, p], x[2, p], 0.0, 0.0, 0.0
+        px = x[0, p]
+        py = x[1, p]
+        pz = x[2, p]
+        hx = 0.0
+        hy = 0.0
+        hz = 0.0
         for j in range(len(q)):
-            dx, dy, dz = px - sx[j], py - sy[j], pz - sz[j]
+            dx = px - sx[j]
+            dy = py - sy[j]
+            dz = pz - sz[j]
             inverse = 1 / (dx * dx + dy * dy + dz * dz)
-            cube, slope = q[j] * inverse * np.sqrt(inverse), dz * inverse
+            cube = q[j] * inverse * np.sqrt(inverse)
+            slope = dz * inverse
             radial = cube * (c0 - 3 * c1 * slope + c2 * (15 * slope * slope - 3 * inverse))
-            hx, hy = hx + radial * dx, hy + radial * dy
+            hx = hx + radial * dx
+            hy = hy + radial * dy
             hz += radial * dz + cube * (c1 - 6 * c2 * slope)
         out[0, p] += hx / (4 * np.pi)
         out[1, p] += hy / (4 * np.pi)
@@ -104,9 +119,11 @@ def from_elements(
     An element takes the closed form if a point is within `reach` of its radii, else its Gauss
     rule. For a derivative, all points must lie above all elements.
     """
-    count, n = len(charges.shares), x.shape[1]
+    count = len(charges.shares)
+    n = x.shape[1]
     for begin in range(first, last, 256):
-        end, kept = min(begin + 256, last), 0
+        end = min(begin + 256, last)
+        kept = 0
         y, q = point_charges(charges, begin, end)
         for e in range(begin, end):
             (cx, cy, cz), radius = _ball(charges.corners[e])
@@ -125,7 +142,8 @@ def from_elements(
 @inline
 def _ball(corners: Array) -> tuple[Vector, float]:
     """Return an element's centre, and the distance of its furthest corner."""
-    centre, square = (0.0, 0.0, 0.0), 0.0
+    centre = (0.0, 0.0, 0.0)
+    square = 0.0
     for i in range(len(corners)):
         centre = _add(centre, 1 / len(corners), _row(corners, i))
     for i in range(len(corners)):
@@ -136,9 +154,13 @@ def _ball(corners: Array) -> tuple[Vector, float]:
 
 @kernel
 def _closed_form(charges: Charges, e: int, x: Array, derivative: int, out: Array) -> None:
-    corners, density, n = charges.corners[e], charges.density[e], x.shape[1]
-    top, levels = max(corners[:, 2]), derivative + 1
-    work = np.zeros((6, (levels * n + 7) // 8 * 8))  # Whole vectors: a remainder costs as much.
+    corners = charges.corners[e]
+    density = charges.density[e]
+    n = x.shape[1]
+    top = max(corners[:, 2])
+    levels = derivative + 1
+    # Pad to whole SIMD vectors, since a scalar remainder would cost as much as all the rest.
+    work = np.zeros((6, (levels * n + 7) // 8 * 8))
     for at in range(work.shape[1]):
         level, p = (at // n, at % n) if at < levels * n else (0, 0)
         work[0, at], work[1, at] = x[0, p], x[1, p]
@@ -167,24 +189,41 @@ def _triangle(a: Vector, b: Vector, c: Vector, sheet: Vector, bulk: float, work:
     theorem turns the integrals into its solid angle and the integrals of 1/r along its edges.
     """
     n, twice_area = _unit(_cross(_add(b, -1.0, a), _add(c, -1.0, a)))
-    (t0, l0), (t1, l1) = _unit(_add(c, -1.0, b)), _unit(_add(a, -1.0, c))
+    t0, l0 = _unit(_add(c, -1.0, b))
+    t1, l1 = _unit(_add(a, -1.0, c))
     t2, l2 = _unit(_add(b, -1.0, a))
-    o0, o1, o2 = _cross(t0, n), _cross(t1, n), _cross(t2, n)  # Outwards from the edges.
+    # Outwards from the edges.
+    o0 = _cross(t0, n)
+    o1 = _cross(t1, n)
+    o2 = _cross(t2, n)
     slope = _add((0.0, 0.0, 0.0), (sheet[0] - sheet[1]) * l1 / twice_area, o1)
     slope = _add(slope, (sheet[0] - sheet[2]) * l2 / twice_area, o2)
-    s0, s1, s2 = _dot(slope, t0), _dot(slope, t1), _dot(slope, t2)
-    n0, n1, n2 = _dot(slope, o0), _dot(slope, o1), _dot(slope, o2)
+    s0 = _dot(slope, t0)
+    s1 = _dot(slope, t1)
+    s2 = _dot(slope, t2)
+    n0 = _dot(slope, o0)
+    n1 = _dot(slope, o1)
+    n2 = _dot(slope, o2)
     px, py, pz, hx, hy, hz = work[0], work[1], work[2], work[3], work[4], work[5]
     for i in range(len(px)):
         x = px[i], py[i], pz[i]
-        p, q, r = _add(a, -1.0, x), _add(b, -1.0, x), _add(c, -1.0, x)
-        rp, rq, rr = np.sqrt(_dot(p, p)), np.sqrt(_dot(q, q)), np.sqrt(_dot(r, r))
+        p = _add(a, -1.0, x)
+        q = _add(b, -1.0, x)
+        r = _add(c, -1.0, x)
+        rp = np.sqrt(_dot(p, p))
+        rq = np.sqrt(_dot(q, q))
+        rr = np.sqrt(_dot(r, r))
         depth = _dot(n, p)
         below = rp * rq * rr + rp * _dot(q, r) + rq * _dot(r, p) + rr * _dot(p, q)
         angle = 2 * atan2(twice_area * depth, below)
-        g0, g1, g2 = _line(rq + rr, l0), _line(rr + rp, l1), _line(rp + rq, l2)
-        d0, d1, d2 = _dot(o0, q), _dot(o1, r), _dot(o2, p)
-        potential, under = d0 * g0 + d1 * g1 + d2 * g2 - depth * angle, sheet[0] - _dot(slope, p)
+        g0 = _line(rq + rr, l0)
+        g1 = _line(rr + rp, l1)
+        g2 = _line(rp + rq, l2)
+        d0 = _dot(o0, q)
+        d1 = _dot(o1, r)
+        d2 = _dot(o2, p)
+        potential = d0 * g0 + d1 * g1 + d2 * g2 - depth * angle
+        under = sheet[0] - _dot(slope, p)
         across = bulk * potential - under * angle + depth * (n0 * g0 + n1 * g1 + n2 * g2)
         h = _add((across * n[0], across * n[1], across * n[2]), -potential, slope)
         h = _add(h, (under + n0 * d0) * g0 + s0 * (rr - rq), o0)

@@ -1,8 +1,10 @@
 """Charged tetrahedra and triangles, and the Coulomb interaction of their shape functions.
 
-A tetrahedron has one shape function, a constant. A triangle has its three hats. Each function
-here has a total charge of one. A hat is then the shadow of a flat tetrahedron that has the hat's
-corner twice, so four nodes give the moments of either kind.
+A tetrahedron carries a uniform charge, so it has one shape function. A triangle carries a linear
+one, and has three hat functions. Each function here has a total charge of one.
+
+A hat's charge is spread like that of a flat tetrahedron in which the hat's corner counts twice. So
+the same formulas, on four nodes, give the moments of both kinds.
 """
 
 from itertools import permutations
@@ -29,7 +31,8 @@ class Elements(NamedTuple):
     #: The centre of the bounding box, and half its diagonal; for a triangle, that of its cell.
     centres: Array
     radii: Array
-    #: How far closed forms are needed: 1 for a triangle or a flat cell, and less for a stout one.
+    #: A factor on the distance up to which closed forms are needed. It is 1 for a triangle or a
+    #: flat cell, and less for a plump cell.
     ranges: Array
     rules: Array
 
@@ -44,7 +47,9 @@ class Rules(NamedTuple):
 
 def quadrature_rules() -> Rules:
     """Return symmetric rules, so that the order of an element's corners has no effect."""
-    a, b, c = (5 - np.sqrt(5)) / 20, 0.445948490915965, 0.091576213509771
+    a = (5 - np.sqrt(5)) / 20
+    b = 0.445948490915965
+    c = 0.091576213509771
     degree_2 = [((a, a, a, 1 - 3 * a), 1 / 4)]
     degree_4 = [((b, b, 1 - 2 * b), 0.223381589678011), ((c, c, 1 - 2 * c), 0.109951743655322)]
     # The medians cut a triangle into six parts. In each, Gauss's points crowd towards the side.
@@ -58,7 +63,8 @@ def quadrature_rules() -> Rules:
         [(*(*point, 0)[:4], w) for orbit, w in rule for point in sorted(set(permutations(orbit)))]
         for rule in (degree_2, degree_4, crowded)
     ]
-    table, start = np.concatenate(listed), np.cumsum([0, *map(len, listed)])
+    table = np.concatenate(listed)
+    start = np.cumsum([0, *map(len, listed)])
     return Rules(start, table[:, :4].copy(), table[:, 4].copy())
 
 
@@ -83,12 +89,16 @@ def multipole(x: Array, nodes: Array, e: int, function: int, out: Array, column:
             x[k, corners[0]] + x[k, corners[1]] + x[k, corners[2]] + x[k, corners[3]]
         ) / 4
     for k in range(3):
-        square, mixed, other = 0.0, 0.0, (k + 1) % 3
+        square = 0.0
+        mixed = 0.0
+        other = (k + 1) % 3
         for node in corners:
             square += (x[k, node] - out[k, column]) ** 2
             mixed += (x[k, node] - out[k, column]) * (x[other, node] - out[other, column])
-        out[SPREAD + k, column], out[SPREAD + 3 + k, column] = -square / 20, -mixed / 20
-    out[WEIGHT, column], out[CORE, column] = 1.0, 1e-6
+        out[SPREAD + k, column] = -square / 20
+        out[SPREAD + 3 + k, column] = -mixed / 20
+    out[WEIGHT, column] = 1.0
+    out[CORE, column] = 1e-6
 
 
 @kernel
@@ -115,17 +125,28 @@ def quadrature(x: Array, elements: Elements, rules: Rules, group: Array) -> tupl
 def potentials(x: Array, nodes: Array, e: int, points: Array, n: int, out: Array) -> None:
     """Write the potential of each of an element's shape functions at the first n points."""
     i, j, k, last = nodes[e, 0], nodes[e, 1], nodes[e, 2], nodes[e, 3]
-    a, b, c = (x[0, i], x[1, i], x[2, i]), (x[0, j], x[1, j], x[2, j]), (x[0, k], x[1, k], x[2, k])
-    px, py, pz, first, second, third = points[0], points[1], points[2], out[0], out[1], out[2]
-    padded = (n + 7) // 8 * 8  # Whole vectors: a scalar remainder would cost as much again.
+    a = (x[0, i], x[1, i], x[2, i])
+    b = (x[0, j], x[1, j], x[2, j])
+    c = (x[0, k], x[1, k], x[2, k])
+    px = points[0]
+    py = points[1]
+    pz = points[2]
+    first = out[0]
+    second = out[1]
+    third = out[2]
+    # Pad to whole SIMD vectors, since a scalar remainder would cost as much as all the rest.
+    padded = (n + 7) // 8 * 8
     if last >= 0:
         d = (x[0, last], x[1, last], x[2, last])
         for p in range(padded):
             first[p] = tetrahedron_potential((px[p], py[p], pz[p]), a, b, c, d)
         return
-    u, v = (b[0] - a[0], b[1] - a[1], b[2] - a[2]), (c[0] - a[0], c[1] - a[1], c[2] - a[2])
+    u = (b[0] - a[0], b[1] - a[1], b[2] - a[2])
+    v = (c[0] - a[0], c[1] - a[1], c[2] - a[2])
     normal = u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]
     factor = 6 / np.sqrt(normal[0] ** 2 + normal[1] ** 2 + normal[2] ** 2)
     for p in range(padded):
         one, two, three = linear_single_layer((px[p], py[p], pz[p]), a, b, c)
-        first[p], second[p], third[p] = factor * one, factor * two, factor * three
+        first[p] = factor * one
+        second[p] = factor * two
+        third[p] = factor * three

@@ -41,20 +41,30 @@ def _view(x: Vector, a: Vector, b: Vector, c: Vector) -> tuple[float, ...]:
     area, the barycentric coordinates of x's foot, the means of 1/r along the edges opposite the
     corners, and the dot products 00, 11, 22, 01, 12, 20 of those edges.
     """
-    p, q, r = _minus(a, x), _minus(b, x), _minus(c, x)
-    e0, e1, e2 = _minus(c, b), _minus(a, c), _minus(b, a)
+    p = _minus(a, x)
+    q = _minus(b, x)
+    r = _minus(c, x)
+    e0 = _minus(c, b)
+    e1 = _minus(a, c)
+    e2 = _minus(b, a)
     normal = _cross(e1, e2)
     area = np.sqrt(_dot(normal, normal))
     inverse = 1 / area
-    rp, rq, rr = np.sqrt(_dot(p, p)), np.sqrt(_dot(q, q)), np.sqrt(_dot(r, r))
+    rp = np.sqrt(_dot(p, p))
+    rq = np.sqrt(_dot(q, q))
+    rr = np.sqrt(_dot(r, r))
     triple = _dot(normal, p)
     below = rp * rq * rr + rp * _dot(q, r) + rq * _dot(r, p) + rr * _dot(p, q)
     angle = 2 * atan2(triple, below)
     angle = angle if rp * rq * rr > 0 else 0.0
     l0 = _dot(q, _cross(e0, normal)) * inverse * inverse
     l1 = _dot(r, _cross(e1, normal)) * inverse * inverse
-    s0, s1, s2 = _dot(e0, e0), _dot(e1, e1), _dot(e2, e2)
-    g0, g1, g2 = _edge(rq, rr, np.sqrt(s0)), _edge(rr, rp, np.sqrt(s1)), _edge(rp, rq, np.sqrt(s2))
+    s0 = _dot(e0, e0)
+    s1 = _dot(e1, e1)
+    s2 = _dot(e2, e2)
+    g0 = _edge(rq, rr, np.sqrt(s0))
+    g1 = _edge(rr, rp, np.sqrt(s1))
+    g2 = _edge(rp, rq, np.sqrt(s2))
     return (
         *(angle, triple * inverse, area, l0, l1, 1 - l0 - l1, g0, g1, g2),
         *(s0, s1, s2, _dot(e0, e1), _dot(e1, e2), _dot(e2, e0)),
@@ -85,7 +95,9 @@ def linear_single_layer(x: Vector, a: Vector, b: Vector, c: Vector) -> Vector:
     """Return ∫ φ G over the triangle for its three hat functions φ."""
     angle, depth, area, l0, l1, l2, g0, g1, g2, s0, s1, s2, s01, s12, s20 = _view(x, a, b, c)
     whole = area * (l0 * g0 + l1 * g1 + l2 * g2) - depth * angle
-    m0, m1, m2 = _mean_r(x, b, c, g0), _mean_r(x, c, a, g1), _mean_r(x, a, b, g2)
+    m0 = _mean_r(x, b, c, g0)
+    m1 = _mean_r(x, c, a, g1)
+    m2 = _mean_r(x, a, b, g2)
     return (
         (l0 * whole - (s0 * m0 + s01 * m1 + s20 * m2) / area) / (4 * np.pi),
         (l1 * whole - (s01 * m0 + s1 * m1 + s12 * m2) / area) / (4 * np.pi),
@@ -96,7 +108,9 @@ def linear_single_layer(x: Vector, a: Vector, b: Vector, c: Vector) -> Vector:
 @inline
 def _mean_r(x: Vector, a: Vector, b: Vector, mean_inverse: float) -> float:
     """Return the mean of r along an edge."""
-    p, q, e = _minus(a, x), _minus(b, x), _minus(b, a)
+    p = _minus(a, x)
+    q = _minus(b, x)
+    e = _minus(b, a)
     side = _cross(p, e)
     ends = _dot(q, e) * np.sqrt(_dot(q, q)) - _dot(p, e) * np.sqrt(_dot(p, p))
     return (ends + _dot(side, side) * mean_inverse) / (2 * _dot(e, e))
@@ -106,7 +120,9 @@ def _mean_r(x: Vector, a: Vector, b: Vector, mean_inverse: float) -> float:
 def single_layer_field(x: Vector, a: Vector, b: Vector, c: Vector) -> tuple[Vector, Vector]:
     """Return -∇ ∫ G over the triangle, and its unit normal."""
     angle, _, area, _, _, _, g0, g1, g2 = _view(x, a, b, c)[:9]
-    e0, e1, e2 = _minus(c, b), _minus(a, c), _minus(b, a)
+    e0 = _minus(c, b)
+    e1 = _minus(a, c)
+    e2 = _minus(b, a)
     n = _cross(e1, e2)
     n = n[0] / area, n[1] / area, n[2] / area
     edges = (
@@ -114,7 +130,8 @@ def single_layer_field(x: Vector, a: Vector, b: Vector, c: Vector) -> tuple[Vect
         g0 * e0[1] + g1 * e1[1] + g2 * e2[1],
         g0 * e0[2] + g1 * e1[2] + g2 * e2[2],
     )
-    side, factor = _cross(edges, n), 1 / (4 * np.pi)
+    side = _cross(edges, n)
+    factor = 1 / (4 * np.pi)
     field = _minus(side, (angle * n[0], angle * n[1], angle * n[2]))
     return (factor * field[0], factor * field[1], factor * field[2]), n
 
@@ -130,8 +147,12 @@ def _face_share(
 
     `seen` are the corners less x, and `edges` the means of 1/r along the opposite edges.
     """
-    (a, b, c), (p, q, r), (rp, rq, rr) = corners, seen, distances
-    e0, e1, e2 = _minus(c, b), _minus(a, c), _minus(b, a)
+    a, b, c = corners
+    p, q, r = seen
+    rp, rq, rr = distances
+    e0 = _minus(c, b)
+    e1 = _minus(a, c)
+    e2 = _minus(b, a)
     n = _cross(e1, e2)
     area = np.sqrt(_dot(n, n))
     n = n[0] / area, n[1] / area, n[2] / area
@@ -151,11 +172,20 @@ def _length(a: Vector, b: Vector) -> float:
 @inline
 def tetrahedron_potential(x: Vector, a: Vector, b: Vector, c: Vector, d: Vector) -> float:
     """Return the mean of G over a tetrahedron, by Gauss's theorem with ∇·(r/|r|) = 2/|r|."""
-    p, q, r, s = _minus(a, x), _minus(b, x), _minus(c, x), _minus(d, x)
-    rp, rq, rr, rs = _length(a, x), _length(b, x), _length(c, x), _length(d, x)
-    ab, ac = _edge(rp, rq, _length(a, b)), _edge(rp, rr, _length(a, c))
-    ad, bc = _edge(rp, rs, _length(a, d)), _edge(rq, rr, _length(b, c))
-    bd, cd = _edge(rq, rs, _length(b, d)), _edge(rr, rs, _length(c, d))
+    p = _minus(a, x)
+    q = _minus(b, x)
+    r = _minus(c, x)
+    s = _minus(d, x)
+    rp = _length(a, x)
+    rq = _length(b, x)
+    rr = _length(c, x)
+    rs = _length(d, x)
+    ab = _edge(rp, rq, _length(a, b))
+    ac = _edge(rp, rr, _length(a, c))
+    ad = _edge(rp, rs, _length(a, d))
+    bc = _edge(rq, rr, _length(b, c))
+    bd = _edge(rq, rs, _length(b, d))
+    cd = _edge(rr, rs, _length(c, d))
     faces = _face_share((b, c, d), (q, r, s), (rq, rr, rs), (cd, bd, bc))
     faces += _face_share((a, d, c), (p, s, r), (rp, rs, rr), (cd, ac, ad))
     faces += _face_share((a, b, d), (p, q, s), (rp, rq, rs), (bd, ad, ab))

@@ -1,9 +1,10 @@
 """The potential of `Clouds` and all their periodic images, split as by Ewald.
 
-The wide Gaussians of 1/r are summed on a coarse grid. The rest has a short range, and is one
-symmetric H-matrix of the cell and those images within that range which lie on one side of it: the
-other side is the transpose. Bloch's phases enter only on the way in and out, so one set-up serves
-every wave vector.
+1/r is written as a sum of Gaussians. The wide ones are summed on a coarse grid. The rest has a
+short range, and is stored as one symmetric H-matrix over the cell and its nearby images. Only the
+images on one side are needed, since the other side gives the transpose.
+
+Bloch's phases multiply only the input and the output, so one set-up serves every wave vector.
 """
 
 from collections.abc import Callable
@@ -23,8 +24,10 @@ from femag.linalg import convolution
 
 #: The short range is at least this many cores, so that the clouds are small beside the Gaussians.
 _LEAST_RANGE = 8.0
-#: The grid has at most so many points for each cloud, or in all.
-_POINTS_PER_CLOUD, _POINTS = 3, 6000
+#: The coarse grid has at most this many points for each cloud.
+_POINTS_PER_CLOUD = 3
+#: A small system may have this many points in any case.
+_POINTS = 6000
 #: Up to so many clouds, their images are summed once and for all, into one small matrix.
 FEW = 600
 
@@ -37,22 +40,27 @@ class PeriodicClouds:
 
     def __init__(self, comm: Comm, values: Array, periods: Array, dense: bool, tol: float) -> None:
         ends = np.stack([-values[:3], values[:3]]).max(axis=2, initial=-np.inf)
-        corners, count = largest(comm, ends) * [[-1], [1]], int(total(comm, values.shape[1]))
+        corners = largest(comm, ends) * [[-1], [1]]
+        count = int(total(comm, values.shape[1]))
         self._axes = axes = convolution.best_order(corners[1] - corners[0])
-        values, corners, periods = turned(values, axes), corners[:, axes], periods[axes]
-        self._periods, self._count = periods, values.shape[1]
-        x, error = values[:3].T, float(np.clip(tol, 1e-7, 1e-4))
+        values = turned(values, axes)
+        corners = corners[:, axes]
+        periods = periods[axes]
+        self._periods = periods
+        self._count = values.shape[1]
+        x = values[:3].T
+        error = float(np.clip(tol, 1e-7, 1e-4))
         # The range in widths of the sharpest Gaussian, and the grid's step in those.
-        widths, step = np.sqrt(-np.log(error)), 1.7 * error ** (1 / particle_mesh.ORDER)
-        width, sides = (
-            _LEAST_RANGE * largest(comm, values[CORE].max(initial=0)) / widths,
-            corners[1] - corners[0],
-        )
+        widths = np.sqrt(-np.log(error))
+        step = 1.7 * error ** (1 / particle_mesh.ORDER)
+        width = _LEAST_RANGE * largest(comm, values[CORE].max(initial=0)) / widths
+        sides = corners[1] - corners[0]
         most = max(_POINTS_PER_CLOUD * count, _POINTS)
         while abs(particle_mesh.layout(sides, periods, step * width)[2].prod(dtype=float)) > most:
             width *= 1.05
         # Bodies that are far apart couple weakly, and need wider Gaussians on the same grid.
-        spacing, gap = step * width, (periods - sides)[periods > 0].min()
+        spacing = step * width
+        gap = (periods - sides)[periods > 0].min()
         if gap > sides.max():
             width = max(width, 2 * gap / widths)
             spacing = max(spacing, step * width / 3)
@@ -73,11 +81,14 @@ class PeriodicClouds:
 
     def bloch(self, k: Array) -> Callable[[Array], Array]:
         """Return the product for complex charges with the factor exp(-i k·R) in the image at R."""
-        apply = self._operator(k := gaussians.first_zone(self._periods, k[self._axes]))
+        k = gaussians.first_zone(self._periods, k[self._axes])
+        apply = self._operator(k)
         return apply if k.any() else partial(convolution.by_parts, apply)
 
     def _operator(self, k: Array) -> Callable[[Array], Array]:
-        smooth, count, short = self._smooth.operator(k), self._count, self._short
+        smooth = self._smooth.operator(k)
+        count = self._count
+        short = self._short
         phases = np.exp(-1j * self._shifts @ k) if k.any() else 1.0
 
         def apply(charges: Array) -> Array:
@@ -94,7 +105,8 @@ def _images(x: Array, corners: Array, periods: Array, reach: float) -> tuple[Arr
     low, high = corners
     counts = ((high - low + reach) // np.where(periods > 0, periods, np.inf)).astype(int)
     shifts = np.array(list(product(*(range(-n, n + 1) for n in counts)))) * periods
-    shifts, sources = shifts[len(shifts) // 2 + 1 :], [np.empty(0, int)]
+    shifts = shifts[len(shifts) // 2 + 1 :]
+    sources = [np.empty(0, int)]
     for shift in shifts:
         gaps = np.maximum(np.maximum(low - x - shift, x + shift - high), 0)
         sources.append(np.flatnonzero((gaps**2).sum(axis=1) < reach**2))

@@ -20,7 +20,7 @@ from femag.core.types import Array
 _STEP = 0.25
 #: A Gaussian is zero to rounding this many widths out.
 _TAIL = 6.5
-#: Wider Gaussians than this, over the cell's size, hold less than that share of any field.
+#: The least t, times the cell's size. Wider Gaussians hold less than this share of any field.
 WIDEST = 1e-9
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 

@@ -14,19 +14,26 @@ from femag.coulomb.lattice.gaussians import Gaussians
 from femag.coulomb.lattice.node_grid import NodeGrid, sparse_stencils
 from femag.linalg.convolution import bloch_convolution, by_parts, even_convolution, strides_of
 
-#: Gaussians up to this sharpness sum to 1/r beyond this distance, both in units of the core.
-_SHARPEST, _REACH = 3.0, 1.3
+#: The largest t of the Gaussians, times the radius of the core.
+_SHARPEST = 3.0
+#: Beyond this many radii of the core, their sum equals 1/r.
+_REACH = 1.3
 
 
 class GridClouds:
     """The interaction of the clouds that the ranks own."""
 
     def __init__(self, comm: Comm, grid: NodeGrid, clouds: Array) -> None:
-        index, (kinds, weights) = grid.index(clouds), grid.stencils(clouds)
+        index = grid.index(clouds)
+        kinds, weights = grid.stencils(clouds)
         low = high = np.zeros(3, int)
         if len(index):
-            low, high = (index.min(axis=0) - 1).clip(0), (index.max(axis=0) + 2).clip(0, grid.shape)
-        self._comm, self._grid, self._box, strides = comm, grid, (low, high), strides_of(high - low)
+            low = (index.min(axis=0) - 1).clip(0)
+            high = (index.max(axis=0) + 2).clip(0, grid.shape)
+        self._comm = comm
+        self._grid = grid
+        self._box = (low, high)
+        strides = strides_of(high - low)
         self._stencils = (index - low) @ strides, kinds, *sparse_stencils(weights, strides)
         #: Returns the potential of real charges at the nodes.
         self.product = (
@@ -50,7 +57,8 @@ class GridClouds:
         grid = self._grid
         padded = [fft.next_fast_len(2 * n - 1, True) for n in grid.shape.tolist()]
         lengths = np.where(grid.closed, np.rint(grid.periods / grid.steps), padded).astype(int)
-        spectrum, turns = partial(_spectrum, grid, lengths, k), k * grid.steps
+        spectrum = partial(_spectrum, grid, lengths, k)
+        turns = k * grid.steps
         given = self._comm, grid.shape, lengths.tolist(), *self._box, spectrum, turns
         return self._around(bloch_convolution(*given))
 
@@ -65,10 +73,12 @@ def _spectrum(grid: NodeGrid, lengths: Array, k: Array, waves: range) -> Array:
         np.exp(-((np.outer(terms.t, r) * h) ** 2)) for r, h in zip(near, grid.steps, strict=True)
     )
     short = grid.potential(*near) - gaussians.combine(terms.weights, *bells)
-    terms, factors = terms.without_constants(grid.periods, k), []
+    terms = terms.without_constants(grid.periods, k)
+    factors = []
     for axis, (step, length) in enumerate(zip(grid.steps, lengths, strict=True)):
         count = length if grid.closed[axis] else grid.shape[axis]
-        steps, kept = gaussians.offsets(count, length), waves if axis == 2 else range(length)
+        steps = gaussians.offsets(count, length)
+        kept = waves if axis == 2 else range(length)
         phases = np.exp(1j * k[axis] * step * steps) * (np.abs(steps) < count)
         samples = terms.at_points(step * steps, axis, grid.periods, k) * phases
         factors.append(fft.fft(samples)[:, kept.start : kept.stop])
@@ -96,7 +106,8 @@ def _collect(
 ) -> Array:
     out = np.empty(len(sites))
     for i in range(len(sites)):
-        value, k = 0.0, np.uint64(starts[kinds[i]])
+        value = 0.0
+        k = np.uint64(starts[kinds[i]])
         while k < starts[kinds[i] + 1]:
             value += weights[k] * box[np.uint64(sites[i] + steps[k])]
             k += np.uint64(1)

@@ -55,9 +55,11 @@ class NodeGrid:
         if (steps - least > 1e-9 * steps).any():
             return None
         # Along a needle, differences over a whole step are too coarse for the core.
-        if (core := core * float(np.linalg.norm(steps)) / 2) < _LEAST_CORE * steps.max():
+        core = core * float(np.linalg.norm(steps)) / 2
+        if core < _LEAST_CORE * steps.max():
             return None
-        places, counts = (points - low) / steps, np.rint((high - low) / steps).astype(int) + 1
+        places = (points - low) / steps
+        counts = np.rint((high - low) / steps).astype(int) + 1
         if anywhere(comm, np.abs(places - np.rint(places)).max(initial=0) > 1e-8):
             return None
         if counts.prod(dtype=float) > _SPARSEST * total(comm, len(points)):
@@ -66,7 +68,8 @@ class NodeGrid:
         thin = bool(counts[axes[1]] <= min(_THIN, counts[axes[2]] - 1) and not periods[axes[1]])
         spare = np.array([1, not thin, 1])
         steps = ((high - low) / (counts - 1))[axes]
-        origin, shape = low[axes] - spare * steps, counts[axes] + 2 * spare
+        origin = low[axes] - spare * steps
+        shape = counts[axes] + 2 * spare
         grid = cls(axes, origin, steps, shape, core, thin, periods[axes])
         near = grid.periods < grid.shape * steps + reach * np.linalg.norm(steps)
         planes = (grid.periods / steps)[near]
@@ -85,7 +88,8 @@ class NodeGrid:
 
     def index(self, clouds: Array) -> Array:
         """Return the grid point of each cloud."""
-        index = np.rint(places := self.places(clouds[:3].T))
+        places = self.places(clouds[:3].T)
+        index = np.rint(places)
         assert np.abs(places - index).max(initial=0) < 1e-4, "a node lies off the grid"
         return np.ascontiguousarray(index, np.int64)
 
@@ -124,13 +128,18 @@ class GridPairs:
     def __init__(
         self, grid: NodeGrid, clouds: Array, kinds: Array, weights: Array, reach: float
     ) -> None:
-        self.grid, index, self.kinds, self._weights = grid, grid.index(clouds), kinds, weights
+        self.grid = grid
+        index = grid.index(clouds)
+        self.kinds = kinds
+        self._weights = weights
         # Groups of elements add two cuboids to the reach, and the stencils add one more point each.
         half = np.minimum(np.ceil(reach / grid.steps).astype(int) + 4, np.ptp(index, axis=0)) + 1
         mirrored = np.ix_(*(np.abs(np.arange(-n - 1, n + 2)) for n in half))
         self._point = grid.potential(*(range(n + 2) for n in half))[mirrored]
-        strides, self._shape = strides_of(2 * half + 1), 2 * half + 1
-        self._sites, self._centre = index @ strides, int(half @ strides)
+        strides = strides_of(2 * half + 1)
+        self._shape = 2 * half + 1
+        self._sites = index @ strides
+        self._centre = int(half @ strides)
         self._stencils = sparse_stencils(weights, strides)
         #: Each kind's potential around it, once it has been needed.
         self._tables = np.zeros((len(weights), self._shape.prod()))
@@ -174,12 +183,15 @@ def _between(
     centre: int,
     own: int,
 ) -> Array:
-    out, flat, origins = np.zeros((len(sites), own)), tables.reshape(-1), np.empty(own, np.int64)
+    out = np.zeros((len(sites), own))
+    flat = tables.reshape(-1)
+    origins = np.empty(own, np.int64)
     for i in range(own):
         origins[i] = kinds[i] * tables.shape[1] + centre - sites[i]
     for j in range(len(sites)):
         for k in range(starts[kinds[j]], starts[kinds[j] + 1]):
-            at, weight = sites[j] + steps[k], weights[k]
+            at = sites[j] + steps[k]
+            weight = weights[k]
             for i in range(own):
                 out[j, i] += weight * flat[np.uint64(origins[i] + at)]
     return out

@@ -30,7 +30,8 @@ _FILTER = 48
 
 def _spline(x: Array, derivative: int = 0) -> Array:
     """Return the B-spline that spans 0 to `ORDER`, or a derivative, from its truncated powers."""
-    degree, knots = ORDER - 1 - derivative, np.arange(ORDER + 1)
+    degree = ORDER - 1 - derivative
+    knots = np.arange(ORDER + 1)
     signed = np.array([(-1) ** n * math.comb(ORDER, n) for n in range(ORDER + 1)])
     return np.asarray((x[..., None] - knots).clip(0) ** degree @ signed / math.factorial(degree))
 
@@ -40,7 +41,8 @@ def layout(sides: Array, periods: Array, spacing: float) -> tuple[Array, Array, 
 
     A transform that is not twice as long as those points spans one period.
     """
-    whole, reached = np.ceil(periods / spacing), np.floor(sides / spacing) + ORDER + 1
+    whole = np.ceil(periods / spacing)
+    reached = np.floor(sides / spacing) + ORDER + 1
     closed = (periods > 0) & (whole <= 2 * reached)
     lengths = np.array(
         [fft.next_fast_len(int(n), True) for n in np.where(closed, whole, 2 * reached)]
@@ -64,16 +66,21 @@ class ParticleMesh:
         terms: Gaussians,
         spacing: float,
     ) -> None:
-        self._comm, self._periods, self._terms = comm, periods, terms
+        self._comm = comm
+        self._periods = periods
+        self._terms = terms
         self._steps, self._reached, lengths = layout(corners[1] - corners[0], periods, spacing)
-        self._closed, self._lengths = lengths < 0, np.abs(lengths)
+        self._closed = lengths < 0
+        self._lengths = np.abs(lengths)
         x = (values[:3].T - corners[0]) / self._steps
         index = np.minimum(x.astype(int), self._reached - ORDER - 1)
         #: This rank's box of the grid.
         self._low = self._high = np.zeros(3, int)
         if len(x):
-            self._low, self._high = index.min(axis=0), index.max(axis=0) + ORDER + 1
-        first, within = index - self._low, x - index
+            self._low = index.min(axis=0)
+            self._high = index.max(axis=0) + ORDER + 1
+        first = index - self._low
+        within = x - index
         places = within[..., None] + np.arange(ORDER)[::-1]
         #: Each cloud's splines and their two derivatives, as [cloud, derivative, axis, point].
         self._splines = np.zeros((len(first), 3, 3, WIDTH))
@@ -81,11 +88,13 @@ class ParticleMesh:
             self._splines[:, n, :, :ORDER] = _spline(places, n) / self._steps[:, None] ** n
         #: Its first point, as an index into the flattened box.
         self._first = first @ strides_of(self._high - self._low)
-        self._excess, self.nbytes = values[SPREAD:].T.copy(), self._splines.nbytes
+        self._excess = values[SPREAD:].T.copy()
+        self.nbytes = self._splines.nbytes
 
     def _spectrum(self, k: Array, waves: range) -> Array:
         """Return the kernel's transform, with the smoothing by the two splines taken out."""
-        terms, factors = self._terms.without_constants(self._periods, k), []
+        terms = self._terms.without_constants(self._periods, k)
+        factors = []
         smoothing = fft.rfft(_spline(np.arange(1.0, ORDER)), 4 * _FILTER)
         undo = np.roll(fft.irfft(np.abs(smoothing) ** -2), _FILTER)[: 2 * _FILTER + 1]
         for axis, (step, length) in enumerate(zip(self._steps, self._lengths, strict=True)):
@@ -122,13 +131,14 @@ def _across(splines: Array, excess: Array, i: int, b: int, scale: float) -> tupl
 
     They are those of a point, less half the excess covariance times their second derivatives.
     """
-    y0, y1, y2 = (
-        scale * splines[i, 0, 1, b],
-        scale * splines[i, 1, 1, b],
-        scale * splines[i, 2, 1, b],
-    )
-    at, zero = (9 * i + 2) * WIDTH, spread(0.0)
-    z0, z1, z2 = load(splines, at), load(splines, at + 3 * WIDTH), load(splines, at + 6 * WIDTH)
+    y0 = scale * splines[i, 0, 1, b]
+    y1 = scale * splines[i, 1, 1, b]
+    y2 = scale * splines[i, 2, 1, b]
+    at = (9 * i + 2) * WIDTH
+    zero = spread(0.0)
+    z0 = load(splines, at)
+    z1 = load(splines, at + 3 * WIDTH)
+    z2 = load(splines, at + 6 * WIDTH)
     plain = multiply_add(spread(y0 - excess[i, 1] / 2 * y2), z0, zero)
     plain = multiply_add(spread(-excess[i, 4] * y1), z1, plain)
     plain = multiply_add(spread(-excess[i, 2] / 2 * y0), z2, plain)
@@ -158,7 +168,8 @@ def _spread(first: Array, splines: Array, excess: Array, shape: Array, charges: 
 
 @kernel
 def _gather(first: Array, splines: Array, excess: Array, shape: Array, values: Array) -> Array:
-    out, grid = np.empty(len(first)), np.append(values, np.zeros(WIDTH))
+    out = np.empty(len(first))
+    grid = np.append(values, np.zeros(WIDTH))
     for i in range(len(first)):
         value = spread(0.0)
         for b in range(ORDER):

@@ -40,7 +40,9 @@ class _Cuboids:
         order = chosen[np.argsort(sites[chosen], kind="stable")]
         self.sites, first, counts = np.unique(sites[order], return_index=True, return_counts=True)
         self.kinds = np.unique(np.add.reduceat(hashes[order], first), return_inverse=True)[1]
-        self._elements, self._first, self._counts = order, first, counts
+        self._elements = order
+        self._first = first
+        self._counts = counts
         #: The node at each corner, or -1. The last column takes the triangles' fourth nodes.
         self.nodes = np.full((len(first), 9), -1)
         self.nodes[np.repeat(np.arange(len(first)), counts)[:, None], corners[order]] = nodes[order]
@@ -81,12 +83,17 @@ class CuboidPairs:
         limits: tuple[float, ...],
     ) -> "CuboidPairs | None":
         """Return them, unless nodes coincide or the material varies from cell to cell."""
-        grid, nodes = between.grid, elements.nodes
-        low = (index := grid.index(clouds)).min(axis=0)
-        reach, extent = element_pairs.reach(elements, limits[-1]), np.ptp(index, axis=0)
+        grid = between.grid
+        nodes = elements.nodes
+        index = grid.index(clouds)
+        low = index.min(axis=0)
+        reach = element_pairs.reach(elements, limits[-1])
+        extent = np.ptp(index, axis=0)
         margin = np.minimum(np.ceil(reach / grid.steps + 0.5).astype(int), extent)
-        strides = strides_of(shape := extent + 1 + 2 * margin)
-        if np.bincount(at := (index - low + margin) @ strides).max() > 1:
+        shape = extent + 1 + 2 * margin
+        strides = strides_of(shape)
+        at = (index - low + margin) @ strides
+        if np.bincount(at).max() > 1:
             return None
         halves = np.rint(2 * (grid.places(elements.centres) - low)).astype(np.int64)
         sites = (halves // 2 + margin) @ strides
@@ -112,25 +119,36 @@ class CuboidPairs:
 
         Meanwhile `place` holds their places in the list. If `summed`, all columns count as one.
         """
-        targets, sources, rules = self.targets, self.sources, quadrature_rules()
+        targets = self.targets
+        sources = self.sources
+        rules = quadrature_rules()
         # Blocks are numbered as they are met. Those before the `first` are of other targets.
         numbers = np.full((sources.kinds.max() + 1, len(self.steps)), -1)
-        width, kind, first, count, blocks = 1 if summed else 8, -1, 0, 0, np.empty((0, 1, 9))
+        width = 1 if summed else 8
+        kind = -1
+        first = 0
+        count = 0
+        blocks = np.empty((0, 1, 9))
         around = self.steps, self.box, sources.kinds, numbers
         for t in np.argsort(targets.kinds, kind="stable").tolist():
             if kind != targets.kinds[t] or (count - first) * 72 * width > _MOST_KEPT:
-                kind, first, own = targets.kinds[t], count, np.flatnonzero(targets.nodes[t] >= 0)
+                kind = targets.kinds[t]
+                first = count
+                own = np.flatnonzero(targets.nodes[t] >= 0)
                 blocks = np.empty((64, width, 9 * len(own)))
             nodes = targets.nodes[t, own]
             near, which, new = _look_up(targets.sites[t], *around, first, count)
             if len(new):
                 if len(blocks) < (end := count - first + len(new)):
-                    known, blocks = blocks[: count - first], np.empty((2 * end, *blocks.shape[1:]))
+                    known = blocks[: count - first]
+                    blocks = np.empty((2 * end, *blocks.shape[1:]))
                     blocks[: len(known)] = known
-                group, (some, slots) = targets.elements(np.array([t]))[0], sources.elements(new)
+                group = targets.elements(np.array([t]))[0]
+                some, slots = sources.elements(new)
                 slots = width * slots[:, None] + self.corners[some] * (not summed)
                 listed = list_nodes(self.elements.nodes, group, some, place)[0]
-                listed[: len(nodes)], place[nodes] = nodes, np.arange(len(nodes))
+                place[nodes] = np.arange(len(nodes))
+                listed[: len(nodes)] = nodes
                 given = self.clouds, self.elements, rules, self.limits, group, some
                 far = self.between(listed, len(nodes))
                 missed = element_pairs.missed_potentials(
@@ -139,7 +157,8 @@ class CuboidPairs:
                 rows = half_rows(self.elements, group, len(nodes), place, missed)
                 rows = rows.reshape(3 * len(nodes), len(new), width, 3).transpose(1, 2, 0, 3)
                 blocks[count - first : end] = rows.reshape(len(new), width, -1)
-                count, place[listed] = count + len(new), -1
+                count = count + len(new)
+                place[listed] = -1
             if len(near):
                 listed, rows = _add_up(nodes, sources.nodes, near, which, blocks, place)
                 yield listed, rows
@@ -151,15 +170,19 @@ def _look_up(
     site: int, steps: Array, box: Array, kinds: Array, numbers: Array, first: int, count: int
 ) -> tuple[Array, Array, Array]:
     """Return the sources around a site, their blocks, and the sources whose blocks are new."""
-    found, used, new = np.empty((3, len(steps)), np.int64), 0, 0
+    found = np.empty((3, len(steps)), np.int64)
+    used = 0
+    new = 0
     for k in range(len(steps)):
         source = box[site + steps[k]]
         if source < 0:
             continue
         if numbers[kinds[source], k] < first:
-            numbers[kinds[source], k], found[2, new] = count + new, source
+            numbers[kinds[source], k] = count + new
+            found[2, new] = source
             new += 1
-        found[0, used], found[1, used] = source, numbers[kinds[source], k] - first
+        found[1, used] = numbers[kinds[source], k] - first
+        found[0, used] = source
         used += 1
     return found[0, :used], found[1, :used], found[2, :new]
 
@@ -172,23 +195,26 @@ def _add_up(
 
     A block has a column for each corner of its source, or one for all.
     """
-    width, size = blocks.shape[1], np.uint64(blocks.shape[2])
-    listed, count = np.empty(8 * len(near) + 8, np.int64), 0
+    width = blocks.shape[1]
+    size = np.uint64(blocks.shape[2])
+    listed = np.empty(8 * len(near) + 8, np.int64)
+    count = 0
     for node in own:
-        listed[count], place[node] = node, count
+        listed[count] = node
+        place[node] = count
         count += 1
-    columns, flat = (
-        np.empty((len(listed) if width > 1 else 8) * blocks.shape[2]),
-        blocks.reshape(-1),
-    )
+    columns = np.empty((len(listed) if width > 1 else 8) * blocks.shape[2])
+    flat = blocks.reshape(-1)
     columns[: count * blocks.shape[2]] = 0.0
     for n in range(len(near)):
         for corner in range(width):
-            node, at = corners[near[n], corner], np.uint64(which[n] * width + corner) * size
+            node = corners[near[n], corner]
+            at = np.uint64(which[n] * width + corner) * size
             if width > 1 and (node < 0 or _is_zero(flat, at, size)):
                 continue
             if width > 1 and place[node] < 0:
-                listed[count], place[node] = node, count
+                listed[count] = node
+                place[node] = count
                 for k in range(size):
                     columns[np.uint64(count) * size + k] = 0.0
                 count += 1

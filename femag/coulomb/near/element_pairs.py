@@ -1,9 +1,11 @@
 """What charges lumped at the nodes miss of the Coulomb energy between neighbouring elements.
 
-Between close elements the inner integral is a closed form and the outer one a quadrature. Further
-apart, their quadrupole moments do. The difference from the energy of the nodes' `clouds` fades
-out smoothly with distance: in a thin film the charges of the two faces nearly cancel, and a
-sharp cut between them would leave an error far above their sum.
+The far field treats all charges as `clouds` on the nodes. This module finds the exact energy of two
+neighbouring elements less that of their clouds. For close elements, the inner integral is a closed
+form and the outer one a quadrature. For those further apart, quadrupole moments are enough.
+
+The correction fades out smoothly with distance. In a thin film, the charges of the two faces nearly
+cancel. A sharp cut-off between them would leave an error that is far larger than their sum.
 """
 
 import numpy as np
@@ -22,9 +24,13 @@ from femag.coulomb.integrals.elements import (
 )
 from femag.coulomb.near.near_rows import smoothstep, towards_finer
 
-#: Distances of two elements, over the sum of their radii, between which something fades out:
-#: the closed forms, the correction, and its part in the energy of uniform states.
-_CLOSE, _NEAR, _WIDE = (2.2, 2.6), (1.3, 2.3), (3.0, 5.0)
+#: Each pair of numbers is a range of distances, over the sum of the two elements' radii. Within
+#: this first range, the closed forms give way to the quadrupole moments.
+_CLOSE = (2.2, 2.6)
+#: The correction fades out within this one.
+_NEAR = (1.3, 2.3)
+#: Its part in the energy of uniform states fades out within this one.
+_WIDE = (3.0, 5.0)
 REACH = _WIDE[1]
 #: The two passes: over all elements nearby, and over the triangles further away. Uniform states
 #: charge only those, which are few enough for a wider range.
@@ -41,14 +47,17 @@ def reach(elements: Elements, within: float = REACH) -> float:
 @kernel
 def list_nodes(corners: Array, group: Array, near: Array, place: Array) -> tuple[Array, int]:
     """List the nodes, and mark them in `place`. The group's own come first, and are counted."""
-    nodes, count, own = np.empty(4 * (len(group) + len(near)), np.int64), 0, 0
+    nodes = np.empty(4 * (len(group) + len(near)), np.int64)
+    count = 0
+    own = 0
     for some in (group, near):
         own = count
         for e in some:
             for k in range(4):
                 node = corners[e, k]
                 if node >= 0 and place[node] < 0:
-                    place[node], nodes[count] = count, node
+                    place[node] = count
+                    nodes[count] = node
                     count += 1
     return nodes[:count], own
 
@@ -59,7 +68,9 @@ def _fade(
 ) -> float:
     """Write each target's weights of the correction and of the closed forms. Returns their sum."""
     x, y, z = elements.centres[e, 0], elements.centres[e, 1], elements.centres[e, 2]
-    radius, own, whole = elements.radii[e], elements.ranges[e], 0.0
+    radius = elements.radii[e]
+    own = elements.ranges[e]
+    whole = 0.0
     for t in range(targets.shape[1]):
         square = (targets[0, t] - x) ** 2 + (targets[1, t] - y) ** 2 + (targets[2, t] - z) ** 2
         distance = np.sqrt(square / (2 * (radius**2 + targets[3, t] ** 2)))
@@ -90,13 +101,17 @@ def missed_potentials(
 
     `slots` says where each corner of each `near` element is to be added, of so many in all.
     """
-    corners, first = elements.nodes, np.zeros(len(group) + 1, np.int64)
+    corners = elements.nodes
+    first = np.zeros(len(group) + 1, np.int64)
     for t in range(len(group)):
         first[t + 1] = first[t] + functions(corners, group[t])
     count = first[-1]
-    tests = (count + 7) // 8 * 8  # Whole vectors. The spare ones lie far away.
-    targets, poles = np.full((5, tests), 1e30), np.ones((len(clouds), tests + 1))
-    targets[3:], lumped = 1.0, np.zeros((len(between), tests))
+    # Pad to whole SIMD vectors, with points that lie far away.
+    tests = (count + 7) // 8 * 8
+    targets = np.full((5, tests), 1e30)
+    poles = np.ones((len(clouds), tests + 1))
+    lumped = np.zeros((len(between), tests))
+    targets[3:] = 1.0
     for t in range(len(group)):
         e = group[t]
         for test in range(first[t], first[t + 1]):
@@ -112,13 +127,17 @@ def missed_potentials(
                 ) / 16
 
     start, points = quadrature(clouds, elements, rules, group)
-    x, values = np.full((3, len(points) + 8), 1e3), np.empty((3, len(points) + 8))
-    missed, weights = np.zeros((size, 3, tests)), np.empty((2, tests))
-    close, line = np.empty(len(group), np.int64), np.empty(tests)
+    x = np.full((3, len(points) + 8), 1e3)
+    values = np.empty((3, len(points) + 8))
+    missed = np.zeros((size, 3, tests))
+    weights = np.empty((2, tests))
+    close = np.empty(len(group), np.int64)
+    line = np.empty(tests)
     for source, e in enumerate(near):
         if _fade(targets, elements, e, limits, weights) <= 0:
             continue
-        used, n = 0, 0
+        used = 0
+        n = 0
         for t in range(len(group)):
             close[used] = t
             used += weights[1, first[t]] * weights[0, first[t]] > 0
@@ -126,7 +145,8 @@ def missed_potentials(
             p = start[close[k]]
             while p < start[close[k] + 1]:
                 x[0, n], x[1, n], x[2, n] = points[p, 0], points[p, 1], points[p, 2]
-                n, p = n + 1, p + 1
+                n = n + 1
+                p = p + 1
         if used:
             potentials(clouds, corners, e, x, n, values)
         for function in range(functions(corners, e)):
@@ -137,7 +157,8 @@ def missed_potentials(
                 t = close[k]
                 size = start[t + 1] - start[t]
                 for test in range(first[t], first[t + 1]):
-                    exact, p = 0.0, 0
+                    exact = 0.0
+                    p = 0
                     while p < size:
                         exact += points[start[t] + p, 3 + test - first[t]] * values[function, n + p]
                         p += 1
@@ -161,8 +182,10 @@ def missed_potentials(
 @kernel
 def half_rows(elements: Elements, group: Array, own: int, place: Array, missed: Array) -> Array:
     """Return half the group's part of its nodes' rows, as [row, axis, 3 * slot + axis]."""
-    flat, test = missed.reshape(3 * len(missed), missed.shape[2]), 0
-    rows, column = np.zeros((own, 3, len(flat))), np.empty(len(flat))
+    flat = missed.reshape(3 * len(missed), missed.shape[2])
+    test = 0
+    rows = np.zeros((own, 3, len(flat)))
+    column = np.empty(len(flat))
     for e in group:
         for function in range(functions(elements.nodes, e)):
             for j in range(len(column)):

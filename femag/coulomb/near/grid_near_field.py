@@ -44,17 +44,20 @@ class ShortCopy:
     """A patch without its repeated planes. `size` is its number of nodes."""
 
     def __init__(self, grid: NodeGrid, patch: Patch, bodies: int) -> None:
-        self._grid, self._patch, (clouds, nodes, elements) = grid, patch, patch
+        self._grid = grid
+        self._patch = patch
+        clouds, nodes, elements = patch
         self._kinds, self._weights = grid.stencils(clouds)
-        self._low = (index := grid.index(clouds)).min(axis=0)
-        self.index, self.shape = index - self._low, np.ptp(index, axis=0) + 1
+        index = grid.index(clouds)
+        self._low = index.min(axis=0)
+        self.index = index - self._low
+        self.shape = np.ptp(index, axis=0) + 1
         halves = np.rint(2 * (grid.places(elements.centres) - self._low)).astype(np.int64)
-        self._corners, strides = halves // 2, strides_of(self.shape)
+        self._corners = halves // 2
+        strides = strides_of(self.shape)
         # A hash of the node at each grid point, and of the cuboid that begins there.
-        sites, kinds = (
-            np.zeros(self.shape.prod(), np.uint64),
-            distinct_rows(nodes.volumes[:, None], 26)[1],
-        )
+        sites = np.zeros(self.shape.prod(), np.uint64)
+        kinds = distinct_rows(nodes.volumes[:, None], 26)[1]
         for seed, numbers in enumerate((self._kinds, nodes.bodies, kinds), start=1):
             sites[self.index @ strides] += _random(numbers.max() + 1, seed)[numbers]
         shapes = repeats.shapes(clouds, elements) + (halves % 2 @ [4, 2, 1]).astype(np.uint64)
@@ -65,7 +68,9 @@ class ShortCopy:
         self._close = np.ceil(2 * nodes.radii.max() / grid.steps).astype(int) + 1
         self._wide = np.ceil(element_pairs.reach(elements) / grid.steps).astype(int) + 1
         self._one_body = bodies == 1
-        if bodies > 1:  # What further nodes of another body do is spread over its near ones.
+        if bodies > 1:
+            # A node's interaction with the distant nodes of another body is added to its blocks
+            # with the near ones.
             self._close = self._wide = self._wide + self._close
         self._shorten(self._wide)
         #: Whether any two nodes lie at one point, which leaves the copy of no use.
@@ -113,8 +118,10 @@ class ShortCopy:
         return ((self._shortened(index) - index) * self._grid.steps)[:, np.argsort(self._grid.axes)]
 
     def _work_out(self, *passes: int) -> tuple[Pairs, Correction]:
-        (clouds, nodes, elements), kept = self._patch, self._nodes
-        clouds, chosen = np.ascontiguousarray(clouds[:, kept]), self._survives(self._corners)
+        clouds, nodes, elements = self._patch
+        kept = self._nodes
+        clouds = np.ascontiguousarray(clouds[:, kept])
+        chosen = self._survives(self._corners)
         clouds[:3] += self._moves(self.index[kept]).T
         nodes = Nodes(clouds[:3].T.copy(), *(part[kept] for part in nodes[1:]))
         elements = Elements(*(part[chosen] for part in elements))
@@ -133,19 +140,24 @@ class ShortCopy:
 
     def correction(self, own: int) -> tuple["StencilBlocks", Array]:
         """Return the blocks of the first nodes, and their sums over the further ones."""
-        lumped, reach = np.zeros((own, 3, 3)), self._wide
+        lumped = np.zeros((own, 3, 3))
+        reach = self._wide
         passes = [element_pairs.NEAR, element_pairs.WIDE]
         if self._one_body:  # The wide pass then adds no blocks, and those need a shorter copy.
             lumped = self._work_out(passes.pop())[1].lumped[self._alike(own, reach)]
-            self._shorten(reach := self._close + 1)
-        (pairs, found), kept = self._work_out(*passes), self._nodes
+            reach = self._close + 1
+            self._shorten(reach)
+        pairs, found = self._work_out(*passes)
+        kept = self._nodes
         rows, kinds = np.unique(self._alike(own, self._close), return_inverse=True)
         strides = strides_of(self.shape)
         sites = self._shortened(self.index[kept]) @ strides
-        stencils = _stencils(*(given := (pairs, found.blocks, found.own, sites)), rows)
+        given = (pairs, found.blocks, found.own, sites)
+        stencils = _stencils(*given, rows)
         # Rows whose surroundings differ only beyond the pattern are equal, and are kept once.
         first, same = distinct_sparse_rows(*stencils[:2], stencils[2][:-1].astype(float), 9)
-        kinds, stencils = same[kinds], _stencils(*given, rows[first])
+        kinds = same[kinds]
+        stencils = _stencils(*given, rows[first])
         blocks = StencilBlocks(self.index @ strides, int(self.shape.prod()), kinds, *stencils)
         return blocks, lumped + found.lumped[self._alike(own, reach)]
 
@@ -153,7 +165,8 @@ class ShortCopy:
 def _kept(planes: Array, reach: int) -> Array:
     """Shorten each run of repeating planes, until its middle is just out of reach of both ends."""
     repeating = np.append(planes[_PERIOD:] == planes[:-_PERIOD], False)
-    kept, ends = np.ones(len(planes), bool), np.flatnonzero(np.diff(repeating, prepend=False))
+    kept = np.ones(len(planes), bool)
+    ends = np.flatnonzero(np.diff(repeating, prepend=False))
     for first, last in ends.reshape(-1, 2):
         spare = max(last - first - 2 * reach, 0) // _PERIOD * _PERIOD
         kept[first + reach : first + reach + spare] = False
@@ -170,10 +183,8 @@ class StencilBlocks:
         own, read = len(kinds), np.zeros(size, bool)
         order = np.lexsort((sites[:own], kinds))
         firsts = np.searchsorted(kinds[order], np.arange(len(starts)))
-        self._rows, self._box = (
-            (firsts, order, sites[order], starts, steps, blocks),
-            np.zeros((size, 3)),
-        )
+        self._rows = (firsts, order, sites[order], starts, steps, blocks)
+        self._box = np.zeros((size, 3))
         _mark(*self._rows[:5], read)
         #: The further nodes that the rows read. The product takes them after the first ones.
         self.ghosts = own + np.flatnonzero(read[sites[own:]])
@@ -181,7 +192,8 @@ class StencilBlocks:
         self.nbytes = blocks.nbytes + steps.nbytes
 
         def matrix() -> sp.csr_array:
-            ends = np.append(0, np.cumsum(counts := np.diff(starts)[kinds]))
+            counts = np.diff(starts)[kinds]
+            ends = np.append(0, np.cumsum(counts))
             entries = np.repeat(starts[kinds] - ends[:-1], counts) + np.arange(ends[-1])
             values = blocks[:-1].reshape(-1, 3, 3).transpose(0, 2, 1)[entries].astype(float)
             parts = values, np.repeat(sites[:own], counts) + steps[entries], ends
@@ -205,7 +217,8 @@ def _stencils(
     starts = np.zeros(len(rows) + 1, np.int64)
     for r, i in enumerate(rows):
         starts[r + 1] = starts[r] + pairs.start[i + 1] - pairs.start[i] + 1
-    steps, values = np.zeros(starts[-1], np.int32), np.zeros(9 * starts[-1] + 1, np.float32)
+    steps = np.zeros(starts[-1], np.int32)
+    values = np.zeros(9 * starts[-1] + 1, np.float32)
     for r, i in enumerate(rows):
         for at in range(starts[r], starts[r + 1]):
             k = pairs.start[i] + at - starts[r]
@@ -254,26 +267,39 @@ def _product(
     """Take up to eight nodes of one kind at a time, which share the reading of each block."""
     out = np.empty((len(order), 3))
     for kind in range(len(starts) - 1):
-        n, last = firsts[kind], firsts[kind + 1] - 1
+        n = firsts[kind]
+        last = firsts[kind + 1] - 1
         while last - n >= 5:
-            p, q, r, s = 3 * sites[n], 3 * sites[n + 1], 3 * sites[n + 2], 3 * sites[n + 3]
-            t, u = 3 * sites[n + 4], 3 * sites[n + 5]
-            v, w = 3 * sites[min(n + 6, last)], 3 * sites[min(n + 7, last)]
+            p = 3 * sites[n]
+            q = 3 * sites[n + 1]
+            r = 3 * sites[n + 2]
+            s = 3 * sites[n + 3]
+            t = 3 * sites[n + 4]
+            u = 3 * sites[n + 5]
+            v = 3 * sites[min(n + 6, last)]
+            w = 3 * sites[min(n + 7, last)]
             a = b = c = d = e = f = g = h = zero()
             for k in range(starts[kind], starts[kind + 1]):
-                block, step = _block(blocks, k), 3 * np.int64(steps[np.uint64(k)])
-                a, b = _add_block(a, block, x, p + step), _add_block(b, block, x, q + step)
-                c, d = _add_block(c, block, x, r + step), _add_block(d, block, x, s + step)
-                e, f = _add_block(e, block, x, t + step), _add_block(f, block, x, u + step)
-                g, h = _add_block(g, block, x, v + step), _add_block(h, block, x, w + step)
+                block = _block(blocks, k)
+                step = 3 * np.int64(steps[np.uint64(k)])
+                a = _add_block(a, block, x, p + step)
+                b = _add_block(b, block, x, q + step)
+                c = _add_block(c, block, x, r + step)
+                d = _add_block(d, block, x, s + step)
+                e = _add_block(e, block, x, t + step)
+                f = _add_block(f, block, x, u + step)
+                g = _add_block(g, block, x, v + step)
+                h = _add_block(h, block, x, w + step)
             for i, sums in enumerate((a, b, c, d, e, f, g, h)):
                 put(out, order[min(n + i, last)], sums)
             n += 8
         while n <= last:
             a = b = c = zero()
             for k in range(starts[kind], starts[kind + 1]):
-                block, at = _block(blocks, k), np.uint64(3 * (sites[n] + steps[np.uint64(k)]))
-                a, b = add_scaled(a, x[at], block[0]), add_scaled(b, x[at + np.uint64(1)], block[1])
+                block = _block(blocks, k)
+                at = np.uint64(3 * (sites[n] + steps[np.uint64(k)]))
+                a = add_scaled(a, x[at], block[0])
+                b = add_scaled(b, x[at + np.uint64(1)], block[1])
                 c = add_scaled(c, x[at + np.uint64(2)], block[2])
             put(out, order[n], add_scaled(add_scaled(a, 1.0, b), 1.0, c))
             n += 1

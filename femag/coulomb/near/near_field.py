@@ -54,13 +54,16 @@ def _correction(
     clouds[WEIGHT] = 1
     blocks: Array = np.zeros((pairs.slots.max(initial=-1) + 1, 3, 3), precision)
     result = Correction(blocks, *np.zeros((2, len(place), 3, 3)))
-    shapes, one_body = repeats.shapes(clouds, elements), len(np.unique(nodes.bodies)) == 1
+    shapes = repeats.shapes(clouds, elements)
+    one_body = len(np.unique(nodes.bodies)) == 1
     for which in passes:
         sources = np.flatnonzero((elements.nodes[:, 3] < 0) | (which == NEAR))
         if not (targets and len(sources)):
             continue
-        given, wide = (clouds, elements, shapes, targets, sources, LIMITS[which]), which == WIDE
-        summed, cuboids = wide and one_body, on_grid and CuboidPairs.of(on_grid, *given)
+        given = (clouds, elements, shapes, targets, sources, LIMITS[which])
+        wide = which == WIDE
+        summed = wide and one_body
+        cuboids = on_grid and CuboidPairs.of(on_grid, *given)
         found = cuboids.rows(summed, place) if cuboids else _rows(on_grid, *given, summed, place)
         for listed, rows in found:
             if summed:
@@ -85,7 +88,8 @@ def _rows(
 
     Meanwhile `place` holds their places in the list. If `summed`, all columns count as one.
     """
-    between, rules = on_grid or partial(_between, clouds), quadrature_rules()
+    between = on_grid or partial(_between, clouds)
+    rules = quadrature_rules()
     centres = elements.centres[:targets]
     groups = cuboid_groups(on_grid.grid, centres) if on_grid else _compact_groups(centres)
     around = _neighbourhoods(elements, sources, limits[-1])
@@ -95,17 +99,23 @@ def _rows(
         repeats.key(shapes, elements.centres, group, around(group)) if regular else k
         for k, group in enumerate(groups)
     ]
-    known, layout = None, np.empty(0)
+    known = None
+    layout = np.empty(0)
     for k in sorted(range(len(groups)), key=keys.__getitem__):
-        if not len(near := around(group := groups[k])):
+        group = groups[k]
+        near = around(group)
+        if not len(near):
             continue
         listed, own = list_nodes(elements.nodes, group, near, place)
         distinct = regular and repeats.sort(clouds, listed, own)
         place[listed] = np.arange(len(listed))
         # A rounding tie can order two such groups' nodes differently, so compare them too.
         if not (distinct and keys[k] == known and repeats.lie_alike(clouds, listed, layout)):
-            far, known, layout = between(listed, own), keys[k], clouds[:, listed]
-            slots, count = place[elements.nodes[near]] * (not summed), 1 if summed else len(listed)
+            far = between(listed, own)
+            known = keys[k]
+            layout = clouds[:, listed]
+            slots = place[elements.nodes[near]] * (not summed)
+            count = 1 if summed else len(listed)
             given = clouds, elements, rules, limits, group, near, far, place, slots, count
             rows = half_rows(elements, group, own, place, element_pairs.missed_potentials(*given))
         yield listed, rows
@@ -123,7 +133,8 @@ def _neighbourhoods(elements: Elements, sources: Array, within: float) -> Callab
     radii, one = tree.largest(boxes, elements.radii[sources]), np.zeros(1, np.int64)
 
     def around(group: Array) -> Array:
-        centres, radius = elements.centres[group], elements.radii[group].max()
+        radius = elements.radii[group].max()
+        centres = elements.centres[group]
         low, high = centres.min(axis=0, keepdims=True), centres.max(axis=0, keepdims=True)
         box = tree.Tree(one, one, one, one, low, high)
         near = sources[tree.near(boxes, radii, box, 0, radius, within)]
@@ -133,7 +144,8 @@ def _neighbourhoods(elements: Elements, sources: Array, within: float) -> Callab
 
 
 def _between(clouds: Array, nodes: Array, own: int) -> Array:
-    local, result = np.ascontiguousarray(clouds[:, nodes]), np.empty((own, len(nodes)))
+    local = np.ascontiguousarray(clouds[:, nodes])
+    result = np.empty((own, len(nodes)))
     for i in range(own):
         interactions(local, i, 0, len(nodes), result[i])
     return np.ascontiguousarray(result.T)

@@ -47,7 +47,8 @@ def towards_finer(own: float, other: float) -> float:
 
 @inline
 def _add(blocks: Array, pairs: Pairs, i: int, k: int, values: Array, at: int, w: float) -> None:
-    slot, upper = pairs.slots[k], i < pairs.columns[k]
+    slot = pairs.slots[k]
+    upper = i < pairs.columns[k]
     for a in range(3):
         for b in range(3):
             blocks[slot, a if upper else b, b if upper else a] += w * values[a, 3 * at + b]
@@ -65,15 +66,19 @@ def add_rows(
 ) -> None:
     """Add the rows of the first `listed` nodes, and their transpose, to the result."""
     blocks, own, lumped = result
-    body, names = np.empty(len(listed), np.int64), [nodes.bodies[listed[0]]]
+    body = np.empty(len(listed), np.int64)
+    names = [nodes.bodies[listed[0]]]
     for c in range(len(listed)):
         if nodes.bodies[listed[c]] not in names:
             names.append(nodes.bodies[listed[c]])
         body[c] = names.index(nodes.bodies[listed[c]])
-    entries, further = np.empty(len(listed), np.int64), np.empty((3, 3 * len(names)))
+    entries = np.empty(len(listed), np.int64)
+    further = np.empty((3, 3 * len(names)))
     for r in range(len(rows)):
-        i, row = listed[r], rows[r]
-        entries[:], further[:] = -1, 0.0
+        i = listed[r]
+        row = rows[r]
+        entries[:] = -1
+        further[:] = 0.0
         for k in range(pairs.start[i], pairs.start[i] if sums_only else pairs.start[i + 1]):
             if place[pairs.columns[k]] >= 0:
                 entries[place[pairs.columns[k]]] = k
@@ -115,7 +120,8 @@ def _spread(
         j = pairs.columns[k]
         if nodes.bodies[j] == body:
             share = _closeness(nodes, i, j)
-            whole, size = whole + share, size + share * nodes.radii[j]
+            whole = whole + share
+            size = size + share * nodes.radii[j]
     if whole > 0:
         factor = towards_finer(nodes.radii[i], size / whole) if weigh else 1.0
         factor /= max(whole, 0.1 * nodes.volumes[i])

@@ -32,7 +32,8 @@ def pairs_within(points: Array, radii: Array, rows: int) -> Pairs:
 def _pairs(
     boxes: Tree, reach: Array, points: Array, squares: Array, rows: int
 ) -> tuple[Array, Array, Array]:
-    start, columns = np.zeros(rows + 1, np.int64), np.empty(0, np.int32)
+    start = np.zeros(rows + 1, np.int64)
+    columns = np.empty(0, np.int32)
     for fill in range(2):
         for leaf in range(len(boxes.child)):
             if boxes.child[leaf]:
@@ -46,7 +47,9 @@ def _pairs(
                     square = 0.0
                     for k in range(3):
                         square += (points[i, k] - points[j, k]) ** 2
-                    if j != i and square < squares[i] + squares[j]:  # To the bit as for (j, i).
+                    if j != i and square < squares[i] + squares[j]:
+                        # The order of the sum makes this equal to the value for (j, i), to the last
+                        # bit.
                         if fill:
                             columns[start[i] + count] = j
                         count += 1
@@ -56,7 +59,9 @@ def _pairs(
             for i in range(rows):
                 start[i + 1] += start[i]
             columns = np.empty(start[rows], np.int32)
-    slots, cursor, slot = np.empty(len(columns), np.int32), start.copy(), 0
+    slots = np.empty(len(columns), np.int32)
+    cursor = start.copy()
+    slot = 0
     for i in range(rows):
         for k in range(start[i], start[i + 1]):
             j = columns[k]
@@ -77,7 +82,8 @@ class PairBlocks:
         upper = pairs.columns > rows
         self._start = np.searchsorted(rows[upper], np.arange(len(own) + 1)).astype(np.uint64)
         self._columns = pairs.columns[upper].astype(np.uint32)
-        self._blocks, self._own = _by_diagonals(blocks), own.transpose(0, 2, 1).ravel()
+        self._blocks = _by_diagonals(blocks)
+        self._own = own.transpose(0, 2, 1).ravel()
         self.nbytes = self._blocks.nbytes + self._columns.nbytes
 
         def matrix() -> sp.csr_array:
@@ -110,16 +116,24 @@ def _by_diagonals(blocks: Array) -> Array:
 
 @kernel
 def _product(start: Array, columns: Array, blocks: Array, own: Array, x: Array, out: Array) -> None:
-    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+    one = np.uint64(1)
+    two = np.uint64(2)
+    three = np.uint64(3)
     for i in range(len(x)):
-        a, b, c, mine = get(out, i), zero(), zero(), get(x, i)
+        a = get(out, i)
+        b = zero()
+        c = zero()
+        mine = get(x, i)
         for k in range(3):
             a = add_scaled(a, x[i, k], get(own, 3 * i + k))
         k = start[i]
         while k < start[i + 1]:
-            j, at = columns[k], three * k
-            main, upper = get_single(blocks, at), get_single(blocks, at + one)
-            lower, other = get_single(blocks, at + two), get(x, j)
+            j = columns[k]
+            at = three * k
+            main = get_single(blocks, at)
+            upper = get_single(blocks, at + one)
+            lower = get_single(blocks, at + two)
+            other = get(x, j)
             a = add_product(a, main, other)
             b = add_product(b, upper, shifted(other))
             c = add_product(c, lower, shifted(shifted(other)))

@@ -28,7 +28,8 @@ def _shapes(clouds: Array, elements: Elements, unit: float) -> Array:
     shapes = np.zeros(len(elements.nodes), np.uint64)
     for e in range(len(shapes)):
         for corner in range(4 if elements.nodes[e, 3] >= 0 else 3):
-            node, state = elements.nodes[e, corner], np.uint64(1 + elements.rules[e])
+            node = elements.nodes[e, corner]
+            state = np.uint64(1 + elements.rules[e])
             for k in range(len(clouds)):
                 state = _mix(state, clouds[k, node] - (elements.centres[e, k] if k < 3 else 0.0))
             for k in range(3):
@@ -40,7 +41,8 @@ def _shapes(clouds: Array, elements: Elements, unit: float) -> Array:
 @kernel
 def key(shapes: Array, centres: Array, group: Array, near: Array) -> int:
     """Return a hash of a group and the elements near it, wherever they lie."""
-    origin, key = np.full(3, np.inf), np.uint64(0)
+    origin = np.full(3, np.inf)
+    key = np.uint64(0)
     for e in group:
         for k in range(3):
             origin[k] = min(origin[k], centres[e, k])
@@ -78,7 +80,8 @@ def lie_alike(clouds: Array, nodes: Array, others: Array) -> bool:
 
 @kernel
 def _places(clouds: Array, nodes: Array, own: int) -> Array:
-    origin, keys = np.full(3, np.inf), np.empty(len(nodes), np.int64)
+    origin = np.full(3, np.inf)
+    keys = np.empty(len(nodes), np.int64)
     for i in range(own):
         for k in range(3):
             origin[k] = min(origin[k], clouds[k, nodes[i]])

@@ -42,7 +42,9 @@ def grids(boxes: Tree, tol: Array | float, components: int, most: int, spare: in
 
 @kernel
 def _nodes(boxes: Tree, grids: Grids, c: int, axis: int) -> Array:
-    order, low, high = grids.orders[c, axis], boxes.low[c, axis], boxes.high[c, axis]
+    order = grids.orders[c, axis]
+    low = boxes.low[c, axis]
+    high = boxes.high[c, axis]
     nodes = np.empty(order)
     for i in range(order):
         nodes[i] = (high + low + (high - low) * np.cos(np.pi * (i + 0.5) / order)) / 2
@@ -52,12 +54,15 @@ def _nodes(boxes: Tree, grids: Grids, c: int, axis: int) -> Array:
 @kernel
 def points(boxes: Tree, grids: Grids, c: int) -> Array:
     """Return the (3, n) points of a box's grid."""
-    x, at = np.empty((3, grids.start[c + 1] - grids.start[c])), 0
+    x = np.empty((3, grids.start[c + 1] - grids.start[c]))
+    at = 0
     xs, ys, zs = [_nodes(boxes, grids, c, axis) for axis in range(3)]
     for a in xs:
         for b in ys:
             for d in zs:
-                x[0, at], x[1, at], x[2, at] = a, b, d
+                x[0, at] = a
+                x[1, at] = b
+                x[2, at] = d
                 at += 1
     return x
 
@@ -70,7 +75,9 @@ def lagrange(boxes: Tree, grids: Grids, c: int, axis: int, x: Array) -> Array:
     for i in range(len(nodes)):
         for j in range(len(nodes)):
             if j != i:
-                line, node, factor = basis[i], nodes[j], 1 / (nodes[i] - nodes[j])
+                line = basis[i]
+                node = nodes[j]
+                factor = 1 / (nodes[i] - nodes[j])
                 for p in range(len(x)):
                     line[p] *= (x[p] - node) * factor
     return basis
@@ -81,11 +88,16 @@ def exchange(boxes: Tree, grids: Grids, c: int, x: Array, values: Array, up: boo
     """Add a box's interpolant to the values at (3, n) points, or with `up` do the transpose."""
     bx, by, bz = [lagrange(boxes, grids, c, axis, x[axis]) for axis in range(3)]
     for component in range(len(values)):
-        at, held, line = grids.start[c], grids.values[component], values[component]
+        at = grids.start[c]
+        held = grids.values[component]
+        line = values[component]
         for i in range(len(bx)):
             for j in range(len(by)):
                 for k in range(len(bz)):
-                    u, v, w, value = bx[i], by[j], bz[k], held[at]
+                    u = bx[i]
+                    v = by[j]
+                    w = bz[k]
+                    value = held[at]
                     if up:
                         for p in range(len(line)):
                             value += u[p] * v[p] * w[p] * line[p]
@@ -104,7 +116,8 @@ def _pass_on(boxes: Tree, grids: Grids, parent: int, child: int, up: bool) -> No
         block = held[grids.start[giver] : grids.start[giver + 1]].copy()
         for axis in range(3):  # Each turn treats the first axis, and makes it the last.
             basis = lagrange(boxes, grids, parent, axis, _nodes(boxes, grids, child, axis))
-            old, new = grids.orders[giver, axis], grids.orders[taker, axis]
+            old = grids.orders[giver, axis]
+            new = grids.orders[taker, axis]
             rest = len(block) // old
             result = np.zeros(rest * new)
             for i in range(old):

@@ -21,7 +21,7 @@ _ELEMENTS_PER_LEAF = 64
 _POINTS_PER_LEAF = 64
 #: The plain sum checks the result at so many points.
 _SAMPLES = 48
-#: The worst of all points is taken to err by this many times more than the worst of those.
+#: The largest error at any point is assumed to be this many times the largest in that sample.
 _MARGIN = 20
 #: Rounding ends the gain from higher orders here.
 _FINEST = 1e-10
@@ -42,20 +42,25 @@ def field(
     The error is about `tol` times the largest value, or less. Where charges cancel more than
     usual, the check by the plain sum shows it, and the sum is repeated with higher orders.
     """
-    targets, aim = tree.build(x, _POINTS_PER_LEAF), tol / 3**derivative
-    ordered, result = np.ascontiguousarray(x[targets.order].T), np.empty(x.shape)
+    targets = tree.build(x, _POINTS_PER_LEAF)
+    aim = tol / 3**derivative
+    ordered = np.ascontiguousarray(x[targets.order].T)
+    result = np.empty(x.shape)
     values = total(comm, _sum(parts(), targets, ordered, derivative, aim))
     # Errors are largest near the charges, so the sample is denser where the field is strong.
     strength = np.cumsum(np.abs(values).max(axis=0))
     chosen = np.searchsorted(strength, (np.arange(_SAMPLES) + 0.5) / _SAMPLES * strength[-1])
-    sample = np.ascontiguousarray(ordered[:, chosen := comm.bcast(chosen)])
-    plain, reach = np.zeros(sample.shape), _reach(derivative, aim / 1000)
+    chosen = comm.bcast(chosen)
+    sample = np.ascontiguousarray(ordered[:, chosen])
+    plain = np.zeros(sample.shape)
+    reach = _reach(derivative, aim / 1000)
     for charges in parts():
         from_elements(charges, 0, len(charges.corners), sample, derivative, reach, plain)
     plain = total(comm, plain)
     while aim > _FINEST:
         excess = _MARGIN * np.abs(values[:, chosen] - plain).max()
-        if not comm.bcast(excess > (allowed := tol * np.abs(values).max())):
+        allowed = tol * np.abs(values).max()
+        if not comm.bcast(excess > allowed):
             break
         aim = max(aim * allowed / excess / 10, _FINEST)
         values = total(comm, _sum(parts(), targets, ordered, derivative, aim))
@@ -88,7 +93,8 @@ def _add(
     centres = corners.mean(axis=1)
     sources = tree.build(centres, _ELEMENTS_PER_LEAF, corners.min(axis=1), corners.max(axis=1))
     radii = np.sqrt(((corners - centres[:, None]) ** 2).sum(axis=2).max(axis=1))
-    order, reach = sources.order, _reach(derivative, tol)
+    order = sources.order
+    reach = _reach(derivative, tol)
     charges = charges._replace(
         corners=corners[order], density=charges.density[order], measures=charges.measures[order]
     )

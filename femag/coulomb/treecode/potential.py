@@ -45,9 +45,11 @@ class ChargedSurface:
 
     def __init__(self, corners: Array, densities: Array, tol: float) -> None:
         self._tol = tol
-        low, high = corners.min(axis=1), corners.max(axis=1)
+        low = corners.min(axis=1)
+        high = corners.max(axis=1)
         self._tree = tree.build(corners.mean(axis=1), _TRIANGLES_PER_LEAF, low, high)
-        self._corners, self._densities = corners[self._tree.order], densities[self._tree.order]
+        self._corners = corners[self._tree.order]
+        self._densities = densities[self._tree.order]
         self._grids = _grids(self._tree, tol)
         points, weights = basix.make_quadrature(basix.CellType.triangle, 5)
         rule = np.column_stack([1 - np.sum(points, axis=1), points])
@@ -55,7 +57,8 @@ class ChargedSurface:
         areas = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1)
         x = np.einsum("qi,tik->ktq", rule, self._corners).reshape(3, -1)
         charges = np.einsum("q,t,tk->ktq", weights, areas, self._densities).reshape(3, -1)
-        x, charges = np.ascontiguousarray(x), np.ascontiguousarray(charges)
+        x = np.ascontiguousarray(x)
+        charges = np.ascontiguousarray(charges)
         chebyshev.on_leaves(self._tree, self._grids, x, charges, len(weights), True)
         chebyshev.sweep(self._tree, self._grids, True)
 
@@ -98,7 +101,8 @@ class ChargedSurface:
         if len(points) and len(self._corners):
             targets = tree.build(points, _POINTS_PER_LEAF)
             grids = _grids(targets, self._tol)
-            x, values = np.ascontiguousarray(points[targets.order].T), np.zeros((3, len(points)))
+            x = np.ascontiguousarray(points[targets.order].T)
+            values = np.zeros((3, len(points)))
             _traverse(
                 self._tree, self._grids, self._corners, self._densities, targets, grids, x, values
             )
@@ -112,22 +116,25 @@ class ChargedSurface:
 def _from_triangles(
     corners: Array, densities: Array, x: Array, out: Array, first: int, last: int
 ) -> None:
-    n = (last - first + 7) // 8 * 8  # Whole vectors: a scalar remainder would cost as much again.
-    px, py, pz, unit = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    # Pad to whole SIMD vectors, since a scalar remainder would cost as much as all the rest.
+    n = (last - first + 7) // 8 * 8
+    px = np.empty(n)
+    py = np.empty(n)
+    pz = np.empty(n)
+    unit = np.empty(n)
     for p in range(n):
         at = min(first + p, last - 1)
         px[p], py[p], pz[p] = x[0, at], x[1, at], x[2, at]
     for t in range(len(corners)):
         v = corners[t]
-        a, b, c = (
-            (v[0, 0], v[0, 1], v[0, 2]),
-            (v[1, 0], v[1, 1], v[1, 2]),
-            (v[2, 0], v[2, 1], v[2, 2]),
-        )
+        a = (v[0, 0], v[0, 1], v[0, 2])
+        b = (v[1, 0], v[1, 1], v[1, 2])
+        c = (v[2, 0], v[2, 1], v[2, 2])
         for p in range(n):
             unit[p] = single_layer((px[p], py[p], pz[p]), a, b, c)
         for k in range(3):
-            line, density = out[k, first:last], densities[t, k]
+            line = out[k, first:last]
+            density = densities[t, k]
             for p in range(last - first):
                 line[p] += density * unit[p]
 
@@ -147,13 +154,18 @@ def _from_charges(
             )
     sx, sy, sz, qa, qb, qc = s[0], s[1], s[2], s[3], s[4], s[5]
     for p in range(first, last):
-        px, py = np.float32(x[0, p] - y[0, begin]), np.float32(x[1, p] - y[1, begin])
+        px = np.float32(x[0, p] - y[0, begin])
+        py = np.float32(x[1, p] - y[1, begin])
         pz = np.float32(x[2, p] - y[2, begin])
         a = b = c = np.float32(0)
         for j in range(n):
-            dx, dy, dz = px - sx[j], py - sy[j], pz - sz[j]
+            dx = px - sx[j]
+            dy = py - sy[j]
+            dz = pz - sz[j]
             inverse = np.float32(1) / np.sqrt(dx * dx + dy * dy + dz * dz)
-            a, b, c = a + inverse * qa[j], b + inverse * qb[j], c + inverse * qc[j]
+            a = a + inverse * qa[j]
+            b = b + inverse * qb[j]
+            c = c + inverse * qc[j]
         out[0, p] += a
         out[1, p] += b
         out[2, p] += c

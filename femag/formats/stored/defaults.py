@@ -25,7 +25,8 @@ def spelt_out(described: Any) -> Any:
     if not isinstance(described, dict):
         return described
     result = {key: spelt_out(value) for key, value in described.items()}
-    kind, is_former = described.get("term"), has_former_device(described)
+    kind = described.get("term")
+    is_former = has_former_device(described)
     if kind == "SpinDiffusion":
         plain = is_former and not (described.get("interfaces") or described.get("pumping"))
         default = "accumulation" if plain else "potential"

@@ -45,7 +45,8 @@ def take_stored(system: System, output: FilePath | None, resume: bool) -> None:
 @contextmanager
 def as_stored(field: EffectiveField, notes: Notes) -> Iterator[EffectiveField]:
     """Yield the terms, or their twins on the cells of version 0.1 if a checkpoint has those."""
-    mesh, wanted = field.magnet.mesh, notes["mesh"]["fingerprint"]
+    mesh = field.magnet.mesh
+    wanted = notes["mesh"]["fingerprint"]
     former = mesh.former() if mesh.former and wanted != mesh.summary.fingerprint else None
     if former is None or wanted != former.summary.fingerprint:
         yield field

@@ -13,7 +13,7 @@ from femag.mesh.data import BOX_FACES, FACES, Group, MeshData, split_by_tag
 from femag.mesh.solids import layers, process, slivers, surfaces
 from femag.mesh.solids.bounds import EMPTY
 from femag.mesh.solids.cuboids import require_present
-from femag.mesh.solids.seams import Seams
+from femag.mesh.solids.joined_faces import JoinedFaces
 from femag.mesh.solids.sizes import Sizes
 from femag.mesh.solids.tessellation import Grain
 from femag.mesh.solids.tree import Node, span
@@ -35,7 +35,7 @@ _ATTEMPTS: list[dict[str, float]] = [
     {"Mesh.MeshSizeMin": 0.03, "Mesh.MeshSizeFromCurvature": 24, "Mesh.MinimumCurvePoints": 5},
     {"Geometry.ToleranceBoolean": 0.01},
 ]
-#: OpenCASCADE often fails where a flat face holds a pole or a seam of a round body. Those are
+#: OpenCASCADE often fails where a flat face holds a pole or a join of a round body. Those are
 #: then turned by these angles: last of all, or first in a periodic cell, where that is common.
 _TURNS = (0.9, 2.1)
 #: How far a grain boundary may move, as a share of the cell size and of a boundary phase's width.
@@ -159,15 +159,15 @@ def _polished(
     play = np.column_stack([play * ~thin, play])
 
     facets = surfaces.Facets(raw["facets"], raw["patches"], bulges)
-    seams = None
+    periodic_ends = None
     if cell is not None:
         ends, limits = cell.faces / sizes.unit, cell.limits / sizes.unit
         if axis is not None:
             ends, limits = (np.roll(x, -axis - 1, axis=1) for x in (ends, limits))
             ends[:, 2], limits[:, 2] = np.nan, 0
-        seams = Seams.find(points, raw["facets"], ends, limits)
+        periodic_ends = JoinedFaces.find(points, raw["facets"], ends, limits)
     points, cells, alive, size = surfaces.polish(
-        points, cells, size, facets, raw["sides"][:, 1] < 0, play, raw["faceted"], seams
+        points, cells, size, facets, raw["sides"][:, 1] < 0, play, raw["faceted"], periodic_ends
     )
     quality = slivers.qualities(points, cells, size)
     if quality.min() < _SLIVER:

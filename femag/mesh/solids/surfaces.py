@@ -6,7 +6,7 @@ import numpy as np
 
 from femag.core.types import Array
 from femag.mesh.solids import slivers
-from femag.mesh.solids.seams import Seams
+from femag.mesh.solids.joined_faces import JoinedFaces
 
 #: How far a node may leave a flat and a curved surface, in cell sizes.
 _FLAT, _CURVED = 1e-6, 0.02
@@ -46,7 +46,7 @@ def polish(
     rim: Array,
     play: Array,
     faceted: bool,
-    seams: Seams | None,
+    periodic_ends: JoinedFaces | None,
 ) -> tuple[Array, Array, Array, Array]:
     """Remove slivers, and give curved bodies their volume.
 
@@ -58,9 +58,12 @@ def polish(
     """
     normals, areas, gaps = facets.measure(points)
     dimension = facets.nodes.shape[1]
-    if seams is not None:  # A node answers to the surfaces at all its images.
-        facets, rim = replace(facets, nodes=seams.masters[facets.nodes]), rim & ~seams.joined
-        np.minimum.at(sizes, seams.masters, sizes.copy())
+    if periodic_ends is not None:  # A node answers to the surfaces at all its images.
+        facets, rim = (
+            replace(facets, nodes=periodic_ends.masters[facets.nodes]),
+            rim & ~periodic_ends.joined,
+        )
+        np.minimum.at(sizes, periodic_ends.masters, sizes.copy())
     patch = np.unique(facets.patches, return_inverse=True)[1]
     # Tight curves need small cells. A chord l lies about l² / 10 r within a surface of radius r.
     squares = np.bincount(patch, 2.3 * areas if dimension == 3 else areas**2)
@@ -95,14 +98,14 @@ def polish(
     outer = np.isin(np.arange(len(points)), facets.nodes[rim])
     dire = np.zeros(len(points))  # Below the quality that the width of a boundary phase explains.
     np.maximum.at(dire, facets.nodes, np.minimum(0.15, 2 * play[:, 1] / size)[:, None])
-    if seams is None:
+    if periodic_ends is None:
         alive = slivers.mend(points, cells, sizes, quadrics, outer, dire)
         _shift(points, cells[alive], sizes, shifts, np.arange(len(points)))
         return points, cells[alive], alive, sizes
-    points, cells, alive, masters = seams.mend(points, cells, sizes, quadrics, outer, dire)
-    shifts = np.clip(points + shifts[masters], *seams.limits) - points
+    points, cells, alive, masters = periodic_ends.mend(points, cells, sizes, quadrics, outer, dire)
+    shifts = np.clip(points + shifts[masters], *periodic_ends.limits) - points
     _shift(points, cells, sizes[masters], shifts, masters)
-    return np.clip(points, *seams.limits), cells, alive, sizes[masters]
+    return np.clip(points, *periodic_ends.limits), cells, alive, sizes[masters]
 
 
 def _shift(points: Array, cells: Array, sizes: Array, shifts: Array, masters: Array) -> None:

@@ -21,7 +21,7 @@ _KEEP = {"removeObject": False, "removeTool": False}
 class Builder:
     """Makes volumes of recipes. Each kind of recipe has the method of its name.
 
-    Balls and tori `turn` in themselves by an angle, which takes their poles and seams off the axes.
+    Balls and tori `turn` in themselves by an angle, which takes their poles and joins off the axes.
     """
 
     def __init__(self, most_facets: int = 0, turn: float = 0) -> None:

@@ -20,7 +20,7 @@ _MATCH = 1e-5
 
 
 @dataclass
-class Seams:
+class JoinedFaces:
     """Where a mesh meets its images. Lengths are in cell sizes."""
 
     lattice: Lattice
@@ -32,7 +32,7 @@ class Seams:
     limits: Array
 
     @classmethod
-    def find(cls, points: Array, facets: Array, faces: Array, limits: Array) -> "Seams":
+    def find(cls, points: Array, facets: Array, faces: Array, limits: Array) -> "JoinedFaces":
         """Pair the facets in the cell's lower and upper `faces`, which are NaN along open axes."""
         joined, links = np.zeros(len(facets), bool), [np.empty((0, 2), np.int64)]
         for axis in np.flatnonzero(np.isfinite(faces[0])).tolist():
