@@ -180,8 +180,6 @@ def test_a_window_with_demag_moves_a_wall_as_a_long_wire_does():
 
 @pytest.mark.long
 @pytest.mark.on_two
-@pytest.mark.long
-@pytest.mark.on_two
 @both
 def test_a_window_carries_a_spin_accumulation_along(make):
     def spin_behind_the_wall(**options):
@@ -189,7 +187,7 @@ def test_a_window_carries_a_spin_accumulation_along(make):
         metal = fm.Conductor(D0=1e-7, tau_sf=5e-11, lambda_phi=100 * NM, beta=0.5)
         system.add(term := fm.SpinDiffusion({1: metal}, j=(0, 1e9, 0), dynamic=True))
         fm.evolve(system, 1e-10, **options)
-        y = fm.wall_position(system) - system.shift[1] + np.linspace(-10, 5, 4) * NM
+        y = (fm.wall_position(system) - system.shift)[1] + np.linspace(-10, 5, 4) * NM
         return term.accumulation.at(np.outer(y, [0, 1, 0])), system.shift[1]
 
     carried, shift = spin_behind_the_wall(window=True)
@@ -198,6 +196,8 @@ def test_a_window_carries_a_spin_accumulation_along(make):
     assert carried == pytest.approx(still, abs=0.02 * np.abs(still).max())
 
 
+@pytest.mark.long
+@pytest.mark.on_two
 def test_a_window_says_what_it_cannot_do():
     system = wire(fm.Grid)
     for bad, cause in (("x", "at least 12 cells"), ("wall", "window must be")):

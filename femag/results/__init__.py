@@ -1,0 +1,1 @@
+"""Results as users read and save them: tables, snapshots, and the files of a field."""
