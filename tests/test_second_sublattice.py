@@ -83,8 +83,9 @@ def test_two_sublattices_ring_at_the_antiferromagnetic_resonance(kind, method):
 def ring(kind, folder, *ends):
     """Run a twisted state to each of some times, and return both sublattices."""
     system = antiferromagnet(kind, lambda x: (0.1 + x[0] / (50 * NM), 0 * x[0], 1 + 0 * x[0]))
+    stored = {"output": folder, "snapshots": 1e-11, "resume": True} if folder else {}
     for end in ends:
-        fm.evolve(system, end, tol=1e-8, output=folder, snapshots=1e-11, resume=bool(folder))
+        fm.evolve(system, end, tol=1e-8, **stored)
     return np.hstack([system.m.gather()[1], second_of(system).gather()[1]])
 
 

@@ -140,8 +140,8 @@ class Coefficient:
                 if field.mesh is domain.mesh and field.domain is not domain and not direction:
                     # Beyond its cells a field is zero, also at the nodes that they share.
                     covered = domain.shared_cells(field.domain)[piece.cells]
-                    piece.cells = piece.cells[covered]
                     self._piece_of[piece.cells[~covered]] = -1
+                    piece.cells = piece.cells[covered]
         #: Whether it depends on t.
         self.varies = any(piece.of_t for piece in self.pieces)
         #: Whether it follows the system's state, and so may change at one and the same t.
