@@ -186,13 +186,13 @@ def test_ranks_multigrid_and_petsc_options_give_one_field(monkeypatch):
 def test_solver_trouble_is_named():
     mesh = cube(8 * NM, 5)
     with pytest.raises(fm.ConvergenceError, match="after 1 iterations"):
-        magnet(mesh, petsc_options={"pc_type": "none", "ksp_max_it": 1})
+        magnet(mesh, method=METHODS[1], petsc_options={"pc_type": "none", "ksp_max_it": 1})
     with pytest.raises(fm.InputError, match="PETSc refuses.*no_such"):
-        magnet(mesh, petsc_options={"pc_type": "no_such"})
+        magnet(mesh, method=METHODS[1], petsc_options={"pc_type": "no_such"})
     with pytest.warns(fm.FemagWarning, match="ksp_rtoll"):
-        magnet(mesh, petsc_options={"ksp_rtoll": 1e-5})
+        magnet(mesh, method=METHODS[1], petsc_options={"ksp_rtoll": 1e-5})
     with pytest.raises(fm.InputError, match="no Poisson problem"):
-        magnet(mesh, method="coulomb", bem="bempp")
+        magnet(mesh, bem="bempp")
     with pytest.raises(fm.InputError, match="unknown bem 'fmm'"):
         fm.Demag(bem="fmm")
 

@@ -59,7 +59,7 @@ def _on_own_side(source: Domain, points: Array, inside: Array) -> Located:
         return place
 
     def parts(where: Located) -> Array:
-        return on_all_ranks(source, lambda found: source.parts[found.cells].astype(int), where)
+        return on_all_ranks(source, lambda found: source.parts[found.cells], where).astype(int)
 
     own = parts(source.locate(inside))
     moved = points.copy()

@@ -48,9 +48,7 @@ def save(
     )
     if ending in OVF_ENDINGS:
         if field.values.shape[1:] not in ((), (3,)) or field.values.dtype.kind == "c":
-            raise InputError(
-                f"OVF holds real scalars and vectors, not {field!r}; save it as .vtu"
-            )
+            raise InputError(f"OVF holds real scalars and vectors, not {field!r}; save it as .vtu")
         grid = by_mesh.of(field.mesh).to_grid_data(field, cells, h)
         grid.periods = field.mesh.period if field.mesh.periodic else None
         with collective(comm):
@@ -60,6 +58,7 @@ def save(
         raise InputError(f"cells= and h= set the grid of an .ovf file, not of {path.name}")
     else:
         by_mesh.of(field.mesh).write(path, [field])
+
 
 def read(
     path: FilePath,
@@ -89,6 +88,7 @@ def read(
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
+
 def plot(
     field: Field,
     path: FilePath | None,
@@ -98,9 +98,7 @@ def plot(
 ) -> "Figure":
     """Draw a slice."""
     for key in plane:
-        checks.choice(
-            "argument of plot", key, ("x", "y", "z", "component", "ax", "title", "cmap")
-        )
+        checks.choice("argument of plot", key, ("x", "y", "z", "component", "ax", "title", "cmap"))
     section = sections.slice_of(field, **plane)
     shown = path is None or display.in_notebook()
     figure = slice_plots.draw(section, slice_plots.Look(component, **look), shown=shown)
@@ -108,6 +106,7 @@ def plot(
         if path is not None and field.mesh.comm.rank == 0:
             figures.save(figure, path)
     return figure
+
 
 def _load(path: Path, name: str | None, segment: int | None) -> mesh_fields.Stored | GridData:
     if path.is_dir() or readers.identify(source := Source(path)) != "OVF":
