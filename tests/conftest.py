@@ -90,7 +90,7 @@ def pytest_collection_modifyitems(items):
             item.add_marker(ranks)
         seen.add(kind)
     items.sort(key=lambda item: place.get(item.path.stem.removeprefix("test_"), len(place)))
-    gc.freeze()  # femag runs the collector now and then, which need not search all that is loaded.
+    gc.freeze()  # The collector need not search all that is loaded.
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ from femag.core.timing import timed
 from femag.core.types import Array
 from femag.fields.live import is_live
 from femag.linalg import backends
+from femag.model.capabilities import Drifts
 from femag.model.contribution import Contribution, Cost, Input
 
 
@@ -89,6 +90,11 @@ class BoundTerms[M]:
     def drop(self, stale: Callable[[Contribution], bool]) -> None:
         """Drop some operators."""
         self._built = {key: entry for key, entry in self._built.items() if not stale(entry[2])}
+
+    def drop_drifted(self, t: float) -> None:
+        """Drop the operators whose live parameters have moved too far."""
+        # Python remembers this test for each class, and not that of `isinstance`.
+        self.drop(lambda part: issubclass(type(part), Drifts) and cast(Drifts, part).is_stale(t))
 
     def invalidate(self, changed: Input) -> None:
         """Drop the operators that were built from an input."""

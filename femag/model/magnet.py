@@ -24,7 +24,7 @@ from femag.mesh.base import BaseMesh
 from femag.mesh.selection import Region, Surface
 from femag.model import advice
 from femag.model.bound_terms import Bindable, BoundTerms
-from femag.model.capabilities import Drifts, dampings
+from femag.model.capabilities import dampings
 from femag.model.contribution import Contribution, Input
 from femag.model.memory import Memory
 from femag.model.state import State
@@ -153,7 +153,7 @@ class Magnet:
             drift = np.abs(self._live_Ms.cells()[self.domain.parent] / self.Ms - 1)
             if largest(self.comm, drift.max(initial=0)) > _DRIFT:
                 self.set_Ms(self.given["Ms"])
-        self.bound.drop(lambda part: isinstance(part, Drifts) and part.is_stale(self.t))
+        self.bound.drop_drifted(self.t)
 
     def set_alpha(self, value: CoefficientLike) -> None:
         """Take a new Gilbert damping, or `None`."""

@@ -252,12 +252,13 @@ class System:
         require_present(self.mesh.comm)
         self.magnet.bound.link(self._terms, self.magnet)
         self.magnet.follow()
-        now = EffectiveField(self.magnet, self._labelled())
+        terms = self._labelled()
+        parts = {label: self.magnet.contribution(term) for label, term in terms.items()}
         last = self._effective
-        if last is None or last.parts != now.parts or last.moments is not now.moments:
-            self._effective = last = now
+        if last is None or last.parts != parts or last.moments is not self.magnet.moments:
+            self._effective = last = EffectiveField(self.magnet, terms)
             self.last_motion = None
-            self.magnet.keep_variables(list(now.variables.values()))
+            self.magnet.keep_variables(list(last.variables.values()))
         return last
 
     def energy(self, term: Term | str | None = None, region: Region | None = None) -> float:
