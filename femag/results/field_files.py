@@ -10,23 +10,14 @@ from femag.core.errors import InputError, warn
 from femag.core.parallel import Comm, collective, on_root
 from femag.core.types import FilePath
 from femag.fields.field import Field
-from femag.formats import conversions
-from femag.pictures import display
-from femag.pictures import figures
-from femag.formats import by_mesh
-from femag.formats import grids
-from femag.formats import image
-from femag.formats import ovf
-from femag.pictures import slice_plots
-from femag.formats import mesh_fields
-from femag.pictures import views
+from femag.formats import by_mesh, grids, image, mesh_fields, ovf
 from femag.formats.grid_data import GridData
-from femag.pictures import sections
 from femag.mesh import readers
 from femag.mesh.base import BaseMesh, require_mesh
 from femag.mesh.grid import Grid
 from femag.mesh.lattice import Period
 from femag.mesh.readers.source import Source
+from femag.pictures import display, figures, sections, slice_plots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

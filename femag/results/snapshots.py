@@ -18,8 +18,7 @@ from femag.core.errors import InputError
 from femag.core.parallel import Comm, collective, on_root, require_alike, require_present, world
 from femag.core.types import Array, FilePath
 from femag.fields.field import Field
-from femag.formats import image
-from femag.formats import mesh_fields
+from femag.formats import image, mesh_fields
 from femag.formats.grid_data import GridData
 from femag.formats.mesh_fields import Stored
 from femag.mesh.base import BaseMesh, require_mesh

@@ -14,14 +14,11 @@ from numpy.typing import ArrayLike
 from femag.core import checks
 from femag.core.errors import FemagError, InputError, warn
 from femag.core.types import Array, FilePath
-from femag.pictures import figures
-from femag.results import folding
-from femag.formats import foreign_tables
-from femag.formats import odt
-from femag.formats import records
-from femag.formats import tsv
+from femag.formats import foreign_tables, odt, records, tsv
 from femag.formats.files import atomic
 from femag.mesh.readers.source import Source
+from femag.pictures import figures
+from femag.results import folding
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
