@@ -20,8 +20,7 @@ from femag.core.types import Array
 @cache
 def _code() -> bytes:
     root = Path(__file__).parents[1]
-    files = sorted(path for name in ("bem", "codegen") for path in (root / name).glob("*.py"))
-    files.append(root / "core" / "version.py")
+    files = sorted(root.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).digest()
 
 
