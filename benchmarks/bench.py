@@ -28,12 +28,15 @@ SMALL, LARGE, FILM_CELL = (114, 28, 2), (365, 91, 2), (5e-9, 5e-9, 1.5e-9)
 HUGE = (1155, 288, 2)
 #: The most that a whole script may take of OOMMF's time, on a mesh and on a grid.
 TARGETS = {
-    "sp4": (1.2, 0.8),
+    "grains": (3, 0.7),
+    "disc": (1, 0.3),
+    "ellipsoid": (0.25, 0.08),
+    "sp4": (1, 0.55),
     "skyrmion": (0.5, 0.2),
-    "cube": (0.45, 0.2),
-    "film": (2, 0.5),
-    "thermal": (2, 0.8),
-    "loop": (0.35, 0.25),
+    "cube": (0.4, 0.2),
+    "film": (1.5, 0.5),
+    "thermal": (0.9, 0.45),
+    "loop": (0.5, 0.3),
 }
 #: The cells across a round body.
 COUNTS = (8, 10, 12, 16, 20, 26, 32, 40, 50, 64)

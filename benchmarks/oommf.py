@@ -5,6 +5,7 @@ import re
 import resource
 import subprocess
 import tempfile
+import time
 from itertools import pairwise
 from pathlib import Path
 
@@ -102,6 +103,52 @@ def loop():
     return [body((200e-9, 100e-9, 20e-9), (50, 25, 5), (1, 0.1, 0.05)) + statics(fields)]
 
 
+def _vortex(size, cells, inside):
+    magnet = body(size, cells, "return [list [expr {-$y}] $x 15e-9]", f"({inside}) * 8e5")
+    return [magnet + "Specify Oxs_FixedZeeman {field {16e3 0 0}}\n" + dynamics(0.1, 2e-10, 1e-11)]
+
+
+def ellipsoid():
+    inside = "($x / 69e-9) ** 2 + ($y / 54e-9) ** 2 + ($z / 45e-9) ** 2 < 1"
+    return _vortex((138e-9, 108e-9, 90e-9), (46, 36, 30), inside)
+
+
+def disc():
+    return _vortex((400e-9, 400e-9, 8e-9), (100, 100, 2), "hypot($x, $y) < 200e-9")
+
+
+def grains():
+    """Return the loop of femag's own grains. Between two of them, A is J h / 2."""
+    import scripts
+
+    import femag as fm
+
+    system, axes = scripts.polycrystal(fm.Grid.from_solids)
+    centres = 3e-9 * (np.indices((20, 20, 20)).reshape(3, -1).T - 9.5)
+    numbers = 1 + (system.m.at(centres) @ np.transpose(list(axes.values()))).argmax(axis=1)
+    own = " ".join(f"{name} {name} 1e-11" for name in axes)
+    easy = " ".join("{} {{{} {} {}}}".format(name, *axis) for name, axis in axes.items())
+    magnet = f"""# MIF 2.2
+set numbers {{{" ".join(map(str, numbers))}}}
+proc Grain {{x y z}} {{
+  global numbers
+  return [lindex $numbers [expr {{400 * int(20 * $x) + 20 * int(20 * $y) + int(20 * $z)}}]]
+}}
+Specify Oxs_ScriptAtlas:grains {{
+  xrange {{0 60e-9}} yrange {{0 60e-9}} zrange {{0 60e-9}} regions {{{" ".join(axes)}}} script Grain
+}}
+Specify Oxs_RectangularMesh:mesh {{atlas :grains cellsize {{3e-9 3e-9 3e-9}}}}
+Specify Oxs_Exchange6Ngbr {{atlas :grains default_A {1e-3 * 3e-9 / 2} A {{{own}}}}}
+Specify Oxs_Demag {{}}
+Specify Oxs_AtlasVectorField:axes {{atlas :grains default_value {{0 0 1}} values {{{easy}}}}}
+Specify Oxs_UniaxialAnisotropy {{K1 5e5 axis :axes}}
+SetOptions {{basename run}}
+Destination archive mmArchive
+set magnet {{mesh :mesh Ms 1e6 m0 :axes}}
+"""
+    return [magnet + statics(np.outer(np.linspace(0.2, -1, 25), (0, 0, 1)))]
+
+
 def installation():
     """Return the path of oommf.tcl, or `None` if the variable is not set."""
     if not (given := os.environ.get("OOMMF")):
@@ -112,10 +159,11 @@ def installation():
     return path.resolve()
 
 
-def run(problems):
-    """Run problems in turn on one thread. Returns their CPU seconds, and the last one's ⟨m⟩."""
+def run(problems, threads=1):
+    """Run problems in turn. Returns their CPU time and wall time, and the last one's ⟨m⟩."""
     ordinary = {"user": "nobody"} if os.geteuid() == 0 else {}  # OOMMF refuses to run as root.
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    start = time.perf_counter()
     with tempfile.TemporaryDirectory() as name:
         (folder := Path(name)).chmod(0o777)
         for problem in problems:
@@ -123,7 +171,8 @@ def run(problems):
                 state.rename(folder / "relaxed.omf")
             (folder / "run.odt").unlink(missing_ok=True)
             (folder / "run.mif").write_text(problem)
-            command = ["tclsh", installation(), "boxsi", "+fg", "-threads", "1", "-kill", "all"]
+            command = ["tclsh", installation(), "boxsi", "+fg", "-kill", "all"]
+            command += ["-threads", str(threads)]
             done = subprocess.run(
                 [*command, "run.mif"], cwd=folder, capture_output=True, text=True, **ordinary
             )
@@ -135,4 +184,5 @@ def run(problems):
     names = re.findall(r"\{[^}]*\}|\S+", header.removeprefix("# Columns:"))
     columns = [k for k, name in enumerate(names) if re.search(r"Driver::m[xyz]$", name)]
     seconds = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-    return {"cpu": seconds, "trace": np.loadtxt(lines, ndmin=2)[:, columns]}
+    trace = np.loadtxt(lines, ndmin=2)[:, columns]
+    return {"cpu": seconds, "whole": time.perf_counter() - start, "trace": trace}

@@ -25,10 +25,47 @@ def thermal(box):
     return fm.evolve(system, 1e-10, every=1e-12)
 
 
-WORKLOADS = {run.__name__: run for run in (sp4, skyrmion, cube, film, thermal, loop)}
+def _vortex(mesh):
+    system = fm.System(mesh, Ms=8e5, alpha=0.1, gamma=2.211e5, m=lambda x: (-x[1], x[0], 15e-9))
+    system.add(fm.Exchange(1.3e-11), fm.Demag(), fm.Zeeman(H=(16e3, 0, 0)))
+    return fm.evolve(system, 2e-10, every=1e-11)
+
+
+def ellipsoid(from_solids):
+    return _vortex(from_solids(fm.solids.ellipsoid((69e-9, 54e-9, 45e-9)), 3e-9))
+
+
+def disc(from_solids):
+    return _vortex(from_solids(fm.solids.cylinder(200e-9, 8e-9), 4e-9))
+
+
+def polycrystal(from_solids, side=60e-9, size=25e-9, h=3e-9):
+    """Return a cube of hard grains, and their easy axes."""
+    parts = fm.solids.voronoi(fm.solids.box([side] * 3), size=size, seed=1)
+    scatter = np.random.default_rng(1).normal(size=(len(parts), 3))
+    directions = np.array([0, 0, 1]) + 0.3 * scatter
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    axes = dict(zip(parts, directions, strict=True))
+    system = fm.System(from_solids(parts, h), Ms=1e6, m=axes, separate=True)
+    system.add(fm.Exchange(1e-11), fm.InterfaceExchange(1e-3), fm.Demag())
+    system.add(fm.UniaxialAnisotropy(5e5, axes))
+    return system, axes
+
+
+def grains(from_solids):
+    system, _ = polycrystal(from_solids)
+    return fm.hysteresis(system, B=np.outer(np.linspace(0.2, -1, 25), (0, 0, 1)))
+
+
+FROM_SOLIDS = {run.__name__: run for run in (grains, disc, ellipsoid)}
+CUBOIDS = {run.__name__: run for run in (sp4, skyrmion, cube, film, thermal, loop)}
 
 if __name__ == "__main__":
-    table = WORKLOADS[sys.argv[1]](fm.Grid if sys.argv[2] == "grid" else fm.shapes.box)
+    name, on_grid = sys.argv[1], sys.argv[2] == "grid"
+    if name in FROM_SOLIDS:
+        table = FROM_SOLIDS[name]((fm.Grid if on_grid else fm.Mesh).from_solids)
+    else:
+        table = CUBOIDS[name](fm.Grid if on_grid else fm.shapes.box)
     trace = np.column_stack([table[name] for name in ("mx", "my", "mz")])
     memory = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     fm.echo(json.dumps({"trace": trace.tolist(), "profile": fm.timings(), "memory": memory}))
