@@ -210,3 +210,22 @@ def test_a_start_by_region_is_not_diluted(stack):
     system, transport = wire(stack, 8 * NM, layers={"base": 8 * NM, "wire": 4 * NM})
     system.add(heat := fm.JouleHeating(transport, KAPPA, CAPACITY, initial={"wire": 400}))
     assert (heat.temperature.min(), heat.temperature.average("wire")) == pytest.approx((300, 400))
+
+
+@pytest.mark.parametrize("read_between", [False, True])
+def test_a_term_that_returns_has_its_temperature_and_a_static_one_forgets_it(stack, read_between):
+    system, heat = block(stack)
+    system.add(heat)
+    fm.evolve(system, 1e-12)
+    warm = 300 + POWER * 1e-12 / CAPACITY
+    system.remove(heat)
+    if read_between:
+        system.energy()
+    system.add(heat)
+    assert heat.temperature.average() == pytest.approx(warm, abs=1e-3)
+    heat.sinks, heat.heat_capacity = ENDS, None
+    assert heat.temperature.average() > 300
+    if read_between:
+        system.energy()
+    heat.heat_capacity = CAPACITY
+    assert heat.temperature.average() == pytest.approx(300, abs=1e-9)

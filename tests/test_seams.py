@@ -188,3 +188,12 @@ def test_a_field_of_one_region_does_not_act_in_the_next():
     system = fm.System(mesh, MS, m=(1, 0, 0))
     system.add(fm.Zeeman(H=H))
     assert system.energy() / (MU0 * MS * 1e5 * mesh.volume("a")) == pytest.approx(-1)
+
+
+def test_a_field_keeps_its_jump_on_another_mesh():
+    layers, size = {"a": 2 * NM, "b": 2 * NM}, (12 * NM, 8 * NM)
+    m = {"a": (0, 0, 1), "b": (0, 0, -1)}
+    system = fm.System(fm.shapes.stack(layers, size, h=4 * NM), MS, m=m, separate=True)
+    moved = system.m.on(fm.shapes.stack(layers, size, h=3 * NM, dz=NM))
+    for name in layers:
+        assert moved.average(name) == pytest.approx(m[name], abs=1e-9)

@@ -6,6 +6,7 @@ import numpy as np
 
 from femag.core.parallel import total
 from femag.core.types import Array
+from femag.discretisation import seams
 from femag.discretisation.domain import Domain, Located
 
 #: Gives the values at those of some located points that this rank holds.
@@ -46,6 +47,18 @@ def interpolate(source: Domain, read: Reader, target: Domain, cellwise: bool = F
 def nodal_values(source: Domain, values: Array, target: Domain) -> Array:
     """Return nodal values at the target's unknowns, by linear interpolation."""
     return interpolate(source, linear(source, values), target)
+
+
+def cut_alike(source: Domain, target: Domain) -> Domain:
+    """Return the target with a seam between any two parts that lie across a seam of the source."""
+    if source.apart is None or target.node_depth > 0:
+        return target
+    found = interpolate(source, lambda place: source.parts[place.cells], target, cellwise=True)
+    shared = np.zeros((len(seams.all_apart(target.mesh)), len(source.apart)))
+    np.add.at(shared, (target.parts, found.astype(int)), target.cell_volumes)
+    mostly = total(target.comm, shared).argmax(axis=1)
+    apart = source.apart[np.ix_(mostly, mostly)]
+    return target.cut(apart) if apart.any() else target
 
 
 def _on_own_side(source: Domain, points: Array, inside: Array) -> Located:

@@ -158,6 +158,8 @@ class Field(Operators):
                 f"one, which spans {mesh.bounds.tolist()}; if a file is not in metres, pass unit="
             )
         domain = Domain.of(mesh, covered)
+        if not self.cellwise:
+            domain = interpolation.cut_alike(self.domain, domain)
         values = self.values_on(domain, self.cellwise)
         result = Field(domain, values, self.name, self.unit, self.cellwise)
         result.rescaled = self.rescaled

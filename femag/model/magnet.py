@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
@@ -24,7 +24,7 @@ from femag.mesh.base import BaseMesh
 from femag.mesh.selection import Region, Surface
 from femag.model import advice
 from femag.model.bound_terms import Bindable, BoundTerms
-from femag.model.capabilities import dampings
+from femag.model.capabilities import Evolves, dampings
 from femag.model.contribution import Contribution, Input
 from femag.model.memory import Memory
 from femag.model.state import State
@@ -68,6 +68,8 @@ class Magnet:
         #: The material as the user gave it.
         self.given: dict[str, CoefficientLike] = {}
         self._shown: State | None = None
+        #: The values of the variables whose terms have been removed.
+        self._aside: dict[Variable, Array] = {}
         #: The last m that was given by regions, and its nodal values.
         self._assigned: tuple[CoefficientLike, Array] | None = None
         #: The last m that was given as a function or a constant, which any mesh can read again.
@@ -94,6 +96,7 @@ class Magnet:
         twin = object.__new__(Magnet)
         vars(twin).update(vars(self) | {"given": dict(self.given), "bound": copy(self.bound)})
         twin.memory = copy(self.memory)
+        twin.bound.invalidate(Input.MAGNET)
         vars(twin)["_original"] = self  # The contributions that both share still read this one.
         return twin
 
@@ -288,11 +291,19 @@ class Magnet:
         return self.present.updated({self.variable: m}, self.t if t is None else t)
 
     def keep_variables(self, variables: Sequence[Variable]) -> None:
-        """Forget the values of all others, whose terms are gone."""
+        """Take all others out of the state, and keep them for the case that their terms return."""
         values = self._state.values
-        kept = {old: x for old, x in values.items() if any(map(old.is_same, variables))}
-        if len(kept) < len(values):
-            self._state = replace(self._state, values=kept)
+        gone = {old: x for old, x in values.items() if not any(map(old.is_same, variables))}
+        if gone:
+            self._aside = self._aside | gone
+            self._state = replace(self._state, values=_without(values, gone))
+
+    def take_back(self, terms: Sequence[object]) -> None:
+        """Give terms that are added again the variables that they had when they were removed."""
+        theirs = {old: x for old, x in self._aside.items() if old.owner in terms}
+        if theirs:
+            self._aside = _without(self._aside, theirs)
+            self._state = replace(self._state, values={**self._state.values, **theirs})
 
     def move_to(self, state: State) -> None:
         """Take a new state. While another is being shown, that one is replaced."""
@@ -349,12 +360,26 @@ class Magnet:
 
     def contribution(self, term: Bindable[Magnet]) -> Contribution:
         """Return a term's operators, which are built anew only if they are stale."""
-        return self.bound.of(term, self)
+        part = self.bound.of(term, self)
+        values = self._state.values
+        for old in values:
+            if old.owner is term and not _has_variable(part, old):  # As once it is made static.
+                self._state = replace(self._state, values=_without(self._state.values, [old]))
+        return part
 
     def contributions(self) -> list[Contribution]:
         """Return the operators of all the system's terms, but for any that is just being built."""
         terms = [term for term, _ in self.bound.linked if id(term) not in self.bound.being_built]
         return [self.contribution(term) for term in terms]
+
+
+def _without(values: Mapping[Variable, Array], gone: Container[Variable]) -> dict[Variable, Array]:
+    return {variable: x for variable, x in values.items() if variable not in gone}
+
+
+def _has_variable(part: Contribution, variable: Variable) -> bool:
+    equations = part.equations if isinstance(part, Evolves) else ()
+    return any(equation.variable.is_same(variable) for equation in equations)
 
 
 def _needs_no_mesh(value: CoefficientLike) -> bool:

@@ -190,6 +190,7 @@ class System:
             self.magnet.bound.link(self._terms, self.magnet)
             raise
         self._terms = grown
+        self.magnet.take_back(terms)
 
     def remove(self, term: Term | str) -> None:
         """Remove a term.
