@@ -119,9 +119,8 @@ def disc():
 
 def grains():
     """Return the loop of femag's own grains. Between two of them, A is J h / 2."""
-    import scripts
-
     import femag as fm
+    import scripts
 
     system, axes = scripts.polycrystal(fm.Grid.from_solids)
     centres = 3e-9 * (np.indices((20, 20, 20)).reshape(3, -1).T - 9.5)

@@ -8,6 +8,7 @@ from .analysis.positions import core_position, skyrmion_position, wall_position
 from .core.constants import MU0
 from .core.errors import ConvergenceError, FemagError, FemagWarning, InputError
 from .core.log import echo
+from .core.threads import threads
 from .core.timing import timings
 from .drivers.adapt import adapt
 from .drivers.evolve import evolve
@@ -113,6 +114,7 @@ __all__ = [
     "stray_field",
     "susceptibility",
     "sweep",
+    "threads",
     "timings",
     "wall_position",
 ]

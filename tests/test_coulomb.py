@@ -138,7 +138,7 @@ def test_ranks_compression_and_repeated_groups_give_one_field(monkeypatch):
     monkeypatch.setattr(
         element_pairs, "missed_potentials", lambda *a: calls.append(0) or missed(*a)
     )
-    monkeypatch.setattr(coulomb, "node_grid", lambda _: None)
+    monkeypatch.setattr(coulomb, "node_grid", lambda *_: None)
     serial, distinct = field(MPI.COMM_SELF), len(calls)
     monkeypatch.setattr(repeats, "sort", lambda *_: False)
     assert field(MPI.COMM_SELF) == pytest.approx(serial, abs=2e-6)
@@ -160,7 +160,7 @@ def test_a_smooth_ms_has_the_energy_of_its_charges():
 
 
 def test_where_it_costs_too_much_the_hybrid_method_steps_in(monkeypatch, log):
-    monkeypatch.setattr(coulomb, "node_grid", lambda _: None)
+    monkeypatch.setattr(coulomb, "node_grid", lambda *_: None)
     monkeypatch.setattr(coulomb, "_MAX_INNER_NODES", 5)
     chosen, hybrid = (magnet(bilayer(), twisted, method=method).energy() for method in METHODS)
     assert chosen == pytest.approx(hybrid, rel=1e-12, abs=0)
@@ -205,3 +205,46 @@ def test_a_fine_body_over_a_coarse_one_gets_its_stray_field_at_every_node(method
 def test_long_cells_keep_aharonis_factors(sides, cells):
     system = magnet(fm.shapes.box(np.multiply(sides, NM), cells=cells))
     assert factors(system) == pytest.approx(aharoni(sides), rel=5e-3)
+
+
+def grains():
+    parts = fm.solids.voronoi(fm.solids.box([15 * NM] * 3), size=12 * NM, seed=1)
+    return fm.Mesh.from_solids(parts, 3 * NM)
+
+
+NEAR_MESHES = {
+    "regular": lambda: cube(21 * NM, 7),
+    "layers": lambda: fm.shapes.cylinder(18 * NM, 6 * NM, 3 * NM),
+    "grains": grains,
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", NEAR_MESHES)
+def test_the_near_field_misses_less_than_its_tolerance(name):
+    """With the least tolerance, all pairs of these few cells have their exact integrals."""
+
+    def wave(x):
+        phase = 2 * np.pi * (0.8 * x[0] + 0.6 * x[1]) / (24 * NM)
+        return 0.8 * np.sin(phase), 0.6 * np.sin(phase), np.cos(phase)
+
+    system = fm.System(NEAR_MESHES[name](), MS, m=wave, separate=name == "grains")
+    system.add(demag := fm.Demag(near_tol=1e-4))
+    exact = density(system)
+    for demag.near_tol in (3e-3, 1e-3):
+        assert 0 < abs(density(system) - exact) < demag.near_tol
+
+
+def test_a_seam_across_which_m_is_smooth_changes_no_energy():
+    mesh, energies = grains(), []
+    for separate in (False, True):
+        system = fm.System(mesh, MS, m=waves(0, 12 * NM), separate=separate)
+        system.add(fm.Demag(corrected=False))
+        energies.append(density(system))
+    assert energies[1] == pytest.approx(energies[0], abs=1e-3)
+
+
+@pytest.mark.parametrize("near_tol", [0, 1e-6, 0.1, "tight"])
+def test_a_bad_tolerance_of_the_near_field_is_refused(near_tol):
+    with pytest.raises(fm.InputError, match="near_tol"):
+        fm.Demag(near_tol=near_tol)

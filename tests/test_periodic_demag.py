@@ -223,7 +223,7 @@ def test_the_convolution_and_the_shared_ewald_sum_agree_with_the_dense_one(name,
     period = period and np.multiply(period, NM)
     mesh = fm.shapes.box(np.multiply(size, NM), cells, periodic=periodic, period=period)
     regular, dense = magnet(mesh), magnet(mesh, bem="dense", tol=1e-7)
-    monkeypatch.setattr(coulomb, "node_grid", lambda _: None)
+    monkeypatch.setattr(coulomb, "node_grid", lambda *_: None)
     shared, x = magnet(mesh), regular.magnet.domain.positions
     for system, kind in (regular, GridClouds), (shared, PeriodicClouds):
         assert isinstance(

@@ -1,13 +1,17 @@
 """Eight float64 lanes as one value, for kernels whose loops are too short to vectorise by
 themselves. LLVM maps the lanes onto whatever vector registers the processor has.
+
+Lanes take part in `+`, `-`, `*`, `/`, `min` and `max`, also together with plain numbers.
 """
 
+import operator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 8
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -74,13 +78,62 @@ def store(_typing: Any, array: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def spread(_typing: Any, value: Any) -> Any:
     """Put one number in every lane."""
+    return _lanes(types.float64), lambda _, builder, __, given: _in_all_lanes(builder, given[0])
+
+
+def _in_all_lanes(builder: Any, value: Any) -> Any:
+    if value.type == _DOUBLES:
+        return value
+    empty = ir.Constant(_DOUBLES, ir.Undefined)
+    whole = ir.IntType(32)
+    first = builder.insert_element(empty, value, whole(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(whole, WIDTH), None))
+
+
+def _define(operation: Callable[..., Any], emit: Callable[[Any, Any, Any], Any]) -> None:
+    """Teach numba an operation on two operands, of which one or both are lanes."""
+
+    @intrinsic
+    def apply(_typing: Any, a: Any, b: Any) -> Any:
+        def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            return emit(builder, *(_in_all_lanes(builder, value) for value in arguments))
+
+        return _lanes(*(kind if kind == _lanes else types.float64 for kind in (a, b))), generate
+
+    @overload(operation, jit_options={"forceinline": True, "_nrt": False})
+    def choose(a, b):  # type: ignore[no-untyped-def]
+        return (lambda a, b: apply(a, b)) if _lanes in (a, b) else None
+
+
+_define(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=("contract",)))
+_define(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=("contract",)))
+_define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=("contract",)))
+_define(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
+_define(min, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+_define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
+@intrinsic
+def root(_typing: Any, value: Any) -> Any:
+    """Return the square roots."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        empty, whole = ir.Constant(_DOUBLES, ir.Undefined), ir.IntType(32)
-        first = builder.insert_element(empty, arguments[0], whole(0))
-        return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(whole, WIDTH), None))
+        kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.sqrt.v8f64")
+        return builder.call(function, arguments)
 
-    return _lanes(types.float64), generate
+    return _lanes(value), generate
+
+
+@intrinsic
+def positive(_typing: Any, value: Any) -> Any:
+    """Return a number whose bit k tells whether lane k is above zero."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        above = builder.fcmp_ordered(">", arguments[0], ir.Constant(_DOUBLES, None))
+        return builder.zext(builder.bitcast(above, ir.IntType(WIDTH)), ir.IntType(64))
+
+    return types.int64(value), generate
 
 
 @intrinsic

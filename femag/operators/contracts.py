@@ -13,6 +13,8 @@ from femag.linalg.products import Operator
 
 #: The singular value below which the blocks of a long-range matrix are cut off.
 DEFAULT_COMPRESSION = 1e-5
+#: What the near field of a mesh may miss of the energy of a smooth state, over µ0 Ms² V / 2.
+DEFAULT_NEAR_TOL = 3e-3
 
 
 @dataclass
@@ -73,6 +75,7 @@ class MagnetostaticOptions:
     tol: float
     corrected: bool
     petsc_options: Options
+    near_tol: float = DEFAULT_NEAR_TOL
 
 
 class Magnetostatics(Protocol):

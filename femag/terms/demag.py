@@ -25,7 +25,12 @@ from femag.model.contribution import (
 from femag.model.magnet import Magnet
 from femag.model.parameters import Setting
 from femag.model.term import Term
-from femag.operators.contracts import DEFAULT_COMPRESSION, MagnetostaticOptions, Magnetostatics
+from femag.operators.contracts import (
+    DEFAULT_COMPRESSION,
+    DEFAULT_NEAR_TOL,
+    MagnetostaticOptions,
+    Magnetostatics,
+)
 from femag.operators.factory import operators_on
 
 _METHODS = ("coulomb", "fredkin-koehler", "garcia-cervera-roma", "truncation", "shell")
@@ -36,6 +41,14 @@ def _check_tol(name: str, value: object) -> None:
     if not checks.positive(name, value) < 1:
         raise InputError(
             f"{name} must lie below 1, not {value}; the default is {DEFAULT_COMPRESSION}"
+        )
+
+
+def _check_near_tol(name: str, value: object) -> None:
+    if not 1e-4 <= checks.positive(name, value) <= DEFAULT_NEAR_TOL:
+        raise InputError(
+            f"{name} must lie from 0.0001 to the default of {DEFAULT_NEAR_TOL}, not at {value}; "
+            "the time and the memory of the near field grow as its inverse"
         )
 
 
@@ -50,6 +63,8 @@ class Demag(Term):
     - `tol` (1): the singular value at which the compression cuts off.
     - `corrected`: whether to undo the elements' smoothing, and make uniform states exact.
     - `petsc_options`: a dict for the Poisson solvers of any other method, which then are PETSc's.
+    - `near_tol` (1): what "coulomb" on a mesh may miss, by the limited range of its near field, of
+      the energy of a state that varies over eight cells or more. It counts in µ0 Ms² V / 2.
     """
 
     method = Setting(lambda name, value: checks.choice(name, value, _METHODS), default=None)
@@ -57,6 +72,7 @@ class Demag(Term):
     tol = Setting(_check_tol)
     corrected = Setting()
     petsc_options = Setting(lambda _, value: check_options(value))
+    near_tol = Setting(_check_near_tol)
 
     def __init__(
         self,
@@ -66,14 +82,17 @@ class Demag(Term):
         *,
         corrected: bool = True,
         petsc_options: Options | None = None,
+        near_tol: float = DEFAULT_NEAR_TOL,
         name: str | None = None,
     ) -> None:
-        super().__init__(method, bem, tol, corrected, petsc_options, name=name)
+        super().__init__(method, bem, tol, corrected, petsc_options, near_tol, name=name)
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Set up the magnetostatic problem."""
         petsc = check_options(self.petsc_options)
-        options = MagnetostaticOptions(self.method, self.bem, self.tol, self.corrected, petsc)
+        options = MagnetostaticOptions(
+            self.method, self.bem, self.tol, self.corrected, petsc, self.near_tol
+        )
         if not magnet.has_live_Ms:
             return _Demag(magnet, operators_on(magnet.domain).magnetostatics(magnet.Ms, options))
         kept = _KEPT.get(magnet)

@@ -1,5 +1,6 @@
 """Hierarchical matrices, built and applied in parallel."""
 
+from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from femag.codegen.jit import kernel
+from femag.core import threads
 from femag.core.parallel import Comm
 from femag.core.types import Array
 from femag.coulomb import tree
@@ -14,7 +16,15 @@ from femag.coulomb.clouds import CORE, WEIGHT, Clouds
 from femag.coulomb.hmatrix.aca import cross, full_cross, recompress
 from femag.coulomb.hmatrix.between_ranks import BetweenRanks
 from femag.coulomb.hmatrix.matrices import Matrix, block, patch
-from femag.coulomb.hmatrix.packed import CHUNK, aligned, append, apply, apply_both, apply_symmetric
+from femag.coulomb.hmatrix.packed import (
+    CHUNK,
+    aligned,
+    append,
+    apply,
+    apply_both,
+    apply_symmetric,
+    ends_of,
+)
 from femag.coulomb.hmatrix.surface import Surface
 from femag.coulomb.hmatrix.unpacked import Unpacked
 from femag.coulomb.integrals import entries
@@ -27,6 +37,8 @@ _CLOUDS_PER_LEAF = 200
 _SEPARATION = 3.0
 #: Blocks are built in batches of this many.
 _BATCH = 64
+#: In a product, a thread is worth its start for so many entries.
+_LEAST_ENTRIES = 1_000_000
 
 
 def _packed(matrix: Matrix, blocks: Array, tols: Array, symmetric: bool) -> tuple[Array, Array]:
@@ -43,7 +55,7 @@ def _packed(matrix: Matrix, blocks: Array, tols: Array, symmetric: bool) -> tupl
 def _built(matrix: Matrix, blocks: Array, tols: Array, symmetric: bool) -> tuple[Array, Array]:
     sequence = np.lexsort((blocks[:, 0], blocks[:, 3], blocks[:, 2]))
     batches = np.array_split(sequence, 1 + len(blocks) // _BATCH) if len(blocks) else []
-    built = [_build(matrix, blocks[batch], tols[batch], symmetric) for batch in batches]
+    built = list(threads.in_order(lambda k: _build(matrix, blocks[k], tols[k], symmetric), batches))
     table = np.concatenate([np.empty((0, 5), np.int32), *(part[0] for part in built)])
     at = sum(len(part[1]) for part in built)
     values = aligned(at)
@@ -68,6 +80,7 @@ class _Blocks:
         self._place = np.argsort(order)
         self._others = others
         self._blocks, self._values = own
+        self._ends = ends_of(self._blocks)
         self.nbytes = self._values.nbytes + (others.nbytes if others else 0)
         self._reference = Unpacked.if_wanted(MPI.COMM_SELF, *own, len(order), symmetric)
 
@@ -76,6 +89,16 @@ class _Blocks:
         given, result = np.zeros((2, len(x) + CHUNK))
         given[: len(x)] = x[self._order]
         return given, result
+
+    def _add(self, apply: Callable[..., None], given: Array, result: Array) -> None:
+        """Let the threads apply their shares of the blocks. Each array may be several, as rows."""
+
+        def add(share: tuple[int, int], out: Array) -> None:
+            first, last = share
+            values = self._values[self._ends[first] :]
+            apply(self._blocks[first:last], values, *np.atleast_2d(given), *np.atleast_2d(out))
+
+        threads.summed(add, threads.balanced(self._ends, _LEAST_ENTRIES), result)
 
     def _finished(self, given: Array, result: Array, transpose: bool = False) -> Array:
         if self._others is not None:
@@ -119,7 +142,7 @@ class HMatrix(_Blocks):
         """Return A x."""
         given, result = self._padded(x)
         if self._reference is None:
-            apply(self._blocks, self._values, given, result)
+            self._add(apply, given, result)
         else:
             result[: len(x)] = self._reference.product(given[: len(x)])
         return self._finished(given, result)
@@ -130,7 +153,9 @@ class HMatrix(_Blocks):
         x, ax = self._padded(x)
         y, aty = self._padded(y)
         if self._reference is None:
-            apply_both(self._blocks, self._values, x, y, ax, aty)
+            both = np.array([ax, aty])
+            self._add(apply_both, np.array([x, y]), both)
+            ax, aty = both
         else:
             ax[:n], aty[:n] = self._reference.product(x[:n]), self._reference.product(y[:n], True)
         return np.array([self._finished(x, ax), self._finished(y, aty, True)])
@@ -212,7 +237,7 @@ class CloudMatrix(_Blocks):
         n = len(charges)
         given, result = self._padded(charges * self._unweight)
         if self._reference is None:
-            apply_symmetric(self._blocks, self._values, given, result)
+            self._add(apply_symmetric, given, result)
         else:
             result[:n] = sum(self._reference.product(given[:n], flip) for flip in (False, True))
         return self._finished(given, result) * self._unweight

@@ -27,6 +27,13 @@ def aligned(size: int) -> Array:
     return room[-room.ctypes.data % (4 * CHUNK) // 4 :][:size]
 
 
+def ends_of(blocks: Array) -> Array:
+    """Return where each block's values start, and where the last one's end."""
+    rows, columns, ranks = blocks[:, [1, 3, 4]].T.astype(np.int64)
+    height, width = -(-np.array([rows, columns]) // CHUNK) * CHUNK
+    return np.append(0, np.cumsum(np.where(ranks > 0, ranks * (height + width), rows * width)))
+
+
 @kernel
 def append(values: Array, used: int, part: Array) -> tuple[Array, int]:
     """Pack a matrix after the first `used` values. Returns them, grown if need be, and the end."""

@@ -14,7 +14,6 @@ import numpy as np
 
 from femag.codegen.jit import inline, kernel
 from femag.core.types import Array
-from femag.coulomb.clouds import CORE, SPREAD, WEIGHT
 from femag.coulomb.integrals.triangles import linear_single_layer, tetrahedron_potential
 
 #: The quadrature rules. Along the edges of a magnet, the potential on its faces is singular.
@@ -28,11 +27,12 @@ class Elements(NamedTuple):
     #: The dot product of `charges[element, corner]` with the vector at that corner is the corner's
     #: part in the tetrahedron's charge, or the charge of the corner's hat on the triangle.
     charges: Array
-    #: The centre of the bounding box, and half its diagonal; for a triangle, that of its cell.
+    #: The centre of the bounding box, and the length by which the ranges of the near field are
+    #: measured. That is at most half the box's diagonal; for a triangle, it is that of its cell.
     centres: Array
     radii: Array
-    #: A factor on the distance up to which closed forms are needed. It is 1 for a triangle or a
-    #: flat cell, and less for a plump cell.
+    #: A factor on the distance up to which closed forms are needed. It is 1 for a flat cell,
+    #: and less for a plump one.
     ranges: Array
     rules: Array
 
@@ -81,24 +81,27 @@ def fourth(nodes: Array, e: int, function: int) -> int:
 
 
 @inline
-def multipole(x: Array, nodes: Array, e: int, function: int, out: Array, column: int) -> None:
-    """Write a shape function's centre and quadrupole moment, as a cloud without a core."""
+def _centred(x: Array, k: int, corners: tuple[int, ...]) -> tuple[float, tuple[float, ...]]:
+    """Return the mean of four nodes' coordinate k, and their distances from it."""
+    a, b, c, d = x[k, corners[0]], x[k, corners[1]], x[k, corners[2]], x[k, corners[3]]
+    mean = (a + b + c + d) / 4
+    return mean, (a - mean, b - mean, c - mean, d - mean)
+
+
+@inline
+def _moment(u: tuple[float, ...], v: tuple[float, ...]) -> float:
+    return (u[0] * v[0] + u[1] * v[1] + u[2] * v[2] + u[3] * v[3]) / 20
+
+
+@inline
+def multipole(x: Array, nodes: Array, e: int, function: int) -> tuple[float, ...]:
+    """Return a shape function's centre, and its covariance as xx, yy, zz, xy, yz, zx."""
     corners = (nodes[e, 0], nodes[e, 1], nodes[e, 2], fourth(nodes, e, function))
-    for k in range(3):
-        out[k, column] = (
-            x[k, corners[0]] + x[k, corners[1]] + x[k, corners[2]] + x[k, corners[3]]
-        ) / 4
-    for k in range(3):
-        square = 0.0
-        mixed = 0.0
-        other = (k + 1) % 3
-        for node in corners:
-            square += (x[k, node] - out[k, column]) ** 2
-            mixed += (x[k, node] - out[k, column]) * (x[other, node] - out[other, column])
-        out[SPREAD + k, column] = -square / 20
-        out[SPREAD + 3 + k, column] = -mixed / 20
-    out[WEIGHT, column] = 1.0
-    out[CORE, column] = 1e-6
+    px, u = _centred(x, 0, corners)
+    py, v = _centred(x, 1, corners)
+    pz, w = _centred(x, 2, corners)
+    squares = _moment(u, u), _moment(v, v), _moment(w, w)
+    return px, py, pz, *squares, _moment(u, v), _moment(v, w), _moment(w, u)
 
 
 @kernel
@@ -121,7 +124,7 @@ def quadrature(x: Array, elements: Elements, rules: Rules, group: Array) -> tupl
     return start, points
 
 
-@kernel
+@inline
 def potentials(x: Array, nodes: Array, e: int, points: Array, n: int, out: Array) -> None:
     """Write the potential of each of an element's shape functions at the first n points."""
     i, j, k, last = nodes[e, 0], nodes[e, 1], nodes[e, 2], nodes[e, 3]

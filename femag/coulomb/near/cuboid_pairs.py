@@ -16,6 +16,7 @@ from femag.coulomb.integrals.elements import Elements, quadrature_rules
 from femag.coulomb.lattice.node_grid import GridPairs, NodeGrid
 from femag.coulomb.near import element_pairs
 from femag.coulomb.near.element_pairs import half_rows, list_nodes
+from femag.coulomb.near.sheets import Backs
 from femag.linalg.convolution import strides_of
 
 #: With more kinds of cuboids than this, too few pairs repeat.
@@ -117,11 +118,12 @@ class CuboidPairs:
     def rows(self, summed: bool, place: Array) -> Iterator[tuple[Array, Array]]:
         """Yield, for each target, a list of nodes and the first ones' `half_rows`.
 
-        Meanwhile `place` holds their places in the list. If `summed`, all columns count as one.
+        If `summed`, all columns count as one. `place` is room with -1 for each node.
         """
         targets = self.targets
         sources = self.sources
         rules = quadrature_rules()
+        backs = Backs.none(self.elements)
         # Blocks are numbered as they are met. Those before the `first` are of other targets.
         numbers = np.full((sources.kinds.max() + 1, len(self.steps)), -1)
         width = 1 if summed else 8
@@ -146,23 +148,23 @@ class CuboidPairs:
                 group = targets.elements(np.array([t]))[0]
                 some, slots = sources.elements(new)
                 slots = width * slots[:, None] + self.corners[some] * (not summed)
-                listed = list_nodes(self.elements.nodes, group, some, place)[0]
+                listed = list_nodes(self.elements.nodes, backs, group, some, place)[0]
                 place[nodes] = np.arange(len(nodes))
                 listed[: len(nodes)] = nodes
-                given = self.clouds, self.elements, rules, self.limits, group, some
+                given = self.clouds, self.elements, backs, rules, self.limits, group, some
                 far = self.between(listed, len(nodes))
                 missed = element_pairs.missed_potentials(
                     *given, far, place, slots, width * len(new)
                 )
-                rows = half_rows(self.elements, group, len(nodes), place, missed)
-                rows = rows.reshape(3 * len(nodes), len(new), width, 3).transpose(1, 2, 0, 3)
+                rows = half_rows(self.elements, backs, group, len(nodes), place, missed)
+                rows = rows.reshape(9 * len(nodes), len(new), width).transpose(1, 2, 0)
                 blocks[count - first : end] = rows.reshape(len(new), width, -1)
                 count = count + len(new)
                 place[listed] = -1
             if len(near):
                 listed, rows = _add_up(nodes, sources.nodes, near, which, blocks, place)
-                yield listed, rows
                 place[listed] = -1
+                yield listed, rows
 
 
 @kernel
@@ -221,12 +223,11 @@ def _add_up(
             to = np.uint64(place[node] if width > 1 else 0) * size
             for k in range(size):
                 columns[to + k] += flat[at + k]
-    rows = np.empty((3 * len(own), 3 * count if width > 1 else 3))
+    rows = np.empty((9 * len(own), count if width > 1 else 1))
     for r in range(len(rows)):
-        for c in range(rows.shape[1] // 3):
-            for b in range(3):
-                rows[r, 3 * c + b] = columns[np.uint64(c) * size + np.uint64(3 * r + b)]
-    return listed[:count], rows.reshape(len(own), 3, rows.shape[1])
+        for c in range(rows.shape[1]):
+            rows[r, c] = columns[np.uint64(c) * size + np.uint64(r)]
+    return listed[:count], rows.reshape(len(own), 3, 3, rows.shape[1])
 
 
 @inline

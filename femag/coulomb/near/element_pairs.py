@@ -8,11 +8,13 @@ The correction fades out smoothly with distance. In a thin film, the charges of 
 cancel. A sharp cut-off between them would leave an error that is far larger than their sum.
 """
 
+from typing import Any
+
 import numpy as np
 
 from femag.codegen.jit import inline, kernel
+from femag.codegen.lanes import WIDTH, load, positive, root, spread, store
 from femag.core.types import Array
-from femag.coulomb.clouds import interactions
 from femag.coulomb.integrals.elements import (
     Elements,
     Rules,
@@ -23,6 +25,7 @@ from femag.coulomb.integrals.elements import (
     quadrature,
 )
 from femag.coulomb.near.near_rows import smoothstep, towards_finer
+from femag.coulomb.near.sheets import Backs
 
 #: Each pair of numbers is a range of distances, over the sum of the two elements' radii. Within
 #: this first range, the closed forms give way to the quadrupole moments.
@@ -45,49 +48,244 @@ def reach(elements: Elements, within: float = REACH) -> float:
 
 
 @kernel
-def list_nodes(corners: Array, group: Array, near: Array, place: Array) -> tuple[Array, int]:
+def list_nodes(
+    corners: Array, backs: Backs, group: Array, near: Array, place: Array
+) -> tuple[Array, int]:
     """List the nodes, and mark them in `place`. The group's own come first, and are counted."""
-    nodes = np.empty(4 * (len(group) + len(near)), np.int64)
+    nodes = np.empty(6 * (len(group) + len(near)), np.int64)
     count = 0
     own = 0
     for some in (group, near):
         own = count
         for e in some:
-            for k in range(4):
-                node = corners[e, k]
+            back = backs.rows[e]
+            for k in range(7 if back >= 0 else 4):
+                node = corners[e, k] if k < 4 else backs.nodes[back, k - 4]
                 if node >= 0 and place[node] < 0:
                     place[node] = count
                     nodes[count] = node
                     count += 1
-    return nodes[:count], own
+    return nodes[:count].copy(), own
+
+
+# The shape functions of a group are its *tests*. They are taken in packs that fill the SIMD lanes.
+#: A pack has these rows: the elements' centres, radii and ranges, and the functions' multipoles.
+_CENTRE, _RADIUS, _RANGE, _POLE, _ROWS = 0, 3, 4, 5, 14
+
+
+@kernel
+def _packs(clouds: Array, elements: Elements, group: Array) -> tuple[Array, Array]:
+    """Return the tests as [pack, row, lane], and for each its place in the group and function."""
+    tests = np.zeros((3 * len(group), 2), np.int64)
+    count = 0
+    for t in range(len(group)):
+        for function in range(functions(elements.nodes, group[t])):
+            tests[count, 0] = t
+            tests[count, 1] = function
+            count += 1
+    packs = np.ones(((count + WIDTH - 1) // WIDTH, _ROWS, WIDTH))
+    packs[:, _CENTRE] = 1e30  # Spare lanes lie far away.
+    for test in range(count):
+        e = group[tests[test, 0]]
+        column = packs[test // WIDTH, :, test % WIDTH]
+        for k in range(3):
+            column[_CENTRE + k] = elements.centres[e, k]
+        column[_RADIUS] = elements.radii[e]
+        column[_RANGE] = elements.ranges[e]
+        for k, value in enumerate(multipole(clouds, elements.nodes, e, tests[test, 1])):
+            column[_POLE + k] = value
+    return packs, tests[:count]
+
+
+@inline
+def _row(packs: Array, pack: int, row: int) -> Any:
+    return load(packs, (pack * _ROWS + row) * WIDTH)
 
 
 @inline
 def _fade(
-    targets: Array, elements: Elements, e: int, limits: tuple[float, ...], out: Array
-) -> float:
-    """Write each target's weights of the correction and of the closed forms. Returns their sum."""
-    x, y, z = elements.centres[e, 0], elements.centres[e, 1], elements.centres[e, 2]
+    packs: Array, elements: Elements, e: int, limits: tuple[float, ...], out: Array, reached: Array
+) -> int:
+    """Count the packs within reach of a source, and list them in `reached`.
+
+    Their tests get the weight of the correction and the share of the closed forms, in `out`.
+    """
     radius = elements.radii[e]
-    own = elements.ranges[e]
-    whole = 0.0
-    for t in range(targets.shape[1]):
-        square = (targets[0, t] - x) ** 2 + (targets[1, t] - y) ** 2 + (targets[2, t] - z) ** 2
-        distance = np.sqrt(square / (2 * (radius**2 + targets[3, t] ** 2)))
-        out[0, t] = smoothstep(distance, limits[2], limits[3]) - smoothstep(
-            distance, limits[4], limits[5]
-        )
+    count = 0
+    for pack in range(len(packs)):
+        dx = _row(packs, pack, _CENTRE) - elements.centres[e, 0]
+        dy = _row(packs, pack, _CENTRE + 1) - elements.centres[e, 1]
+        dz = _row(packs, pack, _CENTRE + 2) - elements.centres[e, 2]
+        radii = _row(packs, pack, _RADIUS)
+        square = dx * dx + dy * dy + dz * dz
+        unit = 2 * (radii * radii + radius * radius)
+        if not positive(limits[5] * limits[5] * unit - square):
+            continue
+        distance = root(square / unit)
+        weight = smoothstep(distance, limits[2], limits[3])
+        weight = weight - smoothstep(distance, limits[4], limits[5])
         if limits[2] < 0:  # Else the sums of rows count, and `add_rows` weighs them.
-            out[0, t] *= towards_finer(targets[3, t], radius)
-        out[1, t] = 1 - smoothstep(distance / max(own, targets[4, t]), limits[0], limits[1])
-        whole += out[0, t]
-    return whole
+            weight = weight * towards_finer(radii, spread(radius))
+        distance = distance / max(_row(packs, pack, _RANGE), elements.ranges[e])
+        store(out[0], pack * WIDTH, weight)
+        store(out[1], pack * WIDTH, 1 - smoothstep(distance, limits[0], limits[1]))
+        reached[count] = pack
+        count += positive(weight) != 0
+    return count
+
+
+@inline
+def _by_multipoles(packs: Array, pack: int, pole: tuple[float, ...]) -> Any:
+    """Return the interaction of a pack of tests with a source, up to their quadrupole moments."""
+    dx = _row(packs, pack, _POLE) - pole[0]
+    dy = _row(packs, pack, _POLE + 1) - pole[1]
+    dz = _row(packs, pack, _POLE + 2) - pole[2]
+    xx = _row(packs, pack, _POLE + 3) + pole[3]
+    yy = _row(packs, pack, _POLE + 4) + pole[4]
+    zz = _row(packs, pack, _POLE + 5) + pole[5]
+    xy = _row(packs, pack, _POLE + 6) + pole[6]
+    yz = _row(packs, pack, _POLE + 7) + pole[7]
+    zx = _row(packs, pack, _POLE + 8) + pole[8]
+    along = xx * dx * dx + yy * dy * dy + zz * dz * dz
+    along = along + 2 * (xy * dx * dy + yz * dy * dz + zx * dz * dx)
+    inverse = 1 / max(dx * dx + dy * dy + dz * dz, 1e-12)
+    quadrupole = inverse * (1.5 * along * inverse - 0.5 * (xx + yy + zz))
+    return root(inverse) * (1 + quadrupole) * (1 / (4 * np.pi))
+
+
+@inline
+def _close_tests(weights: Array, reached: Array, count: int, close: Array) -> int:
+    """Count the tests that need closed forms, and list them in `close`."""
+    used = 0
+    for k in range(count):
+        first = reached[k] * WIDTH
+        lanes = positive(load(weights[0], first) * load(weights[1], first))
+        for lane in range(WIDTH if lanes else 0):
+            close[used] = first + lane
+            used += lanes >> lane & 1
+    return used
+
+
+@inline
+def _by_closed_forms(
+    clouds: Array,
+    corners: Array,
+    e: int,
+    tests: Array,
+    close: Array,
+    rule: tuple[Array, Array],
+    work: Array,
+    out: Array,
+) -> None:
+    """Write the interaction of each of a source's functions with the `close` tests."""
+    start, points = rule
+    n = 0
+    last = -1
+    for test in close:
+        t = tests[test, 0]
+        for p in range(start[t], start[t + 1] if t != last else 0):
+            work[0, n], work[1, n], work[2, n] = points[p, 0], points[p, 1], points[p, 2]
+            n += 1
+        last = t
+    potentials(clouds, corners, e, work, n, work[3:])
+    for function in range(functions(corners, e)):
+        n = 0
+        last = -1
+        for test in close:
+            t = tests[test, 0]
+            n += (start[t + 1] - start[t]) * (t != last)
+            last = t
+            exact = 0.0
+            p = np.uint64(start[t])
+            at = np.uint64(n - (start[t + 1] - start[t]))
+            while p < start[t + 1]:
+                exact += points[p, np.uint64(3 + tests[test, 1])] * work[3 + function, at]
+                p += np.uint64(1)
+                at += np.uint64(1)
+            out[function, test] = exact
+
+
+@kernel
+def _by_clouds(corners: Array, group: Array, tests: Array, between: Array, place: Array) -> Array:
+    """Return the potential of each test's clouds at the listed nodes, over 4."""
+    out = np.zeros((len(between), (len(tests) + WIDTH - 1) // WIDTH * WIDTH))
+    own = np.empty((len(tests), 4), np.uint64)
+    for test in range(len(tests)):
+        e = group[tests[test, 0]]
+        for k in range(4):
+            own[test, k] = place[corners[e, k] if k < 3 else fourth(corners, e, tests[test, 1])]
+    for j in range(len(between)):
+        for test in range(len(tests)):
+            a, b, c, d = own[test, 0], own[test, 1], own[test, 2], own[test, 3]
+            out[j, test] = (between[j, a] + between[j, b] + between[j, c] + between[j, d]) / 16
+    return out
+
+
+@inline
+def _deposit(missed: Array, slot: int, charge: Array, line: Array, reached: Array) -> None:
+    """Add a line of potentials, times the three components of a corner's charge, to its slot."""
+    size = missed.shape[2]
+    plane = missed.shape[1] * size
+    x, y, z = charge[0], charge[1], charge[2]
+    for pack in reached:
+        values = load(line, pack * WIDTH)
+        at = slot * size + pack * WIDTH
+        store(missed, at, load(missed, at) + x * values)
+        store(missed, at + plane, load(missed, at + plane) + y * values)
+        store(missed, at + 2 * plane, load(missed, at + 2 * plane) + z * values)
+
+
+@inline
+def _add_sources(
+    clouds: Array,
+    elements: Elements,
+    backs: Backs,
+    limits: tuple[float, ...],
+    near: Array,
+    group: tuple[Array, Array, tuple[Array, Array], Array],
+    place: Array,
+    slots: Array,
+    room: tuple[Array, Array, Array, Array],
+    missed: Array,
+) -> None:
+    packs, tests, rule, lumped = group
+    lines, work, listed, close = room
+    weights, exact, line = lines[:2], lines[2:5], lines[5]
+    corners = elements.nodes
+    size = lumped.shape[1]
+    for source, e in enumerate(near):
+        reached = listed[: _fade(packs, elements, e, limits, weights, listed)]
+        if not len(reached):
+            continue
+        used = _close_tests(weights, reached, len(reached), close)
+        if used:
+            _by_closed_forms(clouds, corners, e, tests, close[:used], rule, work, exact)
+        a = place[corners[e, 0]] * size
+        b = place[corners[e, 1]] * size
+        c = place[corners[e, 2]] * size
+        for function in range(functions(corners, e)):
+            pole = multipole(clouds, corners, e, function)
+            d = place[fourth(corners, e, function)] * size
+            for pack in reached:
+                at = pack * WIDTH
+                share = load(weights[1], at)
+                fine = share * load(exact[function], at)
+                fine = fine + (1 - share) * _by_multipoles(packs, pack, pole)
+                coarse = load(lumped, a + at) + load(lumped, b + at)
+                coarse = coarse + load(lumped, c + at) + load(lumped, d + at)
+                store(line, at, load(weights[0], at) * (fine - coarse))
+            for corner in range(function, 4 if corners[e, 3] >= 0 else function + 1):
+                _deposit(missed, slots[source, corner], elements.charges[e, corner], line, reached)
+            back = backs.rows[e]
+            if back >= 0:
+                _deposit(missed, slots[source, 4 + function], backs.charges[back], line, reached)
 
 
 @kernel
 def missed_potentials(
     clouds: Array,
     elements: Elements,
+    backs: Backs,
     rules: Rules,
     limits: tuple[float, ...],
     group: Array,
@@ -97,104 +295,75 @@ def missed_potentials(
     slots: Array,
     size: int,
 ) -> Array:
-    """Return the potential that the clouds miss, as [slot, axis, group's shape function].
+    """Return the potential that the clouds miss, as [axis, slot, group's shape function].
 
-    `slots` says where each corner of each `near` element is to be added, of so many in all.
+    `slots` says where each corner of each `near` element is to be added, of so many in all. The
+    three corners of a triangle's back follow from column 4 on.
     """
-    corners = elements.nodes
-    first = np.zeros(len(group) + 1, np.int64)
-    for t in range(len(group)):
-        first[t + 1] = first[t] + functions(corners, group[t])
-    count = first[-1]
-    # Pad to whole SIMD vectors, with points that lie far away.
-    tests = (count + 7) // 8 * 8
-    targets = np.full((5, tests), 1e30)
-    poles = np.ones((len(clouds), tests + 1))
-    lumped = np.zeros((len(between), tests))
-    targets[3:] = 1.0
-    for t in range(len(group)):
-        e = group[t]
-        for test in range(first[t], first[t + 1]):
-            multipole(clouds, corners, e, test - first[t], poles, test)
-            for k in range(3):
-                targets[k, test] = elements.centres[e, k]
-            targets[3, test], targets[4, test] = elements.radii[e], elements.ranges[e]
-            a, b, c = place[corners[e, 0]], place[corners[e, 1]], place[corners[e, 2]]
-            d = place[fourth(corners, e, test - first[t])]
-            for j in range(len(between)):
-                lumped[j, test] = (
-                    between[j, a] + between[j, b] + between[j, c] + between[j, d]
-                ) / 16
-
-    start, points = quadrature(clouds, elements, rules, group)
-    x = np.full((3, len(points) + 8), 1e3)
-    values = np.empty((3, len(points) + 8))
-    missed = np.zeros((size, 3, tests))
-    weights = np.empty((2, tests))
-    close = np.empty(len(group), np.int64)
-    line = np.empty(tests)
-    for source, e in enumerate(near):
-        if _fade(targets, elements, e, limits, weights) <= 0:
-            continue
-        used = 0
-        n = 0
-        for t in range(len(group)):
-            close[used] = t
-            used += weights[1, first[t]] * weights[0, first[t]] > 0
-        for k in range(used):
-            p = start[close[k]]
-            while p < start[close[k] + 1]:
-                x[0, n], x[1, n], x[2, n] = points[p, 0], points[p, 1], points[p, 2]
-                n = n + 1
-                p = p + 1
-        if used:
-            potentials(clouds, corners, e, x, n, values)
-        for function in range(functions(corners, e)):
-            multipole(clouds, corners, e, function, poles, tests)
-            interactions(poles, tests, 0, tests, line)
-            n = 0
-            for k in range(used):
-                t = close[k]
-                size = start[t + 1] - start[t]
-                for test in range(first[t], first[t + 1]):
-                    exact = 0.0
-                    p = 0
-                    while p < size:
-                        exact += points[start[t] + p, 3 + test - first[t]] * values[function, n + p]
-                        p += 1
-                    share = weights[1, test]
-                    line[test] = exact if share == 1 else line[test] + share * (exact - line[test])
-                n += size
-            a, b, c = place[corners[e, 0]], place[corners[e, 1]], place[corners[e, 2]]
-            d = place[fourth(corners, e, function)]
-            for test in range(tests):
-                coarse = lumped[a, test] + lumped[b, test] + lumped[c, test] + lumped[d, test]
-                line[test] = weights[0, test] * (line[test] - coarse)
-            for corner in range(function, 4 if corners[e, 3] >= 0 else function + 1):
-                slot = slots[source, corner]
-                for k in range(3):
-                    charge = elements.charges[e, corner, k]
-                    for test in range(tests):
-                        missed[slot, k, test] += charge * line[test]
+    packs, tests = _packs(clouds, elements, group)
+    rule = quadrature(clouds, elements, rules, group)
+    lumped = _by_clouds(elements.nodes, group, tests, between, place)
+    width = lumped.shape[1]
+    missed = np.zeros((3, size, width))
+    room = (
+        np.zeros((6, width)),
+        np.full((6, len(rule[1]) + WIDTH), 1e3),
+        np.empty(len(packs) + 1, np.int64),
+        np.empty(width + 1, np.int64),
+    )
+    prepared = packs, tests, rule, lumped
+    _add_sources(clouds, elements, backs, limits, near, prepared, place, slots, room, missed)
     return missed
 
 
+#: So many columns are worked on at a time, which keeps them in the fastest cache.
+_TILE = 4 * WIDTH
+
+
 @kernel
-def half_rows(elements: Elements, group: Array, own: int, place: Array, missed: Array) -> Array:
-    """Return half the group's part of its nodes' rows, as [row, axis, 3 * slot + axis]."""
-    flat = missed.reshape(3 * len(missed), missed.shape[2])
+def half_rows(
+    elements: Elements, backs: Backs, group: Array, own: int, place: Array, missed: Array
+) -> Array:
+    """Return half the group's part of its nodes' rows, as [row, axis, axis, slot]."""
+    # List the charges that each node gives to the tests.
+    counts = np.zeros(own, np.int64)
+    tests = np.empty((own, 2 * len(group)), np.int64)
+    charges = np.empty((own, 2 * len(group), 3))
     test = 0
-    rows = np.zeros((own, 3, len(flat)))
-    column = np.empty(len(flat))
     for e in group:
-        for function in range(functions(elements.nodes, e)):
-            for j in range(len(column)):
-                column[j] = flat[j, test]
-            test += 1
-            for corner in range(function, 4 if elements.nodes[e, 3] >= 0 else function + 1):
-                row = place[elements.nodes[e, corner]]
+        solid = elements.nodes[e, 3] >= 0
+        back = backs.rows[e]
+        for corner in range(4 if solid else 3):
+            for side in range(2 if back >= 0 else 1):
+                row = place[backs.nodes[back, corner] if side else elements.nodes[e, corner]]
+                tests[row, counts[row]] = test if solid else test + corner
                 for a in range(3):
-                    charge = elements.charges[e, corner, a] / 2
-                    for j in range(len(column)):
-                        rows[row, a, j] += charge * column[j]
-    return rows
+                    charge = backs.charges[back, a] if side else elements.charges[e, corner, a]
+                    charges[row, counts[row], a] = charge / 2
+                counts[row] += 1
+        test += functions(elements.nodes, e)
+    width = 3 * missed.shape[1]
+    flat = missed.reshape(width, missed.shape[2])
+    rows = np.empty(3 * own * width + _TILE)
+    tile = np.zeros((flat.shape[1], _TILE))
+    # A tile that runs over the end of a row spoils the start of the next, so it goes first.
+    for first in range((width - 1) // _TILE * _TILE, -1, -_TILE):
+        for j in range(min(_TILE, width - first)):
+            for test in range(flat.shape[1]):
+                tile[test, j] = flat[first + j, test]
+        for line in range(3 * own):
+            row, axis = divmod(line, 3)
+            p = q = r = s = spread(0.0)
+            for k in range(counts[row]):
+                at = tests[row, k] * _TILE
+                charge = charges[row, k, axis]
+                p = p + charge * load(tile, at)
+                q = q + charge * load(tile, at + WIDTH)
+                r = r + charge * load(tile, at + 2 * WIDTH)
+                s = s + charge * load(tile, at + 3 * WIDTH)
+            at = line * width + first
+            store(rows, at, p)
+            store(rows, at + WIDTH, q)
+            store(rows, at + 2 * WIDTH, r)
+            store(rows, at + 3 * WIDTH, s)
+    return rows[: 3 * own * width].reshape(own, 3, 3, missed.shape[1])

@@ -1,24 +1,27 @@
 """The near field of the Coulomb method: the sum of `element_pairs` over a mesh."""
 
+import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import numpy as np
 
 from femag.codegen.jit import kernel
+from femag.core import threads
 from femag.core.types import Array
 from femag.coulomb import tree
 from femag.coulomb.clouds import WEIGHT, interactions
 from femag.coulomb.integrals.elements import Elements, quadrature_rules
 from femag.coulomb.kept import kept
 from femag.coulomb.lattice.node_grid import GridPairs
-from femag.coulomb.near import element_pairs, repeats
+from femag.coulomb.near import element_pairs, repeats, sheets
 from femag.coulomb.near.cuboid_pairs import CuboidPairs, cuboid_groups
 from femag.coulomb.near.element_pairs import LIMITS, NEAR, WIDE, half_rows, list_nodes
-from femag.coulomb.near.near_rows import Correction, Nodes, add_rows
+from femag.coulomb.near.near_rows import Correction, Nodes, OtherBodies, add_rows, spread_sums
 from femag.coulomb.near.pair_blocks import Pairs
+from femag.coulomb.near.sheets import Backs
 
-_TARGETS_PER_LEAF = 96
+_TARGETS_PER_GROUP = 112
 
 
 def correction(
@@ -56,75 +59,128 @@ def _correction(
     result = Correction(blocks, *np.zeros((2, len(place), 3, 3)))
     shapes = repeats.shapes(clouds, elements)
     one_body = len(np.unique(nodes.bodies)) == 1
+    backs, is_front = sheets.paired(clouds, elements, targets)
     for which in passes:
-        sources = np.flatnonzero((elements.nodes[:, 3] < 0) | (which == NEAR))
+        sources = np.flatnonzero(is_front & ((elements.nodes[:, 3] < 0) | (which == NEAR)))
         if not (targets and len(sources)):
             continue
         given = (clouds, elements, shapes, targets, sources, LIMITS[which])
         wide = which == WIDE
-        summed = wide and one_body
         cuboids = on_grid and CuboidPairs.of(on_grid, *given)
-        found = cuboids.rows(summed, place) if cuboids else _rows(on_grid, *given, summed, place)
+        if cuboids:
+            found = cuboids.rows(wide and one_body, place)
+        else:
+            bodies = nodes.bodies if wide else None
+            groups = _Groups(on_grid, clouds, elements, backs, sources, LIMITS[which], bodies)
+            found = groups.rows(np.flatnonzero(is_front[:targets]), shapes)
+        others = OtherBodies.of(nodes, pairs)
         for listed, rows in found:
-            if summed:
-                result.lumped[listed[: len(rows)]] += 2 * rows
+            if cuboids and wide and one_body:
+                result.lumped[listed[: len(rows)]] += 2 * rows[..., 0]
             else:
-                add_rows(nodes, pairs, listed, place, rows, wide, result)
+                add_rows(nodes.bodies, pairs, listed, place, rows, wide, others, result)
+        spread_sums(nodes, pairs, others, wide, blocks)
     return Correction(blocks, *((part + part.transpose(0, 2, 1)) / 2 for part in result[1:]))
 
 
-def _rows(
-    on_grid: GridPairs | None,
-    clouds: Array,
-    elements: Elements,
-    shapes: Array,
-    targets: int,
-    sources: Array,
-    limits: tuple[float, ...],
-    summed: bool,
-    place: Array,
-) -> Iterator[tuple[Array, Array]]:
-    """Yield, for each group of targets, a list of nodes and the first ones' `half_rows`.
+class _Groups:
+    """One pass over groups of neighbouring targets. With `bodies`, each body's columns are one."""
 
-    Meanwhile `place` holds their places in the list. If `summed`, all columns count as one.
-    """
-    between = on_grid or partial(_between, clouds)
-    rules = quadrature_rules()
-    centres = elements.centres[:targets]
-    groups = cuboid_groups(on_grid.grid, centres) if on_grid else _compact_groups(centres)
-    around = _neighbourhoods(elements, sources, limits[-1])
-    # Groups that are translations of one another are taken in turn, and share their rows.
-    regular = len(np.unique(shapes)) < len(shapes) / 2
-    keys = [
-        repeats.key(shapes, elements.centres, group, around(group)) if regular else k
-        for k, group in enumerate(groups)
-    ]
-    known = None
-    layout = np.empty(0)
-    for k in sorted(range(len(groups)), key=keys.__getitem__):
-        group = groups[k]
-        near = around(group)
-        if not len(near):
-            continue
-        listed, own = list_nodes(elements.nodes, group, near, place)
-        distinct = regular and repeats.sort(clouds, listed, own)
-        place[listed] = np.arange(len(listed))
-        # A rounding tie can order two such groups' nodes differently, so compare them too.
-        if not (distinct and keys[k] == known and repeats.lie_alike(clouds, listed, layout)):
-            far = between(listed, own)
-            known = keys[k]
-            layout = clouds[:, listed]
-            slots = place[elements.nodes[near]] * (not summed)
-            count = 1 if summed else len(listed)
-            given = clouds, elements, rules, limits, group, near, far, place, slots, count
-            rows = half_rows(elements, group, own, place, element_pairs.missed_potentials(*given))
-        yield listed, rows
-        place[listed] = -1
+    def __init__(
+        self,
+        on_grid: GridPairs | None,
+        clouds: Array,
+        elements: Elements,
+        backs: Backs,
+        sources: Array,
+        limits: tuple[float, ...],
+        bodies: Array | None,
+    ) -> None:
+        self._on_grid = on_grid
+        self._clouds = clouds
+        self._elements = elements
+        self._backs = backs
+        self._limits = limits
+        self._bodies = bodies
+        self._rules = quadrature_rules()
+        self._around = _neighbourhoods(elements, sources, limits[-1])
+        self._of_thread = threading.local()
+
+    def rows(self, targets: Array, shapes: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield, for each group, a list of nodes and the first ones' `half_rows`."""
+        centres = self._elements.centres
+        if self._on_grid:
+            places = cuboid_groups(self._on_grid.grid, centres[targets])
+        else:
+            places = _compact_groups(centres[targets])
+        groups = [targets[some] for some in places]
+        batches = [[group] for group in groups]
+        if len(np.unique(shapes)) < len(shapes) / 2:
+            # Groups that are translations of one another are taken together, and share their rows.
+            alike = defaultdict(list)
+            for group in groups:
+                alike[repeats.key(shapes, centres, group, self._around(group))].append(group)
+            batches = list(alike.values())
+        # The grid's interaction fills its tables as it goes, which threads must not do at once.
+        for found in (map if self._on_grid else threads.in_order)(self._of_batch, batches):
+            yield from found
+
+    def _of_batch(self, groups: list[Array]) -> list[tuple[Array, Array]]:
+        """Return the lists and the rows of some groups, which may be translations of the first."""
+        clouds = self._clouds
+        if not hasattr(self._of_thread, "place"):
+            self._of_thread.place = np.full(clouds.shape[1], -1)
+        place = self._of_thread.place
+        found = []
+        known: tuple[Array, Array, Array] | None = None
+        for group in groups:
+            near = self._around(group)
+            if not len(near):
+                continue
+            listed, own = list_nodes(self._elements.nodes, self._backs, group, near, place)
+            distinct = len(groups) > 1 and repeats.sort(clouds, listed, own)
+            columns, slots = self._columns(listed, own)
+            # A rounding tie can order two such groups' nodes differently, so compare them too.
+            if not (
+                distinct
+                and known is not None
+                and repeats.lie_alike(clouds, listed, known[0])
+                and np.array_equal(slots, known[1])
+            ):
+                place[listed] = np.arange(len(listed))
+                rows = self._of_group(group, near, listed, own, place, slots)
+                known = clouds[:, listed], slots, rows
+            found.append((columns, known[2]))
+            place[listed] = -1
+        return found
+
+    def _columns(self, listed: Array, own: int) -> tuple[Array, Array]:
+        """Return the nodes that stand for the columns, and the column of each listed node."""
+        if self._bodies is None:
+            return listed, np.arange(len(listed))
+        _, first, which = np.unique(self._bodies[listed], return_index=True, return_inverse=True)
+        return np.append(listed[:own], listed[first]), own + which
+
+    def _of_group(
+        self, group: Array, near: Array, listed: Array, own: int, place: Array, slots: Array
+    ) -> Array:
+        elements = self._elements
+        backs = self._backs
+        on_grid = self._on_grid
+        far = on_grid(listed, own) if on_grid else _between(self._clouds, listed, own)
+        corners = _slots_of_corners(elements.nodes, backs, near, place, slots)
+        given = self._clouds, elements, backs, self._rules, self._limits, group, near, far, place
+        missed = element_pairs.missed_potentials(*given, corners, slots.max() + 1)
+        return half_rows(elements, backs, group, own, place, missed)
 
 
 def _compact_groups(centres: Array) -> list[Array]:
-    boxes = tree.build(centres, _TARGETS_PER_LEAF)
-    return [boxes.order[boxes.start[c] : boxes.end[c]] for c in np.flatnonzero(boxes.child == 0)]
+    """Return groups of neighbours. Within each, those that follow one another are closest."""
+    boxes = tree.build(centres, 2)
+    sizes = boxes.end - boxes.start
+    large = (sizes > _TARGETS_PER_GROUP) & (boxes.child > 0)
+    halves = np.concatenate([[0], boxes.child[large], boxes.child[large] + 1])
+    return np.split(boxes.order, np.sort(boxes.start[halves[~large[halves]]])[1:])
 
 
 def _neighbourhoods(elements: Elements, sources: Array, within: float) -> Callable[[Array], Array]:
@@ -143,12 +199,32 @@ def _neighbourhoods(elements: Elements, sources: Array, within: float) -> Callab
     return around
 
 
+@kernel
 def _between(clouds: Array, nodes: Array, own: int) -> Array:
-    local = np.ascontiguousarray(clouds[:, nodes])
-    result = np.empty((own, len(nodes)))
+    local = np.empty((len(clouds), len(nodes)))
+    for k in range(len(clouds)):
+        for j in range(len(nodes)):
+            local[k, j] = clouds[k, nodes[j]]
+    line = np.empty(len(nodes))
+    result = np.empty((len(nodes), own))
     for i in range(own):
-        interactions(local, i, 0, len(nodes), result[i])
-    return np.ascontiguousarray(result.T)
+        interactions(local, i, 0, len(nodes), line)
+        for j in range(len(nodes)):
+            result[j, i] = line[j]
+    return result
+
+
+@kernel
+def _slots_of_corners(
+    corners: Array, backs: Backs, near: Array, place: Array, slots: Array
+) -> Array:
+    result = np.zeros((len(near), 7), np.int64)
+    for source, e in enumerate(near):
+        for k in range(4 if corners[e, 3] >= 0 else 3):
+            result[source, k] = slots[place[corners[e, k]]]
+            if backs.rows[e] >= 0:
+                result[source, 4 + k] = slots[place[backs.nodes[backs.rows[e], k]]]
+    return result
 
 
 @kernel

@@ -1,6 +1,6 @@
 """Adding rows of the near field into a symmetric matrix of 3×3 blocks with a limited pattern."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,14 +30,14 @@ class Correction(NamedTuple):
 
 
 @inline
-def smoothstep(x: float, start: float, end: float) -> float:
-    """Rise from 0 to 1 between two values of x."""
+def smoothstep(x: Any, start: float, end: float) -> Any:
+    """Rise from 0 to 1 between two values of x, which is a number or SIMD lanes."""
     s = min(max((x - start) * (1 / (end - start)), 0.0), 1.0)
     return s * s * (3 - 2 * s)
 
 
 @inline
-def towards_finer(own: float, other: float) -> float:
+def towards_finer(own: Any, other: Any) -> Any:
     """Weigh one of the two halves of a symmetric pair, by the sizes of the two sides' cells.
 
     A coarse side's quadrature cannot see a fine side's nodes, so the fine side then counts twice.
@@ -51,54 +51,111 @@ def _add(blocks: Array, pairs: Pairs, i: int, k: int, values: Array, at: int, w:
     upper = i < pairs.columns[k]
     for a in range(3):
         for b in range(3):
-            blocks[slot, a if upper else b, b if upper else a] += w * values[a, 3 * at + b]
+            blocks[slot, a if upper else b, b if upper else a] += w * values[a, b, at]
+
+
+class OtherBodies(NamedTuple):
+    """For each node, the other bodies within its pattern, and its sum over their further nodes."""
+
+    start: Array
+    bodies: Array
+    sums: Array
+
+    @classmethod
+    def of(cls, nodes: Nodes, pairs: Pairs) -> "OtherBodies":
+        """Return them with sums of zero."""
+        start, bodies = _other_bodies(nodes.bodies, pairs)
+        return cls(start, bodies, np.zeros((len(bodies), 3, 3)))
+
+
+@kernel
+def _other_bodies(bodies: Array, pairs: Pairs) -> tuple[Array, Array]:
+    start = np.zeros(len(bodies) + 1, np.int64)
+    seen_by = np.full(bodies.max() + 1, -1)
+    found = [0]
+    for i in range(len(bodies)):
+        seen_by[bodies[i]] = i
+        if i + 1 < len(pairs.start):
+            for j in pairs.columns[pairs.start[i] : pairs.start[i + 1]]:
+                if seen_by[bodies[j]] != i:
+                    seen_by[bodies[j]] = i
+                    found.append(bodies[j])
+        start[i + 1] = len(found) - 1
+    return start, np.array(found)[1:]
 
 
 @kernel
 def add_rows(
-    nodes: Nodes,
+    bodies: Array,
     pairs: Pairs,
     listed: Array,
     place: Array,
     rows: Array,
     sums_only: bool,
+    others: OtherBodies,
     result: Correction,
 ) -> None:
-    """Add the rows of the first `listed` nodes, and their transpose, to the result."""
-    blocks, own, lumped = result
-    body = np.empty(len(listed), np.int64)
-    names = [nodes.bodies[listed[0]]]
-    for c in range(len(listed)):
-        if nodes.bodies[listed[c]] not in names:
-            names.append(nodes.bodies[listed[c]])
-        body[c] = names.index(nodes.bodies[listed[c]])
-    entries = np.empty(len(listed), np.int64)
-    further = np.empty((3, 3 * len(names)))
+    """Add the rows of the first `listed` nodes, and their transpose, to the result.
+
+    `place` must hold -1 for all nodes, and does so again afterwards.
+    """
+    n = len(listed)
+    columns = np.zeros((3, 3, n))
+    room = bodies[listed].astype(np.float64), np.empty(n), columns
+    for c in range(n):
+        place[listed[c]] = c
     for r in range(len(rows)):
-        i = listed[r]
-        row = rows[r]
-        entries[:] = -1
-        further[:] = 0.0
-        for k in range(pairs.start[i], pairs.start[i] if sums_only else pairs.start[i + 1]):
-            if place[pairs.columns[k]] >= 0:
-                entries[place[pairs.columns[k]]] = k
-        for c in range(len(listed)):
-            if entries[c] >= 0:
-                _add(blocks, pairs, i, entries[c], row, c, 1.0)
-                continue
-            for a in range(3):
-                for b in range(3):
-                    value = row[a, 3 * c + b]
-                    if body[c] != body[r]:
-                        further[a, 3 * body[c] + b] += value
-                    elif c == r and not sums_only:
-                        own[i, a, b] += 2 * value
-                    else:
-                        lumped[i, a, b] += value
-                        lumped[i if sums_only else listed[c], a, b] += value
-        for other in range(len(names)):
-            if other != body[r]:
-                _spread(nodes, pairs, i, names[other], further, other, sums_only, blocks)
+        _add_row(pairs, listed[r], r, place, rows[r], sums_only, room, others, result)
+    for c in range(n):
+        place[listed[c]] = -1
+        for a in range(3):
+            for b in range(3):
+                result.lumped[listed[c], a, b] += columns[a, b, c]
+
+
+@inline
+def _add_row(
+    pairs: Pairs,
+    i: int,
+    r: int,
+    place: Array,
+    row: Array,
+    sums_only: bool,
+    room: tuple[Array, Array, Array],
+    others: OtherBodies,
+    result: Correction,
+) -> None:
+    """Add node i's blocks within the pattern, and its sums over each body's further nodes."""
+    bodies, further, columns = room
+    for c in range(len(bodies)):
+        further[c] = bodies[c]
+    if not sums_only:
+        further[r] = -1.0
+        for k in range(pairs.start[i], pairs.start[i + 1]):
+            c = place[pairs.columns[k]]
+            if c >= 0:
+                further[c] = -1.0
+                _add(result.blocks, pairs, i, k, row, c, 1.0)
+    for a in range(3):
+        for b in range(3):
+            line = row[a, b]
+            for k in range(others.start[i], others.start[i + 1]):
+                others.sums[k, a, b] += _sum_where(line, further, float(others.bodies[k]))
+            own = bodies[r]
+            result.lumped[i, a, b] += _sum_where(line, further, own) * (2 if sums_only else 1)
+            if not sums_only:
+                result.own[i, a, b] += 2 * line[r]
+                column = columns[a, b]
+                for c in range(len(line)):
+                    column[c] += line[c] * (further[c] == own)
+
+
+@inline
+def _sum_where(values: Array, labels: Array, label: float) -> float:
+    whole = 0.0
+    for c in range(len(values)):
+        whole += values[c] * (labels[c] == label)
+    return whole
 
 
 @inline
@@ -110,22 +167,26 @@ def _closeness(nodes: Nodes, i: int, j: int) -> float:
     return float(nodes.volumes[j] * (1 - square / reach) ** 2)
 
 
-@inline
-def _spread(
-    nodes: Nodes, pairs: Pairs, i: int, body: int, sums: Array, at: int, weigh: bool, blocks: Array
+@kernel
+def spread_sums(
+    nodes: Nodes, pairs: Pairs, others: OtherBodies, weigh: bool, blocks: Array
 ) -> None:
-    """Spread a block over node i's pairs with one body. It fades as the body leaves the pattern."""
-    whole = size = 0.0
-    for k in range(pairs.start[i], pairs.start[i + 1]):
-        j = pairs.columns[k]
-        if nodes.bodies[j] == body:
-            share = _closeness(nodes, i, j)
-            whole = whole + share
-            size = size + share * nodes.radii[j]
-    if whole > 0:
-        factor = towards_finer(nodes.radii[i], size / whole) if weigh else 1.0
-        factor /= max(whole, 0.1 * nodes.volumes[i])
-        for k in range(pairs.start[i], pairs.start[i + 1]):
-            j = pairs.columns[k]
-            if nodes.bodies[j] == body:
-                _add(blocks, pairs, i, k, sums, at, factor * _closeness(nodes, i, j))
+    """Spread each sum over the node's pairs with that body. It fades as the body leaves them."""
+    for i in range(len(others.start) - 1):
+        for at in range(others.start[i], others.start[i + 1]):
+            whole = 0.0
+            size = 0.0
+            for j in pairs.columns[pairs.start[i] : pairs.start[i + 1]]:
+                if nodes.bodies[j] == others.bodies[at]:
+                    share = _closeness(nodes, i, j)
+                    whole += share
+                    size += share * nodes.radii[j]
+            if not whole > 0:
+                continue
+            factor = towards_finer(nodes.radii[i], size / whole) if weigh else 1.0
+            factor /= max(whole, 0.1 * nodes.volumes[i])
+            block = others.sums[at].reshape(3, 3, 1)
+            for k in range(pairs.start[i], pairs.start[i + 1]):
+                j = pairs.columns[k]
+                if nodes.bodies[j] == others.bodies[at]:
+                    _add(blocks, pairs, i, k, block, 0, factor * _closeness(nodes, i, j))

@@ -1,5 +1,6 @@
 """A symmetric matrix of 3×3 blocks between pairs of nodes, stored once for each pair."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,14 @@ from mpi4py import MPI
 
 from femag.codegen.jit import kernel
 from femag.codegen.triples import add_product, add_scaled, get, get_single, put, shifted, zero
+from femag.core import threads
 from femag.core.types import Array
 from femag.coulomb import tree
 from femag.coulomb.tree import Tree
 from femag.linalg import backends
+
+#: A thread is worth its start for so many blocks.
+_LEAST_BLOCKS = 50_000
 
 
 class Pairs(NamedTuple):
@@ -100,7 +105,8 @@ class PairBlocks:
         if self._reference is not None:
             return self._reference(x.ravel()).reshape(x.shape)
         out = np.zeros(x.shape)
-        _product(self._start, self._columns, self._blocks, self._own, x, out)
+        add = partial(_product, self._start, self._columns, self._blocks, self._own, x)
+        threads.summed(add, threads.balanced(self._start, _LEAST_BLOCKS), out)
         return out
 
 
@@ -115,11 +121,19 @@ def _by_diagonals(blocks: Array) -> Array:
 
 
 @kernel
-def _product(start: Array, columns: Array, blocks: Array, own: Array, x: Array, out: Array) -> None:
+def _product(
+    start: Array,
+    columns: Array,
+    blocks: Array,
+    own: Array,
+    x: Array,
+    rows: tuple[int, int],
+    out: Array,
+) -> None:
     one = np.uint64(1)
     two = np.uint64(2)
     three = np.uint64(3)
-    for i in range(len(x)):
+    for i in range(rows[0], rows[1]):
         a = get(out, i)
         b = zero()
         c = zero()

@@ -3,6 +3,7 @@
 import numpy as np
 
 from femag.codegen.jit import kernel
+from femag.core.parallel import ask_homes
 from femag.core.types import Array
 from femag.coulomb.clouds import CORE, SPREAD, WEIGHT
 from femag.coulomb.integrals.elements import EDGE_TRIANGLE, TETRAHEDRON, TRIANGLE, Elements
@@ -10,8 +11,10 @@ from femag.fem.p1 import P1Domain
 from femag.mesh import topology
 from femag.mesh.selection import area_vectors
 
-#: A node's core has this many times the radius of the largest cell around it.
+#: A node's core has this many times the mean radius of the cells around it.
 CORE_SIZE = 1.8
+#: With this factor in `_radii`, the sixth of a cube has about the radius of the cube.
+_RADIUS = 0.305
 
 
 class ChargedFaces:
@@ -23,6 +26,8 @@ class ChargedFaces:
     def __init__(self, domain: P1Domain, Ms: Array) -> None:
         jump = Ms[:, None] - np.where(domain.faces.seams, 0, domain.faces.beyond(Ms))
         faces = jump > 1e-12 * Ms[:, None]
+        self._domain = domain
+        self._faces = faces
         self.triangles, self.cells = domain.faces.nodes(faces), np.nonzero(faces)[0]
         self.areas, self.jumps = area_vectors(domain.points[self.triangles]), jump[faces]
         self.normals = self.areas / np.linalg.norm(self.areas, axis=1, keepdims=True)
@@ -30,58 +35,140 @@ class ChargedFaces:
         self.strong = self.jumps > 0.1 * Ms[self.cells]
         values = np.repeat(np.insert(self.normals[self.strong], 3, 1, axis=1)[:, None], 3, axis=1)
         sums = domain.gather_sum(self.triangles[self.strong], values)
+        bent = np.linalg.norm(sums[:, :3], axis=1) < 0.97 * sums[:, 3]
         #: Whether a node, ghosts included, is on an edge: the normals around it differ by 20°.
-        self.edge = domain.halo.extend(np.linalg.norm(sums[:, :3], axis=1) < 0.97 * sums[:, 3])
+        self.edge = domain.halo.extend(_over_sides(domain, bent[:, None] * 1.0)[:, 0] > 0)
+
+    def of_cells(self, values: Array) -> Array:
+        """Return the value of each face's cell. On a seam it is the mean of both cells' values.
+
+        The two sides of a seam are then treated alike, and their charges cancel where m is smooth.
+        """
+        if self._domain.apart is None:
+            return values[self.cells]
+        faces = self._domain.faces
+        means = (values[:, None] + faces.beyond(values)) / 2
+        return np.where(faces.seams, means, values[:, None])[self._faces]
 
 
-def charged_elements(domain: P1Domain, Ms: Array, faces: ChargedFaces) -> Elements:
-    """Return this rank's cells and then its charged faces, in units of the mesh's scale."""
-    scale, cells, triangles = domain.mesh.summary.scale, domain.cells, faces.triangles
+def charged_elements(
+    domain: P1Domain, Ms: Array, faces: ChargedFaces, regular: bool = False
+) -> Elements:
+    """Return this rank's cells and then its charged faces, in units of the mesh's scale.
+
+    On a `regular` mesh few pairs are distinct, so the faces can afford the longest ranges.
+    """
+    scale = domain.mesh.summary.scale
+    cells = domain.cells
+    triangles = faces.triangles
+    points = scaled(domain)
     nodes = np.concatenate([cells, np.insert(triangles, 3, -1, axis=1)]).astype(np.int64)
     volumes = domain.cell_volumes / scale**3
     inside = -(Ms * volumes * scale)[:, None, None] * domain.gradients()
     outside = np.repeat((faces.areas * faces.jumps[:, None] / (3 * scale**2))[:, None], 4, axis=1)
     # All parts of a flat prism have one bounding box, and so are treated alike.
-    boxes = (topology.boxes(scaled(domain), simplices) for simplices in (cells, triangles))
+    boxes = (topology.boxes(points, simplices) for simplices in (cells, triangles))
     low, high = map(np.concatenate, zip(*boxes, strict=True))
-    radii = np.linalg.norm(high - low, axis=1) / 2
-    radii[len(cells) :] = radii[faces.cells]  # A needle's end lies within its nodes' cores.
-    flatness = np.sqrt(radii[: len(cells)] ** 3 / volumes) / 5  # A cube's sixth has 0.39.
+    radii = np.linalg.norm(high - low, axis=1)[: len(cells)] / 2
+    # Cells in layers are all turned alike, so their errors add up. Those of others average out.
+    layered = _has_upright_edge(points, cells)
+    radii = np.where(layered, radii, np.minimum(radii, _radii(points, cells, volumes)))
+    flatness = np.sqrt(radii**3 / volumes) / 5  # A cube's sixth has 0.39.
+    of_faces = np.maximum(1.25 * flatness, np.where(layered, 0.75, 0.5))
+    of_faces = np.ones(len(triangles)) if regular else faces.of_cells(of_faces.clip(0, 1))
     singular = faces.edge[triangles].any(axis=1)
     return Elements(
         nodes,
         np.concatenate([inside, outside]),
         (low + high) / 2,
-        radii,
-        np.append(np.clip(flatness, 0.4, 1), np.ones(len(triangles))),
+        np.append(radii, faces.of_cells(radii)),  # A needle's end lies within its nodes' cores.
+        np.append(flatness.clip(0.4, 1), of_faces),
         np.append(np.full(len(cells), TETRAHEDRON), np.where(singular, EDGE_TRIANGLE, TRIANGLE)),
     )
 
 
+@kernel
+def _has_upright_edge(points: Array, cells: Array) -> Array:
+    """Tell for each cell whether an edge runs along x, y or z, as in all parts of a prism."""
+    found = np.zeros(len(cells), np.bool_)
+    for c in range(len(cells)):
+        for i in range(4):
+            for j in range(i):
+                whole = 0.0
+                most = 0.0
+                for k in range(3):
+                    side = abs(points[cells[c, i], k] - points[cells[c, j], k])
+                    whole += side
+                    most = max(most, side)
+                found[c] |= whole - most < 1e-6 * most
+    return found
+
+
+@kernel
+def _radii(points: Array, cells: Array, volumes: Array) -> Array:
+    """Return the lengths that set how far the lumping of each cell's charge is felt.
+
+    The error of lumping falls as (edge / distance)³. It grows with the charge that a cell can hold
+    for its volume, and so with edge³ / volume. Thus it is alike for all cells at a distance in
+    proportion to edge² / ∛volume.
+    """
+    radii = np.zeros(len(cells))
+    for c in range(len(cells)):
+        for i in range(4):
+            for j in range(i):
+                for k in range(3):
+                    radii[c] += (points[cells[c, i], k] - points[cells[c, j], k]) ** 2 / 6
+        radii[c] *= _RADIUS / np.cbrt(volumes[c])
+    return radii
+
+
 def node_clouds(domain: P1Domain, faces: ChargedFaces, elements: Elements) -> Array:
-    """Return the values of the `Clouds` of this rank's own nodes."""
-    scale, cells, points = domain.mesh.summary.scale, domain.cells, scaled(domain)
-    clouds = np.empty((SPREAD + 6, domain.size))
-    clouds[:3] = points[: domain.size].T
-    # This is the most charge that M can put on a node, over the norm of M.
-    squares = np.einsum(
-        "cak,cak,c->ca", slopes := domain.gradients(), slopes, domain.cell_volumes / scale
-    )
-    clouds[WEIGHT] = np.sqrt(domain.gather_sum(cells, squares))
-    radii = np.zeros(len(points))
-    np.maximum.at(radii, cells, elements.radii[: len(cells), None])
-    clouds[CORE] = CORE_SIZE * domain.halo.accumulate(radii, np.maximum)
+    """Return the values of the `Clouds` of this rank's own nodes, alike on all sides of a seam."""
+    sizes = domain.lump(elements.radii[: len(domain.cells)])
+    sums = _over_sides(domain, np.column_stack([sizes, domain.volumes, lumping(domain, faces)]))
+    return clouds_of(domain, sums[:, 2:], CORE_SIZE * sums[:, 0] / sums[:, 1])
+
+
+def lumping(domain: P1Domain, faces: ChargedFaces) -> Array:
+    """Return each node's squared weight, and its `_spreads` of the cells and of the faces."""
+    points = scaled(domain)
+    slopes = domain.gradients()
+    volumes = domain.cell_volumes
+    # The weight is the most charge that M can put on a node, over the norm of M.
+    squares = np.einsum("cak,cak,c->ca", slopes, slopes, volumes / domain.mesh.summary.scale)
     areas = (faces.jumps * np.linalg.norm(faces.areas, axis=1))[faces.strong]
-    inside, outside = (
-        domain.halo.accumulate(_spreads(points, simplices, weights))
-        for simplices, weights in (
-            (cells, domain.cell_volumes),
-            (faces.triangles[faces.strong], areas),
-        )
-    )
-    sums = np.where(outside[:, 6:] > 0, outside, inside)  # The faces' charges outweigh the cells'.
-    clouds[SPREAD:] = (sums[:, :6] / sums[:, 6:]).T
+    inside = _spreads(points, domain.cells, volumes)
+    outside = _spreads(points, faces.triangles[faces.strong], areas)
+    spreads = domain.halo.accumulate(np.hstack([inside, outside]))
+    return np.column_stack([domain.gather_sum(domain.cells, squares), spreads])
+
+
+def clouds_of(domain: P1Domain, sums: Array, cores: Array) -> Array:
+    """Return the values of the `Clouds` with these sums of `lumping`, and these cores."""
+    clouds = np.empty((SPREAD + 6, domain.size))
+    clouds[:3] = scaled(domain)[: domain.size].T
+    clouds[WEIGHT] = np.sqrt(sums[:, 0])
+    clouds[CORE] = cores
+    inside = sums[:, 1:8]
+    outside = sums[:, 8:]
+    spreads = np.where(outside[:, 6:] > 0, outside, inside)  # Faces' charges outweigh the cells'.
+    clouds[SPREAD:] = (spreads[:, :6] / spreads[:, 6:]).T
     return clouds
+
+
+def _over_sides(domain: P1Domain, values: Array) -> Array:
+    """Add up the values of all the unknowns that a node has on the sides of a seam."""
+    if domain.apart is None:
+        return values
+
+    def add(claims: Array) -> Array:
+        nodes, place = np.unique(claims[:, 0], return_inverse=True)
+        sums = np.zeros((len(nodes), values.shape[1]))
+        np.add.at(sums, place, claims[:, 1:])
+        return sums[place]
+
+    nodes = domain.ids % domain.mesh.num_nodes
+    return ask_homes(domain.comm, np.column_stack([nodes, values]), add)
 
 
 def scaled(domain: P1Domain) -> Array:

@@ -28,6 +28,7 @@ from femag.linalg.convolution import by_parts
 from femag.linalg.halo import Halo
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
+from femag.operators.contracts import DEFAULT_NEAR_TOL, MagnetostaticOptions
 
 #: Two nodes have a block of their own within this many times the radius of their cores.
 _PATTERN = 2.56
@@ -43,15 +44,21 @@ _MAX_COPY = 60_000
 _MAX_IMAGES = 4
 
 
-def node_grid(domain: P1Domain) -> NodeGrid | None:
+def _stretch(near_tol: float) -> float:
+    """Return the factor on all ranges of the near field. What it misses falls with their cube."""
+    return float(np.cbrt(DEFAULT_NEAR_TOL / near_tol))
+
+
+def node_grid(domain: P1Domain, near_tol: float) -> NodeGrid | None:
     """Return the regular grid on which the nodes lie, if there is one and it is of use."""
     scale, periods = domain.mesh.summary.scale, domain.lattice.periods
     points, sides = charges.scaled(domain), domain.cell_sizes() / scale
-    furthest = element_pairs.REACH + 2 + _PATTERN  # That covers `_reach`, and a cell's own size.
+    # That covers `_reach`, and a cell's own size.
+    furthest = (element_pairs.REACH + 2 + _PATTERN) * max(_stretch(near_tol), 1)
     grid = NodeGrid.of(domain.comm, points, sides, charges.CORE_SIZE, periods / scale, furthest)
     if grid is None or not periods.any():
         return grid
-    radius = float(np.linalg.norm(grid.steps)) / 2 * scale
+    radius = float(np.linalg.norm(grid.steps)) / 2 * scale * _stretch(near_tol)
     few = domain.global_size <= ewald.FEW
     return None if few or too_many_images(domain, _reach(domain, grid), radius) else grid
 
@@ -61,15 +68,19 @@ def _reach(domain: P1Domain, grid: NodeGrid | None) -> float:
     return element_pairs.REACH + (grid is not None) * (1 + _PATTERN * (domain.bodies[0] > 1))
 
 
-def obstacle(domain: P1Domain, grid: NodeGrid | None, dense: bool) -> str | None:
+def obstacle(domain: P1Domain, grid: NodeGrid | None, options: MagnetostaticOptions) -> str | None:
     """Say what makes a hybrid method far cheaper for a magnet, and about as good, if anything."""
     comm, triangles = domain.comm, domain.faces.nodes(domain.faces.outer)
-    if dense and domain.global_size > _MAX_DENSE_NODES:
+    if options.bem == "dense" and domain.global_size > _MAX_DENSE_NODES:
         return f"a dense matrix of all {domain.global_size} nodes is too large"
     if (nearby := _nodes_nearby(domain)) > _MANY_NEARBY:
         memory_guard.require(
             comm,
-            _BYTES_PER_PAIR * nearby * domain.size * (grid is None),
+            _BYTES_PER_PAIR
+            * nearby
+            * _stretch(options.near_tol) ** 3
+            * domain.size
+            * (grid is None),
             f"demag on cells so flat or so long that each has {nearby:.0f} nodes nearby",
             "use fewer layers, smaller cells across them, or a Grid",
         )
@@ -102,18 +113,21 @@ class Coulomb:
     """
 
     def __init__(
-        self, domain: P1Domain, Ms: Array, grid: NodeGrid | None, dense: bool, tol: float
+        self, domain: P1Domain, Ms: Array, grid: NodeGrid | None, options: MagnetostaticOptions
     ) -> None:
         self._domain, self._scale = domain, domain.mesh.summary.scale
         self.poissons: list[Poisson] = []
         faces = charges.ChargedFaces(domain, Ms)
-        elements = charges.charged_elements(domain, Ms, faces)
+        elements = charges.charged_elements(domain, Ms, faces, grid is not None)
         clouds = charges.node_clouds(domain, faces, elements)
-        self._set_up_near(elements, clouds, grid)
-        self.far = FarField(domain, clouds, grid, dense, tol)
+        stretch = _stretch(options.near_tol)
+        self._set_up_near(elements._replace(radii=stretch * elements.radii), clouds, grid, stretch)
+        self.far = FarField(domain, clouds, grid, options.bem == "dense", options.tol)
 
     @timed("set-up: near field")
-    def _set_up_near(self, own: Elements, clouds: Array, grid: NodeGrid | None) -> None:
+    def _set_up_near(
+        self, own: Elements, clouds: Array, grid: NodeGrid | None, stretch: float
+    ) -> None:
         domain, comm = self._domain, self._domain.comm
         elements, numbers, self._offsets = with_neighbours(domain, own, _reach(domain, grid))
         self._halo = Halo(domain, numbers[domain.size :])
@@ -122,7 +136,7 @@ class Coulomb:
         )
         clouds = self._halo.extend(clouds.T).T.copy()
         clouds[:3] += self._offsets.T / self._scale
-        nodes = Nodes(clouds[:3].T.copy(), _PATTERN / 2 * clouds[CORE], volumes, bodies)
+        nodes = Nodes(clouds[:3].T.copy(), stretch * _PATTERN / 2 * clouds[CORE], volumes, bodies)
         self._blocks: PairBlocks | StencilBlocks
         if grid is not None and not anywhere(comm, not domain.size):
             copy = ShortCopy(grid, Patch(clouds, nodes, elements), domain.bodies[0])

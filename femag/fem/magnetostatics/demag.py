@@ -49,7 +49,7 @@ def _choose(domain: P1Domain, grid: NodeGrid | None, options: MagnetostaticOptio
         )
     if options.method is not None or domain.lattice:
         return options.method or "coulomb"
-    if reason := coulomb.obstacle(domain, grid, options.bem == "dense"):
+    if reason := coulomb.obstacle(domain, grid, options):
         logger.info("using the Fredkin-Koehler method for demag: %s", reason)
         return "fredkin-koehler"
     return "coulomb"
@@ -75,12 +75,12 @@ class DemagOperator:
     """The charges of m, their potential, and its gradient at the nodes, with the corrections."""
 
     def __init__(self, domain: P1Domain, Ms: Array, options: MagnetostaticOptions) -> None:
-        grid = coulomb.node_grid(domain) if options.bem == "hmatrix" else None
+        grid = coulomb.node_grid(domain, options.near_tol) if options.bem == "hmatrix" else None
         self.method = _choose(domain, grid, options)
         # The potential is continuous across a seam, and the load holds the charges of m's jump.
         smooth = domain if self.method == "coulomb" else domain.cut(None)
         self.potential = potential = (
-            Coulomb(domain, Ms, grid, options.bem == "dense", options.tol)
+            Coulomb(domain, Ms, grid, options)
             if self.method == "coulomb"
             else _potential(smooth, Ms, self.method, options)
         )

@@ -1,5 +1,7 @@
 """The potential of charges that are lumped at the nodes, by the sum that suits the mesh."""
 
+from functools import partial
+
 import numpy as np
 from mpi4py import MPI
 
@@ -13,7 +15,9 @@ from femag.coulomb.lattice import ewald
 from femag.coulomb.lattice.ewald import PeriodicClouds
 from femag.coulomb.lattice.grid_clouds import GridClouds
 from femag.coulomb.lattice.node_grid import NodeGrid
+from femag.coulomb.near.sheets import coinciding
 from femag.fem.p1 import P1Domain
+from femag.linalg.convolution import by_parts
 from femag.linalg.products import Operator
 
 
@@ -32,6 +36,11 @@ class FarField:
             self._order = np.argsort(concatenate(comm, domain.ids))
             self._own = np.argsort(self._order)[domain.own_numbers]
             clouds = np.ascontiguousarray(concatenate(comm, clouds.T)[self._order].T)
+        # The sides of a seam have the same clouds, which count as one. A grid adds them by itself.
+        self._merged = None
+        if domain.apart is not None and grid is None:
+            first, self._merged = coinciding(clouds)
+            clouds = np.ascontiguousarray(clouds[:, first])
         self.operator: DenseClouds | CloudMatrix | GridClouds | PeriodicClouds
         if grid is not None:
             self.operator = GridClouds(comm, grid, clouds)
@@ -46,6 +55,8 @@ class FarField:
         self.product = self._on_own(self.operator.product)
 
     def _on_own(self, product: Operator) -> Operator:
+        if self._merged is not None:
+            product = partial(_through, self._merged, product)
         if not self._whole:
             return product
         return lambda own: product(concatenate(self._comm, own)[self._order])[self._own]
@@ -54,3 +65,8 @@ class FarField:
         """Return the product for complex charges with the factor exp(-i k·R) in the image at R."""
         assert isinstance(self.operator, GridClouds | PeriodicClouds)
         return self._on_own(self.operator.bloch(k))
+
+
+def _through(merged: Array, product: Operator, charges: Array) -> Array:
+    """Return the product for charges of which those with the same number are `merged`."""
+    return product(by_parts(partial(np.bincount, merged), charges))[merged]

@@ -36,7 +36,11 @@ class PeriodicCurrentField:
             raise InputError("on a periodic mesh, Oersted has no solver; leave out petsc_options")
         self._domain, self._scale, ones = domain, domain.mesh.summary.scale, domain.cell_volumes**0
         faces = charges.ChargedFaces(domain, ones)
-        own = charges.node_clouds(domain, faces, charges.charged_elements(domain, ones, faces))
+        radii = np.zeros(len(domain.points))
+        diagonals = np.linalg.norm(domain.cell_sizes(), axis=1, keepdims=True) / self._scale
+        np.maximum.at(radii, domain.cells, diagonals / 2)
+        cores = charges.CORE_SIZE * domain.halo.accumulate(radii, np.maximum)
+        own = charges.clouds_of(domain, charges.lumping(domain, faces), cores)
         own[SPREAD:] /= 2  # Only the source is spread out, and each pair adds both spreads.
         self._clouds, self._far = own, FarField(domain, own, None, False, DEFAULT_COMPRESSION)
         self._gradients = domain.gradients() * domain.cell_volumes[:, None, None]
