@@ -62,6 +62,15 @@ def inner(weights: Array, a: Array, b: Array) -> float:
 
 
 @kernel
+def inners(weights: Array, stack: Array, b: Array) -> Array:
+    """Return that sum for each of a stack of nodal arrays."""
+    out = np.empty(len(stack))
+    for k in range(len(stack)):
+        out[k] = inner(weights, stack[k], b)
+    return out
+
+
+@kernel
 def longest(v: Array) -> float:
     """Return the length of the longest vector on this rank; infinity if any is NaN."""
     most = everything = 0.0

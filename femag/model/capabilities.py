@@ -49,6 +49,14 @@ class IsCompressed(Protocol):
 
 
 @runtime_checkable
+class IsLinear(Protocol):
+    """Its field is costly, but a linear map of m alone."""
+
+    #: A bound on the norm of that map, in A/m.
+    norm: float
+
+
+@runtime_checkable
 class InterpolatesEnergy(Protocol):
     """A table's row can have its energy without an evaluation of its field."""
 

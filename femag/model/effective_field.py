@@ -6,7 +6,7 @@
 the others. The fast and the slow part are what those others have beyond that.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import cast
@@ -82,11 +82,12 @@ class EffectiveField:
     def _linear_terms(self) -> LinearField:
         return self.linear_part([p for p in self.contributions if p.cost is Cost.LINEAR])
 
-    def __call__(self, m: Array, t: float) -> Array:
-        """Return H in A/m."""
+    def __call__(self, m: Array, t: float, without: Container[object] = ()) -> Array:
+        """Return H in A/m, perhaps `without` some of the contributions that are not cheap."""
         field = self._linear_terms(m)
         for part in self._nonlinear:
-            field += part.field(m, t)
+            if part not in without:
+                field += part.field(m, t)
         return field
 
     def jacobian(self, m: Array, t: float) -> Operator:

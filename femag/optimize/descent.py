@@ -8,6 +8,7 @@ from femag.optimize.landscape import Landscape
 
 #: No node turns by more than this in one step, so that descent does not jump a barrier.
 MAX_TURN = 0.25
+#: The energy may rise to its highest value in so many steps.
 _MEMORY = 20
 
 
@@ -52,7 +53,7 @@ class LBFGS(Descent):
 
     def __init__(self, landscape: Landscape, m: Array) -> None:
         super().__init__(landscape, m)
-        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=landscape.memory)
 
     def _direction(self) -> Array:
         """Apply the inverse Hessian's approximation to the force, by the two-loop recursion."""

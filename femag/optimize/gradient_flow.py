@@ -14,12 +14,18 @@ from femag.core.types import Array
 from femag.linalg import vectors
 from femag.optimize.descent import Descent
 from femag.optimize.landscape import Landscape
+from femag.optimize.recent_fields import PEAK, RecentFields
 
 #: Distances are in radians, as the root mean square over the body in which that is largest.
 #: This is how far a fast minimiser is trusted, and the error allowed in a step of the flow.
 _TRUSTED, _ERROR = 0.1, 2e-3
 #: The flow creeps if this many steps have moved it less than the trusted distance.
 _STEPS = 8
+#: Demag is mixed from that of so many recent states, if its error stays within these shares of the
+#: error allowed in a step, and of the force.
+_RECENT = 5
+_OF_ERROR = 0.1
+_OF_FORCE = 0.03
 
 
 class GradientFlow(Descent):
@@ -30,23 +36,29 @@ class GradientFlow(Descent):
         self._step = 0.05 / max(self.torque, 1e-2 * landscape.Ms)
         #: The lengths of the last steps.
         self.moves: deque[float] = deque(maxlen=_STEPS)
+        self._recent = RecentFields(landscape, min(_RECENT, landscape.memory))
 
     def step(self) -> bool:
         """Take one step. Returns False if none is within the error."""
-        landscape, m = self.landscape, self.m
+        landscape = self.landscape
+        m = self.m
+        pull = landscape.distance(self.force)
         for _ in range(20):
             step = self._step
+            allowed = min(_OF_ERROR * _ERROR / step, _OF_FORCE * pull)
             first = landscape.implicit_step(m, self.field, self.force, step)
             ahead = vectors.normalise(m + first)
-            force = vectors.tangential(ahead, landscape.field(ahead))
+            force = vectors.tangential(ahead, self._recent.field(ahead, allowed)[0])
             second = landscape.implicit_step(m, self.field, force - 2 / step * first, step)
             error = (first + second) / 2
-            excess = max(landscape.distance(error), landscape.longest(error) / 25) / _ERROR
+            excess = max(landscape.distance(error), landscape.longest(error) / PEAK) / _ERROR
             self._step = step * min(max(0.85 / np.sqrt(excess + 1e-30), 0.2), 3)
             if excess <= 1:
                 new = vectors.normalise(m + first + error)
                 self.moves.append(landscape.distance(new - m))
-                self._move_to(new, landscape.field(new))
+                field, doubt = self._recent.field(new, allowed)
+                self._move_to(new, field)
+                self.torque += doubt  # So no state counts as at rest by an error of its field.
                 return True
         return False
 

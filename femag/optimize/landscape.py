@@ -1,7 +1,7 @@
 """The energy as a function on the product of unit spheres."""
 
 from copy import copy
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from femag.core.parallel import largest, total
 from femag.core.types import Array, Options
 from femag.linalg import vectors
 from femag.linalg.products import Operator
-from femag.model.capabilities import IsCompressed, acts
+from femag.model.capabilities import IsCompressed, IsLinear, acts
 from femag.model.effective_field import EffectiveField
 from femag.optimize.curvature import Curvatures
 from femag.optimize.preconditioner import Preconditioner
@@ -23,6 +23,10 @@ _FLOOR = 0.02
 _FLAT = 5.0
 #: The torque, over Ms, below which a minimum of exact fields is not worth refining.
 _PRECISION = 1e-6
+#: A descent keeps so many past steps, and fewer where that would be over so many vectors.
+_MEMORY = 20
+_LEAST_MEMORY = 5
+_KEPT_VECTORS = 4_000_000
 _LAST = Attached["Landscape"]("the landscape of the last call")
 
 
@@ -44,12 +48,21 @@ class Landscape:
     """The energy at the magnet's present time, in units of µ0 times the saturation moment."""
 
     def __init__(self, effective: EffectiveField, options: Options) -> None:
-        self._effective, self.options, magnet = effective, options, effective.magnet
+        magnet = effective.magnet
+        self._effective = effective
+        self.options = options
         #: Sets nodal values to zero where m is fixed.
         self.where_free = magnet.where_free
-        self.parts, self.comm, self.domain = effective.contributions, magnet.comm, magnet.domain
-        moment, self.Ms = magnet.totals()[0], magnet.largest_Ms
-        self.shares, self.unit = magnet.moments / moment, MU0 * moment
+        self.parts = effective.contributions
+        self.comm = magnet.comm
+        self.domain = magnet.domain
+        self.Ms = magnet.largest_Ms
+        moment = magnet.totals()[0]
+        self.shares = magnet.moments / moment
+        self.unit = MU0 * moment
+        self._costly = [part for part in self.parts if isinstance(part, IsLinear)]
+        #: A bound on the norm of `costly_field`, in A/m; zero if there is no such field.
+        self.costly_norm = sum(part.norm for part in self._costly)
         precisions = (
             p.precision if isinstance(p, IsCompressed) else _PRECISION for p in self.parts
         )
@@ -64,8 +77,10 @@ class Landscape:
     def of(cls, effective: EffectiveField, options: Options) -> "Landscape":
         """Return the landscape of the last call with these terms, or a new one."""
         energies = copy(without_torques(effective))  # `effective` is to own the landscape.
-        if (last := _LAST.get(effective)) is None or last.options != options:
-            _LAST.set(effective, last := cls(energies, options))
+        last = _LAST.get(effective)
+        if last is None or last.options != options:
+            last = cls(energies, options)
+            _LAST.set(effective, last)
         last.evaluations = 0
         return last
 
@@ -73,6 +88,17 @@ class Landscape:
         """Return the effective field, which is minus the gradient."""
         self.evaluations += 1
         return self.where_free(self._effective(m, self._effective.magnet.t))
+
+    def costly_field(self, m: Array) -> Array:
+        """Return the part of that field which is costly and linear, as demag is."""
+        self.evaluations += 1
+        return reduce(np.add, (part.field(m, self._effective.magnet.t) for part in self._costly))
+
+    def field_with(self, m: Array, costly: Array) -> Array:
+        """Return the effective field, given that part."""
+        field = self._effective(m, self._effective.magnet.t, self._costly)
+        field += costly
+        return self.where_free(field)
 
     def energy(self, m: Array) -> float:
         """Return the energy in J."""
@@ -120,11 +146,18 @@ class Landscape:
         count, body = self.domain.bodies
         if count == 1:
             return float(np.sqrt(self.dot(v, v)))
-        sums = [
-            np.bincount(body[: len(v)], self.shares * w, count) for w in (vectors.dots(v, v), 1)
-        ]
-        squares, shares = total(self.comm, np.array(sums, float))
-        return float(np.sqrt((squares / shares).max()))
+        squares = np.bincount(body[: len(v)], self.shares * vectors.dots(v, v), count)
+        return float(np.sqrt((total(self.comm, squares) / self._shares_of_bodies).max()))
+
+    @cached_property
+    def _shares_of_bodies(self) -> Array:
+        count, body = self.domain.bodies
+        return np.asarray(total(self.comm, np.bincount(body[: self.domain.size], self.shares, count)))
+
+    @property
+    def memory(self) -> int:
+        """The number of past steps that a descent keeps. A large system keeps fewer."""
+        return int(np.clip(_KEPT_VECTORS // self.domain.global_size, _LEAST_MEMORY, _MEMORY))
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:

@@ -154,7 +154,7 @@ class _Demag(Contribution):
         super().__init__(magnet.domain, magnet.moments)
         self.operator = operator
         self.linear = operator.local
-        self._Ms = magnet.largest_Ms
+        self.norm = float(magnet.largest_Ms)
         self.claimed_cells = np.ones(len(magnet.Ms), bool)
         self._residual = 0.0
         self._cell_Ms = magnet.Ms
@@ -193,7 +193,7 @@ class _Demag(Contribution):
         return Linearisation(far=far, rough=self.linear)
 
     def solver_error(self) -> float:
-        return float(self._residual * self._Ms)
+        return float(self._residual * self.norm)
 
     def stiffness(self, m: Array, t: float) -> float:
-        return float(self._Ms)
+        return self.norm
