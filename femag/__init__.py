@@ -23,7 +23,7 @@ _parallel.prepare_ranks()
 
 def __getattr__(name: str) -> object:
     if name == "__version__":
-        return _requirements.versions()["femag"]
+        return _requirements.VERSION
     if name not in __all__:
         raise _foreign_names.no_attribute("module 'femag'", name)
     with _requirements.without_collector():

@@ -9,10 +9,11 @@ from pathlib import Path
 
 import femag as fm
 from femag.core.cache import cache_folder
-from femag.core.requirements import versions
+from femag.core.requirements import load_dolfinx, versions
 
 
 def _libraries() -> str:
+    load_dolfinx()
     return ", ".join(f"{name} {version}" for name, version in versions().items())
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import ConvexHull, KDTree
+import scipy
 
 from femag.core.constants import MU0
 from femag.core.parallel import concatenate, extremes
@@ -61,7 +61,7 @@ class Body:
         faces = self.all_faces[self.own]
         x = (faces - faces[0, 0]) / np.ptp(faces, axis=(0, 1)).max()
         nodes = np.unique(x.reshape(-1, 3), axis=0)
-        hull = ConvexHull(nodes)
+        hull = scipy.spatial.ConvexHull(nodes)
         centres = x.mean(axis=1)
         planes = np.unique(hull.equations.round(9), axis=0)
         corners = nodes[hull.vertices]
@@ -87,7 +87,7 @@ def distances(points: Array, others: Array, sizes: Array) -> Array:
     """Return the distances to the nearest of some nodes, each of which is as wide as its cells."""
     if not len(others):
         return np.full(len(points), np.inf)
-    gaps, nearest = KDTree(others).query(points)
+    gaps, nearest = scipy.spatial.KDTree(others).query(points)
     return np.asarray(gaps - sizes[nearest] / 2)
 
 

@@ -1,6 +1,7 @@
 """Compiled kernels, kept in femag's disk cache."""
 
 import inspect
+import os
 import pickle
 import re
 import sys
@@ -23,7 +24,7 @@ _FLAGS = {"nsz", "arcp", "contract", "afn", "reassoc"}
 _OPTIONS: dict[str, Any] = {"fastmath": _FLAGS, "error_model": "numpy", "nogil": True}
 
 
-_IMPORT = re.compile(r"^\s*(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
+_IMPORT = re.compile(r"from (femag[\w.]*) import (\([^)]*\)|.*)")
 _PACKAGE = Path(__file__).parents[1]
 
 
@@ -32,9 +33,11 @@ def _source(module: str) -> str | None:
     """Return the text of a module, if there is one of that name."""
     if not module.startswith("femag."):
         return inspect.getsource(sys.modules[module])
-    path = _PACKAGE.joinpath(*module.split(".")[1:])
-    files = path.with_suffix(".py"), path / "__init__.py"
-    return next((file.read_text("utf-8") for file in files if file.is_file()), None)
+    path = os.path.join(_PACKAGE, *module.split(".")[1:])
+    for file in (f"{path}.py", os.path.join(path, "__init__.py")):
+        if os.path.isfile(file):
+            return Path(file).read_text("utf-8")
+    return None
 
 
 @cache
@@ -43,8 +46,13 @@ def _imports(module: str) -> list[str]:
     found: list[str] = []
     for package, listed in _IMPORT.findall(_source(module) or ""):
         names = re.findall(r"[\w.]+", listed)
-        found += [package, *(f"{package}.{name}" for name in names)] if package else names
+        found += [package, *(f"{package}.{name}" for name in names if name.islower())]
     return [name for name in found if name.startswith("femag.") and _source(name) is not None]
+
+
+@cache
+def _digest(source: str | None) -> str:
+    return disk.digest(source)
 
 
 @cache
@@ -59,7 +67,7 @@ def _fingerprint(module: str) -> str:
         if name not in used:
             used.add(name)
             waiting += _imports(name)
-    return disk.digest(VERSION, [_source(name) for name in sorted(used)])
+    return disk.digest(VERSION, [_digest(_source(name)) for name in sorted(used)])
 
 
 class _Cache(NullCache):

@@ -1,12 +1,15 @@
 """The libraries that femag is written for: their check at import, and their versions."""
 
 import gc
+import importlib.util
 import os
 import platform
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from femag.core.version import VERSION
 
@@ -26,56 +29,103 @@ def without_collector() -> Iterator[None]:
     try:
         yield
     finally:
+        if not gc.get_freeze_count():
+            # These two move all objects among the old ones, which are searched only seldom.
+            gc.freeze()
+            gc.unfreeze()
         if was_on:
             gc.enable()
 
 
+class _H5pyFirst:
+    """Loads h5py just before DOLFINx, whose wheel brings an HDF5 after which h5py does not load."""
+
+    def find_spec(self, name: str, *_: object) -> None:
+        """Leave the search for the module to Python."""
+        if name == "dolfinx":
+            import h5py  # noqa: F401
+
+
+def _missing(cause: object) -> ImportError:
+    return ImportError(f"femag needs DOLFINx {_DOLFINX} with petsc4py and mpi4py ({cause}). {_HOW}")
+
+
+def _require_real(scalar_type: Any) -> None:
+    import numpy as np
+
+    scalars = np.dtype(scalar_type)
+    if scalars != np.float64:
+        raise ImportError(
+            f"femag needs a real, double-precision PETSc, and this one's scalars are {scalars}."
+            " In the DOLFINx image, run `source dolfinx-real-mode`; with conda, install "
+            "'petsc=*=real*'; on a cluster, load the real build."
+        )
+
+
 @without_collector()
 def load_libraries() -> None:
-    """Import h5py, MPI, DOLFINx and PETSc in the order that works, or raise one `ImportError`."""
-    if "dolfinx" not in sys.modules:
-        # The DOLFINx wheel brings another HDF5, after which h5py no longer loads.
-        import h5py  # noqa: F401
-
+    """Start MPI and PETSc, or raise one `ImportError`. DOLFINx waits until a `Mesh` needs it."""
+    if "dolfinx" in sys.modules:
+        load_dolfinx()
+    elif importlib.util.find_spec("dolfinx") is None:
+        raise _missing("No module named 'dolfinx'")
+    else:
+        sys.meta_path.insert(0, _H5pyFirst())
     try:
-        import numpy as np
-        from mpi4py import MPI  # noqa: F401  (MPI must start before DOLFINx loads)
-
-        import dolfinx  # isort: skip
+        from mpi4py import MPI  # noqa: F401  (MPI must start before PETSc loads)
         from petsc4py import PETSc
     except (ImportError, RuntimeError) as error:
-        raise ImportError(
-            f"femag needs DOLFINx {_DOLFINX} with petsc4py and mpi4py ({error}). {_HOW}"
-        ) from error
+        raise _missing(error) from error
+    _require_real(PETSc.ScalarType)
+
+
+@cache
+@without_collector()
+def load_dolfinx() -> ModuleType:
+    """Return DOLFINx, if it is the version and the build that femag needs."""
+    try:
+        import dolfinx
+    except (ImportError, RuntimeError) as error:
+        raise _missing(error) from error
     version = dolfinx.__version__
     if version.split(".")[:2] != _DOLFINX.split(".") and not os.environ.get("FEMAG_ANY_DOLFINX"):
         raise ImportError(
             f"femag needs DOLFINx {_DOLFINX}, and this is {version}, whose interface differs. "
             f"{_HOW} To try this one all the same, set FEMAG_ANY_DOLFINX=1."
         )
-    for scalars in (np.dtype(PETSc.ScalarType), np.dtype(dolfinx.default_scalar_type)):
-        if scalars != np.float64:
-            raise ImportError(
-                f"femag needs a real, double-precision PETSc, and this one's scalars are {scalars}."
-                " In the DOLFINx image, run `source dolfinx-real-mode`; with conda, install "
-                "'petsc=*=real*'; on a cluster, load the real build."
-            )
+    _require_real(dolfinx.default_scalar_type)
+    return dolfinx
+
+
+class _OnDemand:
+    """Stands for DOLFINx, which loads when the first of its names is used."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):  # Tools that merely inspect it must not load it.
+            raise AttributeError(name)
+        return getattr(load_dolfinx(), name)
+
+
+if TYPE_CHECKING:
+    import dolfinx as dolfinx
+else:
+    dolfinx = _OnDemand()
+
+
+def versions() -> dict[str, str]:
+    """Return the versions of femag and of the libraries in use."""
+    found = dict(_versions())
+    if "dolfinx" in sys.modules:
+        found["dolfinx"] = load_dolfinx().__version__
+    return found
 
 
 @cache
-def versions() -> dict[str, str]:
-    """Return the versions of femag and of what it stands on."""
-    from importlib import metadata
-
-    import dolfinx
+def _versions() -> dict[str, str]:
     from petsc4py import PETSc
 
-    found = {"python": platform.python_version(), "dolfinx": dolfinx.__version__}
+    found = {"python": platform.python_version(), "femag": VERSION}
     found["petsc"] = ".".join(map(str, PETSc.Sys.getVersion()))
-    found["femag"] = VERSION
     for package in ("numpy", "scipy", "numba", "mpi4py"):
-        try:
-            found[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            found[package] = "unknown"
+        found[package] = importlib.import_module(package).__version__
     return found

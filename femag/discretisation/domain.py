@@ -11,11 +11,11 @@ from functools import cached_property, reduce
 from pkgutil import resolve_name
 from typing import Any, ClassVar, Self, cast
 
-import dolfinx
 import numpy as np
 
 from femag.core.attached import Attached
 from femag.core.parallel import anywhere, concatenate, extremes
+from femag.core.requirements import dolfinx
 from femag.core.types import Array
 from femag.discretisation.faces import Faces
 from femag.discretisation.overlap import Overlap

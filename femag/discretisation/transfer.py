@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from femag.core.parallel import look_up
 from femag.core.types import Array
@@ -69,7 +69,7 @@ def _nearest(domain: Domain, candidates: Array, points: Array) -> Array:
     scale = domain.mesh.summary.scale
     periods = domain.lattice.periods / scale
     places, points = (modulo(x / scale, periods) for x in (domain.positions[candidates], points))
-    search = partial(KDTree, boxsize=periods if domain.lattice else None)
+    search = partial(scipy.spatial.KDTree, boxsize=periods if domain.lattice else None)
     tree, labels = search(places), np.array([domain.ids, domain.own_numbers])[:, candidates]
     box = places.min(axis=0, initial=np.inf), places.max(axis=0, initial=-np.inf)
     shown = comm.allgather((box, places[:: 1 + len(places) // _SAMPLES]))

@@ -3,7 +3,7 @@
 from itertools import product
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from femag.core.parallel import largest
 from femag.core.types import Array
@@ -42,7 +42,8 @@ def _search(domain: CellDomain, points: Array, nearest: bool) -> Located:
     if nearest and len(lost) and len(outermost):
         ranks = list(range(1, min(8, len(outermost)) + 1))
         near = np.sort(
-            outermost[KDTree(domain.points[outermost]).query(points[lost], ranks)[1]], axis=1
+            outermost[scipy.spatial.KDTree(domain.points[outermost]).query(points[lost], ranks)[1]],
+            axis=1,
         )
         outside = (np.abs(points[lost, None] - domain.points[near]) - box.h / 2).clip(0)
         gaps = np.linalg.norm(outside, axis=2) / box.h.max()

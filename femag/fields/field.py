@@ -8,13 +8,13 @@ from functools import cached_property
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, cast
 
-import dolfinx
 import numpy as np
 from numpy.typing import ArrayLike
 
 from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.parallel import anywhere, concatenate, require_alike, total
+from femag.core.requirements import dolfinx
 from femag.core.types import Array, FilePath
 from femag.discretisation import interpolation
 from femag.discretisation.domain import Domain, Located

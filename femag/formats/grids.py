@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
-from scipy.spatial import KDTree, QhullError
+import scipy
 
 from femag.core import checks, memory_guard
 from femag.core.errors import InputError, warn
@@ -114,7 +114,7 @@ def interpolate(grid: GridData, mesh: BaseMesh, corner: Array, size: Array, is_m
             values = _scattered(grid, x, counts.ravel(), size)
         lost = np.abs(values).max(axis=1) <= 1e-9 * np.abs(grid.values).max()
         if fill and lost.any() and nonzero.any():
-            places = KDTree(_fractions(grid, nonzero) * size / size.max())
+            places = scipy.spatial.KDTree(_fractions(grid, nonzero) * size / size.max())
             values[lost] = grid.values[nonzero][places.query(x[lost] * size / size.max())[1]]
         name = grid.name or ("m" if is_m else "field")
         return Field(domain, values[:, 0] if values.shape[1] == 1 else values, name, grid.unit)
@@ -136,7 +136,7 @@ def interpolate(grid: GridData, mesh: BaseMesh, corner: Array, size: Array, is_m
     result = field(~empty, fill=False)
     if vector and empty.any():  # The field's own nodes may lie among the cells outside it.
         stranded = _multilinear(replace(grid, values=~empty[..., None]), x, ~empty)[:, 0] == 0
-        near = KDTree(_fractions(grid, ~empty) * size / size.max())
+        near = scipy.spatial.KDTree(_fractions(grid, ~empty) * size / size.max())
         gap, nearest = near.query(x[stranded] * size / size.max())
         close = gap < np.linalg.norm(margin * size / size.max())
         result.values[np.flatnonzero(stranded)[close]] = grid.values[~empty][nearest[close]]
@@ -181,8 +181,9 @@ def _scattered(grid: GridData, x: Array, counts: Array, size: Array) -> Array:
     values = grid.values[counts, 0, 0]
     spread = np.ptp(grid.scattered[counts], axis=0) > 0
     points, x = (p * size / size.max() * spread for p in (grid.scattered[counts], x))
-    result: Array = values[KDTree(points).query(x)[1]]
-    with suppress(QhullError, ValueError):  # The points lie in a slanted plane, or are too few.
+    result: Array = values[scipy.spatial.KDTree(points).query(x)[1]]
+    # This fails if the points lie in a slanted plane, or are too few.
+    with suppress(scipy.spatial.QhullError, ValueError):
         linear = griddata(points[:, spread], values, x[:, spread]).reshape(result.shape)
         result = np.where(np.isnan(linear), result, linear)
     return result

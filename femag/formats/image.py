@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import cast
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from femag.core.errors import InputError
 from femag.core.parallel import Comm, anywhere, collective, concatenate
@@ -172,7 +172,7 @@ def copy_onto(mesh: Grid, data: GridData, corner: Array, size: Array, is_m: bool
         # As a direction, an empty cell takes the nearest full one's value.
         filled = Field(domain, values, name, data.unit)
         lost = ~values.any(axis=1)
-        nearest = KDTree(np.argwhere(nonzero) * box.h).query(index[lost] * box.h)[1]
+        nearest = scipy.spatial.KDTree(np.argwhere(nonzero) * box.h).query(index[lost] * box.h)[1]
         filled.values[lost] = data.values[nonzero][nearest]
         field.as_direction = filled
         field.has_empty_cells = True

@@ -8,7 +8,7 @@ and a backward sweep; see `make bench CASES=kernels` for its gain over MUMPS.
 from __future__ import annotations
 
 import numpy as np
-import scipy.linalg
+import scipy
 import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc

@@ -1,14 +1,16 @@
 """The exchange of nodal values between ranks."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import cache, cached_property
 
-import dolfinx
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from femag.core.parallel import anywhere, require_present
+from femag.core.requirements import dolfinx
 from femag.core.types import Array
 from femag.linalg import backends
 from femag.linalg.layout import Layout
@@ -85,7 +87,7 @@ class Halo:
         return backends.current().choose(tuned=False, plain=True)
 
     @cached_property
-    def _scatter(self) -> "_DolfinxScatter":
+    def _scatter(self) -> _DolfinxScatter:
         return _DolfinxScatter(self._layout, self._numbers)
 
 

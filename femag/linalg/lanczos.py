@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from femag.core.types import Array
 from femag.linalg.products import Operator

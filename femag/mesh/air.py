@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.spatial import ConvexHull, KDTree
+import scipy
 
 from femag.core.errors import InputError
 from femag.core.types import Array
@@ -19,7 +19,7 @@ def _sphere(centre: Array, radius: float, h: float) -> tuple[Array, Array]:
     unit = np.column_stack(
         [np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z]
     )
-    return centre + radius * unit, ConvexHull(unit).simplices.astype(np.int64)
+    return centre + radius * unit, scipy.spatial.ConvexHull(unit).simplices.astype(np.int64)
 
 
 def _encloses(corners: Array, point: Array) -> bool:
@@ -69,7 +69,7 @@ def surround(data: MeshData, factor: float, shell: bool, h: float) -> MeshData:
     )
     air = _fill(points, surfaces, regions)
 
-    gap, nearest = KDTree(data.points).query(air.points)
+    gap, nearest = scipy.spatial.KDTree(data.points).query(air.points)
     number = np.where(gap < 1e-9, nearest, len(data.points) + np.arange(len(air.points)))
     cells = np.concatenate([data.cells, number[air.cells]])
     result = MeshData(

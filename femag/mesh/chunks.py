@@ -4,16 +4,18 @@ This way takes only meshes that need no mending and no warning. For any other it
 0 does the work and finds the words.
 """
 
+from __future__ import annotations
+
 import hashlib
 from dataclasses import dataclass, field
 
 import basix.ufl
-import dolfinx
 import numpy as np
+import scipy
 import ufl
-from scipy.spatial import KDTree
 
 from femag.core.parallel import Comm, anywhere, ask_homes, concatenate, largest, look_up, total
+from femag.core.requirements import dolfinx
 from femag.core.types import Array
 from femag.mesh import overlap, prisms, topology, validate
 from femag.mesh.data import FACES, Group
@@ -228,7 +230,10 @@ def _meets_itself(comm: Comm, local: LocalMesh, close: float) -> bool:
     if len(faces := np.flatnonzero(np.vstack([outer, faces]))):
         nodes = cells[faces[:, None] // 4, FACES[faces % 4]].ravel()
         nodes = nodes[np.unique(ids[nodes], return_index=True)[1]]
-        meets = bool(KDTree(x[nodes]).query_pairs(close) or np.any(overlap.find(x, cells, faces)))
+        meets = bool(
+            scipy.spatial.KDTree(x[nodes]).query_pairs(close)
+            or np.any(overlap.find(x, cells, faces))
+        )
     return anywhere(comm, meets)
 
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import basix.ufl
-import dolfinx
 import numpy as np
 import ufl
 
 from femag.core.parallel import Comm
+from femag.core.requirements import dolfinx
 from femag.core.types import Array
 from femag.mesh import topology
 from femag.mesh.data import FACES

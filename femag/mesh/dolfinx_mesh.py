@@ -1,10 +1,12 @@
 """Meshes from DOLFINx."""
 
-import dolfinx
+from __future__ import annotations
+
 import numpy as np
 
 from femag.core.checks import show
 from femag.core.errors import InputError
+from femag.core.requirements import dolfinx
 from femag.core.types import Array
 from femag.mesh.data import MeshData, split_by_tag
 

@@ -71,7 +71,7 @@ def through_meshio(
 
     ending = path.suffix.lower()
     options = {"data_format": "XML"} if ending == ".xdmf" else {}  # One file.
-    if options and "h5py" not in sys.modules:
+    if options and "dolfinx" in sys.modules and "h5py" not in sys.modules:
         raise FemagError("meshio needs h5py for XDMF; import femag before dolfinx, or write .vtu")
 
     def word(name: str) -> str:

@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import dolfinx
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,6 +15,7 @@ from femag.core.errors import InputError, warn
 from femag.core.foreign_names import explains_keywords
 from femag.core.log import logger
 from femag.core.parallel import Comm, collective, on_root, wide
+from femag.core.requirements import dolfinx
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath
 from femag.mesh import chunks, dolfinx_mesh, geo_script, gmsh_model, periodic_faces, prisms

@@ -1,7 +1,7 @@
 """Solids that overlap, or touch without sharing faces: what Gmsh gives without fragmenting."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from femag.codegen.jit import inline, kernel
 from femag.core.types import Array
@@ -20,7 +20,7 @@ def find(points: Array, cells: Array, outer: Array) -> tuple[Array, Array]:
     normals = np.cross(b - a, c - a)
     beyond = (a + b + c) / 3 + _GAP * normals / np.linalg.norm(normals, axis=1)[:, None] ** 0.5
     probes = np.concatenate([topology.centroids(points, cells[outer // 4]), beyond])
-    order = KDTree(probes).indices
+    order = scipy.spatial.KDTree(probes).indices
     # A binary tree of boxes over the sorted probes, stored level by level from index 1.
     leaves = 1 << (len(probes) // _LEAF).bit_length()
     starts = np.arange(leaves + 1) * len(probes) // leaves

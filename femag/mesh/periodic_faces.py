@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from femag.core.errors import InputError
 from femag.core.types import Array
@@ -114,7 +114,7 @@ def equal(
         return low[:0], high[:0], np.empty((0, 2), np.int64)
     flat = np.delete(points, axis, axis=1)
     lower, upper = flat[facets[low]], flat[facets[high]]
-    nearest = KDTree(upper.mean(axis=1)).query(lower.mean(axis=1))[1]
+    nearest = scipy.spatial.KDTree(upper.mean(axis=1)).query(lower.mean(axis=1))[1]
     gaps = np.linalg.norm(lower[:, :, None] - upper[nearest, None], axis=3)
     same = (gaps.min(axis=2) < slack).all(axis=1)
     low, high, order = low[same], high[nearest[same]], gaps[same].argmin(axis=2)
@@ -145,7 +145,7 @@ def _covered(triangles: Array, others: Array) -> Array:
     centres = triangles.mean(axis=1, keepdims=True)
     triangles = centres + 0.97 * (triangles - centres)  # Those that only touch do not count.
     radii = 2.1 * np.linalg.norm(triangles - centres, axis=2).max(axis=1)
-    near = KDTree(others.mean(axis=1)).query_ball_point(centres[:, 0], radii)
+    near = scipy.spatial.KDTree(others.mean(axis=1)).query_ball_point(centres[:, 0], radii)
     own = np.repeat(np.arange(len(near)), list(map(len, near)))
     a, b = triangles[own], others[np.concatenate(near).astype(int)]
     # Two triangles lie apart if their shadows on the normal of some edge do.

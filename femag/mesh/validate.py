@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from femag.core.errors import InputError
 from femag.core.types import Array
@@ -97,7 +97,9 @@ def clean(data: MeshData, unit: float, merge: bool = False) -> CleanMesh:
     outer = np.flatnonzero(twin < 0)
     outermost = np.unique(cells[outer[:, None] // 4, FACES[outer % 4]])
     pairs = outermost[
-        KDTree(points[outermost]).query_pairs(COINCIDENT * longest.min(), output_type="ndarray")
+        scipy.spatial.KDTree(points[outermost]).query_pairs(
+            COINCIDENT * longest.min(), output_type="ndarray"
+        )
     ]
     warnings = list(data.warnings)
     if len(pairs) and merge:

@@ -2,10 +2,9 @@
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
 from ufl import classes
@@ -19,6 +18,7 @@ from femag.core.errors import InputError
 from femag.core.types import Array
 from femag.operators.contracts import Density
 from femag.operators.formulas import field_degree, has_branches, release_expressions
+from femag.operators.symbols import space, symbol
 
 #: A variable is (slot, component). Slot 0 is m, and slots 1 to 3 are ∂m/∂x, ∂m/∂y and ∂m/∂z.
 type Variable = tuple[int, int]
@@ -78,23 +78,11 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 }
 
 
-@cache
-def _mesh() -> ufl.Mesh:
-    return ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
-
-
-@cache
-def _symbol(name: object, shape: tuple[int, ...], degree: int = 0) -> Expr:
-    """Return the symbol of a name. Its element only tells UFL whether it is constant in a cell."""
-    element = basix.ufl.element("DG", "tetrahedron", degree, shape=shape or None)
-    return ufl.Coefficient(ufl.FunctionSpace(_mesh(), element))
-
-
 def formula_of(density: Density) -> "Formula":
     """Return a density's formula. One that comes again, as with a live Ms, is derived only once."""
-    known = {"x": ufl.SpatialCoordinate(_mesh()), "n": ufl.FacetNormal(_mesh())}
-    known |= {key: _symbol(key, values.shape[1:]) for key, values in density.parameters.items()}
-    expression = renumber_indices(density.formula(_symbol("m", (3,), 1), known))
+    known = {"x": ufl.SpatialCoordinate(space()), "n": ufl.FacetNormal(space())}
+    known |= {key: symbol(key, values.shape[1:]) for key, values in density.parameters.items()}
+    expression = renumber_indices(density.formula(symbol("m", (3,), 1), known))
     return _formula(expression, tuple(known.items()), density.is_energy)
 
 
@@ -102,7 +90,7 @@ class Formula:
     """A `Density` as scalar expressions in the twelve numbers of m and its gradient."""
 
     def __init__(self, formula: Expr, known: tuple[tuple[str, Expr], ...], is_energy: bool) -> None:
-        m = _symbol("m", (3,), 1)
+        m = symbol("m", (3,), 1)
         self._names = {terminal: key for key, terminal in known}
         self.is_piecewise = has_branches(formula, m)
         self.degree = field_degree(formula, is_energy)
@@ -110,7 +98,7 @@ class Formula:
         for part in unique_pre_traversal(formula):
             if isinstance(part, classes.Grad) and part.ufl_operands[0] != m:
                 raise InputError("on a Grid, a term's formula may hold only first derivatives of m")
-        slots = [[_symbol((slot, k), ()) for k in range(3)] for slot in range(4)]
+        slots = [[symbol((slot, k), ()) for k in range(3)] for slot in range(4)]
         self._variables = {v: (s, k) for s, slot in enumerate(slots) for k, v in enumerate(slot)}
         gradient = ufl.as_matrix([[slot[k] for slot in slots[1:]] for k in range(3)])
         formula = ufl.replace(formula, {classes.Grad(m): gradient})

@@ -152,7 +152,9 @@ class Landscape:
     @cached_property
     def _shares_of_bodies(self) -> Array:
         count, body = self.domain.bodies
-        return np.asarray(total(self.comm, np.bincount(body[: self.domain.size], self.shares, count)))
+        return np.asarray(
+            total(self.comm, np.bincount(body[: self.domain.size], self.shares, count))
+        )
 
     @property
     def memory(self) -> int:

@@ -4,7 +4,7 @@ from functools import reduce
 from itertools import product
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from femag.codegen.elementary import atan2
 from femag.codegen.jit import inline, kernel
@@ -49,7 +49,7 @@ def unwrapped(pieces: Array, periods: Array) -> Array | None:
     if not len(pieces):
         return pieces
     starts, ends = (modulo(pieces[:, end], periods) for end in (0, 1))
-    gaps, following = KDTree(starts, boxsize=periods).query(ends)
+    gaps, following = scipy.spatial.KDTree(starts, boxsize=periods).query(ends)
     if gaps.max() > 1e-6:
         return None
     steps = np.rint((pieces[:, 1] - pieces[following, 0]) / np.where(periods, periods, np.inf))

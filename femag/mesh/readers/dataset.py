@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from femag.core.errors import InputError
 from femag.core.types import Array
@@ -72,7 +72,9 @@ def join(pieces: list[Dataset]) -> Dataset:
     points = np.concatenate([piece.points for piece in filled])
     if not np.isfinite(points).all():
         raise InputError("a node's coordinates are NaN or infinite")
-    close = KDTree(points).query_pairs(1e-12 * np.abs(points).max(), output_type="ndarray")
+    close = scipy.spatial.KDTree(points).query_pairs(
+        1e-12 * np.abs(points).max(), output_type="ndarray"
+    )
     places = np.arange(len(points))
     np.minimum.at(places, close[:, 1], close[:, 0])
     starts, keys = np.cumsum([len(piece.points) for piece in filled])[:-1], []

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from femag.core.types import Array
 from femag.mesh.refinement.equidistribution import MAX_SHRINKING, Cells
@@ -82,7 +82,7 @@ def of_sheets(
 
 def _across(base: Simplices, centres: Array, normals: Array, radii: Array, sizes: Array) -> Sizes:
     """Return sizes that also shorten slender cells along the normals, though they are small."""
-    cells = KDTree(base.centres).query(centres)[1]
+    cells = scipy.spatial.KDTree(base.centres).query(centres)[1]
     lengths = np.ptp(np.einsum("ckd,cd->ck", base.points[base.cells[cells]], normals), axis=1)
     shorter = base.sizes[cells] * (sizes / lengths) ** (1 / base.points.shape[1])
     return Sizes(centres, radii, np.minimum(sizes, shorter))
@@ -93,7 +93,7 @@ def of_solid(
 ) -> tuple[list[Sizes], bool]:
     """Return the sizes for a demand, and whether the `growth` of the cells' number limits them."""
     centres, extents = demand.centres / unit, demand.extents / unit
-    coarse = way.base.sizes[KDTree(way.base.centres).query(centres)[1]]
+    coarse = way.base.sizes[scipy.spatial.KDTree(way.base.centres).query(centres)[1]]
     sizes = widths(demand.extents, demand.volumes, None) / unit
     floor = _floor(demand.least / unit, sizes, extents)
     cells = Cells(3, sizes, demand.errors, floor, 1.5 * coarse)
@@ -108,7 +108,7 @@ def of_film(
     centres, extents, least = demand.centres / unit, demand.extents / unit, demand.least / unit
     axis, plan, target = way.layering.axis, way.layering.plan, demand.target
     across, heights = [(axis + 1) % 3, (axis + 2) % 3], extents[:, axis]
-    coarse = plan.sizes[KDTree(plan.centres).query(centres[:, across])[1]]
+    coarse = plan.sizes[scipy.spatial.KDTree(plan.centres).query(centres[:, across])[1]]
     vertical = demand.errors * demand.shares[:, axis]
     for_layers = min(_OF_LAYERS * target, vertical.sum() * 4)
     sizes = widths(demand.extents, demand.volumes, axis) / unit

@@ -4,6 +4,8 @@ Plaza and Carey's algorithm (Appl. Numer. Math. 32, 195) splits a face along its
 which keeps the cells' shapes within bounds however often they are split.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,12 +13,12 @@ from itertools import combinations
 from math import factorial
 
 import basix.ufl
-import dolfinx
 import numpy as np
+import scipy
 import ufl
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
+from femag.core.requirements import dolfinx
 from femag.core.types import Array
 
 #: A move onto the true surface leaves each cell at least this share of its volume.
@@ -35,7 +37,7 @@ class Simplices:
     faces: Array
 
     @classmethod
-    def base(cls, points: Array, cells: Array) -> "Simplices":
+    def base(cls, points: Array, cells: Array) -> Simplices:
         """Return a mesh that is its own base."""
         faces = np.tile(np.arange(cells.shape[1]), (len(cells), 1))
         return cls(points, cells, np.arange(len(cells)), faces)
@@ -64,7 +66,7 @@ class Simplices:
         steps = np.where(periods > 0, np.rint(1e6 * periods), 2**62).astype(np.int64)
         return np.unique(keys % steps, axis=0, return_inverse=True)[1]
 
-    def moved(self, moves: Array) -> "Simplices":
+    def moved(self, moves: Array) -> Simplices:
         """Return it with its points moved, but less where that would squash a cell."""
         cells, moves = self.cells[moves.any(axis=1)[self.cells].any(axis=1)], moves.copy()
         before = volumes(self.points, cells)
@@ -164,10 +166,10 @@ def _unmatched(mesh: Simplices, pairs: Array, periods: Array) -> Array:
         for here, there in (sides, sides[::-1]):
             own, across = edges[here[edges].all(axis=1)], np.arange(len(periods)) != axis
             first, last = (mesh.points[own[:, k]][:, across] for k in (0, 1))
-            gaps = KDTree(mesh.points[there][:, across]).query((first + last) / 2)[0]
+            gaps = scipy.spatial.KDTree(mesh.points[there][:, across]).query((first + last) / 2)[0]
             lengths, alone = (
                 np.linalg.norm(first - last, axis=1),
-                KDTree(mesh.points[here][:, across]),
+                scipy.spatial.KDTree(mesh.points[here][:, across]),
             )
             # The image's middle may have moved onto a curved rim.
             nearest = alone.query((first + last) / 2)[0]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from femag.core.types import Array
 from femag.mesh.refinement.simplices import Simplices, Snap, bisected
@@ -37,7 +37,7 @@ def refined(
 
     boxsize = periods if periods.any() else None
     classes = [
-        (size, radius, margin, KDTree(wrapped(places), boxsize=boxsize))
+        (size, radius, margin, scipy.spatial.KDTree(wrapped(places), boxsize=boxsize))
         for size, radius, margin, places in _classes(wishes, base.sizes.max())
     ]
     mesh, known = base, 0

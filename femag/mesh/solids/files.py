@@ -4,9 +4,8 @@ import re
 from pathlib import Path
 
 import numpy as np
+import scipy
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from femag.core import checks
 from femag.core.errors import InputError
@@ -100,7 +99,9 @@ def _polyhedra(corners: Array) -> Node:
     points, triangles = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)
     if not len(points) or not np.isfinite(points).all():
         raise InputError("the file has no triangles, or a coordinate is NaN or infinite")
-    pairs = KDTree(points).query_pairs(1e-6 * np.ptp(points, axis=0).max(), output_type="ndarray")
+    pairs = scipy.spatial.KDTree(points).query_pairs(
+        1e-6 * np.ptp(points, axis=0).max(), output_type="ndarray"
+    )
     label = topology.components(np.ascontiguousarray(pairs, np.int64), len(points))
     points = points[np.unique(label, return_index=True)[1]]
     triangles = label[triangles].reshape(-1, 3)
@@ -129,7 +130,9 @@ def _shells(points: Array, triangles: Array) -> list[ClosedSurface]:
     rows = np.append(one // 3, one // 3 + count)
     links = rows, np.append(other // 3 + count * flipped, other // 3 + count * ~flipped)
     graph = coo_array((np.ones(len(rows)), links), shape=(2 * count, 2 * count))
-    given, reverse = connected_components(graph, directed=False)[1].reshape(2, -1)
+    given, reverse = scipy.sparse.csgraph.connected_components(graph, directed=False)[1].reshape(
+        2, -1
+    )
     triangles = np.where((given > reverse)[:, None], triangles[:, ::-1], triangles)
     shells = []
     for group in split_by_tag(np.minimum(given, reverse), triangles).values():

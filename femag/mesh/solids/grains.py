@@ -5,7 +5,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from femag.core import checks
 from femag.core.errors import InputError
@@ -63,7 +63,10 @@ def voronoi(
     seeds = _seeds(whole, dimensions, rng, lattice)
     if lattice and len(seeds) > 1:
         seeds, owners = _with_images(whole, seeds, lattice, gap / unit)
-    if len(seeds) > 1 and KDTree(seeds).query(seeds, 2)[0][:, 1].min() <= 1.01 * gap / unit:
+    if (
+        len(seeds) > 1
+        and scipy.spatial.KDTree(seeds).query(seeds, 2)[0][:, 1].min() <= 1.01 * gap / unit
+    ):
         raise InputError(f"gap = {gap} leaves nothing of the smallest grain; make it narrower")
     cells = Tessellation(whole, seeds, gap / unit if len(seeds) > 1 else 0.0, owners)
     names = {f"grain{i + 1}": i for i in cells.members} | ({PHASE_NAME: PHASE} if cells.gap else {})
@@ -95,7 +98,7 @@ def _seeds(whole: Node, dimensions: int, rng: np.random.Generator, lattice: Latt
     seeds = samples[:count]
     for _ in range(_LLOYD_STEPS):  # Each seed moves to the centroid of its grain.
         images = _images(seeds, lattice)
-        found = KDTree(images).query(samples)[1]
+        found = scipy.spatial.KDTree(images).query(samples)[1]
         nearest = found % len(seeds)
         moved = samples - (images[found] - seeds[nearest])
         members = np.bincount(nearest)

@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from femag.core.types import Array
 from femag.mesh.solids.bodies import Loop
@@ -85,7 +85,7 @@ def _is_fit(points: Array, contour: Array, area: float) -> bool:
     if len(z) < 3 or sides.min() < 1e-3 or abs(_area(z) - area) > _MEAN_OFFSET * sides.sum():
         return False
     dense = _evenly(np.append(z, z[0]), int(4 * sides.sum()) + 1)
-    farthest = KDTree(_xy(dense)).query(_xy(contour))[0].max()
+    farthest = scipy.spatial.KDTree(_xy(dense)).query(_xy(contour))[0].max()
     return bool(farthest < 1 and not crosses_itself(points))
 
 
@@ -126,7 +126,7 @@ def _square_ends(z: Array, corners: Array) -> dict[int, complex]:
     is_end = turns_back & (np.minimum(abs(before), abs(after)) >= np.maximum(2 * abs(sides), 6))
     chosen = is_end | np.roll(is_end, 1)
     # The contour passes each corner at the point half a pixel after it.
-    places = KDTree(_xy(z)).query(_xy(corners + 0.5 * sides / abs(sides))[chosen])[1]
+    places = scipy.spatial.KDTree(_xy(z)).query(_xy(corners + 0.5 * sides / abs(sides))[chosen])[1]
     return dict(sorted(zip(places.tolist(), corners[chosen].tolist(), strict=True)))
 
 

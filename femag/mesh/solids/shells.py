@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from femag.mesh.solids.bodies import Polyhedron
 from femag.mesh.solids.tree import Node, combine
@@ -35,7 +35,9 @@ def _around_each(shells: Sequence[Polyhedron]) -> list[list[int]]:
     unit = np.median(high - low, axis=0)
     centres = (low + high) / 2 / unit
     radii = ((high - low) / 2 / unit).max(axis=1)
-    for k, near in enumerate(KDTree(centres).query_ball_point(centres, radii, p=np.inf)):
+    for k, near in enumerate(
+        scipy.spatial.KDTree(centres).query_ball_point(centres, radii, p=np.inf)
+    ):
         boxed = (low[near] > low[k]).all(axis=1) & (high[near] < high[k]).all(axis=1)
         for inner in np.array(near)[boxed].tolist():
             if shells[k].contains(shells[inner].extremes()).all():

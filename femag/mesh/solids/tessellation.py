@@ -10,7 +10,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy.spatial import Delaunay, HalfspaceIntersection, KDTree
+import scipy
 
 from femag.core.types import Array
 from femag.mesh import topology
@@ -40,7 +40,9 @@ class Tessellation:
             box[:, :dimensions] = span(np.vstack([box[:, :dimensions], seeds - 0.3, seeds + 0.3]))
         # Far seeds close all cells, and reach nowhere into the box.
         far = 10 * np.linalg.norm(high - low) * np.array(list(product((-1, 1), repeat=dimensions)))
-        start, others = Delaunay(np.vstack([seeds, seeds[0] + far])).vertex_neighbor_vertices
+        start, others = scipy.spatial.Delaunay(
+            np.vstack([seeds, seeds[0] + far])
+        ).vertex_neighbor_vertices
         rows = (others[start[i] : start[i + 1]] for i in range(count))
         self._neighbours = [row[row < count] for row in rows]
         self._centres = np.column_stack([seeds, np.full(count, (low[2] + high[2]) / 2)])[:, :3]
@@ -58,7 +60,7 @@ class Tessellation:
     def corners(self) -> list[Array]:
         """The vertices of each cell."""
         return [
-            HalfspaceIntersection(planes, centre).intersections
+            scipy.spatial.HalfspaceIntersection(planes, centre).intersections
             for planes, centre in zip(self.planes, self._centres, strict=True)
         ]
 
@@ -72,7 +74,7 @@ class Tessellation:
 
     def in_gap(self, x: Array) -> Array:
         """Tell which points lie in no cell."""
-        nearest = KDTree(self.seeds).query(x[:, : self.seeds.shape[1]])[1]
+        nearest = scipy.spatial.KDTree(self.seeds).query(x[:, : self.seeds.shape[1]])[1]
         order, between = np.argsort(nearest), np.empty(len(x), bool)
         cuts = np.searchsorted(nearest[order], np.arange(1, len(self.seeds)))
         for i, members in enumerate(np.split(order, cuts)):
@@ -83,7 +85,7 @@ class Tessellation:
     def faces(self) -> tuple[Array, list[list[list[int]]]]:
         """All vertices, and each cell's polygons. Without a gap, only walls are listed, once."""
         points = np.vstack(self.corners)
-        pairs = KDTree(points).query_pairs(_TINY, output_type="ndarray")
+        pairs = scipy.spatial.KDTree(points).query_pairs(_TINY, output_type="ndarray")
         label = topology.components(np.ascontiguousarray(pairs, np.int64), len(points))
         points = points[np.unique(label, return_index=True)[1]]
         cells = []
