@@ -112,3 +112,8 @@ def inline[F: Callable[..., Any]](function: F) -> F:
     It cannot allocate, and so counts no references, which would cost more than its work.
     """
     return cast(F, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
+
+
+def helper[F: Callable[..., Any]](function: F) -> F:
+    """Do the same for a long one, which is compiled once and called."""
+    return cast(F, numba.njit(_nrt=False, **_OPTIONS)(function))

@@ -126,6 +126,26 @@ def root(_typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def transposed(_typing: Any, rows: Any) -> Any:
+    """Return the transpose of a square, which is given as a tuple of eight rows."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        values = cgutils.unpack_tuple(builder, arguments[0])
+        half = WIDTH // 2
+        kind = ir.VectorType(ir.IntType(32), WIDTH)
+        orders = [[start + k // 2 + k % 2 * WIDTH for k in range(WIDTH)] for start in (0, half)]
+        for _ in range(3):  # Three perfect shuffles.
+            values = [
+                builder.shuffle_vector(values[k], values[k + half], ir.Constant(kind, order))
+                for k in range(half)
+                for order in orders
+            ]
+        return context.make_tuple(builder, rows, values)
+
+    return rows(rows), generate
+
+
+@intrinsic
 def positive(_typing: Any, value: Any) -> Any:
     """Return a number whose bit k tells whether lane k is above zero."""
 

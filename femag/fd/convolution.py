@@ -10,13 +10,13 @@ from itertools import pairwise
 import numpy as np
 from scipy import fft
 
-from femag.codegen.jit import kernel
 from femag.core import memory_guard
 from femag.core.parallel import even_cuts
 from femag.core.types import Array
 from femag.fd.cells import CellDomain
 from femag.fd.lattice_sums import Extent, Spectra
-from femag.linalg.slab_convolution import SlabConvolution
+from femag.linalg.slab_convolution import slab_convolution
+from femag.linalg.slabs import Tensor
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Convolution:
         what = f"a transform of {cells:.2g} cells"
         mend = "use larger cells"
         memory_guard.require(self._comm, 500 * cells / self._comm.size, what, mend)
-        self._slabs = SlabConvolution(self._comm, shape, self._padded, self._planes, 3)
+        self._slabs = slab_convolution(self._comm, shape, self._padded, self._planes, 3)
         self._waves = self._slabs.waves
         self._own = (planes, *shape[1:])
         #: The cells' places in this rank's part of the box, unless they fill it.
@@ -80,8 +80,8 @@ class Convolution:
         count = odd.sum(axis=1)
         signs = np.array(tensor.signs) * np.where(count == 2, -1.0, 1.0)[entries]
         mirrored = np.where(odd[entries], -1.0, 1.0)
-        self._table = new[entries], signs, mirrored[..., 0].copy(), mirrored[..., 1].copy()
-        self._imaginary = bool(count[0] % 2)
+        halves = mirrored[..., 0].copy(), mirrored[..., 1].copy()
+        self._tensor = Tensor(new[entries], signs, True, *halves, bool(count[0] % 2))
 
     def _spectrum(self, domain: CellDomain, tensor: Kernel, odd: Array) -> Array:
         """Return this rank's wave numbers of the kernel, as [first, entry, second, last axis]."""
@@ -128,15 +128,8 @@ class Convolution:
             scale = 1.0
         source = values.reshape(*self._own, 3).transpose(0, 3, 1, 2)
         result = np.empty((*self._own, 3))
-        entries, signs, *mirrored = self._table
-        factors = signs * scale
-
-        def product(block: Array, spectrum: Array) -> None:
-            _multiply(block, spectrum, entries, factors, *mirrored)
-            if self._imaginary:
-                block *= -1j
-
-        self._slabs(source, product, result.transpose(0, 3, 1, 2))
+        tensor = self._tensor._replace(signs=self._tensor.signs * scale)
+        self._slabs(source, tensor, result.transpose(0, 3, 1, 2))
         result = result.reshape(-1, 3)
         return result if self._places is None else result[self._places]
 
@@ -152,31 +145,3 @@ def _of_half(values: Array, axis: int, period: int, odd: bool) -> Array:
     else:
         result[:] = fft.dct(values, 1, period // 2 + 1)
     return np.moveaxis(result, -1, axis)
-
-
-@kernel
-def _multiply(
-    block: Array, spectrum: Array, entries: Array, signs: Array, first: Array, second: Array
-) -> None:
-    """Multiply by the tensor in place. `first` and `second` are its signs in a mirrored half."""
-    f = np.empty((3, 3))
-    for i in range(block.shape[0]):
-        for j in range(block.shape[2]):
-            p = min(i, block.shape[0] - i)
-            q = min(j, block.shape[2] - j)
-            for a in range(3):
-                for b in range(3):
-                    f[a, b] = (
-                        signs[a, b]
-                        * (first[a, b] if p < i else 1.0)
-                        * (second[a, b] if q < j else 1.0)
-                    )
-            for k in range(block.shape[3]):
-                x, y, z = block[i, 0, j, k], block[i, 1, j, k], block[i, 2, j, k]
-                for a in range(3):
-                    u = f[a, 0] * spectrum[p, entries[a, 0], q, k]
-                    v = f[a, 1] * spectrum[p, entries[a, 1], q, k]
-                    w = f[a, 2] * spectrum[p, entries[a, 2], q, k]
-                    block[i, a, j, k] = complex(
-                        u * x.real + v * y.real + w * z.real, u * x.imag + v * y.imag + w * z.imag
-                    )

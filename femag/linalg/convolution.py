@@ -6,15 +6,14 @@ up into slabs, which `slab_convolution.py` transforms.
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from operator import imul
 
 import numpy as np
 from scipy import fft
 
-from femag.codegen.jit import kernel
 from femag.core.parallel import Comm, even_cuts
 from femag.core.types import Array
-from femag.linalg.slab_convolution import SlabConvolution
+from femag.linalg.slab_convolution import slab_convolution
+from femag.linalg.slabs import SCALAR
 
 
 def _trade(comm: Comm, parts: list[Array], shapes: list[tuple[int, ...]]) -> list[Array]:
@@ -51,9 +50,7 @@ class Convolution:
         self._shape = shape.tolist()
         self._planes = even_cuts(shape[0], comm.size)
         lengths = list(map(int, lengths))
-        self._slabs = SlabConvolution(comm, self._shape, lengths, self._planes, 1, real)
-        #: A film of one layer of cells has two planes of nodes.
-        self._pairs = lengths[1] == self._shape[1] == 2
+        self._slabs = slab_convolution(comm, self._shape, lengths, self._planes, 1, real)
         self._type = float if real else complex
         first, last = self._planes[comm.rank : comm.rank + 2].tolist()
         self._slab = (last - first, *self._shape[1:])
@@ -85,22 +82,8 @@ class Convolution:
 
     def _convolved(self, slab: Array) -> Array:
         out = np.empty(slab.shape, self._type)
-        product = _multiply_pairs if self._pairs else imul
-        self._slabs(slab[:, None], product, out[:, None], self._pairs)
+        self._slabs(slab[:, None], SCALAR, out[:, None])
         return out
-
-
-@kernel
-def _multiply_pairs(block: Array, spectrum: Array) -> None:
-    """Multiply the sum and the difference of two planes, which are their transform."""
-    for i in range(block.shape[0]):
-        for k in range(block.shape[3]):
-            a = block[i, 0, 0, k]
-            b = block[i, 0, 1, k]
-            even = (a + b) * (spectrum[i, 0, 0, k] / 2)
-            odd = (a - b) * (spectrum[i, 0, 1, k] / 2)
-            block[i, 0, 0, k] = even + odd
-            block[i, 0, 1, k] = even - odd
 
 
 def even_convolution(
