@@ -8,7 +8,7 @@ from test_own_terms import DampingLike
 
 import femag as fm
 from femag.coulomb.hmatrix import between_ranks, hmatrix
-from femag.coulomb.near import grid_near_field, pair_blocks
+from femag.coulomb.near import pair_blocks, stencil_blocks
 from femag.equations import llg_kernel
 from femag.fem import advection
 from femag.linalg import (
@@ -28,7 +28,7 @@ pytestmark = pytest.mark.parallel
 KERNELS = {
     hmatrix: "apply apply_both apply_symmetric",
     between_ranks: "apply apply_transposed",
-    grid_near_field: "_product",
+    stencil_blocks: "_product _product_of_runs",
     tangent_cg: "_fill _solve",
     pair_blocks: "_product",
     advection: "_advect",

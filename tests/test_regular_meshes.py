@@ -12,7 +12,7 @@ from mpi4py import MPI
 import femag as fm
 from femag.coulomb.lattice.grid_clouds import GridClouds
 from femag.coulomb.near import cuboid_pairs
-from femag.coulomb.near.grid_near_field import StencilBlocks
+from femag.coulomb.near.stencil_blocks import StencilBlocks
 from femag.equations.llg_kernel import explicit_form
 from femag.fem.magnetostatics import coulomb
 from femag.linalg import repeated_rows, runs

@@ -5,10 +5,13 @@ Arrays are contiguous float64, and `get(array, i)` reads their entries 3i to 3i 
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
+
+from femag.codegen.jit import inline
 
 _VECTOR, _WHOLE = ir.VectorType(ir.DoubleType(), 4), ir.IntType(32)
 _MASK = ir.Constant(ir.VectorType(ir.IntType(1), 4), [1, 1, 1, 0])
@@ -155,3 +158,12 @@ def entry(_typing: Any, value: Any, index: Any) -> Any:
         return builder.extract_element(*arguments)
 
     return types.float64(value, types.int64), generate
+
+
+@inline
+def add_to(array: Any, index: int, value: Triple) -> None:
+    """Add to a vector entry by entry. A `get` just after a `put` beside it would stall."""
+    at = np.uint64(index)
+    array[at, 0] += entry(value, 0)
+    array[at, 1] += entry(value, 1)
+    array[at, 2] += entry(value, 2)

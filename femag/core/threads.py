@@ -22,6 +22,8 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.types import Array
 
+#: The first of some rows, and their end.
+type Share = tuple[int, int]
 #: Each thread may work on so many items ahead of the one whose result is needed next.
 _AHEAD = 3
 
@@ -135,3 +137,12 @@ def balanced(ends: Array, least: int) -> list[tuple[int, int]]:
     return list(
         pairwise([*np.searchsorted(ends, np.array(starts, ends.dtype)).tolist(), len(ends) - 1])
     )
+
+
+def by_rows(function: Callable[[tuple[int, int]], object], size: int, least: int) -> None:
+    """Let a function work on each of the `shares` of some rows, cut at multiples of eight."""
+    if size < 2 * least:
+        function((0, size))
+        return
+    eights = shares(-(-size // 8), least // 8)
+    each(function, [(8 * first, min(8 * last, size)) for first, last in eights])

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from femag.codegen.jit import inline, kernel
-from femag.codegen.triples import Triple, add_product, add_scaled, add_up, get, put, zero
+from femag.codegen.triples import Triple, add_product, add_scaled, add_up, entry, get, put, zero
 from femag.core.parallel import Comm, anywhere, largest
 from femag.core.types import Array
 from femag.linalg import sparse
@@ -167,12 +167,16 @@ def _means(members: _Members, v: Array) -> Array:
 @kernel
 def _slow_down(members: _Members, elsewhere: Array, factor: float, v: Array) -> None:
     starts, nodes, _ = members
+    last = len(starts) - 2
+    mean = _mean(members, 0, v) if last >= 0 else zero()
     for c in range(len(starts) - 1):
-        part = add_scaled(zero(), 1 - factor, _mean(members, c, v))
+        part = add_scaled(zero(), 1 - factor, mean)
+        mean = _mean(members, min(c + 1, last), v)  # Reading it after the writes would stall.
         if c < len(elsewhere):
             part = add_scaled(part, 1 - factor, get(elsewhere, c))
         for k in range(starts[c], starts[c + 1]):
-            put(v, nodes[k], add_scaled(part, factor, get(v, nodes[k])))
+            for axis in range(3):
+                v[nodes[k], axis] = entry(part, axis) + factor * v[nodes[k], axis]
 
 
 @kernel

@@ -11,16 +11,19 @@ from femag.codegen.triples import (
     Triple,
     add_product,
     add_scaled,
+    add_to,
     get,
     get_padded,
     put,
     shifted,
     zero,
 )
+from femag.core import threads
+from femag.core.threads import Share
 from femag.core.types import Array
 from femag.linalg import backends, runs, sparse
 from femag.linalg.linear_field import LinearField
-from femag.linalg.products import Csr, add_block_row, entries
+from femag.linalg.products import LEAST_ROWS, Csr, add_block_row, entries
 from femag.linalg.repeated_rows import Stencils, distinct_rows
 
 _ROWS = 4
@@ -71,13 +74,17 @@ class _Tuned:
 
     def __call__(self, m: Array, rest: Array, alpha: Array, precession: Array, out: Array) -> None:
         extended = self._halo.extend(m)
-        self._gather(extended, rest, out)
-        if len(self._blocks[1]):
-            _add_blocks(self._blocks, extended, out)
-        _landau_lifshitz(m, self._tensors, alpha, precession, out)
+
+        def work(share: Share) -> None:
+            self._gather(extended, rest, out, share)
+            if len(self._blocks[1]):
+                _add_blocks(self._blocks, extended, out, share)
+            _landau_lifshitz(m, self._tensors, alpha, precession, out, share)
+
+        threads.by_rows(work, len(out), LEAST_ROWS)
 
 
-def _gatherer(pattern: sp.csr_array, links: Array) -> Callable[[Array, Array, Array], None]:
+def _gatherer(pattern: sp.csr_array, links: Array) -> Callable[[Array, Array, Array, Share], None]:
     """Return what adds the neighbours' field. A link is a number, or that and a vector."""
     n = pattern.shape[0]
     row = sparse.row_numbers(pattern)
@@ -144,14 +151,14 @@ def _take_apart(row: Array, columns: Array, blocks: Array, n: int) -> tuple[Arra
 
 
 @kernel
-def _exchange(links: Stencils, x: Array, rest: Array, out: Array) -> None:
+def _exchange(links: Stencils, x: Array, rest: Array, out: Array, share: Share) -> None:
     steps = links.steps
     values = links.values
     last = len(out) - 1
     one = np.uint64(1)
     two = np.uint64(2)
     three = np.uint64(3)
-    for s in range(len(links.kinds)):
+    for s in range(share[0] // _ROWS, -(-share[1] // _ROWS)):
         i = _ROWS * s
         j = min(i + 1, last)
         k = min(i + 2, last)
@@ -195,9 +202,11 @@ def _total(sums: _Sums) -> Triple:
 
 
 @kernel
-def _exchange_and_twist(links: tuple[Stencils, Array], x: Array, rest: Array, out: Array) -> None:
+def _exchange_and_twist(
+    links: tuple[Stencils, Array], x: Array, rest: Array, out: Array, share: Share
+) -> None:
     last = len(out) - 1
-    for s in range(len(links[0].kinds)):
+    for s in range(share[0] // _ROWS, -(-share[1] // _ROWS)):
         i = _ROWS * s
         j = min(i + 1, last)
         k = min(i + 2, last)
@@ -220,17 +229,23 @@ def _exchange_and_twist(links: tuple[Stencils, Array], x: Array, rest: Array, ou
 
 
 @kernel
-def _add_blocks(blocks: Csr, x: Array, out: Array) -> None:
-    for i in range(len(out)):
-        put(out, i, add_block_row(get(out, i), blocks, i, x))
+def _add_blocks(blocks: Csr, x: Array, out: Array, share: Share) -> None:
+    for i in range(share[0], share[1]):
+        add_to(out, i, add_block_row(zero(), blocks, i, x))
 
 
 @kernel
-def _landau_lifshitz(m: Array, tensors: Array, alpha: Array, precession: Array, out: Array) -> None:
+def _landau_lifshitz(
+    m: Array, tensors: Array, alpha: Array, precession: Array, out: Array, share: Share
+) -> None:
     """Turn the field in `out` into dm/dt."""
-    u = m.reshape(-1)
-    v = out.reshape(-1)
-    xx, yy, xy, xz, yz = tensors[0], tensors[1], tensors[2], tensors[3], tensors[4]
+    rows = slice(share[0], share[1])
+    u = m[rows].reshape(-1)
+    v = out[rows].reshape(-1)
+    xx, yy = tensors[0][rows], tensors[1][rows]
+    xy, xz, yz = tensors[2][rows], tensors[3][rows], tensors[4][rows]
+    alpha = alpha[rows]
+    precession = precession[rows]
     for i in range(len(alpha)):
         p, q, r = u[3 * i], u[3 * i + 1], u[3 * i + 2]
         a = v[3 * i] + xx[i] * p + xy[i] * q + xz[i] * r

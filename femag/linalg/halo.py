@@ -142,13 +142,20 @@ class _DolfinxScatter:
         return rows[: self._size]
 
 
+def unsigned(indices: Array) -> Array:
+    """Return indices for which numba checks no sign. Those of 32 bits are not copied."""
+    return np.ascontiguousarray(indices, np.int32).view(np.uint32)
+
+
 def localise(layout: Layout, *columns: Array) -> tuple[Halo, list[Array]]:
     """Return the halo that global columns need, and the columns as indices into its extension."""
+    if layout.comm.size == 1:
+        return Halo(layout, np.empty(0, np.int64)), [unsigned(c) for c in columns]
     mine = [(c >= layout.offset) & (c < layout.offset + layout.size) for c in columns]
     ghosts = np.unique(np.concatenate([c[~own] for c, own in zip(columns, mine, strict=True)]))
     result = []
     for c, own in zip(columns, mine, strict=True):
-        local = (c - layout.offset).astype(np.uint32)  # Unsigned, so numba checks no sign.
+        local = (c - layout.offset).astype(np.uint32)
         local[~own] = layout.size + np.searchsorted(ghosts, c[~own])
         result.append(local)
     return Halo(layout, ghosts), result

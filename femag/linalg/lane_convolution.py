@@ -63,9 +63,7 @@ class LaneConvolution(Slabs):
             signs=tensor.signs / (2 * first.length * second.length * last.length)
         )
         waves = self.gathered.view(float)
-        blocks = threads.shares(
-            len(self._spectrum), max(self._least // (WIDTH * len(waves)), 1)
-        )
+        blocks = threads.shares(len(self._spectrum), max(self._least // (WIDTH * len(waves)), 1))
         threads.each(partial(_filter, first, second, self._spectrum, tensor, waves), blocks)
         self.scatter()
         threads.each(partial(_back, last, store, self._rows, out), shares)

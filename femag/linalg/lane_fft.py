@@ -3,7 +3,7 @@
 A library transforms one array along one axis in each call. These kernels run within others, so that
 a convolution keeps its data in the cache from the first transform to the last.
 
-A *line* is a flat array of points, each of which has eight real parts and then eight imaginary ones.
+A *line* is a flat array of points. Each has eight real parts, and then eight imaginary ones.
 Exchanging the two parts before and after a transform makes it the inverse, times the length.
 """
 
@@ -129,7 +129,7 @@ def _pass(factor: int, count: int, stride: int, roots: Array, x: Array, y: Array
 
 @helper
 def transform(plan: Plan, x: Array, y: Array) -> tuple[Array, Array]:
-    """Transform the line x, with y as room. Returns the one that holds the result, and the other."""
+    """Transform the line x, with y as room. Returns the one with the result, and the other."""
     count = plan.length
     stride = 1
     for factor in plan.factors:

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
 from femag.codegen.jit import kernel
-from femag.codegen.triples import get, put
+from femag.codegen.triples import add_to, zero
+from femag.core import threads
 from femag.core.parallel import largest
 from femag.core.types import Array
 from femag.linalg import backends, sparse
-from femag.linalg.halo import Halo, localise
+from femag.linalg.halo import Halo, localise, unsigned
 from femag.linalg.layout import Layout
-from femag.linalg.products import Csr, Operator, add_block_row, add_scalar_row
+from femag.linalg.products import LEAST_ROWS, Csr, Operator, add_block_row, add_scalar_row
 
 
 class LinearField:
@@ -81,8 +82,8 @@ class LinearField:
             by_columns = blocks.data
         return (
             halo,
-            (scalar.indptr.astype(np.uint32), first, scalar.data),
-            (blocks.indptr.astype(np.uint32), second, by_columns.ravel()),
+            (unsigned(scalar.indptr), first, scalar.data),
+            (unsigned(blocks.indptr), second, by_columns.ravel()),
         )
 
     @cached_property
@@ -103,7 +104,8 @@ class LinearField:
             out += self._reference(m.ravel()).reshape(out.shape)
             return
         halo, scalar, blocks = self.compressed
-        _add(scalar, blocks, np.ascontiguousarray(halo.extend(m)), out)
+        add = partial(_add, scalar, blocks, np.ascontiguousarray(halo.extend(m)), out)
+        threads.by_rows(add, len(out), LEAST_ROWS)
 
     def product(self, m: Array) -> Array:
         """Return the part that depends on m."""
@@ -133,9 +135,9 @@ class LinearField:
 
 
 @kernel
-def _add(scalar: Csr, blocks: Csr, x: Array, out: Array) -> None:
-    for i in range(len(out)):
-        put(out, i, add_block_row(add_scalar_row(get(out, i), scalar, i, x), blocks, i, x))
+def _add(scalar: Csr, blocks: Csr, x: Array, out: Array, rows: tuple[int, int]) -> None:
+    for i in range(np.uint64(rows[0]), np.uint64(rows[1])):
+        add_to(out, i, add_block_row(add_scalar_row(zero(), scalar, i, x), blocks, i, x))
 
 
 @kernel

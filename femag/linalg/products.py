@@ -1,7 +1,7 @@
 """Products of sparse matrices with nodal arrays: by kernels made for their blocks, or by PETSc."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from femag.codegen.jit import inline, kernel
 from femag.codegen.triples import Triple, add_product, add_scaled, add_up, get, put, zero
+from femag.core import threads
 from femag.core.types import Array
 from femag.linalg import backends, runs, sparse
 from femag.linalg.halo import localise
@@ -20,6 +21,8 @@ from femag.linalg.sparse import RowMatrix
 type Operator = Callable[[Array], Array]
 #: Row starts, columns in the halo's extension, and flat values.
 type Csr = tuple[Array, Array, Array]
+#: A thread is worth its start for so many sparse rows.
+LEAST_ROWS = 10_000
 
 
 def local_product(matrix: sp.sparray) -> Operator:
@@ -49,7 +52,8 @@ class SparseOperator:
         if self._runs is None:
             return rest + self(x)
         out, x = np.empty(rest.shape), np.ascontiguousarray(self._halo.extend(x))
-        runs.add_product(self._runs, x, np.ascontiguousarray(rest), out)
+        add = partial(runs.add_product, self._runs, x, np.ascontiguousarray(rest), out)
+        threads.by_rows(add, len(out), 2 * LEAST_ROWS)
         return out
 
     def __call__(self, x: Array) -> Array:
@@ -63,7 +67,8 @@ class SparseOperator:
                 self._rows, *shape
             )
         out = np.empty((self._rows, *shape))
-        product(self._stencils, np.ascontiguousarray(self._halo.extend(x)), out)
+        given = self._stencils, np.ascontiguousarray(self._halo.extend(x)), out
+        threads.by_rows(partial(product, *given), len(out), LEAST_ROWS)
         return out
 
 
@@ -74,8 +79,8 @@ def entries(rows: Stencils, i: int) -> tuple[np.uint64, np.uint64]:
 
 
 @kernel
-def _scalar(rows: Stencils, x: Array, out: Array) -> None:
-    for i in range(len(out)):
+def _scalar(rows: Stencils, x: Array, out: Array, share: tuple[int, int]) -> None:
+    for i in range(share[0], share[1]):
         a, (k, end) = 0.0, entries(rows, i)
         while k < end:  # A for loop would be vectorised, which only costs on short rows.
             a += rows.values[k] * x[np.uint64(i + rows.steps[k])]
@@ -84,8 +89,8 @@ def _scalar(rows: Stencils, x: Array, out: Array) -> None:
 
 
 @kernel
-def _isotropic(rows: Stencils, x: Array, out: Array) -> None:
-    for i in range(len(out)):
+def _isotropic(rows: Stencils, x: Array, out: Array, share: tuple[int, int]) -> None:
+    for i in range(share[0], share[1]):
         a, (first, end) = zero(), entries(rows, i)
         for k in range(first, end):
             a = add_scaled(a, rows.values[k], get(x, i + rows.steps[k]))
@@ -93,8 +98,8 @@ def _isotropic(rows: Stencils, x: Array, out: Array) -> None:
 
 
 @kernel
-def _divergence(rows: Stencils, x: Array, out: Array) -> None:
-    for i in range(len(out)):
+def _divergence(rows: Stencils, x: Array, out: Array, share: tuple[int, int]) -> None:
+    for i in range(share[0], share[1]):
         a, (first, end) = zero(), entries(rows, i)
         for k in range(first, end):
             a = add_product(a, get(rows.values, k), get(x, i + rows.steps[k]))
@@ -102,8 +107,8 @@ def _divergence(rows: Stencils, x: Array, out: Array) -> None:
 
 
 @kernel
-def _gradient(rows: Stencils, x: Array, out: Array) -> None:
-    for i in range(len(out)):
+def _gradient(rows: Stencils, x: Array, out: Array, share: tuple[int, int]) -> None:
+    for i in range(share[0], share[1]):
         a, (first, end) = zero(), entries(rows, i)
         for k in range(first, end):
             a = add_scaled(a, x[np.uint64(i + rows.steps[k])], get(rows.values, k))
@@ -114,8 +119,11 @@ def _gradient(rows: Stencils, x: Array, out: Array) -> None:
 def add_scalar_row(a: Triple, csr: Csr, i: int, x: Array) -> Triple:
     """Add row i of a scalar matrix times nodal vectors to a triple."""
     starts, columns, values = csr
-    for k in range(starts[i], starts[i + 1]):
+    row = np.uint64(i)
+    k = np.uint64(starts[row])
+    while k < starts[row + np.uint64(1)]:
         a = add_scaled(a, values[k], get(x, columns[k]))
+        k += np.uint64(1)
     return a
 
 
@@ -123,7 +131,10 @@ def add_scalar_row(a: Triple, csr: Csr, i: int, x: Array) -> Triple:
 def add_block_row(a: Triple, csr: Csr, i: int, x: Array) -> Triple:
     """Add row i of a matrix of 3×3 blocks, each stored by columns, times nodal vectors."""
     starts, columns, values = csr
-    for k in range(starts[i], starts[i + 1]):
+    row = np.uint64(i)
+    k = np.uint64(starts[row])
+    while k < starts[row + np.uint64(1)]:
         for c in range(3):
             a = add_scaled(a, x[columns[k], c], get(values, 3 * np.int64(k) + c))
+        k += np.uint64(1)
     return a

@@ -73,11 +73,13 @@ def _one(
 
 
 @kernel
-def add_product(runs: Runs, x: Array, rest: Array, out: Array) -> None:
-    """Write `rest` plus the product into `out`, which is another array."""
+def add_product(runs: Runs, x: Array, rest: Array, out: Array, share: tuple[int, int]) -> None:
+    """Write `rest` plus the product into a `share` of the rows of `out`, which is another array."""
     zeros, sums, flat = np.zeros(3 * WIDTH), np.zeros(9 * WIDTH), out.reshape(-1)
     for r in range(len(runs.kinds)):
-        first, last, line = runs.firsts[r], runs.firsts[r + 1], runs.parts * runs.kinds[r]
+        first = max(runs.firsts[r], share[0])
+        last = min(runs.firsts[r + 1], share[1])
+        line = runs.parts * runs.kinds[r]
         count = WIDTH if last - first >= WIDTH else 1
         for start in range(first, last, count):
             i = min(start, last - count)  # The last eight rows may overlap those before.

@@ -33,12 +33,6 @@ def from_blocks(layout: Layout, row: Array, column: Array, blocks: Array) -> sp.
     return sp.bsr_array((blocks, column, indptr), shape=shape, blocksize=blocks.shape[1:])
 
 
-def transposed(layout: Layout, matrix: sp.bsr_array) -> sp.bsr_array:
-    """Return the rows of the transpose."""
-    row, blocks = row_numbers(matrix) + layout.offset, matrix.data.transpose(0, 2, 1)
-    return from_blocks(layout, matrix.indices, row, blocks)
-
-
 def add(first: RowMatrix, second: RowMatrix) -> RowMatrix:
     """Return the sum of two row matrices: one of them, if the other is empty."""
     if not (first.nnz and second.nnz):
@@ -83,7 +77,8 @@ def from_entries(
 def block_diagonal(layout: Layout, blocks: Array) -> sp.bsr_array:
     """Return the row matrix with one block for each unknown."""
     shape = (blocks.shape[1] * layout.size, blocks.shape[2] * layout.global_size)
-    parts = (blocks, layout.own_numbers, np.arange(layout.size + 1))
+    kind = np.int32 if max(shape) < 2**31 else np.int64
+    parts = (blocks, layout.own_numbers.astype(kind), np.arange(layout.size + 1, dtype=kind))
     return sp.bsr_array(parts, shape=shape, blocksize=blocks.shape[1:])
 
 

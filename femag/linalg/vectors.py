@@ -1,12 +1,18 @@
 """Kernels on (n, 3) arrays of nodal vectors."""
 
+from functools import partial
+
 import numpy as np
 
 from femag.codegen import splitmix
 from femag.codegen.jit import kernel
+from femag.core import threads
+from femag.core.threads import Share
 from femag.core.types import Array
 
 _CHUNK = 1024
+#: A thread is worth its start for so many vectors.
+_LEAST_ROWS = 30_000
 
 
 @kernel
@@ -18,6 +24,14 @@ def normalise(m: Array) -> Array:
         factor = 1 / np.sqrt(x * x + y * y + z * z)
         v[3 * i], v[3 * i + 1], v[3 * i + 2] = x * factor, y * factor, z * factor
     return m
+
+
+@kernel
+def add_scaled(target: Array, factor: float, v: Array) -> None:
+    """Add a multiple of some vectors to others, in place."""
+    flat = target.reshape(-1)
+    for k, value in enumerate(v.reshape(-1)):
+        flat[k] += factor * value
 
 
 @kernel
@@ -71,6 +85,17 @@ def inners(weights: Array, stack: Array, b: Array) -> Array:
 
 
 @kernel
+def squares_by_group(weights: Array, v: Array, groups: Array, count: int) -> Array:
+    """Return the weighted sum of the squared lengths in each of so many groups, on this rank."""
+    sums = np.zeros((4, count))  # With one row, each addition would wait for the one before.
+    for i in range(len(v)):
+        sums[i % 4, np.uint64(groups[i])] += weights[i] * (
+            v[i, 0] ** 2 + v[i, 1] ** 2 + v[i, 2] ** 2
+        )
+    return sums[0] + sums[1] + sums[2] + sums[3]
+
+
+@kernel
 def longest(v: Array) -> float:
     """Return the length of the longest vector on this rank; infinity if any is NaN."""
     most = everything = 0.0
@@ -80,16 +105,24 @@ def longest(v: Array) -> float:
     return np.sqrt(most) if np.isfinite(everything) else np.inf
 
 
-@kernel
 def combine(weights: Array, stack: Array) -> Array:
     """Return the weighted sum of a stack of nodal arrays."""
-    size = stack.shape[1] * 3
-    rows, out = stack.reshape(len(stack), size), np.empty(size)
+    out = np.empty(stack.shape[1:])
+    threads.by_rows(partial(_combine, weights, stack, out), len(out), _LEAST_ROWS)
+    return out
+
+
+@kernel
+def _combine(weights: Array, stack: Array, result: Array, share: Share) -> None:
+    rows = stack.reshape(len(stack), result.size)
+    out = result.reshape(-1)[: 3 * share[1]]
     used, count = np.zeros(len(weights) + 1, np.int64), 0
     for k in range(len(weights)):
         used[count] = k
         count += weights[k] != 0
-    for start in range(0, size, _CHUNK):  # The sum so far stays in the nearest cache.
+    for start in range(
+        3 * share[0], len(out), _CHUNK
+    ):  # The sum so far stays in the nearest cache.
         part = out[start : start + _CHUNK]
         part[:] = 0.0
         for k in range(0, count, 3):
@@ -98,7 +131,6 @@ def combine(weights: Array, stack: Array) -> Array:
             first, second, third = rows[p, start:], rows[q, start:], rows[r, start:]
             for i in range(len(part)):
                 part[i] += a * first[i] + b * second[i] + c * third[i]
-    return out.reshape(-1, 3)
 
 
 def random_vectors(ids: Array, seed: int) -> Array:

@@ -60,10 +60,10 @@ class LBFGS(Descent):
         landscape, q, weights = self.landscape, self.force.copy(), []
         for s, y, sy in reversed(self._pairs):
             weights.append(landscape.dot(s, q) / sy)
-            q -= weights[-1] * y
+            vectors.add_scaled(q, -weights[-1], y)
         z = landscape.precondition(self.m, self.field, q)
         for (s, y, sy), weight in zip(self._pairs, reversed(weights), strict=True):
-            z += (weight - landscape.dot(y, z) / sy) * s
+            vectors.add_scaled(z, weight - landscape.dot(y, z) / sy, s)
         return vectors.tangential(self.m, z)
 
     def step(self) -> bool:

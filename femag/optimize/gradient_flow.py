@@ -47,20 +47,27 @@ class GradientFlow(Descent):
             step = self._step
             allowed = min(_OF_ERROR * _ERROR / step, _OF_FORCE * pull)
             first = landscape.implicit_step(m, self.field, self.force, step)
-            ahead = vectors.normalise(m + first)
-            force = vectors.tangential(ahead, self._recent.field(ahead, allowed)[0])
-            second = landscape.implicit_step(m, self.field, force - 2 / step * first, step)
-            error = (first + second) / 2
+            error = landscape.implicit_step(m, self.field, self._load(first, step, allowed), step)
+            error += first
+            error /= 2
             excess = max(landscape.distance(error), landscape.longest(error) / PEAK) / _ERROR
             self._step = step * min(max(0.85 / np.sqrt(excess + 1e-30), 0.2), 3)
             if excess <= 1:
                 new = vectors.normalise(m + first + error)
+                del first, error  # They would add to the peak of memory.
                 self.moves.append(landscape.distance(new - m))
                 field, doubt = self._recent.field(new, allowed)
                 self._move_to(new, field)
                 self.torque += doubt  # So no state counts as at rest by an error of its field.
                 return True
         return False
+
+    def _load(self, first: Array, step: float, allowed: float) -> Array:
+        """Return the right side of the second stage."""
+        ahead = vectors.normalise(self.m + first)
+        load = vectors.tangential(ahead, self._recent.field(ahead, allowed)[0])
+        load -= 2 / step * first
+        return load
 
 
 class FlowGuided(Descent):

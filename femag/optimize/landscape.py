@@ -25,7 +25,7 @@ _FLAT = 5.0
 _PRECISION = 1e-6
 #: A descent keeps so many past steps, and fewer where that would be over so many vectors.
 _MEMORY = 20
-_LEAST_MEMORY = 5
+_LEAST_MEMORY = 3
 _KEPT_VECTORS = 4_000_000
 _LAST = Attached["Landscape"]("the landscape of the last call")
 
@@ -146,7 +146,7 @@ class Landscape:
         count, body = self.domain.bodies
         if count == 1:
             return float(np.sqrt(self.dot(v, v)))
-        squares = np.bincount(body[: len(v)], self.shares * vectors.dots(v, v), count)
+        squares = vectors.squares_by_group(self.shares, v, body, count)
         return float(np.sqrt((total(self.comm, squares) / self._shares_of_bodies).max()))
 
     @cached_property

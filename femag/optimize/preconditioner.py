@@ -38,15 +38,16 @@ class Preconditioner:
         self._options, self._frames = options, np.zeros((domain.size, 2, 3))
         plain = options or domain.comm.size > 1 or not backends.current().has_factors
         self._kernel = None if plain else TangentCG(exchange.scalar)
-        self._tensors = np.zeros((domain.size, 3, 3))
+        tensors = np.zeros((domain.size, 3, 3))
         for part in field.contributions:
             if part.linear is not None:
-                self._tensors += part.linear.on_site()
+                tensors += part.linear.on_site()
                 if part not in stiff and domain.size:
                     diagonal = part.linear.scalar.diagonal(domain.offset)
                     if part in springs:
                         diagonal = diagonal - springs[part].diagonal(domain.offset)
-                    self._tensors += np.multiply.outer(diagonal, np.eye(3))
+                    tensors += np.multiply.outer(diagonal, np.eye(3))
+        self._tensors = tensors.astype(np.float32)
         self._weights = shares * domain.global_size / field.magnet.largest_Ms
         self._shift, self._magnet = 0.0, field.magnet
         self._at: Array | None = None
@@ -98,15 +99,20 @@ def _is_laplacian(part: Contribution) -> bool:
 @kernel
 def _curvature(frames: Array, tensors: Array, along: Array, shift: float, weights: Array) -> Array:
     """Return m·H − Tᵀ B T for each node, with its eigenvalues raised to zero, then shifted."""
-    out, c = np.empty((len(along), 2, 2)), np.empty((2, 2))
+    out = np.empty((len(along), 2, 2))
     for i in range(len(along)):
-        for a in range(2):
-            for b in range(2):
-                c[a, b] = along[i] * (a == b)
-                for p in range(3):
-                    for q in range(3):
-                        c[a, b] -= frames[i, a, p] * tensors[i, p, q] * frames[i, b, q]
-        mean, half, off = (c[0, 0] + c[1, 1]) / 2, (c[0, 0] - c[1, 1]) / 2, (c[0, 1] + c[1, 0]) / 2
+        xx = yy = along[i]
+        off = 0.0
+        for p in range(3):
+            u = v = 0.0
+            for q in range(3):
+                u += tensors[i, p, q] * frames[i, 0, q]
+                v += tensors[i, p, q] * frames[i, 1, q]
+            xx -= frames[i, 0, p] * u
+            yy -= frames[i, 1, p] * v
+            off -= (frames[i, 0, p] * v + frames[i, 1, p] * u) / 2
+        mean = (xx + yy) / 2
+        half = (xx - yy) / 2
         radius = np.sqrt(half**2 + off**2) + 1e-300
         high, low = max(mean + radius, 0) + shift, max(mean - radius, 0) + shift
         mean, factor = weights[i] * (high + low) / 2, weights[i] * (high - low) / (2 * radius)

@@ -39,9 +39,8 @@ class RecentFields:
         if self._stored > 1:
             ridge = _RIDGE * np.eye(len(overlaps))
             weights = np.linalg.solve(self._overlaps + ridge, overlaps)
-            missed = m - vectors.combine(weights, self._states)
-            worst = landscape.costly_norm * landscape.longest(missed)
-            if max(landscape.costly_norm * landscape.distance(missed), worst / PEAK) <= allowed:
+            mean, worst = self._error(m, weights)
+            if max(mean, worst / PEAK) <= allowed:
                 return landscape.field_with(m, vectors.combine(weights, self._fields)), worst
         oldest = self._stored % len(overlaps)
         self._stored += 1
@@ -50,3 +49,11 @@ class RecentFields:
         self._states[oldest] = m
         self._fields[oldest] = landscape.costly_field(m)
         return landscape.field_with(m, self._fields[oldest]), 0.0
+
+    def _error(self, m: Array, weights: Array) -> tuple[float, float]:
+        """Return the error of a mix's field in the worst body, and at the worst node."""
+        landscape = self._landscape
+        missed = vectors.combine(weights, self._states)
+        missed -= m
+        norm = landscape.costly_norm
+        return norm * landscape.distance(missed), norm * landscape.longest(missed)

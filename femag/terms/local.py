@@ -97,7 +97,7 @@ class _LocalTerm(Term):
             if self.given_parameters()[key].shape == ISOTROPIC_OR_TENSOR and not driven:
                 multiples = np.multiply.outer(values[:, 0, 0], np.eye(3))
                 if not anywhere(magnet.comm, (values != multiples).any()):
-                    values = values[:, 0, 0]
+                    values = values[:, 0, 0].copy()  # A view would keep the whole tensors.
             if coefficients[key].is_zero:  # A symbolic zero keeps the formula's degree down.
                 fixed[key] = ufl.zero(values.shape[1:])
             else:

@@ -7,20 +7,17 @@ Each node then takes its row from the node of that copy which has the same plane
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
-from mpi4py import MPI
 from numpy.lib.stride_tricks import sliding_window_view
 
-from femag.codegen.jit import inline, kernel
+from femag.codegen.jit import kernel
 from femag.codegen.splitmix import GOLDEN, stir
-from femag.codegen.triples import Triple, add_scaled, get_single, put, zero
 from femag.core.types import Array
 from femag.coulomb.integrals.elements import Elements
 from femag.coulomb.lattice.node_grid import GridPairs, NodeGrid
 from femag.coulomb.near import element_pairs, near_field, repeats
 from femag.coulomb.near.near_rows import Correction, Nodes
 from femag.coulomb.near.pair_blocks import Pairs, pairs_within
-from femag.linalg import backends
+from femag.coulomb.near.stencil_blocks import StencilBlocks
 from femag.linalg.convolution import strides_of
 from femag.linalg.repeated_rows import distinct_rows, distinct_sparse_rows
 
@@ -138,7 +135,15 @@ class ShortCopy:
         given = clouds, nodes, elements, len(elements.nodes), pairs, between
         return pairs, near_field.correction(*given, float, passes)
 
-    def correction(self, own: int) -> tuple["StencilBlocks", Array]:
+    def _strides_for_runs(self, kinds: Array) -> Array:
+        """Lay the box out along the axis on which neighbours are most often of one kind."""
+        box = np.full(self.shape, -1)
+        box[tuple(self.index[: len(kinds)].T)] = kinds
+        alike = [((np.diff(box, axis=k, prepend=-1) == 0) & (box >= 0)).sum() for k in range(3)]
+        axes = np.argsort(alike, kind="stable")
+        return strides_of(self.shape[axes])[np.argsort(axes)]
+
+    def correction(self, own: int) -> tuple[StencilBlocks, Array]:
         """Return the blocks of the first nodes, and their sums over the further ones."""
         lumped = np.zeros((own, 3, 3))
         reach = self._wide
@@ -150,7 +155,7 @@ class ShortCopy:
         pairs, found = self._work_out(*passes)
         kept = self._nodes
         rows, kinds = np.unique(self._alike(own, self._close), return_inverse=True)
-        strides = strides_of(self.shape)
+        strides = self._strides_for_runs(kinds)
         sites = self._shortened(self.index[kept]) @ strides
         given = (pairs, found.blocks, found.own, sites)
         stencils = _stencils(*given, rows)
@@ -173,42 +178,6 @@ def _kept(planes: Array, reach: int) -> Array:
     return kept
 
 
-class StencilBlocks:
-    """Rows of 3×3 blocks, each of which serves all the nodes of one kind."""
-
-    def __init__(
-        self, sites: Array, size: int, kinds: Array, starts: Array, steps: Array, blocks: Array
-    ) -> None:
-        """Take the `kinds` of the first nodes, and the `sites` of all in a flat box of a `size`."""
-        own, read = len(kinds), np.zeros(size, bool)
-        order = np.lexsort((sites[:own], kinds))
-        firsts = np.searchsorted(kinds[order], np.arange(len(starts)))
-        self._rows = (firsts, order, sites[order], starts, steps, blocks)
-        self._box = np.zeros((size, 3))
-        _mark(*self._rows[:5], read)
-        #: The further nodes that the rows read. The product takes them after the first ones.
-        self.ghosts = own + np.flatnonzero(read[sites[own:]])
-        self._sites = np.append(sites[:own], sites[self.ghosts])
-        self.nbytes = blocks.nbytes + steps.nbytes
-
-        def matrix() -> sp.csr_array:
-            counts = np.diff(starts)[kinds]
-            ends = np.append(0, np.cumsum(counts))
-            entries = np.repeat(starts[kinds] - ends[:-1], counts) + np.arange(ends[-1])
-            values = blocks[:-1].reshape(-1, 3, 3).transpose(0, 2, 1)[entries].astype(float)
-            parts = values, np.repeat(sites[:own], counts) + steps[entries], ends
-            return sp.bsr_array(parts, (3 * own, 3 * size), blocksize=(3, 3)).tocsr()
-
-        self._reference = backends.current().product(MPI.COMM_SELF, matrix, 3 * size)
-
-    def product(self, x: Array) -> Array:
-        """Return the first nodes' rows times the vectors at them and at the `ghosts`."""
-        _place(self._sites, x, self._box)
-        if self._reference is not None:
-            return self._reference(self._box.ravel()).reshape(-1, 3)
-        return _product(*self._rows, self._box.reshape(-1))
-
-
 @kernel
 def _stencils(
     pairs: Pairs, blocks: Array, own: Array, sites: Array, rows: Array
@@ -229,78 +198,3 @@ def _stencils(
                 for b in range(3):
                     values[9 * at + 3 * b + a] = block[a, b] if i <= j else block[b, a]
     return starts, steps, values
-
-
-@kernel
-def _mark(
-    firsts: Array, order: Array, sites: Array, starts: Array, steps: Array, read: Array
-) -> None:
-    for kind in range(len(starts) - 1):
-        for n in range(firsts[kind], firsts[kind + 1]):
-            for k in range(starts[kind], starts[kind + 1]):
-                read[np.uint64(sites[n] + steps[k])] = True
-
-
-@kernel
-def _place(sites: Array, x: Array, box: Array) -> None:
-    for i in range(len(sites)):
-        for k in range(3):
-            box[np.uint64(sites[i]), k] = x[i, k]
-
-
-@inline
-def _add_block(sums: Triple, block: tuple[Triple, Triple, Triple], x: Array, at: int) -> Triple:
-    k = np.uint64(at)
-    part = add_scaled(add_scaled(sums, x[k], block[0]), x[k + np.uint64(1)], block[1])
-    return add_scaled(part, x[k + np.uint64(2)], block[2])
-
-
-@inline
-def _block(blocks: Array, k: int) -> tuple[Triple, Triple, Triple]:
-    return get_single(blocks, 3 * k), get_single(blocks, 3 * k + 1), get_single(blocks, 3 * k + 2)
-
-
-@kernel
-def _product(
-    firsts: Array, order: Array, sites: Array, starts: Array, steps: Array, blocks: Array, x: Array
-) -> Array:
-    """Take up to eight nodes of one kind at a time, which share the reading of each block."""
-    out = np.empty((len(order), 3))
-    for kind in range(len(starts) - 1):
-        n = firsts[kind]
-        last = firsts[kind + 1] - 1
-        while last - n >= 5:
-            p = 3 * sites[n]
-            q = 3 * sites[n + 1]
-            r = 3 * sites[n + 2]
-            s = 3 * sites[n + 3]
-            t = 3 * sites[n + 4]
-            u = 3 * sites[n + 5]
-            v = 3 * sites[min(n + 6, last)]
-            w = 3 * sites[min(n + 7, last)]
-            a = b = c = d = e = f = g = h = zero()
-            for k in range(starts[kind], starts[kind + 1]):
-                block = _block(blocks, k)
-                step = 3 * np.int64(steps[np.uint64(k)])
-                a = _add_block(a, block, x, p + step)
-                b = _add_block(b, block, x, q + step)
-                c = _add_block(c, block, x, r + step)
-                d = _add_block(d, block, x, s + step)
-                e = _add_block(e, block, x, t + step)
-                f = _add_block(f, block, x, u + step)
-                g = _add_block(g, block, x, v + step)
-                h = _add_block(h, block, x, w + step)
-            for i, sums in enumerate((a, b, c, d, e, f, g, h)):
-                put(out, order[min(n + i, last)], sums)
-            n += 8
-        while n <= last:
-            a = b = c = zero()
-            for k in range(starts[kind], starts[kind + 1]):
-                block = _block(blocks, k)
-                at = np.uint64(3 * (sites[n] + steps[np.uint64(k)]))
-                a = add_scaled(a, x[at], block[0])
-                b = add_scaled(b, x[at + np.uint64(1)], block[1])
-                c = add_scaled(c, x[at + np.uint64(2)], block[2])
-            put(out, order[n], add_scaled(add_scaled(a, 1.0, b), 1.0, c))
-            n += 1
-    return out

@@ -15,9 +15,11 @@ from femag.coulomb.integrals.elements import Elements
 from femag.coulomb.lattice import ewald
 from femag.coulomb.lattice.node_grid import GridPairs, NodeGrid
 from femag.coulomb.near import element_pairs, near_field
-from femag.coulomb.near.grid_near_field import Patch, ShortCopy, StencilBlocks
+from femag.coulomb.near.grid_near_field import Patch, ShortCopy
 from femag.coulomb.near.near_rows import Nodes
 from femag.coulomb.near.pair_blocks import PairBlocks, pairs_within
+from femag.coulomb.near.stencil_blocks import StencilBlocks
+from femag.fem.hat_matrices import Integral, between_nodes
 from femag.fem.magnetostatics import charges, unfolded
 from femag.fem.magnetostatics.far_field import FarField
 from femag.fem.magnetostatics.neighbours import too_many_images, with_neighbours
@@ -177,7 +179,8 @@ class Coulomb:
     def bloch(self, Ms: Array, moments: Array, sharpened: bool) -> Callable[[Array], Operator]:
         """Return the function of k that gives the same field for a Bloch wave."""
         domain, whole_rows = self._domain, isinstance(self._blocks, StencilBlocks)
-        charge, mass = unfolded.divergence(domain, Ms), unfolded.mass(domain, Ms)
+        charge = between_nodes(domain, Ms, Integral.DIVERGENCE)
+        mass = between_nodes(domain, Ms, Integral.MASS)
         force, weights = charge.T.tocsr(), 1 / moments[:, None]
 
         blocks = partial(by_parts, self._blocks.product)

@@ -4,14 +4,14 @@ from functools import cache, partial
 from typing import Protocol
 
 import numpy as np
-import ufl
 
 from femag.core.errors import InputError
 from femag.core.log import logger
 from femag.core.types import Array
 from femag.coulomb.lattice.node_grid import NodeGrid
 from femag.discretisation.transfer import Transfer
-from femag.fem import assemble
+from femag.fem import hat_matrices
+from femag.fem.hat_matrices import Integral
 from femag.fem.magnetostatics import coulomb
 from femag.fem.magnetostatics.air import MeshedAir
 from femag.fem.magnetostatics.correction import Corrected
@@ -85,13 +85,10 @@ class DemagOperator:
             else _potential(smooth, Ms, self.method, options)
         )
         solve = potential if smooth is domain else _on_seams(domain, smooth, potential)
-        scalars, vectors, moments = domain.space(), domain.space((3,)), domain.lump(Ms)
-        form = ufl.dot(ufl.TrialFunction(vectors), ufl.grad(ufl.TestFunction(scalars)))
-        rows = assemble.rows(domain, domain.cell_function(Ms) * form * domain.dx())
-        load = SparseOperator(domain, rows)
-        field = SparseOperator(
-            domain, sparse.scale_rows(sparse.transposed(domain, rows), -1 / moments)
-        )
+        moments = domain.lump(Ms)
+        load = SparseOperator(domain, hat_matrices.rows(domain, Ms, Integral.DIVERGENCE))
+        gradient = hat_matrices.rows(domain, Ms, Integral.GRADIENT)
+        field = SparseOperator(domain, sparse.scale_rows(gradient, -1 / moments))
         self._apply: Operator = lambda m: field(solve(load(m)))
         self.local: LinearField | None = None
         if isinstance(potential, Coulomb):

@@ -8,10 +8,9 @@ left as they are.
 """
 
 import scipy.sparse as sp
-import ufl
 
 from femag.core.types import Array
-from femag.fem import assemble
+from femag.fem import hat_matrices
 from femag.fem.p1 import P1Domain
 from femag.linalg import sparse
 from femag.linalg.products import Operator, SparseOperator
@@ -23,8 +22,7 @@ INVERSE_ROOT, INVERSE = (0.5, 0.45), (1.0,)
 
 def sharpening(domain: P1Domain, Ms: Array, moments: Array, series: tuple[float, ...]) -> Operator:
     """Return the polynomial 1 + a (1 - µ) + b (1 - µ)² + … of the given coefficients."""
-    u, v = ufl.TrialFunction(domain.space()), ufl.TestFunction(domain.space())
-    mass = assemble.rows(domain, domain.cell_function(Ms) * u * v * domain.dx())
+    mass = hat_matrices.rows(domain, Ms, hat_matrices.Integral.MASS).tocsr()
     identity = sp.eye_array(*mass.shape, k=domain.offset, format="csr")
     loss = identity - sparse.scale_rows(mass, 1 / moments)
     ratios = [b / a for a, b in zip((1, *series), series, strict=False)]

@@ -12,6 +12,8 @@ import numpy as np
 
 from femag.core.types import Array
 
+#: For so few solids, sorting the points to ask would cost more than it saves.
+_FEW = 4
 #: A tree as plain tuples and arrays, from which `kernel.build` makes it in OpenCASCADE.
 type Recipe = tuple[Any, ...]
 
@@ -170,7 +172,15 @@ def last_holder(nodes: tuple[Node, ...], x: Array) -> Array:
     holder = np.full(len(x), -1, np.int32)
     if not len(x):
         return holder
-    axis = np.ptp(x, axis=0).argmax()
+    if len(nodes) <= _FEW:
+        for place, node in enumerate(nodes):
+            low, high = node.hull
+            within = [(x[:, k] >= low[k]) & (x[:, k] <= high[k]) for k in range(3)]
+            asked = np.flatnonzero(within[0] & within[1] & within[2])
+            if len(asked):
+                holder[asked[node.contains(x.take(asked, axis=0))]] = place
+        return holder
+    axis = np.argmax([np.ptp(x[:, k]) for k in range(3)])
     order = np.argsort(x[:, axis], kind="stable")
     columns = np.ascontiguousarray(x[order].T)
     for place, node in enumerate(nodes):  # Each is asked only about the points in its box.
