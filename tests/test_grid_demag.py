@@ -9,7 +9,11 @@ from helpers import MS, MU0, NM, WORLD, aharoni, assert_field_is_gradient, order
 from mpi4py import MPI
 
 import femag as fm
+from femag.core.parallel import even_cuts
 from femag.fd import cell_pairs
+from femag.linalg.lane_convolution import LaneConvolution
+from femag.linalg.slab_convolution import slab_convolution
+from femag.linalg.slabs import SCALAR
 
 pytestmark = pytest.mark.parallel
 
@@ -205,3 +209,26 @@ def test_a_sphere_of_cells_has_a_third_and_the_two_discretisations_agree():
 def test_the_options_of_finite_elements_are_refused(term):
     with pytest.raises(fm.InputError, match="on a Grid, .* cannot take"):
         fm.System(fm.Grid((4 * NM,) * 3, h=2 * NM), MS).add(term)
+
+
+@pytest.mark.parametrize(
+    ("shape", "lengths"),
+    [((5, 3, 7), (10, 6, 15)), ((7, 3, 4), (5, 2, 3)), ((9, 1, 20), (24, 1, 50))],
+    ids=["padded", "wrapped", "one layer"],
+)
+def test_the_transforms_in_lanes_give_numpys_convolution(shape, lengths):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=shape)
+    spectrum = np.fft.rfftn(rng.normal(size=lengths)).real
+    places = np.ix_(*(np.arange(n) % length for n, length in zip(shape, lengths, strict=True)))
+    wrapped = np.zeros(lengths)
+    np.add.at(wrapped, places, values)
+    exact = np.fft.irfftn(np.fft.rfftn(wrapped) * spectrum, lengths, (0, 1, 2))[places]
+    planes = even_cuts(shape[0], WORLD.size)
+    convolve = slab_convolution(WORLD, shape, lengths, planes, 1)
+    assert isinstance(convolve, LaneConvolution)
+    convolve.use(spectrum[:, None, :, slice(*convolve.waves[WORLD.rank : WORLD.rank + 2])])
+    own = slice(*planes[WORLD.rank : WORLD.rank + 2])
+    found = np.empty(values[own, None].shape)
+    convolve(values[own, None], SCALAR, found)
+    assert found[:, 0] == pytest.approx(exact[own], abs=1e-12)

@@ -237,3 +237,16 @@ def test_gmsh_starts_in_silence_beside_open_mpi(tmp_path):
     code = "import ctypes, femag; ctypes.CDLL('./names.so', ctypes.RTLD_GLOBAL);"
     done = run("-c", code + "femag.shapes.sphere(2e-9, 1e-9)", cwd=tmp_path)
     assert (done.returncode, "PETSc" in done.stderr) == (0, False)
+
+
+def test_a_grid_loads_neither_dolfinx_nor_gmsh_nor_h5py(tmp_path):
+    code = f"""if True:
+        import sys, femag as fm
+        system = fm.System(fm.Grid((8e-9,) * 3, (2, 2, 2)), 8e5, 0.1, m=(1, 0.2, 0))
+        system.add(fm.Exchange(1e-11), fm.Demag())
+        fm.evolve(system, 1e-13, output="{tmp_path / "run"}")
+        print(sorted({{"dolfinx", "ffcx", "gmsh", "h5py"}} & set(sys.modules)))
+        import dolfinx, h5py"""
+    done = run("-c", code)
+    assert (done.stdout, done.returncode) == ("[]\n", 0)
+    assert "nanobind" not in done.stderr

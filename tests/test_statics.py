@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 import femag as fm
 from femag.demos import cubic_loops
 from femag.formats.series import read as read_series
+from femag.optimize.recent_fields import RecentFields
 
 pytestmark = pytest.mark.parallel
 KU = 2e5
@@ -191,3 +192,22 @@ def test_the_hint_for_a_second_anisotropy_constant_converts_it():
     for system.m in (0, 0, 1), (1, 0, 1):
         energies.append(system.energy() / system.mesh.volume())
     assert np.ptp(energies) == pytest.approx(K1 / 2 + K2 / 4)
+
+
+@pytest.mark.parametrize("make", [fm.shapes.box, fm.Grid], ids=["mesh", "grid"])
+def test_the_flow_needs_few_demag_fields_and_each_errs_less_than_allowed(make, monkeypatch):
+    errors, field = [], RecentFields.field
+
+    def checked(self, m, allowed):
+        found, doubt = field(self, m, allowed)
+        landscape = self._landscape
+        errors.append(landscape.distance(found - landscape.field(m)) / allowed)
+        return found, doubt
+
+    monkeypatch.setattr(RecentFields, "field", checked)
+    system = fm.System(make((48 * NM, 24 * NM, 6 * NM), (12, 6, 2)), MS, m=(1, 0.1, 0))
+    system.add(fm.Exchange(A), fm.Demag(), fm.Zeeman(B=(-0.3, 0.03, 0)))
+    fm.minimize(system)
+    assert system.m.average()[0] < -0.98
+    assert max(errors) < 1
+    assert np.mean(np.array(errors) > 1e-6) > 0.5

@@ -7,7 +7,7 @@ transforms, the product with the kernel and back, with one wave number in each l
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,7 +95,7 @@ def _row_number(values: Array, group: int, row: int) -> int:
 
 
 @inline
-def _eight(line: Array, at: int) -> tuple:  # type: ignore[type-arg]
+def _eight(line: Array, at: int) -> Any:
     """Read one part of eight points in a row, with the points and the lanes exchanged."""
     a, b, c, d = at, at + POINT, at + 2 * POINT, at + 3 * POINT
     far = 4 * POINT

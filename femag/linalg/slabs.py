@@ -29,7 +29,8 @@ class Tensor(NamedTuple):
     imaginary: bool
 
 
-SCALAR = Tensor(np.zeros((1, 1), np.int64), np.ones((1, 1)), False, *np.ones((2, 1, 1)), False)
+_ONE = np.ones((1, 1))
+SCALAR = Tensor(np.zeros((1, 1), np.int64), _ONE, False, _ONE, _ONE, False)
 
 
 class Slabs(ABC):

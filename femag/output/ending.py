@@ -11,7 +11,7 @@ from femag.formats.checkpoint import Checkpoint
 from femag.formats.stored.checkpoints import values_of
 from femag.linalg import vectors
 from femag.model.state import State
-from femag.output.resume import ANEW
+from femag.output.resume import ANEW, is_computed_alike
 from femag.output.signature import Change, Signature
 from femag.output.stopping import Stop
 
@@ -104,7 +104,7 @@ class Ending:
             return not self._holds(before, notes, fields_back=1) and self._holds(end, notes)
         # The end was found by bisection, so rounding decides on which side of it the condition
         # turns. Look a little to each side, along the chord of the last step.
-        slack = _SAME_RANKS if notes.get("start ranks") == domain.comm.size else _OTHER_RANKS
+        slack = _SAME_RANKS if is_computed_alike(notes, domain.comm) else _OTHER_RANKS
         way = end.m - before.m
         duration = end.t - before.t
         length = max(largest(domain.comm, vectors.longest(way)), slack)

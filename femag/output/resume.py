@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from femag.core import threads
 from femag.core.checks import show
 from femag.core.errors import InputError, warn
-from femag.core.parallel import collective, largest
+from femag.core.parallel import Comm, collective, largest
 from femag.core.types import Notes
+from femag.core.version import VERSION
 from femag.discretisation.domain import Domain
 from femag.formats.checkpoint import Checkpoint
 from femag.formats.stored.checkpoints import values_of
@@ -21,11 +23,23 @@ from femag.output.folder import Folder
 #: The name in a checkpoint of the m from which its call began.
 START = "starting m"
 #: How far two starting states may differ: if m is assigned, if a solver has computed it, and if
-#: that has taken other steps, as it does on another number of ranks or after a resume.
+#: that has taken other steps, as it does on other ranks or threads, or after a resume.
 _ASSIGNED, _COMPUTED, _ELSEWHERE = 1e-7, 1e-5, 3e-3
-#: The same, if the script has computed it on cells with another outline.
+#: The same, if the script has computed it on cells with another outline, or on a mesh by the demag
+#: operator of version 0.2.
 _OTHER_CELLS = 0.05
 ANEW = "To start anew, choose another output, or leave out resume=True"
+
+
+def how_computed(comm: Comm) -> Notes:
+    """Return the notes of what sets the rounding in a call's start."""
+    count = threads.count() if comm.size == 1 else "any"  # Ranks need not agree on theirs.
+    return {"start ranks": comm.size, "start by": f"femag {VERSION}, {count} threads"}
+
+
+def is_computed_alike(notes: Notes, comm: Comm) -> bool:
+    """Tell whether a stored call has those that a call would have now."""
+    return all(notes.get(key) == value for key, value in how_computed(comm).items())
 
 
 @dataclass
@@ -48,11 +62,12 @@ class Call:
 
     def takes_same_steps(self, notes: Notes) -> bool:
         """Tell whether an unchanged script has computed just what it had before a stored call."""
-        return notes.get("start ranks") == self.domain.comm.size and not self.follows_a_resume
+        return is_computed_alike(notes, self.domain.comm) and not self.follows_a_resume
 
     def slack(self, notes: Notes) -> float:
         """Return the share by which what the script has computed may differ from a stored run's."""
-        if self.domain.mesh.is_former_outline:
+        has_former_demag = self.domain.node_depth == 0 and not notes.get("start by")
+        if self.domain.mesh.is_former_outline or has_former_demag:
             return _OTHER_CELLS
         return _COMPUTED if self.takes_same_steps(notes) else _ELSEWHERE
 

@@ -101,7 +101,7 @@ class Run:
         self.samples = Samples(self._magnet, record, driver == "evolve")
         self._interrupts = interrupts.Interrupts(comm.size == 1, bool(output), walltime, resume)
         #: The state with which the call first began, before any resume, and the ranks that it had.
-        self._start: tuple[State, int | None] | None = None
+        self._start: tuple[State, Notes] | None = None
         self._start_domain = self._magnet.domain
         self._unrecorded: Notes | None = None
         self._identity: Notes = {}
@@ -191,7 +191,7 @@ class Run:
             )
             found = self._recover(ledger, call, about)
         if found is None:
-            self._start = start or magnet.state, self._comm.size
+            self._start = start or magnet.state, resume.how_computed(self._comm)
             ledger = self._begin_call(ledger if follows else self._begin_run(folder, about))
         elif not self.finished:
             t = found.notes["t"]
@@ -309,7 +309,7 @@ class Run:
             m = values_of(found, resume.START, self._start_domain)
             assigned = notes.get("start assigned", False)
             start = State({self._magnet.variable: m}, notes["start t"], assigned)
-            self._start = start, notes.get("start ranks")
+            self._start = start, {key: notes.get(key) for key in ("start ranks", "start by")}
 
     def row(
         self,
@@ -390,7 +390,7 @@ class Run:
         fields = {name: (own.domain, state[own]) for name, own in self._field.variables.items()}
         fields |= {name: (domain, values) for name, values in arrays.items()}
         if self._start is not None:
-            notes |= {"start t": self._start[0].t, "start ranks": self._start[1]}
+            notes |= {"start t": self._start[0].t} | self._start[1]
             notes["start assigned"] = self._start[0].assigned
             fields[resume.START] = self._start_domain, self._start[0].m
             if domain is not self._start_domain or domain.mesh.base is not None:

@@ -8,6 +8,8 @@ import dis
 import hashlib
 import inspect
 import math
+import pickle
+import random
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
@@ -15,12 +17,13 @@ from enum import Enum
 from functools import partial
 from itertools import islice
 from pathlib import PurePath
-from types import CodeType, FunctionType, MethodType
+from types import CodeType, FunctionType, MethodType, ModuleType
 
 import numpy as np
 
 from femag.core.types import Notes
 from femag.fields.field import Field
+from femag.mesh.base import BaseMesh
 
 type _Entries = Iterator[tuple[str, object]]
 type _Names = tuple[str, ...]
@@ -75,6 +78,50 @@ class Signature:
         return Change.COMPUTED if computed else Change.VALUES
 
 
+def surroundings(*roots: object) -> list[bytes] | None:
+    """Return the state of all that functions and values reach, to compare with a later one.
+
+    That includes the global random numbers. Returns `None` if they reach what cannot be compared,
+    such as a system or an open file. A mesh never changes, so it does not count.
+    """
+    generators = random.getstate(), np.random.get_state()  # noqa: NPY002
+    pending: list[tuple[object, _Names]] = [(root, ()) for root in (generators, *roots)]
+    seen: _Seen = {}
+    state = []
+    while pending:
+        value, names = pending.pop()
+        is_library = isinstance(value, ModuleType) and not _is_users_module(value)
+        if is_library or isinstance(value, type | BaseMesh) or (id(value), names) in seen:
+            continue
+        seen[id(value), names] = value
+        if isinstance(value, FunctionType) and _is_users(value):
+            names = _names_in(value)
+        elif not isinstance(value, FunctionType | MethodType | ModuleType | partial):
+            try:
+                state.append(hashlib.sha256(pickle.dumps(value)).digest())
+            except Exception:
+                if not isinstance(value, list | tuple | dict):
+                    return None
+                state.append(b"%d items" % len(value))
+            else:
+                if not callable(value):
+                    continue
+        pending += [(part, names) for _, part in _parts(value, names)]
+    return state
+
+
+def _is_users_module(module: ModuleType) -> bool:
+    file = getattr(module, "__file__", None) or _LIBRARIES[0]
+    return module.__name__.partition(".")[0] != "femag" and not file.startswith(_LIBRARIES)
+
+
+def _names_in(function: FunctionType) -> _Names:
+    """Return the attributes and the keys that a function's code spells out."""
+    codes = _nested(function.__code__)
+    words = (word for code in codes for word in (*code.co_names, *code.co_consts))
+    return tuple(dict.fromkeys(word for word in words if isinstance(word, str)))
+
+
 def _is_same(old: object, new: object) -> bool:
     if isinstance(old, float) and isinstance(new, float):
         return math.isclose(old, new, rel_tol=1e-12)
@@ -120,10 +167,8 @@ def _entries(value: object, key: str, names: _Names, depth: int, seen: _Seen) ->
     elif (id(value), names) not in seen and depth < _MAX_DEPTH:
         seen[id(value), names] = value
         if isinstance(value, FunctionType) and _is_users(value):
-            codes = list(_nested(value.__code__))
-            words = (word for code in codes for word in (*code.co_names, *code.co_consts))
-            names = tuple(dict.fromkeys(word for word in words if isinstance(word, str)))
-            for code in codes:
+            names = _names_in(value)
+            for code in _nested(value.__code__):
                 yield key, code.co_code + " ".join(code.co_names).encode()
         for name, part in _parts(value, names):
             yield from _entries(part, f"{key}/{name}", names, depth + 1, seen)

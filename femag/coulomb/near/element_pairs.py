@@ -196,11 +196,11 @@ def _by_closed_forms(
             n += (start[t + 1] - start[t]) * (t != last)
             last = t
             exact = 0.0
-            p = np.uint64(start[t])
+            point = np.uint64(start[t])
             at = np.uint64(n - (start[t + 1] - start[t]))
-            while p < start[t + 1]:
-                exact += points[p, np.uint64(3 + tests[test, 1])] * work[3 + function, at]
-                p += np.uint64(1)
+            while point < start[t + 1]:  # A for loop would be vectorised, which only costs here.
+                exact += points[point, np.uint64(3 + tests[test, 1])] * work[3 + function, at]
+                point += np.uint64(1)
                 at += np.uint64(1)
             out[function, test] = exact
 

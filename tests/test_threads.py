@@ -1,0 +1,150 @@
+"""Threads, and sweeps on the cores of one process."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from helpers import MS, NM, A, means, run, twisted
+
+import femag as fm
+from femag.core import threads
+from femag.coulomb.hmatrix import hmatrix
+from femag.coulomb.near import pair_blocks, stencil_blocks
+from femag.equations import llg_kernel
+from femag.linalg import lane_convolution, linear_field, products, vectors
+
+MESHES = {
+    "grid": lambda: fm.Grid((72 * NM, 60 * NM, 6 * NM), h=3 * NM),
+    "regular": lambda: fm.shapes.box((54 * NM, 45 * NM, 3 * NM), cells=(18, 15, 1)),
+    "free": lambda: fm.shapes.ellipsoid((15 * NM, 12 * NM, 9 * NM), 3 * NM),
+}
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    """Let even the smallest job be shared out. Returns the numbers of the shares that were made."""
+    for module, name in (
+        (hmatrix, "_LEAST_ENTRIES"),
+        (pair_blocks, "_LEAST_BLOCKS"),
+        (stencil_blocks, "_LEAST_ROWS"),
+        (lane_convolution, "_LEAST_VALUES"),
+        (vectors, "_LEAST_ROWS"),
+        *((module, "LEAST_ROWS") for module in (llg_kernel, linear_field, products)),
+    ):
+        monkeypatch.setattr(module, name, 8)
+    counts, each = [], threads.each
+    monkeypatch.setattr(
+        threads, "each", lambda f, items: counts.append(len(items)) or each(f, items)
+    )
+    return counts
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", MESHES)
+def test_a_run_repeats_on_as_many_threads_and_agrees_on_others(name, eager):
+    mesh = MESHES[name]()
+
+    def simulate(count):
+        with fm.threads(count):
+            system = fm.System(mesh, MS, 0.1, m=twisted)
+            system.add(fm.Exchange(A), fm.InterfaceDMI(1e-3), fm.Demag())
+            trace = means(fm.evolve(system, 1e-12, every=5e-13, method="rk4"))
+            with pytest.warns(fm.FemagWarning, match="not converged"):
+                fm.minimize(system, max_iterations=3)
+        return np.append(trace, system.m.gather()[1])
+
+    alone = simulate(1)
+    assert max(eager) == 1
+    shared = simulate(3)
+    assert max(eager) == 3
+    assert np.array_equal(simulate(3), shared)
+    assert shared == pytest.approx(alone, abs=1e-9)
+
+
+def test_threads_is_a_call_and_a_context():
+    before = threads.count()
+    with fm.threads(5):
+        fm.threads(3)
+        assert threads.count() == 3
+        assert threads.each(lambda _: threads.count(), [1, 2, 3]) == [1, 1, 1]
+    assert threads.count() == before
+    for bad in (0, 1.5, "all", True):
+        with pytest.raises(fm.InputError, match="whole number"):
+            fm.threads(bad)
+
+
+@pytest.mark.parametrize(("cores", "asked"), [(None, ""), (None, "1"), (1, "8")])
+def test_the_default_heeds_the_affinity_and_the_variable(cores, asked):
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    code = f"import os; os.sched_setaffinity(0, {allowed}); from femag.core import threads"
+    done = run("-c", f"{code}; print(threads.count())", OMP_NUM_THREADS=asked)
+    assert int(done.stdout) == min(len(allowed), int(asked or len(allowed)))
+
+
+def test_a_sweep_gives_its_runs_processes_of_their_own():
+    mesh = fm.shapes.box((6 * NM,) * 3, cells=(2, 2, 2))
+
+    def energy(B):
+        system = fm.System(mesh, MS, m=(0, 0, 1))
+        system.add(fm.Exchange(A), fm.Zeeman(B=(0, 0, B)))
+        return system.energy() / (MS * mesh.volume()), os.getpid()
+
+    with fm.threads(2):
+        energies, processes = zip(*fm.sweep(energy, [1, 2, 3, 4]), strict=True)
+    assert energies == pytest.approx([-1, -2, -3, -4])
+    assert len(set(processes)) == 4
+
+
+def test_runs_that_share_something_take_turns():
+    rng, log = np.random.default_rng(0), []
+    system = fm.System(fm.Grid((NM,) * 3, (1, 1, 1)), MS, m=(0, 0, 1))
+
+    def later(_):
+        system.t += 1
+        return system.t
+
+    with fm.threads(2):
+        assert fm.sweep(lambda _: rng.random(), range(4)) == [*np.random.default_rng(0).random(4)]
+        assert len(set(fm.sweep(lambda _: np.random.random(), range(4)))) == 4  # noqa: NPY002
+        fm.sweep(lambda k: log.append(k), range(4))
+        assert fm.sweep(later, range(4)) == [1, 2, 3, 4]
+        assert log == [0, 1, 2, 3]
+        with pytest.warns(fm.FemagWarning, match=r"for \[2\] have changed"):
+            fm.sweep(lambda k: k == 2 and log.append(k), range(4))
+
+
+@pytest.mark.parametrize(
+    ("function", "kind"),
+    [(lambda k: 1 / k, ZeroDivisionError), (lambda k: 1 / (k or os._exit(9)), fm.FemagError)],
+)
+def test_a_failed_run_leaves_the_others_their_results(function, kind):
+    with fm.threads(2), pytest.raises(kind) as caught:
+        fm.sweep(function, [1, 0, 2, 4])
+    assert caught.value.results == [1, None, 0.5, 0.25]
+    assert "for 0." in caught.value.__notes__[0]
+
+
+def test_a_signal_lets_each_run_of_a_sweep_write_its_checkpoint(tmp_path):
+    code = """if True:
+        import femag as fm
+        def spin(k):
+            system = fm.System(fm.Grid((1e-9,) * 3, (1, 1, 1)), 8e5, 0, m=(1, 0, 0))
+            system.add(fm.Zeeman(B=(0, 0, 1)))
+            fm.evolve(system, 1e-3 if k else 1e-12, output=f"run{k}", resume=True)
+        fm.threads(2)
+        fm.sweep(spin, range(4))"""
+    with subprocess.Popen(
+        [sys.executable, "-c", code], cwd=tmp_path, stderr=subprocess.PIPE
+    ) as job:
+        tables = [tmp_path / f"run{k}" / "table.tsv" for k in (1, 2)]
+        while job.poll() is None and not all(table.exists() for table in tables):
+            time.sleep(0.05)
+        job.terminate()
+        log = job.communicate(timeout=60)[1].decode()
+    assert job.returncode == 128 + signal.SIGTERM
+    assert log.count("SIGTERM") == 2
+    assert not (tmp_path / "run3").exists()
