@@ -58,10 +58,8 @@ FIRST = ["coulomb", "transport", "demag", "dynamics", "resume", "docs", "demos"]
 SLOW = "bem cli clusters coulomb demag demos docs open_boundary package prisms ranks readers resume"
 SLOW += " periodic_demag periodic_meshes periodic_states spin_waves"
 SLOW += " onsets pictures shared_files small_motions solids thermal transport"
-SLOW += (
-    " adaptation switching weak_drives interfaces junctions heating regular_meshes scale"
+SLOW += " adaptation switching weak_drives interfaces junctions heating regular_meshes scale"
 SLOW += " threads"
-)
 #: Three ranks on two cores take three times as long as two. So they get what depends on the
 #: partition: the tests in these files, and those with these words in their names.
 THREE = "fields grid grid_demag mesh output seams system terms unknowns"
