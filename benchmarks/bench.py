@@ -100,11 +100,56 @@ def scripts():
             ours, reference = rounds[0][k], np.array(rounds[0][0]["trace"])
             apart = np.abs(np.array(ours["trace"])[-len(reference) :] - reference).max()
             detail = "{:.3g} s over {:.3g} s".format(*np.median(seconds, axis=0)[[k, 0]])
+            detail += f"; {ours['profile']['demag field'][0]} demag fields"
             detail += f"; {ours['memory'] / 1e9:.2f} GB; ⟨m⟩ differs by {apart:.2g}"
             target = f"≤ {TARGETS[name][k - 1]}" * has_oommf
             median_row(
                 f"{name} on a {kind}, over {peer}", seconds[:, k] / seconds[:, 0], target, detail
             )
+
+
+def threads():
+    """Compare the wall times of whole scripts on two threads with those on one, and OOMMF's."""
+    two = {"OMP_NUM_THREADS": "2"}
+    for name, kind in (("disc", "mesh"), ("disc", "grid"), ("cube", "mesh"), ("cube", "grid")):
+        pairs = [[script("scripts", name, kind, **env) for env in (two, {})] for _ in range(3)]
+        ratios = [shared["whole"] / alone["whole"] for shared, alone in pairs]
+        median_row(f"{name} on a {kind}, two threads over one", ratios, "≤ 0.65")
+    for name in TARGETS if oommf.installation() else ():
+        ours, theirs = script("scripts", name, "grid", **two), oommf.run(getattr(oommf, name)(), 2)
+        ratio(f"{name} on a grid over OOMMF, on two threads", "whole", ours, theirs, "< 1")
+
+
+def near_field():
+    """Print the near field's cost on large meshes, and its errors on small ones."""
+    for name in ("ellipsoid", "disc", "grains", "stack"):
+        result = femag("near_cost", name=name)
+        target = "≤ 1" if name == "stack" else "≤ 0.3"
+        detail = f"{result['nodes']} unknowns; a field takes {result['field'] * 1e3:.2g} ms"
+        row(f"The near field's set-up in ms for each node: {name}", result["ms"], target, detail)
+    for name in ("cube", "disc", "ellipsoid", "grains"):
+        for tol, error in femag("near_errors", name=name)["errors"]:
+            row(f"The near field's error at near_tol = {tol}: {name}", error, f"≤ {tol}")
+
+
+def free_scaling():
+    """Measure spheres of free tetrahedra with 10⁴, 10⁵ and 10⁶ nodes."""
+    small, large, huge = (femag("free_sphere", nodes=10**k) for k in (4, 5, 6))
+    for title, a, b in (("10⁵ over 10⁴", large, small), ("10⁶ over 10⁵", huge, large)):
+        what = f"{title} nodes ({a['nodes']} by {a['method']}, {b['nodes']} by {b['method']})"
+        for key in ("meshing", "setup", "field"):
+            ratio(f"{what}: {key}", key, a, b, "≤ 12")
+    row("Peak memory in GB at 10⁶ nodes", huge["memory"] / 1e9, "< 12")
+    two = femag("free_sphere", ranks=2, nodes=10**5)
+    for key in ("setup", "field", "stepping"):
+        ratio(f"One rank against two at 10⁵ nodes, {key}", key, large, two, "≥ 1.6")
+
+
+def polycrystal():
+    result = femag("many_grains", count=1000)
+    detail = f"{result['nodes']} unknowns; meshing {result['meshing']:.0f} s"
+    row("A loop of 1000 grains: seconds", result["cpu"], "", f"{detail}; {result['fields']} fields")
+    row("Its peak memory in GB", result["memory"] / 1e9, "< 12", f"mz ends at {result['mz']:.3f}")
 
 
 def round_bodies():
@@ -168,6 +213,8 @@ def start():
     runs = [launch(sys.executable, "-c", code) for _ in range(3)]
     median_row("A warm `import femag` in seconds", [run["import"] for run in runs], "< 0.7")
     median_row("The same with the names that a script uses", [run["names"] for run in runs], "")
+    small = [script("scripts", "tiny", "grid")["cpu"] for _ in range(3)]
+    median_row("A whole script on a grid of 64 cells, in seconds", small, "")
     with tempfile.TemporaryDirectory() as folder:
         cold, warm = (script("scripts", "sp4", "mesh", FEMAG_CACHE=folder) for _ in range(2))
         row("Seconds for which problem 4's first run compiles", cold["whole"] - warm["whole"], "")
@@ -255,7 +302,8 @@ def grid():
         detail,
     )
     row("Its peak memory in GB, after set-up", one["set-up memory"] / 1e9, "< 1.5")
-    row("The same after 20 ps of dynamics", one["memory"] / 1e9, "< 1.5")
+    row("The same after 20 ps of dynamics", one["memory"] / 1e9, "≤ 0.8")
+    row("The same in `minimize`", femag("large_minimum", n=1024)["memory"] / 1e9, "≤ 1.2")
     for key, what in (("setup", "set-up"), ("field", "a demag field"), ("stepping", "stepping")):
         ratio(f"One rank against two on that grid, {what}", key, one, two, "≥ 1.5")
     row("Two ranks' ⟨m⟩ against one's", np.abs(np.subtract(one["m"], two["m"])).max(), "")
@@ -398,6 +446,8 @@ def precision():
 
 BENCHMARKS = [
     scripts,
+    threads,
+    near_field,
     round_bodies,
     estimates,
     adaptation,
@@ -408,6 +458,8 @@ BENCHMARKS = [
     meshes,
     refinement,
     scaling,
+    free_scaling,
+    polycrystal,
     grid,
     hmatrix,
     cube,

@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 import femag as fm
+import scripts
 from femag.coulomb.hmatrix.hmatrix import HMatrix
 from femag.demos import distance, sot_mram
 from femag.fem.magnetostatics.boundary import Boundary
@@ -108,6 +109,100 @@ def large_grid(n):
     calls, seconds = figures["profile"]["demag field"][:2]
     means = [table[name][-1] for name in ("mx", "my", "mz")]
     return figures | {"setup": setup, "set-up memory": held, "field": seconds / calls, "m": means}
+
+
+def large_minimum(n):
+    """Take a film of n × n cells through the flow, L-BFGS and the test for a minimum."""
+    system = permalloy(fm.Grid((4e-9 * n, 4e-9 * n, 5e-9), (n, n, 1)))
+    system.add(fm.Zeeman(B=(0.3, 0, 0)))
+    return {"fields": fm.minimize(system).evaluations}
+
+
+def _free_system(name, scale):
+    """Return a body of the whole scripts, with its lengths times a factor, and its cell size."""
+    solids, nm = fm.solids, scale * 1e-9
+    if name == "stack":
+        layers = {"a": 1e-9, "spacer": 0.8e-9, "b": 1e-9}
+        mesh = fm.shapes.stack(layers, radius=150 * nm, h=5e-9, dz=0.5e-9)
+        return fm.System(mesh, {"a": 8e5, "b": 8e5}, m=(1, 0, 0)), 5e-9
+    if name == "cube":
+        return fm.System(fm.shapes.box((75 * nm,) * 3, cells=[round(25 * scale)] * 3), 8e5), 3e-9
+    solid, h = {
+        "ellipsoid": (solids.ellipsoid((69 * nm, 54 * nm, 45 * nm)), 3e-9),
+        "disc": (solids.cylinder(200 * nm * scale**0.5, 8e-9), 4e-9),
+        "grains": (solids.voronoi(solids.box((60 * nm,) * 3), 25e-9 * scale**0.3, seed=1), 3e-9),
+    }[name]
+    mesh = fm.Mesh.from_solids(solid, h)
+    return fm.System(mesh, 8e5, m=(1, 0, 0), separate=name == "grains"), h
+
+
+def near_cost(name):
+    _free_system(name, 0.3)[0].add(fm.Demag())  # Loads the kernels.
+    system = _free_system(name, 1)[0]
+    fm.timings(reset=True)
+    system.add(fm.Demag())
+    for _ in range(20):
+        system.m = (0, 1, 0)
+        system.energy()
+    profile, nodes = fm.timings(), system.magnet.domain.global_size
+    calls, seconds = profile["demag field"]
+    setup = profile["set-up: near field"][1]
+    return {"nodes": nodes, "ms": 1e3 * setup / nodes, "field": seconds / calls}
+
+
+def near_errors(name):
+    """Return the largest errors in the energy, over µ0 Ms² V / 2, of states of eight cells."""
+    system, h = _free_system(name, 0.4)
+
+    def wave(across):
+        def m(x):
+            phase = 2 * np.pi * (0.8 * x[0] + 0.6 * x[1]) / (8 * h)
+            return np.outer(across[0], np.sin(phase)) + np.outer(across[1], np.cos(phase))
+
+        return m
+
+    along, across, z = (0.8, 0.6, 0), (-0.6, 0.8, 0), (0, 0, 1)
+    states = [
+        z,
+        lambda x: (-x[1], x[0], 3 * h),
+        *map(wave, [(along, z), (across, z), (along, across)]),
+    ]
+    system.add(demag := fm.Demag())
+    energies = {}
+    for demag.near_tol in (3e-3, 1e-3, 3e-4, 1e-4):
+        energies[demag.near_tol] = np.array([system.energy() for system.m in states])
+    exact, unit = energies.pop(1e-4), fm.MU0 * 8e5**2 / 2 * system.mesh.volume()
+    return {"errors": [(tol, np.abs(E - exact).max() / unit) for tol, E in energies.items()]}
+
+
+def free_sphere(nodes):
+    """Measure a sphere of free tetrahedra, in its first moments of switching."""
+    permalloy(fm.shapes.sphere(6e-9, 3e-9)).energy()  # Loads the kernels.
+    start = clock()
+    mesh = fm.shapes.sphere(3e-9 * np.cbrt(nodes / 3.35), 3e-9)
+    meshed = clock()
+    system = permalloy(mesh)
+    setup = clock() - meshed
+    figures = switch(system, 2e-12)[1]
+    calls, seconds = figures["profile"]["demag field"]
+    method = system.bound_terms().parts["demag"].operator.method
+    times = {"meshing": meshed - start, "setup": setup, "field": seconds / calls}
+    return figures | times | {"method": method}
+
+
+def many_grains(count):
+    """Take hard grains of 20 nm, on cells of 7 nm, through both branches of a loop."""
+    side = 20e-9 * np.cbrt(count * np.pi / 6)
+    system = scripts.polycrystal(fm.Mesh.from_solids, side, 20e-9, 7e-9)[0]
+    down = np.linspace(1, -1, 21)
+    table = fm.hysteresis(system, B=np.outer(np.append(down, -down[1:]), (0, 0, 1)))
+    profile = fm.timings()
+    figures = {"meshing": profile["set-up: mesh"][1], "fields": profile["demag field"][0]}
+    return figures | {
+        "nodes": system.magnet.domain.global_size,
+        "mz": table["mz"][-1],
+        "profile": profile,
+    }
 
 
 def staircase(shape, kind, h):

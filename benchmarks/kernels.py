@@ -111,6 +111,17 @@ def terms(system):
     return found
 
 
+def transforms():
+    def demag():
+        grid = fm.Grid((500e-9, 125e-9, 3e-9), (100, 25, 2))
+        system = fm.System(grid, Ms=8e5, m=fm.states.vortex())
+        return fm.Demag().bind_to_magnet(system.magnet).operator, system.magnet.m
+
+    return {
+        "A grid's convolution": [*against_petsc(demag, lambda own: own[0](own[1]))[:2], "SciPy"]
+    }
+
+
 def slicer(system):
     """Time a slice of 800 × 200 pixels: femag's cut, DOLFINx's search for points, and VTK's."""
     field, (low, high), z = system.m, system.mesh.bounds, 0.3e-9
@@ -154,5 +165,5 @@ if __name__ == "__main__":
     mesh = fm.shapes.box((500e-9, 125e-9, 3e-9), cells=(100, 25, 2))
     film = fm.System(mesh, Ms=8e5, m=fm.states.vortex())
     film.add(fm.Exchange(1.3e-11), fm.UniaxialAnisotropy(1e4, (1, 2, 3)))
-    figures = sparse_products(film) | solvers(film) | terms(film)
+    figures = sparse_products(film) | solvers(film) | terms(film) | transforms()
     fm.echo(json.dumps(figures | (slicer(film) if WORLD.size == 1 else {})))

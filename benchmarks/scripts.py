@@ -25,6 +25,10 @@ def thermal(box):
     return fm.evolve(system, 1e-10, every=1e-12)
 
 
+def tiny(box):
+    return fm.evolve(permalloy((20e-9,) * 3, (4, 4, 4), 0.1, (1, 0.2, 0), box), 1e-11, every=1e-12)
+
+
 def _vortex(mesh):
     system = fm.System(mesh, Ms=8e5, alpha=0.1, gamma=2.211e5, m=lambda x: (-x[1], x[0], 15e-9))
     system.add(fm.Exchange(1.3e-11), fm.Demag(), fm.Zeeman(H=(16e3, 0, 0)))
@@ -58,7 +62,7 @@ def grains(from_solids):
 
 
 FROM_SOLIDS = {run.__name__: run for run in (grains, disc, ellipsoid)}
-CUBOIDS = {run.__name__: run for run in (sp4, skyrmion, cube, film, thermal, loop)}
+CUBOIDS = {run.__name__: run for run in (sp4, skyrmion, cube, film, thermal, loop, tiny)}
 
 if __name__ == "__main__":
     name, on_grid = sys.argv[1], sys.argv[2] == "grid"

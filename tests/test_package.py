@@ -143,7 +143,7 @@ def test_kernels_are_cached_for_ranks_that_start_together(tmp_path):
     ("user", "changed"),
     [
         ("coulomb.near.pair_blocks", "coulomb.tree"),
-        ("coulomb.integrals.elements", "coulomb.clouds"),
+        ("coulomb.near.element_pairs", "coulomb.integrals.triangles"),
         ("linalg.vectors", "codegen.jit"),
         ("linalg.vectors", "core.version"),
     ],

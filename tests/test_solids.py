@@ -11,6 +11,7 @@ from femag import solids
 from femag.core.parallel import total
 from femag.mesh import gmsh_model
 from femag.mesh.data import EDGES, FACES
+from femag.mesh.solids import meshing
 
 NM = 1e-9
 PI = np.pi
@@ -328,3 +329,34 @@ def test_a_grid_warns_if_its_cells_change_a_layer_or_close_a_gap():
         fm.Grid.from_solids({"a": layer(2e-9, 1e-9), "b": layer(5e-9, 4.5e-9)}, h=4e-9)
     with pytest.warns(fm.FemagWarning, match="2 bodies in place of 3"):
         fm.Grid.from_solids(fm.solids.box((10e-9, 10e-9, 2e-9)).repeat((3, 1), 13e-9), h=4e-9)
+
+
+@pytest.mark.parametrize(
+    ("solid", "volume"),
+    [
+        (solids.ellipsoid(nm(9, 7, 5)), 4 * PI * 105),
+        (solids.cone(8 * NM, 0, 14 * NM), PI * 64 * 14 / 3),
+        (solids.torus(8 * NM, 3.5 * NM), 2 * PI**2 * 8 * 3.5**2),
+        (box(12, 12, 12) - solids.sphere(4 * NM), 12**3 - 4 * PI * 64 / 3),
+    ],
+)
+def test_the_way_for_large_meshes_gives_curved_bodies_their_volume(solid, volume, monkeypatch):
+    monkeypatch.setattr(meshing, "_LARGE", 0)
+    mesh = fm.Mesh.from_solids(solid, 1.5 * NM)
+    assert mesh.former_outline is not None
+    assert mesh.volume() / NM**3 == pytest.approx(volume, rel=2e-3)
+
+
+def test_a_run_on_a_large_mesh_of_the_former_way_goes_on_on_its_cells(folder, monkeypatch):
+    def precess(until):
+        mesh = fm.Mesh.from_solids(solids.sphere(4 * NM), 2 * NM)
+        system = fm.System(mesh, 8e5, 0, 2e5, m=(1, 0, 0))
+        system.add(fm.Zeeman(H=(0, 0, 1e6)))
+        table = fm.evolve(system, until, every=1e-12, output=folder, resume=True)
+        return mesh.summary.fingerprint, system.mesh.summary.fingerprint, table
+
+    former = precess(2e-12)[0]
+    monkeypatch.setattr(meshing, "_LARGE", 0)
+    made, used, table = precess(4e-12)
+    assert made != used == former
+    assert table["mx"] == pytest.approx(np.cos(0.2 * np.arange(5)), abs=1e-3)

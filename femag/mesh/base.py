@@ -30,7 +30,7 @@ class BaseMesh(ABC):
     #: Builds the mesh on the same nodes that version 0.1 made of the same input, if its cells
     #: differ. Stored results may belong to it.
     former: Callable[[], BaseMesh] | None = None
-    #: Builds the mesh that version 0.2 made of the same call, if its outline differs. Whether this
+    #: Builds the mesh that version 0.2 made of the same call, if its nodes differ. Whether this
     #: is such a one, which a resumed run has taken.
     former_outline: Callable[[], BaseMesh] | None = None
     is_former_outline = False

@@ -38,6 +38,8 @@ class MeshData:
     conforming: bool = False
     #: For a periodic mesh, a label for each node: only images with equal ones are joined.
     unknowns: Array | None = None
+    #: Whether it has been made of solids in the way for large meshes, which version 0.2 lacked.
+    is_quick: bool = False
 
     @classmethod
     def empty(cls) -> "MeshData":

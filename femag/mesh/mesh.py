@@ -149,11 +149,22 @@ class Mesh(BaseMesh):
             cell = on_root(comm, lambda: UnitCell.around(named_trees(solids), periodic, period))
             periodic, period = as_arguments(cell.lattice.periods)
 
-        def source() -> MeshData:
-            return meshing.tetrahedra(named_trees(solids), h, dz, cell, dz_interface)
+        trees = named_trees(solids)
+        quick = []
 
-        mesh, trees = cls(source, 1.0, comm, False, False, periodic, period), named_trees(solids)
-        mesh.solids = tuple((trees if cell is None else cell.filled(trees)).values())
+        def source(may_be_quick: bool) -> MeshData:
+            data = meshing.tetrahedra(trees, h, dz, cell, dz_interface, may_be_quick)
+            quick.append(data.is_quick)
+            return data
+
+        def make(may_be_quick: bool) -> Mesh:
+            mesh = cls(partial(source, may_be_quick), 1.0, comm, False, False, periodic, period)
+            mesh.solids = tuple((trees if cell is None else cell.filled(trees)).values())
+            return mesh
+
+        mesh = make(may_be_quick=True)
+        if comm.bcast(any(quick)):
+            mesh.former_outline = partial(make, may_be_quick=False)
         return mesh
 
     @classmethod

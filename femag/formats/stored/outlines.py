@@ -1,7 +1,8 @@
 """Runs on the cells that earlier versions made of the same script.
 
 Version 0.1 cut prisms into other tetrahedra, on the same nodes. Version 0.2 gave round bodies
-another outline. A mesh's `former` and `former_outline` build those.
+another outline, and large solids other tetrahedra. A mesh's `former` and `former_outline` build
+those.
 """
 
 from collections.abc import Iterator

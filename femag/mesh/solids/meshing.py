@@ -20,6 +20,8 @@ from femag.mesh.solids.tree import Node, span
 from femag.mesh.solids.unit_cell import UnitCell
 
 _BYTES_PER_CELL = 800
+#: From so many cells on, the quick way of `kernel.jobs` is tried first.
+_LARGE = 100_000
 _OPTIONS = {
     "Mesh.MeshSizeMin": 0.25,
     "Mesh.MeshSizeFromCurvature": 10,
@@ -50,10 +52,12 @@ def tetrahedra(
     dz: float | None,
     cell: UnitCell | None = None,
     finest: float | None = None,
+    may_be_quick: bool = True,
 ) -> MeshData:
     """Return the mesh of some solids, in metres. That of a periodic `cell` has matching faces.
 
-    `finest` is the height of the cells at the levels of solids that are flat along z.
+    `finest` is the height of the cells at the levels of solids that are flat along z. Version 0.2
+    had no quick way for large meshes.
     """
     finest = None if finest is None else checks.positive("dz_interface", finest)
     dz = None if dz is None else checks.positive("dz", dz)
@@ -67,10 +71,12 @@ def tetrahedra(
         MPI.COMM_SELF, count * _BYTES_PER_CELL, f"a mesh of {count:.2g} cells", advice
     )
     warnings: list[str] = []
+    quick = False
     if plan := layers.regular_plan(nodes, sizes.unit) if sizes.uniform else None:
         box = None
     else:
-        raw = _from_gmsh(nodes, sizes, bool(dz or finest), count, ends)
+        raw = _from_gmsh(nodes, sizes, bool(dz or finest), count, ends, may_be_quick)
+        quick = raw["quick"]
         box = span(raw["points"][raw["facets"].ravel()])
         points, cells, owners = _polished(raw, nodes, sizes, cell, warnings)
         if (axis := raw["axis"]) is not None:
@@ -93,11 +99,13 @@ def tetrahedra(
     names = {tag: name for tag, name in enumerate(trees, start=1) if name}
     faces = _flat_faces(points, cells, span(points) if box is None else box)
     regions = split_by_tag(owners + 1, names=names)
-    return MeshData(points * sizes.unit, cells, regions, faces, warnings=warnings, conforming=True)
+    data = MeshData(points * sizes.unit, cells, regions, faces, warnings=warnings, conforming=True)
+    data.is_quick = quick
+    return data
 
 
 def _from_gmsh(
-    trees: list[Node], sizes: Sizes, layered: bool, cells: float, ends: Array
+    trees: list[Node], sizes: Sizes, layered: bool, cells: float, ends: Array, may_be_quick: bool
 ) -> dict[str, Any]:
     """Return what `kernel.jobs.mesh` makes of the solids, with equal faces at those `ends`."""
     shared: dict[Any, Any] = {}
@@ -110,9 +118,12 @@ def _from_gmsh(
     attempts = [(changes, 0.0) for changes in _ATTEMPTS]
     place = 1 if np.isfinite(ends).any() else len(attempts)
     attempts[place:place] = [({}, turn) for turn in _TURNS]
-    for changes, turn in attempts:
+    ways = [(changes, turn, False) for changes, turn in attempts]
+    if may_be_quick and cells > _LARGE and np.isnan(ends).all():
+        ways.insert(0, ({}, 0.0, True))
+    for changes, turn, quick in ways:
         options = _OPTIONS | graded | changes
-        arguments = recipes, sizes.regions, sizes.sampled, thickest, options, ends, turn
+        arguments = recipes, sizes.regions, sizes.sampled, thickest, options, ends, turn, quick
         try:
             raw: dict[str, Any] | None = process.run("mesh", *arguments, effort=effort)
         except process.GmshError as error:

@@ -9,7 +9,7 @@ from typing import Any
 import gmsh
 import numpy as np
 
-from . import measure, periodic
+from . import bulges, measure, periodic
 from .build import Builder, load, occ, select, selected
 
 type Array = Any
@@ -17,6 +17,8 @@ type Array = Any
 model = gmsh.model
 #: Heights that are closer than this are one.
 _LEVEL = 1e-6
+#: Gmsh's HXT mesher makes slightly larger cells than its default one, which the factor takes back.
+_QUICK = {"Mesh.Algorithm3D": 10, "Mesh.MeshSizeFactor": 0.96}
 
 
 def _set(options: dict[str, float]) -> None:
@@ -136,13 +138,14 @@ def mesh(
     options: Any,
     faces: Array,
     turn: float,
+    quick: bool,
 ) -> dict[str, Any] | None:
     """Mesh solids, or only their plan if they are flat. Return None if they are empty.
 
     `sizes` has the cell size of each, and `sampled` may be a box with the sizes on a lattice in it.
     They are extruded along the first axis of `thickest` for which a layer is at most that thick.
     `faces` has the places of a periodic cell's lower and upper faces along each axis, or NaN.
-    `turn` is the `Builder`'s.
+    `turn` is the `Builder`'s. With `quick`, free tetrahedra are made in the way for large meshes.
     """
     _set(options)
     builder = Builder(turn=turn)
@@ -167,7 +170,8 @@ def mesh(
             model.mesh.setTransfiniteCurve(tag, 2)
     _sizes(dimension, wanted, sampled, result["axis"], pairs)
     labels = {tag: kinds[column] for tag, column in columns.items()}
-    return result | {"columns": np.array(list(kinds))} | _generate(dimension, labels, pairs)
+    result |= {"columns": np.array(list(kinds)), "quick": quick and dimension == 3}
+    return result | _generate(dimension, labels, pairs, result["quick"])
 
 
 def _plan(owners: dict[int, int], caps: dict[int, float], axis: int, levels: Array) -> Any:
@@ -227,11 +231,14 @@ def _sizes(
         field.setAsBackgroundMesh(least)
 
 
-def _generate(dimension: int, labels: dict[int, int], pairs: list[Any]) -> dict[str, Array]:
+def _generate(
+    dimension: int, labels: dict[int, int], pairs: list[Any], quick: bool
+) -> dict[str, Array]:
     """Return the cells with their labels, and the facets between different labels.
 
     A facet's `bulge` is the mean vector from it to the true surface.
     """
+    _set(_QUICK if quick else {})
     model.mesh.generate(dimension)
     cells = [_elements(dimension, tag, dimension + 1) for tag in labels]
     if not all(map(len, cells)):
@@ -246,15 +253,21 @@ def _generate(dimension: int, labels: dict[int, int], pairs: list[Any]) -> dict[
         if len(pair) == 2 and pair[0] != pair[1]:
             sides[tag] = pair
     points, facets = _nodes(), [_elements(dimension - 1, tag, dimension) for tag in sides]
-    model.mesh.clear(selected(dimension))
-    model.mesh.setOrder(2)  # This puts the middle of each edge on the true surface.
-    x = _nodes()[np.vstack([_elements(dimension - 1, tag, 3 * dimension - 3) for tag in sides])]
+    if quick:
+        faces = zip(sides, facets, strict=True)
+        offsets = np.vstack([bulges.from_normals(tag, points, own) for tag, own in faces])
+    else:
+        model.mesh.clear(selected(dimension))
+        model.mesh.setOrder(2)  # This puts the middle of each edge on the true surface.
+        second = np.vstack([_elements(dimension - 1, tag, 3 * dimension - 3) for tag in sides])
+        x = _nodes()[second]
+        offsets = (x[:, dimension:].mean(axis=1) - x[:, :dimension].mean(axis=1)) * dimension / 3
     return {
         "points": points,
         "cells": np.vstack(cells),
         "labels": np.repeat(list(labels.values()), list(map(len, cells))),
         "facets": np.vstack(facets),
-        "bulges": (x[:, dimension:].mean(axis=1) - x[:, :dimension].mean(axis=1)) * dimension / 3,
+        "bulges": offsets,
         "sides": np.repeat(list(sides.values()), list(map(len, facets)), axis=0),
         "patches": np.repeat(list(sides), list(map(len, facets))),
     }
