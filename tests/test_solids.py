@@ -360,3 +360,13 @@ def test_a_run_on_a_large_mesh_of_the_former_way_goes_on_on_its_cells(folder, mo
     made, used, table = precess(4e-12)
     assert made != used == former
     assert table["mx"] == pytest.approx(np.cos(0.2 * np.arange(5)), abs=1e-3)
+
+
+def test_the_way_for_large_meshes_fills_a_solid_with_its_grains(monkeypatch):
+    monkeypatch.setattr(meshing, "_LARGE", 0)
+    grains = solids.voronoi(box(20, 20, 20), 10 * NM, seed=1)
+    mesh = fm.Mesh.from_solids(grains, 4 * NM)
+    former = mesh.former_outline()
+    assert (mesh.num_bodies, mesh.volume()) == (1, pytest.approx(8000 * NM**3, rel=1e-6, abs=0))
+    for name in grains:
+        assert mesh.volume(name) == pytest.approx(former.volume(name), rel=0.05, abs=0)

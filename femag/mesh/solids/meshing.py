@@ -20,8 +20,9 @@ from femag.mesh.solids.tree import Node, span
 from femag.mesh.solids.unit_cell import UnitCell
 
 _BYTES_PER_CELL = 800
-#: From so many cells on, the quick way of `kernel.jobs` is tried first.
+#: Beyond so many cells, or so many solids, the quick way of `kernel.jobs` is tried first.
 _LARGE = 100_000
+_MANY = 200
 _OPTIONS = {
     "Mesh.MeshSizeMin": 0.25,
     "Mesh.MeshSizeFromCurvature": 10,
@@ -119,7 +120,7 @@ def _from_gmsh(
     place = 1 if np.isfinite(ends).any() else len(attempts)
     attempts[place:place] = [({}, turn) for turn in _TURNS]
     ways = [(changes, turn, False) for changes, turn in attempts]
-    if may_be_quick and cells > _LARGE and np.isnan(ends).all():
+    if may_be_quick and (cells > _LARGE or len(trees) > _MANY) and np.isnan(ends).all():
         ways.insert(0, ({}, 0.0, True))
     for changes, turn, quick in ways:
         options = _OPTIONS | graded | changes

@@ -19,6 +19,8 @@ model = gmsh.model
 _LEVEL = 1e-6
 #: Gmsh's HXT mesher makes slightly larger cells than its default one, which the factor takes back.
 _QUICK = {"Mesh.Algorithm3D": 10, "Mesh.MeshSizeFactor": 0.96}
+#: Without this, cutting a solid into grains takes a time that grows as their number squared.
+_QUICK_GRAINS = {"Geometry.OCCFastUnbind": 2}
 
 
 def _set(options: dict[str, float]) -> None:
@@ -145,9 +147,11 @@ def mesh(
     `sizes` has the cell size of each, and `sampled` may be a box with the sizes on a lattice in it.
     They are extruded along the first axis of `thickest` for which a layer is at most that thick.
     `faces` has the places of a periodic cell's lower and upper faces along each axis, or NaN.
-    `turn` is the `Builder`'s. With `quick`, free tetrahedra are made in the way for large meshes.
+    `turn` is the `Builder`'s. With `quick`, it takes the ways for large meshes, and the result says
+    whether they have had any effect.
     """
-    _set(options)
+    has_grains = any(recipe[0] == "grain" for recipe in recipes)
+    _set(options | (_QUICK_GRAINS if quick and has_grains else {}))
     builder = Builder(turn=turn)
     if not (owners := builder.regions(recipes)):
         return None
@@ -170,8 +174,8 @@ def mesh(
             model.mesh.setTransfiniteCurve(tag, 2)
     _sizes(dimension, wanted, sampled, result["axis"], pairs)
     labels = {tag: kinds[column] for tag, column in columns.items()}
-    result |= {"columns": np.array(list(kinds)), "quick": quick and dimension == 3}
-    return result | _generate(dimension, labels, pairs, result["quick"])
+    result |= {"columns": np.array(list(kinds)), "quick": quick and (dimension == 3 or has_grains)}
+    return result | _generate(dimension, labels, pairs, quick and dimension == 3)
 
 
 def _plan(owners: dict[int, int], caps: dict[int, float], axis: int, levels: Array) -> Any:
