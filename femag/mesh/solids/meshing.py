@@ -23,6 +23,11 @@ _BYTES_PER_CELL = 800
 #: Beyond so many cells, or so many solids, the quick way of `kernel.jobs` is tried first.
 _LARGE = 100_000
 _MANY = 200
+type _Options = dict[str, float]
+#: Gmsh's HXT mesher makes slightly larger cells than its default one, which the factor takes back.
+#: It is the slower one where the solids have less than this share of a large mesh's cells each.
+_HXT = {"Mesh.Algorithm3D": 10, "Mesh.MeshSizeFactor": 0.96}
+_OF_LARGE = 0.05
 _OPTIONS = {
     "Mesh.MeshSizeMin": 0.25,
     "Mesh.MeshSizeFromCurvature": 10,
@@ -119,9 +124,10 @@ def _from_gmsh(
     attempts = [(changes, 0.0) for changes in _ATTEMPTS]
     place = 1 if np.isfinite(ends).any() else len(attempts)
     attempts[place:place] = [({}, turn) for turn in _TURNS]
-    ways = [(changes, turn, False) for changes, turn in attempts]
+    ways: list[tuple[_Options, float, _Options | None]]
+    ways = [(changes, turn, None) for changes, turn in attempts]
     if may_be_quick and (cells > _LARGE or len(trees) > _MANY) and np.isnan(ends).all():
-        ways.insert(0, ({}, 0.0, True))
+        ways.insert(0, ({}, 0.0, _HXT if cells > _LARGE * _OF_LARGE * len(trees) else {}))
     for changes, turn, quick in ways:
         options = _OPTIONS | graded | changes
         arguments = recipes, sizes.regions, sizes.sampled, thickest, options, ends, turn, quick

@@ -17,8 +17,6 @@ type Array = Any
 model = gmsh.model
 #: Heights that are closer than this are one.
 _LEVEL = 1e-6
-#: Gmsh's HXT mesher makes slightly larger cells than its default one, which the factor takes back.
-_QUICK = {"Mesh.Algorithm3D": 10, "Mesh.MeshSizeFactor": 0.96}
 #: Without this, cutting a solid into grains takes a time that grows as their number squared.
 _QUICK_GRAINS = {"Geometry.OCCFastUnbind": 2}
 
@@ -140,18 +138,18 @@ def mesh(
     options: Any,
     faces: Array,
     turn: float,
-    quick: bool,
+    quick: dict[str, float] | None,
 ) -> dict[str, Any] | None:
     """Mesh solids, or only their plan if they are flat. Return None if they are empty.
 
     `sizes` has the cell size of each, and `sampled` may be a box with the sizes on a lattice in it.
     They are extruded along the first axis of `thickest` for which a layer is at most that thick.
     `faces` has the places of a periodic cell's lower and upper faces along each axis, or NaN.
-    `turn` is the `Builder`'s. With `quick`, it takes the ways for large meshes, and the result says
-    whether they have had any effect.
+    `turn` is the `Builder`'s. With `quick`, it takes the ways for large meshes, and those options
+    for free tetrahedra. The result says whether that has had any effect.
     """
     has_grains = any(recipe[0] == "grain" for recipe in recipes)
-    _set(options | (_QUICK_GRAINS if quick and has_grains else {}))
+    _set(options | (_QUICK_GRAINS if quick is not None and has_grains else {}))
     builder = Builder(turn=turn)
     if not (owners := builder.regions(recipes)):
         return None
@@ -174,8 +172,10 @@ def mesh(
             model.mesh.setTransfiniteCurve(tag, 2)
     _sizes(dimension, wanted, sampled, result["axis"], pairs)
     labels = {tag: kinds[column] for tag, column in columns.items()}
-    result |= {"columns": np.array(list(kinds)), "quick": quick and (dimension == 3 or has_grains)}
-    return result | _generate(dimension, labels, pairs, quick and dimension == 3)
+    is_quick = quick is not None and (dimension == 3 or has_grains)
+    result |= {"columns": np.array(list(kinds)), "quick": is_quick}
+    _set(quick if quick and dimension == 3 else {})
+    return result | _generate(dimension, labels, pairs, is_quick and dimension == 3)
 
 
 def _plan(owners: dict[int, int], caps: dict[int, float], axis: int, levels: Array) -> Any:
@@ -242,7 +242,6 @@ def _generate(
 
     A facet's `bulge` is the mean vector from it to the true surface.
     """
-    _set(_QUICK if quick else {})
     model.mesh.generate(dimension)
     cells = [_elements(dimension, tag, dimension + 1) for tag in labels]
     if not all(map(len, cells)):
