@@ -8,7 +8,7 @@ the same formulas, on four nodes, give the moments of both kinds.
 """
 
 from itertools import permutations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from femag.coulomb.integrals.triangles import linear_single_layer, tetrahedron_p
 
 #: The quadrature rules. Along the edges of a magnet, the potential on its faces is singular.
 TETRAHEDRON, TRIANGLE, EDGE_TRIANGLE = range(3)
+#: In place of a shape function's number, this stands for a uniform charge on a triangle.
+WHOLE = -1
 
 
 class Elements(NamedTuple):
@@ -81,27 +83,31 @@ def fourth(nodes: Array, e: int, function: int) -> int:
 
 
 @inline
-def _centred(x: Array, k: int, corners: tuple[int, ...]) -> tuple[float, tuple[float, ...]]:
-    """Return the mean of four nodes' coordinate k, and their distances from it."""
+def _centred(x: Array, k: int, corners: tuple[int, ...], last: float) -> tuple[float, Any]:
+    """Return the mean of four nodes' coordinate k, and their distances from it.
+
+    The `last` one counts once or not at all.
+    """
     a, b, c, d = x[k, corners[0]], x[k, corners[1]], x[k, corners[2]], x[k, corners[3]]
-    mean = (a + b + c + d) / 4
-    return mean, (a - mean, b - mean, c - mean, d - mean)
+    mean = (a + b + c + last * d) * (1 / 4 if last else 1 / 3)
+    return mean, (a - mean, b - mean, c - mean, last * (d - mean))
 
 
 @inline
-def _moment(u: tuple[float, ...], v: tuple[float, ...]) -> float:
-    return (u[0] * v[0] + u[1] * v[1] + u[2] * v[2] + u[3] * v[3]) / 20
+def _moment(u: tuple[float, ...], v: tuple[float, ...], last: float) -> float:
+    return (u[0] * v[0] + u[1] * v[1] + u[2] * v[2] + u[3] * v[3]) * (1 / 20 if last else 1 / 12)
 
 
 @inline
 def multipole(x: Array, nodes: Array, e: int, function: int) -> tuple[float, ...]:
     """Return a shape function's centre, and its covariance as xx, yy, zz, xy, yz, zx."""
-    corners = (nodes[e, 0], nodes[e, 1], nodes[e, 2], fourth(nodes, e, function))
-    px, u = _centred(x, 0, corners)
-    py, v = _centred(x, 1, corners)
-    pz, w = _centred(x, 2, corners)
-    squares = _moment(u, u), _moment(v, v), _moment(w, w)
-    return px, py, pz, *squares, _moment(u, v), _moment(v, w), _moment(w, u)
+    corners = (nodes[e, 0], nodes[e, 1], nodes[e, 2], fourth(nodes, e, max(function, 0)))
+    last = 1.0 * (function != WHOLE)
+    px, u = _centred(x, 0, corners, last)
+    py, v = _centred(x, 1, corners, last)
+    pz, w = _centred(x, 2, corners, last)
+    squares = _moment(u, u, last), _moment(v, v, last), _moment(w, w, last)
+    return px, py, pz, *squares, _moment(u, v, last), _moment(v, w, last), _moment(w, u, last)
 
 
 @kernel

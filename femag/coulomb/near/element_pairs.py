@@ -16,6 +16,7 @@ from femag.codegen.jit import inline, kernel
 from femag.codegen.lanes import WIDTH, load, positive, root, spread, store
 from femag.core.types import Array
 from femag.coulomb.integrals.elements import (
+    WHOLE,
     Elements,
     Rules,
     fourth,
@@ -263,16 +264,22 @@ def _add_sources(
         a = place[corners[e, 0]] * size
         b = place[corners[e, 1]] * size
         c = place[corners[e, 2]] * size
-        for function in range(functions(corners, e)):
-            pole = multipole(clouds, corners, e, function)
+        # Uniform states give a triangle's three hats the same charge, so they count as one.
+        hats = 3 if limits[2] > 0 else 1
+        for function in range(functions(corners, e) // hats):
+            pole = multipole(clouds, corners, e, function if hats == 1 else WHOLE)
             d = place[fourth(corners, e, function)] * size
             for pack in reached:
                 at = pack * WIDTH
                 share = load(weights[1], at)
-                fine = share * load(exact[function], at)
-                fine = fine + (1 - share) * _by_multipoles(packs, pack, pole)
-                coarse = load(lumped, a + at) + load(lumped, b + at)
-                coarse = coarse + load(lumped, c + at) + load(lumped, d + at)
+                closed = load(exact[function], at)
+                coarse = load(lumped, a + at) + load(lumped, b + at) + load(lumped, c + at)
+                if hats == 1:
+                    coarse = coarse + load(lumped, d + at)
+                else:
+                    coarse = 4 * coarse
+                    closed = closed + load(exact[1], at) + load(exact[2], at)
+                fine = share * closed + hats * (1 - share) * _by_multipoles(packs, pack, pole)
                 store(line, at, load(weights[0], at) * (fine - coarse))
             for corner in range(function, 4 if corners[e, 3] >= 0 else function + 1):
                 _deposit(missed, slots[source, corner], elements.charges[e, corner], line, reached)
