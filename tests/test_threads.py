@@ -1,10 +1,13 @@
 """Threads, and sweeps on the cores of one process."""
 
 import os
+import random
 import signal
 import subprocess
 import sys
 import time
+import warnings
+from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -14,6 +17,7 @@ import femag as fm
 from femag.core import threads
 from femag.coulomb.hmatrix import hmatrix
 from femag.coulomb.near import pair_blocks, stencil_blocks
+from femag.drivers import sweep
 from femag.equations import llg_kernel
 from femag.linalg import lane_convolution, linear_field, products, vectors
 
@@ -22,6 +26,12 @@ MESHES = {
     "regular": lambda: fm.shapes.box((54 * NM, 45 * NM, 3 * NM), cells=(18, 15, 1)),
     "free": lambda: fm.shapes.ellipsoid((15 * NM, 12 * NM, 9 * NM), 3 * NM),
 }
+
+
+@pytest.fixture(autouse=True)
+def no_run_is_short(monkeypatch):
+    for name in ("_SHORT", "_LOADING"):
+        monkeypatch.setattr(sweep, name, 0)
 
 
 @pytest.fixture
@@ -89,6 +99,7 @@ def test_a_sweep_gives_its_runs_processes_of_their_own():
     mesh = fm.shapes.box((6 * NM,) * 3, cells=(2, 2, 2))
 
     def energy(B):
+        fm.shapes.sphere(2 * NM, 2 * NM)
         system = fm.System(mesh, MS, m=(0, 0, 1))
         system.add(fm.Exchange(A), fm.Zeeman(B=(0, 0, B)))
         return system.energy() / (MS * mesh.volume()), os.getpid()
@@ -97,6 +108,12 @@ def test_a_sweep_gives_its_runs_processes_of_their_own():
         energies, processes = zip(*fm.sweep(energy, [1, 2, 3, 4]), strict=True)
     assert energies == pytest.approx([-1, -2, -3, -4])
     assert len(set(processes)) == 4
+
+
+def test_short_runs_stay_in_the_process(monkeypatch):
+    monkeypatch.setattr(sweep, "_SHORT", 1e3)
+    with fm.threads(2):
+        assert fm.sweep(lambda _: os.getpid(), range(5)) == [os.getpid()] * 5
 
 
 def test_runs_that_share_something_take_turns():
@@ -113,8 +130,47 @@ def test_runs_that_share_something_take_turns():
         fm.sweep(lambda k: log.append(k), range(4))
         assert fm.sweep(later, range(4)) == [1, 2, 3, 4]
         assert log == [0, 1, 2, 3]
-        with pytest.warns(fm.FemagWarning, match=r"for \[2\] have changed"):
-            fm.sweep(lambda k: k == 2 and log.append(k), range(4))
+        fm.sweep(lambda k: k > 1 and log.append(k), range(5))
+        assert log == [0, 1, 2, 3, 2, 3, 4]
+
+        class Counted:
+            made: ClassVar = []
+
+            def __init__(self):
+                Counted.made.append(0)
+
+        fm.sweep(lambda _: bool(Counted()), range(4))
+        assert len(Counted.made) == 4
+
+
+@pytest.mark.parametrize("make", [np.random.default_rng, random.Random])
+def test_a_hidden_generator_gives_each_run_its_own_numbers_even_if_the_first_draws_none(make):
+    class Hidden:
+        rng = make(0)
+
+    same = make(0)
+    with fm.threads(2):
+        found = fm.sweep(lambda k: k and Hidden().rng.random(), [0, 0, 1, 1, 1])
+    assert found == [0, 0, *(same.random() for _ in range(3))]
+
+
+def test_runs_that_hand_on_a_file_take_turns(tmp_path):
+    def count(_):
+        file = tmp_path / "count"
+        file.write_text(str(int(file.read_text()) + 1) if file.exists() else "0")
+        return int(file.read_text())
+
+    with fm.threads(2):
+        assert fm.sweep(count, range(5)) == [0, 1, 2, 3, 4]
+
+
+def test_the_warnings_of_all_runs_reach_the_caller():
+    with fm.threads(2), pytest.warns(UserWarning, match="run") as caught:
+        processes = fm.sweep(
+            lambda k: warnings.warn(f"run {k}", stacklevel=1) or os.getpid(), range(3)
+        )
+    assert sorted(str(warning.message) for warning in caught) == ["run 0", "run 1", "run 2"]
+    assert len(set(processes)) == 3
 
 
 @pytest.mark.parametrize(
@@ -128,7 +184,8 @@ def test_a_failed_run_leaves_the_others_their_results(function, kind):
     assert "for 0." in caught.value.__notes__[0]
 
 
-def test_a_signal_lets_each_run_of_a_sweep_write_its_checkpoint(tmp_path):
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGKILL, -9)])
+def test_a_signal_lets_each_run_of_a_sweep_write_its_checkpoint(number, status, tmp_path):
     code = """if True:
         import femag as fm
         def spin(k):
@@ -136,6 +193,8 @@ def test_a_signal_lets_each_run_of_a_sweep_write_its_checkpoint(tmp_path):
             system.add(fm.Zeeman(B=(0, 0, 1)))
             fm.evolve(system, 1e-3 if k else 1e-12, output=f"run{k}", resume=True)
         fm.threads(2)
+        from femag.drivers import sweep
+        sweep._SHORT = sweep._LOADING = 0
         fm.sweep(spin, range(4))"""
     with subprocess.Popen(
         [sys.executable, "-c", code], cwd=tmp_path, stderr=subprocess.PIPE
@@ -143,8 +202,8 @@ def test_a_signal_lets_each_run_of_a_sweep_write_its_checkpoint(tmp_path):
         tables = [tmp_path / f"run{k}" / "table.tsv" for k in (1, 2)]
         while job.poll() is None and not all(table.exists() for table in tables):
             time.sleep(0.05)
-        job.terminate()
+        job.send_signal(number)
         log = job.communicate(timeout=60)[1].decode()
-    assert job.returncode == 128 + signal.SIGTERM
+    assert job.returncode == status
     assert log.count("SIGTERM") == 2
     assert not (tmp_path / "run3").exists()

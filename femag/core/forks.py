@@ -6,14 +6,21 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
-from threading import current_thread, main_thread
+from threading import Thread, current_thread, main_thread
 
 from femag.core.errors import FemagError
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+
+
+def _end_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os.kill(os.getpid(), signal.SIGTERM)
 
 
 class Forks[R]:
@@ -53,21 +60,25 @@ class Forks[R]:
     def _start(self, number: int) -> None:
         context = multiprocessing.get_context("fork")
         ours, theirs = context.Pipe(duplex=False)
-        process = context.Process(target=self._in_child, args=(number, theirs))
+        process = context.Process(target=self._in_child, args=(number, theirs, ours))
         # Python warns of a fork beside other threads. Those of femag are idle, and hold no lock.
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             process.start()
         theirs.close()
         self._running[ours] = number, process
 
-    def _in_child(self, number: int, pipe: Connection) -> None:
+    def _in_child(self, number: int, pipe: Connection, other_end: Connection) -> None:
         os.setpgid(0, 0)  # Ctrl-C then arrives only once: through the parent.
+        for inherited in (other_end, *self._running):
+            inherited.close()
+        Thread(target=_end_with_parent, daemon=True).start()
         for kind, handler in self._handlers.items():
             signal.signal(kind, signal.SIG_DFL if handler is None else handler)
         result = self._job(number)
         sys.stdout.flush()
         sys.stderr.flush()
-        pipe.send(result)
+        with suppress(BrokenPipeError):  # The parent has ended.
+            pipe.send(result)
 
     def _next(self) -> tuple[int, R | FemagError]:
         ready = wait(list(self._running))

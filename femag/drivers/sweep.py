@@ -3,16 +3,25 @@
 import pickle
 import resource
 import signal
+import time
+import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, cast
 
 from mpi4py import MPI
 
 from femag.core import checks, memory_guard, threads
-from femag.core.errors import FemagError, InputError, warn
+from femag.core.errors import FemagError, InputError
 from femag.core.forks import Forks
 from femag.core.log import logger
 from femag.core.parallel import as_world, portable, require_alike, world
-from femag.output.signature import surroundings
+from femag.runs import independence
+
+#: A run of fewer seconds is not worth a process. The first may take so many more to load its code.
+_SHORT = 0.5
+_LOADING = 3.0
 
 
 def sweep[V, R](function: Callable[[V], R], values: Iterable[V]) -> list[R]:
@@ -21,8 +30,8 @@ def sweep[V, R](function: Callable[[V], R], values: Iterable[V]) -> list[R]:
     Each run has a rank to itself, or several if there are more ranks than values. So make the mesh
     inside the function. To resume a sweep, give each run its own `output=`, and `resume=True`.
 
-    Outside `mpirun`, the runs after the first share the cores that `threads` allows, each in a copy
-    of the process. They take turns if the first has changed anything that the function reads.
+    Outside `mpirun`, long runs after the first share the cores that `threads` allows, each in a
+    copy of the process. Runs that share a random generator, a file or an object take turns.
 
     If a run fails, the others still finish. Its error is then raised, with their results as the
     error's `results`.
@@ -61,6 +70,15 @@ def sweep[V, R](function: Callable[[V], R], values: Iterable[V]) -> list[R]:
     return [results[i] for i in range(len(given))]
 
 
+@dataclass
+class _Outcome[R]:
+    """What a run in a copy of the process sends back. Each warning has its file and its line."""
+
+    results: dict[int, R]
+    error: BaseException | None
+    warnings: list[tuple[BaseException | None, str, int]]
+
+
 class _Runs[V, R]:
     """The results and the errors of the runs so far, by the places of their values."""
 
@@ -69,6 +87,8 @@ class _Runs[V, R]:
         self._values = values
         self.results: dict[int, R] = {}
         self.failures: dict[int, BaseException] = {}
+        #: Python notes here which warnings it has shown.
+        self._warned: dict[Any, Any] = {}
 
     @property
     def _is_stopped(self) -> bool:
@@ -95,57 +115,74 @@ class _Runs[V, R]:
                 self._fail(i, error)
 
     def on_cores(self) -> None:
-        """Do the first run here. It compiles all code, and shows whether the runs are independent.
+        """Do the first run here, which compiles all code, and the others in copies of the process.
 
-        Copies of the process would each draw the same random numbers from a shared generator, and
-        would lose whatever they add to a shared list.
+        Short runs stay here too. So do all from the first that proves not to be independent.
         """
-        reached = self._function, self._values
-        before = surroundings(*reached)
-        self.in_turn([0])
-        others = range(1, len(self._values))
+        before = self._shared_state()
+        count = len(self._values)
+        first = 0
+        with independence.files_written() as written:
+            while first < count - 1:
+                start = time.monotonic()
+                self.in_turn([first])
+                first += 1
+                if time.monotonic() - start > (_SHORT if first > 1 else _SHORT + _LOADING):
+                    break
         peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        count = int(min(threads.count(), len(others), memory_guard.available() // peak))
-        if before is None or before != surroundings(*reached):
-            logger.info("sweep: the runs take turns, since they share something that can change")
-            count = 1
-        if count < 2 or self._is_stopped:
-            self.in_turn(others)
-            return
+        at_once = int(min(threads.count(), count - first, memory_guard.available() // peak))
+        if at_once > 1 and not self._is_stopped:
+            if before is not None and before == self._shared_state():
+                forks = Forks(partial(self._in_copy, written, at_once), at_once)
+                first = self._in_copies(forks, range(first, count))
+            if first < count and not self._is_stopped:
+                logger.info("sweep: the runs take turns, since they share something that changes")
+        self.in_turn(range(first, count))
 
-        def job(i: int) -> tuple[dict[int, R], BaseException | None, bool]:
-            threads.threads(threads.count() // count)
-            start = surroundings(*reached)  # Python has seeded its `random` anew.
-            own = _Runs(self._function, self._values)
+    def _shared_state(self) -> list[bytes] | None:
+        return independence.shared_state(self._function, self._values)
+
+    def _in_copy(self, written: set[str], count: int, i: int) -> _Outcome[R] | None:
+        """Do one of `count` runs side by side. Returns `None` if it is not independent."""
+        threads.threads(threads.count() // count)
+        before = self._shared_state()  # Python has seeded its `random` anew.
+        own = _Runs(self._function, self._values)
+        with warnings.catch_warnings(record=True) as caught, independence.files_refused(written):
             own.in_turn([i])
-            return own.results, portable(own.failures.get(i)), surroundings(*reached) != start
+        error = own.failures.get(i)
+        if isinstance(error, independence.SharedFileError) or self._shared_state() != before:
+            return None
+        said = [(portable(cast(Warning, k.message)), k.filename, k.lineno) for k in caught]
+        return _Outcome(own.results, portable(error), said)
 
-        self._gather(Forks(job, count), others)
-
-    def _gather(
-        self, forks: Forks[tuple[dict[int, R], BaseException | None, bool]], places: range
-    ) -> None:
-        changed = []
+    def _in_copies(self, forks: Forks[_Outcome[R] | None], places: range) -> int:
+        """Keep the outcomes before the first run that is not independent, and return its place."""
+        first = places.stop
         for i, outcome in forks.results(places):
-            if isinstance(outcome, FemagError):
+            if outcome is None:
+                first = min(first, i)
+            elif isinstance(outcome, FemagError):
                 if not forks.signal:
                     self._fail(i, outcome)
-                continue
-            results, error, has_changed = outcome
-            self.results |= results
-            changed += [self._values[i]] * has_changed
-            if error is not None:
-                self.failures[i] = error
-                forks.stopped |= self._is_stopped
+            else:
+                self._take(i, outcome)
+            forks.stopped |= self._is_stopped or first < places.stop
         if forks.signal and not self._is_stopped:
             is_ctrl_c = forks.signal == signal.SIGINT
             self.failures[-1] = KeyboardInterrupt() if is_ctrl_c else SystemExit(128 + forks.signal)
-        if changed:
-            warn(
-                f"the runs of the sweep for {checks.show(changed)} have changed something outside "
-                "their function. Each had a process of its own, so that change is lost; return "
-                "it, or let the runs take turns within `with fm.threads(1):`"
-            )
+        for i in range(first, places.stop):
+            self.results.pop(i, None)
+            if isinstance(self.failures.get(i), Exception):
+                del self.failures[i]
+        return first
+
+    def _take(self, i: int, outcome: _Outcome[R]) -> None:
+        self.results |= outcome.results
+        if outcome.error is not None:
+            self.failures[i] = outcome.error
+        for warning, file, line in outcome.warnings:
+            kind = type(warning) if isinstance(warning, Warning) else UserWarning
+            warnings.warn_explicit(str(warning), kind, file, line, registry=self._warned)
 
 
 def _require_portable(result: object) -> None:

@@ -8,8 +8,6 @@ import dis
 import hashlib
 import inspect
 import math
-import pickle
-import random
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
@@ -17,13 +15,12 @@ from enum import Enum
 from functools import partial
 from itertools import islice
 from pathlib import PurePath
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType
 
 import numpy as np
 
 from femag.core.types import Notes
 from femag.fields.field import Field
-from femag.mesh.base import BaseMesh
 
 type _Entries = Iterator[tuple[str, object]]
 type _Names = tuple[str, ...]
@@ -35,7 +32,7 @@ _MAX_DEPTH = 8
 _MAX_ITEMS = 200
 #: Byte code differs between Python's versions, so only that of one version is compared.
 _CODE = f"code of {sys.implementation.cache_tag}"
-_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 class Change(Enum):
@@ -78,44 +75,7 @@ class Signature:
         return Change.COMPUTED if computed else Change.VALUES
 
 
-def surroundings(*roots: object) -> list[bytes] | None:
-    """Return the state of all that functions and values reach, to compare with a later one.
-
-    That includes the global random numbers. Returns `None` if they reach what cannot be compared,
-    such as a system or an open file. A mesh never changes, so it does not count.
-    """
-    generators = random.getstate(), np.random.get_state()  # noqa: NPY002
-    pending: list[tuple[object, _Names]] = [(root, ()) for root in (generators, *roots)]
-    seen: _Seen = {}
-    state = []
-    while pending:
-        value, names = pending.pop()
-        is_library = isinstance(value, ModuleType) and not _is_users_module(value)
-        if is_library or isinstance(value, type | BaseMesh) or (id(value), names) in seen:
-            continue
-        seen[id(value), names] = value
-        if isinstance(value, FunctionType) and _is_users(value):
-            names = _names_in(value)
-        elif not isinstance(value, FunctionType | MethodType | ModuleType | partial):
-            try:
-                state.append(hashlib.sha256(pickle.dumps(value)).digest())
-            except Exception:
-                if not isinstance(value, list | tuple | dict):
-                    return None
-                state.append(b"%d items" % len(value))
-            else:
-                if not callable(value):
-                    continue
-        pending += [(part, names) for _, part in _parts(value, names)]
-    return state
-
-
-def _is_users_module(module: ModuleType) -> bool:
-    file = getattr(module, "__file__", None) or _LIBRARIES[0]
-    return module.__name__.partition(".")[0] != "femag" and not file.startswith(_LIBRARIES)
-
-
-def _names_in(function: FunctionType) -> _Names:
+def names_in(function: FunctionType) -> _Names:
     """Return the attributes and the keys that a function's code spells out."""
     codes = _nested(function.__code__)
     words = (word for code in codes for word in (*code.co_names, *code.co_consts))
@@ -166,11 +126,11 @@ def _entries(value: object, key: str, names: _Names, depth: int, seen: _Seen) ->
         yield from _array_entries(value, key)
     elif (id(value), names) not in seen and depth < _MAX_DEPTH:
         seen[id(value), names] = value
-        if isinstance(value, FunctionType) and _is_users(value):
-            names = _names_in(value)
+        if isinstance(value, FunctionType) and is_users(value):
+            names = names_in(value)
             for code in _nested(value.__code__):
                 yield key, code.co_code + " ".join(code.co_names).encode()
-        for name, part in _parts(value, names):
+        for name, part in parts_of(value, names):
             yield from _entries(part, f"{key}/{name}", names, depth + 1, seen)
 
 
@@ -182,9 +142,10 @@ def _array_entries(array: np.ndarray, key: str) -> _Entries:
         yield f"{key}/overlap", float(numbers @ np.cos(np.arange(len(numbers))))
 
 
-def _is_users(function: FunctionType) -> bool:
+def is_users(function: FunctionType) -> bool:
+    """Tell whether a function belongs neither to femag nor to a library."""
     in_femag = (function.__module__ or "").partition(".")[0] == "femag"
-    return not in_femag and not function.__code__.co_filename.startswith(_LIBRARIES)
+    return not in_femag and not function.__code__.co_filename.startswith(LIBRARIES)
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:
@@ -195,10 +156,10 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
             yield from _nested(constant)
 
 
-def _parts(value: object, names: _Names) -> _Entries:
+def parts_of(value: object, names: _Names) -> _Entries:
     """Yield what a function, a container or an object refers to."""
     if isinstance(value, FunctionType):
-        yield from _read_by(value) if _is_users(value) else [("name", value.__qualname__)]
+        yield from _read_by(value) if is_users(value) else [("name", value.__qualname__)]
     elif isinstance(value, MethodType):
         yield "function", value.__func__
         attributes = getattr(getattr(value.__func__, "__code__", None), "co_names", ())
