@@ -109,7 +109,7 @@ class DriversField(Term):
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Return the field at the nodes."""
         shape = magnet.domain.size, 3
-        return _Varying(magnet, lambda _: np.tile(self.H, (shape[0], 1)), [], None)
+        return _Varying(magnet, lambda _: np.broadcast_to(self.H, shape).copy(), [], None)
 
 
 class Sweep(DriversField):
