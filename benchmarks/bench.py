@@ -146,6 +146,7 @@ def free_scaling():
 
 
 def polycrystal():
+    """This takes hours, and so runs only if it is named."""
     result = femag("many_grains", count=1000)
     detail = f"{result['nodes']} unknowns; meshing {result['meshing']:.0f} s"
     row("A loop of 1000 grains: seconds", result["cpu"], "", f"{detail}; {result['fields']} fields")
@@ -485,5 +486,5 @@ if __name__ == "__main__":
     compiling = "from femag import precompile; list(precompile.run())"
     subprocess.run([sys.executable, "-c", compiling], check=True)
     print("| What | Measured | Target | |\n|---|---|---|---|")
-    for name in sys.argv[1:] or known:
+    for name in sys.argv[1:] or [name for name in known if name != "polycrystal"]:
         known[name]()

@@ -179,7 +179,7 @@ def free_sphere(nodes):
     """Measure a sphere of free tetrahedra, in its first moments of switching."""
     permalloy(fm.shapes.sphere(6e-9, 3e-9)).energy()  # Loads the kernels.
     start = clock()
-    mesh = fm.shapes.sphere(3e-9 * np.cbrt(nodes / 3.35), 3e-9)
+    mesh = fm.shapes.sphere(3e-9 * np.cbrt(nodes / 3.0), 3e-9)
     meshed = clock()
     system = permalloy(mesh)
     setup = clock() - meshed

@@ -20,7 +20,7 @@ from femag.linalg.lane_fft import POINT, Plan, Point, get, plus, put, transform
 from femag.linalg.slabs import Slabs, Tensor
 
 #: A thread is worth its start for so many real values.
-_LEAST_VALUES = 20_000
+_LEAST_VALUES = 40_000
 
 
 class _Rows(NamedTuple):

@@ -22,7 +22,7 @@ type Operator = Callable[[Array], Array]
 #: Row starts, columns in the halo's extension, and flat values.
 type Csr = tuple[Array, Array, Array]
 #: A thread is worth its start for so many sparse rows.
-LEAST_ROWS = 10_000
+LEAST_ROWS = 20_000
 
 
 def local_product(matrix: sp.sparray) -> Operator:
