@@ -14,13 +14,12 @@ from mpi4py import MPI
 import femag as fm
 from femag.equations.llg_kernel import explicit_form
 from femag.fem import poisson
-from femag.formats import by_mesh
 from femag.linalg import sparse
 from femag.linalg.backends.petsc import PetscProduct
 from femag.linalg.products import SparseOperator
 from femag.linalg.tangent import TangentSystem
 from femag.optimize.preconditioner import Preconditioner
-from femag.pictures import slices
+from femag.pictures import sections, slices
 
 WORLD = MPI.COMM_WORLD
 
@@ -129,7 +128,7 @@ def slicer(system):
     pixels = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
 
     def own():
-        section = by_mesh.slice_of(field, z=z)
+        section = sections.slice_of(field, z=z)
         slices.raster(
             section.corners[..., :2], section.values, np.array([low, high])[:, :2], (200, 800)
         )

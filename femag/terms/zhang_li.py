@@ -75,10 +75,13 @@ class _ZhangLi(Contribution):
         """Return the adiabatic part in each cell, plus i times the non-adiabatic one."""
         P, current = self._P.cells(t), self._current
         efficiency = P / (1 - 1j * self._xi.cells(t))
-        completes = not self._additive and current in self._magnet.contributions()
-        if completes and isinstance(current, ExertsTorque):
+        completes = not self._additive
+        if completes and isinstance(current, ExertsTorque) and self._is_in_system(current):
             efficiency -= (P != 0) * current.efficiency_on_textures
         return np.asarray(efficiency)
+
+    def _is_in_system(self, part: object) -> bool:
+        return part in self._magnet.contributions()
 
     def _advection(self, m: Array, t: float) -> Advection:
         """Return the derivative along Ms b j / γ."""
