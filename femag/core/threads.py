@@ -82,7 +82,7 @@ def _pool(size: int) -> ThreadPoolExecutor:
 os.register_at_fork(after_in_child=_pool.cache_clear)  # A child has none of these threads.
 
 
-def shares(size: int, least: int) -> list[tuple[int, int]]:
+def shares(size: int, least: int) -> list[Share]:
     """Cut a range into one part for each thread, but into none that is shorter than `least`."""
     parts = max(min(count(), size // least), 1)
     return list(pairwise(size * k // parts for k in range(parts + 1)))
@@ -131,7 +131,7 @@ def summed[V](add: Callable[[V, Array], None], items: Sequence[V], out: Array) -
         out += own
 
 
-def balanced(ends: Array, least: int) -> list[tuple[int, int]]:
+def balanced(ends: Array, least: int) -> list[Share]:
     """Cut a list into `shares` of equal work. Item k has the work from `ends[k]` to the next."""
     starts = [first for first, _ in shares(int(ends[-1]), least)]
     return list(
@@ -139,7 +139,7 @@ def balanced(ends: Array, least: int) -> list[tuple[int, int]]:
     )
 
 
-def by_rows(function: Callable[[tuple[int, int]], object], size: int, least: int) -> None:
+def by_rows(function: Callable[[Share], object], size: int, least: int) -> None:
     """Let a function work on each of the `shares` of some rows, cut at multiples of eight."""
     if size < 2 * least:
         function((0, size))

@@ -58,8 +58,8 @@ def shared_state(*roots: object) -> list[bytes] | None:
 def _reached(*roots: object) -> list[bytes] | None:
     """Return the state of all that functions and values reach, to compare with a later one.
 
-    Returns `None` if they reach what cannot be compared,
-    such as a system or an open file. Meshes and solids never change, so they do not count.
+    Returns `None` if they reach what cannot be compared, such as a system or an open file. Meshes
+    and solids never change, so they do not count.
     """
     pending: list[tuple[object, tuple[str, ...]]] = [(root, ()) for root in roots]
     seen: dict[object, object] = {}

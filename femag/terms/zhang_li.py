@@ -1,5 +1,7 @@
 """The spin-transfer torque in a continuous magnet."""
 
+from typing import cast
+
 import numpy as np
 
 from femag.core.constants import ELEMENTARY_CHARGE, MU_B
@@ -75,13 +77,10 @@ class _ZhangLi(Contribution):
         """Return the adiabatic part in each cell, plus i times the non-adiabatic one."""
         P, current = self._P.cells(t), self._current
         efficiency = P / (1 - 1j * self._xi.cells(t))
-        completes = not self._additive
-        if completes and isinstance(current, ExertsTorque) and self._is_in_system(current):
-            efficiency -= (P != 0) * current.efficiency_on_textures
+        completes = isinstance(current, ExertsTorque) and not self._additive
+        if completes and current in self._magnet.contributions():
+            efficiency -= (P != 0) * cast(ExertsTorque, current).efficiency_on_textures
         return np.asarray(efficiency)
-
-    def _is_in_system(self, part: object) -> bool:
-        return part in self._magnet.contributions()
 
     def _advection(self, m: Array, t: float) -> Advection:
         """Return the derivative along Ms b j / γ."""

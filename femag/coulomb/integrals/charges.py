@@ -8,8 +8,7 @@ import numpy as np
 from femag.codegen.elementary import atan2, log_ratio
 from femag.codegen.jit import inline, kernel
 from femag.core.types import Array
-
-type Vector = tuple[float, float, float]
+from femag.coulomb.integrals.triangles import Vector, cross, dot
 
 #: The step of the central differences along z, as a share of the height above the element.
 _STEP = 1e-3
@@ -148,7 +147,7 @@ def _ball(corners: Array) -> tuple[Vector, float]:
         centre = _add(centre, 1 / len(corners), _row(corners, i))
     for i in range(len(corners)):
         arm = _add(centre, -1.0, _row(corners, i))
-        square = max(square, _dot(arm, arm))
+        square = max(square, dot(arm, arm))
     return centre, np.sqrt(square)
 
 
@@ -188,42 +187,42 @@ def _triangle(a: Vector, b: Vector, c: Vector, sheet: Vector, bulk: float, work:
     It carries the density `sheet` at its corners, and the density `bulk` ends behind it. Gauss's
     theorem turns the integrals into its solid angle and the integrals of 1/r along its edges.
     """
-    n, twice_area = _unit(_cross(_add(b, -1.0, a), _add(c, -1.0, a)))
+    n, twice_area = _unit(cross(_add(b, -1.0, a), _add(c, -1.0, a)))
     t0, l0 = _unit(_add(c, -1.0, b))
     t1, l1 = _unit(_add(a, -1.0, c))
     t2, l2 = _unit(_add(b, -1.0, a))
     # Outwards from the edges.
-    o0 = _cross(t0, n)
-    o1 = _cross(t1, n)
-    o2 = _cross(t2, n)
+    o0 = cross(t0, n)
+    o1 = cross(t1, n)
+    o2 = cross(t2, n)
     slope = _add((0.0, 0.0, 0.0), (sheet[0] - sheet[1]) * l1 / twice_area, o1)
     slope = _add(slope, (sheet[0] - sheet[2]) * l2 / twice_area, o2)
-    s0 = _dot(slope, t0)
-    s1 = _dot(slope, t1)
-    s2 = _dot(slope, t2)
-    n0 = _dot(slope, o0)
-    n1 = _dot(slope, o1)
-    n2 = _dot(slope, o2)
+    s0 = dot(slope, t0)
+    s1 = dot(slope, t1)
+    s2 = dot(slope, t2)
+    n0 = dot(slope, o0)
+    n1 = dot(slope, o1)
+    n2 = dot(slope, o2)
     px, py, pz, hx, hy, hz = work[0], work[1], work[2], work[3], work[4], work[5]
     for i in range(len(px)):
         x = px[i], py[i], pz[i]
         p = _add(a, -1.0, x)
         q = _add(b, -1.0, x)
         r = _add(c, -1.0, x)
-        rp = np.sqrt(_dot(p, p))
-        rq = np.sqrt(_dot(q, q))
-        rr = np.sqrt(_dot(r, r))
-        depth = _dot(n, p)
-        below = rp * rq * rr + rp * _dot(q, r) + rq * _dot(r, p) + rr * _dot(p, q)
+        rp = np.sqrt(dot(p, p))
+        rq = np.sqrt(dot(q, q))
+        rr = np.sqrt(dot(r, r))
+        depth = dot(n, p)
+        below = rp * rq * rr + rp * dot(q, r) + rq * dot(r, p) + rr * dot(p, q)
         angle = 2 * atan2(twice_area * depth, below)
         g0 = _line(rq + rr, l0)
         g1 = _line(rr + rp, l1)
         g2 = _line(rp + rq, l2)
-        d0 = _dot(o0, q)
-        d1 = _dot(o1, r)
-        d2 = _dot(o2, p)
+        d0 = dot(o0, q)
+        d1 = dot(o1, r)
+        d2 = dot(o2, p)
         potential = d0 * g0 + d1 * g1 + d2 * g2 - depth * angle
-        under = sheet[0] - _dot(slope, p)
+        under = sheet[0] - dot(slope, p)
         across = bulk * potential - under * angle + depth * (n0 * g0 + n1 * g1 + n2 * g2)
         h = _add((across * n[0], across * n[1], across * n[2]), -potential, slope)
         h = _add(h, (under + n0 * d0) * g0 + s0 * (rr - rq), o0)
@@ -251,16 +250,6 @@ def _add(a: Vector, factor: float, b: Vector) -> Vector:
 
 
 @inline
-def _dot(a: Vector, b: Vector) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@inline
-def _cross(a: Vector, b: Vector) -> Vector:
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
-
-
-@inline
 def _unit(a: Vector) -> tuple[Vector, float]:
-    length = np.sqrt(_dot(a, a))
+    length = np.sqrt(dot(a, a))
     return (a[0] / length, a[1] / length, a[2] / length), length

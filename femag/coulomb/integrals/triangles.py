@@ -18,12 +18,14 @@ def _minus(a: Vector, b: Vector) -> Vector:
 
 
 @inline
-def _dot(a: Vector, b: Vector) -> float:
+def dot(a: Vector, b: Vector) -> float:
+    """Return a·b."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @inline
-def _cross(a: Vector, b: Vector) -> Vector:
+def cross(a: Vector, b: Vector) -> Vector:
+    """Return a × b."""
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
@@ -47,27 +49,27 @@ def _view(x: Vector, a: Vector, b: Vector, c: Vector) -> tuple[float, ...]:
     e0 = _minus(c, b)
     e1 = _minus(a, c)
     e2 = _minus(b, a)
-    normal = _cross(e1, e2)
-    area = np.sqrt(_dot(normal, normal))
+    normal = cross(e1, e2)
+    area = np.sqrt(dot(normal, normal))
     inverse = 1 / area
-    rp = np.sqrt(_dot(p, p))
-    rq = np.sqrt(_dot(q, q))
-    rr = np.sqrt(_dot(r, r))
-    triple = _dot(normal, p)
-    below = rp * rq * rr + rp * _dot(q, r) + rq * _dot(r, p) + rr * _dot(p, q)
+    rp = np.sqrt(dot(p, p))
+    rq = np.sqrt(dot(q, q))
+    rr = np.sqrt(dot(r, r))
+    triple = dot(normal, p)
+    below = rp * rq * rr + rp * dot(q, r) + rq * dot(r, p) + rr * dot(p, q)
     angle = 2 * atan2(triple, below)
     angle = angle if rp * rq * rr > 0 else 0.0
-    l0 = _dot(q, _cross(e0, normal)) * inverse * inverse
-    l1 = _dot(r, _cross(e1, normal)) * inverse * inverse
-    s0 = _dot(e0, e0)
-    s1 = _dot(e1, e1)
-    s2 = _dot(e2, e2)
+    l0 = dot(q, cross(e0, normal)) * inverse * inverse
+    l1 = dot(r, cross(e1, normal)) * inverse * inverse
+    s0 = dot(e0, e0)
+    s1 = dot(e1, e1)
+    s2 = dot(e2, e2)
     g0 = _edge(rq, rr, np.sqrt(s0))
     g1 = _edge(rr, rp, np.sqrt(s1))
     g2 = _edge(rp, rq, np.sqrt(s2))
     return (
         *(angle, triple * inverse, area, l0, l1, 1 - l0 - l1, g0, g1, g2),
-        *(s0, s1, s2, _dot(e0, e1), _dot(e1, e2), _dot(e2, e0)),
+        *(s0, s1, s2, dot(e0, e1), dot(e1, e2), dot(e2, e0)),
     )
 
 
@@ -111,9 +113,9 @@ def _mean_r(x: Vector, a: Vector, b: Vector, mean_inverse: float) -> float:
     p = _minus(a, x)
     q = _minus(b, x)
     e = _minus(b, a)
-    side = _cross(p, e)
-    ends = _dot(q, e) * np.sqrt(_dot(q, q)) - _dot(p, e) * np.sqrt(_dot(p, p))
-    return (ends + _dot(side, side) * mean_inverse) / (2 * _dot(e, e))
+    side = cross(p, e)
+    ends = dot(q, e) * np.sqrt(dot(q, q)) - dot(p, e) * np.sqrt(dot(p, p))
+    return (ends + dot(side, side) * mean_inverse) / (2 * dot(e, e))
 
 
 @inline
@@ -123,14 +125,14 @@ def single_layer_field(x: Vector, a: Vector, b: Vector, c: Vector) -> tuple[Vect
     e0 = _minus(c, b)
     e1 = _minus(a, c)
     e2 = _minus(b, a)
-    n = _cross(e1, e2)
+    n = cross(e1, e2)
     n = n[0] / area, n[1] / area, n[2] / area
     edges = (
         g0 * e0[0] + g1 * e1[0] + g2 * e2[0],
         g0 * e0[1] + g1 * e1[1] + g2 * e2[1],
         g0 * e0[2] + g1 * e1[2] + g2 * e2[2],
     )
-    side = _cross(edges, n)
+    side = cross(edges, n)
     factor = 1 / (4 * np.pi)
     field = _minus(side, (angle * n[0], angle * n[1], angle * n[2]))
     return (factor * field[0], factor * field[1], factor * field[2]), n
@@ -153,20 +155,20 @@ def _face_share(
     e0 = _minus(c, b)
     e1 = _minus(a, c)
     e2 = _minus(b, a)
-    n = _cross(e1, e2)
-    area = np.sqrt(_dot(n, n))
+    n = cross(e1, e2)
+    area = np.sqrt(dot(n, n))
     n = n[0] / area, n[1] / area, n[2] / area
-    depth = _dot(n, p)
-    below = rp * rq * rr + rp * _dot(q, r) + rq * _dot(r, p) + rr * _dot(p, q)
-    rim = edges[0] * _dot(q, _cross(e0, n)) + edges[1] * _dot(r, _cross(e1, n))
-    rim += edges[2] * _dot(p, _cross(e2, n))
+    depth = dot(n, p)
+    below = rp * rq * rr + rp * dot(q, r) + rq * dot(r, p) + rr * dot(p, q)
+    rim = edges[0] * dot(q, cross(e0, n)) + edges[1] * dot(r, cross(e1, n))
+    rim += edges[2] * dot(p, cross(e2, n))
     return depth * (rim - 2 * depth * atan2(area * depth, below))
 
 
 @inline
 def _length(a: Vector, b: Vector) -> float:
     e = _minus(a, b)
-    return np.sqrt(_dot(e, e))
+    return np.sqrt(dot(e, e))
 
 
 @inline
@@ -191,4 +193,4 @@ def tetrahedron_potential(x: Vector, a: Vector, b: Vector, c: Vector, d: Vector)
     faces += _face_share((a, b, d), (p, q, s), (rp, rq, rs), (bd, ad, ab))
     faces += _face_share((a, c, b), (p, r, q), (rp, rr, rq), (bc, ab, ac))
     # The faces' normals and the volume change sign together with the order of the corners.
-    return faces * (3 / (4 * np.pi * _dot(_cross(_minus(b, a), _minus(c, a)), _minus(d, a))))
+    return faces * (3 / (4 * np.pi * dot(cross(_minus(b, a), _minus(c, a)), _minus(d, a))))

@@ -56,7 +56,7 @@ def node_grid(domain: P1Domain, near_tol: float) -> NodeGrid | None:
     scale, periods = domain.mesh.summary.scale, domain.lattice.periods
     points, sides = charges.scaled(domain), domain.cell_sizes() / scale
     # That covers `_reach`, and a cell's own size.
-    furthest = (element_pairs.REACH + 2 + _PATTERN) * max(_stretch(near_tol), 1)
+    furthest = (element_pairs.REACH + 2 + _PATTERN) * _stretch(near_tol)
     grid = NodeGrid.of(domain.comm, points, sides, charges.CORE_SIZE, periods / scale, furthest)
     if grid is None or not periods.any():
         return grid

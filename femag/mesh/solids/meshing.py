@@ -105,9 +105,10 @@ def tetrahedra(
     names = {tag: name for tag, name in enumerate(trees, start=1) if name}
     faces = _flat_faces(points, cells, span(points) if box is None else box)
     regions = split_by_tag(owners + 1, names=names)
-    data = MeshData(points * sizes.unit, cells, regions, faces, warnings=warnings, conforming=True)
-    data.is_quick = quick
-    return data
+    points = points * sizes.unit
+    return MeshData(
+        points, cells, regions, faces, warnings=warnings, conforming=True, is_quick=quick
+    )
 
 
 def _from_gmsh(
