@@ -65,3 +65,16 @@ def cos_and_sin(turns: float) -> tuple[float, float]:
         c, s = 1 - c * z * (1 / (k * (k - 1))), 1 - s * z * (1 / (k * (k + 1)))
     c, s = c * c - z * s * s, 2 * c * s * x
     return s * s - c * c, -2 * c * s
+
+
+@inline
+def ramp(x: Any) -> Any:
+    """Limit a number, or SIMD lanes, to the range from 0 to 1."""
+    return min(max(x, 0.0), 1.0)
+
+
+@inline
+def smoothstep(x: Any, ends: tuple[float, float]) -> Any:
+    """Rise from 0 to 1 between two values of x, which is a number or SIMD lanes."""
+    s = ramp((x - ends[0]) * (1 / (ends[1] - ends[0])))
+    return s * s * (3 - 2 * s)

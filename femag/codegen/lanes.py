@@ -1,48 +1,90 @@
-"""Eight float64 lanes as one value, for kernels whose loops are too short to vectorise by
-themselves. LLVM maps the lanes onto whatever vector registers the processor has.
+"""Several numbers as one value, for kernels whose loops are too short to vectorise by themselves.
 
-Lanes take part in `+`, `-`, `*`, `/`, `min` and `max`, also together with plain numbers.
+There are eight lanes of float64, or sixteen of float32. LLVM maps them onto whatever vector
+registers the processor has. Lanes take part in `+`, `-`, `*`, `/`, `min` and `max`, also together
+with plain numbers, which are then rounded to the lanes' precision.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from femag.codegen.jit import kernel
+from femag.core.types import Array
+
+#: The number of lanes of float64.
 WIDTH = 8
+_BYTES = 8 * WIDTH
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
 class Lanes(types.Type):
     """Numba's type for the lanes."""
 
+    def __init__(self, dtype: types.Float) -> None:
+        super().__init__(f"femag_lanes_{dtype}")
+        self.dtype = dtype
+        self.vector = _DOUBLES
+        if dtype == types.float32:
+            self.vector = ir.VectorType(ir.FloatType(), 2 * WIDTH)
 
-_lanes = Lanes("femag_lanes")
+
+_lanes = Lanes(types.float64)
 
 
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _DOUBLES)
+        super().__init__(manager, kind, kind.vector)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _DOUBLES.as_pointer())
+    vector = Lanes(kind.dtype).vector
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+
+
+@intrinsic
+def lanes_of(_typing: Any, array: Any) -> Any:
+    """Return the number of lanes for an array's precision, as a constant."""
+    count = Lanes(array.dtype).vector.count
+    return types.int64(array), lambda *_: ir.IntType(64)(count)
+
+
+@kernel
+def aligned_zeros(size: int, like: Array) -> Array:
+    """Return zeros of another array's precision, which start on a cache line."""
+    room = np.zeros(size + lanes_of(like), like.dtype)
+    start = np.int64(-room.ctypes.data % _BYTES // like.itemsize)
+    return room[start : start + size]
 
 
 @intrinsic
 def load(_typing: Any, array: Any, index: Any) -> Any:
-    """Read eight entries of a contiguous float64 array, from `index` on."""
+    """Fill the lanes from a contiguous array, from `index` on."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments), align=8)
+        return builder.load(_address(context, builder, array, *arguments), align=4)
 
-    return _lanes(array, types.uint64), generate
+    return Lanes(array.dtype)(array, types.uint64), generate
+
+
+@intrinsic
+def load_singles(_typing: Any, array: Any, index: Any) -> Any:
+    """Read eight entries of a contiguous float32 array into lanes of float64."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        singles = ir.VectorType(ir.FloatType(), WIDTH).as_pointer()
+        pointer = builder.bitcast(_address(context, builder, array, *arguments), singles)
+        return builder.fpext(builder.load(pointer, align=4), _DOUBLES)
+
+    return (_lanes(array, types.uint64), generate) if array.dtype == types.float32 else None
 
 
 @intrinsic
@@ -67,27 +109,32 @@ def unpack(_typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(_typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write eight entries of a contiguous float64 array."""
+    """Write the lanes into a contiguous array of their precision."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=8)
+        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=4)
 
-    return types.void(array, types.uint64, value), generate
+    return types.void(array, types.uint64, Lanes(array.dtype)), generate
 
 
 @intrinsic
 def spread(_typing: Any, value: Any) -> Any:
-    """Put one number in every lane."""
-    return _lanes(types.float64), lambda _, builder, __, given: _in_all_lanes(builder, given[0])
+    """Put one number in every lane of float64."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return _in_all_lanes(builder, arguments[0], _DOUBLES)
+
+    return _lanes(types.float64), generate
 
 
-def _in_all_lanes(builder: Any, value: Any) -> Any:
-    if value.type == _DOUBLES:
+def _in_all_lanes(builder: Any, value: Any, vector: Any) -> Any:
+    if value.type == vector:
         return value
-    empty = ir.Constant(_DOUBLES, ir.Undefined)
+    empty = ir.Constant(vector, ir.Undefined)
     whole = ir.IntType(32)
     first = builder.insert_element(empty, value, whole(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(whole, WIDTH), None))
+    order = ir.Constant(ir.VectorType(whole, vector.count), None)
+    return builder.shuffle_vector(first, empty, order)
 
 
 def _define(operation: Callable[..., Any], emit: Callable[[Any, Any, Any], Any]) -> None:
@@ -95,14 +142,18 @@ def _define(operation: Callable[..., Any], emit: Callable[[Any, Any, Any], Any])
 
     @intrinsic
     def apply(_typing: Any, a: Any, b: Any) -> Any:
-        def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-            return emit(builder, *(_in_all_lanes(builder, value) for value in arguments))
+        lanes = a if isinstance(a, Lanes) else b
 
-        return _lanes(*(kind if kind == _lanes else types.float64 for kind in (a, b))), generate
+        def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            return emit(builder, *(_in_all_lanes(builder, x, lanes.vector) for x in arguments))
+
+        kinds = (lanes if isinstance(kind, Lanes) else lanes.dtype for kind in (a, b))
+        return lanes(*kinds), generate
 
     @overload(operation, jit_options={"forceinline": True, "_nrt": False})
     def choose(a, b):  # type: ignore[no-untyped-def]
-        return (lambda a, b: apply(a, b)) if _lanes in (a, b) else None
+        has_lanes = isinstance(a, Lanes) or isinstance(b, Lanes)
+        return (lambda a, b: apply(a, b)) if has_lanes else None
 
 
 _define(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=("contract",)))
@@ -118,11 +169,26 @@ def root(_typing: Any, value: Any) -> Any:
     """Return the square roots."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.sqrt.v8f64")
-        return builder.call(function, arguments)
+        kind = ir.FunctionType(value.vector, [value.vector])
+        name = f"llvm.sqrt.v{value.vector.count}f{value.dtype.bitwidth}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
-    return _lanes(value), generate
+    return value(value), generate
+
+
+def _transpose(builder: Any, rows: list[Any]) -> list[Any]:
+    """Transpose a square by perfect shuffles."""
+    count = len(rows)
+    half = count // 2
+    kind = ir.VectorType(ir.IntType(32), count)
+    orders = [[start + k // 2 + k % 2 * count for k in range(count)] for start in (0, half)]
+    for _ in range(half.bit_length()):
+        rows = [
+            builder.shuffle_vector(rows[k], rows[k + half], ir.Constant(kind, order))
+            for k in range(half)
+            for order in orders
+        ]
+    return rows
 
 
 @intrinsic
@@ -130,19 +196,32 @@ def transposed(_typing: Any, rows: Any) -> Any:
     """Return the transpose of a square, which is given as a tuple of eight rows."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        values = cgutils.unpack_tuple(builder, arguments[0])
-        half = WIDTH // 2
-        kind = ir.VectorType(ir.IntType(32), WIDTH)
-        orders = [[start + k // 2 + k % 2 * WIDTH for k in range(WIDTH)] for start in (0, half)]
-        for _ in range(3):  # Three perfect shuffles.
-            values = [
-                builder.shuffle_vector(values[k], values[k + half], ir.Constant(kind, order))
-                for k in range(half)
-                for order in orders
-            ]
+        values = _transpose(builder, cgutils.unpack_tuple(builder, arguments[0]))
         return context.make_tuple(builder, rows, values)
 
     return rows(rows), generate
+
+
+@intrinsic
+def copy_transposed(_typing: Any, source: Any, first: Any, target: Any, to: Any) -> Any:
+    """Transpose a square of lanes from one matrix into another. It starts at two flat indices."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        def rows(kind: Any, array: Any, start: Any) -> list[Any]:
+            stride = builder.extract_value(
+                context.make_array(kind)(context, builder, array).shape, 1
+            )
+            steps = range(Lanes(kind.dtype).vector.count)
+            starts = (builder.add(start, builder.mul(stride, stride.type(k))) for k in steps)
+            return [_address(context, builder, kind, array, index) for index in starts]
+
+        values = [builder.load(row, align=4) for row in rows(source, *arguments[:2])]
+        for value, row in zip(
+            _transpose(builder, values), rows(target, *arguments[2:]), strict=True
+        ):
+            builder.store(value, row, align=4)
+
+    return types.void(source, types.int64, target, types.int64), generate
 
 
 @intrinsic
@@ -150,8 +229,9 @@ def positive(_typing: Any, value: Any) -> Any:
     """Return a number whose bit k tells whether lane k is above zero."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        above = builder.fcmp_ordered(">", arguments[0], ir.Constant(_DOUBLES, None))
-        return builder.zext(builder.bitcast(above, ir.IntType(WIDTH)), ir.IntType(64))
+        above = builder.fcmp_ordered(">", arguments[0], ir.Constant(value.vector, None))
+        bits = builder.bitcast(above, ir.IntType(value.vector.count))
+        return builder.zext(bits, ir.IntType(64))
 
     return types.int64(value), generate
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femag.codegen.jit import inline, kernel
+from femag.core.parallel import Comm, largest
 from femag.core.types import Array
 
 #: The rows of `Clouds.values`, after the three coordinates.
@@ -35,6 +36,12 @@ class Clouds(NamedTuple):
 
 #: Where the entries of the covariance lie, after `SPREAD`.
 TENSOR = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])
+
+
+def corners_of(comm: Comm, values: Array) -> Array:
+    """Return the lowest and the highest corner of the box around all ranks' clouds."""
+    ends = np.stack([-values[:3], values[:3]]).max(axis=2, initial=-np.inf)
+    return np.asarray(largest(comm, ends) * [[-1], [1]])
 
 
 def turned(values: Array, axes: Array) -> Array:
@@ -99,6 +106,47 @@ def screened(clouds: Clouds, i: int, first: int, last: int, out: Array) -> None:
     for j in range(n):
         smooth = sums[3, j] - sums[4, j] * sums[1, j] - 2 * sums[5, j] * sums[2, j]
         out[j] = (out[j] - smooth * rows[WEIGHT, j] * own[WEIGHT]) * (u[j] < 1)
+
+
+@kernel
+def add_both_spreads(clouds: Clouds, polynomials: Array, out: Array) -> None:
+    """Take off the screen's term with the spreads of both the last cloud and each of the others.
+
+    A grid has that term, and `interactions` has not. It holds the smooth kernel's second to fourth
+    derivatives by r², which are given as polynomials like those of the screen.
+    """
+    values, screen = clouds
+    n = len(out)
+    x, y, z = values[0], values[1], values[2]
+    xx, yy, zz, xy, yz, zx = values[5], values[6], values[7], values[8], values[9], values[10]
+    sxx, syy, szz, sxy, syz, szx = xx[n], yy[n], zz[n], xy[n], yz[n], zx[n]
+    u = np.minimum(
+        2 * ((x - x[n]) ** 2 + (y - y[n]) ** 2 + (z - z[n]) ** 2) / screen[0] ** 2 - 1, 1
+    )
+    slopes = np.zeros((3, n))
+    for k in range(3):
+        line = slopes[k]
+        for coefficient in polynomials[k]:
+            for j in range(n):
+                line[j] = line[j] * u[j] + coefficient
+    for j in range(n):
+        dx, dy, dz = x[j] - x[n], y[j] - y[n], z[j] - z[n]
+        # Each of the two covariances times r.
+        ax = sxx * dx + sxy * dy + szx * dz
+        ay = sxy * dx + syy * dy + syz * dz
+        az = szx * dx + syz * dy + szz * dz
+        bx = xx[j] * dx + xy[j] * dy + zx[j] * dz
+        by = xy[j] * dx + yy[j] * dy + yz[j] * dz
+        bz = zx[j] * dx + yz[j] * dy + zz[j] * dz
+        along_a = ax * dx + ay * dy + az * dz
+        along_b = bx * dx + by * dy + bz * dz
+        trace_a = sxx + syy + szz
+        trace_b = xx[j] + yy[j] + zz[j]
+        inner = sxx * xx[j] + syy * yy[j] + szz * zz[j]
+        inner += 2 * (sxy * xy[j] + syz * yz[j] + szx * zx[j])
+        mixed = trace_a * along_b + trace_b * along_a + 4 * (ax * bx + ay * by + az * bz)
+        term = (trace_a * trace_b + 2 * inner) * slopes[0, j] + 2 * mixed * slopes[1, j]
+        out[j] -= (term + 4 * along_a * along_b * slopes[2, j]) * (u[j] < 1)
 
 
 @inline

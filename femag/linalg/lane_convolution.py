@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femag.codegen.jit import inline, kernel
-from femag.codegen.lanes import WIDTH, load, spread, store, transposed
+from femag.codegen.lanes import WIDTH, aligned_zeros, load, spread, store, transposed
 from femag.core import threads
 from femag.core.parallel import Comm
 from femag.core.types import Array
@@ -73,9 +73,7 @@ class LaneConvolution(Slabs):
 def _lines(count: int, length: int) -> Array:
     """Return room for lines with a spare block of points. Each point starts on a cache line."""
     size = (length + WIDTH) * POINT
-    room = np.zeros(count * size + WIDTH)
-    start = (-room.ctypes.data) % (8 * WIDTH) // 8
-    return room[np.int64(start) : np.int64(start) + count * size].reshape(count, size)
+    return aligned_zeros(count * size, np.empty(0)).reshape(count, size)
 
 
 @inline

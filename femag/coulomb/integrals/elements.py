@@ -36,6 +36,8 @@ class Elements(NamedTuple):
     #: A factor on the distance up to which closed forms are needed. It is 1 for a flat cell,
     #: and less for a plump one.
     ranges: Array
+    #: The same kind of factor, on the distance up to which pairs are integrated from both sides.
+    both_sides: Array
     rules: Array
 
 
@@ -111,22 +113,27 @@ def multipole(x: Array, nodes: Array, e: int, function: int) -> tuple[float, ...
 
 
 @kernel
-def quadrature(x: Array, elements: Elements, rules: Rules, group: Array) -> tuple[Array, Array]:
-    """Return where each element's points start, and rows of a point and its functions' weights."""
+def quadrature(
+    x: Array, elements: Elements, rules: Rules, group: Array, finest: int
+) -> tuple[Array, Array]:
+    """Return where each element's points start, and columns of a point and its functions' weights.
+
+    Three spare columns follow. No rule is taken that is beyond the `finest` one.
+    """
+    chosen = np.minimum(elements.rules[group], finest)
     start = np.zeros(len(group) + 1, np.int64)
-    for t in range(len(group)):
-        rule = elements.rules[group[t]]
+    for t, rule in enumerate(chosen):
         start[t + 1] = start[t] + rules.start[rule + 1] - rules.start[rule]
-    points = np.zeros((start[-1], 6))
+    points = np.zeros((6, start[-1] + 3))
     for t in range(len(group)):
         e = group[t]
         solid = elements.nodes[e, 3] >= 0
         for p in range(start[t], start[t + 1]):
-            q = rules.start[elements.rules[e]] + p - start[t]
+            q = rules.start[chosen[t]] + p - start[t]
             for k in range(3):
-                points[p, 3 + k] = rules.weights[q] * (1.0 if solid else 3 * rules.points[q, k])
+                points[3 + k, p] = rules.weights[q] * (1.0 if solid else 3 * rules.points[q, k])
                 for corner in range(4 if solid else 3):
-                    points[p, k] += rules.points[q, corner] * x[k, elements.nodes[e, corner]]
+                    points[k, p] += rules.points[q, corner] * x[k, elements.nodes[e, corner]]
     return start, points
 
 

@@ -15,10 +15,10 @@ import numpy as np
 
 from femag.core.parallel import Comm, largest, total
 from femag.core.types import Array
-from femag.coulomb.clouds import CORE, DEGREE, Clouds, turned
+from femag.coulomb.clouds import CORE, DEGREE, Clouds, corners_of, turned
 from femag.coulomb.hmatrix.dense import DenseClouds
 from femag.coulomb.hmatrix.hmatrix import CloudMatrix
-from femag.coulomb.lattice import gaussians, particle_mesh
+from femag.coulomb.lattice import gaussians, particle_mesh, splines
 from femag.coulomb.lattice.gaussians import Gaussians
 from femag.linalg import convolution
 
@@ -39,8 +39,7 @@ class PeriodicClouds:
     """
 
     def __init__(self, comm: Comm, values: Array, periods: Array, dense: bool, tol: float) -> None:
-        ends = np.stack([-values[:3], values[:3]]).max(axis=2, initial=-np.inf)
-        corners = largest(comm, ends) * [[-1], [1]]
+        corners = corners_of(comm, values)
         count = int(total(comm, values.shape[1]))
         self._axes = axes = convolution.best_order(corners[1] - corners[0])
         values = turned(values, axes)
@@ -52,7 +51,7 @@ class PeriodicClouds:
         error = float(np.clip(tol, 1e-7, 1e-4))
         # The range in widths of the sharpest Gaussian, and the grid's step in those.
         widths = np.sqrt(-np.log(error))
-        step = 1.7 * error ** (1 / particle_mesh.ORDER)
+        step = 1.7 * error ** (1 / splines.ORDER)
         width = _LEAST_RANGE * largest(comm, values[CORE].max(initial=0)) / widths
         sides = corners[1] - corners[0]
         most = max(_POINTS_PER_CLOUD * count, _POINTS)

@@ -147,7 +147,7 @@ class GridPairs:
         self.inputs = grid.steps, grid.core, index, kinds, weights
 
     def __call__(self, nodes: Array, own: int) -> Array:
-        """Return the matrix between some nodes, and the first `own` of them."""
+        """Return the matrix from the first `own` of some nodes to all of them."""
         kinds = self.kinds[nodes]
         for kind in np.unique(kinds[:own][self._tables[kinds[:own], self._centre] == 0]):
             shifted = sliding_window_view(self._point, tuple(self._shape))[::-1, ::-1, ::-1]
@@ -194,4 +194,4 @@ def _between(
             weight = weights[k]
             for i in range(own):
                 out[j, i] += weight * flat[np.uint64(origins[i] + at)]
-    return out
+    return out.T.copy()

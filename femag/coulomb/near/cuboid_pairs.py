@@ -12,11 +12,9 @@ import numpy as np
 from femag.codegen.jit import inline, kernel
 from femag.codegen.splitmix import GOLDEN, stir
 from femag.core.types import Array
-from femag.coulomb.integrals.elements import Elements, quadrature_rules
 from femag.coulomb.lattice.node_grid import GridPairs, NodeGrid
-from femag.coulomb.near import element_pairs
-from femag.coulomb.near.element_pairs import half_rows, list_nodes
-from femag.coulomb.near.sheets import Backs
+from femag.coulomb.near import element_pairs, pair_weights
+from femag.coulomb.near.element_pairs import Pass, half_rows, list_nodes
 from femag.linalg.convolution import strides_of
 
 #: With more kinds of cuboids than this, too few pairs repeat.
@@ -61,9 +59,7 @@ class CuboidPairs:
     """The cuboids of the targets and of the sources, in a flattened box with a margin."""
 
     between: GridPairs
-    clouds: Array
-    elements: Elements
-    limits: tuple[float, ...]
+    given: Pass
     targets: _Cuboids
     sources: _Cuboids
     #: Which corner of its cuboid each node of each element is.
@@ -74,21 +70,15 @@ class CuboidPairs:
 
     @classmethod
     def of(
-        cls,
-        between: GridPairs,
-        clouds: Array,
-        elements: Elements,
-        shapes: Array,
-        targets: int,
-        sources: Array,
-        limits: tuple[float, ...],
+        cls, between: GridPairs, given: Pass, shapes: Array, targets: int, sources: Array
     ) -> "CuboidPairs | None":
         """Return them, unless nodes coincide or the material varies from cell to cell."""
         grid = between.grid
+        elements = given.elements
         nodes = elements.nodes
-        index = grid.index(clouds)
+        index = grid.index(given.clouds)
         low = index.min(axis=0)
-        reach = element_pairs.reach(elements, limits[-1])
+        reach = pair_weights.reach(elements, given.limits.fall[1])
         extent = np.ptp(index, axis=0)
         margin = np.minimum(np.ceil(reach / grid.steps + 0.5).astype(int), extent)
         shape = extent + 1 + 2 * margin
@@ -113,7 +103,7 @@ class CuboidPairs:
         box = np.full(shape.prod(), -1, np.int32)
         box[theirs.sites] = np.arange(len(theirs.sites))
         steps = offsets[gaps < reach] @ strides
-        return cls(between, clouds, elements, limits, ours, theirs, corners, steps, box)
+        return cls(between, given, ours, theirs, corners, steps, box)
 
     def rows(self, summed: bool, place: Array) -> Iterator[tuple[Array, Array]]:
         """Yield, for each target, a list of nodes and the first ones' `half_rows`.
@@ -122,8 +112,6 @@ class CuboidPairs:
         """
         targets = self.targets
         sources = self.sources
-        rules = quadrature_rules()
-        backs = Backs.none(self.elements)
         # Blocks are numbered as they are met. Those before the `first` are of other targets.
         numbers = np.full((sources.kinds.max() + 1, len(self.steps)), -1)
         width = 1 if summed else 8
@@ -145,26 +133,31 @@ class CuboidPairs:
                     known = blocks[: count - first]
                     blocks = np.empty((2 * end, *blocks.shape[1:]))
                     blocks[: len(known)] = known
-                group = targets.elements(np.array([t]))[0]
-                some, slots = sources.elements(new)
-                slots = width * slots[:, None] + self.corners[some] * (not summed)
-                listed = list_nodes(self.elements.nodes, backs, group, some, place)[0]
-                place[nodes] = np.arange(len(nodes))
-                listed[: len(nodes)] = nodes
-                given = self.clouds, self.elements, backs, rules, self.limits, group, some
-                far = self.between(listed, len(nodes))
-                missed = element_pairs.missed_potentials(
-                    *given, far, place, slots, width * len(new)
-                )
-                rows = half_rows(self.elements, backs, group, len(nodes), place, missed)
-                rows = rows.reshape(9 * len(nodes), len(new), width).transpose(1, 2, 0)
-                blocks[count - first : end] = rows.reshape(len(new), width, -1)
+                rows = self._new_rows(t, nodes, new, summed, place)
+                blocks[count - first : end] = rows.T.reshape(len(new), width, -1)
                 count = count + len(new)
-                place[listed] = -1
             if len(near):
                 listed, rows = _add_up(nodes, sources.nodes, near, which, blocks, place)
                 place[listed] = -1
                 yield listed, rows
+
+    def _new_rows(self, target: int, nodes: Array, new: Array, summed: bool, place: Array) -> Array:
+        """Return a target's `half_rows` as a matrix, with one column or eight for each source."""
+        given = self.given
+        width = 1 if summed else 8
+        group = self.targets.elements(np.array([target]))[0]
+        some, slots = self.sources.elements(new)
+        slots = width * slots[:, None] + self.corners[some] * (not summed)
+        listed = list_nodes(given.elements.nodes, given.backs, group, some, place)[0]
+        place[nodes] = np.arange(len(nodes))
+        listed[: len(nodes)] = nodes
+        far = self.between(listed, len(nodes))
+        tests = pair_weights.tests_of(given.clouds, given.elements, group, far)
+        size = width * len(new)
+        missed = element_pairs.missed_potentials(given, group, tests, some, far, place, slots, size)
+        rows = half_rows(given, group, len(nodes), place, missed)
+        place[listed] = -1
+        return rows.reshape(9 * len(nodes), -1)[:, :size]
 
 
 @kernel

@@ -14,9 +14,9 @@ from femag.codegen.splitmix import GOLDEN, stir
 from femag.core.types import Array
 from femag.coulomb.integrals.elements import Elements
 from femag.coulomb.lattice.node_grid import GridPairs, NodeGrid
-from femag.coulomb.near import element_pairs, near_field, repeats
+from femag.coulomb.near import near_field, pair_weights, repeats
 from femag.coulomb.near.near_rows import Correction, Nodes
-from femag.coulomb.near.pair_blocks import Pairs, pairs_within
+from femag.coulomb.near.pairs import Pairs, pairs_within
 from femag.coulomb.near.stencil_blocks import StencilBlocks
 from femag.linalg.convolution import strides_of
 from femag.linalg.repeated_rows import distinct_rows, distinct_sparse_rows
@@ -63,7 +63,7 @@ class ShortCopy:
         self._planes = [self._hashes(np.moveaxis(sites, axis, 0)) for axis in range(3)]
         #: How many planes away a node's blocks, and its sum over the further ones, can see.
         self._close = np.ceil(2 * nodes.radii.max() / grid.steps).astype(int) + 1
-        self._wide = np.ceil(element_pairs.reach(elements) / grid.steps).astype(int) + 1
+        self._wide = np.ceil(pair_weights.reach(elements) / grid.steps).astype(int) + 1
         self._one_body = bodies == 1
         if bodies > 1:
             # A node's interaction with the distant nodes of another body is added to its blocks
@@ -114,7 +114,7 @@ class ShortCopy:
     def _moves(self, index: Array) -> Array:
         return ((self._shortened(index) - index) * self._grid.steps)[:, np.argsort(self._grid.axes)]
 
-    def _work_out(self, *passes: int) -> tuple[Pairs, Correction]:
+    def _work_out(self, *passes: pair_weights.Limits) -> tuple[Pairs, Correction]:
         clouds, nodes, elements = self._patch
         kept = self._nodes
         clouds = np.ascontiguousarray(clouds[:, kept])
@@ -127,9 +127,9 @@ class ShortCopy:
             nodes=np.where(elements.nodes < 0, -1, corners.reshape(-1, 4)),
             centres=elements.centres + self._moves(self._corners[chosen]),
         )
-        pairs = pairs_within(nodes.points, nodes.radii * (element_pairs.NEAR in passes), self.size)
+        pairs = pairs_within(nodes.points, nodes.radii * (pair_weights.NEAR in passes), self.size)
         between = GridPairs(
-            self._grid, clouds, self._kinds[kept], self._weights, element_pairs.reach(elements)
+            self._grid, clouds, self._kinds[kept], self._weights, pair_weights.reach(elements)
         )
         # Sums in 64 bits are alike wherever they are taken, which keeps the matrix symmetric.
         given = clouds, nodes, elements, len(elements.nodes), pairs, between
@@ -147,7 +147,7 @@ class ShortCopy:
         """Return the blocks of the first nodes, and their sums over the further ones."""
         lumped = np.zeros((own, 3, 3))
         reach = self._wide
-        passes = [element_pairs.NEAR, element_pairs.WIDE]
+        passes = [pair_weights.NEAR, pair_weights.WIDE]
         if self._one_body:  # The wide pass then adds no blocks, and those need a shorter copy.
             lumped = self._work_out(passes.pop())[1].lumped[self._alike(own, reach)]
             reach = self._close + 1

@@ -16,12 +16,13 @@ from femag.coulomb.kept import kept
 from femag.coulomb.lattice.node_grid import GridPairs
 from femag.coulomb.near import element_pairs, repeats, sheets
 from femag.coulomb.near.cuboid_pairs import CuboidPairs, cuboid_groups
-from femag.coulomb.near.element_pairs import LIMITS, NEAR, WIDE, half_rows, list_nodes
+from femag.coulomb.near.element_pairs import Pass, half_rows, list_nodes
 from femag.coulomb.near.near_rows import Correction, Nodes, OtherBodies, add_rows, spread_sums
-from femag.coulomb.near.pair_blocks import Pairs
+from femag.coulomb.near.pair_weights import NEAR, WIDE, Limits, Tests, tests_of, within_reach
+from femag.coulomb.near.pairs import Pairs
 from femag.coulomb.near.sheets import Backs
 
-_TARGETS_PER_GROUP = 112
+_TARGETS_PER_GROUP = 200
 
 
 def correction(
@@ -32,7 +33,7 @@ def correction(
     pairs: Pairs,
     on_grid: GridPairs | None = None,
     precision: type = np.float32,
-    passes: tuple[int, ...] = (NEAR, WIDE),
+    passes: tuple[Limits, ...] = (NEAR, WIDE),
 ) -> Correction:
     """Return the share of the first elements, the `targets`, in the correction.
 
@@ -51,35 +52,34 @@ def _correction(
     pairs: Pairs,
     on_grid: GridPairs | None,
     precision: type,
-    passes: tuple[int, ...],
+    passes: tuple[Limits, ...],
 ) -> Correction:
     clouds, place = clouds.copy(), np.full(clouds.shape[1], -1)
     clouds[WEIGHT] = 1
-    blocks: Array = np.zeros((pairs.slots.max(initial=-1) + 1, 3, 3), precision)
+    blocks: Array = np.zeros((pairs.first_slots[-1], 3, 3), precision)
     result = Correction(blocks, *np.zeros((2, len(place), 3, 3)))
     shapes = repeats.shapes(clouds, elements)
     one_body = len(np.unique(nodes.bodies)) == 1
     backs, is_front = sheets.paired(clouds, elements, targets)
-    for which in passes:
-        sources = np.flatnonzero(is_front & ((elements.nodes[:, 3] < 0) | (which == NEAR)))
+    others = OtherBodies.of(nodes, pairs)
+    for limits in passes:
+        wide = limits.uniform
+        sources = np.flatnonzero(is_front & ((elements.nodes[:, 3] < 0) | (not wide)))
         if not (targets and len(sources)):
             continue
-        given = (clouds, elements, shapes, targets, sources, LIMITS[which])
-        wide = which == WIDE
-        cuboids = on_grid and CuboidPairs.of(on_grid, *given)
+        given = Pass(clouds, elements, backs, quadrature_rules(), limits)
+        cuboids = on_grid and CuboidPairs.of(on_grid, given, shapes, targets, sources)
         if cuboids:
             found = cuboids.rows(wide and one_body, place)
         else:
-            bodies = nodes.bodies if wide else None
-            groups = _Groups(on_grid, clouds, elements, backs, sources, LIMITS[which], bodies)
+            groups = _Groups(on_grid, given, sources, nodes.bodies if wide else None, precision)
             found = groups.rows(np.flatnonzero(is_front[:targets]), shapes)
-        others = OtherBodies.of(nodes, pairs)
         for listed, rows in found:
             if cuboids and wide and one_body:
                 result.lumped[listed[: len(rows)]] += 2 * rows[..., 0]
             else:
                 add_rows(nodes.bodies, pairs, listed, place, rows, wide, others, result)
-        spread_sums(nodes, pairs, others, wide, blocks)
+    spread_sums(nodes, pairs, others, blocks)
     return Correction(blocks, *((part + part.transpose(0, 2, 1)) / 2 for part in result[1:]))
 
 
@@ -89,26 +89,21 @@ class _Groups:
     def __init__(
         self,
         on_grid: GridPairs | None,
-        clouds: Array,
-        elements: Elements,
-        backs: Backs,
+        given: Pass,
         sources: Array,
-        limits: tuple[float, ...],
         bodies: Array | None,
+        precision: type,
     ) -> None:
         self._on_grid = on_grid
-        self._clouds = clouds
-        self._elements = elements
-        self._backs = backs
-        self._limits = limits
+        self._given = given
         self._bodies = bodies
-        self._rules = quadrature_rules()
-        self._around = _neighbourhoods(elements, sources, limits[-1])
+        self._like: Array = np.empty(0, precision)
+        self._around = _neighbourhoods(given.elements, sources, given.limits.fall[1])
         self._of_thread = threading.local()
 
     def rows(self, targets: Array, shapes: Array) -> Iterator[tuple[Array, Array]]:
         """Yield, for each group, a list of nodes and the first ones' `half_rows`."""
-        centres = self._elements.centres
+        centres = self._given.elements.centres
         if self._on_grid:
             places = cuboid_groups(self._on_grid.grid, centres[targets])
         else:
@@ -119,25 +114,31 @@ class _Groups:
             # Groups that are translations of one another are taken together, and share their rows.
             alike = defaultdict(list)
             for group in groups:
-                alike[repeats.key(shapes, centres, group, self._around(group))].append(group)
+                alike[repeats.key(shapes, centres, group, self._sources(group)[1])].append(group)
             batches = list(alike.values())
         # The grid's interaction fills its tables as it goes, which threads must not do at once.
         for found in (map if self._on_grid else threads.in_order)(self._of_batch, batches):
             yield from found
 
+    def _sources(self, group: Array) -> tuple[Tests, Array]:
+        """Return a group's tests, and the elements that act on them."""
+        given = self._given
+        tests = tests_of(given.clouds, given.elements, group, self._like)
+        return tests, within_reach(tests, given.elements, self._around(group), given.limits)
+
     def _of_batch(self, groups: list[Array]) -> list[tuple[Array, Array]]:
         """Return the lists and the rows of some groups, which may be translations of the first."""
-        clouds = self._clouds
+        clouds, elements, backs = self._given[:3]
         if not hasattr(self._of_thread, "place"):
             self._of_thread.place = np.full(clouds.shape[1], -1)
         place = self._of_thread.place
         found = []
         known: tuple[Array, Array, Array] | None = None
         for group in groups:
-            near = self._around(group)
+            tests, near = self._sources(group)
             if not len(near):
                 continue
-            listed, own = list_nodes(self._elements.nodes, self._backs, group, near, place)
+            listed, own = list_nodes(elements.nodes, backs, group, near, place)
             distinct = len(groups) > 1 and repeats.sort(clouds, listed, own)
             columns, slots = self._columns(listed, own)
             # A rounding tie can order two such groups' nodes differently, so compare them too.
@@ -148,7 +149,7 @@ class _Groups:
                 and np.array_equal(slots, known[1])
             ):
                 place[listed] = np.arange(len(listed))
-                rows = self._of_group(group, near, listed, own, place, slots)
+                rows = self._of_group(group, tests, near, listed, own, place, slots)
                 known = clouds[:, listed], slots, rows
             found.append((columns, known[2]))
             place[listed] = -1
@@ -162,16 +163,23 @@ class _Groups:
         return np.append(listed[:own], listed[first]), own + which
 
     def _of_group(
-        self, group: Array, near: Array, listed: Array, own: int, place: Array, slots: Array
+        self,
+        group: Array,
+        tests: Tests,
+        near: Array,
+        listed: Array,
+        own: int,
+        place: Array,
+        slots: Array,
     ) -> Array:
-        elements = self._elements
-        backs = self._backs
+        given = self._given
         on_grid = self._on_grid
-        far = on_grid(listed, own) if on_grid else _between(self._clouds, listed, own)
-        corners = _slots_of_corners(elements.nodes, backs, near, place, slots)
-        given = self._clouds, elements, backs, self._rules, self._limits, group, near, far, place
-        missed = element_pairs.missed_potentials(*given, corners, slots.max() + 1)
-        return half_rows(elements, backs, group, own, place, missed)
+        far = on_grid(listed, own) if on_grid else _between(given.clouds, listed, own)
+        corners = _slots_of_corners(given.elements.nodes, given.backs, near, place, slots)
+        missed = element_pairs.missed_potentials(
+            given, group, tests, near, far, place, corners, slots.max() + 1
+        )
+        return half_rows(given, group, own, place, missed)
 
 
 def _compact_groups(centres: Array) -> list[Array]:
@@ -184,7 +192,7 @@ def _compact_groups(centres: Array) -> list[Array]:
 
 
 def _neighbourhoods(elements: Elements, sources: Array, within: float) -> Callable[[Array], Array]:
-    """Return the function that finds the sources within the reach of a group."""
+    """Return the function that finds all sources that may be within the reach of a group."""
     boxes = tree.build(elements.centres[sources], 16)
     radii, one = tree.largest(boxes, elements.radii[sources]), np.zeros(1, np.int64)
 
@@ -193,8 +201,7 @@ def _neighbourhoods(elements: Elements, sources: Array, within: float) -> Callab
         centres = elements.centres[group]
         low, high = centres.min(axis=0, keepdims=True), centres.max(axis=0, keepdims=True)
         box = tree.Tree(one, one, one, one, low, high)
-        near = sources[tree.near(boxes, radii, box, 0, radius, within)]
-        return _within(elements, near, low[0], high[0], radius, within)
+        return sources[tree.near(boxes, radii, box, 0, radius, within)]
 
     return around
 
@@ -205,12 +212,9 @@ def _between(clouds: Array, nodes: Array, own: int) -> Array:
     for k in range(len(clouds)):
         for j in range(len(nodes)):
             local[k, j] = clouds[k, nodes[j]]
-    line = np.empty(len(nodes))
-    result = np.empty((len(nodes), own))
+    result = np.empty((own, len(nodes)))
     for i in range(own):
-        interactions(local, i, 0, len(nodes), line)
-        for j in range(len(nodes)):
-            result[j, i] = line[j]
+        interactions(local, i, 0, len(nodes), result[i])
     return result
 
 
@@ -225,17 +229,3 @@ def _slots_of_corners(
             if backs.rows[e] >= 0:
                 result[source, 4 + k] = slots[place[backs.nodes[backs.rows[e], k]]]
     return result
-
-
-@kernel
-def _within(
-    elements: Elements, near: Array, low: Array, high: Array, radius: float, reach: float
-) -> Array:
-    count = 0
-    for e in near:
-        square = 0.0
-        for k in range(3):
-            square += max(low[k] - elements.centres[e, k], elements.centres[e, k] - high[k], 0) ** 2
-        near[count] = e
-        count += square < 2 * reach**2 * (radius**2 + elements.radii[e] ** 2)
-    return near[:count]

@@ -1,12 +1,13 @@
 """Adding rows of the near field into a symmetric matrix of 3×3 blocks with a limited pattern."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from femag.codegen.jit import inline, kernel
 from femag.core.types import Array
-from femag.coulomb.near.pair_blocks import Pairs
+from femag.coulomb.near.pair_weights import towards_finer
+from femag.coulomb.near.pairs import Pairs
 
 
 class Nodes(NamedTuple):
@@ -30,22 +31,6 @@ class Correction(NamedTuple):
 
 
 @inline
-def smoothstep(x: Any, start: float, end: float) -> Any:
-    """Rise from 0 to 1 between two values of x, which is a number or SIMD lanes."""
-    s = min(max((x - start) * (1 / (end - start)), 0.0), 1.0)
-    return s * s * (3 - 2 * s)
-
-
-@inline
-def towards_finer(own: Any, other: Any) -> Any:
-    """Weigh one of the two halves of a symmetric pair, by the sizes of the two sides' cells.
-
-    A coarse side's quadrature cannot see a fine side's nodes, so the fine side then counts twice.
-    """
-    return 1 + smoothstep(other / own, 1.3, 2.0) - smoothstep(own / other, 1.3, 2.0)
-
-
-@inline
 def _add(blocks: Array, pairs: Pairs, i: int, k: int, values: Array, at: int, w: float) -> None:
     slot = pairs.slots[k]
     upper = i < pairs.columns[k]
@@ -55,7 +40,10 @@ def _add(blocks: Array, pairs: Pairs, i: int, k: int, values: Array, at: int, w:
 
 
 class OtherBodies(NamedTuple):
-    """For each node, the other bodies within its pattern, and its sum over their further nodes."""
+    """For each node, the other bodies within its pattern, and its sums over their further nodes.
+
+    There is one sum for the near pass, and one for the wide pass.
+    """
 
     start: Array
     bodies: Array
@@ -65,7 +53,7 @@ class OtherBodies(NamedTuple):
     def of(cls, nodes: Nodes, pairs: Pairs) -> "OtherBodies":
         """Return them with sums of zero."""
         start, bodies = _other_bodies(nodes.bodies, pairs)
-        return cls(start, bodies, np.zeros((len(bodies), 3, 3)))
+        return cls(start, bodies, np.zeros((len(bodies), 2, 3, 3)))
 
 
 @kernel
@@ -100,8 +88,8 @@ def add_rows(
     `place` must hold -1 for all nodes, and does so again afterwards.
     """
     n = len(listed)
-    columns = np.zeros((3, 3, n))
-    room = bodies[listed].astype(np.float64), np.empty(n), columns
+    columns = np.zeros((3, 3, n), rows.dtype)
+    room = bodies[listed].astype(rows.dtype), np.empty((2, n), rows.dtype), columns
     for c in range(n):
         place[listed[c]] = c
     for r in range(len(rows)):
@@ -126,35 +114,52 @@ def _add_row(
     result: Correction,
 ) -> None:
     """Add node i's blocks within the pattern, and its sums over each body's further nodes."""
-    bodies, further, columns = room
+    bodies, masks, columns = room
+    further = masks[0]
+    mask = masks[1]
     for c in range(len(bodies)):
         further[c] = bodies[c]
     if not sums_only:
-        further[r] = -1.0
+        further[r] = -1
         for k in range(pairs.start[i], pairs.start[i + 1]):
             c = place[pairs.columns[k]]
             if c >= 0:
-                further[c] = -1.0
+                further[c] = -1
                 _add(result.blocks, pairs, i, k, row, c, 1.0)
+    for k in range(others.start[i], others.start[i + 1]):
+        if _mark(further, others.bodies[k], mask):
+            for a in range(3):
+                for b in range(3):
+                    others.sums[k, int(sums_only), a, b] += _dot(row[a, b], mask)
+    _mark(further, int(bodies[r]), mask)
     for a in range(3):
         for b in range(3):
             line = row[a, b]
-            for k in range(others.start[i], others.start[i + 1]):
-                others.sums[k, a, b] += _sum_where(line, further, float(others.bodies[k]))
-            own = bodies[r]
-            result.lumped[i, a, b] += _sum_where(line, further, own) * (2 if sums_only else 1)
+            result.lumped[i, a, b] += _dot(line, mask) * (2 if sums_only else 1)
             if not sums_only:
                 result.own[i, a, b] += 2 * line[r]
                 column = columns[a, b]
-                for c in range(len(line)):
-                    column[c] += line[c] * (further[c] == own)
+                for c in range(len(mask)):
+                    column[c] += line[c] * mask[c]
 
 
 @inline
-def _sum_where(values: Array, labels: Array, label: float) -> float:
-    whole = 0.0
-    for c in range(len(values)):
-        whole += values[c] * (labels[c] == label)
+def _mark(labels: Array, label: int, mask: Array) -> bool:
+    """Write ones where the label is found, and zeros elsewhere. Tell whether it is found."""
+    mask[0] = label
+    wanted = mask[0]
+    found = False
+    for c in range(len(labels)):
+        mask[c] = labels[c] == wanted
+        found |= labels[c] == wanted
+    return found
+
+
+@inline
+def _dot(values: Array, mask: Array) -> float:
+    whole = values[0] - values[0]  # A zero of their precision.
+    for c in range(len(mask)):
+        whole += values[c] * mask[c]
     return whole
 
 
@@ -168,25 +173,31 @@ def _closeness(nodes: Nodes, i: int, j: int) -> float:
 
 
 @kernel
-def spread_sums(
-    nodes: Nodes, pairs: Pairs, others: OtherBodies, weigh: bool, blocks: Array
-) -> None:
+def spread_sums(nodes: Nodes, pairs: Pairs, others: OtherBodies, blocks: Array) -> None:
     """Spread each sum over the node's pairs with that body. It fades as the body leaves them."""
+    block = np.empty((3, 3, 1))
+    shares = np.empty(len(nodes.bodies))
+    chosen = np.empty(len(nodes.bodies), np.int64)
     for i in range(len(others.start) - 1):
         for at in range(others.start[i], others.start[i + 1]):
+            count = 0
+            for k in range(pairs.start[i], pairs.start[i + 1]):
+                chosen[count] = k
+                count += nodes.bodies[pairs.columns[k]] == others.bodies[at]
             whole = 0.0
             size = 0.0
-            for j in pairs.columns[pairs.start[i] : pairs.start[i + 1]]:
-                if nodes.bodies[j] == others.bodies[at]:
-                    share = _closeness(nodes, i, j)
-                    whole += share
-                    size += share * nodes.radii[j]
+            for n in range(count):
+                j = pairs.columns[chosen[n]]
+                shares[n] = _closeness(nodes, i, j)
+                whole += shares[n]
+                size += shares[n] * nodes.radii[j]
             if not whole > 0:
                 continue
-            factor = towards_finer(nodes.radii[i], size / whole) if weigh else 1.0
-            factor /= max(whole, 0.1 * nodes.volumes[i])
-            block = others.sums[at].reshape(3, 3, 1)
-            for k in range(pairs.start[i], pairs.start[i + 1]):
-                j = pairs.columns[k]
-                if nodes.bodies[j] == others.bodies[at]:
-                    _add(blocks, pairs, i, k, block, 0, factor * _closeness(nodes, i, j))
+            # The pairs of the near pass have been weighed by their sizes already.
+            weight = 1 + towards_finer(nodes.radii[i], size / whole)
+            for a in range(3):
+                for b in range(3):
+                    block[a, b, 0] = others.sums[at, 0, a, b] + weight * others.sums[at, 1, a, b]
+            for n in range(count):
+                share = shares[n] / max(whole, 0.1 * nodes.volumes[i])
+                _add(blocks, pairs, i, chosen[n], block, 0, share)

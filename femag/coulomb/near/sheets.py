@@ -18,11 +18,6 @@ class Backs(NamedTuple):
     nodes: Array
     charges: Array
 
-    @classmethod
-    def none(cls, elements: Elements) -> "Backs":
-        """Return them for elements of which no two coincide."""
-        return cls(np.full(len(elements.nodes), -1), np.empty((0, 3), np.int64), np.empty((0, 3)))
-
 
 def coinciding(clouds: Array) -> tuple[Array, Array]:
     """Return the places of the distinct clouds, and for each cloud which of them it is."""

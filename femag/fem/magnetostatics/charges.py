@@ -15,6 +15,7 @@ from femag.mesh.selection import area_vectors
 CORE_SIZE = 1.8
 #: With this factor in `_radii`, the sixth of a cube has about the radius of the cube.
 _RADIUS = 0.305
+_ANY_RANGE = 10.0
 
 
 class ChargedFaces:
@@ -76,13 +77,18 @@ def charged_elements(
     flatness = np.sqrt(radii**3 / volumes) / 5  # A cube's sixth has 0.39.
     of_faces = np.maximum(1.25 * flatness, np.where(layered, 0.75, 0.5))
     of_faces = np.ones(len(triangles)) if regular else faces.of_cells(of_faces.clip(0, 1))
+    ranges = np.append(flatness.clip(0.4, 1), of_faces)
+    # Layers keep their symmetries if the closed forms are taken from both sides. Between bodies,
+    # that holds for all pairs, since each side takes over its own sum of the further blocks.
+    both_sides = ranges if domain.bodies[0] == 1 else _ANY_RANGE
     singular = faces.edge[triangles].any(axis=1)
     return Elements(
         nodes,
         np.concatenate([inside, outside]),
         (low + high) / 2,
         np.append(radii, faces.of_cells(radii)),  # A needle's end lies within its nodes' cores.
-        np.append(flatness.clip(0.4, 1), of_faces),
+        ranges,
+        both_sides * np.append(layered, faces.of_cells(1.0 * layered) > 0),
         np.append(np.full(len(cells), TETRAHEDRON), np.where(singular, EDGE_TRIANGLE, TRIANGLE)),
     )
 

@@ -14,10 +14,11 @@ from femag.coulomb.clouds import CORE
 from femag.coulomb.integrals.elements import Elements
 from femag.coulomb.lattice import ewald
 from femag.coulomb.lattice.node_grid import GridPairs, NodeGrid
-from femag.coulomb.near import element_pairs, near_field
+from femag.coulomb.near import near_field, pair_weights
 from femag.coulomb.near.grid_near_field import Patch, ShortCopy
 from femag.coulomb.near.near_rows import Nodes
-from femag.coulomb.near.pair_blocks import PairBlocks, pairs_within
+from femag.coulomb.near.pair_blocks import PairBlocks
+from femag.coulomb.near.pairs import pairs_within
 from femag.coulomb.near.stencil_blocks import StencilBlocks
 from femag.fem.hat_matrices import Integral, between_nodes
 from femag.fem.magnetostatics import charges, unfolded
@@ -56,7 +57,7 @@ def node_grid(domain: P1Domain, near_tol: float) -> NodeGrid | None:
     scale, periods = domain.mesh.summary.scale, domain.lattice.periods
     points, sides = charges.scaled(domain), domain.cell_sizes() / scale
     # That covers `_reach`, and a cell's own size.
-    furthest = (element_pairs.REACH + 2 + _PATTERN) * _stretch(near_tol)
+    furthest = (pair_weights.REACH + 2 + _PATTERN) * _stretch(near_tol)
     grid = NodeGrid.of(domain.comm, points, sides, charges.CORE_SIZE, periods / scale, furthest)
     if grid is None or not periods.any():
         return grid
@@ -67,7 +68,7 @@ def node_grid(domain: P1Domain, near_tol: float) -> NodeGrid | None:
 
 def _reach(domain: P1Domain, grid: NodeGrid | None) -> float:
     """Return how far the near field looks. On a grid, a rank works out its nodes' whole rows."""
-    return element_pairs.REACH + (grid is not None) * (1 + _PATTERN * (domain.bodies[0] > 1))
+    return pair_weights.REACH + (grid is not None) * (1 + _PATTERN * (domain.bodies[0] > 1))
 
 
 def obstacle(domain: P1Domain, grid: NodeGrid | None, options: MagnetostaticOptions) -> str | None:
@@ -152,7 +153,7 @@ class Coulomb:
         pairs = pairs_within(nodes.points, nodes.radii, len(domain.numbers))
         between = None
         if grid is not None and len(own.nodes):
-            between = GridPairs(grid, clouds, *grid.stencils(clouds), element_pairs.reach(elements))
+            between = GridPairs(grid, clouds, *grid.stencils(clouds), pair_weights.reach(elements))
         found = near_field.correction(clouds, nodes, elements, len(own.nodes), pairs, between)
         self._blocks = PairBlocks(pairs, found.blocks, found.own)
         self._lumped = self._halo.accumulate(found.lumped)

@@ -15,6 +15,7 @@ from femag.coulomb.lattice import ewald
 from femag.coulomb.lattice.ewald import PeriodicClouds
 from femag.coulomb.lattice.grid_clouds import GridClouds
 from femag.coulomb.lattice.node_grid import NodeGrid
+from femag.coulomb.lattice.split_clouds import SplitClouds
 from femag.coulomb.near.sheets import coinciding
 from femag.fem.p1 import P1Domain
 from femag.linalg.convolution import by_parts
@@ -41,7 +42,7 @@ class FarField:
         if domain.apart is not None and grid is None:
             first, self._merged = coinciding(clouds)
             clouds = np.ascontiguousarray(clouds[:, first])
-        self.operator: DenseClouds | CloudMatrix | GridClouds | PeriodicClouds
+        self.operator: DenseClouds | CloudMatrix | GridClouds | PeriodicClouds | SplitClouds
         if grid is not None:
             self.operator = GridClouds(comm, grid, clouds)
         elif periods.any():
@@ -50,7 +51,8 @@ class FarField:
         elif dense:
             self.operator = DenseClouds(comm, Clouds(clouds), clouds.shape[1])
         else:
-            self.operator = CloudMatrix(comm, Clouds(clouds), clouds.shape[1], tol)
+            split = SplitClouds.if_quicker(comm, clouds, tol)
+            self.operator = split or CloudMatrix(comm, Clouds(clouds), clouds.shape[1], tol)
         #: Returns the potential of this rank's charges at its nodes.
         self.product = self._on_own(self.operator.product)
 

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
+from femag.codegen.elementary import smoothstep
 from femag.codegen.jit import kernel
 from femag.core.errors import InputError
 from femag.core.parallel import anywhere, largest
 from femag.core.types import Array, Options
 from femag.coulomb.clouds import CORE, SPREAD, WEIGHT, interactions
 from femag.coulomb.integrals.triangles import single_layer
-from femag.coulomb.near.near_rows import smoothstep
 from femag.fem.magnetostatics import charges
 from femag.fem.magnetostatics.far_field import FarField
 from femag.fem.p1 import P1Domain
@@ -130,5 +130,5 @@ def _missed(
             for k in range(3):
                 away += (x[i][k] - (a[k] + b[k] + c[k]) / 3) ** 2
             mine[i] += single_layer(x[i], a, b, c) * 2 / np.sqrt(square)
-            mine[i] *= 1 - smoothstep(np.sqrt(away) / cores[f], _FADE[0], _FADE[1])
+            mine[i] *= 1 - smoothstep(np.sqrt(away) / cores[f], _FADE)
     return out

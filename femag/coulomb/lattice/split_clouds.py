@@ -1,0 +1,127 @@
+"""The potential of `Clouds` in open space, split into a smooth part and one of short range.
+
+The smooth part equals 1/r beyond that range, and is summed on a grid by FFTs. It is the potential
+of a charge with the profile of Kaiser's window, which has nearly the fewest short waves that its
+range allows. As long as the clouds fill their box evenly, the cost follows their number.
+"""
+
+from functools import partial
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev, legendre
+
+from femag.core.parallel import Comm, largest, total
+from femag.core.types import Array
+from femag.coulomb.clouds import CORE, DEGREE, Clouds, corners_of, turned
+from femag.coulomb.lattice.short_range import ShortRange
+from femag.coulomb.lattice.splines import FILTER, ORDER, Splines, unsmoothing
+from femag.linalg.convolution import best_order, even_convolution
+
+#: The grid has so many points for each cloud.
+_POINTS_PER_CLOUD = 4
+#: The short range in steps of the grid, and the parameter of the window that suits it.
+_STEPS = 5.5
+_SHARPNESS = 13.5
+#: The error with those. It is that of an H-matrix with this `tol`.
+_ERROR = 1e-5
+#: With fewer clouds, more partners for each, or fewer steps across, an H-matrix is quicker.
+_LEAST_CLOUDS = 10_000
+_MOST_PARTNERS = 1000
+_LEAST_STEPS = 12
+
+
+class SplitClouds:
+    """The interaction of the clouds that the ranks own, which lie between two `corners`."""
+
+    def __init__(self, comm: Comm, values: Array, corners: Array, spacing: float, reach: float):
+        axes = best_order(corners[1] - corners[0])
+        low, high = corners[:, axes]
+        values = turned(values, axes)
+        smooth = _smooth_kernel(reach)
+        self._short = _short_range(comm, values, smooth)
+        cells = np.ceil((high - low) / spacing).astype(int)
+        points = cells + ORDER - 1
+        splines = Splines(values, (low + high - cells * spacing) / 2, np.full(3, spacing), points)
+        on_grid = partial(_on_grid, smooth, spacing)
+        convolve = even_convolution(comm, points, splines.low, splines.high, on_grid)
+        self._long = splines.around(convolve)
+        self.nbytes = self._short.nbytes + convolve.nbytes
+
+    @classmethod
+    def if_quicker(cls, comm: Comm, values: Array, tol: float) -> "SplitClouds | None":
+        """Return it, unless an H-matrix would be quicker, or `tol` is beyond its reach."""
+        count = total(comm, values.shape[1])
+        if count < _LEAST_CLOUDS or tol < _ERROR:
+            return None
+        corners = corners_of(comm, values)
+        sides = corners[1] - corners[0]
+        spacing = _spacing(sides, _POINTS_PER_CLOUD * count)
+        if sides.min() < _LEAST_STEPS * spacing:
+            return None
+        reach = max(_STEPS * spacing, largest(comm, values[CORE].max(initial=0)))
+        edges = [np.arange(low, high + reach, reach) for low, high in corners.T]
+        crowds = total(comm, np.histogramdd(values[:3].T, edges)[0])
+        if 4 * np.pi / 3 * (crowds**2).sum() > _MOST_PARTNERS * count:
+            return None
+        return cls(comm, values, corners, spacing, reach)
+
+    def product(self, charges: Array) -> Array:
+        """Return the potential of the charges at the nodes."""
+        return self._long(charges) + self._short.product(charges)
+
+
+def _spacing(sides: Array, points: float) -> float:
+    """Return the step at which a grid over a box, with the splines' margin, has so many points."""
+    x, y, z = (Polynomial([ORDER, side]) for side in sides)
+    return float(1 / (x * y * z - points).roots().real.max())
+
+
+def _smooth_kernel(reach: float) -> Chebyshev:
+    """Return the smooth part within its reach, as a polynomial in r²."""
+    t, weights = legendre.leggauss(2 * DEGREE)
+
+    def mean_window(squares: Array) -> Array:
+        return np.i0(_SHARPNESS * np.sqrt(1 - np.outer(squares / reach**2, t**2))) @ weights
+
+    series = Chebyshev.interpolate(mean_window, DEGREE, domain=[0, reach**2])
+    return series / (4 * np.pi * reach * series(reach**2))
+
+
+def _powers(series: list[Chebyshev]) -> Array:
+    """Return polynomials in the form of `Clouds.screen`."""
+    powers = np.zeros((len(series), DEGREE + 1))
+    for row, one in zip(powers, series, strict=True):
+        coefficients = chebyshev.cheb2poly(one.truncate(DEGREE + 1).coef)
+        row[DEGREE + 1 - len(coefficients) :] = coefficients[::-1]
+    return powers
+
+
+def _short_range(comm: Comm, values: Array, smooth: Chebyshev) -> ShortRange:
+    """Return what the grid lacks of the clouds' interaction."""
+    square = smooth.domain[1]
+    screen = np.append(np.sqrt(square), _powers([smooth.deriv(n) for n in (0, 1, 2)]))
+    # Further out, the grid's term with both spreads is that of 1/r. It is right, and so it stays.
+    taper = 1 - (Chebyshev.identity(smooth.domain) / square) ** 4
+    both_spreads = _powers([taper * smooth.deriv(n) for n in (2, 3, 4)])
+    return ShortRange(comm, Clouds(values, screen), both_spreads)
+
+
+def _on_grid(smooth: Chebyshev, spacing: float, *offsets: range) -> Array:
+    """Return the kernel between the grid's points, for three ranges of offsets."""
+    taps = unsmoothing()
+    filters = []
+    squares = []
+    for wanted in offsets:
+        around = np.abs(np.add.outer(np.array(wanted, int), np.arange(-FILTER, FILTER + 1)))
+        needed, columns = np.unique(around, return_inverse=True)
+        matrix = np.zeros((len(wanted), len(needed)))
+        np.add.at(matrix, (np.arange(len(wanted))[:, None], columns), taps)
+        filters.append(matrix)
+        squares.append((spacing * needed) ** 2)
+    square = sum(np.ix_(*squares))
+    is_near = square < smooth.domain[1]
+    values = 1 / (4 * np.pi * np.sqrt(np.maximum(square, smooth.domain[1])))
+    values[is_near] = smooth(square[is_near])
+    for matrix in filters:
+        values = np.tensordot(values, matrix, (0, 1))
+    return np.asarray(values)
