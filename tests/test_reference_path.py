@@ -8,6 +8,7 @@ from test_own_terms import DampingLike
 
 import femag as fm
 from femag.coulomb.hmatrix import between_ranks, hmatrix
+from femag.coulomb.lattice import short_range
 from femag.coulomb.near import pair_blocks, stencil_blocks
 from femag.equations import llg_kernel
 from femag.fem import advection
@@ -31,6 +32,7 @@ KERNELS = {
     stencil_blocks: "_product _product_of_runs",
     tangent_cg: "_fill _solve",
     pair_blocks: "_product",
+    short_range: "_product",
     advection: "_advect",
     polynomial: "_evaluate",
     llg_kernel: "_exchange _exchange_and_twist _landau_lifshitz",

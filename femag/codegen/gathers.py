@@ -36,12 +36,16 @@ def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> li
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
     """Transpose the two 4×4 squares that lie side by side in four rows."""
     pairs = [
-        _shuffle(builder, *rows[first : first + 2], [k + odd for k in (0, 8, 2, 10, 4, 12, 6, 14)])
+        _shuffle(
+            builder, rows[first], rows[first + 1], [k + odd for k in (0, 8, 2, 10, 4, 12, 6, 14)]
+        )
         for first in (0, 2)
         for odd in (0, 1)
     ]
     return [
-        _shuffle(builder, *pairs[odd::2], [k + shift for k in (0, 1, 8, 9, 4, 5, 12, 13)])
+        _shuffle(
+            builder, pairs[odd], pairs[odd + 2], [k + shift for k in (0, 1, 8, 9, 4, 5, 12, 13)]
+        )
         for shift in (0, 2)
         for odd in (0, 1)
     ]
@@ -54,7 +58,7 @@ def gather(_typing: Any, vectors: Any, numbers: Any, first: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         places = _addresses(context, builder, signature, arguments)
         nodes = [builder.load(place, align=8) for place in places]
-        rows = [_shuffle(builder, *nodes[k::4], list(range(WIDTH))) for k in range(4)]
+        rows = [_shuffle(builder, nodes[k], nodes[k + 4], list(range(WIDTH))) for k in range(4)]
         return context.make_tuple(builder, signature.return_type, _transposed(builder, rows)[:3])
 
     return types.UniTuple(_LANES, 3)(vectors, numbers, types.int64), generate

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import fft
 
 from femag.core import memory_guard
 from femag.core.parallel import even_cuts
 from femag.core.types import Array
 from femag.fd.cells import CellDomain
 from femag.fd.lattice_sums import Extent, Spectra
+from femag.linalg.half_spectra import of_half
 from femag.linalg.slab_convolution import slab_convolution
 from femag.linalg.slabs import Tensor
 
@@ -93,9 +93,7 @@ class Convolution:
 
         def transform(values: Array, k: int) -> Array:
             parts = zip(values, odd[:, k], strict=True)
-            return np.array(
-                [_of_half(entry, k, self._padded[k], is_odd) for entry, is_odd in parts]
-            )
+            return np.array([of_half(entry, k, self._padded[k], is_odd) for entry, is_odd in parts])
 
         values = transform(values, 2)
         if self._comm.size > 1:
@@ -132,16 +130,3 @@ class Convolution:
         self._slabs(source, tensor, result.transpose(0, 3, 1, 2))
         result = result.reshape(-1, 3)
         return result if self._places is None else result[self._places]
-
-
-def _of_half(values: Array, axis: int, period: int, odd: bool) -> Array:
-    """Return the spectrum of an even sequence, or i times that of an odd one, from half of it."""
-    values = np.moveaxis(values, axis, -1)
-    result = np.zeros((*values.shape[:-1], period // 2 + 1))
-    if period == 1 or not result.size:
-        result[..., : values.shape[-1]] = 0 if odd else values
-    elif odd:
-        result[..., 1:-1] = fft.dst(values[..., 1:], 1, period // 2 - 1)
-    else:
-        result[:] = fft.dct(values, 1, period // 2 + 1)
-    return np.moveaxis(result, -1, axis)

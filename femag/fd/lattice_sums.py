@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from femag.core.parallel import concatenate, largest
 from femag.core.types import Array
 from femag.coulomb.lattice import gaussians
 from femag.coulomb.lattice.gaussians import Gaussians
 from femag.fd.cells import CellDomain
+from femag.linalg.half_spectra import fast_length
 
 #: What lies beyond these values of t, times the box or a cell, is below 1e-9 of the field.
 _WIDEST, _SHARPEST = 1e-9, 1e9
@@ -28,7 +29,7 @@ class Extent:
         self.closed = closed & (2 * (high - low + 1) > domain.box.shape)
         self.low = low * ~self.closed
         self.shape = np.where(self.closed, domain.box.shape, high - low + 1)
-        doubled = [1 if n == 1 else 2 * fft.next_fast_len(int(n), real=True) for n in self.shape]
+        doubled = [1 if n == 1 else 2 * fast_length(n) for n in self.shape]
         self.padded = np.where(self.closed, self.shape, doubled)
         #: The indices of the rank's cells in the block.
         self.index = index - self.low
@@ -50,7 +51,7 @@ class Spectra:
             steps = gaussians.offsets(count, length)
             x = steps * h[axis]
             factors = terms.along(x, h[axis], periods[axis], k[axis]) * np.exp(1j * k[axis] * x)
-            self._factors.append(fft.fft(factors * (np.abs(steps) < count)))
+            self._factors.append(np.fft.fft(factors * (np.abs(steps) < count)))
 
     def whole(self, derivatives: str) -> Array:
         """Return the spectrum of the derivative along the named axes, such as "xy"."""
@@ -85,5 +86,5 @@ class BlochField:
         """Return the complex field in A/m."""
         block = np.zeros(self._tensor.shape[1:], complex)
         block.reshape(3, -1)[:, self._places] = concatenate(self._domain.comm, m * self._sources).T
-        waves = np.einsum("ab...,b...->a...", self._tensor, fft.fftn(block, axes=(1, 2, 3)))
-        return fft.ifftn(waves, axes=(1, 2, 3)).reshape(3, -1)[:, self._own].T / self._phases
+        waves = np.einsum("ab...,b...->a...", self._tensor, scipy.fft.fftn(block, axes=(1, 2, 3)))
+        return scipy.fft.ifftn(waves, axes=(1, 2, 3)).reshape(3, -1)[:, self._own].T / self._phases

@@ -2,7 +2,7 @@
 
 import dolfinx
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from femag.core.parallel import largest, total
 from femag.core.types import Array
@@ -62,7 +62,7 @@ def _search(domain: P1Domain, points: Array, nearest: bool) -> Located:
     if not nearest:
         gap[gap > 0] = np.inf
     elif len(lost) and len(outermost):
-        near, number = KDTree(domain.centroids[outermost]), min(16, len(outermost))
+        near, number = scipy.spatial.KDTree(domain.centroids[outermost]), min(16, len(outermost))
         for which in np.array_split(lost, 1 + len(lost) // _CHUNK):
             consider(
                 np.repeat(which, number), outermost[near.query(points[which], number)[1]].ravel()

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import numpy as np
-from scipy import fft
 
 from femag.core.parallel import Comm, even_cuts
 from femag.core.types import Array
+from femag.linalg.half_spectra import fast_length, of_half
 from femag.linalg.slab_convolution import slab_convolution
 from femag.linalg.slabs import SCALAR
 
@@ -91,15 +91,16 @@ def even_convolution(
 ) -> Convolution:
     """Return that with an `even` kernel, which gives its values for three ranges of offsets."""
     # An even kernel is the same at both ends of its range, which may therefore coincide.
-    halves = [fft.next_fast_len(max(n - 1, 1), True) for n in shape.tolist()]
+    halves = [fast_length(n - 1) for n in shape.tolist()]
 
     def spectrum(waves: range) -> Array:
         share = range(*even_cuts(halves[0] + 1, comm.size)[comm.rank : comm.rank + 2])
-        values = fft.dct(even(share, range(halves[1] + 1), range(halves[2] + 1)), 1)
+        values = of_half(even(share, range(halves[1] + 1), range(halves[2] + 1)), 2, 2 * halves[2])
         parts = [values[..., a:b] for a, b in pairwise(even_cuts(halves[2] + 1, comm.size))]
         values = np.concatenate(comm.alltoall(parts))
         mirrored = (np.minimum(np.arange(2 * n), 2 * n - np.arange(2 * n)) for n in halves[:2])
-        return np.asarray(fft.dctn(values, 1, axes=(0, 1))[np.ix_(*mirrored)]) if waves else values
+        values = of_half(of_half(values, 0, 2 * halves[0]), 1, 2 * halves[1])
+        return values[np.ix_(*mirrored)]
 
     return Convolution(comm, shape, [2 * n for n in halves], low, high, spectrum)
 

@@ -160,7 +160,7 @@ class Grid(BaseMesh):
         bounds, closed = box.bounds, lattice.closes(box.bounds)
         filled, bodies = (parts >= 0).reshape(box.shape, order="F"), 1
         if not filled.all():
-            bodies = _count_bodies(filled, closed)
+            bodies = topology.count_bodies(filled, closed)
         touched = [filled.take(-(face % 2), face // 2).any() for face in range(6)]
         cut = [] if self.filling is None else [self.filling.ids, self.filling.counts.ravel()]
         summary = Summary(
@@ -289,15 +289,6 @@ def _box(comm: Comm, sides: Array, counts: Array, middle: Array) -> Box:
         "use larger cells, and check that every length is in metres",
     )
     return Box(middle - sides / 2, sides, tuple(map(int, counts)))
-
-
-def _count_bodies(filled: Array, closed: Array) -> int:
-    from scipy.ndimage import label
-
-    labels, count = label(filled)
-    ends = [np.moveaxis(labels, k, -1)[..., [0, -1]].reshape(-1, 2) for k in np.flatnonzero(closed)]
-    links = np.concatenate([np.empty((0, 2), np.int64), *ends])
-    return int(topology.components(links[links.all(axis=1)], count + 1).max())
 
 
 def _parts(box: Box, regions: Mapping[str, Predicate]) -> Array:

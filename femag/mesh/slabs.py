@@ -119,6 +119,7 @@ def slab(comm: Comm, box: Box, parts: Array, closed: Array) -> Slab:
         other = (index[:, face // 2] == (box.shape[face // 2] - 1) * (1 - face % 2)) & (part >= 0)
         seen = 6 * np.flatnonzero(other & (beyond[:, face ^ 1] >= 0)) + (face ^ 1)
         faces[face + 1] = np.append(faces[face + 1], seen)
+    faces = {tag: some.astype(np.min_scalar_type(-6 * len(ids) - 1)) for tag, some in faces.items()}
     around = _around(box, own, closed)
     nodes = np.append(ids, around % box.shape @ strides)
     volumes = np.broadcast_to(box.h.prod(), len(ids))

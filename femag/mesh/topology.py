@@ -1,4 +1,6 @@
-"""Kernels on the cells of a tetrahedral mesh."""
+"""Kernels on the cells of a mesh."""
+
+from typing import Any
 
 import numpy as np
 
@@ -120,20 +122,38 @@ def match_faces(cells: Array, nodes: int, triangles: Array) -> tuple[Array, Arra
     return twin, found, crowded
 
 
+@inline
+def _join(parent: Array, a: Any, b: Any) -> None:
+    """Join the pieces of two nodes. A piece's first node is the root of its tree of parents."""
+    while parent[a] != a:
+        parent[a] = parent[parent[a]]
+        a = parent[a]
+    while parent[b] != b:
+        parent[b] = parent[parent[b]]
+        b = parent[b]
+    parent[max(a, b)] = min(a, b)
+
+
+@kernel
+def count_bodies(filled: Array, closed: Array) -> int:
+    """Count the connected pieces of a box's filled cuboids. Along `closed` axes, its ends meet."""
+    parent = np.arange(filled.size)
+    numbers = parent.copy().reshape(filled.shape)
+    for i, j, k in np.ndindex(filled.shape):
+        if filled[i, j, k]:
+            for axis, before in enumerate(((i - 1, j, k), (i, j - 1, k), (i, j, k - 1))):
+                if (before[axis] >= 0 or closed[axis]) and filled[before]:
+                    _join(parent, numbers[i, j, k], numbers[before])
+    return int((filled & (parent.reshape(filled.shape) == numbers)).sum())
+
+
 @kernel
 def components(cells: Array, nodes: int) -> Array:
     """Return the connected piece of each node, numbered from 0."""
     parent = np.arange(nodes)
     for c in range(len(cells)):
         for i in range(1, cells.shape[1]):
-            a, b = np.int64(cells[c, 0]), np.int64(cells[c, i])
-            while parent[a] != a:
-                parent[a] = parent[parent[a]]
-                a = parent[a]
-            while parent[b] != b:
-                parent[b] = parent[parent[b]]
-                b = parent[b]
-            parent[max(a, b)] = min(a, b)
+            _join(parent, np.int64(cells[c, 0]), np.int64(cells[c, i]))
     label, pieces = np.empty(nodes, np.int64), 0
     for node in range(nodes):
         if parent[node] == node:

@@ -61,6 +61,7 @@ class Curvatures:
                 return None
             smoothed = self.precondition(residual)
             direction = smoothed - dot(image, smoothed) / curvature * direction
+            del smoothed, image  # They would add to the peak of memory.
             image = self._shifted(direction)
             curvature = self._real_dot(direction, image)
             if curvature <= 0:

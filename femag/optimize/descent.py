@@ -2,6 +2,11 @@
 
 from collections import deque
 
+import numpy as np
+
+from femag.codegen.jit import inline, kernel
+from femag.codegen.triples import Triple, add_product, add_scaled, add_up, get, zero
+from femag.core.parallel import total
 from femag.core.types import Array
 from femag.linalg import vectors
 from femag.optimize.landscape import Landscape
@@ -30,6 +35,9 @@ class Descent:
         """Go down. Returns False if no lower energy can be found."""
         raise NotImplementedError
 
+    def forget(self) -> None:
+        """Free what it has kept of past steps."""
+
     def _longest_step(self, direction: Array) -> float:
         sizes = self.landscape.longest(direction), self.landscape.distance(direction)
         return 1 / max(sizes[0] / MAX_TURN, sizes[1] / self.reach, 1e-300)
@@ -43,9 +51,32 @@ class Descent:
         landscape = self.landscape
         m = vectors.normalise(self.m + length * direction)
         field = landscape.field(m)
-        chord, middle = m - self.m, vectors.normalise(m + self.m)
-        rise = -landscape.dot(chord, vectors.tangential(middle, field + self.field)) / 2
-        return m, field, rise, -landscape.dot(direction, vectors.tangential(m, field))
+        sums = _work_and_slope(landscape.shares, self.m, self.field, m, field, direction)
+        work, slope = total(landscape.comm, np.array(sums)).tolist()
+        return m, field, -work, slope
+
+
+@kernel
+def _work_and_slope(
+    shares: Array, start: Array, before: Array, m: Array, field: Array, direction: Array
+) -> tuple[float, float]:
+    """Return this rank's work along the arcs from a `start` to m, and the energy's slope at m."""
+    work = 0.0
+    slope = 0.0
+    for i in range(len(m)):
+        chord = add_scaled(get(m, i), -1.0, get(start, i))
+        middle = add_scaled(get(m, i), 1.0, get(start, i))
+        both = add_scaled(get(field, i), 1.0, get(before, i))
+        work += shares[i] * _across(middle, chord, both) / 2
+        slope -= shares[i] * _across(get(m, i), get(direction, i), get(field, i))
+    return work, slope
+
+
+@inline
+def _across(axis: Triple, a: Triple, b: Triple) -> float:
+    """Return the dot product of a with the part of b that is perpendicular to an axis."""
+    along = add_up(add_product(zero(), axis, b)) / add_up(add_product(zero(), axis, axis))
+    return float(add_up(add_product(zero(), a, add_scaled(b, -along, axis))))
 
 
 class LBFGS(Descent):
@@ -53,7 +84,12 @@ class LBFGS(Descent):
 
     def __init__(self, landscape: Landscape, m: Array) -> None:
         super().__init__(landscape, m)
-        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=landscape.memory)
+        #: The last steps, and the changes of the gradient.
+        self._pairs: deque[tuple[Array, Array, float]] = deque()
+
+    def forget(self) -> None:
+        """Free the past steps."""
+        self._pairs.clear()
 
     def _direction(self) -> Array:
         """Apply the inverse Hessian's approximation to the force, by the two-loop recursion."""
@@ -65,6 +101,20 @@ class LBFGS(Descent):
         for (s, y, sy), weight in zip(self._pairs, reversed(weights), strict=True):
             vectors.add_scaled(z, weight - landscape.dot(y, z) / sy, s)
         return vectors.tangential(self.m, z)
+
+    def _keep_pair(self, m: Array, field: Array) -> None:
+        """Move to a new state, and keep the step if the energy curves upwards along it."""
+        if len(self._pairs) == self.landscape.memory:
+            self._pairs.popleft()
+        kind = np.float32 if self.landscape.is_large else np.float64
+        s = vectors.tangential(m, m - self.m).astype(kind, copy=False)
+        y = vectors.tangential(m, self.force - field).astype(kind, copy=False)
+        self._move_to(m, field)
+        curvature = self.landscape.dot(s, y)
+        if curvature > 0:
+            self._pairs.append((s, y, curvature))
+        else:
+            self._pairs.clear()
 
     def step(self) -> bool:
         """Do a line search along the quasi-Newton direction, or failing that the plain one.
@@ -83,13 +133,7 @@ class LBFGS(Descent):
             elif longer and end_slope < 0.95 * slope and length < reach:
                 length = min(8 * length, reach)  # The energy is flat or concave here.
             else:
-                s, before = vectors.tangential(m, m - self.m), self.force
-                self._move_to(m, field)
-                y = vectors.tangential(m, before) - self.force
-                if (sy := landscape.dot(s, y)) > 0:
-                    self._pairs.append((s, y, sy))
-                else:
-                    self._pairs.clear()
+                self._keep_pair(m, field)
                 return True
         if not self._pairs:
             return False

@@ -36,7 +36,7 @@ class GradientFlow(Descent):
         self._step = 0.05 / max(self.torque, 1e-2 * landscape.Ms)
         #: The lengths of the last steps.
         self.moves: deque[float] = deque(maxlen=_STEPS)
-        self._recent = RecentFields(landscape, min(_RECENT, landscape.memory))
+        self._recent = RecentFields(landscape, 0 if landscape.is_large else _RECENT)
 
     def step(self) -> bool:
         """Take one step. Returns False if none is within the error."""
@@ -66,7 +66,7 @@ class GradientFlow(Descent):
         """Return the right side of the second stage."""
         ahead = vectors.normalise(self.m + first)
         load = vectors.tangential(ahead, self._recent.field(ahead, allowed)[0])
-        load -= 2 / step * first
+        vectors.add_scaled(load, -2 / step, first)
         return load
 
 
@@ -85,6 +85,10 @@ class FlowGuided(Descent):
         self._descent, self._anchor = descent, anchor
         self.m, self.field = descent.m, descent.field
         self.force, self.torque = descent.force, descent.torque
+
+    def forget(self) -> None:
+        """Free what the present descent has kept."""
+        self._descent.forget()
 
     def step(self) -> bool:
         """Go down."""

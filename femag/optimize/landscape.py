@@ -27,6 +27,7 @@ _PRECISION = 1e-6
 _MEMORY = 20
 _LEAST_MEMORY = 3
 _KEPT_VECTORS = 4_000_000
+_LARGE = 800_000
 _LAST = Attached["Landscape"]("the landscape of the last call")
 
 
@@ -111,13 +112,17 @@ class Landscape:
 
         def apply(v: Array) -> Array:
             self.evaluations += 1
-            return self.where_free(vectors.tangential(m, along * v - jacobian(v)))
+            change = jacobian(v)
+            np.subtract(along * v, change, out=change)
+            return self.where_free(vectors.tangential(m, change))
 
         return apply
 
     def curvatures(self, m: Array, field: Array) -> Curvatures:
         """Return the Hessian with all that the test for a minimum needs."""
-        load = self.where_free(vectors.tangential(m, self._noise))
+        # Random vectors that favour no direction, however the cells' sizes vary.
+        noise = self.domain.random_vectors(3) / np.sqrt(self.shares)[:, None]
+        load = self.where_free(vectors.tangential(m, noise))
         precondition = partial(self.precondition, m, field)
         size = 2 * self.domain.global_size
         return Curvatures(self.hessian(m, field), precondition, self.dot, load, size, self.flat)
@@ -127,11 +132,6 @@ class Landscape:
         turns = vectors.random_vectors(self.domain.bodies[1][: self.domain.size], 2)
         tilt = self.where_free(vectors.tangential(m, turns))
         return [tilt] if self.dot(tilt, tilt) > 1e-12 else []
-
-    @cached_property
-    def _noise(self) -> Array:
-        """Random vectors that favour no direction, however the cells' sizes vary."""
-        return np.asarray(self.domain.random_vectors(3) / np.sqrt(self.shares)[:, None])
 
     def dot(self, a: Array, b: Array) -> float:
         """Return the mean of a·b, weighted by the moments."""
@@ -161,9 +161,14 @@ class Landscape:
         """The number of past steps that a descent keeps. A large system keeps fewer."""
         return int(np.clip(_KEPT_VECTORS // self.domain.global_size, _LEAST_MEMORY, _MEMORY))
 
+    @property
+    def is_large(self) -> bool:
+        """Whether memory is so dear that what only guides a descent is kept in 32 bits."""
+        return self.domain.global_size > _LARGE
+
     @cached_property
     def _preconditioner(self) -> Preconditioner:
-        return Preconditioner(self._effective, self.shares, self.options)
+        return Preconditioner(self._effective, self.shares, self.options, self.is_large)
 
     def precondition(self, m: Array, field: Array, v: Array) -> Array:
         """Solve roughly with a positive definite stand-in for the Hessian."""

@@ -149,6 +149,7 @@ class Minimiser:
         """Return the direction in which a state at rest is least stable, if it is no minimum."""
         if self._keep_symmetry:
             return None
+        descent.forget()  # The test needs that memory.
         curvatures = self.landscape.curvatures(descent.m, descent.field)
         if self._response is not None:
             curvatures.response = vectors.tangential(descent.m, self._response)

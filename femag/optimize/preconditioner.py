@@ -11,7 +11,7 @@ from femag.core.parallel import largest
 from femag.core.types import Array, Options
 from femag.linalg import backends, vectors
 from femag.linalg.linear_field import LinearField
-from femag.linalg.tangent import TangentSystem, transport_frames
+from femag.linalg.tangent import TangentSystem
 from femag.linalg.tangent_cg import TangentCG
 from femag.model.capabilities import HasSprings
 from femag.model.contribution import Contribution
@@ -19,12 +19,14 @@ from femag.model.effective_field import EffectiveField
 
 #: The curvature, over Ms, that holds a fixed node.
 _RIGID = 1e12
+#: Up to this exchange field, over Ms, the rounding of 32 bits stays far below the soft curvatures.
+_SINGLE_UP_TO = 300.0
 
 
 class Preconditioner:
     """Exchange and couplings, plus the positive part of each node's own curvature."""
 
-    def __init__(self, field: EffectiveField, shares: Array, options: Options) -> None:
+    def __init__(self, field: EffectiveField, shares: Array, options: Options, large: bool) -> None:
         domain = field.magnet.domain
         stiff = [part for part in field.contributions if _is_laplacian(part)]
         springs: dict[object, csr_array] = {
@@ -35,10 +37,13 @@ class Preconditioner:
         self._exchange = exchange = LinearField(
             domain, sum(springs.values(), field.linear_part(stiff).scalar)
         )
-        self._options, self._frames = options, np.zeros((domain.size, 2, 3))
+        self._options = options
+        self._weights = shares * domain.global_size / field.magnet.largest_Ms
         plain = options or domain.comm.size > 1 or not backends.current().has_factors
-        self._kernel = None if plain else TangentCG(exchange.scalar)
-        tensors = np.zeros((domain.size, 3, 3))
+        stiffest = np.abs(exchange.scalar.data).max(initial=0) / field.magnet.largest_Ms
+        precision = np.float32 if large and stiffest < _SINGLE_UP_TO else np.float64
+        self._kernel = None if plain else TangentCG(exchange.scalar, self._weights, precision)
+        tensors = np.zeros((domain.size, 3, 3), np.float32)
         for part in field.contributions:
             if part.linear is not None:
                 tensors += part.linear.on_site()
@@ -46,9 +51,11 @@ class Preconditioner:
                     diagonal = part.linear.scalar.diagonal(domain.offset)
                     if part in springs:
                         diagonal = diagonal - springs[part].diagonal(domain.offset)
-                    tensors += np.multiply.outer(diagonal, np.eye(3))
-        self._tensors = tensors.astype(np.float32)
-        self._weights = shares * domain.global_size / field.magnet.largest_Ms
+                    tensors[:, range(3), range(3)] += diagonal[:, None]
+        #: Their symmetric parts, as xx, yy, zz, xy, yz, zx.
+        self._tensors = np.empty((domain.size, 6), np.float32)
+        for k, (a, b) in enumerate(((0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (2, 0))):
+            self._tensors[:, k] = (tensors[:, a, b] + tensors[:, b, a]) / 2
         self._shift, self._magnet = 0.0, field.magnet
         self._at: Array | None = None
 
@@ -57,18 +64,15 @@ class Preconditioner:
         return TangentSystem("the minimiser's preconditioner", self._exchange, True, self._options)
 
     def _fill(self, m: Array, field: Array, shift: float) -> None:
-        if self._kernel is None:
-            self._frames = self._system.align(m)
-        else:
-            transport_frames(self._frames, m)
+        frames = (self._kernel or self._system).align(m)
         along = vectors.dots(m, field - self._exchange.product(m))
         if self._magnet.fixed is not None:
             along[self._magnet.fixed] = _RIGID * self._magnet.largest_Ms
-        curvature = _curvature(self._frames, self._tensors, along, shift, self._weights)
+        curvature = _curvature(frames, self._tensors, along, shift, self._weights)
         if self._kernel is None:
             self._system.fill(curvature, self._weights)
         else:
-            self._kernel.fill(self._frames, curvature, self._weights)
+            self._kernel.fill(curvature)
         self._at, self._shift = m, shift
 
     def solve(self, m: Array, field: Array, v: Array, shift: float, rtol: float) -> Array:
@@ -104,13 +108,12 @@ def _curvature(frames: Array, tensors: Array, along: Array, shift: float, weight
         xx = yy = along[i]
         off = 0.0
         for p in range(3):
-            u = v = 0.0
-            for q in range(3):
-                u += tensors[i, p, q] * frames[i, 0, q]
-                v += tensors[i, p, q] * frames[i, 1, q]
-            xx -= frames[i, 0, p] * u
-            yy -= frames[i, 1, p] * v
-            off -= (frames[i, 0, p] * v + frames[i, 1, p] * u) / 2
+            q = (p + 1) % 3
+            u, s = frames[i, 0, p], frames[i, 0, q]
+            v, t = frames[i, 1, p], frames[i, 1, q]
+            xx -= u * (tensors[i, p] * u + 2 * tensors[i, 3 + p] * s)
+            yy -= v * (tensors[i, p] * v + 2 * tensors[i, 3 + p] * t)
+            off -= tensors[i, p] * u * v + tensors[i, 3 + p] * (u * t + v * s)
         mean = (xx + yy) / 2
         half = (xx - yy) / 2
         radius = np.sqrt(half**2 + off**2) + 1e-300

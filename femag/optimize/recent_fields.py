@@ -33,7 +33,7 @@ class RecentFields:
         Also returns the size of the error at the worst node, which is zero for an exact field.
         """
         landscape = self._landscape
-        if not landscape.costly_norm:
+        if not (landscape.costly_norm and len(self._states)):
             return landscape.field(m), 0.0
         overlaps = total(landscape.comm, vectors.inners(landscape.shares, self._states, m))
         if self._stored > 1:

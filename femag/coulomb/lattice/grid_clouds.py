@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy import fft
 
 from femag.codegen.jit import kernel
 from femag.core.parallel import Comm
@@ -13,6 +12,7 @@ from femag.coulomb.lattice import gaussians
 from femag.coulomb.lattice.gaussians import Gaussians
 from femag.coulomb.lattice.node_grid import NodeGrid, sparse_stencils
 from femag.linalg.convolution import bloch_convolution, by_parts, even_convolution, strides_of
+from femag.linalg.half_spectra import fast_length
 
 #: The largest t of the Gaussians, times the radius of the core.
 _SHARPEST = 3.0
@@ -55,7 +55,7 @@ class GridClouds:
 
     def _periodic(self, k: Array) -> Callable[[Array], Array]:
         grid = self._grid
-        padded = [fft.next_fast_len(2 * n - 1, True) for n in grid.shape.tolist()]
+        padded = [fast_length(2 * n - 1) for n in grid.shape.tolist()]
         lengths = np.where(grid.closed, np.rint(grid.periods / grid.steps), padded).astype(int)
         spectrum = partial(_spectrum, grid, lengths, k)
         turns = k * grid.steps
@@ -81,7 +81,7 @@ def _spectrum(grid: NodeGrid, lengths: Array, k: Array, waves: range) -> Array:
         kept = waves if axis == 2 else range(length)
         phases = np.exp(1j * k[axis] * step * steps) * (np.abs(steps) < count)
         samples = terms.at_points(step * steps, axis, grid.periods, k) * phases
-        factors.append(fft.fft(samples)[:, kept.start : kept.stop])
+        factors.append(np.fft.fft(samples)[:, kept.start : kept.stop])
         angles = k[axis] * step - 2 * np.pi * np.array(kept) / length
         short = np.tensordot(short, np.exp(1j * np.outer(near[axis], angles)), (0, 0))
     return np.asarray(short.real + gaussians.combine(terms.weights, *(f.real for f in factors)))

@@ -9,7 +9,6 @@ from functools import partial
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
 
 from femag.core.parallel import Comm
 from femag.core.types import Array
@@ -17,6 +16,7 @@ from femag.coulomb.lattice import gaussians
 from femag.coulomb.lattice.gaussians import Gaussians
 from femag.coulomb.lattice.splines import FILTER, ORDER, Splines, unsmoothing
 from femag.linalg.convolution import bloch_convolution
+from femag.linalg.half_spectra import fast_length
 
 
 def layout(sides: Array, periods: Array, spacing: float) -> tuple[Array, Array, Array]:
@@ -27,9 +27,7 @@ def layout(sides: Array, periods: Array, spacing: float) -> tuple[Array, Array, 
     whole = np.ceil(periods / spacing)
     reached = np.floor(sides / spacing) + ORDER
     closed = (periods > 0) & (whole <= 2 * reached)
-    lengths = np.array(
-        [fft.next_fast_len(int(n), True) for n in np.where(closed, whole, 2 * reached)]
-    )
+    lengths = np.array([fast_length(n) for n in np.where(closed, whole, 2 * reached)])
     steps = np.where(closed, periods / lengths, spacing)
     return steps, np.floor(sides / steps).astype(int) + ORDER, lengths * np.where(closed, -1, 1)
 
@@ -71,7 +69,7 @@ class ParticleMesh:
                 :, steps - steps.min()
             ]
             phases = np.exp(1j * k[axis] * step * steps) * (np.abs(steps) < count)
-            factors.append(fft.fft(samples * phases))
+            factors.append(np.fft.fft(samples * phases))
         if not k.any():
             factors = [factor.real for factor in factors]
         factors[2] = factors[2][:, waves.start : waves.stop]

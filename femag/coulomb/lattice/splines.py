@@ -75,8 +75,8 @@ class Splines:
         order = np.argsort(first, kind="stable")
         units = np.empty(6)
         units[TENSOR] = np.outer(steps, steps)
-        parts = first, x - index, values[SPREAD:].T / units
-        self._clouds = _Clouds(order, *(part[order] for part in parts), _pieces(), shape)
+        excess = values[SPREAD:].T[order] / units
+        self._clouds = _Clouds(order, first[order], (x - index)[order], excess, _pieces(), shape)
 
     def around(self, convolve: Callable[[Array], Array]) -> Callable[[Array], Array]:
         """Return the map from charges to potentials, given that between values in the box."""

@@ -6,13 +6,14 @@ range allows. As long as the clouds fill their box evenly, the cost follows thei
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev, legendre
 
 from femag.core.parallel import Comm, largest, total
 from femag.core.types import Array
-from femag.coulomb.clouds import CORE, DEGREE, Clouds, corners_of, turned
+from femag.coulomb.clouds import DEGREE, Clouds, corners_of, turned
 from femag.coulomb.lattice.short_range import ShortRange
 from femag.coulomb.lattice.splines import FILTER, ORDER, Splines, unsmoothing
 from femag.linalg.convolution import best_order, even_convolution
@@ -24,16 +25,47 @@ _STEPS = 5.5
 _SHARPNESS = 13.5
 #: The error with those. It is that of an H-matrix with this `tol`.
 _ERROR = 1e-5
-#: With fewer clouds, more partners for each, or fewer steps across, an H-matrix is quicker.
+#: With fewer clouds, or with more partners for each, an H-matrix is quicker. So it is for a film
+#: with few steps across, unless that has very many clouds.
 _LEAST_CLOUDS = 10_000
 _MOST_PARTNERS = 1000
 _LEAST_STEPS = 12
+_MANY_CLOUDS = 100_000
+
+
+class Split(NamedTuple):
+    """The corners of the box around the clouds, the step of the grid, and the short range."""
+
+    corners: Array
+    spacing: float
+    reach: float
+
+    @classmethod
+    def of(cls, comm: Comm, points: Array, core: float, tol: float) -> "Split | None":
+        """Return that for the ranks' (3, n) points, unless an H-matrix is quicker or finer."""
+        count = total(comm, points.shape[1])
+        if count < _LEAST_CLOUDS or tol < _ERROR:
+            return None
+        corners = corners_of(comm, points)
+        sides = corners[1] - corners[0]
+        spacing = _spacing(sides, _POINTS_PER_CLOUD * count)
+        if sides.min() < _LEAST_STEPS * spacing and count < _MANY_CLOUDS:
+            return None
+        reach = max(_STEPS * spacing, largest(comm, core))
+        edges = [
+            low + reach * np.arange(side // reach + 2)
+            for low, side in zip(corners[0], sides, strict=True)
+        ]
+        crowds = total(comm, np.histogramdd(points.T, edges)[0])
+        partners = 4 * np.pi / 3 * (crowds**2).sum() / count
+        return cls(corners, spacing, reach) if partners < _MOST_PARTNERS else None
 
 
 class SplitClouds:
-    """The interaction of the clouds that the ranks own, which lie between two `corners`."""
+    """The interaction of the clouds that the ranks own."""
 
-    def __init__(self, comm: Comm, values: Array, corners: Array, spacing: float, reach: float):
+    def __init__(self, comm: Comm, values: Array, split: Split) -> None:
+        corners, spacing, reach = split
         axes = best_order(corners[1] - corners[0])
         low, high = corners[:, axes]
         values = turned(values, axes)
@@ -46,24 +78,6 @@ class SplitClouds:
         convolve = even_convolution(comm, points, splines.low, splines.high, on_grid)
         self._long = splines.around(convolve)
         self.nbytes = self._short.nbytes + convolve.nbytes
-
-    @classmethod
-    def if_quicker(cls, comm: Comm, values: Array, tol: float) -> "SplitClouds | None":
-        """Return it, unless an H-matrix would be quicker, or `tol` is beyond its reach."""
-        count = total(comm, values.shape[1])
-        if count < _LEAST_CLOUDS or tol < _ERROR:
-            return None
-        corners = corners_of(comm, values)
-        sides = corners[1] - corners[0]
-        spacing = _spacing(sides, _POINTS_PER_CLOUD * count)
-        if sides.min() < _LEAST_STEPS * spacing:
-            return None
-        reach = max(_STEPS * spacing, largest(comm, values[CORE].max(initial=0)))
-        edges = [np.arange(low, high + reach, reach) for low, high in corners.T]
-        crowds = total(comm, np.histogramdd(values[:3].T, edges)[0])
-        if 4 * np.pi / 3 * (crowds**2).sum() > _MOST_PARTNERS * count:
-            return None
-        return cls(comm, values, corners, spacing, reach)
 
     def product(self, charges: Array) -> Array:
         """Return the potential of the charges at the nodes."""
@@ -118,7 +132,8 @@ def _on_grid(smooth: Chebyshev, spacing: float, *offsets: range) -> Array:
         np.add.at(matrix, (np.arange(len(wanted))[:, None], columns), taps)
         filters.append(matrix)
         squares.append((spacing * needed) ** 2)
-    square = sum(np.ix_(*squares))
+    x, y, z = np.ix_(*squares)
+    square = x + y + z
     is_near = square < smooth.domain[1]
     values = 1 / (4 * np.pi * np.sqrt(np.maximum(square, smooth.domain[1])))
     values[is_near] = smooth(square[is_near])

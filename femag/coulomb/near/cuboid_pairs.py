@@ -6,10 +6,12 @@ such block is worked out when it is first met, and a cuboid's rows are a sum of 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from femag.codegen.jit import inline, kernel
+from femag.codegen.jit import kernel
+from femag.codegen.lanes import WIDTH, copy_transposed
 from femag.codegen.splitmix import GOLDEN, stir
 from femag.core.types import Array
 from femag.coulomb.lattice.node_grid import GridPairs, NodeGrid
@@ -45,6 +47,12 @@ class _Cuboids:
         #: The node at each corner, or -1. The last column takes the triangles' fourth nodes.
         self.nodes = np.full((len(first), 9), -1)
         self.nodes[np.repeat(np.arange(len(first)), counts)[:, None], corners[order]] = nodes[order]
+
+    def by_kind(self) -> list[Array]:
+        """Return the cuboids of each kind."""
+        return np.split(
+            np.argsort(self.kinds, kind="stable"), np.cumsum(np.bincount(self.kinds))[:-1]
+        )
 
     def elements(self, cuboids: Array) -> tuple[Array, Array]:
         """Return the elements of some cuboids, and for each one its cuboid's place among those."""
@@ -105,127 +113,174 @@ class CuboidPairs:
         steps = offsets[gaps < reach] @ strides
         return cls(between, given, ours, theirs, corners, steps, box)
 
-    def rows(self, summed: bool, place: Array) -> Iterator[tuple[Array, Array]]:
+    def rows(self, place: Array) -> Iterator[tuple[Array, Array]]:
         """Yield, for each target, a list of nodes and the first ones' `half_rows`.
 
-        If `summed`, all columns count as one. `place` is room with -1 for each node.
+        `place` is room with -1 for each node.
         """
-        targets = self.targets
-        sources = self.sources
-        # Blocks are numbered as they are met. Those before the `first` are of other targets.
-        numbers = np.full((sources.kinds.max() + 1, len(self.steps)), -1)
-        width = 1 if summed else 8
-        kind = -1
-        first = 0
-        count = 0
-        blocks = np.empty((0, 1, 9))
-        around = self.steps, self.box, sources.kinds, numbers
-        for t in np.argsort(targets.kinds, kind="stable").tolist():
-            if kind != targets.kinds[t] or (count - first) * 72 * width > _MOST_KEPT:
-                kind = targets.kinds[t]
-                first = count
-                own = np.flatnonzero(targets.nodes[t] >= 0)
-                blocks = np.empty((64, width, 9 * len(own)))
-            nodes = targets.nodes[t, own]
-            near, which, new = _look_up(targets.sites[t], *around, first, count)
-            if len(new):
-                if len(blocks) < (end := count - first + len(new)):
-                    known = blocks[: count - first]
-                    blocks = np.empty((2 * end, *blocks.shape[1:]))
-                    blocks[: len(known)] = known
-                rows = self._new_rows(t, nodes, new, summed, place)
-                blocks[count - first : end] = rows.T.reshape(len(new), width, -1)
-                count = count + len(new)
-            if len(near):
-                listed, rows = _add_up(nodes, sources.nodes, near, which, blocks, place)
-                place[listed] = -1
-                yield listed, rows
+        known = _KnownBlocks(self, 8, place)
+        for alike in self.targets.by_kind():
+            known.forget(alike[0])
+            for t in alike.tolist():
+                near, which = known.around(t)
+                if len(near):
+                    nodes = self.targets.nodes[t, known.corners]
+                    yield _add_up(nodes, self.sources.nodes, near, which, known.blocks, place)
 
-    def _new_rows(self, target: int, nodes: Array, new: Array, summed: bool, place: Array) -> Array:
-        """Return a target's `half_rows` as a matrix, with one column or eight for each source."""
-        given = self.given
-        width = 1 if summed else 8
-        group = self.targets.elements(np.array([target]))[0]
-        some, slots = self.sources.elements(new)
-        slots = width * slots[:, None] + self.corners[some] * (not summed)
+    def add_row_sums(self, place: Array, sums: Array) -> None:
+        """Add each node's whole row, with all columns as one."""
+        known = _KnownBlocks(self, 1, place)
+        for alike in self.targets.by_kind():
+            known.forget(alike[0])
+            sites = self.targets.sites[alike]
+            nodes = self.targets.nodes[alike][:, known.corners]
+            done = 0
+            while done < len(alike):
+                known.around(alike[done])
+                done += _add_known(sites[done:], nodes[done:], known.index, known.blocks, sums)
+
+
+class _Index(NamedTuple):
+    """Where to find the block of a target with the source that lies some steps away."""
+
+    steps: Array
+    box: Array
+    kinds: Array
+    #: The number of the block, by the source's kind and the step. Blocks are numbered as they are
+    #: met, and those before the `first` are forgotten. The first one is the block of zeros.
+    numbers: Array
+    first: int
+
+
+class _KnownBlocks:
+    """The blocks of one kind of target, with one column or eight for each source."""
+
+    def __init__(self, pairs: CuboidPairs, width: int, place: Array) -> None:
+        self._pairs = pairs
+        self._width = width
+        self._place = place
+        numbers = np.full((pairs.sources.kinds.max() + 1, len(pairs.steps)), -1)
+        self.index = _Index(pairs.steps, pairs.box, pairs.sources.kinds, numbers, 0)
+        self._count = 0
+
+    def forget(self, target: int) -> None:
+        """Start anew, for targets like this one."""
+        self.corners = np.flatnonzero(self._pairs.targets.nodes[target] >= 0)
+        self.blocks = np.zeros((64, self._width, 9 * len(self.corners)))
+        self.index = self.index._replace(first=self.index.first + self._count)
+        self._count = 1
+
+    def around(self, target: int) -> tuple[Array, Array]:
+        """Return the sources that act on a target, and their blocks, which are then known."""
+        if self._count * self.blocks[0].size > _MOST_KEPT:
+            self.forget(target)
+        site = self._pairs.targets.sites[target]
+        near, which, missing = _look_up(site, self.index)
+        if not len(missing):
+            return near, which
+        sources = self.index.box[site + self.index.steps[missing]]
+        blocks = self._work_out(target, sources)
+        counts = blocks.any(axis=(1, 2))
+        end = self._count + int(counts.sum())
+        if end > len(self.blocks):
+            self.blocks = np.pad(self.blocks, [(0, end), (0, 0), (0, 0)])
+        self.blocks[self._count : end] = blocks[counts]
+        numbers = counts * (self._count + np.cumsum(counts) - 1)
+        self.index.numbers[self.index.kinds[sources], missing] = self.index.first + numbers
+        self._count = end
+        return np.append(near, sources[counts]), np.append(which, numbers[counts])
+
+    def _work_out(self, target: int, sources: Array) -> Array:
+        pairs = self._pairs
+        given = pairs.given
+        width = self._width
+        place = self._place
+        nodes = pairs.targets.nodes[target, self.corners]
+        group = pairs.targets.elements(np.array([target]))[0]
+        tests = pair_weights.tests_of(given.clouds, given.elements, group, self.blocks[0, 0])
+        some, slots = pairs.sources.elements(sources)
+        counts = pair_weights.within_reach(tests, given.elements, some, given.limits)
+        some = some[counts]
+        slots = width * slots[counts, None] + pairs.corners[some] * (width > 1)
         listed = list_nodes(given.elements.nodes, given.backs, group, some, place)[0]
         place[nodes] = np.arange(len(nodes))
         listed[: len(nodes)] = nodes
-        far = self.between(listed, len(nodes))
-        tests = pair_weights.tests_of(given.clouds, given.elements, group, far)
-        size = width * len(new)
+        far = pairs.between(listed, len(nodes))
+        size = width * len(sources)
         missed = element_pairs.missed_potentials(given, group, tests, some, far, place, slots, size)
         rows = half_rows(given, group, len(nodes), place, missed)
         place[listed] = -1
-        return rows.reshape(9 * len(nodes), -1)[:, :size]
+        return rows.reshape(9 * len(nodes), -1)[:, :size].T.reshape(len(sources), width, -1)
 
 
 @kernel
-def _look_up(
-    site: int, steps: Array, box: Array, kinds: Array, numbers: Array, first: int, count: int
-) -> tuple[Array, Array, Array]:
-    """Return the sources around a site, their blocks, and the sources whose blocks are new."""
-    found = np.empty((3, len(steps)), np.int64)
+def _look_up(site: int, index: _Index) -> tuple[Array, Array, Array]:
+    """Return the sources around a site with their known blocks, and the steps to all others."""
+    found = np.empty((3, len(index.steps)), np.int64)
     used = 0
-    new = 0
-    for k in range(len(steps)):
-        source = box[site + steps[k]]
+    missing = 0
+    for k in range(len(index.steps)):
+        source = index.box[site + index.steps[k]]
         if source < 0:
             continue
-        if numbers[kinds[source], k] < first:
-            numbers[kinds[source], k] = count + new
-            found[2, new] = source
-            new += 1
-        found[1, used] = numbers[kinds[source], k] - first
+        number = index.numbers[index.kinds[source], k] - index.first
         found[0, used] = source
-        used += 1
-    return found[0, :used], found[1, :used], found[2, :new]
+        found[1, used] = number
+        found[2, missing] = k
+        used += number > 0
+        missing += number < 0
+    return found[0, :used], found[1, :used], found[2, :missing]
+
+
+@kernel
+def _add_known(sites: Array, nodes: Array, index: _Index, blocks: Array, sums: Array) -> int:
+    """Add twice the targets' blocks to their nodes, and count them, until one lacks a block."""
+    flat = sums.reshape(len(sums), 9)
+    for t in range(len(sites)):
+        _, which, missing = _look_up(sites[t], index)
+        if len(missing):
+            return t
+        whole = np.zeros(blocks.shape[2])
+        for number in which:
+            for k in range(len(whole)):
+                whole[k] += blocks[number, 0, k]
+        for k in range(len(whole)):
+            flat[nodes[t, k // 9], k % 9] += 2 * whole[k]
+    return len(sites)
 
 
 @kernel
 def _add_up(
     own: Array, corners: Array, near: Array, which: Array, blocks: Array, place: Array
 ) -> tuple[Array, Array]:
-    """List the nodes, mark them in `place`, and return the sum of the blocks as rows.
-
-    A block has a column for each corner of its source, or one for all.
-    """
-    width = blocks.shape[1]
-    size = np.uint64(blocks.shape[2])
+    """Return a list of the nodes, and the sum of the blocks as rows."""
     listed = np.empty(8 * len(near) + 8, np.int64)
     count = 0
     for node in own:
         listed[count] = node
         place[node] = count
         count += 1
-    columns = np.empty((len(listed) if width > 1 else 8) * blocks.shape[2])
-    flat = blocks.reshape(-1)
-    columns[: count * blocks.shape[2]] = 0.0
-    for n in range(len(near)):
-        for corner in range(width):
-            node = corners[near[n], corner]
-            at = np.uint64(which[n] * width + corner) * size
-            if width > 1 and (node < 0 or _is_zero(flat, at, size)):
-                continue
-            if width > 1 and place[node] < 0:
+    for source in near:
+        for node in corners[source, :8]:
+            if node >= 0 and place[node] < 0:
                 listed[count] = node
                 place[node] = count
-                for k in range(size):
-                    columns[np.uint64(count) * size + k] = 0.0
                 count += 1
-            to = np.uint64(place[node] if width > 1 else 0) * size
-            for k in range(size):
-                columns[to + k] += flat[at + k]
-    rows = np.empty((9 * len(own), count if width > 1 else 1))
-    for r in range(len(rows)):
-        for c in range(rows.shape[1]):
-            rows[r, c] = columns[np.uint64(c) * size + np.uint64(r)]
-    return listed[:count], rows.reshape(len(own), 3, 3, rows.shape[1])
-
-
-@inline
-def _is_zero(values: Array, first: np.uint64, count: np.uint64) -> bool:
-    for k in range(count):  # noqa: SIM110  (numba has no generators)
-        if values[first + k] != 0:
-            return False
-    return True
+    size = blocks.shape[2]
+    height = (count + WIDTH - 1) // WIDTH * WIDTH
+    width = (size + WIDTH - 1) // WIDTH * WIDTH
+    columns = np.zeros((height, width))
+    for n in range(len(near)):
+        for corner in range(8):
+            node = corners[near[n], corner]
+            if node >= 0:
+                column = columns[place[node]]
+                block = blocks[which[n], corner]
+                for k in range(size):
+                    column[k] += block[k]
+    rows = np.empty((width, height))
+    for c in range(0, height, WIDTH):
+        for r in range(0, width, WIDTH):
+            copy_transposed(columns, c * width + r, rows, r * height + c)
+    place[listed[:count]] = -1
+    return listed[:count], rows[:size].reshape(len(own), 3, 3, height)

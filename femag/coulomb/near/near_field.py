@@ -69,16 +69,16 @@ def _correction(
             continue
         given = Pass(clouds, elements, backs, quadrature_rules(), limits)
         cuboids = on_grid and CuboidPairs.of(on_grid, given, shapes, targets, sources)
+        if cuboids and wide and one_body:
+            cuboids.add_row_sums(place, result.lumped)
+            continue
         if cuboids:
-            found = cuboids.rows(wide and one_body, place)
+            found = cuboids.rows(place)
         else:
             groups = _Groups(on_grid, given, sources, nodes.bodies if wide else None, precision)
             found = groups.rows(np.flatnonzero(is_front[:targets]), shapes)
         for listed, rows in found:
-            if cuboids and wide and one_body:
-                result.lumped[listed[: len(rows)]] += 2 * rows[..., 0]
-            else:
-                add_rows(nodes.bodies, pairs, listed, place, rows, wide, others, result)
+            add_rows(nodes.bodies, pairs, listed, place, rows, wide, others, result)
     spread_sums(nodes, pairs, others, blocks)
     return Correction(blocks, *((part + part.transpose(0, 2, 1)) / 2 for part in result[1:]))
 
@@ -124,7 +124,8 @@ class _Groups:
         """Return a group's tests, and the elements that act on them."""
         given = self._given
         tests = tests_of(given.clouds, given.elements, group, self._like)
-        return tests, within_reach(tests, given.elements, self._around(group), given.limits)
+        around = self._around(group)
+        return tests, around[within_reach(tests, given.elements, around, given.limits)]
 
     def _of_batch(self, groups: list[Array]) -> list[tuple[Array, Array]]:
         """Return the lists and the rows of some groups, which may be translations of the first."""

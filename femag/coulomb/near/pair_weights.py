@@ -149,17 +149,15 @@ def _may_count(packs: Array, pack: int, source: tuple[float, ...], limits: Limit
 
 @kernel
 def within_reach(tests: Tests, elements: Elements, sources: Array, limits: Limits) -> Array:
-    """Return those of some sources that may have a weight."""
-    found = np.empty(len(sources) + 1, np.int64)
-    count = 0
-    for e in sources:
+    """Tell for each of some sources whether it may have a weight."""
+    found = np.zeros(len(sources), np.bool_)
+    for n, e in enumerate(sources):
         source = _source(tests, elements, e)
         for pack in range(len(tests.packs)):
             if _may_count(tests.packs, pack, source, limits):
-                found[count] = e
-                count += 1
+                found[n] = True
                 break
-    return found[:count]
+    return found
 
 
 @inline

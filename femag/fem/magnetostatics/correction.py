@@ -1,8 +1,8 @@
 """Corrections to the field of a linear potential. They keep the operator symmetric."""
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
-from scipy.spatial import KDTree
 
 from femag.core.parallel import largest, total
 from femag.core.types import Array
@@ -75,7 +75,9 @@ def _colours(domain: P1Domain, reach: Array) -> Array:
     ends = largest(domain.comm, ends)
     low, high, colours = -ends[:, :3], ends[:, 3:], np.full(count, -1)
     centres, sides = (low + high) / 2, (high - low).max(axis=1)
-    near = KDTree(centres).query_ball_point(centres, (sides + sides.max()) / 2, p=np.inf)
+    near = scipy.spatial.KDTree(centres).query_ball_point(
+        centres, (sides + sides.max()) / 2, p=np.inf
+    )
     for b, others in enumerate(map(np.array, near)):
         overlap = ((low[others] < high[b]) & (high[others] > low[b])).all(axis=1)
         colours[b] = np.setdiff1d(np.arange(len(others)), colours[others[overlap]])[0]

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from femag.codegen.jit import kernel
 from femag.core import memory_guard
+from femag.core.errors import InputError
 from femag.core.parallel import anywhere, concatenate, total
 from femag.core.timing import timed
 from femag.core.types import Array
@@ -14,6 +15,7 @@ from femag.coulomb.clouds import CORE
 from femag.coulomb.integrals.elements import Elements
 from femag.coulomb.lattice import ewald
 from femag.coulomb.lattice.node_grid import GridPairs, NodeGrid
+from femag.coulomb.lattice.split_clouds import Split
 from femag.coulomb.near import near_field, pair_weights
 from femag.coulomb.near.grid_near_field import Patch, ShortCopy
 from femag.coulomb.near.near_rows import Nodes
@@ -35,11 +37,13 @@ from femag.operators.contracts import DEFAULT_NEAR_TOL, MagnetostaticOptions
 
 #: Two nodes have a block of their own within this many times the radius of their cores.
 _PATTERN = 2.56
-#: Beyond these numbers, the Poisson problems of the hybrid methods cost far less.
+#: Beyond these numbers, the Poisson problems of the hybrid methods cost far less than an H-matrix,
+#: and than a dense one.
 _MAX_INNER_NODES, _MAX_DENSE_NODES = 100_000, 10_000
 #: Cells with more nodes nearby are flat or long, and the hybrid methods may err on them by a third.
 _MANY_NEARBY = 600
-#: The memory that a pair of nearby nodes takes during the set-up.
+#: The memory that a node, and a pair of nearby nodes, take during the set-up.
+_BYTES_PER_NODE = 2000
 _BYTES_PER_PAIR = 30
 #: A short copy with more nodes than this saves no memory.
 _MAX_COPY = 60_000
@@ -76,14 +80,12 @@ def obstacle(domain: P1Domain, grid: NodeGrid | None, options: MagnetostaticOpti
     comm, triangles = domain.comm, domain.faces.nodes(domain.faces.outer)
     if options.bem == "dense" and domain.global_size > _MAX_DENSE_NODES:
         return f"a dense matrix of all {domain.global_size} nodes is too large"
-    if (nearby := _nodes_nearby(domain)) > _MANY_NEARBY:
+    nearby = _nodes_nearby(domain)
+    pairs = nearby * _stretch(options.near_tol) ** 3
+    if nearby > _MANY_NEARBY:
         memory_guard.require(
             comm,
-            _BYTES_PER_PAIR
-            * nearby
-            * _stretch(options.near_tol) ** 3
-            * domain.size
-            * (grid is None),
+            _BYTES_PER_PAIR * pairs * domain.size * (grid is None),
             f"demag on cells so flat or so long that each has {nearby:.0f} nodes nearby",
             "use fewer layers, smaller cells across them, or a Grid",
         )
@@ -91,8 +93,16 @@ def obstacle(domain: P1Domain, grid: NodeGrid | None, options: MagnetostaticOpti
     inner = total(
         comm, np.count_nonzero(domain.gather_sum(triangles, np.ones(triangles.shape)) == 0)
     )
-    if inner > _MAX_INNER_NODES and not (grid and grid.shape.prod() < 2 * domain.global_size):
-        return f"{inner:.0f} nodes lie inside the magnet"
+    if inner <= _MAX_INNER_NODES or (grid and grid.shape.prod() < 2 * domain.global_size):
+        return None
+    reason = f"{inner:.0f} nodes lie inside the magnet"
+    if grid or not Split.of(comm, charges.scaled(domain)[: domain.size].T, 0.0, options.tol):
+        return reason
+    size = (_BYTES_PER_NODE + _BYTES_PER_PAIR * pairs) * domain.size
+    try:
+        memory_guard.require(comm, size, "method='coulomb'", reason)
+    except InputError as shortage:
+        return str(shortage)
     return None
 
 
@@ -103,9 +113,21 @@ def _nodes_nearby(domain: P1Domain) -> float:
     stride = 1 + int(total(comm, len(domain.cells))) // 300
     corners = concatenate(comm, domain.points[domain.cells[domain.cell_ids % stride == 0]])
     radii = np.linalg.norm(np.ptp(corners, axis=1), axis=1) / 2 * charges.CORE_SIZE * _PATTERN
-    nodes = KDTree(domain.positions.reshape(-1, 3))
-    counts = total(comm, nodes.query_ball_point(corners.mean(axis=1), radii, return_length=True))
-    return float(counts.mean()) if len(counts) else 0.0
+    nodes = np.ascontiguousarray(domain.positions.T)
+    count = total(comm, _count_within(nodes, corners.mean(axis=1), radii))
+    return float(count / max(len(radii), 1))
+
+
+@kernel
+def _count_within(nodes: Array, centres: Array, radii: Array) -> int:
+    """Return the sum of the numbers of (3, n) nodes in some balls."""
+    count = 0
+    for c in range(len(radii)):
+        x, y, z = centres[c]
+        for i in range(nodes.shape[1]):
+            square = (nodes[0, i] - x) ** 2 + (nodes[1, i] - y) ** 2 + (nodes[2, i] - z) ** 2
+            count += square <= radii[c] ** 2
+    return count
 
 
 class Coulomb:
@@ -125,6 +147,7 @@ class Coulomb:
         clouds = charges.node_clouds(domain, faces, elements)
         stretch = _stretch(options.near_tol)
         self._set_up_near(elements._replace(radii=stretch * elements.radii), clouds, grid, stretch)
+        del elements  # They would add to the peak of memory.
         self.far = FarField(domain, clouds, grid, options.bem == "dense", options.tol)
 
     @timed("set-up: near field")

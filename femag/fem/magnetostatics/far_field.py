@@ -5,17 +5,17 @@ from functools import partial
 import numpy as np
 from mpi4py import MPI
 
-from femag.core.parallel import concatenate
+from femag.core.parallel import Comm, concatenate
 from femag.core.timing import timed
 from femag.core.types import Array
-from femag.coulomb.clouds import Clouds
+from femag.coulomb.clouds import CORE, Clouds
 from femag.coulomb.hmatrix.dense import DenseClouds
 from femag.coulomb.hmatrix.hmatrix import CloudMatrix
 from femag.coulomb.lattice import ewald
 from femag.coulomb.lattice.ewald import PeriodicClouds
 from femag.coulomb.lattice.grid_clouds import GridClouds
 from femag.coulomb.lattice.node_grid import NodeGrid
-from femag.coulomb.lattice.split_clouds import SplitClouds
+from femag.coulomb.lattice.split_clouds import Split, SplitClouds
 from femag.coulomb.near.sheets import coinciding
 from femag.fem.p1 import P1Domain
 from femag.linalg.convolution import by_parts
@@ -51,8 +51,7 @@ class FarField:
         elif dense:
             self.operator = DenseClouds(comm, Clouds(clouds), clouds.shape[1])
         else:
-            split = SplitClouds.if_quicker(comm, clouds, tol)
-            self.operator = split or CloudMatrix(comm, Clouds(clouds), clouds.shape[1], tol)
+            self.operator = _in_open_space(comm, clouds, tol)
         #: Returns the potential of this rank's charges at its nodes.
         self.product = self._on_own(self.operator.product)
 
@@ -67,6 +66,13 @@ class FarField:
         """Return the product for complex charges with the factor exp(-i k·R) in the image at R."""
         assert isinstance(self.operator, GridClouds | PeriodicClouds)
         return self._on_own(self.operator.bloch(k))
+
+
+def _in_open_space(comm: Comm, clouds: Array, tol: float) -> SplitClouds | CloudMatrix:
+    split = Split.of(comm, clouds[:3], clouds[CORE].max(initial=0), tol)
+    if split is None:
+        return CloudMatrix(comm, Clouds(clouds), clouds.shape[1], tol)
+    return SplitClouds(comm, clouds, split)
 
 
 def _through(merged: Array, product: Operator, charges: Array) -> Array:

@@ -6,8 +6,8 @@ are. Near the faces on which j jumps, their closed form replaces that.
 """
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
-from scipy.spatial import KDTree
 
 from femag.codegen.elementary import smoothstep
 from femag.codegen.jit import kernel
@@ -56,7 +56,7 @@ class PeriodicCurrentField:
         nodes[:3] += domain.offsets.T / scale
         centres, cores = nodes[:3].T[triangles].mean(axis=1), nodes[CORE][triangles].max(axis=1)
         numbers, clouds = self._clouds_near(centres, _FADE[1] * cores.max(initial=0))
-        near = KDTree(clouds[:3].T).query_ball_point(centres, _FADE[1] * cores)
+        near = scipy.spatial.KDTree(clouds[:3].T).query_ball_point(centres, _FADE[1] * cores)
         starts = np.cumsum([0, *map(len, near)])
         targets = np.concatenate([np.empty(0), *near]).astype(np.int64)
         missed = _missed(nodes, triangles, cores, clouds, starts, targets)

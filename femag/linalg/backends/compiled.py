@@ -1,9 +1,10 @@
 """The default back end, on the CPU. Another one overrides what it does differently."""
 
 from collections.abc import Callable
+from functools import cached_property
 from types import ModuleType
 
-import scipy.fft
+import scipy
 import scipy.sparse as sp
 
 from femag.core.parallel import Comm
@@ -18,10 +19,13 @@ class Backend:
 
     #: The functions of `linalg/vectors.py`.
     vectors: ModuleType = vectors
-    #: `fft`, `ifft`, `rfft` and `irfft`, as SciPy has them.
-    transforms: ModuleType = scipy.fft
     #: Whether small systems are solved by its own factors, and not by PETSc's solvers.
     has_factors = True
+
+    @cached_property
+    def transforms(self) -> ModuleType:
+        """`fft`, `ifft`, `rfft` and `irfft`, as SciPy has them."""
+        return scipy.fft
 
     def choose[T](self, tuned: T, plain: T) -> T:
         """Choose between a way that femag has tuned for the CPU, and one from general parts."""

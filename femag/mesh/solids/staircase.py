@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from femag.core.types import Array
+from femag.mesh import topology
 from femag.mesh.filling import Filling
 from femag.mesh.slabs import Box
 
@@ -18,8 +19,6 @@ def faults(
     box: Box, parts: Array, filling: Filling | None, fill: Callable[[Box], Array], names: list[str]
 ) -> list[str]:
     """Compare each cell's place among the regions with what `fill` gives for finer cells."""
-    from scipy.ndimage import label
-
     shape = np.array(box.shape)
     for axis in np.argsort(shape, kind="stable"):
         shape[axis] *= _FINER if shape.prod(dtype=float) * _FINER <= _MOST else 1
@@ -37,7 +36,8 @@ def faults(
             f"{mend} that divide its sides, or smaller ones"
         )
     pairs = (parts, box.shape), (fine, shape)
-    bodies, whole = (label((p >= 0).reshape(n, order="F"))[1] for p, n in pairs)
+    masks = ((p >= 0).reshape(n, order="F") for p, n in pairs)
+    bodies, whole = (topology.count_bodies(mask.T, np.zeros(3, bool)) for mask in masks)
     if bodies != whole:
         found.append(
             f"on this grid, the solids form {bodies} bodies in place of {whole}, so exchange joins "
