@@ -248,3 +248,17 @@ def test_a_seam_across_which_m_is_smooth_changes_no_energy():
 def test_a_bad_tolerance_of_the_near_field_is_refused(near_tol):
     with pytest.raises(fm.InputError, match="near_tol"):
         fm.Demag(near_tol=near_tol)
+
+
+@pytest.mark.parametrize("shape", ["free", "layered"])
+def test_each_pair_counts_once_whichever_side_takes_it(shape):
+    """A mirror image has its pairs integrated from their other sides."""
+    body = fm.solids.ellipsoid((12 * NM, 10 * NM, 8 * NM))
+    body = body if shape == "free" else fm.solids.cylinder(14 * NM, 4 * NM)
+    points, cells = whole_arrays(fm.Mesh.from_solids(body, 3 * NM, comm=MPI.COMM_SELF))
+    m = waves(1, 8 * NM)
+    energies = []
+    for sign in (1, -1):
+        mesh = fm.Mesh.from_arrays(sign * points, cells, NM)
+        energies.append(density(magnet(mesh, lambda x, sign=sign: m(sign * x))))
+    assert energies[0] == pytest.approx(energies[1], abs=1e-4 if shape == "free" else 2e-6)

@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 import femag as fm
 from femag.demos import cubic_loops
 from femag.formats.series import read as read_series
+from femag.optimize import landscape
 from femag.optimize.recent_fields import RecentFields
 
 pytestmark = pytest.mark.parallel
@@ -65,6 +66,19 @@ def test_both_methods_find_one_state_and_the_default_is_the_faster():
 
 @pytest.mark.long
 @pytest.mark.on_two
+def test_a_large_system_saves_memory_and_finds_the_same_minimum(monkeypatch):
+    def minimum():
+        grid = fm.Grid((60 * NM, 30 * NM, 6 * NM), h=3 * NM)
+        system = fm.System(grid, MS, m=(1, 0.8, 0.3))
+        system.add(fm.Exchange(A), fm.Demag(), fm.Zeeman(B=(0, 0.02, 0)))
+        assert fm.minimize(system, tol=1e-4).converged
+        return system.m.gather()[1]
+
+    usual = minimum()
+    monkeypatch.setattr(landscape, "_LARGE", 0)
+    assert minimum() == pytest.approx(usual, abs=1e-7)
+
+
 def test_a_minimiser_that_stops_early_says_so():
     system = grain((1, 0, 1))
     system.add(fm.Zeeman(B=(0.01, 0.02, 0)))

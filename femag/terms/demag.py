@@ -58,8 +58,8 @@ class Demag(Term):
     - `method`: "coulomb", "fredkin-koehler" or "garcia-cervera-roma", which need no air; or
       "truncation" or "shell", which need the air that `shapes.with_air` adds. With none, femag
       takes the first, or the second where that costs far less.
-    - `bem`: the matrix of the long-range part: "hmatrix", compressed; "dense"; or "bempp", the
-      boundary operator of bempp-cl.
+    - `bem`: the matrix of the long-range part: "hmatrix", compressed or as a convolution; "dense";
+      or "bempp", the boundary operator of bempp-cl.
     - `tol` (1): the singular value at which the compression cuts off.
     - `corrected`: whether to undo the elements' smoothing, and make uniform states exact.
     - `petsc_options`: a dict for the Poisson solvers of any other method, which then are PETSc's.
