@@ -19,6 +19,7 @@ from helpers import (
     precession,
     twisted,
 )
+from scipy.optimize import brentq
 
 import femag as fm
 
@@ -312,3 +313,41 @@ def test_a_map_of_material_keeps_its_steps_on_a_finer_grid(folder):
         system = fm.System(fine, given, m=(1, 0, 0))
         assert len(system.m.gather()[0]) == 24
         assert system.moment()[0] / np.prod(size) == pytest.approx(values.mean())
+
+
+def frequencies(mesh, count, *terms):
+    """Return the lowest modes of a magnet along z, as fields."""
+    system = fm.System(mesh, MS, 0.01, GAMMA, m=(0, 0, 1))
+    system.add(*terms)
+    return 2 * np.pi * fm.eigenmodes(system, count).frequencies / GAMMA
+
+
+def test_an_oblique_exchange_tensor_relaxes_across_free_faces():
+    tensor = A * np.array([[1, 0.3, 0.6], [0.3, 1, -0.2], [0.6, -0.2, 1]])
+
+    def waves(mesh):
+        return frequencies(mesh, 3, fm.Exchange(tensor), fm.Zeeman(H=(0, 0, 1e4)))[1:] - 1e4
+
+    # Along a thin wire, the two slopes across it take the least energy.
+    along = 1 / np.linalg.inv(tensor)[0, 0]
+    exact = 2 * along * (np.pi * np.array([1, 2]) / (60 * NM)) ** 2 / (MU0 * MS)
+    assert waves(fm.Grid((60 * NM, NM, NM), (40, 1, 1))) == pytest.approx(exact, rel=0.003)
+    size = (60 * NM, 40 * NM, NM)
+    by_elements = waves(fm.shapes.box(size, cells=(30, 20, 1)))
+    assert waves(fm.Grid(size, (10, 10, 1))) == pytest.approx(by_elements, rel=0.015)
+
+
+@pytest.mark.parametrize("stiffnesses", [(1e-11, 1e-11), (2e-11, 3e-12)])
+def test_an_anisotropy_on_an_inner_interface_pins_as_in_the_continuum(stiffnesses):
+    thicknesses = np.array([4 * NM, 8 * NM])
+
+    def pull(H):
+        k = np.sqrt(MU0 * MS * H / (2 * np.array(stiffnesses)))
+        return stiffnesses @ (k * np.tan(k * thicknesses)) - 4e-3
+
+    highest = 2 * stiffnesses[1] * (np.pi / (2 * thicknesses[1])) ** 2 / (MU0 * MS)
+    grid = fm.Grid.stack({"a": 4 * NM, "b": 8 * NM}, size=(2 * NM, 2 * NM), h=2 * NM, dz=NM)
+    exchange = fm.Exchange(dict(zip("ab", stiffnesses, strict=True)))
+    pinning = fm.SurfaceAnisotropy({"a": 2e-3, "b": 6e-3}, grid.interface("a", "b"))
+    exact = brentq(pull, 1, 0.999 * highest)
+    assert frequencies(grid, 1, exchange, pinning) == pytest.approx([exact], rel=0.005)

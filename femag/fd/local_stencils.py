@@ -1,13 +1,13 @@
 """Local energies and torques on a grid.
 
 An energy is summed over the eight octants of each cell. In an octant, m is the cell's, and its
-gradient is the difference quotients to the three nearest cells, or zero where there is none. The
-field is the derivative of that sum. This gives the six-neighbour exchange, central differences for
-DMI, and the natural boundary conditions of any formula.
+gradient is the difference quotients to the three nearest cells. Where there is none, it is zero or
+follows from `free_slopes.py`. The field is the derivative of that sum. This gives the six-neighbour
+exchange, central differences for DMI, and the natural boundary conditions of any formula.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import replace
 from functools import reduce
 from itertools import product
@@ -23,6 +23,8 @@ from femag.core.parallel import anywhere, total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.fd.cells import CellDomain
+from femag.fd.face_points import FacePoints, face_points
+from femag.fd.free_slopes import gradients_in_octants
 from femag.linalg import sparse
 from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.layout import Layout
@@ -45,8 +47,9 @@ class SampledDensity:
     def __init__(self, domain: CellDomain, density: Density, Ms: Array) -> None:
         #: On a surface, the formula as it was given, if it is at most quadratic in m.
         self._quadratic: Formula | None = None
-        if density.faces is not None and density.is_energy:
-            density = self._without_stretch(domain, density)
+        self._on_faces = on_faces = None if density.faces is None else face_points(domain, density)
+        if on_faces is not None and density.is_energy:
+            density = self._without_stretch(domain, density, on_faces)
         self._domain, self._formula = domain, (formula := formula_of(density))
         self.is_linear, self.is_piecewise = formula.is_linear, formula.is_piecewise
         self.degree, self._links = formula.degree, domain.links(density.cuts)
@@ -57,29 +60,32 @@ class SampledDensity:
         self._rows: Array | slice = slice(None)
         self._known, self._weights = {"x": domain.centroids}, domain.cell_volumes
         values = sp.eye_array(domain.size, len(domain.points), format="csr")
-        if density.faces is not None:
-            values = self._on_faces(density.faces)
+        if on_faces is not None:
+            self._rows = on_faces.cells
+            self._known = {"x": on_faces.centres, "n": on_faces.normals}
+            self._weights = on_faces.areas
+            values = on_faces.stencil
         self._divisor = domain.lump(-MU0 * Ms if density.is_energy else np.ones(domain.size))
         self._in_octants = density.is_energy and density.faces is None
-        self.reads_stiffness, self._others = self._in_octants and bool(axes), density.stiffness
+        self.reads_stiffness = density.is_energy and (bool(axes) or on_faces is not None)
+        self._others = density.stiffness
         #: For each slot, its stencil in each of the octants that differ in it.
         self._stencils = {0: [values]}
+        #: Each octant's own stencils, if those of one slot depend on the others'.
+        self._oblique: list[Stencils] = []
         for axis in () if self._in_octants else self._axes:
             self._stencils[axis + 1] = [domain.derivative(axis, self._links)[self._rows]]
         self._keys = density.parameters.keys()
         self.update(density.parameters)
 
-    def _without_stretch(self, domain: CellDomain, density: Density) -> Density:
+    def _without_stretch(self, domain: CellDomain, density: Density, points: FacePoints) -> Density:
         """Return a surface's energy in a form that gains nothing if m grows longer.
 
         m is extrapolated to the surface, so it is longer than 1 wherever it turns. A quadratic
         formula stays so: it gets a multiple of |m|² - 1, which is zero for unit vectors.
         """
-        assert density.faces is not None
-        given, faces = density.formula, density.faces
-        self._is_extrapolated = (
-            domain.surface_stencil(faces, domain.faces.outer[faces])[1][:, 1] != 0
-        )
+        given = density.formula
+        self._is_extrapolated = points.is_extrapolated
         if not anywhere(domain.comm, self._is_extrapolated.any()):
             return density
         if not (formula := formula_of(density)).is_linear:
@@ -104,26 +110,51 @@ class SampledDensity:
         gain = np.maximum(-np.linalg.eigvalsh(curvatures)[:, 0], 0) + np.linalg.norm(forces, axis=1)
         return np.asarray(self._is_extrapolated * gain / 2)
 
-    def _on_faces(self, faces: Array) -> sp.csr_array:
-        """Move the points to some faces, and return the stencil of m there."""
-        domain, vectors = self._domain, self._domain.faces.vectors(faces)
-        domain.warn_if_stepped(faces)
-        areas, free = np.linalg.norm(vectors, axis=1), domain.faces.outer[faces]
-        self._rows = np.nonzero(faces)[0]
-        self._known = {"x": domain.faces.centres(faces), "n": vectors / areas[:, None]}
-        self._weights = areas * np.where(free, 1, 0.5)  # An inner face is met from both its cells.
-        nodes, weights = domain.surface_stencil(faces, free)
-        parts = weights.ravel(), nodes.ravel(), 2 * np.arange(len(nodes) + 1)
-        return sp.csr_array(parts, (len(nodes), len(domain.points)))
-
     def update(self, parameters: Mapping[str, Array]) -> None:
         """Take new values of the parameters."""
-        for key in parameters.keys() & self._keys:
-            self._known[key] = parameters[key][self._rows]
+        for key in sorted(parameters.keys() & self._keys):
+            values = parameters[key]
+            if self._on_faces is not None:
+                values = self._domain.halo.extend(values)[self._on_faces.materials]
+            self._known[key] = values
         if self._quadratic is not None:
             self._known[_TENSION] = self._tension(self._quadratic)
         for axis in self._axes if self._in_octants else ():
             self._stencils[axis + 1] = self._one_sided(axis)
+        if self._in_octants and self._axes:
+            self._oblique = self._with_free_slopes()
+
+    def _stiffness(self, first: int, second: int) -> Array:
+        """Return the formula's stiffness between two axes, as a mean over the components of m."""
+        slopes = [
+            slope
+            for (row, column), slope in self._formula.slopes.items()
+            if (row[0], column[0]) == (first + 1, second + 1) and row[1] == column[1]
+        ]
+        reference = {0: np.broadcast_to([0.48, 0.6, 0.64], (self._domain.size, 3))}
+        return np.asarray(self._formula.evaluate(slopes, reference, self._known).sum(axis=0) / 6)
+
+    def _with_free_slopes(self) -> list[Stencils]:
+        """Return the stencils of all octants; none if the stiffness is diagonal."""
+        domain = self._domain
+        is_oblique = any(self._stiffness(k, (k + 1) % 3).any() for k in range(3))
+        if not anywhere(domain.comm, is_oblique):
+            return []
+        tensors = np.empty((domain.size, 3, 3))
+        for j, k in np.ndindex(3, 3):
+            tensors[:, j, k] = self._stiffness(j, k)
+        if self._others is not None:
+            tensors[:, range(3), range(3)] += self._others
+        values = self._stencils[0][0]
+        none = [sp.csr_array(values.shape)] * 2
+        halves = [self._stencils.get(axis + 1, none) for axis in range(3)]
+        gradients = gradients_in_octants(tensors, self._links, halves)
+        return [dict(enumerate([values, *gradient])) for gradient in gradients]
+
+    @property
+    def _slots(self) -> Container[int]:
+        """The slots that are not zero throughout."""
+        return self._oblique[0] if self._oblique else self._stencils
 
     def _one_sided(self, axis: int) -> list[sp.csr_array]:
         """Return the derivative in the lower and in the upper half of each cell.
@@ -132,14 +163,8 @@ class SampledDensity:
         springs in series. So a stiffness enters by its harmonic mean. All terms must split the
         difference alike, so the system's exchange counts with the formula's own stiffness.
         """
-        domain, formula = self._domain, self._formula
-        own = [
-            slope
-            for (row, column), slope in formula.slopes.items()
-            if row == column and row[0] == axis + 1
-        ]
-        reference = {0: np.broadcast_to([0.48, 0.6, 0.64], (domain.size, 3))}
-        stiffness = np.abs(formula.evaluate(own, reference, self._known).sum(axis=0)) / 6
+        domain = self._domain
+        stiffness = np.abs(self._stiffness(axis, axis))
         if self._others is not None:
             stiffness = stiffness + self._others[:, axis]
         stiffness = domain.spread(stiffness)  # A cut cell is that much softer.
@@ -154,6 +179,10 @@ class SampledDensity:
     def _octants(self, m: Array) -> Iterator[tuple[Stencils, dict[int, Array], Array]]:
         """Yield the stencils, the slots' values and the weights of each distinct octant."""
         extended, slots = self._domain.halo.extend(m), list(self._stencils)
+        if self._oblique:
+            for stencils in self._oblique:
+                yield stencils, {k: s @ extended for k, s in stencils.items()}, self._weights / 8
+            return
         choices = [[(s, s @ extended) for s in stencils] for stencils in self._stencils.values()]
         weights = self._weights / np.prod([len(choice) for choice in choices])
         for chosen in product(*choices):
@@ -166,7 +195,7 @@ class SampledDensity:
     def field(self, m: Array) -> Array:
         """Return the field."""
         formula, load = self._formula, np.zeros((3, len(self._domain.points)))
-        forces = {key: force for key, force in formula.forces.items() if key[0] in self._stencils}
+        forces = {key: force for key, force in formula.forces.items() if key[0] in self._slots}
         for stencils, values, weights in self._octants(m):
             found = formula.evaluate(list(forces.values()), values, self._known)
             for (slot, component), force in zip(forces, found, strict=True):
@@ -192,7 +221,7 @@ class SampledDensity:
         for ((test, row), (trial, column)), slope in sorted(
             self._formula.slopes.items(), key=lambda item: item[0]
         ):
-            if test in self._stencils and trial in self._stencils:
+            if test in self._slots and trial in self._slots:
                 couplings[row, column].append((test, trial, slope))
         return couplings
 
@@ -228,7 +257,8 @@ class SampledDensity:
             if factors.any():
                 result = result + test.T.tocsr() @ sparse.scale_rows(trial.copy(), factors)
 
-        if self.is_linear:  # The slopes are alike in all octants, so each slot is averaged alone.
+        # Slopes that are alike in all octants let each slot be averaged alone.
+        if self.is_linear and not self._oblique:
             found = self._formula.evaluate(slopes, {}, self._known) * self._weights
             for (test, trial, _), factors in zip(couplings, found, strict=True):
                 left, right = self._stencils[test], self._stencils[trial]
