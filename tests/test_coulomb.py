@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from helpers import MS, MU0, NM, WORLD, aharoni, bilayer, cube, twisted, whole_arrays
 from mpi4py import MPI
+from scipy.spatial.transform import Rotation
 from test_demag import KM, METHODS, factors, magnet
 
 import femag as fm
@@ -262,3 +263,23 @@ def test_each_pair_counts_once_whichever_side_takes_it(shape):
         mesh = fm.Mesh.from_arrays(sign * points, cells, NM)
         energies.append(density(magnet(mesh, lambda x, sign=sign: m(sign * x))))
     assert energies[0] == pytest.approx(energies[1], abs=1e-4 if shape == "free" else 2e-6)
+
+
+def test_a_tilted_film_has_the_field_of_an_upright_one():
+    points, cells = whole_arrays(fm.shapes.cylinder(50 * NM, 0.6 * NM, 10 * NM, comm=MPI.COMM_SELF))
+    fields = []
+    for turn in Rotation.from_rotvec([(0, 0, 0), (0.3, 0.5, 0.2)]).as_matrix():
+        system = magnet(fm.Mesh.from_arrays(points @ turn.T, cells, NM), tuple(turn[:, 2]))
+        fields.append(system.field().gather()[1] @ turn / MS)
+    inside = np.hypot(*points.T[:2]) < 30
+    assert fields[1][inside] == pytest.approx(fields[0][inside], abs=1e-3)
+
+
+@pytest.mark.on_two
+def test_a_rank_may_have_no_magnet_within_reach():
+    def energy(comm):
+        layers = {"lead": 100 * NM, "magnet": 4 * NM}
+        mesh = fm.shapes.stack(layers, radius=10 * NM, h=4 * NM, comm=comm)
+        return magnet(mesh, twisted, {"magnet": MS}).energy()
+
+    assert energy(WORLD) == pytest.approx(energy(MPI.COMM_SELF), rel=1e-4, abs=0)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import MS, NM, WORLD, twisted
 from mpi4py import MPI
+from test_demag import factors
 
 import femag as fm
 from femag.core import memory_guard
@@ -80,10 +81,18 @@ def test_a_magnet_with_a_seam_has_the_field_of_the_dense_matrix(small_ones_too):
     assert fields[1] == pytest.approx(fields[0], abs=3e-4)
 
 
-def test_crowded_clouds_and_a_finer_tol_keep_the_h_matrix():
+def test_long_cells_get_a_range_that_keeps_the_sum_of_the_factors(small_ones_too):
+    system = fm.System(fm.shapes.cylinder(12 * NM, 120 * NM, 3 * NM, 20 * NM), MS, m=(1, 0, 0))
+    system.add(fm.Demag())
+    assert isinstance(far_field(system), SplitClouds)
+    assert sum(factors(system)) == pytest.approx(1, abs=1e-3)
+
+
+def test_crowded_or_long_cells_and_a_finer_tol_keep_the_h_matrix():
     even = random_clouds(12_000, (23, 23, 23))[:3]
     assert Split.of(MPI.COMM_SELF, even, 1.8, 1e-5)
     assert not Split.of(MPI.COMM_SELF, even, 1.8, 1e-6)
+    assert not Split.of(MPI.COMM_SELF, even, 4.0, 1e-5)
     assert not Split.of(MPI.COMM_SELF, even**4 / 23**3, 1.8, 1e-5)
     assert not Split.of(MPI.COMM_SELF, even + 500 * (even[0] > 11), 1.8, 1e-5)
 

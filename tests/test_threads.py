@@ -1,5 +1,6 @@
 """Threads, and sweeps on the cores of one process."""
 
+import functools
 import os
 import random
 import signal
@@ -9,6 +10,7 @@ import time
 import warnings
 from typing import ClassVar
 
+import h5py
 import numpy as np
 import pytest
 from helpers import MS, NM, A, means, run, twisted
@@ -162,6 +164,54 @@ def test_runs_that_hand_on_a_file_take_turns(tmp_path):
 
     with fm.threads(2):
         assert fm.sweep(count, range(5)) == [0, 1, 2, 3, 4]
+
+
+def test_a_run_that_starts_from_the_last_ones_file_waits_for_it(tmp_path):
+    def count(i):
+        last = tmp_path / str(i - 1)
+        found = int(last.read_text()) + 1 if last.exists() else 0
+        with (tmp_path / f"starts of {i}").open("a") as starts:
+            starts.write("|")
+        (tmp_path / str(i)).write_text(str(found))
+        return found
+
+    with fm.threads(2):
+        assert fm.sweep(count, range(5)) == [0, 1, 2, 3, 4]
+    assert {path.read_text() for path in tmp_path.glob("starts*")} == {"|"}
+
+
+def test_a_file_that_a_library_changes_counts_too_but_files_of_their_own_do_not(
+    tmp_path, monkeypatch
+):
+    def add(name, value):
+        with h5py.File(name, "a") as file:
+            file.attrs["sum"] = file.attrs.get("sum", 0) + value
+            return int(file.attrs["sum"]), os.getpid()
+
+    monkeypatch.chdir(tmp_path)
+    with fm.threads(2):
+        shared = fm.sweep(lambda k: add("shared.h5", k), range(5))
+        own = fm.sweep(lambda k: add(f"{k}.h5", k), range(5))
+    assert shared == [(value, os.getpid()) for value in (0, 1, 3, 6, 10)]
+    assert len({process for _, process in own}) == 4
+
+
+def test_a_cache_and_a_functions_attribute_are_shared_state():
+    @functools.cache
+    def values():
+        return []
+
+    def by_cache(value):
+        values().append(value)
+        return sum(values())
+
+    def by_attribute(value):
+        by_attribute.sum = getattr(by_attribute, "sum", 0) + value
+        return by_attribute.sum
+
+    with fm.threads(2):
+        for function in (by_cache, by_attribute):
+            assert fm.sweep(function, [1, 2, 3, 4]) == [1, 3, 6, 10]
 
 
 def test_the_warnings_of_all_runs_reach_the_caller():

@@ -117,22 +117,28 @@ class _Runs[V, R]:
     def on_cores(self) -> None:
         """Do the first run here, which compiles all code, and the others in copies of the process.
 
-        Short runs stay here too. So do all from the first that proves not to be independent.
+        Short runs stay here too, and so does the second if the first has written a file. So do all
+        from the first that proves not to be independent.
         """
         before = self._shared_state()
         count = len(self._values)
         first = 0
-        with independence.files_written() as written:
-            while first < count - 1:
-                start = time.monotonic()
+        written: set[str] = set()
+        shares_files = False
+        while first < count - 1 and not shares_files:
+            start = time.monotonic()
+            with independence.files_of_block() as files:
                 self.in_turn([first])
-                first += 1
-                if time.monotonic() - start > (_SHORT if first > 1 else _SHORT + _LOADING):
-                    break
+            first += 1
+            shares_files = bool(files.used & written)
+            written |= files.written
+            is_long = time.monotonic() - start > (_SHORT if first > 1 else _SHORT + _LOADING)
+            if is_long and (first > 1 or not written):
+                break
         peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         at_once = int(min(threads.count(), count - first, memory_guard.available() // peak))
         if at_once > 1 and not self._is_stopped:
-            if before is not None and before == self._shared_state():
+            if not shares_files and before is not None and before == self._shared_state():
                 forks = Forks(partial(self._in_copy, written, at_once), at_once)
                 first = self._in_copies(forks, range(first, count))
             if first < count and not self._is_stopped:

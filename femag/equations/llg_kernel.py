@@ -58,18 +58,18 @@ class _Tuned:
         self._tensors, axial, general = _take_apart(row, block_columns, blocks.reshape(-1, 9), n)
         starts = np.searchsorted(row[general], np.arange(n + 1)).astype(np.uint32)
         self._blocks = (starts, block_columns[general], blocks.reshape(-1, 9)[general].ravel())
-        own = sparse.row_numbers(linear.scalar)
+        shape = n, n + self._halo.size
+        scalar = sp.csr_array(
+            (values, columns.view(np.int32), linear.scalar.indptr), shape, copy=True
+        )
+        scalar.data[scalar.indices == sparse.row_numbers(scalar)] = 0
+        scalar.eliminate_zeros()
         twisted = axial.any(axis=1)
-        other = columns != own
-        # One pattern for both: an entry's real and imaginary part number it in each.
-        numbers = np.append(1 + np.arange(other.sum()), 1j * (1 + np.arange(twisted.sum())))
-        rows = np.append(own[other], row[twisted])
-        places = rows, np.append(columns[other], block_columns[twisted])
-        pattern = sp.csr_array((numbers, places), (n, n + self._halo.size))
-        links = np.append(0, values[other])[pattern.data.real.astype(int), None]
+        pattern = scalar
+        links = scalar.data[:, None]
         if twisted.any():
-            axial = np.insert(axial[twisted], 0, 0, axis=0)[pattern.data.imag.astype(int)]
-            links = np.column_stack([links, axial])
+            places = row[twisted], block_columns[twisted]
+            pattern, links = _with_axial(scalar, places, axial[twisted])
         self._gather = _gatherer(pattern, links)
 
     def __call__(self, m: Array, rest: Array, alpha: Array, precession: Array, out: Array) -> None:
@@ -84,34 +84,51 @@ class _Tuned:
         threads.by_rows(work, len(out), LEAST_ROWS)
 
 
+def _with_axial(
+    scalar: sp.csr_array, places: tuple[Array, Array], axial: Array
+) -> tuple[sp.csr_array, Array]:
+    """Return one pattern for numbers and for vectors at some places, and its rows of all four."""
+    # An entry's real and imaginary part number it in each.
+    first = sp.csr_array((1.0 + np.arange(scalar.nnz), scalar.indices, scalar.indptr), scalar.shape)
+    second = sp.csr_array((1j * (1 + np.arange(len(axial))), places), scalar.shape)
+    pattern = sp.csr_array(first + second)
+    pattern.sort_indices()
+    numbers = np.append(0, scalar.data)[pattern.data.real.astype(int)]
+    vectors = np.insert(axial, 0, 0, axis=0)[pattern.data.imag.astype(int)]
+    return pattern, np.column_stack([numbers, vectors])
+
+
 def _gatherer(pattern: sp.csr_array, links: Array) -> Callable[[Array, Array, Array, Share], None]:
     """Return what adds the neighbours' field. A link is a number, or that and a vector."""
-    n = pattern.shape[0]
-    row = sparse.row_numbers(pattern)
-    stencils = Stencils.of(pattern.indptr, pattern.indices - row, links)
+    stencils = Stencils.of(pattern.indptr, pattern.indices - sparse.row_numbers(pattern), links)
     alike = runs.Runs.of(stencils, links.shape[1])
     if alike is not None:
         return partial(runs.add_product, alike)
+    rows = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False)
     if links.shape[1] == 1:
-        return partial(_exchange, _sliced(n, row, pattern.indices, links[:, 0]))
+        return partial(_exchange, Stencils.of(*_sliced(*rows, links.ravel())))
     kept, which = distinct_rows(links)
     table = np.zeros((len(kept) + 2, 2, 3))
     table[1:-1, 0], table[1:-1, 1] = links[kept, 1:], links[kept, :1]
-    slices = _sliced(n, row, pattern.indices, (2 * which + 2).astype(np.uint32))
+    slices = Stencils.of(*_sliced(*rows, (2 * which + 2).astype(np.uint32)))
     return partial(_exchange_and_twist, (slices, table.ravel()))
 
 
-def _sliced(n: int, row: Array, columns: Array, values: Array) -> Stencils:
+@kernel
+def _sliced(ends: Array, columns: Array, values: Array) -> tuple[Array, Array, Array]:
     """Store four rows side by side, so that their sums overlap: the sliced ELLPACK format."""
-    counts = np.bincount(row, minlength=n + -n % _ROWS)
-    starts = _ROWS * np.append(0, np.cumsum(counts.reshape(-1, _ROWS).max(axis=1)))
-    within = np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
-    place = starts[row // _ROWS] + _ROWS * within + row % _ROWS
-    steps = np.zeros(starts[-1], np.int64)
+    counts = np.diff(ends)
+    starts = np.zeros(-(-len(counts) // _ROWS) + 1, np.int64)
+    for s in range(len(starts) - 1):
+        starts[s + 1] = starts[s] + _ROWS * counts[_ROWS * s : _ROWS * (s + 1)].max()
+    steps = np.zeros(starts[-1], np.int32)
     padded = np.zeros(starts[-1], values.dtype)
-    steps[place] = columns - row // _ROWS * _ROWS
-    padded[place] = values
-    return Stencils.of(starts, steps, padded)
+    for i, count in enumerate(counts):
+        for k in range(count):
+            place = starts[i // _ROWS] + _ROWS * k + i % _ROWS
+            steps[place] = columns[ends[i] + k] - i // _ROWS * _ROWS
+            padded[place] = values[ends[i] + k]
+    return starts, steps, padded
 
 
 @kernel

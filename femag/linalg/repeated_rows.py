@@ -27,15 +27,20 @@ class Stencils(NamedTuple):
     @classmethod
     def of(cls, starts: Array, steps: Array, values: Array) -> "Stencils":
         """Take rows in the CSR format, with steps in place of columns."""
-        starts, steps = starts.astype(np.int64), steps.astype(np.int64)
+        starts = starts.astype(np.int64)
+        steps = steps.astype(np.int32, copy=False)
         flat = np.ascontiguousarray(values, float).ravel()
         width = len(flat) // max(len(steps), 1)
         first, kinds = distinct_sparse_rows(starts, steps, flat, width)
+        if len(first) > 0.9 * len(kinds):  # As on a free mesh, where a copy would gain nothing.
+            own = values.ravel()
+            return cls(np.arange(len(kinds), dtype=np.uint32), starts.astype(np.uint64), steps, own)
         counts = np.diff(starts)[first]
         ends = np.append(0, np.cumsum(counts))
         kept = np.repeat(starts[first] - ends[:-1], counts) + np.arange(ends[-1])
-        parts = kinds.astype(np.uint32), ends.astype(np.uint64), steps[kept].astype(np.int32)
-        return cls(*parts, values[kept].ravel())
+        return cls(
+            kinds.astype(np.uint32), ends.astype(np.uint64), steps[kept], values[kept].ravel()
+        )
 
 
 def distinct_rows(rows: Array, bits: int = _BITS) -> tuple[Array, Array]:
@@ -51,7 +56,7 @@ def distinct_sparse_rows(
     starts: Array, steps: Array, values: Array, width: int, bits: int = _BITS
 ) -> tuple[Array, Array]:
     """Do the same for rows in the CSR format, whose entries are `width` of the flat values."""
-    rows = starts, steps.astype(np.int64, copy=False), values, width, bits
+    rows = starts, steps.astype(np.int32, copy=False), values, width, bits
     _, first, which = np.unique(_hashes(*rows), return_index=True, return_inverse=True)
     return np.unique(_confirmed(*rows, first[which]), return_inverse=True)
 

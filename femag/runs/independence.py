@@ -11,12 +11,15 @@ import os
 import pickle
 import random
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cache, partial
 from types import FunctionType, MethodType, ModuleType
 
 import numpy as np
+import psutil
 
 from femag.core.cache import cache_folder
 from femag.mesh.base import BaseMesh
@@ -24,6 +27,8 @@ from femag.mesh.solids.solid import Solid
 from femag.output.signature import LIBRARIES, is_users, names_in, parts_of
 
 _GENERATORS = (np.random.BitGenerator, np.random.SeedSequence, random.Random)
+#: The clock of the file system may lag by so many seconds.
+_TICK = 0.01
 #: Each is told of every file that Python opens or renames, and whether that writes it.
 _listeners: list[Callable[[str, bool], None]] = []
 
@@ -86,8 +91,19 @@ def _reached(*roots: object) -> list[bytes] | None:
                     return None
                 state.append(b"%d items" % len(value))
         wrapped = inspect.getattr_static(value, "__wrapped__", None) if callable(value) else None
-        pending += [(part, names) for part in [*parts, *filter(callable, [wrapped])]]
+        parts += filter(callable, [wrapped])
+        if isinstance(value, FunctionType) and is_users(value):
+            parts += vars(value).values()
+        elif isinstance(wrapped, FunctionType) and is_users(wrapped):
+            parts += _cached_by(value)
+        pending += [(part, names) for part in parts]
     return state
+
+
+def _cached_by(wrapper: object) -> list[object]:
+    """Return the results that a wrapper keeps, as those of `functools.cache` do."""
+    stores = (part for part in gc.get_referents(wrapper) if isinstance(part, dict))
+    return [item for store in stores for item in store.values()]
 
 
 def _is_spelt_out(member: str, names: tuple[str, ...]) -> bool:
@@ -104,19 +120,42 @@ def _is_constant(value: object) -> bool:
     return is_library and module.__name__ != "__main__"
 
 
+@dataclass
+class Files:
+    """The files that a block has opened or changed, and those of them that it has changed."""
+
+    used: set[str] = field(default_factory=set)
+    written: set[str] = field(default_factory=set)
+
+
 @contextmanager
-def files_written() -> Iterator[set[str]]:
-    """Collect the files that a block writes, but for those of caches."""
-    folders = cache_folder(), os.environ.get("FEMAG_OPERATORS"), "/dev"
+def files_of_block() -> Iterator[Files]:
+    """Collect a block's files, but for caches and for logs that were open before.
+
+    Python is not told of what libraries such as Gmsh and HDF5 write. So the times of the files
+    count too: of those that Python opens, and of all in the working folder.
+    """
+    folders = cache_folder(), os.environ.get("FEMAG_OPERATORS"), "/dev", "/proc", "/sys"
     caches = tuple(os.path.join(os.path.abspath(folder), "") for folder in folders if folder)
-    written = set()
+    logs = {file.path for file in psutil.Process().open_files()}
+    files = Files()
+
+    def counts(path: str) -> bool:
+        return not (path.startswith(caches) or "__pycache__" in path or path in logs)
 
     def note(path: str, writes: bool) -> None:
-        if writes and not path.startswith(caches) and "__pycache__" not in path:
-            written.add(path)
+        if counts(path):
+            files.used.add(path)
+            files.written.update([path] * writes)
 
+    time.sleep(_TICK)  # What was written before then counts as earlier.
+    start = time.time() - _TICK
     with _listening(note):
-        yield written
+        yield files
+    for path in filter(counts, files.used | set(map(os.path.abspath, os.listdir()))):
+        if os.path.isfile(path) and os.path.getmtime(path) > start:
+            files.written.add(path)
+    files.used |= files.written
 
 
 @contextmanager

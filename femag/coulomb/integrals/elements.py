@@ -20,6 +20,8 @@ from femag.coulomb.integrals.triangles import linear_single_layer, tetrahedron_p
 TETRAHEDRON, TRIANGLE, EDGE_TRIANGLE = range(3)
 #: In place of a shape function's number, this stands for a uniform charge on a triangle.
 WHOLE = -1
+#: A tetrahedron is plump if its `ranges` is below this.
+PLUMP = 0.5
 
 
 class Elements(NamedTuple):

@@ -18,13 +18,16 @@ from femag.coulomb.lattice.short_range import ShortRange
 from femag.coulomb.lattice.splines import FILTER, ORDER, Splines, unsmoothing
 from femag.linalg.convolution import best_order, even_convolution
 
-#: The grid has so many points for each cloud.
-_POINTS_PER_CLOUD = 4
+#: The grid has at most so many points for each cloud.
+_POINTS_PER_CLOUD = 5
 #: The short range in steps of the grid, and the parameter of the window that suits it.
 _STEPS = 5.5
 _SHARPNESS = 13.5
-#: The error with those. It is that of an H-matrix with this `tol`.
-_ERROR = 1e-5
+#: The short range spans at least so many of the largest core. Beyond it, the grid has a term with
+#: both clouds' spreads, which the near field does not expect. That falls with the fourth power.
+_CORES = 2.5
+#: A `tol` below this one asks for an H-matrix, which can be made finer.
+_LEAST_TOL = 1e-5
 #: With fewer clouds, or with more partners for each, an H-matrix is quicker. So it is for a film
 #: with few steps across, unless that has very many clouds.
 _LEAST_CLOUDS = 10_000
@@ -34,42 +37,42 @@ _MANY_CLOUDS = 100_000
 
 
 class Split(NamedTuple):
-    """The corners of the box around the clouds, the step of the grid, and the short range."""
+    """The corners of the box around the clouds, and the step of the grid."""
 
     corners: Array
     spacing: float
-    reach: float
 
     @classmethod
     def of(cls, comm: Comm, points: Array, core: float, tol: float) -> "Split | None":
         """Return that for the ranks' (3, n) points, unless an H-matrix is quicker or finer."""
         count = total(comm, points.shape[1])
-        if count < _LEAST_CLOUDS or tol < _ERROR:
+        if count < _LEAST_CLOUDS or tol < _LEAST_TOL:
             return None
         corners = corners_of(comm, points)
         sides = corners[1] - corners[0]
         spacing = _spacing(sides, _POINTS_PER_CLOUD * count)
+        spacing = max(spacing, _CORES * largest(comm, core) / _STEPS)
         if sides.min() < _LEAST_STEPS * spacing and count < _MANY_CLOUDS:
             return None
-        reach = max(_STEPS * spacing, largest(comm, core))
+        reach = _STEPS * spacing
         edges = [
             low + reach * np.arange(side // reach + 2)
             for low, side in zip(corners[0], sides, strict=True)
         ]
         crowds = total(comm, np.histogramdd(points.T, edges)[0])
         partners = 4 * np.pi / 3 * (crowds**2).sum() / count
-        return cls(corners, spacing, reach) if partners < _MOST_PARTNERS else None
+        return cls(corners, spacing) if partners < _MOST_PARTNERS else None
 
 
 class SplitClouds:
     """The interaction of the clouds that the ranks own."""
 
     def __init__(self, comm: Comm, values: Array, split: Split) -> None:
-        corners, spacing, reach = split
+        corners, spacing = split
         axes = best_order(corners[1] - corners[0])
         low, high = corners[:, axes]
         values = turned(values, axes)
-        smooth = _smooth_kernel(reach)
+        smooth = _smooth_kernel(_STEPS * spacing)
         self._short = _short_range(comm, values, smooth)
         cells = np.ceil((high - low) / spacing).astype(int)
         points = cells + ORDER - 1
@@ -114,7 +117,7 @@ def _short_range(comm: Comm, values: Array, smooth: Chebyshev) -> ShortRange:
     """Return what the grid lacks of the clouds' interaction."""
     square = smooth.domain[1]
     screen = np.append(np.sqrt(square), _powers([smooth.deriv(n) for n in (0, 1, 2)]))
-    # Further out, the grid's term with both spreads is that of 1/r. It is right, and so it stays.
+    # The term with both spreads is small at the end of the range, and must not jump there.
     taper = 1 - (Chebyshev.identity(smooth.domain) / square) ** 4
     both_spreads = _powers([taper * smooth.deriv(n) for n in (2, 3, 4)])
     return ShortRange(comm, Clouds(values, screen), both_spreads)

@@ -27,6 +27,7 @@ from femag.codegen.lanes import (
 from femag.core.types import Array
 from femag.coulomb.integrals.elements import (
     EDGE_TRIANGLE,
+    PLUMP,
     TRIANGLE,
     WHOLE,
     Elements,
@@ -39,9 +40,6 @@ from femag.coulomb.integrals.elements import (
 )
 from femag.coulomb.near.pair_weights import POLE, Limits, Tests, fade, row_of
 from femag.coulomb.near.sheets import Backs
-
-#: A tetrahedron with a smaller range is plump. Its potential is smooth, also along edges.
-_PLUMP = 0.5
 
 #: The result of `quadrature`.
 type _Points = tuple[Array, Array]
@@ -259,7 +257,8 @@ def _add_sources(
             continue
         used = _close_tests(room.lines, reached, room.close)
         if used:
-            smooth = elements.nodes[e, 3] >= 0 and elements.ranges[e] < _PLUMP
+            # The potential of a plump cell is smooth, also along the edges of a magnet.
+            smooth = elements.nodes[e, 3] >= 0 and elements.ranges[e] < PLUMP
             rule = plain if smooth else fine
             _by_closed_forms(given, e, tests.which, room.close[:used], rule, room)
         for function in range(1 if given.limits.uniform else functions(elements.nodes, e)):

@@ -59,7 +59,7 @@ class OtherBodies(NamedTuple):
 @kernel
 def _other_bodies(bodies: Array, pairs: Pairs) -> tuple[Array, Array]:
     start = np.zeros(len(bodies) + 1, np.int64)
-    seen_by = np.full(bodies.max() + 1, -1)
+    seen_by = np.full(bodies.max() + 1 if len(bodies) else 0, -1)
     found = [0]
     for i in range(len(bodies)):
         seen_by[bodies[i]] = i

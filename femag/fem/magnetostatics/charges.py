@@ -6,7 +6,7 @@ from femag.codegen.jit import kernel
 from femag.core.parallel import ask_homes
 from femag.core.types import Array
 from femag.coulomb.clouds import CORE, SPREAD, WEIGHT
-from femag.coulomb.integrals.elements import EDGE_TRIANGLE, TETRAHEDRON, TRIANGLE, Elements
+from femag.coulomb.integrals.elements import EDGE_TRIANGLE, PLUMP, TETRAHEDRON, TRIANGLE, Elements
 from femag.fem.p1 import P1Domain
 from femag.mesh import topology
 from femag.mesh.selection import area_vectors
@@ -15,6 +15,7 @@ from femag.mesh.selection import area_vectors
 CORE_SIZE = 1.8
 #: With this factor in `_radii`, the sixth of a cube has about the radius of the cube.
 _RADIUS = 0.305
+#: This factor on a range reaches beyond the whole near field.
 _ANY_RANGE = 10.0
 
 
@@ -70,17 +71,21 @@ def charged_elements(
     # All parts of a flat prism have one bounding box, and so are treated alike.
     boxes = (topology.boxes(points, simplices) for simplices in (cells, triangles))
     low, high = map(np.concatenate, zip(*boxes, strict=True))
-    radii = np.linalg.norm(high - low, axis=1)[: len(cells)] / 2
-    # Cells in layers are all turned alike, so their errors add up. Those of others average out.
     layered = _has_upright_edge(points, cells)
-    radii = np.where(layered, radii, np.minimum(radii, _radii(points, cells, volumes)))
+    radii = _cell_radii(domain, layered)
     flatness = np.sqrt(radii**3 / volumes) / 5  # A cube's sixth has 0.39.
     of_faces = np.maximum(1.25 * flatness, np.where(layered, 0.75, 0.5))
     of_faces = np.ones(len(triangles)) if regular else faces.of_cells(of_faces.clip(0, 1))
     ranges = np.append(flatness.clip(0.4, 1), of_faces)
     # Layers keep their symmetries if the closed forms are taken from both sides. Between bodies,
     # that holds for all pairs, since each side takes over its own sum of the further blocks.
-    both_sides = ranges if domain.bodies[0] == 1 else _ANY_RANGE
+    # In flat cells, the errors of their top and bottom cancel only if both are treated alike.
+    in_layers, is_flat = (
+        np.append(mask, faces.of_cells(1.0 * mask) > 0) for mask in (layered, flatness > PLUMP)
+    )
+    both_sides = ranges * (in_layers | is_flat)
+    if domain.bodies[0] > 1:
+        both_sides[in_layers] = _ANY_RANGE
     singular = faces.edge[triangles].any(axis=1)
     return Elements(
         nodes,
@@ -88,9 +93,24 @@ def charged_elements(
         (low + high) / 2,
         np.append(radii, faces.of_cells(radii)),  # A needle's end lies within its nodes' cores.
         ranges,
-        both_sides * np.append(layered, faces.of_cells(1.0 * layered) > 0),
+        both_sides,
         np.append(np.full(len(cells), TETRAHEDRON), np.where(singular, EDGE_TRIANGLE, TRIANGLE)),
     )
+
+
+def _cell_radii(domain: P1Domain, layered: Array) -> Array:
+    """Return the cells' lengths by which the ranges are measured."""
+    scale = domain.mesh.summary.scale
+    boxes = np.linalg.norm(domain.cell_sizes(), axis=1) / (2 * scale)
+    # Cells in layers are all turned alike, so their errors add up. Those of others average out.
+    own = _radii(scaled(domain), domain.cells, domain.cell_volumes / scale**3)
+    return np.where(layered, boxes, np.minimum(boxes, own))
+
+
+def largest_core(domain: P1Domain) -> float:
+    """Return that of this rank's clouds, or a little more at seams, without making them."""
+    radii = _cell_radii(domain, _has_upright_edge(scaled(domain), domain.cells))
+    return float(CORE_SIZE * domain.node_means(radii).max(initial=0))
 
 
 @kernel

@@ -96,7 +96,8 @@ def obstacle(domain: P1Domain, grid: NodeGrid | None, options: MagnetostaticOpti
     if inner <= _MAX_INNER_NODES or (grid and grid.shape.prod() < 2 * domain.global_size):
         return None
     reason = f"{inner:.0f} nodes lie inside the magnet"
-    if grid or not Split.of(comm, charges.scaled(domain)[: domain.size].T, 0.0, options.tol):
+    points = charges.scaled(domain)[: domain.size].T
+    if grid or not Split.of(comm, points, charges.largest_core(domain), options.tol):
         return reason
     size = (_BYTES_PER_NODE + _BYTES_PER_PAIR * pairs) * domain.size
     try:
