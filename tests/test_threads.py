@@ -241,19 +241,19 @@ def test_a_signal_lets_each_run_of_a_sweep_write_its_checkpoint(number, status, 
         def spin(k):
             system = fm.System(fm.Grid((1e-9,) * 3, (1, 1, 1)), 8e5, 0, m=(1, 0, 0))
             system.add(fm.Zeeman(B=(0, 0, 1)))
-            fm.evolve(system, 1e-3 if k else 1e-12, output=f"run{k}", resume=True)
+            fm.evolve(system, 1e-3 if k > 1 else 1e-12, output=f"run{k}", resume=True)
         fm.threads(2)
         from femag.drivers import sweep
         sweep._SHORT = sweep._LOADING = 0
-        fm.sweep(spin, range(4))"""
+        fm.sweep(spin, range(5))"""
     with subprocess.Popen(
         [sys.executable, "-c", code], cwd=tmp_path, stderr=subprocess.PIPE
     ) as job:
-        tables = [tmp_path / f"run{k}" / "table.tsv" for k in (1, 2)]
+        tables = [tmp_path / f"run{k}" / "table.tsv" for k in (2, 3)]
         while job.poll() is None and not all(table.exists() for table in tables):
             time.sleep(0.05)
         job.send_signal(number)
         log = job.communicate(timeout=60)[1].decode()
     assert job.returncode == status
     assert log.count("SIGTERM") == 2
-    assert not (tmp_path / "run3").exists()
+    assert not (tmp_path / "run4").exists()

@@ -11,6 +11,7 @@ import os
 import pickle
 import random
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -137,6 +138,7 @@ def files_of_block() -> Iterator[Files]:
     """
     folders = cache_folder(), os.environ.get("FEMAG_OPERATORS"), "/dev", "/proc", "/sys"
     caches = tuple(os.path.join(os.path.abspath(folder), "") for folder in folders if folder)
+    caches += (os.path.join(tempfile.gettempdir(), "femag-"),)  # Each process has its own forms.
     logs = {file.path for file in psutil.Process().open_files()}
     files = Files()
 
@@ -155,6 +157,8 @@ def files_of_block() -> Iterator[Files]:
     for path in filter(counts, files.used | set(map(os.path.abspath, os.listdir()))):
         if os.path.isfile(path) and os.path.getmtime(path) > start:
             files.written.add(path)
+    # A file in a temporary folder, such as the mesher's, has gone with that folder.
+    files.written = {path for path in files.written if os.path.isdir(os.path.dirname(path))}
     files.used |= files.written
 
 
