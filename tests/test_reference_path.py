@@ -38,7 +38,7 @@ KERNELS = {
     llg_kernel: "_exchange _exchange_and_twist _landau_lifshitz",
     runs: "add_product",
     cholesky: "_forward _backward",
-    linear_field: "_add",
+    linear_field: "_add _add_on_site",
     products: "_scalar _isotropic _divergence _gradient",
     tangent_matrix: "_fill _project _lift",
 }

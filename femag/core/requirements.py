@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from femag.core.version import VERSION
 
 _DOLFINX = "0.11"
+_KEPT_BLOCKS = 16 << 20
 _HOW = (
     "On Linux x86-64, install femag with its extra: pip install 'femag[fenicsx]'. Elsewhere, take "
     "DOLFINx from conda (conda env create --file environment.yml, in a clone), Spack or its "
@@ -77,6 +78,9 @@ def load_libraries() -> None:
     except (ImportError, RuntimeError) as error:
         raise _missing(error) from error
     _require_real(PETSc.ScalarType)
+    # Once a large block has been freed, glibc keeps smaller ones for reuse. Otherwise each step's
+    # arrays would go back to the system, and come anew page by page. This block is never touched.
+    bytes(_KEPT_BLOCKS)
 
 
 @cache

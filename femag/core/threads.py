@@ -9,7 +9,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import cache
 from itertools import pairwise
 
@@ -68,6 +68,15 @@ def threads(n: int | None) -> AbstractContextManager[object]:
     _chosen[0] = chosen
     undo.enter_context(threadpool_limits(chosen or _by_default()))
     return undo
+
+
+def without_those_of_blas() -> AbstractContextManager[object]:
+    """Keep BLAS to one thread within a block in which each of femag's threads calls it."""
+    if count() == 1:
+        return nullcontext()
+    import scipy.linalg  # noqa: F401  (Kernels call SciPy's BLAS, which must be loaded by now.)
+
+    return threadpool_limits(1)
 
 
 def _take_a_share() -> None:

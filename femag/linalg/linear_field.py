@@ -104,8 +104,18 @@ class LinearField:
             out += self._reference(m.ravel()).reshape(out.shape)
             return
         halo, scalar, blocks = self.compressed
-        add = partial(_add, scalar, blocks, np.ascontiguousarray(halo.extend(m)), out)
-        threads.by_rows(add, len(out), LEAST_ROWS)
+        x = np.ascontiguousarray(halo.extend(m))
+        if self._is_on_site and out.flags.c_contiguous:
+            threads.by_rows(partial(_add_on_site, blocks[2], x, out), len(out), 3 * LEAST_ROWS)
+        else:
+            threads.by_rows(partial(_add, scalar, blocks, x, out), len(out), LEAST_ROWS)
+
+    @cached_property
+    def _is_on_site(self) -> bool:
+        """Whether it is one tensor for each node, and nothing else."""
+        blocks = self.blocks
+        has_one_each = not self.scalar.nnz and (np.diff(blocks.indptr) == 1).all()
+        return bool(has_one_each and np.array_equal(blocks.indices, self.layout.own_numbers))
 
     def product(self, m: Array) -> Array:
         """Return the part that depends on m."""
@@ -138,6 +148,18 @@ class LinearField:
 def _add(scalar: Csr, blocks: Csr, x: Array, out: Array, rows: tuple[int, int]) -> None:
     for i in range(np.uint64(rows[0]), np.uint64(rows[1])):
         add_to(out, i, add_block_row(add_scalar_row(zero(), scalar, i, x), blocks, i, x))
+
+
+@kernel
+def _add_on_site(by_columns: Array, x: Array, out: Array, rows: tuple[int, int]) -> None:
+    tensors = by_columns[9 * rows[0] : 9 * rows[1]]
+    u = x[rows[0] : rows[1]].reshape(-1)
+    v = out[rows[0] : rows[1]].reshape(-1)
+    for i in range(rows[1] - rows[0]):
+        p, q, r = u[3 * i], u[3 * i + 1], u[3 * i + 2]
+        for k in range(3):
+            at = 9 * i + k
+            v[3 * i + k] += tensors[at] * p + tensors[at + 3] * q + tensors[at + 6] * r
 
 
 @kernel

@@ -55,7 +55,9 @@ def _packed(matrix: Matrix, blocks: Array, tols: Array, symmetric: bool) -> tupl
 def _built(matrix: Matrix, blocks: Array, tols: Array, symmetric: bool) -> tuple[Array, Array]:
     sequence = np.lexsort((blocks[:, 0], blocks[:, 3], blocks[:, 2]))
     batches = np.array_split(sequence, 1 + len(blocks) // _BATCH) if len(blocks) else []
-    built = list(threads.in_order(lambda k: _build(matrix, blocks[k], tols[k], symmetric), batches))
+    with threads.without_those_of_blas():
+        each = threads.in_order(lambda k: _build(matrix, blocks[k], tols[k], symmetric), batches)
+        built = list(each)
     table = np.concatenate([np.empty((0, 5), np.int32), *(part[0] for part in built)])
     at = sum(len(part[1]) for part in built)
     values = aligned(at)
