@@ -146,7 +146,7 @@ def free_scaling():
 
 
 def polycrystal():
-    """This takes hours, and so runs only if it is named."""
+    """This takes an hour, and so runs only if it is named."""
     result = femag("many_grains", count=1000)
     detail = f"{result['nodes']} unknowns; meshing {result['meshing']:.0f} s"
     row("A loop of 1000 grains: seconds", result["cpu"], "", f"{detail}; {result['fields']} fields")

@@ -51,7 +51,7 @@ class PeriodicClouds:
         error = float(np.clip(tol, 1e-7, 1e-4))
         # The range in widths of the sharpest Gaussian, and the grid's step in those.
         widths = np.sqrt(-np.log(error))
-        step = 1.7 * error ** (1 / splines.ORDER)
+        step = 1.4 * error ** (1 / splines.ORDER)
         width = _LEAST_RANGE * largest(comm, values[CORE].max(initial=0)) / widths
         sides = corners[1] - corners[0]
         most = max(_POINTS_PER_CLOUD * count, _POINTS)
