@@ -23,9 +23,8 @@ class Relaxation(Equation):
         super().__init__(variable, alpha=1.0, scale=CHI)
         self.magnet = magnet
 
-    def rate(self, x, t, out):
-        out[:] = (CHI * self.magnet.m[:, 0] - x) / TAU
-        return out
+    def rate(self, x, t):
+        return (CHI * self.magnet.m[:, 0] - x) / TAU
 
     def frequency(self, x, t):
         return 1 / TAU

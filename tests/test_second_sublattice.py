@@ -24,9 +24,8 @@ class SecondLLG(Equation):
         super().__init__(variable, alpha=0.0)
         self.magnet = magnet
 
-    def rate(self, x, t, out):
-        out[:] = -GAMMA * np.cross(x, field_on(x, self.magnet.m))
-        return out
+    def rate(self, x, t):
+        return -GAMMA * np.cross(x, field_on(x, self.magnet.m))
 
     def frequency(self, x, t):
         return GAMMA * (2 * EXCHANGE + ANISOTROPY)

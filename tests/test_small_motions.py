@@ -6,6 +6,8 @@ from helpers import GAMMA, MS, MU0, NM, A, cube, rod
 
 import femag as fm
 from femag.demos import random_systems
+from femag.integrators import multirate
+from femag.operators import uniform_states
 
 pytestmark = [pytest.mark.parallel, pytest.mark.long]
 
@@ -62,7 +64,26 @@ def test_a_ring_down_needs_under_half_the_demag_fields_of_the_plain_method(demag
     assert counts[0] < counts[1] / 2
 
 
-def test_without_damping_the_energy_keeps():
+@pytest.mark.parametrize("method", ["rk4", "tangent-plane"])
+def test_a_large_system_moves_as_a_small_one(monkeypatch, method):
+    def end():
+        system, _ = bar(0.01)
+        system.add(fm.Zeeman(B=(0, 0.05, 0)))
+        table = fm.evolve(system, 1e-10, every=1.3e-11, method=method)
+        return np.append(system.m.gather()[1], table["E"] / table["E"][0])
+
+    small = end()
+    monkeypatch.setattr(multirate, "_LARGE", 0)
+    monkeypatch.setattr(uniform_states, "_LARGE", 0)
+    large = end()
+    assert 0 < np.abs(large - small).max() < 1e-5
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_without_damping_the_energy_keeps(monkeypatch, is_large):
+    if is_large:  # Such a system keeps past fields and the local part of demag in 32 bits.
+        monkeypatch.setattr(multirate, "_LARGE", 0)
+        monkeypatch.setattr(uniform_states, "_LARGE", 0)
     system, least = bar(0, 1e-3)
     energy = fm.evolve(system, 2e-8)["E"] - least  # About a hundred periods.
     assert energy[1] / energy[0] == pytest.approx(1, abs=1e-3)

@@ -56,9 +56,10 @@ class LLG(Equation):
         self.linear.add_product(m, field)
         return field
 
-    def rate(self, m: Array, t: float, out: Array) -> Array:
-        """Write dm/dt into `out`."""
+    def rate(self, m: Array, t: float) -> Array:
+        """Return dm/dt."""
         rest = self._beyond_matrix(m, t)
+        out = np.empty(m.shape)
         self._explicit_form(m, rest, self.alpha, self._precession, out)
         return out
 

@@ -61,6 +61,7 @@ class SlowFields:
             if part.linear is not None:
                 linear = part.linear(x)
                 fields[label] = np.subtract(fields[label], linear, out=linear)
+            fields[label] = np.ascontiguousarray(fields[label])
         return SlowSample(x, fields, rows, reduce(np.add, fields.values()), error)
 
     def _require_finite(self, label: str, field: Array, m: Array, t: float) -> None:
@@ -76,9 +77,9 @@ class SlowFields:
         """Bound each term's Jacobian, in A/m; 0 if no bound is known."""
         return [part.stiffness(x, t) for part in self._parts.values()]
 
-    def work(self, x: Array, force: Array) -> float:
-        """Return this rank's part of the energy of an m in a given field."""
-        return -MU0 * float(vectors.inner(self._field.moments, x, force))
+    def works(self, x: Array, forces: list[Array]) -> Array:
+        """Return this rank's part of the energy of an m in each of some fields."""
+        return -MU0 * vectors.inners(self._field.moments, forces, x)
 
     def by_cost(self) -> list["SlowFields"]:
         """Return the plain terms, and then spin transport with all that depends on it."""

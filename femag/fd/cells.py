@@ -92,11 +92,11 @@ class CellDomain(Domain):
         """
         linked = links[:, face] >= 0
         slope = (np.where(linked, weights, 0.0) * (2 * (face % 2) - 1) / self.h[face // 2])[linked]
-        columns = np.column_stack([np.flatnonzero(linked), links[linked, face]])
+        columns = np.column_stack([np.flatnonzero(linked).astype(np.int32), links[linked, face]])
         parts = (
             np.column_stack([-slope, slope]).ravel(),
             columns.ravel(),
-            np.append(0, 2 * np.cumsum(linked)),
+            np.append(0, 2 * np.cumsum(linked)).astype(np.int32),
         )
         return sp.csr_array(parts, (self.size, len(self.points)))
 

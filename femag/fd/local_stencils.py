@@ -259,8 +259,8 @@ class SampledDensity:
 
         # Slopes that are alike in all octants let each slot be averaged alone.
         if self.is_linear and not self._oblique:
-            found = self._formula.evaluate(slopes, {}, self._known) * self._weights
-            for (test, trial, _), factors in zip(couplings, found, strict=True):
+            for test, trial, slope in couplings:
+                factors = self._formula.evaluate([slope], {}, self._known)[0] * self._weights
                 left, right = self._stencils[test], self._stencils[trial]
                 pairs = list(
                     zip(left, right, strict=True) if test == trial else product(left, right)

@@ -100,11 +100,10 @@ class Coupled:
 
     # The equation for y.
 
-    def rate(self, y: Array, t: float, out: Array) -> Array:
-        """Write dy/dt into `out`, and return that."""
+    def rate(self, y: Array, t: float) -> Array:
+        """Return dy/dt."""
         with self.at(y, t) as pairs:
-            out[:] = self.pack([equation.rate(x, t, np.empty(x.shape)) for equation, x in pairs])
-        return out
+            return self.pack([equation.rate(x, t) for equation, x in pairs])
 
     def norm(self, v: Array, rows: slice = slice(None)) -> float:
         """Return the root mean square of a change of y, or of some of its rows."""

@@ -90,6 +90,7 @@ class FastParts:
             return
         if (grows or self._steps % _EVERY == 0) and 1 / 1.5 < step / last.step < 1.5:
             earlier = last.values * (step / last.step) ** self._scheme.power
+            del last  # It would add to the peak of memory.
             self._measured = self._allowed(error, earlier, end.y - start.y) * step
 
     @property

@@ -80,7 +80,7 @@ class Implicit(Scheme):
         y = stack[0].copy()
         adaptive = self._tol is not None
         if adaptive and not start.past:
-            guess = guess + size * self.equations.rate(start.y, start.t, np.empty(y.shape))
+            guess = guess + size * self.equations.rate(start.y, start.t)
         # Milne's device: the error is a known share of the correction.
         if len(times) < 3:
             error = (1 / 2 if adaptive else 1 / 10) * (y - guess)
@@ -106,7 +106,7 @@ class Implicit(Scheme):
     def _dense(self, start: Point, end: float, y: Array) -> DenseOutput:
         """Return the parabola through the last states."""
         times, states = zip((end, y), (start.t, start.y), *start.past[:1], strict=True)
-        return DenseOutput.of_sum(end, np.stack(states), partial(lagrange, times))
+        return DenseOutput(end, lambda t: self.combine(lagrange(times, t), states))
 
     def _correct(self, formula: Formula, accuracy: float, first: bool) -> str:
         """Run Newton's method on the new state. Returns why it has failed, if it has."""

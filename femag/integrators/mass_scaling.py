@@ -46,10 +46,10 @@ class _ScaledRungeKutta(RungeKutta):
         self.added = 0.0
         self._slope = (equations.fastest - fastest) * (1 + most) / most
 
-    def rate(self, y: Array, t: float, out: Array) -> Array:
-        """Write the slowed dm/dt into `out`. The step's projection takes off any normal part."""
-        self.equations.rate(y, t, out)
-        return self.columns.slow_down(out, 1 / (1 + self.added)) if self.added else out
+    def rate(self, y: Array, t: float) -> Array:
+        """Return the slowed dm/dt. The step's projection takes off any normal part."""
+        rate = self.equations.rate(y, t)
+        return self.columns.slow_down(rate, 1 / (1 + self.added)) if self.added else rate
 
     def stable_step(self, y: Array, t: float) -> float:
         """Return the limit that the fastest mode sets.

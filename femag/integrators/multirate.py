@@ -7,8 +7,6 @@ extrapolation misses at the end of a step gives the error, for this order and th
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from femag.core.errors import ConvergenceError
 from femag.core.types import Array
 from femag.integrators.coupled import Coupled
@@ -17,7 +15,13 @@ from femag.integrators.scheme import Point
 from femag.integrators.single_rate import SingleRate, Wanted
 from femag.integrators.slow_history import SlowHistory
 from femag.integrators.step_control import StepController, end_of_step
-from femag.integrators.tolerance import STARTING_ALLOWANCE, TERAHERTZ_STEP, Bound, Tolerance
+from femag.integrators.tolerance import (
+    DEFAULT_TOL,
+    STARTING_ALLOWANCE,
+    TERAHERTZ_STEP,
+    Bound,
+    Tolerance,
+)
 from femag.model.slow_forces import SlowSample, SlowValues
 
 #: The slow forces are extrapolated through this many past values, at least and at most.
@@ -36,6 +40,9 @@ _STABLE = 0.5
 _STIFF_WEIGHT = 0.05
 #: The least relative residual that the terms' own solvers are asked for.
 _FINEST = 1e-13
+#: With more rows, the past samples' differences have 32 bits. At the default `tol`, their rounding
+#: is at most a twentieth of the error that `_WHOLE` allows without any damping.
+_LARGE = 400_000
 
 
 def _growth(excess: float, points: int) -> float:
@@ -51,12 +58,14 @@ class Multirate(SingleRate):
         self._tol = tol
         self._coarsest = rtol
         self._tolerance = Tolerance(min(tol, 5e-4), 4)
+        self._has_singles = len(equations.shares) > _LARGE and tol >= DEFAULT_TOL
         self.accepted = self.rejected = 0
         self._extrapolated: tuple[float, Array] | None = None
 
     def background(self, x: Array, t: float) -> Array:
         """Return the polynomial through the last samples."""
         if self._extrapolated is None or self._extrapolated[0] != t:
+            self._extrapolated = None  # It would add to the peak of memory.
             self._extrapolated = t, self._history.background(t, self._points)
         return self._extrapolated[1]
 
@@ -78,7 +87,7 @@ class Multirate(SingleRate):
         self._aim(0.0)
         sample = self._sample(y, t)
         # Interpolation for the output takes one sample more than extrapolation does.
-        self._history = SlowHistory(self._forces, self.equations.comm, _MOST + 1)
+        self._history = SlowHistory(self.equations, _MOST + 1, self._has_singles)
         self._points = 1
         #: For each order: a count, and the recent mean cosine between its miss and the motion.
         self._cosines: dict[int, tuple[int, float]] = {}
@@ -109,6 +118,7 @@ class Multirate(SingleRate):
             if max(excess, own) <= 1:
                 break
             self.rejected += 1
+            del point, dense, sample  # They would add to the peak of memory.
             self._step = taken * max(min(growth, _growth(own, 3)), 0.1)
             if self._step < max(1e-21, 1e-14 * abs(start.t)):
                 raise ConvergenceError(
@@ -146,6 +156,7 @@ class Multirate(SingleRate):
             point, step = control.advance(point, end)
             if wanted(before, point.t):
                 dense.append(step.dense_output())
+            del step  # Its arrays would add to the next step's peak of memory.
         return point, dense
 
     def _propose(self, taken: float, growth: float, starting: bool) -> None:
@@ -166,10 +177,8 @@ class Multirate(SingleRate):
         equation = self.equations.first
         rows = self.equations.rows[0]
         taken = end.t - start.t
-        missed = self._history.remainder(end.t, points)
-        missed = equation.variable.tangent(
-            sample.x, np.subtract(sample.remainder, missed, out=missed)
-        )
+        missed = self._history.missed(sample, end.t, points)
+        missed = equation.variable.tangent(sample.x, missed)
         # By this much a unit of missed force has moved the variable.
         angle = _MEANS[points] * taken * self._forces.speed
         # The missed force does work on the motion as a damping does.

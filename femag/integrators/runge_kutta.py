@@ -8,7 +8,7 @@ from femag.core.parallel import largest
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.integrators.coupled import Coupled
-from femag.integrators.dense_output import DenseOutput, hermite
+from femag.integrators.dense_output import DenseOutput
 from femag.integrators.scheme import Point, Scheme, Step
 from femag.integrators.tolerance import Bound
 from femag.model.error_norm import Sizes
@@ -105,8 +105,6 @@ class RungeKutta(Scheme):
         self.power = tableau.power
         self.dissipative = tableau.power == 4
         self.error_constant = tableau.error_constant
-        #: Work space: the state at the start of the step, then the stages' rates.
-        self._stack = np.zeros((tableau.stages + 1, len(equations.shares), 3))
         ends = largest(
             equations.comm,
             np.stack([-equations.alpha, equations.alpha]).max(axis=1, initial=-np.inf),
@@ -114,68 +112,77 @@ class RungeKutta(Scheme):
         #: Steps are stable up to this, over the highest angular frequency.
         self.radius = 0.95 * tableau.radius(np.abs(ends))
 
-    def rate(self, y: Array, t: float, out: Array) -> Array:
-        """Write the right side of the equation into `out`."""
-        return self.equations.rate(y, t, out)
+    def rate(self, y: Array, t: float) -> Array:
+        """Return the right side of the equation."""
+        return self.equations.rate(y, t)
 
     def stable_step(self, y: Array, t: float) -> float:
         """Return the limit that the fastest mode sets."""
         return self.radius / max(self.equations.frequency(y, t), 1.0)
 
     @timed("explicit step")
-    def step_alone(self, start: Point, end: float) -> Array:
-        """Run through the stages but the last, which only the error and the next step need."""
+    def _stages(self, start: Point, end: float) -> tuple[Array, list[Array]]:
+        """Return the new y and the stages' rates, but for the last, which y does not need."""
         tableau = self._tableau
-        stack = self._stack
         size = end - start.t
-        stack[0] = start.y
-        if start.rate is None:
-            self.rate(start.y, start.t, stack[1])
-        else:
-            stack[1] = start.rate
+        terms = [start.y, self.rate(start.y, start.t) if start.rate is None else start.rate]
         weights = np.ones((tableau.stages, tableau.stages + 1))
         weights[:, 1:] = size * tableau.a
         for i, c in enumerate(tableau.c[1:-1].tolist(), start=1):
             t = end if c > 1 - 1e-9 else start.t + c * size
-            self.rate(self.combine(weights[i], stack), t, stack[i + 1])
-        return self.equations.project(self.combine(weights[-1], stack))
+            terms.append(self.rate(self.combine(weights[i, : i + 1], terms), t))
+        return self.equations.project(self.combine(weights[-1, :-1], terms)), terms[1:]
+
+    def step_alone(self, start: Point, end: float) -> Array:
+        """Leave out the last stage, which only the error and the next step need."""
+        return self._stages(start, end)[0]
 
     def step(self, start: Point, end: float) -> Step:
         """Run through the stages."""
-        y = self.step_alone(start, end)
-        stack = self._stack
+        y, rates = self._stages(start, end)
         size = end - start.t
-        self.rate(y, end, stack[-1])
-        error = self.combine(size * self._tableau.error, stack[1:])
-        rate = stack[-1].copy()
-        dense = partial(self._dense, start.t, end)
-        if self.power == 4:
-            dense = partial(self._cubic, start, end, y, rate)
-        return Step(y, error, dense, rate, own_share=partial(self._own_share, size))
+        first = rates[0]
+        is_cubic = self.power == 4
+        if is_cubic:  # Neither its error nor its dense output needs the stages before.
+            del rates[:-1]
+        last = self.rate(y, end)
+        rates.append(last)
+        error = self.combine(size * self._tableau.error[-len(rates) :], rates)
+        dense = partial(self._dense, start, end, rates)
+        if is_cubic:
+            dense = partial(self._cubic, start.t, end, [start.y, first, y, last])
+        return Step(y, error, dense, last, own_share=partial(self._own_share, size, first, last))
 
-    def _own_share(self, size: float, rows: slice, sizes: Sizes) -> float:
+    def _own_share(
+        self, size: float, first: Array, last: Array, rows: slice, sizes: Sizes
+    ) -> float:
         """Return the angle through which the velocity turns in the step.
 
         The estimate belongs to the pair's lower order, and the step's own error is smaller by
         about that angle.
         """
-        turn = self.equations.norm(self._stack[-1] - self._stack[1], rows)
-        angle = size * turn / (sizes.distance or 1.0)
+        angle = size * self.equations.norm(last - first, rows) / (sizes.distance or 1.0)
         return min(max(angle, 0.05), 1.0)
 
-    def _cubic(self, start: Point, end: float, y: Array, rate: Array) -> DenseOutput:
-        """Return Hermite's cubic, which needs hardly an array beyond those that the run holds."""
-        first = self._stack[1].copy() if start.rate is None else start.rate
-        size = end - start.t
-        ends = start.y, first, y, rate
-        return DenseOutput(end, lambda t: hermite((t - start.t) / size, size, *ends))
-
-    def _dense(self, start: float, end: float) -> DenseOutput:
+    def _cubic(self, start: float, end: float, ends: list[Array]) -> DenseOutput:
+        """Return Hermite's cubic through y and its rate at both `ends`."""
         size = end - start
-        stack = self._stack
-        coefficients = np.empty((len(self._tableau.dense) + 1, *stack.shape[1:]))
-        coefficients[0] = stack[0]
-        for k, weights in enumerate(self._tableau.dense, start=1):
-            coefficients[k] = self.combine(size * weights, stack[1:])
-        powers = np.arange(len(coefficients))
-        return DenseOutput.of_sum(end, coefficients, lambda t: ((t - start) / size) ** powers)
+
+        def y(t: float) -> Array:
+            s = (t - start) / size
+            later = s * s * (3 - 2 * s)
+            slopes = size * s * (1 - s) ** 2, size * s * s * (s - 1)
+            return self.combine([1 - later, slopes[0], later, slopes[1]], ends)
+
+        return DenseOutput(end, y)
+
+    def _dense(self, start: Point, end: float, rates: list[Array]) -> DenseOutput:
+        size = end - start.t
+        dense = self._tableau.dense
+        powers = 1 + np.arange(len(dense))
+
+        def y(t: float) -> Array:
+            weights = size * ((t - start.t) / size) ** powers @ dense
+            return self.combine([1.0, *weights], [start.y, *rates])
+
+        return DenseOutput(end, y)

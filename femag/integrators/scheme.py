@@ -35,7 +35,7 @@ class Step:
     y: Array
     #: The estimate of the local error: a vector at each node, or its norm. A failure's is infinite.
     error: Array | float
-    #: Makes the dense output. Call it before the scheme's next step, which reuses the work arrays.
+    #: Makes the dense output.
     dense_output: Callable[[], DenseOutput]
     rate: Array | None = None
     past: tuple[tuple[float, Array], ...] = ()
@@ -67,8 +67,8 @@ class Scheme:
 
     def __init__(self, equations: Coupled) -> None:
         self.equations = equations
-        #: Returns the weighted sum of a stack of arrays.
-        self.combine: Callable[[Array, Array], Array] = equations.vectors.combine
+        #: Returns the weighted sum of some arrays.
+        self.combine: Callable[..., Array] = equations.vectors.combine
 
     def step(self, start: Point, end: float) -> Step:
         """Go from a point to the time `end`."""

@@ -1,76 +1,103 @@
 """The last samples of the slow terms, and the polynomials in time through them."""
 
-from collections.abc import Callable
+from types import ModuleType
 
 import numpy as np
 
-from femag.core.parallel import Comm, total
+from femag.core.parallel import total
 from femag.core.types import Array, Row
+from femag.integrators.coupled import Coupled
 from femag.integrators.dense_output import lagrange
-from femag.linalg import backends
-from femag.model.slow_forces import SlowForces, SlowSample, SlowValues
+from femag.model.slow_forces import SlowSample, SlowValues
+
+
+class _Past:
+    """The `newest` of some arrays, and the `changes` that have led to it, the last one first.
+
+    The changes are small, so 32 bits may do for them.
+    """
+
+    def __init__(self, vectors: ModuleType, length: int, singles: bool) -> None:
+        self._vectors = vectors
+        self._length = length
+        self._singles = singles
+        self.newest: Array | None = None
+        self.changes: list[Array] = []
+
+    def append(self, values: Array) -> None:
+        if self.newest is not None:
+            del self.changes[self._length - 2 :]
+            change = values - self.newest
+            self.changes.insert(0, self._vectors.in_singles(change) if self._singles else change)
+        self.newest = values
+
+    def mix(self, weights: Array, other: Array | None = None, factor: float = 1.0) -> Array:
+        """Return a mix of the latest arrays whose weights add up to one, times a `factor`.
+
+        An `other` array is added to it.
+        """
+        combine = self._vectors.combine
+        factors = [factor] if other is None else [factor, 1.0]
+        arrays = [self.newest] if other is None else [self.newest, other]
+        backwards = (factor * (np.cumsum(weights[:-1]) - 1)).tolist()
+        changes = self.changes[: len(backwards)]
+        mixed: Array
+        if self._singles and changes:
+            mixed = combine(backwards, changes, combine(factors, arrays))
+        else:
+            mixed = combine(factors + backwards, arrays + changes)
+        return mixed
 
 
 class SlowHistory:
-    """Rings of arrays, in which each new sample takes the place of the oldest."""
+    """It keeps so many samples of the first equation's slow forces."""
 
-    def __init__(self, forces: SlowForces, comm: Comm, length: int) -> None:
-        self._forces = forces
-        self._comm = comm
-        self._combine: Callable[[Array, Array], Array] = backends.current().vectors.combine
+    def __init__(self, equations: Coupled, length: int, singles: bool) -> None:
+        self._forces = forces = equations.first.forces
+        self._comm = equations.comm
         self._length = length
         #: The samples' times, newest first.
         self.times: list[float] = []
-        self._slots: list[int] = []
         self._columns: list[dict[str, Row]] = []
-        shape = forces.constant.shape
-        has_constant = bool(forces.constant.any())
-        #: The summed remainders, and after them the constant force, if there is one.
-        self._summed = np.zeros((length + has_constant, *shape))
-        if has_constant:
-            self._summed[length] = forces.constant
-        labels = forces.interpolated
+        self._constant = forces.constant if forces.constant.any() else None
+        self._summed = _Past(equations.vectors, length, singles)
+        is_alone = len(forces.labels) == 1
         self._own = {
-            label: self._summed[:length] if len(forces.labels) == 1 else np.zeros((length, *shape))
-            for label in labels
+            label: self._summed if is_alone else _Past(equations.vectors, length, singles)
+            for label in forces.interpolated
         }
         # The work of sample i in sample j's remainder. For a symmetric operator that equals
         # the work of j in i, so no past values need be kept.
-        self._works = {label: np.zeros((length, length)) for label in labels}
+        self._works = {label: np.zeros((length, length)) for label in self._own}
 
     def append(self, t: float, sample: SlowSample) -> None:
         """Keep a sample."""
         kept = self._length - 1
-        slot = self._slots[-1] if len(self._slots) > kept else len(self._slots)
         self.times = [t, *self.times[:kept]]
-        self._slots = [slot, *self._slots[:kept]]
         self._columns = [sample.columns, *self._columns[:kept]]
-        self._summed[slot] = sample.remainder
-        for label, ring in self._own.items():
-            if sample.remainders[label] is not sample.remainder:
-                ring[slot] = sample.remainders[label]
-            works = [self._forces.work(sample.x, ring[k]) for k in self._slots]
-            self._works[label][slot, self._slots] = self._works[label][self._slots, slot] = works
+        self._summed.append(sample.remainder)
+        count = len(self.times)
+        for label, past in self._own.items():
+            if past is not self._summed:
+                past.append(sample.remainders[label])
+            parts = self._forces.works(sample.x, [sample.remainders[label], *past.changes])
+            works = self._works[label]
+            works[1:, 1:] = works[:-1, :-1].copy()
+            works[0, :count] = works[:count, 0] = np.subtract.accumulate(parts)
 
-    def _weights(self, t: float, points: int) -> Array:
-        weights = np.zeros(self._length)
-        weights[self._slots[:points]] = lagrange(self.times[:points], t)
-        return weights
-
-    def remainder(self, t: float, points: int) -> Array:
-        """Return the summed remainder by the polynomial through the last few `points`."""
-        return self._combine(self._weights(t, points), self._summed[: self._length])
+    def missed(self, sample: SlowSample, t: float, points: int) -> Array:
+        """Return what the polynomial through the last few `points` misses of a new sample."""
+        return self._summed.mix(lagrange(self.times[:points], t), sample.remainder, -1.0)
 
     def background(self, t: float, points: int) -> Array:
-        """Return the same with the constant force added."""
-        weights = np.ones(len(self._summed))
-        weights[: self._length] = self._weights(t, points)
-        return self._combine(weights, self._summed)
+        """Return that polynomial, with the constant force added."""
+        return self._summed.mix(lagrange(self.times[:points], t), self._constant)
 
     def values(self, t: float, points: int) -> SlowValues:
         """Return the terms' values by that polynomial."""
-        weights = self._weights(t, points)
-        pairs = list(zip(weights[self._slots].tolist(), self._columns, strict=True))
+        weights = lagrange(self.times[:points], t)
+        count = len(weights)
+        pairs = list(zip(weights.tolist(), self._columns, strict=False))
         columns = {
             label: {
                 name: (sum(w * sample[label][name][0] for w, sample in pairs), unit)
@@ -78,6 +105,9 @@ class SlowHistory:
             }
             for label, row in self._columns[0].items()
         }
-        remainders = {label: self._combine(weights, ring) for label, ring in self._own.items()}
-        works = {k: total(self._comm, weights @ w @ weights) for k, w in self._works.items()}
+        remainders = {label: past.mix(weights) for label, past in self._own.items()}
+        works = {
+            label: total(self._comm, weights @ own[:count, :count] @ weights)
+            for label, own in self._works.items()
+        }
         return SlowValues(remainders, works, columns)

@@ -50,7 +50,7 @@ class StepController:
         """Return the first point. A run `at_rest` begins at a minimum, with nothing to drive it."""
         scheme = self.scheme
         equations = self.scheme.equations
-        speed = equations.norm(equations.rate(y, t, np.empty(y.shape)))
+        speed = equations.norm(equations.rate(y, t))
         step = min(self.tol ** (1 / scheme.power) / max(speed, 1e-30), 1e-13)
         self.stable = scheme.stable_step(y, t)
         self._leftover = _LEFTOVER if at_rest and scheme.dissipative else 0.0

@@ -11,11 +11,9 @@ from functools import cache
 
 import numpy as np
 
-from femag.codegen.jit import kernel
 from femag.core.parallel import largest
 from femag.core.types import Array
 from femag.integrators.coupled import Coupled
-from femag.linalg import vectors
 from femag.model.slow_forces import SlowForces
 
 #: No mode's false damping over its true one, plus its relative shift of frequency, exceeds this.
@@ -52,6 +50,7 @@ class SampledTerms:
 
     def __init__(self, equations: Coupled, forces: SlowForces, rtol: float, leads: bool) -> None:
         self._equations = equations
+        self._vectors = equations.vectors
         self._forces = forces
         self._rtol = rtol
         self._leads = leads
@@ -85,7 +84,10 @@ class SampledTerms:
     def added_to(self, force: Array, x: Array, t: float) -> Array:
         """Return a force with their summed remainder added."""
         if self.stride:
-            return _add_line(force, self._level, t - self._t, self._slope)
+            line: Array = self._vectors.combine(
+                (1, 1, t - self._t), (force, self._level, self._slope)
+            )
+            return line
         return force + (self._value if x is self._x else self._evaluate(x, t))
 
     def arrive(self, y: Array, t: float, early: bool) -> bool:
@@ -107,7 +109,7 @@ class SampledTerms:
         taken = t - self._t
         change = value - self._value
         if self._measures:
-            lengths = np.array([vectors.longest(change), vectors.longest(x - self._x)])
+            lengths = np.array([self._vectors.longest(v) for v in (change, x - self._x)])
             force, distance = largest(self._equations.comm, lengths)
             self._stiffness = max(0.9 * self._stiffness, force / distance if distance else 0.0)
         most = taken * min(2, (_STIFF_ERROR / max(stiff_error, 1e-30)) ** (1 / 3))
@@ -126,14 +128,3 @@ class SampledTerms:
         self.stride = stride
         self._steps = 0
         self._taken = taken
-
-
-@kernel
-def _add_line(force: Array, value: Array, t: float, slope: Array) -> Array:
-    out = np.empty(force.size)
-    a = force.ravel()
-    b = value.ravel()
-    c = slope.ravel()
-    for i in range(len(out)):
-        out[i] = a[i] + b[i] + t * c[i]
-    return out.reshape(-1, 3)

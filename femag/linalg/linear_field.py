@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from femag.codegen.jit import kernel
 from femag.codegen.triples import add_to, zero
 from femag.core import threads
-from femag.core.parallel import largest
+from femag.core.parallel import anywhere, largest
 from femag.core.types import Array
 from femag.linalg import backends, sparse
 from femag.linalg.halo import Halo, localise, unsigned
@@ -36,9 +36,8 @@ class LinearField:
     ) -> None:
         n, width = layout.size, layout.global_size
         self.layout, self.constant = layout, constant
-        self.scalar = sp.csr_array((n, width)) if scalar is None else scalar
-        empty = sp.bsr_array((3 * n, 3 * width), blocksize=(3, 3))
-        self.blocks = empty if blocks is None else blocks
+        self.scalar = _no_entries(n, width)[0] if scalar is None else scalar
+        self.blocks = _no_entries(n, width)[1] if blocks is None else blocks
 
     @classmethod
     def from_rows(cls, layout: Layout, matrix: sp.bsr_array) -> LinearField:
@@ -80,6 +79,7 @@ class LinearField:
         by_columns = blocks.data.transpose(0, 2, 1)
         if np.array_equal(by_columns, blocks.data):
             by_columns = blocks.data
+        by_columns = by_columns.astype(float, copy=False)
         return (
             halo,
             (unsigned(scalar.indptr), first, scalar.data),
@@ -103,19 +103,29 @@ class LinearField:
         if self._reference is not None:
             out += self._reference(m.ravel()).reshape(out.shape)
             return
-        halo, scalar, blocks = self.compressed
-        x = np.ascontiguousarray(halo.extend(m))
+        rest = self
         if self._is_on_site and out.flags.c_contiguous:
-            threads.by_rows(partial(_add_on_site, blocks[2], x, out), len(out), 3 * LEAST_ROWS)
-        else:
-            threads.by_rows(partial(_add, scalar, blocks, x, out), len(out), LEAST_ROWS)
+            add = partial(_add_on_site, self.blocks.data.ravel(), np.ascontiguousarray(m), out)
+            threads.by_rows(add, len(out), 3 * LEAST_ROWS)
+            if self._scalar_part is None:
+                return
+            rest = self._scalar_part
+        halo, scalar, blocks = rest.compressed
+        x = np.ascontiguousarray(halo.extend(m))
+        threads.by_rows(partial(_add, scalar, blocks, x, out), len(out), LEAST_ROWS)
+
+    @cached_property
+    def _scalar_part(self) -> LinearField | None:
+        has_entries = anywhere(self.layout.comm, self.scalar.nnz)
+        return LinearField(self.layout, self.scalar) if has_entries else None
 
     @cached_property
     def _is_on_site(self) -> bool:
-        """Whether it is one tensor for each node, and nothing else."""
+        """Whether the blocks are one tensor for each node, on all ranks."""
         blocks = self.blocks
-        has_one_each = not self.scalar.nnz and (np.diff(blocks.indptr) == 1).all()
-        return bool(has_one_each and np.array_equal(blocks.indices, self.layout.own_numbers))
+        has_one_each = (np.diff(blocks.indptr) == 1).all()
+        is_own = has_one_each and np.array_equal(blocks.indices, self.layout.own_numbers)
+        return not anywhere(self.layout.comm, not is_own)
 
     def product(self, m: Array) -> Array:
         """Return the part that depends on m."""
@@ -144,6 +154,12 @@ class LinearField:
         return float(largest(self.layout.comm, sums.max(initial=0)))
 
 
+@lru_cache(1)
+def _no_entries(n: int, width: int) -> tuple[sp.csr_array, sp.bsr_array]:
+    """Return both parts without entries. Maps share them, since even they have n row starts."""
+    return sp.csr_array((n, width)), sp.bsr_array((3 * n, 3 * width), blocksize=(3, 3))
+
+
 @kernel
 def _add(scalar: Csr, blocks: Csr, x: Array, out: Array, rows: tuple[int, int]) -> None:
     for i in range(np.uint64(rows[0]), np.uint64(rows[1])):
@@ -151,15 +167,15 @@ def _add(scalar: Csr, blocks: Csr, x: Array, out: Array, rows: tuple[int, int]) 
 
 
 @kernel
-def _add_on_site(by_columns: Array, x: Array, out: Array, rows: tuple[int, int]) -> None:
-    tensors = by_columns[9 * rows[0] : 9 * rows[1]]
+def _add_on_site(entries: Array, x: Array, out: Array, rows: tuple[int, int]) -> None:
+    tensors = entries[9 * rows[0] : 9 * rows[1]]
     u = x[rows[0] : rows[1]].reshape(-1)
     v = out[rows[0] : rows[1]].reshape(-1)
     for i in range(rows[1] - rows[0]):
         p, q, r = u[3 * i], u[3 * i + 1], u[3 * i + 2]
         for k in range(3):
-            at = 9 * i + k
-            v[3 * i + k] += tensors[at] * p + tensors[at + 3] * q + tensors[at + 6] * r
+            at = 9 * i + 3 * k
+            v[3 * i + k] += tensors[at] * p + tensors[at + 1] * q + tensors[at + 2] * r
 
 
 @kernel

@@ -95,7 +95,7 @@ class InPlace(TangentMatrix):
             columns,
             np.append(0.0, linear.scalar.data)[pattern.data.real.astype(np.int64)],
             pattern.data.imag.astype(np.int32) - 1,
-            linear.blocks.data,
+            linear.blocks.data.astype(float, copy=False),
         )
         row, own = sparse.row_numbers(pattern), columns < n
         parts = [_expand(n, row[own], columns[own]), _expand(n, row[~own], pattern.indices[~own])]

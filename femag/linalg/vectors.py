@@ -1,5 +1,6 @@
 """Kernels on (n, 3) arrays of nodal vectors."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,8 @@ from femag.core.threads import Share
 from femag.core.types import Array
 
 _CHUNK = 1024
+#: `combine` takes up to so many arrays.
+MOST_TERMS = 8
 #: A thread is worth its start for so many vectors.
 _LEAST_ROWS = 30_000
 
@@ -27,11 +30,12 @@ def normalise(m: Array) -> Array:
 
 
 @kernel
-def add_scaled(target: Array, factor: float, v: Array) -> None:
-    """Add a multiple of some vectors to others, in place."""
+def add_scaled(target: Array, factor: float, v: Array) -> Array:
+    """Return a `target` plus a multiple of other vectors. The target is used up."""
     flat = target.reshape(-1)
     for k, value in enumerate(v.reshape(-1)):
         flat[k] += factor * value
+    return target
 
 
 @kernel
@@ -65,6 +69,22 @@ def tangential(m: Array, v: Array) -> Array:
     return out
 
 
+def tangent_step(m: Array, end: Array, start: Array, singles: bool) -> Array:
+    """Return the `tangential` part of a difference, perhaps in 32 bits."""
+    return _tangent_step(m, end, start, np.empty(m.shape, np.float32 if singles else float))
+
+
+@kernel
+def _tangent_step(m: Array, end: Array, start: Array, out: Array) -> Array:
+    for i in range(len(m)):
+        along = 0.0
+        for k in range(3):
+            along += m[i, k] * (end[i, k] - start[i, k])
+        for k in range(3):
+            out[i, k] = end[i, k] - start[i, k] - along * m[i, k]
+    return out
+
+
 @kernel
 def inner(weights: Array, a: Array, b: Array) -> float:
     """Return the weighted sum of the dot products on this rank."""
@@ -75,13 +95,9 @@ def inner(weights: Array, a: Array, b: Array) -> float:
     return result
 
 
-@kernel
-def inners(weights: Array, stack: Array, b: Array) -> Array:
-    """Return that sum for each of a stack of nodal arrays."""
-    out = np.empty(len(stack))
-    for k in range(len(stack)):
-        out[k] = inner(weights, stack[k], b)
-    return out
+def inners(weights: Array, arrays: Sequence[Array] | Array, b: Array) -> Array:
+    """Return that sum for each of several nodal arrays."""
+    return np.array([inner(weights, a, b) for a in arrays])
 
 
 @kernel
@@ -105,32 +121,47 @@ def longest(v: Array) -> float:
     return np.sqrt(most) if np.isfinite(everything) else np.inf
 
 
-def combine(weights: Array, stack: Array) -> Array:
-    """Return the weighted sum of a stack of nodal arrays."""
-    out = np.empty(stack.shape[1:])
-    threads.by_rows(partial(_combine, weights, stack, out), len(out), _LEAST_ROWS)
+def combine(
+    weights: Sequence[float] | Array, arrays: Sequence[Array] | Array, onto: Array | None = None
+) -> Array:
+    """Return the weighted sum of nodal arrays of one precision, perhaps added `onto` another.
+
+    That other one is used up.
+    """
+    out = np.empty(arrays[0].shape) if onto is None else onto
+    terms = tuple(arrays)
+    terms += terms[:1] * (MOST_TERMS - len(terms))  # So one compiled kernel serves any number.
+    work = partial(_combine, np.asarray(weights, float), terms, onto is not None, out)
+    threads.by_rows(work, len(out), _LEAST_ROWS)
     return out
 
 
 @kernel
-def _combine(weights: Array, stack: Array, result: Array, share: Share) -> None:
-    rows = stack.reshape(len(stack), result.size)
+def _combine(
+    weights: Array, terms: tuple[Array, ...], adds: bool, result: Array, share: Share
+) -> None:
     out = result.reshape(-1)[: 3 * share[1]]
     used, count = np.zeros(len(weights) + 1, np.int64), 0
     for k in range(len(weights)):
         used[count] = k
         count += weights[k] != 0
-    for start in range(
-        3 * share[0], len(out), _CHUNK
-    ):  # The sum so far stays in the nearest cache.
-        part = out[start : start + _CHUNK]
-        part[:] = 0.0
+    for start in range(3 * share[0], len(out), _CHUNK):
+        part = out[start : start + _CHUNK]  # The sum so far stays in the nearest cache.
+        if not adds:
+            part[:] = 0.0
         for k in range(0, count, 3):
             p, q, r = used[k], used[min(k + 1, count - 1)], used[min(k + 2, count - 1)]
             a, b, c = weights[p], weights[q] * (q > p), weights[r] * (r > q)
-            first, second, third = rows[p, start:], rows[q, start:], rows[r, start:]
+            first = terms[p].reshape(-1)[start:]
+            second = terms[q].reshape(-1)[start:]
+            third = terms[r].reshape(-1)[start:]
             for i in range(len(part)):
                 part[i] += a * first[i] + b * second[i] + c * third[i]
+
+
+def in_singles(v: Array) -> Array:
+    """Return vectors in 32 bits, which the sums and the products here take as they are."""
+    return v.astype(np.float32)
 
 
 def random_vectors(ids: Array, seed: int) -> Array:

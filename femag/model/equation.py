@@ -94,8 +94,8 @@ class Equation(ABC):
         self.shares = variable.weights / total(self.comm, variable.weights.sum())
 
     @abstractmethod
-    def rate(self, x: Array, t: float, out: Array) -> Array:
-        """Write dx/dt into `out`, and return that."""
+    def rate(self, x: Array, t: float) -> Array:
+        """Return dx/dt, as a new array."""
 
     @abstractmethod
     def frequency(self, x: Array, t: float) -> float:
@@ -153,7 +153,7 @@ class _FixedPoint:
     def __call__(self, step: NewtonStep) -> Array:
         variable = self._equation.variable
         x = variable.project(step.mean.copy())
-        rate = self._equation.rate(x, step.t, np.empty(x.shape))
+        rate = self._equation.rate(x, step.t)
         return variable.tangent(x, (rate - step.velocity) / step.a)
 
 

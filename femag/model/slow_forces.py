@@ -56,8 +56,8 @@ class SlowForces(Protocol):
     def stiffnesses(self, x: Array, t: float) -> list[float]:
         """Bound each term's Jacobian; 0 if no bound is known."""
 
-    def work(self, x: Array, force: Array) -> float:
-        """Return this rank's part of the energy of x in a given force."""
+    def works(self, x: Array, forces: list[Array]) -> Array:
+        """Return this rank's part of the energy of x in each of some forces."""
 
     def by_cost(self) -> list[Self]:
         """Return them in groups, with the costliest last."""

@@ -7,6 +7,9 @@ from femag.linalg.layout import Layout
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
 
+#: With more unknowns, the local part has 32 bits. Whatever it misses stays in the rest.
+_LARGE = 400_000
+
 
 def symmetric(tensors: Array) -> Array:
     """Return the symmetric part of each tensor."""
@@ -20,4 +23,6 @@ def responses(operator: Operator, members: Array) -> Array:
 
 def uniform_response(domain: Layout, operator: Operator) -> LinearField:
     """Return the field if the whole magnet had each node's m. In a film, that is most of it."""
-    return LinearField.from_tensors(domain, symmetric(responses(operator, np.ones(domain.size))))
+    tensors = symmetric(responses(operator, np.ones(domain.size)))
+    precision = np.float32 if domain.global_size > _LARGE else np.float64
+    return LinearField.from_tensors(domain, tensors.astype(precision, copy=False))

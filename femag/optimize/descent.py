@@ -28,7 +28,9 @@ class Descent:
         self._move_to(m, landscape.field(m))
 
     def _move_to(self, m: Array, field: Array) -> None:
-        self.m, self.field, self.force = m, field, vectors.tangential(m, field)
+        self.m = m
+        self.field = field
+        self.force = vectors.tangential(m, field)
         self.torque = self.landscape.longest(self.force)
 
     def step(self) -> bool:
@@ -106,9 +108,8 @@ class LBFGS(Descent):
         """Move to a new state, and keep the step if the energy curves upwards along it."""
         if len(self._pairs) == self.landscape.memory:
             self._pairs.popleft()
-        kind = np.float32 if self.landscape.is_large else np.float64
-        s = vectors.tangential(m, m - self.m).astype(kind, copy=False)
-        y = vectors.tangential(m, self.force - field).astype(kind, copy=False)
+        s = vectors.tangent_step(m, m, self.m, self.landscape.is_large)
+        y = vectors.tangent_step(m, self.force, field, self.landscape.is_large)
         self._move_to(m, field)
         curvature = self.landscape.dot(s, y)
         if curvature > 0:
@@ -133,6 +134,7 @@ class LBFGS(Descent):
             elif longer and end_slope < 0.95 * slope and length < reach:
                 length = min(8 * length, reach)  # The energy is flat or concave here.
             else:
+                del direction  # It would add to the peak of memory.
                 self._keep_pair(m, field)
                 return True
         if not self._pairs:

@@ -94,6 +94,7 @@ class FlowGuided(Descent):
         """Go down."""
         landscape, descent, anchor = self.landscape, self._descent, self._anchor
         moved = descent.step()
+        self._follow(descent, anchor)  # That frees the state before.
         gone = landscape.distance(descent.m - anchor)
         if not isinstance(descent, GradientFlow):
             if gone > self._trusted:
