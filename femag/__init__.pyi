@@ -21,6 +21,7 @@ from .drivers.susceptibility import susceptibility
 from .drivers.sweep import sweep
 from .fields.field import Field
 from .linalg.backends import petsc_only
+from .linalg.backends.devices import use_device
 from .mesh import shapes, solids
 from .mesh.grid import Grid
 from .mesh.mesh import Mesh
@@ -116,6 +117,7 @@ __all__ = [
     "sweep",
     "threads",
     "timings",
+    "use_device",
     "wall_position",
 ]
 __version__: str

@@ -14,6 +14,10 @@ class InputError(FemagError, ValueError):
     """An argument or a file that femag cannot use."""
 
 
+class OutOfMemoryError(InputError, MemoryError):
+    """A job that has not fitted in the memory, though no estimate had refused it."""
+
+
 class ConvergenceError(FemagError):
     """A solver failed. The system keeps its last good state."""
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 from mpi4py import MPI
 
-from femag.core.errors import InputError
+from femag.core.errors import InputError, OutOfMemoryError
 from femag.core.parallel import Comm, collective
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -20,10 +20,6 @@ _FILES = {
 }
 
 
-class OutOfMemoryError(InputError, MemoryError):
-    """A job that has not fitted in the memory, though no estimate had refused it."""
-
-
 def exhausted(task: str, error: MemoryError) -> OutOfMemoryError:
     """Return the error for a failed allocation."""
     cause = "this process's ulimit" if _available_to_process() < available() else "this machine"
@@ -31,6 +27,17 @@ def exhausted(task: str, error: MemoryError) -> OutOfMemoryError:
     return OutOfMemoryError(
         f"the job needs more memory than {cause} allows, for its {task!r}{detail}; use larger "
         "cells or a smaller system, or spread it over more ranks"
+    )
+
+
+def exhausted_on_card(task: str, error: Exception) -> OutOfMemoryError | None:
+    """Return the same, if an error is the one by which JAX reports a full card."""
+    if "RESOURCE_EXHAUSTED" not in str(error):
+        return None
+    return OutOfMemoryError(
+        f"the job needs more memory than the card has, for its {task!r} "
+        f"({str(error).splitlines()[0]}); use larger cells or a larger card, or run on the host "
+        "with use_device(None)"
     )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import wraps
 
 from femag.core import memory_guard
-from femag.core.memory_guard import OutOfMemoryError
+from femag.core.errors import OutOfMemoryError
 from femag.core.parallel import world
 
 _calls: dict[str, int] = {}
@@ -38,6 +38,10 @@ def timed[**P, T](task: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
                 raise
             except MemoryError as error:
                 raise memory_guard.exhausted(task, error) from None
+            except (RuntimeError, ValueError) as error:
+                if (shortage := memory_guard.exhausted_on_card(task, error)) is None:
+                    raise
+                raise shortage from None
             finally:
                 _calls[task] = _calls.get(task, 0) + 1
                 _seconds[task] = _seconds.get(task, 0.0) + time.perf_counter() - start

@@ -17,6 +17,7 @@ from femag.core.errors import FemagError, InputError
 from femag.core.forks import Forks
 from femag.core.log import logger
 from femag.core.parallel import as_world, portable, require_alike, world
+from femag.linalg.backends import devices
 from femag.runs import independence
 
 #: A run of fewer seconds is not worth a process. The first may take so many more to load its code.
@@ -31,7 +32,8 @@ def sweep[V, R](function: Callable[[V], R], values: Iterable[V]) -> list[R]:
     inside the function. To resume a sweep, give each run its own `output=`, and `resume=True`.
 
     Outside `mpirun`, long runs after the first share the cores that `threads` allows, each in a
-    copy of the process. Runs that share a random generator, a file or an object take turns.
+    copy of the process. Runs that share a random generator, a file or an object take turns. So do
+    runs on a device, of which each rank under `mpirun` takes one.
 
     If a run fails, the others still finish. Its error is then raised, with their results as the
     error's `results`.
@@ -46,7 +48,7 @@ def sweep[V, R](function: Callable[[V], R], values: Iterable[V]) -> list[R]:
         )
     given, everyone = list(values), world()
     require_alike(everyone, **{"the number of values": len(given)})
-    teams = max(min(everyone.size, len(given)), 1)
+    teams = everyone.size if devices.is_chosen() else max(min(everyone.size, len(given)), 1)
     team = everyone if teams == 1 else MPI.COMM_SELF
     if 1 < teams < everyone.size:
         team = MPI.Intracomm(everyone.Split(everyone.rank % teams))
@@ -137,7 +139,7 @@ class _Runs[V, R]:
                 break
         peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         at_once = int(min(threads.count(), count - first, memory_guard.available() // peak))
-        if at_once > 1 and not self._is_stopped:
+        if at_once > 1 and not (self._is_stopped or devices.has_started()):
             if not shares_files and before is not None and before == self._shared_state():
                 forks = Forks(partial(self._in_copy, written, at_once), at_once)
                 first = self._in_copies(forks, range(first, count))

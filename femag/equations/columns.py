@@ -9,6 +9,7 @@ from femag.codegen.jit import inline, kernel
 from femag.codegen.triples import Triple, add_product, add_scaled, add_up, entry, get, put, zero
 from femag.core.parallel import Comm, anywhere, largest
 from femag.core.types import Array
+from femag.device.forms import Form, Sparse, Take
 from femag.linalg import sparse
 from femag.linalg.halo import Halo, localise
 from femag.linalg.layout import Layout
@@ -110,17 +111,24 @@ class Columns:
         _slow_down(self._members, self._elsewhere(v), factor, v)
         return v
 
+    def means(self) -> Form:
+        """Return the map from vectors to the mean of each node's column, on one rank."""
+        starts, nodes, weights = self._members
+        column = np.empty(len(nodes), int)
+        column[nodes] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        return Take(column) @ Sparse(starts, nodes, weights)
+
     def highest_frequency(self, factor: float, steps: int) -> float:
         """Return the equation's, if that difference is multiplied by the factor's square."""
         return self._llg.highest_frequency(lambda v: self.slow_down(v, factor), steps)
 
     def twist(self, v: Array) -> tuple[float, float, float, float]:
         """Return this rank's sums, by the moments, of v², of its squared differences from the
-        columns' means, and of those times the squared `_leaks`; and the largest such square.
+        columns' means, and of those times the squared `leaks`; and the largest such square.
         """
-        return _twist(self._members, self._elsewhere(v), self._llg.shares, self._leaks(), v)
+        return _twist(self._members, self._elsewhere(v), self._llg.shares, self.leaks(), v)
 
-    def _leaks(self) -> Array:
+    def leaks(self) -> Array:
         """Return the share of a node's motion in its column that the column's mean takes up.
 
         The torques within a column cancel in the sum of (α - m×) dm/dt Ms V / γ. The mean's weights

@@ -1,5 +1,6 @@
 """The Landau-Lifshitz-Gilbert equation on the nodes."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +16,7 @@ from femag.linalg.lanczos import extreme_eigenvalues
 from femag.linalg.products import Operator
 from femag.linalg.tangent import TangentSystem
 from femag.model.effective_field import EffectiveField
-from femag.model.equation import Corrector, Equation, NewtonStep
+from femag.model.equation import Corrector, Equation, NewtonStep, TiedColumns
 
 _LANCZOS_STEPS = 30
 
@@ -30,13 +31,16 @@ class LLG(Equation):
         super().__init__(magnet.variable, 0.0)
         self._field = field
         self.linear = field.linear
-        self._explicit_form = explicit_form(self.linear)
         rates = magnet.alpha, magnet.gamma
         self._rates_vary = any(rate is not None and rate.varies for rate in rates)
         self._set_rates(magnet.t)
         #: The largest angular velocity per A/m.
         self.speed = float(largest(self.comm, self.mobility.max(initial=0)))
         self.forces = SlowFields(field, list(field.slow), self.speed)
+
+    @cached_property
+    def _explicit_form(self) -> Callable[[Array, Array, Array, Array, Array], None]:
+        return explicit_form(self.linear)
 
     def _set_rates(self, t: float) -> None:
         self.alpha, self.gamma = self._field.magnet.rates(t)
@@ -49,6 +53,13 @@ class LLG(Equation):
         if self._rates_vary:
             self._set_rates(t)
         return self._field.plus_fast(self.forces.background(m, t), m, t)
+
+    def _strongest(self, m: Array, t: float) -> float:
+        """Return the largest size of that part of H."""
+        return float(largest(self.comm, self.vectors.longest(self._beyond_matrix(m, t))))
+
+    def _stiffness(self, m: Array, t: float) -> float:
+        return self._field.stiffness(m, t)
 
     def field(self, m: Array, t: float) -> Array:
         """Return H."""
@@ -113,26 +124,23 @@ class LLG(Equation):
 
     def frequency_of_long_waves(self, m: Array, t: float) -> float:
         """Bound the angular frequency of the modes that are too long for exchange to matter."""
-        strongest = largest(self.comm, vectors.longest(self._beyond_matrix(m, t)))
-        others = self._field.stiffness(m, t)
-        return self.speed * (self._beyond_exchange + strongest + others)
+        return self.speed * (self._beyond_exchange + self._strongest(m, t) + self._stiffness(m, t))
 
     def local_frequency(self, m: Array, t: float) -> float:
         """Return about the highest angular frequency of a body that turns as a whole."""
         anisotropy = np.abs(self.linear.on_site()).sum(axis=2).max(initial=0)
-        strongest = largest(self.comm, max(anisotropy, vectors.longest(self._beyond_matrix(m, t))))
-        return self.speed * max(strongest, self._field.stiffness(m, t))
+        strongest = max(float(largest(self.comm, anisotropy)), self._strongest(m, t))
+        return self.speed * max(strongest, self._stiffness(m, t))
 
     def frequency(self, m: Array, t: float) -> float:
         """Bound the angular frequency of small motions about m."""
-        strongest = largest(self.comm, vectors.longest(self._beyond_matrix(m, t)))
-        return self.fastest + self.speed * strongest
+        return self.fastest + self.speed * self._strongest(m, t)
 
     def corrector(self, options: Options) -> Corrector:
         """Return Newton's step in the tangent plane."""
         return _InTangentPlane(self, options)
 
-    def tied_columns(self) -> Columns | None:
+    def tied_columns(self) -> TiedColumns | None:
         """Return the columns across a thin film."""
         return Columns.of(self)
 

@@ -16,13 +16,14 @@ from femag.model.effective_field import EffectiveField
 from femag.model.slow_forces import SlowSample
 
 #: The error that rounding leaves in a field, over Ms.
-_ROUNDING = 1e-15
+ROUNDING = 1e-15
 
 
 class SlowFields:
     """Some of them, by their labels. See `SlowForces` for the members."""
 
     background: Callable[[Array, float], Array]
+    is_known_ahead: Callable[[], bool]
 
     def __init__(self, field: EffectiveField, labels: list[str], speed: float) -> None:
         self._field = field
@@ -51,7 +52,7 @@ class SlowFields:
             with self._field.showing_m(x, t):
                 fields = {label: field(x, t) for label, field in self._fields.items()}
                 rows = {k: part.columns(x, t) for k, part in self._reporting.items() if columns}
-            error = self.size * _ROUNDING + sum(solver.solver_error() for solver in solvers)
+            error = self.size * ROUNDING + sum(solver.solver_error() for solver in solvers)
         finally:
             for solver in solvers:
                 solver.rtol = DEFAULT_RTOL
@@ -85,4 +86,7 @@ class SlowFields:
         """Return the plain terms, and then spin transport with all that depends on it."""
         costly = [k for k, part in self._parts.items() if part.cost is Cost.HEAVY or part.sources]
         plain = [label for label in self.labels if label not in costly]
-        return [SlowFields(self._field, labels, self.speed) for labels in (plain, costly) if labels]
+        return [self._some(labels) for labels in (plain, costly) if labels]
+
+    def _some(self, labels: list[str]) -> "SlowFields":
+        return SlowFields(self._field, labels, self.speed)

@@ -55,7 +55,7 @@ class StochasticLLG(LLG):
 
     def fastest_mode(self, m: Array, t: float) -> tuple[float, float]:
         """Return its angular frequency with all fields counted, and the least α of a free node."""
-        frequency = self.frequency(m, t) + self.speed * self._field.stiffness(m, t)
+        frequency = self.frequency(m, t) + self.speed * self._stiffness(m, t)
         return frequency, -largest(self.comm, -self.alpha[self.mobility > 0].min(initial=np.inf))
 
     def _further_damping(self, m: Array, t: float) -> Array:

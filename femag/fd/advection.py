@@ -5,7 +5,10 @@ import scipy.sparse as sp
 
 from femag.core.attached import Attached
 from femag.core.types import Array
+from femag.device.forms import Constant, Form
 from femag.fd.cells import CellDomain
+from femag.linalg import sparse
+from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator, local_product
 
 _DERIVATIVES = Attached[list[tuple[Array | None, list[Operator]]]]("central differences")
@@ -44,6 +47,15 @@ class CentralAdvection:
         for axis, derivative in self._along:
             result += self._flux[:, axis, None] * derivative(extended)
         return result, self._xi * result
+
+    def forms(self) -> tuple[Form, Form]:
+        """Return the same two maps for a device, on one rank."""
+        domain = self._domain
+        matrix = sp.csr_array((domain.size, len(domain.points)))
+        for axis, _ in self._along:
+            matrix += sparse.scale_rows(_derivative(domain, axis, self._links), self._flux[:, axis])
+        adiabatic = LinearField(domain, sparse.owned_rows(domain, domain.numbers, matrix)).form()
+        return adiabatic, Constant.of(self._xi) * adiabatic
 
     def row_sums(self) -> Array:
         """Return, for each cell, the most that the first integral can be for unit vectors."""

@@ -6,12 +6,14 @@ Here the axes come in the slab's order: the longest, which is cut, the shortest,
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from math import prod
 
 import numpy as np
 
 from femag.core import memory_guard
 from femag.core.parallel import even_cuts
 from femag.core.types import Array
+from femag.device import forms
 from femag.fd.cells import CellDomain
 from femag.fd.lattice_sums import Extent, Spectra
 from femag.linalg.half_spectra import of_half
@@ -113,6 +115,29 @@ class Convolution:
             spectra.octant(name, domain.mesh.local.axes, waves) for name in tensor.derivatives
         ]
         return tensor.factor * np.stack(entries, axis=1)
+
+    def form(self) -> forms.Form:
+        """Return the convolution with a real kernel, on one rank."""
+        tensor = self._tensor
+        assert not tensor.imaginary
+        spectra = self._slabs.spectrum().transpose(1, 0, 2, 3)
+        is_used = spectra.any(axis=(1, 2, 3))
+        for axis, mirrored in ((1, tensor.first), (2, tensor.second)):
+            waves = np.arange(self._padded[axis - 1])
+            folded = np.minimum(waves, len(waves) - waves)
+            signs = np.ones((len(spectra), len(waves)))
+            signs[tensor.entries] = np.where(folded < waves, mirrored[..., None], 1.0)
+            spectra = spectra.take(folded, axis) * np.expand_dims(signs, (3 - axis, 3))
+        kept = (np.cumsum(is_used) - 1).tolist()
+        rows = tuple(
+            tuple((b, kept[k], float(signs[b])) for b, k in enumerate(entries) if is_used[k])
+            for entries, signs in zip(tensor.entries, tensor.signs, strict=True)
+        )
+        shape = tuple(map(int, self._own))
+        whole = forms.Convolution(spectra[is_used], shape, tuple(self._padded), rows)
+        if self._places is None:
+            return whole
+        return forms.Take(self._places) @ whole @ forms.Sparse.adding(self._places, prod(shape))
 
     def __call__(self, values: Array, scale: Array | float = 1.0) -> Array:
         """Return the kernel's sum over the cells' vectors, each times its `scale`."""

@@ -6,6 +6,7 @@ from femag.core.errors import InputError
 from femag.core.parallel import anywhere, largest
 from femag.core.timing import timed
 from femag.core.types import Array, Options
+from femag.device.forms import IDENTITY, Constant, Form, Sparse
 from femag.fd import cell_pairs, cut_cells
 from femag.fd.cells import CellDomain
 from femag.fd.convolution import Convolution, Kernel
@@ -65,6 +66,14 @@ class NewellDemag:
         if len(self._cut):
             field[self._cut] += np.einsum("nij,nj->ni", self._own, m[self._cut])
         return field
+
+    def form(self) -> Form:
+        """Return the map for a device."""
+        form = self._convolve.form() @ (Constant.of(self._Ms) * IDENTITY)
+        if len(self._cut):
+            starts = np.searchsorted(self._cut, np.arange(self._domain.size + 1))
+            form = form + Sparse(starts, self._cut, self._own)
+        return form
 
     def bloch(self, k: Array) -> Operator:
         """Return the map for a Bloch wave."""

@@ -9,6 +9,7 @@ from femag.codegen.jit import kernel
 from femag.codegen.triples import add_scaled, get, put, zero
 from femag.core.attached import Attached
 from femag.core.types import Array
+from femag.device.forms import Form
 from femag.fem.p1 import P1Domain
 from femag.linalg import backends, sparse
 from femag.linalg.products import SparseOperator
@@ -45,6 +46,10 @@ class LumpedAdvection:
         entries = (np.tile(w, 4) for w in (self._weights, self._weights * self._xi[:, None]))
         blocks = (sparse.from_blocks(domain, *places, e.reshape(-1, 1, 1)) for e in entries)
         return [SparseOperator(domain, sp.csr_array(rows)) for rows in blocks]
+
+    def forms(self) -> tuple[Form, Form]:
+        """Return the same two maps for a device, on one rank."""
+        return self._matrices[0].form(), self._matrices[1].form()
 
     def row_sums(self) -> Array:
         """Return, for each node, the most that the first integral can be for unit vectors."""

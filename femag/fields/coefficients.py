@@ -1,5 +1,6 @@
 """Coefficients: constants, dicts by region, fields, and functions of x and t."""
 
+import math
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -7,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from inspect import isfunction
 from types import MappingProxyType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +19,7 @@ from femag.core.errors import InputError, warn
 from femag.core.parallel import SAME_ON_ALL, anywhere, collective, concatenate, differs
 from femag.core.pointwise import same_random_numbers
 from femag.core.types import Array
+from femag.device import forms
 from femag.discretisation.domain import Domain
 from femag.fields.field import Field
 from femag.fields.functions import ISOTROPIC_OR_TENSOR, Function, Shape
@@ -33,6 +35,8 @@ type Checked = Array | Function | Field | Live | dict[Region, Checked]
 
 #: A function of x and t is watched for pulses in so many sums over all the rank's points.
 _CHANNELS = 256
+#: A device takes up to so many functions of t in one coefficient.
+_MOST_WAVEFORMS = 16
 
 _FILLED = Attached[Array]("the filled cells")
 
@@ -287,6 +291,42 @@ class Coefficient:
             value = self._evaluate(piece, nodes, x, t, False)
             result[nodes] += share * value
         return result
+
+    def waveforms(self) -> list[tuple[Piece, Callable[[float], Array]]] | None:
+        """Return the pieces that change in time, with their functions of t.
+
+        It is `None` if any depends on more than t, or if there are very many.
+        """
+        varying = [piece for piece in self.pieces if piece.of_t]
+        if self.is_live or len(varying) > _MOST_WAVEFORMS or any(p.of_x for p in varying):
+            return None
+        return [(piece, partial(cast(Function, piece.value), None)) for piece in varying]
+
+    def nodal_form(
+        self, check: Callable[[Array, float], None] = lambda *_: None
+    ) -> forms.Form | None:
+        """Return `nodes` as a form of t, if it has `waveforms`. Their values go through `check`."""
+
+        def checked(function: Callable[[float], Array], t: float) -> Array:
+            value = function(t)
+            check(value, t)
+            return value
+
+        waveforms = self.waveforms()
+        if waveforms is None:
+            return None
+        count = math.prod(self.shape)
+        signals = {id(p): forms.Signal(partial(checked, f), count) for p, f in waveforms}
+        steady = np.zeros((self.domain.size, *self.shape))
+        parts = []
+        for piece, nodes, share, x in self._shares:
+            if piece.of_t:
+                pattern = np.zeros(self.domain.size)
+                pattern[nodes] = share.ravel()
+                parts.append((pattern, signals[id(piece)]))
+            else:
+                steady[nodes] += share * self._evaluate(piece, nodes, x, 0.0, False)
+        return forms.waveforms(steady, parts)
 
     def dot_in_cells(self, m: Array, t: float) -> Array:
         """Return each cell's mean of m times the vector, with its region's value at its nodes."""

@@ -5,6 +5,7 @@ several times more finely than by its values at the nodes.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -65,8 +66,8 @@ class Quadrature:
         """Return the integral of (points, k) values times each unknown's shape function."""
         return self._domain.halo.accumulate(self._spread(values))
 
-    def in_time(self, coefficient: Coefficient, factors: Array) -> Callable[[float], Array]:
-        """Return `integrate` of a coefficient times fixed (points, k) factors, as a function of t.
+    def in_time(self, coefficient: Coefficient, factors: Array) -> "Integral":
+        """Return `integrate` of a coefficient times fixed (points, k) factors, for any time.
 
         What does not change, or changes alike everywhere, is integrated only once.
         """
@@ -84,15 +85,25 @@ class Quadrature:
                 own = np.zeros(factors.shape)
                 own[which] = factors[which]
                 waveforms.append((value, self.integrate(own)))
-        constant = self.integrate(steady)
 
-        def integral(t: float) -> Array:
-            result = sum((value(t) * pattern for value, pattern in waveforms), constant)
-            if general:
-                values = np.zeros(len(factors))
-                for value, which in general:
-                    values[which] = value(t)
-                result = result + self.integrate(factors * values[:, None])
-            return result
+        def rest(t: float) -> Array:
+            values = np.zeros(len(factors))
+            for value, which in general:
+                values[which] = value(t)
+            return self.integrate(factors * values[:, None])
 
-        return integral
+        return Integral(self.integrate(steady), waveforms, rest if general else None)
+
+
+@dataclass
+class Integral:
+    """A steady part, patterns that each have a function of t as their factor, and any rest."""
+
+    steady: Array
+    waveforms: list[tuple[Callable[[float], Array], Array]]
+    rest: Callable[[float], Array] | None
+
+    def __call__(self, t: float) -> Array:
+        """Return the sum of them."""
+        result = sum((value(t) * pattern for value, pattern in self.waveforms), self.steady)
+        return result if self.rest is None else result + self.rest(t)

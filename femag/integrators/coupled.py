@@ -9,16 +9,17 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 
 from femag.core.parallel import total
 from femag.core.types import Array, Options
 from femag.integrators.stiff import StiffSteps
-from femag.linalg import backends
 from femag.model.equation import Corrector, Equation, NewtonStep, StiffEquation
 from femag.model.slow_forces import SlowForces, SlowSample
-from femag.model.state import State, StateHolder
+from femag.model.state import Deferred, State, StateHolder
+from femag.model.variable import Variable
 
 type _Pairs = list[tuple[Equation, Array]]
 
@@ -34,7 +35,7 @@ class Coupled:
         #: The equation that may have slow forces.
         self.first = self.each[0]
         self.comm = self.first.comm
-        self.vectors = backends.current().vectors
+        self.vectors = self.first.vectors
         ends = np.cumsum([len(equation.shares) for equation in self.each]).tolist()
         #: Each equation's rows of y.
         self.rows = [slice(*pair) for pair in zip([0, *ends], ends, strict=False)]
@@ -72,7 +73,9 @@ class Coupled:
         return self._unpacked[1]
 
     def project(self, y: Array) -> Array:
-        """Bring each variable back into its space, in place."""
+        """Return y with each variable brought back into its space. The argument is used up."""
+        if self.is_lone:
+            return self.first.variable.project(y, self.vectors)
         for equation, rows in zip(self.each, self.rows, strict=True):
             equation.variable.project(y[rows])
         return y
@@ -81,13 +84,24 @@ class Coupled:
         """Forget the past, and return a state's y."""
         if self._stiff is not None:
             self._stiff.start(state)
-        return self.pack([state[equation.variable] for equation in self.each])
+        placed: Any = state.values.placed if isinstance(state.values, Deferred) else None
+        if placed is not None and placed[0] is self:
+            return cast(Array, placed[1])
+        return self.pack([equation.take(state[equation.variable]) for equation in self.each])
 
     def state(self, y: Array, t: float) -> State:
         """Return the whole state at a time up to the last accepted one."""
-        variables = (equation.variable for equation in self.each)
-        values = dict(zip(variables, self.unpack(y), strict=True))
-        return State(values if self._stiff is None else values | self._stiff.values(t), t)
+        stiff = {} if self._stiff is None else self._stiff.values(t)
+
+        def values() -> dict[Variable, Array]:
+            pairs = zip(self.each, self.unpack(y), strict=True)
+            return {equation.variable: equation.on_host(x) for equation, x in pairs} | stiff
+
+        return State(values() if self.first.is_on_host else Deferred((self, y), values), t)
+
+    def part(self, v: Array, rows: slice) -> Array:
+        """Return one equation's rows of y, or of an array like it."""
+        return v if self.is_lone else v[rows]
 
     def at(self, y: Array, t: float) -> AbstractContextManager[_Pairs]:
         """Let the equations read each other's variables, and give each with its own values."""
@@ -107,8 +121,9 @@ class Coupled:
 
     def norm(self, v: Array, rows: slice = slice(None)) -> float:
         """Return the root mean square of a change of y, or of some of its rows."""
-        own = v[rows]
-        return math.sqrt(total(self.comm, self.vectors.inner(self.shares[rows], own, own)))
+        own = self.part(v, rows)
+        shares = self.part(self.shares, rows)
+        return math.sqrt(total(self.comm, self.vectors.inner(shares, own, own)))
 
     @property
     def alpha(self) -> Array:
@@ -143,7 +158,7 @@ class Coupled:
     # The slow forces, and the stiff equations that go with them.
 
     def _trial(self, stiff: StiffSteps, x: Array, t: float) -> State:
-        values = {self.first.variable: x} | stiff.values(t)
+        values = {self.first.variable: self.first.on_host(x)} | stiff.values(t)
         return self.holder.state.updated(values, t, stiff.derivatives(t))
 
     def sample(

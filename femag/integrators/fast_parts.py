@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femag.codegen.jit import kernel
 from femag.core.parallel import total
 from femag.core.types import Array
 from femag.integrators.scheme import Point, Scheme
@@ -103,36 +102,11 @@ class FastParts:
         equations = self._equations
         scheme = self._scheme
         count, body = equations.bodies
-        sums = total(
-            equations.comm,
-            _sums(count, body, equations.shares, equations.alpha, error, earlier, change),
-        )
+        given = count, body, equations.shares, equations.alpha, error, earlier, change
+        sums = total(equations.comm, equations.vectors.turn_sums(*given))
         weight, size, turned, moved, damped = sums[:, sums[1] > 0]
         phase = 2 * np.arcsin(np.clip(np.sqrt(turned / size) / 2, 1e-3, 1))
         amplitude = np.sqrt(size / weight) / (scheme.error_constant * phase**scheme.power)
         shows = amplitude * phase > _OF_VELOCITY * np.sqrt(moved / weight)
         counts = amplitude > self._tol * np.where(shows | scheme.explicit, _FAINTEST, 1)
         return float((self._phase(damped / size) / phase)[counts].min(initial=math.inf))
-
-
-@kernel
-def _sums(
-    count: int,
-    body: Array,
-    shares: Array,
-    alpha: Array,
-    error: Array,
-    earlier: Array,
-    change: Array,
-) -> Array:
-    """Return each body's share, the squares of its error, that's turn and its change, and α."""
-    sums = np.zeros((5, count))
-    for i in range(len(shares)):
-        size = turned = moved = 0.0
-        for k in range(3):
-            size += error[i, k] ** 2
-            turned += (error[i, k] - earlier[i, k]) ** 2
-            moved += change[i, k] ** 2
-        for row, value in enumerate((1.0, size, turned, moved, size * alpha[i])):
-            sums[row, body[i]] += shares[i] * value
-    return sums

@@ -47,7 +47,7 @@ class Integrator:
         forces = equations.first.forces
         plain = exact or not forces.labels
         self._stepping = SingleRate(equations, rtol) if plain else Multirate(equations, rtol, tol)
-        if method is None and request.dt is None and forces.is_heavy:
+        if method is None and request.dt is None and forces.is_heavy and equations.first.is_on_host:
             # Its damping of the stiffest modes lets the slow terms take longer steps.
             method = "tangent-plane"
             logger.info("using %s: spin transport takes most of the time", method)

@@ -45,6 +45,11 @@ class Langevin(SingleRate):
             force = group.added_to(force, x, t)
         return force
 
+    def is_known_ahead(self) -> bool:
+        """Tell whether all groups have their lines."""
+        has_lines = self._started and all(group.stride for group in self._groups)
+        return has_lines or super().is_known_ahead()
+
     def _hold_noise(self, y: Array, t: float, dt: float, number: int | None) -> None:
         with self.equations.at(y, t) as pairs:
             for equation, x in pairs:

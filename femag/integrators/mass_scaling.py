@@ -49,7 +49,12 @@ class _ScaledRungeKutta(RungeKutta):
     def rate(self, y: Array, t: float) -> Array:
         """Return the slowed dm/dt. The step's projection takes off any normal part."""
         rate = self.equations.rate(y, t)
-        return self.columns.slow_down(rate, 1 / (1 + self.added)) if self.added else rate
+        return self.columns.slow_down(rate, self.slowing[1]) if self.added else rate
+
+    @property
+    def slowing(self) -> tuple[TiedColumns, float]:
+        """The columns, and the factor in `rate`."""
+        return self.columns, 1 / (1 + self.added)
 
     def stable_step(self, y: Array, t: float) -> float:
         """Return the limit that the fastest mode sets.

@@ -58,7 +58,8 @@ class Multirate(SingleRate):
         self._tol = tol
         self._coarsest = rtol
         self._tolerance = Tolerance(min(tol, 5e-4), 4)
-        self._has_singles = len(equations.shares) > _LARGE and tol >= DEFAULT_TOL
+        is_large = len(equations.shares) > _LARGE and equations.vectors.HAS_SINGLES
+        self._has_singles = is_large and tol >= DEFAULT_TOL
         self.accepted = self.rejected = 0
         self._extrapolated: tuple[float, Array] | None = None
 
@@ -68,6 +69,10 @@ class Multirate(SingleRate):
             self._extrapolated = None  # It would add to the peak of memory.
             self._extrapolated = t, self._history.background(t, self._points)
         return self._extrapolated[1]
+
+    def is_known_ahead(self) -> bool:
+        """Tell that the polynomial does not depend on x."""
+        return True
 
     def _aim(self, accuracy: float) -> None:
         """Ask the terms' solvers for a force that is well within `accuracy`."""
@@ -178,11 +183,11 @@ class Multirate(SingleRate):
         rows = self.equations.rows[0]
         taken = end.t - start.t
         missed = self._history.missed(sample, end.t, points)
-        missed = equation.variable.tangent(sample.x, missed)
+        missed = equation.variable.tangent(sample.x, missed, equation.vectors)
         # By this much a unit of missed force has moved the variable.
         angle = _MEANS[points] * taken * self._forces.speed
         # The missed force does work on the motion as a damping does.
-        sizes = equation.error_sizes(missed, end.y[rows] - start.y[rows])
+        sizes = equation.error_sizes(missed, self.equations.part(end.y - start.y, rows))
         allowance = STARTING_ALLOWANCE if len(self._history.times) < _FEWEST else 1.0
         noise = angle * 2**points * sample.solver_error
         whole, damping = (

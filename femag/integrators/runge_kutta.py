@@ -7,10 +7,12 @@ import numpy as np
 from femag.core.parallel import largest
 from femag.core.timing import timed
 from femag.core.types import Array
+from femag.device.forms import Pair
 from femag.integrators.coupled import Coupled
 from femag.integrators.dense_output import DenseOutput
 from femag.integrators.scheme import Point, Scheme, Step
 from femag.integrators.tolerance import Bound
+from femag.model.equation import TiedColumns, WholeStep
 from femag.model.error_norm import Sizes
 
 
@@ -23,6 +25,12 @@ class ButcherTableau:
         self.a = np.array([row + [0] * (self.stages - len(row)) for row in [[], *rows]])
         self.c = self.a.sum(axis=1)
         self.error = self.a[-1] - embedded
+
+    @cached_property
+    def pair(self) -> Pair:
+        """Its weights as plain numbers. The dense output of fourth order is Hermite's cubic."""
+        rows = tuple(tuple(row[:k].tolist()) for k, row in enumerate(self.a) if k)
+        return Pair(rows, tuple(self.error.tolist()), keeps_rates=self.power > 4)
 
     @cached_property
     def error_constant(self) -> float:
@@ -120,49 +128,62 @@ class RungeKutta(Scheme):
         """Return the limit that the fastest mode sets."""
         return self.radius / max(self.equations.frequency(y, t), 1.0)
 
+    @property
+    def slowing(self) -> tuple[TiedColumns, float] | None:
+        """The columns within which `rate` slows the motion, and by which factor."""
+        return None
+
     @timed("explicit step")
-    def _stages(self, start: Point, end: float) -> tuple[Array, list[Array]]:
-        """Return the new y and the stages' rates, but for the last, which y does not need."""
-        tableau = self._tableau
+    def _stages(self, start: Point, end: float, checked: bool) -> tuple[Array, WholeStep]:
+        """Return the first rate, and the step. Only one that is `checked` needs the last stage."""
+        pair = self._tableau.pair
         size = end - start.t
-        terms = [start.y, self.rate(start.y, start.t) if start.rate is None else start.rate]
-        weights = np.ones((tableau.stages, tableau.stages + 1))
-        weights[:, 1:] = size * tableau.a
-        for i, c in enumerate(tableau.c[1:-1].tolist(), start=1):
-            t = end if c > 1 - 1e-9 else start.t + c * size
-            terms.append(self.rate(self.combine(weights[i, : i + 1], terms), t))
-        return self.equations.project(self.combine(weights[-1, :-1], terms)), terms[1:]
+        first = self.rate(start.y, start.t) if start.rate is None else start.rate
+        later = self._tableau.c[1 : None if checked else -1].tolist()
+        times = [end if c > 1 - 1e-9 else start.t + c * size for c in later]
+        found = self.equations.first.whole_step(pair, (start.y, first), size, times, self.slowing)
+        if found is not None:
+            return first, found
+        rates = [first]
+
+        def ahead(row: tuple[float, ...]) -> Array:
+            return self.combine([1.0, *(size * weight for weight in row)], [start.y, *rates])
+
+        for row, t in zip(pair.rows[:-1], times, strict=False):
+            rates.append(self.rate(ahead(row), t))
+        y = self.equations.project(ahead(pair.rows[-1]))
+        if not checked:
+            return first, WholeStep(y)
+        if not pair.keeps_rates:  # The error of rk4 needs no stages before.
+            del rates[:-1]
+        rates.append(self.rate(y, end))
+        error = self.combine(size * self._tableau.error[-len(rates) :], rates)
+        return first, WholeStep(y, error, rates[1:])
 
     def step_alone(self, start: Point, end: float) -> Array:
         """Leave out the last stage, which only the error and the next step need."""
-        return self._stages(start, end)[0]
+        y: Array = self._stages(start, end, checked=False)[1].y
+        return y
 
     def step(self, start: Point, end: float) -> Step:
         """Run through the stages."""
-        y, rates = self._stages(start, end)
-        size = end - start.t
-        first = rates[0]
-        is_cubic = self.power == 4
-        if is_cubic:  # Neither its error nor its dense output needs the stages before.
-            del rates[:-1]
-        last = self.rate(y, end)
-        rates.append(last)
-        error = self.combine(size * self._tableau.error[-len(rates) :], rates)
-        dense = partial(self._dense, start, end, rates)
-        if is_cubic:
-            dense = partial(self._cubic, start.t, end, [start.y, first, y, last])
-        return Step(y, error, dense, last, own_share=partial(self._own_share, size, first, last))
+        first, found = self._stages(start, end, checked=True)
+        last = found.rates[-1]
+        dense = partial(self._cubic, start.t, end, [start.y, first, found.y, last])
+        if self._tableau.pair.keeps_rates:
+            dense = partial(self._dense, start, end, [first, *found.rates])
 
-    def _own_share(
-        self, size: float, first: Array, last: Array, rows: slice, sizes: Sizes
-    ) -> float:
-        """Return the angle through which the velocity turns in the step.
+        def own_share(rows: slice, sizes: Sizes) -> float:
+            """Return the angle through which the velocity turns in the step.
 
-        The estimate belongs to the pair's lower order, and the step's own error is smaller by
-        about that angle.
-        """
-        angle = size * self.equations.norm(last - first, rows) / (sizes.distance or 1.0)
-        return min(max(angle, 0.05), 1.0)
+            The estimate belongs to the pair's lower order, and the step's own error is smaller by
+            about that angle.
+            """
+            turn = self.equations.norm(last - first, rows) if found.turn is None else found.turn
+            angle = (end - start.t) * turn / (sizes.distance or 1.0)
+            return min(max(angle, 0.05), 1.0)
+
+        return Step(found.y, found.error, dense, last, own_share=own_share, sizes=found.sizes)
 
     def _cubic(self, start: float, end: float, ends: list[Array]) -> DenseOutput:
         """Return Hermite's cubic through y and its rate at both `ends`."""

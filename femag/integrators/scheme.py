@@ -45,6 +45,8 @@ class Step:
     own_share: Callable[[slice, Sizes], float] | None = None
     #: Why the scheme's solver has failed, if it has.
     failure: str = ""
+    #: The norms of the error, if the scheme has them already.
+    sizes: Sizes | None = None
 
 
 class Scheme:

@@ -28,6 +28,7 @@ class SingleRate:
         self._forces = equations.first.forces
         # This owns the forces, so they refer back to it weakly.
         self._forces.background = partial(type(self).background, weakref.proxy(self))
+        self._forces.is_known_ahead = partial(type(self).is_known_ahead, weakref.proxy(self))
 
     def background(self, x: Array, t: float) -> Array:
         """Return the slow forces with their constant, as the equation is to feel them."""
@@ -35,6 +36,10 @@ class SingleRate:
         if not forces.labels:
             return forces.constant
         return forces.constant + self.equations.sample(forces, x, t, self._rtol).remainder
+
+    def is_known_ahead(self) -> bool:
+        """Tell whether that holds for any x within the next step."""
+        return not self._forces.labels
 
     def start(self, control: StepController, y: Array, t: float, at_rest: bool) -> Point:
         """Return the first point, and forget the past."""

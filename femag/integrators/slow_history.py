@@ -55,11 +55,12 @@ class SlowHistory:
     def __init__(self, equations: Coupled, length: int, singles: bool) -> None:
         self._forces = forces = equations.first.forces
         self._comm = equations.comm
+        self._vectors = equations.vectors
         self._length = length
         #: The samples' times, newest first.
         self.times: list[float] = []
         self._columns: list[dict[str, Row]] = []
-        self._constant = forces.constant if forces.constant.any() else None
+        self._constant = forces.constant if self._vectors.longest(forces.constant) else None
         self._summed = _Past(equations.vectors, length, singles)
         is_alone = len(forces.labels) == 1
         self._own = {
@@ -105,7 +106,9 @@ class SlowHistory:
             }
             for label, row in self._columns[0].items()
         }
-        remainders = {label: past.mix(weights) for label, past in self._own.items()}
+        remainders = {
+            label: self._vectors.get(past.mix(weights)) for label, past in self._own.items()
+        }
         works = {
             label: total(self._comm, weights @ own[:count, :count] @ weights)
             for label, own in self._works.items()

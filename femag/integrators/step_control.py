@@ -3,8 +3,6 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from femag.core.errors import ConvergenceError, warn
 from femag.core.types import Array
 from femag.integrators.fast_parts import FastParts
@@ -69,7 +67,7 @@ class StepController:
         point = Point(end, step.y, proposal, step.rate, step.past)
         if self.accepted % _REVIEW_EVERY == 0:
             self.stable = self.scheme.stable_step(step.y, end)
-        if self._fast is not None and not self._at_rest and isinstance(step.error, np.ndarray):
+        if self._fast is not None and not self._at_rest and not isinstance(step.error, float):
             self._fast.watch(start, point, step.error)
             if self._fast.longest < proposal:
                 point = replace(point, step=self._fast.longest)
@@ -126,13 +124,15 @@ class StepController:
 
     def _error(self, start: Point, step: Step, taken: float) -> float:
         """Return the size of a step's error, scaled so that `tol` stands for all its bounds."""
-        if not isinstance(step.error, np.ndarray):
+        if isinstance(step.error, float):
             return step.error
+        if step.sizes is not None:
+            return self._scaled_error(step, taken, slice(None), step.sizes)
         equations = self.scheme.equations
         change = step.y - start.y
         worst = 0.0
         for equation, rows in zip(equations.each, equations.rows, strict=True):
-            sizes = equation.error_sizes(step.error[rows], change[rows])
+            sizes = equation.error_sizes(*(equations.part(v, rows) for v in (step.error, change)))
             worst = max(worst, self._scaled_error(step, taken, rows, sizes))
         return worst
 

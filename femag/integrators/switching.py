@@ -37,13 +37,17 @@ class StiffnessSwitch:
             gain = scaling.gain
         #: The last step that the explicit scheme is known or expected to take.
         self._explicit = gain * self._stable
-        self._fixed = request.dt is not None
+        #: On a device, the explicit scheme is kept, since the other would have to run on the host.
+        self._fixed = request.dt is not None or not equations.first.is_on_host
         self._patience = _PATIENCE
-        needed = _TYPICAL_STEP / COST if request.dt is None else 1.2 * request.dt
+        needed = (
+            _TYPICAL_STEP / COST / equations.first.gain if request.dt is None else 1.2 * request.dt
+        )
         self._method = "rk4" if self._explicit > needed else "tangent-plane"
         #: The count of steps and the time from which the mean step is measured.
         self._mark: tuple[int, float] | None = None
         self._trial = False
+        self._controls[self._method] = self.control
         stiffness = f"explicit steps are stable up to {self._stable:.2g} s"
         if gain > 1:
             stiffness += (

@@ -11,6 +11,7 @@ import numpy as np
 
 from femag.core.parallel import Comm, even_cuts
 from femag.core.types import Array
+from femag.device import forms
 from femag.linalg.half_spectra import fast_length, of_half
 from femag.linalg.slab_convolution import slab_convolution
 from femag.linalg.slabs import SCALAR
@@ -49,7 +50,7 @@ class Convolution:
         self._comm = comm
         self._shape = shape.tolist()
         self._planes = even_cuts(shape[0], comm.size)
-        lengths = list(map(int, lengths))
+        self._lengths = lengths = list(map(int, lengths))
         self._slabs = slab_convolution(comm, self._shape, lengths, self._planes, 1, real)
         self._type = float if real else complex
         first, last = self._planes[comm.rank : comm.rank + 2].tolist()
@@ -79,6 +80,12 @@ class Convolution:
         slab = self._convolved(slab)
         shapes = [box[k].shape for k in self._mine]
         return np.concatenate(_trade(comm, [slab[k] for k in self._theirs], shapes))
+
+    def form(self) -> forms.Form:
+        """Return the same for a flat box on one rank. Where it lies in the grid does not matter."""
+        spectra = self._slabs.spectrum().transpose(1, 0, 2, 3)
+        shape = tuple(map(int, self._box))
+        return forms.Convolution(spectra, shape, tuple(self._lengths), (((0, 0, 1.0),),))
 
     def _convolved(self, slab: Array) -> Array:
         out = np.empty(slab.shape, self._type)

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from femag.core.parallel import anywhere, require_present
 from femag.core.requirements import dolfinx
 from femag.core.types import Array
+from femag.device.forms import IDENTITY, Form, Sparse, Take
 from femag.linalg import backends
 from femag.linalg.layout import Layout
 
@@ -81,6 +82,13 @@ class Halo:
         self._forest.reduceBegin(*arguments)
         self._forest.reduceEnd(*arguments)
         return owned
+
+    def forms(self) -> tuple[Form, Form]:
+        """Return `extend` and `accumulate` on one rank, where ghosts are periodic images."""
+        if not self.size:
+            return IDENTITY, IDENTITY
+        places = np.append(np.arange(self._layout.size), self._numbers)
+        return Take(places), Sparse.adding(places, self._layout.size)
 
     @property
     def _by_dolfinx(self) -> bool:

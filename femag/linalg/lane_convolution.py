@@ -50,6 +50,11 @@ class LaneConvolution(Slabs):
             waves = spectrum[..., k * WIDTH : (k + 1) * WIDTH]
             block[..., : waves.shape[-1]] = waves
 
+    def spectrum(self) -> Array:
+        """Return what `use` has taken."""
+        count = np.diff(self.waves)[self.comm.rank]
+        return np.concatenate(self._spectrum, axis=3)[..., :count]
+
     def __call__(self, slab: Array, tensor: Tensor, out: Array) -> None:
         """Write the convolution of this rank's values into `out`."""
         first, second, last = self._plans

@@ -14,10 +14,12 @@ from femag.codegen.triples import add_to, zero
 from femag.core import threads
 from femag.core.parallel import anywhere, largest
 from femag.core.types import Array
+from femag.device.forms import Form, Sum
 from femag.linalg import backends, sparse
 from femag.linalg.halo import Halo, localise, unsigned
 from femag.linalg.layout import Layout
 from femag.linalg.products import LEAST_ROWS, Csr, Operator, add_block_row, add_scalar_row
+from femag.linalg.repeated_rows import Stencils
 
 
 class LinearField:
@@ -138,6 +140,15 @@ class LinearField:
         out = np.zeros(m.shape) if self.constant is None else self.constant.copy()
         self.add_product(m, out)
         return out
+
+    def form(self) -> Form:
+        """Return the part that depends on m, on one rank."""
+        parts = []
+        for matrix, block in ((self.scalar, ()), (self.blocks, (3, 3))):
+            if matrix.nnz:
+                steps = matrix.indices - sparse.row_numbers(matrix)
+                parts.append(Stencils.of(matrix.indptr, steps, matrix.data).form(block))
+        return Sum(tuple(parts))
 
     def on_site(self) -> Array:
         """Return each node's own 3×3 block of B."""

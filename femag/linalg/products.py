@@ -11,6 +11,7 @@ from femag.codegen.jit import inline, kernel
 from femag.codegen.triples import Triple, add_product, add_scaled, add_up, get, put, zero
 from femag.core import threads
 from femag.core.types import Array
+from femag.device.forms import Form
 from femag.linalg import backends, runs, sparse
 from femag.linalg.halo import localise
 from femag.linalg.layout import Layout
@@ -46,6 +47,10 @@ class SparseOperator:
     @cached_property
     def _runs(self) -> runs.Runs | None:
         return runs.Runs.of(self._stencils, 1) if self._reference is None else None
+
+    def form(self) -> Form:
+        """Return the product on one rank."""
+        return self._stencils.form(() if self._block == (1, 1) else self._block)
 
     def added_to(self, rest: Array, x: Array) -> Array:
         """Return `rest` plus the product of a matrix of scalars with owned nodal vectors."""

@@ -7,6 +7,7 @@ import numpy as np
 from femag.codegen.jit import kernel
 from femag.codegen.splitmix import GOLDEN, scramble
 from femag.core.types import Array
+from femag.device.forms import Sparse
 
 #: The entries of sparse rows count as equal if they agree to so many bits of the largest.
 _BITS = 38
@@ -41,6 +42,16 @@ class Stencils(NamedTuple):
         return cls(
             kinds.astype(np.uint32), ends.astype(np.uint64), steps[kept], values[kept].ravel()
         )
+
+    def form(self, block: tuple[int, ...] = ()) -> Sparse:
+        """Return the matrix for a device. Its entries are numbers, or blocks of some shape."""
+        values = self.values.reshape(-1, *block)
+        if len(self.starts) <= len(self.kinds):
+            return Sparse(self.starts, self.steps, values, self.kinds)
+        rows = np.repeat(
+            np.arange(len(self.kinds), dtype=np.int32), np.diff(self.starts).astype(int)
+        )
+        return Sparse(self.starts, self.steps + rows, values)
 
 
 def distinct_rows(rows: Array, bits: int = _BITS) -> tuple[Array, Array]:

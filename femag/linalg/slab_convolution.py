@@ -70,6 +70,10 @@ class LibraryConvolution(Slabs):
             for k in range(0, spectrum.shape[-1], width)
         ]
 
+    def spectrum(self) -> Array:
+        """Return what `use` has taken."""
+        return np.concatenate([block for _, block in self._blocks], axis=3)
+
     def __call__(self, slab: Array, tensor: Tensor, out: Array) -> None:
         """Write the convolution of this rank's values into `out`."""
         length = self._lengths[2]

@@ -77,5 +77,9 @@ class Slabs(ABC):
         """Take the spectrum as [first axis, entry, second axis, this rank's wave numbers]."""
 
     @abstractmethod
+    def spectrum(self) -> Array:
+        """Return what `use` has taken."""
+
+    @abstractmethod
     def __call__(self, slab: Array, tensor: Tensor, out: Array) -> None:
         """Write the convolution of this rank's values into `out`."""

@@ -1,4 +1,7 @@
-"""Kernels on (n, 3) arrays of nodal vectors."""
+"""Kernels on (n, 3) arrays of nodal vectors.
+
+Integrators and minimisers take this module as a whole, so `device/vectors.py` can stand in for it.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,10 +13,15 @@ from femag.codegen.jit import kernel
 from femag.core import threads
 from femag.core.threads import Share
 from femag.core.types import Array
+from femag.linalg.step_sums import error_sums as error_sums
+from femag.linalg.step_sums import turn_sums as turn_sums
+from femag.linalg.step_sums import work_and_slope as work_and_slope
 
 _CHUNK = 1024
+#: Whether a large system keeps some of its past in 32 bits.
+HAS_SINGLES = True
 #: `combine` takes up to so many arrays.
-MOST_TERMS = 8
+_MOST_TERMS = 8
 #: A thread is worth its start for so many vectors.
 _LEAST_ROWS = 30_000
 
@@ -85,6 +93,11 @@ def _tangent_step(m: Array, end: Array, start: Array, out: Array) -> Array:
     return out
 
 
+def curvature(m: Array, field: Array, v: Array, change: Array) -> Array:
+    """Return the Hessian on the spheres times v. The field's `change` along v is used up."""
+    return tangential(m, np.subtract(dots(m, field)[:, None] * v, change, out=change))
+
+
 @kernel
 def inner(weights: Array, a: Array, b: Array) -> float:
     """Return the weighted sum of the dot products on this rank."""
@@ -130,7 +143,7 @@ def combine(
     """
     out = np.empty(arrays[0].shape) if onto is None else onto
     terms = tuple(arrays)
-    terms += terms[:1] * (MOST_TERMS - len(terms))  # So one compiled kernel serves any number.
+    terms += terms[:1] * (_MOST_TERMS - len(terms))  # So one compiled kernel serves any number.
     work = partial(_combine, np.asarray(weights, float), terms, onto is not None, out)
     threads.by_rows(work, len(out), _LEAST_ROWS)
     return out
@@ -157,6 +170,11 @@ def _combine(
             third = terms[r].reshape(-1)[start:]
             for i in range(len(part)):
                 part[i] += a * first[i] + b * second[i] + c * third[i]
+
+
+def get(v: Array) -> Array:
+    """Return the vectors on the host, where they are already."""
+    return v
 
 
 def in_singles(v: Array) -> Array:

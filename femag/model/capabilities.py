@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from femag.core.parallel import anywhere
 from femag.core.types import Array, Row
+from femag.device.forms import Form
 from femag.fields.field import Field
 from femag.linalg import vectors
 from femag.linalg.products import Operator
@@ -54,6 +55,16 @@ class IsLinear(Protocol):
 
     #: A bound on the norm of that map, in A/m.
     norm: float
+    #: Gives the product for the host's arrays by a device that has the map, or else `None`.
+    detour: Callable[[Array], Array | None]
+
+
+@runtime_checkable
+class HasForm(Protocol):
+    """A device may be able to evaluate its field."""
+
+    def form(self) -> Form | None:
+        """Return the field as a form of m and t; `None` if it needs the host."""
 
 
 @runtime_checkable

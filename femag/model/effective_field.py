@@ -79,12 +79,13 @@ class EffectiveField:
     # The whole field, and what follows from it.
 
     @cached_property
-    def _linear_terms(self) -> LinearField:
+    def linear_terms(self) -> LinearField:
+        """The sum of the terms that are wholly linear."""
         return self.linear_part([p for p in self.contributions if p.cost is Cost.LINEAR])
 
     def __call__(self, m: Array, t: float, without: Container[object] = ()) -> Array:
         """Return H in A/m, perhaps `without` some of the contributions that are not cheap."""
-        field = self._linear_terms(m)
+        field = self.linear_terms(m)
         for part in self._nonlinear:
             if part not in without:
                 field += part.field(m, t)
@@ -95,7 +96,7 @@ class EffectiveField:
         others = [part.jacobian(m, t) for part in self._nonlinear]
 
         def apply(v: Array) -> Array:
-            change = self._linear_terms.product(v)
+            change = self.linear_terms.product(v)
             for other in others:
                 change += other(v)
             return change

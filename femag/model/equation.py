@@ -5,14 +5,18 @@ An equation is given the values of its own variable. It reads any others from th
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from types import ModuleType
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from femag.core.parallel import largest, total
 from femag.core.types import Array, Options
+from femag.device.forms import Pair
+from femag.linalg import backends
 from femag.model import error_norm
 from femag.model.slow_forces import SlowForces
 from femag.model.state import State
@@ -72,6 +76,22 @@ class TiedColumns(Protocol):
         """
 
 
+class WholeStep(NamedTuple):
+    """The end of such a step. All but y may be missing."""
+
+    y: Any
+    error: Any = None
+    #: The later rates that the dense output needs.
+    rates: Sequence[Any] = ()
+    #: The norms of the error, and that of the rate's change over the step, if they are known.
+    sizes: error_norm.Sizes | None = None
+    turn: float | None = None
+
+
+class NeedsHostError(Exception):
+    """A run cannot keep its values on a device. The message says why."""
+
+
 class Equation(ABC):
     """dx/dt = f(x, t), which any scheme can step.
 
@@ -84,11 +104,16 @@ class Equation(ABC):
     is_noisy = False
     #: Whether its noise or its frequencies change in time, so that the step with noise must too.
     varies = False
+    #: Whether its values lie on the host, and how many times quicker than there a step is.
+    is_on_host = True
+    gain = 1.0
 
     def __init__(self, variable: Variable, alpha: Array | float, scale: float = 1.0) -> None:
         self.variable = variable
         self.comm = variable.domain.comm
         self.scale = scale
+        #: The operations on its values.
+        self.vectors: ModuleType = backends.current().vectors
         self.alpha = np.full(variable.domain.size, alpha, float)
         #: Each unknown's share of the weights.
         self.shares = variable.weights / total(self.comm, variable.weights.sum())
@@ -107,7 +132,33 @@ class Equation(ABC):
 
     def error_sizes(self, error: Array, change: Array) -> error_norm.Sizes:
         """Return the norms of a step's error and of its change. Both are over `scale`."""
-        return error_norm.measure(self.comm, self.shares, self.alpha, error, change)
+        sums = self.vectors.error_sums(self.shares, self.alpha, error, change)
+        return error_norm.sizes_of(error_norm.over_ranks(self.comm, sums))
+
+    # An equation may keep its values on a device.
+
+    def take(self, values: Array) -> Array:
+        """Return a state's values in the form that a run starts from."""
+        return values
+
+    def on_host(self, x: Array) -> Array:
+        """Return values in the form that a state has."""
+        return x
+
+    def whole_step(
+        self,
+        pair: Pair,
+        start: tuple[Array, Array],
+        size: float,
+        times: list[float],
+        slowing: tuple[TiedColumns, float] | None,
+    ) -> WholeStep | None:
+        """Take an explicit step from some values and their rate at once, if that is quicker.
+
+        `times` are those of the later stages. If the last is left out, only y is wanted. `slowing`
+        holds columns, and the factor for their `slow_down`.
+        """
+        return None
 
     # What follows only saves steps. An equation overrides what it knows better.
 

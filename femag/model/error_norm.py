@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femag.codegen.jit import kernel
 from femag.core.parallel import Comm
 from femag.core.types import Array
 
@@ -29,13 +28,17 @@ class Sizes:
     alpha: float
 
 
-def measure(comm: Comm, shares: Array, alpha: Array, error: Array, change: Array) -> Sizes:
-    """Return the norms over all ranks. `alpha` is the damping at each node."""
-    sums = _sums(shares, alpha, error.reshape(-1), change.reshape(-1))
-    if comm.size > 1:
-        every = np.empty((comm.size, len(sums)))
-        comm.Allgather(sums, every)
-        sums = np.append(every[:, :-1].sum(axis=0), every[:, -1].max())
+def over_ranks(comm: Comm, sums: Array) -> Array:
+    """Join the ranks' `error_sums`."""
+    if comm.size == 1:
+        return sums
+    every = np.empty((comm.size, len(sums)))
+    comm.Allgather(sums, every)
+    return np.append(every[:, :-1].sum(axis=0), every[:, -1].max())
+
+
+def sizes_of(sums: Array) -> Sizes:
+    """Return the norms that follow from those sums."""
     x, y, z, square, weighted, moved, overlap, most = sums.tolist()
     if not math.isfinite(square + moved):
         return Sizes(math.inf, math.inf, math.inf, 0.0, 0.0, 0.0)
@@ -43,24 +46,3 @@ def measure(comm: Comm, shares: Array, alpha: Array, error: Array, change: Array
     local = math.sqrt(most) / LOCAL_ALLOWANCE
     damping = math.sqrt(square / weighted) if weighted else 1.0
     return Sizes(max(rms, local), rms, math.hypot(x, y, z), math.sqrt(moved), overlap, damping)
-
-
-@kernel
-def _sums(shares: Array, alpha: Array, e: Array, d: Array) -> Array:
-    a = b = c = squares = weighted = moved = overlap = most = 0.0
-    for i in range(len(shares)):
-        x = e[3 * i]
-        y = e[3 * i + 1]
-        z = e[3 * i + 2]
-        share = shares[i]
-        p, q, r = d[3 * i], d[3 * i + 1], d[3 * i + 2]
-        square = x * x + y * y + z * z
-        a = a + share * x
-        b = b + share * y
-        c = c + share * z
-        squares = squares + share * square
-        weighted += share * square / (alpha[i] + 1e-7) ** 2
-        moved += share * (p * p + q * q + r * r)
-        overlap += share * (x * p + y * q + z * r)
-        most = max(most, square)
-    return np.array([a, b, c, squares, weighted, moved, overlap, most])

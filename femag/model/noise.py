@@ -4,6 +4,7 @@ import numpy as np
 
 from femag.core.parallel import anywhere
 from femag.core.types import Array
+from femag.device.forms import Form
 from femag.discretisation.domain import Domain
 from femag.model.contribution import Contribution, Cost
 from femag.model.seeds import Seeds
@@ -28,6 +29,10 @@ class Noise(Contribution):
     def strength(self, t: float, alpha: Array, gamma: Array) -> Array:
         """Return each node's variance of a component, times the step over which it is held."""
         raise NotImplementedError
+
+    def strength_form(self, alpha: Array, gamma: Array) -> Form | None:
+        """Return that as a form of t; `None` if it needs the host."""
+        return None
 
     def temperature(self, t: float, domain: Domain | None = None) -> tuple[Array, Array]:
         """Return T at the magnet's nodes or another domain's, and each one's share that has a T."""

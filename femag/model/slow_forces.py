@@ -38,6 +38,8 @@ class SlowForces(Protocol):
 
     #: Gives the equation their sum, with `constant`. The integrator says how that is found.
     background: Callable[[Array, float], Array]
+    #: Tells whether that is the same for any x within the next step.
+    is_known_ahead: Callable[[], bool]
     #: The force that stays the same throughout a step. It includes the step's noise.
     constant: Array
     labels: list[str]

@@ -1,8 +1,9 @@
 """A state: the values of a system's variables at one time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
 
 from femag.core.types import Array
@@ -15,6 +16,31 @@ class Derivative:
 
     c: float
     y: Array
+
+
+class Deferred(Mapping[Variable, Array]):
+    """A state's values, which are fetched from a device only if somebody reads them."""
+
+    def __init__(self, placed: object, fetch: Callable[[], Mapping[Variable, Array]]) -> None:
+        #: What stands for them on the device, until they have been fetched.
+        self.placed = placed
+        self._fetch = fetch
+
+    @cached_property
+    def _values(self) -> Mapping[Variable, Array]:
+        values = self._fetch()
+        self.placed = None
+        del self._fetch  # It refers to the whole run.
+        return values
+
+    def __getitem__(self, variable: Variable) -> Array:
+        return self._values[variable]
+
+    def __iter__(self) -> Iterator[Variable]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ from femag.discretisation.seams import Separate
 from femag.fields.coefficients import CoefficientLike
 from femag.fields.field import Field
 from femag.linalg import vectors
+from femag.linalg.backends import devices
 from femag.mesh.base import BaseMesh, require_mesh
 from femag.mesh.selection import Region
 from femag.model.contribution import Contribution
@@ -58,6 +59,7 @@ class System:
         separate: Separate = False,
     ) -> None:
         require_mesh(mesh)
+        devices.current(mesh.comm)  # A device that cannot be had is refused before any set-up.
         #: The material and the state, for terms and drivers.
         self.magnet = Magnet(mesh, Ms, alpha, gamma, fixed, separate)
         self._terms: list[Term] = []

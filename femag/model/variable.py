@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum, auto
+from types import ModuleType
 
 import numpy as np
 
@@ -38,16 +39,16 @@ class Variable:
         """Tell whether it is the same field, though perhaps set up anew, or on another mesh."""
         return self.owner is other.owner and self.name == other.name
 
-    def project(self, values: Array) -> Array:
-        """Bring values back into its space, in place."""
+    def project(self, values: Array, vectors: ModuleType | None = None) -> Array:
+        """Return values brought back into its space. On the host, that is done in place."""
         if self.geometry is Geometry.SPHERE:
-            values = backends.current().vectors.normalise(values)
+            values = (vectors or backends.current().vectors).normalise(values)
         return values
 
-    def tangent(self, values: Array, change: Array) -> Array:
+    def tangent(self, values: Array, change: Array, vectors: ModuleType | None = None) -> Array:
         """Return the part of a small change that keeps the values in its space."""
         if self.geometry is Geometry.SPHERE:
-            change = backends.current().vectors.tangential(values, change)
+            change = (vectors or backends.current().vectors).tangential(values, change)
         return change
 
     def as_field(self, values: Array) -> Field:

@@ -7,6 +7,7 @@ from typing import Protocol
 from ufl.core.expr import Expr
 
 from femag.core.types import Array, Options
+from femag.device.forms import Form
 from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
@@ -89,6 +90,9 @@ class Magnetostatics(Protocol):
     def __call__(self, m: Array) -> Array:
         """Return the field in A/m."""
 
+    def form(self) -> Form | None:
+        """Return the map for a device, on one rank; `None` if it needs the host's solvers."""
+
     def bloch(self, k: Array) -> Operator:
         """Return the map for a complex m that is multiplied by exp(-i k·R) in the image at R."""
 
@@ -111,6 +115,9 @@ class Advection(Protocol):
 
     def __call__(self, m: Array) -> tuple[Array, Array]:
         """Return the integrals over each node's volume of (u·∇)m, and of ξ (u·∇)m."""
+
+    def forms(self) -> tuple[Form, Form]:
+        """Return the same two maps for a device, on one rank."""
 
     def row_sums(self) -> Array:
         """Return, for each node, the most that the first integral can be for unit vectors."""

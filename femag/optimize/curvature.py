@@ -10,6 +10,8 @@ direction whose curvature has turned negative since, it adds to the residual.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add, mul
 
 import numpy as np
 import scipy
@@ -53,7 +55,7 @@ class Curvatures:
         dot = self.dot
         solution, residual = self._start()
         limit = _RESIDUAL / self.size * self._real_dot(self.load, self.load)
-        direction = image = np.zeros_like(residual)
+        direction = image = 0 * residual
         curvature = 1.0
         for _ in range(_MAX_STEPS):
             if self._real_dot(residual, residual) <= limit:
@@ -88,7 +90,7 @@ class Curvatures:
             if len(basis) == 1:
                 break
             weights = self._lowest_mix(basis)
-            step = np.tensordot(weights[1:], np.array(basis[1:]), 1)
+            step = [reduce(add, map(mul, weights[1:], own)) for own in zip(*basis[1:], strict=True)]
             best = weights[0] * best[0] + step[0], weights[0] * best[1] + step[1]
             length = np.sqrt(self._real_dot(step[0], step[0]))
             last = [(step[0] / length, step[1] / length)] if length > 1e-12 else []
@@ -141,7 +143,7 @@ class Curvatures:
             residual = self.load - self._shifted(self.response)
             if self._real_dot(residual, residual) < self._real_dot(self.load, self.load):
                 return self.response, residual
-        return np.zeros_like(self.load), self.load
+        return 0 * self.load, self.load
 
     def _real_dot(self, a: Array, b: Array) -> float:
         return self.dot(a, b).real

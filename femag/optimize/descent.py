@@ -4,11 +4,8 @@ from collections import deque
 
 import numpy as np
 
-from femag.codegen.jit import inline, kernel
-from femag.codegen.triples import Triple, add_product, add_scaled, add_up, get, zero
 from femag.core.parallel import total
 from femag.core.types import Array
-from femag.linalg import vectors
 from femag.optimize.landscape import Landscape
 
 #: No node turns by more than this in one step, so that descent does not jump a barrier.
@@ -25,12 +22,13 @@ class Descent:
 
     def __init__(self, landscape: Landscape, m: Array) -> None:
         self.landscape = landscape
+        self.vectors = landscape.vectors
         self._move_to(m, landscape.field(m))
 
     def _move_to(self, m: Array, field: Array) -> None:
         self.m = m
         self.field = field
-        self.force = vectors.tangential(m, field)
+        self.force = self.vectors.tangential(m, field)
         self.torque = self.landscape.longest(self.force)
 
     def step(self) -> bool:
@@ -51,34 +49,13 @@ class Descent:
         in rounding near the minimum.
         """
         landscape = self.landscape
-        m = vectors.normalise(self.m + length * direction)
+        m = self.vectors.normalise(self.vectors.combine([1, length], [self.m, direction]))
         field = landscape.field(m)
-        sums = _work_and_slope(landscape.shares, self.m, self.field, m, field, direction)
+        sums = self.vectors.work_and_slope(
+            landscape.shares, self.m, self.field, m, field, direction
+        )
         work, slope = total(landscape.comm, np.array(sums)).tolist()
         return m, field, -work, slope
-
-
-@kernel
-def _work_and_slope(
-    shares: Array, start: Array, before: Array, m: Array, field: Array, direction: Array
-) -> tuple[float, float]:
-    """Return this rank's work along the arcs from a `start` to m, and the energy's slope at m."""
-    work = 0.0
-    slope = 0.0
-    for i in range(len(m)):
-        chord = add_scaled(get(m, i), -1.0, get(start, i))
-        middle = add_scaled(get(m, i), 1.0, get(start, i))
-        both = add_scaled(get(field, i), 1.0, get(before, i))
-        work += shares[i] * _across(middle, chord, both) / 2
-        slope -= shares[i] * _across(get(m, i), get(direction, i), get(field, i))
-    return work, slope
-
-
-@inline
-def _across(axis: Triple, a: Triple, b: Triple) -> float:
-    """Return the dot product of a with the part of b that is perpendicular to an axis."""
-    along = add_up(add_product(zero(), axis, b)) / add_up(add_product(zero(), axis, axis))
-    return float(add_up(add_product(zero(), a, add_scaled(b, -along, axis))))
 
 
 class LBFGS(Descent):
@@ -98,18 +75,18 @@ class LBFGS(Descent):
         landscape, q, weights = self.landscape, self.force.copy(), []
         for s, y, sy in reversed(self._pairs):
             weights.append(landscape.dot(s, q) / sy)
-            vectors.add_scaled(q, -weights[-1], y)
+            q = self.vectors.add_scaled(q, -weights[-1], y)
         z = landscape.precondition(self.m, self.field, q)
         for (s, y, sy), weight in zip(self._pairs, reversed(weights), strict=True):
-            vectors.add_scaled(z, weight - landscape.dot(y, z) / sy, s)
-        return vectors.tangential(self.m, z)
+            z = self.vectors.add_scaled(z, weight - landscape.dot(y, z) / sy, s)
+        return self.vectors.tangential(self.m, z)
 
     def _keep_pair(self, m: Array, field: Array) -> None:
         """Move to a new state, and keep the step if the energy curves upwards along it."""
         if len(self._pairs) == self.landscape.memory:
             self._pairs.popleft()
-        s = vectors.tangent_step(m, m, self.m, self.landscape.is_large)
-        y = vectors.tangent_step(m, self.force, field, self.landscape.is_large)
+        s = self.vectors.tangent_step(m, m, self.m, self.landscape.is_large)
+        y = self.vectors.tangent_step(m, self.force, field, self.landscape.is_large)
         self._move_to(m, field)
         curvature = self.landscape.dot(s, y)
         if curvature > 0:

@@ -7,11 +7,11 @@ as it moves briskly. Where it creeps, it lies on the floor of a valley, which th
 
 from collections import deque
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
 from femag.core.types import Array
-from femag.linalg import vectors
 from femag.optimize.descent import Descent
 from femag.optimize.landscape import Landscape
 from femag.optimize.recent_fields import PEAK, RecentFields
@@ -53,7 +53,7 @@ class GradientFlow(Descent):
             excess = max(landscape.distance(error), landscape.longest(error) / PEAK) / _ERROR
             self._step = step * min(max(0.85 / np.sqrt(excess + 1e-30), 0.2), 3)
             if excess <= 1:
-                new = vectors.normalise(m + first + error)
+                new = self.vectors.normalise(m + first + error)
                 del first, error  # They would add to the peak of memory.
                 self.moves.append(landscape.distance(new - m))
                 field, doubt = self._recent.field(new, allowed)
@@ -64,10 +64,10 @@ class GradientFlow(Descent):
 
     def _load(self, first: Array, step: float, allowed: float) -> Array:
         """Return the right side of the second stage."""
-        ahead = vectors.normalise(self.m + first)
-        load = vectors.tangential(ahead, self._recent.field(ahead, allowed)[0])
-        vectors.add_scaled(load, -2 / step, first)
-        return load
+        ahead = self.vectors.normalise(self.m + first)
+        load = self.vectors.tangential(ahead, self._recent.field(ahead, allowed)[0])
+        load = self.vectors.add_scaled(load, -2 / step, first)
+        return cast(Array, load)
 
 
 class FlowGuided(Descent):

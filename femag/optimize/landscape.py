@@ -2,6 +2,7 @@
 
 from copy import copy
 from functools import cached_property, partial, reduce
+from types import ModuleType
 
 import numpy as np
 
@@ -48,9 +49,12 @@ def without_torques(effective: EffectiveField) -> EffectiveField:
 class Landscape:
     """The energy at the magnet's present time, in units of µ0 times the saturation moment."""
 
+    #: The operations on its states.
+    vectors: ModuleType = vectors
+
     def __init__(self, effective: EffectiveField, options: Options) -> None:
         magnet = effective.magnet
-        self._effective = effective
+        self.terms = effective
         self.options = options
         #: Sets nodal values to zero where m is fixed.
         self.where_free = magnet.where_free
@@ -85,44 +89,61 @@ class Landscape:
         last.evaluations = 0
         return last
 
+    def take(self, m: Array) -> Array:
+        """Return a state of the host in the form from which a descent starts."""
+        return m
+
+    def put(self, v: Array) -> Array:
+        """Do the same for any vectors."""
+        return v
+
+    def on_host(self, m: Array) -> Array:
+        """Return one of its states as an array of the host."""
+        return m
+
+    def _free_part(self, v: Array) -> Array:
+        return self.where_free(v)
+
     def field(self, m: Array) -> Array:
         """Return the effective field, which is minus the gradient."""
         self.evaluations += 1
-        return self.where_free(self._effective(m, self._effective.magnet.t))
+        return self.where_free(self.terms(m, self.terms.magnet.t))
 
     def costly_field(self, m: Array) -> Array:
         """Return the part of that field which is costly and linear, as demag is."""
         self.evaluations += 1
-        return reduce(np.add, (part.field(m, self._effective.magnet.t) for part in self._costly))
+        return reduce(np.add, (part.field(m, self.terms.magnet.t) for part in self._costly))
 
     def field_with(self, m: Array, costly: Array) -> Array:
         """Return the effective field, given that part."""
-        field = self._effective(m, self._effective.magnet.t, self._costly)
+        field = self.terms(m, self.terms.magnet.t, self._costly)
         field += costly
         return self.where_free(field)
 
     def energy(self, m: Array) -> float:
         """Return the energy in J."""
-        return self._effective.energy(self._effective.magnet.state_with(m))
+        return self.terms.energy(self.terms.magnet.state_with(m))
+
+    def _jacobian(self, m: Array) -> Operator:
+        return self.terms.jacobian(m, self.terms.magnet.t)
 
     def hessian(self, m: Array, field: Array) -> Operator:
         """Return the Riemannian Hessian, as a map of tangent vectors to fields."""
-        jacobian = self._effective.jacobian(m, self._effective.magnet.t)
-        along = vectors.dots(m, field)[:, None]
+        jacobian = self._jacobian(m)
 
         def apply(v: Array) -> Array:
             self.evaluations += 1
-            change = jacobian(v)
-            np.subtract(along * v, change, out=change)
-            return self.where_free(vectors.tangential(m, change))
+            return self._free_part(self.vectors.curvature(m, field, v, jacobian(v)))
 
         return apply
 
+    def _random_load(self) -> Array:
+        """Return random vectors that favour no direction, however the cells' sizes vary."""
+        return np.asarray(self.domain.random_vectors(3) / np.sqrt(self.shares)[:, None])
+
     def curvatures(self, m: Array, field: Array) -> Curvatures:
         """Return the Hessian with all that the test for a minimum needs."""
-        # Random vectors that favour no direction, however the cells' sizes vary.
-        noise = self.domain.random_vectors(3) / np.sqrt(self.shares)[:, None]
-        load = self.where_free(vectors.tangential(m, noise))
+        load = self._free_part(self.vectors.tangential(m, self._random_load()))
         precondition = partial(self.precondition, m, field)
         size = 2 * self.domain.global_size
         return Curvatures(self.hessian(m, field), precondition, self.dot, load, size, self.flat)
@@ -130,23 +151,23 @@ class Landscape:
     def tilts(self, m: Array) -> list[Array]:
         """Return a random tilt of each body as a whole, unless that moves nothing."""
         turns = vectors.random_vectors(self.domain.bodies[1][: self.domain.size], 2)
-        tilt = self.where_free(vectors.tangential(m, turns))
+        tilt = self._free_part(self.vectors.tangential(m, self.put(turns)))
         return [tilt] if self.dot(tilt, tilt) > 1e-12 else []
 
     def dot(self, a: Array, b: Array) -> float:
         """Return the mean of a·b, weighted by the moments."""
-        return float(total(self.comm, vectors.inner(self.shares, a, b)))
+        return float(total(self.comm, self.vectors.inner(self.shares, a, b)))
 
     def longest(self, v: Array) -> float:
         """Return the length of the longest vector."""
-        return float(largest(self.comm, vectors.longest(v)))
+        return float(largest(self.comm, self.vectors.longest(v)))
 
     def distance(self, v: Array) -> float:
         """Return the root mean square of the vectors, in the body where that is largest."""
         count, body = self.domain.bodies
         if count == 1:
             return float(np.sqrt(self.dot(v, v)))
-        squares = vectors.squares_by_group(self.shares, v, body, count)
+        squares = self.vectors.squares_by_group(self.shares, v, body, count)
         return float(np.sqrt((total(self.comm, squares) / self._shares_of_bodies).max()))
 
     @cached_property
@@ -168,12 +189,15 @@ class Landscape:
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:
-        return Preconditioner(self._effective, self.shares, self.options, self.is_large)
+        return Preconditioner(self.terms, self.shares, self.options, self.is_large)
+
+    def _solve(self, m: Array, field: Array, v: Array, shift: float, rtol: float) -> Array:
+        return self._preconditioner.solve(m, field, v, shift, rtol)
 
     def precondition(self, m: Array, field: Array, v: Array) -> Array:
         """Solve roughly with a positive definite stand-in for the Hessian."""
-        return self._preconditioner.solve(m, field, v, _FLOOR * self.Ms, 0.03)
+        return self._solve(m, field, v, _FLOOR * self.Ms, 0.03)
 
     def implicit_step(self, m: Array, field: Array, force: Array, step: float) -> Array:
         """Return the change of m in a backward Euler step of gradient flow, with that stand-in."""
-        return self._preconditioner.solve(m, field, force, 1 / step, 1e-3)
+        return self._solve(m, field, force, 1 / step, 1e-3)

@@ -7,11 +7,13 @@ from functools import partial
 import numpy as np
 
 from femag.core import checks
+from femag.core.attached import Attached
 from femag.core.errors import ConvergenceError
+from femag.core.log import logger
 from femag.core.parallel import require_alike
 from femag.core.timing import timed
 from femag.core.types import Array, Options
-from femag.linalg import vectors
+from femag.linalg.backends import devices
 from femag.linalg.krylov import check_options
 from femag.model.effective_field import EffectiveField
 from femag.optimize.curvature import Mode
@@ -30,6 +32,7 @@ _PUSH = 0.05
 _STRIDE = 3e-3
 #: The torque is lowered to this share of the tolerance at most.
 _FINEST = 0.02
+_PLACED = Attached[tuple[object, Landscape]]("the landscape on a device")
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,8 @@ class Minimiser:
         require_alike(field.magnet.comm, tol=tol and checks.positive("tol", tol))
         self._descent = partial(FlowGuided, fast=fast)
         self.landscape = Landscape.of(field, check_options(petsc_options))
+        #: The landscape on which it descends: the same, or its copy on a device.
+        self._ground = _on_device(self.landscape) or self.landscape
         self._patient = tol is None
         self._keep_symmetry = keep_symmetry
         self.tol = self.landscape.precision if tol is None else checks.positive("tol", tol)
@@ -83,23 +88,31 @@ class Minimiser:
         #: What the last test for a minimum has left, which shortens the next one in a sweep.
         self._response: Array | None = None
 
+    @property
+    def m(self) -> Array:
+        """The state that the last call has reached, also if it has raised an error."""
+        return self._start if self._m is None else self._ground.on_host(self._m)
+
     @timed("minimisation")
     def __call__(
         self, m: Array, limit: int | None = None, leave: Callable[[Array], bool] | None = None
     ) -> Minimum:
-        """Go down from m. The state reached is `self.m`, also if an error is raised.
+        """Go down from m.
 
         It stops early after `limit` steps, or at the first state for which `leave` is true.
         """
-        landscape = self.landscape
-        self.m, self.escapes = m, 0
-        descent = self._descent(landscape, m)
-        way = _Way(limit, leave)
+        landscape = self._ground
+        self._start = m
+        self._m: Array | None = None
+        self.escapes = 0
+        landscape.evaluations = self.landscape.evaluations
+        descent = self._descent(landscape, landscape.take(m))
+        way = _Way(limit, leave and (lambda state: leave(landscape.on_host(state))))
         converged = self._settle(descent, self.tol, way)
         while converged and (mode := self._way_down(descent)) is not None:
             push = self._push(descent, mode)
             saddle = descent.m
-            descent = self._descent(landscape, vectors.normalise(saddle + push))
+            descent = self._descent(landscape, self._ground.vectors.normalise(saddle + push))
             # The slope that the push has reached may be below the tolerance.
             slope = _PUSH * abs(mode.curvature)
             converged = self._settle(descent, min(self.tol, landscape.precision, slope / 5), way)
@@ -108,16 +121,17 @@ class Minimiser:
             self.escapes += 1
             if self.escapes > _MAX_ESCAPES:
                 raise ConvergenceError(f"the minimiser has met over {_MAX_ESCAPES} saddles")
-        self.m = descent.m
+        self._m = descent.m
         reason = f"the largest torque is below tol = {self.tol:.3g} A/m"
         if not converged:
             reason = f"max_iterations = {limit} is reached, at a torque of {descent.torque:.3g} A/m"
-        energy = landscape.energy(self.m)
+        self.landscape.evaluations = landscape.evaluations
+        energy = self.landscape.energy(self.m)
         return Minimum(converged, reason, way.steps, landscape.evaluations, energy, descent.torque)
 
     def _settle(self, descent: Descent, tol: float, way: _Way) -> bool:
         """Descend until the torque is below `tol`. Returns False if the `way` ends before."""
-        landscape = self.landscape
+        landscape = self._ground
         aim, mark, idle = tol, None, 0
         while True:
             if mark is None and descent.torque <= 10 * aim:
@@ -142,7 +156,7 @@ class Minimiser:
                     f"the minimiser is stuck after {way.steps} iterations at a torque of "
                     f"{descent.torque:.3g} A/m, above tol = {self.tol:.3g} A/m; raise tol"
                 )
-            self.m = descent.m
+            self._m = descent.m
             way.steps += 1
 
     def _way_down(self, descent: Descent) -> Mode | None:
@@ -150,21 +164,38 @@ class Minimiser:
         if self._keep_symmetry:
             return None
         descent.forget()  # The test needs that memory.
-        curvatures = self.landscape.curvatures(descent.m, descent.field)
+        curvatures = self._ground.curvatures(descent.m, descent.field)
         if self._response is not None:
-            curvatures.response = vectors.tangential(descent.m, self._response)
+            curvatures.response = self._ground.vectors.tangential(descent.m, self._response)
         direction = curvatures.way_down()
         self._response = curvatures.response
         if direction is None:
             return None
         # Where many directions are about as steep, a search from noise would end on a mix of them,
         # and break the magnet into domains. So a turn of whole bodies gets its chance too.
-        starts = [direction, *self.landscape.tilts(descent.m)]
+        starts = [direction, *self._ground.tilts(descent.m)]
         return min(map(curvatures.softest, starts), key=lambda mode: mode.curvature)
 
     def _push(self, descent: Descent, mode: Mode) -> Array:
         """Return a small step along a mode, to the side to which a torque points, if any does."""
-        landscape = self.landscape
+        landscape = self._ground
         push = _PUSH / landscape.longest(mode.direction) * mode.direction
         opposes = landscape.dot(mode.direction, descent.force) < -1e-12 * landscape.Ms
         return -push if opposes else push
+
+
+def _on_device(landscape: Landscape) -> Landscape | None:
+    """Return a landscape's copy on the device, if one has been chosen."""
+    card = devices.current(landscape.comm)
+    if card is None:
+        return None
+    if landscape.options:
+        logger.info("minimising on the host, since petsc_options are for its solvers")
+        return None
+    from femag.optimize.placed_landscape import PlacedLandscape
+
+    known = _PLACED.get(landscape)
+    if known is None or known[0] is not card:
+        known = card, PlacedLandscape(landscape, card)
+        _PLACED.set(landscape, known)
+    return known[1]

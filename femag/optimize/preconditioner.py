@@ -28,34 +28,14 @@ class Preconditioner:
 
     def __init__(self, field: EffectiveField, shares: Array, options: Options, large: bool) -> None:
         domain = field.magnet.domain
-        stiff = [part for part in field.contributions if _is_laplacian(part)]
-        springs: dict[object, csr_array] = {
-            part: part.springs
-            for part in field.contributions
-            if isinstance(part, HasSprings) and part.springs is not None and part not in stiff
-        }
-        self._exchange = exchange = LinearField(
-            domain, sum(springs.values(), field.linear_part(stiff).scalar)
-        )
+        exchange, self._tensors = stand_in_parts(field)
+        self._exchange = exchange
         self._options = options
         self._weights = shares * domain.global_size / field.magnet.largest_Ms
         plain = options or domain.comm.size > 1 or not backends.current().has_factors
         stiffest = np.abs(exchange.scalar.data).max(initial=0) / field.magnet.largest_Ms
         precision = np.float32 if large and stiffest < _SINGLE_UP_TO else np.float64
         self._kernel = None if plain else TangentCG(exchange.scalar, self._weights, precision)
-        tensors = np.zeros((domain.size, 3, 3), np.float32)
-        for part in field.contributions:
-            if part.linear is not None:
-                tensors += part.linear.on_site()
-                if part not in stiff and domain.size:
-                    diagonal = part.linear.scalar.diagonal(domain.offset)
-                    if part in springs:
-                        diagonal = diagonal - springs[part].diagonal(domain.offset)
-                    tensors[:, range(3), range(3)] += diagonal[:, None]
-        #: Their symmetric parts, as xx, yy, zz, xy, yz, zx.
-        self._tensors = np.empty((domain.size, 6), np.float32)
-        for k, (a, b) in enumerate(((0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (2, 0))):
-            self._tensors[:, k] = (tensors[:, a, b] + tensors[:, b, a]) / 2
         self._shift, self._magnet = 0.0, field.magnet
         self._at: Array | None = None
 
@@ -88,6 +68,34 @@ class Preconditioner:
                 f"{self._system.solver.failure}; try other petsc_options, or method='bb'"
             )
         return self._magnet.where_free(solution)
+
+
+def stand_in_parts(field: EffectiveField) -> tuple[LinearField, Array]:
+    """Return the exchange with the couplings, and each node's own tensor of all other terms.
+
+    The tensors' symmetric parts are given as xx, yy, zz, xy, yz, zx.
+    """
+    domain = field.magnet.domain
+    stiff = [part for part in field.contributions if _is_laplacian(part)]
+    springs: dict[object, csr_array] = {
+        part: part.springs
+        for part in field.contributions
+        if isinstance(part, HasSprings) and part.springs is not None and part not in stiff
+    }
+    exchange = LinearField(domain, sum(springs.values(), field.linear_part(stiff).scalar))
+    tensors = np.zeros((domain.size, 3, 3), np.float32)
+    for part in field.contributions:
+        if part.linear is not None:
+            tensors += part.linear.on_site()
+            if part not in stiff and domain.size:
+                diagonal = part.linear.scalar.diagonal(domain.offset)
+                if part in springs:
+                    diagonal = diagonal - springs[part].diagonal(domain.offset)
+                tensors[:, range(3), range(3)] += diagonal[:, None]
+    entries = np.empty((domain.size, 6), np.float32)
+    for k, (a, b) in enumerate(((0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (2, 0))):
+        entries[:, k] = (tensors[:, a, b] + tensors[:, b, a]) / 2
+    return exchange, entries
 
 
 def _is_laplacian(part: Contribution) -> bool:

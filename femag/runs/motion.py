@@ -1,13 +1,21 @@
 """A system's equations of motion, with the integrator that steps them."""
 
+from typing import TYPE_CHECKING
+
 from femag.core import log
+from femag.core.log import logger
 from femag.equations.llg import LLG
 from femag.equations.stochastic_llg import StochasticLLG
 from femag.integrators.coupled import Coupled
 from femag.integrators.integrator import Integrator
 from femag.integrators.methods import Request
+from femag.linalg.backends import devices
 from femag.model.effective_field import EffectiveField
+from femag.model.equation import Equation, NeedsHostError
 from femag.model.system import System
+
+if TYPE_CHECKING:
+    from femag.device.cards import Card
 
 
 class Motion:
@@ -19,10 +27,29 @@ class Motion:
 
     def _use(self, field: EffectiveField) -> None:
         magnet = field.magnet
-        llg = StochasticLLG(field) if field.noises else LLG(field)
         self.field = field
-        self.integrator = Integrator(Coupled([llg, *field.equations], magnet), self._request)
+        self._card = card = devices.current(magnet.comm)
         self._rates = magnet.alpha, magnet.gamma
+        if card is not None:
+            try:
+                self.integrator = self._on_device(card)
+                return
+            except NeedsHostError as reason:
+                logger.info("stepping on the host, since %s; demag is on %s", reason, card.name)
+        self.integrator = self._integrator(StochasticLLG(field) if field.noises else LLG(field))
+
+    def _integrator(self, llg: LLG) -> Integrator:
+        return Integrator(Coupled([llg, *self.field.equations], self.field.magnet), self._request)
+
+    def _on_device(self, card: "Card") -> Integrator:
+        from femag.equations.placed_llg import PlacedLLG, PlacedStochasticLLG
+
+        llg = (PlacedStochasticLLG if self.field.noises else PlacedLLG)(self.field, card)
+        if any(isinstance(equation, Equation) for equation in self.field.equations):
+            raise NeedsHostError("further variables are stepped together with m")
+        integrator = self._integrator(llg)
+        llg.report()
+        return integrator
 
     @classmethod
     def of(cls, system: System, request: Request) -> "Motion":
@@ -33,9 +60,10 @@ class Motion:
         return last if last is not None and last.fits(field, request) else cls(field, request)
 
     def fits(self, field: EffectiveField, request: Request) -> bool:
-        """Tell whether it was made for these terms and arguments, and the present α and γ."""
+        """Tell whether it was made for these terms and arguments, and this α, γ and device."""
         rates = field.magnet.alpha, field.magnet.gamma
-        return field is self.field and request == self._request and rates == self._rates
+        is_same = field is self.field and devices.current(field.magnet.comm) is self._card
+        return is_same and request == self._request and rates == self._rates
 
     def renew(self, system: System) -> bool:
         """Do so if it is due. The new integrator must then be started."""

@@ -1,6 +1,9 @@
 """A current density as a term's parameter: a coefficient, or the current of a transport model."""
 
+from collections.abc import Callable
 from typing import Protocol, cast, runtime_checkable
+
+import numpy as np
 
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
@@ -51,10 +54,12 @@ def bind_current(name: str, value: CoefficientLike, magnet: Magnet) -> Current:
     """Return the current that a `CurrentParameter` stands for."""
     if isinstance(value, Term):
         return cast(Current, magnet.contribution(value))
-    return _Given(name, value, magnet)
+    return GivenCurrent(name, value, magnet)
 
 
-class _Given:
+class GivenCurrent:
+    """A `Current` that is a coefficient."""
+
     repeatable = True
 
     def __init__(self, name: str, value: CoefficientLike, magnet: Magnet) -> None:
@@ -67,7 +72,23 @@ class _Given:
         self.conductor, self.varies = Domain.of(magnet.mesh, flows), self._coefficient.varies
 
     def current_density(self, m: Array, t: float) -> Array:
+        """Return it."""
         return self._coefficient.cells(t)[self.conductor.parent]
 
+    def waveforms(self) -> tuple[Array, list[tuple[Array, Callable[[float], Array]]]] | None:
+        """Return its steady part, and the masks of the cells that have a function of t alone."""
+        waveforms = self._coefficient.waveforms()
+        if waveforms is None:
+            return None
+        steady = self._coefficient.cells()
+        parts = []
+        for piece, function in waveforms:
+            mask = np.zeros(len(steady), bool)
+            mask[piece.cells] = True
+            steady[mask] = 0
+            parts.append((mask[self.conductor.parent], function))
+        return steady[self.conductor.parent], parts
+
     def signals(self) -> list[Signal]:
+        """Return the functions of time that drive it."""
         return self._coefficient.signals()

@@ -1,5 +1,8 @@
 """The demagnetising field."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 
 from femag.core import checks
@@ -8,6 +11,7 @@ from femag.core.errors import InputError
 from femag.core.parallel import anywhere
 from femag.core.timing import timed
 from femag.core.types import Array, Options
+from femag.device.forms import IDENTITY, Constant, Form
 from femag.linalg import sparse
 from femag.linalg.krylov import check_options
 from femag.linalg.linear_field import LinearField
@@ -99,7 +103,7 @@ class Demag(Term):
         if kept is None or kept.options != options or not kept.suits(magnet):
             kept = _Kept(magnet, options)
             _KEPT.set(magnet, kept)
-        return _Demag(magnet, _Scaled(kept.operator, magnet.moments / kept.moments))
+        return _Demag(magnet, _Scaled(kept, magnet.moments / kept.moments))
 
 
 class _Kept:
@@ -110,6 +114,11 @@ class _Kept:
         self._Ms = magnet.Ms
         self.moments = magnet.moments
         self.operator = operators_on(magnet.domain).magnetostatics(magnet.Ms, options)
+
+    @cached_property
+    def form(self) -> Form | None:
+        """Its form. A device keeps the large parts of that for as long as they live."""
+        return self.operator.form()
 
     def suits(self, magnet: Magnet) -> bool:
         """Tell whether the nodal factors give every cell its Ms to a hundredth."""
@@ -123,8 +132,9 @@ _KEPT = Attached[_Kept]("the demag operator for a live Ms")
 class _Scaled:
     """An operator that is given m times a factor at each node."""
 
-    def __init__(self, operator: Magnetostatics, factors: Array) -> None:
-        self._operator = operator
+    def __init__(self, kept: _Kept, factors: Array) -> None:
+        self._kept = kept
+        self._operator = operator = kept.operator
         self._factors = factors[:, None]
         self.method = operator.method
         self.local = operator.local
@@ -134,6 +144,10 @@ class _Scaled:
 
     def __call__(self, m: Array) -> Array:
         return self._operator(m * self._factors)
+
+    def form(self) -> Form | None:
+        plain = self._kept.form
+        return None if plain is None else plain @ (Constant.of(self._factors) * IDENTITY)
 
     def bloch(self, k: Array) -> Operator:
         apply = self._operator.bloch(k)
@@ -156,6 +170,7 @@ class _Demag(Contribution):
         self.linear = operator.local
         self.norm = float(magnet.largest_Ms)
         self.claimed_cells = np.ones(len(magnet.Ms), bool)
+        self.detour: Callable[[Array], Array | None] = lambda _: None
         self._residual = 0.0
         self._cell_Ms = magnet.Ms
         self._last: tuple[Array, Array] | None = None
@@ -163,7 +178,11 @@ class _Demag(Contribution):
     @timed("demag field")
     def _apply(self, m: Array) -> Array:
         self._residual = self.operator.aim(self.rtol)
-        return self.operator(m)
+        field = self.detour(m)
+        return self.operator(m) if field is None else field
+
+    def form(self) -> Form | None:
+        return self.operator.form()
 
     def field(self, m: Array, t: float) -> Array:
         if self._last is None or self._last[0] is not m:

@@ -14,6 +14,7 @@ from femag.core import checks
 from femag.core.errors import FemagWarning, InputError, warn
 from femag.core.parallel import anywhere, collective
 from femag.core.types import Array
+from femag.device.forms import Form
 from femag.discretisation.domain import Domain
 from femag.fields.coefficients import Coefficient, Signal
 from femag.fields.functions import ISOTROPIC_OR_TENSOR
@@ -250,6 +251,9 @@ class _Local(_Formula):
 
     def field(self, m: Array, t: float) -> Array:
         return self._at(t).field(m) if self._polynomial is None else self._polynomial(m)
+
+    def form(self) -> Form | None:
+        return self._polynomial.form() if isinstance(self._polynomial, NodalPolynomial) else None
 
     def energy(self, m: Array, t: float) -> float:
         return self._at(t).energy(m)

@@ -7,6 +7,7 @@ import numpy as np
 from femag.codegen.jit import kernel
 from femag.core.parallel import largest
 from femag.core.types import Array
+from femag.device.forms import Form, Polynomial, Sum
 from femag.linalg import backends, vectors
 from femag.linalg.layout import Layout
 from femag.linalg.products import Operator
@@ -49,6 +50,17 @@ class NodalPolynomial:
             return None
         polynomial: Operator = cls(powers, coefficients)
         return backends.current().choose(polynomial, field)
+
+    def form(self) -> Form:
+        """Return it for a device, with all monomials of its degrees, whatever its axes are."""
+        degrees = set(self._terms[:, :3].sum(axis=1).tolist())
+        powers = [p for p in product(range(MAX_DEGREE + 1), repeat=3) if sum(p) in degrees]
+        coefficients = np.zeros((len(powers), 3, self._values.shape[1]))
+        for (*own, axis), values in zip(self._terms.tolist(), self._values, strict=True):
+            coefficients[powers.index(tuple(own)), axis] = values
+        if not powers:
+            return Sum(())
+        return Polynomial(coefficients[..., 0] if self._uniform else coefficients, tuple(powers))
 
     def __call__(self, m: Array) -> Array:
         """Return the field."""

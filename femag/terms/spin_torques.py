@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from functools import partial
 from numbers import Integral, Real
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,9 +14,11 @@ from femag.core.constants import ELEMENTARY_CHARGE, HBAR, MU0
 from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere, collective
 from femag.core.types import Array
+from femag.device import forms
 from femag.discretisation.domain import Domain
 from femag.discretisation.transfer import nearest
 from femag.fields.coefficients import Coefficient, CoefficientLike, Signal
+from femag.fields.quadrature import Integral as NodalIntegral
 from femag.fields.quadrature import Quadrature
 from femag.linalg import vectors
 from femag.linalg.products import Operator
@@ -30,6 +32,8 @@ from femag.model.term import Term
 type Law = Callable[[Array], Array]
 #: Those of the damping-like and of the field-like torque.
 type Factors = tuple[Array | float, Array | float]
+#: One of those from Λ and m·p, by arithmetic alone, so that a device can evaluate it too.
+type PlainLaw = Callable[[Any, Any], Any]
 
 
 class _Polarisation(Parameter):
@@ -54,6 +58,12 @@ class _SpinTorque(Term):
 
     def _angular(self, Lambda: Array | None, cosine: Array) -> Factors:
         """Return the factors that make ε and ε′ of those parameters."""
+        laws = self._laws()
+        assert laws is not None
+        return laws[0](Lambda, cosine), laws[1](Lambda, cosine)
+
+    def _laws(self) -> tuple[PlainLaw, PlainLaw] | None:
+        """Return the laws of those factors, unless one is the user's."""
         raise NotImplementedError
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
@@ -83,7 +93,7 @@ class _SpinTorque(Term):
         keys = ["p"] * (layer is None) + ["Lambda"] * ("Lambda" in given)
         coefficients = {key: self._coefficient(key, magnet, cells) for key in keys}
         follow = None if layer is None else _facing_layer(domain, layer, outer, drive.nodes)
-        return _Torque(magnet, drive, coefficients, follow, self._angular)
+        return _Torque(magnet, drive, coefficients, follow, self._angular, self._laws())
 
     def _thickness(self, magnet: Magnet, cells: Array) -> Array:
         if (given := self.given_values()["thickness"]) is None:
@@ -181,11 +191,26 @@ class Slonczewski(_SpinTorque):
         return "P" if self.eta is None else None, "eps_prime" if self.eta_prime is None else None
 
     def _angular(self, Lambda: Array | None, cosine: Array) -> Factors:
-        assert Lambda is not None
+        damping = (
+            _of_a_stack(Lambda, cosine) if self.eta is None else _by_law("eta", self.eta, cosine)
+        )
         field_like = 1.0 if self.eta_prime is None else _by_law("eta_prime", self.eta_prime, cosine)
-        if self.eta is None:
-            return _symmetric(1.0, Lambda, cosine), field_like
-        return _by_law("eta", self.eta, cosine), field_like
+        return damping, field_like
+
+    def _laws(self) -> tuple[PlainLaw, PlainLaw] | None:
+        return (_of_a_stack, _one) if self.eta is None and self.eta_prime is None else None
+
+
+def _of_a_stack(Lambda: Any, cosine: Any) -> Array:
+    return _symmetric(1.0, Lambda, cosine)
+
+
+def _one(Lambda: Any, cosine: Any) -> float:
+    return 1.0
+
+
+def _half(Lambda: Any, cosine: Any) -> float:
+    return 0.5
 
 
 def _symmetric(P: float, Lambda: Array | float, cosine: Array) -> Array:
@@ -241,8 +266,8 @@ class SpinOrbitTorque(_SpinTorque):
     def _amplitudes(self) -> tuple[str | None, str | None]:
         return "theta_dl", "theta_fl"
 
-    def _angular(self, Lambda: Array | None, cosine: Array) -> Factors:
-        return 0.5, 0.5
+    def _laws(self) -> tuple[PlainLaw, PlainLaw]:
+        return _half, _half
 
     def _warn_if_idle(
         self, j: Coefficient, factors: list[Coefficient | None], cells: Array
@@ -273,9 +298,17 @@ class _Drive:
         self._steady = not any(factor.varies for factor in filter(None, factors))
         self._integral = self._with_factors_at(t)
 
-    def _with_factors_at(self, t: float) -> Callable[[float], Array]:
+    def _with_factors_at(self, t: float) -> NodalIntegral:
         values = np.column_stack([self._rule.values(factor, t) for factor in self._factors])
         return self._rule.in_time(self._j, values)
+
+    def form(self, k: int) -> forms.Form | None:
+        """Return one of them at all nodes, if only j changes, and alike in each of its regions."""
+        if not self._steady or self._j.waveforms() is None:
+            return None
+        integral = self._integral
+        parts = [(pattern[:, k], forms.Signal(value, 1)) for value, pattern in integral.waveforms]
+        return forms.waveforms(integral.steady[:, k], parts)
 
     def __call__(self, t: float) -> Array:
         return (self._integral if self._steady else self._with_factors_at(t))(t)[self.nodes]
@@ -310,10 +343,12 @@ class _Torque(Contribution):
         coefficients: dict[str, Coefficient],
         follow: Operator | None,
         angular: Callable[[Array | None, Array], Factors],
+        laws: tuple[PlainLaw, PlainLaw] | None,
     ) -> None:
         """`coefficients` holds Λ, and p unless that follows another layer's m."""
         super().__init__(magnet.domain, magnet.moments)
         self._drive, self._nodes, self._follow, self._angular = drive, drive.nodes, follow, angular
+        self._laws = laws
         self._strength = HBAR / (MU0 * ELEMENTARY_CHARGE * self.moments[self._nodes, None])
         self._coefficients, self._inputs = (
             coefficients,
@@ -342,6 +377,24 @@ class _Torque(Contribution):
         if self.driven or self._size is None:
             self._size = self._strength * self._drive(t)
         return _field(m, self._nodes, p, self._size[:, 0] * damping, self._size[:, 1] * fieldlike)
+
+    def form(self) -> forms.Form | None:
+        drives = self._drive.form(0), self._drive.form(1)
+        varies = any(coefficient.varies for coefficient in self._coefficients.values())
+        if self._follow or varies or self._laws is None or drives[0] is None or drives[1] is None:
+            return None
+
+        def everywhere(values: Array, elsewhere: float) -> forms.Form:
+            whole = np.full((self.domain.size, *values.shape[1:]), elsewhere)
+            whole[self._nodes] = values
+            return forms.Constant.of(whole)
+
+        p = everywhere(self._values["p"], 0.0)
+        Lambda = everywhere(self._values.get("Lambda", np.ones(len(self._nodes))), 1.0)
+        given = Lambda, forms.Dot(forms.IDENTITY, p)
+        damping = drives[0] * forms.Law(given, self._laws[0]) * forms.Cross(forms.IDENTITY, p)
+        field_like = drives[1] * forms.Law(given, self._laws[1]) * p
+        return everywhere(self._strength, 0.0) * (damping + field_like)
 
     def signals(self) -> list[Signal]:
         return [signal for coefficient in self._inputs for signal in coefficient.signals()]

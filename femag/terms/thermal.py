@@ -10,6 +10,7 @@ from femag.core.constants import K_B, MU0
 from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere
 from femag.core.types import Array
+from femag.device import forms
 from femag.discretisation.domain import Domain
 from femag.fields.coefficients import Coefficient, CoefficientLike, Signal
 from femag.model import advice, units
@@ -57,6 +58,11 @@ class Thermal(Term):
         return _Brown(magnet, T, self._seeds, units.convert_fields(self.T, "K"))
 
 
+def _refuse_if(is_negative: bool, t: float) -> None:
+    if is_negative:
+        raise InputError(f"T is negative at t = {t:.6g} s; it is in kelvin")
+
+
 class _Brown(Noise):
     def __init__(
         self, magnet: Magnet, T: Coefficient, seeds: Seeds, given: CoefficientLike
@@ -73,8 +79,7 @@ class _Brown(Noise):
 
     def _kelvin(self, t: float) -> Array:
         T = self._T.nodes(t)
-        if anywhere(self.domain.comm, (T < 0).any()):
-            raise InputError(f"T is negative at t = {t:.6g} s; it is in kelvin")
+        _refuse_if(anywhere(self.domain.comm, (T < 0).any()), t)
         return T
 
     def idle(self, is_source: bool) -> str | None:
@@ -89,8 +94,15 @@ class _Brown(Noise):
     def strength(self, t: float, alpha: Array, gamma: Array) -> Array:
         T, last = self._kelvin(t) if self._T.varies else self._steady, self._last
         if last is None or not (last[0] is T and last[1] is alpha and last[2] is gamma):
-            self._last = last = T, alpha, gamma, 2 * K_B / MU0 * alpha * T / (gamma * self.moments)
+            self._last = last = T, alpha, gamma, T * self._for_a_kelvin(alpha, gamma)
         return last[3]
+
+    def _for_a_kelvin(self, alpha: Array, gamma: Array) -> Array:
+        return np.asarray(2 * K_B / MU0 * alpha / (gamma * self.moments))
+
+    def strength_form(self, alpha: Array, gamma: Array) -> forms.Form | None:
+        T = self._T.nodal_form(lambda values, t: _refuse_if(bool(values < 0), t))
+        return None if T is None else forms.Constant.of(self._for_a_kelvin(alpha, gamma)) * T
 
     def temperature(self, t: float, domain: Domain | None = None) -> tuple[Array, Array]:
         domain = domain or self.domain

@@ -1,8 +1,8 @@
 """The applied field."""
 
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from femag.core.constants import MU0
 from femag.core.errors import warn
 from femag.core.parallel import largest
 from femag.core.types import Array
+from femag.device import forms
 from femag.discretisation.domain import Domain
 from femag.fields.coefficients import Coefficient, CoefficientLike, Signal
 from femag.linalg import vectors
@@ -86,7 +87,9 @@ class Zeeman(Term):
 
         if coefficient.varies:
             signals = coefficient.signals(nodal=True)
-            return _Varying(magnet, lambda t: coefficient.nodes(t) * TO_H[key], signals, by_cell)
+            part = _Varying(magnet, lambda t: coefficient.nodes(t) * TO_H[key], signals, by_cell)
+            part.form = partial(_scaled_form, coefficient, TO_H[key])
+            return part
         linear = LinearField(magnet.domain, constant=values * TO_H[key])
         return LinearContribution(magnet.domain, magnet.moments, linear, 0.0, by_cell)
 
@@ -96,6 +99,11 @@ class Zeeman(Term):
         coefficient = Coefficient(key, self.given_values()[key], (3,), domain)
         in_cells = lru_cache(1)(lambda t: coefficient.cells(t) * TO_H[key])
         return lambda t: in_cells(t if coefficient.varies else 0.0)
+
+
+def _scaled_form(coefficient: Coefficient, factor: float) -> forms.Form | None:
+    form = coefficient.nodal_form()
+    return None if form is None else forms.Constant.of(factor) * form
 
 
 class DriversField(Term):
@@ -118,6 +126,12 @@ class Sweep(DriversField):
     def __init__(self) -> None:
         super().__init__(name="sweep")
 
+    def bind_to_magnet(self, magnet: Magnet) -> Contribution:
+        """Return the field at the nodes. A device is sent just its three numbers."""
+        part = cast(_Varying, super().bind_to_magnet(magnet))
+        part.form = lambda: forms.Signal(lambda _: self.H, 3)
+        return part
+
     def in_cells_of(self, domain: Domain) -> Callable[[float], Array]:
         """Return H in any cells, as a function of t."""
         return lambda _: np.broadcast_to(self.H, (len(domain.cells), 3))
@@ -138,6 +152,7 @@ class _Varying(Contribution):
         self._signals = signals
         self._by_cell = by_cell
         self._Ms = magnet.Ms
+        self.form: Callable[[], forms.Form | None] = lambda: None
 
     def field(self, m: Array, t: float) -> Array:
         return self._H(t)

@@ -1,5 +1,7 @@
 """The spin-transfer torque in a continuous magnet."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -8,6 +10,7 @@ from femag.core.constants import ELEMENTARY_CHARGE, MU_B
 from femag.core.errors import warn
 from femag.core.parallel import anywhere, largest
 from femag.core.types import Array
+from femag.device import forms
 from femag.fields.coefficients import Coefficient, CoefficientLike, Signal
 from femag.linalg import vectors
 from femag.model import advice
@@ -17,7 +20,7 @@ from femag.model.parameters import Parameter, Setting
 from femag.model.term import Term
 from femag.operators.contracts import Advection
 from femag.operators.factory import operators_on
-from femag.terms.current import Current, CurrentParameter, ExertsTorque, bind_current
+from femag.terms.current import Current, CurrentParameter, ExertsTorque, GivenCurrent, bind_current
 
 
 class ZhangLi(Term):
@@ -82,22 +85,40 @@ class _ZhangLi(Contribution):
             efficiency -= (P != 0) * cast(ExertsTorque, current).efficiency_on_textures
         return np.asarray(efficiency)
 
+    def _along(self, j: Array, t: float) -> Advection:
+        """Return the derivative along Ms b j / γ, for a current in the conductor's cells."""
+        j = self.domain.take_cells(self._current.conductor, j)
+        efficiency = self._efficiency(t)
+        adiabatic = np.where(np.abs(efficiency.real) > 1e-12, efficiency.real, 1e-12)
+        xi = efficiency.imag / adiabatic
+        drift = adiabatic * MU_B / (ELEMENTARY_CHARGE * self._magnet.gamma.cells(t))
+        return operators_on(self.domain).advection(j * drift[:, None], xi, self._magnet.bound.cuts)
+
     def _advection(self, m: Array, t: float) -> Advection:
-        """Return the derivative along Ms b j / γ."""
         gamma = self._magnet.gamma
         if self._last is None or self._last[0] is not gamma or self.driven or gamma.varies:
-            j = self.domain.take_cells(self._current.conductor, self._current.current_density(m, t))
-            efficiency = self._efficiency(t)
-            adiabatic = np.where(np.abs(efficiency.real) > 1e-12, efficiency.real, 1e-12)
-            xi = efficiency.imag / adiabatic
-            drift = adiabatic * MU_B / (ELEMENTARY_CHARGE * gamma.cells(t))
-            self._last = (
-                gamma,
-                operators_on(self.domain).advection(
-                    j * drift[:, None], xi, self._magnet.bound.cuts
-                ),
-            )
+            self._last = gamma, self._along(self._current.current_density(m, t), t)
         return self._last[1]
+
+    def form(self) -> forms.Form | None:
+        """Use that it is linear in j: each component of a function of t gets its own matrices."""
+        current = self._current
+        varies = self._P.varies or self._xi.varies or self._magnet.gamma.varies
+        found = current.waveforms() if isinstance(current, GivenCurrent) and not varies else None
+        if found is None:
+            return None
+
+        def field(j: Array) -> forms.Form:
+            adiabatic, nonadiabatic = self._along(j, 0.0).forms()
+            return forms.Cross(forms.IDENTITY, adiabatic) + nonadiabatic
+
+        steady, waveforms = found
+        parts = [field(steady)] if steady.any() else []
+        for mask, function in waveforms:
+            for axis, unit in enumerate(np.eye(3)):
+                component = forms.Signal(partial(_component, function, axis), 1)
+                parts.append(component * field(np.outer(mask, unit)))
+        return forms.Constant.of(1 / self.moments) * forms.Sum(tuple(parts))
 
     def field(self, m: Array, t: float) -> Array:
         adiabatic, nonadiabatic = (v / self.moments[:, None] for v in self._advection(m, t)(m))
@@ -109,3 +130,7 @@ class _ZhangLi(Contribution):
 
     def signals(self) -> list[Signal]:
         return [*self._current.signals(), *self._P.signals(), *self._xi.signals()]
+
+
+def _component(function: Callable[[float], Array], axis: int, t: float) -> Array:
+    return function(t)[axis : axis + 1]

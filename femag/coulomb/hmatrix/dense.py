@@ -9,6 +9,7 @@ from femag.coulomb.clouds import WEIGHT, Clouds
 from femag.coulomb.hmatrix import matrices
 from femag.coulomb.hmatrix.surface import Operator, Surface
 from femag.coulomb.integrals import entries
+from femag.device import forms
 from femag.linalg import backends
 
 
@@ -43,6 +44,13 @@ class DenseClouds:
         self._rows, self.matrix = _share(comm, plain, own, values.shape[1], "nodes")
         self._forward = backends.current().dense_products(self.matrix)[0]
         self.nbytes = self.matrix.nbytes
+
+    def form(self) -> forms.Form:
+        """Return the product for a device, on one rank."""
+        whole = np.zeros((self.matrix.shape[1],) * 2)
+        whole[:, : self._own] = self.matrix.T
+        whole[: self._own] = self.matrix
+        return forms.Dense(whole)
 
     def product(self, charges: Array) -> Array:
         """Return the potential of the charges at the nodes."""

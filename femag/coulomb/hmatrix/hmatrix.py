@@ -5,6 +5,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from mpi4py import MPI
 
 from femag.codegen.jit import kernel
@@ -26,10 +27,11 @@ from femag.coulomb.hmatrix.packed import (
     ends_of,
 )
 from femag.coulomb.hmatrix.surface import Surface
-from femag.coulomb.hmatrix.unpacked import Unpacked
+from femag.coulomb.hmatrix.unpacked import Unpacked, unpack
 from femag.coulomb.integrals import entries
 from femag.coulomb.kept import kept
 from femag.coulomb.tree import Tree, distance, size
+from femag.device.forms import IDENTITY, Constant, Form, Sparse, Take
 
 _LEAF = 56
 _CLOUDS_PER_LEAF = 200
@@ -233,6 +235,16 @@ class CloudMatrix(_Blocks):
         built = _packed(clouds._replace(values=ours.values), blocks[mine], tols, True)
         super().__init__(boxes.order, built, others, True)
         self._unweight = 1 / clouds.values[WEIGHT]
+
+    def form(self) -> Form:
+        """Return the product for a device, on one rank. Entries have no more than 32 bits there."""
+        parts = unpack(MPI.COMM_SELF, self._blocks, self._values, len(self._order), True)
+        near, U, V = (matrix.astype(np.float32) for matrix in parts)
+        whole: Form = Sparse.of(near + near.T)
+        if U.nnz:
+            whole = whole + Sparse.of(sp.vstack([U, V]).T) @ Sparse.of(sp.vstack([V, U]))
+        unweighted = Constant.of(self._unweight) * IDENTITY
+        return unweighted @ Take(self._place) @ whole @ Take(self._order) @ unweighted
 
     def product(self, charges: Array) -> Array:
         """Return the potential of the charges at the nodes."""

@@ -1,4 +1,4 @@
-"""An H-matrix as three sparse PETSc matrices, N + Uᵀ V: the reference for the packed products."""
+"""An H-matrix as three sparse matrices, N + Uᵀ V: for a device, and for PETSc as the reference."""
 
 from typing import Any
 
@@ -13,39 +13,46 @@ from femag.coulomb.hmatrix.packed import CHUNK
 from femag.linalg import backends, sparse
 from femag.linalg.backends.petsc import PetscProduct
 
-#: The memory that a packed entry takes while it is unpacked and copied into PETSc.
+#: The memory that a packed entry takes while it is unpacked and copied.
 _BYTES_PER_ENTRY = 48
 
 
-class Unpacked:
-    """One rank's blocks: the dense ones in N, and the factors of the low-rank ones in U and V."""
+def unpack(
+    comm: Comm, blocks: Array, values: Array, n: int, symmetric: bool
+) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:
+    """Return one rank's blocks: the dense ones in N, and the low-rank ones' factors in U and V."""
+    size = _BYTES_PER_ENTRY * len(values)
+    mend = "run without a device and without petsc_only"
+    memory_guard.require(comm, size, "the unpacked copy of the H-matrix", mend)
+    read = 0
 
-    def __init__(self, comm: Comm, blocks: Array, values: Array, n: int, symmetric: bool) -> None:
-        size = _BYTES_PER_ENTRY * len(values)
-        memory_guard.require(comm, size, "PETSc's copy of the H-matrix", "run without petsc_only")
-        self._values = values
-        self._read = 0
-        near, U, V = (_Pieces() for _ in range(3))
-        terms = 0
-        for first, rows, left, columns, rank in blocks.tolist():
-            if rank:
-                V.add(terms, left, self._next(rank, columns))
-                U.add(terms, first, self._next(rank, rows))
-                terms += rank
-            else:  # A symmetric matrix is this one plus its transpose.
-                share = 0.5 if symmetric and first == left else 1.0
-                near.add(first, left, share * self._next(rows, columns))
-        self._near = near.products(n, n)
-        self._U = U.products(terms, n)
-        self._V = V.products(terms, n)
-
-    def _next(self, rows: int, columns: int) -> Array:
+    def following(rows: int, columns: int) -> Array:
         """Read the next matrix of the packed values."""
+        nonlocal read
         width = -(-columns // CHUNK) * CHUNK
-        bits = self._values[self._read : self._read + rows * width].astype(np.uint64) << 32
-        self._read += rows * width
+        bits = values[read : read + rows * width].astype(np.uint64) << 32
+        read += rows * width
         chunks = bits.view(float).reshape(rows, -1, CHUNK // 2, 2)
         return chunks.transpose(0, 1, 3, 2).reshape(rows, width)[:, :columns]
+
+    near, U, V = (_Pieces() for _ in range(3))
+    terms = 0
+    for first, rows, left, columns, rank in blocks.tolist():
+        if rank:
+            V.add(terms, left, following(rank, columns))
+            U.add(terms, first, following(rank, rows))
+            terms += rank
+        else:  # A symmetric matrix is this one plus its transpose.
+            share = 0.5 if symmetric and first == left else 1.0
+            near.add(first, left, share * following(rows, columns))
+    return near.matrix(n, n), U.matrix(terms, n), V.matrix(terms, n)
+
+
+class Unpacked:
+    """The products with those matrices by PETSc."""
+
+    def __init__(self, comm: Comm, blocks: Array, values: Array, n: int, symmetric: bool) -> None:
+        self._near, self._U, self._V = map(_products, unpack(comm, blocks, values, n, symmetric))
 
     @classmethod
     def if_wanted(cls, *arguments: Any) -> "Unpacked | None":
@@ -69,9 +76,12 @@ class _Pieces:
         places = np.indices(piece.shape, np.int32).reshape(2, -1)
         self._entries.append((piece.ravel(), places + np.array([[row], [column]], np.int32)))
 
-    def products(self, rows: int, columns: int) -> tuple[PetscProduct, PetscProduct]:
-        """Return the products with the matrix, and with its transpose."""
+    def matrix(self, rows: int, columns: int) -> sp.csr_array:
         values, places = (np.concatenate(part, -1) for part in zip(*self._entries, strict=True))
-        matrix = sp.csr_array((values, tuple(places)), (rows, columns))
-        petsc = sparse.to_petsc(MPI.COMM_SELF, matrix, columns)
-        return PetscProduct(petsc), PetscProduct(petsc, transpose=True)
+        return sp.csr_array((values, tuple(places)), (rows, columns))
+
+
+def _products(matrix: sp.csr_array) -> tuple[PetscProduct, PetscProduct]:
+    """Return the products with a matrix, and with its transpose."""
+    petsc = sparse.to_petsc(MPI.COMM_SELF, matrix, matrix.shape[1])
+    return PetscProduct(petsc), PetscProduct(petsc, transpose=True)

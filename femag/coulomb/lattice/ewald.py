@@ -20,6 +20,7 @@ from femag.coulomb.hmatrix.dense import DenseClouds
 from femag.coulomb.hmatrix.hmatrix import CloudMatrix
 from femag.coulomb.lattice import gaussians, particle_mesh, splines
 from femag.coulomb.lattice.gaussians import Gaussians
+from femag.device.forms import Dense, Form, Sparse, Take
 from femag.linalg import convolution
 
 #: The short range is at least this many cores, so that the clouds are small beside the Gaussians.
@@ -71,12 +72,22 @@ class PeriodicClouds:
         clouds = Clouds(np.hstack([values, images]), _screen(terms, widths * width))
         self._short = (
             DenseClouds(comm, clouds, len(x)) if dense else CloudMatrix(comm, clouds, len(x), tol)
-        ).product
+        )
         #: Returns the potential of real charges at the nodes.
         self.product = self._operator(np.zeros(3))
+        self._whole: Array | None = None
         if comm.size == 1 and count <= FEW:
             matrix = np.array([self.product(unit) for unit in np.eye(len(x))])
-            self.product = ((matrix + matrix.T) / 2).dot
+            self._whole = whole = (matrix + matrix.T) / 2
+            self.product = whole.dot
+
+    def form(self) -> Form:
+        """Return the product for a device, on one rank."""
+        if self._whole is not None:
+            return Dense(self._whole)
+        every = np.append(np.arange(self._count), self._sources)
+        near = Sparse.adding(every, self._count) @ self._short.form() @ Take(every)
+        return near + self._smooth.form()
 
     def bloch(self, k: Array) -> Callable[[Array], Array]:
         """Return the product for complex charges with the factor exp(-i k·R) in the image at R."""
@@ -87,7 +98,7 @@ class PeriodicClouds:
     def _operator(self, k: Array) -> Callable[[Array], Array]:
         smooth = self._smooth.operator(k)
         count = self._count
-        short = self._short
+        short = self._short.product
         phases = np.exp(-1j * self._shifts @ k) if k.any() else 1.0
 
         def apply(charges: Array) -> Array:

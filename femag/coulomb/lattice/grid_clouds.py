@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 from femag.codegen.jit import kernel
 from femag.core.parallel import Comm
@@ -11,7 +12,14 @@ from femag.core.types import Array
 from femag.coulomb.lattice import gaussians
 from femag.coulomb.lattice.gaussians import Gaussians
 from femag.coulomb.lattice.node_grid import NodeGrid, sparse_stencils
-from femag.linalg.convolution import bloch_convolution, by_parts, even_convolution, strides_of
+from femag.device.forms import Form, Sparse
+from femag.linalg.convolution import (
+    Convolution,
+    bloch_convolution,
+    by_parts,
+    even_convolution,
+    strides_of,
+)
 from femag.linalg.half_spectra import fast_length
 
 #: The largest t of the Gaussians, times the radius of the core.
@@ -35,12 +43,24 @@ class GridClouds:
         self._box = (low, high)
         strides = strides_of(high - low)
         self._stencils = (index - low) @ strides, kinds, *sparse_stencils(weights, strides)
-        #: Returns the potential of real charges at the nodes.
-        self.product = (
-            self._periodic(np.zeros(3))
+        self._convolve = (
+            Convolution(*self._periodic(np.zeros(3)))
             if grid.periods.any()
-            else self._around(even_convolution(comm, grid.shape, low, high, grid.potential))
+            else even_convolution(comm, grid.shape, low, high, grid.potential)
         )
+        #: Returns the potential of real charges at the nodes.
+        self.product = self._around(self._convolve)
+
+    def form(self) -> Form:
+        """Return the product for a device, on one rank."""
+        sites, kinds, starts, steps, weights = self._stencils
+        counts = np.diff(starts)[kinds]
+        ends = np.append(0, np.cumsum(counts))
+        entries = np.repeat(starts[kinds] - ends[:-1], counts) + np.arange(ends[-1])
+        shape = len(sites), int((self._box[1] - self._box[0]).prod())
+        columns = np.repeat(sites, counts) + steps[entries]
+        collect = sp.csr_array((weights[entries], columns, ends), shape)
+        return Sparse.of(collect) @ self._convolve.form() @ Sparse.of(collect.T)
 
     def _around(self, convolve: Callable[[Array], Array]) -> Callable[[Array], Array]:
         shape = self._box[1] - self._box[0]
@@ -51,16 +71,19 @@ class GridClouds:
     def bloch(self, k: Array) -> Callable[[Array], Array]:
         """Return the product for complex charges with the factor exp(-i k·R) in the image at R."""
         k = gaussians.first_zone(self._grid.periods, k[self._grid.axes])
-        return self._periodic(k) if k.any() else partial(by_parts, self.product)
+        if not k.any():
+            return partial(by_parts, self.product)
+        return self._around(bloch_convolution(*self._periodic(k), k * self._grid.steps))
 
-    def _periodic(self, k: Array) -> Callable[[Array], Array]:
+    def _periodic(
+        self, k: Array
+    ) -> tuple[Comm, Array, list[int], Array, Array, Callable[[range], Array]]:
+        """Return the arguments of the convolution for a wave vector."""
         grid = self._grid
         padded = [fast_length(2 * n - 1) for n in grid.shape.tolist()]
         lengths = np.where(grid.closed, np.rint(grid.periods / grid.steps), padded).astype(int)
         spectrum = partial(_spectrum, grid, lengths, k)
-        turns = k * grid.steps
-        given = self._comm, grid.shape, lengths.tolist(), *self._box, spectrum, turns
-        return self._around(bloch_convolution(*given))
+        return self._comm, grid.shape, lengths.tolist(), *self._box, spectrum
 
 
 def _spectrum(grid: NodeGrid, lengths: Array, k: Array, waves: range) -> Array:

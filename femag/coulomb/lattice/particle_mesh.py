@@ -15,7 +15,8 @@ from femag.core.types import Array
 from femag.coulomb.lattice import gaussians
 from femag.coulomb.lattice.gaussians import Gaussians
 from femag.coulomb.lattice.splines import FILTER, ORDER, Splines, unsmoothing
-from femag.linalg.convolution import bloch_convolution
+from femag.device.forms import Form
+from femag.linalg.convolution import Convolution, bloch_convolution
 from femag.linalg.half_spectra import fast_length
 
 
@@ -53,7 +54,8 @@ class ParticleMesh:
         self._steps, self._reached, lengths = layout(corners[1] - corners[0], periods, spacing)
         self._closed = lengths < 0
         self._lengths = np.abs(lengths)
-        self._splines = Splines(values, corners[0], self._steps, self._reached)
+        self._splines = splines = Splines(values, corners[0], self._steps, self._reached)
+        self._grid = self._reached, self._lengths.tolist(), splines.low, splines.high
 
     def _spectrum(self, k: Array, waves: range) -> Array:
         """Return the kernel's transform, with the smoothing by the two splines taken out."""
@@ -80,6 +82,11 @@ class ParticleMesh:
 
         They are real for k = 0, and complex for any other k in the first zone.
         """
-        grid = self._reached, self._lengths.tolist(), self._splines.low, self._splines.high
-        convolve = bloch_convolution(self._comm, *grid, partial(self._spectrum, k), k * self._steps)
+        spectrum = partial(self._spectrum, k)
+        convolve = bloch_convolution(self._comm, *self._grid, spectrum, k * self._steps)
         return self._splines.around(convolve)
+
+    def form(self) -> Form:
+        """Return that map for real charges on a device, on one rank."""
+        convolve = Convolution(self._comm, *self._grid, partial(self._spectrum, np.zeros(3)))
+        return self._splines.form(convolve.form())

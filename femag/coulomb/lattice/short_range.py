@@ -29,6 +29,7 @@ from femag.core.types import Array
 from femag.coulomb import tree
 from femag.coulomb.clouds import WEIGHT, Clouds, add_both_spreads, screened
 from femag.coulomb.near.pairs import earlier_within
+from femag.device.forms import Form, Sparse, Take
 from femag.linalg import backends
 from femag.linalg.halo import Halo
 from femag.linalg.layout import Layout
@@ -73,15 +74,21 @@ class ShortRange:
         fill = partial(_fill, Clouds(values, clouds.screen), both_spreads, own, self._tiles)
         threads.each(fill, threads.balanced(start, _LEAST_TILES // 10))
         self.nbytes = entries.nbytes + columns.nbytes
+        self._reference = backends.current().product(MPI.COMM_SELF, self._matrix, len(used) + WIDTH)
 
-        def matrix() -> sp.csr_array:
-            size = len(used) + WIDTH
-            places = (columns[:, None] + np.arange(WIDTH)).ravel()
-            rows = WIDTH * np.pad(start, (0, WIDTH), "edge")
-            lower = sp.csr_array((entries.astype(float), places, rows), (size, size))
-            return sp.csr_array(lower + lower.T)
+    def _matrix(self) -> sp.csr_array:
+        """Return both halves, with spare rows and columns at the end."""
+        start, columns, entries = self._tiles
+        size = len(self._order) + WIDTH
+        places = (columns[:, None] + np.arange(WIDTH, dtype=np.uint32)).ravel().view(np.int32)
+        lower = sp.csr_array(
+            (entries, places, WIDTH * np.pad(start, (0, WIDTH), "edge")), (size, size)
+        )
+        return sp.csr_array(lower + lower.T)
 
-        self._reference = backends.current().product(MPI.COMM_SELF, matrix, len(used) + WIDTH)
+    def form(self) -> Form:
+        """Return the product for a device, on one rank."""
+        return Take(self._places) @ Sparse.of(self._matrix()) @ Take(self._order)
 
     def product(self, charges: Array) -> Array:
         """Return the potential of the charges at this rank's clouds."""

@@ -14,6 +14,7 @@ from femag.core import threads
 from femag.core.threads import Share
 from femag.core.types import Array
 from femag.coulomb.clouds import SPREAD, TENSOR
+from femag.device.forms import Form, OnSplines, Take
 from femag.linalg.convolution import by_parts, strides_of
 
 #: A charge is spread over so many points along each axis. They fill the SIMD lanes.
@@ -81,6 +82,12 @@ class Splines:
     def around(self, convolve: Callable[[Array], Array]) -> Callable[[Array], Array]:
         """Return the map from charges to potentials, given that between values in the box."""
         return lambda q: by_parts(self._read, convolve(by_parts(self._deposit, q)))
+
+    def form(self, convolve: Form) -> Form:
+        """Return that for a device."""
+        order, first, within, excess, pieces, shape = self._clouds
+        in_order = OnSplines(convolve, first, within, excess, pieces, tuple(shape.tolist()))
+        return Take(np.argsort(order)) @ in_order @ Take(order)
 
     def _deposit(self, charges: Array) -> Array:
         grid = np.zeros(self._clouds.shape)

@@ -16,6 +16,7 @@ from femag.core.types import Array
 from femag.coulomb.clouds import DEGREE, Clouds, corners_of, turned
 from femag.coulomb.lattice.short_range import ShortRange
 from femag.coulomb.lattice.splines import FILTER, ORDER, Splines, unsmoothing
+from femag.device.forms import Form
 from femag.linalg.convolution import best_order, even_convolution
 
 #: The grid has at most so many points for each cloud.
@@ -79,8 +80,14 @@ class SplitClouds:
         splines = Splines(values, (low + high - cells * spacing) / 2, np.full(3, spacing), points)
         on_grid = partial(_on_grid, smooth, spacing)
         convolve = even_convolution(comm, points, splines.low, splines.high, on_grid)
+        self._splines = splines
+        self._convolve = convolve
         self._long = splines.around(convolve)
         self.nbytes = self._short.nbytes + convolve.nbytes
+
+    def form(self) -> Form:
+        """Return the product for a device, on one rank."""
+        return self._splines.form(self._convolve.form()) + self._short.form()
 
     def product(self, charges: Array) -> Array:
         """Return the potential of the charges at the nodes."""

@@ -13,6 +13,7 @@ from femag.core import threads
 from femag.core.threads import Share
 from femag.core.types import Array
 from femag.coulomb.near.pairs import Pairs
+from femag.device.forms import Form, Sparse
 from femag.linalg import backends
 
 #: A thread is worth its start for so many blocks.
@@ -41,6 +42,15 @@ class PairBlocks:
         self._reference = backends.current().product(MPI.COMM_SELF, matrix, 3 * count)
         self._blocks = _side_by_side(blocks)
         self.nbytes = self._blocks.nbytes + self._columns.nbytes
+
+    def form(self) -> Form:
+        """Return the product for a device, which stores both halves."""
+        count = len(self._own)
+        blocks = self._blocks.reshape(-1, 9, WIDTH).transpose(0, 2, 1).reshape(-1, 3, 3)
+        given = blocks, self._columns.view(np.int32), self._start
+        half = sp.bsr_array(given, (3 * count,) * 2, blocksize=(3, 3))
+        diagonal = Sparse(np.arange(count + 1), np.arange(count), self._own)
+        return Sparse.of(half) + Sparse.of(half.T) + diagonal if half.nnz else diagonal
 
     def product(self, x: Array) -> Array:
         """Return the product with (n, 3) vectors."""

@@ -13,6 +13,7 @@ from femag.codegen.triples import Triple, add_scaled, get_single, put, zero
 from femag.core import threads
 from femag.core.threads import Share
 from femag.core.types import Array
+from femag.device.forms import Form, Sparse
 from femag.linalg import backends
 
 #: A thread is worth its start for so many rows.
@@ -69,6 +70,7 @@ class StencilBlocks:
         self.ghosts = own + np.flatnonzero(read[sites[own:]])
         self._sites = np.append(sites[:own], sites[self.ghosts])
         self._own = own
+        self._kinds = kinds
         self.nbytes = blocks.nbytes + steps.nbytes
 
         def matrix() -> sp.csr_array:
@@ -80,6 +82,13 @@ class StencilBlocks:
             return sp.bsr_array(parts, (3 * own, 3 * size), blocksize=(3, 3)).tocsr()
 
         self._reference = backends.current().product(MPI.COMM_SELF, matrix, 3 * size)
+
+    def form(self) -> Form:
+        """Return the product for a device."""
+        starts, steps, by_columns = self._rows
+        blocks = by_columns[:-1].reshape(-1, 3, 3).transpose(0, 2, 1)
+        rows = Sparse(starts, steps, blocks, self._kinds, self._sites[: self._own])
+        return rows @ Sparse.adding(self._sites, len(self._box))
 
     def product(self, x: Array) -> Array:
         """Return the first nodes' rows times the vectors at them and at the `ghosts`."""

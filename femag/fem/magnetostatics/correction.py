@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from femag.core.parallel import largest, total
 from femag.core.types import Array
 from femag.discretisation.transfer import nearest
-from femag.fem.magnetostatics.sharpening import INVERSE, sharpening
+from femag.fem.magnetostatics.sharpening import INVERSE, Sharpening
 from femag.fem.magnetostatics.uniform import UniformStates
 from femag.fem.p1 import P1Domain
 from femag.linalg.linear_field import LinearField
@@ -29,7 +29,7 @@ class Corrected:
     def __init__(
         self, domain: P1Domain, Ms: Array, moments: Array, plain: Operator, air: bool
     ) -> None:
-        self._plain, self._sharpen = plain, sharpening(domain, Ms, moments, INVERSE)
+        self._plain, self._sharpen = plain, Sharpening(domain, Ms, moments, INVERSE)
         states, reach = UniformStates(domain, Ms), _NEIGHBOURHOOD * _cell_sizes(domain)
         # Bodies that are far apart hardly disturb each other, so they are worked out together.
         colours = _colours(domain, reach)

@@ -22,11 +22,12 @@ from femag.coulomb.near.near_rows import Nodes
 from femag.coulomb.near.pair_blocks import PairBlocks
 from femag.coulomb.near.pairs import pairs_within
 from femag.coulomb.near.stencil_blocks import StencilBlocks
+from femag.device.forms import Constant, Form
 from femag.fem.hat_matrices import Integral, between_nodes
 from femag.fem.magnetostatics import charges, unfolded
 from femag.fem.magnetostatics.far_field import FarField
 from femag.fem.magnetostatics.neighbours import too_many_images, with_neighbours
-from femag.fem.magnetostatics.sharpening import INVERSE_ROOT, sharpening
+from femag.fem.magnetostatics.sharpening import INVERSE_ROOT, Sharpening
 from femag.fem.p1 import P1Domain
 from femag.fem.poisson import Poisson
 from femag.linalg.convolution import by_parts
@@ -187,11 +188,16 @@ class Coulomb:
         """Return the potential of the lumped charges."""
         return self.far.product(load) / self._scale
 
-    def field(self, Ms: Array, moments: Array, far: Operator, sharpened: bool) -> Operator:
-        """Return the whole field, given the `far` one that this potential causes."""
+    def field(
+        self, Ms: Array, moments: Array, far: Operator, sharpened: bool
+    ) -> tuple[Operator, Callable[[Form, Form], Form]]:
+        """Return the whole field, given the `far` one that this potential causes.
+
+        Also returns what makes its form, of those of the load and of the potential's gradient.
+        """
         factors = -(self._scale**3) / moments[:, None]
         lumped = LinearField.from_tensors(self._domain, self._lumped * factors[:, :, None])
-        sharpen = sharpening(self._domain, Ms, moments, INVERSE_ROOT) if sharpened else np.asarray
+        sharpen = Sharpening(self._domain, Ms, moments, INVERSE_ROOT if sharpened else ())
 
         def apply(m: Array) -> Array:
             sharp = sharpen(m)
@@ -199,7 +205,16 @@ class Coulomb:
             lumped.add_product(m, field)
             return field
 
-        return apply
+        def form(load: Form, gradient: Form) -> Form:
+            extend, accumulate = self._halo.forms()
+            near = self._blocks.form() @ extend
+            near = near if isinstance(self._blocks, StencilBlocks) else accumulate @ near
+            potential = self.far.form() @ (Constant.of(1 / self._scale) * load)
+            sharp = sharpen.form()
+            whole = gradient @ potential + Constant.of(factors) * near
+            return sharp @ whole @ sharp + lumped.form()
+
+        return apply, form
 
     def bloch(self, Ms: Array, moments: Array, sharpened: bool) -> Callable[[Array], Operator]:
         """Return the function of k that gives the same field for a Bloch wave."""

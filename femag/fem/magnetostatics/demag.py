@@ -1,5 +1,6 @@
 """The choice among the methods, and the whole map from m to the demagnetising field."""
 
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Protocol
 
@@ -9,6 +10,7 @@ from femag.core.errors import InputError
 from femag.core.log import logger
 from femag.core.types import Array
 from femag.coulomb.lattice.node_grid import NodeGrid
+from femag.device.forms import Form
 from femag.discretisation.transfer import Transfer
 from femag.fem import hat_matrices
 from femag.fem.hat_matrices import Integral
@@ -91,8 +93,10 @@ class DemagOperator:
         field = SparseOperator(domain, sparse.scale_rows(gradient, -1 / moments))
         self._apply: Operator = lambda m: field(solve(load(m)))
         self.local: LinearField | None = None
+        self._form: Callable[[], Form | None] = lambda: None
         if isinstance(potential, Coulomb):
-            self._apply = potential.field(Ms, moments, self._apply, options.corrected)
+            self._apply, form = potential.field(Ms, moments, self._apply, options.corrected)
+            self._form = lambda: form(load.form(), field.form())
             self.local = uniform_response(domain, self._apply)
             self._waves = cache(partial(potential.bloch, Ms, moments, options.corrected))
         elif options.corrected:
@@ -104,6 +108,10 @@ class DemagOperator:
     def __call__(self, m: Array) -> Array:
         """Return the field in A/m."""
         return self._apply(m)
+
+    def form(self) -> Form | None:
+        """Return the map for a device. Only the Coulomb method has no Poisson problem."""
+        return self._form()
 
     def bloch(self, k: Array) -> Operator:
         """Return the map for a Bloch wave."""

@@ -17,6 +17,7 @@ from femag.coulomb.lattice.grid_clouds import GridClouds
 from femag.coulomb.lattice.node_grid import NodeGrid
 from femag.coulomb.lattice.split_clouds import Split, SplitClouds
 from femag.coulomb.near.sheets import coinciding
+from femag.device.forms import Form, Sparse, Take
 from femag.fem.p1 import P1Domain
 from femag.linalg.convolution import by_parts
 from femag.linalg.products import Operator
@@ -61,6 +62,13 @@ class FarField:
         if not self._whole:
             return product
         return lambda own: product(concatenate(self._comm, own)[self._order])[self._own]
+
+    def form(self) -> Form:
+        """Return the product for a device, on one rank."""
+        form = self.operator.form()
+        if self._merged is not None:
+            form = Take(self._merged) @ form @ Sparse.adding(self._merged, self._merged.max() + 1)
+        return Take(self._own) @ form @ Take(self._order) if self._whole else form
 
     def bloch(self, k: Array) -> Operator:
         """Return the product for complex charges with the factor exp(-i k·R) in the image at R."""
