@@ -17,7 +17,17 @@ from femag.discretisation.domain import Domain
 from femag.model.contribution import Contribution
 
 PACKAGE = ROOT / "femag"
-LAYERS = ["core", "device", "codegen", "mesh", "linalg", "coulomb", "discretisation", "fields", "textures"]
+LAYERS = [
+    "core",
+    "device",
+    "codegen",
+    "mesh",
+    "linalg",
+    "coulomb",
+    "discretisation",
+    "fields",
+    "textures",
+]
 LAYERS += ["operators", "fem", "fd", "model", "terms", "transport", "equations", "integrators"]
 LAYERS += ["optimize", "formats", "pictures", "results", "adaptation", "output", "analysis"]
 LAYERS += ["waves", "runs", "drivers"]
