@@ -29,7 +29,7 @@ SECTIONS = {
     "Torques and transport": "ZhangLi Slonczewski SpinOrbitTorque SpinDiffusion Conductor Contact "
     "ValetFertInterface TunnelBarrier Oersted JouleHeating Thermal",
     "Your own terms": "EnergyTerm TorqueTerm NonlocalTerm Parameter",
-    "Drivers": "evolve minimize hysteresis field_loop forc energy_path sweep threads",
+    "Drivers": "evolve minimize hysteresis field_loop forc energy_path sweep threads use_device",
     "The error of the mesh": "estimate_error adapt",
     "Spin waves": "eigenmodes susceptibility dispersion",
     "Output": "Table snapshots plot3d animate echo timings petsc_only",

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from femag.device import columns, forms, sparse, transforms
 from femag.device.columns import Columns
+from femag.device.diagonals import Diagonals
 from femag.device.forms import Form, static
 
 for _kind in Form.__subclasses__():
@@ -66,6 +67,8 @@ def evaluate(form: Form, x: Columns, numbers: jax.Array | None = None) -> Column
             return [columns.take(component, jnp.asarray(places)) for component in x]
         case forms.Dense(matrix):
             return [jnp.dot(matrix.astype(kind), part, precision="highest") for part in x]
+        case Diagonals():
+            return form.product(x)
         case sparse.Chunks():
             return sparse.product(form, x)
         case forms.Convolution():

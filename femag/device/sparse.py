@@ -14,6 +14,7 @@ import numpy as np
 from femag.core.types import Array
 from femag.device import columns
 from femag.device.columns import Columns, take
+from femag.device.diagonals import Diagonals, table_size, times_blocks
 from femag.device.forms import Chain, Form, Sparse, static
 
 #: Up to this width, each thread sums a row by itself. Beyond, several threads share a chunk.
@@ -28,10 +29,10 @@ class Chunks(Form):
     """A matrix whose rows have one width. Its arrays are [row, slot], or if narrow [slot, row].
 
     `values` has one such array for each place in a block. With `kinds` and `origins`, they are
-    tables as in `Sparse`. `places` is `None` for a diagonal matrix.
+    tables as in `Sparse`.
     """
 
-    places: jax.Array | None
+    places: jax.Array
     values: tuple[jax.Array, ...]
     kinds: jax.Array | None
     origins: jax.Array | None
@@ -42,6 +43,9 @@ class Chunks(Form):
 
 def placed(matrix: Sparse, put: Callable[[Array], jax.Array]) -> Form:
     """Lay a matrix out on the device."""
+    diagonals = Diagonals.of(matrix, put)
+    if diagonals is not None:
+        return diagonals
     starts = matrix.starts.astype(np.int64)
     counts = np.diff(starts)
     own = counts if matrix.kinds is None else counts[matrix.kinds]
@@ -52,8 +56,8 @@ def placed(matrix: Sparse, put: Callable[[Array], jax.Array]) -> Form:
     ends = starts[row + 1]
     kinds = origins = None
     if matrix.kinds is not None:
-        spare = (1 << max(len(row) - 1, 63).bit_length()) - len(row)
-        firsts = np.pad(firsts, (0, spare))  # Tables come in few sizes, and so do programs.
+        spare = table_size(len(row)) - len(row)
+        firsts = np.pad(firsts, (0, spare))
         ends = np.pad(ends, (0, spare))
         row, number = _numbered(stored[matrix.kinds])
         kinds = (np.cumsum(stored) - stored)[matrix.kinds][row] + number
@@ -68,12 +72,9 @@ def placed(matrix: Sparse, put: Callable[[Array], jax.Array]) -> Form:
     if width <= _NARROW:
         entries, is_used, has_entries = entries.T, is_used.T, has_entries.T
     places = matrix.columns.astype(np.int32, copy=False)[entries] * has_entries
-    diagonal = 0 if matrix.kinds is not None else np.arange(len(row))
-    is_diagonal = width == 1 and origins is None and (places == diagonal).all()
     flat = matrix.values.reshape(len(matrix.values), -1)
     values = tuple(put(part[entries] * is_used) for part in flat.T)
-    places = None if is_diagonal and matrix.values.ndim == 3 else put(places)
-    chunks = Chunks(places, values, kinds, origins, matrix.values.shape[1:], width)
+    chunks = Chunks(put(places), values, kinds, origins, matrix.values.shape[1:], width)
     if len(row) == len(own):
         return chunks
     return Chain((chunks, placed(Sparse.adding(row, len(own)), put)))
@@ -110,15 +111,10 @@ def _terms(matrix: Chunks, x: Columns, slot: int | None) -> Columns:
         array = array if slot is None else array[slot]
         return array if matrix.kinds is None else take(array, matrix.kinds)
 
-    if matrix.places is not None:
-        places = read(matrix.places)
-        if matrix.kinds is not None:
-            own = jnp.arange(len(matrix.kinds), dtype=jnp.int32)
-            origins = own if matrix.origins is None else matrix.origins
-            places = places + (origins[:, None] if slot is None else origins)
-        x = [take(component, places) for component in x]
-    values = [read(part).astype(x[0].dtype) for part in matrix.values]
-    if not matrix.block:
-        return [values[0] * component for component in x]
-    size = matrix.block[1]
-    return [columns.dot(values[k : k + size], x) for k in range(0, len(values), size)]
+    places = read(matrix.places)
+    if matrix.kinds is not None:
+        own = jnp.arange(len(matrix.kinds), dtype=jnp.int32)
+        origins = own if matrix.origins is None else matrix.origins
+        places = places + (origins[:, None] if slot is None else origins)
+    x = [take(component, places) for component in x]
+    return times_blocks([read(part) for part in matrix.values], matrix.block, x)
