@@ -31,7 +31,7 @@ class Diagonals(Form):
     @classmethod
     def of(cls, matrix: Sparse, put: Callable[[Array], jax.Array]) -> "Diagonals | None":
         """Lay a matrix out on the device, if it is of this kind."""
-        counts = np.diff(matrix.starts.astype(np.int64))
+        counts: Array = np.diff(matrix.starts.astype(np.int64))
         if matrix.origins is not None or counts.max() > _MOST:
             return None
         rows = np.repeat(np.arange(len(counts)), counts)
