@@ -42,8 +42,8 @@ docs: .venv/docs.stamp
 validate: .venv/runtime.stamp
 	$(RUN) benchmarks/validate.py $(CASES)
 
-# Only the whole scripts need a yardstick.
-bench: .venv/runtime.stamp $(if $(OOMMF),,$(if $(filter scripts,$(or $(CASES),scripts)),.venv-magnumnp/stamp))
+# The device is timed beside its peers. Without OOMMF, one of them is the whole scripts' yardstick.
+bench: .venv/dev.stamp $(if $(filter device $(if $(OOMMF),,scripts),$(or $(CASES),device)),.venv-magnumnp/stamp)
 	$(BIN)/python benchmarks/bench.py $(CASES)
 
 .venv/runtime.stamp: $(SOURCES)

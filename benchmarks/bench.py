@@ -40,13 +40,16 @@ TARGETS = {
 }
 #: The cells across a round body.
 COUNTS = (8, 10, 12, 16, 20, 26, 32, 40, 50, 64)
+#: The benchmarks of the back end for GPUs run on the device that the environment names.
+DEVICE = os.environ.get("FEMAG_DEVICE") or "cpu"
+PEERS = HERE.parent / ".venv-magnumnp/bin/python"
 MPIRUN = Path(sys.executable).with_name("mpirun")
 
 
 def launch(*command, **environment):
     """Return the JSON of a command's last line, with its wall time and its CPU time."""
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    environment = os.environ | threads | {"FEMAG_OPERATORS": ""} | environment
+    environment = os.environ | threads | {"FEMAG_OPERATORS": "", "FEMAG_DEVICE": ""} | environment
     start, before = time.perf_counter(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     if done.returncode:
@@ -88,7 +91,7 @@ def scripts():
         peer, runs = "OOMMF", {name: partial(oommf.run, getattr(oommf, name)()) for name in TARGETS}
     else:
         print("| OOMMF is not set, so the yardstick is magnum.np, on problem 4 alone | | | |")
-        command = (HERE.parent / ".venv-magnumnp/bin/python", HERE / "magnumnp_sp4.py")
+        command = (PEERS, HERE / "magnumnp_sp4.py")
         peer, runs = "magnum.np", {"sp4": partial(launch, *command)}
         launch(*command)  # The first run fills torch's cache.
     for name, theirs in runs.items():
@@ -445,6 +448,37 @@ def precision():
     figure.savefig(RESULTS / "work-precision.png")
 
 
+def device_agrees():
+    """Compare the whole scripts on the device with those on the host."""
+    for name in TARGETS:
+        for kind in ("mesh", "grid"):
+            host, own = (script("scripts", name, kind, FEMAG_DEVICE=k) for k in ("", DEVICE))
+            apart = np.abs(np.subtract(host["trace"], own["trace"])).max()
+            detail = f"{own['whole']:.3g} s there, and {host['whole']:.3g} s on the host"
+            row(f"{name} on a {kind}: ⟨m⟩ on the device against the host", apart, "", detail)
+
+
+def device():
+    """Time a film beside NeuralMag and magnum.np, and single fields of it and of a sphere."""
+    cells, until, nodes = (2048, 1e-9, 960_000) if DEVICE == "gpu" else (256, 2e-10, 20_000)
+    aim = "≤ 0.5" * (DEVICE == "gpu")
+    ours = script("devices", "run", cells, until, FEMAG_DEVICE=DEVICE)
+    others = {"femag's own kernels": script("devices", "run", cells, until)} if not aim else {}
+    for peer in ("neuralmag", "magnumnp"):
+        others[peer] = launch(PEERS, HERE / "peers_film.py", peer, str(cells), str(until))
+    for name, theirs in others.items():
+        ratio(f"A film of {cells}² cells: stepping over {name}", "stepping", ours, theirs, aim)
+        ratio("The set-up", "set-up", ours, theirs, "")
+        row("The difference in ⟨m⟩", np.abs(np.subtract(ours["m"], theirs["m"])).max(), "")
+    film = script("devices", "time", "film", cells, DEVICE)
+    sphere = script("devices", "time", "sphere", nodes, DEVICE)
+    for bits in (64, 32):
+        rate = film["unknowns"] / film[f"rate, {bits} bits"]
+        row(f"Cell evaluations per second, with demag in {bits} bits", rate, aim and "≥ 1e9")
+        what = f"A demag field on {sphere['unknowns']} free nodes, in {bits} bits, in ms"
+        row(what, 1e3 * sphere[f"demag, {bits} bits"], aim and "≤ 10")
+
+
 BENCHMARKS = [
     scripts,
     threads,
@@ -474,6 +508,8 @@ BENCHMARKS = [
     precision,
     methods,
     staircase,
+    device_agrees,
+    device,
 ]
 
 if __name__ == "__main__":
