@@ -1,5 +1,6 @@
 """The back end for GPUs. JAX runs it on the CPU, or with FEMAG_TEST_DEVICE=gpu on a card."""
 
+import copy
 import gc
 import json
 import os
@@ -186,6 +187,23 @@ def test_a_seed_has_the_hosts_noise(kind, T):
     assert np.abs(found - on_host).max() < 1e-9
 
 
+@pytest.mark.parametrize("frequency", [1e11, 5e11])
+def test_noise_does_not_let_a_fast_antenna_on_the_host_slip_between_samples(frequency):
+    def work():
+        ends = []
+        for B in (0, 0.05):
+            system = fm.System(fm.Grid((50 * NM, 10 * NM, 5 * NM), h=5 * NM), MS, 0.1, m=(1, 0, 0))
+            spot = fm.Zeeman(
+                B=lambda x, t, B=B: (0, B * (x[0] > 0) * np.sin(6.28 * frequency * t), 0)
+            )
+            system.add(fm.Exchange(A), fm.Demag(), fm.Thermal(1e-3, seed=1), spot)
+            ends.append(means(fm.evolve(system, 2e-11, 3e-13)))
+        return ends[1] - ends[0]
+
+    on_host, found = both(work)
+    assert np.abs(found - on_host).max() < 0.01 * np.abs(on_host).max()
+
+
 def test_a_negative_temperature_is_refused(card):
     system = layers(fm.Grid, fm.Thermal(lambda t: 300 - 1e15 * t))
     with pytest.raises(fm.InputError, match="T is negative"):
@@ -258,6 +276,14 @@ def test_32_bits_keep_the_damping_of_a_tiny_motion(in_singles, alpha, tilt):
     on_host, found = both(work)
     assert np.abs(found - on_host).max() < 1e-3 * np.abs(on_host[-10:]).max()
     assert len(in_singles) > 100 or alpha < 0.01
+
+
+def test_32_bits_let_a_minimiser_reach_a_tight_tolerance(card, in_singles):
+    system = fm.System(fm.Grid((64 * NM, 32 * NM, 4 * NM), h=4 * NM), MS, m=(1, 0.25, 0.1))
+    system.add(fm.Exchange(A), fm.Demag())
+    assert fm.minimize(system, tol=1e-5, max_iterations=200).converged
+    assert len(in_singles) > 5
+    assert copy.deepcopy(system).energy() == pytest.approx(system.energy(), rel=1e-12, abs=0)
 
 
 def test_32_bits_do_not_stir_a_mesh_at_rest(card, in_singles):

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import K_B, MS, MU0, NM, WORLD, A, cube, means, rod
+from helpers import GAMMA, K_B, MS, MU0, NM, WORLD, A, cube, means, rod
 from mpi4py import MPI
 from scipy.integrate import quad
 from scipy.linalg import expm
@@ -252,3 +252,16 @@ def test_each_calls_seed_is_recorded_and_a_resume_keeps_it(seed, folder):
     assert resumed == pytest.approx(whole, abs=1e-9)
     with pytest.raises(fm.InputError, match="seed of term thermal"):
         fm.evolve(warm(6), 9e-13, output=folder, resume=True)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("frequency", [1e11, 5e11])
+def test_a_fast_drive_of_a_slow_term_is_not_aliased(frequency):
+    """A gated anisotropy turns a spin at rest in no other field by ∫ γ H_K m_z dt."""
+    system = fm.System(fm.Grid((20 * NM,) * 3, (1, 1, 1)), MS, 1e-3, GAMMA, (1, 0, 1))
+    omega, K = 2 * np.pi * frequency, 2e4
+    system.add(fm.UniaxialAnisotropy(lambda t: K * np.sin(omega * t), (0, 0, 1)), fm.Thermal(1e-9))
+    table = fm.evolve(system, 4e-11, 3e-13)
+    size = GAMMA * 2 * K / (MU0 * MS) * np.sqrt(0.5) / omega
+    angle = np.arctan2(table["my"], table["mx"])
+    assert angle == pytest.approx(size * (1 - np.cos(omega * table["t"])), abs=0.04 * size)

@@ -58,6 +58,9 @@ class Card:
         self.sent = self.fetched = 0
         self._kept: dict[tuple[int, object], Any] = {}
 
+    def __deepcopy__(self, memo: object) -> "Card":
+        return self
+
     def free_bytes(self) -> float:
         """Return the memory that JAX may still take."""
         known = self._device.memory_stats() or {"bytes_limit": np.inf, "bytes_in_use": 0}
@@ -77,7 +80,9 @@ class Card:
         """Copy an array to the card."""
         self.require(values.nbytes)
         self.sent += 1
-        return jax.device_put(np.ascontiguousarray(values), self._device, may_alias=False)
+        # On the CPU, JAX would share the array, and keep it alive.
+        copy = True if self._device.platform == "cpu" else None
+        return jax.device_put(np.array(values, order="C", copy=copy), self._device)
 
     def get(self, values: jax.Array) -> Array:
         """Copy an array to the host."""

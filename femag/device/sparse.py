@@ -84,7 +84,7 @@ def _width(counts: Array) -> int:
     """Return the width of the chunks for rows with so many entries."""
     longest = int(counts.max())
     if longest <= _NARROW:
-        return longest
+        return 1 << (longest - 1).bit_length()
     if counts.mean() < _NARROW / 2:
         return _NARROW // 2
     return _WIDTHS[bool(counts.mean() > 3 * _WIDTHS[1])]

@@ -139,7 +139,9 @@ class _Runs[V, R]:
                 break
         peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         at_once = int(min(threads.count(), count - first, memory_guard.available() // peak))
-        if at_once > 1 and not (self._is_stopped or devices.has_started()):
+        if at_once > 1 and devices.has_started():
+            logger.info("sweep: the runs take turns, since this process has used a device")
+        elif at_once > 1 and not self._is_stopped:
             if not shares_files and before is not None and before == self._shared_state():
                 forks = Forks(partial(self._in_copy, written, at_once), at_once)
                 first = self._in_copies(forks, range(first, count))

@@ -116,6 +116,8 @@ class Columns:
         starts, nodes, weights = self._members
         column = np.empty(len(nodes), int)
         column[nodes] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        # With a row for each node, the shape does not depend on the number of columns.
+        starts = np.pad(starts, (0, len(nodes) + 1 - len(starts)), "edge")
         return Take(column) @ Sparse(starts, nodes, weights)
 
     def highest_frequency(self, factor: float, steps: int) -> float:

@@ -36,6 +36,7 @@ class SlowFields:
         self.interpolated = [k for k, part in parts.items() if isinstance(part, InterpolatesEnergy)]
         self.is_heavy = any(part.cost is Cost.HEAVY for part in parts.values())
         self.is_conservative = all(p.has_energy and not p.sources for p in parts.values())
+        self.is_driven = any(part.signals() for part in parts.values())
         self._fields = {
             label: part.field_beyond_damping if isinstance(part, Damps) else part.field
             for label, part in parts.items()

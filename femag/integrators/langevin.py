@@ -33,6 +33,7 @@ class Langevin(SingleRate):
         groups = [] if plain else self._forces.by_cost()
         self._groups = [SampledTerms(equations, own, rtol, own is groups[-1]) for own in groups]
         self._started = False
+        self._limit = math.nan
         #: The number of the longest step for which the default one was chosen, if that may vary.
         self._span: int | None = None
 
@@ -108,6 +109,10 @@ class Langevin(SingleRate):
         """Take steps, each with its own noise, until the costliest terms have been sampled."""
         if self._follows(control, start.y, start.t):
             start = self.start(control, start.y, start.t, at_rest=False)
+        if limit != self._limit:
+            self._limit = limit
+            for group in self._groups:
+                group.resolve(limit - start.t)
         if self._span is not None and limit > (self._span + 1 + 1e-6) * _LONGEST:
             limit = (self._span + 1) * _LONGEST
         point = start

@@ -22,6 +22,8 @@ _ERROR = 0.015
 _LONGEST = 2e-12
 #: The relative error of a step of a stiff equation.
 _STIFF_ERROR = 2e-3
+#: A stretch in which a parabola follows the drives has at least so many samples of a driven term.
+_SAMPLES_IN_A_STRETCH = 10
 
 
 def _least_error(phase: float, alpha: float, conservative: bool) -> tuple[float, float]:
@@ -54,6 +56,7 @@ class SampledTerms:
         self._forces = forces
         self._rtol = rtol
         self._leads = leads
+        self._longest = _LONGEST
         self.stride = 0
 
     def start(self, x: Array, t: float, dt: float, frequency: float, alpha: float) -> None:
@@ -72,6 +75,15 @@ class SampledTerms:
         self._t = t
         self._x = x
         self._value = self._level = self._slope = self._evaluate(x, t)
+
+    def resolve(self, stretch: float) -> None:
+        """Learn of the time to the next of the `Events`, over which the drives are smooth."""
+        if self._forces.is_driven:
+            self._longest = min(_LONGEST, stretch / _SAMPLES_IN_A_STRETCH)
+            self.stride = min(self.stride, self._steps_in(self._longest))
+
+    def _steps_in(self, time: float) -> int:
+        return math.floor(time / self._dt + 1e-6)
 
     def _evaluate(self, x: Array, t: float) -> Array:
         return self._equations.sample(self._forces, x, t, self._rtol).remainder
@@ -113,7 +125,8 @@ class SampledTerms:
             force, distance = largest(self._equations.comm, lengths)
             self._stiffness = max(0.9 * self._stiffness, force / distance if distance else 0.0)
         most = taken * min(2, (_STIFF_ERROR / max(stiff_error, 1e-30)) ** (1 / 3))
-        stride = max(math.floor(min(most, _LONGEST) / self._dt + 1e-6), int(taken > self._dt / 4))
+        stride = max(self._steps_in(most), int(taken > self._dt / 4))
+        stride = min(stride, self._steps_in(self._longest))
         while stride and not self._allows(stride):
             stride = stride * 3 // 4
         slope = change / taken

@@ -51,6 +51,8 @@ class SlowForces(Protocol):
     #: Whether they cost far more than all else, and whether they derive from an energy.
     is_heavy: bool
     is_conservative: bool
+    #: Whether they hold any of the user's functions of time.
+    is_driven: bool
 
     def sample(self, x: Array, t: float, rtol: float, columns: bool) -> SlowSample:
         """Evaluate them, with solvers that stop at the relative residual `rtol`."""

@@ -89,6 +89,9 @@ class Landscape:
         last.evaluations = 0
         return last
 
+    def aim(self, torque: float) -> None:
+        """Learn of the least torque, in A/m, that a descent will want to reach."""
+
     def take(self, m: Array) -> Array:
         """Return a state of the host in the form from which a descent starts."""
         return m

@@ -106,6 +106,7 @@ class Minimiser:
         self._m: Array | None = None
         self.escapes = 0
         landscape.evaluations = self.landscape.evaluations
+        landscape.aim(_FINEST * min(self.tol, landscape.precision))
         descent = self._descent(landscape, landscape.take(m))
         way = _Way(limit, leave and (lambda state: leave(landscape.on_host(state))))
         converged = self._settle(descent, self.tol, way)

@@ -11,13 +11,14 @@ from femag.device import stand_in, vectors
 from femag.device.cards import Card
 from femag.device.forms import IDENTITY, Constant, Sum
 from femag.linalg.products import Operator
-from femag.model.capabilities import DEFAULT_RTOL
 from femag.model.placed_field import PlacedField
 from femag.optimize.landscape import Landscape
 from femag.optimize.preconditioner import stand_in_parts
 
 #: A product with the Hessian may err by this share of a curvature that counts as flat.
 _OF_FLAT = 0.05
+#: A field may err by this share of the least torque.
+_OF_TORQUE = 0.01
 
 
 class PlacedLandscape(Landscape):
@@ -28,6 +29,7 @@ class PlacedLandscape(Landscape):
     def __init__(self, host: Landscape, card: Card) -> None:
         super().__init__(host.terms, host.options)
         self.card = card
+        self._rtol = 0.0
         self.costly_norm = 0.0  # Demag is too cheap here to be worth mixing from recent states.
         self._placed = placed = PlacedField(self.terms, card)
         linear = self.terms.linear_terms
@@ -41,6 +43,10 @@ class PlacedLandscape(Landscape):
 
     def _free_part(self, v: Any) -> Any:
         return v if self._held is None else self._held(v)
+
+    def aim(self, torque: float) -> None:
+        """Keep the rounding of demag far below that torque."""
+        self._rtol = _OF_TORQUE * torque / self.Ms
 
     def take(self, m: Array) -> Any:
         """Copy the state from which a descent starts to the device."""
@@ -62,7 +68,7 @@ class PlacedLandscape(Landscape):
         placed = self._placed
         t = self.terms.magnet.t
         fields = [self._cheap(m, t)]
-        fields += [placed.costly_field(label, m, DEFAULT_RTOL)[0] for label in placed.costly]
+        fields += [placed.costly_field(label, m, self._rtol)[0] for label in placed.costly]
         if self._on_host:
             own = [part.field(placed.get(m), t) for part in self._on_host]
             fields.append(placed.put(reduce(add, own)))

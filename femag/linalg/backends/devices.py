@@ -68,8 +68,8 @@ def current(comm: Comm) -> Card | None:
     if comm.size > 1:
         raise InputError(
             f"one system cannot be spread over several cards, and this one lies on {comm.size} "
-            f"ranks with the device {name!r}. Run the script without mpirun, or make each system "
-            "within a function for fm.sweep, which gives every rank a card"
+            f"ranks with the device {name!r}. Run the script without mpirun; or choose the device "
+            "before calling fm.sweep, which then gives every rank a card and runs of its own"
         )
     if backends.current().choose(tuned=False, plain=True):
         raise InputError(f"petsc_only runs on the host, so it cannot go with the device {name!r}")
