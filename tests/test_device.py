@@ -410,6 +410,7 @@ def test_bad_choices_are_refused(monkeypatch):
         fm.use_device("cuda")
     with fm.use_device(DEVICE), fm.petsc_only(), pytest.raises(fm.InputError, match="petsc_only"):
         layers(fm.Grid)
+    monkeypatch.setattr(devices, "_card", devices._card.__wrapped__)  # noqa: SLF001
     monkeypatch.delitem(sys.modules, "femag.device.cards")
     monkeypatch.setitem(sys.modules, "jax", None)
     with pytest.raises(fm.InputError, match=r"needs JAX.*femag\[gpu\]"):

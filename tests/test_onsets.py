@@ -6,6 +6,7 @@ from helpers import MS, NM, A
 from scipy.optimize import brentq
 
 import femag as fm
+from femag.optimize import curvature
 
 pytestmark = [pytest.mark.parallel, pytest.mark.long]
 D = 2e-3
@@ -104,7 +105,8 @@ def test_noise_between_the_nodes_asks_for_no_cells():
     assert fm.evolve(system, 1e-13, adapt=True)["nodes"][0] == mesh.num_nodes
 
 
-def test_a_round_pillar_with_a_wall_gets_its_true_section():
+def test_a_round_pillar_with_a_wall_gets_its_true_section(monkeypatch):
+    monkeypatch.setattr(curvature, "_MAX_STEPS", 150)  # The wall can slide and turn at no cost.
     mesh = fm.shapes.stack({"a": 40 * NM, "b": 40 * NM}, radius=5 * NM, h=4 * NM, dz=10 * NM)
     middle, K = mesh.bounds[:, 2].mean(), A / (5 * NM) ** 2
     system = fm.System(mesh, MS, m=lambda x: (1, 0, np.sinh((x[2] - middle) / (5 * NM))))

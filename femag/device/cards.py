@@ -4,7 +4,6 @@ import os
 import weakref
 from collections.abc import Callable
 from dataclasses import fields, replace
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,6 @@ type Signals = list[Callable[[float], Array]]
 _OPEN: dict[Any, "Card"] = {}
 
 
-@cache
 def open_card(name: str, number: int = 0, cache_folder: Path | None = None) -> "Card":
     """Return one of the devices of a kind. Beyond the last, the numbers begin again."""
     # JAX would take most of each card at once, and leave none for other ranks or programs.

@@ -121,14 +121,6 @@ def tangent_step(m: Vectors, end: Vectors, start: Vectors, singles: bool) -> Vec
     return tangential(m, end - start)
 
 
-def scaled(factors: Array, v: Vectors) -> Vectors:
-    """Return each vector times its node's factor."""
-    return Vectors(_times(beside(v, factors), v.array))
-
-
-_times = jax.jit(jnp.multiply)
-
-
 def curvature(m: Vectors, field: Vectors, v: Vectors, change: Vectors) -> Vectors:
     """Return the Hessian on the spheres times v, given the `change` of the field along v."""
     return Vectors(_curvature(m.array, field.array, v.array, change.array))
@@ -258,7 +250,7 @@ def _run_all(v: Vectors, shares: Array, body: Array, count: int) -> None:
     for size in range(1, _MOST_TERMS + 1):
         combine(np.ones(size), [v] * size)
         inners(shares, [v] * size, v)
-    longest(scaled(shares, tangential(normalise(v + v), v - v)))
+    longest(tangential(normalise(v + v), v - v))
     curvature(v, v, v, v)
     squares_by_group(shares, v, body, count)
     error_sums(shares, shares, v, v)

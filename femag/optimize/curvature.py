@@ -21,6 +21,9 @@ from femag.core.types import Array
 from femag.linalg.products import Operator
 
 _MAX_STEPS = 5000
+#: A rough preconditioner differs from step to step, so the iteration forgets the flattest
+#: directions that it has found. If it has not ended after so many steps, it takes the fine one.
+_ROUGH_STEPS = 40
 #: Any one of n directions holds about 1 / n of the load's square. The test ends at this much of it.
 _RESIDUAL = 1e-5
 #: The search for the lowest curvature ends once a step gains less than this share of it.
@@ -49,6 +52,8 @@ class Curvatures:
     flat: float
     #: The solution for the load: a guess before the test, and the result after one that passes.
     response: Array | None = None
+    #: The same preconditioner, if that is an iteration which can be taken further.
+    precondition_finely: Operator | None = None
 
     def way_down(self) -> Array | None:
         """Return a direction whose curvature is below `-flat`, or `None` if there is none."""
@@ -57,12 +62,14 @@ class Curvatures:
         limit = _RESIDUAL / self.size * self._real_dot(self.load, self.load)
         direction = image = 0 * residual
         curvature = 1.0
-        for _ in range(_MAX_STEPS):
+        for step in range(_MAX_STEPS):
             if self._real_dot(residual, residual) <= limit:
                 self.response = solution
                 return None
-            smoothed = self.precondition(residual)
-            direction = smoothed - dot(image, smoothed) / curvature * direction
+            finely = self.precondition_finely if step >= _ROUGH_STEPS else None
+            smoothed = (finely or self.precondition)(residual)
+            share = dot(image, smoothed) / curvature * (step != _ROUGH_STEPS)
+            direction = smoothed - share * direction
             del smoothed, image  # They would add to the peak of memory.
             image = self._shifted(direction)
             curvature = self._real_dot(direction, image)

@@ -20,6 +20,9 @@ from femag.optimize.preconditioner import Preconditioner
 
 #: The preconditioner's least curvature, over Ms: it stands for the terms that it leaves out.
 _FLOOR = 0.02
+#: The relative residuals to which it is solved.
+_ROUGH = 0.03
+_FINE = 1e-4
 #: A direction is flat if a turn by a fifth of a radian along it raises no torque that counts.
 _FLAT = 5.0
 #: The torque, over Ms, below which a minimum of exact fields is not worth refining.
@@ -149,7 +152,8 @@ class Landscape:
         load = self._free_part(self.vectors.tangential(m, self._random_load()))
         precondition = partial(self.precondition, m, field)
         size = 2 * self.domain.global_size
-        return Curvatures(self.hessian(m, field), precondition, self.dot, load, size, self.flat)
+        given = self.hessian(m, field), precondition, self.dot, load, size, self.flat
+        return Curvatures(*given, precondition_finely=partial(precondition, rtol=_FINE))
 
     def tilts(self, m: Array) -> list[Array]:
         """Return a random tilt of each body as a whole, unless that moves nothing."""
@@ -197,9 +201,9 @@ class Landscape:
     def _solve(self, m: Array, field: Array, v: Array, shift: float, rtol: float) -> Array:
         return self._preconditioner.solve(m, field, v, shift, rtol)
 
-    def precondition(self, m: Array, field: Array, v: Array) -> Array:
-        """Solve roughly with a positive definite stand-in for the Hessian."""
-        return self._solve(m, field, v, _FLOOR * self.Ms, 0.03)
+    def precondition(self, m: Array, field: Array, v: Array, rtol: float = _ROUGH) -> Array:
+        """Solve with a positive definite stand-in for the Hessian."""
+        return self._solve(m, field, v, _FLOOR * self.Ms, rtol)
 
     def implicit_step(self, m: Array, field: Array, force: Array, step: float) -> Array:
         """Return the change of m in a backward Euler step of gradient flow, with that stand-in."""

@@ -22,6 +22,9 @@ class Backend:
     #: Whether small systems are solved by its own factors, and not by PETSc's solvers.
     has_factors = True
 
+    def __deepcopy__(self, memo: object) -> "Backend":
+        return self
+
     @cached_property
     def transforms(self) -> ModuleType:
         """`fft`, `ifft`, `rfft` and `irfft`, as SciPy has them."""

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-import sys
 from contextlib import AbstractContextManager, ExitStack
+from functools import cache
 from typing import TYPE_CHECKING
 
 from mpi4py import MPI
@@ -39,6 +39,7 @@ def use_device(name: str | None) -> AbstractContextManager[object]:
     return undo
 
 
+@cache
 def _card(name: str) -> Card:
     try:
         from femag.device.cards import open_card
@@ -57,7 +58,7 @@ def is_chosen() -> bool:
 
 def has_started() -> bool:
     """Tell whether a device has been used. Its threads would be missing in a forked process."""
-    return "femag.device.cards" in sys.modules
+    return bool(_card.cache_info().currsize)
 
 
 def current(comm: Comm) -> Card | None:
