@@ -264,7 +264,7 @@ def test_a_single_cell_precesses(method):
 def test_cells_without_exchange_follow_langevins_law():
     grid, T = fm.Grid((200 * NM, 200 * NM, 4 * NM), h=4 * NM), 300
     system = fm.System(grid, MS, 1, GAMMA, (0, 0, 1))
-    system.add(fm.Thermal(T), fm.Zeeman(B=(0, 0, 3 * K_B * T / (MS * 64 * NM**3))))
+    system.add(fm.Thermal(T, seed=1), fm.Zeeman(B=(0, 0, 3 * K_B * T / (MS * 64 * NM**3))))
     table = fm.evolve(system, 2e-10, every=5e-12, dt=2e-13)
     assert table["mz"][20:].mean() == pytest.approx(1 / np.tanh(3) - 1 / 3, abs=0.012)
 
