@@ -88,7 +88,7 @@ class Stages(NamedTuple):
 
 def step_alone(pair: Pair, llg: Precession, m: Vectors, first: Vectors, given: Stages) -> Vectors:
     """Return m after a step that begins with the rate `first`."""
-    return Vectors(_step_alone(pair, llg, m.array, first.array, *given.arguments()))
+    return Vectors(_step(pair, llg, m.array, first.array, *given.arguments(), None)[0])
 
 
 def step(
@@ -104,7 +104,7 @@ def step(
     The `weights` are the nodes' shares and α. After those sums comes that of the rate's change.
     """
     placed = [vectors.beside(m, own) for own in weights]
-    *arrays, sums = _step(pair, llg, m.array, first.array, *given.arguments(), *placed)
+    *arrays, sums = _step(pair, llg, m.array, first.array, *given.arguments(), placed)
     end, error, *rates = map(Vectors, arrays)
     return end, error, rates, np.asarray(sums)
 
@@ -132,19 +132,6 @@ def _stages(
 
 
 @partial(jax.jit, static_argnums=0)
-def _step_alone(
-    pair: Pair,
-    llg: Precession,
-    m: jax.Array,
-    first: jax.Array,
-    means: Form | None,
-    numbers: jax.Array,
-    rests: list[jax.Array],
-) -> jax.Array:
-    return jnp.stack(_stages(pair, llg, list(m), list(first), means, numbers, rests)[0])
-
-
-@partial(jax.jit, static_argnums=0)
 def _step(
     pair: Pair,
     llg: Precession,
@@ -153,10 +140,13 @@ def _step(
     means: Form | None,
     numbers: jax.Array,
     rests: list[jax.Array],
-    shares: jax.Array,
-    alpha: jax.Array,
+    weights: list[jax.Array] | None,
 ) -> list[jax.Array]:
+    """Return the new m. With `weights`, all that the step's control needs comes after it."""
     end, rates = _stages(pair, llg, list(m), list(first), means, numbers, rests)
+    if weights is None:
+        return [jnp.stack(end)]
+    shares, alpha = weights
     rates[-1] = stored(rates[-1])
     used = [j for j, weight in enumerate(pair.error) if weight]
     error = combine([numbers[0, 0] * pair.error[j] for j in used], [rates[j] for j in used])

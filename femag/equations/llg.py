@@ -49,10 +49,14 @@ class LLG(Equation):
         self.mobility = self.free_gamma / np.sqrt(1 + self.alpha**2)
         self._precession = self.free_gamma / (1 + self.alpha**2)
 
-    def _beyond_matrix(self, m: Array, t: float) -> Array:
+    def _background(self, m: Array, t: float) -> Array:
+        """Return the slow and the constant part of H, once α and γ are those of the time."""
         if self._rates_vary:
             self._set_rates(t)
-        return self._field.plus_fast(self.forces.background(m, t), m, t)
+        return self.forces.background(m, t)
+
+    def _beyond_matrix(self, m: Array, t: float) -> Array:
+        return self._field.plus_fast(self._background(m, t), m, t)
 
     def _strongest(self, m: Array, t: float) -> float:
         """Return the largest size of that part of H."""

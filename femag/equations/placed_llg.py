@@ -19,7 +19,7 @@ from femag.model.effective_field import EffectiveField
 from femag.model.equation import Corrector, NeedsHostError, TiedColumns, WholeStep
 from femag.model.placed_field import PlacedField
 
-#: A GPU steps so many nodes as quickly as the host. With more it gains, up to a limit.
+#: An estimate: a GPU steps so many nodes as quickly as the host, and gains on more up to a limit.
 _NODES_TO_BREAK_EVEN = 10_000
 _MOST_GAIN = 100.0
 
@@ -70,13 +70,8 @@ class PlacedLLG(LLG):
         """Copy m to the host."""
         return self._placed.get(x)
 
-    def _rest(self, m: Any, t: float) -> Any:
-        if self._rates_vary:
-            self._set_rates(t)
-        return self.forces.background(m, t)
-
     def _beyond_matrix(self, m: Any, t: float) -> Any:
-        rest = self._rest(m, t)
+        rest: Any = self._background(m, t)
         return rest if self._fast is None else rest + self._fast(m, t)
 
     def _stiffness(self, m: Any, t: float) -> float:
@@ -84,7 +79,7 @@ class PlacedLLG(LLG):
 
     def rate(self, m: Any, t: float) -> Any:
         """Return dm/dt."""
-        rest = self._rest(m, t)
+        rest: Any = self._background(m, t)
         return llg.rate(self._precession_form(), m, rest, self._each_stage.numbers(t))
 
     def whole_step(

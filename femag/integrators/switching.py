@@ -47,6 +47,7 @@ class StiffnessSwitch:
         #: The count of steps and the time from which the mean step is measured.
         self._mark: tuple[int, float] | None = None
         self._trial = False
+        # It is made now, so that a device refuses an implicit scheme before the run starts.
         self._controls[self._method] = self.control
         stiffness = f"explicit steps are stable up to {self._stable:.2g} s"
         if gain > 1:

@@ -45,7 +45,8 @@ class PlacedField:
                 continue
             if isinstance(part, IsLinear):
                 found = _costly_map(label, part, magnet, card)
-                self.costly |= {} if found is None else {label: found}
+                if found is not None:
+                    self.costly[label] = found
             elif isinstance(part, HasForm) and (form := part.form()) is not None:
                 self.forms[label] = form
             if label not in self.costly and label not in self.forms:

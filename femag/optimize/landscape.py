@@ -60,7 +60,7 @@ class Landscape:
         self.terms = effective
         self.options = options
         #: Sets nodal values to zero where m is fixed.
-        self.where_free = magnet.where_free
+        self.where_free: Operator = magnet.where_free
         self.parts = effective.contributions
         self.comm = magnet.comm
         self.domain = magnet.domain
@@ -107,9 +107,6 @@ class Landscape:
         """Return one of its states as an array of the host."""
         return m
 
-    def _free_part(self, v: Array) -> Array:
-        return self.where_free(v)
-
     def field(self, m: Array) -> Array:
         """Return the effective field, which is minus the gradient."""
         self.evaluations += 1
@@ -139,7 +136,7 @@ class Landscape:
 
         def apply(v: Array) -> Array:
             self.evaluations += 1
-            return self._free_part(self.vectors.curvature(m, field, v, jacobian(v)))
+            return self.where_free(self.vectors.curvature(m, field, v, jacobian(v)))
 
         return apply
 
@@ -149,7 +146,7 @@ class Landscape:
 
     def curvatures(self, m: Array, field: Array) -> Curvatures:
         """Return the Hessian with all that the test for a minimum needs."""
-        load = self._free_part(self.vectors.tangential(m, self._random_load()))
+        load = self.where_free(self.vectors.tangential(m, self._random_load()))
         precondition = partial(self.precondition, m, field)
         size = 2 * self.domain.global_size
         given = self.hessian(m, field), precondition, self.dot, load, size, self.flat
@@ -158,7 +155,7 @@ class Landscape:
     def tilts(self, m: Array) -> list[Array]:
         """Return a random tilt of each body as a whole, unless that moves nothing."""
         turns = vectors.random_vectors(self.domain.bodies[1][: self.domain.size], 2)
-        tilt = self._free_part(self.vectors.tangential(m, self.put(turns)))
+        tilt = self.where_free(self.vectors.tangential(m, self.put(turns)))
         return [tilt] if self.dot(tilt, tilt) > 1e-12 else []
 
     def dot(self, a: Array, b: Array) -> float:

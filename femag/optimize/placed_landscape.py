@@ -2,7 +2,7 @@
 
 from functools import cached_property, reduce
 from operator import add
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -38,11 +38,9 @@ class PlacedLandscape(Landscape):
         self._on_host = [self.terms.parts[label] for label in placed.on_host]
         fixed = self.terms.magnet.fixed
         self._free = Constant.of(1.0 if fixed is None else ~fixed)
-        self._held = None if fixed is None else placed.field_of(self._free * IDENTITY)
+        if fixed is not None:
+            self.where_free = cast(Operator, placed.field_of(self._free * IDENTITY))
         placed.report("minimising", [])
-
-    def _free_part(self, v: Any) -> Any:
-        return v if self._held is None else self._held(v)
 
     def aim(self, torque: float) -> None:
         """Keep the rounding of demag far below that torque."""
@@ -67,12 +65,12 @@ class PlacedLandscape(Landscape):
         self.evaluations += 1
         placed = self._placed
         t = self.terms.magnet.t
-        fields = [self._cheap(m, t)]
+        fields: list[Any] = [self._cheap(m, t)]
         fields += [placed.costly_field(label, m, self._rtol)[0] for label in placed.costly]
         if self._on_host:
             own = [part.field(placed.get(m), t) for part in self._on_host]
             fields.append(placed.put(reduce(add, own)))
-        return self._free_part(reduce(add, fields))
+        return self.where_free(reduce(add, fields))
 
     def _jacobian(self, m: Any) -> Operator:
         placed = self._placed
