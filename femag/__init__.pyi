@@ -5,7 +5,7 @@ from .analysis.hopf import hopf_index
 from .analysis.microscopy import mfm
 from .analysis.observables import skyrmion_number, stray_field
 from .analysis.positions import core_position, skyrmion_position, wall_position
-from .core.constants import MU0
+from .core.constants import MU0, MU_B
 from .core.errors import ConvergenceError, FemagError, FemagWarning, InputError
 from .core.log import echo
 from .core.threads import threads
@@ -27,12 +27,14 @@ from .mesh.grid import Grid
 from .mesh.mesh import Mesh
 from .model import states
 from .model.parameters import Parameter
+from .model.sublattices import Sublattice
 from .model.system import System
 from .pictures.animation import animate
 from .pictures.views import plot3d
 from .results.snapshots import snapshots
 from .results.table import Table
 from .terms.anisotropy import CubicAnisotropy, SurfaceAnisotropy, UniaxialAnisotropy
+from .terms.bloch import LandauLifshitzBloch
 from .terms.demag import Demag
 from .terms.dmi import DMI, BulkDMI, InterfaceDMI
 from .terms.exchange import Exchange
@@ -41,12 +43,14 @@ from .terms.local import EnergyTerm, TorqueTerm
 from .terms.nonlocal_term import NonlocalTerm
 from .terms.rkky import RKKY
 from .terms.spin_torques import Slonczewski, SpinOrbitTorque
+from .terms.sublattice_exchange import SublatticeExchange
+from .terms.temperature_law import TemperatureLaw
 from .terms.thermal import Thermal
 from .terms.zeeman import Zeeman
 from .terms.zhang_li import ZhangLi
 from .transport.conductor import Conductor
 from .transport.contact import Contact
-from .transport.heating import JouleHeating
+from .transport.heating import Heating, JouleHeating
 from .transport.interfaces import TunnelBarrier, ValetFertInterface
 from .transport.oersted import Oersted
 from .transport.spin_diffusion import SpinDiffusion
@@ -55,6 +59,7 @@ from .waves.dispersion import dispersion
 __all__ = [
     "DMI",
     "MU0",
+    "MU_B",
     "RKKY",
     "BulkDMI",
     "Conductor",
@@ -68,10 +73,12 @@ __all__ = [
     "FemagWarning",
     "Field",
     "Grid",
+    "Heating",
     "InputError",
     "InterfaceDMI",
     "InterfaceExchange",
     "JouleHeating",
+    "LandauLifshitzBloch",
     "Mesh",
     "NonlocalTerm",
     "Oersted",
@@ -79,9 +86,12 @@ __all__ = [
     "Slonczewski",
     "SpinDiffusion",
     "SpinOrbitTorque",
+    "Sublattice",
+    "SublatticeExchange",
     "SurfaceAnisotropy",
     "System",
     "Table",
+    "TemperatureLaw",
     "Thermal",
     "TorqueTerm",
     "TunnelBarrier",

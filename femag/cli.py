@@ -122,7 +122,7 @@ def _plot(given: argparse.Namespace) -> None:
     )
     look = {"component": given.component, "title": given.title, "cmap": given.cmap}
     if path.suffix == ".gif":
-        fm.animate(result, path, given.field or "m", **look, **plane)
+        fm.animate(result, path, given.field, **look, **plane)
     elif given.view or given.isosurfaces:
         views.plot3d(_field(given), path, isosurfaces=given.isosurfaces, **look)
     elif given.field or given.time is not None or result.suffix in _FIELD_ENDINGS:

@@ -15,19 +15,21 @@ from femag.drivers.paths import EnergyPath
 from femag.drivers.susceptibility import Response
 from femag.fields.live import Live
 from femag.mesh.base import BaseMesh
+from femag.model.sublattice_view import SublatticeView
 from femag.optimize.minimiser import Minimum
 from femag.results.snapshots import Snapshots
 from femag.waves.dispersion import Dispersion
 
 SECTIONS = {
     "Meshes": "Mesh shapes Grid solids",
-    "State": "System Field states",
+    "State": "System Sublattice Field states",
     "Reading a state": "core_position skyrmion_position wall_position skyrmion_number "
     "hopf_index stray_field mfm",
     "Energies": "Exchange Zeeman UniaxialAnisotropy CubicAnisotropy SurfaceAnisotropy InterfaceDMI "
-    "BulkDMI DMI InterfaceExchange RKKY Demag",
+    "BulkDMI DMI InterfaceExchange RKKY SublatticeExchange Demag",
     "Torques and transport": "ZhangLi Slonczewski SpinOrbitTorque SpinDiffusion Conductor Contact "
-    "ValetFertInterface TunnelBarrier Oersted JouleHeating Thermal",
+    "ValetFertInterface TunnelBarrier Oersted",
+    "Temperature": "Thermal LandauLifshitzBloch TemperatureLaw Heating JouleHeating",
     "Your own terms": "EnergyTerm TorqueTerm NonlocalTerm Parameter",
     "Drivers": "evolve minimize hysteresis field_loop forc energy_path sweep threads use_device",
     "The error of the mesh": "estimate_error adapt",
@@ -51,7 +53,7 @@ _INNER = {
     "stiffness_on",
 }
 _INNER |= {"sample", "values_on", "values_at", "for_snapshots", "last_magnet", "provides"}
-_INNER |= {"add_record", "read_by", "has_valet_fert_parameters"}
+_INNER |= {"add_record", "read_by", "has_valet_fert_parameters", "order", "plain_fields"}
 
 
 def _call(name: str, function: Any) -> str:
@@ -126,6 +128,7 @@ def build() -> str:
         Dispersion,
         Snapshots,
         Live,
+        SublatticeView,
     ):
         parts += _entry(result.__name__, result)
     return "\n\n".join(parts) + "\n"

@@ -43,6 +43,7 @@ class Accuracy:
         """Check the arguments, and that the system can adapt."""
         if not isinstance(system, System):
             raise InputError(f"adapt takes a System, not a {type(system).__name__}")
+        system.magnet.require_unit_length("an adapting mesh")
         base = require_tetrahedra(system.mesh.base or system.mesh)
         tol = _TOL if tol is None else checks.positive("the tol of adapt", tol)
         if not 1e-6 <= tol < 1:

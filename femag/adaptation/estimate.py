@@ -13,6 +13,7 @@ from femag.core.foreign_names import explains_keywords
 from femag.core.parallel import Comm, anywhere, extremes, largest, total
 from femag.core.timing import timed
 from femag.core.types import Array
+from femag.discretisation.stack import Stack, footprint, rows_of
 from femag.fields.field import Field
 from femag.linalg import vectors
 from femag.model.capabilities import IsLocal
@@ -25,6 +26,8 @@ from femag.operators.factory import operators_on
 from femag.operators.sampled_formula import Formula, formula_of
 from femag.terms.demag import Demag
 from femag.terms.exchange import Exchange
+from femag.terms.sublattice_exchange import SublatticeExchange
+from femag.terms.sublattice_pair import isotropic_exchange
 
 #: The cells' errors partly cancel. Their sum counts as at least this share of the sum of their
 #: sizes.
@@ -60,13 +63,16 @@ def _local(part: Contribution, density: Density, is_exchange: bool) -> LocalEner
         return [formula]
 
     found = _FORMULAS.of(part, formulas)
-    return LocalEnergy(found[0], density.parameters, is_exchange) if found else None
+    if not found:
+        return None
+    return LocalEnergy(found[0], density.parameters, is_exchange, None, density.layers)
 
 
 def varies(field: EffectiveField, values: Array) -> bool:
-    """Tell whether any two cells have different values."""
-    low, high = extremes(field.magnet.comm, values)
-    return bool((low != high).any())
+    """Tell whether any two cells of a sublattice have different values."""
+    domain = field.magnet.domain
+    each = rows_of(domain, cellwise=True)
+    return any(np.ptp(extremes(domain.comm, values[rows]), axis=0).any() for rows in each)
 
 
 def stiffness_of(field: EffectiveField) -> Array:
@@ -89,7 +95,8 @@ def has_kinks(field: EffectiveField) -> bool:
             varying = [varies(field, values) for values in density.parameters.values()]
             if any(varying):
                 return True
-    return magnet.bound.cuts is not None
+    is_layered = len(magnet.names) > 1 and varies(field, stiffness_of(field))
+    return is_layered or magnet.bound.cuts is not None
 
 
 def local_energies(field: EffectiveField) -> dict[str, LocalEnergy]:
@@ -124,7 +131,12 @@ def _energies(field: EffectiveField) -> Energies:
     sharpened = False
     for label, part in ((k, p) for k, p in field.parts.items() if p.has_energy):
         term = field.terms[label]
-        if isinstance(term, Demag):
+        if isinstance(term, SublatticeExchange):
+            # Its uniform part is exact at the nodes, and the rest counts as each one's exchange.
+            A = (term.stiffness_on(magnet) + np.zeros((len(magnet.Ms), 3)))[:, 0]
+            formula = formula_of(Density(isotropic_exchange, {"A": A}, True))
+            local[label] = LocalEnergy(formula, {"A": A}, True, A)
+        elif isinstance(term, Demag):
             demag = part.field(m, t)
             sharpened = term.corrected
         elif label not in local:
@@ -203,6 +215,7 @@ def estimate_error(system: System) -> ErrorEstimate:
     """
     if not isinstance(system, System):
         raise InputError(f"estimate_error takes a System, not a {type(system).__name__}")
+    system.magnet.require_unit_length("the estimate of the error")
     errors = cell_errors(system.bound_terms())
     domain = system.magnet.domain
     sizes = errors.cells.indicator
@@ -215,7 +228,8 @@ def estimate_error(system: System) -> ErrorEstimate:
         # constant. So it counts by its share of the volume.
         sizes = sizes + max(energy - size, 0) * volumes / cut_off
     shares = sizes / (total(domain.comm, sizes.sum()) or 1.0)
-    cells = Field(domain, energy * shares, "error", "J", cellwise=True)
+    shares = domain.summed(shares) if isinstance(domain, Stack) else shares
+    cells = Field(footprint(domain), energy * shares, "error", "J", cellwise=True)
     transport = transport_error.relative_error(system.bound_terms())
     return ErrorEstimate(energy, cells, excess, max(errors.whole, transport), transport)
 

@@ -38,7 +38,8 @@ def bound_on(mesh: BaseMesh, original: Magnet, terms: dict[str, Term]) -> Effect
     """Return some terms on a magnet of the same material, on another mesh."""
     magnet = Magnet(mesh, **original.given)
     magnet.set_time(original.t)
-    magnet.bound.link(terms.values(), magnet)
+    magnet.link(list(terms.values()))
+    magnet.follow()
     return EffectiveField(magnet, terms)
 
 

@@ -159,11 +159,11 @@ def _disturbed(field: EffectiveField) -> Array:
 
 
 def grains_of(field: EffectiveField) -> list[Grain]:
-    """Return the grains. A periodic magnet has none."""
+    """Return the grains. A periodic magnet has none, and nor has one with sublattices."""
     domain = field.magnet.domain
-    rows, hard = _materials(field)
-    if domain.lattice:
+    if domain.lattice or len(domain.layers) > 1:
         return []
+    rows, hard = _materials(field)
     means = domain.node_means(rows)
     surface = domain.faces.outer | domain.faces.seams
     borders = (domain.faces.beyond(rows) != rows[:, None]).any(axis=2) & ~surface

@@ -13,6 +13,7 @@ from femag.core.errors import warn
 from femag.core.log import logger
 from femag.core.parallel import anywhere
 from femag.core.types import Array, Notes, Row
+from femag.discretisation.stack import Stack, footprint
 from femag.mesh.base import BaseMesh
 from femag.mesh.refinement.demands import Demand, Sheets
 from femag.mesh.refinement.refiner import Refiner
@@ -161,11 +162,20 @@ class Remesher:
         least = np.maximum(
             _FLOOR * np.sqrt(tol) * self.strictness * shortest_lengths(field), finest
         )
-        geometry = domain.centroids, domain.cell_sizes(), domain.cell_volumes
         weights = cells.exchange**2 / domain.cell_volumes
+        relative = errors.relative
+        shares = errors.shares()
+        if isinstance(domain, Stack):  # A cell has the errors of all its sublattices.
+            whole = domain.summed(relative)
+            shares = domain.summed(shares * relative[:, None]) / np.maximum(whole, 1e-300)[:, None]
+            relative = whole
+            weights = domain.summed(weights)
+            least = domain.least(least)
+        plain = footprint(domain)
+        geometry = plain.centroids, plain.cell_sizes(), plain.cell_volumes
         target = max(aim, MOST_GAIN * errors.whole)
         rest = field.magnet.mesh.num_nodes, target, self.margin * errors.textured
-        return Demand(*geometry, errors.relative, errors.shares(), least, weights, *rest)
+        return Demand(*geometry, relative, shares, least, weights, *rest)
 
     def remesh(self, errors: Errors, finest: Array | float = 0.0, effort: int = 0) -> bool:
         """Go to the mesh that these errors ask for. Returns False if that is the present one.

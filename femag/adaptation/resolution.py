@@ -11,6 +11,8 @@ from femag.core.attached import Attached
 from femag.core.errors import warn
 from femag.core.parallel import largest, total
 from femag.core.types import Array
+from femag.discretisation.stack import Stack
+from femag.linalg import vectors
 from femag.model.effective_field import EffectiveField
 from femag.model.system import System
 from femag.operators.factory import operators_on
@@ -20,6 +22,8 @@ from femag.textures import bloch_points
 LIMIT = 30.0
 #: The step of m between neighbours that are 130° apart.
 _WHOLE_WALL = 1.8
+#: An m of free length counts against its longest vector, or else against this.
+_SHORTEST = 0.05
 _WARNED = WeakSet[System]()
 _COUPLED = Attached[Array]("the cells in which exchange acts")
 
@@ -35,6 +39,8 @@ def _steps(field: EffectiveField, m: Array) -> Array:
 
     cells = _COUPLED.of(field, coupled)
     cuts = magnet.bound.cuts
+    if magnet.has_free_length:
+        m = m / max(largest(magnet.comm, vectors.longest(m)), _SHORTEST)
     if total(magnet.comm, (~cells).sum()):
         cuts = ~domain.faces.beyond(cells) | (False if cuts is None else cuts)
     return operators_on(domain).largest_steps(m, cuts) * cells
@@ -72,7 +78,12 @@ def _place(x: Iterable[float]) -> str:
 
 def bloch_point(field: EffectiveField, m: Array) -> str:
     """Say where m has a Bloch point; an empty text if it has none, or is mere noise."""
-    places = bloch_points.find(field.magnet.domain, m, _steps(field, m) > 0.5)
+    domain = field.magnet.domain
+    rough = _steps(field, m) > 0.5
+    order = field.magnet.as_field(m).order()
+    if isinstance(domain, Stack):
+        rough = order.domain.take_cells(domain.footprint, domain.summed(rough)) > 0
+    places = bloch_points.find(order.domain, order.values, rough)
     if not len(places) or is_noise(field, m):
         return ""
     return _place(min(map(tuple, places + field.magnet.shift)))

@@ -48,12 +48,13 @@ def _may_exist(field: EffectiveField) -> bool:
     return varied or not has_uniform_field(field)
 
 
-def _least_curvature(energies: list[LocalEnergy], x: Array, m: Array) -> Array:
-    """Return that of some energies in each cell, from those along two axes and their diagonal."""
+def _least_curvature(energies: list[tuple[LocalEnergy, Array]], x: Array, m: Array) -> Array:
+    """Return that of some energies, each in its cells, from two axes and their diagonal."""
 
     def energy(tilt: Array) -> Array:
         tilted = {0: vectors.normalise(m + _TILT * tilt)}
-        return sum((term.at(slice(None), x, tilted) for term in energies), np.zeros(len(m)))
+        each = (np.where(cells, term.at(slice(None), x, tilted), 0) for term, cells in energies)
+        return sum(each, np.zeros(len(m)))
 
     frames = np.zeros((len(m), 2, 3))
     transport_frames(frames, m)
@@ -75,7 +76,8 @@ def find(field: EffectiveField, tol: float, leeway: float, more: Array) -> SoftS
     energies = [*on_site_energies(field).values()]
     share = leeway * _OF_A_WALL * np.sqrt(tol)
     m = vectors.normalise(domain.cell_means(magnet.m) + 1e-9)
-    holding = _least_curvature(energies, domain.centroids, m)
+    acting = [(own, field.terms[k].cells_in(magnet)) for k, own in on_site_energies(field).items()]
+    holding = _least_curvature(acting, domain.centroids, m)
     opposing = -domain.cell_means(vectors.dots(magnet.m, pressing(field, magnet.m) + more))
     push = MU0 * magnet.Ms * opposing
     A = stiffness_of(field).max(axis=1)

@@ -7,6 +7,7 @@ import numpy as np
 from femag.adaptation.finer_cells import bound_on, unnoticed
 from femag.core.parallel import total
 from femag.core.types import Array
+from femag.discretisation import stack
 from femag.linalg import vectors
 from femag.mesh.refinement.refiner import halved
 from femag.mesh.refinement.split_grid import split
@@ -85,7 +86,9 @@ def _torque(part: Settles, magnet: Magnet, m: Array) -> tuple[Array, float]:
     domain = magnet.domain
     torques = vectors.cross(m, part.field_at_rest(m, magnet.t))
     in_cells = domain.cell_means(torques) * (magnet.Ms * domain.cell_volumes)[:, None]
-    count = len(domain.mesh.summary.narrowest())
-    sums = np.array([np.bincount(domain.parts, column, count) for column in in_cells.T], float)
+    count = len(domain.mesh.summary.narrowest()) * len(domain.layers)
+    sums = np.array(
+        [np.bincount(stack.labels(domain), column, count) for column in in_cells.T], float
+    )
     size = magnet.moments @ (np.linalg.norm(torques, axis=1) + _LEAST["A/m"])
     return total(domain.comm, sums), float(total(domain.comm, size))

@@ -5,8 +5,10 @@ import numpy as np
 from femag.adaptation.estimate import errors_at
 from femag.core.parallel import largest, total
 from femag.core.types import Array
+from femag.discretisation.stack import rows_of
 from femag.linalg import vectors
 from femag.model.effective_field import EffectiveField
+from femag.model.magnet import Magnet
 
 #: A motion is scaled to this size, at which its energy is still quadratic.
 _SIZE = 0.05
@@ -26,12 +28,20 @@ def are_too_short(field: EffectiveField, last: Array, whole: Array, tol: float) 
     A uniform precession is right on any cells, and must not hide them.
     """
     comm = field.magnet.comm
-    moments = field.magnet.moments
-    waves = [v - total(comm, moments @ v) / total(comm, moments.sum()) for v in (last, whole)]
+    waves = [_less_means(field.magnet, v) for v in (last, whole)]
     size, wave, ever = largest(comm, np.array([vectors.longest(v) for v in (last, *waves)]))
     if wave <= max(_LEAST, _SHARE * size, _LASTING * ever):
         return False
     return _energy_error(field, waves[0]) > _OF_FREQUENCY * tol
+
+
+def _less_means(magnet: Magnet, v: Array) -> Array:
+    """Return a motion less the mean that each sublattice has."""
+    result = v.copy()
+    for rows in rows_of(magnet.domain):
+        moments = magnet.moments[rows]
+        result[rows] -= total(magnet.comm, moments @ v[rows]) / total(magnet.comm, moments.sum())
+    return result
 
 
 def _energy_error(field: EffectiveField, motion: Array) -> float:

@@ -71,9 +71,8 @@ def mfm(
     require_alike(domain.comm, derivative=derivative, tol=tol)
 
     def values(x: Array) -> Array:
-        return (
-            operators_on(domain).field_above(m, magnet.Ms, x, int(derivative), float(tol)) @ along
-        )
+        Ms = magnet.Ms_at(magnet.t)
+        return operators_on(domain).field_above(m, Ms, x, int(derivative), float(tol)) @ along
 
     z = domain.bounds[1, 2] + lift
     thickness = min(*h, *np.ptp(corners, axis=0)) / 2

@@ -9,20 +9,23 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.parallel import require_alike
 from femag.core.types import Array
+from femag.discretisation.stack import footprint
 from femag.fields.field import Field
 from femag.mesh.selection import Region
+from femag.model.sublattice_view import SublatticeView
 from femag.model.system import System
 from femag.operators.factory import operators_on
 from femag.textures.welding import directions_on, layered
 
 
 def directions(caller: str, state: System | Field) -> tuple[Field, Array]:
-    """Return the field of a state, and its unit vectors as a nodal array."""
-    field = state.m if isinstance(state, System) else state
+    """Return the field of a state, or its Néel vector, with its unit vectors as a nodal array."""
+    field = state.m if isinstance(state, System | SublatticeView) else state
     if not isinstance(field, Field) or field.values.shape[1:] != (3,):
         raise InputError(f"{caller} takes a System or a vector Field, not {checks.show(state)}")
     if np.iscomplexobj(field.values):
         raise InputError(f"{caller} takes a real field, such as system.m; {field.name} is complex")
+    field = field.order()
     m = field.node_values()
     return field, m / np.maximum(np.sqrt(np.einsum("ni,ni->n", m, m)), 1e-300)[:, None]
 
@@ -65,7 +68,7 @@ def stray_field(system: System, points: ArrayLike) -> Array:
     x = checks.array("points", [points] if single else points, (-1, 3))
     domain = magnet.domain
     require_alike(domain.comm, points=x)
-    inside = np.flatnonzero(domain.locate(x, nearest=False).distance == 0)
+    inside = np.flatnonzero(footprint(domain).locate(x, nearest=False).distance == 0)
     if len(inside):
         raise InputError(
             f"the point {checks.show(x[inside[0]])} lies in the magnet or on it; there, use "
@@ -73,5 +76,6 @@ def stray_field(system: System, points: ArrayLike) -> Array:
         )
     if not len(x):
         return x
-    field = operators_on(domain).stray_field(domain.cell_means(magnet.m) * magnet.Ms[:, None], x)
+    M = domain.cell_means(magnet.m) * magnet.Ms_at(magnet.t)[:, None]
+    field = operators_on(domain).stray_field(M, x)
     return field[0] if single else field

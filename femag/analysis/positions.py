@@ -123,7 +123,7 @@ def _position[G](
     """Look for a texture, with the geometry that is kept for this region and direction."""
     field, m = directions(caller, state)
     domain = field.domain
-    shift = state.shift if isinstance(state, System) else 0
+    shift = 0 if isinstance(state, Field) else state.shift
     if geometry is not Wire and direction is not None and domain.apart is not None:
         domain = layered(field.domain, direction)
         m = directions_on(domain, field.domain, m, field.domain.region(region))

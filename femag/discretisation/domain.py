@@ -155,6 +155,11 @@ class Domain(Layout, ABC):
     # Cells and nodes.
 
     @property
+    def layers(self) -> tuple[Domain, ...]:
+        """The domains of its sublattices. A plain domain is its own only one."""
+        return (self,)
+
+    @property
     def positions(self) -> Array:
         """The places of the owned unknowns."""
         return self.points[: self.size]

@@ -23,16 +23,8 @@ class Transfer:
 
     def __init__(self, source: Domain, target: Domain, nearest_for: Array | None = None) -> None:
         """Unknowns that the source lacks get zero, or if marked the nearest one's value."""
-        comm = source.comm
-        copies = source.mesh.num_nodes
-        wanted = target.ids
-        if source.apart is not None:  # Of a node's unknowns, take the one in a common cell.
-            corners = target.take_cells(source, source.halo.extend(source.ids)[source.cells] + 1)
-            common = target.from_corners(corners) - 1
-            wanted = np.where(common < 0, wanted % copies, common)
-        numbers, found = look_up(comm, source.ids, source.own_numbers, wanted)
-        first = look_up(comm, source.ids, source.own_numbers, target.ids[~found] % copies)
-        numbers[~found], found[~found] = first  # A node's further unknowns take its first one's.
+        each = [_by_ids(source, layer) for layer in target.layers]
+        numbers, found = map(np.concatenate, zip(*each, strict=True))
         if nearest_for is not None:
             lost = nearest_for & ~found
             numbers[lost] = _nearest(source, np.ones(source.size, bool), target.positions[lost])
@@ -56,6 +48,21 @@ class Transfer:
         """Add the (n, k) amounts of the target's unknowns to the source's from which they read."""
         sums = [np.bincount(self._places, column, self._size) for column in amounts[self.found].T]
         return self._halo.accumulate(np.column_stack(sums).astype(float))
+
+
+def _by_ids(source: Domain, target: Domain) -> tuple[Array, Array]:
+    """Return the source's numbers for the target's unknowns, and the mask of those that it has."""
+    comm = source.comm
+    copies = source.mesh.num_nodes
+    wanted = target.ids
+    if source.apart is not None:  # Of a node's unknowns, take the one in a common cell.
+        corners = target.take_cells(source, source.halo.extend(source.ids)[source.cells] + 1)
+        common = target.from_corners(corners) - 1
+        wanted = np.where(common < 0, wanted % copies, common)
+    numbers, found = look_up(comm, source.ids, source.own_numbers, wanted)
+    first = look_up(comm, source.ids, source.own_numbers, target.ids[~found] % copies)
+    numbers[~found], found[~found] = first  # A node's further unknowns take its first one's.
+    return numbers, found
 
 
 def nearest(domain: Domain, candidates: Array, points: Array) -> Operator:

@@ -1,7 +1,8 @@
 """Dynamics."""
 
 import math
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,7 @@ from femag.integrators.events import Events
 from femag.integrators.methods import Request
 from femag.linalg.krylov import check_options
 from femag.model.system import System
+from femag.model.varying_ms import VaryingMs
 from femag.output import limits, noise
 from femag.output.columns import Columns
 from femag.output.ending import Ending
@@ -123,7 +125,7 @@ def evolve(
             raise InputError("a window needs equal cells along the wire; give window= or adapt=")
         tracker = Tracker(system, accuracy)
         arguments = arguments | accuracy.as_arguments()
-    with follower.endless() if follower else nullcontext():
+    with follower.endless() if follower else nullcontext(), _with_varying_Ms(system):
         field = system.bound_terms()
         run = Run(field, "evolve", arguments, output, checkpoint, resume, walltime, record, system)
         _check_sizes(run, system, until - start, every, snapshots)
@@ -177,6 +179,21 @@ def evolve(
         warn_if_unresolved(system, motion.field, "evolve")
     table = Table(by_columns(run.table.units, run.table.rows), run.table.units)
     return run.with_records(table)
+
+
+@contextmanager
+def _with_varying_Ms(system: System) -> Iterator[None]:
+    """Make up for the change of an Ms that is a function of t, for as long as the block lasts."""
+    if not system.magnet.has_timed_Ms:
+        yield
+        return
+    system.bound_terms()  # The terms start with the present Ms.
+    term = VaryingMs()
+    system.add(term)
+    try:
+        yield
+    finally:
+        system.remove(term)
 
 
 def _check_sizes(

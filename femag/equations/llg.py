@@ -15,10 +15,14 @@ from femag.linalg import vectors
 from femag.linalg.lanczos import extreme_eigenvalues
 from femag.linalg.products import Operator
 from femag.linalg.tangent import TangentSystem
+from femag.model.capabilities import HasBonds
 from femag.model.effective_field import EffectiveField
 from femag.model.equation import Corrector, Equation, NewtonStep, TiedColumns
 
 _LANCZOS_STEPS = 30
+#: In a step of the phase θ, rk4 damps a mode by θ⁵/144 for each radian, and no noise makes up for
+#: that. This is the most of it, over Gilbert's damping, and so the most by which a mode is cold.
+_FALSE_DAMPING = 0.01
 
 
 class LLG(Equation):
@@ -32,7 +36,7 @@ class LLG(Equation):
         self._field = field
         self.linear = field.linear
         rates = magnet.alpha, magnet.gamma
-        self._rates_vary = any(rate is not None and rate.varies for rate in rates)
+        self._rates_vary = magnet.has_timed_Ms or any(own and own.varies for own in rates)
         self._set_rates(magnet.t)
         #: The largest angular velocity per A/m.
         self.speed = float(largest(self.comm, self.mobility.max(initial=0)))
@@ -43,6 +47,7 @@ class LLG(Equation):
         return explicit_form(self.linear)
 
     def _set_rates(self, t: float) -> None:
+        self._rates_at = t
         self.alpha, self.gamma = self._field.magnet.rates(t)
         #: γ, with zero where m is fixed: there, no field moves it.
         self.free_gamma = self._field.magnet.where_free(self.gamma)
@@ -51,7 +56,7 @@ class LLG(Equation):
 
     def _background(self, m: Array, t: float) -> Array:
         """Return the slow and the constant part of H, once α and γ are those of the time."""
-        if self._rates_vary:
+        if self._rates_vary and (t != self._rates_at or self._field.is_live):
             self._set_rates(t)
         return self.forces.background(m, t)
 
@@ -119,12 +124,20 @@ class LLG(Equation):
         mean = total(self.comm, self.shares @ self.alpha)
         return float(mean if least == np.inf else max(least, mean / 100))
 
+    def phase_for_little_false_damping(self) -> float:
+        """Return the angle by which a fixed step of rk4 may turn the fastest mode."""
+        return float((144 * _FALSE_DAMPING * max(self.least_alpha, 1e-6)) ** 0.2)
+
     @cached_property
     def _beyond_exchange(self) -> float:
         """A bound, in A/m, on the linear part without the exchange."""
         field = self._field
-        labels = [k for k, term in field.terms.items() if term.stiffness_on(field.magnet) is None]
-        return field.linear_part([field.parts[label] for label in labels]).bound()
+        parts = [
+            part
+            for label, part in field.parts.items()
+            if isinstance(part, HasBonds) or field.terms[label].stiffness_on(field.magnet) is None
+        ]
+        return field.linear_part(parts).bound()
 
     def frequency_of_long_waves(self, m: Array, t: float) -> float:
         """Bound the angular frequency of the modes that are too long for exchange to matter."""

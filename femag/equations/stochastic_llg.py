@@ -13,9 +13,6 @@ from femag.model.equation import NOISY_PHASE
 
 #: In one step, the noise turns a node by this angle at most.
 _KICK = 0.1
-#: In a step of the phase θ, rk4 damps a mode by θ⁵/144 for each radian, and no noise makes up for
-#: that. This is the most of it, over Gilbert's damping, and so the most by which a mode is cold.
-_FALSE_DAMPING = 0.01
 #: Between two steps m may cross a limit and come back, so `stop` sees a crossing late. On top of a
 #: barrier, it does so by 0.66 √(damping × phase) of the time. These bounds keep that near 2 %.
 _DAMPED_PHASE = 1e-3
@@ -71,7 +68,7 @@ class StochasticLLG(LLG):
     def longest_noisy_step(self, m: Array, t: float, watched: bool) -> float:
         """Return the step that resolves the motion and the noise, and sees m cross a limit."""
         field = self._field
-        phase = min(NOISY_PHASE, (144 * _FALSE_DAMPING * max(self.least_alpha, 1e-6)) ** 0.2)
+        phase = min(NOISY_PHASE, self.phase_for_little_false_damping())
         alpha = self.alpha + self._further_damping(m, t) * self.gamma
         strengths = sum(noise.strength(t, alpha, self.gamma) for noise in field.noises)
         diffusion = 2 * strengths * self.mobility**2

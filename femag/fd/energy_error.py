@@ -29,6 +29,7 @@ def estimate(domain: CellDomain, given: Energies) -> CellErrors:
     parts, central, finer = np.zeros((domain.size, 3)), {0: m}, {0: m}
     exchange, magnetostatic = np.zeros((2, domain.size))
     stray, sides = MU0 * given.Ms**2 / 2, np.ptp(domain.bounds, axis=0)
+    stray *= given.uncompensated**2
     for axis in range(3):
         faces, stiffness = steps(m, axis), given.stiffness[:, axis]
         # The slope jumps where the stiffness does, and may at a free face: both are no curvature.

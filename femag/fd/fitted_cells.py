@@ -68,7 +68,7 @@ class FittedCells:
             rims |= ((domain.faces.beyond(covered) != covered[:, None]) & alike).T
         return rims
 
-    def set_m(self, m: Array) -> None:
+    def set_m(self, m: Array, net: Array) -> None:
         """Find the matrices for the present m."""
         problem, material = self._problem, self._problem.material
         spin = along_and_across(self._along, self._across, m)
@@ -76,8 +76,8 @@ class FittedCells:
         gains[:, :3, :3] = spin
         if problem.width == 4:
             # The drift of spin is no diffusion, and u follows the spin along m.
-            gains[:, :3, 3] = times(spin, material.beta[:, None] * m)
-            gains[:, 3] = np.einsum("ci,cij->cj", problem.follows_spin[:, None] * m, gains[:, :3])
+            gains[:, :3, 3] = times(spin, material.beta[:, None] * net)
+            gains[:, 3] = np.einsum("ci,cij->cj", problem.follows_spin[:, None] * net, gains[:, :3])
         #: The rates at which each cell loses its mean spin.
         self.rates = along_and_across(material.flip, rate_across(material), m)
 

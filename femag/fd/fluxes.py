@@ -123,7 +123,8 @@ class Fluxes:
         self._moving = np.flatnonzero(material.polarised | spins[self._beyond].any(axis=0))
         #: The conductance of the half cell behind each face, and the matrices of its offset.
         self.halves, self.P, self._Q = np.empty((3, 6, domain.size, problem.width, problem.width))
-        self.set_m(np.zeros((domain.size, 3)), np.arange(domain.size))
+        none = np.zeros((domain.size, 3))
+        self.set_m(none, none, np.arange(domain.size))
 
     def _across_faces(self, values: Array) -> Array:
         """Return, for values as [face, cell, ...], those on the other side of each face."""
@@ -136,14 +137,16 @@ class Fluxes:
         y[np.abs(y) < 1e-9] = 1e-9
         return self._diffusion * (y / np.tanh(y) - 1) / self._half[:, None]
 
-    def set_m(self, m: Array, cells: Array | None = None) -> None:
+    def set_m(self, m: Array, net: Array, cells: Array | None = None) -> None:
         """Solve the equations of the faces on which m acts, or those of some cells."""
         problem, material = self._problem, self._problem.material
         cells, width = self._moving if cells is None else cells, problem.width
         self._m = m
-        self._drift, self._back = material.beta[:, None] * m, material.beta_prime[:, None] * m
+        self._net = net
+        self._drift = material.beta[:, None] * net
+        self._back = material.beta_prime[:, None] * net
         both = self._drift[:, :, None] * self._back[:, None]
-        self.fitted.set_m(m)
+        self.fitted.set_m(m, net)
         self._K = K = np.zeros((len(m), width, width))
         K[:, :3, :3] = self._diffusion[:, None, None] * (np.eye(3) - both * (problem.drive == "j"))
         if width == 4:
@@ -327,6 +330,7 @@ class Fluxes:
         result = np.zeros(currents.shape)
         if self._anisotropy:
             (a, b, c), m, j = self._anisotropy, self._m, currents[..., 3].T
-            extra = (a * j + b * (m * j).sum(axis=1, keepdims=True) * m + c * np.cross(m, j)).T
+            along = (m * j).sum(axis=1, keepdims=True) * m
+            extra = (a * j + b * along + c * np.cross(self._net, j)).T
             result[..., 3], result[..., :3] = extra, -extra[..., None] * self._drift
         return result

@@ -49,7 +49,7 @@ class FiniteVolumes(TransportEquations):
     def _set_inputs(self, excitation: Excitation) -> None:
         if excitation.m is not self._m:
             self._m, self._law = excitation.m, np.empty(0)
-            self._fluxes.set_m(self._m)
+            self._fluxes.set_m(self._m, excitation.net)
         if anywhere(self._domain.comm, not np.array_equal(excitation.conductances, self._law)):
             self._law = excitation.conductances
             self._fluxes.set_law(self._law)
@@ -176,7 +176,7 @@ class FiniteVolumes(TransportEquations):
     def mean_potential(self, solution: Solution, faces: Array) -> float:
         """Average the faces' own values."""
         cell, face = np.nonzero(faces)
-        flow, m = self._flow_of(solution), solution.excitation.m
+        flow, m = self._flow_of(solution), solution.excitation.net
         values = solution.x[cell] + (flow.offsets + flow.behind)[face, cell]
         follows = self.problem.leads[faces] * self.problem.follows_spin[cell]
         u = values[:, 3] - follows * (m[cell] * values[:, :3]).sum(axis=1)

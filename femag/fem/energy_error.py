@@ -62,6 +62,7 @@ def estimate(domain: P1Domain, given: Energies) -> CellErrors:
             density[cells] += value
     stiff, exchange, squares, change, divergence, work = rough.T
     volumes, stray = domain.cell_volumes, MU0 * given.Ms**2 / 2 * (given.demag is not None)
+    stray *= given.uncompensated**2
     derivatives, density = derivatives + A * change, density + A * squares
     local, work = lumping, MU0 * given.Ms * work
     lumping = local + work

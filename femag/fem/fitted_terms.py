@@ -23,8 +23,9 @@ type _Complex = tuple[Expr, Expr]
 class FittedTerms:
     """The integrands. Those that a device does not need are zero."""
 
-    def __init__(self, domain: P1Domain, problem: TransportProblem, m: Expr) -> None:
+    def __init__(self, domain: P1Domain, problem: TransportProblem, m: Expr, net: Expr) -> None:
         self._domain, self._problem, self._m = domain, problem, m
+        self._net = net
         self.cells = cells = FittedCells(domain, problem)
         material = problem.material
         #: The tensor on the gradients in the spin Hall terms.
@@ -112,10 +113,10 @@ class FittedTerms:
         """Return what that fit adds to the charge current in a texture."""
         if not self.is_across:
             return ufl.zero(3)
-        return -self._back * dot(self._times(self._share, self._excess(S, je)), grad(self._m))
+        return -self._back * dot(self._times(self._share, self._excess(S, je)), grad(self._net))
 
     def _excess(self, S: Expr, je: Expr) -> Expr:
-        return S - self._times(self._drift, grad(self._m) * je)
+        return S - self._times(self._drift, grad(self._net) * je)
 
     def _times(self, factor: _Complex, S: Expr) -> Expr:
         m = self._m

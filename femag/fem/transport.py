@@ -67,10 +67,12 @@ class AssembledTransport(TransportEquations):
         m = excitation.m
         t = excitation.t
         self._inputs = excitation
-        if self._carrier is domain:
-            domain.nodal_function(m, forms.m)
-        else:
-            domain.corner_function(self._at_corners(m), forms.m)
+        inputs = [(m, forms.m), (excitation.net, forms.net)]
+        for values, function in inputs[: 1 + (forms.net is not forms.m)]:
+            if self._carrier is domain:
+                domain.nodal_function(values, function)
+            else:
+                domain.corner_function(self._at_corners(values), function)
         if forms.fitted.is_across or forms.fitted.has_absorbing_leads:
             pumped = None if excitation.pumped is None else self._at_corners(excitation.pumped)
             forms.fitted.set_pumped(pumped, self._at_corners(m))
@@ -178,7 +180,7 @@ class AssembledTransport(TransportEquations):
             weights = self._domain.faces.weights(held)
             nodes = np.flatnonzero(weights)
             rows = np.zeros((len(nodes), 4, 4))
-            rows[:, 3, :3] = -self._lead_weights(held, excitation.m)[nodes] / weights[nodes, None]
+            rows[:, 3, :3] = -self._lead_weights(held, excitation.net)[nodes] / weights[nodes, None]
             numbers = self._domain.own_numbers[nodes, None].astype(PETSc.IntType)
             if len(numbers):
                 matrix.setValuesBlockedRCV(numbers, numbers, rows.reshape(-1, 16), True)
@@ -261,7 +263,9 @@ class AssembledTransport(TransportEquations):
         weights = self._domain.faces.weights(faces)
         integral = weights @ solution.x[:, 3]
         if self._has_magnetic_leads:
-            integral -= np.vdot(self._lead_weights(faces, solution.excitation.m), solution.x[:, :3])
+            integral -= np.vdot(
+                self._lead_weights(faces, solution.excitation.net), solution.x[:, :3]
+            )
         sums = total(self._domain.comm, np.array([integral, weights.sum()]))
         return float(sums[0] / sums[1])
 

@@ -49,7 +49,9 @@ class Forms:
         self._p = p = {name: cellwise(getattr(material, name)) for name in names}
         #: The inputs: m, the given je or ∇u, each current contact's density, and the solution.
         self.m = dolfinx.fem.Function(domain.space((3,), "corners" if m_jumps else "Lagrange"))
-        self.fitted = FittedTerms(domain, problem, self.m)
+        #: What polarises the currents. With sublattices, that is their net m, and `m` their axis.
+        self.net = net = self.m if material.alignment is None else self.m.copy()
+        self.fitted = FittedTerms(domain, problem, self.m, net)
         self._hall = self.fitted.hall
         self.given = dolfinx.fem.Function(domain.space((3,), "DG"))
         self._has_slope = drive == "u" or problem.circuit is not None
@@ -91,19 +93,19 @@ class Forms:
             (dot(absorbed, v) + within) * magnet,
             cellwise(np.sqrt(slowing(problem)) - 1) * leak * dot(m, S) * dot(m, v) * ds(1),
             dot(self.fitted.further_leak(S), v) * ds(1),
-            -p["beta"] * dot(plain[0] + with_m[0], n) * dot(m, v) * ds(2),
+            -p["beta"] * dot(plain[0] + with_m[0], n) * dot(net, v) * ds(2),
         )
 
         # Where current crosses a magnet's boundary, its drift of spin crosses too: ∂S/∂n = 0.
         driven = self._currents(ufl.zero(3), *self._prescribed())
         je, Js = (a + b for a, b in zip(*driven, strict=True))
-        drift = -p["beta"] * dot(m, v) * dot(je, n)
+        drift = -p["beta"] * dot(net, v) * dot(je, n)
         within = self.fitted.across(-self.fitted.pumped, self._drifting(0), v, _gradient(w))
         self.load = self._scaled(
             -(flow(je, Js) + within) * lumped,
             -drift * ds(3),
             dot(self.fitted.into_leads(self.fitted.pumped), v) * ds(1),
-            *(j * (w - p["beta"] * dot(m, v)) * ds(4 + i) for i, j in enumerate(self.inflows)),
+            *(j * (w - p["beta"] * dot(net, v)) * ds(4 + i) for i, j in enumerate(self.inflows)),
         )
 
     def _scaled(self, *forms: ufl.Form) -> ufl.Form | None:
@@ -130,12 +132,12 @@ class Forms:
         self, S: Expr, slope: Expr, j: Expr
     ) -> tuple[tuple[Expr, Expr], tuple[Expr, Expr]]:
         """Return (je', Js'): the parts without m, and the parts with it."""
-        p, m = self._p, self.m
+        p, m = self._p, self.net
         dS = ufl.zero(3, 3) if isinstance(S, ufl.constantvalue.Zero) else grad(S)
         back, spin = 2 * p["D0"] * p["beta_prime"] * dot(m, dS), -2 * p["D0"] * dS
         # Two half layers in series conduct less than one whose polarisation is their mean.
         both = p["beta"] * p["beta_prime"]
-        less = (1 - both) / (1 - both * dot(m, m)) - 1 if self._blends else 0
+        less = (1 - both) / (1 - both * dot(self.m, self.m)) - 1 if self._blends else 0
         if self._drive == "j":  # Here 2 C0 ∇u is eliminated, as back - j.
             drift = p["beta"] * outer(m, (1 + less) * back - j)
             return self._with_hall(j, spin), self._with_hall(ufl.zero(3), drift + less * spin)
@@ -148,7 +150,7 @@ class Forms:
     def _anisotropic(self, j: Expr) -> Expr:
         """Return what the magnetoresistance and the anomalous Hall effect add to a current."""
         (a, b, c), m = anisotropy_factors(self._p["amr"], self._p["theta_ah"]), self.m
-        return a * j + b * dot(m, j) * m + c * cross(m, j)
+        return a * j + b * dot(m, j) * m + c * cross(self.net, j)
 
     def _with_hall(self, je: Expr, Js: Expr) -> tuple[Expr, Expr]:
         theta, weighted = self._p["theta"], Js * self._hall

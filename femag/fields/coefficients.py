@@ -20,12 +20,12 @@ from femag.core.parallel import SAME_ON_ALL, anywhere, collective, concatenate, 
 from femag.core.pointwise import same_random_numbers
 from femag.core.types import Array
 from femag.device import forms
+from femag.discretisation import stack
 from femag.discretisation.domain import Domain
 from femag.fields.field import Field
 from femag.fields.functions import ISOTROPIC_OR_TENSOR, Function, Shape
 from femag.fields.live import Live
 from femag.linalg import vectors
-from femag.mesh import selection
 from femag.mesh.selection import Region
 
 #: What a user may pass: a constant, `{region: coefficient}`, a `Field`, or a function of x and t.
@@ -141,7 +141,8 @@ class Coefficient:
                 piece.value = (field.as_direction if direction else field.as_vector) or field
                 if anywhere(field.domain.comm, not np.isfinite(field.values).all()):
                     raise InputError(f"{name} is a field that holds NaN or infinity: {field!r}")
-                if field.mesh is domain.mesh and field.domain is not domain and not direction:
+                is_plain = field.domain is not domain and len(field.domain.layers) == 1
+                if field.mesh is domain.mesh and is_plain and not direction:
                     # Beyond its cells a field is zero, also at the nodes that they share.
                     covered = domain.shared_cells(field.domain)[piece.cells]
                     self._piece_of[piece.cells[~covered]] = -1
@@ -184,7 +185,7 @@ class Coefficient:
     def _deal(self, value: Checked) -> tuple[Array, list[Piece]]:
         """Deal the cells out by their parts, so that a thousand grains cost as much as one."""
         domain = self.domain
-        parts = self.domain.parts
+        parts = stack.labels(domain)
         if not isinstance(value, dict):
             return -(parts < 0).astype(np.int8), [Piece(_filled_cells(domain), value)]
         present = np.flatnonzero(np.bincount(parts[_filled_cells(domain)]))
@@ -205,7 +206,7 @@ class Coefficient:
         covered: set[int] = set()
         for region, item in value.items():
             try:
-                named = parts if region is None else selection.parts(self.domain.mesh, region)
+                named = parts if region is None else stack.labels_of(self.domain, region)
             except InputError as error:
                 raise InputError(f"{self.name}: {error}") from None
             inside = parts & named

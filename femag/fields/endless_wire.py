@@ -123,8 +123,8 @@ class EndlessWire:
         """Return m after the window has gone one step up the axis, or with -1 down."""
         return self._moves[sign](m)
 
-    def varies_along(self, coefficient: Coefficient, times: list[float]) -> bool:
-        """Tell whether a coefficient differs between places on a line along the wire."""
+    def varies_along(self, coefficient: Coefficient, times: list[float], cells: slice) -> bool:
+        """Tell whether a coefficient differs along the wire, which has some of its `cells`."""
         domain = self.domain
         comm = self.domain.comm
         stride = 1 + int(total(comm, len(domain.cells))) // 20_000
@@ -135,7 +135,9 @@ class EndlessWire:
         values = np.zeros((2, len(times), len(points), *coefficient.shape))
         for side, x in zip(values, (points, middle), strict=True):
             place = domain.locate(x)
-            for which, value in coefficient.samplers(place.cells, x[place.mine]):
+            for which, value in coefficient.samplers(
+                place.cells + (cells.start or 0), x[place.mine]
+            ):
                 for row, t in zip(side, times, strict=True):
                     row[place.mine[which]] = value(t) if callable(value) else value
         here, there = total(comm, values)
@@ -145,13 +147,12 @@ class EndlessWire:
     def _on_plane(self, m: Array, x: Array, place: float) -> Array:
         """Return m where the lines through some points cross a plane."""
         x = x + np.outer(place - x[:, self.axis], self._along)
-        values = Field(self.domain, m, "m", "1").sample(self.domain.locate(x))
-        return values / np.linalg.norm(values, axis=1, keepdims=True).clip(1e-12)
+        return Field(self.domain, m, "m", "1").sample(self.domain.locate(x))
 
     def has_two_domains(self, m: Array) -> bool:
         """Tell whether m differs between the two ends, so that a wall lies between them."""
         x = concatenate(self.domain.comm, self.domain.faces.centres(self._faces[0]))
-        first, second = (self._on_plane(m, x, place) for place in self.inner)
+        first, second = (vectors.normalise(self._on_plane(m, x, at) + 1e-12) for at in self.inner)
         return bool(np.linalg.norm(first - second, axis=1).mean() > 0.3)
 
     def field_of_the_rest(self, m: Array, Ms: Array) -> Array:

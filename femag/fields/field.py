@@ -18,7 +18,9 @@ from femag.core.requirements import dolfinx
 from femag.core.types import Array, FilePath
 from femag.discretisation import interpolation
 from femag.discretisation.domain import Domain, Located
+from femag.discretisation.stack import Stack
 from femag.discretisation.transfer import Transfer
+from femag.fields.neel import Combination, neel_of, order_of
 from femag.fields.numpy_protocol import Operators
 from femag.mesh.base import BaseMesh, require_mesh
 from femag.mesh.selection import Region
@@ -61,6 +63,40 @@ class Field(Operators):
     def z(self) -> Field:
         """Its z component."""
         return self[2]
+
+    def __getitem__(self, index: int | str | tuple[int | str, ...]) -> Any:
+        stack = self.domain
+        is_axis = not isinstance(index, str) or index in [*"xyz"]
+        if not isinstance(stack, Stack) or (is_axis and index not in stack.names):
+            return super().__getitem__(index)
+        k = stack.index(index)
+        rows = (stack.cell_rows if self.cellwise else stack.rows)[k]
+        name = f"{self.name}_{index}"
+        return Field(stack.layers[k], self.values[rows], name, self.unit, self.cellwise)
+
+    @property
+    def neel(self) -> Field:
+        """Of a field with sublattices: half the difference of the first two in each cell.
+
+        It exists in the cells that have two or more. `field[name]` is one sublattice's field.
+        """
+        if not isinstance(self.domain, Stack):
+            raise InputError(f"{self.name} has no two sublattices, and so no Néel vector")
+        return self._combined(neel_of(self.domain))
+
+    def order(self) -> Field:
+        """Return what positions and pictures take: the Néel vector, wherever there is one."""
+        return self._combined(order_of(self.domain)) if isinstance(self.domain, Stack) else self
+
+    def _combined(self, combination: Combination) -> Field:
+        name = "neel" if self.name == "m" else f"{self.name}_neel"
+        return Field(combination.domain, combination(self.node_values()), name, self.unit)
+
+    def plain_fields(self) -> list[Field]:
+        """Return what a file holds of it. With sublattices that is its `order`, and then each."""
+        if not isinstance(self.domain, Stack):
+            return [self]
+        return [self.order(), *(self[name] for name in self.domain.names)]
 
     @property
     def real(self) -> Any:
@@ -147,6 +183,11 @@ class Field(Operators):
         require_mesh(mesh)
         if mesh is self.mesh:
             return self
+        if isinstance(self.domain, Stack):
+            each = [self[name].on(mesh) for name in self.domain.names]
+            layers = dict(zip(self.domain.names, (own.domain for own in each), strict=True))
+            values = np.concatenate([own.values for own in each])
+            return Field(Stack.of_layers(layers), values, self.name, self.unit, self.cellwise)
         centres = Domain.everywhere(mesh).centroids
         covered = np.empty(0, bool)
         for rank in range(mesh.comm.size):
@@ -243,11 +284,17 @@ class Field(Operators):
         - `cells`: the grid, as (nx, ny, nz); on a `Grid`, its own by default.
         - `h` (m): the size of its cells, as one length or three, in place of `cells`.
         """
-        return _above("formats.conversions").to_xarray(self, cells, h)
+        return _above("formats.conversions").to_xarray(self._plain(), cells, h)
 
     def to_pyvista(self) -> Any:
         """Return the whole field as a `pyvista.UnstructuredGrid` in metres, on every rank."""
-        return _above("formats.conversions").to_pyvista(self)
+        return _above("formats.conversions").to_pyvista(self._plain())
+
+    def _plain(self) -> Field:
+        """Refuse a field with sublattices, where each place can have one value only."""
+        if isinstance(self.domain, Stack):
+            self.domain.refuse()
+        return self
 
     def plot(
         self,
@@ -273,7 +320,7 @@ class Field(Operators):
         - `plane` (m): one of `x=`, `y=` and `z=`; by default the middle of the thinnest direction.
         """
         look = {"ax": ax, "title": title, "cmap": cmap, "repeat": repeat, "cells": cells}
-        figure = _above("results.field_files").plot(self, path, component, plane, **look)
+        figure = _above("results.field_files").plot(self.order(), path, component, plane, **look)
         return cast("Figure", figure)
 
     def plot3d(self, path: FilePath | None = None, **options: Any) -> Figure:
@@ -285,6 +332,8 @@ class Field(Operators):
 
     def __repr__(self) -> str:
         place = "cells" if self.cellwise else "nodes"
+        if isinstance(self.domain, Stack):
+            place += f" of the sublattices {list(self.domain.names)}"
         return f"Field({self.name!r} in {self.unit}, of shape {self.values.shape[1:]} on {place})"
 
     def for_snapshots(self) -> Field:
@@ -312,6 +361,11 @@ class Field(Operators):
 
         A map of material on a grid is constant in each cell, so it keeps its steps and its range.
         """
+        if isinstance(self.domain, Stack) and domain is not self.domain:
+            if not isinstance(domain, Stack) or set(domain.names) != set(self.domain.names):
+                self.domain.refuse()
+            layers = zip(domain.names, domain.layers, strict=True)
+            return np.concatenate([self[name].values_on(own, cellwise) for name, own in layers])
         if domain.mesh is self.mesh:
             if cellwise:
                 return domain.take_cells(self.domain, self.cell_means())

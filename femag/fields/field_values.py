@@ -12,6 +12,7 @@ from femag.core.errors import InputError
 from femag.core.parallel import anywhere
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
+from femag.discretisation.stack import Stack
 from femag.discretisation.transfer import Transfer
 from femag.mesh.base import BaseMesh
 
@@ -45,6 +46,10 @@ class FieldValues:
         """Return the mean over each of this rank's cells."""
         return self.values if self.cellwise else self.domain.cell_means(self.values)
 
+    def values_on(self, domain: Domain, cellwise: bool) -> Array:
+        """Return the values on another domain."""
+        raise NotImplementedError
+
 
 def align(fields: Sequence[FieldValues]) -> tuple[Domain, bool, list[Array]]:
     """Return the cells that some fields share, whether any is cell-wise, and their values there.
@@ -54,6 +59,9 @@ def align(fields: Sequence[FieldValues]) -> tuple[Domain, bool, list[Array]]:
     """
     mesh = fields[0].domain.mesh
     cellwise = any(field.cellwise for field in fields)
+    stacks = [field.domain for field in fields if isinstance(field.domain, Stack)]
+    if stacks:  # A plain field is the same for each sublattice.
+        return stacks[0], cellwise, [field.values_on(stacks[0], cellwise) for field in fields]
     domains = [_twin(field, mesh, fields[0].name) for field in fields]
     common = domains[0]
     if any(domain is not common for domain in domains):

@@ -84,9 +84,7 @@ class Reading(Live):
         """Return the present values."""
         field = self._read()
         if field is None:
-            raise InputError(
-                f"there is no {self.name} yet; add the SpinDiffusion to a system that has an m"
-            )
+            raise InputError(f"there is no {self.name} yet; add its term to a system that has an m")
         return field
 
     def values_at(self, domain: Domain, cellwise: bool, where: Array | slice) -> Array:

@@ -47,7 +47,8 @@ class Integrator:
         forces = equations.first.forces
         plain = exact or not forces.labels
         self._stepping = SingleRate(equations, rtol) if plain else Multirate(equations, rtol, tol)
-        if method is None and request.dt is None and forces.is_heavy and equations.first.is_on_host:
+        may_be_implicit = equations.first.is_on_host and not equations.first.is_explicit_only
+        if method is None and request.dt is None and forces.is_heavy and may_be_implicit:
             # Its damping of the stiffest modes lets the slow terms take longer steps.
             method = "tangent-plane"
             logger.info("using %s: spin transport takes most of the time", method)
@@ -127,5 +128,5 @@ def _stochastic_method(request: Request, is_noisy: bool) -> str:
             f"choose from {list(langevin.METHODS)}"
         )
     if request.tol is not None:
-        raise InputError("with Thermal the step is fixed, so tol has no effect; give dt instead")
+        raise InputError("with thermal noise the step is fixed, so tol has no effect; give dt")
     return method

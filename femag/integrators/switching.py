@@ -38,12 +38,13 @@ class StiffnessSwitch:
         #: The last step that the explicit scheme is known or expected to take.
         self._explicit = gain * self._stable
         #: On a device, the explicit scheme is kept, since the other would have to run on the host.
-        self._fixed = request.dt is not None or not equations.first.is_on_host
+        stays = equations.first.is_explicit_only
+        self._fixed = stays or request.dt is not None or not equations.first.is_on_host
         self._patience = _PATIENCE
         needed = (
             _TYPICAL_STEP / COST / equations.first.gain if request.dt is None else 1.2 * request.dt
         )
-        self._method = "rk4" if self._explicit > needed else "tangent-plane"
+        self._method = "rk4" if stays or self._explicit > needed else "tangent-plane"
         #: The count of steps and the time from which the mean step is measured.
         self._mark: tuple[int, float] | None = None
         self._trial = False

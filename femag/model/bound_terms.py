@@ -22,6 +22,10 @@ class Bindable[M](Protocol):
 
     #: Whether it has results of its own, which can be read even after its system is dropped.
     keeps_magnet: ClassVar[bool]
+    #: Whether it frees the length of m.
+    frees_length: ClassVar[bool]
+    #: Whether it makes up for the change of Ms since the other terms were built.
+    makes_up_for_Ms: ClassVar[bool]
 
     def settings_revision(self) -> object:
         """Return something that changes whenever a parameter does."""
@@ -60,6 +64,8 @@ class BoundTerms[M]:
         self.cuts: Array | None = None
         #: The terms' exchange stiffnesses, by their ids.
         self.all_stiffnesses: dict[int, Array] = {}
+        #: The term that frees the length of m, with its revision, if there is one.
+        self.ordering: tuple[Bindable[M], object] | None = None
 
     @property
     def stiffnesses(self) -> dict[int, Array]:
@@ -94,7 +100,10 @@ class BoundTerms[M]:
     def drop_drifted(self, t: float) -> None:
         """Drop the operators whose live parameters have moved too far."""
         # Python remembers this test for each class, and not that of `isinstance`.
-        self.drop(lambda part: issubclass(type(part), Drifts) and cast(Drifts, part).is_stale(t))
+        drifting = (part for part in self.built() if issubclass(type(part), Drifts))
+        stale = [part for part in drifting if cast(Drifts, part).is_stale(t)]
+        if stale:
+            self.drop(lambda part: any(own in stale for own in (part, *part.sources)))
 
     def invalidate(self, changed: Input) -> None:
         """Drop the operators that were built from an input."""
@@ -110,6 +119,10 @@ class BoundTerms[M]:
         now = [(term, term.settings_revision()) for term in terms]
         if now == self.linked:
             return
+        ordering = next((entry for entry in now if entry[0].frees_length), None)
+        if ordering != self.ordering:
+            self.ordering = ordering
+            self.invalidate(Input.ORDER)
         asked = [faces for term, _ in now if (faces := term.faces_cut_on(magnet)) is not None]
         cuts = np.logical_or.reduce(asked) if asked else None
         if cuts is not None and not anywhere(comm, cuts.any()):

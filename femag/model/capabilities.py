@@ -155,6 +155,22 @@ class HasSprings(Protocol):
 
 
 @runtime_checkable
+class HasBonds(Protocol):
+    """It joins the sublattices at each place, by the energy density -J m1·m2."""
+
+    #: The numbers of each two sublattices, with their J in each of the mesh's cells.
+    bonds: list[tuple[int, int, Array]]
+
+
+@runtime_checkable
+class Consults(Protocol):
+    """It depends on the other terms, which may be added after it."""
+
+    def consult(self, parts: Sequence[Contribution]) -> None:
+        """Learn of all the system's contributions."""
+
+
+@runtime_checkable
 class ClaimsCells(Protocol):
     """A second term of its kind could count the same thing twice."""
 

@@ -49,6 +49,8 @@ class Input(Flag):
     STIFFNESS = auto()
     #: The nodes that are held fixed.
     FIXED = auto()
+    #: The term that frees the length of m, and its temperature.
+    ORDER = auto()
 
 
 @dataclass

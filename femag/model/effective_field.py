@@ -27,6 +27,7 @@ from femag.model.noise import Noise
 from femag.model.slow_forces import SlowValues
 from femag.model.state import State
 from femag.model.term import Term
+from femag.model.varying_ms import seen_by
 
 
 def followed(magnet: Magnet, terms: Iterable[Term]) -> Iterator[Reading]:
@@ -110,7 +111,9 @@ class EffectiveField:
         energies = {}
         with self._showing(state):
             for label, part in self.parts.items():
-                if slow is not None and label in slow.remainders:
+                if self.magnet.has_timed_Ms and part.has_energy:
+                    energies[label] = part.energy(seen_by(self.terms[label], self.magnet, m, t), t)
+                elif slow is not None and label in slow.remainders:
                     near = cast(InterpolatesEnergy, part).energy_near
                     energies[label] = near(m, t, slow.remainders[label], slow.works[label])
                 elif part.has_energy:
@@ -134,12 +137,12 @@ class EffectiveField:
 
     def fields(self, state: State) -> list[Field]:
         """Return m, the terms' own fields such as currents, and all further variables."""
-        fields = [self.magnet.as_field(state.m)]
+        fields = self.magnet.as_field(state.m).plain_fields()
         with self._showing(state):
             for part in self.contributions:
                 if isinstance(part, HasFields):
                     fields += part.fields(state.m, state.t)
-        shown = {field.name for field in fields}
+        shown = {"m", *(field.name for field in fields)}
         further = (variable for variable in self.variables.values() if variable.name not in shown)
         return fields + [variable.as_field(state[variable]).for_snapshots() for variable in further]
 

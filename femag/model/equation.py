@@ -102,6 +102,8 @@ class Equation(ABC):
     #: The part of f that is to be evaluated less often. A system's first equation has one.
     forces: SlowForces
     is_noisy = False
+    #: Whether it has no `corrector` for the implicit schemes.
+    is_explicit_only = False
     #: Whether its noise or its frequencies change in time, so that the step with noise must too.
     varies = False
     #: Whether its values lie on the host, and how many times quicker than there a step is.

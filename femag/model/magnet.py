@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
@@ -11,34 +11,41 @@ import numpy as np
 
 from femag.core import checks
 from femag.core.errors import InputError, warn
-from femag.core.parallel import anywhere, collective, concatenate, largest, require_alike, total
+from femag.core.parallel import anywhere, largest, total
 from femag.core.types import Array
 from femag.discretisation import seams
 from femag.discretisation.domain import Domain, Keeper
+from femag.discretisation.stack import footprint
 from femag.fields.coefficients import Coefficient, CoefficientLike, Signal, frozen
 from femag.fields.field import Field
-from femag.fields.functions import Function
 from femag.linalg import vectors
-from femag.mesh import selection
 from femag.mesh.base import BaseMesh
-from femag.mesh.selection import Region, Surface
-from femag.model import advice
+from femag.mesh.selection import Surface
+from femag.model import advice, fixed_nodes, given_m, saturation, sublattices
 from femag.model.bound_terms import Bindable, BoundTerms
 from femag.model.capabilities import Evolves, dampings
 from femag.model.contribution import Contribution, Input
+from femag.model.fixed_nodes import Fixed
 from femag.model.memory import Memory
+from femag.model.saturation import Saturation, not_negative
 from femag.model.state import State
 from femag.model.variable import Geometry, Variable
-
-type Fixed = Region | Callable[[Array], object] | None
 
 _NO_M = np.empty((0, 0))
 #: A live Ms is taken in steps of this share, since each builds the terms anew.
 _DRIFT = 1e-3
+#: For an Ms that is a function of t, this share is rounding, and that one is made up for in a run.
+_ROUNDING = 1e-12
+_MADE_UP_FOR = 0.05
+#: A torque acts on the direction of an m of free length, and fades out below this length.
+_FADING = 0.05
 
 
 class Magnet:
-    """The cells with Ms > 0, as terms, integrators and drivers see them."""
+    """The cells with Ms > 0, as terms, integrators and drivers see them.
+
+    With several sublattices its domain is a `Stack`, so that m holds them all.
+    """
 
     domain: Domain
     #: Ms in each cell, and its largest value anywhere.
@@ -79,7 +86,14 @@ class Magnet:
         self.bound = BoundTerms[Magnet](self.comm)
         self.memory = Memory()
         self._domains = Keeper.of(mesh)
-        self._live_Ms: Coefficient | None = None
+        #: The names of its sublattices, if the user has given any.
+        self.names = tuple(sublattices.by_name(Ms))
+        #: The last m that was given, if it may be shorter than one, and its directions.
+        self._short: tuple[CoefficientLike, Array] | None = None
+        #: The m of those sublattices that have one, for as long as others lack it.
+        self.partial_m: Mapping[str, CoefficientLike] = {}
+        #: Ms, if it is a function of t, or follows a live field.
+        self.varying_Ms: Coefficient | None = None
         self.set_Ms(Ms)
         self.set_alpha(alpha)
         self.set_gamma(gamma)
@@ -104,37 +118,26 @@ class Magnet:
 
     def set_Ms(self, value: CoefficientLike) -> None:
         """Take a new Ms, which must cover the same cells. All terms are then bound anew."""
-        whole = Domain.everywhere(self.mesh)
         first = "Ms" not in self.given
-        coefficient = Coefficient("Ms", value, (), whole)
-        if any(isinstance(p.value, Function) and p.of_t for p in coefficient.pieces):
-            raise InputError("Ms cannot depend on t; assign system.Ms between calls instead")
-        cells = _not_negative(coefficient, coefficient.cells())
-        if not anywhere(self.comm, cells.any()):
-            raise InputError(f"Ms = {checks.show(value)} is zero everywhere; give a magnet Ms > 0")
-        domain = Domain.of(
-            self.mesh, cells > 0, seams.asked_apart(self.mesh, self.separate, cells > 0)
-        )
+        found = Saturation.of(self.mesh, value, self.separate, 0.0 if first else self.t)
+        domain = found.domain
         if not first and domain is not self.domain:
-            mend = (
-                "keep it above zero, as by np.maximum"
-                if coefficient.is_live
-                else "make a new System"
-            )
-            raise InputError(f"a new Ms must be above zero on the same cells; {mend}")
-        if value is not self.given.get("Ms") or not coefficient.is_live:
-            advice.advise_saturation(coefficient, cells)
-        if first and not domain.whole:
-            advice.warn_if_jagged(whole, cells > 0)
+            if found.varies:
+                raise saturation.vanishes()
+            raise InputError("a new Ms must be above zero on the same cells; make a new System")
+        if value is not self.given.get("Ms"):
+            found.advise_units()
+            self.given["Ms"] = frozen(value)
+            self.varying_Ms = Coefficient("Ms", value, (), domain) if found.varies else None
+        if first:
+            found.warn_if_jagged()
         self.domain = domain
-        self.Ms = cells[domain.parent]
+        self.Ms = found.cells
         self.largest_Ms = float(largest(self.comm, self.Ms.max(initial=0)))
         self.moments = domain.lump(self.Ms)
-        self.given["Ms"] = frozen(value)
-        self.variable = Variable("m", "1", domain, self.moments, np.empty((0, 3)), Geometry.SPHERE)
+        self._renew_variable()
         if first:
             self._state = State({self.variable: _NO_M}, 0.0)
-        self._live_Ms = coefficient if coefficient.is_live else None
         self.bound.invalidate(Input.MATERIAL)
         width = np.ptp(domain.bounds, axis=0).max()
         if width > 1e-3:
@@ -143,25 +146,58 @@ class Magnet:
                 "for 100 nm, and a mesh drawn in nanometres unit=1e-9"
             )
 
+    def _renew_variable(self) -> None:
+        geometry = Geometry.FLAT if self.has_free_length else Geometry.SPHERE
+        self.variable = Variable("m", "1", self.domain, self.moments, np.empty((0, 3)), geometry)
+
     @property
     def has_live_Ms(self) -> bool:
         """Whether Ms follows a live field, such as a temperature."""
-        return self._live_Ms is not None
+        return self.varying_Ms is not None and self.varying_Ms.is_live
+
+    @property
+    def has_timed_Ms(self) -> bool:
+        """Whether Ms is a function of t."""
+        return self.varying_Ms is not None and bool(self.varying_Ms.signals())
+
+    def Ms_at(self, t: float) -> Array:
+        """Return Ms in each cell. Within a run, the terms may have an earlier one."""
+        if self.varying_Ms is None or not self.has_timed_Ms:
+            return self.Ms
+        cells = self.varying_Ms.cells(t)
+        if anywhere(self.comm, not (cells > 0).all()):
+            raise saturation.vanishes()
+        return cells
+
+    def growth(self, t: float) -> Array | float:
+        """Return each unknown's moment at a time over the one that the terms have, as a column."""
+        if not self.has_timed_Ms:
+            return 1.0
+        return np.asarray(self.domain.lump(self.Ms_at(t)) / self.moments)[:, None]
+
+    def weighted(self, m: Array, t: float) -> Array:
+        """Return the vectors whose products with `moments` are the moments of an m at a time."""
+        return m * self.growth(t) if self.has_timed_Ms else m
 
     def follow(self) -> None:
-        """Take a live Ms once it has drifted, and drop the terms that have gone stale."""
-        if self._shown is not None or not self.has_m:
+        """Take a varying Ms once it has drifted, and drop the terms that have gone stale."""
+        if self._shown is not None:
             return
-        if self._live_Ms is not None:
-            drift = np.abs(self._live_Ms.cells()[self.domain.parent] / self.Ms - 1)
-            if largest(self.comm, drift.max(initial=0)) > _DRIFT:
+        if self.varying_Ms is not None and (self.has_m or not self.has_live_Ms):
+            drift = np.abs(self.varying_Ms.cells(self.t) / self.Ms - 1)
+            in_a_run = any(term.makes_up_for_Ms for term, _ in self.bound.linked)
+            allowed = _DRIFT if self.has_live_Ms else _MADE_UP_FOR if in_a_run else _ROUNDING
+            if largest(self.comm, drift.max(initial=0)) > allowed:
                 self.set_Ms(self.given["Ms"])
-        self.bound.drop_drifted(self.t)
+        if self.has_m:
+            self.bound.drop_drifted(self.t)
 
     def set_alpha(self, value: CoefficientLike) -> None:
-        """Take a new Gilbert damping, or `None`."""
-        coefficient = None if value is None else self._material("alpha", value)
-        if coefficient is not None:
+        """Take a new Gilbert damping, or `None`. It is missing while any sublattice lacks it."""
+        each = sublattices.by_name(value) or {"": value}
+        coefficient = None
+        if all(own is not None for own in each.values()):
+            coefficient = self._material("alpha", value)
             advice.warn_if_idle("System", coefficient)
         self.alpha = coefficient
         self.given["alpha"] = frozen(value)
@@ -180,36 +216,13 @@ class Magnet:
 
     def set_fixed(self, value: Fixed) -> None:
         """Hold the unknowns of a region, or those at which a predicate is true, or none."""
-        domain = self.domain
         self.bound.invalidate(Input.FIXED)
         if value is None:
             self.fixed = None
             self.given.pop("fixed", None)
             return
-        if callable(value):
-            # A node on joined faces is held if the predicate is true at any of its places.
-            corners = np.unique(domain.cells) if domain.lattice else np.empty(0, int)
-            images = corners[domain.offsets[corners].any(axis=1)] if domain.lattice else corners
-            nodes = np.append(np.arange(domain.size), images)
-            x = np.ascontiguousarray(np.vstack([domain.probes, domain.points[images]]).T)
-            with collective(self.comm):
-                found = selection.evaluate_predicate("fixed", value, x)
-            mask = domain.gather_sum(nodes, found * 1.0) > 0
-            cells = domain.cell_means(mask * 1.0) > 0.99
-        else:
-            try:
-                cells = domain.region(value)
-                mask = domain.lump(cells * 1.0) > 0
-            except InputError as error:
-                raise InputError(f"fixed must be a region or a predicate on x: {error}") from None
-        if not anywhere(self.comm, mask.any()):
-            raise InputError(
-                f"fixed = {checks.show(value)} holds no node of the magnet, which spans "
-                f"{domain.bounds[0]} to {domain.bounds[1]}; x is in metres"
-            )
-        self.fixed = mask
+        self.fixed, self._fixed_cells = fixed_nodes.masks(self.domain, value)
         self.given["fixed"] = frozen(value)
-        self._fixed_cells = cells
         if self._assigned is not None and self._assigned[1] is self.m:
             self.assign(self._assigned[0])
 
@@ -219,32 +232,35 @@ class Magnet:
 
     def _material(self, name: str, value: CoefficientLike) -> Coefficient:
         coefficient = Coefficient(name, value, (), self.domain)
-        _not_negative(coefficient, coefficient.cells(self.t))
+        not_negative(coefficient, coefficient.cells(self.t))
         return coefficient
 
     def rates(self, t: float, undamped: bool = False) -> tuple[Array, Array]:
         """Return α and γ at the nodes, averaged over the angular momentum Ms/γ of their cells.
 
         With `undamped`, a missing α counts as zero. α includes what the terms add, as by pumping.
+        Where Ms has grown beyond the one that the terms have, γ is less by that factor.
         """
         if self.alpha is None and not undamped:
             raise InputError(
                 "alpha is missing, and dynamics needs it: pass alpha= to System or assign "
                 "system.alpha (0 for no damping)"
             )
-        spin = self.Ms / self.gamma.cells(t)
+        spin = self.Ms_at(t) / self.gamma.cells(t)
         nodal = self.domain.lump(spin)
-        alpha = 0 if self.alpha is None else _not_negative(self.alpha, self.alpha.cells(t))
+        alpha = 0 if self.alpha is None else not_negative(self.alpha, self.alpha.cells(t))
         added = dampings(self.contributions()).values()
         return sum(added, self.domain.lump(spin * alpha)) / nodal, self.moments / nodal
 
     def signals(self) -> list[Signal]:
-        """Return the functions of time in α and γ."""
-        return [s for rate in (self.alpha, self.gamma) if rate is not None for s in rate.signals()]
+        """Return the functions of time in α, γ and Ms."""
+        given = self.alpha, self.gamma, self.varying_Ms
+        return [signal for own in given if own is not None for signal in own.signals()]
 
     def totals(self) -> tuple[float, float]:
         """Return the saturation moment in A m², and the volume in m³."""
-        moment, volume = total(self.comm, np.array([self.moments.sum(), self.domain.volumes.sum()]))
+        sums = self.moments.sum(), footprint(self.domain).volumes.sum()
+        moment, volume = total(self.comm, np.array(sums))
         return float(moment), float(volume)
 
     def faces(self, surface: Surface) -> Array:
@@ -267,6 +283,12 @@ class Magnet:
     @property
     def state(self) -> State:
         """The present state."""
+        if not self.has_m and len(self.names) > 1:
+            name = next(name for name in self.names if name not in self.partial_m)
+            raise InputError(
+                f"m is missing for the sublattice {name!r}: pass m= to its Sublattice, or assign "
+                f"system[{name!r}].m"
+            )
         if not self.has_m:
             raise InputError("m is missing: pass m= to System, or assign system.m")
         return self.present
@@ -316,6 +338,11 @@ class Magnet:
         """Set the clock, and keep m."""
         self.move_to(replace(self.present, t=t))
 
+    @property
+    def is_showing(self) -> bool:
+        """Whether another state stands in for its own."""
+        return self._shown is not None
+
     @contextmanager
     def showing(self, state: State) -> Iterator[None]:
         """Let a user's function read another state, while the magnet's own stays as it is.
@@ -332,10 +359,8 @@ class Magnet:
 
     def directions(self, name: str, value: CoefficientLike) -> Array:
         """Return a coefficient, or the values that `gather` gives, as unit vectors at the nodes."""
-        value = _as_gathered(name, value, self.domain)
+        value = given_m.as_coefficient(name, value, self.domain, self.names)
         coefficient = Coefficient(name, value, (3,), self.domain, self.Ms, direction=True)
-        if isinstance(value, Field) and value.has_empty_cells and value.mesh is self.mesh:
-            advice.warn_if_filling(name, value, self.domain)
         m = coefficient.directions(self.t)
         if self.fixed is not None and coefficient.by_region:  # A held region keeps its own value.
             held = self.Ms * self._fixed_cells
@@ -346,17 +371,64 @@ class Magnet:
 
     def assign(self, value: CoefficientLike) -> None:
         """Take a user's m, which puts a moving window back at 0."""
+        value = given_m.as_coefficient("m", value, self.domain, self.names)
         m = self.directions("m", value)
+        self._short = (frozen(value), m) if given_m.may_be_short(value) else None
+        m = self._with_given_lengths(m) if self.has_free_length else m
         self.move_to(replace(self.state_with(m), assigned=True))
         self._assigned = (frozen(value), m) if isinstance(value, Mapping) else None
-        self.texture = frozen(value) if _needs_no_mesh(value) else None
+        self.texture = frozen(value) if given_m.needs_no_mesh(value) else None
+        self.partial_m = {}
         self.shift = np.zeros(3)
+
+    def _with_given_lengths(self, m: Array) -> Array:
+        """Return an m that is still as it was assigned, with the lengths that were given."""
+        if self._short is None or self._short[1] is not m:
+            return m
+        coefficient = Coefficient("m", self._short[0], (3,), self.domain, self.Ms)
+        return m * given_m.lengths(coefficient, self.t)[:, None]
+
+    @property
+    def has_free_length(self) -> bool:
+        """Whether a term has freed the length of m."""
+        return self.bound.ordering is not None
+
+    def require_unit_length(self, what: str) -> None:
+        """Refuse what is made for unit vectors, if the length of m is free."""
+        if self.has_free_length:
+            raise InputError(
+                f"LandauLifshitzBloch frees the length of m, and {what} needs a fixed one. Use "
+                "fm.evolve, with noise=False to relax; or remove the term, and take the material "
+                "at that temperature from fm.TemperatureLaw"
+            )
+
+    def for_torques(self, m: Array) -> tuple[Array, Array | float]:
+        """Return the directions that a current sees, and the factor on the field of its torque.
+
+        The spin that a magnet absorbs does not depend on the length of m.
+        """
+        if not self.has_free_length:
+            return m, 1.0
+        inverse = 1 / np.maximum(np.sqrt(vectors.dots(m, m)), _FADING)[:, None]
+        return m * inverse, inverse
 
     def as_field(self, m: Array) -> Field:
         """Return a nodal m as a `Field`."""
         return Field(self.domain, m, "m", "1")
 
     # The terms.
+
+    def link(self, terms: Sequence[Bindable[Magnet]]) -> None:
+        """Learn of the system's terms. One of them may free the length of m."""
+        was_free = self.has_free_length
+        self.bound.link(terms, self)
+        if self.has_free_length == was_free:
+            return
+        self._renew_variable()
+        if self.has_m:
+            m = self.m
+            m = vectors.normalise(m.copy()) if was_free else self._with_given_lengths(m)
+            self.move_to(replace(self.state_with(m), assigned=self.present.assigned))
 
     def contribution(self, term: Bindable[Magnet]) -> Contribution:
         """Return a term's operators, which are built anew only if they are stale."""
@@ -380,48 +452,3 @@ def _without(values: Mapping[Variable, Array], gone: Container[Variable]) -> dic
 def _has_variable(part: Contribution, variable: Variable) -> bool:
     equations = part.equations if isinstance(part, Evolves) else ()
     return any(equation.variable.is_same(variable) for equation in equations)
-
-
-def _needs_no_mesh(value: CoefficientLike) -> bool:
-    if isinstance(value, Mapping):
-        return all(map(_needs_no_mesh, value.values()))
-    return callable(value) or (
-        not isinstance(value, Field) and len(value) == 3 and np.ndim(value) == 1
-    )
-
-
-def _as_gathered(name: str, value: CoefficientLike, domain: Domain) -> CoefficientLike:
-    """Return a vector for each of all unknowns, alone or after their points, as a field."""
-    if isinstance(value, str):
-        raise InputError(
-            f"{name} = {value!r} is no direction; give a vector, or a state such as "
-            "fm.states.random(seed) or fm.states.vortex()"
-        )
-    points = None
-    if isinstance(value, tuple) and len(value) == 2 and getattr(value[0], "ndim", 0) == 2:
-        points, value = value
-    if getattr(value, "ndim", 0) != 2 or isinstance(value, Field):
-        return value
-    if value.shape != (domain.global_size, 3):
-        raise InputError(
-            f"{name} is an array of shape {value.shape}, and the magnet's {domain.global_size} "
-            f"nodes need ({domain.global_size}, 3), in the order of system.m.gather(). For values "
-            "on other points, give a Field or a function of x"
-        )
-    values = checks.array(name, value, (-1, 3))
-    require_alike(domain.comm, **{name: values})
-    rows = np.searchsorted(np.sort(concatenate(domain.comm, domain.ids)), domain.ids)
-    if points is not None:
-        moved = checks.array(f"the points of {name}", points, value.shape)[rows] - domain.positions
-        if largest(domain.comm, np.abs(moved).max(initial=0)) > 1e-6 * domain.mesh.summary.scale:
-            raise InputError(f"the points of {name} are not this magnet's nodes; assign the Field")
-    return Field(domain, values[rows], name, "1")
-
-
-def _not_negative(coefficient: Coefficient, values: Array) -> Array:
-    with collective(coefficient.domain.comm):
-        if (values < 0).any():
-            raise InputError(
-                f"{coefficient.name} is negative ({values.min():.6g}); give a value of at least 0"
-            )
-    return values

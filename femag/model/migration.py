@@ -13,7 +13,6 @@ from femag.core.errors import FemagWarning
 from femag.core.parallel import anywhere
 from femag.core.timing import timed
 from femag.core.types import Array
-from femag.discretisation import interpolation
 from femag.linalg import vectors
 from femag.mesh.base import BaseMesh
 from femag.model.contribution import Input
@@ -63,10 +62,12 @@ def move(system: System, mesh: BaseMesh, kinks: bool = False, spare: Magnet | No
         new.set_time(old.t)
         new.shift = old.shift
         new.texture = old.texture
+        new.partial_m = old.partial_m
         for twin in (spare, old):
             if twin is not None and twin.domain is new.domain:
                 new.bound = copy(twin.bound)
                 new.bound.invalidate(Input.MAGNET)
+        new.link(system.terms)
         carry_state(new, old, kinks)
         system.magnet = new
         settle_variables(system.bound_terms())
@@ -105,7 +106,7 @@ def m_on(new: Magnet, old: Magnet, kinks: bool) -> Array:
     if is_texture(old.fixed):
         held = new.directions("m", old.texture)
     else:  # A new node at the edge of the fixed region must not take its free neighbours' values.
-        held = interpolation.nodal_values(old.domain, old.m * old.fixed[:, None], new.domain)
+        held = old.as_field(old.m * old.fixed[:, None]).values_on(new.domain, False)
     known = new.fixed & (np.linalg.norm(held, axis=1) > 1e-6)
     m[known] = vectors.normalise(held[known])
     return m

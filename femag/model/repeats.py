@@ -24,7 +24,8 @@ def warn_if_repeated(term: Term, others: Sequence[Term], magnet: Magnet) -> None
         if mine is not None and theirs is not None:
             twice = anywhere(magnet.domain.comm, (mine & theirs).any())
         else:
-            twice = other.name == term.name and _same(other, term) and not is_switched_off(term)
+            twice = other.name == term.name and other.on == term.on
+            twice = twice and _same(other, term) and not is_switched_off(term)
         if twice:
             warn(
                 f"the system already has {other!r}, and a second {type(term).__name__} adds to "

@@ -1,7 +1,7 @@
 """The system that users hold: a magnet, and the list of its terms."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -14,19 +14,26 @@ from femag.core.parallel import largest, require_present, total
 from femag.core.timing import timed
 from femag.core.types import Array
 from femag.discretisation.seams import Separate
+from femag.discretisation.stack import Stack, footprint
 from femag.fields.coefficients import CoefficientLike
 from femag.fields.field import Field
 from femag.linalg import vectors
 from femag.linalg.backends import devices
 from femag.mesh.base import BaseMesh, require_mesh
 from femag.mesh.selection import Region
+from femag.model import sublattices as crystals
+from femag.model.capabilities import Consults
 from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField, followed
-from femag.model.magnet import Fixed, Magnet
+from femag.model.fixed_nodes import Fixed
+from femag.model.magnet import Magnet
 from femag.model.repeats import warn_if_repeated
+from femag.model.sublattice_view import SublatticeView, assign_neel
+from femag.model.sublattices import Sublattice
 from femag.model.term import Term
+from femag.model.varying_ms import seen_by, true_field
 
-_ATTRIBUTES = ("m", "Ms", "alpha", "gamma", "t", "fixed", "shift")
+_ATTRIBUTES = ("m", "Ms", "alpha", "gamma", "t", "fixed", "shift", "neel")
 
 
 class System:
@@ -35,7 +42,8 @@ class System:
     `Ms`, `alpha`, `gamma` and `m` are coefficients. They and `fixed` can be reassigned.
 
     - `mesh`: a `Mesh` or a `Grid`, which may also hold air or conductors.
-    - `Ms` (A/m): the saturation magnetisation. The cells with Ms > 0 are the magnet.
+    - `Ms` (A/m): the saturation magnetisation. The cells with Ms > 0 are the magnet. It may
+      change with t, but not to zero.
     - `alpha` (1): the Gilbert damping, which only dynamics needs.
     - `gamma` (m/(A s)): the gyromagnetic ratio times µ0.
     - `m` (1): the direction of the magnetisation, which femag normalises. It may also be what
@@ -43,6 +51,8 @@ class System:
     - `fixed`: a region, or a predicate on x, in which m stays as assigned under every driver.
     - `separate`: `True`, or a list of pairs of regions. Where those touch, m may jump, and
       `Exchange` is cut. `InterfaceExchange` or `RKKY` can then couple them.
+    - `sublattices`: a dict `{name: Sublattice}`, in place of `Ms` and `m`. `system[name]` then has
+      that sublattice's `m`, `Ms`, `alpha` and `gamma`.
     """
 
     @foreign_names.explains_keywords
@@ -50,16 +60,23 @@ class System:
     def __init__(
         self,
         mesh: BaseMesh,
-        Ms: CoefficientLike,
+        Ms: CoefficientLike = None,
         alpha: CoefficientLike = None,
         gamma: CoefficientLike = GAMMA,
         m: CoefficientLike = None,
         *,
         fixed: Fixed = None,
         separate: Separate = False,
+        sublattices: Mapping[str, Sublattice] | None = None,
     ) -> None:
         require_mesh(mesh)
         devices.current(mesh.comm)  # A device that cannot be had is refused before any set-up.
+        checks.one_of("System", Ms=Ms, sublattices=sublattices)
+        each = {} if sublattices is None else crystals.checked(sublattices)
+        if each:
+            Ms = crystals.keyed({name: own.Ms for name, own in each.items()})
+            alpha = _with_default({name: own.alpha for name, own in each.items()}, alpha)
+            gamma = _with_default({name: own.gamma for name, own in each.items()}, gamma)
         #: The material and the state, for terms and drivers.
         self.magnet = Magnet(mesh, Ms, alpha, gamma, fixed, separate)
         self._terms: list[Term] = []
@@ -68,6 +85,12 @@ class System:
         self.last_motion: Any = None
         if m is not None:
             self.m = m
+        for name, own in each.items():
+            if own.m is not None:
+                self[name].m = own.m
+
+    def __getitem__(self, name: str) -> SublatticeView:
+        return SublatticeView(self, name)
 
     def __setattr__(self, key: str, value: object) -> None:
         if key.lower() in map(str.lower, _ATTRIBUTES):  # A wrong capital would have no effect.
@@ -93,32 +116,47 @@ class System:
         return self.magnet.mesh
 
     @property
+    def sublattices(self) -> tuple[str, ...]:
+        """The names of its sublattices, if it has any."""
+        return self.magnet.names
+
+    def _given(self, key: str) -> CoefficientLike:
+        """Return a part of the material. With several sublattices it may be a dict by name."""
+        value = self.magnet.given[key]
+        each = crystals.by_name(value)
+        return each if len(each) > 1 else next(iter(each.values()), value)
+
+    def _keyed(self, value: CoefficientLike) -> CoefficientLike:
+        each = crystals.for_each(value, self.sublattices)
+        return crystals.keyed(each) if each else value
+
+    @property
     def Ms(self) -> CoefficientLike:
         """The saturation magnetisation in A/m. A new one must cover the same cells."""
-        return self.magnet.given["Ms"]
+        return self._given("Ms")
 
     @Ms.setter
     def Ms(self, value: CoefficientLike) -> None:
-        self.magnet.set_Ms(value)
+        self.magnet.set_Ms(crystals.require_for_each("Ms", value, self.sublattices))
         self._effective = None
 
     @property
     def alpha(self) -> CoefficientLike:
         """The Gilbert damping."""
-        return self.magnet.given["alpha"]
+        return self._given("alpha")
 
     @alpha.setter
     def alpha(self, value: CoefficientLike) -> None:
-        self.magnet.set_alpha(value)
+        self.magnet.set_alpha(self._keyed(value))
 
     @property
     def gamma(self) -> CoefficientLike:
         """The gyromagnetic ratio times µ0, in m/(A s)."""
-        return self.magnet.given["gamma"]
+        return self._given("gamma")
 
     @gamma.setter
     def gamma(self, value: CoefficientLike) -> None:
-        self.magnet.set_gamma(value)
+        self.magnet.set_gamma(self._keyed(value))
 
     @property
     def fixed(self) -> Fixed:
@@ -157,12 +195,28 @@ class System:
 
     @property
     def m(self) -> Field:
-        """A snapshot of the unit magnetisation. Assigning a coefficient normalises it."""
+        """A snapshot of the unit magnetisation. Assigning a coefficient normalises it.
+
+        With several sublattices it holds them all, and `system.m[name]` is one. It then takes such
+        a field, or a dict by their names.
+        """
         return self.magnet.as_field(self.magnet.m)
 
     @m.setter
     def m(self, value: CoefficientLike) -> None:
         self.magnet.assign(value)
+
+    @property
+    def neel(self) -> Field:
+        """The Néel vector (m1 - m2) / 2, where there are two sublattices.
+
+        If the system has just two, assigning a direction n gives them n and -n.
+        """
+        return self.m.neel
+
+    @neel.setter
+    def neel(self, value: CoefficientLike) -> None:
+        assign_neel(self, value)
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -182,14 +236,16 @@ class System:
                 )
         grown = list(self._terms)
         try:
-            self.magnet.bound.link([*grown, *terms], self.magnet)
+            for term in terms:
+                term.layers_in(self.magnet)
+            self.magnet.link([*grown, *terms])
             for term in terms:
                 self.magnet.contribution(term)
                 warn_if_repeated(term, grown, self.magnet)
                 grown.append(term)
         except Exception:
             self.magnet.bound.keep_only(self._terms)
-            self.magnet.bound.link(self._terms, self.magnet)
+            self.magnet.link(self._terms)
             raise
         self._terms = grown
         self.magnet.take_back(terms)
@@ -207,7 +263,7 @@ class System:
             )
         self._terms.remove(found)
         self.magnet.bound.keep_only(self._terms)
-        self.magnet.bound.link(self._terms, self.magnet)
+        self.magnet.link(self._terms)
         self._effective = None
 
     def _implied(self) -> list[Term]:
@@ -246,19 +302,22 @@ class System:
         )
 
     def _bound(self, term: Term) -> Contribution:
-        self.magnet.bound.link(self._terms, self.magnet)
+        self.magnet.link(self._terms)
         self.magnet.follow()
         return self.magnet.contribution(term)
 
     def bound_terms(self) -> EffectiveField:
         """Return the sum of the terms: the same object, for as long as none of them changes."""
         require_present(self.mesh.comm)
-        self.magnet.bound.link(self._terms, self.magnet)
+        self.magnet.link(self._terms)
         self.magnet.follow()
         terms = self._labelled()
         parts = {label: self.magnet.contribution(term) for label, term in terms.items()}
         last = self._effective
         if last is None or last.parts != parts or last.moments is not self.magnet.moments:
+            for part in parts.values():
+                if isinstance(part, Consults):
+                    part.consult(list(parts.values()))
             self._effective = last = EffectiveField(self.magnet, terms)
             self.last_motion = None
             self.magnet.keep_variables(list(last.variables.values()))
@@ -270,12 +329,14 @@ class System:
         - `term`: a term or its name; by default the sum of all.
         - `region`: a name, a tag, or a tuple of them, for the integral of `energy_density` there.
         """
+        magnet = self.magnet
         if region is not None:
-            cells = self.magnet.domain.region(region)
+            cells = magnet.domain.region(region)
             return float(total(self.mesh.comm, self._cell_energies(term) @ cells))
         if term is None:
             return self.bound_terms().energy(self.magnet.state)
-        return float(self._energetic(term).energy(self.magnet.m, self.t))
+        part = self._energetic(term)
+        return float(part.energy(seen_by(self._find(term), magnet, magnet.m, self.t), self.t))
 
     def energy_density(self, term: Term | str | None = None) -> Field:
         """Return an energy's density in J/m³, in each cell. Its integral is the energy.
@@ -288,7 +349,9 @@ class System:
         domain = self.magnet.domain
         name = "w" if term is None else f"w_{self._find(term).name}"
         values = self._cell_energies(term) / domain.cell_volumes
-        return Field(domain, values, name, "J/m^3", cellwise=True)
+        if isinstance(domain, Stack):
+            values = domain.summed(values)
+        return Field(footprint(domain), values, name, "J/m^3", cellwise=True)
 
     def _energetic(self, term: Term | str) -> Contribution:
         part = self._bound(self._find(term))
@@ -298,10 +361,13 @@ class System:
 
     def _cell_energies(self, term: Term | str | None) -> Array:
         result = np.zeros(len(self.magnet.Ms))
-        m = self.magnet.m
+        magnet = self.magnet
         every = [label for label, part in self.bound_terms().parts.items() if part.has_energy]
         for one in every if term is None else [term]:
-            energies = self._energetic(one).cell_energies(m, self.t)
+            part = self._energetic(one)
+            energies = part.cell_energies(
+                seen_by(self._find(one), magnet, magnet.m, self.t), self.t
+            )
             if energies is None:
                 raise InputError(
                     f"the term {one!r} gives only its whole energy, and not where that lies; ask "
@@ -311,7 +377,7 @@ class System:
         return result
 
     def moment(self, region: Region | None = None) -> Array:
-        """Return the magnetic moment `∫ Ms m dV` in A m².
+        """Return the magnetic moment `∫ Ms m dV` in A m², summed over the sublattices.
 
         - `region`: a name, a tag, or a tuple of them; by default the whole magnet.
         """
@@ -321,7 +387,7 @@ class System:
         weights = (
             magnet.moments if region is None else domain.lump(magnet.Ms * domain.region(region))
         )
-        return total(magnet.comm, weights @ magnet.m)
+        return total(magnet.comm, weights @ magnet.weighted(magnet.m, self.t))
 
     def field(self, term: Term | str | None = None) -> Field:
         """Return a field in A/m. A torque counts as the field H that exerts it as -γ m × H.
@@ -330,17 +396,26 @@ class System:
         """
         magnet = self.magnet
         if term is None:
-            return Field(magnet.domain, self.bound_terms()(magnet.m, self.t), "H_eff", "A/m")
+            values = self.bound_terms()(magnet.m, self.t) / magnet.growth(self.t)
+            if magnet.bound.ordering is not None:  # The equation keeps the field along m apart.
+                values += magnet.contribution(magnet.bound.ordering[0]).field(magnet.m, self.t)
+            return Field(magnet.domain, values, "H_eff", "A/m")
         found = self._find(term)
-        values = self._bound(found).field(magnet.m, self.t)
+        values = true_field(found, self._bound(found), magnet, magnet.m, self.t)
         return Field(magnet.domain, values, f"H_{found.name}", "A/m")
 
     def max_torque(self) -> float:
         """Return the largest |m × H| in A/m, where m is not fixed."""
-        torque = vectors.cross(self.magnet.m, self.bound_terms()(self.magnet.m, self.t))
+        torque = vectors.cross(self.magnet.m, self.field().values)
         return float(largest(self.mesh.comm, vectors.longest(self.magnet.where_free(torque))))
 
     def __repr__(self) -> str:
         terms = "".join(f"\n  {term!r}" for term in self._terms)
         material = ", ".join(f"{key}={checks.show(v)}" for key, v in self.magnet.given.items())
         return f"System({material}) at t = {self.t:.6g} s\n  {self.mesh!r}{terms}"
+
+
+def _with_default(each: Mapping[str, CoefficientLike], default: CoefficientLike) -> CoefficientLike:
+    """Return the coefficient for the sublattices' own values, where they have any."""
+    defaults = crystals.for_each(default, list(each)) or dict.fromkeys(each, default)
+    return crystals.keyed({k: defaults[k] if own is None else own for k, own in each.items()})

@@ -33,6 +33,8 @@ class Density:
     cuts: Array | None = None
     #: The exchange stiffness that other terms give each cell along x, y and z.
     stiffness: Array | None = None
+    #: The numbers of the sublattices on which it acts; `None` for all.
+    layers: tuple[int, ...] | None = None
 
 
 class LocalOperator(Protocol):

@@ -18,6 +18,8 @@ class LocalEnergy:
     is_exchange: bool
     #: Each cell's A, if the density is A |∇m|², which then needs no formula.
     A: Array | None = None
+    #: The numbers of the sublattices on which it acts; `None` for all.
+    layers: tuple[int, ...] | None = None
 
     @property
     def has_gradients(self) -> bool:
@@ -47,6 +49,8 @@ class Energies:
     #: The faces across which m jumps, and whether its slope may jump between the mesh's parts.
     cuts: Array | None
     kinks: bool
+    #: The net moment of each cell's sublattices, over the sum of their moments.
+    uncompensated: Array | float = 1.0
 
 
 @dataclass

@@ -23,6 +23,7 @@ _KINDS = {
     "tetrahedron": "femag.fem.operators:ElementOperators",
     "cuboid": "femag.fd.operators:CellOperators",
 }
+_STACKED = "femag.operators.stacked:StackOperators"
 
 
 class Operators(ABC):
@@ -92,5 +93,6 @@ class Operators(ABC):
 
 def operators_on(domain: Domain) -> Operators:
     """Return those of a domain."""
-    kind: type[Operators] = resolve_name(_KINDS[domain.mesh.cell_shape])
+    name = _STACKED if len(domain.layers) > 1 else _KINDS[domain.mesh.cell_shape]
+    kind: type[Operators] = resolve_name(name)
     return kind(domain)

@@ -38,7 +38,8 @@ def passing_share(y: Array) -> Array:
 def slowing(problem: TransportProblem) -> Array:
     """Return the factor by which the charge's response slows the diffusion along m."""
     material = problem.material
-    return np.asarray(1 - material.beta * material.beta_prime * (problem.drive != "u"))
+    squared = 1 if material.alignment is None else material.alignment**2
+    return np.asarray(1 - material.beta * material.beta_prime * squared * (problem.drive != "u"))
 
 
 def rate_across(material: Material) -> Array:

@@ -49,6 +49,8 @@ class Material:
     collinear: Array
     #: Whether any layer is polarised by the mean of two magnets, which is shorter than one.
     blends: bool = False
+    #: With sublattices: their net m along their axis. `precession` holds this factor already.
+    alignment: Array | None = None
 
 
 def anisotropy_factors(amr: Any, theta_ah: Any) -> tuple[Any, Any, Any]:
@@ -215,8 +217,9 @@ class Excitation:
     """All that one linear solve takes as given."""
 
     t: float
-    #: m at the conductors' nodes.
+    #: m at the conductors' nodes. With sublattices that is their axis, and `net` is their mean.
     m: Array
+    net: Array
     #: The current densities that leave the conductors at a link's two sides are `conductances`
     #: times the values there, plus `sources`.
     conductances: Array

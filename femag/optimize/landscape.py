@@ -38,6 +38,7 @@ _LAST = Attached["Landscape"]("the landscape of the last call")
 def without_torques(effective: EffectiveField) -> EffectiveField:
     """Return the terms that have an energy. The others must be switched off at present."""
     magnet, parts = effective.magnet, effective.parts
+    magnet.require_unit_length("a search for minima, barriers or modes")
     for label in (label for label, part in parts.items() if not part.has_energy):
         if acts(parts[label], magnet.t):
             raise InputError(

@@ -9,10 +9,11 @@ from femag.codegen.jit import kernel
 from femag.core.errors import ConvergenceError
 from femag.core.parallel import largest
 from femag.core.types import Array, Options
-from femag.linalg import backends, vectors
+from femag.linalg import backends, sparse, vectors
 from femag.linalg.linear_field import LinearField
 from femag.linalg.tangent import TangentSystem
 from femag.linalg.tangent_cg import TangentCG
+from femag.model import bonds
 from femag.model.capabilities import HasSprings
 from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField
@@ -82,8 +83,15 @@ def stand_in_parts(field: EffectiveField) -> tuple[LinearField, Array]:
         for part in field.contributions
         if isinstance(part, HasSprings) and part.springs is not None and part not in stiff
     }
-    exchange = LinearField(domain, sum(springs.values(), field.linear_part(stiff).scalar))
+    scalar = sum(springs.values(), field.linear_part(stiff).scalar)
     tensors = np.zeros((domain.size, 3, 3), np.float32)
+    anchors = bonds.anchors(field.magnet, field.contributions)
+    if anchors is not None:  # With those, the sublattices' exchange is a sum of squares too.
+        scalar = csr_array(
+            scalar - csr_array(sparse.block_diagonal(domain, anchors[:, None, None]))
+        )
+        tensors[:, range(3), range(3)] = anchors[:, None]
+    exchange = LinearField(domain, scalar)
     for part in field.contributions:
         if part.linear is not None:
             tensors += part.linear.on_site()

@@ -19,6 +19,8 @@ from femag.model.magnet import Magnet
 from femag.model.noise import Noise
 from femag.model.parameters import Settings
 from femag.model.state import State
+from femag.model.term import Term
+from femag.model.varying_ms import true_field
 
 #: The seconds between the samples by which a function of t is known again.
 _WAVEFORM_STEP = 5e-13
@@ -28,6 +30,8 @@ def describe(value: object) -> Any:
     """Return a parameter as JSON. Functions and fields are only named."""
     if isinstance(value, Settings):
         given = {key: item for key, item in value.given_values().items() if key != "petsc_options"}
+        if isinstance(value, Term) and value.chosen_sublattices():
+            given["on"] = value.chosen_sublattices()
         return {"term": type(value).__name__, **describe(given)}
     if isinstance(value, Mapping):
         return {_key(key): describe(item) for key, item in value.items()}
@@ -105,7 +109,12 @@ def probes(field: EffectiveField, times: list[float]) -> dict[str, list[float]]:
         return any(word in str(described[key]) for word in ("'a function'", "'a field'"))
 
     # What follows a live field depends on the moment at which it is asked.
-    found = {} if magnet.has_live_Ms else {"Ms": measure(magnet.moments[:, None])}
+    found = {}
+    if not magnet.has_live_Ms:
+        moments = (
+            domain.lump(magnet.Ms_at(t)) for t in times[: None if magnet.has_timed_Ms else 1]
+        )
+        found["Ms"] = [x for own in moments for x in measure(own[:, None])]
     if magnet.fixed is not None:
         found["fixed"] = measure(magnet.fixed[:, None] * 1.0)
     if opaque("alpha") or opaque("gamma"):
@@ -122,10 +131,11 @@ def probes(field: EffectiveField, times: list[float]) -> dict[str, list[float]]:
             when = times if part.driven and not part.cost.is_slow else times[:2]
             # A formula need not hold for this m.
             with np.errstate(all="ignore"), magnet.showing(fixed_state):
-                found[key] = [x for t in when for x in measure(part.field(m, t))]
+                fields = (true_field(field.terms[label], part, magnet, m, t) for t in when)
+                found[key] = [x for values in fields for x in measure(values)]
         if opaque(key) and isinstance(part, Noise) and not live:
             one = np.ones(domain.size)
-            strengths = (part.strength(t, one, one)[:, None] for t in times)
+            strengths = (part.strength(t, one, one)[:, None] / magnet.growth(t) for t in times)
             found[f"the strength of {key}"] = [x for s in strengths for x in measure(s)]
         for k, signal in enumerate(s for s in part.signals() if s.x is None and len(times) > 1):
             found[f"waveform {k + 1} of {key}"] = _waveform(signal, times)
@@ -172,6 +182,7 @@ def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
                 old = old | {"seed": new["seed"]}  # The script now names the seed that was drawn.
             if new.get("seed", -1) is None:
                 old = old | {"seed": None}  # With no seed, any noise will do.
+            old = {"on": None} | old
             for name in (name for name in old if not _agrees(old[name], new.get(name))):
                 key = f"{name} of {key}"
                 old = old[name]

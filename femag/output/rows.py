@@ -12,6 +12,7 @@ from femag.model.state import State
 from femag.model.system import System
 from femag.output.books import RowBuffer
 from femag.output.columns import Column, Columns, by_name, parse
+from femag.output.means import mean_vectors
 from femag.output.resume import ANEW
 from femag.output.signature import Change, Signature
 
@@ -40,7 +41,8 @@ class Rows:
         self._field, magnet = field, field.magnet
         if magnet.domain is not self._domain:
             self._domain, self._user = magnet.domain, parse(self._system, self._columns)
-        self._weights, self._volume = (magnet.domain.volumes, field.moments), magnet.totals()[1]
+        self._means = mean_vectors(magnet.domain)
+        self._volume = magnet.totals()[1]
 
     @timed("output: rows")
     def __call__(
@@ -51,10 +53,12 @@ class Rows:
         `slow` holds the slow terms' values, interpolated, which saves their evaluation.
         """
         magnet = self._system.magnet
-        means, M = total(
-            magnet.comm, np.array([w @ state.m for w in self._weights]) / self._volume
-        ).tolist()
-        row = first | {name: (v, "1") for name, v in zip(("mx", "my", "mz"), means, strict=True)}
+        moment = self._field.moments @ magnet.weighted(state.m, state.t)
+        sums = [*(mean @ state.m for mean in self._means.values()), moment / self._volume]
+        *means, M = total(magnet.comm, np.array(sums)).tolist()
+        row = dict(first)
+        for name, mean in zip(self._means, means, strict=True):
+            row |= {name.format(axis): (v, "1") for axis, v in zip("xyz", mean, strict=True)}
         energies = self._field.energies(state, slow)
         row["E"] = (sum(energies.values()), "J")
         row |= {f"E_{label}": (energy, "J") for label, energy in energies.items()}

@@ -18,6 +18,7 @@ from femag.core.requirements import versions
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath, Notes, Row
 from femag.discretisation.domain import Domain
+from femag.discretisation.stack import rows_of
 from femag.fields.field import Field
 from femag.formats import by_mesh, records
 from femag.formats.checkpoint import Checkpoint
@@ -210,8 +211,13 @@ class Run:
         needed += ["snapshots.pvd", "path.tsv"] * (self._driver == "energy_path")
         mesh_file = on_root(self._comm, lambda: folder.start(about, needed, files.ending))
         whole = Domain.of(magnet.mesh, selection.cells(magnet.mesh, None))
-        Ms = whole.take_cells(magnet.domain, magnet.Ms)
-        files.write(mesh_file, [Field(whole, Ms, "Ms", "A/m", cellwise=True)])
+        names = [f"Ms_{name}" for name in magnet.names] if len(magnet.names) > 1 else ["Ms"]
+        each = zip(names, magnet.domain.layers, rows_of(magnet.domain, cellwise=True), strict=True)
+        fields = [
+            Field(whole, whole.take_cells(layer, magnet.Ms[rows]), name, "A/m", cellwise=True)
+            for name, layer, rows in each
+        ]
+        files.write(mesh_file, fields)
         return Ledger(folder)
 
     def _begin_call(self, ledger: Ledger) -> Ledger:

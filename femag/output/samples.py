@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Mapping
+from itertools import product
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,9 +12,12 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.core.parallel import require_alike, total
 from femag.core.types import Array
+from femag.discretisation.domain import Domain
+from femag.discretisation.stack import Stack
 from femag.fields.field import Field
 from femag.formats.records import MEAN_RATE, RATE
 from femag.model.magnet import Magnet
+from femag.output.means import mean_vectors
 
 type Record = Mapping[str, ArrayLike] | None
 
@@ -33,22 +38,41 @@ class Samples:
                 f"can serve as file names, not {checks.show(record)}"
             )
         self._domain = magnet.domain
-        self.given = {name: self._checked(name, points) for name, points in given.items()}
+        asked = {name: self._checked(name, points) for name, points in given.items()}
+        #: The sublattice of each record; `None` for m itself, or the Néel vector.
+        self._layers: dict[str, str | None] = dict.fromkeys(asked)
+        self.given = dict(asked)
+        for (name, points), layer in product(asked.items(), _names(magnet.domain)):
+            if f"{name}_{layer}" in asked:
+                raise InputError(f"record: the name '{name}_{layer}' is taken; choose another one")
+            self._layers[f"{name}_{layer}"] = layer
+            self.given[f"{name}_{layer}"] = points
         self.use(magnet)
-        for name, place in self._places.items():
-            if not (place.distance <= _SLACK).any():
+        for name in asked:
+            if not (self._places[name].distance <= _SLACK).any():
                 raise InputError(f"record: no point of {name!r} lies in the magnet")
         lines = {name + RATE: x for name, x in self.given.items() if rates and _is_line(x)}
-        self.given |= lines | ({MEAN_RATE: np.zeros((1, 3))} if rates else {})
+        self.given |= lines
+        if rates:
+            self.given[MEAN_RATE] = np.zeros((len(self._means), 3))
         #: The bytes that one row takes.
         self.size = sum(points.nbytes for points in self.given.values())
 
     def use(self, magnet: Magnet) -> None:
         """Locate the points, as is needed again on another mesh."""
-        self._domain = domain = magnet.domain
-        self._shares = domain.volumes / magnet.totals()[1]
-        own = {name: x for name, x in self.given.items() if not name.endswith(RATE)}
-        self._places = {name: domain.locate(x.reshape(-1, 3)) for name, x in own.items()}
+        self._domain = magnet.domain
+        self._means = list(mean_vectors(magnet.domain).values())
+        shape = magnet.domain.size, 3
+        self._places = {
+            name: self._field(name, np.zeros(shape)).domain.locate(self.given[name].reshape(-1, 3))
+            for name in self._layers
+        }
+
+    def _field(self, name: str, values: Array) -> Field:
+        """Return the field that a record takes of the magnet's nodal values."""
+        field = Field(self._domain, values, "m", "1")
+        layer = self._layers[name]
+        return field.order() if layer is None else cast(Field, field[layer])
 
     def _checked(self, name: str, value: ArrayLike) -> Array:
         title, domain = f"record[{name!r}]", self._domain
@@ -72,17 +96,21 @@ class Samples:
         result = {}
         for name, points in self.given.items():
             if name == MEAN_RATE:
-                own = np.full(3, np.nan) if rate is None else self._shares @ rate
-                result[name] = total(self._domain.comm, own)[None]
+                means = [np.full(3, np.nan) if rate is None else w @ rate for w in self._means]
+                result[name] = total(self._domain.comm, np.array(means))
                 continue
             place = self._places[name.removesuffix(RATE)]
             nodal = rate if name.endswith(RATE) else m
             values = np.full((len(place.distance), 3), np.nan)
             if nodal is not None:
-                values = Field(self._domain, nodal, "m", "1").sample(place)
+                values = self._field(name.removesuffix(RATE), nodal).sample(place)
                 values[place.distance > _SLACK] = np.nan
             result[name] = values.reshape(points.shape)
         return result
+
+
+def _names(domain: Domain) -> tuple[str, ...]:
+    return domain.names if isinstance(domain, Stack) else ()
 
 
 def _is_line(points: Array) -> bool:

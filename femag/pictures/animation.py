@@ -17,7 +17,7 @@ from femag.pictures import figures, slice_plots, slices
 def animate(
     result: FilePath,
     path: FilePath,
-    name: str = "m",
+    name: str | None = None,
     *,
     fps: float = 10,
     component: str | None = None,
@@ -32,7 +32,7 @@ def animate(
 
     - `result`: the result folder.
     - `path`: the GIF file.
-    - `name`: the field.
+    - `name`: the field; by default m, or the Néel vector.
     - `fps` (1/s): the frame rate.
     - `component`, `x`, `y`, `z` (m), `cells`: as for `Field.plot`.
     - `title`, `cmap`: likewise. Each frame's time follows the title.

@@ -59,6 +59,7 @@ def plot3d(
     """
     conversions.optional("pyvista", "3d")
     what = what.m if isinstance(what, System) else what
+    what = what.order() if isinstance(what, Field) else what
     if not isinstance(what, BaseMesh | Field):
         raise InputError(
             f"plot3d draws a Mesh, a Grid, a Field or a System, not {checks.show(what)}"

@@ -9,6 +9,7 @@ from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.parallel import Comm, collective, on_root
 from femag.core.types import FilePath
+from femag.discretisation.stack import Stack
 from femag.fields.field import Field
 from femag.formats import by_mesh, grids, image, mesh_fields, ovf
 from femag.formats.grid_data import GridData
@@ -38,6 +39,8 @@ def save(
         "file ending", path.suffix.lower(), (".vtu", ".vti", ".vtk", ".xdmf", *OVF_ENDINGS)
     )
     if ending in OVF_ENDINGS:
+        if isinstance(field.domain, Stack):
+            field.domain.refuse()
         if field.values.shape[1:] not in ((), (3,)) or field.values.dtype.kind == "c":
             raise InputError(f"OVF holds real scalars and vectors, not {field!r}; save it as .vtu")
         grid = by_mesh.of(field.mesh).to_grid_data(field, cells, h)
@@ -48,7 +51,7 @@ def save(
     elif cells is not None or h is not None:
         raise InputError(f"cells= and h= set the grid of an .ovf file, not of {path.name}")
     else:
-        by_mesh.of(field.mesh).write(path, [field])
+        by_mesh.of(field.mesh).write(path, field.plain_fields())
 
 
 def read(

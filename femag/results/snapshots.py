@@ -46,7 +46,7 @@ def snapshots(folder: FilePath, mesh: BaseMesh | None = None, name: str | None =
 
     - `folder`: the result folder, or its `.pvd` file.
     - `mesh`: the mesh to put them on; by default the folder's own.
-    - `name`: which of the stored fields to take; by default m.
+    - `name`: which of the stored fields to take; by default m, or the Néel vector.
     """
     if not isinstance(folder, str | PathLike):
         raise InputError(f"folder must be a run's output=, not {checks.show(folder)}")

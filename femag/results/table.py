@@ -92,10 +92,15 @@ class Table:
         #: The same for the columns of ⟨m⟩ and `spectrum`.
         self.column_rates: dict[str, Array] = {}
 
+    def _from_mx(self) -> list[str]:
+        names = list(self._data)
+        return names[names.index("mx") :] if "mx" in names else []
+
     def add_record(self, name: str, points: Array, values: Array) -> None:
         """Take a record, or its rates, by the name of its file."""
         if name == records.MEAN_RATE:
-            self.column_rates = dict(zip(("mx", "my", "mz"), values[:, 0].T, strict=True))
+            rates = values.reshape(len(values), -1).T  # The other means follow that of m.
+            self.column_rates = dict(zip(self._from_mx(), rates, strict=False))
         elif name.endswith(records.RATE):
             self.record_rates[name.removesuffix(records.RATE)] = values
         else:

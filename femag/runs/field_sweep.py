@@ -123,7 +123,7 @@ def minimise_in_fields[T: Table](
     require_alike(magnet.comm, **{key: protocol.fields})
     fields = magnet.comm.bcast(protocol.fields)
     sizes = np.linalg.norm(fields, axis=1)
-    advise_units(key, sizes.max())
+    advise_units(key, sizes.max(), magnet)
     fields = fields * TO_H[key]
     reversals = protocol.reversals
     strongest = fields[np.argmax(sizes >= (1 - 1e-12) * sizes.max())]

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from femag.core import log
 from femag.core.log import logger
+from femag.equations.llb import LLB
 from femag.equations.llg import LLG
 from femag.equations.stochastic_llg import StochasticLLG
 from femag.integrators.coupled import Coupled
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Motion:
-    """The terms and their integrator, both renewed on a new mesh, or for a live Ms or A."""
+    """The terms and their integrator, both renewed on a new mesh, or once Ms or A has drifted."""
 
     def __init__(self, field: EffectiveField, request: Request) -> None:
         self._request = request
@@ -36,7 +37,8 @@ class Motion:
                 return
             except NeedsHostError as reason:
                 logger.info("stepping on the host, since %s; demag is on %s", reason, card.name)
-        self.integrator = self._integrator(StochasticLLG(field) if field.noises else LLG(field))
+        kind = LLB if magnet.has_free_length else StochasticLLG if field.noises else LLG
+        self.integrator = self._integrator(kind(field))
 
     def _integrator(self, llg: LLG) -> Integrator:
         return Integrator(Coupled([llg, *self.field.equations], self.field.magnet), self._request)
@@ -44,6 +46,9 @@ class Motion:
     def _on_device(self, card: "Card") -> Integrator:
         from femag.equations.placed_llg import PlacedLLG, PlacedStochasticLLG
 
+        if self.field.magnet.has_free_length:
+            PlacedLLG(self.field, card)  # That puts demag there.
+            raise NeedsHostError("the length of m is free")
         llg = (PlacedStochasticLLG if self.field.noises else PlacedLLG)(self.field, card)
         if any(isinstance(equation, Equation) for equation in self.field.equations):
             raise NeedsHostError("further variables are stepped together with m")
@@ -68,7 +73,7 @@ class Motion:
     def renew(self, system: System) -> bool:
         """Do so if it is due. The new integrator must then be started."""
         is_moved = system.magnet is not self.field.magnet
-        if not (is_moved or self.field.is_live):
+        if not (is_moved or self.field.is_live or system.magnet.has_timed_Ms):
             return False
         field = system.bound_terms()
         if field is self.field:

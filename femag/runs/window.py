@@ -12,6 +12,9 @@ from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.parallel import largest, shared_failure
 from femag.core.types import Array, Row
+from femag.discretisation.domain import Domain
+from femag.discretisation.mixture import Mixture
+from femag.discretisation.stack import Stack, footprint, rows_of
 from femag.fields.coefficients import Coefficient
 from femag.fields.endless_wire import EndlessWire
 from femag.fields.field import Field
@@ -51,17 +54,27 @@ class Window:
                 "way; along a periodic direction, a texture comes back by itself"
             )
         self._follow = follow
-        self._wire = EndlessWire(domain, self._axis)
-        #: The same wire on the domain of each variable.
-        self._wires = {domain: self._wire}
+        self._wire = EndlessWire(footprint(domain), self._axis)
+        #: The same wire on the domain of each variable, and of each sublattice.
+        self._wires = {footprint(domain): self._wire}
         for variable in system.bound_terms().variables.values():
-            if variable.domain not in self._wires:
-                self._wires[variable.domain] = EndlessWire(variable.domain, self._axis, self._wire)
+            for layer in variable.domain.layers:
+                self._wire_on(layer)
         #: The m in which the texture was last looked for. A checkpoint keeps it.
         self.seen: Array | None = None
         self._lost = False
         #: The field of the wire beyond the mesh, if the system has demag.
         self._rest: DriversField | None = None
+
+    def _wire_on(self, domain: Domain) -> EndlessWire:
+        if domain not in self._wires:
+            self._wires[domain] = EndlessWire(domain, self._axis, self._wire)
+        return self._wires[domain]
+
+    def _layers(self, cellwise: bool) -> Iterator[tuple[EndlessWire, slice]]:
+        """Yield each sublattice's wire, with its rows of the magnet's arrays."""
+        domain = self._magnet.domain
+        return zip(map(self._wire_on, domain.layers), rows_of(domain, cellwise), strict=True)
 
     @contextmanager
     def endless(self) -> Iterator[None]:
@@ -79,9 +92,9 @@ class Window:
 
     def review(self, times: list[float]) -> None:
         """Warn of anything that varies along the wire, since it travels with the window."""
-        given: list[tuple[str, str, object, Shape]] = [("Ms", "Ms", self._system.Ms, ())]
+        given: list[tuple[str, str, object, Shape]] = [("Ms", "Ms", self._magnet.given["Ms"], ())]
         magnet = self._magnet
-        wire = self._wire
+        in_cells = list(self._layers(cellwise=True))
         faces = {"the boundary between separate regions": magnet.domain.faces.seams}
         for term in self._system.terms:
             values = term.given_values()
@@ -96,10 +109,18 @@ class Window:
             title
             for key, title, value, shape in given
             if (callable(value) or isinstance(value, Mapping | Field))
-            and wire.varies_along(Coefficient(key, value, shape, magnet.domain), times[:5])
+            and any(
+                wire.varies_along(Coefficient(key, value, shape, magnet.domain), times[:5], rows)
+                for wire, rows in in_cells
+            )
         ]
-        varying += [title for title, mask in faces.items() if wire.breaks_off(mask)]
-        if magnet.fixed is not None and wire.holds_a_spot(magnet.fixed):
+        varying += [
+            title
+            for title, mask in faces.items()
+            if any(wire.breaks_off(mask[rows]) for wire, rows in in_cells)
+        ]
+        fixed = magnet.fixed
+        if fixed is not None and any(w.holds_a_spot(fixed[k]) for w, k in self._layers(False)):
             varying.append("fixed")
         for title in varying:
             warn(
@@ -109,9 +130,10 @@ class Window:
 
     def begin(self, start: State) -> None:
         """Find what to follow in the state from which the call began, and what lies beyond."""
+        order = self._magnet.as_field(start.m).order()
         if callable(self._follow):
             self._position = self._follow
-        elif self._wire.has_two_domains(start.m):
+        elif self._wire_on(order.domain).has_two_domains(order.values):
             self._position = partial(wall_position, axis=np.eye(3)[self._axis])
         else:
             self._position = skyrmion_position
@@ -126,7 +148,15 @@ class Window:
                 f"{low:.4g} and {high:.4g} m; put it near the middle of the wire"
             )
         if self._rest is not None:
-            self._rest.H = self._wire.field_of_the_rest(start.m, self._magnet.Ms)
+            self._rest.H = self._field_of_the_rest(start.m)
+
+    def _field_of_the_rest(self, m: Array) -> Array:
+        magnet = self._magnet
+        if not isinstance(magnet.domain, Stack):
+            return self._wire.field_of_the_rest(m, magnet.Ms)
+        mixture = Mixture(magnet.domain, magnet.Ms)
+        wire = self._wire_on(mixture.body)
+        return mixture.spread(wire.field_of_the_rest(mixture.mean(m), mixture.weights))
 
     def _place(self, state: State) -> float:
         """Return the texture's coordinate in the mesh."""
@@ -176,8 +206,11 @@ class Window:
         return True
 
     def _moved(self, variable: Variable, values: Array, steps: int) -> Array:
-        wire = self._wires[variable.domain]
+        layers = list(zip(variable.domain.layers, rows_of(variable.domain), strict=True))
         for _ in range(abs(steps)):
-            columns = wire.moved(np.column_stack([values]), int(np.sign(steps)))
-            values = variable.project(columns).reshape(values.shape)
+            columns = np.column_stack([values])
+            moved = [
+                self._wires[own].moved(columns[rows], int(np.sign(steps))) for own, rows in layers
+            ]
+            values = variable.project(np.concatenate(moved)).reshape(values.shape)
         return values

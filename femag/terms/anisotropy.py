@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import wraps
 
 import numpy as np
-from ufl import dot
+from ufl import conditional, dot, gt
 from ufl.core.expr import Expr
 
 from femag.core import checks
@@ -16,10 +16,12 @@ from femag.fields.field import Field
 from femag.mesh.selection import Surface
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter, Setting
-from femag.terms.local import EnergyTerm
+from femag.model.sublattices import Names
+from femag.model.term import is_zero
+from femag.terms.warm_anisotropy import Anisotropy
 
 
-class UniaxialAnisotropy(EnergyTerm):
+class UniaxialAnisotropy(Anisotropy):
     """Uniaxial anisotropy, `-Ku1 (m·axis)² - Ku2 (m·axis)⁴`.
 
     - `Ku1`, `Ku2` (J/m³): the constants; positive ones make the axis easy.
@@ -37,12 +39,27 @@ class UniaxialAnisotropy(EnergyTerm):
         Ku2: CoefficientLike = 0,
         *,
         name: str | None = None,
+        on: Names = None,
     ) -> None:
-        super().__init__(Ku1, axis, Ku2, name=name)
+        super().__init__(Ku1, axis, Ku2, name=name, on=on)
 
     def density(self, m: Expr, Ku1: Expr, axis: Expr, Ku2: Expr) -> Expr:
         """Return the energy density."""
-        return -Ku1 * dot(m, axis) ** 2 - Ku2 * dot(m, axis) ** 4
+        along = dot(m, axis) ** 2
+        if not self._degree:
+            return -Ku1 * along - Ku2 * dot(m, axis) ** 4
+        square = dot(m, m)
+        easy = _if_positive(Ku1 + Ku2)
+        if self._degree == 2:
+            return (Ku1 + 6 / 7 * Ku2) * (easy * square - along)
+        return Ku2 * (easy * square**2 / 7 + 6 / 7 * along * square - along**2)
+
+    def _degrees(self) -> list[int]:
+        return [2] if is_zero(self.Ku2) else [2, 4]
+
+
+def _if_positive(value: Expr) -> Expr:
+    return conditional(gt(value, 0), 1, 0)
 
 
 def _require_orthogonal(axes: Array) -> None:
@@ -77,7 +94,7 @@ class _Axes(Parameter):
         return [a, b, [a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)]]
 
 
-class CubicAnisotropy(EnergyTerm):
+class CubicAnisotropy(Anisotropy):
     """Cubic anisotropy, `Kc1 (m1² m2² + m2² m3² + m3² m1²) + Kc2 m1² m2² m3²`.
 
     - `Kc1`, `Kc2` (J/m³): the constants.
@@ -95,19 +112,30 @@ class CubicAnisotropy(EnergyTerm):
         Kc2: CoefficientLike = 0,
         *,
         name: str | None = None,
+        on: Names = None,
     ) -> None:
-        super().__init__(Kc1, axes, Kc2, name=name)
+        super().__init__(Kc1, axes, Kc2, name=name, on=on)
 
     def density(self, m: Expr, Kc1: Expr, axes: Expr, Kc2: Expr) -> Expr:
         """Return the energy density."""
         a, b, c = (dot(m, axes[i, :]) ** 2 for i in range(3))
-        return Kc1 * (a * b + b * c + c * a) + Kc2 * a * b * c
+        pairs = a * b + b * c + c * a
+        if not self._degree:
+            return Kc1 * pairs + Kc2 * a * b * c
+        square = dot(m, m)
+        diagonal = _if_positive(-9 * Kc1 - Kc2)  # Whether the body diagonals are easier than edges.
+        if self._degree == 4:
+            return (Kc1 + Kc2 / 11) * (pairs - diagonal * square**2 / 3)
+        return Kc2 * (a * b * c - pairs * square / 11 - diagonal * square**3 * (1 / 27 - 1 / 33))
+
+    def _degrees(self) -> list[int]:
+        return [4] if is_zero(self.Kc2) else [4, 6]
 
     def _check(self, cells: dict[str, Array]) -> None:
         _require_orthogonal(cells["axes"])
 
 
-class SurfaceAnisotropy(EnergyTerm):
+class SurfaceAnisotropy(Anisotropy):
     """Anisotropy on outer faces or on interfaces, `-Ks (m·axis)²` per area.
 
     Parameters take the value of the magnetic cell at each face, and the mean of the two where both
@@ -129,12 +157,17 @@ class SurfaceAnisotropy(EnergyTerm):
         axis: CoefficientLike = None,
         *,
         name: str | None = None,
+        on: Names = None,
     ) -> None:
-        super().__init__(Ks, surface, axis, name=name)
+        super().__init__(Ks, surface, axis, name=name, on=on)
 
     def density(self, m: Expr, Ks: Expr, axis: Expr, n: Expr) -> Expr:
         """Return the energy per area."""
-        return -Ks * dot(m, n if axis is None else axis) ** 2
+        along = dot(m, n if axis is None else axis) ** 2
+        return Ks * (_if_positive(Ks) * dot(m, m) - along) if self._degree else -Ks * along
+
+    def _degrees(self) -> list[int]:
+        return [2]
 
     def _faces_of_term(self, magnet: Magnet) -> Array:
         return magnet.faces(self.surface)

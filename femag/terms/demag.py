@@ -8,10 +8,11 @@ import numpy as np
 from femag.core import checks
 from femag.core.attached import Attached
 from femag.core.errors import InputError
-from femag.core.parallel import anywhere
+from femag.core.parallel import anywhere, largest
 from femag.core.timing import timed
 from femag.core.types import Array, Options
 from femag.device.forms import IDENTITY, Constant, Form
+from femag.discretisation.stack import Stack
 from femag.linalg import sparse
 from femag.linalg.krylov import check_options
 from femag.linalg.linear_field import LinearField
@@ -28,7 +29,8 @@ from femag.model.contribution import (
 )
 from femag.model.magnet import Magnet
 from femag.model.parameters import Setting
-from femag.model.term import Term
+from femag.model.sublattices import Names
+from femag.model.term import Term, WithMs
 from femag.operators.contracts import (
     DEFAULT_COMPRESSION,
     DEFAULT_NEAR_TOL,
@@ -71,6 +73,7 @@ class Demag(Term):
       the energy of a state that varies over eight cells or more. It counts in µ0 Ms² V / 2.
     """
 
+    with_Ms = WithMs.MOMENT
     method = Setting(lambda name, value: checks.choice(name, value, _METHODS), default=None)
     bem = Setting(lambda name, value: checks.choice(name, value, _MATRICES))
     tol = Setting(_check_tol)
@@ -88,8 +91,9 @@ class Demag(Term):
         petsc_options: Options | None = None,
         near_tol: float = DEFAULT_NEAR_TOL,
         name: str | None = None,
+        on: Names = None,
     ) -> None:
-        super().__init__(method, bem, tol, corrected, petsc_options, near_tol, name=name)
+        super().__init__(method, bem, tol, corrected, petsc_options, near_tol, name=name, on=on)
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Set up the magnetostatic problem."""
@@ -97,33 +101,34 @@ class Demag(Term):
         options = MagnetostaticOptions(
             self.method, self.bem, self.tol, self.corrected, petsc, self.near_tol
         )
-        if not magnet.has_live_Ms:
-            return _Demag(magnet, operators_on(magnet.domain).magnetostatics(magnet.Ms, options))
+        Ms = magnet.Ms if self.layers_in(magnet) is None else magnet.Ms * self.cells_in(magnet)
+        if magnet.varying_Ms is None:
+            return _Demag(magnet, Ms, operators_on(magnet.domain).magnetostatics(Ms, options))
         kept = _KEPT.get(magnet)
-        if kept is None or kept.options != options or not kept.suits(magnet):
-            kept = _Kept(magnet, options)
+        if kept is None or kept.options != options or not kept.suits(magnet, Ms):
+            kept = _Kept(magnet, Ms, options)
             _KEPT.set(magnet, kept)
-        return _Demag(magnet, _Scaled(kept, magnet.moments / kept.moments))
+        return _Demag(magnet, Ms, _Scaled(kept, magnet.moments / kept.moments))
 
 
 class _Kept:
-    """The operator for one Ms. With m scaled at the nodes, it serves a live Ms too."""
+    """The operator for one Ms. With m scaled at the nodes, it serves an Ms that varies too."""
 
-    def __init__(self, magnet: Magnet, options: MagnetostaticOptions) -> None:
+    def __init__(self, magnet: Magnet, Ms: Array, options: MagnetostaticOptions) -> None:
         self.options = options
-        self._Ms = magnet.Ms
+        self._Ms = Ms
         self.moments = magnet.moments
-        self.operator = operators_on(magnet.domain).magnetostatics(magnet.Ms, options)
+        self.operator = operators_on(magnet.domain).magnetostatics(Ms, options)
 
     @cached_property
     def form(self) -> Form | None:
         """Its form. A device keeps the large parts of that for as long as they live."""
         return self.operator.form()
 
-    def suits(self, magnet: Magnet) -> bool:
+    def suits(self, magnet: Magnet, wanted: Array) -> bool:
         """Tell whether the nodal factors give every cell its Ms to a hundredth."""
         Ms = self._Ms * magnet.domain.cell_means(magnet.moments / self.moments)
-        return not anywhere(magnet.comm, not np.allclose(Ms, magnet.Ms, 0.01, 0))
+        return not anywhere(magnet.comm, not np.allclose(Ms, wanted, 0.01, 0))
 
 
 _KEPT = Attached[_Kept]("the demag operator for a live Ms")
@@ -164,15 +169,16 @@ class _Demag(Contribution):
     # Below this, a minimiser follows the compression's noise, which has no symmetry.
     precision = 1e-5
 
-    def __init__(self, magnet: Magnet, operator: Magnetostatics) -> None:
+    def __init__(self, magnet: Magnet, Ms: Array, operator: Magnetostatics) -> None:
         super().__init__(magnet.domain, magnet.moments)
         self.operator = operator
         self.linear = operator.local
-        self.norm = float(magnet.largest_Ms)
-        self.claimed_cells = np.ones(len(magnet.Ms), bool)
+        whole = self.domain.summed(Ms) if isinstance(self.domain, Stack) else Ms
+        self.norm = float(largest(magnet.comm, whole.max(initial=0)))
+        self.claimed_cells = Ms > 0
         self.detour: Callable[[Array], Array | None] = lambda _: None
         self._residual = 0.0
-        self._cell_Ms = magnet.Ms
+        self._cell_Ms = Ms
         self._last: tuple[Array, Array] | None = None
 
     @timed("demag field")

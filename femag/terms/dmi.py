@@ -7,6 +7,7 @@ from femag.core import checks
 from femag.core.errors import InputError
 from femag.fields.coefficients import CoefficientLike
 from femag.model.parameters import Parameter
+from femag.model.sublattices import Names
 from femag.terms.local import EnergyTerm
 
 _PRESETS = {
@@ -28,9 +29,14 @@ class InterfaceDMI(EnergyTerm):
     normal = Parameter("1", direction=True)
 
     def __init__(
-        self, D: CoefficientLike, normal: CoefficientLike = (0, 0, 1), *, name: str | None = None
+        self,
+        D: CoefficientLike,
+        normal: CoefficientLike = (0, 0, 1),
+        *,
+        name: str | None = None,
+        on: Names = None,
     ) -> None:
-        super().__init__(D, normal, name=name)
+        super().__init__(D, normal, name=name, on=on)
 
     def density(self, m: Expr, D: Expr, normal: Expr) -> Expr:
         """Return the energy density."""
@@ -45,8 +51,8 @@ class BulkDMI(EnergyTerm):
 
     D = Parameter("J/m^2")
 
-    def __init__(self, D: CoefficientLike, *, name: str | None = None) -> None:
-        super().__init__(D, name=name)
+    def __init__(self, D: CoefficientLike, *, name: str | None = None, on: Names = None) -> None:
+        super().__init__(D, name=name, on=on)
 
     def density(self, m: Expr, D: Expr) -> Expr:
         """Return the energy density."""
@@ -74,7 +80,12 @@ class DMI(EnergyTerm):
     D = Parameter("1")
 
     def __init__(
-        self, tensor: CoefficientLike, D: CoefficientLike = None, *, name: str | None = None
+        self,
+        tensor: CoefficientLike,
+        D: CoefficientLike = None,
+        *,
+        name: str | None = None,
+        on: Names = None,
     ) -> None:
         if isinstance(tensor, str):
             checks.one_of(f"DMI({tensor!r})", D=D)
@@ -83,7 +94,7 @@ class DMI(EnergyTerm):
                 f"tensor must be of shape (3, 3) or a preset, not {tensor}; for one constant, "
                 "write fm.InterfaceDMI(D) or fm.BulkDMI(D)"
             )
-        super().__init__(tensor, 1 if D is None else D, name=name)
+        super().__init__(tensor, 1 if D is None else D, name=name, on=on)
 
     def _scale(self) -> float:
         return abs(self.D) if isinstance(self.D, int | float) else 0.0

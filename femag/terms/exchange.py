@@ -13,6 +13,7 @@ from femag.fields.coefficients import Coefficient, CoefficientLike
 from femag.fields.functions import ISOTROPIC_OR_TENSOR
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter
+from femag.model.sublattices import Names
 from femag.terms.local import EnergyTerm
 
 
@@ -25,8 +26,8 @@ class Exchange(EnergyTerm):
     A = Parameter("J/m", ISOTROPIC_OR_TENSOR)
     _stiffness_name = "A"
 
-    def __init__(self, A: CoefficientLike, *, name: str | None = None) -> None:
-        super().__init__(A, name=name)
+    def __init__(self, A: CoefficientLike, *, name: str | None = None, on: Names = None) -> None:
+        super().__init__(A, name=name, on=on)
 
     def density(self, m: Expr, A: Expr) -> Expr:
         """Return the energy density."""
@@ -34,8 +35,9 @@ class Exchange(EnergyTerm):
 
     def stiffness_on(self, magnet: Magnet) -> Array:
         """Return the diagonal of A."""
-        A = Coefficient("A", self.A, ISOTROPIC_OR_TENSOR, magnet.domain)
-        if not isinstance(self.A, Mapping) and isinstance(value := A.pieces[0].value, np.ndarray):
+        given = self._only_on(self.A, magnet)
+        A = Coefficient("A", given, ISOTROPIC_OR_TENSOR, magnet.domain)
+        if not isinstance(given, Mapping) and isinstance(value := A.pieces[0].value, np.ndarray):
             return value.diagonal()
         return np.einsum("cii->ci", A.cells(magnet.t)).copy()
 

@@ -1,5 +1,6 @@
 """Terms that are one formula in UFL: local energies and torques, users' own included."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,7 +25,7 @@ from femag.linalg.products import Operator
 from femag.model import advice
 from femag.model.contribution import Contribution, Cost, Input, LinearContribution, Linearisation
 from femag.model.magnet import Magnet
-from femag.model.term import Term, is_switched_off
+from femag.model.term import Term, WithMs, is_switched_off
 from femag.operators.contracts import Density, LocalOperator
 from femag.operators.factory import operators_on
 from femag.terms.formulas import argument_names
@@ -57,6 +58,8 @@ class _LocalTerm(Term):
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Return a matrix if the field is linear in m, and else the cheapest form that fits."""
         coefficients = {key: self._coefficient(key, magnet) for key in self.given_parameters()}
+        if magnet.varying_Ms is not None and magnet.has_timed_Ms and self._reads_Ms():
+            coefficients["Ms"] = magnet.varying_Ms
         cells = self._parameters_in_cells(coefficients, magnet.t)
         density = self._density_on_magnet(magnet, coefficients, cells)
         operator = operators_on(magnet.domain).local_operator(density, magnet.Ms)
@@ -85,6 +88,11 @@ class _LocalTerm(Term):
         result.claimed_cells = self._claimed_cells(coefficients)
         return result
 
+    def _reads_Ms(self) -> bool:
+        """Tell whether the formula takes the system's Ms."""
+        takes = "Ms" in inspect.signature(self._formula_method()).parameters
+        return takes and "Ms" not in self.declared_settings()
+
     def _density_on_magnet(
         self, magnet: Magnet, coefficients: dict[str, Coefficient], cells: Cells
     ) -> Density:
@@ -95,7 +103,7 @@ class _LocalTerm(Term):
         parameters: Cells = {}
         fixed: dict[str, Expr | None] = dict.fromkeys(settings)
         for key, values in cells.items():
-            if self.given_parameters()[key].shape == ISOTROPIC_OR_TENSOR and not driven:
+            if getattr(settings.get(key), "shape", ()) == ISOTROPIC_OR_TENSOR and not driven:
                 multiples = np.multiply.outer(values[:, 0, 0], np.eye(3))
                 if not anywhere(magnet.comm, (values != multiples).any()):
                     values = values[:, 0, 0].copy()  # A view would keep the whole tensors.
@@ -103,8 +111,8 @@ class _LocalTerm(Term):
                 fixed[key] = ufl.zero(values.shape[1:])
             else:
                 parameters[key] = values
-        if "Ms" in names and "Ms" not in settings:
-            parameters["Ms"] = magnet.Ms
+        if self._reads_Ms():
+            parameters.setdefault("Ms", magnet.Ms)
 
         def expression(m: Expr, known: dict[str, Expr]) -> Expr:
             known = known | {key: value for key, value in fixed.items() if key not in parameters}
@@ -118,7 +126,8 @@ class _LocalTerm(Term):
         faces = self._faces_of_term(magnet)
         others = [A for key, A in magnet.bound.stiffnesses.items() if key != id(self)]
         stiffness = sum(others, np.zeros((len(magnet.Ms), 3))) if others else None
-        return Density(expression, parameters, self._is_energy, faces, magnet.bound.cuts, stiffness)
+        where = faces, magnet.bound.cuts, stiffness, self.layers_in(magnet)
+        return Density(expression, parameters, self._is_energy, *where)
 
     def _parameters_in_cells(self, coefficients: dict[str, Coefficient], t: float) -> Cells:
         """Return the parameters in each cell, checked, and with directions normalised."""
@@ -167,7 +176,7 @@ class EnergyTerm(_LocalTerm):
 
     Declare each parameter as a `Parameter`, and write `density(self, m, ...)` in UFL, in J/m³.
     Its further arguments are named after the parameters; `Ms` and `x` are there too. The
-    constructor takes the parameters in their order, and `name=`.
+    constructor takes the parameters in their order, `name=` and `on=`.
     """
 
     _is_energy = True
@@ -189,6 +198,7 @@ class TorqueTerm(_LocalTerm):
     """
 
     _is_energy = False
+    with_Ms = WithMs.FIELD
 
     def field(self, m: Expr, *parameters: Any, **named: Any) -> Expr:
         """Return the field as a UFL expression."""

@@ -10,13 +10,17 @@ from femag.core.constants import MU0
 from femag.core.errors import InputError, warn
 from femag.core.parallel import concatenate, shared_failure, total
 from femag.core.types import Array
+from femag.discretisation.domain import Domain
+from femag.discretisation.stack import rows_of
 from femag.fields.coefficients import Coefficient, Signal
 from femag.linalg import vectors
 from femag.model import advice
 from femag.model.contribution import Contribution, Cost
 from femag.model.magnet import Magnet
-from femag.model.term import Term
+from femag.model.term import Term, WithMs
 from femag.terms.formulas import argument_names
+
+type Nodal = dict[str, Array]
 
 _POWER_ITERATIONS = 6
 #: The units of the parameters whose energy is their product with Ms.
@@ -37,7 +41,11 @@ class NonlocalTerm(Term):
 
     Where materials meet, a node's parameter is their mean by volume, or by moment if its unit is
     "A/m" or "T". So `integrate(K)` and `integrate(Ms * H)` are both exact.
+
+    The methods are called for one sublattice at a time.
     """
+
+    with_Ms = WithMs.FIELD
 
     def field(self, m: Array, *parameters: Any, **named: Any) -> Any:
         """Return the field at this rank's nodes."""
@@ -57,47 +65,39 @@ class NonlocalTerm(Term):
         return bound
 
 
-class _Nonlocal(Contribution):
-    cost = Cost.SLOW
+class _Methods:
+    """A term's methods on one sublattice, whose nodes are some `rows` of the magnet's."""
 
-    def __init__(
-        self, term: NonlocalTerm, magnet: Magnet, coefficients: dict[str, Coefficient]
-    ) -> None:
-        super().__init__(domain := magnet.domain, magnet.moments)
-        self._kind, self._coefficients = type(term).__name__, coefficients
-        self.driven = any(coefficient.varies for coefficient in coefficients.values())
-        self.has_energy = callable(getattr(term, "energy", None))
+    def __init__(self, term: NonlocalTerm, domain: Domain, rows: slice) -> None:
+        self._kind = type(term).__name__
+        self._domain = domain
+        self.rows = rows
         order = np.argsort(concatenate(domain.comm, domain.ids))
         self._known: dict[str, object] = {
             "x": _read_only(domain.positions.T),
-            "Ms": _read_only(self.moments / domain.volumes),
             "volumes": _read_only(domain.volumes),
             "integrate": lambda values: total(domain.comm, (values * domain.volumes).sum(axis=-1)),
             "gather": lambda values: concatenate(domain.comm, np.asarray(values).T)[order].T,
         }
-        self._known |= dict.fromkeys(term.declared_settings())
-        self._known |= {key: _at_nodes(c, magnet.t) for key, c in coefficients.items()}
+        self._known |= dict.fromkeys(["Ms", *term.declared_settings()])
         self._methods: dict[str, tuple[Callable[..., Any], list[str]]] = {}
-        for name in ("field", "energy")[: 1 + self.has_energy]:
-            method = getattr(term, name)
-            self._methods[name] = (
-                method,
-                argument_names(f"{self._kind}.{name}", method, [*self._known]),
-            )
+        for name in ("field", "energy"):
+            method = getattr(term, name, None)
+            if callable(method):
+                title = f"{self._kind}.{name}"
+                self._methods[name] = method, argument_names(title, method, [*self._known])
 
-    def _call[T](self, name: str, m: Array, t: float, check: Callable[[Any], T]) -> T:
+    def _call[T](self, name: str, m: Array, nodal: Nodal, check: Callable[[Any], T]) -> T:
         method, names = self._methods[name]
-        known = self._known | {
-            k: _at_nodes(c, t) for k, c in self._coefficients.items() if c.varies
-        }
-        with shared_failure(self.domain.comm, f"{self._kind}.{name}"):
-            return check(method(_read_only(m.T), **{key: known[key] for key in names}))
+        known = self._known | {key: values[..., self.rows] for key, values in nodal.items()}
+        with shared_failure(self._domain.comm, f"{self._kind}.{name}"):
+            return check(method(_read_only(m[self.rows].T), **{key: known[key] for key in names}))
 
-    def field(self, m: Array, t: float) -> Array:
-        return self._call("field", m, t, self._as_field)
+    def field(self, m: Array, nodal: Nodal) -> Array:
+        return self._call("field", m, nodal, self._as_field)
 
     def _as_field(self, value: Any) -> Array:
-        field = np.empty((self.domain.size, 3))
+        field = np.empty((self._domain.size, 3))
         try:
             field[:, 0], field[:, 1], field[:, 2] = value
         except (TypeError, ValueError):
@@ -107,8 +107,46 @@ class _Nonlocal(Contribution):
             ) from None
         return field
 
+    def energy(self, m: Array, nodal: Nodal) -> float:
+        return self._call("energy", m, nodal, lambda E: checks.number(f"{self._kind}.energy", E))
+
+
+class _Nonlocal(Contribution):
+    cost = Cost.SLOW
+
+    def __init__(
+        self, term: NonlocalTerm, magnet: Magnet, coefficients: dict[str, Coefficient]
+    ) -> None:
+        super().__init__(magnet.domain, magnet.moments)
+        domain = magnet.domain
+        self._magnet = magnet
+        self._kind = type(term).__name__
+        self._coefficients = coefficients
+        self.driven = magnet.has_timed_Ms or any(c.varies for c in coefficients.values())
+        self.has_energy = callable(getattr(term, "energy", None))
+        rows = rows_of(domain)
+        chosen = term.layers_in(magnet) or range(len(rows))
+        self._each = [_Methods(term, domain.layers[k], rows[k]) for k in chosen]
+        self._steady = {"Ms": _read_only(self.moments / domain.volumes)}
+        self._steady |= {key: _at_nodes(c, magnet.t) for key, c in coefficients.items()}
+
+    def _nodal(self, t: float) -> Nodal:
+        """Return Ms and the parameters at the nodes."""
+        varying = {k: _at_nodes(c, t) for k, c in self._coefficients.items() if c.varies}
+        if self._magnet.has_timed_Ms and "Ms" not in self._coefficients:
+            varying["Ms"] = _read_only(self.domain.node_means(self._magnet.Ms_at(t)))
+        return self._steady | varying
+
+    def field(self, m: Array, t: float) -> Array:
+        nodal = self._nodal(t)
+        field = np.zeros(m.shape)
+        for own in self._each:
+            field[own.rows] = own.field(m, nodal)
+        return field
+
     def energy(self, m: Array, t: float) -> float:
-        return self._call("energy", m, t, lambda E: checks.number(f"{self._kind}.energy", E))
+        nodal = self._nodal(t)
+        return sum(own.energy(m, nodal) for own in self._each)
 
     def check(self, t: float) -> None:
         """Warn unless the field is -δE/δm / (µ0 Ms), along a rotation of a tilted state."""

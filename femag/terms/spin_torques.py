@@ -15,7 +15,8 @@ from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere, collective
 from femag.core.types import Array
 from femag.device import forms
-from femag.discretisation.domain import Domain
+from femag.discretisation.mixture import Mixture
+from femag.discretisation.stack import Stack
 from femag.discretisation.transfer import nearest
 from femag.fields.coefficients import Coefficient, CoefficientLike, Signal
 from femag.fields.quadrature import Integral as NodalIntegral
@@ -27,6 +28,7 @@ from femag.model import advice
 from femag.model.contribution import Contribution
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter, Setting
+from femag.model.sublattices import Names
 from femag.model.term import Term
 
 type Law = Callable[[Array], Array]
@@ -80,7 +82,7 @@ class _SpinTorque(Term):
             cells = region & j.support()
             rule = Quadrature.on_cells(domain, cells, 1 / self._thickness(magnet, cells))
         else:
-            faces = magnet.faces(given["surface"])
+            faces = magnet.faces(given["surface"]) & self.cells_in(magnet)[:, None]
             region = cells = faces.any(axis=1)
             rule, outer = Quadrature.on_faces(domain, faces), faces & domain.faces.outer
         factors = [self._coefficient(key, magnet) if key else None for key in self._amplitudes()]
@@ -92,7 +94,7 @@ class _SpinTorque(Term):
         layer = cast(Region, given["p"]) if isinstance(given["p"], str | Integral) else None
         keys = ["p"] * (layer is None) + ["Lambda"] * ("Lambda" in given)
         coefficients = {key: self._coefficient(key, magnet, cells) for key in keys}
-        follow = None if layer is None else _facing_layer(domain, layer, outer, drive.nodes)
+        follow = None if layer is None else _facing_layer(magnet, layer, outer, drive.nodes)
         return _Torque(magnet, drive, coefficients, follow, self._angular, self._laws())
 
     def _thickness(self, magnet: Magnet, cells: Array) -> Array:
@@ -159,6 +161,7 @@ class Slonczewski(_SpinTorque):
         *,
         eta_prime: Law | None = None,
         name: str | None = None,
+        on: Names = None,
     ) -> None:
         if P is None and eta is None:
             raise InputError("Slonczewski needs the polarisation P, or a law eta")
@@ -167,7 +170,7 @@ class Slonczewski(_SpinTorque):
         if eta_prime is not None and not (isinstance(eps_prime, Real) and eps_prime == 0):
             raise InputError("Slonczewski takes the constant eps_prime or the law eta_prime")
         further = eta, region, surface, eta_prime
-        super().__init__(j, p, P, thickness, Lambda, eps_prime, *further, name=name)
+        super().__init__(j, p, P, thickness, Lambda, eps_prime, *further, name=name, on=on)
 
     @staticmethod
     def symmetric(P: float, Lambda: float) -> Law:
@@ -260,8 +263,9 @@ class SpinOrbitTorque(_SpinTorque):
         region: Region | None = None,
         *,
         name: str | None = None,
+        on: Names = None,
     ) -> None:
-        super().__init__(j, p, theta_dl, thickness, theta_fl, region, name=name)
+        super().__init__(j, p, theta_dl, thickness, theta_fl, region, name=name, on=on)
 
     def _amplitudes(self) -> tuple[str | None, str | None]:
         return "theta_dl", "theta_fl"
@@ -314,8 +318,19 @@ class _Drive:
         return (self._integral if self._steady else self._with_factors_at(t))(t)[self.nodes]
 
 
-def _facing_layer(domain: Domain, layer: Region, own: Array, nodes: Array) -> Operator:
-    """Return the map from m to that of another layer, straight across from some nodes."""
+def _facing_layer(magnet: Magnet, layer: Region, own: Array, nodes: Array) -> Operator:
+    """Return the map from m to that of another layer, straight across from some nodes.
+
+    Of a layer with several sublattices, it takes the direction of the net moment.
+    """
+    domain = magnet.domain
+    positions = domain.positions[nodes]
+    net: Operator = np.asarray
+    if isinstance(domain, Stack):
+        mixture = Mixture(domain, magnet.Ms)
+        own = mixture.body.take_cells(domain.footprint, domain.summed(own)) > 0
+        domain = mixture.body
+        net = mixture.mean
     other = domain.region(layer)[:, None] & domain.faces.outer
     overlap = domain.overlap(own & ~other, other)
     if overlap.area == 0:
@@ -324,10 +339,13 @@ def _facing_layer(domain: Domain, layer: Region, own: Array, nodes: Array) -> Op
             "surface across a spacer"
         )
     areas = overlap.areas[:, None]
-    pick = nearest(domain, overlap.spread(areas, 0 * areas)[:, 0] > 0, domain.positions[nodes])
+    pick = nearest(domain, overlap.spread(areas, 0 * areas)[:, 0] > 0, positions)
 
     def polarisation(m: Array) -> Array:
-        across = overlap.values(m)[1] * areas
+        p = overlap.values(net(m))[1]
+        if net is not np.asarray and anywhere(domain.comm, (vectors.dots(p, p) < 1e-6).any()):
+            raise InputError(f"the layer p = {layer!r} has no net moment; give p as a direction")
+        across = p * areas
         return vectors.normalise(pick(overlap.spread(across, 0 * across)))
 
     return polarisation
@@ -349,6 +367,7 @@ class _Torque(Contribution):
         super().__init__(magnet.domain, magnet.moments)
         self._drive, self._nodes, self._follow, self._angular = drive, drive.nodes, follow, angular
         self._laws = laws
+        self._magnet = magnet
         self._strength = HBAR / (MU0 * ELEMENTARY_CHARGE * self.moments[self._nodes, None])
         self._coefficients, self._inputs = (
             coefficients,
@@ -372,11 +391,13 @@ class _Torque(Contribution):
         varying = {key: self._evaluate(key, t) for key, c in self._coefficients.items() if c.varies}
         values = self._values | varying
         p = values["p"] if self._follow is None else self._follow(m)
+        m, factor = self._magnet.for_torques(m)
         with collective(self.domain.comm):
             damping, fieldlike = self._angular(values.get("Lambda"), _cosines(m, self._nodes, p))
         if self.driven or self._size is None:
             self._size = self._strength * self._drive(t)
-        return _field(m, self._nodes, p, self._size[:, 0] * damping, self._size[:, 1] * fieldlike)
+        field = _field(m, self._nodes, p, self._size[:, 0] * damping, self._size[:, 1] * fieldlike)
+        return field * factor if self._magnet.has_free_length else field
 
     def form(self) -> forms.Form | None:
         drives = self._drive.form(0), self._drive.form(1)

@@ -2,11 +2,7 @@
 
 import numpy as np
 
-from femag.codegen.elementary import cos_and_sin, log_ratio
-from femag.codegen.jit import inline, kernel
-from femag.codegen.splitmix import GOLDEN, scramble
 from femag.core import checks
-from femag.core.constants import K_B, MU0
 from femag.core.errors import InputError, warn
 from femag.core.parallel import anywhere
 from femag.core.types import Array
@@ -19,6 +15,7 @@ from femag.model.magnet import Magnet
 from femag.model.noise import Noise
 from femag.model.parameters import Parameter, Setting
 from femag.model.seeds import Seeds
+from femag.model.sublattices import Names
 from femag.model.term import Term
 
 
@@ -38,9 +35,14 @@ class Thermal(Term):
     seed = Setting(lambda name, value: checks.count(name, value, 0), default=None)
 
     def __init__(
-        self, T: CoefficientLike, seed: int | None = None, *, name: str | None = None
+        self,
+        T: CoefficientLike,
+        seed: int | None = None,
+        *,
+        name: str | None = None,
+        on: Names = None,
     ) -> None:
-        super().__init__(T, seed, name=name)
+        super().__init__(T, seed, name=name, on=on)
 
     def __setattr__(self, key: str, value: object) -> None:
         super().__setattr__(key, value)
@@ -69,7 +71,7 @@ class _Brown(Noise):
     ) -> None:
         super().__init__(magnet.domain, magnet.moments)
         self._magnet, self._T, self.seeds = magnet, T, seeds
-        self._ids, self._steady = self.domain.ids.astype(np.uint64), self._kelvin(magnet.t)
+        self._steady = self._kelvin(magnet.t)
         self.claimed_cells = T.support()
         self._given = given
         #: T on other domains, and the share of each of their nodes for which it is given.
@@ -94,15 +96,12 @@ class _Brown(Noise):
     def strength(self, t: float, alpha: Array, gamma: Array) -> Array:
         T, last = self._kelvin(t) if self._T.varies else self._steady, self._last
         if last is None or not (last[0] is T and last[1] is alpha and last[2] is gamma):
-            self._last = last = T, alpha, gamma, T * self._for_a_kelvin(alpha, gamma)
+            self._last = last = T, alpha, gamma, T * self.for_a_kelvin(alpha, gamma)
         return last[3]
-
-    def _for_a_kelvin(self, alpha: Array, gamma: Array) -> Array:
-        return np.asarray(2 * K_B / MU0 * alpha / (gamma * self.moments))
 
     def strength_form(self, alpha: Array, gamma: Array) -> forms.Form | None:
         T = self._T.nodal_form(lambda values, t: _refuse_if(bool(values < 0), t))
-        return None if T is None else forms.Constant.of(self._for_a_kelvin(alpha, gamma)) * T
+        return None if T is None else forms.Constant.of(self.for_a_kelvin(alpha, gamma)) * T
 
     def temperature(self, t: float, domain: Domain | None = None) -> tuple[Array, Array]:
         domain = domain or self.domain
@@ -114,36 +113,3 @@ class _Brown(Noise):
 
     def signals(self) -> list[Signal]:
         return self._T.signals(nodal=True)
-
-    def draw(self, step: int) -> Array:
-        assert self.seeds.seed is not None
-        return _gaussians(np.uint64(self.seeds.seed % 2**64), np.uint64(step % 2**64), self._ids)
-
-
-@inline
-def _mix(z: np.uint64) -> np.uint64:
-    return scramble(z + GOLDEN)
-
-
-@inline
-def _uniform(z: np.uint64) -> float:
-    return (float(z >> np.uint64(11)) + 0.5) / 2.0**53
-
-
-@inline
-def _radius(z: np.uint64) -> float:
-    return np.sqrt(2 * log_ratio(1.0, _uniform(z)))
-
-
-@kernel
-def _gaussians(seed: np.uint64, step: np.uint64, ids: Array) -> Array:
-    """Return three normal numbers for each id, by Box and Muller's method."""
-    out, key = np.empty(3 * len(ids)), _mix(_mix(seed) ^ step)
-    for i in range(len(ids)):
-        a = _mix(key ^ _mix(ids[i]))
-        b = _mix(a)
-        c = _mix(b)
-        radius, (cosine, sine) = _radius(a), cos_and_sin(_uniform(b))
-        out[3 * i], out[3 * i + 1] = radius * cosine, radius * sine
-        out[3 * i + 2] = _radius(c) * cos_and_sin(_uniform(_mix(c)))[0]
-    return out.reshape(-1, 3)

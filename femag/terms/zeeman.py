@@ -27,18 +27,23 @@ from femag.model.contribution import (
 )
 from femag.model.magnet import Magnet
 from femag.model.parameters import Alternative, Settings
-from femag.model.term import Term
+from femag.model.sublattices import Names
+from femag.model.term import Term, WithMs
 
 #: The factor from each way to give a field to A/m.
 TO_H = {"H": 1.0, "B": 1 / MU0}
 UNITS = {"H": "A/m", "B": "T"}
 
 
-def advise_units(key: str, size: float) -> None:
+#: No field in tesla is larger than this: for one sublattice, and against the exchange of several.
+_STRONGEST = 100.0, 3000.0
+
+
+def advise_units(key: str, size: float, magnet: Magnet) -> None:
     """Warn if the largest value of an applied `H` or `B` looks like the other one's."""
     if key == "H" and 0 < size <= 10:
         warn(f"H = {size:.3g} A/m is tiny and looks like tesla; for tesla, pass B= in place of H=")
-    if key == "B" and size > 100:
+    if key == "B" and size > _STRONGEST[len(magnet.names) > 1]:
         warn(f"B = {size:.3g} T is huge and looks like A/m; for A/m, pass H= in place of B=")
 
 
@@ -62,14 +67,20 @@ class Zeeman(Term):
     - `B` (T): the same as µ0 H, in place of `H`.
     """
 
+    with_Ms = WithMs.MOMENT
     H = _Applied("A/m", (3,), others=("H", "B"))
     B = _Applied("T", (3,), others=("H", "B"))
 
     def __init__(
-        self, H: CoefficientLike = None, B: CoefficientLike = None, *, name: str | None = None
+        self,
+        H: CoefficientLike = None,
+        B: CoefficientLike = None,
+        *,
+        name: str | None = None,
+        on: Names = None,
     ) -> None:
         checks.one_of("Zeeman", H=H, B=B)
-        super().__init__(H, B, name=name)
+        super().__init__(H, B, name=name, on=on)
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Return the field at the nodes."""
@@ -78,7 +89,7 @@ class Zeeman(Term):
         values = coefficient.nodes(magnet.t)
         advice.warn_if_idle("Zeeman", coefficient, nodal=True)
         if key == "B" or not coefficient.varies:  # A pulse's tail may well be tiny.
-            advise_units(key, largest(magnet.comm, vectors.longest(values)))
+            advise_units(key, largest(magnet.comm, vectors.longest(values)), magnet)
         domain = magnet.domain
         Ms = magnet.Ms
 
@@ -112,6 +123,7 @@ class DriversField(Term):
     The driver assigns `H` as it goes. That is no parameter, so no operator goes stale.
     """
 
+    with_Ms = WithMs.MOMENT
     H: Array = np.zeros(3)
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:

@@ -17,6 +17,7 @@ from femag.model import advice
 from femag.model.contribution import Contribution, Cost
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter, Setting
+from femag.model.sublattices import Names
 from femag.model.term import Term
 from femag.operators.contracts import Advection
 from femag.operators.factory import operators_on
@@ -46,8 +47,9 @@ class ZhangLi(Term):
         *,
         additive: bool = False,
         name: str | None = None,
+        on: Names = None,
     ) -> None:
-        super().__init__(j, P, xi, additive, name=name)
+        super().__init__(j, P, xi, additive, name=name, on=on)
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Find the current, and warn if it misses the magnet."""
@@ -121,7 +123,9 @@ class _ZhangLi(Contribution):
         return forms.Constant.of(1 / self.moments) * forms.Sum(tuple(parts))
 
     def field(self, m: Array, t: float) -> Array:
-        adiabatic, nonadiabatic = (v / self.moments[:, None] for v in self._advection(m, t)(m))
+        along = self._advection(m, t)
+        m, factor = self._magnet.for_torques(m)
+        adiabatic, nonadiabatic = (v / (self.moments[:, None] / factor) for v in along(m))
         return vectors.cross(m, adiabatic) + nonadiabatic
 
     def stiffness(self, m: Array, t: float) -> float:

@@ -223,6 +223,7 @@ class SpinAccumulation(Contribution, StiffEquation):
 
     def field_beyond_damping(self, m: Array, t: float) -> Array:
         """Return that field, less the part of the pumping that the magnet's α takes in."""
+        self.device.embedding.require_collinear(m)
         result = self._solved(m, t)
         return self._torque(result) if result.rest is None else result.rest
 
@@ -253,6 +254,10 @@ class SpinAccumulation(Contribution, StiffEquation):
         assert self._noise is not None
         return self._noise.field(self.device, m, t, dt, gilbert, normals)
 
+    def is_stale(self, t: float) -> bool:
+        """Tell whether the sublattices' net m is no longer the one that the cells are fitted to."""
+        return self.device.embedding.composition.has_drifted(self.magnet.m)
+
     def idle(self, is_source: bool) -> str | None:
         """Say so if the magnet absorbs no spin, and no other term uses the current."""
         if is_source or self.device.junctions is not None:
@@ -278,10 +283,11 @@ class SpinAccumulation(Contribution, StiffEquation):
         absorbed = material.dephasing + 1j * material.precession
         share = material.beta * absorbed / (material.flip + absorbed + 1e-300)
         parts = self.domain.take_cells(self.conductor, np.column_stack([share.real, share.imag]))
-        return np.asarray(parts @ [1, 1j])
+        return np.asarray(parts @ [1, 1j] * self.device.embedding.composition.texture_shares)
 
     def readings(self, m: Array, t: float) -> Readings:
         """Return the results for a state, as their mean over the conductors' thermal noise."""
+        self.device.embedding.require_collinear(m)
         solution = self.solution(m, t)
         if self._noise is None:
             return Readings(self.device, solution)
@@ -308,7 +314,7 @@ class SpinAccumulation(Contribution, StiffEquation):
         if junctions is None or crossing is None:
             raise InputError(f"this SpinDiffusion has no interfaces, so {law!r} is none of them")
         voltages = junctions.voltages(junctions.index(law), crossing)
-        return Field(self.domain, voltages, "V", "V", cellwise=True)
+        return Field(self.device.embedding.composition.body, voltages, "V", "V", cellwise=True)
 
     def fields(self, m: Array, t: float) -> list[Field]:
         """Return s, both currents, and u where it is known."""

@@ -20,10 +20,10 @@ from femag.discretisation.links import Links
 from femag.fields.coefficients import Coefficient, CoefficientLike
 from femag.fields.live import Live
 from femag.mesh.selection import Region
-from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter, Setting, Settings
 from femag.operators.transport import Material
 from femag.transport import thin_layers
+from femag.transport.composition import Composition
 
 #: Each rate is given as a time (or J), or as a length λ with rate = 2 D0 / λ².
 _PAIRS = (("tau_sf", "lambda_sf"), ("J", "lambda_J"), ("tau_phi", "lambda_phi"))
@@ -175,13 +175,13 @@ def _values(
 
 
 def material(
-    magnet: Magnet, conductors: Mapping[Region, Conductor], needs_C0: bool, apart: Array | None
+    magnet: Domain, conductors: Mapping[Region, Conductor], needs_C0: bool, apart: Array | None
 ) -> tuple[Material, list[tuple[Array, Links]]]:
     """Return the conductors' values in their cells, and the thin layers between two magnets."""
     mesh, comm, sandwiches = magnet.mesh, magnet.comm, []
     given = Coefficient("conductors", dict.fromkeys(conductors, 1), (), Domain.everywhere(mesh))
     domain = Domain.of(mesh, given.cells() > 0, apart)
-    magnetic = domain.shared_cells(magnet.domain)
+    magnetic = domain.shared_cells(magnet)
     names = ("C0", "D0", "flip", "theta", *_OF_MAGNETS)
     arrays, polarised = {name: np.zeros(len(magnetic)) for name in names}, magnetic.copy()
     for region, conductor in conductors.items():
@@ -192,7 +192,7 @@ def material(
         if conductor.interface:
             polarised |= cells
             without = ()
-            if across := thin_layers.across_layer(magnet.domain, domain, cells & ~magnetic):
+            if across := thin_layers.across_layer(magnet, domain, cells & ~magnetic):
                 sandwiches.append((cells & ~magnetic, across))
                 without = ("precession", "dephasing", "amr", "theta_ah")
                 lacks = (
@@ -213,6 +213,12 @@ def with_collinear_limit(given: Material, magnet: Domain) -> Material:
     bare = given.domain.shared_cells(magnet) & (given.precession == 0) & (given.dephasing == 0)
     rate = np.maximum(2 * given.D0 / _AT_ONCE**2, _FASTER * given.flip)
     return replace(given, dephasing=np.where(bare, rate, given.dephasing), collinear=bare)
+
+
+def with_sublattices(given: Material, composition: Composition) -> Material:
+    """Let the spin precess about the sublattices' axis only as fast as their net m makes it."""
+    alignment = 1 + given.domain.take_cells(composition.body, composition.alignment - 1)
+    return replace(given, precession=given.precession * alignment, alignment=alignment)
 
 
 def is_one_material(given: Material) -> bool:

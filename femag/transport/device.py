@@ -18,7 +18,7 @@ from femag.model.capabilities import DEFAULT_RTOL
 from femag.operators.factory import operators_on
 from femag.operators.transport import Circuit, Excitation, Solution, Terminal, TransportProblem
 from femag.transport import contact, hanle, laws
-from femag.transport.embedding import Embedding
+from femag.transport.embedding import Embedding, Orientation
 from femag.transport.junctions import Junctions
 from femag.transport.solver import KeptSolver
 
@@ -78,7 +78,7 @@ class Device:
         #: The applied field, and the matrices by which the spin precesses in it.
         self.H: Array | None = None
         self._precession: Array | None = None
-        self._m = np.empty(0), np.empty(0)
+        self._m = np.empty(0), Orientation(*np.empty((3, 0)))
         self.reset_solver()
 
     def apply_field(self, H: Array) -> bool:
@@ -105,13 +105,13 @@ class Device:
         """Whether the spin precesses anywhere: in a field, in a magnet or at an interface."""
         junctions = self.junctions.each if self.junctions else ()
         mixing = [junction.law.given_values().get("g_mix") or 0 for junction in junctions]
-        inside = anywhere(self.domain.comm, self.problem.material.precession.any())
+        inside = self.embedding.precesses
         return inside or self._precession is not None or bool(np.imag(mixing).any())
 
     def reset_solver(self) -> None:
         """Start without a matrix, a preconditioner or past solutions."""
         #: The m, the laws and the diagonal that the matrix has.
-        self._assembled: tuple[Array, ...] = (np.array(np.nan),) * 3
+        self._assembled: tuple[Array, ...] = (np.array(np.nan),) * 4
         operator, matrix = self.equations.operator, self.equations.matrix
         loads = 0 if self._is_twin else max(len(self._floating), 1)
         self.solver = KeptSolver(self.domain.comm, operator, matrix, loads, self._options)
@@ -125,16 +125,20 @@ class Device:
         """Return the solution that has these unknowns, in a plain device."""
         return Solution(self._excitation(self._spread(m), t, None, np.zeros((0, 15, 9))), x)
 
-    def _spread(self, m: Array) -> Array:
+    def _spread(self, m: Array) -> Orientation:
         """Return m on the conductors: the same array for the same m, so that its matrix is kept."""
         if anywhere(self.domain.comm, not np.array_equal(self._m[0], m)):
             self._m = m.copy(), self.embedding.spread(m)
         return self._m[1]
 
-    def _excitation(self, spread: Array, t: float, pumped: Array | None, law: Array) -> Excitation:
+    def _excitation(
+        self, spread: Orientation, t: float, pumped: Array | None, law: Array
+    ) -> Excitation:
         own = np.flatnonzero(np.arange(8) % 4 < self.problem.width)
         parts = law[:, own[:, None], own], law[:, own, laws.CONSTANT]
-        return Excitation(t, spread, *parts, np.zeros(len(self.problem.terminals)), pumped=pumped)
+        return Excitation(
+            t, spread.axis, spread.net, *parts, np.zeros(len(self.problem.terminals)), pumped=pumped
+        )
 
     @timed("spin diffusion: update")
     def solve(
@@ -187,14 +191,17 @@ class Device:
         return np.asarray(crossing + law[..., laws.CONSTANT])
 
     def _added(
-        self, m: Array, spread: Array, step: tuple[float, Array] | None, pumped: Array | None
+        self, m: Array, spread: Orientation, step: tuple[float, Array] | None, pumped: Array | None
     ) -> _Added:
-        added = _Added(None, np.zeros(self._mass.shape), self.embedding.ties(spread))
-        if not (step is None and self._grounds is None and self._precession is None):
+        added = _Added(None, np.zeros(self._mass.shape), self.embedding.ties(spread.axis))
+        further = self.embedding.beyond_the_axis(spread)
+        if any(part is not None for part in (step, self._grounds, self._precession, further)):
             diagonal = self._mass * (0 if step is None else step[0])
             diagonal += 0 if self._grounds is None else self._grounds
             added.diagonal = diagonal[:, :, None] * np.eye(self.problem.width)
             added.diagonal[:, :3, :3] += 0 if self._precession is None else self._precession
+            if further is not None:
+                added.diagonal[:, :3, :3] += self.problem.unit * self.problem.factor * further
         if step is not None:
             added.load += self._mass * step[1]
         if pumped is not None and self.embedding.pumps:
@@ -264,7 +271,12 @@ class Device:
 
     def _assemble(self, given: Excitation, diagonal: Array | None) -> None:
         """Fill the matrix, unless it is the last one again."""
-        inputs = given.m, given.conductances, np.empty(0) if diagonal is None else diagonal
+        inputs = (
+            given.m,
+            given.net,
+            given.conductances,
+            np.empty(0) if diagonal is None else diagonal,
+        )
         if anywhere(self.domain.comm, not all(map(np.array_equal, inputs, self._assembled))):
             self.equations.assemble(given, diagonal)
             self._assembled = inputs
@@ -272,7 +284,7 @@ class Device:
     def responses(self, m: Array, t: float, changes: list[tuple[Array, float]]) -> list[Solution]:
         """Return the steady response, at the present bias, to each `(potentials, slope)`."""
         biased = self.solve(m, t, DEFAULT_RTOL).excitation
-        added, quiet = self._added(m, biased.m, None, None), 0 * biased.sources
+        added, quiet = self._added(m, self._m[1], None, None), 0 * biased.sources
         self._assemble(biased, added.diagonal)
         found = []
         for potentials, slope in changes:

@@ -27,6 +27,8 @@ class AppliedField:
     def __call__(self, t: float) -> Array:
         """Return H in A/m: the same array, for as long as it does not change."""
         terms = [term for term, _ in self._magnet.bound.linked if isinstance(term, Zeeman | Sweep)]
+        # A field on some sublattices only is no magnetic field.
+        terms = [term for term in terms if term.layers_in(self._magnet) is None]
         if (key := [(term, term.settings_revision()) for term in terms]) != self._key:
             self._key, self._parts = key, [term.in_cells_of(self._conductor) for term in terms]
         H = sum((part(t) for part in self._parts), np.zeros(self._last.shape))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import combinations, pairwise
+from itertools import combinations, pairwise, product
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from femag.mesh import selection
 from femag.mesh.base import BaseMesh
 from femag.operators.transport import Material
 from femag.transport import laws
+from femag.transport.composition import Composition
 from femag.transport.interfaces import InterfaceLaw, TunnelBarrier, check_range
 
 #: An interface without a resistance gets this share of that of the cell behind it.
@@ -207,8 +208,14 @@ class Junctions:
     """All the links of a device, one law's after another's."""
 
     def __init__(
-        self, given: Sequence[InterfaceLaw], material: Material, magnet: Domain, drive: str
+        self,
+        given: Sequence[InterfaceLaw],
+        material: Material,
+        composition: Composition,
+        drive: str,
     ) -> None:
+        magnet = composition.body
+        self._composition = composition
         conductor, self._magnet = material.domain, magnet
         self._conductor = conductor
         self._whole = whole = conductor.joined(magnet).cut(seams.union(conductor, magnet))
@@ -223,6 +230,9 @@ class Junctions:
         self.of_magnet = Links(
             magnet, np.vstack([j.magnet_numbers for j in self.each]), areas, faces
         )
+        #: Each sublattice's share, as [link, side, sublattice]. A plain metal counts as the first.
+        self._shares = self.of_magnet.values(np.ascontiguousarray(composition.shares.T))
+        self._shares[..., 0] += ~self._shares.any(axis=2)
         self._stiff = np.concatenate([j.resistances * j.behind * _STIFF < 1 for j in self.each])
         self._stiff &= conductor.node_depth == 0  # Otherwise half a cell lies in series.
         self.stiff = anywhere(conductor.comm, self._stiff.any())
@@ -252,18 +262,40 @@ class Junctions:
         raise InputError(f"{_title(law)} is not among the interfaces of this SpinDiffusion")
 
     def matrices(self, m: Array, pumped: Array | None, bias: Array, j: Array | None) -> Array:
-        """Return the laws for the magnet's m. `j` is a current density that is prescribed."""
-        m = self.of_magnet.values(m)
-        pumped = None if pumped is None else self.of_magnet.values(pumped)
+        """Return the laws for the magnet's m. `j` is a current density that is prescribed.
+
+        Each pair of sublattices, one on each side, is a channel of its own. What the further
+        sublattices absorb follows in rows of their own.
+        """
+        m = self._at_links(m)
+        pumped = None if pumped is None else self._at_links(pumped)
+        count = m.shape[2]
+        law = np.zeros((len(m), laws.absorbed(count, 0).start, 9))
+        for pair in product(range(count), repeat=2):
+            weights = self._shares[:, 0, pair[0]] * self._shares[:, 1, pair[1]]
+            if count > 1 and not weights.any():
+                continue
+            own = None if pumped is None else pumped[:, [0, 1], pair]
+            channel = weights[:, None, None] * self._channel(m[:, [0, 1], pair], own, bias)
+            for side, k in enumerate(pair):
+                law[:, laws.absorbed(k, side)] += channel[:, laws.ABSORBED[side]]
+                channel[:, laws.ABSORBED[side]] = 0
+            law[:, : channel.shape[1]] += channel
+        if j is None:
+            return law
+        j = self._whole.take_cells(self._conductor, j)
+        through = [((own.pairs.mean @ j) * own.pairs.normals).sum(axis=1) for own in self.each]
+        return laws.with_given_current(law, np.concatenate(through))
+
+    def _at_links(self, values: Array) -> Array:
+        """Return the magnet's nodal vectors as [link, side, sublattice, component]."""
+        return self.of_magnet.values(self._composition.each(values).swapaxes(0, 1))
+
+    def _channel(self, m: Array, pumped: Array | None, bias: Array) -> Array:
         parts = [
             junction.matrices(m[own], None if pumped is None else pumped[own], bias[own])
             for junction, own in zip(self.each, self._slices, strict=True)
         ]
-        if j is not None:
-            j = self._whole.take_cells(self._conductor, j)
-            for i, pairs in enumerate(junction.pairs for junction in self.each):
-                through = ((pairs.mean @ j) * pairs.normals).sum(axis=1)
-                parts[i] = laws.with_given_current(parts[i], through)
         return np.concatenate(parts)
 
     def misses(self, bias: Array, voltages: Array) -> float:
@@ -273,18 +305,25 @@ class Junctions:
 
     def ties(self, m: Array) -> Array:
         """Return a vector along the m that a stiff link has, at each of the conductors' nodes."""
-        own = self.of_magnet.values(m).sum(axis=1) * self._stiff[:, None]
+        own = self.of_magnet.values(self._composition.axis(m)).sum(axis=1) * self._stiff[:, None]
         return self.links.integrate(np.stack([own, own], axis=1))
 
     def absorbed(self, crossing: Array) -> Array:
         """Return the spin current, in A, that each of the magnet's nodes absorbs."""
-        return self.of_magnet.integrate(np.stack([crossing[:, k] for k in laws.ABSORBED], axis=1))
+        each = [
+            self.of_magnet.integrate(
+                np.stack([crossing[:, laws.absorbed(k, s)] for s in (0, 1)], 1)
+            )
+            for k in range(self._shares.shape[2])
+        ]
+        return self._composition.collect(np.array(each))
 
     def field_like(self, m: Array, crossing: Array) -> Array:
         """Return ∫ J(V) m dA in J at each of the magnet's nodes, with the m that lies opposite."""
         (linear, square), V = self._field_like.T, crossing[:, laws.VOLTAGE]
         J = (linear + square * V) * V
-        return self.of_magnet.integrate(J[:, None, None] * self.of_magnet.values(m)[:, ::-1])
+        opposite = self.of_magnet.values(self._composition.mean(m))[:, ::-1]
+        return self._composition.shared(self.of_magnet.integrate(J[:, None, None] * opposite))
 
     def power(self, crossing: Array) -> Array:
         """Return the heat, in W, at each of the conductors' nodes. Each side gets half."""

@@ -17,6 +17,12 @@ ABSORBED, VOLTAGE, CONSTANT = (slice(8, 11), slice(11, 14)), 14, 8
 _EYE = np.eye(3)
 
 
+def absorbed(sublattice: int, side: int) -> slice:
+    """Return the rows of what one side's sublattice absorbs. Further ones follow the voltage."""
+    first = VOLTAGE + 1 + 6 * (sublattice - 1) + 3 * side
+    return slice(first, first + 3) if sublattice else ABSORBED[side]
+
+
 def _blank(count: int) -> Array:
     law = np.zeros((count, 15, 9))
     law[:, VOLTAGE, CHARGE] = 1, -1

@@ -19,7 +19,8 @@ from femag.model.capabilities import DEFAULT_RTOL
 from femag.model.contribution import Contribution, Cost, LinearContribution, cell_work, work
 from femag.model.magnet import Magnet
 from femag.model.parameters import Setting
-from femag.model.term import Term
+from femag.model.sublattices import Names
+from femag.model.term import Term, WithMs
 from femag.operators.factory import operators_on
 from femag.terms.current import Current, CurrentParameter, bind_current
 from femag.transport.accumulation import SpinAccumulation
@@ -40,6 +41,7 @@ class Oersted(Term):
     """
 
     keeps_magnet = True
+    with_Ms = WithMs.MOMENT
     current = CurrentParameter()
     leads = Setting()
     petsc_options = Setting(lambda _, value: check_options(value))
@@ -51,8 +53,9 @@ class Oersted(Term):
         leads: bool = True,
         petsc_options: Options | None = None,
         name: str | None = None,
+        on: Names = None,
     ) -> None:
-        super().__init__(current, leads, petsc_options, name=name)
+        super().__init__(current, leads, petsc_options, name=name, on=on)
         self._last: _Oersted | None = None
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
@@ -60,7 +63,8 @@ class Oersted(Term):
         make_room(magnet)
         current = bind_current("current", self.current, magnet)
         options = check_options(self.petsc_options)
-        self._last = solver = _Oersted(magnet, current, self.leads, options)
+        acts = magnet.domain.lump(1.0 * self.cells_in(magnet)) > 0
+        self._last = solver = _Oersted(magnet, current, self.leads, options, acts)
         if solver.driven:
             return solver
         field = solver.field(np.zeros((magnet.domain.size, 3)), magnet.t)
@@ -82,10 +86,13 @@ class _Oersted(Contribution):
     rtol = DEFAULT_RTOL
     _residual = _size = 0.0
 
-    def __init__(self, magnet: Magnet, current: Current, leads: bool, options: Options) -> None:
+    def __init__(
+        self, magnet: Magnet, current: Current, leads: bool, options: Options, acts: Array
+    ) -> None:
         super().__init__(magnet.domain, magnet.moments)
         self.magnet = magnet
         self._current = current
+        self._acts = acts[:, None]
         self.sources = (current,)
         self.driven = current.varies
         self.repeatable = current.repeatable
@@ -107,7 +114,7 @@ class _Oersted(Contribution):
 
     def field(self, m: Array, t: float) -> Array:
         self._residual = self._solver.aim(self.rtol)
-        field = self._to_magnet(self._solve(m, t))
+        field = self._to_magnet(self._solve(m, t)) * self._acts
         self._size = vectors.longest(field)
         return field
 

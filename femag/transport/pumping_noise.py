@@ -93,7 +93,7 @@ class PumpingNoise:
         if junctions is None:
             return own, own
         beyond = junctions.links.values(found.T)[:, ::-1]
-        T, shares = junctions.of_magnet.integrate(beyond).T
+        T, shares = device.embedding.composition.shared(junctions.of_magnet.integrate(beyond)).T
         return own, np.where(shares > 0, T / np.where(shares > 0, shares, 1), own)
 
     def field(

@@ -20,11 +20,13 @@ from femag.model import advice
 from femag.model.contribution import Contribution
 from femag.model.magnet import Magnet
 from femag.model.parameters import Alternative, Setting
+from femag.model.sublattices import Names
 from femag.model.term import Term
 from femag.operators.transport import Material, TransportProblem
 from femag.transport import conductor, contact, junctions, resistance
 from femag.transport.accumulation import SpinAccumulation
 from femag.transport.advice import warn_if_unresolved
+from femag.transport.composition import Composition
 from femag.transport.conductor import Conductor
 from femag.transport.contact import Contact
 from femag.transport.device import Device
@@ -69,6 +71,8 @@ class SpinDiffusion(Term):
 
     The results below are for the present m and t of the system that the term was last added to.
     Tables get each contact's voltage, current and resistance, and snapshots s, u, je and js.
+
+    Each sublattice takes part with its share of the sum of all Ms.
 
     - `conductors`: a dict `{region: Conductor}`.
     - `contacts`: a list of `Contact`s. The potential and s then are solved together.
@@ -116,10 +120,11 @@ class SpinDiffusion(Term):
         hanle: bool = True,
         petsc_options: Options | None = None,
         name: str | None = None,
+        on: Names = None,
     ) -> None:
         checks.one_of("SpinDiffusion", contacts=contacts, j=j, u=u)
         further = interfaces, pumping, continuous, collinear, hanle, petsc_options
-        super().__init__(conductors, contacts, j, u, dynamic, leads, *further, name=name)
+        super().__init__(conductors, contacts, j, u, dynamic, leads, *further, name=name, on=on)
         self._last: SpinAccumulation | None = None
 
     def _with_continuous_unknown(self, material: Material) -> Material:
@@ -165,13 +170,18 @@ class SpinDiffusion(Term):
         )
         laws = self.interfaces or ()
         apart = junctions.parts_apart(magnet.mesh, laws)
-        material, layers = conductor.material(magnet, self.conductors, drive != "j", apart)
+        composition = Composition(magnet, self.cells_in(magnet))
+        body = composition.body
+        material, layers = conductor.material(body, self.conductors, drive != "j", apart)
         if self.collinear:
-            material = conductor.with_collinear_limit(material, magnet.domain)
+            material = conductor.with_collinear_limit(material, body)
         material = self._with_continuous_unknown(material)
-        placed = Junctions(laws, material, magnet.domain, drive) if laws else None
+        precession = material.precession
+        if composition.is_mixed:
+            material = conductor.with_sublattices(material, composition)
+        placed = Junctions(laws, material, composition, drive) if laws else None
         problem = self._problem(material, placed, drive, value)
-        embedding = Embedding(magnet.domain, material, layers)
+        embedding = Embedding(composition, material, precession, layers)
         return Device(problem, embedding, placed, check_options(self.petsc_options))
 
     def _quiet_device(self, magnet: Magnet) -> Device:

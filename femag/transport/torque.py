@@ -29,6 +29,7 @@ class Torque:
     def __call__(self, device: Device, solution: Solution, m: Array, pumped: Array | None) -> Array:
         """Return the field for a device's solution with that m and that pumped potential."""
         moments, junctions = self._magnet.moments[:, None], device.junctions
+        m, factor = self._magnet.for_torques(m)
         field = np.zeros(m.shape)
         self.size = 0.0
         if device.embedding.absorbs:
@@ -45,7 +46,7 @@ class Torque:
             if junctions.couples and solution.excitation.share:
                 pull = junctions.field_like(m, solution.crossing)
                 field += vectors.tangential(m, pull / (MU0 * moments))
-        return field
+        return field * factor
 
     def _gain(self, t: float) -> Array:
         """Return one over each node's γ and moment."""
