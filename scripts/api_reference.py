@@ -105,7 +105,8 @@ def build() -> str:
     parts = [
         "# API reference",
         "`scripts/api_reference.py` builds this page from the docstrings. These names, with "
-        "`fm.MU0`, are all that is public. Every term takes `name=`, and its parameters can be "
+        "`fm.MU0` and Bohr's magneton `fm.MU_B`, are all that is public. Every term takes `name=`, "
+        "and `on=` for the sublattices that it acts on, by default all. Its parameters can be "
         "reassigned. [Equations and signs](equations.md) says what a coefficient, a region and a "
         "surface may be.",
     ]

@@ -116,9 +116,8 @@ def assert_field_is_gradient(system, term):
     energies = []
     for sign in (1, -1):
         moved = m + sign * step * direction
-        system.magnet.move_to(
-            system.magnet.state_with(moved / np.linalg.norm(moved, axis=1, keepdims=True), system.t)
-        )
+        moved *= (np.linalg.norm(m, axis=1) / np.linalg.norm(moved, axis=1))[:, None]
+        system.magnet.move_to(system.magnet.state_with(moved, system.t))
         energies.append(system.energy(term))
     system.m = start
     work = -MU0 * WORLD.allreduce(system.magnet.moments @ (field * direction).sum(axis=1))

@@ -49,7 +49,7 @@ def test_the_links_of_a_page_lead_somewhere(page):
 
 def test_the_api_reference_is_that_of_the_docstrings():
     builder = runpy.run_path(str(ROOT / "scripts/api_reference.py"))
-    assert {"MU0", *" ".join(builder["SECTIONS"].values()).split()} == set(fm.__all__)
+    assert {"MU0", "MU_B", *" ".join(builder["SECTIONS"].values()).split()} == set(fm.__all__)
     assert (ROOT / "docs/api.md").read_text() == builder["build"]()
 
 
@@ -61,7 +61,7 @@ def test_the_api_reference_gives_each_parameter_and_its_unit():
         told = " ".join(re.findall(r"^ *- (`[^.].*?):", entry, re.MULTILINE))
         kind = getattr(fm, entry.split()[1].removeprefix("fm."), None)
         if isinstance(kind, type) and issubclass(kind, Settings):
-            names -= {"name", "parameters"}
+            names -= {"name", "on", "parameters"}
             for name, setting in kind.declared_settings().items():
                 if getattr(setting, "unit", "") and not re.search(rf"`{name}`(, `\w+`)* \(", told):
                     missing.append(f"the unit of {kind.__name__}.{name}")

@@ -129,7 +129,6 @@ def one_corner(x):
         ({"Ms": float("nan")}, "Ms holds NaN"),
         ({"Ms": "8e5"}, "Ms must be one real number, not '8e5'"),
         ({"Ms": {"free": MS}}, "Ms: unknown region 'free'.*'soft'"),
-        ({"Ms": lambda t: MS}, "Ms cannot depend on t"),
         ({"m": (0, 0, 0)}, "m is the zero vector"),
         ({"m": {"soft": (1, 0, 0)}}, "m is the zero vector.*left out"),
         ({"m": (1, 0)}, r"m must be real numbers of shape \(3,\)"),

@@ -203,10 +203,6 @@ class Domain(Layout, ABC):
         """The lower and the upper corner of the whole domain's bounding box."""
         return extremes(self.comm, self.points)
 
-    def corners(self, cells: Array) -> Array:
-        """Return the places of some cells' nodes, one cell's after another's, images included."""
-        return self.points[self.cells[cells].ravel()]
-
     def region(self, region: Region | None) -> Array:
         """Return the mask of the cells in a region."""
         return selection.cells(self.mesh, region)[self.parent]

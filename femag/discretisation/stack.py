@@ -283,6 +283,14 @@ def rows_of(domain: Domain, cellwise: bool = False) -> list[slice]:
     return domain.cell_rows if cellwise else domain.rows
 
 
+def shares_of_volume(domain: Domain) -> Array:
+    """Return each unknown's part of the crystal's volume. A cell's sublattices share it evenly."""
+    if not isinstance(domain, Stack):
+        return domain.volumes
+    counts = domain.summed(np.ones(len(domain.cells)))
+    return domain.lump(domain.take_cells(domain.footprint, 1 / counts))
+
+
 def read_at(domain: Domain, numbers: Array, values: Array) -> Array:
     """Return a domain's nodal values at unknowns with these numbers, in an array of any shape."""
     found = gatherer(domain, numbers.ravel())(values)

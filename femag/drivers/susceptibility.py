@@ -15,6 +15,7 @@ from femag.core.errors import InputError, warn
 from femag.core.parallel import require_alike, total
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath, Options
+from femag.discretisation.stack import shares_of_volume
 from femag.fields.coefficients import Coefficient, CoefficientLike
 from femag.fields.field import Field
 from femag.linalg.krylov import check_options
@@ -123,7 +124,8 @@ def susceptibility(
         )
     magnet.rates(magnet.t)  # It asks for α.
     state, h = Equilibrium(system), _amplitude(drive, magnet)
-    if (square := total(comm, domain.volumes @ (np.abs(h) ** 2).sum(axis=1))) == 0:
+    square = total(comm, shares_of_volume(domain) @ (np.abs(h) ** 2).sum(axis=1))
+    if square == 0:
         raise InputError("the drive is zero everywhere in the magnet; give its amplitude in A/m")
     equation = state.wave_equation(bool(vector.any()), check_options(petsc_options))
     hessian, motions = Hessian(equation, vector), None

@@ -155,7 +155,10 @@ class LLG(Equation):
 
     def corrector(self, options: Options) -> Corrector:
         """Return Newton's step in the tangent plane."""
-        return _InTangentPlane(self, options)
+        # A strong bond makes one sublattice's neighbours the other's too. A factor with those
+        # entries takes no more iterations as the bond grows.
+        has_bonds = any(isinstance(part, HasBonds) for part in self._field.contributions)
+        return _InTangentPlane(self, options, fill=int(has_bonds))
 
     def tied_columns(self) -> TiedColumns | None:
         """Return the columns across a thin film."""
@@ -165,9 +168,9 @@ class LLG(Equation):
 class _InTangentPlane:
     """Linearises α v + m × v = γ H across m, with the linear fields implicit."""
 
-    def __init__(self, llg: LLG, options: Options) -> None:
+    def __init__(self, llg: LLG, options: Options, fill: int) -> None:
         self._llg = llg
-        self._system = TangentSystem("the time step", llg.linear, False, options)
+        self._system = TangentSystem("the time step", llg.linear, False, options, fill)
         self._root_size = np.sqrt(llg.linear.layout.global_size)
 
     @property

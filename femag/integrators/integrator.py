@@ -128,5 +128,5 @@ def _stochastic_method(request: Request, is_noisy: bool) -> str:
             f"choose from {list(langevin.METHODS)}"
         )
     if request.tol is not None:
-        raise InputError("with thermal noise the step is fixed, so tol has no effect; give dt")
+        raise InputError("with noise the step is fixed, so tol has no effect; give dt instead")
     return method

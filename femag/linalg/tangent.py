@@ -20,11 +20,16 @@ class TangentSystem:
     The bases turn with m as little as they can, so one incomplete factor preconditions many steps.
     """
 
-    def __init__(self, task: str, linear: LinearField, symmetric: bool, options: Options) -> None:
+    def __init__(
+        self, task: str, linear: LinearField, symmetric: bool, options: Options, fill: int = 0
+    ) -> None:
+        """`fill` is the level of the entries that the incomplete factor adds to the matrix's."""
         form = backends.current().choose(InPlace, ByPetsc)
         self._form = form(linear, scaled=not symmetric)
         defaults: Options = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 200}
         defaults |= {"pc_type": "bjacobi", "sub_pc_type": "icc" if symmetric else "ilu"}
+        if fill:
+            defaults["sub_pc_factor_levels"] = fill
         if linear.layout.comm.size > 1 and not symmetric:  # A sliver may span two ranks.
             defaults["pc_type"] = "asm"
         self.solver = Krylov(task, self._form.matrix, defaults, options)

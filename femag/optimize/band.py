@@ -300,7 +300,7 @@ class Band:
                 pull = _outside(lengths[i] - lengths[i - 1], _SPACING_TOLERANCE * lengths.mean())
                 spring = 0.5 * pull / (weights[i] + weights[i - 1]) * forward
                 step = step + spring / max(1.0, landscape.longest(spring) / _MAX_TURN)
-            self.images[i] = vectors.normalise(self.images[i] + step)
+            self.images[i] = landscape.moved(self.images[i], step)[0]
         if self._method == "string":
             self._respace(np.cumsum([0, *(weights * self.spacings() + 1e-12)]))
 

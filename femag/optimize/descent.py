@@ -7,6 +7,7 @@ import numpy as np
 from femag.core.parallel import total
 from femag.core.types import Array
 from femag.optimize.landscape import Landscape
+from femag.optimize.rigid_turns import Rotation
 
 #: No node turns by more than this in one step, so that descent does not jump a barrier.
 MAX_TURN = 0.25
@@ -19,6 +20,8 @@ class Descent:
 
     #: The trust radius: no body turns by more than this in one step, in the root mean square.
     reach = MAX_TURN
+    #: What takes vectors along to the last trial state, if a projection does not.
+    _rotation: Rotation | None = None
 
     def __init__(self, landscape: Landscape, m: Array) -> None:
         self.landscape = landscape
@@ -49,8 +52,10 @@ class Descent:
         in rounding near the minimum.
         """
         landscape = self.landscape
-        m = self.vectors.normalise(self.vectors.combine([1, length], [self.m, direction]))
+        m, self._rotation = landscape.moved(self.m, direction, length)
         field = landscape.field(m)
+        if self._rotation is not None:
+            direction = self._rotation(direction)
         sums = self.vectors.work_and_slope(
             landscape.shares, self.m, self.field, m, field, direction
         )
@@ -81,12 +86,18 @@ class LBFGS(Descent):
             z = self.vectors.add_scaled(z, weight - landscape.dot(y, z) / sy, s)
         return self.vectors.tangential(self.m, z)
 
-    def _keep_pair(self, m: Array, field: Array) -> None:
+    def _keep_pair(self, m: Array, field: Array, step: Array | None) -> None:
         """Move to a new state, and keep the step if the energy curves upwards along it."""
         if len(self._pairs) == self.landscape.memory:
             self._pairs.popleft()
-        s = self.vectors.tangent_step(m, m, self.m, self.landscape.is_large)
-        y = self.vectors.tangent_step(m, self.force, field, self.landscape.is_large)
+        turn = self._rotation
+        if turn is None or step is None:
+            s = self.vectors.tangent_step(m, m, self.m, self.landscape.is_large)
+            y = self.vectors.tangent_step(m, self.force, field, self.landscape.is_large)
+        else:
+            self._pairs = deque((turn(s), turn(y), sy) for s, y, sy in self._pairs)
+            s = self.vectors.tangential(m, turn(step))
+            y = self.vectors.tangential(m, turn(self.force) - field)
         self._move_to(m, field)
         curvature = self.landscape.dot(s, y)
         if curvature > 0:
@@ -111,8 +122,9 @@ class LBFGS(Descent):
             elif longer and end_slope < 0.95 * slope and length < reach:
                 length = min(8 * length, reach)  # The energy is flat or concave here.
             else:
+                step = None if self._rotation is None else length * direction
                 del direction  # It would add to the peak of memory.
-                self._keep_pair(m, field)
+                self._keep_pair(m, field, step)
                 return True
         if not self._pairs:
             return False

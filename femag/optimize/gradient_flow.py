@@ -53,7 +53,7 @@ class GradientFlow(Descent):
             excess = max(landscape.distance(error), landscape.longest(error) / PEAK) / _ERROR
             self._step = step * min(max(0.85 / np.sqrt(excess + 1e-30), 0.2), 3)
             if excess <= 1:
-                new = self.vectors.normalise(m + first + error)
+                new = landscape.moved(m, first + error)[0]
                 del first, error  # They would add to the peak of memory.
                 self.moves.append(landscape.distance(new - m))
                 field, doubt = self._recent.field(new, allowed)
@@ -64,8 +64,10 @@ class GradientFlow(Descent):
 
     def _load(self, first: Array, step: float, allowed: float) -> Array:
         """Return the right side of the second stage."""
-        ahead = self.vectors.normalise(self.m + first)
+        ahead, rotation = self.landscape.moved(self.m, first)
         load = self.vectors.tangential(ahead, self._recent.field(ahead, allowed)[0])
+        if rotation is not None:
+            load = rotation(load, -1)
         load = self.vectors.add_scaled(load, -2 / step, first)
         return cast(Array, load)
 

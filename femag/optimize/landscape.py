@@ -17,6 +17,7 @@ from femag.model.capabilities import IsCompressed, IsLinear, acts
 from femag.model.effective_field import EffectiveField
 from femag.optimize.curvature import Curvatures
 from femag.optimize.preconditioner import Preconditioner
+from femag.optimize.rigid_turns import RigidTurns, Rotation
 
 #: The preconditioner's least curvature, over Ms: it stands for the terms that it leaves out.
 _FLOOR = 0.02
@@ -107,6 +108,16 @@ class Landscape:
     def on_host(self, m: Array) -> Array:
         """Return one of its states as an array of the host."""
         return m
+
+    @cached_property
+    def _turns(self) -> RigidTurns | None:
+        return RigidTurns.of(self.terms)
+
+    def moved(self, m: Array, step: Array, length: float = 1.0) -> tuple[Array, Rotation | None]:
+        """Return the state after so much of a step, and any rotation that takes vectors along."""
+        if self._turns is not None:
+            return self._turns.step(m, length * step, self.where_free)
+        return self.vectors.normalise(self.vectors.combine([1, length], [m, step])), None
 
     def field(self, m: Array) -> Array:
         """Return the effective field, which is minus the gradient."""

@@ -113,7 +113,7 @@ class Minimiser:
         while converged and (mode := self._way_down(descent)) is not None:
             push = self._push(descent, mode)
             saddle = descent.m
-            descent = self._descent(landscape, self._ground.vectors.normalise(saddle + push))
+            descent = self._descent(landscape, landscape.moved(saddle, push)[0])
             # The slope that the push has reached may be below the tolerance.
             slope = _PUSH * abs(mode.curvature)
             converged = self._settle(descent, min(self.tol, landscape.precision, slope / 5), way)

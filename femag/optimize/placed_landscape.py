@@ -25,6 +25,7 @@ class PlacedLandscape(Landscape):
     """Its states are `Vectors`, which stand wherever the minimisers' types name arrays."""
 
     vectors = vectors
+    _turns = None
 
     def __init__(self, host: Landscape, card: Card) -> None:
         super().__init__(host.terms, host.options)

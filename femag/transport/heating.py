@@ -235,9 +235,13 @@ class JouleHeating(Heating):
     - `conductivity` (W/(m K)): the thermal conductivity. It must cover the conductors and the
       magnet, and may cover insulators too.
     - `source` (W/m³): any further heat.
-    - `heat_capacity` (J/(m³ K)), `sinks`, `resistances`, `initial` (K): as for `Heating`.
-    - `sommerfeld` (J/(m³ K²)), `electron_phonon` (W/(m³ K)): likewise.
-    - `electron_conductivity` (W/(m K)): likewise.
+    - `heat_capacity` (J/(m³ K)): as for `Heating`, like all that follow.
+    - `sinks`: the surfaces that take heat away.
+    - `resistances`: those between regions.
+    - `initial` (K): the temperature at the start.
+    - `sommerfeld` (J/(m³ K²)): the electrons' heat capacity over Te.
+    - `electron_phonon` (W/(m³ K)): the heat that they give to the lattice, over Te - T.
+    - `electron_conductivity` (W/(m K)): their thermal conductivity.
     """
 
     keeps_magnet = False
