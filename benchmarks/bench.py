@@ -5,6 +5,7 @@ that the variable OOMMF names, or else magnum.np.
 """
 
 import compileall
+import itertools
 import json
 import os
 import resource
@@ -244,6 +245,19 @@ def thermal():
     )
     detail = f"±{np.hypot(sparse['error'], plain['error']):.2f} by sampling"
     row("Their grains' rate of switching, over that", sparse["rate"] / plain["rate"], "1", detail)
+
+
+def sublattices():
+    for grid, demag in itertools.product((False, True), repeat=2):
+        steps = femag("sublattices", grid=grid, demag=demag)
+        where = f"{'grid' if grid else 'mesh'} {'with' if demag else 'without'} demag"
+        detail = f"{1e3 * steps['two']:.3g} ms, {1e3 * steps['one']:.3g} ms"
+        row(
+            f"A step of two sublattices over one, {where}",
+            steps["two"] / steps["one"],
+            "≤ 2.2",
+            detail,
+        )
 
 
 def problem4():
@@ -489,6 +503,7 @@ BENCHMARKS = [
     start,
     counts,
     thermal,
+    sublattices,
     problem4,
     meshes,
     refinement,

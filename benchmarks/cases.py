@@ -71,6 +71,26 @@ def block(cells, cell, until):
     return figures | {"setup": setup, "method": method, "field": seconds / calls}
 
 
+def sublattices(grid, demag):
+    """Time the same steps of a ferromagnet and of a ferrimagnet in turn, and keep the best."""
+    mesh = (fm.Grid if grid else fm.shapes.box)((256e-9, 256e-9, 4e-9), (128, 128, 2))
+    start = fm.states.skyrmion(40e-9)
+    two = fm.System(mesh, alpha=0.1, sublattices={"a": fm.Sublattice(5e5), "b": fm.Sublattice(4e5)})
+    two.neel = start
+    two.add(fm.SublatticeExchange(-4e7, A=-4e-12))
+    systems = {"one": fm.System(mesh, 5e5, 0.1, m=start), "two": two}
+    for system in systems.values():
+        system.add(fm.Exchange(5e-12), fm.UniaxialAnisotropy(3e5, (0, 0, 1)), fm.InterfaceDMI(1e-3))
+        system.add(fm.Zeeman(B=(0, 0, 0.01)), *[fm.Demag()] * demag)
+    best = dict.fromkeys(systems, np.inf)
+    steps = 50 if demag else 300
+    for name in list(systems) * 5:
+        began = clock()
+        fm.evolve(systems[name], systems[name].t + steps * 1e-14, method="rk4", dt=1e-14)
+        best[name] = min(best[name], (clock() - began) / steps)
+    return best
+
+
 def grains(dt=None):
     """Let 400 hot grains of three cells flip over the barrier that their shape makes."""
 

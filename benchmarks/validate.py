@@ -12,13 +12,15 @@ import sys
 import femag as fm
 from femag import demos
 
+GRIDS_ONLY = ("workloads", "write_errors", "heat_assisted_writing")
+
 
 def runs(name):
     """Return the arguments of a demo's `main` for each discretisation that it has."""
     main = importlib.import_module(f"femag.demos.{name}").main
     if "grid" in inspect.signature(main).parameters:
         return main, {"mesh": {}, "grid": {"output": f"results/{name}_grid", "grid": True}}
-    return main, {"grid" if name in ("workloads", "write_errors") else "mesh": {}}
+    return main, {"grid" if name in GRIDS_ONLY else "mesh": {}}
 
 
 if __name__ == "__main__":

@@ -23,6 +23,8 @@ MATERIALS = [(1.4e5, 3.7e-12, 6e2), (4.9e5, 9e-12, 5e3), (8e5, 1.3e-11, 1e3), (1
 #: The defaults choose a scheme themselves, so they are drawn most often.
 SCHEMES = [None] * 18 + ["rk4", "rkf45", "dopri5", "tangent-plane", "bdf", "midpoint"]
 PERIODS, ROWS, LIMIT = 100, 25, 0.05
+#: From this seed on, the systems have two sublattices.
+CRYSTALS = 10_000
 
 
 @dataclass
@@ -149,6 +151,18 @@ def cuboids(rng, count, h, comm):
     return fm.Grid(size, filled.shape, regions=bodies, center=size / 2, comm=comm)
 
 
+def crystal(mesh, d, damping, axis):
+    """Return a ferrimagnet, or an antiferromagnet, whose exchange field is several times H."""
+    share, gamma = d.rng.choice([1, 0.9, 0.5]), d.rng.choice([2.211e5, 2.4e5])
+    second = fm.Sublattice(share * d.Ms, gamma=gamma, m=0.1 * d.axis() - axis)
+    sublattices = {"a": fm.Sublattice(d.Ms, m=axis), "b": second}
+    system = fm.System(mesh, alpha=damping, gamma=2.211e5, sublattices=sublattices)
+    J = -fm.MU0 * d.Ms * d.H * d.rng.uniform(2, 10)
+    system.add(fm.SublatticeExchange(J, d=0.02 * J * d.axis() * d.rng.integers(2)))
+    system.add(fm.UniaxialAnisotropy(0.02 * J, d.axis(), name="hard_axis"))
+    return system
+
+
 def build(seed, comm=None, grid=False):
     """Return a system that is out of equilibrium by the drawn amplitude, and its draw."""
     rng = np.random.default_rng(seed)
@@ -163,7 +177,11 @@ def build(seed, comm=None, grid=False):
         return alpha * (1 + 9 * (x[0] > h))
 
     mesh = (cuboids if grid else bodies)(rng, count, h, comm)
-    system = fm.System(mesh, Ms, damping if rng.random() < 0.2 else alpha, 2.211e5, m=axis)
+    damping = damping if rng.random() < 0.2 else alpha
+    if seed < CRYSTALS:
+        system = fm.System(mesh, Ms, damping, 2.211e5, m=axis)
+    else:
+        system = crystal(mesh, draw, damping, axis)
     system.add(fm.Exchange(A), fm.Zeeman(H=H * axis))
     system.add(*(make(draw) for chance, make in TERMS if rng.random() < chance))
     later = replace(draw, rng=np.random.default_rng([seed, 1]))
@@ -172,12 +190,13 @@ def build(seed, comm=None, grid=False):
     draw.fastest = 2 * np.pi * fm.eigenmodes(system, len(system.m.gather()[0])).frequencies[-1]
     system.add(*(make(draw) for chance, make in TORQUES if rng.random() < chance))
     system.add(*(make(later) for chance, make in LATER_TORQUES if later.rng.random() < chance))
-    nodes, rest = system.m.gather()
     waves = rng.normal(size=(3, 3)) * (3 if rough else 0.2) / h
     phases = rng.uniform(0, 2 * np.pi, (3, 1))
-    system.m = lambda x: (
-        rest[KDTree(nodes).query(x.T)[1]].T + amplitude * np.sin(waves @ x + phases)
-    )
+    for part in [system[name] for name in system.sublattices] or [system]:
+        nodes, rest = part.m.gather()
+        part.m = lambda x, nodes=nodes, rest=rest: (
+            rest[KDTree(nodes).query(x.T)[1]].T + amplitude * np.sin(waves @ x + phases)
+        )
     return system, draw
 
 
@@ -211,7 +230,7 @@ def compare(seed, periods=PERIODS, comm=None, grid=False):
         warnings.simplefilter("ignore", fm.FemagWarning)  # Coarse cells serve here.
         system, draw = build(seed, comm, grid)
         method, start = SCHEMES[draw.rng.integers(len(SCHEMES))], system.m
-        names = [term.name for term in system.terms[2:]]
+        names = [term.name for term in system.terms]
         # Periods are those of the bias field; the highest modes go through several times more.
         periods = min(periods / (5 if "spin_diffusion" in names else 1), 2 / draw.alpha + 3)
         run = partial(states, system, start, periods * draw.period)
@@ -227,15 +246,20 @@ def compare(seed, periods=PERIODS, comm=None, grid=False):
 
 def main(output="results/random_systems", coarse=False, grid=False):
     world, count = MPI.COMM_WORLD, 2 if coarse else 200
-    seeds = range(1 + world.rank, 1 + count, world.size)  # Each rank has systems of its own.
+    seeds = [*range(1, 1 + count), *range(CRYSTALS, CRYSTALS + (1 if coarse else 20))]
+    seeds = seeds[world.rank :: world.size]  # Each rank has systems of its own.
     mine = [
         (seed, *compare(seed, 20 if coarse else PERIODS, MPI.COMM_SELF, grid)) for seed in seeds
     ]
     seeds, errors, about = zip(*sorted(itertools.chain(*world.allgather(mine))), strict=True)
     fm.echo(f"The median is {np.median(errors):.2%}. The worst is {about[np.argmax(errors)]}.")
-    fm.Table({"seed": seeds, "error": errors}).plot(path=f"{output}/errors.png")
+    fm.Table({"system": range(len(seeds)), "error": errors}).plot(path=f"{output}/errors.png")
     name = f"{count} random systems: the worst error at a node, over the motion"
-    return [Check(name, max(errors), 0, LIMIT, FEMAG)]
+    crystals = f"The same for {len(seeds) - count} with two sublattices"
+    return [
+        Check(name, max(errors[:count]), 0, LIMIT, FEMAG),
+        Check(crystals, max(errors[count:]), 0, LIMIT, FEMAG),
+    ]
 
 
 if __name__ == "__main__":

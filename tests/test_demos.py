@@ -2,6 +2,7 @@
 
 import importlib
 import pkgutil
+import warnings
 
 import pytest
 from helpers import WORLD
@@ -29,6 +30,9 @@ SERIAL = {
     "travelling_wall",
     "laws",
     "device_laws",
+    "terahertz_oscillator",
+    "compensation",
+    "heat_assisted_writing",
 }
 NAMES = [module.name for module in pkgutil.iter_modules(demos.__path__) if not module.ispkg]
 NAMES.sort(key=lambda name: name != "sp4_petsc")  # Ranks get it, as they compile bempp-cl anyway.
@@ -54,11 +58,14 @@ RANKS = [pytest.mark.parallel, pytest.mark.long]
             "mesh_error",
             "laws",
             "device_laws",
+            "compensation",
         )
     ],
 )
 @pytest.mark.filterwarnings("ignore:the cells at the interfaces .* are coarser")
 def test_the_demo_meets_its_reference(name, kind, folder):
+    if name == "heat_assisted_writing":  # Its coarse cells pin a wall in one grain.
+        warnings.filterwarnings("ignore", "the cells do not resolve m")
     main = importlib.import_module(f"femag.demos.{name}").main
     checks = main(str(folder), coarse=True, **({"grid": True} if kind == "grid" else {}))
     assert checks

@@ -1,5 +1,6 @@
 """The term that turns the LLG equation into the Landau-Lifshitz-Bloch equation."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 
@@ -181,7 +182,7 @@ class Ordering(Contribution):
     def _extrapolated(self, t: float) -> Array:
         T = np.zeros(self.domain.size)
         for time, values in self._past:
-            T += values * np.prod([(t - s) / (time - s) for s, _ in self._past if s != time])
+            T += values * math.prod((t - s) / (time - s) for s, _ in self._past if s != time)
         return np.maximum(T, 0)
 
     def forget(self) -> None:

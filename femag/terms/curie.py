@@ -5,18 +5,19 @@ field on m is B = (a - b m²) m, which has the theory's susceptibility χ.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from femag.codegen.jit import inline, kernel
+from femag.codegen.jit import kernel
 from femag.core.constants import K_B, MU0
 from femag.core.types import Array
 
 #: Towards 0 K the length gets endlessly stiff and its damping vanishes, while their product stays.
 #: Below this t, both keep the values that they have there.
 _COLDEST = 0.01
-#: Within this of t = 1, the limits at the Curie point are used.
-_CRITICAL = 1e-7
+#: The theory is tabulated at so many temperatures, from 0 K to the Curie point.
+_ROWS = 2049
 
 
 @dataclass
@@ -36,62 +37,57 @@ class Warmth:
     @classmethod
     def of(cls, T: Array, Tc: Array, moment: Array) -> "Warmth":
         """Return it for a Curie point in K, and an atom's moment in A m²."""
-        t = T / Tc
-        me, a, b = _mean_field(t)
-        unit = K_B * Tc / (MU0 * moment)
-        along = 2 / 3 * np.maximum(t, _COLDEST)
-        return cls(T, me, a * unit, b * unit, along, np.maximum(1 - t / 3, along))
+        return cls(T, *_mean_field(T, Tc, moment, _table()))
 
 
 def order(t: Array) -> Array:
     """Return me at some T / Tc."""
-    return _mean_field(np.ravel(t).astype(float))[0].reshape(np.shape(t))
+    ones = np.ones(np.size(t))
+    return Warmth.of(np.ravel(t).astype(float), ones, ones).order.reshape(np.shape(t))
 
 
-@inline
-def _langevin(x: float) -> tuple[float, float]:
-    """Return L and its slope."""
-    if x < 0.1:
-        y = x * x
-        value = x * (1 / 3 - y * (1 / 45 - y * (2 / 945 - y * (1 / 4725 - y * 2 / 93555))))
-        return value, 1 / 3 - y * (1 / 15 - y * (2 / 189 - y * (1 / 675 - y * 2 / 10395)))
-    decay = np.exp(-2 * x)
-    return (1 + decay) / (1 - decay) - 1 / x, 1 / x**2 - 4 * decay / (1 - decay) ** 2
+@cache
+def _table() -> Array:
+    """Return me² / (1 - t) and b t, with b in k Tc over the atom's moment, at even steps of t.
 
-
-@inline
-def _solved(t: float) -> tuple[float, float]:
-    """Return me below the Curie point, and L' there. Newton's method comes down to it."""
-    me = min(np.sqrt(5 / 3 * (1 - t)), 1.0)
-    slope = 0.0
-    for _ in range(30):
+    Both are smooth up to the ends, so straight lines between the rows err by under 1e-7.
+    """
+    t = np.linspace(0, 1, _ROWS)[1:-1]
+    # Newton's method comes down to me from above.
+    me = np.minimum(np.sqrt(5 / 3 * (1 - t)), 1)
+    for _ in range(12):
         value, slope = _langevin(3 * me / t)
-        change = (me - value) / (1 - 3 * slope / t)
-        me -= change
-        if abs(change) < 1e-9 * me:
-            break
-    return me, slope
+        me -= (me - value) / (1 - 3 * slope / t)
+    a = (t / slope - 3) / 2  # That is 1 / 2χ.
+    inner = np.column_stack([me**2 / (1 - t), a * t / me**2])
+    return np.vstack([(1, 9 / 2), inner, (5 / 3, 9 / 5)])
+
+
+def _langevin(x: Array) -> tuple[Array, Array]:
+    """Return L and its slope."""
+    coth = 1 / np.tanh(x)
+    return coth - 1 / x, 1 / x**2 + 1 - coth**2
 
 
 @kernel
-def _mean_field(t: Array) -> tuple[Array, Array, Array]:
-    """Return me, and a and b in units of k Tc over the atom's moment."""
-    me = np.zeros(len(t))
-    a = np.empty(len(t))
-    b = np.full(len(t), 9 / 5)
-    for i in range(len(t)):
-        if i and t[i] == t[i - 1]:
-            me[i] = me[i - 1]
-            a[i] = a[i - 1]
-            b[i] = b[i - 1]
-        elif t[i] > 1 - _CRITICAL:
-            a[i] = 3 * (1 - t[i])
-            me[i] = np.sqrt(max(a[i], 0) / b[i])
-        else:
-            warm = max(t[i], _COLDEST)
-            me[i], slope = _solved(warm)
-            if t[i] < _COLDEST:
-                me[i] = (1 + np.sqrt(1 - 4 * t[i] / 3)) / 2
-            a[i] = (warm / slope - 3) / 2  # That is 1 / 2χ.
-            b[i] = a[i] / me[i] ** 2
-    return me, a, b
+def _mean_field(T: Array, Tc: Array, moment: Array, table: Array) -> tuple[Array, ...]:
+    """Return what `Warmth` holds besides T."""
+    me = np.empty(len(T))
+    linear = np.empty(len(T))
+    cubic = np.empty(len(T))
+    along = np.empty(len(T))
+    across = np.empty(len(T))
+    for i in range(len(T)):
+        t = T[i] / Tc[i]
+        warm = max(t, _COLDEST)
+        place = min(t, 1.0) * (_ROWS - 1)
+        row = min(int(place), _ROWS - 2)
+        share = place - row
+        square = ((1 - share) * table[row, 0] + share * table[row + 1, 0]) * (1 - t)
+        b = ((1 - share) * table[row, 1] + share * table[row + 1, 1]) / min(warm, 1.0)
+        me[i] = np.sqrt(max(square, 0.0))
+        cubic[i] = b * K_B * Tc[i] / (MU0 * moment[i])
+        linear[i] = cubic[i] * square
+        along[i] = 2 / 3 * warm
+        across[i] = max(1 - t / 3, along[i])
+    return me, linear, cubic, along, across
