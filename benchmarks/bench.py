@@ -248,9 +248,9 @@ def thermal():
 
 
 def sublattices():
-    for grid, demag in itertools.product((False, True), repeat=2):
-        steps = femag("sublattices", grid=grid, demag=demag)
-        where = f"{'grid' if grid else 'mesh'} {'with' if demag else 'without'} demag"
+    for side, grid, demag in itertools.product((48, 128), (False, True), (True, False)):
+        steps = femag("sublattices", grid=grid, demag=demag, side=side)
+        where = f"{'grid' if grid else 'mesh'} of {side}² {'with' if demag else 'without'} demag"
         detail = f"{1e3 * steps['two']:.3g} ms, {1e3 * steps['one']:.3g} ms"
         row(
             f"A step of two sublattices over one, {where}",

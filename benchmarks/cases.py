@@ -71,10 +71,10 @@ def block(cells, cell, until):
     return figures | {"setup": setup, "method": method, "field": seconds / calls}
 
 
-def sublattices(grid, demag):
+def sublattices(grid, demag, side):
     """Time the same steps of a ferromagnet and of a ferrimagnet in turn, and keep the best."""
-    mesh = (fm.Grid if grid else fm.shapes.box)((256e-9, 256e-9, 4e-9), (128, 128, 2))
-    start = fm.states.skyrmion(40e-9)
+    mesh = (fm.Grid if grid else fm.shapes.box)((side * 2e-9, side * 2e-9, 4e-9), (side, side, 2))
+    start = fm.states.skyrmion(20e-9)
     two = fm.System(mesh, alpha=0.1, sublattices={"a": fm.Sublattice(5e5), "b": fm.Sublattice(4e5)})
     two.neel = start
     two.add(fm.SublatticeExchange(-4e7, A=-4e-12))
