@@ -1,7 +1,7 @@
 """A field drives the wall of a ferrimagnet such as GdFeCo, at temperatures around its compensation.
 
 Where the two moments cancel, the wall turns back. Where the two angular momenta cancel, it stops
-precessing and is fastest. The closed form is that of Kim et al., Nat. Mater. 16, 1187 (2017).
+precessing and is fast. The closed form is that of Kim et al., Nat. Mater. 16, 1187 (2017).
 """
 
 import numpy as np

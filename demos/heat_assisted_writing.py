@@ -1,4 +1,4 @@
-"""A moving laser spot heats a granular FePt film past its Curie point, and a head writes three bits.
+"""A laser spot heats a granular FePt film past its Curie point, while a head writes three bits.
 
 The head's field is an eighth of the anisotropy field, so only grains that cool in it are written.
 """

@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from test_ranks_agree import assert_ranks_agree
 
 import femag as fm
+from femag.adaptation.resolution import largest_angle
 
 pytestmark = pytest.mark.parallel
 TC, MU, LAMBDA, M0, A0, K0 = 630, 0.6 * MU_B, 0.1, 5e5, 1e-11, 5e6
@@ -206,7 +207,7 @@ def test_an_assigned_m_keeps_a_length_of_up_to_one(kind):
     assert system.m.average() == pytest.approx([0, 0.3, 0.4])
     again = magnet(block(kind), 0.5, m=system.m)
     assert again.m.average() == pytest.approx([0, 0.3, 0.4])
-    for direction in (0, 3, 4), (0, 3 * NM, 4 * NM):
+    for direction in (0, 3, 4), lambda x: (0 * x[0], 3 * NM, 4 * NM):
         system.m = direction
         assert system.m.average() == pytest.approx([0, 0.6, 0.8])
     again.remove("landau_lifshitz_bloch")
@@ -327,3 +328,84 @@ BAD = [
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(fm.InputError, match=message):
         call()
+
+
+def flashed(T=300, **options):
+    system = fm.System(block("grid", h=10 * NM), M0, 0.005, m=(0, 0, 0.8))
+    return system, fm.Heating(flash, 10, 3e6, initial=T, **options)
+
+
+def flash(t):
+    return 1e22 * np.exp(-(((t - 5.3e-13) / 2e-14) ** 2))
+
+
+FLASH = 1e22 * 2e-14 * np.sqrt(np.pi)
+
+
+@pytest.mark.parametrize("bloch", [False, True], ids=["Thermal", "LLB"])
+def test_a_pulse_that_is_shorter_than_the_noises_step_leaves_its_whole_heat(bloch):
+    system, heat = flashed()
+    T = heat.temperature
+    system.add(fm.LandauLifshitzBloch(T, TC, 3 * fm.MU_B, 1) if bloch else fm.Thermal(T, 1))
+    assert fm.evolve(system, 2e-12)["T_mean"][-1] - 300 == pytest.approx(FLASH / 3e6, rel=0.005)
+
+
+@pytest.mark.parametrize("order", [("m", "t"), ("t", "m"), ("t",)])
+def test_a_new_m_and_an_earlier_time_start_the_heat_anew(order):
+    system, heat = flashed()
+    system.add(heat)
+    first = fm.evolve(system, 1e-12)["T_mean"]
+    for name in order:
+        setattr(system, name, {"m": (0, 0, 1), "t": 0}[name])
+    assert fm.evolve(system, 1e-12)["T_mean"][0] == pytest.approx(first[0 if "m" in order else -1])
+
+
+def test_electrons_may_start_at_0_K_and_no_source_may_cool_below_it():
+    system, heat = flashed(0, **ELECTRONS)
+    system.add(heat)
+    T = fm.evolve(system, 6e-12)["T_mean"][-1]
+    assert pytest.approx(FLASH, rel=0.01) == 3e6 * T + 500 * T**2
+    for options in {}, ELECTRONS:
+        system, heat = flashed(**options)
+        heat.source = -1e21
+        system.add(heat)
+        with pytest.raises(fm.InputError, match="below 0 K"):
+            fm.evolve(system, 5e-12)
+
+
+def test_a_state_without_order_is_kept_and_does_not_order_unwarned():
+    system = fm.System(block("grid"), M0, LAMBDA, m=(0, 0, 1))
+    system.add(bath := fm.LandauLifshitzBloch(1.5 * TC, TC, MU, noise=False))
+    fm.evolve(system, 1e-12)
+    system.m = system.m
+    assert abs(system.m.average()[2]) < 1e-5
+    bath.T = 300
+    with pytest.warns(fm.FemagWarning, match="all but vanished"):
+        fm.evolve(system, 1.1e-12)
+
+
+def test_a_layer_above_its_curie_point_polarises_no_current():
+    layers = {"fixed": 4 * NM, "spacer": 2 * NM, "free": 4 * NM}
+    mesh = fm.Grid.stack(layers, (4 * NM, 4 * NM), h=4 * NM, dz=2 * NM)
+    magnet = fm.Conductor.from_valet_fert(4e-7, 5 * NM, 0.7)
+    metals = {("fixed", "free"): magnet, "spacer": fm.Conductor.from_valet_fert(2e-8, 400 * NM)}
+    contacts = [fm.Contact("zmin", current=1e-6), fm.Contact("zmax", voltage=0)]
+    signals = []
+    for length in 0.8, 1e-6:
+        system = fm.System(mesh, {("fixed", "free"): M0}, LAMBDA)
+        torque = fm.Slonczewski(1e11, "fixed", 0.5, 4 * NM, region="free")
+        system.add(fm.LandauLifshitzBloch(300, TC, MU), valve := fm.SpinDiffusion(metals, contacts))
+        system.add(torque)
+        resistances = []
+        for free in (0.8, 0, 0), (-0.8, 0, 0), (0, 0.8, 0):
+            system.m = {"fixed": (length, 0, 0), "free": free}
+            resistances.append(valve.resistance("zmin"))
+        signals.append([resistances[1] - resistances[0], abs(system.field(torque)).max()])
+    assert np.abs(np.divide(*signals[::-1])).max() < 1e-3
+
+
+def test_two_lengths_side_by_side_are_no_unresolved_texture():
+    mesh = fm.Grid.stack({"soft": 4 * NM, "hard": 4 * NM}, (2 * NM, 2 * NM), h=2 * NM)
+    system = fm.System(mesh, M0, LAMBDA, m={"soft": (0, 0, 0.01), "hard": (0, 0, 0.8)})
+    system.add(fm.Exchange(1e-11), fm.LandauLifshitzBloch(600, {"soft": 500, "hard": 1e3}, MU))
+    assert largest_angle(system.bound_terms(), system.magnet.m) == 0

@@ -229,7 +229,7 @@ BAD = [
     (lambda: fm.System(block("grid"), sublattices={"a": M}), "must be a dict"),
     (lambda: fm.System(block("grid"), sublattices={"a/b": fm.Sublattice(M)}), "letters"),
     (lambda: crystal(block("grid"), Ms=(M, 0)), "sublattice 'b' = 0 is zero everywhere"),
-    (too_stiff, "shortest waves"),
+    (too_stiff, "waves on these cells"),
 ]
 
 
@@ -237,3 +237,45 @@ BAD = [
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(fm.InputError, match=message):
         call()
+
+
+def film_on_a_crystal(kind, side=2 * NM):
+    mesh = STACKS[kind]({"afm": 4 * NM, "film": 2 * NM}, (side, side), h=2 * NM)
+    sublattices = {name: fm.Sublattice({"afm": M}) for name in "ab"}
+    system = fm.System(mesh, alpha=0.1, sublattices=sublattices | {"f": fm.Sublattice({"film": M})})
+    system.m = {("a", "f"): (1, 0, 0), "b": (-1, 0, 0)}
+    return system
+
+
+@on_both
+def test_a_films_charge_is_not_blended_with_the_crystal_below(kind, folder):
+    system = film_on_a_crystal(kind, 40 * NM)
+    skyrmion = fm.states.skyrmion(8 * NM)
+    system.m = {"a": lambda x: -skyrmion(x), ("b", "f"): skyrmion}
+    charges = [fm.skyrmion_number(system, region) for region in ("film", "afm")]
+    assert charges == pytest.approx([-1, 1], abs=0.01)
+    fm.evolve(system, 1e-15, output=folder, snapshots=1e-15)
+    for name, field in ("neel", system.m.order()), ("m_f", system["f"].m):
+        found = fm.Field.read(folder, system.mesh, name=name)
+        assert found.average("film") == pytest.approx(field.average("film"), abs=1e-6)
+
+
+@on_both
+def test_the_remanence_of_a_film_does_not_count_the_crystal_below(kind):
+    system = film_on_a_crystal(kind)
+    system.add(fm.Exchange(A), fm.SublatticeExchange(J), fm.UniaxialAnisotropy(K, (1, 0, 0)))
+    loop = fm.hysteresis(system, B=np.outer([0.1, 0, -0.1], (1, 0, 0)))
+    assert loop.remanence == pytest.approx(1, abs=1e-3)
+
+
+def test_dicts_and_functions_that_would_be_misread_are_refused():
+    system = film_on_a_crystal("mesh")
+    with pytest.raises(fm.InputError, match="belongs to a pair"):
+        system.add(fm.SublatticeExchange({"b": J}))
+    with pytest.raises(fm.InputError, match="alpha is ambiguous"):
+        system.alpha = {"a": 0.2}
+    system.alpha = {"f": 0.01, ("a", "b"): 0.2}
+    assert {name: system[name].alpha for name in system} == {"a": 0.2, "b": 0.2, "f": 0.01}
+    stepped = crystal(block("mesh", (2, 2, 2)), Ms=(M, lambda x: M * (1 + (x[2] > 0))))
+    with pytest.raises(fm.InputError, match="jumps within one region"):
+        stepped.add(fm.Demag())

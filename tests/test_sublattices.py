@@ -1,5 +1,7 @@
 """Antiferromagnets and ferrimagnets against their closed forms."""
 
+import re
+
 import numpy as np
 import pytest
 from crystals import (
@@ -369,3 +371,18 @@ def test_each_sublattice_has_its_own_noise_and_all_modes_have_kT(kind):
     table = fm.evolve(system, 2e-10, 1e-12)
     count = len(system.m.gather()[0])
     assert np.mean(table["E"][20:] - ground) == pytest.approx(count * K_B * T, rel=0.025, abs=0)
+
+
+def test_a_compensated_surface_couples_by_canting_and_thick_cells_say_what_they_miss(kind):
+    def coupling(h):
+        system = biased_film(kind, on=None, h=h)
+        system["f"].m = (0, 1, 0)
+        before = system.energy()
+        exact = -(1e-3**2) / np.sqrt(-2 * J * (2 * A + A12))
+        return (fm.minimize(system).energy - before) / (2 * NM) ** 2 / exact
+
+    assert coupling(0.125 * NM) == pytest.approx(1, abs=0.04)
+    with pytest.warns(fm.FemagWarning, match="too weak") as told:
+        found = coupling(NM)
+    share = int(re.search(r"about (\d+)%", str(told[0].message))[1])
+    assert 1 - found == pytest.approx(share / 100, abs=0.06)

@@ -33,7 +33,7 @@ def hiding_cells(magnet: Magnet, lengths: Array) -> Array:
     numbers = np.arange(len(cells)) - (np.cumsum(counts) - counts)[cells]
     # Three sorted numbers cut the unit interval into the weights of four corners.
     weights = np.diff(np.sort(np.outer(numbers + 1, _STRIDES) % 1), prepend=0, append=1)
-    x = np.einsum("nc,nck->nk", weights, domain.points[domain.cells[cells]])
+    x = np.einsum("nc,nck->nk", weights, domain.corners(cells).reshape(-1, 4, 3))
     means = vectors.normalise(domain.cell_means(magnet.m) + 1e-9)
     m = _read(function, cells, x, magnet.t)
     steps = operators_on(domain).largest_steps(magnet.m, None)

@@ -22,8 +22,8 @@ from femag.textures import bloch_points
 LIMIT = 30.0
 #: The step of m between neighbours that are 130° apart.
 _WHOLE_WALL = 1.8
-#: An m of free length counts against its longest vector, or else against this.
-_SHORTEST = 0.05
+#: An m of free length has no direction that counts where it is shorter than this.
+_SHORTEST = 0.1
 _WARNED = WeakSet[System]()
 _COUPLED = Attached[Array]("the cells in which exchange acts")
 
@@ -40,7 +40,9 @@ def _steps(field: EffectiveField, m: Array) -> Array:
     cells = _COUPLED.of(field, coupled)
     cuts = magnet.bound.cuts
     if magnet.has_free_length:
-        m = m / max(largest(magnet.comm, vectors.longest(m)), _SHORTEST)
+        lengths = np.sqrt(vectors.dots(m, m))
+        cells = cells & (domain.cell_means(1.0 * (lengths < _SHORTEST)) == 0)
+        m = m / np.maximum(lengths, _SHORTEST)[:, None]
     if total(magnet.comm, (~cells).sum()):
         cuts = ~domain.faces.beyond(cells) | (False if cuts is None else cuts)
     return operators_on(domain).largest_steps(m, cuts) * cells
@@ -135,7 +137,9 @@ class Resolution:
                 return
             angle = np.ceil(spot.angle - 1e-6)
             mend = "Give adapt a smaller tol"
-            if self._system.mesh.base is None:
+            if self._system.magnet.has_free_length:
+                mend = "Use smaller cells"
+            elif self._system.mesh.base is None:
                 mend = (
                     "Use smaller cells, or on a Mesh fm.adapt(system), or adapt=True in evolve and "
                     "hysteresis; if adapt is on already, give it a smaller tol"

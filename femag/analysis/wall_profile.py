@@ -40,7 +40,7 @@ class Wire:
         x = places[nodes]
         volumes = volumes[nodes]
         sizes = total(self._comm, cells @ domain.cell_sizes()) / total(self._comm, cells.sum())
-        corners = domain.points[domain.cells[cells].ravel()] if lattice else x
+        corners = domain.corners(cells) if lattice else x
         ends = largest(self._comm, np.stack([-corners, corners]).max(axis=1, initial=-np.inf))
         closed = (lattice.periods > 0) & (ends.sum(axis=0) + 1.01 * sizes > lattice.periods)
         if axis is None:

@@ -19,7 +19,7 @@ def show(value: object) -> str:
             return f"an array of shape {value.shape}"
         value = value.tolist()
     if isinstance(value, Mapping):
-        value = dict(value)
+        value = {k: dict(v) if isinstance(v, Mapping) else v for k, v in value.items()}
     if isinstance(value, np.generic):
         value = value.item()
     return reprlib.Repr(maxstring=80, maxother=60, maxtuple=9, maxlist=9).repr(value)

@@ -203,6 +203,10 @@ class Domain(Layout, ABC):
         """The lower and the upper corner of the whole domain's bounding box."""
         return extremes(self.comm, self.points)
 
+    def corners(self, cells: Array) -> Array:
+        """Return the places of some cells' nodes, one cell's after another's, images included."""
+        return self.points[self.cells[cells].ravel()]
+
     def region(self, region: Region | None) -> Array:
         """Return the mask of the cells in a region."""
         return selection.cells(self.mesh, region)[self.parent]
@@ -228,12 +232,6 @@ class Domain(Layout, ABC):
     def node_means(self, values: Array) -> Array:
         """Return the mean of cell values around each node."""
         return np.ascontiguousarray((self.lump(values).T / self.volumes).T)
-
-    def from_corners(self, ids: Array) -> Array:
-        """Return, for each unknown, the largest of the whole numbers at the cells' corners."""
-        found = np.zeros(len(self.points))
-        np.maximum.at(found, self.cells, ids.astype(float))
-        return self.halo.accumulate(found, np.maximum).astype(np.int64)
 
     def take_cells(self, other: Domain, values: Array) -> Array:
         """Bring cell values from another domain of the mesh; zero where it has none."""
@@ -302,3 +300,10 @@ class Domain(Layout, ABC):
     @abstractmethod
     def tetrahedra(self) -> Array:
         """Return the (n, 4) corners of tetrahedra of positive orientation between the nodes."""
+
+
+def from_corners(domain: Domain, ids: Array) -> Array:
+    """Return, for each unknown, the largest of the whole numbers at the cells' corners."""
+    found = np.zeros(len(domain.points))
+    np.maximum.at(found, domain.cells, ids.astype(float))
+    return domain.halo.accumulate(found, np.maximum).astype(np.int64)

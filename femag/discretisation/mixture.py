@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from femag.core.parallel import total
+from femag.core.errors import InputError
+from femag.core.parallel import anywhere, total
 from femag.core.types import Array
 from femag.discretisation import seams
 from femag.discretisation.domain import Domain
@@ -18,6 +19,8 @@ from femag.linalg.halo import localise
 
 #: Parts whose sublattices' shares agree to this are of one material.
 _ALIKE = 1e-6
+#: A cell whose share differs by this from that of its nodes lies at a step.
+_STEP = 0.08
 
 
 class Mixture:
@@ -28,10 +31,11 @@ class Mixture:
 
     def __init__(self, stack: Stack, weights: Array) -> None:
         self.stack = stack
+        self._weights = weights
         on_mesh = np.zeros((len(stack.layers), len(stack.mesh.local.ids)))
         on_mesh[stack.layer_of_cells, stack.parent] = weights
         #: The cells that have any weight. They are cut wherever the mixture changes.
-        self.body = body = Domain.of(stack.mesh, on_mesh.any(axis=0), _apart(stack, weights))
+        self.body = body = Domain.of(stack.mesh, on_mesh.any(axis=0), parts_apart(stack, weights))
         #: The sum of the weights in each of its cells.
         self.weights = on_mesh.sum(axis=0)[body.parent]
         #: Each sublattice's weight around each node, and its share of their sum.
@@ -45,6 +49,21 @@ class Mixture:
         self._halo, (columns,) = localise(stack, numbers[present])
         shape = len(numbers), stack.size + self._halo.size
         self._read = sp.csr_array((np.ones(len(present)), (present, columns.astype(int))), shape)
+
+    def require_no_steps(self) -> None:
+        """Refuse shares that jump within one part, where a node would mix the two materials."""
+        body = self.body
+        in_cells = np.zeros(len(self.stack.mesh.local.ids))
+        for k, layer in enumerate(self.stack.layers):
+            in_cells[:] = 0
+            in_cells[layer.parent] = self._weights[self.stack.cell_rows[k]]
+            blurred = body.cell_means(self.shares[k]) - in_cells[body.parent] / self.weights
+            if anywhere(body.comm, (np.abs(blurred) > _STEP).any()):
+                raise InputError(
+                    f"the share of the sublattice {self.stack.names[k]!r} in the moment jumps "
+                    "within one region, and a mesh's demag would blur that step. Give the mesh a "
+                    "region for each material, and Ms as a dict by region"
+                )
 
     def each(self, values: Array) -> Array:
         """Return the stack's nodal vectors for each sublattice; zero where that is absent."""
@@ -81,7 +100,7 @@ class Mixture:
         return self._halo.accumulate(self.spreading @ values)
 
 
-def _apart(stack: Stack, weights: Array) -> Array | None:
+def parts_apart(stack: Stack, weights: Array) -> Array | None:
     """Return the matrix of the parts that are apart in the stack, or have other mixtures."""
     amounts = np.zeros((len(seams.all_apart(stack.mesh)), len(stack.layers)))
     np.add.at(amounts, (stack.parts, stack.layer_of_cells), weights * stack.cell_volumes)

@@ -7,7 +7,7 @@ import scipy
 
 from femag.core.parallel import look_up
 from femag.core.types import Array
-from femag.discretisation.domain import Domain
+from femag.discretisation.domain import Domain, from_corners
 from femag.discretisation.wrapping import modulo
 from femag.linalg.halo import gatherer, localise
 from femag.linalg.products import Operator
@@ -57,7 +57,7 @@ def _by_ids(source: Domain, target: Domain) -> tuple[Array, Array]:
     wanted = target.ids
     if source.apart is not None:  # Of a node's unknowns, take the one in a common cell.
         corners = target.take_cells(source, source.halo.extend(source.ids)[source.cells] + 1)
-        common = target.from_corners(corners) - 1
+        common = from_corners(target, corners) - 1
         wanted = np.where(common < 0, wanted % copies, common)
     numbers, found = look_up(comm, source.ids, source.own_numbers, wanted)
     first = look_up(comm, source.ids, source.own_numbers, target.ids[~found] % copies)

@@ -100,7 +100,10 @@ class Loop(Table):
 
     @property
     def remanence(self) -> float:
-        """The moment at zero field over the saturation moment, as the mean over the branches."""
+        """The moment at zero field over the saturation moment, as the mean over the branches.
+
+        With sublattices, it is over the largest moment of the loop.
+        """
         if self._turns:
             sizes = np.linalg.norm(self._fields(), axis=1)
             if not (at_zero := sizes < 1e-9 * sizes.max()).any():

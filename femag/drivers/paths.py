@@ -26,6 +26,7 @@ from femag.model.system import System
 from femag.optimize import band, fronts, gaps
 from femag.optimize.minimiser import Minimiser
 from femag.output import limits
+from femag.output.means import mean_vectors
 from femag.output.run import Position, Run
 from femag.results.table import Table
 
@@ -74,9 +75,12 @@ class EnergyPath:
     @property
     def table(self) -> Table:
         """The distance, the energy above the first state, ⟨m⟩ and ⟨M⟩ of each image."""
-        means = np.array([image.average() for image in self.images]).T
         columns = {"distance": self.distances, "dE": self.energies - self.energies[0]}
-        columns |= {"E": self.energies} | dict(zip(("mx", "my", "mz"), means, strict=True))
+        columns["E"] = self.energies
+        domain = self.images[0].domain
+        for name, weights in mean_vectors(domain).items():
+            means = total(domain.comm, np.array([weights @ image.values for image in self.images]))
+            columns |= dict(zip(map(name.format, "xyz"), means.T, strict=True))
         units = dict.fromkeys(columns, "1") | {"dE": "J", "E": "J"}
         M = dict(zip(("Mx", "My", "Mz"), self._magnetisations.T, strict=True))
         return Table(columns | M, units | dict.fromkeys(M, "A/m"))

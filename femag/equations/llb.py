@@ -6,13 +6,14 @@ dm/dt = -γ m × H + γ α∥ (m·H) m / m² - γ α⊥ m × (m × (H + η)) / m
 import numpy as np
 
 from femag.codegen.jit import kernel
-from femag.core.errors import InputError
+from femag.core.errors import InputError, warn
 from femag.core.parallel import largest
 from femag.core.types import Array, Options
 from femag.equations.llg import LLG
 from femag.linalg import vectors
 from femag.model.effective_field import EffectiveField
 from femag.model.equation import NOISY_PHASE, Corrector, TiedColumns
+from femag.model.error_norm import Sizes
 from femag.model.noise import Noise
 from femag.terms.bloch import Ordering
 from femag.terms.curie import Warmth
@@ -25,6 +26,8 @@ _STABLE = 1.5
 _KICK = 0.05
 #: A step for a temperature that varies suits all from 0 K to this multiple of the Curie point.
 _HOTTEST = 1.5
+#: Below this share of its length in equilibrium, an m is smaller than any noise or tolerance.
+_VANISHED = 1e-4
 #: The numbers of the draws for ζ lie this far from those for η.
 _SECOND_DRAW = 1 << 59
 
@@ -39,6 +42,8 @@ class LLB(LLG):
         self._ordering = next(part for part in field.contributions if isinstance(part, Ordering))
         self.is_noisy = isinstance(self._ordering, Noise)
         self.varies = bool(field.signals()) or field.is_live
+        self._last: tuple[Array, Warmth] | None = None
+        self._warned = False
         #: γ α⊥ η and ζ, as they are held over the present step.
         self._noise = np.zeros((2, len(self.shares), 3))
 
@@ -55,9 +60,28 @@ class LLB(LLG):
         """Return dm/dt."""
         field = self.field(m, t)
         warmth = self._ordering.at(t)
+        self._last = m, warmth
         stretching = warmth.linear - self._ordering.anchors, warmth.cubic
         rates = self.free_gamma, self.alpha, warmth.along, warmth.across
         return _bloch(m, field, *stretching, *rates, self._noise)
+
+    def error_sizes(self, error: Array, change: Array) -> Sizes:
+        """Return the norms of a step. Warn if a magnet orders from an m that only rounding sets."""
+        if not self.is_noisy and self._last is not None:
+            m, warmth = self._last
+            count, body = self.variable.domain.bodies
+            extremes = np.zeros((2, count))
+            np.maximum.at(extremes[0], body[: len(m)], vectors.dots(m, m))
+            np.maximum.at(extremes[1], body[: len(m)], warmth.order**2)
+            reached, wanted = np.sqrt(largest(self.comm, extremes))
+            if (reached < _VANISHED * wanted).any() and not self._warned:
+                self._warned = True
+                warn(
+                    "a body is below its Curie point, and its m has all but vanished. In truth, "
+                    "thermal noise then decides how soon it orders, and in which direction; "
+                    "without it, the errors of the steps do. Leave out noise=False"
+                )
+        return super().error_sizes(error, change)
 
     def _variances(self, warmth: Warmth) -> Array:
         """Return those of the two noises in dm/dt, times the step over which they are held."""

@@ -21,7 +21,7 @@ from femag.core.pointwise import same_random_numbers
 from femag.core.types import Array
 from femag.device import forms
 from femag.discretisation import stack
-from femag.discretisation.domain import Domain
+from femag.discretisation.domain import Domain, from_corners
 from femag.fields.field import Field
 from femag.fields.functions import ISOTROPIC_OR_TENSOR, Function, Shape
 from femag.fields.live import Live
@@ -452,7 +452,7 @@ def _lump_by_label(domain: Domain, labels: Array, values: Array) -> tuple[Array,
     labelled = []
     lumps = []
     while anywhere(domain.comm, left.any()):  # Once for each label that meets at a node.
-        highest = domain.from_corners(left)
+        highest = from_corners(domain, left)
         taken = left == domain.halo.extend(highest)[domain.cells]
         labelled.append(highest - 1)
         lumps.append(domain.gather_sum(domain.cells, shares * (taken & (left > 0))))

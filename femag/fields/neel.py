@@ -9,6 +9,7 @@ from femag.core.errors import InputError
 from femag.core.parallel import anywhere, total
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
+from femag.discretisation.mixture import parts_apart
 from femag.discretisation.stack import Stack
 from femag.discretisation.transfer import Transfer
 
@@ -75,7 +76,8 @@ def _in_cells(stack: Stack, everywhere: bool) -> tuple[Array, Array]:
 
 def _combination(stack: Stack, everywhere: bool) -> Combination:
     cells, weights = _in_cells(stack, everywhere)
-    domain = Domain.of(stack.mesh, cells, stack.apart)
+    # The order jumps wherever the sublattices are others.
+    domain = Domain.of(stack.mesh, cells, parts_apart(stack, np.ones(len(stack.cells))))
     terms = []
     for layer, rows, own in zip(stack.layers, stack.rows, weights, strict=True):
         if anywhere(stack.comm, own[cells].any()):

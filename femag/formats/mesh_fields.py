@@ -13,7 +13,7 @@ from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.parallel import Comm, anywhere, collective, look_up, total, world
 from femag.core.types import Array
-from femag.discretisation.domain import Domain
+from femag.discretisation.domain import Domain, from_corners
 from femag.discretisation.seams import parts_apart
 from femag.fields.field import Field
 from femag.formats import image, series, vtk
@@ -258,7 +258,7 @@ def _on_same_nodes(stored: Stored, mesh: BaseMesh, unit: float) -> Field | None:
             masters = whole.halo.extend(whole.ids.astype(float)).astype(np.int64)
             unknowns = masters[whole.cells] + corners // mesh.num_nodes * mesh.num_nodes
         domain = Domain.of(mesh, found, parts_apart(whole, unknowns, found))
-        return _looked_up(stored, domain, node_ids, domain.from_corners(corners[domain.parent]))
+        return _looked_up(stored, domain, node_ids, from_corners(domain, corners[domain.parent]))
     return _looked_up(stored, Domain.of(mesh, found), cell_ids if stored.cellwise else node_ids)
 
 

@@ -32,6 +32,7 @@ class Coupled:
         self.each = [equation for equation in equations if isinstance(equation, Equation)]
         stiff = [equation for equation in equations if isinstance(equation, StiffEquation)]
         self._stiff = StiffSteps(stiff) if stiff else None
+        self.has_stiff = bool(stiff)
         #: The equation that may have slow forces.
         self.first = self.each[0]
         self.comm = self.first.comm

@@ -11,7 +11,7 @@ from femag.integrators.coupled import Coupled
 from femag.integrators.dense_output import DenseOutput
 from femag.integrators.scheme import Point
 from femag.integrators.single_rate import SingleRate, Wanted
-from femag.integrators.step_control import StepController
+from femag.integrators.step_control import StepController, end_of_step
 from femag.integrators.strides import SampledTerms
 
 #: The schemes that are right for noise, with the deterministic ones that take their steps.
@@ -20,6 +20,8 @@ METHODS = {"stochastic-rk4": "rk4", "midpoint": "midpoint"}
 _CHECK_EVERY = 8
 #: No default step is longer, in s. All others divide it, so the step can change at its multiples.
 _LONGEST = 1e-12
+#: A stiff equation, such as that of heat, takes so many steps while a parabola follows its drives.
+_STIFF_STEPS_IN_A_STRETCH = 20
 
 
 class Langevin(SingleRate):
@@ -34,6 +36,8 @@ class Langevin(SingleRate):
         self._groups = [SampledTerms(equations, own, rtol, own is groups[-1]) for own in groups]
         self._started = False
         self._limit = math.nan
+        #: A step is cut into pieces no longer than this, which all have its noise.
+        self._substep = math.inf
         #: The number of the longest step for which the default one was chosen, if that may vary.
         self._span: int | None = None
 
@@ -111,6 +115,8 @@ class Langevin(SingleRate):
             start = self.start(control, start.y, start.t, at_rest=False)
         if limit != self._limit:
             self._limit = limit
+            if self._forces.is_driven and self.equations.has_stiff:
+                self._substep = (limit - start.t) / _STIFF_STEPS_IN_A_STRETCH
             for group in self._groups:
                 group.resolve(limit - start.t)
         if self._span is not None and limit > (self._span + 1 + 1e-6) * _LONGEST:
@@ -124,6 +130,8 @@ class Langevin(SingleRate):
             k = math.floor(point.t / dt + 1e-6)
             self._hold_noise(point.y, (k + 0.5) * dt, dt, first + k)
             end = limit if limit < (k + 1 + 1e-6) * dt else (k + 1) * dt
+            if end - point.t > self._substep:
+                end = end_of_step(point.t, self._substep, end)
             point = Point(point.t, point.y, point.step, None, point.past)
             shown = wanted(point.t, end)
             if shown or k % _CHECK_EVERY == 0 or end == limit:
@@ -134,7 +142,8 @@ class Langevin(SingleRate):
             if not self._groups:
                 self.equations.accept(point.y, point.t)
                 return point, dense
-            if [group.arrive(point.y, point.t, end == limit) for group in self._groups][-1]:
+            is_early = end == limit or self._substep < dt
+            if [group.arrive(point.y, point.t, is_early) for group in self._groups][-1]:
                 return point, dense
 
 

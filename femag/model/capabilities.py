@@ -11,6 +11,7 @@ from femag.core.types import Array, Row
 from femag.device.forms import Form
 from femag.fields.field import Field
 from femag.linalg import vectors
+from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
 from femag.model.contribution import Contribution
 from femag.model.equation import Equation, StiffEquation
@@ -152,6 +153,15 @@ class HasSprings(Protocol):
 
     #: The scalar matrix of `linear` up to its diagonal, in a form whose energy is a sum of squares.
     springs: csr_array | None
+
+
+@runtime_checkable
+class Touches(Protocol):
+    """It couples the two sides of an interface."""
+
+    linear: LinearField
+    #: The interface's area around each node.
+    areas: Array
 
 
 @runtime_checkable

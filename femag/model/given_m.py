@@ -16,7 +16,7 @@ from femag.fields.field import Field
 from femag.linalg import vectors
 from femag.model import advice, sublattices
 
-#: Vectors that are all shorter than this only give directions, as those that are made of x do.
+#: A function whose vectors are all shorter than this gives only directions, as one made of x does.
 _SHORTEST = 1e-3
 
 
@@ -52,7 +52,8 @@ def lengths(coefficient: Coefficient, t: float) -> Array:
     is_field = all(isinstance(piece.value, Field) for piece in coefficient.pieces)
     # Noise may have made some of a computed m longer than one.
     most = 2 if is_field else 1 + 1e-9
-    return found if _SHORTEST < longest <= most else np.ones(len(found))
+    least = _SHORTEST if any(piece.of_x for piece in coefficient.pieces) else 0
+    return found if least < longest <= most else np.ones(len(found))
 
 
 def may_be_short(value: CoefficientLike) -> bool:

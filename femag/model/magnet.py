@@ -75,6 +75,8 @@ class Magnet:
         #: The material as the user gave it.
         self.given: dict[str, CoefficientLike] = {}
         self._shown: State | None = None
+        #: The state that was left when the clock was last set back.
+        self._set_back: State | None = None
         #: The values of the variables whose terms have been removed.
         self._aside: dict[Variable, Array] = {}
         #: The last m that was given by regions, and its nodal values.
@@ -119,7 +121,7 @@ class Magnet:
     def set_Ms(self, value: CoefficientLike) -> None:
         """Take a new Ms, which must cover the same cells. All terms are then bound anew."""
         first = "Ms" not in self.given
-        found = Saturation.of(self.mesh, value, self.separate, 0.0 if first else self.t)
+        found = Saturation.of(self.mesh, value, self.separate, None if first else self.t)
         domain = found.domain
         if not first and domain is not self.domain:
             if found.varies:
@@ -336,7 +338,18 @@ class Magnet:
 
     def set_time(self, t: float) -> None:
         """Set the clock, and keep m."""
+        is_earlier = t < self.t
         self.move_to(replace(self.present, t=t))
+        if is_earlier and self.present.assigned:
+            self._start_over()
+        elif is_earlier:
+            self._set_back = self.present
+
+    def _start_over(self) -> None:
+        """Keep only m. With a new m and an earlier time, the other variables begin anew."""
+        self._aside = {}
+        self._set_back = None
+        self.move_to(replace(self.present, values={self.variable: self.present.m}))
 
     @property
     def is_showing(self) -> bool:
@@ -375,6 +388,8 @@ class Magnet:
         m = self.directions("m", value)
         self._short = (frozen(value), m) if given_m.may_be_short(value) else None
         m = self._with_given_lengths(m) if self.has_free_length else m
+        if self.present is self._set_back:
+            self._start_over()
         self.move_to(replace(self.state_with(m), assigned=True))
         self._assigned = (frozen(value), m) if isinstance(value, Mapping) else None
         self.texture = frozen(value) if given_m.needs_no_mesh(value) else None

@@ -26,9 +26,9 @@ class Saturation:
 
     @classmethod
     def of(
-        cls, mesh: BaseMesh, value: CoefficientLike, separate: seams.Separate, t: float
+        cls, mesh: BaseMesh, value: CoefficientLike, separate: seams.Separate, t: float | None
     ) -> "Saturation":
-        """Read a magnet's Ms."""
+        """Read a magnet's Ms at a time, or for a new magnet."""
         whole = Domain.everywhere(mesh)
         given = sublattices.by_name(value) or {"": value}
         coefficients = []
@@ -36,8 +36,10 @@ class Saturation:
         for name, own in given.items():
             title = f"Ms of the sublattice {name!r}" if name else "Ms"
             coefficients.append(Coefficient(title, own, (), whole))
-            on_mesh.append(not_negative(coefficients[-1], coefficients[-1].cells(t)))
+            on_mesh.append(not_negative(coefficients[-1], coefficients[-1].cells(t or 0.0)))
             if not anywhere(mesh.comm, on_mesh[-1].any()):
+                if t is not None and coefficients[-1].varies:
+                    raise vanishes()
                 raise InputError(
                     f"{title} = {checks.show(own)} is zero everywhere; give a magnet Ms > 0"
                 )

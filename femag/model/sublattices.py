@@ -16,6 +16,8 @@ from femag.fields.coefficients import CoefficientLike
 #: A term's `on=`.
 type Names = str | Sequence[str] | None
 
+_FROM_A_FILE = "m. A file holds each as m_NAME, and two opposite ones can be set by system.neel"
+
 
 @dataclass(frozen=True)
 class Sublattice:
@@ -71,9 +73,16 @@ def by_name(value: CoefficientLike) -> dict[str, CoefficientLike]:
 def for_each(value: CoefficientLike, names: Sequence[str]) -> dict[str, CoefficientLike] | None:
     """Return a user's value for each sublattice; `None` if it is not given by their names."""
     given = by_name(value) or value
-    if not isinstance(given, Mapping) or set(given) != set(names):
+    if not isinstance(given, Mapping):
         return None
-    return {name: given[name] for name in names}
+    each = [
+        (name, item)
+        for key, item in given.items()
+        for name in (key if isinstance(key, tuple) else (key,))
+    ]
+    if len(each) != len(names) or dict(each).keys() != set(names):
+        return None
+    return {name: dict(each)[name] for name in names}
 
 
 def require_for_each(what: str, value: CoefficientLike, names: Sequence[str]) -> CoefficientLike:
@@ -87,7 +96,7 @@ def require_for_each(what: str, value: CoefficientLike, names: Sequence[str]) ->
         raise InputError(
             f"{what} is ambiguous, since this system has the sublattices {list(names)}; give a "
             f"dict {{{example}}}, or assign one at a time, as in system[{names[0]!r}]."
-            + ("Ms" if what == "Ms" else "m")
+            + (what if what in ("Ms", "alpha", "gamma") else _FROM_A_FILE)
         )
     return keyed(each or {names[0]: value}) if names else value
 

@@ -1,7 +1,7 @@
 """The system that users hold: a magnet, and the list of its terms."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -92,6 +92,9 @@ class System:
     def __getitem__(self, name: str) -> SublatticeView:
         return SublatticeView(self, name)
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.sublattices)
+
     def __setattr__(self, key: str, value: object) -> None:
         if key.lower() in map(str.lower, _ATTRIBUTES):  # A wrong capital would have no effect.
             checks.choice("attribute of System", key, _ATTRIBUTES)
@@ -126,7 +129,12 @@ class System:
         each = crystals.by_name(value)
         return each if len(each) > 1 else next(iter(each.values()), value)
 
-    def _keyed(self, value: CoefficientLike) -> CoefficientLike:
+    def _keyed(self, what: str, value: CoefficientLike) -> CoefficientLike:
+        """Return α or γ as a coefficient. If it names any sublattice, it must name all."""
+        names = set(self.sublattices) - set(self.mesh.regions.values())
+        keys = value if isinstance(value, Mapping) else ()
+        if any(names & set(key if isinstance(key, tuple) else [key]) for key in keys):
+            return crystals.require_for_each(what, value, self.sublattices)
         each = crystals.for_each(value, self.sublattices)
         return crystals.keyed(each) if each else value
 
@@ -147,7 +155,7 @@ class System:
 
     @alpha.setter
     def alpha(self, value: CoefficientLike) -> None:
-        self.magnet.set_alpha(self._keyed(value))
+        self.magnet.set_alpha(self._keyed("alpha", value))
 
     @property
     def gamma(self) -> CoefficientLike:
@@ -156,7 +164,7 @@ class System:
 
     @gamma.setter
     def gamma(self, value: CoefficientLike) -> None:
-        self.magnet.set_gamma(self._keyed(value))
+        self.magnet.set_gamma(self._keyed("gamma", value))
 
     @property
     def fixed(self) -> Fixed:

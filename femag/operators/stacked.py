@@ -199,6 +199,7 @@ class _FieldOfTheSum:
     """`Magnetostatics` for the net moment, at the cost of a single sublattice."""
 
     def __init__(self, mixture: Mixture, options: MagnetostaticOptions) -> None:
+        mixture.require_no_steps()
         self._mixture = mixture
         self._operator = operators_on(mixture.body).magnetostatics(mixture.weights, options)
         self.method = self._operator.method

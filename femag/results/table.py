@@ -191,7 +191,7 @@ class Table:
 
         Each column loses its mean, and gets no window, as suits a ring-down.
 
-        - `columns`: their names; by default those of ⟨m⟩.
+        - `columns`: their names; by default those of ⟨m⟩, and of any Néel vector.
         - `padding`: zeros make the frequencies this many times finer than one over the duration.
         """
         t = self["t"]
@@ -209,7 +209,8 @@ class Table:
             raise InputError(f"a spectrum needs t in seconds, and this table has it in {unit}")
         result = {"f": np.fft.rfftfreq(length, steps.mean())}
         units = {"f": "Hz"}
-        for name in [p for column in columns for p in self._parts(column)] or ("mx", "my", "mz"):
+        means = ["mx", "my", "mz", *(name for name in ("nx", "ny", "nz") if name in self._data)]
+        for name in [p for column in columns for p in self._parts(column)] or means:
             values = self[name][: len(t)]
             if values.dtype.kind != "f":
                 raise InputError(f"a spectrum is taken of real numbers, and {name!r} has none")

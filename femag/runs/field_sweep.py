@@ -250,6 +250,8 @@ def minimise_in_fields[T: Table](
 def _reduced_moment(magnet: Magnet, table: dict[str, Array], column: str) -> Array:
     moment, volume = magnet.totals()
     M = table.get(column, np.nan * table["m"])
+    if len(magnet.names) > 1:  # No field of a laboratory aligns the sublattices.
+        return np.asarray(M / (np.abs(M).max() or 1.0))
     if np.isnan(M).any() and magnet.largest_Ms > 1.000001 * moment / volume:
         warn(
             "the rows from version 0.1 have no M, so the coercivity and the remanence weigh them "

@@ -106,5 +106,6 @@ def _nothing_to_couple(between: object, names: Sequence[str] | None) -> InputErr
     lacking = f", or lack the sublattices {show(names)} on their two sides" * bool(names)
     return InputError(
         f"InterfaceExchange has nothing to couple: the {which} do not touch, or are not "
-        f"separate{lacking}. Pass separate=True to System; across a spacer or a gap, use fm.RKKY"
+        f"separate{lacking}. Each side must be a region of the mesh. Pass separate=True to "
+        "System; across a spacer or a gap, use fm.RKKY"
     )

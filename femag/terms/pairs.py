@@ -19,6 +19,7 @@ from femag.model.magnet import Magnet
 
 class _Bilinear(LinearContribution):
     springs: sp.csr_array | None
+    areas: Array
 
 
 class Coupling(Contribution):
@@ -41,6 +42,7 @@ class Coupling(Contribution):
     ) -> None:
         super().__init__(magnet.domain, magnet.moments)
         self._overlap, self._coefficients = overlap, (J, J2)
+        self.areas = overlap.share(overlap.areas)
         self.driven = J.varies or J2.varies
         self._strengths = J_now, _, springs = self._weigh(magnet.t)
         rows, columns, values = list[Array](), list[Array](), list[Array]()
@@ -73,6 +75,7 @@ class Coupling(Contribution):
             self.domain, self.moments, self.linear, 0.0, self.cell_energies, self._by_image
         )
         result.springs = self.springs
+        result.areas = self.areas
         return result
 
     def _weigh(self, t: float) -> tuple[Array, Array, Array]:

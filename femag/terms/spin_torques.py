@@ -341,8 +341,13 @@ def _facing_layer(magnet: Magnet, layer: Region, own: Array, nodes: Array) -> Op
     areas = overlap.areas[:, None]
     pick = nearest(domain, overlap.spread(areas, 0 * areas)[:, 0] > 0, positions)
 
+    none = np.zeros((len(areas), 4))
+
     def polarisation(m: Array) -> Array:
         p = overlap.values(net(m))[1]
+        if magnet.has_free_length:  # A layer that has lost its order polarises nothing.
+            sums = pick(overlap.spread(np.column_stack([p, np.ones(len(p))]) * areas, none))
+            return magnet.for_torques(np.ascontiguousarray(sums[:, :3] / sums[:, 3:]))[0]
         if net is not np.asarray and anywhere(domain.comm, (vectors.dots(p, p) < 1e-6).any()):
             raise InputError(f"the layer p = {layer!r} has no net moment; give p as a direction")
         across = p * areas

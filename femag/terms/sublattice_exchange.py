@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import combinations
+from weakref import WeakSet
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
 from femag.model import advice
+from femag.model.capabilities import Touches
 from femag.model.contribution import Contribution, Cost, Linearisation, work
 from femag.model.magnet import Magnet
 from femag.model.parameters import Parameter, Setting
@@ -140,6 +142,7 @@ class _Coupling(Contribution):
         super().__init__(magnet.domain, magnet.moments)
         self._magnet = magnet
         self._pairs = pairs
+        self._reviewed = WeakSet[Contribution]()
         self._coefficients = coefficients
         self._built_with = self._take(magnet.t)
         self.linear = LinearField.sum(self.domain, [pair.matrix() for pair in pairs])
@@ -160,6 +163,10 @@ class _Coupling(Contribution):
         stiffness = sum(self._magnet.bound.all_stiffnesses.values(), none)
         for pair in self._pairs:
             pair.require_stable(stiffness)
+            for part in parts:
+                if isinstance(part, Touches) and part not in self._reviewed:
+                    pair.warn_if_canting_is_unresolved(stiffness, part)
+        self._reviewed = WeakSet(parts)
 
     def field(self, m: Array, t: float) -> Array:
         return self.linear(m)

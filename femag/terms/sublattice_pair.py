@@ -8,8 +8,8 @@ from ufl import grad, inner
 from ufl.core.expr import Expr
 
 from femag.core.constants import MU0
-from femag.core.errors import InputError
-from femag.core.parallel import anywhere, largest
+from femag.core.errors import InputError, warn
+from femag.core.parallel import anywhere, largest, total
 from femag.core.types import Array
 from femag.discretisation.domain import Domain
 from femag.discretisation.links import Links
@@ -17,9 +17,13 @@ from femag.discretisation.stack import Stack, read_at
 from femag.linalg import sparse, vectors
 from femag.linalg.image_blocks import ImageBlocks
 from femag.linalg.linear_field import LinearField
+from femag.model.capabilities import Touches
 from femag.model.magnet import Magnet
 from femag.operators.contracts import Density, LocalOperator
 from femag.operators.factory import operators_on
+
+#: The share of a compensated surface's coupling that its cells may miss.
+_CANTING_ERROR = 0.05
 
 
 class SublatticePair:
@@ -56,6 +60,12 @@ class SublatticePair:
     def take(self, J: Array, A: Array, d: Array | None) -> None:
         """Take the parameters, which are given in the stack's cells."""
         common = self._common
+        for values in [J, A] if d is None else [J, A, d]:
+            if anywhere(common.comm, (self._in_common(values) != self._in_common(values, 1)).any()):
+                raise InputError(
+                    "a parameter of SublatticeExchange belongs to a pair, so its dict cannot go by "
+                    "sublattices; add one term for each pair, with between="
+                )
         self._J = self._in_common(J)
         self._d = np.zeros((len(self._J), 3)) if d is None else self._in_common(d)
         self._nodal_J = common.lump(self._J)
@@ -183,12 +193,41 @@ class SublatticePair:
         squares = sums / np.where(sizes > 0, sizes, np.inf)  # The highest k² at each node.
         own = [2 * A * squares + J for A in (first, second)]
         excess = (2 * added * squares + J) ** 2 - own[0] * own[1]
-        if anywhere(common.comm, (excess > 1e-9 * (J + sizes * squares) ** 2).any()):
+        grows = (excess > 1e-9 * (J + sizes * squares) ** 2) | (first + second + 2 * added < 0)
+        if anywhere(common.comm, grows.any()):
             A = largest(common.comm, np.abs(self._A).max(initial=0))
             raise InputError(
                 f"|A| = {A:.3g} J/m of SublatticeExchange outweighs the sublattices' own Exchange, "
-                "so the shortest waves on these cells would grow. Keep it within 2 √(A1 A2); in "
+                "so some waves on these cells would grow. Keep it within 2 √(A1 A2); in "
                 "an antiferromagnet, only 2 A1 - A counts for walls and long waves"
+            )
+
+    def warn_if_canting_is_unresolved(self, stiffness: Array, contact: Touches) -> None:
+        """Warn of cells that are too thick at a surface on which a third pulls at both alike.
+
+        Such a compensated surface couples only by canting the two, within a very thin layer.
+        """
+        stack = self._stack
+        common = self._common
+        others = ~np.isin(stack.ids % len(stack.layers), self._layers)
+        pull = contact.linear.product(np.outer(others, [0.0, 0.0, 1.0]))
+        is_pulled = (self._links.values(pull)[:, :, 2] != 0).all(axis=1)
+        areas = self._links.values(contact.areas[:, None])[:, 0, 0]
+        J = common.node_means(self._J)
+        own = sum(self._in_common(stiffness, k).min(axis=1) for k in (0, 1))
+        against = common.node_means(own + 2 * self._A)
+        used = is_pulled & (areas > 0) & (J < 0) & (against > 0)
+        lengths = np.sqrt(against[used] / (-2 * J[used]))
+        depths = common.volumes[used] / areas[used] / (1 + common.node_depth)
+        errors = 1 - 1 / np.hypot(1, depths / lengths)
+        sums = areas[used] @ np.column_stack([np.ones(len(errors)), errors, lengths])
+        area, error, length = total(common.comm, sums)
+        if error > _CANTING_ERROR * area:
+            warn(
+                f"a compensated surface couples by canting its sublattices within "
+                f"{length / area * 1e9:.2g} nm, and the cells there are too thick for that: the "
+                f"coupling is about {error / area:.0%} too weak. Make them half as thick as that "
+                "length; for an uncompensated surface, name its sublattice in on="
             )
 
 

@@ -26,6 +26,7 @@ class Composition:
 
     def __init__(self, magnet: Magnet, cells: Array) -> None:
         """Only the magnet's `cells` count."""
+        self._magnet = magnet
         domain = magnet.domain
         self._mixture = Mixture(domain, magnet.Ms * cells) if isinstance(domain, Stack) else None
         self.is_mixed = self._mixture is not None
@@ -40,6 +41,12 @@ class Composition:
             along = self.shares * (self.each(magnet.m) * self.mean(magnet.m)).sum(axis=2)
             sums = self.collect(np.stack([along, np.ones(along.shape)], axis=2))
             self.texture_shares = domain.cell_means(sums[:, 0] / np.maximum(sums[:, 1], 1))
+
+    def directions(self, m: Array) -> Array:
+        """Return the unit vectors that a current sees. They fade out with the order of a magnet."""
+        if self._magnet.has_free_length:
+            return self._magnet.for_torques(m)[0]
+        return vectors.normalise(m.copy())  # Within a step, m is not quite a unit vector.
 
     def each(self, values: Array) -> Array:
         """Return the magnet's nodal vectors for each sublattice; zero where that is absent."""

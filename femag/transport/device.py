@@ -13,7 +13,6 @@ from femag.core.errors import ConvergenceError, InputError
 from femag.core.parallel import anywhere, largest, total
 from femag.core.timing import timed
 from femag.core.types import Array, Options
-from femag.linalg import vectors
 from femag.model.capabilities import DEFAULT_RTOL
 from femag.operators.factory import operators_on
 from femag.operators.transport import Circuit, Excitation, Solution, Terminal, TransportProblem
@@ -153,7 +152,7 @@ class Device:
 
         `pumped` is the spin potential, at the magnet's nodes, with which its motion is at rest.
         """
-        m = vectors.normalise(m.copy())  # Within a step it is not quite a unit vector.
+        m = self.embedding.composition.directions(m)
         problem, junctions, spread = self.problem, self.junctions, self._spread(m)
         added = self._added(m, spread, step, pumped)
         excitation = partial(self._excitation, spread, t, self.embedding.carried(pumped))

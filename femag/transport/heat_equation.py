@@ -28,6 +28,8 @@ _LEAST = 1e-12
 #: Newton's method for Te ends at this relative change. Its error is then about the square.
 _SETTLED = 1e-3
 _NEWTON_STEPS = 30
+#: Electrons have at least this temperature, in K, so that they keep a heat capacity.
+_COLDEST = 1e-3
 
 
 @dataclass
@@ -131,20 +133,27 @@ class HeatEquation:
                 raise InputError(f"a sink's T is negative at t = {t:.6g} s; it is in kelvin")
             load = load + conductance * (held - base)
         if metal is None:
-            return [base + self._solved(c, c * self._capacities, load)]
+            return [self._above_zero(base + self._solved(c, c * self._capacities, load), t)]
         own = metal.lump(metal.take_cells(domain, densities))
         y = np.zeros(metal.size) if steps is None else steps[1].y
-        Te = np.full(metal.size, base) if steps is None else y / c
+        Te = np.full(metal.size, base) if steps is None else np.maximum(y / c, _COLDEST)
         for _ in range(_NEWTON_STEPS):  # The electrons store γ Te (c Te - y).
             slope = self._sommerfeld * (2 * c * Te - y)
             right = own + self._sommerfeld * c * Te**2 - slope * base
+            self._above_zero(np.where(slope < 0, -np.inf, Te), t)
             diagonal = np.append(c * self._capacities, slope)
             T, new = np.split(base + self._solved(c, diagonal, np.append(load, right)), [len(load)])
+            new = np.maximum(self._above_zero(new, t), _COLDEST)
             change = largest(domain.comm, np.abs(new / Te - 1).max(initial=0))
             Te = new
             if change < _SETTLED:
                 return [T, Te]
         raise ConvergenceError(f"the electrons' temperature does not settle at t = {t:.6g} s")
+
+    def _above_zero(self, T: Array, t: float) -> Array:
+        if anywhere(self.domain.comm, (T < -1).any()):  # Less may be the error of a step.
+            raise InputError(f"the source has cooled the body below 0 K at t = {t:.6g} s")
+        return T
 
     def _solved(self, c: float, stored: Array, load: Array) -> Array:
         """Solve with some more on the diagonal, for a step with the factor c."""
