@@ -260,6 +260,16 @@ def sublattices():
         )
 
 
+def elasticity():
+    for title, given in {"mesh": {}, "mesh, order 1": {"order": 1}, "grid": {"grid": True}}.items():
+        found = femag("strained_loop", **({"grid": False} | given))
+        (fields, demag), (strains, elastic) = found["demag field"], found["static strain"]
+        solves, solving = found["elastic solve"]
+        detail = f"{solves} of {strains} need a solve of {1e3 * solving / solves:.3g} ms"
+        share = elastic / strains / (demag / fields)
+        row(f"A static strain in a loop over a demag field, {title}", share, "≤ 5", detail)
+
+
 def problem4():
     ours = femag("sp4")
     row("Problem 4, error over 1 ns", ours["error"], "≤ 0.02")
@@ -504,6 +514,7 @@ BENCHMARKS = [
     counts,
     thermal,
     sublattices,
+    elasticity,
     problem4,
     meshes,
     refinement,

@@ -91,6 +91,23 @@ def sublattices(grid, demag, side):
     return best
 
 
+def strained_loop(grid, order=2):
+    """Sweep a nickel disc that is clamped below, through its vortex state."""
+    disc = fm.solids.cylinder(70e-9, 20e-9)
+    mesh = (fm.Grid if grid else fm.Mesh).from_solids(disc, 5e-9)
+    system = fm.System(mesh, 4.8e5, m=(1, 0.1, 0.1))
+    body = fm.Elasticity(250e9, 160e9, 118e9, clamped="zmin", order=order)
+    system.add(fm.Exchange(8e-12), fm.Demag(), fm.Magnetoelastic(6.21e6, 8.496e6, body))
+    start = clock()
+    system.energy()
+    setup = clock() - start
+    fm.timings(reset=True)
+    fm.hysteresis(system, B=np.outer(np.linspace(0.1, -0.1, 41), (1, 0.02, 0)))
+    profile = fm.timings()
+    figures = {key: profile[key] for key in ("demag field", "static strain", "elastic solve")}
+    return figures | {"nodes": mesh.num_nodes, "setup": setup, "loop": clock() - start - setup}
+
+
 def grains(dt=None):
     """Let 400 hot grains of three cells flip over the barrier that their shape makes."""
 

@@ -19,6 +19,9 @@ from .drivers.modes import eigenmodes
 from .drivers.paths import energy_path
 from .drivers.susceptibility import susceptibility
 from .drivers.sweep import sweep
+from .elasticity.elasticity import Elasticity
+from .elasticity.magnetoelastic import Magnetoelastic
+from .elasticity.rayleigh import RayleighWave
 from .fields.field import Field
 from .linalg.backends import petsc_only
 from .linalg.backends.devices import use_device
@@ -67,6 +70,7 @@ __all__ = [
     "ConvergenceError",
     "CubicAnisotropy",
     "Demag",
+    "Elasticity",
     "EnergyTerm",
     "Exchange",
     "FemagError",
@@ -79,10 +83,12 @@ __all__ = [
     "InterfaceExchange",
     "JouleHeating",
     "LandauLifshitzBloch",
+    "Magnetoelastic",
     "Mesh",
     "NonlocalTerm",
     "Oersted",
     "Parameter",
+    "RayleighWave",
     "Slonczewski",
     "SpinDiffusion",
     "SpinOrbitTorque",

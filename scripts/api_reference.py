@@ -30,6 +30,7 @@ SECTIONS = {
     "Torques and transport": "ZhangLi Slonczewski SpinOrbitTorque SpinDiffusion Conductor Contact "
     "ValetFertInterface TunnelBarrier Oersted",
     "Temperature": "Thermal LandauLifshitzBloch TemperatureLaw Heating JouleHeating",
+    "Strain and sound": "Magnetoelastic Elasticity RayleighWave",
     "Your own terms": "EnergyTerm TorqueTerm NonlocalTerm Parameter",
     "Drivers": "evolve minimize hysteresis field_loop forc energy_path sweep threads use_device",
     "The error of the mesh": "estimate_error adapt",
@@ -53,6 +54,7 @@ _INNER = {
     "stiffness_on",
 }
 _INNER |= {"sample", "values_on", "values_at", "for_snapshots", "last_magnet", "provides"}
+_INNER |= {"companions", "coupling_to", "deformation", "drive_on", "given_parameters", "results"}
 _INNER |= {"add_record", "read_by", "has_valet_fert_parameters", "order", "plain_fields"}
 
 

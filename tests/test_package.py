@@ -28,7 +28,8 @@ LAYERS = [
     "fields",
     "textures",
 ]
-LAYERS += ["operators", "fem", "fd", "model", "terms", "transport", "equations", "integrators"]
+LAYERS += ["operators", "fem", "fd", "model", "terms", "transport", "elasticity"]
+LAYERS += ["equations", "integrators"]
 LAYERS += ["optimize", "formats", "pictures", "results", "adaptation", "output", "analysis"]
 LAYERS += ["waves", "runs", "drivers"]
 
@@ -94,7 +95,9 @@ def test_the_map_of_the_code_lists_the_layers_and_real_files():
 UPPER = [k for k in LAYERS[LAYERS.index("model") :] if k not in ("formats", "pictures", "results")]
 
 
-@pytest.mark.parametrize("layer", [k for k in UPPER if k not in ("model", "transport")])
+@pytest.mark.parametrize(
+    "layer", [k for k in UPPER if k not in ("model", "transport", "elasticity")]
+)
 def test_the_upper_layers_see_no_elements(layer):
     assert not imports(layer) & {"fem", "fd", "coulomb", "dolfinx", "basix"}
     used = {node.attr for node in nodes(layer) if isinstance(node, ast.Attribute)}

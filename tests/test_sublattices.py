@@ -381,7 +381,7 @@ def test_a_compensated_surface_couples_by_canting_and_thick_cells_say_what_they_
         exact = -(1e-3**2) / np.sqrt(-2 * J * (2 * A + A12))
         return (fm.minimize(system).energy - before) / (2 * NM) ** 2 / exact
 
-    assert coupling(0.125 * NM) == pytest.approx(1, abs=0.04)
+    assert coupling(0.0625 * NM) == pytest.approx(1, abs=0.03)
     with pytest.warns(fm.FemagWarning, match="too weak") as told:
         found = coupling(NM)
     share = int(re.search(r"about (\d+)%", str(told[0].message))[1])

@@ -13,7 +13,10 @@ from femag.core.foreign_names import explains_keywords
 from femag.core.parallel import Comm, anywhere, extremes, largest, total
 from femag.core.timing import timed
 from femag.core.types import Array
-from femag.discretisation.stack import Stack, footprint, rows_of
+from femag.discretisation.domain import Domain
+from femag.discretisation.stack import Stack, footprint, rows_of, shares_of_cells
+from femag.elasticity import error as elastic_error
+from femag.elasticity.elasticity import deformations
 from femag.fields.field import Field
 from femag.linalg import vectors
 from femag.model.capabilities import IsLocal
@@ -43,6 +46,9 @@ class ErrorEstimate:
     that. `excess` is the same with its sign: the system's energy less the true one. `relative` is
     the figure that `adapt` brings below its `tol`, or `transport` if that is larger. That is the
     relative error in the torque, the pumping, the voltages and the currents of `SpinDiffusion`.
+
+    `energy` includes the error of an `Elasticity`, and `elastic` is that over the elastic energy.
+    `adapt` lowers only the part that lies in the magnet.
     """
 
     energy: float
@@ -50,6 +56,7 @@ class ErrorEstimate:
     excess: float
     relative: float
     transport: float
+    elastic: float
 
 
 def _local(part: Contribution, density: Density, is_exchange: bool) -> LocalEnergy | None:
@@ -172,6 +179,15 @@ class Errors:
 
 
 @timed("error estimate")
+def _elastic_errors(field: EffectiveField) -> list[tuple[Array, Array, Domain]]:
+    """Return the error and the energy in each cell of each elastic body, with its domain."""
+    magnet = field.magnet
+    return [
+        (*elastic_error.cell_errors(body, magnet.m, magnet.t), body.medium.body)
+        for body in deformations(field.contributions)
+    ]
+
+
 def cell_errors(field: EffectiveField) -> Errors:
     """Estimate the errors of the magnet's present state."""
     domain = field.magnet.domain
@@ -182,6 +198,10 @@ def cell_errors(field: EffectiveField) -> Errors:
         gains = thin_axes.gains(field, shortest_lengths(field))
         cells.excess = cells.excess + gains
         cells.indicator = cells.indicator + gains
+    for own, _, body in _elastic_errors(field):
+        in_magnet = domain.take_cells(body, own) * shares_of_cells(domain)
+        cells.excess = cells.excess + in_magnet
+        cells.indicator = cells.indicator + in_magnet
     sums = cells.exchange.sum(), volumes @ reduce(np.maximum, energies.stiffness.T), volumes.sum()
     exchange, stiffness, volume = total(domain.comm, np.array(sums))
     # Errors are measured against the exchange energy, because no constant can be added to that. A
@@ -220,6 +240,13 @@ def estimate_error(system: System) -> ErrorEstimate:
     domain = system.magnet.domain
     sizes = errors.cells.indicator
     excess, size = total(domain.comm, np.array([errors.cells.excess.sum(), sizes.sum()])).tolist()
+    elastic = 0.0
+    for own, energies, body in _elastic_errors(system.bound_terms()):
+        beyond = own @ ~body.shared_cells(footprint(domain))
+        sums = total(domain.comm, np.array([beyond, own.sum(), energies.sum()])).tolist()
+        excess += sums[0]
+        size += sums[0]
+        elastic = max(elastic, sums[1] / (sums[2] or 1.0))
     energy = max(abs(excess), _UNCERTAIN * size)
     volumes = np.abs(errors.cells.cut_off)
     cut_off = total(domain.comm, volumes.sum())
@@ -231,7 +258,7 @@ def estimate_error(system: System) -> ErrorEstimate:
     shares = domain.summed(shares) if isinstance(domain, Stack) else shares
     cells = Field(footprint(domain), energy * shares, "error", "J", cellwise=True)
     transport = transport_error.relative_error(system.bound_terms())
-    return ErrorEstimate(energy, cells, excess, max(errors.whole, transport), transport)
+    return ErrorEstimate(energy, cells, excess, max(errors.whole, transport), transport, elastic)
 
 
 def shortest_lengths(field: EffectiveField) -> Array:

@@ -283,12 +283,17 @@ def rows_of(domain: Domain, cellwise: bool = False) -> list[slice]:
     return domain.cell_rows if cellwise else domain.rows
 
 
+def shares_of_cells(domain: Domain) -> Array:
+    """Return one over the number of sublattices that share each cell."""
+    ones = np.ones(len(domain.cells))
+    if not isinstance(domain, Stack):
+        return ones
+    return domain.take_cells(domain.footprint, 1 / domain.summed(ones))
+
+
 def shares_of_volume(domain: Domain) -> Array:
     """Return each unknown's part of the crystal's volume. A cell's sublattices share it evenly."""
-    if not isinstance(domain, Stack):
-        return domain.volumes
-    counts = domain.summed(np.ones(len(domain.cells)))
-    return domain.lump(domain.take_cells(domain.footprint, 1 / counts))
+    return domain.lump(shares_of_cells(domain)) if isinstance(domain, Stack) else domain.volumes
 
 
 def read_at(domain: Domain, numbers: Array, values: Array) -> Array:

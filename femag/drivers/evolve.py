@@ -116,6 +116,11 @@ def evolve(
         warn(f"until = {until:.3g} s is far beyond the reach of dynamics; times are in seconds")
     arguments: Notes = {"until": until, "every": every, "snapshots": snapshots, "method": method}
     arguments |= {"tol": tol, "dt": dt, "theta": theta}
+    is_moving = window not in (None, False) or adapt not in (None, False)
+    if is_moving and any(own.follows_m for own in system.bound_terms().variables.values()):
+        raise InputError(
+            "elastic waves need cells that stay as they are; leave out window= and adapt=, or rho"
+        )
     follower = None if window is None or window is False else Window(system, window)
     arguments |= {key: True for key, on in (("stop", stop), ("window", follower)) if on is not None}
     tracker = None

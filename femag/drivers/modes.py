@@ -11,16 +11,20 @@ from numpy.typing import ArrayLike
 
 from femag.core import checks
 from femag.core.errors import InputError, warn
-from femag.core.parallel import concatenate, require_alike, total
+from femag.core.parallel import concatenate, largest, require_alike, total
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath, Options
+from femag.elasticity.deformation import Deformation
+from femag.elasticity.elasticity import deformations
 from femag.fields.field import Field
 from femag.linalg.krylov import check_options
 from femag.model.system import System
 from femag.pictures import figures
 from femag.results.table import Table
-from femag.waves import davidson
+from femag.waves import coupled_modes, davidson
 from femag.waves.absorption import ReducedResponse
+from femag.waves.coupled_response import UniformResponse
+from femag.waves.coupled_waves import CoupledWaves, sounding_body
 from femag.waves.davidson import Unstable
 from femag.waves.driven_modes import DrivenMotions
 from femag.waves.equilibrium import Equilibrium, instability, wave_vectors
@@ -33,6 +37,8 @@ if TYPE_CHECKING:
 
 #: A curvature below this, over Ms, counts as zero.
 _FLAT = 1e-8
+#: With less of its energy in the magnet, a mode is all elastic.
+_SILENT = 1e-14
 #: Up to this many amplitudes, dense matrices find the modes near a frequency faster.
 _MAX_DENSE_NEAR = 500
 
@@ -46,12 +52,18 @@ class Modes:
     A Bloch mode is the periodic part of its wave, which is the real part of v exp(iωt - i k·x).
     Under a current, or with spin pumping, both figures are those of the damped motion. A mode that
     grows has a negative linewidth.
+
+    With elastic waves, `displacements` are the u in m that go with each v, and `magnetic_shares`
+    the shares of the energy that lie in the magnet. A mode that leaves m at rest has a largest u of
+    1 nm. The frequencies include the effect of absorbing faces.
     """
 
     frequencies: Array
     linewidths: Array
     modes: list[Field] = field(repr=False)
-    _response: ReducedResponse | DrivenMotions | None = field(repr=False)
+    _response: ReducedResponse | DrivenMotions | UniformResponse | None = field(repr=False)
+    displacements: list[Field] | None = field(default=None, repr=False)
+    magnetic_shares: Array | None = field(default=None, repr=False)
 
     @property
     def complex_frequencies(self) -> Array:
@@ -186,6 +198,8 @@ def eigenmodes(
     domain = magnet.domain
     comm = magnet.comm
     free = int(total(comm, magnet.where_free(np.ones(domain.size)).sum()))
+    for body in deformations(system.bound_terms().contributions):
+        free += int(total(comm, (~body.medium.held).sum())) * len(body.equations)
     if checks.count("count", count) > free:
         raise InputError(
             f"count = {count} is more than the mesh's {free} modes; pass count={free} or less"
@@ -222,6 +236,7 @@ class _Search:
         self._state = state
         self._equation = equation
         self._count = count
+        self._body = sounding_body(state)
         self._target = 2 * np.pi * (near or 0)
         size = equation.layout.global_size
         self._dense = size <= max(MAX_DENSE if near is None else _MAX_DENSE_NEAR, 20 * count)
@@ -231,6 +246,8 @@ class _Search:
     def __call__(self, k: Array) -> Modes | None:
         equation = self._equation
         hessian = Hessian(self._equation, k)
+        if self._body is not None:
+            return self._coupled(self._body, k) if self._state.is_stable(hessian) else None
         if self._state.is_driven:
             if not (self._state.torques.acting or self._state.is_stable(hessian)):
                 return None
@@ -261,6 +278,29 @@ class _Search:
             highest = None if self._target else (omega * ~still)[chosen].max()
             response = ReducedResponse(self._state, hessian, basis, highest)
         return _describe(self._state, shapes, omega[chosen], still[chosen], response)
+
+    def _coupled(self, body: Deformation, k: Array) -> Modes:
+        """Return the modes of the magnet and of an elastic body together."""
+        given = self._state, self._equation, body, k
+        waves = CoupledWaves(*given, is_damped=False)
+        found = coupled_modes.find(waves, self._count, self._target)
+        modes = []
+        displacements = []
+        for i, (z, share) in enumerate(zip(found.vectors, found.magnetic_shares, strict=True)):
+            v, u = waves.periodic_parts(z)
+            if share > _SILENT:
+                factor = _normalising_factor(self._state, v)
+            else:
+                v = 0 * v
+                factor = 1e-9 / largest(waves.comm, np.linalg.norm(u, axis=1).max(initial=0))
+            modes.append(Field(self._equation.domain, factor * v, f"mode_{i}", "1"))
+            displacements.append(body.as_field(factor * u, f"displacement_{i}"))
+        response = None
+        if not k.any():
+            response = UniformResponse(CoupledWaves(*given, is_damped=True), self._state.mean_Ms)
+        widths = found.omega.imag / np.pi
+        frequencies = found.omega.real / (2 * np.pi)
+        return Modes(frequencies, widths, modes, response, displacements, found.magnetic_shares)
 
     def _iterate(self, hessian: Hessian) -> Subspace:
         if self._target:
@@ -306,13 +346,16 @@ def _describe(
 
 def _as_fields(state: Equilibrium, shapes: Array) -> list[Field]:
     """Return nodal shapes with a largest length of 1."""
+    domain = state.landscape.domain
+    scaled = (v * _normalising_factor(state, v) for v in shapes)
+    return [Field(domain, v, f"mode_{i}", "1") for i, v in enumerate(scaled)]
+
+
+def _normalising_factor(state: Equilibrium, v: Array) -> complex:
+    """Return it with a phase that makes the real part large, and is alike on any number of ranks."""
     landscape = state.landscape
-    modes = []
     pattern = 1 + landscape.domain.random_vectors(6) / 2
-    for i, v in enumerate(shapes):
-        # A phase that makes the real part large, and is alike on any number of ranks.
-        square = total(landscape.comm, landscape.shares @ (v * v * pattern).sum(axis=1))
-        v = v * np.exp(-0.5j * np.angle(square))
-        v *= np.copysign(1 / landscape.longest(np.abs(v)), landscape.dot(v.real.copy(), pattern))
-        modes.append(Field(landscape.domain, v, f"mode_{i}", "1"))
-    return modes
+    square = total(landscape.comm, landscape.shares @ (v * v * pattern).sum(axis=1))
+    phase = np.exp(-0.5j * np.angle(square))
+    sign = landscape.dot((v * phase).real.copy(), pattern)
+    return complex(phase * np.copysign(1 / landscape.longest(np.abs(v)), sign))

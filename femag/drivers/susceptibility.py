@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import wraps
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,8 +15,10 @@ from femag.core.parallel import require_alike, total
 from femag.core.timing import timed
 from femag.core.types import Array, FilePath, Options
 from femag.discretisation.stack import shares_of_volume
+from femag.elasticity.magnetoelastic import Magnetoelastic
 from femag.fields.coefficients import Coefficient, CoefficientLike
 from femag.fields.field import Field
+from femag.fields.mapped import real_and_imaginary
 from femag.linalg.krylov import check_options
 from femag.model import units
 from femag.model.magnet import Magnet
@@ -26,7 +27,8 @@ from femag.model.term import Term
 from femag.results.table import Table
 from femag.terms.zeeman import Zeeman
 from femag.transport.oersted import Oersted
-from femag.waves import response
+from femag.waves import coupled_response, response
+from femag.waves.coupled_waves import CoupledWaves, sounding_body
 from femag.waves.driven_modes import DrivenMotions
 from femag.waves.equilibrium import Equilibrium, instability, wave_vectors
 from femag.waves.wave_equation import Hessian
@@ -44,12 +46,14 @@ class Response(Table):
     `power` is the mean absorbed power in W. `chi_real` and `absorption` are χ′ and χ″ of the
     susceptibility along the drive, χ = χ′ - iχ″ = ∫ Ms h*·v dV / ∫ |h|² dV over the magnet.
     `profiles` holds the complex field v for each row: m moves by the real part of v exp(iωt), or
-    with a wave vector by that of v exp(iωt - i k·x).
+    with a wave vector by that of v exp(iωt - i k·x). With elastic waves, `displacements` holds the
+    u in m that goes with each.
     """
 
     def __init__(self, f: Array, power: Array, chi: Array, profiles: list[Field]) -> None:
         super().__init__(dict(zip(_UNITS, (f, power, chi.real, -chi.imag), strict=True)), _UNITS)
         self.profiles = profiles
+        self.displacements: list[Field] = []
 
     @property
     def chi(self) -> Array:
@@ -99,7 +103,7 @@ def susceptibility(
       steady current, the response is that of the state of rest beside m.
     - `drive` (A/m): the field's amplitude: a vector, a dict by region, a function of x or a
       `Field`, any of which may be complex. An `Oersted` or a `Zeeman` that is not in the system
-      stands for its field.
+      stands for its field. So does a `Magnetoelastic`, whose strain may be complex.
     - `frequencies` (Hz): one or several.
     - `k` (rad/m): in a periodic system, a wave vector. The drive is multiplied by exp(-i k·x).
     - `tol` (1): the residual of the equation at each frequency, over the drive.
@@ -123,9 +127,13 @@ def susceptibility(
             "a wave with k ≠ 0; give the field's amplitude as a function of x"
         )
     magnet.rates(magnet.t)  # It asks for α.
-    state, h = Equilibrium(system), _amplitude(drive, magnet)
+    state = Equilibrium(system)
+    is_strain = isinstance(drive, Magnetoelastic)
+    if is_strain and drive in system.terms:
+        raise InputError("a Magnetoelastic that is the drive must not be in the system; remove it")
+    h = drive.drive_on(magnet, state.m) if is_strain else _amplitude(drive, magnet)
     square = total(comm, shares_of_volume(domain) @ (np.abs(h) ** 2).sum(axis=1))
-    if square == 0:
+    if square == 0 and not is_strain:  # A strain exerts no field on an m along some directions.
         raise InputError("the drive is zero everywhere in the magnet; give its amplitude in A/m")
     equation = state.wave_equation(bool(vector.any()), check_options(petsc_options))
     hessian, motions = Hessian(equation, vector), None
@@ -136,16 +144,33 @@ def susceptibility(
         motions.require_decay()
 
     load, moment = hessian.from_periodic_part(h), magnet.totals()[0]
-    if equation.norms(load[None])[0] ** 2 * moment < 1e-16 * square * state.mean_Ms:
+    is_idle = equation.norms(load[None])[0] ** 2 * moment <= 1e-16 * square * state.mean_Ms
+    if is_idle and not is_strain:
         warn("the drive is parallel to m wherever m is free, so it excites nothing")
-    overlaps, fields = np.zeros(len(f), complex), {}
-    for i, x in response.solve(motions.problem if motions else hessian, load, 2 * np.pi * f, tol):
-        overlaps[i] = moment * np.vdot(load, x)
+    omega = 2 * np.pi * f
+    body = sounding_body(state)
+    waves = None if body is None else CoupledWaves(state, equation, body, vector, is_damped=True)
+    solutions: Iterable[tuple[int, Array]]
+    if is_idle:
+        solutions = enumerate([np.zeros((waves or equation).layout.size, complex)] * len(f))
+    elif waves is not None:
+        solutions = coupled_response.solve(waves, load, omega, tol)
+    else:
+        solutions = response.solve(motions.problem if motions else hessian, load, omega, tol)
+    overlaps = np.zeros(len(f), complex)
+    fields = {}
+    displacements = {}
+    for i, z in solutions:
+        overlaps[i] = moment * np.vdot(load, z[: len(load)])
         if profiles:
-            fields[i] = Field(domain, hessian.periodic_part(x), "response", "1")
+            fields[i] = Field(domain, hessian.periodic_part(z[: len(load)]), "response", "1")
+        if profiles and waves is not None:
+            displacements[i] = waves.body.as_field(waves.periodic_parts(z)[1])
     overlaps = total(comm, overlaps)
     power = -MU0 * np.pi * f * overlaps.imag
-    return Response(f, power, overlaps / square, [fields[i] for i in sorted(fields)])
+    result = Response(f, power, overlaps / (square or 1.0), [fields[i] for i in sorted(fields)])
+    result.displacements = [displacements[i] for i in sorted(displacements)]
+    return result
 
 
 def _frequencies(given: Any) -> Array:
@@ -165,31 +190,18 @@ def _amplitude(drive: CoefficientLike, magnet: Magnet) -> Array:
     steady = "the drive must not depend on t: give its amplitude, which is multiplied by exp(iωt)"
     if isinstance(drive, Term):
         if not isinstance(drive, Zeeman | Oersted):
-            raise InputError(f"the drive must be a field, a Zeeman or an Oersted, not {drive!r}")
+            raise InputError(
+                f"the drive must be a field, a Zeeman, an Oersted or a Magnetoelastic, not {drive!r}"
+            )
         if (part := drive.bind_to_magnet(magnet)).signals():
             raise InputError(steady)
         return part.field(magnet.m, magnet.t).astype(complex)
     units.advise_fields("drive", drive, "A/m", direction=False)
     parts = []
-    for take in (np.real, np.imag):
-        value = units.convert_fields(_part(drive, take), "A/m")
+    for own in real_and_imaginary(drive):
+        value = units.convert_fields(own, "A/m")
         coefficient = Coefficient("drive", value, (3,), magnet.domain, magnet.Ms)
         if coefficient.varies:
             raise InputError(steady)
         parts.append(coefficient.nodes())
     return parts[0] + 1j * parts[1]
-
-
-def _part(value: Any, take: Callable[[Any], Any]) -> Any:
-    """Return the real or the imaginary part of a coefficient, in the same form."""
-    if isinstance(value, Mapping):
-        return {region: _part(item, take) for region, item in value.items()}
-    if isinstance(value, tuple | list):
-        return [_part(item, take) for item in value]
-    if callable(value):
-        return wraps(value)(lambda *x, **named: _part(value(*x, **named), take))
-    return (
-        take(value)
-        if isinstance(value, Field | np.ndarray | np.number | complex | float | int)
-        else value
-    )

@@ -9,6 +9,7 @@ from femag.discretisation.domain import Domain
 from femag.fd import energy_error, solid_angles, stray_field
 from femag.fd.advection import CentralAdvection
 from femag.fd.cells import CellDomain
+from femag.fd.elastic import Cuboids
 from femag.fd.local_stencils import SampledDensity
 from femag.fd.magnetostatics import CurrentField, NewellDemag
 from femag.fd.transport import FiniteVolumes
@@ -79,6 +80,10 @@ class CellOperators(Operators):
         return sp.csr_array(
             (np.append(values, -values), places), (self.domain.size, self.domain.global_size)
         )
+
+    def elastic_elements(self, order: int) -> Cuboids:
+        """Return cuboids with nodes at their corners."""
+        return Cuboids(self.domain)
 
     def stray_field(self, M: Array, points: Array) -> Array:
         """Sum the closed-form fields of the cuboids."""

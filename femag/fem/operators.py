@@ -14,6 +14,7 @@ from femag.fem import (
     solid_angles,
     stray_field,
 )
+from femag.fem.elastic import Tetrahedra
 from femag.fem.local_forms import AssembledDensity
 from femag.fem.magnetostatics.biot_savart import CurrentField
 from femag.fem.magnetostatics.demag import DemagOperator
@@ -75,6 +76,10 @@ class ElementOperators(Operators):
         return sp.csr_array(
             assemble.rows(self.domain, ufl.dot(flux, ufl.grad(v)) * self.domain.dx())
         )
+
+    def elastic_elements(self, order: int) -> Tetrahedra:
+        """Return tetrahedra of that order."""
+        return Tetrahedra(self.domain, order)
 
     def stray_field(self, M: Array, points: Array) -> Array:
         """Sum the closed-form fields of the tetrahedra."""

@@ -141,14 +141,14 @@ class P1Domain(Domain):
             element = (*kind, *([shape] if shape else []))
             space = dolfinx.fem.functionspace(self.dolfinx_mesh, element)
             if family == "Lagrange" and self._dofs is not None:
-                space = _renumbered(space, *self._dofs)
+                space = renumbered(space, *self._dofs)
             self._spaces[family, shape] = space
         return self._spaces[family, shape]
 
     def unfolded_space(self) -> dolfinx.fem.FunctionSpace:
         """Return the space of vectors in which each of the rank's nodes has values of its own."""
         nodes = dolfinx.common.IndexMap(self.comm, len(self.points))
-        return _renumbered(self.space((3,)), nodes, self.cells.astype(np.int32))
+        return renumbered(self.space((3,)), nodes, self.cells.astype(np.int32))
 
     def nodal_function(self, owned: Array, into: Function | None = None) -> Function:
         """Put nodal values into a DOLFINx function: a new one, or `into`."""
@@ -285,7 +285,7 @@ class Triangles(Faces[P1Domain]):
         return found[..., 6].astype(np.int64), found[..., 3:6] + shift
 
 
-def _renumbered(
+def renumbered(
     space: dolfinx.fem.FunctionSpace, indices: dolfinx.common.IndexMap, cells: Array
 ) -> dolfinx.fem.FunctionSpace:
     """Return the same elements on the same geometry, with other unknowns at the cells' corners."""

@@ -22,6 +22,7 @@ from femag.core.types import Array
 from femag.device import forms
 from femag.discretisation import stack
 from femag.discretisation.domain import Domain, from_corners
+from femag.fields.dolfinx_functions import as_function_of_x
 from femag.fields.field import Field
 from femag.fields.functions import ISOTROPIC_OR_TENSOR, Function, Shape
 from femag.fields.live import Live
@@ -46,7 +47,7 @@ def check(name: str, value: CoefficientLike, shape: Shape) -> Checked:
     if isinstance(value, Mapping):
         return {key: check(f"{name}[{key!r}]", item, shape) for key, item in value.items()}
     if callable(value):
-        return Function(name, value, shape)
+        return Function(name, as_function_of_x(value), shape)
     if isinstance(value, Live):
         if shape not in ((), ISOTROPIC_OR_TENSOR):
             raise InputError(f"{name} is no scalar, so it cannot follow the live field {value!r}")
@@ -84,7 +85,7 @@ def frozen(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         value = value.copy()
         value.flags.writeable = False
-    return value
+    return as_function_of_x(value)
 
 
 @dataclass

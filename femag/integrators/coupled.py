@@ -40,6 +40,7 @@ class Coupled:
         ends = np.cumsum([len(equation.shares) for equation in self.each]).tolist()
         #: Each equation's rows of y.
         self.rows = [slice(*pair) for pair in zip([0, *ends], ends, strict=False)]
+        self.is_explicit_only = any(equation.is_explicit_only for equation in self.each)
         self.is_lone = len(self.each) == 1
         self.shares = self._joined([equation.shares for equation in self.each])
         if self.is_lone:  # That saves a call in each stage.
@@ -147,8 +148,10 @@ class Coupled:
         count = 0
         pieces = []
         for equation in self.each:
-            own_count, body = equation.variable.domain.bodies
-            pieces.append(body[: len(equation.shares)] + count)
+            domain = equation.variable.domain
+            own_count, body = domain.bodies
+            rows = len(equation.shares) // max(domain.size, 1)
+            pieces.append(np.repeat(body[: domain.size], rows) + count)
             count += own_count
         return count, self._joined(pieces)
 
@@ -192,6 +195,8 @@ class Coupled:
 
 def _view(rows: Array, shape: tuple[int, ...]) -> Array:
     """Return the columns that hold values of a shape."""
+    if len(shape) == 3:  # Each unknown has several vectors, and so several rows.
+        return rows.reshape(shape)
     return rows[:, 0] if len(shape) == 1 else rows[:, : shape[1]]
 
 

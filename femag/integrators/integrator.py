@@ -47,7 +47,7 @@ class Integrator:
         forces = equations.first.forces
         plain = exact or not forces.labels
         self._stepping = SingleRate(equations, rtol) if plain else Multirate(equations, rtol, tol)
-        may_be_implicit = equations.first.is_on_host and not equations.first.is_explicit_only
+        may_be_implicit = equations.first.is_on_host and not equations.is_explicit_only
         if method is None and request.dt is None and forces.is_heavy and may_be_implicit:
             # Its damping of the stiffest modes lets the slow terms take longer steps.
             method = "tangent-plane"

@@ -38,7 +38,7 @@ class StiffnessSwitch:
         #: The last step that the explicit scheme is known or expected to take.
         self._explicit = gain * self._stable
         #: On a device, the explicit scheme is kept, since the other would have to run on the host.
-        stays = equations.first.is_explicit_only
+        stays = equations.is_explicit_only
         self._fixed = stays or request.dt is not None or not equations.first.is_on_host
         self._patience = _PATIENCE
         needed = (

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from femag.core.attached import Attached
 from femag.core.checks import show
 from femag.core.errors import InputError
 from femag.core.requirements import dolfinx
 from femag.core.types import Array
 from femag.mesh.data import MeshData, split_by_tag
+
+UNIT_OF_COPY = Attached[float]("the unit with which femag has last copied a DOLFINx mesh")
 
 
 def collect(

@@ -243,6 +243,7 @@ class Mesh(BaseMesh):
         - `comm`: the ranks that share it; by default the DOLFINx mesh's.
         """
         data = dolfinx_mesh.collect(mesh, cell_tags, facet_tags)
+        dolfinx_mesh.UNIT_OF_COPY.set(mesh, unit)
         if comm is not None and comm.size < mesh.comm.size:
             data = mesh.comm.bcast(data)
         return cls(

@@ -43,6 +43,13 @@ class Iterates(Protocol):
 
 
 @runtime_checkable
+class SavesSolves(Iterates, Protocol):
+    """It does without most solves if its `rtol`, which is then an error over Ms, is not too small."""
+
+    saves_solves: bool
+
+
+@runtime_checkable
 class IsCompressed(Protocol):
     """Its field has a small error that no solver takes away."""
 

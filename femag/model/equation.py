@@ -110,7 +110,9 @@ class Equation(ABC):
     is_on_host = True
     gain = 1.0
 
-    def __init__(self, variable: Variable, alpha: Array | float, scale: float = 1.0) -> None:
+    def __init__(
+        self, variable: Variable, alpha: Array | float, scale: Array | float = 1.0
+    ) -> None:
         self.variable = variable
         self.comm = variable.domain.comm
         self.scale = scale

@@ -345,6 +345,13 @@ class Magnet:
         elif is_earlier:
             self._set_back = self.present
 
+    def bring_to_rest(self) -> None:
+        """Drop the variables that can follow m, such as a displacement. They are then at rest."""
+        moving = [own for own in [*self.present.values, *self._aside] if own.follows_m]
+        if moving:
+            self._aside = _without(self._aside, moving)
+            self.move_to(replace(self.present, values=_without(self.present.values, moving)))
+
     def _start_over(self) -> None:
         """Keep only m. With a new m and an earlier time, the other variables begin anew."""
         self._aside = {}
@@ -390,6 +397,7 @@ class Magnet:
         m = self._with_given_lengths(m) if self.has_free_length else m
         if self.present is self._set_back:
             self._start_over()
+        self.bring_to_rest()
         self.move_to(replace(self.state_with(m), assigned=True))
         self._assigned = (frozen(value), m) if isinstance(value, Mapping) else None
         self.texture = frozen(value) if given_m.needs_no_mesh(value) else None

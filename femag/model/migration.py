@@ -83,7 +83,8 @@ def carry_state(new: Magnet, old: Magnet, kinks: bool) -> None:
 def settle_variables(field: EffectiveField) -> None:
     """Interpolate the variables that still lie on another mesh, once and for all."""
     state = field.magnet.present
-    own = {variable: state[variable] for variable in field.variables.values()}
+    kept = (variable for variable in field.variables.values() if not variable.follows_m)
+    own = {variable: state[variable] for variable in kept}
     field.magnet.move_to(replace(state, values=own))
 
 

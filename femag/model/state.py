@@ -67,12 +67,17 @@ class State:
         """The variable whose values those are."""
         return next(iter(self.values))
 
-    def __getitem__(self, variable: Variable) -> Array:
-        """Return a variable's values. If it has been set up anew, it has those that it had."""
+    def own_values(self, variable: Variable) -> Array | None:
+        """Return a variable's values, if it has any. One that is set up anew keeps its old ones."""
         for known, values in self.values.items():
-            if known.is_same(variable):
+            if known.is_same(variable) and variable.knows(known):
                 return variable.carried_from(known, values)
-        return variable.initial
+        return None
+
+    def __getitem__(self, variable: Variable) -> Array:
+        """Return a variable's values, or those with which it starts."""
+        values = self.own_values(variable)
+        return variable.first_values(self.m, self.t) if values is None else values
 
     def source_of(self, variable: Variable) -> Array | Derivative:
         """Return the step that a variable is in the middle of, or else its values."""

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -267,7 +268,7 @@ class System:
         found = self._find(term)
         if found not in self._terms:
             raise InputError(
-                f"a parameter follows the results of {term!r}; change that one instead"
+                f"another term needs {term!r}, or follows its results; change that one instead"
             )
         self._terms.remove(found)
         self.magnet.bound.keep_only(self._terms)
@@ -275,8 +276,10 @@ class System:
         self._effective = None
 
     def _implied(self) -> list[Term]:
-        """Return the terms that were not added, but whose live results the others follow."""
+        """Return the terms that were not added, but that others bring along, or follow."""
         found: list[Term] = []
+        for term in chain(self._terms, found):
+            found += [own for own in term.companions() if own not in [*self._terms, *found]]
         for reading in followed(self.magnet, self._terms):
             if any(term.provides(reading.owner) for term in [*self._terms, *found]):
                 continue

@@ -138,6 +138,10 @@ class Term(Settings):
         """Return its exchange stiffness along x, y and z, in each cell or in all, if it has one."""
         return None
 
+    def companions(self) -> list["Term"]:
+        """Return the terms that it brings into its system."""
+        return []
+
     def provides(self, owner: object) -> bool:
         """Tell whether the live results of an object come from this term."""
         return owner is self

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 from types import ModuleType
+from typing import ClassVar
 
 import numpy as np
 
@@ -34,6 +35,17 @@ class Variable:
     geometry: Geometry = Geometry.FLAT
     #: The term that brings it into the system, or `None` for m.
     owner: object = None
+
+    #: Whether it is at rest with m in a state that lacks it, and so starts anew with a new m.
+    follows_m: ClassVar[bool] = False
+
+    def first_values(self, m: Array, t: float) -> Array:
+        """Return its values in a state that has none."""
+        return self.initial
+
+    def knows(self, other: "Variable") -> bool:
+        """Tell whether it can take over the values of the same field, as that was set up before."""
+        return True
 
     def is_same(self, other: "Variable") -> bool:
         """Tell whether it is the same field, though perhaps set up anew, or on another mesh."""

@@ -15,6 +15,7 @@ from femag.operators.contracts import (
     MagnetostaticOptions,
     Magnetostatics,
 )
+from femag.operators.elastic_elements import ElasticElements
 from femag.operators.energy_error import CellErrors, Energies
 from femag.operators.transport import TransportEquations, TransportProblem
 
@@ -70,6 +71,10 @@ class Operators(ABC):
     @abstractmethod
     def conduction(self, conductivity: Array) -> sp.csr_array:
         """Return the row matrix from a nodal temperature to the heat that leaves each unknown."""
+
+    @abstractmethod
+    def elastic_elements(self, order: int) -> ElasticElements:
+        """Return the elements of a displacement. A grid has only one kind, whatever the order."""
 
     @abstractmethod
     def stray_field(self, M: Array, points: Array) -> Array:

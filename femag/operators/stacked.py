@@ -127,7 +127,8 @@ class StackOperators(Operators):
     def _of_a_plain_domain(self, *_: object, **__: object) -> NoReturn:
         self.domain.refuse()
 
-    biot_savart = spin_transport = topological_charge = zero_line = _of_a_plain_domain
+    biot_savart = spin_transport = elastic_elements = _of_a_plain_domain
+    topological_charge = zero_line = _of_a_plain_domain
 
 
 class _StackedFormula:

@@ -1,5 +1,7 @@
 """The energy as a function on the product of unit spheres."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from functools import cached_property, partial, reduce
 from types import ModuleType
@@ -13,7 +15,7 @@ from femag.core.parallel import largest, total
 from femag.core.types import Array, Options
 from femag.linalg import vectors
 from femag.linalg.products import Operator
-from femag.model.capabilities import IsCompressed, IsLinear, acts
+from femag.model.capabilities import DEFAULT_RTOL, IsCompressed, IsLinear, SavesSolves, acts
 from femag.model.effective_field import EffectiveField
 from femag.optimize.curvature import Curvatures
 from femag.optimize.preconditioner import Preconditioner
@@ -28,6 +30,8 @@ _FINE = 1e-4
 _FLAT = 5.0
 #: The torque, over Ms, below which a minimum of exact fields is not worth refining.
 _PRECISION = 1e-6
+#: A field may err by this many times the least torque that a descent may want to reach.
+_SLACK = 5.0
 #: A descent keeps so many past steps, and fewer where that would be over so many vectors.
 _MEMORY = 20
 _LEAST_MEMORY = 3
@@ -40,6 +44,7 @@ def without_torques(effective: EffectiveField) -> EffectiveField:
     """Return the terms that have an energy. The others must be switched off at present."""
     magnet, parts = effective.magnet, effective.parts
     magnet.require_unit_length("a search for minima, barriers or modes")
+    magnet.bring_to_rest()
     for label in (label for label, part in parts.items() if not part.has_energy):
         if acts(parts[label], magnet.t):
             raise InputError(
@@ -73,6 +78,8 @@ class Landscape:
         self._costly = [part for part in self.parts if isinstance(part, IsLinear)]
         #: A bound on the norm of `costly_field`, in A/m; zero if there is no such field.
         self.costly_norm = sum(part.norm for part in self._costly)
+        self._saving = [part for part in self.parts if isinstance(part, SavesSolves)]
+        self._allowed = DEFAULT_RTOL
         precisions = (
             p.precision if isinstance(p, IsCompressed) else _PRECISION for p in self.parts
         )
@@ -96,6 +103,18 @@ class Landscape:
 
     def aim(self, torque: float) -> None:
         """Learn of the least torque, in A/m, that a descent will want to reach."""
+        self._allowed = max(_SLACK * torque / self.Ms, DEFAULT_RTOL)
+
+    @contextmanager
+    def _saving_solves(self) -> Iterator[None]:
+        """Let the terms that gain from it err by what that torque allows."""
+        for part in self._saving:
+            part.rtol = self._allowed
+        try:
+            yield
+        finally:
+            for part in self._saving:
+                part.rtol = DEFAULT_RTOL
 
     def take(self, m: Array) -> Array:
         """Return a state of the host in the form from which a descent starts."""
@@ -122,7 +141,8 @@ class Landscape:
     def field(self, m: Array) -> Array:
         """Return the effective field, which is minus the gradient."""
         self.evaluations += 1
-        return self.where_free(self.terms(m, self.terms.magnet.t))
+        with self._saving_solves():
+            return self.where_free(self.terms(m, self.terms.magnet.t))
 
     def costly_field(self, m: Array) -> Array:
         """Return the part of that field which is costly and linear, as demag is."""
@@ -131,7 +151,8 @@ class Landscape:
 
     def field_with(self, m: Array, costly: Array) -> Array:
         """Return the effective field, given that part."""
-        field = self.terms(m, self.terms.magnet.t, self._costly)
+        with self._saving_solves():
+            field = self.terms(m, self.terms.magnet.t, self._costly)
         field += costly
         return self.where_free(field)
 
@@ -144,11 +165,13 @@ class Landscape:
 
     def hessian(self, m: Array, field: Array) -> Operator:
         """Return the Riemannian Hessian, as a map of tangent vectors to fields."""
-        jacobian = self._jacobian(m)
+        with self._saving_solves():
+            jacobian = self._jacobian(m)
 
         def apply(v: Array) -> Array:
             self.evaluations += 1
-            return self.where_free(self.vectors.curvature(m, field, v, jacobian(v)))
+            with self._saving_solves():
+                return self.where_free(self.vectors.curvature(m, field, v, jacobian(v)))
 
         return apply
 

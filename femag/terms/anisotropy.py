@@ -10,8 +10,10 @@ from ufl.core.expr import Expr
 from femag.core import checks
 from femag.core.checks import show
 from femag.core.errors import InputError
+from femag.core.parallel import collective
 from femag.core.types import Array
-from femag.fields.coefficients import CoefficientLike
+from femag.discretisation.domain import Domain
+from femag.fields.coefficients import Coefficient, CoefficientLike
 from femag.fields.field import Field
 from femag.mesh.selection import Surface
 from femag.model.magnet import Magnet
@@ -62,7 +64,7 @@ def _if_positive(value: Expr) -> Expr:
     return conditional(gt(value, 0), 1, 0)
 
 
-def _require_orthogonal(axes: Array) -> None:
+def require_orthogonal(axes: Array) -> None:
     """Check (n, k, 3) sets of unit vectors."""
     products = np.triu(axes @ axes.transpose(0, 2, 1), 1)
     if len(bad := axes[np.abs(products).max(axis=(1, 2)) > 1e-3]):
@@ -72,10 +74,11 @@ def _require_orthogonal(axes: Array) -> None:
         )
 
 
-class _Axes(Parameter):
+class Axes(Parameter):
     """Two or three axes, one in each row. The third follows from the first two."""
 
     def prepare(self, value: CoefficientLike) -> CoefficientLike:
+        """Add the third axis."""
         if isinstance(value, Mapping):
             return {region: self.prepare(item) for region, item in value.items()}
         if callable(value):
@@ -83,7 +86,7 @@ class _Axes(Parameter):
         if isinstance(value, Field):
             return value
         axes = checks.array(self.name, value, (-1, 3))
-        _require_orthogonal(np.array([[checks.direction("one of the axes", e) for e in axes]]))
+        require_orthogonal(np.array([[checks.direction("one of the axes", e) for e in axes]]))
         return self._complete(axes)
 
     @staticmethod
@@ -94,6 +97,25 @@ class _Axes(Parameter):
         return [a, b, [a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)]]
 
 
+def crystal_axes(given: CoefficientLike, domain: Domain) -> Array:
+    """Return three unit vectors in each cell. Where none are given, they are x, y and z."""
+    if given is None:
+        return np.tile(np.eye(3), (len(domain.cells), 1, 1))
+    parameter = Axes("1", (3, 3))
+    parameter.name = "axes"
+    coefficient = Coefficient("axes", parameter.prepare(given), (3, 3), domain)
+    if coefficient.varies:
+        raise InputError("the axes of an elastic crystal cannot depend on t")
+    axes = coefficient.cells()
+    axes[~axes.any(axis=(1, 2))] = np.eye(3)
+    with collective(domain.comm):
+        if not axes.any(axis=2).all():
+            raise InputError("one of the axes is the zero vector, or two are parallel")
+        axes /= np.linalg.norm(axes, axis=2, keepdims=True)
+        require_orthogonal(axes)
+    return axes
+
+
 class CubicAnisotropy(Anisotropy):
     """Cubic anisotropy, `Kc1 (m1² m2² + m2² m3² + m3² m1²) + Kc2 m1² m2² m3²`.
 
@@ -102,7 +124,7 @@ class CubicAnisotropy(Anisotropy):
     """
 
     Kc1 = Parameter("J/m^3")
-    axes = _Axes("1", (3, 3), direction=True)
+    axes = Axes("1", (3, 3), direction=True)
     Kc2 = Parameter("J/m^3", default=0)
 
     def __init__(
@@ -132,7 +154,7 @@ class CubicAnisotropy(Anisotropy):
         return [4] if is_zero(self.Kc2) else [4, 6]
 
     def _check(self, cells: dict[str, Array]) -> None:
-        _require_orthogonal(cells["axes"])
+        require_orthogonal(cells["axes"])
 
 
 class SurfaceAnisotropy(Anisotropy):

@@ -74,7 +74,7 @@ def nearest(hessian: Hessian, count: int, omega: float) -> Array:
     shift = equation.flat
     gyration = equation.gyration
     diagonal = shift - omega * (1 - 1j * _OFF_AXIS) * gyration
-    invert = _Inverse(hessian, diagonal)
+    invert = Inverse(hessian, diagonal)
     space = Subspace(hessian, 8 * block)
     new = invert(equation.random(block) * (gyration > 0))
     limits = np.where(np.arange(block) < count, _TOLERANCE, _GUARD_TOLERANCE)
@@ -107,7 +107,7 @@ def nearest(hessian: Hessian, count: int, omega: float) -> Array:
     raise ConvergenceError(f"the modes near {omega / (2 * np.pi):.6g} Hz do not converge")
 
 
-class _Inverse:
+class Inverse:
     """Solves with A plus a diagonal by the least residual (GCR) over all directions met so far.
 
     The first solves meet the waves that the preconditioner gets wrong, and the later ones profit.
@@ -124,6 +124,7 @@ class _Inverse:
         self._size = 0
 
     def __call__(self, loads: Array) -> Array:
+        """Return the solution for each row, to a thousandth of it."""
         chunk = self._store.shape[1] // 8
         return np.vstack([self._solve(loads[i : i + chunk]) for i in range(0, len(loads), chunk)])
 

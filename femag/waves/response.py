@@ -80,8 +80,7 @@ def _solve_band(
         left[tried[done]] = False
         if not left.any():
             return
-        parts = np.array_split(np.flatnonzero(~done), _BATCH)
-        worst = np.array([part[errors[part].argmax()] for part in parts if len(part)], int)
+        worst = worst_of(errors, done)
         batch = tried[worst]
         if len(batch):
             if space.size + len(batch) > space.capacity:
@@ -95,6 +94,12 @@ def _solve_band(
         f"the response at {omega[left][0] / (2 * np.pi):.6g} Hz does not reach tol = {tol:g}; "
         "give more damping, or a larger tol"
     )
+
+
+def worst_of(errors: Array, done: Array) -> Array:
+    """Return the places of a few large errors, spread over those that are not done."""
+    parts = np.array_split(np.flatnonzero(~done), _BATCH)
+    return np.array([part[errors[part].argmax()] for part in parts if len(part)], int)
 
 
 def _modes_near(space: Subspace, omega: float) -> Array:

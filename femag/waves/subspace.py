@@ -1,9 +1,11 @@
 """A growing basis on which the wave equation is projected."""
 
+from typing import Protocol
+
 import numpy as np
 
 from femag.core.types import Array
-from femag.waves.wave_equation import Hessian, WaveEquation
+from femag.waves.wave_equation import Amplitudes, WaveEquation
 
 #: The bytes that a basis and its images may take on each rank.
 _MEMORY = 1.5e9
@@ -25,10 +27,21 @@ def whitening(gram: Array) -> Array:
     return (axes[:, kept] / np.sqrt(weights[kept]) / sizes[:, None]).T
 
 
+class Stiffness(Protocol):
+    """The A of a wave equation."""
+
+    @property
+    def equation(self) -> Amplitudes:
+        """Its vectors."""
+
+    def __call__(self, x: Array) -> Array:
+        """Return the products with a set of them."""
+
+
 class Subspace:
     """Orthonormal `vectors`, their `images` under A, and the projections `A`, `G` and `L`."""
 
-    def __init__(self, hessian: Hessian, capacity: int) -> None:
+    def __init__(self, hessian: Stiffness, capacity: int) -> None:
         self._hessian = hessian
         self._equation = hessian.equation
         self.capacity = capacity

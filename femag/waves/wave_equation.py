@@ -9,13 +9,14 @@ nodes' moments. So A is Hermitian, G and L are diagonal, and products are plain 
 vectors are the rows of an array.
 """
 
+from collections.abc import Container
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from femag.core.errors import InputError
-from femag.core.parallel import concatenate, largest, total
+from femag.core.parallel import Comm, concatenate, largest, total
 from femag.core.types import Array, Options
 from femag.linalg import vectors
 from femag.linalg.complex_solver import ComplexSolver
@@ -33,7 +34,30 @@ _MAX_DIRECT_SECTION = 800
 _ROUGHNESS = 0.03
 
 
-class WaveEquation:
+class Amplitudes:
+    """The vectors of a wave equation, with the diagonals of its G and its L."""
+
+    comm: Comm
+    layout: Layout
+    gyration: Array
+    damping: Array
+
+    def products(self, left: Array, right: Array) -> Array:
+        """Return the matrix of the scalar products of two sets of vectors."""
+        small = len(left) <= len(right)  # The conjugate is a copy.
+        return total(self.comm, left.conj() @ right.T if small else (left @ right.conj().T).conj())
+
+    def norms(self, x: Array) -> Array:
+        """Return the lengths of a set of vectors."""
+        return np.sqrt(total(self.comm, (x.real**2 + x.imag**2).sum(axis=1)))
+
+    def random(self, count: int, seed: int = 0) -> Array:
+        """Return random vectors, which are alike on any number of ranks."""
+        draws = [self.layout.random_vectors(seed + i) @ [1, 1j, 0] for i in range(count)]
+        return np.array(draws).reshape(count, self.layout.size)
+
+
+class WaveEquation(Amplitudes):
     """All that does not depend on the wave vector. `field` is the effective field of m.
 
     A curvature below `-flat`, in A/m, is an instability.
@@ -57,7 +81,7 @@ class WaveEquation:
                 f"image its field comes from; write it as an fm.EnergyTerm, or leave out k and "
                 "use a cell that holds whole wavelengths"
             )
-        self.far = [part.far for part in parts.values() if part.far is not None]
+        self.far = {label: part.far for label, part in parts.items() if part.far is not None}
 
         self._free = free = magnet.where_free(np.ones(domain.size, bool))
         self.layout = Layout(self.comm, np.add.outer(2 * domain.ids[free], [0, 1]).ravel())
@@ -116,20 +140,6 @@ class WaveEquation:
         amplitudes = np.einsum("nac,nc->na", self._axes, v.conj()).conj()
         return (amplitudes * self._roots[:, None])[self._free].ravel()
 
-    def products(self, left: Array, right: Array) -> Array:
-        """Return the matrix of the scalar products of two sets of vectors."""
-        small = len(left) <= len(right)  # The conjugate is a copy.
-        return total(self.comm, left.conj() @ right.T if small else (left @ right.conj().T).conj())
-
-    def norms(self, x: Array) -> Array:
-        """Return the lengths of a set of vectors."""
-        return np.sqrt(total(self.comm, (x.real**2 + x.imag**2).sum(axis=1)))
-
-    def random(self, count: int, seed: int = 0) -> Array:
-        """Return random vectors, which are alike on any number of ranks."""
-        draws = [self.layout.random_vectors(seed + i) @ [1, 1j, 0] for i in range(count)]
-        return np.array(draws).reshape(count, self.layout.size)
-
     @cached_property
     def cell_sizes(self) -> Array:
         """The mean extent of the cells along x, y and z."""
@@ -150,14 +160,18 @@ class WaveEquation:
 
 
 class Hessian:
-    """A at one wave vector, which is zero for an open body."""
+    """A at one wave vector, which is zero for an open body.
 
-    def __init__(self, equation: WaveEquation, k: Array) -> None:
+    The terms in `without` lack their long-range part.
+    """
+
+    def __init__(self, equation: WaveEquation, k: Array, without: Container[str] = ()) -> None:
         self.equation = equation
         layout = equation.layout
         self._phases = np.exp(-1j * (equation.domain.positions @ k))[:, None]
         self._near = near = equation.near(k)
-        self._far = [far(k if k.any() else None) for far in equation.far]
+        kept = (far for label, far in equation.far.items() if label not in without)
+        self._far = [far(k if k.any() else None) for far in kept]
         self._halo, (columns,) = localise(layout, near.indices)
         shape = layout.size, layout.size + self._halo.size
         self._on_rank = sp.csr_array((near.data, columns.astype(np.int64), near.indptr), shape)

@@ -1,0 +1,1 @@
+"""Strain and sound in solids, and their coupling to the magnetisation."""
