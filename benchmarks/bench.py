@@ -263,11 +263,11 @@ def sublattices():
 def elasticity():
     for title, given in {"mesh": {}, "mesh, order 1": {"order": 1}, "grid": {"grid": True}}.items():
         found = femag("strained_loop", **({"grid": False} | given))
-        (fields, demag), (strains, elastic) = found["demag field"], found["static strain"]
+        fields, demag = found["demag field"]
         solves, solving = found["elastic solve"]
-        detail = f"{solves} of {strains} need a solve of {1e3 * solving / solves:.3g} ms"
-        share = elastic / strains / (demag / fields)
-        row(f"A static strain in a loop over a demag field, {title}", share, "≤ 5", detail)
+        detail = f"{fields} fields, {solves} solves of {1e3 * solving / solves:.3g} ms"
+        share = found["static strain"][1] / demag
+        row(f"In a loop: the time of elasticity over that of demag, {title}", share, "≤ 5", detail)
 
 
 def problem4():

@@ -33,6 +33,9 @@ SERIAL = {
     "terahertz_oscillator",
     "compensation",
     "heat_assisted_writing",
+    "surface_wave",
+    "strain_switching",
+    "elastic_limits",
 }
 NAMES = [module.name for module in pkgutil.iter_modules(demos.__path__) if not module.ispkg]
 NAMES.sort(key=lambda name: name != "sp4_petsc")  # Ranks get it, as they compile bempp-cl anyway.
@@ -59,6 +62,7 @@ RANKS = [pytest.mark.parallel, pytest.mark.long]
             "laws",
             "device_laws",
             "compensation",
+            "elastic_limits",
         )
     ],
 )

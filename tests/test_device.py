@@ -453,3 +453,16 @@ def test_the_benchmark_runs_from_saved_operators_with_jax_alone(folder):
         (folder / f"{name}.py").write_text("raise ImportError")
     done = run(ROOT / "benchmarks/saved_operators.py", saved, DEVICE, PYTHONPATH=str(folder))
     assert json.loads(done.stdout)["error"] < 1e-12
+
+
+@pytest.mark.parametrize("rho", [None, 8900])
+def test_an_elastic_body_stays_on_the_host(kind, rho, log):
+    def work():
+        body = fm.Elasticity(250e9, 160e9, 118e9, rho, clamped="zmin")
+        system = layers(kind, fm.Demag(), fm.Magnetoelastic(1e8, 1e8, body))
+        table = fm.evolve(system, 5e-13)
+        return table["E_elastic"][-1], fm.minimize(system).energy
+
+    on_host, found = both(work)
+    assert found == pytest.approx(on_host, rel=1e-3, abs=0)
+    assert "on the host" in log.text

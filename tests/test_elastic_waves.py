@@ -75,7 +75,9 @@ def test_the_response_has_both_lines_with_the_mean_of_the_dampings(kind):
     system, _ = crossing(bulk(kind, 2), alpha=0.002, damping=5e7)
     modes = fm.eigenmodes(system, 3, k=(0, 0, K))
     widths = 2 * 0.002 * 5.6e9, 5e7 / (2 * np.pi)
-    assert modes.linewidths == pytest.approx([np.mean(widths), widths[1], np.mean(widths)], rel=0.05)
+    assert modes.linewidths == pytest.approx(
+        [np.mean(widths), widths[1], np.mean(widths)], rel=0.05
+    )
     f = np.linspace(5e9, 6.2e9, 241)
     found = fm.susceptibility(system, (1, -1j, 0), f, k=(0, 0, K))
     # For a circular drive, the sound takes part of the field that m feels.
@@ -204,5 +206,7 @@ def test_a_small_magnet_has_the_modes_and_the_lines_of_its_body_at_rest(kind):
         system.add(fm.Exchange(1e-11), fm.Demag(), fm.Zeeman(B=(0.1, 0, 0)))
         fm.minimize(system)
         modes = fm.eigenmodes(system, 1)
-        found.append([*modes.complex_frequencies, *modes.absorption((0, 1, 1), [3e9])["absorption"]])
+        found.append(
+            [*modes.complex_frequencies, *modes.absorption((0, 1, 1), [3e9])["absorption"]]
+        )
     assert found[1] == pytest.approx(found[0], rel=0.01)

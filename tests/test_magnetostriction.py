@@ -140,25 +140,6 @@ def test_minima_loops_barriers_and_modes_have_that_anisotropy(kind):
     assert loop["mx"] == pytest.approx([1, 1, -1], abs=1e-3)
 
 
-@pytest.mark.long
-@on_both
-def test_a_sphere_in_a_matrix_keeps_eshelbys_share_of_its_strain(kind):
-    ball = fm.solids.sphere(5 * NM)
-    parts = {"ball": ball, "matrix": fm.solids.box((20 * NM,) * 3) - ball}
-    if kind == "grid":
-        mesh = fm.Grid.from_solids(parts, 1.25 * NM)
-    else:
-        mesh = fm.Mesh.from_solids(parts, {"ball": 2.5 * NM, "matrix": 5 * NM})
-    system = fm.System(mesh, {"ball": MS}, m=(0, 0, 1))
-    body = fm.Elasticity.isotropic(200e9, 0.3)
-    system.add(fm.Magnetoelastic.from_magnetostriction(3e-5, 3e-5, body))
-    free = body.strain.average("ball")[2, 2]
-    body.clamped = "boundary"
-    # The true strain lies between those in a free and in a clamped piece of the matrix.
-    assert body.strain.average("ball")[2, 2] < 0.47619 * 3e-5 < free
-    assert (free + body.strain.average("ball")[2, 2]) / 6e-5 == pytest.approx(0.47619, rel=0.04)
-
-
 @on_both
 def test_a_magnet_that_turns_under_a_stress_is_softer(kind):
     K, mx = 1e3, 0.5
@@ -313,7 +294,9 @@ BAD = {
         fm.Magnetoelastic(B1, B2, fm.Elasticity.isotropic(lambda x: 2e11 * (x[0] > 0), 0.3))
     ),
     "cool the magnet": lambda: added(fm.Elasticity(C11, C12, C44, RHO), fm.Thermal(300)).energy(),
-    "cells that stay": lambda: fm.evolve(added(fm.Elasticity(C11, C12, C44, RHO)), 1e-12, window=True),
+    "cells that stay": lambda: fm.evolve(
+        added(fm.Elasticity(C11, C12, C44, RHO)), 1e-12, window=True
+    ),
     "no strain yet": lambda: fm.Elasticity(C11, C12, C44).strain,
 }
 

@@ -352,7 +352,7 @@ def _as_fields(state: Equilibrium, shapes: Array) -> list[Field]:
 
 
 def _normalising_factor(state: Equilibrium, v: Array) -> complex:
-    """Return it with a phase that makes the real part large, and is alike on any number of ranks."""
+    """Return it with a phase that makes the real part large, alike on any number of ranks."""
     landscape = state.landscape
     pattern = 1 + landscape.domain.random_vectors(6) / 2
     square = total(landscape.comm, landscape.shares @ (v * v * pattern).sum(axis=1))

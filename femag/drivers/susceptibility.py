@@ -191,7 +191,7 @@ def _amplitude(drive: CoefficientLike, magnet: Magnet) -> Array:
     if isinstance(drive, Term):
         if not isinstance(drive, Zeeman | Oersted):
             raise InputError(
-                f"the drive must be a field, a Zeeman, an Oersted or a Magnetoelastic, not {drive!r}"
+                f"the drive must be a field, a Zeeman, Oersted or Magnetoelastic, not {drive!r}"
             )
         if (part := drive.bind_to_magnet(magnet)).signals():
             raise InputError(steady)

@@ -32,8 +32,8 @@ class Coupling:
         self._places = numbers[self._cells] - 1
         if anywhere(magnet.comm, (self._places < 0).any()):
             raise InputError(
-                "Magnetoelastic acts in cells that its Elasticity does not cover; give C11, C12 and "
-                "C44 in all of the magnet"
+                "Magnetoelastic acts in cells that its Elasticity does not cover; give C11, C12 "
+                "and C44 in all of the magnet"
             )
         shape = len(magnet.points), len(nodes.points)
         self._matrix = sp.csr_array((5 * shape[0], 3 * shape[1]))

@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,10 +22,12 @@ from femag.linalg.products import Operator
 from femag.linalg.recall import Recall
 from femag.model.magnet import Magnet
 
-#: The loads on a free body may miss their balance by this share, which its cells may be the cause of.
+#: The loads on a free body may miss their balance by this share, as coarse cells make them.
 _UNBALANCED = 0.01
 #: The error in the `quadrupole` of m that is mere rounding.
 ROUNDING = 1e-10
+#: A minimiser's m has an error of about this size anyway.
+_AT_A_MINIMUM = 1e-3
 
 _RELAXATION = Attached["Relaxation"]("the displacements that m has caused")
 
@@ -60,6 +63,16 @@ class Relaxation:
         return self._bloch[1](self.forces(q, k))
 
 
+class _Rest(NamedTuple):
+    """A displacement at rest, with all that it was found for."""
+
+    m: Array
+    t: float
+    tolerance: float
+    relaxation: Relaxation | None
+    u: Array
+
+
 class Deformation:
     """Without `inertia`, or in a state that has no motion of its own, the body is at rest."""
 
@@ -78,7 +91,8 @@ class Deformation:
         self._find_couplings = couplings
         self._linked: object = None
         self._relaxation: Relaxation | None = None
-        self._last: tuple[Array, float, float, object, Array] | None = None
+        self._by_loads: tuple[Array, Array] | None = None
+        self._last: _Rest | None = None
 
     def set_in_motion(self, inertia: Inertia, start: Array, owner: object) -> None:
         """Make u and its velocity a variable, which begins at rest plus `start`."""
@@ -119,16 +133,14 @@ class Deformation:
         if (np.abs(rigid.work(forces)) > _UNBALANCED * scale[rigid.bodies]).any():
             net = total(self.medium.comm, forces.sum(axis=0))
             raise InputError(
-                "the tractions on a free body do not balance, so it would move or spin. Their sum is "
-                f"({', '.join(f'{part:.3g}' for part in net)}) N. Load the opposite face too, or "
-                "give clamped="
+                "the tractions on a free body do not balance, so it would move or spin. Their sum "
+                f"is ({', '.join(f'{part:.3g}' for part in net)}) N. Load the opposite face "
+                "too, or give clamped="
             )
 
     @cached_property
     def _loaded(self) -> Recall:
         return Recall(self.medium.comm, self.medium.solve, (3 * self.medium.nodes.size,) * 2)
-
-    _by_loads: tuple[Array, Array] | None = None
 
     def _of_loads(self, t: float) -> Array:
         """Return the displacement that the boundaries alone cause."""
@@ -145,21 +157,19 @@ class Deformation:
 
     def at_rest(self, m: Array, t: float, tolerance: float) -> Array:
         """Return the displacement in equilibrium, for a quadrupole that is right to `tolerance`."""
-        relaxation = self.relaxation
+        if not self._knows(m, t, tolerance):
+            u = self._of_loads(t)
+            if self.relaxation is not None:
+                u = u + self.relaxation(tensors.quadrupole(m), tolerance)
+            self._last = _Rest(m, t, tolerance, self.relaxation, u)
+        assert self._last is not None
+        return self._last.u
+
+    def _knows(self, m: Array, t: float, tolerance: float) -> bool:
         last = self._last
-        if (
-            last
-            and last[0] is m
-            and last[1] == t
-            and last[2] <= tolerance
-            and last[3] is relaxation
-        ):
-            return last[4]
-        u = self._of_loads(t)
-        if relaxation is not None:
-            u = u + relaxation(tensors.quadrupole(m), tolerance)
-        self._last = m, t, tolerance, relaxation, u
-        return u
+        if last is None or last.m is not m or last.relaxation is not self.relaxation:
+            return False
+        return last.t == t and last.tolerance <= tolerance
 
     def motion(self) -> Array | None:
         """Return the present state's u and velocity, if it has them."""
@@ -169,8 +179,13 @@ class Deformation:
     def _with_held(self, u: Array, t: float) -> Array:
         return np.where(self.medium.held, self.boundaries.at(t)[1], u)
 
-    def displacement(self, m: Array, t: float, tolerance: float = ROUNDING) -> Array:
-        """Return that of the present state, which has this m."""
+    def displacement(self, m: Array, t: float, tolerance: float | None = None) -> Array:
+        """Return that of the present state, which has this m.
+
+        Without a tolerance it is exact, or else the one with which a minimiser has reached that m.
+        """
+        if tolerance is None:
+            tolerance = _AT_A_MINIMUM if self._knows(m, t, _AT_A_MINIMUM) else ROUNDING
         motion = self.motion()
         return self.at_rest(m, t, tolerance) if motion is None else self._with_held(motion[:, 0], t)
 

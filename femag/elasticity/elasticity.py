@@ -105,7 +105,7 @@ class Elasticity(Term):
 
     - `C11`, `C12`, `C44` (Pa): the moduli. An isotropic solid has C11 - C12 = 2 C44.
     - `rho` (kg/m³): the density.
-    - `axes` (1): two or three orthogonal vectors along the crystal's cube edges; by default x and y.
+    - `axes` (1): two or three orthogonal vectors along the cube edges; by default x and y.
     - `clamped`: a surface, or several, on which u is zero.
     - `traction`: `{surface: vector}`, the force per area in Pa.
     - `displacement`: `{surface: vector}` holds u there, in metres; a component that is `None` stays

@@ -120,8 +120,8 @@ class Magnetoelastic(Term):
             require_stable(*own[:, own.any(axis=0)])
             if np.any(np.abs(stretch) >= _BREAKS):
                 raise InputError(
-                    f"a magnetostriction of {np.abs(stretch).max():.3g} looks like ppm or per cent; "
-                    "nickel's is about -3e-5"
+                    f"a magnetostriction of {np.abs(stretch).max():.3g} looks like ppm or per "
+                    "cent; nickel's is about -3e-5"
                 )
             return stretch
 
@@ -152,8 +152,8 @@ class Magnetoelastic(Term):
         real, imaginary = (self._in_strain(part) for part in real_and_imaginary(self.strain))
         if imaginary.is_strained(magnet):
             raise InputError(
-                "a complex strain is a drive: pass the term to fm.susceptibility, and do not add it "
-                "to the system. For evolve, give the real strain as a function of t"
+                "a complex strain is a drive: pass the term to fm.susceptibility, and do not add "
+                "it to the system. For evolve, give the real strain as a function of t"
             )
         return real.bind_to_magnet(magnet)
 
@@ -203,9 +203,7 @@ class Magnetoelastic(Term):
             is_cubic = np.abs(C[:, 0, 0] - C[:, 2, 2]) > 1e-3 * C[:, 0, 0]
             is_turned = np.abs(axes).max(axis=2).min(axis=1) < 0.999
             if body.axes is None and anywhere(domain.comm, (is_cubic & is_turned).any()):
-                warn(
-                    "Magnetoelastic has turned axes, and its cubic Elasticity has none; give it the same"
-                )
+                warn("Magnetoelastic has turned axes, and its cubic Elasticity none; give it those")
         return known[self]
 
 

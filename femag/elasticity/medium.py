@@ -1,19 +1,19 @@
 """The stiffness of some cells, with some of their nodes held, and the solves with it."""
 
-from functools import cached_property
+import weakref
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
-from petsc4py import PETSc
 
 from femag.core.parallel import anywhere, total
 from femag.core.timing import timed
 from femag.core.types import Array, Options
-from femag.elasticity.rigid_motions import RigidMotions, six_motions
+from femag.elasticity.rigid_motions import RigidMotions
+from femag.elasticity.solver import Solver
 from femag.linalg import sparse
 from femag.linalg.complex_solver import ComplexSolver
 from femag.linalg.halo import gatherer
-from femag.linalg.krylov import Krylov, direct_options, has_package
 from femag.linalg.linear_field import LinearField
 from femag.linalg.products import Operator
 from femag.operators.elastic_elements import ElasticElements
@@ -24,23 +24,13 @@ _TIE = 1e-14
 #: A solve is repeated until those ties hold less than this share of its energy.
 _IN_TIES = 1e-8
 _MOST_REPEATS = 30
-#: A factor is kept if it is expected to have fewer entries than this.
-_MOST_ENTRIES = 2e8
-_MULTIGRID: Options = {
-    "ksp_type": "cg",
-    "ksp_rtol": 1e-9,
-    "ksp_atol": 1e-300,
-    "ksp_max_it": 5000,
-    "pc_type": "gamg",
-    "mg_coarse_pc_type": "svd",
-}
 
 
 class Medium:
     """K is the map from a nodal displacement to minus the elastic forces."""
 
     def __init__(self, elements: ElasticElements, C: Array, held: Array, options: Options) -> None:
-        """Take the 6×6 stiffness in each cell, and the mask of the components of u that are held."""
+        """Take each cell's 6×6 stiffness, and the mask of the components of u that are held."""
         self.elements = elements
         self.nodes = elements.nodes
         self.body = elements.nodes.body
@@ -48,6 +38,7 @@ class Medium:
         self.C = C
         self.held = held
         self.options = options
+        self._solver = Solver(elements, partial(Medium.free_matrix, weakref.proxy(self)), options)
 
     def suits(self, elements: ElasticElements, C: Array, held: Array, options: Options) -> bool:
         """Tell whether it has been made of the same."""
@@ -101,39 +92,6 @@ class Medium:
         """That of K, but without what periodic images of a node take off it."""
         return self.nodes.halo.accumulate(self._between_nodes.diagonal().reshape(-1, 3))
 
-    def _can_factor(self) -> bool:
-        """Judge the factor's size by the unknowns in the cross-section through the middle."""
-        nodes = self.nodes
-        axis = np.ptp(self.body.bounds, axis=0).argmax()
-        middle = total(self.comm, nodes.positions[:, axis].sum()) / nodes.global_size
-        beyond = nodes.points[nodes.cells, axis] > middle
-        cut = beyond.any(axis=1) & ~beyond.all(axis=1)
-        section = 3 * total(self.comm, len(np.unique(nodes.cells[cut]))) / (self.elements.order + 1)
-        return bool(0.3 * section * 3 * nodes.global_size < _MOST_ENTRIES)
-
-    @cached_property
-    def _solver(self) -> Krylov:
-        matrix = sparse.to_petsc(self.comm, self.free_matrix())
-        matrix.setBlockSize(3)
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        arms = self.nodes.positions - self.body.bounds.mean(axis=0)
-        motions: list[PETSc.Vec] = []
-        for motion in six_motions(arms / self.nodes.mesh.summary.scale).transpose(2, 0, 1):
-            vector = matrix.createVecLeft()
-            vector.array_w[:] = motion.ravel()
-            for other in motions:
-                vector.axpy(-vector.dot(other), other)
-            if vector.normalize() > 1e-9:
-                motions.append(vector)
-        matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=motions, comm=self.comm))
-        defaults = _MULTIGRID
-        if self._can_factor() and "pc_type" not in self.options:
-            defaults = direct_options(self.comm, "cholesky")
-            if has_package("mumps"):
-                defaults = defaults | {"pc_factor_mat_solver_type": "mumps"}
-                defaults.pop("pc_factor_mat_ordering_type", None)
-        return Krylov("elasticity", matrix, defaults, self.options)
-
     @timed("elastic solve")
     def solve(self, forces: Array) -> Array:
         """Return the displacement that balances some forces, and is zero where it is held."""
@@ -141,7 +99,7 @@ class Medium:
         pull = np.zeros(forces.shape)
         u = pull
         for _ in range(_MOST_REPEATS):
-            change = self.rigid.taken_out(self._solver.solve(forces + pull)) - u
+            change = self.rigid.taken_out(self._solver(forces + pull)) - u
             u = u + change
             pull = _TIE * self._diagonal * u
             in_ties, energy = total(

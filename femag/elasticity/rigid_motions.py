@@ -12,7 +12,7 @@ _FREE = 1e-9
 
 
 def six_motions(arms: Array) -> Array:
-    """Return the three shifts and the three turns at some (n, 3) places, as [place, axis, motion]."""
+    """Return three shifts and three turns at some (n, 3) places, as [place, axis, motion]."""
     turns = np.cross(np.eye(3), arms[:, None]).swapaxes(1, 2)
     return np.concatenate([np.broadcast_to(np.eye(3), turns.shape), turns], axis=2)
 

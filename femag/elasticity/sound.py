@@ -1,4 +1,4 @@
-"""Elastic waves: the displacement and its velocity as a variable of the state, and their equation."""
+"""Elastic waves: the displacement and its velocity as a variable, and their equation."""
 
 import math
 from collections.abc import Callable
@@ -24,7 +24,7 @@ _UNDAMPED = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Motion(Variable):
-    """u and du/dt, as [node, which of the two, axis]. They are at rest in a state that lacks them."""
+    """u and du/dt, as [node, which of the two, axis]. A state that lacks them is at rest."""
 
     at_rest: Callable[[Array, float], Array] = field(kw_only=True)
     on_body: Callable[[Array], Field] = field(kw_only=True)
@@ -95,7 +95,7 @@ class Sound(Equation):
     def __init__(
         self, variable: Motion, inertia: Inertia, forces: Callable[[Array, float], Array]
     ) -> None:
-        """Take what gives the nodal `forces` for a displacement and a time, in the present state."""
+        """Take what gives the nodal `forces` for a displacement and a time."""
         medium = inertia.medium
         self._inertia = inertia
         self._forces = forces

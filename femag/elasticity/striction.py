@@ -1,5 +1,7 @@
 """The field that the strain of an elastic body exerts on m."""
 
+import math
+
 import numpy as np
 
 from femag.core.constants import MU0
@@ -76,6 +78,10 @@ class Striction(Contribution):
         """Return the change of the field by the strain that a small change of m causes."""
         relaxation = self.deformation.relaxation
         assert relaxation is not None
+        if self.rtol == math.inf:  # No body yields more than one whose cells are all free.
+            return np.asarray(
+                len(relaxation.couplings) * len(self.domain.layers) * self._yielding * v
+            )
         q = 2 * tensors.quadrupole(m, v)
         size = largest(self.domain.comm, np.abs(q).max(initial=0))
         return self.field_of(m, relaxation(q, size * self._tolerance, is_change=True))

@@ -75,7 +75,7 @@ class Tetrahedra(ElasticElements):
 
 
 def _nodes(body: P1Domain, edges: Array) -> ElasticNodes:
-    """Return the corners, and the middles of the edges that these pairs of a cell's corners make."""
+    """Return the corners, and the middles of the edges between these pairs of corners."""
     count = len(body.points)
     ends = np.sort(body.cells[:, edges.reshape(-1, 2)], axis=2).astype(np.int64)
     keys, which = np.unique(ends[..., 0] * count + ends[..., 1], return_inverse=True)

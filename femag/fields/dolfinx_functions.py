@@ -68,7 +68,7 @@ class _Copy:
         if weights.min(initial=0) < -_OUTSIDE or self._size > _LARGEST:
             raise InputError(
                 f"a DOLFINx function's mesh spans {checks.show(self._corners.min(axis=(0, 1)))} to "
-                f"{checks.show(self._corners.max(axis=(0, 1)))}, which does not fit the system's. It "
+                f"{checks.show(self._corners.max(axis=(0, 1)))}, and misses the system's. It "
                 "must cover that in metres, or have been given to fm.Mesh.from_dolfinx"
             )
         values = np.einsum("nc,nc...->...n", weights, self._values[cells])

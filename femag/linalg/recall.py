@@ -24,7 +24,7 @@ class Recall:
         self._count = 0
 
     def __call__(self, x: Array, tolerance: float) -> Array:
-        """Return the flat result for an argument whose values differ from x by `tolerance` at most."""
+        """Return the flat result for an argument whose values are within `tolerance` of x."""
         known = self._arguments[: self._count]
         rest = x.ravel()
         weights = np.zeros(len(known))

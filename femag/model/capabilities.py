@@ -44,7 +44,10 @@ class Iterates(Protocol):
 
 @runtime_checkable
 class SavesSolves(Iterates, Protocol):
-    """It does without most solves if its `rtol`, which is then an error over Ms, is not too small."""
+    """It does without most solves unless its `rtol`, here an error over Ms, is tiny.
+
+    While that is infinite, its Jacobian is a bound on the true one that favours every instability.
+    """
 
     saves_solves: bool
 

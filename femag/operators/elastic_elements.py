@@ -72,7 +72,7 @@ class ElasticNodes(Domain):
 def summed_blocks(
     rows: Array, columns: Array, blocks: Array, shape: tuple[int, int]
 ) -> sp.bsr_array:
-    """Add up the blocks of all cells, given as [cell, row, column, ...], between nodes of a rank."""
+    """Add up the cells' blocks, given as [cell, row, column, ...], between a rank's nodes."""
     size = max(shape)
     rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None])
     height, width = blocks.shape[3:]

@@ -1,8 +1,10 @@
 """The energy as a function on the product of unit spheres."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
+from dataclasses import replace
 from functools import cached_property, partial, reduce
 from types import ModuleType
 
@@ -32,6 +34,8 @@ _FLAT = 5.0
 _PRECISION = 1e-6
 #: A field may err by this many times the least torque that a descent may want to reach.
 _SLACK = 5.0
+#: It may also err by this share of its largest torque.
+_OF_TORQUE = 0.1
 #: A descent keeps so many past steps, and fewer where that would be over so many vectors.
 _MEMORY = 20
 _LEAST_MEMORY = 3
@@ -80,6 +84,7 @@ class Landscape:
         self.costly_norm = sum(part.norm for part in self._costly)
         self._saving = [part for part in self.parts if isinstance(part, SavesSolves)]
         self._allowed = DEFAULT_RTOL
+        self._last_allowed = 0.0
         precisions = (
             p.precision if isinstance(p, IsCompressed) else _PRECISION for p in self.parts
         )
@@ -106,10 +111,10 @@ class Landscape:
         self._allowed = max(_SLACK * torque / self.Ms, DEFAULT_RTOL)
 
     @contextmanager
-    def _saving_solves(self) -> Iterator[None]:
-        """Let the terms that gain from it err by what that torque allows."""
+    def _saving_solves(self, rtol: float) -> Iterator[None]:
+        """Let the terms that gain from it err by a share of Ms."""
         for part in self._saving:
-            part.rtol = self._allowed
+            part.rtol = rtol
         try:
             yield
         finally:
@@ -141,8 +146,20 @@ class Landscape:
     def field(self, m: Array) -> Array:
         """Return the effective field, which is minus the gradient."""
         self.evaluations += 1
-        with self._saving_solves():
-            return self.where_free(self.terms(m, self.terms.magnet.t))
+        return self._good_enough(m, lambda: self.where_free(self.terms(m, self.terms.magnet.t)))
+
+    def _good_enough(self, m: Array, evaluate: Callable[[], Array]) -> Array:
+        """Return a field whose error is small against its own torque, or against the aim."""
+        while True:
+            rtol = max(self._allowed, self._last_allowed)
+            with self._saving_solves(rtol):
+                field = evaluate()
+            if not self._saving or self._allowed == DEFAULT_RTOL:
+                return field
+            wanted = _OF_TORQUE * self.longest(vectors.tangential(m, field)) / self.Ms
+            self._last_allowed = wanted / 2
+            if rtol <= max(wanted, self._allowed):
+                return field
 
     def costly_field(self, m: Array) -> Array:
         """Return the part of that field which is costly and linear, as demag is."""
@@ -151,10 +168,13 @@ class Landscape:
 
     def field_with(self, m: Array, costly: Array) -> Array:
         """Return the effective field, given that part."""
-        with self._saving_solves():
+
+        def evaluate() -> Array:
             field = self.terms(m, self.terms.magnet.t, self._costly)
-        field += costly
-        return self.where_free(field)
+            field += costly
+            return self.where_free(field)
+
+        return self._good_enough(m, evaluate)
 
     def energy(self, m: Array) -> float:
         """Return the energy in J."""
@@ -163,14 +183,14 @@ class Landscape:
     def _jacobian(self, m: Array) -> Operator:
         return self.terms.jacobian(m, self.terms.magnet.t)
 
-    def hessian(self, m: Array, field: Array) -> Operator:
+    def hessian(self, m: Array, field: Array, rtol: float | None = None) -> Operator:
         """Return the Riemannian Hessian, as a map of tangent vectors to fields."""
-        with self._saving_solves():
+        with self._saving_solves(self._allowed):
             jacobian = self._jacobian(m)
 
         def apply(v: Array) -> Array:
             self.evaluations += 1
-            with self._saving_solves():
+            with self._saving_solves(rtol or self._allowed):
                 return self.where_free(self.vectors.curvature(m, field, v, jacobian(v)))
 
         return apply
@@ -186,6 +206,12 @@ class Landscape:
         size = 2 * self.domain.global_size
         given = self.hessian(m, field), precondition, self.dot, load, size, self.flat
         return Curvatures(*given, precondition_finely=partial(precondition, rtol=_FINE))
+
+    def bound_on_curvatures(self, m: Array, field: Array) -> Curvatures | None:
+        """Return a Hessian that is nowhere higher and needs no solves, if any term has one."""
+        if not self._saving:
+            return None
+        return replace(self.curvatures(m, field), hessian=self.hessian(m, field, math.inf))
 
     def tilts(self, m: Array) -> list[Array]:
         """Return a random tilt of each body as a whole, unless that moves nothing."""

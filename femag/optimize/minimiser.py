@@ -16,7 +16,7 @@ from femag.core.types import Array, Options
 from femag.linalg.backends import devices
 from femag.linalg.krylov import check_options
 from femag.model.effective_field import EffectiveField
-from femag.optimize.curvature import Mode
+from femag.optimize.curvature import Curvatures, Mode
 from femag.optimize.descent import LBFGS, BarzilaiBorwein, Descent
 from femag.optimize.gradient_flow import FlowGuided
 from femag.optimize.landscape import Landscape
@@ -165,17 +165,25 @@ class Minimiser:
         if self._keep_symmetry:
             return None
         descent.forget()  # The test needs that memory.
+        bound = self._ground.bound_on_curvatures(descent.m, descent.field)
+        if bound is not None and self._tested(bound, descent.m) is None:
+            return None
         curvatures = self._ground.curvatures(descent.m, descent.field)
-        if self._response is not None:
-            curvatures.response = self._ground.vectors.tangential(descent.m, self._response)
-        direction = curvatures.way_down()
-        self._response = curvatures.response
+        direction = self._tested(curvatures, descent.m)
         if direction is None:
             return None
         # Where many directions are about as steep, a search from noise would end on a mix of them,
         # and break the magnet into domains. So a turn of whole bodies gets its chance too.
         starts = [direction, *self._ground.tilts(descent.m)]
         return min(map(curvatures.softest, starts), key=lambda mode: mode.curvature)
+
+    def _tested(self, curvatures: Curvatures, m: Array) -> Array | None:
+        """Return a way down, if there is one. The test starts from the last one's solution."""
+        if self._response is not None:
+            curvatures.response = self._ground.vectors.tangential(m, self._response)
+        direction = curvatures.way_down()
+        self._response = curvatures.response
+        return direction
 
     def _push(self, descent: Descent, mode: Mode) -> Array:
         """Return a small step along a mode, to the side to which a torque points, if any does."""

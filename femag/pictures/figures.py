@@ -74,6 +74,8 @@ def scaled(name: str, unit: str, size: float) -> tuple[str, float]:
     """Return an axis label with a handy prefix on the unit, and the factor for the values."""
     if unit in ("", "1"):
         return plain(name), 1.0
+    if unit == "K":  # Nobody reads kilokelvins.
+        size = min(size, 1.0)
     power = int(np.floor(np.log10(size * 2) / 3)) if 0 < size < np.inf else 0
     if _TAKES_NO_PREFIX.match(unit) or power > 4:
         prefix = f"10{str(3 * power).translate(_SUPERSCRIPTS)} " * bool(power)

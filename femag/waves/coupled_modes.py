@@ -32,7 +32,7 @@ class CoupledModes:
 
 
 def find(waves: CoupledWaves, count: int, target: float) -> CoupledModes:
-    """Return those nearest to an angular frequency. Each ω has half the linewidth as its imaginary part."""
+    """Return those nearest to an angular frequency. Im ω is half the linewidth."""
     still = waves.endless_motions()[: count * (not target and waves.inertia.dashpots is None)]
     nu, z = _search(waves, count - len(still), target / waves.unit)
     squares = np.abs(z) ** 2

@@ -1,4 +1,4 @@
-"""The damped response of coupled spin and elastic waves, on a basis that nearby frequencies share."""
+"""The damped response of coupled spin and elastic waves, on one basis for many frequencies."""
 
 from collections.abc import Iterator
 
