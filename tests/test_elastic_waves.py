@@ -146,6 +146,7 @@ def test_friction_takes_a_waves_energy_at_its_rate(kind):
     assert energy[-1] / energy[0] == pytest.approx(np.exp(-2e9 * 2 * period), rel=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:the slowest sound")
 def test_a_body_starts_at_rest_and_is_at_rest_after_a_minimum_or_a_new_m(kind):
     system, body = nickel(box(kind), rho=RHO, clamped="zmin")
     system.add(fm.Exchange(1e-11), field := fm.Zeeman(B=(0.5, 0, 0)))
@@ -210,3 +211,45 @@ def test_a_small_magnet_has_the_modes_and_the_lines_of_its_body_at_rest(kind):
             [*modes.complex_frequencies, *modes.absorption((0, 1, 1), [3e9])["absorption"]]
         )
     assert found[1] == pytest.approx(found[0], rel=0.01)
+
+
+def test_damping_closes_the_anticrossing(kind):
+    system, _ = crossing(bulk(kind), alpha=0.1)
+    lower, _, upper = fm.eigenmodes(system, 3, k=(0, 0, K)).frequencies
+    assert upper - lower == pytest.approx(np.sqrt(GAP**2 - (0.1 * 5.6e9) ** 2), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda system: fm.eigenmodes(system, 1, near=5.6e9),
+        lambda system: fm.susceptibility(system, (1, 0, 0), 5.6e9),
+    ],
+)
+def test_cells_too_large_for_the_sound_get_a_warning(kind, run):
+    system, _ = crossing(column(kind, 1000 * NM, 4, "xy"), alpha=0.01)
+    with pytest.warns(fm.FemagWarning, match="cells in a wavelength"):
+        run(system)
+
+
+def test_they_get_it_in_time_too(kind):
+    system, _ = crossing(column(kind, 1000 * NM, 4, "xy"), (0.1, 0, 1))
+    with pytest.warns(fm.FemagWarning, match="cells in a wavelength"):
+        fm.evolve(system, 3e-9, 1e-11)
+
+
+def test_a_mode_too_slow_for_rounding_is_not_skipped(kind):
+    system, _ = crossing(column(kind, 20 * NM, 5, "xy"))
+    with pytest.raises(fm.InputError, match="rounding"):
+        fm.eigenmodes(system, 3, k=(3e4, 0, 0))
+
+
+def test_a_resumed_loop_keeps_its_body_at_rest(kind, folder):
+    def loop(**options):
+        system, _ = nickel(box(kind, cells=(1, 1, 1)), rho=RHO, clamped="zmin")
+        system.add(fm.Exchange(1e-11), fm.UniaxialAnisotropy(2e4, (1, 0.5, 0)))
+        return fm.hysteresis(system, B=np.outer(np.linspace(0.1, -0.1, 5), (1, 0, 0)), **options)
+
+    loop(output=folder, stop=lambda system: system.m.average()[1] > 0.25)
+    resumed = loop(output=folder, resume=True)
+    assert resumed["E_elastic"] == pytest.approx(loop()["E_elastic"], rel=1e-3, abs=0)

@@ -297,6 +297,9 @@ BAD = {
     "cells that stay": lambda: fm.evolve(
         added(fm.Elasticity(C11, C12, C44, RHO)), 1e-12, window=True
     ),
+    "would move": lambda: fm.minimize(
+        added(fm.Elasticity(C11, C12, C44, RHO, traction={"xmax": (1e6, 0, 0)}))
+    ),
     "no strain yet": lambda: fm.Elasticity(C11, C12, C44).strain,
 }
 
@@ -305,3 +308,24 @@ BAD = {
 def test_bad_input_names_its_cause(message):
     with pytest.raises(fm.InputError, match=message):
         BAD[message]()
+
+
+@on_both
+@pytest.mark.parametrize("length", [1e-4, 1e-3])
+def test_a_beam_too_slender_for_rounding_is_refused(kind, length):
+    mesh = STACKS[kind]({"base": 5 * NM, "film": 5 * NM}, (length,) * 2, h=length / 4, dz=5 * NM)
+    system = fm.System(mesh, {"film": MS}, m=(1, 0, 0))
+    body = fm.Elasticity.isotropic(200e9, 0, clamped="xmin")
+    system.add(fm.Magnetoelastic.from_magnetostriction(3e-5, 3e-5, body))
+    with pytest.raises(fm.InputError, match="rounding hides"):
+        system.energy()
+
+
+@on_both
+def test_a_body_in_two_systems_shows_the_one_that_computed_last(kind):
+    first, body = nickel(box(kind, cells=(1, 1, 1)))
+    second = fm.System(first.mesh, MS, m=(0, 1, 0))
+    second.add(fm.Magnetoelastic(B1, B2, body))
+    for system, stretch in [(first, L100), (second, -L100 / 2)] * 2:
+        system.energy()
+        assert body.strain.average()[0, 0] == pytest.approx(stretch, rel=1e-3)

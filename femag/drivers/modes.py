@@ -237,6 +237,7 @@ class _Search:
         self._equation = equation
         self._count = count
         self._body = sounding_body(state)
+        self._has_warned = False
         self._target = 2 * np.pi * (near or 0)
         size = equation.layout.global_size
         self._dense = size <= max(MAX_DENSE if near is None else _MAX_DENSE_NEAR, 20 * count)
@@ -284,6 +285,7 @@ class _Search:
         given = self._state, self._equation, body, k
         waves = CoupledWaves(*given, is_damped=False)
         found = coupled_modes.find(waves, self._count, self._target)
+        self._has_warned = self._has_warned or waves.inertia.warn_if_coarse(found.omega.real.max())
         modes = []
         displacements = []
         for i, (z, share) in enumerate(zip(found.vectors, found.magnetic_shares, strict=True)):

@@ -154,6 +154,7 @@ def susceptibility(
     if is_idle:
         solutions = enumerate([np.zeros((waves or equation).layout.size, complex)] * len(f))
     elif waves is not None:
+        waves.inertia.warn_if_coarse(omega.max())
         solutions = coupled_response.solve(waves, load, omega, tol)
     else:
         solutions = response.solve(motions.problem if motions else hessian, load, omega, tol)

@@ -181,7 +181,7 @@ class Elasticity(Term):
         return cls(C11, C12, combined(lambda E, nu: E / (2 + 2 * nu), given, "Pa"), *more, **named)
 
     def results(self) -> list[Field]:
-        """Return the displacement, the strain and the stress of the last system's present state."""
+        """Return the displacement, the strain and the stress in the system that computed last."""
         if self._magnet is None:
             raise InputError("there is no strain yet; add the term that takes this one to a system")
         magnet = self._magnet
@@ -203,7 +203,7 @@ class Elasticity(Term):
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Return its energy, with the equation of its waves."""
-        return _Elastic(magnet, self.deformation(magnet), Deformation.elastic_energy)
+        return _Elastic(magnet, self)
 
     def deformation(self, magnet: Magnet) -> Deformation:
         """Return the body in a system. What a change of the parameters leaves as it was is kept."""
@@ -319,6 +319,16 @@ class _Energy(Contribution):
 
 
 class _Elastic(_Energy):
+    def __init__(self, magnet: Magnet, term: Elasticity) -> None:
+        super().__init__(magnet, term.deformation(magnet), Deformation.elastic_energy)
+        self._term = term
+
+    def report_to_term(self) -> None:
+        self._term.deformation(self.deformation.magnet)
+
+    def require_rest(self, t: float) -> None:
+        self.deformation.require_balance(t)
+
     @property
     def equations(self) -> Sequence[Equation]:
         return self.deformation.equations

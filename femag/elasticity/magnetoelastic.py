@@ -106,7 +106,7 @@ class Magnetoelastic(Term):
         """Return the term with B1 = -3 λ100 (C11 - C12) / 2 and B2 = -3 λ111 C44.
 
         - `lambda_100`, `lambda_111` (1): a free crystal's strain along m, for m along those axes.
-        - `C11`, `C12`, `C44` (Pa): the moduli; by default those of the `Elasticity`.
+        - `C11`, `C12`, `C44` (Pa): the moduli; by default those that the `Elasticity` has now.
         - `strain`, `axes`, `name`, `on`: as for the term.
         """
         moduli = {"C11": C11, "C12": C12, "C44": C44}

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
+from femag.core.errors import InputError
 from femag.core.parallel import anywhere, total
 from femag.core.timing import timed
 from femag.core.types import Array, Options
@@ -21,9 +22,10 @@ from femag.operators.elastic_elements import ElasticElements
 #: Each unknown is tied to its place by this share of its own stiffness. That keeps a free body, or
 #: a piece that hangs on a hinge, from making the matrix singular.
 _TIE = 1e-14
-#: A solve is repeated until those ties hold less than this share of its energy.
+#: A solve is repeated until those ties hold less than this share of its energy. If that takes more
+#: repeats, the body is about as soft as the ties, and rounding changes its stiffness by a per cent.
 _IN_TIES = 1e-8
-_MOST_REPEATS = 30
+_MOST_REPEATS = 20
 
 
 class Medium:
@@ -106,8 +108,12 @@ class Medium:
                 self.comm, np.array([np.vdot(pull, change), np.vdot(forces, u)])
             )
             if in_ties <= _IN_TIES * abs(energy):
-                break
-        return u
+                return u
+        raise InputError(
+            "the elastic body yields so easily that rounding hides its stiffness. A beam or a "
+            "plate may be about 1000 times as long as it is thick, and no piece may hang on a mere "
+            "edge. Model a shorter piece: a uniform film gives it the same curvature"
+        )
 
     def inverse(self, k: Array | None, blocks: Array | None = None) -> Operator:
         """Return the solve for complex forces, with a 3×3 block added to K at each unknown."""

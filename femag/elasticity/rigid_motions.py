@@ -8,7 +8,9 @@ from femag.core.types import Array
 from femag.operators.elastic_elements import ElasticNodes
 
 #: A motion is free if its squares at the held nodes sum to less than this.
-_FREE = 1e-9
+_FREE = 1e-13
+#: One with less than this share of its body's inertia moves nothing.
+_NO_INERTIA = 1e-9
 
 
 def six_motions(arms: Array) -> Array:
@@ -54,7 +56,7 @@ class RigidMotions:
         axes = axes * (costs < _FREE * (1 + costs[:, -1:]))[:, None]
         inertia = sums(masses[:, None, None] * squares(motions))
         inertias, turns = np.linalg.eigh(axes.swapaxes(1, 2) @ inertia @ axes)
-        is_free = inertias > _FREE * weights[:, None]
+        is_free = inertias > _NO_INERTIA * weights[:, None]
         axes = axes @ turns / np.sqrt(np.where(is_free, inertias, np.inf))[:, None]
         parts = motions @ axes[own], own, np.arange(nodes.size + 1)
         matrix = sp.bsr_array(parts, (3 * nodes.size, 6 * count), blocksize=(3, 6))

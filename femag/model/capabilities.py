@@ -191,6 +191,22 @@ class Consults(Protocol):
 
 
 @runtime_checkable
+class Reports(Protocol):
+    """Its term has results, which are those of the system that has computed last."""
+
+    def report_to_term(self) -> None:
+        """Make that this one's system."""
+
+
+@runtime_checkable
+class MayRunAway(Protocol):
+    """It may be free to move for ever, so that no state is at rest."""
+
+    def require_rest(self, t: float) -> None:
+        """Refuse that."""
+
+
+@runtime_checkable
 class ClaimsCells(Protocol):
     """A second term of its kind could count the same thing twice."""
 

@@ -23,7 +23,7 @@ from femag.linalg.backends import devices
 from femag.mesh.base import BaseMesh, require_mesh
 from femag.mesh.selection import Region
 from femag.model import sublattices as crystals
-from femag.model.capabilities import Consults
+from femag.model.capabilities import Consults, Reports
 from femag.model.contribution import Contribution
 from femag.model.effective_field import EffectiveField, followed
 from femag.model.fixed_nodes import Fixed
@@ -324,6 +324,9 @@ class System:
         self.magnet.follow()
         terms = self._labelled()
         parts = {label: self.magnet.contribution(term) for label, term in terms.items()}
+        for part in parts.values():
+            if isinstance(part, Reports):
+                part.report_to_term()
         last = self._effective
         if last is None or last.parts != parts or last.moments is not self.magnet.moments:
             for part in parts.values():

@@ -17,7 +17,14 @@ from femag.core.parallel import largest, total
 from femag.core.types import Array, Options
 from femag.linalg import vectors
 from femag.linalg.products import Operator
-from femag.model.capabilities import DEFAULT_RTOL, IsCompressed, IsLinear, SavesSolves, acts
+from femag.model.capabilities import (
+    DEFAULT_RTOL,
+    IsCompressed,
+    IsLinear,
+    MayRunAway,
+    SavesSolves,
+    acts,
+)
 from femag.model.effective_field import EffectiveField
 from femag.optimize.curvature import Curvatures
 from femag.optimize.preconditioner import Preconditioner
@@ -49,6 +56,9 @@ def without_torques(effective: EffectiveField) -> EffectiveField:
     magnet, parts = effective.magnet, effective.parts
     magnet.require_unit_length("a search for minima, barriers or modes")
     magnet.bring_to_rest()
+    for part in parts.values():
+        if isinstance(part, MayRunAway):
+            part.require_rest(magnet.t)
     for label in (label for label, part in parts.items() if not part.has_energy):
         if acts(parts[label], magnet.t):
             raise InputError(

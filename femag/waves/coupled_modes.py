@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femag.core.errors import ConvergenceError
+from femag.core.errors import ConvergenceError, InputError
 from femag.core.parallel import total
 from femag.core.types import Array
 from femag.waves.coupled_waves import CoupledWaves, SplitSpace
@@ -35,15 +35,14 @@ def find(waves: CoupledWaves, count: int, target: float) -> CoupledModes:
     """Return those nearest to an angular frequency. Im ω is half the linewidth."""
     still = waves.endless_motions()[: count * (not target and waves.inertia.dashpots is None)]
     nu, z = _search(waves, count - len(still), target / waves.unit)
-    squares = np.abs(z) ** 2
-    diagonals = [waves.gyration, waves.mass, waves.inner_damping, 1 - waves.mass]
-    turning, moving, damped, magnetic = total(waves.comm, np.array(diagonals) @ squares.T)
-    actions = turning + 2 * nu.real * moving
+    turning, actions, magnetic = _actions(waves, nu, z)
     # Half of an oscillation's energy lies along each of two axes. If one is flat, it has none.
     is_flat = waves.shift * magnetic > 0.25 * nu.real * actions
-    nu = nu.real * ~is_flat + 1j * (
-        nu.imag * (waves.inertia.dashpots is not None) + nu.real * damped / actions
-    )
+    nu = nu.real + 1j * nu.imag * (waves.inertia.dashpots is not None)
+    nu, z = _damped(waves, nu, z, is_flat)
+    nearest = np.argsort(np.abs(nu - 1j * nu.imag * (not target) - target / waves.unit))
+    nu, z = (own[nearest[: count - len(still)]] for own in (nu, z))
+    turning, actions, _ = _actions(waves, nu, z)
     order = np.argsort(nu.real, kind="stable")
     none = np.zeros(len(still))
     return CoupledModes(
@@ -53,7 +52,30 @@ def find(waves: CoupledWaves, count: int, target: float) -> CoupledModes:
     )
 
 
+def _actions(waves: CoupledWaves, nu: Array, z: Array) -> tuple[Array, Array, Array]:
+    """Return each mode's energy over ν in the magnet and in all, and its square in the magnet."""
+    diagonals = np.array([waves.gyration, waves.mass, 1 - waves.mass])
+    turning, moving, magnetic = total(waves.comm, diagonals @ np.abs(z.T) ** 2)
+    return turning, turning + 2 * nu.real * moving, magnetic
+
+
+def _damped(waves: CoupledWaves, nu: Array, z: Array, is_flat: Array) -> tuple[Array, Array]:
+    """Add the inner damping. It mixes modes that lie closer together than their linewidths."""
+    turning, moving, friction = (
+        total(waves.comm, (z.conj() * own) @ z.T)
+        for own in (waves.gyration, waves.mass, waves.inner_damping)
+    )
+    if not friction.any():
+        return nu - nu.real * is_flat, z
+    actions = turning + np.add.outer(nu.real, nu.real) * moving
+    mixes = np.eye(len(nu)) + ~np.logical_or.outer(is_flat, is_flat) > 0
+    rates = np.linalg.solve(actions * mixes, friction * mixes * nu.real)
+    nu, mix = np.linalg.eig(np.diag(nu - nu.real * is_flat) + 1j * rates)
+    return nu, mix.T @ z
+
+
 def _search(waves: CoupledWaves, count: int, target: float) -> tuple[Array, Array]:
+    """Return so many modes without the inner damping, and less exactly the next few."""
     if not count:
         return np.empty(0, complex), np.empty((0, waves.layout.size), complex)
     block = count + _GUARDS
@@ -71,6 +93,13 @@ def _search(waves: CoupledWaves, count: int, target: float) -> tuple[Array, Arra
         nu = centre + 1 / np.where(closeness == 0, 1e-300, closeness)
         ritz = ritz[: space.size]
         oscillates = nu.real > np.maximum(slowest, 1e-3 * np.abs(nu))
+        # A rigid motion, like any mode, has two values of ν.
+        is_hidden = (np.abs(nu) < slowest).sum() > 2 * waves.rigid_count
+        if is_hidden and not target:
+            raise InputError(
+                f"a mode is slower than {slowest * waves.unit / (2 * np.pi):.2g} Hz, where rounding "
+                "hides it on these cells; take a larger k or a less slender body, or give near="
+            )
         best = np.flatnonzero(oscillates)[np.argsort(np.abs(nu[oscillates] - target))]
         nu, ritz = nu[best], ritz[:, best[: 3 * block]]
         z = ritz[:, :block].T @ space.vectors
@@ -79,7 +108,7 @@ def _search(waves: CoupledWaves, count: int, target: float) -> tuple[Array, Arra
         errors = waves.norms(weights * corrections) / waves.norms(weights * z)
         active = errors > np.where(np.arange(len(z)) < count, _TOLERANCE, _GUARD_TOLERANCE)
         if not active.any() and len(z) >= count:
-            return nu[:count], z[:count]
+            return nu[:block], z
         if space.size + 2 * block > space.capacity:
             kept = ritz.T @ space.vectors
             space = SplitSpace(waves, space.capacity)

@@ -84,6 +84,7 @@ class CoupledWaves(Amplitudes):
         absorbed, self._axes = np.linalg.eigh(self._dashpots)
         self._lengths = np.sqrt(self._energy / inertia.masses)[:, None] / self.unit
         self._rigid = RigidMotions(medium.nodes, medium.held, inertia.masses, self.k is not None)
+        self.rigid_count = len(self._rigid.bodies)
         #: Where y begins.
         self.first = magnetic.layout.size
         ids = np.add.outer(3 * medium.nodes.ids, range(3)).ravel()
