@@ -270,6 +270,16 @@ def elasticity():
         row(f"In a loop: the time of elasticity over that of demag, {title}", share, "≤ 5", detail)
 
 
+def rates():
+    for title in "grid", "mesh":
+        found = femag("prefactor", grid=title == "grid")
+        detail = f"{found['nodes']} nodes, {found['path']:.3g} s, a rate to {found['error']:.0%}"
+        row(f"A prefactor over its path, {title}", found["rate"] / found["path"], "≤ 1", detail)
+    found = femag("rare_errors")
+    detail = f"{found['probability']:.2g} in {found['time']:.0f} s"
+    row("The error of a rare write error", found["error"] / found["probability"], "≤ 0.3", detail)
+
+
 def problem4():
     ours = femag("sp4")
     row("Problem 4, error over 1 ns", ours["error"], "≤ 0.02")
@@ -515,6 +525,7 @@ BENCHMARKS = [
     thermal,
     sublattices,
     elasticity,
+    rates,
     problem4,
     meshes,
     refinement,

@@ -1,5 +1,6 @@
 """The measurements of the benchmarks. `python cases.py NAME [ARGUMENTS]` prints one as JSON."""
 
+import importlib
 import json
 import resource
 import sys
@@ -450,6 +451,39 @@ def output(count):
                 fm.evolve(system, until, snapshots=snapshots or None, output=folder)
             result[kind] = clock() - start
     return result
+
+
+def prefactor(grid):
+    """Find the path and the rate of a perpendicular cell with 10⁵ nodes."""
+    size = 160e-9, 100e-9, 2e-9
+    mesh = fm.Grid(size, (400, 250, 1)) if grid else fm.shapes.box(size, (280, 178, 1))
+    system = fm.System(mesh, 1e6, 0.01)
+    system.add(fm.Exchange(1.5e-11), fm.UniaxialAnisotropy(8e5, (0, 0, 1)), fm.Demag())
+    start = clock()
+    path = fm.energy_path(system, [(0, 0, 1), (1, 0, 0), (0, 0, -1)])
+    middle = clock()
+    rate = path.rate(300)
+    figures = {"path": middle - start, "rate": clock() - middle}
+    return figures | {"error": rate.error / rate, "nodes": system.mesh.num_nodes}
+
+
+def rare_errors(walkers=200):
+    """Let the 30 nm cell of the demo settle for 1 ns, and write it for 1.7 ns."""
+    demo = importlib.import_module("femag.demos.write_errors")
+    disk = {"free": lambda x: np.hypot(*x[:2]) < 3.5 * demo.H}
+    grid = fm.Grid((7 * demo.H, 7 * demo.H, demo.FREE), (7, 7, 1), regions=disk)
+    system = fm.System(grid, {"free": demo.MS}, demo.ALPHA, demo.GAMMA, (0, 0, 1))
+    system.add(fm.Exchange(demo.A), fm.UniaxialAnisotropy(demo.K, (0, 0, 1)), fm.Demag())
+    torque = demo.barrier_torque()
+    system.add(fm.Thermal(demo.T), torque(j=lambda t: torque.keywords["j"] * (t >= 1e-9)))
+    start = clock()
+
+    def cosine(system):
+        mean = system.m.average()
+        return mean[2] / np.linalg.norm(mean)
+
+    found = fm.rare_event(system, 2.7e-9, cosine, 0, walkers, seed=1)
+    return {"probability": found.probability, "error": found.error, "time": clock() - start}
 
 
 if __name__ == "__main__":

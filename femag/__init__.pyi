@@ -14,11 +14,14 @@ from .drivers.adapt import adapt
 from .drivers.evolve import evolve
 from .drivers.forc import forc
 from .drivers.hysteresis import field_loop, hysteresis
+from .drivers.minima import find_minima
 from .drivers.minimize import minimize
 from .drivers.modes import eigenmodes
 from .drivers.paths import energy_path
+from .drivers.rare_event import rare_event
 from .drivers.susceptibility import susceptibility
 from .drivers.sweep import sweep
+from .drivers.switching import switching_field
 from .elasticity.elasticity import Elasticity
 from .elasticity.magnetoelastic import Magnetoelastic
 from .elasticity.rayleigh import RayleighWave
@@ -115,6 +118,7 @@ __all__ = [
     "estimate_error",
     "evolve",
     "field_loop",
+    "find_minima",
     "forc",
     "hopf_index",
     "hysteresis",
@@ -122,6 +126,7 @@ __all__ = [
     "minimize",
     "petsc_only",
     "plot3d",
+    "rare_event",
     "shapes",
     "skyrmion_number",
     "skyrmion_position",
@@ -131,6 +136,7 @@ __all__ = [
     "stray_field",
     "susceptibility",
     "sweep",
+    "switching_field",
     "threads",
     "timings",
     "use_device",

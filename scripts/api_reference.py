@@ -12,11 +12,13 @@ from femag.drivers.forc import Forc
 from femag.drivers.hysteresis import Loop
 from femag.drivers.modes import Bands, Modes
 from femag.drivers.paths import EnergyPath
+from femag.drivers.rare_event import RareEvent
 from femag.drivers.susceptibility import Response
 from femag.fields.live import Live
 from femag.mesh.base import BaseMesh
 from femag.model.sublattice_view import SublatticeView
 from femag.optimize.minimiser import Minimum
+from femag.rates.langer import Estimate
 from femag.results.snapshots import Snapshots
 from femag.waves.dispersion import Dispersion
 
@@ -33,6 +35,7 @@ SECTIONS = {
     "Strain and sound": "Magnetoelastic Elasticity RayleighWave",
     "Your own terms": "EnergyTerm TorqueTerm NonlocalTerm Parameter",
     "Drivers": "evolve minimize hysteresis field_loop forc energy_path sweep threads use_device",
+    "Lifetimes and rare events": "find_minima switching_field rare_event",
     "The error of the mesh": "estimate_error adapt",
     "Spin waves": "eigenmodes susceptibility dispersion",
     "Output": "Table snapshots plot3d animate echo timings petsc_only",
@@ -54,6 +57,8 @@ _INNER = {
     "stiffness_on",
 }
 _INNER |= {"sample", "values_on", "values_at", "for_snapshots", "last_magnet", "provides"}
+_INNER |= {"log_lifetime", "of"}
+_INNER |= {"report_on"}
 _INNER |= {"companions", "coupling_to", "deformation", "drive_on", "given_parameters", "results"}
 _INNER |= {"add_record", "read_by", "has_valet_fert_parameters", "order", "plain_fields"}
 
@@ -125,6 +130,8 @@ def build() -> str:
         EnergyPath,
         Well,
         Step,
+        Estimate,
+        RareEvent,
         Modes,
         Bands,
         Response,

@@ -11,6 +11,8 @@ from femag import demos
 
 #: These have many small steps, which ranks only slow down. `make validate RANKS=2` runs them all.
 SERIAL = {
+    "retention",
+    "magnetite",
     "ring_down",
     "astroid",
     "fmr",

@@ -31,7 +31,7 @@ LAYERS = [
 LAYERS += ["operators", "fem", "fd", "model", "terms", "transport", "elasticity"]
 LAYERS += ["equations", "integrators"]
 LAYERS += ["optimize", "formats", "pictures", "results", "adaptation", "output", "analysis"]
-LAYERS += ["waves", "runs", "drivers"]
+LAYERS += ["waves", "rates", "runs", "drivers"]
 
 
 def nodes(layer):

@@ -159,7 +159,7 @@ def test_a_path_has_all_its_wells_and_its_lifetime_passes_through_them(folder):
         heights = [(step.forward / kT, step.backward / kT) for step in path.steps]
         assert heights == pytest.approx(np.array([(shallow, deep), (deep, shallow)]) / kT, rel=1e-4)
         assert path.steps[0].saddle.average()[1] == pytest.approx(0.5**0.5, abs=0.1)
-        assert path.lifetime(300) == pytest.approx(1e-9 * time, rel=0.01)
+        assert path.lifetime(300, 1e-9) == pytest.approx(1e-9 * time, rel=0.01)
     system.m = path.minima[1]
     assert system.energy() / path.minima[1].energy == pytest.approx(1)
 

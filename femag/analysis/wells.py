@@ -43,8 +43,11 @@ class Step:
 
 def wells_and_steps(
     chain: band.Band, minimiser: Minimiser, magnet: Magnet
-) -> tuple[list[Well], list[Step]]:
-    """Relax the lowest image between each two saddles. The path's ends are wells too."""
+) -> tuple[dict[int, Well], dict[int, Step]]:
+    """Return them by the numbers of their images. The path's ends are wells too.
+
+    The lowest image between each two saddles is relaxed.
+    """
     energies = chain.energies
     images = chain.images
     last = len(images) - 1
@@ -55,13 +58,14 @@ def wells_and_steps(
         if all(band.distance(chain.landscape, minimiser.m, m) > _SAME for m in known[-2:]):
             wells[i] = Well(magnet, minimiser.m, energy)
     wells[last] = Well(magnet, images[last], float(energies[last]))
-    steps = []
+    steps = {}
     for i, j in pairwise(wells):
         top = i + int(energies[i : j + 1].argmax())
+        top += top in steps
         forward = float(energies[top] - wells[i].energy)
         backward = float(energies[top] - wells[j].energy)
-        steps.append(Step(forward, backward, magnet.as_field(images[top])))
-    return list(wells.values()), steps
+        steps[top] = Step(forward, backward, magnet.as_field(images[top]))
+    return wells, steps
 
 
 def passage_time(wells: list[Well], steps: list[Step], kT: float) -> float:

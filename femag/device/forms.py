@@ -96,6 +96,8 @@ class Constant(Form):
     def of(cls, values: Array | float) -> Constant:
         """Take a number, or a nodal array."""
         values = np.atleast_1d(np.asarray(values, float))
+        if not len(values):  # This rank has no nodes.
+            return cls(np.zeros(1))
         values = values.reshape(len(values), -1)
         is_uniform = np.abs(values - values[0]).max() <= 1e-14 * np.abs(values[0]).max()
         return cls(values[0].copy() if is_uniform else values.T)

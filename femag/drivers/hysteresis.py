@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,7 @@ from femag.core import checks
 from femag.core.errors import InputError, warn
 from femag.core.foreign_names import explains_keywords
 from femag.core.types import Array, FilePath, Options
+from femag.drivers.thermal_sweep import ThermalSweep
 from femag.model.system import System
 from femag.output import limits
 from femag.output.columns import Columns
@@ -151,6 +153,8 @@ def hysteresis(
     B: Fields | None = None,
     output: FilePath | None = None,
     *,
+    T: float | None = None,
+    rate: float | None = None,
     method: str | None = None,
     tol: float | None = None,
     columns: Columns | None = None,
@@ -171,6 +175,8 @@ def hysteresis(
     - `H` (A/m): the field vectors, such as `field_loop` gives.
     - `B` (T): the same as µ0 H, in place of `H`.
     - `output`: the result folder.
+    - `T` (K), `rate` (T/s): a temperature, and the speed of the sweep. Each jump then comes in the
+      field by which half of many such magnets have crossed its barrier. The system needs `alpha`.
     - `method`, `tol` (A/m), `petsc_options`: as for `minimize`.
     - `columns`, `record`, `adapt`: as for `evolve`.
     - `stop`: a function of the system. The sweep ends after the first field at which it is true.
@@ -188,11 +194,20 @@ def hysteresis(
     fields = checks.array(key, list(given) if isinstance(given, Iterator) else given, (-1, 3))
     if not len(fields):
         raise InputError(f"{key} is empty; give a sequence of field vectors, as fm.field_loop does")
+    how = Minimising(method, tol, petsc_options, Accuracy.asked(system, adapt))
+    if (T is None) != (rate is None):
+        raise InputError("thermal switching needs both T, in kelvin, and the sweep's rate, in T/s")
+    if T is not None and rate is not None and checks.number("T", T) != 0:
+        how.arguments = {"T": checks.positive("T", T), "rate": checks.positive("rate", rate)}
+        system.magnet.rates(system.t)  # It asks for α.
+        if how.accuracy is not None or not is_straight(fields):
+            raise InputError("T and rate are for fields along one line, and not with adapt=")
+        how.thermal = partial(ThermalSweep, T=T, rate=rate)
     return minimise_in_fields(
         Loop,
         system,
         Protocol("hysteresis", key, fields),
-        Minimising(method, tol, petsc_options, Accuracy.asked(system, adapt)),
+        how,
         Keeping(output, columns, record, snapshots, checkpoint, resume, walltime),
         stop,
     )

@@ -1,18 +1,24 @@
 """Minimum energy paths and barriers."""
 
-from collections.abc import Sequence
+import copy
+import os
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import pairwise
-from typing import TYPE_CHECKING
+from itertools import compress, pairwise
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from femag.adaptation.accuracy import Accuracy, Adapt
+from femag.adaptation.remesher import Remesher
 from femag.adaptation.resolution import Resolution
+from femag.adaptation.several_states import refine_for_states
 from femag.analysis.wells import Step, Well, passage_time, wells_and_steps
 from femag.core import checks, memory_guard
-from femag.core.constants import K_B
-from femag.core.errors import ConvergenceError, InputError
+from femag.core.constants import ELEMENTARY_CHARGE, K_B
+from femag.core.errors import ConvergenceError, FemagWarning, InputError
 from femag.core.parallel import total
 from femag.core.types import Array, FilePath, Options
 from femag.discretisation.domain import Domain
@@ -21,6 +27,7 @@ from femag.fields.field import Field
 from femag.formats.checkpoint import Checkpoint
 from femag.formats.stored import outlines
 from femag.formats.stored.checkpoints import values_of
+from femag.model import migration
 from femag.model.state import State
 from femag.model.system import System
 from femag.optimize import band, fronts, gaps
@@ -28,6 +35,7 @@ from femag.optimize.minimiser import Minimiser
 from femag.output import limits
 from femag.output.means import mean_vectors
 from femag.output.run import Position, Run
+from femag.rates.langer import Estimate, Passage, Stop
 from femag.results.table import Table
 
 if TYPE_CHECKING:
@@ -48,6 +56,10 @@ _SPACING_ITERATIONS = 30
 _GAP_ITERATIONS = 10
 #: The most images that a path gets by itself.
 _MAX_IMAGES = 3000
+#: With `adapt=`, a path is found on at most so many meshes. They resolve the images that lie within
+#: this share of the barrier below its top.
+_MOST_MESHES = 8
+_NEAR_THE_TOP = 0.15
 
 
 @dataclass(frozen=True)
@@ -66,6 +78,7 @@ class EnergyPath:
     minima: list[Well] = field(repr=False)
     steps: list[Step]
     _magnetisations: Array = field(repr=False)
+    _passage: Passage = field(repr=False)
 
     @property
     def barrier(self) -> float:
@@ -85,30 +98,57 @@ class EnergyPath:
         M = dict(zip(("Mx", "My", "Mz"), self._magnetisations.T, strict=True))
         return Table(columns | M, units | dict.fromkeys(M, "A/m"))
 
-    def lifetime(self, T: float, tau0: float = 1e-9) -> float:
-        """Return the mean time in s to get from the first state to the last, through all wells.
+    def rate(self, T: float) -> Estimate:
+        """Return the rate in 1/s from the first state to the last: one over the `lifetime`.
 
-        Over a single saddle, that is the Néel-Arrhenius time `tau0 exp(barrier / kT)`.
+        It is Langer's, with the turnover to low damping, for the system's present `alpha`.
 
         - `T` (K): the temperature.
-        - `tau0` (s): the attempt time.
+        """
+        logarithm, error, details = self._passage.lifetime(checks.positive("T", T))
+        return Estimate.of(float(np.exp(-logarithm)), error, **details)
+
+    def lifetime(self, T: float, tau0: float | None = None) -> float:
+        """Return the mean time in s to get from the first state to the last, through all wells.
+
+        It has an `error`, as a `rate` has. With `tau0`, the time over a single saddle is Néel and
+        Arrhenius's `tau0 exp(barrier / kT)`.
+
+        - `T` (K): the temperature.
+        - `tau0` (s): an attempt time, in place of the computed one.
         """
         kT = K_B * checks.positive("T", T)
-        return checks.positive("tau0", tau0) * passage_time(self.minima, self.steps, kT)
+        if tau0 is not None:
+            return checks.positive("tau0", tau0) * passage_time(self.minima, self.steps, kT)
+        logarithm, error, details = self._passage.lifetime(T)
+        with np.errstate(over="ignore"):
+            return Estimate.of(float(np.exp(logarithm)), error, **details)
+
+    def log_lifetime(self, T: float) -> float:
+        """Return the logarithm of that, however low the barrier is."""
+        return self._passage.lifetime(T, least_barrier=0)[0]
 
     def plot(
         self,
         path: FilePath | None = None,
         *,
+        unit: str = "J",
+        T: float = 300.0,
         ax: "Axes | None" = None,
         title: str | None = None,
         cmap: str | None = None,
     ) -> "Figure":
         """Draw the energy along the path, and return the figure.
 
+        - `unit`: that of the energy: "J", "eV" or "kT".
+        - `T` (K): the temperature for "kT".
         - `path`, `ax`, `title`, `cmap`: as for a table.
         """
-        return self.table.plot("dE", path=path, ax=ax, title=title, cmap=cmap)
+        sizes = {"J": 1.0, "eV": ELEMENTARY_CHARGE, "kT": K_B * checks.positive("T", T)}
+        energies = (self.energies - self.energies[0]) / sizes[checks.choice("unit", unit, sizes)]
+        name, unit = (f"dE / kT at {T:g} K", "1") if unit == "kT" else ("dE", unit)
+        table = Table({"distance": self.distances, name: energies}, {"distance": "1", name: unit})
+        return table.plot(name, path=path, ax=ax, title=title, cmap=cmap)
 
 
 def energy_path(
@@ -119,6 +159,7 @@ def energy_path(
     *,
     tol: float | None = None,
     weighting: float = 0.0,
+    adapt: Adapt = None,
     output: FilePath | None = None,
     checkpoint: float | None = None,
     resume: bool = False,
@@ -138,6 +179,8 @@ def energy_path(
     - `method`: "string", or "neb" for the nudged elastic band.
     - `tol` (A/m): a bound on the climbing images' torque, if one is wanted too.
     - `weighting` (1): images lie up to 1 + weighting times closer at the top.
+    - `adapt`: as for `minimize`. All images share one mesh, which is refined for the wells and the
+      saddles. The system keeps its own, and the paths on the way get the folders `output`.mesh0, ….
     - `output`: the result folder. It gets a row for each iteration, then `path.tsv` and a
       snapshot of each image.
     - `checkpoint` (s): the wall time between checkpoints; by default 600.
@@ -149,6 +192,18 @@ def energy_path(
         raise InputError(f"states must be a list of at least two states, not {checks.show(states)}")
     count = checks.count("images", images, 3)
     limits.check("images", count, f"images = {count}", "10 to 50 resolve most paths")
+    accuracy = Accuracy.asked(system, adapt)
+    if accuracy is not None:
+        options: dict[str, Any] = {
+            "method": method,
+            "tol": tol,
+            "weighting": weighting,
+            "resume": resume,
+        }
+        options |= {"checkpoint": checkpoint, "walltime": walltime, "petsc_options": petsc_options}
+        return _on_refined_mesh(
+            system, accuracy, partial(energy_path, images=count, **options), states, output
+        )
     outlines.take_stored(system, output, resume)
     effective, magnet = system.bound_terms(), system.magnet
     _require_memory(magnet.domain, count, "use fewer")
@@ -190,7 +245,11 @@ def energy_path(
         fields, distances = [*map(magnet.as_field, chain.images)], np.cumsum([0, *chain.spacings()])
         M = total(magnet.comm, magnet.moments @ chain.images) / magnet.totals()[1]
         wells, steps = wells_and_steps(chain, minimiser, magnet)
-        result = EnergyPath(chain.energies, fields, distances, iterations, wells, steps, M)
+        bottoms = [Stop(well.values, well.energy, i) for i, well in wells.items()]
+        tops = [Stop(chain.images[i].copy(), chain.energies[i], i) for i in steps]
+        passage = Passage(landscape, chain.images, chain.energies, distances, bottoms, tops)
+        stops = list(wells.values()), list(steps.values())
+        result = EnergyPath(chain.energies, fields, distances, iterations, *stops, M, passage)
         run.summary = f"a barrier of {result.barrier:.6g} J after {iterations} iterations"
         if run.folder is not None and not run.finished:
             for i, m in enumerate(chain.images):
@@ -203,6 +262,34 @@ def energy_path(
         resolution.look_at(effective, m, f", in image {i}")
     resolution.warn("energy_path")
     return result
+
+
+def _on_refined_mesh(
+    system: System,
+    accuracy: Accuracy,
+    find: Callable[..., EnergyPath],
+    states: Sequence[CoefficientLike],
+    output: FilePath | None,
+) -> EnergyPath:
+    """Find a path and refine for it in turn, on a copy of the system.
+
+    Each starts from the user's states, since a coarse mesh's path may hold walls that are not real.
+    """
+    system = copy.copy(system)
+    migration.move(system, system.mesh)
+    remesher = Remesher(system, accuracy)
+    for number in range(_MOST_MESHES):
+        with warnings.catch_warnings(action="ignore", category=FemagWarning):
+            path = find(
+                system, states, output=output and f"{os.path.normpath(output)}.mesh{number}"
+            )
+        # On a better mesh, the saddle may lie at any of the highest images.
+        is_high = path.energies > path.energies.max() - _NEAR_THE_TOP * path.barrier
+        stops = [well.m for well in path.minima] + [step.saddle for step in path.steps]
+        stops += compress(path.images, is_high)
+        if not refine_for_states(remesher, stops, may_refine=number + 1 < _MOST_MESHES):
+            break
+    return find(system, path.images, output=output)
 
 
 def _position(chain: band.Band, first: State, done: int) -> Position:

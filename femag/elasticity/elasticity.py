@@ -1,7 +1,7 @@
 """The term of an elastic body, and the energies that it brings into its system."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol, Self, runtime_checkable
+from typing import Any, Protocol, Self, cast, runtime_checkable
 
 import numpy as np
 
@@ -203,7 +203,11 @@ class Elasticity(Term):
 
     def bind_to_magnet(self, magnet: Magnet) -> Contribution:
         """Return its energy, with the equation of its waves."""
-        return _Elastic(magnet, self)
+        return _Elastic(magnet, self.deformation(magnet), Deformation.elastic_energy)
+
+    def report_on(self, part: Contribution) -> None:
+        """Give the results of that one's system from now on."""
+        self._magnet = cast(_Elastic, part).deformation.magnet
 
     def deformation(self, magnet: Magnet) -> Deformation:
         """Return the body in a system. What a change of the parameters leaves as it was is kept."""
@@ -319,13 +323,6 @@ class _Energy(Contribution):
 
 
 class _Elastic(_Energy):
-    def __init__(self, magnet: Magnet, term: Elasticity) -> None:
-        super().__init__(magnet, term.deformation(magnet), Deformation.elastic_energy)
-        self._term = term
-
-    def report_to_term(self) -> None:
-        self._term.deformation(self.deformation.magnet)
-
     def require_rest(self, t: float) -> None:
         self.deformation.require_balance(t)
 

@@ -192,10 +192,10 @@ class Consults(Protocol):
 
 @runtime_checkable
 class Reports(Protocol):
-    """Its term has results, which are those of the system that has computed last."""
+    """A term with results, which are those of the system that has computed last."""
 
-    def report_to_term(self) -> None:
-        """Make that this one's system."""
+    def report_on(self, part: Contribution) -> None:
+        """Take its contribution to that system."""
 
 
 @runtime_checkable

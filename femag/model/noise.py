@@ -51,7 +51,7 @@ class Noise(Contribution):
     def draw(self, step: int) -> Array:
         """Return the standard normal vectors of the step with that number."""
         assert self.seeds.seed is not None
-        return _gaussians(np.uint64(self.seeds.seed % 2**64), np.uint64(step % 2**64), self._ids)
+        return gaussians(np.uint64(self.seeds.seed % 2**64), np.uint64(step % 2**64), self._ids)
 
     @cached_property
     def _ids(self) -> Array:
@@ -74,7 +74,7 @@ def _radius(z: np.uint64) -> float:
 
 
 @kernel
-def _gaussians(seed: np.uint64, step: np.uint64, ids: Array) -> Array:
+def gaussians(seed: np.uint64, step: np.uint64, ids: Array) -> Array:
     """Return three normal numbers for each id, by Box and Muller's method."""
     out, key = np.empty(3 * len(ids)), _mix(_mix(seed) ^ step)
     for i in range(len(ids)):

@@ -324,9 +324,9 @@ class System:
         self.magnet.follow()
         terms = self._labelled()
         parts = {label: self.magnet.contribution(term) for label, term in terms.items()}
-        for part in parts.values():
-            if isinstance(part, Reports):
-                part.report_to_term()
+        for label, term in terms.items():
+            if isinstance(term, Reports):
+                term.report_on(parts[label])
         last = self._effective
         if last is None or last.parts != parts or last.moments is not self.magnet.moments:
             for part in parts.values():

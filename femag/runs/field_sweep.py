@@ -54,13 +54,16 @@ class Minimising:
     tol: float | None
     petsc_options: Options | None
     accuracy: Accuracy | None = None
+    #: What takes a system through the fields if heat helps it, and the arguments that say how.
+    thermal: "Callable[[System, Minimising, Sweep], OnOneMesh] | None" = None
+    arguments: Notes | None = None
 
     def minimiser(self, field: EffectiveField) -> Minimiser:
         """Return the minimiser for some terms."""
         return Minimiser(field, self.method, self.tol, self.petsc_options)
 
 
-class _OnOneMesh:
+class OnOneMesh:
     """Takes a system to its next minimum. A resume may still give it another mesh."""
 
     def __init__(self, system: System, how: Minimising) -> None:
@@ -70,28 +73,32 @@ class _OnOneMesh:
 
     def _bind(self) -> None:
         self._magnet, self._torques = self._system.magnet, WeakTorques(self._system.bound_terms())
-        self._minimiser = self._how.minimiser(self._torques.others)
+        self.minimiser = self._how.minimiser(self._torques.others)
 
     def __call__(self, when: str) -> None:
+        """Go there. `when` says which field it is, for messages."""
         magnet = self._system.magnet
         if magnet is not self._magnet:
             self._bind()
-        self._minimiser(magnet.m)
-        self._torques.require_weak(self._minimiser.landscape, self._minimiser.m, when)
-        magnet.move_to(magnet.state_with(self._minimiser.m))
+        self.minimiser(magnet.m)
+        self._torques.require_weak(self.minimiser.landscape, self.minimiser.m, when)
+        magnet.move_to(magnet.state_with(self.minimiser.m))
 
     @property
     def evaluations(self) -> int:
-        return self._minimiser.landscape.evaluations
+        """The number of fields so far."""
+        return self.minimiser.landscape.evaluations
 
     def columns(self) -> Row:
+        """Return none of its own."""
         return {}
 
     def notes(self) -> Notes:
+        """Return what a checkpoint keeps of it."""
         return {}
 
     def restore(self, notes: Notes) -> None:
-        pass
+        """Take that back."""
 
 
 @dataclass
@@ -138,6 +145,7 @@ def minimise_in_fields[T: Table](
     arguments: Notes = {"fields": f"{len(fields)} vectors, {digest}"}
     arguments |= {"method": how.method, "tol": how.tol, "snapshots": every}
     arguments |= {} if how.accuracy is None else how.accuracy.as_arguments()
+    arguments |= how.arguments or {}
     ends = None if stop is None else Stop(system, stop)
 
     def row(i: int) -> Row:
@@ -176,8 +184,8 @@ def minimise_in_fields[T: Table](
         if every and run.folder is not None:
             cause = f"snapshots = {every}"
             limits.check_snapshots(magnet, run.folder, len(fields) / every, cause, "take fewer")
-        relax: _OnOneMesh | AdaptiveSweep = (
-            _OnOneMesh(system, how)
+        relax: OnOneMesh | AdaptiveSweep = (
+            (OnOneMesh(system, how) if how.thermal is None else how.thermal(system, how, sweep))
             if how.accuracy is None
             else AdaptiveSweep(system, how.accuracy, how.minimiser, fields, sweep)
         )
@@ -193,10 +201,11 @@ def minimise_in_fields[T: Table](
             done = 0
             stopped = False
             before: State | None = None
-            found = run.begin([magnet.t], fixed=("fields",), ending=ending)
+            found = run.begin([magnet.t], fixed=("fields", "T", "rate"), ending=ending)
             if found is not None:
                 magnet = system.magnet
                 magnet.move_to(run.state_of(found))
+                magnet.bring_to_rest()
                 effective = system.bound_terms()
                 rows.use(effective)
                 done = found.notes["done"]

@@ -112,6 +112,10 @@ class Heating(Term):
         given = [self.initial, *(T for _, T, _ in heat_sinks.listed(self.sinks)), _ROOM]
         return next(float(T) for T in given if isinstance(T, Real))
 
+    def report_on(self, part: Contribution) -> None:
+        """Give the results of that one's system from now on."""
+        self._magnet = cast(Heat, part).magnet
+
     def _last_magnet(self) -> Magnet | None:
         return self._magnet
 

@@ -213,8 +213,12 @@ class SpinDiffusion(Term):
         self._last = spins
         return spins
 
+    def report_on(self, part: Contribution) -> None:
+        """Give the results of that one's system from now on."""
+        self._last = cast(SpinAccumulation, part)
+
     def last_magnet(self) -> Magnet | None:
-        """Return the magnet of the system that it was last added to."""
+        """Return the magnet of the system that has computed last."""
         return None if self._last is None else self._last.magnet
 
     def provides(self, owner: object) -> bool:

@@ -60,11 +60,18 @@ class Amplitudes:
 class WaveEquation(Amplitudes):
     """All that does not depend on the wave vector. `field` is the effective field of m.
 
-    A curvature below `-flat`, in A/m, is an instability.
+    A curvature below `-flat`, in A/m, is an instability. If it is `real`, the amplitudes are the
+    components along two axes across m, and only A has a meaning.
     """
 
     def __init__(
-        self, effective: EffectiveField, field: Array, flat: float, bloch: bool, options: Options
+        self,
+        effective: EffectiveField,
+        field: Array,
+        flat: float,
+        bloch: bool,
+        options: Options,
+        real: bool = False,
     ) -> None:
         magnet = effective.magnet
         self.flat = flat
@@ -88,6 +95,8 @@ class WaveEquation(Amplitudes):
         first = vectors.normalise(vectors.cross(m, np.eye(3)[np.abs(m).argmin(axis=1)]))
         along_precession = (first - 1j * vectors.cross(m, first)) / np.sqrt(2)
         self._axes = np.stack([along_precession, along_precession.conj()], axis=1)
+        if real:
+            self._axes = np.stack([first, vectors.cross(m, first)], axis=1)
         self._roots = np.sqrt(magnet.moments / magnet.totals()[0])
         alpha, gamma = (rate[free] for rate in magnet.rates(magnet.t, undamped=True))
         #: The diagonals of G and L.
@@ -137,8 +146,15 @@ class WaveEquation(Amplitudes):
 
     def from_nodes(self, v: Array) -> Array:
         """Return the amplitudes of the tangent part of nodal vectors."""
-        amplitudes = np.einsum("nac,nc->na", self._axes, v.conj()).conj()
-        return (amplitudes * self._roots[:, None])[self._free].ravel()
+        return self.components(v * self._roots[:, None])
+
+    def components(self, v: Array) -> Array:
+        """Return the same without the weights."""
+        return np.einsum("nac,nc->na", self._axes, v.conj()).conj()[self._free].ravel()
+
+    def for_both(self, values: Array) -> Array:
+        """Return a nodal scalar for each amplitude."""
+        return np.repeat(values[self._free], 2)
 
     @cached_property
     def cell_sizes(self) -> Array:

@@ -1,0 +1,1 @@
+"""Thermally activated rates, and rare events."""
