@@ -83,7 +83,7 @@ class Copies:
     def __init__(
         self, landscape: Landscape, m: Array, path: Array, image: int, search: bool
     ) -> None:
-        """The state lies at an `image` of a `path`. Without `search`, it finds only the axes."""
+        """Take m at an `image` of a `path`. Without `search`, it finds only the axes."""
         ends = path[0], path[-1]
         self._path = path
         self._image = image

@@ -98,7 +98,7 @@ def _search(waves: CoupledWaves, count: int, target: float) -> tuple[Array, Arra
         if is_hidden and not target:
             raise InputError(
                 f"a mode is slower than {slowest * waves.unit / (2 * np.pi):.2g} Hz, where "
-                "rounding hides it on these cells; take a larger k or a less slender body, or give near="
+                "rounding hides it on these cells; take a larger k or a thicker body, or give near="
             )
         best = np.flatnonzero(oscillates)[np.argsort(np.abs(nu[oscillates] - target))]
         nu, ritz = nu[best], ritz[:, best[: 3 * block]]
