@@ -271,10 +271,9 @@ def elasticity():
 
 
 def rates():
-    for title in "grid", "mesh":
-        found = femag("prefactor", grid=title == "grid")
-        detail = f"{found['nodes']} nodes, {found['path']:.3g} s, a rate to {found['error']:.0%}"
-        row(f"A prefactor over its path, {title}", found["rate"] / found["path"], "≤ 1", detail)
+    found = femag("prefactor")
+    detail = f"{found['nodes']} nodes, {found['path']:.3g} s, a rate to {found['error']:.0%}"
+    row("A prefactor over its path", found["rate"] / found["path"], "≤ 1", detail)
     found = femag("rare_errors")
     detail = f"{found['probability']:.2g} in {found['time']:.0f} s"
     row("The error of a rare write error", found["error"] / found["probability"], "≤ 0.3", detail)

@@ -453,11 +453,9 @@ def output(count):
     return result
 
 
-def prefactor(grid):
+def prefactor():
     """Find the path and the rate of a perpendicular cell with 10⁵ nodes."""
-    size = 160e-9, 100e-9, 2e-9
-    mesh = fm.Grid(size, (400, 250, 1)) if grid else fm.shapes.box(size, (280, 178, 1))
-    system = fm.System(mesh, 1e6, 0.01)
+    system = fm.System(fm.Grid((160e-9, 100e-9, 2e-9), (400, 250, 1)), 1e6, 0.01)
     system.add(fm.Exchange(1.5e-11), fm.UniaxialAnisotropy(8e5, (0, 0, 1)), fm.Demag())
     start = clock()
     path = fm.energy_path(system, [(0, 0, 1), (1, 0, 0), (0, 0, -1)])

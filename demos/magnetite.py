@@ -17,7 +17,7 @@ T, K_B = 300, 1.380649e-23
 
 
 def grain(side, grid):
-    cells = (max(round(side / 8e-9), 4),) * 3
+    cells = (max(round(side / 6e-9), 4),) * 3
     mesh = fm.Grid((side,) * 3, cells) if grid else fm.shapes.box((side,) * 3, h=side / cells[0])
     system = fm.System(mesh, MS, ALPHA)
     system.add(fm.Exchange(A), fm.CubicAnisotropy(K1), fm.Demag())
@@ -42,7 +42,7 @@ def main(output="results/magnetite", coarse=False, grid=False):
         dots = left.scatter([side * 1e9] * len(states), moments, c=energies, vmin=0, vmax=100)
         # The ways to the nearest state, of which a grain has several.
         path = fm.energy_path(system, [lowest.m, nearest(lowest, others).m])
-        if path.barrier > 3 * K_B * T:
+        if 3 < path.barrier / (K_B * T) < 200:
             time = path.lifetime(T)
             right.errorbar(side * 1e9, time, time.error, fmt="o", c="C0")
         if side == sides[0]:

@@ -129,3 +129,12 @@ def test_ranks_agree_on_switching_in_a_sweep():
 
     mz = assert_ranks_agree(run, 2e-3)["mz"]
     assert mz[0] > 0.9 > -0.9 > mz[-1]
+
+
+def test_a_transport_in_two_systems_shows_the_one_that_computed_last():
+    first, transport = wire(MPI.COMM_WORLD, "grid")
+    second = fm.System(first.mesh, MS, 0.1, m=(0, 0, 1))
+    second.add(transport)
+    for system in first, second, first:
+        system.energy()
+        assert transport.last_magnet() is system.magnet

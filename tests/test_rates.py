@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from crystals import BOXES
+from crystals import BOXES, block, crystal
 from mpi4py import MPI
 from single_spins import AXIAL, BK, KT, MS, K, T, spin
 
@@ -129,7 +129,18 @@ def test_an_orbit_that_is_too_long_to_follow_has_the_loss_of_one_spin(monkeypatc
     monkeypatch.setattr(turnover, "_MOST_WORK", 0)
     system = spin("grid", 40, 0.01)
     system.add(fm.Zeeman(B=(0.3 * BK, 0, 0)))
-    assert 2 * fm.energy_path(system, AXIAL).rate(T) == pytest.approx(17.5, rel=0.2)
+    rate = fm.energy_path(system, AXIAL).rate(T)
+    assert rate == pytest.approx(17.5 / 2, abs=rate.error)
+    assert rate.error < 0.4 * rate
+
+
+def test_an_antiferromagnets_rate_vanishes_with_its_damping():
+    def rate(alpha):
+        system = crystal(block("grid", (1, 1, 1), 10e-9), alpha=alpha, K=5e4)
+        states = [dict(zip(system.sublattices, (m, np.negative(m)), strict=True)) for m in AXIAL]
+        return fm.energy_path(system, states).rate(T)
+
+    assert rate(1e-6) / rate(1e-5) == pytest.approx(0.1, rel=0.2)
 
 
 @pytest.mark.long

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from crystals import BOXES
 from scipy.integrate import cumulative_trapezoid
-from single_spins import BK, K, T, spin
+from single_spins import BK, KT, MS, K, T, spin
 
 import femag as fm
 
@@ -84,3 +84,29 @@ def test_a_thermal_loop_resumes(folder):
 def test_a_thermal_loop_needs_both_its_temperature_and_its_rate(given):
     with pytest.raises(fm.InputError, match="rate"):
         fm.hysteresis(spin("grid", 60, 1), B=np.outer([0, 0.1], ASKEW), **given)
+
+
+def test_grains_switch_in_the_order_of_their_rates_and_not_of_their_switching_fields():
+    side = (100 * KT / K) ** (1 / 3)
+    regions = {"small": lambda x: x[0] < -2 * side, "large": lambda x: x[0] > -side}
+    grid = fm.Grid((6 * side, side, side), (6, 1, 1), regions=regions)
+    system = fm.System(grid, {("small", "large"): MS}, 1, m=(0, 0, 1))
+    system.add(
+        fm.Exchange(1e-10), fm.UniaxialAnisotropy({"small": K, "large": 0.95 * K}, (0, 0, 1))
+    )
+    fields = np.arange(0.04, 0.125, 5e-4)
+    small = {"small": lambda system: system.m.average("small")[2]}
+    table = fm.hysteresis(system, B=np.outer(fields, ASKEW), T=T, rate=1, columns=small)
+    switched = np.argmax(table["small"] < 0)
+    assert fields[switched] == pytest.approx(median_field(100, 1), rel=0.02)
+    assert table["mz"][switched] > 0 > table["mz"][-1]
+
+
+def test_the_chance_to_switch_adds_up_over_minor_loops_and_on_the_way_back():
+    def mz(fields):
+        B = np.outer(fields, ASKEW) * median_field(100, 1)
+        return fm.hysteresis(spin("grid", 100, 1), B=B, T=T, rate=1)["mz"]
+
+    cycles = mz([0.9, 0.97] * 20)
+    assert cycles[1] > 0 > cycles[-1]
+    assert mz([1.2, 0])[-1] < 0

@@ -1,41 +1,37 @@
-"""A sweep in which each jump comes as early as the barrier and the time allow.
+"""A sweep in which each jump comes as early as its barrier and the time allow.
 
-The state's chance to be still there obeys a master equation, with the rates to and from the state
-that it would jump to. The jump is taken where that chance is one half.
+A state has a way out for each jump that a field could force on it, in either direction. A jump is
+taken once the chance to have escaped that way has reached one half.
 """
 
+import math
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import asdict
+from itertools import islice
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from femag.core import log
 from femag.core.constants import K_B, MU0
 from femag.core.errors import FemagWarning
+from femag.core.parallel import anywhere
 from femag.core.types import Array, Notes
 from femag.drivers.paths import energy_path
 from femag.drivers.switching import Jump, next_jump
 from femag.model.system import System
 from femag.optimize import band
+from femag.rates.escape import Escape, Point
 from femag.runs.field_sweep import Minimising, OnOneMesh
 from femag.terms.zeeman import Sweep
 
 #: The field of a jump is found to this share of itself.
 _RTOL = 2e-3
 _MOST_PATHS = 12
-#: Until two barriers are known, they go with this power of the distance to the switching field.
-_POWER = 1.75
-
-
-@dataclass
-class _Point:
-    """The passage `distance` A/m before the athermal jump. Its energies are in kT."""
-
-    distance: float
-    barrier: float
-    gain: float
-    log_prefactor: float
+#: The master equation takes at most so many steps from one field to the next.
+_MOST_STEPS = 4000
+#: A node takes part in a jump if its m changes by more than this.
+_TAKES_PART = 0.7
 
 
 class ThermalSweep(OnOneMesh):
@@ -48,117 +44,116 @@ class ThermalSweep(OnOneMesh):
         self._sweep = sweep
         self._T = T
         self._speed = rate / MU0
-        self._last: Array | None = None
-        self._direction = np.zeros(3)
-        #: The part of the field along the direction at which the next jump is due.
-        self._due = np.inf
+        #: The last field, and the m in it.
+        self._last: tuple[Array, Array] | None = None
+        self._escapes: list[Escape] | None = None
 
     def notes(self) -> Notes:
-        """Return the plan, for a checkpoint."""
-        due = float(self._due) if np.isfinite(self._due) else None
-        return {"direction": self._direction.tolist(), "due": due}
+        """Return the ways out, for a checkpoint."""
+        return {"escapes": None if self._escapes is None else list(map(asdict, self._escapes))}
 
     def restore(self, notes: Notes) -> None:
-        """Take it back. The sweep's field is that of the checkpoint."""
-        self._last = self._sweep.H
-        self._direction = np.array(notes["direction"])
-        self._due = np.inf if notes["due"] is None else notes["due"]
+        """Take them back. The sweep's field is that of the checkpoint."""
+        self._last = self._sweep.H, self._system.magnet.m
+        if notes["escapes"] is not None:
+            self._escapes = [Escape.from_notes(own) for own in notes["escapes"]]
 
     def __call__(self, when: str) -> None:
         """Go to the sweep's present field."""
         magnet = self._system.magnet
         H = self._sweep.H
-        last = H if self._last is None else self._last
-        self._last = H
-        step = np.linalg.norm(H - last)
         try:
-            if step and (H - last) @ self._direction <= 0:
-                self._direction = (H - last) / step
-                self._plan(magnet.m, last)
-            while self._due <= H @ self._direction:
-                last = H + (self._due - H @ self._direction) * self._direction
-                jump = self._jump(magnet.m, last)
-                if jump is None:
-                    break
-                magnet.move_to(magnet.state_with(self._relaxed(jump.states[-1], last)))
-                self._plan(magnet.m, last + _RTOL * step * self._direction)
+            if self._last is not None and self._last[1] is magnet.m:
+                self._go(self._last[0], H)
+            else:
+                self._escapes = None
         finally:
             self._sweep.H = H
         super().__call__(when)
+        self._last = H, magnet.m
+
+    def _go(self, start: Array, end: Array) -> None:
+        """Take all the jumps between two fields."""
+        magnet = self._system.magnet
+        while length := float(np.linalg.norm(end - start)):
+            if self._escapes is None:
+                self._escapes = self._ways_out(magnet.m, start, (end - start) / length)
+            scale = min((abs(own.field) for own in self._escapes), default=np.inf)
+            count = min(math.ceil(4 * length / (_RTOL * scale + 1e-300)) + 1, _MOST_STEPS)
+            fields = np.linspace(start, end, count + 1)[1:]
+            steps = [own.follow(fields, length / count / self._speed) for own in self._escapes]
+            if min(steps, default=count) == count:
+                return
+            taken = self._escapes[int(np.argmin(steps))]
+            jumps = self._jumps(magnet.m, start, np.array(taken.direction))
+            jump = next(islice(jumps, taken.number, None), None)
+            start = fields[min(steps)]
+            m = self._relaxed(magnet.m if jump is None else jump.states[-1], start)
+            magnet.move_to(magnet.state_with(m))
+            self._escapes = None
 
     def _relaxed(self, m: Array, H: Array) -> Array:
         self._sweep.H = H
         self.minimiser(m)
         return self.minimiser.m
 
-    def _jump(self, m: Array, H: Array) -> Jump | None:
-        return next_jump(self.minimiser, self._sweep, m, H, self._direction, _RTOL / 4)
+    def _jumps(self, m: Array, H: Array, direction: Array) -> Iterator[Jump]:
+        """Yield the first jump beyond H, and each later one of other nodes, as if it came first."""
+        comm = self._system.mesh.comm
+        have_jumped = np.zeros(len(m), bool)
+        first = None
+        field = 0.0
+        while jump := next_jump(
+            self.minimiser, self._sweep, m, H + field * direction, direction, _RTOL / 4
+        ):
+            field += jump.field
+            m = jump.states[-1]
+            nodes = np.linalg.norm(m - jump.states[0], axis=1) > _TAKES_PART
+            if first is None:
+                first = jump.states[0]
+                yield jump
+            elif anywhere(comm, nodes.any()) and not anywhere(comm, (nodes & have_jumped).any()):
+                yield Jump(field, [np.where(nodes[:, None], own, first) for own in jump.states])
+            have_jumped |= nodes
+            field += _RTOL / 4 * abs(H @ direction + field)
 
-    def _plan(self, m: Array, H: Array) -> None:
-        """Find when the state will jump, if the field goes on from H."""
-        jump = self._jump(m, H)
-        self._due = np.inf
-        if jump is None:
-            return
-        begin = float(H @ self._direction)
-        scale = abs(begin + jump.field)
-        points: list[_Point] = []
-        # Further from the jump than this, the other state does not exist.
-        reach = jump.field
-        distance = min(0.25 * scale, 0.5 * reach)
+    def _ways_out(self, m: Array, H: Array, line: Array) -> list[Escape]:
+        return [
+            self._escape(jump, number, H, direction)
+            for direction in (line, -line)
+            for number, jump in enumerate(self._jumps(m, H, direction))
+        ]
+
+    def _escape(self, jump: Jump, number: int, H: Array, direction: Array) -> Escape:
+        """Find barriers near the field in which a sweep from H towards a jump would take it."""
+        escape = Escape(direction.tolist(), number, float(H @ direction + jump.field))
+        scale = abs(escape.field)
+        distance = min(0.25 * scale, 0.5 * jump.field)
         for _ in range(_MOST_PATHS):
-            point = self._point(jump, H, distance)
+            point = self._point(jump, H + (jump.field - distance) * direction, distance)
             if point is None:
-                reach = max([0.7 * distance, *(own.distance for own in points)])
+                escape.reach = max([0.7 * distance, *(own.distance for own in escape.points)])
             else:
-                points.append(point)
-            distance = self._median(points, reach) if points else reach
-            if any(abs(distance - own.distance) < _RTOL * scale for own in points):
+                escape.points.append(point)
+            distance = escape.median(min(escape.reach, jump.field), self._speed)
+            if any(abs(distance - own.distance) < _RTOL * scale for own in escape.points):
                 break
-        self._due = begin + jump.field - (distance if points else 0.0)
+        return escape
 
-    def _point(self, jump: Jump, H: Array, distance: float) -> _Point | None:
+    def _point(self, jump: Jump, H: Array, distance: float) -> Point | None:
         """Return the barrier in a field before the jump, if both states exist there."""
-        field = H + (jump.field - distance) * self._direction
-        first, last = (self._relaxed(jump.states[k], field) for k in (0, -1))
+        first, last = (self._relaxed(jump.states[k], H) for k in (0, -1))
         if band.distance(self.minimiser.landscape, first, last) < 0.1:
             return None
         magnet = self._system.magnet
-        states = [magnet.as_field(m) for m in (first, *jump.states[1:-2], last)]
+        # The states between are turned as the first one has been, where they take no part.
+        is_still = np.linalg.norm(last - first, axis=1, keepdims=True) < 1e-2
+        between = (np.where(is_still, first, m) for m in jump.states[1:-2])
+        states = [magnet.as_field(m) for m in (first, *between, last)]
         with log.quiet(), warnings.catch_warnings(action="ignore", category=FemagWarning):
             path = energy_path(self._system, states, petsc_options=self._how.petsc_options)
-        kT = K_B * self._T
-        if path.barrier <= 0:
-            return _Point(distance, 1e-9, 100.0, np.log(1e9))
-        barrier = path.barrier / kT
-        gain = (path.energies[0] - path.energies[-1]) / kT
-        return _Point(distance, barrier, gain, barrier - path.log_lifetime(self._T))
-
-    def _median(self, points: list[_Point], reach: float) -> float:
-        """Solve the master equation, and return the distance at which half have jumped."""
-        distances = np.linspace(reach, 0, 4001)[:-1]
-        # The last points lie nearest to the result, and so say the most.
-        known = sorted(points[-3:], key=lambda own: own.distance)
-        places = np.array([own.distance for own in known])
-
-        def line(values: list[float], scaled: bool) -> Array:
-            x, wanted = (np.log(places), np.log(distances)) if scaled else (places, distances)
-            return np.asarray(make_interp_spline(x, values, min(len(known) - 1, 1))(wanted))
-
-        if len(known) == 1:
-            barriers = known[0].barrier * (distances / places[0]) ** _POWER
-            gains, prefactors = known[0].gain + 0 * distances, known[0].log_prefactor
-        else:
-            barriers = np.exp(line([np.log(own.barrier) for own in known], True).clip(-50, 50))
-            gains = line([own.gain for own in known], False)
-            prefactors = line([own.log_prefactor for own in known], True).clip(0, 30)  # type: ignore[assignment]
-        time = reach / len(distances) / self._speed
-        forward = np.exp(prefactors - barriers) * time
-        backward = np.exp((prefactors - barriers - gains).clip(max=50)) * time
-        chance = 1.0
-        for distance, leaving, coming in zip(distances, forward, backward, strict=True):
-            if leaving + coming:
-                chance += (coming / (leaving + coming) - chance) * -np.expm1(-leaving - coming)
-            if chance < 0.5:
-                return float(distance)
-        return float(distances[-1])
+            if path.barrier <= 0:
+                return Point(distance, 1e-9, 100.0, math.log(1e9))
+            barrier = path.barrier / (K_B * self._T)
+            gain = float(path.energies[0] - path.energies[-1]) / (K_B * self._T)
+            return Point(distance, barrier, gain, barrier - path.log_lifetime(self._T))

@@ -263,6 +263,8 @@ class Passage:
         on_a_ring = curvatures.copy()
         on_a_ring[weight.flat] = 0
         least = state.growth_rate(on_a_ring, *rates) if weight.flat else 0.0
+        if least and state.growth_rate(on_a_ring, 1e-3 * rates[0], rates[1]) > least / 2:
+            least = 0.0  # Inertia carries it over the ring, as it does an antiferromagnet.
         share = 1.0
         doubt = 0.0
         if growth > 1.1 * least:

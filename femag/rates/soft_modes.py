@@ -78,9 +78,9 @@ class SoftModes:
         whole = np.cross(axis, m) - slope(np.cross(axis, domain.centroids - copies.centre))
         rings = [lambda _: Ring()] * 2 + [copies.ring_of_spins]
         changes = [(np.cross(own, m), ring) for own, ring in zip(copies.axes, rings, strict=True)]
-        self._orbits = [
-            _Orbit(state.of_nodes(v), ring) for v, ring in [*changes, (whole, copies.ring_of_body)]
-        ]
+        if not domain.mesh.periodic:
+            changes.append((whole, copies.ring_of_body))
+        self._orbits = [_Orbit(state.of_nodes(v), ring) for v, ring in changes]
         self._orbits += [_Orbit(state.of_nodes(slope(np.eye(3)[k])), axis=k) for k in range(3)]
         self._extents = np.ptp(domain.bounds, axis=0)
         cells = total(domain.comm, np.append(domain.cell_sizes().sum(axis=0), len(domain.cells)))
@@ -98,7 +98,11 @@ class SoftModes:
             whole = 2 * np.pi if orbit.axis is None else self._extents[orbit.axis]
             if whole**2 * dot(orbit.direction, orbit.direction) > 0.05:
                 left.append((orbit, orbit.direction, dot(orbit.direction, orbit.direction)))
-        found = {}
+        found: dict[int, tuple[_Orbit, float]] = {}
+        if not left:
+            return found
+        every = np.array([v / np.sqrt(square) for _, v, square in left])
+        inverse = np.linalg.pinv(space.products(every, every), 1e-2)
         modes = self._state.modes
         for k in sorted(range(len(modes)), key=lambda k: k != self._skip):
             if not left:
@@ -109,7 +113,9 @@ class SoftModes:
             taken = modes[k]
             if k != self._skip:
                 gram = space.products(units, units)
-                if cosines @ np.linalg.pinv(gram, 1e-2) @ cosines < _FOLLOWS**2:
+                # Degenerate modes are any mix of their orbits, also of those already taken.
+                along = space.products(every, modes[k][None])[:, 0]
+                if along @ inverse @ along < _FOLLOWS**2 or np.abs(cosines).max() < 0.5:
                     continue
                 # Of orbits that are nearly one, that with the most copies is the true symmetry.
                 twins = np.flatnonzero(np.abs(gram[np.abs(cosines).argmax()]) > _PARALLEL)
@@ -159,7 +165,7 @@ class SoftModes:
                 weight.ranges[orbit.axis] = reach * share
         if not self._is_start:
             weight.states = self._copies.count(tolerance, of_the_body=not is_shifted)
-            weight.copies *= weight.states
+            weight.copies = max(weight.copies * weight.states, 1.0)
         weight.logarithm += np.log(weight.copies)
         return weight
 

@@ -41,8 +41,11 @@ def factor(first: float, second: float) -> float:
 
 
 def loss_of_one_spin(barrier: float, alpha: float, ratio: float) -> float:
-    """Return about that of a biaxial spin, whose saddle has that `ratio` of its two curvatures."""
-    return float(8 * alpha * barrier * np.sqrt(ratio * (1 + ratio)))
+    """Return about that of a spin whose saddle has that `ratio` of its two curvatures.
+
+    The factor is 8 for the half orbit between two saddles, and up to 16 for a whole one.
+    """
+    return float(12 * alpha * barrier * np.sqrt(ratio))
 
 
 class _Undamped(LLG):
