@@ -40,7 +40,7 @@ class Escape:
     @classmethod
     def from_notes(cls, notes: Notes) -> Self:
         """Undo `dataclasses.asdict`."""
-        return cls(**notes | {"points": [Point(**own) for own in notes["points"]]})
+        return replace(cls(**notes), points=[Point(**own) for own in notes["points"]])
 
     def _rates(self, distances: Array) -> tuple[Array, Array]:
         """Return those of leaving and of coming back, in 1/s."""
@@ -65,7 +65,8 @@ class Escape:
         leaving = np.exp(prefactors - barriers) * (distances <= self.reach)
         return leaving, np.exp((prefactors - barriers - gains).clip(max=80))
 
-    def _follow(self, distances: Array, time: float) -> int:
+    def follow_distances(self, distances: Array, time: float) -> int:
+        """Stay for a time at each of some distances. Returns how many come before the jump."""
         rates = self._rates(np.maximum(distances, 1e-9 * abs(self.field) + 1e-30))
         for k, (distance, leaving, coming) in enumerate(zip(distances, *rates, strict=True)):
             if both := leaving + coming:
@@ -76,12 +77,12 @@ class Escape:
 
     def follow(self, fields: Array, time: float) -> int:
         """Stay for a time in each of some fields. Returns the number of those before the jump."""
-        return self._follow(self.field - fields @ self.direction, time)
+        return self.follow_distances(self.field - fields @ self.direction, time)
 
     def median(self, start: float, speed: float) -> float:
         """Return the distance at which half have jumped, in a sweep from the distance `start`."""
         if not self.points:
             return start
         distances = np.linspace(start, 0, _STEPS + 1)[:-1]
-        steps = replace(self, chance=1.0)._follow(distances, start / _STEPS / speed)
+        steps = replace(self, chance=1.0).follow_distances(distances, start / _STEPS / speed)
         return float(distances[min(steps, _STEPS - 1)])
