@@ -183,6 +183,7 @@ def test_a_resume_keeps_the_waves(kind, folder):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:the slowest sound")
 def test_ranks_agree_on_waves_and_on_their_modes(kind):
     assert_ranks_agree(lambda comm: fm.evolve(dot(kind, comm), 1e-12, 5e-13), 1e-3)
 

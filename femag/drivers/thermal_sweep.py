@@ -132,11 +132,11 @@ class ThermalSweep(OnOneMesh):
         for _ in range(_MOST_PATHS):
             point = self._point(jump, H + (jump.field - distance) * direction, distance)
             if point is None:
-                escape.reach = max([0.7 * distance, *(own.distance for own in escape.points)])
+                escape.reach = max([0.7 * distance, *(own.distance for own in escape.passages)])
             else:
-                escape.points.append(point)
+                escape.passages.append(point)
             distance = escape.median(min(escape.reach, jump.field), self._speed)
-            if any(abs(distance - own.distance) < _RTOL * scale for own in escape.points):
+            if any(abs(distance - own.distance) < _RTOL * scale for own in escape.passages):
                 break
         return escape
 

@@ -31,7 +31,7 @@ class Escape:
     direction: list[float]
     number: int
     field: float
-    points: list[Point] = dataclasses.field(default_factory=list)
+    passages: list[Point] = dataclasses.field(default_factory=list)
     #: Further from that field than this, the other state does not exist.
     reach: float = 1e300
     #: The chance not to have jumped so far.
@@ -40,12 +40,12 @@ class Escape:
     @classmethod
     def from_notes(cls, notes: Notes) -> Self:
         """Undo `dataclasses.asdict`."""
-        return replace(cls(**notes), points=[Point(**own) for own in notes["points"]])
+        return replace(cls(**notes), passages=[Point(**own) for own in notes["passages"]])
 
     def _rates(self, distances: Array) -> tuple[Array, Array]:
         """Return those of leaving and of coming back, in 1/s."""
-        # The last points lie nearest to the likely jump, and so say the most.
-        known = sorted(self.points[-3:], key=lambda own: own.distance)
+        # The last passages lie nearest to the likely jump, and so say the most.
+        known = sorted(self.passages[-3:], key=lambda own: own.distance)
         if not known:
             return 0 * distances, 0 * distances
         places = np.array([own.distance for own in known])
@@ -81,7 +81,7 @@ class Escape:
 
     def median(self, start: float, speed: float) -> float:
         """Return the distance at which half have jumped, in a sweep from the distance `start`."""
-        if not self.points:
+        if not self.passages:
             return start
         distances = np.linspace(start, 0, _STEPS + 1)[:-1]
         steps = replace(self, chance=1.0).follow_distances(distances, start / _STEPS / speed)
