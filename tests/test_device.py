@@ -13,6 +13,7 @@ import pytest
 from helpers import GAMMA, MS, MU0, NM, ROOT, A, cube, means, precession, run, script, twisted
 from mpi4py import MPI
 from test_own_terms import DampingLike
+from test_rare_events import in_a_field, tail
 from test_small_motions import bar
 from test_split_clouds import small_ones_too  # noqa: F401
 
@@ -466,3 +467,9 @@ def test_an_elastic_body_stays_on_the_host(kind, rho, log):
     on_host, found = both(work)
     assert found == pytest.approx(on_host, rel=1e-3, abs=0)
     assert "on the host" in log.text
+
+
+def test_walkers_on_the_device_find_a_tail_of_boltzmanns_distribution(card):
+    found = tail(in_a_field("grid"), 0.5, walkers=300, repeats=20)
+    assert found.probability == pytest.approx(np.expm1(3) / np.expm1(12), abs=3 * found.error)
+    assert found.error < 0.3 * found.probability
