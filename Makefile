@@ -18,7 +18,7 @@ setup: .venv/dev.stamp
 
 test: .venv/dev.stamp
 	$(PYTEST) -m "one and not alone"
-	$(BIN)/python -m pytest -q -m alone tests/test_threads.py tests/test_ranks.py
+	$(BIN)/python -m pytest -q -m alone tests/test_ranks.py
 
 test-fast: .venv/dev.stamp
 	$(PYTEST) -m fast

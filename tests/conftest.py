@@ -82,7 +82,8 @@ def where_to_run(file, name, marks, is_first):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     place = {name: i for i, name in enumerate(FIRST)}
-    place["device"] = math.inf  # A process that has started JAX must not fork, as sweeps do.
+    # A process that has started JAX must not fork, as sweeps do.
+    place["device"] = place["device_sublattices"] = math.inf
     seen = set()
     for item in items:
         file, marks = item.path.stem.removeprefix("test_"), {m.name for m in item.iter_markers()}

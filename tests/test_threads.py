@@ -23,8 +23,6 @@ from femag.drivers import sweep
 from femag.equations import llg_kernel
 from femag.linalg import lane_convolution, linear_field, products, vectors
 
-pytestmark = pytest.mark.alone
-
 MESHES = {
     "grid": lambda: fm.Grid((72 * NM, 60 * NM, 6 * NM), h=3 * NM),
     "regular": lambda: fm.shapes.box((54 * NM, 45 * NM, 3 * NM), cells=(18, 15, 1)),
