@@ -179,7 +179,7 @@ def energy_path(
     - `method`: "string", or "neb" for the nudged elastic band.
     - `tol` (A/m): a bound on the climbing images' torque, if one is wanted too.
     - `weighting` (1): images lie up to 1 + weighting times closer at the top.
-    - `adapt`: as for `minimize`. All images share one mesh, which is refined for the wells and the
+    - `adapt`: as for `evolve`. All images share one mesh, which is refined for the wells and the
       saddles. The system keeps its own, and the paths on the way get the folders `output`.mesh0, ….
     - `output`: the result folder. It gets a row for each iteration, then `path.tsv` and a
       snapshot of each image.

@@ -190,10 +190,8 @@ def require_same(field: EffectiveField, notes: Notes, where: str) -> None:
                 break
             else:
                 continue
-        while isinstance(old, dict) and isinstance(new, dict) and old != new:
+        while isinstance(old, dict) and isinstance(new, dict) and "term" in old and old != new:
             name = next(name for name in old | new if old.get(name, ...) != new.get(name, ...))
-            if "term" not in old:
-                break
             key, old, new = f"{name} of {key}", old.get(name), new.get(name)
         if old != new:
             raise InputError(

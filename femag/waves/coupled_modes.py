@@ -68,7 +68,7 @@ def _damped(waves: CoupledWaves, nu: Array, z: Array, is_flat: Array) -> tuple[A
     if not friction.any():
         return nu - nu.real * is_flat, z
     actions = turning + np.add.outer(nu.real, nu.real) * moving
-    mixes = np.eye(len(nu)) + ~np.logical_or.outer(is_flat, is_flat) > 0
+    mixes = np.eye(len(nu), dtype=bool) | np.outer(~is_flat, ~is_flat)
     rates = np.linalg.solve(actions * mixes, friction * mixes * nu.real)
     nu, mix = np.linalg.eig(np.diag(nu - nu.real * is_flat) + 1j * rates)
     return nu, mix.T @ z
